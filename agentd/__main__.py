@@ -1,0 +1,28 @@
+"""The `agentd` program."""
+
+from pathlib import Path
+
+import structlog
+
+from agentd.jobs import Job
+from agentd.process import serve
+
+
+def main() -> None:
+    serve(
+        "agentd", "One vehicle's daemon: it works out which of its team are compromised.", _prepare
+    )
+
+
+def _prepare(config: Path) -> Job:
+    # Imported here, so that signals are handled and threads limited before numpy loads.
+    from agentd.config import load_setup
+    from agentd.daemon import fly
+
+    setup = load_setup(config)
+    structlog.contextvars.bind_contextvars(agent=setup.agent)
+    return fly(setup)
+
+
+if __name__ == "__main__":
+    main()

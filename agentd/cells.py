@@ -1,0 +1,45 @@
+"""Cells of the grid, counted from (0, 0) in the south-west, and rectangles of them."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Cell = tuple[int, int]
+Cells = NDArray[np.int64]
+"""Any number of cells, with x and y along the last axis."""
+
+Readings = dict[int, Cell]
+"""Where a sensor saw each agent, by id. An agent left out is a reading of nothing."""
+
+
+def within(cells: Cells, centre: Cell | Cells, reach: int) -> NDArray[np.bool_]:
+    """Which cells lie in the square of side 2·reach + 1 around the centre."""
+    near: NDArray[np.bool_] = np.abs(cells - centre).max(axis=-1) <= reach
+    return near
+
+
+class Box(NamedTuple):
+    xs: range
+    ys: range
+
+    @classmethod
+    def spanning(cls, a: Cell, b: Cell, margin: int = 0) -> "Box":
+        xs, ys = (
+            range(min(ends) - margin, max(ends) + margin + 1) for ends in zip(a, b, strict=True)
+        )
+        return cls(xs, ys)
+
+    @property
+    def area(self) -> int:
+        return len(self.xs) * len(self.ys)
+
+    def holds(self, cell: Cell) -> bool:
+        return cell[0] in self.xs and cell[1] in self.ys
+
+    def overlap(self, other: "Box") -> "Box":
+        xs, ys = (
+            range(max(ours.start, theirs.start), min(ours.stop, theirs.stop))
+            for ours, theirs in zip(self, other, strict=True)
+        )
+        return Box(xs, ys)

@@ -1,0 +1,78 @@
+"""Reading TOML however its author's editor saved it, and writing it back."""
+
+import codecs
+import re
+import tomllib
+from pathlib import Path
+
+import tomli_w
+
+from agentd.documents.schema import BadKey, Document, T, Table, build, to_document
+from agentd.errors import InputError, explain
+
+MAX_FILE_BYTES = 16 * 2**20
+
+# UTF-32's marks come first, since one of them begins with one of UTF-16's.
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def load(table: type[T], path: Path) -> T:
+    try:
+        return build(table, read_toml(path))
+    except BadKey as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def read_toml(path: Path) -> Document:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"cannot read {explain(error)}") from None
+    if len(data) > MAX_FILE_BYTES:
+        raise InputError(f"{path}: the file is larger than the limit of 16 MB")
+    try:
+        return tomllib.loads(_decode(data))
+    except UnicodeError:
+        raise InputError(f"{path}: this is not a text file; save it as UTF-8") from None
+    except RecursionError:
+        raise InputError(f"{path}: not valid TOML: brackets are nested too deeply") from None
+    except ValueError as error:
+        raise InputError(f"{path}: not valid TOML: {error}") from None
+
+
+def to_toml(table: Table) -> str:
+    text = tomli_w.dumps(to_document(table))
+    # tomli-w gives each number of a route a line of its own. It never breaks a line in a string.
+    text = re.sub(r"(?<=\[)\n +(?=[\[\d])|(?<=[\]\d]),\n *(?=\])", "", text)
+    return re.sub(r"(?<=[\]\d],)\n +", " ", text)
+
+
+def _decode(data: bytes) -> str:
+    encoding = _wide_encoding(data)
+    if encoding:
+        text = data.decode(encoding)
+    else:
+        data = data.removeprefix(codecs.BOM_UTF8)
+        try:
+            text = data.decode("utf-8")
+        except UnicodeDecodeError:
+            text = data.decode("windows-1252")
+    if "\0" in text:
+        raise UnicodeError
+    return re.sub(r"\r+\n|\r", "\n", text)
+
+
+def _wide_encoding(data: bytes) -> str | None:
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    # With no mark, UTF-16 shows in the zero byte beside TOML's first, ASCII, character.
+    if data[1:2] == b"\0":
+        return "utf-16-le"
+    return "utf-16-be" if data[:1] == b"\0" else None

@@ -1,0 +1,191 @@
+"""Typed structs from a parsed document: lenient about spelling, exact about what is wrong.
+
+The schema is the struct's annotations. msgspec converts each value; this module walks the
+document so that an error can name the key, the value, and what would have been right.
+"""
+
+import difflib
+import json
+from functools import cache
+from typing import Annotated, Any, TypeVar
+
+import msgspec
+from msgspec import inspect
+
+from agentd.errors import InputError
+
+Key = tuple[str | int, ...]
+Document = dict[str, Any]
+
+
+class Table(msgspec.Struct, frozen=True, kw_only=True):
+    """A TOML table. A subclass checks what spans its keys in `__post_init__`."""
+
+
+T = TypeVar("T", bound=Table)
+
+
+class BadKey(InputError):
+    """What is wrong at one place in a document. Whoever read the document adds its name."""
+
+    def __init__(self, key: Key, problem: str) -> None:
+        super().__init__(key, problem)
+        self.key, self.problem = key, problem
+
+    def __str__(self) -> str:
+        dotted = ".".join(str(part) for part in self.key)
+        return f"{dotted}: {self.problem}" if dotted else self.problem
+
+
+def build(table: type[T], document: Document) -> T:
+    info = inspect.type_info(table)
+    assert isinstance(info, inspect.StructType)
+    # A later format may have keys that we do not know, so its number is the error worth giving.
+    for field in info.fields:
+        if field.name == "format" and "format" in document:
+            _check_format(document["format"], field.default)
+    built: T = _convert(document, info, ())
+    return built
+
+
+def to_document(value: Any, *, defaults: bool = True) -> Any:
+    """The inverse of `build`. TOML has no null, so a key that is None is left out."""
+    if isinstance(value, Table):
+        pairs = ((f, getattr(value, f.name)) for f in _fields(type(value)))
+        return {
+            field.name: to_document(item, defaults=defaults)
+            for field, item in pairs
+            if item is not None and (defaults or item != field.default)
+        }
+    if isinstance(value, tuple):
+        return [to_document(item, defaults=defaults) for item in value]
+    return value
+
+
+_fields = cache(msgspec.structs.fields)
+
+
+def suggest(word: str, choices: list[str]) -> str:
+    nearest = difflib.get_close_matches(word.lower(), choices, n=1)
+    if nearest:
+        return f'did you mean "{nearest[0]}"?'
+    return "the choices are " + ", ".join(choices)
+
+
+def _check_format(number: object, newest: int) -> None:
+    if isinstance(number, int | float) and number > newest:
+        problem = f"this Skyjury reads format {newest}, not {number}; upgrade it to open this file"
+        raise BadKey(("format",), problem)
+
+
+def _convert(value: object, info: inspect.Type, key: Key) -> Any:
+    match info:
+        case inspect.UnionType(types=[present, inspect.NoneType()]):
+            return _convert(value, present, key)
+        case inspect.StructType():
+            return _convert_table(value, info, key)
+        case inspect.VarTupleType() | inspect.TupleType():
+            return _convert_list(value, info, key)
+        case inspect.LiteralType():
+            return _convert_choice(value, info, key)
+        case inspect.IntType() | inspect.FloatType():
+            return _convert_number(value, info, key)
+        case inspect.BoolType():
+            return _convert_flag(value, key)
+        case inspect.StrType():
+            return _convert_text(value, key)
+    raise TypeError(f"a document cannot hold {info}")
+
+
+def _convert_table(value: object, info: inspect.StructType, key: Key) -> Any:
+    if not isinstance(value, dict):
+        raise _mismatch(key, "a table of keys", value)
+    fields = {field.name: field for field in info.fields}
+    for name in value:
+        if name not in fields:
+            raise BadKey((*key, name), f"unknown key; {_suggest_key(name, fields)}")
+    for name, field in fields.items():
+        if field.required and name not in value:
+            raise BadKey((*key, name), "this key is required; add it")
+    converted = {name: _convert(v, fields[name].type, (*key, name)) for name, v in value.items()}
+    try:
+        return info.cls(**converted)
+    except BadKey as error:
+        raise BadKey((*key, *error.key), error.problem) from None
+
+
+def _suggest_key(name: str, fields: dict[str, inspect.Field]) -> str:
+    homes = [
+        f'"{table}.{name}"'
+        for table, field in fields.items()
+        if isinstance(field.type, inspect.StructType)
+        and any(inner.name == name for inner in field.type.fields)
+    ]
+    return f"did you mean {' or '.join(homes)}?" if homes else suggest(name, list(fields))
+
+
+def _convert_list(
+    value: object, info: inspect.VarTupleType | inspect.TupleType, key: Key
+) -> tuple[Any, ...]:
+    if isinstance(info, inspect.TupleType):
+        if not isinstance(value, list) or len(value) != len(info.item_types):
+            raise _mismatch(key, f"a list of {len(info.item_types)} numbers in brackets", value)
+        types = info.item_types
+    else:
+        if not isinstance(value, list):
+            tables = isinstance(info.item_type, inspect.StructType)
+            raise _mismatch(key, f"tables headed [[{key[-1]}]]" if tables else "a [list]", value)
+        if len(value) < (info.min_length or 0):
+            raise BadKey(key, f"has {len(value)} entries; it needs at least {info.min_length}")
+        if info.max_length is not None and len(value) > info.max_length:
+            raise BadKey(key, f"has {len(value):,} entries; the limit is {info.max_length:,}")
+        types = (info.item_type,) * len(value)
+    return tuple(_convert(item, types[n], (*key, n)) for n, item in enumerate(value))
+
+
+def _convert_choice(value: object, info: inspect.LiteralType, key: Key) -> object:
+    choices = {str(choice): choice for choice in info.values}
+    whole = int(value) if isinstance(value, float) and value.is_integer() else value
+    word = str(whole).strip().lower()
+    if word not in choices:
+        raise BadKey(key, f"{_show(value)} is not supported; {suggest(word, list(choices))}")
+    return choices[word]
+
+
+def _convert_number(value: object, info: inspect.IntType | inspect.FloatType, key: Key) -> object:
+    whole = isinstance(info, inspect.IntType)
+    bounded = _bounded(int if whole else float, ge=info.ge, gt=info.gt, le=info.le, lt=info.lt)
+    try:
+        return msgspec.convert(value, bounded, strict=False)
+    except (msgspec.ValidationError, OverflowError):
+        words = {"at least": info.ge, "above": info.gt, "at most": info.le, "below": info.lt}
+        limits = " and ".join(f"{word} {n:,}" for word, n in words.items() if n is not None)
+        kind = "a whole number" if whole else "a number"
+        raise _mismatch(key, f"{kind}, {limits}" if limits else kind, value) from None
+
+
+@cache
+def _bounded(kind: type, **limits: Any) -> Any:
+    return Annotated[kind, msgspec.Meta(**limits)]
+
+
+def _convert_flag(value: object, key: Key) -> bool:
+    try:
+        return msgspec.convert(value, bool, strict=False)
+    except msgspec.ValidationError:
+        raise _mismatch(key, "true or false", value) from None
+
+
+def _convert_text(value: object, key: Key) -> str:
+    if isinstance(value, dict | list):
+        raise _mismatch(key, "text in quotes", value)
+    return str(value)
+
+
+def _mismatch(key: Key, expected: str, value: object) -> BadKey:
+    return BadKey(key, f"expected {expected}, not {_show(value)}")
+
+
+def _show(value: object) -> str:
+    text = "a table" if isinstance(value, dict) else json.dumps(value, default=str)
+    return text if len(text) <= 60 else f"{text[:57]}..."

@@ -1,0 +1,19 @@
+"""Failures that a user is told of in a sentence, without a traceback."""
+
+
+class SkyjuryError(Exception):
+    """The input was good, but the work could not be done."""
+
+    exit_status = 1
+
+
+class InputError(SkyjuryError):
+    """A file or an argument is wrong. The message names it, and the cure."""
+
+    exit_status = 2
+
+
+def explain(error: OSError) -> str:
+    """The system's own words for a failure, without Python's "[Errno 2]"."""
+    reason = error.strerror or str(error)
+    return f"{error.filename}: {reason}" if error.filename else reason

@@ -1,0 +1,1 @@
+"""Where a daemon's time, position and readings come from."""

@@ -1,0 +1,62 @@
+"""How case one fuses an inbox into one value per hypothesis, although f senders may lie."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from agentd.inference.beliefs import ZERO, Logs, Mask, log_sum
+
+
+class Rule(Protocol):
+    @property
+    def quorum(self) -> int:
+        """How many members of every source set the inbox must hold."""
+
+    def fuse(self, beliefs: Logs, sources: Mask) -> Logs:
+        """Fuse senders × tests × hypotheses into tests × hypotheses.
+
+        Senders come in order of id, and `sources` is senders × tests × source sets. A sender
+        absent from one test's inbox has +inf there, and is in none of its source sets.
+        """
+
+
+@dataclass(frozen=True)
+class MinimumRule:
+    """Drop the f lowest and take the lowest left, which is no lower than some good agent's."""
+
+    f: int
+
+    @property
+    def quorum(self) -> int:
+        return 2 * self.f + 1
+
+    def fuse(self, beliefs: Logs, sources: Mask) -> Logs:
+        lowest_left: Logs = np.partition(beliefs, self.f, axis=0)[self.f]
+        return lowest_left
+
+
+@dataclass(frozen=True)
+class AverageRule:
+    """Average what lies above the f lowest and below f + 1 members of every source set."""
+
+    f: int
+
+    @property
+    def quorum(self) -> int:
+        return 2 * self.f + 2
+
+    def fuse(self, beliefs: Logs, sources: Mask) -> Logs:
+        order = np.argsort(beliefs, axis=0, kind="stable")  # ties go by id
+        tests = np.arange(beliefs.shape[1])[:, np.newaxis]
+        sources_so_far = np.cumsum(sources[order, tests], axis=0, dtype=np.int16)
+        sources_above = sources_so_far[-1] - sources_so_far
+        middle = sources_above.min(axis=-1) > self.f
+        middle[: self.f] = False
+        kept = np.where(middle, np.take_along_axis(beliefs, order, axis=0), ZERO)
+        mean: Logs = log_sum(kept, axis=0) - np.log(middle.sum(axis=0))
+        return mean
+
+
+RULES: dict[str, Callable[[int], Rule]] = {"min": MinimumRule, "average": AverageRule}

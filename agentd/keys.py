@@ -1,0 +1,76 @@
+"""A vehicle's private key and the team's roster of public keys, as files."""
+
+import os
+from pathlib import Path
+from typing import Literal
+
+from nacl.signing import SigningKey, VerifyKey
+
+from agentd.documents.files import load, to_toml
+from agentd.documents.schema import BadKey, Table
+from agentd.mission.spec import AgentId, check_distinct
+from agentd.wire.signing import Roster
+
+_KEY_BYTES = 32
+
+
+class _KeyFile(Table, frozen=True, kw_only=True):
+    format: Literal[1] = 1
+    private_key: str
+
+    def __post_init__(self) -> None:
+        _check_key(self.private_key, "private_key")
+
+
+class _Member(Table, frozen=True, kw_only=True):
+    id: AgentId
+    public_key: str
+
+    def __post_init__(self) -> None:
+        _check_key(self.public_key, "public_key")
+
+
+class _RosterFile(Table, frozen=True, kw_only=True):
+    format: Literal[1] = 1
+    agents: tuple[_Member, ...]
+
+    def __post_init__(self) -> None:
+        check_distinct([member.id for member in self.agents], "agents", "id")
+        # With a shared key, one liar could speak as several.
+        keys = [bytes.fromhex(member.public_key).hex() for member in self.agents]
+        check_distinct(keys, "agents", "public_key")
+
+
+def load_key(path: Path) -> SigningKey:
+    return SigningKey(bytes.fromhex(load(_KeyFile, path).private_key))
+
+
+def save_key(path: Path, key: SigningKey) -> None:
+    write_private(path, to_toml(_KeyFile(private_key=bytes(key).hex())))
+
+
+def load_roster(path: Path) -> Roster:
+    members = load(_RosterFile, path).agents
+    return {member.id: VerifyKey(bytes.fromhex(member.public_key)) for member in members}
+
+
+def save_roster(path: Path, roster: Roster) -> None:
+    members = tuple(_Member(id=agent, public_key=bytes(key).hex()) for agent, key in roster.items())
+    path.write_text(to_toml(_RosterFile(agents=members)), encoding="utf-8")
+
+
+def write_private(path: Path, text: str) -> None:
+    """Write a new file that only its owner can read, from the moment that it exists."""
+    descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+    with os.fdopen(descriptor, "w", encoding="utf-8") as file:
+        file.write(text)
+
+
+def _check_key(text: str, name: str) -> None:
+    """The message never quotes the text, which may be most of a private key."""
+    try:
+        valid = len(bytes.fromhex(text)) == _KEY_BYTES
+    except ValueError:
+        valid = False
+    if not valid:
+        raise BadKey((name,), f"expected an Ed25519 key as {2 * _KEY_BYTES} hexadecimal digits")

@@ -1,0 +1,1 @@
+"""Moving bytes between processes. Nothing here knows what a belief is."""

@@ -1,0 +1,59 @@
+"""The testbed's reliable channel: messages over TCP, each after its length in four bytes."""
+
+import asyncio
+from contextlib import suppress
+from typing import TypeVar
+
+from agentd.wire import testbed
+from agentd.wire.testbed import ChannelMessage, Heartbeat, Refusal
+
+MAX_MESSAGE_BYTES = 4 * 2**20  # a report of sixteen agents' joint beliefs takes a quarter of it
+
+M = TypeVar("M", bound=ChannelMessage)
+
+
+class ChannelClosed(Exception):
+    """The other end has gone, or is not speaking this protocol. Reads as "the emulator …"."""
+
+
+class Channel:
+    def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        self._reader, self._writer = reader, writer
+        self.peer_host: str = (writer.get_extra_info("peername") or [""])[0]
+        self.local_host: str = writer.get_extra_info("sockname")[0]
+
+    def send(self, message: ChannelMessage) -> None:
+        """Never waits. What bounds the backlog is that each end gives up on a silent other."""
+        if not self._writer.is_closing():
+            data = testbed.encode(message)
+            self._writer.write(len(data).to_bytes(4) + data)
+
+    async def receive(self, *kinds: type[M], patience_seconds: float) -> M:
+        """The next message but for heartbeats. Raises TimeoutError after that long a silence."""
+        while True:
+            async with asyncio.timeout(patience_seconds):
+                message = await self._read()
+            if isinstance(message, kinds):
+                return message
+            if isinstance(message, Refusal):
+                raise ChannelClosed(f"refused us: {message.reason}")
+            if not isinstance(message, Heartbeat):
+                raise ChannelClosed(f"sent {type(message).__name__} out of turn")
+
+    async def close(self) -> None:
+        self._writer.close()
+        with suppress(OSError):  # TimeoutError is one
+            async with asyncio.timeout(1):
+                await self._writer.wait_closed()
+        self._writer.transport.abort()
+
+    async def _read(self) -> object:
+        try:
+            length = int.from_bytes(await self._reader.readexactly(4))
+            if length > MAX_MESSAGE_BYTES:
+                raise ValueError(f"a message of {length:,} bytes")
+            return testbed.decode(await self._reader.readexactly(length))
+        except (asyncio.IncompleteReadError, ConnectionError):
+            raise ChannelClosed("closed the connection") from None
+        except ValueError as error:
+            raise ChannelClosed(f"does not speak the testbed protocol ({error})") from None

@@ -1,0 +1,38 @@
+"""What every transport does: carry datagrams, promptly or not at all."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+
+class Address(NamedTuple):
+    host: str
+    port: int
+
+    @classmethod
+    def parse(cls, text: str) -> "Address":
+        """From `host:port`, with an IPv6 host in brackets. Raises ValueError."""
+        host, _, port = text.strip().rpartition(":")
+        if not (host and port.isdecimal() and int(port) <= 65535):
+            raise ValueError(f'expected "host:port", with a port up to 65535, not "{text}"')
+        return cls(host.removeprefix("[").removesuffix("]"), int(port))
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+class Link(ABC):
+    def __init__(self) -> None:
+        self.on_datagram: Callable[[bytes], None] = lambda _: None
+        self.port = 0
+
+    @abstractmethod
+    async def listen(self, address: Address) -> None:
+        """Start receiving, and set `port`. Port 0 asks for any free one."""
+
+    @abstractmethod
+    def send(self, datagram: bytes, to: Address) -> None:
+        """Never waits, never raises and never queues without bound: it drops instead."""
+
+    @abstractmethod
+    async def close(self) -> None: ...

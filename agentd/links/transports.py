@@ -1,0 +1,21 @@
+"""Opening a link by the name of its transport."""
+
+from agentd.errors import SkyjuryError, explain
+from agentd.links.link import Address, Link
+from agentd.links.udp import UdpLink
+from agentd.wire.testbed import Transport
+
+
+async def open_link(transport: Transport, address: Address) -> Link:
+    link: Link
+    if transport == "http":
+        from agentd.links.http import HttpLink  # aiohttp is most of a daemon's start-up time
+
+        link = HttpLink()
+    else:
+        link = UdpLink()
+    try:
+        await link.listen(address)
+    except OSError as error:
+        raise SkyjuryError(f"cannot listen on {address}: {explain(error)}") from None
+    return link

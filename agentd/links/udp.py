@@ -1,0 +1,49 @@
+"""Datagrams over UDP.
+
+This uses the socket directly. asyncio's datagram transport reads once per turn of the loop, which
+lets the kernel's buffer overflow in a burst, and it queues sends without a cap.
+"""
+
+import asyncio
+import socket
+from contextlib import suppress
+
+from agentd.links.link import Address, Link
+
+_BUFFER_BYTES = 8 * 2**20  # the kernel grants what it will
+_MAX_DATAGRAM_BYTES = 65_535
+_READS_PER_TURN = 256  # so that a flood cannot keep the step's timer from firing
+
+
+class UdpLink(Link):
+    async def listen(self, address: Address) -> None:
+        loop = asyncio.get_running_loop()
+        family, kind, _, _, local = (await loop.getaddrinfo(*address, type=socket.SOCK_DGRAM))[0]
+        self._socket = socket.socket(family, kind)
+        try:
+            self._socket.bind(local)
+        except OSError:
+            self._socket.close()
+            raise
+        self._socket.setblocking(False)
+        for buffer in socket.SO_RCVBUF, socket.SO_SNDBUF:
+            with suppress(OSError):
+                self._socket.setsockopt(socket.SOL_SOCKET, buffer, _BUFFER_BYTES)
+        self.port = self._socket.getsockname()[1]
+        loop.add_reader(self._socket, self._read)
+
+    def send(self, datagram: bytes, to: Address) -> None:
+        with suppress(OSError):
+            self._socket.sendto(datagram, to)
+
+    async def close(self) -> None:
+        asyncio.get_running_loop().remove_reader(self._socket)
+        self._socket.close()
+
+    def _read(self) -> None:
+        for _ in range(_READS_PER_TURN):
+            try:
+                datagram = self._socket.recv(_MAX_DATAGRAM_BYTES)
+            except OSError:  # nothing left, or word of an earlier send's failure
+                return
+            self.on_datagram(datagram)

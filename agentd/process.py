@@ -1,0 +1,93 @@
+"""The life of a service process: its log, its signals, and its exit status."""
+
+import argparse
+import asyncio
+import logging
+import os
+import signal
+import sys
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from types import FrameType
+from typing import NoReturn
+
+import structlog
+
+from agentd import __version__
+from agentd.errors import SkyjuryError, explain
+from agentd.jobs import Job
+
+STOP_SIGNALS = signal.SIGTERM, signal.SIGINT
+
+
+def serve(program: str, description: str, prepare: Callable[[Path], Job]) -> None:
+    """Run a service from its command line. `prepare` takes the config file, and may be slow."""
+    for number in STOP_SIGNALS:
+        signal.signal(number, _exit_quietly)
+    arguments = _parse_arguments(program, description)
+    if arguments.stop_with_stdin:
+        threading.Thread(target=_stop_at_end_of_input, daemon=True).start()
+    limit_threads()
+    _configure_logging()
+    try:
+        asyncio.run(_until_stopped(prepare(arguments.config)))
+    except SkyjuryError as error:
+        print(f"{program}: {error}", file=sys.stderr)
+        sys.exit(error.exit_status)
+    except OSError as error:
+        sys.exit(f"{program}: {explain(error)}")
+
+
+def limit_threads() -> None:
+    """Call before numpy is imported. We use no BLAS, and a pool in every process starves a team."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+async def _until_stopped(job: Job) -> None:
+    task = asyncio.create_task(job)
+    for number in STOP_SIGNALS:
+        asyncio.get_running_loop().add_signal_handler(number, task.cancel)
+    try:
+        await task
+    except asyncio.CancelledError:
+        structlog.get_logger().info("stopped")
+
+
+def _parse_arguments(program: str, description: str) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog=program, description=description)
+    parser.add_argument("config", type=Path, help="a TOML file; see docs/daemons.md")
+    parser.add_argument(
+        "--stop-with-stdin",
+        action="store_true",
+        help="stop when standard input closes, as a pipe does when the parent dies",
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    return parser.parse_args()
+
+
+def _configure_logging() -> None:
+    # structlog's richer tracebacks print local variables, and one of ours is a private key.
+    console = structlog.dev.ConsoleRenderer(exception_formatter=structlog.dev.plain_traceback)
+    structlog.configure(
+        processors=[
+            structlog.contextvars.merge_contextvars,
+            structlog.processors.add_log_level,
+            structlog.processors.TimeStamper(fmt="iso"),
+            structlog.processors.format_exc_info,
+            console if sys.stderr.isatty() else structlog.processors.JSONRenderer(),
+        ],
+        wrapper_class=structlog.make_filtering_bound_logger(logging.INFO),
+        logger_factory=structlog.WriteLoggerFactory(sys.stderr),
+    )
+
+
+def _stop_at_end_of_input() -> None:
+    while os.read(sys.stdin.fileno(), 4096):
+        pass
+    os.kill(os.getpid(), signal.SIGTERM)
+
+
+def _exit_quietly(number: int, frame: FrameType | None) -> NoReturn:
+    """For a signal that comes during start-up, when there is nothing to clean up yet."""
+    sys.exit(0)

@@ -1,0 +1,31 @@
+"""What an agent has to tell of one step. It holds nothing of the truth, which the agent lacks."""
+
+import msgspec
+
+from agentd.cells import Readings
+from agentd.inference.beliefs import Logs
+from agentd.inference.verdicts import Verdict
+
+
+class Report(msgspec.Struct, frozen=True, kw_only=True, array_like=True):
+    """Counts are of this step alone. Beliefs are flattened, test after test."""
+
+    agent: int
+    step: int
+    readings: Readings | None
+    """None when the sensor made no report."""
+    heard: list[tuple[int, int]]
+    """The sender and the belief's step, for each message accepted."""
+    local_belief: Logs
+    actual_belief: Logs
+    """As it will be sent: from an adversary, the lie."""
+    suspicion: list[float]
+    """The probability that each agent is compromised, in order of id."""
+    verdicts: dict[int, Verdict]
+    """Those that changed."""
+    case_one: int
+    collapsed: int
+    impossible_readings: int
+    rejected: dict[str, int]
+    messages_sent: int
+    bytes_sent: int

@@ -1,0 +1,80 @@
+"""Putting one sender's messages back together, from frames in any order and in bounded memory."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+from agentd.wire.frames import Fragment, Head
+from agentd.wire.rejections import Reason, Rejected
+
+_BUDGET_BYTES = 2**20
+_FEWEST_OPEN, _MOST_OPEN = 4, 64
+
+
+@dataclass
+class _OpenMessage:
+    payload: bytearray
+    next_hash: bytes | None
+
+
+class Assembler:
+    """Keeps verified and unverified bytes apart, so that forgeries cannot push out the former.
+
+    A fragment that overtakes the frame naming its hash has to wait unverified. A flood of forged
+    fragments can cost such an early fragment its place, but never spoil frames that come in order.
+    """
+
+    def __init__(self, payload_bytes: int, fragments: int, rejected: Counter[Reason]) -> None:
+        """For messages of that size and that many fragments. What it discards, it counts."""
+        self._payload_bytes = payload_bytes
+        self._max_open = min(max(_BUDGET_BYTES // payload_bytes, _FEWEST_OPEN), _MOST_OPEN)
+        self._max_waiting = self._max_open * fragments
+        self._rejected = rejected
+        self._open: dict[int, _OpenMessage] = {}  # by step
+        self._waiting: dict[bytes, Fragment] = {}  # by hash, oldest first
+
+    def add(self, piece: Head | Fragment) -> bytes | None:
+        """The payload of the message of `piece.step`, if this was the last of it to arrive."""
+        if isinstance(piece, Head):
+            if piece.step in self._open:
+                raise Rejected(Reason.REPLAY)
+            self._open[piece.step] = _OpenMessage(bytearray(piece.chunk), piece.next_hash)
+        else:
+            if piece.hash in self._waiting:
+                raise Rejected(Reason.STRAY_FRAGMENT)
+            self._waiting[piece.hash] = piece
+        try:
+            return self._extend(piece.step) if piece.step in self._open else None
+        finally:
+            self._keep_to_bounds()
+
+    def discard_through(self, step: int) -> None:
+        """Give up on what a message of this step has made obsolete."""
+        for old in [old for old in self._open if old <= step]:
+            self._abandon(old)
+        for fragment in [f for f in self._waiting.values() if f.step <= step]:
+            self._drop(fragment.hash)
+
+    def _extend(self, step: int) -> bytes | None:
+        message = self._open[step]
+        while message.next_hash is not None and len(message.payload) <= self._payload_bytes:
+            fragment = self._waiting.pop(message.next_hash, None)
+            if fragment is None:
+                return None
+            message.payload += fragment.chunk
+            message.next_hash = fragment.next_hash
+        # A chain that has run too long ends here too, and fails for its length when decoded.
+        return bytes(self._open.pop(step).payload)
+
+    def _keep_to_bounds(self) -> None:
+        if len(self._open) > self._max_open:
+            self._abandon(min(self._open))
+        if len(self._waiting) > self._max_waiting:
+            self._drop(next(iter(self._waiting)))
+
+    def _abandon(self, step: int) -> None:
+        del self._open[step]
+        self._rejected[Reason.INCOMPLETE] += 1
+
+    def _drop(self, fragment_hash: bytes) -> None:
+        del self._waiting[fragment_hash]
+        self._rejected[Reason.STRAY_FRAGMENT] += 1

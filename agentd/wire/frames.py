@@ -1,0 +1,156 @@
+"""The frames that cross the air. A message is one head and, if it is large, fragments.
+
+    head       [version, mission tag, sender, step, chunk, next hash, signature]
+    fragment   [version, sender, step, chunk, next hash]
+
+Only the head is signed. Each frame carries the hash of the next, or nil at the end, so the one
+signature vouches for them all and a forged fragment fits nowhere.
+"""
+
+import hashlib
+from typing import Any, NamedTuple
+
+import msgpack
+from nacl.signing import SigningKey
+
+from agentd.wire.rejections import Reason, Rejected
+from agentd.wire.signing import SIGNATURE_BYTES, TAG_BYTES, Sortie
+
+VERSION = 1
+HASH_BYTES = 16
+MAX_FRAME_BYTES = 65_000  # with a testbed parcel's header, still one UDP datagram
+
+_ANY_HASH = bytes(HASH_BYTES)
+_SIGNATURE_FIELD_BYTES = len(msgpack.packb(bytes(SIGNATURE_BYTES)))
+
+
+class Frame(NamedTuple):
+    """Bytes to transmit, to everyone in range or to one listener among them."""
+
+    data: bytes
+    listener: int | None = None
+
+
+class Head(NamedTuple):
+    """The first frame of a message. Its signature has been verified."""
+
+    sender: int
+    step: int
+    chunk: bytes
+    next_hash: bytes | None
+
+
+class Fragment(NamedTuple):
+    """A later frame. Nothing in it is trusted until a verified frame names its hash."""
+
+    sender: int
+    step: int
+    chunk: bytes
+    next_hash: bytes | None
+    hash: bytes
+
+
+class Writer:
+    def __init__(self, sortie: Sortie, sender: int, key: SigningKey, frame_bytes: int) -> None:
+        self._sortie, self._sender, self._key = sortie, sender, key
+        self._frame_bytes = frame_bytes
+
+    def write(self, step: int, payload: bytes) -> list[bytes]:
+        """The frames of one message, in the order to send them."""
+        first, *rest = _split(payload, self._sender, step, self._frame_bytes)
+        frames: list[bytes] = []
+        next_hash = None
+        for chunk in reversed(rest):
+            frames.append(_pack_fragment(self._sender, step, chunk, next_hash))
+            next_hash = _hash(frames[-1])
+        blank = _pack_head(self._sortie.tag, self._sender, step, first, next_hash)
+        signature = self._sortie.sign(self._key, blank[:-_SIGNATURE_FIELD_BYTES])
+        return [blank[:-SIGNATURE_BYTES] + signature, *reversed(frames)]
+
+
+class Reader:
+    """Parses and verifies single frames. It keeps no state, so listeners may share its results."""
+
+    def __init__(self, sortie: Sortie, frame_bytes: int) -> None:
+        self._sortie, self._frame_bytes = sortie, frame_bytes
+
+    def read(self, frame: bytes) -> Head | Fragment:
+        if len(frame) > self._frame_bytes:
+            raise Rejected(Reason.MALFORMED)
+        match _unpack(frame):
+            case [tag, sender, step, bytes(chunk), next_hash, signature] if _is_bytes(
+                tag, TAG_BYTES
+            ) and _is_bytes(signature, SIGNATURE_BYTES):
+                if tag != self._sortie.tag:
+                    raise Rejected(Reason.OTHER_MISSION)
+                self._check(sender, step, next_hash)
+                self._sortie.verify(sender, frame[:-_SIGNATURE_FIELD_BYTES], signature)
+                return Head(sender, step, chunk, next_hash)
+            case [sender, step, bytes(chunk), next_hash] if chunk:
+                self._check(sender, step, next_hash)
+                return Fragment(sender, step, chunk, next_hash, _hash(frame))
+        raise Rejected(Reason.MALFORMED)
+
+    def _check(self, sender: object, step: object, next_hash: object) -> None:
+        # `type`, not `isinstance`: true would pass for agent 1.
+        if type(sender) is not int or type(step) is not int or step < 0:
+            raise Rejected(Reason.MALFORMED)
+        if next_hash is not None and not _is_bytes(next_hash, HASH_BYTES):
+            raise Rejected(Reason.MALFORMED)
+        if sender not in self._sortie.roster:
+            raise Rejected(Reason.UNKNOWN_SENDER)
+
+
+def smallest_frame_bytes(sender: int, step: int) -> int:
+    """The size of a head that carries none of its message's payload."""
+    return len(_pack_head(bytes(TAG_BYTES), sender, step, b"", _ANY_HASH))
+
+
+def count_fragments(payload_bytes: int, sender: int, step: int, frame_bytes: int) -> int:
+    return len(_split(bytes(payload_bytes), sender, step, frame_bytes)) - 1
+
+
+def _split(payload: bytes, sender: int, step: int, frame_bytes: int) -> list[bytes]:
+    def room(empty_frame_bytes: int) -> int:
+        spare = frame_bytes - empty_frame_bytes
+        return spare if spare <= 0xFF else spare - 1  # a longer chunk has a two-byte length
+
+    if len(payload) <= room(len(_pack_head(bytes(TAG_BYTES), sender, step, b"", None))):
+        return [payload]
+    first = room(smallest_frame_bytes(sender, step))
+    later = room(len(_pack_fragment(sender, step, b"", _ANY_HASH)))
+    return [payload[:first], *(payload[n : n + later] for n in range(first, len(payload), later))]
+
+
+def _pack_head(tag: bytes, sender: int, step: int, chunk: bytes, next_hash: bytes | None) -> bytes:
+    """A head with zeros in place of its signature."""
+    return bytes(
+        msgpack.packb([VERSION, tag, sender, step, chunk, next_hash, bytes(SIGNATURE_BYTES)])
+    )
+
+
+def _pack_fragment(sender: int, step: int, chunk: bytes, next_hash: bytes | None) -> bytes:
+    return bytes(msgpack.packb([VERSION, sender, step, chunk, next_hash]))
+
+
+def _unpack(frame: bytes) -> list[Any]:
+    """The fields after the version. Without limits, nested headers alone would take megabytes."""
+    try:
+        fields = msgpack.unpackb(
+            frame, max_array_len=16, max_map_len=0, max_str_len=0, max_ext_len=0
+        )
+    except ValueError:
+        raise Rejected(Reason.MALFORMED) from None
+    if type(fields) is not list or not fields or type(fields[0]) is not int:
+        raise Rejected(Reason.MALFORMED)
+    if fields[0] != VERSION:
+        raise Rejected(Reason.UNKNOWN_VERSION)
+    return fields[1:]
+
+
+def _is_bytes(field: object, length: int) -> bool:
+    return isinstance(field, bytes) and len(field) == length
+
+
+def _hash(frame: bytes) -> bytes:
+    return hashlib.sha256(frame).digest()[:HASH_BYTES]

@@ -1,0 +1,61 @@
+"""From whatever arrives to fresh, authentic, valid beliefs."""
+
+from collections import Counter, defaultdict
+from typing import NamedTuple
+
+from agentd.inference.beliefs import Logs
+from agentd.wire.assembly import Assembler
+from agentd.wire.encoding import decode_belief, encoded_bytes
+from agentd.wire.frames import Fragment, Head, Reader, count_fragments
+from agentd.wire.rejections import Reason, Rejected
+from agentd.wire.signing import Sortie
+
+MAX_STEPS_AHEAD = 64
+
+
+class Message(NamedTuple):
+    sender: int
+    step: int
+    """The step of the belief, which serves as the sender's sequence number."""
+    belief: Logs
+
+
+class Receiver:
+    def __init__(
+        self, sortie: Sortie, listener: int, shape: tuple[int, int], frame_bytes: int, steps: int
+    ) -> None:
+        self.rejected: Counter[Reason] = Counter()
+        self._reader = Reader(sortie, frame_bytes)
+        self._listener, self._shape = listener, shape
+        self._last_step: dict[int, int] = {}
+        payload_bytes = encoded_bytes(shape)
+        fragments = count_fragments(payload_bytes, max(sortie.roster), steps, frame_bytes)
+        self._assemblers: dict[int, Assembler] = defaultdict(
+            lambda: Assembler(payload_bytes, fragments, self.rejected)
+        )
+
+    def feed(self, frame: bytes, own_step: int) -> Message | None:
+        """The message that this frame completes, if any. No frame makes it raise."""
+        try:
+            return self._accept(self._reader.read(frame), own_step)
+        except Rejected as rejection:
+            self.rejected[rejection.reason] += 1
+            return None
+
+    def _accept(self, piece: Head | Fragment, own_step: int) -> Message | None:
+        if reason := self._untimely(piece, own_step):
+            raise Rejected(reason if isinstance(piece, Head) else Reason.STRAY_FRAGMENT)
+        assembler = self._assemblers[piece.sender]
+        payload = assembler.add(piece)
+        if payload is None:
+            return None
+        belief = decode_belief(payload, self._shape)
+        # Only a message that has passed every test may move the mark that rejects replays.
+        self._last_step[piece.sender] = piece.step
+        assembler.discard_through(piece.step)
+        return Message(piece.sender, piece.step, belief)
+
+    def _untimely(self, piece: Head | Fragment, own_step: int) -> Reason | None:
+        if piece.sender == self._listener or piece.step <= self._last_step.get(piece.sender, -1):
+            return Reason.REPLAY
+        return Reason.TOO_FAR_AHEAD if piece.step > own_step + MAX_STEPS_AHEAD else None

@@ -1,0 +1,149 @@
+"""What a daemon and the emulator say to each other. None of it exists on a real radio.
+
+Messages cross a reliable channel. Frames cross the daemon's own link, each wrapped in a parcel.
+"""
+
+import struct
+from typing import Any, Literal, NamedTuple
+
+import msgspec
+import numpy as np
+
+from agentd.cells import Cell, Readings
+from agentd.report import Report
+from agentd.wire.encoding import encode_belief
+from agentd.wire.frames import Frame
+
+VERSION = 1
+TICKET_BYTES = 8
+
+Clock = Literal["realtime", "lockstep"]
+Transport = Literal["udp", "http"]
+
+
+class ChannelMessage(msgspec.Struct, frozen=True, tag=True, array_like=True):
+    """A msgpack array: the name of the class, then its fields."""
+
+
+class Hello(ChannelMessage, frozen=True):
+    """The daemon is ready."""
+
+    version: int
+    agent: int
+    token: str
+    mission_digest: bytes
+    transport: Transport
+    port: int
+    pid: int
+
+
+class Refusal(ChannelMessage, frozen=True):
+    reason: str
+
+
+class Start(ChannelMessage, frozen=True):
+    """The whole team is ready. Parcels go to `port`, and carry `ticket` in both directions."""
+
+    clock: Clock
+    start_ns: int
+    port: int
+    ticket: bytes
+
+
+class Sensing(ChannelMessage, frozen=True):
+    """All that a vehicle learns of the world at one step."""
+
+    step: int
+    position: Cell
+    readings: Readings
+
+
+class Tally(NamedTuple):
+    """The parcels that one end has sent and received since the start."""
+
+    sent: int = 0
+    received: int = 0
+    newest: int = 0
+    """The highest number among those received."""
+
+
+class Done(ChannelMessage, frozen=True):
+    """The daemon has finished a step."""
+
+    report: Report
+    late: bool
+    tally: Tally
+
+
+class Sent(ChannelMessage, frozen=True):
+    """Lockstep: the last parcel of this step had this number."""
+
+    last: int
+
+
+class Missing(ChannelMessage, frozen=True):
+    """Lockstep: the answer to `Sent`. A `Resent` follows for each number."""
+
+    numbers: list[int]
+
+
+class Resent(ChannelMessage, frozen=True):
+    datagram: bytes
+
+
+class Heartbeat(ChannelMessage, frozen=True):
+    """The emulator is alive, though it may be waiting for another daemon."""
+
+
+class End(ChannelMessage, frozen=True):
+    """The run is over and recorded."""
+
+
+_ENCODER = msgspec.msgpack.Encoder(enc_hook=encode_belief)
+_DECODER = msgspec.msgpack.Decoder(
+    Hello | Refusal | Start | Sensing | Done | Sent | Missing | Resent | Heartbeat | End,
+    dec_hook=lambda _, data: np.frombuffer(data, "<f8"),
+)
+
+
+def encode(message: ChannelMessage) -> bytes:
+    return _ENCODER.encode(message)
+
+
+def decode(data: bytes) -> Any:
+    """Raises ValueError unless the bytes are one of the messages above."""
+    try:
+        return _DECODER.decode(data)
+    except (msgspec.DecodeError, RecursionError) as error:
+        raise ValueError(str(error)) from None
+
+
+class Parcel(NamedTuple):
+    """A frame on its way to the emulated air, or from it.
+
+    The step and the serial number among that step's frames pick the radio's dice, so that a
+    frame's fate does not depend on when the host got round to it.
+    """
+
+    frame: Frame
+    step: int = 0
+    serial: int = 0
+
+
+_PARCEL_HEADER = struct.Struct(f">{TICKET_BYTES}sQIIi")
+_EVERYONE = -1
+
+
+def wrap(parcel: Parcel, ticket: bytes, number: int) -> bytes:
+    data, listener = parcel.frame
+    listener = _EVERYONE if listener is None else listener
+    return _PARCEL_HEADER.pack(ticket, number, parcel.step, parcel.serial, listener) + data
+
+
+def unwrap(datagram: bytes, ticket: bytes) -> tuple[int, Parcel] | None:
+    """The parcel and its number, unless the datagram came from someone without the ticket."""
+    if len(datagram) < _PARCEL_HEADER.size or not datagram.startswith(ticket):
+        return None
+    _, number, step, serial, listener = _PARCEL_HEADER.unpack_from(datagram)
+    frame = Frame(datagram[_PARCEL_HEADER.size :], None if listener == _EVERYONE else listener)
+    return number, Parcel(frame, step, serial)

@@ -1,0 +1,1 @@
+"""What the operator runs: the `skyjury` command, the simulator and the local cluster."""

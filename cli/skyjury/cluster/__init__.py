@@ -1,0 +1,1 @@
+"""A team as real processes on this machine."""

@@ -1,0 +1,75 @@
+"""Child processes that cannot outlive us, and that are named when they die."""
+
+import signal
+import subprocess
+import sys
+import time
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+_GRACE_SECONDS = 3.0
+
+
+class Child:
+    def __init__(self, name: str, package: str, config: Path, log: Path) -> None:
+        self.name, self._log = name, log
+        # Nothing is ever written to its standard input. The kernel closes that pipe when we die,
+        # even by SIGKILL, and the child then stops. In a process group of its own it is spared
+        # the terminal's Ctrl-C, so that it is we who stop it. -P keeps the working directory's
+        # files from standing in for modules.
+        with log.open("wb") as errors:
+            self.process = subprocess.Popen(
+                [sys.executable, "-P", "-m", package, "--stop-with-stdin", str(config)],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=errors,
+                process_group=0,
+            )
+
+    @property
+    def running(self) -> bool:
+        return self.process.poll() is None
+
+    def wait(self, seconds: float) -> None:
+        with suppress(subprocess.TimeoutExpired):
+            self.process.wait(max(0.0, seconds))
+
+    def obituary(self) -> str:
+        status = self.process.returncode
+        if status < 0:
+            fate = f"was killed by {_signal_name(-status)}"
+        elif status == 0:
+            fate = "was stopped before the end of the mission"
+        else:
+            lines = self._log.read_text(errors="replace").splitlines()
+            fate = f"exited with status {status}" + (f": {lines[-1]}" if lines else "")
+        return f"{self.name} (pid {self.process.pid}) {fate}\nIts log is {self._log}"
+
+
+def wait_for_all(children: Iterable[Child]) -> None:
+    """Give them a moment, in all, to exit."""
+    deadline = time.monotonic() + _GRACE_SECONDS
+    for child in children:
+        child.wait(deadline - time.monotonic())
+
+
+def stop_all(children: list[Child]) -> None:
+    """Ask, and then insist. A second Ctrl-C only cuts the asking short."""
+    try:
+        for child in children:
+            child.process.terminate()
+            child.process.send_signal(signal.SIGCONT)
+        wait_for_all(children)
+    finally:
+        for child in children:
+            child.process.kill()
+        for child in children:
+            child.process.communicate()
+
+
+def _signal_name(number: int) -> str:
+    try:
+        return signal.Signals(number).name
+    except ValueError:
+        return f"signal {number}"

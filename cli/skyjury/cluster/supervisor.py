@@ -1,0 +1,104 @@
+"""`skyjury run`: start the emulator and a daemon for each agent, and watch over them."""
+
+import json
+import select
+import time
+from collections.abc import Callable
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from agentd.errors import SkyjuryError
+from radio_emulator.recording.directory import RunDirectory
+from radio_emulator.recording.formats import Record, Summary
+from radio_emulator.recording.trace import TraceReader
+from radio_emulator.scenario import Scenario
+from skyjury.cluster.children import Child, stop_all, wait_for_all
+from skyjury.cluster.provision import RunOptions, TeamFiles
+
+_POLL_SECONDS = 0.05
+
+
+def run_cluster(
+    scenario: Scenario, run: RunDirectory, watch: Callable[[Record], None], options: RunOptions
+) -> Summary:
+    """Fly a scenario into a directory claimed for it, showing `watch` the trace as it grows."""
+    cluster = _Cluster(scenario, run, options, watch)
+    try:
+        # The keys are on disk only until every daemon has read its own.
+        with TemporaryDirectory(prefix="skyjury-") as home:
+            cluster.launch(TeamFiles(Path(home), scenario, options))
+            cluster.supervise(until=lambda: cluster.started)
+        cluster.supervise(until=run.summary.exists)
+        wait_for_all(cluster.children)
+    finally:
+        stop_all(cluster.children)
+    summary = run.read_summary()
+    assert summary is not None
+    return summary
+
+
+class _Cluster:
+    def __init__(
+        self,
+        scenario: Scenario,
+        run: RunDirectory,
+        options: RunOptions,
+        watch: Callable[[Record], None],
+    ) -> None:
+        self.children: list[Child] = []  # the emulator first
+        self.started = False
+        self._scenario, self._run, self._options, self._watch = scenario, run, options, watch
+        self._trace = TraceReader(run.trace)
+
+    def launch(self, files: TeamFiles) -> None:
+        self._run.logs.mkdir(exist_ok=True)
+        config = files.emulator_config(self._run.path)
+        self._spawn("the emulator", "radio_emulator", config)
+        address = self._emulator_address()
+        for agent in self._scenario.mission.ids:
+            self._spawn(f"agent {agent}", "agentd", files.daemon_config(agent, address))
+
+    def supervise(self, until: Callable[[], bool]) -> None:
+        # The emulator and the daemons bound their waits on each other, and name the one at fault.
+        # This longer bound is for when none of them is left in a state to.
+        patience = self._options.patience_seconds
+        patience *= 3 if self.started else 2 + len(self.children)
+        patience += self._scenario.step_seconds
+        deadline = time.monotonic() + patience
+        while True:
+            # Nobody leaves before the summary is written, so look at them in the opposite order.
+            dead = [child for child in self.children if not child.running]
+            if dead and not self._run.summary.exists():
+                raise SkyjuryError(self._first_to_die(dead).obituary())
+            finished = until()
+            for record in self._trace.read():
+                self._watch(record)
+                self.started, deadline = True, time.monotonic() + patience
+            if finished:
+                return
+            if time.monotonic() > deadline:
+                raise SkyjuryError(f"the team has made no progress for {patience:g} s")
+            time.sleep(_POLL_SECONDS)
+
+    def _spawn(self, name: str, package: str, config: Path) -> None:
+        self.children.append(Child(name, package, config, self._run.logs / f"{config.stem}.log"))
+
+    def _emulator_address(self) -> str:
+        emulator, patience = self.children[0], self._options.patience_seconds
+        output = emulator.process.stdout
+        assert output is not None
+        if not select.select([output], [], [], patience)[0]:
+            raise SkyjuryError(f"the emulator did not start listening in {patience:g} s")
+        if line := output.readline():
+            return str(json.loads(line)["listening"])
+        emulator.process.wait()  # its output has closed, so it is exiting
+        raise SkyjuryError(emulator.obituary())
+
+    def _first_to_die(self, dead: list[Child]) -> Child:
+        """A daemon that failed may only have lost the emulator, which is then the one to name."""
+        for child in dead:
+            if child.process.returncode <= 0:
+                return child
+        emulator = self.children[0]
+        wait_for_all([emulator])
+        return dead[0] if emulator.running else emulator

@@ -1,0 +1,1 @@
+"""What stands in for the sky: the truth, the air, and the record of a run."""

@@ -1,0 +1,160 @@
+"""The air: who hears which frame, and when. Frames are opaque bytes here.
+
+A frame is offered once to each other node, and a duplicate once more. Every offer ends as one
+delivery, or as one drop with a reason.
+"""
+
+import heapq
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from agentd.cells import Cells, within
+from agentd.dice import Dice, Stream
+from agentd.wire.testbed import Parcel
+from radio_emulator.scenario import EmulatedRadio, Scenario
+from radio_emulator.world import World
+
+
+class Drop(StrEnum):
+    OUT_OF_RANGE = "out_of_range"
+    NOT_ADDRESSED = "not_addressed"
+    LOSS = "loss"
+    DEAD_NODE = "dead_node"
+    IN_FLIGHT = "in_flight"
+    HOST_LOSS = "host_loss"
+
+
+@dataclass
+class Accounts:
+    offered: int = 0
+    delivered: int = 0
+    dropped: dict[Drop, int] = field(default_factory=lambda: dict.fromkeys(Drop, 0))
+    duplicated: int = 0
+    corrupted: int = 0
+
+    def write_off(self, reason: Drop, offers: int) -> None:
+        """Offers that end as soon as they are made."""
+        self.offered += offers
+        self.dropped[reason] += offers
+
+    def undeliver(self, reason: Drop, deliveries: int) -> None:
+        """Deliveries that turn out not to have reached their node."""
+        self.delivered -= deliveries
+        self.dropped[reason] += deliveries
+
+
+class _Flight(NamedTuple):
+    """Sorts by time, and then by nothing that depends on arrival order or on keys."""
+
+    due_ns: int
+    step: int
+    sender: int
+    serial: int
+    listener: int
+    copy: int
+    data: bytes
+
+
+class Medium:
+    def __init__(
+        self,
+        radio: EmulatedRadio,
+        ranges: Mapping[int, int],
+        positions: Callable[[int], Cells],
+        step_ns: int,
+        dice: Dice,
+    ) -> None:
+        """`ranges` has each node's radio range. `positions(step)` has their cells, in its order."""
+        self.accounts = Accounts()
+        self._radio, self._ranges, self._positions = radio, ranges, positions
+        self._step_ns, self._dice = step_ns, dice
+        self._nodes = list(ranges)
+        self._row = {node: row for row, node in enumerate(ranges)}
+        self._dead: set[int] = set()
+        self._flights: list[_Flight] = []
+
+    @classmethod
+    def of(cls, scenario: Scenario, world: World) -> "Medium":
+        mission = scenario.mission
+        ranges = {agent: vehicle.radio_range for agent, vehicle in mission.vehicles.items()}
+        dice = Dice(scenario.seed, Stream.RADIO)
+        return cls(scenario.radio, ranges, world.positions, mission.step_ns, dice)
+
+    @property
+    def next_due_ns(self) -> int | None:
+        return self._flights[0].due_ns if self._flights else None
+
+    def transmit(self, sender: int, parcel: Parcel) -> None:
+        """Put a frame on the air, at the opening of its step."""
+        listeners = self._listeners(sender, parcel)
+        if not listeners:
+            return
+        # The same draws are made whatever the settings, so changing one disturbs no other.
+        rng = self._dice.roll(sender, parcel.step, parcel.serial)
+        for listener, draws in zip(
+            listeners, rng.random((len(listeners), 9)).tolist(), strict=True
+        ):
+            self._offer(sender, parcel, listener, 0, draws[1:5])
+            if draws[0] < self._radio.duplicate:
+                self.accounts.duplicated += 1
+                self._offer(sender, parcel, listener, 1, draws[5:9])
+
+    def arrivals(self, before_ns: int) -> Iterator[tuple[int, bytes]]:
+        """Each listener and frame due before that time since the start, earliest first."""
+        while self._flights and self._flights[0].due_ns < before_ns:
+            flight = heapq.heappop(self._flights)
+            if flight.listener in self._dead:
+                self.accounts.dropped[Drop.DEAD_NODE] += 1
+            else:
+                self.accounts.delivered += 1
+                yield flight.listener, flight.data
+
+    def arrivals_in(self, step: int) -> Iterator[tuple[int, bytes]]:
+        """What arrives in time for a step's update."""
+        return self.arrivals(step * self._step_ns)
+
+    def mark_dead(self, node: int) -> None:
+        self._dead.add(node)
+
+    def close(self) -> Accounts:
+        """End the mission, dropping what is still in the air."""
+        self.accounts.dropped[Drop.IN_FLIGHT] += len(self._flights)
+        self._flights.clear()
+        return self.accounts
+
+    def _listeners(self, sender: int, parcel: Parcel) -> list[int]:
+        positions = self._positions(parcel.step)
+        near = within(positions, positions[self._row[sender]], self._ranges[sender])
+        near[self._row[sender]] = False
+        in_range = [self._nodes[row] for row in np.flatnonzero(near).tolist()]
+        addressed = [node for node in in_range if parcel.frame.listener in (None, node)]
+        self.accounts.write_off(Drop.OUT_OF_RANGE, len(self._nodes) - 1 - len(in_range))
+        self.accounts.write_off(Drop.NOT_ADDRESSED, len(in_range) - len(addressed))
+        return addressed
+
+    def _offer(
+        self, sender: int, parcel: Parcel, listener: int, copy: int, draws: list[float]
+    ) -> None:
+        loss, corruption, bit, jitter = draws
+        radio, data = self._radio, parcel.frame.data
+        if loss < radio.loss:
+            self.accounts.write_off(Drop.LOSS, 1)
+            return
+        if corruption < radio.corrupt and data:
+            self.accounts.corrupted += 1
+            data = _flip(data, int(bit * 8 * len(data)))
+        delay_ns = round((radio.delay_ms + jitter * radio.jitter_ms) * 1e6)
+        due_ns = (parcel.step - 1) * self._step_ns + delay_ns
+        self.accounts.offered += 1
+        flight = _Flight(due_ns, parcel.step, sender, parcel.serial, listener, copy, data)
+        heapq.heappush(self._flights, flight)
+
+
+def _flip(data: bytes, bit: int) -> bytes:
+    damaged = bytearray(data)
+    damaged[bit // 8] ^= 1 << bit % 8
+    return bytes(damaged)

@@ -1,0 +1,58 @@
+"""The trace file: JSON Lines, written a whole step at a time so that it can be read as it grows."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import msgspec
+
+from agentd.errors import InputError, SkyjuryError
+from radio_emulator.recording.formats import Record
+from radio_emulator.recording.recorder import StepSink
+
+_ENCODER = msgspec.json.Encoder()
+_DECODER = msgspec.json.Decoder(Record)
+
+
+@contextmanager
+def trace_writer(path: Path) -> Iterator[StepSink]:
+    # Unbuffered, so that a full disk shows at the step that filled it and not again on closing.
+    with path.open("xb", buffering=0) as file:
+
+        def write(records: list[Record]) -> None:
+            lines = memoryview(_ENCODER.encode_lines(records))
+            try:
+                while lines:
+                    lines = lines[file.write(lines) :]
+            except OSError as error:
+                raise SkyjuryError(f"cannot write {path}: {error.strerror}") from None
+
+        yield write
+
+
+class TraceReader:
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._offset = self._lines = 0
+
+    def read(self) -> Iterator[Record]:
+        """The records written since the last call. Half a line is left for the next."""
+        if not self._path.exists():
+            return
+        with self._path.open("rb") as file:
+            file.seek(self._offset)
+            while (line := file.readline()).endswith(b"\n"):
+                self._offset += len(line)
+                self._lines += 1
+                yield self._decode(line)
+
+    @property
+    def cut_short(self) -> bool:
+        """Whether `read` has left half a line."""
+        return self._path.stat().st_size > self._offset
+
+    def _decode(self, line: bytes) -> Record:
+        try:
+            return _DECODER.decode(line)
+        except (msgspec.DecodeError, UnicodeError) as error:
+            raise InputError(f"{self._path}: line {self._lines} is damaged: {error}") from None

@@ -1,0 +1,107 @@
+"""A scenario: the mission, plus the truth that no good vehicle is told."""
+
+from functools import cached_property
+from typing import Annotated
+
+from msgspec import Meta
+
+from agentd.attacks import Attack, FromStep, Orders, Seed
+from agentd.documents.schema import BadKey, Key, Table
+from agentd.mission.model import Mission
+from agentd.mission.spec import (
+    AgentId,
+    MissionSpec,
+    Probability,
+    RadioSpec,
+    Waypoints,
+    check_distinct,
+)
+
+Milliseconds = Annotated[float, Meta(ge=0, le=86_400_000)]
+
+
+class EmulatedRadio(RadioSpec, frozen=True, kw_only=True):
+    loss: Probability = 0.0
+    duplicate: Probability = 0.0
+    corrupt: Probability = 0.0
+    delay_ms: Milliseconds = 0.0
+    jitter_ms: Milliseconds = 0.0
+
+
+class AdversarySpec(Table, frozen=True, kw_only=True):
+    agent: AgentId
+    attack: Attack
+    from_step: FromStep = 0
+    accuse: tuple[AgentId, ...] | None = None
+    route: Waypoints | None = None
+
+
+class Scenario(MissionSpec, frozen=True, kw_only=True, dict=True):
+    name: str
+    seed: Seed = 0
+    radio: EmulatedRadio
+    adversaries: tuple[AdversarySpec, ...] = ()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for n, adversary in enumerate(self.adversaries):
+            self._check_agent(adversary.agent, ("adversaries", n, "agent"))
+            for m, accused in enumerate(adversary.accuse or ()):
+                self._check_agent(accused, ("adversaries", n, "accuse", m))
+            self.check_waypoints(
+                adversary.route or (), adversary.agent, ("adversaries", n, "route")
+            )
+        check_distinct([adversary.agent for adversary in self.adversaries], "adversaries", "agent")
+
+    @cached_property
+    def mission(self) -> Mission:
+        """The public half."""
+        public = {name: getattr(self, name) for name in MissionSpec.__struct_fields__}
+        public["radio"] = RadioSpec(range=self.radio.range, frame_bytes=self.radio.frame_bytes)
+        return Mission(MissionSpec(**public))
+
+    def compromised_at(self, step: int) -> set[int]:
+        return {adversary.agent for adversary in self.adversaries if adversary.from_step <= step}
+
+    @cached_property
+    def good_agents(self) -> list[int]:
+        """Those that stay good to the end, in order of id."""
+        return sorted(set(self.mission.ids) - self.compromised_at(self.steps))
+
+    def orders_for(self, agent: int) -> Orders | None:
+        for adversary in self.adversaries:
+            if adversary.agent == agent:
+                return Orders(
+                    attack=adversary.attack,
+                    from_step=adversary.from_step,
+                    accuse=adversary.accuse or (),
+                    seed=self.seed,
+                    truth=tuple((other.agent, other.from_step) for other in self.adversaries),
+                )
+        return None
+
+    def warnings(self) -> list[str]:
+        """How the truth breaks what the method assumes. Such a scenario still runs."""
+        compromised, f = self.compromised_at(self.steps), self.inference.f
+        warnings = []
+        if len(compromised) > f:
+            warnings.append(
+                f"f = {f}, but every agent accepts messages from more adversaries than that "
+                f"({len(compromised)}), so good agents may be misled"
+            )
+        warnings += [
+            f"adversary {adversary.agent} does not fly its suspect route from step 0, as the "
+            "hypotheses assume, so verdicts on it may be wrong"
+            for adversary in self.adversaries
+            if adversary.agent in compromised and self._departs_from_the_model(adversary)
+        ]
+        return warnings
+
+    def _departs_from_the_model(self, adversary: AdversarySpec) -> bool:
+        suspect_route = next(a.suspect_route for a in self.agents if a.id == adversary.agent)
+        return adversary.from_step > 0 or adversary.route not in (None, suspect_route)
+
+    def _check_agent(self, agent: int, key: Key) -> None:
+        ids = sorted(known.id for known in self.agents)
+        if agent not in ids:
+            raise BadKey(key, f"there is no agent {agent}; the agents' ids are {ids}")

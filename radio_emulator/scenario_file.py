@@ -1,0 +1,35 @@
+"""Reading a scenario from its file and its overrides."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from agentd.documents.files import read_toml
+from agentd.documents.overrides import Override
+from agentd.documents.schema import BadKey, Document, build
+from agentd.errors import InputError
+from radio_emulator.scenario import Scenario
+
+
+def load_scenario(path: Path, overrides: Sequence[str] = ()) -> Scenario:
+    """The scenario in a file, changed by any `KEY=VALUE` overrides."""
+    document = read_toml(path)
+    document.setdefault("name", path.stem.encode(errors="replace").decode())
+    changes = [Override(text) for text in overrides]
+    for change in changes:
+        change.apply(document)
+    try:
+        _refuse_reserved_keys(document)
+        return build(Scenario, document)
+    except BadKey as error:
+        blamed = [change for change in changes if change.touches(error.key)]
+        source = f"{path} with {blamed[-1]}" if blamed else path
+        raise InputError(f"{source}: {error}") from None
+
+
+def _refuse_reserved_keys(document: Document) -> None:
+    """These belong to the format, so calling them misspelt would mislead."""
+    problem = "this version of Skyjury does not support it; remove it"
+    if document.pop("events", []):
+        raise BadKey(("events",), problem)
+    if isinstance(radio := document.get("radio"), dict) and "preset" in radio:
+        raise BadKey(("radio", "preset"), problem)

@@ -1,0 +1,35 @@
+"""The emulator's config file. See docs/daemons.md."""
+
+from typing import Literal
+
+from agentd.config import Patience, check_address
+from agentd.documents.schema import Table
+from agentd.mission.spec import AgentId, check_distinct
+from agentd.wire.testbed import Clock
+
+Detail = Literal["normal", "full"]
+
+
+class Pass(Table, frozen=True, kw_only=True):
+    """The secret with which a daemon shows that it is this agent's."""
+
+    id: AgentId
+    token: str
+
+
+class EmulatorConfig(Table, frozen=True, kw_only=True):
+    """Paths count from the config file's own directory."""
+
+    format: Literal[1] = 1
+    out: str
+    scenario: str | None = None
+    """Without one, `out` is a run directory that has been prepared and holds the scenario."""
+    listen: str = "127.0.0.1:0"
+    clock: Clock = "realtime"
+    record: Detail = "normal"
+    patience_seconds: Patience = 60.0
+    agents: tuple[Pass, ...]
+
+    def __post_init__(self) -> None:
+        check_address(self.listen, "listen")
+        check_distinct([agent.id for agent in self.agents], "agents", "id")

@@ -1,0 +1,95 @@
+"""What a mission needs of the emulator under either clock."""
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import ClassVar
+
+import structlog
+
+from agentd.errors import SkyjuryError
+from agentd.jobs import Job, together
+from agentd.links.channel import ChannelClosed
+from agentd.wire.testbed import Clock, Done, Parcel, Start
+from radio_emulator.medium import Accounts, Drop, Medium
+from radio_emulator.recording.formats import Summary
+from radio_emulator.recording.recorder import Recorder, StepSink
+from radio_emulator.scenario import Scenario
+from radio_emulator.service.lobby import Seat
+from radio_emulator.world import World
+
+_COUNTDOWN_NS = 300_000_000  # time for every daemon to hear of the start before it comes
+
+log = structlog.get_logger()
+
+
+class Flight(ABC):
+    CLOCK: ClassVar[Clock]
+
+    def __init__(
+        self, scenario: Scenario, seats: list[Seat], sink: StepSink, *, full: bool
+    ) -> None:
+        self.scenario = scenario
+        self.seats = {seat.agent: seat for seat in seats}
+        self.world = World(scenario)
+        self.medium = Medium.of(scenario, self.world)
+        self.recorder = Recorder(scenario, self.world, sink, full=full)
+        self.start_ns = time.time_ns() + _COUNTDOWN_NS
+
+    async def fly(self) -> Summary:
+        for seat in self.seats.values():
+            seat.tether.channel.send(Start(self.CLOCK, self.start_ns, seat.port, seat.ticket))
+        log.info("started", clock=self.CLOCK, steps=self.scenario.steps)
+        await self.run_steps()
+        accounts = self.medium.close()
+        for seat in self.seats.values():
+            self._reconcile(seat, accounts)
+        pids = {seat.agent: seat.pid for seat in self.seats.values()}
+        return self.recorder.summarise(accounts, pids)
+
+    @abstractmethod
+    async def run_steps(self) -> None:
+        """Return once every daemon that is left has reported the last step."""
+
+    async def with_each_daemon(self, exchange: Callable[[Seat], Job]) -> None:
+        """All at once. The mission goes on without a daemon that leaves, but not one that hangs."""
+        await together(*(self._attend(s, exchange) for s in self.seats.values() if not s.left))
+        if all(seat.left for seat in self.seats.values()):
+            raise SkyjuryError("every agent has left before the end of the mission")
+
+    def transmit(self, seat: Seat, parcel: Parcel) -> None:
+        if 1 <= parcel.step <= self.scenario.steps:
+            self.medium.transmit(seat.agent, parcel)
+
+    def record(self, seat: Seat, done: Done) -> None:
+        report = done.report
+        if (report.agent, report.step) != (seat.agent, seat.reported_step + 1):
+            raise ChannelClosed(f"reported step {report.step} of agent {report.agent} out of turn")
+        seat.reported_step, seat.tally = report.step, done.tally
+        self.recorder.add(report, late=done.late)
+
+    async def _attend(self, seat: Seat, exchange: Callable[[Seat], Job]) -> None:
+        try:
+            await exchange(seat)
+        except ChannelClosed as reason:
+            log.warning("left", agent=seat.agent, after_step=seat.reported_step, reason=str(reason))
+            seat.left = True
+            self.medium.mark_dead(seat.agent)
+            self.recorder.stop_expecting(seat.agent)
+            await seat.tether.channel.close()
+        except TimeoutError:
+            raise SkyjuryError(
+                f"agent {seat.agent} stopped answering before it had reported step "
+                f"{seat.reported_step + 1}"
+            ) from None
+
+    def _reconcile(self, seat: Seat, accounts: Accounts) -> None:
+        """Set our count of parcels against the daemon's, so that `delivered` is what it got."""
+        ours, theirs = seat.tether.tally, seat.tally
+        never_on_air = max(0, theirs.sent - ours.received)
+        accounts.write_off(Drop.HOST_LOSS, never_on_air * (len(self.seats) - 1))
+        skipped = max(0, theirs.newest - theirs.received)
+        accounts.undeliver(Drop.HOST_LOSS, skipped)
+        accounts.undeliver(
+            Drop.DEAD_NODE if seat.left else Drop.IN_FLIGHT, ours.sent - theirs.newest
+        )

@@ -1,0 +1,126 @@
+"""Where daemons join: each proves who it is, and gets a seat with a port of its own."""
+
+import asyncio
+import hmac
+import secrets
+from collections.abc import AsyncIterator, Mapping
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass, field
+
+import structlog
+
+from agentd.errors import SkyjuryError, explain
+from agentd.links.channel import Channel, ChannelClosed
+from agentd.links.link import Address
+from agentd.links.tether import Tether
+from agentd.links.transports import open_link
+from agentd.wire.testbed import TICKET_BYTES, VERSION, Heartbeat, Hello, Refusal, Tally
+
+HEARTBEAT_SECONDS = 1.0
+
+log = structlog.get_logger()
+
+
+@dataclass
+class Seat:
+    """One daemon, as the emulator sees it."""
+
+    agent: int
+    pid: int
+    port: int
+    ticket: bytes
+    tether: Tether
+    reported_step: int = -1
+    tally: Tally = field(default_factory=Tally)
+    """The daemon's own count of parcels, as of its last report."""
+    left: bool = False
+
+
+class Lobby:
+    def __init__(
+        self, tokens: Mapping[int, str], mission_digest: bytes, patience_seconds: float
+    ) -> None:
+        self._tokens, self._mission_digest = tokens, mission_digest
+        self._patience_seconds = patience_seconds
+        self._admitted: set[int] = set()
+        self._seats: dict[int, Seat] = {}
+        self._newcomer = asyncio.Event()
+        self._greetings: set[asyncio.Task[None]] = set()
+        self._resources = AsyncExitStack()
+
+    @asynccontextmanager
+    async def open(self, address: Address) -> AsyncIterator[Address]:
+        """Listen until the block ends, and then close every seat. Gives the address bound."""
+        try:
+            server = await asyncio.start_server(self._on_connection, *address)
+        except OSError as error:
+            raise SkyjuryError(f"cannot listen on {address}: {explain(error)}") from None
+        async with self._resources:
+            try:
+                yield Address(address.host, server.sockets[0].getsockname()[1])
+            finally:
+                server.close()
+                for greeting in self._greetings:
+                    greeting.cancel()
+                await asyncio.gather(*self._greetings, return_exceptions=True)
+
+    async def whole_team(self) -> list[Seat]:
+        """Every agent's seat, in order of id. Patience starts afresh with each that joins."""
+        while absent := sorted(self._tokens.keys() - self._seats.keys()):
+            self._newcomer.clear()
+            try:
+                async with asyncio.timeout(self._patience_seconds):
+                    await self._newcomer.wait()
+            except TimeoutError:
+                names = ", ".join(f"agent {agent}" for agent in absent)
+                raise SkyjuryError(
+                    f"{names} did not join in {self._patience_seconds:g} s"
+                ) from None
+        return [self._seats[agent] for agent in sorted(self._seats)]
+
+    async def beat(self) -> None:
+        """Tell daemons for ever that we are alive, so that they can bound their waits."""
+        while True:
+            await asyncio.sleep(HEARTBEAT_SECONDS)
+            for seat in self._seats.values():
+                seat.tether.channel.send(Heartbeat())
+
+    def _on_connection(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        greeting = asyncio.create_task(self._greet(Channel(reader, writer)))
+        self._greetings.add(greeting)
+        greeting.add_done_callback(self._greetings.discard)
+
+    async def _greet(self, channel: Channel) -> None:
+        async with AsyncExitStack() as unless_seated:
+            unless_seated.push_async_callback(channel.close)
+            try:
+                hello = await channel.receive(Hello, patience_seconds=self._patience_seconds)
+                self._admit(hello)
+                await self._seat(hello, channel)
+            except (ChannelClosed, TimeoutError, SkyjuryError) as reason:
+                log.warning("refused", peer=channel.peer_host, reason=str(reason) or "silent")
+                channel.send(Refusal(str(reason)))
+            else:
+                self._resources.push_async_exit(unless_seated.pop_all())
+
+    def _admit(self, hello: Hello) -> None:
+        if hello.version != VERSION:
+            raise SkyjuryError(f"it speaks testbed protocol {VERSION}, not {hello.version}")
+        token = self._tokens.get(hello.agent)
+        if token is None or not hmac.compare_digest(token.encode(), hello.token.encode()):
+            raise SkyjuryError(f"that is not agent {hello.agent}'s token")
+        if hello.mission_digest != self._mission_digest:
+            raise SkyjuryError(f"agent {hello.agent}'s mission is not the scenario's")
+        if hello.agent in self._admitted:
+            raise SkyjuryError(f"agent {hello.agent} has joined already")
+        self._admitted.add(hello.agent)
+
+    async def _seat(self, hello: Hello, channel: Channel) -> None:
+        link = await open_link(hello.transport, Address(channel.local_host, 0))
+        self._resources.push_async_callback(link.close)
+        ticket = secrets.token_bytes(TICKET_BYTES)
+        daemon = Address(channel.peer_host, hello.port)
+        tether = Tether(channel, link, daemon, ticket, self._patience_seconds)
+        self._seats[hello.agent] = Seat(hello.agent, hello.pid, link.port, ticket, tether)
+        self._newcomer.set()
+        log.info("joined", agent=hello.agent, transport=hello.transport, port=link.port)

@@ -1,0 +1,88 @@
+"""Running the real programs, and waiting on what they do."""
+
+import json
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+ROOT = Path(__file__).parents[2]
+BIN = Path(sys.executable).parent
+
+
+def sets(*overrides):
+    return [word for override in overrides for word in ("--set", override)]
+
+
+def skyjury(*arguments, status=0, program="skyjury"):
+    command = [BIN / program, *map(str, arguments)]
+    result = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert result.returncode == status, result.stderr
+    assert "Traceback" not in result.stderr
+    return result
+
+
+def summary_of(*arguments):
+    return json.loads(skyjury(*arguments, "--json").stdout)
+
+
+@contextmanager
+def started(program, *arguments, **options):
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True} | options
+    with subprocess.Popen([BIN / program, *map(str, arguments)], **options) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.02)
+    return result
+
+
+def json_lines(path):
+    """The whole lines of a file that may be growing, or may not be there yet."""
+    lines = Path(path).read_text().split("\n")[:-1] if Path(path).exists() else []
+    return [json.loads(line) for line in lines if line.startswith("{")]
+
+
+def wait_for_step(run, step):
+    wait_until(lambda: any(r["step"] >= step for r in json_lines(Path(run, "trace.jsonl"))))
+
+
+def children_of(process):
+    """The pid of each child, by the name of its config: "emulator", "agent-0" and so on."""
+    table = _ps("-ww", "-A", "-o", "ppid=,pid=,args=")
+    rows = [line.split() for line in table.splitlines()]
+    return {Path(row[-1]).stem: int(row[1]) for row in rows if int(row[0]) == process.pid}
+
+
+def alive(pid):
+    state = _ps("-o", "state=", "-p", str(pid)).strip()
+    return bool(state) and not state.startswith("Z")
+
+
+def _ps(*arguments):
+    return subprocess.run(["ps", *arguments], capture_output=True, text=True, check=False).stdout
+
+
+def verify_trace(run, trace=None):
+    """What tools/verify_trace.py, which shares no code with the product, makes of a run."""
+    command = [sys.executable, ROOT / "tools/verify_trace.py", Path(run, "scenario.toml")]
+    trace = trace or skyjury("export", run).stdout
+    result = subprocess.run(command, input=trace, capture_output=True, text=True, check=False)
+    return result.stdout + result.stderr
+
+
+def assert_right_verdicts(summary, compromised=(3,)):
+    assert summary["compromised"] == list(compromised)
+    assert {tuple(agent["accused"]) for agent in summary["agents"]} == {tuple(compromised)}
+    assert summary["false_verdicts"] == 0
+    radio = summary["radio"]
+    assert radio["offered"] == radio["delivered"] + sum(radio["dropped"].values())
+    assert min(radio["dropped"].values()) >= 0

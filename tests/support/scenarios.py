@@ -1,0 +1,110 @@
+"""Scenarios, and simulating them with the safety invariant checked at every step."""
+
+import math
+import random
+from typing import NamedTuple
+
+from agentd.documents.schema import build
+from radio_emulator.recording.formats import Record, Summary
+from radio_emulator.scenario import Scenario
+from radio_emulator.scenario_file import load_scenario
+from skyjury.bundled import find_scenario
+from skyjury.simulator import simulate
+
+ATTACKS = ["random", "fixed", "oppose", "silent"]
+METHODS = [
+    (f"inference.algorithm={algorithm}", f"inference.rule={rule}")
+    for algorithm in ("sdht", "adht")
+    for rule in ("min", "average")
+]
+NOISY_SENSOR = ("sensor.miss=0.1", "sensor.clutter=0.02")
+BAD_RADIO = ("radio.loss=0.3", "radio.duplicate=0.2", "radio.corrupt=0.1", "radio.jitter_ms=250")
+UNEQUAL_TEAM = (
+    "agents.0.radio_range=6",
+    "agents.2.radio_range=2",
+    "agents.1.sensor_range=5",
+    "agents.4.sensor_range=2",
+    "agents.2.sensor_sigma=2.5",
+    "sensor.observe_self=true",
+    *NOISY_SENSOR,
+)
+
+
+def bundled(name, *overrides):
+    return load_scenario(find_scenario(name), overrides)
+
+
+def random_team(seed, **tables):
+    """Five to seven agents with scattered ids, f of them compromised, on a small grid."""
+    rng = random.Random(seed)
+    ids, f = rng.sample(range(300), rng.randint(5, 7)), rng.randint(1, 2)
+
+    def route():
+        return [[rng.randrange(8), rng.randrange(8)] for _ in range(rng.randint(1, 3))]
+
+    document = {
+        "name": "random",
+        "seed": seed,
+        "steps": 40,
+        "world": {"size": [8, 8]},
+        "inference": {
+            "f": f,
+            "algorithm": rng.choice(["sdht", "adht"]),
+            "rule": rng.choice(["min", "average"]),
+            "prior_compromised": rng.choice([0.1, 0.5]),
+        },
+        "sensor": {
+            "range": rng.randint(1, 4),
+            "sigma": rng.choice([0.5, 2.0]),
+            "miss": rng.choice([0, 0.3]),
+            "clutter": rng.choice([0, 0.1]),
+            "observe_self": rng.choice([True, False]),
+        },
+        "radio": {
+            "range": rng.randint(3, 7),
+            "loss": rng.choice([0, 0.3]),
+            "duplicate": 0.1,
+            "corrupt": rng.choice([0, 0.1]),
+            "jitter_ms": rng.choice([0, 300]),
+            "frame_bytes": rng.choice([300, 60000]),
+        },
+        "agents": [{"id": n, "route": route(), "suspect_route": route()} for n in ids],
+        "adversaries": [
+            {"agent": n, "attack": rng.choice(ATTACKS), "accuse": [ids[-1]]} for n in ids[:f]
+        ],
+    }
+    for name, keys in tables.items():
+        document[name] |= keys
+    return build(Scenario, document)
+
+
+class Flown(NamedTuple):
+    summary: Summary
+    records: list[Record]
+
+    def of(self, agent):
+        return [record for record in self.records if record.agent == agent]
+
+
+def fly(scenario, *, full=False, safe=True):
+    """Simulate. `safe=False` is for a scenario that breaks the method's assumptions."""
+    records = []
+    summary = simulate(scenario, records.extend, full=full)
+    if safe:
+        assert safety_violations(scenario, records) == []
+    radio = summary.radio
+    assert radio.offered == radio.delivered + sum(radio.dropped.values())
+    return Flown(summary, records)
+
+
+def safety_violations(scenario, records):
+    """Where a good agent believes the truth less than any good agent's local belief ever has."""
+    good = [record for record in records if record.agent in scenario.good_agents]
+    lowest, lowest_by_step = 1.0, {}
+    for record in good:
+        lowest = lowest_by_step[record.step] = min(lowest, record.local_belief_in_truth)
+    return [
+        (record.step, record.agent)
+        for record in good
+        if record.belief_in_truth < lowest_by_step[record.step] * math.exp(-1e-9)
+    ]
