@@ -1,0 +1,129 @@
+import asyncio
+import socket
+from contextlib import AsyncExitStack
+
+import aiohttp
+import pytest
+
+from agentd.errors import SkyjuryError
+from agentd.links import http
+from agentd.links.channel import Channel
+from agentd.links.link import Address
+from agentd.links.tether import Tether
+from agentd.links.transports import open_link
+from agentd.wire.frames import MAX_FRAME_BYTES, Frame
+from agentd.wire.testbed import Parcel, wrap
+
+LOOPBACK = "127.0.0.1"
+TICKET = b"12345678"
+
+
+@pytest.fixture
+async def stack():
+    async with AsyncExitStack() as stack:
+        yield stack
+
+
+@pytest.fixture(params=["udp", "http"])
+def transport(request):
+    return request.param
+
+
+async def listening(stack, transport):
+    link, arrivals = await open_link(transport, Address(LOOPBACK, 0)), asyncio.Queue()
+    stack.push_async_callback(link.close)
+    link.on_datagram = arrivals.put_nowait
+    return link, Address(LOOPBACK, link.port), arrivals
+
+
+async def test_a_burst_and_the_largest_parcel_arrive_whole_and_in_order(stack, transport):
+    (sender, _, _), (_, address, arrivals) = [await listening(stack, transport) for _ in range(2)]
+    largest = wrap(Parcel(Frame(bytes(MAX_FRAME_BYTES))), TICKET, 1)
+    datagrams = [n.to_bytes(100) for n in range(100)] + [largest]
+    for datagram in datagrams:
+        sender.send(datagram, address)
+    assert [await arrivals.get() for _ in datagrams] == datagrams
+
+
+async def test_a_peer_that_has_gone_does_not_stop_traffic_with_the_others(stack, transport):
+    (a, to_a, at_a), (b, to_b, at_b) = [await listening(stack, transport) for _ in range(2)]
+    with socket.socket() as gone:
+        gone.bind((LOOPBACK, 0))
+        for n in range(5):
+            a.send(b"anyone there?", Address(*gone.getsockname()))
+            a.send(bytes([n]), to_b)
+            b.send(await at_b.get(), to_a)
+            assert await at_a.get() == bytes([n])
+
+
+async def test_a_port_in_use_is_named(stack, transport):
+    _, address, _ = await listening(stack, transport)
+    with pytest.raises(SkyjuryError, match=f"cannot listen on {address}"):
+        await open_link(transport, address)
+
+
+async def test_an_http_backlog_keeps_its_newest_datagrams_and_no_more(stack):
+    (sender, _, _), (_, address, arrivals) = [await listening(stack, "http") for _ in range(2)]
+    for n in range(400):
+        sender.send(n.to_bytes(2**16), address)
+    kept = http.MAX_BACKLOG_BYTES // 2**16
+    numbers = [int.from_bytes(await arrivals.get()) for _ in range(kept)]
+    assert numbers == list(range(400 - kept, 400))
+
+
+@pytest.mark.parametrize(
+    ("content_type", "body", "status"),
+    [
+        ("text/plain", b"\x91\xc4\x01x", 415),
+        (http.CONTENT_TYPE, b"\x91\x01", 400),
+        (http.CONTENT_TYPE, b"\xdd\xff\xff\xff\xff", 400),
+    ],
+)
+async def test_http_refuses_what_is_not_a_list_of_frames(stack, content_type, body, status):
+    _, address, arrivals = await listening(stack, "http")
+    url, headers = f"http://{address}{http.PATH}", {"Content-Type": content_type}
+    async with aiohttp.request("POST", url, data=body, headers=headers) as response:
+        assert (response.status, arrivals.qsize()) == (status, 0)
+
+
+@pytest.mark.parametrize("text", ["localhost", "localhost:", ":80", "a:65536", "a:-1", "a:http"])
+def test_a_bad_address_is_refused(text):
+    with pytest.raises(ValueError, match="host:port"):
+        Address.parse(text)
+
+
+def test_an_ipv6_address_keeps_its_brackets():
+    assert Address.parse("[::1]:80") == ("::1", 80)
+    assert str(Address("::1", 80)) == "[::1]:80"
+
+
+async def tethered(stack):
+    accepted = asyncio.Queue()
+    server = await asyncio.start_server(lambda *ends: accepted.put_nowait(ends), LOOPBACK, 0)
+    stack.callback(server.close)
+    ends = await asyncio.open_connection(*server.sockets[0].getsockname()), await accepted.get()
+    channels = [Channel(*end) for end in ends]
+    for channel in channels:
+        stack.push_async_callback(channel.close)
+    (a, to_a, _), (b, to_b, _) = [await listening(stack, "udp") for _ in range(2)]
+    return Tether(channels[0], a, to_b, TICKET, 60), Tether(channels[1], b, to_a, TICKET, 60), to_b
+
+
+async def test_lockstep_makes_good_what_overflows_the_hosts_buffer(stack):
+    sender, receiver, _ = await tethered(stack)
+    for step in 1, 2:
+        parcels = [Parcel(Frame(n.to_bytes(60_000), listener=n), step, n) for n in range(400)]
+        _, received = await asyncio.gather(sender.send_batch(parcels), receiver.receive_batch())
+        assert received == parcels
+    assert 0 < sender.resent < 800
+    assert receiver.tally.received == sender.tally.sent == 800
+
+
+async def test_a_datagram_without_the_ticket_is_no_parcel(stack):
+    _, receiver, address = await tethered(stack)
+    turned_away = asyncio.Event()
+    receiver.on_stranger = turned_away.set
+    stranger, _, _ = await listening(stack, "udp")
+    stranger.send(wrap(Parcel(Frame(b"x")), b"87654321", 1), address)
+    await turned_away.wait()
+    assert receiver.tally.received == 0

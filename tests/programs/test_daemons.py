@@ -1,0 +1,166 @@
+"""`agentd` and `radio-emulator`, started by hand as docs/daemons.md describes."""
+
+import json
+import socket
+import stat
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+
+from agentd.documents.files import to_toml
+from skyjury.cluster.provision import RunOptions, TeamFiles
+from support.programs import (
+    assert_right_verdicts,
+    json_lines,
+    skyjury,
+    started,
+    wait_for_step,
+    wait_until,
+)
+from support.scenarios import bundled
+
+
+def edit(path, old, new):
+    text = Path(path).read_text()
+    assert old in text
+    Path(path).write_text(text.replace(old, new, 1))
+
+
+class Bench:
+    def __init__(self, stack, *overrides, **options):
+        self._stack, scenario = stack, bundled("five", "step_seconds=0.05", *overrides)
+        Path("scenario.toml").write_text(to_toml(scenario))
+        files = TeamFiles(Path(), scenario, RunOptions(**options))
+        # Bound but not listening: the port stays ours, and the emulator can still take it.
+        placeholder = stack.enter_context(socket.socket())
+        placeholder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        placeholder.bind(("127.0.0.1", 0))
+        self.port = placeholder.getsockname()[1]
+        for agent in scenario.mission.ids:
+            files.daemon_config(agent, f"127.0.0.1:{self.port}")
+        listen = f'listen = "127.0.0.1:{self.port}"\nscenario = "scenario.toml"'
+        edit(files.emulator_config(Path("run")), 'listen = "127.0.0.1:0"', listen)
+
+    def start(self, program, name):
+        log = self._stack.enter_context(Path(f"{name}.log").open("w"))  # noqa: SIM115
+        return self._stack.enter_context(started(program, f"{name}.toml", stderr=log))
+
+    def emulator(self):
+        return self.start("radio-emulator", "emulator")
+
+    def daemons(self, agents=range(5)):
+        return [self.start("agentd", f"agent-{agent}") for agent in agents]
+
+
+@pytest.fixture
+def stack():
+    with ExitStack() as stack:
+        yield stack
+
+
+def logged(name, event):
+    return [line for line in json_lines(f"{name}.log") if line["event"] == event]
+
+
+def summary():
+    return json.loads(Path("run/summary.json").read_text())
+
+
+def test_a_team_started_in_any_order_on_mixed_transports_flies_its_mission(stack):
+    bench = Bench(stack, clock="lockstep")
+    edit("agent-1.toml", '"udp"', '"http"')
+    processes = [*bench.daemons([4, 1]), bench.emulator(), *bench.daemons([0, 2, 3])]
+    assert [process.wait() for process in processes] == [0] * 6
+    assert_right_verdicts(summary())
+    verdicts = {line["subject"]: line["verdict"] for line in logged("agent-0", "verdict")}
+    assert verdicts[3] == "accused"
+
+
+@pytest.mark.parametrize("clock", ["realtime", "lockstep"])
+def test_a_daemon_stops_cleanly_on_sigterm_and_the_mission_goes_on(stack, clock):
+    bench = Bench(stack, "steps=100" if clock == "realtime" else "steps=600", clock=clock)
+    emulator, daemons = bench.emulator(), bench.daemons()
+    wait_for_step("run", 2)
+    daemons[3].terminate()
+    assert [process.wait() for process in (emulator, *daemons)] == [0] * 6
+    assert json_lines("agent-3.log")[-1]["event"] == "stopped"
+    assert_right_verdicts(summary())
+    assert summary()["radio"]["dropped"]["dead_node"] > 0
+    last_step = [r for r in json_lines("run/trace.jsonl") if r["step"] == summary()["steps"]]
+    assert [record["agent"] for record in last_step] == [0, 1, 2, 4]
+
+
+def test_what_does_not_come_through_the_emulator_is_counted_and_harms_nothing(stack):
+    bench = Bench(stack, "steps=60")
+    emulator, _ = bench.emulator(), bench.daemons()
+    wait_for_step("run", 0)
+    with socket.socket(type=socket.SOCK_DGRAM) as stranger:
+        for name, event in ("agent-0", "ready"), ("emulator", "joined"):
+            for datagram in b"", b"hello", bytes(500):
+                stranger.sendto(datagram, ("127.0.0.1", logged(name, event)[0]["port"]))
+    with socket.create_connection(("127.0.0.1", bench.port)) as browser:
+        browser.sendall(b"GET / HTTP/1.1\r\n\r\n")
+        assert b"does not speak the testbed protocol" in browser.recv(1000)
+    assert emulator.wait() == 0
+    assert_right_verdicts(summary())
+    assert summary()["agents"][0]["rejected"]["not_from_emulator"] == 3
+
+
+def test_the_emulator_admits_only_the_right_daemon_with_the_right_mission_once(stack):
+    bench = Bench(stack)
+    bench.emulator(), bench.daemons([0])
+    wait_until(lambda: logged("emulator", "joined"))
+    edit("agent-1.toml", 'token = "', 'token = "x')
+    refusals = [skyjury(f"agent-{n}.toml", program="agentd", status=1).stderr for n in (0, 1)]
+    assert "agent 0 has joined already" in refusals[0]
+    assert "not agent 1's token" in refusals[1]
+    edit("mission.toml", "sigma = 1.0", "sigma = 2.0")
+    assert "mission is not" in skyjury("agent-2.toml", program="agentd", status=1).stderr
+
+
+def test_neither_waits_for_ever_for_the_other(stack):
+    bench = Bench(stack, patience_seconds=2)
+    assert (
+        "could not reach the emulator" in skyjury("agent-0.toml", program="agentd", status=1).stderr
+    )
+    assert bench.emulator().wait() == 1
+    assert "agent 3, agent 4 did not join in 2 s" in Path("emulator.log").read_text()
+
+
+def test_a_good_daemon_is_given_its_own_key_and_nothing_of_the_truth(stack):
+    Bench(stack, "seed=987654321", "radio.loss=0.25")
+    given = "".join(
+        Path(name).read_text() for name in ("agent-0.toml", "mission.toml", "roster.toml")
+    )
+    for secret in "adversar", "attack", "seed", "987654321", "loss", "agent-1.key":
+        assert secret not in given
+    assert "attack" in Path("agent-3.toml").read_text()
+    assert stat.S_IMODE(Path("agent-0.key").stat().st_mode) == 0o600
+
+
+@pytest.mark.parametrize(
+    ("file", "old", "new", "message"),
+    [
+        ("agent-0.toml", "agent-0.key", "agent-1.key", "is not the key that roster.toml lists"),
+        ("agent-0.toml", "agent = 0", "agent = 9", "there is no agent 9 in mission.toml"),
+        ("agent-0.toml", "127.0.0.1:", "127.0.0.1:9", "emulator.address: expected"),
+        ("agent-0.toml", "roster.toml", "absent.toml", "cannot read absent.toml"),
+        ("roster.toml", "id = 4", "id = 5", "roster.toml lists agents [0, 1, 2, 3, 5]"),
+        ("agent-0.key", 'key = "', 'key = "0', "private_key: expected an Ed25519 key"),
+    ],
+)
+def test_files_that_do_not_belong_together_are_refused(stack, file, old, new, message):
+    Bench(stack)
+    private_key = Path("agent-0.key").read_text().split('"')[1]
+    edit(file, old, new)
+    stderr = skyjury("agent-0.toml", program="agentd", status=2).stderr
+    assert message in stderr
+    assert private_key[:20] not in stderr
+
+
+def test_two_agents_may_not_share_a_key(stack):
+    Bench(stack)
+    keys = Path("roster.toml").read_text().split('"')[1::2]
+    edit("roster.toml", keys[4], keys[3].upper())
+    assert "is repeated" in skyjury("agent-0.toml", program="agentd", status=2).stderr

@@ -1,0 +1,124 @@
+"""`skyjury run`: what real processes conclude."""
+
+import json
+import os
+import signal
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+
+from support.programs import (
+    alive,
+    assert_right_verdicts,
+    children_of,
+    json_lines,
+    sets,
+    skyjury,
+    started,
+    summary_of,
+    verify_trace,
+    wait_for_step,
+    wait_until,
+)
+from support.scenarios import BAD_RADIO, METHODS, NOISY_SENSOR, UNEQUAL_TEAM
+
+FULL = ("--record", "full")
+BRISK = "step_seconds=0.05"
+transports = pytest.mark.parametrize("transport", ["udp", "http"])
+
+
+def at_once(*runs):
+    """The summaries of several runs. Real time mostly sleeps, so they can share the machine."""
+    with ExitStack() as stack:
+        processes = [stack.enter_context(started("skyjury", "run", *run, "--json")) for run in runs]
+        outputs = [process.communicate() for process in processes]
+    assert [process.returncode for process in processes] == [0] * len(runs), outputs
+    return [json.loads(stdout) for stdout, _ in outputs]
+
+
+def test_two_teams_at_once_over_udp_and_http_both_accuse_agent_three():
+    summaries = at_once(["five"], ["five", "--transport", "http"])
+    for summary in summaries:
+        assert_right_verdicts(summary)
+        assert [agent["id"] for agent in summary["agents"]] == [0, 1, 2, 4]
+        assert summary["settled_step"] is not None
+        assert (summary["radio"]["messages_sent"], summary["radio"]["offered"]) == (500, 2000)
+        assert not any(any(agent["rejected"].values()) for agent in summary["agents"])
+    pids = {agent["pid"] for summary in summaries for agent in summary["agents"]}
+    assert len(pids) == 8
+    assert not any(map(alive, pids))
+    stored = [json.loads(path.read_text()) for path in Path("runs").glob("five-*/summary.json")]
+    assert stored in (summaries, summaries[::-1])
+
+
+def test_a_bad_radio_treats_real_frames_as_it_does_simulated_ones_and_verdicts_hold():
+    scenario = ["five", *sets(*BAD_RADIO)]
+    simulated = summary_of("sim", *scenario)["radio"]
+    for summary in at_once(scenario, [*scenario, "--transport", "http"]):
+        assert_right_verdicts(summary)
+        radio = summary["radio"]
+        for count in "offered", "duplicated", "corrupted":
+            assert radio[count] == simulated[count] > 0
+        assert radio["dropped"]["loss"] == simulated["dropped"]["loss"] > 0
+        for reason in "replay", "bad_signature":
+            assert sum(agent["rejected"][reason] for agent in summary["agents"]) > 0
+
+
+@pytest.mark.parametrize("method", METHODS, ids=str)
+def test_every_update_in_real_time_agrees_with_the_equations(method):
+    teams = {"five": [], "unequal": [*UNEQUAL_TEAM, "radio.jitter_ms=120"]}
+    summaries = at_once(
+        *(
+            ["five", "--out", out, *FULL, *sets(BRISK, *method, *team)]
+            for out, team in teams.items()
+        )
+    )
+    for out, summary in zip(teams, summaries, strict=True):
+        case_ones = sum(agent["case_one_updates"] for agent in summary["agents"])
+        assert verify_trace(out).startswith(f"400 updates agree with the equations ({case_ones} ")
+        assert case_ones > 0
+
+
+@transports
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        ["adversaries.0.attack=oppose"],
+        [*BAD_RADIO, *UNEQUAL_TEAM, "radio.delay_ms=30", "radio.frame_bytes=200"],
+    ],
+    ids=["clean", "impaired"],
+)
+def test_lockstep_exports_the_simulators_trace(transport, overrides):
+    scenario = ["five", *FULL, *sets(*overrides)]
+    simulated = summary_of("sim", *scenario, "--out", "sim")
+    real = summary_of(
+        "run", *scenario, "--out", "run", "--clock=lockstep", "--transport", transport
+    )
+    assert skyjury("export", "run").stdout == skyjury("export", "sim").stdout
+    assert real | {"agents": [agent | {"pid": None} for agent in real["agents"]]} == simulated
+    resent = json_lines("run/logs/emulator.log")[-1]["resent"]
+    assert resent < real["radio"]["delivered"] / 2  # so the link, and not the channel, carried them
+
+
+def test_twelve_daemons_settle_as_the_reference_model_does():
+    summary = summary_of("run", "twelve", "--clock", "lockstep")
+    assert_right_verdicts(summary, compromised=(3, 8))
+    assert summary["settled_step"] == 48
+    assert summary["radio"]["bytes_sent"] // summary["radio"]["messages_sent"] > 32_768
+
+
+def test_in_real_time_nobody_waits_for_a_frozen_daemon_and_it_skips_no_step():
+    options = "--out", "run", "--json", *FULL, *sets(BRISK, *NOISY_SENSOR)
+    with started("skyjury", "run", "five", *options) as run:
+        wait_for_step("run", 0)
+        frozen = children_of(run)["agent-2"]
+        os.kill(frozen, signal.SIGSTOP)
+        reached = max(record["step"] for record in json_lines("run/trace.jsonl"))
+        log = "run/logs/agent-0.log"
+        wait_until(lambda: any(line.get("step", 0) > reached + 10 for line in json_lines(log)))
+        os.kill(frozen, signal.SIGCONT)
+        stdout, stderr = run.communicate()
+    assert json.loads(stdout)["agents"][2]["late_steps"] > 0
+    assert "warning: this machine did not keep up" in stderr
+    assert verify_trace("run").startswith("400 updates agree")

@@ -1,0 +1,103 @@
+"""`skyjury run`: how it ends when things go wrong, and that it leaves nothing behind."""
+
+import json
+import os
+import signal
+from pathlib import Path
+
+import pytest
+
+from support.programs import alive, children_of, skyjury, started, wait_for_step, wait_until
+
+ENDLESS = "run", "five", "--out", "run", "--set", "steps=1000000"
+
+
+@pytest.fixture(autouse=True)
+def scratch(tmp_path, monkeypatch):
+    """Where the run keeps its keys."""
+    (tmp_path / "scratch").mkdir()
+    monkeypatch.setenv("TMPDIR", str(tmp_path / "scratch"))
+    return tmp_path / "scratch"
+
+
+def flying(run, step=1):
+    wait_for_step("run", step)
+    children = children_of(run)
+    assert sorted(children) == [*(f"agent-{n}" for n in range(5)), "emulator"]
+    return children
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_an_interrupted_run_stops_its_children_and_keeps_its_trace(number, scratch):
+    with started("skyjury", *ENDLESS, process_group=0) as run:
+        children = flying(run, step=3)
+        os.killpg(run.pid, number)  # as a terminal does
+        _, stderr = run.communicate()
+    assert (run.returncode, "Traceback" in stderr) == (1, False)
+    assert not any(map(alive, children.values()))
+    assert list(scratch.iterdir()) == []
+    export = skyjury("export", "run")
+    assert json.loads(export.stdout.splitlines()[-1])["step"] >= 3
+    assert "has not finished" in export.stderr
+
+
+@pytest.mark.parametrize("moment", ["starting", "flying"])
+def test_children_do_not_outlive_a_run_that_is_killed(moment, scratch):
+    with started("skyjury", *ENDLESS) as run:
+        if moment == "flying":
+            flying(run)
+            wait_until(lambda: not any(scratch.iterdir()))
+        children = wait_until(lambda: found if len(found := children_of(run)) == 6 else None)
+        run.kill()
+    wait_until(lambda: not any(map(alive, children.values())), seconds=30)
+
+
+@pytest.mark.parametrize(
+    ("child", "number", "message"),
+    [
+        ("agent-2", signal.SIGKILL, "agent 2 (pid {}) was killed by SIGKILL"),
+        ("agent-2", signal.SIGTERM, "agent 2 (pid {}) was stopped before the end"),
+        ("emulator", signal.SIGKILL, "the emulator (pid {}) was killed by SIGKILL"),
+        ("emulator", signal.SIGTERM, "the emulator (pid {}) was stopped before the end"),
+    ],
+)
+def test_a_child_that_dies_is_named(child, number, message):
+    with started("skyjury", *ENDLESS) as run:
+        children = flying(run)
+        os.kill(children[child], number)
+        _, stderr = run.communicate()
+    assert run.returncode == 1
+    assert message.format(children[child]) in stderr
+    assert str(Path("run/logs", f"{child}.log")) in stderr
+    assert not any(map(alive, children.values()))
+
+
+@pytest.mark.parametrize(
+    ("child", "clock", "message"),
+    [
+        ("agent-4", "realtime", "agent 4 stopped answering"),
+        ("agent-4", "lockstep", "agent 4 stopped answering"),
+        ("emulator", "realtime", "has been silent for 6 s"),
+    ],
+)
+def test_a_child_that_hangs_is_named(child, clock, message):
+    with started("skyjury", *ENDLESS, "--clock", clock, "--patience", 6) as run:
+        children = flying(run)
+        os.kill(children[child], signal.SIGSTOP)
+        _, stderr = run.communicate()
+    assert run.returncode == 1
+    assert message in stderr
+    assert not any(map(alive, children.values()))
+
+
+def test_a_second_run_cannot_take_a_directory_in_use():
+    with started("skyjury", *ENDLESS) as run:
+        flying(run)
+        assert "another run is writing" in skyjury("sim", "five", "--out", "run", status=2).stderr
+        run.terminate()
+        run.communicate()
+
+
+def test_files_in_the_working_directory_do_not_stand_in_for_modules():
+    Path("numpy.py").write_text("raise SystemExit('the wrong numpy')")
+    assert "accuses" in skyjury("run", "five", "--set", "steps=1").stdout
