@@ -7,14 +7,14 @@ INSTALLED := .venv/.installed
 demo: $(INSTALLED)  ## Fly the paper's five-UAV case as real processes
 	$(BIN)/skyjury run five
 
-test: $(INSTALLED)  ## Run every test
-	$(BIN)/pytest
+test: $(INSTALLED)  ## Run every test. Real-time runs mostly sleep, so three go side by side
+	$(BIN)/pytest --numprocesses 3 --dist worksteal
 
 lint: $(INSTALLED)  ## Check style, types and the direction of imports
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/lint-imports
+	$(BIN)/lint-imports --no-logo
 
 format: $(INSTALLED)
 	$(BIN)/ruff check --fix-only .

@@ -35,6 +35,7 @@ class LinkConfig(Table, frozen=True, kw_only=True):
 class FeedConfig(Table, frozen=True, kw_only=True):
     address: str
     token: str
+    join_seconds: Patience = 120.0
     patience_seconds: Patience = 60.0
 
     def __post_init__(self) -> None:
@@ -79,6 +80,7 @@ def load_setup(path: Path) -> Setup:
             token=emulator.token,
             transport=link.transport,
             listen=Address.parse(link.listen) if link.listen else None,
+            join_seconds=emulator.join_seconds,
             patience_seconds=emulator.patience_seconds,
         ),
         orders=config.adversary,

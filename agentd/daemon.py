@@ -33,7 +33,6 @@ async def fly(setup: Setup) -> None:
             await daemon.fly_in_lockstep()
         else:
             await daemon.fly_in_real_time(MissionClock(start.start_ns, mission.step_ns))
-        log.info("finished", **tether.tally._asdict(), resent=tether.resent)
 
 
 class Daemon:
@@ -89,3 +88,5 @@ class Daemon:
         for reason in report.rejected.keys() - self._reasons_logged:
             log.warning("rejected", step=report.step, reason=reason)
             self._reasons_logged.add(reason)
+        if report.step == self._steps[-1]:
+            log.info("finished", step=report.step, resent=self._tether.resent)

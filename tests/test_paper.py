@@ -3,7 +3,9 @@
 import itertools
 
 import pytest
+from msgspec.structs import replace
 
+from agentd.mission.spec import AgentSpec
 from support.scenarios import (
     ATTACKS,
     BAD_RADIO,
@@ -28,6 +30,7 @@ SDHT, AVERAGE = "inference.algorithm=sdht", "inference.rule=average"
         (["paper-five", SDHT], None),
         (["paper-five"], 17),
         (["paper-twelve"], 130),
+        (["twelve", SDHT], 132),
         (["twelve"], 48),
         (["twelve", *NOISY_SENSOR], 159),
     ],
@@ -78,8 +81,11 @@ def test_theorems_1_and_2_every_good_agent_converges_whoever_lies(algorithm, att
 @pytest.mark.parametrize("algorithm", ["sdht", "adht"])
 def test_theorems_3_and_4_the_average_rule_converges_given_sources_enough(algorithm, attack):
     overrides = f"inference.algorithm={algorithm}", f"adversaries.0.attack={attack}"
-    scenario = bundled("five", AVERAGE, "sensor.observe_self=true", "sensor.range=2", *overrides)
-    assert fly(scenario).summary.settled_step is not None
+    five = bundled("five", AVERAGE, "sensor.observe_self=true", "radio.range=6", *overrides)
+    blind = AgentSpec(id=5, route=((5, 5),), suspect_route=((6, 5),), sensor_range=0)
+    flown = fly(replace(five, agents=(*five.agents, blind)))
+    assert flown.summary.settled_step is not None
+    assert flown.of(5)[-1].local_belief_in_truth < 0.99  # so it has learnt from its peers
 
 
 @pytest.mark.parametrize("traitor", [0, 1, 2, 4])

@@ -3,6 +3,7 @@
 import codecs
 import re
 import tomllib
+import unicodedata
 from pathlib import Path
 
 import tomli_w
@@ -37,13 +38,19 @@ def read_toml(path: Path) -> Document:
     if len(data) > MAX_FILE_BYTES:
         raise InputError(f"{path}: the file is larger than the limit of 16 MB")
     try:
-        return tomllib.loads(_decode(data))
+        text = _decode(data)
     except UnicodeError:
         raise InputError(f"{path}: this is not a text file; save it as UTF-8") from None
+    if not text.strip():
+        raise InputError(f"{path}: the file is empty")
+    try:
+        return tomllib.loads(text)
     except RecursionError:
         raise InputError(f"{path}: not valid TOML: brackets are nested too deeply") from None
     except ValueError as error:
-        raise InputError(f"{path}: not valid TOML: {error}") from None
+        raise InputError(
+            f"{path}: not valid TOML: {error}{_likely_cause(text, str(error))}"
+        ) from None
 
 
 def to_toml(table: Table) -> str:
@@ -51,6 +58,22 @@ def to_toml(table: Table) -> str:
     # tomli-w gives each number of a route a line of its own. It never breaks a line in a string.
     text = re.sub(r"(?<=\[)\n +(?=[\[\d])|(?<=[\]\d]),\n *(?=\])", "", text)
     return re.sub(r"(?<=[\]\d],)\n +", " ", text)
+
+
+def _likely_cause(text: str, error: str) -> str:
+    """What tomllib stopped at, if a common slip. The line may hold a key, so never quote it."""
+    place = re.search(r"at line (\d+), column (\d+)", error)
+    rest = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :] if place else ""
+    if not rest[:1].isascii():
+        character = unicodedata.name(rest[0], "special character").lower()
+        return f"; there is a {character} there, so retype it as plain text"
+    if rest.startswith("```"):
+        return "; remove the Markdown code fence"
+    if re.match(r",\d", rest):
+        return "; write decimals with a point, and lists in [brackets]"
+    if rest[:1].isalpha() and error.startswith("Invalid value"):
+        return '; put text in "quotes", and write true or false in lower case'
+    return ""
 
 
 def _decode(data: bytes) -> str:

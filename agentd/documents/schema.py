@@ -6,6 +6,7 @@ document so that an error can name the key, the value, and what would have been 
 
 import difflib
 import json
+import unicodedata
 from functools import cache
 from typing import Annotated, Any, TypeVar
 
@@ -146,7 +147,7 @@ def _convert_list(
 def _convert_choice(value: object, info: inspect.LiteralType, key: Key) -> object:
     choices = {str(choice): choice for choice in info.values}
     whole = int(value) if isinstance(value, float) and value.is_integer() else value
-    word = str(whole).strip().lower()
+    word = unicodedata.normalize("NFKC", str(whole)).strip().lower()
     if word not in choices:
         raise BadKey(key, f"{_show(value)} is not supported; {suggest(word, list(choices))}")
     return choices[word]

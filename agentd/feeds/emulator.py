@@ -27,6 +27,7 @@ class EmulatorFeed:
     transport: Transport
     listen: Address | None
     """Where the link listens. By default: any port, on the interface that reaches the emulator."""
+    join_seconds: float
     patience_seconds: float
 
     @asynccontextmanager
@@ -63,7 +64,7 @@ class EmulatorFeed:
         """Keep trying, so that the daemon may be started before the emulator."""
         reason = "no answer"
         try:
-            async with asyncio.timeout(self.patience_seconds):
+            async with asyncio.timeout(self.join_seconds):
                 while True:
                     try:
                         return Channel(*await asyncio.open_connection(*self.address))
@@ -73,5 +74,5 @@ class EmulatorFeed:
         except TimeoutError:
             raise SkyjuryError(
                 f"could not reach the emulator at {self.address} in "
-                f"{self.patience_seconds:g} s: {reason}"
+                f"{self.join_seconds:g} s: {reason}"
             ) from None

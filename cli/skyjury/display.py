@@ -89,7 +89,7 @@ def describe(summary: Summary) -> str:
     lines = [
         *(f"Agent {agent.id} accuses {_agents(agent.accused)}." for agent in summary.agents),
         f"Really compromised: {_agents(summary.compromised)}.",
-        f"Beliefs {_since('settled', summary.settled_step)}. "
+        f"Beliefs {_since('settled', summary.settled_step)}.",
         f"Accusations {_since('were all right', summary.verdict_step)}. "
         f"False verdicts: {summary.false_verdicts}.",
         f"Of {radio.offered:,} frames offered, {radio.delivered:,} were delivered"

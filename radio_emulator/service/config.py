@@ -27,6 +27,7 @@ class EmulatorConfig(Table, frozen=True, kw_only=True):
     listen: str = "127.0.0.1:0"
     clock: Clock = "realtime"
     record: Detail = "normal"
+    join_seconds: Patience = 120.0
     patience_seconds: Patience = 60.0
     agents: tuple[Pass, ...]
 

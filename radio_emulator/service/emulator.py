@@ -46,7 +46,7 @@ async def emulate(config_path: Path) -> None:
 async def _fly(scenario: Scenario, config: EmulatorConfig, lobby: Lobby, run: RunDirectory) -> None:
     flight_type = LockstepFlight if config.clock == "lockstep" else RealTimeFlight
     with trace_writer(run.trace) as sink:
-        seats = await lobby.whole_team()
+        seats = await lobby.whole_team(config.join_seconds)
         summary = await flight_type(scenario, seats, sink, full=config.record == "full").fly()
     run.write_summary(summary)
     for seat in seats:

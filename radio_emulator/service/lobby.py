@@ -64,18 +64,16 @@ class Lobby:
                     greeting.cancel()
                 await asyncio.gather(*self._greetings, return_exceptions=True)
 
-    async def whole_team(self) -> list[Seat]:
-        """Every agent's seat, in order of id. Patience starts afresh with each that joins."""
+    async def whole_team(self, join_seconds: float) -> list[Seat]:
+        """Every agent's seat, in order of id. The wait starts afresh with each that joins."""
         while absent := sorted(self._tokens.keys() - self._seats.keys()):
             self._newcomer.clear()
             try:
-                async with asyncio.timeout(self._patience_seconds):
+                async with asyncio.timeout(join_seconds):
                     await self._newcomer.wait()
             except TimeoutError:
                 names = ", ".join(f"agent {agent}" for agent in absent)
-                raise SkyjuryError(
-                    f"{names} did not join in {self._patience_seconds:g} s"
-                ) from None
+                raise SkyjuryError(f"{names} did not join in {join_seconds:g} s") from None
         return [self._seats[agent] for agent in sorted(self._seats)]
 
     async def beat(self) -> None:

@@ -37,6 +37,7 @@ SAME = {
     "1 for 1.0": CLEAN.replace("sigma = 1.0", "sigma = 1"),
     "quoted numbers": CLEAN.replace("steps = 100", 'steps = "100"').replace("false", '"False"'),
     "capitals": CLEAN.replace('"adht"', '"ADHT"').replace('"random"', '" Random"'),
+    "full-width letters": CLEAN.replace('"min"', '"\uff4d\uff49\uff4e"'),
     "no format": CLEAN.replace("format = 1\n", ""),
 }
 
@@ -92,7 +93,11 @@ WRONG = [
     ("f = 1", "f = true", "inference.f: expected a whole number"),
     ("sigma = 1.0", "sigma = nan", "sensor.sigma: expected a number"),
     ("sigma = 1.0", "sigma = 0", "sensor.sigma: expected a number"),
-    ("sigma = 1.0", "sigma = 1,0", "not valid TOML: Expected newline or end of document after a"),
+    ("sigma = 1.0", "sigma = 1,0", "(at line 22, column 10); write decimals with a point"),
+    ("f = 1", "f =\u00a01", "there is a no-break space there"),
+    ('"adht"', "\u201cadht\u201d", "there is a left double quotation mark there"),
+    ('"adht"', "adht", 'put text in "quotes"'),
+    ("# Five", "```toml\n# Five", "remove the Markdown code fence"),
     (
         "[radio]",
         "[radio]\nloss = 30",
@@ -142,7 +147,7 @@ def test_a_team_past_its_limit_is_refused(agents, limit):
         (b"#" * (16 * 2**20 + 1), "limit of 16 MB"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not a text file"),
         (b"a = " + b"[" * 100_000, "not valid TOML"),
-        (b"", "this key is required"),
+        (b"\n", "the file is empty"),
     ],
     ids=["huge", "binary", "nested", "empty"],
 )

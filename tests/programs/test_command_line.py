@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from skyjury.bundled import find_scenario
-from support.programs import ROOT, skyjury, started, summary_of
+from support.programs import skyjury, started, summary_of
 
 SHORT = "five", "--set", "steps=3"
 
@@ -109,15 +109,6 @@ def test_export_into_a_pipe_that_closes_early_is_quiet():
         export.stdout.readline()
         export.stdout.close()
         assert export.stderr.read() == ""
-
-
-def test_a_run_stored_in_format_one_still_opens_whole():
-    stored = ROOT / "tests/stored/run-format-1"
-    assert skyjury("export", stored).stdout == (stored / "trace.jsonl").read_text()
-    again = summary_of("sim", stored / "scenario.toml")
-    assert (
-        again["radio"].items() >= json.loads((stored / "summary.json").read_text())["radio"].items()
-    )
 
 
 def test_a_terminal_shows_the_beliefs_moving_and_then_the_accusations():

@@ -37,10 +37,10 @@ class Bench:
         placeholder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         placeholder.bind(("127.0.0.1", 0))
         self.port = placeholder.getsockname()[1]
+        address = f"127.0.0.1:{self.port}"
+        files.emulator_config(Path("run"), scenario=Path("scenario.toml"), listen=address)
         for agent in scenario.mission.ids:
-            files.daemon_config(agent, f"127.0.0.1:{self.port}")
-        listen = f'listen = "127.0.0.1:{self.port}"\nscenario = "scenario.toml"'
-        edit(files.emulator_config(Path("run")), 'listen = "127.0.0.1:0"', listen)
+            files.daemon_config(agent, address)
 
     def start(self, program, name):
         log = self._stack.enter_context(Path(f"{name}.log").open("w"))  # noqa: SIM115
@@ -120,7 +120,7 @@ def test_the_emulator_admits_only_the_right_daemon_with_the_right_mission_once(s
 
 
 def test_neither_waits_for_ever_for_the_other(stack):
-    bench = Bench(stack, patience_seconds=2)
+    bench = Bench(stack, join_seconds=2)
     assert (
         "could not reach the emulator" in skyjury("agent-0.toml", program="agentd", status=1).stderr
     )

@@ -114,9 +114,7 @@ def test_in_real_time_nobody_waits_for_a_frozen_daemon_and_it_skips_no_step():
         wait_for_step("run", 0)
         frozen = children_of(run)["agent-2"]
         os.kill(frozen, signal.SIGSTOP)
-        reached = max(record["step"] for record in json_lines("run/trace.jsonl"))
-        log = "run/logs/agent-0.log"
-        wait_until(lambda: any(line.get("step", 0) > reached + 10 for line in json_lines(log)))
+        wait_until(lambda: json_lines("run/logs/agent-0.log")[-1]["event"] == "finished")
         os.kill(frozen, signal.SIGCONT)
         stdout, stderr = run.communicate()
     assert json.loads(stdout)["agents"][2]["late_steps"] > 0

@@ -77,11 +77,11 @@ def test_a_child_that_dies_is_named(child, number, message):
     [
         ("agent-4", "realtime", "agent 4 stopped answering"),
         ("agent-4", "lockstep", "agent 4 stopped answering"),
-        ("emulator", "realtime", "has been silent for 6 s"),
+        ("emulator", "realtime", "has been silent for 5 s"),
     ],
 )
 def test_a_child_that_hangs_is_named(child, clock, message):
-    with started("skyjury", *ENDLESS, "--clock", clock, "--patience", 6) as run:
+    with started("skyjury", *ENDLESS, "--clock", clock, "--patience", 5) as run:
         children = flying(run)
         os.kill(children[child], signal.SIGSTOP)
         _, stderr = run.communicate()

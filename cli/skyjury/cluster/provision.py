@@ -21,6 +21,7 @@ class RunOptions:
     clock: Clock = "realtime"
     transport: Transport = "udp"
     record: Detail = "normal"
+    join_seconds: float = 120.0
     patience_seconds: float = 60.0
 
 
@@ -36,11 +37,17 @@ class TeamFiles:
         save_roster(home / _ROSTER, {agent: key.verify_key for agent, key in keys.items()})
         (home / _MISSION).write_text(to_toml(mission.spec), encoding="utf-8")
 
-    def emulator_config(self, prepared_run: Path) -> Path:
+    def emulator_config(
+        self, out: Path, *, scenario: Path | None = None, listen: str = "127.0.0.1:0"
+    ) -> Path:
+        """With no scenario file, `out` must be a run directory that has been claimed already."""
         config = EmulatorConfig(
-            out=str(prepared_run.resolve()),
+            out=str(out.resolve()),
+            scenario=str(scenario.resolve()) if scenario else None,
+            listen=listen,
             clock=self._options.clock,
             record=self._options.record,
+            join_seconds=self._options.join_seconds,
             patience_seconds=self._options.patience_seconds,
             agents=tuple(Pass(id=agent, token=token) for agent, token in self._tokens.items()),
         )
@@ -56,6 +63,7 @@ class TeamFiles:
             emulator=FeedConfig(
                 address=emulator_address,
                 token=self._tokens[agent],
+                join_seconds=self._options.join_seconds,
                 patience_seconds=self._options.patience_seconds,
             ),
             adversary=self._scenario.orders_for(agent),

@@ -61,12 +61,13 @@ class _Cluster:
     def supervise(self, until: Callable[[], bool]) -> None:
         # The emulator and the daemons bound their waits on each other, and name the one at fault.
         # This longer bound is for when none of them is left in a state to.
-        patience = self._options.patience_seconds
-        patience *= 3 if self.started else 2 + len(self.children)
-        patience += self._scenario.step_seconds
+        options = self._options
+        patience = 2 * (
+            options.join_seconds + options.patience_seconds + self._scenario.step_seconds
+        )
         deadline = time.monotonic() + patience
         while True:
-            # Nobody leaves before the summary is written, so look at them in the opposite order.
+            # A child exits only after the summary is written, so look for the summary second.
             dead = [child for child in self.children if not child.running]
             if dead and not self._run.summary.exists():
                 raise SkyjuryError(self._first_to_die(dead).obituary())
@@ -84,7 +85,7 @@ class _Cluster:
         self.children.append(Child(name, package, config, self._run.logs / f"{config.stem}.log"))
 
     def _emulator_address(self) -> str:
-        emulator, patience = self.children[0], self._options.patience_seconds
+        emulator, patience = self.children[0], self._options.join_seconds
         output = emulator.process.stdout
         assert output is not None
         if not select.select([output], [], [], patience)[0]:
