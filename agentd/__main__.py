@@ -20,6 +20,8 @@ def _prepare(config: Path) -> Job:
     from agentd.daemon import fly
 
     setup = load_setup(config)
+    # The one slow computation. Here it holds up neither the team's start nor a signal to stop.
+    _ = setup.mission.sources
     structlog.contextvars.bind_contextvars(agent=setup.agent)
     return fly(setup)
 

@@ -24,7 +24,6 @@ log = structlog.get_logger()
 async def fly(setup: Setup) -> None:
     """Fly one sortie, from joining the emulator until it has recorded the end."""
     mission = setup.mission
-    _ = mission.sources  # the one slow computation, so it comes before we say that we are ready
     async with setup.feed.join(setup.agent, mission.digest) as (start, tether):
         sortie = Sortie(mission.digest, setup.roster, start.start_ns)
         daemon = Daemon(make_node(mission, sortie, setup.agent, setup.key, setup.orders), tether)

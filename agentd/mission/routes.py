@@ -7,7 +7,7 @@ and two laps repeat together only after the product of their lengths.
 import bisect
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from agentd.cells import Box, Cell
@@ -47,27 +47,50 @@ class Route:
         self._legs = [*_legs([start, first], 0), *self.lap]
 
     def at(self, step: int) -> Cell:
-        return self.in_lap(step) if step >= self._lap_start else self._on_first_pass(step)
+        return self.in_lap(step) if step >= self._lap_start else self._leg_at(step).at(step)
 
     def in_lap(self, step: int) -> Cell:
         """Where the repeating part stands at every step equal to this one modulo the period."""
-        return self._on_first_pass(self._lap_start + (step - self._lap_start) % self.period)
+        step = self._in_first_lap(step)
+        return self._leg_at(step).at(step)
 
-    def _on_first_pass(self, step: int) -> Cell:
-        after = bisect.bisect(self._legs, step, key=lambda leg: leg.steps.start)
-        return self._legs[after - 1].at(step)
+    def legs_apart_from(self, other: "Route") -> Iterator[Leg]:
+        """The lap, less the stretches on which the other route is always in the same cell."""
+        if self.period % other.period:
+            yield from self.lap
+            return
+        for leg in self.lap:
+            step = leg.steps.start
+            while step < leg.steps.stop:
+                # Both fly straight until then, so if they agree at each end they do throughout.
+                stop = min(leg.steps.stop, step + other._steps_to_next_leg(step))
+                if any(leg.at(end) != other.in_lap(end) for end in (step, stop - 1)):
+                    yield Leg(range(step, stop), leg.at(step), leg.heading)
+                step = stop
+
+    def _steps_to_next_leg(self, step: int) -> int:
+        step = self._in_first_lap(step)
+        return self._leg_at(step).steps.stop - step
+
+    def _in_first_lap(self, step: int) -> int:
+        return self._lap_start + (step - self._lap_start) % self.period
+
+    def _leg_at(self, step: int) -> Leg:
+        return self._legs[bisect.bisect(self._legs, step, key=lambda leg: leg.steps.start) - 1]
 
 
-def meetings(a: Route, b: Route, reach: int) -> Iterator[int]:
+def meetings(
+    a: Route, b: Route, reach: int, legs_of_b: Iterable[Leg] | None = None
+) -> Iterator[int]:
     """Every step, modulo the lcm of their periods, at which two laps are within reach.
 
     Lap a's step s and lap b's step t fall together exactly when the gcd of the periods divides
-    t − s, and the Chinese remainder theorem says when.
+    t − s, and the Chinese remainder theorem says when. The search may be kept to some of b's legs.
     """
     gcd = math.gcd(a.period, b.period)
     laps = b.period // gcd
     inverse = pow(a.period // gcd, -1, laps)
-    for leg_a, leg_b in itertools.product(a.lap, b.lap):
+    for leg_a, leg_b in itertools.product(a.lap, b.lap if legs_of_b is None else legs_of_b):
         for s in leg_a.steps_inside(leg_b.box(margin=reach)):
             near = leg_b.steps_inside(Box.spanning(leg_a.at(s), leg_a.at(s), margin=reach))
             for t in near[(s - near.start) % gcd :: gcd]:

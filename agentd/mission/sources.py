@@ -7,11 +7,8 @@ from agentd.mission.routes import Route, meetings
 
 def is_source(observer: Route, reach: int, planned: Route, suspect: Route) -> bool:
     """Whether the observer keeps seeing one of a subject's two cells while they differ."""
-    if planned.lap == suspect.lap:  # they never differ, which the search takes longest to find
-        return False
-    return _sees_apart(observer, reach, planned, suspect) or _sees_apart(
-        observer, reach, suspect, planned
-    )
+    either_way = (planned, suspect), (suspect, planned)
+    return any(_sees_apart(observer, reach, seen, other) for seen, other in either_way)
 
 
 def _sees_apart(observer: Route, reach: int, seen: Route, other: Route) -> bool:
@@ -19,6 +16,6 @@ def _sees_apart(observer: Route, reach: int, seen: Route, other: Route) -> bool:
     stride = math.gcd(math.lcm(observer.period, seen.period), other.period)
     return any(
         other.in_lap(step + shift) != seen.in_lap(step)
-        for step in meetings(observer, seen, reach)
+        for step in meetings(observer, seen, reach, seen.legs_apart_from(other))
         for shift in range(0, other.period, stride)
     )

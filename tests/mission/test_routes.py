@@ -67,6 +67,25 @@ def test_sources_are_found_on_laps_whose_common_period_could_never_be_walked():
     assert not is_source(far, 3, planned, suspect)
 
 
+@given(cells, waypoints, cells, cells)
+def test_the_legs_apart_from_a_route_of_the_same_period_hold_every_step_that_differs(
+    start, points, a, b
+):
+    ours = Route(start, [*points, a, b, a])
+    theirs = Route(start, [*points, a, (a[0], b[1]), b, a])  # the other way round a corner
+    kept = {step: leg.at(step) for leg in ours.legs_apart_from(theirs) for step in leg.steps}
+    lap = {step: ours.at(step) for leg in ours.lap for step in leg.steps}
+    assert {s: cell for s, cell in lap.items() if cell != theirs.in_lap(s)}.items() <= kept.items()
+    assert kept.items() <= lap.items()
+    assert list(ours.legs_apart_from(ours)) == []
+
+
+def test_a_long_shared_stretch_in_full_view_makes_no_source_and_is_not_walked():
+    stem, corner = [(0, 0), (90_000, 0)], [(99_000, 9000), (90_000, 0)]
+    planned, suspect = Route((0, 0), stem + corner), Route((0, 0), [*stem, (90_000, 9000), *corner])
+    assert not is_source(Route((0, 0), [(0, 0), (79_999, 0)]), 1000, planned, suspect)
+
+
 def test_an_agent_is_its_own_source_only_if_it_observes_itself():
     assert not bundled("five").mission.sources.diagonal().any()
     assert bundled("five", "sensor.observe_self=true").mission.sources.diagonal().all()
