@@ -4,8 +4,9 @@ import structlog
 
 from agentd.attacks import make_node
 from agentd.config import Setup
-from agentd.feeds.clock import MissionClock
+from agentd.feeds.clock import LATE_AFTER_STEPS, MissionClock
 from agentd.jobs import together
+from agentd.links.channel import ChannelClosed
 from agentd.links.tether import Tether
 from agentd.node import Node
 from agentd.report import Report
@@ -16,7 +17,6 @@ from agentd.wire.testbed import Done, End, Parcel, Sensing
 # Peers close the last step at the instant that this one opens. Speaking a little later keeps our
 # message out of the update that a slightly slower peer has yet to finish.
 BROADCAST_AFTER_STEPS = 0.25
-LATE_AFTER_STEPS = 0.5
 
 log = structlog.get_logger()
 
@@ -39,18 +39,19 @@ class Daemon:
         self._node, self._tether = node, tether
         self._steps = range(1, node.mission.spec.steps + 1)
         self._sensings: dict[int, Sensing] = {}
+        self._punctual = 0
         self._reasons_logged: set[str] = set()
         tether.on_stranger = lambda: node.count_rejection(Reason.NOT_FROM_EMULATOR)
 
     async def fly_in_real_time(self, clock: MissionClock) -> None:
-        self._tether.on_parcel = lambda parcel: self._node.receive(parcel.frame.data)
+        self._tether.on_parcel = self._receive
         await together(self._step_on_own_timer(clock), self._collect_sensings())
 
     async def fly_in_lockstep(self) -> None:
         node, tether = self._node, self._tether
         self._report(node.launch())
         for step in self._steps:
-            sensing = await tether.receive(Sensing)
+            sensing = self._checked(await tether.receive(Sensing))
             await tether.send_batch(self._parcels(step))
             for parcel in await tether.receive_batch():
                 node.receive(parcel.frame.data)
@@ -74,13 +75,22 @@ class Daemon:
     async def _collect_sensings(self) -> None:
         while isinstance(message := await self._tether.receive(Sensing, End), Sensing):
             if message.step > self._node.step:
-                self._sensings[message.step] = message
+                self._sensings[message.step] = self._checked(message)
+
+    def _checked(self, sensing: Sensing) -> Sensing:
+        if strangers := sensing.readings.keys() - self._node.mission.index.keys():
+            raise ChannelClosed(f"sent a reading of an unknown agent, {min(strangers)}")
+        return sensing
+
+    def _receive(self, parcel: Parcel) -> None:
+        self._punctual += parcel.step > self._node.step
+        self._node.receive(parcel.frame.data)
 
     def _parcels(self, step: int) -> list[Parcel]:
         return [Parcel(frame, step, n) for n, frame in enumerate(self._node.broadcast(step))]
 
     def _report(self, report: Report, *, late: bool = False) -> None:
-        self._tether.channel.send(Done(report, late, self._tether.tally))
+        self._tether.channel.send(Done(report, late, self._tether.tally, self._punctual))
         for subject, verdict in report.verdicts.items():
             log.info("verdict", step=report.step, subject=subject, verdict=verdict.value)
         # Once for each reason, or a hostile peer could fill the disk. The report has the counts.

@@ -1,5 +1,7 @@
 """Seeded randomness in which no draw depends on the draws made before it."""
 
+import hashlib
+import struct
 from dataclasses import dataclass
 from enum import IntEnum
 
@@ -25,3 +27,9 @@ class Dice:
         """
         key = (self.stream, *occasion)
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
+
+    def uniforms(self, *occasion: int) -> list[float]:
+        """Eight numbers in [0, 1) for one occasion, without the cost of making a generator."""
+        key = struct.pack(f">{2 + len(occasion)}Q", self.seed, self.stream, *occasion)
+        words = struct.unpack(">8I", hashlib.sha256(key).digest())
+        return [word / 2**32 for word in words]

@@ -14,7 +14,7 @@ import numpy as np
 
 from agentd.cells import Cells, within
 from agentd.dice import Dice, Stream
-from agentd.wire.testbed import Parcel
+from agentd.wire.testbed import Parcel, Tally
 from radio_emulator.scenario import EmulatedRadio, Scenario
 from radio_emulator.world import World
 
@@ -35,19 +35,28 @@ class Accounts:
     dropped: dict[Drop, int] = field(default_factory=lambda: dict.fromkeys(Drop, 0))
     duplicated: int = 0
     corrupted: int = 0
+    late: int = 0
+    """Frames that the host kept from the update for which they were due."""
 
     def write_off(self, reason: Drop, offers: int) -> None:
         """Offers that end as soon as they are made."""
         self.offered += offers
         self.dropped[reason] += offers
 
-    def undeliver(self, reason: Drop, deliveries: int) -> None:
-        """Deliveries that turn out not to have reached their node."""
-        self.delivered -= deliveries
-        self.dropped[reason] += deliveries
+    def reconcile(self, ours: Tally, theirs: Tally, *, listeners: int, dead: bool) -> None:
+        """Set the emulator's count of one daemon's parcels against the daemon's own.
+
+        Afterwards `delivered` is what reached daemons in time for some update.
+        """
+        never_on_air = max(0, theirs.sent - ours.received)
+        self.write_off(Drop.HOST_LOSS, never_on_air * listeners)
+        skipped, outstanding = max(0, theirs.newest - theirs.received), ours.sent - theirs.newest
+        self.delivered -= skipped + outstanding
+        self.dropped[Drop.HOST_LOSS] += skipped
+        self.dropped[Drop.DEAD_NODE if dead else Drop.IN_FLIGHT] += outstanding
 
 
-class _Flight(NamedTuple):
+class Delivery(NamedTuple):
     """Sorts by time, and then by nothing that depends on arrival order or on keys."""
 
     due_ns: int
@@ -75,7 +84,7 @@ class Medium:
         self._nodes = list(ranges)
         self._row = {node: row for row, node in enumerate(ranges)}
         self._dead: set[int] = set()
-        self._flights: list[_Flight] = []
+        self._in_flight: list[Delivery] = []
 
     @classmethod
     def of(cls, scenario: Scenario, world: World) -> "Medium":
@@ -86,34 +95,30 @@ class Medium:
 
     @property
     def next_due_ns(self) -> int | None:
-        return self._flights[0].due_ns if self._flights else None
+        return self._in_flight[0].due_ns if self._in_flight else None
 
     def transmit(self, sender: int, parcel: Parcel) -> None:
         """Put a frame on the air, at the opening of its step."""
-        listeners = self._listeners(sender, parcel)
-        if not listeners:
-            return
-        # The same draws are made whatever the settings, so changing one disturbs no other.
-        rng = self._dice.roll(sender, parcel.step, parcel.serial)
-        for listener, draws in zip(
-            listeners, rng.random((len(listeners), 9)).tolist(), strict=True
-        ):
-            self._offer(sender, parcel, listener, 0, draws[1:5])
-            if draws[0] < self._radio.duplicate:
+        for listener in self._listeners(sender, parcel):
+            # Each link has its own dice, so no setting, range included, disturbs another's draws.
+            occasion = sender, parcel.step, parcel.serial, listener
+            draws = self._dice.uniforms(*occasion, 0)
+            self._offer(sender, parcel, listener, 0, draws)
+            if draws[-1] < self._radio.duplicate:
                 self.accounts.duplicated += 1
-                self._offer(sender, parcel, listener, 1, draws[5:9])
+                self._offer(sender, parcel, listener, 1, self._dice.uniforms(*occasion, 1))
 
-    def arrivals(self, before_ns: int) -> Iterator[tuple[int, bytes]]:
-        """Each listener and frame due before that time since the start, earliest first."""
-        while self._flights and self._flights[0].due_ns < before_ns:
-            flight = heapq.heappop(self._flights)
-            if flight.listener in self._dead:
+    def arrivals(self, before_ns: int) -> Iterator[Delivery]:
+        """What is due before that time since the start, earliest first."""
+        while self._in_flight and self._in_flight[0].due_ns < before_ns:
+            delivery = heapq.heappop(self._in_flight)
+            if delivery.listener in self._dead:
                 self.accounts.dropped[Drop.DEAD_NODE] += 1
             else:
                 self.accounts.delivered += 1
-                yield flight.listener, flight.data
+                yield delivery
 
-    def arrivals_in(self, step: int) -> Iterator[tuple[int, bytes]]:
+    def arrivals_in(self, step: int) -> Iterator[Delivery]:
         """What arrives in time for a step's update."""
         return self.arrivals(step * self._step_ns)
 
@@ -122,8 +127,8 @@ class Medium:
 
     def close(self) -> Accounts:
         """End the mission, dropping what is still in the air."""
-        self.accounts.dropped[Drop.IN_FLIGHT] += len(self._flights)
-        self._flights.clear()
+        self.accounts.dropped[Drop.IN_FLIGHT] += len(self._in_flight)
+        self._in_flight.clear()
         return self.accounts
 
     def _listeners(self, sender: int, parcel: Parcel) -> list[int]:
@@ -139,7 +144,7 @@ class Medium:
     def _offer(
         self, sender: int, parcel: Parcel, listener: int, copy: int, draws: list[float]
     ) -> None:
-        loss, corruption, bit, jitter = draws
+        loss, corruption, bit, jitter, *_ = draws
         radio, data = self._radio, parcel.frame.data
         if loss < radio.loss:
             self.accounts.write_off(Drop.LOSS, 1)
@@ -150,8 +155,8 @@ class Medium:
         delay_ns = round((radio.delay_ms + jitter * radio.jitter_ms) * 1e6)
         due_ns = (parcel.step - 1) * self._step_ns + delay_ns
         self.accounts.offered += 1
-        flight = _Flight(due_ns, parcel.step, sender, parcel.serial, listener, copy, data)
-        heapq.heappush(self._flights, flight)
+        delivery = Delivery(due_ns, parcel.step, sender, parcel.serial, listener, copy, data)
+        heapq.heappush(self._in_flight, delivery)
 
 
 def _flip(data: bytes, bit: int) -> bytes:

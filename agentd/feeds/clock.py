@@ -3,6 +3,8 @@
 import asyncio
 import time
 
+LATE_AFTER_STEPS = 0.5
+
 
 class MissionClock:
     """Step t opens at t − 1 steps after the start, and closes at t.

@@ -51,14 +51,13 @@ class EmulatorFeed:
             )
             log.info("ready", transport=self.transport, port=link.port)
             try:
-                start = await channel.receive(Start, patience_seconds=self.patience_seconds)
+                start = await channel.receive(Start, patience_seconds=self.join_seconds)
                 port = Address(channel.peer_host, start.port)
                 yield start, Tether(channel, link, port, start.ticket, self.patience_seconds)
             except ChannelClosed as reason:
                 raise SkyjuryError(f"the emulator at {self.address} {reason}") from None
             except TimeoutError:
-                silence = f"has been silent for {self.patience_seconds:g} s"
-                raise SkyjuryError(f"the emulator at {self.address} {silence}") from None
+                raise SkyjuryError(f"the emulator at {self.address} stopped answering") from None
 
     async def _connect(self) -> Channel:
         """Keep trying, so that the daemon may be started before the emulator."""

@@ -8,6 +8,7 @@ from agentd.wire import testbed
 from agentd.wire.testbed import ChannelMessage, Heartbeat, Refusal
 
 MAX_MESSAGE_BYTES = 4 * 2**20  # a report of sixteen agents' joint beliefs takes a quarter of it
+MAX_BACKLOG_BYTES = 128 * 2**20
 
 M = TypeVar("M", bound=ChannelMessage)
 
@@ -22,9 +23,15 @@ class Channel:
         self.peer_host: str = (writer.get_extra_info("peername") or [""])[0]
         self.local_host: str = writer.get_extra_info("sockname")[0]
 
+    @property
+    def closed(self) -> bool:
+        return self._reader.at_eof() or self._writer.is_closing()
+
     def send(self, message: ChannelMessage) -> None:
-        """Never waits. What bounds the backlog is that each end gives up on a silent other."""
-        if not self._writer.is_closing():
+        """Never waits. If the other end falls too far behind, the next `receive` says so."""
+        if self._writer.transport.get_write_buffer_size() > MAX_BACKLOG_BYTES:
+            self._reader.set_exception(ChannelClosed("fell too far behind in reading"))
+        elif not self._writer.is_closing():
             data = testbed.encode(message)
             self._writer.write(len(data).to_bytes(4) + data)
 

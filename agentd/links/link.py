@@ -1,8 +1,11 @@
 """What every transport does: carry datagrams, promptly or not at all."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
+
+_HOST = re.compile(r"([\w:%-]{1,63}\.)*[\w:%-]{1,63}\.?", re.ASCII)
 
 
 class Address(NamedTuple):
@@ -15,7 +18,10 @@ class Address(NamedTuple):
         host, _, port = text.strip().rpartition(":")
         if not (host and port.isdecimal() and int(port) <= 65535):
             raise ValueError(f'expected "host:port", with a port up to 65535, not "{text}"')
-        return cls(host.removeprefix("[").removesuffix("]"), int(port))
+        host = host.removeprefix("[").removesuffix("]")
+        if not _HOST.fullmatch(host):
+            raise ValueError(f'expected "host:port", but "{host}" is not a name or an IP address')
+        return cls(host, int(port))
 
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"

@@ -13,6 +13,7 @@ from agentd.links.link import Address, Link
 from agentd.wire.testbed import Missing, Parcel, Resent, Sent, Tally, unwrap, wrap
 
 _QUIET_SECONDS = 0.1  # with no parcel for this long, the rest are taken for lost
+_MAX_BATCH = 2**20  # well above sixteen agents' beliefs in the smallest frames, all duplicated
 
 
 class Tether:
@@ -58,21 +59,25 @@ class Tether:
     async def receive_batch(self) -> list[Parcel]:
         """Lockstep: all of a step's parcels, in the order sent."""
         last = (await self.receive(Sent)).last
-        await self.wait_for_parcels(last)
+        if not 0 <= last - self._collected <= _MAX_BATCH:
+            raise ChannelClosed(f"claimed {last - self._collected:,} parcels in one step")
+        await self.wait_for_parcels(last, _QUIET_SECONDS)
         numbers = range(self._collected + 1, last + 1)
         missing = [number for number in numbers if number not in self._held]
         self.channel.send(Missing(missing))
-        for _ in missing:
+        for number in missing:
             self._accept((await self.receive(Resent)).datagram)
+            if number not in self._held:
+                raise ChannelClosed(f"resent something other than parcel {number}")
         self._collected = last
         return [self._held.pop(number) for number in numbers]
 
-    async def wait_for_parcels(self, total: int) -> None:
+    async def wait_for_parcels(self, total: int, quiet_seconds: float) -> None:
         """Until that many have come since the start, or the link has gone quiet."""
         with suppress(TimeoutError):
             while self._received < total:
                 self._arrival.clear()
-                async with asyncio.timeout(_QUIET_SECONDS):
+                async with asyncio.timeout(quiet_seconds):
                     await self._arrival.wait()
 
     def _accept(self, datagram: bytes) -> None:

@@ -19,10 +19,13 @@ def encode_belief(belief: Logs) -> bytes:
 
 
 def decode_belief(payload: bytes, shape: tuple[int, ...]) -> Logs:
-    """The sum is not tested: the rules are safe against any values that are probabilities."""
-    if len(payload) != encoded_bytes(shape):
-        raise Rejected(Reason.INVALID_BELIEF)
-    belief = np.frombuffer(payload, _EXACT).reshape(shape)
-    if not (belief <= 0).all():  # NaN fails this too
-        raise Rejected(Reason.INVALID_BELIEF)
-    return belief
+    if len(payload) % _EXACT.itemsize == 0:
+        values = np.frombuffer(payload, _EXACT)
+        if is_belief(values, shape):
+            return values.reshape(shape)
+    raise Rejected(Reason.INVALID_BELIEF)
+
+
+def is_belief(values: Logs, shape: tuple[int, ...]) -> bool:
+    """NaN fails too. The sum is not tested: the rules are safe against any probabilities."""
+    return values.size == math.prod(shape) and bool((values <= 0).all())

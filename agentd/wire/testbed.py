@@ -73,6 +73,8 @@ class Done(ChannelMessage, frozen=True):
     report: Report
     late: bool
     tally: Tally
+    punctual: int
+    """In real time: how many parcels, since the start, came in time for their step's update."""
 
 
 class Sent(ChannelMessage, frozen=True):
@@ -121,8 +123,9 @@ def decode(data: bytes) -> Any:
 class Parcel(NamedTuple):
     """A frame on its way to the emulated air, or from it.
 
-    The step and the serial number among that step's frames pick the radio's dice, so that a
-    frame's fate does not depend on when the host got round to it.
+    On the way there, the step and the serial number among that step's frames pick the radio's
+    dice, so that a frame's fate does not depend on when the host got round to it. On the way back,
+    the step is the last whose update the frame may reach without being late, or 0 for none.
     """
 
     frame: Frame

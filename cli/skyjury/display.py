@@ -100,15 +100,15 @@ def describe(summary: Summary) -> str:
 
 def host_warning(summary: Summary) -> str | None:
     """Say so when the machine, and not the scenario, has shaped the result."""
-    late = sum(agent.late_steps for agent in summary.agents)
-    missed = sum(agent.missed_readings for agent in summary.agents)
-    lost = summary.radio.dropped["host_loss"]
-    if not (late or missed or lost):
-        return None
-    return (
-        f"this machine did not keep up (late steps: {late}, missed readings: {missed}, frames "
-        f"lost by the host: {lost}); raise step_seconds, or use --clock lockstep"
-    )
+    symptoms = {
+        "late steps": sum(agent.late_steps for agent in summary.agents),
+        "late frames": summary.radio.late_frames,
+        "lost frames": summary.radio.dropped["host_loss"],
+        "missed readings": sum(agent.missed_readings for agent in summary.agents),
+    }
+    if seen := ", ".join(f"{symptom}: {n:,}" for symptom, n in symptoms.items() if n):
+        return f"this machine did not keep up ({seen}); raise step_seconds, or use --clock lockstep"
+    return None
 
 
 def _cell(verdict: Verdict, suspicion: float) -> Text:

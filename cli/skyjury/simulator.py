@@ -23,8 +23,8 @@ def simulate(scenario: Scenario, sink: StepSink, *, full: bool = False) -> Summa
         for node in nodes.values():
             for serial, frame in enumerate(node.broadcast(step)):
                 medium.transmit(node.id, Parcel(frame, step, serial))
-        for listener, data in medium.arrivals_in(step):
-            nodes[listener].receive(data)
+        for delivery in medium.arrivals_in(step):
+            nodes[delivery.listener].receive(delivery.data)
         for node in nodes.values():
             sensing = world.sense(node.id, step)
             recorder.add(node.update(step, sensing.position, sensing.readings))

@@ -48,6 +48,7 @@ class RadioSummary(Struct, kw_only=True):
     dropped: dict[str, int]
     duplicated: int
     corrupted: int
+    late_frames: int
 
 
 class Summary(Struct, kw_only=True):

@@ -66,6 +66,7 @@ class Recorder:
                 dropped={reason.value: n for reason, n in accounts.dropped.items()},
                 duplicated=accounts.duplicated,
                 corrupted=accounts.corrupted,
+                late_frames=accounts.late,
             ),
         )
 

@@ -35,7 +35,7 @@ async def emulate(config_path: Path) -> None:
     for warning in scenario.warnings():
         log.warning(warning)
 
-    lobby = Lobby(tokens, scenario.mission.digest, config.patience_seconds)
+    lobby = Lobby(tokens, scenario.mission.digest, config.join_seconds, config.patience_seconds)
     async with lobby.open(Address.parse(config.listen)) as address, alongside(lobby.beat()):
         with nullcontext() if config.scenario is None else run.claim(scenario):
             # The one line on standard output: how a parent learns which port was free.
@@ -46,7 +46,7 @@ async def emulate(config_path: Path) -> None:
 async def _fly(scenario: Scenario, config: EmulatorConfig, lobby: Lobby, run: RunDirectory) -> None:
     flight_type = LockstepFlight if config.clock == "lockstep" else RealTimeFlight
     with trace_writer(run.trace) as sink:
-        seats = await lobby.whole_team(config.join_seconds)
+        seats = await lobby.whole_team()
         summary = await flight_type(scenario, seats, sink, full=config.record == "full").fly()
     run.write_summary(summary)
     for seat in seats:

@@ -10,8 +10,9 @@ import structlog
 from agentd.errors import SkyjuryError
 from agentd.jobs import Job, together
 from agentd.links.channel import ChannelClosed
+from agentd.wire.encoding import is_belief
 from agentd.wire.testbed import Clock, Done, Parcel, Start
-from radio_emulator.medium import Accounts, Drop, Medium
+from radio_emulator.medium import Medium
 from radio_emulator.recording.formats import Summary
 from radio_emulator.recording.recorder import Recorder, StepSink
 from radio_emulator.scenario import Scenario
@@ -43,7 +44,9 @@ class Flight(ABC):
         await self.run_steps()
         accounts = self.medium.close()
         for seat in self.seats.values():
-            self._reconcile(seat, accounts)
+            listeners = len(self.seats) - 1
+            accounts.reconcile(seat.tether.tally, seat.tally, listeners=listeners, dead=seat.left)
+            accounts.late += 0 if seat.left else seat.due - seat.punctual
         pids = {seat.agent: seat.pid for seat in self.seats.values()}
         return self.recorder.summarise(accounts, pids)
 
@@ -65,7 +68,10 @@ class Flight(ABC):
         report = done.report
         if (report.agent, report.step) != (seat.agent, seat.reported_step + 1):
             raise ChannelClosed(f"reported step {report.step} of agent {report.agent} out of turn")
-        seat.reported_step, seat.tally = report.step, done.tally
+        shape = self.scenario.mission.hypotheses.shape
+        if not all(is_belief(b, shape) for b in (report.local_belief, report.actual_belief)):
+            raise ChannelClosed("reported something that is not a belief")
+        seat.reported_step, seat.tally, seat.punctual = report.step, done.tally, done.punctual
         self.recorder.add(report, late=done.late)
 
     async def _attend(self, seat: Seat, exchange: Callable[[Seat], Job]) -> None:
@@ -82,14 +88,3 @@ class Flight(ABC):
                 f"agent {seat.agent} stopped answering before it had reported step "
                 f"{seat.reported_step + 1}"
             ) from None
-
-    def _reconcile(self, seat: Seat, accounts: Accounts) -> None:
-        """Set our count of parcels against the daemon's, so that `delivered` is what it got."""
-        ours, theirs = seat.tether.tally, seat.tally
-        never_on_air = max(0, theirs.sent - ours.received)
-        accounts.write_off(Drop.HOST_LOSS, never_on_air * (len(self.seats) - 1))
-        skipped = max(0, theirs.newest - theirs.received)
-        accounts.undeliver(Drop.HOST_LOSS, skipped)
-        accounts.undeliver(
-            Drop.DEAD_NODE if seat.left else Drop.IN_FLIGHT, ours.sent - theirs.newest
-        )

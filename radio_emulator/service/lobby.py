@@ -33,16 +33,24 @@ class Seat:
     reported_step: int = -1
     tally: Tally = field(default_factory=Tally)
     """The daemon's own count of parcels, as of its last report."""
+    due: int = 0
+    punctual: int = 0
+    """In real time: how many frames were due for its updates, and how many came in time."""
     left: bool = False
 
 
 class Lobby:
     def __init__(
-        self, tokens: Mapping[int, str], mission_digest: bytes, patience_seconds: float
+        self,
+        tokens: Mapping[int, str],
+        mission_digest: bytes,
+        join_seconds: float,
+        patience_seconds: float,
     ) -> None:
         self._tokens, self._mission_digest = tokens, mission_digest
-        self._patience_seconds = patience_seconds
-        self._admitted: set[int] = set()
+        self._join_seconds, self._patience_seconds = join_seconds, patience_seconds
+        self._door = asyncio.Lock()
+        self._complete = False
         self._seats: dict[int, Seat] = {}
         self._newcomer = asyncio.Event()
         self._greetings: set[asyncio.Task[None]] = set()
@@ -64,16 +72,17 @@ class Lobby:
                     greeting.cancel()
                 await asyncio.gather(*self._greetings, return_exceptions=True)
 
-    async def whole_team(self, join_seconds: float) -> list[Seat]:
+    async def whole_team(self) -> list[Seat]:
         """Every agent's seat, in order of id. The wait starts afresh with each that joins."""
-        while absent := sorted(self._tokens.keys() - self._seats.keys()):
+        while absent := [agent for agent in sorted(self._tokens) if not self._is_seated(agent)]:
             self._newcomer.clear()
             try:
-                async with asyncio.timeout(join_seconds):
+                async with asyncio.timeout(self._join_seconds):
                     await self._newcomer.wait()
             except TimeoutError:
                 names = ", ".join(f"agent {agent}" for agent in absent)
-                raise SkyjuryError(f"{names} did not join in {join_seconds:g} s") from None
+                raise SkyjuryError(f"{names} did not join in {self._join_seconds:g} s") from None
+        self._complete = True
         return [self._seats[agent] for agent in sorted(self._seats)]
 
     async def beat(self) -> None:
@@ -92,16 +101,18 @@ class Lobby:
         async with AsyncExitStack() as unless_seated:
             unless_seated.push_async_callback(channel.close)
             try:
-                hello = await channel.receive(Hello, patience_seconds=self._patience_seconds)
-                self._admit(hello)
-                await self._seat(hello, channel)
-            except (ChannelClosed, TimeoutError, SkyjuryError) as reason:
-                log.warning("refused", peer=channel.peer_host, reason=str(reason) or "silent")
-                channel.send(Refusal(str(reason)))
+                hello = await channel.receive(Hello, patience_seconds=self._join_seconds)
+                async with self._door:
+                    self._check(hello)
+                    await self._seat(hello, channel)
+            except (ChannelClosed, TimeoutError, SkyjuryError) as error:
+                reason = str(error) or f"said nothing for {self._join_seconds:g} s"
+                log.warning("refused", peer=channel.peer_host, reason=reason)
+                channel.send(Refusal(reason))
             else:
                 self._resources.push_async_exit(unless_seated.pop_all())
 
-    def _admit(self, hello: Hello) -> None:
+    def _check(self, hello: Hello) -> None:
         if hello.version != VERSION:
             raise SkyjuryError(f"it speaks testbed protocol {VERSION}, not {hello.version}")
         token = self._tokens.get(hello.agent)
@@ -109,9 +120,14 @@ class Lobby:
             raise SkyjuryError(f"that is not agent {hello.agent}'s token")
         if hello.mission_digest != self._mission_digest:
             raise SkyjuryError(f"agent {hello.agent}'s mission is not the scenario's")
-        if hello.agent in self._admitted:
+        if self._is_seated(hello.agent):
             raise SkyjuryError(f"agent {hello.agent} has joined already")
-        self._admitted.add(hello.agent)
+        if self._complete:
+            raise SkyjuryError(f"agent {hello.agent} has left the mission, and cannot rejoin it")
+
+    def _is_seated(self, agent: int) -> bool:
+        """Until the start, a daemon that goes away frees its seat for its successor."""
+        return agent in self._seats and not self._seats[agent].tether.channel.closed
 
     async def _seat(self, hello: Hello, channel: Channel) -> None:
         link = await open_link(hello.transport, Address(channel.local_host, 0))

@@ -17,8 +17,8 @@ class LockstepFlight(Flight):
         for step in range(1, self.scenario.steps + 1):
             await self.with_each_daemon(partial(self._open_step, step))
             arrivals: dict[int, list[Parcel]] = defaultdict(list)
-            for listener, data in self.medium.arrivals_in(step):
-                arrivals[listener].append(Parcel(Frame(data)))
+            for delivery in self.medium.arrivals_in(step):
+                arrivals[delivery.listener].append(Parcel(Frame(delivery.data), step))
             await self.with_each_daemon(partial(self._close_step, arrivals))
 
     async def _open_step(self, step: int, seat: Seat) -> None:

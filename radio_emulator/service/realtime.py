@@ -4,7 +4,7 @@ import asyncio
 from contextlib import suppress
 from functools import partial
 
-from agentd.feeds.clock import MissionClock
+from agentd.feeds.clock import LATE_AFTER_STEPS, MissionClock
 from agentd.jobs import alongside
 from agentd.wire.frames import Frame
 from agentd.wire.testbed import Done, Parcel
@@ -14,6 +14,7 @@ from radio_emulator.service.lobby import Seat
 # Readings go out ahead of their step, or a hiccup of this process would pass for a sensor fault.
 _SENSING_LEAD_SECONDS = 1.0
 _MAX_SENSING_LEAD_STEPS = 200
+_LAST_PARCELS_SECONDS = 3.0  # a last report can overtake them; waited only if some are missing
 
 
 class RealTimeFlight(Flight):
@@ -26,35 +27,41 @@ class RealTimeFlight(Flight):
             seat.tether.on_parcel = partial(self._on_parcel, seat, transmitted)
         async with alongside(self._send_sensings(clock), self._relay(clock, transmitted)):
             await self.with_each_daemon(self._take_reports)
+        self._deliver(clock.now_ns)  # too late for any daemon, but it must be counted as late
 
     def _on_parcel(self, seat: Seat, transmitted: asyncio.Event, parcel: Parcel) -> None:
         self.transmit(seat, parcel)
         transmitted.set()
 
     async def _send_sensings(self, clock: MissionClock) -> None:
-        lead_steps = min(
-            _SENSING_LEAD_SECONDS / self.scenario.step_seconds, _MAX_SENSING_LEAD_STEPS
-        )
+        lead = min(_SENSING_LEAD_SECONDS / self.scenario.step_seconds, _MAX_SENSING_LEAD_STEPS)
         for step in range(1, self.scenario.steps + 1):
-            await clock.until(step - 1 - lead_steps)
+            await clock.until(step - 1 - lead)
             for seat in self.seats.values():
                 seat.tether.channel.send(self.world.sense(seat.agent, step))
 
     async def _relay(self, clock: MissionClock, transmitted: asyncio.Event) -> None:
         while True:
             transmitted.clear()
-            for listener, data in self.medium.arrivals(clock.now_ns):
-                self.seats[listener].tether.send(Parcel(Frame(data)))
+            self._deliver(clock.now_ns)
             due_ns = self.medium.next_due_ns
+            seconds = None if due_ns is None else (due_ns - clock.now_ns) / 1e9
             with suppress(TimeoutError):
-                async with asyncio.timeout(
-                    None if due_ns is None else (due_ns - clock.now_ns) / 1e9
-                ):
+                async with asyncio.timeout(seconds):
                     await transmitted.wait()
+
+    def _deliver(self, now_ns: int) -> None:
+        step_ns = self.scenario.mission.step_ns
+        for delivery in self.medium.arrivals(now_ns):
+            # A frame due just before a step closes may fairly fall into the next.
+            deadline = int(delivery.due_ns / step_ns + LATE_AFTER_STEPS) + 1
+            deadline = deadline if deadline <= self.scenario.steps else 0
+            seat = self.seats[delivery.listener]
+            seat.due += deadline > 0
+            seat.tether.send(Parcel(Frame(delivery.data), deadline))
 
     async def _take_reports(self, seat: Seat) -> None:
         for _ in range(self.scenario.steps + 1):
-            self.record(
-                seat, await seat.tether.receive(Done, due_in_seconds=self.scenario.step_seconds)
-            )
-        await seat.tether.wait_for_parcels(seat.tally.sent)
+            done = await seat.tether.receive(Done, due_in_seconds=self.scenario.step_seconds)
+            self.record(seat, done)
+        await seat.tether.wait_for_parcels(seat.tally.sent, _LAST_PARCELS_SECONDS)

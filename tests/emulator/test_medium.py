@@ -5,8 +5,8 @@ import pytest
 
 from agentd.dice import Dice, Stream
 from agentd.wire.frames import Frame
-from agentd.wire.testbed import Parcel
-from radio_emulator.medium import Medium
+from agentd.wire.testbed import Parcel, Tally
+from radio_emulator.medium import Accounts, Medium
 from radio_emulator.scenario import EmulatedRadio
 
 STEP_NS = 100_000_000
@@ -15,9 +15,9 @@ CELLS = np.array([[0, 0], [3, 3], [4, 0]])
 RANGES = {10: 3, 20: 1, 30: 4}
 
 
-def air(seed=0, **radio):
+def air(seed=0, ranges=RANGES, **radio):
     dice = Dice(seed, Stream.RADIO)
-    return Medium(EmulatedRadio(range=3, **radio), RANGES, lambda step: CELLS, STEP_NS, dice)
+    return Medium(EmulatedRadio(range=3, **radio), ranges, lambda step: CELLS, STEP_NS, dice)
 
 
 def send(medium, sender=10, count=1, listener=None, step=1):
@@ -35,13 +35,13 @@ def books(medium):
 def test_the_senders_range_decides_who_hears_so_links_can_be_one_way(sender, listeners):
     medium = air()
     send(medium, sender)
-    assert [listener for listener, _ in medium.arrivals_in(1)] == listeners
+    assert [delivery.listener for delivery in medium.arrivals_in(1)] == listeners
 
 
 def test_a_frame_for_one_listener_reaches_no_other():
     medium = air()
     send(medium, 30, listener=20)
-    assert [listener for listener, _ in medium.arrivals_in(1)] == [20]
+    assert [delivery.listener for delivery in medium.arrivals_in(1)] == [20]
     assert books(medium) == (1, {"not_addressed": 1})
 
 
@@ -75,7 +75,7 @@ def test_impairments_come_at_the_rates_asked_for():
 def test_a_corrupted_frame_is_delivered_with_one_bit_flipped():
     medium = air(corrupt=1.0)
     send(medium, count=100)
-    flips = [int.from_bytes(data) ^ n for n, (_, data) in enumerate(medium.arrivals_in(1))]
+    flips = [int.from_bytes(d.data) ^ d.serial for d in medium.arrivals_in(1)]
     assert [flip.bit_count() for flip in flips] == [1] * 100
 
 
@@ -104,3 +104,28 @@ def test_a_frames_fate_depends_on_the_seed_and_not_on_the_order_of_sending():
         return list(medium.arrivals(FOR_EVER))
 
     assert arrivals(seed=1, order=1) == arrivals(seed=1, order=2) != arrivals(seed=2, order=1)
+
+
+def test_a_longer_range_changes_nothing_for_those_who_heard_already():
+    def heard_by_20(reach):
+        medium = air(ranges=RANGES | {30: reach}, loss=0.3, duplicate=0.3, jitter_ms=300)
+        send(medium, 30, count=50)
+        return [delivery for delivery in medium.arrivals(FOR_EVER) if delivery.listener == 20]
+
+    assert heard_by_20(reach=3) == heard_by_20(reach=4) != []
+
+
+@pytest.mark.parametrize(
+    ("theirs", "dead", "offered", "delivered", "dropped"),
+    [
+        (Tally(sent=5, received=10, newest=10), False, 10, 10, {}),
+        (Tally(sent=7, received=10, newest=10), False, 18, 10, {"host_loss": 8}),
+        (Tally(sent=5, received=6, newest=9), False, 10, 6, {"host_loss": 3, "in_flight": 1}),
+        (Tally(sent=4, received=8, newest=8), True, 10, 8, {"dead_node": 2}),
+    ],
+)
+def test_the_accounts_follow_what_a_daemon_says_it_got(theirs, dead, offered, delivered, dropped):
+    accounts = Accounts(offered=10, delivered=10)
+    accounts.reconcile(Tally(sent=10, received=5, newest=5), theirs, listeners=4, dead=dead)
+    assert (accounts.offered, accounts.delivered) == (offered, delivered)
+    assert {reason: n for reason, n in accounts.dropped.items() if n} == dropped

@@ -1,9 +1,13 @@
 import pytest
+from msgspec.structs import replace
 
+from radio_emulator.medium import Accounts
 from radio_emulator.recording.formats import Record
+from radio_emulator.recording.recorder import Recorder
 from radio_emulator.recording.score import Score
 from radio_emulator.world import World
 from support.scenarios import bundled, fly
+from support.team import Team
 
 
 def scored(history, *overrides):
@@ -66,3 +70,15 @@ def test_every_delivered_message_is_either_heard_or_rejected():
     summary, records = fly(bundled("five", "adversaries=[]", *radio))
     rejected = sum(sum(agent.rejected.values()) for agent in summary.agents)
     assert 0 < rejected == summary.radio.delivered - sum(len(record.heard) for record in records)
+
+
+def test_the_summary_adds_up_what_each_step_reports():
+    scenario, node = bundled("five"), Team().node(0)
+    recorder = Recorder(scenario, World(scenario), lambda records: None, full=False)
+    recorder.add(node.launch())
+    recorder.add(node.update(1, None, None), late=True)
+    recorder.add(node.update(2, (0, 0), {1: (1, 1), 2: (9, 9), 3: (1, 0)}))
+    recorder.add(replace(node.update(3, (0, 0), {}), collapsed=3, impossible_readings=0))
+    agent = recorder.summarise(Accounts()).agents[0]
+    assert (agent.late_steps, agent.missed_readings) == (1, 1)
+    assert (agent.impossible_readings, agent.collapsed_beliefs) == (2, 3)

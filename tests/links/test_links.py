@@ -7,12 +7,12 @@ import pytest
 
 from agentd.errors import SkyjuryError
 from agentd.links import http
-from agentd.links.channel import Channel
+from agentd.links.channel import Channel, ChannelClosed
 from agentd.links.link import Address
 from agentd.links.tether import Tether
 from agentd.links.transports import open_link
 from agentd.wire.frames import MAX_FRAME_BYTES, Frame
-from agentd.wire.testbed import Parcel, wrap
+from agentd.wire.testbed import Parcel, Resent, Sent, wrap
 
 LOOPBACK = "127.0.0.1"
 TICKET = b"12345678"
@@ -86,7 +86,9 @@ async def test_http_refuses_what_is_not_a_list_of_frames(stack, content_type, bo
         assert (response.status, arrivals.qsize()) == (status, 0)
 
 
-@pytest.mark.parametrize("text", ["localhost", "localhost:", ":80", "a:65536", "a:-1", "a:http"])
+@pytest.mark.parametrize(
+    "text", ["localhost", "localhost:", ":80", "a:65536", "a:-1", "a:http", "127.0..1:80", "a b:80"]
+)
 def test_a_bad_address_is_refused(text):
     with pytest.raises(ValueError, match="host:port"):
         Address.parse(text)
@@ -127,3 +129,28 @@ async def test_a_datagram_without_the_ticket_is_no_parcel(stack):
     stranger.send(wrap(Parcel(Frame(b"x")), b"87654321", 1), address)
     await turned_away.wait()
     assert receiver.tally.received == 0
+
+
+@pytest.mark.parametrize(
+    ("messages", "complaint"),
+    [
+        ([Sent(10**12)], "claimed 1,000,000,000,000 parcels"),
+        ([Sent(1), Resent(b"x")], "resent something other than parcel 1"),
+        ([Resent(b"x")], "sent Resent out of turn"),
+    ],
+)
+async def test_an_end_that_breaks_the_protocol_closes_the_channel(stack, messages, complaint):
+    sender, receiver, _ = await tethered(stack)
+    for message in messages:
+        sender.channel.send(message)
+    with pytest.raises(ChannelClosed, match=complaint):
+        await receiver.receive_batch()
+
+
+async def test_a_channel_gives_up_on_an_end_that_reads_too_slowly(stack, monkeypatch):
+    monkeypatch.setattr("agentd.links.channel.MAX_BACKLOG_BYTES", 2**20)
+    sender, _, _ = await tethered(stack)
+    for _ in range(50):
+        sender.channel.send(Resent(bytes(2**20)))
+    with pytest.raises(ChannelClosed, match="too far behind"):
+        await sender.receive(Sent)

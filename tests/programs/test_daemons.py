@@ -6,9 +6,13 @@ import stat
 from contextlib import ExitStack
 from pathlib import Path
 
+import numpy as np
 import pytest
+from msgspec.structs import replace
 
+from agentd.config import load_setup
 from agentd.documents.files import to_toml
+from agentd.wire.testbed import Done, Tally
 from skyjury.cluster.provision import RunOptions, TeamFiles
 from support.programs import (
     assert_right_verdicts,
@@ -19,6 +23,7 @@ from support.programs import (
     wait_until,
 )
 from support.scenarios import bundled
+from support.team import Team
 
 
 def edit(path, old, new):
@@ -117,6 +122,32 @@ def test_the_emulator_admits_only_the_right_daemon_with_the_right_mission_once(s
     assert "not agent 1's token" in refusals[1]
     edit("mission.toml", "sigma = 1.0", "sigma = 2.0")
     assert "mission is not" in skyjury("agent-2.toml", program="agentd", status=1).stderr
+
+
+def test_a_daemon_may_be_restarted_until_the_mission_starts_and_not_after(stack):
+    bench = Bench(stack, "steps=1000000")
+    _, (first,) = bench.emulator(), bench.daemons([0])
+    wait_until(lambda: logged("emulator", "joined"))
+    first.terminate()
+    first.wait()
+    second, *_ = bench.daemons()
+    wait_for_step("run", 1)
+    assert json_lines("run/trace.jsonl")[0]["agent"] == 0
+    second.kill()
+    wait_until(lambda: logged("emulator", "left"))
+    assert "cannot rejoin" in skyjury("agent-0.toml", program="agentd", status=1).stderr
+
+
+async def test_a_daemon_that_reports_nonsense_loses_its_seat_and_no_more(stack):
+    bench = Bench(stack, clock="lockstep")
+    emulator, _ = bench.emulator(), bench.daemons([0, 1, 2, 4])
+    setup = load_setup(Path("agent-3.toml"))
+    async with setup.feed.join(3, setup.mission.digest) as (_, tether):
+        nonsense = replace(Team().node(3).launch(), actual_belief=np.zeros(3))
+        tether.channel.send(Done(nonsense, late=False, tally=Tally(), punctual=0))
+        assert emulator.wait() == 0
+    assert "not a belief" in logged("emulator", "left")[0]["reason"]
+    assert_right_verdicts(summary())
 
 
 def test_neither_waits_for_ever_for_the_other(stack):

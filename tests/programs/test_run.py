@@ -120,3 +120,31 @@ def test_in_real_time_nobody_waits_for_a_frozen_daemon_and_it_skips_no_step():
     assert json.loads(stdout)["agents"][2]["late_steps"] > 0
     assert "warning: this machine did not keep up" in stderr
     assert verify_trace("run").startswith("400 updates agree")
+
+
+def test_a_frozen_emulator_shows_as_lateness_and_never_as_radio_loss():
+    options = "--out", "run", "--json", *sets(BRISK, "radio.range=9")
+    with started("skyjury", "run", "five", *options) as run:
+        wait_for_step("run", 0)
+        frozen = children_of(run)["emulator"]
+        os.kill(frozen, signal.SIGSTOP)
+        wait_until(lambda: json_lines("run/logs/agent-0.log")[-1]["event"] == "finished")
+        os.kill(frozen, signal.SIGCONT)
+        stdout, stderr = run.communicate()
+    radio = json.loads(stdout)["radio"]
+    assert (radio["offered"], radio["dropped"]["loss"]) == (2000, 0)
+    assert radio["late_frames"] >= radio["dropped"]["in_flight"] > 0
+    assert radio["offered"] == radio["delivered"] + sum(radio["dropped"].values())
+    assert "late frames: " in stderr
+
+
+def test_in_real_time_a_delayed_frame_is_never_early_and_is_counted_if_it_is_late():
+    overrides = "steps=12", "step_seconds=0.25", "radio.delay_ms=600", "radio.range=9"
+    summary = summary_of("run", "five", "--out", "run", *sets(*overrides, "adversaries=[]"))
+    on_time = [agent["id"] for agent in summary["agents"] if not agent["late_steps"]]
+    records = json_lines("run/trace.jsonl")
+    ages = [(r["agent"], r["step"] - step) for r in records for _, step in r["heard"]]
+    assert any(age == 3 for _, age in ages)
+    assert not any(age < 2 and agent in on_time for agent, age in ages)
+    in_time = sum(r["step"] - step <= 3 and step < 10 for r in records for _, step in r["heard"])
+    assert summary["radio"]["late_frames"] == 10 * 20 - in_time

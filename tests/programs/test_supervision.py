@@ -77,7 +77,7 @@ def test_a_child_that_dies_is_named(child, number, message):
     [
         ("agent-4", "realtime", "agent 4 stopped answering"),
         ("agent-4", "lockstep", "agent 4 stopped answering"),
-        ("emulator", "realtime", "has been silent for 5 s"),
+        ("emulator", "realtime", "the emulator at 127.0.0.1:"),
     ],
 )
 def test_a_child_that_hangs_is_named(child, clock, message):
@@ -87,6 +87,7 @@ def test_a_child_that_hangs_is_named(child, clock, message):
         _, stderr = run.communicate()
     assert run.returncode == 1
     assert message in stderr
+    assert "stopped answering" in stderr
     assert not any(map(alive, children.values()))
 
 

@@ -53,6 +53,13 @@ def test_a_flood_of_forged_fragments_between_the_real_ones_spoils_nothing():
     assert team.outcome(frames) == ([(1, 0)], {"stray_fragment": 1000 * len(FRAMES)})
 
 
+def test_the_oldest_give_way_so_that_stale_pieces_block_no_new_message():
+    stale_heads = [team.frames(1, step)[0] for step in range(64)]
+    head, *fragments = team.frames(1, 64)
+    for frames in [*stale_heads, head, *fragments], [*map(forged, range(999)), *fragments, head]:
+        assert team.outcome(frames)[0] == [(1, 64)]
+
+
 def test_a_corrupted_fragment_leaves_room_for_its_clean_copy():
     damaged = FRAGMENTS[0][:20] + b"!" + FRAGMENTS[0][21:]
     assert team.outcome([HEAD, damaged, *FRAGMENTS[1:]])[0] == []
