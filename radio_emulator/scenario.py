@@ -81,7 +81,7 @@ class Scenario(MissionSpec, frozen=True, kw_only=True, dict=True):
         return None
 
     def warnings(self) -> list[str]:
-        """How the truth breaks what the method assumes. Such a scenario still runs."""
+        """How the truth breaks what the method assumes, or is unlikely to be what was meant."""
         compromised, f = self.compromised_at(self.steps), self.inference.f
         warnings = []
         if len(compromised) > f:
@@ -89,17 +89,21 @@ class Scenario(MissionSpec, frozen=True, kw_only=True, dict=True):
                 f"f = {f}, but every agent accepts messages from more adversaries than that "
                 f"({len(compromised)}), so good agents may be misled"
             )
-        warnings += [
-            f"adversary {adversary.agent} does not fly its suspect route from step 0, as the "
-            "hypotheses assume, so verdicts on it may be wrong"
-            for adversary in self.adversaries
-            if adversary.agent in compromised and self._departs_from_the_model(adversary)
-        ]
-        return warnings
+        if not self.good_agents:
+            warnings.append("no agent is good, so there are no beliefs to judge")
+        return warnings + [doubt for a in self.adversaries if (doubt := self._doubt_about(a))]
 
-    def _departs_from_the_model(self, adversary: AdversarySpec) -> bool:
+    def _doubt_about(self, adversary: AdversarySpec) -> str | None:
+        name = f"adversary {adversary.agent}"
+        if adversary.from_step > self.steps:
+            return f"{name} turns only after the last step, so it counts as good"
         suspect_route = next(a.suspect_route for a in self.agents if a.id == adversary.agent)
-        return adversary.from_step > 0 or adversary.route not in (None, suspect_route)
+        if adversary.from_step > 0 or adversary.route not in (None, suspect_route):
+            return (
+                f"{name} does not fly its suspect route from step 0, as the hypotheses assume, "
+                "so verdicts on it may be wrong"
+            )
+        return None
 
     def _check_agent(self, agent: int, key: Key) -> None:
         ids = sorted(known.id for known in self.agents)

@@ -7,6 +7,7 @@ document so that an error can name the key, the value, and what would have been 
 import difflib
 import json
 import unicodedata
+from contextlib import suppress
 from functools import cache
 from typing import Annotated, Any, TypeVar
 
@@ -157,12 +158,21 @@ def _convert_number(value: object, info: inspect.IntType | inspect.FloatType, ke
     whole = isinstance(info, inspect.IntType)
     bounded = _bounded(int if whole else float, ge=info.ge, gt=info.gt, le=info.le, lt=info.lt)
     try:
-        return msgspec.convert(value, bounded, strict=False)
+        return msgspec.convert(_unquoted(value), bounded, strict=False)
     except (msgspec.ValidationError, OverflowError):
         words = {"at least": info.ge, "above": info.gt, "at most": info.le, "below": info.lt}
         limits = " and ".join(f"{word} {n:,}" for word, n in words.items() if n is not None)
         kind = "a whole number" if whole else "a number"
         raise _mismatch(key, f"{kind}, {limits}" if limits else kind, value) from None
+
+
+def _unquoted(value: object) -> object:
+    """The number in a text such as ".3" or "007", which TOML and msgspec do not read as one."""
+    if isinstance(value, str):
+        for kind in int, float:
+            with suppress(ValueError):
+                return kind(value)
+    return value
 
 
 @cache

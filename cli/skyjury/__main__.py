@@ -75,10 +75,11 @@ def run(
 
     Starts one agentd for each agent, and the radio emulator.
     """
-    from skyjury.cluster.provision import RunOptions
+    from skyjury.cluster.provision import RunOptions, check_nameable
     from skyjury.cluster.supervisor import run_cluster
     from skyjury.commands import fly
 
+    check_nameable(out or Path())
     fly(scenario, overrides, out, as_json, partial(run_cluster, options=RunOptions(**options)))
 
 
@@ -104,6 +105,8 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # we use no BLAS; see agentd.process
     for number in signal.SIGINT, signal.SIGTERM:
         signal.signal(number, signal.default_int_handler)
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as it is under nohup
+        signal.signal(signal.SIGHUP, signal.default_int_handler)
     try:
         skyjury(prog_name="skyjury")
     except SkyjuryError as error:

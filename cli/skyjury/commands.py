@@ -5,11 +5,13 @@ import re
 import sys
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 
+import click
 import msgspec
 
-from agentd.errors import InputError
+from agentd.errors import InputError, SkyjuryError, explain
 from radio_emulator.recording.directory import RunDirectory, to_json
 from radio_emulator.recording.formats import Record, Summary
 from radio_emulator.recording.trace import TraceReader, trace_writer
@@ -27,14 +29,17 @@ Pilot = Callable[[Scenario, RunDirectory, Watch], Summary]
 def fly(
     source: str, overrides: Sequence[str], out: Path | None, as_json: bool, pilot: Pilot
 ) -> None:
-    scenario = load_scenario(find_scenario(source), overrides)
+    scenario = load_scenario(path := find_scenario(source), overrides)
     for warning in scenario.warnings():
         _warn(warning)
     run = RunDirectory(out or _new_directory(scenario.name))
-    with run.claim(scenario):
-        print(f"Recording in {run.path}", file=sys.stderr)
-        with watching(scenario) as watch:
-            summary = pilot(scenario, run, watch)
+    with run.claim(scenario, path):
+        click.echo(f"Recording in {click.format_filename(run.path)}", err=True)
+        try:
+            with watching(scenario) as watch:
+                summary = pilot(scenario, run, watch)
+        except KeyboardInterrupt:
+            raise SkyjuryError(f"interrupted; the trace so far is in {run.path}") from None
     if lag := host_warning(summary):
         _warn(lag)
     print(to_json(summary).decode().rstrip() if as_json else describe(summary))
@@ -56,31 +61,33 @@ def in_simulation(scenario: Scenario, run: RunDirectory, watch: Watch, *, full: 
 def export(path: Path) -> None:
     run = RunDirectory(path)
     run.check()
-    summary, last = run.read_summary(), None
-    for last in (reader := TraceReader(run.trace)).read():
-        sys.stdout.buffer.write(msgspec.json.encode(last) + b"\n")
+    summary, records = run.read_summary(), 0
+    for record in TraceReader(run.trace).read():
+        sys.stdout.buffer.write(msgspec.json.encode(record) + b"\n")
+        records += 1
     sys.stdout.flush()
-    extent = "is empty" if last is None else f"ends at step {last.step}"
     if summary is None:
-        _warn(f"this run has not finished; its trace {extent}")
-    elif last is None or last.step < summary.steps or reader.cut_short:
-        raise InputError(f"{run.trace} has been cut short: it {extent} of {summary.steps}")
+        _warn(f"this run has not finished; its trace has {records:,} records")
+    elif records != summary.records:
+        state = f"has {records:,} whole records" if run.trace.exists() else "is missing"
+        raise InputError(f"{run.trace} {state}, but the run wrote {summary.records:,}")
 
 
 def _new_directory(scenario_name: str) -> Path:
     """Under `runs/`, and made here, so that two runs in one second get one each."""
     name = re.sub(r"[^\w-]+", "-", scenario_name).strip("-")[:50] or "run"
-    stem = f"{name}-{time.strftime('%Y%m%d-%H%M%S')}"
-    Path("runs").mkdir(exist_ok=True)
-    for n in itertools.count(1):
-        path = Path("runs", stem if n == 1 else f"{stem}-{n}")
-        try:
-            path.mkdir()
-        except FileExistsError:
-            continue
-        break
-    return path
+    first = path = Path("runs", f"{name}-{time.strftime('%Y%m%d-%H%M%S')}")
+    numbers = itertools.count(2)
+    try:
+        first.parent.mkdir(exist_ok=True)
+        while True:
+            with suppress(FileExistsError):
+                path.mkdir()
+                return path
+            path = Path(f"{first}-{next(numbers)}")
+    except OSError as error:
+        raise InputError(f"cannot make {path}: {explain(error)}; use --out") from None
 
 
 def _warn(message: str) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+    click.echo(f"warning: {message}", err=True)

@@ -29,13 +29,24 @@ class RunDirectory:
         self.logs = path / "logs"
 
     @contextmanager
-    def claim(self, scenario: Scenario) -> Iterator[None]:
+    def claim(self, scenario: Scenario, source: Path) -> Iterator[None]:
         """Make this the directory of a new run, and keep other runs out of it meanwhile."""
+        text = to_toml(scenario).encode()
+        if (
+            self.scenario.exists()
+            and self.scenario.samefile(source)
+            and source.read_bytes() != text
+        ):
+            raise InputError(
+                f"this run would rewrite its own scenario, {source}; name another directory"
+            )
         try:
             self.path.mkdir(parents=True, exist_ok=True)
             lock = os.open(self.path, os.O_RDONLY)
         except FileExistsError:
-            raise InputError(f"{self.path} is a file; name a directory for the run") from None
+            raise InputError(
+                f"{self.path} exists and is not a directory; name one for the run"
+            ) from None
         except OSError as error:
             raise InputError(f"cannot make the run directory: {explain(error)}") from None
         try:
@@ -44,7 +55,7 @@ class RunDirectory:
                 self._clear_earlier_run()
             manifest = Manifest(kind=_KIND, format=FORMAT, skyjury=__version__)
             self.manifest.write_bytes(to_json(manifest))
-            _replace(self.scenario, to_toml(scenario).encode())
+            _replace(self.scenario, text)
             yield
         finally:
             os.close(lock)

@@ -54,6 +54,7 @@ class RadioSummary(Struct, kw_only=True):
 class Summary(Struct, kw_only=True):
     format: int = FORMAT
     steps: int
+    records: int
     compromised: list[int]
     settled_step: int | None
     verdict_step: int | None

@@ -29,7 +29,7 @@ class Recorder:
         self._messages_sent = self._bytes_sent = 0
         self._expected = set(scenario.mission.ids)
         self._pending: dict[int, dict[int, Record]] = defaultdict(dict)  # by step, then by agent
-        self._next_step = 0
+        self._next_step = self._records = 0
 
     def add(self, report: Report, *, late: bool = False) -> None:
         """Each agent's reports come in order, but one agent may be steps ahead of another."""
@@ -53,6 +53,7 @@ class Recorder:
             summary.cleared = sorted(score.subjects(agent, Verdict.CLEARED))
         return Summary(
             steps=scenario.steps,
+            records=self._records,
             compromised=sorted(scenario.compromised_at(scenario.steps)),
             settled_step=score.settled_step,
             verdict_step=score.verdict_step,
@@ -100,6 +101,7 @@ class Recorder:
             self._sink(records)
             del self._pending[self._next_step]
             self._next_step += 1
+            self._records += len(records)
 
 
 def _count(summary: AgentSummary, report: Report, late: bool) -> None:

@@ -46,11 +46,6 @@ class TraceReader:
                 self._lines += 1
                 yield self._decode(line)
 
-    @property
-    def cut_short(self) -> bool:
-        """Whether `read` has left half a line."""
-        return self._path.stat().st_size > self._offset
-
     def _decode(self, line: bytes) -> Record:
         try:
             return _DECODER.decode(line)

@@ -28,7 +28,8 @@ async def emulate(config_path: Path) -> None:
     run = RunDirectory(home / config.out)
     if config.scenario is None:
         run.check(cure=f"give a scenario in {config_path}")
-    scenario = load_scenario(run.scenario if config.scenario is None else home / config.scenario)
+    source = run.scenario if config.scenario is None else home / config.scenario
+    scenario = load_scenario(source)
     tokens = {agent.id: agent.token for agent in config.agents}
     if sorted(tokens) != (ids := list(scenario.mission.ids)):
         raise InputError(f"{config_path}: agents: give a token for each of {ids}, and no other")
@@ -37,7 +38,7 @@ async def emulate(config_path: Path) -> None:
 
     lobby = Lobby(tokens, scenario.mission.digest, config.join_seconds, config.patience_seconds)
     async with lobby.open(Address.parse(config.listen)) as address, alongside(lobby.beat()):
-        with nullcontext() if config.scenario is None else run.claim(scenario):
+        with nullcontext() if config.scenario is None else run.claim(scenario, source):
             # The one line on standard output: how a parent learns which port was free.
             print(json.dumps({"listening": str(address)}), flush=True)
             await _fly(scenario, config, lobby, run)

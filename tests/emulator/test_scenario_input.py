@@ -36,6 +36,7 @@ SAME = {
     "3.0 for 3": re.sub(r"(?<![.\d])(\d+)(?![.\d])", r"\1.0", CLEAN),
     "1 for 1.0": CLEAN.replace("sigma = 1.0", "sigma = 1"),
     "quoted numbers": CLEAN.replace("steps = 100", 'steps = "100"').replace("false", '"False"'),
+    "numbers that TOML lacks": CLEAN.replace("= 0.1", '= ".1"').replace("f = 1", 'f = "01"'),
     "capitals": CLEAN.replace('"adht"', '"ADHT"').replace('"random"', '" Random"'),
     "full-width letters": CLEAN.replace('"min"', '"\uff4d\uff49\uff4e"'),
     "no format": CLEAN.replace("format = 1\n", ""),
@@ -189,3 +190,4 @@ def test_only_a_truth_that_breaks_the_assumptions_gets_a_warning():
     assert bundled("twelve").warnings() == []
     assert "f = 1" in bundled("twelve", "inference.f=1").warnings()[0]
     assert "adversary 3" in bundled("five", "adversaries.0.from_step=9").warnings()[0]
+    assert "counts as good" in bundled("five", "adversaries.0.from_step=101").warnings()[0]

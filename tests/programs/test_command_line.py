@@ -66,7 +66,7 @@ def test_out_never_overwrites_what_is_not_an_earlier_run(name):
     Path("mine", name).write_text('{"format": 1}')
     before = files_in("mine")
     assert "mine is not a run directory" in skyjury("sim", *SHORT, "--out", "mine", status=2).stderr
-    assert "is a file" in skyjury("run", *SHORT, "--out", f"mine/{name}", status=2).stderr
+    assert "is not a directory" in skyjury("run", *SHORT, "--out", f"mine/{name}", status=2).stderr
     assert files_in("mine") == before
 
 
@@ -81,6 +81,25 @@ def test_out_replaces_an_earlier_run_and_keeps_what_was_put_beside_it():
     assert {path.name for path in files_in("run")} == kept
 
 
+def test_a_run_does_not_rewrite_the_scenario_that_it_was_given():
+    skyjury("sim", *SHORT, "--out", "run")
+    skyjury("sim", "run/scenario.toml", "--out", "run")
+    Path("run/scenario.toml").write_text("# notes\n" + Path("run/scenario.toml").read_text())
+    before = files_in("run")
+    assert (
+        "its own scenario" in skyjury("sim", "run/scenario.toml", "--out", "run", status=2).stderr
+    )
+    assert files_in("run") == before
+
+
+def test_a_place_that_cannot_hold_a_run_is_bad_input():
+    Path("runs").write_text("a file")
+    assert "use --out" in skyjury("sim", *SHORT, status=2).stderr
+    assert (
+        "not valid UTF-8" in skyjury("run", *SHORT, "--out", os.fsdecode(b"\xff"), status=2).stderr
+    )
+
+
 def test_a_name_stays_text_in_the_default_directory():
     skyjury("sim", *SHORT, "--set", "name=../../x y/$(z)")
     (run,) = Path("runs").iterdir()
@@ -91,8 +110,8 @@ def test_a_name_stays_text_in_the_default_directory():
     ("file", "damage", "message"),
     [
         ("trace.jsonl", lambda text: text.replace('"heard"', "heard", 1), "line 1 is damaged"),
-        ("trace.jsonl", lambda text: text[:-9], "has been cut short"),
-        ("trace.jsonl", lambda text: "", "has been cut short"),
+        ("trace.jsonl", lambda text: text[:-9], "has 19 whole records, but the run wrote 20"),
+        ("trace.jsonl", lambda text: text.split("\n", 1)[1], "has 19 whole records"),
         ("run.json", lambda text: text.replace('"format": 1', '"format": 2'), "upgrade"),
         ("run.json", lambda text: "", "is not a run directory"),
     ],

@@ -33,7 +33,8 @@ def test_an_interrupted_run_stops_its_children_and_keeps_its_trace(number, scrat
         children = flying(run, step=3)
         os.killpg(run.pid, number)  # as a terminal does
         _, stderr = run.communicate()
-    assert (run.returncode, "Traceback" in stderr) == (1, False)
+    assert run.returncode == 1
+    assert stderr.endswith("error: interrupted; the trace so far is in run\n")
     assert not any(map(alive, children.values()))
     assert list(scratch.iterdir()) == []
     export = skyjury("export", "run")

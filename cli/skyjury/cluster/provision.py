@@ -1,5 +1,6 @@
 """Fresh keys and tokens, and the files from which a team's processes start."""
 
+import os
 import secrets
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,6 +9,7 @@ from nacl.signing import SigningKey
 
 from agentd.config import DaemonConfig, FeedConfig, LinkConfig
 from agentd.documents.files import to_toml
+from agentd.errors import InputError
 from agentd.keys import save_key, save_roster, write_private
 from agentd.wire.testbed import Clock, Transport
 from radio_emulator.scenario import Scenario
@@ -73,6 +75,14 @@ class TeamFiles:
     def _write(self, name: str, config: DaemonConfig | EmulatorConfig) -> Path:
         write_private(self._home / name, to_toml(config))
         return self._home / name
+
+
+def check_nameable(path: Path) -> None:
+    """A config file is Unicode, and a path need not be."""
+    try:
+        os.path.realpath(path).encode()
+    except UnicodeError:
+        raise InputError(f"the full path of {path} is not valid UTF-8; use another --out") from None
 
 
 def _key_name(agent: int) -> str:
