@@ -78,9 +78,9 @@ class Reader:
         if len(frame) > self._frame_bytes:
             raise Rejected(Reason.MALFORMED)
         match _unpack(frame):
-            case [tag, sender, step, bytes(chunk), next_hash, signature] if _is_bytes(
-                tag, TAG_BYTES
-            ) and _is_bytes(signature, SIGNATURE_BYTES):
+            case [bytes(tag), sender, step, bytes(chunk), next_hash, bytes(signature)]:
+                if (len(tag), len(signature)) != (TAG_BYTES, SIGNATURE_BYTES):
+                    raise Rejected(Reason.MALFORMED)
                 if tag != self._sortie.tag:
                     raise Rejected(Reason.OTHER_MISSION)
                 self._check(sender, step, next_hash)
@@ -95,7 +95,7 @@ class Reader:
         # `type`, not `isinstance`: true would pass for agent 1.
         if type(sender) is not int or type(step) is not int or step < 0:
             raise Rejected(Reason.MALFORMED)
-        if next_hash is not None and not _is_bytes(next_hash, HASH_BYTES):
+        if next_hash is not None and not _is_hash(next_hash):
             raise Rejected(Reason.MALFORMED)
         if sender not in self._sortie.roster:
             raise Rejected(Reason.UNKNOWN_SENDER)
@@ -148,8 +148,8 @@ def _unpack(frame: bytes) -> list[Any]:
     return fields[1:]
 
 
-def _is_bytes(field: object, length: int) -> bool:
-    return isinstance(field, bytes) and len(field) == length
+def _is_hash(field: object) -> bool:
+    return isinstance(field, bytes) and len(field) == HASH_BYTES
 
 
 def _hash(frame: bytes) -> bytes:

@@ -89,8 +89,8 @@ def describe(summary: Summary) -> str:
     lines = [
         *(f"Agent {agent.id} accuses {_agents(agent.accused)}." for agent in summary.agents),
         f"Really compromised: {_agents(summary.compromised)}.",
-        f"Beliefs {_since('settled', summary.settled_step)}.",
-        f"Accusations {_since('were all right', summary.verdict_step)}. "
+        f"Beliefs settled on the truth: {_since(summary.settled_step)}.",
+        f"Accusations exactly right: {_since(summary.verdict_step)}.",
         f"False verdicts: {summary.false_verdicts}.",
         f"Of {radio.offered:,} frames offered, {radio.delivered:,} were delivered"
         + (f"; dropped: {drops}." if drops else "."),
@@ -128,8 +128,8 @@ def _agents(ids: list[int]) -> str:
     return f"agent {ids[0]}" if len(ids) == 1 else f"agents {', '.join(map(str, ids))}"
 
 
-def _since(what: str, step: int | None) -> str:
-    return f"never {what}" if step is None else f"{what} from step {step}"
+def _since(step: int | None) -> str:
+    return "not by the end" if step is None else f"from step {step}"
 
 
 def _printable(text: str) -> str:

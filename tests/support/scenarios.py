@@ -34,7 +34,7 @@ def bundled(name, *overrides):
     return load_scenario(find_scenario(name), overrides)
 
 
-def random_team(seed, **tables):
+def random_team(seed):
     """Five to seven agents with scattered ids, f of them compromised, on a small grid."""
     rng = random.Random(seed)
     ids, f = rng.sample(range(300), rng.randint(5, 7)), rng.randint(1, 2)
@@ -73,8 +73,6 @@ def random_team(seed, **tables):
             {"agent": n, "attack": rng.choice(ATTACKS), "accuse": [ids[-1]]} for n in ids[:f]
         ],
     }
-    for name, keys in tables.items():
-        document[name] |= keys
     return build(Scenario, document)
 
 

@@ -61,10 +61,8 @@ class _Cluster:
     def supervise(self, until: Callable[[], bool]) -> None:
         # The emulator and the daemons bound their waits on each other, and name the one at fault.
         # This longer bound is for when none of them is left in a state to.
-        options = self._options
-        patience = 2 * (
-            options.join_seconds + options.patience_seconds + self._scenario.step_seconds
-        )
+        waits = self._options.join_seconds + self._options.patience_seconds
+        patience = 2 * (waits + self._scenario.step_seconds)
         deadline = time.monotonic() + patience
         while True:
             # A child exits only after the summary is written, so look for the summary second.
