@@ -108,30 +108,28 @@ def test_twelve_daemons_settle_as_the_reference_model_does():
     assert summary["radio"]["bytes_sent"] // summary["radio"]["messages_sent"] > 32_768
 
 
-def test_in_real_time_nobody_waits_for_a_frozen_daemon_and_it_skips_no_step():
-    options = "--out", "run", "--json", *FULL, *sets(BRISK, *NOISY_SENSOR)
-    with started("skyjury", "run", "five", *options) as run:
+def with_frozen(child, *options):
+    """The summary and warnings of a run in which one child stands still until agent 0 is done."""
+    with started("skyjury", "run", "five", "--out", "run", "--json", *options) as run:
         wait_for_step("run", 0)
-        frozen = children_of(run)["agent-2"]
+        frozen = children_of(run)[child]
         os.kill(frozen, signal.SIGSTOP)
         wait_until(lambda: json_lines("run/logs/agent-0.log")[-1]["event"] == "finished")
         os.kill(frozen, signal.SIGCONT)
         stdout, stderr = run.communicate()
-    assert json.loads(stdout)["agents"][2]["late_steps"] > 0
+    return json.loads(stdout), stderr
+
+
+def test_in_real_time_nobody_waits_for_a_frozen_daemon_and_it_skips_no_step():
+    summary, stderr = with_frozen("agent-2", *FULL, *sets(BRISK, *NOISY_SENSOR))
+    assert summary["agents"][2]["late_steps"] > 0
     assert "warning: this machine did not keep up" in stderr
     assert verify_trace("run").startswith("400 updates agree")
 
 
 def test_a_frozen_emulator_shows_as_lateness_and_never_as_radio_loss():
-    options = "--out", "run", "--json", *sets(BRISK, "radio.range=9")
-    with started("skyjury", "run", "five", *options) as run:
-        wait_for_step("run", 0)
-        frozen = children_of(run)["emulator"]
-        os.kill(frozen, signal.SIGSTOP)
-        wait_until(lambda: json_lines("run/logs/agent-0.log")[-1]["event"] == "finished")
-        os.kill(frozen, signal.SIGCONT)
-        stdout, stderr = run.communicate()
-    radio = json.loads(stdout)["radio"]
+    summary, stderr = with_frozen("emulator", *sets(BRISK, "radio.range=9"))
+    radio = summary["radio"]
     assert (radio["offered"], radio["dropped"]["loss"]) == (2000, 0)
     assert radio["late_frames"] >= radio["dropped"]["in_flight"] > 0
     assert radio["offered"] == radio["delivered"] + sum(radio["dropped"].values())
