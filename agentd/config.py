@@ -8,6 +8,7 @@ from msgspec import Meta
 from nacl.signing import SigningKey
 
 from agentd.attacks import Orders
+from agentd.defaults import JOIN_SECONDS, PATIENCE_SECONDS
 from agentd.documents.files import load
 from agentd.documents.schema import BadKey, Table
 from agentd.errors import InputError
@@ -35,8 +36,8 @@ class LinkConfig(Table, frozen=True, kw_only=True):
 class FeedConfig(Table, frozen=True, kw_only=True):
     address: str
     token: str
-    join_seconds: Patience = 120.0
-    patience_seconds: Patience = 60.0
+    join_seconds: Patience = JOIN_SECONDS
+    patience_seconds: Patience = PATIENCE_SECONDS
 
     def __post_init__(self) -> None:
         check_address(self.address, "address")

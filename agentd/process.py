@@ -15,6 +15,7 @@ from typing import NoReturn
 import structlog
 
 from agentd import __version__
+from agentd.defaults import limit_threads
 from agentd.errors import SkyjuryError, explain
 from agentd.jobs import Job
 
@@ -37,11 +38,6 @@ def serve(program: str, description: str, prepare: Callable[[Path], Job]) -> Non
         sys.exit(error.exit_status)
     except OSError as error:
         sys.exit(f"{program}: {explain(error)}")
-
-
-def limit_threads() -> None:
-    """Call before numpy is imported. We use no BLAS, and a pool in every process starves a team."""
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 async def _until_stopped(job: Job) -> None:

@@ -11,7 +11,6 @@ import numpy as np
 
 from agentd.cells import Cell, Readings
 from agentd.report import Report
-from agentd.wire.encoding import encode_belief
 from agentd.wire.frames import Frame
 
 VERSION = 1
@@ -101,10 +100,12 @@ class End(ChannelMessage, frozen=True):
     """The run is over and recorded."""
 
 
-_ENCODER = msgspec.msgpack.Encoder(enc_hook=encode_belief)
+# A report's beliefs go into the trace, so they keep full precision whatever the air's encoding.
+_REPORTED = np.dtype("<f8")
+_ENCODER = msgspec.msgpack.Encoder(enc_hook=lambda belief: np.asarray(belief, _REPORTED).tobytes())
 _DECODER = msgspec.msgpack.Decoder(
     Hello | Refusal | Start | Sensing | Done | Sent | Missing | Resent | Heartbeat | End,
-    dec_hook=lambda _, data: np.frombuffer(data, "<f8"),
+    dec_hook=lambda _, data: np.frombuffer(data, _REPORTED),
 )
 
 

@@ -1,6 +1,5 @@
 """The `skyjury` command line. Each command imports what it needs, so that help comes at once."""
 
-import os
 import signal
 import sys
 from collections.abc import Callable
@@ -11,6 +10,7 @@ from typing import Any
 import click
 
 from agentd import __version__
+from agentd.defaults import PATIENCE_SECONDS, limit_threads
 from agentd.errors import SkyjuryError, explain
 from skyjury.bundled import bundled_names
 
@@ -63,7 +63,7 @@ def skyjury() -> None:
     "--patience",
     "patience_seconds",
     type=click.IntRange(2, 86_400),
-    default=60,
+    default=PATIENCE_SECONDS,
     show_default=True,
     metavar="SECONDS",
     help="How long a process may be silent before the run fails.",
@@ -102,7 +102,7 @@ def export(run: Path) -> None:
 
 
 def main() -> None:
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # we use no BLAS; see agentd.process
+    limit_threads()
     for number in signal.SIGINT, signal.SIGTERM:
         signal.signal(number, signal.default_int_handler)
     if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as it is under nohup

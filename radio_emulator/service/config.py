@@ -3,6 +3,7 @@
 from typing import Literal
 
 from agentd.config import Patience, check_address
+from agentd.defaults import JOIN_SECONDS, PATIENCE_SECONDS
 from agentd.documents.schema import Table
 from agentd.mission.spec import AgentId, check_distinct
 from agentd.wire.testbed import Clock
@@ -27,8 +28,8 @@ class EmulatorConfig(Table, frozen=True, kw_only=True):
     listen: str = "127.0.0.1:0"
     clock: Clock = "realtime"
     record: Detail = "normal"
-    join_seconds: Patience = 120.0
-    patience_seconds: Patience = 60.0
+    join_seconds: Patience = JOIN_SECONDS
+    patience_seconds: Patience = PATIENCE_SECONDS
     agents: tuple[Pass, ...]
 
     def __post_init__(self) -> None:

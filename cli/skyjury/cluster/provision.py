@@ -8,6 +8,7 @@ from pathlib import Path
 from nacl.signing import SigningKey
 
 from agentd.config import DaemonConfig, FeedConfig, LinkConfig
+from agentd.defaults import JOIN_SECONDS, PATIENCE_SECONDS
 from agentd.documents.files import to_toml
 from agentd.errors import InputError
 from agentd.keys import save_key, save_roster, write_private
@@ -23,8 +24,8 @@ class RunOptions:
     clock: Clock = "realtime"
     transport: Transport = "udp"
     record: Detail = "normal"
-    join_seconds: float = 120.0
-    patience_seconds: float = 60.0
+    join_seconds: float = JOIN_SECONDS
+    patience_seconds: float = PATIENCE_SECONDS
 
 
 class TeamFiles:
