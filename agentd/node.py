@@ -49,7 +49,9 @@ class Node:
 
         frame_bytes = mission.spec.radio.frame_bytes
         self._writer = Writer(sortie, agent, key, frame_bytes)
-        self._receiver = Receiver(sortie, agent, hypotheses.shape, frame_bytes, mission.spec.steps)
+        self._receiver = Receiver(
+            sortie, agent, hypotheses.shape, frame_bytes, mission.spec.steps, settings.encoding
+        )
         self._heard: list[tuple[int, int]] = []
         self._sent_bytes: list[int] = []  # of each message since the last report
 
@@ -58,7 +60,8 @@ class Node:
         return self._conclude(Update(self._local_belief), readings={}, impossible_readings=0)
 
     def broadcast(self, step: int) -> list[Frame]:
-        frames = self._writer.write(step - 1, encode_belief(self._shared_belief))
+        payload = encode_belief(self._shared_belief, self.mission.spec.inference.encoding)
+        frames = self._writer.write(step - 1, payload)
         self._sent_bytes.append(sum(map(len, frames)))
         return [Frame(data) for data in frames]
 

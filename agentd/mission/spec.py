@@ -7,6 +7,7 @@ from msgspec import Meta
 
 from agentd.cells import Cell
 from agentd.documents.schema import BadKey, Key, Table
+from agentd.wire.encoding import Encoding
 from agentd.wire.frames import MAX_FRAME_BYTES, smallest_frame_bytes
 
 MAX_AGENTS = 10_000
@@ -35,7 +36,7 @@ class InferenceSpec(Table, frozen=True, kw_only=True):
     accept: Literal["anyone"] = "anyone"
     prior_compromised: OpenProbability = 0.5
     false_verdict_rate: OpenProbability = 0.001
-    encoding: Literal["exact"] = "exact"
+    encoding: Encoding = "exact"
 
 
 class SensorSpec(Table, frozen=True, kw_only=True):

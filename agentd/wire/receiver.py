@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from agentd.inference.beliefs import Logs
 from agentd.wire.assembly import Assembler
-from agentd.wire.encoding import decode_belief, encoded_bytes
+from agentd.wire.encoding import Encoding, decode_belief, encoded_bytes
 from agentd.wire.frames import Fragment, Head, Reader, count_fragments
 from agentd.wire.rejections import Reason, Rejected
 from agentd.wire.signing import Sortie
@@ -22,13 +22,19 @@ class Message(NamedTuple):
 
 class Receiver:
     def __init__(
-        self, sortie: Sortie, listener: int, shape: tuple[int, int], frame_bytes: int, steps: int
+        self,
+        sortie: Sortie,
+        listener: int,
+        shape: tuple[int, int],
+        frame_bytes: int,
+        steps: int,
+        encoding: Encoding = "exact",
     ) -> None:
         self.rejected: Counter[Reason] = Counter()
         self._reader = Reader(sortie, frame_bytes)
-        self._listener, self._shape = listener, shape
+        self._listener, self._shape, self._encoding = listener, shape, encoding
         self._last_step: dict[int, int] = {}
-        payload_bytes = encoded_bytes(shape)
+        payload_bytes = encoded_bytes(shape, encoding)
         fragments = count_fragments(payload_bytes, max(sortie.roster), steps, frame_bytes)
         self._assemblers: dict[int, Assembler] = defaultdict(
             lambda: Assembler(payload_bytes, fragments, self.rejected)
@@ -49,7 +55,7 @@ class Receiver:
         payload = assembler.add(piece)
         if payload is None:
             return None
-        belief = decode_belief(payload, self._shape)
+        belief = decode_belief(payload, self._shape, self._encoding)
         # Only a message that has passed every test may move the mark that rejects replays.
         self._last_step[piece.sender] = piece.step
         assembler.discard_through(piece.step)

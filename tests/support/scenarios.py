@@ -17,6 +17,7 @@ METHODS = [
     for algorithm in ("sdht", "adht")
     for rule in ("min", "average")
 ]
+COMPACT = "inference.encoding=compact"
 NOISY_SENSOR = ("sensor.miss=0.1", "sensor.clutter=0.02")
 BAD_RADIO = ("radio.loss=0.3", "radio.duplicate=0.2", "radio.corrupt=0.1", "radio.jitter_ms=250")
 UNEQUAL_TEAM = (
@@ -73,6 +74,7 @@ def random_team(seed):
             {"agent": n, "attack": rng.choice(ATTACKS), "accuse": [ids[-1]]} for n in ids[:f]
         ],
     }
+    document["inference"]["encoding"] = rng.choice(["exact", "compact"])
     return build(Scenario, document)
 
 
