@@ -1,5 +1,7 @@
 """The asyncio shell around one `Node`: it decides when things happen, and never what."""
 
+from contextlib import nullcontext
+
 import structlog
 
 from agentd.attacks import make_node
@@ -8,11 +10,12 @@ from agentd.feeds.clock import LATE_AFTER_STEPS, MissionClock
 from agentd.jobs import together
 from agentd.links.channel import ChannelClosed
 from agentd.links.tether import Tether
+from agentd.logbook import LOGBOOK
 from agentd.node import Node
 from agentd.report import Report
 from agentd.wire.rejections import Reason
 from agentd.wire.signing import Sortie
-from agentd.wire.testbed import Done, End, Parcel, Sensing
+from agentd.wire.testbed import Done, End, Logged, Parcel, Sensing
 
 # Peers close the last step at the instant that this one opens. Speaking a little later keeps our
 # message out of the update that a slightly slower peer has yet to finish.
@@ -25,13 +28,18 @@ async def fly(setup: Setup) -> None:
     """Fly one sortie, from joining the emulator until it has recorded the end."""
     mission = setup.mission
     async with setup.feed.join(setup.agent, mission.digest) as (start, tether):
+        clock, channel = MissionClock(start.start_ns, mission.step_ns), tether.channel
+        clock.tell(start.mission_ns)
+        channel.on_heartbeat = lambda heartbeat: clock.tell(heartbeat.mission_ns)
         sortie = Sortie(mission.digest, setup.roster, start.start_ns)
         daemon = Daemon(make_node(mission, sortie, setup.agent, setup.key, setup.orders), tether)
-        log.info("started", clock=start.clock, steps=mission.spec.steps)
-        if start.clock == "lockstep":
-            await daemon.fly_in_lockstep()
-        else:
-            await daemon.fly_in_real_time(MissionClock(start.start_ns, mission.step_ns))
+        sending_log = LOGBOOK.copied_to(lambda line: channel.send(Logged(line)))
+        with sending_log if start.send_log else nullcontext():
+            log.info("started", clock=start.clock, steps=mission.spec.steps)
+            if start.clock == "lockstep":
+                await daemon.fly_in_lockstep()
+            else:
+                await daemon.fly_in_real_time(clock)
 
 
 class Daemon:
@@ -90,7 +98,6 @@ class Daemon:
         return [Parcel(frame, step, n) for n, frame in enumerate(self._node.broadcast(step))]
 
     def _report(self, report: Report, *, late: bool = False) -> None:
-        self._tether.channel.send(Done(report, late, self._tether.tally, self._punctual))
         for subject, verdict in report.verdicts.items():
             log.info("verdict", step=report.step, subject=subject, verdict=verdict.value)
         # Once for each reason, or a hostile peer could fill the disk. The report has the counts.
@@ -99,3 +106,5 @@ class Daemon:
             self._reasons_logged.add(reason)
         if report.step == self._steps[-1]:
             log.info("finished", step=report.step, resent=self._tether.resent)
+        # After the log, since the emulator reads nothing that follows the last report.
+        self._tether.channel.send(Done(report, late, self._tether.tally, self._punctual))

@@ -2,8 +2,15 @@
 
 import os
 
+from agentd import __version__
+
 JOIN_SECONDS = 120
 PATIENCE_SECONDS = 60
+SLOW_JOIN_SECONDS = 3600  # for a person to carry files to a device, or a cluster to pull an image
+
+BAUD, MIN_BAUD, MAX_BAUD = 57_600, 1_200, 4_000_000
+
+IMAGE = f"skyjury:{__version__}"
 
 
 def limit_threads() -> None:

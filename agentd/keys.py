@@ -46,7 +46,11 @@ def load_key(path: Path) -> SigningKey:
 
 
 def save_key(path: Path, key: SigningKey) -> None:
-    write_private(path, to_toml(_KeyFile(private_key=bytes(key).hex())))
+    write_private(path, key_text(key))
+
+
+def key_text(key: SigningKey) -> str:
+    return to_toml(_KeyFile(private_key=bytes(key).hex()))
 
 
 def load_roster(path: Path) -> Roster:
@@ -55,8 +59,12 @@ def load_roster(path: Path) -> Roster:
 
 
 def save_roster(path: Path, roster: Roster) -> None:
+    path.write_text(roster_text(roster), encoding="utf-8")
+
+
+def roster_text(roster: Roster) -> str:
     members = tuple(_Member(id=agent, public_key=bytes(key).hex()) for agent, key in roster.items())
-    path.write_text(to_toml(_RosterFile(agents=members)), encoding="utf-8")
+    return to_toml(_RosterFile(agents=members))
 
 
 def write_private(path: Path, text: str) -> None:

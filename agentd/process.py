@@ -8,6 +8,7 @@ import signal
 import sys
 import threading
 from collections.abc import Callable
+from contextlib import nullcontext
 from pathlib import Path
 from types import FrameType
 from typing import NoReturn
@@ -17,22 +18,30 @@ import structlog
 from agentd import __version__
 from agentd.defaults import limit_threads
 from agentd.errors import SkyjuryError, explain
-from agentd.jobs import Job
+from agentd.jobs import Job, alongside
+from agentd.logbook import LOGBOOK
 
 STOP_SIGNALS = signal.SIGTERM, signal.SIGINT
+HEALTH_FILE_VARIABLE = "SKYJURY_HEALTH_FILE"
+
+_HEALTH_SECONDS = 2
 
 
-def serve(program: str, description: str, prepare: Callable[[Path], Job]) -> None:
-    """Run a service from its command line. `prepare` takes the config file, and may be slow."""
+def serve(program: str, description: str, prepare: Callable[..., Job], **path_options: str) -> None:
+    """Run a service from its command line. `prepare` takes the config file, and may be slow.
+
+    Each of `path_options` is a flag's help. `prepare` gets the flag's value by the same name.
+    """
     for number in STOP_SIGNALS:
         signal.signal(number, _exit_quietly)
-    arguments = _parse_arguments(program, description)
+    arguments = _parse_arguments(program, description, path_options)
+    paths = {name: getattr(arguments, name) for name in path_options}
     if arguments.stop_with_stdin:
         threading.Thread(target=_stop_at_end_of_input, daemon=True).start()
     limit_threads()
     _configure_logging()
     try:
-        asyncio.run(_until_stopped(prepare(arguments.config)))
+        asyncio.run(_until_stopped(prepare(arguments.config, **paths)))
     except SkyjuryError as error:
         print(f"{program}: {error}", file=sys.stderr)
         sys.exit(error.exit_status)
@@ -44,13 +53,24 @@ async def _until_stopped(job: Job) -> None:
     task = asyncio.create_task(job)
     for number in STOP_SIGNALS:
         asyncio.get_running_loop().add_signal_handler(number, task.cancel)
+    health_file = os.environ.get(HEALTH_FILE_VARIABLE)
     try:
-        await task
+        async with alongside(_show_health(Path(health_file))) if health_file else nullcontext():
+            await task
     except asyncio.CancelledError:
         structlog.get_logger().info("stopped")
 
 
-def _parse_arguments(program: str, description: str) -> argparse.Namespace:
+async def _show_health(file: Path) -> None:
+    """The file stays fresh while the loop turns, which a probe can see without starting Python."""
+    while True:
+        file.touch()  # noqa: ASYNC240
+        await asyncio.sleep(_HEALTH_SECONDS)
+
+
+def _parse_arguments(
+    program: str, description: str, path_options: dict[str, str]
+) -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog=program, description=description)
     parser.add_argument("config", type=Path, help="a TOML file; see docs/daemons.md")
     parser.add_argument(
@@ -58,6 +78,8 @@ def _parse_arguments(program: str, description: str) -> argparse.Namespace:
         action="store_true",
         help="stop when standard input closes, as a pipe does when the parent dies",
     )
+    for name, help_text in path_options.items():
+        parser.add_argument(f"--{name}", type=Path, help=help_text)
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     return parser.parse_args()
 
@@ -71,6 +93,7 @@ def _configure_logging() -> None:
             structlog.processors.add_log_level,
             structlog.processors.TimeStamper(fmt="iso"),
             structlog.processors.format_exc_info,
+            LOGBOOK,
             console if sys.stderr.isatty() else structlog.processors.JSONRenderer(),
         ],
         wrapper_class=structlog.make_filtering_bound_logger(logging.INFO),

@@ -26,6 +26,7 @@ class Drop(StrEnum):
     DEAD_NODE = "dead_node"
     IN_FLIGHT = "in_flight"
     HOST_LOSS = "host_loss"
+    SERIAL_LINE = "serial_line"
 
 
 @dataclass
@@ -43,16 +44,24 @@ class Accounts:
         self.offered += offers
         self.dropped[reason] += offers
 
-    def reconcile(self, ours: Tally, theirs: Tally, *, listeners: int, dead: bool) -> None:
+    def reconcile(
+        self,
+        ours: Tally,
+        theirs: Tally,
+        *,
+        listeners: int,
+        dead: bool,
+        lost_to: Drop = Drop.HOST_LOSS,
+    ) -> None:
         """Set the emulator's count of one daemon's parcels against the daemon's own.
 
         Afterwards `delivered` is what reached daemons in time for some update.
         """
         never_on_air = max(0, theirs.sent - ours.received)
-        self.write_off(Drop.HOST_LOSS, never_on_air * listeners)
+        self.write_off(lost_to, never_on_air * listeners)
         skipped, outstanding = max(0, theirs.newest - theirs.received), ours.sent - theirs.newest
         self.delivered -= skipped + outstanding
-        self.dropped[Drop.HOST_LOSS] += skipped
+        self.dropped[lost_to] += skipped
         self.dropped[Drop.DEAD_NODE if dead else Drop.IN_FLIGHT] += outstanding
 
 

@@ -18,7 +18,10 @@ def test_a_run_in_format_one_exports_whole_and_its_scenario_repeats_it():
     run = STORED / "run-format-1"
     assert skyjury("export", run).stdout == (run / "trace.jsonl").read_text()
     stored = json.loads((run / "summary.json").read_text())
-    assert summary_of("sim", run / "scenario.toml")["radio"].items() >= stored["radio"].items()
+    radio = summary_of("sim", run / "scenario.toml")["radio"]
+    # A reason that is newer than the run must have dropped nothing.
+    stored["radio"]["dropped"] = dict.fromkeys(radio["dropped"], 0) | stored["radio"]["dropped"]
+    assert radio.items() >= stored["radio"].items()
 
 
 def test_a_teams_files_in_format_one_still_load(tmp_path):

@@ -2,8 +2,11 @@
 
 import asyncio
 import time
+from contextlib import suppress
 
 LATE_AFTER_STEPS = 0.5
+
+_MAX_DRIFT = 200e-6  # between two cheap crystals
 
 
 class MissionClock:
@@ -16,6 +19,8 @@ class MissionClock:
     def __init__(self, start_ns: int, step_ns: int) -> None:
         self._step_ns = step_ns
         self._origin_ns = time.monotonic_ns() + start_ns - time.time_ns()
+        self._told_ns: int | None = None
+        self._told = asyncio.Event()
 
     @property
     def now_ns(self) -> int:
@@ -25,6 +30,27 @@ class MissionClock:
     def now_steps(self) -> float:
         return self.now_ns / self._step_ns
 
+    def tell(self, mission_ns: int | None) -> None:
+        """Follow another's word for the time, and from now on not the wall clock.
+
+        Word is always late, and after an unplug by seconds. So the clock goes forward at once, but
+        back only by as much as it can have drifted.
+        """
+        if mission_ns is None:
+            return
+        now_ns = time.monotonic_ns()
+        origin_ns = now_ns - mission_ns
+        if self._told_ns is not None:
+            drift_ns = round(_MAX_DRIFT * (now_ns - self._told_ns))
+            origin_ns = min(origin_ns, self._origin_ns + drift_ns)
+        self._origin_ns, self._told_ns = origin_ns, now_ns
+        self._told.set()
+
     async def until(self, steps: float) -> None:
         """Even when that time has passed, this lets the loop take in what has arrived."""
-        await asyncio.sleep(max(0.0, (steps * self._step_ns - self.now_ns) / 1e9))
+        await asyncio.sleep(0)
+        while (seconds := (steps * self._step_ns - self.now_ns) / 1e9) > 0:
+            self._told.clear()
+            with suppress(TimeoutError):
+                async with asyncio.timeout(seconds):
+                    await self._told.wait()

@@ -1,27 +1,20 @@
-"""Joining the emulator, which gives a daemon its start time, its position and its readings."""
+"""Reaching the emulator over a network: TCP for the channel, and UDP or HTTP for the link."""
 
 import asyncio
-import os
-from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, nullcontext
 from dataclasses import dataclass
 
-import structlog
-
-from agentd.errors import SkyjuryError, explain
-from agentd.links.channel import Channel, ChannelClosed
-from agentd.links.link import Address
-from agentd.links.tether import Tether
+from agentd.feeds.testbed import Dialler, TestbedFeed
+from agentd.links.channel import Channel
+from agentd.links.link import Address, Link
 from agentd.links.transports import open_link
-from agentd.wire.testbed import VERSION, Hello, Start, Transport
+from agentd.wire.testbed import Transport
 
-_RETRY_SECONDS = 0.2
-
-log = structlog.get_logger()
+_CONNECT_SECONDS = 15  # then the name is looked up again
 
 
 @dataclass(frozen=True)
-class EmulatorFeed:
+class EmulatorFeed(TestbedFeed):
     address: Address
     token: str
     transport: Transport
@@ -30,48 +23,17 @@ class EmulatorFeed:
     join_seconds: float
     patience_seconds: float
 
-    @asynccontextmanager
-    async def join(self, agent: int, mission_digest: bytes) -> AsyncIterator[tuple[Start, Tether]]:
-        """Say that this daemon is ready, and wait until the whole team is."""
-        async with AsyncExitStack() as stack:
-            channel = await self._connect()
-            stack.push_async_callback(channel.close)
-            link = await open_link(self.transport, self.listen or Address(channel.local_host, 0))
-            stack.push_async_callback(link.close)
-            channel.send(
-                Hello(
-                    VERSION,
-                    agent,
-                    self.token,
-                    mission_digest,
-                    self.transport,
-                    link.port,
-                    os.getpid(),
-                )
-            )
-            log.info("ready", transport=self.transport, port=link.port)
-            try:
-                start = await channel.receive(Start, patience_seconds=self.join_seconds)
-                port = Address(channel.peer_host, start.port)
-                yield start, Tether(channel, link, port, start.ticket, self.patience_seconds)
-            except ChannelClosed as reason:
-                raise SkyjuryError(f"the emulator at {self.address} {reason}") from None
-            except TimeoutError:
-                raise SkyjuryError(f"the emulator at {self.address} stopped answering") from None
+    @property
+    def emulator(self) -> str:
+        return f"the emulator at {self.address}"
 
-    async def _connect(self) -> Channel:
-        """Keep trying, so that the daemon may be started before the emulator."""
-        reason = "no answer"
-        try:
-            async with asyncio.timeout(self.join_seconds):
-                while True:
-                    try:
-                        return Channel(*await asyncio.open_connection(*self.address))
-                    except OSError as error:
-                        reason = explain(error)
-                        await asyncio.sleep(_RETRY_SECONDS)
-        except TimeoutError:
-            raise SkyjuryError(
-                f"could not reach the emulator at {self.address} in "
-                f"{self.join_seconds:g} s: {reason}"
-            ) from None
+    def dialler(self) -> AbstractAsyncContextManager[Dialler]:
+        return nullcontext(Dialler(self._dial))
+
+    async def _dial(self, stack: AsyncExitStack) -> tuple[Channel, Link]:
+        async with asyncio.timeout(_CONNECT_SECONDS):
+            channel = Channel(*await asyncio.open_connection(*self.address))
+        stack.push_async_callback(channel.close)
+        link = await open_link(self.transport, self.listen or Address(channel.local_host, 0))
+        stack.push_async_callback(link.close)
+        return channel, link

@@ -1,11 +1,12 @@
-"""The testbed's reliable channel: messages over TCP, each after its length in four bytes."""
+"""The testbed's reliable channel: messages on a stream, each after its length in four bytes."""
 
 import asyncio
+from collections.abc import Callable
 from contextlib import suppress
 from typing import TypeVar
 
 from agentd.wire import testbed
-from agentd.wire.testbed import ChannelMessage, Heartbeat, Refusal
+from agentd.wire.testbed import ChannelMessage, Heartbeat, Logged, Refusal
 
 MAX_MESSAGE_BYTES = 4 * 2**20  # a report of sixteen agents' joint beliefs takes a quarter of it
 MAX_BACKLOG_BYTES = 128 * 2**20
@@ -17,9 +18,18 @@ class ChannelClosed(Exception):
     """The other end has gone, or is not speaking this protocol. Reads as "the emulator …"."""
 
 
+class ChannelLost(ChannelClosed):
+    """It has gone without a word, and so may be back."""
+
+
 class Channel:
-    def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        self._reader, self._writer = reader, writer
+    def __init__(
+        self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, linger_seconds: float = 1
+    ) -> None:
+        """`linger_seconds` is how long `close` waits for what has been sent to leave."""
+        self.on_heartbeat: Callable[[Heartbeat], None] = lambda _: None
+        self.on_log: Callable[[str], None] = lambda _: None
+        self._reader, self._writer, self._linger_seconds = reader, writer, linger_seconds
         self.peer_host: str = (writer.get_extra_info("peername") or [""])[0]
         self.local_host: str = writer.get_extra_info("sockname")[0]
 
@@ -36,7 +46,7 @@ class Channel:
             self._writer.write(len(data).to_bytes(4) + data)
 
     async def receive(self, *kinds: type[M], patience_seconds: float) -> M:
-        """The next message but for heartbeats. Raises TimeoutError after that long a silence."""
+        """The next message that has no callback. Raises TimeoutError after that long a silence."""
         while True:
             async with asyncio.timeout(patience_seconds):
                 message = await self._read()
@@ -44,13 +54,17 @@ class Channel:
                 return message
             if isinstance(message, Refusal):
                 raise ChannelClosed(f"refused us: {message.reason}")
-            if not isinstance(message, Heartbeat):
+            if isinstance(message, Heartbeat):
+                self.on_heartbeat(message)
+            elif isinstance(message, Logged):
+                self.on_log(message.line)
+            else:
                 raise ChannelClosed(f"sent {type(message).__name__} out of turn")
 
     async def close(self) -> None:
         self._writer.close()
         with suppress(OSError):  # TimeoutError is one
-            async with asyncio.timeout(1):
+            async with asyncio.timeout(self._linger_seconds):
                 await self._writer.wait_closed()
         self._writer.transport.abort()
 
@@ -60,7 +74,7 @@ class Channel:
             if length > MAX_MESSAGE_BYTES:
                 raise ValueError(f"a message of {length:,} bytes")
             return testbed.decode(await self._reader.readexactly(length))
-        except (asyncio.IncompleteReadError, ConnectionError):
-            raise ChannelClosed("closed the connection") from None
+        except (asyncio.IncompleteReadError, OSError):
+            raise ChannelLost("closed the connection") from None
         except ValueError as error:
             raise ChannelClosed(f"does not speak the testbed protocol ({error})") from None

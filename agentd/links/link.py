@@ -5,6 +5,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
 
+from agentd.wire.pacing import Origin
+
 _HOST = re.compile(r"([\w:%-]{1,63}\.)*[\w:%-]{1,63}\.?", re.ASCII)
 
 
@@ -39,6 +41,10 @@ class Link(ABC):
     @abstractmethod
     def send(self, datagram: bytes, to: Address) -> None:
         """Never waits, never raises and never queues without bound: it drops instead."""
+
+    def send_newest(self, datagram: bytes, to: Address, origin: Origin) -> None:
+        """As `send`, but a slow link may drop it for a later message of the same sender."""
+        self.send(datagram, to)
 
     @abstractmethod
     async def close(self) -> None: ...

@@ -10,6 +10,7 @@ from contextlib import suppress
 
 from agentd.links.channel import Channel, ChannelClosed, M
 from agentd.links.link import Address, Link
+from agentd.wire.pacing import Origin
 from agentd.wire.testbed import Missing, Parcel, Resent, Sent, Tally, unwrap, wrap
 
 _QUIET_SECONDS = 0.1  # with no parcel for this long, the rest are taken for lost
@@ -40,10 +41,11 @@ class Tether:
         patience_seconds = due_in_seconds + self._patience_seconds
         return await self.channel.receive(*kinds, patience_seconds=patience_seconds)
 
-    def send(self, parcel: Parcel) -> bytes:
+    def send(self, parcel: Parcel, origin: Origin | None = None) -> bytes:
+        """With no `origin`, a step's parcels count as one message."""
         self._sent += 1
         datagram = wrap(parcel, self._ticket, self._sent)
-        self._link.send(datagram, self._peer)
+        self._link.send_newest(datagram, self._peer, origin or Origin(-1, parcel.step))
         return datagram
 
     async def send_batch(self, parcels: Iterable[Parcel]) -> None:

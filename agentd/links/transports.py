@@ -8,6 +8,10 @@ from agentd.wire.testbed import Transport
 
 async def open_link(transport: Transport, address: Address) -> Link:
     link: Link
+    if transport == "serial":
+        raise SkyjuryError(
+            "the serial transport needs a cable to the bridge, not a network address"
+        )
     if transport == "http":
         from agentd.links.http import HttpLink  # aiohttp is most of a daemon's start-up time
 

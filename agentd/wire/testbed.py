@@ -4,7 +4,7 @@ Messages cross a reliable channel. Frames cross the daemon's own link, each wrap
 """
 
 import struct
-from typing import Any, Literal, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
 
 import msgspec
 import numpy as np
@@ -17,7 +17,7 @@ VERSION = 1
 TICKET_BYTES = 8
 
 Clock = Literal["realtime", "lockstep"]
-Transport = Literal["udp", "http"]
+Transport = Literal["udp", "http", "serial"]
 
 
 class ChannelMessage(msgspec.Struct, frozen=True, tag=True, array_like=True):
@@ -32,7 +32,7 @@ class Hello(ChannelMessage, frozen=True):
     token: str
     mission_digest: bytes
     transport: Transport
-    port: int
+    port: Annotated[int, msgspec.Meta(ge=0, le=65_535)]
     pid: int
 
 
@@ -47,6 +47,9 @@ class Start(ChannelMessage, frozen=True):
     start_ns: int
     port: int
     ticket: bytes
+    mission_ns: int | None = None
+    """The time since the start as this is sent, and so below zero."""
+    send_log: bool = False
 
 
 class Sensing(ChannelMessage, frozen=True):
@@ -95,6 +98,15 @@ class Resent(ChannelMessage, frozen=True):
 class Heartbeat(ChannelMessage, frozen=True):
     """The emulator is alive, though it may be waiting for another daemon."""
 
+    mission_ns: int | None = None
+    """In real time, once the start is set: the time since it."""
+
+
+class Logged(ChannelMessage, frozen=True):
+    """A line of the daemon's log, for the run directory."""
+
+    line: str
+
 
 class End(ChannelMessage, frozen=True):
     """The run is over and recorded."""
@@ -104,7 +116,7 @@ class End(ChannelMessage, frozen=True):
 _REPORTED = np.dtype("<f8")
 _ENCODER = msgspec.msgpack.Encoder(enc_hook=lambda belief: np.asarray(belief, _REPORTED).tobytes())
 _DECODER = msgspec.msgpack.Decoder(
-    Hello | Refusal | Start | Sensing | Done | Sent | Missing | Resent | Heartbeat | End,
+    Hello | Refusal | Start | Sensing | Done | Sent | Missing | Resent | Heartbeat | Logged | End,
     dec_hook=lambda _, data: np.frombuffer(data, _REPORTED),
 )
 

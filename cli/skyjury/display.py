@@ -98,17 +98,24 @@ def describe(summary: Summary) -> str:
     return "\n".join(lines)
 
 
-def host_warning(summary: Summary) -> str | None:
-    """Say so when the machine, and not the scenario, has shaped the result."""
+def host_warning(summary: Summary, *, serial: bool = False) -> str | None:
+    """Say so when the machine or a serial line, and not the scenario, has shaped the result."""
+    dropped = summary.radio.dropped
     symptoms = {
         "late steps": sum(agent.late_steps for agent in summary.agents),
         "late frames": summary.radio.late_frames,
-        "lost frames": summary.radio.dropped["host_loss"],
+        "lost frames": dropped["host_loss"] + dropped.get("serial_line", 0),
         "missed readings": sum(agent.missed_readings for agent in summary.agents),
     }
-    if seen := ", ".join(f"{symptom}: {n:,}" for symptom, n in symptoms.items() if n):
-        return f"this machine did not keep up ({seen}); raise step_seconds, or use --clock lockstep"
-    return None
+    seen = ", ".join(f"{symptom}: {n:,}" for symptom, n in symptoms.items() if n)
+    if not seen:
+        return None
+    if serial:
+        return (
+            f"a serial line, or this machine, lost or delayed traffic ({seen}); if the line was "
+            "neither noisy nor unplugged, raise --baud or step_seconds"
+        )
+    return f"this machine did not keep up ({seen}); raise step_seconds, or use --clock lockstep"
 
 
 def _cell(verdict: Verdict, suspicion: float) -> Text:

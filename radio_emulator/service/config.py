@@ -3,8 +3,9 @@
 from typing import Literal
 
 from agentd.config import Patience, check_address
-from agentd.defaults import JOIN_SECONDS, PATIENCE_SECONDS
+from agentd.defaults import BAUD, JOIN_SECONDS, PATIENCE_SECONDS
 from agentd.documents.schema import Table
+from agentd.links.devices import Baud
 from agentd.mission.spec import AgentId, check_distinct
 from agentd.wire.testbed import Clock
 
@@ -16,6 +17,13 @@ class Pass(Table, frozen=True, kw_only=True):
 
     id: AgentId
     token: str
+
+
+class BridgeConfig(Table, frozen=True, kw_only=True):
+    """A serial port with a daemon at its other end. The daemon's token says which agent it is."""
+
+    device: str
+    baud: Baud = BAUD
 
 
 class EmulatorConfig(Table, frozen=True, kw_only=True):
@@ -31,7 +39,9 @@ class EmulatorConfig(Table, frozen=True, kw_only=True):
     join_seconds: Patience = JOIN_SECONDS
     patience_seconds: Patience = PATIENCE_SECONDS
     agents: tuple[Pass, ...]
+    bridges: tuple[BridgeConfig, ...] = ()
 
     def __post_init__(self) -> None:
         check_address(self.listen, "listen")
         check_distinct([agent.id for agent in self.agents], "agents", "id")
+        check_distinct([bridge.device for bridge in self.bridges], "bridges", "device")

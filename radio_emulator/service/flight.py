@@ -8,11 +8,12 @@ from typing import ClassVar
 import structlog
 
 from agentd.errors import SkyjuryError
+from agentd.feeds.clock import MissionClock
 from agentd.jobs import Job, together
 from agentd.links.channel import ChannelClosed
 from agentd.wire.encoding import is_belief
 from agentd.wire.testbed import Clock, Done, Parcel, Start
-from radio_emulator.medium import Medium
+from radio_emulator.medium import Drop, Medium
 from radio_emulator.recording.formats import Summary
 from radio_emulator.recording.recorder import Recorder, StepSink
 from radio_emulator.scenario import Scenario
@@ -20,6 +21,7 @@ from radio_emulator.service.lobby import Seat
 from radio_emulator.world import World
 
 _COUNTDOWN_NS = 300_000_000  # time for every daemon to hear of the start before it comes
+_SERIAL_COUNTDOWN_NS = 1_500_000_000  # and on a cable, to hear of it at the third try
 
 log = structlog.get_logger()
 
@@ -35,17 +37,33 @@ class Flight(ABC):
         self.world = World(scenario)
         self.medium = Medium.of(scenario, self.world)
         self.recorder = Recorder(scenario, self.world, sink, full=full)
-        self.start_ns = time.time_ns() + _COUNTDOWN_NS
+        serial = any(seat.serial for seat in seats)
+        self.start_ns = time.time_ns() + (_SERIAL_COUNTDOWN_NS if serial else _COUNTDOWN_NS)
+        self.clock = MissionClock(self.start_ns, scenario.mission.step_ns)
 
     async def fly(self) -> Summary:
         for seat in self.seats.values():
-            seat.tether.channel.send(Start(self.CLOCK, self.start_ns, seat.port, seat.ticket))
+            seat.tether.channel.send(
+                Start(
+                    self.CLOCK,
+                    self.start_ns,
+                    seat.port,
+                    seat.ticket,
+                    self.clock.now_ns,
+                    seat.sends_log,
+                )
+            )
         log.info("started", clock=self.CLOCK, steps=self.scenario.steps)
         await self.run_steps()
         accounts = self.medium.close()
         for seat in self.seats.values():
-            listeners = len(self.seats) - 1
-            accounts.reconcile(seat.tether.tally, seat.tally, listeners=listeners, dead=seat.left)
+            accounts.reconcile(
+                seat.tether.tally,
+                seat.tally,
+                listeners=len(self.seats) - 1,
+                dead=seat.left,
+                lost_to=Drop.SERIAL_LINE if seat.serial else Drop.HOST_LOSS,
+            )
             accounts.late += 0 if seat.left else seat.due - seat.punctual
         pids = {seat.agent: seat.pid for seat in self.seats.values()}
         return self.recorder.summarise(accounts, pids)

@@ -10,8 +10,9 @@ from dataclasses import dataclass, field
 import structlog
 
 from agentd.errors import SkyjuryError, explain
+from agentd.jobs import together
 from agentd.links.channel import Channel, ChannelClosed
-from agentd.links.link import Address
+from agentd.links.link import Address, Link
 from agentd.links.tether import Tether
 from agentd.links.transports import open_link
 from agentd.wire.testbed import TICKET_BYTES, VERSION, Heartbeat, Hello, Refusal, Tally
@@ -37,6 +38,8 @@ class Seat:
     punctual: int = 0
     """In real time: how many frames were due for its updates, and how many came in time."""
     left: bool = False
+    serial: bool = False
+    sends_log: bool = False
 
 
 class Lobby:
@@ -49,12 +52,12 @@ class Lobby:
     ) -> None:
         self._tokens, self._mission_digest = tokens, mission_digest
         self._join_seconds, self._patience_seconds = join_seconds, patience_seconds
-        self._door = asyncio.Lock()
         self._complete = False
         self._seats: dict[int, Seat] = {}
         self._newcomer = asyncio.Event()
         self._greetings: set[asyncio.Task[None]] = set()
-        self._resources = AsyncExitStack()
+        self._resources: dict[int, AsyncExitStack] = {}  # what each seat holds open
+        self._open = asyncio.Event()
 
     @asynccontextmanager
     async def open(self, address: Address) -> AsyncIterator[Address]:
@@ -63,11 +66,14 @@ class Lobby:
             server = await asyncio.start_server(self._on_connection, *address)
         except OSError as error:
             raise SkyjuryError(f"cannot listen on {address}: {explain(error)}") from None
-        async with self._resources:
+        async with AsyncExitStack() as stack:
+            stack.push_async_callback(self._close_seats)
+            self._open.set()
             try:
                 yield Address(address.host, server.sockets[0].getsockname()[1])
             finally:
                 server.close()
+                self._open.clear()
                 for greeting in self._greetings:
                     greeting.cancel()
                 await asyncio.gather(*self._greetings, return_exceptions=True)
@@ -81,7 +87,10 @@ class Lobby:
                     await self._newcomer.wait()
             except TimeoutError:
                 names = ", ".join(f"agent {agent}" for agent in absent)
-                raise SkyjuryError(f"{names} did not join in {self._join_seconds:g} s") from None
+                problem = f"{names} did not join in {self._join_seconds:g} s"
+                for seat in self._seats.values():
+                    seat.tether.channel.send(Refusal(problem))
+                raise SkyjuryError(problem) from None
         self._complete = True
         return [self._seats[agent] for agent in sorted(self._seats)]
 
@@ -92,27 +101,32 @@ class Lobby:
             for seat in self._seats.values():
                 seat.tether.channel.send(Heartbeat())
 
-    def _on_connection(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        greeting = asyncio.create_task(self._greet(Channel(reader, writer)))
+    def welcome(self, channel: Channel, cable: Link | None = None) -> None:
+        """A daemon has called. One that came by a cable brings its link with it."""
+        greeting = asyncio.create_task(self._greet(channel, cable))
         self._greetings.add(greeting)
         greeting.add_done_callback(self._greetings.discard)
 
-    async def _greet(self, channel: Channel) -> None:
-        async with AsyncExitStack() as unless_seated:
-            unless_seated.push_async_callback(channel.close)
+    def _on_connection(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        self.welcome(Channel(reader, writer))
+
+    async def _greet(self, channel: Channel, cable: Link | None) -> None:
+        async with AsyncExitStack() as resources:
+            resources.push_async_callback(channel.close)
             try:
+                await self._open.wait()
                 hello = await channel.receive(Hello, patience_seconds=self._join_seconds)
-                async with self._door:
-                    self._check(hello)
-                    await self._seat(hello, channel)
+                self._check_identity(hello)
+                link = cable or await open_link(hello.transport, Address(channel.local_host, 0))
+                resources.push_async_callback(link.close)
+                self._check_vacancy(hello, channel.peer_host)
+                self._seat(hello, channel, link, resources)
             except (ChannelClosed, TimeoutError, SkyjuryError) as error:
                 reason = str(error) or f"said nothing for {self._join_seconds:g} s"
                 log.warning("refused", peer=channel.peer_host, reason=reason)
                 channel.send(Refusal(reason))
-            else:
-                self._resources.push_async_exit(unless_seated.pop_all())
 
-    def _check(self, hello: Hello) -> None:
+    def _check_identity(self, hello: Hello) -> None:
         if hello.version != VERSION:
             raise SkyjuryError(f"it speaks testbed protocol {VERSION}, not {hello.version}")
         token = self._tokens.get(hello.agent)
@@ -120,8 +134,14 @@ class Lobby:
             raise SkyjuryError(f"that is not agent {hello.agent}'s token")
         if hello.mission_digest != self._mission_digest:
             raise SkyjuryError(f"agent {hello.agent}'s mission is not the scenario's")
+
+    def _check_vacancy(self, hello: Hello, host: str) -> None:
         if self._is_seated(hello.agent):
-            raise SkyjuryError(f"agent {hello.agent} has joined already")
+            # A daemon that died on this host would have closed its connection. One that has moved
+            # to another, as a pod does, may have left it hanging.
+            seat = self._seats[hello.agent]
+            if self._complete or (seat.tether.channel.peer_host == host and seat.pid != hello.pid):
+                raise SkyjuryError(f"agent {hello.agent} has joined already")
         if self._complete:
             raise SkyjuryError(f"agent {hello.agent} has left the mission, and cannot rejoin it")
 
@@ -129,12 +149,20 @@ class Lobby:
         """Until the start, a daemon that goes away frees its seat for its successor."""
         return agent in self._seats and not self._seats[agent].tether.channel.closed
 
-    async def _seat(self, hello: Hello, channel: Channel) -> None:
-        link = await open_link(hello.transport, Address(channel.local_host, 0))
-        self._resources.push_async_callback(link.close)
-        ticket = secrets.token_bytes(TICKET_BYTES)
+    def _seat(self, hello: Hello, channel: Channel, link: Link, resources: AsyncExitStack) -> None:
+        """The seat takes over `resources`, and leaves its predecessor's there to be closed."""
+        agent, ticket = hello.agent, secrets.token_bytes(TICKET_BYTES)
+        predecessor, self._resources[agent] = self._resources.get(agent), resources.pop_all()
+        if predecessor:
+            self._seats[agent].tether.channel.send(Refusal(f"agent {agent} has joined anew"))
+            resources.push_async_exit(predecessor)
         daemon = Address(channel.peer_host, hello.port)
         tether = Tether(channel, link, daemon, ticket, self._patience_seconds)
-        self._seats[hello.agent] = Seat(hello.agent, hello.pid, link.port, ticket, tether)
+        serial = hello.transport == "serial"
+        self._seats[agent] = Seat(agent, hello.pid, link.port, ticket, tether, serial=serial)
         self._newcomer.set()
-        log.info("joined", agent=hello.agent, transport=hello.transport, port=link.port)
+        log.info("joined", agent=agent, transport=hello.transport, port=link.port)
+
+    async def _close_seats(self) -> None:
+        """All at once, since each may linger for a slow line."""
+        await together(*(resources.aclose() for resources in self._resources.values()))

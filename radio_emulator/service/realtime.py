@@ -7,13 +7,15 @@ from functools import partial
 from agentd.feeds.clock import LATE_AFTER_STEPS, MissionClock
 from agentd.jobs import alongside
 from agentd.wire.frames import Frame
-from agentd.wire.testbed import Done, Parcel
+from agentd.wire.pacing import Origin
+from agentd.wire.testbed import Done, Heartbeat, Parcel
 from radio_emulator.service.flight import Flight
-from radio_emulator.service.lobby import Seat
+from radio_emulator.service.lobby import HEARTBEAT_SECONDS, Seat
 
 # Readings go out ahead of their step, or a hiccup of this process would pass for a sensor fault.
 _SENSING_LEAD_SECONDS = 1.0
 _MAX_SENSING_LEAD_STEPS = 200
+_COUNTDOWN_BEATS = 8
 _LAST_PARCELS_SECONDS = 3.0  # a last report can overtake them; waited only if some are missing
 
 
@@ -21,17 +23,25 @@ class RealTimeFlight(Flight):
     CLOCK = "realtime"
 
     async def run_steps(self) -> None:
-        clock = MissionClock(self.start_ns, self.scenario.mission.step_ns)
-        transmitted = asyncio.Event()
+        clock, transmitted = self.clock, asyncio.Event()
         for seat in self.seats.values():
             seat.tether.on_parcel = partial(self._on_parcel, seat, transmitted)
-        async with alongside(self._send_sensings(clock), self._relay(clock, transmitted)):
+        jobs = self._tell_time(clock), self._send_sensings(clock), self._relay(clock, transmitted)
+        async with alongside(*jobs):
             await self.with_each_daemon(self._take_reports)
         self._deliver(clock.now_ns)  # too late for any daemon, but it must be counted as late
 
     def _on_parcel(self, seat: Seat, transmitted: asyncio.Event, parcel: Parcel) -> None:
         self.transmit(seat, parcel)
         transmitted.set()
+
+    async def _tell_time(self, clock: MissionClock) -> None:
+        """Often in the countdown: a daemon goes by whichever word reached it fastest."""
+        countdown_pause = -clock.now_ns / 1e9 / _COUNTDOWN_BEATS
+        while True:
+            await asyncio.sleep(countdown_pause if clock.now_ns < 0 else HEARTBEAT_SECONDS)
+            for seat in self.seats.values():
+                seat.tether.channel.send(Heartbeat(clock.now_ns))
 
     async def _send_sensings(self, clock: MissionClock) -> None:
         lead = min(_SENSING_LEAD_SECONDS / self.scenario.step_seconds, _MAX_SENSING_LEAD_STEPS)
@@ -58,7 +68,8 @@ class RealTimeFlight(Flight):
             deadline = deadline if deadline <= self.scenario.steps else 0
             seat = self.seats[delivery.listener]
             seat.due += deadline > 0
-            seat.tether.send(Parcel(Frame(delivery.data), deadline))
+            origin = Origin(delivery.sender, delivery.step)
+            seat.tether.send(Parcel(Frame(delivery.data), deadline), origin)
 
     async def _take_reports(self, seat: Seat) -> None:
         for _ in range(self.scenario.steps + 1):

@@ -1,6 +1,7 @@
 """`agentd` and `radio-emulator`, started by hand as docs/daemons.md describes."""
 
 import json
+import os
 import socket
 import stat
 from contextlib import ExitStack
@@ -12,11 +13,12 @@ from msgspec.structs import replace
 
 from agentd.config import load_setup
 from agentd.documents.files import to_toml
-from agentd.wire.testbed import Done, Tally
+from agentd.wire.testbed import Done, Hello, Tally, encode
 from skyjury.cluster.provision import RunOptions, TeamFiles
 from support.programs import (
     assert_right_verdicts,
     json_lines,
+    logged,
     skyjury,
     started,
     wait_for_step,
@@ -64,10 +66,6 @@ def stack():
         yield stack
 
 
-def logged(name, event):
-    return [line for line in json_lines(f"{name}.log") if line["event"] == event]
-
-
 def summary():
     return json.loads(Path("run/summary.json").read_text())
 
@@ -78,7 +76,7 @@ def test_a_team_started_in_any_order_on_mixed_transports_flies_its_mission(stack
     processes = [*bench.daemons([4, 1]), bench.emulator(), *bench.daemons([0, 2, 3])]
     assert [process.wait() for process in processes] == [0] * 6
     assert_right_verdicts(summary())
-    verdicts = {line["subject"]: line["verdict"] for line in logged("agent-0", "verdict")}
+    verdicts = {line["subject"]: line["verdict"] for line in logged("agent-0.log", "verdict")}
     assert verdicts[3] == "accused"
 
 
@@ -103,7 +101,7 @@ def test_what_does_not_come_through_the_emulator_is_counted_and_harms_nothing(st
     with socket.socket(type=socket.SOCK_DGRAM) as stranger:
         for name, event in ("agent-0", "ready"), ("emulator", "joined"):
             for datagram in b"", b"hello", bytes(500):
-                stranger.sendto(datagram, ("127.0.0.1", logged(name, event)[0]["port"]))
+                stranger.sendto(datagram, ("127.0.0.1", logged(f"{name}.log", event)[0]["port"]))
     with socket.create_connection(("127.0.0.1", bench.port)) as browser:
         browser.sendall(b"GET / HTTP/1.1\r\n\r\n")
         assert b"does not speak the testbed protocol" in browser.recv(1000)
@@ -115,7 +113,7 @@ def test_what_does_not_come_through_the_emulator_is_counted_and_harms_nothing(st
 def test_the_emulator_admits_only_the_right_daemon_with_the_right_mission_once(stack):
     bench = Bench(stack)
     bench.emulator(), bench.daemons([0])
-    wait_until(lambda: logged("emulator", "joined"))
+    wait_until(lambda: logged("emulator.log", "joined"))
     edit("agent-1.toml", 'token = "', 'token = "x')
     refusals = [skyjury(f"agent-{n}.toml", program="agentd", status=1).stderr for n in (0, 1)]
     assert "agent 0 has joined already" in refusals[0]
@@ -127,15 +125,56 @@ def test_the_emulator_admits_only_the_right_daemon_with_the_right_mission_once(s
 def test_a_daemon_may_be_restarted_until_the_mission_starts_and_not_after(stack):
     bench = Bench(stack, "steps=1000000")
     _, (first,) = bench.emulator(), bench.daemons([0])
-    wait_until(lambda: logged("emulator", "joined"))
+    wait_until(lambda: logged("emulator.log", "joined"))
     first.terminate()
     first.wait()
     second, *_ = bench.daemons()
     wait_for_step("run", 1)
     assert json_lines("run/trace.jsonl")[0]["agent"] == 0
     second.kill()
-    wait_until(lambda: logged("emulator", "left"))
+    wait_until(lambda: logged("emulator.log", "left"))
     assert "cannot rejoin" in skyjury("agent-0.toml", program="agentd", status=1).stderr
+
+
+def test_daemons_wait_out_an_emulator_that_restarts_before_the_start(stack):
+    bench = Bench(stack, clock="lockstep")
+    first, early = bench.emulator(), bench.daemons([0, 1])
+    wait_until(lambda: len(logged("emulator.log", "joined")) == 2)
+    first.kill()
+    first.wait()
+    processes = [*early, bench.emulator(), *bench.daemons([2, 3, 4])]
+    assert [process.wait() for process in processes] == [0] * 6
+    assert_right_verdicts(summary())
+
+
+def test_an_agent_that_has_changed_address_takes_its_seat_from_the_connection_it_left(stack):
+    bench = Bench(stack, clock="lockstep")
+    emulator, setup = bench.emulator(), load_setup(Path("agent-0.toml"))
+    wait_until(Path("run/trace.jsonl").exists)
+    hello = encode(Hello(1, 0, setup.feed.token, setup.mission.digest, "udp", 9, pid=1))
+    with socket.create_connection(setup.feed.address, source_address=("127.0.0.2", 0)) as old:
+        old.sendall(len(hello).to_bytes(4) + hello)
+        wait_until(lambda: logged("emulator.log", "joined"))
+        bench.daemons([0])
+        assert b"agent 0 has joined anew" in b"".join(iter(lambda: old.recv(1000), b""))
+    bench.daemons([1, 2, 3, 4])
+    assert emulator.wait() == 0
+    assert_right_verdicts(summary())
+
+
+def test_an_emulator_started_by_hand_collects_every_log(stack):
+    bench = Bench(stack, clock="lockstep")
+    assert [process.wait() for process in (bench.emulator(), *bench.daemons())] == [0] * 6
+    for name in "emulator", *(f"agent-{n}" for n in range(5)):
+        assert json_lines(f"run/logs/{name}.log") == json_lines(f"{name}.log") != []
+
+
+def test_a_program_keeps_its_health_file_fresh(stack, monkeypatch):
+    monkeypatch.setenv("SKYJURY_HEALTH_FILE", "alive")
+    Bench(stack).daemons([0])
+    wait_until(Path("alive").exists)
+    os.utime("alive", (0, 0))
+    wait_until(lambda: Path("alive").stat().st_mtime > 0)
 
 
 async def test_a_daemon_that_reports_nonsense_loses_its_seat_and_no_more(stack):
@@ -146,7 +185,7 @@ async def test_a_daemon_that_reports_nonsense_loses_its_seat_and_no_more(stack):
         nonsense = replace(Team().node(3).launch(), actual_belief=np.zeros(3))
         tether.channel.send(Done(nonsense, late=False, tally=Tally(), punctual=0))
         assert emulator.wait() == 0
-    assert "not a belief" in logged("emulator", "left")[0]["reason"]
+    assert "not a belief" in logged("emulator.log", "left")[0]["reason"]
     assert_right_verdicts(summary())
 
 
@@ -177,6 +216,10 @@ def test_a_good_daemon_is_given_its_own_key_and_nothing_of_the_truth(stack):
         ("agent-0.toml", "agent = 0", "agent = 9", "there is no agent 9 in mission.toml"),
         ("agent-0.toml", "127.0.0.1:", "127.0.0.1:9", "emulator.address: expected"),
         ("agent-0.toml", "roster.toml", "absent.toml", "cannot read absent.toml"),
+        ("agent-0.toml", "address =", "# address =", "emulator.address: this key is required"),
+        ("agent-0.toml", '"udp"', '"serial"', "link.device: name the serial port here, or with"),
+        ("agent-0.toml", '"udp"', '"udp"\nbaud = 9600', "link.baud: the udp transport has no use"),
+        ("agent-0.toml", '"udp"', '"serial"\ndevice = "ttyUSB9"', "no such device; plug it in"),
         ("roster.toml", "id = 4", "id = 5", "roster.toml lists agents [0, 1, 2, 3, 5]"),
         ("agent-0.key", 'key = "', 'key = "0', "private_key: expected an Ed25519 key"),
     ],

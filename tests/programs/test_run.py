@@ -3,7 +3,6 @@
 import json
 import os
 import signal
-from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
@@ -11,6 +10,7 @@ import pytest
 from support.programs import (
     alive,
     assert_right_verdicts,
+    at_once,
     children_of,
     json_lines,
     sets,
@@ -26,15 +26,6 @@ from support.scenarios import BAD_RADIO, METHODS, NOISY_SENSOR, UNEQUAL_TEAM
 FULL = ("--record", "full")
 BRISK = "step_seconds=0.05"
 transports = pytest.mark.parametrize("transport", ["udp", "http"])
-
-
-def at_once(*runs):
-    """The summaries of several runs. Real time mostly sleeps, so they can share the machine."""
-    with ExitStack() as stack:
-        processes = [stack.enter_context(started("skyjury", "run", *run, "--json")) for run in runs]
-        outputs = [process.communicate() for process in processes]
-    assert [process.returncode for process in processes] == [0] * len(runs), outputs
-    return [json.loads(stdout) for stdout, _ in outputs]
 
 
 def test_two_teams_at_once_over_udp_and_http_both_accuse_agent_three():

@@ -4,7 +4,7 @@ import json
 import subprocess
 import sys
 import time
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
@@ -35,6 +35,19 @@ def started(program, *arguments, **options):
             yield process
         finally:
             process.kill()
+
+
+def at_once(*runs):
+    """The summaries of several runs. Real time mostly sleeps, so they can share the machine."""
+    with ExitStack() as stack:
+        processes = [stack.enter_context(started("skyjury", "run", *run, "--json")) for run in runs]
+        outputs = [process.communicate() for process in processes]
+    assert [process.returncode for process in processes] == [0] * len(runs), outputs
+    return [json.loads(stdout) for stdout, _ in outputs]
+
+
+def logged(log, event):
+    return [line for line in json_lines(log) if line["event"] == event]
 
 
 def wait_until(condition, seconds=120):

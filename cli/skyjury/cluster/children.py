@@ -4,7 +4,7 @@ import signal
 import subprocess
 import sys
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -12,7 +12,9 @@ _GRACE_SECONDS = 3.0
 
 
 class Child:
-    def __init__(self, name: str, package: str, config: Path, log: Path) -> None:
+    def __init__(
+        self, name: str, package: str, config: Path, log: Path, descriptors: Sequence[int] = ()
+    ) -> None:
         self.name, self._log = name, log
         # Nothing is ever written to its standard input. The kernel closes that pipe when we die,
         # even by SIGKILL, and the child then stops. In a process group of its own it is spared
@@ -25,6 +27,7 @@ class Child:
                 stdout=subprocess.PIPE,
                 stderr=errors,
                 process_group=0,
+                pass_fds=descriptors,
             )
 
     @property

@@ -1,77 +1,64 @@
-"""Fresh keys and tokens, and the files from which a team's processes start."""
+"""Fresh keys and tokens, and the files from which a team's processes start on this machine."""
 
 import os
-import secrets
-from dataclasses import dataclass
+from collections.abc import Iterable
 from pathlib import Path
 
-from nacl.signing import SigningKey
-
-from agentd.config import DaemonConfig, FeedConfig, LinkConfig
-from agentd.defaults import JOIN_SECONDS, PATIENCE_SECONDS
+from agentd.config import DaemonConfig, LinkConfig
 from agentd.documents.files import to_toml
 from agentd.errors import InputError
-from agentd.keys import save_key, save_roster, write_private
-from agentd.wire.testbed import Clock, Transport
+from agentd.keys import save_key, write_private
 from radio_emulator.scenario import Scenario
-from radio_emulator.service.config import Detail, EmulatorConfig, Pass
+from radio_emulator.service.config import EmulatorConfig
+from skyjury.team import RunOptions, Team
 
-_MISSION, _ROSTER = "mission.toml", "roster.toml"
-
-
-@dataclass(frozen=True)
-class RunOptions:
-    clock: Clock = "realtime"
-    transport: Transport = "udp"
-    record: Detail = "normal"
-    join_seconds: float = JOIN_SECONDS
-    patience_seconds: float = PATIENCE_SECONDS
+__all__ = ["RunOptions", "TeamFiles", "check_nameable"]
 
 
 class TeamFiles:
     def __init__(self, home: Path, scenario: Scenario, options: RunOptions) -> None:
         """Write the mission, the roster and a key for each agent into `home`."""
-        self._home, self._scenario, self._options = home, scenario, options
-        mission = scenario.mission
-        self._tokens = {agent: secrets.token_hex(16) for agent in mission.ids}
-        keys = {agent: SigningKey.generate() for agent in mission.ids}
-        for agent, key in keys.items():
+        self._home, self._options, self._team = home, options, Team(scenario, options)
+        for agent, (key, _) in self._team.credentials.items():
             save_key(home / _key_name(agent), key)
-        save_roster(home / _ROSTER, {agent: key.verify_key for agent, key in keys.items()})
-        (home / _MISSION).write_text(to_toml(mission.spec), encoding="utf-8")
+        for name, text in self._team.public_files.items():
+            (home / name).write_text(text, encoding="utf-8")
 
     def emulator_config(
-        self, out: Path, *, scenario: Path | None = None, listen: str = "127.0.0.1:0"
+        self,
+        out: Path,
+        *,
+        scenario: Path | None = None,
+        listen: str = "127.0.0.1:0",
+        devices: Iterable[Path] = (),
     ) -> Path:
         """With no scenario file, `out` must be a run directory that has been claimed already."""
-        config = EmulatorConfig(
-            out=str(out.resolve()),
-            scenario=str(scenario.resolve()) if scenario else None,
-            listen=listen,
-            clock=self._options.clock,
-            record=self._options.record,
-            join_seconds=self._options.join_seconds,
-            patience_seconds=self._options.patience_seconds,
-            agents=tuple(Pass(id=agent, token=token) for agent, token in self._tokens.items()),
-        )
+        source, ports = str(scenario.resolve()) if scenario else None, map(Path.absolute, devices)
+        config = self._team.emulator_config(str(out.resolve()), source, listen, ports)
         return self._write("emulator.toml", config)
 
-    def daemon_config(self, agent: int, emulator_address: str) -> Path:
-        config = DaemonConfig(
-            agent=agent,
-            mission=_MISSION,
-            roster=_ROSTER,
-            key=_key_name(agent),
-            link=LinkConfig(transport=self._options.transport),
-            emulator=FeedConfig(
-                address=emulator_address,
-                token=self._tokens[agent],
-                join_seconds=self._options.join_seconds,
-                patience_seconds=self._options.patience_seconds,
-            ),
-            adversary=self._scenario.orders_for(agent),
-        )
+    def daemon_config(self, agent: int, emulator_address: str, device: Path | None = None) -> Path:
+        """Over the serial transport, the daemon has `device` in place of the address."""
+        if self._options.transport == "serial":
+            link, address = self._serial_link(device), None
+        else:
+            link, address = LinkConfig(transport=self._options.transport), emulator_address
+        config = self._team.daemon_config(agent, _key_name(agent), link, address)
         return self._write(f"agent-{agent}.toml", config)
+
+    def kit(self, agent: int, emulator_address: str | None) -> Path:
+        """A directory with all that a daemon needs elsewhere: by UDP or, given None, by serial."""
+        link = LinkConfig() if emulator_address else self._serial_link(device=None)
+        team, kit = self._team, self._home / f"agent-{agent}"
+        kit.mkdir(mode=0o700)
+        files = team.public_files | team.private_files(agent, link, emulator_address)
+        for name, text in files.items():
+            write_private(kit / name, text)
+        return kit
+
+    def _serial_link(self, device: Path | None) -> LinkConfig:
+        port = str(device.absolute()) if device else None
+        return LinkConfig(transport="serial", device=port, baud=self._options.baud)
 
     def _write(self, name: str, config: DaemonConfig | EmulatorConfig) -> Path:
         write_private(self._home / name, to_toml(config))

@@ -2,8 +2,10 @@
 
 import json
 import select
+import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -13,28 +15,43 @@ from radio_emulator.recording.formats import Record, Summary
 from radio_emulator.recording.trace import TraceReader
 from radio_emulator.scenario import Scenario
 from skyjury.cluster.children import Child, stop_all, wait_for_all
+from skyjury.cluster.hardware import instructions, outside_ports
+from skyjury.cluster.null_modem import End, null_modem
 from skyjury.cluster.provision import RunOptions, TeamFiles
 
 _POLL_SECONDS = 0.05
+
+Cables = dict[int, tuple[End, End]]
+"""By agent: the bridge's end, and the daemon's."""
 
 
 def run_cluster(
     scenario: Scenario, run: RunDirectory, watch: Callable[[Record], None], options: RunOptions
 ) -> Summary:
     """Fly a scenario into a directory claimed for it, showing `watch` the trace as it grows."""
-    cluster = _Cluster(scenario, run, options, watch)
-    try:
+    with ExitStack() as stack:
+        cluster = _Cluster(scenario, run, options, watch, _lay_cables(scenario, options, stack))
+        stack.callback(stop_all, cluster.children)
         # The keys are on disk only until every daemon has read its own.
         with TemporaryDirectory(prefix="skyjury-") as home:
             cluster.launch(TeamFiles(Path(home), scenario, options))
             cluster.supervise(until=lambda: cluster.started)
         cluster.supervise(until=run.summary.exists)
         wait_for_all(cluster.children)
-    finally:
-        stop_all(cluster.children)
     summary = run.read_summary()
     assert summary is not None
     return summary
+
+
+def _lay_cables(scenario: Scenario, options: RunOptions, stack: ExitStack) -> Cables:
+    inside = [agent for agent in scenario.mission.ids if agent not in options.outside]
+    return {
+        agent: stack.enter_context(
+            null_modem(options.baud, options.bit_error_rate, seed=f"{scenario.seed} {agent}")
+        )
+        for agent in inside
+        if options.transport == "serial"
+    }
 
 
 class _Cluster:
@@ -44,19 +61,28 @@ class _Cluster:
         run: RunDirectory,
         options: RunOptions,
         watch: Callable[[Record], None],
+        cables: Cables,
     ) -> None:
         self.children: list[Child] = []  # the emulator first
         self.started = False
         self._scenario, self._run, self._options, self._watch = scenario, run, options, watch
-        self._trace = TraceReader(run.trace)
+        self._trace, self._cables = TraceReader(run.trace), cables
 
     def launch(self, files: TeamFiles) -> None:
         self._run.logs.mkdir(exist_ok=True)
-        config = files.emulator_config(self._run.path)
-        self._spawn("the emulator", "radio_emulator", config)
+        options, ends = self._options, [bridge_end for bridge_end, _ in self._cables.values()]
+        devices = [*(end.device for end in ends), *outside_ports(options)]
+        config = files.emulator_config(self._run.path, listen=options.listen, devices=devices)
+        self._spawn("the emulator", "radio_emulator", config, ends)
         address = self._emulator_address()
         for agent in self._scenario.mission.ids:
-            self._spawn(f"agent {agent}", "agentd", files.daemon_config(agent, address))
+            self._start_agent(agent, files, address)
+        if options.outside:
+            minutes = options.join_seconds / 60
+            print(
+                f"The mission starts when all have joined, within {minutes:g} minutes.",
+                file=sys.stderr,
+            )
 
     def supervise(self, until: Callable[[], bool]) -> None:
         # The emulator and the daemons bound their waits on each other, and name the one at fault.
@@ -79,8 +105,20 @@ class _Cluster:
                 raise SkyjuryError(f"the team has made no progress for {patience:g} s")
             time.sleep(_POLL_SECONDS)
 
-    def _spawn(self, name: str, package: str, config: Path) -> None:
-        self.children.append(Child(name, package, config, self._run.logs / f"{config.stem}.log"))
+    def _start_agent(self, agent: int, files: TeamFiles, address: str) -> None:
+        if way := self._options.outside.get(agent):
+            kit = files.kit(agent, address if way == "udp" else None)
+            print(instructions(agent, kit, self._options), file=sys.stderr)
+        elif agent in self._cables:
+            _, end = self._cables[agent]
+            config = files.daemon_config(agent, address, end.device)
+            self._spawn(f"agent {agent}", "agentd", config, [end])
+        else:
+            self._spawn(f"agent {agent}", "agentd", files.daemon_config(agent, address))
+
+    def _spawn(self, name: str, package: str, config: Path, ends: Sequence[End] = ()) -> None:
+        log = self._run.logs / f"{config.stem}.log"
+        self.children.append(Child(name, package, config, log, [end.descriptor for end in ends]))
 
     def _emulator_address(self) -> str:
         emulator, patience = self.children[0], self._options.join_seconds

@@ -1,0 +1,104 @@
+"""Who is given what: the keys, tokens and configs of a team, wherever it is to run."""
+
+import secrets
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+from nacl.signing import SigningKey
+
+from agentd.config import DaemonConfig, FeedConfig, LinkConfig
+from agentd.defaults import BAUD, JOIN_SECONDS, PATIENCE_SECONDS
+from agentd.documents.files import to_toml
+from agentd.keys import key_text, roster_text
+from agentd.wire.testbed import Clock, Transport
+from radio_emulator.scenario import Scenario
+from radio_emulator.service.config import BridgeConfig, Detail, EmulatorConfig, Pass
+
+MISSION, ROSTER, AGENT_CONFIG, AGENT_KEY = "mission.toml", "roster.toml", "agent.toml", "agent.key"
+
+Files = dict[str, str]
+"""Texts, by the name of their file."""
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    clock: Clock = "realtime"
+    transport: Transport = "udp"
+    record: Detail = "normal"
+    join_seconds: float = JOIN_SECONDS
+    patience_seconds: float = PATIENCE_SECONDS
+    baud: int = BAUD
+    bit_error_rate: float = 0.0
+    listen: str = "127.0.0.1:0"
+    outside: Mapping[int, Path | Literal["udp"]] = field(default_factory=dict, hash=False)
+    """The agents left to other hardware, each with the serial port or network that leads there."""
+
+
+class Credentials(NamedTuple):
+    key: SigningKey
+    token: str
+
+    @classmethod
+    def fresh(cls) -> "Credentials":
+        return cls(SigningKey.generate(), secrets.token_hex(16))
+
+
+class Team:
+    def __init__(
+        self, scenario: Scenario, options: RunOptions, kept: Mapping[int, Credentials] | None = None
+    ) -> None:
+        """Each agent gets fresh credentials, unless it has some among those `kept`."""
+        self.scenario, self.options = scenario, options
+        self.credentials = {
+            agent: (kept or {}).get(agent) or Credentials.fresh() for agent in scenario.mission.ids
+        }
+
+    @cached_property
+    def public_files(self) -> Files:
+        """What every daemon is given, and anyone may see."""
+        roster = {agent: key.verify_key for agent, (key, _) in self.credentials.items()}
+        return {MISSION: to_toml(self.scenario.mission.spec), ROSTER: roster_text(roster)}
+
+    def private_files(self, agent: int, link: LinkConfig, address: str | None) -> Files:
+        """What one daemon is given, beside the public files, and no other."""
+        config = self.daemon_config(agent, AGENT_KEY, link, address)
+        return {AGENT_CONFIG: to_toml(config), AGENT_KEY: key_text(self.credentials[agent].key)}
+
+    def daemon_config(
+        self, agent: int, key_file: str, link: LinkConfig, address: str | None
+    ) -> DaemonConfig:
+        return DaemonConfig(
+            agent=agent,
+            mission=MISSION,
+            roster=ROSTER,
+            key=key_file,
+            link=link,
+            emulator=FeedConfig(
+                address=address,
+                token=self.credentials[agent].token,
+                join_seconds=self.options.join_seconds,
+                patience_seconds=self.options.patience_seconds,
+            ),
+            adversary=self.scenario.orders_for(agent),
+        )
+
+    def emulator_config(
+        self, out: str, scenario: str | None, listen: str, devices: Iterable[Path] = ()
+    ) -> EmulatorConfig:
+        options = self.options
+        return EmulatorConfig(
+            out=out,
+            scenario=scenario,
+            listen=listen,
+            clock=options.clock,
+            record=options.record,
+            join_seconds=options.join_seconds,
+            patience_seconds=options.patience_seconds,
+            agents=tuple(
+                Pass(id=agent, token=token) for agent, (_, token) in self.credentials.items()
+            ),
+            bridges=tuple(BridgeConfig(device=str(port), baud=options.baud) for port in devices),
+        )
