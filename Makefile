@@ -2,13 +2,19 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: demo test lint format constraints clean
+.PHONY: demo test test-containers test-kubernetes lint format constraints clean
 
 demo: $(INSTALLED)  ## Fly the paper's five-UAV case as real processes
 	$(BIN)/skyjury run five
 
 test: $(INSTALLED)  ## Run every test. Real-time runs mostly sleep, so three go side by side
 	$(BIN)/pytest --numprocesses 3 --dist worksteal
+
+test-containers: $(INSTALLED)  ## Build the image and fly in Compose. With no registry: OFFLINE=1
+	$(BIN)/pytest -m containers --verbose
+
+test-kubernetes: $(INSTALLED)  ## Have a real API server judge the manifests
+	$(BIN)/pytest -m kubernetes --verbose
 
 lint: $(INSTALLED)  ## Check style, types and the direction of imports
 	$(BIN)/ruff check .
@@ -26,7 +32,7 @@ constraints:  ## Pin the newest version of every dependency
 	$(BIN)/pip freeze --exclude-editable > constraints.txt
 
 clean:
-	rm -rf .venv dist
+	rm -rf .venv dist deploy/wheels
 
 $(INSTALLED): pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \

@@ -3,47 +3,65 @@
 import signal
 import sys
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from pathlib import Path
 from typing import Any
 
 import click
 
 from agentd import __version__
-from agentd.defaults import PATIENCE_SECONDS, limit_threads
+from agentd.defaults import BAUD, IMAGE, MAX_BAUD, MIN_BAUD, PATIENCE_SECONDS, limit_threads
 from agentd.errors import SkyjuryError, explain
 from skyjury.bundled import bundled_names
 
 _SCENARIO_HELP = f"SCENARIO is a TOML file, or one of: {', '.join(bundled_names())}."
+_TRANSPORT_HELP = "How frames travel to and from the emulator."
+
+Decorator = Callable[[Any], Any]
 
 
-def _choice(flag: str, *choices: str, help: str) -> Callable[[Any], Any]:
+def _choice(flag: str, *choices: str, help: str) -> Decorator:
     kind = click.Choice(choices, case_sensitive=False)
     return click.option(flag, type=kind, default=choices[0], show_default=True, help=help)
 
 
-def _flight_options(command: Callable[..., None]) -> Callable[..., None]:
-    options = [
-        click.argument("scenario"),
-        click.option(
-            "--set",
-            "overrides",
-            metavar="KEY=VALUE",
-            multiple=True,
-            help="Change a key of the scenario, as in inference.rule=average. Repeatable.",
-        ),
-        click.option(
-            "--out",
-            type=click.Path(path_type=Path),
-            metavar="DIR",
-            help="The run directory: new, empty or an earlier run.  [default: runs/NAME-TIME]",
-        ),
-        _choice("--record", "normal", "full", help="With full, keep every belief vector."),
-        click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON."),
-    ]
-    for option in reversed(options):
-        command = option(command)
-    return command
+def _together(*options: Decorator) -> Decorator:
+    return lambda command: reduce(lambda inner, option: option(inner), reversed(options), command)
+
+
+_scenario_options = _together(
+    click.argument("scenario"),
+    click.option(
+        "--set",
+        "overrides",
+        metavar="KEY=VALUE",
+        multiple=True,
+        help="Change a key of the scenario, as in inference.rule=average. Repeatable.",
+    ),
+    _choice("--record", "normal", "full", help="With full, keep every belief vector."),
+)
+_flight_options = _together(
+    _scenario_options,
+    click.option(
+        "--out",
+        type=click.Path(path_type=Path),
+        metavar="DIR",
+        help="The run directory: new, empty or an earlier run.  [default: runs/NAME-TIME]",
+    ),
+    click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON."),
+)
+_process_options = _together(
+    _choice("--clock", "realtime", "lockstep", help="With lockstep, each step waits for everyone."),
+    click.option(
+        "--patience",
+        "patience_seconds",
+        type=click.IntRange(2, 86_400),
+        default=PATIENCE_SECONDS,
+        show_default=True,
+        metavar="SECONDS",
+        help="How long a process may be silent before the run fails.",
+    ),
+)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -57,30 +75,48 @@ def skyjury() -> None:
 
 @skyjury.command(epilog=_SCENARIO_HELP)
 @_flight_options
-@_choice("--clock", "realtime", "lockstep", help="With lockstep, each step waits for everyone.")
-@_choice("--transport", "udp", "http", help="How frames travel to and from the emulator.")
+@_process_options
+@_choice("--transport", "udp", "http", "serial", help=_TRANSPORT_HELP)
 @click.option(
-    "--patience",
-    "patience_seconds",
-    type=click.IntRange(2, 86_400),
-    default=PATIENCE_SECONDS,
-    show_default=True,
-    metavar="SECONDS",
-    help="How long a process may be silent before the run fails.",
+    "--baud",
+    type=click.IntRange(MIN_BAUD, MAX_BAUD),
+    metavar="RATE",
+    help=f"The speed of every serial line.  [default: {BAUD}]",
 )
-def run(
-    scenario: str, overrides: list[str], out: Path | None, as_json: bool, **options: Any
-) -> None:
+@click.option(
+    "--bit-error-rate",
+    type=click.FloatRange(0, 0.01),
+    default=0.0,
+    metavar="RATE",
+    help="With --transport serial, the chance that each bit is flipped, as in 1e-4.",
+)
+@click.option(
+    "--outside",
+    metavar="AGENT=PORT|udp",
+    multiple=True,
+    help="Leave an agent to other hardware, on a serial port or the network. Repeatable.",
+)
+@click.option(
+    "--listen",
+    metavar="HOST[:PORT]",
+    default="127.0.0.1",
+    show_default=True,
+    help="The address of this machine at which daemons reach the emulator.",
+)
+def run(scenario: str, overrides: list[str], out: Path | None, as_json: bool, **flags: Any) -> None:
     """Fly a scenario as real processes.
 
     Starts one agentd for each agent, and the radio emulator.
     """
-    from skyjury.cluster.provision import RunOptions, check_nameable
+    from skyjury.cluster.hardware import check_hardware, run_options, uses_serial
+    from skyjury.cluster.provision import check_nameable
     from skyjury.cluster.supervisor import run_cluster
     from skyjury.commands import fly
 
     check_nameable(out or Path())
-    fly(scenario, overrides, out, as_json, partial(run_cluster, options=RunOptions(**options)))
+    options = run_options(**flags)
+    pilot, check = partial(run_cluster, options=options), partial(check_hardware, options=options)
+    fly(scenario, overrides, out, as_json, pilot, check=check, serial=uses_serial(options))
 
 
 @skyjury.command(epilog=_SCENARIO_HELP)
@@ -99,6 +135,34 @@ def export(run: Path) -> None:
     from skyjury import commands
 
     commands.export(run)
+
+
+@skyjury.command(epilog=_SCENARIO_HELP)
+@click.argument("target", type=click.Choice(["compose", "kubernetes"], case_sensitive=False))
+@_scenario_options
+@click.option(
+    "--out",
+    type=click.Path(path_type=Path, file_okay=False),
+    required=True,
+    metavar="DIR",
+    help="Where to write the files. They include the team's private keys.",
+)
+@_process_options
+@_choice("--transport", "udp", "http", help=_TRANSPORT_HELP)
+@click.option(
+    "--image",
+    default=IMAGE,
+    show_default=True,
+    metavar="NAME",
+    help="What deploy/Dockerfile was built as.",
+)
+def deploy(
+    target: str, scenario: str, overrides: list[str], out: Path, image: str, **flags: Any
+) -> None:
+    """Write the files that start a team in containers."""
+    from skyjury import commands
+
+    commands.deploy(target, scenario, overrides, out, image, **flags)
 
 
 def main() -> None:

@@ -7,10 +7,12 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import click
 import msgspec
 
+from agentd.defaults import SLOW_JOIN_SECONDS
 from agentd.errors import InputError, SkyjuryError, explain
 from radio_emulator.recording.directory import RunDirectory, to_json
 from radio_emulator.recording.formats import Record, Summary
@@ -27,10 +29,18 @@ Pilot = Callable[[Scenario, RunDirectory, Watch], Summary]
 
 
 def fly(
-    source: str, overrides: Sequence[str], out: Path | None, as_json: bool, pilot: Pilot
+    source: str,
+    overrides: Sequence[str],
+    out: Path | None,
+    as_json: bool,
+    pilot: Pilot,
+    *,
+    check: Callable[[Scenario], list[str]] = lambda _: [],
+    serial: bool = False,
 ) -> None:
-    scenario = load_scenario(path := find_scenario(source), overrides)
-    for warning in scenario.warnings():
+    """`check` may refuse the scenario, or warn of it. `serial` says that a cable is involved."""
+    path, scenario = open_scenario(source, overrides)
+    for warning in check(scenario):
         _warn(warning)
     run = RunDirectory(out or _new_directory(scenario.name))
     with run.claim(scenario, path):
@@ -40,9 +50,16 @@ def fly(
                 summary = pilot(scenario, run, watch)
         except KeyboardInterrupt:
             raise SkyjuryError(f"interrupted; the trace so far is in {run.path}") from None
-    if lag := host_warning(summary):
+    if lag := host_warning(summary, serial=serial):
         _warn(lag)
     print(to_json(summary).decode().rstrip() if as_json else describe(summary))
+
+
+def open_scenario(source: str, overrides: Sequence[str]) -> tuple[Path, Scenario]:
+    scenario = load_scenario(path := find_scenario(source), overrides)
+    for warning in scenario.warnings():
+        _warn(warning)
+    return path, scenario
 
 
 def in_simulation(scenario: Scenario, run: RunDirectory, watch: Watch, *, full: bool) -> Summary:
@@ -71,6 +88,26 @@ def export(path: Path) -> None:
     elif records != summary.records:
         state = f"has {records:,} whole records" if run.trace.exists() else "is missing"
         raise InputError(f"{run.trace} {state}, but the run wrote {summary.records:,}")
+
+
+def deploy(
+    target: str, source: str, overrides: Sequence[str], out: Path, image: str, **flags: Any
+) -> None:
+    # Imported here, so that a simulation does not wait for YAML and the daemon's shell to load.
+    from skyjury.deploy.compose import deploy_compose
+    from skyjury.deploy.container import check_image
+    from skyjury.deploy.kubernetes import deploy_kubernetes
+    from skyjury.team import RunOptions
+
+    check_image(image)
+    _, scenario = open_scenario(source, overrides)
+    write = deploy_compose if target == "compose" else deploy_kubernetes
+    usage = write(scenario, RunOptions(join_seconds=SLOW_JOIN_SECONDS, **flags), image, out)
+    click.echo(
+        f"Wrote {click.format_filename(out)}. It holds private keys: do not share or commit it.\n"
+        f"Build the image once, in Skyjury's source directory, where the containers can get it:\n"
+        f"  docker build --file deploy/Dockerfile --tag {image} .\n" + click.format_filename(usage)
+    )
 
 
 def _new_directory(scenario_name: str) -> Path:

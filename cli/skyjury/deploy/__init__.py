@@ -1,0 +1,1 @@
+"""The files that start a team in containers. See docs/containers.md."""

@@ -1,0 +1,84 @@
+"""`skyjury deploy compose`: a container for each process, and a directory for each container."""
+
+import hashlib
+import os
+import shlex
+from pathlib import Path
+
+from agentd.config import DaemonConfig
+from agentd.defaults import IMAGE
+from agentd.documents.files import load
+from agentd.keys import load_key
+from radio_emulator.scenario import Scenario
+from skyjury.deploy import container
+from skyjury.deploy.container import Manifest
+from skyjury.deploy.directory import is_ours, write_files
+from skyjury.team import AGENT_CONFIG, AGENT_KEY, Credentials, RunOptions, Team
+
+_EMULATOR, _RUN, _NETWORK = "emulator", "run", "air"
+
+
+def deploy_compose(scenario: Scenario, options: RunOptions, image: str, out: Path) -> str:
+    """Write the files, and say how to use them. Agents already in `out` keep their keys."""
+    team = Team(scenario, options, kept=_earlier_credentials(scenario, out))
+    kits = {_EMULATOR: container.emulator_files(team)} | {
+        _service(agent): team.public_files | container.agent_secrets(team, agent, _EMULATOR)
+        for agent in team.credentials
+    }
+    # A container reads its key as the file's owner. That is whoever runs this, but never root.
+    user = (os.geteuid(), os.getegid()) if os.geteuid() else (container.USER, container.USER)
+    project = container.to_yaml(_project(team, image, user, out))
+    private = {f"{kit}/{name}": text for kit, files in kits.items() for name, text in files.items()}
+    write_files(out, {"compose.yaml": project}, private)
+    (out / _RUN).mkdir(exist_ok=True)  # or Docker would make it, as root
+    if os.geteuid() == 0:
+        for name in *private, *kits, _RUN:
+            os.chown(out / name, *user, follow_symlinks=False)
+    compose = f"docker compose --file {shlex.quote(str(out / 'compose.yaml'))}"
+    return (
+        f"Fly the mission, and then remove its containers:\n  {compose} up\n  {compose} down\n"
+        f"The run directory will be {out / _RUN}."
+    )
+
+
+def _project(team: Team, image: str, user: tuple[int, int], out: Path) -> Manifest:
+    def service(name: str, command: tuple[str, ...], *volumes: str) -> Manifest:
+        return {
+            "image": image,
+            "pull_policy": "never" if image == IMAGE else "missing",
+            "command": command,
+            "user": "{}:{}".format(*user),
+            "read_only": True,
+            "cap_drop": ["ALL"],
+            "security_opt": ["no-new-privileges:true"],
+            "stop_grace_period": "10s",  # Docker's default, but Podman 4 would kill at once
+            "networks": [_NETWORK],
+            "volumes": [f"./{name}:{container.CONFIG_DIRECTORY}:ro,Z", *volumes],
+            "logging": {"driver": "json-file", "options": {"max-size": "5m", "max-file": "2"}},
+        }
+
+    record = f"./{_RUN}:{container.RUN_DIRECTORY}:Z"
+    agents = {
+        name: service(name, container.AGENT_COMMAND) for name in map(_service, team.credentials)
+    }
+    # Two deployments of one scenario must not take each other's containers.
+    place = hashlib.sha256(os.fsencode(out.resolve())).hexdigest()[:6]
+    return {
+        "name": f"{container.team_name(team)}-{place}",
+        "services": {_EMULATOR: service(_EMULATOR, container.EMULATOR_COMMAND, record), **agents},
+        # One for all: Docker has address pools for only about thirty networks.
+        "networks": {_NETWORK: {"internal": True}},
+    }
+
+
+def _earlier_credentials(scenario: Scenario, out: Path) -> dict[int, Credentials]:
+    kept = {}
+    for agent in scenario.mission.ids:
+        key, config = (out / _service(agent) / name for name in (AGENT_KEY, AGENT_CONFIG))
+        if all(path.is_file() and is_ours(path) for path in (key, config)):
+            kept[agent] = Credentials(load_key(key), load(DaemonConfig, config).emulator.token)
+    return kept
+
+
+def _service(agent: int) -> str:
+    return f"agent-{agent}"

@@ -1,0 +1,64 @@
+"""What Compose and Kubernetes both need to know of the image, and of the team inside it."""
+
+import re
+import unicodedata
+from typing import Any
+
+import yaml
+
+from agentd.config import LinkConfig
+from agentd.documents.files import to_toml
+from agentd.errors import InputError
+from skyjury.team import AGENT_CONFIG, Files, Team
+
+# These are deploy/Dockerfile's.
+USER = 10001
+CONFIG_DIRECTORY = "/etc/skyjury"
+RECORD_DIRECTORY = "/record"
+HEALTH_COMMAND = "skyjury-health"
+
+PORT = 7400
+RUN_DIRECTORY = f"{RECORD_DIRECTORY}/run"
+EMULATOR_COMMAND = "radio-emulator", f"{CONFIG_DIRECTORY}/emulator.toml"
+AGENT_COMMAND = "agentd", f"{CONFIG_DIRECTORY}/{AGENT_CONFIG}"
+
+_IMAGE_REFERENCE = re.compile(r"[A-Za-z0-9][\w.:/@-]*", re.ASCII)
+_MAX_NAME_LENGTH = 24  # with all that is added to it, still a valid name for a Kubernetes pod
+
+Manifest = dict[str, Any]
+
+
+def team_name(team: Team) -> str:
+    """The scenario's name, as far as a host name can hold it."""
+    ascii_name = unicodedata.normalize("NFKD", team.scenario.name).encode("ascii", "ignore")
+    words = re.findall(r"[a-z0-9]+", ascii_name.decode().lower())
+    return f"skyjury-{'-'.join(words)[:_MAX_NAME_LENGTH].rstrip('-') or 'team'}"
+
+
+def check_image(image: str) -> None:
+    if not _IMAGE_REFERENCE.fullmatch(image):
+        raise InputError(f"--image {image}: expected a name such as skyjury:1.0")
+
+
+def emulator_files(team: Team) -> Files:
+    config = team.emulator_config(RUN_DIRECTORY, "scenario.toml", listen=f"0.0.0.0:{PORT}")
+    return {"emulator.toml": to_toml(config), "scenario.toml": to_toml(team.scenario)}
+
+
+def agent_secrets(team: Team, agent: int, emulator_host: str) -> Files:
+    link = LinkConfig(transport=team.options.transport)
+    return team.private_files(agent, link, f"{emulator_host}:{PORT}")
+
+
+def to_yaml(*manifests: Manifest) -> str:
+    return yaml.dump_all(manifests, Dumper=_PlainDumper, sort_keys=False, width=100)
+
+
+class _PlainDumper(yaml.SafeDumper):
+    """Writes each part in full and files as they look, for those who will read the result."""
+
+    def ignore_aliases(self, data: object) -> bool:
+        return True
+
+    def represent_scalar(self, tag: str, value: Any, style: str | None = None) -> yaml.ScalarNode:
+        return super().represent_scalar(tag, value, "|" if "\n" in value else style)

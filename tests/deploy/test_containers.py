@@ -1,0 +1,142 @@
+"""The image and Compose, on a real engine: `make test-containers`."""
+
+import json
+import secrets
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import pytest
+
+from support.engine import Missing, container_engine
+from support.programs import (
+    ROOT,
+    assert_right_verdicts,
+    json_lines,
+    skyjury,
+    verify_trace,
+    wait_for_step,
+    wait_until,
+)
+
+pytestmark = [pytest.mark.containers, pytest.mark.timeout(1200)]
+
+IMAGE = f"localhost/skyjury-test:{secrets.token_hex(4)}"
+TEAM = Path("team/compose.yaml")
+AGENTS = [f"agent-{n}" for n in range(5)]
+
+
+@pytest.fixture(scope="module")
+def engine():
+    with ExitStack() as stack:
+        try:
+            engine = stack.enter_context(container_engine())
+            engine.build(IMAGE)
+        except Missing as missing:
+            pytest.exit(str(missing), returncode=1)
+        stack.callback(engine, "rmi", IMAGE)
+        yield engine
+
+
+@contextmanager
+def project(engine, file):
+    try:
+        yield lambda *arguments, **options: engine.compose(file, *arguments, **options)
+    finally:
+        engine.compose(file, "down", "--volumes", "--timeout=5")
+
+
+def deployed(engine, *arguments):
+    skyjury("deploy", "compose", *arguments, "--out", "team", "--image", IMAGE)
+    return project(engine, TEAM)
+
+
+def exit_statuses(engine, file, services):
+    containers = [engine.container(file, service) for service in services]
+    return [int(engine("wait", container).stdout) for container in containers]
+
+
+def summary(run="team/run"):
+    return json.loads(Path(run, "summary.json").read_text())
+
+
+def files_in(run):
+    return sorted(path.relative_to(run) for path in Path(run).rglob("*"))
+
+
+def test_five_finds_its_traitor_and_leaves_the_run_directory_that_run_does(engine):
+    with deployed(engine, "five", "--record", "full") as compose:
+        compose("up")
+        assert exit_statuses(engine, TEAM, ["emulator", *AGENTS]) == [0] * 6
+    assert_right_verdicts(summary())
+    assert verify_trace("team/run").startswith("400 updates agree")
+    skyjury("run", "five", "--clock", "lockstep", "--out", "local")
+    assert files_in("team/run") == files_in("local")
+    assert json_lines("team/run/logs/agent-0.log")[-1]["event"] == "finished"
+
+
+def test_twelve_in_lockstep_over_http_exports_the_simulators_trace(engine):
+    with deployed(engine, "twelve", "--clock", "lockstep", "--transport", "http") as compose:
+        compose("up")
+    assert_right_verdicts(summary(), compromised=(3, 8))
+    skyjury("sim", "twelve", "--out", "sim")
+    assert skyjury("export", "team/run").stdout == skyjury("export", "sim").stdout
+
+
+def test_agents_find_an_emulator_that_starts_after_them_and_then_changes_address(engine):
+    def address(service):
+        networks = engine.inspect(engine.container(TEAM, service))["NetworkSettings"]["Networks"]
+        return [network["IPAddress"] for network in networks.values()]
+
+    with deployed(engine, "five", "--clock", "lockstep") as compose:
+        compose("up", "--detach", *AGENTS[:4])
+        compose("up", "--detach", "emulator")
+        wait_until(lambda: len(json_lines("team/run/logs/emulator.log")) == 4)
+        first = address("emulator")
+        compose("rm", "--stop", "--force", "emulator")
+        compose("up", "--detach", AGENTS[4])  # Docker gives it the address that has come free
+        compose("up", "--detach", "emulator")
+        assert address("emulator") != first
+        assert exit_statuses(engine, TEAM, ["emulator", *AGENTS]) == [0] * 6
+    assert_right_verdicts(summary())
+
+
+def test_a_running_agent_is_confined_and_healthy_until_it_hangs(engine):
+    with deployed(engine, "five", "--set", "steps=100000") as compose:
+        compose("up", "--detach")
+        wait_for_step("team/run", 1)
+        agent = engine.container(TEAM, "agent-0")
+
+        def inside(script):
+            return engine("exec", agent, "sh", "-c", script, check=False)
+
+        assert int(inside("id -u").stdout) != 0
+        assert "Read-only file system" in inside("touch /record/x").stderr
+        assert (
+            inside("find / -xdev -name '*.key'; find /etc/skyjury /record -type f").stdout.count(
+                ".key"
+            )
+            == 1
+        )
+        assert "attack" not in inside("cat /etc/skyjury/*; env").stdout
+        assert "\t00000000\t00000000\t" not in inside("cat /proc/net/route").stdout
+        check = engine.inspect(agent)["Config"]["Healthcheck"]["Test"][1]
+        assert inside(check).returncode == 0
+        engine("kill", "--signal=STOP", agent)
+        wait_until(lambda: inside(check).returncode == 1)
+        engine("kill", "--signal=CONT", agent)
+        compose("stop", "agent-0")
+        assert exit_statuses(engine, TEAM, ["agent-0"]) == [0]
+
+
+def test_the_ready_example_makes_its_keys_once_and_finds_the_traitor(engine, monkeypatch):
+    example, keys = ROOT / "deploy/compose.yaml", []
+    monkeypatch.setitem(engine.env, "SKYJURY_IMAGE", IMAGE)
+    monkeypatch.setitem(engine.env, "COMPOSE_PROJECT_NAME", f"example-{secrets.token_hex(4)}")
+    with project(engine, example) as compose:
+        for flight in "first", "second":
+            compose("up", "--no-build")
+            compose("cp", "emulator:/record/run", flight)
+            assert_right_verdicts(summary(flight))
+            compose("cp", "agent-0:/etc/skyjury", f"{flight}-kit")
+            keys += [path.read_text() for path in Path(f"{flight}-kit").rglob("*.key")]
+    assert keys == [keys[0]] * 2
