@@ -13,7 +13,7 @@ ENV PIP_FIND_LINKS=/source/deploy/wheels PIP_DISABLE_PIP_VERSION_CHECK=1 PIP_NO_
 COPY . /source
 RUN mkdir -p ${PIP_FIND_LINKS} \
     && python3 -m venv /opt/skyjury \
-    && /opt/skyjury/bin/pip install --constraint /source/constraints.txt /source \
+    && /opt/skyjury/bin/pip install --constraint /source/constraints.txt '/source[all]' \
     && /opt/skyjury/bin/pip uninstall --yes setuptools pip \
     && rm -rf /opt/skyjury/lib/*/site-packages/numpy/*/tests \
     && install -m 755 /source/deploy/skyjury-health /opt/skyjury/bin

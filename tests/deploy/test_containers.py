@@ -111,12 +111,8 @@ def test_a_running_agent_is_confined_and_healthy_until_it_hangs(engine):
 
         assert int(inside("id -u").stdout) != 0
         assert "Read-only file system" in inside("touch /record/x").stderr
-        assert (
-            inside("find / -xdev -name '*.key'; find /etc/skyjury /record -type f").stdout.count(
-                ".key"
-            )
-            == 1
-        )
+        keys = inside("find / /etc/skyjury /record -xdev -name '*.key'").stdout.split()
+        assert set(keys) == {"/etc/skyjury/agent.key"}
         assert "attack" not in inside("cat /etc/skyjury/*; env").stdout
         assert "\t00000000\t00000000\t" not in inside("cat /proc/net/route").stdout
         check = engine.inspect(agent)["Config"]["Healthcheck"]["Test"][1]
@@ -137,6 +133,8 @@ def test_the_ready_example_makes_its_keys_once_and_finds_the_traitor(engine, mon
             compose("up", "--no-build")
             compose("cp", "emulator:/record/run", flight)
             assert_right_verdicts(summary(flight))
-            compose("cp", "agent-0:/etc/skyjury", f"{flight}-kit")
-            keys += [path.read_text() for path in Path(f"{flight}-kit").rglob("*.key")]
-    assert keys == [keys[0]] * 2
+            for agent in AGENTS:
+                compose("cp", f"{agent}:/etc/skyjury/agent.key", "key")
+                keys.append(Path("key").read_text())
+    assert keys[:5] == keys[5:]
+    assert len(set(keys)) == 5
