@@ -7,7 +7,7 @@ INSTALLED := .venv/.installed
 demo: $(INSTALLED)  ## Fly the paper's five-UAV case as real processes
 	$(BIN)/skyjury run five
 
-test: $(INSTALLED)  ## Run every test. Real-time runs mostly sleep, so three go side by side
+test: $(INSTALLED)  ## Run the tests. Real-time runs mostly sleep, so three go side by side
 	$(BIN)/pytest --numprocesses 3 --dist worksteal
 
 test-containers: $(INSTALLED)  ## Build the image and fly in Compose. With no registry: OFFLINE=1
