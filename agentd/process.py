@@ -9,6 +9,7 @@ import sys
 import threading
 from collections.abc import Callable
 from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from types import FrameType
 from typing import NoReturn
@@ -25,6 +26,7 @@ STOP_SIGNALS = signal.SIGTERM, signal.SIGINT
 HEALTH_FILE_VARIABLE = "SKYJURY_HEALTH_FILE"
 
 _HEALTH_SECONDS = 2
+_STOPPED_STATUS = 128 + signal.SIGTERM
 
 
 def serve(program: str, description: str, prepare: Callable[..., Job], **path_options: str) -> None:
@@ -33,15 +35,19 @@ def serve(program: str, description: str, prepare: Callable[..., Job], **path_op
     Each of `path_options` is a flag's help. `prepare` gets the flag's value by the same name.
     """
     for number in STOP_SIGNALS:
-        signal.signal(number, _exit_quietly)
+        signal.signal(number, partial(_exit_quietly, 0))
     arguments = _parse_arguments(program, description, path_options)
+    stopped_status = _STOPPED_STATUS if arguments.fail_if_stopped else 0
+    for number in STOP_SIGNALS:
+        signal.signal(number, partial(_exit_quietly, stopped_status))
     paths = {name: getattr(arguments, name) for name in path_options}
     if arguments.stop_with_stdin:
         threading.Thread(target=_stop_at_end_of_input, daemon=True).start()
     limit_threads()
     _configure_logging()
     try:
-        asyncio.run(_until_stopped(prepare(arguments.config, **paths)))
+        if not asyncio.run(_until_stopped(prepare(arguments.config, **paths))):
+            sys.exit(stopped_status)
     except SkyjuryError as error:
         print(f"{program}: {error}", file=sys.stderr)
         sys.exit(error.exit_status)
@@ -49,7 +55,8 @@ def serve(program: str, description: str, prepare: Callable[..., Job], **path_op
         sys.exit(f"{program}: {explain(error)}")
 
 
-async def _until_stopped(job: Job) -> None:
+async def _until_stopped(job: Job) -> bool:
+    """Whether the job ran to its end."""
     task = asyncio.create_task(job)
     for number in STOP_SIGNALS:
         asyncio.get_running_loop().add_signal_handler(number, task.cancel)
@@ -59,6 +66,8 @@ async def _until_stopped(job: Job) -> None:
             await task
     except asyncio.CancelledError:
         structlog.get_logger().info("stopped")
+        return False
+    return True
 
 
 async def _show_health(file: Path) -> None:
@@ -77,6 +86,11 @@ def _parse_arguments(
         "--stop-with-stdin",
         action="store_true",
         help="stop when standard input closes, as a pipe does when the parent dies",
+    )
+    parser.add_argument(
+        "--fail-if-stopped",
+        action="store_true",
+        help=f"exit with {_STOPPED_STATUS}, not 0, when stopped before the end of the mission",
     )
     for name, help_text in path_options.items():
         parser.add_argument(f"--{name}", type=Path, help=help_text)
@@ -107,6 +121,6 @@ def _stop_at_end_of_input() -> None:
     os.kill(os.getpid(), signal.SIGTERM)
 
 
-def _exit_quietly(number: int, frame: FrameType | None) -> NoReturn:
+def _exit_quietly(status: int, number: int, frame: FrameType | None) -> NoReturn:
     """For a signal that comes during start-up, when there is nothing to clean up yet."""
-    sys.exit(0)
+    sys.exit(status)

@@ -102,12 +102,12 @@ class Cable:
             with suppress(TimeoutError):
                 async with asyncio.timeout(_FAREWELL_SECONDS):
                     await self._quiet.wait()
-            log.info(
-                "serial line",
-                device=str(self.port.device),
-                damaged=self.port.deframer.damaged,
-                superseded=self._line.call.outbox.dropped,
-            )
+        log.info(
+            "serial line",
+            device=str(self.port.device),
+            damaged=self.port.deframer.damaged,
+            superseded=self._line.call.outbox.dropped if self._line else 0,
+        )
 
 
 class _Line(asyncio.Transport):
@@ -118,7 +118,7 @@ class _Line(asyncio.Transport):
     ) -> None:
         super().__init__({"peername": (str(device), 0), "sockname": ("", 0)})
         self.call, self.link = call, _CableLink(call, wake)
-        self.ended = self._closing = False
+        self.ended = self._closing = self._paused = False
         self._wake, self._hang_up = wake, hang_up
         self._reader = asyncio.StreamReader()
         self._protocol = asyncio.StreamReaderProtocol(self._reader)
@@ -128,10 +128,12 @@ class _Line(asyncio.Transport):
         self.channel = Channel(self._reader, writer, _LINGER_TIMEOUTS * call.timeout_ns / 1e9)
 
     def receive(self, packet: Packet) -> None:
+        self.link.heard.set()
         try:
             if isinstance(packet, Flow):
-                data = self.call.stream.receive(packet.segment, time.monotonic_ns())
-                self._reader.feed_data(data)
+                # What is not acknowledged now will be sent again.
+                segment = packet.segment._replace(data=b"") if self._paused else packet.segment
+                self._reader.feed_data(self.call.stream.receive(segment, time.monotonic_ns()))
             elif isinstance(packet, Piece) and (datagram := self.call.join(packet)):
                 self.link.on_datagram(datagram)
         except BrokenStream:
@@ -144,6 +146,12 @@ class _Line(asyncio.Transport):
     def write(self, data: bytes | bytearray | memoryview) -> None:
         self.call.stream.write(bytes(data))
         self._wake()
+
+    def pause_reading(self) -> None:
+        self._paused = True
+
+    def resume_reading(self) -> None:
+        self._paused = False
 
     def get_write_buffer_size(self) -> int:
         return self.call.stream.backlog_bytes
@@ -161,6 +169,7 @@ class _Line(asyncio.Transport):
         if not self.ended:
             self.ended = self._closing = True
             self._protocol.connection_lost(None)
+            self.link.hang_up()
             self._hang_up(self.call.number)
 
 
@@ -169,7 +178,8 @@ class _CableLink(Link):
 
     def __init__(self, call: Call, wake: Callable[[], None]) -> None:
         super().__init__()
-        self._outbox, self._wake = call.outbox, wake
+        self.heard = asyncio.Event()
+        self._outbox, self._wake, self._hung_up = call.outbox, wake, False
 
     async def listen(self, address: Address) -> None:
         """It has been listening since the call began."""
@@ -181,5 +191,16 @@ class _CableLink(Link):
         self._outbox.put(datagram, origin)
         self._wake()
 
+    async def confirm(self) -> None:
+        """A dead daemon's cable is merely quiet. A live one speaks at least once a second."""
+        if not self._hung_up:
+            self.heard.clear()
+            await self.heard.wait()
+
+    def hang_up(self) -> None:
+        self._hung_up = True
+        self.heard.set()
+
     async def close(self) -> None:
         self.on_datagram = lambda _: None
+        self.hang_up()

@@ -1,8 +1,10 @@
 """Whether a serial port can be used and, if it cannot, what to do about it."""
 
 import errno
+import fcntl
 import grp
 import os
+import shlex
 import stat
 from importlib.util import find_spec
 from pathlib import Path
@@ -38,6 +40,23 @@ def check_device(device: Path) -> None:
         raise cannot_open(device, errno.EACCES)
 
 
+def probe_device(device: Path) -> None:
+    """As `check_device`, and then for what only opening it can show."""
+    check_device(device)
+    try:
+        descriptor = os.open(device, os.O_RDWR | os.O_NONBLOCK | os.O_NOCTTY)
+    except OSError as error:
+        raise cannot_open(device, error.errno) from None
+    try:
+        if not os.isatty(descriptor):
+            raise cannot_open(device, errno.ENOTTY)
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise cannot_open(device, errno.EBUSY) from None
+    finally:
+        os.close(descriptor)
+
+
 def cannot_open(device: Path, code: int | None) -> InputError:
     match code:
         case errno.ENOENT | errno.ENODEV | errno.ENXIO:
@@ -45,7 +64,8 @@ def cannot_open(device: Path, code: int | None) -> InputError:
         case errno.EACCES | errno.EPERM:
             problem = f"permission denied; {_way_in(device)}"
         case errno.EBUSY:
-            problem = f"another program is using it; find which with: fuser -v {device}"
+            command = shlex.join(["fuser", "-v", str(device)])
+            problem = f"another program is using it; find which with: {command}"
         case errno.ENOTTY:
             problem = f"it is not a serial port; name one that is. {_ports_here()}"
         case _:
@@ -66,4 +86,4 @@ def _way_in(device: Path) -> str:
         return "give this user access to it, and to the directories on its path"
     if status.st_gid and status.st_mode & stat.S_IRGRP and status.st_mode & stat.S_IWGRP:
         return f"join its group with `sudo usermod -aG {group} $USER`, and log in again"
-    return f"give yourself access with `sudo setfacl -m u:$USER:rw {device}`"
+    return f"give yourself access with `sudo setfacl -m u:$USER:rw {shlex.quote(str(device))}`"

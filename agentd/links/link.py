@@ -46,5 +46,11 @@ class Link(ABC):
         """As `send`, but a slow link may drop it for a later message of the same sender."""
         self.send(datagram, to)
 
+    async def confirm(self) -> None:  # noqa: B027
+        """Wait for a sign that the other end is there, or has hung up.
+
+        A network's link need not: the system closes the channel of a process that dies.
+        """
+
     @abstractmethod
     async def close(self) -> None: ...

@@ -20,6 +20,7 @@ from agentd.wire.serial.framing import Deframer, enframe
 _PACE = 0.97  # a UART's real rate may be a little under its nominal one
 _LEAD_NS = 5_000_000  # write this early, so that the line does not idle while the loop wakes
 _RETRY_SECONDS = 0.2
+_NOISE_FRAMES = 10  # more than a boot banner makes
 _CLOSE_SECONDS = 0.5  # serialx would wait 30
 
 log = structlog.get_logger()
@@ -39,6 +40,7 @@ class SerialPort(asyncio.Protocol):
         self._pacer = Pacer(baud * _PACE)
         self._transport: serialx.BaseSerialTransport | None = None
         self._unplugged = asyncio.Event()
+        self._suspect_baud = True  # until a whole packet has come
 
     @asynccontextmanager
     async def open(self) -> AsyncIterator[None]:
@@ -72,7 +74,11 @@ class SerialPort(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         for packet in self.deframer.feed(data):
+            self._suspect_baud = False
             self.on_packet(packet)
+        if self._suspect_baud and self.deframer.damaged >= _NOISE_FRAMES:
+            self._suspect_baud = False
+            log.warning("only noise", device=str(self.device), baud=self.baud)
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._transport = None

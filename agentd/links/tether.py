@@ -37,6 +37,9 @@ class Tether:
     def tally(self) -> Tally:
         return Tally(self._sent, self._received, self._newest)
 
+    async def confirm(self) -> None:
+        await self._link.confirm()
+
     async def receive(self, *kinds: type[M], due_in_seconds: float = 0.0) -> M:
         patience_seconds = due_in_seconds + self._patience_seconds
         return await self.channel.receive(*kinds, patience_seconds=patience_seconds)

@@ -108,7 +108,8 @@ def run(scenario: str, overrides: list[str], out: Path | None, as_json: bool, **
 
     Starts one agentd for each agent, and the radio emulator.
     """
-    from skyjury.cluster.hardware import check_hardware, run_options, uses_serial
+    from skyjury.cluster.flags import run_options
+    from skyjury.cluster.hardware import check_hardware, uses_serial
     from skyjury.cluster.provision import check_nameable
     from skyjury.cluster.supervisor import run_cluster
     from skyjury.commands import fly

@@ -58,7 +58,7 @@ class Board:
     def __rich__(self) -> Group:
         inference = self._scenario.inference
         method = f"{inference.algorithm.upper()}, {inference.rule} rule, f = {inference.f}"
-        title = Text.assemble((_printable(self._scenario.name), "bold"), f"  {method}  ")
+        title = Text.assemble((printable(self._scenario.name), "bold"), f"  {method}  ")
         title.append(self._progress())
         if self._step is None:
             return Group(title)
@@ -139,6 +139,6 @@ def _since(step: int | None) -> str:
     return "not by the end" if step is None else f"from step {step}"
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     """A name must not be able to send the terminal commands."""
     return "".join(character if character.isprintable() else "?" for character in text)

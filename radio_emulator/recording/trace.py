@@ -9,6 +9,7 @@ import msgspec
 from agentd.errors import InputError, SkyjuryError
 from radio_emulator.recording.formats import Record
 from radio_emulator.recording.recorder import StepSink
+from radio_emulator.recording.tail import Tail
 
 _ENCODER = msgspec.json.Encoder()
 _DECODER = msgspec.json.Decoder(Record)
@@ -32,22 +33,12 @@ def trace_writer(path: Path) -> Iterator[StepSink]:
 
 class TraceReader:
     def __init__(self, path: Path) -> None:
-        self._path = path
-        self._offset = self._lines = 0
+        self._tail = Tail(path)
 
     def read(self) -> Iterator[Record]:
         """The records written since the last call. Half a line is left for the next."""
-        if not self._path.exists():
-            return
-        with self._path.open("rb") as file:
-            file.seek(self._offset)
-            while (line := file.readline()).endswith(b"\n"):
-                self._offset += len(line)
-                self._lines += 1
-                yield self._decode(line)
-
-    def _decode(self, line: bytes) -> Record:
-        try:
-            return _DECODER.decode(line)
-        except (msgspec.DecodeError, UnicodeError) as error:
-            raise InputError(f"{self._path}: line {self._lines} is damaged: {error}") from None
+        for line in (tail := self._tail).read():
+            try:
+                yield _DECODER.decode(line)
+            except (msgspec.DecodeError, UnicodeError) as error:
+                raise InputError(f"{tail.path}: line {tail.lines} is damaged: {error}") from None

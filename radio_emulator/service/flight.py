@@ -64,7 +64,7 @@ class Flight(ABC):
                 dead=seat.left,
                 lost_to=Drop.SERIAL_LINE if seat.serial else Drop.HOST_LOSS,
             )
-            accounts.late += 0 if seat.left else seat.due - seat.punctual
+            accounts.late += 0 if seat.left else _late_frames(seat)
         pids = {seat.agent: seat.pid for seat in self.seats.values()}
         return self.recorder.summarise(accounts, pids)
 
@@ -102,7 +102,21 @@ class Flight(ABC):
             self.recorder.stop_expecting(seat.agent)
             await seat.tether.channel.close()
         except TimeoutError:
-            raise SkyjuryError(
-                f"agent {seat.agent} stopped answering before it had reported step "
-                f"{seat.reported_step + 1}"
-            ) from None
+            raise SkyjuryError(_silence(seat)) from None
+
+
+def _late_frames(seat: Seat) -> int:
+    """A frame that never came is lost, and must not count as late too."""
+    lost = max(0, seat.tally.newest - seat.tally.received)
+    return max(0, seat.due - seat.punctual - lost)
+
+
+def _silence(seat: Seat) -> str:
+    step = seat.reported_step + 1
+    problem = f"agent {seat.agent} stopped answering before it had reported step {step}"
+    if not seat.serial:
+        return problem
+    return (
+        f"{problem}; check its power and the cable on {seat.tether.channel.peer_host}, "
+        "or allow a longer silence with --patience"
+    )

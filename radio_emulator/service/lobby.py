@@ -3,9 +3,10 @@
 import asyncio
 import hmac
 import secrets
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Iterable, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, field
+from typing import NoReturn
 
 import structlog
 
@@ -53,6 +54,8 @@ class Lobby:
         self._tokens, self._mission_digest = tokens, mission_digest
         self._join_seconds, self._patience_seconds = join_seconds, patience_seconds
         self._complete = False
+        self._callers = 0
+        self._turns: dict[int, int] = {}  # which caller has each seat
         self._seats: dict[int, Seat] = {}
         self._newcomer = asyncio.Event()
         self._greetings: set[asyncio.Task[None]] = set()
@@ -80,19 +83,13 @@ class Lobby:
 
     async def whole_team(self) -> list[Seat]:
         """Every agent's seat, in order of id. The wait starts afresh with each that joins."""
-        while absent := [agent for agent in sorted(self._tokens) if not self._is_seated(agent)]:
-            self._newcomer.clear()
-            try:
-                async with asyncio.timeout(self._join_seconds):
-                    await self._newcomer.wait()
-            except TimeoutError:
-                names = ", ".join(f"agent {agent}" for agent in absent)
-                problem = f"{names} did not join in {self._join_seconds:g} s"
-                for seat in self._seats.values():
-                    seat.tether.channel.send(Refusal(problem))
-                raise SkyjuryError(problem) from None
-        self._complete = True
-        return [self._seats[agent] for agent in sorted(self._seats)]
+        while True:
+            await self._fill_seats()
+            seats = [self._seats[agent] for agent in sorted(self._seats)]
+            await self._call_roll(seats)
+            if all(self._is_seated(s.agent) and self._seats[s.agent] is s for s in seats):
+                self._complete = True
+                return seats
 
     async def beat(self) -> None:
         """Tell daemons for ever that we are alive, so that they can bound their waits."""
@@ -103,14 +100,45 @@ class Lobby:
 
     def welcome(self, channel: Channel, cable: Link | None = None) -> None:
         """A daemon has called. One that came by a cable brings its link with it."""
-        greeting = asyncio.create_task(self._greet(channel, cable))
+        self._callers += 1
+        greeting = asyncio.create_task(self._greet(channel, cable, self._callers))
         self._greetings.add(greeting)
         greeting.add_done_callback(self._greetings.discard)
+
+    async def _fill_seats(self) -> None:
+        while absent := [agent for agent in self._tokens if not self._is_seated(agent)]:
+            self._newcomer.clear()
+            try:
+                async with asyncio.timeout(self._join_seconds):
+                    await self._newcomer.wait()
+            except TimeoutError:
+                self._give_up(absent, "did not join in")
+
+    async def _call_roll(self, seats: list[Seat]) -> None:
+        """A device may have lost its power or its cable while it waited for the rest."""
+        silent = {seat.agent for seat in seats}
+
+        async def call(seat: Seat) -> None:
+            await seat.tether.confirm()
+            silent.remove(seat.agent)
+
+        try:
+            async with asyncio.timeout(self._join_seconds):
+                await together(*map(call, seats))
+        except TimeoutError:
+            self._give_up(silent, "joined, but then said nothing for")
+
+    def _give_up(self, agents: Iterable[int], fault: str) -> NoReturn:
+        names = ", ".join(f"agent {agent}" for agent in sorted(agents))
+        problem = f"{names} {fault} {self._join_seconds:g} s"
+        for seat in self._seats.values():
+            seat.tether.channel.send(Refusal(problem))
+        raise SkyjuryError(problem) from None
 
     def _on_connection(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         self.welcome(Channel(reader, writer))
 
-    async def _greet(self, channel: Channel, cable: Link | None) -> None:
+    async def _greet(self, channel: Channel, cable: Link | None, turn: int) -> None:
         async with AsyncExitStack() as resources:
             resources.push_async_callback(channel.close)
             try:
@@ -119,7 +147,8 @@ class Lobby:
                 self._check_identity(hello)
                 link = cable or await open_link(hello.transport, Address(channel.local_host, 0))
                 resources.push_async_callback(link.close)
-                self._check_vacancy(hello, channel.peer_host)
+                self._check_vacancy(hello, channel.peer_host, turn)
+                self._turns[hello.agent] = turn
                 self._seat(hello, channel, link, resources)
             except (ChannelClosed, TimeoutError, SkyjuryError) as error:
                 reason = str(error) or f"said nothing for {self._join_seconds:g} s"
@@ -131,16 +160,20 @@ class Lobby:
             raise SkyjuryError(f"it speaks testbed protocol {VERSION}, not {hello.version}")
         token = self._tokens.get(hello.agent)
         if token is None or not hmac.compare_digest(token.encode(), hello.token.encode()):
-            raise SkyjuryError(f"that is not agent {hello.agent}'s token")
+            raise SkyjuryError(
+                f"that is not agent {hello.agent}'s token; give the daemon the files that were "
+                "made with this emulator's"
+            )
         if hello.mission_digest != self._mission_digest:
             raise SkyjuryError(f"agent {hello.agent}'s mission is not the scenario's")
 
-    def _check_vacancy(self, hello: Hello, host: str) -> None:
+    def _check_vacancy(self, hello: Hello, host: str, turn: int) -> None:
         if self._is_seated(hello.agent):
             # A daemon that died on this host would have closed its connection. One that has moved
             # to another, as a pod does, may have left it hanging.
             seat = self._seats[hello.agent]
-            if self._complete or (seat.tether.channel.peer_host == host and seat.pid != hello.pid):
+            is_twin = seat.tether.channel.peer_host == host and seat.pid != hello.pid
+            if self._complete or is_twin or turn < self._turns[hello.agent]:
                 raise SkyjuryError(f"agent {hello.agent} has joined already")
         if self._complete:
             raise SkyjuryError(f"agent {hello.agent} has left the mission, and cannot rejoin it")

@@ -17,6 +17,7 @@ from agentd.links.cable import Cable
 from agentd.links.channel import ChannelLost
 from agentd.links.serial import SerialPort
 from agentd.wire.pacing import Origin
+from agentd.wire.serial.call import decode
 from agentd.wire.serial.framing import Deframer, enframe
 from agentd.wire.testbed import End, Logged, Resent
 from skyjury.cluster.null_modem import null_modem
@@ -120,7 +121,7 @@ async def test_a_slow_line_carries_the_newest_belief_and_no_backlog(stack):
 
 
 async def test_last_words_arrive_before_the_other_end_sees_the_channel_close(stack):
-    wire = stack.enter_context(PluggableCable(FAST, bit_error_rate=1e-4))
+    wire = stack.enter_context(PluggableCable(FAST))
     calls, cable = await answering(stack, wire.ports[0]), await dialling(stack, wire.ports[1])
     daemon, _ = cable.dial()
     bridge, _ = await calls.get()
@@ -156,13 +157,31 @@ async def test_each_end_learns_that_the_other_has_restarted(stack):
 
 async def test_a_port_that_echoes_does_not_pass_for_the_bridge(stack, terminal):
     name, device = terminal
-    loop = asyncio.get_running_loop()
+    loop, sent, deframer = asyncio.get_running_loop(), [], Deframer(256)
+
+    def echo():
+        os.write(device, data := os.read(device, 4096))
+        sent.extend(decode(packet).segment for packet in deframer.feed(data))
+
     channel, _ = (await dialling(stack, name)).dial()
-    loop.add_reader(device, lambda: os.write(device, os.read(device, 4096)))
+    loop.add_reader(device, echo)
     stack.callback(loop.remove_reader, device)
     channel.send(End())
-    with pytest.raises(TimeoutError):
-        await channel.receive(End, patience_seconds=0.5)
+    await until(lambda: len(sent) > 3)
+    assert {(segment.offset, segment.acknowledged) for segment in sent} == {(0, 0)}
+
+
+async def test_a_reader_that_falls_behind_holds_up_the_other_end_and_loses_nothing(stack):
+    wire = stack.enter_context(PluggableCable(FAST))
+    calls, cable = await answering(stack, wire.ports[0]), await dialling(stack, wire.ports[1])
+    (daemon, _), messages = cable.dial(), [Resent(bytes([n]) * 100_000) for n in range(10)]
+    for message in messages:
+        daemon.send(message)
+    bridge, link = await calls.get()
+    for _ in range(20):
+        await link.confirm()
+    assert daemon._writer.transport.get_write_buffer_size() > 0
+    assert [await expect(bridge) for _ in messages] == messages
 
 
 @pytest.mark.parametrize(

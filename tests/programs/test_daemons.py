@@ -13,6 +13,7 @@ from msgspec.structs import replace
 
 from agentd.config import load_setup
 from agentd.documents.files import to_toml
+from agentd.keys import load_roster, save_roster
 from agentd.wire.testbed import Done, Hello, Tally, encode
 from skyjury.cluster.provision import RunOptions, TeamFiles
 from support.programs import (
@@ -160,6 +161,32 @@ def test_an_agent_that_has_changed_address_takes_its_seat_from_the_connection_it
     bench.daemons([1, 2, 3, 4])
     assert emulator.wait() == 0
     assert_right_verdicts(summary())
+
+
+def test_a_greeting_that_was_held_up_does_not_unseat_the_connection_made_after_it(stack):
+    bench = Bench(stack)
+    _, setup = bench.emulator(), load_setup(Path("agent-0.toml"))
+    wait_until(Path("run/trace.jsonl").exists)
+    with socket.create_connection(setup.feed.address) as old:
+        (daemon,) = bench.daemons([0])
+        wait_until(lambda: logged("emulator.log", "joined"))
+        hello = encode(Hello(1, 0, setup.feed.token, setup.mission.digest, "udp", 9, daemon.pid))
+        old.sendall(len(hello).to_bytes(4) + hello)
+        assert b"agent 0 has joined already" in old.recv(1000)
+
+
+def test_asked_to_a_daemon_that_is_stopped_says_so_by_its_status(stack):
+    Bench(stack)
+    with started("agentd", "agent-0.toml", "--fail-if-stopped") as daemon:
+        assert "waiting" in daemon.stderr.readline()
+        daemon.terminate()
+        assert daemon.wait() == 143
+
+
+def test_a_saved_roster_loads_as_it_was(stack):
+    Bench(stack)
+    save_roster(Path("copy.toml"), roster := load_roster(Path("roster.toml")))
+    assert load_roster(Path("copy.toml")) == roster
 
 
 def test_an_emulator_started_by_hand_collects_every_log(stack):

@@ -16,8 +16,10 @@ from radio_emulator.recording.trace import TraceReader
 from radio_emulator.scenario import Scenario
 from skyjury.cluster.children import Child, stop_all, wait_for_all
 from skyjury.cluster.hardware import instructions, outside_ports
+from skyjury.cluster.news import News
 from skyjury.cluster.null_modem import End, null_modem
 from skyjury.cluster.provision import RunOptions, TeamFiles
+from skyjury.display import printable
 
 _POLL_SECONDS = 0.05
 
@@ -67,6 +69,7 @@ class _Cluster:
         self.started = False
         self._scenario, self._run, self._options, self._watch = scenario, run, options, watch
         self._trace, self._cables = TraceReader(run.trace), cables
+        self._news = News(run.logs / "emulator.log", options.outside)
 
     def launch(self, files: TeamFiles) -> None:
         self._run.logs.mkdir(exist_ok=True)
@@ -96,6 +99,8 @@ class _Cluster:
             if dead and not self._run.summary.exists():
                 raise SkyjuryError(self._first_to_die(dead).obituary())
             finished = until()
+            for sentence in self._news.read():
+                print(printable(sentence), file=sys.stderr)
             for record in self._trace.read():
                 self._watch(record)
                 self.started, deadline = True, time.monotonic() + patience

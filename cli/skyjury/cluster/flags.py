@@ -1,0 +1,64 @@
+"""The flags of `skyjury run`, checked against each other."""
+
+import ipaddress
+import math
+import socket
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, Literal
+
+from agentd.defaults import BAUD, JOIN_SECONDS, SLOW_JOIN_SECONDS
+from agentd.errors import InputError, explain
+from agentd.links.link import Address
+from skyjury.cluster.hardware import uses_serial
+from skyjury.team import RunOptions
+
+
+def run_options(
+    outside: Iterable[str], listen: str, baud: int | None, bit_error_rate: float, **others: Any
+) -> RunOptions:
+    ways = _parse_outside(outside)
+    options = RunOptions(
+        outside=ways,
+        listen=_parse_listen(listen),
+        baud=baud or BAUD,
+        bit_error_rate=bit_error_rate,
+        join_seconds=SLOW_JOIN_SECONDS if ways else JOIN_SECONDS,
+        **others,
+    )
+    if baud and not uses_serial(options):
+        raise InputError("--baud needs a serial line; add --transport serial, or remove it")
+    if math.isnan(bit_error_rate):
+        raise InputError("--bit-error-rate: expected a number, as in 1e-4")
+    if bit_error_rate and options.transport != "serial":
+        raise InputError("--bit-error-rate needs --transport serial; add that, or remove it")
+    return options
+
+
+def _parse_outside(texts: Iterable[str]) -> dict[int, Path | Literal["udp"]]:
+    outside: dict[int, Path | Literal["udp"]] = {}
+    for text in texts:
+        agent, _, way = (part.strip() for part in text.partition("="))
+        if not (agent.isdecimal() and way and way.isprintable()):
+            raise InputError(f"--outside {text}: expected AGENT=udp or AGENT=/dev/PORT")
+        if int(agent) in outside:
+            raise InputError(f"--outside {text}: agent {agent} is named twice; remove one")
+        outside[int(agent)] = "udp" if way.lower() == "udp" else Path(way).expanduser()
+    return outside
+
+
+def _parse_listen(text: str) -> str:
+    """The port is optional. Binding it now makes a mistake here cost no earlier run."""
+    has_port = ":" in text.rpartition("]")[2]
+    try:
+        address = Address.parse(text if has_port else f"{text}:0")
+        family, *_, bound = socket.getaddrinfo(*address, type=socket.SOCK_STREAM)[0]
+        if ipaddress.ip_address(bound[0]).is_unspecified:
+            raise ValueError("give the address at which the other devices reach this machine")
+        socket.create_server(bound, family=family).close()
+    except ValueError as error:
+        raise InputError(f"--listen {text}: {error}") from None
+    except OSError as error:
+        cure = "give an address of this machine, and a free port or none"
+        raise InputError(f"--listen {text}: {explain(error)}; {cure}") from None
+    return str(Address(str(bound[0]), address.port))

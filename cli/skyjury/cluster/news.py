@@ -1,0 +1,32 @@
+"""What the emulator has logged that someone at a bench needs to hear of at once."""
+
+import json
+from collections.abc import Collection, Iterator
+from pathlib import Path
+
+from radio_emulator.recording.tail import Tail
+
+_SENTENCES = {
+    "joined": "Agent {agent} has joined.",
+    "refused": "warning: refused a daemon at {peer}: {reason}",
+    "only noise": "warning: only noise comes from {device}; is its other end at {baud} baud?",
+    "unplugged": "warning: {device} is unplugged",
+    "plugged in": "{device} is plugged in again.",
+    "left": "warning: agent {agent} left after step {after_step}: it {reason}",
+}
+
+
+class News:
+    def __init__(self, emulator_log: Path, outside: Collection[int]) -> None:
+        self._log, self._outside = Tail(emulator_log), outside
+
+    def read(self) -> Iterator[str]:
+        """Since the last call. That an agent of our own has joined is no news."""
+        for line in self._log.read():
+            try:
+                event = json.loads(line)
+            except ValueError:
+                continue  # last words, which the emulator's obituary will quote
+            is_routine = event["event"] == "joined" and event["agent"] not in self._outside
+            if event["event"] in _SENTENCES and not is_routine:
+                yield _SENTENCES[event["event"]].format_map(event)
