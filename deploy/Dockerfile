@@ -1,6 +1,6 @@
 # One image for all three programs. Build it from the project's root; see docs/containers.md.
 
-# Any image with Python 3.11 or newer, its venv module, a shell and GNU find.
+# Any image with Python 3.11 or newer, its venv module, a shell, tar and GNU find.
 ARG BASE_IMAGE=python:3.11-slim-bookworm
 
 
@@ -13,7 +13,7 @@ ENV PIP_FIND_LINKS=/source/deploy/wheels PIP_DISABLE_PIP_VERSION_CHECK=1 PIP_NO_
 COPY . /source
 RUN mkdir -p ${PIP_FIND_LINKS} \
     && python3 -m venv /opt/skyjury \
-    && /opt/skyjury/bin/pip install --constraint /source/constraints.txt '/source[all]' \
+    && /opt/skyjury/bin/pip install --constraint /source/constraints.txt '/source[serial]' \
     && /opt/skyjury/bin/pip uninstall --yes setuptools pip \
     && rm -rf /opt/skyjury/lib/*/site-packages/numpy/*/tests \
     && install -m 755 /source/deploy/skyjury-health /opt/skyjury/bin

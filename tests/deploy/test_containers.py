@@ -21,7 +21,8 @@ from support.programs import (
 pytestmark = [pytest.mark.containers, pytest.mark.timeout(1200)]
 
 IMAGE = f"localhost/skyjury-test:{secrets.token_hex(4)}"
-TEAM = Path("team/compose.yaml")
+TEAM, RUN = Path("team/compose.yaml"), "team/record/run"
+UP = "up", "--abort-on-container-failure", "--remove-orphans"  # as `deploy` prints it
 AGENTS = [f"agent-{n}" for n in range(5)]
 
 
@@ -55,7 +56,7 @@ def exit_statuses(engine, file, services):
     return [int(engine("wait", container).stdout) for container in containers]
 
 
-def summary(run="team/run"):
+def summary(run=RUN):
     return json.loads(Path(run, "summary.json").read_text())
 
 
@@ -65,21 +66,31 @@ def files_in(run):
 
 def test_five_finds_its_traitor_and_leaves_the_run_directory_that_run_does(engine):
     with deployed(engine, "five", "--record", "full") as compose:
-        compose("up")
+        compose(*UP)
         assert exit_statuses(engine, TEAM, ["emulator", *AGENTS]) == [0] * 6
     assert_right_verdicts(summary())
-    assert verify_trace("team/run").startswith("400 updates agree")
+    assert verify_trace(RUN).startswith("400 updates agree")
     skyjury("run", "five", "--clock", "lockstep", "--out", "local")
-    assert files_in("team/run") == files_in("local")
-    assert json_lines("team/run/logs/agent-0.log")[-1]["event"] == "finished"
+    assert files_in(RUN) == files_in("local")
+    assert json_lines(f"{RUN}/logs/agent-0.log")[-1]["event"] == "finished"
 
 
 def test_twelve_in_lockstep_over_http_exports_the_simulators_trace(engine):
     with deployed(engine, "twelve", "--clock", "lockstep", "--transport", "http") as compose:
-        compose("up")
+        compose(*UP)
     assert_right_verdicts(summary(), compromised=(3, 8))
     skyjury("sim", "twelve", "--out", "sim")
-    assert skyjury("export", "team/run").stdout == skyjury("export", "sim").stdout
+    assert skyjury("export", RUN).stdout == skyjury("export", "sim").stdout
+
+
+def test_a_run_may_be_moved_away_before_the_next_and_a_failed_one_ends_up(engine):
+    with deployed(engine, "five", "--clock", "lockstep") as compose:
+        compose(*UP)
+        Path(RUN).rename("first")
+        compose(*UP)
+        assert skyjury("export", RUN).stdout == skyjury("export", "first").stdout
+        Path("team/emulator/scenario.toml").write_text("steps = ")
+        assert compose(*UP, check=False).returncode == 2
 
 
 def test_agents_find_an_emulator_that_starts_after_them_and_then_changes_address(engine):
@@ -90,7 +101,7 @@ def test_agents_find_an_emulator_that_starts_after_them_and_then_changes_address
     with deployed(engine, "five", "--clock", "lockstep") as compose:
         compose("up", "--detach", *AGENTS[:4])
         compose("up", "--detach", "emulator")
-        wait_until(lambda: len(json_lines("team/run/logs/emulator.log")) == 4)
+        wait_until(lambda: len(json_lines(f"{RUN}/logs/emulator.log")) == 4)
         first = address("emulator")
         compose("rm", "--stop", "--force", "emulator")
         compose("up", "--detach", AGENTS[4])  # Docker gives it the address that has come free
@@ -103,7 +114,7 @@ def test_agents_find_an_emulator_that_starts_after_them_and_then_changes_address
 def test_a_running_agent_is_confined_and_healthy_until_it_hangs(engine):
     with deployed(engine, "five", "--set", "steps=100000") as compose:
         compose("up", "--detach")
-        wait_for_step("team/run", 1)
+        wait_for_step(RUN, 1)
         agent = engine.container(TEAM, "agent-0")
 
         def inside(script):
@@ -131,7 +142,7 @@ def test_the_ready_example_makes_its_keys_once_and_finds_the_traitor(engine, mon
     with project(engine, example) as compose:
         for flight in "first", "second":
             compose("up", "--no-build")
-            compose("cp", "emulator:/record/run", flight)
+            compose("cp", "emulator:/record/run/.", flight)
             assert_right_verdicts(summary(flight))
             for agent in AGENTS:
                 compose("cp", f"{agent}:/etc/skyjury/agent.key", "key")

@@ -2,6 +2,8 @@
 
 import os
 import stat
+import subprocess
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -33,7 +35,8 @@ def compose_project():
 
 
 def kubernetes_objects():
-    documents = [doc for text in written().values() for doc in yaml.safe_load_all(text)]
+    texts = [path.read_text() for path in Path("team").glob("*.yaml")]
+    documents = [doc for text in texts for doc in yaml.safe_load_all(text)]
     return {(doc["kind"], doc["metadata"]["name"]): doc for doc in documents}
 
 
@@ -104,7 +107,7 @@ def test_compose_confines_every_container(generated):
 
 def test_a_container_runs_as_the_owner_of_its_key_and_of_the_run_directory():
     deploy("compose")
-    owners = {Path("team", name).stat().st_uid for name in ("agent-0/agent.key", "run")}
+    owners = {Path("team", name).stat().st_uid for name in ("agent-0/agent.key", "record")}
     user = compose_project()["services"]["agent-0"]["user"]
     assert owners == {int(user.split(":")[0])} == {os.geteuid() or 10001}
 
@@ -133,6 +136,54 @@ def test_kubernetes_probes_limits_and_isolates_every_pod():
         assert policy["policyTypes"] == ["Ingress", "Egress"]
         peers = [peer for rule in policy.get("ingress", []) for peer in rule["from"]]
         assert {"podSelector": policy["podSelector"]} not in peers  # so no agent hears another
+
+
+def test_kubernetes_lets_through_what_the_team_needs():
+    deploy("kubernetes")
+    objects = kubernetes_objects()
+    jobs = {n: job["spec"]["template"] for (kind, n), job in objects.items() if kind == "Job"}
+    emulator, agent = (
+        {"podSelector": {"matchLabels": jobs[f"skyjury-five-{name}"]["metadata"]["labels"]}}
+        for name in ("emulator", "agent-0")
+    )
+    for role, peer in ("agent", emulator), ("emulator", agent):
+        policy = objects["NetworkPolicy", f"skyjury-five-{role}"]["spec"]
+        assert {"from": [peer]} in policy["ingress"]
+        assert {"to": [peer]} in policy["egress"]
+    dns = objects["NetworkPolicy", "skyjury-five-agent"]["spec"]["egress"][-1]
+    assert {"protocol": "UDP", "port": 53} in dns["ports"]
+    host = tomllib.loads(kubernetes_mounts()["agent-0"]["agent.toml"])["emulator"]["address"]
+    selector = objects["Service", host.split(":")[0]]["spec"]["selector"]
+    chosen = [name for name, pod in jobs.items() if pod["metadata"]["labels"] == selector]
+    assert chosen == ["skyjury-five-emulator"]
+    assert all(p["spec"]["containers"][0]["args"] == ["--fail-if-stopped"] for p in jobs.values())
+
+
+@targets
+def test_git_would_commit_no_secret(target):
+    deploy(target)
+    subprocess.run(["git", "init", "--quiet"], check=True)
+    listing = ["git", "ls-files", "--others", "--exclude-standard"]
+    names = subprocess.check_output(listing, text=True).split()
+    assert names == ["team/.gitignore", f"team/{'compose' if target == 'compose' else 'team'}.yaml"]
+
+
+def test_a_smaller_team_in_the_same_place_is_the_same_project_and_leaves_no_spare_key():
+    skyjury("deploy", "compose", "twelve", "--out", "team")
+    name = compose_project()["name"]
+    Path("team/agent-7/notes.txt").write_text("mine")
+    deploy("compose")
+    assert compose_project()["name"] == name
+    assert len(list(Path("team").rglob("*.key"))) == 5
+    assert [path.name for path in Path("team").glob("agent-[5-9]/*")] == ["notes.txt"]
+
+
+def test_compose_refuses_a_place_that_it_cannot_mount_or_would_take_over():
+    assert "has a colon" in deploy("compose", "--out", "12:30", status=2).stderr
+    Path("team/record").mkdir(parents=True)
+    Path("team/record/notes.txt").write_text("mine")
+    assert "would take over team/record" in deploy("compose", status=2).stderr
+    assert written() == {Path("team/record/notes.txt"): "mine"}
 
 
 def test_a_second_deployment_keeps_the_keys_and_takes_the_new_truth():
@@ -166,7 +217,6 @@ def test_a_scenarios_name_stays_text(name, plain):
     files = kubernetes_objects()["Secret", f"skyjury-{plain}-emulator"]["stringData"]
     assert files["scenario.toml"] == to_toml(bundled("five", "seed=987654321", f"name={name}"))
     deploy("compose", *sets(f"name={name}"))
-    assert compose_project()["name"].startswith(f"skyjury-{plain}-")
     assert "$" not in Path("team/compose.yaml").read_text()
 
 

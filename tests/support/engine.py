@@ -67,7 +67,7 @@ class Engine:
             base = base or self._offline_base()
             options += ["--network=none", "--build-arg=PIP_NO_INDEX=1"]
             wheels = "--wheel-dir", ROOT / "deploy/wheels", "--constraint", ROOT / "constraints.txt"
-            call(sys.executable, "-m", "pip", "wheel", *wheels, f"{ROOT}[all]", "hatchling")
+            call(sys.executable, "-m", "pip", "wheel", *wheels, f"{ROOT}[serial]", "hatchling")
         options += [f"--build-arg=BASE_IMAGE={base}"] if base else []
         options += ["--format=docker"] if self.program == "podman" else []  # keeps the health check
         build = "build", "--file", ROOT / "deploy/Dockerfile", "--tag", tag, *options, ROOT

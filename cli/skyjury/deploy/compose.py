@@ -8,18 +8,21 @@ from pathlib import Path
 from agentd.config import DaemonConfig
 from agentd.defaults import IMAGE
 from agentd.documents.files import load
+from agentd.errors import InputError
 from agentd.keys import load_key
 from radio_emulator.scenario import Scenario
 from skyjury.deploy import container
 from skyjury.deploy.container import Manifest
-from skyjury.deploy.directory import is_ours, write_files
+from skyjury.deploy.directory import is_ours, remove_kits, write_files
 from skyjury.team import AGENT_CONFIG, AGENT_KEY, Credentials, RunOptions, Team
 
-_EMULATOR, _RUN, _NETWORK = "emulator", "run", "air"
+_EMULATOR, _RECORD, _NETWORK = "emulator", "record", "air"
+_PROJECT = "compose.yaml"
 
 
 def deploy_compose(scenario: Scenario, options: RunOptions, image: str, out: Path) -> str:
     """Write the files, and say how to use them. Agents already in `out` keep their keys."""
+    _check_place(out)
     team = Team(scenario, options, kept=_earlier_credentials(scenario, out))
     kits = {_EMULATOR: container.emulator_files(team)} | {
         _service(agent): team.public_files | container.agent_secrets(team, agent, _EMULATOR)
@@ -29,16 +32,30 @@ def deploy_compose(scenario: Scenario, options: RunOptions, image: str, out: Pat
     user = (os.geteuid(), os.getegid()) if os.geteuid() else (container.USER, container.USER)
     project = container.to_yaml(_project(team, image, user, out))
     private = {f"{kit}/{name}": text for kit, files in kits.items() for name, text in files.items()}
-    write_files(out, {"compose.yaml": project}, private)
-    (out / _RUN).mkdir(exist_ok=True)  # or Docker would make it, as root
+    write_files(out, {_PROJECT: project}, private)
+    remove_kits(kit for kit in out.glob("agent-*") if kit.name not in kits)
+    (out / _RECORD).mkdir(exist_ok=True)  # or Docker would make it, as root
     if os.geteuid() == 0:
-        for name in *private, *kits, _RUN:
+        for name in *private, *kits, _RECORD:
             os.chown(out / name, *user, follow_symlinks=False)
-    compose = f"docker compose --file {shlex.quote(str(out / 'compose.yaml'))}"
+    compose = f"docker compose --file {shlex.quote(str(out / _PROJECT))}"
     return (
-        f"Fly the mission, and then remove its containers:\n  {compose} up\n  {compose} down\n"
-        f"The run directory will be {out / _RUN}."
+        "Fly the mission, and then remove its containers:\n"
+        f"  {compose} up --abort-on-container-failure --remove-orphans\n"
+        f"  {compose} down --remove-orphans\n"
+        f"The run directory will be {out / _RECORD / 'run'}."
     )
+
+
+def _check_place(out: Path) -> None:
+    if ":" in os.path.realpath(out):
+        raise InputError(
+            f"Compose cannot mount {out}: its full path has a colon; use another --out"
+        )
+    record, project = out / _RECORD, out / _PROJECT
+    redeployed = project.is_file() and is_ours(project)
+    if record.exists() and not (record.is_dir() and (redeployed or not any(record.iterdir()))):
+        raise InputError(f"the emulator would take over {record}; move it, or use another --out")
 
 
 def _project(team: Team, image: str, user: tuple[int, int], out: Path) -> Manifest:
@@ -57,14 +74,15 @@ def _project(team: Team, image: str, user: tuple[int, int], out: Path) -> Manife
             "logging": {"driver": "json-file", "options": {"max-size": "5m", "max-file": "2"}},
         }
 
-    record = f"./{_RUN}:{container.RUN_DIRECTORY}:Z"
+    # The run's parent, so that its user may move a run away and fly again.
+    record = f"./{_RECORD}:{container.RECORD_DIRECTORY}:Z"
     agents = {
         name: service(name, container.AGENT_COMMAND) for name in map(_service, team.credentials)
     }
-    # Two deployments of one scenario must not take each other's containers.
-    place = hashlib.sha256(os.fsencode(out.resolve())).hexdigest()[:6]
+    # By its directory alone: two deployments keep apart, and a changed one finds its containers.
+    place = hashlib.sha256(os.fsencode(out.resolve())).hexdigest()[:8]
     return {
-        "name": f"{container.team_name(team)}-{place}",
+        "name": f"skyjury-{place}",
         "services": {_EMULATOR: service(_EMULATOR, container.EMULATOR_COMMAND, record), **agents},
         # One for all: Docker has address pools for only about thirty networks.
         "networks": {_NETWORK: {"internal": True}},

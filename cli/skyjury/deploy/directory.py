@@ -1,6 +1,7 @@
 """Writing a deployment's files, over nothing but those of an earlier one."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 
 from agentd.errors import InputError, explain
@@ -8,6 +9,7 @@ from agentd.keys import write_private
 
 _MARK = "# Written by `skyjury deploy`"
 _HEADER = f"{_MARK}, which will overwrite any change.\n"
+_PRIVATE_PATHS = "/secrets.yaml\n/agent-*/\n/emulator/\n"
 
 
 def is_ours(path: Path) -> bool:
@@ -19,6 +21,8 @@ def write_files(out: Path, public: Mapping[str, str], private: Mapping[str, str]
     """By their paths under `out`. Nothing is written unless all may be."""
     files = {**private, **public}
     try:
+        if not (out / ".gitignore").exists():
+            files[".gitignore"] = _PRIVATE_PATHS
         for path in (out / name for name in files):
             if path.exists() and not is_ours(path):
                 raise InputError(
@@ -28,6 +32,16 @@ def write_files(out: Path, public: Mapping[str, str], private: Mapping[str, str]
             _replace(out / name, _HEADER + text, private=name in private)
     except OSError as error:
         raise InputError(f"cannot write the deployment: {explain(error)}") from None
+
+
+def remove_kits(kits: Iterable[Path]) -> None:
+    """Those of agents that have left the team: their keys, but nothing that a user has added."""
+    for kit in kits:
+        if ours := [path for path in kit.glob("*") if path.is_file() and is_ours(path)]:
+            for path in ours:
+                path.unlink()
+            with suppress(OSError):
+                kit.rmdir()
 
 
 def _replace(path: Path, text: str, *, private: bool) -> None:

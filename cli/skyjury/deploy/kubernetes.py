@@ -35,6 +35,7 @@ def deploy_kubernetes(scenario: Scenario, options: RunOptions, image: str, out: 
         f"  kubectl scale --replicas=1 statefulset/{collector}\n"
         f"  kubectl rollout status statefulset/{collector}\n"
         f"  kubectl cp {collector}-0:{container.RUN_DIRECTORY} {shlex.quote(str(out / 'run'))}\n"
+        "If the job fails, `kubectl wait` does not return: look at `kubectl get jobs`.\n"
         "Then remove the team, and the cluster's copy of the run with it:\n"
         f"  kubectl delete {files}"
     )
@@ -148,6 +149,8 @@ class _Cluster:
 
     def _job(self, name: str, pod: Manifest) -> Manifest:
         pod["spec"]["restartPolicy"] = "OnFailure"
+        # Or a pod that is evicted would pass for one that has finished, and not be replaced.
+        pod["spec"]["containers"][0]["args"] = ["--fail-if-stopped"]
         return self._object(
             "batch/v1", "Job", name, spec={"backoffLimit": _RESTARTS, "template": pod}
         )
