@@ -1,7 +1,7 @@
 # The scenario `five`, ready to fly. From the project's root:
 #
 #   docker compose --file deploy/compose.yaml up --build
-#   docker compose --file deploy/compose.yaml cp emulator:/record/run/. five-in-containers
+#   docker compose --file deploy/compose.yaml cp emulator:/record/run five-in-containers
 #   docker compose --file deploy/compose.yaml down --volumes
 #
 # For any other scenario, use `skyjury deploy compose`.

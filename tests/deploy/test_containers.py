@@ -142,7 +142,7 @@ def test_the_ready_example_makes_its_keys_once_and_finds_the_traitor(engine, mon
     with project(engine, example) as compose:
         for flight in "first", "second":
             compose("up", "--no-build")
-            compose("cp", "emulator:/record/run/.", flight)
+            compose("cp", "emulator:/record/run", flight)
             assert_right_verdicts(summary(flight))
             for agent in AGENTS:
                 compose("cp", f"{agent}:/etc/skyjury/agent.key", "key")
