@@ -13,9 +13,15 @@ Readings = dict[int, Cell]
 """Where a sensor saw each agent, by id. An agent left out is a reading of nothing."""
 
 
-def within(cells: Cells, centre: Cell | Cells, reach: int) -> NDArray[np.bool_]:
+def distance(a: Cell, b: Cell) -> int:
+    """How many steps it takes to fly from one to the other."""
+    return abs(a[0] - b[0]) + abs(a[1] - b[1])
+
+
+def within(cells: Cells, centre: Cell | Cells, reach: int | NDArray[np.int64]) -> NDArray[np.bool_]:
     """Which cells lie in the square of side 2·reach + 1 around the centre."""
-    near: NDArray[np.bool_] = np.abs(cells - centre).max(axis=-1) <= reach
+    apart = np.abs(cells - centre)
+    near: NDArray[np.bool_] = np.maximum(apart[..., 0], apart[..., 1]) <= reach
     return near
 
 

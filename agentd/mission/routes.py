@@ -8,9 +8,13 @@ import bisect
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
-from agentd.cells import Box, Cell
+import numpy as np
+from numpy.typing import NDArray
+
+from agentd.cells import Box, Cell, Cells, distance
 
 
 class Leg(NamedTuple):
@@ -24,14 +28,18 @@ class Leg(NamedTuple):
         flown = step - self.steps.start
         return self.origin[0] + flown * self.heading[0], self.origin[1] + flown * self.heading[1]
 
+    @property
+    def ends(self) -> tuple[Cell, Cell]:
+        return self.origin, self.at(self.steps[-1])
+
     def box(self, margin: int = 0) -> Box:
-        return Box.spanning(self.origin, self.at(self.steps[-1]), margin)
+        return Box.spanning(*self.ends, margin)
 
     def steps_inside(self, box: Box) -> range:
         xs, ys = self.box().overlap(box)
         if not (xs and ys):
             return range(0)
-        ends = [_distance(self.origin, (xs[end], ys[end])) for end in (0, -1)]
+        ends = [distance(self.origin, (xs[end], ys[end])) for end in (0, -1)]
         return self.steps[min(ends) : max(ends) + 1]
 
 
@@ -40,19 +48,37 @@ class Route:
 
     def __init__(self, start: Cell, waypoints: Sequence[Cell]) -> None:
         first = waypoints[0]
-        self._lap_start = _distance(start, first)
-        hover = Leg(range(self._lap_start, self._lap_start + 1), first, (0, 0))
-        self.lap = list(_legs([*waypoints, first], self._lap_start)) or [hover]
-        self.period = self.lap[-1].steps.stop - self._lap_start
+        self.lap_start = distance(start, first)
+        hover = Leg(range(self.lap_start, self.lap_start + 1), first, (0, 0))
+        self.lap = list(_legs([*waypoints, first], self.lap_start)) or [hover]
+        self.period = self.lap[-1].steps.stop - self.lap_start
         self._legs = [*_legs([start, first], 0), *self.lap]
 
     def at(self, step: int) -> Cell:
-        return self.in_lap(step) if step >= self._lap_start else self._leg_at(step).at(step)
+        return self.in_lap(step) if step >= self.lap_start else self._leg_at(step).at(step)
 
     def in_lap(self, step: int) -> Cell:
         """Where the repeating part stands at every step equal to this one modulo the period."""
         step = self._in_first_lap(step)
         return self._leg_at(step).at(step)
+
+    def track(self, steps: NDArray[np.int64]) -> Cells:
+        """`in_lap` for many steps at once."""
+        firsts, origins, headings = self._lap_arrays
+        steps = self.lap_start + (steps - self.lap_start) % self.period
+        legs = firsts.searchsorted(steps, side="right") - 1
+        cells: Cells = origins[legs] + (steps - firsts[legs])[:, np.newaxis] * headings[legs]
+        return cells
+
+    @property
+    def corners(self) -> list[Cell]:
+        """Where each leg begins, from the start to the end of the first lap."""
+        return [*(leg.origin for leg in self._legs), self.lap[0].origin]
+
+    @cached_property
+    def _lap_arrays(self) -> tuple[NDArray[np.int64], Cells, Cells]:
+        steps, origins, headings = zip(*self.lap, strict=True)
+        return np.array([span.start for span in steps]), np.array(origins), np.array(headings)
 
     def legs_apart_from(self, other: "Route") -> Iterator[Leg]:
         """The lap, less the stretches on which the other route is always in the same cell."""
@@ -73,7 +99,7 @@ class Route:
         return self._leg_at(step).steps.stop - step
 
     def _in_first_lap(self, step: int) -> int:
-        return self._lap_start + (step - self._lap_start) % self.period
+        return self.lap_start + (step - self.lap_start) % self.period
 
     def _leg_at(self, step: int) -> Leg:
         return self._legs[bisect.bisect(self._legs, step, key=lambda leg: leg.steps.start) - 1]
@@ -90,11 +116,33 @@ def meetings(
     gcd = math.gcd(a.period, b.period)
     laps = b.period // gcd
     inverse = pow(a.period // gcd, -1, laps)
-    for leg_a, leg_b in itertools.product(a.lap, b.lap if legs_of_b is None else legs_of_b):
-        for s in leg_a.steps_inside(leg_b.box(margin=reach)):
-            near = leg_b.steps_inside(Box.spanning(leg_a.at(s), leg_a.at(s), margin=reach))
-            for t in near[(s - near.start) % gcd :: gcd]:
-                yield (s + a.period * ((t - s) // gcd * inverse)) % (a.period * laps)
+    for leg_a, leg_b in _neighbours(a.lap, list(b.lap if legs_of_b is None else legs_of_b), reach):
+        for s, t in _together(leg_a, leg_b, reach, gcd):
+            yield (s + a.period * ((t - s) // gcd * inverse)) % (a.period * laps)
+
+
+def _neighbours(ours: list[Leg], theirs: list[Leg], reach: int) -> Iterator[tuple[Leg, Leg]]:
+    """The pairs of legs that come within reach anywhere, at whatever times."""
+    ends = np.array([leg.ends for leg in theirs], dtype=np.int64).reshape(-1, 2, 2)
+    low, high = ends.min(axis=1) - reach, ends.max(axis=1) + reach
+    for leg in ours:
+        # A leg lies along an axis, so one end is the greater in both coordinates.
+        near = (low <= max(leg.ends)) & (min(leg.ends) <= high)
+        yield from ((leg, theirs[n]) for n in np.flatnonzero(near[:, 0] & near[:, 1]))
+
+
+def _together(a: Leg, b: Leg, reach: int, gcd: int) -> Iterator[tuple[int, int]]:
+    """The steps of each at which they are within reach, where those differ by a multiple of gcd."""
+    inside = a.steps_inside(b.box(margin=reach))
+    s = np.arange(inside.start, inside.stop)
+    (x, y), (dx, dy) = a.at(0), b.heading
+    # The step at which b's line passes a. From `reach` steps before to as many after, it is near.
+    abeam = b.steps.start + (x - b.origin[0]) * dx + (y - b.origin[1]) * dy
+    abeams = abeam + s * (a.heading[0] * dx + a.heading[1] * dy)
+    first, last = np.maximum(abeams - reach, b.steps.start), np.minimum(abeams + reach, b.steps[-1])
+    first += (s - first) % gcd
+    for n in np.flatnonzero(first <= last):
+        yield from ((inside[n], t) for t in range(first[n], last[n] + 1, gcd))
 
 
 def _legs(waypoints: Sequence[Cell], step: int) -> Iterator[Leg]:
@@ -104,7 +152,3 @@ def _legs(waypoints: Sequence[Cell], step: int) -> Iterator[Leg]:
             if length := abs(dx + dy):
                 yield Leg(range(step, step + length), origin, (dx // length, dy // length))
                 step += length
-
-
-def _distance(a: Cell, b: Cell) -> int:
-    return abs(a[0] - b[0]) + abs(a[1] - b[1])
