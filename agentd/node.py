@@ -14,7 +14,8 @@ from nacl.signing import SigningKey
 
 from agentd.cells import Cell, Readings
 from agentd.inference.algorithms import ALGORITHMS, Update
-from agentd.inference.beliefs import Logs, bayes
+from agentd.inference.baselines import BASELINES
+from agentd.inference.beliefs import Logs, bayes, credible
 from agentd.inference.hypotheses import COMPROMISED
 from agentd.inference.rules import RULES
 from agentd.inference.verdicts import Verdict, judge
@@ -37,7 +38,7 @@ class Node:
         # Readings of different agents are independent, so the local belief stays a product.
         self._local_statuses = mission.prior_statuses
         self._local_belief = self._shared_belief = hypotheses.belief_from(self._local_statuses)
-        self._algorithm = ALGORITHMS[settings.algorithm](
+        self._algorithm = (ALGORITHMS | BASELINES)[settings.algorithm](
             agent=mission.index[agent],
             prior=self._local_belief,
             sources=hypotheses.source_sets(mission.sources),
@@ -82,14 +83,21 @@ class Node:
             readings = None
         else:
             likelihoods = self.mission.log_likelihoods(self.id, step, position, readings)
-            self._local_statuses, impossible_readings = bayes(self._local_statuses, likelihoods)
-            self._local_belief = self.mission.hypotheses.belief_from(self._local_statuses)
+            impossible_readings = self._observe(likelihoods)
         update = self._algorithm.update(self._local_belief)
         return self._conclude(update, readings, impossible_readings)
 
     def share(self, actual_belief: Logs) -> Logs:
         """What to tell the team of this step. A good agent tells the truth."""
         return actual_belief
+
+    def _observe(self, likelihoods: Logs) -> int:
+        """Gives how many of the readings were impossible, and so ignored."""
+        hypotheses = self.mission.hypotheses
+        self._algorithm.observe(hypotheses.belief_from(credible(self._local_statuses, likelihoods)))
+        self._local_statuses, impossible_readings = bayes(self._local_statuses, likelihoods)
+        self._local_belief = hypotheses.belief_from(self._local_statuses)
+        return impossible_readings
 
     def _conclude(
         self, update: Update, readings: Readings | None, impossible_readings: int

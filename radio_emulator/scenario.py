@@ -7,6 +7,7 @@ from msgspec import Meta
 
 from agentd.attacks import Attack, FromStep, Orders, Seed
 from agentd.documents.schema import BadKey, Key, Table
+from agentd.inference.baselines import BASELINES
 from agentd.mission.model import Mission
 from agentd.mission.spec import (
     AgentId,
@@ -60,6 +61,10 @@ class Scenario(MissionSpec, frozen=True, kw_only=True, dict=True):
         public["radio"] = RadioSpec(range=self.radio.range, frame_bytes=self.radio.frame_bytes)
         return Mission(MissionSpec(**public))
 
+    @property
+    def is_resilient(self) -> bool:
+        return self.inference.algorithm not in BASELINES
+
     def compromised_at(self, step: int) -> set[int]:
         return {adversary.agent for adversary in self.adversaries if adversary.from_step <= step}
 
@@ -84,6 +89,11 @@ class Scenario(MissionSpec, frozen=True, kw_only=True, dict=True):
         """How the truth breaks what the method assumes, or is unlikely to be what was meant."""
         compromised, f = self.compromised_at(self.steps), self.inference.f
         warnings = []
+        if not self.is_resilient:
+            warnings.append(
+                f"{self.inference.algorithm} is a baseline, for comparison only: "
+                "it is not resilient"
+            )
         if len(compromised) > f:
             warnings.append(
                 f"f = {f}, but every agent accepts messages from more adversaries than that "

@@ -9,6 +9,7 @@ They differ only in how long the inbox is kept. See sections III to V of Wu, Car
 and Topcu, "Byzantine-Resilient Distributed Hypothesis Testing With Time-Varying Network Topology".
 """
 
+from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +27,20 @@ class Update(NamedTuple):
     """How many were capped to zero everywhere, which takes a broken assumption."""
 
 
-class Adht:
+class Algorithm(ABC):
+    """In each step: `hear` any number of times, `observe` if the sensor reports, and `update`."""
+
+    @abstractmethod
+    def hear(self, sender: int, belief: Logs) -> None: ...
+
+    def observe(self, likelihoods: Logs) -> None:  # noqa: B027
+        """Of this step's readings. Most need no more of them than the local belief holds."""
+
+    @abstractmethod
+    def update(self, local_belief: Logs) -> Update: ...
+
+
+class Adht(Algorithm):
     """Asynchronous: beliefs gather in the inbox over many steps, until case one uses them."""
 
     def __init__(self, agent: int, prior: Logs, sources: Mask, rule: Rule) -> None:

@@ -30,3 +30,8 @@ def normalised(weights: Logs, fallback: Logs) -> tuple[Logs, int]:
 def bayes(belief: Logs, likelihoods: Logs) -> tuple[Logs, int]:
     """The posterior of each row, and how many rows ignored a reading that ruled out everything."""
     return normalised(belief + likelihoods, fallback=belief)
+
+
+def credible(belief: Logs, likelihoods: Logs) -> Logs:
+    """The likelihoods, with no evidence in the rows that `bayes` would ignore."""
+    return np.where((belief + likelihoods == ZERO).all(axis=-1, keepdims=True), 0.0, likelihoods)

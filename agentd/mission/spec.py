@@ -30,7 +30,7 @@ class WorldSpec(Table, frozen=True, kw_only=True):
 
 class InferenceSpec(Table, frozen=True, kw_only=True):
     f: Annotated[int, Meta(ge=0, le=MAX_AGENTS)]
-    algorithm: Literal["sdht", "adht"] = "adht"
+    algorithm: Literal["sdht", "adht", "local", "linear", "loglinear"] = "adht"
     rule: Literal["min", "average"] = "min"
     hypotheses: Literal["joint"] = "joint"
     accept: Literal["anyone"] = "anyone"

@@ -56,8 +56,8 @@ class Board:
         return f"{self._progress()}  belief in the truth  {'  '.join(beliefs)}"
 
     def __rich__(self) -> Group:
-        inference = self._scenario.inference
-        method = f"{inference.algorithm.upper()}, {inference.rule} rule, f = {inference.f}"
+        method = method_of(self._scenario)
+        method += f", f = {self._scenario.inference.f}" if self._scenario.is_resilient else ""
         title = Text.assemble((printable(self._scenario.name), "bold"), f"  {method}  ")
         title.append(self._progress())
         if self._step is None:
@@ -80,6 +80,13 @@ class Board:
             cells = map(_cell, verdicts, record.suspicion)
             table.add_row(str(record.agent), _bar(record.belief_in_truth, bar_width), *cells)
         return table
+
+
+def method_of(scenario: Scenario) -> str:
+    inference = scenario.inference
+    if scenario.is_resilient:
+        return f"{inference.algorithm.upper()}, {inference.rule} rule"
+    return f"{inference.algorithm} (not resilient)"
 
 
 def describe(summary: Summary) -> str:

@@ -1,0 +1,48 @@
+"""What to measure a team's beliefs against: each agent alone, and all readings pooled."""
+
+import math
+
+from agentd.inference.beliefs import bayes
+from agentd.inference.hypotheses import COMPROMISED, GOOD
+from radio_emulator.recording.formats import Record
+from radio_emulator.recording.score import SETTLED_BELIEF
+from radio_emulator.scenario import Scenario
+
+
+class Yardsticks:
+    """It needs only what every trace has."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario, self._statuses = scenario, scenario.mission.prior_statuses
+        self._local_beliefs = dict.fromkeys(scenario.good_agents, 0.0)
+        self.pooled_belief = 0.0
+        """In the truth, given every good agent's readings. No rule can know more."""
+        self.pooled_settled_step: int | None = None
+        self.local_settled_step: int | None = None
+
+    def add(self, records: list[Record]) -> None:
+        """Take a whole step."""
+        step, mission = records[0].step, self._scenario.mission
+        for record in records:
+            if record.agent in self._local_beliefs:
+                self._local_beliefs[record.agent] = record.local_belief_in_truth
+                self._pool(record)
+        compromised = self._scenario.compromised_at(step)
+        truth = [COMPROMISED if agent in compromised else GOOD for agent in mission.ids]
+        self.pooled_belief = math.exp(self._statuses[range(len(truth)), truth].sum())
+        lowest = min(self._local_beliefs.values(), default=0.0)
+        self.pooled_settled_step = _since(self.pooled_settled_step, self.pooled_belief, step)
+        self.local_settled_step = _since(self.local_settled_step, lowest, step)
+
+    def _pool(self, record: Record) -> None:
+        if record.step and record.observation is not None:
+            likelihoods = self._scenario.mission.log_likelihoods(
+                record.agent, record.step, record.position, record.observation
+            )
+            self._statuses, _ = bayes(self._statuses, likelihoods)
+
+
+def _since(settled_step: int | None, belief: float, step: int) -> int | None:
+    if belief < SETTLED_BELIEF:
+        return None
+    return step if settled_step is None else settled_step
