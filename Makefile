@@ -2,10 +2,13 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: demo test test-containers test-kubernetes lint format constraints clean
+.PHONY: demo paper test test-containers test-kubernetes lint format constraints clean
 
 demo: $(INSTALLED)  ## Fly the paper's five-UAV case as real processes
 	$(BIN)/skyjury run five
+
+paper: $(INSTALLED)  ## Rerun the paper's experiments, and write runs/paper/report.html
+	$(BIN)/skyjury paper --out runs/paper
 
 test: $(INSTALLED)  ## Run the tests. Real-time runs mostly sleep, so three go side by side
 	$(BIN)/pytest --numprocesses 3 --dist worksteal

@@ -12,6 +12,8 @@ class Stream(IntEnum):
     SENSORS = 0
     RADIO = 1
     ATTACKS = 2
+    TEAMS = 3
+    PLANS = 4
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,11 @@ def load_scenario(path: Path, overrides: Sequence[str] = ()) -> Scenario:
     """The scenario in a file, changed by any `KEY=VALUE` overrides."""
     document = read_toml(path)
     document.setdefault("name", path.stem.encode(errors="replace").decode())
-    changes = [Override(text) for text in overrides]
+    return build_scenario(document, str(path), [Override(text) for text in overrides])
+
+
+def build_scenario(document: Document, origin: str, changes: Sequence[Override] = ()) -> Scenario:
+    """The changes are made to the document itself. An error names its origin."""
     for change in changes:
         change.apply(document)
     try:
@@ -22,7 +26,7 @@ def load_scenario(path: Path, overrides: Sequence[str] = ()) -> Scenario:
         return build(Scenario, document)
     except BadKey as error:
         blamed = [change for change in changes if change.touches(error.key)]
-        source = f"{path} with {blamed[-1]}" if blamed else path
+        source = f"{origin} with {blamed[-1]}" if blamed else origin
         raise InputError(f"{source}: {error}") from None
 
 

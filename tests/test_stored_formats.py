@@ -8,7 +8,9 @@ from nacl.signing import SigningKey
 from agentd.config import load_setup
 from agentd.documents.files import load
 from radio_emulator.service.config import EmulatorConfig
-from support.programs import ROOT, skyjury, summary_of
+from skyjury.sweep.directory import SweepDirectory
+from skyjury.sweep.findings import Findings
+from support.programs import ROOT, csv_rows, skyjury, summary_of
 from support.scenarios import bundled
 
 STORED = ROOT / "tests/stored"
@@ -33,3 +35,13 @@ def test_a_teams_files_in_format_one_still_load(tmp_path):
     assert setup.key == SigningKey(b"\3" * 32)
     assert setup.mission.digest == bundled("five").mission.digest
     assert len(load(EmulatorConfig, team / "emulator.toml").agents) == 5
+
+
+def test_a_sweep_in_format_one_still_opens_whole():
+    sweep = SweepDirectory(STORED / "sweep-format-1")
+    findings, rows = Findings(sweep.read_design(), sweep.read_rows()), csv_rows(sweep.results)
+    for setting in findings.design.settings:
+        stored = [row["settled_step"] for row in rows if (row["inference.algorithm"],) == setting]
+        assert [str(r.settled_step or "") for r in findings.results(setting)] == stored != []
+    skyjury("report", sweep.path, "--out", "report")
+    assert len(csv_rows("report/figures/settling.csv")) == len(rows)

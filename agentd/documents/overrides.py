@@ -11,7 +11,8 @@ _EVERY_ENTRY = "*"
 
 
 class Override:
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, flag: str = "--set") -> None:
+        self._flag = flag
         self._text = text.encode(errors="replace").decode()  # a shell can pass any bytes
         key, equals, value = self._text.partition("=")
         self._key = [part.strip() for part in key.split(".")]
@@ -20,7 +21,7 @@ class Override:
         self._value = _parse_value(value.strip())
 
     def __str__(self) -> str:
-        return f"--set {self._text}"
+        return f"{self._flag} {self._text}"
 
     def apply(self, document: Document) -> None:
         self._set(document, depth=0)

@@ -2,69 +2,29 @@
 
 import signal
 import sys
-from collections.abc import Callable
-from functools import partial, reduce
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import click
 
 from agentd import __version__
-from agentd.defaults import BAUD, IMAGE, MAX_BAUD, MIN_BAUD, PATIENCE_SECONDS, limit_threads
+from agentd.defaults import BAUD, IMAGE, MAX_BAUD, MIN_BAUD, limit_threads
 from agentd.errors import SkyjuryError, explain
-from skyjury.bundled import bundled_names
+from skyjury import study
+from skyjury.options import (
+    SCENARIO_HELP,
+    choice,
+    flight_options,
+    process_options,
+    record_option,
+    scenario_options,
+)
 
-_SCENARIO_HELP = f"SCENARIO is a TOML file, or one of: {', '.join(bundled_names())}."
 _TRANSPORT_HELP = "How frames travel to and from the emulator."
 
-Decorator = Callable[[Any], Any]
 
-
-def _choice(flag: str, *choices: str, help: str) -> Decorator:
-    kind = click.Choice(choices, case_sensitive=False)
-    return click.option(flag, type=kind, default=choices[0], show_default=True, help=help)
-
-
-def _together(*options: Decorator) -> Decorator:
-    return lambda command: reduce(lambda inner, option: option(inner), reversed(options), command)
-
-
-_scenario_options = _together(
-    click.argument("scenario"),
-    click.option(
-        "--set",
-        "overrides",
-        metavar="KEY=VALUE",
-        multiple=True,
-        help="Change a key of the scenario, as in inference.rule=average. Repeatable.",
-    ),
-    _choice("--record", "normal", "full", help="With full, keep every belief vector."),
-)
-_flight_options = _together(
-    _scenario_options,
-    click.option(
-        "--out",
-        type=click.Path(path_type=Path),
-        metavar="DIR",
-        help="The run directory: new, empty or an earlier run.  [default: runs/NAME-TIME]",
-    ),
-    click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON."),
-)
-_process_options = _together(
-    _choice("--clock", "realtime", "lockstep", help="With lockstep, each step waits for everyone."),
-    click.option(
-        "--patience",
-        "patience_seconds",
-        type=click.IntRange(2, 86_400),
-        default=PATIENCE_SECONDS,
-        show_default=True,
-        metavar="SECONDS",
-        help="How long a process may be silent before the run fails.",
-    ),
-)
-
-
-@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(commands=study.COMMANDS, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__)
 def skyjury() -> None:
     """A leaderless team of UAVs works out which of its members are compromised.
@@ -73,10 +33,10 @@ def skyjury() -> None:
     """
 
 
-@skyjury.command(epilog=_SCENARIO_HELP)
-@_flight_options
-@_process_options
-@_choice("--transport", "udp", "http", "serial", help=_TRANSPORT_HELP)
+@skyjury.command(epilog=SCENARIO_HELP)
+@flight_options
+@process_options
+@choice("--transport", "udp", "http", "serial", help=_TRANSPORT_HELP)
 @click.option(
     "--baud",
     type=click.IntRange(MIN_BAUD, MAX_BAUD),
@@ -120,8 +80,8 @@ def run(scenario: str, overrides: list[str], out: Path | None, as_json: bool, **
     fly(scenario, overrides, out, as_json, pilot, check=check, serial=uses_serial(options))
 
 
-@skyjury.command(epilog=_SCENARIO_HELP)
-@_flight_options
+@skyjury.command(epilog=SCENARIO_HELP)
+@flight_options
 def sim(scenario: str, overrides: list[str], out: Path | None, record: str, as_json: bool) -> None:
     """Fly a scenario in one process, on virtual time."""
     from skyjury.commands import fly, in_simulation
@@ -138,9 +98,10 @@ def export(run: Path) -> None:
     commands.export(run)
 
 
-@skyjury.command(epilog=_SCENARIO_HELP)
+@skyjury.command(epilog=SCENARIO_HELP)
 @click.argument("target", type=click.Choice(["compose", "kubernetes"], case_sensitive=False))
-@_scenario_options
+@scenario_options
+@record_option
 @click.option(
     "--out",
     type=click.Path(path_type=Path, file_okay=False),
@@ -148,8 +109,8 @@ def export(run: Path) -> None:
     metavar="DIR",
     help="Where to write the files. They include the team's private keys.",
 )
-@_process_options
-@_choice("--transport", "udp", "http", help=_TRANSPORT_HELP)
+@process_options
+@choice("--transport", "udp", "http", help=_TRANSPORT_HELP)
 @click.option(
     "--image",
     default=IMAGE,

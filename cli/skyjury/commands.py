@@ -21,6 +21,7 @@ from radio_emulator.scenario import Scenario
 from radio_emulator.scenario_file import load_scenario
 from skyjury.bundled import find_scenario
 from skyjury.display import describe, host_warning, watching
+from skyjury.planning.conditions import quick_check
 from skyjury.simulator import simulate
 
 Watch = Callable[[Record], None]
@@ -50,6 +51,8 @@ def fly(
                 summary = pilot(scenario, run, watch)
         except KeyboardInterrupt:
             raise SkyjuryError(f"interrupted; the trace so far is in {run.path}") from None
+    if (page := run.path / "report.html").exists():
+        _warn(f"{page} is of an earlier run; write it again with `skyjury report`")
     if lag := host_warning(summary, serial=serial):
         _warn(lag)
     print(to_json(summary).decode().rstrip() if as_json else describe(summary))
@@ -59,6 +62,8 @@ def open_scenario(source: str, overrides: Sequence[str]) -> tuple[Path, Scenario
     scenario = load_scenario(path := find_scenario(source), overrides)
     for warning in scenario.warnings():
         _warn(warning)
+    if scenario.is_resilient and (finding := quick_check(scenario)) and finding.faults:
+        _warn(f"this team may never converge: {finding.faults[0]}; see `skyjury check`")
     return path, scenario
 
 
@@ -85,9 +90,8 @@ def export(path: Path) -> None:
     sys.stdout.flush()
     if summary is None:
         _warn(f"this run has not finished; its trace has {records:,} records")
-    elif records != summary.records:
-        state = f"has {records:,} whole records" if run.trace.exists() else "is missing"
-        raise InputError(f"{run.trace} {state}, but the run wrote {summary.records:,}")
+    else:
+        run.check_whole(summary, records)
 
 
 def deploy(

@@ -14,21 +14,32 @@ from radio_emulator.world import World
 
 
 def simulate(scenario: Scenario, sink: StepSink, *, full: bool = False) -> Summary:
-    world, nodes = World(scenario), _team(scenario)
-    medium = Medium.of(scenario, world)
-    recorder = Recorder(scenario, world, sink, full=full)
-    for node in nodes.values():
-        recorder.add(node.launch())
+    simulation = Simulation(scenario, sink, full=full)
     for step in range(1, scenario.steps + 1):
-        for node in nodes.values():
+        simulation.advance(step)
+    return simulation.finish()
+
+
+class Simulation:
+    def __init__(self, scenario: Scenario, sink: StepSink, *, full: bool = False) -> None:
+        self._world, self._nodes = World(scenario), _team(scenario)
+        self._medium = Medium.of(scenario, self._world)
+        self._recorder = Recorder(scenario, self._world, sink, full=full)
+        for node in self._nodes.values():
+            self._recorder.add(node.launch())
+
+    def advance(self, step: int) -> None:
+        for node in self._nodes.values():
             for serial, frame in enumerate(node.broadcast(step)):
-                medium.transmit(node.id, Parcel(frame, step, serial))
-        for delivery in medium.arrivals_in(step):
-            nodes[delivery.listener].receive(delivery.data)
-        for node in nodes.values():
-            sensing = world.sense(node.id, step)
-            recorder.add(node.update(step, sensing.position, sensing.readings))
-    return recorder.summarise(medium.close())
+                self._medium.transmit(node.id, Parcel(frame, step, serial))
+        for delivery in self._medium.arrivals_in(step):
+            self._nodes[delivery.listener].receive(delivery.data)
+        for node in self._nodes.values():
+            sensing = self._world.sense(node.id, step)
+            self._recorder.add(node.update(step, sensing.position, sensing.readings))
+
+    def finish(self) -> Summary:
+        return self._recorder.summarise(self._medium.close())
 
 
 def _team(scenario: Scenario) -> dict[int, Node]:

@@ -40,25 +40,13 @@ class RunDirectory:
             raise InputError(
                 f"this run would rewrite its own scenario, {source}; name another directory"
             )
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            lock = os.open(self.path, os.O_RDONLY)
-        except FileExistsError:
-            raise InputError(
-                f"{self.path} exists and is not a directory; name one for the run"
-            ) from None
-        except OSError as error:
-            raise InputError(f"cannot make the run directory: {explain(error)}") from None
-        try:
-            self._lock(lock)
+        with locked(self.path, "run"):
             if any(self.path.iterdir()):
                 self._clear_earlier_run()
             manifest = Manifest(kind=_KIND, format=FORMAT, skyjury=__version__)
             self.manifest.write_bytes(to_json(manifest))
-            _replace(self.scenario, text)
+            replace_file(self.scenario, text)
             yield
-        finally:
-            os.close(lock)
 
     def check(self, cure: str = "name the directory that `run` or `sim` wrote") -> None:
         """Refuse anything but a run in a format that this version knows."""
@@ -76,7 +64,7 @@ class RunDirectory:
 
     def write_summary(self, summary: Summary) -> None:
         """Written last and all at once, so its presence says that the run is whole."""
-        _replace(self.summary, to_json(summary))
+        replace_file(self.summary, to_json(summary))
 
     def read_summary(self) -> Summary | None:
         try:
@@ -86,13 +74,11 @@ class RunDirectory:
         except (msgspec.DecodeError, UnicodeError) as error:
             raise InputError(f"{self.summary} is damaged: {error}") from None
 
-    def _lock(self, descriptor: int) -> None:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(
-                f"another run is writing to {self.path}; name another directory"
-            ) from None
+    def check_whole(self, summary: Summary, records: int) -> None:
+        """Refuse a trace in which that many records were found, if the run wrote more."""
+        if records != summary.records:
+            state = f"has {records:,} whole records" if self.trace.exists() else "is missing"
+            raise InputError(f"{self.trace} {state}, but the run wrote {summary.records:,}")
 
     def _clear_earlier_run(self) -> None:
         """Remove what a run writes, and nothing that its user has put beside it."""
@@ -102,11 +88,34 @@ class RunDirectory:
             file.unlink(missing_ok=True)
 
 
+@contextmanager
+def locked(path: Path, job: str) -> Iterator[None]:
+    """Make a directory if need be, and keep every other job out of it meanwhile."""
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        lock = os.open(path, os.O_RDONLY)
+    except FileExistsError:
+        raise InputError(f"{path} exists and is not a directory; name one for the {job}") from None
+    except OSError as error:
+        raise InputError(f"cannot make the {job} directory: {explain(error)}") from None
+    try:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(
+                f"another {job} is writing to {path}; name another directory"
+            ) from None
+        yield
+    finally:
+        os.close(lock)
+
+
 def to_json(value: msgspec.Struct) -> bytes:
     return msgspec.json.format(msgspec.json.encode(value)) + b"\n"
 
 
-def _replace(path: Path, data: bytes) -> None:
+def replace_file(path: Path, data: bytes) -> None:
+    """All at once, so that a reader sees the old file or the new."""
     draft = path.with_name(f".{path.name}.draft")
     draft.write_bytes(data)
     draft.replace(path)

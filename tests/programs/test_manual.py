@@ -13,6 +13,7 @@ from agentd.documents.schema import to_document
 from agentd.wire.rejections import Reason
 from radio_emulator.medium import Drop
 from radio_emulator.recording.formats import AgentSummary, RadioSummary, Record, Summary
+from skyjury.sweep.row import Results
 from support.programs import BIN, ROOT, assert_right_verdicts, summary_of
 from support.scenarios import bundled
 
@@ -58,6 +59,7 @@ def test_every_key_field_and_reason_is_documented():
         "scenarios": [f"{table}.{key}" for table, keys in tables.items() for key in keys],
         "run-directory": [*Drop, *(name for s in structs for name in s.__struct_fields__)],
         "wire": list(Reason),
+        "sweeps": Results.__struct_fields__,
     }
     for page, expected in names.items():
         text = (ROOT / f"docs/{page}.md").read_text()

@@ -1,5 +1,6 @@
 """Running the real programs, and waiting on what they do."""
 
+import csv
 import json
 import subprocess
 import sys
@@ -99,3 +100,8 @@ def assert_right_verdicts(summary, compromised=(3,)):
     radio = summary["radio"]
     assert radio["offered"] == radio["delivered"] + sum(radio["dropped"].values())
     assert min(radio["dropped"].values()) >= 0
+
+
+def csv_rows(path):
+    with Path(path).open(newline="", encoding="utf-8") as file:
+        return list(csv.DictReader(file))

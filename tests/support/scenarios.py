@@ -4,6 +4,8 @@ import math
 import random
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from agentd.documents.schema import build
 from radio_emulator.recording.formats import Record, Summary
 from radio_emulator.scenario import Scenario
@@ -108,3 +110,16 @@ def safety_violations(scenario, records):
         for record in good
         if record.belief_in_truth < lowest_by_step[record.step] * math.exp(-1e-9)
     ]
+
+
+def unvetted_team(seed):
+    """As `random_team`, with one traitor and steps to spare. It may or may not pass `check`."""
+    rng, team = random.Random(f"unvetted {seed}"), random_team(seed)
+    return replace(
+        team,
+        steps=5000,
+        inference=replace(team.inference, f=1),
+        radio=replace(team.radio, frame_bytes=60000, range=rng.randint(1, 5)),
+        sensor=replace(team.sensor, range=rng.randint(1, 3)),
+        adversaries=team.adversaries[:1],
+    )

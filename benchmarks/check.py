@@ -1,0 +1,83 @@
+"""How fast `check` is, and how much it errs on the safe side. Run from the project's root."""
+
+import sys
+import time
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from agentd.mission.spec import WorldSpec
+from radio_emulator.scenario import AdversarySpec
+from skyjury.planning.conditions import Outcome, check
+from skyjury.planning.generator import steps_to_settle
+from skyjury.planning.teams import random_routes, with_traitors
+from skyjury.tables import Table, print_table
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from support import literal_check
+from support.scenarios import bundled
+
+TEAMS, STEPS = 200, 1000
+SDHT = "inference.algorithm=sdht"
+
+
+def seconds(decide, scenario):
+    fresh, began = replace(scenario), time.perf_counter()  # with no sources worked out yet
+    decide(fresh)
+    return f"{time.perf_counter() - began:.3f}"
+
+
+def speed():
+    def wide(side, *overrides):
+        ranges = f"sensor.range={min(side // 10, 1000)}", f"radio.range={side // 10}"
+        like = bundled("twelve", *ranges, "sensor.observe_self=false", *overrides)
+        return random_routes(like, 12, seed=0, world=WorldSpec(size=(side, side)))
+
+    walkable = {
+        "twelve": bundled("twelve"),
+        "paper-twelve": bundled("paper-twelve"),
+        "random, side 100": wide(100),
+    }
+    too_long = {
+        "paper-twelve, SDHT": bundled("paper-twelve", SDHT),
+        "random, side 100, SDHT": wide(100, SDHT),
+        "random, side 100,000": wide(100_000),
+        "random, side 100,000, SDHT": wide(100_000, SDHT),
+    }
+    rows = [
+        [
+            name,
+            check(team).outcome,
+            seconds(check, team),
+            seconds(literal_check.passes, team) if name in walkable else "",
+        ]
+        for name, team in (walkable | too_long).items()
+    ]
+    return Table("Seconds, for twelve agents", ["team", "outcome", "check", "walking"], rows)
+
+
+def settles(team):
+    return steps_to_settle(team) is not None
+
+
+def settles_whoever_is_silent(team):
+    traitors = (AdversarySpec(agent=agent.id, attack="silent") for agent in team.agents)
+    return all(settles(replace(team, adversaries=(traitor,))) for traitor in traitors)
+
+
+def soundness():
+    rows = []
+    for algorithm in "adht", "sdht":
+        like = bundled("five", f"inference.algorithm={algorithm}", f"steps={STEPS}")
+        teams = [with_traitors(random_routes(like, 5, seed), 1, "random") for seed in range(TEAMS)]
+        for outcome in Outcome:
+            group = [team for team in teams if check(team).outcome == outcome]
+            counts = (sum(map(test, group)) for test in (settles, settles_whoever_is_silent))
+            rows.append([algorithm, outcome, len(group), *counts])
+    columns = ["algorithm", "outcome", "teams", "settle with a random liar", "whoever is silent"]
+    return Table(f"Random teams of five, for {STEPS} steps", columns, rows)
+
+
+if __name__ == "__main__":
+    print_table(speed())
+    print_table(soundness())

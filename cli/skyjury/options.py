@@ -1,0 +1,78 @@
+"""The options that several commands share."""
+
+from collections.abc import Callable
+from functools import reduce
+from pathlib import Path
+from typing import Any
+
+import click
+
+from agentd.defaults import PATIENCE_SECONDS
+from skyjury.bundled import bundled_names
+
+SCENARIO_HELP = f"SCENARIO is a TOML file, or one of: {', '.join(bundled_names())}."
+
+Decorator = Callable[[Any], Any]
+
+
+def choice(flag: str, *choices: str, help: str) -> Decorator:
+    kind = click.Choice(choices, case_sensitive=False)
+    return click.option(flag, type=kind, default=choices[0], show_default=True, help=help)
+
+
+def _together(*options: Decorator) -> Decorator:
+    return lambda command: reduce(lambda inner, option: option(inner), reversed(options), command)
+
+
+set_option = click.option(
+    "--set",
+    "overrides",
+    metavar="KEY=VALUE",
+    multiple=True,
+    help="Change a key of the scenario, as in inference.rule=average. Repeatable.",
+)
+scenario_options = _together(click.argument("scenario"), set_option)
+record_option = choice("--record", "normal", "full", help="With full, keep every belief vector.")
+flight_options = _together(
+    scenario_options,
+    record_option,
+    click.option(
+        "--out",
+        type=click.Path(path_type=Path),
+        metavar="DIR",
+        help="The run directory: new, empty or an earlier run.  [default: runs/NAME-TIME]",
+    ),
+    click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON."),
+)
+process_options = _together(
+    choice("--clock", "realtime", "lockstep", help="With lockstep, each step waits for everyone."),
+    click.option(
+        "--patience",
+        "patience_seconds",
+        type=click.IntRange(2, 86_400),
+        default=PATIENCE_SECONDS,
+        show_default=True,
+        metavar="SECONDS",
+        help="How long a process may be silent before the run fails.",
+    ),
+)
+file_options = _together(
+    click.option(
+        "--out",
+        type=click.Path(path_type=Path),
+        required=True,
+        metavar="FILE",
+        help="Where to write the scenario.",
+    ),
+    click.option("--force", is_flag=True, help="Overwrite a file that Skyjury did not write."),
+)
+worker_options = _together(
+    click.option(
+        "--workers",
+        "processes",
+        type=click.IntRange(1, 1024),
+        metavar="N",
+        help="How many processes simulate.  [default: one for each core]",
+    ),
+    click.option("--scheduler", metavar="ADDRESS", help="Simulate on this Dask cluster instead."),
+)

@@ -1,0 +1,114 @@
+"""What `check`, `plan` and `generate` do, once their arguments have been parsed."""
+
+import math
+import shlex
+from collections.abc import Sequence
+from pathlib import Path
+
+import click
+
+from agentd.attacks import Attack
+from agentd.documents.files import to_toml
+from agentd.errors import InputError, explain
+from radio_emulator.recording.directory import replace_file
+from radio_emulator.scenario import Scenario
+from radio_emulator.scenario_file import load_scenario
+from skyjury.bundled import find_scenario
+from skyjury.display import method_of
+from skyjury.planning import conditions, generator, planner
+from skyjury.planning.conditions import Outcome
+from skyjury.planning.patrol import lap_cells
+from skyjury.tables import Table, print_table
+
+_MARK = "# Written by `skyjury "
+
+
+def check(source: str, overrides: Sequence[str], search_steps: int | None) -> bool:
+    """Whether it passes."""
+    scenario = load_scenario(find_scenario(source), overrides)
+    finding = conditions.check(scenario, search_steps or conditions.SEARCH_STEPS)
+    method = f"{method_of(scenario)}, f = {scenario.inference.f}"
+    if finding.outcome == Outcome.PASS:
+        print(f"pass: every good agent converges under {method}, given steps enough.")
+        return True
+    print(f"{finding.outcome}: some good agent may never converge under {method}.")
+    for line in *finding.faults, *(f"not proven: {doubt}" for doubt in finding.doubts):
+        print(f"  {line}")
+    if not conditions.obstacle(scenario):
+        longer = ", or a greater --search-steps may settle it" if not finding.faults else ""
+        print(f"`skyjury plan` can amend the routes{longer}.")
+    return False
+
+
+def plan(source: str, overrides: Sequence[str], out: Path, force: bool) -> None:
+    scenario = load_scenario(find_scenario(source), overrides)
+    _check_writable(out, force)
+    amended = planner.plan(scenario)
+    _write(out, amended, "plan")
+    if amended is scenario:
+        print(f"The routes pass already. Wrote them unchanged to {click.format_filename(out)}.")
+        return
+    print_table(_added_flight(scenario, amended))
+    print(f"Wrote {click.format_filename(out)}, which passes `check`.")
+
+
+def generate(
+    agents: int,
+    seed: int,
+    traitors: int | None,
+    attack: Attack,
+    density: float,
+    overrides: Sequence[str],
+    out: Path,
+    force: bool,
+) -> None:
+    if math.isnan(density):
+        raise InputError("--density: expected a number, as in 1.5")
+    _check_writable(out, force)
+    traitors = min(max(1, agents // 5), agents - 1) if traitors is None else traitors
+    scenario = generator.generate(
+        agents, seed, traitors=traitors, attack=attack, density=density, overrides=overrides
+    )
+    _write(out, scenario, "generate")
+    for warning in scenario.warnings():
+        click.echo(f"warning: {warning}", err=True)
+    name, (width, height) = click.format_filename(out), scenario.world.size
+    compromised = sorted(scenario.compromised_at(scenario.steps))
+    print(
+        f"Wrote {name}: {agents} agents on a {width} × {height} grid, for {scenario.steps:,} "
+        f"steps. Compromised: {compromised}.\nFly it with: skyjury sim {shlex.quote(name)}"
+    )
+
+
+def _added_flight(before: Scenario, after: Scenario) -> Table:
+    rows: list[list[object]] = [
+        [old.id, len(new.route) - len(old.route), lap_cells(old.route), lap_cells(new.route)]
+        for old, new in zip(before.agents, after.agents, strict=True)
+        if old != new
+    ]
+    was, now = (sum(lap_cells(agent.route) for agent in s.agents) for s in (before, after))
+    share = f", or {(now - was) / was:.1%}" if was else ""
+    return Table(
+        "Routes amended",
+        ["agent", "waypoints added", "cells a lap, before", "after"],
+        rows,
+        note=f"Added flight: {now - was:,} cells to the team's {was:,} a lap{share}.",
+    )
+
+
+def _check_writable(out: Path, force: bool) -> None:
+    if out.exists() and not out.is_file():
+        raise InputError(f"--out {out} is not a file; name one, as in team.toml")
+    if out.exists() and not force:
+        with out.open("rb") as file:
+            if file.read(len(_MARK)) not in (b"", _MARK.encode()):
+                raise InputError(f"{out} is there already; use another --out, or add --force")
+
+
+def _write(out: Path, scenario: Scenario, command: str) -> None:
+    header = f"{_MARK}{command}`. Delete this line to keep it from being overwritten.\n"
+    try:
+        out.parent.mkdir(parents=True, exist_ok=True)
+        replace_file(out.resolve(), (header + to_toml(scenario)).encode())
+    except OSError as error:
+        raise InputError(f"cannot write {out}: {explain(error)}") from None

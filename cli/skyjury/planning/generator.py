@@ -1,0 +1,79 @@
+"""`skyjury generate`: a whole scenario around a random team, with steps enough to settle."""
+
+import math
+from collections.abc import Sequence
+
+from msgspec.structs import replace
+
+from agentd.attacks import Attack
+from agentd.documents.overrides import Override
+from agentd.errors import InputError, SkyjuryError
+from agentd.mission.spec import MAX_JOINT_AGENTS
+from radio_emulator.recording.formats import Record
+from radio_emulator.recording.score import Score
+from radio_emulator.scenario import Scenario
+from radio_emulator.scenario_file import build_scenario
+from skyjury.planning.teams import random_team, with_traitors
+from skyjury.simulator import Simulation
+
+_RANGE = 3
+_FEWEST_STEPS, _MOST_STEPS = 100, 20_000
+_DRAWN_KEYS = {"agents": "--agents", "adversaries": "--traitors and --attack", "seed": "--seed"}
+
+
+def generate(
+    agents: int,
+    seed: int,
+    *,
+    traitors: int,
+    attack: Attack,
+    density: float,
+    overrides: Sequence[str] = (),
+) -> Scenario:
+    """`density` is the agents to a 7 × 7 window. With a `steps` override, nothing is simulated."""
+    if agents > MAX_JOINT_AGENTS:
+        raise InputError(f"--agents {agents} is past the limit of {MAX_JOINT_AGENTS}; lower it")
+    if traitors >= agents:
+        raise InputError(f"--traitors {traitors} leaves no good agent among {agents}; lower it")
+    changes = [Override(text) for text in overrides]
+    for change in changes:
+        for key, flag in _DRAWN_KEYS.items():
+            if change.touches((key,)):
+                raise InputError(f"{change}: generate draws this; use {flag}")
+    side = max(2, round((2 * _RANGE + 1) * math.sqrt(agents / density)))
+    document = {
+        "name": f"random-{agents}-{seed}",
+        "steps": _MOST_STEPS,
+        "world": {"size": [side, side]},
+        "inference": {"f": traitors},
+        "sensor": {"range": _RANGE, "sigma": 1.0},
+        "radio": {"range": _RANGE},
+        "agents": [{"id": 0, "route": [[0, 0]], "suspect_route": [[0, 0]]}],  # to be redrawn
+    }
+    like = build_scenario(document, "the team", changes)
+    team = with_traitors(random_team(like, agents, seed), traitors, attack)
+    if any(change.touches(("steps",)) for change in changes):
+        return team
+    if (steps := steps_to_settle(team)) is None:
+        raise SkyjuryError(
+            f"the team did not settle in {team.steps:,} steps; raise --density, "
+            "or choose its length with --set steps=N"
+        )
+    return replace(team, steps=steps)
+
+
+def steps_to_settle(scenario: Scenario) -> int | None:
+    """Twice what it takes for beliefs and verdicts to come right, and seen to stay so."""
+    score = Score(scenario)
+
+    def judge(records: list[Record]) -> None:
+        score.add(records[0].step, records)
+
+    simulation = Simulation(scenario, judge)
+    for step in range(1, scenario.steps + 1):
+        simulation.advance(step)
+        if step < _FEWEST_STEPS or step % 10:
+            continue
+        if all(s is not None and 2 * s <= step for s in (score.settled_step, score.verdict_step)):
+            return step
+    return None

@@ -1,0 +1,76 @@
+"""Detours, found greedily: each round takes the one that does most for the least flight."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from agentd.cells import Box, Cell
+from radio_emulator.scenario import Scenario
+from skyjury.planning.patrol import Detour, Patrol
+from skyjury.planning.rehearsal import Rehearsal
+
+_TRIES_A_ROUND = 300
+_FRUITLESS_ROUNDS = 3
+_DETOUR_CELLS = 2  # what a waypoint costs in itself, so that free ones are not heaped up
+
+
+def search(scenario: Scenario, patrols: list[Patrol], rng: np.random.Generator) -> list[Patrol]:
+    """As near as it gets, which need not be all the way."""
+    best, fruitless = Rehearsal(scenario, patrols), 0
+    while best.shortfall() and fruitless < _FRUITLESS_ROUNDS:
+        if better := _best_detour(best, rng):
+            best, fruitless = better, 0
+        else:
+            fruitless += 1
+    return _shortened(best).patrols
+
+
+def _best_detour(present: Rehearsal, rng: np.random.Generator) -> Rehearsal | None:
+    shortfall, flight = present.shortfall(), present.lap_cells
+    best, best_value = None, 0.0
+    for _ in range(_TRIES_A_ROUND):
+        agent = int(rng.integers(len(present.patrols)))
+        patrol = present.patrols[agent]
+        after = int(rng.integers(len(patrol.original.route)))
+        detour = Detour(after, _somewhere_useful(present.patrols, patrol, rng))
+        tried = present.amended(agent, patrol.via(*patrol.detours, detour))
+        value = (shortfall - tried.shortfall()) / (tried.lap_cells - flight + _DETOUR_CELLS)
+        if value > best_value:
+            best, best_value = tried, value
+    return best
+
+
+def _somewhere_useful(patrols: list[Patrol], patrol: Patrol, rng: np.random.Generator) -> Cell:
+    """Between a cell of this agent's lap and one of anyone's, or just beside."""
+    routes = patrol.planned, patrols[rng.integers(len(patrols))].planned
+    ours, theirs = (route.in_lap(int(rng.integers(route.period))) for route in routes)
+    xs, ys = Box.spanning(ours, theirs, margin=1).overlap(Box(*map(range, patrol.grid_size)))
+    return xs[rng.integers(len(xs))], ys[rng.integers(len(ys))]
+
+
+def _shortened(rehearsal: Rehearsal) -> Rehearsal:
+    """Later detours may have made earlier ones needless, or longer than they need be."""
+    shortfall = rehearsal.shortfall()
+    for agent in range(len(rehearsal.patrols)):
+        while shorter := next(
+            (
+                tried
+                for patrol in _shortcuts(rehearsal.patrols[agent])
+                if (tried := rehearsal.amended(agent, patrol)).shortfall() <= shortfall
+            ),
+            None,
+        ):
+            rehearsal = shorter
+    return rehearsal
+
+
+def _shortcuts(patrol: Patrol) -> Iterator[Patrol]:
+    width, height = patrol.grid_size
+    for n, (after, (x, y)) in enumerate(patrol.detours):
+        before, beyond = patrol.detours[:n], patrol.detours[n + 1 :]
+        yield patrol.via(*before, *beyond)
+        for cell in (x - 1, y), (x + 1, y), (x, y - 1), (x, y + 1):
+            moved = patrol.via(*before, Detour(after, cell), *beyond)
+            on_grid = 0 <= cell[0] < width and 0 <= cell[1] < height
+            if on_grid and moved.lap_cells < patrol.lap_cells:
+                yield moved

@@ -1,0 +1,71 @@
+"""Random teams that pass `check`, for `skyjury generate` and for sweeps."""
+
+import math
+
+import numpy as np
+from msgspec.structs import replace
+
+from agentd.attacks import Attack
+from agentd.dice import Dice, Stream
+from agentd.inference.baselines import BASELINES
+from agentd.mission.spec import AgentSpec, WorldSpec
+from radio_emulator.scenario import AdversarySpec, Scenario
+from skyjury.planning.conditions import Outcome, obstacle, quick_check
+from skyjury.planning.patrol import strayed
+from skyjury.planning.planner import NoPlan, plan
+
+_DRAWS = 30  # before the planner is asked to mend the last
+_WAYPOINTS = 3
+_OFFSETS = [(dx, dy) for dx in (-1, 0, 1) for dy in (-1, 0, 1) if dx or dy]
+_ROUTES, _TRAITORS = range(2)
+
+
+def random_routes(
+    like: Scenario, size: int, seed: int, world: WorldSpec | None = None, draw: int = 0
+) -> Scenario:
+    """That many agents on random patrols, with no adversary. They need not pass."""
+    rng, world = Dice(seed, Stream.TEAMS).roll(_ROUTES, size, draw), world or like.world
+    agents = tuple(_random_agent(agent, world.size, rng) for agent in range(size))
+    return replace(like, seed=seed, world=world, agents=agents, adversaries=())
+
+
+def random_team(like: Scenario, size: int, seed: int, world: WorldSpec | None = None) -> Scenario:
+    """As `random_routes`, but passing. A baseline has no conditions, so it takes ADHT's."""
+    inference = like.inference
+    if inference.algorithm in BASELINES:
+        like = replace(like, inference=replace(inference, algorithm="adht"))
+    for draw in range(_DRAWS):
+        team = random_routes(like, size, seed, world, draw)
+        if reason := obstacle(team):
+            raise NoPlan(f"no team of {size} can pass: {reason}")
+        if (finding := quick_check(team)) and finding.outcome == Outcome.PASS:
+            break
+    else:
+        team = plan(team, searches=1)
+    return replace(team, inference=inference)
+
+
+def with_traitors(scenario: Scenario, count: int, attack: Attack) -> Scenario:
+    """The scenario's own first, and then others by its seed: a greater count adds to a lesser.
+
+    Under the `fixed` attack, those that are added frame the same good agents.
+    """
+    kept = scenario.adversaries[:count]
+    shuffled = Dice(scenario.seed, Stream.TEAMS).roll(_TRAITORS).permutation(scenario.mission.ids)
+    others = [agent for agent in shuffled.tolist() if all(agent != a.agent for a in kept)]
+    traitors, good = others[: count - len(kept)], others[count - len(kept) :]
+    framed = tuple(sorted(good[::-1][:count]))
+    added = (AdversarySpec(agent=agent, attack=attack, accuse=framed) for agent in traitors)
+    return replace(scenario, adversaries=(*kept, *added))
+
+
+def scaled(world: WorldSpec, area_factor: float) -> WorldSpec:
+    """Of the same shape. A side keeps two cells, so that a route has somewhere to stray."""
+    width, height = (max(2, round(side * math.sqrt(area_factor))) for side in world.size)
+    return WorldSpec(size=(width, height))
+
+
+def _random_agent(agent: int, grid: tuple[int, int], rng: np.random.Generator) -> AgentSpec:
+    route = tuple((x, y) for x, y in rng.integers(grid, size=(_WAYPOINTS, 2)).tolist())
+    suspect = tuple(strayed(cell, _OFFSETS[rng.integers(len(_OFFSETS))], grid) for cell in route)
+    return AgentSpec(id=agent, route=route, suspect_route=suspect)

@@ -1,0 +1,1 @@
+"""Runs and sweeps, as figures on a page. See docs/reports.md."""

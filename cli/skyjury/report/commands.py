@@ -1,0 +1,73 @@
+"""What `report` does, once its arguments have been parsed."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import click
+
+from agentd.errors import InputError
+from radio_emulator.recording.directory import RunDirectory
+from skyjury.display import method_of
+from skyjury.report.content import Section
+from skyjury.report.directory import check_page, write_report
+from skyjury.report.history import History
+from skyjury.report.sections import comparison_section, run_section, sweep_section
+from skyjury.sweep.design import Trial, code_digest
+from skyjury.sweep.directory import SweepDirectory
+from skyjury.sweep.findings import Findings
+
+
+def report(sources: Sequence[Path], out: Path | None, companions: bool) -> None:
+    out = out or (sources[0] if len(sources) == 1 else Path("report"))
+    check_page(out)
+    opened = {path: _open(path) for path in sources}
+    if len(opened) > 1:
+        title, sections = "Skyjury report", list(_of_several(opened))
+    elif isinstance(only := opened[sources[0]], History):
+        title, sections = only.scenario.name, [run_section("The run", only, companions=companions)]
+    else:
+        title, sections = only.design.base.name, list(_of_a_sweep(only, companions))
+    print(click.format_filename(write_report(out, title, sections)))
+
+
+def _open(path: Path) -> History | Findings:
+    if (sweep := SweepDirectory(path)).manifest.is_file():
+        if not (rows := sweep.read_rows()):
+            raise InputError(f"{path} has no row yet, so there is nothing to draw")
+        return Findings(sweep.read_design(), rows)
+    run = RunDirectory(path)
+    run.check(cure="name the directory that `run`, `sim` or `sweep` wrote")
+    if not run.summary.exists():
+        click.echo(f"warning: the run in {click.format_filename(path)} has not finished", err=True)
+    return History.recorded(run)
+
+
+def _of_a_sweep(findings: Findings, companions: bool) -> Iterator[Section]:
+    yield sweep_section("The sweep", findings)
+    # Other code might draw another team from the same seed.
+    if companions and findings.design.code == code_digest():
+        setting, rows = next(iter(findings.rows.items()))
+        example = History.simulated(findings.design.scenario_of(Trial(min(rows), setting)))
+        title = f"One of its runs: seed {min(rows)}, {findings.label(setting)}"
+        yield run_section(title, example, "example-", companions=True)
+
+
+def _of_several(opened: dict[Path, History | Findings]) -> Iterator[Section]:
+    titles = {path: f"{n}. {_name(path)}" for n, path in enumerate(opened, start=1)}
+    runs = {
+        f"{titles[path]}: {method_of(source.scenario)}": source
+        for path, source in opened.items()
+        if isinstance(source, History)
+    }
+    if len(runs) > 1:
+        yield comparison_section(runs)
+    for n, (path, source) in enumerate(opened.items(), start=1):
+        if isinstance(source, History):
+            title = f"{titles[path]}: {source.scenario.name}"
+            yield run_section(title, source, f"run-{n}-", companions=False)
+        else:
+            yield sweep_section(titles[path], source, f"sweep-{n}-")
+
+
+def _name(path: Path) -> str:
+    return click.format_filename(path.resolve().name)

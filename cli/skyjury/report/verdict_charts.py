@@ -1,0 +1,98 @@
+"""Figures of who accuses whom."""
+
+import itertools
+from collections.abc import Iterator
+
+from matplotlib.colors import ListedColormap
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+
+from agentd.inference.verdicts import Verdict
+from skyjury.report import style
+from skyjury.report.content import Chart
+from skyjury.report.history import History, Moment
+
+_COLOURS = {Verdict.ACCUSED: "#b2182b", Verdict.UNDECIDED: "#f0f0f0", Verdict.CLEARED: "#92c5de"}
+_KINDS = list(_COLOURS)
+
+
+def matrices(history: History) -> Chart:
+    ids, agents, moments = history.scenario.mission.ids, history.agents, history.snapshots(5)[-4:]
+    width = max(style.COLUMN_INCHES, len(moments) * style.PAGE_INCHES / 4)
+    figure, grid = style.panels(
+        len(moments), 4, 1.65 * len(agents) / len(ids) + 0.2, width, sharey=True
+    )
+    size, colours = 9 if len(ids) <= 8 else 6, ListedColormap(list(_COLOURS.values()))
+    for axes, moment in zip(grid, moments, strict=True):
+        kinds = [[_KINDS.index(v) for v in moment.agents[agent].verdicts] for agent in agents]
+        places = range(len(ids)), range(len(agents))
+        axes.pcolormesh(*places, kinds, cmap=colours, vmin=0, vmax=2, ec="white", lw=0.6)
+        axes.set_xticks(places[0], _subjects(history), size=size)
+        axes.set_yticks(places[1], map(str, agents), size=size)
+        axes.set(title=f"step {moment.step}", xlabel="subject", ylim=(len(agents) - 0.5, -0.5))
+        axes.spines[:].set_visible(False)
+        axes.tick_params(length=0)
+    grid[0].set_ylabel("agent")
+    style.legend(figure, _keys())
+    return Chart(
+        "verdicts",
+        "Who accuses whom",
+        "Each good agent's verdict on each subject. A star marks those really compromised.",
+        figure,
+        ["step", "agent", "subject", "verdict"],
+        [
+            (moment.step, agent, subject, verdict.value)
+            for moment in moments
+            for agent, standing in moment.agents.items()
+            for subject, verdict in zip(ids, standing.verdicts, strict=True)
+        ],
+    )
+
+
+def timeline(history: History) -> Chart:
+    ids, agents = history.scenario.mission.ids, history.agents
+    columns = len(ids) if len(ids) <= 6 else 4
+    figure, grid = style.panels(len(ids), columns, 0.45 + 0.11 * len(agents), sharey=True)
+    rows = []
+    for place, (axes, name) in enumerate(zip(grid, _subjects(history), strict=True)):
+        for row, agent in enumerate(agents):
+            spells = list(_spells(history.moments, agent, place))
+            bars = [(first, end - first) for first, end, _ in spells]
+            axes.broken_barh(bars, (row - 0.42, 0.84), fc=[_COLOURS[v] for *_, v in spells])
+            rows += [(agent, ids[place], first, end - 1, v.value) for first, end, v in spells]
+        axes.set_yticks(range(len(agents)), map(str, agents), size=8)
+        axes.set(title=f"on {name}", xlim=(0, history.horizon), ylim=(len(agents) - 0.5, -0.5))
+        axes.xaxis.set_major_locator(MaxNLocator(3, integer=True))
+        axes.spines["left"].set_visible(False)
+        axes.tick_params(axis="y", length=0)
+    for axes in grid[::columns]:
+        axes.set_ylabel("agent")
+    for axes in grid[-columns:]:
+        axes.set_xlabel("step")
+    style.legend(figure, _keys())
+    return Chart(
+        "verdict-timeline",
+        "Who accuses whom, over time",
+        "The same matrix, with time along each cell: a panel for each subject, and a row for each "
+        "good agent. A verdict can be withdrawn.",
+        figure,
+        ["agent", "subject", "from_step", "to_step", "verdict"],
+        rows,
+    )
+
+
+def _spells(moments: list[Moment], agent: int, place: int) -> Iterator[tuple[int, int, Verdict]]:
+    """Each verdict in turn, with the step at which it begins and that at which the next does."""
+    groups = itertools.groupby(moments, lambda moment: moment.agents[agent].verdicts[place])
+    starts = [(next(group).step, verdict) for verdict, group in groups]
+    ends = [*(step for step, _ in starts[1:]), moments[-1].step + 1]
+    return ((first, end, verdict) for (first, verdict), end in zip(starts, ends, strict=True))
+
+
+def _subjects(history: History) -> list[str]:
+    compromised = history.scenario.compromised_at(history.scenario.steps)
+    return [f"{agent}{'*' * (agent in compromised)}" for agent in history.scenario.mission.ids]
+
+
+def _keys() -> list[Patch]:
+    return [Patch(fc=colour, ec="0.7", lw=0.4, label=v.value) for v, colour in _COLOURS.items()]

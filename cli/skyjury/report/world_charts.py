@@ -1,0 +1,180 @@
+"""Figures of a scenario: where the team flies, and what a sensor makes of a vehicle."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch, Rectangle
+from matplotlib.ticker import MaxNLocator
+
+from agentd.cells import Box, Cell
+from agentd.inference.beliefs import bayes
+from agentd.inference.hypotheses import GOOD
+from agentd.mission.model import Vehicle
+from radio_emulator.scenario import Scenario
+from skyjury.planning.patrol import strayed
+from skyjury.report import style
+from skyjury.report.content import Chart
+
+_MOST_RULED_CELLS = 40
+_WIDEST_VIEW = 6  # cells to each side of the observer
+_SUSPECT_DASHES = (0, (2, 1.2))
+
+
+def world_charts(scenario: Scenario) -> Iterator[Chart]:
+    yield team_map(scenario)
+    yield routes(scenario)
+    yield sensor(scenario)
+
+
+def team_map(scenario: Scenario) -> Chart:
+    vehicles, compromised = scenario.mission.vehicles, scenario.compromised_at(scenario.steps)
+    figure, (axes,) = style.panels(1, 1, 3.1, style.COLUMN_INCHES)
+    shown = next(iter(scenario.good_agents or vehicles))
+    _grid(axes, scenario)
+    _ranges(axes, vehicles[shown])
+    for n, (agent, vehicle) in enumerate(vehicles.items()):
+        # Side by side, or routes that share a row would hide each other.
+        shift = 0.6 * ((n + 0.5) / len(vehicles) - 0.5)
+        axes.plot(*(np.array(vehicle.planned.corners) + shift).T, color=style.colour(n), lw=1.1)
+        shape = "square" if agent in compromised else "circle"
+        badge = {"boxstyle": f"{shape},pad=0.2", "fc": "white", "ec": style.colour(n), "lw": 1.3}
+        x, y = vehicle.planned.at(0)
+        axes.text(x, y, str(agent), ha="center", va="center", size=8, bbox=badge, zorder=5)
+    axes.set(xlabel="x", ylabel="y")
+    style.legend(figure, _range_keys(f"agent {shown}'s "), columns=2)
+    return Chart(
+        "map",
+        "The team's routes",
+        "Each agent's planned route, with its id where it starts. A square badge marks a "
+        f"compromised agent. The ranges are agent {shown}'s at step 0.",
+        figure,
+        ["agent", "compromised", "sensor_range", "radio_range", "x", "y"],
+        [
+            (agent, agent in compromised, vehicle.sensor.range, vehicle.radio_range, *cell)
+            for agent, vehicle in vehicles.items()
+            for cell in vehicle.planned.corners
+        ],
+    )
+
+
+def routes(scenario: Scenario) -> Chart:
+    vehicles = scenario.mission.vehicles
+    columns = len(vehicles) if len(vehicles) <= 6 else 4
+    side = min(2.2, style.PAGE_INCHES / columns)
+    figure, grid = style.panels(
+        len(vehicles), columns, side + 0.05, max(4.5, side * columns), sharex=True, sharey=True
+    )
+    for n, (axes, (agent, vehicle)) in enumerate(zip(grid, vehicles.items(), strict=True)):
+        _grid(axes, scenario)
+        _ranges(axes, vehicle)
+        axes.plot(*np.array(vehicle.planned.corners).T, color=style.colour(n))
+        suspect = np.array(vehicle.suspect.corners) + 0.15
+        axes.plot(*suspect.T, color="black", lw=0.8, linestyle=_SUSPECT_DASHES)
+        axes.plot(*vehicle.planned.at(0), "o", color=style.colour(n), markersize=4)
+        axes.set_title(f"agent {agent}")
+    keys = [
+        Line2D([], [], color="0.4", marker="o", markersize=4, label="route and start"),
+        Line2D([], [], color="black", lw=0.8, linestyle=_SUSPECT_DASHES, label="suspect route"),
+    ]
+    style.legend(figure, [*keys, *_range_keys("")], columns=4)
+    return Chart(
+        "routes",
+        "The two routes of each agent",
+        "What each agent flies if it is good, and if it is compromised. Ranges are at step 0.",
+        figure,
+        ["agent", "route", "x", "y"],
+        [
+            (agent, name, *cell)
+            for agent, vehicle in vehicles.items()
+            for name, route in (("planned", vehicle.planned), ("suspect", vehicle.suspect))
+            for cell in route.corners
+        ],
+    )
+
+
+def sensor(scenario: Scenario) -> Chart:
+    mission, (width, height) = scenario.mission, scenario.world.size
+    agent = next(iter(scenario.good_agents or mission.ids))
+    model, observer = mission.vehicles[agent].sensor, (width // 2, height // 2)
+    step = min(model.range, 2)
+    planned, suspect = (
+        strayed(observer, offset, scenario.world.size) for offset in ((step, step), (-1, step // 2))
+    )
+    view = model.window(observer).overlap(Box.spanning(observer, observer, _WIDEST_VIEW))
+    cells = [(x, y) for y, x in itertools.product(view.ys, view.xs)]
+    logs = np.array(
+        [[model.log_likelihood(observer, cell, q) for q in (suspect, planned)] for cell in cells]
+    )
+    posterior, _ = bayes(np.tile(mission.prior_statuses[0], (len(cells), 1)), logs)
+    if_bad, if_good, belief = np.exp([*logs.T, posterior[:, GOOD]])
+    top = max(if_bad.max(), if_good.max()) or 1.0
+    figure, grid = style.panels(3, 3, 2.35, sharey=True)
+    maps = [
+        ("(a) the reading, if good", if_good, "Oranges", top, "likelihood"),
+        ("(b) the reading, if compromised", if_bad, "Oranges", top, "likelihood"),
+        ("(c) belief after that reading", belief, "RdBu", 1.0, "chance that it is good"),
+    ]
+    for axes, (title, values, colours, highest, meaning) in zip(grid, maps, strict=True):
+        edges = [np.arange(axis.start, axis.stop + 1) - 0.5 for axis in view]
+        shaped = values.reshape(len(view.ys), -1)
+        mesh = axes.pcolormesh(*edges, shaped, cmap=colours, vmin=0, vmax=highest, ec="w", lw=0.4)
+        figure.colorbar(mesh, location="bottom", label=meaning, shrink=0.75)
+        keys = _marks(axes, observer, planned, suspect)
+        axes.set(title=title, aspect="equal")
+        _whole_ticks(axes)
+    style.legend(figure, keys)
+    return Chart(
+        "sensor",
+        "The sensor and its likelihoods",
+        f"Agent {agent}'s sensor (range {model.range}, sigma {model.sigma:g}) in the middle of the "
+        "grid, and an example subject. (a, b) The chance of a reading at each cell, under each "
+        "hypothesis. (c) What one such reading makes of the prior.",
+        figure,
+        ["x", "y", "likelihood_if_good", "likelihood_if_compromised", "belief_good"],
+        [(*c, *values) for c, *values in zip(cells, if_good, if_bad, belief, strict=True)],
+    )
+
+
+def _marks(axes: Axes, observer: Cell, planned: Cell, suspect: Cell) -> list[Line2D]:
+    marks = (observer, "^", "observer"), (planned, "o", "if good"), (suspect, "X", "if compromised")
+    return [
+        axes.plot(*cell, marker, mfc="white", mec="black", mew=0.8, ms=6, label=name)[0]
+        for cell, marker, name in marks
+    ]
+
+
+def _grid(axes: Axes, scenario: Scenario) -> None:
+    width, height = scenario.world.size
+    axes.set(xlim=(-0.5, width - 0.5), ylim=(-0.5, height - 0.5))
+    axes.set_aspect("equal" if max(width, height) <= 8 * min(width, height) else "auto")
+    axes.spines[:].set_visible(True)
+    _whole_ticks(axes)
+    if max(width, height) <= _MOST_RULED_CELLS:
+        axes.vlines(np.arange(width) - 0.5, -0.5, height, color="0.9", lw=0.4, zorder=0)
+        axes.hlines(np.arange(height) - 0.5, -0.5, width, color="0.9", lw=0.4, zorder=0)
+
+
+def _whole_ticks(axes: Axes) -> None:
+    for axis in axes.xaxis, axes.yaxis:
+        axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5], min_n_ticks=1))
+
+
+def _ranges(axes: Axes, vehicle: Vehicle) -> None:
+    x, y = vehicle.planned.at(0)
+    grid_side = max(map(len, vehicle.sensor.grid))
+    reaches = vehicle.sensor.range, min(vehicle.radio_range, grid_side)
+    for reach, key in zip(reaches, _range_keys(""), strict=True):
+        square = Rectangle((x - reach - 0.5, y - reach - 0.5), 2 * reach + 1, 2 * reach + 1)
+        square.update_from(key)
+        square.set(transform=axes.transData, zorder=0.5)
+        axes.add_patch(square)
+
+
+def _range_keys(whose: str) -> list[Patch]:
+    return [
+        Patch(facecolor="#00000014", linewidth=0, label=f"{whose}sensor"),
+        Patch(facecolor="none", edgecolor="0.55", lw=0.7, label=f"{whose}radio"),
+    ]

@@ -1,0 +1,191 @@
+"""What a sweep is to simulate: its axes, its trials, and the scenario of each."""
+
+import hashlib
+import itertools
+import math
+import re
+import tomllib
+from collections.abc import Iterator, Sequence
+from functools import cache, lru_cache
+from pathlib import Path
+from typing import NamedTuple, get_args
+
+import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
+
+import agentd
+import radio_emulator
+import skyjury
+from agentd.attacks import Attack
+from agentd.documents.files import to_toml
+from agentd.documents.overrides import Override
+from agentd.documents.schema import to_document
+from agentd.errors import InputError
+from agentd.mission.spec import MAX_JOINT_AGENTS
+from radio_emulator.scenario import Scenario
+from radio_emulator.scenario_file import build_scenario
+from skyjury.planning.planner import NoPlan
+from skyjury.planning.teams import random_team, scaled, with_traitors
+
+MAX_ROWS = 1_000_000
+MAX_SETTINGS = 1_000
+
+AGENTS, LIARS, ATTACK = "agents", "liars", "attack"
+"""Axes that are not keys of a scenario."""
+
+Setting = tuple[str, ...]
+"""A value for each axis, as it was typed."""
+
+_TOKEN = re.compile(r""""(?:\\.|[^"\\])*"|'[^']*'|.""", re.DOTALL)
+
+
+class Axis(Struct, frozen=True):
+    key: str
+    values: tuple[str, ...]
+
+    @classmethod
+    def parse(cls, text: str) -> "Axis":
+        text = text.encode(errors="replace").decode()  # a shell can pass any bytes
+        key, _, listed = (part.strip() for part in text.partition("="))
+        values = _split(listed)
+        if not (key and all(values)):
+            raise InputError(f"--vary {text}: expected KEY=A,B, as in inference.rule=min,average")
+        if len(set(values)) < len(values):
+            raise InputError(f"--vary {text}: a value is repeated; remove it")
+        return cls(key, values)
+
+
+class Trial(NamedTuple):
+    seed: int
+    setting: Setting
+
+
+class Design(Struct, frozen=True, kw_only=True):
+    """All that a worker needs, wherever it is."""
+
+    scenario: str
+    """As TOML, with overrides applied."""
+    seeds: int
+    axes: tuple[Axis, ...]
+    random_teams: bool
+    code: str
+
+    @classmethod
+    def of(
+        cls, scenario: Scenario, seeds: int, vary: Sequence[str], random_teams: bool
+    ) -> "Design":
+        """Any setting that cannot be simulated is refused here, before the first row."""
+        design = cls(
+            scenario=to_toml(scenario),
+            seeds=seeds,
+            axes=tuple(map(Axis.parse, vary)),
+            random_teams=random_teams,
+            code=code_digest(),
+        )
+        design._check_axes()
+        try:
+            for setting in design.settings:
+                design.scenario_of(Trial(0, setting))
+        except NoPlan as error:
+            raise InputError(f"--random-teams: {error}") from None
+        return design
+
+    @property
+    def base(self) -> Scenario:
+        return _parsed(self.scenario)
+
+    @property
+    def keys(self) -> list[str]:
+        return [axis.key for axis in self.axes]
+
+    @property
+    def settings(self) -> list[Setting]:
+        return list(itertools.product(*(axis.values for axis in self.axes)))
+
+    def trials(self) -> Iterator[Trial]:
+        """Seed by seed, so that a sweep cut short has whole pairs."""
+        return itertools.starmap(Trial, itertools.product(range(self.seeds), self.settings))
+
+    def scenario_of(self, trial: Trial) -> Scenario:
+        values, base = dict(zip(self.keys, trial.setting, strict=True)), self.base
+        size = _count(values, AGENTS, len(base.agents), range(1, MAX_JOINT_AGENTS + 1))
+        liars = _count(values, LIARS, len(base.adversaries), range(size + 1))
+        attack = _attack(values)
+        if self.random_teams:
+            team = _team(self.scenario, size, trial.seed)
+        else:
+            team = replace(base, seed=trial.seed)
+        team = with_traitors(team, liars, next((a.attack for a in base.adversaries), "random"))
+        changes = [f"adversaries.*.attack={attack}"] if attack else []
+        changes += [f"{key}={value}" for key, value in values.items()]
+        return build_scenario(
+            to_document(team), "the scenario", [Override(text, "--vary") for text in changes]
+        )
+
+    def _check_axes(self) -> None:
+        keys, settings = self.keys, math.prod(len(axis.values) for axis in self.axes)
+        if repeated := [key for key in keys if keys.count(key) > 1]:
+            raise InputError(f"--vary {repeated[0]} is given twice; list its values in one")
+        if "seed" in keys:
+            raise InputError("--vary seed: a sweep runs the seeds from 0 itself; use --seeds")
+        if AGENTS in keys and not self.random_teams:
+            raise InputError("--vary agents needs routes for each size; add --random-teams")
+        if settings > MAX_SETTINGS or settings * self.seeds > MAX_ROWS:
+            raise InputError(
+                f"{self.seeds:,} seeds × {settings:,} settings is past the limit of "
+                f"{MAX_SETTINGS:,} settings and {MAX_ROWS:,} rows; split the sweep"
+            )
+
+
+@cache
+def code_digest() -> str:
+    """Of all that could change a row. A new numpy may draw other random numbers."""
+    digest = hashlib.sha256(np.__version__.encode())
+    for package in agentd, radio_emulator, skyjury:
+        for source in sorted(Path(package.__path__[0]).rglob("*.py")):
+            digest.update(hashlib.sha256(source.read_text("utf-8").encode()).digest())
+    return digest.hexdigest()
+
+
+@lru_cache(maxsize=4)
+def _parsed(scenario: str) -> Scenario:
+    return build_scenario(tomllib.loads(scenario), "the sweep's scenario")
+
+
+@lru_cache(maxsize=2 * MAX_JOINT_AGENTS)
+def _team(scenario: str, size: int, seed: int) -> Scenario:
+    """Drawn before any key is varied, so that every setting has the same one."""
+    like = _parsed(scenario)
+    return random_team(like, size, seed, scaled(like.world, size / len(like.agents)))
+
+
+def _count(values: dict[str, str], key: str, default: int, allowed: range) -> int:
+    """Takes the key out of `values`."""
+    text = values.pop(key, str(default))
+    if not (text.isdecimal() and len(text) < 10 and int(text) in allowed):
+        raise InputError(
+            f"--vary: {key} = {text}, but it must be a whole number from {allowed[0]} "
+            f"to {allowed[-1]}"
+        )
+    return int(text)
+
+
+def _attack(values: dict[str, str]) -> str | None:
+    """Takes the key out of `values`. A team with no liar would let any word through."""
+    text = values.pop(ATTACK, None)
+    if text is not None and text.strip("\"'").lower() not in get_args(Attack):
+        raise InputError(f"--vary {ATTACK}={text}: expected one of {', '.join(get_args(Attack))}")
+    return text
+
+
+def _split(text: str) -> tuple[str, ...]:
+    """At commas, but not those in quotes or brackets."""
+    values, depth = [""], 0
+    for token in _TOKEN.findall(text):
+        depth += (token in ("[", "{")) - (token in ("]", "}"))
+        if token == "," and depth <= 0:
+            values.append("")
+        else:
+            values[-1] += token
+    return tuple(value.strip() for value in values)

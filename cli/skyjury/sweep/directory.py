@@ -1,0 +1,124 @@
+"""A sweep on disk. `rows.jsonl` is the record, and `results.csv` is made from it."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import msgspec
+from msgspec import Struct
+
+from agentd import __version__
+from agentd.errors import InputError
+from radio_emulator.recording.directory import locked, replace_file, to_json
+from radio_emulator.recording.tail import Tail
+from skyjury.spreadsheet import to_csv
+from skyjury.sweep.design import Design
+from skyjury.sweep.row import Results, Row
+
+FORMAT = 1
+
+_KIND = "skyjury-sweep"
+
+
+class _Header(Struct, kw_only=True):
+    kind: str
+    format: int
+    skyjury: str
+
+
+class _Manifest(_Header, kw_only=True):
+    design: Design
+
+
+class SweepDirectory:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.manifest = path / "sweep.json"
+        self.journal = path / "rows.jsonl"
+        self.results = path / "results.csv"
+
+    def read_design(self) -> Design:
+        try:
+            data = self.manifest.read_bytes()
+            if (stored := msgspec.json.decode(data, type=_Header).format) > FORMAT:
+                raise InputError(
+                    f"{self.path} is a sweep in format {stored}, and this Skyjury reads "
+                    f"format {FORMAT}; upgrade it"
+                )
+            return msgspec.json.decode(data, type=_Manifest).design
+        except (msgspec.DecodeError, UnicodeError) as error:
+            raise InputError(f"{self.manifest} is damaged: {error}") from None
+
+    def read_rows(self) -> list[Row]:
+        """In the order finished. Half a line, left by a crash, is no row."""
+        rows, decoder = [], msgspec.json.Decoder(Row)
+        for line in (tail := Tail(self.journal)).read():
+            try:
+                rows.append(decoder.decode(line))
+            except (msgspec.DecodeError, UnicodeError) as error:
+                raise InputError(
+                    f"{self.journal}: line {tail.lines} is damaged: {error}; delete that line, "
+                    "and the sweep will run its row again"
+                ) from None
+        return rows
+
+    @contextmanager
+    def resume(self, design: Design) -> Iterator[tuple[list[Row], Callable[[Row], None]]]:
+        """Start or go on, with other sweeps kept out. Gives the rows, and how to add to them."""
+        with locked(self.path, "sweep"):
+            self._check_continues(design)
+            manifest = _Manifest(kind=_KIND, format=FORMAT, skyjury=__version__, design=design)
+            rows = self.read_rows()
+            replace_file(self.manifest, to_json(manifest))
+            replace_file(self.journal, msgspec.json.Encoder().encode_lines(rows))
+            self._write_results(design, rows)
+
+            def add(row: Row) -> None:
+                _append(self.journal, msgspec.json.encode(row) + b"\n")
+                rows.append(row)
+                _append(self.results, to_csv([list(_cells(design, row).values())]))
+
+            try:
+                yield rows, add
+            finally:
+                self._write_results(design, self.read_rows())
+
+    def _check_continues(self, design: Design) -> None:
+        if not self.manifest.exists():
+            if any(not path.name.startswith(".") for path in self.path.iterdir()):
+                raise InputError(
+                    f"{self.path} is not empty and holds no sweep; name a new or empty directory"
+                )
+            return
+        earlier = self.read_design()
+        changes = {
+            "another scenario, or other --set": earlier.scenario != design.scenario,
+            "other --vary": earlier.axes != design.axes,
+            "another choice of --random-teams": earlier.random_teams != design.random_teams,
+            f"more seeds ({earlier.seeds:,})": earlier.seeds > design.seeds,
+            "other code (Skyjury or numpy has changed)": earlier.code != design.code,
+        }
+        if changed := [change for change, differs in changes.items() if differs]:
+            raise InputError(
+                f"cannot resume the sweep in {self.path}: it began with {' and '.join(changed)}; "
+                "use another --out, or delete it"
+            )
+
+    def _write_results(self, design: Design, rows: list[Row]) -> None:
+        """In the order of the trials, and so the same however they were run."""
+        place = {setting: n for n, setting in enumerate(design.settings)}
+        ordered = sorted(rows, key=lambda row: (row.seed, place[row.setting]))
+        header = list(dict.fromkeys(["seed", *design.keys, *Results.__struct_fields__]))
+        lines = (list(_cells(design, row).values()) for row in ordered)
+        replace_file(self.results, to_csv([header, *lines]))
+
+
+def _cells(design: Design, row: Row) -> dict[str, object]:
+    """A varied key that is also a result, such as `steps`, has one column."""
+    varied = dict(zip(design.keys, row.setting, strict=True))
+    return {"seed": row.seed} | varied | msgspec.structs.asdict(row.results)
+
+
+def _append(path: Path, data: bytes) -> None:
+    with path.open("ab") as file:
+        file.write(data)

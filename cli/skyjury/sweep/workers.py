@@ -1,0 +1,122 @@
+"""Where trials run: in this process, on a pool of them, or on a Dask cluster."""
+
+import itertools
+import logging
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+from collections.abc import Generator, Iterable, Iterator
+from concurrent import futures
+from concurrent.futures.process import BrokenProcessPool
+from dataclasses import dataclass
+from typing import Any
+
+from agentd.errors import InputError, SkyjuryError
+from skyjury.extras import require_extra
+from skyjury.sweep.design import Design, Trial
+from skyjury.sweep.row import Row, run_trial
+
+_CONNECT_SECONDS = 10
+_CLUSTER_BACKLOG = 2000
+
+
+@dataclass(frozen=True)
+class Workers:
+    processes: int | None = None
+    """By default, as many as there are cores."""
+    scheduler: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.scheduler is not None:
+            if self.processes:
+                raise InputError("--workers is for this machine, and --scheduler for a cluster")
+            require_extra("dask", "distributed", "--scheduler")
+
+    def run(self, design: Design, trials: Iterable[Trial]) -> Generator[Row, None, None]:
+        """As they finish. Close the generator to stop the rest."""
+        if self.scheduler is not None:
+            yield from _on_cluster(self.scheduler, design, trials)
+        elif (processes := self.processes or _cores()) > 1:
+            yield from _on_pool(processes, design, trials)
+        else:
+            yield from (run_trial(design, trial) for trial in trials)
+
+
+def _on_pool(processes: int, design: Design, trials: Iterable[Trial]) -> Iterator[Row]:
+    # Spawned, so that a worker holds neither the sweep's lock nor the progress bar's thread.
+    context, strangers = multiprocessing.get_context("spawn"), multiprocessing.active_children()
+    pool = futures.ProcessPoolExecutor(processes, context, initializer=_become_worker)
+    try:
+        yield from _as_completed(pool, 2 * processes, design, trials)
+    except BrokenProcessPool:
+        raise SkyjuryError(
+            "a worker died, perhaps for want of memory; run again to resume, with fewer --workers"
+        ) from None
+    finally:
+        # A trial may take hours, and the pool has no way to drop one that has begun.
+        for worker in set(multiprocessing.active_children()) - set(strangers):
+            worker.kill()
+        pool.shutdown(cancel_futures=True)
+
+
+def _on_cluster(address: str, design: Design, trials: Iterable[Trial]) -> Iterator[Row]:
+    with _connect(address) as client:
+        if not client.nthreads():
+            print(f"Waiting for a worker to join {address}", file=sys.stderr)
+        try:
+            executor = client.get_executor(pure=False)
+            yield from _as_completed(executor, _CLUSTER_BACKLOG, design, trials)
+        except SkyjuryError:
+            raise
+        except Exception as error:  # whatever a remote machine raised
+            raise SkyjuryError(
+                f"the cluster at {address} failed ({error!r}); check that it is up, with the same "
+                "Skyjury on its scheduler and workers, and run again to resume"
+            ) from None
+
+
+def _connect(address: str) -> Any:
+    from distributed import Client
+
+    # It logs a traceback for each failure that it then raises, and we report those in a sentence.
+    logging.getLogger("distributed.client").disabled = True
+    try:
+        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)  # type: ignore[no-untyped-call]
+    except OSError:
+        raise SkyjuryError(
+            f"no Dask scheduler answered at {address} in {_CONNECT_SECONDS} s; start one with "
+            "`dask scheduler`, or check the address"
+        ) from None
+    except (ValueError, TypeError) as error:
+        raise InputError(f"--scheduler {address}: {error}; expected tcp://HOST:PORT") from None
+
+
+def _as_completed(
+    executor: futures.Executor, backlog: int, design: Design, trials: Iterable[Trial]
+) -> Iterator[Row]:
+    submitted = (executor.submit(run_trial, design, trial) for trial in trials)
+    pending: set[futures.Future[Row]] = set()
+    while pending := pending | set(itertools.islice(submitted, backlog - len(pending))):
+        done, pending = futures.wait(pending, return_when=futures.FIRST_COMPLETED)
+        yield from (future.result() for future in done)
+
+
+def _become_worker() -> None:
+    """Ctrl-C is the parent's to handle. If the parent is killed, there is nobody to work for."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=_die_with_parent, daemon=True).start()
+
+
+def _die_with_parent() -> None:
+    parent = multiprocessing.parent_process()
+    assert parent is not None
+    parent.join()
+    os._exit(1)
+
+
+def _cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1

@@ -1,0 +1,40 @@
+"""A table of findings, and how it looks in the terminal."""
+
+import sys
+from dataclasses import dataclass
+
+import rich.box
+import rich.console
+import rich.table
+from rich.text import Text
+
+from skyjury.display import printable
+
+_UNBOUNDED_COLUMNS = 10_000  # so that a line in a file or a pipe is never folded
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    columns: list[str]
+    rows: list[list[object]]
+    note: str = ""
+
+    def is_numeric(self, column: int) -> bool:
+        return all(isinstance(row[column], int | float) for row in self.rows)
+
+
+def print_table(table: Table) -> None:
+    console = rich.console.Console(width=None if sys.stdout.isatty() else _UNBOUNDED_COLUMNS)
+    shown = rich.table.Table(box=rich.box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for n, column in enumerate(table.columns):
+        justify: rich.console.JustifyMethod = "right" if table.is_numeric(n) else "left"
+        shown.add_column(_text(column), justify=justify, overflow="fold")
+    for row in table.rows:
+        shown.add_row(*map(_text, row))
+    console.print(Text(table.title, "bold"), shown, sep="\n")
+    console.print(Text(f"{table.note}\n" if table.note else "", "dim"))
+
+
+def _text(value: object) -> Text:
+    return Text(printable(str(value)))

@@ -1,0 +1,177 @@
+"""`skyjury report` and `skyjury paper`."""
+
+import base64
+import json
+import shutil
+from html.parser import HTMLParser
+from pathlib import Path
+from xml.etree import ElementTree
+
+import pytest
+
+from skyjury.report.history import History
+from support.programs import csv_rows, json_lines, sets, skyjury, summary_of
+from support.scenarios import bundled
+
+OF_A_RUN = {
+    *("map", "routes", "sensor", "belief", "local-actual", "radar", "verdicts"),
+    *("verdict-timeline", "case-one"),
+}
+NASTY = "=1+1 <script>alert(1)</script> $x^{$ & 団"
+
+
+class Page(HTMLParser):
+    def __init__(self, directory):
+        super().__init__()
+        self.directory, self.tags, self.text = Path(directory), [], ""
+        self.feed((self.directory / "report.html").read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append((tag, dict(attributes)))
+
+    def handle_data(self, data):
+        self.text += data
+
+    def figures(self):
+        """Their names. On the way: the page stands alone, and each has all three of its files."""
+        assert not {tag for tag, _ in self.tags} & {"script", "link", "iframe", "object"}
+        images = [attributes["src"] for _, attributes in self.tags if "src" in attributes]
+        links = [a["href"] for _, a in self.tags if not a.get("href", "#").startswith("#")]
+        assert sorted(self.directory / link for link in links) == sorted(
+            self.directory.glob("figures/*.[spc][vds][gfv]")
+        )
+        for image, n in zip(images, range(0, len(links), 3), strict=True):
+            svg, pdf, table = (self.directory / link for link in links[n : n + 3])
+            assert (
+                image == f"data:image/svg+xml;base64,{base64.b64encode(svg.read_bytes()).decode()}"
+            )
+            assert ElementTree.parse(svg).getroot().tag.endswith("svg")
+            assert pdf.read_bytes().startswith(b"%PDF")
+            assert csv_rows(table)
+        return {Path(link).stem for link in links}
+
+
+def test_an_ordinary_run_gets_every_kind_of_figure_with_the_traces_numbers():
+    summary = summary_of("sim", "five", "--out", "run")
+    result = skyjury("report", "run")
+    assert (result.stdout, result.stderr) == ("run/report.html\n", "")
+    assert Page("run").figures() == OF_A_RUN | {"sdht-adht", "min-average"}
+
+    trace = [record for record in json_lines("run/trace.jsonl") if record["agent"] != 3]
+    drawn = [float(row["belief_in_truth"]) for row in csv_rows("run/figures/belief.csv")]
+    assert drawn == [record["belief_in_truth"] for record in trace]
+    counts = csv_rows("run/figures/case-one.csv")[-4:]
+    assert [int(row["case_one_updates"]) for row in counts] == [
+        agent["case_one_updates"] for agent in summary["agents"]
+    ]
+    accusations = [
+        r for r in csv_rows("run/figures/verdict-timeline.csv") if r["verdict"] == "accused"
+    ]
+    assert {row["subject"] for row in accusations} == {"3"}
+    assert max(int(row["from_step"]) for row in accusations) == summary["verdict_step"]
+    sdht = [row for row in csv_rows("run/figures/sdht-adht.csv") if row["run"].startswith("SDHT")]
+    assert max(int(row["step"]) for row in sdht if float(row["belief_in_truth"]) < 0.99) == 26
+    sensor = csv_rows("run/figures/sensor.csv")
+    assert sum(float(row["likelihood_if_good"]) for row in sensor) == pytest.approx(1)
+    radar = [r for r in csv_rows("run/figures/radar.csv") if (r["step"], r["agent"]) == ("17", "0")]
+    assert [round(float(row["belief_good"])) for row in radar] == [1, 1, 1, 0, 1]
+
+
+def test_several_runs_stand_side_by_side_and_their_names_stay_text():
+    skyjury("sim", "five", "--out", "<b>$^{$", *sets("steps=9", f"name={NASTY}"))
+    skyjury("sim", "five", "--out", "other", *sets("steps=9", "inference.algorithm=linear"))
+    assert skyjury("report", "<b>$^{$", "other").stderr == ""
+    page = Page("report")
+    each = {f"run-{n}-{name}" for n in (1, 2) for name in OF_A_RUN}
+    assert page.figures() == {"beliefs", "case-one"} | each
+    assert NASTY in page.text
+    assert "1. <b>$^{$: ADHT" in page.text
+    assert "2. other: linear (not resilient)" in page.text
+
+
+def test_a_sweep_gets_its_tables_its_figures_and_one_run_as_an_example():
+    vary = "--vary", "radio.loss=0,1", "--vary", "name=<script>,=1+1"
+    skyjury(
+        "sweep", "five", "--seeds", "2", *vary, "--out", "out", *sets("steps=20", f"name={NASTY}")
+    )
+    skyjury("report", "out")
+    page = Page("out")
+    assert page.figures() > {"settling", "mean-belief", "pairs", "case-one-counts", "example-radar"}
+    assert all(text in page.text for text in (NASTY, "name <script>", "never [too few runs]"))
+    settled = [row["settled_step"] for row in csv_rows("out/figures/settling.csv")]
+    assert settled == ["17"] * 4 + [""] * 4
+
+
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        [
+            "agents=[{id=7, route=[[0, 0]], suspect_route=[[0, 0]]}]",
+            "world.size=[1, 1]",
+            "adversaries=[]",
+        ],
+        ["adversaries=[" + ",".join(f"{{agent={n}, attack='silent'}}" for n in range(5)) + "]"],
+        ["world.size=[100000, 10]", "sensor.range=1000", "radio.range=2000000000", "sensor.miss=1"],
+    ],
+    ids=["one cell", "no good agent", "limits"],
+)
+def test_odd_teams_are_drawn_too(overrides):
+    skyjury("sim", "five", "--out", "run", *sets("steps=1", *overrides))
+    assert skyjury("report", "run", "--no-companions").stderr == ""
+    assert Page("run").figures() >= {"map", "routes", "sensor"}
+
+
+def test_a_long_run_is_thinned_but_keeps_its_start_and_its_end():
+    lone = "agents=[{id=0, route=[[0, 0]], suspect_route=[[1, 1]]}]", "adversaries=[]"
+    steps = History.simulated(bundled("five", "steps=3000", *lone)).steps
+    assert len(steps) <= 1200
+    assert (steps[:300], steps[-1]) == (list(range(300)), 3000)
+
+
+def test_a_run_cut_short_is_drawn_as_far_as_it_went_and_a_damaged_one_is_refused():
+    skyjury("sim", "five", "--out", "run", *sets("steps=9"))
+    trace = Path("run/trace.jsonl")
+    trace.write_text("".join(trace.read_text().splitlines(keepends=True)[:20]) + '{"step"')
+    assert "has 20 whole records, but the run wrote 50" in skyjury("report", "run", status=2).stderr
+    Path("run/summary.json").unlink()
+    assert "has not finished" in skyjury("report", "run", "--no-companions").stderr
+    assert "its trace ends at step 3" in Page("run").text
+    skyjury("sim", "twelve", "--out", "other", *sets("steps=1"))
+    shutil.copy("other/trace.jsonl", trace)
+    assert "is not of the team" in skyjury("report", "run", status=2).stderr
+    assert "is not a run directory" in skyjury("report", ".", status=2).stderr
+
+
+def test_it_replaces_its_own_files_and_no_others():
+    no_good_agent = (
+        "adversaries=[" + ",".join(f"{{agent={n}, attack='silent'}}" for n in range(5)) + "]"
+    )
+    skyjury("sim", "five", "--out", "run", *sets("steps=1"))
+    Path("run/figures").mkdir()
+    for mine in Path("run/report.html"), Path("run/figures/map.pdf"):
+        mine.write_text("mine")
+        refusal = skyjury("report", "run", "--no-companions", status=2).stderr
+        assert f"{mine} was not written by `skyjury report`" in refusal
+        assert mine.read_text() == "mine"
+        mine.unlink()
+    skyjury("report", "run", "--no-companions")
+    index = Path("run/figures/.skyjury-report.json")
+    index.write_text(
+        json.dumps({"figures": [*json.loads(index.read_text())["figures"], "../run.json"]})
+    )
+    again = skyjury("sim", "five", "--out", "run", *sets("steps=1", no_good_agent))
+    assert "run/report.html is of an earlier run" in again.stderr
+    skyjury("report", "run")
+    assert Page("run").figures() == {"map", "routes", "sensor"}
+    assert Path("run/run.json").exists()
+
+
+def test_paper_runs_every_experiment_and_judges_every_claim():
+    stdout = skyjury("paper", "--teams", "1", "--out", "out").stdout
+    page = Page("out")
+    assert page.figures() > {"five-sdht-adht", "noise-min-average", "twelve-local-actual"}
+    for text in stdout, page.text:
+        assert text.count("not reproduced: no clear difference") == 5  # one team proves nothing
+        assert "1 of 1 teams settled" in text
+        assert "pooled (the limit)" in text
+    assert json.loads(Path("out/runs/twelve/summary.json").read_text())["settled_step"] == 130

@@ -1,0 +1,54 @@
+"""The conditions for convergence by walking every step: slow, and hard to get wrong."""
+
+import math
+
+
+def near(a, b, reach):
+    return max(abs(a[0] - b[0]), abs(a[1] - b[1])) <= reach
+
+
+def cycle(*routes):
+    return range(math.lcm(*(route.period for route in routes)))
+
+
+def is_source(ours, theirs):
+    for step in cycle(ours.planned, theirs.planned, theirs.suspect):
+        cells = {theirs.planned.in_lap(step), theirs.suspect.in_lap(step)}
+        here = ours.planned.in_lap(step)
+        if len(cells) == 2 and any(near(here, cell, ours.sensor.range) for cell in cells):
+            return True
+    return False
+
+
+def hears(listener, sender, step):
+    return near(listener.planned.in_lap(step), sender.planned.in_lap(step), sender.radio_range)
+
+
+def inboxes(scenario, listener):
+    """The senders that can be in the listener's inbox together."""
+    team = scenario.mission.vehicles
+    if scenario.inference.algorithm == "sdht":
+        for step in cycle(*(vehicle.planned for vehicle in team.values())):
+            yield {k for k, sender in team.items() if hears(listener, sender, step)}
+    else:
+        yield {
+            k
+            for k, sender in team.items()
+            if any(hears(listener, sender, t) for t in cycle(listener.planned, sender.planned))
+        }
+
+
+def passes(scenario):
+    mission, inference = scenario.mission, scenario.inference
+    team, needed = mission.vehicles, 3 * inference.f + (2 if inference.rule == "average" else 1)
+    sources = [
+        {i for i in team if mission.watches(i, j) and is_source(team[i], team[j])} for j in team
+    ]
+    return all(
+        all(i in of_one for of_one in sources)
+        or any(
+            all(len(inbox & of_one) >= needed for of_one in sources)
+            for inbox in inboxes(scenario, listener)
+        )
+        for i, listener in team.items()
+    )
