@@ -14,7 +14,7 @@ from nacl.signing import SigningKey
 
 from agentd.cells import Cell, Readings
 from agentd.inference.algorithms import ALGORITHMS, Update
-from agentd.inference.baselines import BASELINES
+from agentd.inference.baselines import BASELINES, Consensus
 from agentd.inference.beliefs import Logs, bayes, credible
 from agentd.inference.hypotheses import COMPROMISED
 from agentd.inference.rules import RULES
@@ -94,7 +94,9 @@ class Node:
     def _observe(self, likelihoods: Logs) -> int:
         """Gives how many of the readings were impossible, and so ignored."""
         hypotheses = self.mission.hypotheses
-        self._algorithm.observe(hypotheses.belief_from(credible(self._local_statuses, likelihoods)))
+        if isinstance(self._algorithm, Consensus):  # the rest need only the local belief
+            evidence = credible(self._local_statuses, likelihoods)
+            self._algorithm.observe(hypotheses.belief_from(evidence))
         self._local_statuses, impossible_readings = bayes(self._local_statuses, likelihoods)
         self._local_belief = hypotheses.belief_from(self._local_statuses)
         return impossible_readings

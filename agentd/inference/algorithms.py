@@ -28,13 +28,10 @@ class Update(NamedTuple):
 
 
 class Algorithm(ABC):
-    """In each step: `hear` any number of times, `observe` if the sensor reports, and `update`."""
+    """In each step: `hear` any number of times, and then `update`."""
 
     @abstractmethod
     def hear(self, sender: int, belief: Logs) -> None: ...
-
-    def observe(self, likelihoods: Logs) -> None:  # noqa: B027
-        """Of this step's readings. Most need no more of them than the local belief holds."""
 
     @abstractmethod
     def update(self, local_belief: Logs) -> Update: ...

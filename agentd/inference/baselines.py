@@ -30,6 +30,7 @@ class Consensus(Algorithm, ABC):
         self._heard: dict[int, Logs] = {}
 
     def observe(self, likelihoods: Logs) -> None:
+        """Before the update, if the sensor has reported."""
         self._likelihoods = likelihoods
 
     def hear(self, sender: int, belief: Logs) -> None:

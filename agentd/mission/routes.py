@@ -116,19 +116,24 @@ def meetings(
     gcd = math.gcd(a.period, b.period)
     laps = b.period // gcd
     inverse = pow(a.period // gcd, -1, laps)
-    for leg_a, leg_b in _neighbours(a.lap, list(b.lap if legs_of_b is None else legs_of_b), reach):
+    legs = list(b.lap if legs_of_b is None else legs_of_b)
+    for leg_a, leg_b in _neighbours(a.lap, legs, reach, gcd):
         for s, t in _together(leg_a, leg_b, reach, gcd):
             yield (s + a.period * ((t - s) // gcd * inverse)) % (a.period * laps)
 
 
-def _neighbours(ours: list[Leg], theirs: list[Leg], reach: int) -> Iterator[tuple[Leg, Leg]]:
-    """The pairs of legs that come within reach anywhere, at whatever times."""
+def _neighbours(
+    ours: list[Leg], theirs: list[Leg], reach: int, gcd: int
+) -> Iterator[tuple[Leg, Leg]]:
+    """The pairs of legs that come within reach somewhere, and are flown together at some time."""
+    firsts, lasts = (np.array([leg.steps[end] for leg in theirs]) for end in (0, -1))
     ends = np.array([leg.ends for leg in theirs], dtype=np.int64).reshape(-1, 2, 2)
     low, high = ends.min(axis=1) - reach, ends.max(axis=1) + reach
     for leg in ours:
         # A leg lies along an axis, so one end is the greater in both coordinates.
         near = (low <= max(leg.ends)) & (min(leg.ends) <= high)
-        yield from ((leg, theirs[n]) for n in np.flatnonzero(near[:, 0] & near[:, 1]))
+        at_once = (lasts - leg.steps[0]) // gcd * gcd >= firsts - leg.steps[-1]
+        yield from ((leg, theirs[n]) for n in np.flatnonzero(near[:, 0] & near[:, 1] & at_once))
 
 
 def _together(a: Leg, b: Leg, reach: int, gcd: int) -> Iterator[tuple[int, int]]:

@@ -19,7 +19,8 @@ def updated(name, *, heard, likelihoods):
     baseline = BASELINES[name](0, HALF, None, None)
     for sender, belief in enumerate(heard, start=1):
         baseline.hear(sender, np.log([belief]))
-    baseline.observe(np.log([likelihoods]))
+    if name != "local":
+        baseline.observe(np.log([likelihoods]))
     return np.exp(baseline.update(np.log([[0.1, 0.9]])).actual_belief[0])
 
 

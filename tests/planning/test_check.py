@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from agentd.mission.spec import AgentSpec, WorldSpec
 from skyjury.planning.conditions import Outcome, check, quick_check
 from skyjury.planning.generator import steps_to_settle
+from skyjury.planning.teams import random_routes
 from support import literal_check
 from support.programs import sets, skyjury
 from support.scenarios import bundled, unvetted_team
@@ -53,6 +54,13 @@ def test_it_names_agents_by_id_and_does_not_read_the_adversaries():
     ]
     assert findings[0] == findings[1]
     assert "agent 70 hears 2 of agent 30's sources; it needs 4" in findings[0].faults
+
+
+def test_for_sdht_it_names_a_subject_that_is_really_unheard():
+    like = bundled("paper-five", SDHT, "inference.f=0", "sensor.range=0", "radio.range=2")
+    faults = check(random_routes(like, 3, seed=51)).faults
+    assert any("at its best step agent 0 hears 0 of" in fault for fault in faults)
+    assert not any("agent 0 hears 0 of agent 0's" in fault for fault in faults)  # it is one itself
 
 
 def test_it_agrees_with_walking_every_step():

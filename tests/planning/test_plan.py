@@ -7,6 +7,7 @@ import pytest
 from msgspec.structs import replace
 
 from agentd.cells import distance
+from agentd.documents.files import to_toml
 from agentd.mission.spec import WorldSpec
 from radio_emulator.scenario import AdversarySpec
 from radio_emulator.scenario_file import load_scenario
@@ -61,7 +62,7 @@ def test_it_mends_any_team_that_can_be_mended():
         undetectable = any(agent.route == agent.suspect_route for agent in team.agents)
         if check(team).outcome != Outcome.PASS and not obstacle(team) and not undetectable:
             team = replace(team, steps=100)
-            assert_only_detours_were_added(team, plan(team, searches=1))
+            assert_only_detours_were_added(team, plan(team, searches=1).scenario)
             mended += 1
     assert mended >= 10
 
@@ -76,14 +77,14 @@ def test_a_rendezvous_works_on_any_grid(method, size):
 
 
 def test_a_team_that_passes_is_left_alone_and_the_truth_has_no_say():
-    assert plan(five := bundled("five")) is five
+    assert plan(five := bundled("five")).scenario is five
     other_truth = bundled("paper-five", "seed=9", "adversaries.0.agent=0")
-    assert plan(other_truth).agents == plan(bundled("paper-five")).agents
+    assert plan(other_truth).scenario.agents == plan(bundled("paper-five")).scenario.agents
 
 
 def test_an_adversary_that_spells_out_its_suspect_route_keeps_to_it():
     truth = "adversaries.0.agent=0", "adversaries.0.route=[[2, 9], [9, 8]]"
-    planned = plan(bundled("paper-five", *truth))
+    planned = plan(bundled("paper-five", *truth)).scenario
     assert planned.agents[0].suspect_route == planned.adversaries[0].route != ((2, 9), (9, 8))
 
 
@@ -102,6 +103,14 @@ def test_where_no_routes_can_work_it_says_so_and_writes_nothing(override, reason
     assert "no routes can work" in stderr
     assert reason in stderr
     assert list(Path().iterdir()) == []
+    assert "skyjury plan" not in skyjury("check", "five", *sets(override), status=1).stdout
+
+
+def test_it_says_when_it_falls_back_on_a_rendezvous():
+    like = bundled("five", "sensor.range=1", "radio.range=1")
+    Path("far.toml").write_text(to_toml(random_routes(like, 5, 1, WorldSpec(size=(9000, 9000)))))
+    assert "meets at one cell" in skyjury("plan", "far.toml", "--out", "out.toml").stdout
+    skyjury("check", "out.toml")
 
 
 @pytest.mark.parametrize("command", [["plan", "five"], ["generate", "--agents", "3"]], ids=str)
@@ -120,6 +129,7 @@ def test_a_users_own_file_is_overwritten_only_when_forced(command):
     [
         ("--agents 1", 6, 0),
         ("--agents 5 --seed 1", 13, 1),
+        ("--agents 8 --set inference.algorithm=local", 16, 1),
         ("--agents 7 --seed 2 --traitors 2 --attack fixed --density 3", 11, 2),
         ("--agents 6 --traitors 0 --density 0.1 --set inference.algorithm=sdht", 54, 0),
     ],

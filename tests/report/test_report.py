@@ -171,7 +171,7 @@ def test_paper_runs_every_experiment_and_judges_every_claim():
     page = Page("out")
     assert page.figures() > {"five-sdht-adht", "noise-min-average", "twelve-local-actual"}
     for text in stdout, page.text:
-        assert text.count("not reproduced: no clear difference") == 5  # one team proves nothing
+        assert text.count("not reproduced: no clear difference") == 4  # one team shows none
         assert "1 of 1 teams settled" in text
         assert "pooled (the limit)" in text
     assert json.loads(Path("out/runs/twelve/summary.json").read_text())["settled_step"] == 130

@@ -5,6 +5,8 @@ import pytest
 from agentd.errors import InputError
 from skyjury.planning.conditions import Outcome, check
 from skyjury.sweep.design import Axis, Design, Trial
+from skyjury.sweep.findings import Findings
+from skyjury.sweep.row import run_trial
 from support.scenarios import bundled
 
 
@@ -56,6 +58,7 @@ def test_liars_are_the_scenarios_own_first_and_f_stays():
         (["inference.rule=min,min"], "a value is repeated"),
         (["inference.rule=min,avg"], 'with --vary inference.rule=avg: .*"avg" is not supported'),
         (["steps=1", "steps=2"], "is given twice"),
+        (["adversaries.0.agent=1,3"], "each seed draws its own"),
         (["seed=1,2"], "use --seeds"),
         (["agents=5,17"], "from 1 to 16"),
         (["agents=5,3"], "no team of 3 can pass"),
@@ -73,3 +76,18 @@ def test_a_setting_that_cannot_run_is_refused_before_any_does(vary, message):
 def test_team_size_needs_random_teams():
     with pytest.raises(InputError, match="add --random-teams"):
         scenarios("agents=5,6", random_teams=False)
+
+
+def test_added_liars_join_in_the_scenarios_own_lie():
+    design = Design.of(bundled("twelve"), 10, ["liars=4"], random_teams=False)
+    for scenario in map(design.scenario_of, design.trials()):
+        assert {adversary.accuse for adversary in scenario.adversaries} == {(1, 6)}
+        assert not {1, 6} & set(traitors(scenario))
+
+
+def test_keys_that_end_alike_are_told_apart_in_labels():
+    vary = ["sensor.range=1", "radio.range=2", "radio.loss=0", "attack=silent"]
+    design = Design.of(bundled("five", "steps=1"), 1, vary, random_teams=False)
+    row = run_trial(design, next(design.trials()))
+    label = Findings(design, [row]).label(row.setting)
+    assert label == "sensor.range 1, radio.range 2, loss 0, silent"

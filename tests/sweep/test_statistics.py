@@ -42,7 +42,7 @@ def test_a_pair_counts_even_if_one_or_both_never_settled():
         (20, 80, 0, "reproduced"),
         (20, 78, 2, "reproduced on the whole, but not for every team"),
         (12, 80, 8, "not reproduced: no clear difference"),
-        (0, 100, 0, "not reproduced: no clear difference"),
+        (0, 100, 0, "reproduced"),
         (2, 78, 20, "not reproduced: the reverse holds"),
     ],
 )
@@ -50,3 +50,8 @@ def test_a_claim_is_judged_by_the_sign_test(sooner, same, later, verdict):
     pairs = [(2, 1)] * sooner + [(1, 1)] * same + [(1, 2)] * later
     assert judge(paired(pairs), lower=True, always=True) == verdict
     assert judge(paired([pair[::-1] for pair in pairs]), lower=False, always=True) == verdict
+
+
+def test_a_claim_of_a_difference_needs_more_than_ties():
+    assert judge(paired([(1, 1)] * 100), lower=True) == "not reproduced: no clear difference"
+    assert judge(paired([(2, 1)] * 20 + [(1, 2)] * 2), lower=True) == "reproduced"

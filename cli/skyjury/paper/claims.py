@@ -1,7 +1,7 @@
 """Each claim of the paper, set against the sweeps.
 
 A claim that one thing beats another is reproduced if the sign test over teams agrees at the 5%
-level. One that is made of every team must also have no exception.
+level. A claim that one is never worse is reproduced only if no team is an exception.
 """
 
 from collections.abc import Mapping
@@ -82,13 +82,13 @@ def judge(comparison: Paired, *, lower: bool, always: bool = False) -> str:
     agree, disagree = comparison.lower, comparison.higher
     if not lower:
         agree, disagree = disagree, agree
+    if always and not disagree:
+        return "reproduced"
     if comparison.p_value > 1 - CONFIDENCE:
         return "not reproduced: no clear difference"
     if disagree > agree:
         return "not reproduced: the reverse holds"
-    return (
-        "reproduced on the whole, but not for every team" if always and disagree else "reproduced"
-    )
+    return "reproduced on the whole, but not for every team" if always else "reproduced"
 
 
 def _measured(subject: str, comparison: Paired, words: tuple[str, str]) -> str:

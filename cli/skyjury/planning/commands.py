@@ -34,7 +34,7 @@ def check(source: str, overrides: Sequence[str], search_steps: int | None) -> bo
     print(f"{finding.outcome}: some good agent may never converge under {method}.")
     for line in *finding.faults, *(f"not proven: {doubt}" for doubt in finding.doubts):
         print(f"  {line}")
-    if not conditions.obstacle(scenario):
+    if not planner.why_hopeless(scenario):
         longer = ", or a greater --search-steps may settle it" if not finding.faults else ""
         print(f"`skyjury plan` can amend the routes{longer}.")
     return False
@@ -43,12 +43,15 @@ def check(source: str, overrides: Sequence[str], search_steps: int | None) -> bo
 def plan(source: str, overrides: Sequence[str], out: Path, force: bool) -> None:
     scenario = load_scenario(find_scenario(source), overrides)
     _check_writable(out, force)
-    amended = planner.plan(scenario)
+    click.echo("Planning…", err=True)
+    amended, is_rendezvous = planner.plan(scenario)
     _write(out, amended, "plan")
     if amended is scenario:
         print(f"The routes pass already. Wrote them unchanged to {click.format_filename(out)}.")
         return
     print_table(_added_flight(scenario, amended))
+    if is_rendezvous:
+        print("No shorter detours were found, so the whole team meets at one cell each lap.")
     print(f"Wrote {click.format_filename(out)}, which passes `check`.")
 
 

@@ -22,7 +22,7 @@ from radio_emulator.scenario import Scenario
 SEARCH_STEPS = 200_000
 
 _QUICK_SEARCH_STEPS = 10_000
-_QUICK_WORK = 2_000_000  # legs × legs, or steps of a lap: about a second's worth
+_QUICK_LEGS, _QUICK_LAP_STEPS = 1000, 2_000_000  # in all of a team's laps
 _STEPS_AT_ONCE = 10_000
 
 
@@ -62,10 +62,10 @@ def check(scenario: Scenario, search_steps: int = SEARCH_STEPS) -> Finding:
 
 
 def quick_check(scenario: Scenario) -> Finding | None:
-    """As `check`, within about a second. None if the routes are too long for that."""
+    """As `check`, with a short search. None if the routes are so long that it would be slow."""
     routes = [vehicle.planned for vehicle in scenario.mission.vehicles.values()]
     legs, steps = sum(len(r.lap) for r in routes), sum(r.period for r in routes)
-    if max(legs**2, steps) > _QUICK_WORK:
+    if legs > _QUICK_LEGS or steps > _QUICK_LAP_STEPS:
         return None
     return check(scenario, _QUICK_SEARCH_STEPS)
 
@@ -203,7 +203,7 @@ def _best_steps(
     vehicles = mission.vehicles.values()
     ranges = np.array([[vehicle.radio_range] for vehicle in vehicles])
     sources = mission.sources.T.astype(np.float32)  # only floats multiply fast
-    best = {i: np.zeros(len(vehicles), dtype=np.int64) for i in cycles}
+    best = {i: np.full(len(vehicles), -1) for i in cycles}
     for first in range(0, search_steps, _STEPS_AT_ONCE):
         listeners = [i for i in cycles if first < cycles[i] and best[i].min() < needed]
         if not listeners:

@@ -1,5 +1,8 @@
 """`skyjury plan`: the same scenario, with detours that make it pass `check`."""
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import numpy as np
 from msgspec.structs import replace
 
@@ -18,31 +21,44 @@ class NoPlan(SkyjuryError):
     """No routes can pass, or none were found."""
 
 
-def plan(scenario: Scenario, searches: int = _SEARCHES) -> Scenario:
+class Plan(NamedTuple):
+    scenario: Scenario
+    is_rendezvous: bool = False
+
+
+def plan(scenario: Scenario, searches: int = _SEARCHES) -> Plan:
     """The shortest of several searches. The result depends on neither the seed nor the truth."""
-    finding = check(scenario)
-    if finding.outcome == Outcome.PASS:
-        return scenario
-    if reason := obstacle(scenario) or _undetectable(scenario):
+    if check(scenario).outcome == Outcome.PASS:
+        return Plan(scenario)
+    if reason := why_hopeless(scenario):
         raise NoPlan(f"no routes can work: {reason}")
     patrols = [Patrol(agent, scenario.world.size) for agent in scenario.mission.spec.agents]
-    drafts = [search(scenario, patrols, _dice(attempt)) for attempt in range(searches)]
-    for draft in sorted([*drafts, rendezvous(patrols)], key=_cost):
+    last_resort = rendezvous(patrols)
+    for draft in sorted([*_searched(scenario, patrols, searches), last_resort], key=_cost):
         amended = _flying(scenario, draft)
         if (finding := check(amended)).outcome == Outcome.PASS:
-            return amended
+            return Plan(amended, is_rendezvous=draft is last_resort)
     lack = (finding.faults + finding.doubts)[0]
     raise NoPlan(f"found no routes that pass: at best, {lack}; try longer ranges")
 
 
-def _undetectable(scenario: Scenario) -> str | None:
+def why_hopeless(scenario: Scenario) -> str | None:
+    """Why no detours could make it pass, if that is certain."""
     for agent, vehicle in scenario.mission.vehicles.items():
         if not any(vehicle.planned.legs_apart_from(vehicle.suspect)):
             return (
                 f"agent {agent}'s suspect route is its route, so no sensor can tell them apart; "
                 "give it one that differs"
             )
-    return None
+    return obstacle(scenario)
+
+
+def _searched(scenario: Scenario, patrols: list[Patrol], searches: int) -> Iterator[list[Patrol]]:
+    for attempt in range(searches):
+        rehearsal = search(scenario, patrols, _dice(attempt))
+        yield rehearsal.patrols
+        if rehearsal.shortfall() > len(patrols):
+            return  # other dice will not close so wide a gap
 
 
 def _dice(attempt: int) -> np.random.Generator:

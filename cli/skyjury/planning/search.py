@@ -14,7 +14,7 @@ _FRUITLESS_ROUNDS = 3
 _DETOUR_CELLS = 2  # what a waypoint costs in itself, so that free ones are not heaped up
 
 
-def search(scenario: Scenario, patrols: list[Patrol], rng: np.random.Generator) -> list[Patrol]:
+def search(scenario: Scenario, patrols: list[Patrol], rng: np.random.Generator) -> Rehearsal:
     """As near as it gets, which need not be all the way."""
     best, fruitless = Rehearsal(scenario, patrols), 0
     while best.shortfall() and fruitless < _FRUITLESS_ROUNDS:
@@ -22,7 +22,7 @@ def search(scenario: Scenario, patrols: list[Patrol], rng: np.random.Generator) 
             best, fruitless = better, 0
         else:
             fruitless += 1
-    return _shortened(best).patrols
+    return _shortened(best)
 
 
 def _best_detour(present: Rehearsal, rng: np.random.Generator) -> Rehearsal | None:

@@ -7,7 +7,6 @@ from msgspec.structs import replace
 
 from agentd.attacks import Attack
 from agentd.dice import Dice, Stream
-from agentd.inference.baselines import BASELINES
 from agentd.mission.spec import AgentSpec, WorldSpec
 from radio_emulator.scenario import AdversarySpec, Scenario
 from skyjury.planning.conditions import Outcome, obstacle, quick_check
@@ -30,31 +29,30 @@ def random_routes(
 
 
 def random_team(like: Scenario, size: int, seed: int, world: WorldSpec | None = None) -> Scenario:
-    """As `random_routes`, but passing. A baseline has no conditions, so it takes ADHT's."""
-    inference = like.inference
-    if inference.algorithm in BASELINES:
-        like = replace(like, inference=replace(inference, algorithm="adht"))
+    """As `random_routes`, but passing."""
     for draw in range(_DRAWS):
         team = random_routes(like, size, seed, world, draw)
         if reason := obstacle(team):
             raise NoPlan(f"no team of {size} can pass: {reason}")
         if (finding := quick_check(team)) and finding.outcome == Outcome.PASS:
-            break
-    else:
-        team = plan(team, searches=1)
-    return replace(team, inference=inference)
+            return team
+    return plan(team, searches=1).scenario
 
 
 def with_traitors(scenario: Scenario, count: int, attack: Attack) -> Scenario:
     """The scenario's own first, and then others by its seed: a greater count adds to a lesser.
 
-    Under the `fixed` attack, those that are added frame the same good agents.
+    Under `fixed` they collude: in the lie of the scenario's first, or against good agents.
     """
     kept = scenario.adversaries[:count]
     shuffled = Dice(scenario.seed, Stream.TEAMS).roll(_TRAITORS).permutation(scenario.mission.ids)
     others = [agent for agent in shuffled.tolist() if all(agent != a.agent for a in kept)]
-    traitors, good = others[: count - len(kept)], others[count - len(kept) :]
-    framed = tuple(sorted(good[::-1][:count]))
+    if kept:
+        framed = kept[0].accuse
+        others.sort(key=lambda agent: agent in (framed or ()))  # its victims are the last to turn
+    else:
+        framed = tuple(sorted(others[count:][::-1][:count]))
+    traitors = others[: count - len(kept)]
     added = (AdversarySpec(agent=agent, attack=attack, accuse=framed) for agent in traitors)
     return replace(scenario, adversaries=(*kept, *added))
 

@@ -44,8 +44,10 @@ def _open(path: Path) -> History | Findings:
 
 def _of_a_sweep(findings: Findings, companions: bool) -> Iterator[Section]:
     yield sweep_section("The sweep", findings)
-    # Other code might draw another team from the same seed.
-    if companions and findings.design.code == code_digest():
+    if companions and findings.design.code != code_digest():
+        warning = "the code has changed since this sweep, so no run of it is drawn as an example"
+        click.echo(f"warning: {warning}", err=True)
+    elif companions:
         setting, rows = next(iter(findings.rows.items()))
         example = History.simulated(findings.design.scenario_of(Trial(min(rows), setting)))
         title = f"One of its runs: seed {min(rows)}, {findings.label(setting)}"

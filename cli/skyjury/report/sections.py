@@ -42,6 +42,8 @@ def sweep_section(title: str, findings: Findings, prefix: str = "") -> Section:
         f"{design.seeds:,} seeds of {design.base.name}, under {method_of(design.base)} unless "
         f"varied. Each seed {teams}."
     )
+    if design.keys:
+        text += f" Varied: {', '.join(design.keys)}."
     if rows < (total := design.seeds * len(design.settings)):
         text += f" The sweep has not finished: it has {rows:,} of {total:,} rows."
     return Section(title, text, findings.tables(), sweep_charts(findings), prefix)

@@ -37,6 +37,8 @@ AGENTS, LIARS, ATTACK = "agents", "liars", "attack"
 Setting = tuple[str, ...]
 """A value for each axis, as it was typed."""
 
+_NAMES_A_TRAITOR = re.compile(r"adversaries\.[^.]+\.agent")
+_LEAVES_ROWS_ALONE = "report", "paper"
 _TOKEN = re.compile(r""""(?:\\.|[^"\\])*"|'[^']*'|.""", re.DOTALL)
 
 
@@ -129,6 +131,11 @@ class Design(Struct, frozen=True, kw_only=True):
             raise InputError(f"--vary {repeated[0]} is given twice; list its values in one")
         if "seed" in keys:
             raise InputError("--vary seed: a sweep runs the seeds from 0 itself; use --seeds")
+        if (self.random_teams or LIARS in keys) and any(map(_NAMES_A_TRAITOR.fullmatch, keys)):
+            raise InputError(
+                "--vary names a traitor, but each seed draws its own; remove that, or else "
+                "--random-teams and --vary liars"
+            )
         if AGENTS in keys and not self.random_teams:
             raise InputError("--vary agents needs routes for each size; add --random-teams")
         if settings > MAX_SETTINGS or settings * self.seeds > MAX_ROWS:
@@ -143,8 +150,9 @@ def code_digest() -> str:
     """Of all that could change a row. A new numpy may draw other random numbers."""
     digest = hashlib.sha256(np.__version__.encode())
     for package in agentd, radio_emulator, skyjury:
-        for source in sorted(Path(package.__path__[0]).rglob("*.py")):
-            digest.update(hashlib.sha256(source.read_text("utf-8").encode()).digest())
+        for source in sorted((root := Path(package.__path__[0])).rglob("*.py")):
+            if source.relative_to(root).parts[0] not in _LEAVES_ROWS_ALONE:
+                digest.update(hashlib.sha256(source.read_text("utf-8").encode()).digest())
     return digest.hexdigest()
 
 
@@ -156,8 +164,11 @@ def _parsed(scenario: str) -> Scenario:
 @lru_cache(maxsize=2 * MAX_JOINT_AGENTS)
 def _team(scenario: str, size: int, seed: int) -> Scenario:
     """Drawn before any key is varied, so that every setting has the same one."""
-    like = _parsed(scenario)
-    return random_team(like, size, seed, scaled(like.world, size / len(like.agents)))
+    base = like = _parsed(scenario)
+    if not base.is_resilient:
+        like = replace(base, inference=replace(base.inference, algorithm="adht"))
+    team = random_team(like, size, seed, scaled(base.world, size / len(base.agents)))
+    return replace(team, inference=base.inference)
 
 
 def _count(values: dict[str, str], key: str, default: int, allowed: range) -> int:

@@ -29,9 +29,11 @@ class Findings:
         return [row.results for row in self.rows[setting].values()]
 
     def label(self, setting: Setting) -> str:
-        """Short, since a table's heading or a figure's caption names the keys."""
-        values = zip(self.design.keys, setting, strict=True)
-        words = (v if _speaks_for_itself(v) else f"{key.split('.')[-1]} {v}" for key, v in values)
+        """As short as is clear: a word such as "adht" needs no key."""
+        words = (
+            value if _speaks_for_itself(value) else f"{self._short(key)} {value}"
+            for key, value in zip(self.design.keys, setting, strict=True)
+        )
         mark = "" if self.results(setting)[0].resilient else " (not resilient)"
         return (", ".join(words) or "as given") + mark
 
@@ -58,6 +60,10 @@ class Findings:
 
     def tables(self) -> list[Table]:
         return [table for table in (self._medians(), self._differences()) if table.rows]
+
+    def _short(self, key: str) -> str:
+        endings = [other.split(".")[-1] for other in self.design.keys]
+        return ending if endings.count(ending := key.split(".")[-1]) == 1 else key
 
     def _medians(self) -> Table:
         return Table(

@@ -59,7 +59,10 @@ def run_trial(design: Design, trial: Trial) -> Row:
             "a worker has other code than this sweep began with; give every machine the same "
             "Skyjury and numpy, and change neither while it runs"
         )
-    scenario = design.scenario_of(trial)
+    try:
+        scenario = design.scenario_of(trial)
+    except SkyjuryError as error:
+        raise SkyjuryError(f"seed {trial.seed}: {error}") from None
     yardsticks, curves = Yardsticks(scenario), Curves()
     sampled = sample_steps(scenario.steps, _CURVE_POINTS)
 
