@@ -106,9 +106,24 @@ def test_where_no_routes_can_work_it_says_so_and_writes_nothing(override, reason
     assert "skyjury plan" not in skyjury("check", "five", *sets(override), status=1).stdout
 
 
+@pytest.mark.parametrize("side", [100, 2000])
+def test_a_far_agent_alone_is_rerouted_and_the_user_is_told_that_it_takes_long(side):
+    near, far = side * 3 // 4, side - 10
+    overrides = sets(
+        f"world.size={[side, side]}",
+        f"agents.0.start={[near, near]}",
+        f"agents.0.route={[[near, near], [far, far]]}",
+        f"agents.0.suspect_route={[[near + 1, near], [far, far + 2]]}",
+    )
+    result = skyjury("plan", "paper-five", *overrides, "--out", "out.toml")
+    assert "may need many more than its 100 steps" in result.stderr
+    skyjury("check", "out.toml")
+    assert flight(load_scenario(Path("out.toml"))) < 4 * side + 150  # one lap of the whole grid
+
+
 def test_it_says_when_it_falls_back_on_a_rendezvous():
-    like = bundled("five", "sensor.range=1", "radio.range=1")
-    Path("far.toml").write_text(to_toml(random_routes(like, 5, 1, WorldSpec(size=(9000, 9000)))))
+    like = bundled("five", "sensor.range=1", "radio.range=1", "inference.algorithm=sdht")
+    Path("far.toml").write_text(to_toml(random_routes(like, 5, 1, WorldSpec(size=(300, 300)))))
     assert "meets at one cell" in skyjury("plan", "far.toml", "--out", "out.toml").stdout
     skyjury("check", "out.toml")
 
@@ -156,6 +171,11 @@ def test_a_generated_team_passes_and_settles_within_its_steps(arguments, side, t
 )
 def test_generate_names_bad_input(arguments, message):
     assert message in skyjury("generate", *arguments.split(), "--out", "x.toml", status=2).stderr
+
+
+def test_generate_refuses_at_once_an_algorithm_that_no_team_passes_under():
+    linear = "--agents", "5", "--out", "x.toml", *sets("inference.algorithm=linear")
+    assert "linear is a baseline" in skyjury("generate", *linear, status=1).stderr
 
 
 def test_seeds_give_different_teams_and_more_traitors_add_to_fewer():

@@ -91,3 +91,10 @@ def test_keys_that_end_alike_are_told_apart_in_labels():
     row = run_trial(design, next(design.trials()))
     label = Findings(design, [row]).label(row.setting)
     assert label == "sensor.range 1, radio.range 2, loss 0, silent"
+
+
+def test_a_random_team_keeps_the_scenarios_ranges_and_when_its_traitor_turns():
+    base = bundled("five", "agents.1.radio_range=7", "adversaries.0.from_step=30")
+    team = Design.of(base, 1, [], random_teams=True).scenario_of(Trial(0, ()))
+    assert [agent.radio_range for agent in team.agents] == [None, 7, None, None, None]
+    assert [adversary.from_step for adversary in team.adversaries] == [30]

@@ -181,3 +181,9 @@ def test_a_terminal_gets_a_progress_bar():
     shown = subprocess.check_output(command, stdin=subprocess.DEVNULL, env=environment).decode()
     assert "━" in shown
     assert "6/6" in shown
+
+
+@pytest.mark.parametrize("address", ["http://127.0.0.1:8787", "127.0.0.1", ""])
+def test_what_is_no_schedulers_address_is_refused_at_once(address):
+    assert "expected" in skyjury(*SMALL, "--out", "out", "--scheduler", address, status=2).stderr
+    assert not Path("out").exists()

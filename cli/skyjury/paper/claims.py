@@ -22,6 +22,7 @@ def claims(sweeps: Mapping[str, Findings]) -> Table:
     case_one = algorithms.compare(("sdht",), ("adht",), lambda r: r.case_one_updates)
     low, high = (rules.compare((s, "min"), (s, "average")) for s in (LOW_SIGMA, HIGH_SIGMA))
     sharing = paired([(or_never(r.local_settled_step), settled_step(r)) for r in twelves])
+    alone = sum(r.local_settled_step is not None for r in twelves)
     rows: list[list[object]] = [
         [
             "ADHT settles no later than SDHT.",
@@ -45,7 +46,7 @@ def claims(sweeps: Mapping[str, Findings]) -> Table:
         ],
         [
             "Sharing beats local belief alone.",
-            _measured("Actual belief", sharing, _SOONER),
+            f"{_measured('Actual belief', sharing, _SOONER)} Local beliefs settled in {alone}.",
             judge(sharing, lower=True),
         ],
         ["Two colluding liars fail.", *_collusion(twelves)],
@@ -58,7 +59,7 @@ def claims(sweeps: Mapping[str, Findings]) -> Table:
     )
 
 
-def baselines(findings: Findings) -> Table:
+def baselines(title: str, findings: Findings) -> Table:
     algorithms = findings.design.axes[1].values
     columns = [[findings.results((liars, a)) for a in algorithms] for liars in ("0", "1")]
     rows: list[list[object]] = [
@@ -71,7 +72,7 @@ def baselines(findings: Findings) -> Table:
     pooled = ([r.pooled_settled_step for r in arms[0]] for arms in columns)
     rows.append(["pooled (the limit)", *(cell for steps in pooled for cell in _settling(steps))])
     return Table(
-        "Median settling step of the baselines",
+        f"{title}: median settling step",
         ["algorithm", "no liar", "never settled", "one fixed liar", "never settled"],
         rows,
     )

@@ -42,7 +42,8 @@ def paper(out: Path, teams: int, workers: Workers) -> None:
     }
     click.echo("The paper's own cases, and the figures", err=True)
     runs = {name: _fly(out / "runs" / name, *recipe) for name, recipe in RUNS.items()}
-    tables = [claims(sweeps), baselines(sweeps["baselines"])]
+    tables = [claims(sweeps)]
+    tables += [baselines(SWEEPS[n].title, sweeps[n]) for n in ("baselines", "baselines-self")]
     sections = [Section("The claims", _CREDIT, tables), *_case_studies(runs)]
     sections += [sweep_section(SWEEPS[name].title, sweeps[name], f"{name}-") for name in sweeps]
     page = write_report(out, _TITLE, sections)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 LOW_SIGMA, HIGH_SIGMA = "0.5", "5"
 
 _FRAMING_AGENT_1 = "adversaries.0.attack=fixed", "adversaries.0.accuse=[1]"
+_BASELINES = "liars=0,1", "inference.algorithm=adht,local,linear,loglinear"
 
 RUNS = {
     "sdht": ("paper-five", "inference.algorithm=sdht"),
@@ -54,9 +55,15 @@ SWEEPS = {
         (),
     ),
     "baselines": Experiment(
-        "The baselines, with and without a liar",
-        "paper-five",
+        "The baselines, with the paper's equations",
+        "five",
         ("adversaries.0.attack=fixed", "steps=200"),
-        ("liars=0,1", "inference.algorithm=adht,local,linear,loglinear"),
+        _BASELINES,
+    ),
+    "baselines-self": Experiment(
+        "The baselines, where agents read themselves too",
+        "five",
+        ("adversaries.0.attack=fixed", "steps=200", "sensor.observe_self=true"),
+        _BASELINES,
     ),
 }

@@ -53,6 +53,9 @@ def plan(source: str, overrides: Sequence[str], out: Path, force: bool) -> None:
     if is_rendezvous:
         print("No shorter detours were found, so the whole team meets at one cell each lap.")
     print(f"Wrote {click.format_filename(out)}, which passes `check`.")
+    if not planner.is_timely(amended):
+        late = f"the team may need many more than its {amended.steps:,} steps; try it with `sim`"
+        click.echo(f"warning: {late}", err=True)
 
 
 def generate(
@@ -69,6 +72,7 @@ def generate(
         raise InputError("--density: expected a number, as in 1.5")
     _check_writable(out, force)
     traitors = min(max(1, agents // 5), agents - 1) if traitors is None else traitors
+    click.echo("Drawing a team, and simulating it until it settles…", err=True)
     scenario = generator.generate(
         agents, seed, traitors=traitors, attack=attack, density=density, overrides=overrides
     )

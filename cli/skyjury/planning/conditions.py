@@ -16,7 +16,7 @@ from agentd.inference.baselines import BASELINES
 from agentd.inference.beliefs import Mask
 from agentd.inference.rules import RULES
 from agentd.mission.model import Mission
-from agentd.mission.routes import meetings
+from agentd.mission.routes import ever_meet
 from radio_emulator.scenario import Scenario
 
 SEARCH_STEPS = 200_000
@@ -150,8 +150,8 @@ def _contacts(scenario: Scenario) -> Mask:
     contacts = np.eye(len(vehicles), dtype=np.bool_)
     if _radio_works(scenario):
         for i, k in np.argwhere(~contacts).tolist():
-            steps = meetings(vehicles[i].planned, vehicles[k].planned, vehicles[k].radio_range)
-            contacts[i, k] = next(steps, None) is not None
+            sender = vehicles[k]
+            contacts[i, k] = ever_meet(vehicles[i].planned, sender.planned, sender.radio_range)
     return contacts
 
 

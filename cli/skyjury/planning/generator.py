@@ -13,11 +13,13 @@ from radio_emulator.recording.formats import Record
 from radio_emulator.recording.score import Score
 from radio_emulator.scenario import Scenario
 from radio_emulator.scenario_file import build_scenario
+from skyjury.planning.conditions import Outcome, check
+from skyjury.planning.planner import with_rendezvous
 from skyjury.planning.teams import random_team, with_traitors
 from skyjury.simulator import Simulation
 
 _RANGE = 3
-_FEWEST_STEPS, _MOST_STEPS = 100, 20_000
+_FEWEST_STEPS, _PATIENCE_STEPS, _MOST_STEPS = 100, 4000, 20_000
 _DRAWN_KEYS = {"agents": "--agents", "adversaries": "--traitors and --attack", "seed": "--seed"}
 
 
@@ -54,12 +56,20 @@ def generate(
     team = with_traitors(random_team(like, agents, seed), traitors, attack)
     if any(change.touches(("steps",)) for change in changes):
         return team
-    if (steps := steps_to_settle(team)) is None:
-        raise SkyjuryError(
-            f"the team did not settle in {team.steps:,} steps; raise --density, "
-            "or choose its length with --set steps=N"
-        )
-    return replace(team, steps=steps)
+    return _long_enough(team)
+
+
+def _long_enough(team: Scenario) -> Scenario:
+    """On a sparse grid, a team can pass although it meets once in millions of steps."""
+    if steps := steps_to_settle(replace(team, steps=_PATIENCE_STEPS)):
+        return replace(team, steps=steps)
+    team = with_rendezvous(team)
+    if check(team).outcome == Outcome.PASS and (steps := steps_to_settle(team)):
+        return replace(team, steps=steps)
+    raise SkyjuryError(
+        f"the team did not settle in {team.steps:,} steps; raise --density, make the sensor or "
+        "the radio better, or choose its length with --set steps=N"
+    )
 
 
 def steps_to_settle(scenario: Scenario) -> int | None:

@@ -1,6 +1,5 @@
 """`skyjury plan`: the same scenario, with detours that make it pass `check`."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +8,7 @@ from msgspec.structs import replace
 from agentd.dice import Dice, Stream
 from agentd.errors import SkyjuryError
 from radio_emulator.scenario import Scenario
+from skyjury.planning.appraisal import Appraisal, InTheLimit, InTime
 from skyjury.planning.conditions import Outcome, check, obstacle
 from skyjury.planning.patrol import Patrol
 from skyjury.planning.rendezvous import rendezvous
@@ -32,7 +32,7 @@ def plan(scenario: Scenario, searches: int = _SEARCHES) -> Plan:
         return Plan(scenario)
     if reason := why_hopeless(scenario):
         raise NoPlan(f"no routes can work: {reason}")
-    patrols = [Patrol(agent, scenario.world.size) for agent in scenario.mission.spec.agents]
+    patrols = _patrols(scenario)
     last_resort = rendezvous(patrols)
     for draft in sorted([*_searched(scenario, patrols, searches), last_resort], key=_cost):
         amended = _flying(scenario, draft)
@@ -40,6 +40,11 @@ def plan(scenario: Scenario, searches: int = _SEARCHES) -> Plan:
             return Plan(amended, is_rendezvous=draft is last_resort)
     lack = (finding.faults + finding.doubts)[0]
     raise NoPlan(f"found no routes that pass: at best, {lack}; try longer ranges")
+
+
+def with_rendezvous(scenario: Scenario) -> Scenario:
+    """Much more flight, but the team learns all that it can in each lap."""
+    return _flying(scenario, rendezvous(_patrols(scenario)))
 
 
 def why_hopeless(scenario: Scenario) -> str | None:
@@ -53,12 +58,27 @@ def why_hopeless(scenario: Scenario) -> str | None:
     return obstacle(scenario)
 
 
-def _searched(scenario: Scenario, patrols: list[Patrol], searches: int) -> Iterator[list[Patrol]]:
+def is_timely(scenario: Scenario) -> bool:
+    """Whether all that convergence needs happens within the mission's steps."""
+    patrols = _patrols(scenario)
+    laps_fit = all(2 * patrol.planned.period <= scenario.steps for patrol in patrols)
+    return laps_fit and not InTime(scenario, patrols).shortfall()
+
+
+def _searched(scenario: Scenario, patrols: list[Patrol], searches: int) -> list[list[Patrol]]:
+    """Plans that work in time, if there are any, and otherwise one for the limit."""
+    found: list[Appraisal] = []
     for attempt in range(searches):
-        rehearsal = search(scenario, patrols, _dice(attempt))
-        yield rehearsal.patrols
-        if rehearsal.shortfall() > len(patrols):
-            return  # other dice will not close so wide a gap
+        found.append(search(InTime(scenario, patrols), _dice(attempt)))
+        if found[-1].shortfall() > len(patrols):
+            break  # other dice will not close so wide a gap
+    timely = [appraisal for appraisal in found if not appraisal.shortfall()]
+    drafts = timely or [*found, search(InTheLimit(scenario, patrols), _dice(0))]
+    return [appraisal.patrols for appraisal in drafts]
+
+
+def _patrols(scenario: Scenario) -> list[Patrol]:
+    return [Patrol(agent, scenario.world.size) for agent in scenario.mission.spec.agents]
 
 
 def _dice(attempt: int) -> np.random.Generator:

@@ -1,22 +1,24 @@
 """Detours, found greedily: each round takes the one that does most for the least flight."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
 
 from agentd.cells import Box, Cell
-from radio_emulator.scenario import Scenario
+from skyjury.planning.appraisal import Appraisal
 from skyjury.planning.patrol import Detour, Patrol
-from skyjury.planning.rehearsal import Rehearsal
 
 _TRIES_A_ROUND = 300
 _FRUITLESS_ROUNDS = 3
+_STRAIGHT_THERE = 0.3
+_STRIDES = 4096, 512, 64, 8, 1
 _DETOUR_CELLS = 2  # what a waypoint costs in itself, so that free ones are not heaped up
 
 
-def search(scenario: Scenario, patrols: list[Patrol], rng: np.random.Generator) -> Rehearsal:
+def search(start: Appraisal, rng: np.random.Generator) -> Appraisal:
     """As near as it gets, which need not be all the way."""
-    best, fruitless = Rehearsal(scenario, patrols), 0
+    best, fruitless = start, 0
     while best.shortfall() and fruitless < _FRUITLESS_ROUNDS:
         if better := _best_detour(best, rng):
             best, fruitless = better, 0
@@ -25,7 +27,7 @@ def search(scenario: Scenario, patrols: list[Patrol], rng: np.random.Generator) 
     return _shortened(best)
 
 
-def _best_detour(present: Rehearsal, rng: np.random.Generator) -> Rehearsal | None:
+def _best_detour(present: Appraisal, rng: np.random.Generator) -> Appraisal | None:
     shortfall, flight = present.shortfall(), present.lap_cells
     best, best_value = None, 0.0
     for _ in range(_TRIES_A_ROUND):
@@ -41,27 +43,29 @@ def _best_detour(present: Rehearsal, rng: np.random.Generator) -> Rehearsal | No
 
 
 def _somewhere_useful(patrols: list[Patrol], patrol: Patrol, rng: np.random.Generator) -> Cell:
-    """Between a cell of this agent's lap and one of anyone's, or just beside."""
+    """A cell of anyone's lap, or one on the way there from this agent's."""
     routes = patrol.planned, patrols[rng.integers(len(patrols))].planned
     ours, theirs = (route.in_lap(int(rng.integers(route.period))) for route in routes)
+    if rng.random() < _STRAIGHT_THERE:
+        return theirs
     xs, ys = Box.spanning(ours, theirs, margin=1).overlap(Box(*map(range, patrol.grid_size)))
     return xs[rng.integers(len(xs))], ys[rng.integers(len(ys))]
 
 
-def _shortened(rehearsal: Rehearsal) -> Rehearsal:
+def _shortened(appraisal: Appraisal) -> Appraisal:
     """Later detours may have made earlier ones needless, or longer than they need be."""
-    shortfall = rehearsal.shortfall()
-    for agent in range(len(rehearsal.patrols)):
+    shortfall = appraisal.shortfall()
+    for agent in range(len(appraisal.patrols)):
         while shorter := next(
             (
                 tried
-                for patrol in _shortcuts(rehearsal.patrols[agent])
-                if (tried := rehearsal.amended(agent, patrol)).shortfall() <= shortfall
+                for patrol in _shortcuts(appraisal.patrols[agent])
+                if (tried := appraisal.amended(agent, patrol)).shortfall() <= shortfall
             ),
             None,
         ):
-            rehearsal = shorter
-    return rehearsal
+            appraisal = shorter
+    return appraisal
 
 
 def _shortcuts(patrol: Patrol) -> Iterator[Patrol]:
@@ -69,7 +73,8 @@ def _shortcuts(patrol: Patrol) -> Iterator[Patrol]:
     for n, (after, (x, y)) in enumerate(patrol.detours):
         before, beyond = patrol.detours[:n], patrol.detours[n + 1 :]
         yield patrol.via(*before, *beyond)
-        for cell in (x - 1, y), (x + 1, y), (x, y - 1), (x, y + 1):
+        for by, (dx, dy) in itertools.product(_STRIDES, [(-1, 0), (1, 0), (0, -1), (0, 1)]):
+            cell = x + by * dx, y + by * dy
             moved = patrol.via(*before, Detour(after, cell), *beyond)
             on_grid = 0 <= cell[0] < width and 0 <= cell[1] < height
             if on_grid and moved.lap_cells < patrol.lap_cells:

@@ -1,5 +1,6 @@
 """Random teams that pass `check`, for `skyjury generate` and for sweeps."""
 
+import itertools
 import math
 
 import numpy as np
@@ -22,9 +23,13 @@ _ROUTES, _TRAITORS = range(2)
 def random_routes(
     like: Scenario, size: int, seed: int, world: WorldSpec | None = None, draw: int = 0
 ) -> Scenario:
-    """That many agents on random patrols, with no adversary. They need not pass."""
+    """That many agents on random patrols, with the ranges of its agents in turn and no adversary.
+
+    They need not pass.
+    """
     rng, world = Dice(seed, Stream.TEAMS).roll(_ROUTES, size, draw), world or like.world
-    agents = tuple(_random_agent(agent, world.size, rng) for agent in range(size))
+    models = zip(range(size), itertools.cycle(like.agents))
+    agents = tuple(_rerouted(replace(model, id=n), world.size, rng) for n, model in models)
     return replace(like, seed=seed, world=world, agents=agents, adversaries=())
 
 
@@ -39,7 +44,7 @@ def random_team(like: Scenario, size: int, seed: int, world: WorldSpec | None = 
     return plan(team, searches=1).scenario
 
 
-def with_traitors(scenario: Scenario, count: int, attack: Attack) -> Scenario:
+def with_traitors(scenario: Scenario, count: int, attack: Attack, from_step: int = 0) -> Scenario:
     """The scenario's own first, and then others by its seed: a greater count adds to a lesser.
 
     Under `fixed` they collude: in the lie of the scenario's first, or against good agents.
@@ -53,7 +58,10 @@ def with_traitors(scenario: Scenario, count: int, attack: Attack) -> Scenario:
     else:
         framed = tuple(sorted(others[count:][::-1][:count]))
     traitors = others[: count - len(kept)]
-    added = (AdversarySpec(agent=agent, attack=attack, accuse=framed) for agent in traitors)
+    added = (
+        AdversarySpec(agent=agent, attack=attack, from_step=from_step, accuse=framed)
+        for agent in traitors
+    )
     return replace(scenario, adversaries=(*kept, *added))
 
 
@@ -63,7 +71,7 @@ def scaled(world: WorldSpec, area_factor: float) -> WorldSpec:
     return WorldSpec(size=(width, height))
 
 
-def _random_agent(agent: int, grid: tuple[int, int], rng: np.random.Generator) -> AgentSpec:
+def _rerouted(agent: AgentSpec, grid: tuple[int, int], rng: np.random.Generator) -> AgentSpec:
     route = tuple((x, y) for x, y in rng.integers(grid, size=(_WAYPOINTS, 2)).tolist())
     suspect = tuple(strayed(cell, _OFFSETS[rng.integers(len(_OFFSETS))], grid) for cell in route)
-    return AgentSpec(id=agent, route=route, suspect_route=suspect)
+    return replace(agent, start=None, route=route, suspect_route=suspect)

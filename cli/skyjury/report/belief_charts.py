@@ -69,7 +69,7 @@ def local_against_actual(history: History) -> Chart:
             *axes.plot(history.steps, pooled, ":", color="black", lw=1, label="pooled"),
         ]
         axes.set_title(title)
-        style.over_steps(axes, history.horizon)
+        style.over_steps(axes, min(3 * history.horizon, max(1, history.steps[-1])))
         style.of_probability(axes)
     grid[0].set_ylabel("belief in the truth")
     style.legend(figure, keys)
@@ -78,7 +78,8 @@ def local_against_actual(history: History) -> Chart:
         "local-actual",
         "Local against actual belief",
         "The local belief rests on an agent's own readings, and the actual belief on its peers' "
-        "too. The pooled belief has every good agent's readings at once: no rule can know more.",
+        "too. The pooled belief has every good agent's readings at once. If the method's "
+        "assumptions hold, no rule can know more.",
         figure,
         ["step", f"actual_{agent}", f"local_{agent}", "mean_actual", "mean_local", "pooled"],
         list(zip(history.steps, *columns, pooled, strict=True)),

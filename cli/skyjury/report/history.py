@@ -21,7 +21,7 @@ from skyjury.sampling import sample_steps
 from skyjury.simulator import simulate
 
 _POINTS = 1200
-_SHORTEST_HORIZON = 50
+_SHORTEST_HORIZON = 30
 
 
 class Standing(NamedTuple):
@@ -88,7 +88,7 @@ class History:
     def horizon(self) -> int:
         """As far as is worth drawing: a team that has settled stays flat."""
         last, settled = max(1, self.moments[-1].step), self.score.settled_step
-        return last if settled is None else min(last, max(_SHORTEST_HORIZON, 3 * settled))
+        return last if settled is None else min(last, max(_SHORTEST_HORIZON, 3 * settled // 2))
 
     def series(self, field: str) -> NDArray[np.float64]:
         """A field of `Standing`, as steps × agents."""

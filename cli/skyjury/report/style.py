@@ -18,11 +18,11 @@ from skyjury.display import printable
 
 COLUMN_INCHES, PAGE_INCHES = 3.5, 7.16
 
-# Okabe and Ito's palette, and then some of Paul Tol's.
+# Okabe and Ito's palette, and some of Paul Tol's.
 BLUE, ORANGE, GREEN, RED = "#0072b2", "#e69f00", "#009e73", "#d55e00"
 _COLOURS = (
     *(BLUE, ORANGE, GREEN, RED, "#cc79a7", "#56b4e9", "#332288", "#999933"),
-    *("#882255", "#44aa99", "#661100", "#aa4499", "#117733", "#6699cc", "#cc6677", "#555555"),
+    *("#882255", "#000000", "#661100", "#aa4499", "#ddcc77", "#6699cc", "#cc6677", "#555555"),
 )
 _DASHES = "-", (0, (5, 1.5)), (0, (3, 1, 1, 1)), (0, (1.5, 1))
 _LABEL_LINES = 2
@@ -84,7 +84,7 @@ def label(text: str, width: int = 44) -> str:
     return textwrap.fill(unbroken, width, max_lines=_LABEL_LINES, placeholder="…")
 
 
-def over_steps(axes: Axes, horizon: int) -> None:
+def over_steps(axes: Axes, horizon: float) -> None:
     axes.set(xlabel="step", xlim=(0, horizon))
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 2.5, 5, 10]))
 

@@ -14,7 +14,7 @@ from skyjury.sweep.design import Setting
 from skyjury.sweep.findings import Findings, settled_step
 
 _MOST_CURVES, _MOST_PANELS = 12, 9
-_NEVER_AT = 1.12  # of the last step on the axis
+_BREAK_AT, _NEVER_AT = 1.08, 1.2  # of the last step on the axis
 
 
 def sweep_charts(findings: Findings) -> Iterator[Chart]:
@@ -38,7 +38,7 @@ def settling(findings: Findings) -> Chart:
         name = style.label(findings.label(setting), 40)
         ends = [0, *steps, results[0].steps]
         keys += axes.step(ends, shares, where="post", label=name, **style.line(n))
-    style.over_steps(axes, _horizon(findings))
+    style.over_steps(axes, 1.02 * _horizon(findings))  # room for a run that settles at the end
     style.of_probability(axes)
     axes.set_ylabel("share of runs settled")
     style.legend(figure, keys, columns=2)
@@ -95,14 +95,15 @@ def pairs(findings: Findings) -> Chart:
     figure, grid = style.panels(len(shown), columns, 2.3, width)
     for axes, (first, second) in zip(grid, shown, strict=True):
         _scatter(axes, list(contrasts[first, second].values()))
+        axes.set_title("settling step")
         axes.set_xlabel(style.label(findings.label(first), 32))
         axes.set_ylabel(style.label(findings.label(second), 32))
     return Chart(
         "pairs",
         "Settling steps, seed by seed",
         "Each dot is a seed under two settings, and its area counts the seeds that coincide. Below "
-        "the diagonal, the setting on the vertical axis settled sooner."
-        + _cut(len(contrasts), _MOST_PANELS),
+        "the diagonal, the setting on the vertical axis settled sooner. The grey bands are off "
+        "the scale, and hold the runs that never did." + _cut(len(contrasts), _MOST_PANELS),
         figure,
         ["first", "second", "seed", "first_settled_step", "second_settled_step"],
         [
@@ -145,8 +146,11 @@ def _scatter(axes: Axes, points: list[tuple[float, float]]) -> None:
     areas = np.array(list(counts.values())) * min(9, 400 / max(counts.values()))
     xs, ys = np.minimum(list(counts), never).T
     axes.scatter(xs, ys, areas, color=style.BLUE, alpha=0.6, linewidths=0, clip_on=False)
-    axes.axline((0, 0), slope=1, color="0.6", linewidth=0.6, zorder=0)
-    axes.set(xlim=(0, 1.06 * never), ylim=(0, 1.06 * never), aspect="equal")
+    edge, end = _BREAK_AT * last, (2 * _NEVER_AT - _BREAK_AT) * last
+    axes.plot([0, edge], [0, edge], color="0.6", linewidth=0.6, zorder=0)
+    for band in axes.axhspan, axes.axvspan:
+        band(edge, end, color="0.9", linewidth=0, zorder=0)
+    axes.set(xlim=(0, end), ylim=(0, end), aspect="equal")
     ticks = [t for t in MaxNLocator(4, integer=True).tick_values(0, last) if t <= 0.92 * last]
     for axis in axes.xaxis, axes.yaxis:
         axis.set_ticks([*ticks, never], [*(f"{tick:.0f}" for tick in ticks), "never"])

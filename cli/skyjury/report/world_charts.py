@@ -31,7 +31,7 @@ def world_charts(scenario: Scenario) -> Iterator[Chart]:
 
 def team_map(scenario: Scenario) -> Chart:
     vehicles, compromised = scenario.mission.vehicles, scenario.compromised_at(scenario.steps)
-    figure, (axes,) = style.panels(1, 1, 3.1, style.COLUMN_INCHES)
+    figure, (axes,) = style.panels(1, 1, 0.2 + 2.9 * _tallness(scenario), style.COLUMN_INCHES)
     shown = next(iter(scenario.good_agents or vehicles))
     _grid(axes, scenario)
     _ranges(axes, vehicles[shown])
@@ -65,7 +65,12 @@ def routes(scenario: Scenario) -> Chart:
     columns = len(vehicles) if len(vehicles) <= 6 else 4
     side = min(2.2, style.PAGE_INCHES / columns)
     figure, grid = style.panels(
-        len(vehicles), columns, side + 0.05, max(4.5, side * columns), sharex=True, sharey=True
+        len(vehicles),
+        columns,
+        0.35 + (side - 0.3) * _tallness(scenario),
+        max(4.5, side * columns),
+        sharex=True,
+        sharey=True,
     )
     for n, (axes, (agent, vehicle)) in enumerate(zip(grid, vehicles.items(), strict=True)):
         _grid(axes, scenario)
@@ -149,12 +154,18 @@ def _marks(axes: Axes, observer: Cell, planned: Cell, suspect: Cell) -> list[Lin
 def _grid(axes: Axes, scenario: Scenario) -> None:
     width, height = scenario.world.size
     axes.set(xlim=(-0.5, width - 0.5), ylim=(-0.5, height - 0.5))
-    axes.set_aspect("equal" if max(width, height) <= 8 * min(width, height) else "auto")
+    axes.set_box_aspect(_tallness(scenario))
     axes.spines[:].set_visible(True)
     _whole_ticks(axes)
     if max(width, height) <= _MOST_RULED_CELLS:
         axes.vlines(np.arange(width) - 0.5, -0.5, height, color="0.9", lw=0.4, zorder=0)
         axes.hlines(np.arange(height) - 0.5, -0.5, width, color="0.9", lw=0.4, zorder=0)
+
+
+def _tallness(scenario: Scenario) -> float:
+    """Cells are square, unless that would make the map a sliver."""
+    width, height = scenario.world.size
+    return min(max(height / width, 1 / 5), 2)
 
 
 def _whole_ticks(axes: Axes) -> None:

@@ -23,7 +23,7 @@ from agentd.documents.overrides import Override
 from agentd.documents.schema import to_document
 from agentd.errors import InputError
 from agentd.mission.spec import MAX_JOINT_AGENTS
-from radio_emulator.scenario import Scenario
+from radio_emulator.scenario import AdversarySpec, Scenario
 from radio_emulator.scenario_file import build_scenario
 from skyjury.planning.planner import NoPlan
 from skyjury.planning.teams import random_team, scaled, with_traitors
@@ -118,7 +118,8 @@ class Design(Struct, frozen=True, kw_only=True):
             team = _team(self.scenario, size, trial.seed)
         else:
             team = replace(base, seed=trial.seed)
-        team = with_traitors(team, liars, next((a.attack for a in base.adversaries), "random"))
+        first = next(iter(base.adversaries), AdversarySpec(agent=0, attack="random"))
+        team = with_traitors(team, liars, first.attack, first.from_step)
         changes = [f"adversaries.*.attack={attack}"] if attack else []
         changes += [f"{key}={value}" for key, value in values.items()]
         return build_scenario(

@@ -14,12 +14,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from agentd.errors import InputError, SkyjuryError
+from agentd.links.link import Address
 from skyjury.extras import require_extra
 from skyjury.sweep.design import Design, Trial
 from skyjury.sweep.row import Row, run_trial
 
 _CONNECT_SECONDS = 10
 _CLUSTER_BACKLOG = 2000
+_SCHEMES = "", "tcp", "tls", "ws", "wss"
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,7 @@ class Workers:
         if self.scheduler is not None:
             if self.processes:
                 raise InputError("--workers is for this machine, and --scheduler for a cluster")
+            _check_address(self.scheduler)
             require_extra("dask", "distributed", "--scheduler")
 
     def run(self, design: Design, trials: Iterable[Trial]) -> Generator[Row, None, None]:
@@ -42,6 +45,17 @@ class Workers:
             yield from _on_pool(processes, design, trials)
         else:
             yield from (run_trial(design, trial) for trial in trials)
+
+
+def _check_address(address: str) -> None:
+    """Dask's client takes twenty seconds to give up on a bad one."""
+    scheme, _, rest = address.rpartition("://")
+    try:
+        if scheme not in _SCHEMES:
+            raise ValueError(f'a scheduler does not speak {scheme}; expected "tcp://host:port"')
+        Address.parse(rest)
+    except ValueError as error:
+        raise InputError(f"--scheduler {address}: {error}") from None
 
 
 def _on_pool(processes: int, design: Design, trials: Iterable[Trial]) -> Iterator[Row]:
@@ -89,8 +103,8 @@ def _connect(address: str) -> Any:
             f"no Dask scheduler answered at {address} in {_CONNECT_SECONDS} s; start one with "
             "`dask scheduler`, or check the address"
         ) from None
-    except (ValueError, TypeError) as error:
-        raise InputError(f"--scheduler {address}: {error}; expected tcp://HOST:PORT") from None
+    except (ValueError, TypeError, RuntimeError) as error:  # such as TLS with no certificate
+        raise InputError(f"--scheduler {address}: {error}") from None
 
 
 def _as_completed(
