@@ -17,7 +17,9 @@ sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from support import literal_check
 from support.scenarios import bundled
 
-TEAMS, STEPS = 200, 1000
+TEAMS = 200
+STEPS = {Outcome.PASS: 20_000, Outcome.FAIL: 1000, Outcome.NOT_PROVEN: 20_000}
+"""A simulation stops once it has settled, so only a team that never does takes them all."""
 SDHT = "inference.algorithm=sdht"
 
 
@@ -68,14 +70,14 @@ def settles_whoever_is_silent(team):
 def soundness():
     rows = []
     for algorithm in "adht", "sdht":
-        like = bundled("five", f"inference.algorithm={algorithm}", f"steps={STEPS}")
+        like = bundled("five", f"inference.algorithm={algorithm}")
         teams = [with_traitors(random_routes(like, 5, seed), 1, "random") for seed in range(TEAMS)]
         for outcome in Outcome:
-            group = [team for team in teams if check(team).outcome == outcome]
+            group = [replace(t, steps=STEPS[outcome]) for t in teams if check(t).outcome == outcome]
             counts = (sum(map(test, group)) for test in (settles, settles_whoever_is_silent))
             rows.append([algorithm, outcome, len(group), *counts])
     columns = ["algorithm", "outcome", "teams", "settle with a random liar", "whoever is silent"]
-    return Table(f"Random teams of five, for {STEPS} steps", columns, rows)
+    return Table("Random teams of five", columns, rows)
 
 
 if __name__ == "__main__":

@@ -21,7 +21,8 @@ class Table:
     note: str = ""
 
     def is_numeric(self, column: int) -> bool:
-        return all(isinstance(row[column], int | float) for row in self.rows)
+        cells = (row[column] for row in self.rows)
+        return all(isinstance(cell, int | float) or cell == "never" for cell in cells)
 
 
 def print_table(table: Table) -> None:
