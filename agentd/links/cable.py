@@ -97,6 +97,7 @@ class Cable:
                         await self._news.wait()
 
     async def _take_leave(self) -> None:
+        self._answer = None  # a call that came in during the farewells would never be ended
         if self._line:
             self._line.abort()
             with suppress(TimeoutError):

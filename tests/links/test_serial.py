@@ -17,8 +17,9 @@ from agentd.links.cable import Cable
 from agentd.links.channel import ChannelLost
 from agentd.links.serial import SerialPort
 from agentd.wire.pacing import Origin
-from agentd.wire.serial.call import decode
+from agentd.wire.serial.call import Flow, decode, encode
 from agentd.wire.serial.framing import Deframer, enframe
+from agentd.wire.serial.stream import Segment
 from agentd.wire.testbed import End, Logged, Resent
 from skyjury.cluster.null_modem import null_modem
 from support.cables import PluggableCable
@@ -153,6 +154,20 @@ async def test_each_end_learns_that_the_other_has_restarted(stack):
     cable.dial()
     with pytest.raises(ChannelLost):
         await expect(bridge)
+
+
+async def test_a_bridge_that_is_taking_its_leave_answers_no_new_call(terminal):
+    name, device = terminal
+
+    def dial(number):
+        os.write(device, enframe(encode(Flow(False, number, Segment(0, 0, b"")))))
+
+    async with AsyncExitStack() as stack:
+        calls = await answering(stack, name, 2400)  # so slow that the farewells take a while
+        dial(1)
+        await calls.get()
+        asyncio.get_running_loop().call_soon(dial, 2)
+    assert calls.empty()
 
 
 async def test_a_port_that_echoes_does_not_pass_for_the_bridge(stack, terminal):
