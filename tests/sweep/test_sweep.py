@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import signal
+import socket
 import subprocess
 import sys
 from contextlib import ExitStack
@@ -187,3 +188,15 @@ def test_a_terminal_gets_a_progress_bar():
 def test_what_is_no_schedulers_address_is_refused_at_once(address):
     assert "expected" in skyjury(*SMALL, "--out", "out", "--scheduler", address, status=2).stderr
     assert not Path("out").exists()
+
+
+@pytest.mark.parametrize(("ca_file", "cause"), [(None, "TLS"), ("missing.pem", "TLS files")])
+def test_tls_with_no_certificate_is_refused_in_one_line(monkeypatch, ca_file, cause):
+    if ca_file:
+        monkeypatch.setenv("DASK_DISTRIBUTED__COMM__TLS__CA_FILE", ca_file)
+        monkeypatch.setenv("DASK_DISTRIBUTED__COMM__TLS__CLIENT__CERT", ca_file)
+    with socket.create_server(("127.0.0.1", 0)) as ours:
+        address = f"tls://127.0.0.1:{ours.getsockname()[1]}"
+        stderr = skyjury(*SMALL, "--out", "out", "--scheduler", address, status=2).stderr
+    (line,) = stderr.splitlines()
+    assert cause in line

@@ -5,6 +5,7 @@ import logging
 import multiprocessing
 import os
 import signal
+import ssl
 import sys
 import threading
 from collections.abc import Generator, Iterable, Iterator
@@ -96,15 +97,21 @@ def _connect(address: str) -> Any:
 
     # It logs a traceback for each failure that it then raises, and we report those in a sentence.
     logging.getLogger("distributed.client").disabled = True
+    # Made in two steps: a client that fails to start hangs at exit unless it is closed.
+    client: Any = Client.__new__(Client)
     try:
-        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)  # type: ignore[no-untyped-call]
+        client.__init__(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (FileNotFoundError, PermissionError, ssl.SSLError) as error:
+        raise InputError(f"--scheduler {address}: cannot load Dask's TLS files: {error}") from None
     except OSError:
         raise SkyjuryError(
             f"no Dask scheduler answered at {address} in {_CONNECT_SECONDS} s; start one with "
             "`dask scheduler`, or check the address"
         ) from None
     except (ValueError, TypeError, RuntimeError) as error:  # such as TLS with no certificate
+        client.close()
         raise InputError(f"--scheduler {address}: {error}") from None
+    return client
 
 
 def _as_completed(
