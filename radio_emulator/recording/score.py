@@ -29,14 +29,16 @@ class Score:
             self.false_verdicts |= {(agent, subject) for subject in wrong}
         settled = all(belief >= SETTLED_BELIEF for belief in self.beliefs.values())
         right = all(self.subjects(agent, Verdict.ACCUSED) == compromised for agent in self.beliefs)
-        self.settled_step = self._streak(self.settled_step, settled, step)
-        self.verdict_step = self._streak(self.verdict_step, right, step)
+        if self.beliefs:  # with no good agent, nothing settles
+            self.settled_step = streak(self.settled_step, settled, step)
+            self.verdict_step = streak(self.verdict_step, right, step)
 
     def subjects(self, agent: int, verdict: Verdict) -> set[int]:
         return {subject for subject, held in self._verdicts[agent].items() if held == verdict}
 
-    def _streak(self, since: int | None, holds: bool, step: int) -> int | None:
-        """The first step of the streak that reaches this one. With no good agent there is none."""
-        if not (holds and self.beliefs):
-            return None
-        return step if since is None else since
+
+def streak(since: int | None, holds: bool, step: int) -> int | None:
+    """The first step of the streak that reaches this one."""
+    if not holds:
+        return None
+    return step if since is None else since

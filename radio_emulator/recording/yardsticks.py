@@ -5,7 +5,7 @@ import math
 from agentd.inference.beliefs import bayes
 from agentd.inference.hypotheses import COMPROMISED, GOOD
 from radio_emulator.recording.formats import Record
-from radio_emulator.recording.score import SETTLED_BELIEF
+from radio_emulator.recording.score import SETTLED_BELIEF, streak
 from radio_emulator.scenario import Scenario
 
 
@@ -31,8 +31,9 @@ class Yardsticks:
         truth = [COMPROMISED if agent in compromised else GOOD for agent in mission.ids]
         self.pooled_belief = math.exp(self._statuses[range(len(truth)), truth].sum())
         lowest = min(self._local_beliefs.values(), default=0.0)
-        self.pooled_settled_step = _since(self.pooled_settled_step, self.pooled_belief, step)
-        self.local_settled_step = _since(self.local_settled_step, lowest, step)
+        pooled, local = self.pooled_belief >= SETTLED_BELIEF, lowest >= SETTLED_BELIEF
+        self.pooled_settled_step = streak(self.pooled_settled_step, pooled, step)
+        self.local_settled_step = streak(self.local_settled_step, local, step)
 
     def _pool(self, record: Record) -> None:
         if record.step and record.observation is not None:
@@ -40,9 +41,3 @@ class Yardsticks:
                 record.agent, record.step, record.position, record.observation
             )
             self._statuses, _ = bayes(self._statuses, likelihoods)
-
-
-def _since(settled_step: int | None, belief: float, step: int) -> int | None:
-    if belief < SETTLED_BELIEF:
-        return None
-    return step if settled_step is None else settled_step
