@@ -11,6 +11,7 @@ from typing import NoReturn
 import structlog
 
 from agentd.errors import SkyjuryError, explain
+from agentd.feeds.clock import MissionClock
 from agentd.jobs import together
 from agentd.links.channel import Channel, ChannelClosed
 from agentd.links.link import Address, Link
@@ -41,6 +42,11 @@ class Seat:
     left: bool = False
     serial: bool = False
     sends_log: bool = False
+    clock: MissionClock | None = None
+    """In real time, once the start is set."""
+
+    def send_heartbeat(self) -> None:
+        self.tether.channel.send(Heartbeat(self.clock.now_ns if self.clock else None))
 
 
 class Lobby:
@@ -96,7 +102,7 @@ class Lobby:
         while True:
             await asyncio.sleep(HEARTBEAT_SECONDS)
             for seat in self._seats.values():
-                seat.tether.channel.send(Heartbeat())
+                seat.send_heartbeat()
 
     def welcome(self, channel: Channel, cable: Link | None = None) -> None:
         """A daemon has called. One that came by a cable brings its link with it."""

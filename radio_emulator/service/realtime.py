@@ -8,9 +8,9 @@ from agentd.feeds.clock import LATE_AFTER_STEPS, MissionClock
 from agentd.jobs import alongside
 from agentd.wire.frames import Frame
 from agentd.wire.pacing import Origin
-from agentd.wire.testbed import Done, Heartbeat, Parcel
+from agentd.wire.testbed import Done, Parcel
 from radio_emulator.service.flight import Flight
-from radio_emulator.service.lobby import HEARTBEAT_SECONDS, Seat
+from radio_emulator.service.lobby import Seat
 
 # Readings go out ahead of their step, or a hiccup of this process would pass for a sensor fault.
 _SENSING_LEAD_SECONDS = 1.0
@@ -25,8 +25,9 @@ class RealTimeFlight(Flight):
     async def run_steps(self) -> None:
         clock, transmitted = self.clock, asyncio.Event()
         for seat in self.seats.values():
+            seat.clock = clock
             seat.tether.on_parcel = partial(self._on_parcel, seat, transmitted)
-        jobs = self._tell_time(clock), self._send_sensings(clock), self._relay(clock, transmitted)
+        jobs = self._count_down(clock), self._send_sensings(clock), self._relay(clock, transmitted)
         async with alongside(*jobs):
             await self.with_each_daemon(self._take_reports)
         self._deliver(clock.now_ns)  # too late for any daemon, but it must be counted as late
@@ -35,13 +36,13 @@ class RealTimeFlight(Flight):
         self.transmit(seat, parcel)
         transmitted.set()
 
-    async def _tell_time(self, clock: MissionClock) -> None:
-        """Often in the countdown: a daemon goes by whichever word reached it fastest."""
-        countdown_pause = -clock.now_ns / 1e9 / _COUNTDOWN_BEATS
-        while True:
-            await asyncio.sleep(countdown_pause if clock.now_ns < 0 else HEARTBEAT_SECONDS)
+    async def _count_down(self, clock: MissionClock) -> None:
+        """Tell the time often: a daemon goes by whichever word reached it fastest."""
+        pause = -clock.now_ns / 1e9 / _COUNTDOWN_BEATS
+        for _ in range(_COUNTDOWN_BEATS):
+            await asyncio.sleep(pause)
             for seat in self.seats.values():
-                seat.tether.channel.send(Heartbeat(clock.now_ns))
+                seat.send_heartbeat()
 
     async def _send_sensings(self, clock: MissionClock) -> None:
         lead = min(_SENSING_LEAD_SECONDS / self.scenario.step_seconds, _MAX_SENSING_LEAD_STEPS)

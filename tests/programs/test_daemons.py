@@ -1,5 +1,6 @@
 """`agentd` and `radio-emulator`, started by hand as docs/daemons.md describes."""
 
+import asyncio
 import json
 import os
 import socket
@@ -14,7 +15,8 @@ from msgspec.structs import replace
 from agentd.config import load_setup
 from agentd.documents.files import to_toml
 from agentd.keys import load_roster, save_roster
-from agentd.wire.testbed import Done, Hello, Tally, encode
+from agentd.links.channel import Channel
+from agentd.wire.testbed import Done, Heartbeat, Hello, Sensing, Start, Tally, encode
 from skyjury.cluster.provision import RunOptions, TeamFiles
 from support.programs import (
     assert_right_verdicts,
@@ -265,3 +267,26 @@ def test_two_agents_may_not_share_a_key(stack):
     keys = Path("roster.toml").read_text().split('"')[1::2]
     edit("roster.toml", keys[4], keys[3].upper())
     assert "is repeated" in skyjury("agent-0.toml", program="agentd", status=2).stderr
+
+
+async def test_in_real_time_every_heartbeat_after_the_start_tells_the_time(stack):
+    bench = Bench(stack, "steps=2000")
+    bench.emulator().stdout.readline()
+    bench.daemons(range(1, 5))
+    setup = load_setup(Path("agent-0.toml"))
+    channel, times = Channel(*await asyncio.open_connection("127.0.0.1", bench.port)), []
+    link = stack.enter_context(socket.socket(type=socket.SOCK_DGRAM))
+    link.bind(("127.0.0.1", 0))
+    channel.send(
+        Hello(1, 0, setup.feed.token, setup.mission.digest, "udp", link.getsockname()[1], pid=1)
+    )
+    try:
+        await channel.receive(Start, patience_seconds=60)
+        while not (times and times[-1] > 2e9):
+            message = await channel.receive(Sensing, Heartbeat, patience_seconds=60)
+            if isinstance(message, Heartbeat):
+                assert message.mission_ns is not None
+                times.append(message.mission_ns)
+    finally:
+        await channel.close()
+    assert times == sorted(times)
