@@ -1,24 +1,32 @@
 """Nodes that lie, for testbeds. Each reasons as a good agent would, and says something else."""
 
 from abc import ABC, abstractmethod
-from typing import Annotated, Literal
+from collections import deque
+from collections.abc import Mapping
+from typing import Annotated, Any
 
+import msgpack
 import numpy as np
 from msgspec import Meta
 from nacl.signing import SigningKey
 
+from agentd.defaults import Attack as Attack
 from agentd.dice import Dice, Stream
 from agentd.documents.schema import Table
 from agentd.inference.beliefs import ZERO, Logs, normalised
 from agentd.mission.model import Mission
 from agentd.mission.spec import MAX_STEPS, AgentId
 from agentd.node import Node
-from agentd.wire.frames import Frame
+from agentd.wire.budget import Source
+from agentd.wire.frames import VERSION, Frame, Writer
 from agentd.wire.signing import Sortie
 
-Attack = Literal["random", "fixed", "oppose", "silent"]
 Seed = Annotated[int, Meta(ge=0, le=2**63 - 1)]
 FromStep = Annotated[int, Meta(ge=0, le=MAX_STEPS)]
+Keys = Mapping[int, SigningKey]
+
+_FLOOD_COPIES = 100
+_REPLAY_STEPS = 32
 
 
 class Orders(Table, frozen=True, kw_only=True):
@@ -34,10 +42,35 @@ class Orders(Table, frozen=True, kw_only=True):
 
 class Adversary(Node):
     def __init__(
-        self, mission: Mission, sortie: Sortie, agent: int, key: SigningKey, orders: Orders
+        self,
+        mission: Mission,
+        sortie: Sortie,
+        agent: int,
+        key: SigningKey,
+        orders: Orders,
+        lent_keys: Keys | None = None,
     ) -> None:
         super().__init__(mission, sortie, agent, key)
         self.orders = orders
+        self._key, self._lent_keys = key, lent_keys or {}
+        self._others = [other for other in mission.ids if other != agent]
+
+    def broadcast(self, step: int) -> list[Frame]:
+        return self.attack(step) if self.step >= self.orders.from_step else super().broadcast(step)
+
+    def attack(self, step: int) -> list[Frame]:
+        """What it sends once it has turned. By default: what it shares, in the usual way."""
+        return super().broadcast(step)
+
+    def _compromised(self) -> list[int]:
+        return [agent for agent, since in self.orders.truth if since <= self.step]
+
+    def _dice(self, *occasion: int) -> np.random.Generator:
+        return Dice(self.orders.seed, Stream.ATTACKS).roll(self.id, self.step, *occasion)
+
+    def _write_as(self, sender: int, key: SigningKey, step: int) -> list[Frame]:
+        writer = Writer(self.sortie, sender, key, self.mission.spec.radio.frame_bytes)
+        return self._send(writer.write(step - 1, self._encode(self._shared_belief)))
 
 
 class Silent(Adversary):
@@ -66,9 +99,8 @@ class Liar(Adversary, ABC):
 class RandomLiar(Liar):
     """A fresh belief each step, uniform among all beliefs."""
 
-    def weights(self) -> Logs:
-        rng = Dice(self.orders.seed, Stream.ATTACKS).roll(self.id, self.step)
-        return np.log(rng.exponential(size=self.mission.hypotheses.shape))
+    def weights(self, *occasion: int) -> Logs:
+        return np.log(self._dice(*occasion).exponential(size=self.mission.hypotheses.shape))
 
 
 class FixedLiar(Liar):
@@ -82,22 +114,122 @@ class OpposingLiar(Liar):
     """Zero on the truth, and the rest equal."""
 
     def weights(self) -> Logs:
-        compromised = [agent for agent, since in self.orders.truth if since <= self.step]
-        return self._singling_out(compromised, weight=ZERO, rest=0.0)
+        return self._singling_out(self._compromised(), weight=ZERO, rest=0.0)
+
+
+class Wormhole(OpposingLiar):
+    """It speaks for its accomplices too, and so carries their voices beyond their range."""
+
+    def attack(self, step: int) -> list[Frame]:
+        turned = sorted(self._lent_keys.keys() & self._compromised())
+        borrowed = [self._write_as(agent, self._lent_keys[agent], step) for agent in turned]
+        return super().attack(step) + [frame for message in borrowed for frame in message]
+
+
+class Equivocator(RandomLiar):
+    """A random belief for each listener. What it shares, and the trace shows, is the first's."""
+
+    def attack(self, step: int) -> list[Frame]:
+        frames = []
+        for n, listener in enumerate(self._others):
+            lie = normalised(self.weights(n), self.actual_belief)[0] if n else self._shared_belief
+            frames += self._send(self._writer.write(step - 1, self._encode(lie)), listener)
+        return frames
+
+
+class Forger(OpposingLiar):
+    """It signs with its own key under every other id. A large lie thus forges fragments too."""
+
+    def attack(self, step: int) -> list[Frame]:
+        return [frame for agent in self._others for frame in self._write_as(agent, self._key, step)]
+
+
+class Flooder(OpposingLiar):
+    def attack(self, step: int) -> list[Frame]:
+        message = self._writer.write(step - 1, self._encode(self._shared_belief))
+        return [frame for _ in range(_FLOOD_COPIES) for frame in self._send(message)]
+
+
+class Replayer(Adversary):
+    """It sends again what it heard in one of the last steps in which it heard anything."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._recording: list[bytes] = []
+        self._tapes: deque[list[bytes]] = deque(maxlen=_REPLAY_STEPS)
+
+    def receive(self, frame: bytes, source: Source = None) -> None:
+        super().receive(frame, source)
+        # Bounded, or two replayers would echo each other ever louder.
+        if len(self._recording) < len(self._others) * self._receiver.frames_per_message:
+            self._recording.append(frame)
+
+    def broadcast(self, step: int) -> list[Frame]:
+        if self._recording:
+            self._tapes.append(self._recording)
+            self._recording = []
+        return super().broadcast(step)
+
+    def attack(self, step: int) -> list[Frame]:
+        if not self._tapes:
+            return []
+        return self._send(self._tapes[self._dice().integers(len(self._tapes))])
+
+
+class Babbler(Adversary):
+    """Malformed frames, and well-signed ones that hold no belief or are dated far ahead."""
+
+    def attack(self, step: int) -> list[Frame]:
+        rng, belief = self._dice(), self._encode(self._shared_belief)
+        frame_bytes = self.mission.spec.radio.frame_bytes
+        head = self._writer.write(step - 1, belief)[0]
+        malformed = [
+            rng.bytes(int(rng.integers(1, min(frame_bytes, 1500)))),
+            head[: rng.integers(len(head))],
+            b"\xdc\xff\xff" * (min(frame_bytes, 1500) // 3),  # arrays that promise arrays
+            msgpack.packb([VERSION, {"sender": self.id}, float("nan")]),
+            msgpack.packb([VERSION, int(rng.choice(self.mission.ids)), step, rng.bytes(32), None]),
+        ]
+        invalid = [self._spoilt(value, rng) for value in (np.nan, np.inf, 1.0)]
+        payload = [*invalid, belief[:-1], belief + belief[:8], b""][step % 6]
+        messages = [
+            *([frame] for frame in malformed),
+            self._writer.write(step - 1, payload),
+            self._writer.write(step + MAX_STEPS, b""),
+        ]
+        return [frame for message in messages for frame in self._send(message)]
+
+    def _spoilt(self, value: float, rng: np.random.Generator) -> bytes:
+        """Its belief, with one value replaced."""
+        payload = self._encode(self._shared_belief)
+        values = np.frombuffer(payload, f"<f{len(payload) // self._shared_belief.size}").copy()
+        values[rng.integers(len(values))] = value
+        return values.tobytes()
 
 
 _ADVERSARIES: dict[Attack, type[Adversary]] = {
     "random": RandomLiar,
     "fixed": FixedLiar,
     "oppose": OpposingLiar,
+    "wormhole": Wormhole,
+    "equivocate": Equivocator,
     "silent": Silent,
+    "forge": Forger,
+    "replay": Replayer,
+    "garbage": Babbler,
+    "flood": Flooder,
 }
 
 
 def make_node(
-    mission: Mission, sortie: Sortie, agent: int, key: SigningKey, orders: Orders | None
+    mission: Mission,
+    sortie: Sortie,
+    agent: int,
+    key: SigningKey,
+    orders: Orders | None,
+    lent_keys: Keys | None = None,
 ) -> Node:
     """A good agent or, given orders, the adversary that they name."""
     if orders is None:
         return Node(mission, sortie, agent, key)
-    return _ADVERSARIES[orders.attack](mission, sortie, agent, key, orders)
+    return _ADVERSARIES[orders.attack](mission, sortie, agent, key, orders, lent_keys)

@@ -1,6 +1,7 @@
 """What all three programs start from. It imports nothing heavy, so `--help` can use it."""
 
 import os
+from typing import Literal
 
 from agentd import __version__
 
@@ -11,6 +12,19 @@ SLOW_JOIN_SECONDS = 3600  # for a person to carry files to a device, or a cluste
 BAUD, MIN_BAUD, MAX_BAUD = 57_600, 1_200, 4_000_000
 
 IMAGE = f"skyjury:{__version__}"
+
+Attack = Literal[
+    "random",
+    "fixed",
+    "oppose",
+    "wormhole",
+    "equivocate",
+    "silent",
+    "forge",
+    "replay",
+    "garbage",
+    "flood",
+]
 
 
 def limit_threads() -> None:

@@ -7,6 +7,14 @@ from agentd.inference.beliefs import Logs
 from agentd.inference.verdicts import Verdict
 
 
+class Grounds(msgspec.Struct, frozen=True):
+    """What a verdict rested on when it was reached."""
+
+    step: int
+    own_readings: bool
+    peers: list[int]
+
+
 class Report(msgspec.Struct, frozen=True, kw_only=True, array_like=True):
     """Counts are of this step alone. Beliefs are flattened, test after test."""
 
@@ -22,10 +30,12 @@ class Report(msgspec.Struct, frozen=True, kw_only=True, array_like=True):
     suspicion: list[float]
     """The probability that each agent is compromised, in order of id."""
     verdicts: dict[int, Verdict]
-    """Those that changed."""
+    """Those that changed or, after a gap, all."""
     case_one: int
     collapsed: int
     impossible_readings: int
     rejected: dict[str, int]
     messages_sent: int
     bytes_sent: int
+    grounds: dict[int, Grounds] = {}
+    """For those of `verdicts` that are not undecided."""

@@ -6,7 +6,7 @@ delivery, or as one drop with a reason.
 
 import heapq
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from typing import NamedTuple
 
@@ -134,9 +134,18 @@ class Medium:
     def mark_dead(self, node: int) -> None:
         self._dead.add(node)
 
+    def mark_alive(self, node: int) -> None:
+        self._dead.discard(node)
+
+    def balance(self) -> Accounts:
+        """The accounts as they would stand if the mission ended now."""
+        accounts = replace(self.accounts, dropped=dict(self.accounts.dropped))
+        accounts.dropped[Drop.IN_FLIGHT] += len(self._in_flight)
+        return accounts
+
     def close(self) -> Accounts:
         """End the mission, dropping what is still in the air."""
-        self.accounts.dropped[Drop.IN_FLIGHT] += len(self._in_flight)
+        self.accounts = self.balance()
         self._in_flight.clear()
         return self.accounts
 

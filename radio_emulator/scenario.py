@@ -17,6 +17,7 @@ from agentd.mission.spec import (
     Waypoints,
     check_distinct,
 )
+from radio_emulator.events import EventSpec, Outage, find_outages
 
 Milliseconds = Annotated[float, Meta(ge=0, le=86_400_000)]
 
@@ -42,6 +43,7 @@ class Scenario(MissionSpec, frozen=True, kw_only=True, dict=True):
     seed: Seed = 0
     radio: EmulatedRadio
     adversaries: tuple[AdversarySpec, ...] = ()
+    events: tuple[EventSpec, ...] = ()
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -53,6 +55,14 @@ class Scenario(MissionSpec, frozen=True, kw_only=True, dict=True):
                 adversary.route or (), adversary.agent, ("adversaries", n, "route")
             )
         check_distinct([adversary.agent for adversary in self.adversaries], "adversaries", "agent")
+        for n, event in enumerate(self.events):
+            self._check_agent(event.agent, ("events", n, "agent"))
+        find_outages(self.events)
+
+    @cached_property
+    def outages(self) -> list[Outage]:
+        """Those that begin within the mission, earliest first."""
+        return [outage for outage in find_outages(self.events) if outage.kill_step <= self.steps]
 
     @cached_property
     def mission(self) -> Mission:
@@ -85,6 +95,11 @@ class Scenario(MissionSpec, frozen=True, kw_only=True, dict=True):
                 )
         return None
 
+    def accomplices_of(self, agent: int) -> list[int]:
+        """Those who have lent it their keys."""
+        ring = [adversary.agent for adversary in self.adversaries if adversary.attack == "wormhole"]
+        return [other for other in ring if other != agent] if agent in ring else []
+
     def warnings(self) -> list[str]:
         """How the truth breaks what the method assumes, or is unlikely to be what was meant."""
         compromised, f = self.compromised_at(self.steps), self.inference.f
@@ -101,6 +116,10 @@ class Scenario(MissionSpec, frozen=True, kw_only=True, dict=True):
             )
         if not self.good_agents:
             warnings.append("no agent is good, so there are no beliefs to judge")
+        if late := [event.step for event in self.events if event.step > self.steps]:
+            warnings.append(
+                f"the event at step {min(late)} comes after the last step, and so never"
+            )
         return warnings + [doubt for a in self.adversaries if (doubt := self._doubt_about(a))]
 
     def _doubt_about(self, adversary: AdversarySpec) -> str | None:

@@ -33,7 +33,9 @@ def build_scenario(document: Document, origin: str, changes: Sequence[Override] 
 def _refuse_reserved_keys(document: Document) -> None:
     """These belong to the format, so calling them misspelt would mislead."""
     problem = "this version of Skyjury does not support it; remove it"
-    if document.pop("events", []):
-        raise BadKey(("events",), problem)
+    events = document.get("events")
+    for n, event in enumerate(events if isinstance(events, list) else []):
+        if isinstance(event, dict) and event.get("action") in ("partition", "heal"):
+            raise BadKey(("events", n, "action"), problem)
     if isinstance(radio := document.get("radio"), dict) and "preset" in radio:
         raise BadKey(("radio", "preset"), problem)

@@ -10,6 +10,7 @@ and Topcu, "Byzantine-Resilient Distributed Hypothesis Testing With Time-Varying
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,8 @@ class Update(NamedTuple):
     """How many tests were updated in case one."""
     collapsed: int = 0
     """How many were capped to zero everywhere, which takes a broken assumption."""
+    advice: Mapping[int, Logs] | None = None
+    """The peers' beliefs that went into it, by sender."""
 
 
 class Algorithm(ABC):
@@ -51,12 +54,13 @@ class Adht(Algorithm):
 
     def update(self, local_belief: Logs) -> Update:
         self._inbox.put(self._agent, self._actual_belief)
-        cap = self._actual_belief.copy()
+        cap, advice = self._actual_belief.copy(), None
         case_one = self._inbox.has_quorum(self._rule.quorum)
         if case_one.any():
+            advice = self._inbox.besides(self._agent)
             cap[case_one] = self._rule.fuse(*self._inbox.take(case_one))
         self._actual_belief, collapsed = normalised(np.minimum(cap, local_belief), local_belief)
-        return Update(self._actual_belief, int(case_one.sum()), collapsed)
+        return Update(self._actual_belief, int(case_one.sum()), collapsed, advice)
 
 
 class Sdht(Adht):

@@ -39,8 +39,9 @@ class Consensus(Algorithm, ABC):
     def update(self, local_belief: Logs) -> Update:
         peers = [self._heard[sender] for sender in sorted(self._heard)]
         self._actual_belief, collapsed = normalised(self._mean(peers, local_belief), local_belief)
+        update = Update(self._actual_belief, collapsed=collapsed, advice=self._heard)
         self._likelihoods, self._heard = np.zeros_like(local_belief), {}
-        return Update(self._actual_belief, collapsed=collapsed)
+        return update
 
     @abstractmethod
     def _mean(self, peers: list[Logs], local_belief: Logs) -> Logs:

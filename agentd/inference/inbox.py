@@ -18,6 +18,9 @@ class Inbox:
         self._latest[sender] = belief
         self._held[sender] = True
 
+    def besides(self, agent: int) -> dict[int, Logs]:
+        return {sender: belief for sender, belief in self._latest.items() if sender != agent}
+
     def has_quorum(self, quorum: int) -> Mask:
         """Which tests hold that many members of each of their source sets."""
         heard = (self._sources & self._held[:, :, np.newaxis]).sum(axis=0)

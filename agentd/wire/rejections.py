@@ -14,6 +14,7 @@ class Reason(StrEnum):
     INVALID_BELIEF = "invalid_belief"
     INCOMPLETE = "incomplete"
     STRAY_FRAGMENT = "stray_fragment"
+    FLOOD = "flood"
     NOT_FROM_EMULATOR = "not_from_emulator"
 
 

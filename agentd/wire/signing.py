@@ -20,17 +20,17 @@ class Sortie:
     """One run of a mission by one team. Its start time names it, as no leader hands out names."""
 
     def __init__(self, mission_digest: bytes, roster: Roster, start_ns: int) -> None:
-        self.roster = roster
+        self.roster, self.start_ns = roster, start_ns
         self.tag = mission_digest[:TAG_BYTES]
         keys = [[agent, bytes(roster[agent])] for agent in sorted(roster)]
         identity = msgpack.packb(["skyjury belief", mission_digest, keys, start_ns])
-        self._digest = hashlib.sha256(identity).digest()
+        self.digest = hashlib.sha256(identity).digest()
 
     def sign(self, key: SigningKey, data: bytes) -> bytes:
-        return key.sign(self._digest + data).signature
+        return key.sign(self.digest + data).signature
 
     def verify(self, sender: int, data: bytes, signature: bytes) -> None:
         try:
-            self.roster[sender].verify(self._digest + data, signature)
+            self.roster[sender].verify(self.digest + data, signature)
         except BadSignatureError:
             raise Rejected(Reason.BAD_SIGNATURE) from None

@@ -1,9 +1,13 @@
 """The same cores as the daemons and the emulator run, in one process and on virtual time."""
 
+from contextlib import suppress
+
 from nacl.signing import SigningKey
 
 from agentd.attacks import make_node
 from agentd.node import Node
+from agentd.report import Report
+from agentd.state import UnusableState
 from agentd.wire.signing import Sortie
 from agentd.wire.testbed import Parcel
 from radio_emulator.medium import Medium
@@ -22,32 +26,55 @@ def simulate(scenario: Scenario, sink: StepSink, *, full: bool = False) -> Summa
 
 class Simulation:
     def __init__(self, scenario: Scenario, sink: StepSink, *, full: bool = False) -> None:
-        self._world, self._nodes = World(scenario), _team(scenario)
-        self._medium = Medium.of(scenario, self._world)
+        mission, self._scenario = scenario.mission, scenario
+        self._world = World(scenario)
+        self.medium = Medium.of(scenario, self._world)
         self._recorder = Recorder(scenario, self._world, sink, full=full)
-        for node in self._nodes.values():
-            self._recorder.add(node.launch())
+        self._keys = {agent: SigningKey.generate() for agent in mission.ids}
+        roster = {agent: key.verify_key for agent, key in self._keys.items()}
+        self._sortie = Sortie(mission.digest, roster, start_ns=0)
+        self.nodes = {agent: self._boot(agent) for agent in mission.ids}
+        """Those that are alive."""
+        self.disks = {outage.agent: b"" for outage in scenario.outages}
+        """The state last stored by each agent that will need it."""
+        for node in self.nodes.values():
+            self._tell(node, node.launch())
 
     def advance(self, step: int) -> None:
-        for node in self._nodes.values():
+        self._kill_and_start(step)
+        for node in self.nodes.values():
             for serial, frame in enumerate(node.broadcast(step)):
-                self._medium.transmit(node.id, Parcel(frame, step, serial))
-        for delivery in self._medium.arrivals_in(step):
-            self._nodes[delivery.listener].receive(delivery.data)
-        for node in self._nodes.values():
+                self.medium.transmit(node.id, Parcel(frame, step, serial))
+        for delivery in self.medium.arrivals_in(step):
+            self.nodes[delivery.listener].receive(delivery.data, delivery.sender)
+        for node in self.nodes.values():
             sensing = self._world.sense(node.id, step)
-            self._recorder.add(node.update(step, sensing.position, sensing.readings))
+            self._tell(node, node.update(step, sensing.position, sensing.readings))
 
     def finish(self) -> Summary:
-        return self._recorder.summarise(self._medium.close())
+        return self._recorder.summarise(self.medium.close())
 
+    def _boot(self, agent: int) -> Node:
+        scenario, keys = self._scenario, self._keys
+        lent_keys = {other: keys[other] for other in scenario.accomplices_of(agent)}
+        orders = scenario.orders_for(agent)
+        return make_node(scenario.mission, self._sortie, agent, keys[agent], orders, lent_keys)
 
-def _team(scenario: Scenario) -> dict[int, Node]:
-    mission = scenario.mission
-    keys = {agent: SigningKey.generate() for agent in mission.ids}
-    roster = {agent: key.verify_key for agent, key in keys.items()}
-    sortie = Sortie(mission.digest, roster, start_ns=0)
-    return {
-        agent: make_node(mission, sortie, agent, key, scenario.orders_for(agent))
-        for agent, key in keys.items()
-    }
+    def _tell(self, node: Node, report: Report) -> None:
+        if node.id in self.disks and (state := node.checkpoint()):
+            self.disks[node.id] = state
+        self._recorder.add(report)
+
+    def _kill_and_start(self, step: int) -> None:
+        for kill_step, agent, start_step in self._scenario.outages:
+            if kill_step == step:
+                del self.nodes[agent]
+                self.medium.mark_dead(agent)
+                self._recorder.stop_expecting(agent)
+            if start_step == step:
+                node = self.nodes[agent] = self._boot(agent)
+                with suppress(UnusableState):  # it starts from the prior, as a daemon would
+                    node.restore(self.disks[agent])
+                self.medium.mark_alive(agent)
+                self._recorder.expect(agent, node.resume(step))
+                self._recorder.count_restart(agent)

@@ -2,10 +2,11 @@
 
 import sys
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import click
 
+from agentd.defaults import Attack
 from skyjury.options import (
     SCENARIO_HELP,
     choice,
@@ -63,7 +64,7 @@ def plan(scenario: str, overrides: list[str], out: Path, force: bool) -> None:
     metavar="N",
     help="How many are compromised, and so f.  [default: a fifth, and at least one]",
 )
-@choice("--attack", "random", "fixed", "oppose", "silent", help="What the traitors send.")
+@choice("--attack", *get_args(Attack), help="What the traitors send.")
 @click.option(
     "--density",
     type=click.FloatRange(0.001, 1000),

@@ -4,6 +4,7 @@ from msgspec import UNSET, Struct, UnsetType, field
 
 from agentd.cells import Cell, Readings
 from agentd.inference.verdicts import Verdict
+from agentd.report import Grounds
 
 FORMAT = 1
 
@@ -21,6 +22,7 @@ class Record(Struct, kw_only=True):
     verdicts: dict[int, Verdict]
     case_one: int
     suspicion: list[float]
+    grounds: dict[int, Grounds] | UnsetType = UNSET
     log_local: list[float | None] | UnsetType = UNSET
     log_actual: list[float | None] | UnsetType = UNSET
 

@@ -2,10 +2,12 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+
+from msgspec import Struct
 
 from agentd.inference.verdicts import Verdict
-from agentd.report import Report
+from agentd.report import Grounds, Report
 from agentd.wire.rejections import Reason
 from radio_emulator.medium import Accounts
 from radio_emulator.recording.formats import AgentSummary, RadioSummary, Record, Summary
@@ -17,37 +19,67 @@ StepSink = Callable[[list[Record]], None]
 """Takes the records of each step in turn, in order of id."""
 
 
+class Counts(Struct):
+    """What the summary says and the trace does not."""
+
+    agents: dict[int, AgentSummary]
+    messages_sent: int = 0
+    bytes_sent: int = 0
+
+
 class Recorder:
     def __init__(self, scenario: Scenario, world: World, sink: StepSink, *, full: bool) -> None:
         """With `full`, records keep both belief vectors."""
         self._scenario, self._world, self._sink, self._full = scenario, world, sink, full
         self._score = Score(scenario)
-        self._agents = {
-            agent: AgentSummary(id=agent, rejected={reason.value: 0 for reason in Reason})
-            for agent in scenario.good_agents
-        }
-        self._messages_sent = self._bytes_sent = 0
-        self._expected = set(scenario.mission.ids)
-        self._pending: dict[int, dict[int, Record]] = defaultdict(dict)  # by step, then by agent
-        self._next_step = self._records = 0
+        self.counts = Counts(
+            {
+                agent: AgentSummary(id=agent, rejected={reason.value: 0 for reason in Reason})
+                for agent in scenario.good_agents
+            }
+        )
+        self.recorded_step = -1
+        self._records = 0
+        self._expected = dict.fromkeys(scenario.mission.ids, 0)  # the next step of each
+        self._pending: dict[int, dict[int, tuple[Report, bool]]] = defaultdict(dict)  # by step
+        self._verdicts = {agent: _Verdicts() for agent in scenario.mission.ids}
+
+    def carry_on(self, counts: Counts, steps: Iterable[list[Record]]) -> None:
+        """Take up an unfinished run, from its trace and from counts that may be a little older."""
+        self.counts = counts
+        for summary in counts.agents.values():
+            summary.case_one_updates = summary.missed_readings = 0
+        for records in steps:
+            for record in records:
+                self._verdicts[record.agent].recorded |= record.verdicts
+            self._take_in(records)
+        self._expected = dict.fromkeys(self._expected, self.recorded_step + 1)
 
     def add(self, report: Report, *, late: bool = False) -> None:
         """Each agent's reports come in order, but one agent may be steps ahead of another."""
-        self._pending[report.step][report.agent] = self._record(report)
-        self._messages_sent += report.messages_sent
-        self._bytes_sent += report.bytes_sent
-        if report.agent in self._agents:
-            _count(self._agents[report.agent], report, late)
+        if report.step > self.recorded_step:
+            self._pending[report.step][report.agent] = report, late
+        else:  # from a daemon that was cut off while the rest went on
+            self._verdicts[report.agent].note(report)
+        self.expect(report.agent, report.step + 1)
+
+    def expect(self, agent: int, step: int) -> None:
+        """This agent has nothing to add before that step, which now waits for it."""
+        self._expected[agent] = step
         self._release_whole_steps()
 
     def stop_expecting(self, agent: int) -> None:
-        self._expected.discard(agent)
+        self._expected.pop(agent, None)
         self._release_whole_steps()
+
+    def count_restart(self, agent: int) -> None:
+        if agent in self.counts.agents:
+            self.counts.agents[agent].restarts += 1
 
     def summarise(self, accounts: Accounts, pids: Mapping[int, int] | None = None) -> Summary:
         scenario, score = self._scenario, self._score
-        for agent, summary in self._agents.items():
-            summary.pid = pids[agent] if pids else None
+        for agent, summary in self.counts.agents.items():
+            summary.pid = (pids or {}).get(agent)
             summary.belief_in_truth = score.beliefs[agent]
             summary.accused = sorted(score.subjects(agent, Verdict.ACCUSED))
             summary.cleared = sorted(score.subjects(agent, Verdict.CLEARED))
@@ -58,10 +90,10 @@ class Recorder:
             settled_step=score.settled_step,
             verdict_step=score.verdict_step,
             false_verdicts=len(score.false_verdicts),
-            agents=list(self._agents.values()),
+            agents=list(self.counts.agents.values()),
             radio=RadioSummary(
-                messages_sent=self._messages_sent,
-                bytes_sent=self._bytes_sent,
+                messages_sent=self.counts.messages_sent,
+                bytes_sent=self.counts.bytes_sent,
                 offered=accounts.offered,
                 delivered=accounts.delivered,
                 dropped={reason.value: n for reason, n in accounts.dropped.items()},
@@ -71,10 +103,23 @@ class Recorder:
             ),
         )
 
+    def _release_whole_steps(self) -> None:
+        while self._pending:
+            step = min(self._pending)
+            if any(expected <= step for expected in self._expected.values()):
+                return
+            reports = [entry for _, entry in sorted(self._pending.pop(step).items())]
+            for report, late in reports:
+                self._count(report, late)
+            records = [self._record(report) for report, _ in reports]
+            self._take_in(records)
+            self._sink(records)
+
     def _record(self, report: Report) -> Record:
         mission = self._scenario.mission
         compromised = self._scenario.compromised_at(report.step)
         truth = mission.hypotheses.indices({mission.index[agent] for agent in compromised})
+        verdicts, grounds = self._verdicts[report.agent].changes_by(report)
         record = Record(
             step=report.step,
             agent=report.agent,
@@ -83,32 +128,61 @@ class Recorder:
             heard=report.heard,
             belief_in_truth=math.exp(report.actual_belief[truth].sum()),
             local_belief_in_truth=math.exp(report.local_belief[truth].sum()),
-            verdicts=report.verdicts,
+            verdicts=verdicts,
             case_one=report.case_one,
             suspicion=report.suspicion,
         )
+        if grounds:
+            record.grounds = grounds
         if self._full:
             record.log_local = report.local_belief.tolist()
             record.log_actual = report.actual_belief.tolist()
         return record
 
-    def _release_whole_steps(self) -> None:
-        while (
-            by_agent := self._pending.get(self._next_step)
-        ) and by_agent.keys() >= self._expected:
-            records = [by_agent[agent] for agent in sorted(by_agent)]
-            self._score.add(self._next_step, records)
-            self._sink(records)
-            del self._pending[self._next_step]
-            self._next_step += 1
-            self._records += len(records)
+    def _take_in(self, records: list[Record]) -> None:
+        self.recorded_step = records[0].step
+        self._score.add(self.recorded_step, records)
+        self._records += len(records)
+        for record in records:
+            if summary := self.counts.agents.get(record.agent):
+                summary.case_one_updates += record.case_one
+                summary.missed_readings += record.observation is None
+
+    def _count(self, report: Report, late: bool) -> None:
+        self.counts.messages_sent += report.messages_sent
+        self.counts.bytes_sent += report.bytes_sent
+        if summary := self.counts.agents.get(report.agent):
+            summary.late_steps += late
+            summary.impossible_readings += report.impossible_readings
+            summary.collapsed_beliefs += report.collapsed
+            for reason, count in report.rejected.items():
+                summary.rejected[reason] = summary.rejected.get(reason, 0) + count
 
 
-def _count(summary: AgentSummary, report: Report, late: bool) -> None:
-    summary.case_one_updates += report.case_one
-    summary.late_steps += late
-    summary.missed_readings += report.readings is None
-    summary.impossible_readings += report.impossible_readings
-    summary.collapsed_beliefs += report.collapsed
-    for reason, count in report.rejected.items():
-        summary.rejected[reason] = summary.rejected.get(reason, 0) + count
+class _Verdicts:
+    """One agent's. After a gap it states them all, and the trace takes only what has changed."""
+
+    def __init__(self) -> None:
+        self.recorded: dict[int, Verdict] = {}
+        self._stated: dict[int, Verdict] = {}
+        self._grounds: dict[int, Grounds] = {}
+
+    def note(self, report: Report) -> None:
+        self._stated |= report.verdicts
+        self._grounds |= report.grounds
+
+    def changes_by(self, report: Report) -> tuple[dict[int, Verdict], dict[int, Grounds]]:
+        self.note(report)
+        changed = {
+            subject: verdict
+            for subject, verdict in sorted(self._stated.items())
+            if verdict != self.recorded.get(subject, Verdict.UNDECIDED)
+        }
+        grounds = {
+            subject: self._grounds[subject]
+            for subject, verdict in changed.items()
+            if verdict != Verdict.UNDECIDED and subject in self._grounds
+        }
+        self.recorded |= changed
+        self._stated, self._grounds = {}, {}
+        return changed, grounds

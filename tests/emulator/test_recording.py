@@ -75,6 +75,8 @@ def test_every_delivered_message_is_either_heard_or_rejected():
 def test_the_summary_adds_up_what_each_step_reports():
     scenario, node = bundled("five"), Team().node(0)
     recorder = Recorder(scenario, World(scenario), lambda records: None, full=False)
+    for agent in range(1, 5):
+        recorder.stop_expecting(agent)
     recorder.add(node.launch())
     recorder.add(node.update(1, None, None), late=True)
     recorder.add(node.update(2, (0, 0), {1: (1, 1), 2: (9, 9), 3: (1, 0)}))

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from nacl.signing import SigningKey
 
-from agentd.wire.receiver import MAX_STEPS_AHEAD
+from agentd.wire.replay import MAX_STEPS_AHEAD
 from agentd.wire.signing import Sortie
 from support.team import UNIFORM, Team
 

@@ -1,0 +1,92 @@
+"""What a vehicle writes down in the field, where nobody knows the truth. See docs/field.md.
+
+A log is JSON Lines: an `Opening` each time that the daemon takes up the sortie, and an `Entry`
+for each step that it closes.
+"""
+
+import msgspec
+import numpy as np
+
+from agentd import __version__
+from agentd.cells import Cell, Readings
+from agentd.documents.schema import Document, to_document
+from agentd.inference.hypotheses import COMPROMISED
+from agentd.inference.verdicts import Verdict
+from agentd.node import Node
+from agentd.report import Grounds, Report
+
+FORMAT = 1
+
+_MOST_HYPOTHESES, _LEAST_PROBABILITY = 32, 0.001
+
+
+class Opening(msgspec.Struct, kw_only=True, tag="skyjury-flight-log", tag_field="kind"):
+    format: int
+    skyjury: str
+    """The version that wrote it."""
+    agent: int
+    start_ns: int
+    sortie: str
+    """The digest of the mission, the roster and the start time."""
+    mission: Document
+
+
+class Entry(msgspec.Struct, kw_only=True, tag="step", tag_field="kind"):
+    """As `Report`, with the beliefs cut down to what an SD card can take at every step."""
+
+    step: int
+    position: Cell | None
+    observation: Readings | None
+    heard: list[tuple[int, int]]
+    suspicion: list[float]
+    local_suspicion: list[float]
+    """The local belief is the product of these."""
+    likeliest: list[tuple[int, float]]
+    """The actual belief's largest probabilities, each after its place in the flattened belief."""
+    verdicts: dict[int, Verdict]
+    """Those that changed or, after a gap, all."""
+    grounds: dict[int, Grounds]
+    case_one: int
+    late: bool
+    collapsed: int
+    impossible_readings: int
+    rejected: dict[str, int]
+    messages_sent: int
+    bytes_sent: int
+
+
+def opening_line(node: Node) -> bytes:
+    opening = Opening(
+        format=FORMAT,
+        skyjury=__version__,
+        agent=node.id,
+        start_ns=node.sortie.start_ns,
+        sortie=node.sortie.digest.hex(),
+        mission=to_document(node.mission.spec),
+    )
+    return msgspec.json.encode(opening) + b"\n"
+
+
+def entry_line(node: Node, report: Report, position: Cell | None, *, late: bool) -> bytes:
+    """Of the step that the node has just closed."""
+    belief = np.exp(report.actual_belief)
+    places = np.argsort(-belief, kind="stable")[:_MOST_HYPOTHESES].tolist()
+    entry = Entry(
+        step=report.step,
+        position=position,
+        observation=report.readings,
+        heard=report.heard,
+        suspicion=report.suspicion,
+        local_suspicion=np.exp(node.local_statuses[:, COMPROMISED]).tolist(),
+        likeliest=[(n, float(belief[n])) for n in places if belief[n] >= _LEAST_PROBABILITY],
+        verdicts=report.verdicts,
+        grounds=report.grounds,
+        case_one=report.case_one,
+        late=late,
+        collapsed=report.collapsed,
+        impossible_readings=report.impossible_readings,
+        rejected=report.rejected,
+        messages_sent=report.messages_sent,
+        bytes_sent=report.bytes_sent,
+    )
+    return msgspec.json.encode(entry) + b"\n"

@@ -1,0 +1,58 @@
+"""What a node needs to carry on after a crash, and its bytes. See docs/saved-state.md.
+
+    "skyjury state\\n"   format, 2 bytes   SHA-256 of the rest   a msgpack map
+
+The inbox is left out. It is as large as a belief for each peer, and peers fill it again.
+"""
+
+import hashlib
+import struct
+
+import msgspec
+
+from agentd.inference.verdicts import Verdict
+from agentd.report import Grounds
+from agentd.wire.replay import Marks
+
+FORMAT = 1
+
+_MAGIC = b"skyjury state\n"
+_HEADER = struct.Struct(f">{len(_MAGIC)}sH32s")
+
+
+class UnusableState(Exception):
+    """Reads as "the saved state …"."""
+
+
+class State(msgspec.Struct, frozen=True, kw_only=True):
+    mission_digest: bytes
+    sortie_digest: bytes
+    agent: int
+    step: int
+    """The last whose readings it holds."""
+    local_statuses: bytes
+    actual_belief: bytes
+    verdicts: dict[int, Verdict]
+    grounds: dict[int, Grounds]
+    advisers: list[int]
+    """The peers whose beliefs it last used."""
+    marks: dict[int, Marks]
+
+
+def encode_state(state: State) -> bytes:
+    body = msgspec.msgpack.encode(state)
+    return _HEADER.pack(_MAGIC, FORMAT, hashlib.sha256(body).digest()) + body
+
+
+def decode_state(data: bytes) -> State:
+    if len(data) < _HEADER.size or not data.startswith(_MAGIC):
+        raise UnusableState("is damaged: it does not begin as a state file does")
+    (_, number, checksum), body = _HEADER.unpack_from(data), data[_HEADER.size :]
+    if number != FORMAT:
+        raise UnusableState(f"is in format {number}, and this Skyjury reads format {FORMAT}")
+    if checksum != hashlib.sha256(body).digest():
+        raise UnusableState("is damaged: its checksum is wrong")
+    try:
+        return msgspec.msgpack.decode(body, type=State)
+    except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
+        raise UnusableState(f"is damaged: {error}") from None
