@@ -12,6 +12,7 @@ from agentd import __version__
 from agentd.defaults import BAUD, IMAGE, MAX_BAUD, MIN_BAUD, limit_threads
 from agentd.errors import SkyjuryError, explain
 from skyjury import study
+from skyjury.merge.cli import merge
 from skyjury.options import (
     SCENARIO_HELP,
     choice,
@@ -125,6 +126,9 @@ def deploy(
     from skyjury import commands
 
     commands.deploy(target, scenario, overrides, out, image, **flags)
+
+
+skyjury.add_command(merge)
 
 
 def main() -> None:

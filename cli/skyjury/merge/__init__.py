@@ -1,0 +1,1 @@
+"""`merge`: the flight logs of a sortie, made into one run directory."""

@@ -1,0 +1,33 @@
+"""The command line of `merge`."""
+
+from pathlib import Path
+
+import click
+
+
+@click.command()
+@click.argument("logs", metavar="LOG...", nargs=-1, required=True, type=click.Path(path_type=Path))
+@click.option(
+    "--out",
+    type=click.Path(path_type=Path),
+    required=True,
+    metavar="RUN",
+    help="The run directory: new, empty or an earlier run.",
+)
+@click.option(
+    "--compromised",
+    metavar="ID,ID|none",
+    multiple=True,
+    help="Who really was, if that is known. Without it, no verdict is judged.",
+)
+@click.option(
+    "--start", metavar="TIME", help="Of logs of several sorties, take the one that started then."
+)
+def merge(logs: list[Path], out: Path, compromised: list[str], start: str | None) -> None:
+    """Merge the vehicles' flight logs into a run directory.
+
+    A LOG is a file, or a directory that holds flight-*.jsonl at any depth.
+    """
+    from skyjury.merge import commands
+
+    commands.merge(logs, out, compromised, start)
