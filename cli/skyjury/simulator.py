@@ -1,6 +1,7 @@
 """The same cores as the daemons and the emulator run, in one process and on virtual time."""
 
 from contextlib import suppress
+from functools import lru_cache
 
 from nacl.signing import SigningKey
 
@@ -8,7 +9,7 @@ from agentd.attacks import make_node
 from agentd.node import Node
 from agentd.report import Report
 from agentd.state import UnusableState
-from agentd.wire.signing import Sortie
+from agentd.wire.signing import Roster, Sortie
 from agentd.wire.testbed import Parcel
 from radio_emulator.medium import Medium
 from radio_emulator.recording.formats import Summary
@@ -27,12 +28,12 @@ def simulate(scenario: Scenario, sink: StepSink, *, full: bool = False) -> Summa
 class Simulation:
     def __init__(self, scenario: Scenario, sink: StepSink, *, full: bool = False) -> None:
         mission, self._scenario = scenario.mission, scenario
-        self._world = World(scenario)
-        self.medium = Medium.of(scenario, self._world)
-        self._recorder = Recorder(scenario, self._world, sink, full=full)
+        self.world = World(scenario)
+        self.medium = Medium.of(scenario, self.world)
+        self._recorder = Recorder(scenario, self.world, sink, full=full)
         self._keys = {agent: SigningKey.generate() for agent in mission.ids}
         roster = {agent: key.verify_key for agent, key in self._keys.items()}
-        self._sortie = Sortie(mission.digest, roster, start_ns=0)
+        self._sortie = _SharedSortie(mission.digest, roster)
         self.nodes = {agent: self._boot(agent) for agent in mission.ids}
         """Those that are alive."""
         self.disks = {outage.agent: b"" for outage in scenario.outages}
@@ -41,14 +42,32 @@ class Simulation:
             self._tell(node, node.launch())
 
     def advance(self, step: int) -> None:
-        self._kill_and_start(step)
+        self.kill_and_start(step)
+        self.fly(step)
+
+    def kill_and_start(self, step: int) -> None:
+        for kill_step, agent, start_step in self._scenario.outages:
+            if kill_step == step:
+                del self.nodes[agent]
+                self.medium.mark_dead(agent)
+                self._recorder.stop_expecting(agent)
+            if start_step == step:
+                node = self.nodes[agent] = self._boot(agent)
+                with suppress(UnusableState):  # it starts from the prior, as a daemon would
+                    node.restore(self.disks[agent])
+                self.medium.mark_alive(agent)
+                self._recorder.expect(agent, node.resume(step))
+                self._recorder.count_restart(agent)
+
+    def fly(self, step: int) -> None:
+        """The rest of a step, once its events have happened."""
         for node in self.nodes.values():
             for serial, frame in enumerate(node.broadcast(step)):
                 self.medium.transmit(node.id, Parcel(frame, step, serial))
         for delivery in self.medium.arrivals_in(step):
             self.nodes[delivery.listener].receive(delivery.data, delivery.sender)
         for node in self.nodes.values():
-            sensing = self._world.sense(node.id, step)
+            sensing = self.world.sense(node.id, step)
             self._tell(node, node.update(step, sensing.position, sensing.readings))
 
     def finish(self) -> Summary:
@@ -65,16 +84,13 @@ class Simulation:
             self.disks[node.id] = state
         self._recorder.add(report)
 
-    def _kill_and_start(self, step: int) -> None:
-        for kill_step, agent, start_step in self._scenario.outages:
-            if kill_step == step:
-                del self.nodes[agent]
-                self.medium.mark_dead(agent)
-                self._recorder.stop_expecting(agent)
-            if start_step == step:
-                node = self.nodes[agent] = self._boot(agent)
-                with suppress(UnusableState):  # it starts from the prior, as a daemon would
-                    node.restore(self.disks[agent])
-                self.medium.mark_alive(agent)
-                self._recorder.expect(agent, node.resume(step))
-                self._recorder.count_restart(agent)
+
+class _SharedSortie(Sortie):
+    """A good signature is verified once, and not by each listener. A bad one raises every time."""
+
+    def __init__(self, mission_digest: bytes, roster: Roster) -> None:
+        super().__init__(mission_digest, roster, start_ns=0)
+        self._verify = lru_cache(maxsize=4 * len(roster))(super().verify)
+
+    def verify(self, sender: int, data: bytes, signature: bytes) -> None:
+        self._verify(sender, data, signature)
