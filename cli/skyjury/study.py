@@ -7,6 +7,7 @@ from typing import Any, get_args
 import click
 
 from agentd.defaults import Attack
+from skyjury.faults.cli import faults
 from skyjury.options import (
     SCENARIO_HELP,
     choice,
@@ -155,4 +156,4 @@ def paper(out: Path, teams: int, processes: int | None, scheduler: str | None) -
     commands.paper(out, teams, Workers(processes, scheduler))
 
 
-COMMANDS = [check, plan, generate, sweep, report, paper]
+COMMANDS = [check, plan, generate, sweep, report, paper, faults]

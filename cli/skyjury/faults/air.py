@@ -1,0 +1,85 @@
+"""The production medium, with a tap that knows who really sent what."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+import msgpack
+
+from agentd.dice import Dice, Stream
+from agentd.wire.testbed import Parcel
+from radio_emulator.medium import Delivery, Medium
+from radio_emulator.recording.formats import Record
+from radio_emulator.scenario import EmulatedRadio, Scenario
+from radio_emulator.world import World
+from skyjury.faults.violation import Invariant, Violation
+
+_Message = tuple[int, int]  # its sender and its step
+
+
+class TappedMedium(Medium):
+    def __init__(self, scenario: Scenario, world: World) -> None:
+        mission = scenario.mission
+        ranges = {agent: vehicle.radio_range for agent, vehicle in mission.vehicles.items()}
+        dice = Dice(scenario.seed, Stream.RADIO)
+        super().__init__(scenario.radio, ranges, world.positions, mission.step_ns, dice)
+        self._keys_held = {agent: {agent, *scenario.accomplices_of(agent)} for agent in ranges}
+        self._genuine: dict[bytes, _Message] = {}  # heads sent by a holder of their sender's key
+        self._reached: dict[int, set[_Message]] = {agent: set() for agent in ranges}
+        self._accepted: dict[int, set[_Message]] = {agent: set() for agent in ranges}
+        self._frames: Counter[str] = Counter()
+
+    def calm(self) -> None:
+        """From now on, only range stops a frame."""
+        self._radio = EmulatedRadio(range=self._radio.range, frame_bytes=self._radio.frame_bytes)
+
+    def transmit(self, sender: int, parcel: Parcel) -> None:
+        self._frames["sent"] += 1
+        message = _headed_by(parcel.frame.data)
+        if message and message[0] in self._keys_held[sender]:
+            self._genuine[parcel.frame.data] = message
+        super().transmit(sender, parcel)
+
+    def arrivals(self, before_ns: int) -> Iterator[Delivery]:
+        for delivery in super().arrivals(before_ns):
+            self._frames["arrived"] += 1
+            if message := self._genuine.get(delivery.data):
+                self._reached[delivery.listener].add(message)
+            yield delivery
+
+    def judge(self, records: list[Record]) -> Iterator[Violation]:
+        """After each step."""
+        for record in records:
+            for message in record.heard:
+                yield from self._judge_heard(record.agent, message)
+        yield from self._judge_accounts()
+
+    def _judge_heard(self, listener: int, message: _Message) -> Iterator[Violation]:
+        took = f"agent {listener} accepted agent {message[0]}'s belief of step {message[1]}"
+        if message not in self._reached[listener]:
+            yield Violation(Invariant.AUTHENTICITY, f"{took}, and no genuine one had reached it")
+        if message in self._accepted[listener]:
+            yield Violation(Invariant.FRESHNESS, f"{took} for a second time")
+        self._accepted[listener].add(message)
+
+    def _judge_accounts(self) -> Iterator[Violation]:
+        accounts = self.balance()
+        offers = self._frames["sent"] * (len(self._reached) - 1) + accounts.duplicated
+        arrived, dropped = self._frames["arrived"], sum(accounts.dropped.values())
+        if not (offers == accounts.offered == arrived + dropped and arrived == accounts.delivered):
+            yield Violation(
+                Invariant.ACCOUNTS,
+                f"of {offers} offers {arrived} arrived, but the radio counts {accounts.offered} "
+                f"offered, {accounts.delivered} delivered and {dropped} dropped",
+            )
+
+
+def _headed_by(frame: bytes) -> _Message | None:
+    """The message whose head a frame claims to be. The reader is under test, so it is not asked."""
+    try:
+        fields = msgpack.unpackb(frame, max_array_len=16, max_map_len=0)
+    except ValueError:
+        return None
+    match fields:
+        case [_, bytes(), int(sender), int(step), _, _, bytes()]:
+            return sender, step
+    return None

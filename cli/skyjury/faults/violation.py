@@ -1,0 +1,20 @@
+"""What must always hold, and a case of its not holding."""
+
+from enum import StrEnum
+from typing import NamedTuple
+
+
+class Invariant(StrEnum):
+    SAFETY = "safety"
+    CONVERGENCE = "convergence"
+    AUTHENTICITY = "authenticity"
+    FRESHNESS = "freshness"
+    ACCOUNTS = "accounts"
+    DURABILITY = "durability"
+    INTEGRITY = "integrity"
+    NO_EXCEPTION = "no exception"
+
+
+class Violation(NamedTuple):
+    invariant: Invariant
+    detail: str

@@ -1,0 +1,68 @@
+"""`skyjury faults`: the quick share of its seeds, and its command line."""
+
+import itertools
+import subprocess
+from collections import Counter
+from typing import get_args
+
+import pytest
+
+from agentd.defaults import Attack
+from agentd.inference.algorithms import ALGORITHMS
+from agentd.inference.rules import RULES
+from agentd.wire.encoding import Encoding
+from skyjury.faults.coverage import PASSING, RELIANT
+from skyjury.faults.disks import Damage
+from skyjury.faults.run import run_seed
+from support.programs import BIN
+
+QUICK_SHARE = range(60)
+
+
+def faults(*arguments):
+    command = [BIN / "skyjury", "faults", *arguments]
+    return subprocess.run(command, capture_output=True, text=True, check=False)
+
+
+def test_the_quick_share_has_no_violation_and_covers_every_fault():
+    results = [run_seed(seed) for seed in QUICK_SHARE]
+    assert [result for result in results if result.violations] == []
+    covered = sum((result.covered for result in results), Counter())
+    expected = {
+        "traitors": [*get_args(Attack), "turning late"],
+        "method": [" ".join(method) for method in itertools.product(ALGORITHMS, RULES)],
+        "encoding": get_args(Encoding),
+        "messages": ["whole", "in fragments"],
+        "state at a start": list(Damage),
+        "crashes": ["good", "traitor", "restarted at once"],
+        "frames": ["lost", "duplicated", "corrupted"],
+    }
+    assert [
+        (h, name) for h, names in expected.items() for name in names if not covered[h, name]
+    ] == []
+    assert covered[PASSING] == sum(result.steps_to_converge is not None for result in results)
+    assert covered[PASSING] > len(results) / 2
+    assert covered[RELIANT] > len(results) / 4
+
+
+def test_a_seed_takes_the_same_course_with_new_keys():
+    for seed in range(3):
+        first, second = run_seed(seed), run_seed(seed)
+        assert (first.step, first.steps_to_converge) == (second.step, second.steps_to_converge)
+        for feature in ("frames", "delivered"), ("updates", "in case one"):
+            assert first.covered[feature] == second.covered[feature]
+
+
+def test_workers_run_the_seeds_asked_for():
+    steps = sum(run_seed(seed).step for seed in (2, 3, 4))
+    result = faults("--first", "2", "--seeds", "3", "--workers", "2")
+    assert (result.returncode, result.stderr) == (0, "")
+    assert result.stdout.startswith(f"No violation in seeds 2 to 4: {steps} steps")
+
+
+@pytest.mark.parametrize("arguments", ["--seeds 0", "--seed -1", "--seed 1 --first 0"])
+def test_bad_options_are_refused_in_a_sentence(arguments):
+    result = faults(*arguments.split())
+    assert result.returncode == 2
+    assert "--seed" in result.stderr.splitlines()[-1]
+    assert "Traceback" not in result.stderr

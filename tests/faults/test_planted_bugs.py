@@ -1,0 +1,137 @@
+"""Bugs planted in the production cores. Each invariant has one that it must catch."""
+
+import shlex
+from collections import Counter
+from dataclasses import replace
+
+import msgspec
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+from agentd import node, state
+from agentd.inference.inbox import Inbox
+from agentd.inference.rules import RULES
+from agentd.node import Node
+from agentd.wire.replay import Marks
+from agentd.wire.signing import Sortie
+from radio_emulator.medium import Accounts, Drop
+from skyjury.__main__ import skyjury
+from skyjury.faults.run import run_seed
+from skyjury.faults.violation import Invariant
+
+QUICK_SHARE = range(60)
+
+
+def trim_one_too_few(monkeypatch):
+    """The quorum stays as it should be."""
+    for rule in RULES.values():
+
+        def fuse(self, beliefs, sources, fuse=rule.fuse):
+            return fuse(replace(self, f=max(0, self.f - 1)), beliefs, sources)
+
+        monkeypatch.setattr(rule, "fuse", fuse)
+
+
+def skip_the_signature_check(monkeypatch):
+    monkeypatch.setattr(Sortie, "verify", lambda *_: None)
+
+
+def count_a_sender_twice(monkeypatch):
+    """Only one that is heard again before the inbox is used, as a list for an inbox would."""
+    put, take, clear = Inbox.put, Inbox.take, Inbox.clear
+
+    def times(inbox):
+        return vars(inbox).setdefault("times", Counter())
+
+    def counting_put(inbox, sender, belief):
+        times(inbox)[sender] += 1
+        put(inbox, sender, belief)
+
+    def doubling_take(inbox, tests):
+        copies = [min(2, n) for _, n in sorted(vars(inbox).pop("times").items())]
+        return tuple(np.repeat(rows, copies, axis=0) for rows in take(inbox, tests))
+
+    monkeypatch.setattr(Inbox, "put", counting_put)
+    monkeypatch.setattr(Inbox, "take", doubling_take)
+    monkeypatch.setattr(Inbox, "clear", lambda inbox: (times(inbox).clear(), clear(inbox)))
+
+
+def never_reach_a_quorum(monkeypatch):
+    has_quorum = Inbox.has_quorum
+    monkeypatch.setattr(Inbox, "has_quorum", lambda inbox, _: has_quorum(inbox, 1000))
+
+
+def forget_what_was_heard(monkeypatch):
+    monkeypatch.setattr(Marks, "is_spent", lambda *_: False)
+
+
+def leave_losses_uncounted(monkeypatch):
+    write_off = Accounts.write_off
+
+    def forgetful(accounts, reason, offers):
+        write_off(accounts, reason, 0 if reason == Drop.LOSS else offers)
+
+    monkeypatch.setattr(Accounts, "write_off", forgetful)
+
+
+def store_by_the_clock_alone(monkeypatch):
+    monkeypatch.setattr(Node, "checkpoint", lambda n: None if n.step % 10 else n.snapshot())
+
+
+def skip_the_checksum(monkeypatch):
+    def decode(data):
+        try:
+            return msgspec.msgpack.decode(data[state._HEADER.size :], type=state.State)
+        except (msgspec.DecodeError, UnicodeError) as error:
+            raise state.UnusableState(error) from None
+
+    monkeypatch.setattr(node, "decode_state", decode)
+
+
+def take_anyones_state(monkeypatch):
+    monkeypatch.setattr(Node, "_check_own", lambda *_: None)
+
+
+def trust_the_states_length(monkeypatch):
+    def decode(data):
+        state._HEADER.unpack_from(data)
+        return state.decode_state(data)
+
+    monkeypatch.setattr(node, "decode_state", decode)
+
+
+PLANTED = [
+    (trim_one_too_few, Invariant.SAFETY),
+    (skip_the_signature_check, Invariant.SAFETY),
+    (count_a_sender_twice, Invariant.SAFETY),
+    (skip_the_signature_check, Invariant.AUTHENTICITY),
+    (never_reach_a_quorum, Invariant.CONVERGENCE),
+    (forget_what_was_heard, Invariant.FRESHNESS),
+    (leave_losses_uncounted, Invariant.ACCOUNTS),
+    (store_by_the_clock_alone, Invariant.DURABILITY),
+    (skip_the_checksum, Invariant.INTEGRITY),
+    (take_anyones_state, Invariant.INTEGRITY),
+    (trust_the_states_length, Invariant.NO_EXCEPTION),
+]
+
+
+@pytest.mark.parametrize(("plant", "invariant"), PLANTED)
+def test_a_planted_bug_is_caught_within_the_quick_share(plant, invariant, monkeypatch):
+    plant(monkeypatch)
+    assert any(invariant in run_seed(seed).violations for seed in QUICK_SHARE)
+
+
+def test_every_invariant_has_a_planted_bug():
+    assert {invariant for _, invariant in PLANTED} == set(Invariant)
+
+
+def test_a_failure_prints_the_command_that_repeats_it(monkeypatch):
+    trim_one_too_few(monkeypatch)
+    found = CliRunner().invoke(skyjury, ["faults"])
+    assert found.exit_code == 1
+    assert "  safety, at step " in found.output
+    program, *arguments = shlex.split(found.output.partition("Repeat it with: ")[2])
+    repeated = CliRunner().invoke(skyjury, arguments)
+    assert (program, arguments[:2], repeated.exit_code) == ("skyjury", ["faults", "--seed"], 1)
+    assert repeated.output.endswith(found.output)
