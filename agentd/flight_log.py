@@ -1,26 +1,33 @@
-"""What a vehicle writes down in the field, where nobody knows the truth. See docs/field.md.
+"""What a vehicle writes down in the field, where nobody knows the truth. See docs/flight-logs.md.
 
 A log is JSON Lines: an `Opening` each time that the daemon takes up the sortie, and an `Entry`
 for each step that it closes.
 """
 
+from typing import Annotated
+
 import msgspec
 import numpy as np
+from msgspec import Meta
 
 from agentd import __version__
 from agentd.cells import Cell, Readings
 from agentd.documents.schema import Document, to_document
 from agentd.inference.hypotheses import COMPROMISED
 from agentd.inference.verdicts import Verdict
+from agentd.mission.spec import Probability
 from agentd.node import Node
 from agentd.report import Grounds, Report
 
 FORMAT = 1
+OPENING_KIND = "skyjury-flight-log"
 
 _MOST_HYPOTHESES, _LEAST_PROBABILITY = 32, 0.001
 
+_Count = Annotated[int, Meta(ge=0, le=2**36)]  # so that a mission's sum fits in 64 bits
 
-class Opening(msgspec.Struct, kw_only=True, tag="skyjury-flight-log", tag_field="kind"):
+
+class Opening(msgspec.Struct, kw_only=True, tag=OPENING_KIND, tag_field="kind"):
     format: int
     skyjury: str
     """The version that wrote it."""
@@ -34,25 +41,25 @@ class Opening(msgspec.Struct, kw_only=True, tag="skyjury-flight-log", tag_field=
 class Entry(msgspec.Struct, kw_only=True, tag="step", tag_field="kind"):
     """As `Report`, with the beliefs cut down to what an SD card can take at every step."""
 
-    step: int
+    step: _Count
     position: Cell | None
     observation: Readings | None
-    heard: list[tuple[int, int]]
-    suspicion: list[float]
-    local_suspicion: list[float]
+    heard: list[tuple[int, _Count]]
+    suspicion: list[Probability]
+    local_suspicion: list[Probability]
     """The local belief is the product of these."""
-    likeliest: list[tuple[int, float]]
+    likeliest: list[tuple[_Count, Probability]]
     """The actual belief's largest probabilities, each after its place in the flattened belief."""
     verdicts: dict[int, Verdict]
     """Those that changed or, after a gap, all."""
     grounds: dict[int, Grounds]
-    case_one: int
+    case_one: _Count
     late: bool
-    collapsed: int
-    impossible_readings: int
-    rejected: dict[str, int]
-    messages_sent: int
-    bytes_sent: int
+    collapsed: _Count
+    impossible_readings: _Count
+    rejected: dict[str, _Count]
+    messages_sent: _Count
+    bytes_sent: _Count
 
 
 def opening_line(node: Node) -> bytes:
@@ -69,7 +76,7 @@ def opening_line(node: Node) -> bytes:
 
 def entry_line(node: Node, report: Report, position: Cell | None, *, late: bool) -> bytes:
     """Of the step that the node has just closed."""
-    belief = np.exp(report.actual_belief)
+    belief = np.exp(report.actual_belief).clip(max=1.0)
     places = np.argsort(-belief, kind="stable")[:_MOST_HYPOTHESES].tolist()
     entry = Entry(
         step=report.step,
@@ -77,7 +84,7 @@ def entry_line(node: Node, report: Report, position: Cell | None, *, late: bool)
         observation=report.readings,
         heard=report.heard,
         suspicion=report.suspicion,
-        local_suspicion=np.exp(node.local_statuses[:, COMPROMISED]).tolist(),
+        local_suspicion=np.exp(node.local_statuses[:, COMPROMISED]).clip(max=1.0).tolist(),
         likeliest=[(n, float(belief[n])) for n in places if belief[n] >= _LEAST_PROBABILITY],
         verdicts=report.verdicts,
         grounds=report.grounds,

@@ -7,12 +7,10 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import click
 import msgspec
 
-from agentd.defaults import SLOW_JOIN_SECONDS
 from agentd.errors import InputError, SkyjuryError, explain
 from radio_emulator.recording.directory import RunDirectory, to_json
 from radio_emulator.recording.formats import Record, Summary
@@ -51,11 +49,15 @@ def fly(
                 summary = pilot(scenario, run, watch)
         except KeyboardInterrupt:
             raise SkyjuryError(f"interrupted; the trace so far is in {run.path}") from None
-    if (page := run.path / "report.html").exists():
-        _warn(f"{page} is of an earlier run; write it again with `skyjury report`")
+    warn_of_earlier_report(run)
     if lag := host_warning(summary, serial=serial):
         _warn(lag)
     print(to_json(summary).decode().rstrip() if as_json else describe(summary))
+
+
+def warn_of_earlier_report(run: RunDirectory) -> None:
+    if (page := run.path / "report.html").exists():
+        _warn(f"{page} is of an earlier run; write it again with `skyjury report`")
 
 
 def open_scenario(source: str, overrides: Sequence[str]) -> tuple[Path, Scenario]:
@@ -82,8 +84,7 @@ def in_simulation(scenario: Scenario, run: RunDirectory, watch: Watch, *, full: 
 
 def export(path: Path) -> None:
     run = RunDirectory(path)
-    run.check()
-    summary, records = run.read_summary(), 0
+    summary, records = run.read_any_summary(), 0
     for record in TraceReader(run.trace).read():
         sys.stdout.buffer.write(msgspec.json.encode(record) + b"\n")
         records += 1
@@ -92,26 +93,6 @@ def export(path: Path) -> None:
         _warn(f"this run has not finished; its trace has {records:,} records")
     else:
         run.check_whole(summary, records)
-
-
-def deploy(
-    target: str, source: str, overrides: Sequence[str], out: Path, image: str, **flags: Any
-) -> None:
-    # Imported here, so that a simulation does not wait for YAML and the daemon's shell to load.
-    from skyjury.deploy.compose import deploy_compose
-    from skyjury.deploy.container import check_image
-    from skyjury.deploy.kubernetes import deploy_kubernetes
-    from skyjury.team import RunOptions
-
-    check_image(image)
-    _, scenario = open_scenario(source, overrides)
-    write = deploy_compose if target == "compose" else deploy_kubernetes
-    usage = write(scenario, RunOptions(join_seconds=SLOW_JOIN_SECONDS, **flags), image, out)
-    click.echo(
-        f"Wrote {click.format_filename(out)}. It holds private keys: do not share or commit it.\n"
-        f"Build the image once, in Skyjury's source directory, where the containers can get it:\n"
-        f"  docker build --file deploy/Dockerfile --tag {image} .\n" + click.format_filename(usage)
-    )
 
 
 def _new_directory(scenario_name: str) -> Path:

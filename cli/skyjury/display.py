@@ -1,6 +1,6 @@
 """A run in the terminal: the team's beliefs as they move, and what it concluded."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 from rich.console import Console, Group
@@ -9,7 +9,8 @@ from rich.table import Table
 from rich.text import Text
 
 from agentd.inference.verdicts import Verdict
-from radio_emulator.recording.formats import Record, Summary
+from radio_emulator.recording.flight import Flight
+from radio_emulator.recording.formats import MergedSummary, RadioSummary, Record, Summary
 from radio_emulator.scenario import Scenario
 
 _BAR_WIDTH = 20
@@ -78,31 +79,40 @@ class Board:
         for record in filter(None, self._latest.values()):
             verdicts = self._verdicts[record.agent].values()
             cells = map(_cell, verdicts, record.suspicion)
-            table.add_row(str(record.agent), _bar(record.belief_in_truth, bar_width), *cells)
+            belief = record.belief_in_truth
+            bar = Text() if belief is None else _bar(belief, bar_width)
+            table.add_row(str(record.agent), bar, *cells)
         return table
 
 
-def method_of(scenario: Scenario) -> str:
+def method_of(scenario: Scenario | Flight) -> str:
     inference = scenario.inference
     if scenario.is_resilient:
         return f"{inference.algorithm.upper()}, {inference.rule} rule"
     return f"{inference.algorithm} (not resilient)"
 
 
-def describe(summary: Summary) -> str:
+def describe(summary: Summary | MergedSummary) -> str:
     """The summary in a few sentences."""
-    radio = summary.radio
-    drops = ", ".join(f"{n:,} {why.replace('_', ' ')}" for why, n in radio.dropped.items() if n)
-    lines = [
-        *(f"Agent {agent.id} accuses {_agents(agent.accused)}." for agent in summary.agents),
-        f"Really compromised: {_agents(summary.compromised)}.",
-        f"Beliefs settled on the truth: {_since(summary.settled_step)}.",
-        f"Accusations exactly right: {_since(summary.verdict_step)}.",
-        f"False verdicts: {summary.false_verdicts}.",
-        f"Of {radio.offered:,} frames offered, {radio.delivered:,} were delivered"
-        + (f"; dropped: {drops}." if drops else "."),
-    ]
+    lines = [f"Agent {agent.id} accuses {name_agents(agent.accused)}." for agent in summary.agents]
+    if summary.compromised is None:
+        lines.append("Who was really compromised is not known, so any of these may be lying.")
+    else:
+        lines += [
+            f"Really compromised: {name_agents(summary.compromised)}.",
+            f"Beliefs settled on the truth: {_since(summary.settled_step)}.",
+            f"Accusations exactly right: {_since(summary.verdict_step)}.",
+            f"False verdicts: {summary.false_verdicts}.",
+        ]
+    if isinstance(summary, Summary):
+        lines.append(_accounts(summary.radio))
     return "\n".join(lines)
+
+
+def _accounts(radio: RadioSummary) -> str:
+    drops = ", ".join(f"{n:,} {why.replace('_', ' ')}" for why, n in radio.dropped.items() if n)
+    delivered = f"Of {radio.offered:,} frames offered, {radio.delivered:,} were delivered"
+    return f"{delivered}; dropped: {drops}." if drops else f"{delivered}."
 
 
 def host_warning(summary: Summary, *, serial: bool = False) -> str | None:
@@ -136,7 +146,7 @@ def _bar(belief: float, width: int) -> Text:
     return Text.assemble(("█" * filled, "cyan"), ("·" * (width - filled), "dim"), f" {belief:.3f}")
 
 
-def _agents(ids: list[int]) -> str:
+def name_agents(ids: Sequence[int]) -> str:
     if not ids:
         return "nobody"
     return f"agent {ids[0]}" if len(ids) == 1 else f"agents {', '.join(map(str, ids))}"

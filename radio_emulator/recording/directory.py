@@ -4,19 +4,31 @@ import fcntl
 import os
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import TypeVar
 
 import msgspec
 
 from agentd import __version__
 from agentd.documents.files import to_toml
 from agentd.errors import InputError, explain
-from radio_emulator.recording.formats import FORMAT, Manifest, Summary
+from agentd.mission.spec import MissionSpec
+from radio_emulator.recording.formats import (
+    FORMAT,
+    MERGED_FORMAT,
+    Manifest,
+    MergedSummary,
+    Provenance,
+    Summary,
+)
 from radio_emulator.scenario import Scenario
 
 _KIND = "skyjury-run"
 _LOG_NAME = re.compile(r"(emulator|agent-\d+)\.log")
+_MISSION_ONLY = b"# The mission that was flown. It does not say who was compromised, or how.\n"
+
+_S = TypeVar("_S", Summary, MergedSummary)
 
 
 class RunDirectory:
@@ -26,6 +38,7 @@ class RunDirectory:
         self.scenario = path / "scenario.toml"
         self.trace = path / "trace.jsonl"
         self.summary = path / "summary.json"
+        self.progress = path / "progress.json"
         self.logs = path / "logs"
 
     @contextmanager
@@ -40,15 +53,17 @@ class RunDirectory:
             raise InputError(
                 f"this run would rewrite its own scenario, {source}; name another directory"
             )
-        with locked(self.path, "run"):
-            if any(self.path.iterdir()):
-                self._clear_earlier_run()
-            manifest = Manifest(kind=_KIND, format=FORMAT, skyjury=__version__)
-            self.manifest.write_bytes(to_json(manifest))
-            replace_file(self.scenario, text)
+        with self._begin(Manifest(kind=_KIND, format=FORMAT, skyjury=__version__), text):
             yield
 
-    def check(self, cure: str = "name the directory that `run` or `sim` wrote") -> None:
+    @contextmanager
+    def claim_merged(self, mission: MissionSpec, flight: Provenance) -> Iterator[None]:
+        """As `claim`, for a run that is merged from flight logs."""
+        manifest = Manifest(kind=_KIND, format=MERGED_FORMAT, skyjury=__version__, flight=flight)
+        with self._begin(manifest, _MISSION_ONLY + to_toml(mission).encode()):
+            yield
+
+    def check(self, cure: str = "name the directory that `run` or `sim` wrote") -> Manifest:
         """Refuse anything but a run in a format that this version knows."""
         try:
             manifest = msgspec.json.decode(self.manifest.read_bytes(), type=Manifest)
@@ -56,36 +71,73 @@ class RunDirectory:
             manifest = None
         if manifest is None or manifest.kind != _KIND:
             raise InputError(f"{self.path} is not a run directory (no valid run.json); {cure}")
-        if manifest.format > FORMAT:
+        if manifest.format > MERGED_FORMAT:
             raise InputError(
                 f"{self.path} is a run in format {manifest.format}, and this Skyjury reads "
-                f"format {FORMAT}; upgrade it"
+                f"formats up to {MERGED_FORMAT}; upgrade it"
             )
+        if (manifest.format == MERGED_FORMAT) != isinstance(manifest.flight, Provenance):
+            raise InputError(
+                f"{self.manifest} is damaged: a merged run, and no other, has format "
+                f"{MERGED_FORMAT} and a `flight`; {cure}"
+            )
+        return manifest
 
-    def write_summary(self, summary: Summary) -> None:
+    def write_summary(self, summary: Summary | MergedSummary) -> None:
         """Written last and all at once, so its presence says that the run is whole."""
         replace_file(self.summary, to_json(summary))
 
     def read_summary(self) -> Summary | None:
-        try:
-            return msgspec.json.decode(self.summary.read_bytes(), type=Summary)
-        except FileNotFoundError:
-            return None
-        except (msgspec.DecodeError, UnicodeError) as error:
-            raise InputError(f"{self.summary} is damaged: {error}") from None
+        """Of a run by `run` or `sim`."""
+        return self._read_summary(Summary)
 
-    def check_whole(self, summary: Summary, records: int) -> None:
+    def read_any_summary(self) -> Summary | MergedSummary | None:
+        merged = self.check().format == MERGED_FORMAT
+        return self._read_summary(MergedSummary) if merged else self.read_summary()
+
+    def check_whole(self, summary: Summary | MergedSummary, records: int) -> None:
         """Refuse a trace in which that many records were found, if the run wrote more."""
         if records != summary.records:
             state = f"has {records:,} whole records" if self.trace.exists() else "is missing"
             raise InputError(f"{self.trace} {state}, but the run wrote {summary.records:,}")
 
+    @contextmanager
+    def _begin(self, manifest: Manifest, scenario: bytes) -> Iterator[None]:
+        with locked(self.path, "run"):
+            if any(self.path.iterdir()):
+                self._clear_earlier_run()
+            self.manifest.write_bytes(to_json(manifest))
+            replace_file(self.scenario, scenario)
+            yield
+
+    def _read_summary(self, kind: type[_S]) -> _S | None:
+        try:
+            return msgspec.json.decode(self.summary.read_bytes(), type=kind)
+        except FileNotFoundError:
+            return None
+        except (msgspec.DecodeError, UnicodeError) as error:
+            raise InputError(f"{self.summary} is damaged: {error}") from None
+
     def _clear_earlier_run(self) -> None:
         """Remove what a run writes, and nothing that its user has put beside it."""
         self.check(cure="it is not empty, so name a new or empty directory")
         logs = [log for log in self.logs.glob("*.log") if _LOG_NAME.fullmatch(log.name)]
-        for file in self.summary, self.trace, *logs:
+        for file in self.progress, self.summary, self.trace, *logs:
             file.unlink(missing_ok=True)
+
+
+def check_outside_runs(directory: Path) -> None:
+    """For private keys. A run directory is made to be shared."""
+    for place in directory.resolve(), *directory.resolve().parents:
+        with suppress(InputError):
+            RunDirectory(place).check()
+            break
+    else:
+        return
+    raise InputError(
+        f"{directory} is in the run directory {place}, which someone might share; keep private "
+        "keys elsewhere"
+    )
 
 
 @contextmanager

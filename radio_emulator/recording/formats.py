@@ -1,4 +1,4 @@
-"""What a run leaves behind, field by field. See docs/run-directory.md."""
+"""What a run leaves behind, field by field. See docs/run-directory.md and docs/flight-logs.md."""
 
 from msgspec import UNSET, Struct, UnsetType, field
 
@@ -7,18 +7,23 @@ from agentd.inference.verdicts import Verdict
 from agentd.report import Grounds
 
 FORMAT = 1
+MERGED_FORMAT = 2
+"""Of a run merged from flight logs. A reader of format 1 would take it that nobody had turned."""
 
 
 class Record(Struct, kw_only=True):
-    """One agent at one step. JSON writes the logarithm of zero as null."""
+    """One agent at one step. JSON writes the logarithm of zero as null.
+
+    Only a merged run can lack a position, or a belief in the truth.
+    """
 
     step: int
     agent: int
-    position: Cell
+    position: Cell | None
     observation: Readings | None
     heard: list[tuple[int, int]]
-    belief_in_truth: float
-    local_belief_in_truth: float
+    belief_in_truth: float | None
+    local_belief_in_truth: float | None
     verdicts: dict[int, Verdict]
     case_one: int
     suspicion: list[float]
@@ -30,7 +35,7 @@ class Record(Struct, kw_only=True):
 class AgentSummary(Struct, kw_only=True):
     id: int
     pid: int | None = None
-    belief_in_truth: float = 0.0
+    belief_in_truth: float | None = 0.0
     accused: list[int] = field(default_factory=list)
     cleared: list[int] = field(default_factory=list)
     case_one_updates: int = 0
@@ -65,6 +70,52 @@ class Summary(Struct, kw_only=True):
     radio: RadioSummary
 
 
+class LoggedRadio(Struct, kw_only=True):
+    """What the logs say was sent. Nobody keeps the accounts of real air."""
+
+    messages_sent: int = 0
+    bytes_sent: int = 0
+    offered: None = None
+    delivered: None = None
+    dropped: None = None
+    duplicated: None = None
+    corrupted: None = None
+    late_frames: None = None
+
+
+class LogSummary(Struct, kw_only=True):
+    """How much of the sortie one vehicle's log covers."""
+
+    agent: int
+    first_step: int
+    last_step: int
+    records: int = 0
+    damaged_lines: int = 0
+
+
+class MergedSummary(Struct, kw_only=True):
+    """As `Summary`, with None for what nobody knows."""
+
+    format: int = MERGED_FORMAT
+    steps: int
+    records: int
+    compromised: list[int] | None
+    settled_step: int | None
+    verdict_step: int | None
+    false_verdicts: int | None
+    agents: list[AgentSummary]
+    radio: LoggedRadio
+    logs: list[LogSummary]
+
+
+class Provenance(Struct, kw_only=True):
+    """Which sortie a merged run is of, and what was known of it."""
+
+    start: str
+    logged: list[int]
+    compromised: list[int] | None
+
+
 class Manifest(Struct, kw_only=True):
     """Marks a directory as a run's, and gives the format of the files in it."""
 
@@ -72,3 +123,4 @@ class Manifest(Struct, kw_only=True):
     format: int
     skyjury: str
     """The version that wrote it."""
+    flight: Provenance | UnsetType = UNSET

@@ -7,11 +7,11 @@ from collections.abc import Callable, Iterable, Mapping
 from msgspec import Struct
 
 from agentd.inference.verdicts import Verdict
-from agentd.report import Grounds, Report
-from agentd.wire.rejections import Reason
+from agentd.report import Report
 from radio_emulator.medium import Accounts
 from radio_emulator.recording.formats import AgentSummary, RadioSummary, Record, Summary
 from radio_emulator.recording.score import Score
+from radio_emulator.recording.tally import Verdicts, blank_summary, count_record, count_report
 from radio_emulator.scenario import Scenario
 from radio_emulator.world import World
 
@@ -32,17 +32,12 @@ class Recorder:
         """With `full`, records keep both belief vectors."""
         self._scenario, self._world, self._sink, self._full = scenario, world, sink, full
         self._score = Score(scenario)
-        self.counts = Counts(
-            {
-                agent: AgentSummary(id=agent, rejected={reason.value: 0 for reason in Reason})
-                for agent in scenario.good_agents
-            }
-        )
+        self.counts = Counts({agent: blank_summary(agent) for agent in scenario.good_agents})
         self.recorded_step = -1
         self._records = 0
         self._expected = dict.fromkeys(scenario.mission.ids, 0)  # the next step of each
         self._pending: dict[int, dict[int, tuple[Report, bool]]] = defaultdict(dict)  # by step
-        self._verdicts = {agent: _Verdicts() for agent in scenario.mission.ids}
+        self._verdicts = {agent: Verdicts() for agent in scenario.mission.ids}
 
     def carry_on(self, counts: Counts, steps: Iterable[list[Record]]) -> None:
         """Take up an unfinished run, from its trace and from counts that may be a little older."""
@@ -145,44 +140,10 @@ class Recorder:
         self._records += len(records)
         for record in records:
             if summary := self.counts.agents.get(record.agent):
-                summary.case_one_updates += record.case_one
-                summary.missed_readings += record.observation is None
+                count_record(summary, record)
 
     def _count(self, report: Report, late: bool) -> None:
         self.counts.messages_sent += report.messages_sent
         self.counts.bytes_sent += report.bytes_sent
         if summary := self.counts.agents.get(report.agent):
-            summary.late_steps += late
-            summary.impossible_readings += report.impossible_readings
-            summary.collapsed_beliefs += report.collapsed
-            for reason, count in report.rejected.items():
-                summary.rejected[reason] = summary.rejected.get(reason, 0) + count
-
-
-class _Verdicts:
-    """One agent's. After a gap it states them all, and the trace takes only what has changed."""
-
-    def __init__(self) -> None:
-        self.recorded: dict[int, Verdict] = {}
-        self._stated: dict[int, Verdict] = {}
-        self._grounds: dict[int, Grounds] = {}
-
-    def note(self, report: Report) -> None:
-        self._stated |= report.verdicts
-        self._grounds |= report.grounds
-
-    def changes_by(self, report: Report) -> tuple[dict[int, Verdict], dict[int, Grounds]]:
-        self.note(report)
-        changed = {
-            subject: verdict
-            for subject, verdict in sorted(self._stated.items())
-            if verdict != self.recorded.get(subject, Verdict.UNDECIDED)
-        }
-        grounds = {
-            subject: self._grounds[subject]
-            for subject, verdict in changed.items()
-            if verdict != Verdict.UNDECIDED and subject in self._grounds
-        }
-        self.recorded |= changed
-        self._stated, self._grounds = {}, {}
-        return changed, grounds
+            count_report(summary, report, late)

@@ -1,6 +1,7 @@
 """How well the good agents did, judged step by step in constant memory."""
 
 from agentd.inference.verdicts import Verdict
+from radio_emulator.recording.flight import Flight
 from radio_emulator.recording.formats import Record
 from radio_emulator.scenario import Scenario
 
@@ -8,7 +9,7 @@ SETTLED_BELIEF = 0.99
 
 
 class Score:
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(self, scenario: Scenario | Flight) -> None:
         self._scenario = scenario
         self.beliefs = dict.fromkeys(scenario.good_agents, 0.0)
         self._verdicts: dict[int, dict[int, Verdict]] = {agent: {} for agent in self.beliefs}
@@ -19,7 +20,7 @@ class Score:
     def add(self, step: int, records: list[Record]) -> None:
         """Take a whole step. An agent that has no record in it stands as it last did."""
         for record in records:
-            if record.agent in self.beliefs:
+            if record.agent in self.beliefs and record.belief_in_truth is not None:
                 self.beliefs[record.agent] = record.belief_in_truth
                 self._verdicts[record.agent] |= record.verdicts
         compromised = self._scenario.compromised_at(step)

@@ -4,6 +4,7 @@ import math
 
 from agentd.inference.beliefs import bayes
 from agentd.inference.hypotheses import COMPROMISED, GOOD
+from radio_emulator.recording.flight import Flight
 from radio_emulator.recording.formats import Record
 from radio_emulator.recording.score import SETTLED_BELIEF, streak
 from radio_emulator.scenario import Scenario
@@ -12,7 +13,7 @@ from radio_emulator.scenario import Scenario
 class Yardsticks:
     """It needs only what every trace has."""
 
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(self, scenario: Scenario | Flight) -> None:
         self._scenario, self._statuses = scenario, scenario.mission.prior_statuses
         self._local_beliefs = dict.fromkeys(scenario.good_agents, 0.0)
         self.pooled_belief = 0.0
@@ -24,7 +25,7 @@ class Yardsticks:
         """Take a whole step."""
         step, mission = records[0].step, self._scenario.mission
         for record in records:
-            if record.agent in self._local_beliefs:
+            if record.agent in self._local_beliefs and record.local_belief_in_truth is not None:
                 self._local_beliefs[record.agent] = record.local_belief_in_truth
                 self._pool(record)
         compromised = self._scenario.compromised_at(step)
@@ -36,7 +37,7 @@ class Yardsticks:
         self.local_settled_step = streak(self.local_settled_step, local, step)
 
     def _pool(self, record: Record) -> None:
-        if record.step and record.observation is not None:
+        if record.step and record.position is not None and record.observation is not None:
             likelihoods = self._scenario.mission.log_likelihoods(
                 record.agent, record.step, record.position, record.observation
             )

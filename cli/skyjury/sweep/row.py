@@ -96,5 +96,6 @@ def run_trial(design: Design, trial: Trial) -> Row:
     return Row(seed=trial.seed, setting=trial.setting, results=results, curves=curves)
 
 
-def _mean(beliefs: list[float]) -> float:
-    return round(sum(beliefs) / len(beliefs), 4)
+def _mean(beliefs: list[float | None]) -> float:
+    known = [belief for belief in beliefs if belief is not None]
+    return round(sum(known) / len(known), 4)
