@@ -1,15 +1,13 @@
 """`skyjury report` and `skyjury paper`."""
 
-import base64
 import json
 import shutil
-from html.parser import HTMLParser
 from pathlib import Path
-from xml.etree import ElementTree
 
 import pytest
 
 from skyjury.report.history import History
+from support.pages import Page
 from support.programs import csv_rows, json_lines, sets, skyjury, summary_of
 from support.scenarios import bundled
 
@@ -18,37 +16,6 @@ OF_A_RUN = {
     *("verdict-timeline", "case-one"),
 }
 NASTY = "=1+1 <script>alert(1)</script> $x^{$ & 団"
-
-
-class Page(HTMLParser):
-    def __init__(self, directory):
-        super().__init__()
-        self.directory, self.tags, self.text = Path(directory), [], ""
-        self.feed((self.directory / "report.html").read_text(encoding="utf-8"))
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.append((tag, dict(attributes)))
-
-    def handle_data(self, data):
-        self.text += data
-
-    def figures(self):
-        """Their names. On the way: the page stands alone, and each has all three of its files."""
-        assert not {tag for tag, _ in self.tags} & {"script", "link", "iframe", "object"}
-        images = [attributes["src"] for _, attributes in self.tags if "src" in attributes]
-        links = [a["href"] for _, a in self.tags if not a.get("href", "#").startswith("#")]
-        assert sorted(self.directory / link for link in links) == sorted(
-            self.directory.glob("figures/*.[spc][vds][gfv]")
-        )
-        for image, n in zip(images, range(0, len(links), 3), strict=True):
-            svg, pdf, table = (self.directory / link for link in links[n : n + 3])
-            assert (
-                image == f"data:image/svg+xml;base64,{base64.b64encode(svg.read_bytes()).decode()}"
-            )
-            assert ElementTree.parse(svg).getroot().tag.endswith("svg")
-            assert pdf.read_bytes().startswith(b"%PDF")
-            assert csv_rows(table)
-        return {Path(link).stem for link in links}
 
 
 def test_an_ordinary_run_gets_every_kind_of_figure_with_the_traces_numbers():

@@ -7,10 +7,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from numpy.typing import NDArray
 
 from skyjury.report import style
 from skyjury.report.content import Chart
 from skyjury.report.history import History
+from skyjury.report.verdict_charts import subject_names
 
 Runs = Mapping[str, History]
 """By the label of each one's panel."""
@@ -38,15 +40,15 @@ def beliefs(name: str, title: str, runs: Runs, remark: str = "") -> Chart:
 def case_one(runs: Runs, remark: str = "") -> Chart:
     figure = _by_agent(runs, "case_one_updates", "case-one updates so far")
     horizon = max(history.horizon for history in runs.values())
-    most = max(
-        h.series("case_one_updates")[np.less_equal(h.steps, horizon)].max() for h in runs.values()
-    )
+    shown = (h.series("case_one_updates")[np.less_equal(h.steps, horizon)] for h in runs.values())
+    most = max(np.nan_to_num(counts).max(initial=0) for counts in shown)
+    kind = "good agent" if all(history.has_truth for history in runs.values()) else "agent"
     figure.axes[0].set_ylim(-0.02 * max(1, most), 1.05 * max(1, most))
     figure.axes[0].yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     return Chart(
         "case-one",
         "How often peers' beliefs are used",
-        "The updates so far in which each good agent had a quorum, and so was in case one. An "
+        f"The updates so far in which each {kind} had a quorum, and so was in case one. An "
         f"update counts once, and not once for each hypothesis. {remark}".strip(),
         figure,
         ["run", "step", "agent", "case_one_updates"],
@@ -59,7 +61,7 @@ def local_against_actual(history: History) -> Chart:
     pooled = [moment.pooled for moment in history.moments]
     curves = {
         f"(a) agent {agent}": (actual[:, 0], local[:, 0]),
-        "(b) mean of the good agents": (actual.mean(axis=1), local.mean(axis=1)),
+        "(b) mean of the good agents": (_mean(actual), _mean(local)),
     }
     figure, grid = style.panels(2, 2, 1.9, sharey=True)
     for axes, (title, (shared, alone)) in zip(grid, curves.items(), strict=True):
@@ -82,7 +84,10 @@ def local_against_actual(history: History) -> Chart:
         "assumptions hold, no rule can know more.",
         figure,
         ["step", f"actual_{agent}", f"local_{agent}", "mean_actual", "mean_local", "pooled"],
-        list(zip(history.steps, *columns, pooled, strict=True)),
+        [
+            (step, *(None if np.isnan(value) else value for value in values))
+            for step, *values in zip(history.steps, *columns, pooled, strict=True)
+        ],
     )
 
 
@@ -101,8 +106,11 @@ def radar(history: History) -> Chart:
         agent, moment = agents[n // len(moments)], moments[n % len(moments)]
         compromised = history.scenario.compromised_at(moment.step)
         truth = [float(subject not in compromised) for subject in ids]
-        believed = [1 - suspicion for suspicion in moment.agents[agent].suspicion]
-        _web(axes, ids, truth, believed, style.colour(ids.index(agent)))
+        standing = moment.agents.get(agent)
+        believed = [1 - suspicion for suspicion in standing.suspicion] if standing else []
+        _web(
+            axes, ids, truth if history.has_truth else [], believed, style.colour(ids.index(agent))
+        )
         if n < len(moments):
             axes.set_title(f"step {moment.step}")
         if n % len(moments) == 0:
@@ -111,12 +119,12 @@ def radar(history: History) -> Chart:
         Patch(facecolor="0.75", edgecolor="0.4", label="belief that each is good"),
         Line2D([], [], color="black", linestyle=":", linewidth=0.9, label="the truth"),
     ]
-    style.legend(figure, keys)
+    style.legend(figure, keys if history.has_truth else keys[:1])
     return Chart(
         "radar",
         "Beliefs about each agent",
         "Each spoke is a subject, and runs from surely compromised at the centre to surely good at "
-        f"the rim. The rows are the first {len(agents)} of {len(history.agents)} good agents.",
+        f"the rim. The rows are the first {len(agents)} of {len(history.agents)} {history.kind}s.",
         figure,
         ["step", "agent", "subject", "belief_good"],
         [
@@ -128,12 +136,56 @@ def radar(history: History) -> Chart:
     )
 
 
+def suspicions(history: History) -> Chart:
+    ids, agents = history.scenario.mission.ids, history.agents
+    columns = 3 if len(ids) <= 6 or len(ids) == 9 else 4
+    figure, grid = style.panels(len(ids), columns, 1.5, sharey=True)
+    for place, (axes, name) in enumerate(zip(grid, subject_names(history), strict=True)):
+        keys = []
+        for agent in agents:
+            standings = (moment.agents.get(agent) for moment in history.moments)
+            curve = [standing.suspicion[place] if standing else np.nan for standing in standings]
+            look = style.line(ids.index(agent))
+            keys += axes.plot(history.steps, curve, label=f"agent {agent}", **look)
+        axes.set_title(f"of {name}")
+        style.over_steps(axes, history.horizon)
+        style.of_probability(axes)
+    for axes in grid[::columns]:
+        axes.set_ylabel("suspicion")
+    style.legend(figure, keys)
+    return Chart(
+        "suspicion",
+        "Who suspects whom",
+        f"A panel for each subject, and in it each {history.kind}'s actual belief that the subject "
+        "is compromised. A curve breaks where its agent has no record.",
+        figure,
+        ["step", "agent", "subject", "suspicion"],
+        (
+            (moment.step, agent, subject, suspicion)
+            for moment in history.moments
+            for agent, standing in moment.agents.items()
+            for subject, suspicion in zip(ids, standing.suspicion, strict=True)
+        ),
+    )
+
+
+def _mean(series: NDArray[np.float64]) -> NDArray[np.float64]:
+    """At each step, of the agents that have a record."""
+    with np.errstate(invalid="ignore"):
+        mean: NDArray[np.float64] = np.nansum(series, axis=1) / np.isfinite(series).sum(axis=1)
+    return mean
+
+
 def _web(
     axes: Axes, ids: tuple[int, ...], truth: list[float], believed: list[float], colour: str
 ) -> None:
     angles = (np.pi / 2 - np.linspace(0, 2 * np.pi, len(ids), endpoint=False)) % (2 * np.pi)
-    axes.fill(angles, believed, facecolor=f"{colour}55", edgecolor=colour, linewidth=1)
-    axes.fill(angles, truth, fill=False, edgecolor="black", linestyle=":", lw=0.9, zorder=3)
+    if believed:
+        axes.fill(angles, believed, facecolor=f"{colour}55", edgecolor=colour, linewidth=1)
+    else:
+        axes.text(0, 0, style.NO_RECORD, ha="center", va="center", size=8, color="0.3")
+    if truth:
+        axes.fill(angles, truth, fill=False, edgecolor="black", linestyle=":", lw=0.9, zorder=3)
     axes.set_xticks(angles, [str(subject) for subject in ids], size=8 if len(ids) <= 8 else 6.5)
     axes.set(ylim=(0, 1), yticks=[0.5], yticklabels=[], axisbelow=True)
     axes.tick_params(pad=-4)

@@ -36,7 +36,7 @@ def _open(path: Path) -> History | Findings:
             raise InputError(f"{path} has no row yet, so there is nothing to draw")
         return Findings(sweep.read_design(), rows)
     run = RunDirectory(path)
-    run.check(cure="name the directory that `run`, `sim` or `sweep` wrote")
+    run.check(cure="name the directory that `run`, `sim`, `merge` or `sweep` wrote")
     if not run.summary.exists():
         click.echo(f"warning: the run in {click.format_filename(path)} has not finished", err=True)
     return History.recorded(run)

@@ -1,6 +1,9 @@
 """A trace, reduced to what its figures need, in memory that does not grow with its length."""
 
+import bisect
 import itertools
+import math
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from operator import attrgetter
 from typing import NamedTuple
@@ -8,10 +11,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from agentd.cells import Cell
+from agentd.documents.files import load
 from agentd.errors import InputError
 from agentd.inference.verdicts import Verdict
+from agentd.mission.spec import MissionSpec
+from agentd.report import Grounds
 from radio_emulator.recording.directory import RunDirectory
-from radio_emulator.recording.formats import Record
+from radio_emulator.recording.flight import Flight
+from radio_emulator.recording.formats import MergedSummary, Provenance, Record, Summary
 from radio_emulator.recording.score import Score
 from radio_emulator.recording.trace import TraceReader
 from radio_emulator.recording.yardsticks import Yardsticks
@@ -22,13 +30,14 @@ from skyjury.simulator import simulate
 
 _POINTS = 1200
 _SHORTEST_HORIZON = 30
+_MOST_TILES = 100  # along a side of the grid
 
 
 class Standing(NamedTuple):
     """One good agent at one step. The lists have an entry for each subject."""
 
-    actual: float
-    local: float
+    actual: float | None
+    local: float | None
     case_one_updates: int
     suspicion: list[float]
     verdicts: list[Verdict]
@@ -38,47 +47,74 @@ class Moment(NamedTuple):
     step: int
     pooled: float
     agents: dict[int, Standing]
+    """Those that have a record of this step."""
+
+
+class Ruling(NamedTuple):
+    """The latest change in one agent's verdict on one subject."""
+
+    verdict: Verdict
+    step: int
+    grounds: Grounds | None
 
 
 class History:
-    def __init__(self, scenario: Scenario) -> None:
+    """With no truth, `score` and `yardsticks` take nothing in, and every agent counts as good."""
+
+    def __init__(self, scenario: Scenario | Flight) -> None:
         self.scenario, self.score = scenario, Score(scenario)
         self.yardsticks = Yardsticks(scenario)
+        self.has_truth = isinstance(scenario, Scenario) or scenario.has_truth
+        self.summary: Summary | MergedSummary | None = None
         self.moments: list[Moment] = []
         """The sampled steps, and always the latest."""
-        self._sampled = sample_steps(scenario.steps, _POINTS)
+        self.rulings: dict[tuple[int, int], Ruling] = {}
+        """By good agent and subject."""
+        self.tile = math.ceil(max(scenario.world.size) / _MOST_TILES)
+        self.visits: dict[int, Counter[Cell]] = defaultdict(Counter)
+        """The steps that each vehicle spent in each square of side `tile`, by its first cell."""
+        self._latest: dict[int, Standing] = {}
+        self._sampled = sorted(sample_steps(scenario.steps, _POINTS))
 
     @classmethod
     def simulated(cls, scenario: Scenario) -> "History":
         history = cls(scenario)
-        simulate(scenario, history.add)
+        history.summary = simulate(scenario, history.add)
         return history
 
     @classmethod
     def recorded(cls, run: RunDirectory) -> "History":
-        history = cls(load_scenario(run.scenario))
-        for _, records in itertools.groupby(_records(run, history.scenario), attrgetter("step")):
+        history = cls(_scenario_of(run))
+        history.summary = run.read_any_summary()
+        for _, records in itertools.groupby(_records(run, history), attrgetter("step")):
             history.add(list(records))
         if not history.moments:
             raise InputError(f"{run.path} has no step recorded yet, so there is nothing to draw")
         return history
 
     def add(self, records: list[Record]) -> None:
-        """Take a whole step. An agent that has no record in it stands as it last did."""
-        step, agents = records[0].step, dict(self.moments[-1].agents) if self.moments else {}
-        self.score.add(step, records)
-        self.yardsticks.add(records)
+        """Take a whole step. In the score, an agent with no record in it stands as it last did."""
+        step = records[0].step
+        self._make_way_for(step)
+        if self.has_truth:
+            self.score.add(step, records)
+            self.yardsticks.add(records)
         for record in records:
-            if record.agent in self.scenario.good_agents:
-                agents[record.agent] = self._standing(record, agents.get(record.agent))
-        if self.moments and self.moments[-1].step not in self._sampled:
-            self.moments.pop()
+            self._visit(record)
+        good = (record for record in records if record.agent in self.scenario.good_agents)
+        agents = {record.agent: self._standing(record) for record in good}
+        self._latest |= agents
         self.moments.append(Moment(step, self.yardsticks.pooled_belief, agents))
 
     @property
     def agents(self) -> list[int]:
-        """The good agents that took off."""
-        return list(self.moments[0].agents)
+        """The good agents that have any record."""
+        return sorted(self._latest)
+
+    @property
+    def kind(self) -> str:
+        """What a caption may call one of `agents`."""
+        return "good agent" if self.has_truth else "agent"
 
     @property
     def steps(self) -> list[int]:
@@ -87,23 +123,53 @@ class History:
     @property
     def horizon(self) -> int:
         """As far as is worth drawing: a team that has settled stays flat."""
-        last, settled = max(1, self.moments[-1].step), self.score.settled_step
+        last, settled = max(1, self.moments[-1].step), self._settled_step()
         return last if settled is None else min(last, max(_SHORTEST_HORIZON, 3 * settled // 2))
 
     def series(self, field: str) -> NDArray[np.float64]:
-        """A field of `Standing`, as steps × agents."""
+        """A field of `Standing`, as steps × agents. NaN, a gap in a curve, is for no record."""
         agents = self.agents
-        return np.array([[getattr(m.agents[a], field) for a in agents] for m in self.moments])
+        rows = [[getattr(m.agents.get(a), field, None) for a in agents] for m in self.moments]
+        return np.array(rows, dtype=float)
 
     def snapshots(self, count: int) -> list[Moment]:
-        """Evenly spread from the start to where the team settles, or to the end."""
-        end = self.score.settled_step or self.moments[-1].step
-        places = np.searchsorted(self.steps, np.linspace(0, end, count).round())
-        return [self.moments[place] for place in dict.fromkeys(places.tolist())]
+        """Evenly spread from the first record to where the team settles, or to the last."""
+        moments = [moment for moment in self.moments if moment.agents] or self.moments
+        steps = [moment.step for moment in moments]
+        end = min(self._settled_step() or steps[-1], steps[-1])
+        places = np.searchsorted(steps, np.linspace(steps[0], end, count).round())
+        return [moments[place] for place in dict.fromkeys(places.tolist())]
 
-    def _standing(self, record: Record, before: Standing | None) -> Standing:
-        ids = self.scenario.mission.ids
+    def _settled_step(self) -> int | None:
+        """With no truth to settle on, that at which the last verdict was in."""
+        if self.has_truth:
+            return self.score.settled_step
+        if any(Verdict.UNDECIDED in last.verdicts for last in self.moments[-1].agents.values()):
+            return None
+        return max((ruling.step for ruling in self.rulings.values()), default=None)
+
+    def _make_way_for(self, step: int) -> None:
+        """Let the latest moment go unless it is sampled, and mark any steps that are missing."""
+        if not self.moments:
+            return
+        latest, sampled = self.moments[-1].step, self._sampled
+        place = bisect.bisect_right(sampled, latest)
+        if sampled[place - 1] != latest:
+            self.moments.pop()
+        if place < len(sampled) and sampled[place] < step:
+            self.moments.append(Moment(sampled[place], math.nan, {}))
+
+    def _visit(self, record: Record) -> None:
+        (x, y), (width, height) = record.position or (-1, -1), self.scenario.world.size
+        if 0 <= x < width and 0 <= y < height:
+            self.visits[record.agent][x - x % self.tile, y - y % self.tile] += 1
+
+    def _standing(self, record: Record) -> Standing:
+        ids, before = self.scenario.mission.ids, self._latest.get(record.agent)
         held = before.verdicts if before else [Verdict.UNDECIDED] * len(ids)
+        for subject, verdict in record.verdicts.items():
+            grounds = (record.grounds or {}).get(subject)
+            self.rulings[record.agent, subject] = Ruling(verdict, record.step, grounds)
         return Standing(
             record.belief_in_truth,
             record.local_belief_in_truth,
@@ -113,13 +179,22 @@ class History:
         )
 
 
-def _records(run: RunDirectory, scenario: Scenario) -> Iterator[Record]:
-    summary, ids, count = run.read_summary(), set(scenario.mission.ids), 0
+def _scenario_of(run: RunDirectory) -> Scenario | Flight:
+    if not isinstance(provenance := run.check().flight, Provenance):
+        return load_scenario(run.scenario)
+    flight = Flight.of(load(MissionSpec, run.scenario), provenance)
+    if not {*provenance.logged, *(provenance.compromised or ())} <= set(flight.mission.ids):
+        raise InputError(f"{run.manifest} is not of the team in {run.scenario}; merge again")
+    return flight
+
+
+def _records(run: RunDirectory, history: History) -> Iterator[Record]:
+    ids, count = set(history.scenario.mission.ids), 0
     for record in TraceReader(run.trace).read():
-        named = {record.agent, *(record.observation or ())}
+        named = {record.agent, *(record.observation or ()), *record.verdicts}
         if not named <= ids or len(record.suspicion) != len(ids):
             raise InputError(f"{run.trace} is not of the team in {run.scenario}")
         count += 1
         yield record
-    if summary:
-        run.check_whole(summary, count)
+    if history.summary:
+        run.check_whole(history.summary, count)

@@ -5,34 +5,41 @@ from functools import cache
 
 from msgspec.structs import replace
 
+from radio_emulator.recording.flight import Flight
 from radio_emulator.scenario import Scenario
-from skyjury.display import method_of
+from skyjury.display import method_of, name_agents
 from skyjury.report import belief_charts, verdict_charts
 from skyjury.report.belief_charts import Runs
 from skyjury.report.content import Chart, Section
+from skyjury.report.flight_tables import flight_tables
 from skyjury.report.history import History
 from skyjury.report.sweep_charts import sweep_charts
-from skyjury.report.world_charts import world_charts
+from skyjury.report.world_charts import flown, world_charts
 from skyjury.sweep.findings import Findings
 from skyjury.tables import Table
 
 _COMPANION_WORK = 30_000  # steps × small agents: some twenty seconds
+_MOST_OUTAGES = 8
 
 
 def run_section(title: str, history: History, prefix: str = "", *, companions: bool) -> Section:
-    """With `companions`, the same team is simulated under the other algorithm and rule."""
-    scenario = history.scenario
+    """With `companions`, a scenario's team is simulated under the other algorithm and rule."""
+    scenario, last = history.scenario, history.moments[-1].step
+    tables = [outcomes({method_of(scenario): history})] if history.has_truth else []
+    if isinstance(scenario, Flight):
+        tables += flight_tables(history, scenario)
     text = describe_team(scenario)
-    if (last := history.moments[-1].step) < scenario.steps:
+    if history.summary is None:
         text += f" The run has not finished: its trace ends at step {last:,}."
+    elif last < scenario.steps:
+        text += f" No agent has a record after step {last:,}."
     text += "".join(f" Warning: {warning}." for warning in scenario.warnings())
-    table = outcomes({method_of(scenario): history})
-    return Section(title, text, [table], _run_charts(history, companions), prefix)
+    return Section(title, text, tables, _run_charts(history, companions), prefix)
 
 
 def comparison_section(runs: Runs) -> Section:
-    judged = {label: history for label, history in runs.items() if history.agents}
-    return Section("The runs side by side", "", [outcomes(runs)], _comparison_charts(judged))
+    drawn = {label: history for label, history in runs.items() if history.agents}
+    return Section("The runs side by side", "", [outcomes(runs)], _comparison_charts(drawn))
 
 
 def sweep_section(title: str, findings: Findings, prefix: str = "") -> Section:
@@ -49,13 +56,13 @@ def sweep_section(title: str, findings: Findings, prefix: str = "") -> Section:
     return Section(title, text, findings.tables(), sweep_charts(findings), prefix)
 
 
-def describe_team(scenario: Scenario) -> str:
-    width, height = scenario.world.size
+def describe_team(scenario: Scenario | Flight) -> str:
+    if isinstance(scenario, Flight):
+        return _describe_flight(scenario)
     traitors = ", ".join(f"agent {a.agent} ({a.attack})" for a in scenario.adversaries)
     return (
-        f"{len(scenario.agents)} agents on a {width:,} × {height:,} grid, for {scenario.steps:,} "
-        f"steps, with f = {scenario.inference.f} and seed {scenario.seed}. "
-        f"Compromised: {traitors or 'nobody'}."
+        f"{_describe_mission(scenario)} and seed {scenario.seed}. "
+        f"Compromised: {traitors or 'nobody'}.{_describe_outages(scenario)}"
     )
 
 
@@ -65,9 +72,8 @@ def outcomes(runs: Runs) -> Table:
         score, yardsticks = history.score, history.yardsticks
         steps = [score.settled_step, score.verdict_step]
         steps += [yardsticks.local_settled_step, yardsticks.pooled_settled_step]
-        rows.append(
-            [label, *("never" if s is None else s for s in steps), len(score.false_verdicts)]
-        )
+        cells = [*("never" if s is None else s for s in steps), len(score.false_verdicts)]
+        rows.append([label, *(cell if history.has_truth else "unknown" for cell in cells)])
     return Table(
         "Outcome",
         [
@@ -78,30 +84,70 @@ def outcomes(runs: Runs) -> Table:
     )
 
 
+def _describe_mission(scenario: Scenario | Flight) -> str:
+    width, height = scenario.world.size
+    return (
+        f"{len(scenario.agents)} agents on a {width:,} × {height:,} grid, for {scenario.steps:,} "
+        f"steps, with f = {scenario.inference.f}"
+    )
+
+
+def _describe_outages(scenario: Scenario) -> str:
+    outages = [
+        f"agent {agent} from step {kill_step:,}"
+        + (f" until {start_step:,}" if start_step and start_step <= scenario.steps else "")
+        for kill_step, agent, start_step in scenario.outages
+    ]
+    if len(outages) > _MOST_OUTAGES:
+        outages[_MOST_OUTAGES:] = [f"{len(outages) - _MOST_OUTAGES:,} more"]
+    return f" Dead: {', '.join(outages)}." if outages else ""
+
+
+def _describe_flight(flight: Flight) -> str:
+    text = f"Merged from flight logs. {_describe_mission(flight)}, under {method_of(flight)}."
+    if (compromised := flight.provenance.compromised) is None:
+        text += (
+            " Who was compromised is not known, so no verdict is judged. What each agent's log "
+            "says is drawn, and any of them may lie."
+        )
+    else:
+        text += f" Compromised, as `merge` was told: {name_agents(compromised)}."
+        text += " How and when is not known, so they count from the start." if compromised else ""
+    if flight.unlogged:
+        text += f" There is no log of {name_agents(flight.unlogged)}, whose beliefs are left out."
+    return text
+
+
 def _run_charts(history: History, companions: bool) -> Iterator[Chart]:
-    yield from world_charts(history.scenario)
+    yield from world_charts(scenario := history.scenario)
+    if isinstance(scenario, Flight) and history.visits:
+        yield flown(history)
     if not history.agents:
         return
-    alone = {method_of(history.scenario): history}
-    yield belief_charts.beliefs("belief", "Belief in the truth", alone)
-    yield belief_charts.local_against_actual(history)
+    alone = {method_of(scenario): history}
+    if history.has_truth:
+        yield belief_charts.beliefs("belief", "Belief in the truth", alone)
+        yield belief_charts.local_against_actual(history)
+    if isinstance(scenario, Flight):
+        yield belief_charts.suspicions(history)
     yield belief_charts.radar(history)
     yield verdict_charts.matrices(history)
     yield verdict_charts.timeline(history)
-    if companions:
-        yield from _companion_charts(history)
+    if companions and isinstance(scenario, Scenario):
+        yield from _companion_charts(history, scenario)
     else:
         yield belief_charts.case_one(alone)
 
 
 def _comparison_charts(runs: Runs) -> Iterator[Chart]:
+    if judged := {label: history for label, history in runs.items() if history.has_truth}:
+        yield belief_charts.beliefs("beliefs", "Belief in the truth", judged)
     if runs:
-        yield belief_charts.beliefs("beliefs", "Belief in the truth", runs)
         yield belief_charts.case_one(runs)
 
 
-def _companion_charts(history: History) -> Iterator[Chart]:
-    scenario, size = history.scenario, len(history.scenario.agents)
+def _companion_charts(history: History, scenario: Scenario) -> Iterator[Chart]:
+    size = len(scenario.agents)
     affordable = max(100, _COMPANION_WORK // (size * (1 + 2**size // 4096)))
     steps, own = max(1, min(history.moments[-1].step, affordable)), scenario.inference
 

@@ -17,6 +17,7 @@ from matplotlib.ticker import MaxNLocator
 from skyjury.display import printable
 
 COLUMN_INCHES, PAGE_INCHES = 3.5, 7.16
+NO_RECORD = "no record"
 
 # Okabe and Ito's palette, and some of Paul Tol's.
 BLUE, ORANGE, GREEN, RED = "#0072b2", "#e69f00", "#009e73", "#d55e00"

@@ -12,7 +12,12 @@ from skyjury.report import style
 from skyjury.report.content import Chart
 from skyjury.report.history import History, Moment
 
-_COLOURS = {Verdict.ACCUSED: "#b2182b", Verdict.UNDECIDED: "#f0f0f0", Verdict.CLEARED: "#92c5de"}
+_COLOURS: dict[str, str] = {
+    Verdict.ACCUSED: "#b2182b",
+    Verdict.UNDECIDED: "#f0f0f0",
+    Verdict.CLEARED: "#92c5de",
+    style.NO_RECORD: "#969696",
+}
 _KINDS = list(_COLOURS)
 
 
@@ -24,20 +29,23 @@ def matrices(history: History) -> Chart:
     )
     size, colours = 9 if len(ids) <= 8 else 6, ListedColormap(list(_COLOURS.values()))
     for axes, moment in zip(grid, moments, strict=True):
-        kinds = [[_KINDS.index(v) for v in moment.agents[agent].verdicts] for agent in agents]
+        kinds = [[_KINDS.index(_held(moment, a, n)) for n in range(len(ids))] for a in agents]
         places = range(len(ids)), range(len(agents))
-        axes.pcolormesh(*places, kinds, cmap=colours, vmin=0, vmax=2, ec="white", lw=0.6)
-        axes.set_xticks(places[0], _subjects(history), size=size)
+        axes.pcolormesh(*places, kinds, cmap=colours, vmin=0, vmax=3, ec="white", lw=0.6)
+        axes.set_xticks(places[0], subject_names(history), size=size)
         axes.set_yticks(places[1], map(str, agents), size=size)
         axes.set(title=f"step {moment.step}", xlabel="subject", ylim=(len(agents) - 0.5, -0.5))
         axes.spines[:].set_visible(False)
         axes.tick_params(length=0)
     grid[0].set_ylabel("agent")
-    style.legend(figure, _keys())
+    style.legend(figure, _keys(gaps=any(len(moment.agents) < len(agents) for moment in moments)))
+    truth = (
+        "A star marks those really compromised." if history.has_truth else "The truth is unknown."
+    )
     return Chart(
         "verdicts",
         "Who accuses whom",
-        "Each good agent's verdict on each subject. A star marks those really compromised.",
+        f"Each {history.kind}'s verdict on each subject. {truth}",
         figure,
         ["step", "agent", "subject", "verdict"],
         [
@@ -54,12 +62,12 @@ def timeline(history: History) -> Chart:
     columns = len(ids) if len(ids) <= 6 else 4
     figure, grid = style.panels(len(ids), columns, 0.45 + 0.11 * len(agents), sharey=True)
     rows = []
-    for place, (axes, name) in enumerate(zip(grid, _subjects(history), strict=True)):
+    for place, (axes, name) in enumerate(zip(grid, subject_names(history), strict=True)):
         for row, agent in enumerate(agents):
             spells = list(_spells(history.moments, agent, place))
             bars = [(first, end - first) for first, end, _ in spells]
             axes.broken_barh(bars, (row - 0.42, 0.84), fc=[_COLOURS[v] for *_, v in spells])
-            rows += [(agent, ids[place], first, end - 1, v.value) for first, end, v in spells]
+            rows += [(agent, ids[place], first, end - 1, str(v)) for first, end, v in spells]
         axes.set_yticks(range(len(agents)), map(str, agents), size=8)
         axes.set(title=f"on {name}", xlim=(0, history.horizon), ylim=(len(agents) - 0.5, -0.5))
         axes.xaxis.set_major_locator(MaxNLocator(3, integer=True))
@@ -69,30 +77,36 @@ def timeline(history: History) -> Chart:
         axes.set_ylabel("agent")
     for axes in grid[-columns:]:
         axes.set_xlabel("step")
-    style.legend(figure, _keys())
+    style.legend(figure, _keys(gaps=any(row[-1] == style.NO_RECORD for row in rows)))
     return Chart(
         "verdict-timeline",
         "Who accuses whom, over time",
         "The same matrix, with time along each cell: a panel for each subject, and a row for each "
-        "good agent. A verdict can be withdrawn.",
+        f"{history.kind}. A verdict can be withdrawn.",
         figure,
         ["agent", "subject", "from_step", "to_step", "verdict"],
         rows,
     )
 
 
-def _spells(moments: list[Moment], agent: int, place: int) -> Iterator[tuple[int, int, Verdict]]:
+def _spells(moments: list[Moment], agent: int, place: int) -> Iterator[tuple[int, int, str]]:
     """Each verdict in turn, with the step at which it begins and that at which the next does."""
-    groups = itertools.groupby(moments, lambda moment: moment.agents[agent].verdicts[place])
+    before = [Moment(0, 0.0, {})] if moments[0].step else []
+    groups = itertools.groupby(before + moments, lambda moment: _held(moment, agent, place))
     starts = [(next(group).step, verdict) for verdict, group in groups]
     ends = [*(step for step, _ in starts[1:]), moments[-1].step + 1]
     return ((first, end, verdict) for (first, verdict), end in zip(starts, ends, strict=True))
 
 
-def _subjects(history: History) -> list[str]:
+def _held(moment: Moment, agent: int, place: int) -> str:
+    return moment.agents[agent].verdicts[place] if agent in moment.agents else style.NO_RECORD
+
+
+def subject_names(history: History) -> list[str]:
     compromised = history.scenario.compromised_at(history.scenario.steps)
     return [f"{agent}{'*' * (agent in compromised)}" for agent in history.scenario.mission.ids]
 
 
-def _keys() -> list[Patch]:
-    return [Patch(fc=colour, ec="0.7", lw=0.4, label=v.value) for v, colour in _COLOURS.items()]
+def _keys(*, gaps: bool) -> list[Patch]:
+    kinds = _KINDS if gaps else _KINDS[:-1]
+    return [Patch(fc=_COLOURS[kind], ec="0.7", lw=0.4, label=str(kind)) for kind in kinds]

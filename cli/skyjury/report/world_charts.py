@@ -5,6 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import PatchCollection
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, Rectangle
 from matplotlib.ticker import MaxNLocator
@@ -13,23 +15,26 @@ from agentd.cells import Box, Cell
 from agentd.inference.beliefs import bayes
 from agentd.inference.hypotheses import GOOD
 from agentd.mission.model import Vehicle
+from radio_emulator.recording.flight import Flight
 from radio_emulator.scenario import Scenario
 from skyjury.planning.patrol import strayed
 from skyjury.report import style
 from skyjury.report.content import Chart
+from skyjury.report.history import History
 
 _MOST_RULED_CELLS = 40
 _WIDEST_VIEW = 6  # cells to each side of the observer
 _SUSPECT_DASHES = (0, (2, 1.2))
+_FLOWN = "#d0d0d0"
 
 
-def world_charts(scenario: Scenario) -> Iterator[Chart]:
+def world_charts(scenario: Scenario | Flight) -> Iterator[Chart]:
     yield team_map(scenario)
     yield routes(scenario)
     yield sensor(scenario)
 
 
-def team_map(scenario: Scenario) -> Chart:
+def team_map(scenario: Scenario | Flight) -> Chart:
     vehicles, compromised = scenario.mission.vehicles, scenario.compromised_at(scenario.steps)
     figure, (axes,) = style.panels(1, 1, 0.2 + 2.9 * _tallness(scenario), style.COLUMN_INCHES)
     shown = next(iter(scenario.good_agents or vehicles))
@@ -45,45 +50,28 @@ def team_map(scenario: Scenario) -> Chart:
         axes.text(x, y, str(agent), ha="center", va="center", size=8, bbox=badge, zorder=5)
     axes.set(xlabel="x", ylabel="y")
     style.legend(figure, _range_keys(f"agent {shown}'s "), columns=2)
+    known = isinstance(scenario, Scenario) or scenario.has_truth
+    badges = " A square badge marks a compromised agent." if known else ""
     return Chart(
         "map",
         "The team's routes",
-        "Each agent's planned route, with its id where it starts. A square badge marks a "
-        f"compromised agent. The ranges are agent {shown}'s at step 0.",
+        f"Each agent's planned route, with its id where it starts.{badges} "
+        f"The ranges are agent {shown}'s at step 0.",
         figure,
         ["agent", "compromised", "sensor_range", "radio_range", "x", "y"],
         [
-            (agent, agent in compromised, vehicle.sensor.range, vehicle.radio_range, *cell)
-            for agent, vehicle in vehicles.items()
-            for cell in vehicle.planned.corners
+            (agent, agent in compromised if known else None, v.sensor.range, v.radio_range, *cell)
+            for agent, v in vehicles.items()
+            for cell in v.planned.corners
         ],
     )
 
 
-def routes(scenario: Scenario) -> Chart:
+def routes(scenario: Scenario | Flight) -> Chart:
     vehicles = scenario.mission.vehicles
-    columns = len(vehicles) if len(vehicles) <= 6 else 4
-    side = min(2.2, style.PAGE_INCHES / columns)
-    figure, grid = style.panels(
-        len(vehicles),
-        columns,
-        0.35 + (side - 0.3) * _tallness(scenario),
-        max(4.5, side * columns),
-        sharex=True,
-        sharey=True,
-    )
-    for n, (axes, (agent, vehicle)) in enumerate(zip(grid, vehicles.items(), strict=True)):
-        _grid(axes, scenario)
+    figure, grid, keys = _two_routes_each(scenario)
+    for axes, vehicle in zip(grid, vehicles.values(), strict=True):
         _ranges(axes, vehicle)
-        axes.plot(*np.array(vehicle.planned.corners).T, color=style.colour(n))
-        suspect = np.array(vehicle.suspect.corners) + 0.15
-        axes.plot(*suspect.T, color="black", lw=0.8, linestyle=_SUSPECT_DASHES)
-        axes.plot(*vehicle.planned.at(0), "o", color=style.colour(n), markersize=4)
-        axes.set_title(f"agent {agent}")
-    keys = [
-        Line2D([], [], color="0.4", marker="o", markersize=4, label="route and start"),
-        Line2D([], [], color="black", lw=0.8, linestyle=_SUSPECT_DASHES, label="suspect route"),
-    ]
     style.legend(figure, [*keys, *_range_keys("")], columns=4)
     return Chart(
         "routes",
@@ -100,7 +88,33 @@ def routes(scenario: Scenario) -> Chart:
     )
 
 
-def sensor(scenario: Scenario) -> Chart:
+def flown(history: History) -> Chart:
+    scenario, side = history.scenario, history.tile
+    figure, grid, keys = _two_routes_each(scenario)
+    for axes, agent in zip(grid, scenario.mission.ids, strict=True):
+        if visits := history.visits.get(agent):
+            tiles = [Rectangle((x - 0.5, y - 0.5), side, side) for x, y in visits]
+            axes.add_collection(PatchCollection(tiles, fc=_FLOWN, ec=_FLOWN, lw=0.3, zorder=0.5))
+        else:
+            axes.set_title(f"agent {agent}: {style.NO_RECORD}")
+    style.legend(figure, [*keys, Patch(facecolor=_FLOWN, label="flown")], columns=3)
+    unit = "cell" if side == 1 else f"square of {side:,} × {side:,} cells"
+    return Chart(
+        "flown",
+        "Where each vehicle flew",
+        f"Each {unit} of the grid in which a vehicle's own log puts it, under its two routes. "
+        "A compromised vehicle's log may lie.",
+        figure,
+        ["agent", "x", "y", "steps"],
+        [
+            (agent, *cell, steps)
+            for agent, visits in sorted(history.visits.items())
+            for cell, steps in sorted(visits.items())
+        ],
+    )
+
+
+def sensor(scenario: Scenario | Flight) -> Chart:
     mission, (width, height) = scenario.mission, scenario.world.size
     agent = next(iter(scenario.good_agents or mission.ids))
     model, observer = mission.vehicles[agent].sensor, (width // 2, height // 2)
@@ -143,6 +157,33 @@ def sensor(scenario: Scenario) -> Chart:
     )
 
 
+def _two_routes_each(scenario: Scenario | Flight) -> tuple[Figure, list[Axes], list[Line2D]]:
+    """A panel for each agent, and the keys to its routes."""
+    vehicles = scenario.mission.vehicles
+    columns = len(vehicles) if len(vehicles) <= 6 else 4
+    side = min(2.2, style.PAGE_INCHES / columns)
+    figure, grid = style.panels(
+        len(vehicles),
+        columns,
+        0.35 + (side - 0.3) * _tallness(scenario),
+        max(4.5, side * columns),
+        sharex=True,
+        sharey=True,
+    )
+    for n, (axes, (agent, vehicle)) in enumerate(zip(grid, vehicles.items(), strict=True)):
+        _grid(axes, scenario)
+        axes.plot(*np.array(vehicle.planned.corners).T, color=style.colour(n))
+        suspect = np.array(vehicle.suspect.corners) + 0.15
+        axes.plot(*suspect.T, color="black", lw=0.8, linestyle=_SUSPECT_DASHES)
+        axes.plot(*vehicle.planned.at(0), "o", color=style.colour(n), markersize=4)
+        axes.set_title(f"agent {agent}")
+    keys = [
+        Line2D([], [], color="0.4", marker="o", markersize=4, label="route and start"),
+        Line2D([], [], color="black", lw=0.8, linestyle=_SUSPECT_DASHES, label="suspect route"),
+    ]
+    return figure, grid, keys
+
+
 def _marks(axes: Axes, observer: Cell, planned: Cell, suspect: Cell) -> list[Line2D]:
     marks = (observer, "^", "observer"), (planned, "o", "if good"), (suspect, "X", "if compromised")
     return [
@@ -151,7 +192,7 @@ def _marks(axes: Axes, observer: Cell, planned: Cell, suspect: Cell) -> list[Lin
     ]
 
 
-def _grid(axes: Axes, scenario: Scenario) -> None:
+def _grid(axes: Axes, scenario: Scenario | Flight) -> None:
     width, height = scenario.world.size
     axes.set(xlim=(-0.5, width - 0.5), ylim=(-0.5, height - 0.5))
     axes.set_box_aspect(_tallness(scenario))
@@ -162,7 +203,7 @@ def _grid(axes: Axes, scenario: Scenario) -> None:
         axes.hlines(np.arange(height) - 0.5, -0.5, width, color="0.9", lw=0.4, zorder=0)
 
 
-def _tallness(scenario: Scenario) -> float:
+def _tallness(scenario: Scenario | Flight) -> float:
     """Cells are square, unless that would make the map a sliver."""
     width, height = scenario.world.size
     return min(max(height / width, 1 / 5), 2)

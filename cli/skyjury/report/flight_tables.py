@@ -1,0 +1,70 @@
+"""The tables of a merged run: what each agent concluded, and how its daemon and its log fared."""
+
+from agentd.inference.verdicts import Verdict
+from agentd.report import Grounds
+from radio_emulator.recording.flight import Flight
+from radio_emulator.recording.formats import AgentSummary, MergedSummary
+from skyjury.display import name_agents
+from skyjury.report.history import History
+from skyjury.tables import Table
+
+
+def flight_tables(history: History, flight: Flight) -> list[Table]:
+    tables = [_final_verdicts(history)]
+    if isinstance(summary := history.summary, MergedSummary):
+        tables += [_health(summary.agents), _logs(summary, flight)]
+    return [table for table in tables if table.rows]
+
+
+def _final_verdicts(history: History) -> Table:
+    rows: list[list[object]] = []
+    for subject in history.scenario.mission.ids:
+        for agent in history.agents:
+            ruling = history.rulings.get((agent, subject))
+            if ruling is None or ruling.verdict == Verdict.UNDECIDED:
+                rows.append([agent, subject, Verdict.UNDECIDED, "", ""])
+            else:
+                # After a gap the trace learns of a verdict late, and its grounds know better.
+                since = ruling.grounds.step if ruling.grounds else ruling.step
+                rows.append([agent, subject, ruling.verdict, since, _rests_on(ruling.grounds)])
+    order = [Verdict.ACCUSED, Verdict.UNDECIDED, Verdict.CLEARED]
+    return Table(
+        "Final verdicts",
+        ["agent", "subject", "verdict", "since step", "rests on"],
+        [row for verdict in order for row in rows if row[2] == verdict],
+        f"As each {history.kind}'s log ends, accusations first.",
+    )
+
+
+def _rests_on(grounds: Grounds | None) -> str:
+    if grounds is None:
+        return "not in the log"
+    own = ["its own readings"] if grounds.own_readings else []
+    return " and ".join(own + ([name_agents(grounds.peers)] if grounds.peers else []))
+
+
+def _health(agents: list[AgentSummary]) -> Table:
+    return Table(
+        "The daemons",
+        ["agent", "restarts", "late steps", "missed readings", "impossible readings", "rejected"],
+        [
+            [a.id, a.restarts, a.late_steps, a.missed_readings, a.impossible_readings, _rejected(a)]
+            for a in agents
+        ],
+    )
+
+
+def _rejected(agent: AgentSummary) -> str:
+    counts = (f"{n:,} {why.replace('_', ' ')}" for why, n in agent.rejected.items() if n)
+    return ", ".join(counts) or "nothing"
+
+
+def _logs(summary: MergedSummary, flight: Flight) -> Table:
+    return Table(
+        "The logs",
+        ["agent", "first step", "last step", "steps with no record", "damaged lines"],
+        [
+            [g.agent, g.first_step, g.last_step, flight.steps + 1 - g.records, g.damaged_lines]
+            for g in summary.logs
+        ],
+    )
