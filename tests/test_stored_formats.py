@@ -3,14 +3,17 @@
 import json
 import shutil
 
+import pytest
 from nacl.signing import SigningKey
 
 from agentd.config import load_setup
 from agentd.documents.files import load
+from radio_emulator.recording.directory import RunDirectory
 from radio_emulator.service.config import EmulatorConfig
+from skyjury.report.history import History
 from skyjury.sweep.directory import SweepDirectory
 from skyjury.sweep.findings import Findings
-from support.programs import ROOT, csv_rows, skyjury, summary_of
+from support.programs import ROOT, csv_rows, json_lines, skyjury, summary_of
 from support.scenarios import bundled
 
 STORED = ROOT / "tests/stored"
@@ -26,10 +29,29 @@ def test_a_run_in_format_one_exports_whole_and_its_scenario_repeats_it():
     assert radio.items() >= stored["radio"].items()
 
 
+def test_flight_logs_in_format_one_merge_as_they_first_did():
+    skyjury("merge", STORED / "flight-log-format-1", "--out", "run", "--compromised", "3")
+    stored = json_lines(STORED / "run-format-2/trace.jsonl")
+    for now, then in zip(json_lines("run/trace.jsonl"), stored, strict=True):
+        assert now.items() >= then.items()
+
+
+@pytest.mark.parametrize(
+    ("name", "compromised"), [("run-format-2", [3]), ("run-format-2-no-truth", None)]
+)
+def test_a_merged_run_in_format_two_exports_whole_and_opens_for_a_report(name, compromised):
+    assert skyjury("export", STORED / name).stdout == (STORED / name / "trace.jsonl").read_text()
+    history = History.recorded(RunDirectory(STORED / name))
+    assert history.summary.compromised == history.scenario.provenance.compromised == compromised
+    assert history.scenario.mission.digest == bundled("five", "steps=8").mission.digest
+    assert history.rulings[4, 3].verdict == "accused"
+
+
 def test_a_teams_files_in_format_one_still_load(tmp_path):
     team = shutil.copytree(STORED / "team-format-1", tmp_path / "team")
     # No private key is committed, so this one is written here, as format 1 has it.
     (team / "agent-3.key").write_text(f'format = 1\nprivate_key = "{"03" * 32}"\n')
+    (team / "agent-3.key").chmod(0o600)
     setup = load_setup(team / "agent-3.toml")
     assert (setup.agent, setup.orders.attack) == (3, "random")
     assert setup.key == SigningKey(b"\3" * 32)

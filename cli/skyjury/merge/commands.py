@@ -1,0 +1,103 @@
+"""What `merge` does, once its arguments have been parsed."""
+
+import heapq
+import itertools
+import re
+from collections.abc import Sequence
+from operator import attrgetter
+from pathlib import Path
+
+import click
+
+from agentd.errors import InputError, SkyjuryError
+from agentd.mission.model import Mission
+from agentd.start_time import format_start
+from radio_emulator.recording.directory import RunDirectory
+from radio_emulator.recording.flight import Flight
+from radio_emulator.recording.formats import LoggedRadio, MergedSummary, Provenance
+from radio_emulator.recording.recorder import StepSink
+from radio_emulator.recording.score import Score
+from radio_emulator.recording.trace import trace_writer
+from skyjury.commands import warn_of_earlier_report
+from skyjury.display import describe, name_agents, printable
+from skyjury.merge.log import Log, Reader
+from skyjury.merge.sorties import grouped, logs_of_one_sortie
+from skyjury.merge.vehicle import Vehicle, refuse_contradictions
+
+
+def merge(
+    sources: Sequence[Path], out: Path, compromised: Sequence[str], start: str | None
+) -> None:
+    """Whatever is refused is refused before an earlier run in `out` is touched."""
+    logs = logs_of_one_sortie(sources, start, _warn)
+    mission, start_ns = logs[0].mission, logs[0].start_ns
+    truth = _truth(",".join(compromised), mission) if compromised else None
+    by_agent = dict(sorted(grouped(_with_steps(logs), lambda log: log.agent).items()))
+    for copies in by_agent.values():
+        refuse_contradictions(copies)
+    provenance = Provenance(start=format_start(start_ns), logged=list(by_agent), compromised=truth)
+    flight, run = Flight.of(mission.spec, provenance), RunDirectory(out)
+    vehicles = [Vehicle(flight, copies, _warn) for copies in by_agent.values()]
+    try:
+        with run.claim_merged(mission.spec, provenance), trace_writer(run.trace) as write:
+            run.write_summary(summary := _replay(flight, vehicles, write))
+    except KeyboardInterrupt:
+        raise SkyjuryError(f"interrupted; the trace so far is in {run.path}") from None
+    if flight.unlogged:
+        _warn(f"there is no log of {name_agents(flight.unlogged)}; the run has only the others'")
+    for warning in flight.warnings():
+        _warn(warning)
+    warn_of_earlier_report(run)
+    print(describe(summary))
+
+
+def _replay(flight: Flight, vehicles: list[Vehicle], write: StepSink) -> MergedSummary:
+    score, radio, by_step = Score(flight), LoggedRadio(), attrgetter("step")
+    # The merge is stable, so each step's records stay in order of id.
+    trace = heapq.merge(*(vehicle.records(radio) for vehicle in vehicles), key=by_step)
+    for step, group in itertools.groupby(trace, by_step):
+        write(records := list(group))
+        if flight.has_truth:
+            score.add(step, records)
+    return MergedSummary(
+        steps=flight.steps,
+        records=sum(vehicle.coverage.records for vehicle in vehicles),
+        compromised=flight.provenance.compromised,
+        settled_step=score.settled_step,
+        verdict_step=score.verdict_step,
+        false_verdicts=len(score.false_verdicts) if flight.has_truth else None,
+        agents=[vehicle.summary for vehicle in vehicles if vehicle.id in flight.good_agents],
+        radio=radio,
+        logs=[vehicle.coverage for vehicle in vehicles],
+    )
+
+
+def _with_steps(logs: list[Log]) -> list[Log]:
+    empty = [log for log in logs if next(Reader(log).entries(), None) is None]
+    for log in empty:
+        list(Reader(log, _warn).entries())  # for its warnings, which say why
+    if len(empty) == len(logs):
+        raise InputError(
+            f"no step can be read from {', '.join(str(log.path) for log in logs)}; "
+            "name logs of a sortie that has been flown"
+        )
+    for log in empty:
+        _warn(f"left out: no step can be read from {log.path}")
+    return [log for log in logs if log not in empty]
+
+
+def _truth(text: str, mission: Mission) -> list[int]:
+    words, ids = re.findall(r"[^\s,]+", text), {str(agent): agent for agent in mission.ids}
+    if [word.lower() for word in words] == ["none"]:
+        return []
+    if not words or not ids.keys() >= set(words):
+        raise InputError(
+            f"--compromised {text}: expected none, or some of the team's ids with commas between: "
+            + ",".join(ids)
+        )
+    return sorted({ids[word] for word in words})
+
+
+def _warn(message: str) -> None:
+    """It may quote a hostile log."""
+    click.echo(f"warning: {printable(message)}", err=True)
