@@ -13,16 +13,18 @@ def main() -> None:
         "agentd",
         "One vehicle's daemon: it works out which of its team are compromised.",
         _prepare,
-        device="the serial port that leads to the bridge, in place of link.device",
+        device="the serial port of the radio or the bridge, in place of link.device",
+        key="the private key's file, in place of the config's key",
+        state="the directory for saved state and flight logs, in place of the config's state",
     )
 
 
-def _prepare(config: Path, device: Path | None) -> Job:
+def _prepare(config: Path, device: Path | None, key: Path | None, state: Path | None) -> Job:
     # Imported here, so that signals are handled and threads limited before numpy loads.
     from agentd.config import load_setup
-    from agentd.daemon import fly
+    from agentd.flights import fly
 
-    setup = load_setup(config, device)
+    setup = load_setup(config, device, key=key, state=state)
     # The one slow computation. Here it holds up neither the team's start nor a signal to stop.
     _ = setup.mission.sources
     structlog.contextvars.bind_contextvars(agent=setup.agent)

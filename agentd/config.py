@@ -1,43 +1,76 @@
-"""A daemon's config file, and the files that it names. See docs/daemons.md."""
+"""A daemon's config file, and the files that it names. See docs/daemons.md and docs/field.md."""
 
-from dataclasses import dataclass
+import ipaddress
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Literal
 
+import structlog
 from msgspec import Meta
+from msgspec.structs import replace
 from nacl.signing import SigningKey
 
-from agentd.attacks import Orders
-from agentd.defaults import BAUD, JOIN_SECONDS, PATIENCE_SECONDS
+from agentd.attacks import Keys, Orders
+from agentd.defaults import API_PORT, BAUD, JOIN_SECONDS, PATIENCE_SECONDS
 from agentd.documents.files import load
 from agentd.documents.schema import BadKey, Table
 from agentd.errors import InputError
 from agentd.feeds.emulator import EmulatorFeed
 from agentd.feeds.testbed import TestbedFeed
-from agentd.keys import load_key, load_roster
+from agentd.keys import load_key, load_roster, make_private
 from agentd.links.devices import Baud, check_serial_support
 from agentd.links.link import Address
 from agentd.mission.model import Mission
-from agentd.mission.spec import AgentId, MissionSpec
+from agentd.mission.spec import MAX_AGENTS, AgentId, MissionSpec
+from agentd.start_time import parse_start
 from agentd.wire.signing import Roster
 from agentd.wire.testbed import Transport
 
 Patience = Annotated[float, Meta(ge=2, le=86_400)]
 """Seconds. The least is two of the emulator's heartbeats."""
 
+_LINK_KEYS: dict[Transport, set[str]] = {
+    "udp": {"listen", "peers", "multicast", "interface"},
+    "http": {"listen", "peers"},
+    "serial": {"device", "baud", "air_rate"},
+}
+_FIELD_LINK_KEYS = "peers", "multicast", "interface", "air_rate"
+_SHORTEST_TOKEN = 16
+
 
 class LinkConfig(Table, frozen=True, kw_only=True):
     transport: Transport = "udp"
     listen: str | None = None
+    peers: Annotated[tuple[str, ...], Meta(max_length=MAX_AGENTS)] | None = None
+    multicast: str | None = None
+    interface: str | None = None
     device: str | None = None
     baud: Baud | None = None
+    air_rate: Annotated[int, Meta(ge=100)] | None = None
 
     def __post_init__(self) -> None:
+        for key in self.__struct_fields__[1:]:
+            if getattr(self, key) is not None and key not in _LINK_KEYS[self.transport]:
+                raise BadKey((key,), f"the {self.transport} transport has no use for it; remove it")
         if self.listen is not None:
             check_address(self.listen, "listen")
-        for key in ("listen",) if self.transport == "serial" else ("device", "baud"):
+        for n, peer in enumerate(self.peers or ()):
+            check_address(peer, "peers", n, needs_port=True)
+        self._check_multicast()
+
+    def _check_multicast(self) -> None:
+        if self.multicast is None:
+            if self.interface is not None:
+                raise BadKey(("interface",), "it is only for multicast; add that, or remove it")
+            return
+        for key in "peers", "listen":
             if getattr(self, key) is not None:
-                raise BadKey((key,), f"the {self.transport} transport has no use for it; remove it")
+                raise BadKey((key,), "multicast has no use for it; remove one of the two")
+        group = check_address(self.multicast, "multicast", needs_port=True).host
+        if not _ipv4(group, "multicast").is_multicast:
+            raise BadKey(("multicast",), f"{group} is not a group; use one such as 239.255.74.1")
+        if self.interface is not None:
+            _ipv4(self.interface, "interface")
 
 
 class FeedConfig(Table, frozen=True, kw_only=True):
@@ -52,21 +85,67 @@ class FeedConfig(Table, frozen=True, kw_only=True):
             check_address(self.address, "address")
 
 
+class ApiConfig(Table, frozen=True, kw_only=True):
+    listen: str = f"127.0.0.1:{API_PORT}"
+    token: str | None = None
+    """With none, only this machine may give positions and readings."""
+
+    def __post_init__(self) -> None:
+        check_address(self.listen, "listen")
+        if self.token is not None and len(self.token) < _SHORTEST_TOKEN:
+            raise BadKey(("token",), f"use at least {_SHORTEST_TOKEN} random characters")
+
+
 class DaemonConfig(Table, frozen=True, kw_only=True):
-    """Paths count from the config file's own directory."""
+    """Paths count from the config file's own directory. With no emulator, it is for the field."""
 
     format: Literal[1] = 1
     agent: AgentId
+    start: str | None = None
     mission: str
     roster: str
     key: str
+    lent_keys: tuple[str, ...] | None = None
+    state: str | None = None
     link: LinkConfig = LinkConfig()
-    emulator: FeedConfig
+    api: ApiConfig | None = None
+    emulator: FeedConfig | None = None
     adversary: Orders | None = None
 
     def __post_init__(self) -> None:
-        if self.link.transport != "serial" and self.emulator.address is None:
+        if self.lent_keys and not self.adversary:
+            raise BadKey(("lent_keys",), "only an adversary has a use for them; remove them")
+        if self.emulator:
+            self._check_for_the_testbed(self.emulator)
+        else:
+            self._check_for_the_field()
+
+    @property
+    def start_ns(self) -> int | None:
+        return None if self.start is None else parse_start(self.start)
+
+    def _check_for_the_testbed(self, emulator: FeedConfig) -> None:
+        if self.link.transport != "serial" and emulator.address is None:
             raise BadKey(("emulator", "address"), "this key is required; add it")
+        problem = "it is for the field, where there is no [emulator]; remove one of the two"
+        if self.start is not None:
+            raise BadKey(("start",), problem)
+        for key in _FIELD_LINK_KEYS:
+            if getattr(self.link, key) is not None:
+                raise BadKey(("link", key), problem)
+
+    def _check_for_the_field(self) -> None:
+        link = self.link
+        if link.transport != "serial" and link.multicast is None:
+            if link.peers is None:
+                problem = "list the peers' addresses, or give link.multicast or an [emulator]"
+                raise BadKey(("link", "peers"), problem)
+            if link.listen is None:
+                raise BadKey(("link", "listen"), "give the address to which the peers send")
+        try:
+            _ = self.start_ns
+        except ValueError as error:
+            raise BadKey(("start",), str(error)) from None
 
 
 @dataclass(frozen=True)
@@ -76,69 +155,116 @@ class Setup:
     agent: int
     mission: Mission
     roster: Roster
-    key: SigningKey
-    feed: TestbedFeed
+    key: SigningKey = field(repr=False)
+    feed: TestbedFeed | None
+    """None in the field."""
     orders: Orders | None
+    lent_keys: Keys = field(repr=False)
+    state: Path | None
+    api: ApiConfig | None
+    link: LinkConfig
+    config_path: Path
+    start_ns: int | None
 
 
-def load_setup(path: Path, device: Path | None = None) -> Setup:
-    """`device` takes the place of the config's `link.device`."""
+def load_setup(
+    path: Path, device: Path | None = None, *, key: Path | None = None, state: Path | None = None
+) -> Setup:
+    """Each of the other arguments takes the place of the config's own."""
     config, home = load(DaemonConfig, path), path.parent
-    if device and config.link.transport != "serial":
-        raise InputError(f"{path}: link.transport is {config.link.transport}; leave out --device")
-    serial = config.link.transport == "serial"
+    link, roster = _link(config, path, device), load_roster(home / config.roster)
+    owners = {public_key: agent for agent, public_key in roster.items()}
+    lent_keys = [_private_key(home / name) for name in config.lent_keys or ()]
+    if any(lent.verify_key not in owners for lent in lent_keys):
+        raise InputError(f"{path}: lent_keys: one of them is not in {config.roster}")
+    state_name = config.state or (None if config.emulator else "state")
     setup = Setup(
         agent=config.agent,
-        mission=Mission(load(MissionSpec, home / config.mission)),
-        roster=load_roster(home / config.roster),
-        key=load_key(home / config.key),
-        feed=_bridge_feed(config, path, device) if serial else _network_feed(config),
+        mission=_load_mission(home / config.mission),
+        roster=roster,
+        key=_private_key(key or home / config.key),
+        feed=_feed(config.emulator, link) if config.emulator else None,
         orders=config.adversary,
+        lent_keys={owners[lent.verify_key]: lent for lent in lent_keys},
+        state=state or (home / state_name if state_name else None),
+        api=config.api or (None if config.emulator else ApiConfig()),
+        link=link,
+        config_path=path,
+        start_ns=config.start_ns,
     )
-    if problem := _disagreement(config, setup):
+    if problem := _disagreement(config, setup, str(key or config.key)):
         raise InputError(f"{path}: {problem}")
     return setup
 
 
-def check_address(text: str, key: str) -> None:
+def check_address(text: str, *key: str | int, needs_port: bool = False) -> Address:
     try:
-        Address.parse(text)
+        address = Address.parse(text)
     except ValueError as error:
-        raise BadKey((key,), str(error)) from None
+        raise BadKey(key, str(error)) from None
+    if needs_port and not address.port:
+        raise BadKey(key, f'"{text}" names no port; give one from 1 to 65535')
+    return address
 
 
-def _network_feed(config: DaemonConfig) -> TestbedFeed:
-    link, emulator = config.link, config.emulator
-    assert emulator.address is not None
-    return EmulatorFeed(
-        address=Address.parse(emulator.address),
-        token=emulator.token,
-        transport=link.transport,
-        listen=Address.parse(link.listen) if link.listen else None,
-        join_seconds=emulator.join_seconds,
-        patience_seconds=emulator.patience_seconds,
-    )
+def _ipv4(text: str, key: str) -> ipaddress.IPv4Address:
+    try:
+        return ipaddress.IPv4Address(text)
+    except ValueError:
+        raise BadKey((key,), f'expected an IPv4 address, not "{text}"') from None
 
 
-def _bridge_feed(config: DaemonConfig, path: Path, device: Path | None) -> TestbedFeed:
+def _private_key(path: Path) -> SigningKey:
+    key = load_key(path)
+    if make_private(path):
+        reason = "other users could read it until now; make a new key if any of them may have"
+        structlog.get_logger().warning("key made private", file=str(path), reason=reason)
+    return key
+
+
+def _load_mission(path: Path) -> Mission:
+    try:
+        return Mission(load(MissionSpec, path))
+    except InputError as error:
+        if not any(
+            f": {key}: unknown key" in str(error) for key in ("name", "seed", "adversaries")
+        ):
+            raise
+        raise InputError(
+            f"{path} is a scenario, and so holds what no vehicle may know; make its mission with "
+            "`skyjury mission`"
+        ) from None
+
+
+def _link(config: DaemonConfig, path: Path, device: Path | None) -> LinkConfig:
+    """With the serial port's path made whole."""
+    link = config.link
+    if link.transport != "serial":
+        if device:
+            raise InputError(f"{path}: link.transport is {link.transport}; leave out --device")
+        return link
     check_serial_support()
-    from agentd.feeds.bridge import BridgeFeed
-
-    link, emulator = config.link, config.emulator
     if device is None:
         if link.device is None:
             raise InputError(f"{path}: link.device: name the serial port here, or with --device")
         device = path.parent / link.device
-    return BridgeFeed(
-        device=device,
-        baud=link.baud or BAUD,
-        token=emulator.token,
-        join_seconds=emulator.join_seconds,
-        patience_seconds=emulator.patience_seconds,
+    return replace(link, device=str(device), baud=link.baud or BAUD)
+
+
+def _feed(emulator: FeedConfig, link: LinkConfig) -> TestbedFeed:
+    waits = emulator.join_seconds, emulator.patience_seconds
+    if link.device and link.baud:
+        from agentd.feeds.bridge import BridgeFeed
+
+        return BridgeFeed(Path(link.device), link.baud, emulator.token, *waits)
+    assert emulator.address is not None
+    listen = Address.parse(link.listen) if link.listen else None
+    return EmulatorFeed(
+        Address.parse(emulator.address), emulator.token, link.transport, listen, *waits
     )
 
 
-def _disagreement(config: DaemonConfig, setup: Setup) -> str | None:
+def _disagreement(config: DaemonConfig, setup: Setup, key_file: str) -> str | None:
     """How files that are each valid fail to belong together."""
     ids, named = list(setup.mission.ids), {setup.agent}
     if setup.orders:
@@ -148,5 +274,5 @@ def _disagreement(config: DaemonConfig, setup: Setup) -> str | None:
     if sorted(setup.roster) != ids:
         return f"{config.roster} lists agents {sorted(setup.roster)}, but the mission's are {ids}"
     if setup.roster[setup.agent] != setup.key.verify_key:
-        return f"{config.key} is not the key that {config.roster} lists for agent {setup.agent}"
+        return f"{key_file} is not the key that {config.roster} lists for agent {setup.agent}"
     return None

@@ -1,110 +1,156 @@
-"""The asyncio shell around one `Node`: it decides when things happen, and never what."""
+"""The asyncio shell around one `Node` in one sortie. It stores each step, and only then tells it.
 
-from contextlib import nullcontext
+When steps close, and where frames and readings come from, is up to a flight: see `flights`.
+"""
+
+import asyncio
+from collections import deque
+from collections.abc import AsyncIterator, Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import asynccontextmanager
+from contextvars import copy_context
+from functools import partial
+from typing import NamedTuple
 
 import structlog
 
 from agentd.attacks import make_node
+from agentd.board import Board
+from agentd.cells import Cell, Readings
 from agentd.config import Setup
-from agentd.feeds.clock import LATE_AFTER_STEPS, MissionClock
-from agentd.jobs import together
-from agentd.links.channel import ChannelClosed
-from agentd.links.tether import Tether
-from agentd.logbook import LOGBOOK
-from agentd.node import Node
+from agentd.flight_log import entry_line, opening_line
+from agentd.jobs import alongside
 from agentd.report import Report
-from agentd.wire.rejections import Reason
+from agentd.storage import Storage
 from agentd.wire.signing import Sortie
-from agentd.wire.testbed import Done, End, Logged, Parcel, Sensing
 
-# Peers close the last step at the instant that this one opens. Speaking a little later keeps our
-# message out of the update that a slightly slower peer has yet to finish.
-BROADCAST_AFTER_STEPS = 0.25
+_DISK_SECONDS = 3.0  # a verdict waits no longer than this to be stored
 
 log = structlog.get_logger()
 
 
-async def fly(setup: Setup) -> None:
-    """Fly one sortie, from joining the emulator until it has recorded the end."""
-    mission = setup.mission
-    async with setup.feed.join(setup.agent, mission.digest) as (start, tether):
-        clock, channel = MissionClock(start.start_ns, mission.step_ns), tether.channel
-        clock.tell(start.mission_ns)
-        channel.on_heartbeat = lambda heartbeat: clock.tell(heartbeat.mission_ns)
-        sortie = Sortie(mission.digest, setup.roster, start.start_ns)
-        daemon = Daemon(make_node(mission, sortie, setup.agent, setup.key, setup.orders), tether)
-        sending_log = LOGBOOK.copied_to(lambda line: channel.send(Logged(line)))
-        with sending_log if start.send_log else nullcontext():
-            log.info("started", clock=start.clock, steps=mission.spec.steps)
-            if start.clock == "lockstep":
-                await daemon.fly_in_lockstep()
-            else:
-                await daemon.fly_in_real_time(clock)
+class Closed(NamedTuple):
+    report: Report
+    late: bool
 
 
 class Daemon:
-    def __init__(self, node: Node, tether: Tether) -> None:
-        self._node, self._tether = node, tether
-        self._steps = range(1, node.mission.spec.steps + 1)
-        self._sensings: dict[int, Sensing] = {}
-        self._punctual = 0
+    def __init__(
+        self, setup: Setup, start_ns: int, board: Board, flight_log: str | None = None
+    ) -> None:
+        """It takes up any state that this sortie has left."""
+        sortie = Sortie(setup.mission.digest, setup.roster, start_ns)
+        self.node = make_node(
+            setup.mission, sortie, setup.agent, setup.key, setup.orders, setup.lent_keys
+        )
+        self.on_told: Callable[[Closed], None] = lambda _: None
+        self._board = board
+        self._storage = Storage(setup.state, setup.agent, flight_log) if setup.state else None
+        self.was_restored = bool(self._storage and self._storage.restore(self.node))
+        board.take_up(self.node)
+        board.storage_faults = self._storage_faults
+
+        self._untold: deque[Closed] = deque()
+        self._state: bytes | None = None  # these two wait for the disk
+        self._lines: list[bytes] = []
+        self._has_closed_a_step = False
+        self._writer = ThreadPoolExecutor(max_workers=1)  # an SD card can stall for a second
+        self._writing: Future[None] | None = None
+        self._is_disk_stuck = False
+        self._news, self._told = asyncio.Event(), asyncio.Event()
         self._reasons_logged: set[str] = set()
-        tether.on_stranger = lambda: node.count_rejection(Reason.NOT_FROM_EMULATOR)
 
-    async def fly_in_real_time(self, clock: MissionClock) -> None:
-        self._tether.on_parcel = self._receive
-        await together(self._step_on_own_timer(clock), self._collect_sensings())
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        try:
+            async with alongside(self._store_and_tell_for_ever()):
+                yield
+        finally:
+            if self._has_closed_a_step:  # so a daemon that is merely stopped loses nothing
+                self._state = self.node.snapshot()
+                await self._store()
+            self._writer.shutdown(wait=False)
 
-    async def fly_in_lockstep(self) -> None:
-        node, tether = self._node, self._tether
-        self._report(node.launch())
-        for step in self._steps:
-            sensing = self._checked(await tether.receive(Sensing))
-            await tether.send_batch(self._parcels(step))
-            for parcel in await tether.receive_batch():
-                node.receive(parcel.frame.data)
-            self._report(node.update(step, sensing.position, sensing.readings))
-        await tether.receive(End)
+    def launch(self) -> None:
+        self._board.phase = "flying"
+        self._keep(self.node.launch(), position=None, late=False)
 
-    async def _step_on_own_timer(self, clock: MissionClock) -> None:
-        """Wait for nobody. A step that is late still runs, in its turn."""
-        self._report(self._node.launch())
-        for step in self._steps:
-            await clock.until(step - 1 + BROADCAST_AFTER_STEPS)
-            for parcel in self._parcels(step):
-                self._tether.send(parcel)
-            await clock.until(step)
-            if sensing := self._sensings.pop(step, None):
-                report = self._node.update(step, sensing.position, sensing.readings)
-            else:
-                report = self._node.update(step, position=None, readings=None)
-            self._report(report, late=clock.now_steps > step + LATE_AFTER_STEPS)
+    def resume(self, step: int) -> None:
+        step = self.node.resume(step)
+        self._board.phase = "flying" if step <= self.node.mission.spec.steps else "finished"
+        log.info("resumed", step=step)
 
-    async def _collect_sensings(self) -> None:
-        while isinstance(message := await self._tether.receive(Sensing, End), Sensing):
-            if message.step > self._node.step:
-                self._sensings[message.step] = self._checked(message)
+    def close_step(
+        self,
+        position: Cell | None,
+        readings: Readings | None,
+        is_late: Callable[[], bool] = lambda: False,
+    ) -> None:
+        report = self.node.update(self.node.step + 1, position, readings)
+        self._keep(report, position, late=is_late())
 
-    def _checked(self, sensing: Sensing) -> Sensing:
-        if strangers := sensing.readings.keys() - self._node.mission.index.keys():
-            raise ChannelClosed(f"sent a reading of an unknown agent, {min(strangers)}")
-        return sensing
+    async def until_all_is_told(self) -> None:
+        while self._untold:
+            self._told.clear()
+            await self._told.wait()
 
-    def _receive(self, parcel: Parcel) -> None:
-        self._punctual += parcel.step > self._node.step
-        self._node.receive(parcel.frame.data)
+    @property
+    def first_untold_step(self) -> int:
+        return self._untold[0].report.step if self._untold else self.node.step + 1
 
-    def _parcels(self, step: int) -> list[Parcel]:
-        return [Parcel(frame, step, n) for n, frame in enumerate(self._node.broadcast(step))]
+    def _keep(self, report: Report, position: Cell | None, *, late: bool) -> None:
+        if self._storage is None:
+            self._tell(Closed(report, late))
+            return
+        if self._storage.flight_log:
+            self._lines += [] if self._has_closed_a_step else [opening_line(self.node)]
+            self._lines.append(entry_line(self.node, report, position, late=late))
+        self._state, self._has_closed_a_step = self.node.checkpoint() or self._state, True
+        self._untold.append(Closed(report, late))
+        self._news.set()
 
-    def _report(self, report: Report, *, late: bool = False) -> None:
-        for subject, verdict in report.verdicts.items():
-            log.info("verdict", step=report.step, subject=subject, verdict=verdict.value)
+    async def _store_and_tell_for_ever(self) -> None:
+        """The steps go on meanwhile. Those that close during a write share the next."""
+        while await self._news.wait():
+            self._news.clear()
+            stored = len(self._untold)
+            await self._store()
+            for _ in range(stored):
+                self._tell(self._untold.popleft())
+            self._told.set()
+
+    async def _store(self) -> None:
+        if self._is_disk_stuck and self._writing and not self._writing.done():
+            del self._lines[1:]  # the first may be the opening
+            return
+        if self._storage and (self._state or self._lines):
+            write = partial(self._storage.write, self._state, b"".join(self._lines))
+            self._state, self._lines = None, []
+            self._writing = self._writer.submit(copy_context().run, write)
+            done, _ = await asyncio.wait(
+                [asyncio.wrap_future(self._writing)], timeout=_DISK_SECONDS
+            )
+            if not done and not self._is_disk_stuck:
+                log.error("storage failed", reason="the disk does not answer; inference goes on")
+            self._is_disk_stuck = not done
+
+    def _storage_faults(self) -> list[str]:
+        faults = list(self._storage.faults.values()) if self._storage else []
+        return [*faults, "the disk does not answer"] if self._is_disk_stuck else faults
+
+    def _tell(self, closed: Closed) -> None:
+        report = closed.report
+        for found in self._board.post(report, late=closed.late):
+            grounds = found.grounds
+            why = {"own_readings": grounds.own_readings, "peers": grounds.peers} if grounds else {}
+            verdict = found.verdict.value
+            log.info("verdict", step=report.step, subject=found.subject, verdict=verdict, **why)
         # Once for each reason, or a hostile peer could fill the disk. The report has the counts.
         for reason in report.rejected.keys() - self._reasons_logged:
             log.warning("rejected", step=report.step, reason=reason)
             self._reasons_logged.add(reason)
-        if report.step == self._steps[-1]:
-            log.info("finished", step=report.step, resent=self._tether.resent)
+        if report.step == self.node.mission.spec.steps:
+            self._board.phase = "finished"
+            log.info("finished", step=report.step)
         # After the log, since the emulator reads nothing that follows the last report.
-        self._tether.channel.send(Done(report, late, self._tether.tally, self._punctual))
+        self.on_told(closed)

@@ -1,6 +1,5 @@
 """What all three programs start from. It imports nothing heavy, so `--help` can use it."""
 
-import os
 from typing import Literal
 
 from agentd import __version__
@@ -10,6 +9,9 @@ PATIENCE_SECONDS = 60
 SLOW_JOIN_SECONDS = 3600  # for a person to carry files to a device, or a cluster to pull an image
 
 BAUD, MIN_BAUD, MAX_BAUD = 57_600, 1_200, 4_000_000
+
+LINK_PORT, API_PORT = 7401, 7402
+MULTICAST = f"239.255.74.1:{LINK_PORT}"
 
 IMAGE = f"skyjury:{__version__}"
 
@@ -25,8 +27,3 @@ Attack = Literal[
     "garbage",
     "flood",
 ]
-
-
-def limit_threads() -> None:
-    """Call before numpy is imported. We use no BLAS, and a pool in every process starves a team."""
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -1,6 +1,8 @@
 """A vehicle's private key and the team's roster of public keys, as files."""
 
 import os
+import shlex
+import stat
 from pathlib import Path
 from typing import Literal
 
@@ -8,6 +10,7 @@ from nacl.signing import SigningKey, VerifyKey
 
 from agentd.documents.files import load, to_toml
 from agentd.documents.schema import BadKey, Table
+from agentd.errors import InputError
 from agentd.mission.spec import AgentId, check_distinct
 from agentd.wire.signing import Roster
 
@@ -43,6 +46,23 @@ class _RosterFile(Table, frozen=True, kw_only=True):
 
 def load_key(path: Path) -> SigningKey:
     return SigningKey(bytes.fromhex(load(_KeyFile, path).private_key))
+
+
+def make_private(path: Path) -> bool:
+    """Whether other users could read it. Copying a file often loses its permissions."""
+    status = path.stat()
+    # Kubernetes and systemd hand over a key that root owns, and that our group may read.
+    others = stat.S_IROTH | (stat.S_IRGRP if status.st_uid == os.geteuid() else 0)
+    if not status.st_mode & others:
+        return False
+    try:
+        path.chmod(0o600)
+    except OSError:
+        raise InputError(
+            f"{path} is a private key, and other users can read it; as its owner, run: "
+            f"chmod 600 {shlex.quote(str(path))}"
+        ) from None
+    return True
 
 
 def save_key(path: Path, key: SigningKey) -> None:

@@ -25,7 +25,7 @@ COPY --from=build /opt/skyjury /opt/skyjury
 
 # A new volume takes the owner of the directory that it is mounted on. Those under /example are for
 # deploy/compose.yaml, which thus makes its keys without ever being root.
-RUN install -d -o 10001 -g 10001 /etc/skyjury /record /example /example/emulator \
+RUN install -d -o 10001 -g 10001 /etc/skyjury /var/lib/skyjury /record /example /example/emulator \
     /example/agent-0 /example/agent-1 /example/agent-2 /example/agent-3 /example/agent-4
 
 # /dev/shm stays writable when the root file system is not.

@@ -54,19 +54,19 @@ services:
 
   agent-0:
     <<: *agent
-    volumes: [agent-0:/etc/skyjury:ro]
+    volumes: [agent-0:/etc/skyjury:ro, state-0:/var/lib/skyjury]
   agent-1:
     <<: *agent
-    volumes: [agent-1:/etc/skyjury:ro]
+    volumes: [agent-1:/etc/skyjury:ro, state-1:/var/lib/skyjury]
   agent-2:
     <<: *agent
-    volumes: [agent-2:/etc/skyjury:ro]
+    volumes: [agent-2:/etc/skyjury:ro, state-2:/var/lib/skyjury]
   agent-3:
     <<: *agent
-    volumes: [agent-3:/etc/skyjury:ro]
+    volumes: [agent-3:/etc/skyjury:ro, state-3:/var/lib/skyjury]
   agent-4:
     <<: *agent
-    volumes: [agent-4:/etc/skyjury:ro]
+    volumes: [agent-4:/etc/skyjury:ro, state-4:/var/lib/skyjury]
 
 networks:
   air: {internal: true}
@@ -80,3 +80,8 @@ volumes:
   agent-2:
   agent-3:
   agent-4:
+  state-0:
+  state-1:
+  state-2:
+  state-3:
+  state-4:

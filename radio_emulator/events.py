@@ -21,6 +21,9 @@ class Outage(NamedTuple):
     agent: int
     start_step: int | None = None
 
+    def covers(self, step: int) -> bool:
+        return self.kill_step <= step and (self.start_step is None or step < self.start_step)
+
 
 def find_outages(events: Sequence[EventSpec]) -> list[Outage]:
     """Events of one step go in the order given. Step 0 is only the prior, so they wait for 1."""

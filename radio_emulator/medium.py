@@ -5,6 +5,7 @@ delivery, or as one drop with a reason.
 """
 
 import heapq
+import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
@@ -92,7 +93,7 @@ class Medium:
         self._step_ns, self._dice = step_ns, dice
         self._nodes = list(ranges)
         self._row = {node: row for row, node in enumerate(ranges)}
-        self._dead: set[int] = set()
+        self._dead_until_ns: dict[int, float] = {}
         self._in_flight: list[Delivery] = []
 
     @classmethod
@@ -121,7 +122,7 @@ class Medium:
         """What is due before that time since the start, earliest first."""
         while self._in_flight and self._in_flight[0].due_ns < before_ns:
             delivery = heapq.heappop(self._in_flight)
-            if delivery.listener in self._dead:
+            if delivery.due_ns < self._dead_until_ns.get(delivery.listener, 0):
                 self.accounts.dropped[Drop.DEAD_NODE] += 1
             else:
                 self.accounts.delivered += 1
@@ -132,10 +133,10 @@ class Medium:
         return self.arrivals(step * self._step_ns)
 
     def mark_dead(self, node: int) -> None:
-        self._dead.add(node)
+        self._dead_until_ns[node] = math.inf
 
-    def mark_alive(self, node: int) -> None:
-        self._dead.discard(node)
+    def mark_alive(self, node: int, from_step: int = 1) -> None:
+        self._dead_until_ns[node] = (from_step - 1) * self._step_ns
 
     def balance(self) -> Accounts:
         """The accounts as they would stand if the mission ended now."""

@@ -1,3 +1,5 @@
+from contextlib import ExitStack
+
 import pytest
 from hypothesis import settings
 
@@ -10,3 +12,9 @@ pytest.register_assert_rewrite("support")
 @pytest.fixture(autouse=True)
 def _work_in_an_empty_directory(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def stack():
+    with ExitStack() as stack:
+        yield stack

@@ -29,7 +29,7 @@ def load(table: type[T], path: Path) -> T:
         raise InputError(f"{path}: {error}") from None
 
 
-def read_toml(path: Path) -> Document:
+def read_text(path: Path) -> str:
     try:
         with path.open("rb") as file:
             data = file.read(MAX_FILE_BYTES + 1)
@@ -38,10 +38,13 @@ def read_toml(path: Path) -> Document:
     if len(data) > MAX_FILE_BYTES:
         raise InputError(f"{path}: the file is larger than the limit of 16 MB")
     try:
-        text = _decode(data)
+        return _decode(data)
     except UnicodeError:
         raise InputError(f"{path}: this is not a text file; save it as UTF-8") from None
-    if not text.strip():
+
+
+def read_toml(path: Path) -> Document:
+    if not (text := read_text(path)).strip():
         raise InputError(f"{path}: the file is empty")
     try:
         return tomllib.loads(text)
@@ -77,7 +80,7 @@ def _likely_cause(text: str, error: str) -> str:
 
 
 def _decode(data: bytes) -> str:
-    encoding = _wide_encoding(data)
+    encoding = wide_encoding(data)
     if encoding:
         text = data.decode(encoding)
     else:
@@ -91,7 +94,8 @@ def _decode(data: bytes) -> str:
     return re.sub(r"\r+\n|\r", "\n", text)
 
 
-def _wide_encoding(data: bytes) -> str | None:
+def wide_encoding(data: bytes) -> str | None:
+    """UTF-16 or UTF-32, if a text that begins with these bytes is in either."""
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if data.startswith(mark):
             return encoding

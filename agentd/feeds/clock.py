@@ -6,6 +6,10 @@ from contextlib import suppress
 
 LATE_AFTER_STEPS = 0.5
 
+# Peers close the last step at the instant that this one opens. Speaking a little later keeps our
+# message out of the update that a slightly slower peer has yet to finish.
+BROADCAST_AFTER_STEPS = 0.25
+
 _MAX_DRIFT = 200e-6  # between two cheap crystals
 
 

@@ -14,7 +14,7 @@ from agentd.errors import SkyjuryError, explain
 from agentd.links.channel import Channel, ChannelClosed, ChannelLost
 from agentd.links.link import Address, Link
 from agentd.links.tether import Tether
-from agentd.wire.testbed import VERSION, Heartbeat, Hello, Start, Transport
+from agentd.wire.testbed import VERSION, End, Heartbeat, Hello, Start, Transport
 
 _FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 0.2, 1.0
 _SILENCE_SECONDS = 15  # an emulator that has moved may have left our connection hanging
@@ -26,6 +26,11 @@ class Dialler(NamedTuple):
     dial: Callable[[AsyncExitStack], Awaitable[tuple[Channel, Link]]]
     """Makes one attempt, and leaves the closing of both to the stack. Raises OSError."""
     explain_silence: Callable[[], str] = lambda: "no answer"
+
+
+class Joined(NamedTuple):
+    start: Start
+    tether: Tether
 
 
 class TestbedFeed(ABC):
@@ -45,61 +50,86 @@ class TestbedFeed(ABC):
     def dialler(self) -> AbstractAsyncContextManager[Dialler]: ...
 
     @asynccontextmanager
-    async def join(self, agent: int, mission_digest: bytes) -> AsyncIterator[tuple[Start, Tether]]:
-        """Say that this daemon is ready, and wait until the whole team is."""
+    async def applicant(self, agent: int, mission_digest: bytes) -> AsyncIterator["Applicant"]:
         async with self.dialler() as dialler, AsyncExitStack() as stack:
             try:
-                yield await _Applicant(self, dialler, agent, mission_digest).wait_for_start(stack)
+                yield Applicant(self, dialler, stack, agent, mission_digest)
             except ChannelClosed as reason:
                 raise SkyjuryError(f"{self.emulator} {reason}") from None
             except TimeoutError:
                 raise SkyjuryError(f"{self.emulator} stopped answering") from None
 
+    @asynccontextmanager
+    async def join(self, agent: int, mission_digest: bytes) -> AsyncIterator[Joined]:
+        """Join once, for a client that will not rejoin."""
+        async with self.applicant(agent, mission_digest) as applicant:
+            if (joined := await applicant.join()) is None:
+                raise ChannelClosed("has finished its run")
+            yield joined
+
 
 @dataclass
-class _Applicant:
-    """A daemon before the start. The emulator may start after it, restart, or change address."""
+class Applicant:
+    """Seeks a daemon's place. The emulator may start after it, restart, or change address."""
 
     feed: TestbedFeed
     dialler: Dialler
+    connection: AsyncExitStack
     agent: int
     mission_digest: bytes
+    has_joined: bool = False
 
-    async def wait_for_start(self, stack: AsyncExitStack) -> tuple[Start, Tether]:
-        feed, pause, failure = self.feed, _FIRST_PAUSE_SECONDS, None
+    async def join(self) -> Joined | None:
+        """Say that this daemon is ready, and wait for the start. None if the run is over."""
+        feed = self.feed
+        problem = f"could not reach {feed.emulator} in {feed.join_seconds:g} s"
+        return await self._keep_applying(None, feed.join_seconds, problem)
+
+    async def rejoin(self, start_ns: int, loss: str) -> Joined | None:
+        """As `join`, for a daemon that is flying the run that began then."""
+        feed = self.feed
+        problem = f"{feed.emulator} {loss}, and was not back in {feed.patience_seconds:g} s"
+        return await self._keep_applying(start_ns, feed.patience_seconds, problem)
+
+    async def _keep_applying(
+        self, start_ns: int | None, seconds: float, problem: str
+    ) -> Joined | None:
+        def wait_afresh(_: Heartbeat) -> None:
+            if not limit.expired():
+                limit.reschedule(asyncio.get_running_loop().time() + seconds)
+
+        self.has_joined, pause, failure = False, _FIRST_PAUSE_SECONDS, None
+        await self.connection.aclose()
         try:
-            async with asyncio.timeout(feed.join_seconds) as limit:
+            async with asyncio.timeout(seconds) as limit:
                 while True:
                     try:
-                        return await self._apply(stack, limit)
+                        return await self._apply(start_ns, wait_afresh)
                     except (OSError, ChannelLost) as error:
                         if self._explain(failure) != self._explain(error) or failure is None:
                             log.info("waiting", reason=self._explain(error))
                         failure = error
-                    await stack.aclose()
+                    await self.connection.aclose()
                     await asyncio.sleep(pause)
                     pause = min(1.2 * pause, _LONGEST_PAUSE_SECONDS)
         except TimeoutError:
-            raise SkyjuryError(
-                f"could not reach {feed.emulator} in {feed.join_seconds:g} s: "
-                f"{self._explain(failure)}"
-            ) from None
+            raise SkyjuryError(f"{problem}: {self._explain(failure)}") from None
 
-    async def _apply(self, stack: AsyncExitStack, limit: asyncio.Timeout) -> tuple[Start, Tether]:
-        def wait_afresh(_: Heartbeat) -> None:
-            if not limit.expired():
-                limit.reschedule(asyncio.get_running_loop().time() + self.feed.join_seconds)
-
+    async def _apply(
+        self, start_ns: int | None, on_heartbeat: Callable[[Heartbeat], None]
+    ) -> Joined | None:
         feed = self.feed
-        channel, link = await self.dialler.dial(stack)
+        channel, link = await self.dialler.dial(self.connection)
         identity = self.agent, feed.token, self.mission_digest
-        channel.send(Hello(VERSION, *identity, feed.transport, link.port, os.getpid()))
+        channel.send(Hello(VERSION, *identity, feed.transport, link.port, os.getpid(), start_ns))
         log.info("ready", transport=feed.transport, port=link.port)
-        usual, channel.on_heartbeat = channel.on_heartbeat, wait_afresh
-        start = await channel.receive(Start, patience_seconds=_SILENCE_SECONDS)
-        channel.on_heartbeat = usual
-        port = Address(channel.peer_host, start.port)
-        return start, Tether(channel, link, port, start.ticket, feed.patience_seconds)
+        usual, channel.on_heartbeat = channel.on_heartbeat, on_heartbeat
+        answer = await channel.receive(Start, End, patience_seconds=_SILENCE_SECONDS)
+        if not isinstance(answer, Start):
+            return None
+        self.has_joined, channel.on_heartbeat = True, usual
+        port = Address(channel.peer_host, answer.port)
+        return Joined(answer, Tether(channel, link, port, answer.ticket, feed.patience_seconds))
 
     def _explain(self, failure: Exception | None) -> str:
         if failure is None or isinstance(failure, TimeoutError):

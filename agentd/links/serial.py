@@ -33,11 +33,14 @@ class SerialPort(asyncio.Protocol):
     radio's own buffer overflows without a word.
     """
 
-    def __init__(self, device: Path, baud: int, max_packet_bytes: int) -> None:
+    def __init__(
+        self, device: Path, baud: int, max_packet_bytes: int, pace_baud: int | None = None
+    ) -> None:
+        """`pace_baud` is for a radio that is slower on the air than on its port."""
         self.device, self.baud = device, baud
         self.on_packet: Callable[[bytes], None] = lambda _: None
         self.deframer = Deframer(max_packet_bytes)
-        self._pacer = Pacer(baud * _PACE)
+        self._pacer = Pacer(min(baud, pace_baud or baud) * _PACE)
         self._transport: serialx.BaseSerialTransport | None = None
         self._unplugged = asyncio.Event()
         self._suspect_baud = True  # until a whole packet has come

@@ -18,8 +18,12 @@ async def open_link(transport: Transport, address: Address) -> Link:
         link = HttpLink()
     else:
         link = UdpLink()
+    await start_listening(link, address)
+    return link
+
+
+async def start_listening(link: Link, address: Address) -> None:
     try:
         await link.listen(address)
     except OSError as error:
         raise SkyjuryError(f"cannot listen on {address}: {explain(error)}") from None
-    return link

@@ -7,6 +7,7 @@ lets the kernel's buffer overflow in a burst, and it queues sends without a cap.
 import asyncio
 import socket
 from contextlib import suppress
+from typing import Any
 
 from agentd.links.link import Address, Link
 
@@ -19,9 +20,9 @@ class UdpLink(Link):
     async def listen(self, address: Address) -> None:
         loop = asyncio.get_running_loop()
         family, kind, _, _, local = (await loop.getaddrinfo(*address, type=socket.SOCK_DGRAM))[0]
-        self._socket = socket.socket(family, kind)
+        self._socket, self.family = socket.socket(family, kind), family
         try:
-            self._socket.bind(local)
+            self._bind(local)
         except OSError:
             self._socket.close()
             raise
@@ -40,10 +41,40 @@ class UdpLink(Link):
         asyncio.get_running_loop().remove_reader(self._socket)
         self._socket.close()
 
+    def _bind(self, local: tuple[Any, ...]) -> None:
+        self._socket.bind(local)
+
     def _read(self) -> None:
         for _ in range(_READS_PER_TURN):
             try:
-                datagram = self._socket.recv(_MAX_DATAGRAM_BYTES)
+                datagram, source = self._socket.recvfrom(_MAX_DATAGRAM_BYTES)
             except OSError:  # nothing left, or word of an earlier send's failure
                 return
-            self.on_datagram(datagram)
+            self.on_datagram_from(datagram, source)
+
+
+class MulticastLink(UdpLink):
+    """It listens on an IPv4 group. What it sends goes no further than the local network."""
+
+    def __init__(self, interface: str | None) -> None:
+        """`interface` is one of this machine's addresses. With None, the routing table picks."""
+        super().__init__()
+        self._interface = socket.inet_aton(interface or "0.0.0.0")
+
+    def send(self, datagram: bytes, to: Address) -> None:
+        with suppress(OSError):
+            self._sender.sendto(datagram, to)
+
+    async def close(self) -> None:
+        await super().close()
+        self._sender.close()
+
+    def _bind(self, local: tuple[Any, ...]) -> None:
+        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        self._socket.bind(local)
+        membership = socket.inet_aton(local[0]) + self._interface
+        self._socket.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, membership)
+        # A port of its own, so that several daemons on one machine are several sources.
+        self._sender = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+        self._sender.setblocking(False)
+        self._sender.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, self._interface)

@@ -16,14 +16,21 @@ Roster = Mapping[int, VerifyKey]
 """Each agent's public key, by id."""
 
 
+def roster_digest(roster: Roster) -> bytes:
+    return hashlib.sha256(msgpack.packb(_listed(roster))).digest()
+
+
+def _listed(roster: Roster) -> list[tuple[int, bytes]]:
+    return [(agent, bytes(roster[agent])) for agent in sorted(roster)]
+
+
 class Sortie:
     """One run of a mission by one team. Its start time names it, as no leader hands out names."""
 
     def __init__(self, mission_digest: bytes, roster: Roster, start_ns: int) -> None:
         self.roster, self.start_ns = roster, start_ns
         self.tag = mission_digest[:TAG_BYTES]
-        keys = [[agent, bytes(roster[agent])] for agent in sorted(roster)]
-        identity = msgpack.packb(["skyjury belief", mission_digest, keys, start_ns])
+        identity = msgpack.packb(["skyjury belief", mission_digest, _listed(roster), start_ns])
         self.digest = hashlib.sha256(identity).digest()
 
     def sign(self, key: SigningKey, data: bytes) -> bytes:

@@ -4,6 +4,8 @@ Messages cross a reliable channel. Frames cross the daemon's own link, each wrap
 """
 
 import struct
+from functools import reduce
+from operator import or_
 from typing import Annotated, Any, Literal, NamedTuple
 
 import msgspec
@@ -34,6 +36,8 @@ class Hello(ChannelMessage, frozen=True):
     transport: Transport
     port: Annotated[int, msgspec.Meta(ge=0, le=65_535)]
     pid: int
+    start_ns: int | None = None
+    """Of the run that it is flying already, if it has lost the emulator."""
 
 
 class Refusal(ChannelMessage, frozen=True):
@@ -50,6 +54,19 @@ class Start(ChannelMessage, frozen=True):
     mission_ns: int | None = None
     """The time since the start as this is sent, and so below zero."""
     send_log: bool = False
+    first_step: int | None = None
+    """Set if the run is under way. The daemon answers with any reports it owes, and `Resume`."""
+    recorded_step: int = -1
+
+
+class Resume(ChannelMessage, frozen=True):
+    """The daemon's next report will be of this step."""
+
+    step: int
+
+
+class Kill(ChannelMessage, frozen=True):
+    """The scenario has this daemon die now."""
 
 
 class Sensing(ChannelMessage, frozen=True):
@@ -100,6 +117,8 @@ class Heartbeat(ChannelMessage, frozen=True):
 
     mission_ns: int | None = None
     """In real time, once the start is set: the time since it."""
+    recorded_step: int = -1
+    """The trace holds every step up to this one."""
 
 
 class Logged(ChannelMessage, frozen=True):
@@ -116,7 +135,7 @@ class End(ChannelMessage, frozen=True):
 _REPORTED = np.dtype("<f8")
 _ENCODER = msgspec.msgpack.Encoder(enc_hook=lambda belief: np.asarray(belief, _REPORTED).tobytes())
 _DECODER = msgspec.msgpack.Decoder(
-    Hello | Refusal | Start | Sensing | Done | Sent | Missing | Resent | Heartbeat | Logged | End,
+    reduce(or_, ChannelMessage.__subclasses__()),
     dec_hook=lambda _, data: np.frombuffer(data, _REPORTED),
 )
 
@@ -138,7 +157,8 @@ class Parcel(NamedTuple):
 
     On the way there, the step and the serial number among that step's frames pick the radio's
     dice, so that a frame's fate does not depend on when the host got round to it. On the way back,
-    the step is the last whose update the frame may reach without being late, or 0 for none.
+    the step is the last whose update the frame may reach without being late, or 0 for none, and
+    the serial number is the transmitter's id, which stands for its address on the air.
     """
 
     frame: Frame

@@ -9,23 +9,27 @@ from typing import Any
 import click
 
 from agentd import __version__
-from agentd.defaults import BAUD, IMAGE, MAX_BAUD, MIN_BAUD, limit_threads
 from agentd.errors import SkyjuryError, explain
+from agentd.threads import limit_threads
 from skyjury import study
+from skyjury.deploy.cli import deploy
+from skyjury.field import cli as field
 from skyjury.merge.cli import merge
 from skyjury.options import (
     SCENARIO_HELP,
+    baud_option,
     choice,
     flight_options,
     process_options,
-    record_option,
-    scenario_options,
 )
 
 _TRANSPORT_HELP = "How frames travel to and from the emulator."
 
 
-@click.group(commands=study.COMMANDS, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    commands=[*study.COMMANDS, *field.COMMANDS, deploy, merge],
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
 @click.version_option(__version__)
 def skyjury() -> None:
     """A leaderless team of UAVs works out which of its members are compromised.
@@ -38,12 +42,7 @@ def skyjury() -> None:
 @flight_options
 @process_options
 @choice("--transport", "udp", "http", "serial", help=_TRANSPORT_HELP)
-@click.option(
-    "--baud",
-    type=click.IntRange(MIN_BAUD, MAX_BAUD),
-    metavar="RATE",
-    help=f"The speed of every serial line.  [default: {BAUD}]",
-)
+@baud_option
 @click.option(
     "--bit-error-rate",
     type=click.FloatRange(0, 0.01),
@@ -97,38 +96,6 @@ def export(run: Path) -> None:
     from skyjury import commands
 
     commands.export(run)
-
-
-@skyjury.command(epilog=SCENARIO_HELP)
-@click.argument("target", type=click.Choice(["compose", "kubernetes"], case_sensitive=False))
-@scenario_options
-@record_option
-@click.option(
-    "--out",
-    type=click.Path(path_type=Path, file_okay=False),
-    required=True,
-    metavar="DIR",
-    help="Where to write the files. They include the team's private keys.",
-)
-@process_options
-@choice("--transport", "udp", "http", help=_TRANSPORT_HELP)
-@click.option(
-    "--image",
-    default=IMAGE,
-    show_default=True,
-    metavar="NAME",
-    help="What deploy/Dockerfile was built as.",
-)
-def deploy(
-    target: str, scenario: str, overrides: list[str], out: Path, image: str, **flags: Any
-) -> None:
-    """Write the files that start a team in containers."""
-    from skyjury import commands
-
-    commands.deploy(target, scenario, overrides, out, image, **flags)
-
-
-skyjury.add_command(merge)
 
 
 def main() -> None:

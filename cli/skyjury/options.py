@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from agentd.defaults import PATIENCE_SECONDS
+from agentd.defaults import BAUD, MAX_BAUD, MIN_BAUD, PATIENCE_SECONDS
 from skyjury.bundled import bundled_names
 
 SCENARIO_HELP = f"SCENARIO is a TOML file, or one of: {', '.join(bundled_names())}."
@@ -33,6 +33,12 @@ set_option = click.option(
 )
 scenario_options = _together(click.argument("scenario"), set_option)
 record_option = choice("--record", "normal", "full", help="With full, keep every belief vector.")
+baud_option = click.option(
+    "--baud",
+    type=click.IntRange(MIN_BAUD, MAX_BAUD),
+    metavar="RATE",
+    help=f"The speed of every serial line.  [default: {BAUD}]",
+)
 flight_options = _together(
     scenario_options,
     record_option,

@@ -18,9 +18,14 @@ from radio_emulator.scenario import Scenario
 from radio_emulator.service.config import BridgeConfig, Detail, EmulatorConfig, Pass
 
 MISSION, ROSTER, AGENT_CONFIG, AGENT_KEY = "mission.toml", "roster.toml", "agent.toml", "agent.key"
+STATE = "state"
 
 Files = dict[str, str]
 """Texts, by the name of their file."""
+
+
+def key_name(agent: int) -> str:
+    return f"agent-{agent}.key"
 
 
 @dataclass(frozen=True)
@@ -62,19 +67,30 @@ class Team:
         roster = {agent: key.verify_key for agent, (key, _) in self.credentials.items()}
         return {MISSION: to_toml(self.scenario.mission.spec), ROSTER: roster_text(roster)}
 
-    def private_files(self, agent: int, link: LinkConfig, address: str | None) -> Files:
+    def private_files(
+        self, agent: int, link: LinkConfig, address: str | None, state: str | None = STATE
+    ) -> Files:
         """What one daemon is given, beside the public files, and no other."""
-        config = self.daemon_config(agent, AGENT_KEY, link, address)
-        return {AGENT_CONFIG: to_toml(config), AGENT_KEY: key_text(self.credentials[agent].key)}
+        config = self.daemon_config(agent, AGENT_KEY, link, address, state)
+        owners = {AGENT_KEY: agent} | {key_name(a): a for a in self.scenario.accomplices_of(agent)}
+        keys = {name: key_text(self.credentials[owner].key) for name, owner in owners.items()}
+        return {AGENT_CONFIG: to_toml(config), **keys}
 
     def daemon_config(
-        self, agent: int, key_file: str, link: LinkConfig, address: str | None
+        self,
+        agent: int,
+        key_file: str,
+        link: LinkConfig,
+        address: str | None,
+        state: str | None = STATE,
     ) -> DaemonConfig:
         return DaemonConfig(
             agent=agent,
             mission=MISSION,
             roster=ROSTER,
             key=key_file,
+            lent_keys=tuple(map(key_name, self.scenario.accomplices_of(agent))) or None,
+            state=state,
             link=link,
             emulator=FeedConfig(
                 address=address,

@@ -7,15 +7,17 @@ from radio_emulator.recording.directory import RunDirectory
 
 _MAX_LOG_BYTES = 64 * 2**20  # a daemon must not be able to fill the disk
 
+Write = Callable[[str], None]
 
-def log_writer(run: RunDirectory, name: str) -> Callable[[str], None] | None:
+
+def log_writer(run: RunDirectory, name: str, *, append: bool = False) -> Write | None:
     """What adds a line to that log, or None if `skyjury run` is writing it already."""
-    path, room = run.logs / f"{name}.log", _MAX_LOG_BYTES
+    path = run.logs / f"{name}.log"
     run.logs.mkdir(exist_ok=True)
-    try:
-        path.touch(exist_ok=False)
-    except FileExistsError:
+    if path.exists() and not append:
         return None
+    path.touch()
+    room = _MAX_LOG_BYTES - path.stat().st_size
 
     def write(line: str) -> None:
         nonlocal room
@@ -25,3 +27,16 @@ def log_writer(run: RunDirectory, name: str) -> Callable[[str], None] | None:
                 file.write(data)
 
     return write
+
+
+class AgentLogs:
+    """An agent has one log, however often its daemon rejoins."""
+
+    def __init__(self, run: RunDirectory, *, append: bool) -> None:
+        self._run, self._append = run, append
+        self._writers: dict[int, Write | None] = {}
+
+    def writer(self, agent: int) -> Write | None:
+        if agent not in self._writers:
+            self._writers[agent] = log_writer(self._run, f"agent-{agent}", append=self._append)
+        return self._writers[agent]

@@ -1,5 +1,6 @@
 """The trace file: JSON Lines, written a whole step at a time so that it can be read as it grows."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,12 +14,13 @@ from radio_emulator.recording.tail import Tail
 
 _ENCODER = msgspec.json.Encoder()
 _DECODER = msgspec.json.Decoder(Record)
+_STEP = re.compile(rb'{"step":(\d+),')
 
 
 @contextmanager
-def trace_writer(path: Path) -> Iterator[StepSink]:
+def trace_writer(path: Path, *, append: bool = False) -> Iterator[StepSink]:
     # Unbuffered, so that a full disk shows at the step that filled it and not again on closing.
-    with path.open("xb", buffering=0) as file:
+    with path.open("ab" if append else "xb", buffering=0) as file:
 
         def write(records: list[Record]) -> None:
             lines = memoryview(_ENCODER.encode_lines(records))
@@ -29,6 +31,20 @@ def trace_writer(path: Path) -> Iterator[StepSink]:
                 raise SkyjuryError(f"cannot write {path}: {error.strerror}") from None
 
         yield write
+
+
+def cut_torn_step(path: Path) -> None:
+    """If the writer died in mid-line, remove all that it may have written of that step."""
+    step_start = offset = 0
+    step = None
+    with path.open("r+b") as file:
+        for line in file:
+            named = _STEP.match(line)
+            if named and named[1] != step:
+                step_start, step = offset, named[1]
+            offset += len(line)
+            if not line.endswith(b"\n"):
+                file.truncate(step_start)
 
 
 class TraceReader:

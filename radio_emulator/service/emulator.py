@@ -1,27 +1,34 @@
 """One run of the emulator: gather the team, fly the mission, and leave the record of it."""
 
+import hashlib
+import itertools
 import json
-from contextlib import nullcontext
+import time
+from contextlib import AbstractContextManager, nullcontext
+from operator import attrgetter
 from pathlib import Path
 
 import structlog
 
-from agentd.documents.files import load
+from agentd.documents.files import load, to_toml
 from agentd.errors import InputError
 from agentd.jobs import alongside
 from agentd.links.link import Address
 from agentd.logbook import LOGBOOK
-from agentd.wire.testbed import End
-from radio_emulator.recording.directory import RunDirectory
-from radio_emulator.recording.logs import log_writer
-from radio_emulator.recording.trace import trace_writer
+from radio_emulator.recording.directory import RunDirectory, locked
+from radio_emulator.recording.logs import AgentLogs, log_writer
+from radio_emulator.recording.progress import Progress, ProgressFile
+from radio_emulator.recording.recorder import Recorder
+from radio_emulator.recording.trace import TraceReader, cut_torn_step, trace_writer
 from radio_emulator.scenario import Scenario
 from radio_emulator.scenario_file import load_scenario
 from radio_emulator.service.bridge import bridges
 from radio_emulator.service.config import EmulatorConfig
+from radio_emulator.service.flight import Ground
 from radio_emulator.service.lobby import Lobby
 from radio_emulator.service.lockstep import LockstepFlight
 from radio_emulator.service.realtime import RealTimeFlight
+from radio_emulator.world import World
 
 log = structlog.get_logger()
 
@@ -45,23 +52,55 @@ async def emulate(config_path: Path) -> None:
         lobby.open(Address.parse(config.listen)) as address,
         alongside(lobby.beat()),
     ):
-        with nullcontext() if config.scenario is None else run.claim(scenario, source):
+        emulation = _Emulation(scenario, config, run, lobby)
+        with emulation.hold_directory(source):
             # The one line on standard output: how a parent learns which port was free.
             print(json.dumps({"listening": str(address)}), flush=True)
-            own_log = log_writer(run, "emulator")
+            own_log = log_writer(run, "emulator", append=config.scenario is not None)
             with LOGBOOK.copied_to(own_log) if own_log else nullcontext():
-                await _fly(scenario, config, lobby, run)
+                await emulation.fly()
 
 
-async def _fly(scenario: Scenario, config: EmulatorConfig, lobby: Lobby, run: RunDirectory) -> None:
-    flight_type = LockstepFlight if config.clock == "lockstep" else RealTimeFlight
-    with trace_writer(run.trace) as sink:
-        seats = await lobby.whole_team()
-        for seat in seats:
-            if write := log_writer(run, f"agent-{seat.agent}"):
-                seat.sends_log, seat.tether.channel.on_log = True, write
-        summary = await flight_type(scenario, seats, sink, full=config.record == "full").fly()
-    run.write_summary(summary)
-    for seat in seats:
-        seat.tether.channel.send(End())
-    log.info("finished", out=str(run.path), resent=sum(seat.tether.resent for seat in seats))
+class _Emulation:
+    def __init__(
+        self, scenario: Scenario, config: EmulatorConfig, run: RunDirectory, lobby: Lobby
+    ) -> None:
+        self._scenario, self._config, self._run, self._lobby = scenario, config, run, lobby
+        tokens = sorted((agent.id, agent.token) for agent in config.agents)
+        identity = json.dumps([to_toml(scenario), config.clock, config.record, tokens])
+        self._progress = ProgressFile(run.progress, hashlib.sha256(identity.encode()).hexdigest())
+        self._earlier = self._unfinished_run()
+
+    def hold_directory(self, source: Path) -> AbstractContextManager[None]:
+        if self._config.scenario is None:
+            return nullcontext()
+        if self._earlier:
+            return locked(self._run.path, "run")
+        return self._run.claim(self._scenario, source)
+
+    async def fly(self) -> None:
+        scenario, config, run, earlier = self._scenario, self._config, self._run, self._earlier
+        flight_type = LockstepFlight if config.clock == "lockstep" else RealTimeFlight
+        world, logs = World(scenario), AgentLogs(run, append=config.scenario is not None)
+        with trace_writer(run.trace, append=earlier is not None) as sink:
+            recorder = Recorder(scenario, world, sink, full=config.record == "full")
+            if earlier:
+                cut_torn_step(run.trace)
+                steps = itertools.groupby(TraceReader(run.trace).read(), attrgetter("step"))
+                recorder.carry_on(earlier.counts, (list(records) for _, records in steps))
+            seats = [] if earlier else await self._lobby.whole_team()
+            ground = Ground(scenario, world, recorder, self._lobby, logs, self._progress)
+            summary = await flight_type(ground, seats, earlier).fly()
+        run.write_summary(summary)
+        self._progress.remove()
+        self._lobby.dismiss()
+        log.info("finished", out=str(run.path), resent=self._lobby.resent)
+
+    def _unfinished_run(self) -> Progress | None:
+        """In real time, only while its daemons may still be waiting."""
+        earlier, scenario, config = self._progress.read(), self._scenario, self._config
+        if earlier is None or self._run.summary.exists() or not self._run.trace.exists():
+            return None
+        end_ns = earlier.start_ns + scenario.steps * scenario.mission.step_ns
+        is_long_over = time.time_ns() > end_ns + config.patience_seconds * 1e9
+        return None if is_long_over and config.clock == "realtime" else earlier

@@ -1,114 +1,219 @@
-"""What a mission needs of the emulator under either clock."""
+"""What a mission needs of the emulator under either clock: daemons that join, report and leave."""
 
+import asyncio
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from dataclasses import dataclass
 from typing import ClassVar
 
 import structlog
 
 from agentd.errors import SkyjuryError
 from agentd.feeds.clock import MissionClock
-from agentd.jobs import Job, together
+from agentd.jobs import alongside
 from agentd.links.channel import ChannelClosed
 from agentd.wire.encoding import is_belief
-from agentd.wire.testbed import Clock, Done, Parcel, Start
-from radio_emulator.medium import Drop, Medium
+from agentd.wire.testbed import Clock, Done, Heartbeat, Kill, Parcel, Resume, Start
+from radio_emulator.medium import Accounts, Drop, Medium
 from radio_emulator.recording.formats import Summary
-from radio_emulator.recording.recorder import Recorder, StepSink
+from radio_emulator.recording.logs import AgentLogs
+from radio_emulator.recording.progress import Progress, ProgressFile
+from radio_emulator.recording.recorder import Recorder
 from radio_emulator.scenario import Scenario
-from radio_emulator.service.lobby import Seat
+from radio_emulator.service.lobby import Lobby
+from radio_emulator.service.seat import Seat
 from radio_emulator.world import World
 
 _COUNTDOWN_NS = 300_000_000  # time for every daemon to hear of the start before it comes
 _SERIAL_COUNTDOWN_NS = 1_500_000_000  # and on a cable, to hear of it at the third try
+_PROGRESS_SECONDS = 1.0
 
 log = structlog.get_logger()
+
+
+@dataclass
+class Ground:
+    """What stands before the flight begins, and after it."""
+
+    scenario: Scenario
+    world: World
+    recorder: Recorder
+    lobby: Lobby
+    logs: AgentLogs
+    progress: ProgressFile
 
 
 class Flight(ABC):
     CLOCK: ClassVar[Clock]
 
-    def __init__(
-        self, scenario: Scenario, seats: list[Seat], sink: StepSink, *, full: bool
-    ) -> None:
-        self.scenario = scenario
+    def __init__(self, ground: Ground, seats: list[Seat], earlier: Progress | None) -> None:
+        """A new run has its whole team's seats. One that is taken up again has none yet."""
+        self.scenario, self.world, self.recorder = ground.scenario, ground.world, ground.recorder
+        self.lobby, self._ground = ground.lobby, ground
+        self.medium = Medium.of(self.scenario, self.world)
         self.seats = {seat.agent: seat for seat in seats}
-        self.world = World(scenario)
-        self.medium = Medium.of(scenario, self.world)
-        self.recorder = Recorder(scenario, self.world, sink, full=full)
-        serial = any(seat.serial for seat in seats)
-        self.start_ns = time.time_ns() + (_SERIAL_COUNTDOWN_NS if serial else _COUNTDOWN_NS)
-        self.clock = MissionClock(self.start_ns, scenario.mission.step_ns)
+        """Of the daemons that are flying."""
+        self.awaited: set[int] = set()
+        """The agents that were flying when an earlier emulator stopped, and are not back."""
+        self._every_seat, self._pids = list(seats), dict(earlier.pids if earlier else {})
+        countdown_ns = _SERIAL_COUNTDOWN_NS if any(s.serial for s in seats) else _COUNTDOWN_NS
+        self.start_ns = earlier.start_ns if earlier else time.time_ns() + countdown_ns
+        self.clock = MissionClock(self.start_ns, self.scenario.mission.step_ns)
+        if earlier:
+            self.medium.accounts, self.awaited = earlier.accounts, set(earlier.flying)
+            for agent in self.scenario.mission.ids:
+                self.medium.mark_dead(agent)
+                if agent not in self.awaited:
+                    self.recorder.stop_expecting(agent)
 
     async def fly(self) -> Summary:
+        self._save_progress()  # first, so that no daemon flies a run that a restart would forget
+        self.lobby.heartbeat = self._heartbeat
         for seat in self.seats.values():
-            seat.tether.channel.send(
-                Start(
-                    self.CLOCK,
-                    self.start_ns,
-                    seat.port,
-                    seat.ticket,
-                    self.clock.now_ns,
-                    seat.sends_log,
-                )
-            )
-        log.info("started", clock=self.CLOCK, steps=self.scenario.steps)
-        await self.run_steps()
-        accounts = self.medium.close()
-        for seat in self.seats.values():
-            accounts.reconcile(
-                seat.tether.tally,
-                seat.tally,
-                listeners=len(self.seats) - 1,
-                dead=seat.left,
-                lost_to=Drop.SERIAL_LINE if seat.serial else Drop.HOST_LOSS,
-            )
-            accounts.late += 0 if seat.left else _late_frames(seat)
-        pids = {seat.agent: seat.pid for seat in self.seats.values()}
-        return self.recorder.summarise(accounts, pids)
+            self._send_start(seat, first_step=None, since_step=0)
+        step = self.recorder.recorded_step + 1
+        log.info("started" if self.seats else "resumed", clock=self.CLOCK, step=step)
+        async with alongside(self._save_progress_for_ever()):
+            await self.run_steps()
+        return self.recorder.summarise(self._close_accounts(), self._pids)
 
     @abstractmethod
     async def run_steps(self) -> None:
         """Return once every daemon that is left has reported the last step."""
 
-    async def with_each_daemon(self, exchange: Callable[[Seat], Job]) -> None:
-        """All at once. The mission goes on without a daemon that leaves, but not one that hangs."""
-        await together(*(self._attend(s, exchange) for s in self.seats.values() if not s.left))
-        if all(seat.left for seat in self.seats.values()):
-            raise SkyjuryError("every agent has left before the end of the mission")
+    @abstractmethod
+    def _heartbeat(self) -> Heartbeat: ...
 
-    def transmit(self, seat: Seat, parcel: Parcel) -> None:
-        if 1 <= parcel.step <= self.scenario.steps:
-            self.medium.transmit(seat.agent, parcel)
+    def first_step_for(self, seat: Seat, step: int) -> int | None:
+        """When a daemon that could join at this step may, as the events have it. None is never."""
+        for outage in self.scenario.outages if seat.start_ns != self.start_ns else []:
+            if outage.agent == seat.agent and outage.covers(step):
+                step = outage.start_step or self.scenario.steps + 1
+        return step if step <= self.scenario.steps or seat.start_ns == self.start_ns else None
 
-    def record(self, seat: Seat, done: Done) -> None:
-        report = done.report
-        if (report.agent, report.step) != (seat.agent, seat.reported_step + 1):
-            raise ChannelClosed(f"reported step {report.step} of agent {report.agent} out of turn")
-        shape = self.scenario.mission.hypotheses.shape
-        if not all(is_belief(b, shape) for b in (report.local_belief, report.actual_belief)):
-            raise ChannelClosed("reported something that is not a belief")
-        seat.reported_step, seat.tally, seat.punctual = report.step, done.tally, done.punctual
-        self.recorder.add(report, late=done.late)
+    async def admit(self, seat: Seat, first_step: int) -> None:
+        """Take in a daemon after the start: a new process, or one that had lost the emulator."""
+        agent, recorder = seat.agent, self.recorder
+        is_restart = seat.start_ns != self.start_ns
+        self.seats[agent] = seat
+        self._every_seat.append(seat)
+        self.awaited.discard(agent)
+        self._send_start(seat, first_step, first_step if is_restart else recorder.recorded_step)
+        seat.reported_step = recorder.recorded_step
+        recorder.expect(agent, first_step if is_restart else recorder.recorded_step + 1)
+        if is_restart:
+            recorder.count_restart(agent)
+        while isinstance(message := await seat.tether.receive(Done, Resume), Done):
+            self.record(seat, message)
+        assert isinstance(message, Resume)
+        seat.reported_step = max(seat.reported_step, message.step - 1)
+        recorder.expect(agent, message.step)
+        self.medium.mark_alive(agent, from_step=message.step)
+        log.info("rejoined", agent=agent, step=message.step, restarted=is_restart)
 
-    async def _attend(self, seat: Seat, exchange: Callable[[Seat], Job]) -> None:
+    def give_up_on(self, agent: int) -> None:
+        self.awaited.discard(agent)
+        self.recorder.stop_expecting(agent)
+        log.warning("left", agent=agent, after_step=self.recorder.recorded_step, reason="is gone")
+
+    def kill(self, seat: Seat) -> None:
+        """The daemon sends itself the signal, so this works wherever it runs."""
+        log.info("killed", agent=seat.agent, step=seat.last_step + 1)
+        seat.tether.channel.send(Kill())
+        self._unseat(seat)
+
+    async def attend(self, seat: Seat, exchange: Callable[[Seat], Awaitable[None]]) -> None:
+        """The mission goes on without a daemon that leaves, but not one that hangs."""
         try:
             await exchange(seat)
         except ChannelClosed as reason:
             log.warning("left", agent=seat.agent, after_step=seat.reported_step, reason=str(reason))
-            seat.left = True
-            self.medium.mark_dead(seat.agent)
-            self.recorder.stop_expecting(seat.agent)
+            self._unseat(seat)
             await seat.tether.channel.close()
         except TimeoutError:
             raise SkyjuryError(_silence(seat)) from None
 
+    async def wait_for_anybody(self, step: int) -> None:
+        """With nobody flying, the run fails, unless the events have it so or someone returns."""
+        if any(outage.covers(step) for outage in self.scenario.outages):
+            return
+        with suppress(TimeoutError):
+            async with asyncio.timeout(self.lobby.patience_seconds):
+                await self.lobby.until(lambda: bool(self.seats or self.lobby.newcomers()))
+                return
+        raise SkyjuryError("every agent has left before the end of the mission")
 
-def _late_frames(seat: Seat) -> int:
-    """A frame that never came is lost, and must not count as late too."""
-    lost = max(0, seat.tally.newest - seat.tally.received)
-    return max(0, seat.due - seat.punctual - lost)
+    def transmit(self, seat: Seat, parcel: Parcel) -> None:
+        if 1 <= parcel.step <= seat.last_step:
+            self.medium.transmit(seat.agent, parcel)
+
+    def record(self, seat: Seat, done: Done) -> None:
+        report, mission = done.report, self.scenario.mission
+        if report.agent != seat.agent or not seat.reported_step < report.step <= mission.spec.steps:
+            raise ChannelClosed(f"reported step {report.step} of agent {report.agent} out of turn")
+        shape = mission.hypotheses.shape
+        if not all(is_belief(b, shape) for b in (report.local_belief, report.actual_belief)):
+            raise ChannelClosed("reported something that is not a belief")
+        named = {*report.verdicts, *report.grounds, *(report.readings or ())}
+        if not named <= mission.index.keys() or len(report.suspicion) != len(mission.ids):
+            raise ChannelClosed("reported on agents that are not the mission's")
+        seat.reported_step, seat.tally, seat.punctual = report.step, done.tally, done.punctual
+        self.recorder.add(report, late=done.late)
+
+    def _send_start(self, seat: Seat, first_step: int | None, since_step: int) -> None:
+        """The daemon flies until the first of its kills that comes after `since_step`."""
+        kills = (o.kill_step for o in self.scenario.outages if o.agent == seat.agent)
+        seat.last_step = next((k - 1 for k in kills if k > since_step), self.scenario.steps)
+        seat.has_started, self._pids[seat.agent] = True, seat.pid
+        channel, write_log = seat.tether.channel, self._ground.logs.writer(seat.agent)
+        channel.on_log = write_log or channel.on_log
+        channel.send(
+            Start(
+                self.CLOCK,
+                self.start_ns,
+                seat.port,
+                seat.ticket,
+                mission_ns=self.clock.now_ns,
+                send_log=write_log is not None,
+                first_step=first_step,
+                recorded_step=self.recorder.recorded_step,
+            )
+        )
+
+    def _unseat(self, seat: Seat) -> None:
+        seat.left = True
+        del self.seats[seat.agent]
+        self.medium.mark_dead(seat.agent)
+        self.recorder.stop_expecting(seat.agent)
+
+    def _close_accounts(self) -> Accounts:
+        accounts = self.medium.close()
+        for seat in self._every_seat:
+            accounts.reconcile(
+                seat.tether.tally,
+                seat.tally,
+                listeners=len(self.scenario.agents) - 1,
+                dead=seat.left,
+                lost_to=Drop.SERIAL_LINE if seat.serial else Drop.HOST_LOSS,
+            )
+            accounts.late += 0 if seat.left else seat.late_frames
+        return accounts
+
+    async def _save_progress_for_ever(self) -> None:
+        while True:
+            await asyncio.sleep(_PROGRESS_SECONDS)
+            self._save_progress()
+
+    def _save_progress(self) -> None:
+        self._ground.progress.save(
+            start_ns=self.start_ns,
+            flying=sorted({*self.seats, *self.awaited}),
+            pids=self._pids,
+            counts=self.recorder.counts,
+            accounts=self.medium.balance(),
+        )
 
 
 def _silence(seat: Seat) -> str:

@@ -3,50 +3,24 @@
 import asyncio
 import hmac
 import secrets
-from collections.abc import AsyncIterator, Iterable, Mapping
+from collections.abc import AsyncIterator, Callable, Iterable, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager
-from dataclasses import dataclass, field
 from typing import NoReturn
 
 import structlog
 
 from agentd.errors import SkyjuryError, explain
-from agentd.feeds.clock import MissionClock
 from agentd.jobs import together
 from agentd.links.channel import Channel, ChannelClosed
 from agentd.links.link import Address, Link
 from agentd.links.tether import Tether
 from agentd.links.transports import open_link
-from agentd.wire.testbed import TICKET_BYTES, VERSION, Heartbeat, Hello, Refusal, Tally
+from agentd.wire.testbed import TICKET_BYTES, VERSION, End, Heartbeat, Hello, Refusal
+from radio_emulator.service.seat import Seat
 
 HEARTBEAT_SECONDS = 1.0
 
 log = structlog.get_logger()
-
-
-@dataclass
-class Seat:
-    """One daemon, as the emulator sees it."""
-
-    agent: int
-    pid: int
-    port: int
-    ticket: bytes
-    tether: Tether
-    reported_step: int = -1
-    tally: Tally = field(default_factory=Tally)
-    """The daemon's own count of parcels, as of its last report."""
-    due: int = 0
-    punctual: int = 0
-    """In real time: how many frames were due for its updates, and how many came in time."""
-    left: bool = False
-    serial: bool = False
-    sends_log: bool = False
-    clock: MissionClock | None = None
-    """In real time, once the start is set."""
-
-    def send_heartbeat(self) -> None:
-        self.tether.channel.send(Heartbeat(self.clock.now_ns if self.clock else None))
 
 
 class Lobby:
@@ -58,8 +32,8 @@ class Lobby:
         patience_seconds: float,
     ) -> None:
         self._tokens, self._mission_digest = tokens, mission_digest
-        self._join_seconds, self._patience_seconds = join_seconds, patience_seconds
-        self._complete = False
+        self.join_seconds, self.patience_seconds = join_seconds, patience_seconds
+        self.heartbeat: Callable[[], Heartbeat] = Heartbeat
         self._callers = 0
         self._turns: dict[int, int] = {}  # which caller has each seat
         self._seats: dict[int, Seat] = {}
@@ -94,7 +68,6 @@ class Lobby:
             seats = [self._seats[agent] for agent in sorted(self._seats)]
             await self._call_roll(seats)
             if all(self._is_seated(s.agent) and self._seats[s.agent] is s for s in seats):
-                self._complete = True
                 return seats
 
     async def beat(self) -> None:
@@ -102,7 +75,25 @@ class Lobby:
         while True:
             await asyncio.sleep(HEARTBEAT_SECONDS)
             for seat in self._seats.values():
-                seat.send_heartbeat()
+                if not seat.left:
+                    seat.tether.channel.send(self.heartbeat())
+
+    def newcomers(self) -> dict[int, Seat]:
+        """The daemons that wait to be given a start."""
+        return {a: s for a, s in self._seats.items() if not s.has_started and s.is_occupied}
+
+    async def until(self, condition: Callable[[], bool]) -> None:
+        """It is tried again whenever a daemon joins."""
+        while not condition():
+            await self._newcomer.wait()
+
+    def dismiss(self) -> None:
+        for seat in self._seats.values():
+            seat.tether.channel.send(End())
+
+    @property
+    def resent(self) -> int:
+        return sum(seat.tether.resent for seat in self._seats.values())
 
     def welcome(self, channel: Channel, cable: Link | None = None) -> None:
         """A daemon has called. One that came by a cable brings its link with it."""
@@ -113,9 +104,8 @@ class Lobby:
 
     async def _fill_seats(self) -> None:
         while absent := [agent for agent in self._tokens if not self._is_seated(agent)]:
-            self._newcomer.clear()
             try:
-                async with asyncio.timeout(self._join_seconds):
+                async with asyncio.timeout(self.join_seconds):
                     await self._newcomer.wait()
             except TimeoutError:
                 self._give_up(absent, "did not join in")
@@ -129,14 +119,14 @@ class Lobby:
             silent.remove(seat.agent)
 
         try:
-            async with asyncio.timeout(self._join_seconds):
+            async with asyncio.timeout(self.join_seconds):
                 await together(*map(call, seats))
         except TimeoutError:
             self._give_up(silent, "joined, but then said nothing for")
 
     def _give_up(self, agents: Iterable[int], fault: str) -> NoReturn:
         names = ", ".join(f"agent {agent}" for agent in sorted(agents))
-        problem = f"{names} {fault} {self._join_seconds:g} s"
+        problem = f"{names} {fault} {self.join_seconds:g} s"
         for seat in self._seats.values():
             seat.tether.channel.send(Refusal(problem))
         raise SkyjuryError(problem) from None
@@ -149,7 +139,7 @@ class Lobby:
             resources.push_async_callback(channel.close)
             try:
                 await self._open.wait()
-                hello = await channel.receive(Hello, patience_seconds=self._join_seconds)
+                hello = await channel.receive(Hello, patience_seconds=self.join_seconds)
                 self._check_identity(hello)
                 link = cable or await open_link(hello.transport, Address(channel.local_host, 0))
                 resources.push_async_callback(link.close)
@@ -157,7 +147,7 @@ class Lobby:
                 self._turns[hello.agent] = turn
                 self._seat(hello, channel, link, resources)
             except (ChannelClosed, TimeoutError, SkyjuryError) as error:
-                reason = str(error) or f"said nothing for {self._join_seconds:g} s"
+                reason = str(error) or f"said nothing for {self.join_seconds:g} s"
                 log.warning("refused", peer=channel.peer_host, reason=reason)
                 channel.send(Refusal(reason))
 
@@ -179,14 +169,12 @@ class Lobby:
             # to another, as a pod does, may have left it hanging.
             seat = self._seats[hello.agent]
             is_twin = seat.tether.channel.peer_host == host and seat.pid != hello.pid
-            if self._complete or is_twin or turn < self._turns[hello.agent]:
+            if is_twin or turn < self._turns[hello.agent]:
                 raise SkyjuryError(f"agent {hello.agent} has joined already")
-        if self._complete:
-            raise SkyjuryError(f"agent {hello.agent} has left the mission, and cannot rejoin it")
 
     def _is_seated(self, agent: int) -> bool:
-        """Until the start, a daemon that goes away frees its seat for its successor."""
-        return agent in self._seats and not self._seats[agent].tether.channel.closed
+        """A daemon that goes away frees its seat for its successor."""
+        return agent in self._seats and self._seats[agent].is_occupied
 
     def _seat(self, hello: Hello, channel: Channel, link: Link, resources: AsyncExitStack) -> None:
         """The seat takes over `resources`, and leaves its predecessor's there to be closed."""
@@ -196,10 +184,12 @@ class Lobby:
             self._seats[agent].tether.channel.send(Refusal(f"agent {agent} has joined anew"))
             resources.push_async_exit(predecessor)
         daemon = Address(channel.peer_host, hello.port)
-        tether = Tether(channel, link, daemon, ticket, self._patience_seconds)
+        tether = Tether(channel, link, daemon, ticket, self.patience_seconds)
         serial = hello.transport == "serial"
-        self._seats[agent] = Seat(agent, hello.pid, link.port, ticket, tether, serial=serial)
+        seat = Seat(agent, hello.pid, link.port, ticket, tether, serial, hello.start_ns)
+        self._seats[agent] = seat
         self._newcomer.set()
+        self._newcomer = asyncio.Event()
         log.info("joined", agent=agent, transport=hello.transport, port=link.port)
 
     async def _close_seats(self) -> None:

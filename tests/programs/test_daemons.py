@@ -1,11 +1,9 @@
 """`agentd` and `radio-emulator`, started by hand as docs/daemons.md describes."""
 
 import asyncio
-import json
 import os
 import socket
 import stat
-from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -13,11 +11,10 @@ import pytest
 from msgspec.structs import replace
 
 from agentd.config import load_setup
-from agentd.documents.files import to_toml
 from agentd.keys import load_roster, save_roster
 from agentd.links.channel import Channel
 from agentd.wire.testbed import Done, Heartbeat, Hello, Sensing, Start, Tally, encode
-from skyjury.cluster.provision import RunOptions, TeamFiles
+from support.bench import Bench, edit, summary
 from support.programs import (
     assert_right_verdicts,
     json_lines,
@@ -27,50 +24,7 @@ from support.programs import (
     wait_for_step,
     wait_until,
 )
-from support.scenarios import bundled
 from support.team import Team
-
-
-def edit(path, old, new):
-    text = Path(path).read_text()
-    assert old in text
-    Path(path).write_text(text.replace(old, new, 1))
-
-
-class Bench:
-    def __init__(self, stack, *overrides, **options):
-        self._stack, scenario = stack, bundled("five", "step_seconds=0.05", *overrides)
-        Path("scenario.toml").write_text(to_toml(scenario))
-        files = TeamFiles(Path(), scenario, RunOptions(**options))
-        # Bound but not listening: the port stays ours, and the emulator can still take it.
-        placeholder = stack.enter_context(socket.socket())
-        placeholder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        placeholder.bind(("127.0.0.1", 0))
-        self.port = placeholder.getsockname()[1]
-        address = f"127.0.0.1:{self.port}"
-        files.emulator_config(Path("run"), scenario=Path("scenario.toml"), listen=address)
-        for agent in scenario.mission.ids:
-            files.daemon_config(agent, address)
-
-    def start(self, program, name):
-        log = self._stack.enter_context(Path(f"{name}.log").open("w"))  # noqa: SIM115
-        return self._stack.enter_context(started(program, f"{name}.toml", stderr=log))
-
-    def emulator(self):
-        return self.start("radio-emulator", "emulator")
-
-    def daemons(self, agents=range(5)):
-        return [self.start("agentd", f"agent-{agent}") for agent in agents]
-
-
-@pytest.fixture
-def stack():
-    with ExitStack() as stack:
-        yield stack
-
-
-def summary():
-    return json.loads(Path("run/summary.json").read_text())
 
 
 def test_a_team_started_in_any_order_on_mixed_transports_flies_its_mission(stack):
@@ -125,18 +79,16 @@ def test_the_emulator_admits_only_the_right_daemon_with_the_right_mission_once(s
     assert "mission is not" in skyjury("agent-2.toml", program="agentd", status=1).stderr
 
 
-def test_a_daemon_may_be_restarted_until_the_mission_starts_and_not_after(stack):
+def test_a_daemon_may_be_restarted_before_the_mission_starts(stack):
     bench = Bench(stack, "steps=1000000")
     _, (first,) = bench.emulator(), bench.daemons([0])
     wait_until(lambda: logged("emulator.log", "joined"))
     first.terminate()
     first.wait()
-    second, *_ = bench.daemons()
+    bench.daemons()
     wait_for_step("run", 1)
     assert json_lines("run/trace.jsonl")[0]["agent"] == 0
-    second.kill()
-    wait_until(lambda: logged("emulator.log", "left"))
-    assert "cannot rejoin" in skyjury("agent-0.toml", program="agentd", status=1).stderr
+    assert len(logged("emulator.log", "joined")) == 6
 
 
 def test_daemons_wait_out_an_emulator_that_restarts_before_the_start(stack):

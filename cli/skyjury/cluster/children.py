@@ -16,18 +16,27 @@ class Child:
         self, name: str, package: str, config: Path, log: Path, descriptors: Sequence[int] = ()
     ) -> None:
         self.name, self._log = name, log
+        self._package, self._config, self._descriptors = package, config, descriptors
+        self.process = self._spawn()
+
+    def restart(self) -> None:
+        """Once it has died."""
+        self.process.communicate()
+        self.process = self._spawn()
+
+    def _spawn(self) -> subprocess.Popen[bytes]:
         # Nothing is ever written to its standard input. The kernel closes that pipe when we die,
         # even by SIGKILL, and the child then stops. In a process group of its own it is spared
         # the terminal's Ctrl-C, so that it is we who stop it. -P keeps the working directory's
         # files from standing in for modules.
-        with log.open("wb") as errors:
-            self.process = subprocess.Popen(
-                [sys.executable, "-P", "-m", package, "--stop-with-stdin", str(config)],
+        with self._log.open("ab") as errors:
+            return subprocess.Popen(
+                [sys.executable, "-P", "-m", self._package, "--stop-with-stdin", str(self._config)],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=errors,
                 process_group=0,
-                pass_fds=descriptors,
+                pass_fds=self._descriptors,
             )
 
     @property

@@ -12,6 +12,8 @@ _SENTENCES = {
     "only noise": "warning: only noise comes from {device}; is its other end at {baud} baud?",
     "unplugged": "warning: {device} is unplugged",
     "plugged in": "{device} is plugged in again.",
+    "killed": "Agent {agent} is killed at step {step}.",
+    "rejoined": "Agent {agent} is back from step {step}.",
     "left": "warning: agent {agent} left after step {after_step}: it {reason}",
 }
 
@@ -19,6 +21,8 @@ _SENTENCES = {
 class News:
     def __init__(self, emulator_log: Path, outside: Collection[int]) -> None:
         self._log, self._outside = Tail(emulator_log), outside
+        self.kills: dict[int, int] = {}
+        """The step at which the scenario has had each agent killed. For the reader to take."""
 
     def read(self) -> Iterator[str]:
         """Since the last call. That an agent of our own has joined is no news."""
@@ -27,6 +31,8 @@ class News:
                 event = json.loads(line)
             except ValueError:
                 continue  # last words, which the emulator's obituary will quote
+            if event["event"] == "killed":
+                self.kills[event["agent"]] = event["step"]
             is_routine = event["event"] == "joined" and event["agent"] not in self._outside
             if event["event"] in _SENTENCES and not is_routine:
                 yield _SENTENCES[event["event"]].format_map(event)

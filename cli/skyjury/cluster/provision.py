@@ -10,17 +10,20 @@ from agentd.errors import InputError
 from agentd.keys import save_key, write_private
 from radio_emulator.scenario import Scenario
 from radio_emulator.service.config import EmulatorConfig
-from skyjury.team import RunOptions, Team
+from skyjury.team import STATE, RunOptions, Team, key_name
 
 __all__ = ["RunOptions", "TeamFiles", "check_nameable"]
 
 
 class TeamFiles:
-    def __init__(self, home: Path, scenario: Scenario, options: RunOptions) -> None:
+    def __init__(
+        self, home: Path, scenario: Scenario, options: RunOptions, state: str | None = STATE
+    ) -> None:
         """Write the mission, the roster and a key for each agent into `home`."""
         self._home, self._options, self._team = home, options, Team(scenario, options)
+        self._state = state
         for agent, (key, _) in self._team.credentials.items():
-            save_key(home / _key_name(agent), key)
+            save_key(home / key_name(agent), key)
         for name, text in self._team.public_files.items():
             (home / name).write_text(text, encoding="utf-8")
 
@@ -43,7 +46,7 @@ class TeamFiles:
             link, address = self._serial_link(device), None
         else:
             link, address = LinkConfig(transport=self._options.transport), emulator_address
-        config = self._team.daemon_config(agent, _key_name(agent), link, address)
+        config = self._team.daemon_config(agent, key_name(agent), link, address, self._state)
         return self._write(f"agent-{agent}.toml", config)
 
     def kit(self, agent: int, emulator_address: str | None) -> Path:
@@ -71,7 +74,3 @@ def check_nameable(path: Path) -> None:
         os.path.realpath(path).encode()
     except UnicodeError:
         raise InputError(f"the full path of {path} is not valid UTF-8; use another --out") from None
-
-
-def _key_name(agent: int) -> str:
-    return f"agent-{agent}.key"

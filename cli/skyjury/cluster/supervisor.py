@@ -2,6 +2,7 @@
 
 import json
 import select
+import signal
 import sys
 import time
 from collections.abc import Callable, Sequence
@@ -20,6 +21,7 @@ from skyjury.cluster.news import News
 from skyjury.cluster.null_modem import End, null_modem
 from skyjury.cluster.provision import RunOptions, TeamFiles
 from skyjury.display import printable
+from skyjury.team import STATE
 
 _POLL_SECONDS = 0.05
 
@@ -33,11 +35,17 @@ def run_cluster(
     """Fly a scenario into a directory claimed for it, showing `watch` the trace as it grows."""
     with ExitStack() as stack:
         cluster = _Cluster(scenario, run, options, watch, _lay_cables(scenario, options, stack))
+        home = TemporaryDirectory(prefix="skyjury-", ignore_cleanup_errors=True)
+        stack.callback(home.cleanup)
         stack.callback(stop_all, cluster.children)
-        # The keys are on disk only until every daemon has read its own.
-        with TemporaryDirectory(prefix="skyjury-") as home:
-            cluster.launch(TeamFiles(Path(home), scenario, options))
-            cluster.supervise(until=lambda: cluster.started)
+        # Any other death fails the run, so only a scenario that restarts daemons needs their state.
+        has_restarts = any(outage.start_step for outage in scenario.outages)
+        cluster.launch(
+            TeamFiles(Path(home.name), scenario, options, STATE if has_restarts else None)
+        )
+        cluster.supervise(until=lambda: cluster.started)
+        if not has_restarts:  # the keys are on disk only until every daemon has read its own
+            home.cleanup()
         cluster.supervise(until=run.summary.exists)
         wait_for_all(cluster.children)
     summary = run.read_summary()
@@ -66,6 +74,7 @@ class _Cluster:
         cables: Cables,
     ) -> None:
         self.children: list[Child] = []  # the emulator first
+        self._daemons: dict[int, Child] = {}
         self.started = False
         self._scenario, self._run, self._options, self._watch = scenario, run, options, watch
         self._trace, self._cables = TraceReader(run.trace), cables
@@ -91,15 +100,19 @@ class _Cluster:
         # The emulator and the daemons bound their waits on each other, and name the one at fault.
         # This longer bound is for when none of them is left in a state to.
         waits = self._options.join_seconds + self._options.patience_seconds
-        patience = 2 * (waits + self._scenario.step_seconds)
+        steps = self._scenario.steps
+        outages = [min(o.start_step or steps, steps) - o.kill_step for o in self._scenario.outages]
+        patience = 2 * (waits + (1 + max(outages, default=0)) * self._scenario.step_seconds)
         deadline = time.monotonic() + patience
         while True:
             # A child exits only after the summary is written, so look for the summary second.
             dead = [child for child in self.children if not child.running]
+            news = list(self._news.read())
+            dead = [child for child in dead if not self._was_killed_on_cue(child)]
             if dead and not self._run.summary.exists():
                 raise SkyjuryError(self._first_to_die(dead).obituary())
             finished = until()
-            for sentence in self._news.read():
+            for sentence in news:
                 print(printable(sentence), file=sys.stderr)
             for record in self._trace.read():
                 self._watch(record)
@@ -110,6 +123,21 @@ class _Cluster:
                 raise SkyjuryError(f"the team has made no progress for {patience:g} s")
             time.sleep(_POLL_SECONDS)
 
+    def _was_killed_on_cue(self, child: Child) -> bool:
+        """If so, start its successor now. The emulator holds that one back until its step."""
+        agent = next((agent for agent, daemon in self._daemons.items() if daemon is child), -1)
+        if child.process.returncode != -signal.SIGKILL or agent not in self._news.kills:
+            return False
+        cue, steps = (self._news.kills.pop(agent), agent), self._scenario.steps
+        if any(
+            o[:2] == cue and o.start_step and o.start_step <= steps for o in self._scenario.outages
+        ):
+            child.restart()
+        else:
+            child.process.communicate()
+            self.children.remove(child)
+        return True
+
     def _start_agent(self, agent: int, files: TeamFiles, address: str) -> None:
         if way := self._options.outside.get(agent):
             kit = files.kit(agent, address if way == "udp" else None)
@@ -117,13 +145,15 @@ class _Cluster:
         elif agent in self._cables:
             _, end = self._cables[agent]
             config = files.daemon_config(agent, address, end.device)
-            self._spawn(f"agent {agent}", "agentd", config, [end])
+            self._daemons[agent] = self._spawn(f"agent {agent}", "agentd", config, [end])
         else:
-            self._spawn(f"agent {agent}", "agentd", files.daemon_config(agent, address))
+            config = files.daemon_config(agent, address)
+            self._daemons[agent] = self._spawn(f"agent {agent}", "agentd", config)
 
-    def _spawn(self, name: str, package: str, config: Path, ends: Sequence[End] = ()) -> None:
+    def _spawn(self, name: str, package: str, config: Path, ends: Sequence[End] = ()) -> Child:
         log = self._run.logs / f"{config.stem}.log"
         self.children.append(Child(name, package, config, log, [end.descriptor for end in ends]))
+        return self.children[-1]
 
     def _emulator_address(self) -> str:
         emulator, patience = self.children[0], self._options.join_seconds

@@ -17,6 +17,7 @@ from skyjury.deploy.directory import is_ours, remove_kits, write_files
 from skyjury.team import AGENT_CONFIG, AGENT_KEY, Credentials, RunOptions, Team
 
 _EMULATOR, _RECORD, _NETWORK = "emulator", "record", "air"
+_STATE = "state"
 _PROJECT = "compose.yaml"
 
 
@@ -34,9 +35,11 @@ def deploy_compose(scenario: Scenario, options: RunOptions, image: str, out: Pat
     private = {f"{kit}/{name}": text for kit, files in kits.items() for name, text in files.items()}
     write_files(out, {_PROJECT: project}, private)
     remove_kits(kit for kit in out.glob("agent-*") if kit.name not in kits)
-    (out / _RECORD).mkdir(exist_ok=True)  # or Docker would make it, as root
+    writable = [_RECORD, *(f"{_STATE}/{_service(agent)}" for agent in team.credentials)]
+    for name in writable:
+        (out / name).mkdir(parents=True, exist_ok=True)  # or Docker would make it, as root
     if os.geteuid() == 0:
-        for name in *private, *kits, _RECORD:
+        for name in *private, *kits, *writable:
             os.chown(out / name, *user, follow_symlinks=False)
     compose = f"docker compose --file {shlex.quote(str(out / _PROJECT))}"
     return (
@@ -52,10 +55,10 @@ def _check_place(out: Path) -> None:
         raise InputError(
             f"Compose cannot mount {out}: its full path has a colon; use another --out"
         )
-    record, project = out / _RECORD, out / _PROJECT
-    redeployed = project.is_file() and is_ours(project)
-    if record.exists() and not (record.is_dir() and (redeployed or not any(record.iterdir()))):
-        raise InputError(f"the emulator would take over {record}; move it, or use another --out")
+    redeployed = (out / _PROJECT).is_file() and is_ours(out / _PROJECT)
+    for user, place in ("the emulator", out / _RECORD), ("the agents", out / _STATE):
+        if place.exists() and not (place.is_dir() and (redeployed or not any(place.iterdir()))):
+            raise InputError(f"{user} would take over {place}; move it, or use another --out")
 
 
 def _project(team: Team, image: str, user: tuple[int, int], out: Path) -> Manifest:
@@ -77,7 +80,10 @@ def _project(team: Team, image: str, user: tuple[int, int], out: Path) -> Manife
     # The run's parent, so that its user may move a run away and fly again.
     record = f"./{_RECORD}:{container.RECORD_DIRECTORY}:Z"
     agents = {
-        name: service(name, container.AGENT_COMMAND) for name in map(_service, team.credentials)
+        name: service(
+            name, container.AGENT_COMMAND, f"./{_STATE}/{name}:{container.STATE_DIRECTORY}:Z"
+        )
+        for name in map(_service, team.credentials)
     }
     # By its directory alone: two deployments keep apart, and a changed one finds its containers.
     place = hashlib.sha256(os.fsencode(out.resolve())).hexdigest()[:8]
@@ -93,8 +99,9 @@ def _earlier_credentials(scenario: Scenario, out: Path) -> dict[int, Credentials
     kept = {}
     for agent in scenario.mission.ids:
         key, config = (out / _service(agent) / name for name in (AGENT_KEY, AGENT_CONFIG))
-        if all(path.is_file() and is_ours(path) for path in (key, config)):
-            kept[agent] = Credentials(load_key(key), load(DaemonConfig, config).emulator.token)
+        is_whole = all(path.is_file() and is_ours(path) for path in (key, config))
+        if is_whole and (emulator := load(DaemonConfig, config).emulator):
+            kept[agent] = Credentials(load_key(key), emulator.token)
     return kept
 
 

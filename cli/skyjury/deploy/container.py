@@ -9,12 +9,14 @@ import yaml
 from agentd.config import LinkConfig
 from agentd.documents.files import to_toml
 from agentd.errors import InputError
+from radio_emulator.scenario import Scenario
 from skyjury.team import AGENT_CONFIG, Files, Team
 
 # These are deploy/Dockerfile's.
 USER = 10001
 CONFIG_DIRECTORY = "/etc/skyjury"
 RECORD_DIRECTORY = "/record"
+STATE_DIRECTORY = "/var/lib/skyjury"
 HEALTH_COMMAND = "skyjury-health"
 
 PORT = 7400
@@ -40,6 +42,14 @@ def check_image(image: str) -> None:
         raise InputError(f"--image {image}: expected a name such as skyjury:1.0")
 
 
+def check_events(scenario: Scenario) -> None:
+    if scenario.outages:
+        raise InputError(
+            "events: nothing in a deployment would start a killed daemon on cue; fly them with "
+            "`skyjury run`, or remove them with --set 'events=[]' and kill a container yourself"
+        )
+
+
 def emulator_files(team: Team) -> Files:
     config = team.emulator_config(RUN_DIRECTORY, "scenario.toml", listen=f"0.0.0.0:{PORT}")
     return {"emulator.toml": to_toml(config), "scenario.toml": to_toml(team.scenario)}
@@ -47,7 +57,7 @@ def emulator_files(team: Team) -> Files:
 
 def agent_secrets(team: Team, agent: int, emulator_host: str) -> Files:
     link = LinkConfig(transport=team.options.transport)
-    return team.private_files(agent, link, f"{emulator_host}:{PORT}")
+    return team.private_files(agent, link, f"{emulator_host}:{PORT}", STATE_DIRECTORY)
 
 
 def to_yaml(*manifests: Manifest) -> str:

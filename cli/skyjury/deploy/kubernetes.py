@@ -129,7 +129,9 @@ class _Cluster:
     def _agent_job(self, name: str) -> Manifest:
         memory_bytes = 192 * _MIB + 400 * self._belief_bytes
         config = self._config({"configMap": {"name": self._mission}}, {"secret": {"name": name}})
-        return self._job(name, self._pod("agent", container.AGENT_COMMAND, memory_bytes, config))
+        # It outlasts the container, which is what a crash restarts, and costs no volume claim.
+        mounts = config | {container.STATE_DIRECTORY: {"name": "state", "emptyDir": {}}}
+        return self._job(name, self._pod("agent", container.AGENT_COMMAND, memory_bytes, mounts))
 
     def _collector(self) -> Manifest:
         """`kubectl cp` needs a running pod, and the emulator's has ended by then."""

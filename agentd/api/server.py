@@ -1,0 +1,137 @@
+"""The daemon's HTTP API. Anyone who can reach it may read; only the vehicle may write."""
+
+import asyncio
+import hmac
+from collections.abc import AsyncIterator, Callable
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
+
+import msgspec
+from aiohttp import web
+
+from agentd.api.metrics import CONTENT_TYPE, Metrics
+from agentd.board import Board
+from agentd.config import ApiConfig
+from agentd.errors import SkyjuryError, explain
+from agentd.feeds.senses import BadSensing, Sensed, parse_sensed
+from agentd.links.link import Address
+from agentd.links.web import is_local, serving
+from agentd.status import Finding
+
+_MAX_BODY_BYTES = 2**18  # a reading of each of 10,000 agents
+_KEEP_ALIVE_SECONDS = 15
+
+Sense = Callable[[Sensed], int | None]
+
+
+@asynccontextmanager
+async def serve_api(
+    config: ApiConfig, board: Board, sense: Sense | None = None
+) -> AsyncIterator[Address]:
+    """With no `sense`, readings come from the emulator. Gives the address bound."""
+    address, views = Address.parse(config.listen), _Views(board)
+    app = web.Application(client_max_size=_MAX_BODY_BYTES)
+    app.add_routes(
+        [
+            web.get("/health", views.health),
+            web.get("/ready", views.ready),
+            web.get("/status", views.status),
+            web.get("/beliefs", views.beliefs),
+            web.get("/verdicts", views.verdicts),
+            web.get("/verdicts/stream", views.verdict_stream, allow_head=False),
+            web.get("/metrics", views.metrics),
+            *([web.post("/sensing", _Intake(config.token, board, sense).take)] if sense else []),
+        ]
+    )
+    async with AsyncExitStack() as stack:
+        try:
+            port = await stack.enter_async_context(serving(app, address))
+        except OSError as error:
+            problem = f"cannot listen on {address}: {explain(error)}"
+            raise SkyjuryError(f"{problem}; give another api.listen") from None
+        yield Address(address.host, port)
+
+
+class _Views:
+    def __init__(self, board: Board) -> None:
+        self._board, self._metrics = board, Metrics(board)
+
+    async def health(self, request: web.Request) -> web.Response:
+        return _json({"healthy": True})
+
+    async def ready(self, request: web.Request) -> web.Response:
+        status = self._board.status()
+        return _json({"ready": status.ready, "checks": status.checks}, 200 if status.ready else 503)
+
+    async def status(self, request: web.Request) -> web.Response:
+        return _json(self._board.status())
+
+    async def beliefs(self, request: web.Request) -> web.Response:
+        board = self._board
+        body: dict[str, object] = {"step": board.step, "suspicion": board.suspicions()}
+        if "full" in request.query:
+            body |= {
+                "log_actual": board.actual_belief.tolist(),
+                "log_local": board.local_belief.tolist(),
+            }
+        return _json(body)
+
+    async def verdicts(self, request: web.Request) -> web.Response:
+        return _json({"step": self._board.step, "verdicts": list(self._board.findings.values())})
+
+    async def verdict_stream(self, request: web.Request) -> web.StreamResponse:
+        """Every verdict as it stands, and then each change.
+
+        Nothing queues for a slow reader: it is sent what differs from what it last had.
+        """
+        headers = {"Content-Type": "text/event-stream", "Cache-Control": "no-cache"}
+        response, sent = web.StreamResponse(headers=headers), set[bytes]()
+        with suppress(ConnectionError):
+            await response.prepare(request)
+            while True:
+                revised, events = self._board.revised, map(_event, self._board.findings.values())
+                standing = list(events)
+                news = b"".join(event for event in standing if event not in sent)
+                sent = set(standing)
+                await response.write(news or b":\n\n")
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(_KEEP_ALIVE_SECONDS):
+                        await revised.wait()
+        return response
+
+    async def metrics(self, request: web.Request) -> web.Response:
+        return web.Response(body=self._metrics.text(), headers={"Content-Type": CONTENT_TYPE})
+
+
+class _Intake:
+    def __init__(self, token: str | None, board: Board, sense: Sense) -> None:
+        self._token, self._mission, self._sense = token, board.mission, sense
+
+    async def take(self, request: web.Request) -> web.Response:
+        if refusal := self._refusal(request):
+            return _json({"error": refusal}, 403)
+        if request.content_type != "application/json":
+            return _json({"error": "send it as Content-Type: application/json"}, 415)
+        try:
+            step = self._sense(parse_sensed(await request.read(), self._mission))
+        except BadSensing as error:
+            return _json({"error": str(error)}, 409 if error.is_untimely else 400)
+        return _json({"step": step})
+
+    def _refusal(self, request: web.Request) -> str | None:
+        """Whoever may give readings decides what this agent believes."""
+        if "Origin" in request.headers:
+            return "a web page may not give readings"
+        if self._token is None:
+            return None if is_local(request.remote) else "only this machine may; or set api.token"
+        given = request.headers.get("Authorization", "").encode(errors="replace")
+        is_right = hmac.compare_digest(given, f"Bearer {self._token}".encode())
+        return None if is_right else "send api.token, as Authorization: Bearer TOKEN"
+
+
+def _json(body: object, status: int = 200) -> web.Response:
+    data = msgspec.json.encode(body) + b"\n"
+    return web.Response(body=data, status=status, content_type="application/json")
+
+
+def _event(finding: Finding) -> bytes:
+    return b"event: verdict\ndata: " + msgspec.json.encode(finding) + b"\n\n"

@@ -1,0 +1,116 @@
+"""All that a daemon has told of itself, for its API to show. It outlasts any one sortie."""
+
+import asyncio
+from collections import Counter
+from collections.abc import Callable
+
+import numpy as np
+
+from agentd import __version__
+from agentd.inference.hypotheses import COMPROMISED
+from agentd.inference.verdicts import Verdict
+from agentd.mission.model import Mission
+from agentd.node import Node
+from agentd.report import Report
+from agentd.start_time import format_start
+from agentd.status import Check, Condition, Finding, Phase, Status, Suspicion
+from agentd.wire.signing import Roster, roster_digest
+
+_STARTING = Condition(checks={"start-up": Check(False, "not yet done")})
+
+
+class Board:
+    def __init__(self, agent: int, mission: Mission, roster: Roster) -> None:
+        self.agent, self.mission, self._roster = agent, mission, roster_digest(roster)
+        self.phase: Phase = "waiting"
+        self.start_ns: int | None = None
+        self.step = 0
+        self.findings = {j: _undecided(j) for j in mission.ids}
+        self.actual_belief = self.local_belief = mission.hypotheses.belief_from(
+            mission.prior_statuses
+        ).ravel()
+        self.counts: Counter[str] = Counter()
+        self.heard: Counter[int] = Counter()
+        self.rejected: Counter[str] = Counter()
+        self.condition: Callable[[], Condition] = lambda: _STARTING
+        self.storage_faults: Callable[[], list[str]] = list
+        self.revised = asyncio.Event()
+        """Set, and replaced, when a verdict changes."""
+
+    def take_up(self, node: Node) -> None:
+        """Show a node that is new, or has been restored."""
+        self.phase, self.start_ns, self.step = "waiting", node.sortie.start_ns, node.step
+        self.actual_belief = node.actual_belief.ravel()
+        self.local_belief = self.mission.hypotheses.belief_from(node.local_statuses).ravel()
+        self._revise(
+            [
+                Finding(subject=j, verdict=verdict, grounds=node.grounds.get(j))
+                for j, verdict in node.verdicts.items()
+            ]
+        )
+
+    def post(self, report: Report, *, late: bool) -> list[Finding]:
+        """Gives the verdicts that are new."""
+        self.step = report.step
+        self.actual_belief, self.local_belief = report.actual_belief, report.local_belief
+        self.heard.update(sender for sender, _ in report.heard)
+        self.rejected.update(report.rejected)
+        self.counts.update(
+            late_steps=late,
+            missed_readings=report.readings is None,
+            impossible_readings=report.impossible_readings,
+            case_one_updates=report.case_one,
+            messages_sent=report.messages_sent,
+            bytes_sent=report.bytes_sent,
+        )
+        return self._revise(
+            [
+                Finding(subject=j, verdict=verdict, grounds=report.grounds.get(j))
+                for j, verdict in report.verdicts.items()
+            ]
+        )
+
+    def suspicions(self) -> list[Suspicion]:
+        hypotheses = self.mission.hypotheses
+        actual, local = (
+            np.exp(hypotheses.statuses_in(belief)[:, COMPROMISED]).clip(max=1.0).tolist()
+            for belief in (self.actual_belief, self.local_belief)
+        )
+        return [
+            Suspicion(subject=subject, actual=actual[n], local=local[n])
+            for n, subject in enumerate(self.mission.ids)
+        ]
+
+    def status(self) -> Status:
+        condition, spec = self.condition(), self.mission.spec
+        return Status(
+            skyjury=__version__,
+            agent=self.agent,
+            team=list(self.mission.ids),
+            mission=self.mission.digest.hex(),
+            roster=self._roster.hex(),
+            start=None if self.start_ns is None else format_start(self.start_ns),
+            phase=self.phase,
+            step=self.step,
+            steps=spec.steps,
+            step_seconds=spec.step_seconds,
+            ready=all(check.go for check in condition.checks.values()),
+            accused=[j for j, found in self.findings.items() if found.verdict == Verdict.ACCUSED],
+            checks=condition.checks,
+            warnings=condition.warnings + self.storage_faults(),
+            peers=condition.peers,
+            position=condition.position,
+            time=condition.time,
+        )
+
+    def _revise(self, findings: list[Finding]) -> list[Finding]:
+        new = [found for found in findings if found != self.findings[found.subject]]
+        if new:
+            self.findings |= {found.subject: found for found in new}
+            self.revised.set()
+            self.revised = asyncio.Event()
+        return new
+
+
+def _undecided(subject: int) -> Finding:
+    return Finding(subject=subject, verdict=Verdict.UNDECIDED, grounds=None)

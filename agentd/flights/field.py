@@ -1,0 +1,189 @@
+"""A flight in the field: the vehicle's own clock and sensor, and its peers on a real link."""
+
+import asyncio
+import math
+import time
+from pathlib import Path
+
+import structlog
+
+from agentd.api.server import serve_api
+from agentd.board import Board
+from agentd.config import DaemonConfig, Setup
+from agentd.daemon import Daemon
+from agentd.documents.files import load
+from agentd.errors import InputError
+from agentd.feeds.clock import BROADCAST_AFTER_STEPS, LATE_AFTER_STEPS
+from agentd.feeds.senses import BadSensing, Sensed, Senses
+from agentd.flights.lookout import Lookout
+from agentd.jobs import alongside
+from agentd.links.air import Air, NetworkAir, RadioAir
+from agentd.links.http import HttpLink
+from agentd.links.link import Address
+from agentd.links.udp import MulticastLink, UdpLink
+from agentd.start_time import format_start
+from agentd.storage import sole_use
+from agentd.wire.beacon import is_beacon
+from agentd.wire.budget import Source
+from agentd.wire.encoding import encoded_bytes
+from agentd.wire.replay import MAX_STEPS_AHEAD
+
+_TICK_SECONDS = 0.2  # the longest that a jump of the clock goes unnoticed
+_CONFIG_SECONDS = 0.5
+_POST_SECONDS = 2  # then a peer that has come back into range is tried afresh
+
+log = structlog.get_logger()
+
+
+async def fly_in_the_field(setup: Setup, board: Board) -> None:
+    """One sortie after another, each as soon as the config gives its start time."""
+    assert setup.api is not None
+    assert setup.state is not None
+    air = _air(setup)
+    vehicle = _Vehicle(setup, board, air)
+    with sole_use(setup.state, setup.agent):
+        async with (
+            air.open(),
+            serve_api(setup.api, board, vehicle.sense) as api,
+            alongside(vehicle.lookout.beacon_for_ever(air)),
+        ):
+            log.info("ready", transport=setup.link.transport, api=str(api))
+            await vehicle.fly_for_ever()
+
+
+def _air(setup: Setup) -> Air:
+    link, spec = setup.link, setup.mission.spec
+    if link.device and link.baud:
+        return RadioAir(Path(link.device), link.baud, link.air_rate, spec.radio.frame_bytes)
+    if link.multicast:
+        group = Address.parse(link.multicast)
+        return NetworkAir(MulticastLink(link.interface), group, [group])
+    assert link.listen is not None
+    listen, peers = Address.parse(link.listen), [Address.parse(peer) for peer in link.peers or ()]
+    if link.transport == "udp":
+        return NetworkAir(UdpLink(), listen, peers)
+    # A peer out of range is owed only the newest belief, with room for its fragments' headers.
+    belief_bytes = encoded_bytes(setup.mission.hypotheses.shape, spec.inference.encoding)
+    return NetworkAir(HttpLink(3 * belief_bytes + 1024, _POST_SECONDS), listen, peers)
+
+
+class _Vehicle:
+    def __init__(self, setup: Setup, board: Board, air: Air) -> None:
+        self._setup, self._board, self._air = setup, board, air
+        self.lookout = Lookout(setup, board)
+        self._sortie: _Sortie | None = None
+        air.on_frame = self._receive
+
+    async def fly_for_ever(self) -> None:
+        setup, start_ns = self._setup, self._setup.start_ns
+        while True:
+            if start_ns is None:
+                self._sortie, self._board.start_ns, self._board.phase = None, None, "waiting"
+                start_ns = await self._new_start(start_ns)
+                continue
+            log.info("sortie", start=format_start(start_ns))
+            name = format_start(start_ns).replace("-", "").replace(":", "")
+            daemon = Daemon(setup, start_ns, self._board, f"flight-{setup.agent}-{name}.jsonl")
+            self._sortie = _Sortie(daemon, self._board, self._air, self.lookout)
+            async with daemon.running(), alongside(self._sortie.fly()):
+                start_ns = await self._new_start(start_ns)
+
+    def sense(self, sensed: Sensed) -> int | None:
+        """Gives the step that it counts for, if any."""
+        age_seconds = 0.0 if sensed.time is None else time.time() - sensed.time
+        step = self._sortie.sense(sensed, age_seconds) if self._sortie else None
+        self.lookout.note(sensed, max(0.0, age_seconds))
+        return step
+
+    def _receive(self, frame: bytes, source: Source) -> None:
+        if is_beacon(frame):
+            self.lookout.hear(frame, source)
+        elif self._sortie and self._sortie.is_under_way:
+            self._sortie.node.receive(frame, source)
+
+    async def _new_start(self, start_ns: int | None) -> int | None:
+        """A config that cannot be read, as it may be while it is edited, changes nothing."""
+        complaint = None
+        while True:
+            await asyncio.sleep(_CONFIG_SECONDS)
+            try:
+                config = await asyncio.to_thread(load, DaemonConfig, self._setup.config_path)
+            except InputError as error:
+                if complaint != (complaint := str(error)):
+                    log.warning("config ignored", reason=complaint)
+                continue
+            if config.start_ns != start_ns:
+                return config.start_ns
+
+
+class _Sortie:
+    def __init__(self, daemon: Daemon, board: Board, air: Air, lookout: Lookout) -> None:
+        self.node = daemon.node
+        self._daemon, self._board, self._air, self._lookout = daemon, board, air, lookout
+        self._senses = Senses(self.node.mission, self.node.id)
+        self._steps = self.node.mission.spec.steps
+        self._has_begun = False
+
+    @property
+    def is_under_way(self) -> bool:
+        return self._has_begun and self.node.step < self._steps
+
+    def sense(self, sensed: Sensed, age_seconds: float) -> int | None:
+        at_steps = self._now_steps - age_seconds / self.node.mission.spec.step_seconds
+        at_steps = at_steps if sensed.step is None else sensed.step - 0.5
+        step = self._senses.put(sensed, at_steps, range(self.node.step + 1, self._steps + 1))
+        if step is None and (sensed.step is not None or self.is_under_way):
+            raise BadSensing(
+                f"that is of step {math.floor(at_steps) + 1}, and the open step is "
+                f"{self.node.step + 1} of {self._steps}",
+                is_untimely=True,
+            )
+        return step
+
+    async def fly(self) -> None:
+        await self._begin()
+        while (step := self.node.step + 1) <= self._steps:
+            await self._until(step - 1 + BROADCAST_AFTER_STEPS)
+            if self._now_steps > step + MAX_STEPS_AHEAD:  # peers would refuse the rest as stale
+                self._daemon.resume(self._next_step)
+                continue
+            self._air.broadcast([frame.data for frame in self.node.broadcast(step)])
+            await self._until(step)
+            self._daemon.close_step(*self._senses.take(step), is_late=self._is_late)
+
+    async def _begin(self) -> None:
+        """A clock that says the sortie is over may be wrong, and so is watched too."""
+        was_early = False
+        while not 0 <= (now := self._now_steps) < self._steps:
+            is_over = now >= self._steps or self.node.step >= self._steps
+            self._board.phase, was_early = "finished" if is_over else "waiting", now < 0
+            await self._tick(until_steps=0 if was_early else math.inf)
+        self._has_begun = True
+        if was_early and now < MAX_STEPS_AHEAD and not self._daemon.was_restored:
+            self._lookout.clock.trust()
+            log.info("started", steps=self._steps)
+            self._daemon.launch()
+        else:
+            self._daemon.resume(self._next_step)
+
+    @property
+    def _now_steps(self) -> float:
+        return (self._lookout.clock.now_ns - self.node.sortie.start_ns) / self.node.mission.step_ns
+
+    @property
+    def _next_step(self) -> int:
+        """The first that has not opened yet."""
+        return min(math.floor(self._now_steps) + 2, self._steps + 1)
+
+    def _is_late(self) -> bool:
+        return self._now_steps > self.node.step + LATE_AFTER_STEPS
+
+    async def _until(self, steps: float) -> None:
+        await asyncio.sleep(0)  # even when that time has passed, take in what has arrived
+        while self._now_steps < steps:
+            await self._tick(steps)
+
+    async def _tick(self, until_steps: float) -> None:
+        seconds = (until_steps - self._now_steps) * self.node.mission.spec.step_seconds
+        await asyncio.sleep(min(seconds, _TICK_SECONDS))
+        self._lookout.adjust_clock()

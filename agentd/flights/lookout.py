@@ -1,0 +1,99 @@
+"""What a field daemon watches whether or not it flies: its peers, its clock and its sensor."""
+
+import asyncio
+import math
+import time
+
+import structlog
+
+from agentd.board import Board
+from agentd.cells import Cell
+from agentd.config import Setup
+from agentd.feeds.senses import Sensed
+from agentd.feeds.vehicle_clock import VehicleClock
+from agentd.links.air import Air
+from agentd.muster import Muster
+from agentd.readiness import DIFFERENCES, Situation
+from agentd.status import Condition, Peer
+from agentd.wire.beacon import Beacon, write_beacon
+from agentd.wire.budget import Source
+from agentd.wire.rejections import Rejected
+from agentd.wire.signing import TAG_BYTES, roster_digest
+
+_BEACON_SECONDS = 1.0
+_QUIET_SECONDS = 60.0  # between two lines on one matter, or a peer could fill the log
+
+log = structlog.get_logger()
+
+
+class Lookout:
+    def __init__(self, setup: Setup, board: Board) -> None:
+        self._setup, self._board = setup, board
+        self.clock = VehicleClock(setup.mission.step_ns, setup.mission.spec.inference.f)
+        self._muster = Muster(setup.roster, self.clock.tolerance_ns)
+        self._tags = setup.mission.digest[:TAG_BYTES], roster_digest(setup.roster)[:TAG_BYTES]
+        self._position: Cell | None = None
+        self._position_at = self._readings_at = -math.inf
+        self._warned_at: dict[tuple[object, ...], float] = {}
+        board.condition = self._condition
+
+    def hear(self, frame: bytes, source: Source) -> None:
+        try:
+            self._muster.hear(frame, source, self._beacon(), time.monotonic_ns())
+        except Rejected as rejection:
+            self._board.rejected[rejection.reason.value] += 1
+
+    def note(self, sensed: Sensed, age_seconds: float) -> None:
+        sensed_at = time.monotonic() - age_seconds
+        if sensed.position is not None:
+            self._position, self._position_at = sensed.position, sensed_at
+        if sensed.readings is not None:
+            self._readings_at = sensed_at
+
+    def adjust_clock(self) -> None:
+        errors = [peer.clock_error_seconds for peer in self._peers()]
+        if jump_ns := self.clock.adjust(errors, in_flight=self._board.phase == "flying"):
+            self._warn("clock set", reason=f"it follows a jump of {jump_ns / 1e9:+.3g} s")
+
+    async def beacon_for_ever(self, air: Air) -> None:
+        while True:
+            await asyncio.sleep(0)  # so that the first names the sortie
+            self.adjust_clock()
+            air.announce(write_beacon(self._beacon(), self._setup.key))
+            self._warn_of_faults()
+            await asyncio.sleep(_BEACON_SECONDS)
+
+    def _beacon(self) -> Beacon:
+        return Beacon(self._setup.agent, *self._tags, self._board.start_ns or 0, self.clock.now_ns)
+
+    def _peers(self) -> list[Peer]:
+        return self._muster.peers(self._beacon(), time.monotonic_ns())
+
+    def _condition(self) -> Condition:
+        return Situation(
+            mission=self._setup.mission,
+            agent=self._setup.agent,
+            phase=self._board.phase,
+            start_ns=self._board.start_ns,
+            now_ns=self.clock.now_ns,
+            jump_ns=self.clock.jump_ns,
+            peers=self._peers(),
+            position=self._position,
+            position_age_seconds=time.monotonic() - self._position_at,
+            readings_age_seconds=time.monotonic() - self._readings_at,
+        ).condition()
+
+    def _warn_of_faults(self) -> None:
+        condition = self._condition()
+        for peer in condition.peers:
+            if peer.differs_in:
+                reason = f"agent {peer.id} has {DIFFERENCES[peer.differs_in]}"
+                self._warn("peer differs", peer.id, peer.differs_in, reason=reason)
+        has_jumped = abs(self.clock.jump_ns) > self.clock.tolerance_ns
+        if (condition.peers or has_jumped) and not (clock := condition.checks["clock"]).go:
+            self._warn("clock error", reason=clock.detail)
+
+    def _warn(self, event: str, *matter: object, reason: str) -> None:
+        if time.monotonic() - self._warned_at.get((event, *matter), -math.inf) > _QUIET_SECONDS:
+            self._warned_at[event, *matter] = time.monotonic()
+            log.warning(event, reason=reason)

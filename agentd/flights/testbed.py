@@ -1,0 +1,185 @@
+"""A flight in the testbed. The emulator gives time, readings and the air, and may come and go."""
+
+import os
+import signal
+from contextlib import nullcontext
+from typing import NoReturn
+
+import structlog
+
+from agentd.board import Board
+from agentd.config import Setup
+from agentd.daemon import Closed, Daemon
+from agentd.feeds.clock import BROADCAST_AFTER_STEPS, LATE_AFTER_STEPS, MissionClock
+from agentd.feeds.testbed import Applicant, Joined, TestbedFeed
+from agentd.flights.backlog import Backlog
+from agentd.jobs import alongside
+from agentd.links.channel import ChannelClosed, ChannelLost
+from agentd.links.tether import Tether
+from agentd.logbook import LOGBOOK
+from agentd.status import Check, Condition
+from agentd.wire.encoding import encoded_bytes
+from agentd.wire.rejections import Reason
+from agentd.wire.testbed import (
+    ChannelMessage,
+    Done,
+    End,
+    Heartbeat,
+    Kill,
+    Logged,
+    Parcel,
+    Resume,
+    Sensing,
+    Start,
+)
+
+log = structlog.get_logger()
+
+
+async def fly_in_the_testbed(setup: Setup, feed: TestbedFeed, board: Board) -> None:
+    """From joining the emulator until it has recorded the end."""
+    async with feed.applicant(setup.agent, setup.mission.digest) as applicant:
+        board.condition = lambda: _condition(applicant)
+        joined = await applicant.join()
+        while joined:
+            daemon = Daemon(setup, joined.start.start_ns, board)
+            async with daemon.running():
+                joined = await _Flight(daemon, joined.start).fly(joined, applicant)
+
+
+def _condition(applicant: Applicant) -> Condition:
+    detail = "has given it a place" if applicant.has_joined else "has not given it a place"
+    check = Check(applicant.has_joined, f"{applicant.feed.emulator} {detail}")
+    return Condition(checks={"emulator": check})
+
+
+class _Flight:
+    def __init__(self, daemon: Daemon, start: Start) -> None:
+        self._daemon, self._node, self._start = daemon, daemon.node, start
+        mission = daemon.node.mission
+        self._clock = MissionClock(start.start_ns, mission.step_ns)
+        self._clock.tell(start.mission_ns)
+        self._backlog = Backlog(encoded_bytes(mission.hypotheses.shape))
+        self._sensings: dict[int, Sensing] = {}
+        self._tether: Tether | None = None
+        self._must_restate = False
+        self._punctual = 0
+        daemon.on_told = self._report
+
+    async def fly(self, joined: Joined, applicant: Applicant) -> Joined | None:
+        """Gives the next run's start, if the emulator has come back without this one."""
+        start, daemon = self._start, self._daemon
+        log.info("started", clock=start.clock, steps=self._node.mission.spec.steps)
+        if start.first_step is None:
+            daemon.launch()
+        else:
+            daemon.resume(start.first_step)
+        in_real_time = start.clock == "realtime"
+        async with alongside(self._step_on_own_timer()) if in_real_time else nullcontext():
+            while loss := await self._until_lost(joined):
+                log.warning("lost the emulator", step=self._node.step, reason=f"it {loss}")
+                back = await applicant.rejoin(start.start_ns, loss)
+                if back is None or back.start.start_ns != start.start_ns:
+                    return back
+                joined = back
+                if not in_real_time:
+                    await self._catch_up(back.start)
+        return None
+
+    async def _catch_up(self, start: Start) -> None:
+        """In lockstep, the rest may have gone on while this daemon was cut off."""
+        await self._daemon.until_all_is_told()
+        if start.first_step and start.first_step > self._node.step + 1:
+            self._daemon.resume(start.first_step)
+
+    async def _until_lost(self, joined: Joined) -> str | None:
+        """How the emulator was lost, or None at the end of the run."""
+        start, tether = joined
+        sending_log = LOGBOOK.copied_to(lambda line: tether.channel.send(Logged(line)))
+        try:
+            with sending_log if start.send_log else nullcontext():
+                self._attach(start, tether)
+                while not isinstance(order := await tether.receive(Sensing, Kill, End), End):
+                    await self._obey(order, tether)
+        except ChannelLost as loss:
+            return str(loss)
+        except TimeoutError:
+            return "stopped answering"
+        finally:
+            self._tether = None
+        return None
+
+    def _attach(self, start: Start, tether: Tether) -> None:
+        """Make good what the emulator has missed, and say where this daemon carries on."""
+        self._clock.tell(start.mission_ns)
+        self._punctual, tether.channel.on_heartbeat = 0, self._on_heartbeat
+        tether.on_stranger = lambda: self._node.count_rejection(Reason.NOT_FROM_EMULATOR)
+        if start.clock == "realtime":
+            tether.on_parcel = self._receive
+        self._tether, self._must_restate = tether, True
+        self._backlog.forget_through(start.recorded_step)
+        for closed in self._backlog:
+            self._send(closed)
+        if start.first_step is not None:
+            tether.channel.send(Resume(self._daemon.first_untold_step))
+
+    async def _obey(self, order: ChannelMessage, tether: Tether) -> None:
+        if not isinstance(order, Sensing):
+            _die()
+        if strangers := order.readings.keys() - self._node.mission.index.keys():
+            raise ChannelClosed(f"sent a reading of an unknown agent, {min(strangers)}")
+        if self._start.clock == "lockstep":
+            await self._step_with_the_rest(order, tether)
+        elif order.step > self._node.step:
+            self._sensings[order.step] = order
+
+    async def _step_with_the_rest(self, sensing: Sensing, tether: Tether) -> None:
+        if sensing.step != self._node.step + 1:
+            raise ChannelClosed(f"opened step {sensing.step} after step {self._node.step}")
+        await tether.send_batch(self._parcels(sensing.step))
+        for parcel in await tether.receive_batch():
+            self._node.receive(parcel.frame.data, source=parcel.serial)
+        self._daemon.close_step(sensing.position, sensing.readings)
+
+    async def _step_on_own_timer(self) -> None:
+        """Wait for nobody, the emulator included. A step that is late still runs, in its turn."""
+        clock, node = self._clock, self._node
+        for step in range(node.step + 1, node.mission.spec.steps + 1):
+            await clock.until(step - 1 + BROADCAST_AFTER_STEPS)
+            if tether := self._tether:
+                for parcel in self._parcels(step):
+                    tether.send(parcel)
+            await clock.until(step)
+            sensing = self._sensings.pop(step, None)
+            self._daemon.close_step(
+                sensing.position if sensing else None,
+                sensing.readings if sensing else None,
+                is_late=lambda: clock.now_steps > node.step + LATE_AFTER_STEPS,
+            )
+
+    def _on_heartbeat(self, heartbeat: Heartbeat) -> None:
+        self._clock.tell(heartbeat.mission_ns)
+        self._backlog.forget_through(heartbeat.recorded_step)
+
+    def _receive(self, parcel: Parcel) -> None:
+        self._punctual += parcel.step > self._node.step
+        self._node.receive(parcel.frame.data, source=parcel.serial)
+
+    def _parcels(self, step: int) -> list[Parcel]:
+        return [Parcel(frame, step, n) for n, frame in enumerate(self._node.broadcast(step))]
+
+    def _report(self, closed: Closed) -> None:
+        self._backlog.add(closed)
+        self._send(closed)
+
+    def _send(self, closed: Closed) -> None:
+        if tether := self._tether:
+            report = self._backlog.restated(closed.report) if self._must_restate else closed.report
+            self._must_restate = False
+            tether.channel.send(Done(report, closed.late, tether.tally, self._punctual))
+
+
+def _die() -> NoReturn:
+    """The scenario's `kill`. Nothing is saved or closed, as in any crash."""
+    os.kill(os.getpid(), signal.SIGKILL)
+    os._exit(128 + signal.SIGKILL)  # a container's first process is spared its own signal

@@ -1,0 +1,71 @@
+"""Serving HTTP where a hostile peer can reach: few connections, and no log line of its making."""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+from aiohttp import web
+
+from agentd.links.link import Address
+
+_MOST_CONNECTIONS, _MOST_FROM_ONE_HOST = 384, 32  # two servers stay under the usual 1024 files
+
+_SILENT = logging.Logger("agentd.links.web", level=logging.CRITICAL + 1)
+
+
+@asynccontextmanager
+async def serving(app: web.Application, address: Address) -> AsyncIterator[int]:
+    """Gives the port. Raises OSError."""
+    runner = web.AppRunner(
+        app,
+        access_log=None,
+        logger=_SILENT,  # it would print a traceback for each malformed request
+        shutdown_timeout=0.1,
+        handler_cancellation=True,
+        auto_decompress=False,
+    )
+    await runner.setup()
+    try:
+        assert runner.server is not None
+        handlers = runner.server
+        server = await asyncio.get_running_loop().create_server(lambda: _Gate(handlers), *address)
+        try:
+            yield server.sockets[0].getsockname()[1]
+        finally:
+            server.close()
+    finally:
+        await runner.cleanup()
+
+
+def is_local(host: str | None) -> bool:
+    return host == "::1" or (host or "").removeprefix("::ffff:").startswith("127.")
+
+
+class _Gate(asyncio.Protocol):
+    """Hands each connection to aiohttp, and makes room for it by closing the oldest of too many.
+
+    Refusing the newest instead would let idle connections keep everyone else out.
+    """
+
+    def __init__(self, handlers: web.Server) -> None:
+        self._handlers = handlers
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        by_host: dict[str | None, list[asyncio.Transport]] = {}
+        for other in self._handlers.connections:
+            if other.transport and not other.transport.is_closing():
+                by_host.setdefault(_host(other.transport), []).append(other.transport)
+        if len(its_own := by_host.get(_host(transport), [])) >= _MOST_FROM_ONE_HOST:
+            its_own[0].abort()
+        elif sum(map(len, by_host.values())) >= _MOST_CONNECTIONS:
+            greediest = max(by_host.values(), key=len)
+            greediest[0].abort()
+        handler = self._handlers()
+        transport.set_protocol(handler)
+        handler.connection_made(transport)
+
+
+def _host(transport: asyncio.BaseTransport) -> str | None:
+    host: str | None = (transport.get_extra_info("peername") or [None])[0]
+    return host

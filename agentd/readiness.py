@@ -1,0 +1,96 @@
+"""Go or no-go in the field, on position, clock, mission and peers. No I/O, no clock."""
+
+from dataclasses import dataclass
+
+from agentd.cells import Cell
+from agentd.feeds.vehicle_clock import TOLERANCE_STEPS
+from agentd.inference.rules import RULES
+from agentd.mission.model import Mission
+from agentd.muster import HEARD_SECONDS
+from agentd.start_time import format_start
+from agentd.status import Check, Condition, Difference, Peer, Phase
+
+_FRESH_SECONDS, _FRESH_STEPS = 2.0, 2
+
+DIFFERENCES: dict[Difference, str] = {
+    "mission": "a different mission file",
+    "roster": "a different roster",
+    "start": "a different start time",
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Situation:
+    mission: Mission
+    agent: int
+    phase: Phase
+    start_ns: int | None
+    now_ns: int
+    jump_ns: int
+    peers: list[Peer]
+    position: Cell | None
+    position_age_seconds: float
+    readings_age_seconds: float
+
+    def condition(self) -> Condition:
+        checks = {
+            "position": self._position(),
+            "clock": self._clock(),
+            "mission": self._mission(),
+            "peers": self._peers(),
+        }
+        is_silent = self.readings_age_seconds > self._fresh_seconds
+        return Condition(
+            checks=checks,
+            warnings=["the sensor is silent"] if is_silent else [],
+            peers=self.peers,
+            position=self.position,
+            time=self.now_ns / 1e9,
+        )
+
+    @property
+    def _fresh_seconds(self) -> float:
+        return max(_FRESH_SECONDS, _FRESH_STEPS * self.mission.spec.step_seconds)
+
+    def _position(self) -> Check:
+        if self.position is None:
+            return Check(False, "none has been given")
+        if self.position_age_seconds > self._fresh_seconds:
+            return Check(False, f"the last is {self.position_age_seconds:.0f} s old")
+        here, start = list(self.position), list(self.mission.vehicles[self.agent].planned.at(0))
+        if self.phase == "waiting" and here != start:
+            return Check(False, f"at {here}, but its route starts at {start}")
+        return Check(True, f"at {here}")
+
+    def _clock(self) -> Check:
+        """A liar can show any time, so it takes f + 1 peers, or all, to fault ours."""
+        tolerance = TOLERANCE_STEPS * self.mission.spec.step_seconds
+        if abs(jump := self.jump_ns / 1e9) > tolerance:
+            return Check(False, f"the system's clock has jumped by {jump:+.3g} s, and is ignored")
+        if not self.peers:
+            return Check(False, "no peer has been heard to compare it with")
+        errors = sorted((peer.clock_error_seconds for peer in self.peers), key=abs, reverse=True)
+        error = errors[min(self.mission.spec.inference.f, len(errors) - 1)]
+        if abs(error) > tolerance:
+            way = "behind" if error > 0 else "ahead of"
+            return Check(False, f"{abs(error):.3g} s {way} its peers; {tolerance:g} s is tolerated")
+        return Check(True, f"within {tolerance:g} s of its peers")
+
+    def _mission(self) -> Check:
+        others = [
+            f"agent {p.id} has {DIFFERENCES[p.differs_in]}" for p in self.peers if p.differs_in
+        ]
+        if self.start_ns is None:
+            return Check(False, "no start time is set")
+        if others:
+            return Check(False, "; ".join(others))
+        if self.phase == "finished":
+            return Check(False, f"the sortie of {format_start(self.start_ns)} is over")
+        return Check(True, f"starts at {format_start(self.start_ns)}")
+
+    def _peers(self) -> Check:
+        inference, others = self.mission.spec.inference, len(self.mission.ids) - 1
+        needed = min(others, max(1, RULES[inference.rule](inference.f).quorum - 1))
+        heard = sum(peer.differs_in is None for peer in self.peers)
+        detail = f"{heard} of {others} heard in the last {HEARD_SECONDS} s"
+        return Check(True, detail) if heard >= needed else Check(False, f"{detail}; needs {needed}")

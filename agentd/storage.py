@@ -1,0 +1,115 @@
+"""A daemon's files on its vehicle: the saved state, and the flight log. See docs/saved-state.md.
+
+All of this blocks, and none of it raises for a bad disk: it is reported, and inference goes on.
+"""
+
+import fcntl
+import itertools
+import os
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+import structlog
+
+from agentd.errors import SkyjuryError, explain
+from agentd.node import Node
+from agentd.state import UnusableState
+
+_MAX_STATE_BYTES = 64 * 2**20
+
+log = structlog.get_logger()
+
+
+class Storage:
+    def __init__(self, directory: Path, agent: int, flight_log: str | None = None) -> None:
+        self.state = directory / f"agent-{agent}.state"
+        self.flight_log = directory / flight_log if flight_log else None
+        self.faults: dict[Path, str] = {}
+        """Why each file could not be written, when that was last tried."""
+        self._unusable: str | None = None  # why the state that is there must be moved first
+        self._reported: set[str] = set()
+
+    def restore(self, node: Node) -> bool:
+        """Whether there was a state for it. Any other is set aside, and never overwritten."""
+        try:
+            with self.state.open("rb") as file:
+                node.restore(file.read(_MAX_STATE_BYTES))
+        except (FileNotFoundError, NotADirectoryError):
+            return False
+        except (OSError, UnusableState) as error:
+            is_unread = isinstance(error, OSError)
+            self._unusable = f"cannot be read: {error.args[-1]}" if is_unread else str(error)
+            self._attempt(self.state, self._set_aside)
+            return False
+        log.info("restored", file=str(self.state), step=node.step)
+        return True
+
+    def write(self, state: bytes | None, lines: bytes) -> None:
+        """The log is synced only with the state, to spare the card."""
+        if state:
+            self._attempt(self.state, lambda: self._replace_state(state))
+        if lines and (path := self.flight_log):
+            self._attempt(path, lambda: _append(path, lines, sync=state is not None))
+
+    def _attempt(self, path: Path, write: Callable[[], None]) -> None:
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            write()
+        except OSError as error:
+            fault = f"cannot write {path}: {error.strerror or explain(error)}"
+            self.faults = self.faults | {path: fault}  # a new dict, as another thread reads it
+            if fault not in self._reported:  # once, or the log would fill what is left
+                self._reported.add(fault)
+                log.error("storage failed", reason=f"{fault}; inference goes on without it")
+        else:
+            self.faults = {other: fault for other, fault in self.faults.items() if other != path}
+
+    def _set_aside(self) -> None:
+        names = (f"{self.state.name}.set-aside-{n}" for n in itertools.count(1))
+        aside = next(path for path in map(self.state.with_name, names) if not os.path.lexists(path))
+        with suppress(FileNotFoundError):  # the operator has dealt with it
+            self.state.rename(aside)
+            reason = f"the saved state {self._unusable}, so the agent starts from the prior"
+            log.warning("set aside", reason=reason, file=str(aside))
+        self._unusable = None
+
+    def _replace_state(self, state: bytes) -> None:
+        if self._unusable:
+            self._set_aside()
+        draft = self.state.with_name(f".{self.state.name}.draft")
+        with draft.open("wb") as file:
+            file.write(state)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(self.state)
+        directory = os.open(self.state.parent, os.O_RDONLY)
+        try:
+            os.fsync(directory)
+        finally:
+            os.close(directory)
+
+
+@contextmanager
+def sole_use(directory: Path, agent: int) -> Iterator[None]:
+    """Keep a second daemon of this agent out. A disk that cannot hold the lock stops nothing."""
+    with ExitStack() as stack:
+        try:
+            directory.mkdir(parents=True, exist_ok=True)
+            lock = stack.enter_context((directory / f".agent-{agent}.lock").open("ab"))
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise SkyjuryError(f"another daemon of agent {agent} is using {directory}") from None
+        except OSError as error:
+            log.error("storage failed", reason=f"cannot write {explain(error)}")
+        yield
+
+
+def _append(path: Path, lines: bytes, *, sync: bool) -> None:
+    with path.open("a+b") as file:
+        # A power cut or a full disk may have left half a line, which must not spoil the next.
+        is_torn = file.tell() and os.pread(file.fileno(), 1, file.tell() - 1) != b"\n"
+        file.write(b"\n" + lines if is_torn else lines)
+        file.flush()
+        if sync:
+            os.fsync(file.fileno())

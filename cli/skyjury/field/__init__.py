@@ -1,0 +1,1 @@
+"""The commands for real vehicles, which fly with no emulator. See docs/field.md."""

@@ -1,0 +1,83 @@
+"""Making what a vehicle is given: its key, the roster and the mission."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import click
+from nacl.signing import SigningKey, VerifyKey
+
+from agentd.documents.files import load, read_toml, to_toml
+from agentd.errors import InputError, explain
+from agentd.keys import load_key, load_roster, make_private, roster_text, save_key
+from agentd.mission.spec import MissionSpec
+from radio_emulator.recording.directory import check_outside_runs, replace_file
+from skyjury.commands import open_scenario
+
+
+def make_key(agent: int, out: Path) -> None:
+    """A key that is there is never replaced. Its public half is written again."""
+    check_outside_runs(out.parent)
+    public, is_new = out.with_name(f"agent-{agent}.pub"), not out.exists()
+    if public == out:
+        raise InputError(f"{out} is for the public key; give --out another name, as in agent.key")
+    key = SigningKey.generate() if is_new else load_key(out)
+    _check_replaceable(public, load_roster, "a public key")
+    if not is_new:
+        make_private(out)
+    else:
+        try:
+            out.parent.mkdir(parents=True, exist_ok=True)
+            save_key(out, key)
+        except OSError as error:
+            raise InputError(f"cannot write {explain(error)}") from None
+    _write(public, roster_text({agent: key.verify_key}))
+    made = "Made" if is_new else "Kept the key that was in"
+    click.echo(
+        f"{made} {click.format_filename(out)}. It must never leave this vehicle.\n"
+        f"Take {click.format_filename(public)} to `skyjury roster`."
+    )
+
+
+def make_roster(public_keys: Sequence[Path], out: Path) -> None:
+    roster: dict[int, VerifyKey] = {}
+    origins: dict[int | VerifyKey, Path] = {}
+    for path in public_keys:
+        if "private_key" in read_toml(path):
+            raise InputError(f"{path} is a private key; give the .pub file that is beside it")
+        for agent, key in load_roster(path).items():
+            if agent in roster and roster[agent] != key:
+                raise InputError(
+                    f"{origins[agent]} and {path} give agent {agent} different keys; leave one out"
+                )
+            if agent not in roster and key in origins:
+                raise InputError(
+                    f"{origins[key]} and {path} give two agents the same key, so one liar could "
+                    "speak as both; remove the key on one of them, and make a new one"
+                )
+            roster[agent], origins[agent], origins[key] = key, path, path
+    _check_replaceable(out, load_roster, "a roster")
+    _write(out, roster_text(dict(sorted(roster.items()))))
+    click.echo(f"Wrote {click.format_filename(out)}, with agents {sorted(roster)}.")
+
+
+def make_mission(source: str, overrides: Sequence[str], out: Path) -> None:
+    _, scenario = open_scenario(source, overrides)
+    _check_replaceable(out, lambda path: load(MissionSpec, path), "a mission")
+    _write(out, to_toml(scenario.mission.spec))
+    click.echo(f"Wrote {click.format_filename(out)}. Give every vehicle the same.")
+
+
+def _check_replaceable(path: Path, read: Callable[[Path], object], kind: str) -> None:
+    try:
+        if path.exists():
+            read(path)
+    except InputError:
+        raise InputError(f"{path} is there, and is not {kind}; move it, or use --out") from None
+
+
+def _write(path: Path, text: str) -> None:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        replace_file(path, text.encode())
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None

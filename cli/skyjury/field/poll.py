@@ -1,0 +1,86 @@
+"""`skyjury status`: ask every vehicle, and show the team's go or no-go."""
+
+import asyncio
+import os
+import time
+from collections.abc import Sequence
+
+import aiohttp
+import msgspec
+
+from agentd.defaults import API_PORT
+from agentd.errors import InputError
+from agentd.links.link import Address
+from agentd.status import Status
+from radio_emulator.recording.directory import to_json
+from skyjury.display import printable
+from skyjury.field.go import Answer, Decision, decide
+
+_ANSWER_SECONDS, _AGAIN_SECONDS = 5, 0.25
+_MAX_ANSWER_BYTES = 4 * 2**20  # one of the vehicles may be hostile
+
+
+def poll_team(vehicles: Sequence[str], as_json: bool, wait_seconds: float) -> bool:
+    addresses = list(dict.fromkeys(map(_address, vehicles)))
+    deadline = time.monotonic() + wait_seconds
+    while not (decision := decide(asyncio.run(_ask_all(addresses)))).go:
+        if time.monotonic() >= deadline:
+            break
+        time.sleep(_AGAIN_SECONDS)
+    print(to_json(decision).decode().rstrip() if as_json else _describe(decision))
+    return decision.go
+
+
+def _address(text: str) -> Address:
+    place = text.strip().removeprefix("http://").removesuffix("/status").rstrip("/")
+    try:
+        return Address.parse(place if ":" in place.rpartition("]")[2] else f"{place}:{API_PORT}")
+    except ValueError as error:
+        raise InputError(f"{text}: {error}") from None
+
+
+async def _ask_all(addresses: Sequence[Address]) -> list[Answer]:
+    timeout, connector = aiohttp.ClientTimeout(_ANSWER_SECONDS), aiohttp.TCPConnector(limit=0)
+    async with aiohttp.ClientSession(
+        timeout=timeout, connector=connector, auto_decompress=False
+    ) as session:
+        return await asyncio.gather(*(_ask(session, address) for address in addresses))
+
+
+async def _ask(session: aiohttp.ClientSession, address: Address) -> Answer:
+    asked, body = time.time(), bytearray()
+    try:
+        async with session.get(f"http://{address}/status", allow_redirects=False) as response:
+            answered = time.time()
+            while len(body) < _MAX_ANSWER_BYTES and (more := await response.content.readany()):
+                body += more
+        status = msgspec.json.decode(body, type=Status)
+        return Answer(address=str(address), status=status, asked=asked, answered=answered)
+    except TimeoutError:
+        fault = f"did not answer in {_ANSWER_SECONDS} s"
+    except aiohttp.ClientConnectorError as error:
+        code = error.os_error.errno or 0
+        fault = f"cannot be reached: {os.strerror(code) if code > 0 else error.os_error.strerror}"
+    except (aiohttp.ClientError, ValueError, msgspec.DecodeError, RecursionError):
+        fault = "does not answer as an agentd does"
+    return Answer(address=str(address), fault=fault)
+
+
+def _describe(decision: Decision) -> str:
+    statuses = [(a.address, a.status) for a in decision.vehicles if a.status]
+    names = list(dict.fromkeys(name for _, status in statuses for name in status.checks))
+    rows = [["agent", "address", "phase", "step", *names, "accuses"]] if statuses else []
+    for address, status in sorted(statuses, key=lambda pair: pair[1].agent):
+        checks = [status.checks.get(name) for name in names]
+        marks = ["-" if check is None else "go" if check.go else "NO-GO" for check in checks]
+        accused = ",".join(map(str, status.accused)) or "nobody"
+        progress = f"{status.step}/{status.steps}"
+        rows.append([str(status.agent), address, status.phase, progress, *marks, accused])
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [
+        *("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows),
+        *(f"warning: {warning}" for warning in decision.warnings),
+        *(f"no-go: {reason}" for reason in decision.reasons),
+        "The team is GO." if decision.go else "The team is NO-GO.",
+    ]
+    return "\n".join(map(printable, lines))

@@ -1,0 +1,67 @@
+"""`skyjury sortie`: a new start time, written into configs that are otherwise left as they are."""
+
+import math
+import os
+import re
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+import click
+
+from agentd.config import DaemonConfig
+from agentd.documents.files import load, read_text
+from agentd.errors import InputError
+from agentd.keys import write_private
+from agentd.start_time import format_start, parse_start
+
+_WAIT = re.compile(r"\+\s*(\d{1,6}(?:\.\d+)?)\s*(s|m|min|h|)", re.ASCII | re.IGNORECASE)
+_UNIT_SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600}
+_START_LINE = re.compile(
+    r"""^([ \t]*["']?start["']?[ \t]*=[ \t]*)[^#\n]*?([ \t]*(?:#.*)?)$""", re.M
+)
+_AGENT_LINE = re.compile(r"""^[ \t]*["']?agent["']?[ \t]*=""", re.M)
+
+
+def start_from(text: str) -> int:
+    """A time, or a wait from now. A wait is rounded up to a whole second, to be easy to pass on."""
+    if wait := _WAIT.fullmatch(text.strip()):
+        return math.ceil(time.time() + float(wait[1]) * _UNIT_SECONDS[wait[2].lower()]) * 10**9
+    try:
+        return parse_start(text)
+    except ValueError as error:
+        raise InputError(f"start: {error}; a wait such as +90s or +5m will do too") from None
+
+
+def set_start(start: str, configs: Sequence[Path]) -> None:
+    """No config is changed unless all are a field daemon's."""
+    for path in configs:
+        if load(DaemonConfig, path).emulator:
+            raise InputError(f"{path} has an [emulator], which sets the start itself")
+    start_ns = start_from(start)
+    if start_ns < time.time_ns():
+        click.echo(f"warning: {format_start(start_ns)} is in the past", err=True)
+    for path in configs:
+        _rewrite(path.resolve(), _with_start(read_text(path), format_start(start_ns)))
+    click.echo(format_start(start_ns))
+
+
+def _with_start(config: str, start: str) -> str:
+    if _START_LINE.search(config):
+        return _START_LINE.sub(rf"\g<1>{start}\g<2>", config, count=1)
+    return _AGENT_LINE.sub(rf"start = {start}\n\g<0>", config, count=1)
+
+
+def _rewrite(path: Path, text: str) -> None:
+    """All at once, since its daemon may be reading it, and for the same readers as before."""
+    draft, status = path.with_name(f".{path.name}.draft"), path.stat()
+    try:
+        draft.unlink(missing_ok=True)
+        write_private(draft, text)
+        with suppress(PermissionError):
+            os.chown(draft, status.st_uid, status.st_gid)
+        draft.chmod(status.st_mode)
+        draft.replace(path)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None

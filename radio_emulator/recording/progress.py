@@ -1,0 +1,45 @@
+"""What an emulator that restarts needs, beside the trace, to take up its run where it stopped."""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from radio_emulator.medium import Accounts
+from radio_emulator.recording.directory import replace_file
+from radio_emulator.recording.recorder import Counts
+
+FORMAT = 1
+
+
+class Progress(msgspec.Struct, frozen=True, kw_only=True):
+    format: int
+    run: str
+    """A digest of the scenario, the team and how it is flown."""
+    start_ns: int
+    flying: list[int]
+    pids: dict[int, int]
+    counts: Counts
+    accounts: Accounts
+
+
+class ProgressFile:
+    def __init__(self, path: Path, run: str) -> None:
+        self._path, self._run = path, run
+
+    def read(self) -> Progress | None:
+        """None unless it is of this same run."""
+        try:
+            progress = msgspec.json.decode(self._path.read_bytes(), type=Progress)
+        except (OSError, msgspec.DecodeError, UnicodeError):
+            return None
+        return progress if (progress.format, progress.run) == (FORMAT, self._run) else None
+
+    def save(self, **fields: Any) -> None:
+        progress = Progress(format=FORMAT, run=self._run, **fields)
+        with suppress(OSError):  # a full disk shows in the trace
+            replace_file(self._path, msgspec.json.encode(progress))
+
+    def remove(self) -> None:
+        self._path.unlink(missing_ok=True)

@@ -1,0 +1,46 @@
+"""A testbed whose programs a test starts by hand."""
+
+import json
+import socket
+from pathlib import Path
+
+from agentd.documents.files import to_toml
+from skyjury.cluster.provision import RunOptions, TeamFiles
+from support.programs import started
+from support.scenarios import bundled
+
+
+def edit(path, old, new):
+    text = Path(path).read_text()
+    assert old in text
+    Path(path).write_text(text.replace(old, new, 1))
+
+
+class Bench:
+    def __init__(self, stack, *overrides, **options):
+        self._stack, scenario = stack, bundled("five", "step_seconds=0.05", *overrides)
+        Path("scenario.toml").write_text(to_toml(scenario))
+        files = TeamFiles(Path(), scenario, RunOptions(**options))
+        # Bound but not listening: the port stays ours, and the emulator can still take it.
+        placeholder = stack.enter_context(socket.socket())
+        placeholder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        placeholder.bind(("127.0.0.1", 0))
+        self.port = placeholder.getsockname()[1]
+        address = f"127.0.0.1:{self.port}"
+        files.emulator_config(Path("run"), scenario=Path("scenario.toml"), listen=address)
+        for agent in scenario.mission.ids:
+            files.daemon_config(agent, address)
+
+    def start(self, program, name):
+        log = self._stack.enter_context(Path(f"{name}.log").open("a"))  # noqa: SIM115
+        return self._stack.enter_context(started(program, f"{name}.toml", stderr=log))
+
+    def emulator(self):
+        return self.start("radio-emulator", "emulator")
+
+    def daemons(self, agents=range(5)):
+        return [self.start("agentd", f"agent-{agent}") for agent in agents]
+
+
+def summary():
+    return json.loads(Path("run/summary.json").read_text())
