@@ -1,6 +1,7 @@
 """A vehicle's private key and the team's roster of public keys, as files."""
 
 import os
+import re
 import shlex
 import stat
 from pathlib import Path
@@ -15,6 +16,7 @@ from agentd.mission.spec import AgentId, check_distinct
 from agentd.wire.signing import Roster
 
 _KEY_BYTES = 32
+_KEY_DIGITS = re.compile(r"[0-9a-f]{8,}", re.IGNORECASE)
 
 
 class _KeyFile(Table, frozen=True, kw_only=True):
@@ -45,7 +47,12 @@ class _RosterFile(Table, frozen=True, kw_only=True):
 
 
 def load_key(path: Path) -> SigningKey:
-    return SigningKey(bytes.fromhex(load(_KeyFile, path).private_key))
+    try:
+        return SigningKey(bytes.fromhex(load(_KeyFile, path).private_key))
+    except InputError as error:
+        # An error quotes what is out of place, and that may be the key.
+        before, name, problem = str(error).partition(str(path))
+        raise InputError(before + name + _KEY_DIGITS.sub("...", problem)) from None
 
 
 def make_private(path: Path) -> bool:

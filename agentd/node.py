@@ -21,7 +21,7 @@ from nacl.signing import SigningKey
 from agentd.cells import Cell, Readings
 from agentd.inference.algorithms import ALGORITHMS, Update
 from agentd.inference.baselines import BASELINES, Consensus
-from agentd.inference.beliefs import ZERO, Logs, bayes, credible
+from agentd.inference.beliefs import ZERO, Logs, bayes, credible, log_sum
 from agentd.inference.grounds import support_for
 from agentd.inference.hypotheses import COMPROMISED
 from agentd.inference.rules import RULES
@@ -38,6 +38,9 @@ from agentd.wire.signing import Sortie
 
 # While no verdict changes, an SD card is asked for no more than this.
 _STORE_SECONDS, _STORE_BYTES_PER_SECOND = 1.0, 2**16
+
+_ROUNDING = 1e-6
+_LOWEST_STATUS = -1e300  # far below what any readings give; lower ones would overflow when summed
 
 
 class Node:
@@ -126,7 +129,7 @@ class Node:
         state = decode_state(snapshot)
         self._check_own(state)
         self._start_from(
-            _stored_belief(state.local_statuses, self.local_statuses.shape),
+            _stored_belief(state.local_statuses, self.local_statuses.shape, _LOWEST_STATUS),
             _stored_belief(state.actual_belief, self.actual_belief.shape),
         )
         self.step, self.grounds = state.step, state.grounds
@@ -169,8 +172,11 @@ class Node:
         if state.agent != self.id:
             raise UnusableState(f"is agent {state.agent}'s")
         named = {*state.verdicts, *state.grounds, *state.advisers, *state.marks}
+        named.update(peer for grounds in state.grounds.values() for peer in grounds.peers)
         if not (named <= self.verdicts.keys() and 0 <= state.step <= self.mission.spec.steps):
             raise UnusableState("is damaged: it names an agent or a step that the mission lacks")
+        if not state.is_timely:
+            raise UnusableState("is damaged: it holds a verdict or a mark from after it was saved")
 
     def _encode(self, belief: Logs) -> bytes:
         return encode_belief(belief, self.mission.spec.inference.encoding)
@@ -242,11 +248,15 @@ class Node:
                 self.grounds[subject] = Grounds(self.step, *support)
 
 
-def _stored_belief(data: bytes, shape: tuple[int, ...]) -> Logs:
+def _stored_belief(data: bytes, shape: tuple[int, ...], lowest: float = ZERO) -> Logs:
     try:
         belief = decode_belief(data, shape)
     except Rejected:
         belief = None
-    if belief is None or (belief == ZERO).all(axis=-1).any():
+    if (
+        belief is None
+        or (abs(log_sum(belief)) > _ROUNDING).any()
+        or (belief[belief > ZERO] < lowest).any()
+    ):
         raise UnusableState("is damaged: it holds something that is not a belief")
     return belief

@@ -5,6 +5,7 @@ from datetime import UTC, datetime, timedelta
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _EXAMPLE = "2030-06-01T09:30:00Z"
 _LAST_YEAR = 2200  # its nanoseconds still fit in 64 bits
+_FIRST, _END = (datetime(year, 1, 1, tzinfo=UTC) for year in (_EPOCH.year + 1, _LAST_YEAR + 1))
 
 
 def parse_start(text: str) -> int:
@@ -18,8 +19,8 @@ def parse_start(text: str) -> int:
             f"{text} has no time zone, and each vehicle would read it in its own; add Z for UTC, "
             f"as in {_EXAMPLE}, or an offset such as +02:00"
         )
-    if not _EPOCH.year < moment.year <= _LAST_YEAR:
-        raise ValueError(f"expected a year from {_EPOCH.year + 1} to {_LAST_YEAR}, not {text}")
+    if not _FIRST <= moment < _END:  # in UTC, which is how it is written back
+        raise ValueError(f"expected a year from {_FIRST.year} to {_LAST_YEAR}, not {text}")
     return (moment - _EPOCH) // timedelta(microseconds=1) * 1000
 
 

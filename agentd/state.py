@@ -12,7 +12,7 @@ import msgspec
 
 from agentd.inference.verdicts import Verdict
 from agentd.report import Grounds
-from agentd.wire.replay import Marks
+from agentd.wire.replay import MAX_STEPS_AHEAD, Marks
 
 FORMAT = 1
 
@@ -37,6 +37,14 @@ class State(msgspec.Struct, frozen=True, kw_only=True):
     advisers: list[int]
     """The peers whose beliefs it last used."""
     marks: dict[int, Marks]
+
+    @property
+    def is_timely(self) -> bool:
+        """A mark from further ahead than a message may be would lock its peer out."""
+        spent = (step for marks in self.marks.values() for step in (marks.last, *marks.early))
+        return max(spent, default=0) <= self.step + MAX_STEPS_AHEAD and all(
+            0 <= grounds.step <= self.step for grounds in self.grounds.values()
+        )
 
 
 def encode_state(state: State) -> bytes:

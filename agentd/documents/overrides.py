@@ -4,7 +4,7 @@ import copy
 import tomllib
 from typing import Any
 
-from agentd.documents.schema import Document, Key
+from agentd.documents.schema import BadKey, Document, Key, check_extent
 from agentd.errors import InputError
 
 _EVERY_ENTRY = "*"
@@ -19,6 +19,10 @@ class Override:
         if not equals or not all(self._key):
             raise InputError(f"{self}: expected KEY=VALUE, as in inference.rule=average")
         self._value = _parse_value(value.strip())
+        try:
+            check_extent(self._value, tuple(self._key))
+        except BadKey as error:
+            raise InputError(f"{self}: {error.problem}") from None
 
     def __str__(self) -> str:
         return f"{self._flag} {self._text}"

@@ -19,6 +19,8 @@ from agentd.errors import InputError
 Key = tuple[str | int, ...]
 Document = dict[str, Any]
 
+_DEEPEST, _MOST_BITS = 32, 4096
+
 
 class Table(msgspec.Struct, frozen=True, kw_only=True):
     """A TOML table. A subclass checks what spans its keys in `__post_init__`."""
@@ -42,12 +44,24 @@ class BadKey(InputError):
 def build(table: type[T], document: Document) -> T:
     info = inspect.type_info(table)
     assert isinstance(info, inspect.StructType)
+    check_extent(document)
     # A later format may have keys that we do not know, so its number is the error worth giving.
     for field in info.fields:
         if field.name == "format" and "format" in document:
             _check_format(document["format"], field.default)
     built: T = _convert(document, info, ())
     return built
+
+
+def check_extent(value: object, key: Key = ()) -> None:
+    """Refuse what TOML can hold, but Python can neither copy nor put in a message."""
+    if len(key) > _DEEPEST:
+        raise BadKey(key[:1], "its contents are nested too deeply")
+    if isinstance(value, int) and value.bit_length() > _MOST_BITS:
+        raise BadKey(key, "this number has too many digits")
+    if isinstance(value, dict | list):
+        for part, item in value.items() if isinstance(value, dict) else enumerate(value):
+            check_extent(item, (*key, part))
 
 
 def to_document(value: Any, *, defaults: bool = True) -> Any:
@@ -190,6 +204,8 @@ def _convert_flag(value: object, key: Key) -> bool:
 def _convert_text(value: object, key: Key) -> str:
     if isinstance(value, dict | list):
         raise _mismatch(key, "text in quotes", value)
+    if "\0" in str(value):  # no path, host or argument can hold one
+        raise BadKey(key, "it has a NUL character in it; remove that")
     return str(value)
 
 

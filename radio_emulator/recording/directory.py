@@ -17,6 +17,7 @@ from agentd.mission.spec import MissionSpec
 from radio_emulator.recording.formats import (
     FORMAT,
     MERGED_FORMAT,
+    UNDECODABLE,
     Manifest,
     MergedSummary,
     Provenance,
@@ -67,7 +68,7 @@ class RunDirectory:
         """Refuse anything but a run in a format that this version knows."""
         try:
             manifest = msgspec.json.decode(self.manifest.read_bytes(), type=Manifest)
-        except (OSError, msgspec.DecodeError, UnicodeError):
+        except (OSError, *UNDECODABLE):
             manifest = None
         if manifest is None or manifest.kind != _KIND:
             raise InputError(f"{self.path} is not a run directory (no valid run.json); {cure}")
@@ -115,7 +116,7 @@ class RunDirectory:
             return msgspec.json.decode(self.summary.read_bytes(), type=kind)
         except FileNotFoundError:
             return None
-        except (msgspec.DecodeError, UnicodeError) as error:
+        except UNDECODABLE as error:
             raise InputError(f"{self.summary} is damaged: {error}") from None
 
     def _clear_earlier_run(self) -> None:

@@ -1,6 +1,6 @@
 """What a run leaves behind, field by field. See docs/run-directory.md and docs/flight-logs.md."""
 
-from msgspec import UNSET, Struct, UnsetType, field
+from msgspec import UNSET, DecodeError, Struct, UnsetType, field
 
 from agentd.cells import Cell, Readings
 from agentd.inference.verdicts import Verdict
@@ -9,6 +9,9 @@ from agentd.report import Grounds
 FORMAT = 1
 MERGED_FORMAT = 2
 """Of a run merged from flight logs. A reader of format 1 would take it that nobody had turned."""
+
+UNDECODABLE = DecodeError, UnicodeError, RecursionError
+"""What msgspec raises for a damaged file. It recurses to skip a key that it does not know."""
 
 
 class Record(Struct, kw_only=True):

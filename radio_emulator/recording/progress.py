@@ -8,6 +8,7 @@ import msgspec
 
 from radio_emulator.medium import Accounts
 from radio_emulator.recording.directory import replace_file
+from radio_emulator.recording.formats import UNDECODABLE
 from radio_emulator.recording.recorder import Counts
 
 FORMAT = 1
@@ -32,7 +33,7 @@ class ProgressFile:
         """None unless it is of this same run."""
         try:
             progress = msgspec.json.decode(self._path.read_bytes(), type=Progress)
-        except (OSError, msgspec.DecodeError, UnicodeError):
+        except (OSError, *UNDECODABLE):
             return None
         return progress if (progress.format, progress.run) == (FORMAT, self._run) else None
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import msgspec
 
 from agentd.errors import InputError, SkyjuryError
-from radio_emulator.recording.formats import Record
+from radio_emulator.recording.formats import UNDECODABLE, Record
 from radio_emulator.recording.recorder import StepSink
 from radio_emulator.recording.tail import Tail
 
@@ -56,5 +56,5 @@ class TraceReader:
         for line in (tail := self._tail).read():
             try:
                 yield _DECODER.decode(line)
-            except (msgspec.DecodeError, UnicodeError) as error:
+            except UNDECODABLE as error:
                 raise InputError(f"{tail.path}: line {tail.lines} is damaged: {error}") from None

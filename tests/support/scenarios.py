@@ -2,10 +2,11 @@
 
 import math
 import random
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 from msgspec.structs import replace
 
+from agentd.attacks import Attack
 from agentd.documents.schema import build
 from radio_emulator.recording.formats import Record, Summary
 from radio_emulator.scenario import Scenario
@@ -14,6 +15,7 @@ from skyjury.bundled import find_scenario
 from skyjury.simulator import simulate
 
 ATTACKS = ["random", "fixed", "oppose", "silent"]
+WIRE_ATTACKS = [attack for attack in get_args(Attack) if attack not in ATTACKS]
 METHODS = [
     (f"inference.algorithm={algorithm}", f"inference.rule={rule}")
     for algorithm in ("sdht", "adht")
@@ -31,6 +33,18 @@ UNEQUAL_TEAM = (
     "sensor.observe_self=true",
     *NOISY_SENSOR,
 )
+
+
+def outage(agent, kill, start=None):
+    """The inline tables of its events."""
+    steps = {"kill": kill} | ({} if start is None else {"start": start})
+    return ", ".join(
+        f'{{step={n}, action="{action}", agent={agent}}}' for action, n in steps.items()
+    )
+
+
+def events(*outages):
+    return f"events=[{', '.join(outages)}]"
 
 
 def bundled(name, *overrides):

@@ -4,6 +4,7 @@ import math
 import os
 import re
 import time
+import tomllib
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -42,9 +43,19 @@ def set_start(start: str, configs: Sequence[Path]) -> None:
     start_ns = start_from(start)
     if start_ns < time.time_ns():
         click.echo(f"warning: {format_start(start_ns)} is in the past", err=True)
-    for path in configs:
-        _rewrite(path.resolve(), _with_start(read_text(path), format_start(start_ns)))
+    for path, text in [(path, _edited(path, format_start(start_ns))) for path in configs]:
+        _rewrite(path.resolve(), text)
     click.echo(format_start(start_ns))
+
+
+def _edited(path: Path, start: str) -> str:
+    """The patterns know lines and not TOML, so a string of several lines can mislead them."""
+    old = read_text(path)
+    new = _with_start(old, start)
+    with suppress(ValueError):
+        if tomllib.loads(new) == tomllib.loads(old) | tomllib.loads(f"start = {start}"):
+            return new
+    raise InputError(f"{path}: cannot tell where its start belongs; set start = {start} by hand")
 
 
 def _with_start(config: str, start: str) -> str:

@@ -7,6 +7,7 @@ import msgspec
 
 from agentd.errors import InputError, explain
 from radio_emulator.recording.directory import replace_file, to_json
+from radio_emulator.recording.formats import UNDECODABLE
 from skyjury.report.content import Section
 from skyjury.report.page import FIGURES, OPENING, PAGE, publish
 
@@ -49,7 +50,7 @@ def check_page(out: Path) -> None:
 def _listed(index: Path) -> set[Path]:
     try:
         names = msgspec.json.decode(index.read_bytes(), type=_Index).figures
-    except (OSError, msgspec.DecodeError, UnicodeError):
+    except (OSError, *UNDECODABLE):
         return set()
     # A run may come from anyone, and its index must not reach outside.
     return {path for path in index.parent.iterdir() if path.name in names}

@@ -10,6 +10,7 @@ from msgspec import Struct
 from agentd import __version__
 from agentd.errors import InputError
 from radio_emulator.recording.directory import locked, replace_file, to_json
+from radio_emulator.recording.formats import UNDECODABLE
 from radio_emulator.recording.tail import Tail
 from skyjury.spreadsheet import to_csv
 from skyjury.sweep.design import Design
@@ -46,7 +47,7 @@ class SweepDirectory:
                     f"format {FORMAT}; upgrade it"
                 )
             return msgspec.json.decode(data, type=_Manifest).design
-        except (msgspec.DecodeError, UnicodeError) as error:
+        except UNDECODABLE as error:
             raise InputError(f"{self.manifest} is damaged: {error}") from None
 
     def read_rows(self) -> list[Row]:
@@ -55,7 +56,7 @@ class SweepDirectory:
         for line in (tail := Tail(self.journal)).read():
             try:
                 rows.append(decoder.decode(line))
-            except (msgspec.DecodeError, UnicodeError) as error:
+            except UNDECODABLE as error:
                 raise InputError(
                     f"{self.journal}: line {tail.lines} is damaged: {error}; delete that line, "
                     "and the sweep will run its row again"

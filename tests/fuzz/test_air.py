@@ -1,0 +1,173 @@
+"""Frames and beacons from the air, from strangers and from members of the team who can sign."""
+
+import gc
+import hashlib
+import sys
+from collections import Counter
+from types import FunctionType, ModuleType
+
+import msgpack
+import numpy as np
+import pytest
+
+from agentd.muster import Muster
+from agentd.wire.beacon import Beacon, write_beacon
+from agentd.wire.encoding import encode_belief
+from agentd.wire.frames import HASH_BYTES, Head, Reader
+from agentd.wire.rejections import Rejected
+from agentd.wire.signing import SIGNATURE_BYTES
+from support.beliefs import assert_sound
+from support.fuzz import MSGPACK
+from support.scenarios import COMPACT, METHODS
+from support.team import UNIFORM, Team
+
+HONEST, LIARS = 1, (2, 3, 4)  # more than f, so that their beliefs get past the rules
+SHAPES = {
+    "exact": (),
+    "compact": (COMPACT,),
+    "exact-fragmented": ("radio.frame_bytes=120",),
+    "compact-fragmented": (COMPACT, "radio.frame_bytes=100"),
+}
+BASELINES = [(f"inference.algorithm={name}",) for name in ("local", "linear", "loglinear")]
+SIGNATURE_FIELD = msgpack.packb(bytes(SIGNATURE_BYTES))
+
+
+class Forger:
+    """It overhears the honest agent, and holds the liars' keys."""
+
+    def __init__(self, team):
+        self.team, encoding = team, team.mission.spec.inference.encoding
+        self._payload = encode_belief(UNIFORM, encoding)
+        self._code = "e" if encoding == "compact" else "d"
+        self.honest = [team.frames(HONEST, step, self._payload) for step in range(8)]
+
+    def frames(self, dice, step):
+        overheard = dice.choice(self.honest[step % len(self.honest)])
+        if (roll := dice.random()) < 0.6:
+            return [dice.mutate(msgpack.unpackb(overheard), MSGPACK)]
+        liar, dated = dice.choice(LIARS), max(0, step + dice.choice([0, 0, 0, -1, 1, 9, 64, 65]))
+        belief = dice.spoil_belief(self._payload, self._code)
+        frames = self.team.frames(liar, dated, dice.damage(belief) if roll < 0.65 else belief)
+        if roll > 0.8:
+            frames = self._resigned(dice, liar, frames)
+        return dice.sample(frames, len(frames))
+
+    def _resigned(self, dice, liar, frames):
+        """One frame's fields are changed, and the hashes and the signature made good again."""
+        chain, changed = [], dice.randrange(len(frames))
+        for n, frame in reversed(list(enumerate(frames))):
+            fields = msgpack.unpackb(frame)[: 5 if n else 6]
+            fields[-1] = hashlib.sha256(chain[-1]).digest()[:HASH_BYTES] if chain else None
+            fields = dice.reshape(fields, MSGPACK) if n == changed else fields
+            chain.append(dice.encode(fields if n else [*fields, bytes(SIGNATURE_BYTES)], MSGPACK))
+        signature = self.team.sortie.sign(self.team.keys[liar], chain[-1][: -len(SIGNATURE_FIELD)])
+        return [chain.pop()[:-SIGNATURE_BYTES] + signature, *chain]
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_a_node_in_a_storm_of_frames_hears_its_honest_peer(fuzz, shape):
+    forgers = [Forger(Team(*SHAPES[shape], *method)) for method in METHODS + BASELINES]
+    quick, long = (7, 800) if "fragmented" in shape else (10, 1000)
+    for dice in fuzz.cases(quick, long):
+        forger, heard = dice.choice(forgers), Counter()
+        node = forger.team.node()
+        for step in range(1, 6):
+            report = _stormy_step(fuzz, dice, forger, node, step)
+            assert [dated for sender, dated in report.heard if sender == HONEST] == [step - 1]
+            assert {sender for sender, _ in report.heard} <= {HONEST, *LIARS}
+            assert_sound(report)
+            heard.update(report.heard)
+            fuzz.outcomes.update(report.rejected, lie_heard=len(report.heard) - 1)
+        assert max(heard.values()) == 1
+        assert all(0 <= dated < 5 + 64 for _, dated in heard)
+    fuzz.assert_reached("malformed", "bad_signature", "replay", "invalid_belief", "lie_heard")
+
+
+def _stormy_step(fuzz, dice, forger, node, step):
+    arrivals = []
+    for _ in range(50):
+        source = dice.choice([None, "flooder", dice.random()])
+        arrivals += [(frame, source) for frame in forger.frames(dice, step - 1)]
+    for frame in forger.honest[step - 1]:
+        arrivals.insert(dice.randint(0, len(arrivals)), (frame, "honest"))
+    for frame, source in arrivals:
+        node.receive(frame if source == "honest" else fuzz.given(frame), source)
+    return node.update(step, node.mission.vehicles[node.id].planned.at(step), {})
+
+
+def test_the_reader_vouches_only_for_what_its_sender_signed(fuzz):
+    forgers = [Forger(Team(*shape)) for shape in SHAPES.values()]
+    for dice in fuzz.cases(1500, 150_000):
+        team = (forger := dice.choice(forgers)).team
+        reader = Reader(team.sortie, team.mission.spec.radio.frame_bytes)
+        for frame in map(fuzz.given, forger.frames(dice, 0)):
+            if piece := fuzz.attempt(reader.read, frame, refusal=Rejected):
+                assert (type(piece.sender), type(piece.step)) == (int, int)
+                assert piece.sender in team.roster
+                assert piece.step >= 0
+                assert piece.next_hash is None or len(piece.next_hash) == HASH_BYTES
+            if isinstance(piece, Head) and piece.sender not in LIARS:
+                assert frame == forger.honest[0][0]
+    fuzz.assert_reached("accepted", "unknown_version", "other_mission", "unknown_sender")
+
+
+def test_what_a_node_keeps_of_a_flood_is_bounded(fuzz):
+    """Each peer may have 64 messages open and 64 fragments waiting, of under 1 kB apiece."""
+    team = Team(*SHAPES["compact-fragmented"])
+    forger = Forger(team)
+    for dice in fuzz.cases(1, 20):
+        node = team.node()
+        empty = _footprint(node)
+        for step in range(1, 41):
+            for _ in range(100):
+                stray = [1, dice.randrange(5), step + dice.randrange(64), dice.randbytes(60), None]
+                forged = forger.frames(dice, step)[:1] if dice.random() < 0.2 else []
+                for frame in msgpack.packb(stray), *forged:
+                    node.receive(fuzz.given(frame), dice.random())
+            fuzz.outcomes.update(node.update(step, None, None).rejected)
+        assert _footprint(node) - empty < 4 * (64 + 64) * 1000
+    fuzz.assert_reached("stray_fragment")
+
+
+def _footprint(root):
+    sizes, todo = {}, [root]
+    while todo:
+        if id(item := todo.pop()) not in sizes and not isinstance(item, _SHARED):
+            sizes[id(item)] = item.nbytes if isinstance(item, np.ndarray) else sys.getsizeof(item)
+            todo += gc.get_referents(item)
+    return sum(sizes.values())
+
+
+_SHARED = type | ModuleType | FunctionType
+
+
+def test_no_beacon_hides_or_misreports_an_honest_peer(fuzz):
+    team = Team()
+    own = Beacon(0, team.sortie.tag, b"team", start_ns=10**18, clock_ns=10**18)
+    honest = write_beacon(own._replace(sender=HONEST), team.keys[HONEST])
+    for dice in fuzz.cases(50, 4000):
+        muster, honest_at = Muster(team.roster, tolerance_ns=10**6), dice.randrange(50)
+        for n in range(50):
+            if n == honest_at:
+                muster.hear(honest, "honest", own, 0)
+            frame = fuzz.given(_false_beacon(dice, team, own, honest))
+            fuzz.attempt(_hear, muster, frame, dice.choice([None, "one"]), own, refusal=Rejected)
+        peers = {peer.id: peer for peer in muster.peers(own, 0)}
+        assert peers.keys() <= {HONEST, *LIARS}
+        assert (peers[HONEST].differs_in, peers[HONEST].clock_error_seconds) == (None, 0)
+        assert all(np.isfinite(peer.clock_error_seconds) for peer in peers.values())
+    fuzz.assert_reached("accepted", "malformed", "unknown_sender", "bad_signature", "flood")
+
+
+def _hear(muster, frame, source, own):
+    muster.hear(frame, source, own, now_ns=0)
+    return True
+
+
+def _false_beacon(dice, team, own, honest):
+    if dice.random() < 0.5:
+        return dice.damage(honest)
+    key, extremes = team.keys[liar := dice.choice(LIARS)], [0, 10**18, 2**63 - 1, -(2**63)]
+    sender = dice.choice([liar, liar, 0, HONEST, 2**32 - 1])
+    tags = (dice.choice([tag, dice.randbytes(4)]) for tag in own[1:3])
+    return write_beacon(Beacon(sender, *tags, *dice.choices(extremes, k=2)), key)

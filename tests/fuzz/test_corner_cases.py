@@ -1,0 +1,128 @@
+"""Inputs at the edges of what the parsers take, each with the answer that it must get."""
+
+import math
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from msgspec.structs import replace
+
+from agentd.config import DaemonConfig
+from agentd.documents.files import load
+from agentd.errors import InputError
+from agentd.keys import load_key
+from agentd.report import Grounds
+from agentd.start_time import format_start, parse_start
+from agentd.state import UnusableState, decode_state, encode_state
+from agentd.wire.replay import Marks
+from radio_emulator.recording.directory import RunDirectory
+from radio_emulator.recording.progress import ProgressFile
+from radio_emulator.recording.trace import TraceReader
+from skyjury.field.sortie import set_start
+from skyjury.report.directory import _listed
+from skyjury.sweep.directory import SweepDirectory
+from support.scenarios import bundled
+from support.team import Team
+
+STORED = Path(__file__).parents[1] / "stored"
+CONFIG = 'agent = 0\nmission = "m"\nroster = "r"\nkey = "k"\nlink.transport = "serial"\n'
+NESTED = '{"unknown":' + "[" * 5000 + "]" * 5000 + "}\n"
+
+
+def written(name, text):
+    Path(name).write_text(text)
+    return Path(name)
+
+
+@pytest.mark.parametrize(
+    ("value", "problem"),
+    [
+        ("0x" + "f" * 5000, "this number has too many digits"),
+        ("[{" + "a." * 1100 + "a=0}]", "its contents are nested too deeply"),
+        ('"a\\u0000b"', "it has a NUL character in it"),
+    ],
+    ids=["long", "deep", "NUL"],
+)
+def test_a_value_that_cannot_be_shown_or_used_is_refused_by_key(value, problem):
+    with pytest.raises(InputError, match=f"^agent.toml: state: {problem}"):
+        load(DaemonConfig, written("agent.toml", f"{CONFIG}state = {value}"))
+    with pytest.raises(InputError, match=f"--set name=.*: {problem}"):
+        bundled("five", f"name={value}")
+
+
+def test_an_override_with_an_endless_key_is_refused():
+    with pytest.raises(InputError, match="nested too deeply"):
+        bundled("five", "a." * 2000 + "a=0")
+
+
+@pytest.mark.parametrize("text", ['private_key = ["KEY"]', 'format = "KEY"', "KEY = 1"])
+def test_a_private_key_that_is_out_of_place_is_not_quoted(text):
+    with pytest.raises(InputError, match=r"^0123456789\.key: ") as error:
+        load_key(written("0123456789.key", text.replace("KEY", "c0ffee42" * 8)))
+    assert "c0ffee" not in str(error.value)
+
+
+def test_the_limits_on_a_start_are_in_utc():
+    for outside in "1971-01-01T00:30+01:00", "2200-12-31T23:30-01:00":
+        with pytest.raises(ValueError, match="expected a year from 1971 to 2200"):
+            parse_start(outside)
+    assert format_start(parse_start("1970-12-31T23:30-01:00")) == "1971-01-01T00:30:00Z"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        CONFIG + 'start = """\n2030-06-01T09:30:00Z"""\n',
+        CONFIG + 'state = """\nstart = 1\n"""\n',
+        CONFIG.replace("agent", '"\\u0061gent"'),
+    ],
+    ids=["start on two lines", "start inside a string", "escaped key"],
+)
+def test_if_one_config_cannot_take_a_new_start_none_is_changed(text):
+    paths = [written("plain.toml", CONFIG), written("odd.toml", text)]
+    with pytest.raises(InputError, match=r"odd.toml: .* set start = 2130-06-01T09:30:00Z by hand"):
+        set_start("2130-06-01T09:30:00Z", paths)
+    assert [path.read_text() for path in paths] == [CONFIG, text]
+
+
+@pytest.mark.parametrize(
+    ("name", "read"),
+    [
+        ("run.json", lambda: RunDirectory(Path()).check()),
+        ("summary.json", lambda: RunDirectory(Path()).read_any_summary()),
+        ("trace.jsonl", lambda: list(TraceReader(Path("trace.jsonl")).read())),
+        ("sweep.json", lambda: SweepDirectory(Path()).read_design()),
+        ("rows.jsonl", lambda: SweepDirectory(Path()).read_rows()),
+    ],
+)
+def test_deep_nesting_under_an_unknown_key_is_damage(name, read):
+    shutil.copy(STORED / "run-format-1" / "run.json", ".")
+    written(name, NESTED)
+    with pytest.raises(InputError, match=name):
+        read()
+
+
+def test_a_deeply_nested_progress_file_or_index_is_ignored():
+    path = written("nested.json", NESTED)
+    assert (ProgressFile(path, "run").read(), _listed(path)) == (None, set())
+
+
+STATES = {
+    "statuses that overflow": {"local_statuses": np.array([[0, -1.7e308]] * 5).tobytes()},
+    "statuses that sum to 2": {"local_statuses": np.zeros(10).tobytes()},
+    "a belief that sums to a half": {"actual_belief": np.full(32, -math.log(64)).tobytes()},
+    "grounds from a stranger": {"grounds": {3: Grounds(0, False, [99])}},
+    "grounds from the future": {"grounds": {3: Grounds(1, True, [])}},
+    "a mark that locks a peer out": {"marks": {1: Marks(65)}},
+    "an early mark out of reach": {"marks": {1: Marks(-1, {65})}},
+}
+
+
+@pytest.mark.parametrize("fields", STATES.values(), ids=STATES)
+def test_a_correct_checksum_does_not_pass_a_state_that_no_node_could_reach(fields):
+    node = Team().node()
+    state = replace(decode_state(node.snapshot()), marks={1: Marks(-1, {64})})
+    node.restore(encode_state(state))
+    with pytest.raises(UnusableState, match="is damaged"):
+        node.restore(encode_state(replace(state, **fields)))

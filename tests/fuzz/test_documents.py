@@ -1,0 +1,170 @@
+"""The TOML that people write, and the overrides that they type."""
+
+import copy
+import tomllib
+from pathlib import Path
+
+import pytest
+from msgspec.structs import replace
+
+from agentd.config import DaemonConfig, load_setup
+from agentd.documents.files import load, read_toml, to_toml
+from agentd.documents.overrides import Override
+from agentd.documents.schema import build, to_document
+from agentd.errors import InputError
+from agentd.keys import key_text, load_key, load_roster, roster_text, save_key
+from agentd.mission.spec import MissionSpec
+from radio_emulator.scenario_file import build_scenario, load_scenario
+from radio_emulator.service.config import EmulatorConfig
+from skyjury.simulator import simulate
+from skyjury.sweep.design import Axis
+from support.flight_logs import outages
+from support.fuzz import TOML
+from support.scenarios import BAD_RADIO, UNEQUAL_TEAM, bundled
+from support.team import Team
+
+STORED = Path(__file__).parents[1] / "stored" / "team-format-1"
+FILE = Path("fuzzed.toml")
+SCENARIO = to_document(bundled("five", *BAD_RADIO, *UNEQUAL_TEAM, outages((1, 1, 2))))
+FIELD = {
+    "agent": 3,
+    "start": "2030-06-01T09:30:00Z",
+    **{"mission": "mission.toml", "roster": "roster.toml", "key": "agent-3.key", "state": "s"},
+    "api": {"listen": "127.0.0.1:7410", "token": "sixteen characters"},
+}
+LINKS = [
+    {"transport": "http", "listen": "127.0.0.1:7400", "peers": ["127.0.0.1:7401"]},
+    {"multicast": "239.255.74.1:7400", "interface": "127.0.0.1"},
+    {"transport": "serial", "device": "radio", "baud": 57_600, "air_rate": 9600},
+]
+
+
+def write_mutant(fuzz, dice, document):
+    data = dice.mutate(document, TOML)
+    if dice.random() < 0.1:
+        data = data.decode(errors="replace").encode(dice.choice(["utf-16", "utf-32", "utf-8-sig"]))
+        data = dice.choice([data, dice.damage(data)])
+    FILE.write_bytes(fuzz.given(data))
+    return FILE
+
+
+def assert_round_trip(table):
+    assert build(type(table), tomllib.loads(to_toml(table))) == table
+
+
+def assert_flies(scenario):
+    assert_round_trip(scenario)
+    records = []
+    simulate(replace(scenario, steps=min(2, scenario.steps)), records.extend)
+    assert all(0 <= suspicion <= 1 for record in records for suspicion in record.suspicion)
+    assert records
+
+
+def test_a_scenario_is_refused_or_flies(fuzz):
+    for dice in fuzz.cases(120, 10_000):
+        path = write_mutant(fuzz, dice, SCENARIO)
+        if scenario := fuzz.attempt(load_scenario, path, refusal=InputError):
+            assert_flies(scenario)
+    fuzz.assert_reached("accepted", "refused")
+
+
+def test_an_override_is_refused_or_gives_a_scenario_that_flies(fuzz):
+    keys = list(_keys(SCENARIO))
+    for dice in fuzz.cases(120, 10_000):
+        key, old = dice.choice(keys)
+        value = dice.encode(dice.reshape({"v": old}, TOML), TOML).decode(errors="surrogateescape")
+        text = key + "=" + value.partition("=")[2]
+        text = fuzz.given(
+            dice.garble(text.encode(errors="replace").decode()) if dice.random() < 0.3 else text
+        )
+        if scenario := fuzz.attempt(_overridden, text, refusal=InputError):
+            assert_flies(scenario)
+    fuzz.assert_reached("accepted", "refused")
+
+
+def _keys(value, above=()):
+    """Each dotted key, with its value. Of a list, the first entry and all."""
+    if above:
+        yield ".".join(above), value
+    if isinstance(value, list) and value:
+        value = {"0": value[0], "*": value[0]}
+    for name, inner in value.items() if isinstance(value, dict) else ():
+        yield from _keys(inner, (*above, name))
+
+
+def _overridden(text):
+    return build_scenario(copy.deepcopy(SCENARIO), "five", [Override(text)])
+
+
+def test_an_axis_is_refused_or_reads_back_the_same(fuzz):
+    samples = ["inference.rule=min,average", "world.size=[9,9], [20,20]", 'name="a,\\"b",\'c,\'']
+    for dice in fuzz.cases(500, 30_000):
+        text = fuzz.given(dice.garble(dice.choice(samples)))
+        if axis := fuzz.attempt(Axis.parse, text, refusal=InputError):
+            assert Axis.parse(f"{axis.key}={','.join(axis.values)}") == axis
+    fuzz.assert_reached("accepted", "refused")
+
+
+@pytest.mark.parametrize(
+    ("table", "name"), [(MissionSpec, "mission"), (EmulatorConfig, "emulator")]
+)
+def test_a_document_is_refused_or_survives_a_round_trip(fuzz, table, name):
+    document = read_toml(STORED / f"{name}.toml")
+    for dice in fuzz.cases(100, 8000):
+        path = write_mutant(fuzz, dice, document)
+        if loaded := fuzz.attempt(load, table, path, refusal=InputError):
+            assert_round_trip(loaded)
+    fuzz.assert_reached("accepted", "refused")
+
+
+def test_a_daemons_config_is_refused_or_belongs_with_its_files(fuzz):
+    team = Team()
+    Path("mission.toml").write_text(to_toml(team.mission.spec))
+    Path("roster.toml").write_text(roster_text(team.roster))
+    save_key(Path("agent-3.key"), team.keys[3])
+    samples = [read_toml(STORED / "agent-3.toml"), *(FIELD | {"link": link} for link in LINKS)]
+    for dice in fuzz.cases(150, 12_000):
+        path = write_mutant(fuzz, dice, dice.choice(samples))
+        if setup := fuzz.attempt(_setup, path, refusal=InputError):
+            assert_round_trip(load(DaemonConfig, path))
+            assert setup.roster[setup.agent] == setup.key.verify_key
+            assert "\0" not in f"{setup.state}{setup.link.device}", "no system call takes it"
+    fuzz.assert_reached("accepted", "refused")
+
+
+def _setup(path):
+    config = load(DaemonConfig, path)
+    # A damaged name must not lead the test to a file that is not its own.
+    if any("/" in name for name in (config.mission, config.roster, config.key)):
+        return None
+    return load_setup(path)
+
+
+def test_a_roster_is_refused_or_gives_each_agent_its_own_key(fuzz):
+    document = read_toml(STORED / "roster.toml")
+    for dice in fuzz.cases(120, 10_000):
+        path = write_mutant(fuzz, dice, document)
+        if roster := fuzz.attempt(load_roster, path, refusal=InputError):
+            assert len(set(roster.values())) == len(roster)
+            FILE.write_text(roster_text(roster))
+            assert load_roster(FILE) == roster
+    fuzz.assert_reached("accepted", "refused")
+
+
+def test_no_error_quotes_a_private_key(fuzz):
+    secret = bytes(range(101, 133)).hex()
+    for dice in fuzz.cases(400, 20_000):
+        path = write_mutant(fuzz, dice, {"format": 1, "private_key": secret})
+        if key := fuzz.attempt(_load_discreetly, path, secret, refusal=InputError):
+            FILE.write_text(key_text(key))
+            assert load_key(FILE) == key
+    fuzz.assert_reached("accepted", "refused")
+
+
+def _load_discreetly(path, secret):
+    try:
+        return load_key(path)
+    except InputError as error:
+        quoted = [n for n in range(len(secret) - 15) if secret[n : n + 16] in str(error)]
+        assert not quoted
+        raise

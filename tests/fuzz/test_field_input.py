@@ -1,0 +1,163 @@
+"""What an operator types, what a vehicle's software posts, and what a vehicle tells `status`."""
+
+import asyncio
+import json
+import tomllib
+from pathlib import Path
+
+import aiohttp
+import msgspec
+from hypothesis import given
+from hypothesis import strategies as st
+
+from agentd.config import DaemonConfig
+from agentd.documents.files import load
+from agentd.errors import InputError
+from agentd.feeds.senses import BadSensing, Senses, parse_sensed
+from agentd.links.link import Address
+from agentd.start_time import format_start, parse_start
+from agentd.status import Check, Peer, Status
+from radio_emulator.recording.directory import to_json
+from skyjury.field import poll
+from skyjury.field.go import Answer, decide
+from skyjury.field.sortie import set_start, start_from
+from support.beliefs import assert_sound
+from support.fuzz import JSON
+from support.team import Team
+
+START = "2130-06-01T09:30:00Z"
+STARTS = [START, "1971-01-01T00:30:00.25+00:20", "22001231t2330-0020", "2030-W22-6 09:30z"]
+
+
+def test_a_sensing_is_refused_or_leaves_a_sound_belief(fuzz):
+    team = Team("sensor.observe_self=true")
+    readings = {"position": [3, 6], "readings": {"1": [4, 7], "2": [1, 5]}}
+    samples = [readings, readings | {"step": 1}, {"position": [0, 9], "time": 1.9e9}]
+    for dice in fuzz.cases(1500, 100_000):
+        body = fuzz.given(dice.mutate(dice.choice(samples), JSON))
+        if sensed := fuzz.attempt(parse_sensed, body, team.mission, refusal=BadSensing):
+            assert parse_sensed(msgspec.json.encode(sensed), team.mission) == sensed
+            senses = Senses(team.mission, 0)
+            assert senses.put(sensed, 0.5, range(1, 9)) == 1
+            assert_sound(team.node().update(1, *senses.take(1)))
+    fuzz.assert_reached("accepted", "refused")
+
+
+def test_a_start_is_refused_or_reads_back_the_same_once_written(fuzz):
+    for dice in fuzz.cases(2000, 100_000):
+        text = fuzz.given(dice.garble(dice.choice(STARTS)))
+        if (start_ns := fuzz.attempt(parse_start, text, refusal=ValueError)) is not None:
+            assert 0 < start_ns < 2**63
+            assert parse_start(format_start(start_ns)) == start_ns
+    fuzz.assert_reached("accepted", "refused")
+
+
+def test_a_wait_is_refused_or_gives_a_start_that_a_daemon_takes(fuzz):
+    for dice in fuzz.cases(1000, 100_000):
+        text = fuzz.given(dice.garble(dice.choice(["+90s", "+ 2.5 MIN", "+999999h", START])))
+        if (start_ns := fuzz.attempt(start_from, text, refusal=InputError)) is not None:
+            assert parse_start(format_start(start_ns)) == start_ns
+    fuzz.assert_reached("accepted", "refused")
+
+
+def test_an_address_is_refused_or_is_one_that_a_socket_takes(fuzz):
+    samples = ["127.0.0.1:7400", "[fe80::1%eth0]:0", "uav-3.team.example.:65535"]
+    for dice in fuzz.cases(2000, 100_000):
+        text = fuzz.given(dice.garble(dice.choice(samples)))
+        if address := fuzz.attempt(Address.parse, text, refusal=ValueError):
+            assert 0 <= address.port <= 65_535
+            assert address.host.encode("idna").decode() == address.host
+            assert Address.parse(str(address)) == address
+    fuzz.assert_reached("accepted", "refused")
+
+
+@given(st.ip_addresses(), st.integers(0, 65_535))
+def test_any_ip_address_survives_a_round_trip(host, port):
+    assert Address.parse(str(Address(str(host), port))) == (str(host), port)
+
+
+_SPELLINGS = [
+    ["agent = 0", "  'agent'=0 # start = 1", '"\\u0061gent" = 0'],
+    ["", "start = 2030-06-01T09:30:00Z", '"start"\t= "2030-06-01 09:30Z" # local: 11:30'],
+    ['mission = "m.toml"', 'mission = """\nstart = 1\n"""', "mission = '''\nagent = 1'''"],
+    ['roster = "r.toml"', 'roster = "r.toml" # agent = 2'],
+    ['key = "agent.key"', 'key = "\\\\1#start = "'],
+    ['link = {transport = "serial"}', 'link.multicast = "239.255.74.1:7400"'],
+]
+_SPELLINGS[1] += ['start = """\n2030-06-01T09:30:00Z"""', 'start = "2030-06-01#09:30Z"']
+
+
+def test_a_new_start_changes_nothing_else_in_a_config_or_is_refused(fuzz):
+    path = Path("agent.toml")
+    for dice in fuzz.cases(80, 8000):
+        lines = [dice.choice(spellings) for spellings in dice.sample(_SPELLINGS, len(_SPELLINGS))]
+        text = dice.choice(["\n", "\r\n"]).join(lines).encode()
+        path.write_bytes(before := fuzz.given(dice.damage(text) if dice.random() < 0.3 else text))
+        if old := fuzz.attempt(_with_new_start, path, refusal=InputError):
+            new = load(DaemonConfig, path)
+            assert new.start_ns == parse_start(START)
+            assert msgspec.structs.replace(new, start=old.start) == old
+            assert "start" in tomllib.loads(path.read_text())
+        else:
+            assert path.read_bytes() == before
+    fuzz.assert_reached("accepted", "refused")
+
+
+def _with_new_start(path):
+    old = load(DaemonConfig, path)
+    set_start(START, [path])
+    return old
+
+
+def status_of(agent, go):
+    return Status(
+        checks={"position": Check(go, "none has been given"), "clock": Check(True, "good")},
+        warnings=["the sensor is silent"],
+        peers=[Peer(id=1 - agent, seconds_ago=0.5, clock_error_seconds=0.0, differs_in=None)],
+        position=(3, 6),
+        time=1.9e9,
+        skyjury="1.0",
+        agent=agent,
+        team=[0, 1],
+        mission="ab",
+        roster="cd",
+        start=START,
+        phase="waiting",
+        step=0,
+        steps=100,
+        step_seconds=0.1,
+        ready=go,
+        accused=[3],
+    )
+
+
+async def test_a_hostile_vehicle_can_neither_hide_a_no_go_nor_command_the_terminal(fuzz):
+    honest = Answer(address="honest", status=status_of(0, go=False))
+    sample, replies = json.loads(to_json(status_of(1, go=True))), []
+
+    async def reply(reader, writer):
+        await reader.readuntil(b"\r\n\r\n")
+        writer.write(replies[-1])
+        writer.close()
+
+    async with (
+        await asyncio.start_server(reply, "127.0.0.1", 0) as server,
+        aiohttp.ClientSession(auto_decompress=False) as session,
+    ):
+        address = Address(*server.sockets[0].getsockname())
+        for dice in fuzz.cases(300, 15_000):
+            replies[:] = [fuzz.given(_http_reply(dice, sample))]
+            decision = decide([honest, answer := await poll._ask(session, address)])
+            *lines, last = poll._describe(decision).split("\n")
+            assert last == "The team is NO-GO."
+            assert "no-go: agent 0's position: none has been given" in lines
+            assert all(line.isprintable() for line in lines)
+            assert json.loads(to_json(decision))["go"] is False
+            fuzz.outcomes["refused" if answer.fault else "accepted"] += 1
+    fuzz.assert_reached("accepted", "refused")
+
+
+def _http_reply(dice, sample):
+    body = dice.mutate(sample, JSON)
+    head = b"HTTP/1.1 200 OK\r\nConnection: close\r\nContent-Length: %d\r\n\r\n" % len(body)
+    return (dice.damage(head) if dice.random() < 0.15 else head) + body

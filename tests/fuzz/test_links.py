@@ -1,0 +1,175 @@
+"""What crosses the testbed's channel, a serial line and the HTTP link."""
+
+from contextlib import AsyncExitStack
+
+import aiohttp
+import msgpack
+from hypothesis import given
+from hypothesis import strategies as st
+
+from agentd.links import http
+from agentd.links.link import Address
+from agentd.report import Grounds
+from agentd.wire import testbed
+from agentd.wire.frames import Frame
+from agentd.wire.pacing import Origin
+from agentd.wire.serial import call
+from agentd.wire.serial.framing import Deframer, enframe
+from agentd.wire.serial.stream import BrokenStream, Segment, Stream
+from support.fuzz import MSGPACK
+from support.team import Team
+
+TICKET = b"12345678"
+
+
+def unpacked(data):
+    return msgpack.unpackb(data, strict_map_key=False)
+
+
+def one_of_each_message():
+    node = Team().node()
+    node.resume(1)
+    report = node.update(1, (3, 6), {1: (4, 7)})
+    report.grounds[3] = Grounds(1, True, [1, 2])
+    report.heard.append((1, 0))
+    return [
+        testbed.Hello(1, 0, "token", bytes(32), "udp", 7400, 99, 10**18),
+        testbed.Refusal("no"),
+        testbed.Start("lockstep", 10**18, 7400, TICKET, -5, True, 3, 2),
+        testbed.Resume(3),
+        testbed.Kill(),
+        testbed.Sensing(1, (3, 6), {1: (4, 7)}),
+        testbed.Done(report, False, testbed.Tally(1, 2, 3), 2),
+        testbed.Sent(4),
+        testbed.Missing([1, 2]),
+        testbed.Resent(bytes(40)),
+        testbed.Heartbeat(5, 1),
+        testbed.Logged("{}"),
+        testbed.End(),
+    ]
+
+
+def test_a_testbed_message_is_refused_or_survives_a_round_trip(fuzz):
+    messages = one_of_each_message()
+    assert set(map(type, messages)) == set(testbed.ChannelMessage.__subclasses__())
+    samples = [unpacked(testbed.encode(message)) for message in messages]
+    weights = [len(msgpack.packb(sample)) + 50 for sample in samples]
+    for dice in fuzz.cases(3000, 200_000):
+        data = fuzz.given(dice.mutate(*dice.choices(samples, weights), MSGPACK))
+        if (message := fuzz.attempt(testbed.decode, data, refusal=ValueError)) is not None:
+            again = testbed.encode(message)
+            assert testbed.encode(testbed.decode(again)) == again
+    fuzz.assert_reached("accepted", "refused")
+
+
+def test_only_a_parcel_with_the_ticket_is_opened_and_nothing_in_it_changes(fuzz):
+    sample = testbed.wrap(testbed.Parcel(Frame(b"frame", 2), 3, 4), TICKET, 5)
+    for dice in fuzz.cases(1000, 100_000):
+        data = fuzz.given(dice.damage(sample))
+        if opened := fuzz.attempt(testbed.unwrap, data, TICKET, refusal=()):
+            assert testbed.wrap(opened[1], TICKET, opened[0]) == data
+    fuzz.assert_reached("accepted", "refused")
+
+
+_U32 = st.integers(0, 2**32 - 1)
+_FRAMES = st.builds(Frame, st.binary(), st.none() | st.integers(0, 2**31 - 1))
+
+
+@given(st.builds(testbed.Parcel, _FRAMES, _U32, _U32), st.integers(0, 2**64 - 1))
+def test_any_parcel_survives_a_round_trip(parcel, number):
+    assert testbed.unwrap(testbed.wrap(parcel, TICKET, number), TICKET) == (number, parcel)
+
+
+def test_the_deframer_invents_no_packet_and_loses_none_that_is_whole(fuzz):
+    for dice in fuzz.cases(300, 30_000):
+        whole, spoilt = ([dice.randbytes(dice.randint(1, 60)) for _ in range(3)] for _ in range(2))
+        noise = [fuzz.given(dice.damage(enframe(packet))) for packet in spoilt]
+        line = b"".join(junk + enframe(packet) for junk, packet in zip(noise, whole, strict=True))
+        deframer, cut = Deframer(60), dice.randint(1, 100)
+        found = [p for n in range(0, len(line), cut) for p in deframer.feed(line[n : n + cut])]
+        assert [packet for packet in found if packet in whole and packet not in spoilt] == [
+            packet for packet in whole if packet not in spoilt
+        ]
+        assert set(found) <= {*whole, *spoilt}
+        deframer.feed(b"\1" * 1000)
+        assert len(deframer._unfinished) < 100
+        fuzz.outcomes.update(damaged=deframer.damaged, survived=len(found) - len(whole))
+    fuzz.assert_reached("damaged", "survived")
+
+
+def packets_of_a_call():
+    caller = call.Call(7, 57_600, bridge=False)
+    caller.stream.write(bytes(range(256)) * 2)
+    caller.outbox.put(bytes(500), Origin(0, 0))
+    packets = [*iter(lambda: caller.next_packet(0), None), call.HangUp(False, 7)]
+    return [call.encode(packet) for packet in packets]
+
+
+def test_a_call_takes_any_packets_or_says_that_its_stream_is_broken(fuzz):
+    sent = packets_of_a_call()
+    for dice in fuzz.cases(400, 30_000):
+        bridge = call.Call(7, 57_600, bridge=True)
+        bridge.stream.write(b"an answer")
+        for data in sent:
+            if dice.random() < 0.6:
+                data = fuzz.given(dice.mutate(unpacked(data), MSGPACK))
+                packet = fuzz.attempt(call.decode, data, refusal=())
+            else:
+                packet = call.decode(data)
+            try:
+                _deliver(packet, bridge)
+            except BrokenStream:
+                fuzz.outcomes["broken"] += 1
+                break
+    fuzz.assert_reached("accepted", "refused", "broken")
+
+
+def _deliver(packet, bridge):
+    if packet is None:
+        return
+    assert call.decode(call.encode(packet)) == packet
+    assert not (call.opens_a_call(packet) and packet.from_bridge)
+    if isinstance(packet, call.Flow):
+        bridge.stream.receive(packet.segment, 0)
+    elif isinstance(packet, call.Piece) and (datagram := bridge.join(packet)):
+        assert datagram.endswith(packet.data)
+    if answer := bridge.next_packet(0):
+        assert len(call.encode(answer)) <= call.MAX_PACKET_BYTES
+
+
+def test_no_segment_makes_a_stream_raise_any_error_but_its_own(fuzz):
+    text, sender = b"".join(b"step %d, " % n for n in range(200)), Stream(1)
+    sender.write(text)
+    segments = list(iter(lambda: sender.next_segment(0), None))
+    for dice in fuzz.cases(500, 50_000):
+        spoilt = list(segments)
+        offset, acknowledged, data = spoilt[n := dice.randrange(len(spoilt))]
+        shifted = Segment(offset + dice.randint(-200, 200), dice.randint(-1, 1), data)
+        spoilt[n] = fuzz.given(dice.choice([shifted, (offset, acknowledged, dice.damage(data))]))
+        if (got := fuzz.attempt(_received, spoilt, refusal=BrokenStream)) is not None:
+            assert got.startswith(_received(segments[:n]))
+    assert _received(segments) == text
+    fuzz.assert_reached("accepted", "refused")
+
+
+def _received(segments):
+    stream = Stream(1)
+    return b"".join(stream.receive(Segment(*segment), 0) for segment in segments)
+
+
+async def test_the_http_link_delivers_all_of_a_body_or_none_of_it(fuzz):
+    link, arrivals = http.HttpLink(), []
+    link.on_datagram = arrivals.append
+    async with AsyncExitStack() as stack:
+        await link.listen(Address("127.0.0.1", 0))
+        stack.push_async_callback(link.close)
+        headers, url = {"Content-Type": http.CONTENT_TYPE}, f"http://127.0.0.1:{link.port}/frames"
+        client = await stack.enter_async_context(aiohttp.ClientSession(headers=headers))
+        for dice in fuzz.cases(300, 20_000):
+            body = fuzz.given(dice.mutate([b"one", bytes(30), b""], MSGPACK))
+            async with client.post(url, data=body) as response:
+                assert response.status in (204, 400)
+            assert arrivals == (msgpack.unpackb(body) if response.status == 204 else [])
+            fuzz.outcomes[f"HTTP {response.status}"] += 1
+            arrivals.clear()
+    fuzz.assert_reached("HTTP 204", "HTTP 400")

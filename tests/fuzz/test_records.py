@@ -1,0 +1,140 @@
+"""What a run, a sweep or a flight leaves on disk. Any of it may come from someone else."""
+
+import json
+import shutil
+from pathlib import Path
+
+import msgspec
+import pytest
+
+from agentd.errors import InputError
+from radio_emulator.medium import Accounts
+from radio_emulator.recording.directory import RunDirectory
+from radio_emulator.recording.progress import ProgressFile
+from radio_emulator.recording.recorder import Counts
+from radio_emulator.recording.tally import blank_summary
+from radio_emulator.recording.trace import TraceReader, cut_torn_step
+from skyjury.merge.commands import merge
+from skyjury.report.directory import _listed
+from skyjury.sweep.directory import SweepDirectory
+from support.flight_logs import fly_with_logs, log_of, outages
+from support.fuzz import JSON
+from support.scenarios import bundled
+
+STORED = Path(__file__).parents[1] / "stored"
+TRACE = Path("trace.jsonl")
+
+
+def with_a_mutant(fuzz, dice, lines):
+    """The lines joined, with one of them changed, and that one's place."""
+    n = dice.randrange(len(lines))
+    mutant = fuzz.given(dice.mutate(json.loads(lines[n]), JSON))
+    return b"".join([*lines[:n], mutant, b"\n", *lines[n + 1 :]]), n
+
+
+def lines_in(path):
+    return path.read_bytes().splitlines(keepends=True)
+
+
+def records_in(path):
+    return list(TraceReader(path).read())
+
+
+def test_a_trace_is_refused_or_one_line_changes_no_other(fuzz):
+    stored = STORED / "run-format-2" / TRACE
+    lines, clean = lines_in(stored)[:6], records_in(stored)[:6]
+    for dice in fuzz.cases(300, 20_000):
+        data, n = with_a_mutant(fuzz, dice, lines)
+        TRACE.write_bytes(data)
+        if records := fuzz.attempt(records_in, TRACE, refusal=InputError):
+            assert records[:n] + records[n + 1 :] == clean[:n] + clean[n + 1 :]
+    fuzz.assert_reached("accepted", "refused")
+
+
+def test_a_torn_trace_is_cut_to_whole_steps_and_a_damaged_one_to_whole_lines(fuzz):
+    lines = lines_in(STORED / "run-format-2" / TRACE)
+    clean, steps = b"".join(lines), [json.loads(line)["step"] for line in lines]
+    for dice in fuzz.cases(200, 20_000):
+        line = dice.randrange(len(lines))
+        torn = b"".join(lines[:line]) + lines[line][: dice.randrange(1, len(lines[line]))]
+        TRACE.write_bytes(data := fuzz.given(dice.choice([torn, dice.damage(clean)])))
+        cut_torn_step(TRACE)
+        left = TRACE.read_bytes()
+        assert data.startswith(left)
+        assert left == data if data.endswith(b"\n") else left[-1:] in (b"", b"\n")
+        if data is torn:
+            # With too little of a step's first line to name it, the step before goes as well.
+            ends = {steps.index(steps[line]), steps.index(steps[max(0, line - 1)])}
+            assert left in [b"".join(lines[:end]) for end in ends]
+        fuzz.outcomes["whole" if left == data else "cut"] += 1
+    fuzz.assert_reached("whole", "cut")
+
+
+def test_a_progress_file_is_ignored_or_is_of_this_run(fuzz):
+    file = ProgressFile(path := Path("progress.json"), "run")
+    counts = Counts({0: blank_summary(0)})
+    file.save(start_ns=1, flying=[0, 1], pids={0: 9}, counts=counts, accounts=Accounts())
+    sample = json.loads(path.read_bytes())
+    for dice in fuzz.cases(300, 20_000):
+        path.write_bytes(fuzz.given(dice.mutate(sample, JSON)))
+        if progress := fuzz.attempt(file.read, refusal=()):
+            assert (progress.format, progress.run) == (1, "run")
+            assert (
+                msgspec.json.decode(msgspec.json.encode(progress), type=type(progress)) == progress
+            )
+    fuzz.assert_reached("accepted", "refused")
+
+
+READERS = {
+    "run-format-2/run.json": lambda home: RunDirectory(home).check(),
+    "run-format-1/summary.json": lambda home: RunDirectory(home).read_any_summary(),
+    "run-format-2/summary.json": lambda home: RunDirectory(home).read_any_summary(),
+    "sweep-format-1/sweep.json": lambda home: SweepDirectory(home).read_design(),
+    "sweep-format-1/rows.jsonl": lambda home: SweepDirectory(home).read_rows()[0],
+}
+
+
+@pytest.mark.parametrize("name", READERS)
+def test_a_stored_file_is_refused_or_survives_a_round_trip(fuzz, name):
+    path = Path(name)
+    shutil.copytree(STORED / path.parent, path.parent)
+    sample = json.loads(lines_in(path)[0] if path.suffix == ".jsonl" else path.read_bytes())
+    for dice in fuzz.cases(200, 10_000):
+        path.write_bytes(fuzz.given(dice.mutate(sample, JSON)) + b"\n")
+        if value := fuzz.attempt(READERS[name], path.parent, refusal=InputError):
+            assert msgspec.json.decode(msgspec.json.encode(value), type=type(value)) == value
+    fuzz.assert_reached("accepted", "refused")
+
+
+def test_a_reports_index_names_no_file_outside_its_directory(fuzz):
+    (index := Path("figures/index.json")).parent.mkdir()
+    (figure := Path("figures/a.svg")).touch()
+    Path("b.svg").touch()
+    for dice in fuzz.cases(200, 10_000):
+        sample = {"format": 1, "figures": ["a.svg", "../b.svg"]}
+        index.write_bytes(fuzz.given(dice.mutate(sample, JSON)))
+        listed = _listed(index)
+        assert listed <= {figure}
+        fuzz.outcomes["listed" if listed else "empty"] += 1
+    fuzz.assert_reached("listed", "empty")
+
+
+def test_a_hostile_flight_log_is_refused_or_spoils_no_other_vehicles_records(fuzz):
+    fly_with_logs(bundled("five", "steps=6", "radio.range=20", outages((3, 3, 5))))
+    logs, lines = [log_of(0), log_of(3)], lines_in(log_of(3))
+    clean = [record for record in _merged(logs) if record.agent == 0]
+    for dice in fuzz.cases(80, 6000):
+        logs[1].write_bytes(with_a_mutant(fuzz, dice, lines)[0])
+        if records := fuzz.attempt(_merged, logs, refusal=InputError):
+            assert [record for record in records if record.agent == 0] == clean
+            order = [(record.step, record.agent) for record in records]
+            assert order == sorted(set(order))
+            assert all(0 <= record.belief_in_truth <= 1 for record in records)
+    fuzz.assert_reached("accepted", "refused")
+
+
+def _merged(logs):
+    merge(logs, Path("run"), ["3"], None)
+    run = RunDirectory(Path("run"))
+    run.check_whole(run.read_any_summary(), len(records := records_in(run.trace)))
+    return records

@@ -1,0 +1,87 @@
+"""Saved state that is damaged, or that a faulty writer has given a correct checksum."""
+
+import hashlib
+
+import msgpack
+
+from agentd.state import UnusableState, decode_state
+from agentd.wire.replay import MAX_STEPS_AHEAD
+from support.beliefs import assert_sound
+from support.fuzz import MSGPACK
+from support.team import Team
+
+CHECKSUM = slice(16, 48)
+SAVED_STEP = 30
+
+
+def flown(team):
+    """Agent 0's state, with verdicts, grounds, advisers and marks in it."""
+    nodes = [team.node(agent) for agent in team.mission.ids]
+    for step in range(1, SAVED_STEP + 1):
+        frames = [frame.data for node in nodes for frame in node.broadcast(step)]
+        for node in nodes:
+            for frame in frames:
+                node.receive(frame)
+            close(node, step)
+    nodes[0].receive(*team.frames(4, SAVED_STEP + 20))
+    return nodes[0].snapshot()
+
+
+def close(node, step):
+    """With a sensor that sees each agent in its range, and on its planned route."""
+    vehicles = node.mission.vehicles
+    cells = {agent: vehicle.planned.at(step) for agent, vehicle in vehicles.items()}
+    window = vehicles[node.id].sensor.window(cells[node.id])
+    return node.update(step, cells[node.id], {j: c for j, c in cells.items() if window.holds(c)})
+
+
+def restored(node, data):
+    node.restore(data)
+    return node
+
+
+def test_a_damaged_state_is_refused_and_changes_nothing(fuzz):
+    team = Team()
+    saved, fresh = flown(team), team.node().snapshot()
+    for dice in fuzz.cases(500, 50_000):
+        node, data = team.node(), fuzz.given(dice.damage(saved))
+        fuzz.attempt(restored, node, data, refusal=UnusableState)
+        assert node.snapshot() == (saved if data == saved else fresh)
+    fuzz.assert_reached("refused")
+
+
+def test_a_state_with_a_correct_checksum_is_refused_or_fit_to_fly(fuzz):
+    team = Team()
+    saved, fresh = flown(team), team.node().snapshot()
+    fields = msgpack.unpackb(saved[CHECKSUM.stop :], strict_map_key=False)
+    assert all(fields[name] for name in ("grounds", "advisers", "marks"))
+    for dice in fuzz.cases(700, 50_000):
+        body = fuzz.given(_body(dice, fields))
+        node, data = team.node(), saved[: CHECKSUM.start] + hashlib.sha256(body).digest() + body
+        if fuzz.attempt(restored, node, data, refusal=UnusableState):
+            _assert_fit_to_fly(team, node)
+        else:
+            assert node.snapshot() == fresh
+    fuzz.assert_reached("accepted", "refused")
+
+
+def _body(dice, fields):
+    if dice.random() < 0.7:
+        return dice.mutate(fields, MSGPACK)
+    name = dice.choice(["local_statuses", "actual_belief"])
+    return msgpack.packb(fields | {name: dice.spoil_belief(fields[name])})
+
+
+def _assert_fit_to_fly(team, node):
+    step = node.resume(0)
+    assert node.broadcast(step)
+    report = close(node, step)
+    assert_sound(report)
+    for grounds in report.grounds.values():
+        assert 0 <= grounds.step <= step
+        assert set(grounds.peers) <= team.roster.keys()
+    state = decode_state(node.snapshot())
+    for marks in state.marks.values():
+        assert not marks.is_spent(step + MAX_STEPS_AHEAD + 1), "a peer is locked out"
+    if step <= team.mission.spec.steps:
+        team.node().restore(node.snapshot())
