@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: demo paper test test-containers test-kubernetes lint format constraints clean
+.PHONY: demo paper test test-containers test-kubernetes fuzz faults kills lint format constraints clean
 
 demo: $(INSTALLED)  ## Fly the paper's five-UAV case as real processes
 	$(BIN)/skyjury run five
@@ -18,6 +18,15 @@ test-containers: $(INSTALLED)  ## Build the image and fly in Compose. With no re
 
 test-kubernetes: $(INSTALLED)  ## Have a real API server judge the manifests
 	$(BIN)/pytest -m kubernetes --verbose
+
+fuzz: $(INSTALLED)  ## Feed every parser damaged input, with a million frames. Others: FUZZ_SEED=1
+	FUZZ_LONG=1 $(BIN)/pytest tests/fuzz --timeout 0 --show-capture no --tb short
+
+faults: $(INSTALLED)  ## Fly 10,000 random teams through attacks, loss and crashes
+	$(BIN)/skyjury faults --seeds 10000
+
+kills: $(INSTALLED)  ## Kill a daemon 200 times at random instants
+	KILLS=200 $(BIN)/pytest tests/field/test_kills.py --timeout 0
 
 lint: $(INSTALLED)  ## Check style, types and the direction of imports
 	$(BIN)/ruff check .

@@ -45,7 +45,10 @@ class Daemon:
         )
         self.on_told: Callable[[Closed], None] = lambda _: None
         self._board = board
-        self._storage = Storage(setup.state, setup.agent, flight_log) if setup.state else None
+        opening = opening_line(self.node) if flight_log else b""
+        self._storage = (
+            Storage(setup.state, setup.agent, flight_log, opening) if setup.state else None
+        )
         self.was_restored = bool(self._storage and self._storage.restore(self.node))
         board.take_up(self.node)
         board.storage_faults = self._storage_faults
@@ -103,7 +106,6 @@ class Daemon:
             self._tell(Closed(report, late))
             return
         if self._storage.flight_log:
-            self._lines += [] if self._has_closed_a_step else [opening_line(self.node)]
             self._lines.append(entry_line(self.node, report, position, late=late))
         self._state, self._has_closed_a_step = self.node.checkpoint() or self._state, True
         self._untold.append(Closed(report, late))
@@ -121,7 +123,7 @@ class Daemon:
 
     async def _store(self) -> None:
         if self._is_disk_stuck and self._writing and not self._writing.done():
-            del self._lines[1:]  # the first may be the opening
+            self._lines.clear()
             return
         if self._storage and (self._state or self._lines):
             write = partial(self._storage.write, self._state, b"".join(self._lines))

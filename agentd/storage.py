@@ -22,12 +22,16 @@ log = structlog.get_logger()
 
 
 class Storage:
-    def __init__(self, directory: Path, agent: int, flight_log: str | None = None) -> None:
+    def __init__(
+        self, directory: Path, agent: int, flight_log: str | None = None, opening: bytes = b""
+    ) -> None:
+        """`opening` goes into the flight log ahead of the first lines that the disk takes."""
         self.state = directory / f"agent-{agent}.state"
         self.flight_log = directory / flight_log if flight_log else None
         self.faults: dict[Path, str] = {}
         """Why each file could not be written, when that was last tried."""
         self._unusable: str | None = None  # why the state that is there must be moved first
+        self._opening = opening
         self._reported: set[str] = set()
 
     def restore(self, node: Node) -> bool:
@@ -50,7 +54,9 @@ class Storage:
         if state:
             self._attempt(self.state, lambda: self._replace_state(state))
         if lines and (path := self.flight_log):
-            self._attempt(path, lambda: _append(path, lines, sync=state is not None))
+            self._attempt(path, lambda: _append(path, self._opening + lines, sync=bool(state)))
+            if path not in self.faults:
+                self._opening = b""
 
     def _attempt(self, path: Path, write: Callable[[], None]) -> None:
         try:

@@ -1,8 +1,12 @@
 import numpy as np
 import pytest
+from msgspec.structs import replace
 from numpy.testing import assert_allclose, assert_array_equal
 
-from support.scenarios import bundled, fly
+from agentd.attacks import make_node
+from agentd.errors import InputError
+from agentd.report import Grounds
+from support.scenarios import bundled, events, fly, outage
 from support.team import UNIFORM, Team
 
 team = Team()
@@ -64,3 +68,59 @@ def test_an_adversary_is_honest_before_it_turns():
     assert_array_equal(turning[:5], honest[:5])
     assert (turning[5:, 0b11111] == 1).all()
     assert (honest[5:, 0b11111] < 1).any()
+
+
+def heard_by_all(attack, *overrides):
+    scenario = bundled("five", f"adversaries.0.attack={attack}", "radio.range=10", *overrides)
+    return fly(replace(scenario, steps=12), safe=not scenario.warnings())
+
+
+def test_equivocate_tells_each_listener_a_different_lie():
+    orders = bundled("five", "adversaries.0.attack=equivocate").orders_for(3)
+    liar = make_node(team.mission, team.sortie, 3, team.keys[3], orders)
+    liar.launch()
+    frames = liar.broadcast(1)
+    assert [frame.listener for frame in frames] == [0, 1, 2, 4]
+    assert len({frame.data for frame in frames}) == 4
+    assert all(team.outcome([frame.data]) == ([(3, 0)], {}) for frame in frames)
+
+
+def test_flood_sends_a_hundred_times_the_usual():
+    assert heard_by_all("flood").summary.radio.messages_sent == 12 * (4 + 100)
+
+
+@pytest.mark.parametrize("attack", ["forge", "replay", "garbage"])
+def test_what_is_not_a_belief_of_its_own_changes_nothing(attack):
+    attacked, quiet = heard_by_all(attack), heard_by_all("silent")
+    assert attacked.of(0) == quiet.of(0)
+    assert sum(attacked.summary.agents[0].rejected.values()) >= 11
+
+
+def test_a_wormhole_uses_an_accomplices_key_only_once_that_one_has_turned():
+    ring = 'adversaries=[{agent=3, attack="wormhole"}, {agent=4, attack="wormhole", from_step=5}]'
+    flown = heard_by_all("wormhole", ring, "inference.f=2", "agents.4.radio_range=0")
+    assert [r.step for r in flown.of(0) if (4, r.step - 1) in r.heard] == list(range(6, 13))
+
+
+def test_a_verdict_names_the_readings_or_the_peers_that_it_rests_on():
+    reached = [r.grounds for r in fly(bundled("five")).of(0) if r.verdicts]
+    assert reached[0] == {2: Grounds(3, own_readings=True, peers=[])}
+    assert reached[-1][3] == Grounds(17, own_readings=False, peers=[1, 2, 4])
+
+
+@pytest.mark.parametrize(
+    ("outages", "problem"),
+    [
+        ([outage(1, 5), outage(1, 9)], "events.1: agent 1 is already dead at step 9"),
+        (['{step=3, action="start", agent=1}'], "events.0: agent 1 is already running at step 3"),
+        ([outage(8, 5)], "events.0.agent: there is no agent 8"),
+    ],
+)
+def test_events_that_cannot_happen_are_refused(outages, problem):
+    with pytest.raises(InputError, match=problem):
+        bundled("five", events(*outages))
+
+
+def test_a_daemon_killed_at_the_step_of_its_start_has_not_run():
+    flown = fly(bundled("five", "steps=9", events(outage(1, 2, 4), outage(1, 4, 8))))
+    assert [record.step for record in flown.of(1)] == [0, 1, 8, 9]

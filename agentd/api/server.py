@@ -2,11 +2,14 @@
 
 import asyncio
 import hmac
+import time
+from collections import Counter
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 
 import msgspec
 from aiohttp import web
+from aiohttp.typedefs import Handler
 
 from agentd.api.metrics import CONTENT_TYPE, Metrics
 from agentd.board import Board
@@ -19,6 +22,8 @@ from agentd.status import Finding
 
 _MAX_BODY_BYTES = 2**18  # a reading of each of 10,000 agents
 _KEEP_ALIVE_SECONDS = 15
+_READS_PER_SECOND = 20  # for each other machine
+_MOST_HOSTS = 256
 
 Sense = Callable[[Sensed], int | None]
 
@@ -29,7 +34,7 @@ async def serve_api(
 ) -> AsyncIterator[Address]:
     """With no `sense`, readings come from the emulator. Gives the address bound."""
     address, views = Address.parse(config.listen), _Views(board)
-    app = web.Application(client_max_size=_MAX_BODY_BYTES)
+    app = web.Application(client_max_size=_MAX_BODY_BYTES, middlewares=[_RateLimit().apply])
     app.add_routes(
         [
             web.get("/health", views.health),
@@ -49,6 +54,29 @@ async def serve_api(
             problem = f"cannot listen on {address}: {explain(error)}"
             raise SkyjuryError(f"{problem}; give another api.listen") from None
         yield Address(address.host, port)
+
+
+class _RateLimit:
+    """An answer can cost as much as an update, and a hostile peer may be the one who asks."""
+
+    def __init__(self) -> None:
+        self._second, self._reads = 0, Counter[str | None]()
+
+    @web.middleware
+    async def apply(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        if request.method != "POST" and not self.allows(request.remote, time.monotonic()):
+            return _json({"error": f"ask at most {_READS_PER_SECOND} times a second"}, 429)
+        return await handler(request)
+
+    def allows(self, host: str | None, now_seconds: float) -> bool:
+        if is_local(host):
+            return True
+        if int(now_seconds) != self._second:
+            self._second, self._reads = int(now_seconds), Counter()
+        if host not in self._reads and len(self._reads) >= _MOST_HOSTS:
+            return False
+        self._reads[host] += 1
+        return self._reads[host] <= _READS_PER_SECOND
 
 
 class _Views:

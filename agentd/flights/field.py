@@ -92,7 +92,8 @@ class _Vehicle:
         """Gives the step that it counts for, if any."""
         age_seconds = 0.0 if sensed.time is None else time.time() - sensed.time
         step = self._sortie.sense(sensed, age_seconds) if self._sortie else None
-        self.lookout.note(sensed, max(0.0, age_seconds))
+        if sensed.step is None:  # one given ahead says nothing of where the vehicle is now
+            self.lookout.note(sensed.position, sensed.readings, abs(age_seconds))
         return step
 
     def _receive(self, frame: bytes, source: Source) -> None:
@@ -149,7 +150,9 @@ class _Sortie:
                 continue
             self._air.broadcast([frame.data for frame in self.node.broadcast(step)])
             await self._until(step)
-            self._daemon.close_step(*self._senses.take(step), is_late=self._is_late)
+            position, readings = self._senses.take(step)
+            self._lookout.note(position, readings, age_seconds=0)
+            self._daemon.close_step(position, readings, is_late=self._is_late)
 
     async def _begin(self) -> None:
         """A clock that says the sortie is over may be wrong, and so is watched too."""

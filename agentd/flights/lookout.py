@@ -7,9 +7,8 @@ import time
 import structlog
 
 from agentd.board import Board
-from agentd.cells import Cell
+from agentd.cells import Cell, Readings
 from agentd.config import Setup
-from agentd.feeds.senses import Sensed
 from agentd.feeds.vehicle_clock import VehicleClock
 from agentd.links.air import Air
 from agentd.muster import Muster
@@ -43,11 +42,11 @@ class Lookout:
         except Rejected as rejection:
             self._board.rejected[rejection.reason.value] += 1
 
-    def note(self, sensed: Sensed, age_seconds: float) -> None:
+    def note(self, position: Cell | None, readings: Readings | None, age_seconds: float) -> None:
         sensed_at = time.monotonic() - age_seconds
-        if sensed.position is not None:
-            self._position, self._position_at = sensed.position, sensed_at
-        if sensed.readings is not None:
+        if position is not None:
+            self._position, self._position_at = position, sensed_at
+        if readings is not None:
             self._readings_at = sensed_at
 
     def adjust_clock(self) -> None:

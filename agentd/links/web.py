@@ -59,8 +59,8 @@ class _Gate(asyncio.Protocol):
         if len(its_own := by_host.get(_host(transport), [])) >= _MOST_FROM_ONE_HOST:
             its_own[0].abort()
         elif sum(map(len, by_host.values())) >= _MOST_CONNECTIONS:
-            greediest = max(by_host.values(), key=len)
-            greediest[0].abort()
+            greediest = max(by_host, key=lambda host: (not is_local(host), len(by_host[host])))
+            by_host[greediest][0].abort()
         handler = self._handlers()
         transport.set_protocol(handler)
         handler.connection_made(transport)

@@ -190,7 +190,7 @@ class Lobby:
         self._seats[agent] = seat
         self._newcomer.set()
         self._newcomer = asyncio.Event()
-        log.info("joined", agent=agent, transport=hello.transport, port=link.port)
+        log.info("joined", agent=agent, pid=hello.pid, transport=hello.transport, port=link.port)
 
     async def _close_seats(self) -> None:
         """All at once, since each may linger for a slow line."""

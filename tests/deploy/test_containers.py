@@ -12,6 +12,7 @@ from support.programs import (
     ROOT,
     assert_right_verdicts,
     json_lines,
+    logged,
     skyjury,
     verify_trace,
     wait_for_step,
@@ -109,6 +110,30 @@ def test_agents_find_an_emulator_that_starts_after_them_and_then_changes_address
         assert address("emulator") != first
         assert exit_statuses(engine, TEAM, ["emulator", *AGENTS]) == [0] * 6
     assert_right_verdicts(summary())
+
+
+def test_containers_that_are_killed_in_mid_run_come_back_with_what_they_had(engine):
+    def kill_and_start(service):
+        container = engine.container(TEAM, service)
+        engine("kill", "--signal=KILL", container)
+        assert engine("wait", container).stdout.strip() == "137"
+        engine("start", container)
+
+    with deployed(engine, "five", "--set", "steps=400") as compose:
+        compose("up", "--detach")
+        wait_for_step(RUN, 30)
+        kill_and_start("agent-1")
+        (rejoined,) = wait_until(lambda: logged(f"{RUN}/logs/emulator.log", "rejoined"))
+        wait_for_step(RUN, rejoined["step"] + 10)
+        kill_and_start("emulator")
+        assert exit_statuses(engine, TEAM, ["emulator", *AGENTS]) == [0] * 6
+    assert_right_verdicts(summary())
+    assert [agent["restarts"] for agent in summary()["agents"]] == [0, 1, 0, 0]
+    trace = json_lines(f"{RUN}/trace.jsonl")
+    back = next(r for r in trace if r["agent"] == 1 and r["step"] >= rejoined["step"])
+    assert (back["verdicts"], back["belief_in_truth"] > 0.99) == ({}, True)
+    assert logged(f"{RUN}/logs/agent-1.log", "restored")
+    assert [r["step"] for r in trace if r["agent"] == 0] == list(range(401))
 
 
 def test_a_running_agent_is_confined_and_healthy_until_it_hangs(engine):

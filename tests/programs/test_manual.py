@@ -1,7 +1,5 @@
 """The manual's examples work, and its reference tables are complete."""
 
-import os
-import re
 import subprocess
 import sys
 from pathlib import Path
@@ -14,31 +12,24 @@ from agentd.wire.rejections import Reason
 from radio_emulator.medium import Drop
 from radio_emulator.recording.formats import AgentSummary, RadioSummary, Record, Summary
 from skyjury.sweep.row import Results
-from support.programs import BIN, ROOT, assert_right_verdicts, summary_of
+from support.manual import REHEARSAL, blocks, run_script
+from support.programs import ROOT, assert_right_verdicts, summary_of
 from support.scenarios import bundled
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-
-
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
 
 SCRIPTS = {
     f"{page.stem}-{n}": script
     for page in PAGES
     for n, script in enumerate(blocks(page, "sh"))
-    if not script.startswith("make ")
+    if not script.startswith("make ") and script != REHEARSAL  # which has a test of its own
 }
 
 
 @pytest.mark.parametrize("script", SCRIPTS.values(), ids=SCRIPTS)
-def test_commands_run_as_written(script, monkeypatch):
-    Path("tools").symlink_to(ROOT / "tools")
-    monkeypatch.setenv("PATH", str(BIN), prepend=os.pathsep)
-    command = ["bash", "-eo", "pipefail", "-c", script]
-    result = subprocess.run(command, capture_output=True, text=True, check=False)
-    assert result.returncode == 0, result.stderr
+def test_commands_run_as_written(script):
+    run_script(script)
 
 
 def test_the_example_scenario_finds_its_traitor():

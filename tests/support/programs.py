@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 import subprocess
 import sys
 import time
@@ -79,6 +80,16 @@ def children_of(process):
 def alive(pid):
     state = _ps("-o", "state=", "-p", str(pid)).strip()
     return bool(state) and not state.startswith("Z")
+
+
+def peak_memory_kb(process):
+    """Waits for its end. The kernel's own figure at exit would include its parent's."""
+    peak = 0
+    while process.poll() is None:
+        status = Path(f"/proc/{process.pid}/status").read_text()
+        peak = max([peak, *map(int, re.findall(r"VmHWM:\s*(\d+)", status))])
+        time.sleep(0.02)
+    return peak
 
 
 def _ps(*arguments):

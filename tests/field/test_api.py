@@ -1,0 +1,134 @@
+"""The HTTP API of a real daemon."""
+
+import json
+import re
+import socket
+from http.client import HTTPConnection
+from pathlib import Path
+
+import pytest
+from aiohttp.test_utils import make_mocked_request
+from prometheus_client.parser import text_string_to_metric_families
+
+from agentd.api.server import _Intake, _RateLimit
+from agentd.board import Board
+from agentd.status import Peer, Status
+from support.bench import Bench, edit
+from support.field import JSON, Fleet
+from support.programs import ROOT, json_lines, wait_until
+from support.team import Team
+
+
+@pytest.fixture
+def fleet(stack):
+    fleet = Fleet(stack, "steps=12", "step_seconds=0.05")
+    fleet.start([0])
+    return fleet
+
+
+def test_what_cannot_be_a_sensing_is_refused_with_its_cause(fleet):
+    mistakes = {
+        "{}": "give a position, readings, or both",
+        '{"position": [10, 0]}': "[10, 0] is off the grid",
+        '{"position": [1.5, 0]}': "$.position[0]",
+        '{"readings": {"7": [1, 1]}}': "there is no agent 7",
+        '{"reading": {}}': "unknown field `reading`",
+        '{"position": [1, 1], "step": 1, "time": 2}': "a step or a time, and not both",
+        "position": "JSON is malformed",
+    }
+    for body, cause in mistakes.items():
+        status, answer = fleet.request(0, "POST", "/sensing", body, JSON)
+        assert (status, cause in json.loads(answer)["error"]) == (400, True), answer
+    good = '{"position": [1, 1]}'
+    assert fleet.request(0, "POST", "/sensing", good, {"Content-Type": "text/plain"})[0] == 415
+    assert fleet.request(0, "POST", "/sensing", good, JSON | {"Origin": "null"})[0] == 403
+    assert fleet.get(0, "/status")["position"] is None
+    assert fleet.post(0, position=[1, 1]) == (200, {"step": None})
+    fleet.schedule(3600)
+    assert fleet.post(0, position=[1, 1], step=12) == (200, {"step": 12})
+    assert fleet.post(0, position=[1, 1], step=13)[0] == 409
+
+
+@pytest.mark.parametrize(
+    ("token", "remote", "header", "is_allowed"),
+    [
+        (None, "127.0.0.1", None, True),
+        (None, "192.0.2.1", None, False),
+        ("s" * 16, "192.0.2.1", "Bearer " + "s" * 16, True),
+        ("s" * 16, "192.0.2.1", "Bearer é", False),
+        ("s" * 16, "127.0.0.1", None, False),
+    ],
+)
+async def test_only_this_machine_or_the_token_may_give_readings(token, remote, header, is_allowed):
+    team = Team()
+    intake = _Intake(token, Board(0, team.mission, team.roster), lambda sensed: None)
+    request = make_mocked_request("POST", "/sensing", {"Authorization": header} if header else {})
+    response = await intake.take(request.clone(remote=remote))
+    assert response.status == (415 if is_allowed else 403)
+
+
+def test_another_machine_may_ask_only_so_often_and_holds_up_no_other():
+    limit = _RateLimit()
+    assert sum(limit.allows("192.0.2.1", 5.0) for _ in range(100)) == 20
+    assert all(limit.allows("127.0.0.1", 5.0) for _ in range(100))
+    assert limit.allows("192.0.2.2", 5.0)
+    assert limit.allows("192.0.2.1", 6.0)
+
+
+def test_a_sortie_shows_in_the_stream_the_beliefs_and_the_metrics(fleet, stack):
+    connection = HTTPConnection(fleet.host(0), 7402, timeout=60)
+    stack.callback(connection.close)
+    connection.request("GET", "/verdicts/stream")
+    lines = stack.enter_context(connection.getresponse())
+    events = (json.loads(line[5:]) for line in lines if line.startswith(b"data:"))
+    assert [next(events)["verdict"] for _ in range(5)] == ["undecided"] * 5
+    fleet.schedule(3)
+    fleet.feed(0, range(1, 9))
+    fleet.post(0, step=9, readings={})  # with no position, or with the one of step 8
+    fleet.post(0, step=10, position=[0, 9])
+    grounds = {"step": 3, "own_readings": True, "peers": []}
+    assert next(events) == {"subject": 2, "verdict": "cleared", "grounds": grounds}
+    fleet.until("finished")
+
+    (log,) = Path("state").glob("flight-0-*")
+    entries = json_lines(log)[1:]
+    assert [entry["observation"] is None for entry in entries[8:]] == [False] + [True] * 4
+    assert entries[12]["local_suspicion"] == entries[8]["local_suspicion"]
+    beliefs = fleet.get(0, "/beliefs?full")
+    assert beliefs["suspicion"][2] == {"subject": 2, "actual": 0.0, "local": 0.0}
+    assert (beliefs["step"], len(beliefs["log_actual"])) == (12, 32)
+    text = fleet.request(0, "GET", "/metrics")[1].decode()
+    families = list(text_string_to_metric_families(text))
+    samples = {(s.name, *s.labels.values()): s.value for f in families for s in f.samples}
+    assert samples["skyjury_step",] == samples["skyjury_messages_sent_total",] == 12
+    assert samples["skyjury_missed_readings_total",] == 4
+    assert (samples["skyjury_cleared", "2"], samples["skyjury_accused", "2"]) == (1, 0)
+
+    manual = (ROOT / "docs/api.md").read_text()
+    names = re.findall(r"# TYPE skyjury_(\w+)", text)
+    names += [name for struct in (Status, Peer) for name in struct.__struct_fields__]
+    assert [name for name in names if f"`{name}`" not in manual] == []
+
+
+def test_idle_connections_and_bad_requests_neither_keep_others_out_nor_fill_the_log(fleet, stack):
+    before = Path("0.log").read_text()
+    for _ in range(200):
+        stack.enter_context(socket.create_connection((fleet.host(0), 7402)))
+    with socket.create_connection((fleet.host(0), 7402)) as vandal:
+        vandal.sendall(b"GET /\0 HTTP/9\r\nno header\r\n\r\n")
+        assert b"400" in vandal.recv(100)
+    assert fleet.get(0, "/health") == {"healthy": True}
+    assert len(list(Path(f"/proc/{fleet.daemons[0].pid}/fd").iterdir())) < 60
+    assert "Traceback" not in Path("0.log").read_text().removeprefix(before)
+
+
+def test_in_the_testbed_the_api_shows_the_same_and_takes_no_readings(stack):
+    probe = Fleet(stack)  # for its address and its client
+    Path("roster.toml").unlink()
+    bench = Bench(stack, "steps=1000000")
+    edit("agent-0.toml", "[link]", f'[api]\nlisten = "{probe.host(0)}:7402"\n[link]')
+    bench.emulator(), bench.daemons()
+    wait_until(lambda: any(r["step"] > 20 for r in json_lines("run/trace.jsonl")))
+    assert probe.get(0, "/ready")["ready"]
+    wait_until(lambda: probe.verdicts(0)[3] == "accused")
+    assert probe.request(0, "POST", "/sensing", "{}", JSON)[0] == 404

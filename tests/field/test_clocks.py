@@ -1,0 +1,148 @@
+"""Wrong clocks, and clocks that jump."""
+
+import asyncio
+import time
+from pathlib import Path
+
+import pytest
+from structlog.testing import capture_logs
+
+from agentd.board import Board
+from agentd.config import load_setup
+from agentd.feeds import vehicle_clock
+from agentd.feeds.vehicle_clock import VehicleClock
+from agentd.flights.field import fly_in_the_field
+from agentd.jobs import alongside
+from agentd.muster import Muster
+from agentd.readiness import Situation
+from agentd.status import Peer
+from agentd.wire.beacon import Beacon, write_beacon
+from agentd.wire.rejections import Rejected
+from skyjury.field.sortie import set_start
+from support.field import Fleet
+from support.programs import json_lines
+from support.team import Team
+
+SECOND = 10**9
+team = Team()
+
+
+class SystemClock:
+    error_ns = 0
+    monotonic_ns = staticmethod(time.monotonic_ns)
+
+    def time_ns(self):
+        return time.time_ns() + self.error_ns
+
+
+@pytest.fixture
+def system(monkeypatch):
+    monkeypatch.setattr(vehicle_clock, "time", SystemClock())
+    return vehicle_clock.time
+
+
+@pytest.mark.parametrize("jump", [-3600, 3600])
+@pytest.mark.parametrize(
+    ("in_flight", "trusted", "for_the_jump", "follows"),
+    [
+        (False, True, 0, True),
+        (True, True, 0, False),
+        (True, True, 1, False),  # that one may be the liar
+        (True, True, 2, True),
+        (True, False, 0, True),
+    ],
+)
+def test_a_jump_is_followed_only_when_it_is_more_likely_right(
+    system, jump, in_flight, trusted, for_the_jump, follows
+):
+    clock = VehicleClock(SECOND, f=1)
+    if trusted:
+        clock.trust()
+    system.error_ns = jump * SECOND
+    moved = clock.adjust([jump - 0.05] * for_the_jump + [0.01], in_flight=in_flight)
+    assert round(moved / SECOND) == (jump if follows else 0)
+    assert round(clock.jump_ns / SECOND) == (0 if follows else jump)
+
+
+def test_a_clock_that_woke_in_flight_is_held_once_its_peers_confirm_it(system):
+    clock = VehicleClock(SECOND, f=1)
+    clock.adjust([0.01, -0.02], in_flight=True)
+    system.error_ns = 60 * SECOND
+    assert clock.adjust([], in_flight=True) == 0
+
+
+async def until(condition):
+    while not condition():  # noqa: ASYNC110
+        await asyncio.sleep(0.005)
+
+
+@pytest.mark.parametrize("boot_error", [-(10**6), 10**6])
+@pytest.mark.parametrize("jump", [-3600, 3600])
+async def test_a_daemon_boots_with_any_time_and_closes_each_step_once_across_a_jump(
+    stack, system, boot_error, jump
+):
+    Fleet(stack, "steps=130", "step_seconds=0.01")
+    system.error_ns = boot_error * SECOND
+    set_start("+3600s", [Path("0.toml")])
+    setup = load_setup(Path("0.toml"))
+    board = Board(0, setup.mission, setup.roster)
+    with capture_logs() as log:
+        async with alongside(fly_in_the_field(setup, board)):
+            await until(lambda: board.start_ns and (board.phase == "finished") == (boot_error > 0))
+            system.error_ns = setup.start_ns - time.time_ns() - SECOND // 2
+            await until(lambda: board.step > 0)
+            system.error_ns += jump * SECOND
+            assert f"has jumped by {jump:+.3g} s" in board.status().checks["clock"].detail
+            await until(lambda: board.step == 130)
+    (flight_log,) = Path("state").glob("flight-*")  # noqa: ASYNC240
+    assert [entry["step"] for entry in json_lines(flight_log)[1:]] == list(range(131))
+    assert "clock error" in [line["event"] for line in log]
+
+
+def beacon(sender, clock_ns, **changes):
+    return Beacon(sender, b"miss", b"rost", 5, clock_ns)._replace(**changes)
+
+
+def hear(muster, sent, now_ns, key=None):
+    frame = write_beacon(sent, key or team.keys[sent.sender])
+    muster.hear(frame, None, beacon(0, now_ns), now_ns)
+    return [(p.clock_error_seconds, p.differs_in) for p in muster.peers(beacon(0, now_ns), now_ns)]
+
+
+def test_a_replayed_beacon_does_not_hide_a_peer_that_is_well_but_a_real_change_shows():
+    muster, now = Muster(team.roster, SECOND // 20), 1000 * SECOND
+    assert hear(muster, beacon(1, now), now) == [(0, None)]
+    assert hear(muster, beacon(1, 0), now + SECOND) == [(0, None)]
+    assert hear(muster, beacon(1, now, mission_tag=b"else"), now + SECOND) == [(0, None)]
+    later = now + 4 * SECOND
+    assert hear(muster, beacon(1, later + SECOND, roster_tag=b"else"), later) == [(1, "roster")]
+    assert muster.peers(beacon(0, later), later + 11 * SECOND) == []
+    with pytest.raises(Rejected, match="bad_signature"):
+        hear(muster, beacon(2, later), later, key=team.keys[3])
+
+
+@pytest.mark.parametrize(
+    ("errors", "detail"),
+    [
+        ([0.04, -0.04, 900], "within 0.05 s of its peers"),
+        ([0.06, 0.07, 0], "0.06 s behind its peers; 0.05 s is tolerated"),
+        ([-2], "2 s ahead of its peers; 0.05 s is tolerated"),
+    ],
+)
+def test_it_takes_more_than_a_liar_to_fault_our_clock(errors, detail):
+    peers = [Peer(id=1, seconds_ago=0, clock_error_seconds=e, differs_in=None) for e in errors]
+    situation = Situation(
+        mission=team.mission,
+        agent=0,
+        phase="flying",
+        start_ns=0,
+        now_ns=0,
+        jump_ns=0,
+        peers=peers,
+        position=(0, 0),
+        position_age_seconds=3,
+        readings_age_seconds=0,
+    )
+    checks = situation.condition().checks
+    assert (checks["clock"].go, checks["clock"].detail) == (detail.startswith("within"), detail)
+    assert (checks["position"].go, checks["position"].detail) == (False, "the last is 3 s old")

@@ -1,0 +1,199 @@
+"""Five real daemons with no emulator."""
+
+import json
+import os
+import select
+import socket
+import threading
+import tty
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import pytest
+
+from agentd.config import LinkConfig
+from support.bench import edit
+from support.field import Fleet, private_network
+from support.manual import REHEARSAL, run_script
+from support.programs import json_lines, logged, skyjury, wait_until
+
+BRIEF = "steps=40", "step_seconds=0.05"
+
+
+def test_the_manuals_rehearsal_finds_the_traitor_and_ends_in_a_report():
+    assert "The team is GO." in run_script(REHEARSAL).stdout
+    for agent in 0, 1, 2, 4:
+        log = logged(f"vehicle-{agent}/agentd.log", "verdict")
+        verdicts = {line["subject"]: line["verdict"] for line in log}
+        assert verdicts == dict.fromkeys(range(5), "cleared") | {3: "accused"}
+    assert "Who accuses whom" in Path("sortie/report.html").read_text()
+    skyjury("merge", *Path().glob("vehicle-*"), "--compromised", 3, "--out", "judged")
+    summary = json.loads(Path("judged/summary.json").read_text())
+    assert summary["verdict_step"] is not None
+    assert summary["false_verdicts"] == 0
+    private_key = Path("vehicle-0/agent.key").read_text().split('"')[1].encode()
+    holders = [p for p in Path().rglob("*") if p.is_file() and private_key in p.read_bytes()]
+    assert holders == [Path("vehicle-0/agent.key")]
+
+
+@contextmanager
+def shared_radios(count):
+    """Pseudo-terminals, each of which hears what all the others send, a frame at a time."""
+    pairs, (stopped, stop) = [os.openpty() for _ in range(count)], os.pipe()
+    unsent = dict.fromkeys((ours for ours, _ in pairs), b"")
+    for ours, theirs in pairs:
+        tty.setraw(theirs)
+        os.set_blocking(ours, False)
+
+    def carry():
+        while stopped not in (ready := select.select([stopped, *unsent], [], [])[0]):
+            for source in ready:
+                frames, end, unsent[source] = (unsent[source] + os.read(source, 4096)).rpartition(
+                    b"\0"
+                )
+                for sink in unsent.keys() - {source}:
+                    with suppress(BlockingIOError):
+                        os.write(sink, b"\0" + frames + end)
+
+    carrier = threading.Thread(target=carry)
+    carrier.start()
+    try:
+        yield [os.ttyname(theirs) for _, theirs in pairs]
+    finally:
+        os.close(stop)
+        carrier.join()
+        for descriptor in stopped, *(end for pair in pairs for end in pair):
+            os.close(descriptor)
+
+
+@pytest.mark.parametrize("link", ["multicast", "http", "serial"])
+def test_a_team_with_a_liar_finds_it_over_each_link(stack, link):
+    if link == "multicast":
+        stack.enter_context(private_network())
+    if link == "serial":
+        ports = stack.enter_context(shared_radios(5))
+
+        def link(agent):
+            return LinkConfig(transport="serial", device=ports[agent], baud=115_200)
+
+    fleet = Fleet(stack, *BRIEF, "radio.frame_bytes=200", "adversaries.0.attack=oppose", link=link)
+    fleet.start()
+    fleet.take_off()
+    fleet.until("finished")
+    assert fleet.accusations() == {(3,)}
+    # Agent 0 never reads itself, so only its peers can have cleared it.
+    own = fleet.get(0, "/verdicts")["verdicts"][0]
+    assert (own["verdict"], own["grounds"]["own_readings"]) == ("cleared", False)
+    assert len(set(own["grounds"]["peers"]) - {3}) >= 2
+    assert b'skyjury_rejected_total{reason="replay"} 0.0' in fleet.request(0, "GET", "/metrics")[1]
+
+
+def test_a_flood_of_forgeries_from_a_stranger_starves_nobody(stack):
+    fleet = Fleet(stack, *BRIEF, "radio.frame_bytes=200")
+    fleet.start()
+    fleet.take_off()
+    forged = [b"\x95\x01" + bytes([n % 5, n // 5]) + b"\xc4\x01x\xc0" for n in range(200)]
+    with socket.socket(type=socket.SOCK_DGRAM) as stranger:
+
+        def flood():
+            for frame in *forged, b"\xc1\x01" + bytes(92):
+                stranger.sendto(frame, (fleet.host(0), 7401))
+            return fleet.get(0, "/status")["phase"] == "finished"
+
+        wait_until(flood)
+    assert fleet.verdicts(0) == dict.fromkeys(range(5), "cleared") | {3: "accused"}
+    assert [line["reason"] for line in logged("0.log", "rejected")].count("flood") == 1
+
+
+def test_a_delayed_and_a_second_sortie_need_only_a_new_start_time(stack):
+    fleet = Fleet(stack, *BRIEF)
+    fleet.start()
+    fleet.schedule(3600)
+    for _ in range(2):
+        fleet.take_off()
+        assert set(fleet.verdicts(0).values()) == {"undecided"}
+        fleet.until("finished")
+        assert fleet.accusations() == {(3,)}
+    assert len(list(Path("state").glob("flight-0-*.jsonl"))) == 2
+    (aside,) = logged("0.log", "set aside")
+    assert "another sortie" in aside["reason"]
+    assert Path(aside["file"]).exists()
+
+
+def test_a_daemon_killed_in_flight_resumes_and_is_heard_again(stack):
+    fleet = Fleet(stack, "steps=100000", "step_seconds=0.05")
+    fleet.start()
+    fleet.schedule(3)
+    for agent in fleet.ids:
+        fleet.feed(agent, range(1, 41))
+    wait_until(lambda: fleet.get(1, "/status")["step"] > 40)
+    before = fleet.get(1, "/verdicts")["verdicts"]
+    fleet.daemons[1].kill()
+    fleet.daemons[1].wait()
+    fleet.start([1])
+    assert fleet.get(1, "/verdicts")["verdicts"] == before
+    assert before[3]["verdict"] == "accused"
+    resumed = wait_until(lambda: logged("1.log", "resumed"))[0]["step"]
+    (log,) = Path("state").glob("flight-0-*")
+    wait_until(lambda: any([1, resumed] in entry.get("heard", []) for entry in json_lines(log)))
+    assert "another daemon of agent 1" in skyjury("1.toml", program="agentd", status=1).stderr
+
+
+def status(fleet, *arguments, status):
+    return skyjury("status", *map(fleet.host, fleet.ids), *arguments, status=status).stdout
+
+
+def test_status_says_what_keeps_the_team_from_going(stack):
+    fleet = Fleet(stack, "step_seconds=30")
+    Path("other.toml").write_text(Path("mission.toml").read_text())
+    edit("other.toml", "sigma = 1.0", "sigma = 2.0")
+    edit("4.toml", "mission.toml", "other.toml")
+    fleet.start([0, 1, 2, 4])
+    fleet.schedule(3600)
+    fleet.schedule(7200, agents=[2])
+    fleet.post(1, position=[0, 0])
+    differences = {1: None, 2: "start", 4: "mission"}
+    wait_until(
+        lambda: {p["id"]: p["differs_in"] for p in fleet.get(0, "/status")["peers"]} == differences
+    )
+    text = status(fleet, status=1)
+    for reason in (
+        f"{fleet.host(3)}:7402 cannot be reached: Connection refused",
+        "there is no answer from agent 3",
+        "agent 4 has a different mission file from agents 0, 1, 2",
+        "agent 0's mission: agent 2 has a different start time; agent 4 has a different mission",
+        "agent 0's position: none has been given",
+        "agent 1's position: at [0, 0], but its route starts at [7, 9]",
+        "agent 0's peers: 1 of 4 heard in the last 10 s; needs 2",
+    ):
+        assert f"no-go: {reason}" in text
+    assert fleet.request(0, "GET", "/ready")[0] == 503
+    warnings = wait_until(
+        lambda: [w for w in logged("0.log", "peer differs") if "4" in w["reason"]]
+    )
+    assert warnings[0]["reason"] == "agent 4 has a different mission file"
+
+    fleet.daemons[4].terminate()
+    assert fleet.daemons[4].wait() == 0
+    edit("4.toml", "other.toml", "mission.toml")
+    fleet.start([3, 4])
+    fleet.schedule(3600)
+    for agent, vehicle in fleet.scenario.mission.vehicles.items():
+        fleet.post(agent, position=vehicle.planned.at(0))
+    decision = json.loads(status(fleet, "--wait", 50, "--json", status=0))
+    assert (decision["go"], decision["reasons"]) == (True, [])
+    assert "agent 0: the sensor is silent" in decision["warnings"]
+    assert fleet.request(0, "GET", "/ready")[0] == 200
+
+
+def test_a_full_disk_is_reported_and_inference_goes_on(stack):
+    fleet = Fleet(stack, *BRIEF)
+    Path("state").mkdir()
+    Path("state/.agent-0.state.draft").symlink_to("/dev/full")
+    fleet.start()
+    fleet.take_off()
+    fleet.until("finished")
+    assert fleet.accusations() == {(3,)}
+    (failure,) = logged("0.log", "storage failed")
+    assert "agent-0.state: No space left on device" in failure["reason"]
+    assert any("No space left" in warning for warning in fleet.get(0, "/status")["warnings"])

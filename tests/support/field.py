@@ -1,0 +1,140 @@
+"""A team of field daemons, each on a loopback address of its own."""
+
+import ctypes
+import fcntl
+import json
+import secrets
+import socket
+import struct
+import time
+from contextlib import contextmanager
+from http.client import HTTPConnection
+from pathlib import Path
+
+import pytest
+from nacl.signing import SigningKey
+
+from agentd.config import ApiConfig, DaemonConfig, LinkConfig
+from agentd.documents.files import to_toml
+from agentd.keys import save_key, save_roster
+from agentd.start_time import format_start
+from radio_emulator.world import World
+from skyjury.field.sortie import set_start
+from support.programs import started, wait_until
+from support.scenarios import bundled
+
+JSON = {"Content-Type": "application/json"}
+
+
+@contextmanager
+def private_network():
+    """This thread, and what it starts, have a network with nothing on it but their own loopback."""
+    libc, new_network = ctypes.CDLL(None), 0x40000000
+    set_flags, loopback_up = 0x8914, struct.pack("16sH22x", b"lo", 1)
+    with Path("/proc/thread-self/ns/net").open() as usual:
+        if libc.unshare(new_network):
+            pytest.skip("multicast is tried only in a network namespace, which takes root")
+        try:
+            with socket.socket() as control:
+                fcntl.ioctl(control, set_flags, loopback_up)
+            yield
+        finally:
+            assert libc.setns(usual.fileno(), new_network) == 0
+
+
+class Fleet:
+    def __init__(self, stack, *overrides, link="udp"):
+        """`link` is a transport's name, or gives each agent's LinkConfig."""
+        self._stack, self.scenario = stack, bundled("five", *overrides)
+        self.ids, self.daemons = self.scenario.mission.ids, {}
+        self.net = ".".join(str(1 + secrets.randbelow(250)) for _ in range(2))
+        self.keys = {agent: SigningKey.generate() for agent in self.ids}
+        self.roster = {agent: key.verify_key for agent, key in self.keys.items()}
+        save_roster(Path("roster.toml"), self.roster)
+        Path("mission.toml").write_text(to_toml(self.scenario.mission.spec))
+        for agent, key in self.keys.items():
+            save_key(Path(f"{agent}.key"), key)
+            config = DaemonConfig(
+                agent=agent,
+                mission="mission.toml",
+                roster="roster.toml",
+                key=f"{agent}.key",
+                link=link(agent) if callable(link) else self._link(link, agent),
+                api=ApiConfig(listen=f"{self.host(agent)}:7402"),
+                adversary=self.scenario.orders_for(agent),
+            )
+            Path(f"{agent}.toml").write_text(to_toml(config))
+
+    def host(self, agent):
+        return f"127.{self.net}.{10 + agent}"
+
+    def start(self, agents=None, **options):
+        agents = self.ids if agents is None else agents
+        for agent in agents:
+            log = self._stack.enter_context(Path(f"{agent}.log").open("a"))  # noqa: SIM115
+            daemon = started("agentd", f"{agent}.toml", stderr=log, **options)
+            self.daemons[agent] = self._stack.enter_context(daemon)
+        for agent in agents:
+            wait_until(lambda agent=agent: self._is_up(agent))
+
+    def schedule(self, seconds, agents=None):
+        """Gives the start, in Unix seconds, once every daemon has taken it up."""
+        start = time.time() + seconds
+        text = format_start(round(start * 1e9))
+        set_start(text, [Path(f"{agent}.toml") for agent in agents or self.ids])
+        for agent in agents or self.daemons:
+            wait_until(lambda agent=agent: self.get(agent, "/status")["start"] == text)
+        return start
+
+    def feed(self, agent, steps=None):
+        """Ahead of time, so that no test depends on the machine's speed."""
+        world = World(self.scenario)
+        for step in steps or range(1, self.scenario.steps + 1):
+            sensing = world.sense(agent, step)
+            self.post(agent, step=step, position=sensing.position, readings=sensing.readings)
+
+    def take_off(self, seconds=3):
+        start = self.schedule(seconds)
+        for agent in self.daemons:
+            self.feed(agent)
+        return start
+
+    def until(self, phase, agents=None):
+        for agent in agents or self.daemons:
+            wait_until(lambda agent=agent: self.get(agent, "/status")["phase"] == phase)
+
+    def accusations(self):
+        good = [agent for agent in self.scenario.good_agents if agent in self.daemons]
+        return {tuple(self.get(agent, "/status")["accused"]) for agent in good}
+
+    def verdicts(self, agent):
+        return {v["subject"]: v["verdict"] for v in self.get(agent, "/verdicts")["verdicts"]}
+
+    def get(self, agent, path):
+        return json.loads(self.request(agent, "GET", path)[1])
+
+    def post(self, agent, **sensing):
+        status, body = self.request(agent, "POST", "/sensing", json.dumps(sensing), JSON)
+        return status, json.loads(body)
+
+    def request(self, agent, method, path, body=None, headers=None):
+        connection = HTTPConnection(self.host(agent), 7402, timeout=60)
+        try:
+            connection.request(method, path, body, headers or {})
+            response = connection.getresponse()
+            return response.status, response.read()
+        finally:
+            connection.close()
+
+    def _is_up(self, agent):
+        assert self.daemons[agent].poll() is None, Path(f"{agent}.log").read_text()
+        try:
+            return self.get(agent, "/health")
+        except ConnectionError:
+            return False
+
+    def _link(self, transport, agent):
+        if transport == "multicast":
+            return LinkConfig(multicast=f"239.255.{self.net}:7401", interface="127.0.0.1")
+        peers = tuple(f"{self.host(peer)}:7401" for peer in self.ids)
+        return LinkConfig(transport=transport, listen=f"{self.host(agent)}:7401", peers=peers)
