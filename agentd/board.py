@@ -24,7 +24,7 @@ class Board:
         self.agent, self.mission, self._roster = agent, mission, roster_digest(roster)
         self.phase: Phase = "waiting"
         self.start_ns: int | None = None
-        self.step = 0
+        self.step = self.impossible_readings = 0  # of this sortie
         self.findings = {j: _undecided(j) for j in mission.ids}
         self.actual_belief = self.local_belief = mission.hypotheses.belief_from(
             mission.prior_statuses
@@ -40,6 +40,7 @@ class Board:
     def take_up(self, node: Node) -> None:
         """Show a node that is new, or has been restored."""
         self.phase, self.start_ns, self.step = "waiting", node.sortie.start_ns, node.step
+        self.impossible_readings = 0
         self.actual_belief = node.actual_belief.ravel()
         self.local_belief = self.mission.hypotheses.belief_from(node.local_statuses).ravel()
         self._revise(
@@ -52,6 +53,7 @@ class Board:
     def post(self, report: Report, *, late: bool) -> list[Finding]:
         """Gives the verdicts that are new."""
         self.step = report.step
+        self.impossible_readings += report.impossible_readings
         self.actual_belief, self.local_belief = report.actual_belief, report.local_belief
         self.heard.update(sender for sender, _ in report.heard)
         self.rejected.update(report.rejected)

@@ -12,7 +12,7 @@ from nacl.signing import SigningKey
 
 from agentd.attacks import Keys, Orders
 from agentd.defaults import API_PORT, BAUD, JOIN_SECONDS, PATIENCE_SECONDS
-from agentd.documents.files import load
+from agentd.documents.kinds import load_as
 from agentd.documents.schema import BadKey, Table
 from agentd.errors import InputError
 from agentd.feeds.emulator import EmulatorFeed
@@ -142,6 +142,7 @@ class DaemonConfig(Table, frozen=True, kw_only=True):
                 raise BadKey(("link", "peers"), problem)
             if link.listen is None:
                 raise BadKey(("link", "listen"), "give the address to which the peers send")
+            check_address(link.listen, "link", "listen", needs_port=True)
         try:
             _ = self.start_ns
         except ValueError as error:
@@ -167,11 +168,19 @@ class Setup:
     start_ns: int | None
 
 
+def load_config(path: Path) -> DaemonConfig:
+    return load_as("a daemon's config", DaemonConfig, path)
+
+
+def load_mission(path: Path) -> MissionSpec:
+    return load_as("a mission", MissionSpec, path)
+
+
 def load_setup(
     path: Path, device: Path | None = None, *, key: Path | None = None, state: Path | None = None
 ) -> Setup:
     """Each of the other arguments takes the place of the config's own."""
-    config, home = load(DaemonConfig, path), path.parent
+    config, home = load_config(path), path.parent
     link, roster = _link(config, path, device), load_roster(home / config.roster)
     owners = {public_key: agent for agent, public_key in roster.items()}
     lent_keys = [_private_key(home / name) for name in config.lent_keys or ()]
@@ -180,7 +189,7 @@ def load_setup(
     state_name = config.state or (None if config.emulator else "state")
     setup = Setup(
         agent=config.agent,
-        mission=_load_mission(home / config.mission),
+        mission=Mission(load_mission(home / config.mission)),
         roster=roster,
         key=_private_key(key or home / config.key),
         feed=_feed(config.emulator, link) if config.emulator else None,
@@ -222,20 +231,6 @@ def _private_key(path: Path) -> SigningKey:
     return key
 
 
-def _load_mission(path: Path) -> Mission:
-    try:
-        return Mission(load(MissionSpec, path))
-    except InputError as error:
-        if not any(
-            f": {key}: unknown key" in str(error) for key in ("name", "seed", "adversaries")
-        ):
-            raise
-        raise InputError(
-            f"{path} is a scenario, and so holds what no vehicle may know; make its mission with "
-            "`skyjury mission`"
-        ) from None
-
-
 def _link(config: DaemonConfig, path: Path, device: Path | None) -> LinkConfig:
     """With the serial port's path made whole."""
     link = config.link
@@ -273,6 +268,8 @@ def _disagreement(config: DaemonConfig, setup: Setup, key_file: str) -> str | No
         return f"there is no agent {min(unknown)} in {config.mission}, whose agents are {ids}"
     if sorted(setup.roster) != ids:
         return f"{config.roster} lists agents {sorted(setup.roster)}, but the mission's are {ids}"
+    if config.link.peers == () and len(ids) > 1:
+        return "link.peers: it is empty, so nobody would hear this vehicle; list their addresses"
     if setup.roster[setup.agent] != setup.key.verify_key:
         return f"{key_file} is not the key that {config.roster} lists for agent {setup.agent}"
     return None

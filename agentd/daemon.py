@@ -18,7 +18,7 @@ from agentd.attacks import make_node
 from agentd.board import Board
 from agentd.cells import Cell, Readings
 from agentd.config import Setup
-from agentd.flight_log import entry_line, opening_line
+from agentd.flight_log import entry_line, log_name, opening_line
 from agentd.jobs import alongside
 from agentd.report import Report
 from agentd.storage import Storage
@@ -36,7 +36,7 @@ class Closed(NamedTuple):
 
 class Daemon:
     def __init__(
-        self, setup: Setup, start_ns: int, board: Board, flight_log: str | None = None
+        self, setup: Setup, start_ns: int, board: Board, *, keeps_flight_log: bool = False
     ) -> None:
         """It takes up any state that this sortie has left."""
         sortie = Sortie(setup.mission.digest, setup.roster, start_ns)
@@ -45,7 +45,8 @@ class Daemon:
         )
         self.on_told: Callable[[Closed], None] = lambda _: None
         self._board = board
-        opening = opening_line(self.node) if flight_log else b""
+        flight_log = log_name(self.node) if keeps_flight_log else None
+        opening = opening_line(self.node) if keeps_flight_log else b""
         self._storage = (
             Storage(setup.state, setup.agent, flight_log, opening) if setup.state else None
         )

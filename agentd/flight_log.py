@@ -18,6 +18,7 @@ from agentd.inference.verdicts import Verdict
 from agentd.mission.spec import Probability
 from agentd.node import Node
 from agentd.report import Grounds, Report
+from agentd.start_time import format_start
 
 FORMAT = 1
 OPENING_KIND = "skyjury-flight-log"
@@ -60,6 +61,12 @@ class Entry(msgspec.Struct, kw_only=True, tag="step", tag_field="kind"):
     rejected: dict[str, _Count]
     messages_sent: _Count
     bytes_sent: _Count
+
+
+def log_name(node: Node) -> str:
+    """With the digest, a mission or roster that is put right in flight gets a log of its own."""
+    start = format_start(node.sortie.start_ns).replace("-", "").replace(":", "")
+    return f"flight-{node.id}-{start}-{node.sortie.digest[:4].hex()}.jsonl"
 
 
 def opening_line(node: Node) -> bytes:

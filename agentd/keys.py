@@ -9,7 +9,8 @@ from typing import Literal
 
 from nacl.signing import SigningKey, VerifyKey
 
-from agentd.documents.files import load, to_toml
+from agentd.documents.files import to_toml
+from agentd.documents.kinds import load_as
 from agentd.documents.schema import BadKey, Table
 from agentd.errors import InputError
 from agentd.mission.spec import AgentId, check_distinct
@@ -48,7 +49,7 @@ class _RosterFile(Table, frozen=True, kw_only=True):
 
 def load_key(path: Path) -> SigningKey:
     try:
-        return SigningKey(bytes.fromhex(load(_KeyFile, path).private_key))
+        return SigningKey(bytes.fromhex(load_as("a private key", _KeyFile, path).private_key))
     except InputError as error:
         # An error quotes what is out of place, and that may be the key.
         before, name, problem = str(error).partition(str(path))
@@ -81,7 +82,7 @@ def key_text(key: SigningKey) -> str:
 
 
 def load_roster(path: Path) -> Roster:
-    members = load(_RosterFile, path).agents
+    members = load_as("a roster", _RosterFile, path).agents
     return {member.id: VerifyKey(bytes.fromhex(member.public_key)) for member in members}
 
 

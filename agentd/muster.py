@@ -1,9 +1,10 @@
 """Who is out there, with which mission and what time, as their beacons tell. No I/O, no clock.
 
-Anyone can replay a beacon. So of each peer's recent beacons, the one that agrees best with us
-stands: a replay cannot hide a peer that is present and well.
+Anyone can replay a beacon. So only one with a later time counts, for as long as such keep coming:
+a replay can neither hide a peer that is present, nor make its clock seem to agree with ours.
 """
 
+from collections import deque
 from typing import NamedTuple
 
 from agentd.status import Difference, Peer
@@ -14,7 +15,8 @@ from agentd.wire.signing import Roster
 
 HEARD_SECONDS = 10
 
-_STANDS_NS = 3_000_000_000  # then a worse one takes its place, so that a real change shows
+_STANDS_NS = 3_000_000_000  # then any takes its place, so that a clock that was set back shows
+_COMPARED = 3  # the least delayed of so many gives the peer's time
 
 
 class _Sighting(NamedTuple):
@@ -25,9 +27,9 @@ class _Sighting(NamedTuple):
 class Muster:
     """Each call is given `own`, the beacon that we would send now, and a monotonic time."""
 
-    def __init__(self, roster: Roster, tolerance_ns: int) -> None:
-        self._roster, self._tolerance_ns = roster, tolerance_ns
-        self._sightings: dict[int, _Sighting] = {}
+    def __init__(self, roster: Roster) -> None:
+        self._roster = roster
+        self._sightings: dict[int, deque[_Sighting]] = {}
         self._budget, self._budget_second = Budget(frames_per_message=1), 0
 
     def hear(self, frame: bytes, source: Source, own: Beacon, now_ns: int) -> None:
@@ -40,32 +42,27 @@ class Muster:
         new = _Sighting(read_beacon(frame, self._roster), now_ns)
         if (sender := new.beacon.sender) == own.sender:
             raise Rejected(Reason.REPLAY)
-        old = self._sightings.get(sender)
-        if old is None or new.beacon.clock_ns > old.beacon.clock_ns:
-            self._budget.refund(source, sender)
-        if (
-            old is None
-            or now_ns - old.heard_ns > _STANDS_NS
-            or self._discord(new, own, now_ns) <= self._discord(old, own, now_ns)
-        ):
-            self._sightings[sender] = new
+        recent = self._sightings.get(sender)
+        if not recent or now_ns - recent[-1].heard_ns > _STANDS_NS:
+            self._sightings[sender] = deque([new], maxlen=_COMPARED)
+        elif new.beacon.clock_ns > recent[-1].beacon.clock_ns:
+            recent.append(new)
+        else:
+            return
+        self._budget.refund(source, sender)
 
     def peers(self, own: Beacon, now_ns: int) -> list[Peer]:
         """Those heard lately."""
         return [
             Peer(
                 id=sender,
-                seconds_ago=(now_ns - sighting.heard_ns) / 1e9,
-                clock_error_seconds=_clock_error_ns(sighting, own, now_ns) / 1e9,
-                differs_in=_difference(sighting.beacon, own),
+                seconds_ago=(now_ns - recent[-1].heard_ns) / 1e9,
+                clock_error_seconds=max(_clock_error_ns(s, own, now_ns) for s in recent) / 1e9,
+                differs_in=_difference(recent[-1].beacon, own),
             )
-            for sender, sighting in sorted(self._sightings.items())
-            if now_ns - sighting.heard_ns <= HEARD_SECONDS * 10**9
+            for sender, recent in sorted(self._sightings.items())
+            if now_ns - recent[-1].heard_ns <= HEARD_SECONDS * 10**9
         ]
-
-    def _discord(self, sighting: _Sighting, own: Beacon, now_ns: int) -> tuple[bool, int]:
-        error_ns = abs(_clock_error_ns(sighting, own, now_ns))
-        return _difference(sighting.beacon, own) is not None, max(error_ns, self._tolerance_ns)
 
 
 def _clock_error_ns(sighting: _Sighting, own: Beacon, now_ns: int) -> int:

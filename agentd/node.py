@@ -28,7 +28,7 @@ from agentd.inference.rules import RULES
 from agentd.inference.verdicts import Verdict, judge
 from agentd.mission.model import Mission
 from agentd.report import Grounds, Report
-from agentd.state import State, UnusableState, decode_state, encode_state
+from agentd.state import SpentState, State, UnusableState, decode_state, encode_state
 from agentd.wire.budget import Source
 from agentd.wire.encoding import decode_belief, encode_belief, encoded_bytes
 from agentd.wire.frames import Frame, Writer
@@ -168,6 +168,8 @@ class Node:
         if state.mission_digest != self.mission.digest:
             raise UnusableState("is of another mission")
         if state.sortie_digest != self.sortie.digest:
+            if state.step == self.mission.spec.steps:
+                raise SpentState("is of another sortie, which is over")
             raise UnusableState("is of another sortie, with a different start time or roster")
         if state.agent != self.id:
             raise UnusableState(f"is agent {state.agent}'s")

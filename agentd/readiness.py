@@ -1,5 +1,6 @@
 """Go or no-go in the field, on position, clock, mission and peers. No I/O, no clock."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from agentd.cells import Cell
@@ -18,6 +19,11 @@ DIFFERENCES: dict[Difference, str] = {
     "start": "a different start time",
 }
 
+IMPOSSIBLE_READINGS = (
+    "the sensor has given readings that the mission's model of it rules out, so verdicts may be "
+    "wrong; see sensor.miss and sensor.clutter"
+)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Situation:
@@ -31,6 +37,8 @@ class Situation:
     position: Cell | None
     position_age_seconds: float
     readings_age_seconds: float
+    impossible_readings: int = 0
+    link_faults: Sequence[str] = ()
 
     def condition(self) -> Condition:
         checks = {
@@ -39,10 +47,9 @@ class Situation:
             "mission": self._mission(),
             "peers": self._peers(),
         }
-        is_silent = self.readings_age_seconds > self._fresh_seconds
         return Condition(
             checks=checks,
-            warnings=["the sensor is silent"] if is_silent else [],
+            warnings=list(self._warnings()),
             peers=self.peers,
             position=self.position,
             time=self.now_ns / 1e9,
@@ -51,6 +58,13 @@ class Situation:
     @property
     def _fresh_seconds(self) -> float:
         return max(_FRESH_SECONDS, _FRESH_STEPS * self.mission.spec.step_seconds)
+
+    def _warnings(self) -> Iterator[str]:
+        if self.readings_age_seconds > self._fresh_seconds:
+            yield "the sensor is silent"
+        if self.impossible_readings:
+            yield IMPOSSIBLE_READINGS
+        yield from self.link_faults
 
     def _position(self) -> Check:
         if self.position is None:

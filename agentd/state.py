@@ -24,6 +24,10 @@ class UnusableState(Exception):
     """Reads as "the saved state …"."""
 
 
+class SpentState(UnusableState):
+    """Of an earlier sortie that was flown to its end. Nothing is wrong."""
+
+
 class State(msgspec.Struct, frozen=True, kw_only=True):
     mission_digest: bytes
     sortie_digest: bytes

@@ -14,7 +14,7 @@ import structlog
 
 from agentd.errors import SkyjuryError, explain
 from agentd.node import Node
-from agentd.state import UnusableState
+from agentd.state import SpentState, UnusableState
 
 _MAX_STATE_BYTES = 64 * 2**20
 
@@ -30,7 +30,7 @@ class Storage:
         self.flight_log = directory / flight_log if flight_log else None
         self.faults: dict[Path, str] = {}
         """Why each file could not be written, when that was last tried."""
-        self._unusable: str | None = None  # why the state that is there must be moved first
+        self._unusable: UnusableState | None = None  # why the old state must be moved first
         self._opening = opening
         self._reported: set[str] = set()
 
@@ -41,13 +41,15 @@ class Storage:
                 node.restore(file.read(_MAX_STATE_BYTES))
         except (FileNotFoundError, NotADirectoryError):
             return False
-        except (OSError, UnusableState) as error:
-            is_unread = isinstance(error, OSError)
-            self._unusable = f"cannot be read: {error.args[-1]}" if is_unread else str(error)
-            self._attempt(self.state, self._set_aside)
-            return False
-        log.info("restored", file=str(self.state), step=node.step)
-        return True
+        except OSError as error:
+            self._unusable = UnusableState(f"cannot be read: {error.args[-1]}")
+        except UnusableState as error:
+            self._unusable = error
+        else:
+            log.info("restored", file=str(self.state), step=node.step)
+            return True
+        self._attempt(self.state, self._set_aside)
+        return False
 
     def write(self, state: bytes | None, lines: bytes) -> None:
         """The log is synced only with the state, to spare the card."""
@@ -77,7 +79,8 @@ class Storage:
         with suppress(FileNotFoundError):  # the operator has dealt with it
             self.state.rename(aside)
             reason = f"the saved state {self._unusable}, so the agent starts from the prior"
-            log.warning("set aside", reason=reason, file=str(aside))
+            tell = log.info if isinstance(self._unusable, SpentState) else log.warning
+            tell("set aside", reason=reason, file=str(aside))
         self._unusable = None
 
     def _replace_state(self, state: bytes) -> None:

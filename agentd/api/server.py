@@ -34,7 +34,8 @@ async def serve_api(
 ) -> AsyncIterator[Address]:
     """With no `sense`, readings come from the emulator. Gives the address bound."""
     address, views = Address.parse(config.listen), _Views(board)
-    app = web.Application(client_max_size=_MAX_BODY_BYTES, middlewares=[_RateLimit().apply])
+    middlewares = [_RateLimit().apply, _errors_as_json]
+    app = web.Application(client_max_size=_MAX_BODY_BYTES, middlewares=middlewares)
     app.add_routes(
         [
             web.get("/health", views.health),
@@ -54,6 +55,17 @@ async def serve_api(
             problem = f"cannot listen on {address}: {explain(error)}"
             raise SkyjuryError(f"{problem}; give another api.listen") from None
         yield Address(address.host, port)
+
+
+@web.middleware
+async def _errors_as_json(request: web.Request, handler: Handler) -> web.StreamResponse:
+    try:
+        return await handler(request)
+    except web.HTTPClientError as error:
+        response = _json({"error": error.reason.lower()}, error.status)
+        if "Allow" in error.headers:
+            response.headers["Allow"] = error.headers["Allow"]
+        return response
 
 
 class _RateLimit:

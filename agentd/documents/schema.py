@@ -41,6 +41,10 @@ class BadKey(InputError):
         return f"{dotted}: {self.problem}" if dotted else self.problem
 
 
+class _UnknownKey(BadKey):
+    pass
+
+
 def build(table: type[T], document: Document) -> T:
     info = inspect.type_info(table)
     assert isinstance(info, inspect.StructType)
@@ -49,7 +53,13 @@ def build(table: type[T], document: Document) -> T:
     for field in info.fields:
         if field.name == "format" and "format" in document:
             _check_format(document["format"], field.default)
-    built: T = _convert(document, info, ())
+    try:
+        built: T = _convert(document, info, ())
+    except _UnknownKey as error:
+        # In TOML, a line added at the end of a file belongs to its last table.
+        if any(field.name == error.key[-1] and _is_plain(field.type) for field in info.fields):
+            raise BadKey(error.key, "unknown key; move it above the first [table]") from None
+        raise
     return built
 
 
@@ -88,6 +98,11 @@ def suggest(word: str, choices: list[str]) -> str:
     return "the choices are " + ", ".join(choices)
 
 
+def _is_plain(info: inspect.Type) -> bool:
+    present = info.types[0] if isinstance(info, inspect.UnionType) else info
+    return not isinstance(present, inspect.StructType | inspect.VarTupleType)
+
+
 def _check_format(number: object, newest: int) -> None:
     if isinstance(number, int | float) and number > newest:
         problem = f"this Skyjury reads format {newest}, not {number}; upgrade it to open this file"
@@ -119,7 +134,7 @@ def _convert_table(value: object, info: inspect.StructType, key: Key) -> Any:
     fields = {field.name: field for field in info.fields}
     for name in value:
         if name not in fields:
-            raise BadKey((*key, name), f"unknown key; {_suggest_key(name, fields)}")
+            raise _UnknownKey((*key, name), f"unknown key; {_suggest_key(name, fields)}")
     for name, field in fields.items():
         if field.required and name not in value:
             raise BadKey((*key, name), "this key is required; add it")

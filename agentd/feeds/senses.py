@@ -4,6 +4,7 @@ A step takes only what was sensed during it. An older position is stale: the win
 would be in the wrong place, and one wrong "nothing" is enough for a false verdict.
 """
 
+import codecs
 import math
 from typing import Annotated, Generic, NamedTuple, TypeVar
 
@@ -15,6 +16,7 @@ from agentd.mission.model import Mission
 from agentd.mission.spec import MAX_STEPS
 
 MAX_STEPS_EARLY = 256
+TIME_HINT = "; give the time in Unix seconds, by this machine's clock"
 
 T = TypeVar("T")
 
@@ -43,9 +45,9 @@ class _Candidate(NamedTuple, Generic[T]):
 
 def parse_sensed(body: bytes, mission: Mission) -> Sensed:
     try:
-        sensed = msgspec.json.decode(body, type=Sensed)
+        sensed = msgspec.json.decode(body.removeprefix(codecs.BOM_UTF8), type=Sensed, strict=False)
     except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
-        raise BadSensing(str(error)[:200]) from None
+        raise BadSensing(str(error)[:200] + TIME_HINT * ("$.time" in str(error))) from None
     if sensed.position is None and sensed.readings is None:
         raise BadSensing("give a position, readings, or both")
     if sensed.step is not None and sensed.time is not None:

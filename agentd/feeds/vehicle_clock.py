@@ -42,12 +42,9 @@ class VehicleClock:
         for_the_system = sum(
             abs(error - jump_ns / 1e9) < min(near, abs(error)) for error in peer_errors_seconds
         )
-        if is_jump and in_flight and self._is_trusted and for_the_system <= self._f:
-            return 0
         for_us = sum(abs(error) * 1e9 <= self.tolerance_ns for error in peer_errors_seconds)
-        if not in_flight:
-            self._is_trusted = False
-        elif for_us > self._f:
-            self._is_trusted = True
+        self._is_trusted = in_flight and (self._is_trusted or for_us > self._f)
+        if is_jump and self._is_trusted and for_the_system <= self._f:
+            return 0
         self._offset_ns += jump_ns
         return jump_ns if is_jump else 0

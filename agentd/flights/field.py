@@ -9,12 +9,11 @@ import structlog
 
 from agentd.api.server import serve_api
 from agentd.board import Board
-from agentd.config import DaemonConfig, Setup
+from agentd.config import Setup, load_config
 from agentd.daemon import Daemon
-from agentd.documents.files import load
 from agentd.errors import InputError
 from agentd.feeds.clock import BROADCAST_AFTER_STEPS, LATE_AFTER_STEPS
-from agentd.feeds.senses import BadSensing, Sensed, Senses
+from agentd.feeds.senses import TIME_HINT, BadSensing, Sensed, Senses
 from agentd.flights.lookout import Lookout
 from agentd.jobs import alongside
 from agentd.links.air import Air, NetworkAir, RadioAir
@@ -26,9 +25,9 @@ from agentd.storage import sole_use
 from agentd.wire.beacon import is_beacon
 from agentd.wire.budget import Source
 from agentd.wire.encoding import encoded_bytes
-from agentd.wire.replay import MAX_STEPS_AHEAD
 
 _TICK_SECONDS = 0.2  # the longest that a jump of the clock goes unnoticed
+_MOST_STEPS_LATE = 64  # then it skips to the present, as it does after a restart
 _CONFIG_SECONDS = 0.5
 _POST_SECONDS = 2  # then a peer that has come back into range is tried afresh
 
@@ -45,7 +44,7 @@ async def fly_in_the_field(setup: Setup, board: Board) -> None:
         async with (
             air.open(),
             serve_api(setup.api, board, vehicle.sense) as api,
-            alongside(vehicle.lookout.beacon_for_ever(air)),
+            alongside(vehicle.lookout.beacon_for_ever()),
         ):
             log.info("ready", transport=setup.link.transport, api=str(api))
             await vehicle.fly_for_ever()
@@ -57,20 +56,22 @@ def _air(setup: Setup) -> Air:
         return RadioAir(Path(link.device), link.baud, link.air_rate, spec.radio.frame_bytes)
     if link.multicast:
         group = Address.parse(link.multicast)
-        return NetworkAir(MulticastLink(link.interface), group, [group])
+        cure = "set link.interface to this vehicle's address on the team's network"
+        return NetworkAir(MulticastLink(link.interface), group, [group], cure)
     assert link.listen is not None
     listen, peers = Address.parse(link.listen), [Address.parse(peer) for peer in link.peers or ()]
+    cure = "give another link.listen"
     if link.transport == "udp":
-        return NetworkAir(UdpLink(), listen, peers)
+        return NetworkAir(UdpLink(), listen, peers, cure)
     # A peer out of range is owed only the newest belief, with room for its fragments' headers.
     belief_bytes = encoded_bytes(setup.mission.hypotheses.shape, spec.inference.encoding)
-    return NetworkAir(HttpLink(3 * belief_bytes + 1024, _POST_SECONDS), listen, peers)
+    return NetworkAir(HttpLink(3 * belief_bytes + 1024, _POST_SECONDS), listen, peers, cure)
 
 
 class _Vehicle:
     def __init__(self, setup: Setup, board: Board, air: Air) -> None:
         self._setup, self._board, self._air = setup, board, air
-        self.lookout = Lookout(setup, board)
+        self.lookout = Lookout(setup, board, air)
         self._sortie: _Sortie | None = None
         air.on_frame = self._receive
 
@@ -82,11 +83,12 @@ class _Vehicle:
                 start_ns = await self._new_start(start_ns)
                 continue
             log.info("sortie", start=format_start(start_ns))
-            name = format_start(start_ns).replace("-", "").replace(":", "")
-            daemon = Daemon(setup, start_ns, self._board, f"flight-{setup.agent}-{name}.jsonl")
+            daemon = Daemon(setup, start_ns, self._board, keeps_flight_log=True)
             self._sortie = _Sortie(daemon, self._board, self._air, self.lookout)
             async with daemon.running(), alongside(self._sortie.fly()):
                 start_ns = await self._new_start(start_ns)
+                if self._sortie.is_under_way:
+                    log.warning("abandoned", step=daemon.node.step, reason="the start has changed")
 
     def sense(self, sensed: Sensed) -> int | None:
         """Gives the step that it counts for, if any."""
@@ -108,7 +110,7 @@ class _Vehicle:
         while True:
             await asyncio.sleep(_CONFIG_SECONDS)
             try:
-                config = await asyncio.to_thread(load, DaemonConfig, self._setup.config_path)
+                config = await asyncio.to_thread(load_config, self._setup.config_path)
             except InputError as error:
                 if complaint != (complaint := str(error)):
                     log.warning("config ignored", reason=complaint)
@@ -123,11 +125,12 @@ class _Sortie:
         self._daemon, self._board, self._air, self._lookout = daemon, board, air, lookout
         self._senses = Senses(self.node.mission, self.node.id)
         self._steps = self.node.mission.spec.steps
-        self._has_begun = False
+        self._is_in_time = False
+        self._may_launch = not daemon.was_restored
 
     @property
     def is_under_way(self) -> bool:
-        return self._has_begun and self.node.step < self._steps
+        return self._is_in_time and self.node.step < self._steps
 
     def sense(self, sensed: Sensed, age_seconds: float) -> int | None:
         at_steps = self._now_steps - age_seconds / self.node.mission.spec.step_seconds
@@ -136,17 +139,17 @@ class _Sortie:
         if step is None and (sensed.step is not None or self.is_under_way):
             raise BadSensing(
                 f"that is of step {math.floor(at_steps) + 1}, and the open step is "
-                f"{self.node.step + 1} of {self._steps}",
+                f"{self.node.step + 1} of {self._steps}{'' if sensed.time is None else TIME_HINT}",
                 is_untimely=True,
             )
         return step
 
     async def fly(self) -> None:
-        await self._begin()
+        await self._join_the_present()
         while (step := self.node.step + 1) <= self._steps:
             await self._until(step - 1 + BROADCAST_AFTER_STEPS)
-            if self._now_steps > step + MAX_STEPS_AHEAD:  # peers would refuse the rest as stale
-                self._daemon.resume(self._next_step)
+            if self._now_steps > step + _MOST_STEPS_LATE:
+                await self._join_the_present()
                 continue
             self._air.broadcast([frame.data for frame in self.node.broadcast(step)])
             await self._until(step)
@@ -154,15 +157,15 @@ class _Sortie:
             self._lookout.note(position, readings, age_seconds=0)
             self._daemon.close_step(position, readings, is_late=self._is_late)
 
-    async def _begin(self) -> None:
+    async def _join_the_present(self) -> None:
         """A clock that says the sortie is over may be wrong, and so is watched too."""
-        was_early = False
+        self._is_in_time = was_early = False
         while not 0 <= (now := self._now_steps) < self._steps:
             is_over = now >= self._steps or self.node.step >= self._steps
             self._board.phase, was_early = "finished" if is_over else "waiting", now < 0
             await self._tick(until_steps=0 if was_early else math.inf)
-        self._has_begun = True
-        if was_early and now < MAX_STEPS_AHEAD and not self._daemon.was_restored:
+        may_launch, self._may_launch, self._is_in_time = self._may_launch, False, True
+        if may_launch and was_early and now < _MOST_STEPS_LATE:
             self._lookout.clock.trust()
             log.info("started", steps=self._steps)
             self._daemon.launch()

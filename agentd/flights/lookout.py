@@ -12,7 +12,7 @@ from agentd.config import Setup
 from agentd.feeds.vehicle_clock import VehicleClock
 from agentd.links.air import Air
 from agentd.muster import Muster
-from agentd.readiness import DIFFERENCES, Situation
+from agentd.readiness import DIFFERENCES, IMPOSSIBLE_READINGS, Situation
 from agentd.status import Condition, Peer
 from agentd.wire.beacon import Beacon, write_beacon
 from agentd.wire.budget import Source
@@ -21,18 +21,20 @@ from agentd.wire.signing import TAG_BYTES, roster_digest
 
 _BEACON_SECONDS = 1.0
 _QUIET_SECONDS = 60.0  # between two lines on one matter, or a peer could fill the log
+_ON_THE_GROUND = {("start", "waiting"), ("start", "finished")}
 
 log = structlog.get_logger()
 
 
 class Lookout:
-    def __init__(self, setup: Setup, board: Board) -> None:
-        self._setup, self._board = setup, board
+    def __init__(self, setup: Setup, board: Board, air: Air) -> None:
+        self._setup, self._board, self._air = setup, board, air
         self.clock = VehicleClock(setup.mission.step_ns, setup.mission.spec.inference.f)
-        self._muster = Muster(setup.roster, self.clock.tolerance_ns)
+        self._muster = Muster(setup.roster)
         self._tags = setup.mission.digest[:TAG_BYTES], roster_digest(setup.roster)[:TAG_BYTES]
         self._position: Cell | None = None
         self._position_at = self._readings_at = -math.inf
+        self._impossible_readings = 0
         self._warned_at: dict[tuple[object, ...], float] = {}
         board.condition = self._condition
 
@@ -54,11 +56,11 @@ class Lookout:
         if jump_ns := self.clock.adjust(errors, in_flight=self._board.phase == "flying"):
             self._warn("clock set", reason=f"it follows a jump of {jump_ns / 1e9:+.3g} s")
 
-    async def beacon_for_ever(self, air: Air) -> None:
+    async def beacon_for_ever(self) -> None:
         while True:
             await asyncio.sleep(0)  # so that the first names the sortie
             self.adjust_clock()
-            air.announce(write_beacon(self._beacon(), self._setup.key))
+            self._air.announce(write_beacon(self._beacon(), self._setup.key))
             self._warn_of_faults()
             await asyncio.sleep(_BEACON_SECONDS)
 
@@ -80,14 +82,20 @@ class Lookout:
             position=self._position,
             position_age_seconds=time.monotonic() - self._position_at,
             readings_age_seconds=time.monotonic() - self._readings_at,
+            impossible_readings=self._board.impossible_readings,
+            link_faults=self._air.faults,
         ).condition()
 
     def _warn_of_faults(self) -> None:
         condition = self._condition()
         for peer in condition.peers:
-            if peer.differs_in:
+            # On the ground, vehicles are given the start time one after another.
+            if peer.differs_in and (peer.differs_in, self._board.phase) not in _ON_THE_GROUND:
                 reason = f"agent {peer.id} has {DIFFERENCES[peer.differs_in]}"
                 self._warn("peer differs", peer.id, peer.differs_in, reason=reason)
+        if self._board.impossible_readings > self._impossible_readings:
+            self._warn("impossible readings", reason=IMPOSSIBLE_READINGS)
+        self._impossible_readings = self._board.impossible_readings
         has_jumped = abs(self.clock.jump_ns) > self.clock.tolerance_ns
         if (condition.peers or has_jumped) and not (clock := condition.checks["clock"]).go:
             self._warn("clock error", reason=clock.detail)

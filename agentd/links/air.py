@@ -14,11 +14,11 @@ from agentd.errors import explain
 from agentd.jobs import alongside, together
 from agentd.links.link import Address, Link
 from agentd.links.transports import start_listening
-from agentd.wire.budget import Source
+from agentd.wire.budget import Endpoint, Source
 from agentd.wire.pacing import Origin, Outbox
 
 _BELIEFS, _BEACONS = range(2)
-_ECHOES = 8  # how many of our own messages and beacons may still come back to us
+_ECHOES = 32  # how many of our own messages and beacons may still come back to us
 _LOOKUP_SECONDS = 10
 
 log = structlog.get_logger()
@@ -32,6 +32,10 @@ class Air(ABC):
 
     @abstractmethod
     def open(self) -> AbstractAsyncContextManager[None]: ...
+
+    @property
+    def faults(self) -> list[str]:
+        return []
 
     def broadcast(self, frames: Sequence[bytes]) -> None:
         self._send(frames, _BELIEFS)
@@ -54,15 +58,17 @@ class Air(ABC):
 
 
 class NetworkAir(Air):
-    def __init__(self, link: Link, listen: Address, peers: Sequence[Address]) -> None:
+    def __init__(self, link: Link, listen: Address, peers: Sequence[Address], cure: str) -> None:
+        """`cure` is what to tell the user if it cannot listen."""
         super().__init__()
-        self._link, self._listen, self._peers = link, listen, peers
+        self._link, self._listen, self._peers, self._cure = link, listen, peers, cure
+        self._listed: set[str] = set()
         self._found: dict[Address, Address] = {}
-        link.on_datagram_from = self._receive
+        link.on_datagram_from = self._receive_from
 
     @asynccontextmanager
     async def open(self) -> AsyncIterator[None]:
-        await start_listening(self._link, self._listen)
+        await start_listening(self._link, self._listen, self._cure)
         try:
             async with alongside(together(*map(self._look_up_for_ever, self._peers))):
                 yield
@@ -74,6 +80,9 @@ class NetworkAir(Air):
             for frame in frames:
                 self._link.send(frame, peer)
 
+    def _receive_from(self, frame: bytes, source: Endpoint) -> None:
+        self._receive(frame, Endpoint(source.host, source.port, source.host in self._listed))
+
     async def _look_up_for_ever(self, peer: Address) -> None:
         """Here, and not at each send, where a name server out of range would stop the steps."""
         loop, has_complained = asyncio.get_running_loop(), False
@@ -81,6 +90,7 @@ class NetworkAir(Air):
             try:
                 found = await loop.getaddrinfo(*peer, family=self._link.family)
                 self._found[peer] = Address(str(found[0][4][0]), peer.port)
+                self._listed = {address.host for address in self._found.values()}
             except OSError as error:
                 if not has_complained:
                     log.warning("peer not found", peer=str(peer), reason=explain(error))
@@ -100,6 +110,11 @@ class RadioAir(Air):
         self._port = SerialPort(device, baud, frame_bytes, pace_baud=air_rate)
         self._port.on_packet = self._receive
         self._outbox, self._filled = Outbox(), asyncio.Event()
+
+    @property
+    def faults(self) -> list[str]:
+        port = self._port
+        return [] if port.is_plugged_in else [f"the radio on {port.device} is unplugged"]
 
     @asynccontextmanager
     async def open(self) -> AsyncIterator[None]:

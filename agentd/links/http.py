@@ -10,7 +10,8 @@ import msgspec
 from aiohttp import web
 
 from agentd.links.link import Address, Link
-from agentd.links.web import serving
+from agentd.links.web import Uploads, serving
+from agentd.wire.budget import Endpoint
 
 PATH = "/frames"
 CONTENT_TYPE = "application/msgpack"
@@ -30,7 +31,7 @@ class HttpLink(Link):
         """`backlog_bytes` is the most that waits for one peer."""
         super().__init__()
         self._backlog_bytes, self._post_seconds = backlog_bytes or MAX_BACKLOG_BYTES, post_seconds
-        self._server = AsyncExitStack()
+        self._server, self._uploads = AsyncExitStack(), Uploads()
 
     async def listen(self, address: Address) -> None:
         app = web.Application(client_max_size=MAX_BODY_BYTES)
@@ -62,12 +63,13 @@ class HttpLink(Link):
         if request.content_type != CONTENT_TYPE:
             raise web.HTTPUnsupportedMediaType(text=f"send {CONTENT_TYPE}")
         try:
-            datagrams = msgspec.msgpack.decode(await request.read(), type=_Batch)
+            datagrams = msgspec.msgpack.decode(await self._uploads.read(request), type=_Batch)
         except (msgspec.DecodeError, ConnectionError):
             raise web.HTTPBadRequest(text="send a msgpack array of binary frames") from None
-        source = request.transport and request.transport.get_extra_info("peername")
+        peer = request.transport and request.transport.get_extra_info("peername")
+        source = Endpoint(request.remote or "", peer[1] if peer else None)
         for datagram in datagrams:
-            self.on_datagram_from(datagram, source or request.remote)
+            self.on_datagram_from(datagram, source)
         return web.Response(status=204)
 
 

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
 
-from agentd.wire.budget import Source
+from agentd.wire.budget import Endpoint
 from agentd.wire.pacing import Origin
 
 _HOST = re.compile(r"([\w:%-]{1,63}\.)*[\w:%-]{1,63}\.?", re.ASCII)
@@ -34,11 +34,11 @@ class Address(NamedTuple):
 class Link(ABC):
     def __init__(self) -> None:
         self.on_datagram: Callable[[bytes], None] = lambda _: None
-        self.on_datagram_from: Callable[[bytes, Source], None] = self._forget_source
+        self.on_datagram_from: Callable[[bytes, Endpoint], None] = self._forget_source
         """For those who need to know where it came from, in place of `on_datagram`."""
         self.port, self.family = 0, socket.AF_UNSPEC
 
-    def _forget_source(self, datagram: bytes, source: Source) -> None:
+    def _forget_source(self, datagram: bytes, source: Endpoint) -> None:
         self.on_datagram(datagram)
 
     @abstractmethod

@@ -45,6 +45,10 @@ class SerialPort(asyncio.Protocol):
         self._unplugged = asyncio.Event()
         self._suspect_baud = True  # until a whole packet has come
 
+    @property
+    def is_plugged_in(self) -> bool:
+        return self._transport is not None
+
     @asynccontextmanager
     async def open(self) -> AsyncIterator[None]:
         """The device must be there now. Later it may come and go."""

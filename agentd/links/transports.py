@@ -22,8 +22,9 @@ async def open_link(transport: Transport, address: Address) -> Link:
     return link
 
 
-async def start_listening(link: Link, address: Address) -> None:
+async def start_listening(link: Link, address: Address, cure: str = "") -> None:
     try:
         await link.listen(address)
     except OSError as error:
-        raise SkyjuryError(f"cannot listen on {address}: {explain(error)}") from None
+        problem = f"cannot listen on {address}: {explain(error)}"
+        raise SkyjuryError(f"{problem}; {cure}" if cure else problem) from None

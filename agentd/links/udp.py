@@ -5,11 +5,13 @@ lets the kernel's buffer overflow in a burst, and it queues sends without a cap.
 """
 
 import asyncio
+import errno
 import socket
 from contextlib import suppress
 from typing import Any
 
 from agentd.links.link import Address, Link
+from agentd.wire.budget import Endpoint
 
 _BUFFER_BYTES = 8 * 2**20  # the kernel grants what it will
 _MAX_DATAGRAM_BYTES = 65_535
@@ -47,10 +49,10 @@ class UdpLink(Link):
     def _read(self) -> None:
         for _ in range(_READS_PER_TURN):
             try:
-                datagram, source = self._socket.recvfrom(_MAX_DATAGRAM_BYTES)
+                datagram, (host, port, *_) = self._socket.recvfrom(_MAX_DATAGRAM_BYTES)
             except OSError:  # nothing left, or word of an earlier send's failure
                 return
-            self.on_datagram_from(datagram, source)
+            self.on_datagram_from(datagram, Endpoint(host, port))
 
 
 class MulticastLink(UdpLink):
@@ -73,7 +75,12 @@ class MulticastLink(UdpLink):
         self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         self._socket.bind(local)
         membership = socket.inet_aton(local[0]) + self._interface
-        self._socket.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, membership)
+        try:
+            self._socket.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, membership)
+        except OSError as error:
+            if error.errno not in (errno.ENODEV, errno.EADDRNOTAVAIL):
+                raise
+            raise OSError(error.errno, "no network interface leads to that group") from None
         # A port of its own, so that several daemons on one machine are several sources.
         self._sender = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
         self._sender.setblocking(False)

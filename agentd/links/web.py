@@ -1,7 +1,8 @@
-"""Serving HTTP where a hostile peer can reach: few connections, and no log line of its making."""
+"""Serving HTTP where a hostile peer can reach: in bounded memory, and with no line in the log."""
 
 import asyncio
 import logging
+from collections import Counter
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
@@ -10,6 +11,7 @@ from aiohttp import web
 from agentd.links.link import Address
 
 _MOST_CONNECTIONS, _MOST_FROM_ONE_HOST = 384, 32  # two servers stay under the usual 1024 files
+_MOST_UPLOAD_BYTES = 16 * 2**20
 
 _SILENT = logging.Logger("agentd.links.web", level=logging.CRITICAL + 1)
 
@@ -40,6 +42,37 @@ async def serving(app: web.Application, address: Address) -> AsyncIterator[int]:
 
 def is_local(host: str | None) -> bool:
     return host == "::1" or (host or "").removeprefix("::ffff:").startswith("127.")
+
+
+class Uploads:
+    """Bodies on their way in. When they hold too much, the host that holds the most gives way."""
+
+    def __init__(self) -> None:
+        self._bodies: dict[asyncio.Transport, bytearray] = {}
+
+    async def read(self, request: web.Request) -> bytearray:
+        """Raises ConnectionError."""
+        if (transport := request.transport) is None:
+            raise ConnectionResetError
+        body = self._bodies[transport] = bytearray()
+        try:
+            while chunk := await request.content.readany():
+                body += chunk
+                if len(body) > request.client_max_size:
+                    raise web.HTTPRequestEntityTooLarge(request.client_max_size, len(body))
+                while sum(map(len, self._bodies.values())) > _MOST_UPLOAD_BYTES:
+                    self._cut_off_the_greediest()
+        finally:
+            self._bodies.pop(transport, None)
+        return body
+
+    def _cut_off_the_greediest(self) -> None:
+        held: Counter[str | None] = Counter()
+        for transport, body in self._bodies.items():
+            held[_host(transport)] += len(body)
+        greediest = max(self._bodies, key=lambda t: (held[_host(t)], len(self._bodies[t])))
+        self._bodies.pop(greediest).clear()
+        greediest.abort()
 
 
 class _Gate(asyncio.Protocol):

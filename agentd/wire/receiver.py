@@ -59,7 +59,7 @@ class Receiver:
         if reason := self._untimely(piece, own_step):
             raise Rejected(reason if isinstance(piece, Head) else Reason.STRAY_FRAGMENT)
         assembler, marks = self._assemblers[piece.sender], self.marks[piece.sender]
-        payload = assembler.add(piece, source)
+        payload = assembler.add(piece, self._budget.payer(source))
         if payload is None:
             return None
         belief = decode_belief(payload, self._shape, self._encoding)

@@ -1,10 +1,11 @@
 """One run of the emulator: gather the team, fly the mission, and leave the record of it."""
 
+import asyncio
 import hashlib
 import itertools
 import json
 import time
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from operator import attrgetter
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from agentd.jobs import alongside
 from agentd.links.link import Address
 from agentd.logbook import LOGBOOK
 from radio_emulator.recording.directory import RunDirectory, locked
+from radio_emulator.recording.formats import Summary
 from radio_emulator.recording.logs import AgentLogs, log_writer
 from radio_emulator.recording.progress import Progress, ProgressFile
 from radio_emulator.recording.recorder import Recorder
@@ -79,6 +81,21 @@ class _Emulation:
         return self._run.claim(self._scenario, source)
 
     async def fly(self) -> None:
+        if self._earlier and self._run.summary.exists():
+            await self._wait_for_stragglers(self._earlier.flying)
+        else:
+            self._run.write_summary(await self._record_flight())
+        self._lobby.dismiss()
+        log.info("finished", out=str(self._run.path), resent=self._lobby.resent)
+        self._progress.remove()  # last: without it, a restart would replace the run with a new one
+
+    async def _wait_for_stragglers(self, agents: list[int]) -> None:
+        """An earlier emulator finished the run, and may have died before it told them."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(self._lobby.patience_seconds):
+                await self._lobby.until(lambda: self._lobby.newcomers().keys() >= set(agents))
+
+    async def _record_flight(self) -> Summary:
         scenario, config, run, earlier = self._scenario, self._config, self._run, self._earlier
         flight_type = LockstepFlight if config.clock == "lockstep" else RealTimeFlight
         world, logs = World(scenario), AgentLogs(run, append=config.scenario is not None)
@@ -90,16 +107,12 @@ class _Emulation:
                 recorder.carry_on(earlier.counts, (list(records) for _, records in steps))
             seats = [] if earlier else await self._lobby.whole_team()
             ground = Ground(scenario, world, recorder, self._lobby, logs, self._progress)
-            summary = await flight_type(ground, seats, earlier).fly()
-        run.write_summary(summary)
-        self._progress.remove()
-        self._lobby.dismiss()
-        log.info("finished", out=str(run.path), resent=self._lobby.resent)
+            return await flight_type(ground, seats, earlier).fly()
 
     def _unfinished_run(self) -> Progress | None:
         """In real time, only while its daemons may still be waiting."""
         earlier, scenario, config = self._progress.read(), self._scenario, self._config
-        if earlier is None or self._run.summary.exists() or not self._run.trace.exists():
+        if earlier is None or not self._run.trace.exists():
             return None
         end_ns = earlier.start_ns + scenario.steps * scenario.mission.step_ns
         is_long_over = time.time_ns() > end_ns + config.patience_seconds * 1e9

@@ -137,7 +137,9 @@ class Flight(ABC):
 
     async def wait_for_anybody(self, step: int) -> None:
         """With nobody flying, the run fails, unless the events have it so or someone returns."""
-        if any(outage.covers(step) for outage in self.scenario.outages):
+        down = [outage for outage in self.scenario.outages if outage.covers(step)]
+        is_return_due = any(o.start_step and o.start_step <= self.scenario.steps for o in down)
+        if is_return_due or len(down) == len(self.scenario.agents):
             return
         with suppress(TimeoutError):
             async with asyncio.timeout(self.lobby.patience_seconds):

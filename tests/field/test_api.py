@@ -34,6 +34,7 @@ def test_what_cannot_be_a_sensing_is_refused_with_its_cause(fleet):
         '{"readings": {"7": [1, 1]}}': "there is no agent 7",
         '{"reading": {}}': "unknown field `reading`",
         '{"position": [1, 1], "step": 1, "time": 2}': "a step or a time, and not both",
+        '{"position": [1, 1], "time": 1900000000000}': "in Unix seconds",
         "position": "JSON is malformed",
     }
     for body, cause in mistakes.items():
@@ -44,6 +45,11 @@ def test_what_cannot_be_a_sensing_is_refused_with_its_cause(fleet):
     assert fleet.request(0, "POST", "/sensing", good, JSON | {"Origin": "null"})[0] == 403
     assert fleet.get(0, "/status")["position"] is None
     assert fleet.post(0, position=[1, 1]) == (200, {"step": None})
+    as_some_programs_write = '\ufeff{"position": [4.0, 6.0]}'.encode()
+    assert fleet.request(0, "POST", "/sensing", as_some_programs_write, JSON)[0] == 200
+    assert fleet.get(0, "/status")["position"] == [4, 6]
+    assert fleet.get(0, "/sensing") == {"error": "method not allowed"}
+    assert fleet.get(0, "/nothing") == {"error": "not found"}
     fleet.schedule(3600)
     assert fleet.post(0, position=[1, 1], step=12) == (200, {"step": 12})
     assert fleet.post(0, position=[1, 1], step=13)[0] == 409

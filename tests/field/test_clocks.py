@@ -15,6 +15,8 @@ from agentd.flights.field import fly_in_the_field
 from agentd.jobs import alongside
 from agentd.muster import Muster
 from agentd.readiness import Situation
+from agentd.start_time import format_start
+from agentd.state import decode_state
 from agentd.status import Peer
 from agentd.wire.beacon import Beacon, write_beacon
 from agentd.wire.rejections import Rejected
@@ -71,6 +73,12 @@ def test_a_clock_that_woke_in_flight_is_held_once_its_peers_confirm_it(system):
     assert clock.adjust([], in_flight=True) == 0
 
 
+def test_peers_that_confirm_our_clock_outweigh_a_jump_that_comes_with_them(system):
+    clock = VehicleClock(SECOND, f=1)
+    system.error_ns = 60 * SECOND
+    assert clock.adjust([0.01, -0.02], in_flight=True) == 0
+
+
 async def until(condition):
     while not condition():  # noqa: ASYNC110
         await asyncio.sleep(0.005)
@@ -81,7 +89,7 @@ async def until(condition):
 async def test_a_daemon_boots_with_any_time_and_closes_each_step_once_across_a_jump(
     stack, system, boot_error, jump
 ):
-    Fleet(stack, "steps=130", "step_seconds=0.01")
+    Fleet(stack, "steps=130", "step_seconds=0.03")
     system.error_ns = boot_error * SECOND
     set_start("+3600s", [Path("0.toml")])
     setup = load_setup(Path("0.toml"))
@@ -99,6 +107,21 @@ async def test_a_daemon_boots_with_any_time_and_closes_each_step_once_across_a_j
     assert "clock error" in [line["event"] for line in log]
 
 
+async def test_a_brief_jump_past_the_end_does_not_end_the_sortie(stack, system):
+    Fleet(stack, "steps=100000", "step_seconds=0.01")
+    set_start(format_start(time.time_ns() - SECOND), [Path("0.toml")])  # as after a restart
+    setup = load_setup(Path("0.toml"))
+    board = Board(0, setup.mission, setup.roster)
+    async with alongside(fly_in_the_field(setup, board)):
+        await until(lambda: board.step > 0)
+        system.error_ns = 3600 * SECOND
+        await until(lambda: board.phase == "finished")
+        system.error_ns, before = 0, board.step
+        await until(lambda: board.step > before + 10)
+        assert board.phase == "flying"
+    assert decode_state(Path("state/agent-0.state").read_bytes()).step < 100_000  # noqa: ASYNC240
+
+
 def beacon(sender, clock_ns, **changes):
     return Beacon(sender, b"miss", b"rost", 5, clock_ns)._replace(**changes)
 
@@ -110,7 +133,7 @@ def hear(muster, sent, now_ns, key=None):
 
 
 def test_a_replayed_beacon_does_not_hide_a_peer_that_is_well_but_a_real_change_shows():
-    muster, now = Muster(team.roster, SECOND // 20), 1000 * SECOND
+    muster, now = Muster(team.roster), 1000 * SECOND
     assert hear(muster, beacon(1, now), now) == [(0, None)]
     assert hear(muster, beacon(1, 0), now + SECOND) == [(0, None)]
     assert hear(muster, beacon(1, now, mission_tag=b"else"), now + SECOND) == [(0, None)]
@@ -119,6 +142,19 @@ def test_a_replayed_beacon_does_not_hide_a_peer_that_is_well_but_a_real_change_s
     assert muster.peers(beacon(0, later), later + 11 * SECOND) == []
     with pytest.raises(Rejected, match="bad_signature"):
         hear(muster, beacon(2, later), later, key=team.keys[3])
+
+
+def test_replayed_beacons_do_not_make_a_wrong_clock_seem_right():
+    muster, behind = Muster(team.roster), 30 * SECOND
+    for now in range(1000 * SECOND, 1010 * SECOND, SECOND):
+        hear(muster, beacon(1, now + behind), now)
+        assert hear(muster, beacon(1, now), now) == [(30, None)]
+
+
+def test_one_beacon_that_was_held_up_is_no_clock_error():
+    muster, now = Muster(team.roster), 1000 * SECOND
+    hear(muster, beacon(1, now), now)
+    assert hear(muster, beacon(1, now + SECOND), now + 2 * SECOND) == [(0, None)]
 
 
 @pytest.mark.parametrize(

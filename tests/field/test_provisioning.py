@@ -14,7 +14,7 @@ from skyjury.field import files
 from skyjury.field.sortie import set_start
 from support.bench import edit
 from support.field import Fleet
-from support.programs import ROOT, logged, skyjury
+from support.programs import ROOT, logged, sets, skyjury
 from support.scenarios import events, outage
 
 START, START_NS = "2030-06-01T09:30:00Z", 1_906_536_600 * 10**9
@@ -97,6 +97,12 @@ def test_a_new_start_time_changes_nothing_else(stack, old, encoding):
         ("[api]", '[api]\ntoken = "short"', "api.token: use at least 16"),
         ("[api]", '[emulator]\ntoken = ""\naddress = "a:1"\n[api]', "link.peers: it is for the"),
         ("mission.toml", str(ROOT / "cli/skyjury/scenarios/five.toml"), "`skyjury mission`"),
+        ("mission.toml", "roster.toml", "is a public key or a roster, but a mission is needed"),
+        ("0.key", "roster.toml", "is a public key or a roster, but a private key is needed"),
+        ('"roster.toml', '"0.key', "0.key is a private key, but a roster is needed"),
+        ('"roster.toml', '"1.toml', "1.toml is a daemon's config, but a roster is needed"),
+        ("[api]", f"[api]\nstart = {START}", "api.start: unknown key; move it above the first"),
+        (':7401"\n', ':0"\n', "link.listen: .* names no port"),
     ],
 )
 def test_a_wrong_field_config_is_refused_by_key(stack, old, new, message):
@@ -104,6 +110,33 @@ def test_a_wrong_field_config_is_refused_by_key(stack, old, new, message):
     edit("0.toml", old, new)
     with pytest.raises(InputError, match=message):
         load_setup(Path("0.toml"))
+
+
+def test_a_list_of_no_peers_is_refused(stack):
+    Fleet(stack, link=lambda agent: LinkConfig(listen="127.0.0.1:7401", peers=()))
+    with pytest.raises(InputError, match=r"link\.peers: it is empty"):
+        load_setup(Path("0.toml"))
+
+
+def test_out_may_name_a_directory():
+    skyjury("keygen", "--agent=2", "--out", "new/")
+    skyjury("roster", "new/agent-2.pub", "--out", "new")
+    assert load_roster(Path("new/roster.toml")) == {2: load_key(Path("new/agent.key")).verify_key}
+
+
+@pytest.mark.parametrize("command", [["mission"], ["deploy", "systemd"]])
+def test_a_mission_for_the_field_warns_if_its_sensor_never_errs(command):
+    usual = *command, "five", "--out=out"
+    assert "with sensor.miss and sensor.clutter at 0" in skyjury(*usual).stderr
+    assert not skyjury(*usual, *sets("sensor.miss=0.1", "sensor.clutter=0.01")).stderr
+
+
+def test_deploy_warns_of_a_slow_radio_and_of_keys_that_an_earlier_deploy_left():
+    files.make_roster(make_keys(), Path("roster.toml"))
+    usual = "deploy", "systemd", "five", "--out=fleet", "--transport=serial", "--device=/dev/ttyS0"
+    assert "at 57600 baud the team's beliefs take at least 0.28 s" in skyjury(*usual).stderr
+    warnings = skyjury(*usual, "--roster=roster.toml", *sets("step_seconds=1")).stderr
+    assert ("still hold private keys" in warnings, "baud" in warnings) == (True, False)
 
 
 def test_every_key_of_a_config_is_documented():
@@ -152,6 +185,8 @@ def test_with_a_roster_the_keys_stay_on_the_vehicles():
     [
         (["systemd", "--transport=http"], "give --address AGENT=HOST for each of agents"),
         (["systemd", "--transport=serial", "--device=/dev/a\nUser=root"], "--device: name the"),
+        (["systemd", *ADDRESSES[:4], "--address=4=uav-0.local"], "two agents have that address"),
+        (["systemd", "--transport=http", *ADDRESSES[:4], "--address=4=a:7402"], "is the API's"),
         (["systemd", "--clock=lockstep"], "--clock is of no use to systemd"),
         (["compose", "--start=+5m"], "--start is of no use to compose"),
         (["compose", "--set", events(outage(1, 2))], "events: nothing in a deployment would"),

@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 
 from agentd.config import LinkConfig
+from agentd.readiness import IMPOSSIBLE_READINGS
 from support.bench import edit
 from support.field import Fleet, private_network
 from support.manual import REHEARSAL, run_script
@@ -114,18 +115,16 @@ def test_a_delayed_and_a_second_sortie_need_only_a_new_start_time(stack):
         assert set(fleet.verdicts(0).values()) == {"undecided"}
         fleet.until("finished")
         assert fleet.accusations() == {(3,)}
-    assert len(list(Path("state").glob("flight-0-*.jsonl"))) == 2
-    (aside,) = logged("0.log", "set aside")
-    assert "another sortie" in aside["reason"]
+    assert len(list(Path("state").glob("flight-0-*.jsonl"))) >= 2
+    aside = logged("0.log", "set aside")[-1]
+    assert (aside["level"], "another sortie, which is over" in aside["reason"]) == ("info", True)
     assert Path(aside["file"]).exists()
 
 
 def test_a_daemon_killed_in_flight_resumes_and_is_heard_again(stack):
     fleet = Fleet(stack, "steps=100000", "step_seconds=0.05")
     fleet.start()
-    fleet.schedule(3)
-    for agent in fleet.ids:
-        fleet.feed(agent, range(1, 41))
+    fleet.take_off(steps=range(1, 41))
     wait_until(lambda: fleet.get(1, "/status")["step"] > 40)
     before = fleet.get(1, "/verdicts")["verdicts"]
     fleet.daemons[1].kill()
@@ -184,6 +183,76 @@ def test_status_says_what_keeps_the_team_from_going(stack):
     assert (decision["go"], decision["reasons"]) == (True, [])
     assert "agent 0: the sensor is silent" in decision["warnings"]
     assert fleet.request(0, "GET", "/ready")[0] == 200
+    start = fleet.get(0, "/status")["start"]
+    assert f"The start is at {start}, in 0:5" in skyjury("status", fleet.host(0), status=1).stdout
+
+
+def test_a_vehicle_that_nobody_hears_is_no_go(stack):
+    fleet = Fleet(stack, "step_seconds=30")
+    config = Path("4.toml")
+    config.write_text(config.read_text().replace(':7401",', ':7409",'))
+    fleet.start()
+    fleet.schedule(3600)
+    for agent, vehicle in fleet.scenario.mission.vehicles.items():
+        fleet.post(agent, position=vehicle.planned.at(0))
+    wait_until(lambda: all(fleet.get(agent, "/ready")["ready"] for agent in fleet.ids))
+    reasons = json.loads(status(fleet, "--json", status=1))["reasons"]
+    assert reasons == ["nobody hears agent 4; check the transmitter, and link.peers"]
+
+
+def test_a_sortie_in_flight_is_abandoned_only_on_purpose(stack):
+    fleet = Fleet(stack, "steps=100000")
+    fleet.start([0])
+    fleet.schedule(-1)
+    fleet.until("flying")
+    before = Path("0.toml").read_text()
+    assert "wait, or add --abandon" in skyjury("sortie", "+1h", "0.toml", status=2).stderr
+    assert Path("0.toml").read_text() == before
+    skyjury("sortie", "+1h", "0.toml", "--abandon")
+    fleet.until("waiting")
+    assert len(logged("0.log", "abandoned")) == 1
+
+
+def test_a_mission_that_is_put_right_in_flight_gets_a_log_of_its_own(stack):
+    fleet = Fleet(stack, "steps=100000")
+    fleet.schedule(-1)
+    for sigma in "1.0", "2.0":
+        edit("mission.toml", "sigma = 1.0", f"sigma = {sigma}")
+        fleet.start([0])
+        wait_until(lambda: fleet.get(0, "/status")["step"])
+        fleet.daemons[0].terminate()
+        assert fleet.daemons[0].wait() == 0
+    logs = list(Path("state").glob("flight-*"))
+    assert len(logs) == 2
+    for log in logs:
+        assert "damaged" not in skyjury("merge", log, "--out", "run").stderr
+
+
+def test_status_warns_of_an_unplugged_radio_and_of_readings_that_the_model_rules_out(stack):
+    ours, theirs = os.openpty()
+    stack.callback(os.close, theirs)
+    radio = LinkConfig(transport="serial", device=os.ttyname(theirs))
+    fleet = Fleet(stack, "steps=100000", link=lambda agent: radio)
+    fleet.start([0])
+    os.close(ours)
+    fleet.schedule(-1)
+
+    def warnings():
+        fleet.post(0, position=[0, 0], readings={1: [9, 9]})  # beyond the sensor's range
+        return fleet.get(0, "/status")["warnings"]
+
+    expected = [IMPOSSIBLE_READINGS, f"the radio on {radio.device} is unplugged"]
+    wait_until(lambda: warnings() == expected)
+    wait_until(lambda: logged("0.log", "impossible readings"))
+
+
+def test_a_link_that_cannot_listen_names_the_key_to_change(stack):
+    stack.enter_context(private_network())
+    fleet = Fleet(stack, link="multicast")
+    edit("0.toml", 'interface = "127.0.0.1"', "")
+    refusal = skyjury("0.toml", program="agentd", status=1).stderr
+    assert "no network interface leads to that group; set link.interface" in refusal
+    assert fleet.net in refusal
 
 
 def test_a_full_disk_is_reported_and_inference_goes_on(stack):
@@ -197,3 +266,14 @@ def test_a_full_disk_is_reported_and_inference_goes_on(stack):
     (failure,) = logged("0.log", "storage failed")
     assert "agent-0.state: No space left on device" in failure["reason"]
     assert any("No space left" in warning for warning in fleet.get(0, "/status")["warnings"])
+
+
+def test_a_daemon_whose_own_log_cannot_be_written_flies_on(stack):
+    fleet = Fleet(stack, *BRIEF)
+    Path("0.log").symlink_to("/dev/full")
+    fleet.start([0])
+    fleet.take_off()
+    fleet.until("finished")
+    assert fleet.verdicts(0)[2] == "cleared"
+    fleet.daemons[0].terminate()
+    assert fleet.daemons[0].wait() == 0

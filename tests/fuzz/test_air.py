@@ -146,7 +146,7 @@ def test_no_beacon_hides_or_misreports_an_honest_peer(fuzz):
     own = Beacon(0, team.sortie.tag, b"team", start_ns=10**18, clock_ns=10**18)
     honest = write_beacon(own._replace(sender=HONEST), team.keys[HONEST])
     for dice in fuzz.cases(50, 4000):
-        muster, honest_at = Muster(team.roster, tolerance_ns=10**6), dice.randrange(50)
+        muster, honest_at = Muster(team.roster), dice.randrange(50)
         for n in range(50):
             if n == honest_at:
                 muster.hear(honest, "honest", own, 0)

@@ -1,6 +1,8 @@
 import asyncio
+import io
+import itertools
 import socket
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
 
 import aiohttp
 import pytest
@@ -71,18 +73,39 @@ async def test_an_http_backlog_keeps_its_newest_datagrams_and_no_more(stack):
     assert numbers == list(range(400 - kept, 400))
 
 
+async def test_unfinished_bodies_are_cut_off_and_not_a_good_peers(stack):
+    (sender, _, _), (_, address, arrivals) = [await listening(stack, "http") for _ in range(2)]
+    head = f"POST /frames HTTP/1.1\r\nHost: x\r\nContent-Type: {http.CONTENT_TYPE}\r\n"
+    ends = []
+    for _ in range(30):
+        reader, writer = await asyncio.open_connection(*address, local_addr=("127.0.0.2", 0))
+        stack.callback(writer.close)
+        writer.write(f"{head}Content-Length: {2**20}\r\n\r\n".encode() + bytes(2**20 - 1))
+        ends.append(asyncio.create_task(until_hung_up(reader)))
+    for cut_off in itertools.islice(asyncio.as_completed(ends), 30 - 16):  # 16 MB may wait
+        await cut_off
+    sender.send(bytes(10**6), address)
+    assert len(await arrivals.get()) == 10**6
+
+
+async def until_hung_up(reader):
+    with suppress(ConnectionError):
+        assert await reader.read() == b""
+
+
 @pytest.mark.parametrize(
     ("content_type", "body", "status"),
     [
         ("text/plain", b"\x91\xc4\x01x", 415),
         (http.CONTENT_TYPE, b"\x91\x01", 400),
         (http.CONTENT_TYPE, b"\xdd\xff\xff\xff\xff", 400),
+        pytest.param(http.CONTENT_TYPE, bytes(http.MAX_BODY_BYTES + 1), 413, id="too long"),
     ],
 )
 async def test_http_refuses_what_is_not_a_list_of_frames(stack, content_type, body, status):
     _, address, arrivals = await listening(stack, "http")
     url, headers = f"http://{address}{http.PATH}", {"Content-Type": content_type}
-    async with aiohttp.request("POST", url, data=body, headers=headers) as response:
+    async with aiohttp.request("POST", url, data=io.BytesIO(body), headers=headers) as response:
         assert (response.status, arrivals.qsize()) == (status, 0)
 
 

@@ -142,3 +142,27 @@ def test_a_daemon_gives_up_on_an_emulator_that_stays_away(stack):
     emulator.kill()
     assert daemons[0].wait() == 1
     assert "closed the connection, and was not back in 4 s" in Path("agent-0.log").read_text()
+
+
+def test_one_agents_outage_does_not_excuse_the_loss_of_the_whole_team(stack):
+    bench = Bench(stack, "steps=1000000", events(outage(3, 2)), patience_seconds=4)
+    emulator, daemons = bench.emulator(), bench.daemons()
+    wait_for_step("run", 5)
+    for daemon in daemons:
+        daemon.kill()
+    assert emulator.wait() == 1
+    assert "every agent has left" in Path("emulator.log").read_text()
+
+
+def test_an_emulator_that_died_just_after_its_summary_keeps_the_run_and_ends_it(stack):
+    bench = Bench(stack, "steps=40")
+    first, daemons = bench.emulator(), bench.daemons()
+    progress = Path("run/progress.json")
+    wait_until(progress.exists)
+    left_behind = progress.read_bytes()
+    assert [process.wait() for process in (first, *daemons)] == [0] * 6
+    progress.write_bytes(left_behind)
+    run = {name: Path("run", name).read_bytes() for name in ("summary.json", "trace.jsonl")}
+    assert [process.wait() for process in (bench.emulator(), *bench.daemons())] == [0] * 6
+    assert {name: Path("run", name).read_bytes() for name in run} == run
+    assert not progress.exists()

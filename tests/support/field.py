@@ -81,7 +81,7 @@ class Fleet:
         """Gives the start, in Unix seconds, once every daemon has taken it up."""
         start = time.time() + seconds
         text = format_start(round(start * 1e9))
-        set_start(text, [Path(f"{agent}.toml") for agent in agents or self.ids])
+        set_start(text, [Path(f"{agent}.toml") for agent in agents or self.ids], abandon=True)
         for agent in agents or self.daemons:
             wait_until(lambda agent=agent: self.get(agent, "/status")["start"] == text)
         return start
@@ -93,11 +93,15 @@ class Fleet:
             sensing = world.sense(agent, step)
             self.post(agent, step=step, position=sensing.position, readings=sensing.readings)
 
-    def take_off(self, seconds=3):
-        start = self.schedule(seconds)
-        for agent in self.daemons:
-            self.feed(agent)
-        return start
+    def take_off(self, seconds=3, steps=None):
+        """On a machine too busy to feed them all before the start, the start is put back."""
+        while True:
+            start = self.schedule(seconds)
+            for agent in self.daemons:
+                self.feed(agent, steps)
+            if time.time() < start:
+                return start
+            seconds *= 2
 
     def until(self, phase, agents=None):
         for agent in agents or self.daemons:
@@ -127,7 +131,8 @@ class Fleet:
             connection.close()
 
     def _is_up(self, agent):
-        assert self.daemons[agent].poll() is None, Path(f"{agent}.log").read_text()
+        log = Path(f"{agent}.log")
+        assert self.daemons[agent].poll() is None, log.is_file() and log.read_text()
         try:
             return self.get(agent, "/health")
         except ConnectionError:

@@ -3,6 +3,7 @@
 import msgpack
 import pytest
 
+from agentd.wire.budget import Endpoint
 from agentd.wire.replay import MAX_STEPS_AHEAD, Marks
 from agentd.wire.signing import Sortie
 from support.team import Team
@@ -39,6 +40,34 @@ def test_a_flood_from_ever_new_addresses_does_not_crowd_out_a_peer_that_has_been
     flood = [(address, [b"junk"]) for address in range(2000)]
     heard, rejected = outcome(node, *flood, ("honest", team.frames(1, 1)))
     assert (heard, rejected) == ([(1, 1)], {"malformed": 512, "flood": 1488})
+
+
+def test_a_host_has_one_budget_however_many_ports_it_sends_from():
+    flood = [(Endpoint("liar", port), [FORGED]) for port in range(2000)]
+    heard, rejected = outcome(team.node(), *flood, (Endpoint("new", 1), team.frames(1, 0)))
+    assert (heard, rejected) == ([(1, 0)], {"bad_signature": 16, "flood": 1984})
+
+
+def test_a_peer_that_has_been_heard_keeps_its_voice_on_the_liars_own_host():
+    node, honest = team.node(), Endpoint("shared", 1)
+    outcome(node, (honest, team.frames(1, 0)))
+    flood = Endpoint("shared", 2), [FORGED] * 100
+    assert outcome(node, flood, (honest, team.frames(1, 1)))[0] == [(1, 1)]
+
+
+def test_a_listed_peer_is_not_crowded_out_before_it_has_been_heard():
+    flood = [(Endpoint(f"host-{n}", 1), [b"junk"]) for n in range(2000)]
+    listed = Endpoint("peer", 1, is_listed=True)
+    assert outcome(team.node(), *flood, (listed, team.frames(1, 0)))[0] == [(1, 0)]
+
+
+def test_forged_fragments_from_many_ports_push_out_only_their_own_hosts():
+    node, honest, (head, *fragments) = small.node(), Endpoint("honest", 1), small.frames(1, 60)
+    outcome(node, (honest, fragments))
+    for step in range(20):
+        forged = [msgpack.packb([1, 1, 60, (100 * step + n).to_bytes(80), None]) for n in range(50)]
+        outcome(node, *((Endpoint("liar", 100 * step + n), [f]) for n, f in enumerate(forged)))
+    assert outcome(node, (honest, [head]))[0] == [(1, 60)]
 
 
 def test_forged_fragments_do_not_push_out_honest_ones_that_came_early():

@@ -2,10 +2,11 @@
 
 import re
 import shlex
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import click
 from nacl.signing import SigningKey
 
 from agentd.config import ApiConfig, DaemonConfig, LinkConfig
@@ -16,10 +17,12 @@ from agentd.keys import key_text, load_key, load_roster, roster_text
 from agentd.links.link import Address
 from agentd.start_time import format_start
 from agentd.wire.encoding import encoded_bytes
-from agentd.wire.signing import Roster
+from agentd.wire.pacing import Pacer
+from agentd.wire.signing import SIGNATURE_BYTES, Roster
 from agentd.wire.testbed import Transport
 from radio_emulator.scenario import Scenario
 from skyjury.deploy.directory import is_ours, remove_kits, write_files
+from skyjury.field.files import warn_of_a_perfect_sensor
 from skyjury.field.sortie import start_from
 from skyjury.team import AGENT_CONFIG, AGENT_KEY, MISSION, ROSTER, STATE
 
@@ -115,6 +118,9 @@ def deploy_systemd(scenario: Scenario, options: FieldOptions, out: Path) -> str:
     }
     write_files(out, public, {f"{_kit(a)}/{AGENT_KEY}": key_text(key) for a, key in keys.items()})
     remove_kits(kit for kit in out.glob("agent-*") if kit.name not in map(_kit, ids))
+    warn_of_a_perfect_sensor(scenario.mission.spec)
+    for warning in *_too_slow(scenario, links[ids[0]]), *_keys_left_in(out, ids, roster):
+        click.echo(f"warning: {click.format_filename(warning)}", err=True)
     return _usage(out, ids[0], has_keys=bool(keys), has_start=start is not None)
 
 
@@ -127,6 +133,8 @@ def _links(scenario: Scenario, options: FieldOptions) -> dict[int, LinkConfig]:
     if options.transport == "udp" and not options.addresses:
         return dict.fromkeys(ids, LinkConfig(multicast=MULTICAST))
     places = _places(options.addresses, ids)
+    if options.transport == "http" and any(p.port == API_PORT for p in places.values()):
+        raise InputError(f"--address: port {API_PORT} is the API's; give the link another")
     return {
         agent: LinkConfig(
             transport=options.transport,
@@ -146,7 +154,7 @@ def _serial_link(options: FieldOptions) -> LinkConfig:
 
 
 def _places(texts: Sequence[str], ids: Sequence[int]) -> dict[int, Address]:
-    places = {}
+    places: dict[int, Address] = {}
     for text in texts:
         agent, _, host = (part.strip() for part in text.partition("="))
         try:
@@ -157,6 +165,8 @@ def _places(texts: Sequence[str], ids: Sequence[int]) -> dict[int, Address]:
             raise InputError(f"--address {text}: expected AGENT=HOST or AGENT=HOST:PORT") from None
         if int(agent) in places:
             raise InputError(f"--address {text}: agent {agent} is named twice; remove one")
+        if place in places.values():
+            raise InputError(f"--address {text}: two agents have that address; give each its own")
         places[int(agent)] = place
     if sorted(places) != list(ids):
         raise InputError(f"give --address AGENT=HOST for each of agents {list(ids)}, and no other")
@@ -172,6 +182,28 @@ def _given_roster(path: Path, ids: Sequence[int]) -> Roster:
 def _key(path: Path) -> SigningKey:
     """An agent that was deployed here before keeps its key."""
     return load_key(path) if path.is_file() and is_ours(path) else SigningKey.generate()
+
+
+def _keys_left_in(out: Path, ids: Sequence[int], roster: Roster | None) -> Iterator[str]:
+    """They are not removed, since a vehicle may be flying with one."""
+    if roster and (left := [a for a in ids if (out / _kit(a) / AGENT_KEY).exists()]):
+        yield (
+            f"the directories of agents {left} still hold private keys, such as "
+            f"{out / _kit(left[0]) / AGENT_KEY}; delete any that the roster does not list"
+        )
+
+
+def _too_slow(scenario: Scenario, link: LinkConfig) -> Iterator[str]:
+    """At the worst, when all are in range of each other and share the air."""
+    mission, baud = scenario.mission, link.baud
+    belief_bytes = encoded_bytes(mission.hypotheses.shape, scenario.inference.encoding)
+    team_bytes = len(mission.ids) * (belief_bytes + SIGNATURE_BYTES)
+    if baud and (busy_ns := Pacer(baud).duration_ns(team_bytes)) > mission.step_ns:
+        yield (
+            f"at {baud} baud the team's beliefs take at least {busy_ns / 1e9:.2g} s, which is "
+            "more than a step, so some will be skipped and clocks may seem wrong; raise --baud or "
+            "step_seconds"
+        )
 
 
 def _config(agent: int, link: LinkConfig, start: str | None) -> DaemonConfig:

@@ -12,8 +12,12 @@ _FILE = click.Path(path_type=Path, dir_okay=False)
 
 
 def _out(default: str, meaning: str) -> Decorator:
+    def as_file(context: click.Context, option: click.Parameter, text: str) -> Path:
+        is_directory = text.endswith("/") or Path(text).is_dir()
+        return Path(text, default) if is_directory else Path(text)
+
     return click.option(
-        "--out", type=_FILE, default=default, show_default=True, metavar="FILE", help=meaning
+        "--out", default=default, callback=as_file, show_default=True, metavar="FILE", help=meaning
     )
 
 
@@ -50,7 +54,8 @@ def mission(scenario: str, overrides: list[str], out: Path) -> None:
 @click.command()
 @click.argument("start")
 @click.argument("configs", metavar="CONFIG...", type=_FILE, nargs=-1, required=True)
-def sortie(start: str, configs: tuple[Path, ...]) -> None:
+@click.option("--abandon", is_flag=True, help="Set it even if that ends a sortie in flight.")
+def sortie(start: str, configs: tuple[Path, ...], abandon: bool) -> None:
     """Set the start time in daemons' configs, and print it.
 
     START is a time such as 2030-06-01T09:30:00Z, or a wait such as +90s or +5m. A daemon that is
@@ -58,7 +63,7 @@ def sortie(start: str, configs: tuple[Path, ...]) -> None:
     """
     from skyjury.field.sortie import set_start
 
-    set_start(start, configs)
+    set_start(start, configs, abandon=abandon)
 
 
 @click.command()

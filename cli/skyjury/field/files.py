@@ -6,7 +6,8 @@ from pathlib import Path
 import click
 from nacl.signing import SigningKey, VerifyKey
 
-from agentd.documents.files import load, read_toml, to_toml
+from agentd.config import load_mission
+from agentd.documents.files import read_toml, to_toml
 from agentd.errors import InputError, explain
 from agentd.keys import load_key, load_roster, make_private, roster_text, save_key
 from agentd.mission.spec import MissionSpec
@@ -62,9 +63,22 @@ def make_roster(public_keys: Sequence[Path], out: Path) -> None:
 
 def make_mission(source: str, overrides: Sequence[str], out: Path) -> None:
     _, scenario = open_scenario(source, overrides)
-    _check_replaceable(out, lambda path: load(MissionSpec, path), "a mission")
+    _check_replaceable(out, load_mission, "a mission")
     _write(out, to_toml(scenario.mission.spec))
+    warn_of_a_perfect_sensor(scenario.mission.spec)
     click.echo(f"Wrote {click.format_filename(out)}. Give every vehicle the same.")
+
+
+def warn_of_a_perfect_sensor(mission: MissionSpec) -> None:
+    """The default suits a simulation, where the model is true by construction."""
+    faults = {"miss": "missed sighting", "clutter": "false sighting"}
+    if ruled_out := [key for key in faults if not getattr(mission.sensor, key)]:
+        click.echo(
+            f"warning: with {' and '.join(f'sensor.{key}' for key in ruled_out)} at 0, one "
+            f"{' or '.join(map(faults.__getitem__, ruled_out))} can accuse a good vehicle; for a "
+            "real sensor, --set at least its measured rate",
+            err=True,
+        )
 
 
 def _check_replaceable(path: Path, read: Callable[[Path], object], kind: str) -> None:

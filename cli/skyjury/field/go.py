@@ -32,6 +32,7 @@ def decide(answers: Sequence[Answer]) -> Decision:
     reasons = [
         *(f"{answer.address} {answer.fault}" for answer in answers if answer.fault),
         *_absentees(statuses),
+        *_unheard(statuses),
         *_differences(statuses),
         *_clock_spread(answers),
         *(
@@ -51,6 +52,14 @@ def _absentees(statuses: Sequence[Status]) -> Iterator[str]:
         yield f"there is no answer from {_agents(absent)}"
     for twin in sorted({agent for agent in agents if agents.count(agent) > 1}):
         yield f"more than one address answers as agent {twin}"
+
+
+def _unheard(statuses: Sequence[Status]) -> Iterator[str]:
+    """A vehicle cannot tell that its own transmitter is dead."""
+    in_the_field = [status for status in statuses if "peers" in status.checks]
+    heard = {peer.id for status in in_the_field for peer in status.peers}
+    if heard and (unheard := sorted({status.agent for status in in_the_field} - heard)):
+        yield f"nobody hears {_agents(unheard)}; check the transmitter, and link.peers"
 
 
 def _differences(statuses: Sequence[Status]) -> Iterator[str]:

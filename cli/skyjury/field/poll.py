@@ -2,8 +2,11 @@
 
 import asyncio
 import os
+import statistics
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from datetime import timedelta
 
 import aiohttp
 import msgspec
@@ -11,6 +14,7 @@ import msgspec
 from agentd.defaults import API_PORT
 from agentd.errors import InputError
 from agentd.links.link import Address
+from agentd.start_time import format_start, parse_start
 from agentd.status import Status
 from radio_emulator.recording.directory import to_json
 from skyjury.display import printable
@@ -79,8 +83,22 @@ def _describe(decision: Decision) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [
         *("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows),
+        *_countdown([status for _, status in statuses]),
         *(f"warning: {warning}" for warning in decision.warnings),
         *(f"no-go: {reason}" for reason in decision.reasons),
         "The team is GO." if decision.go else "The team is NO-GO.",
     ]
     return "\n".join(map(printable, lines))
+
+
+def _countdown(statuses: Sequence[Status]) -> Iterator[str]:
+    """By the vehicles' clocks, which may not be ours."""
+    starts, times = {s.start for s in statuses}, [s.time for s in statuses if s.time]
+    if len(starts) == 1 and (start := starts.pop()) and times:
+        with suppress(ValueError, OverflowError):  # from a hostile vehicle
+            start_ns = parse_start(start)
+            wait = round(start_ns / 1e9 - statistics.median(times))
+            when = (
+                f"in {timedelta(seconds=wait)}" if wait > 0 else f"{timedelta(seconds=-wait)} ago"
+            )
+            yield f"The start is at {format_start(start_ns)}, {when}."

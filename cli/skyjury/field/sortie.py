@@ -11,8 +11,8 @@ from pathlib import Path
 
 import click
 
-from agentd.config import DaemonConfig
-from agentd.documents.files import load, read_text
+from agentd.config import DaemonConfig, load_config, load_mission
+from agentd.documents.files import read_text
 from agentd.errors import InputError
 from agentd.keys import write_private
 from agentd.start_time import format_start, parse_start
@@ -35,17 +35,33 @@ def start_from(text: str) -> int:
         raise InputError(f"start: {error}; a wait such as +90s or +5m will do too") from None
 
 
-def set_start(start: str, configs: Sequence[Path]) -> None:
-    """No config is changed unless all are a field daemon's."""
-    for path in configs:
-        if load(DaemonConfig, path).emulator:
+def set_start(start: str, configs: Sequence[Path], *, abandon: bool = False) -> None:
+    """No config is changed unless all may be."""
+    loaded, start_ns = {path: load_config(path) for path in configs}, start_from(start)
+    for path, config in loaded.items():
+        if config.emulator:
             raise InputError(f"{path} has an [emulator], which sets the start itself")
-    start_ns = start_from(start)
+        if not abandon and config.start_ns != start_ns and (left := _seconds_left(config, path)):
+            raise InputError(
+                f"{path}: its sortie is in flight for another {left:,} s, and a new start would "
+                "end it and its verdicts; wait, or add --abandon"
+            )
     if start_ns < time.time_ns():
         click.echo(f"warning: {format_start(start_ns)} is in the past", err=True)
     for path, text in [(path, _edited(path, format_start(start_ns))) for path in configs]:
         _rewrite(path.resolve(), text)
     click.echo(format_start(start_ns))
+
+
+def _seconds_left(config: DaemonConfig, path: Path) -> int:
+    """Of a sortie that has begun. A config that is away from its mission has no daemon flying."""
+    if config.start_ns is None or (flown := time.time() - config.start_ns / 1e9) < 0:
+        return 0
+    try:
+        mission = load_mission(path.parent / config.mission)
+    except InputError:
+        return 0
+    return max(0, math.ceil(mission.steps * mission.step_seconds - flown))
 
 
 def _edited(path: Path, start: str) -> str:
