@@ -16,6 +16,8 @@ from agentd.report import Grounds
 from agentd.start_time import format_start, parse_start
 from agentd.state import UnusableState, decode_state, encode_state
 from agentd.wire.replay import Marks
+from agentd.wire.serial import call
+from agentd.wire.serial.framing import Deframer, enframe
 from radio_emulator.recording.directory import RunDirectory
 from radio_emulator.recording.progress import ProgressFile
 from radio_emulator.recording.trace import TraceReader
@@ -126,3 +128,14 @@ def test_a_correct_checksum_does_not_pass_a_state_that_no_node_could_reach(field
     node.restore(encode_state(state))
     with pytest.raises(UnusableState, match="is damaged"):
         node.restore(encode_state(replace(state, **fields)))
+
+
+@pytest.mark.parametrize("packet", [b"", b"\xff" * 4, b"\xff" * 4 + bytes(3)])
+def test_noise_of_all_ones_or_all_zeros_is_no_packet_although_its_crc_is_right(packet):
+    assert set(enframe(packet)[-5:-1]) in ({0xFF}, {1})
+    assert Deframer(60).feed(enframe(packet)) == []
+
+
+def test_a_serial_packet_with_a_deeply_nested_extra_field_is_refused():
+    hang_up = call.encode(call.HangUp(from_bridge=False, call=7))
+    assert call.decode(bytes([hang_up[0] + 1]) + hang_up[1:] + b"\x91" * 5000 + b"\0") is None

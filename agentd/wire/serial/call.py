@@ -55,7 +55,7 @@ def encode(packet: Packet) -> bytes:
 def decode(data: bytes) -> Packet | None:
     try:
         packet: Packet = _DECODER.decode(data)
-    except msgspec.DecodeError:
+    except (msgspec.DecodeError, RecursionError):
         return None
     return packet
 

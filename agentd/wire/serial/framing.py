@@ -42,8 +42,9 @@ class Deframer:
         except cobs.DecodeError:
             return None
         packet, crc = body[:-_CRC_BYTES], body[-_CRC_BYTES:]
-        # The CRC of nothing is four zeros, which is too easily made by noise.
-        return packet if packet and crc == _crc(packet) else None
+        # The CRC of nothing is all zeros, and that of 32 ones is all ones. Noise makes both.
+        is_plain = not packet or packet.rstrip(b"\0") == b"\xff" * _CRC_BYTES
+        return packet if crc == _crc(packet) and not is_plain else None
 
 
 def _crc(packet: bytes) -> bytes:
