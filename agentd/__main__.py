@@ -25,8 +25,10 @@ def _prepare(config: Path, device: Path | None, key: Path | None, state: Path | 
     from agentd.flights import fly
 
     setup = load_setup(config, device, key=key, state=state)
-    # The one slow computation. Here it holds up neither the team's start nor a signal to stop.
-    _ = setup.mission.sources
+    # The slow computations. Here they hold up neither the team's start nor a signal to stop.
+    setup.mission.accepted_by(setup.agent)
+    if setup.mission.spec.inference.uses_quorums:
+        _ = setup.mission.source_sets
     structlog.contextvars.bind_contextvars(agent=setup.agent)
     return fly(setup)
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Annotated, Any
 
 import msgpack
@@ -12,13 +12,15 @@ from nacl.signing import SigningKey
 
 from agentd.defaults import Attack as Attack
 from agentd.dice import Dice, Stream
-from agentd.documents.schema import Table
-from agentd.inference.beliefs import ZERO, Logs, normalised
+from agentd.documents.schema import Table, Word
+from agentd.inference.beliefs import ZERO, Logs, Mask
+from agentd.mission.limits import MAX_STEPS, AgentId
 from agentd.mission.model import Mission
-from agentd.mission.spec import MAX_STEPS, AgentId
 from agentd.node import Node
+from agentd.strategies import OWN_ATTACKS, Heard, View, vetted
 from agentd.wire.budget import Source
 from agentd.wire.frames import VERSION, Frame, Writer
+from agentd.wire.receiver import Message
 from agentd.wire.signing import Sortie
 
 Seed = Annotated[int, Meta(ge=0, le=2**63 - 1)]
@@ -32,12 +34,16 @@ _REPLAY_STEPS = 32
 class Orders(Table, frozen=True, kw_only=True):
     """What an adversary is told, and no good agent is."""
 
-    attack: Attack
+    attack: Word
     from_step: FromStep = 0
     accuse: tuple[AgentId, ...] = ()
     seed: Seed = 0
     truth: tuple[tuple[AgentId, FromStep], ...] = ()
     """Every adversary, and the step from which it is compromised."""
+    true_hypothesis: str | None = None
+    claim: str | None = None
+    """These two are for named hypotheses."""
+    parameters: dict[str, Any] | None = None
 
 
 class Adversary(Node):
@@ -65,6 +71,17 @@ class Adversary(Node):
     def _compromised(self) -> list[int]:
         return [agent for agent, since in self.orders.truth if since <= self.step]
 
+    def _truth(self) -> list[int]:
+        """The subjects that are compromised, or true."""
+        problem, name = self.mission.spec.problem, self.orders.true_hypothesis
+        return [problem.hypotheses.index(name)] if problem else self._compromised()
+
+    def _singling_out(self, subjects: list[int]) -> Mask:
+        """The hypotheses under which exactly these are compromised, or true."""
+        mask = np.zeros(self.mission.hypotheses.shape, dtype=np.bool_)
+        mask.flat[self.mission.problem.places(subjects)] = True
+        return mask
+
     def _dice(self, *occasion: int) -> np.random.Generator:
         return Dice(self.orders.seed, Stream.ATTACKS).roll(self.id, self.step, *occasion)
 
@@ -82,18 +99,14 @@ class Liar(Adversary, ABC):
     def share(self, actual_belief: Logs) -> Logs:
         if self.step < self.orders.from_step:
             return actual_belief
-        return normalised(self.weights(), fallback=actual_belief)[0]
+        return self._as_belief(self.weights())
 
     @abstractmethod
     def weights(self) -> Logs:
         """This step's lie, before it is normalised."""
 
-    def _singling_out(self, compromised: list[int], weight: float, rest: float) -> Logs:
-        """One weight on the hypothesis that exactly these are compromised, another on the rest."""
-        hypotheses = self.mission.hypotheses
-        weights = np.full(hypotheses.shape, rest)
-        weights.flat[hypotheses.indices({self.mission.index[j] for j in compromised})] = weight
-        return weights
+    def _as_belief(self, weights: Logs) -> Logs:
+        return self.mission.hypotheses.normalised(weights, fallback=self.actual_belief)[0]
 
 
 class RandomLiar(Liar):
@@ -104,17 +117,21 @@ class RandomLiar(Liar):
 
 
 class FixedLiar(Liar):
-    """Certainty that exactly the agents it accuses are compromised."""
+    """Certainty that exactly the agents it accuses are compromised, or of its claim."""
 
     def weights(self) -> Logs:
-        return self._singling_out(list(self.orders.accuse), weight=0.0, rest=ZERO)
+        problem, subjects = self.mission.spec.problem, list(self.orders.accuse)
+        if problem:
+            false = (name for name in problem.hypotheses if name != self.orders.true_hypothesis)
+            subjects = [problem.hypotheses.index(self.orders.claim or next(false))]
+        return np.where(self._singling_out(subjects), 0.0, ZERO)
 
 
 class OpposingLiar(Liar):
     """Zero on the truth, and the rest equal."""
 
     def weights(self) -> Logs:
-        return self._singling_out(self._compromised(), weight=ZERO, rest=0.0)
+        return np.where(self._singling_out(self._truth()), ZERO, 0.0)
 
 
 class Wormhole(OpposingLiar):
@@ -132,7 +149,7 @@ class Equivocator(RandomLiar):
     def attack(self, step: int) -> list[Frame]:
         frames = []
         for n, listener in enumerate(self._others):
-            lie = normalised(self.weights(n), self.actual_belief)[0] if n else self._shared_belief
+            lie = self._as_belief(self.weights(n)) if n else self._shared_belief
             frames += self._send(self._writer.write(step - 1, self._encode(lie)), listener)
         return frames
 
@@ -207,7 +224,51 @@ class Babbler(Adversary):
         return values.tobytes()
 
 
-_ADVERSARIES: dict[Attack, type[Adversary]] = {
+class Strategist(Adversary):
+    """It sends what a `Strategy` says. The trace shows the lie for the lowest id, or its silence
+    as its honest belief."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._strategy = OWN_ATTACKS.make(self.orders.attack, self.orders.parameters)
+        self._latest: dict[int, Heard] = {}
+        self._lies: dict[int | None, Logs] = {}  # by listener, or None for all
+
+    def share(self, actual_belief: Logs) -> Logs:
+        if self.step < self.orders.from_step:
+            return actual_belief
+        told, shape = self._strategy.lie(self._view(actual_belief)), actual_belief.shape
+        lies: Iterable[tuple[int | None, Any]] = [] if told is None else [(None, told)]
+        if isinstance(told, Mapping):
+            lies = [(listener, told[listener]) for listener in self._others if listener in told]
+        self._lies = {listener: vetted(lie, self._strategy, shape) for listener, lie in lies}
+        return next(iter(self._lies.values()), actual_belief)
+
+    def attack(self, step: int) -> list[Frame]:
+        messages = (
+            (self._writer.write(step - 1, self._encode(b)), to) for to, b in self._lies.items()
+        )
+        return [frame for message, listener in messages for frame in self._send(message, listener)]
+
+    def _hear(self, message: Message) -> None:
+        super()._hear(message)
+        self._latest[message.sender] = Heard(message.step, message.belief)
+
+    def _view(self, honest: Logs) -> View:
+        return View(
+            agent=self.id,
+            step=self.step,
+            mission=self.mission,
+            truth=self._singling_out(self._truth()),
+            honest=honest.copy(),
+            heard=dict(sorted(self._latest.items())),
+            accomplices=sorted(set(self._compromised()) - {self.id}),
+            rng=self._dice(),
+            shared_rng=Dice(self.orders.seed, Stream.ATTACKS).roll(self.step),
+        )
+
+
+_ADVERSARIES: dict[str, type[Adversary]] = {
     "random": RandomLiar,
     "fixed": FixedLiar,
     "oppose": OpposingLiar,
@@ -232,4 +293,5 @@ def make_node(
     """A good agent or, given orders, the adversary that they name."""
     if orders is None:
         return Node(mission, sortie, agent, key)
-    return _ADVERSARIES[orders.attack](mission, sortie, agent, key, orders, lent_keys)
+    kind = _ADVERSARIES.get(orders.attack, Strategist)
+    return kind(mission, sortie, agent, key, orders, lent_keys)

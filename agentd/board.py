@@ -4,14 +4,11 @@ import asyncio
 from collections import Counter
 from collections.abc import Callable
 
-import numpy as np
-
 from agentd import __version__
-from agentd.inference.hypotheses import COMPROMISED
 from agentd.inference.verdicts import Verdict
 from agentd.mission.model import Mission
 from agentd.node import Node
-from agentd.report import Report
+from agentd.report import Grounds, Report
 from agentd.start_time import format_start
 from agentd.status import Check, Condition, Finding, Phase, Status, Suspicion
 from agentd.wire.signing import Roster, roster_digest
@@ -25,9 +22,9 @@ class Board:
         self.phase: Phase = "waiting"
         self.start_ns: int | None = None
         self.step = self.impossible_readings = 0  # of this sortie
-        self.findings = {j: _undecided(j) for j in mission.ids}
+        self.findings = {j: self._finding(j, Verdict.UNDECIDED, None) for j in mission.subjects}
         self.actual_belief = self.local_belief = mission.hypotheses.belief_from(
-            mission.prior_statuses
+            mission.problem.prior(agent)
         ).ravel()
         self.counts: Counter[str] = Counter()
         self.heard: Counter[int] = Counter()
@@ -42,12 +39,9 @@ class Board:
         self.phase, self.start_ns, self.step = "waiting", node.sortie.start_ns, node.step
         self.impossible_readings = 0
         self.actual_belief = node.actual_belief.ravel()
-        self.local_belief = self.mission.hypotheses.belief_from(node.local_statuses).ravel()
+        self.local_belief = node.mind.local_belief.ravel()
         self._revise(
-            [
-                Finding(subject=j, verdict=verdict, grounds=node.grounds.get(j))
-                for j, verdict in node.verdicts.items()
-            ]
+            [self._finding(j, verdict, node.grounds.get(j)) for j, verdict in node.verdicts.items()]
         )
 
     def post(self, report: Report, *, late: bool) -> list[Finding]:
@@ -67,7 +61,7 @@ class Board:
         )
         return self._revise(
             [
-                Finding(subject=j, verdict=verdict, grounds=report.grounds.get(j))
+                self._finding(j, verdict, report.grounds.get(j))
                 for j, verdict in report.verdicts.items()
             ]
         )
@@ -75,12 +69,12 @@ class Board:
     def suspicions(self) -> list[Suspicion]:
         hypotheses = self.mission.hypotheses
         actual, local = (
-            np.exp(hypotheses.statuses_in(belief)[:, COMPROMISED]).clip(max=1.0).tolist()
+            hypotheses.suspicion(hypotheses.statuses_in(belief)).tolist()
             for belief in (self.actual_belief, self.local_belief)
         )
         return [
             Suspicion(subject=subject, actual=actual[n], local=local[n])
-            for n, subject in enumerate(self.mission.ids)
+            for n, subject in enumerate(self.mission.subjects)
         ]
 
     def status(self) -> Status:
@@ -113,6 +107,7 @@ class Board:
             self.revised = asyncio.Event()
         return new
 
-
-def _undecided(subject: int) -> Finding:
-    return Finding(subject=subject, verdict=Verdict.UNDECIDED, grounds=None)
+    def _finding(self, subject: int, verdict: Verdict, grounds: Grounds | None) -> Finding:
+        problem = self.mission.spec.problem
+        name = problem.hypotheses[subject] if problem else None
+        return Finding(subject=subject, hypothesis=name, verdict=verdict, grounds=grounds)

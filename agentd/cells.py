@@ -11,6 +11,12 @@ Cells = NDArray[np.int64]
 
 Readings = dict[int, Cell]
 """Where a sensor saw each agent, by id. An agent left out is a reading of nothing."""
+Observation = Readings | str
+"""What a sensor reports in a step. In a user's own problem it is a word of a likelihood table."""
+
+
+def sightings(observation: Observation | None) -> Readings:
+    return observation if isinstance(observation, dict) else {}
 
 
 def distance(a: Cell, b: Cell) -> int:

@@ -20,9 +20,13 @@ from agentd.feeds.testbed import TestbedFeed
 from agentd.keys import load_key, load_roster, make_private
 from agentd.links.devices import Baud, check_serial_support
 from agentd.links.link import Address
+from agentd.mission.limits import MAX_AGENTS, AgentId
 from agentd.mission.model import Mission
-from agentd.mission.spec import MAX_AGENTS, AgentId, MissionSpec
+from agentd.mission.plugins import check_plugins
+from agentd.mission.spec import MissionSpec
+from agentd.plugins import load_plugins
 from agentd.start_time import parse_start
+from agentd.strategies import OWN_ATTACKS
 from agentd.wire.signing import Roster
 from agentd.wire.testbed import Transport
 
@@ -181,6 +185,8 @@ def load_setup(
 ) -> Setup:
     """Each of the other arguments takes the place of the config's own."""
     config, home = load_config(path), path.parent
+    mission = load_mission(home / config.mission)
+    _check_plugins(config, path, mission)
     link, roster = _link(config, path, device), load_roster(home / config.roster)
     owners = {public_key: agent for agent, public_key in roster.items()}
     lent_keys = [_private_key(home / name) for name in config.lent_keys or ()]
@@ -189,7 +195,7 @@ def load_setup(
     state_name = config.state or (None if config.emulator else "state")
     setup = Setup(
         agent=config.agent,
-        mission=Mission(load_mission(home / config.mission)),
+        mission=Mission(mission),
         roster=roster,
         key=_private_key(key or home / config.key),
         feed=_feed(config.emulator, link) if config.emulator else None,
@@ -214,6 +220,17 @@ def check_address(text: str, *key: str | int, needs_port: bool = False) -> Addre
     if needs_port and not address.port:
         raise BadKey(key, f'"{text}" names no port; give one from 1 to 65535')
     return address
+
+
+def _check_plugins(config: DaemonConfig, path: Path, mission: MissionSpec) -> None:
+    load_plugins()
+    try:
+        if orders := config.adversary:
+            OWN_ATTACKS.check(("adversary", "attack"), orders.attack, orders.parameters)
+        path = path.parent / config.mission
+        check_plugins(mission)
+    except BadKey as error:
+        raise InputError(f"{path}: {error}") from None
 
 
 def _ipv4(text: str, key: str) -> ipaddress.IPv4Address:
@@ -266,6 +283,10 @@ def _disagreement(config: DaemonConfig, setup: Setup, key_file: str) -> str | No
         named |= {*setup.orders.accuse, *(agent for agent, _ in setup.orders.truth)}
     if unknown := named.difference(ids):
         return f"there is no agent {min(unknown)} in {config.mission}, whose agents are {ids}"
+    if (orders := setup.orders) and (problem := setup.mission.spec.problem):
+        names = orders.true_hypothesis, orders.claim or orders.true_hypothesis
+        if any(name not in problem.hypotheses for name in names):
+            return f"adversary: true_hypothesis and claim must be hypotheses of {config.mission}"
     if sorted(setup.roster) != ids:
         return f"{config.roster} lists agents {sorted(setup.roster)}, but the mission's are {ids}"
     if config.link.peers == () and len(ids) > 1:

@@ -16,7 +16,7 @@ import structlog
 
 from agentd.attacks import make_node
 from agentd.board import Board
-from agentd.cells import Cell, Readings
+from agentd.cells import Cell, Observation
 from agentd.config import Setup
 from agentd.flight_log import entry_line, log_name, opening_line
 from agentd.jobs import alongside
@@ -87,7 +87,7 @@ class Daemon:
     def close_step(
         self,
         position: Cell | None,
-        readings: Readings | None,
+        readings: Observation | None,
         is_late: Callable[[], bool] = lambda: False,
     ) -> None:
         report = self.node.update(self.node.step + 1, position, readings)

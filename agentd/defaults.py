@@ -26,4 +26,5 @@ Attack = Literal[
     "replay",
     "garbage",
     "flood",
+    "adaptive",
 ]

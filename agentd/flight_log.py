@@ -4,6 +4,7 @@ A log is JSON Lines: an `Opening` each time that the daemon takes up the sortie,
 for each step that it closes.
 """
 
+import math
 from typing import Annotated
 
 import msgspec
@@ -11,11 +12,11 @@ import numpy as np
 from msgspec import Meta
 
 from agentd import __version__
-from agentd.cells import Cell, Readings
+from agentd.cells import Cell, Observation
 from agentd.documents.schema import Document, to_document
-from agentd.inference.hypotheses import COMPROMISED
+from agentd.inference.hypotheses import JointHypotheses
 from agentd.inference.verdicts import Verdict
-from agentd.mission.spec import Probability
+from agentd.mission.limits import Probability
 from agentd.node import Node
 from agentd.report import Grounds, Report
 from agentd.start_time import format_start
@@ -44,13 +45,13 @@ class Entry(msgspec.Struct, kw_only=True, tag="step", tag_field="kind"):
 
     step: _Count
     position: Cell | None
-    observation: Readings | None
+    observation: Observation | None
     heard: list[tuple[int, _Count]]
     suspicion: list[Probability]
     local_suspicion: list[Probability]
     """The local belief is the product of these."""
     likeliest: list[tuple[_Count, Probability]]
-    """The actual belief's largest probabilities, each after its place in the flattened belief."""
+    """A joint belief's largest probabilities, each after its place. `suspicion` holds any other."""
     verdicts: dict[int, Verdict]
     """Those that changed or, after a gap, all."""
     grounds: dict[int, Grounds]
@@ -83,16 +84,15 @@ def opening_line(node: Node) -> bytes:
 
 def entry_line(node: Node, report: Report, position: Cell | None, *, late: bool) -> bytes:
     """Of the step that the node has just closed."""
-    belief = np.exp(report.actual_belief).clip(max=1.0)
-    places = np.argsort(-belief, kind="stable")[:_MOST_HYPOTHESES].tolist()
+    hypotheses = node.mission.hypotheses
     entry = Entry(
         step=report.step,
         position=position,
         observation=report.readings,
         heard=report.heard,
         suspicion=report.suspicion,
-        local_suspicion=np.exp(node.local_statuses[:, COMPROMISED]).clip(max=1.0).tolist(),
-        likeliest=[(n, float(belief[n])) for n in places if belief[n] >= _LEAST_PROBABILITY],
+        local_suspicion=hypotheses.suspicion(hypotheses.statuses_in(report.local_belief)).tolist(),
+        likeliest=_likeliest(report) if isinstance(hypotheses, JointHypotheses) else [],
         verdicts=report.verdicts,
         grounds=report.grounds,
         case_one=report.case_one,
@@ -104,3 +104,10 @@ def entry_line(node: Node, report: Report, position: Cell | None, *, late: bool)
         bytes_sent=report.bytes_sent,
     )
     return msgspec.json.encode(entry) + b"\n"
+
+
+def _likeliest(report: Report) -> list[tuple[int, float]]:
+    places = np.argsort(-report.actual_belief, kind="stable")[:_MOST_HYPOTHESES].tolist()
+    # By the same `exp` as the trace: numpy's differs in the last bit.
+    chances = ((place, min(1.0, math.exp(report.actual_belief[place]))) for place in places)
+    return [(place, chance) for place, chance in chances if chance >= _LEAST_PROBABILITY]

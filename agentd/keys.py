@@ -13,7 +13,7 @@ from agentd.documents.files import to_toml
 from agentd.documents.kinds import load_as
 from agentd.documents.schema import BadKey, Table
 from agentd.errors import InputError
-from agentd.mission.spec import AgentId, check_distinct
+from agentd.mission.limits import AgentId, check_distinct
 from agentd.wire.signing import Roster
 
 _KEY_BYTES = 32

@@ -13,26 +13,21 @@ After a crash, `restore(state)` and `resume(step)` take the place of `launch()`.
 """
 
 import math
-from collections.abc import Mapping
 
-import numpy as np
 from nacl.signing import SigningKey
 
-from agentd.cells import Cell, Readings
-from agentd.inference.algorithms import ALGORITHMS, Update
-from agentd.inference.baselines import BASELINES, Consensus
-from agentd.inference.beliefs import ZERO, Logs, bayes, credible, log_sum
-from agentd.inference.grounds import support_for
-from agentd.inference.hypotheses import COMPROMISED
-from agentd.inference.rules import RULES
-from agentd.inference.verdicts import Verdict, judge
+from agentd.cells import Cell, Observation
+from agentd.inference.algorithms import Update
+from agentd.inference.beliefs import ZERO, Logs, log_sum
+from agentd.inference.verdicts import Verdict
+from agentd.mind import Mind
 from agentd.mission.model import Mission
 from agentd.report import Grounds, Report
 from agentd.state import SpentState, State, UnusableState, decode_state, encode_state
 from agentd.wire.budget import Source
-from agentd.wire.encoding import decode_belief, encode_belief, encoded_bytes
+from agentd.wire.encoding import decode_belief, encode_belief
 from agentd.wire.frames import Frame, Writer
-from agentd.wire.receiver import Receiver
+from agentd.wire.receiver import Message, Receiver
 from agentd.wire.rejections import Reason, Rejected
 from agentd.wire.signing import Sortie
 
@@ -47,25 +42,40 @@ class Node:
     def __init__(self, mission: Mission, sortie: Sortie, agent: int, key: SigningKey) -> None:
         self.mission, self.sortie, self.id = mission, sortie, agent
         self.step = 0
-        self.verdicts = dict.fromkeys(mission.ids, Verdict.UNDECIDED)
-        self.grounds: dict[int, Grounds] = {}
-
-        settings, hypotheses = mission.spec.inference, mission.hypotheses
-        self._start_from(mission.prior_statuses, hypotheses.belief_from(mission.prior_statuses))
-        self._log_threshold = hypotheses.log_threshold(
-            settings.prior_compromised, settings.false_verdict_rate
-        )
-        self._advice: Mapping[int, Logs | None] = {}  # from the last update that used peers
+        self.mind = Mind(mission, agent)
+        self._shared_belief = self.mind.testimony
         self._must_restate = False
         self._store_at_step = 0
 
-        frame_bytes = mission.spec.radio.frame_bytes
+        spec, frame_bytes = mission.spec, mission.spec.radio.frame_bytes
         self._writer = Writer(sortie, agent, key, frame_bytes)
         self._receiver = Receiver(
-            sortie, agent, hypotheses.shape, frame_bytes, mission.spec.steps, settings.encoding
+            sortie,
+            agent,
+            mission.hypotheses.shape,
+            frame_bytes,
+            spec.steps,
+            spec.inference.encoding,
+            mission.accepted_by(agent),
         )
         self._heard: list[tuple[int, int]] = []
         self._sent_bytes: list[int] = []  # of each message since the last report
+
+    @property
+    def local_statuses(self) -> Logs:
+        return self.mind.factors
+
+    @property
+    def actual_belief(self) -> Logs:
+        return self.mind.actual_belief
+
+    @property
+    def verdicts(self) -> dict[int, Verdict]:
+        return self.mind.verdicts
+
+    @property
+    def grounds(self) -> dict[int, Grounds]:
+        return self.mind.grounds
 
     def launch(self) -> Report:
         """Step 0, at which both beliefs are the prior."""
@@ -77,50 +87,51 @@ class Node:
     def receive(self, frame: bytes, source: Source = None) -> None:
         """Take anything at all. A frame that completes a good message puts it in the inbox."""
         if message := self._receiver.feed(frame, self.step, source):
-            self._algorithm.hear(self.mission.index[message.sender], message.belief)
-            self._heard.append((message.sender, message.step))
+            self._hear(message)
 
     def count_rejection(self, reason: Reason) -> None:
         """Count something that the shell refused before it could become a frame."""
         self._receiver.rejected[reason] += 1
 
-    def update(self, step: int, position: Cell | None, readings: Readings | None) -> Report:
+    def update(self, step: int, position: Cell | None, readings: Observation | None) -> Report:
         """Close a step. With no position or no report from the sensor, the local belief stays."""
         self.step, impossible_readings = step, 0
         if position is None or readings is None:
             readings = None
         else:
             likelihoods = self.mission.log_likelihoods(self.id, step, position, readings)
-            impossible_readings = self._observe(likelihoods)
-        update = self._algorithm.update(self._local_belief)
-        return self._conclude(update, readings, impossible_readings)
+            impossible_readings = self.mind.observe(likelihoods, step)
+        return self._conclude(self.mind.update(), readings, impossible_readings)
 
     def share(self, actual_belief: Logs) -> Logs:
-        """What to tell the team of this step. A good agent tells the truth."""
+        """What to tell the team of this step, given what a good agent would."""
         return actual_belief
 
     def checkpoint(self) -> bytes | None:
         """The state, if it is due to be stored: when a verdict has changed, and now and then."""
         if self.step < self._store_at_step:
             return None
-        belief_bytes = encoded_bytes(self.mission.hypotheses.shape)
-        seconds = max(_STORE_SECONDS, belief_bytes / _STORE_BYTES_PER_SECOND)
+        state = self.snapshot()
+        seconds = max(_STORE_SECONDS, len(state) / _STORE_BYTES_PER_SECOND)
         self._store_at_step = self.step + math.ceil(seconds * 1e9 / self.mission.step_ns)
-        return self.snapshot()
+        return state
 
     def snapshot(self) -> bytes:
+        mind = self.mind
         return encode_state(
             State(
                 mission_digest=self.mission.digest,
                 sortie_digest=self.sortie.digest,
                 agent=self.id,
                 step=self.step,
-                local_statuses=encode_belief(self.local_statuses),
-                actual_belief=encode_belief(self.actual_belief),
-                verdicts=self.verdicts,
-                grounds=self.grounds,
-                advisers=[self.mission.ids[adviser] for adviser in self._advice],
+                local_statuses=encode_belief(mind.factors),
+                actual_belief=encode_belief(mind.actual_belief),
+                verdicts=mind.verdicts,
+                grounds=mind.grounds,
+                advisers=[self.mission.ids[adviser] for adviser in mind.advice],
                 marks=self._receiver.marks,
+                evidence=None if mind.evidence is None else encode_belief(mind.evidence),
+                rule=mind.own_rule.save() if mind.own_rule else None,
             )
         )
 
@@ -128,13 +139,8 @@ class Node:
         """Raises UnusableState, and then has changed nothing."""
         state = decode_state(snapshot)
         self._check_own(state)
-        self._start_from(
-            _stored_belief(state.local_statuses, self.local_statuses.shape, _LOWEST_STATUS),
-            _stored_belief(state.actual_belief, self.actual_belief.shape),
-        )
-        self.step, self.grounds = state.step, state.grounds
-        self.verdicts |= state.verdicts
-        self._advice = dict.fromkeys(self.mission.index[adviser] for adviser in state.advisers)
+        self.mind = self._recall(state)
+        self.step, self._shared_belief = state.step, self.mind.testimony
         self._receiver.marks |= state.marks
 
     def resume(self, step: int) -> int:
@@ -145,37 +151,46 @@ class Node:
         missed a change.
         """
         self.step = max(self.step, step - 1)
-        self._shared_belief, self._must_restate = self.share(self.actual_belief), True
-        for sender in self.mission.ids:
+        self._shared_belief, self._must_restate = self.share(self.mind.testimony), True
+        for sender in self.mission.accepted_by(self.id) or self.mission.ids:
             self._receiver.marks[sender].spend_through(self.step - 1)
         return self.step + 1
 
-    def _start_from(self, local_statuses: Logs, actual_belief: Logs) -> None:
-        mission, settings = self.mission, self.mission.spec.inference
-        # Readings of different agents are independent, so the local belief stays a product.
-        self.local_statuses: Logs = local_statuses
-        self._local_belief = mission.hypotheses.belief_from(local_statuses)
-        self.actual_belief: Logs = actual_belief
-        self._shared_belief = actual_belief
-        self._algorithm = (ALGORITHMS | BASELINES)[settings.algorithm](
-            agent=mission.index[self.id],
-            prior=actual_belief,
-            sources=mission.hypotheses.source_sets(mission.sources),
-            rule=RULES[settings.rule](settings.f),
-        )
+    def _hear(self, message: Message) -> None:
+        self.mind.hear(message.sender, message.belief)
+        self._heard.append((message.sender, message.step))
+
+    def _recall(self, state: State) -> Mind:
+        mission, shape = self.mission, self.actual_belief.shape
+        factors = _stored_belief(state.local_statuses, self.local_statuses.shape, _LOWEST_STATUS)
+        if (state.evidence is None) != (self.mind.evidence is None):
+            raise UnusableState("is damaged: it is not of this mission's algorithm")
+        evidence = None if state.evidence is None else _stored_logs(state.evidence, shape)
+        is_open = mission.spec.inference.hypotheses == "open"  # then it is no distribution
+        actual_belief = (_stored_logs if is_open else _stored_belief)(state.actual_belief, shape)
+        mind = Mind(mission, self.id, factors, actual_belief, evidence)
+        mind.recall(state.verdicts, state.grounds)
+        mind.advice = dict.fromkeys(mission.index[adviser] for adviser in state.advisers)
+        if mind.own_rule and state.rule is not None:
+            mind.own_rule.restore(state.rule)
+        return mind
 
     def _check_own(self, state: State) -> None:
-        if state.mission_digest != self.mission.digest:
+        mission = self.mission
+        if state.mission_digest != mission.digest:
             raise UnusableState("is of another mission")
         if state.sortie_digest != self.sortie.digest:
-            if state.step == self.mission.spec.steps:
+            if state.step == mission.spec.steps:
                 raise SpentState("is of another sortie, which is over")
             raise UnusableState("is of another sortie, with a different start time or roster")
         if state.agent != self.id:
             raise UnusableState(f"is agent {state.agent}'s")
-        named = {*state.verdicts, *state.grounds, *state.advisers, *state.marks}
-        named.update(peer for grounds in state.grounds.values() for peer in grounds.peers)
-        if not (named <= self.verdicts.keys() and 0 <= state.step <= self.mission.spec.steps):
+        peers = (peer for grounds in state.grounds.values() for peer in grounds.peers)
+        if not (
+            {*state.advisers, *state.marks, *peers} <= mission.index.keys()
+            and mission.knows(state.verdicts, state.grounds)
+            and 0 <= state.step <= mission.spec.steps
+        ):
             raise UnusableState("is damaged: it names an agent or a step that the mission lacks")
         if not state.is_timely:
             raise UnusableState("is damaged: it holds a verdict or a mark from after it was saved")
@@ -187,31 +202,24 @@ class Node:
         self._sent_bytes.append(sum(map(len, message)))
         return [Frame(data, listener) for data in message]
 
-    def _observe(self, likelihoods: Logs) -> int:
-        """Gives how many of the readings were impossible, and so ignored."""
-        hypotheses = self.mission.hypotheses
-        if isinstance(self._algorithm, Consensus):  # the rest need only the local belief
-            evidence = credible(self.local_statuses, likelihoods)
-            self._algorithm.observe(hypotheses.belief_from(evidence))
-        self.local_statuses, impossible_readings = bayes(self.local_statuses, likelihoods)
-        self._local_belief = hypotheses.belief_from(self.local_statuses)
-        return impossible_readings
-
     def _conclude(
-        self, update: Update, readings: Readings | None, impossible_readings: int
+        self, update: Update, readings: Observation | None, impossible_readings: int
     ) -> Report:
-        self.actual_belief, self._advice = update.actual_belief, update.advice or self._advice
-        self._shared_belief = self.share(update.actual_belief)
-        statuses = self.mission.hypotheses.statuses_in(update.actual_belief)
-        verdicts = self._revise_verdicts(statuses)
+        mind, hypotheses = self.mind, self.mission.hypotheses
+        shared = self._shared_belief = self.share(mind.testimony)
+        statuses = hypotheses.statuses_in(mind.actual_belief)
+        if changed := mind.judge(statuses, self.step):
+            self._store_at_step = self.step
+        verdicts = dict(mind.verdicts) if self._must_restate else changed
         report = Report(
             agent=self.id,
             step=self.step,
             readings=readings,
             heard=sorted(self._heard),
-            local_belief=self._local_belief.ravel(),
-            actual_belief=self._shared_belief.ravel(),
-            suspicion=np.exp(statuses[:, COMPROMISED]).clip(max=1.0).tolist(),
+            local_belief=mind.local_belief.ravel(),
+            actual_belief=(shared if mind.evidence is None else mind.actual_belief).ravel(),
+            evidence=None if mind.evidence is None else shared.ravel(),
+            suspicion=hypotheses.suspicion(statuses).tolist(),
             verdicts=verdicts,
             case_one=update.case_one,
             collapsed=update.collapsed,
@@ -219,7 +227,7 @@ class Node:
             rejected={reason.value: n for reason, n in self._receiver.rejected.items()},
             messages_sent=len(self._sent_bytes),
             bytes_sent=sum(self._sent_bytes),
-            grounds={j: self.grounds[j] for j in verdicts if j in self.grounds},
+            grounds={j: mind.grounds[j] for j in verdicts if j in mind.grounds},
         )
         self._heard.clear()
         self._sent_bytes.clear()
@@ -227,38 +235,19 @@ class Node:
         self._must_restate = False
         return report
 
-    def _revise_verdicts(self, statuses: Logs) -> dict[int, Verdict]:
-        """Gives those to report."""
-        verdicts = zip(self.mission.ids, judge(statuses, self._log_threshold), strict=True)
-        if changed := {subject: new for subject, new in verdicts if new != self.verdicts[subject]}:
-            self.verdicts |= changed
-            self._revise_grounds(changed)
-            self._store_at_step = self.step
-        return dict(self.verdicts) if self._must_restate else changed
 
-    def _revise_grounds(self, changed: Mapping[int, Verdict]) -> None:
-        mission, alone = self.mission, judge(self.local_statuses, self._log_threshold)
-        advice = {
-            mission.ids[peer]: None if belief is None else mission.hypotheses.statuses_in(belief)
-            for peer, belief in self._advice.items()
-        }
-        for subject, verdict in changed.items():
-            self.grounds.pop(subject, None)
-            if verdict != Verdict.UNDECIDED:
-                row = mission.index[subject]
-                support = support_for(verdict, alone[row], advice, row)
-                self.grounds[subject] = Grounds(self.step, *support)
+_NO_BELIEF = "is damaged: it holds something that is not a belief"
+
+
+def _stored_logs(data: bytes, shape: tuple[int, ...]) -> Logs:
+    try:
+        return decode_belief(data, shape)
+    except Rejected:
+        raise UnusableState(_NO_BELIEF) from None
 
 
 def _stored_belief(data: bytes, shape: tuple[int, ...], lowest: float = ZERO) -> Logs:
-    try:
-        belief = decode_belief(data, shape)
-    except Rejected:
-        belief = None
-    if (
-        belief is None
-        or (abs(log_sum(belief)) > _ROUNDING).any()
-        or (belief[belief > ZERO] < lowest).any()
-    ):
-        raise UnusableState("is damaged: it holds something that is not a belief")
+    belief = _stored_logs(data, shape)
+    if (abs(log_sum(belief)) > _ROUNDING).any() or (belief[belief > ZERO] < lowest).any():
+        raise UnusableState(_NO_BELIEF)
     return belief

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from agentd.cells import Cell
 from agentd.feeds.vehicle_clock import TOLERANCE_STEPS
-from agentd.inference.rules import RULES
 from agentd.mission.model import Mission
+from agentd.mission.plugins import quorum_of
 from agentd.muster import HEARD_SECONDS
 from agentd.start_time import format_start
 from agentd.status import Check, Condition, Difference, Peer, Phase
@@ -104,7 +104,9 @@ class Situation:
 
     def _peers(self) -> Check:
         inference, others = self.mission.spec.inference, len(self.mission.ids) - 1
-        needed = min(others, max(1, RULES[inference.rule](inference.f).quorum - 1))
+        # The witness rule needs f + 1 others, and a quorum counts the agent itself.
+        quorum = inference.f + 2 if inference.algorithm == "witness" else quorum_of(inference)
+        needed = min(others, max(1, quorum - 1))
         heard = sum(peer.differs_in is None for peer in self.peers)
         detail = f"{heard} of {others} heard in the last {HEARD_SECONDS} s"
         return Check(True, detail) if heard >= needed else Check(False, f"{detail}; needs {needed}")

@@ -2,7 +2,7 @@
 
 import msgspec
 
-from agentd.cells import Readings
+from agentd.cells import Observation
 from agentd.inference.beliefs import Logs
 from agentd.inference.verdicts import Verdict
 
@@ -20,15 +20,15 @@ class Report(msgspec.Struct, frozen=True, kw_only=True, array_like=True):
 
     agent: int
     step: int
-    readings: Readings | None
+    readings: Observation | None
     """None when the sensor made no report."""
     heard: list[tuple[int, int]]
     """The sender and the belief's step, for each message accepted."""
     local_belief: Logs
     actual_belief: Logs
-    """As it will be sent: from an adversary, the lie."""
+    """If this is what it sends, then from an adversary the lie."""
     suspicion: list[float]
-    """The probability that each agent is compromised, in order of id."""
+    """By subject: the belief that the agent is compromised, or the hypothesis true."""
     verdicts: dict[int, Verdict]
     """Those that changed or, after a gap, all."""
     case_one: int
@@ -39,3 +39,5 @@ class Report(msgspec.Struct, frozen=True, kw_only=True, array_like=True):
     bytes_sent: int
     grounds: dict[int, Grounds] = {}
     """For those of `verdicts` that are not undecided."""
+    evidence: Logs | None = None
+    """What the witness rule sends: from an adversary, the lie."""

@@ -28,7 +28,7 @@ class SpentState(UnusableState):
     """Of an earlier sortie that was flown to its end. Nothing is wrong."""
 
 
-class State(msgspec.Struct, frozen=True, kw_only=True):
+class State(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     mission_digest: bytes
     sortie_digest: bytes
     agent: int
@@ -41,6 +41,10 @@ class State(msgspec.Struct, frozen=True, kw_only=True):
     advisers: list[int]
     """The peers whose beliefs it last used."""
     marks: dict[int, Marks]
+    evidence: bytes | None = None
+    """Under the witness rule."""
+    rule: bytes | None = None
+    """What a user's own rule has saved."""
 
     @property
     def is_timely(self) -> bool:

@@ -54,14 +54,16 @@ class Status(Condition, frozen=True, kw_only=True):
     accused: list[int]
 
 
-class Finding(Struct, frozen=True, kw_only=True):
+class Finding(Struct, frozen=True, kw_only=True, omit_defaults=True):
     subject: int
+    hypothesis: str | None = None
+    """The subject's name, if it is a hypothesis."""
     verdict: Verdict
     grounds: Grounds | None
 
 
 class Suspicion(Struct, frozen=True, kw_only=True):
-    """The probability that the subject is compromised."""
+    """The probability that the subject is compromised or, if it is a hypothesis, true."""
 
     subject: int
     actual: float

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 from agentd.attacks import FromStep
 from agentd.documents.schema import BadKey, Table
-from agentd.mission.spec import AgentId
+from agentd.mission.limits import AgentId
 
 
 class EventSpec(Table, frozen=True, kw_only=True):

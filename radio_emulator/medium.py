@@ -9,12 +9,13 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from agentd.cells import Cells, within
 from agentd.dice import Dice, Stream
+from agentd.mission.schedule import Schedule
 from agentd.wire.testbed import Parcel, Tally
 from radio_emulator.scenario import EmulatedRadio, Scenario
 from radio_emulator.world import World
@@ -86,8 +87,13 @@ class Medium:
         positions: Callable[[int], Cells],
         step_ns: int,
         dice: Dice,
+        schedule: Schedule | None = None,
     ) -> None:
-        """`ranges` has each node's radio range. `positions(step)` has their cells, in its order."""
+        """`ranges` has each node's radio range. `positions(step)` has their cells, in its order.
+
+        A schedule takes the place of both.
+        """
+        self._schedule = schedule
         self.accounts = Accounts()
         self._radio, self._ranges, self._positions = radio, ranges, positions
         self._step_ns, self._dice = step_ns, dice
@@ -97,11 +103,11 @@ class Medium:
         self._in_flight: list[Delivery] = []
 
     @classmethod
-    def of(cls, scenario: Scenario, world: World) -> "Medium":
+    def of(cls, scenario: Scenario, world: World) -> Self:
         mission = scenario.mission
         ranges = {agent: vehicle.radio_range for agent, vehicle in mission.vehicles.items()}
         dice = Dice(scenario.seed, Stream.RADIO)
-        return cls(scenario.radio, ranges, world.positions, mission.step_ns, dice)
+        return cls(scenario.radio, ranges, world.positions, mission.step_ns, dice, mission.schedule)
 
     @property
     def next_due_ns(self) -> int | None:
@@ -150,11 +156,16 @@ class Medium:
         self._in_flight.clear()
         return self.accounts
 
-    def _listeners(self, sender: int, parcel: Parcel) -> list[int]:
-        positions = self._positions(parcel.step)
+    def _in_range(self, sender: int, step: int) -> list[int]:
+        if self._schedule:
+            return self._schedule.listeners(sender, self._schedule.phase_at(step))
+        positions = self._positions(step)
         near = within(positions, positions[self._row[sender]], self._ranges[sender])
         near[self._row[sender]] = False
-        in_range = [self._nodes[row] for row in np.flatnonzero(near).tolist()]
+        return [self._nodes[row] for row in np.flatnonzero(near).tolist()]
+
+    def _listeners(self, sender: int, parcel: Parcel) -> list[int]:
+        in_range = self._in_range(sender, parcel.step)
         addressed = [node for node in in_range if parcel.frame.listener in (None, node)]
         self.accounts.write_off(Drop.OUT_OF_RANGE, len(self._nodes) - 1 - len(in_range))
         self.accounts.write_off(Drop.NOT_ADDRESSED, len(in_range) - len(addressed))

@@ -1,25 +1,31 @@
 """A scenario: the mission, plus the truth that no good vehicle is told."""
 
 from functools import cached_property
-from typing import Annotated
+from typing import Annotated, Any, TypeVar, get_args
 
 from msgspec import Meta
 
 from agentd.attacks import Attack, FromStep, Orders, Seed
-from agentd.documents.schema import BadKey, Key, Table
-from agentd.inference.baselines import BASELINES
-from agentd.mission.model import Mission
-from agentd.mission.spec import (
+from agentd.documents.schema import BadKey, Key, Table, Word
+from agentd.mission.limits import (
     AgentId,
-    MissionSpec,
     Probability,
-    RadioSpec,
+    Sigma,
     Waypoints,
+    check_agent,
     check_distinct,
 )
+from agentd.mission.model import Mission
+from agentd.mission.plugins import check_plugins, own_rule, own_sensor
+from agentd.mission.problem_spec import ProblemSpec
+from agentd.mission.spec import MissionSpec, RadioSpec, SensorSpec
+from agentd.strategies import OWN_ATTACKS
+from radio_emulator.cautions import cautions
 from radio_emulator.events import EventSpec, Outage, find_outages
 
 Milliseconds = Annotated[float, Meta(ge=0, le=86_400_000)]
+
+T = TypeVar("T", bound=Table)
 
 
 class EmulatedRadio(RadioSpec, frozen=True, kw_only=True):
@@ -30,33 +36,53 @@ class EmulatedRadio(RadioSpec, frozen=True, kw_only=True):
     jitter_ms: Milliseconds = 0.0
 
 
+class EmulatedSensor(SensorSpec, frozen=True, kw_only=True):
+    true_sigma: Sigma | None = None
+    true_miss: Probability | None = None
+    true_clutter: Probability | None = None
+
+    @property
+    def truth(self) -> dict[str, float]:
+        """How the sensor really is, where that is given apart from what the agents are told."""
+        pairs = {"sigma": self.true_sigma, "miss": self.true_miss, "clutter": self.true_clutter}
+        return {key: value for key, value in pairs.items() if value is not None}
+
+
+class EmulatedProblem(ProblemSpec, frozen=True, kw_only=True):
+    truth: str
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.check_hypothesis(self.truth, ("truth",))
+
+
 class AdversarySpec(Table, frozen=True, kw_only=True):
     agent: AgentId
-    attack: Attack
+    attack: Word
     from_step: FromStep = 0
     accuse: tuple[AgentId, ...] | None = None
+    claim: str | None = None
     route: Waypoints | None = None
+    parameters: dict[str, Any] | None = None
 
 
 class Scenario(MissionSpec, frozen=True, kw_only=True, dict=True):
     name: str
     seed: Seed = 0
+    sensor: EmulatedSensor | None = None
     radio: EmulatedRadio
+    problem: EmulatedProblem | None = None
     adversaries: tuple[AdversarySpec, ...] = ()
     events: tuple[EventSpec, ...] = ()
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        ids = {agent.id for agent in self.agents}
         for n, adversary in enumerate(self.adversaries):
-            self._check_agent(adversary.agent, ("adversaries", n, "agent"))
-            for m, accused in enumerate(adversary.accuse or ()):
-                self._check_agent(accused, ("adversaries", n, "accuse", m))
-            self.check_waypoints(
-                adversary.route or (), adversary.agent, ("adversaries", n, "route")
-            )
+            self._check_adversary(adversary, ids, ("adversaries", n))
         check_distinct([adversary.agent for adversary in self.adversaries], "adversaries", "agent")
         for n, event in enumerate(self.events):
-            self._check_agent(event.agent, ("events", n, "agent"))
+            check_agent(event.agent, ids, ("events", n, "agent"))
         find_outages(self.events)
 
     @cached_property
@@ -67,16 +93,19 @@ class Scenario(MissionSpec, frozen=True, kw_only=True, dict=True):
     @cached_property
     def mission(self) -> Mission:
         """The public half."""
-        public = {name: getattr(self, name) for name in MissionSpec.__struct_fields__}
-        public["radio"] = RadioSpec(range=self.radio.range, frame_bytes=self.radio.frame_bytes)
+        public = _keys_of(MissionSpec, self)
+        for key, table in ("sensor", SensorSpec), ("radio", RadioSpec), ("problem", ProblemSpec):
+            public[key] = public[key] and table(**_keys_of(table, public[key]))
         return Mission(MissionSpec(**public))
-
-    @property
-    def is_resilient(self) -> bool:
-        return self.inference.algorithm not in BASELINES
 
     def compromised_at(self, step: int) -> set[int]:
         return {adversary.agent for adversary in self.adversaries if adversary.from_step <= step}
+
+    def truth_at(self, step: int) -> set[int]:
+        """The subjects that are compromised agents, or the true hypothesis."""
+        if problem := self.problem:
+            return {problem.hypotheses.index(problem.truth)}
+        return self.compromised_at(step)
 
     @cached_property
     def good_agents(self) -> list[int]:
@@ -92,6 +121,9 @@ class Scenario(MissionSpec, frozen=True, kw_only=True, dict=True):
                     accuse=adversary.accuse or (),
                     seed=self.seed,
                     truth=tuple((other.agent, other.from_step) for other in self.adversaries),
+                    true_hypothesis=self.problem.truth if self.problem else None,
+                    claim=adversary.claim,
+                    parameters=adversary.parameters,
                 )
         return None
 
@@ -100,41 +132,32 @@ class Scenario(MissionSpec, frozen=True, kw_only=True, dict=True):
         ring = [adversary.agent for adversary in self.adversaries if adversary.attack == "wormhole"]
         return [other for other in ring if other != agent] if agent in ring else []
 
+    @property
+    def plugins(self) -> list[str]:
+        """The names of the user's own rule, sensor model and attacks that it needs."""
+        attacks = {adversary.attack for adversary in self.adversaries} - set(get_args(Attack))
+        return [*filter(None, [own_rule(self), own_sensor(self)]), *sorted(attacks)]
+
+    def check_plugins(self) -> None:
+        check_plugins(self)
+        for n, adversary in enumerate(self.adversaries):
+            OWN_ATTACKS.check(("adversaries", n, "attack"), adversary.attack, adversary.parameters)
+
     def warnings(self) -> list[str]:
-        """How the truth breaks what the method assumes, or is unlikely to be what was meant."""
-        compromised, f = self.compromised_at(self.steps), self.inference.f
-        warnings = []
-        if not self.is_resilient:
-            warnings.append(
-                f"{self.inference.algorithm} is a baseline, for comparison only: "
-                "it is not resilient"
-            )
-        if len(compromised) > f:
-            warnings.append(
-                f"f = {f}, but every agent accepts messages from more adversaries than that "
-                f"({len(compromised)}), so good agents may be misled"
-            )
-        if not self.good_agents:
-            warnings.append("no agent is good, so there are no beliefs to judge")
-        if late := [event.step for event in self.events if event.step > self.steps]:
-            warnings.append(
-                f"the event at step {min(late)} comes after the last step, and so never"
-            )
-        return warnings + [doubt for a in self.adversaries if (doubt := self._doubt_about(a))]
+        return list(cautions(self))
 
-    def _doubt_about(self, adversary: AdversarySpec) -> str | None:
-        name = f"adversary {adversary.agent}"
-        if adversary.from_step > self.steps:
-            return f"{name} turns only after the last step, so it counts as good"
-        suspect_route = next(a.suspect_route for a in self.agents if a.id == adversary.agent)
-        if adversary.from_step > 0 or adversary.route not in (None, suspect_route):
-            return (
-                f"{name} does not fly its suspect route from step 0, as the hypotheses assume, "
-                "so verdicts on it may be wrong"
-            )
-        return None
+    def _check_adversary(self, adversary: AdversarySpec, ids: set[int], key: Key) -> None:
+        check_agent(adversary.agent, ids, (*key, "agent"))
+        self.check_waypoints(adversary.route, adversary.agent, (*key, "route"))
+        for m, accused in enumerate(adversary.accuse or ()):
+            check_agent(accused, ids, (*key, "accuse", m))
+        if self.problem and adversary.accuse:
+            raise BadKey((*key, "accuse"), "named hypotheses are not of agents; use claim")
+        if adversary.claim is not None:
+            if not self.problem:
+                raise BadKey((*key, "claim"), "it is for named hypotheses; use accuse")
+            self.problem.check_hypothesis(adversary.claim, (*key, "claim"))
 
-    def _check_agent(self, agent: int, key: Key) -> None:
-        ids = sorted(known.id for known in self.agents)
-        if agent not in ids:
-            raise BadKey(key, f"there is no agent {agent}; the agents' ids are {ids}")
+
+def _keys_of(kind: type[T], table: T) -> dict[str, Any]:
+    return {name: getattr(table, name) for name in kind.__struct_fields__}

@@ -1,12 +1,15 @@
 """Where every vehicle really is, and what its sensor reads."""
 
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 
-from agentd.cells import Cell, Cells
+from agentd.cells import Cell, Cells, Observation
 from agentd.dice import Dice, Stream
 from agentd.mission.routes import Route
+from agentd.mission.tables import Tables
+from agentd.mission.vehicle import route_for
 from agentd.wire.testbed import Sensing
 from radio_emulator.scenario import AdversarySpec, Scenario
 
@@ -15,37 +18,53 @@ class World:
     """Every answer follows from the scenario and the step alone, so steps may come in any order."""
 
     def __init__(self, scenario: Scenario) -> None:
-        self._mission = scenario.mission
+        self._scenario, self._mission = scenario, scenario.mission
         self._dice = Dice(scenario.seed, Stream.SENSORS)
         self._departures = {
-            a.agent: (a.from_step, self._departure(a)) for a in scenario.adversaries
+            a.agent: (a.from_step, *self._departure(a)) for a in scenario.adversaries
+        }
+        truth = scenario.sensor.truth if scenario.sensor else {}
+        self._sensors = {
+            agent: replace(vehicle.sensor, **truth) if truth else vehicle.sensor  # type: ignore[arg-type]
+            for agent, vehicle in self._mission.vehicles.items()
         }
         self.positions = lru_cache(maxsize=64)(self._positions)
 
     def position(self, agent: int, step: int) -> Cell:
         if agent in self._departures:
-            from_step, route = self._departures[agent]
+            from_step, route, its_step_zero = self._departures[agent]
             if step >= from_step:
-                return route.at(step - from_step)
+                return route.at(step - its_step_zero)
         return self._mission.vehicles[agent].planned.at(step)
 
     def sense(self, agent: int, step: int) -> Sensing:
-        mission, position = self._mission, self.position(agent, step)
-        sensor = mission.vehicles[agent].sensor
-        by_row = sensor.read(position, self.positions(step), self._dice.roll(agent, step))
-        readings = {
+        position = self.position(agent, step)
+        return Sensing(step, position, self._observe(agent, step, position))
+
+    def _observe(self, agent: int, step: int, position: Cell) -> Observation:
+        mission, rng = self._mission, self._dice.roll(agent, step)
+        if isinstance(mission.problem, Tables):
+            (truth,) = self._scenario.truth_at(step)
+            return mission.problem.observe(agent, position, truth, rng.random())
+        by_row = self._sensors[agent].read(position, self.positions(step), rng)
+        return {
             mission.ids[row]: cell
             for row, cell in by_row.items()
             if mission.watches(agent, mission.ids[row])
         }
-        return Sensing(step, position, readings)
 
     def _positions(self, step: int) -> Cells:
         """Of all agents, in order of id."""
         return np.array([self.position(agent, step) for agent in self._mission.ids])
 
-    def _departure(self, adversary: AdversarySpec) -> Route:
-        """The route that an adversary flies, from wherever its plan has taken it when it turns."""
+    def _departure(self, adversary: AdversarySpec) -> tuple[Route, int]:
+        """The route that an adversary flies, and the mission's step at which that route begins.
+
+        Waypoints are flown from wherever its plan has taken it. Cells keep to the mission's steps.
+        """
         agent = self._mission.spec.agents[self._mission.index[adversary.agent]]
-        origin = self._mission.vehicles[agent.id].planned.at(adversary.from_step)
-        return Route(origin, adversary.route or agent.suspect_route)
+        planned = self._mission.vehicles[agent.id].planned
+        if (cells := adversary.route or agent.suspect_route) is None:
+            return planned, 0
+        route = route_for(agent, planned.at(adversary.from_step), cells)
+        return route, 0 if agent.motion == "cells" else adversary.from_step

@@ -8,7 +8,6 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from agentd.board import Board
-from agentd.inference.verdicts import Verdict
 from agentd.wire.rejections import Reason
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -16,7 +15,7 @@ CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _COUNTS = {
     "late_steps": "Updates that ended more than half a step after they were due.",
     "missed_readings": "Steps with no position, or no report from the sensor.",
-    "impossible_readings": "Readings that fit neither of their subject's routes.",
+    "impossible_readings": "Readings that fit no hypothesis.",
     "case_one_updates": "Updates that used peers' beliefs.",
     "messages_sent": "Beliefs sent.",
     "bytes_sent": "The bytes in their frames.",
@@ -45,7 +44,7 @@ class Metrics(Collector):
         yield _gauge("check", "1 if this check is go.", "check", checks)
         suspicion = {entry.subject: entry.actual for entry in board.suspicions()}
         yield _gauge("suspicion", "The chance that it is compromised.", "subject", suspicion)
-        for verdict in Verdict.ACCUSED, Verdict.CLEARED:
+        for verdict in board.mission.hypotheses.wording[:2]:
             held = {j: found.verdict == verdict for j, found in board.findings.items()}
             yield _gauge(verdict.value, f"1 while it stands {verdict.value}.", "subject", held)
         errors = {peer.id: peer.clock_error_seconds for peer in status.peers}

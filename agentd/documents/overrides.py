@@ -24,6 +24,13 @@ class Override:
         except BadKey as error:
             raise InputError(f"{self}: {error.problem}") from None
 
+    @classmethod
+    def of(cls, key: str, value: object) -> "Override":
+        """From Python, where the value needs no parsing. None takes the key away."""
+        override = cls(f"{key}=0", "the change")
+        override._text, override._value = f"to {key}", value
+        return override
+
     def __str__(self) -> str:
         return f"{self._flag} {self._text}"
 
@@ -39,6 +46,8 @@ class Override:
         for slot in self._slots(parent, depth):
             if depth == len(self._key) - 1:
                 parent[slot] = copy.deepcopy(self._value)
+                if self._value is None and isinstance(parent, dict):
+                    del parent[slot]
                 continue
             if isinstance(parent, dict) and slot not in parent:
                 following = self._key[depth + 1]

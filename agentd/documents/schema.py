@@ -18,6 +18,8 @@ from agentd.errors import InputError
 
 Key = tuple[str | int, ...]
 Document = dict[str, Any]
+Word = Annotated[str, msgspec.Meta(extra={"word": True})]
+"""A choice, in any case, from a list that plug-ins can add to."""
 
 _DEEPEST, _MOST_BITS = 32, 4096
 
@@ -83,7 +85,9 @@ def to_document(value: Any, *, defaults: bool = True) -> Any:
             for field, item in pairs
             if item is not None and (defaults or item != field.default)
         }
-    if isinstance(value, tuple):
+    if isinstance(value, dict):
+        return {name: to_document(item, defaults=defaults) for name, item in value.items()}
+    if isinstance(value, tuple | list):
         return [to_document(item, defaults=defaults) for item in value]
     return value
 
@@ -99,8 +103,11 @@ def suggest(word: str, choices: list[str]) -> str:
 
 
 def _is_plain(info: inspect.Type) -> bool:
-    present = info.types[0] if isinstance(info, inspect.UnionType) else info
-    return not isinstance(present, inspect.StructType | inspect.VarTupleType)
+    return not isinstance(_when_present(info), inspect.StructType | inspect.VarTupleType)
+
+
+def _when_present(info: inspect.Type) -> inspect.Type:
+    return info.types[0] if isinstance(info, inspect.UnionType) else info
 
 
 def _check_format(number: object, newest: int) -> None:
@@ -117,6 +124,10 @@ def _convert(value: object, info: inspect.Type, key: Key) -> Any:
             return _convert_table(value, info, key)
         case inspect.VarTupleType() | inspect.TupleType():
             return _convert_list(value, info, key)
+        case inspect.DictType():
+            return _convert_mapping(value, info, key)
+        case inspect.Metadata(extra={"word": True}):
+            return _as_word(_convert_text(value, key))
         case inspect.LiteralType():
             return _convert_choice(value, info, key)
         case inspect.IntType() | inspect.FloatType():
@@ -145,12 +156,20 @@ def _convert_table(value: object, info: inspect.StructType, key: Key) -> Any:
         raise BadKey((*key, *error.key), error.problem) from None
 
 
+def _convert_mapping(value: object, info: inspect.DictType, key: Key) -> Document:
+    if not isinstance(value, dict):
+        raise _mismatch(key, "a table, as in {name = 1}", value)
+    if isinstance(info.value_type, inspect.AnyType):
+        return value
+    return {name: _convert(item, info.value_type, (*key, name)) for name, item in value.items()}
+
+
 def _suggest_key(name: str, fields: dict[str, inspect.Field]) -> str:
     homes = [
         f'"{table}.{name}"'
         for table, field in fields.items()
-        if isinstance(field.type, inspect.StructType)
-        and any(inner.name == name for inner in field.type.fields)
+        if isinstance(home := _when_present(field.type), inspect.StructType)
+        and any(inner.name == name for inner in home.fields)
     ]
     return f"did you mean {' or '.join(homes)}?" if homes else suggest(name, list(fields))
 
@@ -177,10 +196,13 @@ def _convert_list(
 def _convert_choice(value: object, info: inspect.LiteralType, key: Key) -> object:
     choices = {str(choice): choice for choice in info.values}
     whole = int(value) if isinstance(value, float) and value.is_integer() else value
-    word = unicodedata.normalize("NFKC", str(whole)).strip().lower()
-    if word not in choices:
+    if (word := _as_word(whole)) not in choices:
         raise BadKey(key, f"{_show(value)} is not supported; {suggest(word, list(choices))}")
     return choices[word]
+
+
+def _as_word(value: object) -> str:
+    return unicodedata.normalize("NFKC", str(value)).strip().lower()
 
 
 def _convert_number(value: object, info: inspect.IntType | inspect.FloatType, key: Key) -> object:

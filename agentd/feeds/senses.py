@@ -10,10 +10,12 @@ from typing import Annotated, Generic, NamedTuple, TypeVar
 
 import msgspec
 from msgspec import Meta
+from msgspec.structs import replace
 
-from agentd.cells import Cell, Readings
+from agentd.cells import Cell, Observation, sightings
+from agentd.mission.limits import MAX_STEPS
 from agentd.mission.model import Mission
-from agentd.mission.spec import MAX_STEPS
+from agentd.mission.spec import NOWHERE
 
 MAX_STEPS_EARLY = 256
 TIME_HINT = "; give the time in Unix seconds, by this machine's clock"
@@ -33,7 +35,7 @@ class Sensed(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
     """The body of `POST /sensing`. With neither a step nor a time, it is of this moment."""
 
     position: Cell | None = None
-    readings: Readings | None = None
+    readings: Observation | None = None
     step: Annotated[int, Meta(ge=1, le=MAX_STEPS)] | None = None
     time: Annotated[float, Meta(ge=0, le=1e10)] | None = None
 
@@ -52,10 +54,12 @@ def parse_sensed(body: bytes, mission: Mission) -> Sensed:
         raise BadSensing("give a position, readings, or both")
     if sensed.step is not None and sensed.time is not None:
         raise BadSensing("give a step or a time, and not both")
-    if strangers := (sensed.readings or {}).keys() - mission.index.keys():
-        raise BadSensing(f"there is no agent {min(strangers)} in the mission")
-    width, height = mission.spec.world.size
-    for x, y in filter(None, [sensed.position, *(sensed.readings or {}).values()]):
+    if sensed.readings is not None and (objection := mission.problem.objection_to(sensed.readings)):
+        raise BadSensing(objection)
+    if mission.spec.world is None and sensed.position is None:
+        sensed = replace(sensed, position=NOWHERE[0])
+    width, height = mission.spec.grid_size
+    for x, y in filter(None, [sensed.position, *sightings(sensed.readings).values()]):
         if not (0 <= x < width and 0 <= y < height):
             last = f"[{width - 1}, {height - 1}]"
             raise BadSensing(f"[{x}, {y}] is off the grid, which runs from [0, 0] to {last}")
@@ -68,7 +72,7 @@ class Senses:
     def __init__(self, mission: Mission, agent: int) -> None:
         self._mission, self._agent = mission, agent
         self._positions: dict[int, _Candidate[Cell]] = {}
-        self._readings: dict[int, _Candidate[tuple[Cell | None, Readings]]] = {}
+        self._readings: dict[int, _Candidate[tuple[Cell | None, Observation]]] = {}
 
     def put(self, sensed: Sensed, at_steps: float, open_steps: range) -> int | None:
         """Gives the step that it counts for, if that is among those still open."""
@@ -82,7 +86,7 @@ class Senses:
             _offer(self._readings, step, _Candidate(distance, (sensed.position, sensed.readings)))
         return step
 
-    def take(self, step: int) -> tuple[Cell | None, Readings | None]:
+    def take(self, step: int) -> tuple[Cell | None, Observation | None]:
         """Anything of an earlier step goes too."""
         place, report = self._positions.get(step), self._readings.get(step)
         self._positions = {later: p for later, p in self._positions.items() if later > step}
@@ -92,8 +96,9 @@ class Senses:
         if position is None or readings is None:
             return position, None
         # No sensor sees its own vehicle, and to the model that would be a reading of nothing.
-        itself = {self._agent: position} if self._mission.spec.sensor.observe_self else {}
-        return position, itself | readings
+        if self._mission.spec.sight.observe_self:
+            return position, {self._agent: position} | sightings(readings)
+        return position, readings
 
 
 def _offer(held: dict[int, _Candidate[T]], step: int, new: _Candidate[T]) -> None:

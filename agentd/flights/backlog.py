@@ -10,12 +10,13 @@ from agentd.inference.verdicts import Verdict
 from agentd.report import Grounds, Report
 
 _BUDGET_BYTES = 32 * 2**20
-_REPORT_BYTES = 4096  # beside its beliefs
+_BELIEFS_A_REPORT = 4  # at most: local, actual, evidence and suspicion
+_REPORT_BYTES = 4096  # beside those
 
 
 class Backlog:
     def __init__(self, belief_bytes: int) -> None:
-        self._most = _BUDGET_BYTES // (2 * belief_bytes + _REPORT_BYTES)
+        self._most = _BUDGET_BYTES // (_BELIEFS_A_REPORT * belief_bytes + _REPORT_BYTES)
         self._steps: deque[Closed] = deque()
         self._verdicts: dict[int, Verdict] = {}  # as they stood before the oldest
         self._grounds: dict[int, Grounds] = {}

@@ -7,7 +7,7 @@ import time
 import structlog
 
 from agentd.board import Board
-from agentd.cells import Cell, Readings
+from agentd.cells import Cell, Observation
 from agentd.config import Setup
 from agentd.feeds.vehicle_clock import VehicleClock
 from agentd.links.air import Air
@@ -44,7 +44,7 @@ class Lookout:
         except Rejected as rejection:
             self._board.rejected[rejection.reason.value] += 1
 
-    def note(self, position: Cell | None, readings: Readings | None, age_seconds: float) -> None:
+    def note(self, position: Cell | None, readings: Observation | None, age_seconds: float) -> None:
         sensed_at = time.monotonic() - age_seconds
         if position is not None:
             self._position, self._position_at = position, sensed_at

@@ -126,8 +126,8 @@ class _Flight:
     async def _obey(self, order: ChannelMessage, tether: Tether) -> None:
         if not isinstance(order, Sensing):
             _die()
-        if strangers := order.readings.keys() - self._node.mission.index.keys():
-            raise ChannelClosed(f"sent a reading of an unknown agent, {min(strangers)}")
+        if objection := self._node.mission.problem.objection_to(order.readings):
+            raise ChannelClosed(f"sent a reading that is none of this mission's: {objection}")
         if self._start.clock == "lockstep":
             await self._step_with_the_rest(order, tether)
         elif order.step > self._node.step:

@@ -23,11 +23,13 @@ from agentd.inference.rules import Rule
 class Update(NamedTuple):
     actual_belief: Logs
     case_one: int = 0
-    """How many tests were updated in case one."""
+    """How many inboxes held a quorum."""
     collapsed: int = 0
-    """How many were capped to zero everywhere, which takes a broken assumption."""
+    """How many tests were capped to zero everywhere, which takes a broken assumption."""
     advice: Mapping[int, Logs] | None = None
     """The peers' beliefs that went into it, by sender."""
+    evidence: Logs | None = None
+    """What the witness rule shares in place of the actual belief."""
 
 
 class Algorithm(ABC):
@@ -58,7 +60,7 @@ class Adht(Algorithm):
         case_one = self._inbox.has_quorum(self._rule.quorum)
         if case_one.any():
             advice = self._inbox.besides(self._agent)
-            cap[case_one] = self._rule.fuse(*self._inbox.take(case_one))
+            cap.reshape(self._inbox.shares, -1)[case_one] = self._rule.cap(self._inbox, case_one)
         self._actual_belief, collapsed = normalised(np.minimum(cap, local_belief), local_belief)
         return Update(self._actual_belief, int(case_one.sum()), collapsed, advice)
 

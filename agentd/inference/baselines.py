@@ -5,14 +5,13 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from agentd.inference.algorithms import Algorithm, Update
-from agentd.inference.beliefs import Logs, Mask, log_sum, normalised
-from agentd.inference.rules import Rule
+from agentd.inference.beliefs import Logs, log_sum, normalised
 
 
 class Local(Algorithm):
     """Trusts nobody, and so learns only what it sees."""
 
-    def __init__(self, agent: int, prior: Logs, sources: Mask, rule: Rule) -> None:
+    def __init__(self, prior: Logs) -> None:
         pass
 
     def hear(self, sender: int, belief: Logs) -> None:
@@ -25,7 +24,7 @@ class Local(Algorithm):
 class Consensus(Algorithm, ABC):
     """Trusts everybody: a mean of its own previous belief and those heard in this step."""
 
-    def __init__(self, agent: int, prior: Logs, sources: Mask, rule: Rule) -> None:
+    def __init__(self, prior: Logs) -> None:
         self._actual_belief, self._likelihoods = prior, np.zeros_like(prior)
         self._heard: dict[int, Logs] = {}
 

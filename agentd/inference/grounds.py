@@ -5,8 +5,6 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from agentd.inference.beliefs import Logs
-from agentd.inference.hypotheses import COMPROMISED, GOOD
-from agentd.inference.verdicts import Verdict
 
 _LOG_ODDS_OF_SUPPORT = math.log(99)
 
@@ -17,20 +15,19 @@ class Support(NamedTuple):
 
 
 def support_for(
-    verdict: Verdict, alone: Verdict, advice: Mapping[int, Logs | None], subject: int
+    subject: int, status: int, advice: Mapping[int, Logs | None], *, is_sure_alone: bool
 ) -> Support:
-    """`alone` is the local belief's own verdict on the subject.
+    """Of the verdict that a subject has that status.
 
     `advice` has the statuses that each peer gave in the last update that used peers, or None where
     they have been forgotten. If nobody is sure by itself, the verdict rests on all of them.
     """
-    held, denied = (COMPROMISED, GOOD) if verdict == Verdict.ACCUSED else (GOOD, COMPROMISED)
     sure = [
         peer
         for peer, statuses in advice.items()
         if statuses is not None
-        and statuses[subject, held] > statuses[subject, denied] + _LOG_ODDS_OF_SUPPORT
+        and statuses[subject, status] > statuses[subject, 1 - status] + _LOG_ODDS_OF_SUPPORT
     ]
-    if alone == verdict or sure:
-        return Support(alone == verdict, sorted(sure))
+    if is_sure_alone or sure:
+        return Support(is_sure_alone, sorted(sure))
     return Support(own_readings=True, peers=sorted(advice))

@@ -1,33 +1,86 @@
-"""What there is to believe about a team, and how that relates to each agent's own status.
+"""What there is to believe, and how that bears on each subject of a verdict.
 
-Statuses are agents × 2: the belief that the agent is compromised, then that it is good.
+A subject is an agent or, in a user's own problem, a named hypothesis. Statuses are subjects × 2:
+the belief that the agent is compromised or the hypothesis true, and then that it is not. A truth is
+the subjects of which that is so. The local belief is kept as independent factors, one to a row.
 """
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Collection
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
+from numpy.typing import NDArray
 
-from agentd.inference.beliefs import Logs, Mask, log_sum
+from agentd.inference.beliefs import ZERO, Logs, Mask, bayes, log_sum, normalised
+from agentd.inference.verdicts import ON_AGENTS, ON_HYPOTHESES, Wording
 
 COMPROMISED, GOOD = 0, 1
 
+Places = NDArray[np.int64] | list[int]
+"""In a flattened belief."""
+
 
 @dataclass(frozen=True)
-class JointHypotheses:
-    """One test among all 2^N ways the team could be, with agent 0 as the index's highest bit."""
-
+class Hypotheses(ABC):
     team_size: int
+
+    wording: ClassVar[Wording] = ON_AGENTS
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, int]:
+        """Of a belief: tests × hypotheses."""
+
+    @abstractmethod
+    def indices(self, truth: Collection[int]) -> list[int]:
+        """Where a flattened belief holds this truth: a place for each test."""
+
+    @abstractmethod
+    def places_of(self, subject: int, status: int) -> Places:
+        """The hypotheses under which a subject has that status."""
+
+    @abstractmethod
+    def statuses_in(self, belief: Logs) -> Logs:
+        """Each subject's marginal."""
+
+    @abstractmethod
+    def log_threshold(self, prior: float, false_verdict_rate: float) -> float:
+        """ε: by Ville's inequality, belief in the truth ever falls to it with chance ≤ α."""
+
+    def belief_from(self, factors: Logs) -> Logs:
+        return factors
+
+    def learn(self, factors: Logs, likelihoods: Logs, step: int) -> tuple[Logs, int]:
+        """The factors after one step's readings, and how many of those were impossible."""
+        return bayes(factors, likelihoods)
+
+    def normalised(self, weights: Logs, fallback: Logs) -> tuple[Logs, int]:
+        return normalised(weights, fallback)
+
+    def suspicion(self, statuses: Logs) -> NDArray[np.float64]:
+        return np.exp(statuses[:, COMPROMISED]).clip(max=1.0)
+
+    def source_sets(self, sources: Mask) -> Mask:
+        """From the problem's sources to agents × inboxes × the sets that each needs a quorum of."""
+        return sources[:, :, np.newaxis]
+
+
+class JointHypotheses(Hypotheses):
+    """One test among all 2^N ways the team could be, with agent 0 as the index's highest bit."""
 
     @property
     def shape(self) -> tuple[int, int]:
         return 1, 1 << self.team_size
 
     def indices(self, compromised: Collection[int]) -> list[int]:
-        """Where a flattened belief says that exactly these are compromised: a place per test."""
         good = (agent for agent in range(self.team_size) if agent not in compromised)
         return [sum(1 << (self.team_size - 1 - agent) for agent in good)]
+
+    def places_of(self, subject: int, status: int) -> Places:
+        return np.arange(self.shape[1]).reshape(1 << subject, 2, -1)[:, status].ravel()
 
     def belief_from(self, statuses: Logs) -> Logs:
         """The belief in which the agents' statuses are independent."""
@@ -37,7 +90,7 @@ class JointHypotheses:
         return belief.reshape(self.shape)
 
     def statuses_in(self, belief: Logs) -> Logs:
-        """Each agent's marginal. Summing out one agent at a time halves the work that is left."""
+        """Summing out one agent at a time halves the work that is left."""
         statuses = np.empty((self.team_size, 2))
         for agent in range(self.team_size):
             halves = belief.reshape(2, -1)
@@ -46,15 +99,110 @@ class JointHypotheses:
         return statuses
 
     def source_sets(self, sources: Mask) -> Mask:
-        """From observers × subjects to observers × tests × source sets.
+        """The paper has a source set for each pair of hypotheses.
 
-        The paper has a source set for each pair of hypotheses. Each is the union of the sets of
-        the agents on which the pair differs, so a quorum of every agent's set is a quorum of all.
+        Each is the union of the sets of the agents on which the pair differs, so a quorum of every
+        agent's set is a quorum of all, and one inbox serves.
         """
         return sources[:, np.newaxis, :]
 
     def log_threshold(self, prior_compromised: float, false_verdict_rate: float) -> float:
-        """ε = α·p^N / N: by Ville's inequality, belief in the truth falls to it with chance ≤ α."""
+        """ε = α·p^N / N."""
         rarer = min(prior_compromised, 1 - prior_compromised)
         agents = self.team_size
         return math.log(false_verdict_rate) + agents * math.log(rarer) - math.log(agents)
+
+
+class FactoredHypotheses(Hypotheses):
+    """A test for each agent, since readings of different agents are independent: is it good?"""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.team_size, 2
+
+    def indices(self, truth: Collection[int]) -> list[int]:
+        return [2 * j + (COMPROMISED if j in truth else GOOD) for j in range(self.team_size)]
+
+    def places_of(self, subject: int, status: int) -> Places:
+        return [2 * subject + status]
+
+    def statuses_in(self, belief: Logs) -> Logs:
+        return belief.reshape(self.shape)
+
+    def log_threshold(self, prior: float, false_verdict_rate: float) -> float:
+        """ε = α·p / N², for each of N agents' N tests."""
+        rarer = min(prior, 1 - prior)
+        return math.log(false_verdict_rate) + math.log(rarer) - 2 * math.log(self.team_size)
+
+
+class OpenHypotheses(Hypotheses):
+    """A test of one side for each agent: has it flown its plan all along?
+
+    The factors hold the odds R that it has not, and a belief is the evidence 1/R, which is no
+    probability. A good agent's ever falls to ε with chance at most ε, however long the mission.
+    """
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.team_size, 1
+
+    def indices(self, truth: Collection[int]) -> list[int]:
+        """Only the tests of good agents have a true hypothesis."""
+        return [agent for agent in range(self.team_size) if agent not in truth]
+
+    def places_of(self, subject: int, status: int) -> Places:
+        return [subject] if status == GOOD else []
+
+    def learn(self, factors: Logs, likelihoods: Logs, step: int) -> tuple[Logs, int]:
+        """CUSUM: a good record is forgotten, since an agent may turn at any step."""
+        floor = np.log([1 / (step * (step + 1) + 1), step * (step + 1) / (step * (step + 1) + 1)])
+        return bayes(np.where(factors[:, [COMPROMISED]] < floor[0], floor, factors), likelihoods)
+
+    def belief_from(self, factors: Logs) -> Logs:
+        return np.minimum(factors[:, [GOOD]] - factors[:, [COMPROMISED]], 0.0)
+
+    def normalised(self, weights: Logs, fallback: Logs) -> tuple[Logs, int]:
+        return np.minimum(weights, 0.0), 0
+
+    def statuses_in(self, belief: Logs) -> Logs:
+        """Nothing tells against an agent's turning later, so nobody is ever cleared."""
+        return np.column_stack([np.zeros(self.team_size), belief.ravel()])
+
+    def suspicion(self, statuses: Logs) -> NDArray[np.float64]:
+        return 1 - np.exp(statuses[:, GOOD])
+
+    def log_threshold(self, prior: float, false_verdict_rate: float) -> float:
+        """ε = α / N²."""
+        return math.log(false_verdict_rate) - 2 * math.log(self.team_size)
+
+
+@dataclass(frozen=True)
+class NamedHypotheses(Hypotheses):
+    """The paper's general model: one test among a user's own hypotheses."""
+
+    count: int
+
+    wording: ClassVar[Wording] = ON_HYPOTHESES
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return 1, self.count
+
+    def indices(self, truth: Collection[int]) -> list[int]:
+        return list(truth)
+
+    def places_of(self, subject: int, status: int) -> Places:
+        return [n for n in range(self.count) if (n == subject) == (status == COMPROMISED)]
+
+    def statuses_in(self, belief: Logs) -> Logs:
+        others = np.where(np.eye(self.count, dtype=np.bool_), ZERO, belief.ravel())
+        return np.column_stack([belief.ravel(), log_sum(others)])
+
+    def source_sets(self, sources: Mask) -> Mask:
+        """An inbox for each hypothesis, with a set for each other one."""
+        pairs = sources[:, ~np.eye(self.count, dtype=np.bool_)]
+        return pairs.reshape(len(sources), self.count, self.count - 1)
+
+    def log_threshold(self, prior: float, false_verdict_rate: float) -> float:
+        """ε = α·π / N, with π the lowest prior that any agent gives any hypothesis."""
+        return math.log(false_verdict_rate) + math.log(prior) - math.log(self.team_size)

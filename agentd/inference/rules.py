@@ -1,5 +1,6 @@
 """How case one fuses an inbox into one value per hypothesis, although f senders may lie."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
@@ -7,6 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from agentd.inference.beliefs import ZERO, Logs, Mask, log_sum
+from agentd.inference.inbox import Inbox
 
 
 class Rule(Protocol):
@@ -14,19 +16,28 @@ class Rule(Protocol):
     def quorum(self) -> int:
         """How many members of every source set the inbox must hold."""
 
-    def fuse(self, beliefs: Logs, sources: Mask) -> Logs:
-        """Fuse senders × tests × hypotheses into tests × hypotheses.
-
-        Senders come in order of id, and `sources` is senders × tests × source sets. A sender
-        absent from one test's inbox has +inf there, and is in none of its source sets.
-        """
+    def cap(self, inbox: Inbox, shares: Mask) -> Logs:
+        """Take those shares of the inbox, and fuse each."""
 
 
 @dataclass(frozen=True)
-class MinimumRule:
-    """Drop the f lowest and take the lowest left, which is no lower than some good agent's."""
-
+class _TrimmingRule(ABC):
     f: int
+
+    def cap(self, inbox: Inbox, shares: Mask) -> Logs:
+        return self.fuse(*inbox.take(shares))
+
+    @abstractmethod
+    def fuse(self, beliefs: Logs, sources: Mask) -> Logs:
+        """Fuse senders × shares × hypotheses into shares × hypotheses.
+
+        Senders come in order of id, and `sources` is senders × shares × source sets. A sender
+        absent from one share of the inbox has +inf there, and is in none of its source sets.
+        """
+
+
+class MinimumRule(_TrimmingRule):
+    """Drop the f lowest and take the lowest left, which is no lower than some good agent's."""
 
     @property
     def quorum(self) -> int:
@@ -37,11 +48,8 @@ class MinimumRule:
         return lowest_left
 
 
-@dataclass(frozen=True)
-class AverageRule:
+class AverageRule(_TrimmingRule):
     """Average what lies above the f lowest and below f + 1 members of every source set."""
-
-    f: int
 
     @property
     def quorum(self) -> int:
@@ -49,8 +57,8 @@ class AverageRule:
 
     def fuse(self, beliefs: Logs, sources: Mask) -> Logs:
         order = np.argsort(beliefs, axis=0, kind="stable")  # ties go by id
-        tests = np.arange(beliefs.shape[1])[:, np.newaxis]
-        sources_so_far = np.cumsum(sources[order, tests], axis=0, dtype=np.int16)
+        shares = np.arange(beliefs.shape[1])[:, np.newaxis]
+        sources_so_far = np.cumsum(sources[order, shares], axis=0, dtype=np.int16)
         sources_above = sources_so_far[-1] - sources_so_far
         middle = sources_above.min(axis=-1) > self.f
         middle[: self.f] = False

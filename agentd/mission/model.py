@@ -1,29 +1,27 @@
-"""A mission as the inference sees it: the grid turned into priors, likelihoods and sources."""
+"""A mission as the inference sees it: priors, likelihoods, sources and contacts, as arrays."""
 
 import hashlib
-import math
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
+import itertools
+from collections.abc import Collection, Mapping
+from functools import cached_property
 
 import msgspec
 import numpy as np
+from numpy.typing import NDArray
 
-from agentd.cells import Box, Cell, Cells, Readings
+from agentd.cells import Cell, Observation
 from agentd.documents.schema import to_document
 from agentd.inference.beliefs import Logs, Mask
-from agentd.inference.hypotheses import JointHypotheses
-from agentd.mission.routes import Route
-from agentd.mission.sensor import Sensor
-from agentd.mission.sources import is_source
-from agentd.mission.spec import AgentSpec, MissionSpec
+from agentd.inference.verdicts import Verdict
+from agentd.mission.problem import Problem
+from agentd.mission.routes import Laps, ever_meet
+from agentd.mission.schedule import Schedule
+from agentd.mission.sightings import AnyRoute, KnownRoutes
+from agentd.mission.spec import MissionSpec
+from agentd.mission.tables import Tables
+from agentd.mission.vehicle import Vehicle
 
-
-@dataclass(frozen=True)
-class Vehicle:
-    planned: Route
-    suspect: Route
-    sensor: Sensor
-    radio_range: int
+_PROBLEMS = {"joint": KnownRoutes, "factored": KnownRoutes, "open": AnyRoute, "named": Tables}
 
 
 class Mission:
@@ -32,12 +30,14 @@ class Mission:
     def __init__(self, spec: MissionSpec) -> None:
         agents = tuple(sorted(spec.agents, key=lambda agent: agent.id))
         self.spec = msgspec.structs.replace(spec, agents=agents)
-        self.vehicles = {agent.id: _vehicle(spec, agent) for agent in agents}
+        self.vehicles = {agent.id: Vehicle.of(agent, spec) for agent in agents}
         self.ids = tuple(self.vehicles)
         self.index = {agent: n for n, agent in enumerate(self.ids)}
-        self.hypotheses = JointHypotheses(len(agents))
+        self.problem: Problem = _PROBLEMS[spec.inference.hypotheses](self.spec, self.vehicles)
+        self.hypotheses, self.subjects = self.problem.hypotheses, tuple(self.problem.subjects)
+        self.schedule = Schedule(spec.radio.schedule) if spec.radio.schedule else None
         self.step_ns = round(spec.step_seconds * 1e9)
-        self._cells = lru_cache(maxsize=1)(self._locate)  # simulated nodes share one mission
+        self._contacts: dict[int, frozenset[int]] = {}
 
     @cached_property
     def digest(self) -> bytes:
@@ -47,51 +47,49 @@ class Mission:
 
     @cached_property
     def prior_statuses(self) -> Logs:
-        compromised = self.spec.inference.prior_compromised
-        return np.tile([math.log(compromised), math.log1p(-compromised)], (len(self.ids), 1))
+        return self.problem.prior()
 
     @cached_property
     def sources(self) -> Mask:
-        """Observers × subjects: whether the one is a source for the other."""
-        return np.array([[self._is_source(i, j) for j in self.ids] for i in self.ids])
+        """Observers × subjects or, if hypotheses are named, × pairs of those. Slow to find."""
+        return self.problem.find_sources()
+
+    @cached_property
+    def source_sets(self) -> Mask:
+        """Agents × inboxes × the sets that each inbox needs a quorum of."""
+        return self.hypotheses.source_sets(self.sources)
+
+    def contacts_of(self, listener: int) -> frozenset[int]:
+        """Those whom the plan has it hear again and again."""
+        if listener not in self._contacts:
+            self._contacts[listener] = frozenset(self._find_contacts(listener)) - {listener}
+        return self._contacts[listener]
+
+    def accepted_by(self, listener: int) -> frozenset[int] | None:
+        """Whose messages it takes, or None for anyone's."""
+        return self.contacts_of(listener) if self.spec.inference.accept == "contacts" else None
+
+    def knows(self, verdicts: Mapping[int, Verdict], grounds: Collection[int] = ()) -> bool:
+        """Whether these are on its subjects, and in the words for those."""
+        is_worded = set(verdicts.values()) <= set(self.hypotheses.wording)
+        return is_worded and all(j in self.problem.subjects for j in (*verdicts, *grounds))
 
     def watches(self, observer: int, subject: int) -> bool:
-        return observer != subject or self.spec.sensor.observe_self
+        return observer != subject or self.spec.sight.observe_self
 
-    def log_likelihoods(self, observer: int, step: int, position: Cell, readings: Readings) -> Logs:
-        """Of the reading of each agent, were that agent compromised and were it good."""
-        sensor, cells = self.vehicles[observer].sensor, self._cells(step)
-        logs = sensor.log_likelihood_of_nothing(position, cells)
-        for subject, reading in readings.items():
-            row = self.index[subject]
-            logs[row] = [
-                sensor.log_likelihood(position, reading, (x, y)) for x, y in cells[row].tolist()
-            ]
-        if not self.watches(observer, observer):
-            logs[self.index[observer]] = 0.0
-        return logs
+    def log_likelihoods(
+        self, observer: int, step: int, position: Cell, readings: Observation
+    ) -> Logs:
+        return self.problem.log_likelihoods(observer, step, position, readings)
 
-    def _locate(self, step: int) -> Cells:
-        return np.array([[v.suspect.at(step), v.planned.at(step)] for v in self.vehicles.values()])
+    @cached_property
+    def _radios(self) -> tuple[Laps, NDArray[np.int64]]:
+        vehicles = self.vehicles.values()
+        return Laps(v.planned for v in vehicles), np.array([[v.radio_range] for v in vehicles])
 
-    def _is_source(self, observer: int, subject: int) -> bool:
-        ours, theirs = self.vehicles[observer], self.vehicles[subject]
-        return self.watches(observer, subject) and is_source(
-            ours.planned, ours.sensor.range, theirs.planned, theirs.suspect
-        )
-
-
-def _vehicle(spec: MissionSpec, agent: AgentSpec) -> Vehicle:
-    start = agent.start or agent.route[0]
-    width, height = spec.world.size
-    sensor = Sensor(
-        grid=Box(range(width), range(height)),
-        range=spec.sensor.range if agent.sensor_range is None else agent.sensor_range,
-        sigma=spec.sensor.sigma if agent.sensor_sigma is None else agent.sensor_sigma,
-        miss=spec.sensor.miss,
-        clutter=spec.sensor.clutter,
-    )
-    radio_range = spec.radio.range if agent.radio_range is None else agent.radio_range
-    return Vehicle(
-        Route(start, agent.route), Route(start, agent.suspect_route), sensor, radio_range
-    )
+    def _find_contacts(self, listener: int) -> list[int]:
+        if schedule := self.schedule:
+            return [k for phase in schedule.phases for k in schedule.senders(listener, phase)]
+        ours, (laps, ranges) = self.vehicles[listener].planned, self._radios
+        near = itertools.compress(self.vehicles.items(), laps.near(ours, ranges))
+        return [k for k, v in near if ever_meet(ours, v.planned, v.radio_range)]

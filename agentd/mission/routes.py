@@ -48,11 +48,21 @@ class Route:
 
     def __init__(self, start: Cell, waypoints: Sequence[Cell]) -> None:
         first = waypoints[0]
-        self.lap_start = distance(start, first)
-        hover = Leg(range(self.lap_start, self.lap_start + 1), first, (0, 0))
-        self.lap = list(_legs([*waypoints, first], self.lap_start)) or [hover]
-        self.period = self.lap[-1].steps.stop - self.lap_start
-        self._legs = [*_legs([start, first], 0), *self.lap]
+        lap_start = distance(start, first)
+        lap = list(_legs([*waypoints, first], lap_start)) or [_stay(first, lap_start)]
+        self._follow(list(_legs([start, first], 0)), lap)
+
+    @classmethod
+    def of_cells(cls, cells: Sequence[Cell]) -> "Route":
+        """One for each step from step 0, for ever. It may wait, cut corners or jump."""
+        route = cls.__new__(cls)
+        route._follow([], [_stay(cell, step) for step, cell in enumerate(cells)])
+        return route
+
+    def _follow(self, lead_in: list[Leg], lap: list[Leg]) -> None:
+        self.lap, self._legs = lap, [*lead_in, *lap]
+        self.lap_start = lap[0].steps.start
+        self.period = lap[-1].steps.stop - self.lap_start
 
     def at(self, step: int) -> Cell:
         return self.in_lap(step) if step >= self.lap_start else self._leg_at(step).at(step)
@@ -105,6 +115,25 @@ class Route:
         return self._legs[bisect.bisect(self._legs, step, key=lambda leg: leg.steps.start) - 1]
 
 
+class Laps:
+    """The rectangles that many laps keep within, to rule out most meetings at once."""
+
+    def __init__(self, routes: Iterable[Route]) -> None:
+        self._low, self._high = np.array([_bounds(route) for route in routes]).swapaxes(0, 1)
+
+    def near(self, route: Route, reach: int | NDArray[np.int64]) -> NDArray[np.bool_]:
+        """Which may come within reach of that lap. A reach for each is a column."""
+        low, high = _bounds(route)
+        overlaps = (self._low - reach <= high) & (low <= self._high + reach)
+        near: NDArray[np.bool_] = overlaps[:, 0] & overlaps[:, 1]
+        return near
+
+
+def _bounds(route: Route) -> Cells:
+    corners = np.array([leg.origin for leg in route.lap])
+    return np.array([corners.min(axis=0), corners.max(axis=0)])
+
+
 def meetings(
     a: Route, b: Route, reach: int, legs_of_b: Iterable[Leg] | None = None
 ) -> Iterator[int]:
@@ -152,6 +181,10 @@ def _together(a: Leg, b: Leg, reach: int, gcd: int) -> Iterator[tuple[int, int]]
     first += (s - first) % gcd
     for n in np.flatnonzero(first <= last):
         yield from ((inside[n], t) for t in range(first[n], last[n] + 1, gcd))
+
+
+def _stay(cell: Cell, step: int) -> Leg:
+    return Leg(range(step, step + 1), cell, (0, 0))
 
 
 def _legs(waypoints: Sequence[Cell], step: int) -> Iterator[Leg]:

@@ -10,9 +10,10 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 
 from agentd.cells import Box, Cell, Cells, within
-from agentd.inference.beliefs import ZERO, Logs, log_sum
+from agentd.inference.beliefs import ZERO, Logs
 
 
 @dataclass(frozen=True)
@@ -47,31 +48,42 @@ class Sensor:
         return _log(1 - self.clutter) + np.where(visible, _log(self.miss), 0.0)
 
     def log_likelihood(self, position: Cell, reading: Cell, vehicle: Cell) -> float:
-        window = self.window(position)
-        if not window.holds(reading):
+        if not self.window(position).holds(reading):
             return ZERO
-        ghost = _log(self.clutter / window.area)
-        if not window.holds(vehicle):
-            return ghost
-        blur = sum(
-            _log_gaussian(len(axis), true - axis.start, self.sigma)[read - axis.start]
-            for axis, true, read in zip(window, vehicle, reading, strict=True)
-        )
-        return float(np.logaddexp(ghost, _log((1 - self.clutter) * (1 - self.miss)) + blur))
+        return self.log_likelihoods(position, np.array([reading]), np.array([[vehicle]])).item()
+
+    def log_likelihoods(self, position: Cell, readings: Cells, vehicles: Cells) -> Logs:
+        """Of readings inside the window, each with a row of cells in which its vehicle may be."""
+        window, errors = self.window(position), (readings[:, np.newaxis] - vehicles) / self.sigma
+        real: Logs = np.full(vehicles.shape[:-1], _log((1 - self.clutter) * (1 - self.miss)))
+        for n, axis in enumerate(window):
+            totals = _log_totals(len(axis), self.sigma)
+            real -= 0.5 * errors[..., n] ** 2 + totals.take(
+                vehicles[..., n] - axis.start, mode="clip"
+            )
+        real[~within(vehicles, position, self.range)] = ZERO
+        return np.logaddexp(_log(self.clutter / window.area), real)
 
 
 def _draw(axis: range, centre: int | None, sigma: float, uniform: float) -> int:
     """A coordinate from the Gaussian around the centre or, with none, from anywhere on the axis."""
     if centre is None:
         return axis[int(uniform * len(axis))]
-    cumulative = np.exp(_log_gaussian(len(axis), centre - axis.start, sigma)).cumsum()
-    return axis[int(np.searchsorted(cumulative, uniform * cumulative[-1], side="right"))]
+    cumulative = _cumulative(len(axis), centre - axis.start, sigma)
+    return axis[int(cumulative.searchsorted(uniform * cumulative[-1], side="right"))]
 
 
 @lru_cache(maxsize=1024)
-def _log_gaussian(length: int, centre: int, sigma: float) -> Logs:
-    weights = -0.5 * ((np.arange(length) - centre) / sigma) ** 2
-    return weights - log_sum(weights)
+def _cumulative(length: int, centre: int, sigma: float) -> NDArray[np.float64]:
+    """The Gaussian's weights along an axis, added up from its first cell."""
+    return np.exp(-0.5 * ((np.arange(length) - centre) / sigma) ** 2).cumsum()
+
+
+@lru_cache(maxsize=1024)
+def _log_totals(length: int, sigma: float) -> Logs:
+    """The sum of those weights, for each centre: one side, the other, and the centre only once."""
+    one_side = _cumulative(length, 0, sigma)
+    return np.log(one_side + one_side[::-1] - 1)
 
 
 def _log(probability: float) -> float:

@@ -1,27 +1,35 @@
-"""A mission as it is written down: its keys, their defaults and their limits."""
+"""A mission as it is written down: its keys, their defaults, and how they must fit together."""
 
-from collections.abc import Iterable
-from typing import Annotated, Literal
+from collections.abc import Iterator
+from typing import Annotated, Any, Literal
 
 from msgspec import Meta
 
 from agentd.cells import Cell
-from agentd.documents.schema import BadKey, Key, Table
+from agentd.documents.schema import BadKey, Key, Table, Word
+from agentd.inference.baselines import BASELINES
+from agentd.mission.limits import (
+    MAX_AGENTS,
+    MAX_JOINT_AGENTS,
+    MAX_STEPS,
+    AgentId,
+    GridSide,
+    OpenProbability,
+    Probability,
+    RadioRange,
+    SensorRange,
+    Sigma,
+    Waypoints,
+    check_agent,
+    check_distinct,
+)
+from agentd.mission.problem_spec import Prior, ProblemSpec
+from agentd.mission.schedule import PhaseSpec
 from agentd.wire.encoding import Encoding
 from agentd.wire.frames import MAX_FRAME_BYTES, smallest_frame_bytes
 
-MAX_AGENTS = 10_000
-MAX_JOINT_AGENTS = 16
-MAX_STEPS = 10_000_000
-
-AgentId = Annotated[int, Meta(ge=0, le=2**31 - 1)]
-GridSide = Annotated[int, Meta(ge=1, le=100_000)]
-SensorRange = Annotated[int, Meta(ge=0, le=1_000)]
-RadioRange = Annotated[int, Meta(ge=0, le=2**31 - 1)]
-Sigma = Annotated[float, Meta(ge=0.000_001, le=1_000_000)]
-Probability = Annotated[float, Meta(ge=0, le=1)]
-OpenProbability = Annotated[float, Meta(gt=0, lt=1)]
-Waypoints = Annotated[tuple[Cell, ...], Meta(min_length=1)]
+NOWHERE: Waypoints = ((0, 0),)
+"""The route of an agent in a mission that has no grid."""
 
 
 class WorldSpec(Table, frozen=True, kw_only=True):
@@ -30,13 +38,29 @@ class WorldSpec(Table, frozen=True, kw_only=True):
 
 class InferenceSpec(Table, frozen=True, kw_only=True):
     f: Annotated[int, Meta(ge=0, le=MAX_AGENTS)]
-    algorithm: Literal["sdht", "adht", "local", "linear", "loglinear"] = "adht"
-    rule: Literal["min", "average"] = "min"
-    hypotheses: Literal["joint"] = "joint"
-    accept: Literal["anyone"] = "anyone"
+    algorithm: Literal["sdht", "adht", "witness", "local", "linear", "loglinear"] = "adht"
+    rule: Word = "min"
+    hypotheses: Literal["joint", "factored", "open", "named"] = "joint"
+    accept: Literal["anyone", "contacts"] = "anyone"
     prior_compromised: OpenProbability = 0.5
     false_verdict_rate: OpenProbability = 0.001
     encoding: Encoding = "exact"
+    slack_steps: Annotated[int, Meta(ge=0, le=20)] | None = None
+    slack_cells: Annotated[int, Meta(ge=0, le=3)] | None = None
+    parameters: dict[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        if self.algorithm == "witness" and self.rule != "min":
+            raise BadKey(("rule",), "the witness algorithm takes only min; set that, or use adht")
+        if self.hypotheses == "open" and self.algorithm != "witness":
+            raise BadKey((), 'open hypotheses take only algorithm = "witness"; set that')
+        for key in "slack_steps", "slack_cells":
+            if getattr(self, key) and self.hypotheses != "open":
+                raise BadKey((key,), "only open hypotheses have a use for it; remove it")
+
+    @property
+    def uses_quorums(self) -> bool:
+        return self.algorithm in ("sdht", "adht")
 
 
 class SensorSpec(Table, frozen=True, kw_only=True):
@@ -45,62 +69,136 @@ class SensorSpec(Table, frozen=True, kw_only=True):
     miss: Probability = 0.0
     clutter: Probability = 0.0
     observe_self: bool = True
+    model: Word | None = None
+    parameters: dict[str, Any] | None = None
 
 
 class RadioSpec(Table, frozen=True, kw_only=True):
-    range: RadioRange
+    range: RadioRange | None = None
     frame_bytes: Annotated[int, Meta(le=MAX_FRAME_BYTES)] = 60_000
+    schedule: Annotated[tuple[PhaseSpec, ...], Meta(min_length=1)] | None = None
+
+    def __post_init__(self) -> None:
+        if self.range is None and self.schedule is None:
+            raise BadKey(("range",), "this key is required; add it, or a [[radio.schedule]]")
+        if self.range is not None and self.schedule is not None:
+            raise BadKey(("range",), "the schedule says who hears whom; remove one of the two")
 
 
 class AgentSpec(Table, frozen=True, kw_only=True):
     id: AgentId
     start: Cell | None = None
-    route: Waypoints
-    suspect_route: Waypoints
+    motion: Literal["waypoints", "cells"] | None = None
+    route: Waypoints | None = None
+    suspect_route: Waypoints | None = None
     radio_range: RadioRange | None = None
     sensor_range: SensorRange | None = None
     sensor_sigma: Sigma | None = None
+    prior: Prior | None = None
+
+    def __post_init__(self) -> None:
+        if self.motion == "cells" and self.start is not None:
+            raise BadKey(("start",), "a route of cells starts at its first; remove it")
+
+
+_BLIND = SensorSpec(range=0, sigma=1.0, miss=1.0, observe_self=False)
 
 
 class MissionSpec(Table, frozen=True, kw_only=True):
     format: Literal[1] = 1
     steps: Annotated[int, Meta(ge=1, le=MAX_STEPS)]
     step_seconds: Annotated[float, Meta(ge=0.000_001, le=86_400)] = 0.1
-    world: WorldSpec
+    world: WorldSpec | None = None
     inference: InferenceSpec
-    sensor: SensorSpec
+    sensor: SensorSpec | None = None
     radio: RadioSpec
+    problem: ProblemSpec | None = None
     agents: Annotated[tuple[AgentSpec, ...], Meta(min_length=1, max_length=MAX_AGENTS)]
 
     def __post_init__(self) -> None:
+        self._check_keys()
         self._check_team_size()
         check_distinct([agent.id for agent in self.agents], "agents", "id")
         self._check_frame_bytes()
+        self._check_agents_named()
         for n, agent in enumerate(self.agents):
             if agent.start is not None:
-                self._check_cell(agent.start, agent.id, ("agents", n, "start"))
+                self._check_cell(
+                    agent.start, f"agent {agent.id}'s waypoint", ("agents", n, "start")
+                )
             self.check_waypoints(agent.route, agent.id, ("agents", n, "route"))
             self.check_waypoints(agent.suspect_route, agent.id, ("agents", n, "suspect_route"))
+            if self.problem:
+                self.problem.check_prior(agent.prior, ("agents", n, "prior"))
+        for key, cell in self.problem.cells() if self.problem else ():
+            self._check_cell(cell, "the cell", ("problem", *key))
 
-    def check_waypoints(self, waypoints: Waypoints, agent: int, key: Key) -> None:
-        for n, waypoint in enumerate(waypoints):
-            self._check_cell(waypoint, agent, (*key, n))
+    @property
+    def grid_size(self) -> tuple[int, int]:
+        return self.world.size if self.world else (1, 1)
 
-    def _check_cell(self, cell: Cell, agent: int, key: Key) -> None:
-        (x, y), (width, height) = cell, self.world.size
+    @property
+    def sight(self) -> SensorSpec:
+        """The sensor that sees other vehicles. In a user's own problem, it sees nothing."""
+        return self.sensor or _BLIND
+
+    @property
+    def is_resilient(self) -> bool:
+        return self.inference.algorithm not in BASELINES
+
+    def check_waypoints(self, waypoints: Waypoints | None, agent: int, key: Key) -> None:
+        for n, waypoint in enumerate(waypoints or ()):
+            self._check_cell(waypoint, f"agent {agent}'s waypoint", (*key, n))
+
+    def _check_cell(self, cell: Cell, name: str, key: Key) -> None:
+        (x, y), (width, height) = cell, self.grid_size
+        if self.world is None:
+            raise BadKey(key, "there is no grid for it to be on; add [world] and its size")
         if not (0 <= x < width and 0 <= y < height):
             raise BadKey(
                 key,
-                f"agent {agent}'s waypoint [{x}, {y}] is off the grid, which runs from [0, 0] "
+                f"{name} [{x}, {y}] is off the grid, which runs from [0, 0] "
                 f"to [{width - 1}, {height - 1}]; move it, or enlarge world.size",
             )
 
+    def _check_keys(self) -> None:
+        """Which keys are needed, and which are of no use, depends on what the question is."""
+        kind = self.inference.hypotheses
+        if self.problem and kind != "named":
+            raise BadKey(("inference", "hypotheses"), 'with a [problem], set it to "named"')
+        needed, useless = _KEYS[kind]
+        needed += ("route",) * bool(self.world)
+        for key, name, value in self._optional_keys():
+            if value is None and name in needed:
+                other_way = ', or use hypotheses = "open"' * (name == "suspect_route")
+                raise BadKey(key, f"this key is required; add it{other_way}")
+            if value is not None and name in useless:
+                raise BadKey(key, f"{kind} hypotheses have no use for it; remove it")
+            if value is not None and name == "radio_range" and self.radio.schedule:
+                raise BadKey(key, "radio.schedule says who hears whom; remove one of the two")
+
+    def _optional_keys(self) -> Iterator[tuple[Key, str, object]]:
+        yield from (((name,), name, getattr(self, name)) for name in ("world", "sensor", "problem"))
+        for n, agent in enumerate(self.agents):
+            for name in agent.__struct_fields__:
+                yield ("agents", n, name), name, getattr(agent, name)
+
+    def _check_agents_named(self) -> None:
+        ids = {agent.id for agent in self.agents}
+        for n, phase in enumerate(self.radio.schedule or ()):
+            for key, agent in phase.agents():
+                check_agent(agent, ids, ("radio", "schedule", n, *key))
+        for n, table in enumerate(self.problem.likelihoods if self.problem else ()):
+            for m, agent in enumerate(table.agents or ()):
+                check_agent(agent, ids, ("problem", "likelihoods", n, "agents", m))
+
     def _check_team_size(self) -> None:
-        if len(self.agents) > MAX_JOINT_AGENTS:
+        if self.inference.hypotheses == "joint" and len(self.agents) > MAX_JOINT_AGENTS:
             raise BadKey(
                 ("agents",),
                 f"{len(self.agents):,} agents are past the limit of {MAX_JOINT_AGENTS} for joint "
-                "hypotheses, where each agent doubles the size of a belief; use a smaller team",
+                "hypotheses, where each agent doubles the size of a belief; set "
+                'inference.hypotheses to "factored"',
             )
 
     def _check_frame_bytes(self) -> None:
@@ -113,10 +211,10 @@ class MissionSpec(Table, frozen=True, kw_only=True):
             )
 
 
-def check_distinct(values: Iterable[int | str], table: str, key: str) -> None:
-    """Refuse a list of tables in which two have the same value for a key."""
-    first_use: dict[int | str, int] = {}
-    for n, value in enumerate(values):
-        if first_use.setdefault(value, n) != n:
-            problem = f"{key} {value} is repeated: {table}.{first_use[value]} has it too"
-            raise BadKey((table, n, key), f"{problem}; change or remove one")
+# The keys that each kind of hypotheses needs, and those for which it has no use.
+_KEYS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
+    "joint": (("world", "sensor", "suspect_route"), ("prior",)),
+    "factored": (("world", "sensor", "suspect_route"), ("prior",)),
+    "open": (("world", "sensor"), ("prior",)),
+    "named": (("problem",), ("sensor", "suspect_route", "sensor_range", "sensor_sigma")),
+}

@@ -1,6 +1,7 @@
 """From whatever arrives to fresh, authentic, valid beliefs."""
 
 from collections import Counter, defaultdict
+from collections.abc import Container
 from typing import NamedTuple
 
 from agentd.inference.beliefs import Logs
@@ -29,7 +30,10 @@ class Receiver:
         frame_bytes: int,
         steps: int,
         encoding: Encoding = "exact",
+        contacts: Container[int] | None = None,
     ) -> None:
+        """With `contacts`, only their messages are taken."""
+        self._contacts = contacts
         self.rejected: Counter[Reason] = Counter()
         self.marks: dict[int, Marks] = defaultdict(Marks)
         self._reader = Reader(sortie, frame_bytes)
@@ -56,7 +60,7 @@ class Receiver:
             return None
 
     def _accept(self, piece: Head | Fragment, own_step: int, source: Source) -> Message | None:
-        if reason := self._untimely(piece, own_step):
+        if reason := self._unwanted(piece, own_step):
             raise Rejected(reason if isinstance(piece, Head) else Reason.STRAY_FRAGMENT)
         assembler, marks = self._assemblers[piece.sender], self.marks[piece.sender]
         payload = assembler.add(piece, self._budget.payer(source))
@@ -69,7 +73,11 @@ class Receiver:
         self._budget.refund(source, piece.sender)
         return Message(piece.sender, piece.step, belief)
 
-    def _untimely(self, piece: Head | Fragment, own_step: int) -> Reason | None:
-        if piece.sender == self._listener or self.marks[piece.sender].is_spent(piece.step):
+    def _unwanted(self, piece: Head | Fragment, own_step: int) -> Reason | None:
+        if piece.sender == self._listener:
+            return Reason.REPLAY
+        if self._contacts is not None and piece.sender not in self._contacts:
+            return Reason.NOT_A_CONTACT
+        if self.marks[piece.sender].is_spent(piece.step):
             return Reason.REPLAY
         return Reason.TOO_FAR_AHEAD if piece.step > own_step + MAX_STEPS_AHEAD else None

@@ -8,6 +8,7 @@ class Reason(StrEnum):
     UNKNOWN_VERSION = "unknown_version"
     OTHER_MISSION = "other_mission"
     UNKNOWN_SENDER = "unknown_sender"
+    NOT_A_CONTACT = "not_a_contact"
     BAD_SIGNATURE = "bad_signature"
     REPLAY = "replay"
     TOO_FAR_AHEAD = "too_far_ahead"

@@ -11,7 +11,7 @@ from typing import Annotated, Any, Literal, NamedTuple
 import msgspec
 import numpy as np
 
-from agentd.cells import Cell, Readings
+from agentd.cells import Cell, Observation
 from agentd.report import Report
 from agentd.wire.frames import Frame
 
@@ -74,7 +74,7 @@ class Sensing(ChannelMessage, frozen=True):
 
     step: int
     position: Cell
-    readings: Readings
+    readings: Observation
 
 
 class Tally(NamedTuple):

@@ -17,8 +17,9 @@ from radio_emulator.recording.formats import Record, Summary
 from radio_emulator.recording.trace import TraceReader, trace_writer
 from radio_emulator.scenario import Scenario
 from radio_emulator.scenario_file import load_scenario
+from skyjury.board import watching
 from skyjury.bundled import find_scenario
-from skyjury.display import describe, host_warning, watching
+from skyjury.display import describe, host_warning
 from skyjury.planning.conditions import quick_check
 from skyjury.simulator import simulate
 

@@ -24,12 +24,30 @@ def _together(*options: Decorator) -> Decorator:
     return lambda command: reduce(lambda inner, option: option(inner), reversed(options), command)
 
 
-set_option = click.option(
-    "--set",
-    "overrides",
-    metavar="KEY=VALUE",
+def _add_plugins(context: click.Context, option: click.Parameter, names: tuple[str, ...]) -> None:
+    if names:
+        from agentd.plugins import add_plugins
+
+        add_plugins(names)
+
+
+plugin_option = click.option(
+    "--plugin",
+    metavar="FILE",
     multiple=True,
-    help="Change a key of the scenario, as in inference.rule=average. Repeatable.",
+    expose_value=False,
+    callback=_add_plugins,
+    help="A Python file or module with rules, attacks or sensor models of your own. Repeatable.",
+)
+set_option = _together(
+    click.option(
+        "--set",
+        "overrides",
+        metavar="KEY=VALUE",
+        multiple=True,
+        help="Change a key of the scenario, as in inference.rule=average. Repeatable.",
+    ),
+    plugin_option,
 )
 scenario_options = _together(click.argument("scenario"), set_option)
 record_option = choice("--record", "normal", "full", help="With full, keep every belief vector.")

@@ -19,18 +19,24 @@ from radio_emulator.world import World
 
 
 def simulate(scenario: Scenario, sink: StepSink, *, full: bool = False) -> Summary:
-    simulation = Simulation(scenario, sink, full=full)
-    for step in range(1, scenario.steps + 1):
-        simulation.advance(step)
-    return simulation.finish()
+    return Simulation(scenario, sink, full=full).to_the_end()
 
 
 class Simulation:
-    def __init__(self, scenario: Scenario, sink: StepSink, *, full: bool = False) -> None:
+    def __init__(
+        self,
+        scenario: Scenario,
+        sink: StepSink,
+        *,
+        full: bool = False,
+        with_suspicion: bool = False,
+    ) -> None:
         mission, self._scenario = scenario.mission, scenario
         self.world = World(scenario)
         self.medium = Medium.of(scenario, self.world)
-        self._recorder = Recorder(scenario, self.world, sink, full=full)
+        self._recorder = Recorder(
+            scenario, self.world, sink, full=full, with_suspicion=with_suspicion
+        )
         self._keys = {agent: SigningKey.generate() for agent in mission.ids}
         roster = {agent: key.verify_key for agent, key in self._keys.items()}
         self._sortie = _SharedSortie(mission.digest, roster)
@@ -40,6 +46,11 @@ class Simulation:
         """The state last stored by each agent that will need it."""
         for node in self.nodes.values():
             self._tell(node, node.launch())
+
+    def to_the_end(self) -> Summary:
+        for step in range(1, self._scenario.steps + 1):
+            self.advance(step)
+        return self.finish()
 
     def advance(self, step: int) -> None:
         self.kill_and_start(step)

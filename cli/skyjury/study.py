@@ -12,6 +12,7 @@ from skyjury.options import (
     SCENARIO_HELP,
     choice,
     file_options,
+    plugin_option,
     scenario_options,
     set_option,
     worker_options,
@@ -63,16 +64,15 @@ def plan(scenario: str, overrides: list[str], out: Path, force: bool) -> None:
     "--traitors",
     type=click.IntRange(min=0),
     metavar="N",
-    help="How many are compromised, and so f.  [default: a fifth, and at least one]",
+    help="How many are compromised.  [default: a fifth, or for over 16 agents one in 25]",
 )
 @choice("--attack", *get_args(Attack), help="What the traitors send.")
 @click.option(
     "--density",
     type=click.FloatRange(0.001, 1000),
-    default=1.5,
-    show_default=True,
     metavar="D",
-    help="Agents to each 7 × 7 cells, which is a sensor's window. It sets the grid's size.",
+    help="Agents to each 7 × 7 cells, which is a sensor's window. It sets the grid's size.  "
+    "[default: 1.5, or 4 for over 16 agents]",
 )
 @set_option
 @file_options
@@ -122,6 +122,7 @@ def sweep(scenario: str, processes: int | None, scheduler: str | None, **flags: 
     default=True,
     help="For a lone run, simulate its team under the other algorithm and rule.  [default: on]",
 )
+@plugin_option
 def report(sources: list[Path], out: Path | None, companions: bool) -> None:
     """Draw runs or sweeps, as a page and as figures."""
     from skyjury.extras import require_extra

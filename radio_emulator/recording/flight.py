@@ -4,7 +4,6 @@ from functools import cached_property
 
 from msgspec.structs import asdict
 
-from agentd.inference.baselines import BASELINES
 from agentd.mission.model import Mission
 from agentd.mission.spec import MissionSpec
 from radio_emulator.recording.formats import Provenance
@@ -27,12 +26,17 @@ class Flight(MissionSpec, frozen=True, kw_only=True, dict=True):
         return f"sortie of {self.provenance.start}"
 
     @property
-    def is_resilient(self) -> bool:
-        return self.inference.algorithm not in BASELINES
-
-    @property
     def has_truth(self) -> bool:
-        return self.provenance.compromised is not None
+        return (
+            bool(self.provenance.truth) if self.problem else self.provenance.compromised is not None
+        )
+
+    def truth_at(self, step: int) -> set[int]:
+        if self.problem is None:
+            return self.compromised_at(step)
+        return {
+            n for n, name in enumerate(self.problem.hypotheses) if name == self.provenance.truth
+        }
 
     def compromised_at(self, step: int) -> set[int]:
         """Those known to be. Nobody knows when they turned, so they count from the start."""
@@ -49,7 +53,8 @@ class Flight(MissionSpec, frozen=True, kw_only=True, dict=True):
 
     def warnings(self) -> list[str]:
         warnings, f = [], self.inference.f
-        if (compromised := len(self.compromised_at(self.steps))) > f:
+        compromised = len(self.compromised_at(self.steps))
+        if compromised > f and self.inference.accept == "anyone":
             warnings.append(
                 f"f = {f}, but more agents than that were compromised ({compromised}), so good "
                 "agents may have been misled"

@@ -2,7 +2,7 @@
 
 from msgspec import UNSET, DecodeError, Struct, UnsetType, field
 
-from agentd.cells import Cell, Readings
+from agentd.cells import Cell, Observation
 from agentd.inference.verdicts import Verdict
 from agentd.report import Grounds
 
@@ -17,13 +17,13 @@ UNDECODABLE = DecodeError, UnicodeError, RecursionError
 class Record(Struct, kw_only=True):
     """One agent at one step. JSON writes the logarithm of zero as null.
 
-    Only a merged run can lack a position, or a belief in the truth.
+    Only a merged run can lack a position. It and open hypotheses can lack a belief in the truth.
     """
 
     step: int
     agent: int
     position: Cell | None
-    observation: Readings | None
+    observation: Observation | None
     heard: list[tuple[int, int]]
     belief_in_truth: float | None
     local_belief_in_truth: float | None
@@ -33,6 +33,7 @@ class Record(Struct, kw_only=True):
     grounds: dict[int, Grounds] | UnsetType = UNSET
     log_local: list[float | None] | UnsetType = UNSET
     log_actual: list[float | None] | UnsetType = UNSET
+    log_evidence: list[float | None] | UnsetType = UNSET
 
 
 class AgentSummary(Struct, kw_only=True):
@@ -41,6 +42,8 @@ class AgentSummary(Struct, kw_only=True):
     belief_in_truth: float | None = 0.0
     accused: list[int] = field(default_factory=list)
     cleared: list[int] = field(default_factory=list)
+    confirmed: list[str] | UnsetType = UNSET
+    ruled_out: list[str] | UnsetType = UNSET
     case_one_updates: int = 0
     late_steps: int = 0
     restarts: int = 0
@@ -66,6 +69,7 @@ class Summary(Struct, kw_only=True):
     steps: int
     records: int
     compromised: list[int]
+    truth: str | UnsetType = UNSET
     settled_step: int | None
     verdict_step: int | None
     false_verdicts: int
@@ -103,6 +107,7 @@ class MergedSummary(Struct, kw_only=True):
     steps: int
     records: int
     compromised: list[int] | None
+    truth: str | UnsetType = UNSET
     settled_step: int | None
     verdict_step: int | None
     false_verdicts: int | None
@@ -117,6 +122,8 @@ class Provenance(Struct, kw_only=True):
     start: str
     logged: list[int]
     compromised: list[int] | None
+    truth: str | UnsetType = UNSET
+    """The true one of named hypotheses."""
 
 
 class Manifest(Struct, kw_only=True):

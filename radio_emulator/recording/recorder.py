@@ -4,16 +4,27 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 
-from msgspec import Struct
+import numpy as np
+from msgspec import UNSET, Struct
 
-from agentd.inference.verdicts import Verdict
+from agentd.inference.beliefs import Logs
+from agentd.inference.hypotheses import Places
 from agentd.report import Report
 from radio_emulator.medium import Accounts
 from radio_emulator.recording.formats import AgentSummary, RadioSummary, Record, Summary
 from radio_emulator.recording.score import Score
-from radio_emulator.recording.tally import Verdicts, blank_summary, count_record, count_report
+from radio_emulator.recording.tally import (
+    Verdicts,
+    blank_summary,
+    count_record,
+    count_report,
+    state_verdicts,
+)
 from radio_emulator.scenario import Scenario
 from radio_emulator.world import World
+
+MOST_SUSPICIONS = 32
+"""In a larger team only a full record has them, or the trace would grow with its size squared."""
 
 StepSink = Callable[[list[Record]], None]
 """Takes the records of each step in turn, in order of id."""
@@ -28,9 +39,19 @@ class Counts(Struct):
 
 
 class Recorder:
-    def __init__(self, scenario: Scenario, world: World, sink: StepSink, *, full: bool) -> None:
-        """With `full`, records keep both belief vectors."""
+    def __init__(
+        self,
+        scenario: Scenario,
+        world: World,
+        sink: StepSink,
+        *,
+        full: bool,
+        with_suspicion: bool = False,
+    ) -> None:
+        """With `full`, records keep the belief vectors."""
         self._scenario, self._world, self._sink, self._full = scenario, world, sink, full
+        is_small = len(scenario.mission.subjects) <= MOST_SUSPICIONS or bool(scenario.problem)
+        self._with_suspicion = with_suspicion or full or is_small
         self._score = Score(scenario)
         self.counts = Counts({agent: blank_summary(agent) for agent in scenario.good_agents})
         self.recorded_step = -1
@@ -76,12 +97,12 @@ class Recorder:
         for agent, summary in self.counts.agents.items():
             summary.pid = (pids or {}).get(agent)
             summary.belief_in_truth = score.beliefs[agent]
-            summary.accused = sorted(score.subjects(agent, Verdict.ACCUSED))
-            summary.cleared = sorted(score.subjects(agent, Verdict.CLEARED))
+            state_verdicts(summary, self._verdicts[agent].recorded, scenario)
         return Summary(
             steps=scenario.steps,
             records=self._records,
             compromised=sorted(scenario.compromised_at(scenario.steps)),
+            truth=scenario.problem.truth if scenario.problem else UNSET,
             settled_step=score.settled_step,
             verdict_step=score.verdict_step,
             false_verdicts=len(score.false_verdicts),
@@ -106,14 +127,16 @@ class Recorder:
             reports = [entry for _, entry in sorted(self._pending.pop(step).items())]
             for report, late in reports:
                 self._count(report, late)
-            records = [self._record(report) for report, _ in reports]
+            truth = np.array(self._scenario.mission.problem.places(self._scenario.truth_at(step)))
+            records = [self._record(report, truth) for report, _ in reports]
             self._take_in(records)
             self._sink(records)
 
-    def _record(self, report: Report) -> Record:
-        mission = self._scenario.mission
-        compromised = self._scenario.compromised_at(report.step)
-        truth = mission.hypotheses.indices({mission.index[agent] for agent in compromised})
+    def _record(self, report: Report, truth: Places) -> Record:
+        def in_truth(belief: Logs) -> float | None:
+            is_open = self._scenario.inference.hypotheses == "open"
+            return None if is_open else math.exp(belief[truth].sum())
+
         verdicts, grounds = self._verdicts[report.agent].changes_by(report)
         record = Record(
             step=report.step,
@@ -121,17 +144,19 @@ class Recorder:
             position=self._world.position(report.agent, report.step),
             observation=report.readings,
             heard=report.heard,
-            belief_in_truth=math.exp(report.actual_belief[truth].sum()),
-            local_belief_in_truth=math.exp(report.local_belief[truth].sum()),
+            belief_in_truth=in_truth(report.actual_belief),
+            local_belief_in_truth=in_truth(report.local_belief),
             verdicts=verdicts,
             case_one=report.case_one,
-            suspicion=report.suspicion,
+            suspicion=report.suspicion if self._with_suspicion else [],
         )
         if grounds:
             record.grounds = grounds
         if self._full:
             record.log_local = report.local_belief.tolist()
             record.log_actual = report.actual_belief.tolist()
+            if report.evidence is not None:
+                record.log_evidence = report.evidence.tolist()
         return record
 
     def _take_in(self, records: list[Record]) -> None:

@@ -1,7 +1,10 @@
 """Adding up what an agent tells of each step, whether in a report or in its flight log."""
 
+from collections.abc import Mapping
+
 from agentd.flight_log import Entry
 from agentd.inference.verdicts import Verdict
+from agentd.mission.spec import MissionSpec
 from agentd.report import Grounds, Report
 from agentd.wire.rejections import Reason
 from radio_emulator.recording.formats import AgentSummary, Record
@@ -9,6 +12,18 @@ from radio_emulator.recording.formats import AgentSummary, Record
 
 def blank_summary(agent: int) -> AgentSummary:
     return AgentSummary(id=agent, rejected={reason.value: 0 for reason in Reason})
+
+
+def state_verdicts(summary: AgentSummary, held: Mapping[int, Verdict], spec: MissionSpec) -> None:
+    """As the agent ended."""
+
+    def subjects(verdict: Verdict) -> list[int]:
+        return sorted(subject for subject in held if held[subject] == verdict)
+
+    summary.accused, summary.cleared = subjects(Verdict.ACCUSED), subjects(Verdict.CLEARED)
+    if spec.problem:
+        summary.confirmed = [spec.problem.hypotheses[n] for n in subjects(Verdict.CONFIRMED)]
+        summary.ruled_out = [spec.problem.hypotheses[n] for n in subjects(Verdict.RULED_OUT)]
 
 
 def count_record(summary: AgentSummary, record: Record) -> None:

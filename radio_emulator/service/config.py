@@ -6,7 +6,7 @@ from agentd.config import Patience, check_address
 from agentd.defaults import BAUD, JOIN_SECONDS, PATIENCE_SECONDS
 from agentd.documents.schema import Table
 from agentd.links.devices import Baud
-from agentd.mission.spec import AgentId, check_distinct
+from agentd.mission.limits import AgentId, check_distinct
 from agentd.wire.testbed import Clock
 
 Detail = Literal["normal", "full"]

@@ -155,11 +155,14 @@ class Flight(ABC):
         report, mission = done.report, self.scenario.mission
         if report.agent != seat.agent or not seat.reported_step < report.step <= mission.spec.steps:
             raise ChannelClosed(f"reported step {report.step} of agent {report.agent} out of turn")
-        shape = mission.hypotheses.shape
-        if not all(is_belief(b, shape) for b in (report.local_belief, report.actual_belief)):
+        beliefs = report.local_belief, report.actual_belief, report.evidence
+        if not all(b is None or is_belief(b, mission.hypotheses.shape) for b in beliefs):
             raise ChannelClosed("reported something that is not a belief")
-        named = {*report.verdicts, *report.grounds, *(report.readings or ())}
-        if not named <= mission.index.keys() or len(report.suspicion) != len(mission.ids):
+        if (
+            not mission.knows(report.verdicts, report.grounds)
+            or mission.problem.objection_to(report.readings or {})
+            or len(report.suspicion) != len(mission.subjects)
+        ):
             raise ChannelClosed("reported on agents that are not the mission's")
         seat.reported_step, seat.tally, seat.punctual = report.step, done.tally, done.punctual
         self.recorder.add(report, late=done.late)

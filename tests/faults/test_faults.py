@@ -29,8 +29,11 @@ def test_the_quick_share_has_no_violation_and_covers_every_fault():
     assert [result for result in results if result.violations] == []
     covered = sum((result.covered for result in results), Counter())
     expected = {
-        "traitors": [*get_args(Attack), "turning late"],
-        "method": [" ".join(method) for method in itertools.product(ALGORITHMS, RULES)],
+        "traitors": [*get_args(Attack), "turning late", "beyond f"],
+        "method": [*map(" ".join, itertools.product(ALGORITHMS, RULES)), "witness min"],
+        "hypotheses": ["joint", "factored", "open", "named"],
+        "accept": ["anyone", "contacts"],
+        "links": ["by range", "by schedule"],
         "encoding": get_args(Encoding),
         "messages": ["whole", "in fragments"],
         "state at a start": list(Damage),
@@ -40,7 +43,8 @@ def test_the_quick_share_has_no_violation_and_covers_every_fault():
     assert [
         (h, name) for h, names in expected.items() for name in names if not covered[h, name]
     ] == []
-    assert covered[PASSING] == sum(result.steps_to_converge is not None for result in results)
+    promised = [r for r in results if r.covered[PASSING] and not r.covered["hypotheses", "open"]]
+    assert promised == [result for result in results if result.steps_to_converge is not None]
     assert covered[PASSING] > len(results) / 2
     assert covered[RELIANT] > len(results) / 4
 

@@ -12,6 +12,8 @@ from click.testing import CliRunner
 from agentd import node, state
 from agentd.inference.inbox import Inbox
 from agentd.inference.rules import RULES
+from agentd.inference.witness import Witness
+from agentd.mission.model import Mission
 from agentd.node import Node
 from agentd.wire.replay import Marks
 from agentd.wire.signing import Sortie
@@ -55,6 +57,20 @@ def count_a_sender_twice(monkeypatch):
     monkeypatch.setattr(Inbox, "put", counting_put)
     monkeypatch.setattr(Inbox, "take", doubling_take)
     monkeypatch.setattr(Inbox, "clear", lambda inbox: (times(inbox).clear(), clear(inbox)))
+
+
+def take_one_witness_too_few(monkeypatch):
+    make = Witness.__init__
+    monkeypatch.setattr(Witness, "__init__", lambda w, e, f, h: make(w, e, max(0, f - 1), h))
+
+
+def wait_for_a_witness_too_many(monkeypatch):
+    make = Witness.__init__
+    monkeypatch.setattr(Witness, "__init__", lambda w, e, f, h: make(w, e, f + 1, h))
+
+
+def accept_strangers(monkeypatch):
+    monkeypatch.setattr(Mission, "accepted_by", lambda *_: None)
 
 
 def never_reach_a_quorum(monkeypatch):
@@ -105,6 +121,9 @@ PLANTED = [
     (trim_one_too_few, Invariant.SAFETY),
     (skip_the_signature_check, Invariant.SAFETY),
     (count_a_sender_twice, Invariant.SAFETY),
+    (take_one_witness_too_few, Invariant.SAFETY),
+    (accept_strangers, Invariant.SAFETY),
+    (wait_for_a_witness_too_many, Invariant.RELAY),
     (skip_the_signature_check, Invariant.AUTHENTICITY),
     (never_reach_a_quorum, Invariant.CONVERGENCE),
     (forget_what_was_heard, Invariant.FRESHNESS),

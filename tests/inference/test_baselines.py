@@ -16,7 +16,7 @@ HALF = np.log([[0.5, 0.5]])
 
 
 def updated(name, *, heard, likelihoods):
-    baseline = BASELINES[name](0, HALF, None, None)
+    baseline = BASELINES[name](HALF)
     for sender, belief in enumerate(heard, start=1):
         baseline.hear(sender, np.log([belief]))
     if name != "local":
@@ -33,7 +33,7 @@ def test_each_is_its_formula():
 
 def test_lies_that_rule_out_everything_or_would_overflow_leave_a_belief():
     for lies, collapsed in ([[0, ZERO], [ZERO, 0]], 1), ([[0, -1.7e308]] * 3, 0):
-        baseline = BASELINES["loglinear"](0, HALF, None, None)
+        baseline = BASELINES["loglinear"](HALF)
         for sender, lie in enumerate(lies):
             baseline.hear(sender, np.array([lie]))
         update = baseline.update(HALF)

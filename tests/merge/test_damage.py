@@ -152,7 +152,7 @@ def test_logs_that_hold_nothing_are_left_out_until_none_is_left(clean, merge):
         ({"format": 2, "mission": "elsewhere"}, "is in format 2.*upgrade"),
         ({"agent": 9}, "no agent 9"),
         ({"start_ns": 10**30}, "is not a time"),
-        ({"mission": {"steps": 1}}, "in its mission, world: this key is required"),
+        ({"mission": {"steps": 1}}, "in its mission, inference: this key is required"),
     ],
 )
 def test_an_opening_that_cannot_be_used_is_refused(clean, merge, fields, cause):

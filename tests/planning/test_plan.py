@@ -161,8 +161,8 @@ def test_a_generated_team_passes_and_settles_within_its_steps(arguments, side, t
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("--agents 17", "past the limit of 16"),
-        ("--agents 1000000000", "past the limit of 16"),
+        ("--agents 17 --set inference.hypotheses=joint", "past the limit of 16"),
+        ("--agents 1000000000", "past the limit of 10,000"),
         ("--agents 3 --traitors 3", "leaves no good agent"),
         ("--agents 5 --density nan", "expected a number"),
         ("--agents 5 --set seed=3", "use --seed"),

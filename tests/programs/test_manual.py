@@ -23,7 +23,8 @@ SCRIPTS = {
     f"{page.stem}-{n}": script
     for page in PAGES
     for n, script in enumerate(blocks(page, "sh"))
-    if not script.startswith("make ") and script != REHEARSAL  # which has a test of its own
+    if not script.startswith("make ")
+    and not (script == REHEARSAL or "--plugin" in script)  # which have tests of their own
 }
 
 

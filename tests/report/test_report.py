@@ -133,6 +133,7 @@ def test_it_replaces_its_own_files_and_no_others():
     assert Path("run/run.json").exists()
 
 
+@pytest.mark.timeout(900)  # the longest of all, and a busy machine is several times slower
 def test_paper_runs_every_experiment_and_judges_every_claim():
     stdout = skyjury("paper", "--teams", "1", "--out", "out").stdout
     page = Page("out")

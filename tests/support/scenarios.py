@@ -4,6 +4,8 @@ import math
 import random
 from typing import NamedTuple, get_args
 
+import numpy as np
+from msgspec import UNSET
 from msgspec.structs import replace
 
 from agentd.attacks import Attack
@@ -22,6 +24,8 @@ METHODS = [
     for rule in ("min", "average")
 ]
 COMPACT = "inference.encoding=compact"
+FACTORED, WITNESS = "inference.hypotheses=factored", "inference.algorithm=witness"
+OPEN = ("inference.hypotheses=open", WITNESS)
 NOISY_SENSOR = ("sensor.miss=0.1", "sensor.clutter=0.02")
 BAD_RADIO = ("radio.loss=0.3", "radio.duplicate=0.2", "radio.corrupt=0.1", "radio.jitter_ms=250")
 UNEQUAL_TEAM = (
@@ -104,10 +108,13 @@ class Flown(NamedTuple):
 
 def fly(scenario, *, full=False, safe=True):
     """Simulate. `safe=False` is for a scenario that breaks the method's assumptions."""
-    records = []
-    summary = simulate(scenario, records.extend, full=full)
+    records, by_test = [], scenario.mission.hypotheses.shape[0] > 1
+    summary = simulate(scenario, records.extend, full=full or by_test)
     if safe:
         assert safety_violations(scenario, records) == []
+    if not full:
+        for record in records:
+            record.log_local = record.log_actual = record.log_evidence = UNSET
     radio = summary.radio
     assert radio.offered == radio.delivered + sum(radio.dropped.values())
     return Flown(summary, records)
@@ -116,13 +123,23 @@ def fly(scenario, *, full=False, safe=True):
 def safety_violations(scenario, records):
     """Where a good agent believes the truth less than any good agent's local belief ever has."""
     good = [record for record in records if record.agent in scenario.good_agents]
+    places = scenario.mission.problem.places(scenario.truth_at(scenario.steps))
+
+    def in_truth(belief, logs):
+        """For each test."""
+        return np.exp(np.take(logs, places)) if logs else belief
+
     lowest, lowest_by_step = 1.0, {}
     for record in good:
-        lowest = lowest_by_step[record.step] = min(lowest, record.local_belief_in_truth)
+        local = in_truth(record.local_belief_in_truth, record.log_local)
+        lowest = lowest_by_step[record.step] = np.minimum(lowest, local)
     return [
         (record.step, record.agent)
         for record in good
-        if record.belief_in_truth < lowest_by_step[record.step] * math.exp(-1e-9)
+        if np.any(
+            in_truth(record.belief_in_truth, record.log_actual)
+            < lowest_by_step[record.step] * math.exp(-1e-9)
+        )
     ]
 
 

@@ -1,7 +1,7 @@
 """`skyjury deploy`, as the command line has it."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 from click.core import ParameterSource
@@ -16,6 +16,9 @@ from skyjury.options import (
     record_option,
     scenario_options,
 )
+
+if TYPE_CHECKING:
+    from radio_emulator.scenario import Scenario
 
 _FOR_CONTAINERS = {"record", "clock", "patience_seconds", "image"}
 _FOR_SYSTEMD = {"addresses", "device", "baud", "roster", "start"}
@@ -78,16 +81,14 @@ def deploy(target: str, scenario: str, overrides: list[str], out: Path, **flags:
 
 
 def _for_vehicles(source: str, overrides: list[str], out: Path, **flags: Any) -> str:
-    from skyjury.commands import open_scenario
     from skyjury.deploy.systemd import FieldOptions, deploy_systemd
 
-    return deploy_systemd(open_scenario(source, overrides)[1], FieldOptions(**flags), out)
+    return deploy_systemd(_open(source, overrides), FieldOptions(**flags), out)
 
 
 def _for_containers(
     target: str, source: str, overrides: list[str], out: Path, image: str, **flags: Any
 ) -> str:
-    from skyjury.commands import open_scenario
     from skyjury.deploy.compose import deploy_compose
     from skyjury.deploy.container import check_events, check_image
     from skyjury.deploy.kubernetes import deploy_kubernetes
@@ -96,7 +97,7 @@ def _for_containers(
     if flags["transport"] == "serial":
         raise InputError("--transport serial is of no use to containers; use udp or http")
     check_image(image)
-    _, scenario = open_scenario(source, overrides)
+    scenario = _open(source, overrides)
     check_events(scenario)
     write = deploy_compose if target == "compose" else deploy_kubernetes
     usage = write(scenario, RunOptions(join_seconds=SLOW_JOIN_SECONDS, **flags), image, out)
@@ -105,3 +106,15 @@ def _for_containers(
         "Build the image once, in Skyjury's source directory, where the containers can get it:\n"
         f"  docker build --file deploy/Dockerfile --tag {image} .\n{usage}"
     )
+
+
+def _open(source: str, overrides: list[str]) -> "Scenario":
+    from skyjury.commands import open_scenario
+
+    _, scenario = open_scenario(source, overrides)
+    if scenario.plugins:
+        raise InputError(
+            f"{source} needs {scenario.plugins[0]} from a plug-in, which a deployment would lack; "
+            "fly it with `skyjury run`, or start the daemons by hand with SKYJURY_PLUGINS"
+        )
+    return scenario

@@ -4,12 +4,13 @@ from collections import Counter
 from collections.abc import Iterator
 
 import msgpack
+from msgspec.structs import replace
 
 from agentd.dice import Dice, Stream
 from agentd.wire.testbed import Parcel
 from radio_emulator.medium import Delivery, Medium
 from radio_emulator.recording.formats import Record
-from radio_emulator.scenario import EmulatedRadio, Scenario
+from radio_emulator.scenario import Scenario
 from radio_emulator.world import World
 from skyjury.faults.violation import Invariant, Violation
 
@@ -21,7 +22,9 @@ class TappedMedium(Medium):
         mission = scenario.mission
         ranges = {agent: vehicle.radio_range for agent, vehicle in mission.vehicles.items()}
         dice = Dice(scenario.seed, Stream.RADIO)
-        super().__init__(scenario.radio, ranges, world.positions, mission.step_ns, dice)
+        super().__init__(
+            scenario.radio, ranges, world.positions, mission.step_ns, dice, mission.schedule
+        )
         self._keys_held = {agent: {agent, *scenario.accomplices_of(agent)} for agent in ranges}
         self._genuine: dict[bytes, _Message] = {}  # heads sent by a holder of their sender's key
         self._reached: dict[int, set[_Message]] = {agent: set() for agent in ranges}
@@ -30,7 +33,7 @@ class TappedMedium(Medium):
 
     def calm(self) -> None:
         """From now on, only range stops a frame."""
-        self._radio = EmulatedRadio(range=self._radio.range, frame_bytes=self._radio.frame_bytes)
+        self._radio = replace(self._radio, loss=0, duplicate=0, corrupt=0, delay_ms=0, jitter_ms=0)
 
     def transmit(self, sender: int, parcel: Parcel) -> None:
         self._frames["sent"] += 1

@@ -43,7 +43,8 @@ def search(seeds: range, workers: int) -> bool:
     print(f"No violation in seeds {seeds[0]} to {seeds[-1]}: {steps:,} steps in {seconds:,.1f} s.")
     if convergence:
         print(
-            f"{covered[PASSING]:,} of {len(seeds):,} teams pass check. All converged, a median of "
+            f"{covered[PASSING]:,} of {len(seeds):,} teams pass check. All {len(convergence):,} "
+            "of those whose hypotheses are not open converged, a median of "
             f"{statistics.median_low(convergence):,} steps after the faults stopped and at most "
             f"{max(convergence):,}."
         )

@@ -23,13 +23,17 @@ def drawn(ordeal: Ordeal) -> Counter[Feature]:
             ("agents", str(len(mission.ids))),
             ("f", str(inference.f)),
             ("method", f"{inference.algorithm} {inference.rule}"),
+            ("hypotheses", inference.hypotheses),
+            ("accept", inference.accept),
+            ("links", "by schedule" if mission.schedule else "by range"),
             ("encoding", inference.encoding),
             ("messages", "in fragments" if _fragments(ordeal) else "whole"),
             *(("traitors", adversary.attack) for adversary in scenario.adversaries),
             *(("state at a start", damage.value) for damage in ordeal.damage.values()),
         ]
     )
-    features[RELIANT] = int(ordeal.passes_check and not mission.sources[good].all())
+    features[RELIANT] = int(ordeal.passes_check and not mission.source_sets[good].all())
+    features["traitors", "beyond f"] = max(0, len(scenario.adversaries) - inference.f)
     features["traitors", "turning late"] = sum(a.from_step > 0 for a in scenario.adversaries)
     for kill_step, agent, start_step in scenario.outages:
         if kill_step < ordeal.calm_step:

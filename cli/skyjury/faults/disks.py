@@ -27,11 +27,14 @@ class _Mind(NamedTuple):
 
     local_statuses: bytes
     actual_belief: bytes
+    testimony: bytes
     verdicts: dict[int, Verdict]
 
     @classmethod
     def of(cls, node: Node) -> "_Mind":
-        return cls(node.local_statuses.tobytes(), node.actual_belief.tobytes(), dict(node.verdicts))
+        beliefs = node.local_statuses, node.actual_belief, node.mind.testimony
+        local_statuses, actual_belief, testimony = (belief.tobytes() for belief in beliefs)
+        return cls(local_statuses, actual_belief, testimony, dict(node.verdicts))
 
 
 class Disks:

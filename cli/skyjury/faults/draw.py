@@ -1,33 +1,23 @@
 """From a seed to a team, and all that will go wrong for it."""
 
+import copy
 import math
 import random
 from dataclasses import dataclass
-from typing import Any, get_args
+from typing import get_args
 
 from msgspec.structs import replace
 
-from agentd.cells import Cell
 from agentd.defaults import Attack
 from agentd.documents.schema import build
-from agentd.inference.algorithms import ALGORITHMS
-from agentd.inference.rules import RULES
-from agentd.wire.encoding import Encoding, encoded_bytes
+from agentd.wire.encoding import encoded_bytes
 from agentd.wire.frames import smallest_frame_bytes
 from radio_emulator.scenario import Scenario
 from skyjury.faults.disks import Damage
+from skyjury.faults.teams import STEP_LIMIT, Document, add_outsider, draw_team
 from skyjury.planning.conditions import Outcome, check
 
-STEP_LIMIT = 20_000
 MOST_LOSS = 0.3
-
-_Table = dict[str, Any]
-# The sides of rectangles, by a period that all their laps divide. Short laps make short runs.
-_LAPS = {
-    4: [(0, 0), (1, 0), (0, 2), (1, 1)],
-    6: [(0, 0), (0, 1), (3, 0), (2, 1), (1, 2)],
-    8: [(1, 0), (1, 1), (2, 2), (3, 1), (1, 3)],
-}
 
 
 @dataclass(frozen=True)
@@ -42,17 +32,18 @@ class Ordeal:
 
 def draw_ordeal(seed: int) -> Ordeal:
     rng = random.Random(seed)
-    calm_step, team = rng.choice([4, 6, 8, 10, 12, 20]), _team(rng)
-    ids = [agent["id"] for agent in team["agents"]]
-    faults = {
-        "adversaries": _adversaries(rng, seed, ids, team["inference"]["f"]),
-        "events": [event for agent in ids for event in _crashes(rng, agent, calm_step)],
-    }
-    scenario = build(Scenario, {"name": "faults", "seed": seed, **team, **faults})
+    calm_step, team = rng.choice([4, 6, 8, 10, 12, 20]), draw_team(rng)
+    team |= {"name": "faults", "seed": seed, "adversaries": _adversaries(rng, seed, team)}
+    if team["inference"]["accept"] == "contacts" and team["adversaries"] and rng.random() < 0.7:
+        team = _with_a_key_too_many(rng, team)
+    team["events"] = [e for agent in team["agents"] for e in _crashes(rng, agent["id"], calm_step)]
+    scenario = build(Scenario, team)
     scenario = replace(scenario, radio=replace(scenario.radio, **_radio_faults(rng, scenario)))
     passes_check = check(scenario).outcome == Outcome.PASS
-    if not passes_check and rng.random() < 0.5:
-        # No hypothesis describes a traitor that turns late. That voids convergence, but not safety.
+    if (
+        not passes_check or scenario.inference.hypotheses in ("open", "named")
+    ) and rng.random() < 0.5:
+        # No suspect route describes a traitor that turns late. That voids convergence, not safety.
         late = (replace(a, from_step=rng.randrange(calm_step)) for a in scenario.adversaries)
         scenario = replace(scenario, adversaries=tuple(late))
     damage = {
@@ -63,75 +54,34 @@ def draw_ordeal(seed: int) -> Ordeal:
     return Ordeal(scenario, calm_step, damage, passes_check)
 
 
-def _team(rng: random.Random) -> _Table:
-    inference = _inference(rng)
-    needed = RULES[inference["rule"]](inference["f"]).quorum + inference["f"]
-    size = max(2, needed + rng.choice([-1, 0, 1, 1, 1, 1, 1, 1, 1, 2]))
-    ids = rng.sample(range(rng.choice([12, 300, 2**31])), size)
-    side, laps = rng.randint(5, 8), rng.choices(list(_LAPS.values()), weights=[3, 1, 1])[0]
-    # About as many see far as `check` asks for. The rest have to rely on them.
-    agents = [_agent(rng, agent, side, laps, sees_far=n < needed) for n, agent in enumerate(ids)]
-    return {
-        "steps": STEP_LIMIT,
-        "world": {"size": [side, side]},
-        "inference": inference,
-        "sensor": {
-            "range": side,
-            "sigma": rng.choice([0.3, 0.5, 0.8]),
-            "miss": rng.choice([0, 0, 0.05, 0.2]),
-            "clutter": rng.choice([0, 0, 0.02, 0.1]),
-            "observe_self": rng.random() < 0.9,
-        },
-        "radio": {"range": side},
-        "agents": agents,
-    }
-
-
-def _inference(rng: random.Random) -> _Table:
-    return {
-        "f": rng.choices([0, 1, 2], weights=[2, 16, 2])[0],
-        "algorithm": rng.choice(list(ALGORITHMS)),
-        "rule": rng.choice(list(RULES)),
-        "encoding": rng.choice(get_args(Encoding)),
-        "prior_compromised": rng.choice([0.1, 0.5, 0.5, 0.7]),
-    }
-
-
-def _agent(
-    rng: random.Random, agent: int, side: int, laps: list[Cell], *, sees_far: bool
-) -> _Table:
-
-    return {
-        "id": agent,
-        "route": _rectangle(rng, side, laps),
-        "suspect_route": _rectangle(rng, side, laps),
-        "sensor_range": rng.randint(side - 2, side) if sees_far else rng.choice([0, 1, 1, 2]),
-        "sensor_sigma": rng.choice([0.3, 0.5, 0.8]),
-        "radio_range": rng.randint(side - 3, side) if sees_far else rng.randint(0, side),
-    }
-
-
-def _rectangle(rng: random.Random, side: int, laps: list[Cell]) -> list[list[int]]:
-    width, height = rng.choice(laps)
-    x, y = rng.randrange(side - width), rng.randrange(side - height)
-    return rng.sample([[x, y], [x + width, y + height]], 2)
-
-
-def _adversaries(rng: random.Random, seed: int, ids: list[int], f: int) -> list[_Table]:
+def _adversaries(rng: random.Random, seed: int, team: Document) -> list[Document]:
     """Mostly all that f allows, and often in league: that is when a rule has nothing to spare."""
+    ids, f = [agent["id"] for agent in team["agents"]], team["inference"]["f"]
     # The last is the likeliest to need its peers, and is of most interest while it is good.
     candidates = ids[:-1] if rng.random() < 0.8 else ids
     traitors = rng.sample(candidates, f if rng.random() < 0.9 else rng.randint(0, f))
     attacks, framed = get_args(Attack), rng.sample(ids, rng.randint(0, 2))
     lead = attacks[seed % len(attacks)]  # in turn, so that even a few seeds have them all
     chosen = [lead, *(rng.choice([lead, rng.choice(attacks)]) for _ in traitors[1:])]
+    problem = team.get("problem")
+    lie = {"claim": rng.choice(problem["hypotheses"])} if problem else {"accuse": framed}
     return [
-        {"agent": agent, "attack": attack, "accuse": framed}
-        for agent, attack in zip(traitors, chosen, strict=False)
+        {"agent": j, "attack": attack, **lie} for j, attack in zip(traitors, chosen, strict=False)
     ]
 
 
-def _crashes(rng: random.Random, agent: int, calm_step: int) -> list[_Table]:
+def _with_a_key_too_many(rng: random.Random, team: Document) -> Document:
+    """A traitor beyond f lends its key to another, unless some agent would rightly accept both."""
+    larger = copy.deepcopy(team)
+    larger["adversaries"][0]["attack"] = "wormhole"
+    larger["adversaries"].append({"agent": add_outsider(rng, larger), "attack": "wormhole"})
+    scenario = build(Scenario, larger)
+    traitors = scenario.compromised_at(0)
+    liars = (scenario.mission.contacts_of(agent) & traitors for agent in scenario.good_agents)
+    return larger if all(len(among) <= scenario.inference.f for among in liars) else team
+
+
+def _crashes(rng: random.Random, agent: int, calm_step: int) -> list[Document]:
     outages, step = [], 0
     while (step := step + 1 + int(rng.expovariate(1 / calm_step))) < calm_step:
         start_step = min(calm_step, step + rng.choice([0, 0, 1, 2, 5, 10]))
@@ -144,7 +94,7 @@ def _crashes(rng: random.Random, agent: int, calm_step: int) -> list[_Table]:
     ]
 
 
-def _radio_faults(rng: random.Random, scenario: Scenario) -> _Table:
+def _radio_faults(rng: random.Random, scenario: Scenario) -> Document:
     def up_to(most: float) -> float:
         return rng.choice([0.0, round(rng.uniform(0, most), 3), most])
 

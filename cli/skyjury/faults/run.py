@@ -8,10 +8,11 @@ from dataclasses import dataclass, field
 
 from radio_emulator.recording.formats import Record
 from skyjury.faults.air import TappedMedium
-from skyjury.faults.convergence import Convergence
+from skyjury.faults.convergence import Convergence, period_of
 from skyjury.faults.coverage import Feature, drawn, happened
 from skyjury.faults.disks import Disks
 from skyjury.faults.draw import Ordeal, draw_ordeal
+from skyjury.faults.relay import Relay
 from skyjury.faults.safety import Safety
 from skyjury.faults.violation import Invariant, Violation
 from skyjury.simulator import Simulation
@@ -27,7 +28,7 @@ class Result:
     violations: dict[Invariant, tuple[int, str]] = field(default_factory=dict)
     """The step and the detail of the first of each, earliest first."""
     steps_to_converge: int | None = None
-    """From the calm. None if the team fails `check`."""
+    """From the calm. None if the team fails `check`, or its hypotheses are open."""
     covered: Counter[Feature] = field(default_factory=Counter)
 
     def add(self, violations: Iterable[Violation]) -> None:
@@ -55,6 +56,8 @@ class _Run:
         self._disks = Disks(self._simulation, scenario.seed)
         self._safety = Safety(scenario)
         self._convergence = Convergence(scenario, ordeal.calm_step)
+        self._must_converge = ordeal.passes_check and scenario.inference.hypotheses != "open"
+        self._relay = Relay(scenario) if scenario.inference.algorithm == "witness" else None
 
     def to_the_end(self) -> None:
         ordeal, result = self._ordeal, self._result
@@ -64,16 +67,17 @@ class _Run:
             result.add(self._open(result.step))
             self._simulation.fly(result.step)
             result.add(self._judge(result.step))
-        if ordeal.passes_check and not result.violations:
+        if self._must_converge and not result.violations:
             result.steps_to_converge = self._convergence.right_step - ordeal.calm_step
         result.covered = drawn(ordeal) + happened(self._simulation.finish())
 
     def _is_over(self, step: int) -> bool:
         if self._result.violations:  # the faults run their course, to show what it leads to
             return step >= self._ordeal.calm_step
-        if self._ordeal.passes_check:
+        if self._must_converge:
             return self._convergence.has_held(step)
-        return step == self._ordeal.calm_step + _STEPS_AFTER_CALM
+        lap = period_of(self._ordeal.scenario) if self._relay else 0
+        return step == self._ordeal.calm_step + lap + _STEPS_AFTER_CALM
 
     def _open(self, step: int) -> Iterator[Violation]:
         if step == self._ordeal.calm_step:
@@ -92,6 +96,8 @@ class _Run:
         self._disks.note(records)
         yield from self._safety.judge(records)
         yield from self._air.judge(records)
-        if self._ordeal.passes_check and step >= self._ordeal.calm_step:
+        if self._relay and step >= self._ordeal.calm_step:
+            yield from self._relay.judge(records)
+        if self._must_converge and step >= self._ordeal.calm_step:
             yield from self._convergence.judge(step, nodes, records, self._safety.floor.min())
         records.clear()

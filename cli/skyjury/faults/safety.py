@@ -17,9 +17,8 @@ class Safety:
 
     def __init__(self, scenario: Scenario) -> None:
         mission, self._good = scenario.mission, scenario.good_agents
-        traitors = {mission.index[agent] for agent in scenario.compromised_at(scenario.steps)}
-        self._truth = mission.hypotheses.indices(traitors)
-        self.floor: Logs = mission.hypotheses.belief_from(mission.prior_statuses).flat[self._truth]
+        self._truth = mission.problem.places(scenario.truth_at(scenario.steps))
+        self.floor: Logs = np.zeros(len(self._truth))
         """The lowest local belief in the truth so far. A restart does not raise it."""
 
     def judge(self, records: list[Record]) -> Iterator[Violation]:

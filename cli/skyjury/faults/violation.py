@@ -7,6 +7,7 @@ from typing import NamedTuple
 class Invariant(StrEnum):
     SAFETY = "safety"
     CONVERGENCE = "convergence"
+    RELAY = "relay"
     AUTHENTICITY = "authenticity"
     FRESHNESS = "freshness"
     ACCOUNTS = "accounts"

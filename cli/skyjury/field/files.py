@@ -10,6 +10,7 @@ from agentd.config import load_mission
 from agentd.documents.files import read_toml, to_toml
 from agentd.errors import InputError, explain
 from agentd.keys import load_key, load_roster, make_private, roster_text, save_key
+from agentd.mission.plugins import own_sensor
 from agentd.mission.spec import MissionSpec
 from radio_emulator.recording.directory import check_outside_runs, replace_file
 from skyjury.commands import open_scenario
@@ -72,6 +73,8 @@ def make_mission(source: str, overrides: Sequence[str], out: Path) -> None:
 def warn_of_a_perfect_sensor(mission: MissionSpec) -> None:
     """The default suits a simulation, where the model is true by construction."""
     faults = {"miss": "missed sighting", "clutter": "false sighting"}
+    if not mission.sensor or own_sensor(mission):
+        return
     if ruled_out := [key for key in faults if not getattr(mission.sensor, key)]:
         click.echo(
             f"warning: with {' and '.join(f'sensor.{key}' for key in ruled_out)} at 0, one "

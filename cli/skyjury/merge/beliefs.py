@@ -6,22 +6,33 @@ from collections.abc import Collection
 import numpy as np
 
 from agentd.flight_log import Entry
+from agentd.inference.hypotheses import GOOD
 from agentd.inference.verdicts import Verdict, judge
 from agentd.mission.model import Mission
 
 _FINEST_DOUBT = 1e-12  # nearer to 1 than this, a suspicion is mostly rounding
 
 
-def belief_in(truth: Collection[int], entry: Entry, mission: Mission) -> float:
-    """Exact if the entry lists the truth, and otherwise an even share of what is left."""
-    (place,) = mission.hypotheses.indices({mission.index[agent] for agent in truth})
+def belief_in(truth: Collection[int], entry: Entry, mission: Mission) -> float | None:
+    """If joint: exact if the entry lists the truth, and otherwise an even share of what is left."""
+    if mission.spec.inference.hypotheses != "joint":
+        return _belief_by(entry.suspicion, truth, mission)
+    (place,) = mission.problem.places(truth)
     if place in (listed := dict(entry.likeliest)):
         return listed[place]
     return max(0.0, 1 - sum(listed.values())) / (mission.hypotheses.shape[1] - len(listed))
 
 
-def local_belief_in(truth: Collection[int], entry: Entry, mission: Mission) -> float:
-    pairs = zip(mission.ids, entry.local_suspicion, strict=True)
+def local_belief_in(truth: Collection[int], entry: Entry, mission: Mission) -> float | None:
+    return _belief_by(entry.local_suspicion, truth, mission)
+
+
+def _belief_by(suspicions: list[float], truth: Collection[int], mission: Mission) -> float | None:
+    if mission.spec.inference.hypotheses == "open":
+        return None
+    if mission.spec.problem:
+        return sum(suspicions[hypothesis] for hypothesis in truth)
+    pairs = zip(mission.ids, suspicions, strict=True)
     return math.prod(suspicion if agent in truth else 1 - suspicion for agent, suspicion in pairs)
 
 
@@ -30,11 +41,13 @@ def implied_verdicts(entry: Entry, mission: Mission) -> dict[int, Verdict]:
 
     Left out are those that the entry's rounding leaves open.
     """
-    settings, suspicion = mission.spec.inference, np.array(entry.suspicion)
-    threshold = mission.hypotheses.log_threshold(
-        settings.prior_compromised, settings.false_verdict_rate
-    )
+    suspicion, threshold = np.array(entry.suspicion), mission.problem.log_threshold
     with np.errstate(divide="ignore"):
-        verdicts = judge(np.log([suspicion, 1 - suspicion]).T, threshold)
+        statuses = np.log([suspicion, 1 - suspicion]).T
+    if mission.spec.inference.hypotheses == "open":
+        statuses = mission.hypotheses.statuses_in(statuses[:, GOOD])
+    verdicts = judge(statuses, threshold, mission.hypotheses.wording)
     sure = (1 - suspicion > _FINEST_DOUBT) | (threshold > math.log(_FINEST_DOUBT))
-    return {j: verdict for j, verdict, ok in zip(mission.ids, verdicts, sure, strict=True) if ok}
+    return {
+        j: verdict for j, verdict, ok in zip(mission.subjects, verdicts, sure, strict=True) if ok
+    }

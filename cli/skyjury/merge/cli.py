@@ -20,14 +20,17 @@ import click
     multiple=True,
     help="Who really was, if that is known. Without it, no verdict is judged.",
 )
+@click.option("--truth", metavar="NAME", help="Of named hypotheses, the one that was true.")
 @click.option(
     "--start", metavar="TIME", help="Of logs of several sorties, take the one that started then."
 )
-def merge(logs: list[Path], out: Path, compromised: list[str], start: str | None) -> None:
+def merge(
+    logs: list[Path], out: Path, compromised: list[str], start: str | None, truth: str | None
+) -> None:
     """Merge the vehicles' flight logs into a run directory.
 
     A LOG is a file, or a directory that holds flight-*.jsonl at any depth.
     """
     from skyjury.merge import commands
 
-    commands.merge(logs, out, compromised, start)
+    commands.merge(logs, out, compromised, start, truth)

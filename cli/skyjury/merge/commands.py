@@ -8,6 +8,7 @@ from operator import attrgetter
 from pathlib import Path
 
 import click
+from msgspec import UNSET, UnsetType
 
 from agentd.errors import InputError, SkyjuryError
 from agentd.mission.model import Mission
@@ -26,16 +27,25 @@ from skyjury.merge.vehicle import Vehicle, refuse_contradictions
 
 
 def merge(
-    sources: Sequence[Path], out: Path, compromised: Sequence[str], start: str | None
+    sources: Sequence[Path],
+    out: Path,
+    compromised: Sequence[str],
+    start: str | None,
+    truth: str | None = None,
 ) -> None:
     """Whatever is refused is refused before an earlier run in `out` is touched."""
     logs = logs_of_one_sortie(sources, start, _warn)
     mission, start_ns = logs[0].mission, logs[0].start_ns
-    truth = _truth(",".join(compromised), mission) if compromised else None
+    traitors = _traitors(",".join(compromised), mission) if compromised else None
     by_agent = dict(sorted(grouped(_with_steps(logs), lambda log: log.agent).items()))
     for copies in by_agent.values():
         refuse_contradictions(copies)
-    provenance = Provenance(start=format_start(start_ns), logged=list(by_agent), compromised=truth)
+    provenance = Provenance(
+        start=format_start(start_ns),
+        logged=list(by_agent),
+        compromised=traitors,
+        truth=_hypothesis(truth, mission),
+    )
     flight, run = Flight.of(mission.spec, provenance), RunDirectory(out)
     vehicles = [Vehicle(flight, copies, _warn) for copies in by_agent.values()]
     try:
@@ -63,6 +73,7 @@ def _replay(flight: Flight, vehicles: list[Vehicle], write: StepSink) -> MergedS
         steps=flight.steps,
         records=sum(vehicle.coverage.records for vehicle in vehicles),
         compromised=flight.provenance.compromised,
+        truth=flight.provenance.truth,
         settled_step=score.settled_step,
         verdict_step=score.verdict_step,
         false_verdicts=len(score.false_verdicts) if flight.has_truth else None,
@@ -86,7 +97,18 @@ def _with_steps(logs: list[Log]) -> list[Log]:
     return [log for log in logs if log not in empty]
 
 
-def _truth(text: str, mission: Mission) -> list[int]:
+def _hypothesis(name: str | None, mission: Mission) -> str | UnsetType:
+    if name is None:
+        return UNSET
+    if mission.spec.problem is None:
+        raise InputError(
+            "--truth is for named hypotheses, and this mission's are of agents; use --compromised"
+        )
+    mission.spec.problem.check_hypothesis(name, ("--truth",))
+    return name
+
+
+def _traitors(text: str, mission: Mission) -> list[int]:
     words, ids = re.findall(r"[^\s,]+", text), {str(agent): agent for agent in mission.ids}
     if [word.lower() for word in words] == ["none"]:
         return []

@@ -2,6 +2,7 @@
 
 import msgspec
 
+from agentd.cells import sightings
 from agentd.flight_log import FORMAT, OPENING_KIND, Entry, Opening
 from agentd.mission.model import Mission
 from agentd.wire.rejections import Reason
@@ -49,7 +50,7 @@ def vet(entry: Entry, mission: Mission) -> None:
     """Raises Damaged for what no daemon on this mission would write."""
     _vet_names(entry, mission)
     _vet_beliefs(entry, mission)
-    cells = (entry.position, *(entry.observation or {}).values())
+    cells = (entry.position, *sightings(entry.observation).values())
     if any(abs(coordinate) > _FARTHEST for cell in cells for coordinate in cell or ()):
         raise Damaged("it has a cell that is far off the grid")
     if entry.step > mission.spec.steps:
@@ -62,16 +63,22 @@ def vet(entry: Entry, mission: Mission) -> None:
 
 
 def _vet_names(entry: Entry, mission: Mission) -> None:
-    named = {*(entry.observation or ()), *entry.verdicts, *entry.grounds}
+    named = set(sightings(entry.observation))
+    named.update(() if mission.spec.problem else (*entry.verdicts, *entry.grounds))
     named.update(sender for sender, _ in entry.heard)
     named.update(peer for grounds in entry.grounds.values() for peer in grounds.peers)
     if strangers := named - mission.index.keys():
         raise Damaged(f"it names agent {min(strangers)}, which the mission lacks")
+    if not mission.knows(entry.verdicts, entry.grounds):
+        raise Damaged("it has a verdict that this mission cannot give")
+    if mission.problem.objection_to(entry.observation or {}):
+        raise Damaged("it has an observation that this mission cannot give")
 
 
 def _vet_beliefs(entry: Entry, mission: Mission) -> None:
-    if not len(entry.suspicion) == len(entry.local_suspicion) == len(mission.ids):
-        raise Damaged(f"its suspicions are not of {len(mission.ids)} agents")
+    if not len(entry.suspicion) == len(entry.local_suspicion) == len(mission.subjects):
+        kind = "hypotheses" if mission.spec.problem else "agents"
+        raise Damaged(f"its suspicions are not of {len(mission.subjects)} {kind}")
     listed = dict(entry.likeliest)
     if (
         len(listed) < len(entry.likeliest)

@@ -6,10 +6,15 @@ from collections.abc import Iterator, Sequence
 
 from agentd.errors import InputError
 from agentd.flight_log import Entry
-from agentd.inference.verdicts import Verdict
 from radio_emulator.recording.flight import Flight
 from radio_emulator.recording.formats import LoggedRadio, LogSummary, Record
-from radio_emulator.recording.tally import Verdicts, blank_summary, count_record, count_report
+from radio_emulator.recording.tally import (
+    Verdicts,
+    blank_summary,
+    count_record,
+    count_report,
+    state_verdicts,
+)
 from skyjury.merge.beliefs import belief_in, implied_verdicts, local_belief_in
 from skyjury.merge.log import Log, Logged, Reader, Warn
 
@@ -50,7 +55,8 @@ class Vehicle:
         self._sum_up()
 
     def _record(self, entry: Entry) -> Record:
-        flight, truth = self._flight, self._flight.provenance.compromised
+        flight = self._flight
+        truth = flight.truth_at(entry.step) if flight.has_truth else None
         verdicts, grounds = self._verdicts.changes_by(entry)
         record = Record(
             step=entry.step,
@@ -80,9 +86,7 @@ class Vehicle:
         self.coverage.records += 1
 
     def _sum_up(self) -> None:
-        held = sorted(self._verdicts.recorded.items())
-        self.summary.accused = [j for j, verdict in held if verdict == Verdict.ACCUSED]
-        self.summary.cleared = [j for j, verdict in held if verdict == Verdict.CLEARED]
+        state_verdicts(self.summary, self._verdicts.recorded, self._flight)
         # Not the sums, or a copy would count twice.
         self.summary.restarts = max(reader.restarts for reader in self._readers)
         self.coverage.damaged_lines = max(reader.damaged_lines for reader in self._readers)

@@ -77,7 +77,7 @@ def _case_studies(runs: Mapping[str, History]) -> Iterator[Section]:
         "five-",
     )
     rules = {
-        f"{method_of(history.scenario)}, sigma {history.scenario.sensor.sigma:g}": history
+        f"{method_of(history.scenario)}, sigma {history.scenario.sight.sigma:g}": history
         for name, history in runs.items()
         if name.endswith(("-low", "-high"))
     }

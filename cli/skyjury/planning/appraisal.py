@@ -12,6 +12,8 @@ from agentd.mission.sources import is_source
 from radio_emulator.scenario import Scenario
 from skyjury.planning.conditions import can_rely_on_peers, sources_needed
 from skyjury.planning.patrol import Patrol
+from skyjury.planning.quorums import sources_heard
+from skyjury.planning.relays import spread
 
 _MAX_STEPS = 1000
 
@@ -21,6 +23,7 @@ class Appraisal(ABC):
         """The patrols are in order of id. Who hears whom is kept for that many occasions."""
         vehicles, size = scenario.mission.vehicles.values(), len(patrols)
         self._scenario, self.patrols = scenario, list(patrols)
+        self._is_open = scenario.inference.hypotheses == "open"
         self._sensor_ranges = np.array([[vehicle.sensor.range] for vehicle in vehicles])
         self._radio_ranges = np.array([[vehicle.radio_range] for vehicle in vehicles])
         self._sources = np.zeros((size, size), dtype=np.bool_)
@@ -44,17 +47,23 @@ class Appraisal(ABC):
     def shortfall(self) -> int:
         """How many sightings or contacts are missing, by each agent's nearer way to converge."""
         scenario, sources = self._scenario, self._sources.copy()
-        ways = []
-        if scenario.sensor.observe_self:
-            ways.append((~sources).sum(axis=1))
-        else:
+        if not scenario.sight.observe_self:
             np.fill_diagonal(sources, False)
-        if can_rely_on_peers(scenario):
-            at_once = scenario.inference.algorithm == "sdht"
-            hears = self._hears if at_once else self._hears.any(axis=2, keepdims=True)
-            heard = sources.T.astype(np.float32) @ hears  # listeners × subjects × occasions
-            ways.append((sources_needed(scenario) - heard).clip(min=0).sum(axis=1).min(axis=1))
-        return int(np.min(ways, axis=0).sum())
+        if not can_rely_on_peers(scenario):
+            return int((~sources).sum())
+        needed = sources_needed(scenario)
+        if scenario.inference.algorithm == "witness":
+            contacts = self._hears[:, :, 0] & ~np.eye(len(sources), dtype=np.bool_)
+            knows, informed = spread(sources, contacts, needed)
+            return int((needed - informed)[~knows].sum())
+        # Listeners × occasions × subjects.
+        missing = (needed - sources_heard(self._hears.swapaxes(1, 2), sources)).clip(min=0)
+        if scenario.inference.hypotheses == "factored":
+            return int(missing.min(axis=1)[~sources].sum())
+        by_peers, by_sight = missing.sum(axis=2).min(axis=1), (~sources).sum(axis=1)
+        return int(
+            (np.minimum(by_peers, by_sight) if scenario.sight.observe_self else by_peers).sum()
+        )
 
     @abstractmethod
     def _review(self, agent: int) -> None:
@@ -75,22 +84,26 @@ class InTime(Appraisal):
         self._steps = np.linspace(first, span, 2 * self._half, dtype=np.int64)
         self._planned = np.array([patrol.planned.track(self._steps) for patrol in patrols])
         self._suspect = np.array([patrol.suspect.track(self._steps) for patrol in patrols])
-        super().__init__(scenario, patrols, self._half)
+        self._at_once = scenario.inference.algorithm == "sdht"
+        super().__init__(scenario, patrols, self._half if self._at_once else 1)
 
     def _review(self, agent: int) -> None:
         self._planned[agent] = self.patrols[agent].planned.track(self._steps)
         self._suspect[agent] = self.patrols[agent].suspect.track(self._steps)
         half, reach = self._half, self._sensor_ranges
-        planned, suspect = self._planned[:, :half], self._suspect[:, :half]
-        apart = ~within(planned, suspect, 0)
+        planned = self._planned[:, :half]
+        suspect = planned if self._is_open else self._suspect[:, :half]
+        apart = ~within(planned, suspect, 0) | self._is_open
         here, astray = planned[agent], suspect[agent]
         sees = within(planned, here, reach[agent]) | within(suspect, here, reach[agent])
         is_seen = within(planned, here, reach) | within(planned, astray, reach)
         self._sources[agent] = (sees & apart).any(axis=1)
         self._sources[:, agent] = (is_seen & apart[agent]).any(axis=1)
         later = self._planned[:, half:]
-        self._hears[agent] = within(later, later[agent], self._radio_ranges)
-        self._hears[:, agent] = within(later, later[agent], self._radio_ranges[agent])
+        hears = within(later, later[agent], self._radio_ranges)
+        is_heard = within(later, later[agent], self._radio_ranges[agent])
+        self._hears[agent] = hears if self._at_once else hears.any(axis=1, keepdims=True)
+        self._hears[:, agent] = is_heard if self._at_once else is_heard.any(axis=1, keepdims=True)
 
 
 class InTheLimit(Appraisal):
@@ -104,5 +117,9 @@ class InTheLimit(Appraisal):
             for i, j in {(agent, other), (other, agent)}:
                 ours, theirs = self.patrols[i].planned, self.patrols[j]
                 sight, call = self._sensor_ranges[i].item(), self._radio_ranges[j].item()
-                self._sources[i, j] = is_source(ours, sight, theirs.planned, theirs.suspect)
+                self._sources[i, j] = (
+                    ever_meet(ours, theirs.planned, sight)
+                    if self._is_open
+                    else is_source(ours, sight, theirs.planned, theirs.suspect)
+                )
                 self._hears[i, j] = ever_meet(ours, theirs.planned, call)

@@ -29,12 +29,16 @@ def check(source: str, overrides: Sequence[str], search_steps: int | None) -> bo
     finding = conditions.check(scenario, search_steps or conditions.SEARCH_STEPS)
     method = f"{method_of(scenario)}, f = {scenario.inference.f}"
     if finding.outcome == Outcome.PASS:
-        print(f"pass: every good agent converges under {method}, given steps enough.")
+        is_open = scenario.inference.hypotheses == "open"
+        promise = "learns what is seen of each agent's route" if is_open else "converges"
+        print(f"pass: every good agent {promise} under {method}, given steps enough.")
+        if is_open:
+            print("Whether a route that nobody knows can be told from the plan cannot be proven.")
         return True
     print(f"{finding.outcome}: some good agent may never converge under {method}.")
     for line in *finding.faults, *(f"not proven: {doubt}" for doubt in finding.doubts):
         print(f"  {line}")
-    if not planner.why_hopeless(scenario):
+    if not (planner.why_unplannable(scenario) or planner.why_hopeless(scenario)):
         longer = ", or a greater --search-steps may settle it" if not finding.faults else ""
         print(f"`skyjury plan` can amend the routes{longer}.")
     return False
@@ -63,15 +67,14 @@ def generate(
     seed: int,
     traitors: int | None,
     attack: Attack,
-    density: float,
+    density: float | None,
     overrides: Sequence[str],
     out: Path,
     force: bool,
 ) -> None:
-    if math.isnan(density):
+    if density is not None and math.isnan(density):
         raise InputError("--density: expected a number, as in 1.5")
     _check_writable(out, force)
-    traitors = min(max(1, agents // 5), agents - 1) if traitors is None else traitors
     click.echo("Drawing a team, and simulating it until it settles…", err=True)
     scenario = generator.generate(
         agents, seed, traitors=traitors, attack=attack, density=density, overrides=overrides
@@ -79,7 +82,7 @@ def generate(
     _write(out, scenario, "generate")
     for warning in scenario.warnings():
         click.echo(f"warning: {warning}", err=True)
-    name, (width, height) = click.format_filename(out), scenario.world.size
+    name, (width, height) = click.format_filename(out), scenario.grid_size
     compromised = sorted(scenario.compromised_at(scenario.steps))
     print(
         f"Wrote {name}: {agents} agents on a {width} × {height} grid, for {scenario.steps:,} "
@@ -88,12 +91,13 @@ def generate(
 
 
 def _added_flight(before: Scenario, after: Scenario) -> Table:
+    olds, news = ([agent.route or () for agent in s.agents] for s in (before, after))
     rows: list[list[object]] = [
-        [old.id, len(new.route) - len(old.route), lap_cells(old.route), lap_cells(new.route)]
-        for old, new in zip(before.agents, after.agents, strict=True)
+        [agent.id, len(new) - len(old), lap_cells(old), lap_cells(new)]
+        for agent, old, new in zip(before.agents, olds, news, strict=True)
         if old != new
     ]
-    was, now = (sum(lap_cells(agent.route) for agent in s.agents) for s in (before, after))
+    was, now = (sum(map(lap_cells, routes)) for routes in (olds, news))
     share = f", or {(now - was) / was:.1%}" if was else ""
     return Table(
         "Routes amended",

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from agentd.attacks import Attack
 from agentd.documents.overrides import Override
 from agentd.errors import InputError, SkyjuryError
-from agentd.mission.spec import MAX_JOINT_AGENTS
+from agentd.mission.limits import MAX_AGENTS, MAX_JOINT_AGENTS
 from radio_emulator.recording.formats import Record
 from radio_emulator.recording.score import Score
 from radio_emulator.scenario import Scenario
@@ -19,6 +19,8 @@ from skyjury.planning.teams import random_team, with_traitors
 from skyjury.simulator import Simulation
 
 _RANGE = 3
+_DENSITY, _LARGE_DENSITY = 1.5, 4.0  # a large team's patrols are local, so each must meet enough
+_LARGE = {"algorithm": "witness", "hypotheses": "factored", "accept": "contacts"}
 _FEWEST_STEPS, _PATIENCE_STEPS, _MOST_STEPS = 100, 4000, 20_000
 _DRAWN_KEYS = {"agents": "--agents", "adversaries": "--traitors and --attack", "seed": "--seed"}
 
@@ -27,14 +29,18 @@ def generate(
     agents: int,
     seed: int,
     *,
-    traitors: int,
+    traitors: int | None,
     attack: Attack,
-    density: float,
+    density: float | None,
     overrides: Sequence[str] = (),
 ) -> Scenario:
     """`density` is the agents to a 7 × 7 window. With a `steps` override, nothing is simulated."""
-    if agents > MAX_JOINT_AGENTS:
-        raise InputError(f"--agents {agents} is past the limit of {MAX_JOINT_AGENTS}; lower it")
+    if agents > MAX_AGENTS:
+        raise InputError(f"--agents {agents} is past the limit of {MAX_AGENTS:,}; lower it")
+    is_large = agents > MAX_JOINT_AGENTS
+    if traitors is None:
+        traitors = max(2, agents // 25) if is_large else min(max(1, agents // 5), agents - 1)
+    density = density or (_LARGE_DENSITY if is_large else _DENSITY)
     if traitors >= agents:
         raise InputError(f"--traitors {traitors} leaves no good agent among {agents}; lower it")
     changes = [Override(text) for text in overrides]
@@ -47,12 +53,17 @@ def generate(
         "name": f"random-{agents}-{seed}",
         "steps": _MOST_STEPS,
         "world": {"size": [side, side]},
-        "inference": {"f": traitors},
+        "inference": {"f": min(2, traitors), **_LARGE} if is_large else {"f": traitors},
         "sensor": {"range": _RANGE, "sigma": 1.0},
         "radio": {"range": _RANGE},
         "agents": [{"id": 0, "route": [[0, 0]], "suspect_route": [[0, 0]]}],  # to be redrawn
     }
     like = build_scenario(document, "the team", changes)
+    if like.inference.hypotheses == "joint" and is_large:
+        raise InputError(
+            f"--agents {agents} is past the limit of {MAX_JOINT_AGENTS} for joint "
+            "hypotheses; lower it"
+        )
     team = with_traitors(random_team(like, agents, seed), traitors, attack)
     if any(change.touches(("steps",)) for change in changes):
         return team
@@ -84,6 +95,9 @@ def steps_to_settle(scenario: Scenario) -> int | None:
         simulation.advance(step)
         if step < _FEWEST_STEPS or step % 10:
             continue
-        if all(s is not None and 2 * s <= step for s in (score.settled_step, score.verdict_step)):
+        since = [score.verdict_step] + [score.settled_step] * (
+            scenario.inference.hypotheses != "open"
+        )
+        if all(s is not None and 2 * s <= step for s in since):
             return step
     return None

@@ -7,8 +7,9 @@ from typing import NamedTuple
 from msgspec import structs
 
 from agentd.cells import Cell, distance
+from agentd.mission.limits import Waypoints
 from agentd.mission.routes import Route
-from agentd.mission.spec import AgentSpec
+from agentd.mission.spec import NOWHERE, AgentSpec
 
 
 class Detour(NamedTuple):
@@ -27,42 +28,49 @@ class Patrol:
     def via(self, *detours: Detour) -> "Patrol":
         return replace(self, detours=detours)
 
+    @property
+    def original_route(self) -> Waypoints:
+        return self.original.route or NOWHERE
+
+    @cached_property
+    def route(self) -> Waypoints:
+        return _with_detours(self.original_route, list(self.detours))
+
     @cached_property
     def agent(self) -> AgentSpec:
-        shadows = [self._shadow(detour) for detour in self.detours]
-        return structs.replace(
-            self.original,
-            route=_with_detours(self.original.route, list(self.detours)),
-            suspect_route=_with_detours(self.original.suspect_route, shadows),
-        )
+        if suspect := self.original.suspect_route:
+            suspect = _with_detours(suspect, [self._shadow(d, suspect) for d in self.detours])
+        return structs.replace(self.original, route=self.route, suspect_route=suspect)
 
     @property
     def start(self) -> Cell:
-        return self.original.start or self.original.route[0]
+        return self.original.start or self.original_route[0]
 
     @cached_property
     def planned(self) -> Route:
-        return Route(self.start, self.agent.route)
+        return Route(self.start, self.route)
 
     @cached_property
     def suspect(self) -> Route:
-        return Route(self.start, self.agent.suspect_route)
+        return Route(self.start, self.agent.suspect_route or self.route)
 
     @cached_property
     def lap_cells(self) -> int:
-        return lap_cells(self.agent.route)
+        return lap_cells(self.route)
 
-    def _shadow(self, detour: Detour) -> Detour:
+    def _shadow(self, detour: Detour, suspect: Waypoints) -> Detour:
         """The suspect route's detour: it strays as far as at the last waypoint where it strays."""
-        route, suspect = self.original.route, self.original.suspect_route
+        route = self.original_route
         places = [(detour.after - back) % len(route) for back in range(len(route))]
-        pairs = ((route[n], suspect[self._counterpart(n)]) for n in places)
+        pairs = ((route[n], suspect[self._counterpart(n, suspect)]) for n in places)
         ours, theirs = next((pair for pair in pairs if pair[0] != pair[1]), (route[0], route[0]))
         offset = theirs[0] - ours[0], theirs[1] - ours[1]
-        return Detour(self._counterpart(detour.after), strayed(detour.cell, offset, self.grid_size))
+        return Detour(
+            self._counterpart(detour.after, suspect), strayed(detour.cell, offset, self.grid_size)
+        )
 
-    def _counterpart(self, place: int) -> int:
-        route, suspect = self.original.route, self.original.suspect_route
+    def _counterpart(self, place: int, suspect: Waypoints) -> int:
+        route = self.original_route
         if len(route) == len(suspect):
             return place
         return min(range(len(suspect)), key=lambda n: distance(suspect[n], route[place]))

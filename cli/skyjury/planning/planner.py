@@ -7,6 +7,7 @@ from msgspec.structs import replace
 
 from agentd.dice import Dice, Stream
 from agentd.errors import SkyjuryError
+from agentd.mission.plugins import own_rule, own_sensor
 from radio_emulator.scenario import Scenario
 from skyjury.planning.appraisal import Appraisal, InTheLimit, InTime
 from skyjury.planning.conditions import Outcome, check, obstacle
@@ -15,6 +16,7 @@ from skyjury.planning.rendezvous import rendezvous
 from skyjury.planning.search import search
 
 _SEARCHES = 4
+_MOST_AGENTS = 200
 
 
 class NoPlan(SkyjuryError):
@@ -30,6 +32,8 @@ def plan(scenario: Scenario, searches: int = _SEARCHES) -> Plan:
     """The shortest of several searches. The result depends on neither the seed nor the truth."""
     if check(scenario).outcome == Outcome.PASS:
         return Plan(scenario)
+    if reason := why_unplannable(scenario):
+        raise NoPlan(f"cannot amend this team: {reason}")
     if reason := why_hopeless(scenario):
         raise NoPlan(f"no routes can work: {reason}")
     patrols = _patrols(scenario)
@@ -47,10 +51,24 @@ def with_rendezvous(scenario: Scenario) -> Scenario:
     return _flying(scenario, rendezvous(_patrols(scenario)))
 
 
+def why_unplannable(scenario: Scenario) -> str | None:
+    """What it has that the search knows nothing of."""
+    if scenario.problem or scenario.radio.schedule:
+        return "detours are not planned for likelihood tables or a schedule of links; see `check`"
+    if any(agent.motion == "cells" for agent in scenario.agents):
+        return 'detours are added to waypoints, and not to a route with motion = "cells"'
+    if name := own_rule(scenario) or own_sensor(scenario):
+        return f"nothing can be proven of {name}; plan the routes without it"
+    if len(scenario.agents) > _MOST_AGENTS:
+        return f"the search takes at most {_MOST_AGENTS} agents; `check` says which to move"
+    return None
+
+
 def why_hopeless(scenario: Scenario) -> str | None:
     """Why no detours could make it pass, if that is certain."""
+    is_open = scenario.inference.hypotheses == "open"
     for agent, vehicle in scenario.mission.vehicles.items():
-        if not any(vehicle.planned.legs_apart_from(vehicle.suspect)):
+        if not is_open and not any(vehicle.planned.legs_apart_from(vehicle.suspect)):
             return (
                 f"agent {agent}'s suspect route is its route, so no sensor can tell them apart; "
                 "give it one that differs"
@@ -78,7 +96,7 @@ def _searched(scenario: Scenario, patrols: list[Patrol], searches: int) -> list[
 
 
 def _patrols(scenario: Scenario) -> list[Patrol]:
-    return [Patrol(agent, scenario.world.size) for agent in scenario.mission.spec.agents]
+    return [Patrol(agent, scenario.grid_size) for agent in scenario.mission.spec.agents]
 
 
 def _dice(attempt: int) -> np.random.Generator:

@@ -11,7 +11,7 @@ from skyjury.planning.patrol import Detour, Patrol
 
 
 def rendezvous(patrols: list[Patrol]) -> list[Patrol]:
-    waypoints = [cell for patrol in patrols for cell in patrol.original.route]
+    waypoints = [cell for patrol in patrols for cell in patrol.original_route]
     x, y = (statistics.median_low(axis) for axis in zip(*waypoints, strict=True))
     visits = [_calling_at((x, y), patrol) for patrol in patrols]
     arrivals = [_arrival(visit) for visit in visits]
@@ -29,12 +29,12 @@ def rendezvous(patrols: list[Patrol]) -> list[Patrol]:
 
 
 def _calling_at(hub: Cell, patrol: Patrol) -> Patrol:
-    visits = (patrol.via(Detour(after, hub)) for after in range(len(patrol.original.route)))
+    visits = (patrol.via(Detour(after, hub)) for after in range(len(patrol.original_route)))
     return min(visits, key=lambda visit: visit.lap_cells)
 
 
 def _arrival(visit: Patrol) -> int:
-    way = [visit.start, *visit.agent.route[: visit.detours[0].after + 2]]
+    way = [visit.start, *visit.route[: visit.detours[0].after + 2]]
     return sum(map(distance, way, way[1:]))
 
 

@@ -33,7 +33,7 @@ def _best_detour(present: Appraisal, rng: np.random.Generator) -> Appraisal | No
     for _ in range(_TRIES_A_ROUND):
         agent = int(rng.integers(len(present.patrols)))
         patrol = present.patrols[agent]
-        after = int(rng.integers(len(patrol.original.route)))
+        after = int(rng.integers(len(patrol.original_route)))
         detour = Detour(after, _somewhere_useful(present.patrols, patrol, rng))
         tried = present.amended(agent, patrol.via(*patrol.detours, detour))
         value = (shortfall - tried.shortfall()) / (tried.lap_cells - flight + _DETOUR_CELLS)

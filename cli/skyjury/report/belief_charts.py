@@ -18,6 +18,7 @@ Runs = Mapping[str, History]
 """By the label of each one's panel."""
 
 _MOST_RADAR_ROWS = 4
+_QUANTILES = {"highest": 1.0, "median": 0.5, "lowest": 0.0}
 
 
 def beliefs(name: str, title: str, runs: Runs, remark: str = "") -> Chart:
@@ -137,7 +138,7 @@ def radar(history: History) -> Chart:
 
 
 def suspicions(history: History) -> Chart:
-    ids, agents = history.scenario.mission.ids, history.agents
+    scenario, ids, agents = history.scenario, history.scenario.mission.subjects, history.agents
     columns = 3 if len(ids) <= 6 or len(ids) == 9 else 4
     figure, grid = style.panels(len(ids), columns, 1.5, sharey=True)
     for place, (axes, name) in enumerate(zip(grid, subject_names(history), strict=True)):
@@ -145,19 +146,23 @@ def suspicions(history: History) -> Chart:
         for agent in agents:
             standings = (moment.agents.get(agent) for moment in history.moments)
             curve = [standing.suspicion[place] if standing else np.nan for standing in standings]
-            look = style.line(ids.index(agent))
+            look = style.line(scenario.mission.index[agent])
             keys += axes.plot(history.steps, curve, label=f"agent {agent}", **look)
         axes.set_title(f"of {name}")
         style.over_steps(axes, history.horizon)
         style.of_probability(axes)
     for axes in grid[::columns]:
-        axes.set_ylabel("suspicion")
+        axes.set_ylabel("belief" if scenario.problem else "suspicion")
     style.legend(figure, keys)
+    meaning = {
+        "named": "actual belief that the hypothesis is true",
+        "open": "suspicion, which is 1 less its evidence that the subject has kept to its plan",
+    }.get(scenario.inference.hypotheses, "actual belief that the subject is compromised")
     return Chart(
         "suspicion",
-        "Who suspects whom",
-        f"A panel for each subject, and in it each {history.kind}'s actual belief that the subject "
-        "is compromised. A curve breaks where its agent has no record.",
+        "Who believes what" if scenario.problem else "Who suspects whom",
+        f"A panel for each subject, and in it each {history.kind}'s {meaning}. A curve breaks "
+        "where its agent has no record.",
         figure,
         ["step", "agent", "subject", "suspicion"],
         (
@@ -198,22 +203,42 @@ def _by_agent(runs: Runs, field: str, meaning: str) -> Figure:
     alone, columns = len(runs) == 1, 3 if len(runs) % 3 == 0 else 2
     width = style.COLUMN_INCHES if alone else style.PAGE_INCHES
     figure, grid = style.panels(len(runs), columns, 1.9, width, sharey=True)
-    everyone = sorted({agent for h in runs.values() for agent in h.scenario.mission.ids})
-    keys: dict[int, Line2D] = {}
+    everyone = sorted({j for h in runs.values() if not h.is_large for j in h.scenario.mission.ids})
+    names = [*(f"agent {agent}" for agent in everyone), *_QUANTILES]
+    keys: dict[str, Line2D] = {}
     for axes, (title, history) in zip(grid, runs.items(), strict=True):
-        for agent, curve in zip(history.agents, history.series(field).T, strict=True):
-            look = style.line(everyone.index(agent))
-            (keys[agent],) = axes.plot(history.steps, curve, label=f"agent {agent}", **look)
+        for who, curve in _curves(history, field).items():
+            name = who if isinstance(who, str) else f"agent {who}"
+            (keys[name],) = axes.plot(
+                history.steps, curve, label=name, **style.line(names.index(name))
+            )
         axes.set_title(style.label(title, 100 // columns))
         style.over_steps(axes, max(other.horizon for other in runs.values()))
     for axes in grid[::columns]:
         axes.set_ylabel(meaning)
-    style.legend(figure, [keys[agent] for agent in sorted(keys)], columns=3 if alone else 6)
+    style.legend(figure, [keys[name] for name in names if name in keys], columns=3 if alone else 6)
     return figure
+
+
+def _curves(history: History, field: str) -> dict[int | str, NDArray[np.float64]]:
+    """One for each good agent or, in a large team, a few that sum them up."""
+    series = history.series(field)
+    if not history.is_large:
+        return dict(zip(history.agents, series.T, strict=True))
+    curves, known = np.full((len(_QUANTILES), len(series)), np.nan), np.isfinite(series).any(axis=1)
+    curves[:, known] = np.nanquantile(series[known], list(_QUANTILES.values()), axis=1)
+    return dict(zip(_QUANTILES, curves, strict=True))
 
 
 def _values(runs: Runs, field: str) -> Iterator[tuple[object, ...]]:
     for title, history in runs.items():
+        if history.is_large:
+            for name, curve in _curves(history, field).items():
+                points = zip(history.steps, curve.tolist(), strict=True)
+                yield from (
+                    (title, step, name, value) for step, value in points if np.isfinite(value)
+                )
+            continue
         for moment in history.moments:
             for agent, standing in moment.agents.items():
                 yield title, moment.step, agent, getattr(standing, field)

@@ -18,21 +18,25 @@ def flight_tables(history: History, flight: Flight) -> list[Table]:
 
 def _final_verdicts(history: History) -> Table:
     rows: list[list[object]] = []
-    for subject in history.scenario.mission.ids:
+    mission, problem = history.scenario.mission, history.scenario.problem
+    for subject in history.upheld_since() if history.is_large else mission.subjects:
+        name = problem.hypotheses[subject] if problem else subject
         for agent in history.agents:
             ruling = history.rulings.get((agent, subject))
             if ruling is None or ruling.verdict == Verdict.UNDECIDED:
-                rows.append([agent, subject, Verdict.UNDECIDED, "", ""])
+                rows.append([agent, name, Verdict.UNDECIDED, "", ""])
             else:
                 # After a gap the trace learns of a verdict late, and its grounds know better.
                 since = ruling.grounds.step if ruling.grounds else ruling.step
-                rows.append([agent, subject, ruling.verdict, since, _rests_on(ruling.grounds)])
-    order = [Verdict.ACCUSED, Verdict.UNDECIDED, Verdict.CLEARED]
+                rows.append([agent, name, ruling.verdict, since, _rests_on(ruling.grounds)])
+    upheld, dismissed, undecided = mission.hypotheses.wording
+    place = "alone" if history.is_large else "first"
+    order = [upheld] if history.is_large else [upheld, undecided, dismissed]
     return Table(
         "Final verdicts",
         ["agent", "subject", "verdict", "since step", "rests on"],
         [row for verdict in order for row in rows if row[2] == verdict],
-        f"As each {history.kind}'s log ends, accusations first.",
+        f"As each {history.kind}'s log ends, with the {upheld} {place}.",
     )
 
 

@@ -25,6 +25,7 @@ from radio_emulator.recording.trace import TraceReader
 from radio_emulator.recording.yardsticks import Yardsticks
 from radio_emulator.scenario import Scenario
 from radio_emulator.scenario_file import load_scenario
+from skyjury.display import MOST_SHOWN
 from skyjury.sampling import sample_steps
 from skyjury.simulator import simulate
 
@@ -34,13 +35,16 @@ _MOST_TILES = 100  # along a side of the grid
 
 
 class Standing(NamedTuple):
-    """One good agent at one step. The lists have an entry for each subject."""
+    """One good agent at one step. In a small team, the lists have an entry for each subject."""
 
     actual: float | None
     local: float | None
     case_one_updates: int
     suspicion: list[float]
     verdicts: list[Verdict]
+    upheld: int = 0
+    dismissed: int = 0
+    """How many subjects stand so."""
 
 
 class Moment(NamedTuple):
@@ -65,12 +69,17 @@ class History:
         self.scenario, self.score = scenario, Score(scenario)
         self.yardsticks = Yardsticks(scenario)
         self.has_truth = isinstance(scenario, Scenario) or scenario.has_truth
+        self.has_beliefs = self.has_truth and scenario.inference.hypotheses != "open"
+        """In the truth."""
+        self.is_large = max(len(scenario.agents), len(scenario.mission.subjects)) > MOST_SHOWN
         self.summary: Summary | MergedSummary | None = None
         self.moments: list[Moment] = []
         """The sampled steps, and always the latest."""
         self.rulings: dict[tuple[int, int], Ruling] = {}
-        """By good agent and subject."""
-        self.tile = math.ceil(max(scenario.world.size) / _MOST_TILES)
+        """By good agent and subject. In a large team, only those that accuse or confirm."""
+        self._dismissed: dict[int, set[int]] = defaultdict(set)
+        self._upheld: dict[int, set[int]] = defaultdict(set)
+        self.tile = math.ceil(max(scenario.grid_size) / _MOST_TILES)
         self.visits: dict[int, Counter[Cell]] = defaultdict(Counter)
         """The steps that each vehicle spent in each square of side `tile`, by its first cell."""
         self._latest: dict[int, Standing] = {}
@@ -101,7 +110,7 @@ class History:
             self.yardsticks.add(records)
         for record in records:
             self._visit(record)
-        good = (record for record in records if record.agent in self.scenario.good_agents)
+        good = (record for record in records if record.agent in self.score.beliefs)
         agents = {record.agent: self._standing(record) for record in good}
         self._latest |= agents
         self.moments.append(Moment(step, self.yardsticks.pooled_belief, agents))
@@ -140,11 +149,20 @@ class History:
         places = np.searchsorted(steps, np.linspace(steps[0], end, count).round())
         return [moments[place] for place in dict.fromkeys(places.tolist())]
 
+    def upheld_since(self) -> dict[int, dict[int, int]]:
+        """By subject, and then by each agent that accuses or confirms it at the end."""
+        since: dict[int, dict[int, int]] = defaultdict(dict)
+        for agent, subjects in sorted(self._upheld.items()):
+            for subject in subjects:
+                since[subject][agent] = self.rulings[agent, subject].step
+        return dict(sorted(since.items()))
+
     def _settled_step(self) -> int | None:
         """With no truth to settle on, that at which the last verdict was in."""
         if self.has_truth:
-            return self.score.settled_step
-        if any(Verdict.UNDECIDED in last.verdicts for last in self.moments[-1].agents.values()):
+            return self.score.settled_step if self.has_beliefs else self.score.verdict_step
+        standings, subjects = self.moments[-1].agents.values(), self.scenario.mission.subjects
+        if self.is_large or any(last.upheld + last.dismissed < len(subjects) for last in standings):
             return None
         return max((ruling.step for ruling in self.rulings.values()), default=None)
 
@@ -160,28 +178,40 @@ class History:
             self.moments.append(Moment(sampled[place], math.nan, {}))
 
     def _visit(self, record: Record) -> None:
-        (x, y), (width, height) = record.position or (-1, -1), self.scenario.world.size
+        (x, y), (width, height) = record.position or (-1, -1), self.scenario.grid_size
         if 0 <= x < width and 0 <= y < height:
             self.visits[record.agent][x - x % self.tile, y - y % self.tile] += 1
 
     def _standing(self, record: Record) -> Standing:
-        ids, before = self.scenario.mission.ids, self._latest.get(record.agent)
-        held = before.verdicts if before else [Verdict.UNDECIDED] * len(ids)
-        for subject, verdict in record.verdicts.items():
-            grounds = (record.grounds or {}).get(subject)
-            self.rulings[record.agent, subject] = Ruling(verdict, record.step, grounds)
+        subjects, before = self.scenario.mission.subjects, self._latest.get(record.agent)
+        shown = () if self.is_large else subjects
+        held = before.verdicts if before else [Verdict.UNDECIDED] * len(shown)
+        self._note_verdicts(record)
         return Standing(
             record.belief_in_truth,
             record.local_belief_in_truth,
             record.case_one + (before.case_one_updates if before else 0),
-            record.suspicion,
-            [record.verdicts.get(subject, old) for subject, old in zip(ids, held, strict=True)],
+            record.suspicion[: len(shown)],
+            [record.verdicts.get(subject, old) for subject, old in zip(shown, held, strict=True)],
+            len(self._upheld[record.agent]),
+            len(self._dismissed[record.agent]),
         )
+
+    def _note_verdicts(self, record: Record) -> None:
+        wording, agent = self.scenario.mission.hypotheses.wording, record.agent
+        sets = {wording.upheld: self._upheld[agent], wording.dismissed: self._dismissed[agent]}
+        for subject, verdict in record.verdicts.items():
+            for standing, subjects in sets.items():
+                (subjects.add if standing == verdict else subjects.discard)(subject)
+            self.rulings.pop((agent, subject), None)
+            if verdict == wording.upheld or not self.is_large:
+                grounds = (record.grounds or {}).get(subject)
+                self.rulings[agent, subject] = Ruling(verdict, record.step, grounds)
 
 
 def _scenario_of(run: RunDirectory) -> Scenario | Flight:
     if not isinstance(provenance := run.check().flight, Provenance):
-        return load_scenario(run.scenario)
+        return load_scenario(run.scenario, to_fly=False)
     flight = Flight.of(load(MissionSpec, run.scenario), provenance)
     if not {*provenance.logged, *(provenance.compromised or ())} <= set(flight.mission.ids):
         raise InputError(f"{run.manifest} is not of the team in {run.scenario}; merge again")
@@ -189,10 +219,15 @@ def _scenario_of(run: RunDirectory) -> Scenario | Flight:
 
 
 def _records(run: RunDirectory, history: History) -> Iterator[Record]:
-    ids, count = set(history.scenario.mission.ids), 0
+    mission, count = history.scenario.mission, 0
+    lengths = {len(mission.subjects), *[0] * history.is_large}
     for record in TraceReader(run.trace).read():
-        named = {record.agent, *(record.observation or ()), *record.verdicts}
-        if not named <= ids or len(record.suspicion) != len(ids):
+        if (
+            record.agent not in mission.index
+            or mission.problem.objection_to(record.observation or {})
+            or not mission.knows(record.verdicts)
+            or len(record.suspicion) not in lengths
+        ):
             raise InputError(f"{run.trace} is not of the team in {run.scenario}")
         count += 1
         yield record

@@ -1,18 +1,21 @@
 """Which tables and figures a report gives for a run, for several, and for a sweep."""
 
+import math
 from collections.abc import Iterator
 from functools import cache
 
 from msgspec.structs import replace
 
+from agentd.documents.schema import BadKey
 from radio_emulator.recording.flight import Flight
 from radio_emulator.scenario import Scenario
 from skyjury.display import method_of, name_agents
-from skyjury.report import belief_charts, verdict_charts
+from skyjury.report import belief_charts, team_charts, verdict_charts
 from skyjury.report.belief_charts import Runs
 from skyjury.report.content import Chart, Section
 from skyjury.report.flight_tables import flight_tables
 from skyjury.report.history import History
+from skyjury.report.problem_charts import likelihood_table, links
 from skyjury.report.sweep_charts import sweep_charts
 from skyjury.report.world_charts import flown, world_charts
 from skyjury.sweep.findings import Findings
@@ -28,6 +31,8 @@ def run_section(title: str, history: History, prefix: str = "", *, companions: b
     tables = [outcomes({method_of(scenario): history})] if history.has_truth else []
     if isinstance(scenario, Flight):
         tables += flight_tables(history, scenario)
+    if scenario.problem:
+        tables.append(likelihood_table(scenario.problem))
     text = describe_team(scenario)
     if history.summary is None:
         text += f" The run has not finished: its trace ends at step {last:,}."
@@ -60,8 +65,9 @@ def describe_team(scenario: Scenario | Flight) -> str:
     if isinstance(scenario, Flight):
         return _describe_flight(scenario)
     traitors = ", ".join(f"agent {a.agent} ({a.attack})" for a in scenario.adversaries)
+    truth = f'The truth is "{scenario.problem.truth}". ' if scenario.problem else ""
     return (
-        f"{_describe_mission(scenario)} and seed {scenario.seed}. "
+        f"{_describe_mission(scenario)} and seed {scenario.seed}. {truth}"
         f"Compromised: {traitors or 'nobody'}.{_describe_outages(scenario)}"
     )
 
@@ -70,9 +76,16 @@ def outcomes(runs: Runs) -> Table:
     rows: list[list[object]] = []
     for label, history in runs.items():
         score, yardsticks = history.score, history.yardsticks
-        steps = [score.settled_step, score.verdict_step]
-        steps += [yardsticks.local_settled_step, yardsticks.pooled_settled_step]
-        cells = [*("never" if s is None else s for s in steps), len(score.false_verdicts)]
+        steps = [
+            (score.settled_step, history.has_beliefs),
+            (score.verdict_step, True),
+            (yardsticks.local_settled_step, history.has_beliefs),
+            (yardsticks.pooled_settled_step, yardsticks.can_pool),
+        ]
+        cells: list[object] = [
+            ("never" if s is None else s) if known else "n/a" for s, known in steps
+        ]
+        cells.append(len(score.false_verdicts))
         rows.append([label, *(cell if history.has_truth else "unknown" for cell in cells)])
     return Table(
         "Outcome",
@@ -85,11 +98,10 @@ def outcomes(runs: Runs) -> Table:
 
 
 def _describe_mission(scenario: Scenario | Flight) -> str:
-    width, height = scenario.world.size
-    return (
-        f"{len(scenario.agents)} agents on a {width:,} × {height:,} grid, for {scenario.steps:,} "
-        f"steps, with f = {scenario.inference.f}"
-    )
+    width, height = scenario.grid_size
+    grid = f" on a {width:,} × {height:,} grid" if scenario.world else ""
+    team = f"{len(scenario.agents):,} agents{grid}"
+    return f"{team}, for {scenario.steps:,} steps, with f = {scenario.inference.f}"
 
 
 def _describe_outages(scenario: Scenario) -> str:
@@ -105,7 +117,12 @@ def _describe_outages(scenario: Scenario) -> str:
 
 def _describe_flight(flight: Flight) -> str:
     text = f"Merged from flight logs. {_describe_mission(flight)}, under {method_of(flight)}."
-    if (compromised := flight.provenance.compromised) is None:
+    if flight.problem:
+        truth = flight.provenance.truth
+        text += (
+            f' `merge` was told that "{truth}" is true.' if truth else " The truth is not known."
+        )
+    elif (compromised := flight.provenance.compromised) is None:
         text += (
             " Who was compromised is not known, so no verdict is judged. What each agent's log "
             "says is drawn, and any of them may lie."
@@ -119,36 +136,66 @@ def _describe_flight(flight: Flight) -> str:
 
 
 def _run_charts(history: History, companions: bool) -> Iterator[Chart]:
-    yield from world_charts(scenario := history.scenario)
-    if isinstance(scenario, Flight) and history.visits:
-        yield flown(history)
+    yield from _setting_charts(history)
     if not history.agents:
         return
+    scenario = history.scenario
     alone = {method_of(scenario): history}
-    if history.has_truth:
+    if history.has_beliefs:
         yield belief_charts.beliefs("belief", "Belief in the truth", alone)
         yield belief_charts.local_against_actual(history)
-    if isinstance(scenario, Flight):
-        yield belief_charts.suspicions(history)
-    yield belief_charts.radar(history)
-    yield verdict_charts.matrices(history)
-    yield verdict_charts.timeline(history)
-    if companions and isinstance(scenario, Scenario):
+    yield from _verdict_charts(history)
+    if companions and isinstance(scenario, Scenario) and _can_have_companions(history, scenario):
         yield from _companion_charts(history, scenario)
-    else:
+    elif scenario.inference.algorithm != "witness":
         yield belief_charts.case_one(alone)
 
 
+def _setting_charts(history: History) -> Iterator[Chart]:
+    scenario = history.scenario
+    if not history.is_large:
+        yield from world_charts(scenario)
+        is_unforeseen = isinstance(scenario, Flight) or scenario.inference.hypotheses == "open"
+        if is_unforeseen and scenario.world and history.visits:
+            yield flown(history)
+    elif scenario.world:
+        yield team_charts.crowd_map(scenario)
+    if scenario.mission.schedule:
+        yield links(scenario.mission, scenario.mission.schedule)
+
+
+def _verdict_charts(history: History) -> Iterator[Chart]:
+    if history.is_large:
+        yield team_charts.verdicts_reached(history)
+        yield from filter(None, [team_charts.spreading(history)])
+        return
+    has_statuses = history.scenario.inference.hypotheses in ("joint", "factored")
+    if isinstance(history.scenario, Flight) or not has_statuses:
+        yield belief_charts.suspicions(history)
+    if has_statuses:
+        yield belief_charts.radar(history)
+    yield verdict_charts.matrices(history)
+    yield verdict_charts.timeline(history)
+
+
+def _can_have_companions(history: History, scenario: Scenario) -> bool:
+    try:
+        scenario.check_plugins()
+    except BadKey:
+        return False
+    return history.has_beliefs and not history.is_large
+
+
 def _comparison_charts(runs: Runs) -> Iterator[Chart]:
-    if judged := {label: history for label, history in runs.items() if history.has_truth}:
+    if judged := {label: history for label, history in runs.items() if history.has_beliefs}:
         yield belief_charts.beliefs("beliefs", "Belief in the truth", judged)
-    if runs:
-        yield belief_charts.case_one(runs)
+    if counted := {k: h for k, h in runs.items() if h.scenario.inference.algorithm != "witness"}:
+        yield belief_charts.case_one(counted)
 
 
 def _companion_charts(history: History, scenario: Scenario) -> Iterator[Chart]:
-    size = len(scenario.agents)
-    affordable = max(100, _COMPANION_WORK // (size * (1 + 2**size // 4096)))
+    size, belief_size = len(scenario.agents), math.prod(scenario.mission.hypotheses.shape)
+    affordable = max(100, _COMPANION_WORK // (size * (1 + belief_size // 4096)))
     steps, own = max(1, min(history.moments[-1].step, affordable)), scenario.inference
 
     @cache
@@ -160,10 +207,13 @@ def _companion_charts(history: History, scenario: Scenario) -> Iterator[Chart]:
         return {f"{method_of(companion)} (simulated)": History.simulated(companion)}
 
     remark = f"A simulated panel has this run's team and seed, for {steps:,} steps."
-    algorithm = own.algorithm if scenario.is_resilient else "adht"
+    algorithm = own.algorithm if own.uses_quorums else "adht"
     algorithms = {**under("sdht", own.rule), **under("adht", own.rule)}
     yield belief_charts.beliefs("sdht-adht", "SDHT against ADHT", algorithms, remark)
     yield belief_charts.case_one(algorithms, remark)
+    if own.algorithm == "witness":
+        pair = {**under("adht", "min"), **under("witness", "min")}
+        yield belief_charts.beliefs("adht-witness", "ADHT against the witness rule", pair, remark)
     rules = {**under(algorithm, "min"), **under(algorithm, "average")}
     yield belief_charts.beliefs(
         "min-average", "The minimum against the average rule", rules, remark

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from skyjury.report import style
 from skyjury.report.content import Chart
 from skyjury.sweep.design import Setting
-from skyjury.sweep.findings import Findings, settled_step
+from skyjury.sweep.findings import Findings
 
 _MOST_CURVES, _MOST_PANELS = 12, 9
 _BREAK_AT, _NEVER_AT = 1.08, 1.2  # of the last step on the axis
@@ -19,7 +19,8 @@ _BREAK_AT, _NEVER_AT = 1.08, 1.2  # of the last step on the axis
 
 def sweep_charts(findings: Findings) -> Iterator[Chart]:
     yield settling(findings)
-    yield mean_beliefs(findings)
+    if findings.has_beliefs:
+        yield mean_beliefs(findings)
     if any(findings.contrasts()):
         yield pairs(findings)
     if any(
@@ -33,7 +34,7 @@ def settling(findings: Findings) -> Chart:
     keys = []
     for n, setting in enumerate(list(findings.rows)[:_MOST_CURVES]):
         results = findings.results(setting)
-        steps = sorted(r.settled_step for r in results if r.settled_step is not None)
+        steps = sorted(filter(math.isfinite, map(findings.measure, results)))
         shares = np.array([0, *range(1, len(steps) + 1), len(steps)]) / len(results)
         name = style.label(findings.label(setting), 40)
         ends = [0, *steps, results[0].steps]
@@ -42,14 +43,18 @@ def settling(findings: Findings) -> Chart:
     style.of_probability(axes)
     axes.set_ylabel("share of runs settled")
     style.legend(figure, keys, columns=2)
+    field = findings.measure.__name__
+    outcome = (
+        "settled on the truth" if findings.has_beliefs else "come to accuse exactly the traitors"
+    )
     return Chart(
         "settling",
         "When teams settle",
-        "The share of runs that have settled on the truth by each step. A curve ends below 1 by "
+        f"The share of runs that have {outcome} by each step. A curve ends below 1 by "
         f"the share that never did.{_cut(len(findings.rows), _MOST_CURVES)}",
         figure,
-        ["setting", "seed", "settled_step"],
-        _by_seed(findings, "settled_step"),
+        ["setting", "seed", field],
+        _by_seed(findings, field),
     )
 
 
@@ -165,7 +170,7 @@ def _mean_curves(findings: Findings, setting: Setting) -> list[list[float]]:
 
 def _horizon(findings: Findings) -> int:
     results = [r for setting in findings.rows for r in findings.results(setting)]
-    latest = max(map(settled_step, results))
+    latest = max(map(findings.measure, results))
     return int(min(max(r.steps for r in results), max(10, 1.1 * latest)))
 
 

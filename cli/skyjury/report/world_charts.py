@@ -14,13 +14,15 @@ from matplotlib.ticker import MaxNLocator
 from agentd.cells import Box, Cell
 from agentd.inference.beliefs import bayes
 from agentd.inference.hypotheses import GOOD
-from agentd.mission.model import Vehicle
+from agentd.mission.plugins import has_its_sensor
+from agentd.mission.vehicle import Vehicle
 from radio_emulator.recording.flight import Flight
 from radio_emulator.scenario import Scenario
 from skyjury.planning.patrol import strayed
 from skyjury.report import style
 from skyjury.report.content import Chart
 from skyjury.report.history import History
+from skyjury.report.problem_charts import draw_regions
 
 _MOST_RULED_CELLS = 40
 _WIDEST_VIEW = 6  # cells to each side of the observer
@@ -29,17 +31,23 @@ _FLOWN = "#d0d0d0"
 
 
 def world_charts(scenario: Scenario | Flight) -> Iterator[Chart]:
-    yield team_map(scenario)
-    yield routes(scenario)
-    yield sensor(scenario)
+    """Of a small team."""
+    if scenario.world:
+        yield team_map(scenario)
+    if scenario.inference.hypotheses in ("joint", "factored"):
+        yield routes(scenario)
+        if has_its_sensor(scenario):
+            yield sensor(scenario)
 
 
 def team_map(scenario: Scenario | Flight) -> Chart:
     vehicles, compromised = scenario.mission.vehicles, scenario.compromised_at(scenario.steps)
-    figure, (axes,) = style.panels(1, 1, 0.2 + 2.9 * _tallness(scenario), style.COLUMN_INCHES)
+    figure, (axes,) = style.panels(1, 1, 0.2 + 2.9 * tallness(scenario), style.COLUMN_INCHES)
     shown = next(iter(scenario.good_agents or vehicles))
-    _grid(axes, scenario)
-    _ranges(axes, vehicles[shown])
+    draw_grid(axes, scenario)
+    _ranges(axes, vehicles[shown], scenario)
+    if scenario.problem:
+        draw_regions(axes, scenario.problem)
     for n, (agent, vehicle) in enumerate(vehicles.items()):
         # Side by side, or routes that share a row would hide each other.
         shift = 0.6 * ((n + 0.5) / len(vehicles) - 0.5)
@@ -49,14 +57,15 @@ def team_map(scenario: Scenario | Flight) -> Chart:
         x, y = vehicle.planned.at(0)
         axes.text(x, y, str(agent), ha="center", va="center", size=8, bbox=badge, zorder=5)
     axes.set(xlabel="x", ylabel="y")
-    style.legend(figure, _range_keys(f"agent {shown}'s "), columns=2)
+    if keys := _range_keys(f"agent {shown}'s ", scenario):
+        style.legend(figure, list(keys.values()), columns=2)
     known = isinstance(scenario, Scenario) or scenario.has_truth
     badges = " A square badge marks a compromised agent." if known else ""
     return Chart(
         "map",
         "The team's routes",
-        f"Each agent's planned route, with its id where it starts.{badges} "
-        f"The ranges are agent {shown}'s at step 0.",
+        f"Each agent's planned route, with its id where it starts.{badges}"
+        + f" The ranges are agent {shown}'s at step 0." * bool(keys),
         figure,
         ["agent", "compromised", "sensor_range", "radio_range", "x", "y"],
         [
@@ -71,8 +80,8 @@ def routes(scenario: Scenario | Flight) -> Chart:
     vehicles = scenario.mission.vehicles
     figure, grid, keys = _two_routes_each(scenario)
     for axes, vehicle in zip(grid, vehicles.values(), strict=True):
-        _ranges(axes, vehicle)
-    style.legend(figure, [*keys, *_range_keys("")], columns=4)
+        _ranges(axes, vehicle, scenario)
+    style.legend(figure, [*keys, *_range_keys("", scenario).values()], columns=4)
     return Chart(
         "routes",
         "The two routes of each agent",
@@ -102,8 +111,10 @@ def flown(history: History) -> Chart:
     return Chart(
         "flown",
         "Where each vehicle flew",
-        f"Each {unit} of the grid in which a vehicle's own log puts it, under its two routes. "
-        "A compromised vehicle's log may lie.",
+        f"Each {unit} of the grid in which a vehicle's own log puts it, under its plan. A "
+        "compromised vehicle's log may lie."
+        if isinstance(scenario, Flight)
+        else f"Each {unit} of the grid in which a vehicle really was, under its plan.",
         figure,
         ["agent", "x", "y", "steps"],
         [
@@ -115,12 +126,12 @@ def flown(history: History) -> Chart:
 
 
 def sensor(scenario: Scenario | Flight) -> Chart:
-    mission, (width, height) = scenario.mission, scenario.world.size
+    mission, (width, height) = scenario.mission, scenario.grid_size
     agent = next(iter(scenario.good_agents or mission.ids))
     model, observer = mission.vehicles[agent].sensor, (width // 2, height // 2)
     step = min(model.range, 2)
     planned, suspect = (
-        strayed(observer, offset, scenario.world.size) for offset in ((step, step), (-1, step // 2))
+        strayed(observer, offset, scenario.grid_size) for offset in ((step, step), (-1, step // 2))
     )
     view = model.window(observer).overlap(Box.spanning(observer, observer, _WIDEST_VIEW))
     cells = [(x, y) for y, x in itertools.product(view.ys, view.xs)]
@@ -160,28 +171,30 @@ def sensor(scenario: Scenario | Flight) -> Chart:
 def _two_routes_each(scenario: Scenario | Flight) -> tuple[Figure, list[Axes], list[Line2D]]:
     """A panel for each agent, and the keys to its routes."""
     vehicles = scenario.mission.vehicles
+    has_suspects = scenario.inference.hypotheses in ("joint", "factored")
     columns = len(vehicles) if len(vehicles) <= 6 else 4
     side = min(2.2, style.PAGE_INCHES / columns)
     figure, grid = style.panels(
         len(vehicles),
         columns,
-        0.35 + (side - 0.3) * _tallness(scenario),
+        0.35 + (side - 0.3) * tallness(scenario),
         max(4.5, side * columns),
         sharex=True,
         sharey=True,
     )
     for n, (axes, (agent, vehicle)) in enumerate(zip(grid, vehicles.items(), strict=True)):
-        _grid(axes, scenario)
+        draw_grid(axes, scenario)
         axes.plot(*np.array(vehicle.planned.corners).T, color=style.colour(n))
-        suspect = np.array(vehicle.suspect.corners) + 0.15
-        axes.plot(*suspect.T, color="black", lw=0.8, linestyle=_SUSPECT_DASHES)
+        if has_suspects:
+            suspect = np.array(vehicle.suspect.corners) + 0.15
+            axes.plot(*suspect.T, color="black", lw=0.8, linestyle=_SUSPECT_DASHES)
         axes.plot(*vehicle.planned.at(0), "o", color=style.colour(n), markersize=4)
         axes.set_title(f"agent {agent}")
     keys = [
         Line2D([], [], color="0.4", marker="o", markersize=4, label="route and start"),
         Line2D([], [], color="black", lw=0.8, linestyle=_SUSPECT_DASHES, label="suspect route"),
     ]
-    return figure, grid, keys
+    return figure, grid, keys[: 1 + has_suspects]
 
 
 def _marks(axes: Axes, observer: Cell, planned: Cell, suspect: Cell) -> list[Line2D]:
@@ -192,10 +205,10 @@ def _marks(axes: Axes, observer: Cell, planned: Cell, suspect: Cell) -> list[Lin
     ]
 
 
-def _grid(axes: Axes, scenario: Scenario | Flight) -> None:
-    width, height = scenario.world.size
+def draw_grid(axes: Axes, scenario: Scenario | Flight) -> None:
+    width, height = scenario.grid_size
     axes.set(xlim=(-0.5, width - 0.5), ylim=(-0.5, height - 0.5))
-    axes.set_box_aspect(_tallness(scenario))
+    axes.set_box_aspect(tallness(scenario))
     axes.spines[:].set_visible(True)
     _whole_ticks(axes)
     if max(width, height) <= _MOST_RULED_CELLS:
@@ -203,9 +216,9 @@ def _grid(axes: Axes, scenario: Scenario | Flight) -> None:
         axes.hlines(np.arange(height) - 0.5, -0.5, width, color="0.9", lw=0.4, zorder=0)
 
 
-def _tallness(scenario: Scenario | Flight) -> float:
+def tallness(scenario: Scenario | Flight) -> float:
     """Cells are square, unless that would make the map a sliver."""
-    width, height = scenario.world.size
+    width, height = scenario.grid_size
     return min(max(height / width, 1 / 5), 2)
 
 
@@ -214,19 +227,22 @@ def _whole_ticks(axes: Axes) -> None:
         axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5], min_n_ticks=1))
 
 
-def _ranges(axes: Axes, vehicle: Vehicle) -> None:
+def _ranges(axes: Axes, vehicle: Vehicle, scenario: Scenario | Flight) -> None:
     x, y = vehicle.planned.at(0)
     grid_side = max(map(len, vehicle.sensor.grid))
-    reaches = vehicle.sensor.range, min(vehicle.radio_range, grid_side)
-    for reach, key in zip(reaches, _range_keys(""), strict=True):
+    reaches = {"sensor": vehicle.sensor.range, "radio": min(vehicle.radio_range, grid_side)}
+    for name, key in _range_keys("", scenario).items():
+        reach = reaches[name]
         square = Rectangle((x - reach - 0.5, y - reach - 0.5), 2 * reach + 1, 2 * reach + 1)
         square.update_from(key)
         square.set(transform=axes.transData, zorder=0.5)
         axes.add_patch(square)
 
 
-def _range_keys(whose: str) -> list[Patch]:
-    return [
-        Patch(facecolor="#00000014", linewidth=0, label=f"{whose}sensor"),
-        Patch(facecolor="none", edgecolor="0.55", lw=0.7, label=f"{whose}radio"),
-    ]
+def _range_keys(whose: str, scenario: Scenario | Flight) -> dict[str, Patch]:
+    keys = {}
+    if scenario.sensor:
+        keys["sensor"] = Patch(facecolor="#00000014", linewidth=0, label=f"{whose}sensor")
+    if not scenario.radio.schedule:
+        keys["radio"] = Patch(facecolor="none", edgecolor="0.55", lw=0.7, label=f"{whose}radio")
+    return keys

@@ -8,7 +8,7 @@ import tomllib
 from collections.abc import Iterator, Sequence
 from functools import cache, lru_cache
 from pathlib import Path
-from typing import NamedTuple, get_args
+from typing import NamedTuple
 
 import numpy as np
 from msgspec import Struct
@@ -17,12 +17,15 @@ from msgspec.structs import replace
 import agentd
 import radio_emulator
 import skyjury
-from agentd.attacks import Attack
 from agentd.documents.files import to_toml
 from agentd.documents.overrides import Override
 from agentd.documents.schema import to_document
 from agentd.errors import InputError
-from agentd.mission.spec import MAX_JOINT_AGENTS
+from agentd.mission.limits import MAX_AGENTS, MAX_JOINT_AGENTS
+from agentd.mission.plugins import own_rule
+from agentd.mission.spec import WorldSpec
+from agentd.plugins import plugins_digest
+from agentd.strategies import OWN_ATTACKS
 from radio_emulator.scenario import AdversarySpec, Scenario
 from radio_emulator.scenario_file import build_scenario
 from skyjury.planning.planner import NoPlan
@@ -111,7 +114,8 @@ class Design(Struct, frozen=True, kw_only=True):
 
     def scenario_of(self, trial: Trial) -> Scenario:
         values, base = dict(zip(self.keys, trial.setting, strict=True)), self.base
-        size = _count(values, AGENTS, len(base.agents), range(1, MAX_JOINT_AGENTS + 1))
+        most = MAX_JOINT_AGENTS if base.inference.hypotheses == "joint" else MAX_AGENTS
+        size = _count(values, AGENTS, len(base.agents), range(1, most + 1))
         liars = _count(values, LIARS, len(base.adversaries), range(size + 1))
         attack = _attack(values)
         if self.random_teams:
@@ -149,7 +153,7 @@ class Design(Struct, frozen=True, kw_only=True):
 @cache
 def code_digest() -> str:
     """Of all that could change a row. A new numpy may draw other random numbers."""
-    digest = hashlib.sha256(np.__version__.encode())
+    digest = hashlib.sha256(np.__version__.encode() + plugins_digest())
     for package in agentd, radio_emulator, skyjury:
         for source in sorted((root := Path(package.__path__[0])).rglob("*.py")):
             if source.relative_to(root).parts[0] not in _LEAVES_ROWS_ALONE:
@@ -159,17 +163,25 @@ def code_digest() -> str:
 
 @lru_cache(maxsize=4)
 def _parsed(scenario: str) -> Scenario:
-    return build_scenario(tomllib.loads(scenario), "the sweep's scenario")
+    return build_scenario(tomllib.loads(scenario), "the sweep's scenario", to_fly=False)
 
 
 @lru_cache(maxsize=2 * MAX_JOINT_AGENTS)
 def _team(scenario: str, size: int, seed: int) -> Scenario:
     """Drawn before any key is varied, so that every setting has the same one."""
-    base = like = _parsed(scenario)
-    if not base.is_resilient:
-        like = replace(base, inference=replace(base.inference, algorithm="adht"))
-    team = random_team(like, size, seed, scaled(base.world, size / len(base.agents)))
-    return replace(team, inference=base.inference)
+    base = _parsed(scenario)
+    # Routes are judged by a method and a sensor of which something can be proven.
+    algorithm = base.inference.algorithm if base.is_resilient else "adht"
+    rule = "min" if own_rule(base) else base.inference.rule
+    like = replace(
+        base,
+        inference=replace(base.inference, algorithm=algorithm, rule=rule),
+        sensor=base.sensor and replace(base.sensor, model=None),
+    )
+    team = random_team(
+        like, size, seed, scaled(WorldSpec(size=base.grid_size), size / len(base.agents))
+    )
+    return replace(team, inference=base.inference, sensor=base.sensor)
 
 
 def _count(values: dict[str, str], key: str, default: int, allowed: range) -> int:
@@ -186,8 +198,8 @@ def _count(values: dict[str, str], key: str, default: int, allowed: range) -> in
 def _attack(values: dict[str, str]) -> str | None:
     """Takes the key out of `values`. A team with no liar would let any word through."""
     text = values.pop(ATTACK, None)
-    if text is not None and text.strip("\"'").lower() not in get_args(Attack):
-        raise InputError(f"--vary {ATTACK}={text}: expected one of {', '.join(get_args(Attack))}")
+    if text is not None and text.strip("\"'").lower() not in OWN_ATTACKS.names:
+        raise InputError(f"--vary {ATTACK}={text}: expected one of {', '.join(OWN_ATTACKS.names)}")
     return text
 
 

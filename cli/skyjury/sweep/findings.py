@@ -16,6 +16,10 @@ def settled_step(results: Results) -> float:
     return or_never(results.settled_step)
 
 
+def verdict_step(results: Results) -> float:
+    return or_never(results.verdict_step)
+
+
 class Findings:
     def __init__(self, design: Design, rows: list[Row]) -> None:
         self.design = design
@@ -24,6 +28,15 @@ class Findings:
             by_setting[row.setting][row.seed] = row
         self.rows = {setting: rows for setting, rows in by_setting.items() if rows}
         """By setting, and then by seed."""
+        varied = (
+            v for axis in design.axes if axis.key == "inference.hypotheses" for v in axis.values
+        )
+        kinds = [value.strip("\"'").lower() for value in varied] or [
+            design.base.inference.hypotheses
+        ]
+        self.has_beliefs = "open" not in kinds
+        """Open hypotheses have none to settle, and so are compared by their verdicts."""
+        self.measure = settled_step if self.has_beliefs else verdict_step
 
     def results(self, setting: Setting) -> list[Results]:
         return [row.results for row in self.rows[setting].values()]
@@ -46,16 +59,17 @@ class Findings:
                     yield reference, setting
 
     def pairs(
-        self, first: Setting, second: Setting, measure: Measure = settled_step
+        self, first: Setting, second: Setting, measure: Measure | None = None
     ) -> dict[int, tuple[float, float]]:
         """By seed, for those that have both."""
+        measure = measure or self.measure
         return {
             seed: (measure(row.results), measure(self.rows[second][seed].results))
             for seed, row in self.rows.get(first, {}).items()
             if seed in self.rows[second]
         }
 
-    def compare(self, first: Setting, second: Setting, measure: Measure = settled_step) -> Paired:
+    def compare(self, first: Setting, second: Setting, measure: Measure | None = None) -> Paired:
         return paired(list(self.pairs(first, second, measure).values()))
 
     def tables(self) -> list[Table]:
@@ -74,7 +88,9 @@ class Findings:
                 "false verdicts",
             ],
             [self._median_row(setting) for setting in self.rows],
-            note="A run that never settled counts as later than any that did.",
+            note="A run that never settled counts as later than any that did."
+            + " Under open hypotheses, to settle is to accuse exactly the compromised."
+            * (not self.has_beliefs),
         )
 
     def _median_row(self, setting: Setting) -> list[object]:
@@ -83,9 +99,9 @@ class Findings:
             self.label(setting),
             len(results),
             sum(r.check == Outcome.PASS for r in results),
-            sum(r.settled_step is None for r in results),
-            show_median(median(map(settled_step, results))),
-            show_median(median(or_never(r.verdict_step) for r in results)),
+            sum(math.isinf(self.measure(r)) for r in results),
+            show_median(median(map(self.measure, results))),
+            show_median(median(map(verdict_step, results))),
             sum(r.false_verdicts for r in results),
         ]
 

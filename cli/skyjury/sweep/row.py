@@ -69,7 +69,7 @@ def run_trial(design: Design, trial: Trial) -> Row:
     def measure(records: list[Record]) -> None:
         yardsticks.add(records)
         good = [record for record in records if record.agent in scenario.good_agents]
-        if good and records[0].step in sampled:
+        if good and yardsticks.can_pool and records[0].step in sampled:
             curves.steps.append(records[0].step)
             curves.actual.append(_mean([record.belief_in_truth for record in good]))
             curves.local.append(_mean([record.local_belief_in_truth for record in good]))

@@ -1,0 +1,121 @@
+"""One agent's inference: its beliefs, its verdicts, and what those rest on. Nothing of the wire."""
+
+from collections.abc import Callable, Mapping
+from functools import cache
+
+import numpy as np
+
+from agentd.inference.algorithms import ALGORITHMS, Algorithm, Update
+from agentd.inference.baselines import BASELINES, Consensus
+from agentd.inference.beliefs import Logs, credible
+from agentd.inference.grounds import Support, support_for
+from agentd.inference.own_rule import FusionRule, OneBallotAtATime
+from agentd.inference.verdicts import Verdict, decide
+from agentd.inference.witness import Witness
+from agentd.mission.model import Mission
+from agentd.mission.plugins import make_rule
+from agentd.report import Grounds
+
+
+class Mind:
+    def __init__(
+        self,
+        mission: Mission,
+        agent: int,
+        factors: Logs | None = None,
+        actual_belief: Logs | None = None,
+        evidence: Logs | None = None,
+    ) -> None:
+        """From the prior, or from beliefs that were stored."""
+        self._mission, self._hypotheses = mission, mission.hypotheses
+        self.factors = mission.problem.prior(agent) if factors is None else factors
+        self.local_belief = self._hypotheses.belief_from(self.factors)
+        self.actual_belief = self.local_belief if actual_belief is None else actual_belief
+        self.evidence: Logs | None = None
+        """Under the witness rule alone."""
+        self.own_rule: FusionRule | None = None
+        self._algorithm = self._make_algorithm(agent, evidence)
+
+        self.verdicts = dict.fromkeys(mission.subjects, Verdict.UNDECIDED)
+        self.grounds: dict[int, Grounds] = {}
+        self.advice: Mapping[int, Logs | None] = {}
+        """From the last update that used peers, by their places."""
+        self._decisions = np.full(
+            len(self.verdicts), self._hypotheses.wording.index(Verdict.UNDECIDED)
+        )
+
+    @property
+    def testimony(self) -> Logs:
+        """What a good agent tells its peers."""
+        return self.actual_belief if self.evidence is None else self.evidence
+
+    def recall(self, verdicts: Mapping[int, Verdict], grounds: dict[int, Grounds]) -> None:
+        self.verdicts |= verdicts
+        self.grounds = grounds
+        self._decisions[:] = [self._hypotheses.wording.index(v) for v in self.verdicts.values()]
+
+    def hear(self, sender: int, belief: Logs) -> None:
+        self._algorithm.hear(self._mission.index[sender], belief)
+
+    def observe(self, likelihoods: Logs, step: int) -> int:
+        """Gives how many of the readings were impossible, and so ignored."""
+        hypotheses = self._hypotheses
+        if isinstance(self._algorithm, Consensus):  # the rest need only the local belief
+            self._algorithm.observe(hypotheses.belief_from(credible(self.factors, likelihoods)))
+        self.factors, impossible_readings = hypotheses.learn(self.factors, likelihoods, step)
+        self.local_belief = hypotheses.belief_from(self.factors)
+        return impossible_readings
+
+    def update(self) -> Update:
+        update = self._algorithm.update(self.local_belief)
+        self.actual_belief, self.evidence = update.actual_belief, update.evidence
+        self.advice = update.advice or self.advice
+        return update
+
+    def judge(self, statuses: Logs, step: int) -> dict[int, Verdict]:
+        """By the actual belief's statuses. Gives the verdicts that have changed."""
+        decisions = decide(statuses, self._mission.problem.log_threshold)
+        rows, self._decisions = np.flatnonzero(decisions != self._decisions).tolist(), decisions
+        changed, support = {}, self._support() if rows else None
+        for row in rows:
+            subject, status = self._mission.subjects[row], int(decisions[row])
+            changed[subject] = self.verdicts[subject] = self._hypotheses.wording[status]
+            self.grounds.pop(subject, None)
+            if support and changed[subject] != Verdict.UNDECIDED:
+                own_readings, peers = support(row, status)
+                ids = [self._mission.ids[peer] for peer in peers]
+                self.grounds[subject] = Grounds(step, own_readings, ids)
+        return changed
+
+    def _support(self) -> Callable[[int, int], Support]:
+        """For the verdict that the subject in a row has a status."""
+        hypotheses, algorithm = self._hypotheses, self._algorithm
+        local_statuses = hypotheses.statuses_in(self.local_belief)
+        alone = decide(local_statuses, self._mission.problem.log_threshold)
+
+        @cache
+        def advice() -> dict[int, Logs | None]:
+            heard = self.advice.items()
+            return {peer: None if b is None else hypotheses.statuses_in(b) for peer, b in heard}
+
+        def support(row: int, status: int) -> Support:
+            is_sure_alone = bool(alone[row] == status)
+            if isinstance(algorithm, Witness):
+                denied = hypotheses.places_of(row, 1 - status)
+                return algorithm.support_against(denied, is_sure_alone=is_sure_alone)
+            return support_for(row, status, advice(), is_sure_alone=is_sure_alone)
+
+        return support
+
+    def _make_algorithm(self, agent: int, evidence: Logs | None) -> Algorithm:
+        mission, inference = self._mission, self._mission.spec.inference
+        if inference.algorithm in BASELINES:
+            return BASELINES[inference.algorithm](self.actual_belief)
+        if inference.algorithm == "witness":
+            self.evidence = self.actual_belief if evidence is None else evidence
+            return Witness(self.evidence, inference.f, self._hypotheses)
+        rule = make_rule(inference, agent, mission.ids)
+        if isinstance(rule, OneBallotAtATime):
+            self.own_rule = rule.rule
+        algorithm = ALGORITHMS[inference.algorithm]
+        return algorithm(mission.index[agent], self.actual_belief, mission.source_sets, rule)

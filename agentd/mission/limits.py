@@ -1,0 +1,42 @@
+"""The kinds of value that a mission is written in, and their limits."""
+
+from collections.abc import Collection, Iterable
+from typing import Annotated
+
+from msgspec import Meta
+
+from agentd.cells import Cell
+from agentd.documents.schema import BadKey, Key
+
+MAX_AGENTS = 10_000
+MAX_JOINT_AGENTS = 16
+MAX_HYPOTHESES = 100
+MAX_STEPS = 10_000_000
+
+AgentId = Annotated[int, Meta(ge=0, le=2**31 - 1)]
+GridSide = Annotated[int, Meta(ge=1, le=100_000)]
+SensorRange = Annotated[int, Meta(ge=0, le=1_000)]
+RadioRange = Annotated[int, Meta(ge=0, le=2**31 - 1)]
+Sigma = Annotated[float, Meta(ge=0.000_001, le=1_000_000)]
+Probability = Annotated[float, Meta(ge=0, le=1)]
+OpenProbability = Annotated[float, Meta(gt=0, lt=1)]
+Waypoints = Annotated[tuple[Cell, ...], Meta(min_length=1)]
+
+_MOST_LISTED = 20
+
+
+def check_distinct(values: Iterable[int | str], table: str, key: str | None = None) -> None:
+    """Refuse a list in which two entries are the same or, if tables, the same in a key."""
+    first_use: dict[int | str, int] = {}
+    for n, value in enumerate(values):
+        if first_use.setdefault(value, n) != n:
+            problem = (
+                f"{key or 'the name'} {value} is repeated: {table}.{first_use[value]} has it too"
+            )
+            raise BadKey((table, n, key) if key else (table, n), f"{problem}; change or remove one")
+
+
+def check_agent(agent: int, ids: Collection[int], key: Key) -> None:
+    if agent not in ids:
+        listed = f"are {sorted(ids)}" if len(ids) <= _MOST_LISTED else f"run up to {max(ids)}"
+        raise BadKey(key, f"there is no agent {agent}; the agents' ids {listed}")

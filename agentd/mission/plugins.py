@@ -1,0 +1,53 @@
+"""Where a user's own fusion rules and sensor models join a mission."""
+
+from collections.abc import Sequence
+
+from agentd.inference.own_rule import FusionRule, OneBallotAtATime
+from agentd.inference.rules import RULES, Rule
+from agentd.mission.own_sensor import ModelledSensor, SensorModel
+from agentd.mission.sensor import Sensor
+from agentd.mission.spec import InferenceSpec, MissionSpec, SensorSpec
+from agentd.registry import Registry
+
+OWN_RULES: Registry[FusionRule] = Registry(FusionRule, reserved=RULES)
+OWN_SENSORS: Registry[SensorModel] = Registry(SensorModel, reserved=["gaussian"])
+
+
+def check_plugins(spec: MissionSpec) -> None:
+    """Not a part of reading a mission, since a stored run must open without them."""
+    inference, sight = spec.inference, spec.sight
+    OWN_RULES.check(("inference", "rule"), inference.rule, inference.parameters, inference.f)
+    if sight.model is not None:
+        OWN_SENSORS.check(("sensor", "model"), sight.model, sight.parameters)
+
+
+def own_rule(spec: MissionSpec) -> str | None:
+    is_own = spec.inference.uses_quorums and spec.inference.rule not in RULES
+    return spec.inference.rule if is_own else None
+
+
+def own_sensor(spec: MissionSpec) -> str | None:
+    return None if spec.sight.model == "gaussian" else spec.sight.model
+
+
+def has_its_sensor(spec: MissionSpec) -> bool:
+    """A stored run may be opened without the plug-in that has it."""
+    return (name := own_sensor(spec)) is None or name in OWN_SENSORS
+
+
+def make_rule(inference: InferenceSpec, agent: int, ids: Sequence[int]) -> Rule:
+    if inference.rule in RULES:
+        return RULES[inference.rule](inference.f)
+    rule = OWN_RULES.make(inference.rule, inference.parameters, inference.f)
+    return OneBallotAtATime(rule, agent, ids)
+
+
+def quorum_of(inference: InferenceSpec) -> int:
+    return make_rule(inference, 0, [0]).quorum
+
+
+def make_sensor(gaussian: Sensor, sight: SensorSpec) -> Sensor:
+    if (name := sight.model) in (None, "gaussian"):
+        return gaussian
+    assert name is not None
+    return ModelledSensor(**vars(gaussian), make=lambda: OWN_SENSORS.make(name, sight.parameters))

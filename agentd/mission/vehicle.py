@@ -1,0 +1,40 @@
+"""What the whole team knows of one vehicle."""
+
+from dataclasses import dataclass
+
+from agentd.cells import Box, Cell
+from agentd.mission.limits import Waypoints
+from agentd.mission.plugins import make_sensor
+from agentd.mission.routes import Route
+from agentd.mission.sensor import Sensor
+from agentd.mission.spec import NOWHERE, AgentSpec, MissionSpec
+
+
+@dataclass(frozen=True)
+class Vehicle:
+    planned: Route
+    suspect: Route
+    """Its plan again, if the mission gives no other."""
+    sensor: Sensor
+    radio_range: int
+
+    @classmethod
+    def of(cls, agent: AgentSpec, spec: MissionSpec) -> "Vehicle":
+        sight, waypoints = spec.sight, agent.route or NOWHERE
+        sensor = Sensor(
+            grid=Box(*map(range, spec.grid_size)),
+            range=sight.range if agent.sensor_range is None else agent.sensor_range,
+            sigma=sight.sigma if agent.sensor_sigma is None else agent.sensor_sigma,
+            miss=sight.miss,
+            clutter=sight.clutter,
+        )
+        start = agent.start or waypoints[0]
+        planned = route_for(agent, start, waypoints)
+        suspect = route_for(agent, start, agent.suspect_route) if agent.suspect_route else planned
+        radio_range = spec.radio.range if agent.radio_range is None else agent.radio_range
+        return cls(planned, suspect, make_sensor(sensor, sight), radio_range or 0)
+
+
+def route_for(agent: AgentSpec, start: Cell, cells: Waypoints) -> Route:
+    """As the agent's `motion` reads a list of cells."""
+    return Route.of_cells(cells) if agent.motion == "cells" else Route(start, cells)

@@ -1,0 +1,84 @@
+"""The bound on false verdicts as measured, and what becomes of it when an assumption is broken.
+
+    python benchmarks/false_verdicts.py [SEEDS]
+
+The team is `five` with every link up and a weak sensor, so that beliefs wander and lies are heard.
+"""
+
+import sys
+from typing import get_args
+
+import numpy as np
+
+import skyjury
+from agentd.defaults import Attack
+
+TEAM = {
+    "steps": 40,
+    "radio.range": 9,
+    "sensor.miss": 0.3,
+    "sensor.clutter": 0.2,
+    "sensor.sigma": 1.5,
+}
+METHODS = {
+    "joint ADHT": {},
+    "factored witness": {"inference.hypotheses": "factored", "inference.algorithm": "witness"},
+    "open witness": {"inference.hypotheses": "open", "inference.algorithm": "witness"},
+}
+RATES = 0.2, 0.01
+TRIAL_SEEDS = 10
+
+
+def flights(changes, seeds):
+    team = skyjury.load("five", TEAM | changes)
+    return (skyjury.load(team, {"seed": seed}) for seed in range(seeds))
+
+
+def harm(changes):
+    """How low it drives any good agent's belief in any true hypothesis: the mean logarithm."""
+    lows = []
+    for scenario in flights(changes, TRIAL_SEEDS):
+        result = skyjury.simulate(scenario, full=True)
+        beliefs = result.log_actual.reshape(len(result.steps), len(result.agents), -1)[
+            :, result.good
+        ]
+        truth = scenario.mission.problem.places(scenario.truth_at(0))
+        lows.append(beliefs[:, :, truth].min(axis=(0, 2)).mean())
+    return np.mean(lows)
+
+
+def misled(changes, seeds):
+    """Of so many missions, how many have any false verdict, at each rate."""
+    counts = (
+        sum(
+            skyjury.simulate(scenario, every=100).summary.false_verdicts > 0
+            for scenario in flights(changes | {"inference.false_verdict_rate": rate}, seeds)
+        )
+        for rate in RATES
+    )
+    return " | ".join(f"{count / seeds:.1%}" for count in counts)
+
+
+def main(seeds):
+    print(f"| method | attack | assumptions | seeds | rate {RATES[0]} | rate {RATES[1]} |")
+    print("|---|---|---|---|---|---|")
+    for name, method in METHODS.items():
+        harms = {a: harm(method | {"adversaries.0.attack": a}) for a in get_args(Attack)}
+        print({attack: round(float(log), 3) for attack, log in harms.items()}, file=sys.stderr)
+        worst = min(harms, key=harms.get)
+        cases = {
+            "hold": ({}, seeds),
+            "`true_miss` 0.5, not 0.3": ({"sensor.true_miss": 0.5}, seeds // 10),
+            "`true_sigma` 3, not 1.5": ({"sensor.true_sigma": 3}, seeds // 10),
+            "2 liars, and *f* = 1": (
+                {"adversaries": [{"agent": j, "attack": worst} for j in (1, 3)]},
+                seeds // 10,
+            ),
+        }
+        for case, (changes, count) in cases.items():
+            shares = misled(method | {"adversaries.0.attack": worst} | changes, count)
+            print(f"| {name} | `{worst}` | {case} | {count:,} | {shares} |", flush=True)
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]) if sys.argv[1:] else 1000)

@@ -1,0 +1,55 @@
+"""The factored witness rule against joint ADHT, on generated teams of twelve with a noisy sensor.
+
+python benchmarks/methods.py [TEAMS]
+"""
+
+import math
+import statistics
+import sys
+
+import skyjury
+from skyjury.planning.generator import generate
+from skyjury.simulator import Simulation
+
+NOISY = "sensor.miss=0.1", "sensor.clutter=0.02"
+WITNESS = {"inference.hypotheses": "factored", "inference.algorithm": "witness"}
+MOST_STEPS = 3000
+
+
+def settled_step(scenario):
+    """Infinite if never. It must then stay settled for as long again, and for 100 steps in all."""
+    since = None
+
+    def watch(records):
+        nonlocal since
+        lowest = min(r.belief_in_truth for r in records if r.agent in scenario.good_agents)
+        since = (since or records[0].step) if lowest >= 0.99 else None
+
+    simulation = Simulation(scenario, watch)
+    for step in range(1, scenario.steps + 1):
+        simulation.advance(step)
+        if since and step >= max(100, 2 * since):
+            break
+    assert simulation.finish().false_verdicts == 0
+    return since or math.inf
+
+
+def main(teams):
+    pairs = []
+    for seed in range(teams):
+        overrides = [*NOISY, f"steps={MOST_STEPS}"]
+        team = generate(12, seed, traitors=2, attack="random", density=None, overrides=overrides)
+        pairs.append((settled_step(team), settled_step(skyjury.load(team, WITNESS))))
+        print(f"team {seed}: {pairs[-1]}", file=sys.stderr)
+    # A joint run that never settled counts as settling at its last step, which favours it.
+    ratios = [witness / min(joint, MOST_STEPS) for joint, witness in pairs]
+    for name, steps in zip(
+        ("joint ADHT", "factored witness"), zip(*pairs, strict=True), strict=True
+    ):
+        print(f"{name}: median {statistics.median(steps):g}, never {steps.count(math.inf)}")
+    low, median, high = statistics.quantiles(ratios, n=4)
+    print(f"ratio: median {median:.2f}, quartiles {low:.2f} to {high:.2f}, most {max(ratios):.2f}")
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]) if sys.argv[1:] else 100)

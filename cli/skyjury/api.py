@@ -1,0 +1,145 @@
+"""Simulating from Python. See docs/python.md."""
+
+import json
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from agentd.documents.overrides import Override
+from agentd.documents.schema import to_document
+from agentd.errors import InputError
+from agentd.inference.verdicts import Verdict
+from radio_emulator.recording.formats import Record, Summary
+from radio_emulator.scenario import Scenario
+from radio_emulator.scenario_file import build_scenario, load_scenario
+from skyjury import simulator
+from skyjury.bundled import find_scenario
+
+Floats = NDArray[np.float64]
+
+_MOST_BYTES = 2 * 2**30
+_DECISIONS = {Verdict.ACCUSED: 1, Verdict.CONFIRMED: 1, Verdict.CLEARED: -1, Verdict.RULED_OUT: -1}
+
+
+def load(
+    source: str | os.PathLike[str] | Mapping[str, Any] | Scenario,
+    changes: Mapping[str, object] | None = None,
+) -> Scenario:
+    """From a file, a bundled name, a file's contents as a dict, or another scenario.
+
+    `changes` are as for `--set`: {"inference.rule": "average"}. Raises InputError.
+    """
+    overrides = [Override.of(key, _plain(value)) for key, value in (changes or {}).items()]
+    if isinstance(source, Scenario):
+        return build_scenario(to_document(source), source.name, overrides)
+    if isinstance(source, Mapping):
+        return build_scenario({"name": "scenario", **_plain(source)}, "the scenario", overrides)
+    return load_scenario(find_scenario(os.fspath(source)), overrides)
+
+
+@dataclass(frozen=True, repr=False)
+class Result:
+    """Every array is steps × agents × …, from the first of `steps` and in the order of `agents`.
+
+    Floats are NaN where a daemon was dead, or where open hypotheses have no belief to give.
+    """
+
+    scenario: Scenario
+    summary: Summary
+    steps: NDArray[np.int64]
+    agents: NDArray[np.int64]
+    """Their ids."""
+    good: NDArray[np.bool_]
+    """Which of them stay good to the end."""
+    positions: NDArray[np.int64]
+    belief_in_truth: Floats
+    local_belief_in_truth: Floats
+    suspicion: Floats
+    """× subjects: the belief that each agent is compromised, or each named hypothesis true."""
+    verdicts: NDArray[np.int8]
+    """× subjects: 1 for accused or confirmed, −1 for cleared or ruled out, 0 for undecided."""
+    log_local: Floats | None
+    log_actual: Floats | None
+    log_evidence: Floats | None
+    """× tests × hypotheses, with `full`. The last is the witness rule's."""
+
+    def __repr__(self) -> str:
+        summary = self.summary
+        return (
+            f"<Result of {self.scenario.name}: settled_step={summary.settled_step}, "
+            f"verdict_step={summary.verdict_step}, false_verdicts={summary.false_verdicts}>"
+        )
+
+
+def simulate(scenario: Scenario, *, full: bool = False, every: int = 1) -> Result:
+    """Fly it on virtual time. The arrays keep each step that `every` divides, and the last."""
+    if every < 1:
+        raise InputError(f"every = {every}, but it must be 1 or more")
+    scenario.check_plugins()
+    arrays = _Arrays(scenario, np.unique([*range(0, scenario.steps, every), scenario.steps]), full)
+    simulation = simulator.Simulation(scenario, arrays.add, full=full, with_suspicion=True)
+    summary = simulation.to_the_end()
+    return Result(
+        scenario=scenario,
+        summary=summary,
+        steps=arrays.steps,
+        agents=np.array(scenario.mission.ids),
+        good=np.isin(scenario.mission.ids, scenario.good_agents),
+        positions=np.array([simulation.world.positions(step) for step in arrays.steps.tolist()]),
+        verdicts=arrays.verdicts,
+        belief_in_truth=arrays.floats["belief_in_truth"],
+        local_belief_in_truth=arrays.floats["local_belief_in_truth"],
+        suspicion=arrays.floats["suspicion"],
+        log_local=arrays.floats.get("log_local"),
+        log_actual=arrays.floats.get("log_actual"),
+        log_evidence=arrays.floats.get("log_evidence"),
+    )
+
+
+class _Arrays:
+    def __init__(self, scenario: Scenario, steps: NDArray[np.int64], full: bool) -> None:
+        mission, self.steps = scenario.mission, steps
+        self._index, size = mission.index, (len(steps), len(mission.ids))
+        self._columns = {subject: n for n, subject in enumerate(mission.subjects)}
+        shapes: dict[str, tuple[int, ...]] = {"belief_in_truth": (), "local_belief_in_truth": ()}
+        shapes["suspicion"] = (len(self._columns),)
+        logs = ["log_local", "log_actual"] + ["log_evidence"] * (
+            scenario.inference.algorithm == "witness"
+        )
+        shapes |= dict.fromkeys(logs if full else (), mission.hypotheses.shape)
+        if (needed := sum(8 * math.prod(size + shape) for shape in shapes.values())) > _MOST_BYTES:
+            raise InputError(
+                f"the arrays would take {needed / 2**30:,.1f} GB, past the limit of 2; keep fewer "
+                "steps, as with every=100"
+            )
+        self.floats = {name: np.full(size + shape, np.nan) for name, shape in shapes.items()}
+        self.verdicts = np.zeros(size + shapes["suspicion"], dtype=np.int8)
+
+    def add(self, records: list[Record]) -> None:
+        """A verdict stands from the next step that is kept, until it changes."""
+        row = int(self.steps.searchsorted(records[0].step))
+        for record in records:
+            agent = self._index[record.agent]
+            for subject, verdict in record.verdicts.items():
+                self.verdicts[row:, agent, self._columns[subject]] = _DECISIONS.get(verdict, 0)
+            for name, array in self.floats.items() if self.steps[row] == record.step else ():
+                values: ArrayLike = np.array(getattr(record, name), dtype=np.float64)
+                array[row, agent] = np.reshape(values, array.shape[2:])
+
+
+def _plain(value: object) -> Any:
+    """As TOML would give it: lists for tuples and arrays, and Python's numbers for numpy's."""
+
+    def from_numpy(item: object) -> object:
+        if isinstance(item, np.ndarray | np.generic):
+            return item.tolist()
+        if isinstance(item, Mapping):
+            return dict(item)
+        raise InputError(f"a scenario cannot hold {item!r}; use numbers, text, lists and dicts")
+
+    return json.loads(json.dumps(value, default=from_numpy))

@@ -1,0 +1,154 @@
+"""From a seed to a team: its question, its method, its routes and its links."""
+
+import random
+from typing import Any, get_args
+
+from agentd.cells import Cell
+from agentd.inference.rules import RULES
+from agentd.wire.encoding import Encoding
+
+STEP_LIMIT = 20_000
+
+Document = dict[str, Any]
+
+# The sides of rectangles, by a period that all their laps divide. Short laps make short runs.
+_LAPS = {
+    4: [(0, 0), (1, 0), (0, 2), (1, 1)],
+    6: [(0, 0), (0, 1), (3, 0), (2, 1), (1, 2)],
+    8: [(1, 0), (1, 1), (2, 2), (3, 1), (1, 3)],
+}
+# Far apart, so that evidence comes quickly. Two of them rule a hypothesis out at one stroke.
+_ROWS = [[0.8, 0.1, 0.1], [0.1, 0.8, 0.1], [0.1, 0.1, 0.8], [0.5, 0.5, 0], [0, 0.3, 0.7]]
+
+
+def draw_team(rng: random.Random) -> Document:
+    inference = _inference(rng)
+    needed = RULES[inference["rule"]](inference["f"]).quorum + inference["f"]
+    needed -= inference["f"] if inference["algorithm"] == "witness" else 0
+    size = max(2, needed + rng.choice([-1, 0, 1, 1, 1, 1, 1, 1, 1, 2]))
+    size += rng.randint(0, 2) if inference["algorithm"] == "witness" else 0  # room for a second hop
+    ids = rng.sample(range(rng.choice([12, 300, 2**31])), size)
+    side, period = rng.randint(5, 8), rng.choices(list(_LAPS), weights=[3, 1, 1])[0]
+    # About as many see far as `check` asks for. The rest have to rely on them.
+    agents = [_agent(rng, agent, side, period, sees_far=n < needed) for n, agent in enumerate(ids)]
+    team = {
+        "steps": STEP_LIMIT,
+        "world": {"size": [side, side]},
+        "inference": inference,
+        "sensor": _sensor(rng, side),
+        "radio": {"range": side},
+        "agents": agents,
+    }
+    if rng.random() < 0.2:
+        _give_a_schedule(rng, team, period)
+    if inference["hypotheses"] == "named":
+        _give_a_problem(rng, team, needed)
+    return team
+
+
+def add_outsider(rng: random.Random, team: Document) -> int:
+    """One more agent, which has hardly any contacts: it is heard only where it stands."""
+    model = rng.choice(team["agents"])
+    outsider = min(set(range(len(team["agents"]) + 1)) - {agent["id"] for agent in team["agents"]})
+    corner = [[0, team["world"]["size"][1] - 1]]
+    changes = {"id": outsider, "route": corner, "radio_range": 0}
+    team["agents"].append({key: changes.get(key, value) for key, value in model.items()})
+    return outsider
+
+
+def _inference(rng: random.Random) -> Document:
+    hypotheses = rng.choices(["joint", "factored", "open", "named"], weights=[4, 3, 1, 2])[0]
+    algorithm = "witness" if hypotheses == "open" else rng.choice(["sdht", "adht", "witness"])
+    inference = {
+        "f": rng.choices([0, 1, 2], weights=[2, 16, 2])[0],
+        "hypotheses": hypotheses,
+        "algorithm": algorithm,
+        "rule": "min" if algorithm == "witness" else rng.choice(list(RULES)),
+        "accept": rng.choice(["anyone", "anyone", "contacts"]),
+        "encoding": rng.choice(get_args(Encoding)),
+        "prior_compromised": rng.choice([0.1, 0.5, 0.5, 0.7]),
+    }
+    if hypotheses == "open":
+        inference |= {"slack_steps": rng.choice([0, 0, 1]), "slack_cells": rng.choice([0, 0, 1])}
+    return inference
+
+
+def _sensor(rng: random.Random, side: int) -> Document:
+    return {
+        "range": side,
+        "sigma": rng.choice([0.3, 0.5, 0.8]),
+        "miss": rng.choice([0, 0, 0.05, 0.2]),
+        "clutter": rng.choice([0, 0, 0.02, 0.1]),
+        "observe_self": rng.random() < 0.9,
+    }
+
+
+def _agent(rng: random.Random, agent: int, side: int, period: int, *, sees_far: bool) -> Document:
+    is_free = rng.random() < 0.15
+    route, suspect_route = (
+        [[rng.randrange(side), rng.randrange(side)] for _ in range(period)]
+        if is_free
+        else _rectangle(rng, side, _LAPS[period])
+        for _ in range(2)
+    )
+    return {
+        "id": agent,
+        "motion": "cells" if is_free else "waypoints",
+        "route": route,
+        "suspect_route": suspect_route,
+        "sensor_range": rng.randint(side - 2, side) if sees_far else rng.choice([0, 1, 1, 2]),
+        "sensor_sigma": rng.choice([0.3, 0.5, 0.8]),
+        "radio_range": rng.randint(side - 3, side) if sees_far else rng.randint(0, side),
+    }
+
+
+def _rectangle(rng: random.Random, side: int, laps: list[Cell]) -> list[list[int]]:
+    width, height = rng.choice(laps)
+    x, y = rng.randrange(side - width), rng.randrange(side - height)
+    return rng.sample([[x, y], [x + width, y + height]], 2)
+
+
+def _give_a_schedule(rng: random.Random, team: Document, period: int) -> None:
+    ids = [agent["id"] for agent in team["agents"]]
+    phases = [
+        {
+            "steps": period // 2,
+            "groups": [rng.sample(ids, rng.choice([2, len(ids) - 1, len(ids)]))],
+            "links": [rng.sample(ids, 2) for _ in ids],
+        }
+        for _ in range(2)
+    ]
+    team["radio"] = {"schedule": phases}
+    for agent in team["agents"]:
+        del agent["radio_range"]
+
+
+def _give_a_problem(rng: random.Random, team: Document, needed: int) -> None:
+    """Those that would have seen far tell every pair apart in the west, and some in the east."""
+    names, side = ["a", "b", "c", "d"][: rng.randint(2, 4)], team["world"]["size"][0]
+
+    def table(rows: list[list[float]], **scope: object) -> Document:
+        return {
+            **scope,
+            "observations": ["x", "y", "z"],
+            "given": dict(zip(names, rows, strict=True)),
+        }
+
+    keen = [agent["id"] for agent in team["agents"][:needed]]
+    team["problem"] = {
+        "hypotheses": names,
+        "truth": rng.choice(names),
+        "regions": [{"name": "west", "corners": [[0, 0], [side - 2, side - 1]]}],
+        "likelihoods": [
+            table(rng.sample(_ROWS, len(names)), agents=keen, region="west"),
+            table(rng.choices(_ROWS[:2], k=len(names))),
+        ],
+    }
+    del team["sensor"]
+    for agent in team["agents"]:
+        del agent["suspect_route"], agent["sensor_range"], agent["sensor_sigma"]
+        if rng.random() < 0.3:
+            weights = [rng.choice([1, 1, 8]) for _ in names]
+            agent["prior"] = {
+                name: w / sum(weights) for name, w in zip(names, weights, strict=True)
+            }

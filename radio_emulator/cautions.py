@@ -1,0 +1,78 @@
+"""How a scenario's truth breaks what the method assumes, or is unlikely to be what was meant."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from agentd.mission.plugins import own_rule
+
+if TYPE_CHECKING:
+    from radio_emulator.scenario import AdversarySpec, Scenario
+
+
+def cautions(scenario: "Scenario") -> Iterator[str]:
+    if not scenario.is_resilient:
+        algorithm = scenario.inference.algorithm
+        yield f"{algorithm} is a baseline, for comparison only: it is not resilient"
+    yield from _too_many_liars(scenario)
+    yield from _idle_parameters(scenario)
+    if scenario.sensor and (truth := scenario.sensor.truth):
+        wrong = [key for key, value in truth.items() if value != getattr(scenario.sensor, key)]
+        if wrong:
+            yield (
+                f"the sensor's {' and '.join(wrong)} is not what the agents are told, so the bound "
+                "on false verdicts may not hold"
+            )
+    if not scenario.good_agents:
+        yield "no agent is good, so there are no beliefs to judge"
+    if late := [event.step for event in scenario.events if event.step > scenario.steps]:
+        yield f"the event at step {min(late)} comes after the last step, and so never"
+    yield from filter(None, (_doubt_about(a, scenario) for a in scenario.adversaries))
+
+
+def _too_many_liars(scenario: "Scenario") -> Iterator[str]:
+    compromised, f = scenario.compromised_at(scenario.steps), scenario.inference.f
+    if len(compromised) <= f:
+        return
+    if scenario.inference.accept == "anyone":
+        yield (
+            f"f = {f}, but every agent accepts messages from more adversaries than that "
+            f"({len(compromised)}), so good agents may be misled; raise f, or set "
+            'inference.accept to "contacts"'
+        )
+        return
+    liars = {i: scenario.mission.contacts_of(i) & compromised for i in scenario.good_agents}
+    if exposed := [agent for agent, among in liars.items() if len(among) > f]:
+        yield (
+            f"f = {f}, but agent {exposed[0]} has more adversaries than that among its contacts "
+            f"({', '.join(map(str, sorted(liars[exposed[0]])))}), so good agents may be misled"
+        )
+
+
+def _idle_parameters(scenario: "Scenario") -> Iterator[str]:
+    """They are no error, so that a sweep can set a user's own beside one of ours."""
+    if scenario.inference.parameters and not own_rule(scenario):
+        yield "inference.parameters are for a rule of your own, and are not used"
+    if scenario.sight.parameters and scenario.sight.model in (None, "gaussian"):
+        yield "sensor.parameters are for a model of your own, and are not used"
+    for adversary in scenario.adversaries:
+        if adversary.parameters and adversary.attack not in ("adaptive", *scenario.plugins):
+            yield f"adversary {adversary.agent}'s attack, {adversary.attack}, takes no parameters"
+
+
+def _doubt_about(adversary: "AdversarySpec", scenario: "Scenario") -> str | None:
+    name, mission = f"adversary {adversary.agent}", scenario.mission
+    if adversary.from_step > scenario.steps:
+        return f"{name} turns only after the last step, so it counts as good"
+    suspect_route = mission.spec.agents[mission.index[adversary.agent]].suspect_route
+    match scenario.inference.hypotheses:
+        case "open" if not (adversary.route or suspect_route):
+            return f"{name} has no route of its own, so it flies its plan and cannot be found out"
+        case "joint" | "factored" if adversary.from_step > 0 or adversary.route not in (
+            None,
+            suspect_route,
+        ):
+            return (
+                f"{name} does not fly its suspect route from step 0, as the hypotheses assume, "
+                'so verdicts on it may be wrong; "open" hypotheses allow for that'
+            )
+    return None
