@@ -240,6 +240,9 @@ class Strategist(Adversary):
         told, shape = self._strategy.lie(self._view(actual_belief)), actual_belief.shape
         lies: Iterable[tuple[int | None, Any]] = [] if told is None else [(None, told)]
         if isinstance(told, Mapping):
+            if strangers := [key for key in told if key not in self.mission.index]:
+                name = type(self._strategy).__name__
+                raise ValueError(f"{name}.lie gave a lie for {strangers[0]!r}, which is no id")
             lies = [(listener, told[listener]) for listener in self._others if listener in told]
         self._lies = {listener: vetted(lie, self._strategy, shape) for listener, lie in lies}
         return next(iter(self._lies.values()), actual_belief)

@@ -9,7 +9,7 @@ from agentd.inference.algorithms import ALGORITHMS, Algorithm, Update
 from agentd.inference.baselines import BASELINES, Consensus
 from agentd.inference.beliefs import Logs, credible
 from agentd.inference.grounds import Support, support_for
-from agentd.inference.own_rule import FusionRule, OneBallotAtATime
+from agentd.inference.own_rule import OneBallotAtATime
 from agentd.inference.verdicts import Verdict, decide
 from agentd.inference.witness import Witness
 from agentd.mission.model import Mission
@@ -33,7 +33,7 @@ class Mind:
         self.actual_belief = self.local_belief if actual_belief is None else actual_belief
         self.evidence: Logs | None = None
         """Under the witness rule alone."""
-        self.own_rule: FusionRule | None = None
+        self.own_rule: OneBallotAtATime | None = None
         self._algorithm = self._make_algorithm(agent, evidence)
 
         self.verdicts = dict.fromkeys(mission.subjects, Verdict.UNDECIDED)
@@ -116,6 +116,6 @@ class Mind:
             return Witness(self.evidence, inference.f, self._hypotheses)
         rule = make_rule(inference, agent, mission.ids)
         if isinstance(rule, OneBallotAtATime):
-            self.own_rule = rule.rule
+            self.own_rule = rule
         algorithm = ALGORITHMS[inference.algorithm]
         return algorithm(mission.index[agent], self.actual_belief, mission.source_sets, rule)

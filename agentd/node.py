@@ -172,7 +172,7 @@ class Node:
         mind.recall(state.verdicts, state.grounds)
         mind.advice = dict.fromkeys(mission.index[adviser] for adviser in state.advisers)
         if mind.own_rule and state.rule is not None:
-            mind.own_rule.restore(state.rule)
+            mind.own_rule.rule.restore(state.rule)
         return mind
 
     def _check_own(self, state: State) -> None:

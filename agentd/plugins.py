@@ -6,6 +6,7 @@ import importlib.util
 import os
 import sys
 from collections.abc import Iterable
+from contextlib import redirect_stdout
 from functools import cache
 from pathlib import Path
 from types import ModuleType
@@ -27,7 +28,8 @@ def add_plugins(names: Iterable[str]) -> None:
 
 def load_plugins() -> list[ModuleType]:
     """An error inside one keeps its traceback, which its author needs."""
-    return [_load(name) for name in _named()]
+    with redirect_stdout(sys.stderr):
+        return [_load(name) for name in _named()]
 
 
 def plugins_digest() -> bytes:
@@ -63,5 +65,6 @@ def _load_file(path: Path) -> ModuleType:
     if not (path.is_file() and spec and spec.loader):
         raise InputError(f"plug-in {path}: there is no such .py file")
     module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    sys.path.append(str(path.parent))  # for the files beside it, and last for the same reason
     spec.loader.exec_module(module)
     return module

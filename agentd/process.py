@@ -45,6 +45,7 @@ def serve(program: str, description: str, prepare: Callable[..., Job], **path_op
         threading.Thread(target=_stop_at_end_of_input, daemon=True).start()
     limit_threads()
     _configure_logging()
+    sys.stdout = sys.stderr  # for what a plug-in prints: nobody may be reading standard output
     try:
         if not asyncio.run(_until_stopped(prepare(arguments.config, **paths))):
             sys.exit(stopped_status)

@@ -16,14 +16,19 @@ _NAME = re.compile(r"[a-z][a-z0-9_-]*")
 
 
 class Registry(Generic[T]):
-    def __init__(self, base: type[Any], reserved: Collection[str] = ()) -> None:
-        """`reserved` are Skyjury's own choices that are no subclasses of `base`."""
+    def __init__(
+        self,
+        base: type[Any],
+        reserved: Collection[str],
+        bundled: Mapping[str, Callable[..., T]] | None = None,
+    ) -> None:
+        """`reserved` are Skyjury's own choices, of which the `bundled` subclass `base` too."""
         self._base, self._reserved = base, reserved
-        self._classes: dict[str, Callable[..., T]] = {}
+        self._classes: dict[str, Callable[..., T]] = dict(bundled or {})
 
     @property
     def names(self) -> list[str]:
-        return [*self._reserved, *self._classes]
+        return list(dict.fromkeys([*self._reserved, *self._classes]))
 
     def __contains__(self, name: str) -> bool:
         return name in self._classes

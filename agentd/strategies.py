@@ -49,16 +49,10 @@ class Strategy(ABC):
     def lie(self, view: View) -> Lies:
         """What to send in the next step: a belief, one for each listener by id, or None.
 
-        It need not be normalised.
+        No logarithm may be above 0, but the probabilities need not add up to 1.
         """
 
 
-OWN_ATTACKS: Registry[Strategy] = Registry(
-    Strategy, reserved=[name for name in get_args(Attack) if name != "adaptive"]
-)
-
-
-@OWN_ATTACKS("adaptive")
 class Adaptive(Strategy):
     """The most misleading things that good agents have said, so that it is never an outlier.
 
@@ -77,6 +71,9 @@ class Adaptive(Strategy):
         self._lowest = np.minimum(self._lowest, said.min(axis=0))
         lie: Logs = np.where(view.truth, self._lowest - self._margin, said.max(axis=0))
         return lie
+
+
+OWN_ATTACKS: Registry[Strategy] = Registry(Strategy, get_args(Attack), {"adaptive": Adaptive})
 
 
 def vetted(lie: ArrayLike, strategy: Strategy, shape: tuple[int, ...]) -> Logs:

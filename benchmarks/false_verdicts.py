@@ -59,23 +59,27 @@ def misled(changes, seeds):
     return " | ".join(f"{count / seeds:.1%}" for count in counts)
 
 
+def broken_assumptions(attack):
+    pair = [{"agent": agent, "attack": attack} for agent in (1, 3)]
+    return {
+        "The true `miss` is 0.5": {"sensor.true_miss": 0.5},
+        "The true `sigma` is 3": {"sensor.true_sigma": 3},
+        "The true `miss` is 0.9": {"sensor.true_miss": 0.9},
+        "Told `miss = 0`, and it is 0.02": {"sensor.miss": 0, "sensor.true_miss": 0.02},
+        "*f* + 1 liars": {"adversaries": pair},
+        "*f* + 1 liars, both `oppose`": {"adversaries": pair, "adversaries.*.attack": "oppose"},
+    }
+
+
 def main(seeds):
-    print(f"| method | attack | assumptions | seeds | rate {RATES[0]} | rate {RATES[1]} |")
+    print(f"| method | attack | case | seeds | rate {RATES[0]} | rate {RATES[1]} |")
     print("|---|---|---|---|---|---|")
     for name, method in METHODS.items():
         harms = {a: harm(method | {"adversaries.0.attack": a}) for a in get_args(Attack)}
         print({attack: round(float(log), 3) for attack, log in harms.items()}, file=sys.stderr)
         worst = min(harms, key=harms.get)
-        cases = {
-            "hold": ({}, seeds),
-            "`true_miss` 0.5, not 0.3": ({"sensor.true_miss": 0.5}, seeds // 10),
-            "`true_sigma` 3, not 1.5": ({"sensor.true_sigma": 3}, seeds // 10),
-            "2 liars, and *f* = 1": (
-                {"adversaries": [{"agent": j, "attack": worst} for j in (1, 3)]},
-                seeds // 10,
-            ),
-        }
-        for case, (changes, count) in cases.items():
+        for case, changes in ({"The assumptions hold": {}} | broken_assumptions(worst)).items():
+            count = seeds // 10 if changes else seeds
             shares = misled(method | {"adversaries.0.attack": worst} | changes, count)
             print(f"| {name} | `{worst}` | {case} | {count:,} | {shares} |", flush=True)
 

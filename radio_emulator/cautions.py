@@ -14,7 +14,7 @@ def cautions(scenario: "Scenario") -> Iterator[str]:
         algorithm = scenario.inference.algorithm
         yield f"{algorithm} is a baseline, for comparison only: it is not resilient"
     yield from _too_many_liars(scenario)
-    yield from _idle_parameters(scenario)
+    yield from _idle_keys(scenario)
     if scenario.sensor and (truth := scenario.sensor.truth):
         wrong = [key for key, value in truth.items() if value != getattr(scenario.sensor, key)]
         if wrong:
@@ -48,10 +48,15 @@ def _too_many_liars(scenario: "Scenario") -> Iterator[str]:
         )
 
 
-def _idle_parameters(scenario: "Scenario") -> Iterator[str]:
-    """They are no error, so that a sweep can set a user's own beside one of ours."""
+def _idle_keys(scenario: "Scenario") -> Iterator[str]:
+    """They are no error, so that a sweep can compare a method that uses them with others."""
     if scenario.inference.parameters and not own_rule(scenario):
         yield "inference.parameters are for a rule of your own, and are not used"
+    if scenario.inference.prior_compromised != 0.5 and scenario.inference.hypotheses in (
+        "open",
+        "named",
+    ):
+        yield f"{scenario.inference.hypotheses} hypotheses do not use inference.prior_compromised"
     if scenario.sight.parameters and scenario.sight.model in (None, "gaussian"):
         yield "sensor.parameters are for a model of your own, and are not used"
     for adversary in scenario.adversaries:

@@ -14,7 +14,8 @@ from skyjury.report.history import History
 from skyjury.sweep.directory import SweepDirectory
 from skyjury.sweep.findings import Findings
 from support.programs import ROOT, csv_rows, json_lines, skyjury, summary_of
-from support.scenarios import bundled
+from support.scenarios import OPEN, bundled
+from support.team import Team
 
 STORED = ROOT / "tests/stored"
 
@@ -67,3 +68,18 @@ def test_a_sweep_in_format_one_still_opens_whole():
         assert [str(r.settled_step or "") for r in findings.results(setting)] == stored != []
     skyjury("report", sweep.path, "--out", "report")
     assert len(csv_rows("report/figures/settling.csv")) == len(rows)
+
+
+def test_a_run_of_named_hypotheses_exports_whole_and_opens_for_a_report():
+    run = STORED / "run-format-1-named"
+    assert skyjury("export", run).stdout == (run / "trace.jsonl").read_text()
+    history = History.recorded(RunDirectory(run))
+    assert (history.summary.truth, history.score.false_verdicts) == ("leak", set())
+    assert history.scenario.mission.digest.hex().startswith("e9b0c532081fe61a")
+
+
+def test_a_state_with_evidence_still_opens():
+    node = Team(*OPEN).node()
+    node.restore((STORED / "state-format-1-evidence/agent-0.state").read_bytes())
+    assert (node.step, node.verdicts[3], node.grounds[3].peers) == (1, "accused", [1, 2])
+    assert node.mind.evidence.ravel().tolist() == [0, 0, 0, -50, 0]

@@ -20,6 +20,10 @@ _COUNTS = {
     "messages_sent": "Beliefs sent.",
     "bytes_sent": "The bytes in their frames.",
 }
+_SUSPICIONS = {
+    "open": "1 less the evidence that it has kept to its plan. It is no probability.",
+    "named": "The chance that this hypothesis is true.",
+}
 
 
 class Metrics(Collector):
@@ -43,7 +47,10 @@ class Metrics(Collector):
         checks = {name: check.go for name, check in status.checks.items()}
         yield _gauge("check", "1 if this check is go.", "check", checks)
         suspicion = {entry.subject: entry.actual for entry in board.suspicions()}
-        yield _gauge("suspicion", "The chance that it is compromised.", "subject", suspicion)
+        meaning = _SUSPICIONS.get(
+            board.mission.spec.inference.hypotheses, "The chance that it is compromised."
+        )
+        yield _gauge("suspicion", meaning, "subject", suspicion)
         for verdict in board.mission.hypotheses.wording[:2]:
             held = {j: found.verdict == verdict for j, found in board.findings.items()}
             yield _gauge(verdict.value, f"1 while it stands {verdict.value}.", "subject", held)

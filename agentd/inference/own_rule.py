@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 from agentd.inference.beliefs import Logs, Mask
 from agentd.inference.inbox import Inbox
 
+_ROUNDING = 1e-9
+
 
 @dataclass(frozen=True)
 class Ballot:
@@ -61,6 +63,12 @@ class OneBallotAtATime:
     def quorum(self) -> int:
         return self.rule.quorum
 
+    def save(self) -> bytes:
+        if not isinstance(saved := self.rule.save(), bytes):
+            name = type(self.rule).__name__
+            raise TypeError(f"{name}.save must give bytes, not {type(saved).__name__}")
+        return saved
+
     def cap(self, inbox: Inbox, shares: Mask) -> Logs:
         senders = self._ids[inbox.senders]
         beliefs, sources = inbox.take(shares)
@@ -79,4 +87,8 @@ class OneBallotAtATime:
             raise ValueError(f"{name}.fuse must give an array of shape {shape}, not {cap.shape}")
         if np.isnan(cap).any():
             raise ValueError(f"{name}.fuse gave NaN; a belief of zero is -inf, and a liar sends it")
+        if (cap > _ROUNDING).any():
+            raise ValueError(
+                f"{name}.fuse gave {cap.max():g}; give logarithms, which are 0 at most"
+            )
         return cap

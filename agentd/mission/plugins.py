@@ -1,7 +1,9 @@
 """Where a user's own fusion rules and sensor models join a mission."""
 
 from collections.abc import Sequence
+from numbers import Integral
 
+from agentd.documents.schema import BadKey
 from agentd.inference.own_rule import FusionRule, OneBallotAtATime
 from agentd.inference.rules import RULES, Rule
 from agentd.mission.own_sensor import ModelledSensor, SensorModel
@@ -17,8 +19,21 @@ def check_plugins(spec: MissionSpec) -> None:
     """Not a part of reading a mission, since a stored run must open without them."""
     inference, sight = spec.inference, spec.sight
     OWN_RULES.check(("inference", "rule"), inference.rule, inference.parameters, inference.f)
+    if name := own_rule(spec):
+        _check_quorum(inference, name)
     if sight.model is not None:
         OWN_SENSORS.check(("sensor", "model"), sight.model, sight.parameters)
+
+
+def _check_quorum(inference: InferenceSpec, name: str) -> None:
+    try:
+        quorum = quorum_of(inference)
+    except AttributeError as error:
+        cure = "its __init__ must take f, and call super().__init__(f)"
+        raise BadKey(("inference", "rule"), f"{name} has no quorum ({error}); {cure}") from None
+    if not (isinstance(quorum, Integral) and quorum >= 0):
+        cure = "make it a whole number from 0, or a @property that gives one"
+        raise BadKey(("inference", "rule"), f"{name}'s quorum is {quorum!r}; {cure}")
 
 
 def own_rule(spec: MissionSpec) -> str | None:

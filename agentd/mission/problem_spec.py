@@ -1,9 +1,11 @@
 """A user's own problem as it is written down: hypotheses, priors, regions and likelihood tables."""
 
+import json
+from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping
 from typing import Annotated
 
-from msgspec import Meta
+from msgspec import Meta, field
 
 from agentd.cells import Cell
 from agentd.documents.schema import BadKey, Key, Table, suggest
@@ -33,10 +35,10 @@ class RegionSpec(Table, frozen=True, kw_only=True):
 
 
 class LikelihoodSpec(Table, frozen=True, kw_only=True):
-    agents: tuple[AgentId, ...] | None = None
+    agents: Annotated[tuple[AgentId, ...], Meta(min_length=1)] | None = None
     region: str | None = None
     observations: Annotated[tuple[str, ...], Meta(min_length=1, max_length=10_000)]
-    given: dict[str, Row]
+    given: dict[str, Row] = field(default_factory=dict)
     otherwise: Row | None = None
 
     def __post_init__(self) -> None:
@@ -59,10 +61,11 @@ class ProblemSpec(Table, frozen=True, kw_only=True):
 
     def __post_init__(self) -> None:
         _check_names(self.hypotheses, "hypotheses")
-        check_distinct([region.name for region in self.regions], "regions", "name")
+        _check_names([region.name for region in self.regions], "regions")
         self.check_prior(self.prior, ("prior",))
         for n, table in enumerate(self.likelihoods):
             self._check_table(table, ("likelihoods", n))
+        self._check_order()
 
     def check_hypothesis(self, name: str, key: Key) -> None:
         _check_known(name, self.hypotheses, "hypothesis", key)
@@ -84,6 +87,18 @@ class ProblemSpec(Table, frozen=True, kw_only=True):
         cure = None if table.otherwise else "add its row, or one named otherwise beside given"
         self._check_covers(table.given, (*key, "given"), cure)
 
+    def _check_order(self) -> None:
+        served: dict[str | None, set[int | None]] = defaultdict(set)  # None is anywhere, or all
+        for n, table in enumerate(self.likelihoods):
+            earlier = served[None], served[table.region]
+            if all(any(a in s or None in s for s in earlier) for a in table.agents or [None]):
+                raise BadKey(
+                    ("likelihoods", n),
+                    "it can never apply, since the first table that fits is used; move it up, or "
+                    "give the earlier ones their agents or region",
+                )
+            served[table.region].update(table.agents or [None])
+
     def _check_covers(self, entries: Mapping[str, object], key: Key, cure: str | None) -> None:
         """With no cure, it need not name them all."""
         for name in entries:
@@ -95,14 +110,14 @@ class ProblemSpec(Table, frozen=True, kw_only=True):
 def _check_known(name: str, names: Collection[str], kind: str, key: Key) -> None:
     if name not in names:
         cure = suggest(name, list(names)) if names else f"add it under [[problem.{kind}s]]"
-        raise BadKey(key, f'there is no {kind} "{name}"; {cure}')
+        raise BadKey(key, f"there is no {kind} {json.dumps(name, ensure_ascii=False)}; {cure}")
 
 
 def _check_names(names: Collection[str], key: str) -> None:
-    check_distinct(names, key)
     for n, name in enumerate(names):
-        if not (name.strip() and len(name) <= _LONGEST_NAME):
-            raise BadKey((key, n), f"a name must have from 1 to {_LONGEST_NAME} characters")
+        if not (name.strip() and name.isprintable() and len(name) <= _LONGEST_NAME):
+            raise BadKey((key, n), f"a name must have 1 to {_LONGEST_NAME} printable characters")
+    check_distinct(names, key)
 
 
 def _check_sum(chances: Collection[float], key: Key) -> None:

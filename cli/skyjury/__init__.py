@@ -19,16 +19,16 @@ if TYPE_CHECKING:
     from agentd.strategies import View as View
     from radio_emulator.scenario import Scenario as Scenario
     from skyjury.api import Result as Result
+    from skyjury.api import check as check
     from skyjury.api import load as load
     from skyjury.api import simulate as simulate
-    from skyjury.planning.conditions import check as check
 
     rule, attack, sensor = OWN_RULES, OWN_ATTACKS, OWN_SENSORS
 
 _HOMES = {
     "load": "skyjury.api:load",
     "simulate": "skyjury.api:simulate",
-    "check": "skyjury.planning.conditions:check",
+    "check": "skyjury.api:check",
     "Scenario": "radio_emulator.scenario:Scenario",
     "Result": "skyjury.api:Result",
     "InputError": "agentd.errors:InputError",

@@ -5,6 +5,7 @@ import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -19,21 +20,24 @@ from radio_emulator.scenario import Scenario
 from radio_emulator.scenario_file import build_scenario, load_scenario
 from skyjury import simulator
 from skyjury.bundled import find_scenario
+from skyjury.planning import conditions
+from skyjury.planning.finding import Finding
 
 Floats = NDArray[np.float64]
+
+Source = str | os.PathLike[str] | Mapping[str, Any] | Scenario
 
 _MOST_BYTES = 2 * 2**30
 _DECISIONS = {Verdict.ACCUSED: 1, Verdict.CONFIRMED: 1, Verdict.CLEARED: -1, Verdict.RULED_OUT: -1}
 
 
-def load(
-    source: str | os.PathLike[str] | Mapping[str, Any] | Scenario,
-    changes: Mapping[str, object] | None = None,
-) -> Scenario:
+def load(source: Source, changes: Mapping[str, object] | None = None) -> Scenario:
     """From a file, a bundled name, a file's contents as a dict, or another scenario.
 
     `changes` are as for `--set`: {"inference.rule": "average"}. Raises InputError.
     """
+    if not isinstance(changes, Mapping | None):
+        raise InputError(f'changes are a dict, as in {{"seed": 4}}, and not {changes!r}')
     overrides = [Override.of(key, _plain(value)) for key, value in (changes or {}).items()]
     if isinstance(source, Scenario):
         return build_scenario(to_document(source), source.name, overrides)
@@ -60,7 +64,10 @@ class Result:
     belief_in_truth: Floats
     local_belief_in_truth: Floats
     suspicion: Floats
-    """× subjects: the belief that each agent is compromised, or each named hypothesis true."""
+    """× subjects: the belief that each agent is compromised, or each named hypothesis true.
+
+    Under open hypotheses it is 1 less the evidence, and no probability.
+    """
     verdicts: NDArray[np.int8]
     """× subjects: 1 for accused or confirmed, −1 for cleared or ruled out, 0 for undecided."""
     log_local: Floats | None
@@ -76,11 +83,11 @@ class Result:
         )
 
 
-def simulate(scenario: Scenario, *, full: bool = False, every: int = 1) -> Result:
+def simulate(scenario: Source, *, full: bool = False, every: int = 1) -> Result:
     """Fly it on virtual time. The arrays keep each step that `every` divides, and the last."""
-    if every < 1:
-        raise InputError(f"every = {every}, but it must be 1 or more")
-    scenario.check_plugins()
+    if not (isinstance(every, Integral) and every >= 1):
+        raise InputError(f"every = {every!r}, but it must be a whole number from 1")
+    scenario = _ready(scenario)
     arrays = _Arrays(scenario, np.unique([*range(0, scenario.steps, every), scenario.steps]), full)
     simulation = simulator.Simulation(scenario, arrays.add, full=full, with_suspicion=True)
     summary = simulation.to_the_end()
@@ -99,6 +106,18 @@ def simulate(scenario: Scenario, *, full: bool = False, every: int = 1) -> Resul
         log_actual=arrays.floats.get("log_actual"),
         log_evidence=arrays.floats.get("log_evidence"),
     )
+
+
+def check(scenario: Source) -> Finding:
+    """Whether every good agent converges, whichever f are compromised."""
+    return conditions.check(_ready(scenario))
+
+
+def _ready(source: Source) -> Scenario:
+    if not isinstance(source, Scenario):
+        return load(source)
+    source.check_plugins()
+    return source
 
 
 class _Arrays:

@@ -5,7 +5,7 @@ import re
 import sys
 import time
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import redirect_stdout, suppress
 from pathlib import Path
 
 import click
@@ -46,7 +46,7 @@ def fly(
     with run.claim(scenario, path):
         click.echo(f"Recording in {click.format_filename(run.path)}", err=True)
         try:
-            with watching(scenario) as watch:
+            with redirect_stdout(sys.stderr), watching(scenario) as watch:  # a plug-in may print
                 summary = pilot(scenario, run, watch)
         except KeyboardInterrupt:
             raise SkyjuryError(f"interrupted; the trace so far is in {run.path}") from None

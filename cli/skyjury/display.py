@@ -23,10 +23,8 @@ def method_of(scenario: Scenario | Flight) -> str:
 
 def describe(summary: Summary | MergedSummary) -> str:
     """The summary in a few sentences."""
-    lines, is_named = (
-        _conclusions(summary.agents),
-        any(isinstance(a.confirmed, list) for a in summary.agents),
-    )
+    lines = _conclusions(summary.agents)
+    is_named = bool(summary.truth) or any(isinstance(a.confirmed, list) for a in summary.agents)
     if summary.false_verdicts is None:
         unknown = "What is true" if is_named else "Who was really compromised"
         lines.append(f"{unknown} is not known, so any of these may be lying.")

@@ -4,6 +4,7 @@ import asyncio
 import hashlib
 import itertools
 import json
+import sys
 import time
 from contextlib import AbstractContextManager, nullcontext, suppress
 from operator import attrgetter
@@ -57,7 +58,7 @@ async def emulate(config_path: Path) -> None:
         emulation = _Emulation(scenario, config, run, lobby)
         with emulation.hold_directory(source):
             # The one line on standard output: how a parent learns which port was free.
-            print(json.dumps({"listening": str(address)}), flush=True)
+            print(json.dumps({"listening": str(address)}), file=sys.__stdout__, flush=True)
             own_log = log_writer(run, "emulator", append=config.scenario is not None)
             with LOGBOOK.copied_to(own_log) if own_log else nullcontext():
                 await emulation.fly()

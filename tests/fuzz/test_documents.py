@@ -60,9 +60,11 @@ def assert_flies(scenario):
     assert records
 
 
-def test_a_scenario_is_refused_or_flies(fuzz):
+@pytest.mark.parametrize("name", ["five", "localization", "intrusion"])
+def test_a_scenario_is_refused_or_flies(fuzz, name):
+    document = SCENARIO if name == "five" else to_document(bundled(name))
     for dice in fuzz.cases(120, 10_000):
-        path = write_mutant(fuzz, dice, SCENARIO)
+        path = write_mutant(fuzz, dice, document)
         if scenario := fuzz.attempt(load_scenario, path, refusal=InputError):
             assert_flies(scenario)
     fuzz.assert_reached("accepted", "refused")

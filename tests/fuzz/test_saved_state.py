@@ -3,11 +3,13 @@
 import hashlib
 
 import msgpack
+import pytest
 
 from agentd.state import UnusableState, decode_state
 from agentd.wire.replay import MAX_STEPS_AHEAD
 from support.beliefs import assert_sound
 from support.fuzz import MSGPACK
+from support.scenarios import WITNESS
 from support.team import Team
 
 CHECKSUM = slice(16, 48)
@@ -50,11 +52,12 @@ def test_a_damaged_state_is_refused_and_changes_nothing(fuzz):
     fuzz.assert_reached("refused")
 
 
-def test_a_state_with_a_correct_checksum_is_refused_or_fit_to_fly(fuzz):
-    team = Team()
+@pytest.mark.parametrize("method", [(), (WITNESS,)], ids=["adht", "witness"])
+def test_a_state_with_a_correct_checksum_is_refused_or_fit_to_fly(fuzz, method):
+    team = Team(*method)
     saved, fresh = flown(team), team.node().snapshot()
     fields = msgpack.unpackb(saved[CHECKSUM.stop :], strict_map_key=False)
-    assert all(fields[name] for name in ("grounds", "advisers", "marks"))
+    assert all(fields[name] for name in ("grounds", "evidence" if method else "advisers", "marks"))
     for dice in fuzz.cases(700, 50_000):
         body = fuzz.given(_body(dice, fields))
         node, data = team.node(), saved[: CHECKSUM.start] + hashlib.sha256(body).digest() + body
@@ -68,7 +71,7 @@ def test_a_state_with_a_correct_checksum_is_refused_or_fit_to_fly(fuzz):
 def _body(dice, fields):
     if dice.random() < 0.7:
         return dice.mutate(fields, MSGPACK)
-    name = dice.choice(["local_statuses", "actual_belief"])
+    name = dice.choice([n for n in ("local_statuses", "actual_belief", "evidence") if n in fields])
     return msgpack.packb(fields | {name: dice.spoil_belief(fields[name])})
 
 

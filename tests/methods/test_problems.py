@@ -206,6 +206,8 @@ def test_the_truth_is_in_no_vehicles_mission():
             "agents.0.prior={north-west=0.5, north-east=0.5}",
             'leaves out the hypothesis "south-west"',
         ),
+        ("problem.likelihoods.1.region=north-west", "likelihoods.1: it can never apply"),
+        (r'problem.hypotheses=["a\u001b[31m", "b"]', "printable characters"),
         ("agents.0.prior.north-west=0", "expected a number, above 0"),
         ("agents.0.suspect_route=[[0, 0]]", "named hypotheses have no use for it"),
         ("agents.1.start=[0, 0]", "a route of cells starts at its first"),

@@ -1,6 +1,7 @@
 """The Python API, and users' own rules, attacks and sensor models."""
 
 import json
+import re
 import subprocess
 import sys
 import tomllib
@@ -13,7 +14,7 @@ from numpy.testing import assert_array_equal
 import skyjury as api
 from skyjury.bundled import find_scenario
 from support.manual import blocks, run_script
-from support.programs import BIN, csv_rows, json_lines, sets, skyjury
+from support.programs import BIN, csv_rows, json_lines, sets, skyjury, summary_of
 from support.scenarios import fly
 
 PAGE = "docs/python.md"
@@ -92,6 +93,73 @@ def test_a_sweep_draws_teams_for_them_and_notices_a_changed_plugin(mine):
 )
 def test_a_mistake_about_a_plugin_is_named(mine, arguments, message):
     assert message in skyjury("sim", "five", *arguments, status=2).stderr
+
+
+CHATTY = """
+import skyjury
+from beside import GREETING
+print(GREETING)
+
+@skyjury.rule("chatty")
+class Chatty(skyjury.FusionRule):
+    def __init__(self, f, divisor=1):
+        super().__init__(f)
+        self.divisor = divisor
+    def fuse(self, ballot):
+        print(GREETING * 20_000)
+        return ballot.beliefs.max(axis=0) * (1 / self.divisor)
+"""
+
+
+@pytest.fixture
+def chatty():
+    Path("code").mkdir()
+    Path("code/beside.py").write_text('GREETING = "hello"')
+    Path("code/chatty.py").write_text(CHATTY)
+    return "five", "--plugin", "code/chatty.py", *sets("inference.rule=chatty", "steps=20")
+
+
+@pytest.mark.parametrize("command", [["sim"], ["run", "--clock", "lockstep"]], ids=["sim", "run"])
+def test_a_plugin_imports_its_neighbour_and_its_printing_spoils_nothing(chatty, command):
+    assert sum(a["case_one_updates"] for a in summary_of(*command, *chatty)["agents"]) > 0
+
+
+def test_a_plugin_that_raises_in_a_daemon_fails_the_run_with_its_own_line(chatty):
+    arguments = *chatty, *sets("inference.parameters.divisor=0"), "--clock", "lockstep"
+    errors = skyjury("run", *arguments, status=1).stderr
+    assert re.search(r"error: agent \d .* exited with status 1", errors)
+    assert re.search(r'chatty.py", line 13, in fuse\n.*\nZeroDivisionError', errors, re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    ("members", "error", "message"),
+    [
+        ({"quorum": lambda self: 3}, api.InputError, "or a @property"),
+        ({"__init__": lambda self, f: None}, api.InputError, r"call super\(\).__init__"),
+        ({"save": lambda self: "text"}, TypeError, "Slip.save must give bytes, not str"),
+        ({"fuse": lambda self, b: np.exp(b.beliefs[0])}, ValueError, "give logarithms"),
+    ],
+)
+def test_an_ordinary_slip_in_a_rule_is_named(members, error, message):
+    api.rule("slip")(type("Slip", (api.FusionRule,), {"fuse": lambda _, b: b.beliefs[0]} | members))
+    crash = [{"step": 30, "action": "kill", "agent": 1}]
+    with pytest.raises(error, match=message):
+        api.simulate(api.load("five", {"inference.rule": "slip", "events": crash}))
+
+
+def test_the_api_takes_a_name_for_a_scenario_and_names_other_slips():
+    assert (api.simulate("five").summary.settled_step, api.check("five").outcome) == (17, "pass")
+    with pytest.raises(api.InputError, match="changes are a dict"):
+        api.load("five", ["seed=4"])
+    with pytest.raises(api.InputError, match="whole number"):
+        api.simulate("five", every=1e2)
+    with pytest.raises(ValueError, match="Skyjury's own"):
+        api.attack("adaptive")
+
+
+def test_generate_draws_a_team_for_a_rule_of_ones_own(mine):
+    skyjury("generate", "--agents", 6, "--plugin", "mine.py", *sets(OWN[0]), "--out", "team.toml")
+    assert "not proven" in skyjury("check", "team.toml", "--plugin", "mine.py", status=1).stdout
 
 
 def test_a_deployment_that_would_lack_a_plugin_is_refused(mine):
@@ -227,6 +295,7 @@ def test_a_sensor_models_readings_follow_its_likelihoods(mine):
         (api.rule, api.FusionRule, "fuse", "inference.rule", [0.0], r"shape \(32,\)"),
         (api.rule, api.FusionRule, "fuse", "inference.rule", [np.nan] * 32, "gave NaN"),
         (api.attack, api.Strategy, "lie", "adversaries.0.attack", np.ones(32), "none above 0"),
+        (api.attack, api.Strategy, "lie", "adversaries.0.attack", {"0": 0}, "'0', which is no id"),
         (
             api.sensor,
             api.SensorModel,

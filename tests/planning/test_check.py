@@ -9,10 +9,11 @@ from msgspec.structs import replace
 from agentd.mission.spec import AgentSpec, WorldSpec
 from skyjury.planning.conditions import Outcome, check, quick_check
 from skyjury.planning.generator import steps_to_settle
+from skyjury.planning.planner import plan
 from skyjury.planning.teams import random_routes
 from support import literal_check
 from support.programs import sets, skyjury
-from support.scenarios import bundled, unvetted_team
+from support.scenarios import FACTORED, OPEN, WITNESS, bundled, unvetted_team
 
 SDHT, AVERAGE = "inference.algorithm=sdht", "inference.rule=average"
 PASS, FAIL, NOT_PROVEN = Outcome
@@ -26,6 +27,10 @@ PASS, FAIL, NOT_PROVEN = Outcome
         (["twelve"], PASS, ""),
         (["paper-twelve"], PASS, ""),
         (["paper-five"], FAIL, "agent 0 hears 2 of agent 3's sources; it needs 4"),
+        (["five", WITNESS], PASS, ""),
+        (["five", WITNESS, "radio.range=0"], FAIL, "with the evidence on agent"),
+        (["five", WITNESS, "inference.f=2"], FAIL, "the witness rule needs 5 sources"),
+        (["turncoats"], PASS, ""),
         (["five", AVERAGE], FAIL, "too small for f = 1: the average rule needs 5 sources"),
         (["five", "inference.f=2", "sensor.observe_self=true"], PASS, ""),
         (["five", SDHT, "radio.range=0"], FAIL, "hears"),
@@ -111,3 +116,32 @@ def test_a_flight_warns_of_a_team_that_fails_and_of_no_other(command):
     assert "warning" not in skyjury(*command, "five", *sets("steps=2")).stderr
     stderr = skyjury(*command, "paper-five", *sets("steps=2")).stderr
     assert "warning: this team may never converge: agent 0 hears" in stderr
+
+
+@pytest.mark.parametrize(
+    "method", [(FACTORED,), (FACTORED, SDHT), (FACTORED, WITNESS), (WITNESS,)], ids=str
+)
+def test_the_conditions_past_the_paper_are_those_found_by_walking_every_step(method):
+    outcomes = set()
+    for seed in range(12):
+        like = bundled(
+            "five", *method, *(f"{key}.range={1 + seed % 2}" for key in ("sensor", "radio"))
+        )
+        team = random_routes(like, 6, seed, WorldSpec(size=(3 + seed % 6, 6)))
+        if seed % 3 == 0:  # the same laps, cell by cell and at double speed
+            team = replace(team, agents=tuple(as_cells(team, agent) for agent in team.agents))
+        outcomes.add(outcome := check(team).outcome)
+        assert (outcome == PASS) == literal_check.passes(team), seed
+    assert outcomes == {PASS, FAIL}
+
+
+def as_cells(team, agent):
+    vehicle = team.mission.vehicles[agent.id]
+    route, suspect = (tuple(map(r.at, range(0, 12, 2))) for r in (vehicle.planned, vehicle.suspect))
+    return replace(agent, motion="cells", route=route, suspect_route=suspect)
+
+
+@pytest.mark.parametrize("method", [(FACTORED,), (FACTORED, SDHT), (WITNESS,), OPEN], ids=str)
+def test_plan_mends_a_team_under_each_method(method):
+    team = bundled("paper-five", *method, "radio.range=1", "sensor.range=1")
+    assert (check(team).outcome, check(plan(team, searches=1).scenario).outcome) == (FAIL, PASS)

@@ -81,8 +81,13 @@ def test_a_daemon_that_is_killed_by_hand_rejoins_and_sets_a_damaged_state_aside(
     (aside,) = logged("agent-0.log", "set aside")
     assert "is damaged: its checksum is wrong" in aside["reason"]
     assert Path(aside["file"]).read_bytes() == damaged
-    first = next(record for record in records_of(0) if record["step"] == rejoined["step"])
-    assert first["verdicts"]["0"] == "undecided"  # the trace shows what it has forgotten
+    # The trace shows what it has forgotten. At a few steps, its peers restore all of it at once.
+    records = [record for record in records_of(0) if record["step"] <= rejoined["step"]]
+    held = {j: verdict for record in records for j, verdict in record["verdicts"].items()}
+    doubted = [
+        str(j) for j, chance in enumerate(records[-1]["suspicion"]) if 0.001 < chance < 0.999
+    ]
+    assert [j for j in doubted if held.get(j, "undecided") != "undecided"] == []
 
 
 @pytest.mark.parametrize("clock", ["realtime", "lockstep"])

@@ -38,17 +38,29 @@ def inboxes(scenario, listener):
         }
 
 
+def spread(scenario, knowing):
+    team = scenario.mission.vehicles
+    for i in [*team] * len(team):
+        if len((next(inboxes(scenario, team[i])) - {i}) & knowing) > 2 * scenario.inference.f:
+            knowing = knowing | {i}
+    return knowing
+
+
 def passes(scenario):
     mission, inference = scenario.mission, scenario.inference
     team, needed = mission.vehicles, 3 * inference.f + (2 if inference.rule == "average" else 1)
     sources = [
         {i for i in team if mission.watches(i, j) and is_source(team[i], team[j])} for j in team
     ]
+    if inference.algorithm == "witness":
+        return all(spread(scenario, of_one) == team.keys() for of_one in sources)
+    tests = [sources] if inference.hypotheses == "joint" else [[of_one] for of_one in sources]
     return all(
-        all(i in of_one for of_one in sources)
+        all(i in of_one for of_one in test)
         or any(
-            all(len(inbox & of_one) >= needed for of_one in sources)
+            all(len(inbox & of_one) >= needed for of_one in test)
             for inbox in inboxes(scenario, listener)
         )
         for i, listener in team.items()
+        for test in tests
     )

@@ -9,6 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 _GRACE_SECONDS = 3.0
+_LAST_FRAMES = 4
 
 
 class Child:
@@ -54,8 +55,8 @@ class Child:
         elif status == 0:
             fate = "was stopped before the end of the mission"
         else:
-            lines = self._log.read_text(errors="replace").splitlines()
-            fate = f"exited with status {status}" + (f": {lines[-1]}" if lines else "")
+            last_words = _last_words(self._log.read_text(errors="replace").splitlines())
+            fate = f"exited with status {status}" + (f": {last_words}" if last_words else "")
         return f"{self.name} (pid {self.process.pid}) {fate}\nIts log is {self._log}"
 
 
@@ -78,6 +79,14 @@ def stop_all(children: list[Child]) -> None:
             child.process.kill()
         for child in children:
             child.process.communicate()
+
+
+def _last_words(lines: list[str]) -> str:
+    """The last line or, after an exception such as a plug-in's, the end of its traceback."""
+    frames = [n for n, line in enumerate(lines) if line.startswith('  File "')]
+    if frames and not any(line.startswith("{") for line in lines[frames[-1] :]):
+        return "\n".join(["", *lines[frames[-_LAST_FRAMES:][0] :]])
+    return lines[-1] if lines else ""
 
 
 def _signal_name(number: int) -> str:

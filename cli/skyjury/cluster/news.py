@@ -31,6 +31,8 @@ class News:
                 event = json.loads(line)
             except ValueError:
                 continue  # last words, which the emulator's obituary will quote
+            if not (isinstance(event, dict) and "event" in event):
+                continue  # what a plug-in has printed
             if event["event"] == "killed":
                 self.kills[event["agent"]] = event["step"]
             is_routine = event["event"] == "joined" and event["agent"] not in self._outside

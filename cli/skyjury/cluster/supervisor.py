@@ -47,7 +47,7 @@ def run_cluster(
         if not has_restarts:  # the keys are on disk only until every daemon has read its own
             home.cleanup()
         cluster.supervise(until=run.summary.exists)
-        wait_for_all(cluster.children)
+        cluster.see_out()
     summary = run.read_summary()
     assert summary is not None
     return summary
@@ -109,7 +109,9 @@ class _Cluster:
             dead = [child for child in self.children if not child.running]
             news = list(self._news.read())
             dead = [child for child in dead if not self._was_killed_on_cue(child)]
-            if dead and not self._run.summary.exists():
+            if self._run.summary.exists():
+                dead = [child for child in dead if child.process.returncode]
+            if dead:
                 raise SkyjuryError(self._first_to_die(dead).obituary())
             finished = until()
             for sentence in news:
@@ -122,6 +124,13 @@ class _Cluster:
             if time.monotonic() > deadline:
                 raise SkyjuryError(f"the team has made no progress for {patience:g} s")
             time.sleep(_POLL_SECONDS)
+
+    def see_out(self) -> None:
+        """In lockstep, the rest can finish the mission before a daemon that has failed exits."""
+        wait_for_all(self.children)
+        for child in self.children:
+            if not child.running and child.process.returncode > 0:
+                raise SkyjuryError(child.obituary())
 
     def _was_killed_on_cue(self, child: Child) -> bool:
         """If so, start its successor now. The emulator holds that one back until its step."""
@@ -173,4 +182,4 @@ class _Cluster:
                 return child
         emulator = self.children[0]
         wait_for_all([emulator])
-        return dead[0] if emulator.running else emulator
+        return dead[0] if emulator.running or self._run.summary.exists() else emulator

@@ -106,6 +106,7 @@ def _causes(scenario: Scenario) -> list[str]:
         causes.append("no message gets through; lower radio.loss and radio.corrupt below 1")
     if (most := _most_sources(scenario)) < (needed := sources_needed(scenario)):
         rule = "witness" if inference.algorithm == "witness" else inference.rule
+        subject = "pair of hypotheses" if scenario.problem else "agent"
         other_way = "make every agent a source for everything"
         if scenario.sensor:
             sees_itself = scenario.sensor.observe_self
@@ -116,8 +117,8 @@ def _causes(scenario: Scenario) -> list[str]:
             )
         causes.append(
             f"the team is too small for f = {inference.f}: the {rule} rule needs "
-            f"{needed} sources for each agent, and there can be only {most}; add agents, lower f, "
-            f"or {other_way}"
+            f"{needed} sources for each {subject}, and there can be only {most}; add agents, "
+            f"lower f, or {other_way}"
         )
     return causes
 

@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from agentd.dice import Dice, Stream
 from agentd.mission.limits import MAX_JOINT_AGENTS, Waypoints
+from agentd.mission.plugins import own_rule, own_sensor
 from agentd.mission.spec import AgentSpec, WorldSpec
 from radio_emulator.scenario import AdversarySpec, Scenario
 from skyjury.planning.conditions import Outcome, contacts, obstacle, quick_check, sources_needed
@@ -44,6 +45,13 @@ def random_team(like: Scenario, size: int, seed: int, world: WorldSpec | None = 
     """As `random_routes`, but passing."""
     if like.problem or like.radio.schedule:
         raise NoPlan("likelihood tables and a schedule of links are for one team; keep its agents")
+    if own_rule(like) or own_sensor(like):  # nothing can be proven of those
+        inference = replace(like.inference, rule="min" if own_rule(like) else like.inference.rule)
+        provable = replace(
+            like, inference=inference, sensor=like.sensor and replace(like.sensor, model=None)
+        )
+        team = random_team(provable, size, seed, world)
+        return replace(team, inference=like.inference, sensor=like.sensor)
     for draw in range(_DRAWS):
         team = random_routes(like, size, seed, world, draw)
         if reason := obstacle(team):

@@ -22,7 +22,6 @@ from agentd.documents.overrides import Override
 from agentd.documents.schema import to_document
 from agentd.errors import InputError
 from agentd.mission.limits import MAX_AGENTS, MAX_JOINT_AGENTS
-from agentd.mission.plugins import own_rule
 from agentd.mission.spec import WorldSpec
 from agentd.plugins import plugins_digest
 from agentd.strategies import OWN_ATTACKS
@@ -170,18 +169,13 @@ def _parsed(scenario: str) -> Scenario:
 def _team(scenario: str, size: int, seed: int) -> Scenario:
     """Drawn before any key is varied, so that every setting has the same one."""
     base = _parsed(scenario)
-    # Routes are judged by a method and a sensor of which something can be proven.
-    algorithm = base.inference.algorithm if base.is_resilient else "adht"
-    rule = "min" if own_rule(base) else base.inference.rule
-    like = replace(
-        base,
-        inference=replace(base.inference, algorithm=algorithm, rule=rule),
-        sensor=base.sensor and replace(base.sensor, model=None),
+    like = (
+        base
+        if base.is_resilient
+        else replace(base, inference=replace(base.inference, algorithm="adht"))
     )
-    team = random_team(
-        like, size, seed, scaled(WorldSpec(size=base.grid_size), size / len(base.agents))
-    )
-    return replace(team, inference=base.inference, sensor=base.sensor)
+    world = scaled(WorldSpec(size=base.grid_size), size / len(base.agents))
+    return replace(random_team(like, size, seed, world), inference=base.inference)
 
 
 def _count(values: dict[str, str], key: str, default: int, allowed: range) -> int:
