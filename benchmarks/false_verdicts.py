@@ -77,7 +77,7 @@ def main(seeds):
     for name, method in METHODS.items():
         harms = {a: harm(method | {"adversaries.0.attack": a}) for a in get_args(Attack)}
         print({attack: round(float(log), 3) for attack, log in harms.items()}, file=sys.stderr)
-        worst = min(harms, key=harms.get)
+        worst = min(harms, key=lambda attack: (harms[attack], attack != "oppose"))  # on a tie
         for case, changes in ({"The assumptions hold": {}} | broken_assumptions(worst)).items():
             count = seeds // 10 if changes else seeds
             shares = misled(method | {"adversaries.0.attack": worst} | changes, count)

@@ -1,5 +1,6 @@
 """The `skyjury` command line. Each command imports what it needs, so that help comes at once."""
 
+import io
 import signal
 import sys
 from functools import partial
@@ -100,6 +101,8 @@ def export(run: Path) -> None:
 
 def main() -> None:
     limit_threads()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a user's name for a hypothesis may not be ASCII
+        sys.stdout.reconfigure(errors="backslashreplace")
     for number in signal.SIGINT, signal.SIGTERM:
         signal.signal(number, signal.default_int_handler)
     if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as it is under nohup

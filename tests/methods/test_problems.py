@@ -219,3 +219,14 @@ def test_the_truth_is_in_no_vehicles_mission():
 def test_a_mistake_is_named(override, message):
     with pytest.raises(InputError, match=message):
         bundled("localization", override)
+
+
+def test_a_name_that_the_terminal_cannot_show_is_escaped(monkeypatch):
+    Path("zoe.toml").write_text(
+        blocks("docs/problems.md", "toml")[0]
+        .replace('"leak"', '"Zoë"')
+        .replace("given.leak", 'given."Zoë"'),
+        "utf-8",
+    )
+    monkeypatch.setenv("PYTHONIOENCODING", "ascii")
+    assert r'Really true: "Zo\xeb".' in skyjury("sim", "zoe.toml").stdout
