@@ -61,13 +61,14 @@ def misled(changes, seeds):
 
 def broken_assumptions(attack):
     pair = [{"agent": agent, "attack": attack} for agent in (1, 3)]
+    framing = [{"agent": agent, "attack": "fixed", "accuse": [0]} for agent in (1, 3)]
     return {
         "The true `miss` is 0.5": {"sensor.true_miss": 0.5},
         "The true `sigma` is 3": {"sensor.true_sigma": 3},
         "The true `miss` is 0.9": {"sensor.true_miss": 0.9},
         "Told `miss = 0`, and it is 0.02": {"sensor.miss": 0, "sensor.true_miss": 0.02},
         "*f* + 1 liars": {"adversaries": pair},
-        "*f* + 1 liars, both `oppose`": {"adversaries": pair, "adversaries.*.attack": "oppose"},
+        "*f* + 1 liars that frame agent 0": {"adversaries": framing},
     }
 
 
