@@ -96,7 +96,9 @@ def _connect(address: str) -> Any:
     from distributed import Client
 
     # It logs a traceback for each failure that it then raises, and we report those in a sentence.
-    logging.getLogger("distributed.client").disabled = True
+    # Its event loop does the same for a result that was on its way when the scheduler died.
+    for logger in "distributed.client", "tornado.application":
+        logging.getLogger(logger).disabled = True
     # Made in two steps: a client that fails to start hangs at exit unless it is closed.
     client: Any = Client.__new__(Client)
     try:
