@@ -4,8 +4,8 @@ from pathlib import Path
 
 import structlog
 
-from agentd.jobs import Job
-from agentd.process import serve
+from agentd.runtime.jobs import Job
+from agentd.runtime.process import serve
 
 
 def main() -> None:

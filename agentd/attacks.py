@@ -10,8 +10,8 @@ import numpy as np
 from msgspec import Meta
 from nacl.signing import SigningKey
 
-from agentd.defaults import Attack as Attack
-from agentd.dice import Dice, Stream
+from agentd.basics.defaults import Attack as Attack
+from agentd.basics.dice import Dice, Stream
 from agentd.documents.schema import Table, Word
 from agentd.inference.beliefs import ZERO, Logs, Mask
 from agentd.mission.limits import MAX_STEPS, AgentId

@@ -11,10 +11,11 @@ from msgspec.structs import replace
 from nacl.signing import SigningKey
 
 from agentd.attacks import Keys, Orders
-from agentd.defaults import API_PORT, BAUD, JOIN_SECONDS, PATIENCE_SECONDS
+from agentd.basics.defaults import API_PORT, BAUD, JOIN_SECONDS, PATIENCE_SECONDS
+from agentd.basics.errors import InputError
+from agentd.basics.start_time import parse_start
 from agentd.documents.kinds import load_as
 from agentd.documents.schema import BadKey, Table
-from agentd.errors import InputError
 from agentd.feeds.emulator import EmulatorFeed
 from agentd.feeds.testbed import TestbedFeed
 from agentd.keys import load_key, load_roster, make_private
@@ -25,8 +26,7 @@ from agentd.mission.limits import MAX_AGENTS, AgentId
 from agentd.mission.model import Mission
 from agentd.mission.plugins import check_plugins
 from agentd.mission.spec import MissionSpec
-from agentd.plugins import load_plugins
-from agentd.start_time import parse_start
+from agentd.runtime.plugins import load_plugins
 from agentd.strategies import OWN_ATTACKS
 from agentd.wire.signing import Roster
 from agentd.wire.testbed import Transport

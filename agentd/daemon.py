@@ -14,13 +14,13 @@ from typing import NamedTuple
 
 import structlog
 
+from agentd.api.board import Board
 from agentd.attacks import make_node
-from agentd.board import Board
-from agentd.cells import Cell, Observation
+from agentd.basics.cells import Cell, Observation
 from agentd.config import Setup
-from agentd.flight_log import entry_line, log_name, opening_line
-from agentd.jobs import alongside
+from agentd.field.flight_log import entry_line, log_name, opening_line
 from agentd.report import Report
+from agentd.runtime.jobs import alongside
 from agentd.storage import Storage
 from agentd.wire.signing import Sortie
 

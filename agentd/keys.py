@@ -9,10 +9,10 @@ from typing import Literal
 
 from nacl.signing import SigningKey, VerifyKey
 
+from agentd.basics.errors import InputError
 from agentd.documents.files import to_toml
 from agentd.documents.kinds import load_as
 from agentd.documents.schema import BadKey, Table
-from agentd.errors import InputError
 from agentd.mission.limits import AgentId, check_distinct
 from agentd.wire.signing import Roster
 

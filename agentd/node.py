@@ -17,7 +17,7 @@ from collections.abc import Collection
 
 from nacl.signing import SigningKey
 
-from agentd.cells import Cell, Observation
+from agentd.basics.cells import Cell, Observation
 from agentd.inference.algorithms import Update
 from agentd.inference.beliefs import ZERO, Logs, log_sum
 from agentd.inference.verdicts import Verdict

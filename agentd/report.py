@@ -2,7 +2,7 @@
 
 import msgspec
 
-from agentd.cells import Observation
+from agentd.basics.cells import Observation
 from agentd.inference.beliefs import Logs
 from agentd.inference.verdicts import Verdict
 

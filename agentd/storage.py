@@ -12,7 +12,7 @@ from pathlib import Path
 
 import structlog
 
-from agentd.errors import SkyjuryError, explain
+from agentd.basics.errors import SkyjuryError, explain
 from agentd.node import Node
 from agentd.state import SpentState, UnusableState
 

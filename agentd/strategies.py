@@ -9,10 +9,10 @@ from typing import NamedTuple, get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
-from agentd.defaults import Attack
+from agentd.basics.defaults import Attack
 from agentd.inference.beliefs import Logs, Mask
 from agentd.mission.model import Mission
-from agentd.registry import Registry
+from agentd.mission.registry import Registry
 
 Lies = ArrayLike | Mapping[int, ArrayLike] | None
 

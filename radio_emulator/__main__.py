@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from agentd.errors import InputError
-from agentd.jobs import Job
-from agentd.process import serve
+from agentd.basics.errors import InputError
+from agentd.runtime.jobs import Job
+from agentd.runtime.process import serve
 
 _CONFIG_HELP = (
     "a TOML file of nodes for any UDP program (docs/emulator.md) or of Skyjury's daemons "

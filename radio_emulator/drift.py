@@ -2,8 +2,8 @@
 
 import math
 
-from agentd.cells import Cell
-from agentd.dice import Dice
+from agentd.basics.cells import Cell
+from agentd.basics.dice import Dice
 from agentd.documents.schema import Table
 from agentd.mission.limits import SlackCells, SlackGrowth, SlackSteps
 from agentd.mission.plan import Plan

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple, Self
 
-from agentd.dice import Dice, Stream
+from agentd.basics.dice import Dice, Stream
 from agentd.wire.airtime import Modem, Transmitter
 from agentd.wire.testbed import Parcel
 from radio_emulator.air.accounts import Accounts as Accounts

@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from agentd.basics.errors import InputError
 from agentd.documents.csv_tables import read_csv
 from agentd.documents.files import read_toml
 from agentd.documents.overrides import Override
 from agentd.documents.schema import BadKey, Document, build, to_document
-from agentd.errors import InputError
 from agentd.mission.link_table import LinkSpec
-from agentd.plugins import load_plugins
+from agentd.runtime.plugins import load_plugins
 from radio_emulator.scenario import Scenario
 
 _A_CAPTURE = "it is a capture, whose rows hold for one step each, and no table of measured links"

@@ -10,8 +10,8 @@ from collections.abc import AsyncIterator, Collection, Mapping
 from contextlib import asynccontextmanager, suppress
 from typing import TYPE_CHECKING
 
-from agentd.cells import Point, cell_of
-from agentd.errors import InputError, SkyjuryError
+from agentd.basics.cells import Point, cell_of
+from agentd.basics.errors import InputError, SkyjuryError
 from agentd.mavlink.source import Source, check_mavlink_support
 from agentd.mission.earth import Earth, Place
 from agentd.mission.terrain import MAX_COORDINATE

@@ -5,8 +5,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from agentd.cells import OUT_OF_SIGHT, Box, Cell, Cells, Observation
-from agentd.dice import Dice, Stream
+from agentd.basics.cells import OUT_OF_SIGHT, Box, Cell, Cells, Observation
+from agentd.basics.dice import Dice, Stream
 from agentd.mission.flight_plan import FlightPlan, FlightSpec, LegSpec
 from agentd.mission.plan import Plan
 from agentd.mission.tables import Tables

@@ -4,7 +4,7 @@ from msgspec.structs import replace
 from numpy.testing import assert_allclose, assert_array_equal
 
 from agentd.attacks import make_node
-from agentd.errors import InputError
+from agentd.basics.errors import InputError
 from agentd.report import Grounds
 from support.scenarios import bundled, events, fly, outage
 from support.team import UNIFORM, Team

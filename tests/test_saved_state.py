@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 from structlog.testing import capture_logs
 
 from agentd import daemon as shell
-from agentd.board import Board
+from agentd.api.board import Board
 from agentd.config import load_setup
 from agentd.daemon import Daemon
 from agentd.node import Node

@@ -7,7 +7,7 @@ from prometheus_client import CollectorRegistry, ProcessCollector, generate_late
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from agentd.board import Board
+from agentd.api.board import Board
 from agentd.wire.rejections import Reason
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"

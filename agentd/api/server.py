@@ -12,15 +12,15 @@ import msgspec
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
+from agentd.api.board import Board
 from agentd.api.metrics import CONTENT_TYPE, Metrics
 from agentd.api.replies import errors_as_json, json_reply
-from agentd.board import Board
+from agentd.api.status import Finding
+from agentd.basics.errors import SkyjuryError, explain
 from agentd.config import ApiConfig
-from agentd.errors import SkyjuryError, explain
 from agentd.feeds.senses import BadSensing, Sensed, parse_sensed
 from agentd.links.link import Address
 from agentd.links.web import is_local, serving
-from agentd.status import Finding
 
 _MAX_BODY_BYTES = 2**18  # a reading of each of 10,000 agents
 _KEEP_ALIVE_SECONDS = 15

@@ -8,9 +8,9 @@ from pathlib import Path
 
 from msgspec.structs import fields as fields_of
 
+from agentd.basics.errors import InputError
 from agentd.documents.files import read_text
 from agentd.documents.schema import BadKey, Document, T, build, suggest
-from agentd.errors import InputError
 
 _DELIMITERS = "\t;,"
 _MOST_TITLES = 20

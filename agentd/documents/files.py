@@ -8,8 +8,8 @@ from pathlib import Path
 
 import tomli_w
 
+from agentd.basics.errors import InputError, explain
 from agentd.documents.schema import BadKey, Document, T, Table, build, to_document
-from agentd.errors import InputError, explain
 
 MAX_FILE_BYTES = 16 * 2**20
 

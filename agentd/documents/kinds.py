@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Literal
 
+from agentd.basics.errors import InputError
 from agentd.documents.files import read_toml
 from agentd.documents.schema import BadKey, Document, T, build
-from agentd.errors import InputError
 
 Kind = Literal["a private key", "a roster", "a mission", "a daemon's config"]
 

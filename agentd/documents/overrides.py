@@ -4,8 +4,8 @@ import copy
 import tomllib
 from typing import Any
 
+from agentd.basics.errors import InputError
 from agentd.documents.schema import BadKey, Document, Key, check_extent
-from agentd.errors import InputError
 
 _EVERY_ENTRY = "*"
 

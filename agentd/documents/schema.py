@@ -14,7 +14,7 @@ from typing import Annotated, Any, TypeVar
 import msgspec
 from msgspec import inspect
 
-from agentd.errors import InputError
+from agentd.basics.errors import InputError
 
 Key = tuple[str | int, ...]
 Document = dict[str, Any]

@@ -11,7 +11,7 @@ from typing import Annotated, Generic, NamedTuple, TypeVar
 import msgspec
 from msgspec import Meta
 
-from agentd.cells import Box, Cell, Observation, cell_of, sightings
+from agentd.basics.cells import Box, Cell, Observation, cell_of, sightings
 from agentd.mission.earth import Latitude, Longitude, Place
 from agentd.mission.limits import MAX_STEPS
 from agentd.mission.model import Mission

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import structlog
 
-from agentd.errors import SkyjuryError, explain
+from agentd.basics.errors import SkyjuryError, explain
 from agentd.links.channel import Channel, ChannelClosed, ChannelLost
 from agentd.links.link import Address, Link
 from agentd.links.tether import Tether

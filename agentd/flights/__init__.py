@@ -2,7 +2,7 @@
 
 from contextlib import AsyncExitStack
 
-from agentd.board import Board
+from agentd.api.board import Board
 from agentd.config import Setup
 
 

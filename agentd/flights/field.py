@@ -9,19 +9,19 @@ from typing import TYPE_CHECKING
 
 import structlog
 
+from agentd.api.board import Board
 from agentd.api.server import serve_api
-from agentd.board import Board
+from agentd.basics.errors import InputError
+from agentd.basics.start_time import format_start
 from agentd.config import Setup, load_config
 from agentd.daemon import Daemon
-from agentd.errors import InputError
 from agentd.feeds.clock import BROADCAST_AFTER_STEPS, LATE_AFTER_STEPS
 from agentd.feeds.senses import TIME_HINT, BadSensing, Sensed, Senses, cell_at
 from agentd.flights.lookout import Lookout
 from agentd.flights.real_air import real_air
-from agentd.jobs import alongside
 from agentd.links.air import Air, RadioAir
 from agentd.mission.earth import Place
-from agentd.start_time import format_start
+from agentd.runtime.jobs import alongside
 from agentd.storage import sole_use
 from agentd.wire.beacon import is_beacon
 from agentd.wire.budget import Source

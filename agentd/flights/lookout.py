@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING
 
 import structlog
 
-from agentd.board import Board
-from agentd.cells import Cell, Observation
+from agentd.api.board import Board
+from agentd.api.status import Condition, Peer
+from agentd.basics.cells import Cell, Observation
 from agentd.config import Setup
 from agentd.feeds.senses import BadSensing, cell_at
 from agentd.feeds.vehicle_clock import VehicleClock
+from agentd.field.muster import Muster
+from agentd.field.readiness import DIFFERENCES, IMPOSSIBLE_READINGS, Situation
 from agentd.links.air import Air
-from agentd.muster import Muster
-from agentd.readiness import DIFFERENCES, IMPOSSIBLE_READINGS, Situation
-from agentd.status import Condition, Peer
 from agentd.wire.beacon import Beacon, write_beacon
 from agentd.wire.budget import Source
 from agentd.wire.rejections import Rejected

@@ -3,11 +3,11 @@
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
-from agentd.board import Board
+from agentd.api.board import Board
 from agentd.inference.verdicts import Verdict
-from agentd.jobs import alongside
 from agentd.mavlink.autopilot import DAEMON, Autopilot, following
 from agentd.mavlink.source import Source
+from agentd.runtime.jobs import alongside
 
 
 @asynccontextmanager

@@ -8,18 +8,18 @@ from typing import NoReturn
 
 import structlog
 
-from agentd.board import Board
+from agentd.api.board import Board
+from agentd.api.status import Check, Condition
 from agentd.config import Setup
 from agentd.daemon import Closed, Daemon
 from agentd.feeds.clock import BROADCAST_AFTER_STEPS, LATE_AFTER_STEPS, MissionClock
 from agentd.feeds.testbed import Applicant, Joined, TestbedFeed
 from agentd.flights.backlog import Backlog
-from agentd.jobs import alongside
 from agentd.links.air import Air
 from agentd.links.channel import ChannelClosed, ChannelLost
 from agentd.links.tether import Tether
-from agentd.logbook import LOGBOOK
-from agentd.status import Check, Condition
+from agentd.runtime.jobs import alongside
+from agentd.runtime.logbook import LOGBOOK
 from agentd.wire.encoding import encoded_bytes
 from agentd.wire.rejections import Reason
 from agentd.wire.testbed import (

@@ -10,10 +10,10 @@ from pathlib import Path
 
 import structlog
 
-from agentd.errors import explain
-from agentd.jobs import alongside, together
+from agentd.basics.errors import explain
 from agentd.links.link import Address, Link
 from agentd.links.transports import start_listening
+from agentd.runtime.jobs import alongside, together
 from agentd.wire.budget import Endpoint, Source
 from agentd.wire.pacing import Origin, Outbox
 

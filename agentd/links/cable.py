@@ -14,10 +14,10 @@ from pathlib import Path
 
 import structlog
 
-from agentd.jobs import alongside
 from agentd.links.channel import Channel
 from agentd.links.link import Address, Link
 from agentd.links.serial import SerialPort
+from agentd.runtime.jobs import alongside
 from agentd.wire.pacing import Origin
 from agentd.wire.serial import call as packets
 from agentd.wire.serial.call import MAX_PACKET_BYTES, Call, Flow, HangUp, Packet, Piece

@@ -12,8 +12,8 @@ from typing import Annotated
 
 from msgspec import Meta
 
-from agentd.defaults import MAX_BAUD, MIN_BAUD
-from agentd.errors import InputError, SkyjuryError
+from agentd.basics.defaults import MAX_BAUD, MIN_BAUD
+from agentd.basics.errors import InputError, SkyjuryError
 
 Baud = Annotated[int, Meta(ge=MIN_BAUD, le=MAX_BAUD)]
 

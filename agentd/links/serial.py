@@ -11,9 +11,9 @@ from pathlib import Path
 import serialx
 import structlog
 
-from agentd.errors import InputError
-from agentd.jobs import alongside
+from agentd.basics.errors import InputError
 from agentd.links.devices import cannot_open, check_device
+from agentd.runtime.jobs import alongside
 from agentd.wire.pacing import Pacer
 from agentd.wire.serial.framing import Deframer, enframe
 

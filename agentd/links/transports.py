@@ -1,6 +1,6 @@
 """Opening a link by the name of its transport."""
 
-from agentd.errors import SkyjuryError, explain
+from agentd.basics.errors import SkyjuryError, explain
 from agentd.links.link import Address, Link
 from agentd.links.udp import UdpLink
 from agentd.wire.testbed import Transport

@@ -7,12 +7,12 @@ from contextlib import AsyncExitStack, asynccontextmanager
 
 import structlog
 
-from agentd.jobs import alongside
 from agentd.mavlink.line import Line, Replay
 from agentd.mavlink.source import Source
 from agentd.mavlink.telemetry import Message, Telemetry, too_many
 from agentd.mavlink.voice import Voice
 from agentd.mission.earth import Place
+from agentd.runtime.jobs import alongside
 
 DAEMON, EMULATOR = 194, 193
 """Their component ids: the last two for onboard computers, since others take the first."""

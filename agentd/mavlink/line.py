@@ -10,13 +10,13 @@ from typing import Any
 import structlog
 from pymavlink.dialects.v20 import common as mavlink
 
-from agentd.errors import InputError, explain
-from agentd.jobs import alongside
+from agentd.basics.errors import InputError, explain
 from agentd.links.link import Address
 from agentd.links.serial import open_port
 from agentd.mavlink.source import Source
 from agentd.mavlink.telemetry import Message, is_from_an_autopilot
 from agentd.mavlink.tlog import TelemetryLog
+from agentd.runtime.jobs import alongside
 
 _RETRY_SECONDS, _CONNECT_SECONDS = 0.5, 5.0
 _SILENCE_SECONDS = 10.0  # a connection to a router that has lost power never closes by itself

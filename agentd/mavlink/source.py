@@ -7,9 +7,9 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Literal
 
-from agentd.defaults import BAUD, MAX_BAUD, MIN_BAUD
+from agentd.basics.defaults import BAUD, MAX_BAUD, MIN_BAUD
+from agentd.basics.errors import SkyjuryError
 from agentd.documents.schema import BadKey, suggest
-from agentd.errors import SkyjuryError
 from agentd.links.link import Address
 
 Kind = Literal["udpin", "udpout", "tcp", "serial", "log"]

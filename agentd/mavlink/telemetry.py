@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 
 from pymavlink.dialects.v20 import common as mavlink
 
-from agentd.errors import InputError
+from agentd.basics.errors import InputError
 from agentd.mavlink.source import Source
 from agentd.mission.earth import Place
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from pymavlink.dialects.v20 import common as mavlink
 
-from agentd.errors import InputError, explain
+from agentd.basics.errors import InputError, explain
 from agentd.mavlink.source import Source
 from agentd.mavlink.telemetry import (
     STALE_SECONDS,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from agentd.cells import OUT_OF_SIGHT, Cell, Cells, within
+from agentd.basics.cells import OUT_OF_SIGHT, Cell, Cells, within
 from agentd.inference.beliefs import ZERO, Logs, Mask
 from agentd.mission.sensor import Sensor
 from agentd.mission.sightings import KnownRoutes

@@ -10,7 +10,7 @@ import numpy as np
 from msgspec import Meta
 from numpy.typing import NDArray
 
-from agentd.cells import Cell, Cells, Point, cell_of
+from agentd.basics.cells import Cell, Cells, Point, cell_of
 from agentd.documents.schema import BadKey, Key, Table
 from agentd.mission.limits import Seconds
 from agentd.mission.plan import Plan

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from msgspec import Meta
 
-from agentd.cells import Cell
+from agentd.basics.cells import Cell
 from agentd.documents.schema import BadKey, Key
 
 MAX_AGENTS = 10_000

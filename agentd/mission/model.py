@@ -9,7 +9,7 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from agentd.cells import Cell, Observation
+from agentd.basics.cells import Cell, Observation
 from agentd.documents.schema import to_document
 from agentd.inference.beliefs import Logs, Mask
 from agentd.inference.verdicts import Verdict

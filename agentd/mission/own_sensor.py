@@ -12,7 +12,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from agentd.cells import Box, Cell, Cells
+from agentd.basics.cells import Box, Cell, Cells
 from agentd.inference.beliefs import Logs
 from agentd.mission.sensor import Sensor
 

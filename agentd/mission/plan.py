@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from agentd.cells import Cell, Cells
+from agentd.basics.cells import Cell, Cells
 
 
 class Plan(ABC):

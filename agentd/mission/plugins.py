@@ -7,9 +7,9 @@ from agentd.documents.schema import BadKey
 from agentd.inference.own_rule import FusionRule, OneBallotAtATime
 from agentd.inference.rules import RULES, Rule
 from agentd.mission.own_sensor import ModelledSensor, SensorModel
+from agentd.mission.registry import Registry
 from agentd.mission.sensor import Sensor
 from agentd.mission.spec import InferenceSpec, MissionSpec, SensorSpec
-from agentd.registry import Registry
 
 OWN_RULES: Registry[FusionRule] = Registry(FusionRule, reserved=RULES)
 OWN_SENSORS: Registry[SensorModel] = Registry(SensorModel, reserved=["gaussian"])

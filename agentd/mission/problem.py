@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Collection
 
-from agentd.cells import Cell, Observation
+from agentd.basics.cells import Cell, Observation
 from agentd.inference.beliefs import Logs, Mask
 from agentd.inference.hypotheses import Hypotheses
 

@@ -7,7 +7,7 @@ from typing import Annotated
 
 from msgspec import Meta, field
 
-from agentd.cells import Cell
+from agentd.basics.cells import Cell
 from agentd.documents.schema import BadKey, Key, Table, suggest
 from agentd.mission.limits import (
     MAX_HYPOTHESES,

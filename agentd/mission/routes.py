@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from agentd.cells import Box, Cell, Cells, distance
+from agentd.basics.cells import Box, Cell, Cells, distance
 from agentd.mission.plan import Plan
 
 

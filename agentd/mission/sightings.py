@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from agentd.cells import Cell, Cells, Observation, sightings
+from agentd.basics.cells import Cell, Cells, Observation, sightings
 from agentd.inference.beliefs import ZERO, Logs, Mask
 from agentd.inference.hypotheses import (
     FactoredHypotheses,

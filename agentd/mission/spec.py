@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta
 
-from agentd.cells import Cell, cell_of
+from agentd.basics.cells import Cell, cell_of
 from agentd.documents.schema import BadKey, Key, Table, Word
 from agentd.inference.baselines import BASELINES
 from agentd.mission.earth import Earth, Place

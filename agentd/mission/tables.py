@@ -8,7 +8,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from agentd.cells import Cell, Cells, Observation
+from agentd.basics.cells import Cell, Cells, Observation
 from agentd.documents.schema import suggest
 from agentd.inference.beliefs import ZERO, Logs, Mask
 from agentd.inference.hypotheses import NamedHypotheses

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from agentd.cells import Box, Cell
+from agentd.basics.cells import Box, Cell
 from agentd.mission.flight_plan import FlightPlan
 from agentd.mission.limits import Waypoints
 from agentd.mission.plan import Plan

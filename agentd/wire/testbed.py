@@ -11,7 +11,7 @@ from typing import Annotated, Any, Literal, NamedTuple
 import msgspec
 import numpy as np
 
-from agentd.cells import Cell, Observation
+from agentd.basics.cells import Cell, Observation
 from agentd.report import Report
 from agentd.wire.frames import Frame
 

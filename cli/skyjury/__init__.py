@@ -8,7 +8,7 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from agentd.errors import InputError as InputError
+    from agentd.basics.errors import InputError as InputError
     from agentd.inference.own_rule import Ballot as Ballot
     from agentd.inference.own_rule import FusionRule as FusionRule
     from agentd.mission.own_sensor import SensorModel as SensorModel
@@ -31,7 +31,7 @@ _HOMES = {
     "check": "skyjury.api:check",
     "Scenario": "radio_emulator.scenario:Scenario",
     "Result": "skyjury.api:Result",
-    "InputError": "agentd.errors:InputError",
+    "InputError": "agentd.basics.errors:InputError",
     "rule": "agentd.mission.plugins:OWN_RULES",
     "FusionRule": "agentd.inference.own_rule:FusionRule",
     "Ballot": "agentd.inference.own_rule:Ballot",

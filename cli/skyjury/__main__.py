@@ -10,8 +10,8 @@ from typing import Any
 import click
 
 from agentd import __version__
-from agentd.errors import SkyjuryError, explain
-from agentd.threads import limit_threads
+from agentd.basics.errors import SkyjuryError, explain
+from agentd.runtime.threads import limit_threads
 from skyjury import study
 from skyjury.deploy.cli import deploy
 from skyjury.field import cli as field

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from agentd.basics.errors import InputError
 from agentd.documents.overrides import Override
 from agentd.documents.schema import to_document
-from agentd.errors import InputError
 from agentd.inference.verdicts import Verdict
 from radio_emulator.recording.formats import Record, Summary
 from radio_emulator.scenario import Scenario

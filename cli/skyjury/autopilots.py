@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 from msgspec.structs import replace
 
-from agentd.cells import within
-from agentd.errors import InputError, explain
+from agentd.basics.cells import within
+from agentd.basics.errors import InputError, explain
 from agentd.links.devices import check_device
 from agentd.links.link import Address
 from agentd.mavlink.source import Source

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from agentd.errors import InputError
+from agentd.basics.errors import InputError
 
 _HOME = Path(__file__).parent / "scenarios"
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import click
 import msgspec
 
-from agentd.errors import InputError, SkyjuryError, explain
+from agentd.basics.errors import InputError, SkyjuryError, explain
 from agentd.mavlink.source import Source
 from radio_emulator.control.config import ControlConfig
 from radio_emulator.recording.directory import RunDirectory, to_json

@@ -2,7 +2,7 @@
 
 from importlib.util import find_spec
 
-from agentd.errors import SkyjuryError
+from agentd.basics.errors import SkyjuryError
 
 
 def require_extra(extra: str, package: str, feature: str) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from agentd.defaults import BAUD, MAX_BAUD, MIN_BAUD, PATIENCE_SECONDS
+from agentd.basics.defaults import BAUD, MAX_BAUD, MIN_BAUD, PATIENCE_SECONDS
 from skyjury.bundled import bundled_names
 
 SCENARIO_HELP = f"SCENARIO is a TOML file, or one of: {', '.join(bundled_names())}."
@@ -26,7 +26,7 @@ def _together(*options: Decorator) -> Decorator:
 
 def _add_plugins(context: click.Context, option: click.Parameter, names: tuple[str, ...]) -> None:
     if names:
-        from agentd.plugins import add_plugins
+        from agentd.runtime.plugins import add_plugins
 
         add_plugins(names)
 

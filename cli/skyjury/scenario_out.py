@@ -3,8 +3,8 @@
 from collections.abc import Iterable
 from pathlib import Path
 
+from agentd.basics.errors import InputError, explain
 from agentd.documents.files import to_toml
-from agentd.errors import InputError, explain
 from radio_emulator.recording.directory import replace_file
 from radio_emulator.scenario import Scenario
 

@@ -6,7 +6,7 @@ from typing import Any, get_args
 
 import click
 
-from agentd.defaults import Attack
+from agentd.basics.defaults import Attack
 from skyjury.faults.cli import faults
 from skyjury.options import (
     SCENARIO_HELP,

@@ -10,8 +10,8 @@ from typing import Literal, NamedTuple
 
 from nacl.signing import SigningKey
 
+from agentd.basics.defaults import BAUD, JOIN_SECONDS, PATIENCE_SECONDS
 from agentd.config import DaemonConfig, FeedConfig, LinkConfig
-from agentd.defaults import BAUD, JOIN_SECONDS, PATIENCE_SECONDS
 from agentd.documents.files import to_toml
 from agentd.keys import key_text, roster_text
 from agentd.mavlink.source import Source

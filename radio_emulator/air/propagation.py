@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from agentd.dice import Dice
+from agentd.basics.dice import Dice
 from agentd.mission.link_budget import SHADOWING_SIGMAS, LinkBudget
 from agentd.mission.link_table import LinkTable
 from agentd.mission.reach import FARTHEST_CELLS, Reach

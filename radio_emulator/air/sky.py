@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 from functools import lru_cache
 from typing import NamedTuple
 
-from agentd.dice import Dice, Stream
+from agentd.basics.dice import Dice, Stream
 from agentd.mission.link_table import LinkTable
 from agentd.mission.reach import Reach
 from agentd.mission.schedule import Schedule

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from agentd.errors import InputError
+from agentd.basics.errors import InputError
 from radio_emulator.control.config import ControlConfig
 from radio_emulator.control.server import serve_control
 from radio_emulator.control.team_scene import TeamScene

@@ -10,8 +10,8 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from agentd.api.replies import errors_as_json, json_reply
+from agentd.basics.errors import SkyjuryError, explain
 from agentd.documents.schema import BadKey, to_document
-from agentd.errors import SkyjuryError, explain
 from agentd.links.link import Address
 from agentd.links.web import is_local, serving
 from radio_emulator.control.config import ControlConfig, with_token

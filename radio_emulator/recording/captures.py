@@ -8,7 +8,7 @@ from pathlib import Path
 
 import msgspec
 
-from agentd.errors import SkyjuryError
+from agentd.basics.errors import SkyjuryError
 from radio_emulator.air.sky import Sky
 from radio_emulator.medium import Delivery, Medium
 

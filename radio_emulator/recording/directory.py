@@ -11,8 +11,8 @@ from typing import TypeVar
 import msgspec
 
 from agentd import __version__
+from agentd.basics.errors import InputError, explain
 from agentd.documents.files import to_toml
-from agentd.errors import InputError, explain
 from agentd.mission.spec import MissionSpec
 from radio_emulator.medium import Medium
 from radio_emulator.recording.captures import capturing

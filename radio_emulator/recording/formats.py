@@ -2,7 +2,7 @@
 
 from msgspec import UNSET, DecodeError, Struct, UnsetType, field
 
-from agentd.cells import Cell, Observation
+from agentd.basics.cells import Cell, Observation
 from agentd.inference.verdicts import Verdict
 from agentd.report import Grounds
 

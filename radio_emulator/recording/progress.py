@@ -6,7 +6,7 @@ from typing import Any
 
 import msgspec
 
-from agentd.errors import InputError
+from agentd.basics.errors import InputError
 from agentd.wire.testbed import Pace
 from radio_emulator.events import EventSpec
 from radio_emulator.medium import Accounts

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from agentd.flight_log import Entry
+from agentd.field.flight_log import Entry
 from agentd.inference.verdicts import Verdict
 from agentd.mission.spec import MissionSpec
 from agentd.report import Grounds, Report

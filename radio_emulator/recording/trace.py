@@ -6,7 +6,7 @@ from pathlib import Path
 
 import msgspec
 
-from agentd.errors import InputError, SkyjuryError
+from agentd.basics.errors import InputError, SkyjuryError
 from radio_emulator.recording.formats import UNDECODABLE, Record
 from radio_emulator.recording.recorder import StepSink
 from radio_emulator.recording.step_index import STEP

@@ -2,8 +2,8 @@
 
 from typing import Literal
 
+from agentd.basics.defaults import BAUD, JOIN_SECONDS, PATIENCE_SECONDS
 from agentd.config import Patience, check_address
-from agentd.defaults import BAUD, JOIN_SECONDS, PATIENCE_SECONDS
 from agentd.documents.schema import BadKey, Table
 from agentd.links.devices import Baud
 from agentd.mavlink.source import check_source

@@ -14,13 +14,13 @@ import msgspec
 import structlog
 from msgspec.structs import replace
 
+from agentd.basics.errors import InputError
 from agentd.documents.files import load, to_toml
 from agentd.documents.schema import BadKey, Key
-from agentd.errors import InputError
-from agentd.jobs import alongside
 from agentd.links.link import Address
-from agentd.logbook import LOGBOOK
 from agentd.mavlink.source import Source
+from agentd.runtime.jobs import alongside
+from agentd.runtime.logbook import LOGBOOK
 from agentd.wire.testbed import Pace
 from radio_emulator.air.ledger import Ledger
 from radio_emulator.control.config import ControlConfig

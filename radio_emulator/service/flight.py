@@ -10,10 +10,10 @@ from typing import ClassVar
 
 import structlog
 
-from agentd.errors import SkyjuryError
+from agentd.basics.errors import SkyjuryError
 from agentd.feeds.clock import MissionClock
-from agentd.jobs import alongside
 from agentd.links.channel import ChannelClosed
+from agentd.runtime.jobs import alongside
 from agentd.wire.encoding import is_belief
 from agentd.wire.testbed import Clock, Done, Heartbeat, Kill, Parcel, Resume, Start
 from radio_emulator.control.helm import Helm

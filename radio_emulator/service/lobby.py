@@ -9,12 +9,12 @@ from typing import NoReturn
 
 import structlog
 
-from agentd.errors import SkyjuryError, explain
-from agentd.jobs import together
+from agentd.basics.errors import SkyjuryError, explain
 from agentd.links.channel import Channel, ChannelClosed
 from agentd.links.link import Address, Link
 from agentd.links.tether import Tether
 from agentd.links.transports import open_link
+from agentd.runtime.jobs import together
 from agentd.wire.testbed import TICKET_BYTES, VERSION, End, Heartbeat, Hello, Refusal
 from radio_emulator.service.seat import Seat
 

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
-from agentd.errors import SkyjuryError
-from agentd.jobs import Job, together
+from agentd.basics.errors import SkyjuryError
+from agentd.runtime.jobs import Job, together
 from agentd.wire.frames import Frame
 from agentd.wire.testbed import Done, Heartbeat, Parcel
 from radio_emulator.service.flight import Flight

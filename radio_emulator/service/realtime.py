@@ -7,7 +7,7 @@ from functools import partial
 import structlog
 
 from agentd.feeds.clock import LATE_AFTER_STEPS
-from agentd.jobs import alongside
+from agentd.runtime.jobs import alongside
 from agentd.wire.frames import Frame
 from agentd.wire.pacing import Origin
 from agentd.wire.testbed import Done, Heartbeat, Parcel

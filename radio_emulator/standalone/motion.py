@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from agentd.basics.errors import InputError
 from agentd.documents.csv_tables import read_csv
 from agentd.documents.schema import Table
-from agentd.errors import InputError
 from agentd.mission.limits import AgentId, Seconds
 from radio_emulator.air.neighbours import Points
 from radio_emulator.events import Coordinate, Point

@@ -7,9 +7,9 @@ from typing import Annotated, Literal
 from msgspec import Meta
 
 from agentd.attacks import Seed
+from agentd.basics.errors import InputError
 from agentd.config import check_address
 from agentd.documents.schema import BadKey, Document, Key, Table, build
-from agentd.errors import InputError
 from agentd.links.link import Address
 from agentd.mavlink.source import check_source
 from agentd.mission.earth import Earth, Place

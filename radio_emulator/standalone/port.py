@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import structlog
 
-from agentd.errors import InputError, SkyjuryError, explain
+from agentd.basics.errors import InputError, SkyjuryError, explain
 from agentd.links.link import Address
 from radio_emulator.air.accounts import Drop
 from radio_emulator.standalone.network import NodeSpec

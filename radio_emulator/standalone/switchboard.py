@@ -11,12 +11,12 @@ from pathlib import Path
 
 import structlog
 
-from agentd.dice import Dice, Stream
+from agentd.basics.dice import Dice, Stream
 from agentd.feeds.clock import LATE_AFTER_STEPS, MissionClock
-from agentd.jobs import alongside
 from agentd.links.link import Address
 from agentd.mavlink.source import Source
 from agentd.mission.terrain import Terrain
+from agentd.runtime.jobs import alongside
 from agentd.wire.frames import Frame
 from agentd.wire.testbed import Pace, Parcel
 from radio_emulator.air.accounts import Drop

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import pytest
 
+from agentd.basics.start_time import format_start
 from agentd.config import load_setup
 from agentd.mavlink.source import Source
-from agentd.start_time import format_start
 from radio_emulator.scenario_file import load_scenario
 from radio_emulator.world import World
 from support.bench import Bench, summary

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from agentd.errors import InputError
+from agentd.basics.errors import InputError
 from agentd.mavlink.autopilot import Autopilot, following
 from agentd.mavlink.source import Source
 from agentd.mavlink.telemetry import Telemetry

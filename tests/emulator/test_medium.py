@@ -3,7 +3,7 @@ import random
 import numpy as np
 import pytest
 
-from agentd.dice import Dice, Stream
+from agentd.basics.dice import Dice, Stream
 from agentd.mission.reach import Reach
 from agentd.wire.frames import Frame
 from agentd.wire.testbed import Parcel, Tally

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
+from agentd.basics.errors import InputError
 from agentd.documents.files import to_toml
-from agentd.errors import InputError
 from radio_emulator.scenario_file import load_scenario
 from support.scenarios import bundled
 

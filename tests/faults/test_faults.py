@@ -7,7 +7,7 @@ from typing import get_args
 
 import pytest
 
-from agentd.defaults import Attack
+from agentd.basics.defaults import Attack
 from agentd.inference.algorithms import ALGORITHMS
 from agentd.inference.rules import RULES
 from agentd.wire.encoding import Encoding

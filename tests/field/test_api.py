@@ -10,9 +10,9 @@ import pytest
 from aiohttp.test_utils import make_mocked_request
 from prometheus_client.parser import text_string_to_metric_families
 
+from agentd.api.board import Board
 from agentd.api.server import _Intake, _RateLimit
-from agentd.board import Board
-from agentd.status import Peer, Status
+from agentd.api.status import Peer, Status
 from support.bench import Bench, edit
 from support.field import JSON, Fleet
 from support.programs import ROOT, json_lines, wait_until

@@ -7,17 +7,17 @@ from pathlib import Path
 import pytest
 from structlog.testing import capture_logs
 
-from agentd.board import Board
+from agentd.api.board import Board
+from agentd.api.status import Peer
+from agentd.basics.start_time import format_start
 from agentd.config import load_setup
 from agentd.feeds import vehicle_clock
 from agentd.feeds.vehicle_clock import VehicleClock
+from agentd.field.muster import Muster
+from agentd.field.readiness import Situation
 from agentd.flights.field import fly_in_the_field
-from agentd.jobs import alongside
-from agentd.muster import Muster
-from agentd.readiness import Situation
-from agentd.start_time import format_start
+from agentd.runtime.jobs import alongside
 from agentd.state import decode_state
-from agentd.status import Peer
 from agentd.wire.beacon import Beacon, write_beacon
 from agentd.wire.rejections import Rejected
 from skyjury.field.sortie import set_start

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pytest
 
+from agentd.basics.errors import InputError
 from agentd.config import ApiConfig, DaemonConfig, LinkConfig, load_setup
-from agentd.errors import InputError
 from agentd.keys import load_key, load_roster
 from skyjury.field import files
 from skyjury.field.sortie import set_start

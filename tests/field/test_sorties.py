@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 from agentd.config import LinkConfig
-from agentd.readiness import IMPOSSIBLE_READINGS
+from agentd.field.readiness import IMPOSSIBLE_READINGS
 from support.bench import edit
 from support.field import Fleet, private_network
 from support.manual import REHEARSAL, run_script

@@ -10,7 +10,7 @@ import msgpack
 import numpy as np
 import pytest
 
-from agentd.muster import Muster
+from agentd.field.muster import Muster
 from agentd.wire.beacon import Beacon, write_beacon
 from agentd.wire.encoding import encode_belief
 from agentd.wire.frames import HASH_BYTES, Head, Reader

@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
+from agentd.basics.errors import InputError
+from agentd.basics.start_time import format_start, parse_start
 from agentd.config import DaemonConfig
 from agentd.documents.files import load
-from agentd.errors import InputError
 from agentd.keys import load_key
 from agentd.report import Grounds
-from agentd.start_time import format_start, parse_start
 from agentd.state import UnusableState, decode_state, encode_state
 from agentd.wire.replay import Marks
 from agentd.wire.serial import call

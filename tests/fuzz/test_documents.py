@@ -8,11 +8,11 @@ from pathlib import Path
 import pytest
 from msgspec.structs import replace
 
+from agentd.basics.errors import InputError
 from agentd.config import DaemonConfig, load_setup
 from agentd.documents.files import load, read_toml, to_toml
 from agentd.documents.overrides import Override
 from agentd.documents.schema import build, to_document
-from agentd.errors import InputError
 from agentd.keys import key_text, load_key, load_roster, roster_text, save_key
 from agentd.mission.spec import MissionSpec
 from radio_emulator.scenario_file import build_scenario, load_scenario

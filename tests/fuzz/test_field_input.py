@@ -10,13 +10,13 @@ import msgspec
 from hypothesis import given
 from hypothesis import strategies as st
 
+from agentd.api.status import Check, Peer, Status
+from agentd.basics.errors import InputError
+from agentd.basics.start_time import format_start, parse_start
 from agentd.config import DaemonConfig
 from agentd.documents.files import load
-from agentd.errors import InputError
 from agentd.feeds.senses import BadSensing, Senses, parse_sensed
 from agentd.links.link import Address
-from agentd.start_time import format_start, parse_start
-from agentd.status import Check, Peer, Status
 from radio_emulator.recording.directory import to_json
 from skyjury.field import poll
 from skyjury.field.go import Answer, decide

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from msgspec.structs import replace
 
-from agentd.errors import InputError
+from agentd.basics.errors import InputError
 from agentd.mavlink.line import Line
 from agentd.mavlink.source import Source
 from agentd.mavlink.telemetry import Telemetry

@@ -7,7 +7,7 @@ from pathlib import Path
 import msgspec
 import pytest
 
-from agentd.errors import InputError
+from agentd.basics.errors import InputError
 from radio_emulator.medium import Accounts
 from radio_emulator.recording.directory import RunDirectory
 from radio_emulator.recording.progress import ProgressFile

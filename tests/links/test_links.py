@@ -7,7 +7,7 @@ from contextlib import AsyncExitStack, suppress
 import aiohttp
 import pytest
 
-from agentd.errors import SkyjuryError
+from agentd.basics.errors import SkyjuryError
 from agentd.links import http
 from agentd.links.channel import Channel, ChannelClosed
 from agentd.links.link import Address

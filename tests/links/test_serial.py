@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 from structlog.testing import capture_logs
 
-from agentd.errors import InputError
+from agentd.basics.errors import InputError
 from agentd.links.cable import Cable
 from agentd.links.channel import ChannelLost
 from agentd.links.serial import SerialPort

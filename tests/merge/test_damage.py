@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from agentd.errors import InputError
+from agentd.basics.errors import InputError
 from radio_emulator.recording.directory import RunDirectory
 from skyjury.report.history import History
 from support.flight_logs import changed, fly_with_logs, lines_of, log_of, outages

@@ -8,7 +8,7 @@ from pathlib import Path
 import msgspec
 import pytest
 
-from agentd.errors import InputError
+from agentd.basics.errors import InputError
 from skyjury.merge import commands
 from support.flight_logs import START, changed, fly_with_logs, lines_of, log_of, outages
 from support.programs import ROOT, json_lines, sets, skyjury

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from agentd.errors import InputError
+from agentd.basics.errors import InputError
 from support.programs import csv_rows, json_lines, sets, skyjury, summary_of
 from support.scenarios import NOISY_SENSOR, OPEN, bundled, events, fly, outage
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from agentd.errors import InputError
+from agentd.basics.errors import InputError
 from agentd.feeds.senses import BadSensing, parse_sensed
 from radio_emulator.world import World
 from support.flight_logs import fly_with_logs

@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from agentd.cells import Box
+from agentd.basics.cells import Box
 from agentd.mission.sensor import Sensor
 
 GRID = Box(range(10), range(10))

@@ -8,8 +8,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from agentd.basics.errors import InputError
 from agentd.documents.schema import build
-from agentd.errors import InputError
 from agentd.mission.earth import Earth
 from agentd.mission.flight_plan import FlightPlan, FlightSpec
 from agentd.mission.plan import Slack

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from agentd.errors import InputError
+from agentd.basics.errors import InputError
 from skyjury.missions.formats import read_mission
 from support.missions import (
     EXAMPLES,

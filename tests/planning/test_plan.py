@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from msgspec.structs import replace
 
-from agentd.cells import distance
+from agentd.basics.cells import distance
 from agentd.documents.files import to_toml
 from agentd.mission.spec import WorldSpec
 from radio_emulator.scenario import AdversarySpec

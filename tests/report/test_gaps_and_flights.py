@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from agentd.errors import InputError
+from agentd.basics.errors import InputError
 from radio_emulator.recording.directory import RunDirectory
 from skyjury.report import style
 from skyjury.report.history import History

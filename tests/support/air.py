@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from agentd.dice import Dice, Stream
+from agentd.basics.dice import Dice, Stream
 from agentd.documents.schema import build
 from agentd.mission.terrain import ObstacleSpec, Terrain
 from agentd.wire.frames import Frame

@@ -14,10 +14,10 @@ from pathlib import Path
 import pytest
 from nacl.signing import SigningKey
 
+from agentd.basics.start_time import format_start
 from agentd.config import ApiConfig, DaemonConfig, LinkConfig
 from agentd.documents.files import to_toml
 from agentd.keys import save_key, save_roster
-from agentd.start_time import format_start
 from radio_emulator.world import World
 from skyjury.field.sortie import set_start
 from support.programs import started, wait_until

@@ -3,8 +3,8 @@
 import json
 from pathlib import Path
 
-from agentd.flight_log import entry_line, opening_line
-from agentd.start_time import parse_start
+from agentd.basics.start_time import parse_start
+from agentd.field.flight_log import entry_line, opening_line
 from skyjury.simulator import Simulation
 from support.scenarios import Flown
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from agentd.errors import InputError
+from agentd.basics.errors import InputError
 from skyjury.planning.conditions import Outcome, check
 from skyjury.sweep.design import Axis, Design, Trial
 from skyjury.sweep.findings import Findings

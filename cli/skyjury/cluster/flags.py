@@ -7,8 +7,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, Literal
 
-from agentd.defaults import BAUD, JOIN_SECONDS, SLOW_JOIN_SECONDS
-from agentd.errors import InputError, explain
+from agentd.basics.defaults import BAUD, JOIN_SECONDS, SLOW_JOIN_SECONDS
+from agentd.basics.errors import InputError, explain
 from agentd.links.link import Address
 from skyjury.autopilots import live, parse_autopilots
 from skyjury.cluster.hardware import uses_serial

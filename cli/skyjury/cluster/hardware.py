@@ -4,7 +4,7 @@ import ipaddress
 import shlex
 from pathlib import Path
 
-from agentd.errors import InputError
+from agentd.basics.errors import InputError
 from agentd.links.devices import check_serial_support, probe_device
 from agentd.links.link import Address
 from agentd.wire.encoding import encoded_bytes

@@ -4,9 +4,9 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
+from agentd.basics.errors import InputError
 from agentd.config import DaemonConfig, LinkConfig
 from agentd.documents.files import to_toml
-from agentd.errors import InputError
 from agentd.keys import save_key, write_private
 from radio_emulator.scenario import Scenario
 from radio_emulator.service.config import EmulatorConfig

@@ -10,7 +10,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from agentd.errors import SkyjuryError
+from agentd.basics.errors import SkyjuryError
 from radio_emulator.recording.directory import RunDirectory
 from radio_emulator.recording.formats import Record, Summary
 from radio_emulator.recording.trace import TraceReader

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import click
 from click.core import ParameterSource
 
-from agentd.defaults import IMAGE, SLOW_JOIN_SECONDS
-from agentd.errors import InputError
+from agentd.basics.defaults import IMAGE, SLOW_JOIN_SECONDS
+from agentd.basics.errors import InputError
 from skyjury.options import (
     SCENARIO_HELP,
     baud_option,

@@ -5,10 +5,10 @@ import os
 import shlex
 from pathlib import Path
 
+from agentd.basics.defaults import IMAGE
+from agentd.basics.errors import InputError
 from agentd.config import DaemonConfig
-from agentd.defaults import IMAGE
 from agentd.documents.files import load
-from agentd.errors import InputError
 from agentd.keys import load_key
 from radio_emulator.scenario import Scenario
 from skyjury.deploy import container

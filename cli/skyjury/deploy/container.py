@@ -6,9 +6,9 @@ from typing import Any
 
 import yaml
 
+from agentd.basics.errors import InputError
 from agentd.config import LinkConfig
 from agentd.documents.files import to_toml
-from agentd.errors import InputError
 from radio_emulator.control.config import ControlConfig, with_token
 from radio_emulator.scenario import Scenario
 from skyjury.team import AGENT_CONFIG, Files, Team

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 
-from agentd.errors import InputError, explain
+from agentd.basics.errors import InputError, explain
 from agentd.keys import write_private
 
 _MARK = "# Written by `skyjury deploy`"

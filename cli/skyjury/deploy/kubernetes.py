@@ -4,7 +4,7 @@ import math
 import shlex
 from pathlib import Path
 
-from agentd.errors import InputError
+from agentd.basics.errors import InputError
 from agentd.wire.encoding import encoded_bytes
 from radio_emulator.scenario import Scenario
 from skyjury.deploy import container

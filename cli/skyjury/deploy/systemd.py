@@ -9,14 +9,14 @@ from pathlib import Path
 import click
 from nacl.signing import SigningKey
 
+from agentd.basics.defaults import API_PORT, BAUD, LINK_PORT, MULTICAST
+from agentd.basics.errors import InputError
+from agentd.basics.start_time import format_start
 from agentd.config import ApiConfig, AutopilotConfig, DaemonConfig, LinkConfig
-from agentd.defaults import API_PORT, BAUD, LINK_PORT, MULTICAST
 from agentd.documents.files import to_toml
-from agentd.errors import InputError
 from agentd.keys import key_text, load_key, load_roster, roster_text
 from agentd.links.link import Address
 from agentd.mavlink.source import Source
-from agentd.start_time import format_start
 from agentd.wire.encoding import encoded_bytes
 from agentd.wire.pacing import Pacer
 from agentd.wire.signing import SIGNATURE_BYTES, Roster

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import msgpack
 from msgspec.structs import replace
 
-from agentd.dice import Dice, Stream
+from agentd.basics.dice import Dice, Stream
 from agentd.wire.testbed import Parcel
 from radio_emulator.medium import Delivery, Medium
 from radio_emulator.recording.formats import Record

@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Generator
 from contextlib import closing
 
-from agentd.errors import SkyjuryError
+from agentd.basics.errors import SkyjuryError
 from skyjury.faults.coverage import PASSING, Feature, describe
 from skyjury.faults.run import Result, run_seed
 

@@ -8,7 +8,7 @@ from typing import get_args
 
 from msgspec.structs import replace
 
-from agentd.defaults import Attack
+from agentd.basics.defaults import Attack
 from agentd.documents.schema import build
 from agentd.wire.encoding import encoded_bytes
 from agentd.wire.frames import smallest_frame_bytes

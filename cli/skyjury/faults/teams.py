@@ -3,7 +3,7 @@
 import random
 from typing import Any, get_args
 
-from agentd.cells import Cell
+from agentd.basics.cells import Cell
 from agentd.inference.rules import RULES
 from agentd.wire.encoding import Encoding
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from agentd.defaults import API_PORT
+from agentd.basics.defaults import API_PORT
 from skyjury.options import SCENARIO_HELP, Decorator, scenario_options
 
 _FILE = click.Path(path_type=Path, dir_okay=False)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import msgspec
 
-from agentd.errors import InputError
+from agentd.basics.errors import InputError
 from agentd.links.link import Address
 from skyjury.display import printable
 from skyjury.field.poll import UNREACHABLE, address_of, read_answer, session, why_unreachable

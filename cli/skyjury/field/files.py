@@ -6,9 +6,9 @@ from pathlib import Path
 import click
 from nacl.signing import SigningKey, VerifyKey
 
+from agentd.basics.errors import InputError, explain
 from agentd.config import load_mission
 from agentd.documents.files import read_toml, to_toml
-from agentd.errors import InputError, explain
 from agentd.keys import load_key, load_roster, make_private, roster_text, save_key
 from agentd.mission.plugins import own_sensor
 from agentd.mission.spec import MissionSpec

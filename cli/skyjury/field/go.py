@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 
 from msgspec import Struct
 
+from agentd.api.status import Status
 from agentd.feeds.vehicle_clock import TOLERANCE_STEPS
-from agentd.readiness import DIFFERENCES
-from agentd.status import Status
+from agentd.field.readiness import DIFFERENCES
 
 
 class Answer(Struct, frozen=True, kw_only=True):

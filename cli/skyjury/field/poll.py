@@ -11,11 +11,11 @@ from datetime import timedelta
 import aiohttp
 import msgspec
 
-from agentd.defaults import API_PORT
-from agentd.errors import InputError
+from agentd.api.status import Status
+from agentd.basics.defaults import API_PORT
+from agentd.basics.errors import InputError
+from agentd.basics.start_time import format_start, parse_start
 from agentd.links.link import Address
-from agentd.start_time import format_start, parse_start
-from agentd.status import Status
 from radio_emulator.recording.directory import to_json
 from skyjury.display import printable
 from skyjury.field.go import Answer, Decision, decide

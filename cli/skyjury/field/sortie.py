@@ -11,11 +11,11 @@ from pathlib import Path
 
 import click
 
+from agentd.basics.errors import InputError
+from agentd.basics.start_time import format_start, parse_start
 from agentd.config import DaemonConfig, load_config, load_mission
 from agentd.documents.files import read_text
-from agentd.errors import InputError
 from agentd.keys import write_private
-from agentd.start_time import format_start, parse_start
 
 _WAIT = re.compile(r"\+\s*(\d{1,6}(?:\.\d+)?)\s*(s|m|min|h|)", re.ASCII | re.IGNORECASE)
 _UNIT_SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600}

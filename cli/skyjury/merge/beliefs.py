@@ -5,7 +5,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from agentd.flight_log import Entry
+from agentd.field.flight_log import Entry
 from agentd.inference.hypotheses import GOOD
 from agentd.inference.verdicts import Verdict, judge
 from agentd.mission.model import Mission

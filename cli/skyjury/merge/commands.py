@@ -10,9 +10,9 @@ from pathlib import Path
 import click
 from msgspec import UNSET, UnsetType
 
-from agentd.errors import InputError, SkyjuryError
+from agentd.basics.errors import InputError, SkyjuryError
+from agentd.basics.start_time import format_start
 from agentd.mission.model import Mission
-from agentd.start_time import format_start
 from radio_emulator.recording.directory import RunDirectory
 from radio_emulator.recording.flight import Flight
 from radio_emulator.recording.formats import LoggedRadio, MergedSummary, Provenance

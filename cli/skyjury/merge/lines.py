@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple, TextIO
 
+from agentd.basics.errors import InputError, explain
 from agentd.documents.files import MAX_FILE_BYTES, wide_encoding
-from agentd.errors import InputError, explain
 
 _LONGEST_LINE = MAX_FILE_BYTES  # an opening holds the whole mission
 _BLANK = "\0\x1a\ufeff \t\n"  # a filesystem pads with NUL what it had no time to write

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
+from agentd.basics.errors import InputError
 from agentd.documents.schema import BadKey, build
-from agentd.errors import InputError
-from agentd.flight_log import Entry, Opening
+from agentd.field.flight_log import Entry, Opening
 from agentd.inference.verdicts import Verdict
 from agentd.mission.model import Mission
 from agentd.mission.spec import MissionSpec

@@ -2,8 +2,8 @@
 
 import msgspec
 
-from agentd.cells import sightings
-from agentd.flight_log import FORMAT, OPENING_KIND, Entry, Opening
+from agentd.basics.cells import sightings
+from agentd.field.flight_log import FORMAT, OPENING_KIND, Entry, Opening
 from agentd.mission.model import Mission
 from agentd.wire.rejections import Reason
 

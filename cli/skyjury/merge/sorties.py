@@ -7,8 +7,8 @@ from fnmatch import fnmatch
 from pathlib import Path
 from typing import TypeVar
 
-from agentd.errors import InputError, explain
-from agentd.start_time import format_start, parse_start
+from agentd.basics.errors import InputError, explain
+from agentd.basics.start_time import format_start, parse_start
 from skyjury.merge.log import Log, NoOpening, Warn
 
 _PATTERN = "flight-*.jsonl"

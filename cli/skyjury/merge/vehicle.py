@@ -4,8 +4,8 @@ import heapq
 import itertools
 from collections.abc import Iterator, Sequence
 
-from agentd.errors import InputError
-from agentd.flight_log import Entry
+from agentd.basics.errors import InputError
+from agentd.field.flight_log import Entry
 from radio_emulator.recording.flight import Flight
 from radio_emulator.recording.formats import LoggedRadio, LogSummary, Record
 from radio_emulator.recording.tally import (

@@ -13,9 +13,9 @@ from typing import TypeVar
 import click
 from msgspec.structs import replace
 
+from agentd.basics.errors import InputError
 from agentd.documents.overrides import Override
 from agentd.documents.schema import Document, Key
-from agentd.errors import InputError
 from agentd.mission.earth import Place
 from agentd.mission.limits import MAX_STEPS
 from radio_emulator.scenario import Scenario

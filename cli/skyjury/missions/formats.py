@@ -9,8 +9,8 @@ from typing import Any
 
 import msgspec
 
+from agentd.basics.errors import InputError
 from agentd.documents.files import read_text
-from agentd.errors import InputError
 from skyjury.missions.items import Airframe, Command, Item, MissionFile
 
 _COLUMNS = (

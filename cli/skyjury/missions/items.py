@@ -6,7 +6,7 @@ from enum import IntEnum
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from agentd.errors import InputError
+from agentd.basics.errors import InputError
 from agentd.mission.earth import Earth, Place
 
 Airframe = Literal["copter", "plane", "vtol"]

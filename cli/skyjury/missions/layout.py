@@ -5,9 +5,9 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 
-from agentd.cells import Point
+from agentd.basics.cells import Point
+from agentd.basics.errors import InputError
 from agentd.documents.schema import Document
-from agentd.errors import InputError
 from agentd.mission.earth import Earth, Place
 from agentd.mission.limits import MAX_SLACK_CELLS, MAX_STEPS
 from skyjury.missions.legs import Flown

@@ -7,7 +7,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-from agentd.errors import InputError
+from agentd.basics.errors import InputError
 from agentd.mission.earth import Earth, Place
 from agentd.mission.flight_plan import MAX_LEGS, MAX_SPEED, MIN_SPEED
 from skyjury.missions.items import ABOVE_SEA, ROUTE, Airframe, Command, Item, MissionFile

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from msgspec.structs import replace
 
 from agentd.attacks import Attack
+from agentd.basics.errors import InputError, SkyjuryError
 from agentd.documents.overrides import Override
-from agentd.errors import InputError, SkyjuryError
 from agentd.mission.limits import MAX_AGENTS, MAX_JOINT_AGENTS
 from radio_emulator.recording.formats import Record
 from radio_emulator.recording.score import Score

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from msgspec import structs
 
-from agentd.cells import Cell, distance
+from agentd.basics.cells import Cell, distance
 from agentd.mission.limits import Waypoints
 from agentd.mission.routes import Route
 from agentd.mission.spec import NOWHERE, AgentSpec

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from agentd.dice import Dice, Stream
-from agentd.errors import SkyjuryError
+from agentd.basics.dice import Dice, Stream
+from agentd.basics.errors import SkyjuryError
 from agentd.mission.plugins import own_rule, own_sensor
 from agentd.mission.routes import Route
 from radio_emulator.scenario import Scenario

@@ -6,7 +6,7 @@ on a grid of any size, but all laps become as long as the longest.
 
 import statistics
 
-from agentd.cells import Cell, distance
+from agentd.basics.cells import Cell, distance
 from skyjury.planning.patrol import Detour, Patrol
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from agentd.cells import Box, Cell
+from agentd.basics.cells import Box, Cell
 from skyjury.planning.appraisal import Appraisal
 from skyjury.planning.patrol import Detour, Patrol
 

@@ -6,7 +6,7 @@ import math
 import numpy as np
 from msgspec.structs import replace
 
-from agentd.dice import Dice, Stream
+from agentd.basics.dice import Dice, Stream
 from agentd.mission.limits import MAX_JOINT_AGENTS, Waypoints
 from agentd.mission.plugins import own_rule, own_sensor
 from agentd.mission.spec import AgentSpec, WorldSpec

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from agentd.errors import InputError
+from agentd.basics.errors import InputError
 from radio_emulator.recording.directory import RunDirectory
 from skyjury.display import method_of
 from skyjury.report.content import Section

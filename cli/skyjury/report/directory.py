@@ -5,7 +5,7 @@ from pathlib import Path
 
 import msgspec
 
-from agentd.errors import InputError, explain
+from agentd.basics.errors import InputError, explain
 from radio_emulator.recording.directory import replace_file, to_json
 from radio_emulator.recording.formats import UNDECODABLE
 from skyjury.report.content import Section

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from agentd.cells import Cell
+from agentd.basics.cells import Cell
+from agentd.basics.errors import InputError
 from agentd.documents.files import load
-from agentd.errors import InputError
 from agentd.inference.verdicts import Verdict
 from agentd.mission.spec import MissionSpec
 from agentd.report import Grounds

@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Circle, Patch, Rectangle
 from matplotlib.ticker import MaxNLocator
 
-from agentd.cells import Box, Cell
+from agentd.basics.cells import Box, Cell
 from agentd.inference.beliefs import bayes
 from agentd.inference.hypotheses import GOOD
 from agentd.mission.plugins import has_its_sensor

@@ -17,13 +17,13 @@ from msgspec.structs import replace
 import agentd
 import radio_emulator
 import skyjury
+from agentd.basics.errors import InputError
 from agentd.documents.files import to_toml
 from agentd.documents.overrides import Override
 from agentd.documents.schema import to_document
-from agentd.errors import InputError
 from agentd.mission.limits import MAX_AGENTS, MAX_JOINT_AGENTS
 from agentd.mission.spec import WorldSpec
-from agentd.plugins import plugins_digest
+from agentd.runtime.plugins import plugins_digest
 from agentd.strategies import OWN_ATTACKS
 from radio_emulator.scenario import AdversarySpec, Scenario
 from radio_emulator.scenario_file import build_scenario

@@ -8,7 +8,7 @@ import msgspec
 from msgspec import Struct
 
 from agentd import __version__
-from agentd.errors import InputError
+from agentd.basics.errors import InputError
 from radio_emulator.recording.directory import locked, replace_file, to_json
 from radio_emulator.recording.formats import UNDECODABLE
 from radio_emulator.recording.tail import Tail

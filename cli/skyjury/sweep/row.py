@@ -2,7 +2,7 @@
 
 from msgspec import Struct
 
-from agentd.errors import SkyjuryError
+from agentd.basics.errors import SkyjuryError
 from radio_emulator.recording.formats import Record
 from radio_emulator.recording.yardsticks import Yardsticks
 from skyjury.planning.conditions import Outcome, quick_check

@@ -6,7 +6,7 @@ from contextlib import closing, contextmanager
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
 
-from agentd.errors import SkyjuryError
+from agentd.basics.errors import SkyjuryError
 from skyjury.sweep.design import Design
 from skyjury.sweep.directory import SweepDirectory
 from skyjury.sweep.row import Row

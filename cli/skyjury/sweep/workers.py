@@ -14,7 +14,7 @@ from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass
 from typing import Any
 
-from agentd.errors import InputError, SkyjuryError
+from agentd.basics.errors import InputError, SkyjuryError
 from agentd.links.link import Address
 from skyjury.extras import require_extra
 from skyjury.sweep.design import Design, Trial

@@ -17,10 +17,10 @@ from typing import NoReturn
 import structlog
 
 from agentd import __version__
-from agentd.errors import SkyjuryError, explain
-from agentd.jobs import Job, alongside
-from agentd.logbook import LOGBOOK
-from agentd.threads import limit_threads
+from agentd.basics.errors import SkyjuryError, explain
+from agentd.runtime.jobs import Job, alongside
+from agentd.runtime.logbook import LOGBOOK
+from agentd.runtime.threads import limit_threads
 
 STOP_SIGNALS = signal.SIGTERM, signal.SIGINT
 HEALTH_FILE_VARIABLE = "SKYJURY_HEALTH_FILE"

@@ -11,7 +11,7 @@ from functools import cache
 from pathlib import Path
 from types import ModuleType
 
-from agentd.errors import InputError
+from agentd.basics.errors import InputError
 
 VARIABLE = "SKYJURY_PLUGINS"
 

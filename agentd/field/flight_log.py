@@ -12,14 +12,14 @@ import numpy as np
 from msgspec import Meta
 
 from agentd import __version__
-from agentd.cells import Cell, Observation
+from agentd.basics.cells import Cell, Observation
+from agentd.basics.start_time import format_start
 from agentd.documents.schema import Document, to_document
 from agentd.inference.hypotheses import JointHypotheses
 from agentd.inference.verdicts import Verdict
 from agentd.mission.limits import Probability
 from agentd.node import Node
 from agentd.report import Grounds, Report
-from agentd.start_time import format_start
 
 FORMAT = 1
 OPENING_KIND = "skyjury-flight-log"

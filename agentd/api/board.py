@@ -5,12 +5,12 @@ from collections import Counter
 from collections.abc import Callable
 
 from agentd import __version__
+from agentd.api.status import Check, Condition, Finding, Phase, Status, Suspicion
+from agentd.basics.start_time import format_start
 from agentd.inference.verdicts import Verdict
 from agentd.mission.model import Mission
 from agentd.node import Node
 from agentd.report import Grounds, Report
-from agentd.start_time import format_start
-from agentd.status import Check, Condition, Finding, Phase, Status, Suspicion
 from agentd.wire.signing import Roster, roster_digest
 
 _STARTING = Condition(checks={"start-up": Check(False, "not yet done")})

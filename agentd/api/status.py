@@ -4,7 +4,7 @@ from typing import Literal
 
 from msgspec import Struct
 
-from agentd.cells import Cell
+from agentd.basics.cells import Cell
 from agentd.inference.verdicts import Verdict
 from agentd.report import Grounds
 

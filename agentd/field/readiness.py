@@ -4,13 +4,13 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from operator import sub
 
-from agentd.cells import Cell
+from agentd.api.status import Check, Condition, Difference, Peer, Phase
+from agentd.basics.cells import Cell
+from agentd.basics.start_time import format_start
 from agentd.feeds.vehicle_clock import TOLERANCE_STEPS
+from agentd.field.muster import HEARD_SECONDS
 from agentd.mission.model import Mission
 from agentd.mission.plugins import quorum_of
-from agentd.muster import HEARD_SECONDS
-from agentd.start_time import format_start
-from agentd.status import Check, Condition, Difference, Peer, Phase
 
 _FRESH_SECONDS, _FRESH_STEPS = 2.0, 2
 

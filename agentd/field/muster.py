@@ -7,7 +7,7 @@ a replay can neither hide a peer that is present, nor make its clock seem to agr
 from collections import deque
 from typing import NamedTuple
 
-from agentd.status import Difference, Peer
+from agentd.api.status import Difference, Peer
 from agentd.wire.beacon import Beacon, read_beacon
 from agentd.wire.budget import Budget, Source
 from agentd.wire.rejections import Reason, Rejected

@@ -1,0 +1,1 @@
+"""The small things that all three programs share. Nothing here does I/O."""

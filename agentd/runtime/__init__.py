@@ -1,0 +1,1 @@
+"""Being a process: its log, its signals, its tasks and its plug-ins."""
