@@ -1,14 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
+SOURCE := agentd radio_emulator cli
 
-.PHONY: demo paper test test-containers test-kubernetes fuzz faults kills lint format constraints clean
+.PHONY: demo paper bench test test-containers test-kubernetes fuzz faults kills lint format constraints clean
 
 demo: $(INSTALLED)  ## Fly the paper's five-UAV case as real processes
 	$(BIN)/skyjury run five
 
 paper: $(INSTALLED)  ## Rerun the paper's experiments, and write runs/paper/report.html
 	$(BIN)/skyjury paper --out runs/paper
+
+bench: $(INSTALLED)  ## Measure speed beside its baselines. Some only: ROWS="update relay"
+	$(BIN)/python -m compileall -q $(SOURCE)
+	$(BIN)/python -m benchmarks.speed $(ROWS)
 
 test: $(INSTALLED)  ## Run the tests. Real-time runs mostly sleep, so three go side by side
 	$(BIN)/pytest --numprocesses 3 --dist worksteal

@@ -1,0 +1,76 @@
+"""Measuring a piece of work beside its baseline, and setting the ratio against a target."""
+
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+BIN = Path(sys.executable).parent
+
+# A child's peak memory starts from its parent's size, so the parent is a bare interpreter.
+_WATCHER = """
+import os, sys, time
+began = time.perf_counter()
+quiet = [(os.POSIX_SPAWN_OPEN, 1, os.devnull, os.O_WRONLY, 0)]
+_, status, usage = os.wait4(os.posix_spawnp(sys.argv[1], sys.argv[1:], os.environ, file_actions=quiet), 0)
+print(time.perf_counter() - began, usage.ru_maxrss / 1024)
+sys.exit(os.waitstatus_to_exitcode(status))
+"""  # noqa: E501
+
+
+class Row(NamedTuple):
+    """With a baseline the target is for the ratio, and without one for the figure itself."""
+
+    work: str
+    unit: str
+    figure: float
+    baseline: float | None = None
+    at_most: float | None = None
+    at_least: float | None = None
+
+    @property
+    def outcome(self) -> float:
+        return self.figure if self.baseline is None else self.figure / self.baseline
+
+    @property
+    def holds(self) -> bool:
+        too_high = self.at_most is not None and self.outcome > self.at_most
+        too_low = self.at_least is not None and self.outcome < self.at_least
+        return not (too_high or too_low)
+
+
+class Cost(NamedTuple):
+    seconds: float
+    peak_mib: float
+
+
+def take_turns(*contenders: Callable[[], float], rounds: int) -> list[float]:
+    """The median of each. A machine's speed drifts, and turns let it drift alike for all."""
+    figures = [[contender() for contender in contenders] for _ in range(rounds)]
+    return [statistics.median(column) for column in zip(*figures, strict=True)]
+
+
+def costs_in_turn(*commands: list[object], rounds: int) -> list[Cost]:
+    """As `take_turns`, for whole programs."""
+    costs = [[cost_of(*command) for command in commands] for _ in range(rounds)]
+    return [
+        Cost(*map(statistics.median, zip(*column, strict=True)))
+        for column in zip(*costs, strict=True)
+    ]
+
+
+def cost_of(*command: object) -> Cost:
+    watcher = [sys.executable, "-IS", "-c", _WATCHER, *map(str, command)]
+    result = subprocess.run(watcher, capture_output=True, text=True, check=False)
+    if result.returncode:
+        sys.exit(f"{' '.join(map(str, command))} failed:\n{result.stderr}")
+    return Cost(*map(float, result.stdout.split()))
+
+
+def seconds_of(work: Callable[[], object]) -> float:
+    began = time.perf_counter()
+    work()
+    return time.perf_counter() - began
