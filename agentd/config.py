@@ -1,4 +1,4 @@
-"""A daemon's config file, and the files that it names. See docs/daemons.md and docs/field.md."""
+"""A daemon's config file, and the files that it names. See docs/reference/daemons.md."""
 
 import ipaddress
 from dataclasses import dataclass, field

@@ -1,4 +1,4 @@
-"""What a node needs to carry on after a crash, and its bytes. See docs/saved-state.md.
+"""What a node needs to carry on after a crash, and its bytes. See docs/reference/files.md.
 
     "skyjury state\\n"   format, 2 bytes   SHA-256 of the rest   a msgpack map
 

@@ -1,4 +1,4 @@
-"""A daemon's files on its vehicle: the saved state, and the flight log. See docs/saved-state.md.
+"""A daemon's files on its vehicle: saved state and the flight log. See docs/reference/files.md.
 
 All of this blocks, and none of it raises for a bad disk: it is reported, and inference goes on.
 """

@@ -1,4 +1,4 @@
-# One image for all three programs. Build it from the project's root; see docs/containers.md.
+# One image for all three programs. Build it from the project's root; see docs/how-to/containers.md.
 
 # Any image with Python 3.11 or newer, its venv module, a shell, tar and GNU find.
 ARG BASE_IMAGE=python:3.11-slim-bookworm

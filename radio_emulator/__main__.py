@@ -7,8 +7,8 @@ from agentd.runtime.jobs import Job
 from agentd.runtime.process import serve
 
 _CONFIG_HELP = (
-    "a TOML file of nodes for any UDP program (docs/emulator.md) or of Skyjury's daemons "
-    "(docs/daemons.md); or a run directory, to replay it"
+    "a TOML file of nodes for any UDP program (docs/reference/emulator.md) or of Skyjury's daemons "
+    "(docs/reference/daemons.md); or a run directory, to replay it"
 )
 
 

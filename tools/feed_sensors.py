@@ -4,7 +4,7 @@
     feed_sensors.py SCENARIO HOST:PORT...
 
 It asks each daemon who it is and when the sortie starts, and returns when the sortie is over.
-`post` is all that real software needs. See docs/api.md.
+`post` is all that real software needs. See docs/reference/http.md.
 """
 
 import json

@@ -1,4 +1,4 @@
-"""What a daemon's API says, field by field. See docs/api.md."""
+"""What a daemon's API says, field by field. See docs/reference/http.md."""
 
 from typing import Literal
 

@@ -1,7 +1,7 @@
-"""What a vehicle writes down in the field, where nobody knows the truth. See docs/flight-logs.md.
+"""What a vehicle writes down in the field, where nobody knows the truth.
 
 A log is JSON Lines: an `Opening` each time that the daemon takes up the sortie, and an `Entry`
-for each step that it closes.
+for each step that it closes. See docs/reference/files.md.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""An autopilot's position and time, over MAVLink. See docs/autopilots.md. Start with `autopilot`.
+"""An autopilot's position and time, over MAVLink. See docs/reference/hardware.md.
 
-Only `source` can be imported without the extra.
+Start with `autopilot`. Only `source` can be imported without the extra.
 """

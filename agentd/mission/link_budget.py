@@ -1,4 +1,4 @@
-"""The log-distance model of path loss. See docs/radio.md."""
+"""The log-distance model of path loss. See docs/reference/radio.md."""
 
 import math
 from typing import Annotated

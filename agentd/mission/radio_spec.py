@@ -1,4 +1,4 @@
-"""What everyone knows of the radio: how far it carries, and how fast. See docs/radio.md."""
+"""What everyone knows of the radio: its reach and its speed. See docs/reference/radio.md."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -18,7 +18,7 @@ from agentd.wire.frames import MAX_FRAME_BYTES
 
 Propagation = Literal["square", "disc", "budget", "table", "schedule"]
 
-# docs/radio.md says where each figure comes from.
+# docs/reference/radio.md says where each figure comes from.
 PRESETS = {
     "sik": Modem(252, 64_000, overhead_ms=4.2, queue_bytes=1024, shared=True),
     "xbee": Modem(116, 250_000, overhead_ms=0.544, queue_bytes=1024),

@@ -33,7 +33,7 @@ def serve(
     program: str,
     description: str,
     prepare: Callable[..., Job],
-    config_help: str = "a TOML file; see docs/daemons.md",
+    config_help: str = "a TOML file; see docs/reference/daemons.md",
     **path_options: str,
 ) -> None:
     """Run a service from its command line. `prepare` takes the config file, and may be slow.

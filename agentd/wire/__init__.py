@@ -1,1 +1,1 @@
-"""Bytes: signed beliefs for the air, and the testbed's own messages. See docs/wire.md."""
+"""Bytes: signed beliefs for the air, and the testbed's own messages. See docs/reference/wire.md."""

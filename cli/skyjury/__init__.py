@@ -1,7 +1,7 @@
 """What the operator runs: the `skyjury` command, the simulator and the local cluster.
 
-The names here are the Python API: see docs/python.md. Each is imported when it is first used, so
-that `--help` comes at once, and a daemon with a plug-in does not load the simulator.
+The names here are the Python API: see docs/reference/python.md. Each is imported when it is first
+used, so that `--help` comes at once, and a daemon with a plug-in does not load the simulator.
 """
 
 import importlib

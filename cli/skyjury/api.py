@@ -1,4 +1,4 @@
-"""Simulating from Python. See docs/python.md."""
+"""Simulating from Python. See docs/reference/python.md."""
 
 import json
 import math

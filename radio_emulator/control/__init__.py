@@ -1,1 +1,1 @@
-"""The control API and the page. See docs/control.md. Start with `server`."""
+"""The control API and the page. See docs/reference/http.md. Start with `server`."""

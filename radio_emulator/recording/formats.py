@@ -1,4 +1,4 @@
-"""What a run leaves behind, field by field. See docs/run-directory.md and docs/flight-logs.md."""
+"""What a run leaves behind, field by field. See docs/reference/files.md."""
 
 from msgspec import UNSET, DecodeError, Struct, UnsetType, field
 

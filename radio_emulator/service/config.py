@@ -1,4 +1,4 @@
-"""The emulator's config file. See docs/daemons.md."""
+"""The emulator's config file. See docs/reference/daemons.md."""
 
 from typing import Literal
 

@@ -1,1 +1,4 @@
-"""The emulator alone, for any UDP program. See docs/emulator.md. Start with `switchboard`."""
+"""The emulator alone, for any UDP program. Start with `switchboard`.
+
+See docs/reference/emulator.md.
+"""

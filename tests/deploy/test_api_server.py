@@ -60,7 +60,7 @@ def server_commands(home, token, port, store_port, peer_port):
 def kubectl(tmp_path_factory):
     """In a namespace that holds pods to the strictest standard, with warnings as errors."""
     if missing := [program for program in PROGRAMS if not shutil.which(program)]:
-        pytest.exit(f"Not on the PATH: {', '.join(missing)}. See docs/containers.md.", returncode=1)
+        pytest.exit(f"Not on the PATH: {', '.join(missing)}. See docs/testing.md.", returncode=1)
     home, token, ports = tmp_path_factory.mktemp("cluster"), secrets.token_hex(), free_ports(3)
     connection = [
         f"--kubeconfig={os.devnull}",  # never the user's own cluster

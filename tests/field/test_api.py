@@ -112,7 +112,7 @@ def test_a_sortie_shows_in_the_stream_the_beliefs_and_the_metrics(fleet, stack):
     assert samples["skyjury_missed_readings_total",] == 4
     assert (samples["skyjury_cleared", "2"], samples["skyjury_accused", "2"]) == (1, 0)
 
-    manual = (ROOT / "docs/api.md").read_text()
+    manual = (ROOT / "docs/reference/http.md").read_text()
     names = re.findall(r"# TYPE skyjury_(\w+)", text)
     names += [name for struct in (Status, Peer) for name in struct.__struct_fields__]
     assert [name for name in names if f"`{name}`" not in manual] == []

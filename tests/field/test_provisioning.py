@@ -140,7 +140,7 @@ def test_deploy_warns_of_a_slow_radio_and_of_keys_that_an_earlier_deploy_left():
 
 
 def test_every_key_of_a_config_is_documented():
-    manual = "".join((ROOT / f"docs/{page}.md").read_text() for page in ("daemons", "field"))
+    manual = (ROOT / "docs/reference/daemons.md").read_text()
     tables = {"": DaemonConfig, "link.": LinkConfig, "api.": ApiConfig}
     keys = [prefix + key for prefix, table in tables.items() for key in table.__struct_fields__]
     assert [key for key in keys if f"`{key}`" not in manual and f"`{key}." not in manual] == []

@@ -13,7 +13,7 @@ from agentd.basics.errors import InputError
 from agentd.feeds.senses import BadSensing, parse_sensed
 from radio_emulator.world import World
 from support.flight_logs import fly_with_logs
-from support.manual import blocks
+from support.manual import example
 from support.programs import at_once, csv_rows, json_lines, sets, skyjury, summary_of
 from support.scenarios import BAD_RADIO, WITNESS, bundled, events, fly, outage
 
@@ -156,7 +156,7 @@ def test_sdht_needs_its_quorum_within_one_phase(groups, status):
 
 
 def test_the_manuals_example_passes_and_finds_the_leak():
-    Path("pipe.toml").write_text(*blocks("docs/problems.md", "toml"))
+    Path("pipe.toml").write_text(example("pipe.toml"))
     skyjury("check", "pipe.toml")
     assert {tuple(a["confirmed"]) for a in summary_of("sim", "pipe.toml")["agents"]} == {("leak",)}
 
@@ -223,9 +223,7 @@ def test_a_mistake_is_named(override, message):
 
 def test_a_name_that_the_terminal_cannot_show_is_escaped(monkeypatch):
     Path("zoe.toml").write_text(
-        blocks("docs/problems.md", "toml")[0]
-        .replace('"leak"', '"Zoë"')
-        .replace("given.leak", 'given."Zoë"'),
+        example("pipe.toml").replace('"leak"', '"Zoë"').replace("given.leak", 'given."Zoë"'),
         "utf-8",
     )
     monkeypatch.setenv("PYTHONIOENCODING", "ascii")

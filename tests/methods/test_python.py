@@ -13,18 +13,17 @@ from numpy.testing import assert_array_equal
 
 import skyjury as api
 from skyjury.bundled import find_scenario
-from support.manual import blocks, run_script
+from support.manual import example, run_script
 from support.programs import BIN, csv_rows, json_lines, sets, skyjury, summary_of
 from support.scenarios import fly
 
-PAGE = "docs/python.md"
-FIRST_STEPS, *PLUGINS = blocks(PAGE, "python")
+FIRST_STEPS, PLUGINS = example("first-steps"), example("mine.py")
 OWN = "inference.rule=median", "adversaries.0.attack=two-faced", "sensor.model=fading"
 
 
 @pytest.fixture
 def mine():
-    Path("mine.py").write_text("\n\n".join(PLUGINS))
+    Path("mine.py").write_text(PLUGINS)
 
 
 def test_the_manuals_five_lines_give_arrays():
@@ -35,7 +34,7 @@ def test_the_manuals_five_lines_give_arrays():
 
 
 def test_the_manuals_plugins_work_in_sim_run_and_sweep(mine):
-    output = run_script(*blocks(PAGE, "sh")).stdout
+    output = run_script(example("plugins")).stdout
     assert output.count("Agent 0 accuses agent 3.") == 2
     rows = csv_rows("sweep/results.csv")
     assert [(row["inference.rule"], row["check"]) for row in rows if row["seed"] == "0"] == [
@@ -45,7 +44,7 @@ def test_the_manuals_plugins_work_in_sim_run_and_sweep(mine):
 
 
 def test_a_type_checker_accepts_the_manuals_examples_and_catches_a_slip():
-    Path("use.py").write_text("\n\n".join([FIRST_STEPS, *PLUGINS, "result.summary.setled_step\n"]))
+    Path("use.py").write_text("\n\n".join([FIRST_STEPS, PLUGINS, "result.summary.setled_step\n"]))
     command = [
         BIN / "mypy",
         "--cache-dir",

@@ -1,4 +1,4 @@
-"""`agentd` and `radio-emulator`, started by hand as docs/daemons.md describes."""
+"""`agentd` and `radio-emulator`, started by hand as docs/reference/daemons.md describes."""
 
 import asyncio
 import os

@@ -16,7 +16,7 @@ from support.programs import ROOT
 LIMIT = 300
 packets = st.binary(min_size=1, max_size=LIMIT)
 
-MANUAL = (ROOT / "docs/serial-protocol.md").read_text()
+MANUAL = (ROOT / "docs/reference/wire.md").read_text()
 VECTORS = [
     (bytes.fromhex(packet), bytes.fromhex(frame))
     for packet, frame in re.findall(r"\| `([0-9a-f ]+)` \| `(00 [0-9a-f ]+)` \|", MANUAL)

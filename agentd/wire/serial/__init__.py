@@ -1,1 +1,1 @@
-"""What crosses a serial line, with no I/O and no clock. See docs/serial-protocol.md."""
+"""What crosses a serial line, with no I/O and no clock. See docs/reference/wire.md."""

@@ -1,1 +1,1 @@
-"""The files that start a team in containers. See docs/containers.md."""
+"""The files that start a team in containers. See docs/how-to/containers.md."""

@@ -1,1 +1,1 @@
-"""`skyjury faults`: the production cores under seeded faults. See docs/faults.md."""
+"""`skyjury faults`: the production cores under seeded faults. See docs/testing.md."""

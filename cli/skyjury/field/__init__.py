@@ -1,1 +1,1 @@
-"""The commands for real vehicles, which fly with no emulator. See docs/field.md."""
+"""The commands for real vehicles, which fly with no emulator. See docs/reference/daemons.md."""

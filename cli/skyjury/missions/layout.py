@@ -1,4 +1,4 @@
-"""A grid under the missions, and the scenario around them. docs/missions.md gives the figures."""
+"""A grid under the missions, and the scenario around them. See docs/reference/commands.md."""
 
 import itertools
 import math

@@ -1,7 +1,7 @@
-"""`skyjury check`: the conditions under which every good agent converges. See docs/planning.md.
+"""`skyjury check`: the conditions under which every good agent converges.
 
 Nothing here reads the adversaries, whom an operator does not know. A pass holds whichever f agents
-are compromised, and whatever they send.
+are compromised, and whatever they send. See docs/reference/studies.md.
 """
 
 import itertools

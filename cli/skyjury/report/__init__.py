@@ -1,1 +1,1 @@
-"""Runs and sweeps, as figures on a page. See docs/reports.md."""
+"""Runs and sweeps, as figures on a page. See docs/reference/studies.md."""

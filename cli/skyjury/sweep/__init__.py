@@ -1,1 +1,1 @@
-"""Many simulations, seeds × settings, and what they say together. See docs/sweeps.md."""
+"""Many simulations, seeds × settings, and what they say together. See docs/reference/studies.md."""
