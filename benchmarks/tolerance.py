@@ -16,8 +16,8 @@ from tempfile import TemporaryDirectory
 
 import skyjury
 from radio_emulator.world import World
+from skyjury.output.tables import Table, print_table
 from skyjury.simulator import Simulation, simulate
-from skyjury.tables import Table, print_table
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from support.missions import EXAMPLES, NO_TIME_SLACK, imported, is_copter_accused

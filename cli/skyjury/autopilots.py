@@ -15,7 +15,6 @@ from agentd.links.link import Address
 from agentd.mavlink.source import Source
 from radio_emulator.events import MOST_ADDED_EVENTS, EventSpec
 from radio_emulator.scenario import Scenario
-from radio_emulator.trackers import Trackers, check_sources
 
 
 def parse_autopilots(texts: Iterable[str], *, in_real_time: bool) -> dict[int, Source]:
@@ -45,6 +44,8 @@ def with_autopilots(
     """And any warnings. Logs become events, and a live vehicle is nowhere until it is heard."""
     if not sources:
         return scenario, []
+    from radio_emulator.trackers import Trackers, check_sources  # here, since it brings asyncio
+
     ids = list(scenario.mission.ids)
     if unknown := sources.keys() - ids:
         raise InputError(f"--autopilot: there is no agent {min(unknown)}; the ids are {ids}")

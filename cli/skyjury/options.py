@@ -12,6 +12,8 @@ from skyjury.bundled import bundled_names
 
 SCENARIO_HELP = f"SCENARIO is a TOML file, or one of: {', '.join(bundled_names())}."
 
+DIRECTORY = click.Path(path_type=Path, file_okay=False)
+
 Decorator = Callable[[Any], Any]
 
 

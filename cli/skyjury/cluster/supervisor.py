@@ -21,7 +21,7 @@ from skyjury.cluster.hardware import instructions, outside_ports
 from skyjury.cluster.news import News
 from skyjury.cluster.null_modem import End, null_modem
 from skyjury.cluster.provision import RunOptions, TeamFiles
-from skyjury.display import printable
+from skyjury.output.words import printable
 from skyjury.team import STATE
 
 _POLL_SECONDS = 0.05

@@ -125,7 +125,7 @@ def _for_containers(
 
 
 def _open(source: str, overrides: list[str]) -> "Scenario":
-    from skyjury.commands import open_scenario
+    from skyjury.flying.preflight import open_scenario
 
     _, scenario = open_scenario(source, overrides)
     if scenario.plugins:

@@ -25,6 +25,7 @@ from radio_emulator.scenario import Scenario
 from skyjury.deploy.directory import is_ours, remove_kits, write_files
 from skyjury.field.files import warn_of_a_perfect_sensor
 from skyjury.field.sortie import start_from
+from skyjury.output.warnings import warn
 from skyjury.team import AGENT_CONFIG, AGENT_KEY, MISSION, ROSTER, STATE
 
 UNIT = "skyjury.service"
@@ -123,7 +124,7 @@ def deploy_systemd(scenario: Scenario, options: FieldOptions, out: Path) -> str:
     remove_kits(kit for kit in out.glob("agent-*") if kit.name not in map(_kit, ids))
     warn_of_a_perfect_sensor(scenario.mission.spec)
     for warning in *_too_slow(scenario, links[ids[0]]), *_keys_left_in(out, ids, roster):
-        click.echo(f"warning: {click.format_filename(warning)}", err=True)
+        warn(click.format_filename(warning))
     return _usage(out, ids[0], has_keys=bool(keys), has_start=start is not None)
 
 

@@ -99,6 +99,3 @@ def excuse(agent: int, vehicles: tuple[str, ...], token: str | None) -> None:
     from skyjury.field.excuse import excuse_agent
 
     sys.exit(0 if excuse_agent(agent, vehicles or [f"127.0.0.1:{API_PORT}"], token) else 1)
-
-
-COMMANDS = [keygen, roster, mission, sortie, status, excuse]

@@ -7,8 +7,8 @@ import msgspec
 
 from agentd.basics.errors import InputError
 from agentd.links.link import Address
-from skyjury.display import printable
 from skyjury.field.poll import UNREACHABLE, address_of, read_answer, session, why_unreachable
+from skyjury.output.words import printable
 
 
 class _Reply(msgspec.Struct):

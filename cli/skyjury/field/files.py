@@ -13,7 +13,7 @@ from agentd.keys import load_key, load_roster, make_private, roster_text, save_k
 from agentd.mission.plugins import own_sensor
 from agentd.mission.spec import MissionSpec
 from radio_emulator.recording.directory import check_outside_runs, replace_file
-from skyjury.commands import open_scenario
+from skyjury.flying.preflight import open_scenario
 
 
 def make_key(agent: int, out: Path) -> None:

@@ -17,8 +17,8 @@ from agentd.basics.errors import InputError
 from agentd.basics.start_time import format_start, parse_start
 from agentd.links.link import Address
 from radio_emulator.recording.directory import to_json
-from skyjury.display import printable
 from skyjury.field.go import Answer, Decision, decide
+from skyjury.output.words import printable
 
 _ANSWER_SECONDS, _AGAIN_SECONDS = 5, 0.25
 _MAX_ANSWER_BYTES = 4 * 2**20  # one of the vehicles may be hostile

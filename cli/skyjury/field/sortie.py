@@ -16,6 +16,7 @@ from agentd.basics.start_time import format_start, parse_start
 from agentd.config import DaemonConfig, load_config, load_mission
 from agentd.documents.files import read_text
 from agentd.keys import write_private
+from skyjury.output.warnings import warn
 
 _WAIT = re.compile(r"\+\s*(\d{1,6}(?:\.\d+)?)\s*(s|m|min|h|)", re.ASCII | re.IGNORECASE)
 _UNIT_SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600}
@@ -47,7 +48,7 @@ def set_start(start: str, configs: Sequence[Path], *, abandon: bool = False) -> 
                 "end it and its verdicts; wait, or add --abandon"
             )
     if start_ns < time.time_ns():
-        click.echo(f"warning: {format_start(start_ns)} is in the past", err=True)
+        warn(f"{format_start(start_ns)} is in the past")
     for path, text in [(path, _edited(path, format_start(start_ns))) for path in configs]:
         _rewrite(path.resolve(), text)
     click.echo(format_start(start_ns))

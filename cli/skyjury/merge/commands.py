@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from operator import attrgetter
 from pathlib import Path
 
-import click
 from msgspec import UNSET, UnsetType
 
 from agentd.basics.errors import InputError, SkyjuryError
@@ -19,11 +18,11 @@ from radio_emulator.recording.formats import LoggedRadio, MergedSummary, Provena
 from radio_emulator.recording.recorder import StepSink
 from radio_emulator.recording.score import Score
 from radio_emulator.recording.trace import trace_writer
-from skyjury.commands import warn_of_earlier_report
-from skyjury.display import describe, name_agents, printable
 from skyjury.merge.log import Log, Reader
 from skyjury.merge.sorties import grouped, logs_of_one_sortie
 from skyjury.merge.vehicle import Vehicle, refuse_contradictions
+from skyjury.output.warnings import warn, warn_of_earlier_report
+from skyjury.output.words import describe, name_agents, printable
 
 
 def merge(
@@ -57,7 +56,7 @@ def merge(
         _warn(f"there is no log of {name_agents(flight.unlogged)}; the run has only the others'")
     for warning in flight.warnings():
         _warn(warning)
-    warn_of_earlier_report(run)
+    warn_of_earlier_report(run.path)
     print(describe(summary))
     for vehicle in vehicles:
         for agent, step in vehicle.excused_since.items():
@@ -125,4 +124,4 @@ def _traitors(text: str, mission: Mission) -> list[int]:
 
 def _warn(message: str) -> None:
     """It may quote a hostile log."""
-    click.echo(f"warning: {printable(message)}", err=True)
+    warn(printable(message))

@@ -20,12 +20,13 @@ from agentd.mission.earth import Place
 from agentd.mission.limits import MAX_STEPS
 from radio_emulator.scenario import Scenario
 from radio_emulator.scenario_file import build_scenario
-from skyjury.display import printable
 from skyjury.missions.formats import read_mission
 from skyjury.missions.items import Airframe
 from skyjury.missions.layout import lay_out
 from skyjury.missions.legs import Flown, fly_through
-from skyjury.scenario_out import check_writable, write_scenario
+from skyjury.output.scenario_file import check_writable, write_scenario
+from skyjury.output.warnings import warn
+from skyjury.output.words import printable
 
 _LAID_OUT: dict[str, Key] = {
     "--cell-metres": ("world", "cell_metres"),
@@ -70,7 +71,7 @@ def import_missions(
     warnings = [printable(f"{flown.file.path}: {w}") for flown in team for w in flown.warnings]
     write_scenario(out, scenario, "import", [*lines, *warnings])
     for warning in *warnings, *scenario.warnings():
-        click.echo(f"warning: {warning}", err=True)
+        warn(warning)
     name = click.format_filename(out)
     print(*lines, f"Wrote {name}. Fly it with: skyjury sim {shlex.quote(name)}", sep="\n")
 

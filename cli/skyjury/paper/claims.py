@@ -6,11 +6,11 @@ level. A claim that one is never worse is reproduced only if no team is an excep
 
 from collections.abc import Mapping
 
+from skyjury.output.tables import Table
 from skyjury.paper.experiments import HIGH_SIGMA, LOW_SIGMA
 from skyjury.sweep.findings import Findings, settled_step, show_difference, show_median
 from skyjury.sweep.row import Results
 from skyjury.sweep.statistics import CONFIDENCE, Paired, median, or_never, paired
-from skyjury.tables import Table
 
 _SOONER, _FEWER = ("sooner", "later"), ("fewer", "more")
 

@@ -8,8 +8,9 @@ import click
 from radio_emulator.recording.directory import RunDirectory
 from radio_emulator.scenario_file import load_scenario
 from skyjury.bundled import find_scenario
-from skyjury.commands import in_simulation
-from skyjury.display import method_of
+from skyjury.flying.commands import in_simulation
+from skyjury.output.tables import print_table
+from skyjury.output.words import method_of
 from skyjury.paper.claims import baselines, claims
 from skyjury.paper.experiments import RUNS, SWEEPS, Experiment
 from skyjury.report import belief_charts, verdict_charts
@@ -23,7 +24,6 @@ from skyjury.sweep.directory import SweepDirectory
 from skyjury.sweep.findings import Findings
 from skyjury.sweep.runner import run_sweep
 from skyjury.sweep.workers import Workers
-from skyjury.tables import print_table
 
 _TITLE = "Byzantine-resilient distributed hypothesis testing, reproduced"
 _CREDIT = (

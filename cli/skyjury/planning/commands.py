@@ -12,12 +12,13 @@ from agentd.basics.errors import InputError
 from radio_emulator.scenario import Scenario
 from radio_emulator.scenario_file import load_scenario
 from skyjury.bundled import find_scenario
-from skyjury.display import method_of
-from skyjury.planning import conditions, generator, hindrances, planner
+from skyjury.output.scenario_file import check_writable, write_scenario
+from skyjury.output.tables import Table, print_table
+from skyjury.output.warnings import warn
+from skyjury.output.words import method_of
+from skyjury.planning import conditions, hindrances, planner
 from skyjury.planning.conditions import Outcome
 from skyjury.planning.patrol import lap_cells
-from skyjury.scenario_out import check_writable, write_scenario
-from skyjury.tables import Table, print_table
 
 
 def check(source: str, overrides: Sequence[str], search_steps: int | None) -> bool:
@@ -51,7 +52,7 @@ def plan(source: str, overrides: Sequence[str], out: Path, force: bool) -> None:
     write_scenario(out, amended, "plan")
     doubts = [*hindrances.doubts(amended)]
     for doubt in doubts:
-        click.echo(f"warning: whatever the routes, `check` cannot pass: {doubt}", err=True)
+        warn(f"whatever the routes, `check` cannot pass: {doubt}")
     if amended is scenario:
         print(f"The routes pass already. Wrote them unchanged to {click.format_filename(out)}.")
         return
@@ -62,7 +63,7 @@ def plan(source: str, overrides: Sequence[str], out: Path, force: bool) -> None:
     print(f"Wrote {click.format_filename(out)}, {outcome}.")
     if not planner.is_timely(amended):
         late = f"the team may need many more than its {amended.steps:,} steps; try it with `sim`"
-        click.echo(f"warning: {late}", err=True)
+        warn(late)
 
 
 def generate(
@@ -75,6 +76,8 @@ def generate(
     out: Path,
     force: bool,
 ) -> None:
+    from skyjury.planning import generator  # here, since `check` needs no simulator
+
     if density is not None and math.isnan(density):
         raise InputError("--density: expected a number, as in 1.5")
     check_writable(out, force)
@@ -84,7 +87,7 @@ def generate(
     )
     write_scenario(out, scenario, "generate")
     for warning in scenario.warnings():
-        click.echo(f"warning: {warning}", err=True)
+        warn(warning)
     name, (width, height) = click.format_filename(out), scenario.grid_size
     compromised = sorted(scenario.compromised_at(scenario.steps))
     print(

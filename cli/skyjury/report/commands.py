@@ -7,7 +7,8 @@ import click
 
 from agentd.basics.errors import InputError
 from radio_emulator.recording.directory import RunDirectory
-from skyjury.display import method_of
+from skyjury.output.warnings import warn
+from skyjury.output.words import method_of
 from skyjury.report.content import Section
 from skyjury.report.directory import check_page, write_report
 from skyjury.report.history import History
@@ -38,7 +39,7 @@ def _open(path: Path) -> History | Findings:
     run = RunDirectory(path)
     run.check(cure="name the directory that `run`, `sim`, `merge` or `sweep` wrote")
     if not run.summary.exists():
-        click.echo(f"warning: the run in {click.format_filename(path)} has not finished", err=True)
+        warn(f"the run in {click.format_filename(path)} has not finished")
     return History.recorded(run)
 
 
@@ -46,7 +47,7 @@ def _of_a_sweep(findings: Findings, companions: bool) -> Iterator[Section]:
     yield sweep_section("The sweep", findings)
     if companions and findings.design.code != code_digest():
         warning = "the code has changed since this sweep, so no run of it is drawn as an example"
-        click.echo(f"warning: {warning}", err=True)
+        warn(warning)
     elif companions:
         setting, rows = next(iter(findings.rows.items()))
         example = History.simulated(findings.design.scenario_of(Trial(min(rows), setting)))

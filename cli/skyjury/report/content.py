@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from matplotlib.figure import Figure
 
-from skyjury.tables import Table
+from skyjury.output.tables import Table
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ from agentd.inference.verdicts import Verdict
 from agentd.report import Grounds
 from radio_emulator.recording.flight import Flight
 from radio_emulator.recording.formats import AgentSummary, MergedSummary
-from skyjury.display import name_agents
+from skyjury.output.tables import Table
+from skyjury.output.words import name_agents
 from skyjury.report.history import History
-from skyjury.tables import Table
 
 
 def flight_tables(history: History, flight: Flight) -> list[Table]:

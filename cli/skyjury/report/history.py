@@ -25,8 +25,8 @@ from radio_emulator.recording.trace import TraceReader
 from radio_emulator.recording.yardsticks import Yardsticks
 from radio_emulator.scenario import Scenario
 from radio_emulator.scenario_file import load_scenario
-from skyjury.display import MOST_SHOWN
-from skyjury.sampling import sample_steps
+from skyjury.output.sampling import sample_steps
+from skyjury.output.words import MOST_SHOWN
 from skyjury.simulator import simulate
 
 _POINTS = 1200

@@ -6,10 +6,10 @@ from html import escape
 from importlib.resources import files
 
 from agentd import __version__
+from skyjury.output.spreadsheet import to_csv
+from skyjury.output.tables import Table
 from skyjury.report import style
 from skyjury.report.content import Chart, Section
-from skyjury.spreadsheet import to_csv
-from skyjury.tables import Table
 
 PAGE, FIGURES = "report.html", "figures"
 OPENING = '<!doctype html>\n<meta name="generator" content="Skyjury'

@@ -6,10 +6,10 @@ from matplotlib.patches import Rectangle
 from agentd.mission.model import Mission
 from agentd.mission.problem_spec import ProblemSpec
 from agentd.mission.schedule import Schedule
-from skyjury.display import name_agents
+from skyjury.output.tables import Table
+from skyjury.output.words import name_agents
 from skyjury.report import style
 from skyjury.report.content import Chart
-from skyjury.tables import Table
 
 _MOST_ROWS, _MOST_PHASES, _MOST_TICKS = 200, 8, 16
 

@@ -10,7 +10,8 @@ from agentd.documents.schema import BadKey
 from radio_emulator.recording.flight import Flight
 from radio_emulator.recording.formats import RadioSummary, Summary
 from radio_emulator.scenario import Scenario
-from skyjury.display import method_of, name_agents
+from skyjury.output.tables import Table
+from skyjury.output.words import method_of, name_agents
 from skyjury.report import belief_charts, team_charts, verdict_charts
 from skyjury.report.belief_charts import Runs
 from skyjury.report.content import Chart, Section
@@ -20,7 +21,6 @@ from skyjury.report.problem_charts import likelihood_table, links
 from skyjury.report.sweep_charts import sweep_charts
 from skyjury.report.world_charts import flown, world_charts
 from skyjury.sweep.findings import Findings
-from skyjury.tables import Table
 
 _COMPANION_WORK = 30_000  # steps × small agents: some twenty seconds
 _MOST_OUTAGES = 8

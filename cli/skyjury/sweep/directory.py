@@ -12,7 +12,7 @@ from agentd.basics.errors import InputError
 from radio_emulator.recording.directory import locked, replace_file, to_json
 from radio_emulator.recording.formats import UNDECODABLE
 from radio_emulator.recording.tail import Tail
-from skyjury.spreadsheet import to_csv
+from skyjury.output.spreadsheet import to_csv
 from skyjury.sweep.design import Design
 from skyjury.sweep.row import Results, Row
 

@@ -5,8 +5,8 @@ from msgspec import Struct
 from agentd.basics.errors import SkyjuryError
 from radio_emulator.recording.formats import Record
 from radio_emulator.recording.yardsticks import Yardsticks
+from skyjury.output.sampling import sample_steps
 from skyjury.planning.conditions import Outcome, quick_check
-from skyjury.sampling import sample_steps
 from skyjury.simulator import simulate
 from skyjury.sweep.design import Design, Setting, Trial, code_digest
 

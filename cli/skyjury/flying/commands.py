@@ -1,4 +1,4 @@
-"""What each command does, once its arguments have been parsed."""
+"""What `run` and `sim` do, once their arguments have been parsed."""
 
 import itertools
 import re
@@ -9,22 +9,17 @@ from contextlib import redirect_stdout, suppress
 from pathlib import Path
 
 import click
-import msgspec
 
 from agentd.basics.errors import InputError, SkyjuryError, explain
 from agentd.mavlink.source import Source
-from radio_emulator.control.config import ControlConfig
 from radio_emulator.recording.directory import RunDirectory, to_json
 from radio_emulator.recording.formats import Record, Summary
-from radio_emulator.recording.trace import TraceReader, trace_writer
+from radio_emulator.recording.trace import trace_writer
 from radio_emulator.scenario import Scenario
-from radio_emulator.scenario_file import load_scenario
-from skyjury.autopilots import with_autopilots
-from skyjury.board import watching
-from skyjury.bundled import find_scenario
-from skyjury.cluster.flags import page_address
-from skyjury.display import describe, host_warning
-from skyjury.planning.conditions import quick_check
+from skyjury.flying.preflight import open_scenario
+from skyjury.output.board import watching
+from skyjury.output.warnings import warn, warn_of_earlier_report
+from skyjury.output.words import describe, host_warning
 from skyjury.simulator import Simulation
 
 Watch = Callable[[Record], None]
@@ -46,7 +41,7 @@ def fly(
     """`check` may refuse the scenario, or warn of it. `serial` says that a cable is involved."""
     path, scenario = open_scenario(source, overrides, autopilots)
     for warning in check(scenario):
-        _warn(warning)
+        warn(warning)
     run = RunDirectory(out or _new_directory(scenario.name))
     with run.claim(scenario, path):
         click.echo(f"Recording in {click.format_filename(run.path)}", err=True)
@@ -55,28 +50,11 @@ def fly(
                 summary = pilot(scenario, run, watch)
         except KeyboardInterrupt:
             raise SkyjuryError(f"interrupted; the trace so far is in {run.path}") from None
-    warn_of_earlier_report(run)
+    warn_of_earlier_report(run.path)
     has_fixes = any(event.action == "fix" for event in scenario.events)
     if lag := host_warning(summary, serial=serial, has_fixes=has_fixes):
-        _warn(lag)
+        warn(lag)
     print(to_json(summary).decode().rstrip() if as_json else describe(summary))
-
-
-def warn_of_earlier_report(run: RunDirectory) -> None:
-    if (page := run.path / "report.html").exists():
-        _warn(f"{page} is of an earlier run; write it again with `skyjury report`")
-
-
-def open_scenario(
-    source: str, overrides: Sequence[str], autopilots: Mapping[int, Source] = {}
-) -> tuple[Path, Scenario]:
-    scenario = load_scenario(path := find_scenario(source), overrides)
-    scenario, warnings = with_autopilots(scenario, autopilots)
-    for warning in warnings + scenario.warnings():
-        _warn(warning)
-    if scenario.is_resilient and (finding := quick_check(scenario)) and finding.faults:
-        _warn(f"this team may never converge: {finding.faults[0]}; see `skyjury check`")
-    return path, scenario
 
 
 def in_simulation(
@@ -96,32 +74,6 @@ def in_simulation(
     return summary
 
 
-def export(path: Path) -> None:
-    run = RunDirectory(path)
-    summary, records = run.read_any_summary(), 0
-    for record in TraceReader(run.trace).read():
-        sys.stdout.buffer.write(msgspec.json.encode(record) + b"\n")
-        records += 1
-    sys.stdout.flush()
-    if summary is None:
-        _warn(f"this run has not finished; its trace has {records:,} records")
-    else:
-        run.check_whole(summary, records)
-
-
-def replay(path: Path, listen: str) -> None:
-    import asyncio
-
-    from radio_emulator.control import replay
-
-    def announce(page: str, token: str = "") -> None:
-        print(page, flush=True)
-        click.echo("Open that in a browser. Ctrl-C stops it.", err=True)
-
-    with suppress(KeyboardInterrupt):
-        asyncio.run(replay.replay(path, ControlConfig(listen=page_address(listen)), announce))
-
-
 def _new_directory(scenario_name: str) -> Path:
     """Under `runs/`, and made here, so that two runs in one second get one each."""
     name = re.sub(r"[^\w-]+", "-", scenario_name).strip("-")[:50] or "run"
@@ -136,7 +88,3 @@ def _new_directory(scenario_name: str) -> Path:
             path = Path(f"{first}-{next(numbers)}")
     except OSError as error:
         raise InputError(f"cannot make {path}: {explain(error)}; use --out") from None
-
-
-def _warn(message: str) -> None:
-    click.echo(f"warning: {message}", err=True)

@@ -3,12 +3,7 @@
 import sys
 from dataclasses import dataclass
 
-import rich.box
-import rich.console
-import rich.table
-from rich.text import Text
-
-from skyjury.display import printable
+from skyjury.output.words import printable
 
 _UNBOUNDED_COLUMNS = 10_000  # so that a line in a file or a pipe is never folded
 
@@ -26,16 +21,21 @@ class Table:
 
 
 def print_table(table: Table) -> None:
+    # Imported here, since most who hold a table never print it.
+    import rich.box
+    import rich.console
+    import rich.table
+    from rich.text import Text
+
+    def text(value: object) -> Text:
+        return Text(printable(str(value)))
+
     console = rich.console.Console(width=None if sys.stdout.isatty() else _UNBOUNDED_COLUMNS)
     shown = rich.table.Table(box=rich.box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for n, column in enumerate(table.columns):
         justify: rich.console.JustifyMethod = "right" if table.is_numeric(n) else "left"
-        shown.add_column(_text(column), justify=justify, overflow="fold")
+        shown.add_column(text(column), justify=justify, overflow="fold")
     for row in table.rows:
-        shown.add_row(*map(_text, row))
+        shown.add_row(*map(text, row))
     console.print(Text(table.title, "bold"), shown, sep="\n")
     console.print(Text(f"{table.note}\n" if table.note else "", "dim"))
-
-
-def _text(value: object) -> Text:
-    return Text(printable(str(value)))

@@ -1,0 +1,1 @@
+"""`run` and `sim`: flying a scenario into a run directory."""

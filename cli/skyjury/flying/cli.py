@@ -1,0 +1,75 @@
+"""The command line of `run` and `sim`."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import click
+
+from skyjury.options import (
+    SCENARIO_HELP,
+    baud_option,
+    choice,
+    flight_options,
+    page_option,
+    process_options,
+)
+
+_TRANSPORT_HELP = "How frames travel to and from the emulator."
+
+
+@click.command(epilog=SCENARIO_HELP)
+@flight_options
+@process_options
+@choice("--transport", "udp", "http", "serial", help=_TRANSPORT_HELP)
+@baud_option
+@click.option(
+    "--bit-error-rate",
+    type=click.FloatRange(0, 0.01),
+    default=0.0,
+    metavar="RATE",
+    help="With --transport serial, the chance that each bit is flipped, as in 1e-4.",
+)
+@click.option(
+    "--outside",
+    metavar="AGENT=PORT|udp",
+    multiple=True,
+    help="Leave an agent to other hardware, on a serial port or the network. Repeatable.",
+)
+@click.option(
+    "--listen",
+    metavar="HOST[:PORT]",
+    default="127.0.0.1",
+    show_default=True,
+    help="The address of this machine at which daemons reach the emulator.",
+)
+@page_option
+@click.option("--paused", is_flag=True, help="Wait at step 0 until resumed from the page.")
+def run(scenario: str, overrides: list[str], out: Path | None, as_json: bool, **flags: Any) -> None:
+    """Fly a scenario as real processes.
+
+    Starts one agentd for each agent, and the radio emulator.
+    """
+    from skyjury.cluster.flags import run_options
+    from skyjury.cluster.hardware import check_hardware, uses_serial
+    from skyjury.cluster.provision import check_nameable
+    from skyjury.cluster.supervisor import run_cluster
+    from skyjury.flying.commands import fly
+
+    check_nameable(out or Path())
+    options = run_options(**flags)
+    pilot, check = partial(run_cluster, options=options), partial(check_hardware, options=options)
+    serial, autopilots = uses_serial(options), options.autopilots
+    fly(scenario, overrides, out, as_json, pilot, check=check, serial=serial, autopilots=autopilots)
+
+
+@click.command(epilog=SCENARIO_HELP)
+@flight_options
+def sim(scenario: str, overrides: list[str], out: Path | None, as_json: bool, **flags: Any) -> None:
+    """Fly a scenario in one process, on virtual time."""
+    from skyjury.autopilots import parse_autopilots
+    from skyjury.flying.commands import fly, in_simulation
+
+    logs = parse_autopilots(flags["autopilots"], in_real_time=False)
+    pilot = partial(in_simulation, full=flags["record"] == "full", capture=flags["capture"])
+    fly(scenario, overrides, out, as_json, pilot, autopilots=logs)

@@ -1,0 +1,24 @@
+"""Opening a scenario that is to fly, here or elsewhere, and saying what looks wrong with it."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from agentd.mavlink.source import Source
+from radio_emulator.scenario import Scenario
+from radio_emulator.scenario_file import load_scenario
+from skyjury.autopilots import with_autopilots
+from skyjury.bundled import find_scenario
+from skyjury.output.warnings import warn
+from skyjury.planning.conditions import quick_check
+
+
+def open_scenario(
+    source: str, overrides: Sequence[str], autopilots: Mapping[int, Source] = {}
+) -> tuple[Path, Scenario]:
+    scenario = load_scenario(path := find_scenario(source), overrides)
+    scenario, warnings = with_autopilots(scenario, autopilots)
+    for warning in warnings + scenario.warnings():
+        warn(warning)
+    if scenario.is_resilient and (finding := quick_check(scenario)) and finding.faults:
+        warn(f"this team may never converge: {finding.faults[0]}; see `skyjury check`")
+    return path, scenario

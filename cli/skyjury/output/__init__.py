@@ -1,0 +1,1 @@
+"""What several commands show or write: sentences, tables, the board, CSV and scenarios."""

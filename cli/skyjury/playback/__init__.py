@@ -1,0 +1,1 @@
+"""`export` and `replay`: what a run directory holds, given back."""

@@ -1,0 +1,41 @@
+"""What `export` and `replay` do, once their arguments have been parsed."""
+
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import click
+import msgspec
+
+from radio_emulator.recording.directory import RunDirectory
+from radio_emulator.recording.trace import TraceReader
+from skyjury.output.warnings import warn
+
+
+def export(path: Path) -> None:
+    run = RunDirectory(path)
+    summary, records = run.read_any_summary(), 0
+    for record in TraceReader(run.trace).read():
+        sys.stdout.buffer.write(msgspec.json.encode(record) + b"\n")
+        records += 1
+    sys.stdout.flush()
+    if summary is None:
+        warn(f"this run has not finished; its trace has {records:,} records")
+    else:
+        run.check_whole(summary, records)
+
+
+def replay(path: Path, listen: str) -> None:
+    # Imported here, since `export` needs no web server.
+    import asyncio
+
+    from radio_emulator.control import replay
+    from radio_emulator.control.config import ControlConfig
+    from skyjury.cluster.flags import page_address
+
+    def announce(page: str, token: str = "") -> None:
+        print(page, flush=True)
+        click.echo("Open that in a browser. Ctrl-C stops it.", err=True)
+
+    with suppress(KeyboardInterrupt):
+        asyncio.run(replay.replay(path, ControlConfig(listen=page_address(listen)), announce))
