@@ -1,0 +1,46 @@
+"""One agent's whole update, beside the one call of numpy that the minimum rule comes down to.
+
+The agent flies all of `twelve`, and at each step has the belief that every peer then held.
+"""
+
+import time
+
+import numpy as np
+
+import skyjury
+from benchmarks.speed.harness import Row, take_turns
+from skyjury.simulator import Simulation
+
+AGENT = 0
+
+
+def measure():
+    scenario = skyjury.load("twelve")
+    mission, steps = scenario.mission, range(1, scenario.steps + 1)
+    inboxes = skyjury.simulate(scenario, full=True).log_actual[:-1]
+
+    def whole_updates():
+        simulation, seconds = Simulation(scenario, lambda records: None), 0.0
+        node = simulation.nodes[AGENT]
+        for step, inbox in zip(steps, inboxes, strict=True):
+            sensing = simulation.world.sense(AGENT, step)
+            heard = {peer: inbox[n].copy() for n, peer in enumerate(mission.ids) if peer != AGENT}
+            began = time.process_time()
+            for peer, belief in heard.items():
+                node.mind.hear(peer, belief)
+            report = node.update(step, sensing.position, sensing.readings)
+            seconds += time.process_time() - began
+            assert report.case_one
+        return 1e6 * seconds / len(steps)
+
+    def partitions():
+        seconds = 0.0
+        for inbox in inboxes:
+            beliefs = inbox[:, 0].copy()
+            began = time.process_time()
+            np.partition(beliefs, scenario.inference.f, axis=0)
+            seconds += time.process_time() - began
+        return 1e6 * seconds / len(steps)
+
+    figures = take_turns(whole_updates, partitions, rounds=15)
+    yield Row("a whole update, joint ADHT, twelve agents", "µs", *figures, at_most=1)
