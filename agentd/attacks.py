@@ -27,7 +27,7 @@ Seed = Annotated[int, Meta(ge=0, le=2**63 - 1)]
 FromStep = Annotated[int, Meta(ge=0, le=MAX_STEPS)]
 Keys = Mapping[int, SigningKey]
 
-_FLOOD_COPIES = 100
+FLOOD_COPIES = 100
 _REPLAY_STEPS = 32
 
 
@@ -164,7 +164,7 @@ class Forger(OpposingLiar):
 class Flooder(OpposingLiar):
     def attack(self, step: int) -> list[Frame]:
         message = self._writer.write(step - 1, self._encode(self._shared_belief))
-        return [frame for _ in range(_FLOOD_COPIES) for frame in self._send(message)]
+        return [frame for _ in range(FLOOD_COPIES) for frame in self._send(message)]
 
 
 class Replayer(Adversary):

@@ -52,7 +52,21 @@ set_option = _together(
     plugin_option,
 )
 scenario_options = _together(click.argument("scenario"), set_option)
-record_option = choice("--record", "normal", "full", help="With full, keep every belief vector.")
+record_options = _together(
+    choice("--record", "normal", "full", help="With full, keep every belief vector."),
+    click.option(
+        "--record-every",
+        type=click.IntRange(1, 10**9),
+        default=1,
+        metavar="N",
+        help="Keep every Nth step, the last, and each change of a verdict.  [default: 1]",
+    ),
+    click.option(
+        "--space-check/--no-space-check",
+        default=True,
+        help="Refuse a run that would not fit on its disk.  [default: on]",
+    ),
+)
 baud_option = click.option(
     "--baud",
     type=click.IntRange(MIN_BAUD, MAX_BAUD),
@@ -67,7 +81,7 @@ page_option = click.option(
 )
 flight_options = _together(
     scenario_options,
-    record_option,
+    record_options,
     click.option(
         "--out",
         type=click.Path(path_type=Path),

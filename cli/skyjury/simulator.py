@@ -13,8 +13,8 @@ from agentd.state import UnusableState
 from agentd.wire.signing import Roster, Sortie
 from agentd.wire.testbed import Parcel
 from radio_emulator.medium import Medium
-from radio_emulator.recording.formats import Summary
-from radio_emulator.recording.recorder import Recorder, StepSink
+from radio_emulator.recording.formats import StepSink, Summary
+from radio_emulator.recording.recorder import Recorder
 from radio_emulator.scenario import Scenario
 from radio_emulator.world import World
 

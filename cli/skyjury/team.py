@@ -17,6 +17,7 @@ from agentd.keys import key_text, roster_text
 from agentd.mavlink.source import Source
 from agentd.wire.testbed import Clock, Transport
 from radio_emulator.control.config import ControlConfig
+from radio_emulator.recording.thinning import Recording
 from radio_emulator.scenario import Scenario
 from radio_emulator.service.config import (
     AutopilotConfig,
@@ -43,6 +44,8 @@ class RunOptions:
     clock: Clock = "realtime"
     transport: Transport = "udp"
     record: Detail = "normal"
+    record_every: int = 1
+    space_check: bool = True
     join_seconds: float = JOIN_SECONDS
     patience_seconds: float = PATIENCE_SECONDS
     baud: int = BAUD
@@ -54,6 +57,10 @@ class RunOptions:
     page: str = "127.0.0.1:0"
     paused: bool = False
     autopilots: Mapping[int, Source] = field(default_factory=dict, hash=False)
+
+    @property
+    def recording(self) -> Recording:
+        return Recording(self.record == "full", self.record_every, self.capture)
 
 
 class Credentials(NamedTuple):
@@ -139,6 +146,8 @@ class Team:
             listen=listen,
             clock=options.clock,
             record=options.record,
+            record_every=options.record_every if options.record_every > 1 else None,
+            space_check=None if options.space_check else False,
             join_seconds=options.join_seconds,
             patience_seconds=options.patience_seconds,
             capture=options.capture,

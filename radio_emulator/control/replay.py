@@ -20,7 +20,7 @@ from radio_emulator.world import World
 async def replay(path: Path, config: ControlConfig, announce: Callable[..., None]) -> None:
     """Until cancelled. `announce` is given the `page`, and any `token` that it needs."""
     run = RunDirectory(path)
-    if run.check().format == MERGED_FORMAT:
+    if (manifest := run.check()).format == MERGED_FORMAT:
         raise InputError(
             f"{path} is of a real flight, whose air nobody knows; use `skyjury report`"
         )
@@ -29,6 +29,7 @@ async def replay(path: Path, config: ControlConfig, announce: Callable[..., None
         scenario = replace(scenario, events=(*scenario.events, *progress.events))
     if not run.trace.is_file():
         raise InputError(f"{run.trace} is missing, so there is nothing to replay")
-    async with serve_control(config, TeamScene(scenario, World(scenario), run), None) as addresses:
+    scene = TeamScene(scenario, World(scenario), run, manifest.every)
+    async with serve_control(config, scene, None) as addresses:
         announce(**addresses)
         await asyncio.Event().wait()

@@ -2,47 +2,48 @@
 
 from array import array
 from bisect import bisect
+from collections import deque
 from functools import lru_cache
 
 import numpy as np
-from msgspec import Struct
 from msgspec.json import Decoder
 from numpy.typing import NDArray
 
-from agentd.inference.verdicts import Verdict
 from radio_emulator.air.accounts import Counters
 from radio_emulator.control.scene import Json, Scene
 from radio_emulator.events import EventSpec
 from radio_emulator.medium import Medium
 from radio_emulator.recording.directory import RunDirectory
+from radio_emulator.recording.formats import Glimpse
+from radio_emulator.recording.latest import Latest, read_latest
 from radio_emulator.recording.step_index import StepIndex, decoded
+from radio_emulator.recording.thinning import Sieve
 from radio_emulator.scenario import Scenario
 from radio_emulator.world import World
 
 _LIVE_BYTES_AT_ONCE = 2**21  # so that opening the page late in a long run delays no frame
+_RECENT_STEPS = 8  # the page asks what the present is, and only then for that step
 _MARKS = {"accused": "!", "confirmed": "!", "cleared": "-", "ruled_out": "-", "undecided": "?"}
 
 
-class _Beliefs(Struct):
-    """The part of a record that may be shown."""
-
-    step: int
-    agent: int
-    belief_in_truth: float | None
-    suspicion: list[float]
-    verdicts: dict[int, Verdict]
-
-
-_BELIEFS, _COUNTERS = Decoder(_Beliefs), Decoder(Counters)
+_GLIMPSES, _COUNTERS = Decoder(Glimpse), Decoder(Counters)
 
 
 class TeamScene(Scene):
     def __init__(
-        self, scenario: Scenario, world: World, run: RunDirectory, medium: Medium | None = None
+        self,
+        scenario: Scenario,
+        world: World,
+        run: RunDirectory,
+        every: int,
+        medium: Medium | None = None,
     ) -> None:
+        """Of a step that was thinned out, beliefs and counters are the latest known before it."""
         super().__init__(world.sky, medium)
         self._scenario, self._mission = scenario, scenario.mission
         self._trace, self._air = StepIndex(run.trace, self._note_verdicts), StepIndex(run.air)
+        self._run, self._sieve = run, Sieve(every, scenario.steps)
+        self._recent: deque[Latest] = deque(maxlen=_RECENT_STEPS)
         self._columns = {subject: n for n, subject in enumerate(self._mission.subjects)}
         # Each change of a verdict: its step, its place in the table of all, and its mark.
         self._changes = array("q"), array("q"), bytearray()
@@ -53,7 +54,7 @@ class TeamScene(Scene):
     @property
     def steps(self) -> range:
         self._catch_up(_LIVE_BYTES_AT_ONCE)
-        return range(max(0, self._trace.last_step) + 1)
+        return range(max(0, self._trace.last_step, *(latest.step for latest in self._recent)) + 1)
 
     def setup(self) -> Json:
         scenario, mission = self._scenario, self._mission
@@ -66,6 +67,7 @@ class TeamScene(Scene):
 
     def state(self, step: int) -> Json:
         verdicts, subjects = self._verdicts_at(step), self._mission.subjects
+        known, absent = self._known_step(step), self.absent_at(step)
         agents = [
             {
                 "id": record.agent,
@@ -74,37 +76,60 @@ class TeamScene(Scene):
                 "accused": [subjects[n] for n in np.flatnonzero(row == ord("!")).tolist()],
                 "verdicts": row.tobytes().decode(),
             }
-            for record in self._records_at(step)
+            for record in self._records_at(known)
+            if record.agent not in absent
             for row in [verdicts[self._mission.index[record.agent]]]
         ]
         compromised = sorted(self._scenario.compromised_at(step))
-        return super().state(step) | {"agents": agents, "compromised": compromised}
+        team = {"agents": agents, "beliefs_step": known, "compromised": compromised}
+        return super().state(step) | team
 
     def events(self) -> list[EventSpec]:
         outages = [event for event in self._scenario.events if event.is_outage]
         return sorted(super().events() + outages, key=lambda event: event.first_step)
 
     def counters_at(self, step: int) -> Counters | None:
-        return next(decoded(_COUNTERS, self._air.lines_of(step)), None)
+        if latest := self._recent_at(known := self._known_step(step)):
+            return latest.counters
+        return next(decoded(_COUNTERS, self._air.lines_of(known)), None)
 
     def absent_at(self, step: int) -> set[int]:
-        return set(self._mission.ids) - {record.agent for record in self._records_at(step)}
+        known, outages = self._known_step(step), self._scenario.outages
+        absent = set(self._mission.ids) - {record.agent for record in self._records_at(known)}
+        if known == step:
+            return absent
+        then, now = ({o.agent for o in outages if o.covers(when)} for when in (known, step))
+        return (absent - then) | now
 
-    def _records_at(self, step: int) -> list[_Beliefs]:
+    def _known_step(self, step: int) -> int:
+        """The latest, up to this one, of which every record can be had."""
+        recent = [latest.step for latest in self._recent if latest.step <= step]
+        return max([self._sieve.latest_whole(step), *recent])
+
+    def _recent_at(self, step: int) -> Latest | None:
+        return next((latest for latest in self._recent if latest.step == step), None)
+
+    def _records_at(self, step: int) -> list[Glimpse]:
+        if latest := self._recent_at(step):
+            return [glimpse for glimpse in latest.glimpses if glimpse.agent in self._mission.index]
         return self._records(step, self._trace.span_of(step))
 
-    def _read_records(self, step: int, span: range) -> list[_Beliefs]:
+    def _read_records(self, step: int, span: range) -> list[Glimpse]:
         """`span` is only a part of the cache's key: a step may have been read half written."""
-        records = decoded(_BELIEFS, self._trace.lines_of(step))
+        records = decoded(_GLIMPSES, self._trace.lines_of(step))
         return [record for record in records if record.agent in self._mission.index]
 
     def _catch_up(self, most_bytes: int | None) -> None:
+        latest = read_latest(self._run) if self._sieve.thins else None
         self._trace.read_on(most_bytes)
         self._air.read_on(most_bytes)
+        # Its verdicts come from the trace, so it waits until that has been read as far.
+        if latest and latest.trace_bytes <= self._trace.end and not self._recent_at(latest.step):
+            self._recent.append(latest)
 
     def _note_verdicts(self, line: bytes) -> None:
         steps, places, marks = self._changes
-        for record in decoded(_BELIEFS, [] if b'"verdicts":{}' in line else [line]):
+        for record in decoded(_GLIMPSES, [] if b'"verdicts":{}' in line else [line]):
             for subject, verdict in record.verdicts.items():
                 if record.agent in self._mission.index and subject in self._columns:
                     row = self._mission.index[record.agent]

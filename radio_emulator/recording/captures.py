@@ -13,6 +13,7 @@ from radio_emulator.air.sky import Sky
 from radio_emulator.medium import Delivery, Medium
 
 UDP_PORT = 7400
+PACKET_OVERHEAD_BYTES = 16 + 20 + 8  # the headers of the pcap's record, IP and UDP
 
 _NANOSECOND_MAGIC, _RAW_IP, _LARGEST_PACKET = 0xA1B23C4D, 101, 65_535
 _PCAP_HEADER = struct.pack("<IHHiIII", _NANOSECOND_MAGIC, 2, 4, 0, 0, _LARGEST_PACKET, _RAW_IP)
@@ -29,8 +30,12 @@ def capturing(
     pcap: Path | None = None,
     links: Path | None = None,
     append: bool = False,
+    is_kept: Callable[[int], bool] = lambda _: True,
 ) -> Iterator[Callable[[int], None]]:
-    """Gives what to call as each step ends. The files are then whole up to that step."""
+    """Gives what to call as each step ends. The files are then whole up to that step.
+
+    A frame goes by the step in which it was sent, so that a message is kept whole or not at all.
+    """
     with ExitStack() as stack:
         counters_file, pcap_file, links_file = files = [
             stack.enter_context(_Capture.open(path, header, append)) if path else None
@@ -38,15 +43,19 @@ def capturing(
         ]
 
         def end_step(step: int) -> None:
-            if counters_file:
+            if counters_file and is_kept(step):
                 counters_file.write(msgspec.json.encode(medium.balance().counters(step)) + b"\n")
-            if links_file and step:
+            if links_file and step and is_kept(step):
                 links_file.write("".join(_link_rows(medium.sky, step)).encode())
             for file in filter(None, files):
                 file.flush()
 
+        def on_delivery(delivery: Delivery) -> None:
+            if pcap_file and is_kept(delivery.step):
+                pcap_file.write(_pcap_record(delivery))
+
         if pcap_file:
-            medium.on_delivery = lambda delivery: pcap_file.write(_pcap_record(delivery))
+            medium.on_delivery = on_delivery
         yield end_step
 
 

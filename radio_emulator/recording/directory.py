@@ -3,31 +3,34 @@
 import fcntl
 import os
 import re
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import msgspec
 
 from agentd import __version__
 from agentd.basics.errors import InputError, explain
 from agentd.documents.files import to_toml
-from agentd.mission.spec import MissionSpec
-from radio_emulator.medium import Medium
-from radio_emulator.recording.captures import capturing
 from radio_emulator.recording.formats import (
     FORMAT,
     MERGED_FORMAT,
+    THINNED_FORMAT,
     UNDECODABLE,
     Manifest,
     MergedSummary,
     Provenance,
     Summary,
+    Thinning,
 )
-from radio_emulator.scenario import Scenario
+
+if TYPE_CHECKING:  # or `export` would load the whole model
+    from agentd.mission.spec import MissionSpec
+    from radio_emulator.scenario import Scenario
 
 _KIND = "skyjury-run"
+_BLOCK_BYTES = 512
 _LOG_NAME = re.compile(r"(emulator|agent-\d+)\.log")
 _MISSION_ONLY = b"# The mission that was flown. It does not say who was compromised, or how.\n"
 
@@ -42,13 +45,14 @@ class RunDirectory:
         self.trace = path / "trace.jsonl"
         self.summary = path / "summary.json"
         self.progress = path / "progress.json"
+        self.latest = path / "latest.json"
         self.logs = path / "logs"
         self.air = path / "air.jsonl"
         self.pcap = path / "air.pcap"
         self.links = path / "air-links.csv"
 
     @contextmanager
-    def claim(self, scenario: Scenario, source: Path) -> Iterator[None]:
+    def claim(self, scenario: "Scenario", source: Path) -> Iterator[None]:
         """Make this the directory of a new run, and keep other runs out of it meanwhile."""
         text = to_toml(scenario).encode()
         if (
@@ -63,7 +67,7 @@ class RunDirectory:
             yield
 
     @contextmanager
-    def claim_merged(self, mission: MissionSpec, flight: Provenance) -> Iterator[None]:
+    def claim_merged(self, mission: "MissionSpec", flight: Provenance) -> Iterator[None]:
         """As `claim`, for a run that is merged from flight logs."""
         manifest = Manifest(kind=_KIND, format=MERGED_FORMAT, skyjury=__version__, flight=flight)
         with self._begin(manifest, _MISSION_ONLY + to_toml(mission).encode()):
@@ -77,26 +81,37 @@ class RunDirectory:
             manifest = None
         if manifest is None or manifest.kind != _KIND:
             raise InputError(f"{self.path} is not a run directory (no valid run.json); {cure}")
-        if manifest.format > MERGED_FORMAT:
+        if manifest.format > THINNED_FORMAT:
             raise InputError(
                 f"{self.path} is a run in format {manifest.format}, and this Skyjury reads "
-                f"formats up to {MERGED_FORMAT}; upgrade it"
+                f"formats up to {THINNED_FORMAT}; upgrade it"
             )
-        if (manifest.format == MERGED_FORMAT) != isinstance(manifest.flight, Provenance):
-            raise InputError(
-                f"{self.manifest} is damaged: a merged run, and no other, has format "
-                f"{MERGED_FORMAT} and a `flight`; {cure}"
-            )
+        for kind, number, key in (
+            ("merged", MERGED_FORMAT, "flight"),
+            ("thinned", THINNED_FORMAT, "thinned"),
+        ):
+            if (manifest.format == number) != bool(getattr(manifest, key)):
+                raise InputError(
+                    f"{self.manifest} is damaged: a {kind} run, and no other, has format "
+                    f"{number} and a `{key}`; {cure}"
+                )
         return manifest
 
-    def capturing(
-        self, medium: Medium, *, frames: bool, append: bool = False
-    ) -> AbstractContextManager[Callable[[int], None]]:
-        """The air's counters at each step and, with `frames`, its pcap and links."""
-        pcap, links = (self.pcap, self.links) if frames else (None, None)
-        return capturing(medium, counters=self.air, pcap=pcap, links=links, append=append)
+    def mark_thinned(self, thinning: Thinning) -> None:
+        manifest = Manifest(
+            kind=_KIND, format=THINNED_FORMAT, skyjury=__version__, thinned=thinning
+        )
+        replace_file(self.manifest, to_json(manifest))
 
-    def write_scenario(self, scenario: Scenario) -> None:
+    def replaceable_bytes(self) -> int:
+        """What a new run would free, by replacing an earlier one here."""
+        with suppress(InputError, OSError):
+            self.check()
+            stats = (file.lstat() for file in self._recorded_files() if file.exists())
+            return sum(_BLOCK_BYTES * stat.st_blocks for stat in stats if stat.st_nlink == 1)
+        return 0
+
+    def write_scenario(self, scenario: "Scenario") -> None:
         replace_file(self.scenario, to_toml(scenario).encode())
 
     def write_summary(self, summary: Summary | MergedSummary) -> None:
@@ -113,9 +128,11 @@ class RunDirectory:
 
     def check_whole(self, summary: Summary | MergedSummary, records: int) -> None:
         """Refuse a trace in which that many records were found, if the run wrote more."""
-        if records != summary.records:
+        thinned = self.check().thinned
+        written = (thinned.records or 0) if thinned else summary.records
+        if records != written:
             state = f"has {records:,} whole records" if self.trace.exists() else "is missing"
-            raise InputError(f"{self.trace} {state}, but the run wrote {summary.records:,}")
+            raise InputError(f"{self.trace} {state}, but the run wrote {written:,}")
 
     @contextmanager
     def _begin(self, manifest: Manifest, scenario: bytes) -> Iterator[None]:
@@ -137,9 +154,13 @@ class RunDirectory:
     def _clear_earlier_run(self) -> None:
         """Remove what a run writes, and nothing that its user has put beside it."""
         self.check(cure="it is not empty, so name a new or empty directory")
-        logs = [log for log in self.logs.glob("*.log") if _LOG_NAME.fullmatch(log.name)]
-        for file in self.progress, self.summary, self.trace, self.air, self.pcap, self.links, *logs:
+        for file in self._recorded_files():
             file.unlink(missing_ok=True)
+
+    def _recorded_files(self) -> list[Path]:
+        logs = [log for log in self.logs.glob("*.log") if _LOG_NAME.fullmatch(log.name)]
+        captures = self.air, self.pcap, self.links
+        return [self.progress, self.summary, self.latest, self.trace, *captures, *logs]
 
 
 def check_outside_runs(directory: Path) -> None:

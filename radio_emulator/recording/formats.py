@@ -1,6 +1,9 @@
 """What a run leaves behind, field by field. See docs/reference/files.md."""
 
-from msgspec import UNSET, DecodeError, Struct, UnsetType, field
+from collections.abc import Callable
+from typing import Annotated
+
+from msgspec import UNSET, DecodeError, Meta, Struct, UnsetType, field
 
 from agentd.basics.cells import Cell, Observation
 from agentd.inference.verdicts import Verdict
@@ -9,6 +12,8 @@ from agentd.report import Grounds
 FORMAT = 1
 MERGED_FORMAT = 2
 """Of a run merged from flight logs. A reader of format 1 would take it that nobody had turned."""
+THINNED_FORMAT = 3
+"""A reader of format 1 would take it that an agent with no record of a step was dead."""
 
 UNDECODABLE = DecodeError, UnicodeError, RecursionError
 """What msgspec raises for a damaged file. It recurses to skip a key that it does not know."""
@@ -34,6 +39,24 @@ class Record(Struct, kw_only=True):
     log_local: list[float | None] | UnsetType = UNSET
     log_actual: list[float | None] | UnsetType = UNSET
     log_evidence: list[float | None] | UnsetType = UNSET
+
+
+StepSink = Callable[[list[Record]], None]
+"""Takes the records of each step in turn, in order of id."""
+
+
+class Glimpse(Struct):
+    """The part of a record that is shown while the run goes."""
+
+    step: int
+    agent: int
+    belief_in_truth: float | None
+    suspicion: list[float]
+    verdicts: dict[int, Verdict]
+
+    @classmethod
+    def of(cls, record: Record) -> "Glimpse":
+        return cls(*(getattr(record, name) for name in cls.__struct_fields__))
 
 
 class AgentSummary(Struct, kw_only=True):
@@ -126,6 +149,12 @@ class Provenance(Struct, kw_only=True):
     """The true one of named hypotheses."""
 
 
+class Thinning(Struct, kw_only=True):
+    every: Annotated[int, Meta(ge=2)]
+    records: int | None = None
+    """How many the trace holds, once the run has finished. The summary counts all that it made."""
+
+
 class Manifest(Struct, kw_only=True):
     """Marks a directory as a run's, and gives the format of the files in it."""
 
@@ -134,3 +163,8 @@ class Manifest(Struct, kw_only=True):
     skyjury: str
     """The version that wrote it."""
     flight: Provenance | UnsetType = UNSET
+    thinned: Thinning | UnsetType = UNSET
+
+    @property
+    def every(self) -> int:
+        return self.thinned.every if self.thinned else 1

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 from msgspec import UNSET, Struct
@@ -12,8 +12,8 @@ from agentd.inference.hypotheses import Places
 from agentd.inference.verdicts import Verdict
 from agentd.report import Report
 from radio_emulator.medium import Accounts
-from radio_emulator.recording.formats import AgentSummary, RadioSummary, Record, Summary
-from radio_emulator.recording.score import Score
+from radio_emulator.recording.formats import AgentSummary, RadioSummary, Record, StepSink, Summary
+from radio_emulator.recording.score import Marks, Score
 from radio_emulator.recording.tally import (
     Verdicts,
     blank_summary,
@@ -27,9 +27,6 @@ from radio_emulator.world import World
 MOST_SUSPICIONS = 32
 """In a larger team only a full record has them, or the trace would grow with its size squared."""
 
-StepSink = Callable[[list[Record]], None]
-"""Takes the records of each step in turn, in order of id."""
-
 
 class Counts(Struct):
     """What the summary says and the trace does not."""
@@ -37,6 +34,21 @@ class Counts(Struct):
     agents: dict[int, AgentSummary]
     messages_sent: int = 0
     bytes_sent: int = 0
+
+
+class Bookmark(Struct):
+    """What a whole trace would tell of the steps so far, and a thinned one cannot."""
+
+    step: int
+    records: int
+    tallies: dict[int, tuple[int, int]]
+    """Each good agent's case-one updates and missed readings."""
+    score: Marks
+
+
+def has_suspicion(scenario: Scenario) -> bool:
+    """Whether its records do, short of being full."""
+    return len(scenario.mission.subjects) <= MOST_SUSPICIONS or bool(scenario.problem)
 
 
 class Recorder:
@@ -51,8 +63,7 @@ class Recorder:
     ) -> None:
         """With `full`, records keep the belief vectors."""
         self._scenario, self._world, self._sink, self._full = scenario, world, sink, full
-        is_small = len(scenario.mission.subjects) <= MOST_SUSPICIONS or bool(scenario.problem)
-        self._with_suspicion = with_suspicion or full or is_small
+        self._with_suspicion = with_suspicion or full or has_suspicion(scenario)
         self._score = Score(scenario)
         self.counts = Counts({agent: blank_summary(agent) for agent in scenario.good_agents})
         self.recorded_step = -1
@@ -61,7 +72,9 @@ class Recorder:
         self._pending: dict[int, dict[int, tuple[Report, bool]]] = defaultdict(dict)  # by step
         self._verdicts = {agent: Verdicts() for agent in scenario.mission.ids}
 
-    def carry_on(self, counts: Counts, steps: Iterable[list[Record]]) -> None:
+    def carry_on(
+        self, counts: Counts, steps: Iterable[list[Record]], bookmark: Bookmark | None = None
+    ) -> None:
         """Take up an unfinished run, from its trace and from counts that may be a little older."""
         self.counts = counts
         for summary in counts.agents.values():
@@ -70,7 +83,18 @@ class Recorder:
             for record in records:
                 self._verdicts[record.agent].recorded |= record.verdicts
             self._take_in(records)
+        if bookmark:
+            self.recorded_step, self._records = bookmark.step, bookmark.records
+            self._score.restore(bookmark.score)
+            for agent, summary in counts.agents.items():
+                summary.case_one_updates, summary.missed_readings = bookmark.tallies[agent]
         self._expected = dict.fromkeys(self._expected, self.recorded_step + 1)
+
+    def bookmark(self) -> Bookmark:
+        tallies = {
+            a: (s.case_one_updates, s.missed_readings) for a, s in self.counts.agents.items()
+        }
+        return Bookmark(self.recorded_step, self._records, tallies, self._score.marks())
 
     def add(self, report: Report, *, late: bool = False) -> None:
         """Each agent's reports come in order, but one agent may be steps ahead of another."""

@@ -1,11 +1,22 @@
 """How well the good agents did, judged step by step in constant memory."""
 
+from msgspec import Struct
+
 from agentd.inference.verdicts import Verdict
 from radio_emulator.recording.flight import Flight
 from radio_emulator.recording.formats import Record
 from radio_emulator.scenario import Scenario
 
 SETTLED_BELIEF = 0.99
+
+
+class Marks(Struct):
+    """All of a score that the verdicts which stand do not tell."""
+
+    beliefs: dict[int, float | None]
+    false_verdicts: set[tuple[int, int]]
+    settled_step: int | None
+    verdict_step: int | None
 
 
 class Score:
@@ -35,6 +46,13 @@ class Score:
         if self.beliefs:  # with no good agent, nothing settles
             self.settled_step = streak(self.settled_step, settled, step)
             self.verdict_step = streak(self.verdict_step, right, step)
+
+    def marks(self) -> Marks:
+        return Marks(self.beliefs, self.false_verdicts, self.settled_step, self.verdict_step)
+
+    def restore(self, marks: Marks) -> None:
+        self.beliefs, self.false_verdicts = marks.beliefs, marks.false_verdicts
+        self.settled_step, self.verdict_step = marks.settled_step, marks.verdict_step
 
     def subjects(self, agent: int, verdict: Verdict) -> set[int]:
         return self._held[agent].get(verdict, set())

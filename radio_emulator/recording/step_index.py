@@ -20,7 +20,7 @@ T = TypeVar("T")
 class StepIndex:
     def __init__(self, path: Path, on_line: Callable[[bytes], None] = lambda _: None) -> None:
         self._path, self._on_line = path, on_line
-        self._steps, self._offsets, self._end = array("q"), array("q"), 0
+        self._steps, self._offsets, self.end = array("q"), array("q"), 0
 
     @property
     def last_step(self) -> int:
@@ -28,23 +28,23 @@ class StepIndex:
 
     def read_on(self, most_bytes: int | None = None) -> None:
         """Up to the end, or about that much further. Half a line is left for the next call."""
-        start = self._end
+        start = self.end
         with suppress(FileNotFoundError), self._path.open("rb") as file:
             file.seek(start)
             for line in file:
-                if not line.endswith(b"\n") or (most_bytes and self._end - start > most_bytes):
+                if not line.endswith(b"\n") or (most_bytes and self.end - start > most_bytes):
                     return
                 if (named := STEP.match(line)) and int(named[1]) > self.last_step:
                     self._steps.append(int(named[1]))
-                    self._offsets.append(self._end)
+                    self._offsets.append(self.end)
                 self._on_line(line)
-                self._end += len(line)
+                self.end += len(line)
 
     def span_of(self, step: int) -> range:
         n = bisect_left(self._steps, step)
         if self._steps[n : n + 1].tolist() != [step]:
             return range(0)
-        return range(self._offsets[n], next(iter(self._offsets[n + 1 : n + 2]), self._end))
+        return range(self._offsets[n], next(iter(self._offsets[n + 1 : n + 2]), self.end))
 
     def lines_of(self, step: int) -> list[bytes]:
         with suppress(FileNotFoundError), self._path.open("rb") as file:

@@ -1,14 +1,15 @@
 """The trace file: JSON Lines, written a whole step at a time so that it can be read as it grows."""
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from operator import attrgetter
 from pathlib import Path
 
 import msgspec
 
 from agentd.basics.errors import InputError, SkyjuryError
-from radio_emulator.recording.formats import UNDECODABLE, Record
-from radio_emulator.recording.recorder import StepSink
+from radio_emulator.recording.formats import UNDECODABLE, Record, StepSink
 from radio_emulator.recording.step_index import STEP
 from radio_emulator.recording.tail import Tail
 
@@ -30,6 +31,10 @@ def trace_writer(path: Path, *, append: bool = False) -> Iterator[StepSink]:
                 raise SkyjuryError(f"cannot write {path}: {error.strerror}") from None
 
         yield write
+
+
+def by_step(records: Iterable[Record]) -> Iterator[list[Record]]:
+    return (list(group) for _, group in itertools.groupby(records, attrgetter("step")))
 
 
 def cut_torn_step(path: Path) -> None:

@@ -12,12 +12,16 @@ from radio_emulator.scenario import Scenario
 
 
 class Yardsticks:
-    """It needs only what every trace has."""
+    """It needs only what every whole trace has."""
 
-    def __init__(self, scenario: Scenario | Flight) -> None:
+    def __init__(self, scenario: Scenario | Flight, *, has_every_reading: bool = True) -> None:
         self._scenario, self._statuses = scenario, scenario.mission.prior_statuses
         self._local_beliefs = dict.fromkeys(scenario.good_agents, 0.0)
-        self.can_pool = scenario.inference.hypotheses != "open" and has_its_sensor(scenario)
+        self.can_pool = (
+            has_every_reading
+            and scenario.inference.hypotheses != "open"
+            and has_its_sensor(scenario)
+        )
         self.pooled_belief = 0.0 if self.can_pool else math.nan
         """In the truth, given every good agent's readings. No rule can know more."""
         self.pooled_settled_step: int | None = None

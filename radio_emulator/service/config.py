@@ -1,6 +1,8 @@
 """The emulator's config file. See docs/reference/daemons.md."""
 
-from typing import Literal
+from typing import Annotated, Literal
+
+from msgspec import Meta
 
 from agentd.basics.defaults import BAUD, JOIN_SECONDS, PATIENCE_SECONDS
 from agentd.config import Patience, check_address
@@ -10,6 +12,7 @@ from agentd.mavlink.source import check_source
 from agentd.mission.limits import AgentId, check_distinct
 from agentd.wire.testbed import Clock
 from radio_emulator.control.config import ControlConfig
+from radio_emulator.recording.thinning import Recording
 
 Detail = Literal["normal", "full"]
 
@@ -46,6 +49,9 @@ class EmulatorConfig(Table, frozen=True, kw_only=True):
     listen: str = "127.0.0.1:0"
     clock: Clock = "realtime"
     record: Detail = "normal"
+    record_every: Annotated[int, Meta(ge=1)] | None = None
+    space_check: bool | None = None
+    """On, unless this is false."""
     join_seconds: Patience = JOIN_SECONDS
     patience_seconds: Patience = PATIENCE_SECONDS
     capture: bool | None = None
@@ -61,3 +67,7 @@ class EmulatorConfig(Table, frozen=True, kw_only=True):
         check_distinct([each.agent for each in self.autopilots or ()], "autopilots", "agent")
         if self.autopilots and self.clock != "realtime":
             raise BadKey(("autopilots",), 'they keep real time; set clock = "realtime"')
+
+    @property
+    def recording(self) -> Recording:
+        return Recording(self.record == "full", self.record_every or 1, bool(self.capture))

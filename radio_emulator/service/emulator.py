@@ -2,12 +2,10 @@
 
 import asyncio
 import hashlib
-import itertools
 import json
 import os
 import time
 from contextlib import AbstractAsyncContextManager, AbstractContextManager, nullcontext, suppress
-from operator import attrgetter
 from pathlib import Path
 
 import msgspec
@@ -34,7 +32,8 @@ from radio_emulator.recording.formats import Record, Summary
 from radio_emulator.recording.logs import AgentLogs, log_writer
 from radio_emulator.recording.progress import Progress, ProgressFile
 from radio_emulator.recording.recorder import Recorder
-from radio_emulator.recording.trace import TraceReader, cut_torn_step, trace_writer
+from radio_emulator.recording.size import Cures, Estimate, check_room
+from radio_emulator.recording.writer import RunWriter
 from radio_emulator.scenario import Scenario
 from radio_emulator.scenario_file import load_scenario
 from radio_emulator.service.bridge import bridges
@@ -48,6 +47,7 @@ from radio_emulator.world import World
 
 _STANDARD_OUTPUT = 1
 _NOTICE_SECONDS = 0.05
+_CURES = Cures(thin="record_every = {}", insist="set space_check = false in the config")
 
 log = structlog.get_logger()
 
@@ -112,7 +112,8 @@ class _Emulation:
         self._trackers = trackers
         self._scenario, self._config, self._run, self._lobby = scenario, config, run, lobby
         tokens = sorted((agent.id, agent.token) for agent in config.agents)
-        identity = json.dumps([to_toml(scenario), config.clock, config.record, tokens])
+        thinning = [every] if (every := config.recording.every) > 1 else []
+        identity = json.dumps([to_toml(scenario), config.clock, config.record, tokens, *thinning])
         self._progress = ProgressFile(run.progress, hashlib.sha256(identity.encode()).hexdigest())
         self._earlier = earlier = self._unfinished_run()
         self._control = config.control or ControlConfig()
@@ -130,7 +131,8 @@ class _Emulation:
         self._flight: Flight | None = None
 
     def serve_control(self) -> AbstractAsyncContextManager[dict[str, str]]:
-        scene = TeamScene(self._scenario, self._world, self._run, self._medium)
+        every = self._config.recording.every
+        scene = TeamScene(self._scenario, self._world, self._run, every, self._medium)
         return serve_control(self._control, scene, self._helm)
 
     def hold_directory(self, source: Path) -> AbstractContextManager[None]:
@@ -138,6 +140,8 @@ class _Emulation:
             return nullcontext()
         if self._earlier:
             return locked(self._run.path, "run")
+        if self._config.space_check is not False:
+            check_room(self._run, Estimate(self._scenario, self._config.recording), _CURES)
         return self._run.claim(self._scenario, source)
 
     async def fly(self) -> None:
@@ -151,6 +155,7 @@ class _Emulation:
             self._run.write_summary(summary)
         self._lobby.dismiss()
         log.info("finished", out=str(self._run.path), resent=self._lobby.resent)
+        self._run.latest.unlink(missing_ok=True)
         self._progress.remove()  # last: without it, a restart would replace the run with a new one
 
     async def _wait_for_stragglers(self, agents: list[int]) -> None:
@@ -163,22 +168,19 @@ class _Emulation:
         scenario, config, run, earlier = self._scenario, self._config, self._run, self._earlier
         flight_type = LockstepFlight if config.clock == "lockstep" else RealTimeFlight
         world, logs = self._world, AgentLogs(run, append=config.scenario is not None)
-        with (
-            trace_writer(run.trace, append=bool(earlier)) as write,
-            run.capturing(self._medium, frames=bool(config.capture), append=bool(earlier)) as note,
-        ):
+        writer = RunWriter(run, config.recording, scenario.steps, append=bool(earlier))
+        with writer.trace() as write, writer.air(self._medium) as note:
 
             def sink(records: list[Record]) -> None:
                 write(records)
+                writer.note_latest(records, recorder, self._medium)
                 note(records[0].step)
                 for agent in self._trackers.live_nodes:
                     self._trackers.tell(agent, recorder.accused_by(agent))
 
-            recorder = Recorder(scenario, world, sink, full=config.record == "full")
+            recorder = Recorder(scenario, world, sink, full=config.recording.full)
             if earlier:
-                cut_torn_step(run.trace)
-                steps = itertools.groupby(TraceReader(run.trace).read(), attrgetter("step"))
-                recorder.carry_on(earlier.counts, (list(records) for _, records in steps))
+                writer.take_up(recorder, earlier.counts)
             if not earlier:
                 await self._trackers.until_all_have_a_fix(config.join_seconds)
             seats = [] if earlier else await self._lobby.whole_team()

@@ -112,7 +112,7 @@ def test_a_name_stays_text_in_the_default_directory():
         ("trace.jsonl", lambda text: text.replace('"heard"', "heard", 1), "line 1 is damaged"),
         ("trace.jsonl", lambda text: text[:-9], "has 19 whole records, but the run wrote 20"),
         ("trace.jsonl", lambda text: text.split("\n", 1)[1], "has 19 whole records"),
-        ("run.json", lambda text: text.replace('"format": 1', '"format": 3'), "upgrade"),
+        ("run.json", lambda text: text.replace('"format": 1', '"format": 4'), "upgrade"),
         ("run.json", lambda text: "", "is not a run directory"),
     ],
 )

@@ -12,8 +12,8 @@ from tempfile import TemporaryDirectory
 
 from agentd.basics.errors import SkyjuryError
 from radio_emulator.recording.directory import RunDirectory
-from radio_emulator.recording.formats import Record, Summary
-from radio_emulator.recording.trace import TraceReader
+from radio_emulator.recording.formats import Summary
+from radio_emulator.recording.latest import Follower
 from radio_emulator.scenario import Scenario
 from skyjury.autopilots import live
 from skyjury.cluster.children import Child, stop_all, wait_for_all
@@ -21,6 +21,7 @@ from skyjury.cluster.hardware import instructions, outside_ports
 from skyjury.cluster.news import News
 from skyjury.cluster.null_modem import End, null_modem
 from skyjury.cluster.provision import RunOptions, TeamFiles
+from skyjury.output.board import Watch
 from skyjury.output.words import printable
 from skyjury.team import STATE
 
@@ -31,7 +32,7 @@ Cables = dict[int, tuple[End, End]]
 
 
 def run_cluster(
-    scenario: Scenario, run: RunDirectory, watch: Callable[[Record], None], options: RunOptions
+    scenario: Scenario, run: RunDirectory, watch: Watch, options: RunOptions
 ) -> Summary:
     """Fly a scenario into a directory claimed for it, showing `watch` the trace as it grows."""
     with ExitStack() as stack:
@@ -71,14 +72,14 @@ class _Cluster:
         scenario: Scenario,
         run: RunDirectory,
         options: RunOptions,
-        watch: Callable[[Record], None],
+        watch: Watch,
         cables: Cables,
     ) -> None:
         self.children: list[Child] = []  # the emulator first
         self._daemons: dict[int, Child] = {}
         self.started = False
         self._scenario, self._run, self._options, self._watch = scenario, run, options, watch
-        self._trace, self._cables = TraceReader(run.trace), cables
+        self._trace, self._cables = Follower(run), cables
         self._news = News(run.logs / "emulator.log", options.outside)
 
     def launch(self, files: TeamFiles) -> None:

@@ -14,14 +14,22 @@ from skyjury.options import (
     baud_option,
     choice,
     process_options,
-    record_option,
+    record_options,
     scenario_options,
 )
 
 if TYPE_CHECKING:
     from radio_emulator.scenario import Scenario
 
-_FOR_CONTAINERS = {"record", "clock", "patience_seconds", "image", "page"}
+_FOR_CONTAINERS = {
+    "record",
+    "record_every",
+    "space_check",
+    "clock",
+    "patience_seconds",
+    "image",
+    "page",
+}
 _FOR_SYSTEMD = {"addresses", "device", "baud", "roster", "start", "autopilot"}
 
 
@@ -38,7 +46,7 @@ _FOR_SYSTEMD = {"addresses", "device", "baud", "roster", "start", "autopilot"}
     help="Where to write the files. They include the team's private keys.",
 )
 @choice("--transport", "udp", "http", "serial", help="How frames travel. Serial is for systemd.")
-@record_option
+@record_options
 @process_options
 @click.option(
     "--image",
@@ -78,7 +86,8 @@ def deploy(target: str, scenario: str, overrides: list[str], out: Path, **flags:
     for parameter in context.command.params:
         if (name := parameter.name) in (_FOR_CONTAINERS if target == "systemd" else _FOR_SYSTEMD):
             if context.get_parameter_source(name) != ParameterSource.DEFAULT:
-                raise InputError(f"{parameter.opts[0]} is of no use to {target}; remove it")
+                flag = [*parameter.secondary_opts, *parameter.opts][0]
+                raise InputError(f"{flag} is of no use to {target}; remove it")
             del flags[name]
     check_outside_runs(out)
     if target == "systemd":
@@ -103,6 +112,7 @@ def _for_containers(
     page: int | None,
     **flags: Any,
 ) -> str:
+    from radio_emulator.recording.size import Estimate, in_units
     from skyjury.deploy.compose import deploy_compose
     from skyjury.deploy.container import check_events, check_image
     from skyjury.deploy.kubernetes import deploy_kubernetes
@@ -116,9 +126,12 @@ def _for_containers(
     scenario = _open(source, overrides)
     check_events(scenario)
     write = partial(deploy_compose, page_port=page) if target == "compose" else deploy_kubernetes
-    usage = write(scenario, RunOptions(join_seconds=SLOW_JOIN_SECONDS, **flags), image, out)
+    options = RunOptions(join_seconds=SLOW_JOIN_SECONDS, **flags)
+    usage = write(scenario, options, image, out)
+    size = in_units(Estimate(scenario, options.recording).total_bytes())
     return (
         f"Wrote {out}. It holds private keys: do not share or commit it.\n"
+        f"The run will take about {size} where the emulator records it.\n"
         "Build the image once, in Skyjury's source directory, where the containers can get it:\n"
         f"  docker build --file deploy/Dockerfile --tag {image} .\n{usage}"
     )

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from agentd.basics.errors import InputError
 from agentd.wire.encoding import encoded_bytes
+from radio_emulator.recording.size import Estimate
 from radio_emulator.scenario import Scenario
 from skyjury.deploy import container
 from skyjury.deploy.container import Manifest
@@ -15,6 +16,7 @@ from skyjury.team import Files, RunOptions, Team
 # An object may hold 1 MiB, but `kubectl apply` keeps a copy in an annotation of at most 256 KiB.
 _MAX_OBJECT_BYTES = 200_000
 _RESTARTS = 6
+_HEADROOM = 2  # a volume cannot be made larger in mid-run
 _MIB = 2**20
 
 
@@ -112,11 +114,8 @@ class _Cluster:
         return self._object("v1", "Service", self.emulator, spec=spec)
 
     def _volume_claim(self) -> Manifest:
-        scenario, agents = self._team.scenario, len(self._agents)
-        # As text, a value takes up to 25 bytes for its 8, and a record has two beliefs.
-        beliefs = 7 * self._belief_bytes if self._team.options.record == "full" else 0
-        trace_bytes = (scenario.steps + 1) * agents * (500 + 100 * agents + beliefs)
-        storage = {"requests": {"storage": f"{1 + trace_bytes // 2**30}Gi"}}
+        needed = Estimate(self._team.scenario, self._team.options.recording).total_bytes()
+        storage = {"requests": {"storage": f"{1 + _HEADROOM * needed // 2**30}Gi"}}
         spec = {"accessModes": ["ReadWriteOnce"], "resources": storage}
         return self._object("v1", "PersistentVolumeClaim", self._record, spec=spec)
 

@@ -50,6 +50,7 @@ def run(scenario: str, overrides: list[str], out: Path | None, as_json: bool, **
 
     Starts one agentd for each agent, and the radio emulator.
     """
+    from radio_emulator.recording.size import Estimate
     from skyjury.cluster.flags import run_options
     from skyjury.cluster.hardware import check_hardware, uses_serial
     from skyjury.cluster.provision import check_nameable
@@ -59,17 +60,33 @@ def run(scenario: str, overrides: list[str], out: Path | None, as_json: bool, **
     check_nameable(out or Path())
     options = run_options(**flags)
     pilot, check = partial(run_cluster, options=options), partial(check_hardware, options=options)
-    serial, autopilots = uses_serial(options), options.autopilots
-    fly(scenario, overrides, out, as_json, pilot, check=check, serial=serial, autopilots=autopilots)
+    estimate = partial(Estimate, recording=options.recording)
+    fly(
+        scenario,
+        overrides,
+        out,
+        as_json,
+        pilot,
+        estimate=estimate if options.space_check else None,
+        check=check,
+        serial=uses_serial(options),
+        autopilots=options.autopilots,
+    )
 
 
 @click.command(epilog=SCENARIO_HELP)
 @flight_options
 def sim(scenario: str, overrides: list[str], out: Path | None, as_json: bool, **flags: Any) -> None:
     """Fly a scenario in one process, on virtual time."""
+    from radio_emulator.recording.size import Estimate
+    from radio_emulator.recording.thinning import Recording
     from skyjury.autopilots import parse_autopilots
     from skyjury.flying.commands import fly, in_simulation
 
     logs = parse_autopilots(flags["autopilots"], in_real_time=False)
-    pilot = partial(in_simulation, full=flags["record"] == "full", capture=flags["capture"])
-    fly(scenario, overrides, out, as_json, pilot, autopilots=logs)
+    recording = Recording(flags["record"] == "full", flags["record_every"], flags["capture"])
+    pilot = partial(in_simulation, recording=recording)
+    estimate = (
+        partial(Estimate, recording=recording, has_logs=False) if flags["space_check"] else None
+    )
+    fly(scenario, overrides, out, as_json, pilot, estimate=estimate, autopilots=logs)

@@ -14,17 +14,21 @@ from agentd.basics.errors import InputError, SkyjuryError, explain
 from agentd.mavlink.source import Source
 from radio_emulator.recording.directory import RunDirectory, to_json
 from radio_emulator.recording.formats import Record, Summary
-from radio_emulator.recording.trace import trace_writer
+from radio_emulator.recording.size import Cures, Estimate, check_room
+from radio_emulator.recording.thinning import Recording
+from radio_emulator.recording.writer import RunWriter
 from radio_emulator.scenario import Scenario
 from skyjury.flying.preflight import open_scenario
-from skyjury.output.board import watching
+from skyjury.output.board import Watch, watching
 from skyjury.output.warnings import warn, warn_of_earlier_report
 from skyjury.output.words import describe, host_warning
 from skyjury.simulator import Simulation
 
-Watch = Callable[[Record], None]
 Pilot = Callable[[Scenario, RunDirectory, Watch], Summary]
 """Flies a scenario into a run directory that has been claimed for it."""
+
+_RUNS = Path("runs")
+_CURES = Cures(thin="--record-every {}", insist="add --no-space-check")
 
 
 def fly(
@@ -34,14 +38,20 @@ def fly(
     as_json: bool,
     pilot: Pilot,
     *,
+    estimate: Callable[[Scenario], Estimate] | None,
     check: Callable[[Scenario], list[str]] = lambda _: [],
     serial: bool = False,
     autopilots: Mapping[int, Source] = {},
 ) -> None:
-    """`check` may refuse the scenario, or warn of it. `serial` says that a cable is involved."""
+    """`check` may refuse the scenario, or warn of it. `serial` says that a cable is involved.
+
+    With no `estimate` of its size, the run starts whether it will fit or not.
+    """
     path, scenario = open_scenario(source, overrides, autopilots)
     for warning in check(scenario):
         warn(warning)
+    if estimate:
+        check_room(RunDirectory(out or _RUNS), estimate(scenario), _CURES)
     run = RunDirectory(out or _new_directory(scenario.name))
     with run.claim(scenario, path):
         click.echo(f"Recording in {click.format_filename(run.path)}", err=True)
@@ -58,17 +68,18 @@ def fly(
 
 
 def in_simulation(
-    scenario: Scenario, run: RunDirectory, watch: Watch, *, full: bool, capture: bool = False
+    scenario: Scenario, run: RunDirectory, watch: Watch, recording: Recording
 ) -> Summary:
-    with trace_writer(run.trace) as write:
+    writer = RunWriter(run, recording, scenario.steps)
+    with writer.trace() as write:
 
         def sink(records: list[Record]) -> None:
             write(records)
             for record in records:
                 watch(record)
 
-        simulation = Simulation(scenario, sink, full=full)
-        with run.capturing(simulation.medium, frames=capture) as end_step:
+        simulation = Simulation(scenario, sink, full=recording.full)
+        with writer.air(simulation.medium) as end_step:
             summary = simulation.to_the_end(end_step)
     run.write_summary(summary)
     return summary
@@ -77,7 +88,7 @@ def in_simulation(
 def _new_directory(scenario_name: str) -> Path:
     """Under `runs/`, and made here, so that two runs in one second get one each."""
     name = re.sub(r"[^\w-]+", "-", scenario_name).strip("-")[:50] or "run"
-    first = path = Path("runs", f"{name}-{time.strftime('%Y%m%d-%H%M%S')}")
+    first = path = _RUNS / f"{name}-{time.strftime('%Y%m%d-%H%M%S')}"
     numbers = itertools.count(2)
     try:
         first.parent.mkdir(exist_ok=True)

@@ -1,7 +1,6 @@
 """What `merge` does, once its arguments have been parsed."""
 
 import heapq
-import itertools
 import re
 from collections.abc import Sequence
 from operator import attrgetter
@@ -14,10 +13,9 @@ from agentd.basics.start_time import format_start
 from agentd.mission.model import Mission
 from radio_emulator.recording.directory import RunDirectory
 from radio_emulator.recording.flight import Flight
-from radio_emulator.recording.formats import LoggedRadio, MergedSummary, Provenance
-from radio_emulator.recording.recorder import StepSink
+from radio_emulator.recording.formats import LoggedRadio, MergedSummary, Provenance, StepSink
 from radio_emulator.recording.score import Score
-from radio_emulator.recording.trace import trace_writer
+from radio_emulator.recording.trace import by_step, trace_writer
 from skyjury.merge.log import Log, Reader
 from skyjury.merge.sorties import grouped, logs_of_one_sortie
 from skyjury.merge.vehicle import Vehicle, refuse_contradictions
@@ -64,13 +62,13 @@ def merge(
 
 
 def _replay(flight: Flight, vehicles: list[Vehicle], write: StepSink) -> MergedSummary:
-    score, radio, by_step = Score(flight), LoggedRadio(), attrgetter("step")
+    score, radio = Score(flight), LoggedRadio()
     # The merge is stable, so each step's records stay in order of id.
-    trace = heapq.merge(*(vehicle.records(radio) for vehicle in vehicles), key=by_step)
-    for step, group in itertools.groupby(trace, by_step):
-        write(records := list(group))
+    trace = heapq.merge(*(vehicle.records(radio) for vehicle in vehicles), key=attrgetter("step"))
+    for records in by_step(trace):
+        write(records)
         if flight.has_truth:
-            score.add(step, records)
+            score.add(records[0].step, records)
     return MergedSummary(
         steps=flight.steps,
         records=sum(vehicle.coverage.records for vehicle in vehicles),

@@ -8,15 +8,17 @@ from contextlib import contextmanager
 import click
 
 from agentd.inference.verdicts import Verdict
-from radio_emulator.recording.formats import Record
+from radio_emulator.recording.formats import Glimpse, Record
 from radio_emulator.scenario import Scenario
 from skyjury.output.words import MOST_SHOWN
 
 _PROGRESS_LINES = 10
 
+Watch = Callable[[Record | Glimpse], None]
+
 
 @contextmanager
-def watching(scenario: Scenario) -> Iterator[Callable[[Record], None]]:
+def watching(scenario: Scenario) -> Iterator[Watch]:
     """Show records as a live table in a terminal, and elsewhere as lines."""
     board = Board(scenario)
     if sys.stderr and sys.stderr.isatty():
@@ -29,7 +31,7 @@ def watching(scenario: Scenario) -> Iterator[Callable[[Record], None]]:
 
     every, due = max(1, scenario.steps // _PROGRESS_LINES), 0
 
-    def add(record: Record) -> None:
+    def add(record: Record | Glimpse) -> None:
         nonlocal due
         board.add(record)
         if record.agent == scenario.mission.ids[-1] and record.step >= due:
@@ -47,12 +49,12 @@ class Board:
         self.has_beliefs = scenario.inference.hypotheses != "open"
         self.is_large = max(len(scenario.agents), len(self.subjects)) > MOST_SHOWN
         self.step: int | None = None
-        self.latest: dict[int, Record | None] = dict.fromkeys(scenario.good_agents)
+        self.latest: dict[int, Record | Glimpse | None] = dict.fromkeys(scenario.good_agents)
         shown = () if self.is_large else self.subjects
         self.verdicts = {a: dict.fromkeys(shown, Verdict.UNDECIDED) for a in self.latest}
         self._upheld: dict[int, frozenset[int]] = dict.fromkeys(self.latest, frozenset())
 
-    def add(self, record: Record) -> None:
+    def add(self, record: Record | Glimpse) -> None:
         self.step, agent = record.step, record.agent
         if agent in self.latest:
             self.latest[agent], upheld = record, self.scenario.mission.hypotheses.wording.upheld

@@ -6,6 +6,7 @@ from pathlib import Path
 import click
 
 from radio_emulator.recording.directory import RunDirectory
+from radio_emulator.recording.thinning import Recording
 from radio_emulator.scenario_file import load_scenario
 from skyjury.bundled import find_scenario
 from skyjury.flying.commands import in_simulation
@@ -62,7 +63,7 @@ def _sweep(experiment: Experiment, teams: int, out: Path, workers: Workers) -> F
 def _fly(out: Path, name: str, *overrides: str) -> History:
     scenario, run = load_scenario(source := find_scenario(name), overrides), RunDirectory(out)
     with run.claim(scenario, source):
-        in_simulation(scenario, run, lambda _: None, full=False)
+        in_simulation(scenario, run, lambda _: None, Recording())
     return History.recorded(run)
 
 

@@ -15,6 +15,8 @@ from skyjury.output.warnings import warn
 def export(path: Path) -> None:
     run = RunDirectory(path)
     summary, records = run.read_any_summary(), 0
+    if (every := run.check().every) > 1:
+        warn(f"this trace is thinned to one step in {every:,}, and the changes of verdicts")
     for record in TraceReader(run.trace).read():
         sys.stdout.buffer.write(msgspec.json.encode(record) + b"\n")
         records += 1

@@ -25,7 +25,7 @@ def beliefs(name: str, title: str, runs: Runs, remark: str = "") -> Chart:
     figure = _by_agent(runs, "actual", "actual belief in the truth")
     for axes, history in zip(figure.axes, runs.values(), strict=True):
         style.of_probability(axes)
-        if (settled := history.score.settled_step) is not None:
+        if (settled := history.outcome.settled_step) is not None:
             axes.axvline(settled, color="0.5", linewidth=0.6, zorder=0)
     return Chart(
         name,

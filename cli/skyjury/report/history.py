@@ -1,11 +1,9 @@
 """A trace, reduced to what its figures need, in memory that does not grow with its length."""
 
 import bisect
-import itertools
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator
-from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +19,8 @@ from radio_emulator.recording.directory import RunDirectory
 from radio_emulator.recording.flight import Flight
 from radio_emulator.recording.formats import MergedSummary, Provenance, Record, Summary
 from radio_emulator.recording.score import Score
-from radio_emulator.recording.trace import TraceReader
+from radio_emulator.recording.thinning import Sieve
+from radio_emulator.recording.trace import TraceReader, by_step
 from radio_emulator.recording.yardsticks import Yardsticks
 from radio_emulator.scenario import Scenario
 from radio_emulator.scenario_file import load_scenario
@@ -62,12 +61,19 @@ class Ruling(NamedTuple):
     grounds: Grounds | None
 
 
+class Outcome(NamedTuple):
+    settled_step: int | None
+    verdict_step: int | None
+    false_verdicts: int
+
+
 class History:
     """With no truth, `score` and `yardsticks` take nothing in, and every agent counts as good."""
 
-    def __init__(self, scenario: Scenario | Flight) -> None:
+    def __init__(self, scenario: Scenario | Flight, every: int = 1) -> None:
         self.scenario, self.score = scenario, Score(scenario)
-        self.yardsticks = Yardsticks(scenario)
+        self.sieve = sieve = Sieve(every, scenario.steps)
+        self.yardsticks = Yardsticks(scenario, has_every_reading=not sieve.thins)
         self.has_truth = isinstance(scenario, Scenario) or scenario.has_truth
         self.has_beliefs = self.has_truth and scenario.inference.hypotheses != "open"
         """In the truth."""
@@ -75,6 +81,8 @@ class History:
         self.summary: Summary | MergedSummary | None = None
         self.moments: list[Moment] = []
         """The sampled steps, and always the latest."""
+        self.turns: list[Moment] = []
+        """Of a small team's thinned run, the first steps between those. Only verdicts are fresh."""
         self.rulings: dict[tuple[int, int], Ruling] = {}
         """By good agent and subject. In a large team, only those that accuse or confirm."""
         self._dismissed: dict[int, set[int]] = defaultdict(set)
@@ -83,7 +91,9 @@ class History:
         self.visits: dict[int, Counter[Cell]] = defaultdict(Counter)
         """The steps that each vehicle spent in each square of side `tile`, by its first cell."""
         self._latest: dict[int, Standing] = {}
-        self._sampled = sorted(sample_steps(scenario.steps, _POINTS))
+        self._sampled = sorted(
+            min(n * every, scenario.steps) for n in sample_steps(sieve.whole_steps - 1, _POINTS)
+        )
 
     @classmethod
     def simulated(cls, scenario: Scenario) -> "History":
@@ -93,10 +103,10 @@ class History:
 
     @classmethod
     def recorded(cls, run: RunDirectory) -> "History":
-        history = cls(_scenario_of(run))
+        history = cls(_scenario_of(run), run.check().every)
         history.summary = run.read_any_summary()
-        for _, records in itertools.groupby(_records(run, history), attrgetter("step")):
-            history.add(list(records))
+        for records in by_step(_records(run, history)):
+            history.add(records)
         if not history.moments:
             raise InputError(f"{run.path} has no step recorded yet, so there is nothing to draw")
         return history
@@ -104,16 +114,28 @@ class History:
     def add(self, records: list[Record]) -> None:
         """Take a whole step. In the score, an agent with no record in it stands as it last did."""
         step = records[0].step
-        self._make_way_for(step)
         if self.has_truth:
             self.score.add(step, records)
             self.yardsticks.add(records)
-        for record in records:
-            self._visit(record)
         good = (record for record in records if record.agent in self.score.beliefs)
         agents = {record.agent: self._standing(record) for record in good}
         self._latest |= agents
-        self.moments.append(Moment(step, self.yardsticks.pooled_belief, agents))
+        if self.sieve.is_whole(step):
+            self._make_way_for(step)
+            self.moments.append(Moment(step, self.yardsticks.pooled_belief, agents))
+            for record in records:
+                self._visit(record)
+        elif not self.is_large and len(self.turns) < _POINTS and self.moments:
+            flying = {*self.moments[-1].agents, *agents}
+            self.turns.append(Moment(step, math.nan, {a: self._latest[a] for a in flying}))
+
+    @property
+    def outcome(self) -> Outcome:
+        """A thinned trace tells it only roughly, and the summary exactly."""
+        if self.sieve.thins and (summary := self.summary):
+            return Outcome(summary.settled_step, summary.verdict_step, summary.false_verdicts or 0)
+        score = self.score
+        return Outcome(score.settled_step, score.verdict_step, len(score.false_verdicts))
 
     @property
     def agents(self) -> list[int]:
@@ -133,7 +155,8 @@ class History:
     def horizon(self) -> int:
         """As far as is worth drawing: a team that has settled stays flat."""
         last, settled = max(1, self.moments[-1].step), self._settled_step()
-        return last if settled is None else min(last, max(_SHORTEST_HORIZON, 3 * settled // 2))
+        shortest = max(_SHORTEST_HORIZON, 2 * self.sieve.every)
+        return last if settled is None else min(last, max(shortest, 3 * settled // 2))
 
     def series(self, field: str) -> NDArray[np.float64]:
         """A field of `Standing`, as steps × agents. NaN, a gap in a curve, is for no record."""
@@ -160,7 +183,7 @@ class History:
     def _settled_step(self) -> int | None:
         """With no truth to settle on, that at which the last verdict was in."""
         if self.has_truth:
-            return self.score.settled_step if self.has_beliefs else self.score.verdict_step
+            return self.outcome.settled_step if self.has_beliefs else self.outcome.verdict_step
         standings, subjects = self.moments[-1].agents.values(), self.scenario.mission.subjects
         if self.is_large or any(last.upheld + last.dismissed < len(subjects) for last in standings):
             return None

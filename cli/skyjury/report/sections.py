@@ -41,6 +41,8 @@ def run_section(title: str, history: History, prefix: str = "", *, companions: b
         text += f" The run has not finished: its trace ends at step {last:,}."
     elif last < scenario.steps:
         text += f" No agent has a record after step {last:,}."
+    if history.sieve.thins:
+        text += _describe_thinning(history)
     text += "".join(f" Warning: {warning}." for warning in scenario.warnings())
     return Section(title, text, tables, _run_charts(history, companions), prefix)
 
@@ -78,17 +80,17 @@ def describe_team(scenario: Scenario | Flight) -> str:
 def outcomes(runs: Runs) -> Table:
     rows: list[list[object]] = []
     for label, history in runs.items():
-        score, yardsticks = history.score, history.yardsticks
+        outcome, yardsticks = history.outcome, history.yardsticks
         steps = [
-            (score.settled_step, history.has_beliefs),
-            (score.verdict_step, True),
-            (yardsticks.local_settled_step, history.has_beliefs),
+            (outcome.settled_step, history.has_beliefs),
+            (outcome.verdict_step, True),
+            (yardsticks.local_settled_step, history.has_beliefs and not history.sieve.thins),
             (yardsticks.pooled_settled_step, yardsticks.can_pool),
         ]
         cells: list[object] = [
             ("never" if s is None else s) if known else "n/a" for s, known in steps
         ]
-        cells.append(len(score.false_verdicts))
+        cells.append(outcome.false_verdicts)
         rows.append([label, *(cell if history.has_truth else "unknown" for cell in cells)])
     return Table(
         "Outcome",
@@ -129,6 +131,15 @@ def _describe_outages(scenario: Scenario) -> str:
     return f" Dead: {', '.join(outages)}." if outages else ""
 
 
+def _describe_thinning(history: History) -> str:
+    outcome = "exact" if history.summary else "only as exact as that"
+    return (
+        f" The record is thinned to one step in {history.sieve.every:,}, and the changes of "
+        f"verdicts. Curves join those steps, and the outcome is {outcome}. The pooled belief and "
+        "the count of case-one updates need every step, and are left out."
+    )
+
+
 def _describe_flight(flight: Flight) -> str:
     text = f"Merged from flight logs. {_describe_mission(flight)}, under {method_of(flight)}."
     if flight.problem:
@@ -161,7 +172,7 @@ def _run_charts(history: History, companions: bool) -> Iterator[Chart]:
     yield from _verdict_charts(history)
     if companions and isinstance(scenario, Scenario) and _can_have_companions(history, scenario):
         yield from _companion_charts(history, scenario)
-    elif scenario.inference.algorithm != "witness":
+    elif _counts_case_one(history):
         yield belief_charts.case_one(alone)
 
 
@@ -200,10 +211,14 @@ def _can_have_companions(history: History, scenario: Scenario) -> bool:
     return history.has_beliefs and not history.is_large
 
 
+def _counts_case_one(history: History) -> bool:
+    return history.scenario.inference.algorithm != "witness" and not history.sieve.thins
+
+
 def _comparison_charts(runs: Runs) -> Iterator[Chart]:
     if judged := {label: history for label, history in runs.items() if history.has_beliefs}:
         yield belief_charts.beliefs("beliefs", "Belief in the truth", judged)
-    if counted := {k: h for k, h in runs.items() if h.scenario.inference.algorithm != "witness"}:
+    if counted := {k: h for k, h in runs.items() if _counts_case_one(h)}:
         yield belief_charts.case_one(counted)
 
 
@@ -215,7 +230,7 @@ def _companion_charts(history: History, scenario: Scenario) -> Iterator[Chart]:
     @cache
     def under(algorithm: str, rule: str) -> Runs:
         inference = replace(own, algorithm=algorithm, rule=rule)
-        if inference == own:
+        if inference == own and not history.sieve.thins:
             return {method_of(scenario): history}
         companion = replace(scenario, inference=inference, steps=steps)
         return {f"{method_of(companion)} (simulated)": History.simulated(companion)}

@@ -75,10 +75,10 @@ def timeline(history: History) -> Chart:
     ids, agents = history.scenario.mission.subjects, history.agents
     columns = len(ids) if len(ids) <= 6 else 4
     figure, grid = style.panels(len(ids), columns, 0.45 + 0.11 * len(agents), sharey=True)
-    rows = []
+    moments, rows = sorted(history.moments + history.turns, key=lambda moment: moment.step), []
     for place, (axes, name) in enumerate(zip(grid, subject_names(history), strict=True)):
         for row, agent in enumerate(agents):
-            spells = list(_spells(history.moments, agent, place))
+            spells = list(_spells(moments, agent, place))
             bars = [(first, end - first) for first, end, _ in spells]
             axes.broken_barh(bars, (row - 0.42, 0.84), fc=[_COLOURS[v] for *_, v in spells])
             rows += [(agent, ids[place], first, end - 1, str(v)) for first, end, v in spells]

@@ -115,7 +115,8 @@ def flown(history: History) -> Chart:
         f"Each {unit} of the grid in which a vehicle's own log puts it, under its plan. A "
         "compromised vehicle's log may lie."
         if isinstance(scenario, Flight)
-        else f"Each {unit} of the grid in which a vehicle really was, under its plan.",
+        else f"Each {unit} of the grid in which a vehicle really was, under its plan."
+        + " Only the steps that were recorded count." * history.sieve.thins,
         figure,
         ["agent", "x", "y", "steps"],
         [

@@ -69,11 +69,12 @@ class Page {
     document.body.classList.toggle("has-team", Boolean(state.agents));
     this.#isWaiting = !this.#isReplay && state.last_step === 0 && state.agents?.length === 0;
     this.#map.show(state);
-    showCounters(state.counters);
+    showCounters(state.counters, state.step);
     showPartition(state.partition);
     showWhy(why);
     if (state.agents) {
       this.#beliefs.show(state);
+      byId("as-of").textContent = state.beliefs_step < state.step ? `as recorded at step ${state.beliefs_step}` : "";
       showAccusations(state, this.#setup);
     }
   }

@@ -26,8 +26,9 @@ export function showSetup({ name, nodes, propagation, preset, hypotheses }) {
   }
 }
 
-export function showCounters(counters) {
-  byId("offered").textContent = counters ? `${count(counters.offered)} offered` : "were not counted at this step";
+export function showCounters(counters, step) {
+  const asOf = counters?.step < step ? ` by step ${counters.step}` : "";
+  byId("offered").textContent = counters ? `${count(counters.offered)} offered${asOf}` : "were not counted at this step";
   const { offered = 0, delivered = 0, dropped = {}, late_frames: late = 0 } = counters ?? {};
   const fates = counters ? [["delivered", delivered], ...Object.entries(dropped)] : [];
   if (late) fates.push(["late_on_host", late]);
