@@ -2,8 +2,6 @@
 
 from pathlib import Path
 
-import structlog
-
 from agentd.runtime.jobs import Job
 from agentd.runtime.process import serve
 
@@ -21,6 +19,8 @@ def main() -> None:
 
 def _prepare(config: Path, device: Path | None, key: Path | None, state: Path | None) -> Job:
     # Imported here, so that signals are handled and threads limited before numpy loads.
+    import structlog
+
     from agentd.config import load_setup
     from agentd.flights import fly
 

@@ -86,10 +86,6 @@ def load_roster(path: Path) -> Roster:
     return {member.id: VerifyKey(bytes.fromhex(member.public_key)) for member in members}
 
 
-def save_roster(path: Path, roster: Roster) -> None:
-    path.write_text(roster_text(roster), encoding="utf-8")
-
-
 def roster_text(roster: Roster) -> str:
     members = tuple(_Member(id=agent, public_key=bytes(key).hex()) for agent, key in roster.items())
     return to_toml(_RosterFile(agents=members))

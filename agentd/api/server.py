@@ -16,10 +16,9 @@ from agentd.api.board import Board
 from agentd.api.metrics import CONTENT_TYPE, Metrics
 from agentd.api.replies import errors_as_json, json_reply
 from agentd.api.status import Finding
-from agentd.basics.errors import SkyjuryError, explain
 from agentd.config import ApiConfig
 from agentd.feeds.senses import BadSensing, Sensed, parse_sensed
-from agentd.links.link import Address
+from agentd.links.link import Address, listening_on
 from agentd.links.web import is_local, serving
 
 _MAX_BODY_BYTES = 2**18  # a reading of each of 10,000 agents
@@ -52,11 +51,8 @@ async def serve_api(
         ]
     )
     async with AsyncExitStack() as stack:
-        try:
+        with listening_on(address, "give another api.listen"):
             port = await stack.enter_async_context(serving(app, address))
-        except OSError as error:
-            problem = f"cannot listen on {address}: {explain(error)}"
-            raise SkyjuryError(f"{problem}; give another api.listen") from None
         yield Address(address.host, port)
 
 

@@ -63,14 +63,6 @@ class TestbedFeed(ABC):
             except TimeoutError:
                 raise SkyjuryError(f"{self.emulator} stopped answering") from None
 
-    @asynccontextmanager
-    async def join(self, agent: int, mission_digest: bytes) -> AsyncIterator[Joined]:
-        """Join once, for a client that will not rejoin."""
-        async with self.applicant(agent, mission_digest) as applicant:
-            if (joined := await applicant.join()) is None:
-                raise ChannelClosed("has finished its run")
-            yield joined
-
 
 @dataclass
 class Applicant:

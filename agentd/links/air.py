@@ -11,8 +11,7 @@ from pathlib import Path
 import structlog
 
 from agentd.basics.errors import explain
-from agentd.links.link import Address, Link
-from agentd.links.transports import start_listening
+from agentd.links.link import Address, Link, listening_on
 from agentd.runtime.jobs import alongside, together
 from agentd.wire.budget import Endpoint, Source
 from agentd.wire.pacing import Origin, Outbox
@@ -68,7 +67,8 @@ class NetworkAir(Air):
 
     @asynccontextmanager
     async def open(self) -> AsyncIterator[None]:
-        await start_listening(self._link, self._listen, self._cure)
+        with listening_on(self._listen, self._cure):
+            await self._link.listen(self._listen)
         try:
             async with alongside(together(*map(self._look_up_for_ever, self._peers))):
                 yield

@@ -3,9 +3,11 @@
 import re
 import socket
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
+from agentd.basics.errors import SkyjuryError, explain
 from agentd.wire.budget import Endpoint
 from agentd.wire.pacing import Origin
 
@@ -29,6 +31,16 @@ class Address(NamedTuple):
 
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+@contextmanager
+def listening_on(address: Address, cure: str = "") -> Iterator[None]:
+    """For a block that binds that address: its failure is told in a sentence."""
+    try:
+        yield
+    except OSError as error:
+        problem = f"cannot listen on {address}: {explain(error)}"
+        raise SkyjuryError(f"{problem}; {cure}" if cure else problem) from None
 
 
 class Link(ABC):

@@ -1,7 +1,7 @@
 """Opening a link by the name of its transport."""
 
-from agentd.basics.errors import SkyjuryError, explain
-from agentd.links.link import Address, Link
+from agentd.basics.errors import SkyjuryError
+from agentd.links.link import Address, Link, listening_on
 from agentd.links.udp import UdpLink
 from agentd.wire.testbed import Transport
 
@@ -18,13 +18,6 @@ async def open_link(transport: Transport, address: Address) -> Link:
         link = HttpLink()
     else:
         link = UdpLink()
-    await start_listening(link, address)
-    return link
-
-
-async def start_listening(link: Link, address: Address, cure: str = "") -> None:
-    try:
+    with listening_on(address):
         await link.listen(address)
-    except OSError as error:
-        problem = f"cannot listen on {address}: {explain(error)}"
-        raise SkyjuryError(f"{problem}; {cure}" if cure else problem) from None
+    return link

@@ -1,25 +1,22 @@
-"""The life of a service process: its log, its signals, and its exit status."""
+"""The life of a service process: its arguments, its signals, and its exit status."""
 
 import argparse
 import asyncio
-import logging
 import os
 import signal
 import sys
 import threading
 from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 from types import FrameType
 from typing import NoReturn
 
-import structlog
-
 from agentd import __version__
 from agentd.basics.errors import SkyjuryError, explain
 from agentd.runtime.jobs import Job, alongside
-from agentd.runtime.logbook import LOGBOOK
+from agentd.runtime.logs import configure_logging, log
 from agentd.runtime.threads import limit_threads
 
 STOP_SIGNALS = signal.SIGTERM, signal.SIGINT
@@ -50,7 +47,7 @@ def serve(
     if arguments.stop_with_stdin:
         threading.Thread(target=_stop_at_end_of_input, daemon=True).start()
     limit_threads()
-    _configure_logging()
+    configure_logging()
     sys.stdout = sys.stderr  # for what a plug-in prints: nobody may be reading standard output
     try:
         if not asyncio.run(_until_stopped(prepare(arguments.config, **paths))):
@@ -72,7 +69,7 @@ async def _until_stopped(job: Job) -> bool:
         async with alongside(_show_health(Path(health_file))) if health_file else nullcontext():
             await task
     except asyncio.CancelledError:
-        structlog.get_logger().info("stopped")
+        log.info("stopped")
         return False
     return True
 
@@ -103,35 +100,6 @@ def _parse_arguments(
         parser.add_argument(f"--{name}", type=Path, help=help_text)
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     return parser.parse_args()
-
-
-def _configure_logging() -> None:
-    # structlog's richer tracebacks print local variables, and one of ours is a private key.
-    console = structlog.dev.ConsoleRenderer(exception_formatter=structlog.dev.plain_traceback)
-    structlog.configure(
-        processors=[
-            structlog.contextvars.merge_contextvars,
-            structlog.processors.add_log_level,
-            structlog.processors.TimeStamper(fmt="iso"),
-            structlog.processors.format_exc_info,
-            LOGBOOK,
-            console if sys.stderr.isatty() else structlog.processors.JSONRenderer(),
-        ],
-        wrapper_class=structlog.make_filtering_bound_logger(logging.INFO),
-        logger_factory=lambda *_: _StandardError(),
-    )
-
-
-class _StandardError:
-    """A line that cannot be written is lost, since a full disk must not end a flight."""
-
-    def _write(self, line: str) -> None:
-        data = f"{line}\n".encode(errors="backslashreplace")
-        with suppress(OSError):
-            while data:
-                data = data[os.write(sys.stderr.fileno(), data) :]
-
-    info = warning = error = critical = _write
 
 
 def _stop_at_end_of_input() -> None:

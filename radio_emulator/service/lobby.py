@@ -9,9 +9,9 @@ from typing import NoReturn
 
 import structlog
 
-from agentd.basics.errors import SkyjuryError, explain
+from agentd.basics.errors import SkyjuryError
 from agentd.links.channel import Channel, ChannelClosed
-from agentd.links.link import Address, Link
+from agentd.links.link import Address, Link, listening_on
 from agentd.links.tether import Tether
 from agentd.links.transports import open_link
 from agentd.runtime.jobs import together
@@ -45,10 +45,8 @@ class Lobby:
     @asynccontextmanager
     async def open(self, address: Address) -> AsyncIterator[Address]:
         """Listen until the block ends, and then close every seat. Gives the address bound."""
-        try:
+        with listening_on(address):
             server = await asyncio.start_server(self._on_connection, *address)
-        except OSError as error:
-            raise SkyjuryError(f"cannot listen on {address}: {explain(error)}") from None
         async with AsyncExitStack() as stack:
             stack.push_async_callback(self._close_seats)
             self._open.set()

@@ -11,7 +11,7 @@ import pytest
 from msgspec.structs import replace
 
 from agentd.config import load_setup
-from agentd.keys import load_roster, save_roster
+from agentd.keys import load_roster, roster_text
 from agentd.links.channel import Channel
 from agentd.wire.testbed import Done, Heartbeat, Hello, Sensing, Start, Tally, encode
 from support.bench import Bench, edit, summary
@@ -139,7 +139,7 @@ def test_asked_to_a_daemon_that_is_stopped_says_so_by_its_status(stack):
 
 def test_a_saved_roster_loads_as_it_was(stack):
     Bench(stack)
-    save_roster(Path("copy.toml"), roster := load_roster(Path("roster.toml")))
+    Path("copy.toml").write_text(roster_text(roster := load_roster(Path("roster.toml"))))
     assert load_roster(Path("copy.toml")) == roster
 
 
@@ -162,7 +162,8 @@ async def test_a_daemon_that_reports_nonsense_loses_its_seat_and_no_more(stack):
     bench = Bench(stack, clock="lockstep")
     emulator, _ = bench.emulator(), bench.daemons([0, 1, 2, 4])
     setup = load_setup(Path("agent-3.toml"))
-    async with setup.feed.join(3, setup.mission.digest) as (_, tether):
+    async with setup.feed.applicant(3, setup.mission.digest) as applicant:
+        _, tether = await applicant.join()
         nonsense = replace(Team().node(3).launch(), actual_belief=np.zeros(3))
         tether.channel.send(Done(nonsense, late=False, tally=Tally(), punctual=0))
         assert emulator.wait() == 0
@@ -242,3 +243,11 @@ async def test_in_real_time_every_heartbeat_after_the_start_tells_the_time(stack
     finally:
         await channel.close()
     assert times == sorted(times)
+
+
+def test_a_daemon_with_no_use_for_them_loads_neither_rich_nor_aiohttp(stack, monkeypatch):
+    monkeypatch.setenv("PYTHONPROFILEIMPORTTIME", "1")
+    Bench(stack).daemons([0])
+    wait_until(lambda: "waiting" in Path("agent-0.log").read_text())
+    loaded = {line.split("|")[-1].strip() for line in Path("agent-0.log").read_text().splitlines()}
+    assert loaded & {"numpy", "rich.console", "aiohttp"} == {"numpy"}

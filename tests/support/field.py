@@ -17,7 +17,7 @@ from nacl.signing import SigningKey
 from agentd.basics.start_time import format_start
 from agentd.config import ApiConfig, DaemonConfig, LinkConfig
 from agentd.documents.files import to_toml
-from agentd.keys import save_key, save_roster
+from agentd.keys import roster_text, save_key
 from radio_emulator.world import World
 from skyjury.field.sortie import set_start
 from support.programs import started, wait_until
@@ -50,7 +50,7 @@ class Fleet:
         self.net = ".".join(str(1 + secrets.randbelow(250)) for _ in range(2))
         self.keys = {agent: SigningKey.generate() for agent in self.ids}
         self.roster = {agent: key.verify_key for agent, key in self.keys.items()}
-        save_roster(Path("roster.toml"), self.roster)
+        Path("roster.toml").write_text(roster_text(self.roster))
         Path("mission.toml").write_text(to_toml(self.scenario.mission.spec))
         for agent, key in self.keys.items():
             save_key(Path(f"{agent}.key"), key)
