@@ -6,7 +6,7 @@ from typing import Annotated, Literal, NamedTuple
 
 from msgspec import Meta
 
-from agentd.attacks import FromStep
+from agentd.attacks.orders import FromStep
 from agentd.documents.schema import BadKey, Key, Table
 from agentd.mission.limits import AgentId, check_agent
 from agentd.mission.terrain import MAX_COORDINATE

@@ -3,7 +3,8 @@
 from functools import cached_property
 from typing import Any, TypeVar, get_args
 
-from agentd.attacks import Attack, FromStep, Orders, Seed
+from agentd.attacks.orders import FromStep, Orders, Seed
+from agentd.basics.defaults import Attack
 from agentd.documents.schema import BadKey, Key, Table, Word
 from agentd.mission.limits import (
     AgentId,

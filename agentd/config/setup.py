@@ -7,7 +7,7 @@ import structlog
 from msgspec.structs import replace
 from nacl.signing import SigningKey
 
-from agentd.attacks import Keys, Orders
+from agentd.attacks.orders import Keys, Orders
 from agentd.basics.defaults import BAUD
 from agentd.basics.errors import InputError
 from agentd.config.link import LinkConfig

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
-from agentd.attacks import Orders
+from agentd.attacks.orders import Orders
 from agentd.basics.defaults import API_PORT, JOIN_SECONDS, PATIENCE_SECONDS
 from agentd.basics.start_time import parse_start
 from agentd.config.link import LinkConfig, check_address

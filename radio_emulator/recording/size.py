@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from agentd.attacks import FLOOD_COPIES
+from agentd.attacks.vandals import FLOOD_COPIES
 from agentd.basics.errors import InputError
 from agentd.wire.encoding import encoded_bytes
 from agentd.wire.frames import frame_sizes

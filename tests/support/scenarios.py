@@ -8,7 +8,7 @@ import numpy as np
 from msgspec import UNSET
 from msgspec.structs import replace
 
-from agentd.attacks import Attack
+from agentd.basics.defaults import Attack
 from agentd.documents.schema import build
 from radio_emulator.recording.formats import Record, Summary
 from radio_emulator.scenario import Scenario

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import click
 
-from agentd.attacks import Attack
+from agentd.basics.defaults import Attack
 from agentd.basics.errors import InputError
 from radio_emulator.scenario import Scenario
 from radio_emulator.scenario_file import load_scenario

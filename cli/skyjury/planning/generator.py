@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from msgspec.structs import replace
 
-from agentd.attacks import Attack
+from agentd.basics.defaults import Attack
 from agentd.basics.errors import InputError, SkyjuryError
 from agentd.documents.overrides import Override
 from agentd.mission.limits import MAX_AGENTS, MAX_JOINT_AGENTS

@@ -1,0 +1,40 @@
+"""Nodes that lie, for testbeds."""
+
+from nacl.signing import SigningKey
+
+from agentd.attacks.adversary import Adversary
+from agentd.attacks.liars import Equivocator, FixedLiar, OpposingLiar, RandomLiar, Wormhole
+from agentd.attacks.orders import Keys, Orders
+from agentd.attacks.strategist import Strategist
+from agentd.attacks.vandals import Babbler, Flooder, Forger, Replayer, Silent
+from agentd.mission.model import Mission
+from agentd.node import Node
+from agentd.wire.signing import Sortie
+
+_ADVERSARIES: dict[str, type[Adversary]] = {
+    "random": RandomLiar,
+    "fixed": FixedLiar,
+    "oppose": OpposingLiar,
+    "wormhole": Wormhole,
+    "equivocate": Equivocator,
+    "silent": Silent,
+    "forge": Forger,
+    "replay": Replayer,
+    "garbage": Babbler,
+    "flood": Flooder,
+}
+
+
+def make_node(
+    mission: Mission,
+    sortie: Sortie,
+    agent: int,
+    key: SigningKey,
+    orders: Orders | None,
+    lent_keys: Keys | None = None,
+) -> Node:
+    """A good agent or, given orders, the adversary that they name."""
+    if orders is None:
+        return Node(mission, sortie, agent, key)
+    kind = _ADVERSARIES.get(orders.attack, Strategist)
+    return kind(mission, sortie, agent, key, orders, lent_keys)

@@ -1,0 +1,68 @@
+"""Attacks on the inference: well-formed, well-signed messages that hold a false belief."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from agentd.attacks.adversary import Adversary
+from agentd.inference.beliefs import ZERO, Logs
+from agentd.wire.frames import Frame
+
+
+class Liar(Adversary, ABC):
+    def share(self, actual_belief: Logs) -> Logs:
+        if self.step < self.orders.from_step:
+            return actual_belief
+        return self._as_belief(self.weights())
+
+    @abstractmethod
+    def weights(self) -> Logs:
+        """This step's lie, before it is normalised."""
+
+    def _as_belief(self, weights: Logs) -> Logs:
+        return self.mission.hypotheses.normalised(weights, fallback=self.actual_belief)[0]
+
+
+class RandomLiar(Liar):
+    """A fresh belief each step, uniform among all beliefs."""
+
+    def weights(self, *occasion: int) -> Logs:
+        return np.log(self._dice(*occasion).exponential(size=self.mission.hypotheses.shape))
+
+
+class FixedLiar(Liar):
+    """Certainty that exactly the agents it accuses are compromised, or of its claim."""
+
+    def weights(self) -> Logs:
+        problem, subjects = self.mission.spec.problem, list(self.orders.accuse)
+        if problem:
+            false = (name for name in problem.hypotheses if name != self.orders.true_hypothesis)
+            subjects = [problem.hypotheses.index(self.orders.claim or next(false))]
+        return np.where(self._singling_out(subjects), 0.0, ZERO)
+
+
+class OpposingLiar(Liar):
+    """Zero on the truth, and the rest equal."""
+
+    def weights(self) -> Logs:
+        return np.where(self._singling_out(self._truth()), ZERO, 0.0)
+
+
+class Wormhole(OpposingLiar):
+    """It speaks for its accomplices too, and so carries their voices beyond their range."""
+
+    def attack(self, step: int) -> list[Frame]:
+        turned = sorted(self._lent_keys.keys() & self._compromised())
+        borrowed = [self._write_as(agent, self._lent_keys[agent], step) for agent in turned]
+        return super().attack(step) + [frame for message in borrowed for frame in message]
+
+
+class Equivocator(RandomLiar):
+    """A random belief for each listener. What it shares, and the trace shows, is the first's."""
+
+    def attack(self, step: int) -> list[Frame]:
+        frames = []
+        for n, listener in enumerate(self._others):
+            lie = self._as_belief(self.weights(n)) if n else self._shared_belief
+            frames += self._send(self._writer.write(step - 1, self._encode(lie)), listener)
+        return frames

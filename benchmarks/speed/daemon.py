@@ -1,0 +1,69 @@
+"""What one daemon of `five` takes to start and to fly, beside Python with numpy and aiohttp.
+
+The daemon has the files that `skyjury run five` gives it, and so no HTTP API; then the same with
+one. It has started when it logs "ready", which is as it asks a real emulator for its place. Its
+memory is its peak over the whole mission, in real time, with the other four.
+"""
+
+import json
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from msgspec.structs import replace
+
+from agentd.config import ApiConfig, load_config
+from agentd.documents.files import to_toml
+from benchmarks.speed.harness import BIN, Row, costs_in_turn, take_turns
+from radio_emulator.scenario_file import load_scenario
+from skyjury.bundled import find_scenario
+from skyjury.cluster.children import Child, stop_all
+from skyjury.cluster.provision import RunOptions, TeamFiles
+
+_IMPORTS = "import sys, numpy, aiohttp; print('\"ready\"', file=sys.stderr)"
+_BASELINE = [sys.executable, "-c", _IMPORTS]
+
+
+def measure() -> Iterator[Row]:
+    for name, api in ("a daemon", None), ("with its API", ApiConfig(listen="127.0.0.1:0")):
+        with _team(api, peers=()) as daemon:
+            contenders = (partial(_ms_until_ready, command) for command in (daemon, _BASELINE))
+            ours, bare = take_turns(*contenders, rounds=21)
+        yield Row(f"{name}: start-up", "ms", ours, bare, at_most=1.5)
+        with _team(api, peers=range(1, 5)) as daemon:
+            flown, imported = costs_in_turn(daemon, _BASELINE, rounds=1)
+        yield Row(f"{name}: peak memory", "MiB", flown.peak_mib, imported.peak_mib, at_most=1.4)
+
+
+@contextmanager
+def _team(api: ApiConfig | None, peers: range | tuple[()]) -> Iterator[list[object]]:
+    """The emulator and those peers, waiting. Gives the command that starts agent 0."""
+    with TemporaryDirectory() as directory:
+        home, source = Path(directory), find_scenario("five")
+        files = TeamFiles(home, load_scenario(source), RunOptions(), state=None)
+        config, log = files.emulator_config(home / "run", scenario=source), home / "team.log"
+        children = [Child("the emulator", "radio_emulator", config, log)]
+        try:
+            address = json.loads(children[0].process.stdout.readline())["listening"]
+            for agent in peers:
+                children.append(Child("a peer", "agentd", files.daemon_config(agent, address), log))
+            config = files.daemon_config(0, address)
+            config.write_text(to_toml(replace(load_config(config), api=api)))
+            yield [BIN / "agentd", config]
+        finally:
+            stop_all(children)
+
+
+def _ms_until_ready(command: list[object]) -> float:
+    began = time.perf_counter()
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        if not any('"ready"' in line for line in process.stderr):
+            sys.exit(f"{command[0]} ended before it was ready")
+        seconds = time.perf_counter() - began
+        process.terminate()
+    return 1000 * seconds
