@@ -159,7 +159,8 @@ def test_it_says_what_it_left_out_and_what_it_guessed_and_the_scenario_runs_as_w
     Path("a\nb").write_text(
         wpl(UP, row(206), OUT, row(92), row(JUMP, None, 0, 3, -1), row(LAND, (1, 1)))
     )
-    result = skyjury("import", "a\nb", EXAMPLES[1], "--out", "team.toml")
+    result = skyjury("import", "a\nb", EXAMPLES[1], "--set=radio.range=9", "--out", "team.toml")
+    assert re.findall(r"is a guess: .* --set (\w+)", result.stdout) == ["sensor"]
     for words in "Altitude is left out", "MAV_CMD 92, 206", "never reaches (line 8)", "judged from":
         assert words in result.stdout
         assert words in Path("team.toml").read_text()

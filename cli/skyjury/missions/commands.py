@@ -66,8 +66,8 @@ def import_missions(
     check_writable(out, force)
     document = lay_out(team, _parse_origin(origin) if origin else None, cell_metres, step_seconds)
     document["name"] = out.stem.encode(errors="replace").decode()
-    scenario = _changed(document, [*map(Override, overrides)])
-    lines = [printable(line) for line in _account(team, scenario)]
+    scenario = _changed(document, changes := [*map(Override, overrides)])
+    lines = [*map(printable, _account(team, scenario)), *_guessed_ranges(scenario, changes)]
     warnings = [printable(f"{flown.file.path}: {w}") for flown in team for w in flown.warnings]
     write_scenario(out, scenario, "import", [*lines, *warnings])
     for warning in *warnings, *scenario.warnings():
@@ -116,10 +116,15 @@ def _account(team: Sequence[Flown], scenario: Scenario) -> Iterator[str]:
         f"A vehicle may be {slack.cells * metres:g} m aside, and early or late by "
         f"{slack.steps * scenario.step_seconds:g} s and {slack.growth:.0%} of its time in the air."
     )
-    yield (
-        f"The sensor's {scenario.sight.range * metres:g} m and the radio's "
-        f"{(scenario.radio.range or 0) * metres:g} m are guesses: put in your own."
-    )
+
+
+def _guessed_ranges(scenario: Scenario, changes: Sequence[Override]) -> Iterator[str]:
+    for table, cells in ("sensor", scenario.sight.range), ("radio", scenario.radio.range):
+        if cells and not any(change.touches((table, "range")) for change in changes):
+            yield (
+                f"The {table}'s range of {cells * scenario.cell_metres:g} m is a guess: "
+                f"give your own with --set {table}.range=CELLS."
+            )
 
 
 def _when_judged(scenario: Scenario, agent: int) -> str:

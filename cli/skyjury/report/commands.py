@@ -46,8 +46,10 @@ def _open(path: Path) -> History | Findings:
 def _of_a_sweep(findings: Findings, companions: bool) -> Iterator[Section]:
     yield sweep_section("The sweep", findings)
     if companions and findings.design.code != code_digest():
-        warning = "the code has changed since this sweep, so no run of it is drawn as an example"
-        warn(warning)
+        warn(
+            "the code has changed since this sweep, so no run of it is drawn as an example; "
+            "if it used a plug-in, give the same --plugin"
+        )
     elif companions:
         setting, rows = next(iter(findings.rows.items()))
         example = History.simulated(findings.design.scenario_of(Trial(min(rows), setting)))
