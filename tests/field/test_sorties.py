@@ -15,14 +15,14 @@ from agentd.config import LinkConfig
 from agentd.field.readiness import IMPOSSIBLE_READINGS
 from support.bench import edit
 from support.field import Fleet, private_network
-from support.manual import REHEARSAL, run_script
+from support.manual import example, run_script
 from support.programs import json_lines, logged, skyjury, wait_until
 
 BRIEF = "steps=40", "step_seconds=0.05"
 
 
 def test_the_manuals_rehearsal_finds_the_traitor_and_ends_in_a_report():
-    assert "The team is GO." in run_script(REHEARSAL).stdout
+    assert "The team is GO." in run_script(example("rehearsal")).stdout
     for agent in 0, 1, 2, 4:
         log = logged(f"vehicle-{agent}/agentd.log", "verdict")
         verdicts = {line["subject"]: line["verdict"] for line in log}

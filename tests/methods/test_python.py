@@ -13,7 +13,7 @@ from numpy.testing import assert_array_equal
 
 import skyjury as api
 from skyjury.bundled import find_scenario
-from support.manual import example, run_script
+from support.manual import example
 from support.programs import BIN, csv_rows, json_lines, sets, skyjury, summary_of
 from support.scenarios import fly
 
@@ -31,16 +31,6 @@ def test_the_manuals_five_lines_give_arrays():
     step, belief = map(float, printed.stdout.split())
     assert 0 < step < 100
     assert belief > 0.99
-
-
-def test_the_manuals_plugins_work_in_sim_run_and_sweep(mine):
-    output = run_script(example("plugins")).stdout
-    assert output.count("Agent 0 accuses agent 3.") == 2
-    rows = csv_rows("sweep/results.csv")
-    assert [(row["inference.rule"], row["check"]) for row in rows if row["seed"] == "0"] == [
-        ("min", "pass"),
-        ("median", "not proven"),
-    ]
 
 
 def test_a_type_checker_accepts_the_manuals_examples_and_catches_a_slip():
@@ -69,6 +59,8 @@ def test_with_plugins_lockstep_gives_the_simulators_trace_which_opens_without_th
 def test_a_sweep_draws_teams_for_them_and_notices_a_changed_plugin(mine):
     arguments = "sweep", "five", "--plugin", "mine.py", *sets(*OWN, "steps=5"), "--out", "sweep"
     skyjury(*arguments, "--random-teams", "--seeds", 2, "--workers", 2)
+    assert {row["check"] for row in csv_rows("sweep/results.csv")} == {"not proven"}
+    assert "give the same --plugin" in skyjury("report", "sweep").stderr
     Path("mine.py").write_text(Path("mine.py").read_text().replace("0.8", "0.7"))
     assert "code" in skyjury(*arguments, "--random-teams", "--seeds", 2, status=2).stderr
 

@@ -1,8 +1,9 @@
-"""The manual's pages, and the blocks of code in them."""
+"""The manual's pages, and the blocks of code in them. docs/testing.md explains their marks."""
 
 import os
 import re
 import subprocess
+import sys
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,21 +14,31 @@ FENCE = re.compile(r"^```(\w*)(.*)\n((?s:.*?))^```$", re.MULTILINE)
 
 
 class Block(NamedTuple):
-    page: Path
-    line: int
+    place: str
     language: str
     marks: dict
     text: str
 
 
+def name_of(page):
+    return str(page.relative_to(ROOT))
+
+
+def read(page):
+    return page.read_text(encoding="utf-8")
+
+
+def prose_of(page):
+    return FENCE.sub("", read(page))
+
+
 def blocks_of(page):
-    source = page.read_text()
+    source = read(page)
     return [
         Block(
-            page,
-            line=source.count("\n", 0, fence.start()) + 1,
+            place=f"{name_of(page)}:{len(source[: fence.end(2)].splitlines())}",
             language=fence[1],
-            marks=dict(mark.split("=") for mark in fence[2].split()),
+            marks=dict(mark.partition("=")[::2] for mark in fence[2].split()),
             text=fence[3],
         )
         for fence in FENCE.finditer(source)
@@ -44,16 +55,14 @@ def example(name):
     return "\n\n".join(texts)
 
 
-def run_script(script):
-    """In bash, as if from the project's root with its programs on the PATH."""
+def run_script(script, language="sh"):
+    """As if from the project's root, with its programs on the PATH."""
     for name in "tools", "examples":
         if not Path(name).exists():
             Path(name).symlink_to(ROOT / name)
-    environment = os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
-    command = ["bash", "-eo", "pipefail", "-c", script]
+    environment = os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}", "no_proxy": "*"}
+    program = {"sh": ["bash", "-eo", "pipefail"], "python": [sys.executable]}[language]
+    command = [*program, "-c", script]
     result = subprocess.run(command, capture_output=True, text=True, check=False, env=environment)
-    assert result.returncode == 0, result.stdout + result.stderr
+    assert result.returncode == 0, script + result.stdout + result.stderr
     return result
-
-
-REHEARSAL = example("rehearsal")

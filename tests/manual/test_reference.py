@@ -1,0 +1,77 @@
+"""The reference is complete, and names no command or option that is not there."""
+
+import re
+
+import click
+
+from agentd.documents.schema import to_document
+from agentd.mission.flight_plan import FlightSpec, LegSpec
+from agentd.mission.link_budget import LinkBudget
+from agentd.wire.rejections import Reason
+from radio_emulator.air.radio import EmulatedRadio
+from radio_emulator.control.config import ControlConfig
+from radio_emulator.drift import DriftSpec
+from radio_emulator.events import EventSpec
+from radio_emulator.medium import Drop
+from radio_emulator.recording.formats import AgentSummary, RadioSummary, Record, Summary
+from radio_emulator.service.config import EmulatorConfig
+from radio_emulator.standalone.network import Network, NodeSpec
+from skyjury.__main__ import skyjury
+from skyjury.sweep.row import Results
+from support.manual import PAGES, blocks_of, name_of, prose_of, read
+from support.programs import ROOT
+from support.scenarios import bundled
+
+
+def reference(page):
+    return read(ROOT / f"docs/reference/{page}.md")
+
+
+def options_of(command):
+    options = (param for param in command.params if isinstance(param, click.Option))
+    return {name for option in options for name in (*option.opts, *option.secondary_opts)}
+
+
+def command_lines(page):
+    scripts = (block.text for block in blocks_of(page) if block.language == "sh")
+    spans = re.findall(r"`([^`\n]*)`", prose_of(page))
+    text = "\n".join([*scripts, *spans]).replace("\\\n", "")
+    return re.findall(r"(?:^|do )skyjury ([a-z]+)([^|;#\n]*)", text, re.MULTILINE)
+
+
+def test_every_command_line_has_a_real_command_and_real_options():
+    lines = [(name_of(page), *line) for page in PAGES for line in command_lines(page)]
+    assert {name for _, name, _ in lines} - {"state", "beacon"} == set(skyjury.commands)
+    for page, name, rest in lines:
+        if command := skyjury.commands.get(name):
+            assert set(re.findall(r"--[\w-]+", rest)) <= options_of(command), (page, name)
+
+
+def test_every_option_is_documented():
+    documented = set(re.findall(r"--[\w-]+", reference("commands") + reference("studies")))
+    assert set().union(*map(options_of, skyjury.commands.values())) - documented == set()
+
+
+def _keys(*structs):
+    return [name for struct in structs for name in struct.__struct_fields__]
+
+
+def test_every_key_field_and_reason_is_documented():
+    scenario = to_document(bundled("five"))
+    tables = {name: keys for name, keys in scenario.items() if isinstance(keys, dict)}
+    names = {
+        "scenario radio": [f"{table}.{key}" for table, keys in tables.items() for key in keys],
+        "radio scenario": [
+            *map("radio.{}".format, _keys(EmulatedRadio)),
+            *_keys(LinkBudget, EventSpec),
+        ],
+        "emulator": _keys(Network, NodeSpec),
+        "scenario": [*_keys(FlightSpec, LegSpec), *map("drift.{}".format, _keys(DriftSpec))],
+        "daemons": _keys(EmulatorConfig),
+        "http": _keys(ControlConfig),
+        "files": [*Drop, *_keys(Summary, AgentSummary, RadioSummary, Record, Results)],
+        "wire": list(Reason),
+    }
+    for pages, expected in names.items():
+        text = "".join(map(reference, pages.split()))
+        assert [name for name in expected if not re.search(rf"`\[*{name}[\]`.]", text)] == []
