@@ -48,6 +48,14 @@ def test_a_merged_run_in_format_two_exports_whole_and_opens_for_a_report(name, c
     assert history.rulings[4, 3].verdict == "accused"
 
 
+def test_a_thinned_run_in_format_three_exports_whole_and_opens_for_a_report():
+    run = STORED / "run-format-3"
+    assert skyjury("export", run).stdout == (run / "trace.jsonl").read_text()
+    history = History.recorded(RunDirectory(run))
+    assert (history.steps, history.outcome.settled_step) == ([0, 10, 20, 25], 17)
+    assert max(history.upheld_since()[3].values()) == 17
+
+
 def test_a_teams_files_in_format_one_still_load(tmp_path):
     team = shutil.copytree(STORED / "team-format-1", tmp_path / "team")
     # No private key is committed, so this one is written here, as format 1 has it.

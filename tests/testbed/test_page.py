@@ -111,6 +111,18 @@ def test_a_finished_run_is_replayed_with_the_slider(page, stack):
     expect(page.locator("#play")).to_have_text("Play")
 
 
+def test_a_thinned_run_says_of_which_step_its_beliefs_and_counters_are(page, stack):
+    skyjury("sim", "five", *sets("steps=40"), "--record-every=10", "--out=run")
+    page.goto(replayed(stack, "run").page)
+    expect(page.locator("#status")).to_have_text("replay")
+    page.fill("#time", "18")
+    expect(page.locator("#as-of")).to_have_text("as recorded at step 10")
+    expect(page.locator("#offered")).to_have_text("200 offered by step 10")
+    expect(page.locator("#accusations")).to_have_text("Agent 3 is accused by 0, 1, 2, 4")
+    page.fill("#time", "20")
+    expect(page.locator("#as-of")).to_be_empty()
+
+
 @pytest.mark.parametrize(
     ("scenario", "steps", "conclusion"),
     [("hundred", 10, "is accused by"), ("intrusion", 100, "is confirmed by")],
