@@ -1,8 +1,9 @@
 """Agents' reports, set against the truth and put in order: the trace and the summary."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
+from functools import lru_cache
 
 import numpy as np
 from msgspec import UNSET, Struct
@@ -51,6 +52,26 @@ def has_suspicion(scenario: Scenario) -> bool:
     return len(scenario.mission.subjects) <= MOST_SUSPICIONS or bool(scenario.problem)
 
 
+class _Expected:
+    """The next step of each agent, also counted by step, so that no report costs a roll call."""
+
+    def __init__(self, agents: Iterable[int], step: int) -> None:
+        self._steps = dict.fromkeys(agents, step)
+        self._agents_at = Counter(self._steps.values())
+
+    def add(self, agent: int, step: int) -> None:
+        self._steps[agent] = step
+        self._agents_at[step] += 1
+
+    def remove(self, agent: int) -> None:
+        step = self._steps.pop(agent, None)
+        if step is not None and (others := self._agents_at.pop(step) - 1):
+            self._agents_at[step] = others
+
+    def holds_up(self, step: int) -> bool:
+        return bool(self._agents_at) and min(self._agents_at) <= step
+
+
 class Recorder:
     def __init__(
         self,
@@ -64,11 +85,11 @@ class Recorder:
         """With `full`, records keep the belief vectors."""
         self._scenario, self._world, self._sink, self._full = scenario, world, sink, full
         self._with_suspicion = with_suspicion or full or has_suspicion(scenario)
-        self._score = Score(scenario)
+        self._score, self._places = Score(scenario), lru_cache(maxsize=1)(self._find_places)
         self.counts = Counts({agent: blank_summary(agent) for agent in scenario.good_agents})
         self.recorded_step = -1
         self._records = 0
-        self._expected = dict.fromkeys(scenario.mission.ids, 0)  # the next step of each
+        self._expected = _Expected(scenario.mission.ids, 0)
         self._pending: dict[int, dict[int, tuple[Report, bool]]] = defaultdict(dict)  # by step
         self._verdicts = {agent: Verdicts() for agent in scenario.mission.ids}
 
@@ -88,7 +109,7 @@ class Recorder:
             self._score.restore(bookmark.score)
             for agent, summary in counts.agents.items():
                 summary.case_one_updates, summary.missed_readings = bookmark.tallies[agent]
-        self._expected = dict.fromkeys(self._expected, self.recorded_step + 1)
+        self._expected = _Expected(self._scenario.mission.ids, self.recorded_step + 1)
 
     def bookmark(self) -> Bookmark:
         tallies = {
@@ -106,11 +127,12 @@ class Recorder:
 
     def expect(self, agent: int, step: int) -> None:
         """This agent has nothing to add before that step, which now waits for it."""
-        self._expected[agent] = step
+        self._expected.remove(agent)
+        self._expected.add(agent, step)
         self._release_whole_steps()
 
     def stop_expecting(self, agent: int) -> None:
-        self._expected.pop(agent, None)
+        self._expected.remove(agent)
         self._release_whole_steps()
 
     def accused_by(self, agent: int) -> list[int]:
@@ -149,23 +171,22 @@ class Recorder:
         )
 
     def _release_whole_steps(self) -> None:
-        while self._pending:
-            step = min(self._pending)
-            if any(expected <= step for expected in self._expected.values()):
-                return
+        while self._pending and not self._expected.holds_up(step := min(self._pending)):
             reports = [entry for _, entry in sorted(self._pending.pop(step).items())]
             for report, late in reports:
                 self._count(report, late)
-            truth = np.array(self._scenario.mission.problem.places(self._scenario.truth_at(step)))
+            truth = self._places(frozenset(self._scenario.truth_at(step)))
             records = [self._record(report, truth) for report, _ in reports]
             self._take_in(records)
             self._sink(records)
 
-    def _record(self, report: Report, truth: Places) -> Record:
-        def in_truth(belief: Logs) -> float | None:
-            is_open = self._scenario.inference.hypotheses == "open"
-            return None if is_open else math.exp(belief[truth].sum())
+    def _find_places(self, truth: frozenset[int]) -> Places | None:
+        """In a flattened belief. Open hypotheses have none."""
+        if self._scenario.inference.hypotheses == "open":
+            return None
+        return np.array(self._scenario.mission.problem.places(truth))
 
+    def _record(self, report: Report, truth: Places | None) -> Record:
         verdicts, grounds = self._verdicts[report.agent].changes_by(report)
         record = Record(
             step=report.step,
@@ -173,8 +194,8 @@ class Recorder:
             position=self._world.position(report.agent, report.step),
             observation=report.readings,
             heard=report.heard,
-            belief_in_truth=in_truth(report.actual_belief),
-            local_belief_in_truth=in_truth(report.local_belief),
+            belief_in_truth=_belief_in(truth, report.actual_belief),
+            local_belief_in_truth=_belief_in(truth, report.local_belief),
             verdicts=verdicts,
             case_one=report.case_one,
             suspicion=report.suspicion if self._with_suspicion else [],
@@ -201,3 +222,7 @@ class Recorder:
         self.counts.bytes_sent += report.bytes_sent
         if summary := self.counts.agents.get(report.agent):
             count_report(summary, report, late)
+
+
+def _belief_in(truth: Places | None, belief: Logs) -> float | None:
+    return None if truth is None else math.exp(np.add.reduce(belief.take(truth)))

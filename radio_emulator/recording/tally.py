@@ -53,6 +53,8 @@ class Verdicts:
         self._grounds |= report.grounds
 
     def changes_by(self, report: Report | Entry) -> tuple[dict[int, Verdict], dict[int, Grounds]]:
+        if not (report.verdicts or self._stated):  # as at most steps
+            return {}, {}
         self.note(report)
         changed = {
             subject: verdict

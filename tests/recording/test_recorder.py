@@ -72,6 +72,21 @@ def test_every_delivered_message_is_either_heard_or_rejected():
     assert 0 < rejected == summary.radio.delivered - sum(len(record.heard) for record in records)
 
 
+def test_a_step_is_recorded_once_every_agent_that_is_expected_has_gone_past_it():
+    scenario, team, steps = bundled("five"), Team(), []
+    recorder = Recorder(scenario, World(scenario), steps.append, full=False)
+    for node in map(team.node, range(3)):
+        recorder.add(node.launch())
+        recorder.add(node.update(1, None, None))
+    recorder.stop_expecting(3)
+    recorder.stop_expecting(3)
+    assert steps == []
+    recorder.expect(4, 1)
+    assert [[(r.step, r.agent) for r in records] for records in steps] == [[(0, 0), (0, 1), (0, 2)]]
+    recorder.stop_expecting(4)
+    assert recorder.recorded_step == 1
+
+
 def test_the_summary_adds_up_what_each_step_reports():
     scenario, node = bundled("five"), Team().node(0)
     recorder = Recorder(scenario, World(scenario), lambda records: None, full=False)

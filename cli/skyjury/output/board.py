@@ -56,8 +56,11 @@ class Board:
 
     def add(self, record: Record | Glimpse) -> None:
         self.step, agent = record.step, record.agent
-        if agent in self.latest:
-            self.latest[agent], upheld = record, self.scenario.mission.hypotheses.wording.upheld
+        if agent not in self.latest:
+            return
+        self.latest[agent] = record
+        if record.verdicts:
+            upheld = self.scenario.mission.hypotheses.wording.upheld
             new = {subject for subject, verdict in record.verdicts.items() if verdict == upheld}
             self._upheld[agent] = self._upheld[agent].difference(record.verdicts) | new
             if not self.is_large:
