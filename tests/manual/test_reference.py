@@ -36,7 +36,7 @@ def command_lines(page):
     scripts = (block.text for block in blocks_of(page) if block.language == "sh")
     spans = re.findall(r"`([^`\n]*)`", prose_of(page))
     text = "\n".join([*scripts, *spans]).replace("\\\n", "")
-    return re.findall(r"(?:^|do )skyjury ([a-z]+)([^|;#\n]*)", text, re.MULTILINE)
+    return re.findall(r"(?:^|do |\$\()skyjury ([a-z]+)([^|;#\n]*)", text, re.MULTILINE)
 
 
 def test_every_command_line_has_a_real_command_and_real_options():
