@@ -9,7 +9,8 @@ from msgspec.structs import replace
 from agentd.mission.spec import WorldSpec
 from radio_emulator.scenario import AdversarySpec
 from skyjury.output.tables import Table, print_table
-from skyjury.planning.conditions import Outcome, check
+from skyjury.planning.conditions import check
+from skyjury.planning.finding import Outcome
 from skyjury.planning.generator import steps_to_settle
 from skyjury.planning.teams import random_routes, with_traitors
 

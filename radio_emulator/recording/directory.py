@@ -1,7 +1,5 @@
 """The run directory: where each file goes, and the promise to overwrite only an earlier run."""
 
-import fcntl
-import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -11,8 +9,9 @@ from typing import TYPE_CHECKING, TypeVar
 import msgspec
 
 from agentd import __version__
-from agentd.basics.errors import InputError, explain
+from agentd.basics.errors import InputError
 from agentd.documents.files import to_toml
+from radio_emulator.recording.disk import locked, replace_file, to_json
 from radio_emulator.recording.formats import (
     FORMAT,
     MERGED_FORMAT,
@@ -175,36 +174,3 @@ def check_outside_runs(directory: Path) -> None:
         f"{directory} is in the run directory {place}, which someone might share; keep private "
         "keys elsewhere"
     )
-
-
-@contextmanager
-def locked(path: Path, job: str) -> Iterator[None]:
-    """Make a directory if need be, and keep every other job out of it meanwhile."""
-    try:
-        path.mkdir(parents=True, exist_ok=True)
-        lock = os.open(path, os.O_RDONLY)
-    except FileExistsError:
-        raise InputError(f"{path} exists and is not a directory; name one for the {job}") from None
-    except OSError as error:
-        raise InputError(f"cannot make the {job} directory: {explain(error)}") from None
-    try:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(
-                f"another {job} is writing to {path}; name another directory"
-            ) from None
-        yield
-    finally:
-        os.close(lock)
-
-
-def to_json(value: msgspec.Struct) -> bytes:
-    return msgspec.json.format(msgspec.json.encode(value)) + b"\n"
-
-
-def replace_file(path: Path, data: bytes) -> None:
-    """All at once, so that a reader sees the old file or the new."""
-    draft = path.with_name(f".{path.name}.draft")
-    draft.write_bytes(data)
-    draft.replace(path)

@@ -10,7 +10,8 @@ import msgspec
 
 from agentd.basics.errors import InputError, SkyjuryError
 from radio_emulator.air.accounts import Counters
-from radio_emulator.recording.directory import RunDirectory, replace_file
+from radio_emulator.recording.directory import RunDirectory
+from radio_emulator.recording.disk import replace_file
 from radio_emulator.recording.formats import UNDECODABLE, Glimpse, Record
 from radio_emulator.recording.recorder import Bookmark
 from radio_emulator.recording.trace import TraceReader

@@ -2,7 +2,7 @@
 
 from msgspec import Struct
 
-from agentd.inference.verdicts import Verdict
+from agentd.inference.verdicts import Verdict, Wording
 from radio_emulator.recording.flight import Flight
 from radio_emulator.recording.formats import Record
 from radio_emulator.scenario import Scenario
@@ -19,15 +19,27 @@ class Marks(Struct):
     verdict_step: int | None
 
 
+class Stance:
+    """The subjects that one agent upholds, and those that it dismisses."""
+
+    def __init__(self, wording: Wording) -> None:
+        self._wording = wording
+        self.upheld: set[int] = set()
+        self.dismissed: set[int] = set()
+
+    def take(self, changes: dict[int, Verdict]) -> None:
+        upheld, dismissed, _ = self._wording
+        for verdict, subjects in (upheld, self.upheld), (dismissed, self.dismissed):
+            subjects.difference_update(changes)
+            subjects.update(subject for subject, new in changes.items() if new == verdict)
+
+
 class Score:
     def __init__(self, scenario: Scenario | Flight) -> None:
-        self._scenario, self._wording = scenario, scenario.mission.hypotheses.wording
+        self._scenario, wording = scenario, scenario.mission.hypotheses.wording
         unknown = None if scenario.inference.hypotheses == "open" else 0.0
         self.beliefs: dict[int, float | None] = dict.fromkeys(scenario.good_agents, unknown)
-        self._held: dict[int, dict[Verdict, set[int]]] = {
-            agent: {self._wording.upheld: set(), self._wording.dismissed: set()}
-            for agent in self.beliefs
-        }
+        self._stances = {agent: Stance(wording) for agent in self.beliefs}
         self._truth: set[int] | None = None
         self._mistaken: set[int] = set()  # the agents that do not uphold exactly the truth
         self.false_verdicts: set[tuple[int, int]] = set()
@@ -41,10 +53,10 @@ class Score:
             if record.agent in self.beliefs:
                 self.beliefs[record.agent] = record.belief_in_truth
                 if record.verdicts:
-                    self._take_verdicts(record)
+                    self._stances[record.agent].take(record.verdicts)
                     changed.append(record.agent)
         truth = self._scenario.truth_at(step)
-        for agent in changed if truth == self._truth else self._held:
+        for agent in changed if truth == self._truth else self._stances:
             self._judge(agent, truth)
         self._truth = truth
         if self.beliefs:  # with no good agent, nothing settles
@@ -59,14 +71,8 @@ class Score:
         self.beliefs, self.false_verdicts = marks.beliefs, marks.false_verdicts
         self.settled_step, self.verdict_step = marks.settled_step, marks.verdict_step
 
-    def _take_verdicts(self, record: Record) -> None:
-        for verdict, subjects in self._held[record.agent].items():
-            subjects.difference_update(record.verdicts)
-            subjects.update(j for j, new in record.verdicts.items() if new == verdict)
-
     def _judge(self, agent: int, truth: set[int]) -> None:
-        held, wording = self._held[agent], self._wording
-        upheld, dismissed = held[wording.upheld], held[wording.dismissed]
+        upheld, dismissed = self._stances[agent].upheld, self._stances[agent].dismissed
         self.false_verdicts.update((agent, j) for j in (upheld - truth) | (dismissed & truth))
         if upheld == truth:
             self._mistaken.discard(agent)

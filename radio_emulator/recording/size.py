@@ -1,4 +1,4 @@
-"""How large a run will be, and whether it will fit. See docs/reference/files.md.
+"""How large a run will be. See docs/reference/files.md.
 
 The estimate flies nothing. Who hears and sees whom is sampled from the routes, and the rest is the
 width of each field. It takes every belief at full width, and every verdict as reached once.
@@ -6,19 +6,15 @@ width of each field. It takes every belief at full width, and every verdict as r
 
 import itertools
 import math
-import shutil
 import statistics
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import msgspec
 
 from agentd.attacks.vandals import FLOOD_COPIES
-from agentd.basics.errors import InputError
 from agentd.wire.encoding import encoded_bytes
 from agentd.wire.frames import frame_sizes
 from radio_emulator.recording.captures import PACKET_OVERHEAD_BYTES
-from radio_emulator.recording.directory import RunDirectory
 from radio_emulator.recording.recorder import has_suspicion
 from radio_emulator.recording.thinning import Recording, Sieve
 from radio_emulator.scenario import Scenario
@@ -36,14 +32,6 @@ _LINK_ROW = 45
 _LOG_LINE = 160
 _AGENT = 2000  # its part of the scenario and the summary, and a quiet log
 _BLOCKS = 64_000  # what small files are rounded up by
-
-
-class Cures(NamedTuple):
-    """How the user would say it: in flags, or in a config's keys."""
-
-    thin: str
-    """With {} for the number."""
-    insist: str
 
 
 class Estimate:
@@ -108,36 +96,6 @@ class Estimate:
         flooders = sum(adversary.attack == "flood" for adversary in scenario.adversaries)
         copies = (1 + radio.duplicate) * (1 + (FLOOD_COPIES - 1) * flooders / self._agents)
         return copies * (sum(frames) + len(frames) * PACKET_OVERHEAD_BYTES)
-
-
-def check_room(run: RunDirectory, estimate: Estimate, cures: Cures) -> None:
-    """Refuse a run that would not fit, even with the space of the earlier run that it replaces."""
-    place = run.path.resolve()
-    disk = shutil.disk_usage(next(path for path in (place, *place.parents) if path.exists()))
-    needed, freed = estimate.total_bytes(), run.replaceable_bytes()
-    room = disk.free + freed
-    if needed <= room or not disk.total:  # some file systems tell no size
-        return
-    counting = f", counting {in_units(freed)} of the earlier run" if freed else ""
-    # Half, so that the advice does not itself fill the disk.
-    every = estimate.thinning_to_fit(room / 2) or estimate.thinning_to_fit(room)
-    cure = (
-        f"{cures.thin.format(every)} would bring it to {in_units(estimate.total_bytes(every))}"
-        if every
-        else "no thinning would make it fit, so make room or record it elsewhere"
-    )
-    raise InputError(
-        f"this run would take about {in_units(needed)}, and {run.path} has {in_units(room)} free"
-        f"{counting}; {cure}. To start it regardless, {cures.insist}"
-    )
-
-
-def in_units(size_bytes: float) -> str:
-    for unit in "bytes", "kB", "MB", "GB", "TB":
-        if size_bytes < 999.5:
-            return f"{size_bytes:.3g} {unit}"
-        size_bytes /= 1000
-    return f"{size_bytes:,.1f} PB"
 
 
 def _round_numbers() -> Iterator[int]:

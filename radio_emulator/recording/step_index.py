@@ -11,6 +11,7 @@ from typing import TypeVar
 from msgspec.json import Decoder
 
 from radio_emulator.recording.formats import UNDECODABLE
+from radio_emulator.recording.tail import Tail
 
 STEP = re.compile(rb'{"step":(\d{1,18}),')
 
@@ -19,8 +20,12 @@ T = TypeVar("T")
 
 class StepIndex:
     def __init__(self, path: Path, on_line: Callable[[bytes], None] = lambda _: None) -> None:
-        self._path, self._on_line = path, on_line
-        self._steps, self._offsets, self.end = array("q"), array("q"), 0
+        self._tail, self._on_line = Tail(path), on_line
+        self._steps, self._offsets = array("q"), array("q")
+
+    @property
+    def end(self) -> int:
+        return self._tail.offset
 
     @property
     def last_step(self) -> int:
@@ -29,16 +34,13 @@ class StepIndex:
     def read_on(self, most_bytes: int | None = None) -> None:
         """Up to the end, or about that much further. Half a line is left for the next call."""
         start = self.end
-        with suppress(FileNotFoundError), self._path.open("rb") as file:
-            file.seek(start)
-            for line in file:
-                if not line.endswith(b"\n") or (most_bytes and self.end - start > most_bytes):
-                    return
-                if (named := STEP.match(line)) and int(named[1]) > self.last_step:
-                    self._steps.append(int(named[1]))
-                    self._offsets.append(self.end)
-                self._on_line(line)
-                self.end += len(line)
+        for line in self._tail.read():
+            if (named := STEP.match(line)) and int(named[1]) > self.last_step:
+                self._steps.append(int(named[1]))
+                self._offsets.append(self.end - len(line))
+            self._on_line(line)
+            if most_bytes and self.end - start > most_bytes:
+                return
 
     def span_of(self, step: int) -> range:
         n = bisect_left(self._steps, step)
@@ -47,7 +49,7 @@ class StepIndex:
         return range(self._offsets[n], next(iter(self._offsets[n + 1 : n + 2]), self.end))
 
     def lines_of(self, step: int) -> list[bytes]:
-        with suppress(FileNotFoundError), self._path.open("rb") as file:
+        with suppress(FileNotFoundError), self._tail.path.open("rb") as file:
             file.seek((span := self.span_of(step)).start)
             return file.read(len(span)).splitlines()
         return []

@@ -27,12 +27,14 @@ from radio_emulator.control.server import serve_control
 from radio_emulator.control.team_scene import TeamScene
 from radio_emulator.events import MOST_ADDED_EVENTS, EventSpec
 from radio_emulator.medium import Medium
-from radio_emulator.recording.directory import RunDirectory, locked
+from radio_emulator.recording.directory import RunDirectory
+from radio_emulator.recording.disk import locked
 from radio_emulator.recording.formats import Record, Summary
 from radio_emulator.recording.logs import AgentLogs, log_writer
 from radio_emulator.recording.progress import Progress, ProgressFile
 from radio_emulator.recording.recorder import Recorder
-from radio_emulator.recording.size import Cures, Estimate, check_room
+from radio_emulator.recording.room import Cures, check_room
+from radio_emulator.recording.size import Estimate
 from radio_emulator.recording.writer import RunWriter
 from radio_emulator.scenario import Scenario
 from radio_emulator.scenario_file import load_scenario

@@ -20,7 +20,7 @@ from radio_emulator.service.config import EmulatorConfig
 from radio_emulator.standalone.network import build_network
 from radio_emulator.standalone.switchboard import medium_of
 from skyjury.simulator import simulate
-from skyjury.sweep.design import Axis
+from skyjury.sweep.axis import Axis
 from support.air import FOR_EVER, drops, send_at
 from support.flight_logs import outages
 from support.fuzz import TOML

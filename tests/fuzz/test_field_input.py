@@ -17,7 +17,7 @@ from agentd.config import DaemonConfig
 from agentd.documents.files import load
 from agentd.feeds.senses import BadSensing, Senses, parse_sensed
 from agentd.links.link import Address
-from radio_emulator.recording.directory import to_json
+from radio_emulator.recording.disk import to_json
 from skyjury.field import poll
 from skyjury.field.go import Answer, decide
 from skyjury.field.sortie import set_start, start_from

@@ -9,7 +9,8 @@ import pytest
 from msgspec.structs import replace
 
 from agentd.documents.schema import to_document
-from skyjury.planning.conditions import Outcome, check
+from skyjury.planning.conditions import check
+from skyjury.planning.finding import Outcome
 from support.programs import ROOT, assert_right_verdicts, sets, skyjury, summary_of, verify_trace
 from support.scenarios import (
     BAD_RADIO,

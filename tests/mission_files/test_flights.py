@@ -15,7 +15,8 @@ from agentd.mission.flight_plan import FlightPlan, FlightSpec
 from agentd.mission.plan import Slack
 from radio_emulator.world import World
 from skyjury import load
-from skyjury.planning.conditions import Outcome, check
+from skyjury.planning.conditions import check
+from skyjury.planning.finding import Outcome
 from support.missions import HOME, place
 from support.scenarios import OPEN, bundled, fly
 from support.team import Team

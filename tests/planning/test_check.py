@@ -7,7 +7,8 @@ import pytest
 from msgspec.structs import replace
 
 from agentd.mission.spec import AgentSpec, WorldSpec
-from skyjury.planning.conditions import Outcome, check, quick_check
+from skyjury.planning.conditions import check, quick_check
+from skyjury.planning.finding import Outcome
 from skyjury.planning.generator import steps_to_settle
 from skyjury.planning.planner import plan
 from skyjury.planning.teams import random_routes

@@ -6,7 +6,8 @@ import pytest
 from msgspec.structs import replace
 
 from agentd.mission.terrain import ObstacleSpec
-from skyjury.planning.conditions import Outcome, check, quick_check
+from skyjury.planning.conditions import check, quick_check
+from skyjury.planning.finding import Outcome
 from skyjury.planning.planner import plan
 from support import literal_check
 from support.programs import sets, skyjury

@@ -11,7 +11,8 @@ from agentd.documents.files import to_toml
 from agentd.mission.spec import WorldSpec
 from radio_emulator.scenario import AdversarySpec
 from radio_emulator.scenario_file import load_scenario
-from skyjury.planning.conditions import Outcome, check, obstacle
+from skyjury.planning.conditions import check, obstacle
+from skyjury.planning.finding import Outcome
 from skyjury.planning.patrol import Patrol, lap_cells
 from skyjury.planning.planner import NoPlan, plan
 from skyjury.planning.rendezvous import rendezvous

@@ -3,8 +3,10 @@
 import pytest
 
 from agentd.basics.errors import InputError
-from skyjury.planning.conditions import Outcome, check
-from skyjury.sweep.design import Axis, Design, Trial
+from skyjury.planning.conditions import check
+from skyjury.planning.finding import Outcome
+from skyjury.sweep.axis import Axis
+from skyjury.sweep.design import Design, Trial
 from skyjury.sweep.findings import Findings
 from skyjury.sweep.row import run_trial
 from support.scenarios import bundled

@@ -13,7 +13,7 @@ from agentd.keys import load_key
 from radio_emulator.scenario import Scenario
 from skyjury.deploy import container
 from skyjury.deploy.container import Manifest
-from skyjury.deploy.directory import is_ours, remove_kits, write_files
+from skyjury.deploy.directory import is_ours, kit_of, remove_other_kits, write_files
 from skyjury.team import AGENT_CONFIG, AGENT_KEY, Credentials, RunOptions, Team
 
 _EMULATOR, _RECORD, _NETWORK = "emulator", "record", "air"
@@ -28,7 +28,7 @@ def deploy_compose(
     _check_place(out)
     team = Team(scenario, options, kept=_earlier_credentials(scenario, out))
     kits = {_EMULATOR: container.emulator_files(team, publishes_page=bool(page_port))} | {
-        _service(agent): team.public_files | container.agent_secrets(team, agent, _EMULATOR)
+        kit_of(agent): team.public_files | container.agent_secrets(team, agent, _EMULATOR)
         for agent in team.credentials
     }
     # A container reads its key as the file's owner. That is whoever runs this, but never root.
@@ -39,8 +39,8 @@ def deploy_compose(
     project = container.to_yaml(manifest)
     private = {f"{kit}/{name}": text for kit, files in kits.items() for name, text in files.items()}
     write_files(out, {_PROJECT: project}, private)
-    remove_kits(kit for kit in out.glob("agent-*") if kit.name not in kits)
-    writable = [_RECORD, *(f"{_STATE}/{_service(agent)}" for agent in team.credentials)]
+    remove_other_kits(out, team.credentials)
+    writable = [_RECORD, *(f"{_STATE}/{kit_of(agent)}" for agent in team.credentials)]
     for name in writable:
         (out / name).mkdir(parents=True, exist_ok=True)  # or Docker would make it, as root
     if os.geteuid() == 0:
@@ -93,7 +93,7 @@ def _project(team: Team, image: str, user: tuple[int, int], out: Path) -> Manife
         name: service(
             name, container.AGENT_COMMAND, f"./{_STATE}/{name}:{container.STATE_DIRECTORY}:Z"
         )
-        for name in map(_service, team.credentials)
+        for name in map(kit_of, team.credentials)
     }
     # By its directory alone: two deployments keep apart, and a changed one finds its containers.
     place = hashlib.sha256(os.fsencode(out.resolve())).hexdigest()[:8]
@@ -116,12 +116,8 @@ def _publish_page(project: Manifest, port: int) -> None:
 def _earlier_credentials(scenario: Scenario, out: Path) -> dict[int, Credentials]:
     kept = {}
     for agent in scenario.mission.ids:
-        key, config = (out / _service(agent) / name for name in (AGENT_KEY, AGENT_CONFIG))
+        key, config = (out / kit_of(agent) / name for name in (AGENT_KEY, AGENT_CONFIG))
         is_whole = all(path.is_file() and is_ours(path) for path in (key, config))
         if is_whole and (emulator := load(DaemonConfig, config).emulator):
             kept[agent] = Credentials(load_key(key), emulator.token)
     return kept
-
-
-def _service(agent: int) -> str:
-    return f"agent-{agent}"

@@ -12,6 +12,11 @@ _HEADER = f"{_MARK}, which will overwrite any change.\n"
 _PRIVATE_PATHS = "/secrets.yaml\n/agent-*/\n/emulator/\n"
 
 
+def kit_of(agent: int) -> str:
+    """The directory of the files that only this agent is given."""
+    return f"agent-{agent}"
+
+
 def is_ours(path: Path) -> bool:
     with path.open("rb") as file:
         return _MARK.encode() in file.readline(len(_HEADER))
@@ -34,9 +39,9 @@ def write_files(out: Path, public: Mapping[str, str], private: Mapping[str, str]
         raise InputError(f"cannot write the deployment: {explain(error)}") from None
 
 
-def remove_kits(kits: Iterable[Path]) -> None:
+def remove_other_kits(out: Path, agents: Iterable[int]) -> None:
     """Those of agents that have left the team: their keys, but nothing that a user has added."""
-    for kit in kits:
+    for kit in set(out.glob("agent-*")) - {out / kit_of(agent) for agent in agents}:
         if ours := [path for path in kit.glob("*") if path.is_file() and is_ours(path)]:
             for path in ours:
                 path.unlink()

@@ -15,7 +15,8 @@ from agentd.wire.frames import smallest_frame_bytes
 from radio_emulator.scenario import Scenario
 from skyjury.faults.disks import Damage
 from skyjury.faults.teams import STEP_LIMIT, Document, add_outsider, draw_team
-from skyjury.planning.conditions import Outcome, check
+from skyjury.planning.conditions import check
+from skyjury.planning.finding import Outcome
 
 MOST_LOSS = 0.3
 

@@ -7,7 +7,7 @@ import msgspec
 
 from agentd.basics.errors import InputError
 from agentd.links.link import Address
-from skyjury.field.poll import UNREACHABLE, address_of, read_answer, session, why_unreachable
+from skyjury.field.client import UNREACHABLE, address_of, read_answer, session, why_unreachable
 from skyjury.output.words import printable
 
 

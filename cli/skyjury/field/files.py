@@ -12,8 +12,10 @@ from agentd.documents.files import read_toml, to_toml
 from agentd.keys import load_key, load_roster, make_private, roster_text, save_key
 from agentd.mission.plugins import own_sensor
 from agentd.mission.spec import MissionSpec
-from radio_emulator.recording.directory import check_outside_runs, replace_file
+from radio_emulator.recording.directory import check_outside_runs
+from radio_emulator.recording.disk import replace_file
 from skyjury.flying.preflight import open_scenario
+from skyjury.output.warnings import warn
 
 
 def make_key(agent: int, out: Path) -> None:
@@ -76,11 +78,10 @@ def warn_of_a_perfect_sensor(mission: MissionSpec) -> None:
     if not mission.sensor or own_sensor(mission):
         return
     if ruled_out := [key for key in faults if not getattr(mission.sensor, key)]:
-        click.echo(
-            f"warning: with {' and '.join(f'sensor.{key}' for key in ruled_out)} at 0, one "
+        warn(
+            f"with {' and '.join(f'sensor.{key}' for key in ruled_out)} at 0, one "
             f"{' or '.join(map(faults.__getitem__, ruled_out))} can accuse a good vehicle; for a "
-            "real sensor, --set at least its measured rate",
-            err=True,
+            "real sensor, --set at least its measured rate"
         )
 
 

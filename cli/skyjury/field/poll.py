@@ -1,7 +1,6 @@
 """`skyjury status`: ask every vehicle, and show the team's go or no-go."""
 
 import asyncio
-import os
 import statistics
 import time
 from collections.abc import Iterator, Sequence
@@ -12,18 +11,14 @@ import aiohttp
 import msgspec
 
 from agentd.api.status import Status
-from agentd.basics.defaults import API_PORT
-from agentd.basics.errors import InputError
 from agentd.basics.start_time import format_start, parse_start
 from agentd.links.link import Address
-from radio_emulator.recording.directory import to_json
+from radio_emulator.recording.disk import to_json
+from skyjury.field.client import UNREACHABLE, address_of, read_answer, session, why_unreachable
 from skyjury.field.go import Answer, Decision, decide
 from skyjury.output.words import printable
 
-_ANSWER_SECONDS, _AGAIN_SECONDS = 5, 0.25
-_MAX_ANSWER_BYTES = 4 * 2**20  # one of the vehicles may be hostile
-
-UNREACHABLE = TimeoutError, aiohttp.ClientError, ValueError, msgspec.DecodeError, RecursionError
+_AGAIN_SECONDS = 0.25
 
 
 def poll_team(vehicles: Sequence[str], as_json: bool, wait_seconds: float) -> bool:
@@ -35,35 +30,6 @@ def poll_team(vehicles: Sequence[str], as_json: bool, wait_seconds: float) -> bo
         time.sleep(_AGAIN_SECONDS)
     print(to_json(decision).decode().rstrip() if as_json else _describe(decision))
     return decision.go
-
-
-def address_of(text: str) -> Address:
-    place = text.strip().removeprefix("http://").removesuffix("/status").rstrip("/")
-    try:
-        return Address.parse(place if ":" in place.rpartition("]")[2] else f"{place}:{API_PORT}")
-    except ValueError as error:
-        raise InputError(f"{text}: {error}") from None
-
-
-def session() -> aiohttp.ClientSession:
-    timeout, connector = aiohttp.ClientTimeout(_ANSWER_SECONDS), aiohttp.TCPConnector(limit=0)
-    return aiohttp.ClientSession(timeout=timeout, connector=connector, auto_decompress=False)
-
-
-async def read_answer(response: aiohttp.ClientResponse) -> bytearray:
-    body = bytearray()
-    while len(body) < _MAX_ANSWER_BYTES and (more := await response.content.readany()):
-        body += more
-    return body
-
-
-def why_unreachable(error: Exception) -> str:
-    if isinstance(error, TimeoutError):
-        return f"did not answer in {_ANSWER_SECONDS} s"
-    if isinstance(error, aiohttp.ClientConnectorError):
-        code = error.os_error.errno or 0
-        return f"cannot be reached: {os.strerror(code) if code > 0 else error.os_error.strerror}"
-    return "does not answer as an agentd does"
 
 
 async def _ask_all(addresses: Sequence[Address]) -> list[Answer]:

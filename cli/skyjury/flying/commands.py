@@ -12,9 +12,11 @@ import click
 
 from agentd.basics.errors import InputError, SkyjuryError, explain
 from agentd.mavlink.source import Source
-from radio_emulator.recording.directory import RunDirectory, to_json
+from radio_emulator.recording.directory import RunDirectory
+from radio_emulator.recording.disk import to_json
 from radio_emulator.recording.formats import Record, Summary
-from radio_emulator.recording.size import Cures, Estimate, check_room
+from radio_emulator.recording.room import Cures, check_room
+from radio_emulator.recording.size import Estimate
 from radio_emulator.recording.thinning import Recording
 from radio_emulator.recording.writer import RunWriter
 from radio_emulator.scenario import Scenario

@@ -20,10 +20,11 @@ from agentd.mission.earth import Place
 from agentd.mission.limits import MAX_STEPS
 from radio_emulator.scenario import Scenario
 from radio_emulator.scenario_file import build_scenario
+from skyjury.missions.flown import Flown
 from skyjury.missions.formats import read_mission
 from skyjury.missions.items import Airframe
 from skyjury.missions.layout import lay_out
-from skyjury.missions.legs import Flown, fly_through
+from skyjury.missions.legs import fly_through
 from skyjury.output.scenario_file import check_writable, write_scenario
 from skyjury.output.warnings import warn
 from skyjury.output.words import printable

@@ -10,7 +10,7 @@ from agentd.basics.errors import InputError
 from agentd.documents.schema import Document
 from agentd.mission.earth import Earth, Place
 from agentd.mission.limits import MAX_SLACK_CELLS, MAX_STEPS
-from skyjury.missions.legs import Flown
+from skyjury.missions.flown import Flown
 
 _EARLY_OR_LATE_SECONDS, _COPTER_GROWTH, _PLANE_GROWTH = 15, 0.2, 0.3
 _COPTER_ASIDE_METRES, _PLANE_ASIDE_METRES = 20, 150

@@ -4,12 +4,12 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Hashable
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 from agentd.basics.errors import InputError
 from agentd.mission.earth import Earth, Place
 from agentd.mission.flight_plan import MAX_LEGS, MAX_SPEED, MIN_SPEED
+from skyjury.missions.flown import Flown, Leg
 from skyjury.missions.items import ABOVE_SEA, ROUTE, Airframe, Command, Item, MissionFile
 
 # Metres, and metres a second. A copter's are ArduCopter's defaults, and a plane's our own guess.
@@ -25,42 +25,6 @@ _FIXED_WING_STATE, _MOST_BETWEEN = 4, 50
 _LAST_NAVIGATION = 95  # commands up to this one decide where the vehicle goes
 _ALSO_STEER = {192, 193, 224, 42702, 42703}  # reposition, pause, set the current item, and scripts
 _CONDITIONS = 112, 114  # which hold back the commands that follow, but not the vehicle
-
-
-class Leg(NamedTuple):
-    to: Place | None
-    speed: float | None
-    hold_seconds: float
-
-
-@dataclass
-class Flown:
-    file: MissionFile
-    home: Place
-    legs: list[Leg] = field(default_factory=list)
-    repeat_from: int | None = None
-    has_wings: bool = False
-    loiter_metres: float = 0.0
-    """The radius of its widest circle."""
-    left_out: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-
-    def durations(self) -> tuple[float, float]:
-        """The seconds that all its legs take, and then each further lap."""
-        lap = [] if self.repeat_from is None else self.legs[self.repeat_from :]
-        earth, here, seconds = Earth(self.home), (0.0, 0.0), []
-        for to, speed, hold_seconds in *self.legs, *lap:
-            there = earth.point(to) if to else here
-            seconds.append(math.dist(here, there) / (speed or 1) + hold_seconds)
-            here = there
-        return sum(seconds[: len(self.legs)]), sum(seconds[len(self.legs) :])
-
-    def repeat(self, first: int) -> None:
-        """A loop is known for one only on its second round, and need be written only once."""
-        while first and self.legs[first - 1] == self.legs[-1]:
-            first -= 1
-            self.legs.pop()
-        self.repeat_from = first
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import click
 from agentd.inference.verdicts import Verdict
 from radio_emulator.recording.formats import Glimpse, Record
 from radio_emulator.scenario import Scenario
-from skyjury.output.words import MOST_SHOWN
+from skyjury.output.words import is_large
 
 _PROGRESS_LINES = 10
 
@@ -47,7 +47,7 @@ class Board:
     def __init__(self, scenario: Scenario) -> None:
         self.scenario, self.subjects = scenario, scenario.mission.subjects
         self.has_beliefs = scenario.inference.hypotheses != "open"
-        self.is_large = max(len(scenario.agents), len(self.subjects)) > MOST_SHOWN
+        self.is_large = is_large(scenario)
         self.step: int | None = None
         self.latest: dict[int, Record | Glimpse | None] = dict.fromkeys(scenario.good_agents)
         shown = () if self.is_large else self.subjects

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from agentd.basics.errors import InputError, explain
 from agentd.documents.files import to_toml
-from radio_emulator.recording.directory import replace_file
+from radio_emulator.recording.disk import replace_file
 from radio_emulator.scenario import Scenario
 
 _MARK = "# Written by `skyjury "

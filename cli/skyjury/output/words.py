@@ -7,8 +7,12 @@ from radio_emulator.recording.flight import Flight
 from radio_emulator.recording.formats import AgentSummary, MergedSummary, RadioSummary, Summary
 from radio_emulator.scenario import Scenario
 
-MOST_SHOWN = 16
+_MOST_SHOWN = 16
 """Of agents or subjects, one by one. More are summed up."""
+
+
+def is_large(scenario: Scenario | Flight) -> bool:
+    return max(len(scenario.agents), len(scenario.mission.subjects)) > _MOST_SHOWN
 
 
 def method_of(scenario: Scenario | Flight) -> str:
@@ -46,7 +50,7 @@ def describe(summary: Summary | MergedSummary) -> str:
 
 
 def _conclusions(agents: list[AgentSummary]) -> list[str]:
-    if len(agents) <= MOST_SHOWN:
+    if len(agents) <= _MOST_SHOWN:
         return [f"Agent {agent.id} {_conclusion(agent)}." for agent in agents]
     camps = defaultdict(list)
     for agent in agents:
@@ -54,10 +58,10 @@ def _conclusions(agents: list[AgentSummary]) -> list[str]:
     largest = sorted(camps, key=lambda conclusion: -len(camps[conclusion]))
     lines = [
         f"Each of {len(ids):,} agents {conclusion}." if ids[1:] else f"Agent {ids[0]} {conclusion}."
-        for conclusion in largest[:MOST_SHOWN]
+        for conclusion in largest[:_MOST_SHOWN]
         for ids in [camps[conclusion]]
     ]
-    rest = sum(len(camps[conclusion]) for conclusion in largest[MOST_SHOWN:])
+    rest = sum(len(camps[conclusion]) for conclusion in largest[_MOST_SHOWN:])
     return [*lines, f"{rest:,} more conclude otherwise."] if rest else lines
 
 
@@ -101,11 +105,11 @@ def host_warning(summary: Summary, *, serial: bool = False, has_fixes: bool = Fa
 def name_agents(ids: Sequence[int]) -> str:
     if not ids:
         return "nobody"
-    more = f" and {len(ids) - MOST_SHOWN:,} more" if len(ids) > MOST_SHOWN else ""
+    more = f" and {len(ids) - _MOST_SHOWN:,} more" if len(ids) > _MOST_SHOWN else ""
     return (
         f"agent {ids[0]}"
         if len(ids) == 1
-        else f"agents {', '.join(map(str, ids[:MOST_SHOWN]))}{more}"
+        else f"agents {', '.join(map(str, ids[:_MOST_SHOWN]))}{more}"
     )
 
 

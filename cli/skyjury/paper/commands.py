@@ -18,7 +18,9 @@ from skyjury.report import belief_charts, verdict_charts
 from skyjury.report.content import Chart, Section
 from skyjury.report.directory import check_page, write_report
 from skyjury.report.history import History
-from skyjury.report.sections import describe_team, outcomes, run_section, sweep_section
+from skyjury.report.prose import describe_team
+from skyjury.report.run_tables import outcomes
+from skyjury.report.sections import run_section, sweep_section
 from skyjury.report.world_charts import world_charts
 from skyjury.sweep.design import Design
 from skyjury.sweep.directory import SweepDirectory

@@ -17,7 +17,7 @@ from skyjury.output.tables import Table, print_table
 from skyjury.output.warnings import warn
 from skyjury.output.words import method_of
 from skyjury.planning import conditions, hindrances, planner
-from skyjury.planning.conditions import Outcome
+from skyjury.planning.finding import Outcome
 from skyjury.planning.patrol import lap_cells
 
 

@@ -15,9 +15,7 @@ from agentd.mission.model import Mission
 from agentd.mission.plugins import own_rule, own_sensor, quorum_of
 from radio_emulator.scenario import Scenario
 from skyjury.planning import hindrances, quorums, relays
-from skyjury.planning.finding import Finding as Finding
-from skyjury.planning.finding import Outcome as Outcome
-from skyjury.planning.finding import abridged, topic
+from skyjury.planning.finding import Finding, abridged, topic
 
 SEARCH_STEPS = 200_000
 

@@ -13,7 +13,8 @@ from radio_emulator.recording.formats import Record
 from radio_emulator.recording.score import Score
 from radio_emulator.scenario import Scenario
 from radio_emulator.scenario_file import build_scenario
-from skyjury.planning.conditions import Outcome, check_routes
+from skyjury.planning.conditions import check_routes
+from skyjury.planning.finding import Outcome
 from skyjury.planning.planner import with_rendezvous
 from skyjury.planning.teams import random_team, with_traitors
 from skyjury.simulator import Simulation

@@ -11,7 +11,8 @@ from agentd.mission.plugins import own_rule, own_sensor
 from agentd.mission.routes import Route
 from radio_emulator.scenario import Scenario
 from skyjury.planning.appraisal import Appraisal, InTheLimit, InTime
-from skyjury.planning.conditions import Outcome, check_routes, obstacle
+from skyjury.planning.conditions import check_routes, obstacle
+from skyjury.planning.finding import Outcome
 from skyjury.planning.patrol import Patrol
 from skyjury.planning.rendezvous import rendezvous
 from skyjury.planning.search import search

@@ -11,7 +11,8 @@ from agentd.mission.limits import MAX_JOINT_AGENTS, Waypoints
 from agentd.mission.plugins import own_rule, own_sensor
 from agentd.mission.spec import AgentSpec, WorldSpec
 from radio_emulator.scenario import AdversarySpec, Scenario
-from skyjury.planning.conditions import Outcome, contacts, obstacle, quick_check, sources_needed
+from skyjury.planning.conditions import contacts, obstacle, quick_check, sources_needed
+from skyjury.planning.finding import Outcome
 from skyjury.planning.patrol import strayed
 from skyjury.planning.planner import NoPlan, plan
 from skyjury.planning.relays import stragglers

@@ -13,7 +13,8 @@ from skyjury.report.content import Section
 from skyjury.report.directory import check_page, write_report
 from skyjury.report.history import History
 from skyjury.report.sections import comparison_section, run_section, sweep_section
-from skyjury.sweep.design import Trial, code_digest
+from skyjury.sweep.code import code_digest
+from skyjury.sweep.design import Trial
 from skyjury.sweep.directory import SweepDirectory
 from skyjury.sweep.findings import Findings
 

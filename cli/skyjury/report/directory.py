@@ -6,7 +6,7 @@ from pathlib import Path
 import msgspec
 
 from agentd.basics.errors import InputError, explain
-from radio_emulator.recording.directory import replace_file, to_json
+from radio_emulator.recording.disk import replace_file, to_json
 from radio_emulator.recording.formats import UNDECODABLE
 from skyjury.report.content import Section
 from skyjury.report.page import FIGURES, OPENING, PAGE, publish

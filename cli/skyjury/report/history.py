@@ -18,14 +18,14 @@ from agentd.report import Grounds
 from radio_emulator.recording.directory import RunDirectory
 from radio_emulator.recording.flight import Flight
 from radio_emulator.recording.formats import MergedSummary, Provenance, Record, Summary
-from radio_emulator.recording.score import Score
+from radio_emulator.recording.score import Score, Stance
 from radio_emulator.recording.thinning import Sieve
 from radio_emulator.recording.trace import TraceReader, by_step
 from radio_emulator.recording.yardsticks import Yardsticks
 from radio_emulator.scenario import Scenario
 from radio_emulator.scenario_file import load_scenario
 from skyjury.output.sampling import sample_steps
-from skyjury.output.words import MOST_SHOWN
+from skyjury.output.words import is_large
 from skyjury.simulator import simulate
 
 _POINTS = 1200
@@ -77,7 +77,7 @@ class History:
         self.has_truth = isinstance(scenario, Scenario) or scenario.has_truth
         self.has_beliefs = self.has_truth and scenario.inference.hypotheses != "open"
         """In the truth."""
-        self.is_large = max(len(scenario.agents), len(scenario.mission.subjects)) > MOST_SHOWN
+        self.is_large = is_large(scenario)
         self.summary: Summary | MergedSummary | None = None
         self.moments: list[Moment] = []
         """The sampled steps, and always the latest."""
@@ -85,8 +85,8 @@ class History:
         """Of a small team's thinned run, the first steps between those. Only verdicts are fresh."""
         self.rulings: dict[tuple[int, int], Ruling] = {}
         """By good agent and subject. In a large team, only those that accuse or confirm."""
-        self._dismissed: dict[int, set[int]] = defaultdict(set)
-        self._upheld: dict[int, set[int]] = defaultdict(set)
+        self._wording = scenario.mission.hypotheses.wording
+        self._stances = {agent: Stance(self._wording) for agent in scenario.good_agents}
         self.tile = math.ceil(max(scenario.grid_size) / _MOST_TILES)
         self.visits: dict[int, Counter[Cell]] = defaultdict(Counter)
         """The steps that each vehicle spent in each square of side `tile`, by its first cell."""
@@ -117,7 +117,7 @@ class History:
         if self.has_truth:
             self.score.add(step, records)
             self.yardsticks.add(records)
-        good = (record for record in records if record.agent in self.score.beliefs)
+        good = (record for record in records if record.agent in self._stances)
         agents = {record.agent: self._standing(record) for record in good}
         self._latest |= agents
         if self.sieve.is_whole(step):
@@ -175,8 +175,8 @@ class History:
     def upheld_since(self) -> dict[int, dict[int, int]]:
         """By subject, and then by each agent that accuses or confirms it at the end."""
         since: dict[int, dict[int, int]] = defaultdict(dict)
-        for agent, subjects in sorted(self._upheld.items()):
-            for subject in subjects:
+        for agent, stance in self._stances.items():
+            for subject in stance.upheld:
                 since[subject][agent] = self.rulings[agent, subject].step
         return dict(sorted(since.items()))
 
@@ -209,25 +209,26 @@ class History:
         subjects, before = self.scenario.mission.subjects, self._latest.get(record.agent)
         shown = () if self.is_large else subjects
         held = before.verdicts if before else [Verdict.UNDECIDED] * len(shown)
-        self._note_verdicts(record)
+        stance = self._stances[record.agent]
+        if record.verdicts:
+            stance.take(record.verdicts)
+            self._note_rulings(record)
+            held = [record.verdicts.get(j, old) for j, old in zip(shown, held, strict=True)]
         return Standing(
             record.belief_in_truth,
             record.local_belief_in_truth,
             record.case_one + (before.case_one_updates if before else 0),
             record.suspicion[: len(shown)],
-            [record.verdicts.get(subject, old) for subject, old in zip(shown, held, strict=True)],
-            len(self._upheld[record.agent]),
-            len(self._dismissed[record.agent]),
+            held,
+            len(stance.upheld),
+            len(stance.dismissed),
         )
 
-    def _note_verdicts(self, record: Record) -> None:
-        wording, agent = self.scenario.mission.hypotheses.wording, record.agent
-        sets = {wording.upheld: self._upheld[agent], wording.dismissed: self._dismissed[agent]}
+    def _note_rulings(self, record: Record) -> None:
+        agent = record.agent
         for subject, verdict in record.verdicts.items():
-            for standing, subjects in sets.items():
-                (subjects.add if standing == verdict else subjects.discard)(subject)
             self.rulings.pop((agent, subject), None)
-            if verdict == wording.upheld or not self.is_large:
+            if verdict == self._wording.upheld or not self.is_large:
                 grounds = (record.grounds or {}).get(subject)
                 self.rulings[agent, subject] = Ruling(verdict, record.step, grounds)
 

@@ -8,8 +8,8 @@ from radio_emulator.recording.flight import Flight
 from radio_emulator.scenario import Scenario
 from skyjury.report import style
 from skyjury.report.content import Chart
+from skyjury.report.grid import draw_grid, tallness
 from skyjury.report.history import History
-from skyjury.report.world_charts import draw_grid, tallness
 
 _MOST_MAPS = 4
 

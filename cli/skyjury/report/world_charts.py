@@ -1,6 +1,5 @@
-"""Figures of a scenario: where the team flies, and what a sensor makes of a vehicle."""
+"""Figures of where a small team flies."""
 
-import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,23 +8,18 @@ from matplotlib.collections import PatchCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Circle, Patch, Rectangle
-from matplotlib.ticker import MaxNLocator
 
-from agentd.basics.cells import Box, Cell
-from agentd.inference.beliefs import bayes
-from agentd.inference.hypotheses import GOOD
 from agentd.mission.plugins import has_its_sensor
 from agentd.mission.vehicle import Vehicle
 from radio_emulator.recording.flight import Flight
 from radio_emulator.scenario import Scenario
-from skyjury.planning.patrol import strayed
 from skyjury.report import style
 from skyjury.report.content import Chart
+from skyjury.report.grid import draw_grid, tallness
 from skyjury.report.history import History
 from skyjury.report.problem_charts import draw_regions
+from skyjury.report.sensor_chart import sensor
 
-_MOST_RULED_CELLS = 40
-_WIDEST_VIEW = 6  # cells to each side of the observer
 _SUSPECT_DASHES = (0, (2, 1.2))
 _FLOWN = "#d0d0d0"
 
@@ -127,49 +121,6 @@ def flown(history: History) -> Chart:
     )
 
 
-def sensor(scenario: Scenario | Flight) -> Chart:
-    mission, (width, height) = scenario.mission, scenario.grid_size
-    agent = next(iter(scenario.good_agents or mission.ids))
-    model, observer = mission.vehicles[agent].sensor, (width // 2, height // 2)
-    step = min(model.range, 2)
-    planned, suspect = (
-        strayed(observer, offset, scenario.grid_size) for offset in ((step, step), (-1, step // 2))
-    )
-    view = model.window(observer).overlap(Box.spanning(observer, observer, _WIDEST_VIEW))
-    cells = [(x, y) for y, x in itertools.product(view.ys, view.xs)]
-    logs = np.array(
-        [[model.log_likelihood(observer, cell, q) for q in (suspect, planned)] for cell in cells]
-    )
-    posterior, _ = bayes(np.tile(mission.prior_statuses[0], (len(cells), 1)), logs)
-    if_bad, if_good, belief = np.exp([*logs.T, posterior[:, GOOD]])
-    top = max(if_bad.max(), if_good.max()) or 1.0
-    figure, grid = style.panels(3, 3, 2.35, sharey=True)
-    maps = [
-        ("(a) the reading, if good", if_good, "Oranges", top, "likelihood"),
-        ("(b) the reading, if compromised", if_bad, "Oranges", top, "likelihood"),
-        ("(c) belief after that reading", belief, "RdBu", 1.0, "chance that it is good"),
-    ]
-    for axes, (title, values, colours, highest, meaning) in zip(grid, maps, strict=True):
-        edges = [np.arange(axis.start, axis.stop + 1) - 0.5 for axis in view]
-        shaped = values.reshape(len(view.ys), -1)
-        mesh = axes.pcolormesh(*edges, shaped, cmap=colours, vmin=0, vmax=highest, ec="w", lw=0.4)
-        figure.colorbar(mesh, location="bottom", label=meaning, shrink=0.75)
-        keys = _marks(axes, observer, planned, suspect)
-        axes.set(title=title, aspect="equal")
-        _whole_ticks(axes)
-    style.legend(figure, keys)
-    return Chart(
-        "sensor",
-        "The sensor and its likelihoods",
-        f"Agent {agent}'s sensor (range {model.range}, sigma {model.sigma:g}) in the middle of the "
-        "grid, and an example subject. (a, b) The chance of a reading at each cell, under each "
-        "hypothesis. (c) What one such reading makes of the prior.",
-        figure,
-        ["x", "y", "likelihood_if_good", "likelihood_if_compromised", "belief_good"],
-        [(*c, *values) for c, *values in zip(cells, if_good, if_bad, belief, strict=True)],
-    )
-
-
 def _two_routes_each(scenario: Scenario | Flight) -> tuple[Figure, list[Axes], list[Line2D]]:
     """A panel for each agent, and the keys to its routes."""
     vehicles = scenario.mission.vehicles
@@ -197,39 +148,6 @@ def _two_routes_each(scenario: Scenario | Flight) -> tuple[Figure, list[Axes], l
         Line2D([], [], color="black", lw=0.8, linestyle=_SUSPECT_DASHES, label="suspect route"),
     ]
     return figure, grid, keys[: 1 + has_suspects]
-
-
-def _marks(axes: Axes, observer: Cell, planned: Cell, suspect: Cell) -> list[Line2D]:
-    marks = (observer, "^", "observer"), (planned, "o", "if good"), (suspect, "X", "if compromised")
-    return [
-        axes.plot(*cell, marker, mfc="white", mec="black", mew=0.8, ms=6, label=name)[0]
-        for cell, marker, name in marks
-    ]
-
-
-def draw_grid(axes: Axes, scenario: Scenario | Flight) -> None:
-    width, height = scenario.grid_size
-    axes.set(xlim=(-0.5, width - 0.5), ylim=(-0.5, height - 0.5))
-    axes.set_box_aspect(tallness(scenario))
-    axes.spines[:].set_visible(True)
-    _whole_ticks(axes)
-    for obstacle in scenario.mission.spec.obstacles:
-        xs, ys = Box.spanning(*obstacle.corners)
-        axes.add_patch(Rectangle((xs[0] - 0.5, ys[0] - 0.5), len(xs), len(ys), fc="0.45", zorder=1))
-    if max(width, height) <= _MOST_RULED_CELLS:
-        axes.vlines(np.arange(width) - 0.5, -0.5, height, color="0.9", lw=0.4, zorder=0)
-        axes.hlines(np.arange(height) - 0.5, -0.5, width, color="0.9", lw=0.4, zorder=0)
-
-
-def tallness(scenario: Scenario | Flight) -> float:
-    """Cells are square, unless that would make the map a sliver."""
-    width, height = scenario.grid_size
-    return min(max(height / width, 1 / 5), 2)
-
-
-def _whole_ticks(axes: Axes) -> None:
-    for axis in axes.xaxis, axes.yaxis:
-        axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5], min_n_ticks=1))
 
 
 def _ranges(axes: Axes, vehicle: Vehicle, scenario: Scenario | Flight) -> None:

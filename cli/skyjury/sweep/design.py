@@ -1,34 +1,29 @@
-"""What a sweep is to simulate: its axes, its trials, and the scenario of each."""
+"""What a sweep is to simulate: its trials, and the scenario of each."""
 
-import hashlib
 import itertools
 import math
 import re
 import tomllib
 from collections.abc import Iterator, Sequence
-from functools import cache, lru_cache
-from pathlib import Path
+from functools import lru_cache
 from typing import NamedTuple
 
-import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
-import agentd
-import radio_emulator
-import skyjury
 from agentd.basics.errors import InputError
 from agentd.documents.files import to_toml
 from agentd.documents.overrides import Override
 from agentd.documents.schema import to_document
 from agentd.mission.limits import MAX_AGENTS, MAX_JOINT_AGENTS
 from agentd.mission.spec import WorldSpec
-from agentd.runtime.plugins import plugins_digest
 from agentd.strategies import OWN_ATTACKS
 from radio_emulator.scenario import AdversarySpec, Scenario
 from radio_emulator.scenario_file import build_scenario
 from skyjury.planning.planner import NoPlan
 from skyjury.planning.teams import random_team, scaled, with_traitors
+from skyjury.sweep.axis import Axis
+from skyjury.sweep.code import code_digest
 
 MAX_ROWS = 1_000_000
 MAX_SETTINGS = 1_000
@@ -40,24 +35,6 @@ Setting = tuple[str, ...]
 """A value for each axis, as it was typed."""
 
 _NAMES_A_TRAITOR = re.compile(r"adversaries\.[^.]+\.agent")
-_LEAVES_ROWS_ALONE = "report", "paper"
-_TOKEN = re.compile(r""""(?:\\.|[^"\\])*"|'[^']*'|.""", re.DOTALL)
-
-
-class Axis(Struct, frozen=True):
-    key: str
-    values: tuple[str, ...]
-
-    @classmethod
-    def parse(cls, text: str) -> "Axis":
-        text = text.encode(errors="replace").decode()  # a shell can pass any bytes
-        key, _, listed = (part.strip() for part in text.partition("="))
-        values = _split(listed)
-        if not (key and all(values)):
-            raise InputError(f"--vary {text}: expected KEY=A,B, as in inference.rule=min,average")
-        if len(set(values)) < len(values):
-            raise InputError(f"--vary {text}: a value is repeated; remove it")
-        return cls(key, values)
 
 
 class Trial(NamedTuple):
@@ -151,17 +128,6 @@ class Design(Struct, frozen=True, kw_only=True):
             )
 
 
-@cache
-def code_digest() -> str:
-    """Of all that could change a row. A new numpy may draw other random numbers."""
-    digest = hashlib.sha256(np.__version__.encode() + plugins_digest())
-    for package in agentd, radio_emulator, skyjury:
-        for source in sorted((root := Path(package.__path__[0])).rglob("*.py")):
-            if source.relative_to(root).parts[0] not in _LEAVES_ROWS_ALONE:
-                digest.update(hashlib.sha256(source.read_text("utf-8").encode()).digest())
-    return digest.hexdigest()
-
-
 @lru_cache(maxsize=4)
 def _parsed(scenario: str) -> Scenario:
     return build_scenario(tomllib.loads(scenario), "the sweep's scenario", to_fly=False)
@@ -197,15 +163,3 @@ def _attack(values: dict[str, str]) -> str | None:
     if text is not None and text.strip("\"'").lower() not in OWN_ATTACKS.names:
         raise InputError(f"--vary {ATTACK}={text}: expected one of {', '.join(OWN_ATTACKS.names)}")
     return text
-
-
-def _split(text: str) -> tuple[str, ...]:
-    """At commas, but not those in quotes or brackets."""
-    values, depth = [""], 0
-    for token in _TOKEN.findall(text):
-        depth += (token in ("[", "{")) - (token in ("]", "}"))
-        if token == "," and depth <= 0:
-            values.append("")
-        else:
-            values[-1] += token
-    return tuple(value.strip() for value in values)

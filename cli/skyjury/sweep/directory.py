@@ -9,7 +9,7 @@ from msgspec import Struct
 
 from agentd import __version__
 from agentd.basics.errors import InputError
-from radio_emulator.recording.directory import locked, replace_file, to_json
+from radio_emulator.recording.disk import locked, replace_file, to_json
 from radio_emulator.recording.formats import UNDECODABLE
 from radio_emulator.recording.tail import Tail
 from skyjury.output.spreadsheet import to_csv

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 
 from skyjury.output.tables import Table
-from skyjury.planning.conditions import Outcome
+from skyjury.planning.finding import Outcome
 from skyjury.sweep.design import Design, Setting
 from skyjury.sweep.row import Results, Row
 from skyjury.sweep.statistics import Median, Paired, median, or_never, paired

@@ -6,9 +6,11 @@ from agentd.basics.errors import SkyjuryError
 from radio_emulator.recording.formats import Record
 from radio_emulator.recording.yardsticks import Yardsticks
 from skyjury.output.sampling import sample_steps
-from skyjury.planning.conditions import Outcome, quick_check
+from skyjury.planning.conditions import quick_check
+from skyjury.planning.finding import Outcome
 from skyjury.simulator import simulate
-from skyjury.sweep.design import Design, Setting, Trial, code_digest
+from skyjury.sweep.code import code_digest
+from skyjury.sweep.design import Design, Setting, Trial
 
 _CURVE_POINTS = 80
 

@@ -1,0 +1,77 @@
+"""The systemd unit of a vehicle's daemon, which may do no more than it needs to."""
+
+from agentd.config import LinkConfig
+from agentd.mavlink.source import Source
+from agentd.wire.encoding import encoded_bytes
+from radio_emulator.scenario import Scenario
+from skyjury.team import AGENT_CONFIG, AGENT_KEY
+
+UNIT = "skyjury.service"
+HOME = "/etc/skyjury"
+_MIB = 2**20
+_TEMPLATE = """\
+[Unit]
+Description=Skyjury agent {agent}
+After=network.target
+# It keeps trying: the radio or the network may come up long after the boot.
+StartLimitIntervalSec=0
+
+[Service]
+Environment=PATH=/opt/skyjury/bin:/usr/local/bin:/usr/bin
+ExecStart=/usr/bin/env agentd {home}/{config} --key %d/{key} --state %S/skyjury
+SyslogIdentifier=agentd
+Restart=on-failure
+RestartSec=1
+
+# Only root can read the key's file. The daemon gets a copy in memory, and can write only its state.
+DynamicUser=yes
+LoadCredential={key}:{home}/{key}
+StateDirectory=skyjury
+UMask=0077
+{access}
+
+NoNewPrivileges=yes
+CapabilityBoundingSet=
+ProtectSystem=strict
+ProtectHome=yes
+ProtectClock=yes
+ProtectControlGroups=yes
+ProtectHostname=yes
+ProtectKernelLogs=yes
+ProtectKernelModules=yes
+ProtectKernelTunables=yes
+ProtectProc=invisible
+PrivateTmp=yes
+LockPersonality=yes
+MemoryDenyWriteExecute=yes
+RestrictAddressFamilies=AF_INET AF_INET6 AF_UNIX
+RestrictNamespaces=yes
+RestrictRealtime=yes
+RestrictSUIDSGID=yes
+SystemCallArchitectures=native
+SystemCallFilter=@system-service
+SystemCallFilter=~@privileged
+SystemCallErrorNumber=EPERM
+
+# A core dump would hold the key.
+LimitCORE=0
+MemoryMax={memory_mib}M
+TasksMax=64
+
+[Install]
+WantedBy=multi-user.target
+"""
+
+
+def unit_text(scenario: Scenario, agent: int, link: LinkConfig, autopilot: Source | None) -> str:
+    devices = link.device, autopilot and autopilot.kind == "serial" and autopilot.where
+    allowed = "".join(f"DeviceAllow={device} rw\n" for device in devices if device)
+    ports = f"DevicePolicy=closed\n{allowed}SupplementaryGroups=dialout"
+    return _TEMPLATE.format(
+        agent=agent,
+        home=HOME,
+        config=AGENT_CONFIG,
+        key=AGENT_KEY,
+        access=ports if allowed else "PrivateDevices=yes",
+        memory_mib=256 + 400 * encoded_bytes(scenario.mission.hypotheses.shape) // _MIB,
+    )

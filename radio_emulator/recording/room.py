@@ -1,0 +1,46 @@
+"""Refusing a run that would not fit on its disk. See docs/reference/files.md."""
+
+import shutil
+from typing import NamedTuple
+
+from agentd.basics.errors import InputError
+from radio_emulator.recording.directory import RunDirectory
+from radio_emulator.recording.size import Estimate
+
+
+class Cures(NamedTuple):
+    """How the user would say it: in flags, or in a config's keys."""
+
+    thin: str
+    """With {} for the number."""
+    insist: str
+
+
+def check_room(run: RunDirectory, estimate: Estimate, cures: Cures) -> None:
+    """Refuse a run that would not fit, even with the space of the earlier run that it replaces."""
+    place = run.path.resolve()
+    disk = shutil.disk_usage(next(path for path in (place, *place.parents) if path.exists()))
+    needed, freed = estimate.total_bytes(), run.replaceable_bytes()
+    room = disk.free + freed
+    if needed <= room or not disk.total:  # some file systems tell no size
+        return
+    counting = f", counting {in_units(freed)} of the earlier run" if freed else ""
+    # Half, so that the advice does not itself fill the disk.
+    every = estimate.thinning_to_fit(room / 2) or estimate.thinning_to_fit(room)
+    cure = (
+        f"{cures.thin.format(every)} would bring it to {in_units(estimate.total_bytes(every))}"
+        if every
+        else "no thinning would make it fit, so make room or record it elsewhere"
+    )
+    raise InputError(
+        f"this run would take about {in_units(needed)}, and {run.path} has {in_units(room)} free"
+        f"{counting}; {cure}. To start it regardless, {cures.insist}"
+    )
+
+
+def in_units(size_bytes: float) -> str:
+    for unit in "bytes", "kB", "MB", "GB", "TB":
+        if size_bytes < 999.5:
+            return f"{size_bytes:.3g} {unit}"
+        size_bytes /= 1000
+    return f"{size_bytes:,.1f} PB"
