@@ -72,11 +72,15 @@ class Mind:
         self.advice = update.advice or self.advice
         return update
 
+    def statuses_in(self, belief: Logs) -> Logs:
+        return self._hypotheses.statuses_to_judge(belief, self._mission.problem.log_threshold)
+
     def judge(self, statuses: Logs, step: int) -> dict[int, Verdict]:
         """By the actual belief's statuses. Gives the verdicts that have changed."""
         decisions = decide(statuses, self._mission.problem.log_threshold)
-        decisions[[self._mission.index[agent] for agent in self.excused]] = self._undecided
-        rows, self._decisions = np.flatnonzero(decisions != self._decisions).tolist(), decisions
+        for agent in self.excused:
+            decisions[self._mission.index[agent]] = self._undecided
+        rows, self._decisions = (decisions != self._decisions).nonzero()[0].tolist(), decisions
         changed, support = {}, self._support() if rows else None
         for row in rows:
             subject, status = self._mission.subjects[row], int(decisions[row])
@@ -91,13 +95,12 @@ class Mind:
     def _support(self) -> Callable[[int, int], Support]:
         """For the verdict that the subject in a row has a status."""
         hypotheses, algorithm = self._hypotheses, self._algorithm
-        local_statuses = hypotheses.statuses_in(self.local_belief)
-        alone = decide(local_statuses, self._mission.problem.log_threshold)
+        alone = decide(self.statuses_in(self.local_belief), self._mission.problem.log_threshold)
 
         @cache
         def advice() -> dict[int, Logs | None]:
             heard = self.advice.items()
-            return {peer: None if b is None else hypotheses.statuses_in(b) for peer, b in heard}
+            return {peer: None if b is None else self.statuses_in(b) for peer, b in heard}
 
         def support(row: int, status: int) -> Support:
             is_sure_alone = bool(alone[row] == status)

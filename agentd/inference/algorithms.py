@@ -56,13 +56,13 @@ class Adht(Algorithm):
 
     def update(self, local_belief: Logs) -> Update:
         self._inbox.put(self._agent, self._actual_belief)
-        cap, advice = self._actual_belief.copy(), None
+        cap, advice = self._actual_belief, None
         case_one = self._inbox.has_quorum(self._rule.quorum)
-        if case_one.any():
+        if quorate := int(np.count_nonzero(case_one)):
             advice = self._inbox.besides(self._agent)
-            cap.reshape(self._inbox.shares, -1)[case_one] = self._rule.cap(self._inbox, case_one)
+            cap = _in_place_of(cap, case_one, self._rule.cap(self._inbox, case_one))
         self._actual_belief, collapsed = normalised(np.minimum(cap, local_belief), local_belief)
-        return Update(self._actual_belief, int(case_one.sum()), collapsed, advice)
+        return Update(self._actual_belief, quorate, collapsed, advice)
 
 
 class Sdht(Adht):
@@ -72,6 +72,14 @@ class Sdht(Adht):
         update = super().update(local_belief)
         self._inbox.clear()
         return update
+
+
+def _in_place_of(belief: Logs, shares: Mask, fused: Logs) -> Logs:
+    if len(fused) == len(shares):
+        return fused.reshape(belief.shape)
+    cap = belief.copy()
+    cap.reshape(len(shares), -1)[shares] = fused
+    return cap
 
 
 ALGORITHMS = {"sdht": Sdht, "adht": Adht}

@@ -9,12 +9,14 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from agentd.inference.beliefs import ZERO, Logs, Mask, bayes, log_sum, normalised
+from agentd.inference.joint_table import QUICK_FLOOR, JointTable
 from agentd.inference.verdicts import ON_AGENTS, ON_HYPOTHESES, Wording
 
 COMPROMISED, GOOD = 0, 1
@@ -50,6 +52,10 @@ class Hypotheses(ABC):
     def log_threshold(self, prior: float, false_verdict_rate: float) -> float:
         """ε: by Ville's inequality, belief in the truth ever falls to it with chance ≤ α."""
 
+    def statuses_to_judge(self, belief: Logs, log_threshold: float) -> Logs:
+        """As `statuses_in`, but one that is far below the threshold may be given as zero."""
+        return self.statuses_in(belief)
+
     def belief_from(self, factors: Logs) -> Logs:
         return factors
 
@@ -61,7 +67,7 @@ class Hypotheses(ABC):
         return normalised(weights, fallback)
 
     def suspicion(self, statuses: Logs) -> NDArray[np.float64]:
-        return np.exp(statuses[:, COMPROMISED]).clip(max=1.0)
+        return np.minimum(np.exp(statuses[:, COMPROMISED]), 1.0)
 
     def source_sets(self, sources: Mask) -> Mask:
         """From the problem's sources to agents × inboxes × the sets that each needs a quorum of."""
@@ -84,19 +90,18 @@ class JointHypotheses(Hypotheses):
 
     def belief_from(self, statuses: Logs) -> Logs:
         """The belief in which the agents' statuses are independent."""
-        belief = np.zeros(1)
-        for status in statuses[::-1]:
-            belief = np.add.outer(status, belief).ravel()
-        return belief.reshape(self.shape)
+        return self._table.product(statuses).reshape(self.shape)
 
     def statuses_in(self, belief: Logs) -> Logs:
-        """Summing out one agent at a time halves the work that is left."""
-        statuses = np.empty((self.team_size, 2))
-        for agent in range(self.team_size):
-            halves = belief.reshape(2, -1)
-            statuses[agent] = log_sum(halves)
-            belief = np.logaddexp(halves[COMPROMISED], halves[GOOD])
-        return statuses
+        return self._table.marginals(belief)
+
+    def statuses_to_judge(self, belief: Logs, log_threshold: float) -> Logs:
+        is_usual = log_threshold > QUICK_FLOOR
+        return self._table.quick_marginals(belief) if is_usual else self.statuses_in(belief)
+
+    @cached_property
+    def _table(self) -> JointTable:
+        return JointTable(self.team_size)
 
     def source_sets(self, sources: Mask) -> Mask:
         """The paper has a source set for each pair of hypotheses.

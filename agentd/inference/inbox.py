@@ -1,5 +1,7 @@
 """The beliefs that an agent has heard and not yet used."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from agentd.inference.beliefs import Logs, Mask
@@ -15,7 +17,7 @@ class Inbox:
         """`sources` is agents × shares × source sets."""
         self._sources, self.shares = sources, sources.shape[1]
         self._latest: dict[int, Logs] = {}
-        self._held: dict[int, Mask] = {}  # which shares of it are still unused
+        self._unused: dict[int, Mask] = {}  # the shares that are left of those taken in part
 
     @property
     def senders(self) -> list[int]:
@@ -23,34 +25,40 @@ class Inbox:
 
     def put(self, sender: int, belief: Logs) -> None:
         self._latest[sender] = belief
-        self._held[sender] = np.ones(self.shares, dtype=np.bool_)
+        self._unused.pop(sender, None)
 
     def besides(self, agent: int) -> dict[int, Logs]:
         return {sender: belief for sender, belief in self._latest.items() if sender != agent}
 
     def has_quorum(self, quorum: int) -> Mask:
         """Which shares hold that many members of each of their source sets."""
-        heard = (self._sources[self.senders] & self._unused()[:, :, np.newaxis]).sum(axis=0)
-        quorate: Mask = heard.min(axis=-1) >= quorum
+        quorate: Mask = self._held_sources().sum(axis=0).min(axis=-1) >= quorum
         return quorate
 
-    def take(self, shares: Mask) -> tuple[Logs, Mask]:
+    def take(self, shares: Mask) -> tuple[Sequence[Logs], Mask]:
         """Empty those shares, and return them as the arguments of `fuse`."""
-        senders, unused = self.senders, self._unused()
-        beliefs = np.stack([self._latest[s].reshape(self.shares, -1)[shares] for s in senders])
-        beliefs[~unused[:, shares]] = np.inf
-        sources = self._sources[senders][:, shares] & unused[:, shares, np.newaxis]
-        self._held = {
-            s: left for s, left in zip(senders, unused & ~shares, strict=True) if left.any()
-        }
-        self._latest = {sender: self._latest[sender] for sender in self._held}
-        return beliefs, sources
+        senders, sources = self.senders, self._held_sources()
+        beliefs = [self._latest[sender].reshape(self.shares, -1) for sender in senders]
+        if not self._unused and shares.all():
+            self.clear()
+            return beliefs, sources
+        held = self._held()
+        left = zip(senders, held & ~shares, strict=True)
+        self._unused = {sender: unused for sender, unused in left if unused.any()}
+        self._latest = {sender: self._latest[sender] for sender in self._unused}
+        taken = np.where(held[:, shares, np.newaxis], np.array(beliefs)[:, shares], np.inf)
+        return list(taken), sources[:, shares]
 
     def clear(self) -> None:
-        self._held.clear()
+        self._unused.clear()
         self._latest.clear()
 
-    def _unused(self) -> Mask:
+    def _held(self) -> Mask:
         """Senders × shares."""
-        rows = [self._held[sender] for sender in self.senders]
-        return np.array(rows, dtype=np.bool_).reshape(-1, self.shares)
+        whole = np.ones(self.shares, dtype=np.bool_)
+        return np.array([self._unused.get(sender, whole) for sender in self.senders])
+
+    def _held_sources(self) -> Mask:
+        """Senders × shares × source sets."""
+        sources = self._sources.take(self.senders, axis=0)
+        return sources & self._held()[:, :, np.newaxis] if self._unused else sources

@@ -71,8 +71,8 @@ class OneBallotAtATime:
 
     def cap(self, inbox: Inbox, shares: Mask) -> Logs:
         senders = self._ids[inbox.senders]
-        beliefs, sources = inbox.take(shares)
-        caps = []
+        rows, sources = inbox.take(shares)
+        beliefs, caps = np.array(rows), []
         for n, test in enumerate(np.flatnonzero(shares).tolist()):
             held = beliefs[:, n, 0] < np.inf
             voters = senders[held].tolist()

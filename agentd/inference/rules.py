@@ -1,13 +1,13 @@
 """How case one fuses an inbox into one value per hypothesis, although f senders may lie."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
-from agentd.inference.beliefs import ZERO, Logs, Mask, log_sum
+from agentd.inference.beliefs import ZERO, Logs, Mask, log_sum, lowest_after
 from agentd.inference.inbox import Inbox
 
 
@@ -28,7 +28,7 @@ class _TrimmingRule(ABC):
         return self.fuse(*inbox.take(shares))
 
     @abstractmethod
-    def fuse(self, beliefs: Logs, sources: Mask) -> Logs:
+    def fuse(self, beliefs: Sequence[Logs], sources: Mask) -> Logs:
         """Fuse senders × shares × hypotheses into shares × hypotheses.
 
         Senders come in order of id, and `sources` is senders × shares × source sets. A sender
@@ -43,9 +43,8 @@ class MinimumRule(_TrimmingRule):
     def quorum(self) -> int:
         return 2 * self.f + 1
 
-    def fuse(self, beliefs: Logs, sources: Mask) -> Logs:
-        lowest_left: Logs = np.partition(beliefs, self.f, axis=0)[self.f]
-        return lowest_left
+    def fuse(self, beliefs: Sequence[Logs], sources: Mask) -> Logs:
+        return lowest_after(beliefs, self.f)
 
 
 class AverageRule(_TrimmingRule):
@@ -55,14 +54,15 @@ class AverageRule(_TrimmingRule):
     def quorum(self) -> int:
         return 2 * self.f + 2
 
-    def fuse(self, beliefs: Logs, sources: Mask) -> Logs:
-        order = np.argsort(beliefs, axis=0, kind="stable")  # ties go by id
-        shares = np.arange(beliefs.shape[1])[:, np.newaxis]
+    def fuse(self, beliefs: Sequence[Logs], sources: Mask) -> Logs:
+        stacked = np.asarray(beliefs)
+        order = np.argsort(stacked, axis=0, kind="stable")  # ties go by id
+        shares = np.arange(stacked.shape[1])[:, np.newaxis]
         sources_so_far = np.cumsum(sources[order, shares], axis=0, dtype=np.int16)
         sources_above = sources_so_far[-1] - sources_so_far
         middle = sources_above.min(axis=-1) > self.f
         middle[: self.f] = False
-        kept = np.where(middle, np.take_along_axis(beliefs, order, axis=0), ZERO)
+        kept = np.where(middle, np.take_along_axis(stacked, order, axis=0), ZERO)
         mean: Logs = log_sum(kept, axis=0) - np.log(middle.sum(axis=0))
         return mean
 

@@ -17,19 +17,41 @@ def test_the_index_is_the_tuple_in_binary_with_the_first_agent_highest():
     assert JointHypotheses(5).indices({0, 4}) == [0b01110]
 
 
-def test_the_joint_belief_is_the_product_of_the_statuses():
-    statuses = np.log(np.random.default_rng(0).dirichlet([1, 1], 4))
-    expected = [sum(statuses[j, bit] for j, bit in enumerate(theta)) for theta in TUPLES]
-    assert_allclose(JointHypotheses(4).belief_from(statuses), [expected])
+@pytest.mark.parametrize("agents", range(1, 8))
+def test_the_joint_belief_is_the_product_of_the_statuses(agents):
+    statuses = np.log(np.random.default_rng(0).dirichlet([1, 1], agents))
+    tuples = itertools.product((0, 1), repeat=agents)
+    expected = [sum(statuses[j, bit] for j, bit in enumerate(theta)) for theta in tuples]
+    assert_allclose(JointHypotheses(agents).belief_from(statuses), [expected])
 
 
-def test_statuses_are_the_marginals_even_far_below_the_smallest_float():
-    belief = -2000 * np.random.default_rng(0).random((1, 16))
-    expected = [
-        [np.logaddexp.reduce(belief[0, [t[j] == bit for t in TUPLES]]) for bit in (0, 1)]
-        for j in range(4)
-    ]
-    assert_allclose(JointHypotheses(4).statuses_in(belief), expected)
+def steep_belief_and_its_marginals(agents):
+    rng, tuples = np.random.default_rng(0), list(itertools.product((0, 1), repeat=agents))
+    depths = np.resize([2000, 1, 600, 30], agents)
+    belief = -np.dot(tuples, depths) - rng.random((1, len(tuples)))
+    belief[0, -1] = -np.inf
+    return belief, np.array(
+        [
+            [np.logaddexp.reduce(belief[0, [t[j] == bit for t in tuples]]) for bit in (0, 1)]
+            for j in range(agents)
+        ]
+    )
+
+
+@pytest.mark.parametrize("agents", range(1, 8))
+def test_statuses_are_the_marginals_even_far_below_the_smallest_float(agents):
+    belief, marginals = steep_belief_and_its_marginals(agents)
+    assert_allclose(JointHypotheses(agents).statuses_in(belief), marginals)
+
+
+@pytest.mark.parametrize("log_threshold", [-10, -640, -1500, -2500])
+@pytest.mark.parametrize("agents", [2, 5, 6])
+def test_a_status_to_judge_is_exact_unless_it_is_past_the_threshold(agents, log_threshold):
+    belief, marginals = steep_belief_and_its_marginals(agents)
+    statuses = JointHypotheses(agents).statuses_to_judge(belief, log_threshold)
+    matters = marginals > min(log_threshold, -640)
+    assert_allclose(statuses[matters], marginals[matters])
+    assert (statuses[~matters] <= log_threshold).all()
 
 
 def test_a_quorum_for_every_agent_is_the_papers_quorum_for_every_pair_of_hypotheses():

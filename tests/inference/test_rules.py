@@ -37,6 +37,16 @@ def test_the_minimum_rule_takes_the_lowest_after_f_whether_a_source_or_not(f, ex
     assert fuse(MinimumRule(f), inbox, {0, 1, 4, 5, 6}) == pytest.approx(expected)
 
 
+@pytest.mark.parametrize("hypotheses", [2, 1024])
+@pytest.mark.parametrize(("f", "senders"), [(0, 1), (0, 4), (1, 3), (2, 12), (6, 13), (7, 15)])
+def test_the_minimum_rule_agrees_with_sorting_and_spoils_no_belief(f, senders, hypotheses):
+    values = [-np.inf, np.inf, *-np.arange(20.0)]
+    beliefs = np.random.default_rng(0).choice(values, (senders, 1, hypotheses))
+    beliefs.flags.writeable = False
+    fused = MinimumRule(f).fuse(list(beliefs), np.ones((senders, 1, 1), dtype=bool))
+    assert np.array_equal(fused, np.sort(beliefs, axis=0)[f])
+
+
 @pytest.mark.parametrize("make_rule", [MinimumRule, AverageRule])
 @given(data=st.data(), f=st.integers(0, 2), inbox=st.lists(st.floats(0, 1), min_size=6, max_size=9))
 def test_the_fusion_lies_between_a_good_agents_belief_and_a_good_sources(make_rule, data, f, inbox):
