@@ -61,7 +61,8 @@ class Route(Plan):
         return route
 
     def _follow(self, lead_in: list[Leg], lap: list[Leg]) -> None:
-        self.lap, self._legs = lap, [*lead_in, *lap]
+        self.lap, self.legs = lap, [*lead_in, *lap]
+        self._firsts = [leg.steps.start for leg in self.legs]
         self.lap_start = lap[0].steps.start
         self.period = lap[-1].steps.stop - self.lap_start
 
@@ -97,7 +98,7 @@ class Route(Plan):
 
     @property
     def corners(self) -> list[Cell]:
-        return [*(leg.origin for leg in self._legs), self.lap[0].origin]
+        return [*(leg.origin for leg in self.legs), self.lap[0].origin]
 
     @cached_property
     def _lap_arrays(self) -> tuple[NDArray[np.int64], Cells, Cells]:
@@ -126,7 +127,7 @@ class Route(Plan):
         return self.lap_start + (step - self.lap_start) % self.period
 
     def _leg_at(self, step: int) -> Leg:
-        return self._legs[bisect.bisect(self._legs, step, key=lambda leg: leg.steps.start) - 1]
+        return self.legs[bisect.bisect(self._firsts, step) - 1]
 
 
 class Laps:

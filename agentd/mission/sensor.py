@@ -36,27 +36,31 @@ class Sensor:
         return self.reach.covers(vehicles, position)
 
     def window(self, position: Cell) -> Box:
-        return Box.spanning(position, position, margin=self.range).overlap(self.grid)
+        (x, y), (xs, ys), reach = position, self.grid, self.range
+        return Box(
+            range(max(xs.start, x - reach), min(xs.stop, x + reach + 1)),
+            range(max(ys.start, y - reach), min(ys.stop, y + reach + 1)),
+        )
 
     def read(self, position: Cell, vehicles: Cells, rng: np.random.Generator) -> dict[int, Cell]:
         """A reading of each vehicle, by its row. Readings of nothing are left out."""
-        window = self.window(position)
+        xs, ys = self.window(position)
         # Every vehicle takes its four draws, seen or not, so none disturbs another's reading.
-        clutter, miss, x, y = rng.random((4, len(vehicles)))
-        ghosts = clutter < self.clutter
-        sighted = self.sees(position, vehicles) & (miss >= self.miss)
+        draws = rng.random((4, len(vehicles)))
+        ghosts = draws[0] < self.clutter
+        rows = (self.sees(position, vehicles) & (draws[1] >= self.miss) | ghosts).nonzero()[0]
         readings = {}
-        for row in np.flatnonzero(ghosts | sighted).tolist():
-            true_x, true_y = (None, None) if ghosts[row] else vehicles[row].tolist()
+        for row in rows.tolist():
+            x, y = (None, None) if ghosts[row] else vehicles[row].tolist()
             readings[row] = (
-                _draw(window.xs, true_x, self.sigma, x[row]),
-                _draw(window.ys, true_y, self.sigma, y[row]),
+                _draw(xs, x, self.sigma, draws.item(2, row)),
+                _draw(ys, y, self.sigma, draws.item(3, row)),
             )
         return readings
 
     def log_likelihood_of_nothing(self, position: Cell, vehicles: Cells) -> Logs:
-        visible = self.sees(position, vehicles)
-        return _log(1 - self.clutter) + np.where(visible, _log(self.miss), 0.0)
+        no_clutter = _log(1 - self.clutter)
+        return np.where(self.sees(position, vehicles), no_clutter + _log(self.miss), no_clutter)
 
     def log_likelihood(self, position: Cell, reading: Cell, vehicle: Cell) -> float:
         if not self.window(position).holds(reading):
@@ -66,14 +70,13 @@ class Sensor:
     def log_likelihoods(self, position: Cell, readings: Cells, vehicles: Cells) -> Logs:
         """Of readings inside the window, each with a row of cells in which its vehicle may be."""
         window, errors = self.window(position), (readings[:, np.newaxis] - vehicles) / self.sigma
-        real: Logs = np.full(vehicles.shape[:-1], _log((1 - self.clutter) * (1 - self.miss)))
-        for n, axis in enumerate(window):
-            totals = _log_totals(len(axis), self.sigma)
-            real -= 0.5 * errors[..., n] ** 2 + totals.take(
-                vehicles[..., n] - axis.start, mode="clip"
-            )
-        real[~self.sees(position, vehicles)] = ZERO
-        return np.logaddexp(_log(self.clutter / window.area), real)
+        xs, ys = window
+        totals = _log_totals(len(xs), len(ys), self.sigma)
+        places = vehicles - np.array((xs.start, ys.start - len(xs)))
+        each_axis = 0.5 * errors * errors + totals.take(places, mode="clip")
+        real = _log((1 - self.clutter) * (1 - self.miss)) - each_axis[..., 0] - each_axis[..., 1]
+        real = np.where(self.sees(position, vehicles), real, ZERO)
+        return np.logaddexp(_log(self.clutter / window.area), real) if self.clutter else real
 
 
 def _draw(axis: range, centre: int | None, sigma: float, uniform: float) -> int:
@@ -81,7 +84,7 @@ def _draw(axis: range, centre: int | None, sigma: float, uniform: float) -> int:
     if centre is None:
         return axis[int(uniform * len(axis))]
     cumulative = _cumulative(len(axis), centre - axis.start, sigma)
-    return axis[int(cumulative.searchsorted(uniform * cumulative[-1], side="right"))]
+    return axis[cumulative.searchsorted(uniform * cumulative.item(-1), "right")]
 
 
 @lru_cache(maxsize=1024)
@@ -91,10 +94,12 @@ def _cumulative(length: int, centre: int, sigma: float) -> NDArray[np.float64]:
 
 
 @lru_cache(maxsize=1024)
-def _log_totals(length: int, sigma: float) -> Logs:
-    """The sum of those weights, for each centre: one side, the other, and the centre only once."""
-    one_side = _cumulative(length, 0, sigma)
-    return np.log(one_side + one_side[::-1] - 1)
+def _log_totals(width: int, height: int, sigma: float) -> Logs:
+    """The sum of those weights for each centre along x, and then for each along y."""
+    one_sides = _cumulative(width, 0, sigma), _cumulative(height, 0, sigma)
+    totals = [side + side[::-1] - 1 for side in one_sides]  # with the centre only once
+    logs: Logs = np.log(np.concatenate(totals))
+    return logs
 
 
 def _log(probability: float) -> float:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from functools import lru_cache
+from functools import cached_property
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from agentd.mission.problem import Problem
 from agentd.mission.routes import Laps
 from agentd.mission.sources import is_source
 from agentd.mission.spec import MissionSpec
+from agentd.mission.timetable import Timetable
 from agentd.mission.vehicle import Vehicle
 
 _KINDS: dict[str, Callable[[int], Hypotheses]] = {
@@ -38,7 +39,6 @@ class KnownRoutes(Problem):
         self.log_threshold = self.hypotheses.log_threshold(
             inference.prior_compromised, inference.false_verdict_rate
         )
-        self._cells = lru_cache(maxsize=1)(self._locate)  # simulated nodes share one mission
 
     def prior(self, agent: int | None = None) -> Logs:
         compromised = self._spec.inference.prior_compromised
@@ -74,9 +74,13 @@ class KnownRoutes(Problem):
     def _is_source(self, ours: Vehicle, theirs: Vehicle) -> bool:
         return is_source(ours.route, ours.sensor.reach, *theirs.routes)
 
-    def _locate(self, step: int) -> Cells:
+    @cached_property
+    def _timetable(self) -> Timetable:
+        return Timetable([plan for v in self._vehicles.values() for plan in (v.suspect, v.planned)])
+
+    def _cells(self, step: int) -> Cells:
         """Agents × the cells in which each may be."""
-        return np.array([[v.suspect.at(step), v.planned.at(step)] for v in self._vehicles.values()])
+        return self._timetable.at(step).reshape(-1, 2, 2)
 
     def _weigh(
         self, observer: int, step: int, position: Cell, readings: Mapping[int, Cell]
@@ -84,8 +88,14 @@ class KnownRoutes(Problem):
         """Of the reading of each agent, were it in each of those cells."""
         sensor, cells = self._vehicles[observer].sensor, self._cells(step)
         logs, window = sensor.log_likelihood_of_nothing(position, cells), sensor.window(position)
-        logs[[self._rows[subject] for subject in readings]] = ZERO
-        if inside := {self._rows[j]: cell for j, cell in readings.items() if window.holds(cell)}:
-            rows = list(inside)
-            logs[rows] = sensor.log_likelihoods(position, np.array([*inside.values()]), cells[rows])
+        rows, inside = [], []
+        for subject, cell in readings.items():
+            if window.holds(cell):
+                rows.append(self._rows[subject])
+                inside.append(cell)
+            else:
+                logs[self._rows[subject]] = ZERO
+        if inside:
+            seen = np.array(rows)
+            logs[seen] = sensor.log_likelihoods(position, np.array(inside), cells.take(seen, 0))
         return logs

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from agentd.mission.reach import Reach
 from agentd.mission.routes import Route, meetings
 from agentd.mission.sources import is_source
+from agentd.mission.timetable import Timetable
 from support.programs import ROOT
 from support.scenarios import bundled
 
@@ -90,3 +91,13 @@ def test_a_long_shared_stretch_in_full_view_makes_no_source_and_is_not_walked():
 def test_an_agent_is_its_own_source_only_if_it_observes_itself():
     assert not bundled("five").mission.sources.diagonal().any()
     assert bundled("five", "sensor.observe_self=true").mission.sources.diagonal().all()
+
+
+@given(
+    st.lists(st.builds(Route, cells, waypoints) | st.builds(Route.of_cells, waypoints), min_size=1),
+    st.lists(st.integers(0, 40) | st.integers(0, 10**9), min_size=1),
+)
+def test_a_timetable_has_each_route_where_it_is_in_any_order_of_steps(routes, steps):
+    timetable = Timetable(routes)
+    for step in steps:
+        assert timetable.at(step).tolist() == [list(route.at(step)) for route in routes]
