@@ -29,7 +29,8 @@ from agentd.wire.airtime import StepPacer
 from agentd.wire.budget import Source
 from agentd.wire.encoding import decode_belief, encode_belief
 from agentd.wire.frames import Frame, Writer
-from agentd.wire.receiver import Message, Receiver
+from agentd.wire.messages import Message
+from agentd.wire.receiver import Receiver
 from agentd.wire.rejections import Reason, Rejected
 from agentd.wire.signing import Sortie
 
@@ -51,7 +52,7 @@ class Node:
 
         spec, frame_bytes = mission.spec, mission.spec.radio.largest_frame_bytes
         self._writer = Writer(sortie, agent, key, frame_bytes)
-        self._receiver = Receiver(
+        self.receiver = Receiver(
             sortie,
             agent,
             mission.hypotheses.shape,
@@ -96,12 +97,12 @@ class Node:
         """Take anything at all. A frame that completes a good message puts it in the inbox."""
         if self.pacer:
             self.pacer.note_neighbour(source)
-        if message := self._receiver.feed(frame, self.step, source):
+        if message := self.receiver.feed(frame, self.step, source):
             self._hear(message)
 
     def count_rejection(self, reason: Reason) -> None:
         """Count something that the shell refused before it could become a frame."""
-        self._receiver.rejected[reason] += 1
+        self.receiver.rejected[reason] += 1
 
     def excuse(self, agents: Collection[int]) -> None:
         """From the next update on there is no verdict on them, whatever was seen or is said."""
@@ -125,7 +126,8 @@ class Node:
             readings = None
         else:
             likelihoods = self.mission.log_likelihoods(self.id, step, position, readings)
-            likelihoods[[self.mission.index[j] for j in (*unwatched, *self.mind.excused)]] = 0.0
+            for subject in (*unwatched, *self.mind.excused):
+                likelihoods[self.mission.index[subject]] = 0.0
             impossible_readings = self.mind.observe(likelihoods, step)
         return self._conclude(self.mind.update(), readings, impossible_readings)
 
@@ -155,7 +157,7 @@ class Node:
                 verdicts=mind.verdicts,
                 grounds=mind.grounds,
                 advisers=[self.mission.ids[adviser] for adviser in mind.advice],
-                marks=self._receiver.marks,
+                marks=self.receiver.marks,
                 evidence=None if mind.evidence is None else encode_belief(mind.evidence),
                 rule=mind.own_rule.save() if mind.own_rule else None,
                 excused=sorted(mind.excused),
@@ -168,7 +170,7 @@ class Node:
         self._check_own(state)
         self.mind = self._recall(state)
         self.step, self._shared_belief = state.step, self.mind.testimony
-        self._receiver.marks |= state.marks
+        self.receiver.marks |= state.marks
 
     def resume(self, step: int) -> int:
         """Carry on after a gap, at this step or the first that has not been closed. Gives which.
@@ -180,7 +182,7 @@ class Node:
         self.step = max(self.step, step - 1)
         self._shared_belief, self._must_restate = self.share(self.mind.testimony), True
         for sender in self.mission.accepted_by(self.id) or self.mission.ids:
-            self._receiver.marks[sender].spend_through(self.step - 1)
+            self.receiver.marks[sender].spend_through(self.step - 1)
         return self.step + 1
 
     def _hear(self, message: Message) -> None:
@@ -236,7 +238,7 @@ class Node:
     ) -> Report:
         mind, hypotheses = self.mind, self.mission.hypotheses
         shared = self._shared_belief = self.share(mind.testimony)
-        statuses = hypotheses.statuses_in(mind.actual_belief)
+        statuses = mind.statuses_in(mind.actual_belief)
         if changed := mind.judge(statuses, self.step):
             self._store_at_step = self.step
         verdicts = dict(mind.verdicts) if self._must_restate else changed
@@ -253,14 +255,14 @@ class Node:
             case_one=update.case_one,
             collapsed=update.collapsed,
             impossible_readings=impossible_readings,
-            rejected={reason.value: n for reason, n in self._receiver.rejected.items()},
+            rejected={reason.value: n for reason, n in self.receiver.rejected.items()},
             messages_sent=len(self._sent_bytes),
             bytes_sent=sum(self._sent_bytes),
             grounds={j: mind.grounds[j] for j in verdicts if j in mind.grounds},
         )
         self._heard.clear()
         self._sent_bytes.clear()
-        self._receiver.rejected.clear()
+        self.receiver.rejected.clear()
         self._must_restate = False
         return report
 

@@ -7,62 +7,21 @@ from when the host got round to it, so a slow host makes frames late and never l
 
 import heapq
 import math
-from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import NamedTuple, Self
+from typing import Self
 
 from agentd.basics.dice import Dice, Stream
-from agentd.wire.airtime import Modem, Transmitter
 from agentd.wire.testbed import Parcel
-from radio_emulator.air.accounts import Accounts as Accounts
-from radio_emulator.air.accounts import Drop as Drop
+from radio_emulator.air.accounts import Accounts, Drop
 from radio_emulator.air.ledger import Ledger
 from radio_emulator.air.propagation import Link
+from radio_emulator.air.queue import Queue
 from radio_emulator.air.radio import EmulatedRadio
 from radio_emulator.air.sky import Sky
+from radio_emulator.air.waves import Delivery, Wave
 from radio_emulator.scenario import Scenario
 from radio_emulator.world import World
-
-
-class Delivery(NamedTuple):
-    """Sorts by time, and then by nothing that depends on arrival order or on keys."""
-
-    due_ns: int
-    step: int
-    sender: int
-    serial: int
-    listener: int
-    copy: int
-    data: bytes
-
-
-class _Queue:
-    """The frames of one radio whose turn has not come. Their links are not known until it does."""
-
-    def __init__(self, modem: Modem) -> None:
-        self.radio = Transmitter(modem)
-        self._waiting: deque[tuple[int, Parcel]] = deque()
-        self._waiting_bytes = 0
-
-    def __len__(self) -> int:
-        return len(self._waiting)
-
-    @property
-    def next_turn_ns(self) -> int:
-        return max(self._waiting[0][0], self.radio.free_ns)
-
-    def admit(self, parcel: Parcel, sent_ns: int) -> bool:
-        size_bytes = self._waiting_bytes + len(parcel.frame.data)
-        if has_room := self.radio.has_room(size_bytes, sent_ns):
-            self._waiting.append((sent_ns, parcel))
-            self._waiting_bytes = size_bytes
-        return has_room
-
-    def take(self) -> Parcel:
-        _, parcel = self._waiting.popleft()
-        self._waiting_bytes -= len(parcel.frame.data)
-        return parcel
 
 
 class Medium:
@@ -70,18 +29,18 @@ class Medium:
         self.accounts, self.sky = Accounts(), sky
         self.ledger: Ledger | None = None
         """Set by whoever will be asked about single links."""
-        self.on_delivery: Callable[[Delivery], None] = lambda _: None
-        self.hand_over: Callable[[Delivery], Drop | None] = lambda _: None
-        """For a shell that learns at once whether a listener has taken a frame."""
+        self.on_delivery: Callable[[Delivery], None] | None = None
+        self.hand_over: Callable[[Wave], dict[int, Drop]] | None = None
+        """For a shell that learns at once which listeners have not taken a frame, and why."""
         self.airborne_bytes = 0
         self._radio, self._dice, self._step_ns = radio, dice, sky.step_ns
         self._others, self._largest_bytes = len(sky.nodes) - 1, radio.largest_frame_bytes
         modem = radio.modem
-        self._queues = {node: _Queue(modem) for node in sky.nodes} if modem else None
-        self._busy: dict[int, _Queue] = {}
+        self._queues = {node: Queue(modem) for node in sky.nodes} if modem else None
+        self._busy: dict[int, Queue] = {}
         self._was_lost: dict[tuple[int, int], bool] = {}
         self._dead_until_ns: dict[int, float] = {}
-        self._in_flight: list[Delivery] = []
+        self._in_flight: list[Wave] = []
 
     @classmethod
     def of(cls, scenario: Scenario, world: World) -> Self:
@@ -89,7 +48,7 @@ class Medium:
 
     @property
     def next_due_ns(self) -> int | None:
-        """When `arrivals` next has something to do."""
+        """When `waves` next has something to do."""
         turns = (queue.next_turn_ns for queue in self._busy.values())
         return min((*turns, *(first.due_ns for first in self._in_flight[:1])), default=None)
 
@@ -113,40 +72,46 @@ class Medium:
         if self.ledger:
             self.ledger.refuse(sender, reason, frames)
 
-    def arrivals(self, before_ns: int) -> Iterator[Delivery]:
-        """What is due before that time since the start, earliest first."""
+    def waves(self, before_ns: int) -> Iterator[Wave]:
+        """What is due before that time since the start, earliest first, at those who take it."""
         for sender, queue in list(self._busy.items()):
             self._take_turns(sender, queue, before_ns)
         while self._in_flight and self._in_flight[0].due_ns < before_ns:
-            delivery = heapq.heappop(self._in_flight)
-            sender, listener = delivery.sender, delivery.listener
-            self.airborne_bytes -= _weight(delivery)
-            step = delivery.due_ns // self._step_ns + 1
-            is_dead = delivery.due_ns < self._dead_until_ns.get(listener, 0)
-            is_dead = is_dead or self.sky.timeline.is_off(listener, step)
-            if reason := Drop.DEAD_NODE if is_dead else self.hand_over(delivery):
-                self._drop(sender, listener, reason)
-                continue
-            self.accounts.delivered += 1
-            if self.ledger:
-                self.ledger.deliver(sender, listener, step)
-            self.on_delivery(delivery)
-            yield delivery
+            wave = heapq.heappop(self._in_flight)
+            self.airborne_bytes -= wave.memory_bytes
+            step = wave.due_ns // self._step_ns + 1
+            if self._dead_until_ns or not self.sky.timeline.is_calm:
+                wave = self._without(wave, self._dead_among(wave, step))
+            if self.hand_over:
+                wave = self._without(wave, self.hand_over(wave))
+            if wave.listeners:
+                self._count_delivered(wave, step)
+                yield wave
+
+    def waves_in(self, step: int) -> Iterator[Wave]:
+        """What arrives in time for a step's update."""
+        return self.waves(step * self._step_ns)
+
+    def arrivals(self, before_ns: int) -> Iterator[Delivery]:
+        """As `waves`, listener by listener."""
+        return (delivery for wave in self.waves(before_ns) for delivery in wave.deliveries())
 
     def arrivals_in(self, step: int) -> Iterator[Delivery]:
-        """What arrives in time for a step's update."""
         return self.arrivals(step * self._step_ns)
 
     def mark_dead(self, node: int) -> None:
         self._dead_until_ns[node] = math.inf
 
     def mark_alive(self, node: int, from_step: int = 1) -> None:
-        self._dead_until_ns[node] = (from_step - 1) * self._step_ns
+        if from_step > 1:
+            self._dead_until_ns[node] = (from_step - 1) * self._step_ns
+        else:
+            self._dead_until_ns.pop(node, None)
 
     def balance(self) -> Accounts:
         """The accounts as they would stand if the mission ended now."""
         accounts = replace(self.accounts)
-        accounts.dropped[Drop.IN_FLIGHT] += len(self._in_flight)
+        accounts.dropped[Drop.IN_FLIGHT] += sum(len(wave.listeners) for wave in self._in_flight)
         accounts.write_off(Drop.IN_FLIGHT, self._others * sum(map(len, self._busy.values())))
         return accounts
 
@@ -160,7 +125,7 @@ class Medium:
     def _links(self, sender: int, at_ns: int) -> list[Link]:
         return self.sky.links(sender, at_ns // self._step_ns + 1)
 
-    def _take_turns(self, sender: int, queue: _Queue, before_ns: int) -> None:
+    def _take_turns(self, sender: int, queue: Queue, before_ns: int) -> None:
         while queue and (turn_ns := queue.next_turn_ns) < before_ns:
             parcel, links = queue.take(), self._links(sender, turn_ns)
             neighbours = sum(link.barrier is None for link in links)
@@ -173,19 +138,38 @@ class Medium:
         self.accounts.write_off(Drop.OUT_OF_RANGE, self._others - len(links))
         self.accounts.offered += len(links)
         if self.ledger:
-            self.ledger.radiate(sender, [link.listener for link in links])
+            self.ledger.radiate(sender, links)
+        if self._radio.is_flawless and parcel.frame.listener is None:
+            links = self._launch_together(sender, parcel, links, end_ns)
         for link in links:
-            if link.barrier or parcel.frame.listener not in (None, link.listener):
-                self._drop(sender, link.listener, link.barrier or Drop.NOT_ADDRESSED)
-                continue
-            # Each link has its own dice, so no setting, range included, disturbs another's draws.
-            occasion = sender, parcel.step, parcel.serial, link.listener
-            draws = self._dice.uniforms(*occasion, 0)
-            self._offer(sender, parcel, link, end_ns, 0, draws)
-            if draws[-1] < self._radio.duplicate:
-                self.accounts.offered += 1
-                self.accounts.duplicated += 1
-                self._offer(sender, parcel, link, end_ns, 1, self._dice.uniforms(*occasion, 1))
+            self._try(sender, parcel, link, end_ns)
+
+    def _launch_together(
+        self, sender: int, parcel: Parcel, links: list[Link], end_ns: int
+    ) -> list[Link]:
+        """One wave serves all the links that leave nothing to chance. Gives the others."""
+        flawed = [link for link in links if link.barrier or link.loss or link.delay_ms]
+        listeners = [link.listener for link in links]
+        if flawed:
+            listeners = list(set(listeners) - {link.listener for link in flawed})
+        if listeners:
+            listeners.sort()
+            due_ns, data = end_ns + round(self._radio.delay_ms * 1e6), parcel.frame.data
+            self._launch(Wave(due_ns, parcel.step, sender, parcel.serial, listeners, 0, data))
+        return flawed
+
+    def _try(self, sender: int, parcel: Parcel, link: Link, end_ns: int) -> None:
+        if link.barrier or parcel.frame.listener not in (None, link.listener):
+            self._drop(sender, link.listener, link.barrier or Drop.NOT_ADDRESSED)
+            return
+        # Each link has its own dice, so no setting, range included, disturbs another's draws.
+        occasion = sender, parcel.step, parcel.serial, link.listener
+        draws = self._dice.uniforms(*occasion, 0)
+        self._offer(sender, parcel, link, end_ns, 0, draws)
+        if draws[-1] < self._radio.duplicate:
+            self.accounts.offered += 1
+            self.accounts.duplicated += 1
+            self._offer(sender, parcel, link, end_ns, 1, self._dice.uniforms(*occasion, 1))
 
     def _offer(
         self, sender: int, parcel: Parcel, link: Link, end_ns: int, copy: int, draws: list[float]
@@ -202,19 +186,39 @@ class Medium:
             self.accounts.corrupted += 1
             data = _flip(data, int(bit * 8 * len(data)))
         due_ns = end_ns + round((radio.delay_ms + link.delay_ms + jitter * radio.jitter_ms) * 1e6)
-        delivery = Delivery(due_ns, parcel.step, sender, parcel.serial, link.listener, copy, data)
-        self.airborne_bytes += _weight(delivery)
-        heapq.heappush(self._in_flight, delivery)
+        self._launch(Wave(due_ns, parcel.step, sender, parcel.serial, [link.listener], copy, data))
+
+    def _launch(self, wave: Wave) -> None:
+        self.airborne_bytes += wave.memory_bytes
+        heapq.heappush(self._in_flight, wave)
+
+    def _dead_among(self, wave: Wave, step: int) -> dict[int, Drop]:
+        return {
+            listener: Drop.DEAD_NODE
+            for listener in wave.listeners
+            if wave.due_ns < self._dead_until_ns.get(listener, 0)
+            or self.sky.timeline.is_off(listener, step)
+        }
+
+    def _without(self, wave: Wave, missed: dict[int, Drop]) -> Wave:
+        if not missed:
+            return wave
+        for listener, reason in missed.items():
+            self._drop(wave.sender, listener, reason)
+        return wave._replace(listeners=[each for each in wave.listeners if each not in missed])
+
+    def _count_delivered(self, wave: Wave, step: int) -> None:
+        self.accounts.delivered += len(wave.listeners)
+        if self.ledger:
+            self.ledger.deliver(wave.sender, wave.listeners, step)
+        if self.on_delivery:
+            for delivery in wave.deliveries():
+                self.on_delivery(delivery)
 
     def _drop(self, sender: int, listener: int, reason: Drop) -> None:
         self.accounts.dropped[reason] += 1
         if self.ledger:
             self.ledger.drop(sender, listener, reason)
-
-
-def _weight(delivery: Delivery) -> int:
-    """About what it takes in memory."""
-    return 200 + len(delivery.data)
 
 
 def _flip(data: bytes, bit: int) -> bytes:

@@ -5,12 +5,13 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from agentd.feeds.clock import MissionClock
-from radio_emulator.medium import Delivery, Medium
+from radio_emulator.air.waves import Wave
+from radio_emulator.medium import Medium
 
 
 class Relay:
     def __init__(
-        self, medium: Medium, clock: MissionClock, deliver: Callable[[Delivery], None]
+        self, medium: Medium, clock: MissionClock, deliver: Callable[[Wave], None]
     ) -> None:
         self._medium, self._clock, self._deliver = medium, clock, deliver
         self._woken = asyncio.Event()
@@ -20,8 +21,8 @@ class Relay:
         self._woken.set()
 
     def flush(self) -> None:
-        for delivery in self._medium.arrivals(self._clock.now_ns):
-            self._deliver(delivery)
+        for wave in self._medium.waves(self._clock.now_ns):
+            self._deliver(wave)
 
     async def run(self) -> None:
         while True:

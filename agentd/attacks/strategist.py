@@ -8,7 +8,7 @@ from agentd.basics.dice import Dice, Stream
 from agentd.inference.beliefs import Logs
 from agentd.strategies import OWN_ATTACKS, Heard, View, vetted
 from agentd.wire.frames import Frame
-from agentd.wire.receiver import Message
+from agentd.wire.messages import Message
 
 
 class Strategist(Adversary):

@@ -45,7 +45,7 @@ class Replayer(Adversary):
     def receive(self, frame: bytes, source: Source = None) -> None:
         super().receive(frame, source)
         # Bounded, or two replayers would echo each other ever louder.
-        if len(self._recording) < len(self._others) * self._receiver.frames_per_message:
+        if len(self._recording) < len(self._others) * self.receiver.frames_per_message:
             self._recording.append(frame)
 
     def broadcast(self, step: int) -> list[Frame]:

@@ -37,8 +37,9 @@ class Muster:
         if (second := now_ns // 10**9) != self._budget_second:
             self._budget_second = second
             self._budget.renew()
-        if not self._budget.charge(source):
+        if not self._budget.allows(source):
             raise Rejected(Reason.FLOOD)
+        self._budget.charge(source)
         new = _Sighting(read_beacon(frame, self._roster), now_ns)
         if (sender := new.beacon.sender) == own.sender:
             raise Rejected(Reason.REPLAY)
@@ -49,7 +50,7 @@ class Muster:
             recent.append(new)
         else:
             return
-        self._budget.refund(source, sender)
+        self._budget.refund(source, sender, frames=1)
 
     def peers(self, own: Beacon, now_ns: int) -> list[Peer]:
         """Those heard lately."""

@@ -23,10 +23,10 @@ class Endpoint(NamedTuple):
 
 
 class Budget:
-    """Every frame is charged before it is read, and those of a good message are given back."""
+    """Frames that are read are charged, and those of a good message are given back."""
 
     def __init__(self, frames_per_message: int) -> None:
-        self._frames_per_message = frames_per_message
+        self._most_frames = _MESSAGES * frames_per_message
         self._charged: dict[Source, int] = {}
         self._proven: dict[int, Source] = {}  # where each sender was last heard from
         self._spared: set[Source] = set()
@@ -37,21 +37,25 @@ class Budget:
             return Endpoint(source.host, None, source.is_listed)
         return source
 
-    def charge(self, source: Source) -> bool:
-        """Whether the frame may be read."""
-        if source is None:
+    def allows(self, source: Source) -> bool:
+        if not self._charged or source is None:
             return True
-        charged = self._charged.get(payer := self.payer(source), 0)
+        if charged := self._charged.get(self.payer(source)):
+            return charged < self._most_frames
         is_known = source in self._spared or (isinstance(source, Endpoint) and source.is_listed)
-        if not (charged or is_known) and len(self._charged) >= _MOST_STRANGERS:
-            return False
-        self._charged[payer] = charged + 1
-        return charged < _MESSAGES * self._frames_per_message
+        return is_known or len(self._charged) < _MOST_STRANGERS
 
-    def refund(self, source: Source, sender: int) -> None:
-        self._proven[sender], payer = source, self.payer(source)
-        if (left := self._charged.pop(payer, 0) - self._frames_per_message) > 0:
-            self._charged[payer] = left
+    def charge(self, source: Source) -> None:
+        if source is not None:
+            payer = self.payer(source)
+            self._charged[payer] = self._charged.get(payer, 0) + 1
+
+    def refund(self, source: Source, sender: int, frames: int) -> None:
+        self._proven[sender] = source
+        if self._charged:
+            payer = self.payer(source)
+            if (left := self._charged.pop(payer, 0) - frames) > 0:
+                self._charged[payer] = left
 
     def renew(self) -> None:
         self._charged.clear()

@@ -69,7 +69,7 @@ class Writer:
 
 
 class Reader:
-    """Parses and verifies single frames. It keeps no state, so listeners may share its results."""
+    """Parses and verifies single frames."""
 
     def __init__(self, sortie: Sortie, frame_bytes: int) -> None:
         self._sortie, self._frame_bytes = sortie, frame_bytes

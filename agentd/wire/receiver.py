@@ -1,24 +1,16 @@
 """From whatever arrives to fresh, authentic, valid beliefs."""
 
 from collections import Counter, defaultdict
-from collections.abc import Container
-from typing import NamedTuple
+from collections.abc import Callable, Container
 
-from agentd.inference.beliefs import Logs
 from agentd.wire.assembly import Assembler
 from agentd.wire.budget import Budget, Source
-from agentd.wire.encoding import Encoding, decode_belief, encoded_bytes
-from agentd.wire.frames import Fragment, Head, Reader, count_fragments
+from agentd.wire.encoding import Encoding
+from agentd.wire.frames import Fragment, Head, count_fragments
+from agentd.wire.messages import Decoder, Message, Piece
 from agentd.wire.rejections import Reason, Rejected
 from agentd.wire.replay import MAX_STEPS_AHEAD, Marks
 from agentd.wire.signing import Sortie
-
-
-class Message(NamedTuple):
-    sender: int
-    step: int
-    """The step of the belief, which serves as the sender's sequence number."""
-    belief: Logs
 
 
 class Receiver:
@@ -33,12 +25,13 @@ class Receiver:
         contacts: Container[int] | None = None,
     ) -> None:
         """With `contacts`, only their messages are taken."""
-        self._contacts = contacts
+        self._listener, self._contacts = listener, contacts
         self.rejected: Counter[Reason] = Counter()
         self.marks: dict[int, Marks] = defaultdict(Marks)
-        self._reader = Reader(sortie, frame_bytes)
-        self._listener, self._shape, self._encoding = listener, shape, encoding
-        payload_bytes = encoded_bytes(shape, encoding)
+        self._decoder = Decoder(sortie, frame_bytes, shape, encoding)
+        self.read: Callable[[bytes], Piece] = self._decoder.read
+        """Listeners in one process may be given one that they share, and that remembers."""
+        payload_bytes = self._decoder.payload_bytes
         fragments = count_fragments(payload_bytes, max(sortie.roster), steps, frame_bytes)
         self.frames_per_message = 1 + fragments
         self._assemblers: dict[int, Assembler] = defaultdict(
@@ -48,36 +41,43 @@ class Receiver:
 
     def feed(self, frame: bytes, own_step: int, source: Source = None) -> Message | None:
         """The message that this frame completes, if any. No frame makes it raise."""
+        budget = self._budget
         if own_step != self._budget_step:
             self._budget_step = own_step
-            self._budget.renew()
+            budget.renew()
+        if not budget.allows(source):
+            self.rejected[Reason.FLOOD] += 1
+            return None
         try:
-            if not self._budget.charge(source):
-                raise Rejected(Reason.FLOOD)
-            return self._accept(self._reader.read(frame), own_step, source)
+            if message := self._accept(self.read(frame), own_step, source):
+                budget.refund(source, message.sender, self.frames_per_message - 1)  # all but this
+                return message
         except Rejected as rejection:
             self.rejected[rejection.reason] += 1
-            return None
+        budget.charge(source)
+        return None
 
-    def _accept(self, piece: Head | Fragment, own_step: int, source: Source) -> Message | None:
-        if reason := self._unwanted(piece, own_step):
-            raise Rejected(reason if isinstance(piece, Head) else Reason.STRAY_FRAGMENT)
-        assembler, marks = self._assemblers[piece.sender], self.marks[piece.sender]
-        payload = assembler.add(piece, self._budget.payer(source))
-        if payload is None:
-            return None
-        belief = decode_belief(payload, self._shape, self._encoding)
-        # Only a message that has passed every test may move the mark that rejects replays.
-        marks.spend(piece.step, own_step)
-        assembler.discard_through(marks.last)
-        self._budget.refund(source, piece.sender)
-        return Message(piece.sender, piece.step, belief)
+    def _accept(self, piece: Piece, own_step: int, source: Source) -> Message | None:
+        sender, step = piece.sender, piece.step
+        if reason := self._unwanted(sender, step, own_step):
+            raise Rejected(Reason.STRAY_FRAGMENT if isinstance(piece, Fragment) else reason)
+        message = piece if isinstance(piece, Message) else self._assemble(piece, source)
+        if message:  # only one that has passed every test may move the mark that rejects replays
+            marks = self.marks[sender]
+            marks.spend(step, own_step)
+            if sender in self._assemblers:
+                self._assemblers[sender].discard_through(marks.last)
+        return message
 
-    def _unwanted(self, piece: Head | Fragment, own_step: int) -> Reason | None:
-        if piece.sender == self._listener:
+    def _unwanted(self, sender: int, step: int, own_step: int) -> Reason | None:
+        if sender == self._listener:
             return Reason.REPLAY
-        if self._contacts is not None and piece.sender not in self._contacts:
+        if self._contacts is not None and sender not in self._contacts:
             return Reason.NOT_A_CONTACT
-        if self.marks[piece.sender].is_spent(piece.step):
+        if self.marks[sender].is_spent(step):
             return Reason.REPLAY
-        return Reason.TOO_FAR_AHEAD if piece.step > own_step + MAX_STEPS_AHEAD else None
+        return Reason.TOO_FAR_AHEAD if step > own_step + MAX_STEPS_AHEAD else None
+
+    def _assemble(self, piece: Head | Fragment, source: Source) -> Message | None:
+        payload = self._assemblers[piece.sender].add(piece, self._budget.payer(source))
+        return None if payload is None else self._decoder.message(piece, payload)

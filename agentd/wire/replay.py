@@ -26,5 +26,7 @@ class Marks(Struct, array_like=True):
         self.spend_through(step)
 
     def spend_through(self, step: int) -> None:
-        self.last = max(self.last, step)
-        self.early = {early for early in self.early if early > self.last}
+        if step > self.last:
+            self.last = step
+        if self.early:
+            self.early = {early for early in self.early if early > self.last}

@@ -9,6 +9,7 @@ import numpy as np
 
 import skyjury
 from benchmarks.speed.harness import Row, take_turns
+from radio_emulator.world import World
 from skyjury.simulator import Simulation
 
 AGENT = 0
@@ -19,11 +20,12 @@ def measure():
     mission, steps = scenario.mission, range(1, scenario.steps + 1)
     inboxes = skyjury.simulate(scenario, full=True).log_actual[:-1]
 
+    world = World(scenario)
+    sensings = [world.sense(AGENT, step) for step in steps]
+
     def whole_updates():
-        simulation, seconds = Simulation(scenario, lambda records: None), 0.0
-        node = simulation.nodes[AGENT]
-        for step, inbox in zip(steps, inboxes, strict=True):
-            sensing = simulation.world.sense(AGENT, step)
+        node, seconds = Simulation(scenario, lambda records: None).nodes[AGENT], 0.0
+        for step, sensing, inbox in zip(steps, sensings, inboxes, strict=True):
             heard = {peer: inbox[n].copy() for n, peer in enumerate(mission.ids) if peer != AGENT}
             began = time.process_time()
             for peer, belief in heard.items():

@@ -10,7 +10,8 @@ from agentd.attacks import make_node
 from agentd.node import Node
 from agentd.report import Report
 from agentd.state import UnusableState
-from agentd.wire.signing import Roster, Sortie
+from agentd.wire.messages import Piece
+from agentd.wire.signing import Sortie
 from agentd.wire.testbed import Parcel
 from radio_emulator.medium import Medium
 from radio_emulator.recording.formats import StepSink, Summary
@@ -40,7 +41,8 @@ class Simulation:
         )
         self._keys = {agent: SigningKey.generate() for agent in mission.ids}
         roster = {agent: key.verify_key for agent, key in self._keys.items()}
-        self._sortie = _SharedSortie(mission.digest, roster)
+        self._sortie = Sortie(mission.digest, roster, start_ns=0)
+        self._read: Callable[[bytes], Piece] | None = None
         self.nodes = {agent: self._boot(agent) for agent in mission.ids}
         """Those that are alive."""
         self.disks = {outage.agent: b"" for outage in scenario.outages}
@@ -78,8 +80,10 @@ class Simulation:
         for node in self.nodes.values():
             for serial, frame in enumerate(node.broadcast(step)):
                 self.medium.transmit(node.id, Parcel(frame, step, serial))
-        for delivery in self.medium.arrivals_in(step):
-            self.nodes[delivery.listener].receive(delivery.data, delivery.sender)
+        for wave in self.medium.waves_in(step):
+            data, sender = wave.data, wave.sender
+            for listener in wave.listeners:
+                self.nodes[listener].receive(data, sender)
         for node in self.nodes.values():
             sensing = self.world.sense(node.id, step)
             node.excuse(sensing.excused)
@@ -93,20 +97,13 @@ class Simulation:
         scenario, keys = self._scenario, self._keys
         lent_keys = {other: keys[other] for other in scenario.accomplices_of(agent)}
         orders = scenario.orders_for(agent)
-        return make_node(scenario.mission, self._sortie, agent, keys[agent], orders, lent_keys)
+        node = make_node(scenario.mission, self._sortie, agent, keys[agent], orders, lent_keys)
+        # A good frame is verified and decoded once for all listeners. A bad one raises every time.
+        self._read = self._read or lru_cache(maxsize=2 * len(keys))(node.receiver.read)
+        node.receiver.read = self._read
+        return node
 
     def _tell(self, node: Node, report: Report) -> None:
         if node.id in self.disks and (state := node.checkpoint()):
             self.disks[node.id] = state
         self._recorder.add(report)
-
-
-class _SharedSortie(Sortie):
-    """A good signature is verified once, and not by each listener. A bad one raises every time."""
-
-    def __init__(self, mission_digest: bytes, roster: Roster) -> None:
-        super().__init__(mission_digest, roster, start_ns=0)
-        self._verify = lru_cache(maxsize=4 * len(roster))(super().verify)
-
-    def verify(self, sender: int, data: bytes, signature: bytes) -> None:
-        self._verify(sender, data, signature)

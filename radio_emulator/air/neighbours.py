@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 
 Points = NDArray[np.float64] | NDArray[np.int64]
 """A row of x and y for each node, in cells. NaN for one whose position is not known."""
+_Nodes = tuple[NDArray[np.int64], Points]
+"""Their rows, and their points."""
 
 
 class Neighbourhood:
@@ -17,19 +19,23 @@ class Neighbourhood:
     def __init__(self, points: Points, tile_cells: float) -> None:
         self.points, self._tile_cells = points, max(1.0, tile_cells)
         self._tiles: dict[tuple[int, int], list[int]] = defaultdict(list)
+        self._everyone = np.arange(len(points)), points
         for row, (x, y) in enumerate(points.tolist()):
             if not math.isnan(x):
                 self._tiles[self._tile(x), self._tile(y)].append(row)
 
-    def around(self, row: int, cells: float) -> list[int]:
-        """The other rows within that square of this one, and a few more."""
+    def around(self, row: int, cells: float) -> _Nodes:
+        """The nodes within that square of this one, itself among them, and a few more."""
         x, y = self.points[row].tolist()
-        if math.isnan(x):
-            return []
-        xs, ys = (range(self._tile(at - cells), self._tile(at + cells) + 1) for at in (x, y))
-        is_wide = len(xs) * len(ys) > len(self._tiles)
-        tiles = self._tiles if is_wide else itertools.product(xs, ys)
-        return [other for tile in tiles for other in self._tiles.get(tile, ()) if other != row]
+        xs = ys = range(0)
+        if not math.isnan(x):
+            xs = range(self._tile(x - cells), self._tile(x + cells) + 1)
+            ys = range(self._tile(y - cells), self._tile(y + cells) + 1)
+        if len(xs) * len(ys) > len(self._tiles):
+            return self._everyone
+        tiles = itertools.product(xs, ys)
+        rows = np.array([r for tile in tiles for r in self._tiles.get(tile, ())], dtype=np.int64)
+        return rows, self.points.take(rows, axis=0)
 
     def _tile(self, coordinate: float) -> int:
         return math.floor(coordinate / self._tile_cells)

@@ -3,7 +3,10 @@
 import statistics
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import NamedTuple
+
+import numpy as np
+from msgspec import Struct
+from numpy.typing import NDArray
 
 from agentd.basics.dice import Dice
 from agentd.mission.link_budget import SHADOWING_SIGMAS, LinkBudget
@@ -17,7 +20,7 @@ _NORMAL = statistics.NormalDist()
 _RAREST_SHADOW = _NORMAL.cdf(-SHADOWING_SIGMAS)
 
 
-class Link(NamedTuple):
+class Link(Struct, frozen=True, order=True, gc=False):
     """To a node that a sender's frames carry to."""
 
     listener: int
@@ -44,11 +47,12 @@ class ByRange(Propagation):
         """Points come in the order of `reaches`."""
         self._reaches, self._nodes = reaches, list(reaches)
         self._rows = {node: row for row, node in enumerate(reaches)}
+        self._clear = [Link(node) for node in reaches]
         self.usual_cells = statistics.median(reach.cells for reach in reaches.values())
 
     def links(self, sender: int, step: int, nodes: Neighbourhood) -> list[Link]:
-        near = self._within(self._reaches[sender].cells, sender, nodes)
-        return [Link(listener, barrier) for listener, _, barrier in near]
+        rows, _ = self._within(self._reaches[sender].cells, sender, nodes)
+        return self._links_to(rows, sender, nodes.points)
 
     def explain(self, sender: int, listener: int, step: int, points: Points) -> str:
         reach, cells = self._reaches[sender], self._distance(sender, listener, points)
@@ -58,24 +62,20 @@ class ByRange(Propagation):
 
     def _within(
         self, cells: float, sender: int, nodes: Neighbourhood
-    ) -> list[tuple[int, float, Drop | None]]:
-        """Each other node that near, with its distance and any obstacle."""
-        reach, row = self._reaches[sender], self._rows[sender]
-        if not (rows := nodes.around(row, cells)):
-            return []
-        here = nodes.points[row]
-        distances = reach.distances(nodes.points[rows], here).tolist()
-        near = {
-            other: apart for other, apart in zip(rows, distances, strict=True) if apart <= cells
-        }
-        is_clear = reach.terrain.is_open
-        hidden = (
-            [False] * len(near) if is_clear else reach.terrain.hides(here, nodes.points[[*near]])
-        )
-        return [
-            (self._nodes[other], apart, Drop.OBSTACLE if is_hidden else None)
-            for (other, apart), is_hidden in zip(near.items(), hidden, strict=True)
-        ]
+    ) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+        """The row of each other node that near, and its distance."""
+        row = self._rows[sender]
+        rows, points = nodes.around(row, cells)
+        distances = self._reaches[sender].distances(points, nodes.points[row])
+        is_near = (distances <= cells) & (rows != row)
+        return rows[is_near], distances[is_near]
+
+    def _links_to(self, rows: NDArray[np.int64], sender: int, points: Points) -> list[Link]:
+        links, terrain = [self._clear[row] for row in rows.tolist()], self._reaches[sender].terrain
+        if links and not terrain.is_open:
+            for n in np.flatnonzero(terrain.hides(points[self._rows[sender]], points[rows])):
+                links[n] = Link(links[n].listener, Drop.OBSTACLE)
+        return links
 
     def _distance(self, sender: int, listener: int, points: Points) -> float:
         ends = points[self._rows[sender]], points[self._rows[listener]]
@@ -94,10 +94,12 @@ class ByBudget(ByRange):
         self.usual_cells = min(farthest_metres / cell_metres, FARTHEST_CELLS)
 
     def links(self, sender: int, step: int, nodes: Neighbourhood) -> list[Link]:
+        rows, distances = self._within(self.usual_cells, sender, nodes)
+        near = zip(self._links_to(rows, sender, nodes.points), distances.tolist(), strict=True)
         return [
-            Link(listener, barrier, received_dbm=dbm)
-            for listener, cells, barrier in self._within(self.usual_cells, sender, nodes)
-            if (dbm := self._median_dbm(cells) + self._shadow_db(sender, listener, step))
+            Link(link.listener, link.barrier, received_dbm=dbm)
+            for link, cells in near
+            if (dbm := self._median_dbm(cells) + self._shadow_db(sender, link.listener, step))
             >= self._budget.sensitivity_dbm
         ]
 

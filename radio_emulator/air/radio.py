@@ -16,6 +16,13 @@ class EmulatedRadio(RadioSpec, frozen=True, kw_only=True):
     delay_ms: Milliseconds = 0.0
     jitter_ms: Milliseconds = 0.0
 
+    @property
+    def is_flawless(self) -> bool:
+        """Whether it leaves nothing to chance."""
+        return not (
+            self.loss or self.burst_frames or self.duplicate or self.corrupt or self.jitter_ms
+        )
+
     def chance_of_loss(self, link_loss: float, was_lost: bool | None) -> float:
         """On a link that loses that share itself, given the fate of its last frame.
 

@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterator, Mapping
 from functools import lru_cache
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from agentd.basics.dice import Dice, Stream
 from agentd.mission.link_table import LinkTable
 from agentd.mission.reach import Reach
@@ -108,18 +110,18 @@ class Sky:
         return f"Node {off} has been killed."
 
     def _past_own_radio(self, link: Link) -> Link:
-        return link._replace(barrier=Drop.OWN_RADIO) if link.listener in self._own_radios else link
+        return replace(link, barrier=Drop.OWN_RADIO) if link.listener in self._own_radios else link
 
     def _amid_events(self, sender: int, link: Link, step: int, points: Points) -> Link:
         timeline, conditions = self.timeline, self.timeline.conditions(step)
         if link.barrier:
             return link
         if conditions.separates(sender, link.listener):
-            return link._replace(barrier=Drop.PARTITION)
+            return replace(link, barrier=Drop.PARTITION)
         if conditions.jam_at(points[self._rows[link.listener]]):
-            return link._replace(barrier=Drop.JAMMED)
+            return replace(link, barrier=Drop.JAMMED)
         if timeline.is_off(sender, step) or timeline.is_off(link.listener, step):
-            return link._replace(barrier=Drop.DEAD_NODE)
+            return replace(link, barrier=Drop.DEAD_NODE)
         return link
 
     def _survey(self, step: int, revision: int) -> tuple[Neighbourhood, dict[int, list[Link]]]:

@@ -5,6 +5,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
+from msgspec.structs import asdict
+
 from agentd.mission.terrain import ObstacleSpec
 from radio_emulator.air.accounts import Counters
 from radio_emulator.air.sky import Sky
@@ -57,7 +59,7 @@ class Scene(ABC):
     def links(self, step: int) -> list[Json]:
         return [
             {"sender": sender, "listener": link.listener}
-            | {key: value for key, value in zip(link._fields[1:], link[1:], strict=True) if value}
+            | {key: value for key, value in asdict(link).items() if value}
             for sender, link in self.sky.all_links(step)
         ]
 

@@ -10,7 +10,8 @@ import msgspec
 
 from agentd.basics.errors import SkyjuryError
 from radio_emulator.air.sky import Sky
-from radio_emulator.medium import Delivery, Medium
+from radio_emulator.air.waves import Delivery
+from radio_emulator.medium import Medium
 
 UDP_PORT = 7400
 PACKET_OVERHEAD_BYTES = 16 + 20 + 8  # the headers of the pcap's record, IP and UDP

@@ -8,8 +8,8 @@ import msgspec
 
 from agentd.basics.errors import InputError
 from agentd.wire.testbed import Pace
+from radio_emulator.air.accounts import Accounts
 from radio_emulator.events import EventSpec
-from radio_emulator.medium import Accounts
 from radio_emulator.recording.disk import replace_file
 from radio_emulator.recording.formats import UNDECODABLE
 from radio_emulator.recording.recorder import Counts

@@ -12,7 +12,7 @@ from agentd.inference.beliefs import Logs
 from agentd.inference.hypotheses import Places
 from agentd.inference.verdicts import Verdict
 from agentd.report import Report
-from radio_emulator.medium import Accounts
+from radio_emulator.air.accounts import Accounts
 from radio_emulator.recording.formats import AgentSummary, RadioSummary, Record, StepSink, Summary
 from radio_emulator.recording.score import Marks, Score
 from radio_emulator.recording.tally import (

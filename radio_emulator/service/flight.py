@@ -16,9 +16,10 @@ from agentd.links.channel import ChannelClosed
 from agentd.runtime.jobs import alongside
 from agentd.wire.encoding import is_belief
 from agentd.wire.testbed import Clock, Done, Heartbeat, Kill, Parcel, Resume, Start
+from radio_emulator.air.accounts import Accounts, Drop
 from radio_emulator.control.helm import Helm
 from radio_emulator.events import EventSpec
-from radio_emulator.medium import Accounts, Drop, Medium
+from radio_emulator.medium import Medium
 from radio_emulator.recording.formats import Summary
 from radio_emulator.recording.logs import AgentLogs
 from radio_emulator.recording.progress import Progress, ProgressFile

@@ -11,8 +11,8 @@ from agentd.runtime.jobs import alongside
 from agentd.wire.frames import Frame
 from agentd.wire.pacing import Origin
 from agentd.wire.testbed import Done, Heartbeat, Parcel
+from radio_emulator.air.waves import Wave
 from radio_emulator.events import MOST_ADDED_EVENTS, EventSpec
-from radio_emulator.medium import Delivery
 from radio_emulator.relay import Relay
 from radio_emulator.service.flight import PROGRESS_SECONDS, Flight
 from radio_emulator.service.seat import Seat
@@ -181,11 +181,13 @@ class RealTimeFlight(Flight):
         for seat in self.seats.values():
             seat.tether.channel.send(self.world.sense(seat.agent, step))
 
-    def _deliver(self, delivery: Delivery) -> None:
+    def _deliver(self, wave: Wave) -> None:
         # A frame due just before a step closes may fairly fall into the next.
-        deadline = int(delivery.due_ns / self.clock.step_ns + LATE_AFTER_STEPS) + 1
+        deadline = int(wave.due_ns / self.clock.step_ns + LATE_AFTER_STEPS) + 1
         deadline = deadline if deadline <= self.scenario.steps else 0
-        seat = self.seats[delivery.listener]
-        seat.due += deadline > 0
-        origin = Origin(delivery.sender, delivery.step)
-        seat.tether.send(Parcel(Frame(delivery.data), deadline, delivery.sender), origin)
+        parcel = Parcel(Frame(wave.data), deadline, wave.sender)
+        origin = Origin(wave.sender, wave.step)
+        for listener in wave.listeners:
+            seat = self.seats[listener]
+            seat.due += deadline > 0
+            seat.tether.send(parcel, origin)

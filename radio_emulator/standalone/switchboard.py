@@ -22,9 +22,10 @@ from agentd.wire.testbed import Pace, Parcel
 from radio_emulator.air.accounts import Drop
 from radio_emulator.air.ledger import Ledger
 from radio_emulator.air.sky import Sky
+from radio_emulator.air.waves import Wave
 from radio_emulator.control.helm import Helm
 from radio_emulator.control.server import serve_control
-from radio_emulator.medium import Delivery, Medium
+from radio_emulator.medium import Medium
 from radio_emulator.recording.captures import capturing
 from radio_emulator.relay import Relay
 from radio_emulator.standalone.motion import Motion
@@ -172,11 +173,10 @@ class _Switchboard:
             self._held, self._held_bytes = [], 0
         self._relay.wake()
 
-    def _hand_over(self, delivery: Delivery) -> Drop | None:
-        return self._ports[delivery.listener].send(delivery.data)
+    def _hand_over(self, wave: Wave) -> dict[int, Drop]:
+        ports, data = self._ports, wave.data
+        return {node: reason for node in wave.listeners if (reason := ports[node].send(data))}
 
-    def _note_lateness(self, delivery: Delivery) -> None:
-        clock = self._clock
-        self._medium.accounts.late += (
-            clock.now_ns - delivery.due_ns > LATE_AFTER_STEPS * clock.step_ns
-        )
+    def _note_lateness(self, wave: Wave) -> None:
+        if self._clock.now_ns - wave.due_ns > LATE_AFTER_STEPS * self._clock.step_ns:
+            self._medium.accounts.late += len(wave.listeners)

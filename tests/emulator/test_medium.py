@@ -7,8 +7,9 @@ from agentd.basics.dice import Dice, Stream
 from agentd.mission.reach import Reach
 from agentd.wire.frames import Frame
 from agentd.wire.testbed import Parcel, Tally
+from radio_emulator.air.accounts import Accounts
 from radio_emulator.air.sky import Sky
-from radio_emulator.medium import Accounts, Medium
+from radio_emulator.medium import Medium
 from radio_emulator.scenario import EmulatedRadio
 
 STEP_NS = 100_000_000
@@ -46,6 +47,19 @@ def test_a_frame_for_one_listener_reaches_no_other():
     send(medium, 30, listener=20)
     assert [delivery.listener for delivery in medium.arrivals_in(1)] == [20]
     assert books(medium) == (1, {"not_addressed": 1})
+
+
+def test_a_flawless_radio_carries_what_one_that_throws_its_dice_in_vain_does():
+    flawless, lucky = air(delay_ms=30), air(delay_ms=30, loss=1e-300)
+    for medium in flawless, lucky:
+        medium.mark_dead(10)
+        for sender in RANGES:
+            send(medium, sender, count=3)
+        send(medium, 30, step=2)
+    assert list(flawless.arrivals_in(1)) == list(lucky.arrivals_in(1))
+    assert (
+        books(flawless) == books(lucky) == (6, {"out_of_range": 9, "dead_node": 3, "in_flight": 2})
+    )
 
 
 def test_range_is_tested_before_loss():

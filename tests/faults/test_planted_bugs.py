@@ -17,7 +17,8 @@ from agentd.mission.model import Mission
 from agentd.node import Node
 from agentd.wire.replay import Marks
 from agentd.wire.signing import Sortie
-from radio_emulator.medium import Drop, Medium
+from radio_emulator.air.accounts import Drop
+from radio_emulator.medium import Medium
 from skyjury.__main__ import skyjury
 from skyjury.faults.run import run_seed
 from skyjury.faults.violation import Invariant

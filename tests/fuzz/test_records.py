@@ -8,7 +8,7 @@ import msgspec
 import pytest
 
 from agentd.basics.errors import InputError
-from radio_emulator.medium import Accounts
+from radio_emulator.air.accounts import Accounts
 from radio_emulator.recording.directory import RunDirectory
 from radio_emulator.recording.progress import ProgressFile
 from radio_emulator.recording.recorder import Counts

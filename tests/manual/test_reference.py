@@ -8,11 +8,11 @@ from agentd.documents.schema import to_document
 from agentd.mission.flight_plan import FlightSpec, LegSpec
 from agentd.mission.link_budget import LinkBudget
 from agentd.wire.rejections import Reason
+from radio_emulator.air.accounts import Drop
 from radio_emulator.air.radio import EmulatedRadio
 from radio_emulator.control.config import ControlConfig
 from radio_emulator.drift import DriftSpec
 from radio_emulator.events import EventSpec
-from radio_emulator.medium import Drop
 from radio_emulator.recording.formats import AgentSummary, RadioSummary, Record, Summary
 from radio_emulator.service.config import EmulatorConfig
 from radio_emulator.standalone.network import Network, NodeSpec

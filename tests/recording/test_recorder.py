@@ -1,7 +1,7 @@
 import pytest
 from msgspec.structs import replace
 
-from radio_emulator.medium import Accounts
+from radio_emulator.air.accounts import Accounts
 from radio_emulator.recording.formats import Record
 from radio_emulator.recording.recorder import Recorder
 from radio_emulator.recording.score import Score

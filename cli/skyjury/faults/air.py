@@ -8,7 +8,8 @@ from msgspec.structs import replace
 
 from agentd.basics.dice import Dice, Stream
 from agentd.wire.testbed import Parcel
-from radio_emulator.medium import Delivery, Medium
+from radio_emulator.air.waves import Wave
+from radio_emulator.medium import Medium
 from radio_emulator.recording.formats import Record
 from radio_emulator.scenario import Scenario
 from radio_emulator.world import World
@@ -38,12 +39,13 @@ class TappedMedium(Medium):
             self._genuine[parcel.frame.data] = message
         super().transmit(sender, parcel, sent_ns)
 
-    def arrivals(self, before_ns: int) -> Iterator[Delivery]:
-        for delivery in super().arrivals(before_ns):
-            self._frames["arrived"] += 1
-            if message := self._genuine.get(delivery.data):
-                self._reached[delivery.listener].add(message)
-            yield delivery
+    def waves(self, before_ns: int) -> Iterator[Wave]:
+        for wave in super().waves(before_ns):
+            self._frames["arrived"] += len(wave.listeners)
+            if message := self._genuine.get(wave.data):
+                for listener in wave.listeners:
+                    self._reached[listener].add(message)
+            yield wave
 
     def judge(self, records: list[Record]) -> Iterator[Violation]:
         """After each step."""
