@@ -19,8 +19,10 @@ class Address(NamedTuple):
     port: int
 
     @classmethod
-    def parse(cls, text: str) -> "Address":
+    def parse(cls, text: str, default_port: int | None = None) -> "Address":
         """From `host:port`, with an IPv6 host in brackets. Raises ValueError."""
+        if default_port is not None and ":" not in text.rpartition("]")[2]:
+            text = f"{text}:{default_port}"
         host, _, port = text.strip().rpartition(":")
         if not (host and port.isdecimal() and int(port) <= 65535):
             raise ValueError(f'expected "host:port", with a port up to 65535, not "{text}"')

@@ -15,23 +15,17 @@ from agentd.links.link import Address
 from agentd.mavlink.source import Source
 from radio_emulator.events import MOST_ADDED_EVENTS, EventSpec
 from radio_emulator.scenario import Scenario
+from skyjury.assignments import by_agent
 
 
 def parse_autopilots(texts: Iterable[str], *, in_real_time: bool) -> dict[int, Source]:
-    sources: dict[int, Source] = {}
-    for text in texts:
-        agent, _, source = (part.strip() for part in text.partition("="))
-        try:
-            if not (agent.isdecimal() and len(agent) < 12):
-                raise ValueError("expected AGENT=SOURCE, as in 2=udpin:127.0.0.1:14550")
-            if int(agent) in sources:
-                raise ValueError(f"agent {agent} is named twice; remove one")
-            sources[int(agent)] = parsed = Source.parse(source).under(Path.cwd())
-            if parsed.kind != "log" and not in_real_time:
-                raise ValueError("a live autopilot keeps real time; use `run`, without lockstep")
-        except ValueError as error:
-            raise InputError(f"--autopilot {text}: {error}") from None
-    return sources
+    def parse(text: str) -> Source:
+        source = Source.parse(text).under(Path.cwd())
+        if source.kind != "log" and not in_real_time:
+            raise ValueError("a live autopilot keeps real time; use `run`, without lockstep")
+        return source
+
+    return by_agent("--autopilot", texts, "AGENT=SOURCE, as in 2=udpin:127.0.0.1:14550", parse)
 
 
 def live(sources: Mapping[int, Source]) -> dict[int, Source]:

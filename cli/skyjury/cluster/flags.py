@@ -10,9 +10,12 @@ from typing import Any, Literal
 from agentd.basics.defaults import BAUD, JOIN_SECONDS, SLOW_JOIN_SECONDS
 from agentd.basics.errors import InputError, explain
 from agentd.links.link import Address
+from skyjury.assignments import by_agent
 from skyjury.autopilots import live, parse_autopilots
 from skyjury.cluster.hardware import uses_serial
 from skyjury.team import RunOptions
+
+_WAYS = "AGENT=udp or AGENT=/dev/PORT"
 
 
 def run_options(
@@ -24,7 +27,7 @@ def run_options(
     autopilots: Iterable[str] = (),
     **others: Any,
 ) -> RunOptions:
-    ways = _parse_outside(outside)
+    ways = by_agent("--outside", outside, _WAYS, _parse_way)
     sources = parse_autopilots(autopilots, in_real_time=others.get("clock") != "lockstep")
     options = RunOptions(
         autopilots=sources,
@@ -45,16 +48,10 @@ def run_options(
     return options
 
 
-def _parse_outside(texts: Iterable[str]) -> dict[int, Path | Literal["udp"]]:
-    outside: dict[int, Path | Literal["udp"]] = {}
-    for text in texts:
-        agent, _, way = (part.strip() for part in text.partition("="))
-        if not (agent.isdecimal() and way and way.isprintable()):
-            raise InputError(f"--outside {text}: expected AGENT=udp or AGENT=/dev/PORT")
-        if int(agent) in outside:
-            raise InputError(f"--outside {text}: agent {agent} is named twice; remove one")
-        outside[int(agent)] = "udp" if way.lower() == "udp" else Path(way).expanduser()
-    return outside
+def _parse_way(text: str) -> Path | Literal["udp"]:
+    if not text.isprintable():
+        raise ValueError(f"expected {_WAYS}")
+    return "udp" if text.lower() == "udp" else Path(text).expanduser()
 
 
 def page_address(text: str) -> str:
@@ -64,9 +61,8 @@ def page_address(text: str) -> str:
 
 def _parse_listen(text: str, flag: str = "--listen") -> str:
     """The port is optional. Binding it now makes a mistake here cost no earlier run."""
-    has_port = ":" in text.rpartition("]")[2]
     try:
-        address = Address.parse(text if has_port else f"{text}:0")
+        address = Address.parse(text, default_port=0)
         family, *_, bound = socket.getaddrinfo(*address, type=socket.SOCK_STREAM)[0]
         if ipaddress.ip_address(bound[0]).is_unspecified and flag == "--listen":
             raise ValueError("give the address at which the other devices reach this machine")

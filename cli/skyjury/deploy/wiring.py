@@ -12,6 +12,7 @@ from agentd.links.link import Address
 from agentd.mavlink.source import Source
 from agentd.wire.testbed import Transport
 from radio_emulator.scenario import Scenario
+from skyjury.assignments import by_agent
 
 _DEVICE = re.compile(r"/dev/[\w./:+-]+", re.ASCII)  # nothing that a unit file would interpret
 
@@ -76,20 +77,21 @@ def autopilot_of(options: FieldOptions, scenario: Scenario) -> Source | None:
 
 
 def _places(texts: Sequence[str], ids: Sequence[int]) -> dict[int, Address]:
-    places: dict[int, Address] = {}
-    for text in texts:
-        agent, _, host = (part.strip() for part in text.partition("="))
+    form, taken = "AGENT=HOST or AGENT=HOST:PORT", set()
+
+    def parse(host: str) -> Address:
         try:
-            place = Address.parse(host if ":" in host.rpartition("]")[2] else f"{host}:{LINK_PORT}")
-            if not (agent.isdecimal() and place.port):
-                raise ValueError
+            place = Address.parse(host, LINK_PORT)
         except ValueError:
-            raise InputError(f"--address {text}: expected AGENT=HOST or AGENT=HOST:PORT") from None
-        if int(agent) in places:
-            raise InputError(f"--address {text}: agent {agent} is named twice; remove one")
-        if place in places.values():
-            raise InputError(f"--address {text}: two agents have that address; give each its own")
-        places[int(agent)] = place
+            place = None
+        if not (place and place.port):
+            raise ValueError(f"expected {form}")
+        if place in taken:
+            raise ValueError("two agents have that address; give each its own")
+        taken.add(place)
+        return place
+
+    places = by_agent("--address", texts, form, parse)
     if sorted(places) != list(ids):
         raise InputError(f"give --address AGENT=HOST for each of agents {list(ids)}, and no other")
     return dict(sorted(places.items()))

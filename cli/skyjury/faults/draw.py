@@ -9,12 +9,12 @@ from typing import get_args
 from msgspec.structs import replace
 
 from agentd.basics.defaults import Attack
-from agentd.documents.schema import build
+from agentd.documents.schema import Document, build
 from agentd.wire.encoding import encoded_bytes
 from agentd.wire.frames import smallest_frame_bytes
 from radio_emulator.scenario import Scenario
 from skyjury.faults.disks import Damage
-from skyjury.faults.teams import STEP_LIMIT, Document, add_outsider, draw_team
+from skyjury.faults.teams import STEP_LIMIT, add_outsider, draw_team
 from skyjury.planning.conditions import check
 from skyjury.planning.finding import Outcome
 

@@ -1,15 +1,15 @@
 """From a seed to a team: its question, its method, its routes and its links."""
 
 import random
-from typing import Any, get_args
+from typing import get_args
 
 from agentd.basics.cells import Cell
+from agentd.documents.schema import Document
 from agentd.inference.rules import RULES
 from agentd.wire.encoding import Encoding
 
 STEP_LIMIT = 20_000
 
-Document = dict[str, Any]
 
 # The sides of rectangles, by a period that all their laps divide. Short laps make short runs.
 _LAPS = {

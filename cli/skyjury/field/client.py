@@ -18,7 +18,7 @@ UNREACHABLE = TimeoutError, aiohttp.ClientError, ValueError, msgspec.DecodeError
 def address_of(text: str) -> Address:
     place = text.strip().removeprefix("http://").removesuffix("/status").rstrip("/")
     try:
-        return Address.parse(place if ":" in place.rpartition("]")[2] else f"{place}:{API_PORT}")
+        return Address.parse(place, API_PORT)
     except ValueError as error:
         raise InputError(f"{text}: {error}") from None
 
