@@ -28,7 +28,7 @@ from skyjury.output.sampling import sample_steps
 from skyjury.output.words import is_large
 from skyjury.simulator import simulate
 
-_POINTS = 1200
+_POINTS, _LARGE_TEAM_POINTS = 1200, 300  # each holds every good agent
 _SHORTEST_HORIZON = 30
 _MOST_TILES = 100  # along a side of the grid
 
@@ -91,8 +91,9 @@ class History:
         self.visits: dict[int, Counter[Cell]] = defaultdict(Counter)
         """The steps that each vehicle spent in each square of side `tile`, by its first cell."""
         self._latest: dict[int, Standing] = {}
+        points = _LARGE_TEAM_POINTS if self.is_large else _POINTS
         self._sampled = sorted(
-            min(n * every, scenario.steps) for n in sample_steps(sieve.whole_steps - 1, _POINTS)
+            min(n * every, scenario.steps) for n in sample_steps(sieve.whole_steps - 1, points)
         )
 
     @classmethod
