@@ -2,8 +2,8 @@
 
 import asyncio
 import time
-from contextlib import suppress
 
+from agentd.runtime.bell import Bell
 from agentd.wire.testbed import Pace
 
 LATE_AFTER_STEPS = 0.5
@@ -26,7 +26,7 @@ class MissionClock:
         self.step_ns = step_ns
         self._origin_ns = time.monotonic_ns() + start_ns - time.time_ns()
         self._told_ns: int | None = None
-        self._told = asyncio.Event()
+        self._told = Bell()
         self._paused_ns = 0
         self._hold_ns: int | None = None
 
@@ -69,12 +69,12 @@ class MissionClock:
             drift_ns = round(_MAX_DRIFT * (now_ns - self._told_ns))
             origin_ns = min(origin_ns, self._origin_ns + drift_ns)
         self._origin_ns, self._told_ns = origin_ns, now_ns
-        self._told.set()
+        self._told.ring()
 
     def set_pace(self, pace: Pace) -> None:
         self._paused_ns = pace.paused_ns
         self._hold_ns = None if pace.hold_step is None else pace.hold_step * self.step_ns
-        self._told.set()
+        self._told.ring()
 
     def seconds_until(self, mission_ns: float) -> float | None:
         """None if a pause comes first."""
@@ -83,9 +83,7 @@ class MissionClock:
 
     async def until(self, steps: float) -> None:
         """Even when that time has passed, this lets the loop take in what has arrived."""
-        await asyncio.sleep(0)
+        if self.now_steps >= steps:
+            await asyncio.sleep(0)
         while (seconds := self.seconds_until(steps * self.step_ns)) is None or seconds > 0:
-            self._told.clear()
-            with suppress(TimeoutError):
-                async with asyncio.timeout(seconds):
-                    await self._told.wait()
+            await self._told.wait(seconds)

@@ -17,6 +17,7 @@ import structlog
 from agentd.links.channel import Channel
 from agentd.links.link import Address, Link
 from agentd.links.serial import SerialPort
+from agentd.runtime.bell import Bell
 from agentd.runtime.jobs import alongside
 from agentd.wire.pacing import Origin
 from agentd.wire.serial import call as packets
@@ -40,7 +41,7 @@ class Cable:
         self._answer, self._bridge = answer, answer is not None
         self._line: _Line | None = None
         self._farewells: deque[HangUp] = deque(maxlen=_FAREWELLS)
-        self._news, self._quiet = asyncio.Event(), asyncio.Event()
+        self._news, self._quiet = Bell(), asyncio.Event()
 
     @asynccontextmanager
     async def open(self) -> AsyncIterator[None]:
@@ -57,8 +58,8 @@ class Cable:
         if self._line:
             self._line.abort()
         call = Call(number, self.port.baud, bridge=self._bridge)
-        self._line = _Line(call, self.port.device, self._news.set, self._hang_up)
-        self._news.set()
+        self._line = _Line(call, self.port.device, self._news.ring, self._hang_up)
+        self._news.ring()
         return self._line.channel, self._line.link
 
     def _on_packet(self, data: bytes) -> None:
@@ -70,19 +71,18 @@ class Cable:
             self._answer(*self._begin(packet.call))
         if (line := self._line) and line.call.number == packet.call and not line.ended:
             line.receive(packet)
-            self._news.set()
+            self._news.ring()
         elif packets.deserves_a_hang_up(packet):
             self._hang_up(packet.call, times=1)
 
     def _hang_up(self, number: int, times: int = _FAREWELLS) -> None:
         self._farewells.extend([HangUp(self._bridge, number)] * times)
         self._quiet.clear()
-        self._news.set()
+        self._news.ring()
 
     async def _transmit_for_ever(self) -> None:
         while True:
             await self.port.until_free()
-            self._news.clear()
             call = self._line.call if self._line and not self._line.ended else None
             now_ns = time.monotonic_ns()
             if self._farewells:
@@ -92,9 +92,7 @@ class Cable:
             else:
                 self._quiet.set()
                 seconds = (call.stream.deadline_ns - now_ns) / 1e9 if call else None
-                with suppress(TimeoutError):
-                    async with asyncio.timeout(seconds):
-                        await self._news.wait()
+                await self._news.wait(seconds)
 
     async def _take_leave(self) -> None:
         self._answer = None  # a call that came in during the farewells would never be ended

@@ -4,12 +4,11 @@ Parcels cross the link, which the host may overrun. They are numbered, so that i
 loss is counted apart from the radio's, and in lockstep it is made good over the channel.
 """
 
-import asyncio
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 
 from agentd.links.channel import Channel, ChannelClosed, M
 from agentd.links.link import Address, Link
+from agentd.runtime.bell import Bell
 from agentd.wire.pacing import Origin
 from agentd.wire.testbed import Missing, Parcel, Resent, Sent, Tally, unwrap, wrap
 
@@ -30,7 +29,7 @@ class Tether:
         self._patience_seconds = patience_seconds
         self._sent = self._received = self._newest = self._collected = 0
         self._held: dict[int, Parcel] = {}
-        self._arrival = asyncio.Event()
+        self._arrival = Bell()
         link.on_datagram = self._accept
 
     @property
@@ -79,11 +78,8 @@ class Tether:
 
     async def wait_for_parcels(self, total: int, quiet_seconds: float) -> None:
         """Until that many have come since the start, or the link has gone quiet."""
-        with suppress(TimeoutError):
-            while self._received < total:
-                self._arrival.clear()
-                async with asyncio.timeout(quiet_seconds):
-                    await self._arrival.wait()
+        while self._received < total and await self._arrival.wait(quiet_seconds):
+            pass
 
     def _accept(self, datagram: bytes) -> None:
         unwrapped = unwrap(datagram, self._ticket)
@@ -95,7 +91,7 @@ class Tether:
             return  # it was only slow, and has been resent
         self._received += 1
         self._newest = max(self._newest, number)
-        self._arrival.set()
+        self._arrival.ring()
         if self.on_parcel:
             self.on_parcel(parcel)
         else:

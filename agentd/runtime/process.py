@@ -2,12 +2,13 @@
 
 import argparse
 import asyncio
+import gc
 import os
 import signal
 import sys
 import threading
-from collections.abc import Callable
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
 from types import FrameType
@@ -50,13 +51,26 @@ def serve(
     configure_logging()
     sys.stdout = sys.stderr  # for what a plug-in prints: nobody may be reading standard output
     try:
-        if not asyncio.run(_until_stopped(prepare(arguments.config, **paths))):
+        with _kept_for_life():
+            job = prepare(arguments.config, **paths)
+        if not asyncio.run(_until_stopped(job)):
             sys.exit(stopped_status)
     except SkyjuryError as error:
         print(f"{program}: {error}", file=sys.stderr)
         sys.exit(error.exit_status)
     except OSError as error:
         sys.exit(f"{program}: {explain(error)}")
+
+
+@contextmanager
+def _kept_for_life() -> Iterator[None]:
+    """The collector never looks at the modules and the mission, so it cannot hold up a step."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 async def _until_stopped(job: Job) -> bool:

@@ -1,6 +1,5 @@
 """One run of the emulator: gather the team, fly the mission, and leave the record of it."""
 
-import asyncio
 import hashlib
 import json
 import os
@@ -148,7 +147,8 @@ class _Emulation:
 
     async def fly(self) -> None:
         if self._earlier and self._run.summary.exists():
-            await self._wait_for_stragglers(self._earlier.flying)
+            # An earlier emulator finished the run, and may have died before it told them.
+            await self._lobby.absent_after(set(self._earlier.flying), self._lobby.patience_seconds)
         else:
             summary = await self._record_flight()
             if self._live_events:  # so that the scenario is the one that was flown
@@ -159,12 +159,6 @@ class _Emulation:
         log.info("finished", out=str(self._run.path), resent=self._lobby.resent)
         self._run.latest.unlink(missing_ok=True)
         self._progress.remove()  # last: without it, a restart would replace the run with a new one
-
-    async def _wait_for_stragglers(self, agents: list[int]) -> None:
-        """An earlier emulator finished the run, and may have died before it told them."""
-        with suppress(TimeoutError):
-            async with asyncio.timeout(self._lobby.patience_seconds):
-                await self._lobby.until(lambda: self._lobby.newcomers().keys() >= set(agents))
 
     async def _record_flight(self) -> Summary:
         scenario, config, run, earlier = self._scenario, self._config, self._run, self._earlier

@@ -4,7 +4,6 @@ import asyncio
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -31,6 +30,7 @@ from radio_emulator.trackers import Trackers
 from radio_emulator.world import World
 
 _COUNTDOWN_NS = 300_000_000  # time for every daemon to hear of the start before it comes
+_COUNTDOWN_NS_A_DAEMON = 10_000_000  # and to make ready, on cores that all of them may share
 _SERIAL_COUNTDOWN_NS = 1_500_000_000  # and on a cable, to hear of it at the third try
 PROGRESS_SECONDS = 1.0
 
@@ -67,6 +67,7 @@ class Flight(ABC):
         """The agents that were flying when an earlier emulator stopped, and are not back."""
         self._every_seat, self._pids = list(seats), dict(earlier.pids if earlier else {})
         countdown_ns = _SERIAL_COUNTDOWN_NS if any(s.serial for s in seats) else _COUNTDOWN_NS
+        countdown_ns += len(seats) * _COUNTDOWN_NS_A_DAEMON
         self.start_ns = earlier.start_ns if earlier else time.time_ns() + countdown_ns
         self.clock = MissionClock(self.start_ns, self.scenario.mission.step_ns)
         if self.CLOCK == "realtime":
@@ -159,11 +160,9 @@ class Flight(ABC):
         is_return_due = any(o.start_step and o.start_step <= self.scenario.steps for o in down)
         if is_return_due or len(down) == len(self.scenario.agents):
             return
-        with suppress(TimeoutError):
-            async with asyncio.timeout(self.lobby.patience_seconds):
-                await self.lobby.until(lambda: bool(self.seats or self.lobby.newcomers()))
-                return
-        raise SkyjuryError("every agent has left before the end of the mission")
+        lobby, seconds = self.lobby, self.lobby.patience_seconds
+        if not await lobby.until(lambda: bool(self.seats or lobby.newcomers()), seconds):
+            raise SkyjuryError("every agent has left before the end of the mission")
 
     def transmit(self, seat: Seat, parcel: Parcel) -> None:
         if 1 <= parcel.step <= seat.last_step:

@@ -4,7 +4,7 @@ import asyncio
 import hmac
 import secrets
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from typing import NoReturn
 
 import structlog
@@ -14,6 +14,7 @@ from agentd.links.channel import Channel, ChannelClosed
 from agentd.links.link import Address, Link, listening_on
 from agentd.links.tether import Tether
 from agentd.links.transports import open_link
+from agentd.runtime.bell import Bell
 from agentd.runtime.jobs import together
 from agentd.wire.testbed import TICKET_BYTES, VERSION, End, Heartbeat, Hello, Refusal
 from radio_emulator.service.seat import Seat
@@ -37,7 +38,7 @@ class Lobby:
         self._callers = 0
         self._turns: dict[int, int] = {}  # which caller has each seat
         self._seats: dict[int, Seat] = {}
-        self._newcomer = asyncio.Event()
+        self._newcomer = Bell()
         self._greetings: set[asyncio.Task[None]] = set()
         self._resources: dict[int, AsyncExitStack] = {}  # what each seat holds open
         self._open = asyncio.Event()
@@ -80,10 +81,18 @@ class Lobby:
         """The daemons that wait to be given a start."""
         return {a: s for a, s in self._seats.items() if not s.has_started and s.is_occupied}
 
-    async def until(self, condition: Callable[[], bool]) -> None:
-        """It is tried again whenever a daemon joins."""
-        while not condition():
-            await self._newcomer.wait()
+    async def until(self, condition: Callable[[], bool], seconds: float | None) -> bool:
+        """Whether it came to hold in that time. It is tried again whenever a daemon joins."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                while not condition():
+                    await self._newcomer.wait()
+        return condition()
+
+    async def absent_after(self, agents: set[int], seconds: float | None) -> set[int]:
+        """Wait for these to be among the newcomers. Gives those that did not come."""
+        await self.until(lambda: agents <= self.newcomers().keys(), seconds)
+        return agents - self.newcomers().keys()
 
     def dismiss(self) -> None:
         for seat in self._seats.values():
@@ -102,10 +111,7 @@ class Lobby:
 
     async def _fill_seats(self) -> None:
         while absent := [agent for agent in self._tokens if not self._is_seated(agent)]:
-            try:
-                async with asyncio.timeout(self.join_seconds):
-                    await self._newcomer.wait()
-            except TimeoutError:
+            if not await self._newcomer.wait(self.join_seconds):
                 self._give_up(absent, "did not join in")
 
     async def _call_roll(self, seats: list[Seat]) -> None:
@@ -187,8 +193,7 @@ class Lobby:
         seat = Seat(agent, hello.pid, link.port, ticket, tether, serial, hello.start_ns)
         seat.has_own_radio = hello.has_own_radio
         self._seats[agent] = seat
-        self._newcomer.set()
-        self._newcomer = asyncio.Event()
+        self._newcomer.ring()
         log.info("joined", agent=agent, pid=hello.pid, transport=hello.transport, port=link.port)
 
     async def _close_seats(self) -> None:

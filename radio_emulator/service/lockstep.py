@@ -1,9 +1,7 @@
 """Lockstep: each step waits for every daemon, so the run is the simulator's, bit for bit."""
 
-import asyncio
 from collections import defaultdict
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 
 from agentd.basics.errors import SkyjuryError
@@ -42,7 +40,7 @@ class LockstepFlight(Flight):
         await together(*(self.attend(seat, exchange) for seat in seats))
 
     async def _wait_for_awaited(self, step: int) -> None:
-        await self._wait_for(self.awaited, self.lobby.patience_seconds)
+        await self.lobby.absent_after(self.awaited, self.lobby.patience_seconds)
         await self._admit_newcomers(step)
         for agent in sorted(self.awaited):
             self.give_up_on(agent)
@@ -51,7 +49,8 @@ class LockstepFlight(Flight):
         for seat in [seat for seat in self.seats.values() if seat.last_step < step]:
             self.kill(seat)
         starting = {o.agent for o in self.scenario.outages if o.start_step == step}
-        if absent := await self._wait_for(starting - self.seats.keys(), self.lobby.join_seconds):
+        starting -= self.seats.keys()
+        if absent := await self.lobby.absent_after(starting, self.lobby.join_seconds):
             raise SkyjuryError(
                 f"agent {min(absent)} was to start at step {step}, but did not join in "
                 f"{self.lobby.join_seconds:g} s"
@@ -59,13 +58,6 @@ class LockstepFlight(Flight):
         if not self.seats:
             await self.wait_for_anybody(step)
         await self._admit_newcomers(step)
-
-    async def _wait_for(self, agents: set[int], seconds: float) -> set[int]:
-        """Gives those that did not come."""
-        with suppress(TimeoutError):
-            async with asyncio.timeout(seconds):
-                await self.lobby.until(lambda: agents <= self.lobby.newcomers().keys())
-        return agents - self.lobby.newcomers().keys()
 
     async def _admit_newcomers(self, step: int) -> None:
         for agent, seat in self.lobby.newcomers().items():

@@ -7,6 +7,7 @@ from functools import partial
 import structlog
 
 from agentd.feeds.clock import LATE_AFTER_STEPS
+from agentd.runtime.bell import Bell
 from agentd.runtime.jobs import alongside
 from agentd.wire.frames import Frame
 from agentd.wire.pacing import Origin
@@ -20,6 +21,7 @@ from radio_emulator.service.seat import Seat
 # Readings go out ahead of their step, or a hiccup of this process would pass for a sensor fault.
 _SENSING_LEAD_SECONDS = 1.0
 _MAX_SENSING_LEAD_STEPS = 200
+_LULL_STEPS = 0.25  # so long before a step closes, its frames are in and the cores are free
 _COUNTDOWN_BEATS = 8
 _LAST_PARCELS_SECONDS = 3.0  # a last report can overtake them; waited only if some are missing
 _EMPTY_SKY_SECONDS = 0.1  # how often to look at the time while nobody flies
@@ -31,10 +33,8 @@ class RealTimeFlight(Flight):
     CLOCK = "realtime"
 
     async def run_steps(self) -> None:
-        self._relay, self._seat_ended = (
-            Relay(self.medium, self.clock, self._deliver),
-            asyncio.Event(),
-        )
+        self._relay = Relay(self.medium, self.clock, self._deliver)
+        self._seat_ended = Bell()
         self._finished: set[int] = set()
         self._sensed_step = max(0, self._open_step - 1)
         self._mark_the_outage()
@@ -67,7 +67,6 @@ class RealTimeFlight(Flight):
     async def _until_over(self) -> None:
         while True:
             if self.awaited or self.seats.keys() - self._finished:
-                self._seat_ended.clear()
                 await self._seat_ended.wait()
             elif self._finished or self._open_step > self.scenario.steps:
                 return
@@ -80,7 +79,7 @@ class RealTimeFlight(Flight):
         if agent in self.seats:
             await self.attend(self.seats[agent], self._take_reports)
         while agent not in self._finished:
-            self._seat_ended.set()
+            self._seat_ended.ring()
             seat = await self._newcomer(agent)
             unopened = min(self._open_step + 1, self.helm.next_step)  # a pause holds one shut
             if (step := self.first_step_for(seat, max(1, unopened))) is None:
@@ -88,19 +87,16 @@ class RealTimeFlight(Flight):
             await self.attend(seat, partial(self._take_back, step))
         if agent in self.awaited:
             self.give_up_on(agent)
-        self._seat_ended.set()
+        self._seat_ended.ring()
 
     async def _newcomer(self, agent: int) -> Seat:
         while True:
-            try:
-                async with asyncio.timeout(
-                    self.lobby.patience_seconds if agent in self.awaited else None
-                ):
-                    await self.lobby.until(lambda: agent in self.lobby.newcomers())
-                    return self.lobby.newcomers()[agent]
-            except TimeoutError:
-                self.give_up_on(agent)
-                self._seat_ended.set()
+            seconds = self.lobby.patience_seconds if agent in self.awaited else None
+            await self.lobby.absent_after({agent}, seconds)
+            if seat := self.lobby.newcomers().get(agent):
+                return seat
+            self.give_up_on(agent)
+            self._seat_ended.ring()
 
     async def _take_back(self, first_step: int, seat: Seat) -> None:
         seat.tether.on_parcel = partial(self._on_parcel, seat)
@@ -149,6 +145,7 @@ class RealTimeFlight(Flight):
 
     async def _send_sensings(self) -> None:
         lead = min(_SENSING_LEAD_SECONDS / self.scenario.step_seconds, _MAX_SENSING_LEAD_STEPS)
+        lead = math.ceil(lead) + _LULL_STEPS
         lead = 0 if self._ground.trackers else lead  # nobody knows where a real vehicle will be
         for step in range(self._sensed_step + 1, self.scenario.steps + 1):
             await self.clock.until(step - 1 - lead)

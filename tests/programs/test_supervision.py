@@ -103,3 +103,13 @@ def test_a_second_run_cannot_take_a_directory_in_use():
 def test_files_in_the_working_directory_do_not_stand_in_for_modules():
     Path("numpy.py").write_text("raise SystemExit('the wrong numpy')")
     assert "accuses" in skyjury("run", "five", "--set", "steps=1").stdout
+
+
+def test_the_daemons_of_a_larger_team_give_way_to_the_emulator():
+    def niceness(pid):
+        return os.getpriority(os.PRIO_PROCESS, pid)
+
+    with started("skyjury", "run", "twelve", "--paused") as run:
+        children = wait_until(lambda: found if len(found := children_of(run)) == 13 else None)
+        assert niceness(children.pop("emulator")) == niceness(0)
+        wait_until(lambda: set(map(niceness, children.values())) == {min(19, niceness(0) + 3)})

@@ -1,5 +1,6 @@
 """Child processes that cannot outlive us, and that are named when they die."""
 
+import os
 import signal
 import subprocess
 import sys
@@ -14,9 +15,16 @@ _LAST_FRAMES = 4
 
 class Child:
     def __init__(
-        self, name: str, package: str, config: Path, log: Path, descriptors: Sequence[int] = ()
+        self,
+        name: str,
+        package: str,
+        config: Path,
+        log: Path,
+        descriptors: Sequence[int] = (),
+        niceness: int = 0,
     ) -> None:
-        self.name, self._log = name, log
+        """`niceness` is added to our own."""
+        self.name, self._log, self._niceness = name, log, niceness
         self._package, self._config, self._descriptors = package, config, descriptors
         self.process = self._spawn()
 
@@ -31,7 +39,7 @@ class Child:
         # the terminal's Ctrl-C, so that it is we who stop it. -P keeps the working directory's
         # files from standing in for modules.
         with self._log.open("ab") as errors:
-            return subprocess.Popen(
+            process = subprocess.Popen(
                 [sys.executable, "-P", "-m", self._package, "--stop-with-stdin", str(self._config)],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
@@ -39,6 +47,10 @@ class Child:
                 process_group=0,
                 pass_fds=self._descriptors,
             )
+        with suppress(OSError):  # it has died already, which will be told
+            ours = os.getpriority(os.PRIO_PROCESS, 0)
+            os.setpriority(os.PRIO_PROCESS, process.pid, ours + self._niceness)
+        return process
 
     @property
     def running(self) -> bool:

@@ -1,6 +1,7 @@
 """`skyjury run`: start the emulator and a daemon for each agent, and watch over them."""
 
 import json
+import math
 import select
 import signal
 import sys
@@ -26,6 +27,8 @@ from skyjury.output.words import printable
 from skyjury.team import STATE
 
 _POLL_SECONDS = 0.05
+_TEAM_WEIGHT = 6  # to the scheduler, all the daemons together count as so many emulators
+_WEIGHT_A_NICENESS = 1.25  # on Linux
 
 Cables = dict[int, tuple[End, End]]
 """By agent: the bridge's end, and the daemon's."""
@@ -64,6 +67,13 @@ def _lay_cables(scenario: Scenario, options: RunOptions, stack: ExitStack) -> Ca
         for agent in inside
         if options.transport == "serial"
     }
+
+
+def _daemon_niceness(team_size: int) -> int:
+    """The emulator works for every daemon. As one equal among a hundred it would starve whenever
+    the machine fell behind, and then the team would lose its readings and not just its timing.
+    """
+    return max(0, round(math.log(team_size / _TEAM_WEIGHT, _WEIGHT_A_NICENESS)))
 
 
 class _Cluster:
@@ -169,7 +179,9 @@ class _Cluster:
 
     def _spawn(self, name: str, package: str, config: Path, ends: Sequence[End] = ()) -> Child:
         log = self._run.logs / f"{config.stem}.log"
-        self.children.append(Child(name, package, config, log, [end.descriptor for end in ends]))
+        descriptors = [end.descriptor for end in ends]
+        niceness = _daemon_niceness(len(self._scenario.agents)) if package == "agentd" else 0
+        self.children.append(Child(name, package, config, log, descriptors, niceness))
         return self.children[-1]
 
     def _announcement(self) -> dict[str, str]:

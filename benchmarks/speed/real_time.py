@@ -1,0 +1,22 @@
+"""A hundred daemons in real time: how many of their steps are late, and where the CPU goes."""
+
+from collections.abc import Iterator
+
+from benchmarks.speed.harness import Row
+from benchmarks.speed.usage import STEP_SECONDS, fly
+
+
+def measure() -> Iterator[Row]:
+    summary, use, *_ = fly("hundred")
+    agents, radio = summary["agents"], summary["radio"]
+
+    def percent_of_steps(count: str) -> float:
+        return 100 * sum(agent[count] for agent in agents) / (len(agents) * summary["steps"])
+
+    work = f"run hundred, {STEP_SECONDS} s steps: steps late"
+    yield Row(work, "%", percent_of_steps("late_steps"), at_most=1)
+    yield Row("  readings missed", "%", percent_of_steps("missed_readings"))
+    yield Row("  frames late", "%", 100 * radio["late_frames"] / radio["delivered"])
+    yield Row("  CPU an agent and step: its daemon", "ms", use.daemon_ms)
+    yield Row("  CPU an agent and step: the emulator", "ms", use.emulator_ms)
+    yield Row("  CPU an agent and step: skyjury itself", "ms", use.supervisor_ms)

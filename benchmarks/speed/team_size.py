@@ -1,0 +1,38 @@
+"""What one more agent costs in `skyjury run`, from which the largest team follows.
+
+A delivery's cost is the difference between twelve agents that all hear each other and twelve that
+hear almost nobody. The rest is of `hundred`, with the deliveries that it has.
+"""
+
+from collections.abc import Iterator
+
+from benchmarks.speed.harness import Row
+from benchmarks.speed.usage import fly
+
+_AS_HUNDRED = "inference.hypotheses=factored", "inference.algorithm=witness"
+
+
+def measure() -> Iterator[Row]:
+    yield from _an_agent()
+    yield from _a_delivery()
+
+
+def _an_agent() -> Iterator[Row]:
+    flown = fly("hundred", steps=100)
+    yield Row("hundred, an agent and step: deliveries", "", flown.deliveries)
+    yield Row("  its daemon's CPU", "ms", flown.use.daemon_ms)
+    yield Row("  the emulator's CPU", "ms", flown.use.emulator_ms)
+    yield Row("  on the network", "kB", flown.use.network_bytes / 1000)
+    sizes = {"a daemon": flown.daemon, "the emulator": flown.emulator, "skyjury": flown.supervisor}
+    for name, size in sizes.items():
+        yield Row(f"hundred, {name}: proportional memory", "MiB", size.mib)
+        yield Row("  open descriptors", "", size.descriptors)
+
+
+def _a_delivery() -> Iterator[Row]:
+    few, many = (fly("twelve", *_AS_HUNDRED, f"radio.range={n}", steps=100) for n in (0, 1000))
+    more = many.deliveries - few.deliveries
+    daemon_ms = (many.use.daemon_ms - few.use.daemon_ms) / more
+    emulator_ms = (many.use.emulator_ms - few.use.emulator_ms) / more
+    yield Row("a delivery: the listener's CPU", "ms", daemon_ms)
+    yield Row("  the emulator's CPU", "ms", emulator_ms)
