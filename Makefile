@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
+GRADYS_PYTHON := .venv-gradys/bin/python
 SOURCE := agentd radio_emulator cli
 
 .PHONY: demo paper bench test test-containers test-kubernetes fuzz faults kills lint format constraints clean
@@ -11,9 +12,9 @@ demo: $(INSTALLED)  ## Fly the paper's five-UAV case as real processes
 paper: $(INSTALLED)  ## Rerun the paper's experiments, and write runs/paper/report.html
 	$(BIN)/skyjury paper --out runs/paper
 
-bench: $(INSTALLED)  ## Measure speed beside its baselines. Some only: ROWS="update relay"
+bench: $(INSTALLED) $(GRADYS:1=$(GRADYS_PYTHON))  ## Measure speed beside baselines. Options: ROWS="update relay" GRADYS=1
 	$(BIN)/python -m compileall -q $(SOURCE)
-	$(BIN)/python -m benchmarks.speed $(ROWS)
+	$(GRADYS:1=GRADYS_PYTHON=$(GRADYS_PYTHON)) $(BIN)/python -m benchmarks.speed $(ROWS)
 
 test: $(INSTALLED)  ## Run the tests. Real-time runs mostly sleep, so three go side by side
 	$(BIN)/pytest --numprocesses 3 --dist worksteal
@@ -49,7 +50,7 @@ constraints:  ## Pin the newest version of every dependency
 	$(BIN)/pip freeze --exclude-editable > constraints.txt
 
 clean:
-	rm -rf .venv dist deploy/wheels
+	rm -rf .venv .venv-gradys dist deploy/wheels
 
 $(INSTALLED): pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
@@ -57,3 +58,8 @@ $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[all,dev]'
 	@touch $@
+
+# Its dependencies take 1.5 GB, and the benchmark uses none of them.
+$(GRADYS_PYTHON):
+	$(PYTHON) -m venv .venv-gradys
+	.venv-gradys/bin/pip install --quiet --no-deps gradysim==0.8.2 || { rm -r .venv-gradys; exit 1; }
