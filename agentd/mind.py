@@ -1,7 +1,6 @@
 """One agent's inference: its beliefs, its verdicts, and what those rest on. Nothing of the wire."""
 
-from collections.abc import Callable, Mapping
-from functools import cache
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -81,35 +80,30 @@ class Mind:
         for agent in self.excused:
             decisions[self._mission.index[agent]] = self._undecided
         rows, self._decisions = (decisions != self._decisions).nonzero()[0].tolist(), decisions
-        changed, support = {}, self._support() if rows else None
+        changed = {}
         for row in rows:
-            subject, status = self._mission.subjects[row], int(decisions[row])
-            changed[subject] = self.verdicts[subject] = self._hypotheses.wording[status]
+            subject = self._mission.subjects[row]
+            changed[subject] = self.verdicts[subject] = self._hypotheses.wording[decisions[row]]
             self.grounds.pop(subject, None)
-            if support and changed[subject] != Verdict.UNDECIDED:
-                own_readings, peers = support(row, status)
+        if reached := [row for row in rows if decisions[row] != self._undecided]:
+            for row, (own_readings, peers) in zip(reached, self._support(reached), strict=True):
                 ids = [self._mission.ids[peer] for peer in peers]
-                self.grounds[subject] = Grounds(step, own_readings, ids)
+                self.grounds[self._mission.subjects[row]] = Grounds(step, own_readings, ids)
         return changed
 
-    def _support(self) -> Callable[[int, int], Support]:
-        """For the verdict that the subject in a row has a status."""
-        hypotheses, algorithm = self._hypotheses, self._algorithm
-        alone = decide(self.statuses_in(self.local_belief), self._mission.problem.log_threshold)
-
-        @cache
-        def advice() -> dict[int, Logs | None]:
-            heard = self.advice.items()
-            return {peer: None if b is None else self.statuses_in(b) for peer, b in heard}
-
-        def support(row: int, status: int) -> Support:
-            is_sure_alone = bool(alone[row] == status)
-            if isinstance(algorithm, Witness):
-                denied = hypotheses.places_of(row, 1 - status)
-                return algorithm.support_against(denied, is_sure_alone=is_sure_alone)
-            return support_for(row, status, advice(), is_sure_alone=is_sure_alone)
-
-        return support
+    def _support(self, rows: list[int]) -> Iterator[Support]:
+        """For the verdicts on the subjects in those rows."""
+        local_statuses = self.statuses_in(self.local_belief).take(rows, axis=0)
+        alone = decide(local_statuses, self._mission.problem.log_threshold).tolist()
+        advice = {k: None if b is None else self.statuses_in(b) for k, b in self.advice.items()}
+        for row, status_alone in zip(rows, alone, strict=True):
+            status = self._decisions.item(row)
+            is_sure_alone = status_alone == status
+            if isinstance(self._algorithm, Witness):
+                denied = self._hypotheses.places_of(row, 1 - status)
+                yield self._algorithm.support_against(denied, is_sure_alone=is_sure_alone)
+            else:
+                yield support_for(row, status, advice, is_sure_alone=is_sure_alone)
 
     def _make_algorithm(self, agent: int, evidence: Logs | None) -> Algorithm:
         mission, inference = self._mission, self._mission.spec.inference

@@ -14,7 +14,7 @@ from agentd.inference.beliefs import Logs
 from agentd.inference.grounds import Support
 from agentd.inference.hypotheses import Hypotheses, Places
 
-_NOBODY = -1
+_NOBODY = np.int16(2**15 - 1)  # all ones, and after every sender
 
 _Names = NDArray[np.int16]
 
@@ -24,10 +24,10 @@ class Witness(Algorithm):
         self._evidence, self._hypotheses = evidence, hypotheses
         self._heard: dict[int, Logs] = {}  # since the last update
         # For each hypothesis, the f + 1 lowest values from distinct senders, and who gave them.
-        slots = evidence.size, min(f + 1, hypotheses.team_size)
+        slots = min(f + 1, hypotheses.team_size), evidence.size
         self._lowest = np.full(slots, np.inf)
         self._senders = np.full(slots, _NOBODY, dtype=np.int16)
-        self._vouched: Logs = self._lowest[:, -1]  # a view: they stand in rising order
+        self._vouched: Logs = self._lowest[-1]  # a view: they stand in rising order
 
     def hear(self, sender: int, belief: Logs) -> None:
         earlier = self._heard.get(sender)
@@ -35,7 +35,7 @@ class Witness(Algorithm):
 
     def update(self, local_belief: Logs) -> Update:
         if self._heard:
-            self._take_in(sorted(self._heard))
+            self._take_in(self._heard)
             self._heard.clear()
         vouched = self._vouched.reshape(local_belief.shape)
         self._evidence = np.minimum(np.minimum(self._evidence, local_belief), vouched)
@@ -44,33 +44,31 @@ class Witness(Algorithm):
 
     def support_against(self, places: Places, *, is_sure_alone: bool) -> Support:
         """Whose word the evidence against those hypotheses is."""
-        on_their_word = self._vouched[places] <= self._evidence.ravel()[places]
-        witnesses = set(self._senders[places][on_their_word].ravel().tolist())
-        return Support(is_sure_alone or not on_their_word.all(), sorted(witnesses))
+        on_their_word = self._vouched.take(places) <= self._evidence.take(places)
+        witnesses = self._senders.take(places, axis=1).compress(on_their_word, axis=1)
+        is_own_word = witnesses.shape[1] < len(places)
+        return Support(is_sure_alone or is_own_word, sorted(set(witnesses.ravel().tolist())))
 
-    def _take_in(self, senders: list[int]) -> None:
+    def _take_in(self, heard: dict[int, Logs]) -> None:
         """Only what is below the evidence can ever matter, and most of what is said is not."""
-        said = np.concatenate([self._heard[s] for s in senders]).reshape(len(senders), -1)
-        evidence = self._evidence.ravel()
+        said = np.concatenate([*heard.values()]).reshape(len(heard), -1)
+        evidence, slots = self._evidence.ravel(), len(self._lowest)
         news = (np.minimum.reduce(said) < evidence).nonzero()[0]
         if not len(news):
             return
-        said = said.T[news]
-        said[said >= evidence[news, np.newaxis]] = np.inf
-        values = np.concatenate([self._lowest[news], said], axis=1)
+        said = said.take(news, axis=1)
+        said = np.where(said < evidence.take(news), said, np.inf)
+        values = np.concatenate([self._lowest.take(news, axis=1), said])
         names = np.empty(values.shape, dtype=np.int16)
-        slots = self._lowest.shape[1]
-        names[:, :slots], names[:, slots:] = self._senders[news], senders
-        self._lowest[news], self._senders[news] = _lowest_of_distinct(values, names, slots)
+        names[:slots], names[slots:].T[:] = self._senders.take(news, axis=1), [*heard]
+        for slot in range(slots):
+            lowest, its_sender = _lowest_of_each_column(values, names)
+            self._lowest[slot][news], self._senders[slot][news] = lowest, its_sender
+            if slot + 1 < slots:
+                np.putmask(values, names == its_sender, np.inf)
 
 
-def _lowest_of_distinct(values: Logs, names: _Names, count: int) -> tuple[Logs, _Names]:
-    """In each row, that many values with no name twice, lowest first. It spoils `values`."""
-    starts = np.arange(0, values.size, values.shape[1])
-    lowest, theirs = np.empty((len(values), count)), np.empty((len(values), count), np.int16)
-    for rank in range(count):
-        places = starts + values.argmin(axis=1)
-        lowest[:, rank], theirs[:, rank] = values.take(places), names.take(places)
-        if rank + 1 < count:
-            np.putmask(values, names == theirs[:, rank, np.newaxis], np.inf)
-    return lowest, theirs
+def _lowest_of_each_column(values: Logs, names: _Names) -> tuple[Logs, _Names]:
+    """And the first name that has it. `argmin` would go column by column, and take far longer."""
+    lowest = np.minimum.reduce(values)
+    return lowest, np.minimum.reduce(names | (values != lowest) * _NOBODY)

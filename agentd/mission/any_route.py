@@ -44,7 +44,7 @@ class AnyRoute(KnownRoutes):
         return np.array(
             [
                 [
-                    (i != j or self._spec.sight.observe_self)
+                    (i != j or self._observes_self)
                     and ours.sensor.reach.joins_during(ours.planned, theirs.planned, judged[j])
                     for j, theirs in self._vehicles.items()
                 ]

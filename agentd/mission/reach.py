@@ -4,10 +4,12 @@ import itertools
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
+from agentd.basics.cells import Point
 from agentd.inference.beliefs import Mask
 from agentd.mission.plan import Plan
 from agentd.mission.routes import Leg, Route, meetings
@@ -18,6 +20,8 @@ MOST_MEETINGS = 250_000
 """Of two laps. Past these, a search around obstacles or within a disc gives up."""
 
 _MEETINGS_AT_ONCE, _STEPS_AT_ONCE = 256, 4096
+
+Places = Point | NDArray[np.int64] | NDArray[np.float64]
 
 
 @dataclass(frozen=True)
@@ -36,14 +40,14 @@ class Reach:
     def is_plain(self) -> bool:
         return not self.is_round and self.terrain.is_open
 
-    def distances(self, a: ArrayLike, b: ArrayLike) -> NDArray[np.float64]:
+    def distances(self, a: Places, b: Places) -> NDArray[np.float64]:
         """As this shape measures them, between points with x and y along the last axis."""
-        apart = abs(np.subtract(a, b))
+        (ax, ay), (bx, by) = _axes(a), _axes(b)
         if self.is_round:
-            return np.asarray(np.sqrt(apart[..., 0] ** 2 + apart[..., 1] ** 2))
-        return np.asarray(np.maximum(apart[..., 0], apart[..., 1]))
+            return np.asarray(np.sqrt((ax - bx) ** 2 + (ay - by) ** 2))
+        return np.asarray(np.maximum(abs(ax - bx), abs(ay - by)))
 
-    def covers(self, a: ArrayLike, b: ArrayLike, cells: NDArray[np.float64] | None = None) -> Mask:
+    def covers(self, a: Places, b: Places, cells: NDArray[np.float64] | None = None) -> Mask:
         """Which pairs are in range with nothing between. `cells` gives each pair its own range."""
         near = np.asarray(self.distances(a, b) <= (self.cells if cells is None else cells))
         if not self.terrain.is_open:
@@ -76,3 +80,8 @@ class Reach:
         spans = (steps[n : n + _STEPS_AT_ONCE] for n in range(0, len(steps), _STEPS_AT_ONCE))
         batches = (np.arange(span.start, span.stop) for span in spans)
         return any(self.covers(a.cells_at(some), b.cells_at(some)).any() for some in batches)
+
+
+def _axes(places: Places) -> tuple[Any, Any]:
+    """Apart, since numpy is slow along a last axis of two."""
+    return places if isinstance(places, tuple) else (places[..., 0], places[..., 1])

@@ -34,6 +34,7 @@ class KnownRoutes(Problem):
     def __init__(self, spec: MissionSpec, vehicles: Mapping[int, Vehicle]) -> None:
         self._spec, self._vehicles, inference = spec, vehicles, spec.inference
         self._rows = {agent: row for row, agent in enumerate(vehicles)}
+        self._observes_self = spec.sight.observe_self
         self.subjects = {agent: f"agent {agent}" for agent in vehicles}
         self.hypotheses = _KINDS[inference.hypotheses](len(vehicles))
         self.log_threshold = self.hypotheses.log_threshold(
@@ -49,7 +50,7 @@ class KnownRoutes(Problem):
     ) -> Logs:
         """Of the reading of each agent, were that agent compromised and were it good."""
         logs = self._weigh(observer, step, position, sightings(observation))
-        if not self._spec.sight.observe_self:
+        if not self._observes_self:
             logs[self._rows[observer]] = 0.0
         return logs
 
@@ -61,7 +62,7 @@ class KnownRoutes(Problem):
         for i, ours in enumerate(vehicles):
             reach = ours.sensor.range
             near = planned.near(ours.route, reach) | suspect.near(ours.route, reach)
-            near[i] &= self._spec.sight.observe_self
+            near[i] &= self._observes_self
             sources[i, near] = [self._is_source(ours, vehicles[j]) for j in np.flatnonzero(near)]
         return sources
 

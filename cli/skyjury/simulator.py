@@ -84,8 +84,8 @@ class Simulation:
             data, sender = wave.data, wave.sender
             for listener in wave.listeners:
                 self.nodes[listener].receive(data, sender)
-        for node in self.nodes.values():
-            sensing = self.world.sense(node.id, step)
+        sensings = [self.world.sense(agent, step) for agent in self.nodes]
+        for node, sensing in zip(self.nodes.values(), sensings, strict=True):
             node.excuse(sensing.excused)
             report = node.update(step, sensing.position, sensing.readings, sensing.unwatched)
             self._tell(node, report)
