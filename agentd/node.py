@@ -19,26 +19,24 @@ from nacl.signing import SigningKey
 
 from agentd.basics.cells import Cell, Observation
 from agentd.inference.algorithms import Update
-from agentd.inference.beliefs import ZERO, Logs, log_sum
+from agentd.inference.beliefs import Logs
 from agentd.inference.verdicts import Verdict
 from agentd.mind import Mind
 from agentd.mission.model import Mission
+from agentd.recall import check_own, mind_from
 from agentd.report import Grounds, Report
-from agentd.state import SpentState, State, UnusableState, decode_state, encode_state
+from agentd.state import State, decode_state, encode_state
 from agentd.wire.airtime import StepPacer
 from agentd.wire.budget import Source
-from agentd.wire.encoding import decode_belief, encode_belief
+from agentd.wire.encoding import encode_belief
 from agentd.wire.frames import Frame, Writer
 from agentd.wire.messages import Message
 from agentd.wire.receiver import Receiver
-from agentd.wire.rejections import Reason, Rejected
+from agentd.wire.rejections import Reason
 from agentd.wire.signing import Sortie
 
 # While no verdict changes, an SD card is asked for no more than this.
 _STORE_SECONDS, _STORE_BYTES_PER_SECOND = 1.0, 2**16
-
-_ROUNDING = 1e-6
-_LOWEST_STATUS = -1e300  # far below what any readings give; lower ones would overflow when summed
 
 
 class Node:
@@ -167,8 +165,8 @@ class Node:
     def restore(self, snapshot: bytes) -> None:
         """Raises UnusableState, and then has changed nothing."""
         state = decode_state(snapshot)
-        self._check_own(state)
-        self.mind = self._recall(state)
+        check_own(state, self.mission, self.sortie, self.id)
+        self.mind = mind_from(state, self.mission, self.id)
         self.step, self._shared_belief = state.step, self.mind.testimony
         self.receiver.marks |= state.marks
 
@@ -188,43 +186,6 @@ class Node:
     def _hear(self, message: Message) -> None:
         self.mind.hear(message.sender, message.belief)
         self._heard.append((message.sender, message.step))
-
-    def _recall(self, state: State) -> Mind:
-        mission, shape = self.mission, self.actual_belief.shape
-        factors = _stored_belief(state.local_statuses, self.local_statuses.shape, _LOWEST_STATUS)
-        if (state.evidence is None) != (self.mind.evidence is None):
-            raise UnusableState("is damaged: it is not of this mission's algorithm")
-        evidence = None if state.evidence is None else _stored_logs(state.evidence, shape)
-        is_open = mission.spec.inference.hypotheses == "open"  # then it is no distribution
-        actual_belief = (_stored_logs if is_open else _stored_belief)(state.actual_belief, shape)
-        mind = Mind(mission, self.id, factors, actual_belief, evidence)
-        mind.recall(state.verdicts, state.grounds)
-        mind.excused = set(state.excused)
-        mind.advice = dict.fromkeys(mission.index[adviser] for adviser in state.advisers)
-        if mind.own_rule and state.rule is not None:
-            mind.own_rule.rule.restore(state.rule)
-        return mind
-
-    def _check_own(self, state: State) -> None:
-        mission = self.mission
-        if state.mission_digest != mission.digest:
-            raise UnusableState("is of another mission")
-        if state.sortie_digest != self.sortie.digest:
-            if state.step == mission.spec.steps:
-                raise SpentState("is of another sortie, which is over")
-            raise UnusableState("is of another sortie, with a different start time or roster")
-        if state.agent != self.id:
-            raise UnusableState(f"is agent {state.agent}'s")
-        peers = (peer for grounds in state.grounds.values() for peer in grounds.peers)
-        if not (
-            {*state.advisers, *state.marks, *peers} <= mission.index.keys()
-            and mission.knows(state.verdicts, state.grounds)
-            and not mission.objection_to_excusing(state.excused)
-            and 0 <= state.step <= mission.spec.steps
-        ):
-            raise UnusableState("is damaged: it names an agent or a step that the mission lacks")
-        if not state.is_timely:
-            raise UnusableState("is damaged: it holds a verdict or a mark from after it was saved")
 
     def _encode(self, belief: Logs) -> bytes:
         return encode_belief(belief, self.mission.spec.inference.encoding)
@@ -265,20 +226,3 @@ class Node:
         self.receiver.rejected.clear()
         self._must_restate = False
         return report
-
-
-_NO_BELIEF = "is damaged: it holds something that is not a belief"
-
-
-def _stored_logs(data: bytes, shape: tuple[int, ...]) -> Logs:
-    try:
-        return decode_belief(data, shape)
-    except Rejected:
-        raise UnusableState(_NO_BELIEF) from None
-
-
-def _stored_belief(data: bytes, shape: tuple[int, ...], lowest: float = ZERO) -> Logs:
-    belief = _stored_logs(data, shape)
-    if (abs(log_sum(belief)) > _ROUNDING).any() or (belief[belief > ZERO] < lowest).any():
-        raise UnusableState(_NO_BELIEF)
-    return belief

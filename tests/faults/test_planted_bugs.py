@@ -108,7 +108,7 @@ def skip_the_checksum(monkeypatch):
 
 
 def take_anyones_state(monkeypatch):
-    monkeypatch.setattr(Node, "_check_own", lambda *_: None)
+    monkeypatch.setattr(node, "check_own", lambda *_: None)
 
 
 def trust_the_states_length(monkeypatch):
