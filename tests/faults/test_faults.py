@@ -1,7 +1,6 @@
 """`skyjury faults`: the quick share of its seeds, and its command line."""
 
 import itertools
-import subprocess
 from collections import Counter
 from typing import get_args
 
@@ -14,14 +13,9 @@ from agentd.wire.encoding import Encoding
 from skyjury.faults.coverage import PASSING, RELIANT
 from skyjury.faults.disks import Damage
 from skyjury.faults.run import run_seed
-from support.programs import BIN
+from support.programs import skyjury
 
 QUICK_SHARE = range(60)
-
-
-def faults(*arguments):
-    command = [BIN / "skyjury", "faults", *arguments]
-    return subprocess.run(command, capture_output=True, text=True, check=False)
 
 
 def test_the_quick_share_has_no_violation_and_covers_every_fault():
@@ -59,14 +53,11 @@ def test_a_seed_takes_the_same_course_with_new_keys():
 
 def test_workers_run_the_seeds_asked_for():
     steps = sum(run_seed(seed).step for seed in (2, 3, 4))
-    result = faults("--first", "2", "--seeds", "3", "--workers", "2")
-    assert (result.returncode, result.stderr) == (0, "")
+    result = skyjury("faults", "--first", "2", "--seeds", "3", "--workers", "2")
+    assert result.stderr == ""
     assert result.stdout.startswith(f"No violation in seeds 2 to 4: {steps} steps")
 
 
 @pytest.mark.parametrize("arguments", ["--seeds 0", "--seed -1", "--seed 1 --first 0"])
 def test_bad_options_are_refused_in_a_sentence(arguments):
-    result = faults(*arguments.split())
-    assert result.returncode == 2
-    assert "--seed" in result.stderr.splitlines()[-1]
-    assert "Traceback" not in result.stderr
+    assert "--seed" in skyjury("faults", *arguments.split(), status=2).stderr.splitlines()[-1]

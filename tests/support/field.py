@@ -3,6 +3,7 @@
 import ctypes
 import fcntl
 import json
+import os
 import secrets
 import socket
 import struct
@@ -10,6 +11,7 @@ import time
 from contextlib import contextmanager
 from http.client import HTTPConnection
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 from nacl.signing import SigningKey
@@ -22,6 +24,7 @@ from radio_emulator.world import World
 from skyjury.field.sortie import set_start
 from support.programs import started, wait_until
 from support.scenarios import bundled
+from support.warm import COLD
 
 JSON = {"Content-Type": "application/json"}
 
@@ -37,7 +40,8 @@ def private_network():
         try:
             with socket.socket() as control:
                 fcntl.ioctl(control, set_flags, loopback_up)
-            yield
+            with patch.dict(os.environ, {COLD: "1"}):  # the nursery is outside it
+                yield
         finally:
             assert libc.setns(usual.fileno(), new_network) == 0
 

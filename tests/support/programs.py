@@ -9,6 +9,8 @@ import time
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+from support.warm import Warm
+
 ROOT = Path(__file__).parents[2]
 BIN = Path(sys.executable).parent
 
@@ -18,8 +20,9 @@ def sets(*overrides):
 
 
 def skyjury(*arguments, status=0, program="skyjury"):
-    command = [BIN / program, *map(str, arguments)]
-    result = subprocess.run(command, capture_output=True, text=True, check=False)
+    with started(program, *arguments) as process:
+        output = process.communicate()
+    result = subprocess.CompletedProcess(process.args, process.returncode, *output)
     assert result.returncode == status, result.stderr
     assert "Traceback" not in result.stderr
     return result
@@ -32,7 +35,7 @@ def summary_of(*arguments):
 @contextmanager
 def started(program, *arguments, **options):
     options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True} | options
-    with subprocess.Popen([BIN / program, *map(str, arguments)], **options) as process:
+    with Warm([BIN / program, *map(str, arguments)], **options) as process:
         try:
             yield process
         finally:
