@@ -28,6 +28,7 @@ from support.mavlink import (
     tlog,
 )
 from support.missions import FIELD, HOME, needs_public_files, place
+from support.programs import until
 
 LINE = [place(n, 0) for n in range(50)]
 
@@ -196,11 +197,6 @@ def test_the_good_part_of_a_damaged_log_is_replayed(damage):
 def test_a_log_that_cannot_be_used_is_refused_with_its_cause(data, options, message):
     with pytest.raises(InputError, match=re.escape(message)):
         log_of(data, options)
-
-
-async def until(condition):
-    while not condition():  # noqa: ASYNC110
-        await asyncio.sleep(0.01)
 
 
 async def test_vehicles_share_a_port_by_system_id_and_with_no_id_they_are_listed():

@@ -90,10 +90,13 @@ def test_a_sortie_shows_in_the_stream_the_beliefs_and_the_metrics(fleet, stack):
     lines = stack.enter_context(connection.getresponse())
     events = (json.loads(line[5:]) for line in lines if line.startswith(b"data:"))
     assert [next(events)["verdict"] for _ in range(5)] == ["undecided"] * 5
-    fleet.schedule(3)
-    fleet.feed(0, range(1, 9))
-    fleet.post(0, step=9, readings={})  # with no position, or with the one of step 8
-    fleet.post(0, step=10, position=[0, 9])
+
+    def feed(agent):
+        fleet.feed(agent, range(1, 9))
+        fleet.post(agent, step=9, readings={})  # with no position, or with the one of step 8
+        fleet.post(agent, step=10, position=[0, 9])
+
+    fleet.take_off(feed=feed)
     grounds = {"step": 3, "own_readings": True, "peers": []}
     assert next(events) == {"subject": 2, "verdict": "cleared", "grounds": grounds}
     fleet.until("finished")

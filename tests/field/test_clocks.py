@@ -1,6 +1,5 @@
 """Wrong clocks, and clocks that jump."""
 
-import asyncio
 import time
 from pathlib import Path
 
@@ -22,7 +21,7 @@ from agentd.wire.beacon import Beacon, write_beacon
 from agentd.wire.rejections import Rejected
 from skyjury.field.sortie import set_start
 from support.field import Fleet
-from support.programs import json_lines
+from support.programs import json_lines, until
 from support.team import Team
 
 SECOND = 10**9
@@ -77,11 +76,6 @@ def test_peers_that_confirm_our_clock_outweigh_a_jump_that_comes_with_them(syste
     clock = VehicleClock(SECOND, f=1)
     system.error_ns = 60 * SECOND
     assert clock.adjust([0.01, -0.02], in_flight=True) == 0
-
-
-async def until(condition):
-    while not condition():  # noqa: ASYNC110
-        await asyncio.sleep(0.005)
 
 
 @pytest.mark.parametrize("boot_error", [-(10**6), 10**6])

@@ -15,7 +15,7 @@ from skyjury.field.sortie import set_start
 from support.bench import edit
 from support.field import Fleet
 from support.programs import ROOT, logged, sets, skyjury
-from support.scenarios import events, outage
+from support.scenarios import outages
 
 START, START_NS = "2030-06-01T09:30:00Z", 1_906_536_600 * 10**9
 ADDRESSES = [f"--address={n}=uav-{n}.local" for n in range(5)]
@@ -189,7 +189,7 @@ def test_with_a_roster_the_keys_stay_on_the_vehicles():
         (["systemd", "--transport=http", *ADDRESSES[:4], "--address=4=a:7402"], "is the API's"),
         (["systemd", "--clock=lockstep"], "--clock is of no use to systemd"),
         (["compose", "--start=+5m"], "--start is of no use to compose"),
-        (["compose", "--set", events(outage(1, 2))], "events: nothing in a deployment would"),
+        (["compose", "--set", outages((1, 2))], "events: nothing in a deployment would"),
     ],
 )
 def test_deploy_refuses_what_its_target_cannot_do(arguments, message):

@@ -124,7 +124,7 @@ def test_a_delayed_and_a_second_sortie_need_only_a_new_start_time(stack):
 def test_a_daemon_killed_in_flight_resumes_and_is_heard_again(stack):
     fleet = Fleet(stack, "steps=100000", "step_seconds=0.05")
     fleet.start()
-    fleet.take_off(steps=range(1, 41))
+    fleet.take_off(feed=lambda agent: fleet.feed(agent, range(1, 41)))
     wait_until(lambda: fleet.get(1, "/status")["step"] > 40)
     before = fleet.get(1, "/verdicts")["verdicts"]
     fleet.daemons[1].kill()

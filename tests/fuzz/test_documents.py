@@ -22,9 +22,8 @@ from radio_emulator.standalone.switchboard import medium_of
 from skyjury.simulator import simulate
 from skyjury.sweep.axis import Axis
 from support.air import FOR_EVER, drops, send_at
-from support.flight_logs import outages
 from support.fuzz import TOML
-from support.scenarios import BAD_RADIO, SHADOWS, UNEQUAL_TEAM, WALLS, WEATHER, bundled
+from support.scenarios import BAD_RADIO, SHADOWS, UNEQUAL_TEAM, WALLS, WEATHER, bundled, outages
 from support.team import Team
 
 STORED = Path(__file__).parents[1] / "stored" / "team-format-1"

@@ -17,9 +17,9 @@ from radio_emulator.recording.trace import TraceReader, cut_torn_step
 from skyjury.merge.commands import merge
 from skyjury.report.directory import _listed
 from skyjury.sweep.directory import SweepDirectory
-from support.flight_logs import fly_with_logs, log_of, outages
+from support.flight_logs import fly_with_logs, log_of
 from support.fuzz import JSON
-from support.scenarios import bundled
+from support.scenarios import bundled, outages
 
 STORED = Path(__file__).parents[1] / "stored"
 TRACE = Path("trace.jsonl")

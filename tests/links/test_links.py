@@ -2,7 +2,7 @@ import asyncio
 import io
 import itertools
 import socket
-from contextlib import AsyncExitStack, suppress
+from contextlib import suppress
 
 import aiohttp
 import pytest
@@ -18,12 +18,6 @@ from agentd.wire.testbed import Parcel, Resent, Sent, wrap
 
 LOOPBACK = "127.0.0.1"
 TICKET = b"12345678"
-
-
-@pytest.fixture
-async def stack():
-    async with AsyncExitStack() as stack:
-        yield stack
 
 
 @pytest.fixture(params=["udp", "http"])

@@ -23,14 +23,9 @@ from agentd.wire.serial.stream import Segment
 from agentd.wire.testbed import End, Logged, Resent
 from skyjury.cluster.null_modem import null_modem
 from support.cables import PluggableCable
+from support.programs import until
 
 FAST = 460_800
-
-
-@pytest.fixture
-async def stack():
-    async with AsyncExitStack() as stack:
-        yield stack
 
 
 @pytest.fixture
@@ -40,12 +35,6 @@ def terminal(stack):
     stack.callback(os.close, device)
     stack.callback(os.close, port)
     return Path(os.ttyname(port)), device
-
-
-async def until(condition):
-    async with asyncio.timeout(60):
-        while not condition():  # noqa: ASYNC110
-            await asyncio.sleep(0.01)
 
 
 async def answering(stack, port, baud=FAST):

@@ -9,8 +9,8 @@ import pytest
 from agentd.basics.errors import InputError
 from radio_emulator.recording.directory import RunDirectory
 from skyjury.report.history import History
-from support.flight_logs import changed, fly_with_logs, lines_of, log_of, outages
-from support.scenarios import bundled
+from support.flight_logs import changed, fly_with_logs, lines_of, log_of
+from support.scenarios import bundled, outages
 
 
 def rewrite(agent, lines):

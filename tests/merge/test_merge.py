@@ -10,14 +10,14 @@ import pytest
 
 from agentd.basics.errors import InputError
 from skyjury.merge import commands
-from support.flight_logs import START, changed, fly_with_logs, lines_of, log_of, outages
+from support.flight_logs import START, changed, fly_with_logs, lines_of, log_of
 from support.programs import ROOT, json_lines, sets, skyjury
-from support.scenarios import BAD_RADIO, NOISY_SENSOR, bundled, random_team
+from support.scenarios import BAD_RADIO, NOISY_SENSOR, bundled, outages, random_team
 
 SCENARIOS = {
     "five": bundled("five", "steps=30"),
     "bad radio": bundled("five", "steps=40", *BAD_RADIO, *NOISY_SENSOR),
-    "outages": bundled("five", "steps=60", outages((1, 8, 14), (1, 20, 20), (4, 55, None))),
+    "outages": bundled("five", "steps=60", outages((1, 8, 14), (1, 20, 20), (4, 55))),
     "all dead": bundled("five", "steps=30", outages(*((agent, 5, 9) for agent in range(5)))),
     "misled": bundled("five", "steps=30", "inference.f=0", "adversaries.0.attack=fixed"),
     "nobody": bundled("five", "steps=30", "adversaries=[]"),

@@ -20,9 +20,8 @@ from support.scenarios import (
     UNEQUAL_TEAM,
     WITNESS,
     bundled,
-    events,
     fly,
-    outage,
+    outages,
     random_team,
 )
 from support.team import Team
@@ -74,7 +73,7 @@ def test_a_signed_compact_message_of_twelve_takes_at_most_140_bytes():
 
 
 def test_a_verdict_survives_a_crash_and_the_evidence_goes_on_from_where_it_was():
-    scenario = bundled("five", FACTORED, WITNESS, events(outage(0, 30, 31)))
+    scenario = bundled("five", FACTORED, WITNESS, outages((0, 30, 31)))
     before, after = fly(scenario, full=True).of(0)[29:31]
     assert (before.step, after.step, after.verdicts) == (29, 31, {})
     assert after.log_evidence[7] == before.log_evidence[7] < -100

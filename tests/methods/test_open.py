@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from agentd.basics.errors import InputError
 from support.programs import csv_rows, json_lines, sets, skyjury, summary_of
-from support.scenarios import NOISY_SENSOR, OPEN, bundled, events, fly, outage
+from support.scenarios import NOISY_SENSOR, OPEN, bundled, fly, outages
 
 
 def test_in_turncoats_all_accuse_exactly_three_and_eight_and_nobody_before_they_turn():
@@ -69,7 +69,7 @@ def test_slack_spares_a_vehicle_that_flies_a_cell_beside_its_plan(slack, accused
 
 
 def test_an_accusation_is_for_good_even_across_a_crash():
-    records = fly(bundled("five", *OPEN, events(outage(0, 50, 55)))).of(0)
+    records = fly(bundled("five", *OPEN, outages((0, 50, 55)))).of(0)
     assert [record.verdicts for record in records if record.verdicts] == [{3: "accused"}]
 
 

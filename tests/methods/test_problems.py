@@ -15,7 +15,7 @@ from radio_emulator.world import World
 from support.flight_logs import fly_with_logs
 from support.manual import example
 from support.programs import at_once, csv_rows, json_lines, sets, skyjury, summary_of
-from support.scenarios import BAD_RADIO, WITNESS, bundled, events, fly, outage
+from support.scenarios import BAD_RADIO, WITNESS, bundled, fly, outages
 
 TRUTHS = {"localization": "south-east", "intrusion": "leak"}
 examples = pytest.mark.parametrize("name", TRUTHS)
@@ -37,7 +37,7 @@ def test_both_examples_confirm_their_truths_as_real_processes():
 
 @examples
 def test_lockstep_gives_the_simulators_trace_and_a_report(name):
-    overrides = sets(*BAD_RADIO, "steps=40", events(outage(1, 10, 15)))
+    overrides = sets(*BAD_RADIO, "steps=40", outages((1, 10, 15)))
     skyjury("run", name, *overrides, "--clock", "lockstep", "--out", "run")
     skyjury("sim", name, *overrides, "--out", "sim")
     assert json_lines("run/trace.jsonl") == json_lines("sim/trace.jsonl")

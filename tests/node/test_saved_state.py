@@ -21,7 +21,7 @@ from radio_emulator.world import World
 from skyjury.simulator import Simulation
 from support.field import Fleet
 from support.programs import ROOT
-from support.scenarios import bundled, events, fly, outage
+from support.scenarios import bundled, fly, outages
 from support.team import Team
 
 team, world = Team(), World(bundled("five"))
@@ -209,7 +209,7 @@ async def test_a_disk_that_hangs_stops_neither_the_steps_nor_the_verdicts(daemon
 
 
 def test_in_the_simulator_an_agent_resumes_from_its_saved_beliefs():
-    result = fly(bundled("five", events(outage(1, 30, 40))))
+    result = fly(bundled("five", outages((1, 30, 40))))
     assert [record.step for record in result.of(1)] == [*range(30), *range(40, 101)]
     assert result.of(1)[30].belief_in_truth > 0.99
     assert (result.summary.settled_step, result.summary.verdict_step) == (17, 17)

@@ -4,14 +4,15 @@ import json
 import shutil
 import subprocess
 import sys
-import sysconfig
 from pathlib import Path
 
+import numpy
 import pytest
 
 from support.programs import ROOT, assert_right_verdicts
 
 SOURCES = "agentd", "radio_emulator", "cli"
+DEPENDENCIES = Path(numpy.__file__).parents[1]
 
 
 def call(*command):
@@ -41,7 +42,7 @@ def test_an_installed_copy_flies_five(package, tmp_path):
         shutil.copy(ROOT / name, project)
     call(sys.executable, "-m", "venv", "--without-pip", venv)
     # A directory named in a .pth file has its own .pth files ignored, so the checkout stays hidden.
-    (next(venv.glob("lib/*/site-packages")) / "lent.pth").write_text(sysconfig.get_path("purelib"))
+    (next(venv.glob("lib/*/site-packages")) / "lent.pth").write_text(str(DEPENDENCIES))
     install = "install", "--no-deps", "--no-build-isolation", "--no-index", "--ignore-installed"
     call(venv / "bin/python", "-m", "pip", *install, package(project))
     shutil.rmtree(project)

@@ -17,7 +17,7 @@ from support.programs import (
     wait_for_step,
     wait_until,
 )
-from support.scenarios import events, outage
+from support.scenarios import outages
 
 
 def records_of(agent):
@@ -25,7 +25,7 @@ def records_of(agent):
 
 
 def test_killed_at_30_and_started_at_40_an_agent_resumes_from_its_saved_beliefs():
-    result = summary_of("run", "five", *sets(events(outage(1, 30, 40))), "--out", "run")
+    result = summary_of("run", "five", *sets(outages((1, 30, 40))), "--out", "run")
     assert_right_verdicts(result)
     assert [agent["restarts"] for agent in result["agents"]] == [0, 1, 0, 0]
     before, after = records_of(1)[:30], records_of(1)[30:]
@@ -42,8 +42,8 @@ def test_killed_at_30_and_started_at_40_an_agent_resumes_from_its_saved_beliefs(
 
 @pytest.mark.parametrize("transport", ["udp", "serial"])
 def test_with_events_lockstep_is_still_the_simulation(transport):
-    outages = outage(1, 5, 9), outage(2, 8, 8), outage(3, 0, 4), outage(4, 12), outage(1, 14, 15)
-    scenario = "five", *sets(events(*outages), "steps=20", "radio.jitter_ms=250"), "--record=full"
+    spans = (1, 5, 9), (2, 8, 8), (3, 0, 4), (4, 12), (1, 14, 15)
+    scenario = "five", *sets(outages(*spans), "steps=20", "radio.jitter_ms=250"), "--record=full"
     how = "--clock=lockstep", f"--transport={transport}", *["--baud=921600"] * (transport != "udp")
     real = summary_of("run", *scenario, *how, "--out", "run")
     simulated = summary_of("sim", *scenario, "--out", "sim")
@@ -60,8 +60,8 @@ def test_with_events_lockstep_is_still_the_simulation(transport):
 
 @pytest.mark.parametrize("clock", ["realtime", "lockstep"])
 def test_a_whole_team_may_be_dead_for_a_while_or_for_good(clock):
-    outages = [f"{outage(agent, 3, 30)}, {outage(agent, 60)}" for agent in range(5)]
-    scenario = "five", *sets(events(*outages), "steps=65")
+    spans = [span for agent in range(5) for span in ((agent, 3, 30), (agent, 60))]
+    scenario = "five", *sets(outages(*spans), "steps=65")
     skyjury("run", *scenario, "--clock", clock, "--out", "run")
     assert [record["step"] for record in records_of(0)][:3] == [0, 1, 2]
     assert records_of(0)[-1]["step"] == 59
@@ -150,7 +150,7 @@ def test_a_daemon_gives_up_on_an_emulator_that_stays_away(stack):
 
 
 def test_one_agents_outage_does_not_excuse_the_loss_of_the_whole_team(stack):
-    bench = Bench(stack, "steps=1000000", events(outage(3, 2)), patience_seconds=4)
+    bench = Bench(stack, "steps=1000000", outages((3, 2)), patience_seconds=4)
     emulator, daemons = bench.emulator(), bench.daemons()
     wait_for_step("run", 5)
     for daemon in daemons:

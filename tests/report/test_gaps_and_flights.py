@@ -10,10 +10,10 @@ from radio_emulator.recording.directory import RunDirectory
 from skyjury.report import style
 from skyjury.report.history import History
 from skyjury.report.sections import comparison_section, run_section
-from support.flight_logs import changed, fly_with_logs, lines_of, log_of, outages
+from support.flight_logs import changed, fly_with_logs, lines_of, log_of
 from support.pages import Page
 from support.programs import csv_rows, json_lines, sets, skyjury
-from support.scenarios import bundled
+from support.scenarios import bundled, outages
 
 WITHOUT_TRUTH = {
     *("map", "routes", "sensor", "flown", "suspicion", "radar", "verdicts"),
@@ -112,7 +112,7 @@ def test_an_interrupted_run_with_every_kind_of_gap_is_exported_and_drawn():
 
 
 def test_companions_suffer_the_same_outages_even_when_all_die():
-    spans = (0, 1, 4), *((agent, 9, None) for agent in range(5))
+    spans = (0, 1, 4), *((agent, 9) for agent in range(5))
     history = History.simulated(bundled("five", "steps=12", outages(*spans)))
     section = run_section("", history, companions=True)
     assert "Dead: agent 0 from step 1 until 4, agent 0 from step 9," in section.text

@@ -97,12 +97,12 @@ class Fleet:
             sensing = world.sense(agent, step)
             self.post(agent, step=step, position=sensing.position, readings=sensing.readings)
 
-    def take_off(self, seconds=3, steps=None):
+    def take_off(self, seconds=2, feed=None):
         """On a machine too busy to feed them all before the start, the start is put back."""
         while True:
             start = self.schedule(seconds)
             for agent in self.daemons:
-                self.feed(agent, steps)
+                (feed or self.feed)(agent)
             if time.time() < start:
                 return start
             seconds *= 2

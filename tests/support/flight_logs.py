@@ -51,14 +51,3 @@ def lines_of(agent, directory="logs"):
 
 def changed(line, **fields):
     return json.dumps(json.loads(line) | fields, separators=(",", ":")).encode() + b"\n"
-
-
-def outages(*spans):
-    """An override, from (agent, step of the kill, step of the start or None)."""
-    events = [
-        f"{{agent={agent}, step={step}, action='{action}'}}"
-        for agent, *steps in spans
-        for step, action in zip(steps, ("kill", "start"), strict=True)
-        if step is not None
-    ]
-    return f"events=[{', '.join(events)}]"

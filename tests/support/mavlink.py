@@ -1,9 +1,11 @@
 """MAVLink for the tests: frames and logs made with pymavlink, and a vehicle played by MAVSDK."""
 
 import json
+import secrets
 import socket
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 from pymavlink.dialects.v20 import common as mavlink
@@ -47,9 +49,11 @@ def flight_log(places, seconds_apart=0.2):
 
 
 def free_port(kind=socket.SOCK_DGRAM):
-    with socket.socket(type=kind) as free:
-        free.bind(("127.0.0.1", 0))
-        return free.getsockname()[1]
+    """From below the range that the kernel hands out, where another test might be given it."""
+    while True:
+        with socket.socket(type=kind) as probe, suppress(OSError):
+            probe.bind(("127.0.0.1", 15_000 + secrets.randbelow(17_000)))
+            return probe.getsockname()[1]
 
 
 class Vehicle:

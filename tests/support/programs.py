@@ -1,5 +1,6 @@
 """Running the real programs, and waiting on what they do."""
 
+import asyncio
 import csv
 import json
 import re
@@ -61,6 +62,13 @@ def wait_until(condition, seconds=120):
         assert time.monotonic() < deadline, "the condition never came true"
         time.sleep(0.02)
     return result
+
+
+async def until(condition, seconds=120):
+    """`wait_until`, for a test whose own event loop must go on turning."""
+    async with asyncio.timeout(seconds):
+        while not condition():  # noqa: ASYNC110
+            await asyncio.sleep(0.005)
 
 
 def json_lines(path):

@@ -50,16 +50,14 @@ UNEQUAL_TEAM = (
 )
 
 
-def outage(agent, kill, start=None):
-    """The inline tables of its events."""
-    steps = {"kill": kill} | ({} if start is None else {"start": start})
-    return ", ".join(
-        f'{{step={n}, action="{action}", agent={agent}}}' for action, n in steps.items()
-    )
-
-
-def events(*outages):
-    return f"events=[{', '.join(outages)}]"
+def outages(*spans):
+    """An override, from (agent, step of the kill) or (agent, step of the kill, of the start)."""
+    events = [
+        f"{{agent={agent}, step={step}, action='{action}'}}"
+        for agent, *steps in spans
+        for step, action in zip(steps, ("kill", "start"), strict=False)
+    ]
+    return f"events=[{', '.join(events)}]"
 
 
 def bundled(name, *overrides):
