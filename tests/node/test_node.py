@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from agentd.attacks import make_node
 from agentd.basics.errors import InputError
 from agentd.report import Grounds
-from support.scenarios import bundled, events, fly, outage
+from support.scenarios import bundled, fly, outages
 from support.team import UNIFORM, Team
 
 team = Team()
@@ -109,18 +109,21 @@ def test_a_verdict_names_the_readings_or_the_peers_that_it_rests_on():
 
 
 @pytest.mark.parametrize(
-    ("outages", "problem"),
+    ("events", "problem"),
     [
-        ([outage(1, 5), outage(1, 9)], "events.1: agent 1 is already dead at step 9"),
-        (['{step=3, action="start", agent=1}'], "events.0: agent 1 is already running at step 3"),
-        ([outage(8, 5)], "events.0.agent: there is no agent 8"),
+        (outages((1, 5), (1, 9)), "events.1: agent 1 is already dead at step 9"),
+        (
+            'events=[{step=3, action="start", agent=1}]',
+            "events.0: agent 1 is already running at step 3",
+        ),
+        (outages((8, 5)), "events.0.agent: there is no agent 8"),
     ],
 )
-def test_events_that_cannot_happen_are_refused(outages, problem):
+def test_events_that_cannot_happen_are_refused(events, problem):
     with pytest.raises(InputError, match=problem):
-        bundled("five", events(*outages))
+        bundled("five", events)
 
 
 def test_a_daemon_killed_at_the_step_of_its_start_has_not_run():
-    flown = fly(bundled("five", "steps=9", events(outage(1, 2, 4), outage(1, 4, 8))))
+    flown = fly(bundled("five", "steps=9", outages((1, 2, 4), (1, 4, 8))))
     assert [record.step for record in flown.of(1)] == [0, 1, 8, 9]

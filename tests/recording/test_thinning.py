@@ -21,12 +21,12 @@ from support.programs import (
     verify_trace,
     wait_for_step,
 )
-from support.scenarios import events, outage
+from support.scenarios import outages
 from support.testbed import live_run, replayed, summary_after
 
 STEPS, EVERY = 45, 10
 WHOLE_STEPS = [0, 10, 20, 30, 40, 45]
-SCENARIO = "five", *sets(f"steps={STEPS}", events(outage(1, 23, 27))), "--capture"
+SCENARIO = "five", *sets(f"steps={STEPS}", outages((1, 23, 27))), "--capture"
 
 
 @pytest.fixture(scope="module")
