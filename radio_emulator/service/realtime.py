@@ -147,8 +147,11 @@ class RealTimeFlight(Flight):
         lead = min(_SENSING_LEAD_SECONDS / self.scenario.step_seconds, _MAX_SENSING_LEAD_STEPS)
         lead = math.ceil(lead) + _LULL_STEPS
         lead = 0 if self._ground.trackers else lead  # nobody knows where a real vehicle will be
+        due_step = 0.0
         for step in range(self._sensed_step + 1, self.scenario.steps + 1):
-            await self.clock.until(step - 1 - lead)
+            if step > due_step:  # at one a turn of a busy loop, they would never catch up
+                await self.clock.until(step - 1 - lead)
+                due_step = min(self.clock.now_steps + 1, step) + lead
             self._take_fixes(step)
             self._send_sensing(step)
             self._sensed_step = step
