@@ -111,4 +111,5 @@ def render(figure: Figure) -> dict[str, bytes]:
     for suffix, date in ("svg", "Date"), ("pdf", "CreationDate"):
         figure.savefig(data := io.BytesIO(), format=suffix, metadata={date: None})
         files[suffix] = data.getvalue()
+        figure.set_layout_engine(None)  # laying it out again would take as long as drawing it
     return files
