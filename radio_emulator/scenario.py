@@ -16,13 +16,13 @@ from agentd.mission.limits import (
 )
 from agentd.mission.model import Mission
 from agentd.mission.plugins import check_plugins, own_rule, own_sensor
-from agentd.mission.problem_spec import ProblemSpec
+from agentd.mission.problems.spec import ProblemSpec
 from agentd.mission.spec import MissionSpec, RadioSpec, SensorSpec
 from agentd.strategies import OWN_ATTACKS
 from radio_emulator.air.radio import EmulatedRadio as EmulatedRadio
-from radio_emulator.cautions import cautions
-from radio_emulator.drift import DriftSpec
-from radio_emulator.events import EventSpec, Outage, find_outages
+from radio_emulator.truth.cautions import cautions
+from radio_emulator.truth.drift import DriftSpec
+from radio_emulator.truth.events import EventSpec, Outage, find_outages
 
 T = TypeVar("T", bound=Table)
 

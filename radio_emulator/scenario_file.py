@@ -8,7 +8,7 @@ from agentd.documents.csv_tables import read_csv
 from agentd.documents.files import read_toml
 from agentd.documents.overrides import Override
 from agentd.documents.schema import BadKey, Document, build, to_document
-from agentd.mission.link_table import LinkSpec
+from agentd.mission.radio.link_table import LinkSpec
 from agentd.runtime.plugins import load_plugins
 from radio_emulator.scenario import Scenario
 

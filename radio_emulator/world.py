@@ -7,16 +7,16 @@ import numpy as np
 
 from agentd.basics.cells import OUT_OF_SIGHT, Box, Cell, Cells, Observation
 from agentd.basics.dice import Dice, Stream
-from agentd.mission.flight_plan import FlightPlan, FlightSpec, LegSpec
-from agentd.mission.plan import Plan
-from agentd.mission.tables import Tables
+from agentd.mission.plans.flight_plan import FlightPlan, FlightSpec, LegSpec
+from agentd.mission.plans.plan import Plan
+from agentd.mission.problems.tables import Tables
 from agentd.mission.vehicle import route_for
 from agentd.wire.testbed import Sensing
 from radio_emulator.air.neighbours import Points
 from radio_emulator.air.sky import Sky
-from radio_emulator.drift import Drifter
 from radio_emulator.scenario import AdversarySpec, Scenario
-from radio_emulator.timeline import UNKNOWN_PLACE, Timeline
+from radio_emulator.truth.drift import Drifter
+from radio_emulator.truth.timeline import UNKNOWN_PLACE, Timeline
 
 
 class World:

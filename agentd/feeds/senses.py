@@ -12,7 +12,7 @@ import msgspec
 from msgspec import Meta
 
 from agentd.basics.cells import Box, Cell, Observation, cell_of, sightings
-from agentd.mission.earth import Latitude, Longitude, Place
+from agentd.mission.geography.earth import Latitude, Longitude, Place
 from agentd.mission.limits import MAX_STEPS
 from agentd.mission.model import Mission
 from agentd.mission.spec import NOWHERE

@@ -20,7 +20,7 @@ from agentd.feeds.senses import TIME_HINT, BadSensing, Sensed, Senses, cell_at
 from agentd.flights.lookout import Lookout
 from agentd.flights.real_air import real_air
 from agentd.links.air import Air, RadioAir
-from agentd.mission.earth import Place
+from agentd.mission.geography.earth import Place
 from agentd.runtime.jobs import alongside
 from agentd.storage import sole_use
 from agentd.wire.beacon import is_beacon

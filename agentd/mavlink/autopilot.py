@@ -11,7 +11,7 @@ from agentd.mavlink.line import Line, Replay
 from agentd.mavlink.source import Source
 from agentd.mavlink.telemetry import Message, Telemetry, too_many
 from agentd.mavlink.voice import Voice
-from agentd.mission.earth import Place
+from agentd.mission.geography.earth import Place
 from agentd.runtime.jobs import alongside
 
 DAEMON, EMULATOR = 194, 193

@@ -9,7 +9,7 @@ from pymavlink.dialects.v20 import common as mavlink
 
 from agentd.basics.errors import InputError
 from agentd.mavlink.source import Source
-from agentd.mission.earth import Place
+from agentd.mission.geography.earth import Place
 
 STALE_SECONDS = 3.0
 """A radio talks on after its vehicle has died, so a position has to expire by itself."""

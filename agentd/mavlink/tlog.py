@@ -22,7 +22,7 @@ from agentd.mavlink.telemetry import (
     is_from_an_autopilot,
     too_many,
 )
-from agentd.mission.earth import Place
+from agentd.mission.geography.earth import Place
 
 MAX_LOG_BYTES = 2**27
 

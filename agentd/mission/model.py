@@ -13,15 +13,15 @@ from agentd.basics.cells import Cell, Observation
 from agentd.documents.schema import to_document
 from agentd.inference.beliefs import Logs, Mask
 from agentd.inference.verdicts import Verdict
-from agentd.mission.any_route import AnyRoute
-from agentd.mission.link_table import LinkTable
-from agentd.mission.problem import Problem
-from agentd.mission.routes import Laps
-from agentd.mission.schedule import Schedule
-from agentd.mission.sightings import KnownRoutes
+from agentd.mission.geography.terrain import Terrain
+from agentd.mission.plans.routes import Laps
+from agentd.mission.problems.any_route import AnyRoute
+from agentd.mission.problems.problem import Problem
+from agentd.mission.problems.sightings import KnownRoutes
+from agentd.mission.problems.tables import Tables
+from agentd.mission.radio.link_table import LinkTable
+from agentd.mission.radio.schedule import Schedule
 from agentd.mission.spec import MissionSpec
-from agentd.mission.tables import Tables
-from agentd.mission.terrain import Terrain
 from agentd.mission.vehicle import Vehicle
 
 _PROBLEMS = {"joint": KnownRoutes, "factored": KnownRoutes, "open": AnyRoute, "named": Tables}

@@ -6,9 +6,9 @@ from numbers import Integral
 from agentd.documents.schema import BadKey
 from agentd.inference.own_rule import FusionRule, OneBallotAtATime
 from agentd.inference.rules import RULES, Rule
-from agentd.mission.own_sensor import ModelledSensor, SensorModel
 from agentd.mission.registry import Registry
-from agentd.mission.sensor import Sensor
+from agentd.mission.sensing.own_sensor import ModelledSensor, SensorModel
+from agentd.mission.sensing.sensor import Sensor
 from agentd.mission.spec import InferenceSpec, MissionSpec, SensorSpec
 
 OWN_RULES: Registry[FusionRule] = Registry(FusionRule, reserved=RULES)

@@ -8,8 +8,8 @@ from msgspec import Meta
 from agentd.basics.cells import Cell, cell_of
 from agentd.documents.schema import BadKey, Key, Table, Word
 from agentd.inference.baselines import BASELINES
-from agentd.mission.earth import Earth, Place
-from agentd.mission.flight_plan import FlightSpec
+from agentd.mission.geography.earth import Earth, Place
+from agentd.mission.geography.terrain import Obstacles
 from agentd.mission.limits import (
     MAX_AGENTS,
     MAX_JOINT_AGENTS,
@@ -30,10 +30,10 @@ from agentd.mission.limits import (
     check_agent,
     check_distinct,
 )
-from agentd.mission.plan import Slack
-from agentd.mission.problem_spec import Prior, ProblemSpec
-from agentd.mission.radio_spec import RadioSpec as RadioSpec
-from agentd.mission.terrain import Obstacles
+from agentd.mission.plans.flight_plan import FlightSpec
+from agentd.mission.plans.plan import Slack
+from agentd.mission.problems.spec import Prior, ProblemSpec
+from agentd.mission.radio.spec import RadioSpec as RadioSpec
 from agentd.wire.encoding import Encoding
 from agentd.wire.frames import smallest_frame_bytes
 

@@ -3,15 +3,15 @@
 from dataclasses import dataclass
 
 from agentd.basics.cells import Box, Cell
-from agentd.mission.flight_plan import FlightPlan
+from agentd.mission.geography.reach import Reach
+from agentd.mission.geography.terrain import Terrain
 from agentd.mission.limits import Waypoints
-from agentd.mission.plan import Plan
+from agentd.mission.plans.flight_plan import FlightPlan
+from agentd.mission.plans.plan import Plan
+from agentd.mission.plans.routes import Route
 from agentd.mission.plugins import make_sensor
-from agentd.mission.reach import Reach
-from agentd.mission.routes import Route
-from agentd.mission.sensor import Sensor
+from agentd.mission.sensing.sensor import Sensor
 from agentd.mission.spec import NOWHERE, AgentSpec, MissionSpec
-from agentd.mission.terrain import Terrain
 
 
 @dataclass(frozen=True)

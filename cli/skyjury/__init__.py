@@ -11,9 +11,9 @@ if TYPE_CHECKING:
     from agentd.basics.errors import InputError as InputError
     from agentd.inference.own_rule import Ballot as Ballot
     from agentd.inference.own_rule import FusionRule as FusionRule
-    from agentd.mission.own_sensor import SensorModel as SensorModel
-    from agentd.mission.own_sensor import Sight as Sight
     from agentd.mission.plugins import OWN_RULES, OWN_SENSORS
+    from agentd.mission.sensing.own_sensor import SensorModel as SensorModel
+    from agentd.mission.sensing.own_sensor import Sight as Sight
     from agentd.strategies import OWN_ATTACKS
     from agentd.strategies import Strategy as Strategy
     from agentd.strategies import View as View
@@ -39,8 +39,8 @@ _HOMES = {
     "Strategy": "agentd.strategies:Strategy",
     "View": "agentd.strategies:View",
     "sensor": "agentd.mission.plugins:OWN_SENSORS",
-    "SensorModel": "agentd.mission.own_sensor:SensorModel",
-    "Sight": "agentd.mission.own_sensor:Sight",
+    "SensorModel": "agentd.mission.sensing.own_sensor:SensorModel",
+    "Sight": "agentd.mission.sensing.own_sensor:Sight",
 }
 
 if not TYPE_CHECKING:  # or a type checker would let any name through

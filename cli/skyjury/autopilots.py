@@ -13,8 +13,8 @@ from agentd.basics.errors import InputError, explain
 from agentd.links.devices import check_device
 from agentd.links.link import Address
 from agentd.mavlink.source import Source
-from radio_emulator.events import MOST_ADDED_EVENTS, EventSpec
 from radio_emulator.scenario import Scenario
+from radio_emulator.truth.events import MOST_ADDED_EVENTS, EventSpec
 from skyjury.assignments import by_agent
 
 
@@ -38,7 +38,10 @@ def with_autopilots(
     """And any warnings. Logs become events, and a live vehicle is nowhere until it is heard."""
     if not sources:
         return scenario, []
-    from radio_emulator.trackers import Trackers, check_sources  # here, since it brings asyncio
+    from radio_emulator.live.trackers import (  # here, since it brings asyncio
+        Trackers,
+        check_sources,
+    )
 
     ids = list(scenario.mission.ids)
     if unknown := sources.keys() - ids:

@@ -9,10 +9,10 @@ from msgspec import Struct
 from numpy.typing import NDArray
 
 from agentd.basics.dice import Dice
-from agentd.mission.link_budget import SHADOWING_SIGMAS, LinkBudget
-from agentd.mission.link_table import LinkTable
-from agentd.mission.reach import FARTHEST_CELLS, Reach
-from agentd.mission.schedule import Schedule
+from agentd.mission.geography.reach import FARTHEST_CELLS, Reach
+from agentd.mission.radio.link_budget import SHADOWING_SIGMAS, LinkBudget
+from agentd.mission.radio.link_table import LinkTable
+from agentd.mission.radio.schedule import Schedule
 from radio_emulator.air.accounts import Drop
 from radio_emulator.air.neighbours import Neighbourhood, Points
 

@@ -5,7 +5,7 @@ from typing import Annotated
 from msgspec import Meta
 
 from agentd.mission.limits import Milliseconds, Probability
-from agentd.mission.radio_spec import RadioSpec
+from agentd.mission.radio.spec import RadioSpec
 
 
 class EmulatedRadio(RadioSpec, frozen=True, kw_only=True):

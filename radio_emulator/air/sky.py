@@ -8,9 +8,9 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from agentd.basics.dice import Dice, Stream
-from agentd.mission.link_table import LinkTable
-from agentd.mission.reach import Reach
-from agentd.mission.schedule import Schedule
+from agentd.mission.geography.reach import Reach
+from agentd.mission.radio.link_table import LinkTable
+from agentd.mission.radio.schedule import Schedule
 from radio_emulator.air.accounts import Drop
 from radio_emulator.air.neighbours import Neighbourhood, Points
 from radio_emulator.air.propagation import (
@@ -22,7 +22,7 @@ from radio_emulator.air.propagation import (
     Propagation,
 )
 from radio_emulator.air.radio import EmulatedRadio
-from radio_emulator.timeline import Timeline
+from radio_emulator.truth.timeline import Timeline
 
 _STEPS_KEPT = 8
 

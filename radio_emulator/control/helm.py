@@ -13,8 +13,8 @@ import structlog
 from agentd.documents.schema import BadKey, Document, Key, build
 from agentd.feeds.clock import MissionClock
 from agentd.wire.testbed import Pace
-from radio_emulator.events import EventSpec
-from radio_emulator.timeline import Timeline
+from radio_emulator.truth.events import EventSpec
+from radio_emulator.truth.timeline import Timeline
 
 log = structlog.get_logger()
 

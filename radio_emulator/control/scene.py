@@ -7,11 +7,11 @@ from typing import Any
 
 from msgspec.structs import asdict
 
-from agentd.mission.terrain import ObstacleSpec
+from agentd.mission.geography.terrain import ObstacleSpec
 from radio_emulator.air.accounts import Counters
 from radio_emulator.air.sky import Sky
-from radio_emulator.events import EventSpec
 from radio_emulator.medium import Medium
+from radio_emulator.truth.events import EventSpec
 
 Json = dict[str, Any]
 

@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 
 from radio_emulator.air.accounts import Counters
 from radio_emulator.control.scene import Json, Scene
-from radio_emulator.events import EventSpec
 from radio_emulator.medium import Medium
 from radio_emulator.recording.directory import RunDirectory
 from radio_emulator.recording.formats import Glimpse
@@ -19,6 +18,7 @@ from radio_emulator.recording.latest import Latest, read_latest
 from radio_emulator.recording.step_index import StepIndex, decoded
 from radio_emulator.recording.thinning import Sieve
 from radio_emulator.scenario import Scenario
+from radio_emulator.truth.events import EventSpec
 from radio_emulator.world import World
 
 _LIVE_BYTES_AT_ONCE = 2**21  # so that opening the page late in a long run delays no frame

@@ -9,10 +9,10 @@ import msgspec
 from agentd.basics.errors import InputError
 from agentd.wire.testbed import Pace
 from radio_emulator.air.accounts import Accounts
-from radio_emulator.events import EventSpec
 from radio_emulator.recording.disk import replace_file
 from radio_emulator.recording.formats import UNDECODABLE
 from radio_emulator.recording.recorder import Counts
+from radio_emulator.truth.events import EventSpec
 
 FORMAT = 1
 

@@ -24,7 +24,7 @@ from radio_emulator.control.config import ControlConfig
 from radio_emulator.control.helm import Helm
 from radio_emulator.control.server import serve_control
 from radio_emulator.control.team_scene import TeamScene
-from radio_emulator.events import MOST_ADDED_EVENTS, EventSpec
+from radio_emulator.live.trackers import Trackers
 from radio_emulator.medium import Medium
 from radio_emulator.recording.directory import RunDirectory
 from radio_emulator.recording.disk import locked
@@ -43,7 +43,7 @@ from radio_emulator.service.flight import Flight, Ground
 from radio_emulator.service.lobby import Lobby
 from radio_emulator.service.lockstep import LockstepFlight
 from radio_emulator.service.realtime import RealTimeFlight
-from radio_emulator.trackers import Trackers
+from radio_emulator.truth.events import MOST_ADDED_EVENTS, EventSpec
 from radio_emulator.world import World
 
 _STANDARD_OUTPUT = 1

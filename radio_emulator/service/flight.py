@@ -17,7 +17,7 @@ from agentd.wire.encoding import is_belief
 from agentd.wire.testbed import Clock, Done, Heartbeat, Kill, Parcel, Resume, Start
 from radio_emulator.air.accounts import Accounts, Drop
 from radio_emulator.control.helm import Helm
-from radio_emulator.events import EventSpec
+from radio_emulator.live.trackers import Trackers
 from radio_emulator.medium import Medium
 from radio_emulator.recording.formats import Summary
 from radio_emulator.recording.logs import AgentLogs
@@ -26,7 +26,7 @@ from radio_emulator.recording.recorder import Recorder
 from radio_emulator.scenario import Scenario
 from radio_emulator.service.lobby import Lobby
 from radio_emulator.service.seat import Seat
-from radio_emulator.trackers import Trackers
+from radio_emulator.truth.events import EventSpec
 from radio_emulator.world import World
 
 _COUNTDOWN_NS = 300_000_000  # time for every daemon to hear of the start before it comes

@@ -13,10 +13,10 @@ from agentd.wire.frames import Frame
 from agentd.wire.pacing import Origin
 from agentd.wire.testbed import Done, Heartbeat, Parcel
 from radio_emulator.air.waves import Wave
-from radio_emulator.events import MOST_ADDED_EVENTS, EventSpec
-from radio_emulator.relay import Relay
+from radio_emulator.live.relay import Relay
 from radio_emulator.service.flight import PROGRESS_SECONDS, Flight
 from radio_emulator.service.seat import Seat
+from radio_emulator.truth.events import MOST_ADDED_EVENTS, EventSpec
 
 # Readings go out ahead of their step, or a hiccup of this process would pass for a sensor fault.
 _SENSING_LEAD_SECONDS = 1.0

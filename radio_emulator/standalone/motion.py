@@ -15,9 +15,9 @@ from agentd.documents.csv_tables import read_csv
 from agentd.documents.schema import Table
 from agentd.mission.limits import AgentId, Seconds
 from radio_emulator.air.neighbours import Points
-from radio_emulator.events import Coordinate, Point
 from radio_emulator.standalone.network import Network, NodeSpec
-from radio_emulator.timeline import UNKNOWN_PLACE, Timeline
+from radio_emulator.truth.events import Coordinate, Point
+from radio_emulator.truth.timeline import UNKNOWN_PLACE, Timeline
 
 
 class Fix(Table, frozen=True, kw_only=True):

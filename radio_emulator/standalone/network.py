@@ -12,7 +12,8 @@ from agentd.config import check_address
 from agentd.documents.schema import BadKey, Document, Key, Table, build
 from agentd.links.link import Address
 from agentd.mavlink.source import check_source
-from agentd.mission.earth import Earth, Place
+from agentd.mission.geography.earth import Earth, Place
+from agentd.mission.geography.terrain import Obstacles
 from agentd.mission.limits import (
     MAX_AGENTS,
     AgentId,
@@ -22,11 +23,10 @@ from agentd.mission.limits import (
     check_agent,
     check_distinct,
 )
-from agentd.mission.terrain import Obstacles
 from radio_emulator.air.radio import EmulatedRadio
 from radio_emulator.control.config import ControlConfig
-from radio_emulator.events import EventSpec, Point
 from radio_emulator.scenario_file import inline_links
+from radio_emulator.truth.events import EventSpec, Point
 
 
 class NodeSpec(Table, frozen=True, kw_only=True):

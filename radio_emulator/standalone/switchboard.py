@@ -15,7 +15,7 @@ from agentd.basics.dice import Dice, Stream
 from agentd.feeds.clock import LATE_AFTER_STEPS, MissionClock
 from agentd.links.link import Address
 from agentd.mavlink.source import Source
-from agentd.mission.terrain import Terrain
+from agentd.mission.geography.terrain import Terrain
 from agentd.runtime.jobs import alongside
 from agentd.wire.frames import Frame
 from agentd.wire.testbed import Pace, Parcel
@@ -25,15 +25,15 @@ from radio_emulator.air.sky import Sky
 from radio_emulator.air.waves import Wave
 from radio_emulator.control.helm import Helm
 from radio_emulator.control.server import serve_control
+from radio_emulator.live.relay import Relay
+from radio_emulator.live.trackers import Trackers
 from radio_emulator.medium import Medium
 from radio_emulator.recording.captures import capturing
-from radio_emulator.relay import Relay
 from radio_emulator.standalone.motion import Motion
 from radio_emulator.standalone.network import Network
 from radio_emulator.standalone.port import Port
 from radio_emulator.standalone.scene import NetworkScene
-from radio_emulator.timeline import Timeline
-from radio_emulator.trackers import Trackers
+from radio_emulator.truth.timeline import Timeline
 
 _MOST_HELD_BYTES = 256 * 2**20  # in the air, or waiting out a pause
 _BOOKKEEPING_BYTES = 200

@@ -6,7 +6,7 @@ import math
 import numpy as np
 import pytest
 
-from agentd.mission.radio_spec import PRESETS
+from agentd.mission.radio.spec import PRESETS
 from agentd.wire.frames import Frame
 from agentd.wire.testbed import Parcel
 from support.air import FOR_EVER, SECOND, drops, medium_over, send_at

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from agentd.basics.dice import Dice, Stream
-from agentd.mission.reach import Reach
+from agentd.mission.geography.reach import Reach
 from agentd.wire.frames import Frame
 from agentd.wire.testbed import Parcel, Tally
 from radio_emulator.air.accounts import Accounts

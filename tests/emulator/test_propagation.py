@@ -10,9 +10,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from agentd.mission.link_budget import LinkBudget
-from agentd.mission.reach import Reach
-from agentd.mission.terrain import ObstacleSpec, Terrain
+from agentd.mission.geography.reach import Reach
+from agentd.mission.geography.terrain import ObstacleSpec, Terrain
+from agentd.mission.radio.link_budget import LinkBudget
 from support.air import BUDGET, FOR_EVER, STEP_NS, drops, listeners, medium_over, send_at
 from support.programs import ROOT
 

@@ -5,17 +5,17 @@ import re
 import click
 
 from agentd.documents.schema import to_document
-from agentd.mission.flight_plan import FlightSpec, LegSpec
-from agentd.mission.link_budget import LinkBudget
+from agentd.mission.plans.flight_plan import FlightSpec, LegSpec
+from agentd.mission.radio.link_budget import LinkBudget
 from agentd.wire.rejections import Reason
 from radio_emulator.air.accounts import Drop
 from radio_emulator.air.radio import EmulatedRadio
 from radio_emulator.control.config import ControlConfig
-from radio_emulator.drift import DriftSpec
-from radio_emulator.events import EventSpec
 from radio_emulator.recording.formats import AgentSummary, RadioSummary, Record, Summary
 from radio_emulator.service.config import EmulatorConfig
 from radio_emulator.standalone.network import Network, NodeSpec
+from radio_emulator.truth.drift import DriftSpec
+from radio_emulator.truth.events import EventSpec
 from skyjury.__main__ import skyjury
 from skyjury.sweep.row import Results
 from support.manual import PAGES, blocks_of, name_of, prose_of, read

@@ -4,10 +4,10 @@ import runpy
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from agentd.mission.reach import Reach
-from agentd.mission.routes import Route, meetings
-from agentd.mission.sources import is_source
-from agentd.mission.timetable import Timetable
+from agentd.mission.geography.reach import Reach
+from agentd.mission.plans.routes import Route, meetings
+from agentd.mission.plans.timetable import Timetable
+from agentd.mission.sensing.sources import is_source
 from support.programs import ROOT
 from support.scenarios import bundled
 

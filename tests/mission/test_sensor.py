@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from agentd.basics.cells import Box
-from agentd.mission.sensor import Sensor
+from agentd.mission.sensing.sensor import Sensor
 
 GRID = Box(range(10), range(10))
 POSITION = (1, 8)  # the window is cut off on two sides

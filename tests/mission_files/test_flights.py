@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 
 from agentd.basics.errors import InputError
 from agentd.documents.schema import build
-from agentd.mission.earth import Earth
-from agentd.mission.flight_plan import FlightPlan, FlightSpec
-from agentd.mission.plan import Slack
+from agentd.mission.geography.earth import Earth
+from agentd.mission.plans.flight_plan import FlightPlan, FlightSpec
+from agentd.mission.plans.plan import Slack
 from radio_emulator.world import World
 from skyjury import load
 from skyjury.planning.conditions import check

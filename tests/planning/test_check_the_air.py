@@ -5,7 +5,7 @@ import random
 import pytest
 from msgspec.structs import replace
 
-from agentd.mission.terrain import ObstacleSpec
+from agentd.mission.geography.terrain import ObstacleSpec
 from skyjury.planning.conditions import check, quick_check
 from skyjury.planning.finding import Outcome
 from skyjury.planning.planner import plan
@@ -81,7 +81,7 @@ def test_among_obstacles_and_with_discs_check_agrees_with_a_walk_of_every_step()
 def test_a_failure_is_claimed_unless_a_search_of_long_laps_was_cut_short(monkeypatch):
     far = "world.size=[1000, 10]", "agents.0.route=[[20, 9], [999, 9]]"
     assert check(bundled("five", *far, WALLS)).outcome == FAIL
-    monkeypatch.setattr("agentd.mission.reach.MOST_MEETINGS", 10)
+    monkeypatch.setattr("agentd.mission.geography.reach.MOST_MEETINGS", 10)
     assert check(bundled("five", *far)).outcome == FAIL
     assert check(bundled("five", *far, WALLS)).outcome == NOT_PROVEN
 

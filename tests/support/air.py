@@ -4,15 +4,15 @@ import numpy as np
 
 from agentd.basics.dice import Dice, Stream
 from agentd.documents.schema import build
-from agentd.mission.terrain import ObstacleSpec, Terrain
+from agentd.mission.geography.terrain import ObstacleSpec, Terrain
 from agentd.wire.frames import Frame
 from agentd.wire.testbed import Parcel
 from radio_emulator.air.ledger import Ledger
 from radio_emulator.air.radio import EmulatedRadio
 from radio_emulator.air.sky import Sky
-from radio_emulator.events import EventSpec
 from radio_emulator.medium import Medium
-from radio_emulator.timeline import Timeline
+from radio_emulator.truth.events import EventSpec
+from radio_emulator.truth.timeline import Timeline
 
 SECOND, STEP_NS, FOR_EVER = 10**9, 10**8, 10**18
 BUDGET = {"frequency_mhz": 2400, "tx_dbm": 0, "sensitivity_dbm": -90, "exponent": 3}

@@ -16,7 +16,7 @@ from msgspec.structs import replace
 from agentd.basics.errors import InputError
 from agentd.documents.overrides import Override
 from agentd.documents.schema import Document, Key
-from agentd.mission.earth import Place
+from agentd.mission.geography.earth import Place
 from agentd.mission.limits import MAX_STEPS
 from radio_emulator.scenario import Scenario
 from radio_emulator.scenario_file import build_scenario

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from agentd.mission.earth import Earth, Place
+from agentd.mission.geography.earth import Earth, Place
 from skyjury.missions.items import MissionFile
 
 

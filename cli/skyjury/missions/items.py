@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Literal, NamedTuple
 
 from agentd.basics.errors import InputError
-from agentd.mission.earth import Earth, Place
+from agentd.mission.geography.earth import Earth, Place
 
 Airframe = Literal["copter", "plane", "vtol"]
 

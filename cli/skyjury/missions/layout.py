@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from agentd.basics.cells import Point
 from agentd.basics.errors import InputError
 from agentd.documents.schema import Document
-from agentd.mission.earth import Earth, Place
+from agentd.mission.geography.earth import Earth, Place
 from agentd.mission.limits import MAX_SLACK_CELLS, MAX_STEPS
 from skyjury.missions.flown import Flown
 

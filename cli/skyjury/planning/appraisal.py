@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from agentd.basics.cells import within
-from agentd.mission.sources import is_source
+from agentd.mission.sensing.sources import is_source
 from radio_emulator.scenario import Scenario
 from skyjury.planning.conditions import can_rely_on_peers, sources_needed
 from skyjury.planning.patrol import Patrol

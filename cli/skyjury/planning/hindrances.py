@@ -4,15 +4,15 @@ import itertools
 import math
 from collections.abc import Iterator
 
+from agentd.mission.geography.reach import MOST_MEETINGS
 from agentd.mission.model import Mission
-from agentd.mission.reach import MOST_MEETINGS
 from agentd.mission.vehicle import Vehicle
 from agentd.wire.airtime import Modem
 from agentd.wire.encoding import encoded_bytes
 from agentd.wire.frames import frame_sizes
-from radio_emulator.cautions import excess_drift
 from radio_emulator.scenario import Scenario
-from radio_emulator.timeline import Timeline
+from radio_emulator.truth.cautions import excess_drift
+from radio_emulator.truth.timeline import Timeline
 
 
 def doubts(scenario: Scenario) -> Iterator[str]:

@@ -8,7 +8,7 @@ from msgspec import structs
 
 from agentd.basics.cells import Cell, distance
 from agentd.mission.limits import Waypoints
-from agentd.mission.routes import Route
+from agentd.mission.plans.routes import Route
 from agentd.mission.spec import NOWHERE, AgentSpec
 
 

@@ -7,8 +7,8 @@ from msgspec.structs import replace
 
 from agentd.basics.dice import Dice, Stream
 from agentd.basics.errors import SkyjuryError
+from agentd.mission.plans.routes import Route
 from agentd.mission.plugins import own_rule, own_sensor
-from agentd.mission.routes import Route
 from radio_emulator.scenario import Scenario
 from skyjury.planning.appraisal import Appraisal, InTheLimit, InTime
 from skyjury.planning.conditions import check_routes, obstacle

@@ -4,8 +4,8 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 
 from agentd.mission.model import Mission
-from agentd.mission.problem_spec import ProblemSpec
-from agentd.mission.schedule import Schedule
+from agentd.mission.problems.spec import ProblemSpec
+from agentd.mission.radio.schedule import Schedule
 from skyjury.output.tables import Table
 from skyjury.output.words import name_agents
 from skyjury.report import style

@@ -6,8 +6,8 @@ from functools import lru_cache
 import numpy as np
 
 from agentd.basics.cells import Cells
-from agentd.mission.plan import Plan
-from agentd.mission.routes import Route
+from agentd.mission.plans.plan import Plan
+from agentd.mission.plans.routes import Route
 
 _CELLS_AT_ONCE = 1024  # few enough that no step takes noticeably longer than the rest
 

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from agentd.basics.cells import Point
 from agentd.inference.beliefs import Mask
-from agentd.mission.plan import Plan
-from agentd.mission.routes import Leg, Route, meetings
-from agentd.mission.terrain import OPEN_GROUND, Terrain
+from agentd.mission.geography.terrain import OPEN_GROUND, Terrain
+from agentd.mission.plans.plan import Plan
+from agentd.mission.plans.routes import Leg, Route, meetings
 
 FARTHEST_CELLS = 2**31 - 1
 MOST_MEETINGS = 250_000

@@ -2,8 +2,8 @@
 
 import math
 
-from agentd.mission.reach import Reach
-from agentd.mission.routes import Route
+from agentd.mission.geography.reach import Reach
+from agentd.mission.plans.routes import Route
 
 
 def is_source(observer: Route, reach: Reach, planned: Route, suspect: Route) -> bool:

@@ -7,12 +7,12 @@ from typing import Annotated, Literal
 from msgspec import Meta
 
 from agentd.documents.schema import BadKey, Key, Table
+from agentd.mission.geography.reach import FARTHEST_CELLS, Reach
+from agentd.mission.geography.terrain import Terrain
 from agentd.mission.limits import Milliseconds, RadioRange
-from agentd.mission.link_budget import LinkBudget
-from agentd.mission.link_table import LinkSpec, check_once_each
-from agentd.mission.reach import FARTHEST_CELLS, Reach
-from agentd.mission.schedule import PhaseSpec
-from agentd.mission.terrain import Terrain
+from agentd.mission.radio.link_budget import LinkBudget
+from agentd.mission.radio.link_table import LinkSpec, check_once_each
+from agentd.mission.radio.schedule import PhaseSpec
 from agentd.wire.airtime import Modem
 from agentd.wire.frames import MAX_FRAME_BYTES
 

@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 from agentd.basics.cells import Box, Cell, Cells
 from agentd.inference.beliefs import ZERO, Logs, Mask
-from agentd.mission.reach import Reach
-from agentd.mission.terrain import OPEN_GROUND, Terrain
+from agentd.mission.geography.reach import Reach
+from agentd.mission.geography.terrain import OPEN_GROUND, Terrain
 
 
 @dataclass(frozen=True)

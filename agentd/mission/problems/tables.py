@@ -12,8 +12,8 @@ from agentd.basics.cells import Cell, Cells, Observation
 from agentd.documents.schema import suggest
 from agentd.inference.beliefs import ZERO, Logs, Mask
 from agentd.inference.hypotheses import NamedHypotheses
-from agentd.mission.problem import Problem
-from agentd.mission.problem_spec import LikelihoodSpec, Prior, ProblemSpec, RegionSpec
+from agentd.mission.problems.problem import Problem
+from agentd.mission.problems.spec import LikelihoodSpec, Prior, ProblemSpec, RegionSpec
 from agentd.mission.spec import MissionSpec
 from agentd.mission.vehicle import Vehicle
 

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from agentd.basics.cells import Box, Cell, Cells
 from agentd.inference.beliefs import Logs
-from agentd.mission.sensor import Sensor
+from agentd.mission.sensing.sensor import Sensor
 
 _ROUNDING = 1e-9
 _REMEMBERED_CHANCES = 2**16  # for each agent

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from agentd.mission.plugins import own_rule
-from radio_emulator.drift import DriftSpec
-from radio_emulator.timeline import Timeline
+from radio_emulator.truth.drift import DriftSpec
+from radio_emulator.truth.timeline import Timeline
 
 if TYPE_CHECKING:
     from radio_emulator.scenario import AdversarySpec, Scenario

@@ -14,11 +14,11 @@ from agentd.inference.hypotheses import (
     JointHypotheses,
     OpenHypotheses,
 )
-from agentd.mission.problem import Problem
-from agentd.mission.routes import Laps
-from agentd.mission.sources import is_source
+from agentd.mission.plans.routes import Laps
+from agentd.mission.plans.timetable import Timetable
+from agentd.mission.problems.problem import Problem
+from agentd.mission.sensing.sources import is_source
 from agentd.mission.spec import MissionSpec
-from agentd.mission.timetable import Timetable
 from agentd.mission.vehicle import Vehicle
 
 _KINDS: dict[str, Callable[[int], Hypotheses]] = {

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from agentd.basics.cells import Cell, Cells, Point, cell_of
 from agentd.documents.schema import BadKey, Key, Table
 from agentd.mission.limits import Seconds
-from agentd.mission.plan import Plan
+from agentd.mission.plans.plan import Plan
 
 MAX_LEGS = 100_000
 MAX_CELLS_FLOWN = 1_000_000

@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING
 from agentd.basics.cells import Point, cell_of
 from agentd.basics.errors import InputError, SkyjuryError
 from agentd.mavlink.source import Source, check_mavlink_support
-from agentd.mission.earth import Earth, Place
-from agentd.mission.terrain import MAX_COORDINATE
-from radio_emulator.events import EventSpec
+from agentd.mission.geography.earth import Earth, Place
+from agentd.mission.geography.terrain import MAX_COORDINATE
+from radio_emulator.truth.events import EventSpec
 
 if TYPE_CHECKING:
     from agentd.mavlink.autopilot import Autopilot

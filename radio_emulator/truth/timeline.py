@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
-from radio_emulator.events import EventSpec, Point
+from radio_emulator.truth.events import EventSpec, Point
 
 UNKNOWN_PLACE = math.nan, math.nan
 

@@ -8,8 +8,8 @@ from msgspec import Meta
 
 from agentd.attacks.orders import FromStep
 from agentd.documents.schema import BadKey, Key, Table
+from agentd.mission.geography.terrain import MAX_COORDINATE
 from agentd.mission.limits import AgentId, check_agent
-from agentd.mission.terrain import MAX_COORDINATE
 
 MOST_ADDED_EVENTS = 100_000
 """To a scenario, live or from logs. They are stored in it, and it must still open."""

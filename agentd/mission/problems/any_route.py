@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from agentd.basics.cells import OUT_OF_SIGHT, Cell, Cells, within
 from agentd.inference.beliefs import ZERO, Logs, Mask
-from agentd.mission.sensor import Sensor
-from agentd.mission.sightings import KnownRoutes
+from agentd.mission.problems.sightings import KnownRoutes
+from agentd.mission.sensing.sensor import Sensor
 from agentd.mission.spec import MissionSpec
 from agentd.mission.vehicle import Vehicle
 

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from agentd.basics.cells import Box, Cell, Cells, distance
-from agentd.mission.plan import Plan
+from agentd.mission.plans.plan import Plan
 
 
 class Leg(NamedTuple):

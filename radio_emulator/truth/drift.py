@@ -6,7 +6,7 @@ from agentd.basics.cells import Cell
 from agentd.basics.dice import Dice
 from agentd.documents.schema import Table
 from agentd.mission.limits import SlackCells, SlackGrowth, SlackSteps
-from agentd.mission.plan import Plan
+from agentd.mission.plans.plan import Plan
 
 _SWAY_STEPS = 20, 120  # the least and the most that a swing to one side and back takes
 

@@ -1,0 +1,1 @@
+"""Where each vehicle should be at each step: on a lap of cells, or on a flight."""

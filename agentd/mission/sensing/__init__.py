@@ -1,0 +1,1 @@
+"""What a vehicle's sensor reads, and whom it can judge by that."""

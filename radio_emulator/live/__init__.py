@@ -1,0 +1,1 @@
+"""What both shells need in real time: frames handed over when due, and real autopilots."""
