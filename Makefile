@@ -3,8 +3,10 @@ BIN := .venv/bin
 INSTALLED := .venv/.installed
 GRADYS_PYTHON := .venv-gradys/bin/python
 SOURCE := agentd radio_emulator cli
+# Three tests at once keep two cores busy, since runs in real time mostly sleep.
+SIDE_BY_SIDE := --numprocesses 3 --dist worksteal
 
-.PHONY: demo paper bench test test-containers test-kubernetes fuzz faults kills lint format constraints clean
+.PHONY: demo paper bench test test-long test-containers test-kubernetes fuzz faults kills lint format constraints clean
 
 demo: $(INSTALLED)  ## Fly the paper's five-UAV case as real processes
 	$(BIN)/skyjury run five
@@ -16,8 +18,11 @@ bench: $(INSTALLED) $(GRADYS:1=$(GRADYS_PYTHON))  ## Measure speed beside baseli
 	$(BIN)/python -m compileall -q $(SOURCE)
 	$(GRADYS:1=GRADYS_PYTHON=$(GRADYS_PYTHON)) $(BIN)/python -m benchmarks.speed $(ROWS)
 
-test: $(INSTALLED)  ## Run the tests. Real-time runs mostly sleep, so three go side by side
-	$(BIN)/pytest --numprocesses 3 --dist worksteal
+test: $(INSTALLED)  ## Run the tests, all but the longest
+	$(BIN)/pytest $(SIDE_BY_SIDE)
+
+test-long: $(INSTALLED)  ## Run those
+	$(BIN)/pytest $(SIDE_BY_SIDE) -m long
 
 test-containers: $(INSTALLED)  ## Build the image and fly in Compose. With no registry: OFFLINE=1
 	$(BIN)/pytest -m containers --verbose

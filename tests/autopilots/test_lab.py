@@ -79,6 +79,7 @@ def test_a_vehicle_moves_a_plain_node_out_of_range_and_back_and_is_nowhere_witho
     [(8.8, [*SQUARE, (0, 0)], []), (8, [SQUARE[0], (330, -130)], [0])],
     ids=["a little late", "off its mission"],
 )
+@pytest.mark.long
 def test_a_vehicle_among_virtual_teammates_is_accused_only_if_it_leaves_its_mission(
     stack, seconds_a_side, corners, accused
 ):
@@ -197,6 +198,7 @@ def with_autopilot(fleet, source):
     return lambda: fleet.get(0, "/status")
 
 
+@pytest.mark.long
 def test_a_field_daemon_takes_position_and_time_from_a_serial_port_and_shows_its_verdicts(stack):
     ends = [f"pty,raw,echo=0,link={name}" for name in ("ours", "theirs")]
     stack.enter_context(started(tool("socat"), *ends))

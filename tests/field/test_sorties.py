@@ -21,6 +21,7 @@ from support.programs import json_lines, logged, skyjury, wait_until
 BRIEF = "steps=40", "step_seconds=0.05"
 
 
+@pytest.mark.long
 def test_the_manuals_rehearsal_finds_the_traitor_and_ends_in_a_report():
     assert "The team is GO." in run_script(example("rehearsal")).stdout
     for agent in 0, 1, 2, 4:
@@ -263,8 +264,9 @@ def test_a_full_disk_is_reported_and_inference_goes_on(stack):
     fleet.take_off()
     fleet.until("finished")
     assert fleet.accusations() == {(3,)}
-    (failure,) = logged("0.log", "storage failed")
-    assert "agent-0.state: No space left on device" in failure["reason"]
+    reasons = [line["reason"] for line in logged("0.log", "storage failed")]
+    (reason,) = [r for r in reasons if "does not answer" not in r]  # as a busy disk may not
+    assert "agent-0.state: No space left on device" in reason
     assert any("No space left" in warning for warning in fleet.get(0, "/status")["warnings"])
 
 

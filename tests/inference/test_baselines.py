@@ -45,6 +45,7 @@ def test_an_impossible_reading_is_no_evidence():
     assert credible(belief, likelihoods).tolist() == [[0, 0], [-2, -1]]
 
 
+@pytest.mark.long
 def test_with_a_fixed_liar_loglinear_never_settles_and_adht_does():
     def settled_step(algorithm, *truth):
         scenario = bundled("five", f"inference.algorithm={algorithm}", "steps=500", *truth)

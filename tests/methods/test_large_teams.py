@@ -85,6 +85,7 @@ def test_an_agent_that_accepts_contacts_refuses_a_well_signed_stranger():
     assert team.outcome(team.frames(1, 0) + team.frames(4, 0)) == ([(1, 0)], {"not_a_contact": 1})
 
 
+@pytest.mark.long
 def test_a_hundred_settle_although_four_traitors_lend_each_other_their_keys():
     result = skyjury(
         "sim", "hundred", *sets("adversaries.*.attack=wormhole", "steps=140"), "--json"
@@ -111,6 +112,7 @@ def test_too_many_traitors_among_one_agents_contacts_get_a_warning():
     assert "has more adversaries than that among its contacts" in warning
 
 
+@pytest.mark.long
 def test_a_thousand_pass_check():
     assert check(bundled("thousand")).outcome == Outcome.PASS
 

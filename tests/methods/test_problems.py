@@ -21,6 +21,7 @@ TRUTHS = {"localization": "south-east", "intrusion": "leak"}
 examples = pytest.mark.parametrize("name", TRUTHS)
 
 
+@pytest.mark.long
 def test_both_examples_confirm_their_truths_as_real_processes():
     brisk = sets("step_seconds=0.05")
     for summary, truth in zip(

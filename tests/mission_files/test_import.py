@@ -251,6 +251,7 @@ def test_it_overwrites_neither_a_mission_nor_a_file_of_the_users():
     assert "is there already" in skyjury("import", "a", "--out=mine.toml", status=2).stderr
 
 
+@pytest.mark.long
 def test_imported_missions_fly_from_ground_to_ground_drifting_and_nobody_is_accused():
     scenario = imported(*EXAMPLES[1:])
     for seed in range(5):

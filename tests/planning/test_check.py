@@ -82,6 +82,7 @@ def test_it_agrees_with_walking_every_step():
 
 
 @pytest.mark.parametrize("first_seed", range(0, 4000, 1000))
+@pytest.mark.long
 def test_every_team_that_it_passes_settles(first_seed):
     teams = map(unvetted_team, range(first_seed, first_seed + 1000))
     passed = list(itertools.islice((team for team in teams if check(team).outcome == PASS), 12))

@@ -99,6 +99,7 @@ def test_the_quick_check_leaves_out_long_laps_among_many_obstacles():
     assert quick_check(bundled("five", *long, WALLS)) is None
 
 
+@pytest.mark.long
 def test_plan_flies_round_what_hides_the_team_and_the_plan_works():
     hidden = bundled("five", WALLS, "radio.propagation=disc", "radio.range=2", "steps=600")
     assert check(hidden).outcome == FAIL

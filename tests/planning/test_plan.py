@@ -43,6 +43,7 @@ def flight(scenario):
     return sum(lap_cells(agent.route) for agent in scenario.agents)
 
 
+@pytest.mark.long
 def test_paper_five_passes_after_a_little_more_flight_and_settles_whoever_is_compromised():
     stdout = skyjury("plan", "paper-five", "--out", "planned.toml").stdout
     skyjury("check", "planned.toml")
@@ -122,6 +123,7 @@ def test_a_far_agent_alone_is_rerouted_and_the_user_is_told_that_it_takes_long(s
     assert flight(load_scenario(Path("out.toml"))) < 4 * side + 150  # one lap of the whole grid
 
 
+@pytest.mark.long
 def test_it_says_when_it_falls_back_on_a_rendezvous():
     like = bundled("five", "sensor.range=1", "radio.range=1", "inference.algorithm=sdht")
     Path("far.toml").write_text(to_toml(random_routes(like, 5, 1, WorldSpec(size=(300, 300)))))

@@ -47,6 +47,7 @@ def test_wormhole_daemons_are_given_each_others_keys():
 
 
 @pytest.mark.cold
+@pytest.mark.long
 def test_under_flood_and_garbage_memory_and_the_log_stay_as_in_a_quiet_run():
     peaks, home = {}, Path.cwd()
     for attack in "silent", "flood", "garbage":

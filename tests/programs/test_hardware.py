@@ -46,6 +46,7 @@ def damaged_frames(run):
     return sum(line["damaged"] for log in logs for line in logged(log, "serial line"))
 
 
+@pytest.mark.long
 def test_five_reaches_its_verdicts_at_57600_baud_and_again_with_bit_errors():
     clean, noisy = at_once(
         [*FIVE, *SERIAL, "--out", "clean", "--baud", "57600"],
@@ -105,6 +106,7 @@ def follow_instructions(stack, agent, port=None):
 
 
 @pytest.mark.cold
+@pytest.mark.long
 def test_outside_agents_join_a_udp_team_as_instructed_and_one_is_unplugged_for_a_while():
     with ExitStack() as stack:
         cable = stack.enter_context(PluggableCable())

@@ -128,6 +128,7 @@ def test_a_restarted_emulator_cuts_a_torn_step_and_goes_on_without_a_daemon_that
     assert_right_verdicts(summary())
 
 
+@pytest.mark.long
 def test_daemons_start_afresh_with_an_emulator_that_has_lost_its_run(stack):
     bench = Bench(stack, "steps=120", clock="lockstep")
     first, daemons = bench.emulator(), bench.daemons()

@@ -93,6 +93,7 @@ def test_lockstep_exports_the_simulators_trace(transport, overrides):
     assert resent < real["radio"]["delivered"] / 2  # so the link, and not the channel, carried them
 
 
+@pytest.mark.long
 def test_twelve_daemons_settle_as_the_reference_model_does():
     summary = summary_of("run", "twelve", "--clock", "lockstep")
     assert_right_verdicts(summary, compromised=(3, 8))

@@ -83,6 +83,7 @@ def test_a_child_that_dies_is_named(child, number, message):
         ("emulator", "realtime", "the emulator at 127.0.0.1:"),
     ],
 )
+@pytest.mark.long
 def test_a_child_that_hangs_is_named(child, clock, message):
     with started("skyjury", *ENDLESS, "--clock", clock, "--patience", 5) as run:
         children = flying(run)

@@ -35,6 +35,7 @@ def gaps_in(timeline):
     return {(agent, first, last) for agent, _, first, last, v in timeline.rows if v == "no record"}
 
 
+@pytest.mark.long
 def test_a_merged_run_with_no_truth_is_drawn_and_judges_nobody():
     flown = fly_with_logs(bundled("five", "steps=25", outages((1, 8, 14))))
     log_of(2).unlink()

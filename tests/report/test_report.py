@@ -44,6 +44,7 @@ def test_an_ordinary_run_gets_every_kind_of_figure_with_the_traces_numbers():
     assert [round(float(row["belief_good"])) for row in radar] == [1, 1, 1, 0, 1]
 
 
+@pytest.mark.long
 def test_several_runs_stand_side_by_side_and_their_names_stay_text():
     skyjury("sim", "five", "--out", "<b>$^{$", *sets("steps=9", f"name={NASTY}"))
     skyjury("sim", "five", "--out", "other", *sets("steps=9", "inference.algorithm=linear"))
@@ -109,6 +110,7 @@ def test_a_run_cut_short_is_drawn_as_far_as_it_went_and_a_damaged_one_is_refused
     assert "is not a run directory" in skyjury("report", ".", status=2).stderr
 
 
+@pytest.mark.long
 def test_it_replaces_its_own_files_and_no_others():
     no_good_agent = (
         "adversaries=[" + ",".join(f"{{agent={n}, attack='silent'}}" for n in range(5)) + "]"
@@ -134,6 +136,7 @@ def test_it_replaces_its_own_files_and_no_others():
 
 
 @pytest.mark.timeout(900)  # the longest of all, and a busy machine is several times slower
+@pytest.mark.long
 def test_paper_runs_every_experiment_and_judges_every_claim():
     stdout = skyjury("paper", "--teams", "1", "--out", "out").stdout
     page = Page("out")

@@ -80,6 +80,7 @@ def test_one_process_a_pool_and_dask_give_the_same_rows(cluster):
     assert len({Path(out, "results.csv").read_bytes() for out in ways}) == 1
 
 
+@pytest.mark.long
 def test_a_scheduler_that_dies_is_named_and_the_sweep_resumes_without_it(cluster):
     scheduler, address = cluster
     with started("skyjury", *LONG, "--out", "out", "--scheduler", address) as sweep:
@@ -92,6 +93,7 @@ def test_a_scheduler_that_dies_is_named_and_the_sweep_resumes_without_it(cluster
     assert "Resuming" in skyjury(*LONG, "--out", "out").stderr
 
 
+@pytest.mark.long
 def test_after_any_interruption_it_goes_on_and_repeats_no_row():
     for stop in signal.SIGINT, signal.SIGKILL, "a worker":
         before = json_lines("out/rows.jsonl")
@@ -138,6 +140,7 @@ def test_it_takes_more_seeds_and_refuses_any_other_change():
     assert Path("out/results.csv").read_text().startswith(earlier)
 
 
+@pytest.mark.long
 def test_it_refuses_to_resume_with_other_code_or_to_use_a_worker_that_has_it(cluster, monkeypatch):
     skyjury(*SMALL, "--out", "out")
     shutil.copytree(ROOT / "agentd", "edited/agentd")
