@@ -4,7 +4,7 @@ from pathlib import Path
 
 from agentd.basics.errors import InputError
 from agentd.runtime.jobs import Job
-from agentd.runtime.process import serve
+from agentd.runtime.process import allow_many_open_files, serve
 
 _CONFIG_HELP = (
     "a TOML file of nodes for any UDP program (docs/reference/emulator.md) or of Skyjury's daemons "
@@ -14,6 +14,7 @@ _CONFIG_HELP = (
 
 def main() -> None:
     description = "The air, and the truth: who hears and who sees whom."
+    allow_many_open_files()
     serve("radio-emulator", description, _prepare, config_help=_CONFIG_HELP)
 
 

@@ -4,11 +4,12 @@ import argparse
 import asyncio
 import gc
 import os
+import resource
 import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
 from pathlib import Path
 from types import FrameType
@@ -60,6 +61,13 @@ def serve(
         sys.exit(error.exit_status)
     except OSError as error:
         sys.exit(f"{program}: {explain(error)}")
+
+
+def allow_many_open_files() -> None:
+    """Whatever serves a team holds files for each agent, and the usual soft limit is 1,024."""
+    with suppress(ValueError, OSError):
+        most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
 
 
 @contextmanager

@@ -2,11 +2,10 @@
 
 import asyncio
 import itertools
-import resource
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import structlog
@@ -83,9 +82,6 @@ def medium_of(network: Network, home: Path) -> Medium:
 
 @contextmanager
 def _open_ports(network: Network) -> Iterator[dict[int, Port]]:
-    with suppress(ValueError, OSError):  # a large team is past the usual limit on open files
-        most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
     owners: dict[Address, int] = {}
     with ExitStack() as stack:
         ports = {}

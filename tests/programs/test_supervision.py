@@ -2,6 +2,7 @@
 
 import json
 import os
+import resource
 import signal
 from pathlib import Path
 
@@ -116,3 +117,18 @@ def test_the_daemons_of_a_larger_team_give_way_to_the_emulator():
         children = wait_until(lambda: found if len(found := children_of(run)) == 13 else None)
         assert niceness(children.pop("emulator")) == niceness(0)
         wait_until(lambda: set(map(niceness, children.values())) == {min(19, niceness(0) + 3)})
+
+
+@pytest.mark.parametrize("program", ["run", "emulator"])
+def test_a_team_is_not_held_to_the_soft_limit_on_open_files(program):
+    def allow_few():
+        resource.setrlimit(resource.RLIMIT_NOFILE, (14, 1000))
+
+    nodes = "".join(f"[[nodes]]\nid = {n}\n" for n in range(20))
+    Path("air.toml").write_text(f"[radio]\nrange = 1\n{nodes}")
+    command = {
+        "run": ("skyjury", "run", "five", "--set", "steps=1"),
+        "emulator": ("radio-emulator", "air.toml"),
+    }[program]
+    with started(*command, preexec_fn=allow_few) as process:
+        assert process.stdout.readline(), process.stderr.read()

@@ -2,7 +2,7 @@
 
 import json
 import math
-import select
+import selectors
 import signal
 import sys
 import time
@@ -12,6 +12,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from agentd.basics.errors import SkyjuryError
+from agentd.runtime.process import allow_many_open_files
 from radio_emulator.recording.directory import RunDirectory
 from radio_emulator.recording.formats import Summary
 from radio_emulator.recording.latest import Follower
@@ -38,6 +39,7 @@ def run_cluster(
     scenario: Scenario, run: RunDirectory, watch: Watch, options: RunOptions
 ) -> Summary:
     """Fly a scenario into a directory claimed for it, showing `watch` the trace as it grows."""
+    allow_many_open_files()
     with ExitStack() as stack:
         cluster = _Cluster(scenario, run, options, watch, _lay_cables(scenario, options, stack))
         home = TemporaryDirectory(prefix="skyjury-", ignore_cleanup_errors=True)
@@ -188,8 +190,10 @@ class _Cluster:
         emulator, patience = self.children[0], self._options.join_seconds
         output = emulator.process.stdout
         assert output is not None
-        if not select.select([output], [], [], patience)[0]:
-            raise SkyjuryError(f"the emulator did not start listening in {patience:g} s")
+        with selectors.DefaultSelector() as selector:
+            selector.register(output, selectors.EVENT_READ)
+            if not selector.select(patience):
+                raise SkyjuryError(f"the emulator did not start listening in {patience:g} s")
         if line := output.readline():
             return dict(json.loads(line))
         emulator.process.wait()  # its output has closed, so it is exiting
