@@ -60,7 +60,8 @@ class Warm(_Popen):
 
     def __init__(self, command, **options):
         is_usual = "env" not in options and _start_up_settings() == _USUAL_SETTINGS
-        self._program = is_usual and not os.environ.get(COLD) and _program_in(command)
+        is_offered = _ADDRESS in os.environ and not os.environ.get(COLD)  # a benchmark has none
+        self._program = is_usual and is_offered and _program_in(command)
         self._options = options
         super().__init__(command, **options)
 
