@@ -29,7 +29,8 @@ from support.team import Team
 
 STORED = Path(__file__).parents[1] / "stored"
 CONFIG = 'agent = 0\nmission = "m"\nroster = "r"\nkey = "k"\nlink.transport = "serial"\n'
-NESTED = '{"unknown":' + "[" * 5000 + "]" * 5000 + "}\n"
+TOO_DEEP = 20_000  # for any Python's C code: 3.13 allows 10,000
+NESTED = '{"unknown":' + "[" * TOO_DEEP + "]" * TOO_DEEP + "}\n"
 
 
 def written(name, text):
@@ -138,4 +139,4 @@ def test_noise_of_all_ones_or_all_zeros_is_no_packet_although_its_crc_is_right(p
 
 def test_a_serial_packet_with_a_deeply_nested_extra_field_is_refused():
     hang_up = call.encode(call.HangUp(from_bridge=False, call=7))
-    assert call.decode(bytes([hang_up[0] + 1]) + hang_up[1:] + b"\x91" * 5000 + b"\0") is None
+    assert call.decode(bytes([hang_up[0] + 1]) + hang_up[1:] + b"\x91" * TOO_DEEP + b"\0") is None
