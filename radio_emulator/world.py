@@ -7,7 +7,7 @@ import numpy as np
 
 from agentd.basics.cells import OUT_OF_SIGHT, Box, Cell, Cells, Observation
 from agentd.basics.dice import Dice, Stream
-from agentd.mission.plans.flight_plan import FlightPlan, FlightSpec, LegSpec
+from agentd.mission.flight_plan import FlightPlan, FlightSpec, LegSpec
 from agentd.mission.plans.plan import Plan
 from agentd.mission.problems.tables import Tables
 from agentd.mission.vehicle import route_for

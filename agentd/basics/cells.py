@@ -1,4 +1,4 @@
-"""Cells of the grid, counted from (0, 0) in the south-west, and rectangles of them."""
+"""Positions in metres; and the grid's cells, from (0, 0) in the south-west, and its rectangles."""
 
 import math
 from typing import NamedTuple
@@ -11,6 +11,19 @@ Cells = NDArray[np.int64]
 """Any number of cells, with x and y along the last axis."""
 Point = tuple[float, float]
 """Anywhere, in cells. Whole numbers are their centres."""
+
+
+class Position(NamedTuple):
+    """Metres east and north of the centre of cell (0, 0), and above the vehicle's home."""
+
+    x: float
+    y: float
+    z: float | None = None
+    """None if the altitude is not known."""
+
+    def in_cells(self, cell_metres: float) -> Point:
+        return self.x / cell_metres, self.y / cell_metres
+
 
 OUT_OF_SIGHT = -(10**6)
 """As both coordinates: a cell that no sensor's window holds."""

@@ -8,6 +8,7 @@ from msgspec import Meta
 from agentd.basics.cells import Cell, cell_of
 from agentd.documents.schema import BadKey, Key, Table, Word
 from agentd.inference.baselines import BASELINES
+from agentd.mission.flight_plan import FlightSpec
 from agentd.mission.geography.earth import Earth, Place
 from agentd.mission.geography.terrain import Obstacles
 from agentd.mission.limits import (
@@ -30,7 +31,6 @@ from agentd.mission.limits import (
     check_agent,
     check_distinct,
 )
-from agentd.mission.plans.flight_plan import FlightSpec
 from agentd.mission.plans.plan import Slack
 from agentd.mission.problems.spec import Prior, ProblemSpec
 from agentd.mission.radio.spec import RadioSpec as RadioSpec

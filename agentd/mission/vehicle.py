@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 from agentd.basics.cells import Box, Cell
+from agentd.mission.flight_plan import FlightPlan
 from agentd.mission.geography.reach import Reach
 from agentd.mission.geography.terrain import Terrain
 from agentd.mission.limits import Waypoints
-from agentd.mission.plans.flight_plan import FlightPlan
 from agentd.mission.plans.plan import Plan
 from agentd.mission.plans.routes import Route
 from agentd.mission.plugins import make_sensor

@@ -8,8 +8,8 @@ from pathlib import Path
 from agentd.config import DaemonConfig
 from agentd.documents.files import read_toml
 from agentd.documents.schema import build
+from agentd.mission.flight_plan import FlightSpec
 from agentd.mission.geography.terrain import ObstacleSpec
-from agentd.mission.plans.flight_plan import FlightSpec
 from agentd.mission.radio.link_budget import LinkBudget
 from radio_emulator.service.config import EmulatorConfig
 from support.field import Fleet

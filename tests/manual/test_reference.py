@@ -5,7 +5,7 @@ import re
 import click
 
 from agentd.documents.schema import to_document
-from agentd.mission.plans.flight_plan import FlightSpec, LegSpec
+from agentd.mission.flight_plan import FlightSpec, LegSpec
 from agentd.mission.radio.link_budget import LinkBudget
 from agentd.wire.rejections import Reason
 from radio_emulator.air.accounts import Drop

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 from agentd.basics.errors import InputError
 from agentd.documents.schema import build
+from agentd.mission.flight_plan import FlightPlan, FlightSpec
 from agentd.mission.geography.earth import Earth
-from agentd.mission.plans.flight_plan import FlightPlan, FlightSpec
 from agentd.mission.plans.plan import Slack
 from radio_emulator.world import World
 from skyjury import load
@@ -200,7 +200,7 @@ def test_check_fails_flights_that_never_see_each_other_and_proves_nothing_of_the
     [
         ({"agents.1.flight.legs.0.to": [49.6, 0]}, "legs.0.to: agent 1's waypoint [50, 0] is off"),
         ({"agents.1.flight.repeat_from": 1}, "legs count from 0, and the last is 0"),
-        ({"agents.1.flight.legs": [{"speed": 3}]}, "a leg needs this, or hold_seconds"),
+        ({"agents.1.flight.legs": [{"speed": 3}]}, "a leg needs this, altitude_metres or hold"),
         ({"agents.1.route": [[0, 0]]}, "agents.1.route: its flight says where it goes"),
         ({"world.cell_metres": None}, "since a flight's speed is in metres"),
         ({"inference.hypotheses": "factored"}, 'set it to "open"'),

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from msgspec import Meta
 
-from agentd.basics.cells import Point
+from agentd.basics.cells import Point, Position
 
 Latitude = Annotated[float, Meta(ge=-90, le=90)]
 Longitude = Annotated[float, Meta(ge=-180, le=180)]
@@ -28,6 +28,10 @@ class Earth:
         if up < -_FAR_BELOW_METRES:
             east = north = up
         return east / self.cell_metres, north / self.cell_metres
+
+    def position(self, place: Place, altitude_metres: float | None = None) -> Position:
+        x, y = self.point(place)
+        return Position(x * self.cell_metres, y * self.cell_metres, altitude_metres)
 
     def place(self, point: Point) -> Place:
         import pymap3d

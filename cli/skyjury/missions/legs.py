@@ -7,8 +7,8 @@ from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
 from agentd.basics.errors import InputError
+from agentd.mission.flight_plan import MAX_LEGS, MAX_SPEED, MIN_SPEED
 from agentd.mission.geography.earth import Earth, Place
-from agentd.mission.plans.flight_plan import MAX_LEGS, MAX_SPEED, MIN_SPEED
 from skyjury.missions.flown import Flown, Leg
 from skyjury.missions.items import ABOVE_SEA, ROUTE, Airframe, Command, Item, MissionFile
 

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Annotated, NamedTuple
+from typing import Annotated, Literal, NamedTuple
 
 import numpy as np
 from msgspec import Meta
@@ -16,6 +16,8 @@ from agentd.mission.limits import Seconds
 from agentd.mission.plans.plan import Plan
 
 MAX_LEGS = 100_000
+MAX_RALLY_POINTS = 100
+MAX_OPTIONAL_LEGS = 20  # in a row
 MAX_CELLS_FLOWN = 1_000_000
 MIN_SPEED, MAX_SPEED = 0.001, 1000
 
@@ -24,24 +26,60 @@ Speed = Annotated[float, Meta(ge=MIN_SPEED, le=MAX_SPEED)]
 _Axis = Annotated[float, Meta(ge=-1e9, le=1e9)]
 
 
+Airframe = Literal["copter", "plane", "vtol"]
+Altitude = Annotated[float, Meta(ge=-100_000, le=100_000)]
+"""Metres above the vehicle's home."""
+_Metres = Annotated[float, Meta(ge=0, le=100_000)]
+_Tolerance = Annotated[float, Meta(ge=0.1, le=100_000)]
+
+
 class LegSpec(Table, frozen=True, kw_only=True):
     to: tuple[_Axis, _Axis] | None = None
+    """Where the leg ends, in cells. Without it, the vehicle stays over the same place."""
+    altitude_metres: Altitude | None = None
+    """The altitude at the leg's end. Without it, the vehicle keeps its altitude."""
+    above_terrain: bool = False
+    """Whether the altitude counts from ground of unknown height, so that it cannot be judged."""
     speed: Speed | None = None
     hold_seconds: Seconds | None = None
-    """Once it is there."""
+    """How long a simulated vehicle waits at the leg's end. A real one may wait for any time."""
+    radius_metres: _Metres = 0.0
+    """The vehicle may be anywhere within this circle at the leg's end, and leave from there."""
+    width_metres: _Tolerance | None = None
+    height_metres: _Tolerance | None = None
+    """These two take the place of the flight's own, on this leg alone."""
+    optional: bool = False
+    """Whether the vehicle may leave this leg out, as some autopilots do."""
 
     def __post_init__(self) -> None:
-        if self.to is None and self.hold_seconds is None:
-            raise BadKey(("to",), "a leg needs this, or hold_seconds; add one")
+        if self.to is None and self.hold_seconds is None and self.altitude_metres is None:
+            raise BadKey(("to",), "a leg needs this, altitude_metres or hold_seconds; add one")
 
 
 class FlightSpec(Table, frozen=True, kw_only=True):
+    vehicle: Airframe = "copter"
     home: tuple[_Axis, _Axis]
+    """Where the vehicle launches, in cells."""
+    home_radius_metres: _Metres = 0.0
+    """How far from `home` the real launch point may be."""
     speed: Speed
     launch_seconds: Seconds = 0.0
+    """When a simulated vehicle launches. A real one may launch at any time."""
     repeat_from: Annotated[int, Meta(ge=0)] | None = None
     """The leg that follows the last, for ever. Without one, the flight ends."""
+    width_metres: _Tolerance | None = None
+    """How far from a leg's line the vehicle may be."""
+    height_metres: _Tolerance | None = None
+    """How far above or below a leg's altitudes the vehicle may be."""
+    return_altitude_metres: Altitude | None = None
+    """The altitude to which the autopilot climbs when it returns."""
+    top_speed_metres_per_second: Speed | None = None
+    """The fastest that the vehicle can move over the ground."""
     legs: Annotated[tuple[LegSpec, ...], Meta(min_length=1, max_length=MAX_LEGS)]
+    rally_points: Annotated[tuple[LegSpec, ...], Meta(max_length=MAX_RALLY_POINTS)] | None = None
+    """Where the vehicle may return to in place of its home."""
+    landing_legs: Annotated[tuple[LegSpec, ...], Meta(max_length=MAX_LEGS)] | None = None
+    """A landing sequence. A return may go straight to the end of the first, and fly the rest."""
 
     def __post_init__(self) -> None:
         if (self.repeat_from or 0) >= len(self.legs):
@@ -53,8 +91,11 @@ class FlightSpec(Table, frozen=True, kw_only=True):
             raise BadKey(("legs",), f"{problem}; use larger cells")
 
     def points(self) -> Iterator[tuple[Key, Point]]:
+        """Yield every place that the flight names, in cells, each after its key."""
         yield ("home",), self.home
-        yield from ((("legs", n, "to"), leg.to) for n, leg in enumerate(self.legs) if leg.to)
+        for name in "legs", "rally_points", "landing_legs":
+            legs = enumerate(getattr(self, name) or ())
+            yield from (((name, n, "to"), leg.to) for n, leg in legs if leg.to)
 
 
 class _Turn(NamedTuple):
