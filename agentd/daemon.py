@@ -12,17 +12,18 @@ from contextvars import copy_context
 from functools import partial
 from typing import NamedTuple
 
+import msgspec
 import structlog
 
 from agentd.api.board import Board
 from agentd.attacks import make_node
-from agentd.basics.cells import Cell, Observation
 from agentd.config import Setup
 from agentd.field.flight_log import entry_line, log_name, opening_line
 from agentd.report import Report
 from agentd.runtime.jobs import alongside
 from agentd.storage import Storage
 from agentd.wire.signing import Sortie
+from agentd.wire.testbed import Sensing
 
 _DISK_SECONDS = 3.0  # a verdict waits no longer than this to be stored
 
@@ -77,7 +78,7 @@ class Daemon:
 
     def launch(self) -> None:
         self._board.phase = "flying"
-        self._keep(self.node.launch(), position=None, late=False)
+        self._keep(self.node.launch(), Sensing(0, None, None), late=False)
 
     def resume(self, step: int) -> None:
         step = self.node.resume(step)
@@ -91,15 +92,11 @@ class Daemon:
         self._news.set()
         log.info("excused", agents=sorted(agents))
 
-    def close_step(
-        self,
-        position: Cell | None,
-        readings: Observation | None,
-        is_late: Callable[[], bool] = lambda: False,
-        unwatched: Collection[int] = (),
-    ) -> None:
-        report = self.node.update(self.node.step + 1, position, readings, unwatched)
-        self._keep(report, position, late=is_late())
+    def close_step(self, sensing: Sensing, is_late: Callable[[], bool] = lambda: False) -> None:
+        report = self.node.update(
+            sensing.step, sensing.position, sensing.readings, sensing.unwatched, sensing.navigation
+        )
+        self._keep(report, sensing, late=is_late())
 
     async def until_all_is_told(self) -> None:
         while self._untold:
@@ -110,12 +107,12 @@ class Daemon:
     def first_untold_step(self) -> int:
         return self._untold[0].report.step if self._untold else self.node.step + 1
 
-    def _keep(self, report: Report, position: Cell | None, *, late: bool) -> None:
+    def _keep(self, report: Report, sensing: Sensing, *, late: bool) -> None:
         if self._storage is None:
             self._tell(Closed(report, late))
             return
         if self._storage.flight_log:
-            self._lines.append(entry_line(self.node, report, position, late=late))
+            self._lines.append(entry_line(self.node, report, sensing, late=late))
         self._state, self._has_closed_a_step = self.node.checkpoint() or self._state, True
         self._untold.append(Closed(report, late))
         self._news.set()
@@ -151,11 +148,13 @@ class Daemon:
 
     def _tell(self, closed: Closed) -> None:
         report, self._board.excused = closed.report, sorted(self.node.mind.excused)
+        self._board.claims = dict(self.node.flights.claims)
         for found in self._board.post(report, late=closed.late):
-            grounds = found.grounds
-            why = {"own_readings": grounds.own_readings, "peers": grounds.peers} if grounds else {}
-            verdict = found.verdict.value
-            log.info("verdict", step=report.step, subject=found.subject, verdict=verdict, **why)
+            why = msgspec.to_builtins(found.grounds) or {}
+            why |= {"step": report.step, "subject": found.subject}
+            log.info("verdict", verdict=found.verdict.value, **why)
+        for subject, status in report.flight_status.items():
+            log.info("flight status", step=report.step, subject=subject, flight_status=status.value)
         # Once for each reason, or a hostile peer could fill the disk. The report has the counts.
         for reason in report.rejected.keys() - self._reasons_logged:
             log.warning("rejected", step=report.step, reason=reason)

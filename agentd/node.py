@@ -15,9 +15,11 @@ After a crash, `restore(state)` and `resume(step)` take the place of `launch()`.
 import math
 from collections.abc import Collection
 
+from msgspec.structs import replace
 from nacl.signing import SigningKey
 
-from agentd.basics.cells import Cell, Observation
+from agentd.basics.cells import Cell, Observation, Position, sightings
+from agentd.flight_monitor import FlightMonitor
 from agentd.inference.algorithms import Update
 from agentd.inference.beliefs import Logs
 from agentd.inference.verdicts import Verdict
@@ -44,6 +46,7 @@ class Node:
         self.mission, self.sortie, self.id = mission, sortie, agent
         self.step = 0
         self.mind = Mind(mission, agent)
+        self.flights = FlightMonitor(mission, agent)
         self._shared_belief = self.mind.testimony
         self._must_restate = False
         self._store_at_step = 0
@@ -58,6 +61,7 @@ class Node:
             spec.steps,
             spec.inference.encoding,
             mission.accepted_by(agent),
+            mission.claim_codec,
         )
         modem, peers = spec.radio.modem, len(mission.ids) - 1
         self.pacer = modem and StepPacer(modem, mission.step_ns, peers, spec.inference.f)
@@ -114,17 +118,26 @@ class Node:
         position: Cell | None,
         readings: Observation | None,
         unwatched: Collection[int] = (),
+        navigation: Position | None = None,
     ) -> Report:
         """Close a step. With no position or no report from the sensor, the local belief stays.
 
-        So does that in the `unwatched`: the agents for which the sensor could not look.
+        So does that in the `unwatched`: the agents for which the sensor could not look. A vehicle
+        on a flight claims the position that its `navigation` gives.
         """
-        self.step, impossible_readings = step, 0
+        self.step, impossible_readings, likelihoods = step, 0, None
         if position is None or readings is None:
             readings = None
         else:
             likelihoods = self.mission.log_likelihoods(self.id, step, position, readings)
-            for subject in (*unwatched, *self.mind.excused):
+            for subject in unwatched:
+                likelihoods[self.mission.index[subject]] = 0.0
+        if self.mission.corridors:
+            seen = None if readings is None else sightings(readings)
+            of_flights = self.flights.weigh(step, self.claim(navigation), position, seen, unwatched)
+            likelihoods = of_flights if likelihoods is None else likelihoods + of_flights
+        if likelihoods is not None:
+            for subject in self.mind.excused:
                 likelihoods[self.mission.index[subject]] = 0.0
             impossible_readings = self.mind.observe(likelihoods, step)
         return self._conclude(self.mind.update(), readings, impossible_readings)
@@ -132,6 +145,10 @@ class Node:
     def share(self, actual_belief: Logs) -> Logs:
         """What to tell the team of this step, given what a good agent would."""
         return actual_belief
+
+    def claim(self, navigation: Position | None) -> Position | None:
+        """Return the position to claim for this step, given the one that a good agent would."""
+        return navigation
 
     def checkpoint(self) -> bytes | None:
         """The state, if it is due to be stored: when a verdict has changed, and now and then."""
@@ -159,6 +176,8 @@ class Node:
                 evidence=None if mind.evidence is None else encode_belief(mind.evidence),
                 rule=mind.own_rule.save() if mind.own_rule else None,
                 excused=sorted(mind.excused),
+                flight_status=self.flights.statuses,
+                deviations=self.flights.deviations,
             )
         )
 
@@ -169,6 +188,7 @@ class Node:
         self.mind = mind_from(state, self.mission, self.id)
         self.step, self._shared_belief = state.step, self.mind.testimony
         self.receiver.marks |= state.marks
+        self.flights.restore(state.flight_status, state.deviations)
 
     def resume(self, step: int) -> int:
         """Carry on after a gap, at this step or the first that has not been closed. Gives which.
@@ -179,16 +199,23 @@ class Node:
         """
         self.step = max(self.step, step - 1)
         self._shared_belief, self._must_restate = self.share(self.mind.testimony), True
+        self.flights.resume(self.step)
         for sender in self.mission.accepted_by(self.id) or self.mission.ids:
             self.receiver.marks[sender].spend_through(self.step - 1)
         return self.step + 1
 
     def _hear(self, message: Message) -> None:
         self.mind.hear(message.sender, message.belief)
+        self.flights.hear(message, open_step=self.step + 1)
         self._heard.append((message.sender, message.step))
 
-    def _encode(self, belief: Logs) -> bytes:
-        return encode_belief(belief, self.mission.spec.inference.encoding)
+    def _encode(self, belief: Logs, sender: int | None = None) -> bytes:
+        """Return a message's payload. Under another sender's id, it holds no claim."""
+        payload = encode_belief(belief, self.mission.spec.inference.encoding)
+        if codec := self.mission.claim_codec:
+            claim = self.flights.claims.get(self.id) if sender in (None, self.id) else None
+            payload += codec.encode(self.step, claim, self.flights.deviations)
+        return payload
 
     def _send(self, message: list[bytes], listener: int | None = None) -> list[Frame]:
         self._sent_bytes.append(sum(map(len, message)))
@@ -202,7 +229,13 @@ class Node:
         statuses = mind.statuses_in(mind.actual_belief)
         if changed := mind.judge(statuses, self.step):
             self._store_at_step = self.step
-        verdicts = dict(mind.verdicts) if self._must_restate else changed
+        for subject in sorted(changed.keys() & mind.grounds.keys() & self.flights.trackers.keys()):
+            reason = self.flights.explain(subject, mind.grounds[subject])
+            mind.grounds[subject] = replace(mind.grounds[subject], reason=reason)
+        flight_status = self.flights.update_statuses(self.step, mind.verdicts)
+        verdicts = changed
+        if self._must_restate:
+            verdicts, flight_status = dict(mind.verdicts), dict(self.flights.statuses)
         report = Report(
             agent=self.id,
             step=self.step,
@@ -220,6 +253,7 @@ class Node:
             messages_sent=len(self._sent_bytes),
             bytes_sent=sum(self._sent_bytes),
             grounds={j: mind.grounds[j] for j in verdicts if j in mind.grounds},
+            flight_status=flight_status,
         )
         self._heard.clear()
         self._sent_bytes.clear()

@@ -26,6 +26,8 @@ def check_own(state: State, mission: Mission, sortie: Sortie, agent: int) -> Non
     if not (
         {*state.advisers, *state.marks, *peers} <= mission.index.keys()
         and mission.knows(state.verdicts, state.grounds)
+        and {*state.flight_status, *state.deviations} <= mission.corridors.keys()
+        and all(deviation.fits_a_message for deviation in state.deviations.values())
         and not mission.objection_to_excusing(state.excused)
         and 0 <= state.step <= mission.spec.steps
     ):

@@ -1,5 +1,7 @@
 """What an agent has to tell of one step. It holds nothing of the truth, which the agent lacks."""
 
+from enum import StrEnum
+
 import msgspec
 
 from agentd.basics.cells import Observation
@@ -7,12 +9,26 @@ from agentd.inference.beliefs import Logs
 from agentd.inference.verdicts import Verdict
 
 
-class Grounds(msgspec.Struct, frozen=True):
+class FlightStatus(StrEnum):
+    """What a vehicle on a flight is doing. Only the last is an accusation."""
+
+    WAITING = "waiting"
+    ON_MISSION = "on_mission"
+    HOLDING = "holding"
+    RETURNING = "returning"
+    LANDED = "landed"
+    MISSING = "missing"
+    OFF_MISSION = "off_mission"
+
+
+class Grounds(msgspec.Struct, frozen=True, omit_defaults=True):
     """What a verdict rested on when it was reached."""
 
     step: int
     own_readings: bool
     peers: list[int]
+    reason: str | None = None
+    """For a vehicle on a flight, what it did: "62 m east of leg 4 for 5 s"."""
 
 
 class Report(msgspec.Struct, frozen=True, kw_only=True, array_like=True):
@@ -41,3 +57,5 @@ class Report(msgspec.Struct, frozen=True, kw_only=True, array_like=True):
     """For those of `verdicts` that are not undecided."""
     evidence: Logs | None = None
     """What the witness rule sends: from an adversary, the lie."""
+    flight_status: dict[int, FlightStatus] = {}
+    """The statuses that changed or, after a gap, all of them."""

@@ -11,7 +11,8 @@ import struct
 import msgspec
 
 from agentd.inference.verdicts import Verdict
-from agentd.report import Grounds
+from agentd.protocol.claims import Deviation
+from agentd.report import FlightStatus, Grounds
 from agentd.wire.replay import MAX_STEPS_AHEAD, Marks
 
 FORMAT = 1
@@ -46,6 +47,8 @@ class State(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     rule: bytes | None = None
     """What a user's own rule has saved."""
     excused: list[int] = []
+    flight_status: dict[int, FlightStatus] = {}
+    deviations: dict[int, Deviation] = {}
 
     @property
     def is_timely(self) -> bool:

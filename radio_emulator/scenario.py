@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import Any, TypeVar, get_args
 
 from agentd.attacks.orders import FromStep, Orders, Seed
+from agentd.basics.cells import cell_of
 from agentd.basics.defaults import Attack
 from agentd.documents.schema import BadKey, Key, Table, Word
 from agentd.mission.limits import (
@@ -79,11 +80,13 @@ class Scenario(MissionSpec, frozen=True, kw_only=True, dict=True):
     def check_event(self, event: EventSpec, key: Key) -> None:
         event.check_nodes(self._ids, key)
         if event.to:
-            x, y = map(int, event.to)
-            if (x, y) != event.to:
+            cell = cell_of(event.to)
+            if cell != event.to and event.subject not in self._ids_on_flights:
                 raise BadKey((*key, "to"), "a vehicle is in a cell; give whole numbers")
             if event.action == "move":  # a real vehicle may leave the grid
-                self.check_cell((x, y), "the cell", (*key, "to"))
+                self.check_cell(cell, "the cell", (*key, "to"))
+        if event.altitude_metres is not None and event.subject not in self._ids_on_flights:
+            raise BadKey((*key, "altitude_metres"), "only a flight has an altitude; remove it")
         if event.action in ("fix", "excuse") and self.inference.hypotheses != "open":
             problem = f'{event.action} needs inference.hypotheses = "open"; set that'
             raise BadKey((*key, "action"), problem)
@@ -93,6 +96,10 @@ class Scenario(MissionSpec, frozen=True, kw_only=True, dict=True):
     @cached_property
     def _ids(self) -> set[int]:
         return {agent.id for agent in self.agents}
+
+    @cached_property
+    def _ids_on_flights(self) -> set[int]:
+        return {agent.id for agent in self.agents if agent.flight}
 
     @cached_property
     def outages(self) -> list[Outage]:

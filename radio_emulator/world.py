@@ -1,21 +1,25 @@
-"""Where every vehicle really is, and what its sensor reads."""
+"""Where every vehicle really is, and what its sensor and its navigation read."""
 
+import math
 from dataclasses import replace
 from functools import lru_cache
 
+import msgspec
 import numpy as np
+from numpy.typing import NDArray
 
-from agentd.basics.cells import OUT_OF_SIGHT, Box, Cell, Cells, Observation
+from agentd.basics.cells import OUT_OF_SIGHT, Box, Cell, Cells, Observation, Position, cell_of
 from agentd.basics.dice import Dice, Stream
-from agentd.mission.flight_plan import FlightPlan, FlightSpec, LegSpec
-from agentd.mission.plans.plan import Plan
+from agentd.mission.flight_plan import LegSpec
+from agentd.mission.plans.routes import Route
 from agentd.mission.problems.tables import Tables
+from agentd.mission.trajectory import Trajectory
 from agentd.mission.vehicle import route_for
 from agentd.wire.testbed import Sensing
 from radio_emulator.air.neighbours import Points
 from radio_emulator.air.sky import Sky
 from radio_emulator.scenario import AdversarySpec, Scenario
-from radio_emulator.truth.drift import Drifter
+from radio_emulator.truth.drift import DriftingFlight, DriftingRoute, DriftSpec
 from radio_emulator.truth.timeline import UNKNOWN_PLACE, Timeline
 
 
@@ -23,63 +27,107 @@ class World:
     """Every answer follows from the scenario, events and step, so steps may come in any order."""
 
     def __init__(self, scenario: Scenario) -> None:
-        self._scenario, self._mission = scenario, scenario.mission
+        mission = scenario.mission
+        self._scenario, self._mission = scenario, mission
         self._dice = Dice(scenario.seed, Stream.SENSORS)
         self._grid, dice = Box(*map(range, scenario.grid_size)), Dice(scenario.seed, Stream.DRIFT)
-        self._drifters = {
-            agent: Drifter(vehicle.planned, scenario.drift, dice, agent)
-            for agent, vehicle in self._mission.vehicles.items()
-            if scenario.drift
+        self._drifting_routes = {
+            agent: DriftingRoute(vehicle.planned, scenario.drift, dice, agent)
+            for agent, vehicle in mission.vehicles.items()
+            if scenario.drift and not vehicle.corridor
+        }
+        self._flights = {
+            agent: DriftingFlight(each.flight, scenario, scenario.drift or DriftSpec(), dice, agent)
+            for agent, each in mission.corridors.items()
         }
         self._departures = {
             a.agent: (a.from_step, *self._departure(a))
             for a in scenario.adversaries
-            if a.route or self._mission.spec.agents[self._mission.index[a.agent]].suspect_route
+            if a.agent not in self._flights
+            and (a.route or mission.spec.agents[mission.index[a.agent]].suspect_route)
+        }
+        self._diversions = {
+            a.agent: (a.from_step, self._diversion(a))
+            for a in scenario.adversaries
+            if a.agent in self._flights and a.route
         }
         truth = scenario.sensor.truth if scenario.sensor else {}
         self._sensors = {
             agent: replace(vehicle.sensor, **truth) if truth else vehicle.sensor  # type: ignore[arg-type]
-            for agent, vehicle in self._mission.vehicles.items()
+            for agent, vehicle in mission.vehicles.items()
         }
         self.timeline = Timeline(event for event in scenario.events if not event.is_outage)
         self._located = lru_cache(maxsize=64)(self._locate)
+        self._flown = lru_cache(maxsize=64)(self._locate_flights)
         self._sights = lru_cache(maxsize=4)(self._set_for_sensors)
         self.sky = Sky(
             scenario.radio,
-            {agent: vehicle.radio for agent, vehicle in self._mission.vehicles.items()},
+            {agent: vehicle.radio for agent, vehicle in mission.vehicles.items()},
             self.positions,
-            self._mission.step_ns,
+            mission.step_ns,
+            heights=self._heights if self._flights else None,
             timeline=self.timeline,
             cell_metres=scenario.cell_metres,
             seed=scenario.seed,
         )
 
     def positions(self, step: int) -> Points:
-        """Of all agents, in order of id. Whole numbers, unless one is nowhere."""
+        """Return every agent's x and y in cells, in order of id. Only routes keep to whole cells."""
         return self._located(step, self.timeline.revision)
 
     def position(self, agent: int, step: int) -> Cell | None:
-        """None while its autopilot has no fix. A real vehicle may be off the grid, too."""
+        """Return the cell that a vehicle is in, on the grid or off it, or None if it has no fix."""
+        if agent in self._flights:
+            position = self.position_in_metres(agent, step)
+            return position and cell_of(position.in_cells(self._scenario.cell_metres))
         if place := self.timeline.place_of(agent, step):
-            return None if place is UNKNOWN_PLACE else (int(place[0]), int(place[1]))
+            return None if place is UNKNOWN_PLACE else cell_of(place)
         if agent in self._departures:
             from_step, route, its_step_zero = self._departures[agent]
             if step >= from_step:
                 return route.at(step - its_step_zero)
-        return self._on_its_plan(agent, step)
+        return self._on_its_route(agent, step)
+
+    def position_in_metres(self, agent: int, step: int) -> Position | None:
+        """Return where a vehicle on a flight is. It is None for any other, or if it has no fix."""
+        return self._flown(step, self.timeline.revision).get(agent)
 
     def sense(self, agent: int, step: int) -> Sensing:
         position, excused = self.position(agent, step), self.timeline.excused(step)
+        navigation = self._navigation(agent, step) if agent in self._flights else None
         if position is None or not self._grid.holds(position):
-            return Sensing(step, None, None, excused=excused)
+            return Sensing(step, None, None, (), excused, navigation)
         # Its telemetry is lost, and not the vehicle: a reading of nothing would accuse it.
         unwatched = self._sights(step, self.timeline.revision)[1]
-        return Sensing(step, position, self._observe(agent, step, position), unwatched, excused)
+        readings = self._observe(agent, step, position)
+        return Sensing(step, position, readings, unwatched, excused, navigation)
 
-    def _on_its_plan(self, agent: int, step: int) -> Cell:
-        if drifter := self._drifters.get(agent):
-            return drifter.at(step, self._scenario.grid_size)
+    def _navigation(self, agent: int, step: int) -> Position | None:
+        """A `fix` is what a real vehicle's navigation said, and already has its errors."""
+        position, event = self.position_in_metres(agent, step), self.timeline.move_of(agent, step)
+        if position is None or (event and event.action == "fix"):
+            return position
+        return self._flights[agent].as_navigated(position, step)
+
+    def _on_its_route(self, agent: int, step: int) -> Cell:
+        if drifting := self._drifting_routes.get(agent):
+            return drifting.at(step, self._scenario.grid_size)
         return self._mission.vehicles[agent].planned.at(step)
+
+    def _on_its_flight(self, agent: int, step: int) -> Position | None:
+        event, cell_metres = self.timeline.move_of(agent, step), self._scenario.cell_metres
+        if event and event.action == "fix" and not event.to:
+            return None
+        from_step, diversion = self._diversions.get(agent, (0, None))
+        if diversion and step >= from_step:
+            position = diversion.at((step - from_step) * self._scenario.step_seconds)
+        else:
+            position = self._flights[agent].at(step)
+        if not (event and event.to):
+            return position
+        keeps_altitude = event.action == "move" and event.altitude_metres is None
+        altitude = position.z if keeps_altitude else event.altitude_metres
+        return Position(event.to[0] * cell_metres, event.to[1] * cell_metres, altitude)
 
     def _observe(self, agent: int, step: int, position: Cell) -> Observation:
         mission, rng = self._mission, self._dice.roll(agent, step)
@@ -87,6 +135,10 @@ class World:
             (truth,) = self._scenario.truth_at(step)
             return mission.problem.observe(agent, position, truth, rng.random())
         cells, unwatched = self._sights(step, self.timeline.revision)
+        if self._flights:  # The sensor's range holds upwards and downwards too.
+            heights = self._heights(step, unknown=math.nan)
+            is_too_far = abs(heights - heights[mission.index[agent]]) > self._sensors[agent].range
+            cells = np.where(is_too_far[:, np.newaxis], OUT_OF_SIGHT, cells)
         by_row = self._sensors[agent].read(position, cells, rng)
         return {
             subject: cell
@@ -94,30 +146,54 @@ class World:
             if mission.watches(agent, subject := mission.ids[row]) and subject not in unwatched
         }
 
+    def _heights(self, step: int, unknown: float = 0.0) -> NDArray[np.float64]:
+        """Return every agent's altitude in cells, in order of id."""
+        flown = self._flown(step, self.timeline.revision)
+        positions = (flown.get(agent) for agent in self._mission.ids)
+        metres = [unknown if at is None or at.z is None else at.z for at in positions]
+        return np.divide(metres, self._scenario.cell_metres)
+
+    def _locate_flights(self, step: int, revision: int) -> dict[int, Position | None]:
+        """`revision` is only a part of the cache's key, here and in the next two methods."""
+        return {agent: self._on_its_flight(agent, step) for agent in self._flights}
+
     def _locate(self, step: int, revision: int) -> Points:
-        """`revision` is only a part of the cache's key."""
-        return np.array(
-            [self.position(agent, step) or UNKNOWN_PLACE for agent in self._mission.ids]
+        flown, cell_metres = self._flown(step, revision), self._scenario.cell_metres
+        points = (
+            position.in_cells(cell_metres)
+            if (position := flown.get(agent))
+            else self.position(agent, step)
+            for agent in self._mission.ids
         )
+        return np.array([point or UNKNOWN_PLACE for point in points])
 
     def _set_for_sensors(self, step: int, revision: int) -> tuple[Cells, tuple[int, ...]]:
         """The cells, with any vehicle that is off the grid out of all sight; and who is nowhere."""
-        points, ids = self.positions(step), np.array(self._mission.ids)
+        points, ids = np.floor(self.positions(step) + 0.5), np.array(self._mission.ids)
         is_on_grid = ((points >= 0) & (points < self._scenario.grid_size)).all(1, keepdims=True)
         cells = np.where(is_on_grid, points, OUT_OF_SIGHT).astype(np.int64)
         return cells, tuple(ids[np.isnan(points[:, 0])].tolist())
 
-    def _departure(self, adversary: AdversarySpec) -> tuple[Plan, int]:
+    def _departure(self, adversary: AdversarySpec) -> tuple[Route, int]:
         """The route that an adversary flies, and the mission's step at which that route begins.
 
         Waypoints are flown from wherever its plan has taken it. Cells keep to the mission's steps.
         """
-        spec, step = self._mission.spec, adversary.from_step
-        agent = spec.agents[self._mission.index[adversary.agent]]
+        step = adversary.from_step
+        agent = self._mission.spec.agents[self._mission.index[adversary.agent]]
         cells = adversary.route or agent.suspect_route or ()
-        here = self._on_its_plan(agent.id, step)
-        if agent.flight:
-            legs = tuple(LegSpec(to=cell) for cell in cells)
-            flight = FlightSpec(home=here, speed=agent.flight.speed, legs=legs, repeat_from=0)
-            return FlightPlan(flight, spec.cell_metres, spec.step_seconds), step
+        here = self._on_its_route(agent.id, step)
         return route_for(agent, here, cells), 0 if agent.motion == "cells" else step
+
+    def _diversion(self, adversary: AdversarySpec) -> Trajectory:
+        """Return the course of an adversary on a flight, from wherever it is when it turns.
+
+        It stays at its altitude. If it turns on the ground, it first climbs to its mission's.
+        """
+        corridor = self._mission.corridors[adversary.agent]
+        here = self._flights[adversary.agent].at(adversary.from_step)
+        altitude = None if here.z is None else here.z or corridor.altitudes[1]
+        legs = [LegSpec(hold_seconds=0.0, altitude_metres=altitude)]
+        legs += [LegSpec(to=cell) for cell in adversary.route or ()]
+        flight = msgspec.structs.replace(corridor.flight, legs=tuple(legs), repeat_from=1)
+        return Trajectory(flight, self._scenario.cell_metres, here)

@@ -33,9 +33,14 @@ def post(daemon, path="sensing", **fields):
 def give(daemon, sensing, excused):
     for agent in set(sensing.excused).difference(excused):
         post(daemon, "excuse", agent=agent)
-    if sensing.position:
+    if position := position_of(sensing):
         seen = {"readings": sensing.readings, "unwatched": sensing.unwatched}
-        post(daemon, step=sensing.step, position=sensing.position, **seen)
+        post(daemon, step=sensing.step, position=position, **seen)
+
+
+def position_of(sensing):
+    """A vehicle on a flight gives metres and its altitude, and any other gives its cell."""
+    return sensing.navigation._asdict() if sensing.navigation else sensing.position
 
 
 def feed(world, daemon):
@@ -49,7 +54,7 @@ def feed(world, daemon):
             agent, lead = status["agent"], 2 + int(LEAD_SECONDS / status["step_seconds"])
             if status["phase"] == "waiting":
                 given = 0
-                post(daemon, position=world.position(agent, 0), readings={})
+                post(daemon, position=position_of(world.sense(agent, 0)), readings={})
             last = min(status["step"] + min(lead, 200), status["steps"]) if status["start"] else 0
             for step in range(max(given, status["step"]) + 1, last + 1):
                 given = step

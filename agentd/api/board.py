@@ -1,16 +1,20 @@
 """All that a daemon has told of itself, for its API to show. It outlasts any one sortie."""
 
 import asyncio
+import math
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+
+from msgspec.structs import replace
 
 from agentd import __version__
-from agentd.api.status import Check, Condition, Finding, Phase, Status, Suspicion
+from agentd.api.status import Check, Condition, Finding, FlightEntry, Phase, Status, Suspicion
 from agentd.basics.start_time import format_start
 from agentd.inference.verdicts import Verdict
 from agentd.mission.model import Mission
 from agentd.node import Node
-from agentd.report import Grounds, Report
+from agentd.protocol.claims import Claim
+from agentd.report import FlightStatus, Grounds, Report
 from agentd.wire.signing import Roster, roster_digest
 
 _STARTING = Condition(checks={"start-up": Check(False, "not yet done")})
@@ -21,7 +25,10 @@ class Board:
         self.agent, self.mission, self._roster = agent, mission, roster_digest(roster)
         self.phase: Phase = "waiting"
         self.start_ns: int | None = None
-        self.step = self.impossible_readings = 0  # of this sortie
+        self.step = self._first_step = self.impossible_readings = 0  # of this sortie
+        self.flight_status = dict.fromkeys(mission.corridors, FlightStatus.WAITING)
+        self.claims: dict[int, Claim] = {}
+        self._status_steps = dict.fromkeys(mission.corridors, 0)
         self.findings = {j: self._finding(j, Verdict.UNDECIDED, None) for j in mission.subjects}
         self.actual_belief = self.local_belief = mission.hypotheses.belief_from(
             mission.problem.prior(agent)
@@ -33,14 +40,18 @@ class Board:
         self.condition: Callable[[], Condition] = lambda: _STARTING
         self.storage_faults: Callable[[], list[str]] = list
         self.revised = asyncio.Event()
-        """Set, and replaced, when a verdict changes."""
+        """Set, and replaced, when a verdict or a flight status changes."""
 
     def take_up(self, node: Node) -> None:
         """Show a node that is new, or has been restored."""
         self.phase, self.start_ns, self.step = "waiting", node.sortie.start_ns, node.step
+        self._first_step = node.step
         self.impossible_readings, self.excused = 0, sorted(node.mind.excused)
         self.actual_belief = node.actual_belief.ravel()
         self.local_belief = node.mind.local_belief.ravel()
+        self.flight_status = dict.fromkeys(self.flight_status, FlightStatus.WAITING)
+        self.flight_status |= node.flights.statuses
+        self.claims, self._status_steps = {}, dict.fromkeys(self.flight_status, node.step)
         self._revise(
             [self._finding(j, verdict, node.grounds.get(j)) for j, verdict in node.verdicts.items()]
         )
@@ -60,12 +71,17 @@ class Board:
             messages_sent=report.messages_sent,
             bytes_sent=report.bytes_sent,
         )
-        return self._revise(
+        changed = dict(report.flight_status.items() - self.flight_status.items())
+        self.flight_status |= changed
+        self._status_steps |= dict.fromkeys(changed, report.step)
+        new_verdicts = self._revise(
             [
                 self._finding(j, verdict, report.grounds.get(j))
                 for j, verdict in report.verdicts.items()
             ]
         )
+        self._revise([replace(self.findings[j], flight_status=new) for j, new in changed.items()])
+        return new_verdicts
 
     def suspicions(self) -> list[Suspicion]:
         hypotheses = self.mission.hypotheses
@@ -94,12 +110,40 @@ class Board:
             ready=all(check.go for check in condition.checks.values()),
             accused=[j for j, found in self.findings.items() if found.verdict == Verdict.ACCUSED],
             excused=self.excused,
+            flight_status=self.flight_status,
+            flights={subject: self._flight_entry(subject) for subject in self.flight_status},
             checks=condition.checks,
-            warnings=condition.warnings + self.storage_faults(),
+            warnings=[*condition.warnings, *self.storage_faults(), *self._flight_warnings()],
             peers=condition.peers,
             position=condition.position,
+            position_metres=condition.position_metres,
             time=condition.time,
         )
+
+    def _flight_entry(self, subject: int) -> FlightEntry:
+        claim, grounds = self.claims.get(subject), self.findings[subject].grounds
+        return FlightEntry(
+            since_step=self._status_steps[subject],
+            claim_step=claim.step if claim else None,
+            claim=claim.position.rounded() if claim else None,
+            reason=grounds.reason if grounds else None,
+        )
+
+    def _flight_warnings(self) -> Iterator[str]:
+        """Yield what the operator should know of vehicles that are not accused."""
+        for subject, status in self.flight_status.items():
+            claim, corridor = self.claims.get(subject), self.mission.corridors[subject]
+            last_step = claim.step if claim else self._first_step
+            silent_seconds = (self.step - last_step) * self.mission.spec.step_seconds
+            if status == FlightStatus.LANDED:
+                if claim and not corridor.is_a_landing_place(claim.position.x, claim.position.y):
+                    metres = math.dist(claim.position[:2], corridor.home[:2])
+                    yield f"agent {subject} is down on its line, {metres:,.0f} m from its home"
+            elif (
+                status == FlightStatus.MISSING
+                or silent_seconds > self.mission.spec.inference.missing
+            ):
+                yield f"no position has come from agent {subject} for {silent_seconds:,.0f} s"
 
     def _revise(self, findings: list[Finding]) -> list[Finding]:
         new = [found for found in findings if found != self.findings[found.subject]]
@@ -112,4 +156,7 @@ class Board:
     def _finding(self, subject: int, verdict: Verdict, grounds: Grounds | None) -> Finding:
         problem = self.mission.spec.problem
         name = problem.hypotheses[subject] if problem else None
-        return Finding(subject=subject, hypothesis=name, verdict=verdict, grounds=grounds)
+        status = self.flight_status.get(subject)
+        return Finding(
+            subject=subject, hypothesis=name, verdict=verdict, grounds=grounds, flight_status=status
+        )

@@ -1,6 +1,7 @@
 """The board, as Prometheus metrics. No label takes its value from anything that a peer sends."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from itertools import product
 from typing import Any
 
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
@@ -8,6 +9,8 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from agentd.api.board import Board
+from agentd.api.status import Status
+from agentd.report import FlightStatus
 from agentd.wire.rejections import Reason
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -54,8 +57,25 @@ class Metrics(Collector):
         for verdict in board.mission.hypotheses.wording[:2]:
             held = {j: found.verdict == verdict for j, found in board.findings.items()}
             yield _gauge(verdict.value, f"1 while it stands {verdict.value}.", "subject", held)
+        if status.flight_status:
+            yield from self._flight_gauges(status)
         errors = {peer.id: peer.clock_error_seconds for peer in status.peers}
         yield _gauge("peer_clock_error_seconds", "Its clock less ours.", "peer", errors)
+
+    def _flight_gauges(self, status: Status) -> Iterator[Metric]:
+        meaning = "1 for the status that this vehicle has, and 0 for the others."
+        family = GaugeMetricFamily("skyjury_flight_status", meaning, labels=["subject", "status"])
+        for (subject, present), each in product(status.flight_status.items(), FlightStatus):
+            family.add_metric([str(subject), each.value], each == present)
+        yield family
+        ages = {
+            subject: (status.step - flight.claim_step) * status.step_seconds
+            for subject, flight in status.flights.items()
+            if flight.claim_step is not None
+        }
+        yield _gauge(
+            "claim_age_seconds", "The age of this vehicle's latest claim.", "subject", ages
+        )
 
     def _counters(self) -> Iterator[Metric]:
         board = self._board

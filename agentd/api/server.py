@@ -160,7 +160,9 @@ class _Intake:
 
     def _sense(self, sense: Sense, body: bytes) -> web.Response:
         try:
-            return json_reply({"step": sense(parse_sensed(body, self._board.mission))})
+            return json_reply(
+                {"step": sense(parse_sensed(body, self._board.mission, self._board.agent))}
+            )
         except BadSensing as error:
             return json_reply({"error": str(error)}, 409 if error.is_untimely else 400)
 

@@ -4,9 +4,9 @@ from typing import Literal
 
 from msgspec import Struct
 
-from agentd.basics.cells import Cell
+from agentd.basics.cells import Cell, Position
 from agentd.inference.verdicts import Verdict
-from agentd.report import Grounds
+from agentd.report import FlightStatus, Grounds
 
 Phase = Literal["waiting", "flying", "finished"]
 Difference = Literal["mission", "roster", "start"]
@@ -34,8 +34,21 @@ class Condition(Struct, frozen=True, kw_only=True):
     warnings: list[str] = []
     peers: list[Peer] = []
     position: Cell | None = None
+    position_metres: Position | None = None
     time: float | None = None
     """Unix seconds, on the clock that the steps follow."""
+
+
+class FlightEntry(Struct, frozen=True, kw_only=True):
+    """What is known of one vehicle on a flight, beside its status."""
+
+    since_step: int
+    """The step at which its status last changed, or at which the daemon was started again."""
+    claim_step: int | None
+    claim: Position | None
+    """Its latest claim, and the step of that."""
+    reason: str | None
+    """Why it is accused, if it is."""
 
 
 class Status(Condition, frozen=True, kw_only=True):
@@ -53,6 +66,8 @@ class Status(Condition, frozen=True, kw_only=True):
     ready: bool
     accused: list[int]
     excused: list[int] = []
+    flight_status: dict[int, FlightStatus] = {}
+    flights: dict[int, FlightEntry] = {}
 
 
 class Finding(Struct, frozen=True, kw_only=True, omit_defaults=True):
@@ -61,6 +76,7 @@ class Finding(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """The subject's name, if it is a hypothesis."""
     verdict: Verdict
     grounds: Grounds | None
+    flight_status: FlightStatus | None = None
 
 
 class Suspicion(Struct, frozen=True, kw_only=True):

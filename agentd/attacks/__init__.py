@@ -3,7 +3,14 @@
 from nacl.signing import SigningKey
 
 from agentd.attacks.adversary import Adversary
-from agentd.attacks.liars import Equivocator, FixedLiar, OpposingLiar, RandomLiar, Wormhole
+from agentd.attacks.liars import (
+    Equivocator,
+    FalseClaimer,
+    FixedLiar,
+    OpposingLiar,
+    RandomLiar,
+    Wormhole,
+)
 from agentd.attacks.orders import Keys, Orders
 from agentd.attacks.strategist import Strategist
 from agentd.attacks.vandals import Babbler, Flooder, Forger, Replayer, Silent
@@ -15,6 +22,7 @@ _ADVERSARIES: dict[str, type[Adversary]] = {
     "random": RandomLiar,
     "fixed": FixedLiar,
     "oppose": OpposingLiar,
+    "false-claim": FalseClaimer,
     "wormhole": Wormhole,
     "equivocate": Equivocator,
     "silent": Silent,

@@ -53,4 +53,4 @@ class Adversary(Node):
 
     def _write_as(self, sender: int, key: SigningKey, step: int) -> list[Frame]:
         writer = Writer(self.sortie, sender, key, self.mission.spec.radio.largest_frame_bytes)
-        return self._send(writer.write(step - 1, self._encode(self._shared_belief)))
+        return self._send(writer.write(step - 1, self._encode(self._shared_belief, sender)))

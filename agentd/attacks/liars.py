@@ -5,7 +5,9 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from agentd.attacks.adversary import Adversary
+from agentd.basics.cells import Position
 from agentd.inference.beliefs import ZERO, Logs
+from agentd.mission.trajectory import Trajectory
 from agentd.wire.frames import Frame
 
 
@@ -46,6 +48,25 @@ class OpposingLiar(Liar):
 
     def weights(self) -> Logs:
         return np.where(self._singling_out(self._truth()), ZERO, 0.0)
+
+
+class FalseClaimer(OpposingLiar):
+    """From the step at which it turns, it claims to fly the rest of its mission, wherever it is."""
+
+    _pretence: tuple[int, Trajectory] | None = None  # The step at which it begins, and its course.
+
+    def claim(self, navigation: Position | None) -> Position | None:
+        corridor, spec = self.mission.corridors.get(self.id), self.mission.spec
+        if corridor is None or self.step <= self.orders.from_step:
+            return navigation
+        if self._pretence is None:
+            last_true = self.flights.claims.get(self.id)
+            start = last_true.position if last_true else None
+            leg = self.flights.trackers[self.id].leg
+            trajectory = Trajectory(corridor.flight, spec.cell_metres, start, leg)
+            self._pretence = self.step - 1, trajectory
+        first_step, trajectory = self._pretence
+        return trajectory.at((self.step - first_step) * spec.step_seconds)
 
 
 class Wormhole(OpposingLiar):

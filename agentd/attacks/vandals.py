@@ -10,6 +10,7 @@ from agentd.attacks.adversary import Adversary
 from agentd.attacks.liars import OpposingLiar
 from agentd.mission.limits import MAX_STEPS
 from agentd.wire.budget import Source
+from agentd.wire.encoding import encoded_bytes
 from agentd.wire.frames import VERSION, Frame
 
 FLOOD_COPIES = 100
@@ -85,7 +86,8 @@ class Babbler(Adversary):
 
     def _spoilt(self, value: float, rng: np.random.Generator) -> bytes:
         """Its belief, with one value replaced."""
-        payload = self._encode(self._shared_belief)
-        values = np.frombuffer(payload, f"<f{len(payload) // self._shared_belief.size}").copy()
-        values[rng.integers(len(values))] = value
-        return values.tobytes()
+        payload, size = self._encode(self._shared_belief), self._shared_belief.size
+        value_bytes = encoded_bytes((1,), self.mission.spec.inference.encoding)
+        values = np.frombuffer(payload, f"<f{value_bytes}", count=size).copy()
+        values[rng.integers(size)] = value
+        return values.tobytes() + payload[values.nbytes :]

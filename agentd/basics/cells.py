@@ -21,6 +21,11 @@ class Position(NamedTuple):
     z: float | None = None
     """None if the altitude is not known."""
 
+    def rounded(self) -> "Position":
+        """Return the position to the nearest centimetre, as files and the API give it."""
+        z = None if self.z is None else round(self.z, 2)
+        return Position(round(self.x, 2), round(self.y, 2), z)
+
     def in_cells(self, cell_metres: float) -> Point:
         return self.x / cell_metres, self.y / cell_metres
 

@@ -27,4 +27,5 @@ Attack = Literal[
     "garbage",
     "flood",
     "adaptive",
+    "false-claim",
 ]

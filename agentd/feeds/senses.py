@@ -6,24 +6,23 @@ would be in the wrong place, and one wrong "nothing" is enough for a false verdi
 
 import codecs
 import math
-from typing import Annotated, Generic, NamedTuple, TypeVar
+from typing import Annotated, NamedTuple
 
 import msgspec
 from msgspec import Meta
 
-from agentd.basics.cells import Box, Cell, Observation, cell_of, sightings
-from agentd.mission.geography.earth import Latitude, Longitude, Place
+from agentd.basics.cells import Box, Cell, Observation, Position, cell_of, sightings
+from agentd.mission.geography.earth import Latitude, Longitude
 from agentd.mission.limits import MAX_STEPS
 from agentd.mission.model import Mission
 from agentd.mission.spec import NOWHERE
+from agentd.wire.testbed import Sensing
 
 MAX_STEPS_EARLY = 256
 TIME_HINT = "; give the time in Unix seconds, by this machine's clock"
 
 _FARTHEST_METRES = 20_000  # past the grid, at which a reading can still be meant
 _DEGREES_HINT = '; a cell is whole numbers, and degrees are {"lat": 52.1, "lon": 4.4}'
-
-T = TypeVar("T")
 
 
 class BadSensing(Exception):
@@ -38,34 +37,49 @@ class Sensed(msgspec.Struct, frozen=True, kw_only=True):
     """With neither a step nor a time, it is of this moment."""
 
     position: Cell | None = None
+    navigation: Position | None = None
+    """The position in full, for a vehicle on a flight. It may be off the grid."""
     readings: Observation | None = None
     unwatched: tuple[int, ...] = ()
     step: int | None = None
     time: float | None = None
 
 
-class _LatLon(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    lat: Latitude
-    lon: Longitude
-    alt: float | None = None  # which sensors give, and nothing here needs
+_Axis = Annotated[float, Meta(ge=-1e7, le=1e7)]
+_CellAxis = Annotated[int, Meta(ge=-(10**9), le=10**9)]
+_WholeCell = tuple[_CellAxis, _CellAxis]
+
+
+class _Place(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """A position in degrees or in metres, with the keys of a CSV track."""
+
+    lat: Latitude | None = None
+    lon: Longitude | None = None
+    rel_alt: _Axis | None = None
+    alt: float | None = None
+    """Sensors give this above the sea or above the ellipsoid, so it is not used."""
+    x: _Axis | None = None
+    y: _Axis | None = None
+    z: _Axis | None = None
 
 
 class _Body(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """Of `POST /sensing`."""
 
-    position: Cell | _LatLon | None = None
-    readings: dict[int, Cell | _LatLon] | str | None = None
+    position: _WholeCell | _Place | None = None
+    readings: dict[int, _WholeCell | _Place] | str | None = None
     unwatched: tuple[int, ...] = ()
     step: Annotated[int, Meta(ge=1, le=MAX_STEPS)] | None = None
     time: Annotated[float, Meta(ge=0, le=1e10)] | None = None
 
 
-class _Candidate(NamedTuple, Generic[T]):
-    steps_from_middle: float
-    value: T
+class _Candidate(NamedTuple):
+    rank: tuple[bool, float]
+    """Whether it lacks an altitude, and its distance in steps from the middle of its step."""
+    sensed: Sensed
 
 
-def parse_sensed(body: bytes, mission: Mission) -> Sensed:
+def parse_sensed(body: bytes, mission: Mission, agent: int) -> Sensed:
     try:
         sent = msgspec.json.decode(body.removeprefix(codecs.BOM_UTF8), type=_Body, strict=False)
     except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
@@ -78,64 +92,77 @@ def parse_sensed(body: bytes, mission: Mission) -> Sensed:
     readings = None if sent.readings is None else _readings(sent.readings, mission)
     if objection := mission.objection_to_excusing(sent.unwatched):
         raise BadSensing(f"unwatched: {objection}")
-    if isinstance(sent.position, _LatLon):
-        position: Cell | None = cell_at((sent.position.lat, sent.position.lon), mission)
+    if sent.position is None:
+        where = Sensed(position=None if mission.spec.world else NOWHERE[0])
     else:
-        position = _on_grid(sent.position, mission) if sent.position else None
-    return Sensed(
-        position=position or (None if mission.spec.world else NOWHERE[0]),
-        readings=readings,
-        unwatched=sent.unwatched,
-        step=sent.step,
-        time=sent.time,
+        where = locate(_in_metres(sent.position, "this vehicle", mission), mission, agent)
+    return msgspec.structs.replace(
+        where, readings=readings, unwatched=sent.unwatched, step=sent.step, time=sent.time
     )
 
 
-def cell_at(place: Place, mission: Mission) -> Cell:
-    return _on_grid(_any_cell_at(place, mission), mission, f"{place[0]:.6f}, {place[1]:.6f}, or ")
+def locate(position: Position, mission: Mission, agent: int) -> Sensed:
+    """Return a vehicle's own position as a step takes it. Only a flight may leave the grid."""
+    cell = cell_of(position.in_cells(mission.spec.cell_metres))
+    if agent not in mission.corridors:
+        return Sensed(position=_on_grid(cell, mission))
+    return Sensed(position=cell if _grid(mission).holds(cell) else None, navigation=position)
 
 
-def _any_cell_at(place: Place, mission: Mission) -> Cell:
-    if not (earth := mission.spec.earth):
-        raise BadSensing("the mission has no world.origin, so give cells and not degrees")
-    return cell_of(earth.point(place))
+def _in_metres(sent: Cell | _Place, name: str, mission: Mission) -> Position:
+    spec = mission.spec
+    match sent:
+        case (x, y):
+            return Position(x * spec.cell_metres, y * spec.cell_metres)
+        case _Place(lat=None, lon=None, rel_alt=None, x=float(east), y=float(north)):
+            return Position(east, north, sent.z)
+        case _Place(lat=float(latitude), lon=float(longitude), x=None, y=None, z=None):
+            if not spec.earth:
+                raise BadSensing("the mission has no world.origin, so give cells and not degrees")
+            position = spec.earth.position((latitude, longitude), sent.rel_alt)
+            farthest = max(spec.grid_size) * spec.cell_metres + _FARTHEST_METRES
+            if max(abs(position.x), abs(position.y)) > farthest:
+                raise BadSensing(f"{name} is off the grid by over 20 km; are lat and lon swapped?")
+            return position
+    raise BadSensing(f"give the position of {name} as lat, lon and rel_alt, or as x, y and z")
 
 
-def _on_grid(cell: Cell, mission: Mission, alias: str = "") -> Cell:
-    (x, y), (width, height) = cell, mission.spec.grid_size
-    if not (0 <= x < width and 0 <= y < height):
-        last = f"[{width - 1}, {height - 1}]"
-        raise BadSensing(f"{alias}[{x}, {y}] is off the grid, which runs from [0, 0] to {last}")
+def _grid(mission: Mission) -> Box:
+    return Box(*map(range, mission.spec.grid_size))
+
+
+def _on_grid(cell: Cell, mission: Mission) -> Cell:
+    if not _grid(mission).holds(cell):
+        last = [side - 1 for side in mission.spec.grid_size]
+        raise BadSensing(f"{list(cell)} is off the grid, which runs from [0, 0] to {last}")
     return cell
 
 
-def _readings(sent: dict[int, Cell | _LatLon] | str, mission: Mission) -> Observation:
+def _readings(sent: dict[int, Cell | _Place] | str, mission: Mission) -> Observation:
     """A real sensor sees past the grid's edge. To the model, a vehicle out there is not seen."""
     named = sent if isinstance(sent, str) else dict.fromkeys(sent, NOWHERE[0])
     if objection := mission.problem.objection_to(named):
         raise BadSensing(objection)
     if isinstance(sent, str):
         return sent
+    if sent and not mission.spec.sensor:
+        raise BadSensing("the mission has no [sensor], so it has no use for readings")
     cells = {
-        j: _any_cell_at((at.lat, at.lon), mission)
-        if isinstance(at, _LatLon)
+        j: cell_of(_in_metres(at, f"agent {j}", mission).in_cells(mission.spec.cell_metres))
+        if isinstance(at, _Place)
         else _on_grid(at, mission)
         for j, at in sent.items()
     }
-    grid = Box(*map(range, mission.spec.grid_size))
-    beyond = max(mission.spec.grid_size) + _FARTHEST_METRES / mission.spec.cell_metres
-    if stray := [j for j, cell in cells.items() if max(map(abs, cell)) > beyond]:
-        raise BadSensing(f"agent {stray[0]} is read far from the grid; are lat and lon swapped?")
-    return {j: cell for j, cell in cells.items() if grid.holds(cell)}
+    return {j: cell for j, cell in cells.items() if _grid(mission).holds(cell)}
 
 
 class Senses:
     """Of a step's reports, the nearest to its middle stands: it allows the most clock error."""
 
     def __init__(self, mission: Mission, agent: int) -> None:
-        self._mission, self._agent = mission, agent
-        self._positions: dict[int, _Candidate[Cell]] = {}
-        self._readings: dict[int, _Candidate[Sensed]] = {}
+        self._spec, self._agent = mission.spec, agent
+        self._positions: dict[int, _Candidate] = {}
+        self._readings: dict[int, _Candidate] = {}
 
     def put(self, sensed: Sensed, at_steps: float, open_steps: range) -> int | None:
         """Gives the step that it counts for, if that is among those still open."""
@@ -143,33 +170,32 @@ class Senses:
         if step not in open_steps[:MAX_STEPS_EARLY]:
             return None
         distance = abs(at_steps - (step - 0.5))
-        if sensed.position is not None:
-            _offer(self._positions, step, _Candidate(distance, sensed.position))
+        if sensed.position or sensed.navigation:
+            lacks_altitude = sensed.navigation is None or sensed.navigation.z is None
+            _offer(self._positions, step, _Candidate((lacks_altitude, distance), sensed))
         if sensed.readings is not None:
-            _offer(self._readings, step, _Candidate(distance, sensed))
+            _offer(self._readings, step, _Candidate((False, distance), sensed))
         return step
 
-    def unwatched(self, step: int) -> tuple[int, ...]:
-        """Ask before `take`."""
-        return self._readings[step].value.unwatched if step in self._readings else ()
-
-    def take(self, step: int) -> tuple[Cell | None, Observation | None]:
-        """Anything of an earlier step goes too."""
-        place, report = self._positions.get(step), self._readings.get(step)
+    def take(self, step: int) -> Sensing:
+        """Return what was sensed in a step, and forget it and anything earlier."""
+        place, report = (
+            held[step].sensed if step in held else Sensed()
+            for held in (self._positions, self._readings)
+        )
         self._positions = {later: p for later, p in self._positions.items() if later > step}
         self._readings = {later: r for later, r in self._readings.items() if later > step}
-        position, readings = (
-            (report.value.position, report.value.readings) if report else (None, None)
-        )
-        position = position or (place.value if place else None)
-        if position is None or readings is None:
-            return position, None
-        # No sensor sees its own vehicle, and to the model that would be a reading of nothing.
-        if self._mission.spec.sight.observe_self:
-            return position, {self._agent: position} | sightings(readings)
-        return position, readings
+        position, readings = report.position or place.position, report.readings
+        if position is None:
+            readings = None
+        elif not (self._spec.sensor or self._spec.problem):  # With no sensor, nothing is missed.
+            readings = {}
+        elif readings is not None and self._spec.sight.observe_self:
+            # No sensor sees its own vehicle, and to the model that would be a reading of nothing.
+            readings = {self._agent: position} | sightings(readings)
+        return Sensing(step, position, readings, report.unwatched, navigation=place.navigation)
 
 
-def _offer(held: dict[int, _Candidate[T]], step: int, new: _Candidate[T]) -> None:
-    if step not in held or new.steps_from_middle <= held[step].steps_from_middle:
+def _offer(held: dict[int, _Candidate], step: int, new: _Candidate) -> None:
+    if step not in held or new.rank <= held[step].rank:
         held[step] = new

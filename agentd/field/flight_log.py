@@ -12,14 +12,15 @@ import numpy as np
 from msgspec import Meta
 
 from agentd import __version__
-from agentd.basics.cells import Cell, Observation
+from agentd.basics.cells import Cell, Observation, Position
 from agentd.basics.start_time import format_start
 from agentd.documents.schema import Document, to_document
 from agentd.inference.hypotheses import JointHypotheses
 from agentd.inference.verdicts import Verdict
 from agentd.mission.limits import Probability
 from agentd.node import Node
-from agentd.report import Grounds, Report
+from agentd.report import FlightStatus, Grounds, Report
+from agentd.wire.testbed import Sensing
 
 FORMAT = 1
 OPENING_KIND = "skyjury-flight-log"
@@ -63,6 +64,9 @@ class Entry(msgspec.Struct, kw_only=True, omit_defaults=True, tag="step", tag_fi
     messages_sent: _Count
     bytes_sent: _Count
     excused: list[int] = []
+    position_metres: Position | None = None
+    flight_status: dict[int, FlightStatus] = {}
+    """The statuses that changed or, after a gap, all of them."""
 
 
 def log_name(node: Node) -> str:
@@ -83,12 +87,12 @@ def opening_line(node: Node) -> bytes:
     return msgspec.json.encode(opening) + b"\n"
 
 
-def entry_line(node: Node, report: Report, position: Cell | None, *, late: bool) -> bytes:
+def entry_line(node: Node, report: Report, sensing: Sensing, *, late: bool) -> bytes:
     """Of the step that the node has just closed."""
     hypotheses = node.mission.hypotheses
     entry = Entry(
         step=report.step,
-        position=position,
+        position=sensing.position,
         observation=report.readings,
         heard=report.heard,
         suspicion=report.suspicion,
@@ -104,6 +108,8 @@ def entry_line(node: Node, report: Report, position: Cell | None, *, late: bool)
         messages_sent=report.messages_sent,
         bytes_sent=report.bytes_sent,
         excused=sorted(node.mind.excused),
+        position_metres=sensing.navigation and sensing.navigation.rounded(),
+        flight_status=report.flight_status,
     )
     return msgspec.json.encode(entry) + b"\n"
 

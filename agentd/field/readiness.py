@@ -1,11 +1,12 @@
 """Go or no-go in the field, on position, clock, mission and peers. No I/O, no clock."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from operator import sub
 
 from agentd.api.status import Check, Condition, Difference, Peer, Phase
-from agentd.basics.cells import Cell
+from agentd.basics.cells import Cell, Position
 from agentd.basics.start_time import format_start
 from agentd.feeds.vehicle_clock import TOLERANCE_STEPS
 from agentd.field.muster import HEARD_SECONDS
@@ -36,6 +37,7 @@ class Situation:
     jump_ns: int
     peers: list[Peer]
     position: Cell | None
+    navigation: Position | None = None
     position_age_seconds: float
     readings_age_seconds: float
     impossible_readings: int = 0
@@ -57,6 +59,7 @@ class Situation:
             warnings=list(self._warnings()),
             peers=self.peers,
             position=self.position,
+            position_metres=self.navigation and self.navigation.rounded(),
             time=self.now_ns / 1e9,
         )
 
@@ -65,25 +68,35 @@ class Situation:
         return max(_FRESH_SECONDS, _FRESH_STEPS * self.mission.spec.step_seconds)
 
     def _warnings(self) -> Iterator[str]:
-        if self.readings_age_seconds > self._fresh_seconds:
+        spec = self.mission.spec
+        if (spec.sensor or spec.problem) and self.readings_age_seconds > self._fresh_seconds:
             yield "the sensor is silent"
         if self.impossible_readings:
             yield IMPOSSIBLE_READINGS
         yield from self.link_faults
 
     def _position(self) -> Check:
-        if self.position is None:
+        if self.position is None and self.navigation is None:
             return Check(False, self.position_fault or "none has been given")
         if self.position_age_seconds > self._fresh_seconds:
             age = f"the last is {self.position_age_seconds:.0f} s old"
             return Check(False, ": ".join(filter(None, [age, self.position_fault])))
+        if self.navigation:
+            return self._position_on_a_flight(self.navigation)
+        assert self.position is not None
         here, start = list(self.position), list(self.mission.vehicles[self.agent].planned.at(0))
-        spec = self.mission.spec
-        # A real vehicle's home may lie on the border of two cells.
-        leeway = max(spec.inference.slack.cells, spec.has_flights)
+        leeway = self.mission.spec.inference.slack.cells
         if self.phase == "waiting" and max(map(abs, map(sub, here, start))) > leeway:
             return Check(False, f"at {here}, but its route starts at {start}")
         return Check(True, f"at {here}")
+
+    def _position_on_a_flight(self, position: Position) -> Check:
+        corridor = self.mission.corridors[self.agent]
+        metres = math.dist(position[:2], corridor.home[:2])
+        detail, allowed = f"{metres:,.0f} m from its home", corridor.home.radius + corridor.width
+        if self.phase == "waiting" and metres > allowed:
+            return Check(False, f"{detail}, and it must launch within {allowed:,.0f} m")
+        return Check(True, detail)
 
     def _clock(self) -> Check:
         """A liar can show any time, so it takes f + 1 peers, or all, to fault ours."""

@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from agentd.daemon import Closed
 from agentd.inference.verdicts import Verdict
-from agentd.report import Grounds, Report
+from agentd.report import FlightStatus, Grounds, Report
 
 _BUDGET_BYTES = 32 * 2**20
 _BELIEFS_A_REPORT = 4  # at most: local, actual, evidence and suspicion
@@ -20,6 +20,7 @@ class Backlog:
         self._steps: deque[Closed] = deque()
         self._verdicts: dict[int, Verdict] = {}  # as they stood before the oldest
         self._grounds: dict[int, Grounds] = {}
+        self._flight_status: dict[int, FlightStatus] = {}
 
     def __iter__(self) -> Iterator[Closed]:
         return iter(self._steps)
@@ -39,9 +40,11 @@ class Backlog:
             oldest,
             verdicts=self._verdicts | oldest.verdicts,
             grounds=self._grounds | oldest.grounds,
+            flight_status=self._flight_status | oldest.flight_status,
         )
 
     def _forget_oldest(self) -> None:
         report = self._steps.popleft().report
         self._verdicts |= report.verdicts
         self._grounds |= report.grounds
+        self._flight_status |= report.flight_status

@@ -11,16 +11,16 @@ import structlog
 
 from agentd.api.board import Board
 from agentd.api.server import serve_api
+from agentd.basics.cells import Position
 from agentd.basics.errors import InputError
 from agentd.basics.start_time import format_start
 from agentd.config import Setup, load_config
 from agentd.daemon import Daemon
 from agentd.feeds.clock import BROADCAST_AFTER_STEPS, LATE_AFTER_STEPS
-from agentd.feeds.senses import TIME_HINT, BadSensing, Sensed, Senses, cell_at
+from agentd.feeds.senses import TIME_HINT, BadSensing, Sensed, Senses, locate
 from agentd.flights.lookout import Lookout
 from agentd.flights.real_air import real_air
 from agentd.links.air import Air, RadioAir
-from agentd.mission.geography.earth import Place
 from agentd.runtime.jobs import alongside
 from agentd.storage import sole_use
 from agentd.wire.beacon import is_beacon
@@ -83,7 +83,7 @@ class _Vehicle:
         age_seconds = 0.0 if sensed.time is None else time.time() - sensed.time
         step = self._sortie.sense(sensed, age_seconds) if self._sortie else None
         if sensed.step is None:  # one given ahead says nothing of where the vehicle is now
-            self.lookout.note(sensed.position, sensed.readings, abs(age_seconds))
+            self.lookout.note(sensed, abs(age_seconds))
         return step
 
     def excuse(self, agents: Collection[int]) -> bool:
@@ -93,9 +93,9 @@ class _Vehicle:
         self._sortie.excuse(agents)
         return True
 
-    def _take_fix(self, place: Place) -> None:
+    def _take_fix(self, position: Position) -> None:
         with suppress(BadSensing):  # off the grid, which the status tells; or between two steps
-            self.sense(Sensed(position=cell_at(place, self._setup.mission)))
+            self.sense(locate(position, self._setup.mission, self._setup.agent))
 
     def _receive(self, frame: bytes, source: Source) -> None:
         if is_beacon(frame):
@@ -157,10 +157,9 @@ class _Sortie:
                 continue
             self._air.broadcast([frame.data for frame in self.node.broadcast(step)])
             await self._until(step)
-            unwatched = self._senses.unwatched(step)
-            position, readings = self._senses.take(step)
-            self._lookout.note(position, readings, age_seconds=0)
-            self._daemon.close_step(position, readings, self._is_late, unwatched)
+            sensing = self._senses.take(step)
+            self._lookout.note(sensing, age_seconds=0)
+            self._daemon.close_step(sensing, self._is_late)
 
     async def _join_the_present(self) -> None:
         """A clock that says the sortie is over may be wrong, and so is watched too."""

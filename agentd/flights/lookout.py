@@ -9,9 +9,9 @@ import structlog
 
 from agentd.api.board import Board
 from agentd.api.status import Condition, Peer
-from agentd.basics.cells import Cell, Observation
+from agentd.basics.cells import Cell, Position
 from agentd.config import Setup
-from agentd.feeds.senses import BadSensing, cell_at
+from agentd.feeds.senses import BadSensing, Sensed, locate
 from agentd.feeds.vehicle_clock import VehicleClock
 from agentd.field.muster import Muster
 from agentd.field.readiness import DIFFERENCES, IMPOSSIBLE_READINGS, Situation
@@ -20,6 +20,7 @@ from agentd.wire.beacon import Beacon, write_beacon
 from agentd.wire.budget import Source
 from agentd.wire.rejections import Rejected
 from agentd.wire.signing import TAG_BYTES, roster_digest
+from agentd.wire.testbed import Sensing
 
 if TYPE_CHECKING:
     from agentd.mavlink.autopilot import Autopilot
@@ -45,6 +46,7 @@ class Lookout:
         self._muster = Muster(setup.roster)
         self._tags = setup.mission.digest[:TAG_BYTES], roster_digest(setup.roster)[:TAG_BYTES]
         self._position: Cell | None = None
+        self._navigation: Position | None = None
         self._position_at = self._readings_at = -math.inf
         self._impossible_readings = 0
         self._warned_at: dict[tuple[object, ...], float] = {}
@@ -61,11 +63,12 @@ class Lookout:
         except Rejected as rejection:
             self._board.rejected[rejection.reason.value] += 1
 
-    def note(self, position: Cell | None, readings: Observation | None, age_seconds: float) -> None:
+    def note(self, sensed: Sensed | Sensing, age_seconds: float) -> None:
         sensed_at = time.monotonic() - age_seconds
-        if position is not None:
-            self._position, self._position_at = position, sensed_at
-        if readings is not None:
+        if sensed.position or sensed.navigation:
+            self._position, self._navigation = sensed.position, sensed.navigation
+            self._position_at = sensed_at
+        if sensed.readings is not None:
             self._readings_at = sensed_at
 
     def adjust_clock(self) -> None:
@@ -97,6 +100,7 @@ class Lookout:
             jump_ns=self.clock.jump_ns,
             peers=self._peers(),
             position=self._position,
+            navigation=self._navigation,
             position_age_seconds=time.monotonic() - self._position_at,
             readings_age_seconds=time.monotonic() - self._readings_at,
             impossible_readings=self._board.impossible_readings,
@@ -110,8 +114,8 @@ class Lookout:
         if not (autopilot := self._autopilot):
             return None
         try:
-            if place := autopilot.place:
-                cell_at(place, self._setup.mission)
+            if position := autopilot.position:
+                locate(position, self._setup.mission, self._setup.agent)
         except BadSensing as fault:
             return str(fault)
         return autopilot.lack

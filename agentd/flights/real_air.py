@@ -8,7 +8,6 @@ from agentd.links.http import HttpLink
 from agentd.links.link import Address
 from agentd.links.udp import MulticastLink, UdpLink
 from agentd.mission.model import Mission
-from agentd.wire.encoding import encoded_bytes
 
 _POST_SECONDS = 2  # then a peer that has come back into range is tried afresh
 
@@ -28,5 +27,6 @@ def real_air(link: LinkConfig, mission: Mission, table: str = "link") -> Air:
     if link.transport == "udp":
         return NetworkAir(UdpLink(), listen, peers, cure)
     # A peer out of range is owed only the newest belief, with room for its fragments' headers.
-    belief_bytes = encoded_bytes(mission.hypotheses.shape, spec.inference.encoding)
-    return NetworkAir(HttpLink(3 * belief_bytes + 1024, _POST_SECONDS), listen, peers, cure)
+    return NetworkAir(
+        HttpLink(3 * mission.payload_bytes + 1024, _POST_SECONDS), listen, peers, cure
+    )

@@ -171,7 +171,7 @@ class _Flight:
 
     def _close_step(self, sensing: Sensing, is_late: Callable[[], bool] = lambda: False) -> None:
         self._node.excuse(sensing.excused)
-        self._daemon.close_step(sensing.position, sensing.readings, is_late, sensing.unwatched)
+        self._daemon.close_step(sensing, is_late)
 
     def _on_heartbeat(self, heartbeat: Heartbeat) -> None:
         self._follow(heartbeat)

@@ -1,19 +1,18 @@
-"""A flight as an autopilot flies it: straight legs at a speed, from a launch to an end."""
+"""A flight as a scenario writes it: legs from a home, and how closely a vehicle must keep to them.
+
+The corridor that a vehicle is judged against is built from this, and so is the trajectory that a
+simulated vehicle flies. See docs/reference/flights.md.
+"""
 
 import itertools
-import math
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Annotated, Literal, NamedTuple
 
-import numpy as np
 from msgspec import Meta
-from numpy.typing import NDArray
 
-from agentd.basics.cells import Cell, Cells, Point, cell_of
+from agentd.basics.cells import Point
 from agentd.documents.schema import BadKey, Key, Table
 from agentd.mission.limits import Seconds
-from agentd.mission.plans.plan import Plan
 
 MAX_LEGS = 100_000
 MAX_RALLY_POINTS = 100
@@ -31,6 +30,18 @@ Altitude = Annotated[float, Meta(ge=-100_000, le=100_000)]
 """Metres above the vehicle's home."""
 _Metres = Annotated[float, Meta(ge=0, le=100_000)]
 _Tolerance = Annotated[float, Meta(ge=0.1, le=100_000)]
+
+
+class _Defaults(NamedTuple):
+    width_metres: float
+    height_metres: float
+    return_altitude_metres: float
+    top_speed: float
+
+
+# The widths and heights allow for GPS and barometer error, and for wings' turns. The return
+# altitudes are the higher of ArduPilot's and PX4's defaults. The speeds include a tail wind.
+_COPTERS, _WINGS = _Defaults(20, 15, 60, 30), _Defaults(150, 50, 100, 60)
 
 
 class LegSpec(Table, frozen=True, kw_only=True):
@@ -89,6 +100,48 @@ class FlightSpec(Table, frozen=True, kw_only=True):
         if sum(abs(a[0] - b[0]) + abs(a[1] - b[1]) for a, b in hops) > MAX_CELLS_FLOWN:
             problem = f"they cross more than the limit of {MAX_CELLS_FLOWN:,} cells"
             raise BadKey(("legs",), f"{problem}; use larger cells")
+        for is_optional, run in itertools.groupby(self.legs, key=lambda leg: leg.optional):
+            if is_optional and len(list(run)) > MAX_OPTIONAL_LEGS:
+                raise BadKey(("legs",), f"at most {MAX_OPTIONAL_LEGS} in a row may be optional")
+        for n, point in enumerate(self.rally_points or ()):
+            if point.to is None:
+                raise BadKey(("rally_points", n, "to"), "this key is required; add it")
+        if self.landing_legs and self.landing_legs[0].to is None:
+            raise BadKey(("landing_legs", 0, "to"), "this key is required in the first; add it")
+
+    @property
+    def has_wings(self) -> bool:
+        return self.vehicle != "copter"
+
+    @property
+    def has_altitudes(self) -> bool:
+        return any(leg.altitude_metres is not None for leg in self.legs)
+
+    @property
+    def width(self) -> float:
+        """`width_metres`, or its default for this kind of vehicle."""
+        return self.width_metres or self._defaults.width_metres
+
+    @property
+    def height(self) -> float:
+        """`height_metres`, or its default for this kind of vehicle."""
+        return self.height_metres or self._defaults.height_metres
+
+    @property
+    def return_altitude(self) -> float:
+        """`return_altitude_metres`, or its default for this kind of vehicle."""
+        given = self.return_altitude_metres
+        return self._defaults.return_altitude_metres if given is None else given
+
+    @property
+    def top_speed(self) -> float:
+        """`top_speed_metres_per_second`, or a default of at least twice the fastest leg's speed."""
+        fastest = max(leg.speed or self.speed for leg in self.legs)
+        return self.top_speed_metres_per_second or max(self._defaults.top_speed, 2 * fastest)
+
+    @property
+    def _defaults(self) -> _Defaults:
+        return _WINGS if self.has_wings else _COPTERS
 
     def points(self) -> Iterator[tuple[Key, Point]]:
         """Yield every place that the flight names, in cells, each after its key."""
@@ -96,88 +149,3 @@ class FlightSpec(Table, frozen=True, kw_only=True):
         for name in "legs", "rally_points", "landing_legs":
             legs = enumerate(getattr(self, name) or ())
             yield from (((name, n, "to"), leg.to) for n, leg in legs if leg.to)
-
-
-class _Turn(NamedTuple):
-    """A vehicle goes straight from each of these to the next."""
-
-    step: float
-    point: Point
-
-
-class FlightPlan(Plan):
-    """Every leg once, and then those that repeat as a lap, which begins where the last leg ends."""
-
-    def __init__(self, spec: FlightSpec, cell_metres: float, step_seconds: float) -> None:
-        self._spec, self._cell_metres, self._step_seconds = spec, cell_metres, step_seconds
-        self.launch_step = spec.launch_seconds / step_seconds
-        self._turns = [_Turn(self.launch_step, spec.home)]
-        self._lap_start = self._fly(spec.legs)
-        if spec.repeat_from is not None:
-            self._fly(spec.legs[spec.repeat_from :])
-        self.period = self._turns[-1].step - self._lap_start
-        self.end_step = self._lap_start if spec.repeat_from is None else math.inf
-
-    @property
-    def corners(self) -> list[Cell]:
-        return [cell for cell, _ in itertools.groupby(cell_of(turn.point) for turn in self._turns)]
-
-    def is_under_way(self, first: float, last: float) -> bool:
-        return self.launch_step <= first and last < self.end_step
-
-    def at(self, step: float) -> Cell:
-        x, y = self._path[1][self._index(step)].tolist()
-        return x, y
-
-    def cells_at(self, steps: NDArray[np.int64]) -> Cells:
-        return self._path[1][self._index(steps)]
-
-    def cells_between(self, first: float, last: float) -> Cells:
-        cells, start, stop = self._path[1], self._index(first), self._index(last) + 1
-        if not self.period or self._laps(first) == self._laps(last):
-            return cells[start:stop]
-        return np.concatenate([cells[start:], cells[self._lap_index :][: self._rest(first, last)]])
-
-    def _rest(self, first: float, last: float) -> int | None:
-        """How many of a lap's cells are still to come once the lap of `first` is over."""
-        is_whole = self._laps(last) > self._laps(first) + 1
-        return None if is_whole else int(self._index(last)) + 1 - self._lap_index
-
-    def _laps(self, step: float) -> float:
-        return max(0.0, step - self._lap_start) // self.period
-
-    @cached_property
-    def _lap_index(self) -> int:
-        return int(self._index(self._lap_start))
-
-    def _index(self, step: float | NDArray[np.int64]) -> NDArray[np.int64]:
-        since = np.subtract(step, self._lap_start)
-        in_lap = np.where(since > 0, self._lap_start + since % (self.period or math.inf), step)
-        return np.asarray(self._path[0].searchsorted(in_lap, side="right") - 1)
-
-    def _fly(self, legs: tuple[LegSpec, ...]) -> float:
-        """Gives the step at which they end."""
-        for leg in legs:
-            step, point = self._turns[-1]
-            if leg.to:
-                seconds = math.dist(point, leg.to) * self._cell_metres
-                seconds /= leg.speed or self._spec.speed
-                self._turns.append(turn := _Turn(step + seconds / self._step_seconds, leg.to))
-                step, point = turn
-            if leg.hold_seconds:
-                self._turns.append(_Turn(step + leg.hold_seconds / self._step_seconds, point))
-        return self._turns[-1].step
-
-    @cached_property
-    def _path(self) -> tuple[NDArray[np.float64], Cells]:
-        """Each cell that it enters, and when: exactly, so that no cut corner is left out."""
-        entries, moves = [np.array([-math.inf])], [np.array([cell_of(self._spec.home)])]
-        for a, b in itertools.pairwise(self._turns):
-            for axis, (here, there) in enumerate(zip(*map(cell_of, (a[1], b[1])), strict=True)):
-                way = 1 if there > here else -1
-                borders = np.arange(here, there, way) + way / 2
-                share = (borders - a.point[axis]) / ((b.point[axis] - a.point[axis]) or 1)
-                entries.append((a.step + share * (b.step - a.step)).clip(a.step, b.step))
-                moves.append(np.outer(np.full(len(borders), way), [axis == 0, axis == 1]))
-        order = (steps := np.concatenate(entries)).argsort(kind="stable")
-        return steps[order], np.concatenate(moves)[order].cumsum(axis=0)

@@ -13,10 +13,11 @@ MAX_JOINT_AGENTS = 16
 MAX_HYPOTHESES = 100
 MAX_STEPS = 10_000_000
 MAX_SLACK_CELLS = 20
+MAX_SENSOR_CELLS = 1_000
 
 AgentId = Annotated[int, Meta(ge=0, le=2**31 - 1)]
 GridSide = Annotated[int, Meta(ge=1, le=100_000)]
-SensorRange = Annotated[int, Meta(ge=0, le=1_000)]
+SensorRange = Annotated[int, Meta(ge=0, le=MAX_SENSOR_CELLS)]
 RadioRange = Annotated[int, Meta(ge=0, le=2**31 - 1)]
 Sigma = Annotated[float, Meta(ge=0.000_001, le=1_000_000)]
 Probability = Annotated[float, Meta(ge=0, le=1)]
@@ -29,6 +30,7 @@ OpenProbability = Annotated[float, Meta(gt=0, lt=1)]
 SlackSteps = Annotated[int, Meta(ge=0, le=10_000)]
 SlackCells = Annotated[int, Meta(ge=0, le=MAX_SLACK_CELLS)]
 SlackGrowth = Annotated[float, Meta(ge=0, le=0.9)]
+Metres = Annotated[float, Meta(ge=0, le=10**8)]
 Waypoints = Annotated[tuple[Cell, ...], Meta(min_length=1)]
 
 _MOST_LISTED = 20

@@ -23,6 +23,8 @@ from agentd.mission.radio.link_table import LinkTable
 from agentd.mission.radio.schedule import Schedule
 from agentd.mission.spec import MissionSpec
 from agentd.mission.vehicle import Vehicle
+from agentd.protocol.claims import ClaimCodec
+from agentd.wire.encoding import encoded_bytes
 
 _PROBLEMS = {"joint": KnownRoutes, "factored": KnownRoutes, "open": AnyRoute, "named": Tables}
 
@@ -37,6 +39,9 @@ class Mission:
         self.vehicles = {agent.id: Vehicle.of(agent, spec, self.terrain) for agent in agents}
         self.ids = tuple(self.vehicles)
         self.index = {agent: n for n, agent in enumerate(self.ids)}
+        self.corridors = {agent: v.corridor for agent, v in self.vehicles.items() if v.corridor}
+        """The corridor of each vehicle that is on a flight."""
+        self.claim_codec = ClaimCodec(self.ids, spec.inference.f) if self.corridors else None
         self.problem: Problem = _PROBLEMS[spec.inference.hypotheses](self.spec, self.vehicles)
         self.hypotheses, self.subjects = self.problem.hypotheses, tuple(self.problem.subjects)
         radio = spec.radio
@@ -51,6 +56,12 @@ class Mission:
         document = to_document(self.spec, defaults=False)
         return hashlib.sha256(msgspec.json.encode(document, order="sorted")).digest()
 
+    @property
+    def payload_bytes(self) -> int:
+        """The most that a message's payload can take: a belief and, with flights, a claim."""
+        belief_bytes = encoded_bytes(self.hypotheses.shape, self.spec.inference.encoding)
+        return belief_bytes + (self.claim_codec.most_bytes if self.claim_codec else 0)
+
     @cached_property
     def prior_statuses(self) -> Logs:
         return self.problem.prior()
@@ -58,7 +69,11 @@ class Mission:
     @cached_property
     def sources(self) -> Mask:
         """Observers × subjects or, if hypotheses are named, × pairs of those. Slow to find."""
-        return self.problem.find_sources()
+        sources = self.problem.find_sources()
+        for subject in self.corridors:  # Whoever hears a vehicle's claims can judge its flight.
+            hearers = [i == subject or subject in self.contacts_of(i) for i in self.ids]
+            sources[:, self.index[subject]] = hearers
+        return sources
 
     @cached_property
     def source_sets(self) -> Mask:
@@ -104,10 +119,9 @@ class Mission:
             return [k for phase in schedule.phases for k in schedule.senders(listener, phase)]
         if self.link_table:
             return self.link_table.lasting_senders(listener)
-        if self.spec.has_flights:
-            plan, steps = self.vehicles[listener].planned, range(1, self.spec.steps + 1)
-            vehicles = self.vehicles.items()
-            return [k for k, v in vehicles if v.radio.joins_during(plan, v.planned, steps)]
+        if self.corridors:  # A flight keeps to no timetable, so any two of their places may meet.
+            outline, vehicles = self.vehicles[listener].outline, self.vehicles.items()
+            return [k for k, v in vehicles if v.radio.joins_somewhere(outline, v.outline)]
         ours, (laps, ranges) = self.vehicles[listener].route, self._radios
         near = itertools.compress(self.vehicles.items(), laps.near(ours, ranges))
         return [k for k, v in near if v.radio.ever_joins(ours, v.route)]

@@ -1,5 +1,6 @@
 """A mission as it is written down: its keys, their defaults, and how they must fit together."""
 
+import math
 from collections.abc import Iterator
 from typing import Annotated, Any, Literal
 
@@ -14,13 +15,16 @@ from agentd.mission.geography.terrain import Obstacles
 from agentd.mission.limits import (
     MAX_AGENTS,
     MAX_JOINT_AGENTS,
+    MAX_SENSOR_CELLS,
     MAX_STEPS,
     AgentId,
     CellMetres,
     GridSide,
+    Metres,
     OpenProbability,
     Probability,
     RadioRange,
+    Seconds,
     SensorRange,
     Sigma,
     SlackCells,
@@ -31,7 +35,7 @@ from agentd.mission.limits import (
     check_agent,
     check_distinct,
 )
-from agentd.mission.plans.plan import Slack
+from agentd.mission.plans.routes import Slack
 from agentd.mission.problems.spec import Prior, ProblemSpec
 from agentd.mission.radio.spec import RadioSpec as RadioSpec
 from agentd.wire.encoding import Encoding
@@ -64,6 +68,8 @@ class InferenceSpec(Table, frozen=True, kw_only=True):
     slack_steps: SlackSteps | None = None
     slack_cells: SlackCells | None = None
     slack_growth: SlackGrowth | None = None
+    grace_seconds: Seconds | None = None
+    missing_seconds: Seconds | None = None
     parameters: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
@@ -80,18 +86,45 @@ class InferenceSpec(Table, frozen=True, kw_only=True):
         return Slack(self.slack_steps or 0, self.slack_cells or 0, self.slack_growth or 0.0)
 
     @property
+    def grace(self) -> float:
+        """For how many seconds a vehicle may be outside its corridor without being accused."""
+        return 3.0 if self.grace_seconds is None else self.grace_seconds
+
+    @property
+    def missing(self) -> float:
+        """After how many seconds a vehicle that is neither heard nor seen is missing."""
+        return 30.0 if self.missing_seconds is None else self.missing_seconds
+
+    @property
     def uses_quorums(self) -> bool:
         return self.algorithm in ("sdht", "adht")
 
 
 class SensorSpec(Table, frozen=True, kw_only=True):
-    range: SensorRange
+    range: SensorRange | None = None
+    range_metres: Metres | None = None
+    tolerance_metres: Metres | None = None
     sigma: Sigma
     miss: Probability = 0.0
     clutter: Probability = 0.0
     observe_self: bool = True
     model: Word | None = None
     parameters: dict[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        if self.range is None and self.range_metres is None:
+            raise BadKey(("range",), "this key is required; add it, or range_metres")
+
+    def range_cells(self, cell_metres: float) -> int:
+        """Return the range in whole cells. `range_metres` takes the place of `range`."""
+        if self.range_metres is None:
+            return self.range or 0
+        return math.floor(round(self.range_metres / cell_metres, 9))
+
+    @property
+    def tolerance(self) -> float:
+        """How many metres an honest vehicle's claim may be from its true position."""
+        return 10.0 if self.tolerance_metres is None else self.tolerance_metres
 
 
 class AgentSpec(Table, frozen=True, kw_only=True):
@@ -173,7 +206,7 @@ class MissionSpec(Table, frozen=True, kw_only=True):
 
     @property
     def sight(self) -> SensorSpec:
-        """The sensor that sees other vehicles. In a user's own problem, it sees nothing."""
+        """The sensor that sees other vehicles. Where the mission has none, it sees nothing."""
         return self.sensor or _BLIND
 
     @property
@@ -205,6 +238,8 @@ class MissionSpec(Table, frozen=True, kw_only=True):
             raise BadKey(("inference", "hypotheses"), problem)
         needed, useless = _KEYS[kind]
         needed += ("route",) * bool(self.world)
+        if all(agent.flight for agent in self.agents):  # Their claims can be judged with no sensor.
+            needed = ("world",)
         for key, name, value in self._optional_keys():
             if value is None and name in needed:
                 other_way = ', or use hypotheses = "open"' * (name == "suspect_route")
@@ -213,11 +248,22 @@ class MissionSpec(Table, frozen=True, kw_only=True):
                 raise BadKey(key, f"{kind} hypotheses have no use for it; remove it")
             if value is not None and name == "radio_range":
                 self.radio.check_own_range(key)
-        in_metres = "the link budget" if self.radio.model == "budget" else "a flight's speed"
-        is_needed = self.radio.model == "budget" or self.has_flights
-        if is_needed and not (self.world and self.world.cell_metres):
-            cure = f"add it, since {in_metres} is in metres"
-            raise BadKey(("world", "cell_metres"), f"this key is required; {cure}")
+        self._check_metres()
+
+    def _check_metres(self) -> None:
+        in_metres = {
+            "the link budget": self.radio.model == "budget",
+            "a flight's speed": self.has_flights,
+            "radio.range_metres": self.radio.range_metres is not None,
+            "sensor.range_metres": self.sight.range_metres is not None,
+        }
+        for name, is_given in in_metres.items():
+            if is_given and not (self.world and self.world.cell_metres):
+                cure = f"add it, since {name} is in metres"
+                raise BadKey(("world", "cell_metres"), f"this key is required; {cure}")
+        if self.sight.range_cells(self.cell_metres) > MAX_SENSOR_CELLS:
+            problem = f"it is past the limit of {MAX_SENSOR_CELLS:,} cells; use larger cells"
+            raise BadKey(("sensor", "range_metres"), problem)
 
     def _optional_keys(self) -> Iterator[tuple[Key, str, object]]:
         yield from (((name,), name, getattr(self, name)) for name in ("world", "sensor", "problem"))

@@ -1,26 +1,35 @@
 """What the whole team knows of one vehicle."""
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 
-from agentd.basics.cells import Box, Cell
-from agentd.mission.flight_plan import FlightPlan
+import numpy as np
+from numpy.typing import NDArray
+
+from agentd.basics.cells import Box, Cell, Point, cell_of
+from agentd.mission.corridor import Corridor
 from agentd.mission.geography.reach import Reach
 from agentd.mission.geography.terrain import Terrain
 from agentd.mission.limits import Waypoints
-from agentd.mission.plans.plan import Plan
 from agentd.mission.plans.routes import Route
 from agentd.mission.plugins import make_sensor
 from agentd.mission.sensing.sensor import Sensor
 from agentd.mission.spec import NOWHERE, AgentSpec, MissionSpec
 
+OUTLINE_POINTS = 200
+
 
 @dataclass(frozen=True)
 class Vehicle:
-    planned: Plan
-    suspect: Plan
-    """Its plan again, if the mission gives no other."""
+    planned: Route
+    """For a vehicle on a flight, this only marks the cell of its home."""
+    suspect: Route
+    """Its planned route again, if the mission gives no other."""
     sensor: Sensor
     radio: Reach
+    corridor: Corridor | None
+    """Where it may fly, if it is on a flight."""
 
     @property
     def radio_range(self) -> int:
@@ -28,35 +37,52 @@ class Vehicle:
 
     @property
     def routes(self) -> tuple[Route, Route]:
-        """The planned and the suspect, for the exact arithmetic that only the grid allows."""
-        assert isinstance(self.planned, Route)
-        assert isinstance(self.suspect, Route)
         return self.planned, self.suspect
 
     @property
     def route(self) -> Route:
-        return self.routes[0]
+        return self.planned
+
+    @property
+    def corners(self) -> list[Point]:
+        """Where each leg begins or ends, in cells, from the start to the end of the first lap."""
+        if self.corridor is None:
+            return list(self.planned.corners)
+        flight = self.corridor.flight
+        lap = () if flight.repeat_from is None else flight.legs[flight.repeat_from :]
+        back_to_the_start = [leg.to for leg in lap if leg.to][:1]
+        return [flight.home, *(leg.to for leg in flight.legs if leg.to), *back_to_the_start]
+
+    @cached_property
+    def outline(self) -> NDArray[np.float64]:
+        """Evenly spaced points along its legs, in cells, as rows of x and y."""
+        corners = np.array(self.corners, dtype=np.float64)
+        flown = np.hypot(*np.diff(corners, axis=0, prepend=corners[:1]).T).cumsum()
+        along = np.linspace(0, flown[-1], OUTLINE_POINTS)
+        return np.column_stack([np.interp(along, flown, axis) for axis in corners.T])
 
     @classmethod
     def of(cls, agent: AgentSpec, spec: MissionSpec, terrain: Terrain) -> "Vehicle":
-        sight, waypoints = spec.sight, agent.route or NOWHERE
+        sight, waypoints, corridor = spec.sight, agent.route or NOWHERE, None
+        team_range = sight.range_cells(spec.cell_metres)
         sensor = Sensor(
             grid=Box(*map(range, spec.grid_size)),
-            range=sight.range if agent.sensor_range is None else agent.sensor_range,
+            range=team_range if agent.sensor_range is None else agent.sensor_range,
             sigma=sight.sigma if agent.sensor_sigma is None else agent.sensor_sigma,
             miss=sight.miss,
             clutter=sight.clutter,
             terrain=terrain,
         )
+        if agent.flight:
+            # The slack is a square, so the corridor must be as wide as its diagonal to hold it.
+            slack_metres = math.sqrt(2) * spec.inference.slack.cells * spec.cell_metres
+            corridor = Corridor(agent.flight, spec.cell_metres, least_width=slack_metres)
+            waypoints = (cell_of(agent.flight.home),)
         start = agent.start or waypoints[0]
-        planned: Plan = (
-            FlightPlan(agent.flight, spec.cell_metres, spec.step_seconds)
-            if agent.flight
-            else route_for(agent, start, waypoints)
-        )
+        planned = route_for(agent, start, waypoints)
         suspect = route_for(agent, start, agent.suspect_route) if agent.suspect_route else planned
         radio = spec.radio.reach(agent.radio_range, terrain, spec.cell_metres)
-        return cls(planned, suspect, make_sensor(sensor, sight), radio)
+        return cls(planned, suspect, make_sensor(sensor, sight), radio, corridor)
 
 
 def route_for(agent: AgentSpec, start: Cell, cells: Waypoints) -> Route:

@@ -3,9 +3,10 @@
 from msgspec import Struct
 
 from agentd.inference.beliefs import Logs
+from agentd.protocol.claims import Claim, ClaimCodec, Deviation
 from agentd.wire.encoding import Encoding, decode_belief, encoded_bytes
 from agentd.wire.frames import Fragment, Head, Reader
-from agentd.wire.rejections import Rejected
+from agentd.wire.rejections import Reason, Rejected
 from agentd.wire.signing import Sortie
 
 
@@ -16,6 +17,9 @@ class Message(Struct, frozen=True, gc=False):
     step: int
     """The step of the belief, which serves as the sender's sequence number."""
     belief: Logs
+    claim: Claim | None = None
+    deviations: dict[int, Deviation] = {}
+    """Why the sender accuses each of these agents."""
 
 
 Piece = Message | Head | Fragment
@@ -25,9 +29,15 @@ class Decoder:
     """It keeps no state, so listeners in one process may share its results."""
 
     def __init__(
-        self, sortie: Sortie, frame_bytes: int, shape: tuple[int, int], encoding: Encoding
+        self,
+        sortie: Sortie,
+        frame_bytes: int,
+        shape: tuple[int, int],
+        encoding: Encoding,
+        claims: ClaimCodec | None = None,
     ) -> None:
-        self.payload_bytes = encoded_bytes(shape, encoding)
+        self._claims, self._belief_bytes = claims, encoded_bytes(shape, encoding)
+        self.payload_bytes = self._belief_bytes + (claims.most_bytes if claims else 0)
         self._reader, self._shape, self._encoding = Reader(sortie, frame_bytes), shape, encoding
 
     def read(self, frame: bytes) -> Piece:
@@ -41,6 +51,16 @@ class Decoder:
             return piece
 
     def message(self, piece: Head | Fragment, payload: bytes) -> Message:
-        belief = decode_belief(payload, self._shape, self._encoding)
+        if self._claims is None:
+            return Message(piece.sender, piece.step, self._belief(payload))
+        try:
+            claim, deviations = self._claims.decode(piece.step, payload[self._belief_bytes :])
+        except ValueError:
+            raise Rejected(Reason.INVALID_BELIEF) from None
+        belief = self._belief(payload[: self._belief_bytes])
+        return Message(piece.sender, piece.step, belief, claim, deviations)
+
+    def _belief(self, data: bytes) -> Logs:
+        belief = decode_belief(data, self._shape, self._encoding)
         belief.flags.writeable = False
-        return Message(piece.sender, piece.step, belief)
+        return belief

@@ -3,6 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Container
 
+from agentd.protocol.claims import ClaimCodec
 from agentd.wire.assembly import Assembler
 from agentd.wire.budget import Budget, Source
 from agentd.wire.encoding import Encoding
@@ -23,12 +24,13 @@ class Receiver:
         steps: int,
         encoding: Encoding = "exact",
         contacts: Container[int] | None = None,
+        claims: ClaimCodec | None = None,
     ) -> None:
-        """With `contacts`, only their messages are taken."""
+        """With `contacts`, only their messages are taken. With `claims`, each must hold one."""
         self._listener, self._contacts = listener, contacts
         self.rejected: Counter[Reason] = Counter()
         self.marks: dict[int, Marks] = defaultdict(Marks)
-        self._decoder = Decoder(sortie, frame_bytes, shape, encoding)
+        self._decoder = Decoder(sortie, frame_bytes, shape, encoding, claims)
         self.read: Callable[[bytes], Piece] = self._decoder.read
         """Listeners in one process may be given one that they share, and that remembers."""
         payload_bytes = self._decoder.payload_bytes

@@ -11,11 +11,11 @@ from typing import Annotated, Any, Literal, NamedTuple
 import msgspec
 import numpy as np
 
-from agentd.basics.cells import Cell, Observation
+from agentd.basics.cells import Cell, Observation, Position
 from agentd.report import Report
 from agentd.wire.frames import Frame
 
-VERSION = 1
+VERSION = 2
 TICKET_BYTES = 8
 
 Clock = Literal["realtime", "lockstep"]
@@ -89,6 +89,8 @@ class Sensing(ChannelMessage, frozen=True, omit_defaults=True):
     readings: Observation | None
     unwatched: tuple[int, ...] = ()
     excused: tuple[int, ...] = ()
+    navigation: Position | None = None
+    """Where a vehicle on a flight is by its own navigation, on the grid or off it."""
 
 
 class Tally(NamedTuple):

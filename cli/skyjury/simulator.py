@@ -87,7 +87,9 @@ class Simulation:
         sensings = [self.world.sense(agent, step) for agent in self.nodes]
         for node, sensing in zip(self.nodes.values(), sensings, strict=True):
             node.excuse(sensing.excused)
-            report = node.update(step, sensing.position, sensing.readings, sensing.unwatched)
+            report = node.update(
+                step, sensing.position, sensing.readings, sensing.unwatched, sensing.navigation
+            )
             self._tell(node, report)
 
     def finish(self) -> Summary:

@@ -16,7 +16,11 @@ _Nodes = tuple[NDArray[np.int64], Points]
 class Neighbourhood:
     """The nodes of one step, sorted into square tiles."""
 
-    def __init__(self, points: Points, tile_cells: float) -> None:
+    def __init__(
+        self, points: Points, tile_cells: float, heights: NDArray[np.float64] | None = None
+    ) -> None:
+        self.heights = heights
+        """Each node's altitude in cells, or None if all are at the same."""
         self.points, self._tile_cells = points, max(1.0, tile_cells)
         self._tiles: dict[tuple[int, int], list[int]] = defaultdict(list)
         self._everyone = np.arange(len(points)), points

@@ -38,7 +38,7 @@ class Propagation(ABC):
     def links(self, sender: int, step: int, nodes: Neighbourhood) -> list[Link]: ...
 
     @abstractmethod
-    def explain(self, sender: int, listener: int, step: int, points: Points) -> str:
+    def explain(self, sender: int, listener: int, step: int, nodes: Neighbourhood) -> str:
         """The figures that decide whether there is a link, as a sentence."""
 
 
@@ -54,11 +54,12 @@ class ByRange(Propagation):
         rows, _ = self._within(self._reaches[sender].cells, sender, nodes)
         return self._links_to(rows, sender, nodes.points)
 
-    def explain(self, sender: int, listener: int, step: int, points: Points) -> str:
-        reach, cells = self._reaches[sender], self._distance(sender, listener, points)
-        measure = "" if reach.is_round else " along x or y"
+    def explain(self, sender: int, listener: int, step: int, nodes: Neighbourhood) -> str:
+        reach, cells = self._reaches[sender], self._distance(sender, listener, nodes)
+        axes = "x or y" if nodes.heights is None else "x, y or z"
+        measure = "" if reach.is_round else f" along {axes}"
         apart = f"{round(cells, 3):.12g} cell{'s' * (round(cells, 3) != 1)} apart{measure}"
-        return f"They are {apart}, and {sender}'s range is {reach.cells}."
+        return f"They are {apart}, and {sender}'s range is {reach.cells:.12g}."
 
     def _within(
         self, cells: float, sender: int, nodes: Neighbourhood
@@ -66,7 +67,7 @@ class ByRange(Propagation):
         """The row of each other node that near, and its distance."""
         row = self._rows[sender]
         rows, points = nodes.around(row, cells)
-        distances = self._reaches[sender].distances(points, nodes.points[row])
+        distances = self._distances(sender, rows, points, nodes)
         is_near = (distances <= cells) & (rows != row)
         return rows[is_near], distances[is_near]
 
@@ -77,9 +78,19 @@ class ByRange(Propagation):
                 links[n] = Link(links[n].listener, Drop.OBSTACLE)
         return links
 
-    def _distance(self, sender: int, listener: int, points: Points) -> float:
-        ends = points[self._rows[sender]], points[self._rows[listener]]
-        return float(self._reaches[sender].distances(*ends))
+    def _distance(self, sender: int, listener: int, nodes: Neighbourhood) -> float:
+        rows = np.array([self._rows[listener]])
+        return float(self._distances(sender, rows, nodes.points[rows], nodes)[0])
+
+    def _distances(
+        self, sender: int, rows: NDArray[np.int64], points: Points, nodes: Neighbourhood
+    ) -> NDArray[np.float64]:
+        """Return the distance in cells from the sender to the nodes in those rows, at `points`."""
+        reach, row = self._reaches[sender], self._rows[sender]
+        distances = reach.distances(points, nodes.points[row])
+        if nodes.heights is None:
+            return distances
+        return reach.with_height(distances, nodes.heights[rows] - nodes.heights[row])
 
 
 class ByBudget(ByRange):
@@ -103,8 +114,8 @@ class ByBudget(ByRange):
             >= self._budget.sensitivity_dbm
         ]
 
-    def explain(self, sender: int, listener: int, step: int, points: Points) -> str:
-        cells = self._distance(sender, listener, points)
+    def explain(self, sender: int, listener: int, step: int, nodes: Neighbourhood) -> str:
+        cells = self._distance(sender, listener, nodes)
         shadow_db = self._shadow_db(sender, listener, step)
         return (
             f"At {cells * self._cell_metres:,.1f} m the signal is "
@@ -131,7 +142,7 @@ class ByTable(Propagation):
         rows = self._table.links_from(sender, (step - 1) * self._step_ns)
         return [Link(row.listener, loss=row.loss, delay_ms=row.delay_ms) for row in rows]
 
-    def explain(self, sender: int, listener: int, step: int, points: Points) -> str:
+    def explain(self, sender: int, listener: int, step: int, nodes: Neighbourhood) -> str:
         for row in self._table.links_from(sender, (step - 1) * self._step_ns):
             if row.listener == listener:
                 return f"The table gives this link a loss of {row.loss:g} and {row.delay_ms:g} ms."
@@ -145,7 +156,7 @@ class BySchedule(Propagation):
     def links(self, sender: int, step: int, nodes: Neighbourhood) -> list[Link]:
         return [*map(Link, self._schedule.listeners(sender, self._schedule.phase_at(step)))]
 
-    def explain(self, sender: int, listener: int, step: int, points: Points) -> str:
+    def explain(self, sender: int, listener: int, step: int, nodes: Neighbourhood) -> str:
         phase = self._schedule.phase_at(step)
         has = "has a" if listener in self._schedule.listeners(sender, phase) else "has no"
         return f"Phase {phase} of the schedule {has} link from {sender} to {listener}."

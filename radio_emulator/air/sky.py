@@ -5,7 +5,9 @@ from collections.abc import Callable, Iterator, Mapping
 from functools import lru_cache
 from typing import NamedTuple
 
+import numpy as np
 from msgspec.structs import replace
+from numpy.typing import NDArray
 
 from agentd.basics.dice import Dice, Stream
 from agentd.mission.geography.reach import Reach
@@ -42,11 +44,13 @@ class Sky:
         positions: Callable[[int], Points],
         step_ns: int,
         *,
+        heights: Callable[[int], NDArray[np.float64]] | None = None,
         timeline: Timeline | None = None,
         cell_metres: float = 1.0,
         seed: int = 0,
     ) -> None:
-        """`positions(step)` has a row for each of `reaches`, in its order."""
+        """`positions(step)` and `heights(step)` are in cells, in the order of `reaches`."""
+        self._heights = heights
         self.radio, self.reaches, self.positions, self.step_ns = radio, reaches, positions, step_ns
         self.timeline, self.cell_metres = timeline or Timeline(), cell_metres
         self.nodes = list(reaches)
@@ -78,12 +82,19 @@ class Sky:
         for sender in sorted(self.nodes):
             yield from ((sender, link) for link in sorted(self.links(sender, step)))
 
+    def places(self, step: int) -> dict[int, list[float]]:
+        """Return each node's x and y in cells, and then its altitude if the nodes have those."""
+        heights = [self._heights(step)] if self._heights else []
+        points = np.column_stack([self.positions(step), *heights])
+        return dict(zip(self.nodes, points.tolist(), strict=True))
+
     def explain(self, sender: int, listener: int, step: int) -> Explanation:
-        points = self.positions(step)
+        nodes, _ = self._surveys(step, self.timeline.revision)
+        points = nodes.points
         for node in (sender, listener) if self.radio.goes_by_distance else ():
             if math.isnan(points[self._rows[node]][0]):
                 return Explanation(Drop.OUT_OF_RANGE, f"Node {node} has no position yet.")
-        figures = self._propagation.explain(sender, listener, step, points)
+        figures = self._propagation.explain(sender, listener, step, nodes)
         link = next((k for k in self.links(sender, step) if k.listener == listener), None)
         if link is None:
             return Explanation(Drop.OUT_OF_RANGE, figures)
@@ -126,7 +137,8 @@ class Sky:
 
     def _survey(self, step: int, revision: int) -> tuple[Neighbourhood, dict[int, list[Link]]]:
         """`revision` is only a part of the cache's key."""
-        return Neighbourhood(self.positions(step), self._propagation.usual_cells), {}
+        heights = self._heights(step) if self._heights else None
+        return Neighbourhood(self.positions(step), self._propagation.usual_cells, heights), {}
 
     def _model(self, seed: int) -> Propagation:
         radio = self.radio

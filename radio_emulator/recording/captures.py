@@ -112,7 +112,7 @@ def _pcap_record(delivery: Delivery) -> bytes:
 
 
 def _link_rows(sky: Sky, step: int) -> Iterator[str]:
-    places = dict(zip(sky.nodes, sky.positions(step).tolist(), strict=True))
+    places = sky.places(step)
     for sender, link in sky.all_links(step):
         metres = math.dist(places[sender], places[link.listener]) * sky.cell_metres
         cells = (

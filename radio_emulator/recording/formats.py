@@ -5,9 +5,9 @@ from typing import Annotated
 
 from msgspec import UNSET, DecodeError, Meta, Struct, UnsetType, field
 
-from agentd.basics.cells import Cell, Observation
+from agentd.basics.cells import Cell, Observation, Position
 from agentd.inference.verdicts import Verdict
-from agentd.report import Grounds
+from agentd.report import FlightStatus, Grounds
 
 FORMAT = 1
 MERGED_FORMAT = 2
@@ -36,6 +36,9 @@ class Record(Struct, kw_only=True):
     case_one: int
     suspicion: list[float]
     grounds: dict[int, Grounds] | UnsetType = UNSET
+    position_metres: Position | UnsetType | None = UNSET
+    flight_status: dict[int, FlightStatus] | UnsetType = UNSET
+    """The statuses that have changed. These two fields are for missions with flights."""
     log_local: list[float | None] | UnsetType = UNSET
     log_actual: list[float | None] | UnsetType = UNSET
     log_evidence: list[float | None] | UnsetType = UNSET
@@ -67,6 +70,9 @@ class AgentSummary(Struct, kw_only=True):
     cleared: list[int] = field(default_factory=list)
     confirmed: list[str] | UnsetType = UNSET
     ruled_out: list[str] | UnsetType = UNSET
+    flight_status: dict[int, FlightStatus] | UnsetType = UNSET
+    reasons: dict[int, str] | UnsetType = UNSET
+    """Why it accuses each vehicle on a flight that it does."""
     case_one_updates: int = 0
     late_steps: int = 0
     restarts: int = 0

@@ -102,7 +102,7 @@ class Recorder:
             summary.case_one_updates = summary.missed_readings = 0
         for records in steps:
             for record in records:
-                self._verdicts[record.agent].recorded |= record.verdicts
+                self._verdicts[record.agent].take_in(record)
             self._take_in(records)
         if bookmark:
             self.recorded_step, self._records = bookmark.step, bookmark.records
@@ -148,7 +148,7 @@ class Recorder:
         for agent, summary in self.counts.agents.items():
             summary.pid = (pids or {}).get(agent)
             summary.belief_in_truth = score.beliefs[agent]
-            state_verdicts(summary, self._verdicts[agent].recorded, scenario)
+            state_verdicts(summary, self._verdicts[agent], scenario)
         return Summary(
             steps=scenario.steps,
             records=self._records,
@@ -187,7 +187,6 @@ class Recorder:
         return np.array(self._scenario.mission.problem.places(truth))
 
     def _record(self, report: Report, truth: Places | None) -> Record:
-        verdicts, grounds = self._verdicts[report.agent].changes_by(report)
         record = Record(
             step=report.step,
             agent=report.agent,
@@ -196,12 +195,14 @@ class Recorder:
             heard=report.heard,
             belief_in_truth=_belief_in(truth, report.actual_belief),
             local_belief_in_truth=_belief_in(truth, report.local_belief),
-            verdicts=verdicts,
+            verdicts={},
             case_one=report.case_one,
             suspicion=report.suspicion if self._with_suspicion else [],
         )
-        if grounds:
-            record.grounds = grounds
+        if self._scenario.mission.corridors:
+            position = self._world.position_in_metres(report.agent, report.step)
+            record.position_metres, record.flight_status = position and position.rounded(), {}
+        self._verdicts[report.agent].fill_in(record, report)
         if self._full:
             record.log_local = report.local_belief.tolist()
             record.log_actual = report.actual_belief.tolist()

@@ -12,7 +12,6 @@ from collections.abc import Iterator
 import msgspec
 
 from agentd.attacks.vandals import FLOOD_COPIES
-from agentd.wire.encoding import encoded_bytes
 from agentd.wire.frames import frame_sizes
 from radio_emulator.recording.captures import PACKET_OVERHEAD_BYTES
 from radio_emulator.recording.recorder import has_suspicion
@@ -26,6 +25,7 @@ _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples keep in step with no route's l
 # In bytes, as JSON or CSV has them.
 _FLOAT = 20
 _RECORD_KEYS = 150
+_FLIGHT_FIELDS = 60
 _VERDICT_KEYS = 60
 _COUNTERS_LINE = 160
 _LINK_ROW = 45
@@ -72,7 +72,8 @@ class Estimate:
         tables = scenario.problem.likelihoods if scenario.problem else ()
         word = max((len(word.encode()) for t in tables for word in t.observations), default=0)
         company = self._heard * (self._id + step + 4) + self._seen * (self._id + cell + 4)
-        return _RECORD_KEYS + step + self._id + cell + word + company + floats * _FLOAT
+        flight = _FLIGHT_FIELDS if scenario.mission.corridors else 0
+        return flight + _RECORD_KEYS + step + self._id + cell + word + company + floats * _FLOAT
 
     @property
     def _verdicts_each(self) -> int:
@@ -90,9 +91,10 @@ class Estimate:
     def _captured_bytes(self) -> float:
         """Of what one neighbour sends in a step."""
         scenario, mission = self._scenario, self._scenario.mission
-        payload = encoded_bytes(mission.hypotheses.shape, scenario.inference.encoding)
         radio, sender = scenario.radio, max(mission.ids)
-        frames = frame_sizes(payload, sender, scenario.steps, radio.largest_frame_bytes)
+        frames = frame_sizes(
+            mission.payload_bytes, sender, scenario.steps, radio.largest_frame_bytes
+        )
         flooders = sum(adversary.attack == "flood" for adversary in scenario.adversaries)
         copies = (1 + radio.duplicate) * (1 + (FLOOD_COPIES - 1) * flooders / self._agents)
         return copies * (sum(frames) + len(frames) * PACKET_OVERHEAD_BYTES)

@@ -1,7 +1,7 @@
 """Recording less of a long run. See docs/reference/files.md.
 
 A thinned trace is the whole trace with lines left out. It has some steps whole, and of the others
-only the records in which a verdict changes. The recorder still sees every step, so the summary is
+only the records in which a verdict or a flight status changes. The recorder still sees every step, so the summary is
 the same.
 """
 
@@ -40,4 +40,4 @@ class Sieve(NamedTuple):
         """What is kept of one step."""
         if self.is_whole(records[0].step):
             return records
-        return [record for record in records if record.verdicts]
+        return [record for record in records if record.verdicts or record.flight_status]

@@ -178,6 +178,7 @@ class Flight(ABC):
         if (
             not mission.knows(report.verdicts, report.grounds)
             or mission.problem.objection_to(report.readings or {})
+            or not report.flight_status.keys() <= mission.corridors.keys()
             or len(report.suspicion) != len(mission.subjects)
         ):
             raise ChannelClosed("reported on agents that are not the mission's")

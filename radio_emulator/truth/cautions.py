@@ -4,8 +4,8 @@ import itertools
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from agentd.mission.plans.routes import Slack
 from agentd.mission.plugins import own_rule
-from radio_emulator.truth.drift import DriftSpec
 from radio_emulator.truth.timeline import Timeline
 
 if TYPE_CHECKING:
@@ -35,15 +35,28 @@ def cautions(scenario: "Scenario") -> Iterator[str]:
 
 
 def excess_drift(scenario: "Scenario") -> Iterator[str]:
-    is_open = scenario.inference.hypotheses == "open"
-    for key in DriftSpec.__struct_fields__ if scenario.drift else ():
-        if getattr(scenario.drift, key) > getattr(scenario.inference.slack, key):
+    if not (drift := scenario.drift):
+        return
+    is_open, corridors = (
+        scenario.inference.hypotheses == "open",
+        scenario.mission.corridors.values(),
+    )
+    for key in Slack._fields if len(corridors) < len(scenario.agents) else ():
+        if getattr(drift, key) > getattr(scenario.inference.slack, key):
             allowed = f"inference.slack_{key}" if is_open else "any but open hypotheses allow"
             yield f"drift.{key} is more than {allowed}, so good agents may be accused"
+    aside = drift.metres + drift.cells * scenario.cell_metres + drift.navigation_metres
+    if any(aside > each.width or drift.height_metres > each.flight.height for each in corridors):
+        yield "the drift can take a flight out of its corridor, so good agents may be accused"
+    if corridors and scenario.sensor and drift.navigation_metres > scenario.sensor.tolerance:
+        yield (
+            "drift.navigation_metres is more than sensor.tolerance_metres, so good agents may be "
+            "accused"
+        )
 
 
 def _moves(scenario: "Scenario") -> Iterator[str]:
-    moves = (event for event in scenario.events if event.action == "move" and scenario.sensor)
+    moves = (event for event in scenario.events if event.action == "move" and not scenario.problem)
     timeline = Timeline(event for event in scenario.events if event.action == "excuse")
     for agent in (m.subject for m in moves if m.subject not in timeline.excused(m.first_step)):
         if agent in scenario.good_agents:
@@ -80,6 +93,12 @@ def _idle_keys(scenario: "Scenario") -> Iterator[str]:
         "named",
     ):
         yield f"{scenario.inference.hypotheses} hypotheses do not use inference.prior_compromised"
+    slack = scenario.inference.slack
+    if (slack.steps or slack.growth) and all(agent.flight for agent in scenario.agents):
+        yield "a flight keeps to no timetable, so inference.slack_steps and slack_growth are not used"
+    for name, table in ("radio", scenario.radio), ("sensor", scenario.sight):
+        if table.range is not None and table.range_metres is not None:
+            yield f"{name}.range_metres takes the place of {name}.range, which is not used"
     if scenario.radio.burst_frames and not (scenario.radio.loss or scenario.radio.links):
         yield "radio.burst_frames only says how losses cluster; set radio.loss too"
     if scenario.sight.parameters and scenario.sight.model in (None, "gaussian"):
@@ -95,6 +114,8 @@ def _doubt_about(adversary: "AdversarySpec", scenario: "Scenario") -> str | None
         return f"{name} turns only after the last step, so it counts as good"
     suspect_route = mission.spec.agents[mission.index[adversary.agent]].suspect_route
     is_real = any(e.action == "fix" and e.subject == adversary.agent for e in scenario.events)
+    if adversary.attack == "false-claim" and adversary.agent not in mission.corridors:
+        return f"{name} is on no flight, so it makes no claims, and attacks only as `oppose` does"
     match scenario.inference.hypotheses:
         case "open" if not (adversary.route or suspect_route or is_real):
             return f"{name} has no route of its own, so it flies its plan and cannot be found out"

@@ -25,9 +25,9 @@ _KEYS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
     "heal": ((), ()),
     "jam": (("centre", "radius"), ()),
     "unjam": ((), ("centre",)),
-    "move": (("agent", "to"), ()),
+    "move": (("agent", "to"), ("altitude_metres",)),
     "release": (("agent",), ()),
-    "fix": (("agent",), ("to",)),
+    "fix": (("agent",), ("to", "altitude_metres")),
     "excuse": (("agent",), ()),
 }
 
@@ -44,12 +44,13 @@ class EventSpec(Table, frozen=True, kw_only=True):
     centre: Point | None = None
     radius: Annotated[float, Meta(ge=0, le=MAX_COORDINATE)] | None = None
     to: Point | None = None
+    altitude_metres: Coordinate | None = None
 
     def __post_init__(self) -> None:
         if self.agent is not None and self.node is not None:
             raise BadKey(("node",), "it is another word for agent; remove one of the two")
         needed, allowed = _KEYS[self.action]
-        for name in "agent", "groups", "centre", "radius", "to":
+        for name in "agent", "groups", "centre", "radius", "to", "altitude_metres":
             value, key = (
                 (self.subject, self._subject_key)
                 if name == "agent"

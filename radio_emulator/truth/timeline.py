@@ -80,9 +80,13 @@ class Timeline:
             known.append(known[-1].after(event))
         return known[count]
 
+    def move_of(self, node: int, step: int) -> EventSpec | None:
+        """Return the node's latest `move`, `fix` or `release`, up to that step."""
+        return _latest(self._moves.get(node), step)
+
     def place_of(self, node: int, step: int) -> Point | None:
         """Where a `move` or a `fix` holds it, if one does. That may be UNKNOWN_PLACE."""
-        if (move := _latest(self._moves.get(node), step)) is None:
+        if (move := self.move_of(node, step)) is None:
             return None
         return move.to or (UNKNOWN_PLACE if move.action == "fix" else None)
 

@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 import pytest
+from agentd.mission.plans.plan import Slack
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -12,7 +13,6 @@ from agentd.basics.errors import InputError
 from agentd.documents.schema import build
 from agentd.mission.flight_plan import FlightPlan, FlightSpec
 from agentd.mission.geography.earth import Earth
-from agentd.mission.plans.plan import Slack
 from radio_emulator.world import World
 from skyjury import load
 from skyjury.planning.conditions import check

@@ -12,14 +12,13 @@ from numpy.typing import NDArray
 from agentd.basics.cells import Point
 from agentd.inference.beliefs import Mask
 from agentd.mission.geography.terrain import OPEN_GROUND, Terrain
-from agentd.mission.plans.plan import Plan
 from agentd.mission.plans.routes import Leg, Route, meetings
 
 FARTHEST_CELLS = 2**31 - 1
 MOST_MEETINGS = 250_000
 """Of two laps. Past these, a search around obstacles or within a disc gives up."""
 
-_MEETINGS_AT_ONCE, _STEPS_AT_ONCE = 256, 4096
+_MEETINGS_AT_ONCE = 256
 
 Places = Point | NDArray[np.int64] | NDArray[np.float64]
 
@@ -46,6 +45,13 @@ class Reach:
         if self.is_round:
             return np.asarray(np.sqrt((ax - bx) ** 2 + (ay - by) ** 2))
         return np.asarray(np.maximum(abs(ax - bx), abs(ay - by)))
+
+    def with_height(
+        self, distances: NDArray[np.float64], heights: NDArray[np.float64]
+    ) -> NDArray[np.float64]:
+        """Return those distances for pairs that also differ in height by so many cells."""
+        combine = np.hypot if self.is_round else np.maximum
+        return np.asarray(combine(distances, abs(heights)))
 
     def covers(self, a: Places, b: Places, cells: NDArray[np.float64] | None = None) -> Mask:
         """Which pairs are in range with nothing between. `cells` gives each pair its own range."""
@@ -75,11 +81,9 @@ class Reach:
     def ever_joins(self, a: Route, b: Route) -> bool:
         return next(self.meetings(a, b), None) is not None
 
-    def joins_during(self, a: Plan, b: Plan, steps: range) -> bool:
-        """For flights, which may end, and whose laps are no whole number of steps."""
-        spans = (steps[n : n + _STEPS_AT_ONCE] for n in range(0, len(steps), _STEPS_AT_ONCE))
-        batches = (np.arange(span.start, span.stop) for span in spans)
-        return any(self.covers(a.cells_at(some), b.cells_at(some)).any() for some in batches)
+    def joins_somewhere(self, a: NDArray[np.float64], b: NDArray[np.float64]) -> bool:
+        """Return whether any of the one's points, in rows of x and y, reaches any of the other's."""
+        return any(self.covers(point, b).any() for point in a)
 
 
 def _axes(places: Places) -> tuple[Any, Any]:

@@ -1,1 +1,1 @@
-"""Where each vehicle should be at each step: on a lap of cells, or on a flight."""
+"""Where a vehicle on a route of cells should be at each step."""

@@ -15,7 +15,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from agentd.basics.cells import Box, Cell, Cells, distance
-from agentd.mission.plans.plan import Plan
 
 
 class Leg(NamedTuple):
@@ -44,7 +43,7 @@ class Leg(NamedTuple):
         return self.steps[min(ends) : max(ends) + 1]
 
 
-class Route(Plan):
+class Route:
     """From `start` to the first waypoint, then round all the waypoints for ever."""
 
     def __init__(self, start: Cell, waypoints: Sequence[Cell]) -> None:
@@ -77,6 +76,7 @@ class Route(Plan):
         return cells
 
     def cells_between(self, first: float, last: float) -> Cells:
+        """Return every cell that the route is in at any time from the one step to the other."""
         start, stop = max(0, round(first)), max(0, round(last))
         if start == stop:
             return np.array([self.at(start)])
@@ -98,6 +98,7 @@ class Route(Plan):
 
     @property
     def corners(self) -> list[Cell]:
+        """Where each leg begins, from the start to the end of the first lap."""
         return [*(leg.origin for leg in self.legs), self.lap[0].origin]
 
     @cached_property
@@ -128,6 +129,20 @@ class Route(Plan):
 
     def _leg_at(self, step: int) -> Leg:
         return self.legs[bisect.bisect(self._firsts, step) - 1]
+
+
+class Slack(NamedTuple):
+    """How far a good vehicle may depart from its route."""
+
+    steps: int = 0
+    cells: int = 0
+    growth: float = 0.0
+    """How many more steps early or late it may be, for each step since the start."""
+
+    def along(self, route: Route, step: int) -> Cells:
+        """Return the cells of the route that a vehicle may have reached by now."""
+        either_way = self.steps + self.growth * step
+        return route.cells_between(step - either_way, step + either_way)
 
 
 class Laps:

@@ -1,4 +1,4 @@
-"""Where a whole team's plans are at a step."""
+"""Where a whole team's routes are at a step."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -6,7 +6,6 @@ from functools import lru_cache
 import numpy as np
 
 from agentd.basics.cells import Cells
-from agentd.mission.plans.plan import Plan
 from agentd.mission.plans.routes import Route
 
 _CELLS_AT_ONCE = 1024  # few enough that no step takes noticeably longer than the rest
@@ -15,23 +14,19 @@ _CELLS_AT_ONCE = 1024  # few enough that no step takes noticeably longer than th
 class Timetable:
     """Every agent asks at every step, so all routes are followed at once, and some steps ahead."""
 
-    def __init__(self, plans: Sequence[Plan]) -> None:
-        routes = [plan for plan in plans if isinstance(plan, Route)]
-        self._plans, self._legs = plans, _Legs(routes) if len(routes) == len(plans) else None
-        self._page_steps = 1 + _CELLS_AT_ONCE // len(plans) if self._legs else 1
+    def __init__(self, routes: Sequence[Route]) -> None:
+        self._legs, self._page_steps = _Legs(routes), 1 + _CELLS_AT_ONCE // len(routes)
         self._pages = lru_cache(maxsize=1)(self._page)
 
     def at(self, step: int) -> Cells:
-        """A row for each plan."""
+        """A row for each route."""
         page, line = divmod(step, self._page_steps)
         cells: Cells = self._pages(page)[line]
         return cells
 
     def _page(self, number: int) -> Cells:
         steps = range(number * self._page_steps, (number + 1) * self._page_steps)
-        if self._legs:
-            return self._legs.cells_at(steps)
-        return np.array([[plan.at(step) for plan in self._plans] for step in steps])
+        return self._legs.cells_at(steps)
 
 
 class _Legs:

@@ -1,4 +1,7 @@
-"""Open hypotheses: a good vehicle keeps to its plan, within the slack. Others may be anywhere."""
+"""Open hypotheses: a good vehicle keeps to its plan, within the slack. Others may be anywhere.
+
+This weighs readings of vehicles on routes. Those on flights are judged by `FlightMonitor`.
+"""
 
 from collections.abc import Mapping
 from functools import lru_cache
@@ -31,6 +34,7 @@ class AnyRoute(KnownRoutes):
         super().__init__(spec, vehicles)
         self._slack, self._plans = spec.inference.slack, [v.planned for v in vehicles.values()]
         self._size, self._has_no_fence = spec.grid_size, bool(spec.earth or spec.has_flights)
+        self._is_on_route = np.array([[v.corridor is None] for v in vehicles.values()])
         self._along = lru_cache(maxsize=1)(self._locate_along)
 
     def prior(self, agent: int | None = None) -> Logs:
@@ -39,13 +43,11 @@ class AnyRoute(KnownRoutes):
     def find_sources(self) -> Mask:
         if not self._spec.has_flights:
             return super().find_sources()
-        steps = self._spec.steps
-        judged = {j: self._slack.judged_steps(v.planned, steps) for j, v in self._vehicles.items()}
         return np.array(
             [
                 [
                     (i != j or self._observes_self)
-                    and ours.sensor.reach.joins_during(ours.planned, theirs.planned, judged[j])
+                    and ours.sensor.reach.joins_somewhere(ours.outline, theirs.outline)
                     for j, theirs in self._vehicles.items()
                 ]
                 for i, ours in self._vehicles.items()
@@ -58,11 +60,13 @@ class AnyRoute(KnownRoutes):
     def _weigh(
         self, observer: int, step: int, position: Cell, readings: Mapping[int, Cell]
     ) -> Logs:
-        sensor, (along, is_judged) = self._vehicles[observer].sensor, self._along(step)
+        if not self._is_on_route.any():
+            return np.zeros((len(self._rows), 2))
+        sensor, along = self._vehicles[observer].sensor, self._along(step)
         by_row = {self._rows[subject]: cell for subject, cell in readings.items()}
         off_plan = self._off_plan(sensor, position, by_row, self._cells(step)[:, 1])
         on_plan = self._on_plan(sensor, position, by_row, self._widened(along, sensor, position))
-        return np.where(is_judged[:, np.newaxis], np.column_stack([off_plan, on_plan]), 0.0)
+        return np.where(self._is_on_route, np.column_stack([off_plan, on_plan]), 0.0)
 
     def _off_plan(
         self, sensor: Sensor, position: Cell, readings: dict[int, Cell], planned: Cells
@@ -120,9 +124,7 @@ class AnyRoute(KnownRoutes):
         rows, *cells = np.unravel_index(keys[np.diff(keys, prepend=-1) > 0], shape)
         return _Allowed(rows, np.column_stack(cells))
 
-    def _locate_along(self, step: int) -> tuple[_Allowed, Mask]:
-        """And whether each vehicle is judged at all."""
+    def _locate_along(self, step: int) -> _Allowed:
         each = [self._slack.along(plan, step) for plan in self._plans]
         rows = np.arange(len(each)).repeat([len(cells) for cells in each])
-        is_judged = np.array([self._slack.judges(plan, step) for plan in self._plans])
-        return _Allowed(rows, np.concatenate(each)), is_judged
+        return _Allowed(rows, np.concatenate(each))

@@ -9,7 +9,7 @@ from msgspec import Meta
 from agentd.documents.schema import BadKey, Key, Table
 from agentd.mission.geography.reach import FARTHEST_CELLS, Reach
 from agentd.mission.geography.terrain import Terrain
-from agentd.mission.limits import Milliseconds, RadioRange
+from agentd.mission.limits import Metres, Milliseconds, RadioRange
 from agentd.mission.radio.link_budget import LinkBudget
 from agentd.mission.radio.link_table import LinkSpec, check_once_each
 from agentd.mission.radio.schedule import PhaseSpec
@@ -39,6 +39,8 @@ _MODEM_KEYS = "bit_rate", "overhead_ms", "queue_bytes", "duty_cycle", "shared"
 class RadioSpec(Table, frozen=True, kw_only=True):
     propagation: Propagation | None = None
     range: RadioRange | None = None
+    range_metres: Metres | None = None
+    """It takes the place of `range`."""
     frame_bytes: Annotated[int, Meta(ge=1, le=MAX_FRAME_BYTES)] = 60_000
     preset: Literal["sik", "xbee", "lora", "wifi", "none"] | None = None
     """The last is for a sweep, which needs a word for it."""
@@ -91,7 +93,12 @@ class RadioSpec(Table, frozen=True, kw_only=True):
         if self.model == "budget" and self.budget:
             cells = min(self.budget.range_metres() / cell_metres, FARTHEST_CELLS)
             return Reach(cells, is_round=True, terrain=terrain)
-        cells = (self.range or 0) if own_range is None else own_range
+        if own_range is not None:
+            cells = own_range
+        elif self.range_metres is not None:
+            cells = min(self.range_metres / cell_metres, FARTHEST_CELLS)
+        else:
+            cells = self.range or 0
         return Reach(cells, is_round=self.model == "disc", terrain=terrain)
 
     def nodes_named(self) -> Iterator[tuple[Key, int]]:
@@ -106,12 +113,13 @@ class RadioSpec(Table, frozen=True, kw_only=True):
             raise BadKey(key, f"radio.{deciding} says who hears whom; remove one of the two")
 
     def _check_propagation(self) -> None:
-        if getattr(self, key := _KEY_OF[self.model]) is None:
+        key, has_range = _KEY_OF[self.model], (self.range, self.range_metres) != (None, None)
+        if not (has_range if key == "range" else getattr(self, key) is not None):
             other_ways = "" if self.propagation else ", or a budget, links or a [[radio.schedule]]"
             raise BadKey((key,), f"this key is required; add it{other_ways}")
         if self.propagation:
             return
-        if self.range is not None and self.schedule is not None:
+        if has_range and self.schedule is not None:
             raise BadKey(("range",), "the schedule says who hears whom; remove one of the two")
         if sum(way is not None for way in (self.schedule, self.links, self.budget)) > 1:
             raise BadKey(("propagation",), "several models are given; add this key to pick one")

@@ -66,7 +66,7 @@ def _too_slow(scenario: Scenario, baud: int) -> list[str]:
     """At the worst: with every peer in range, and a report that does not deflate."""
     mission, encoding = scenario.mission, scenario.inference.encoding
     shape = mission.hypotheses.shape
-    message = encoded_bytes(shape, encoding) + SIGNATURE_BYTES + _WRAPPING_BYTES
+    message = mission.payload_bytes + SIGNATURE_BYTES + _WRAPPING_BYTES
     from_daemon = message + encoded_bytes(shape) + _WRAPPING_BYTES
     to_daemon = (len(mission.ids) - 1) * message + _WRAPPING_BYTES
     busy_ns = Pacer(baud).duration_ns(max(from_daemon, to_daemon))

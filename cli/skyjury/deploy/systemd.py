@@ -14,7 +14,6 @@ from agentd.config import ApiConfig, AutopilotConfig, DaemonConfig, LinkConfig
 from agentd.documents.files import to_toml
 from agentd.keys import key_text, load_key, load_roster, roster_text
 from agentd.mavlink.source import Source
-from agentd.wire.encoding import encoded_bytes
 from agentd.wire.pacing import Pacer
 from agentd.wire.signing import SIGNATURE_BYTES, Roster
 from radio_emulator.scenario import Scenario
@@ -78,7 +77,7 @@ def _keys_left_in(out: Path, ids: Sequence[int], roster: Roster | None) -> Itera
 def _too_slow(scenario: Scenario, link: LinkConfig) -> Iterator[str]:
     """At the worst, when all are in range of each other and share the air."""
     mission, baud = scenario.mission, link.baud
-    belief_bytes = encoded_bytes(mission.hypotheses.shape, scenario.inference.encoding)
+    belief_bytes = mission.payload_bytes
     team_bytes = len(mission.ids) * (belief_bytes + SIGNATURE_BYTES)
     if baud and (busy_ns := Pacer(baud).duration_ns(team_bytes)) > mission.step_ns:
         yield (

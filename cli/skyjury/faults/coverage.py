@@ -2,7 +2,6 @@
 
 from collections import Counter, defaultdict
 
-from agentd.wire.encoding import encoded_bytes
 from agentd.wire.frames import count_fragments
 from radio_emulator.recording.formats import Summary
 from skyjury.faults.draw import Ordeal
@@ -66,5 +65,5 @@ def describe(features: Counter[Feature]) -> list[str]:
 def _fragments(ordeal: Ordeal) -> int:
     """In a message of the first step."""
     scenario, mission = ordeal.scenario, ordeal.scenario.mission
-    payload_bytes = encoded_bytes(mission.hypotheses.shape, scenario.inference.encoding)
-    return count_fragments(payload_bytes, max(mission.ids), 0, scenario.radio.largest_frame_bytes)
+    frame_bytes = scenario.radio.largest_frame_bytes
+    return count_fragments(mission.payload_bytes, max(mission.ids), 0, frame_bytes)

@@ -10,7 +10,6 @@ from msgspec.structs import replace
 
 from agentd.basics.defaults import Attack
 from agentd.documents.schema import Document, build
-from agentd.wire.encoding import encoded_bytes
 from agentd.wire.frames import smallest_frame_bytes
 from radio_emulator.scenario import Scenario
 from skyjury.faults.disks import Damage
@@ -100,8 +99,7 @@ def _radio_faults(rng: random.Random, scenario: Scenario) -> Document:
         return rng.choice([0.0, round(rng.uniform(0, most), 3), most])
 
     mission, step_ms = scenario.mission, scenario.step_seconds * 1000
-    belief_bytes = encoded_bytes(mission.hypotheses.shape, scenario.inference.encoding)
-    chunk_bytes = math.ceil(belief_bytes / rng.choice([1, 1, 1, 2, 4]))
+    chunk_bytes = math.ceil(mission.payload_bytes / rng.choice([1, 1, 1, 2, 4]))
     return {
         "frame_bytes": smallest_frame_bytes(max(mission.ids), STEP_LIMIT) + chunk_bytes,
         "loss": up_to(MOST_LOSS),

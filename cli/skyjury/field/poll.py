@@ -3,6 +3,7 @@
 import asyncio
 import statistics
 import time
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from datetime import timedelta
@@ -13,6 +14,7 @@ import msgspec
 from agentd.api.status import Status
 from agentd.basics.start_time import format_start, parse_start
 from agentd.links.link import Address
+from agentd.report import FlightStatus
 from radio_emulator.recording.disk import to_json
 from skyjury.field.client import UNREACHABLE, address_of, read_answer, session, why_unreachable
 from skyjury.field.go import Answer, Decision, decide
@@ -58,15 +60,36 @@ def _describe(decision: Decision) -> str:
         accused = ",".join(map(str, status.accused)) or "nobody"
         progress = f"{status.step}/{status.steps}"
         rows.append([str(status.agent), address, status.phase, progress, *marks, accused])
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [
-        *("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows),
+        *_aligned(rows),
+        *_flights([status for _, status in statuses]),
         *_countdown([status for _, status in statuses]),
         *(f"warning: {warning}" for warning in decision.warnings),
         *(f"no-go: {reason}" for reason in decision.reasons),
         "The team is GO." if decision.go else "The team is NO-GO.",
     ]
     return "\n".join(map(printable, lines))
+
+
+def _aligned(rows: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+
+def _flights(statuses: Sequence[Status]) -> list[str]:
+    """Return a table of each vehicle's flight status, with the agents that give it that status."""
+    views: dict[tuple[int, FlightStatus], list[Status]] = defaultdict(list)
+    for status in sorted(statuses, key=lambda status: status.agent):
+        for subject in status.flight_status.keys() & status.flights.keys():
+            views[subject, status.flight_status[subject]].append(status)
+    rows = [["vehicle", "flight status", "for", "say agents", "why"]] if views else []
+    for (subject, flight_status), holders in sorted(views.items()):
+        entries = [(status, status.flights[subject]) for status in holders]
+        seconds = max((s.step - entry.since_step) * s.step_seconds for s, entry in entries)
+        reason = next((entry.reason for _, entry in entries if entry.reason), "")
+        agents = ",".join(str(status.agent) for status in holders)
+        rows.append([str(subject), flight_status.value, f"{seconds:,.0f} s", agents, reason])
+    return _aligned(rows)
 
 
 def _countdown(statuses: Sequence[Status]) -> Iterator[str]:

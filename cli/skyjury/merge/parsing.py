@@ -71,6 +71,8 @@ def _vet_names(entry: Entry, mission: Mission) -> None:
         raise Damaged(f"it names agent {min(strangers)}, which the mission lacks")
     if not mission.knows(entry.verdicts, entry.grounds):
         raise Damaged("it has a verdict that this mission cannot give")
+    if not entry.flight_status.keys() <= mission.corridors.keys():
+        raise Damaged("it has the flight status of an agent that is on no flight")
     if mission.problem.objection_to(entry.observation or {}):
         raise Damaged("it has an observation that this mission cannot give")
 

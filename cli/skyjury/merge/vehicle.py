@@ -60,7 +60,6 @@ class Vehicle:
     def _record(self, entry: Entry) -> Record:
         flight = self._flight
         truth = flight.truth_at(entry.step) if flight.has_truth else None
-        verdicts, grounds = self._verdicts.changes_by(entry)
         record = Record(
             step=entry.step,
             agent=self.id,
@@ -71,12 +70,13 @@ class Vehicle:
             local_belief_in_truth=(
                 None if truth is None else local_belief_in(truth, entry, flight.mission)
             ),
-            verdicts=verdicts,
+            verdicts={},
             case_one=entry.case_one,
             suspicion=entry.suspicion,
         )
-        if grounds:
-            record.grounds = grounds
+        if flight.mission.corridors:
+            record.position_metres, record.flight_status = entry.position_metres, {}
+        self._verdicts.fill_in(record, entry)
         return record
 
     def _count(self, entry: Entry, record: Record) -> None:
@@ -89,7 +89,7 @@ class Vehicle:
         self.coverage.records += 1
 
     def _sum_up(self) -> None:
-        state_verdicts(self.summary, self._verdicts.recorded, self._flight)
+        state_verdicts(self.summary, self._verdicts, self._flight)
         # Not the sums, or a copy would count twice.
         self.summary.restarts = max(reader.restarts for reader in self._readers)
         self.coverage.damaged_lines = max(reader.damaged_lines for reader in self._readers)
@@ -106,4 +106,5 @@ def _by_step(readers: Sequence[Reader]) -> Iterator[list[tuple[Log, Logged]]]:
 
 
 def _story(entry: Entry) -> tuple[object, ...]:
-    return entry.position, entry.observation, entry.heard, entry.suspicion, entry.likeliest
+    place = entry.position, entry.position_metres
+    return place, entry.observation, entry.heard, entry.suspicion, entry.likeliest

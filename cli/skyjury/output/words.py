@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 
+from agentd.report import FlightStatus
 from radio_emulator.recording.flight import Flight
 from radio_emulator.recording.formats import AgentSummary, MergedSummary, RadioSummary, Summary
 from radio_emulator.scenario import Scenario
@@ -27,7 +28,7 @@ def method_of(scenario: Scenario | Flight) -> str:
 
 def describe(summary: Summary | MergedSummary) -> str:
     """The summary in a few sentences."""
-    lines = _conclusions(summary.agents)
+    lines = [*_conclusions(summary.agents), *_flights(summary.agents)]
     is_named = bool(summary.truth) or any(isinstance(a.confirmed, list) for a in summary.agents)
     if summary.false_verdicts is None:
         unknown = "What is true" if is_named else "Who was really compromised"
@@ -63,6 +64,23 @@ def _conclusions(agents: list[AgentSummary]) -> list[str]:
     ]
     rest = sum(len(camps[conclusion]) for conclusion in largest[_MOST_SHOWN:])
     return [*lines, f"{rest:,} more conclude otherwise."] if rest else lines
+
+
+def _flights(agents: list[AgentSummary]) -> list[str]:
+    """Return why each accused vehicle on a flight is accused, and who has gone missing."""
+    reasons: dict[int, str] = {}
+    missed_by = defaultdict(list)
+    for agent in agents:
+        for subject, reason in (agent.reasons or {}).items():
+            reasons.setdefault(subject, f"Agent {agent.id}'s reason: {printable(reason)}.")
+        for subject, status in (agent.flight_status or {}).items():
+            if status == FlightStatus.MISSING:
+                missed_by[subject].append(agent.id)
+    lines = [f"Agent {j} is off its mission. {reason}" for j, reason in sorted(reasons.items())]
+    lines += [
+        f"Agent {j} is missing to {name_agents(ids)}." for j, ids in sorted(missed_by.items())
+    ]
+    return lines[:_MOST_SHOWN]
 
 
 def _conclusion(agent: AgentSummary) -> str:

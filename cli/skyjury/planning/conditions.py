@@ -13,6 +13,7 @@ from agentd.inference.baselines import BASELINES
 from agentd.inference.beliefs import Mask
 from agentd.mission.model import Mission
 from agentd.mission.plugins import own_rule, own_sensor, quorum_of
+from agentd.mission.vehicle import OUTLINE_POINTS
 from radio_emulator.scenario import Scenario
 from skyjury.planning import hindrances, quorums, relays
 from skyjury.planning.finding import Finding, abridged, topic
@@ -68,7 +69,7 @@ def quick_check(scenario: Scenario, *, routes_only: bool = False) -> Finding | N
 def _is_slow_to_check(scenario: Scenario) -> bool:
     obstacles = len(scenario.obstacles)
     if scenario.has_flights:
-        looks = len(scenario.agents) ** 2 * max(scenario.steps, _QUICK_LEGS)
+        looks = (len(scenario.agents) * OUTLINE_POINTS) ** 2
         return looks * (1 + obstacles) > _QUICK_SIGHT_LINES
     routes = [vehicle.route for vehicle in scenario.mission.vehicles.values()]
     legs, steps = sum(len(r.lap) for r in routes), sum(r.period for r in routes)
@@ -105,7 +106,8 @@ def obstacle(scenario: Scenario) -> str | None:
 
 
 def _blindness(scenario: Scenario) -> str | None:
-    for key in ("miss", "clutter") if scenario.sensor and not own_sensor(scenario) else ():
+    needs_sensor = scenario.sensor and not all(agent.flight for agent in scenario.agents)
+    for key in ("miss", "clutter") if needs_sensor and not own_sensor(scenario) else ():
         if getattr(scenario.sensor, key) == 1:
             return f"with sensor.{key} = 1 a reading tells nothing; lower it"
     return None
@@ -170,9 +172,7 @@ def _blind_spots(mission: Mission) -> Iterator[str]:
 def _unseen(mission: Mission) -> Iterator[str]:
     why = {
         "named": "no agent's lap passes where their likelihoods differ",
-        "open": "nobody sees it in flight"
-        if mission.spec.has_flights
-        else "nobody keeps seeing its route",
+        "open": "nobody keeps seeing its route",
     }.get(mission.spec.inference.hypotheses, "nobody keeps seeing it where its two routes differ")
     empty = np.flatnonzero(~mission.source_sets.any(axis=0)).tolist()
     yield from dict.fromkeys(f"{topic(mission, n)} has no source: {why}" for n in empty)

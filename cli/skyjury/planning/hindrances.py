@@ -8,7 +8,6 @@ from agentd.mission.geography.reach import MOST_MEETINGS
 from agentd.mission.model import Mission
 from agentd.mission.vehicle import Vehicle
 from agentd.wire.airtime import Modem
-from agentd.wire.encoding import encoded_bytes
 from agentd.wire.frames import frame_sizes
 from radio_emulator.scenario import Scenario
 from radio_emulator.truth.cautions import excess_drift
@@ -21,7 +20,7 @@ def doubts(scenario: Scenario) -> Iterator[str]:
         yield from _of_the_air(scenario)
     yield from excess_drift(scenario)
     if scenario.has_flights:
-        yield "flights are checked only for who meets whom within the mission; try it with `sim`"
+        yield "flights are checked only for whose lines come in range of whose; try it with `sim`"
     # Even if it is undone: what was seen of the vehicle meanwhile may have ruled out the truth.
     for agent in sorted({e.subject or 0 for e in scenario.events if e.action in ("move", "fix")}):
         yield f"an event takes agent {agent} off every route that the team knows of"
@@ -61,8 +60,9 @@ def _of_the_air(scenario: Scenario) -> Iterator[str]:
 
 def _of_a_slow_radio(mission: Mission, modem: Modem, delay_ms: float) -> Iterator[str]:
     """A radio that skips steps may skip just those at which two agents meet."""
-    payload_bytes = encoded_bytes(mission.hypotheses.shape, mission.spec.inference.encoding)
-    sizes = frame_sizes(payload_bytes, max(mission.ids), mission.spec.steps, modem.frame_bytes)
+    sizes = frame_sizes(
+        mission.payload_bytes, max(mission.ids), mission.spec.steps, modem.frame_bytes
+    )
     neighbours = len(mission.ids) - 1
     seconds = sum(modem.turn_ns(size, neighbours) for size in sizes) / 1e9
     if seconds >= mission.spec.step_seconds:

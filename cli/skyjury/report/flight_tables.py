@@ -44,7 +44,8 @@ def _rests_on(grounds: Grounds | None) -> str:
     if grounds is None:
         return "not in the log"
     own = ["its own readings"] if grounds.own_readings else []
-    return " and ".join(own + ([name_agents(grounds.peers)] if grounds.peers else []))
+    sources = " and ".join(own + ([name_agents(grounds.peers)] if grounds.peers else []))
+    return f"{sources}: {grounds.reason}" if grounds.reason else sources
 
 
 def _health(agents: list[AgentSummary]) -> Table:

@@ -23,9 +23,7 @@ def crowd_map(scenario: Scenario | Flight) -> Chart:
         ("route", 0, style.BLUE, 0.5),
         ("compromised", 1, style.RED, 1.4),
     ):
-        if routes := [
-            v.planned.corners for j, v in vehicles.items() if (j in compromised) == is_bad
-        ]:
+        if routes := [v.corners for j, v in vehicles.items() if (j in compromised) == is_bad]:
             axes.add_collection(
                 LineCollection(routes, colors=colour, lw=width, alpha=0.5 + is_bad / 2)
             )
@@ -38,7 +36,7 @@ def crowd_map(scenario: Scenario | Flight) -> Chart:
         "Each agent's planned route.",
         figure,
         ["agent", "x", "y"],
-        [(agent, *cell) for agent, v in vehicles.items() for cell in v.planned.corners],
+        [(agent, *cell) for agent, v in vehicles.items() for cell in v.corners],
     )
 
 
@@ -74,7 +72,7 @@ def spreading(history: History) -> Chart | None:
     if not (accusers and scenario.world):
         return None
     shown = sorted(accusers, key=lambda subject: -len(accusers[subject]))[:_MOST_MAPS]
-    homes = {agent: np.mean(v.planned.corners, axis=0) for agent, v in mission.vehicles.items()}
+    homes = {agent: np.mean(v.corners, axis=0) for agent, v in mission.vehicles.items()}
     last = max(step for subject in shown for step in accusers[subject].values())
     figure, grid = style.panels(
         len(shown), 2, 0.4 + 2.7 * tallness(scenario), sharex=True, sharey=True

@@ -45,7 +45,7 @@ def team_map(scenario: Scenario | Flight) -> Chart:
     for n, (agent, vehicle) in enumerate(vehicles.items()):
         # Side by side, or routes that share a row would hide each other.
         shift = 0.6 * ((n + 0.5) / len(vehicles) - 0.5)
-        axes.plot(*(np.array(vehicle.planned.corners) + shift).T, color=style.colour(n), lw=1.1)
+        axes.plot(*(np.array(vehicle.corners) + shift).T, color=style.colour(n), lw=1.1)
         shape = "square" if agent in compromised else "circle"
         badge = {"boxstyle": f"{shape},pad=0.2", "fc": "white", "ec": style.colour(n), "lw": 1.3}
         x, y = vehicle.planned.at(0)
@@ -66,7 +66,7 @@ def team_map(scenario: Scenario | Flight) -> Chart:
         [
             (agent, agent in compromised if known else None, v.sensor.range, v.radio_range, *cell)
             for agent, v in vehicles.items()
-            for cell in v.planned.corners
+            for cell in v.corners
         ],
     )
 
@@ -137,7 +137,7 @@ def _two_routes_each(scenario: Scenario | Flight) -> tuple[Figure, list[Axes], l
     )
     for n, (axes, (agent, vehicle)) in enumerate(zip(grid, vehicles.items(), strict=True)):
         draw_grid(axes, scenario)
-        axes.plot(*np.array(vehicle.planned.corners).T, color=style.colour(n))
+        axes.plot(*np.array(vehicle.corners).T, color=style.colour(n))
         if has_suspects:
             suspect = np.array(vehicle.suspect.corners) + 0.15
             axes.plot(*suspect.T, color="black", lw=0.8, linestyle=_SUSPECT_DASHES)

@@ -1,0 +1,136 @@
+"""Checking a vehicle's claims against what a position sensor reads.
+
+A reading *disagrees* if it is far from everywhere that the vehicle can honestly be, or if it is a
+reading of nothing while the vehicle claims to be in plain view. Where a vehicle can honestly be is
+a circle around its latest claim, which grows at its top speed. Once that claim is old, or if it
+has never made one, the vehicle must also be somewhere in its corridor.
+
+For an honest vehicle, a reading disagrees with a chance of at most p, which follows from the
+sensor's `clutter` and `miss`. The likelihood ratio is q / p if it does and (1 − q) / (1 − p) if
+not, for a q above p. Its mean is then at most 1, which is all that the open hypotheses' bound on
+false accusations needs. Lengths are in metres.
+"""
+
+import math
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+
+from agentd.basics.cells import Cell, Position
+from agentd.mission.corridor import Corridor
+from agentd.mission.model import Mission
+from agentd.protocol.claims import Claim, Deviation, DeviationKind
+
+# A Gaussian reading is further off than three standard deviations about once in ninety times. The
+# chance allowed for it is larger, since a real sensor's errors have heavier tails.
+_SIGMAS, _OUTLIER_CHANCE = 3.0, 0.05
+_STAKE = 0.75  # q lies this far along the way from p to 1.
+_AGREEMENTS_TO_BE_SEEN = 3  # Clutter can give one reading in the right place, but hardly three.
+_LATTICE = np.mgrid[-1:1:5j, -1:1:5j].reshape(2, -1).T  # Points all over a square of side 2.
+
+
+class Look(NamedTuple):
+    """What an agent's sensor gave at one step, and where it was."""
+
+    step: int
+    cell: Cell
+    altitude: float | None
+    readings: dict[int, Cell]
+
+
+class ClaimCheck:
+    """One agent's check of one other vehicle."""
+
+    def __init__(self, mission: Mission, observer: int, subject: int) -> None:
+        spec, self._subject = mission.spec, subject
+        self._sensor, self._cell_metres = mission.vehicles[observer].sensor, spec.cell_metres
+        self._corridor, self._own_corridor = (
+            mission.corridors[subject],
+            mission.corridors.get(observer),
+        )
+        self._step_seconds, self._grace_seconds = spec.step_seconds, spec.inference.grace
+        # In the field, a claim and a reading of the same step may be a whole step apart.
+        self._tolerance = spec.sight.tolerance + self._corridor.flight.speed * spec.step_seconds
+        self._reading_error = (_SIGMAS * self._sensor.sigma + math.sqrt(2)) * spec.cell_metres
+        self.seen_step = -1
+        """The last step at which the sensor clearly had the vehicle where it may be."""
+        self._agreements = 0
+        self._counts: Counter[DeviationKind] = Counter()  # Since the last reading that agreed.
+        self._latest: dict[DeviationKind, Deviation] = {}
+        self._first_disagreement_step = 0
+
+    @property
+    def deviation(self) -> Deviation | None:
+        """The commonest kind of disagreement since the last reading that agreed."""
+        return self._latest[self._counts.most_common(1)[0][0]] if self._counts else None
+
+    def weigh(self, look: Look, claim: Claim | None) -> float:
+        """Return the logarithm of the likelihood ratio for this step's reading of the vehicle."""
+        age_seconds = abs(look.step - claim.step) * self._step_seconds if claim else math.inf
+        radius = self._tolerance + self._corridor.top_speed * age_seconds
+        stray_chance = self._sensor.clutter + _OUTLIER_CHANCE
+        miss_chance = self._chance_of_nothing(look, claim.position, radius) if claim else 1.0
+        is_due = stray_chance + miss_chance < 1
+        chance = min(1.0, stray_chance + miss_chance if is_due else stray_chance)
+
+        if not self._counts:
+            self._first_disagreement_step = look.step
+        seconds = (look.step + 1 - self._first_disagreement_step) * self._step_seconds
+        reading, deviation = look.readings.get(self._subject), None
+        if reading is not None:
+            deviation = self._disagreement(reading, claim, radius, age_seconds, seconds)
+        elif claim and is_due:
+            metres = math.dist(self._in_metres(look.cell), claim.position[:2])
+            deviation = Deviation.of(DeviationKind.NOT_SEEN, metres, seconds)
+        self._remember(look.step, reading, deviation)
+        return math.log(1 - _STAKE + (_STAKE / chance if deviation else 0.0))
+
+    def _disagreement(
+        self, reading: Cell, claim: Claim | None, radius: float, age_seconds: float, seconds: float
+    ) -> Deviation | None:
+        x, y = self._in_metres(reading)
+        if claim:
+            offset = x - claim.position.x, y - claim.position.y
+            if (metres := math.hypot(*offset)) > radius + self._reading_error:
+                return Deviation.of(DeviationKind.SEEN_AWAY_FROM_CLAIM, metres, seconds, offset)
+        if age_seconds <= self._grace_seconds or self._corridor.allows(x, y, self._reading_error):
+            return None
+        nearest = min(self._corridor.segments, key=lambda segment: segment.offset(x, y).metres)
+        metres, offset = nearest.offset(x, y)
+        kind = DeviationKind.SEEN_OUTSIDE_CORRIDOR
+        return Deviation.of(kind, metres, seconds, offset, nearest.leg or 0)
+
+    def _chance_of_nothing(self, look: Look, claimed: Position, radius: float) -> float:
+        """Return the greatest chance of no reading, for a vehicle within `radius` of its claim."""
+        sensor, (width, height) = self._sensor, map(len, self._sensor.grid)
+        range_metres = sensor.range * self._cell_metres
+        if math.dist(self._in_metres(look.cell), claimed[:2]) > 2 * range_metres - radius:
+            return 1.0
+        if self._own_corridor:
+            ours = _altitude_range(look.altitude, self._own_corridor)
+            theirs = _altitude_range(claimed.z, self._corridor)
+            if max(ours[1] - theirs[0], theirs[1] - ours[0]) + radius > range_metres:
+                return 1.0
+        cells = np.rint((claimed[:2] + radius * _LATTICE) / self._cell_metres).astype(np.int64)
+        if (cells < 0).any() or (cells >= (width, height)).any():
+            return 1.0
+        return math.exp(sensor.log_likelihood_of_nothing(look.cell, cells).max())
+
+    def _remember(self, step: int, reading: Cell | None, deviation: Deviation | None) -> None:
+        if deviation:
+            self._counts[deviation.kind] += 1
+            self._latest[deviation.kind] = deviation
+        elif reading is not None:
+            self._counts.clear()
+        self._agreements = self._agreements + 1 if reading is not None and not deviation else 0
+        if self._agreements >= _AGREEMENTS_TO_BE_SEEN:
+            self.seen_step = step
+
+    def _in_metres(self, cell: Cell) -> tuple[float, float]:
+        return cell[0] * self._cell_metres, cell[1] * self._cell_metres
+
+
+def _altitude_range(altitude: float | None, corridor: Corridor) -> tuple[float, float]:
+    """Return the altitude twice or, if it is not known, the lowest and highest of the mission."""
+    return corridor.altitudes if altitude is None else (altitude, altitude)

@@ -1,0 +1,1 @@
+"""What vehicles on flights tell each other beside their beliefs."""
