@@ -1,4 +1,6 @@
-"""An autopilot's position and time, over MAVLink. See docs/reference/hardware.md.
+"""Where a vehicle's position comes from: its autopilot over MAVLink, or a recorded flight.
 
-Start with `autopilot`. Only `source` can be imported without the extra.
+Start with `autopilot` for a live vehicle, `tracks` for a recorded one, and `logs` for the mission
+in a log. `source`, `tracks` and `logs` can be imported without the `mavlink` extra. The manual's
+page is docs/reference/hardware.md.
 """

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -13,9 +13,11 @@ from pymavlink.dialects.v20 import common as mavlink
 from agentd.basics.errors import InputError, explain
 from agentd.links.link import Address
 from agentd.links.serial import open_port
+from agentd.mavlink.flight_log import skipped_to
+from agentd.mavlink.logs import checked_format
+from agentd.mavlink.senders import PeerAddress
 from agentd.mavlink.source import Source
-from agentd.mavlink.telemetry import Message, is_from_an_autopilot
-from agentd.mavlink.tlog import TelemetryLog
+from agentd.mavlink.telemetry import Message
 from agentd.runtime.jobs import alongside
 
 _RETRY_SECONDS, _CONNECT_SECONDS = 0.5, 5.0
@@ -27,11 +29,10 @@ log = structlog.get_logger()
 class Line(asyncio.Protocol, asyncio.DatagramProtocol):
     def __init__(self, source: Source) -> None:
         self.source = source
-        self.listeners: list[Callable[[Message], None]] = []
+        self.listeners: list[Callable[[Message, PeerAddress], None]] = []
         self.fault: str | None = None
         self._transport: Any = None
         self._parser, self._heard_at = _parser(), time.monotonic()
-        self._peers: dict[int, tuple[str | Any, int]] = {}  # by system id, when listening on UDP
 
     @asynccontextmanager
     async def open(self) -> AsyncIterator[None]:
@@ -46,15 +47,21 @@ class Line(asyncio.Protocol, asyncio.DatagramProtocol):
                 transport.abort()
                 await asyncio.sleep(0)
 
-    def send(self, data: bytes, system: int | None) -> None:
-        """Nothing queues: whatever matters is said again."""
+    def send(self, data: bytes, addresses: Iterable[PeerAddress]) -> None:
+        """Send now or not at all, since whatever matters is said again.
+
+        The addresses are used only by a line that listens on UDP.
+        """
         if not (data and (transport := self._transport)) or transport.get_write_buffer_size():
             return
         with suppress(OSError):
             if self.source.kind in ("serial", "tcp"):
                 transport.write(data)
-            elif self.source.kind == "udpout" or system in self._peers:
-                transport.sendto(data, self._peers.get(system or 0))
+            elif self.source.kind == "udpout":
+                transport.sendto(data)
+            else:
+                for address in addresses:
+                    transport.sendto(data, address)
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport, self.fault = transport, None
@@ -69,15 +76,12 @@ class Line(asyncio.Protocol, asyncio.DatagramProtocol):
 
     def datagram_received(self, data: bytes, addr: tuple[str | Any, int]) -> None:
         """Each alone, so that half a frame from one sender spoils nobody else's."""
-        messages = _messages(_parser(), data)
-        if self.source.kind == "udpin":
-            self._peers |= {m.get_srcSystem(): addr for m in messages if is_from_an_autopilot(m)}
-        self._hand_on(messages)
+        self._hand_on(_messages(_parser(), data), addr)
 
-    def _hand_on(self, messages: list[Message]) -> None:
+    def _hand_on(self, messages: list[Message], address: PeerAddress = None) -> None:
         for message in messages:
             for listener in self.listeners:
-                listener(message)
+                listener(message, address)
 
     async def _stay_connected(self) -> None:
         while True:
@@ -110,17 +114,23 @@ class Line(asyncio.Protocol, asyncio.DatagramProtocol):
 
 
 class Replay(Line):
-    """A log, at the pace at which it was recorded."""
+    """A .tlog, at the pace at which it was recorded, from its first position plus `skip`."""
 
     def __init__(self, source: Source) -> None:
+        from agentd.mavlink.tlog import TelemetryLog  # here, since its dialect is slow to load
+
         super().__init__(source)
+        checked_format(source)
         self._log = TelemetryLog(source)
+        first, last = self._log.samples[0].seconds, self._log.samples[-1].seconds
+        self._start_seconds = skipped_to(first, last, source)
         for warning in self._log.warnings:
             log.warning("damaged log", reason=warning)
 
     async def _stay_connected(self) -> None:
         began = time.monotonic()
-        for seconds, message in self._log.messages:
+        for logged_seconds, message in self._log.messages:
+            seconds = logged_seconds - self._start_seconds
             if seconds >= 0:
                 await asyncio.sleep(began + seconds - time.monotonic())
             if seconds >= 0 or message.get_type() in ("HEARTBEAT", "GPS_RAW_INT"):

@@ -25,6 +25,10 @@ _SCHEMES: dict[str, Kind] = {
 }
 _RANGES = {"system": (1, 255), "baud": (MIN_BAUD, MAX_BAUD), "skip": (0, 10**9)}
 _ONLY_FOR: dict[str, Kind] = {"baud": "serial", "skip": "log"}
+_SWITCH = {"on": True, "true": True, "off": False, "false": False}
+
+LOG_SUFFIXES = ".tlog", ".bin", ".ulg"
+"""A file with one of these is meant as a log, and so is never read as a CSV track."""
 
 
 @dataclass(frozen=True)
@@ -34,13 +38,15 @@ class Source:
     """`host:port`, or a path."""
     system: int | None = None
     baud: int = BAUD
-    skip: float = 0.0
-    """Seconds of a log, from its first position."""
+    skip: float | None = None
+    """Seconds of a log to leave out, from its first position. None lets Skyjury find the launch."""
+    needs_gps: bool = True
+    """Whether a position over MAVLink counts only while the GPS has a 3D fix."""
 
     @classmethod
     def parse(cls, text: str) -> "Source":
         """Raises ValueError."""
-        if text.strip().lower().endswith(".tlog"):  # whatever commas its name has
+        if text.strip().lower().endswith((*LOG_SUFFIXES, ".log", ".csv")):  # commas and all
             return _parse_line(text.strip())
         line, *options = re.split(r",\s*(?=\w+\s*=|\d+\s*(?:,|$))", text.strip())
         source = _parse_line(line.strip())
@@ -57,16 +63,23 @@ class Source:
     @property
     def line(self) -> "Source":
         """The same for all the autopilots that share it."""
-        return replace(self, system=None)
+        return replace(self, system=None, needs_gps=True)
 
     def __str__(self) -> str:
-        options = {"baud": self.baud != BAUD, "skip": self.skip, "system": self.system}
-        given = (f",{name}={getattr(self, name):.12g}" for name in options if options[name])
+        baud = None if self.baud == BAUD else self.baud
+        numbers = {"baud": baud, "skip": self.skip, "system": self.system}
+        given = [f",{name}={value:.12g}" for name, value in numbers.items() if value is not None]
+        if not self.needs_gps:
+            given.append(",gps=off")
         return f"{self.kind}:".removeprefix("log:") + self.where + "".join(given)
 
     def _with(self, name: str, text: str) -> "Source":
-        if (name := name.strip().lower()) not in _RANGES:
-            raise ValueError(f'there is no option "{name}"; {suggest(name, list(_RANGES))}')
+        if (name := name.strip().lower()) == "gps":
+            if (needs_gps := _SWITCH.get(text.strip().lower())) is None:
+                raise ValueError(f'gps takes on or off, not "{text}"')
+            return replace(self, needs_gps=needs_gps)
+        if name not in _RANGES:
+            raise ValueError(f'there is no option "{name}"; {suggest(name, [*_RANGES, "gps"])}')
         if _ONLY_FOR.get(name, self.kind) != self.kind:
             raise ValueError(f"{name} is only for a {_ONLY_FOR[name]} source; remove it")
         (least, most), number = _RANGES[name], float if name == "skip" else int
@@ -87,16 +100,16 @@ def check_source(text: str, *key: str | int) -> Source:
 
 
 def check_mavlink_support() -> None:
-    if not (find_spec("pymavlink") and find_spec("serialx")):
+    if not (find_spec("pymavlink") and find_spec("pyulog") and find_spec("serialx")):
         raise SkyjuryError(
-            "an autopilot needs the packages pymavlink and serialx; install Skyjury with its "
-            "extra, as in: pip install '.[mavlink]'"
+            "an autopilot or its log needs the packages pymavlink, pyulog and serialx; install "
+            "Skyjury with its extra, as in: pip install '.[mavlink]'"
         )
 
 
 def _parse_line(text: str) -> Source:
     if not text or not text.isprintable():
-        raise ValueError("give a source, such as udpin:0.0.0.0:14550, /dev/ttyACM0 or a .tlog")
+        raise ValueError("give a source, such as udpin:0.0.0.0:14550, /dev/ttyACM0 or a log")
     if re.fullmatch(r"([\d.]+:|localhost:)?\d+", text):
         raise ValueError(f"say how to reach it, as in udpin:{text} or tcp:{text}")
     if not (named := re.fullmatch(r"([a-zA-Z]{3,6}):(?://)?(.*)", text)):

@@ -1,39 +1,69 @@
 """A ground station's telemetry log: records of an 8-byte time in microseconds, and one frame.
 
 It is read record by record. A stream's parser would take bytes of the times for frames' starts, and
-lose some in every hundred.
+lose some in every hundred. The log holds a mission only if the ground station uploaded or
+downloaded one while it was recording.
 """
 
-import bisect
+import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from pymavlink.dialects.v20 import common as mavlink
+from pymavlink.dialects.v20 import ardupilotmega as mavlink
 
 from agentd.basics.errors import InputError, explain
+from agentd.mavlink.flight_log import (
+    AutopilotKind,
+    FlightLog,
+    MissionRow,
+    Sample,
+    Transfer,
+    VehicleKind,
+    ardupilot_rally_point,
+    is_a_place,
+)
 from agentd.mavlink.source import Source
 from agentd.mavlink.telemetry import (
-    STALE_SECONDS,
+    NO_FIX_HINT,
     Component,
     Message,
     Telemetry,
     is_from_an_autopilot,
     too_many,
 )
-from agentd.mission.geography.earth import Place
-
-MAX_LOG_BYTES = 2**27
 
 _STAMP_BYTES = 8
 _RECORD = re.compile(rb"\x00[\x00-\x0f].{6}[\xfd\xfe]", re.DOTALL)  # a time before the year 2112
+_TRANSFER_MESSAGES = (
+    "MISSION_COUNT",
+    "MISSION_ITEM",
+    "MISSION_ITEM_INT",
+    "MISSION_ACK",
+    "MISSION_CLEAR_ALL",
+    "MISSION_WRITE_PARTIAL_LIST",
+)
 _WANTED = {
-    mavlink.MAVLINK_MSG_ID_HEARTBEAT,
-    mavlink.MAVLINK_MSG_ID_SYSTEM_TIME,
-    mavlink.MAVLINK_MSG_ID_GPS_RAW_INT,
-    mavlink.MAVLINK_MSG_ID_GLOBAL_POSITION_INT,
+    getattr(mavlink, f"MAVLINK_MSG_ID_{name}")
+    for name in (
+        *("HEARTBEAT", "SYSTEM_TIME", "GPS_RAW_INT", "GLOBAL_POSITION_INT"),
+        *("HOME_POSITION", "PARAM_VALUE", "RALLY_POINT", *_TRANSFER_MESSAGES),
+    )
 }
+_AUTOPILOTS: dict[int, AutopilotKind] = {
+    mavlink.MAV_AUTOPILOT_ARDUPILOTMEGA: "ardupilot",
+    mavlink.MAV_AUTOPILOT_PX4: "px4",
+}
+_VEHICLES: dict[VehicleKind, set[int]] = {  # Values of MAV_TYPE.
+    "copter": {2, 3, 4, 13, 14, 15, 29, 35, 43},
+    "plane": {1},
+    "vtol": {*range(19, 26), 47},
+}
+_COPTER_AUTO_MODE, _OTHER_AUTO_MODE = 3, 10
+_PX4_MISSION_MODE = 0x0404  # The upper half of custom_mode: sub-mode MISSION of main mode AUTO.
+_LOCAL_FRAMES = {1, 4, 7, 8, 9, 12, 20, 21}
+_GUIDED_TARGETS = 2, 3  # As an item's `current`, these mean "fly there now", and not a mission row.
 
 
 class Logged(NamedTuple):
@@ -41,55 +71,93 @@ class Logged(NamedTuple):
     message: Message
 
 
-class Fix(NamedTuple):
-    seconds: float
-    place: Place
-
-
 class TelemetryLog:
-    """Its seconds count from the first position, less the source's `skip`."""
+    """The messages of a .tlog, and the positions of the one autopilot that its source means."""
 
     def __init__(self, source: Source) -> None:
         self.source, self.damaged_bytes = source, 0
-        logged = list(self._decode(_read(Path(source.where))))
-        telemetry = Telemetry(source.system)
-        telemetry.followed = self._autopilot(logged)
-        fixes = [Fix(at, place) for at, m in logged if (place := telemetry.take(m, at))]
-        if not fixes:
-            raise InputError(f"{source}: its autopilot never has a position with a 3D fix")
-        if (seconds := fixes[-1].seconds - fixes[0].seconds) < source.skip:
-            raise InputError(f"{source}: its positions last only {seconds:,.0f} s; skip less")
-        zero = fixes[0].seconds + source.skip
-        self.fixes = [Fix(at - zero, place) for at, place in fixes]
-        self.messages = [Logged(at - zero, message) for at, message in logged]
+        try:
+            self.messages = list(self._decode(Path(source.where).read_bytes()))
+        except OSError as error:
+            raise InputError(f"cannot read {explain(error)}") from None
+        self.autopilot = self._find_autopilot()
+        self.samples = self._find_samples()
 
     @property
     def warnings(self) -> list[str]:
         damage = f"{self.source.where}: {self.damaged_bytes:,} bytes are damaged or cut short"
         return [f"{damage}; the rest is replayed"] if self.damaged_bytes else []
 
-    @property
-    def seconds(self) -> float:
-        """Until its last position has expired."""
-        return self.fixes[-1].seconds + STALE_SECONDS
+    def flight_log(self) -> FlightLog:
+        """Return what the log says of the vehicle's flights and missions."""
+        log = FlightLog(samples=self.samples, warnings=self.warnings)
+        missions = _Transfers(log.missions, mavlink.MAV_MISSION_TYPE_MISSION)
+        rally_points = _Transfers(log.rally_points, mavlink.MAV_MISSION_TYPE_RALLY)
+        is_quadplane = False
+        for seconds, message in self.messages:
+            kind, is_download = message.get_type(), Component.of(message) == self.autopilot
+            is_upload = getattr(message, "target_system", None) in (0, self.autopilot.system)
+            if kind in _TRANSFER_MESSAGES and (is_download or is_upload):
+                missions.take(seconds, message, is_upload=not is_download)
+                rally_points.take(seconds, message, is_upload=not is_download)
+            elif kind == "RALLY_POINT" and (is_download or is_upload):
+                _take_rally_point(log.rally_points, seconds, message, is_upload=not is_download)
+            elif kind == "HEARTBEAT" and is_download:
+                _take_heartbeat(log, seconds, message)
+            elif kind == "HOME_POSITION" and is_download:
+                log.homes.append((seconds, (message.latitude / 1e7, message.longitude / 1e7)))
+            elif kind == "PARAM_VALUE" and is_download and message.param_id == "Q_ENABLE":
+                is_quadplane = message.param_value > 0
+        if is_quadplane:  # Its heartbeat says that it is a plane.
+            log.vehicle = "vtol"
+        if log.autopilot == "ardupilot":  # It gives its real home as row 0 of a download.
+            log.homes += [
+                (transfer.seconds, (row.parameters[4], row.parameters[5]))
+                for transfer in log.missions
+                if not transfer.is_upload and (row := transfer.rows.get(0))
+            ]
+        log.homes = sorted(home for home in log.homes if is_a_place(home[1]))
+        return log
 
-    def place(self, seconds: float) -> Place | None:
-        count = bisect.bisect(self.fixes, seconds, key=lambda fix: fix.seconds)
-        is_fresh = count and seconds - self.fixes[count - 1].seconds <= STALE_SECONDS
-        return self.fixes[count - 1].place if is_fresh else None
-
-    def _autopilot(self, logged: list[Logged]) -> Component:
+    def _find_autopilot(self) -> Component:
         source = self.source
-        heard = [Component.of(m) for _, m in reversed(logged) if is_from_an_autopilot(m)]
-        systems = {autopilot.system: autopilot for autopilot in heard}
+        heard = {Component.of(m) for _, m in self.messages if is_from_an_autopilot(m)}
+        systems = {component.system for component in heard}
         if not systems:
-            problem = "no autopilot's heartbeat is in it" if logged else "it is no telemetry log"
-            raise InputError(f"{source}: {problem}; give a ground station's .tlog")
+            raise InputError(
+                f"{source}: no autopilot's heartbeat is in it; give a ground station's .tlog"
+            )
         if source.system is None and len(systems) > 1:
             raise too_many(source, systems)
         if (system := source.system or min(systems)) not in systems:
             raise InputError(f"{source}: its autopilots' system ids are {sorted(systems)}")
-        return systems[system]
+        candidates = {component for component in heard if component.system == system}
+        placed = {
+            Component.of(m) for _, m in self.messages if m.get_type() == "GLOBAL_POSITION_INT"
+        }
+        return min(candidates & placed or candidates)
+
+    def _find_samples(self) -> list[Sample]:
+        """Return every trusted position. The log is refused if they are of two vehicles."""
+        telemetry = Telemetry(self.autopilot.system, needs_gps=self.source.needs_gps)
+        telemetry.followed = self.autopilot
+        samples, has_places = [], False
+        for seconds, message in self.messages:
+            if Component.of(message) != self.autopilot:
+                continue
+            telemetry.take(message, seconds)
+            if conflict := telemetry.describe_conflict():
+                raise InputError(f"{self.source}: {conflict}, or give each vehicle's onboard log")
+            if message.get_type() == "GLOBAL_POSITION_INT":
+                has_places = has_places or is_a_place((message.lat / 1e7, message.lon / 1e7))
+                if sample := telemetry.trusted_sample(message, seconds):
+                    samples.append(sample)
+        if not samples:
+            cause = f" with a 3D fix; {NO_FIX_HINT}, as in {self.source},gps=off"
+            raise InputError(
+                f"{self.source}: its autopilot never has a position{cause if has_places else ''}"
+            )
+        return samples
 
     def _decode(self, data: bytes) -> Iterator[Logged]:
         """Time never goes back here, though the clock that stamped the records may have."""
@@ -135,13 +203,77 @@ def _end_of_record(data: bytes, start: int) -> int:
     return start + 12 + length + (13 if flags & mavlink.MAVLINK_IFLAG_SIGNED else 0)
 
 
-def _read(path: Path) -> bytes:
-    try:
-        if not path.is_file():
-            path.stat()
-            raise InputError(f"{path} is not a file; for a serial port, write serial:{path}")
-        if path.stat().st_size > MAX_LOG_BYTES:
-            raise InputError(f"{path}: the file is larger than the limit of 128 MB")
-        return path.read_bytes()
-    except OSError as error:
-        raise InputError(f"cannot read {explain(error)}") from None
+def _take_heartbeat(log: FlightLog, seconds: float, heartbeat: Message) -> None:
+    log.autopilot = _AUTOPILOTS.get(heartbeat.autopilot)
+    log.vehicle = next((kind for kind in _VEHICLES if heartbeat.type in _VEHICLES[kind]), None)
+    if log.autopilot == "ardupilot":
+        auto = _COPTER_AUTO_MODE if log.vehicle == "copter" else _OTHER_AUTO_MODE
+        is_in_mission = heartbeat.custom_mode == auto
+    elif log.autopilot == "px4":
+        is_in_mission = heartbeat.custom_mode >> 16 == _PX4_MISSION_MODE
+    else:
+        is_in_mission = bool(heartbeat.base_mode & mavlink.MAV_MODE_FLAG_AUTO_ENABLED)
+    since = seconds if log.armed else -math.inf  # The first heartbeat holds from the start.
+    log.armed.append((since, bool(heartbeat.base_mode & mavlink.MAV_MODE_FLAG_SAFETY_ARMED)))
+    log.in_mission.append((since, is_in_mission))
+
+
+def _take_rally_point(
+    transfers: list[Transfer], seconds: float, point: Message, *, is_upload: bool
+) -> None:
+    """Take a message of ArduPilot's older protocol for rally points, which has no opening count."""
+    if not transfers or transfers[-1].count != point.count or (is_upload and point.idx == 0):
+        transfers.append(Transfer(seconds, point.count, is_upload))
+    if is_a_place(place := (point.lat / 1e7, point.lng / 1e7)):
+        row = ardupilot_rally_point(point.idx, place, float(point.alt), point.flags)
+        transfers[-1].rows[point.idx] = row
+
+
+class _Transfers:
+    """Follows MAVLink's mission protocol for one type of list, and adds to `transfers`."""
+
+    def __init__(self, transfers: list[Transfer], mission_type: int) -> None:
+        self._transfers, self._mission_type = transfers, mission_type
+        self._open_upload: Transfer | None = None
+
+    def take(self, seconds: float, message: Message, *, is_upload: bool) -> None:
+        """Take one message. `is_upload` says that it went to the vehicle, and not from it."""
+        if message.mission_type not in (self._mission_type, mavlink.MAV_MISSION_TYPE_ALL):
+            return
+        match message.get_type():
+            case "MISSION_COUNT":
+                self._begin(Transfer(seconds, message.count, is_upload))
+            case "MISSION_CLEAR_ALL" if is_upload:
+                self._begin(Transfer(seconds, 0, is_upload))
+            case "MISSION_WRITE_PARTIAL_LIST" if is_upload:
+                old = self._transfers[-1] if self._transfers else Transfer(seconds, None, False)
+                rewritten = range(message.start_index, message.end_index + 1)
+                kept = {seq: row for seq, row in old.rows.items() if seq not in rewritten}
+                self._begin(Transfer(seconds, old.count, is_upload, kept))
+            case "MISSION_ITEM" | "MISSION_ITEM_INT" if message.current not in _GUIDED_TARGETS:
+                if self._transfers and self._transfers[-1].is_upload == is_upload:
+                    self._transfers[-1].rows.setdefault(message.seq, _mission_row(message))
+            case "MISSION_ACK" if not is_upload:
+                self._end_upload(message.type)
+
+    def _begin(self, transfer: Transfer) -> None:
+        self._transfers.append(transfer)
+        self._open_upload = transfer if transfer.is_upload else None
+
+    def _end_upload(self, result: int) -> None:
+        """Forget an upload that the vehicle has refused. A repeated row does not end one."""
+        if self._open_upload and result != mavlink.MAV_MISSION_INVALID_SEQUENCE:
+            if result != mavlink.MAV_MISSION_ACCEPTED:
+                self._transfers.remove(self._open_upload)
+            self._open_upload = None
+
+
+def _mission_row(item: Message) -> MissionRow:
+    scale = 1.0
+    if item.get_type() == "MISSION_ITEM_INT" and item.frame != mavlink.MAV_FRAME_MISSION:
+        scale = 1e4 if item.frame in _LOCAL_FRAMES else 1e7
+    parameters = item.param1, item.param2, item.param3, item.param4
+    place = item.x / scale, item.y / scale, item.z
+    return MissionRow(
+        item.seq, item.frame, item.command, (*parameters, *place), item.autocontinue > 0
+    )

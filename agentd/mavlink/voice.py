@@ -9,7 +9,9 @@ from collections.abc import Iterable
 
 from pymavlink.dialects.v20 import common as mavlink
 
-from agentd.mavlink.telemetry import STALE_SECONDS, Component, Telemetry
+from agentd.mavlink.flight_log import STALE_SECONDS
+from agentd.mavlink.senders import PeerAddress
+from agentd.mavlink.telemetry import Component, Telemetry
 
 # Not 255: an autopilot would take us for its ground station, and never notice the real one go.
 _NAMELESS_SYSTEM = 253
@@ -26,6 +28,7 @@ class Voice:
         self._link = mavlink.MAVLink(self._said, _NAMELESS_SYSTEM, component)
         self._beat_at = self._asked_at = -math.inf
         self._requests = 0
+        self._asked_addresses: set[PeerAddress] = set()
         self._told_at: dict[str, float] = {}
 
     def show(self, accused: Iterable[int], confirmed: Iterable[str] = ()) -> None:
@@ -54,8 +57,11 @@ class Voice:
         telemetry, link = self._telemetry, self._link
         is_stale = now - telemetry.streamed_at > STALE_SECONDS
         is_untimed = telemetry.timed_at == -math.inf and self._requests < 3
-        if now - self._asked_at < _ASK_SECONDS or (self._requests and not (is_stale or is_untimed)):
+        # A new address may be a second vehicle's, which shows only once it sends positions.
+        has_new_address = not telemetry.addresses <= self._asked_addresses
+        if now - self._asked_at < _ASK_SECONDS or not (has_new_address or is_stale or is_untimed):
             return
+        self._asked_addresses = telemetry.addresses
         for message, seconds in (
             (mavlink.MAVLINK_MSG_ID_GLOBAL_POSITION_INT, self._position_seconds),
             (mavlink.MAVLINK_MSG_ID_GPS_RAW_INT, 1.0),

@@ -1,0 +1,83 @@
+"""PX4's onboard log, the ULog, which is read with pyulog."""
+
+import io
+import math
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from pyulog import ULog
+
+from agentd.basics.errors import InputError
+from agentd.mavlink.flight_log import FlightLog, Sample, usable_samples
+
+_TOPICS = ["vehicle_global_position", "vehicle_local_position", "home_position", "vehicle_status"]
+_ARMING_STATE_ARMED = 2
+_NAVIGATION_STATE_AUTO_MISSION = 3
+
+_Topic = dict[str, NDArray[Any]]
+"""An array of values for each field, with `timestamp` in microseconds from boot."""
+
+
+def read_ulog(path: Path) -> FlightLog:
+    """Return the positions, the arming and the modes of a ULog. It holds no mission."""
+    try:
+        with path.open("rb") as file, redirect_stdout(io.StringIO()):
+            ulog = ULog(file, _TOPICS)
+    except Exception as error:  # pyulog raises many kinds of error on a damaged file.
+        raise InputError(f"{path}: this ULog is too damaged to be read ({error})") from None
+    topics = {topic.name: topic.data for topic in ulog.data_list if topic.multi_id == 0}
+    log = FlightLog(autopilot="px4")
+    try:
+        if "vehicle_global_position" in topics:
+            log.samples = usable_samples(_samples(topics, path))
+        if status := topics.get("vehicle_status"):
+            log.armed = _states(status, "arming_state", _ARMING_STATE_ARMED)
+            log.in_mission = _states(status, "nav_state", _NAVIGATION_STATE_AUTO_MISSION)
+    except KeyError as field:
+        raise InputError(
+            f"{path}: this ULog is damaged, since it lacks the field {field}"
+        ) from None
+    if not log.samples:
+        raise InputError(
+            f"{path}: the log has no global position; for a flight without one, give a CSV track "
+            "with the columns seconds,x,y,z"
+        )
+    if ulog.file_corruption:
+        log.warnings.append(f"{path}: a part of the log is damaged; the rest is replayed")
+    return log
+
+
+def _samples(topics: dict[str, _Topic], path: Path) -> list[Sample]:
+    positions = topics["vehicle_global_position"]
+    home_times, home_altitudes = _home_altitudes(topics, path)
+    latest = np.searchsorted(home_times, positions["timestamp"], side="right") - 1
+    homes = home_altitudes[np.maximum(latest, 0)].tolist()
+    columns = (positions[name].tolist() for name in ("timestamp", "lat", "lon", "alt"))
+    return [
+        Sample(microseconds / 1e6, (latitude, longitude), altitude - home, altitude)
+        for microseconds, latitude, longitude, altitude, home in zip(*columns, homes, strict=True)
+    ]
+
+
+def _home_altitudes(topics: dict[str, _Topic], path: Path) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Return times, and home's metres above the sea from each. The local origin stands in."""
+    for name, altitude, validity in (
+        ("home_position", "alt", "valid_alt"),
+        ("vehicle_local_position", "ref_alt", "z_global"),
+    ):
+        if topic := topics.get(name):
+            is_valid = np.isfinite(topic[altitude]) & (topic.get(validity, 1) != 0)
+            if is_valid.any():
+                return topic["timestamp"][is_valid], topic[altitude][is_valid]
+    raise InputError(
+        f"{path}: the log has neither a home nor a local origin to measure height from"
+    )
+
+
+def _states(topic: _Topic, field: str, value: int) -> list[tuple[float, bool]]:
+    """Return whether the field has that value, from each time on, and first from the start."""
+    times = [-math.inf, *(topic["timestamp"][1:] / 1e6).tolist()]
+    return list(zip(times, (topic[field] == value).tolist(), strict=False))
