@@ -17,8 +17,8 @@ from skyjury.deploy.cli import deploy
 from skyjury.faults.cli import faults
 from skyjury.field.cli import excuse, keygen, mission, roster, sortie, status
 from skyjury.flying.cli import run, sim
+from skyjury.importer.cli import import_
 from skyjury.merge.cli import merge
-from skyjury.missions.cli import import_
 from skyjury.paper.cli import paper
 from skyjury.planning.cli import check, generate, plan
 from skyjury.playback.cli import export, replay

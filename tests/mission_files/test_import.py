@@ -9,7 +9,7 @@ import pytest
 from msgspec.structs import replace
 
 from agentd.basics.errors import InputError
-from skyjury.missions.formats import read_mission
+from skyjury.importer.parse import read_mission
 from support.missions import (
     EXAMPLES,
     FIELD,

@@ -10,7 +10,7 @@ import pytest
 from agentd.mavlink.source import Source
 from radio_emulator.scenario_file import load_scenario
 from skyjury.autopilots import with_autopilots
-from skyjury.missions.commands import import_missions
+from skyjury.importer.run import import_missions
 from skyjury.simulator import simulate
 from support.mavlink import flight_log
 from support.programs import ROOT

@@ -32,14 +32,21 @@ def _number(flag: str, metavar: str, least: float, most: float, **others: Any) -
     0.1,
     1000,
     multiple=True,
-    help="The vehicles' own speed: once, or for each FILE.",
+    help="The simulated vehicles' speed: once, or for each FILE.",
 )
 @click.option(
     "--vehicle",
     type=click.Choice(["copter", "plane", "vtol"], case_sensitive=False),
     multiple=True,
-    help="What flies them: once, or for each FILE.  [default: as a plan says, or else copter]",
+    help="What flies them: once, or for each FILE.  [default: as the file says, or else copter]",
 )
+@click.option(
+    "--home",
+    metavar="LAT,LON[,ELEVATION]",
+    multiple=True,
+    help="Where they launch, in place of the file's home: once, or for each FILE.",
+)
+@click.option("--no-sensor", is_flag=True, help="The vehicles have only radios.")
 @click.option("--origin", metavar="LAT,LON", help="The centre of the grid's south-west cell.")
 @_number("--cell-metres", "METRES", 0.1, 100_000, help="The side of a cell.")
 @_number("--step-seconds", "SECONDS", 0.01, 60, default=1.0, show_default=True, help="A step.")
@@ -47,13 +54,14 @@ def _number(flag: str, metavar: str, least: float, most: float, **others: Any) -
 def import_(files: tuple[Path, ...], out: Path | None, as_json: bool, **flags: Any) -> None:
     """Make a scenario from missions, one for each vehicle.
 
-    Each FILE is a QGroundControl plan or a Mission Planner waypoint file.
+    Each FILE is a QGroundControl plan, a Mission Planner waypoint file, or a flight log that
+    holds its mission.
     """
     if as_json == bool(out):
         raise click.UsageError("give either --out FILE or --json")
-    from skyjury.missions import commands
+    from skyjury.importer import run
 
     if out:
-        commands.import_missions(files, out, **flags)
+        run.import_missions(files, out, **flags)
     else:
-        commands.print_waypoints(files)
+        run.print_waypoints(files, flags["home"])

@@ -1,0 +1,191 @@
+"""What `import` does once its arguments have been parsed, and what it tells its user."""
+
+import json
+import re
+import shlex
+from collections.abc import Iterator, Sequence
+from datetime import timedelta
+from pathlib import Path
+from typing import TypeVar
+
+import click
+
+from agentd.basics.errors import InputError
+from agentd.documents.overrides import Override
+from agentd.mission.flight_plan import Airframe, FlightSpec
+from agentd.mission.geography.earth import Place
+from radio_emulator.scenario import Scenario
+from skyjury.importer.items import MissionFile
+from skyjury.importer.itinerary import Itinerary
+from skyjury.importer.legs import itinerary_of
+from skyjury.importer.parse import read_mission
+from skyjury.importer.scenario import scenario_of, sets_range
+from skyjury.output.scenario_file import check_writable, write_scenario
+from skyjury.output.warnings import warn
+from skyjury.output.words import printable
+
+_AIRFRAME_NAMES = {"copter": "a copter", "plane": "a plane", "vtol": "a VTOL"}
+_LOWEST_GROUND_METRES, _HIGHEST_GROUND_METRES = -500, 9000
+
+T = TypeVar("T")
+
+
+def print_waypoints(paths: Sequence[Path], home: Sequence[str] = ()) -> None:
+    files = _read_files(paths, home)
+    print(json.dumps([{"file": str(file.path), "waypoints": file.waypoints()} for file in files]))
+
+
+def import_missions(
+    paths: Sequence[Path],
+    out: Path,
+    *,
+    force: bool = False,
+    overrides: Sequence[str] = (),
+    origin: str | None = None,
+    cell_metres: float | None = None,
+    step_seconds: float = 1.0,
+    no_sensor: bool = False,
+    speed: Sequence[float] = (),
+    vehicle: Sequence[Airframe] = (),
+    home: Sequence[str] = (),
+) -> None:
+    """Write the scenario of these missions to `out`, and describe it.
+
+    `speed`, `vehicle` and `home` each hold nothing, one value for all, or one for each file.
+    """
+    airframes, speeds = _for_each(paths, vehicle, "--vehicle"), _for_each(paths, speed, "--speed")
+    team = list(map(itinerary_of, _read_files(paths, home), airframes, speeds))
+    if out.exists() and any(map(out.samefile, paths)):
+        raise InputError(f"--out {out} is one of the missions; name another file")
+    check_writable(out, force)
+    changes = [Override(text) for text in overrides]
+    scenario = scenario_of(
+        team,
+        changes,
+        name=out.stem.encode(errors="replace").decode(),
+        origin=_parse_origin(origin) if origin else None,
+        cell_metres=cell_metres,
+        step_seconds=step_seconds,
+        has_sensor=not no_sensor,
+    )
+    lines = [*map(printable, _describe(team, scenario)), *_guessed_ranges(scenario, changes)]
+    warnings = [printable(f"{each.file.path}: {text}") for each in team for text in each.warnings]
+    write_scenario(out, scenario, "import", [*lines, *warnings])
+    for warning in *warnings, *scenario.warnings():
+        warn(warning)
+    name = click.format_filename(out)
+    print(*lines, sep="\n")
+    print(f"Wrote {name}. Fly it with: skyjury sim {shlex.quote(name)}")
+    print(f"Judge a recorded flight with: skyjury review {shlex.quote(name)} LOG")
+
+
+def _for_each(paths: Sequence[Path], given: Sequence[T], option: str) -> Sequence[T | None]:
+    if len(given) == len(paths):
+        return given
+    if len(given) > 1:
+        raise InputError(f"{option}: give it once, or once for each of the {len(paths)} files")
+    return [given[0] if given else None for _ in paths]
+
+
+def _read_files(paths: Sequence[Path], homes: Sequence[str]) -> list[MissionFile]:
+    files = []
+    for path, home in zip(paths, _for_each(paths, homes, "--home"), strict=True):
+        files.append(file := read_mission(path))
+        if home:
+            file.home, elevation = _parse_home(home)
+            if elevation is not None:
+                file.home_elevation = elevation
+    return files
+
+
+def _parse_origin(text: str) -> Place:
+    match _numbers(text):
+        case [latitude, longitude] if abs(latitude) <= 90 and abs(longitude) <= 180:
+            return latitude, longitude
+    raise InputError(f"--origin {text}: expected a latitude and a longitude, as in 47.397,8.545")
+
+
+def _parse_home(text: str) -> tuple[Place, float | None]:
+    """Return the place, and its elevation in metres above the sea if that is given."""
+    match _numbers(text):
+        case [latitude, longitude, *rest] if abs(latitude) <= 90 and abs(longitude) <= 180:
+            if not rest:
+                return (latitude, longitude), None
+            if len(rest) == 1 and _LOWEST_GROUND_METRES <= rest[0] <= _HIGHEST_GROUND_METRES:
+                return (latitude, longitude), rest[0]
+    raise InputError(
+        f"--home {text}: expected a latitude, a longitude and perhaps metres above the sea, "
+        "as in 47.397,8.545 or 47.397,8.545,488"
+    )
+
+
+def _numbers(text: str) -> list[float]:
+    """Return the numbers in a list as people paste them, or none if it holds anything else."""
+    words = re.split(r"\s*[,;]\s*|\s+", text.replace("−", "-").strip("[]() "))
+    try:
+        return [float(word) for word in words]
+    except ValueError:
+        return []
+
+
+def _describe(team: Sequence[Itinerary], scenario: Scenario) -> Iterator[str]:
+    for itinerary, agent in zip(team, scenario.agents, strict=False):
+        if flight := agent.flight:
+            yield (
+                f"Agent {agent.id} is {_AIRFRAME_NAMES[flight.vehicle]} that flies "
+                f"{itinerary.file.path}, which {_how_it_ends(itinerary)}."
+            )
+            yield from (f"  {line}" for line in (*_corridor(flight), *itinerary.notes))
+    width, height = scenario.grid_size
+    yield (
+        f"The grid is {width:,} × {height:,} cells of {scenario.cell_metres:g} m. Judging ends "
+        f"after {scenario.steps:,} steps ({_duration(scenario.steps * scenario.step_seconds)})."
+    )
+
+
+def _how_it_ends(itinerary: Itinerary) -> str:
+    once, lap = itinerary.durations()
+    if itinerary.course.lap:
+        return f"patrols for ever, about {_duration(lap)} a lap"
+    if itinerary.ends_loitering:
+        return "ends by loitering for ever"
+    return f"ends after about {_duration(once)}"
+
+
+def _corridor(flight: FlightSpec) -> Iterator[str]:
+    width, height = flight.width, flight.height
+    yield f"It must stay within {width:g} m of its line and {height:g} m of its altitude."
+    legs = flight.legs
+    if widths := [leg.width_metres for leg in legs if leg.width_metres]:
+        yield f"Splines widen {_count(len(widths), 'leg')}, to {max(widths):g} m at most."
+    if flight.home_radius_metres:
+        yield f"It may start anywhere within {flight.home_radius_metres:g} m of its home."
+    unknown = [leg.above_terrain for leg in legs]
+    if unjudged := sum(any(unknown[max(0, n - 1) : n + 1]) for n in range(len(legs))):
+        yield (
+            f"Its height is not judged on {unjudged:,} of its {_count(len(legs), 'leg')}, whose "
+            "altitudes above home are unknown, as those above the terrain are."
+        )
+    if optional := sum(leg.optional for leg in legs):
+        yield f"It may leave out {_count(optional, 'leg')} on which autopilots differ."
+    if flight.rally_points:
+        yield f"It may return to {_count(len(flight.rally_points), 'place')} besides its home."
+    if flight.landing_legs:
+        yield "A return may fly its landing sequence."
+
+
+def _guessed_ranges(scenario: Scenario, changes: Sequence[Override]) -> Iterator[str]:
+    for table, cells in ("sensor", scenario.sight.range), ("radio", scenario.radio.range):
+        if cells and not sets_range(changes, table):
+            yield (
+                f"The {table}'s range of {cells * scenario.cell_metres:g} m is a guess: "
+                f"give your own with --set {table}.range_metres=METRES."
+            )
+
+
+def _count(number: int, noun: str) -> str:
+    return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"
+
+
+def _duration(seconds: float) -> str:
+    return str(timedelta(seconds=round(seconds)))

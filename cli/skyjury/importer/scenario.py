@@ -1,0 +1,235 @@
+"""Putting a team's itineraries on a grid, with the settings that a scenario needs around them.
+
+docs/reference/commands.md gives the reason for each setting.
+"""
+
+import itertools
+import math
+from collections import Counter
+from collections.abc import Callable, Sequence
+from functools import cache
+
+from agentd.basics.cells import Point
+from agentd.basics.errors import InputError
+from agentd.documents.overrides import Override
+from agentd.documents.schema import Document, Key
+from agentd.mission.flight_plan import FlightSpec
+from agentd.mission.geography.earth import Earth, Place
+from agentd.mission.limits import MAX_STEPS
+from radio_emulator.scenario import Scenario
+from radio_emulator.scenario_file import build_scenario
+from skyjury.importer.itinerary import Itinerary, Leg
+
+_SENSOR_METRES, _SIGMA_METRES, _MISS, _CLUTTER = 300, 10, 0.2, 0.02
+_RADIO_METRES = 1000
+_WINGS_REACH_FURTHER = 3
+_LEAST_SENSOR_CELLS, _MOST_SENSOR_CELLS = 5, 1000
+_COPTER_CELL_METRES, _WING_CELL_METRES = 10, 50
+_MOST_CELLS, _FARTHEST_METRES = 5000, 500_000
+_PRECISION_METRES = 0.1
+_LATE_SECONDS, _SPEED_ERROR = 15, 0.2
+_COPTER_WANDER_METRES, _WING_WANDER_METRES = 5, 40
+_HEIGHT_WANDER_METRES, _NAVIGATION_ERROR_METRES = 3, 2
+_SLOWER_THAN_ESTIMATED, _SPARE_SECONDS = 3, 300
+_LAPS, _LEAST_PATROL_SECONDS = 3, 1200
+
+_SET_BY_OPTION: dict[str, Key] = {
+    "--cell-metres": ("world", "cell_metres"),
+    "--origin": ("world", "origin"),
+    "--step-seconds": ("step_seconds",),
+}
+_ORIGIN_IN_ERRORS = "the imported scenario"
+
+
+def scenario_of(
+    team: Sequence[Itinerary],
+    changes: Sequence[Override],
+    *,
+    name: str,
+    origin: Place | None,
+    cell_metres: float | None,
+    step_seconds: float,
+    has_sensor: bool,
+) -> Scenario:
+    """Return the team's scenario, with the user's changes. Agents are numbered in order from 0."""
+    for change, (option, key) in itertools.product(changes, _SET_BY_OPTION.items()):
+        if change.touches(key):
+            raise InputError(f"{change}: the legs and the steps are reckoned from it; use {option}")
+    has_wings = any(itinerary.airframe != "copter" for itinerary in team)
+    reach = _WINGS_REACH_FURTHER if has_wings else 1
+    earth, size = _grid(team, origin, cell_metres, has_wings, _SENSOR_METRES * reach)
+    flights = [_flight(itinerary, earth) for itinerary in team]
+    document: Document = {
+        "name": name,
+        "steps": _steps(max(map(_seconds_needed, team)), step_seconds),
+        "step_seconds": step_seconds,
+        "world": {"size": size, "cell_metres": earth.cell_metres, "origin": list(earth.origin)},
+        "inference": {
+            "f": min(len(team) - 1, max(1, (len(team) - 1) // 4)),
+            "algorithm": "witness",
+            "hypotheses": "open",
+        },
+        "radio": {"propagation": "disc"},
+        "drift": _drift(team, step_seconds),
+        "agents": [{"id": n, "flight": flight} for n, flight in enumerate(flights)],
+    }
+    if not sets_range(changes, "radio"):
+        document["radio"]["range"] = math.ceil(_RADIO_METRES * reach / earth.cell_metres)
+    if has_sensor:
+        sigma = max(0.5, _SIGMA_METRES * reach / earth.cell_metres)
+        document["sensor"] = {"sigma": sigma, "miss": _MISS, "clutter": _CLUTTER}
+    if has_sensor and not sets_range(changes, "sensor"):
+        document["sensor"]["range"] = _sensor_cells(_SENSOR_METRES * reach, earth.cell_metres)
+
+    # The splines' widths and the number of steps depend on keys that the user may have changed.
+    tables = [flight["legs"] + flight.get("landing_legs", []) for flight in flights]
+    changed = [
+        agent.flight for agent in build_scenario(document, _ORIGIN_IN_ERRORS, changes).agents
+    ]
+    for itinerary, leg_tables, flight in zip(team, tables, changed, strict=False):
+        if flight:
+            _widen_splines(itinerary.course.legs + itinerary.landing_legs, leg_tables, flight)
+    if not any(change.touches(("steps",)) for change in changes):
+        latest = max((flight.launch_seconds for flight in changed if flight), default=0.0)
+        document["steps"] = _steps(document["steps"] * step_seconds + latest, step_seconds)
+    return build_scenario(document, _ORIGIN_IN_ERRORS)
+
+
+def sets_range(changes: Sequence[Override], table: str) -> bool:
+    """Return whether the user gives the range of the radio or the sensor, in either unit."""
+    keys = (table, "range"), (table, "range_metres")
+    return any(change.touches(key) for change in changes for key in keys)
+
+
+def _grid(
+    team: Sequence[Itinerary],
+    origin: Place | None,
+    cell_metres: float | None,
+    has_wings: bool,
+    margin_metres: float,
+) -> tuple[Earth, list[int]]:
+    """Return where the grid lies and its size in cells. It has a margin round every circle."""
+    (west, south), span = _extent(team)
+    least = _WING_CELL_METRES if has_wings else _COPTER_CELL_METRES
+    cell_metres = cell_metres or _round_size(max(least, span / _MOST_CELLS))
+    radii = [leg.radius + leg.bulge_aside for itinerary in team for leg in itinerary.all_legs]
+    widest = max(*radii, *(itinerary.home_radius for itinerary in team))
+    margin = math.ceil((margin_metres + widest) / cell_metres)
+    corner = west - margin * cell_metres, south - margin * cell_metres
+    latitude, longitude = origin or Earth(team[0].home).place(corner)
+    earth = Earth((round(latitude, 7), round(longitude, 7)), cell_metres)
+    points = [earth.point(place) for itinerary in team for place in itinerary.places()]
+    return earth, [math.ceil(max(axis)) + margin + 1 for axis in zip(*points, strict=True)]
+
+
+def _extent(team: Sequence[Itinerary]) -> tuple[Point, float]:
+    """Return the south-west corner, in metres from the first home, and the longer side."""
+    earth, points = Earth(team[0].home), []
+    for itinerary in team:
+        for place in itinerary.places():
+            points.append(earth.point(place))
+            if math.hypot(*points[-1]) > _FARTHEST_METRES:
+                raise InputError(
+                    f"{itinerary.file.path}: {place[0]:g}, {place[1]:g} is over 500 km from the "
+                    f"home of {team[0].file.path}; a team's missions must be in one area"
+                )
+    xs, ys = zip(*points, strict=True)
+    return (min(xs), min(ys)), max(max(xs) - min(xs), max(ys) - min(ys))
+
+
+def _round_size(least_metres: float) -> int:
+    """Return the first of 10, 20, 50, 100, 200 and so on that is large enough."""
+    sizes = (digit * 10**power for power in itertools.count(1) for digit in (1, 2, 5))
+    return int(next(size for size in sizes if size >= least_metres))
+
+
+def _sensor_cells(metres: float, cell_metres: float) -> int:
+    cells = math.ceil(metres / cell_metres)
+    if cells > _MOST_SENSOR_CELLS:
+        raise InputError(
+            f"--cell-metres: a sensor's range of {metres:g} m is past the limit of "
+            f"{_MOST_SENSOR_CELLS:,} cells; give {metres / _MOST_SENSOR_CELLS:g} or more"
+        )
+    return max(cells, _LEAST_SENSOR_CELLS)
+
+
+def _drift(team: Sequence[Itinerary], step_seconds: float) -> Document:
+    all_have_wings = all(itinerary.airframe != "copter" for itinerary in team)
+    return {
+        "steps": math.ceil(_LATE_SECONDS / step_seconds),
+        "growth": _SPEED_ERROR,
+        "metres": _WING_WANDER_METRES if all_have_wings else _COPTER_WANDER_METRES,
+        "height_metres": _HEIGHT_WANDER_METRES,
+        "navigation_metres": _NAVIGATION_ERROR_METRES,
+    }
+
+
+def _seconds_needed(itinerary: Itinerary) -> float:
+    """Return enough time for a real flight that is late, slow and paused, or for some laps."""
+    once, lap = itinerary.durations()
+    seconds = _SLOWER_THAN_ESTIMATED * once + _SPARE_SECONDS
+    if itinerary.course.lap or itinerary.ends_loitering:
+        return max(seconds, once + _LAPS * lap, _LEAST_PATROL_SECONDS)
+    return seconds
+
+
+def _steps(seconds: float, step_seconds: float) -> int:
+    return min(MAX_STEPS, math.ceil(seconds / step_seconds))
+
+
+def _flight(itinerary: Itinerary, earth: Earth) -> Document:
+    """Return the table of a `FlightSpec`."""
+    decimals = math.ceil(math.log10(earth.cell_metres / _PRECISION_METRES))
+
+    @cache
+    def cells(place: Place) -> Point:
+        x, y = earth.point(place)
+        if min(x, y) < -0.5:
+            raise InputError(
+                f"--origin: {itinerary.file.path} goes south or west of it, to {place[0]:.6f}, "
+                f"{place[1]:.6f}; the origin is the grid's south-west corner"
+            )
+        return round(x, decimals), round(y, decimals)
+
+    course = itinerary.course
+    speeds = Counter(leg.speed for leg in course.legs if leg.to)
+    speed = max(speeds, key=speeds.__getitem__, default=course.legs[0].speed)
+    flight: Document = {
+        "vehicle": itinerary.airframe,
+        "home": list(cells(itinerary.home)),
+        "home_radius_metres": itinerary.home_radius,
+        "speed": speed,
+        "legs": [_leg(leg, cells, speed) for leg in course.legs],
+    }
+    if course.lap:
+        flight["repeat_from"] = len(course.once)
+    if itinerary.rally_points:
+        flight["rally_points"] = [_leg(leg, cells, speed) for leg in itinerary.rally_points]
+    if itinerary.landing_legs:
+        flight["landing_legs"] = [_leg(leg, cells, speed) for leg in itinerary.landing_legs]
+    return flight
+
+
+def _leg(leg: Leg, cells: Callable[[Place], Point], usual_speed: float) -> Document:
+    """Return the table of a `LegSpec`."""
+    table: Document = {
+        "altitude_metres": round(leg.altitude, 1),
+        "above_terrain": leg.above_terrain,
+        "radius_metres": round(leg.radius, 1),
+        "optional": leg.optional,
+    }
+    if leg.to:
+        table["to"] = list(cells(leg.to))
+    if leg.to and leg.speed and leg.speed != usual_speed:
+        table["speed"] = leg.speed
+    if leg.hold_seconds:
+        table["hold_seconds"] = round(leg.hold_seconds, 2)
+    return table
+
+
+def _widen_splines(legs: Sequence[Leg], tables: Sequence[Document], flight: FlightSpec) -> None:
+    for leg, table in zip(legs, tables, strict=True):
+        if leg.bulge_aside:
+            table.setdefault("width_metres", flight.width + leg.bulge_aside)
+        if leg.bulge_vertical:
+            table.setdefault("height_metres", flight.height + leg.bulge_vertical)

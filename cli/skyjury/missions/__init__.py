@@ -1,1 +1,0 @@
-"""`skyjury import`: from ground stations' mission files, through their legs, to a scenario."""
