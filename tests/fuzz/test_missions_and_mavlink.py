@@ -30,13 +30,19 @@ ODD_NUMBERS = [
     "20",
     "21",
     "22",
+    "30",
     "31",
+    "82",
     "84",
+    "85",
     "93",
+    "94",
     "177",
     "178",
     "179",
+    "189",
     "3000",
+    "5100",
 ]
 
 
@@ -47,7 +53,7 @@ def mutant(dice, path):
         return dice.damage(path.read_bytes())
     header, *rows = (line.split("\t") for line in path.read_text().splitlines())
     for _ in range(dice.randint(1, 5)):
-        dice.choice(rows)[dice.choice([2, 3, 3, 3, 4, 5, 6, 8, 10])] = dice.choice(ODD_NUMBERS)
+        dice.choice(rows)[dice.choice([0, 2, 3, 3, 3, 4, 5, 6, 8, 10])] = dice.choice(ODD_NUMBERS)
     return "\n".join("\t".join(row) for row in [header, *rows]).encode()
 
 

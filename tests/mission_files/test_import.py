@@ -1,12 +1,13 @@
-"""`skyjury import`: what it reads, what it keeps, and what it refuses."""
+"""`skyjury import`: what it reads, the flights that it writes, and what it refuses."""
 
+import csv
 import json
 import re
+import zipfile
 from pathlib import Path
 
 import numpy as np
 import pytest
-from msgspec.structs import replace
 
 from agentd.basics.errors import InputError
 from skyjury.importer.parse import read_mission
@@ -16,22 +17,26 @@ from support.missions import (
     HOME,
     JUMP,
     LAND,
-    NO_TIME_SLACK,
     RETURN,
     SPEED,
     TAKE_OFF,
     WAYPOINT,
     imported,
-    is_copter_accused,
     needs_public_files,
     place,
     row,
     wpl,
 )
 from support.programs import skyjury
-from support.scenarios import fly
 
+FLIGHTS = FIELD.parent / "flights"
+LOITER_FOR_EVER, LOITER_TURNS, LOITER_TIME, LOITER_TO_ALTITUDE = 17, 18, 19, 31
+SPLINE, VTOL_TAKE_OFF, VTOL_LAND, DELAY, PLACE_PAYLOAD = 82, 84, 85, 93, 94
+SET_HOME, LANDING_START = 179, 189
+ABOVE_SEA, ABOVE_TERRAIN = 0, 10
+ARDUPILOT, PX4 = 3, 12
 UP, OUT = row(TAKE_OFF, None, 25), row(WAYPOINT, (200, 0), 25)
+CORNER, BACK = row(WAYPOINT, (200, 100), 25), row(WAYPOINT, (0, 100), 25)
 CAUSES = {"fence": "geofence", "structure_scan": "StructureScan", "no_items": "survey stores no"}
 
 
@@ -48,26 +53,34 @@ def waypoints_in(text):
     return read_mission(Path("copy")).waypoints()
 
 
-def metres(scenario, seconds, agent=0):
-    """East and north of HOME."""
-    plan, home = scenario.mission.vehicles[agent].planned, scenario.earth.point(HOME)
-    cells = [plan.at(at / scenario.step_seconds) for at in seconds]
-    return (np.array(cells) - home) * scenario.cell_metres
-
-
-def assert_passes(scenario, *timed_places):
-    seconds, *axes = zip(*timed_places, strict=True)
-    assert metres(scenario, seconds) == pytest.approx(np.transpose(axes), abs=scenario.cell_metres)
-
-
-def plan_of(*items, **mission):
-    mission = {"plannedHomePosition": [*HOME, 2], "items": items} | mission
-    return json.dumps({"fileType": "Plan", "mission": mission})
+def plan_of(*items, rally=(), **mission):
+    """Return a plan whose home is 500 m above the sea."""
+    mission = {"plannedHomePosition": [*HOME, 500], "items": items} | mission
+    return json.dumps({"fileType": "Plan", "mission": mission, "rallyPoints": {"points": rally}})
 
 
 def item(cells, number=None):
     frame, command, *parameters = cells
     return {"command": command, "frame": frame, "params": parameters, "doJumpId": number}
+
+
+def flight_of(mission, **options):
+    return imported(mission, **options).agents[0].flight
+
+
+def legs_of(mission, key="legs", **options):
+    """Return the legs in short form, as in "200,0 @25 r80 optional", in metres from HOME."""
+    scenario = imported(mission, **options)
+    home, legs = scenario.earth.point(HOME), []
+    for leg in getattr(scenario.agents[0].flight, key) or ():
+        words = [f"@{leg.altitude_metres:g}"]
+        if leg.to:
+            east, north = np.subtract(leg.to, home) * scenario.cell_metres
+            words.insert(0, f"{round(east)},{round(north)}")
+        if leg.radius_metres:
+            words.append(f"r{leg.radius_metres:g}")
+        legs.append(" ".join(words + [k for k in ("above_terrain", "optional") if getattr(leg, k)]))
+    return legs
 
 
 @needs_public_files
@@ -82,6 +95,17 @@ def test_every_public_mission_gives_its_points_or_its_refusal_however_it_was_sav
                     waypoints_in(text)
 
 
+@pytest.mark.skipif(not FLIGHTS.is_dir(), reason=f"there is no {FLIGHTS}")
+def test_every_real_mission_imports_in_silence_with_time_for_its_whole_flight(capsys):
+    for flight in csv.DictReader(
+        (FLIGHTS / "flights.tsv").read_text().splitlines(), delimiter="\t"
+    ):
+        scenario = imported(FLIGHTS / flight["mission"], vehicle=[flight["vehicle"]])
+        *_, last = csv.DictReader((FLIGHTS / flight["track"]).read_text().splitlines())
+        assert scenario.steps * scenario.step_seconds > float(last["seconds"])
+        assert flight["mission"] not in capsys.readouterr().err
+
+
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.name)
 def test_a_mission_reads_the_same_however_it_was_saved(path):
     expected = read_mission(path).waypoints()
@@ -94,44 +118,6 @@ def test_json_prints_the_route_points_in_order_without_home():
     assert printed == [{"file": "a.txt", "waypoints": [[*place(200, 0)], [*place(0, 7)]]}]
 
 
-def test_it_keeps_the_climb_speeds_holds_and_the_return():
-    slow, hold = row(SPEED, None, 0, 1, 4), row(WAYPOINT, (200, 100), 25, 30)
-    scenario = imported(wpl(UP, OUT, slow, hold, row(RETURN), OUT), cell_metres=1)
-    assert_passes(scenario, (10, 0, 0), (20, 100, 0), (40, 200, 40), (56, 200, 100), (84, 200, 100))
-    assert_passes(scenario, (85 + 223.6 / 20, 100, 50), (999, 0, 0))
-    plan = scenario.mission.vehicles[0].planned
-    assert plan.end_step == pytest.approx(85 + 223.6 / 10 + 25 / 1.5, abs=0.1)
-    assert scenario.steps >= (plan.end_step + 15) / 0.8
-
-
-def test_a_counted_jump_is_unrolled_and_an_endless_one_repeats_with_its_change_of_speed():
-    back = row(WAYPOINT, (100, 0), 25)
-    twice = imported(wpl(UP, OUT, back, row(JUMP, None, 0, 2, 2), row(LAND)))
-    assert sum(bool(leg.to) for leg in twice.agents[0].flight.legs) == 6
-    patrol = imported(wpl(UP, OUT, row(SPEED, None, 0, 1, 5), back, row(JUMP, None, 0, 2, -1)))
-    assert_passes(patrol, (30, 200, 0), (50, 100, 0), (70, 200, 0), (4060, 150, 0))
-    assert len(patrol.agents[0].flight.legs) == 4
-    imported(wpl(UP, OUT, back, row(JUMP, None, 0, 2, -1)))
-    assert "patrols for ever, 0:00:20 a lap" in Path("team.toml").read_text()
-
-
-def test_a_jump_names_a_rows_own_index_a_do_jump_id_or_a_tag():
-    there, back = row(WAYPOINT, (0, 100), 25), row(WAYPOINT, (0, 200), 25)
-    gap = wpl(UP, OUT, there, back, row(JUMP, None, 0, 30, -1)).replace("\n3\t", "\n30\t")
-    by_id = plan_of(
-        item(UP), item(OUT), item(there, 7), item(back), item(row(JUMP, None, 0, 7, -1))
-    )
-    by_tag = wpl(UP, OUT, row(600, None, 0, 9), there, back, row(601, None, 0, 9, -1))
-    for text in gap, by_id, by_tag:
-        assert np.abs(metres(imported(text), range(200, 300))[:, 0]).max() <= 5
-
-
-def test_a_steep_leg_takes_as_long_as_its_climb_and_a_loiter_for_ever_never_ends():
-    scenario = imported(wpl(UP, row(WAYPOINT, (100, 0), 125), row(17)), cell_metres=1)
-    assert_passes(scenario, (30, 50, 0), (50, 100, 0), (5000, 100, 0))
-    assert scenario.inference.slack.judges(scenario.mission.vehicles[0].planned, 5000)
-
-
 def test_local_metres_count_from_home_and_integer_frames_may_hold_either_form():
     north, east = [1, WAYPOINT, 0, 0, 0, 0, 50, 20, -9], [4, WAYPOINT, 0, 0, 0, 0, 50, 20, 9]
     whole = [6, WAYPOINT, 0, 0, 0, 0, 521_720_000, 44_180_000, 9]
@@ -139,59 +125,270 @@ def test_local_metres_count_from_home_and_integer_frames_may_hold_either_form():
     assert waypoints_in(wpl(north, east, whole)) == pytest.approx(expected, abs=1e-6)
 
 
-def test_a_plan_gives_its_airframe_its_speed_its_surveys_and_its_landing_pattern():
-    survey = {"complexItemType": "survey", "TransectStyleComplexItem": {"Items": [item(OUT)]}}
-    landing = {"landingApproachCoordinate": [*place(200, 900), 25], "landCoordinate": [*HOME, 0]}
-    circle = row(18, None, 25, 2, 0, 200)
-    text = plan_of(item(UP), survey, item(circle), landing, vehicleType=1, cruiseSpeed=25)
-    scenario = imported(text)
-    assert_passes(scenario, (18, 200, 0), (18 + 100.5, 200, 0), (118.5 + 36, 200, 900))
-    assert scenario.inference.slack_cells * scenario.cell_metres >= 200
+def test_a_plan_may_have_comments_or_be_an_older_mission_file():
+    plan = plan_of(item(OUT), link="http://a /* b")
+    older = {"command": WAYPOINT, "frame": 3, "coordinate": [*place(200, 0), 25]}
+    home = [*HOME, 500]
+    for text in (
+        "// mine\n" + plan.replace('"items"', '/* the\nroute */ // "is"\n "items"'),
+        json.dumps({"plannedHomePosition": home, "items": [older | {"params": [0] * 4}]}),
+        json.dumps({"plannedHomePosition": {"coordinate": home}, "items": [older | {"param1": 0}]}),
+    ):
+        assert legs_of(text) == ["@25 optional", "200,0 @25"]
 
 
-@pytest.mark.parametrize(("firmware", "north"), [(3, 0), (12, 50)], ids=["ArduPilot", "PX4"])
-def test_a_copter_flies_to_its_take_off_point_unless_it_runs_ardupilot(firmware, north):
-    text = plan_of(item(row(TAKE_OFF, (0, 100), 25)), item(OUT), firmwareType=firmware)
-    assert metres(imported(text, cell_metres=1), [15])[0, 1] == pytest.approx(north, abs=1)
+def test_a_flight_keeps_its_altitudes_speeds_and_holds_from_the_ground_to_the_ground():
+    slow, hold = row(SPEED, None, 0, 1, 4), row(WAYPOINT, (200, 100), 40, 30)
+    mission = wpl(UP, OUT, slow, hold, row(RETURN))
+    assert legs_of(mission) == ["@25", "200,0 @25", "200,100 @40", "0,0 @40", "@0"]
+    flight = flight_of(mission)
+    assert [leg.speed or flight.speed for leg in flight.legs[1:4]] == [10, 4, 10]
+    assert [leg.hold_seconds for leg in flight.legs[1:4]] == [None, 30, None]
+    assert (flight.vehicle, flight.width_metres, flight.height_metres) == ("copter", None, None)
 
 
-def test_it_says_what_it_left_out_and_what_it_guessed_and_the_scenario_runs_as_written():
-    Path("a\nb").write_text(
-        wpl(UP, row(206), OUT, row(92), row(JUMP, None, 0, 3, -1), row(LAND, (1, 1)))
+def test_an_altitude_may_be_below_home_and_only_zero_means_no_change():
+    below, same = row(WAYPOINT, (200, 0), -80), row(WAYPOINT, (200, 100), 0)
+    assert legs_of(wpl(UP, below, same, row(RETURN)))[1:4] == [
+        "200,0 @-80",
+        "200,100 @-80",
+        "0,0 @15",
+    ]
+    above_sea = item(row(WAYPOINT, (200, 0), 490, frame=ABOVE_SEA))
+    assert legs_of(plan_of(item(UP), above_sea)) == ["@25", "200,0 @-10"]
+    assert legs_of(plan_of(item(UP), item(same), firmwareType=PX4)) == ["@25", "200,100 @0"]
+
+
+def test_a_height_is_not_judged_where_the_ground_is_unknown_and_it_says_so(capsys):
+    low, same = row(WAYPOINT, (200, 0), 20, frame=ABOVE_TERRAIN), row(WAYPOINT, (200, 100), 0)
+    assert legs_of(wpl(UP, low, same, BACK, OUT)) == [
+        *("@25", "200,0 @20 above_terrain", "200,100 @20 above_terrain", "0,100 @25", "200,0 @25")
+    ]
+    assert "height is not judged on 3 of its 5 legs" in capsys.readouterr().out
+
+
+def test_altitudes_above_the_sea_are_judged_once_home_has_an_elevation(capsys):
+    mission = wpl(UP, row(WAYPOINT, (200, 0), 640, frame=ABOVE_SEA)).replace("\t2\t1\n", "\t0\t1\n")
+    assert legs_of(mission) == ["@25", "200,0 @30 above_terrain"]
+    assert "--home LAT,LON,ELEVATION" in capsys.readouterr().err
+    assert legs_of(mission, home=["{},{},600".format(*HOME)]) == ["@25", "200,0 @40"]
+
+
+@pytest.mark.parametrize(
+    ("vehicle", "command", "firmware", "expected"),
+    [
+        ("copter", TAKE_OFF, ARDUPILOT, ["@25"]),
+        ("copter", TAKE_OFF, PX4, ["@25", "0,100 @25"]),
+        ("copter", TAKE_OFF, None, ["@25", "0,100 @25 optional"]),
+        ("vtol", VTOL_TAKE_OFF, None, ["@25", "0,100 @25 optional"]),
+        ("vtol", TAKE_OFF, ARDUPILOT, ["@25"]),
+        ("plane", TAKE_OFF, ARDUPILOT, ["@25 r250"]),
+        ("plane", TAKE_OFF, PX4, ["@25 r250", "0,100 @25 optional"]),
+    ],
+)
+def test_a_take_off_goes_to_its_coordinates_as_its_autopilot_would(
+    vehicle, command, firmware, expected
+):
+    plan = plan_of(item(row(command, (0, 100), 25)), item(OUT), firmwareType=firmware)
+    assert legs_of(plan, vehicle=[vehicle]) == [*expected, "200,0 @25"]
+
+
+@pytest.mark.parametrize(
+    ("vehicle", "expected"),
+    [
+        ("copter", ["0,50 @25", "@0"]),
+        ("plane", ["0,50 @0"]),
+        ("vtol", ["0,50 @25 optional", "0,50 @0"]),
+    ],
+)
+def test_each_kind_of_vehicle_lands_in_its_own_way(vehicle, expected):
+    assert legs_of(wpl(UP, OUT, row(LAND, (0, 50))), vehicle=[vehicle])[2:] == expected
+
+
+def test_a_mission_goes_on_after_a_landing_or_a_return_only_if_its_autopilot_might():
+    def after(*rows, **plan):
+        return legs_of(plan_of(*map(item, (UP, OUT, *rows, BACK)), **plan))[2:]
+
+    assert after(row(LAND), UP, firmwareType=ARDUPILOT) == ["@0", "@25", "0,100 @25"]
+    assert after(row(LAND), firmwareType=ARDUPILOT) == ["@0"]
+    assert after(row(LAND), firmwareType=PX4) == ["@0", "@25 optional", "0,100 @25"]
+    assert after(row(RETURN), firmwareType=PX4) == ["0,0 @25", "@0"]
+    assert after(row(RETURN), UP) == ["0,0 @25 optional", "@0 optional", "@25", "0,100 @25"]
+
+
+def test_a_payload_is_flown_to_its_place_and_lowered():
+    def lowered(metres):
+        return legs_of(wpl(UP, row(PLACE_PAYLOAD, (600, 0), 30, metres)))[1:]
+
+    assert lowered(12) == ["600,0 @30", "@18", "@30"]
+    assert lowered(0) == ["600,0 @30", "@0 above_terrain", "@30"]
+
+
+def test_a_circle_widens_only_its_own_waypoint():
+    turns, wide = row(LOITER_TURNS, (0, 100), 25, 2, 0, -200), row(WAYPOINT, (9, 9), 25, 0, 40)
+    mission = wpl(UP, turns, OUT, row(LOITER_TIME, None, 0, 60), wide)
+    assert legs_of(mission)[1:] == ["0,100 @25 r200", "200,0 @25", "@25", "9,9 @25 r40"]
+    assert legs_of(mission, vehicle=["plane"])[1:4] == ["0,100 @25 r200", "200,0 @25", "@25 r80"]
+
+
+def test_a_spline_is_as_wide_as_its_curve_bulges_plus_the_flights_own_width():
+    # It leaves along 200 m east and 27 m up, and stops. A Hermite curve strays by 4/27 of that.
+    mission = wpl(UP, row(WAYPOINT, (200, 0), 52), row(SPLINE, (200, 100), 52))
+    straight, spline = flight_of(mission).legs[1:]
+    assert (straight.width_metres, spline.width_metres, spline.height_metres) == (None, 50, 19)
+    wider = flight_of(mission, overrides=["agents.0.flight.width_metres=70"])
+    assert wider.legs[2].width_metres == 100
+    stops_first = wpl(UP, row(WAYPOINT, (200, 0), 25, 5), row(SPLINE, (200, 100), 25))
+    assert flight_of(stops_first).legs[2].width_metres is None
+
+
+def test_a_patrols_spline_is_wide_enough_for_every_lap():
+    # It is straight on the first lap, and on later ones is entered from 200 m to the west.
+    splines = row(SPLINE, (0, 100), 25, 1), row(WAYPOINT, (-200, 0), 25), row(WAYPOINT, (0, 0), 25)
+    flight = flight_of(wpl(UP, *splines, row(JUMP, None, 0, 2, -1)))
+    assert flight.legs[flight.repeat_from].width_metres == 50
+
+
+def test_a_counted_jump_is_unrolled_and_an_endless_one_repeats():
+    lap = ["200,0 @25", "200,100 @25"]
+    assert legs_of(wpl(UP, OUT, CORNER, row(JUMP, None, 0, 2, 2))) == ["@25", *lap * 3]
+    patrol = wpl(UP, OUT, CORNER, row(JUMP, None, 0, 2, -1))
+    assert (legs_of(patrol), flight_of(patrol).repeat_from) == (["@25", *lap], 1)
+    assert imported(patrol).steps >= 1200
+
+
+def test_a_loiter_for_ever_and_a_loop_that_goes_nowhere_end_the_flight_in_the_air():
+    for last in row(LOITER_FOR_EVER), row(JUMP, None, 0, 2, -1):
+        scenario = imported(wpl(UP, OUT, last, BACK))
+        assert scenario.agents[0].flight.repeat_from is None
+        assert scenario.steps >= 1200
+        assert "ends by loitering for ever" in Path("team.toml").read_text()
+
+
+def test_a_jump_names_a_rows_own_index_a_do_jump_id_or_a_tag():
+    gap = wpl(UP, OUT, CORNER, BACK, row(JUMP, None, 0, 30, -1)).replace("\n3\t", "\n30\t")
+    by_id = plan_of(
+        item(UP), item(OUT), item(CORNER, 7), item(BACK), item(row(JUMP, None, 0, 7, -1))
     )
+    by_tag = wpl(UP, OUT, row(600, None, 0, 9), CORNER, BACK, row(601, None, 0, 9, -1))
+    for text in gap, by_id, by_tag:
+        assert legs_of(text)[flight_of(text).repeat_from :] == ["200,100 @25", "0,100 @25"]
+
+
+def test_a_jump_whose_target_depends_on_renumbering_may_go_either_way(capsys):
+    mission = wpl(UP, OUT, CORNER, BACK, row(JUMP, None, 0, 3, 1))
+    with_gap = re.sub(r"(?m)^[2-5]", lambda number: str(int(number[0]) + 1), mission)
+    assert legs_of(with_gap)[4:] == ["200,0 @25 optional", "200,100 @25", "0,100 @25"]
+    assert "both ways are allowed" in capsys.readouterr().err
+
+
+def test_an_inner_loop_may_count_afresh_or_be_passed_over(capsys):
+    def nested(repeats):
+        return wpl(UP, OUT, CORNER, BACK, row(JUMP, None, 0, 3, repeats), row(JUMP, None, 0, 2, 1))
+
+    assert legs_of(nested(1))[6:] == [
+        *("200,0 @25", "200,100 @25", "0,100 @25", "200,100 @25 optional", "0,100 @25 optional")
+    ]
+    assert not any("optional" in leg for leg in legs_of(nested(11)))
+    assert "Recent ArduPilot would repeat it afresh" in capsys.readouterr().err
+
+
+def test_version_120_has_no_home_row_unless_it_was_saved_from_ardupilot():
+    def as_120(*rows):
+        lines = ("\t".join(map(str, [n, 0, *cells, 1])) for n, cells in enumerate(rows))
+        return "\n".join(["QGC WPL 120", *lines])
+
+    patrol = as_120(OUT, CORNER, BACK, row(JUMP, None, 0, 0, -1))
+    assert legs_of(patrol)[flight_of(patrol).repeat_from :] == [
+        *("200,0 @25", "200,100 @25", "0,100 @25")
+    ]
+    assert waypoints_in(wpl(UP, OUT).replace("WPL 110", "WPL 120")) == [place(200, 0)]
+
+
+def test_without_a_home_it_may_launch_anywhere_nearby_until_one_is_given(capsys):
+    mission = plan_of(item(UP), item(OUT), plannedHomePosition=None)
+    assert flight_of(mission).home_radius_metres == 300
+    assert "--home LAT,LON" in capsys.readouterr().err
+    homes = ["{}, {}".format(*place(east, 0)) for east in (0, 50)]
+    first, second = (agent.flight for agent in imported(mission, mission, home=homes).agents)
+    assert first.home_radius_metres == 0
+    assert np.subtract(second.home, first.home) == pytest.approx([5, 0], abs=0.02)
+    for bad in "52", "95,4", "52,4,nan", "52,4,0,0", "here":
+        with pytest.raises(InputError, match="expected a latitude, a longitude"):
+            imported(mission, home=[bad])
+
+
+def test_a_return_may_go_to_a_rally_point_or_to_a_new_home():
+    rows = UP, row(SET_HOME, (0, 100)), OUT, row(RETURN)
+    plan = plan_of(*map(item, rows), rally=[[*place(300, 50), 30]])
+    assert legs_of(plan, "rally_points") == ["0,100 @15", "300,50 @30"]
+    assert legs_of(plan)[-2:] == ["0,100 @25", "@0"]
+
+
+def test_a_landing_sequence_is_kept_even_behind_an_endless_loop():
+    loop = UP, OUT, CORNER, row(JUMP, None, 0, 2, -1)
+    mission = wpl(*loop, row(LANDING_START, (5, 5)), BACK, row(LAND, (0, 0)))
+    assert legs_of(mission, "landing_legs", vehicle=["plane"]) == ["0,100 @25", "0,0 @0"]
+    assert "never reaches" not in Path("team.toml").read_text()
+
+
+@pytest.mark.parametrize(
+    ("vehicle_type", "name", "landing"),
+    [(1, "fwLandingPattern", LAND), (20, "vtolLandingPattern", VTOL_LAND)],
+)
+@pytest.mark.parametrize(("frame", "ground"), [(3, 0), (ABOVE_SEA, 500)])
+def test_a_landing_pattern_is_the_same_flight_as_its_items(
+    vehicle_type, name, landing, frame, ground
+):
+    pattern = {
+        "complexItemType": name,
+        "altitudesAreRelative": frame != ABOVE_SEA,
+        "landingApproachCoordinate": [*place(200, 400), ground + 40],
+        "landCoordinate": [*HOME, ground],
+        "loiterRadius": 300,
+    }
+    circle = row(LOITER_TO_ALTITUDE, (200, 400), ground + 40, 1, 300, frame=frame)
+    items = item(circle), item(row(landing, (0, 0), ground, frame=frame))
+    survey = {"complexItemType": "survey", "TransectStyleComplexItem": {"Items": [item(OUT)]}}
+    as_pattern, as_items = (
+        plan_of(item(UP), survey, *last, vehicleType=vehicle_type) for last in ([pattern], items)
+    )
+    assert flight_of(as_pattern) == flight_of(as_items)
+    first, *_, last = legs_of(as_pattern, "landing_legs")
+    assert (first, last) == ("200,400 @40 r300", "0,0 @0")
+
+
+def test_it_says_what_it_allows_leaves_out_and_guesses_and_the_scenario_runs_as_written():
+    rows = UP, row(206), OUT, row(DELAY, None, 0, -1, 9, 30), row(92), CORNER
+    mission = wpl(*rows, row(JUMP, None, 0, 3, -1), row(LAND, (1, 1)))
+    Path("a\nb").write_text(mission.replace("\t25\t1\n", "\t25\t0\n", 1))
     result = skyjury("import", "a\nb", EXAMPLES[1], "--set=radio.range=9", "--out", "team.toml")
-    assert re.findall(r"is a guess: .* --set (\w+)", result.stdout) == ["sensor"]
-    for words in "Altitude is left out", "MAV_CMD 92, 206", "never reaches (line 8)", "judged from":
+    assert re.findall(r"is a guess: .* --set (\S+)=", result.stdout) == ["sensor.range_metres"]
+    for words in (
+        "within 20 m of its line and 15 m of its altitude",
+        "Autocontinue is off at line 3",
+        "MAV_CMD 92, 206",
+        "never reaches (line 10)",
+    ):
         assert words in result.stdout
         assert words in Path("team.toml").read_text()
-    assert "10 m/s, which is a guess" in result.stderr
+    assert "skyjury sim team.toml" in result.stdout
+    assert "skyjury review team.toml LOG" in result.stdout
     assert "command 92, whose course" in result.stderr
     skyjury("sim", "team.toml", "--set=steps=50", "--out=run")
     skyjury("report", "run")
 
 
-def test_a_plane_waits_only_where_it_loiters_to_an_altitude_and_a_copters_circle_is_slow():
-    def seconds(*rows, **options):
-        return imported(wpl(*rows), **options).mission.vehicles[0].planned.end_step
-
-    off, plane = row(TAKE_OFF, (200, 0), 25), {"vehicle": ["plane"]}
-    assert seconds(off, row(WAYPOINT, (400, 0), 225), **plane) == pytest.approx(20, abs=0.1)
-    assert seconds(off, row(31, (400, 0), 225), **plane) == pytest.approx(10 + 80, abs=0.1)
-    assert seconds(UP, OUT, row(18, None, 25, 5)) == pytest.approx(30 + 5 * 18, abs=0.1)
-
-
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        (
-            wpl(UP, row(114, None, 0, 50), row(SPEED, None, 0, 1, 3), OUT),
-            "delays a change of speed",
-        ),
         (wpl(UP, row(42702), OUT), "command 42702, whose course"),
         (wpl(UP, OUT, home=(90_000, 0)), "its home is 90 km from"),
+        (plan_of(item(row(WAYPOINT, (9, 9), 30, frame=ABOVE_SEA))), "meant to count from home?"),
+        (wpl(OUT, *[row(LANDING_START), row(LAND, (9, 9))] * 2), "it has 2 landing sequences"),
     ],
 )
-def test_it_warns_of_what_it_cannot_time(text, words, capsys):
+def test_it_warns_of_what_may_get_an_honest_vehicle_accused(text, words, capsys):
     imported(text)
     assert words in capsys.readouterr().err
 
@@ -200,9 +397,20 @@ def test_each_vehicle_may_have_its_own_speed_and_launch_but_set_cannot_move_the_
     mission, late = wpl(UP, OUT), ["agents.1.flight.launch_seconds=900"]
     scenario = imported(mission, mission, speed=[4, 8], overrides=late)
     assert [agent.flight.speed for agent in scenario.agents] == [4, 8]
-    assert scenario.steps > scenario.mission.vehicles[1].planned.end_step > 900
+    assert scenario.steps == imported(mission, speed=[4]).steps + 900
     with pytest.raises(InputError, match="use --cell-metres"):
         imported(mission, overrides=["world.cell_metres=5"])
+
+
+def test_a_fleet_may_have_no_sensor():
+    assert imported(wpl(UP, OUT), no_sensor=True).sensor is None
+
+
+def test_a_range_in_metres_takes_the_place_of_the_guess(capsys):
+    changes = "radio.range_metres=450", "sensor.range_metres=120"
+    scenario = imported(wpl(UP, OUT), overrides=changes)
+    assert (scenario.radio.range, scenario.sensor.range) == (None, None)
+    assert "is a guess" not in capsys.readouterr().out
 
 
 def test_an_origin_and_a_cell_size_are_kept_if_they_are_given():
@@ -231,10 +439,14 @@ def test_an_origin_and_a_cell_size_are_kept_if_they_are_given():
         (wpl([8, WAYPOINT, 0, 0, 0, 0, 5, 5, 9]), "frame 8 is no place on the map"),
         (wpl(OUT, row(JUMP, None, 0, 9, 1)), "line 4: it jumps to 9, which is none of its"),
         (wpl(OUT, row(WAYPOINT, (9, 9), 25), row(JUMP, None, 0, 1, 1e9)), "limit of 100,000 legs"),
-        (wpl(OUT, row(93, None, 0, -1, 9, 30)), "it waits for a time of day"),
+        (wpl(row(WAYPOINT, (9, 9), 1e6)), "line 3: its altitude of 1e+06 m is past the limit"),
+        (wpl(OUT, row(18, None, 25, 1, 0, 1e6)), "line 4: its radius of 1e+06 m is past the"),
+        (wpl(OUT, row(19, None, 25, 1e10)), "line 4: its wait of 1e+10 s is past the limit"),
+        ('<?xml version="1.0"?>\n<kml/>', "it is KML, GPX or other XML"),
+        ("seconds,lat,lon,rel_alt\n0,52,4,0\n", "it is a CSV track"),
         (wpl(OUT, [3, WAYPOINT, 0, 0, 0, 0, -35.3, 149.1, 9]), "is over 500 km from the home"),
         ('{"mission": {"items": [', "not valid JSON"),
-        ('{"items": []}', "not a plan as QGroundControl saves them"),
+        ('{"fileType": "Plan"}', "not a plan as QGroundControl saves them"),
         (plan_of({"complexItemType": "StructureScan"}), "item 1: this StructureScan stores no"),
     ],
 )
@@ -251,18 +463,8 @@ def test_it_overwrites_neither_a_mission_nor_a_file_of_the_users():
     assert "is there already" in skyjury("import", "a", "--out=mine.toml", status=2).stderr
 
 
-@pytest.mark.long
-def test_imported_missions_fly_from_ground_to_ground_drifting_and_nobody_is_accused():
-    scenario = imported(*EXAMPLES[1:])
-    for seed in range(5):
-        flown = fly(replace(scenario, seed=seed))
-        assert not any(record.verdicts for record in flown.records)
-        for agent, vehicle in scenario.mission.vehicles.items():
-            positions = [record.position for record in flown.of(agent)]
-            assert positions[-1] == vehicle.planned.at(0)
-            assert positions != [vehicle.planned.at(step) for step in range(scenario.steps + 1)]
-
-
-def test_copters_with_their_own_physics_are_accused_without_the_slack_and_not_with_it():
-    assert not any(is_copter_accused(seed) for seed in range(4))
-    assert any(is_copter_accused(seed, *NO_TIME_SLACK) for seed in range(4))
+def test_a_kmz_is_refused_by_name():
+    with zipfile.ZipFile("route.kmz", "w") as archive:
+        archive.writestr("doc.kml", "<kml/>")
+    with pytest.raises(InputError, match=r"it is a KMZ .* save the mission from there"):
+        imported(Path("route.kmz"))

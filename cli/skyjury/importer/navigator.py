@@ -220,6 +220,8 @@ class Navigator:
         before = self._vehicle.altitude
         self._take_altitude(item)
         metres = abs(self._vehicle.altitude - before) * _METRES_PER_METRE_CLIMBED
+        if not self._legs:
+            metres += self._itinerary.home_radius
         self._add_leg(radius=min(metres, _LONGEST))
 
     def _fly_to(self, item: Item) -> None:
