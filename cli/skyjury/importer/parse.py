@@ -137,6 +137,7 @@ class _Entry(msgspec.Struct, rename="camel"):
     land_coordinate: _Numbers | None = None
     altitudes_are_relative: bool | None = None
     loiter_altitude_relative: bool = True
+    land_altitude_relative: bool = True
     use_loiter_to_alt: bool = True
     loiter_radius: float = 0.0
     use_do_change_speed: bool = False
@@ -243,8 +244,8 @@ def _items_of(path: Path, where: str, entry: _Entry) -> Iterator[Item]:
 def _landing_pattern(path: Path, where: str, entry: _Entry, runway: _Numbers) -> Iterator[Item]:
     """Yield the items that QGroundControl uploads for a landing pattern."""
     is_relative = entry.altitudes_are_relative
-    if is_relative is None:
-        is_relative = entry.loiter_altitude_relative
+    if is_relative is None:  # older plans have two flags, and QGroundControl takes either for both
+        is_relative = entry.loiter_altitude_relative or entry.land_altitude_relative
     frame = HOME_FRAME if is_relative else SEA_FRAME
     yield _item(path, where, frame, Command.LANDING_START)
     if entry.use_do_change_speed:
