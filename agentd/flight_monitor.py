@@ -66,7 +66,7 @@ class FlightMonitor:
     def hear(self, message: Message, open_step: int) -> None:
         # A claim from the future would keep its sender's later ones from being judged.
         if message.claim and message.claim.step <= open_step:
-            self._follow(message.sender, message.claim)
+            self.follow(message.sender, message.claim)
         for subject, deviation in message.deviations.items():
             self._reported[subject, message.sender] = deviation
 
@@ -83,7 +83,7 @@ class FlightMonitor:
         A peer's claim for a step arrives in the next one, so readings are weighed a step late.
         """
         if own_position:
-            self._follow(self._agent, Claim(step, own_position))
+            self.follow(self._agent, Claim(step, own_position))
         likelihoods, rows = np.zeros((len(self._mission.ids), 2)), self._mission.index
         for subject, check in self._checks.items():
             if self._look and subject not in self._unwatched:
@@ -144,7 +144,8 @@ class FlightMonitor:
             return FlightStatus.RETURNING  # It has been excused, or it would be accused.
         return tracker.status
 
-    def _follow(self, subject: int, claim: Claim) -> None:
+    def follow(self, subject: int, claim: Claim) -> None:
+        """Take a claim, unless it is no newer than the last or its sender is on no flight."""
         latest, tracker = self.claims.get(subject), self.trackers.get(subject)
         if tracker is None or (latest and claim.step <= latest.step):
             return

@@ -62,7 +62,8 @@ class FalseClaimer(OpposingLiar):
         if self._pretence is None:
             last_true = self.flights.claims.get(self.id)
             start = last_true.position if last_true else None
-            leg = self.flights.trackers[self.id].leg
+            segments = self.flights.trackers[self.id].segments
+            leg = min((each.leg for each in segments if each.leg is not None), default=0)
             trajectory = Trajectory(corridor.flight, spec.cell_metres, start, leg)
             self._pretence = self.step - 1, trajectory
         first_step, trajectory = self._pretence

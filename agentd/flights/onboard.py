@@ -12,7 +12,8 @@ from agentd.runtime.jobs import alongside
 
 @asynccontextmanager
 async def onboard(source: Source, board: Board) -> AsyncIterator[Autopilot]:
-    autopilot = Autopilot(source, DAEMON, board.mission.spec.step_seconds)
+    spec = board.mission.spec
+    autopilot = Autopilot(source, DAEMON, spec.step_seconds, spec.earth)
     async with following([autopilot]), alongside(_pass_on_verdicts(board, autopilot)):
         yield autopilot
 

@@ -14,7 +14,7 @@ when they are needed, by `Corridor.returns_through`. All lengths are in metres.
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -56,6 +56,8 @@ class Segment:
     width: float
     height: float
     successors: list["Segment"] = field(default_factory=list)
+    is_take_off: bool = False
+    """Whether it is a climb from the ground, which is over once it has reached its altitude."""
 
     @property
     def length(self) -> float:
@@ -104,6 +106,7 @@ class Corridor:
         self.flight, self._cell_metres = flight, cell_metres
         self.width, self.top_speed = max(flight.width, least_width), flight.top_speed
         self.has_altitudes = flight.has_altitudes
+        self._turn_radius = self.width / 2 if flight.has_wings else 0.0
         x, y = (axis * cell_metres for axis in flight.home)
         self.home = self._waypoint(x, y, flight.home_radius_metres, 0.0)
 
@@ -130,13 +133,22 @@ class Corridor:
         altitude and that of its destination.
         """
         ceiling = max(leaving.start.high, leaving.end.high, self.flight.return_altitude)
-        radius = max(leaving.start.radius, leaving.end.radius)
-        if self.flight.has_wings:  # It has to turn round first.
-            radius += self.width / 2
+        radius = max(leaving.start.radius, leaving.end.radius) + self._turn_radius
         for destination, landing in self._destinations:
             point = leaving.point_in_line_with(x, y, destination)
             start = Waypoint(*point, radius, None, -math.inf, ceiling)
             yield Segment(None, start, destination, self.width, self.flight.height, landing)
+
+    def onwards_from(self, x: float, y: float, take_off: Segment) -> Iterator[Segment]:
+        """Yield the segments that follow a take-off, now that it is known to have ended at x, y.
+
+        A take-off has a wide circle if its direction or its place is not known beforehand. An
+        autopilot flies on along the line from where it ended, or along that from where it began.
+        """
+        for successor in take_off.successors:
+            for east, north in (x, y), take_off.start[:2]:
+                start = take_off.end._replace(x=east, y=north, radius=self._turn_radius)
+                yield replace(successor, start=start)
 
     def allows(self, x: float, y: float, margin: float) -> bool:
         """Return whether the vehicle may ever be within `margin` of a point, seen from above."""
@@ -190,6 +202,7 @@ class Corridor:
                     width = legs[n].width_metres or self.width
                     height = legs[n].height_metres or self.flight.height
                     made[n, start] = Segment(n if is_mission else None, start, end, width, height)
+                    made[n, start].is_take_off = _is_take_off(legs[n], start)
                     unlinked.append((made[n, start].successors, n + 1, end))
                 successors.append(made[n, start])
         return first_segments
@@ -213,6 +226,11 @@ class Corridor:
         if altitude is None or not self.has_altitudes:
             return Waypoint(x, y, radius, None, -math.inf, math.inf)
         return Waypoint(x, y, radius, altitude, altitude, altitude)
+
+
+def _is_take_off(leg: LegSpec, start: Waypoint) -> bool:
+    only_climbs = leg.to is None and leg.hold_seconds is None and (leg.altitude_metres or 0) > 0
+    return start.altitude == 0 and only_climbs
 
 
 def _legs_that_may_be_next(

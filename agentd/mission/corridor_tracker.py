@@ -85,27 +85,13 @@ class CorridorTracker:
         lowest, highest = corridor.altitudes
         # A mission that is flown very low must not pass for one on the ground.
         self._ground = min(_GROUND_METRES, max(-lowest, highest) / 2)
-        self._flies_below_home = lowest < -self._ground
+        follows_terrain = any(leg.above_terrain for leg in corridor.flight.legs)
+        self._flies_below_home = lowest < -self._ground or follows_terrain
 
     @property
-    def leg(self) -> int:
-        """The first of the legs that the vehicle may be on."""
-        segments = self._holding or self._candidates
-        return min((segment.leg for segment in segments if segment.leg is not None), default=0)
-
-    @property
-    def metres_from_line(self) -> float:
-        """How far the latest claim is, seen from above, from the line that the vehicle is on."""
-        assert self._latest is not None
-        x, y, _ = self._latest
-        return min(segment.offset(x, y).metres for segment in self._holding or self._candidates)
-
-    @property
-    def metres_from_altitude(self) -> float:
-        """How far the latest claim is above the altitudes of its segment, or below if negative."""
-        assert self._latest is not None
-        segments, z = self._holding or self._candidates, self._latest.z
-        return min((segment.metres_above(z) for segment in segments), key=abs)
+    def segments(self) -> list[Segment]:
+        """The segments that hold the latest claim or, if none does, those that it has left."""
+        return self._holding or list(self._candidates)
 
     def follow(self, seconds: float, position: Position) -> None:
         """Take the vehicle's next claim, which must be later than the one before."""
@@ -128,9 +114,12 @@ class CorridorTracker:
         elif self._left_legs_seconds is None:
             self._left_legs_seconds = seconds
             holding += self._find_returns(reachable, position, gap_seconds)
+        previous = self._latest
         self._holding, self._latest, self._latest_seconds = holding, position, seconds
         self.status = self._find_status(position)
         self._update_candidates(position, gap_seconds)
+        if previous and gap_seconds <= self._grace_seconds:
+            self._end_take_offs(previous, position)
 
     def _begin(self, position: Position) -> None:
         """Start at the first leg. A vehicle that is first heard in the air may be on any."""
@@ -226,6 +215,19 @@ class CorridorTracker:
         self.deviation = None if kept else self._describe_deviation(position)
         self._candidates = kept or self._candidates
 
+    def _end_take_offs(self, previous: Position, position: Position) -> None:
+        """Drop the circle of a take-off that has just ended, or it would hold all that follows."""
+        x, y, z = position
+        for segment in self._holding:
+            altitude = segment.end.altitude
+            if not (segment.is_take_off and segment.end.radius and altitude and z is not None):
+                continue
+            if (previous.z or 0.0) < altitude <= z and segment.successors:
+                for wide in segment, *segment.successors:
+                    self._candidates.pop(wide, None)
+                for narrow in self.corridor.onwards_from(x, y, segment):
+                    self._candidates[narrow] = _Candidate(narrow.distance_to_end(x, y))
+
     def _has_expired(self, candidate: _Candidate) -> bool:
         seconds = self._latest_seconds - candidate.first_miss_seconds
         return candidate.misses >= _FEWEST_CLAIMS_OUTSIDE and seconds > self._grace_seconds
@@ -285,7 +287,8 @@ class CorridorTracker:
         return is_still and has_arrived and (z is None or z <= 2 * self._ground)
 
     def _is_at_ground_level(self, position: Position) -> bool:
-        return position.z is not None and abs(position.z) < self._ground
+        lowest = -self._ground if self._flies_below_home else -math.inf
+        return position.z is not None and lowest < position.z < self._ground
 
     def _is_at_home(self, position: Position) -> bool:
         home = self.corridor.home

@@ -16,7 +16,7 @@ from agentd.runtime.threads import limit_threads
 from skyjury.deploy.cli import deploy
 from skyjury.faults.cli import faults
 from skyjury.field.cli import excuse, keygen, mission, roster, sortie, status
-from skyjury.flying.cli import run, sim
+from skyjury.flying.cli import review, run, sim
 from skyjury.importer.cli import import_
 from skyjury.merge.cli import merge
 from skyjury.paper.cli import paper
@@ -27,7 +27,7 @@ from skyjury.sweep.cli import sweep
 
 _TO_PREPARE = import_, generate, check, plan
 _TO_FLY = run, sim, deploy
-_TO_STUDY = export, replay, report, sweep, paper, faults
+_TO_STUDY = review, export, replay, report, sweep, paper, faults
 _IN_THE_FIELD = keygen, roster, mission, sortie, status, excuse, merge
 
 

@@ -5,14 +5,13 @@ import socket
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
-import numpy as np
 from msgspec.structs import replace
 
-from agentd.basics.cells import within
 from agentd.basics.errors import InputError, explain
 from agentd.links.devices import check_device
 from agentd.links.link import Address
 from agentd.mavlink.source import Source
+from agentd.mission.limits import MAX_STEPS
 from radio_emulator.scenario import Scenario
 from radio_emulator.truth.events import MOST_ADDED_EVENTS, EventSpec
 from skyjury.assignments import by_agent
@@ -33,14 +32,18 @@ def live(sources: Mapping[int, Source]) -> dict[int, Source]:
 
 
 def with_autopilots(
-    scenario: Scenario, sources: Mapping[int, Source]
+    scenario: Scenario, sources: Mapping[int, Source], *, keep_steps: bool = False
 ) -> tuple[Scenario, list[str]]:
-    """And any warnings. Logs become events, and a live vehicle is nowhere until it is heard."""
+    """Return the scenario with these sources, and any warnings.
+
+    Logs become events, and a live vehicle is nowhere until it is heard. Unless told to `keep_steps`,
+    a mission with flights is made long enough to hold each log whole.
+    """
     if not sources:
         return scenario, []
     from radio_emulator.live.trackers import (  # here, since it brings asyncio
-        Trackers,
         check_sources,
+        trackers_for,
     )
 
     ids = list(scenario.mission.ids)
@@ -52,13 +55,17 @@ def with_autopilots(
     for line in {source.line for source in live(sources).values()}:
         _probe(line)
     logs = {agent: source for agent, source in sources.items() if source.kind == "log"}
-    trackers = Trackers(logs, scenario.earth, scenario.step_seconds, whole_cells=True)
+    trackers = trackers_for(logs, scenario)
+    if logs and scenario.has_flights and not keep_steps and trackers.logged_steps > scenario.steps:
+        scenario = replace(scenario, steps=min(trackers.logged_steps, MAX_STEPS))
     fixes = [EventSpec(step=0, action="fix", agent=agent) for agent in live(sources)]
     for step in range(1, min(scenario.steps, trackers.logged_steps) + 1):
         fixes += trackers.fixes(step)
         if len(fixes) > MOST_ADDED_EVENTS:
-            problem = f"the logs change cell more than the limit of {MOST_ADDED_EVENTS:,} times"
-            raise InputError(f"--autopilot: {problem}; use larger cells, or fewer steps")
+            problem = (
+                f"the logs give a new position more than the limit of {MOST_ADDED_EVENTS:,} times"
+            )
+            raise InputError(f"--autopilot: {problem}; use longer steps, or fewer")
     misfits = (_misfit(scenario, agent, source, fixes) for agent, source in logs.items())
     # A stored run has the fixes of its own flight.
     kept = (e for e in scenario.events if not (e.action == "fix" and e.subject in sources))
@@ -67,13 +74,14 @@ def with_autopilots(
 
 def _misfit(scenario: Scenario, agent: int, log: Source, fixes: list[EventSpec]) -> str | None:
     first = next((fix.to for fix in fixes if fix.agent == agent and fix.to), None)
-    home = scenario.mission.vehicles[agent].planned.at(0)
-    if first is None or within(np.array(first), home, scenario.inference.slack.cells + 1):
+    if corridor := scenario.mission.corridors.get(agent):
+        home, leeway = corridor.flight.home, corridor.home.radius + corridor.width
+    else:
+        home = scenario.mission.vehicles[agent].planned.at(0)
+        leeway = math.sqrt(2) * (scenario.inference.slack.cells + 1) * scenario.cell_metres
+    if first is None or (metres := math.dist(first, home) * scenario.cell_metres) <= leeway:
         return None
-    return (
-        f"{log.where} begins {math.dist(first, home) * scenario.cell_metres:,.0f} m from agent "
-        f"{agent}'s home; see that it is of this mission, and that skip takes it to the launch"
-    )
+    return f"{log.where} begins {metres:,.0f} m from agent {agent}'s home; see that it is of this mission"
 
 
 def _probe(line: Source) -> None:

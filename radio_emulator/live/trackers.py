@@ -10,16 +10,19 @@ from collections.abc import AsyncIterator, Collection, Mapping
 from contextlib import asynccontextmanager, suppress
 from typing import TYPE_CHECKING
 
-from agentd.basics.cells import Point, cell_of
+from msgspec.structs import replace
+
+from agentd.basics.cells import Position, cell_of
 from agentd.basics.errors import InputError, SkyjuryError
 from agentd.mavlink.source import Source, check_mavlink_support
-from agentd.mission.geography.earth import Earth, Place
+from agentd.mavlink.tracks import Track, read_track
+from agentd.mission.geography.earth import Earth
 from agentd.mission.geography.terrain import MAX_COORDINATE
+from agentd.mission.spec import MissionSpec
 from radio_emulator.truth.events import EventSpec
 
 if TYPE_CHECKING:
     from agentd.mavlink.autopilot import Autopilot
-    from agentd.mavlink.tlog import TelemetryLog
 
 _POLL_SECONDS = 0.1
 
@@ -29,23 +32,31 @@ class Trackers:
         self,
         sources: Mapping[int, Source],
         earth: Earth | None,
+        cell_metres: float,
         step_seconds: float,
         *,
-        whole_cells: bool,
+        on_routes: Collection[int] = (),
+        on_flights: Collection[int] = (),
     ) -> None:
-        """A log is read now, and goes by the mission's time."""
-        self._earth, self._step_seconds, self._whole_cells = earth, step_seconds, whole_cells
+        """A log is read now, and goes by the mission's time.
+
+        The fixes of nodes `on_routes` are whole cells. Those of nodes `on_flights` have altitudes.
+        """
+        self._cell_metres, self._step_seconds = cell_metres, step_seconds
+        self._on_routes, self._on_flights = on_routes, on_flights
         self._live: dict[int, Autopilot] = {}
-        self._logs: dict[int, TelemetryLog] = {}
-        self._latest: dict[int, Point | None] = {}
+        self._logs: dict[int, Track] = {}
+        self._latest: dict[int, EventSpec] = {}
         check_sources(sources, earth)
         for node, source in sources.items():
-            from agentd.mavlink import autopilot, tlog  # here, since they need the extra
-
             if source.kind == "log":
-                self._logs[node] = tlog.TelemetryLog(source)
+                self._logs[node] = read_track(source, earth)
             else:
-                self._live[node] = autopilot.Autopilot(source, autopilot.EMULATOR, step_seconds)
+                from agentd.mavlink import autopilot  # here, since it needs the extra
+
+                self._live[node] = autopilot.Autopilot(
+                    source, autopilot.EMULATOR, step_seconds, earth
+                )
 
     def __bool__(self) -> bool:
         return bool(self._live or self._logs)
@@ -86,12 +97,12 @@ class Trackers:
     def fixes(self, step: int) -> list[EventSpec]:
         """For a step that is opening: the nodes that are no longer where they were."""
         seconds = (step - 1) * self._step_seconds
-        places = {node: recorded.place(seconds) for node, recorded in self._logs.items()}
-        places |= {node: autopilot.place for node, autopilot in self._live.items()}
-        points = {node: place and self._point(place) for node, place in places.items()}
-        changed = {n: to for n, to in points.items() if self._latest.get(n, ()) != to}
-        self._latest = points
-        return [EventSpec(step=step, action="fix", agent=n, to=to) for n, to in changed.items()]
+        positions = {node: track.position(seconds) for node, track in self._logs.items()}
+        positions |= {node: autopilot.position for node, autopilot in self._live.items()}
+        fixes = {node: self._fix(node, position) for node, position in positions.items()}
+        changed = [fix for node, fix in fixes.items() if fix != self._latest.get(node)]
+        self._latest = fixes
+        return [replace(fix, step=step) for fix in changed]
 
     def losses(self, step: int) -> list[EventSpec]:
         """For a time from which there is no record of where they are."""
@@ -100,19 +111,41 @@ class Trackers:
     def tell(self, node: int, accused: Collection[int]) -> None:
         self._live[node].voice.show(accused)
 
-    def _point(self, place: Place) -> Point:
-        assert self._earth is not None
-        x, y = (min(max(-MAX_COORDINATE, at), MAX_COORDINATE) for at in self._earth.point(place))
-        return cell_of((x, y)) if self._whole_cells else (round(x, 3), round(y, 3))
+    def _fix(self, node: int, position: Position | None) -> EventSpec:
+        """Return the event, dated step 0, that puts a node at a position or makes it unknown."""
+        if position is None:
+            return EventSpec(step=0, action="fix", agent=node)
+        x, y = map(_within_limits, position.in_cells(self._cell_metres))
+        to = cell_of((x, y)) if node in self._on_routes else (round(x, 3), round(y, 3))
+        altitude = None
+        if node in self._on_flights and position.z is not None:
+            altitude = round(_within_limits(position.z), 2)
+        return EventSpec(step=0, action="fix", agent=node, to=to, altitude_metres=altitude)
+
+
+def trackers_for(sources: Mapping[int, Source], spec: MissionSpec) -> Trackers:
+    """Return the trackers of a team's agents."""
+    return Trackers(
+        sources,
+        spec.earth,
+        spec.cell_metres,
+        spec.step_seconds,
+        on_routes={agent.id for agent in spec.agents if not agent.flight},
+        on_flights={agent.id for agent in spec.agents if agent.flight},
+    )
+
+
+def _within_limits(coordinate: float) -> float:
+    return min(max(-MAX_COORDINATE, coordinate), MAX_COORDINATE)
 
 
 def check_sources(sources: Mapping[int, Source], earth: Earth | None) -> None:
-    if not sources:
+    """Check the live sources. A log is checked as it is read."""
+    if not (live := [source for source in sources.values() if source.kind != "log"]):
         return
     check_mavlink_support()
     if earth is None:
         raise InputError("an autopilot needs to know where the grid is; add world.origin")
-    live = [source for source in sources.values() if source.kind != "log"]
     for source in live:
         systems = [other.system for other in live if other.line == source.line]
         if len(systems) > 1 and (None in systems or systems.count(source.system) > 1):

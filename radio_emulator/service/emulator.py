@@ -24,7 +24,7 @@ from radio_emulator.control.config import ControlConfig
 from radio_emulator.control.helm import Helm
 from radio_emulator.control.server import serve_control
 from radio_emulator.control.team_scene import TeamScene
-from radio_emulator.live.trackers import Trackers
+from radio_emulator.live.trackers import Trackers, trackers_for
 from radio_emulator.medium import Medium
 from radio_emulator.recording.directory import RunDirectory
 from radio_emulator.recording.disk import locked
@@ -92,7 +92,7 @@ def _trackers(config: EmulatorConfig, path: Path, scenario: Scenario) -> Tracker
         except BadKey as error:
             raise InputError(f"{path}: {error}") from None
         sources[autopilot.agent] = Source.parse(autopilot.source).under(path.parent)
-    return Trackers(sources, scenario.earth, scenario.step_seconds, whole_cells=True)
+    return trackers_for(sources, scenario)
 
 
 def announce(**facts: object) -> None:

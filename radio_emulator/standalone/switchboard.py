@@ -47,7 +47,9 @@ async def emulate_network(network: Network, home: Path, announce: Callable[..., 
     helm = Helm(medium.sky.timeline, network.check_event, network.steps, pace)
     pcap, links = (name and home / name for name in (network.pcap, network.links_csv))
     sources = {n.id: Source.parse(n.autopilot).under(home) for n in network.nodes if n.autopilot}
-    trackers = Trackers(sources, network.world.earth, network.step_seconds, whole_cells=False)
+    trackers = Trackers(
+        sources, network.world.earth, network.world.cell_metres, network.step_seconds
+    )
     for warning in trackers.warnings:
         log.warning(warning)
     with _open_ports(network) as ports:

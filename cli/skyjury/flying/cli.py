@@ -1,4 +1,4 @@
-"""The command line of `run` and `sim`."""
+"""The command line of `run`, `sim` and `review`."""
 
 from functools import partial
 from pathlib import Path
@@ -13,6 +13,7 @@ from skyjury.options import (
     flight_options,
     page_option,
     process_options,
+    set_option,
 )
 
 _TRANSPORT_HELP = "How frames travel to and from the emulator."
@@ -90,3 +91,26 @@ def sim(scenario: str, overrides: list[str], out: Path | None, as_json: bool, **
         partial(Estimate, recording=recording, has_logs=False) if flags["space_check"] else None
     )
     fly(scenario, overrides, out, as_json, pilot, estimate=estimate, autopilots=logs)
+
+
+@click.command()
+@click.argument("scenario")
+@click.argument("log")
+@click.option(
+    "--agent",
+    type=int,
+    metavar="ID",
+    help="Whose flight it is.  [default: the agent whose corridor it fits best]",
+)
+@set_option
+@click.option("--json", "as_json", is_flag=True, help="Print the findings as JSON.")
+def review(scenario: str, log: str, agent: int | None, overrides: list[str], as_json: bool) -> None:
+    """Say how a recorded flight fared against its mission.
+
+    LOG is a .tlog, an ArduPilot dataflash log, a PX4 ULog or a CSV track. The exit status is 1 if
+    the vehicle left its mission.
+    """
+    from skyjury.review import print_review
+
+    if not print_review(scenario, log, agent, overrides, as_json):
+        click.get_current_context().exit(1)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from agentd.documents.overrides import Override
 from agentd.mavlink.source import Source
 from radio_emulator.scenario import Scenario
 from radio_emulator.scenario_file import load_scenario
@@ -16,7 +17,8 @@ def open_scenario(
     source: str, overrides: Sequence[str], autopilots: Mapping[int, Source] = {}
 ) -> tuple[Path, Scenario]:
     scenario = load_scenario(path := find_scenario(source), overrides)
-    scenario, warnings = with_autopilots(scenario, autopilots)
+    keep_steps = any(Override(text).touches(("steps",)) for text in overrides)
+    scenario, warnings = with_autopilots(scenario, autopilots, keep_steps=keep_steps)
     for warning in warnings + scenario.warnings():
         warn(warning)
     if scenario.is_resilient and (finding := quick_check(scenario)) and finding.faults:

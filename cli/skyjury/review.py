@@ -1,0 +1,181 @@
+"""`skyjury review`: how a recorded flight fared against its corridor.
+
+The track is given, as one claim a step, to the same `FlightMonitor` that each agent runs. So the
+statuses are those of a teammate that heard every message.
+"""
+
+import math
+from collections.abc import Sequence
+from datetime import timedelta
+from pathlib import Path
+from typing import NamedTuple
+
+from msgspec import Struct
+
+from agentd.basics.cells import Position
+from agentd.basics.errors import InputError
+from agentd.flight_monitor import FlightMonitor
+from agentd.inference.verdicts import Verdict
+from agentd.mavlink.source import Source
+from agentd.mavlink.tracks import Track, read_track
+from agentd.mission.corridor import Segment
+from agentd.mission.limits import MAX_STEPS
+from agentd.mission.model import Mission
+from agentd.protocol.claims import Claim
+from agentd.report import FlightStatus
+from radio_emulator.recording.disk import to_json
+from radio_emulator.scenario_file import load_scenario
+from skyjury.bundled import find_scenario
+from skyjury.output.warnings import warn
+
+
+class StatusChange(Struct, frozen=True):
+    seconds: float
+    flight_status: FlightStatus
+
+
+class Distance(Struct, frozen=True, order=True):
+    """How far a vehicle was from the middle of its corridor, and how far it might have been."""
+
+    metres: float
+    seconds: float
+    allowed_metres: float
+
+
+class Review(Struct, frozen=True, kw_only=True):
+    """Times are in seconds from the start of the track."""
+
+    format: int = 1
+    agent: int
+    seconds: float
+    statuses: list[StatusChange]
+    reason: str | None
+    """Why the vehicle is off its mission, if it is."""
+    beside: Distance
+    above: Distance
+    below: Distance
+    """These three are the largest of their kinds."""
+
+
+class _Sample(NamedTuple):
+    seconds: float
+    position: Position
+    segment: Segment
+
+    @property
+    def metres_beside(self) -> float:
+        return self.segment.offset(self.position.x, self.position.y).metres
+
+    @property
+    def metres_above(self) -> float:
+        return self.segment.metres_above(self.position.z)
+
+    @property
+    def metres(self) -> float:
+        return math.hypot(self.metres_beside, self.metres_above)
+
+
+def print_review(
+    source: str, log: str, agent: int | None, overrides: Sequence[str], as_json: bool
+) -> bool:
+    """Print the review of a log, and return whether the vehicle kept to its mission."""
+    mission = load_scenario(find_scenario(source), overrides, to_fly=False).mission
+    if not mission.corridors:
+        raise InputError(f"{source} has no flights; make a scenario with `skyjury import`")
+    if agent is not None and agent not in mission.corridors:
+        raise InputError(f"--agent {agent}: the agents on flights are {list(mission.corridors)}")
+    track = read_track(_log_source(log), mission.spec.earth)
+    for warning in track.warnings:
+        warn(warning)
+    agents = mission.corridors if agent is None else [agent]
+    review = max((review_flight(mission, each, track) for each in agents), key=_goodness_of_fit)
+    print(to_json(review).decode().rstrip() if as_json else _describe(review))
+    return review.reason is None
+
+
+def review_flight(mission: Mission, agent: int, track: Track) -> Review:
+    step_seconds = mission.spec.step_seconds
+    steps = math.ceil(track.fixes[-1].seconds / step_seconds) + 1
+    if steps > MAX_STEPS:
+        raise InputError(f"the track is longer than the limit of {MAX_STEPS:,} steps")
+    monitor = FlightMonitor(mission, agent)
+    tracker, verdicts = monitor.trackers[agent], dict.fromkeys(mission.ids, Verdict.UNDECIDED)
+    samples: list[_Sample] = []
+    statuses, reason = [], None
+    for step in range(1, steps + 1):
+        seconds = round((step - 1) * step_seconds, 6)
+        if position := track.position(seconds):
+            monitor.follow(agent, Claim(step, position))
+            choices = (_Sample(seconds, position, segment) for segment in tracker.segments)
+            _add_sample(samples, min(choices, key=lambda sample: sample.metres))
+        if tracker.deviation and not reason:
+            reason, verdicts[agent] = tracker.deviation.describe(), Verdict.ACCUSED
+        if status := monitor.update_statuses(step, verdicts).get(agent):
+            statuses.append(StatusChange(seconds, status))
+    beside = (Distance(round(s.metres_beside, 1), s.seconds, s.segment.width) for s in samples)
+    above, below = (
+        max(
+            Distance(round(max(0.0, sign * s.metres_above), 1), s.seconds, s.segment.height)
+            for s in samples
+        )
+        for sign in (1, -1)
+    )
+    return Review(
+        agent=agent,
+        seconds=round(track.fixes[-1].seconds, 3),
+        statuses=statuses,
+        reason=reason,
+        beside=max(beside),
+        above=above,
+        below=below,
+    )
+
+
+def _add_sample(samples: list[_Sample], sample: _Sample) -> None:
+    """A return shows only once the vehicle has left its leg, so its start is measured again."""
+    for n in reversed(range(len(samples) if sample.segment.leg is None else 0)):
+        on_the_return = samples[n]._replace(segment=sample.segment)
+        if on_the_return.metres >= samples[n].metres:
+            break
+        samples[n] = on_the_return
+    samples.append(sample)
+
+
+def _log_source(text: str) -> Source:
+    try:
+        source = Source.parse(text).under(Path())
+    except ValueError as error:
+        raise InputError(f"{text}: {error}") from None
+    if source.kind != "log":
+        raise InputError(f"{text} is a live autopilot; give a log, or use `skyjury run`")
+    return source
+
+
+def _goodness_of_fit(review: Review) -> tuple[float, float]:
+    """Return how long the track stays in the corridor, and then how near to its line."""
+    seconds = review.statuses[-1].seconds if review.reason else math.inf
+    return seconds, -review.beside.metres
+
+
+def _describe(review: Review) -> str:
+    lines = [f"Agent {review.agent}'s flight, over {_clock(review.seconds)}:"]
+    for change in review.statuses:
+        why = f": {review.reason}" if change.flight_status == FlightStatus.OFF_MISSION else ""
+        lines.append(f"  {_clock(change.seconds)}  {change.flight_status.replace('_', ' ')}{why}")
+    for distance, where in (
+        (review.beside, "beside its line"),
+        (review.above, "above its altitudes"),
+        (review.below, "below its altitudes"),
+    ):
+        lines.append(
+            f"It was at most {distance.metres:,.1f} m {where}, at {_clock(distance.seconds)}, "
+            f"where {distance.allowed_metres:,.0f} m is allowed."
+            if distance.metres
+            else f"It was never {where}."
+        )
+    lines.append("It left its mission." if review.reason else "It kept to its mission.")
+    return "\n".join(lines)
+
+
+def _clock(seconds: float) -> str:
+    return str(timedelta(seconds=round(seconds)))
