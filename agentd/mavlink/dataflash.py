@@ -199,6 +199,7 @@ class _LogBuilder:
             self._is_upload_next = False
         names = "Prm1", "Prm2", "Prm3", "Prm4", "Lat", "Lng", "Alt"
         parameters = tuple(float(record[name]) for name in names)
+        self._log.has_altitude_frames = "Frame" in record
         frame = record.get("Frame", FRAME_ABOVE_HOME)
         missions[-1].rows.setdefault(seq, MissionRow(seq, frame, record["CId"], parameters, True))
 
@@ -212,12 +213,13 @@ class _LogBuilder:
     def _take_description(self, record: _Record) -> None:
         """Take what a text message or a parameter says of the vehicle and its mission."""
         text = record.get("Message", "")
+        parameter = record["Name"] if record["mavpackettype"] == "PARM" else None
         if text == "New mission":  # It is logged as the log opens, and after each upload.
             self._announced_missions += 1
             self._is_upload_next = self._announced_missions > 1
-        elif re.match(r"(Ardu|APM:)Copter", text):
-            self._log.vehicle = "copter"
+        elif re.match(r"(Ardu|APM:)Copter", text) or parameter == "RTL_LOIT_TIME":
+            self._log.vehicle = "copter"  # Renamed firmware is known by that parameter.
         elif re.match(r"(Ardu|APM:)Plane", text):
             self._log.vehicle = "plane"
-        elif record["mavpackettype"] == "PARM" and record["Name"] == "Q_ENABLE":
+        elif parameter == "Q_ENABLE":
             self._is_quadplane = record["Value"] > 0

@@ -86,6 +86,8 @@ class FlightLog:
     rally_points: list[Transfer] = field(default_factory=list)
     vehicle: VehicleKind | None = None
     autopilot: AutopilotKind | None = None
+    has_altitude_frames: bool = True
+    """False if the log does not say what its mission's altitudes are measured from."""
     warnings: list[str] = field(default_factory=list)
 
 

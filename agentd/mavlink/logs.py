@@ -137,6 +137,11 @@ def read_logged_mission(log_file: Path | Source) -> LoggedMission:
         for transfer in log.missions
     ):
         warnings.append(f"{source.where}: the mission was changed in flight; the first is used")
+    if not log.has_altitude_frames:
+        warnings.append(
+            f"{source.where}: this older log does not say what its mission's altitudes are "
+            f"measured from, so they are taken to be above home; if they are not, {_SAVE_IT}"
+        )
     start = next(sample for sample in log.samples if sample.seconds >= flight.start_seconds)
     home_above_sea = start.metres_above_sea - start.metres_above_home
     home = _home(log, flight)

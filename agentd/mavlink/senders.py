@@ -9,7 +9,6 @@ also disagree about where the vehicle was at the same boot time.
 This module does no I/O and reads no clock.
 """
 
-import bisect
 from collections import deque
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -169,11 +168,18 @@ def _agree(a: _Stream, b: _Stream) -> bool | None:
     report, history = behind.last, list(ahead.reports)
     if abs(report.booted_at - ahead.last.booted_at) > _LINK_DELAY_SECONDS:
         return False
-    index = bisect.bisect_left(history, report.boot_seconds, key=lambda each: each.boot_seconds)
-    if index == 0 and history[0].boot_seconds > report.boot_seconds:
+    if history[0].boot_seconds > report.boot_seconds:
         return None
     # The two links may carry different messages, so compare with the two around that boot time.
-    before, after = history[max(index - 1, 0)], history[index]
+    return any(
+        before.boot_seconds <= report.boot_seconds <= after.boot_seconds
+        and _is_between(report, before, after)
+        for before, after in pairwise([history[0], *history])
+    )
+
+
+def _is_between(report: Report, before: Report, after: Report) -> bool:
+    """Return whether a vehicle could have passed the report's place between two others."""
     turn_metres = max(before.speed, after.speed) * (after.boot_seconds - before.boot_seconds)
     allowed = _SAME_PLACE_METRES + max(metres_apart(before.place, after.place), turn_metres)
     return metres_apart(report.place, after.place) <= allowed

@@ -26,9 +26,7 @@ _SCHEMES: dict[str, Kind] = {
 _RANGES = {"system": (1, 255), "baud": (MIN_BAUD, MAX_BAUD), "skip": (0, 10**9)}
 _ONLY_FOR: dict[str, Kind] = {"baud": "serial", "skip": "log"}
 _SWITCH = {"on": True, "true": True, "off": False, "false": False}
-
-LOG_SUFFIXES = ".tlog", ".bin", ".ulg"
-"""A file with one of these is meant as a log, and so is never read as a CSV track."""
+_FILE_SUFFIXES = ".tlog", ".bin", ".log", ".ulg", ".csv"
 
 
 @dataclass(frozen=True)
@@ -46,7 +44,7 @@ class Source:
     @classmethod
     def parse(cls, text: str) -> "Source":
         """Raises ValueError."""
-        if text.strip().lower().endswith((*LOG_SUFFIXES, ".log", ".csv")):  # commas and all
+        if text.strip().lower().endswith(_FILE_SUFFIXES):  # whatever commas its name has
             return _parse_line(text.strip())
         line, *options = re.split(r",\s*(?=\w+\s*=|\d+\s*(?:,|$))", text.strip())
         source = _parse_line(line.strip())

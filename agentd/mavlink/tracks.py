@@ -20,12 +20,17 @@ from agentd.documents.files import read_text
 from agentd.documents.schema import Table
 from agentd.mavlink.flight_log import STALE_SECONDS, choose_flight, is_a_place, skipped_to
 from agentd.mavlink.logs import log_format, read_log
-from agentd.mavlink.source import LOG_SUFFIXES, Source
+from agentd.mavlink.source import Source
 from agentd.mission.geography.earth import Earth, Latitude, Longitude
 
 _GAP_INTERVALS = 2.5  # One missing position is not a gap, and two in a row are.
 _REPEAT_METRES = 10.0  # Rows that share a rounded time may be this far apart without a warning.
 _HEADER_LINES = 21  # A title may come before the header.
+_COLUMNS = {"seconds", "lat", "lon", "rel_alt", "x", "y", "z"}
+_COLUMNS_HINT = (
+    "a CSV track has the columns seconds,lat,lon,rel_alt (metres above home) or seconds,x,y,z"
+)
+_NO_TRACK = "it is no telemetry log, dataflash log, ULog or CSV track"
 
 _Seconds = Annotated[float, Meta(ge=-(10**10), le=10**10)]
 _Metres = Annotated[float, Meta(ge=-(10**7), le=10**7)]
@@ -76,7 +81,7 @@ def read_track(source: Source, earth: Earth | None) -> Track:
     `earth` places degrees in the scenario's frame. A CSV of x, y and z does not need it.
     """
     path = Path(source.where)
-    if log_format(path) is None and path.suffix.lower() not in LOG_SUFFIXES:
+    if log_format(path) is None:
         return _read_csv_track(source, earth)
     log = read_log(source)
     flight, warnings = choose_flight(log, source)
@@ -121,7 +126,12 @@ class _RowInMetres(Table, frozen=True, kw_only=True):
 def _read_csv_track(source: Source, earth: Earth | None) -> Track:
     """Return a CSV track, which starts at its earliest row. A row with no position is left out."""
     path = Path(source.where)
-    rows = _rows_in_degrees(path, earth) if _is_in_degrees(path, earth) else _rows_in_metres(path)
+    columns = _header_words(path)
+    has_degrees = earth is not None and {"lat", "lon", "rel_alt"} <= columns
+    if {"x", "y"} <= columns and not has_degrees:
+        rows = _rows_in_metres(path)
+    else:
+        rows = _rows_in_degrees(path, earth)
     positions: dict[float, Position] = {}
     repeats = 0
     for seconds, position in rows:
@@ -140,13 +150,19 @@ def _read_csv_track(source: Source, earth: Earth | None) -> Track:
     return Track([Fix(seconds - zero, positions[seconds]) for seconds in times[first:]], warnings)
 
 
-def _is_in_degrees(path: Path, earth: Earth | None) -> bool:
-    """Return whether to read the columns in degrees. Of a file with both kinds, they come first."""
-    for line in read_text(path).lower().split("\n", _HEADER_LINES)[:_HEADER_LINES]:
+def _header_words(path: Path) -> set[str]:
+    """Return the words of the first line that names two of a track's columns."""
+    if path.stat().st_size == 0:
+        raise InputError(f"{path}: the file is empty")
+    try:
+        text = read_text(path)
+    except InputError as error:
+        raise InputError(f"{error}; as it stands, {_NO_TRACK}") from None
+    for line in text.lower().split("\n", _HEADER_LINES)[:_HEADER_LINES]:
         words = set(re.findall(r"\w+", line))
-        if {"x", "y"} <= words:
-            return earth is not None and {"lat", "lon", "rel_alt"} <= words
-    return True
+        if len(words & _COLUMNS) > 1:
+            return words
+    raise InputError(f"{path}: {_NO_TRACK}; {_COLUMNS_HINT}")
 
 
 def _rows_in_degrees(path: Path, earth: Earth | None) -> list[tuple[float, Position]]:
@@ -179,7 +195,4 @@ def _rows_in_metres(path: Path) -> list[tuple[float, Position]]:
 def _check_columns(path: Path, rows: list[_RowInDegrees] | list[_RowInMetres], *names: str) -> None:
     for name in names:
         if all(getattr(row, name) is None for row in rows):
-            raise InputError(
-                f"{path}: the column {name} is missing or empty; a track has the columns "
-                "seconds,lat,lon,rel_alt (metres above home) or seconds,x,y,z"
-            )
+            raise InputError(f"{path}: the column {name} is missing or empty; {_COLUMNS_HINT}")

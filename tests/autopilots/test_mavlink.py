@@ -15,7 +15,9 @@ from agentd.mavlink.autopilot import Autopilot, following
 from agentd.mavlink.source import Source
 from agentd.mavlink.telemetry import Telemetry
 from agentd.mavlink.tlog import TelemetryLog
+from agentd.mavlink.tracks import read_track
 from agentd.mavlink.voice import Voice
+from agentd.mission.geography.earth import Earth
 from support.mavlink import (
     NOON,
     flight_log,
@@ -31,15 +33,21 @@ from support.missions import FIELD, HOME, needs_public_files, place
 from support.programs import until
 
 LINE = [place(n, 0) for n in range(50)]
+EARTH = Earth(HOME)
 
 
 def hear(telemetry, *frames, now=0):
-    return [telemetry.take(message, now) for message in parsed(b"".join(frames))][-1]
+    sample = [telemetry.take(message, now) for message in parsed(b"".join(frames))][-1]
+    return sample and sample.place
 
 
 def log_of(data, options=""):
     Path("flight.tlog").write_bytes(data)
-    return TelemetryLog(Source.parse(f"flight.tlog{options}"))
+    return read_track(Source.parse(f"flight.tlog{options}"), EARTH)
+
+
+def positions(places):
+    return [EARTH.position(at, 0) for at in places]
 
 
 @pytest.mark.parametrize(
@@ -52,6 +60,7 @@ def log_of(data, options=""):
         ("/dev/ttyACM0,115200", "serial:/dev/ttyACM0,baud=115200"),
         ("serial:///dev/ttyAMA0:921600,system=3", "serial:/dev/ttyAMA0,baud=921600,system=3"),
         ("2030-06-01 09:30, hot.tlog,skip=12.5", "2030-06-01 09:30, hot.tlog,skip=12.5"),
+        ("flight,2.bin,skip=0, GPS = Off", "flight,2.bin,skip=0,gps=off"),
     ],
 )
 def test_a_source_may_be_spelt_as_pymavlink_or_mavsdk_would(text, meaning):
@@ -67,6 +76,7 @@ def test_a_source_may_be_spelt_as_pymavlink_or_mavsdk_would(text, meaning):
         ("udpin:14550,sytem=2", 'did you mean "system"?'),
         ("udpin:14550,system=0", "from 1 to 255"),
         ("udpin:14550,skip=3", "only for a log"),
+        ("udpin:14550,gps=2", "on or off"),
     ],
 )
 def test_a_bad_source_is_told_why(text, message):
@@ -82,10 +92,28 @@ def test_only_the_autopilot_is_followed_and_only_with_a_fix_and_only_while_it_is
     assert not hear(telemetry, heartbeat(), position(353e-7, -129e-7))
     assert hear(telemetry, position(*HOME)) == HOME
     assert not hear(telemetry, gps(2), position(*HOME))
-    assert telemetry.lack(0) == "the autopilot has no 3D fix"
+    assert telemetry.lack(0).startswith("the autopilot has no 3D fix; if it navigates without GPS")
     assert hear(telemetry, gps(3), position(*HOME)) == HOME
     hear(telemetry, heartbeat(8, sender=(51, 68)), position(1, 1, sender=(1, 154)), now=3)
-    assert (telemetry.place(3), telemetry.place(3.1)) == (HOME, None)
+    assert (telemetry.sample(3).place, telemetry.sample(3.1)) == (HOME, None)
+
+
+@pytest.mark.parametrize(
+    ("vehicle_type", "sender"),
+    [(30, (1, 100)), (6, (255, 190)), (26, (1, 154)), (5, (2, 1)), (18, (1, 191)), (0, (1, 25))],
+    ids=["camera", "station", "gimbal", "tracker", "computer", "unknown device"],
+)
+def test_a_device_whose_heartbeat_names_an_autopilot_is_not_taken_for_it(vehicle_type, sender):
+    frames = heartbeat(0, vehicle_type=vehicle_type, sender=sender), heartbeat(), position(*HOME)
+    telemetry = Telemetry(None)
+    assert (hear(telemetry, *frames), list(telemetry.systems)) == (HOME, [1])
+    assert len(log_of(tlog((0, data) for data in frames)).fixes) == 1
+
+
+def test_with_gps_off_a_position_needs_no_fix():
+    frames = heartbeat(), gps(0), position(*HOME)
+    assert hear(Telemetry(None, needs_gps=False), *frames) == HOME
+    assert len(log_of(tlog((0, data) for data in frames), ",gps=off").fixes) == 1
 
 
 def test_the_time_is_that_of_the_promptest_word_and_never_zero():
@@ -143,16 +171,17 @@ def test_both_public_logs_give_their_positions():
     assert len(rows) == 2
     for row in rows:
         log = TelemetryLog(Source("log", str(FIELD / row["file"])))
-        ends = ["{:.7f},{:.7f}".format(*log.fixes[end].place) for end in (0, -1)]
-        assert [str(len(log.fixes)), *ends] == [row["count"], row["first"], row["last"]]
+        ends = ["{:.7f},{:.7f}".format(*log.samples[end].place) for end in (0, -1)]
+        assert [str(len(log.samples)), *ends] == [row["count"], row["first"], row["last"]]
         assert bool(log.warnings) == ("cut short" in row["notable"])
 
 
 def test_a_log_gives_the_place_at_any_time_from_its_first_and_none_in_a_gap():
     log = log_of(flight_log([None, *LINE[:5], *[None] * 30, *LINE[5:]]), ",skip=0.4")
-    assert [log.place(at) for at in (0.01, 0.41, 3.3, 3.5, 6.61, 99)] == [
-        *(LINE[2], LINE[4], LINE[4], None, LINE[5], None)
-    ]
+    found = [log.position(at) for at in (0, 0.1, 0.41, 3.3, 3.5, 6.61, 99)]
+    assert [at and at.x for at in found] == pytest.approx(
+        [2, 2.5, 4, 4, None, 5.05, None], abs=0.01
+    )
 
 
 def test_times_that_look_like_frames_foreign_messages_and_signatures_lose_no_position():
@@ -161,7 +190,7 @@ def test_times_that_look_like_frames_foreign_messages_and_signatures_lose_no_pos
         (n * 0xFDFE / 1e6, data) for n, at in enumerate(LINE) for data in (foreign, position(*at))
     ]
     log = log_of(tlog([*records, (9, heartbeat(version=1))]))
-    assert ([fix.place for fix in log.fixes], log.warnings) == (LINE, [])
+    assert ([fix.position for fix in log.fixes], log.warnings) == (positions(LINE), [])
 
 
 @pytest.mark.parametrize("damage", ["cut", "hole", "noise", "bit", "time"])
@@ -178,7 +207,7 @@ def test_the_good_part_of_a_damaged_log_is_replayed(damage):
         data[middle + (15 if damage == "bit" else -5)] ^= 0x10
     log = log_of(bytes(data))
     assert len(log.fixes) == 49 + (damage == "time")
-    assert {fix.place for fix in log.fixes} <= set(LINE)
+    assert {fix.position for fix in log.fixes} <= set(positions(LINE))
     assert log.fixes[-1].seconds == pytest.approx(9.7, abs=0.11)
     assert bool(log.warnings) == (damage != "time")
 
@@ -187,7 +216,7 @@ def test_the_good_part_of_a_damaged_log_is_replayed(damage):
     ("data", "options", "message"),
     [
         (b"QGC WPL 110\n", "", "it is no telemetry log"),
-        (tlog([(0, heartbeat()), (1, gps(1)), (2, position(*HOME))]), "", "never has a position"),
+        (tlog([(0, heartbeat()), (1, gps(1)), (2, position(*HOME))]), "", "flight.tlog,gps=off"),
         (flight_log(LINE) + tlog([(10, heartbeat(sender=(4, 1)))]), "", "system ids 1 and 4; name"),
         (flight_log(LINE), ",system=2", "system ids are [1]"),
         (flight_log(LINE), ",skip=60", "last only 10 s"),
@@ -203,7 +232,9 @@ async def test_vehicles_share_a_port_by_system_id_and_with_no_id_they_are_listed
     port = free_port()
 
     async def follow(*options):
-        autopilots = [Autopilot(Source.parse(f"udpin:{port}{each}"), 193, 1) for each in options]
+        autopilots = [
+            Autopilot(Source.parse(f"udpin:{port}{each}"), 193, 1, EARTH) for each in options
+        ]
         with socket.socket(type=socket.SOCK_DGRAM) as router:
             async with following(autopilots):
                 await asyncio.sleep(0)
@@ -211,10 +242,10 @@ async def test_vehicles_share_a_port_by_system_id_and_with_no_id_they_are_listed
                 for n in 1, 2:
                     datagram = heartbeat(sender=(n, 1)) + position(*LINE[n], sender=(n, 1))
                     router.sendto(datagram, ("127.0.0.1", port))
-                await until(lambda: len(options) > 1 and all(each.place for each in autopilots))
-                return [each.place for each in autopilots]
+                await until(lambda: len(options) > 1 and all(each.position for each in autopilots))
+                return [each.position for each in autopilots]
 
-    assert await follow(",system=2", ",system=1") == [LINE[2], LINE[1]]
+    assert await follow(",system=2", ",system=1") == positions([LINE[2], LINE[1]])
     with pytest.raises(InputError, match="the system ids 1 and 2; name one"):
         await follow("")
 
@@ -230,8 +261,10 @@ async def test_a_stream_may_come_late_begin_with_a_banner_trickle_and_break():
             await reader.read(1)
         served.append(writer)
 
-    autopilot = Autopilot(Source.parse(f"tcp:{port}"), 194, 1)
+    autopilot = Autopilot(Source.parse(f"tcp:{port}"), 194, 1, EARTH)
     async with following([autopilot]):
         await until(lambda: "cannot open tcp:" in autopilot.lack)
         async with await asyncio.start_server(serve, "127.0.0.1", port):
-            await until(lambda: autopilot.place == LINE[1] and len(served) == 2)
+            await until(
+                lambda: autopilot.position == EARTH.position(LINE[1], 0) and len(served) == 2
+            )

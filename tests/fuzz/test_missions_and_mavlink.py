@@ -1,6 +1,7 @@
 """Mission files, telemetry logs, and whatever comes down an autopilot's line."""
 
 import json
+import math
 from pathlib import Path
 
 import pytest
@@ -8,11 +9,15 @@ from msgspec.structs import replace
 
 from agentd.basics.errors import InputError
 from agentd.mavlink.line import Line
+from agentd.mavlink.logs import read_logged_mission
 from agentd.mavlink.source import Source
 from agentd.mavlink.telemetry import Telemetry
 from agentd.mavlink.tlog import TelemetryLog
+from agentd.mavlink.tracks import read_track
+from agentd.mission.geography.earth import Earth
 from skyjury.simulator import simulate
 from support.fuzz import JSON
+from support.logs import WRITERS, sortie
 from support.mavlink import flight_log, frame, gps, heartbeat, position
 from support.missions import EXAMPLES, HOME, imported, place
 
@@ -77,8 +82,22 @@ def test_a_log_is_refused_or_gives_only_positions_that_were_in_it_in_order(fuzz)
     for dice in fuzz.cases(300, 30_000):
         Path("fuzzed.tlog").write_bytes(fuzz.given(dice.damage(flight_log(places))))
         if log := fuzz.attempt(TelemetryLog, Source("log", "fuzzed.tlog"), refusal=InputError):
-            assert {fix.place for fix in log.fixes} <= set(places)
-            assert log.fixes == sorted(log.fixes, key=lambda fix: fix.seconds)
+            assert {sample.place for sample in log.samples} <= set(places)
+            assert log.samples == sorted(log.samples, key=lambda sample: sample.seconds)
+    fuzz.assert_reached("accepted", "refused")
+
+
+@pytest.mark.parametrize("kind", WRITERS)
+def test_a_damaged_log_of_any_format_is_refused_or_read_and_nothing_is_printed(fuzz, capfd, kind):
+    whole = WRITERS[kind](sortie(ground_seconds=2, air_seconds=6))
+    for dice in fuzz.cases(120, 10_000):
+        Path("fuzzed").write_bytes(fuzz.given(dice.damage(whole)))
+        source = Source("log", "fuzzed")
+        if track := fuzz.attempt(read_track, source, Earth(HOME), refusal=InputError):
+            assert track.fixes == sorted(track.fixes, key=lambda fix: fix.seconds)
+            assert all(math.isfinite(number) for number in track.position(0))
+        fuzz.attempt(read_logged_mission, source, refusal=InputError)
+    assert capfd.readouterr() == ("", "")
     fuzz.assert_reached("accepted", "refused")
 
 
@@ -86,15 +105,15 @@ def test_a_line_recovers_from_any_noise(fuzz):
     talk = heartbeat() + gps(3, version=1) + frame("statustext", 4, b"armed") + position(*HOME)
     for dice in fuzz.cases(300, 30_000):
         line, telemetry = Line(Source.parse("tcp:9")), Telemetry(1)
-        line.listeners.append(lambda message, telemetry=telemetry: telemetry.take(message, 0))
+        line.listeners.append(lambda message, _, telemetry=telemetry: telemetry.take(message, 0))
         line.datagram_received(noise := fuzz.given(dice.damage(talk)), ("127.0.0.1", 9))
         for data in noise, *[talk] * 8:
             line.data_received(data)
-        assert telemetry.place(0) == HOME
+        assert telemetry.sample(0).place == HOME
 
 
 def test_a_source_is_refused_or_reads_back_the_same(fuzz):
-    samples = "udpin://[::1]:14550,system=2", "serial:///dev/ttyS0:57600", "a b.tlog,skip=1.5"
+    samples = "udpin://[::1]:14550,system=2", "serial:///dev/ttyS0:57600", "a.bin,skip=1.5,gps=off"
     for dice in fuzz.cases(500, 30_000):
         text = fuzz.given(dice.garble(dice.choice(samples)))
         if (

@@ -8,11 +8,12 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-from pymavlink.dialects.v20 import common as mavlink
+from pymavlink.dialects.v20 import ardupilotmega as mavlink
 
 from support.programs import json_lines
 
 NOON = 1_900_000_000
+HOME_ABOVE_SEA = 500
 
 
 def frame(kind, *fields, sender=(1, 1), version=2):
@@ -20,13 +21,16 @@ def frame(kind, *fields, sender=(1, 1), version=2):
     return getattr(link, f"{kind}_encode")(*fields).pack(link, force_mavlink1=version == 1)
 
 
-def heartbeat(autopilot=3, **options):
-    return frame("heartbeat", 2, autopilot, 0, 0, 4, **options)
+def heartbeat(autopilot=3, *, vehicle_type=2, armed=False, mode=0, **options):
+    return frame("heartbeat", vehicle_type, autopilot, 128 if armed else 0, mode, 4, **options)
 
 
-def position(latitude, longitude, **options):
+def position(latitude, longitude, height=0, *, boot_seconds=0, **options):
+    """The height is in metres above home, which is HOME_ABOVE_SEA metres above the sea."""
     degrees = round(latitude * 1e7), round(longitude * 1e7)
-    return frame("global_position_int", 0, *degrees, 0, 0, 0, 0, 0, 0, **options)
+    millimetres = round((HOME_ABOVE_SEA + height) * 1e3), round(height * 1e3)
+    fields = round(boot_seconds * 1e3), *degrees, *millimetres, 0, 0, 0, 0
+    return frame("global_position_int", *fields, **options)
 
 
 def gps(fix_type, **options):
@@ -43,7 +47,7 @@ def tlog(records):
 
 
 def flight_log(places, seconds_apart=0.2):
-    """None among the places is a gap."""
+    """Each place is a latitude, a longitude and perhaps a height. None among them is a gap."""
     fixes = ((n * seconds_apart, position(*at)) for n, at in enumerate(places) if at)
     return tlog([(0, heartbeat()), (0, gps(3)), *fixes])
 
@@ -68,7 +72,7 @@ class Vehicle:
         self.set(track=[(0, *place)], **state)
 
     def set(self, **state):
-        """Any of `track`, as Unix seconds and a place; `fix`; and `clock_error`, in seconds."""
+        """Any of `track` (Unix seconds, a place, perhaps a height), `fix` and `clock_error`."""
         print(json.dumps(state), file=self.process.stdin, flush=True)
 
     def go(self, place):

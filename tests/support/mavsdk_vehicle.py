@@ -41,13 +41,14 @@ def main(url, system, heard):
     (orders := threading.Thread(target=obey)).start()
     while orders.is_alive():
         times, *axes = zip(*state["track"], strict=True)
-        place = [float(np.interp(time.time(), times, axis)) for axis in axes]
+        latitude, longitude, *heights = (float(np.interp(time.time(), times, a)) for a in axes)
+        height = heights[0] if heights else 30
         with suppress(MavsdkError):  # nobody has spoken to it yet
             server.publish_raw_gps(
                 telemetry.RawGps(), telemetry.GpsInfo(9, telemetry.FixType(state["fix"]))
             )
             still = telemetry.VelocityNed(0, 0, 0), telemetry.Heading(0)
-            server.publish_position(telemetry.Position(*place, 30, 30), *still)
+            server.publish_position(telemetry.Position(latitude, longitude, height, height), *still)
             if state["clock_error"] is not None:
                 server.publish_unix_epoch_time(round((time.time() + state["clock_error"]) * 1e6))
         time.sleep(0.04)
