@@ -11,6 +11,7 @@ import pytest
 
 from agentd.basics.errors import InputError
 from skyjury.importer.parse import read_mission
+from support.logs import ROWS, WRITERS, State, sortie, transfer, write_tlog
 from support.missions import (
     EXAMPLES,
     FIELD,
@@ -135,6 +136,42 @@ def test_a_plan_may_have_comments_or_be_an_older_mission_file():
         json.dumps({"plannedHomePosition": {"coordinate": home}, "items": [older | {"param1": 0}]}),
     ):
         assert legs_of(text) == ["@25 optional", "200,0 @25"]
+
+
+@pytest.mark.parametrize("kind", ["tlog", "dataflash"])
+def test_a_log_gives_the_mission_that_it_holds(kind):
+    Path("flight").write_bytes(WRITERS[kind](sortie()))
+    assert legs_of(Path("flight")) == ["@20", "200,0 @20"]
+    assert flight_of(Path("flight")).home_radius_metres == 0
+
+
+def test_a_logged_vehicle_may_start_where_a_pilot_flew_it_before_its_mission():
+    by_hand = [State(5 * n, 4 * n, armed=True) for n in range(20)]
+    in_mission = [State(100 + 5 * n, 80, armed=True, in_mission=True) for n in range(20)]
+    Path("flight").write_bytes(write_tlog([State()] * 5 + by_hand + in_mission))
+    assert legs_of(Path("flight")) == ["@80", "@20 optional", "200,0 @20"]
+    assert flight_of(Path("flight")).home_radius_metres == pytest.approx(100, abs=1)
+
+
+def test_skip_chooses_the_mission_of_one_of_a_logs_flights(capsys):
+    second = transfer([*ROWS[:2], row(WAYPOINT, (0, 300), 40)], upload=True)
+    Path("two.tlog").write_bytes(write_tlog(sortie() * 2, {0: transfer(ROWS), 120: second}))
+    assert legs_of(Path("two.tlog"))[-1] == "200,0 @20"
+    assert "holds 2 flights" in capsys.readouterr().err
+    assert read_mission(Path("two.tlog,skip=150")).waypoints() == [pytest.approx(place(0, 300))]
+    with pytest.raises(InputError, match='there is no option "skp"'):
+        read_mission(Path("two.tlog,skp=150"))
+
+
+@pytest.mark.skipif(not FLIGHTS.is_dir(), reason=f"there is no {FLIGHTS}")
+@pytest.mark.parametrize(
+    ("name", "vehicle"), [("3dr-letters", "copter"), ("plane-sydney", "plane")]
+)
+def test_a_real_log_gives_the_same_route_as_its_mission_file(name, vehicle):
+    log = FLIGHTS / f"logs/{name}.tlog"
+    expected = read_mission(FLIGHTS / f"{name}.waypoints").waypoints()
+    assert read_mission(log).waypoints() == pytest.approx(np.array(expected), abs=1e-6)
+    assert flight_of(log).vehicle == vehicle
 
 
 def test_a_flight_keeps_its_altitudes_speeds_and_holds_from_the_ground_to_the_ground():

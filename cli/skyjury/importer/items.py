@@ -96,7 +96,8 @@ class MissionFile:
     home_elevation: float | None = None
     """Metres above the sea."""
     start: Place | None = None
-    """Where a log shows that the vehicle went into its mission."""
+    start_altitude: float = 0.0
+    """Where a log shows that the vehicle went into its mission, and its metres above home."""
     rally_points: list[Item] = field(default_factory=list)
     airframe: Airframe | None = None
     autopilot: Autopilot | None = None
@@ -104,6 +105,8 @@ class MissionFile:
     cruise_speed: float | None = None
     """These two are a plan's estimates, in metres a second, on rotors and on wings."""
     has_geofence: bool = False
+    warnings: list[str] = field(default_factory=list)
+    """What its reader found doubtful. Each names the file."""
 
     def waypoints(self) -> list[Place]:
         """Return the route's places in the file's order, without home and following no jump."""

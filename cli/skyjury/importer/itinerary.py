@@ -92,7 +92,8 @@ class Itinerary:
         count = len(self.course.legs)
         return sum(seconds[:count]), sum(seconds[count:])
 
-    def warn(self, warning: str) -> None:
+    def warn(self, problem: str) -> None:
+        warning = f"{self.file.path}: {problem}"
         if warning not in self.warnings:
             self.warnings.append(warning)
 

@@ -49,7 +49,7 @@ def _check_home(itinerary: Itinerary) -> None:
 def _add_course(itinerary: Itinerary, speed: float | None) -> set[int]:
     """Fill in the mission's own legs, and return the indices of the items that it reaches."""
     navigator = Navigator(itinerary, speed)
-    course = navigator.run(0)
+    course = navigator.run()
     if not course.legs:
         raise InputError(f"{itinerary.file.path}: it ends before it has gone anywhere")
     itinerary.ends_loitering = navigator.ends_loitering
@@ -77,7 +77,7 @@ def _add_course(itinerary: Itinerary, speed: float | None) -> set[int]:
 def _with_other_way(course: Course, other: Navigator) -> Course | None:
     """Return a course that allows the other navigator's too, or None if there is none."""
     try:
-        return merged(course, other.run(0))
+        return merged(course, other.run())
     except InputError:  # the other way cannot be flown, or is past a limit
         return None
 

@@ -40,6 +40,7 @@ _LOWEST_RETURN = 15.0  # ArduCopter's RTL_ALT
 _METRES_PER_METRE_CLIMBED = 10  # a wing's shallow climb, of about 6 degrees
 _FASTEST_TURN_SECONDS = 18.0  # ArduCopter's CIRCLE_RATE is 20 degrees a second
 _GUESSED_ALTITUDE = 30.0
+_IN_THE_AIR = 5.0  # above home, and more than a barometer drifts on the ground
 _FAR_BELOW_HOME = 150
 _LONGEST, _LONGEST_WAIT_SECONDS = 100_000, 1e9
 
@@ -103,8 +104,27 @@ class Navigator:
             item.parameter(1): n for n, item in backwards if item.command == Command.TAG
         }
 
-    def run(self, first: int) -> Course:
-        """Return the legs that are flown from the item at index `first`."""
+    def run(self) -> Course:
+        """Return the legs of the whole mission."""
+        if self._file.start_altitude > _IN_THE_AIR:  # a pilot took it up before its mission began
+            self._vehicle.altitude, self._vehicle.is_airborne = self._file.start_altitude, True
+            self._vehicle.is_on_wings = self._airframe != "copter"
+            self._add_leg(radius=self._circle_at_home())
+        return self._run_from(0)
+
+    def run_from_the_air(self, first: int) -> Course:
+        """Return the legs of a vehicle that comes to that item from some unknown altitude."""
+        vehicle = self._vehicle
+        vehicle.is_airborne, vehicle.is_on_wings = True, self._airframe != "copter"
+        vehicle.altitude, vehicle.is_altitude_a_guess = _GUESSED_ALTITUDE, True
+        return self._run_from(first)
+
+    def add_rally_point(self, item: Item) -> None:
+        if place := self._file.place_of(item):
+            self._take_altitude(item)
+            self._allow_return_to(place, self._vehicle.altitude)
+
+    def _run_from(self, first: int) -> Course:
         index: int | None = first
         for _ in range(10 * MAX_LEGS):
             if index is None or index >= len(self._file.items):
@@ -114,18 +134,6 @@ class Navigator:
                 break
         problem = f"with its jumps it has more than the limit of {MAX_LEGS:,} legs"
         raise InputError(f"{self._file.path}: {problem}; repeat them less often, or for ever")
-
-    def run_from_the_air(self, first: int) -> Course:
-        """Return the legs of a vehicle that comes to that item from some unknown altitude."""
-        vehicle = self._vehicle
-        vehicle.is_airborne, vehicle.is_on_wings = True, self._airframe != "copter"
-        vehicle.altitude, vehicle.is_altitude_a_guess = _GUESSED_ALTITUDE, True
-        return self.run(first)
-
-    def add_rally_point(self, item: Item) -> None:
-        if place := self._file.place_of(item):
-            self._take_altitude(item)
-            self._allow_return_to(place, self._vehicle.altitude)
 
     def _course(self) -> Course:
         legs, start = self._legs, self._lap_start

@@ -7,7 +7,7 @@ import json
 import math
 import re
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,8 @@ import msgspec
 
 from agentd.basics.errors import InputError
 from agentd.documents.files import read_text
+from agentd.mavlink.logs import is_log, read_logged_mission
+from agentd.mavlink.source import Source
 from agentd.mission.flight_plan import Airframe
 from skyjury.importer.items import (
     ABOVE_SEA,
@@ -38,6 +40,9 @@ _CONVERT_IT = "load it into QGroundControl or Mission Planner, and save the miss
 
 
 def read_mission(path: Path) -> MissionFile:
+    """Return the mission in a file. A log's name may end in options, as in `a.tlog,skip=90`."""
+    if source := _log_source(path):
+        return _read_log(source)
     if path.is_file() and zipfile.is_zipfile(path):
         raise InputError(
             f"{path}: it is a KMZ or another zip archive, as Google Earth and DJI's apps write, "
@@ -54,6 +59,50 @@ def read_mission(path: Path) -> MissionFile:
     if version := re.fullmatch(r"QGC\W+WPL\W+(\d+)", header, re.IGNORECASE):
         return _read_waypoint_file(path, version[1], rows[1:])
     raise InputError(f"{path}: {_what_else_it_is(header)}")
+
+
+def _log_source(path: Path) -> Source | None:
+    """Return the log that `path` names, with its options, or None if it names no log."""
+    if is_log(path):
+        return Source("log", str(path))
+    if "," not in path.name or path.exists():
+        return None
+    try:
+        source = Source.parse(str(path))
+    except ValueError as error:
+        raise InputError(f"{path}: {error}") from None
+    return source if source.kind == "log" else None
+
+
+def _read_log(source: Source) -> MissionFile:
+    path, logged = Path(source.where), read_logged_mission(source)
+    file = MissionFile(
+        path,
+        [],
+        start=logged.start[:2],
+        start_altitude=logged.start[2],
+        rally_points=_rally_points(path, logged.rally_points),
+        airframe=logged.vehicle,
+        autopilot=logged.autopilot,
+        warnings=list(logged.warnings),
+    )
+    for row in logged.rows:
+        first_four, coordinate = row.parameters[:4], row.parameters[4:]
+        item = _item(path, f"item {row.seq}", row.frame, row.command, coordinate, first_four)
+        file.items.append(item._replace(number=row.seq, autocontinue=row.autocontinue))
+    if logged.home:
+        file.set_home(_item(path, "home", SEA_FRAME, Command.WAYPOINT, logged.home))
+    else:
+        file.home = file.start
+    return file
+
+
+def _rally_points(path: Path, points: Iterable[Sequence[float | None]]) -> list[Item]:
+    """Return items for points of a latitude, a longitude and metres above home."""
+    return [
+        _item(path, f"rally point {n}", HOME_FRAME, Command.RALLY_POINT, point)
+        for n, point in enumerate(points, 1)
+    ]
 
 
 def _what_else_it_is(first_line: str) -> str:
@@ -181,10 +230,7 @@ def _read_plan(path: Path, text: str) -> MissionFile:
     file = MissionFile(
         path,
         items,
-        rally_points=[
-            _item(path, f"rally point {n}", HOME_FRAME, Command.RALLY_POINT, point)
-            for n, point in enumerate(plan.rally_points.points, 1)
-        ],
+        rally_points=_rally_points(path, plan.rally_points.points),
         airframe=_airframe(mission.vehicle_type),
         autopilot=_AUTOPILOTS.get(mission.firmware_type),
         hover_speed=mission.hover_speed,

@@ -32,6 +32,9 @@ T = TypeVar("T")
 
 def print_waypoints(paths: Sequence[Path], home: Sequence[str] = ()) -> None:
     files = _read_files(paths, home)
+    for file in files:
+        for warning in file.warnings:
+            warn(printable(warning))
     print(json.dumps([{"file": str(file.path), "waypoints": file.waypoints()} for file in files]))
 
 
@@ -55,7 +58,7 @@ def import_missions(
     """
     airframes, speeds = _for_each(paths, vehicle, "--vehicle"), _for_each(paths, speed, "--speed")
     team = list(map(itinerary_of, _read_files(paths, home), airframes, speeds))
-    if out.exists() and any(map(out.samefile, paths)):
+    if out.exists() and any(out.samefile(itinerary.file.path) for itinerary in team):
         raise InputError(f"--out {out} is one of the missions; name another file")
     check_writable(out, force)
     changes = [Override(text) for text in overrides]
@@ -69,7 +72,7 @@ def import_missions(
         has_sensor=not no_sensor,
     )
     lines = [*map(printable, _describe(team, scenario)), *_guessed_ranges(scenario, changes)]
-    warnings = [printable(f"{each.file.path}: {text}") for each in team for text in each.warnings]
+    warnings = [printable(text) for each in team for text in (*each.file.warnings, *each.warnings)]
     write_scenario(out, scenario, "import", [*lines, *warnings])
     for warning in *warnings, *scenario.warnings():
         warn(warning)
