@@ -146,7 +146,7 @@ def test_a_log_gives_the_mission_that_it_holds(kind):
 
 
 def test_a_logged_vehicle_may_start_where_a_pilot_flew_it_before_its_mission():
-    by_hand = [State(5 * n, 4 * n, armed=True) for n in range(20)]
+    by_hand = [State(5 * n, 4 * n, armed=True) for n in range(21)]
     in_mission = [State(100 + 5 * n, 80, armed=True, in_mission=True) for n in range(20)]
     Path("flight").write_bytes(write_tlog([State()] * 5 + by_hand + in_mission))
     assert legs_of(Path("flight")) == ["@80", "@20 optional", "200,0 @20"]
