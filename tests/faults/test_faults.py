@@ -26,6 +26,7 @@ def test_the_quick_share_has_no_violation_and_covers_every_fault():
         "traitors": [*get_args(Attack), "turning late", "beyond f"],
         "method": [*map(" ".join, itertools.product(ALGORITHMS, RULES)), "witness min"],
         "hypotheses": ["joint", "factored", "open", "named"],
+        "flights": ["with a sensor", "with radios alone"],
         "accept": ["anyone", "contacts"],
         "links": ["by range", "by schedule"],
         "encoding": get_args(Encoding),

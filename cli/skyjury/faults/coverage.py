@@ -32,6 +32,8 @@ def drawn(ordeal: Ordeal) -> Counter[Feature]:
         ]
     )
     features[RELIANT] = int(ordeal.passes_check and not mission.source_sets[good].all())
+    if scenario.has_flights:
+        features["flights", "with a sensor" if scenario.sensor else "with radios alone"] = 1
     features["traitors", "beyond f"] = max(0, len(scenario.adversaries) - inference.f)
     features["traitors", "turning late"] = sum(a.from_step > 0 for a in scenario.adversaries)
     for kill_step, agent, start_step in scenario.outages:

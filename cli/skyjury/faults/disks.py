@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from agentd.inference.verdicts import Verdict
 from agentd.node import Node
+from agentd.protocol.claims import Deviation
 from radio_emulator.recording.formats import Record
 from skyjury.faults.violation import Invariant, Violation
 from skyjury.simulator import Simulation
@@ -29,12 +30,14 @@ class _Mind(NamedTuple):
     actual_belief: bytes
     testimony: bytes
     verdicts: dict[int, Verdict]
+    deviations: dict[int, Deviation]
 
     @classmethod
     def of(cls, node: Node) -> "_Mind":
         beliefs = node.local_statuses, node.actual_belief, node.mind.testimony
         local_statuses, actual_belief, testimony = (belief.tobytes() for belief in beliefs)
-        return cls(local_statuses, actual_belief, testimony, dict(node.verdicts))
+        verdicts, deviations = dict(node.verdicts), dict(node.flights.deviations)
+        return cls(local_statuses, actual_belief, testimony, verdicts, deviations)
 
 
 class Disks:

@@ -13,11 +13,13 @@ from agentd.documents.schema import Document, build
 from agentd.wire.frames import smallest_frame_bytes
 from radio_emulator.scenario import Scenario
 from skyjury.faults.disks import Damage
+from skyjury.faults.flights import draw_team_on_flights, with_flight_events
 from skyjury.faults.teams import STEP_LIMIT, add_outsider, draw_team
 from skyjury.planning.conditions import check
 from skyjury.planning.finding import Outcome
 
 MOST_LOSS = 0.3
+_FLIGHTS_EVERY = 7  # This shares no factor with the number of attacks, so each meets flights.
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,10 @@ class Ordeal:
 
 def draw_ordeal(seed: int) -> Ordeal:
     rng = random.Random(seed)
-    calm_step, team = rng.choice([4, 6, 8, 10, 12, 20]), draw_team(rng)
+    if seed % _FLIGHTS_EVERY == _FLIGHTS_EVERY - 1:
+        calm_step, team = rng.choice([20, 30, 40]), draw_team_on_flights(rng)
+    else:
+        calm_step, team = rng.choice([4, 6, 8, 10, 12, 20]), draw_team(rng)
     team |= {"name": "faults", "seed": seed, "adversaries": _adversaries(rng, seed, team)}
     if team["inference"]["accept"] == "contacts" and team["adversaries"] and rng.random() < 0.7:
         team = _with_a_key_too_many(rng, team)
@@ -40,7 +45,9 @@ def draw_ordeal(seed: int) -> Ordeal:
     scenario = build(Scenario, team)
     scenario = replace(scenario, radio=replace(scenario.radio, **_radio_faults(rng, scenario)))
     passes_check = check(scenario).outcome == Outcome.PASS
-    if (
+    if scenario.has_flights:
+        scenario = with_flight_events(rng, scenario, calm_step)
+    elif (
         not passes_check or scenario.inference.hypotheses in ("open", "named")
     ) and rng.random() < 0.5:
         # No suspect route describes a traitor that turns late. That voids convergence, not safety.

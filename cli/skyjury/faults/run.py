@@ -12,6 +12,7 @@ from skyjury.faults.convergence import Convergence, period_of
 from skyjury.faults.coverage import Feature, drawn, happened
 from skyjury.faults.disks import Disks
 from skyjury.faults.draw import Ordeal, draw_ordeal
+from skyjury.faults.flights import judge_flights
 from skyjury.faults.relay import Relay
 from skyjury.faults.safety import Safety
 from skyjury.faults.violation import Invariant, Violation
@@ -76,6 +77,8 @@ class _Run:
             return step >= self._ordeal.calm_step
         if self._must_converge:
             return self._convergence.has_held(step)
+        if self._ordeal.scenario.has_flights:
+            return step == self._ordeal.scenario.steps
         lap = period_of(self._ordeal.scenario) if self._relay else 0
         return step == self._ordeal.calm_step + lap + _STEPS_AFTER_CALM
 
@@ -96,6 +99,8 @@ class _Run:
         self._disks.note(records)
         yield from self._safety.judge(records)
         yield from self._air.judge(records)
+        if self._ordeal.scenario.has_flights:
+            yield from judge_flights(self._ordeal.scenario, step, nodes)
         if self._relay and step >= self._ordeal.calm_step:
             yield from self._relay.judge(records)
         if self._must_converge and step >= self._ordeal.calm_step:

@@ -8,6 +8,8 @@ class Invariant(StrEnum):
     SAFETY = "safety"
     CONVERGENCE = "convergence"
     RELAY = "relay"
+    NO_FALSE_ACCUSATION = "no false accusation"
+    DETECTION = "detection"
     AUTHENTICITY = "authenticity"
     FRESHNESS = "freshness"
     ACCOUNTS = "accounts"
