@@ -60,6 +60,10 @@ def read_dataflash(path: Path, *, is_text: bool) -> FlightLog:
         raise InputError(f"{path}: the log has no position, in a POS record or with a 3D GPS fix")
     if damaged_records or reader.is_damaged:
         log.warnings.append(f"{path}: a part of the log is damaged; the rest is replayed")
+    if builder.opened_logs > 1:
+        log.warnings.append(
+            f"{path}: several logs are joined in it, and their times overlap; give each by itself"
+        )
     return log
 
 
@@ -111,6 +115,7 @@ class _LogBuilder:
     """
 
     def __init__(self) -> None:
+        self.opened_logs = 0
         self._log = FlightLog(autopilot="ardupilot")
         self._seconds = -math.inf
         self._estimates: list[Sample] = []
@@ -211,10 +216,12 @@ class _LogBuilder:
         lists[-1].rows[seq] = ardupilot_rally_point(seq, place, float(record["Alt"]), flags)
 
     def _take_description(self, record: _Record) -> None:
-        """Take what a text message or a parameter says of the vehicle and its mission."""
+        """Take what any other record says of the log, the vehicle or its mission."""
         text = record.get("Message", "")
         parameter = record["Name"] if record["mavpackettype"] == "PARM" else None
-        if text == "New mission":  # It is logged as the log opens, and after each upload.
+        if record["mavpackettype"] == "FMT" and record["Name"] == "FMT":
+            self.opened_logs += 1
+        elif text == "New mission":  # It is logged as the log opens, and after each upload.
             self._announced_missions += 1
             self._is_upload_next = self._announced_missions > 1
         elif re.match(r"(Ardu|APM:)Copter", text) or parameter == "RTL_LOIT_TIME":

@@ -24,6 +24,7 @@ FRAME_ABOVE_SEA, FRAME_ABOVE_HOME, FRAME_ABOVE_TERRAIN = 0, 3, 10
 _RALLY_POINT_COMMAND = 5100
 _NO_FIX_DEGREES = 0.01  # Before a fix, ArduPilot gives 0, 0 or something just beside it.
 _METRES_PER_DEGREE = 111_200
+_LONE_SAMPLE_SECONDS = 60.0
 
 # On the ground a barometer and a GPS drift by metres, but slowly. So a vehicle is flying if it has
 # climbed or travelled this far within the window, or is higher above home than any drift.
@@ -140,6 +141,11 @@ def usable_samples(samples: list[Sample]) -> list[Sample]:
         is_too_late = following and all(later.seconds < sample.seconds for later in following)
         if not is_too_late and (not kept or sample.seconds > kept[-1].seconds):
             kept.append(sample)
+    # The first and last times have a neighbour on one side only, so they must be near it.
+    if len(kept) > 2 and kept[-1].seconds - kept[-2].seconds > _LONE_SAMPLE_SECONDS:
+        del kept[-1]
+    if len(kept) > 2 and kept[1].seconds - kept[0].seconds > _LONE_SAMPLE_SECONDS:
+        del kept[0]
     return kept
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pymap3d
 from numpy.typing import NDArray
 from pyulog import ULog
 
@@ -31,8 +32,8 @@ def read_ulog(path: Path) -> FlightLog:
     topics = {topic.name: topic.data for topic in ulog.data_list if topic.multi_id == 0}
     log = FlightLog(autopilot="px4")
     try:
-        if "vehicle_global_position" in topics:
-            log.samples = usable_samples(_samples(topics, path))
+        if positions := topics.get("vehicle_global_position") or _from_local_positions(topics):
+            log.samples = usable_samples(_samples(positions, topics, path))
         if status := topics.get("vehicle_status"):
             log.armed = _states(status, "arming_state", _ARMING_STATE_ARMED)
             log.in_mission = _states(status, "nav_state", _NAVIGATION_STATE_AUTO_MISSION)
@@ -50,8 +51,24 @@ def read_ulog(path: Path) -> FlightLog:
     return log
 
 
-def _samples(topics: dict[str, _Topic], path: Path) -> list[Sample]:
-    positions = topics["vehicle_global_position"]
+def _from_local_positions(topics: dict[str, _Topic]) -> _Topic | None:
+    """Return global positions for a log that has only metres north, east and down of an origin."""
+    local = topics.get("vehicle_local_position")
+    if local is None:
+        return None
+    is_placed = (local["xy_global"] != 0) & (local["xy_valid"] != 0)
+    if not is_placed.any():
+        return None
+    names = "x", "y", "z", "ref_lat", "ref_lon", "ref_alt"
+    north, east, down, *origin = (local[name][is_placed].astype(float) for name in names)
+    with np.errstate(all="ignore"):  # A damaged number gives NaN, and its sample is left out.
+        latitudes, longitudes, _ = pymap3d.ned2geodetic(north, east, down, *origin)
+        altitudes = origin[2] - down
+    timestamps = local["timestamp"][is_placed]
+    return {"timestamp": timestamps, "lat": latitudes, "lon": longitudes, "alt": altitudes}
+
+
+def _samples(positions: _Topic, topics: dict[str, _Topic], path: Path) -> list[Sample]:
     home_times, home_altitudes = _home_altitudes(topics, path)
     latest = np.searchsorted(home_times, positions["timestamp"], side="right") - 1
     homes = home_altitudes[np.maximum(latest, 0)].tolist()

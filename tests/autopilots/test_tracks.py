@@ -107,6 +107,26 @@ def test_a_ulog_with_no_home_measures_height_from_its_local_origin():
         track_of(write_ulog(sortie(), "other"))
 
 
+@needs_public_files
+def test_a_ulog_with_only_local_positions_gives_the_same_track():
+    data = (FLIGHTS / "logs/px4-sitl-m0.ulg").read_bytes()
+    earth = Earth((47.397742, 8.545594))
+    whole = track_of(data, earth=earth)
+    local = track_of(
+        data.replace(b"vehicle_global_position", b"vehicle_hidden_position"), "", earth
+    )
+    assert max(math.dist(at, local.position(seconds)) for seconds, at in whole.fixes) < 0.3
+
+
+def test_a_damaged_time_in_a_dataflash_log_costs_one_position_and_joined_logs_get_a_warning():
+    records = dataflash_records(sortie(0)[:30])
+    for index in -1, -10:
+        records[index] = ("POS", 2**60, *records[index][2:])
+    data = encode_dataflash(records)
+    assert (len(track_of(data).fixes), track_of(data).seconds) == (28, 31)
+    assert "several logs are joined" in track_of(data + data).warnings[0]
+
+
 def test_an_old_dataflash_log_has_only_gps_records_and_events_with_no_time():
     formats = {
         "FMT": DATAFLASH_FORMATS["FMT"],

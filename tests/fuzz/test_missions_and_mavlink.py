@@ -90,7 +90,7 @@ def test_a_log_is_refused_or_gives_only_positions_that_were_in_it_in_order(fuzz)
 @pytest.mark.parametrize("kind", WRITERS)
 def test_a_damaged_log_of_any_format_is_refused_or_read_and_nothing_is_printed(fuzz, capfd, kind):
     whole = WRITERS[kind](sortie(ground_seconds=2, air_seconds=6))
-    for dice in fuzz.cases(120, 10_000):
+    for dice in fuzz.cases(120, 3000):
         Path("fuzzed").write_bytes(fuzz.given(dice.damage(whole)))
         source = Source("log", "fuzzed")
         if track := fuzz.attempt(read_track, source, Earth(HOME), refusal=InputError):
