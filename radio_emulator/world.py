@@ -72,7 +72,7 @@ class World:
         )
 
     def positions(self, step: int) -> Points:
-        """Return every agent's x and y in cells, in order of id. Only routes keep to whole cells."""
+        """Return every agent's x and y in cells, in order of id. Flights' are fractions."""
         return self._located(step, self.timeline.revision)
 
     def position(self, agent: int, step: int) -> Cell | None:

@@ -91,6 +91,7 @@ class Lookout:
         return self._muster.peers(self._beacon(), time.monotonic_ns())
 
     def _condition(self) -> Condition:
+        conflict = self._autopilot.conflict if self._autopilot else None
         return Situation(
             mission=self._setup.mission,
             agent=self._setup.agent,
@@ -104,7 +105,7 @@ class Lookout:
             position_age_seconds=time.monotonic() - self._position_at,
             readings_age_seconds=time.monotonic() - self._readings_at,
             impossible_readings=self._board.impossible_readings,
-            link_faults=self._air.faults,
+            link_faults=[*self._air.faults, *filter(None, [conflict])],
             position_fault=self._position_fault(),
             clock_name="the autopilot's" if self._timekeeper else "the system's",
             has_the_time=self.has_the_time,

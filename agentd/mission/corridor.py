@@ -23,6 +23,7 @@ from agentd.mission.flight_plan import FlightSpec, LegSpec
 # A winged vehicle passes a waypoint whether or not it has reached its altitude. It is only held to
 # climb or descend by this many metres for each that it flies.
 _LEAST_GRADIENT = 0.03
+_NO_LENGTH = 0.001
 
 
 class Waypoint(NamedTuple):
@@ -71,7 +72,7 @@ class Segment:
         start, end = self.start, self.end
         east, north, growth = end.x - start.x, end.y - start.y, end.radius - start.radius
         length = math.hypot(east, north)
-        if length <= abs(growth):  # The larger circle holds the other.
+        if length < abs(growth) + _NO_LENGTH:  # The larger circle holds the other.
             share = 1.0 if growth > 0 else 0.0
         else:
             along = ((x - start.x) * east + (y - start.y) * north) / length
@@ -89,16 +90,25 @@ class Segment:
         low, high = min(self.start.low, self.end.low), max(self.start.high, self.end.high)
         return z - min(max(low, z), high)
 
-    def point_in_line_with(self, x: float, y: float, target: Waypoint) -> tuple[float, float]:
-        """Return the point of its line from which the way to `target` passes nearest to x, y."""
+    def turning_points(self, x: float, y: float, target: Waypoint) -> list[tuple[float, float]]:
+        """Return the points of its line from which the way to `target` may pass nearest to x, y.
+
+        They are the point abreast of x, y, the point in line with it and the target, and the ends.
+        """
         start, end = self.start, self.end
+        east, north = end.x - start.x, end.y - start.y
+        if math.hypot(east, north) < _NO_LENGTH:
+            return [(start.x, start.y)]
+        shares = [((x - start.x) * east + (y - start.y) * north) / (east**2 + north**2)]
         # Each end's signed distance from the line through the target and the point, to one scale.
         first, last = (
             (at.x - target.x) * (y - target.y) - (at.y - target.y) * (x - target.x)
             for at in (start, end)
         )
-        share = 0.0 if first == last else min(max(0.0, first / (first - last)), 1.0)
-        return start.x + share * (end.x - start.x), start.y + share * (end.y - start.y)
+        if first != last:
+            shares.append(first / (first - last))
+        on_the_line = (min(max(0.0, share), 1.0) for share in (*shares, 0.0, 1.0))
+        return [(start.x + share * east, start.y + share * north) for share in on_the_line]
 
 
 class Corridor:
@@ -135,9 +145,13 @@ class Corridor:
         ceiling = max(leaving.start.high, leaving.end.high, self.flight.return_altitude)
         radius = max(leaving.start.radius, leaving.end.radius) + self._turn_radius
         for destination, landing in self._destinations:
-            point = leaving.point_in_line_with(x, y, destination)
-            start = Waypoint(*point, radius, None, -math.inf, ceiling)
-            yield Segment(None, start, destination, self.width, self.flight.height, landing)
+            ways = []
+            for point in leaving.turning_points(x, y, destination):
+                start = Waypoint(*point, radius, None, -math.inf, ceiling)
+                ways.append(
+                    Segment(None, start, destination, self.width, self.flight.height, landing)
+                )
+            yield min(ways, key=lambda way: round(way.offset(x, y).metres, 3))
 
     def onwards_from(self, x: float, y: float, take_off: Segment) -> Iterator[Segment]:
         """Yield the segments that follow a take-off, now that it is known to have ended at x, y.

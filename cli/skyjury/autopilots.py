@@ -36,8 +36,8 @@ def with_autopilots(
 ) -> tuple[Scenario, list[str]]:
     """Return the scenario with these sources, and any warnings.
 
-    Logs become events, and a live vehicle is nowhere until it is heard. Unless told to `keep_steps`,
-    a mission with flights is made long enough to hold each log whole.
+    Logs become events, and a live vehicle is nowhere until it is heard. Unless told to
+    `keep_steps`, a mission with flights is made long enough to hold each log whole.
     """
     if not sources:
         return scenario, []
@@ -81,7 +81,8 @@ def _misfit(scenario: Scenario, agent: int, log: Source, fixes: list[EventSpec])
         leeway = math.sqrt(2) * (scenario.inference.slack.cells + 1) * scenario.cell_metres
     if first is None or (metres := math.dist(first, home) * scenario.cell_metres) <= leeway:
         return None
-    return f"{log.where} begins {metres:,.0f} m from agent {agent}'s home; see that it is of this mission"
+    problem = f"{log.where} begins {metres:,.0f} m from agent {agent}'s home"
+    return f"{problem}; see that it is of this mission"
 
 
 def _probe(line: Source) -> None:

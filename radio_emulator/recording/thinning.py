@@ -1,8 +1,8 @@
 """Recording less of a long run. See docs/reference/files.md.
 
 A thinned trace is the whole trace with lines left out. It has some steps whole, and of the others
-only the records in which a verdict or a flight status changes. The recorder still sees every step, so the summary is
-the same.
+only the records in which a verdict or a flight status changes. The recorder still sees every step,
+so the summary is the same.
 """
 
 from typing import NamedTuple

@@ -95,7 +95,7 @@ def _idle_keys(scenario: "Scenario") -> Iterator[str]:
         yield f"{scenario.inference.hypotheses} hypotheses do not use inference.prior_compromised"
     slack = scenario.inference.slack
     if (slack.steps or slack.growth) and all(agent.flight for agent in scenario.agents):
-        yield "a flight keeps to no timetable, so inference.slack_steps and slack_growth are not used"
+        yield "flights have no timetable, so inference.slack_steps and slack_growth are not used"
     for name, table in ("radio", scenario.radio), ("sensor", scenario.sight):
         if table.range is not None and table.range_metres is not None:
             yield f"{name}.range_metres takes the place of {name}.range, which is not used"

@@ -8,9 +8,10 @@ from pathlib import Path
 
 import pytest
 
-from agentd.documents.files import load
+from agentd.documents.files import load, to_toml
 from radio_emulator.service.config import EmulatorConfig
 from support.engine import Missing, call, container_engine
+from support.flights import SENSOR, team, traitor
 from support.programs import (
     ROOT,
     assert_right_verdicts,
@@ -195,3 +196,13 @@ def test_the_ready_example_makes_its_keys_once_and_finds_the_traitor(engine, mon
                 keys.append(Path("key").read_text())
     assert keys[:5] == keys[5:]
     assert len(set(keys)) == 5
+
+
+def test_claims_cross_containers_and_give_the_simulators_trace(engine):
+    Path("flights.toml").write_text(to_toml(team(traitor("false-claim"), SENSOR, {"steps": 80})))
+    with deployed(engine, "flights.toml", "--clock=lockstep") as compose:
+        compose(*UP)
+    skyjury("sim", "flights.toml", "--out=sim")
+    assert skyjury("export", RUN).stdout == skyjury("export", "sim").stdout
+    summary = json.loads(Path(RUN, "summary.json").read_text())
+    assert [agent["flight_status"]["1"] for agent in summary["agents"]] == ["off_mission"] * 2

@@ -10,9 +10,11 @@ import pytest
 from click.testing import CliRunner
 
 from agentd import node, state
+from agentd.flight_monitor import FlightMonitor
 from agentd.inference.inbox import Inbox
 from agentd.inference.rules import RULES
 from agentd.inference.witness import Witness
+from agentd.mission.corridor import Corridor
 from agentd.mission.model import Mission
 from agentd.node import Node
 from agentd.wire.replay import Marks
@@ -119,7 +121,17 @@ def trust_the_states_length(monkeypatch):
     monkeypatch.setattr(node, "decode_state", decode)
 
 
+def allow_no_way_home(monkeypatch):
+    monkeypatch.setattr(Corridor, "returns_through", lambda *_: [])
+
+
+def ignore_the_claims_of_peers(monkeypatch):
+    monkeypatch.setattr(FlightMonitor, "hear", lambda *_, **__: None)
+
+
 PLANTED = [
+    (allow_no_way_home, Invariant.NO_FALSE_ACCUSATION),
+    (ignore_the_claims_of_peers, Invariant.DETECTION),
     (trim_one_too_few, Invariant.SAFETY),
     (skip_the_signature_check, Invariant.SAFETY),
     (count_a_sender_twice, Invariant.SAFETY),

@@ -8,7 +8,9 @@ from nacl.signing import SigningKey
 
 from agentd.config import load_setup
 from agentd.documents.files import load
+from agentd.wire.signing import Sortie
 from radio_emulator.recording.directory import RunDirectory
+from radio_emulator.scenario_file import load_scenario
 from radio_emulator.service.config import EmulatorConfig
 from skyjury.report.history import History
 from skyjury.sweep.directory import SweepDirectory
@@ -100,13 +102,24 @@ def test_a_network_in_format_one_gives_the_links_that_it_first_did():
     assert csv_rows("network/links.csv") == csv_rows(stored / "links.csv") != []
 
 
-def test_a_run_of_flights_exports_whole_and_its_scenario_gives_its_places_and_verdicts():
+def test_a_run_of_flights_exports_whole_and_its_scenario_still_flies():
     run = STORED / "run-format-1-flights"
     assert skyjury("export", run).stdout == (run / "trace.jsonl").read_text()
-    skyjury("sim", run / "scenario.toml", "--out", "again")
-    now, then = (
-        [(record["position"], record["verdicts"]) for record in json_lines(trace)]
-        for trace in ("again/trace.jsonl", run / "trace.jsonl")
-    )
-    assert now == then
-    assert History.recorded(RunDirectory(run)).rulings[0, 1].verdict == "undecided"
+    history = History.recorded(RunDirectory(run))
+    assert history.rulings[0, 1].verdict == "undecided"
+    assert history.scenario.mission.digest.hex().startswith("794d9495b77a7f92")
+    skyjury("report", run, "--out", "report")
+    again = summary_of("sim", run / "scenario.toml", "--set=steps=400", "--set=events=[]")
+    assert again["false_verdicts"] == 0
+    assert again["agents"][0]["flight_status"]["0"] == "on_mission"
+
+
+def test_the_state_and_the_log_of_a_flight_in_format_one_still_open():
+    stored, team = STORED / "flight-format-1", Team()
+    team.mission = load_scenario(STORED / "run-format-1-flights/scenario.toml").mission
+    team.sortie = Sortie(team.mission.digest, {n: team.roster[n] for n in range(3)}, start_ns=1)
+    node = team.node()
+    node.restore((stored / "agent-0.state").read_bytes())
+    report = node.update(node.resume(0), None, None)
+    assert (report.verdicts[1], report.flight_status[1]) == ("accused", "off_mission")
+    assert summary_of("merge", stored, "--out", "merged")["agents"][0]["accused"] == [1]

@@ -8,7 +8,7 @@ import secrets
 import socket
 import struct
 import time
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from http.client import HTTPConnection
 from pathlib import Path
 from unittest.mock import patch
@@ -120,6 +120,14 @@ class Fleet:
 
     def get(self, agent, path):
         return json.loads(self.request(agent, "GET", path)[1])
+
+    @contextmanager
+    def stream(self, agent):
+        """The data of each event of the verdict stream."""
+        with closing(HTTPConnection(self.host(agent), 7402, timeout=60)) as connection:
+            connection.request("GET", "/verdicts/stream")
+            lines = connection.getresponse()
+            yield (json.loads(line[5:]) for line in lines if line.startswith(b"data:"))
 
     def post(self, agent, **sensing):
         status, body = self.request(agent, "POST", "/sensing", json.dumps(sensing), JSON)

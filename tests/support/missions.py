@@ -7,12 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from agentd.mavlink.source import Source
 from radio_emulator.scenario_file import load_scenario
-from skyjury.autopilots import with_autopilots
 from skyjury.importer.run import import_missions
-from skyjury.simulator import simulate
-from support.mavlink import flight_log
 from support.programs import ROOT
 
 HOME = 52.172, 4.418
@@ -21,7 +17,6 @@ EXAMPLES = [
     for name in ("patrol.waypoints", "survey.plan", "delivery.waypoints")
 ]
 FIELD = ROOT.parent / "shared/field"
-NO_TIME_SLACK = "inference.slack_steps=0", "inference.slack_growth=0"
 TAKE_OFF, WAYPOINT, RETURN, LAND, JUMP, SPEED = 22, 16, 20, 21, 177, 178
 
 needs_public_files = pytest.mark.skipif(not FIELD.is_dir(), reason=f"there is no {FIELD}")
@@ -70,7 +65,7 @@ def survey_text(speed, waypoints):
 
 
 def copter_flight(seed, speed, waypoints):
-    """Five places a second, from the ground to the ground. It shares no model with Skyjury.
+    """Five positions a second, from the ground to the ground. It shares no model with Skyjury.
 
     It launches late, has limits on its acceleration, stops or cuts corners, and is blown about.
     """
@@ -90,14 +85,5 @@ def copter_flight(seed, speed, waypoints):
             velocity += change * min(1, 2.5 * tick / max(np.linalg.norm(change), 1e-9))
             here += velocity * tick
             error += -error * tick / 10 + rng.normal(0, 0.6, 2)  # 3 m, of gusts and of GPS
-            yield place(*(here[:2] + error))
+            yield (*place(*(here[:2] + error)), here[2])
             hold = max(hold, 0)
-
-
-def is_copter_accused(seed, *overrides):
-    """When it flies a random survey honestly, as its own telemetry log shows."""
-    survey = random_survey(seed)
-    Path("flight.tlog").write_bytes(flight_log(copter_flight(seed, *survey)))
-    scenario = imported(survey_text(*survey), overrides=(f"seed={seed}", *overrides))
-    logged, _ = with_autopilots(scenario, {0: Source.parse("flight.tlog")})
-    return simulate(logged, lambda records: None).false_verdicts > 0

@@ -82,7 +82,7 @@ class Reach:
         return next(self.meetings(a, b), None) is not None
 
     def joins_somewhere(self, a: NDArray[np.float64], b: NDArray[np.float64]) -> bool:
-        """Return whether any of the one's points, in rows of x and y, reaches any of the other's."""
+        """Return whether any point of `a` reaches any of `b`. Each has rows of x and y."""
         return any(self.covers(point, b).any() for point in a)
 
 

@@ -77,9 +77,10 @@ def warn_of_a_perfect_sensor(mission: MissionSpec) -> None:
     faults = {"miss": "missed sighting", "clutter": "false sighting"}
     if not mission.sensor or own_sensor(mission):
         return
+    how_many = "more than a rare" if all(agent.flight for agent in mission.agents) else "one"
     if ruled_out := [key for key in faults if not getattr(mission.sensor, key)]:
         warn(
-            f"with {' and '.join(f'sensor.{key}' for key in ruled_out)} at 0, one "
+            f"with {' and '.join(f'sensor.{key}' for key in ruled_out)} at 0, {how_many} "
             f"{' or '.join(map(faults.__getitem__, ruled_out))} can accuse a good vehicle; for a "
             "real sensor, --set at least its measured rate"
         )

@@ -67,20 +67,22 @@ def _conclusions(agents: list[AgentSummary]) -> list[str]:
 
 
 def _flights(agents: list[AgentSummary]) -> list[str]:
-    """Return why each accused vehicle on a flight is accused, and who has gone missing."""
-    reasons: dict[int, str] = {}
-    missed_by = defaultdict(list)
+    """Return why each accused vehicle on a flight is accused, and who is missing to all others."""
+    lines: dict[int, str] = {}
+    views = defaultdict(set)
     for agent in agents:
         for subject, reason in (agent.reasons or {}).items():
-            reasons.setdefault(subject, f"Agent {agent.id}'s reason: {printable(reason)}.")
+            lines.setdefault(
+                subject,
+                f"Agent {agent.id} finds agent {subject} off its mission: {printable(reason)}.",
+            )
         for subject, status in (agent.flight_status or {}).items():
-            if status == FlightStatus.MISSING:
-                missed_by[subject].append(agent.id)
-    lines = [f"Agent {j} is off its mission. {reason}" for j, reason in sorted(reasons.items())]
-    lines += [
-        f"Agent {j} is missing to {name_agents(ids)}." for j, ids in sorted(missed_by.items())
-    ]
-    return lines[:_MOST_SHOWN]
+            if subject != agent.id:
+                views[subject].add(status)
+    for subject, statuses in views.items():
+        if statuses == {FlightStatus.MISSING}:
+            lines.setdefault(subject, f"Agent {subject} is missing.")
+    return [line for _, line in sorted(lines.items())][:_MOST_SHOWN]
 
 
 def _conclusion(agent: AgentSummary) -> str:

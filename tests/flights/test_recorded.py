@@ -1,0 +1,124 @@
+"""Flights by real autopilot code: the examples, and the public ones where those are present."""
+
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from support.missions import EXAMPLES, copter_flight, imported, random_survey, survey_text
+from support.programs import ROOT, json_lines, skyjury
+from support.real_flights import FLIGHTS, RealFlight, listed
+
+TRACKS, DELIVERY = ROOT / "examples/flights", EXAMPLES[2]
+PUBLIC = [row for row in listed() if not row["diverted_at"]]
+
+
+def example(name):
+    return RealFlight(
+        {"mission": DELIVERY, "track": TRACKS / f"delivery-{name}.csv", "vehicle": "copter"}
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "status", "earliest", "latest"),
+    [("pause", "holding", 25, 45), ("failsafe", "returning", 110, 135)],
+)
+def test_a_pause_and_a_failsafe_are_shown_and_not_accused(name, status, earliest, latest):
+    flight = example(name)
+    judgement = flight.judged(flight.rows)
+    steps, statuses = zip(*judgement.statuses(), strict=True)
+    assert earliest < steps[statuses.index(status)] < latest
+    assert (statuses[-1], judgement.is_anyone_accused) == ("landed", False)
+
+
+def test_the_diverted_flight_is_accused_by_both_teammates():
+    flight = example("diverted")
+    assert flight.judged(flight.rows).delay(50) < 30
+
+
+def test_a_climb_a_skipped_leg_and_a_whole_flight_aside_are_accused():
+    flight = example("pause")
+    rows, seconds = flight.rows, flight.rows[:, 0]
+    climb = rows + np.outer(np.clip((seconds - 110) * 2.5, 0, 100), [0, 0, 0, 1])
+    # From its first waypoint straight to its third, in the time that it really took.
+    skipped, is_cut = rows.copy(), (seconds > 105) & (seconds < 190)
+    skipped[is_cut, 1:] = np.linspace(*rows[is_cut][[0, -1], 1:], is_cut.sum())
+    changed = {"above": climb, " of leg": skipped, "east of leg": rows + np.array([0, 40, 0, 0])}
+    for words, track in changed.items():
+        reasons = flight.judged(track[seconds < 200]).reasons()
+        assert [words in reason for reason in reasons] == [True, True], reasons
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_copter_with_its_own_physics_and_gusts_is_not_accused(seed):
+    survey = random_survey(seed)
+    imported(survey_text(*survey))
+    rows = (
+        f"{n / 5},{lat},{lon},{z:.2f}"
+        for n, (lat, lon, z) in enumerate(copter_flight(seed, *survey))
+    )
+    Path("track.csv").write_text("\n".join(["seconds,lat,lon,rel_alt", *rows]))
+    review = json.loads(skyjury("review", "team.toml", "track.csv", "--json").stdout)
+    assert (review["reason"], review["statuses"][-1]["flight_status"]) == (None, "landed")
+
+
+def test_review_finds_whose_flight_it_is_and_measures_a_return_from_its_own_line():
+    imported(*EXAMPLES)
+    review = json.loads(
+        skyjury("review", "team.toml", TRACKS / "delivery-failsafe.csv", "--json").stdout
+    )
+    assert (review["agent"], review["beside"]["metres"] < 5) == (2, True)
+    said = skyjury(
+        "review", "team.toml", TRACKS / "delivery-diverted.csv", "--agent=2", status=1
+    ).stdout
+    assert re.search(r"off mission: \d+ m [a-z-]+ of leg \d for \d+ s", said)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["five", "track.csv"], "five has no flights"),
+        (["team.toml", "track.csv", "--agent=3"], "the agents on flights are [0]"),
+        (["team.toml", "udpin:14550"], "is a live autopilot"),
+        (["team.toml", "absent.csv"], "absent.csv"),
+    ],
+)
+def test_review_refuses_what_it_cannot_judge(arguments, message):
+    imported(DELIVERY)
+    assert message in skyjury("review", *arguments, status=2).stderr
+
+
+def test_a_run_is_made_long_enough_for_its_log_unless_its_steps_are_set():
+    imported(DELIVERY, DELIVERY, overrides=["steps=20"])
+    log = f"--autopilot=0={TRACKS / 'delivery-failsafe.csv'}"
+    skyjury("sim", "team.toml", log, "--out=whole", "--record-every=1000")
+    changes = [
+        r["flight_status"].get("0") for r in json_lines("whole/trace.jsonl") if r["agent"] == 1
+    ]
+    assert [*filter(None, changes)] == ["waiting", "on_mission", "returning", "landed"]
+    assert (
+        json.loads(skyjury("sim", "team.toml", log, "--set=steps=30", "--json").stdout)["steps"]
+        == 30
+    )
+    skyjury("report", "whole")
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("row", PUBLIC, ids=lambda row: row["track"].stem)
+def test_a_public_flight_is_accused_only_once_it_is_diverted(row):
+    flight, loss = RealFlight(row), "radio.loss=0.3"
+    judgement = flight.judged(flight.rows, loss, flight.gap())
+    assert not judgement.is_anyone_accused
+    assert "missing" not in dict(judgement.statuses(observer=2)).values()
+    assert flight.judged(flight.diverted(side=-1), loss).delay(flight.half_time) <= 60
+
+
+@pytest.mark.skipif(not PUBLIC, reason=f"there is no {FLIGHTS}")
+@pytest.mark.parametrize("name", ["3dr-letters.tlog", "plane-sydney.tlog"])
+def test_a_public_log_is_imported_and_judged_with_no_option(name):
+    skyjury("import", FLIGHTS / "logs" / name, "--out=team.toml")
+    assert (
+        "It kept to its mission." in skyjury("review", "team.toml", FLIGHTS / "logs" / name).stdout
+    )
