@@ -189,12 +189,12 @@ class Corridor:
         """Each place of return, with the segments that may be flown from there."""
         flight = self.flight
         destinations: list[tuple[Waypoint, list[Segment]]] = [(self.home, [])]
-        for legs in *([point] for point in flight.rally_points or ()), flight.landing_legs:
-            if legs:
-                first = self._end_of(legs[0], self.home)
-                if flight.has_wings:  # It may still be at the return altitude when it gets there.
-                    first = first._replace(high=max(first.high, flight.return_altitude))
-                destinations.append((first, self._link(legs[1:], first, None, is_mission=False)))
+        rally_points = [(point,) for point in flight.rally_points or ()]
+        for legs in *rally_points, *(each.legs for each in flight.landing_sequences or ()):
+            first = self._end_of(legs[0], self.home)
+            if flight.has_wings:  # It may still be at the return altitude when it gets there.
+                first = first._replace(high=max(first.high, flight.return_altitude))
+            destinations.append((first, self._link(legs[1:], first, None, is_mission=False)))
         return destinations
 
     def _link(
@@ -229,7 +229,7 @@ class Corridor:
         altitude = start.altitude if leg.altitude_metres is None else leg.altitude_metres
         altitude = None if leg.above_terrain else altitude
         end = self._waypoint(x, y, max(radius, leg.radius_metres), altitude)
-        if not self.flight.has_wings or start.altitude is None:
+        if not self.flight.has_wings or start.altitude is None or _is_take_off(leg, start):
             return end
         change = _LEAST_GRADIENT * math.hypot(x - start.x, y - start.y)
         return end._replace(

@@ -82,11 +82,11 @@ class CorridorTracker:
         self._left_legs_seconds: float | None = None
         self._descent_start: Position | None = None
         self._hovering, self._circling = _Dwell(*_HOVERING), _Dwell(*_CIRCLING)
-        lowest, highest = corridor.altitudes
         # A mission that is flown very low must not pass for one on the ground.
-        self._ground = min(_GROUND_METRES, max(-lowest, highest) / 2)
+        flown = [abs(leg.altitude_metres) for leg in corridor.flight.legs if leg.altitude_metres]
+        self._ground = min(_GROUND_METRES, min(flown, default=0.0) / 2)
         follows_terrain = any(leg.above_terrain for leg in corridor.flight.legs)
-        self._flies_below_home = lowest < -self._ground or follows_terrain
+        self._flies_below_home = corridor.altitudes[0] < 0 or follows_terrain
 
     @property
     def segments(self) -> list[Segment]:

@@ -67,6 +67,23 @@ class LegSpec(Table, frozen=True, kw_only=True):
             raise BadKey(("to",), "a leg needs this, altitude_metres or hold_seconds; add one")
 
 
+class LandingSpec(Table, frozen=True, kw_only=True):
+    """A landing sequence, which a return joins at the end of its first leg."""
+
+    legs: Annotated[tuple[LegSpec, ...], Meta(min_length=1, max_length=MAX_LEGS)]
+
+    def __post_init__(self) -> None:
+        if self.legs[0].to is None:
+            raise BadKey(("legs", 0, "to"), "this key is required in the first leg; add it")
+        _check_optional(self.legs)
+
+
+def _check_optional(legs: tuple[LegSpec, ...]) -> None:
+    for is_optional, run in itertools.groupby(legs, key=lambda leg: leg.optional):
+        if is_optional and len(list(run)) > MAX_OPTIONAL_LEGS:
+            raise BadKey(("legs",), f"at most {MAX_OPTIONAL_LEGS} in a row may be optional")
+
+
 class FlightSpec(Table, frozen=True, kw_only=True):
     vehicle: Airframe = "copter"
     home: tuple[_Axis, _Axis]
@@ -89,8 +106,9 @@ class FlightSpec(Table, frozen=True, kw_only=True):
     legs: Annotated[tuple[LegSpec, ...], Meta(min_length=1, max_length=MAX_LEGS)]
     rally_points: Annotated[tuple[LegSpec, ...], Meta(max_length=MAX_RALLY_POINTS)] | None = None
     """Where the vehicle may return to in place of its home."""
-    landing_legs: Annotated[tuple[LegSpec, ...], Meta(max_length=MAX_LEGS)] | None = None
-    """A landing sequence. A return may go straight to the end of the first, and fly the rest."""
+    landing_sequences: (
+        Annotated[tuple[LandingSpec, ...], Meta(max_length=MAX_RALLY_POINTS)] | None
+    ) = None
 
     def __post_init__(self) -> None:
         if (self.repeat_from or 0) >= len(self.legs):
@@ -100,14 +118,10 @@ class FlightSpec(Table, frozen=True, kw_only=True):
         if sum(abs(a[0] - b[0]) + abs(a[1] - b[1]) for a, b in hops) > MAX_CELLS_FLOWN:
             problem = f"they cross more than the limit of {MAX_CELLS_FLOWN:,} cells"
             raise BadKey(("legs",), f"{problem}; use larger cells")
-        for is_optional, run in itertools.groupby(self.legs, key=lambda leg: leg.optional):
-            if is_optional and len(list(run)) > MAX_OPTIONAL_LEGS:
-                raise BadKey(("legs",), f"at most {MAX_OPTIONAL_LEGS} in a row may be optional")
+        _check_optional(self.legs)
         for n, point in enumerate(self.rally_points or ()):
             if point.to is None:
                 raise BadKey(("rally_points", n, "to"), "this key is required; add it")
-        if self.landing_legs and self.landing_legs[0].to is None:
-            raise BadKey(("landing_legs", 0, "to"), "this key is required in the first; add it")
 
     @property
     def has_wings(self) -> bool:
@@ -146,6 +160,11 @@ class FlightSpec(Table, frozen=True, kw_only=True):
     def points(self) -> Iterator[tuple[Key, Point]]:
         """Yield every place that the flight names, in cells, each after its key."""
         yield ("home",), self.home
-        for name in "legs", "rally_points", "landing_legs":
-            legs = enumerate(getattr(self, name) or ())
-            yield from (((name, n, "to"), leg.to) for n, leg in legs if leg.to)
+        lists: dict[Key, tuple[LegSpec, ...]] = {
+            ("legs",): self.legs,
+            ("rally_points",): self.rally_points or (),
+        }
+        for n, sequence in enumerate(self.landing_sequences or ()):
+            lists["landing_sequences", n, "legs"] = sequence.legs
+        for key, legs in lists.items():
+            yield from (((*key, n, "to"), leg.to) for n, leg in enumerate(legs) if leg.to)

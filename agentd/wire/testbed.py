@@ -15,7 +15,7 @@ from agentd.basics.cells import Cell, Observation, Position
 from agentd.report import Report
 from agentd.wire.frames import Frame
 
-VERSION = 2
+VERSION = 1
 TICKET_BYTES = 8
 
 Clock = Literal["realtime", "lockstep"]

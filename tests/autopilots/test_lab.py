@@ -38,19 +38,17 @@ MISSION = wpl(*SWIFT, *(row(WAYPOINT, at, 2.5) for at in SQUARE), row(RETURN))
 
 
 def trio(*overrides):
-    """Agent 0 has the mission, and may be 3 s early or late. Two more patrol in its middle."""
+    """Agent 0 has the mission, and two more patrol in its middle."""
     legs = row(WAYPOINT, (100, 80), 2.5), row(WAYPOINT, (100, 120), 2.5), row(JUMP, None, 0, 3, -1)
-    patrol, slack = (
-        wpl(*SWIFT, *legs, home=(100, 100)),
-        ("inference.slack_steps=12", "drift.steps=0"),
-    )
-    overrides = *slack, "steps=130", *overrides
+    patrol = wpl(*SWIFT, *legs, home=(100, 100))
+    overrides = "drift.steps=0", "steps=130", *overrides
     return imported(MISSION, patrol, patrol, step_seconds=0.25, overrides=overrides)
 
 
 def track(start, seconds_a_side, corners):
     return [
-        (start + 1 + n * seconds_a_side, *place(*at)) for n, at in enumerate([(0, 0), *corners])
+        (start + 1 + n * seconds_a_side, *place(*at), 2.5)
+        for n, at in enumerate([(0, 0), *corners])
     ]
 
 
@@ -86,8 +84,8 @@ def test_a_vehicle_among_virtual_teammates_is_accused_only_if_it_leaves_its_miss
     trio()
     vehicle = Vehicle(stack, f"tcpin://127.0.0.1:{(port := free_port(socket.SOCK_STREAM))}", HOME)
     run, control = live_run(stack, "team.toml", f"--autopilot=0=tcp:127.0.0.1:{port}", "--out=run")
-    control.post("resume")
     vehicle.set(track=track(time.time() + 1, seconds_a_side, corners))
+    control.post("resume")
     flown = summary_after(run)
 
     assert [agent["accused"] for agent in flown["agents"]] == [accused] * 3
@@ -99,10 +97,7 @@ def test_a_vehicle_among_virtual_teammates_is_accused_only_if_it_leaves_its_miss
     assert [record["position"] for record in real] == [record["position"] for record in simulated]
     assert len({str(record["position"]) for record in real if record["agent"] == 0}) > 30
     strict = skyjury(
-        "sim",
-        "run/scenario.toml",
-        *sets("inference.slack_steps=0", "inference.slack_growth=0"),
-        "--json",
+        "sim", "run/scenario.toml", *sets("agents.0.flight.legs.1.to=[5, 5]"), "--json"
     )
     assert json.loads(strict.stdout)["agents"][1]["accused"] == [0]
 
@@ -136,13 +131,14 @@ def test_a_log_places_an_agent_in_a_simulation_and_its_run_can_be_reported_and_r
         (["sim", "team.toml", "--autopilot=a.tlog"], "expected AGENT=SOURCE"),
         (["sim", "team.toml", "--autopilot=0=a.tlog"], "cannot read"),
         (["sim", "five", "--autopilot=0=a.tlog"], "needs open hypotheses"),
-        (["sim", "turncoats", "--autopilot=0=a.tlog"], "add world.origin"),
+        (["sim", "turncoats", "--autopilot=0=flown.tlog"], "add world.origin"),
         (["run", "team.toml", "--autopilot=0=serial:none"], "there is no such device"),
         (["run", "team.toml", "--autopilot=0=tcp:9", "--autopilot=1=tcp:9"], "its own system id"),
     ],
 )
 def test_a_bad_autopilot_is_refused_before_anything_starts(arguments, message):
     trio()
+    Path("flown.tlog").write_bytes(flight_log([HOME] * 9))
     assert message in skyjury(*arguments, "--out=run", status=2).stderr
     assert not Path("run").exists()
 
@@ -182,7 +178,7 @@ def test_while_the_emulator_was_down_a_real_vehicle_is_stored_as_nowhere(stack):
 
 
 def test_an_excuse_sent_to_the_emulator_withdraws_an_accusation(stack):
-    trio("steps=80", 'events=[{step=1, action="move", agent=0, to=[30, 30]}]')
+    trio("steps=80", 'events=[{step=1, action="move", agent=0, to=[5, 5]}]')
     run, control = live_run(stack, "team.toml", "--clock=lockstep")
     control.step(50)
     assert [agent["accused"] for agent in control.get("state")["agents"]] == [[0]] * 3

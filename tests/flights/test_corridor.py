@@ -145,7 +145,7 @@ def test_a_return_may_go_to_a_rally_point_or_fly_the_landing_sequence():
     rally = HOME, UP, A, (800, 0, 30), (800, 0, 0)
     sequence = HOME, UP, A, (800, 300, 30), (800, 600, 30), (800, 600, 0)
     landing = [to(800, 300, altitude_metres=30), to(800, 600), DESCEND]
-    plan = BOX | {"rally_points": [to(800, 0)], "landing_legs": landing}
+    plan = BOX | {"rally_points": [to(800, 0)], "landing_sequences": [{"legs": landing}]}
     for course in rally, sequence:
         assert judged(plan, path(*course))[-2:] == ["returning", "landed"]
         assert not is_honest(BOX, path(*course))
@@ -156,6 +156,11 @@ def test_height_is_not_judged_over_unknown_terrain_or_where_none_is_given():
     assert is_honest(flight(CLIMB, to(500, 100, altitude_metres=30, above_terrain=True)), high)
     assert judged(flight(to(500, 100)), path(HOME, (500, 100, 400), 15))[-1] == "landed"
     assert is_honest(BOX, [(x, y, None) for x, y, _ in path(*WHOLE_BOX)])
+
+
+def test_a_flight_that_is_very_low_is_not_taken_to_be_on_the_ground():
+    plan = flight({"altitude_metres": 2}, to(500, 100), to(100, 100, altitude_metres=30))
+    assert "south" in judged(plan, path(HOME, (100, 100, 2), (100, 0, 2), speed=1))
 
 
 def test_a_flight_below_its_home_is_not_taken_to_have_landed():
@@ -181,7 +186,7 @@ def test_a_plane_holds_by_circling_and_may_glide_down_along_its_line():
     out = HOME, (300, 100, 50), (400, 100, 70), (400, 1000, 100)
     assert "holding" in judged(PLANE, path(*out, *circle(400, 1000, 80, 100), speed=20))
     assert judged(PLANE, path(*out, (400, 2500, 0), speed=20))[-1] == "landed"
-    assert "below" in judged(PLANE, path(*out, (400, 1100, 40), (400, 3000, 40), speed=20))
+    assert "below" in judged(PLANE, path(*out, (400, 1100, 5), (400, 3000, 5), speed=20))
 
 
 circles = st.tuples(st.floats(-99, 99), st.floats(-99, 99), st.sampled_from([0, 5, 80, 300]))

@@ -35,11 +35,13 @@ def test_a_sensing_is_refused_or_leaves_a_sound_belief(fuzz):
     samples = [readings, readings | {"step": 1}, {"position": [0, 9], "time": 1.9e9}]
     for dice in fuzz.cases(1500, 100_000):
         body = fuzz.given(dice.mutate(dice.choice(samples), JSON))
-        if sensed := fuzz.attempt(parse_sensed, body, team.mission, refusal=BadSensing):
-            assert parse_sensed(msgspec.json.encode(sensed), team.mission) == sensed
+        if sensed := fuzz.attempt(parse_sensed, body, team.mission, 0, refusal=BadSensing):
+            fields = {k: v for k, v in msgspec.structs.asdict(sensed).items() if k != "navigation"}
+            assert parse_sensed(msgspec.json.encode(fields), team.mission, 0) == sensed
             senses = Senses(team.mission, 0)
             assert senses.put(sensed, 0.5, range(1, 9)) == 1
-            assert_sound(team.node().update(1, *senses.take(1)))
+            sensing = senses.take(1)
+            assert_sound(team.node().update(1, sensing.position, sensing.readings))
     fuzz.assert_reached("accepted", "refused")
 
 

@@ -7,6 +7,7 @@ import click
 from agentd.documents.schema import to_document
 from agentd.mission.flight_plan import FlightSpec, LegSpec
 from agentd.mission.radio.link_budget import LinkBudget
+from agentd.report import FlightStatus
 from agentd.wire.rejections import Reason
 from radio_emulator.air.accounts import Drop
 from radio_emulator.air.radio import EmulatedRadio
@@ -66,7 +67,8 @@ def test_every_key_field_and_reason_is_documented():
             *_keys(LinkBudget, EventSpec),
         ],
         "emulator": _keys(Network, NodeSpec),
-        "scenario": [*_keys(FlightSpec, LegSpec), *map("drift.{}".format, _keys(DriftSpec))],
+        "scenario": [*map("drift.{}".format, _keys(DriftSpec))],
+        "flights": [*_keys(FlightSpec, LegSpec), *FlightStatus],
         "daemons": _keys(EmulatorConfig),
         "http": _keys(ControlConfig),
         "files": [*Drop, *_keys(Summary, AgentSummary, RadioSummary, Record, Results)],

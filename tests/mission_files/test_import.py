@@ -73,7 +73,8 @@ def legs_of(mission, key="legs", **options):
     """Return the legs in short form, as in "200,0 @25 r80 optional", in metres from HOME."""
     scenario = imported(mission, **options)
     home, legs = scenario.earth.point(HOME), []
-    for leg in getattr(scenario.agents[0].flight, key) or ():
+    tables = getattr(scenario.agents[0].flight, key) or ()
+    for leg in [leg for table in tables for leg in getattr(table, "legs", [table])]:
         words = [f"@{leg.altitude_metres:g}"]
         if leg.to:
             east, north = np.subtract(leg.to, home) * scenario.cell_metres
@@ -365,8 +366,12 @@ def test_a_return_may_go_to_a_rally_point_or_to_a_new_home():
 def test_a_landing_sequence_is_kept_even_behind_an_endless_loop():
     loop = UP, OUT, CORNER, row(JUMP, None, 0, 2, -1)
     mission = wpl(*loop, row(LANDING_START, (5, 5)), BACK, row(LAND, (0, 0)))
-    assert legs_of(mission, "landing_legs", vehicle=["plane"]) == ["0,100 @25", "0,0 @0"]
+    assert legs_of(mission, "landing_sequences", vehicle=["plane"]) == ["0,100 @25", "0,0 @0"]
     assert "never reaches" not in Path("team.toml").read_text()
+    two = wpl(
+        *loop, *(each for at in (9, 99) for each in (row(LANDING_START), BACK, row(LAND, (at, 0))))
+    )
+    assert legs_of(two, "landing_sequences", vehicle=["plane"])[1::2] == ["9,0 @0", "99,0 @0"]
 
 
 @pytest.mark.parametrize(
@@ -391,7 +396,7 @@ def test_a_landing_pattern_is_the_same_flight_as_its_items(
         plan_of(item(UP), survey, *last, vehicleType=vehicle_type) for last in ([pattern], items)
     )
     assert flight_of(as_pattern) == flight_of(as_items)
-    first, *_, last = legs_of(as_pattern, "landing_legs")
+    first, *_, last = legs_of(as_pattern, "landing_sequences")
     assert (first, last) == ("200,400 @40 r300", "0,0 @0")
 
 
@@ -422,7 +427,6 @@ def test_it_says_what_it_allows_leaves_out_and_guesses_and_the_scenario_runs_as_
         (wpl(UP, row(42702), OUT), "command 42702, whose course"),
         (wpl(UP, OUT, home=(90_000, 0)), "its home is 90 km from"),
         (plan_of(item(row(WAYPOINT, (9, 9), 30, frame=ABOVE_SEA))), "meant to count from home?"),
-        (wpl(OUT, *[row(LANDING_START), row(LAND, (9, 9))] * 2), "it has 2 landing sequences"),
     ],
 )
 def test_it_warns_of_what_may_get_an_honest_vehicle_accused(text, words, capsys):

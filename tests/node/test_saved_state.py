@@ -166,9 +166,7 @@ def daemon(stack):
 
 def close_steps(daemon, steps):
     for step in range(daemon.node.step + 1, steps + 1):
-        daemon.close_step(
-            *(getattr(world.sense(0, step), part) for part in ("position", "readings"))
-        )
+        daemon.close_step(world.sense(0, step))
 
 
 def stored_state():

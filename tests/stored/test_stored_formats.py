@@ -122,4 +122,4 @@ def test_the_state_and_the_log_of_a_flight_in_format_one_still_open():
     node.restore((stored / "agent-0.state").read_bytes())
     report = node.update(node.resume(0), None, None)
     assert (report.verdicts[1], report.flight_status[1]) == ("accused", "off_mission")
-    assert summary_of("merge", stored, "--out", "merged")["agents"][0]["accused"] == [1]
+    assert "Agent 0 accuses agent 1." in skyjury("merge", stored, "--out", "merged").stdout

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from agentd.basics.start_time import parse_start
 from agentd.field.flight_log import entry_line, opening_line
+from agentd.wire.testbed import Sensing
 from skyjury.simulator import Simulation
 from support.scenarios import Flown
 
@@ -19,13 +20,13 @@ class _Logging(Simulation):
     def _tell(self, node, report):
         node.sortie.start_ns = parse_start(self._start)
         # A daemon opens its log before it has a position.
-        position = self.world.position(node.id, report.step) if report.step else None
+        sensing = self.world.sense(node.id, report.step) if report.step else Sensing(0, None, None)
         name = f"flight-{node.id}-{self._start.replace(':', '').replace('-', '')}.jsonl"
         with (self._directory / name).open("ab") as log:
             if node not in self._opened:
                 self._opened.append(node)
                 log.write(opening_line(node))
-            log.write(entry_line(node, report, position, late=False))
+            log.write(entry_line(node, report, sensing, late=False))
         super()._tell(node, report)
 
 

@@ -66,13 +66,17 @@ class Itinerary:
     course: Course = field(default_factory=lambda: Course([], []))
     ends_loitering: bool = False
     rally_points: list[Leg] = field(default_factory=list)
-    landing_legs: list[Leg] = field(default_factory=list)
+    landing_sequences: list[list[Leg]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
     @property
     def all_legs(self) -> list[Leg]:
         return self.course.legs + self.rally_points + self.landing_legs
+
+    @property
+    def landing_legs(self) -> list[Leg]:
+        return [leg for sequence in self.landing_sequences for leg in sequence]
 
     def places(self) -> list[Place]:
         """Return each place that it names, once, beginning with home."""

@@ -1,10 +1,10 @@
-"""From a mission file to its itinerary: home, legs, rally points and a landing sequence."""
+"""From a mission file to its itinerary: home, legs, rally points and landing sequences."""
 
 import itertools
 import math
 
 from agentd.basics.errors import InputError
-from agentd.mission.flight_plan import Airframe
+from agentd.mission.flight_plan import MAX_RALLY_POINTS, Airframe
 from skyjury.importer.items import LANDINGS, ROUTE, Command, Item, MissionFile
 from skyjury.importer.itinerary import SAME_PLACE_METRES, Course, Itinerary, merged, metres_between
 from skyjury.importer.navigator import Navigator
@@ -20,7 +20,7 @@ def itinerary_of(file: MissionFile, airframe: Airframe | None, speed: float | No
     itinerary = Itinerary(file, airframe, file.home or file.waypoints()[0])
     _check_home(itinerary)
     reached = _add_course(itinerary, speed)
-    reached |= _add_landing_sequence(itinerary, speed)
+    reached |= _add_landing_sequences(itinerary, speed)
     rally_items = [item for item in file.items if item.command == Command.RALLY_POINT]
     for item in file.rally_points + rally_items:
         Navigator(itinerary, speed).add_rally_point(item)
@@ -82,7 +82,7 @@ def _with_other_way(course: Course, other: Navigator) -> Course | None:
         return None
 
 
-def _add_landing_sequence(itinerary: Itinerary, speed: float | None) -> set[int]:
+def _add_landing_sequences(itinerary: Itinerary, speed: float | None) -> set[int]:
     """Fill in the legs that a return may fly to land, and return their items' indices."""
     items = itinerary.file.items
     starts = [n for n, item in enumerate(items) if item.command == Command.LANDING_START]
@@ -92,17 +92,17 @@ def _add_landing_sequence(itinerary: Itinerary, speed: float | None) -> set[int]
             for n, (circle, landing) in enumerate(itertools.pairwise(items))
             if circle.command == Command.LOITER_TO_ALTITUDE and landing.command in LANDINGS
         ]
-    if not starts:
-        return set()
-    if len(starts) > 1:
-        itinerary.warn(
-            f"it has {len(starts)} landing sequences, and a return may fly only the one at "
-            f"{items[starts[0]].where}; a vehicle that picks another will be accused"
-        )
-    navigator = Navigator(itinerary, speed)
-    legs = navigator.run_from_the_air(starts[0]).legs
-    itinerary.landing_legs = list(itertools.dropwhile(lambda leg: not leg.to, legs))
-    return navigator.reached
+    if len(starts) > MAX_RALLY_POINTS:
+        problem = f"it has more than the limit of {MAX_RALLY_POINTS} landing sequences"
+        raise InputError(f"{itinerary.file.path}: {problem}")
+    reached: set[int] = set()
+    for start in starts:
+        navigator = Navigator(itinerary, speed)
+        legs = navigator.run_from_the_air(start).legs
+        if sequence := list(itertools.dropwhile(lambda leg: not leg.to, legs)):
+            itinerary.landing_sequences.append(sequence)
+        reached |= navigator.reached
+    return reached
 
 
 def _add_notes(itinerary: Itinerary, reached: set[int]) -> None:

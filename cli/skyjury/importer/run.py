@@ -173,8 +173,8 @@ def _corridor(flight: FlightSpec) -> Iterator[str]:
         yield f"It may leave out {_count(optional, 'leg')} on which autopilots differ."
     if flight.rally_points:
         yield f"It may return to {_count(len(flight.rally_points), 'place')} besides its home."
-    if flight.landing_legs:
-        yield "A return may fly its landing sequence."
+    if flight.landing_sequences:
+        yield f"A return may fly its {_count(len(flight.landing_sequences), 'landing sequence')}."
 
 
 def _guessed_ranges(scenario: Scenario, changes: Sequence[Override]) -> Iterator[str]:

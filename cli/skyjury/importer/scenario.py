@@ -82,7 +82,10 @@ def scenario_of(
         document["sensor"]["range"] = _sensor_cells(_SENSOR_METRES * reach, earth.cell_metres)
 
     # The splines' widths and the number of steps depend on keys that the user may have changed.
-    tables = [flight["legs"] + flight.get("landing_legs", []) for flight in flights]
+    tables = [
+        [leg for part in (flight, *flight.get("landing_sequences", [])) for leg in part["legs"]]
+        for flight in flights
+    ]
     changed = [
         agent.flight for agent in build_scenario(document, _ORIGIN_IN_ERRORS, changes).agents
     ]
@@ -205,8 +208,11 @@ def _flight(itinerary: Itinerary, earth: Earth) -> Document:
         flight["repeat_from"] = len(course.once)
     if itinerary.rally_points:
         flight["rally_points"] = [_leg(leg, cells, speed) for leg in itinerary.rally_points]
-    if itinerary.landing_legs:
-        flight["landing_legs"] = [_leg(leg, cells, speed) for leg in itinerary.landing_legs]
+    if itinerary.landing_sequences:
+        flight["landing_sequences"] = [
+            {"legs": [_leg(leg, cells, speed) for leg in legs]}
+            for legs in itinerary.landing_sequences
+        ]
     return flight
 
 
