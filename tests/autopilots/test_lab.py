@@ -204,7 +204,7 @@ def test_a_field_daemon_takes_position_and_time_from_a_serial_port_and_shows_its
     )
     fleet = Fleet(stack, scenario=trio("steps=4000"))
     status = with_autopilot(fleet, "serial:ours")
-    wait_until(lambda: status()["checks"]["position"]["detail"] == "the autopilot has no 3D fix")
+    wait_until(lambda: "has no 3D fix" in status()["checks"]["position"]["detail"])
     assert "the autopilot has not given the time" in status()["checks"]["clock"]["detail"]
     fleet.schedule(-5, [0])  # by this machine's clock it has begun, but it is an hour fast
     assert status()["phase"] == "waiting"

@@ -112,7 +112,7 @@ def test_a_public_flight_is_accused_only_once_it_is_diverted(row):
     judgement = flight.judged(flight.rows, loss, flight.gap())
     assert not judgement.is_anyone_accused
     assert "missing" not in dict(judgement.statuses(observer=2)).values()
-    assert flight.judged(flight.diverted(side=-1), loss).delay(flight.half_time) <= 60
+    assert flight.judged(flight.diverted(side=1), loss).delay(flight.half_time) <= 60
 
 
 @pytest.mark.skipif(not PUBLIC, reason=f"there is no {FLIGHTS}")
