@@ -112,7 +112,11 @@ def test_a_public_flight_is_accused_only_once_it_is_diverted(row):
     judgement = flight.judged(flight.rows, loss, flight.gap())
     assert not judgement.is_anyone_accused
     assert "missing" not in dict(judgement.statuses(observer=2)).values()
-    assert flight.judged(flight.diverted(side=1), loss).delay(flight.half_time) <= 60
+    for side in 1, -1:
+        # This plane is at a corner at half-time, and a right turn flies its next leg for a minute.
+        still_on_mission = 60 if (flight.name, side) == ("sitl-plane-wind12", -1) else 0
+        delay = flight.judged(flight.diverted(side), loss).delay(flight.half_time)
+        assert still_on_mission < delay <= still_on_mission + 60
 
 
 @pytest.mark.skipif(not PUBLIC, reason=f"there is no {FLIGHTS}")
