@@ -24,7 +24,12 @@ _Line = tuple[int, list[str]]
 
 
 def read_csv(
-    table: type[T], path: Path, needed: Collection[str] = (), refused: Mapping[str, str] = {}
+    table: type[T],
+    path: Path,
+    needed: Collection[str] = (),
+    refused: Mapping[str, str] = {},
+    *,
+    nan_is_empty: bool = False,
 ) -> list[T]:
     """One for each row. The first line names the columns, in any order, and others are ignored.
 
@@ -38,7 +43,7 @@ def read_csv(
         raise InputError(f"{path}: there are no rows under the header; add some")
     ours = [n for n, name in enumerate(names) if name in table.__struct_fields__]
     mark = _decimal_mark((cells[n] for _, cells in rows for n in ours if n < len(cells)), delimiter)
-    built = []
+    built, blanks = [], ("", "nan") if nan_is_empty else ("",)
     for line, cells in rows:
         if any(cells[len(names) :]):
             raise InputError(
@@ -46,7 +51,11 @@ def read_csv(
                 "write decimals with a point, or put them in quotes"
             )
         try:
-            given = {names[n]: cells[n] for n in ours if n < len(cells) and cells[n]}
+            given = {
+                names[n]: cells[n]
+                for n in ours
+                if n < len(cells) and cells[n].lower() not in blanks
+            }
             row: Document = {name: _number(name, cell, mark) for name, cell in given.items()}
             built.append(build(table, row))
             if empty := [name for name in needed if name not in row]:

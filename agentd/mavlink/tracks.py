@@ -166,7 +166,7 @@ def _header_words(path: Path) -> set[str]:
 
 
 def _rows_in_degrees(path: Path, earth: Earth | None) -> list[tuple[float, Position]]:
-    rows = read_csv(_RowInDegrees, path)
+    rows = read_csv(_RowInDegrees, path, nan_is_empty=True)
     _check_columns(path, rows, "lat", "lon", "rel_alt")
     earth = _required(earth, path)
     positions = [
@@ -180,7 +180,7 @@ def _rows_in_degrees(path: Path, earth: Earth | None) -> list[tuple[float, Posit
 
 
 def _rows_in_metres(path: Path) -> list[tuple[float, Position]]:
-    rows = read_csv(_RowInMetres, path)
+    rows = read_csv(_RowInMetres, path, nan_is_empty=True)
     _check_columns(path, rows, "x", "y", "z")
     positions = [
         (row.seconds, Position(row.x, row.y, row.z))

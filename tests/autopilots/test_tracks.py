@@ -165,6 +165,11 @@ def test_a_csv_counts_from_its_earliest_row_and_other_columns_are_ignored():
     assert track_of(text, ",skip=2").position(0) == near(20, 0, 1.25)
 
 
+def test_a_csv_row_of_nan_is_left_out_as_an_empty_one_is():
+    track = track_of("seconds,x,y,z\n0,0,0,0\n1,nan,NaN,nan\n2,10,0,nan\n")
+    assert track.fixes == [(0, (0, 0, 0)), (2, (10, 0, None))]
+
+
 def test_a_slow_csv_has_no_gaps_until_rows_are_missing():
     times = [*range(0, 100, 10), *range(200, 300, 10)]
     track = track_of(
@@ -187,14 +192,15 @@ def test_a_csv_of_two_vehicles_gets_a_warning():
         ("seconds,x,y\n0,52,4\n", "the column z is missing"),
         ("time,x,y,z\n0,52,4,0\n", 'did you mean "seconds"'),
         ("seconds,lat,lon,rel_alt\n0,521720000,44180000,9\n", "line 2: lat"),
-        ("seconds,x,y,z\n0,nan,0,0\n", "line 2: x"),
+        ("seconds,x,y,z\n0,inf,0,0\n", "line 2: x"),
+        ("seconds,x,y,z\n0,nan,0,0\n", "the column x is missing or empty"),
         ("seconds,lat,lon,rel_alt\n0,52,4,9\n", "add world.origin"),
         (write_tlog(sortie()), "add world.origin"),
         (b"PK\x03\x04\x00\x00\x81" * 9, "it is no telemetry log, dataflash log, ULog or CSV track"),
         (EXAMPLES[0].read_bytes(), "it is no telemetry log, dataflash log, ULog or CSV track"),
         (b"", "the file is empty"),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_a_file_that_gives_no_track_is_refused_with_its_cause(data, message):
     with pytest.raises(InputError, match=re.escape(message)):
