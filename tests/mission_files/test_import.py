@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from agentd.basics.errors import InputError
+from radio_emulator.scenario_file import load_scenario
 from skyjury.importer.parse import read_mission
 from support.logs import ROWS, WRITERS, State, sortie, transfer, write_tlog
 from support.missions import (
@@ -28,7 +29,7 @@ from support.missions import (
     row,
     wpl,
 )
-from support.programs import skyjury
+from support.programs import ROOT, skyjury
 
 FLIGHTS = FIELD.parent / "flights"
 LOITER_FOR_EVER, LOITER_TURNS, LOITER_TIME, LOITER_TO_ALTITUDE = 17, 18, 19, 31
@@ -452,6 +453,11 @@ def test_a_range_in_metres_takes_the_place_of_the_guess(capsys):
     scenario = imported(wpl(UP, OUT), overrides=changes)
     assert (scenario.radio.range, scenario.sensor.range) == (None, None)
     assert "is a guess" not in capsys.readouterr().out
+
+
+def test_the_grid_is_where_a_stored_scenario_has_it_so_that_users_cells_keep_their_places():
+    stored = load_scenario(ROOT / "tests/stored/run-format-1-flights/scenario.toml")
+    assert imported(*EXAMPLES).world == stored.world
 
 
 def test_an_origin_and_a_cell_size_are_kept_if_they_are_given():

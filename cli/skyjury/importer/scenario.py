@@ -25,6 +25,7 @@ _RADIO_METRES = 1000
 _WINGS_REACH_FURTHER = 3
 _LEAST_SENSOR_CELLS, _MOST_SENSOR_CELLS = 5, 1000
 _COPTER_CELL_METRES, _WING_CELL_METRES = 10, 50
+_COPTER_MARGIN_METRES, _WING_MARGIN_METRES = 320, 1050  # A sensor's range and a corridor's width.
 _MOST_CELLS, _FARTHEST_METRES = 5000, 500_000
 _PRECISION_METRES = 0.1
 _LATE_SECONDS, _SPEED_ERROR = 15, 0.2
@@ -57,7 +58,7 @@ def scenario_of(
             raise InputError(f"{change}: the legs and the steps are reckoned from it; use {option}")
     has_wings = any(itinerary.airframe != "copter" for itinerary in team)
     reach = _WINGS_REACH_FURTHER if has_wings else 1
-    earth, size = _grid(team, origin, cell_metres, has_wings, _SENSOR_METRES * reach)
+    earth, size = _grid(team, origin, cell_metres, has_wings)
     flights = [_flight(itinerary, earth) for itinerary in team]
     document: Document = {
         "name": name,
@@ -105,19 +106,16 @@ def sets_range(changes: Sequence[Override], table: str) -> bool:
 
 
 def _grid(
-    team: Sequence[Itinerary],
-    origin: Place | None,
-    cell_metres: float | None,
-    has_wings: bool,
-    margin_metres: float,
+    team: Sequence[Itinerary], origin: Place | None, cell_metres: float | None, has_wings: bool
 ) -> tuple[Earth, list[int]]:
-    """Return where the grid lies and its size in cells. It has a margin round every circle."""
+    """Return where the grid lies and its size in cells. Its margin holds every circle."""
     (west, south), span = _extent(team)
     least = _WING_CELL_METRES if has_wings else _COPTER_CELL_METRES
     cell_metres = cell_metres or _round_size(max(least, span / _MOST_CELLS))
     radii = [leg.radius + leg.bulge_aside for itinerary in team for leg in itinerary.all_legs]
     widest = max(*radii, *(itinerary.home_radius for itinerary in team))
-    margin = math.ceil((margin_metres + widest) / cell_metres)
+    margin_metres = _WING_MARGIN_METRES if has_wings else _COPTER_MARGIN_METRES
+    margin = math.ceil(max(margin_metres, widest) / cell_metres)
     corner = west - margin * cell_metres, south - margin * cell_metres
     latitude, longitude = origin or Earth(team[0].home).place(corner)
     earth = Earth((round(latitude, 7), round(longitude, 7)), cell_metres)
