@@ -138,7 +138,7 @@ class Board:
             if status == FlightStatus.LANDED:
                 if claim and not corridor.is_a_landing_place(claim.position.x, claim.position.y):
                     metres = math.dist(claim.position[:2], corridor.home[:2])
-                    yield f"agent {subject} is down on its line, {metres:,.0f} m from its home"
+                    yield f"agent {subject} made an unplanned landing {metres:,.0f} m from its home"
             elif (
                 status == FlightStatus.MISSING
                 or silent_seconds > self.mission.spec.inference.missing

@@ -82,7 +82,7 @@ def test_five_daemons_with_autopilots_and_no_sensor_reach_the_right_verdicts(sta
     assert set(vehicles[0].texts()) == {"Skyjury accuses agent 1"}
     said = skyjury("status", *hosts, status=1).stdout
     assert re.search(r"1 +off_mission +\d+ s +[\d,]+ +\d+ m north of leg 1 for \d+ s", said)
-    assert "agent 3 is down on its line, 150 m from its home" in said
+    assert "agent 3 made an unplanned landing 150 m from its home" in said
     assert "no position has come from agent 4" in said
     metrics = fleet.request(0, "GET", "/metrics")[1].decode()
     assert 'skyjury_flight_status{status="landed",subject="3"} 1.0' in metrics
