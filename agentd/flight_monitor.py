@@ -29,7 +29,7 @@ class FlightMonitor:
     def __init__(self, mission: Mission, agent: int) -> None:
         self._mission, self._agent, spec = mission, agent, mission.spec
         self.trackers = {
-            subject: CorridorTracker(corridor, spec.inference.grace, spec.step_seconds)
+            subject: CorridorTracker(corridor, spec.inference.grace)
             for subject, corridor in mission.corridors.items()
         }
         self._checks = {
@@ -57,7 +57,7 @@ class FlightMonitor:
         self.statuses, self.deviations = dict(statuses), dict(deviations)
         for subject, status in statuses.items():
             if status not in (FlightStatus.MISSING, FlightStatus.OFF_MISSION):
-                self.trackers[subject].status = status
+                self.trackers[subject].status_tracker.status = status
 
     def resume(self, step: int) -> None:
         """Carry on after a gap. Nobody goes missing for the time that this agent was down."""
@@ -138,11 +138,12 @@ class FlightMonitor:
         ):
             return FlightStatus.MISSING
         is_overdue = step - max(news_step, self._listening_since) > self._missing_steps
-        if is_overdue and tracker.status != FlightStatus.LANDED:  # One that is down is turned off.
+        status = tracker.status_tracker.status
+        if is_overdue and status != FlightStatus.LANDED:  # One that is down is turned off.
             return FlightStatus.MISSING
-        if tracker.deviation and tracker.status == FlightStatus.ON_MISSION:
+        if tracker.deviation and status == FlightStatus.ON_MISSION:
             return FlightStatus.RETURNING  # It has been excused, or it would be accused.
-        return tracker.status
+        return status
 
     def follow(self, subject: int, claim: Claim) -> None:
         """Take a claim, unless it is no newer than the last or its sender is on no flight."""

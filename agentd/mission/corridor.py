@@ -8,8 +8,9 @@ Seen from above, a segment is the smallest convex shape that holds a circle at e
 widened all round by its width. Most circles have no radius, so most segments are a band around a
 line. A loiter's circle widens only the two segments that meet in it.
 
-An autopilot may turn for home from anywhere. Those segments are not in the graph: they are made
-when they are needed, by `Corridor.returns_through`. All lengths are in metres.
+An autopilot may return from anywhere, and may resume its mission from anywhere on its return. Such
+a straight flight is called a way. Ways are not in the graph: `Corridor.ways_through` makes them
+when they are needed. All lengths are in metres.
 """
 
 import math
@@ -38,6 +39,10 @@ class Waypoint(NamedTuple):
     high: float
     """The range of altitudes that the vehicle may really have. It is infinite if not known."""
 
+    def distance_from(self, x: float, y: float) -> float:
+        """Return the distance from a point to its circle, seen from above."""
+        return max(0.0, math.hypot(self.x - x, self.y - y) - self.radius)
+
 
 class Offset(NamedTuple):
     """Where a point is, seen from above, in relation to a segment's line and circles."""
@@ -51,14 +56,22 @@ class Offset(NamedTuple):
 @dataclass(eq=False, slots=True)
 class Segment:
     leg: int | None
-    """Its number among the flight's legs. A return or a landing sequence has none."""
+    """Its number among the flight's legs, if it is one of them."""
     start: Waypoint
     end: Waypoint
     width: float
     height: float
     successors: list["Segment"] = field(default_factory=list)
-    is_take_off: bool = False
-    """Whether it is a climb from the ground, which is over once it has reached its altitude."""
+    take_off: "Segment | None" = None
+    """The take-off that it is, or follows, if that may end anywhere in a circle."""
+    interrupted: "Segment | None" = None
+    """For a way, the segment of the graph that the vehicle has left."""
+    is_resumption: bool = False
+
+    @property
+    def is_return(self) -> bool:
+        """Whether it leads to a place of return, or is part of a landing sequence."""
+        return self.leg is None and not self.is_resumption
 
     @property
     def length(self) -> float:
@@ -66,7 +79,7 @@ class Segment:
         return max(0.0, self.distance_to_end(self.start.x, self.start.y) - self.start.radius)
 
     def distance_to_end(self, x: float, y: float) -> float:
-        return max(0.0, math.hypot(self.end.x - x, self.end.y - y) - self.end.radius)
+        return self.end.distance_from(x, y)
 
     def offset(self, x: float, y: float) -> Offset:
         start, end = self.start, self.end
@@ -111,6 +124,13 @@ class Segment:
         return [(start.x + share * east, start.y + share * north) for share in on_the_line]
 
 
+class Destination(NamedTuple):
+    """A place to which a vehicle may fly straight, and the segments that it may fly from there."""
+
+    waypoint: Waypoint
+    successors: list[Segment]
+
+
 class Corridor:
     def __init__(self, flight: FlightSpec, cell_metres: float, least_width: float = 0.0) -> None:
         self.flight, self._cell_metres = flight, cell_metres
@@ -136,22 +156,45 @@ class Corridor:
         given = [0.0, *(leg.altitude_metres or 0.0 for leg in self.flight.legs)]
         return min(given), max(given)
 
-    def returns_through(self, x: float, y: float, leaving: Segment) -> Iterator[Segment]:
-        """Yield, for each place of return, the way there from `leaving` that is nearest to x, y.
+    @cached_property
+    def places_of_return(self) -> list[Destination]:
+        """The home, each rally point, and the start of each landing sequence."""
+        flight = self.flight
+        sequences = []
+        for sequence in flight.landing_sequences or ():
+            first = self._place_of_return(sequence.legs[0])
+            segments = self._link(sequence.legs[1:], first, None, is_mission=False)
+            sequences.append(Destination(first, segments))
+        places = []
+        for place in self.home, *map(self._place_of_return, flight.rally_points or ()):
+            # ArduPlane may fly to its home or a rally point first, and then its landing sequence.
+            start = self._turn_at(place.x, place.y, place.radius, place.high)
+            places.append(Destination(place, [self._straight(start, to) for to in sequences]))
+        return places + sequences
 
-        A return may be flown at any altitude up to the highest of the segment's own, the return
-        altitude and that of its destination.
+    def ways_through(self, x: float, y: float, leaving: Segment) -> Iterator[Segment]:
+        """Yield, for each place that it may turn to from `leaving`, the way nearest to x, y.
+
+        From a return, that is the leg that it left: an autopilot makes for the leg's end, and a
+        ground station may send it to the leg's start. From anywhere else, it is a place of return.
         """
-        ceiling = max(leaving.start.high, leaving.end.high, self.flight.return_altitude)
-        radius = max(leaving.start.radius, leaving.end.radius) + self._turn_radius
-        for destination, landing in self._destinations:
-            ways = []
-            for point in leaving.turning_points(x, y, destination):
-                start = Waypoint(*point, radius, None, -math.inf, ceiling)
-                ways.append(
-                    Segment(None, start, destination, self.width, self.flight.height, landing)
-                )
-            yield min(ways, key=lambda way: round(way.offset(x, y).metres, 3))
+        leg = leaving.interrupted or leaving
+        if leaving is leg or leaving.is_resumption:
+            for destination in self.places_of_return:
+                yield replace(self._way_through(x, y, leaving, destination), interrupted=leg)
+        elif leg.offset(x, y).metres > leg.width:  # Over the leg, the leg's own altitudes apply.
+            for destination in Destination(leg.end, leg.successors), Destination(leg.start, [leg]):
+                way = self._way_through(x, y, leaving, destination)
+                yield replace(way, interrupted=leg, is_resumption=True)
+
+    def narrowed(self, way: Segment, x: float, y: float) -> Segment:
+        """Return a way that holds x, y, without any more of its beginning than it needs.
+
+        Only a return from a line keeps its beginning, so that the vehicle can turn back along it.
+        """
+        if way.is_return and way.start.radius <= self._turn_radius:
+            return way
+        return replace(way, start=way.start._replace(x=x, y=y, radius=self._turn_radius))
 
     def onwards_from(self, x: float, y: float, take_off: Segment) -> Iterator[Segment]:
         """Yield the segments that follow a take-off, now that it is known to have ended at x, y.
@@ -162,7 +205,7 @@ class Corridor:
         for successor in take_off.successors:
             for east, north in (x, y), take_off.start[:2]:
                 start = take_off.end._replace(x=east, y=north, radius=self._turn_radius)
-                yield replace(successor, start=start)
+                yield replace(successor, start=start, take_off=None)
 
     def allows(self, x: float, y: float, margin: float) -> bool:
         """Return whether the vehicle may ever be within `margin` of a point, seen from above."""
@@ -170,32 +213,46 @@ class Corridor:
         def holds(segment: Segment) -> bool:
             return segment.offset(x, y).metres <= segment.width + margin
 
-        returns = (way for each in self.segments for way in self.returns_through(x, y, each))
-        return any(map(holds, self.segments + self._landing_segments)) or any(map(holds, returns))
+        segments = self.segments + self._landing_segments
+        returns = (way for each in segments for way in self.ways_through(x, y, each))
+        return any(map(holds, segments)) or any(map(holds, returns))
+
+    def is_home(self, x: float, y: float) -> bool:
+        return self.home.distance_from(x, y) <= self.width
 
     def is_a_landing_place(self, x: float, y: float) -> bool:
         """Return whether the mission, a return or a landing sequence can end at this point."""
         segments = self.segments + self._landing_segments
         places = [each.end for each in segments if not each.successors or each.end.altitude == 0]
-        places += [destination for destination, _ in self._destinations]
-        return any(math.dist(at[:2], (x, y)) <= at.radius + self.width for at in places)
+        places += [waypoint for waypoint, _ in self.places_of_return]
+        return any(place.distance_from(x, y) <= self.width for place in places)
 
     @cached_property
     def _landing_segments(self) -> list[Segment]:
-        return _all_from([segment for _, first in self._destinations for segment in first])
+        return _all_from([segment for _, first in self.places_of_return for segment in first])
 
-    @cached_property
-    def _destinations(self) -> list[tuple[Waypoint, list[Segment]]]:
-        """Each place of return, with the segments that may be flown from there."""
-        flight = self.flight
-        destinations: list[tuple[Waypoint, list[Segment]]] = [(self.home, [])]
-        rally_points = [(point,) for point in flight.rally_points or ()]
-        for legs in *rally_points, *(each.legs for each in flight.landing_sequences or ()):
-            first = self._end_of(legs[0], self.home)
-            if flight.has_wings:  # It may still be at the return altitude when it gets there.
-                first = first._replace(high=max(first.high, flight.return_altitude))
-            destinations.append((first, self._link(legs[1:], first, None, is_mission=False)))
-        return destinations
+    def _place_of_return(self, leg: LegSpec) -> Waypoint:
+        place = self._end_of(leg, self.home)
+        if self.flight.has_wings:  # It may still be at the return altitude when it gets there.
+            return place._replace(high=max(place.high, self.flight.return_altitude))
+        return place
+
+    def _way_through(self, x: float, y: float, leaving: Segment, to: Destination) -> Segment:
+        radius = max(leaving.start.radius, leaving.end.radius)
+        altitude = max(leaving.start.high, leaving.end.high)
+        ways = (
+            self._straight(self._turn_at(*point, radius, altitude), to)
+            for point in leaving.turning_points(x, y, to.waypoint)
+        )
+        return min(ways, key=lambda way: round(way.offset(x, y).metres, 3))
+
+    def _turn_at(self, x: float, y: float, radius: float, altitude: float) -> Waypoint:
+        """Return the start of a way, which may be flown lower, or up to the return altitude."""
+        ceiling = max(altitude, self.flight.return_altitude)
+        return Waypoint(x, y, radius + self._turn_radius, None, -math.inf, ceiling)
+
+    def _straight(self, start: Waypoint, to: Destination) -> Segment:
+        return Segment(None, start, to.waypoint, self.width, self.flight.height, to.successors)
 
     def _link(
         self, legs: Sequence[LegSpec], start: Waypoint, repeat_from: int | None, is_mission: bool
@@ -207,17 +264,19 @@ class Corridor:
         """
         made: dict[tuple[int, Waypoint], Segment] = {}
         first_segments: list[Segment] = []
-        unlinked = [(first_segments, 0, start)]
+        unlinked: list[tuple[list[Segment], int, Waypoint, Segment | None]]
+        unlinked = [(first_segments, 0, start, None)]
         while unlinked:
-            successors, next_leg, start = unlinked.pop()
+            successors, next_leg, start, after_take_off = unlinked.pop()
             for n in _legs_that_may_be_next(legs, next_leg, repeat_from):
                 if (n, start) not in made:
                     end = self._end_of(legs[n], start)
                     width = legs[n].width_metres or self.width
                     height = legs[n].height_metres or self.flight.height
-                    made[n, start] = Segment(n if is_mission else None, start, end, width, height)
-                    made[n, start].is_take_off = _is_take_off(legs[n], start)
-                    unlinked.append((made[n, start].successors, n + 1, end))
+                    segment = Segment(n if is_mission else None, start, end, width, height)
+                    take_off = segment if end.radius and _is_take_off(legs[n], start) else None
+                    made[n, start], segment.take_off = segment, take_off or after_take_off
+                    unlinked.append((segment.successors, n + 1, end, take_off))
                 successors.append(made[n, start])
         return first_segments
 

@@ -47,13 +47,13 @@ class DeviationKind(IntEnum):
 
 
 _SENTENCES = {
-    DeviationKind.BESIDE: "{metres:,} m {direction} of leg {leg}",
-    DeviationKind.ABOVE: "{metres:,} m above leg {leg}",
-    DeviationKind.BELOW: "{metres:,} m below leg {leg}",
-    DeviationKind.TOO_FAST: "{metres:,} m further along leg {leg} than it could have flown",
-    DeviationKind.SEEN_AWAY_FROM_CLAIM: "seen {metres:,} m {direction} of where it claimed to be",
-    DeviationKind.SEEN_OUTSIDE_CORRIDOR: "seen {metres:,} m {direction} of leg {leg}",
-    DeviationKind.NOT_SEEN: "not seen where it claimed to be, {metres:,} m from the sensor,",
+    DeviationKind.BESIDE: "{metres} {direction} of leg {leg}",
+    DeviationKind.ABOVE: "{metres} above leg {leg}",
+    DeviationKind.BELOW: "{metres} below leg {leg}",
+    DeviationKind.TOO_FAST: "{metres} further along leg {leg} than it could have flown",
+    DeviationKind.SEEN_AWAY_FROM_CLAIM: "seen {metres} {direction} of where it claimed to be",
+    DeviationKind.SEEN_OUTSIDE_CORRIDOR: "seen {metres} {direction} of leg {leg}",
+    DeviationKind.NOT_SEEN: "not seen where it claimed to be, {metres} from the sensor,",
 }
 
 
@@ -89,7 +89,8 @@ class Deviation(NamedTuple):
     def describe(self) -> str:
         """Return a phrase such as "62 m east of leg 4 for 5 s"."""
         direction = _DIRECTIONS[self.direction]
-        where = _SENTENCES[self.kind].format(metres=self.metres, direction=direction, leg=self.leg)
+        metres = f"{self.metres:,} m" if self.metres < _LARGEST_COUNT else "over 65 km"
+        where = _SENTENCES[self.kind].format(metres=metres, direction=direction, leg=self.leg)
         return f"{where} for {self.seconds:,} s"
 
 

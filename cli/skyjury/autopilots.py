@@ -7,11 +7,13 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
+from agentd.basics.cells import Point
 from agentd.basics.errors import InputError, explain
 from agentd.links.devices import check_device
 from agentd.links.link import Address
 from agentd.mavlink.source import Source
 from agentd.mission.limits import MAX_STEPS
+from agentd.mission.model import Mission
 from radio_emulator.scenario import Scenario
 from radio_emulator.truth.events import MOST_ADDED_EVENTS, EventSpec
 from skyjury.assignments import by_agent
@@ -66,20 +68,26 @@ def with_autopilots(
                 f"the logs give a new position more than the limit of {MOST_ADDED_EVENTS:,} times"
             )
             raise InputError(f"--autopilot: {problem}; use longer steps, or fewer")
-    misfits = (_misfit(scenario, agent, source, fixes) for agent, source in logs.items())
+    starts = {fix.subject: fix.to for fix in reversed(fixes) if fix.to}
+    misfits = (
+        warning_of_wrong_start(scenario.mission, agent, source, starts[agent])
+        for agent, source in logs.items()
+        if agent in starts
+    )
     # A stored run has the fixes of its own flight.
     kept = (e for e in scenario.events if not (e.action == "fix" and e.subject in sources))
     return replace(scenario, events=(*kept, *fixes)), [*trackers.warnings, *filter(None, misfits)]
 
 
-def _misfit(scenario: Scenario, agent: int, log: Source, fixes: list[EventSpec]) -> str | None:
-    first = next((fix.to for fix in fixes if fix.agent == agent and fix.to), None)
-    if corridor := scenario.mission.corridors.get(agent):
+def warning_of_wrong_start(mission: Mission, agent: int, log: Source, start: Point) -> str | None:
+    """Return a warning if the log's `start`, in cells, is not at the agent's home."""
+    spec = mission.spec
+    if corridor := mission.corridors.get(agent):
         home, leeway = corridor.flight.home, corridor.home.radius + corridor.width
     else:
-        home = scenario.mission.vehicles[agent].planned.at(0)
-        leeway = math.sqrt(2) * (scenario.inference.slack.cells + 1) * scenario.cell_metres
-    if first is None or (metres := math.dist(first, home) * scenario.cell_metres) <= leeway:
+        home = mission.vehicles[agent].planned.at(0)
+        leeway = math.sqrt(2) * (spec.inference.slack.cells + 1) * spec.cell_metres
+    if (metres := math.dist(start, home) * spec.cell_metres) <= leeway:
         return None
     problem = f"{log.where} begins {metres:,.0f} m from agent {agent}'s home"
     return f"{problem}; see that it is of this mission"

@@ -25,6 +25,7 @@ from agentd.protocol.claims import Claim
 from agentd.report import FlightStatus
 from radio_emulator.recording.disk import to_json
 from radio_emulator.scenario_file import load_scenario
+from skyjury.autopilots import warning_of_wrong_start
 from skyjury.bundled import find_scenario
 from skyjury.output.warnings import warn
 
@@ -84,11 +85,15 @@ def print_review(
         raise InputError(f"{source} has no flights; make a scenario with `skyjury import`")
     if agent is not None and agent not in mission.corridors:
         raise InputError(f"--agent {agent}: the agents on flights are {list(mission.corridors)}")
-    track = read_track(_log_source(log), mission.spec.earth)
+    log_source = _log_source(log)
+    track = read_track(log_source, mission.spec.earth)
     for warning in track.warnings:
         warn(warning)
     agents = mission.corridors if agent is None else [agent]
     review = max((review_flight(mission, each, track) for each in agents), key=_goodness_of_fit)
+    x, y = (metres / mission.spec.cell_metres for metres in track.fixes[0].position[:2])
+    if wrong_start := warning_of_wrong_start(mission, review.agent, log_source, (x, y)):
+        warn(wrong_start)
     print(to_json(review).decode().rstrip() if as_json else _describe(review))
     return review.reason is None
 
@@ -133,7 +138,7 @@ def review_flight(mission: Mission, agent: int, track: Track) -> Review:
 
 def _add_sample(samples: list[_Sample], sample: _Sample) -> None:
     """A return shows only once the vehicle has left its leg, so its start is measured again."""
-    for n in reversed(range(len(samples) if sample.segment.leg is None else 0)):
+    for n in reversed(range(len(samples) if sample.segment.is_return else 0)):
         on_the_return = samples[n]._replace(segment=sample.segment)
         if on_the_return.metres >= samples[n].metres:
             break

@@ -122,7 +122,7 @@ def trust_the_states_length(monkeypatch):
 
 
 def allow_no_way_home(monkeypatch):
-    monkeypatch.setattr(Corridor, "returns_through", lambda *_: [])
+    monkeypatch.setattr(Corridor, "ways_through", lambda *_: [])
 
 
 def ignore_the_claims_of_peers(monkeypatch):

@@ -25,14 +25,14 @@ WHOLE_BOX = HOME, UP, A, B, C, UP, HOME
 
 def judged(plan, positions, is_heard=lambda second: True):
     """The statuses in turn, or the reason if the vehicle leaves its mission."""
-    tracker = CorridorTracker(Corridor(build(FlightSpec, plan), 10), 3, 1)
+    tracker = CorridorTracker(Corridor(build(FlightSpec, plan), 10), 3)
     statuses = []
     for second, position in enumerate(positions, 1):
         if is_heard(second):
             tracker.follow(second, Position(*position))
             if tracker.deviation:
                 return tracker.deviation.describe()
-            statuses.append(tracker.status.value)
+            statuses.append(tracker.status_tracker.status.value)
     return [status for status, _ in itertools.groupby(statuses)]
 
 
@@ -57,12 +57,13 @@ def is_honest(*arguments):
         (path(*WHOLE_BOX, 20, UP, A, B), "waiting on_mission landed on_mission"),
         (path(*WHOLE_BOX, (100, 100, -5), 20), "waiting on_mission landed"),
         (path((0, 0, 0), HOME, UP, speed=1.5), "waiting on_mission"),
+        ([*path(HOME, 60), *((100, 100, z) for z in range(30))], "waiting on_mission"),
     ],
     ids=[
         *("as planned", "late and slow", "paused", "home", "home at its return altitude"),
         "back along its first leg, higher up",
         *("down on its line", "a return called off", "flown again", "with barometer drift"),
-        "carried to its home",
+        *("carried to its home", "a slow climb after a long wait"),
     ],
 )
 def test_an_honest_course_has_its_statuses(course, statuses):
@@ -105,6 +106,79 @@ def test_a_glitch_of_three_seconds_is_forgiven_and_so_are_two_bad_fixes_far_apar
     assert is_honest(BOX, glitch)
     course[39] = course[59] = (0, 900, 30)
     assert is_honest(BOX, course, lambda second: second % 20 == 0)
+
+
+TURN = 500, 300, 30
+RETURNED = HOME, UP, A, TURN, UP, HOME, 60, UP
+
+
+@pytest.mark.parametrize("claim_seconds", [1, 5])
+def test_a_bad_fix_at_any_moment_of_a_return_is_forgiven(claim_seconds):
+    course = list(path(*RETURNED))
+    for n, east in itertools.product(range(claim_seconds - 1, 150, claim_seconds), [80, -80]):
+        x, y, z = course[n]
+        glitch = [*course[:n], (x + east, y, z), *course[n + 1 :]]
+        assert is_honest(BOX, glitch, lambda second: second % claim_seconds == 0), n
+
+
+@pytest.mark.parametrize(
+    "course",
+    [
+        (*RETURNED, B, C),
+        (*RETURNED, A, B, C),
+        (HOME, UP, A, TURN, (460, 280, 30), (500, 400, 30), C),
+        (HOME, UP, A, TURN, (300, 200, 30), B, C),
+        (HOME, UP, A, TURN, (200, 150, 30), (380, 300, 30), UP, HOME),
+        (*WHOLE_BOX, 30, *WHOLE_BOX),
+    ],
+    ids=[
+        *("at its waypoint", "at the one before", "soon called off"),
+        *("called off", "and returns again", "from the start"),
+    ],
+)
+def test_a_vehicle_may_resume_its_mission_whatever_part_of_that_is_not_heard(course):
+    positions = list(path(*course))
+    assert is_honest(BOX, positions)
+    for first, gap in itertools.product(range(20, len(positions), 9), [10, 40, 120]):
+        unheard = range(first, first + gap)
+        assert is_honest(BOX, positions, lambda s, unheard=unheard: s not in unheard), unheard
+
+
+def test_a_vehicle_may_land_and_then_fly_back_to_where_it_left_its_leg():
+    statuses = judged(BOX, path(*RETURNED, TURN, B, C))
+    assert statuses == ["waiting", "on_mission", "returning", "landed", "on_mission"]
+
+
+def test_a_long_wait_on_a_very_slow_radio_does_not_pile_up_segments():
+    tracker, counts = CorridorTracker(Corridor(build(FlightSpec, BOX), 10), 3), []
+    for minute in range(1, 30):
+        tracker.follow(60 * minute, Position(*HOME))
+        counts.append(len(tracker.segments))
+    assert counts[-1] == counts[5]
+
+
+def test_returns_and_resumptions_do_not_add_up_to_a_course_between_them():
+    between = path(HOME, UP, A, (500, 110, 30), (310, 250, 30))
+    assert not is_honest(BOX, between)
+    assert not is_honest(BOX, path(*RETURNED, C))
+
+
+@pytest.mark.parametrize("claim_seconds", [1, 5, 15])
+def test_a_flight_far_too_low_is_accused_on_a_slow_radio_too(claim_seconds):
+    plan = flight({"altitude_metres": 120}, to(500, 100), to(500, 2000))
+    low = path(HOME, (100, 100, 120), (500, 100, 120), (500, 100, 20), (500, 2000, 20))
+    assert "100 m below" in judged(plan, low, lambda second: second % claim_seconds == 0)
+
+
+def test_a_vehicle_may_be_carried_up_a_slope_but_not_far_away():
+    def walk(*points):
+        return [*path(*WHOLE_BOX, 20), *path(HOME, *points, speed=1.5)]
+
+    assert judged(BOX, walk((0, 80, 8), 20))[-1] == "landed"
+    assert is_honest(BOX, [*path(HOME, UP, A, (500, 100, 0)), *path((500, 100, 0), HOME, speed=1)])
+    assert "west" in judged(BOX, walk((-300, 100, 2)))
+    assert "west" in judged(BOX, walk((0, 100, 2), (0, 100, 20), 9))
+    assert "west" in judged(BOX, path(HOME, (-1500, 100, -200), speed=2.8))
 
 
 def test_after_a_gap_a_vehicle_may_be_on_any_leg_or_return_that_it_could_have_reached():
@@ -151,6 +225,17 @@ def test_a_return_may_go_to_a_rally_point_or_fly_the_landing_sequence():
         assert not is_honest(BOX, path(*course))
 
 
+def test_a_landing_sequence_may_be_joined_unheard_or_by_way_of_the_home():
+    landing = [to(800, 300, altitude_metres=30), to(800, 600), to(1100, 600), DESCEND]
+    plan = BOX | {"landing_sequences": [{"legs": landing}]}
+    sequence = (800, 300, 30), (800, 600, 30), (1100, 600, 30), (1100, 600, 0)
+    for before in (HOME, UP, A), (HOME, UP, A, B, UP, 20):
+        course = list(path(*before, *sequence))
+        for first, gap in itertools.product(range(20, len(course), 9), [0, 10, 60]):
+            unheard = range(first, first + gap)
+            assert is_honest(plan, course, lambda s, unheard=unheard: s not in unheard), unheard
+
+
 def test_height_is_not_judged_over_unknown_terrain_or_where_none_is_given():
     high = path(HOME, UP, (500, 100, 400))
     assert is_honest(flight(CLIMB, to(500, 100, altitude_metres=30, above_terrain=True)), high)
@@ -180,6 +265,23 @@ def test_a_plane_climbs_out_in_any_direction_and_is_then_held_to_its_line():
     climb_out = HOME, (-200, -200, 50), (400, 100, 70)
     assert is_honest(PLANE, path(*climb_out, (400, 3000, 100), speed=20))
     assert not is_honest(PLANE, path(*climb_out, (400, 300, 80), (-300, 500, 80), speed=20))
+
+
+@pytest.mark.parametrize(
+    ("altitude", "is_heard"),
+    [
+        (49.5, lambda second: True),
+        (60, lambda second: second % 5 == 0),
+        (60, lambda second: not 10 < second < 25),
+        (110, lambda second: second > 40),
+    ],
+    ids=["levelled off just short", "on a slow radio", "in a gap", "first heard above it"],
+)
+def test_the_circle_of_a_take_off_closes_however_its_end_is_heard(altitude, is_heard):
+    out = HOME, (400, 100, altitude), (400, 500, altitude)
+    assert is_honest(PLANE, path(*out, (400, 3000, 100), speed=20), is_heard)
+    wandering = [(-200, 400, altitude), (-200, -200, altitude), (100, -300, altitude)] * 3
+    assert not is_honest(PLANE, path(*out, *wandering, speed=20), is_heard)
 
 
 def test_a_plane_holds_by_circling_and_may_glide_down_along_its_line():

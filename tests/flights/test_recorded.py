@@ -76,6 +76,15 @@ def test_review_finds_whose_flight_it_is_and_measures_a_return_from_its_own_line
     assert re.search(r"off mission: \d+ m [a-z-]+ of leg \d for \d+ s", said)
 
 
+def test_review_says_so_if_the_track_is_of_another_place():
+    imported(DELIVERY)
+    rows = (f"{seconds},47,8,30" for seconds in range(9))
+    Path("track.csv").write_text("\n".join(["seconds,lat,lon,rel_alt", *rows]))
+    result = skyjury("review", "team.toml", "track.csv", status=1)
+    assert "over 65 km south-east of leg" in result.stdout
+    assert "see that it is of this mission" in result.stderr
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
