@@ -38,13 +38,23 @@ class _Member(Table, frozen=True, kw_only=True):
 
 class _RosterFile(Table, frozen=True, kw_only=True):
     format: Literal[1] = 1
-    agents: tuple[_Member, ...]
+    operator_key: str | None = None
+    agents: tuple[_Member, ...] | None = None
 
     def __post_init__(self) -> None:
-        check_distinct([member.id for member in self.agents], "agents", "id")
+        if self.agents is None and self.operator_key is None:
+            raise BadKey(("agents",), "this key is required; add it")
+        check_distinct([member.id for member in self.agents or ()], "agents", "id")
         # With a shared key, one liar could speak as several.
-        keys = [bytes.fromhex(member.public_key).hex() for member in self.agents]
+        keys = [bytes.fromhex(member.public_key).hex() for member in self.agents or ()]
         check_distinct(keys, "agents", "public_key")
+        if self.operator_key is not None:
+            _check_key(self.operator_key, "operator_key")
+            if bytes.fromhex(self.operator_key).hex() in keys:
+                problem = "it is a vehicle's key too, so that vehicle could give orders"
+                raise BadKey(
+                    ("operator_key",), f"{problem}; make one with `skyjury keygen --operator`"
+                )
 
 
 def load_key(path: Path) -> SigningKey:
@@ -82,13 +92,19 @@ def key_text(key: SigningKey) -> str:
 
 
 def load_roster(path: Path) -> Roster:
-    members = load_as("a roster", _RosterFile, path).agents
-    return {member.id: VerifyKey(bytes.fromhex(member.public_key)) for member in members}
+    """Read a roster. A file of one public key is a roster too."""
+    file = load_as("a roster", _RosterFile, path)
+    agents = {each.id: VerifyKey(bytes.fromhex(each.public_key)) for each in file.agents or ()}
+    operator = VerifyKey(bytes.fromhex(file.operator_key)) if file.operator_key else None
+    return Roster(agents, operator)
 
 
 def roster_text(roster: Roster) -> str:
-    members = tuple(_Member(id=agent, public_key=bytes(key).hex()) for agent, key in roster.items())
-    return to_toml(_RosterFile(agents=members))
+    members = [
+        _Member(id=agent, public_key=bytes(key).hex()) for agent, key in roster.agents.items()
+    ]
+    operator_key = bytes(roster.operator).hex() if roster.operator else None
+    return to_toml(_RosterFile(operator_key=operator_key, agents=tuple(members) or None))
 
 
 def write_private(path: Path, text: str) -> None:

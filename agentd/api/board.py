@@ -15,14 +15,14 @@ from agentd.mission.model import Mission
 from agentd.node import Node
 from agentd.protocol.claims import Claim
 from agentd.report import FlightStatus, Grounds, Report
-from agentd.wire.signing import Roster, roster_digest
+from agentd.wire.signing import Roster
 
 _STARTING = Condition(checks={"start-up": Check(False, "not yet done")})
 
 
 class Board:
     def __init__(self, agent: int, mission: Mission, roster: Roster) -> None:
-        self.agent, self.mission, self._roster = agent, mission, roster_digest(roster)
+        self.agent, self.mission, self._roster = agent, mission, roster.digest
         self.phase: Phase = "waiting"
         self.start_ns: int | None = None
         self.step = self._first_step = self.impossible_readings = 0  # of this sortie

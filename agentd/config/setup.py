@@ -62,7 +62,7 @@ def load_setup(
     mission = load_mission(home / config.mission)
     _check_plugins(config, path, mission)
     link, roster = _link(config.link, path, device), load_roster(home / config.roster)
-    owners = {public_key: agent for agent, public_key in roster.items()}
+    owners = {public_key: agent for agent, public_key in roster.agents.items()}
     lent_keys = [_private_key(home / name) for name in config.lent_keys or ()]
     if any(lent.verify_key not in owners for lent in lent_keys):
         raise InputError(f"{path}: lent_keys: one of them is not in {config.roster}")
@@ -154,13 +154,13 @@ def _disagreement(config: DaemonConfig, setup: Setup, key_file: str) -> str | No
         names = orders.true_hypothesis, orders.claim or orders.true_hypothesis
         if any(name not in problem.hypotheses for name in names):
             return f"adversary: true_hypothesis and claim must be hypotheses of {config.mission}"
-    if sorted(setup.roster) != ids:
-        return f"{config.roster} lists agents {sorted(setup.roster)}, but the mission's are {ids}"
+    if (listed := sorted(setup.roster.agents)) != ids:
+        return f"{config.roster} lists agents {listed}, but the mission's are {ids}"
     if config.link.peers == () and len(ids) > 1:
         return "link.peers: it is empty, so nobody would hear this vehicle; list their addresses"
     spec = setup.mission.spec
     if config.autopilot and not config.emulator and spec.world and not spec.earth:
         return f"autopilot: {config.mission} does not say where its grid is; add world.origin"
-    if setup.roster[setup.agent] != setup.key.verify_key:
+    if setup.roster.agents[setup.agent] != setup.key.verify_key:
         return f"{key_file} is not the key that {config.roster} lists for agent {setup.agent}"
     return None

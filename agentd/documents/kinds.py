@@ -38,7 +38,7 @@ def _kind_of(document: Document) -> Kind | None:
     match document:
         case {"private_key": _}:
             return "a private key"
-        case {"agents": [{"public_key": _}, *_]}:
+        case {"agents": [{"public_key": _}, *_]} | {"operator_key": _}:
             return "a roster"
         case {"agent": _, "mission": _}:
             return "a daemon's config"

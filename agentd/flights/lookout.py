@@ -19,7 +19,7 @@ from agentd.links.air import Air
 from agentd.wire.beacon import Beacon, write_beacon
 from agentd.wire.budget import Source
 from agentd.wire.rejections import Rejected
-from agentd.wire.signing import TAG_BYTES, roster_digest
+from agentd.wire.signing import TAG_BYTES
 from agentd.wire.testbed import Sensing
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ class Lookout:
             lambda: keeper.unix_ns if keeper else None,
         )
         self._muster = Muster(setup.roster)
-        self._tags = setup.mission.digest[:TAG_BYTES], roster_digest(setup.roster)[:TAG_BYTES]
+        self._tags = setup.mission.digest[:TAG_BYTES], setup.roster.digest[:TAG_BYTES]
         self._position: Cell | None = None
         self._navigation: Position | None = None
         self._position_at = self._readings_at = -math.inf

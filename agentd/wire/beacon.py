@@ -47,10 +47,10 @@ def read_beacon(frame: bytes, roster: Roster) -> Beacon:
         raise Rejected(Reason.MALFORMED)
     body, signature = frame[: _FIELDS.size], frame[_FIELDS.size :]
     beacon = Beacon(*_FIELDS.unpack(body)[2:])
-    if beacon.sender not in roster:
+    if beacon.sender not in roster.agents:
         raise Rejected(Reason.UNKNOWN_SENDER)
     try:
-        roster[beacon.sender].verify(_PURPOSE + body, signature)
+        roster.agents[beacon.sender].verify(_PURPOSE + body, signature)
     except BadSignatureError:
         raise Rejected(Reason.BAD_SIGNATURE) from None
     return beacon

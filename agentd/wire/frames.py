@@ -97,7 +97,7 @@ class Reader:
             raise Rejected(Reason.MALFORMED)
         if next_hash is not None and not _is_hash(next_hash):
             raise Rejected(Reason.MALFORMED)
-        if sender not in self._sortie.roster:
+        if sender not in self._sortie.roster.agents:
             raise Rejected(Reason.UNKNOWN_SENDER)
 
 

@@ -34,7 +34,7 @@ class Receiver:
         self.read: Callable[[bytes], Piece] = self._decoder.read
         """Listeners in one process may be given one that they share, and that remembers."""
         payload_bytes = self._decoder.payload_bytes
-        fragments = count_fragments(payload_bytes, max(sortie.roster), steps, frame_bytes)
+        fragments = count_fragments(payload_bytes, max(sortie.roster.agents), steps, frame_bytes)
         self.frames_per_message = 1 + fragments
         self._assemblers: dict[int, Assembler] = defaultdict(
             lambda: Assembler(payload_bytes, fragments, self.rejected)

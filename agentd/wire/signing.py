@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import msgpack
 from nacl.exceptions import BadSignatureError
@@ -12,16 +13,24 @@ from agentd.wire.rejections import Reason, Rejected
 SIGNATURE_BYTES = 64
 TAG_BYTES = 4
 
-Roster = Mapping[int, VerifyKey]
-"""Each agent's public key, by id."""
 
+@dataclass(frozen=True)
+class Roster:
+    """The public keys that a team trusts."""
 
-def roster_digest(roster: Roster) -> bytes:
-    return hashlib.sha256(msgpack.packb(_listed(roster))).digest()
+    agents: Mapping[int, VerifyKey]
+    """Each agent's key, by id."""
+    operator: VerifyKey | None = None
+    """The key that signs orders. A team that has none takes no orders."""
 
+    @property
+    def digest(self) -> bytes:
+        return hashlib.sha256(msgpack.packb(self.listed())).digest()
 
-def _listed(roster: Roster) -> list[tuple[int, bytes]]:
-    return [(agent, bytes(roster[agent])) for agent in sorted(roster)]
+    def listed(self) -> list[tuple[int | str, bytes]]:
+        """Return each owner and its key, in the order in which digests cover them."""
+        agents = [(agent, bytes(self.agents[agent])) for agent in sorted(self.agents)]
+        return [*agents, ("operator", bytes(self.operator))] if self.operator else [*agents]
 
 
 class Sortie:
@@ -30,7 +39,7 @@ class Sortie:
     def __init__(self, mission_digest: bytes, roster: Roster, start_ns: int) -> None:
         self.roster, self.start_ns = roster, start_ns
         self.tag = mission_digest[:TAG_BYTES]
-        identity = msgpack.packb(["skyjury belief", mission_digest, _listed(roster), start_ns])
+        identity = msgpack.packb(["skyjury belief", mission_digest, roster.listed(), start_ns])
         self.digest = hashlib.sha256(identity).digest()
 
     def sign(self, key: SigningKey, data: bytes) -> bytes:
@@ -38,6 +47,6 @@ class Sortie:
 
     def verify(self, sender: int, data: bytes, signature: bytes) -> None:
         try:
-            self.roster[sender].verify(self.digest + data, signature)
+            self.roster.agents[sender].verify(self.digest + data, signature)
         except BadSignatureError:
             raise Rejected(Reason.BAD_SIGNATURE) from None

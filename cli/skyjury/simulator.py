@@ -11,7 +11,7 @@ from agentd.node import Node
 from agentd.report import Report
 from agentd.state import UnusableState
 from agentd.wire.messages import Piece
-from agentd.wire.signing import Sortie
+from agentd.wire.signing import Roster, Sortie
 from agentd.wire.testbed import Parcel
 from radio_emulator.medium import Medium
 from radio_emulator.recording.formats import StepSink, Summary
@@ -40,7 +40,7 @@ class Simulation:
             scenario, self.world, sink, full=full, with_suspicion=with_suspicion
         )
         self._keys = {agent: SigningKey.generate() for agent in mission.ids}
-        roster = {agent: key.verify_key for agent, key in self._keys.items()}
+        roster = Roster({agent: key.verify_key for agent, key in self._keys.items()})
         self._sortie = Sortie(mission.digest, roster, start_ns=0)
         self._read: Callable[[bytes], Piece] | None = None
         self.nodes = {agent: self._boot(agent) for agent in mission.ids}

@@ -15,6 +15,7 @@ from agentd.config import DaemonConfig, FeedConfig, LinkConfig
 from agentd.documents.files import to_toml
 from agentd.keys import key_text, roster_text
 from agentd.mavlink.source import Source
+from agentd.wire.signing import Roster
 from agentd.wire.testbed import Clock, Transport
 from radio_emulator.control.config import ControlConfig
 from radio_emulator.recording.thinning import Recording
@@ -86,7 +87,7 @@ class Team:
     def public_files(self) -> Files:
         """What every daemon is given, and anyone may see."""
         roster = {agent: key.verify_key for agent, (key, _) in self.credentials.items()}
-        return {MISSION: to_toml(self.scenario.mission.spec), ROSTER: roster_text(roster)}
+        return {MISSION: to_toml(self.scenario.mission.spec), ROSTER: roster_text(Roster(roster))}
 
     @property
     def control_token(self) -> str:

@@ -37,7 +37,7 @@ def test_a_key_is_private_never_printed_and_never_replaced():
     Path("agent-7.pub").unlink()
     second = skyjury("keygen", "--agent", 7)
     assert (load_key(Path("agent.key")), mode("agent.key")) == (key, 0o600)
-    assert load_roster(Path("agent-7.pub")) == {7: key.verify_key}
+    assert load_roster(Path("agent-7.pub")).agents == {7: key.verify_key}
     assert bytes(key).hex() not in str([first, second]) + Path("agent-7.pub").read_text()
 
 
@@ -121,7 +121,9 @@ def test_a_list_of_no_peers_is_refused(stack):
 def test_out_may_name_a_directory():
     skyjury("keygen", "--agent=2", "--out", "new/")
     skyjury("roster", "new/agent-2.pub", "--out", "new")
-    assert load_roster(Path("new/roster.toml")) == {2: load_key(Path("new/agent.key")).verify_key}
+    assert load_roster(Path("new/roster.toml")).agents == {
+        2: load_key(Path("new/agent.key")).verify_key
+    }
 
 
 @pytest.mark.parametrize("command", [["mission"], ["deploy", "systemd"]])

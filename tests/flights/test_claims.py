@@ -13,7 +13,7 @@ from agentd.basics.cells import Position
 from agentd.node import Node
 from agentd.protocol.claims import Claim, ClaimCodec, Deviation, DeviationKind
 from agentd.wire.frames import Writer
-from agentd.wire.signing import Sortie
+from agentd.wire.signing import Roster, Sortie
 from support.flights import team
 
 CODEC = ClaimCodec([3, 7, 20], f=1)
@@ -47,7 +47,7 @@ class Listener:
         self.mission = team(size=4).mission
         self._keys = {agent: SigningKey.generate() for agent in self.mission.ids}
         roster = {agent: key.verify_key for agent, key in self._keys.items()}
-        self._sortie = Sortie(self.mission.digest, roster, 1)
+        self._sortie = Sortie(self.mission.digest, Roster(roster), 1)
         self.node = self.new_node()
         self.node.launch()
 

@@ -103,7 +103,7 @@ def test_the_reader_vouches_only_for_what_its_sender_signed(fuzz):
         for frame in map(fuzz.given, forger.frames(dice, 0)):
             if piece := fuzz.attempt(reader.read, frame, refusal=Rejected):
                 assert (type(piece.sender), type(piece.step)) == (int, int)
-                assert piece.sender in team.roster
+                assert piece.sender in team.roster.agents
                 assert piece.step >= 0
                 assert piece.next_hash is None or len(piece.next_hash) == HASH_BYTES
             if isinstance(piece, Head) and piece.sender not in LIARS:

@@ -158,7 +158,7 @@ def test_a_daemons_config_is_refused_or_belongs_with_its_files(fuzz):
         path = write_mutant(fuzz, dice, dice.choice(samples))
         if setup := fuzz.attempt(_setup, path, refusal=InputError):
             assert_round_trip(load(DaemonConfig, path))
-            assert setup.roster[setup.agent] == setup.key.verify_key
+            assert setup.roster.agents[setup.agent] == setup.key.verify_key
             assert "\0" not in f"{setup.state}{setup.link.device}", "no system call takes it"
     fuzz.assert_reached("accepted", "refused")
 
@@ -176,7 +176,7 @@ def test_a_roster_is_refused_or_gives_each_agent_its_own_key(fuzz):
     for dice in fuzz.cases(120, 10_000):
         path = write_mutant(fuzz, dice, document)
         if roster := fuzz.attempt(load_roster, path, refusal=InputError):
-            assert len(set(roster.values())) == len(roster)
+            assert len({*roster.agents.values(), roster.operator}) == len(roster.agents) + 1
             FILE.write_text(roster_text(roster))
             assert load_roster(FILE) == roster
     fuzz.assert_reached("accepted", "refused")

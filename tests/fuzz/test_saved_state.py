@@ -82,7 +82,7 @@ def _assert_fit_to_fly(team, node):
     assert_sound(report)
     for grounds in report.grounds.values():
         assert 0 <= grounds.step <= step
-        assert set(grounds.peers) <= team.roster.keys()
+        assert set(grounds.peers) <= team.keys.keys()
     state = decode_state(node.snapshot())
     for marks in state.marks.values():
         assert not marks.is_spent(step + MAX_STEPS_AHEAD + 1), "a peer is locked out"

@@ -8,7 +8,7 @@ from nacl.signing import SigningKey
 
 from agentd.config import load_setup
 from agentd.documents.files import load
-from agentd.wire.signing import Sortie
+from agentd.wire.signing import Roster, Sortie
 from radio_emulator.recording.directory import RunDirectory
 from radio_emulator.scenario_file import load_scenario
 from radio_emulator.service.config import EmulatorConfig
@@ -117,7 +117,9 @@ def test_a_run_of_flights_exports_whole_and_its_scenario_still_flies():
 def test_the_state_and_the_log_of_a_flight_in_format_one_still_open():
     stored, team = STORED / "flight-format-1", Team()
     team.mission = load_scenario(STORED / "run-format-1-flights/scenario.toml").mission
-    team.sortie = Sortie(team.mission.digest, {n: team.roster[n] for n in range(3)}, start_ns=1)
+    team.sortie = Sortie(
+        team.mission.digest, Roster({n: team.roster.agents[n] for n in range(3)}), start_ns=1
+    )
     node = team.node()
     node.restore((stored / "agent-0.state").read_bytes())
     report = node.update(node.resume(0), None, None)

@@ -20,6 +20,7 @@ from agentd.basics.start_time import format_start
 from agentd.config import ApiConfig, DaemonConfig, LinkConfig
 from agentd.documents.files import to_toml
 from agentd.keys import roster_text, save_key
+from agentd.wire.signing import Roster
 from radio_emulator.world import World
 from skyjury.field.sortie import set_start
 from support.programs import started, wait_until
@@ -53,7 +54,7 @@ class Fleet:
         self.ids, self.daemons = self.scenario.mission.ids, {}
         self.net = ".".join(str(1 + secrets.randbelow(250)) for _ in range(2))
         self.keys = {agent: SigningKey.generate() for agent in self.ids}
-        self.roster = {agent: key.verify_key for agent, key in self.keys.items()}
+        self.roster = Roster({agent: key.verify_key for agent, key in self.keys.items()})
         Path("roster.toml").write_text(roster_text(self.roster))
         Path("mission.toml").write_text(to_toml(self.scenario.mission.spec))
         for agent, key in self.keys.items():

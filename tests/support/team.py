@@ -5,7 +5,7 @@ from nacl.signing import SigningKey
 
 from agentd.node import Node
 from agentd.wire.frames import Writer
-from agentd.wire.signing import Sortie
+from agentd.wire.signing import Roster, Sortie
 from support.scenarios import bundled
 
 UNIFORM = np.full(32, -np.log(32))
@@ -15,7 +15,7 @@ class Team:
     def __init__(self, *overrides):
         self.mission = bundled("five", *overrides).mission
         self.keys = {agent: SigningKey(bytes([agent]) * 32) for agent in self.mission.ids}
-        self.roster = {agent: key.verify_key for agent, key in self.keys.items()}
+        self.roster = Roster({agent: key.verify_key for agent, key in self.keys.items()})
         self.sortie = Sortie(self.mission.digest, self.roster, start_ns=1)
 
     def node(self, agent=0):

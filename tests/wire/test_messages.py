@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from nacl.signing import SigningKey
 
 from agentd.wire.replay import MAX_STEPS_AHEAD
-from agentd.wire.signing import Sortie
+from agentd.wire.signing import Roster, Sortie
 from support.team import UNIFORM, Team
 
 team = Team()
@@ -27,7 +27,9 @@ def with_value(value):
 
 STRANGER = SigningKey(b"s" * 32)
 OTHER_RUN = Sortie(team.mission.digest, team.roster, start_ns=2)
-OTHER_TEAM = Sortie(team.mission.digest, team.roster | {4: STRANGER.verify_key}, start_ns=1)
+OTHER_TEAM = Sortie(
+    team.mission.digest, Roster(team.roster.agents | {4: STRANGER.verify_key}), start_ns=1
+)
 BAD = {
     "signed with a teammate's key": ("bad_signature", team.frames(1, 0, key=team.keys[3])),
     "from another run": ("bad_signature", team.frames(1, 0, sortie=OTHER_RUN)),

@@ -34,7 +34,7 @@ def deploy_systemd(scenario: Scenario, options: FieldOptions, out: Path) -> str:
     roster = _given_roster(options.roster, ids) if options.roster else None
     shared = {
         MISSION: to_toml(scenario.mission.spec),
-        ROSTER: roster_text(roster or {agent: key.verify_key for agent, key in keys.items()}),
+        ROSTER: roster_text(roster or Roster({a: key.verify_key for a, key in keys.items()})),
     }
     start = None if options.start is None else format_start(start_from(options.start))
     public = {
@@ -55,8 +55,9 @@ def deploy_systemd(scenario: Scenario, options: FieldOptions, out: Path) -> str:
 
 
 def _given_roster(path: Path, ids: Sequence[int]) -> Roster:
-    if sorted(roster := load_roster(path)) != list(ids):
-        raise InputError(f"{path} lists agents {sorted(roster)}, but the mission's are {list(ids)}")
+    roster = load_roster(path)
+    if (listed := sorted(roster.agents)) != list(ids):
+        raise InputError(f"{path} lists agents {listed}, but the mission's are {list(ids)}")
     return roster
 
 

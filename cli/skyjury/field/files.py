@@ -12,6 +12,7 @@ from agentd.documents.files import read_toml, to_toml
 from agentd.keys import load_key, load_roster, make_private, roster_text, save_key
 from agentd.mission.plugins import own_sensor
 from agentd.mission.spec import MissionSpec
+from agentd.wire.signing import Roster
 from radio_emulator.recording.directory import check_outside_runs
 from radio_emulator.recording.disk import replace_file
 from skyjury.flying.preflight import open_scenario
@@ -34,7 +35,7 @@ def make_key(agent: int, out: Path) -> None:
             save_key(out, key)
         except OSError as error:
             raise InputError(f"cannot write {explain(error)}") from None
-    _write(public, roster_text({agent: key.verify_key}))
+    _write(public, roster_text(Roster({agent: key.verify_key})))
     made = "Made" if is_new else "Kept the key that was in"
     click.echo(
         f"{made} {click.format_filename(out)}. It must never leave this vehicle.\n"
@@ -48,7 +49,7 @@ def make_roster(public_keys: Sequence[Path], out: Path) -> None:
     for path in public_keys:
         if "private_key" in read_toml(path):
             raise InputError(f"{path} is a private key; give the .pub file that is beside it")
-        for agent, key in load_roster(path).items():
+        for agent, key in load_roster(path).agents.items():
             if agent in roster and roster[agent] != key:
                 raise InputError(
                     f"{origins[agent]} and {path} give agent {agent} different keys; leave one out"
@@ -60,7 +61,7 @@ def make_roster(public_keys: Sequence[Path], out: Path) -> None:
                 )
             roster[agent], origins[agent], origins[key] = key, path, path
     _check_replaceable(out, load_roster, "a roster")
-    _write(out, roster_text(dict(sorted(roster.items()))))
+    _write(out, roster_text(Roster(dict(sorted(roster.items())))))
     click.echo(f"Wrote {click.format_filename(out)}, with agents {sorted(roster)}.")
 
 
