@@ -2,9 +2,20 @@
 
 
 class SkyjuryError(Exception):
-    """The input was good, but the work could not be done."""
+    """The input was good, but the work could not be done.
+
+    Each argument is one line of the message. A newline inside one is printed as `\\n`.
+    """
 
     exit_status = 1
+
+    def __str__(self) -> str:
+        return "\n".join(self.lines())
+
+    def lines(self, prefix: str = "") -> list[str]:
+        """Return the lines of the message, with `prefix` before the first."""
+        first, *rest = map(str, self.args)
+        return [prefix + first, *rest]
 
 
 class InputError(SkyjuryError):

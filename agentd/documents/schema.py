@@ -38,9 +38,9 @@ class BadKey(InputError):
         super().__init__(key, problem)
         self.key, self.problem = key, problem
 
-    def __str__(self) -> str:
+    def lines(self, prefix: str = "") -> list[str]:
         dotted = ".".join(str(part) for part in self.key)
-        return f"{dotted}: {self.problem}" if dotted else self.problem
+        return [prefix + (f"{dotted}: {self.problem}" if dotted else self.problem)]
 
 
 class _UnknownKey(BadKey):

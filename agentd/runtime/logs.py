@@ -6,7 +6,8 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from agentd.runtime.logbook import LOGBOOK
+from agentd.runtime.logbook import LOGBOOK, Event
+from agentd.runtime.terminal import printable
 
 
 @contextmanager
@@ -29,7 +30,6 @@ log = structlog.get_logger()
 
 
 def configure_logging() -> None:
-    console = structlog.dev.ConsoleRenderer(exception_formatter=structlog.dev.plain_traceback)
     structlog.configure(
         processors=[
             structlog.contextvars.merge_contextvars,
@@ -37,11 +37,24 @@ def configure_logging() -> None:
             structlog.processors.TimeStamper(fmt="iso"),
             structlog.processors.format_exc_info,
             LOGBOOK,
-            console if sys.stderr.isatty() else structlog.processors.JSONRenderer(),
+            _render_in_colour if sys.stderr.isatty() else structlog.processors.JSONRenderer(),
         ],
         wrapper_class=structlog.make_filtering_bound_logger(logging.INFO),
         logger_factory=lambda *_: _StandardError(),
     )
+
+
+_CONSOLE = structlog.dev.ConsoleRenderer(exception_formatter=structlog.dev.plain_traceback)
+
+
+def _render_in_colour(logger: object, level: str, event: Event) -> str:
+    """Return the line for a terminal. The colours are added after the values are escaped."""
+    shown = {
+        key: printable(value) if isinstance(value, str) else value for key, value in event.items()
+    }
+    if trace := event.get("exception"):
+        shown["exception"] = "\n".join(f"  {printable(line)}" for line in trace.split("\n"))
+    return _CONSOLE(logger, level, shown)
 
 
 class _StandardError:

@@ -19,6 +19,7 @@ from agentd import __version__
 from agentd.basics.errors import SkyjuryError, explain
 from agentd.runtime.jobs import Job, alongside
 from agentd.runtime.logs import configure_logging, log
+from agentd.runtime.terminal import echo, escape_python_messages, printable
 from agentd.runtime.threads import limit_threads
 
 STOP_SIGNALS = signal.SIGTERM, signal.SIGINT
@@ -49,6 +50,7 @@ def serve(
     if arguments.stop_with_stdin:
         threading.Thread(target=_stop_at_end_of_input, daemon=True).start()
     limit_threads()
+    escape_python_messages()
     configure_logging()
     sys.stdout = sys.stderr  # for what a plug-in prints: nobody may be reading standard output
     try:
@@ -57,10 +59,11 @@ def serve(
         if not asyncio.run(_until_stopped(job)):
             sys.exit(stopped_status)
     except SkyjuryError as error:
-        print(f"{program}: {error}", file=sys.stderr)
+        echo(*error.lines(f"{program}: "), err=True)
         sys.exit(error.exit_status)
     except OSError as error:
-        sys.exit(f"{program}: {explain(error)}")
+        echo(f"{program}: {explain(error)}", err=True)
+        sys.exit(1)
 
 
 def allow_many_open_files() -> None:
@@ -103,10 +106,15 @@ async def _show_health(file: Path) -> None:
         await asyncio.sleep(_HEALTH_SECONDS)
 
 
+class _ArgumentParser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        super().error(printable(message))
+
+
 def _parse_arguments(
     program: str, description: str, config_help: str, path_options: dict[str, str]
 ) -> argparse.Namespace:
-    parser = argparse.ArgumentParser(prog=program, description=description)
+    parser = _ArgumentParser(prog=program, description=description)
     parser.add_argument("config", type=Path, help=config_help)
     parser.add_argument(
         "--stop-with-stdin",

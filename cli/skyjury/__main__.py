@@ -7,11 +7,13 @@ help comes at once.
 import io
 import signal
 import sys
+from typing import NoReturn
 
 import click
 
 from agentd import __version__
 from agentd.basics.errors import SkyjuryError, explain
+from agentd.runtime.terminal import echo, escape_python_messages, printable
 from agentd.runtime.threads import limit_threads
 from skyjury.deploy.cli import deploy
 from skyjury.faults.cli import faults
@@ -45,6 +47,7 @@ def skyjury() -> None:
 
 def main() -> None:
     limit_threads()
+    escape_python_messages()
     if isinstance(sys.stdout, io.TextIOWrapper):  # a user's name for a hypothesis may not be ASCII
         sys.stdout.reconfigure(errors="backslashreplace")
     for number in signal.SIGINT, signal.SIGTERM:
@@ -52,12 +55,23 @@ def main() -> None:
     if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as it is under nohup
         signal.signal(signal.SIGHUP, signal.default_int_handler)
     try:
-        skyjury(prog_name="skyjury")
+        sys.exit(skyjury(prog_name="skyjury", standalone_mode=False))
+    except click.ClickException as error:
+        if not isinstance(error, click.exceptions.NoArgsIsHelpError):
+            error.message = printable(error.message)  # type: ignore[misc]
+        error.show()
+        sys.exit(error.exit_code)
+    except click.Abort:
+        _fail(SkyjuryError("interrupted"))
     except SkyjuryError as error:
-        click.echo(f"error: {error}", err=True)
-        sys.exit(error.exit_status)
+        _fail(error)
     except OSError as error:
-        sys.exit(f"error: {explain(error)}")
+        _fail(SkyjuryError(explain(error)))
+
+
+def _fail(error: SkyjuryError) -> NoReturn:
+    echo(*error.lines("error: "), err=True)
+    sys.exit(error.exit_status)
 
 
 if __name__ == "__main__":

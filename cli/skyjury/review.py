@@ -23,6 +23,7 @@ from agentd.mission.limits import MAX_STEPS
 from agentd.mission.model import Mission
 from agentd.protocol.claims import Claim
 from agentd.report import FlightStatus
+from agentd.runtime.terminal import echo, echo_json
 from radio_emulator.recording.disk import to_json
 from radio_emulator.scenario_file import load_scenario
 from skyjury.autopilots import warning_of_wrong_start
@@ -94,7 +95,10 @@ def print_review(
     x, y = (metres / mission.spec.cell_metres for metres in track.fixes[0].position[:2])
     if wrong_start := warning_of_wrong_start(mission, review.agent, log_source, (x, y)):
         warn(wrong_start)
-    print(to_json(review).decode().rstrip() if as_json else _describe(review))
+    if as_json:
+        echo_json(to_json(review))
+    else:
+        echo(*_describe(review))
     return review.reason is None
 
 
@@ -162,7 +166,7 @@ def _goodness_of_fit(review: Review) -> tuple[float, float]:
     return seconds, -review.beside.metres
 
 
-def _describe(review: Review) -> str:
+def _describe(review: Review) -> list[str]:
     lines = [f"Agent {review.agent}'s flight, over {_clock(review.seconds)}:"]
     for change in review.statuses:
         why = f": {review.reason}" if change.flight_status == FlightStatus.OFF_MISSION else ""
@@ -179,7 +183,7 @@ def _describe(review: Review) -> str:
             else f"It was never {where}."
         )
     lines.append("It left its mission." if review.reason else "It kept to its mission.")
-    return "\n".join(lines)
+    return lines
 
 
 def _clock(seconds: float) -> str:

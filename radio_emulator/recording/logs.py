@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 
+from agentd.runtime.terminal import printable
 from radio_emulator.recording.directory import RunDirectory
 
 _MAX_LOG_BYTES = 64 * 2**20  # a daemon must not be able to fill the disk
@@ -21,7 +22,7 @@ def log_writer(run: RunDirectory, name: str, *, append: bool = False) -> Write |
 
     def write(line: str) -> None:
         nonlocal room
-        data = line.encode() + b"\n"
+        data = printable(line).encode() + b"\n"  # A daemon wrote it, and a person will `cat` it.
         if (room := room - len(data)) >= 0:
             with suppress(OSError), path.open("ab") as file:  # a full disk shows in the trace
                 file.write(data)

@@ -17,6 +17,7 @@ from agentd.config import DaemonConfig
 from agentd.documents.files import load
 from agentd.feeds.senses import BadSensing, Senses, parse_sensed
 from agentd.links.link import Address
+from agentd.runtime.terminal import echo, printable
 from radio_emulator.recording.disk import to_json
 from skyjury.field import poll
 from skyjury.field.go import Answer, decide
@@ -133,7 +134,7 @@ def status_of(agent, go):
     )
 
 
-async def test_a_hostile_vehicle_can_neither_hide_a_no_go_nor_command_the_terminal(fuzz):
+async def test_a_hostile_vehicle_can_neither_hide_a_no_go_nor_command_the_terminal(fuzz, capsys):
     honest = Answer(address="honest", status=status_of(0, go=False))
     sample, replies = json.loads(to_json(status_of(1, go=True))), []
 
@@ -150,10 +151,11 @@ async def test_a_hostile_vehicle_can_neither_hide_a_no_go_nor_command_the_termin
         for dice in fuzz.cases(300, 15_000):
             replies[:] = [fuzz.given(_http_reply(dice, sample))]
             decision = decide([honest, answer := await poll._ask(session, address)])
-            *lines, last = poll._describe(decision).split("\n")
+            echo(*poll._describe(decision))
+            *lines, last = capsys.readouterr().out.splitlines()
             assert last == "The team is NO-GO."
             assert "no-go: agent 0's position: none has been given" in lines
-            assert all(line.isprintable() for line in lines)
+            assert all(printable(line) == line for line in lines)
             assert json.loads(to_json(decision))["go"] is False
             fuzz.outcomes["refused" if answer.fault else "accepted"] += 1
     fuzz.assert_reached("accepted", "refused")

@@ -143,6 +143,6 @@ def test_a_terminal_shows_the_beliefs_moving_and_then_the_accusations():
         assert run.wait() == 0
     text = re.sub(r"\x1b\[[\d;?]*\w", "", screen.decode())
     assert len(set(re.findall(r"step (\d+)/30", text))) > 3
-    assert "[red]?]0;x" in text
+    assert r"[red]\u001b]0;x" in text
     assert "BAD" in text
     assert all(f"Agent {agent} accuses agent 3." in text for agent in (0, 1, 2, 4))

@@ -60,16 +60,20 @@ class Child:
         with suppress(subprocess.TimeoutExpired):
             self.process.wait(max(0.0, seconds))
 
-    def obituary(self) -> str:
-        status = self.process.returncode
+    def obituary(self) -> list[str]:
+        """Return the lines that say how it ended."""
+        status, traceback = self.process.returncode, []
         if status < 0:
             fate = f"was killed by {_signal_name(-status)}"
         elif status == 0:
             fate = "was stopped before the end of the mission"
         else:
-            last_words = _last_words(self._log.read_text(errors="replace").splitlines())
-            fate = f"exited with status {status}" + (f": {last_words}" if last_words else "")
-        return f"{self.name} (pid {self.process.pid}) {fate}\nIts log is {self._log}"
+            lines = self._log.read_text(errors="replace").splitlines()
+            fate, traceback = f"exited with status {status}", _end_of_traceback(lines)
+            if lines:
+                fate += ":" if traceback else f": {lines[-1]}"
+        heading = f"{self.name} (pid {self.process.pid}) {fate}"
+        return [heading, *traceback, f"Its log is {self._log}"]
 
 
 def wait_for_all(children: Iterable[Child]) -> None:
@@ -93,12 +97,12 @@ def stop_all(children: list[Child]) -> None:
             child.process.communicate()
 
 
-def _last_words(lines: list[str]) -> str:
-    """The last line or, after an exception such as a plug-in's, the end of its traceback."""
+def _end_of_traceback(lines: list[str]) -> list[str]:
+    """Return the last frames, if the log ends in an exception such as a plug-in's."""
     frames = [n for n, line in enumerate(lines) if line.startswith('  File "')]
     if frames and not any(line.startswith("{") for line in lines[frames[-1] :]):
-        return "\n".join(["", *lines[frames[-_LAST_FRAMES:][0] :]])
-    return lines[-1] if lines else ""
+        return lines[frames[-_LAST_FRAMES:][0] :]
+    return []
 
 
 def _signal_name(number: int) -> str:

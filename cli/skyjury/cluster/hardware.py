@@ -39,7 +39,7 @@ def check_hardware(scenario: Scenario, options: RunOptions) -> list[str]:
     return _too_slow(scenario, options.baud)
 
 
-def instructions(agent: int, kit: Path, options: RunOptions) -> str:
+def instructions(agent: int, kit: Path, options: RunOptions) -> list[str]:
     """How to start an agent that is left to outside hardware."""
     command = f"agentd {kit.name}/{AGENT_CONFIG}"
     if (way := options.outside[agent]) != "udp":
@@ -53,13 +53,13 @@ def instructions(agent: int, kit: Path, options: RunOptions) -> str:
         local = ipaddress.ip_address(Address.parse(options.listen).host).is_loopback
         where = "a program on this machine (for another, use --listen)" if local else "the network"
         needs, run = "Skyjury", "Run there"
-    return (
-        f"Agent {agent} is left to {where}. It needs {needs}.\n"
-        f"  Copy this directory there, and nowhere else: it holds the agent's key for this run.\n"
-        f"    {shlex.quote(str(kit))}\n"
-        f"  {run}:\n"
-        f"    {command}"
-    )
+    return [
+        f"Agent {agent} is left to {where}. It needs {needs}.",
+        "  Copy this directory there, and nowhere else: it holds the agent's key for this run.",
+        f"    {shlex.quote(str(kit))}",
+        f"  {run}:",
+        f"    {command}",
+    ]
 
 
 def _too_slow(scenario: Scenario, baud: int) -> list[str]:

@@ -4,7 +4,6 @@ import json
 import math
 import selectors
 import signal
-import sys
 import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
@@ -13,6 +12,7 @@ from tempfile import TemporaryDirectory
 
 from agentd.basics.errors import SkyjuryError
 from agentd.runtime.process import allow_many_open_files
+from agentd.runtime.terminal import echo
 from radio_emulator.recording.directory import RunDirectory
 from radio_emulator.recording.formats import Summary
 from radio_emulator.recording.latest import Follower
@@ -24,7 +24,6 @@ from skyjury.cluster.news import News
 from skyjury.cluster.null_modem import End, null_modem
 from skyjury.cluster.provision import RunOptions, TeamFiles
 from skyjury.output.board import Watch
-from skyjury.output.words import printable
 from skyjury.team import STATE
 
 _POLL_SECONDS = 0.05
@@ -102,16 +101,16 @@ class _Cluster:
         self._spawn("the emulator", "radio_emulator", config, ends)
         announced = self._announcement()
         address = announced["listening"]
-        print(f"Live page: {announced['page']}", file=sys.stderr)
+        echo(f"Live page: {announced['page']}", err=True)
         for agent in self._scenario.mission.ids:
             self._start_agent(agent, files, address)
         if live(options.autopilots):
-            print("The mission does not start until every autopilot has a fix.", file=sys.stderr)
+            echo("The mission does not start until every autopilot has a fix.", err=True)
         if options.outside:
             minutes = options.join_seconds / 60
-            print(
+            echo(
                 f"The mission starts when all have joined, within {minutes:g} minutes.",
-                file=sys.stderr,
+                err=True,
             )
 
     def supervise(self, until: Callable[[], bool]) -> None:
@@ -130,10 +129,10 @@ class _Cluster:
             if self._run.summary.exists():
                 dead = [child for child in dead if child.process.returncode]
             if dead:
-                raise SkyjuryError(self._first_to_die(dead).obituary())
+                raise SkyjuryError(*self._first_to_die(dead).obituary())
             finished = until()
             for sentence in news:
-                print(printable(sentence), file=sys.stderr)
+                echo(sentence, err=True)
             for record in self._trace.read():
                 self._watch(record)
                 self.started, deadline = True, time.monotonic() + patience
@@ -150,7 +149,7 @@ class _Cluster:
         wait_for_all(self.children)
         for child in self.children:
             if not child.running and child.process.returncode > 0:
-                raise SkyjuryError(child.obituary())
+                raise SkyjuryError(*child.obituary())
 
     def _was_killed_on_cue(self, child: Child) -> bool:
         """If so, start its successor now. The emulator holds that one back until its step."""
@@ -170,7 +169,7 @@ class _Cluster:
     def _start_agent(self, agent: int, files: TeamFiles, address: str) -> None:
         if way := self._options.outside.get(agent):
             kit = files.kit(agent, address if way == "udp" else None)
-            print(instructions(agent, kit, self._options), file=sys.stderr)
+            echo(*instructions(agent, kit, self._options), err=True)
         elif agent in self._cables:
             _, end = self._cables[agent]
             config = files.daemon_config(agent, address, end.device)
@@ -197,7 +196,7 @@ class _Cluster:
         if line := output.readline():
             return dict(json.loads(line))
         emulator.process.wait()  # its output has closed, so it is exiting
-        raise SkyjuryError(emulator.obituary())
+        raise SkyjuryError(*emulator.obituary())
 
     def _first_to_die(self, dead: list[Child]) -> Child:
         """A daemon that failed may only have lost the emulator, which is then the one to name."""

@@ -8,6 +8,7 @@ from click.core import ParameterSource
 
 from agentd.basics.defaults import IMAGE
 from agentd.basics.errors import InputError
+from agentd.runtime.terminal import echo
 from skyjury.options import (
     SCENARIO_HELP,
     baud_option,
@@ -91,4 +92,4 @@ def deploy(target: str, scenario: str, overrides: list[str], out: Path, **flags:
         usage = commands.for_vehicles(scenario, overrides, out, **flags)
     else:
         usage = commands.for_containers(target, scenario, overrides, out, **flags)
-    click.echo(click.format_filename(usage))
+    echo(*usage.split("\n"))

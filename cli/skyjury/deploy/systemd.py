@@ -4,7 +4,6 @@ import shlex
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-import click
 from nacl.signing import SigningKey
 
 from agentd.basics.defaults import API_PORT
@@ -50,7 +49,7 @@ def deploy_systemd(scenario: Scenario, options: FieldOptions, out: Path) -> str:
     remove_other_kits(out, ids)
     warn_of_a_perfect_sensor(scenario.mission.spec)
     for warning in *_too_slow(scenario, links[ids[0]]), *_keys_left_in(out, ids, roster):
-        warn(click.format_filename(warning))
+        warn(str(warning))
     return _usage(out, ids[0], has_keys=bool(keys), has_start=start is not None)
 
 

@@ -3,13 +3,13 @@
 import multiprocessing
 import signal
 import statistics
-import sys
 import time
 from collections import Counter
 from collections.abc import Generator
 from contextlib import closing
 
 from agentd.basics.errors import SkyjuryError
+from agentd.runtime.terminal import echo
 from skyjury.faults.coverage import PASSING, Feature, describe
 from skyjury.faults.run import Result, run_seed
 
@@ -34,40 +34,40 @@ def search(seeds: range, workers: int) -> bool:
                 if result.steps_to_converge is not None:
                     convergence.append(result.steps_to_converge)
                 if done % _PROGRESS_SEEDS == 0:
-                    print(f"{done:,}/{len(seeds):,} seeds", file=sys.stderr)
+                    echo(f"{done:,}/{len(seeds):,} seeds", err=True)
     except KeyboardInterrupt:
         raise SkyjuryError(
             f"interrupted with no violation so far; carry on with --first {next_seed}"
         ) from None
     seconds = time.monotonic() - began
-    print(f"No violation in seeds {seeds[0]} to {seeds[-1]}: {steps:,} steps in {seconds:,.1f} s.")
+    echo(f"No violation in seeds {seeds[0]} to {seeds[-1]}: {steps:,} steps in {seconds:,.1f} s.")
     if convergence:
-        print(
+        echo(
             f"{covered[PASSING]:,} of {len(seeds):,} teams pass check. All {len(convergence):,} "
             "of those whose hypotheses are not open converged, a median of "
             f"{statistics.median_low(convergence):,} steps after the faults stopped and at most "
             f"{max(convergence):,}."
         )
-    print("Covered:", *describe(covered), sep="\n")
+    echo("Covered:", *describe(covered))
     return True
 
 
 def repeat(seed: int) -> bool:
     """Whether the seed held."""
     result = run_seed(seed)
-    print(f"Seed {seed}:", *describe(result.covered), sep="\n")
+    echo(f"Seed {seed}:", *describe(result.covered))
     if result.violations:
         _print_failure(result)
     else:
-        print(f"No violation in {result.step:,} steps.")
+        echo(f"No violation in {result.step:,} steps.")
     return not result.violations
 
 
 def _print_failure(result: Result) -> None:
-    print(f"Seed {result.seed} fails:")
+    echo(f"Seed {result.seed} fails:")
     for invariant, (step, detail) in result.violations.items():
-        print(f"  {invariant}, at step {step}: {detail}")
-    print(f"Repeat it with: skyjury faults --seed {result.seed}")
+        echo(f"  {invariant}, at step {step}: {detail}")
+    echo(f"Repeat it with: skyjury faults --seed {result.seed}")
 
 
 def _results(seeds: range, workers: int) -> Generator[Result, None, None]:

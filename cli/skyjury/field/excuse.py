@@ -7,8 +7,8 @@ import msgspec
 
 from agentd.basics.errors import InputError
 from agentd.links.link import Address
+from agentd.runtime.terminal import echo
 from skyjury.field.client import UNREACHABLE, address_of, read_answer, session, why_unreachable
-from skyjury.output.words import printable
 
 
 class _Reply(msgspec.Struct):
@@ -23,9 +23,9 @@ def excuse_agent(agent: int, vehicles: Sequence[str], token: str | None) -> bool
     addresses = list(dict.fromkeys(map(address_of, vehicles)))
     faults = asyncio.run(_tell_all(agent, addresses, token))
     for address, fault in zip(addresses, faults, strict=True):
-        print(printable(f"{address} {fault or f'has excused agent {agent}'}"))
+        echo(f"{address} {fault or f'has excused agent {agent}'}")
     if any(faults):
-        print(f"Those that have not taken it may still accuse agent {agent}. Tell them again.")
+        echo(f"Those that have not taken it may still accuse agent {agent}. Tell them again.")
     return not any(faults)
 
 

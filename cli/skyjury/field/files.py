@@ -12,6 +12,7 @@ from agentd.documents.files import read_toml, to_toml
 from agentd.keys import load_key, load_roster, make_private, roster_text, save_key
 from agentd.mission.plugins import own_sensor
 from agentd.mission.spec import MissionSpec
+from agentd.runtime.terminal import echo
 from agentd.wire.signing import Roster
 from radio_emulator.recording.directory import check_outside_runs
 from radio_emulator.recording.disk import replace_file
@@ -37,9 +38,9 @@ def make_key(agent: int, out: Path) -> None:
             raise InputError(f"cannot write {explain(error)}") from None
     _write(public, roster_text(Roster({agent: key.verify_key})))
     made = "Made" if is_new else "Kept the key that was in"
-    click.echo(
-        f"{made} {click.format_filename(out)}. It must never leave this vehicle.\n"
-        f"Take {click.format_filename(public)} to `skyjury roster`."
+    echo(
+        f"{made} {click.format_filename(out)}. It must never leave this vehicle.",
+        f"Take {click.format_filename(public)} to `skyjury roster`.",
     )
 
 
@@ -62,7 +63,7 @@ def make_roster(public_keys: Sequence[Path], out: Path) -> None:
             roster[agent], origins[agent], origins[key] = key, path, path
     _check_replaceable(out, load_roster, "a roster")
     _write(out, roster_text(Roster(dict(sorted(roster.items())))))
-    click.echo(f"Wrote {click.format_filename(out)}, with agents {sorted(roster)}.")
+    echo(f"Wrote {click.format_filename(out)}, with agents {sorted(roster)}.")
 
 
 def make_mission(source: str, overrides: Sequence[str], out: Path) -> None:
@@ -70,7 +71,7 @@ def make_mission(source: str, overrides: Sequence[str], out: Path) -> None:
     _check_replaceable(out, load_mission, "a mission")
     _write(out, to_toml(scenario.mission.spec))
     warn_of_a_perfect_sensor(scenario.mission.spec)
-    click.echo(f"Wrote {click.format_filename(out)}. Give every vehicle the same.")
+    echo(f"Wrote {click.format_filename(out)}. Give every vehicle the same.")
 
 
 def warn_of_a_perfect_sensor(mission: MissionSpec) -> None:

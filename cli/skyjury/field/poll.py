@@ -15,10 +15,10 @@ from agentd.api.status import Status
 from agentd.basics.start_time import format_start, parse_start
 from agentd.links.link import Address
 from agentd.report import FlightStatus
+from agentd.runtime.terminal import echo, echo_json
 from radio_emulator.recording.disk import to_json
 from skyjury.field.client import UNREACHABLE, address_of, read_answer, session, why_unreachable
 from skyjury.field.go import Answer, Decision, decide
-from skyjury.output.words import printable
 
 _AGAIN_SECONDS = 0.25
 
@@ -30,7 +30,10 @@ def poll_team(vehicles: Sequence[str], as_json: bool, wait_seconds: float) -> bo
         if time.monotonic() >= deadline:
             break
         time.sleep(_AGAIN_SECONDS)
-    print(to_json(decision).decode().rstrip() if as_json else _describe(decision))
+    if as_json:
+        echo_json(to_json(decision))
+    else:
+        echo(*_describe(decision))
     return decision.go
 
 
@@ -50,7 +53,7 @@ async def _ask(client: aiohttp.ClientSession, address: Address) -> Answer:
     return Answer(address=str(address), status=status, asked=asked, answered=answered)
 
 
-def _describe(decision: Decision) -> str:
+def _describe(decision: Decision) -> list[str]:
     statuses = [(a.address, a.status) for a in decision.vehicles if a.status]
     names = list(dict.fromkeys(name for _, status in statuses for name in status.checks))
     rows = [["agent", "address", "phase", "step", *names, "accuses"]] if statuses else []
@@ -60,7 +63,7 @@ def _describe(decision: Decision) -> str:
         accused = ",".join(map(str, status.accused)) or "nobody"
         progress = f"{status.step}/{status.steps}"
         rows.append([str(status.agent), address, status.phase, progress, *marks, accused])
-    lines = [
+    return [
         *_aligned(rows),
         *_flights([status for _, status in statuses]),
         *_countdown([status for _, status in statuses]),
@@ -68,7 +71,6 @@ def _describe(decision: Decision) -> str:
         *(f"no-go: {reason}" for reason in decision.reasons),
         "The team is GO." if decision.go else "The team is NO-GO.",
     ]
-    return "\n".join(map(printable, lines))
 
 
 def _aligned(rows: list[list[str]]) -> list[str]:

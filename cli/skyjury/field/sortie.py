@@ -9,13 +9,12 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-import click
-
 from agentd.basics.errors import InputError
 from agentd.basics.start_time import format_start, parse_start
 from agentd.config import DaemonConfig, load_config, load_mission
 from agentd.documents.files import read_text
 from agentd.keys import write_private
+from agentd.runtime.terminal import echo
 from skyjury.output.warnings import warn
 
 _WAIT = re.compile(r"\+\s*(\d{1,6}(?:\.\d+)?)\s*(s|m|min|h|)", re.ASCII | re.IGNORECASE)
@@ -51,7 +50,7 @@ def set_start(start: str, configs: Sequence[Path], *, abandon: bool = False) -> 
         warn(f"{format_start(start_ns)} is in the past")
     for path, text in [(path, _edited(path, format_start(start_ns))) for path in configs]:
         _rewrite(path.resolve(), text)
-    click.echo(format_start(start_ns))
+    echo(format_start(start_ns))
 
 
 def _seconds_left(config: DaemonConfig, path: Path) -> int:

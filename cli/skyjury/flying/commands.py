@@ -8,10 +8,9 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import redirect_stdout, suppress
 from pathlib import Path
 
-import click
-
 from agentd.basics.errors import InputError, SkyjuryError, explain
 from agentd.mavlink.source import Source
+from agentd.runtime.terminal import echo, echo_json
 from radio_emulator.recording.directory import RunDirectory
 from radio_emulator.recording.disk import to_json
 from radio_emulator.recording.formats import Record, Summary
@@ -56,7 +55,7 @@ def fly(
         check_room(RunDirectory(out or _RUNS), estimate(scenario), _CURES)
     run = RunDirectory(out or _new_directory(scenario.name))
     with run.claim(scenario, path):
-        click.echo(f"Recording in {click.format_filename(run.path)}", err=True)
+        echo(f"Recording in {run.path}", err=True)
         try:
             with redirect_stdout(sys.stderr), watching(scenario) as watch:  # a plug-in may print
                 summary = pilot(scenario, run, watch)
@@ -66,7 +65,10 @@ def fly(
     has_fixes = any(event.action == "fix" for event in scenario.events)
     if lag := host_warning(summary, serial=serial, has_fixes=has_fixes):
         warn(lag)
-    print(to_json(summary).decode().rstrip() if as_json else describe(summary))
+    if as_json:
+        echo_json(to_json(summary))
+    else:
+        echo(*describe(summary))
 
 
 def in_simulation(

@@ -8,12 +8,11 @@ from datetime import timedelta
 from pathlib import Path
 from typing import TypeVar
 
-import click
-
 from agentd.basics.errors import InputError
 from agentd.documents.overrides import Override
 from agentd.mission.flight_plan import Airframe, FlightSpec
 from agentd.mission.geography.earth import Place
+from agentd.runtime.terminal import echo, printable
 from radio_emulator.scenario import Scenario
 from skyjury.importer.items import MissionFile
 from skyjury.importer.itinerary import Itinerary
@@ -22,7 +21,6 @@ from skyjury.importer.parse import read_mission
 from skyjury.importer.scenario import scenario_of, sets_range
 from skyjury.output.scenario_file import check_writable, write_scenario
 from skyjury.output.warnings import warn
-from skyjury.output.words import printable
 
 _AIRFRAME_NAMES = {"copter": "a copter", "plane": "a plane", "vtol": "a VTOL"}
 _LOWEST_GROUND_METRES, _HIGHEST_GROUND_METRES = -500, 9000
@@ -34,8 +32,8 @@ def print_waypoints(paths: Sequence[Path], home: Sequence[str] = ()) -> None:
     files = _read_files(paths, home)
     for file in files:
         for warning in file.warnings:
-            warn(printable(warning))
-    print(json.dumps([{"file": str(file.path), "waypoints": file.waypoints()} for file in files]))
+            warn(warning)
+    echo(json.dumps([{"file": str(file.path), "waypoints": file.waypoints()} for file in files]))
 
 
 def import_missions(
@@ -71,15 +69,15 @@ def import_missions(
         step_seconds=step_seconds,
         has_sensor=not no_sensor,
     )
-    lines = [*map(printable, _describe(team, scenario)), *_guessed_ranges(scenario, changes)]
-    warnings = [printable(text) for each in team for text in (*each.file.warnings, *each.warnings)]
-    write_scenario(out, scenario, "import", [*lines, *warnings])
+    lines = [*_describe(team, scenario), *_guessed_ranges(scenario, changes)]
+    warnings = [text for each in team for text in (*each.file.warnings, *each.warnings)]
+    write_scenario(out, scenario, "import", map(printable, [*lines, *warnings]))
     for warning in *warnings, *scenario.warnings():
         warn(warning)
-    name = click.format_filename(out)
-    print(*lines, sep="\n")
-    print(f"Wrote {name}. Fly it with: skyjury sim {shlex.quote(name)}")
-    print(f"Judge a recorded flight with: skyjury review {shlex.quote(name)} LOG")
+    name = str(out)
+    echo(*lines)
+    echo(f"Wrote {name}. Fly it with: skyjury sim {shlex.quote(name)}")
+    echo(f"Judge a recorded flight with: skyjury review {shlex.quote(name)} LOG")
 
 
 def _for_each(paths: Sequence[Path], given: Sequence[T], option: str) -> Sequence[T | None]:

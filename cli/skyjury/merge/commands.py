@@ -11,6 +11,7 @@ from msgspec import UNSET, UnsetType
 from agentd.basics.errors import InputError, SkyjuryError
 from agentd.basics.start_time import format_start
 from agentd.mission.model import Mission
+from agentd.runtime.terminal import echo
 from radio_emulator.recording.directory import RunDirectory
 from radio_emulator.recording.flight import Flight
 from radio_emulator.recording.formats import LoggedRadio, MergedSummary, Provenance, StepSink
@@ -20,7 +21,7 @@ from skyjury.merge.log import Log, Reader
 from skyjury.merge.sorties import grouped, logs_of_one_sortie
 from skyjury.merge.vehicle import Vehicle, refuse_contradictions
 from skyjury.output.warnings import warn, warn_of_earlier_report
-from skyjury.output.words import describe, name_agents, printable
+from skyjury.output.words import describe, name_agents
 
 
 def merge(
@@ -31,7 +32,7 @@ def merge(
     truth: str | None = None,
 ) -> None:
     """Whatever is refused is refused before an earlier run in `out` is touched."""
-    logs = logs_of_one_sortie(sources, start, _warn)
+    logs = logs_of_one_sortie(sources, start, warn)
     mission, start_ns = logs[0].mission, logs[0].start_ns
     traitors = _traitors(",".join(compromised), mission) if compromised else None
     by_agent = dict(sorted(grouped(_with_steps(logs), lambda log: log.agent).items()))
@@ -44,21 +45,21 @@ def merge(
         truth=_hypothesis(truth, mission),
     )
     flight, run = Flight.of(mission.spec, provenance), RunDirectory(out)
-    vehicles = [Vehicle(flight, copies, _warn) for copies in by_agent.values()]
+    vehicles = [Vehicle(flight, copies, warn) for copies in by_agent.values()]
     try:
         with run.claim_merged(mission.spec, provenance), trace_writer(run.trace) as write:
             run.write_summary(summary := _replay(flight, vehicles, write))
     except KeyboardInterrupt:
         raise SkyjuryError(f"interrupted; the trace so far is in {run.path}") from None
     if flight.unlogged:
-        _warn(f"there is no log of {name_agents(flight.unlogged)}; the run has only the others'")
+        warn(f"there is no log of {name_agents(flight.unlogged)}; the run has only the others'")
     for warning in flight.warnings():
-        _warn(warning)
+        warn(warning)
     warn_of_earlier_report(run.path)
-    print(describe(summary))
+    echo(*describe(summary))
     for vehicle in vehicles:
         for agent, step in vehicle.excused_since.items():
-            print(f"Agent {vehicle.id} had been told to excuse agent {agent} by step {step:,}.")
+            echo(f"Agent {vehicle.id} had been told to excuse agent {agent} by step {step:,}.")
 
 
 def _replay(flight: Flight, vehicles: list[Vehicle], write: StepSink) -> MergedSummary:
@@ -86,14 +87,14 @@ def _replay(flight: Flight, vehicles: list[Vehicle], write: StepSink) -> MergedS
 def _with_steps(logs: list[Log]) -> list[Log]:
     empty = [log for log in logs if next(Reader(log).entries(), None) is None]
     for log in empty:
-        list(Reader(log, _warn).entries())  # for its warnings, which say why
+        list(Reader(log, warn).entries())  # for its warnings, which say why
     if len(empty) == len(logs):
         raise InputError(
             f"no step can be read from {', '.join(str(log.path) for log in logs)}; "
             "name logs of a sortie that has been flown"
         )
     for log in empty:
-        _warn(f"left out: no step can be read from {log.path}")
+        warn(f"left out: no step can be read from {log.path}")
     return [log for log in logs if log not in empty]
 
 
@@ -118,8 +119,3 @@ def _traitors(text: str, mission: Mission) -> list[int]:
             + ",".join(ids)
         )
     return sorted({ids[word] for word in words})
-
-
-def _warn(message: str) -> None:
-    """It may quote a hostile log."""
-    warn(printable(message))

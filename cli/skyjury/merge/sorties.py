@@ -75,8 +75,8 @@ def _started_at(start: str | None, logs: list[Log]) -> list[Log]:
     if len(chosen) == 1:
         return sorties[chosen[0]]
     problem = "these logs are of several sorties" if chosen else f"no sortie started at {start}"
-    listing = "".join(f"\n  {format_start(ns)}  {_names(sorties[ns])}" for ns in sorted(sorties))
-    raise InputError(f"{problem}; pick one with --start:{listing}")
+    listing = [f"  {format_start(ns)}  {_names(sorties[ns])}" for ns in sorted(sorties)]
+    raise InputError(f"{problem}; pick one with --start:", *listing)
 
 
 def _matching(start: str, times: list[int]) -> list[int]:
@@ -91,10 +91,11 @@ def _matching(start: str, times: list[int]) -> list[int]:
 
 def _refuse_a_mix(logs: list[Log], what: str, key: Callable[[Log], Hashable]) -> None:
     if len(groups := grouped(logs, key)) > 1:
-        listing = "".join(f"\n  {_names(group)}" for group in groups.values())
+        listing = [f"  {_names(group)}" for group in groups.values()]
         raise InputError(
             f"these logs are of {len(groups)} different {what}, one to a line; "
-            f"merge only those of one:{listing}"
+            "merge only those of one:",
+            *listing,
         )
 
 

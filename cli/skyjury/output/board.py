@@ -5,9 +5,8 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-import click
-
 from agentd.inference.verdicts import Verdict
+from agentd.runtime.terminal import echo
 from radio_emulator.recording.formats import Glimpse, Record
 from radio_emulator.scenario import Scenario
 from skyjury.output.words import is_large
@@ -36,7 +35,7 @@ def watching(scenario: Scenario) -> Iterator[Watch]:
         board.add(record)
         if record.agent == scenario.mission.ids[-1] and record.step >= due:
             due = (record.step // every + 1) * every
-            click.echo(board.as_line(), err=True)
+            echo(board.as_line(), err=True)
 
     yield add
 

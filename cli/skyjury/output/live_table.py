@@ -8,7 +8,8 @@ from rich.table import Table
 from rich.text import Text
 
 from agentd.inference.verdicts import Verdict
-from skyjury.output.words import method_of, printable
+from skyjury.output.tables import styled
+from skyjury.output.words import method_of
 
 if TYPE_CHECKING:
     from skyjury.output.board import Board
@@ -39,7 +40,7 @@ class LiveTable:
     def __rich__(self) -> Group:
         method = method_of(self._scenario)
         method += f", f = {self._scenario.inference.f}" if self._scenario.is_resilient else ""
-        title = Text.assemble((printable(self._scenario.name), "bold"), f"  {method}  ")
+        title = Text.assemble(styled(self._scenario.name, "bold"), styled(f"  {method}  "))
         title.append(self._board.progress())
         if self._board.step is None:
             return Group(title)
@@ -61,8 +62,8 @@ class LiveTable:
         table.add_column("agent", justify="right")
         table.add_column("belief in the truth" if self._board.has_beliefs else "", no_wrap=True)
         for subject in self._board.subjects:
-            heading = printable(problem.hypotheses[subject]) if problem else str(subject)
-            table.add_column(Text(heading[:_LONGEST_HEADING]), justify="right", min_width=3)
+            heading = problem.hypotheses[subject] if problem else str(subject)
+            table.add_column(styled(heading[:_LONGEST_HEADING]), justify="right", min_width=3)
         bar_width = _BAR_WIDTH if len(self._board.subjects) <= 10 else _BAR_WIDTH // 2
         for record in filter(None, self._board.latest.values()):
             cells = map(_cell, self._board.verdicts[record.agent].values(), record.suspicion)

@@ -2,8 +2,12 @@
 
 import sys
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
-from skyjury.output.words import printable
+from agentd.runtime.terminal import printable
+
+if TYPE_CHECKING:
+    from rich.text import Text
 
 _UNBOUNDED_COLUMNS = 10_000  # so that a line in a file or a pipe is never folded
 
@@ -20,22 +24,27 @@ class Table:
         return all(isinstance(cell, int | float) or cell == "never" for cell in cells)
 
 
+def styled(value: object, style: str = "") -> "Text":
+    """Return a value as text for rich, which writes to the terminal itself and not by `echo`."""
+    from rich.text import Text
+
+    return Text(printable(str(value)), style)
+
+
 def print_table(table: Table) -> None:
     # Imported here, since most who hold a table never print it.
     import rich.box
     import rich.console
     import rich.table
-    from rich.text import Text
-
-    def text(value: object) -> Text:
-        return Text(printable(str(value)))
 
     console = rich.console.Console(width=None if sys.stdout.isatty() else _UNBOUNDED_COLUMNS)
     shown = rich.table.Table(box=rich.box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for n, column in enumerate(table.columns):
         justify: rich.console.JustifyMethod = "right" if table.is_numeric(n) else "left"
-        shown.add_column(text(column), justify=justify, overflow="fold")
+        shown.add_column(styled(column), justify=justify, overflow="fold")
     for row in table.rows:
-        shown.add_row(*map(text, row))
-    console.print(Text(table.title, "bold"), shown, sep="\n")
-    console.print(Text(f"{table.note}\n" if table.note else "", "dim"))
+        shown.add_row(*map(styled, row))
+    console.print(styled(table.title, "bold"), shown, sep="\n")
+    if table.note:
+        console.print(styled(table.note, "dim"))
+    console.print()

@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
-import click
+from agentd.runtime.terminal import echo
 
 
 def warn(message: str) -> None:
-    click.echo(f"warning: {message}", err=True)
+    echo(f"warning: {message}", err=True)
 
 
 def warn_of_earlier_report(run: Path) -> None:

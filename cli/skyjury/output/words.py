@@ -23,19 +23,19 @@ def method_of(scenario: Scenario | Flight) -> str:
         return f"{kind}{inference.algorithm} (not resilient)"
     if inference.algorithm == "witness":
         return f"{kind}witness rule"
-    return f"{kind}{inference.algorithm.upper()}, {printable(inference.rule)} rule"
+    return f"{kind}{inference.algorithm.upper()}, {inference.rule} rule"
 
 
-def describe(summary: Summary | MergedSummary) -> str:
-    """The summary in a few sentences."""
+def describe(summary: Summary | MergedSummary) -> list[str]:
+    """Return the summary as a few sentences, one to a line."""
     lines = [*_conclusions(summary.agents), *_flights(summary.agents)]
     is_named = bool(summary.truth) or any(isinstance(a.confirmed, list) for a in summary.agents)
     if summary.false_verdicts is None:
         unknown = "What is true" if is_named else "Who was really compromised"
         lines.append(f"{unknown} is not known, so any of these may be lying.")
-        return "\n".join(lines)
+        return lines
     if summary.truth:
-        lines.append(f'Really true: "{printable(summary.truth)}".')
+        lines.append(f'Really true: "{summary.truth}".')
     if summary.compromised is not None:
         lines.append(f"Really compromised: {name_agents(summary.compromised)}.")
     if all(agent.belief_in_truth is not None for agent in summary.agents):
@@ -47,7 +47,7 @@ def describe(summary: Summary | MergedSummary) -> str:
     ]
     if isinstance(summary, Summary):
         lines.append(_accounts(summary.radio))
-    return "\n".join(lines)
+    return lines
 
 
 def _conclusions(agents: list[AgentSummary]) -> list[str]:
@@ -74,7 +74,7 @@ def _flights(agents: list[AgentSummary]) -> list[str]:
         for subject, reason in (agent.reasons or {}).items():
             lines.setdefault(
                 subject,
-                f"Agent {agent.id} finds agent {subject} off its mission: {printable(reason)}.",
+                f"Agent {agent.id} finds agent {subject} off its mission: {reason}.",
             )
         for subject, status in (agent.flight_status or {}).items():
             if subject != agent.id:
@@ -89,7 +89,7 @@ def _conclusion(agent: AgentSummary) -> str:
     if not isinstance(agent.confirmed, list):
         return f"accuses {name_agents(agent.accused)}"
     if agent.confirmed:
-        return f'confirms "{printable(agent.confirmed[0])}"'
+        return f'confirms "{agent.confirmed[0]}"'
     return f"is undecided, and has ruled out {len(agent.ruled_out or ())}"
 
 
@@ -135,8 +135,3 @@ def name_agents(ids: Sequence[int]) -> str:
 
 def _since(step: int | None) -> str:
     return "not by the end" if step is None else f"from step {step}"
-
-
-def printable(text: str) -> str:
-    """A name must not be able to send the terminal commands."""
-    return "".join(character if character.isprintable() else "?" for character in text)

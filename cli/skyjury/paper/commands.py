@@ -3,8 +3,7 @@
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-import click
-
+from agentd.runtime.terminal import echo
 from radio_emulator.recording.directory import RunDirectory
 from radio_emulator.recording.thinning import Recording
 from radio_emulator.scenario_file import load_scenario
@@ -43,7 +42,7 @@ def paper(out: Path, teams: int, workers: Workers) -> None:
         name: _sweep(experiment, teams, out / "sweeps" / name, workers)
         for name, experiment in SWEEPS.items()
     }
-    click.echo("The paper's own cases, and the figures", err=True)
+    echo("The paper's own cases, and the figures", err=True)
     runs = {name: _fly(out / "runs" / name, *recipe) for name, recipe in RUNS.items()}
     tables = [claims(sweeps)]
     tables += [baselines(SWEEPS[n].title, sweeps[n]) for n in ("baselines", "baselines-self")]
@@ -52,11 +51,11 @@ def paper(out: Path, teams: int, workers: Workers) -> None:
     page = write_report(out, _TITLE, sections)
     for table in tables:
         print_table(table)
-    print(f"The report is {click.format_filename(page)}.")
+    echo(f"The report is {page}.")
 
 
 def _sweep(experiment: Experiment, teams: int, out: Path, workers: Workers) -> Findings:
-    click.echo(experiment.title, err=True)
+    echo(experiment.title, err=True)
     scenario = load_scenario(find_scenario(experiment.scenario), experiment.overrides)
     design = Design.of(scenario, teams, experiment.vary, random_teams=True)
     return Findings(design, run_sweep(design, SweepDirectory(out), workers))

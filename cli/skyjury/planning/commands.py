@@ -5,10 +5,9 @@ import shlex
 from collections.abc import Sequence
 from pathlib import Path
 
-import click
-
 from agentd.basics.defaults import Attack
 from agentd.basics.errors import InputError
+from agentd.runtime.terminal import echo
 from radio_emulator.scenario import Scenario
 from radio_emulator.scenario_file import load_scenario
 from skyjury.bundled import find_scenario
@@ -29,38 +28,38 @@ def check(source: str, overrides: Sequence[str], search_steps: int | None) -> bo
     if finding.outcome == Outcome.PASS:
         is_open = scenario.inference.hypotheses == "open"
         promise = "learns what is seen of each agent's route" if is_open else "converges"
-        print(f"pass: every good agent {promise} under {method}, given steps enough.")
+        echo(f"pass: every good agent {promise} under {method}, given steps enough.")
         if is_open:
-            print("Whether a route that nobody knows can be told from the plan cannot be proven.")
+            echo("Whether a route that nobody knows can be told from the plan cannot be proven.")
         return True
-    print(f"{finding.outcome}: some good agent may never converge under {method}.")
+    echo(f"{finding.outcome}: some good agent may never converge under {method}.")
     for line in *finding.faults, *(f"not proven: {doubt}" for doubt in finding.doubts):
-        print(f"  {line}")
+        echo(f"  {line}")
     routes = conditions.check_routes(scenario, search_steps) if finding.doubts else finding
     is_beyond_help = planner.why_unplannable(scenario) or planner.why_hopeless(scenario)
     if routes.outcome != Outcome.PASS and not is_beyond_help:
         longer = ", or a greater --search-steps may settle it" if not finding.faults else ""
-        print(f"`skyjury plan` can amend the routes{longer}.")
+        echo(f"`skyjury plan` can amend the routes{longer}.")
     return False
 
 
 def plan(source: str, overrides: Sequence[str], out: Path, force: bool) -> None:
     scenario = load_scenario(find_scenario(source), overrides)
     check_writable(out, force)
-    click.echo("Planning…", err=True)
+    echo("Planning…", err=True)
     amended, is_rendezvous = planner.plan(scenario)
     write_scenario(out, amended, "plan")
     doubts = [*hindrances.doubts(amended)]
     for doubt in doubts:
         warn(f"whatever the routes, `check` cannot pass: {doubt}")
     if amended is scenario:
-        print(f"The routes pass already. Wrote them unchanged to {click.format_filename(out)}.")
+        echo(f"The routes pass already. Wrote them unchanged to {out}.")
         return
     print_table(_added_flight(scenario, amended))
     if is_rendezvous:
-        print("No shorter detours were found, so the whole team meets at one cell each lap.")
+        echo("No shorter detours were found, so the whole team meets at one cell each lap.")
     outcome = "whose routes suffice" if doubts else "which passes `check`"
-    print(f"Wrote {click.format_filename(out)}, {outcome}.")
+    echo(f"Wrote {out}, {outcome}.")
     if not planner.is_timely(amended):
         late = f"the team may need many more than its {amended.steps:,} steps; try it with `sim`"
         warn(late)
@@ -81,18 +80,19 @@ def generate(
     if density is not None and math.isnan(density):
         raise InputError("--density: expected a number, as in 1.5")
     check_writable(out, force)
-    click.echo("Drawing a team, and simulating it until it settles…", err=True)
+    echo("Drawing a team, and simulating it until it settles…", err=True)
     scenario = generator.generate(
         agents, seed, traitors=traitors, attack=attack, density=density, overrides=overrides
     )
     write_scenario(out, scenario, "generate")
     for warning in scenario.warnings():
         warn(warning)
-    name, (width, height) = click.format_filename(out), scenario.grid_size
+    name, (width, height) = str(out), scenario.grid_size
     compromised = sorted(scenario.compromised_at(scenario.steps))
-    print(
+    echo(
         f"Wrote {name}: {agents} agents on a {width} × {height} grid, for {scenario.steps:,} "
-        f"steps. Compromised: {compromised}.\nFly it with: skyjury sim {shlex.quote(name)}"
+        f"steps. Compromised: {compromised}.",
+        f"Fly it with: skyjury sim {shlex.quote(name)}",
     )
 
 

@@ -4,9 +4,9 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-import click
 import msgspec
 
+from agentd.runtime.terminal import echo, echo_json
 from radio_emulator.recording.directory import RunDirectory
 from radio_emulator.recording.trace import TraceReader
 from skyjury.output.warnings import warn
@@ -18,7 +18,7 @@ def export(path: Path) -> None:
     if (every := run.check().every) > 1:
         warn(f"this trace is thinned to one step in {every:,}, and the changes of verdicts")
     for record in TraceReader(run.trace).read():
-        sys.stdout.buffer.write(msgspec.json.encode(record) + b"\n")
+        echo_json(msgspec.json.encode(record))
         records += 1
     sys.stdout.flush()
     if summary is None:
@@ -36,8 +36,8 @@ def replay(path: Path, listen: str) -> None:
     from skyjury.cluster.flags import page_address
 
     def announce(page: str, token: str = "") -> None:
-        print(page, flush=True)
-        click.echo("Open that in a browser. Ctrl-C stops it.", err=True)
+        echo(page)
+        echo("Open that in a browser. Ctrl-C stops it.", err=True)
 
     with suppress(KeyboardInterrupt):
         asyncio.run(replay.replay(path, ControlConfig(listen=page_address(listen)), announce))

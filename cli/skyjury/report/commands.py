@@ -6,6 +6,7 @@ from pathlib import Path
 import click
 
 from agentd.basics.errors import InputError
+from agentd.runtime.terminal import echo
 from radio_emulator.recording.directory import RunDirectory
 from skyjury.output.warnings import warn
 from skyjury.output.words import method_of
@@ -29,7 +30,7 @@ def report(sources: Sequence[Path], out: Path | None, companions: bool) -> None:
         title, sections = only.scenario.name, [run_section("The run", only, companions=companions)]
     else:
         title, sections = only.design.base.name, list(_of_a_sweep(only, companions))
-    print(click.format_filename(write_report(out, title, sections)))
+    echo(str(write_report(out, title, sections)))
 
 
 def _open(path: Path) -> History | Findings:
@@ -40,7 +41,7 @@ def _open(path: Path) -> History | Findings:
     run = RunDirectory(path)
     run.check(cure="name the directory that `run`, `sim`, `merge` or `sweep` wrote")
     if not run.summary.exists():
-        warn(f"the run in {click.format_filename(path)} has not finished")
+        warn(f"the run in {path} has not finished")
     return History.recorded(run)
 
 

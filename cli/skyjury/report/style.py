@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from skyjury.output.words import printable
+from agentd.runtime.terminal import printable
 
 COLUMN_INCHES, PAGE_INCHES = 3.5, 7.16
 NO_RECORD = "no record"

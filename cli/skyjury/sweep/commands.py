@@ -4,8 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import click
-
+from agentd.runtime.terminal import echo
 from radio_emulator.scenario_file import load_scenario
 from skyjury.bundled import find_scenario
 from skyjury.output.tables import print_table
@@ -26,4 +25,4 @@ def sweep(source: str, overrides: Sequence[str], out: Path, workers: Workers, **
     rows = run_sweep(design, directory, workers)
     for table in Findings(design, rows).tables():
         print_table(table)
-    print(f"The rows are in {click.format_filename(directory.results)}.")
+    echo(f"The rows are in {directory.results}.")

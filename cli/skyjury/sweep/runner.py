@@ -7,6 +7,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
 
 from agentd.basics.errors import SkyjuryError
+from agentd.runtime.terminal import echo
 from skyjury.sweep.design import Design
 from skyjury.sweep.directory import SweepDirectory
 from skyjury.sweep.row import Row
@@ -21,7 +22,7 @@ def run_sweep(design: Design, directory: SweepDirectory, workers: Workers) -> li
     with directory.resume(design) as (rows, add):
         finished = {row.trial for row in rows}
         if finished:
-            console.out(f"Resuming: {len(finished):,} of {total:,} rows are done.")
+            echo(f"Resuming: {len(finished):,} of {total:,} rows are done.", err=True)
         if len(finished) == total:
             return rows
         trials = (trial for trial in design.trials() if trial not in finished)
@@ -46,7 +47,7 @@ def _progress(console: Console, done: int, total: int) -> Iterator[Callable[[int
 
     def print_line(rows: int) -> None:
         if rows == total or rows % max(1, total // _PROGRESS_LINES) == 0:
-            console.out(f"{rows:,}/{total:,} rows")
+            echo(f"{rows:,}/{total:,} rows", err=True)
 
     if not console.is_interactive:
         yield print_line

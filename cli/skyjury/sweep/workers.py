@@ -6,7 +6,6 @@ import multiprocessing
 import os
 import signal
 import ssl
-import sys
 import threading
 from collections.abc import Generator, Iterable, Iterator
 from concurrent import futures
@@ -16,6 +15,7 @@ from typing import Any
 
 from agentd.basics.errors import InputError, SkyjuryError
 from agentd.links.link import Address
+from agentd.runtime.terminal import echo
 from skyjury.extras import require_extra
 from skyjury.sweep.design import Design, Trial
 from skyjury.sweep.row import Row, run_trial
@@ -79,7 +79,7 @@ def _on_pool(processes: int, design: Design, trials: Iterable[Trial]) -> Iterato
 def _on_cluster(address: str, design: Design, trials: Iterable[Trial]) -> Iterator[Row]:
     with _connect(address) as client:
         if not client.nthreads():
-            print(f"Waiting for a worker to join {address}", file=sys.stderr)
+            echo(f"Waiting for a worker to join {address}", err=True)
         try:
             executor = client.get_executor(pure=False)
             yield from _as_completed(executor, _CLUSTER_BACKLOG, design, trials)
