@@ -42,7 +42,7 @@ class Daemon:
         """It takes up any state that this sortie has left."""
         sortie = Sortie(setup.mission.digest, setup.roster, start_ns)
         self.node = make_node(
-            setup.mission, sortie, setup.agent, setup.key, setup.orders, setup.lent_keys
+            setup.mission, sortie, setup.agent, setup.key, setup.attack_config, setup.lent_keys
         )
         self.on_told: Callable[[Closed], None] = lambda _: None
         self._board = board

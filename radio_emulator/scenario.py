@@ -3,7 +3,7 @@
 from functools import cached_property
 from typing import Any, TypeVar, get_args
 
-from agentd.attacks.orders import FromStep, Orders, Seed
+from agentd.attacks.config import AttackConfig, FromStep, Seed
 from agentd.basics.cells import cell_of
 from agentd.basics.defaults import Attack
 from agentd.documents.schema import BadKey, Key, Table, Word
@@ -128,10 +128,10 @@ class Scenario(MissionSpec, frozen=True, kw_only=True, dict=True):
         """Those that stay good to the end, in order of id."""
         return sorted(set(self.mission.ids) - self.compromised_at(self.steps))
 
-    def orders_for(self, agent: int) -> Orders | None:
+    def attack_config_for(self, agent: int) -> AttackConfig | None:
         for adversary in self.adversaries:
             if adversary.agent == agent:
-                return Orders(
+                return AttackConfig(
                     attack=adversary.attack,
                     from_step=adversary.from_step,
                     accuse=adversary.accuse or (),

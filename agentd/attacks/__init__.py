@@ -3,6 +3,7 @@
 from nacl.signing import SigningKey
 
 from agentd.attacks.adversary import Adversary
+from agentd.attacks.config import AttackConfig, Keys
 from agentd.attacks.liars import (
     Equivocator,
     FalseClaimer,
@@ -11,7 +12,6 @@ from agentd.attacks.liars import (
     RandomLiar,
     Wormhole,
 )
-from agentd.attacks.orders import Keys, Orders
 from agentd.attacks.strategist import Strategist
 from agentd.attacks.vandals import Babbler, Flooder, Forger, Replayer, Silent
 from agentd.mission.model import Mission
@@ -38,11 +38,11 @@ def make_node(
     sortie: Sortie,
     agent: int,
     key: SigningKey,
-    orders: Orders | None,
+    attack_config: AttackConfig | None,
     lent_keys: Keys | None = None,
 ) -> Node:
-    """A good agent or, given orders, the adversary that they name."""
-    if orders is None:
+    """A good agent or, given an attack, the adversary that makes it."""
+    if attack_config is None:
         return Node(mission, sortie, agent, key)
-    kind = _ADVERSARIES.get(orders.attack, Strategist)
-    return kind(mission, sortie, agent, key, orders, lent_keys)
+    kind = _ADVERSARIES.get(attack_config.attack, Strategist)
+    return kind(mission, sortie, agent, key, attack_config, lent_keys)

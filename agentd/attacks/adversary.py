@@ -3,7 +3,7 @@
 import numpy as np
 from nacl.signing import SigningKey
 
-from agentd.attacks.orders import Keys, Orders
+from agentd.attacks.config import AttackConfig, Keys
 from agentd.basics.dice import Dice, Stream
 from agentd.inference.beliefs import Mask
 from agentd.mission.model import Mission
@@ -19,27 +19,31 @@ class Adversary(Node):
         sortie: Sortie,
         agent: int,
         key: SigningKey,
-        orders: Orders,
+        attack_config: AttackConfig,
         lent_keys: Keys | None = None,
     ) -> None:
         super().__init__(mission, sortie, agent, key)
-        self.orders = orders
+        self.attack_config = attack_config
         self._key, self._lent_keys = key, lent_keys or {}
         self._others = [other for other in mission.ids if other != agent]
 
     def broadcast(self, step: int) -> list[Frame]:
-        return self.attack(step) if self.step >= self.orders.from_step else super().broadcast(step)
+        return (
+            self.attack(step)
+            if self.step >= self.attack_config.from_step
+            else super().broadcast(step)
+        )
 
     def attack(self, step: int) -> list[Frame]:
         """What it sends once it has turned. By default: what it shares, in the usual way."""
         return super().broadcast(step)
 
     def _compromised(self) -> list[int]:
-        return [agent for agent, since in self.orders.truth if since <= self.step]
+        return [agent for agent, since in self.attack_config.truth if since <= self.step]
 
     def _truth(self) -> list[int]:
         """The subjects that are compromised, or true."""
-        problem, name = self.mission.spec.problem, self.orders.true_hypothesis
+        problem, name = self.mission.spec.problem, self.attack_config.true_hypothesis
         return [problem.hypotheses.index(name)] if problem else self._compromised()
 
     def _singling_out(self, subjects: list[int]) -> Mask:
@@ -49,7 +53,7 @@ class Adversary(Node):
         return mask
 
     def _dice(self, *occasion: int) -> np.random.Generator:
-        return Dice(self.orders.seed, Stream.ATTACKS).roll(self.id, self.step, *occasion)
+        return Dice(self.attack_config.seed, Stream.ATTACKS).roll(self.id, self.step, *occasion)
 
     def _write_as(self, sender: int, key: SigningKey, step: int) -> list[Frame]:
         writer = Writer(self.sortie, sender, key, self.mission.spec.radio.largest_frame_bytes)

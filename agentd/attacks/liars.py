@@ -13,7 +13,7 @@ from agentd.wire.frames import Frame
 
 class Liar(Adversary, ABC):
     def share(self, actual_belief: Logs) -> Logs:
-        if self.step < self.orders.from_step:
+        if self.step < self.attack_config.from_step:
             return actual_belief
         return self._as_belief(self.weights())
 
@@ -36,10 +36,12 @@ class FixedLiar(Liar):
     """Certainty that exactly the agents it accuses are compromised, or of its claim."""
 
     def weights(self) -> Logs:
-        problem, subjects = self.mission.spec.problem, list(self.orders.accuse)
+        problem, subjects = self.mission.spec.problem, list(self.attack_config.accuse)
         if problem:
-            false = (name for name in problem.hypotheses if name != self.orders.true_hypothesis)
-            subjects = [problem.hypotheses.index(self.orders.claim or next(false))]
+            false = (
+                name for name in problem.hypotheses if name != self.attack_config.true_hypothesis
+            )
+            subjects = [problem.hypotheses.index(self.attack_config.claim or next(false))]
         return np.where(self._singling_out(subjects), 0.0, ZERO)
 
 
@@ -57,7 +59,7 @@ class FalseClaimer(OpposingLiar):
 
     def claim(self, navigation: Position | None) -> Position | None:
         corridor, spec = self.mission.corridors.get(self.id), self.mission.spec
-        if corridor is None or self.step <= self.orders.from_step:
+        if corridor is None or self.step <= self.attack_config.from_step:
             return navigation
         if self._pretence is None:
             last_true = self.flights.claims.get(self.id)

@@ -17,12 +17,12 @@ class Strategist(Adversary):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self._strategy = OWN_ATTACKS.make(self.orders.attack, self.orders.parameters)
+        self._strategy = OWN_ATTACKS.make(self.attack_config.attack, self.attack_config.parameters)
         self._latest: dict[int, Heard] = {}
         self._lies: dict[int | None, Logs] = {}  # by listener, or None for all
 
     def share(self, actual_belief: Logs) -> Logs:
-        if self.step < self.orders.from_step:
+        if self.step < self.attack_config.from_step:
             return actual_belief
         told, shape = self._strategy.lie(self._view(actual_belief)), actual_belief.shape
         lies: Iterable[tuple[int | None, Any]] = [] if told is None else [(None, told)]
@@ -54,5 +54,5 @@ class Strategist(Adversary):
             heard=dict(sorted(self._latest.items())),
             accomplices=sorted(set(self._compromised()) - {self.id}),
             rng=self._dice(),
-            shared_rng=Dice(self.orders.seed, Stream.ATTACKS).roll(self.step),
+            shared_rng=Dice(self.attack_config.seed, Stream.ATTACKS).roll(self.step),
         )

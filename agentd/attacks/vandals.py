@@ -19,7 +19,7 @@ _REPLAY_STEPS = 32
 
 class Silent(Adversary):
     def broadcast(self, step: int) -> list[Frame]:
-        return super().broadcast(step) if step < self.orders.from_step else []
+        return super().broadcast(step) if step < self.attack_config.from_step else []
 
 
 class Forger(OpposingLiar):

@@ -7,7 +7,7 @@ import structlog
 from msgspec.structs import replace
 from nacl.signing import SigningKey
 
-from agentd.attacks.orders import Keys, Orders
+from agentd.attacks.config import AttackConfig, Keys
 from agentd.basics.defaults import BAUD
 from agentd.basics.errors import InputError
 from agentd.config.link import LinkConfig
@@ -38,7 +38,7 @@ class Setup:
     key: SigningKey = field(repr=False)
     feed: TestbedFeed | None
     """None in the field."""
-    orders: Orders | None
+    attack_config: AttackConfig | None
     lent_keys: Keys = field(repr=False)
     state: Path | None
     api: ApiConfig | None
@@ -73,7 +73,7 @@ def load_setup(
         roster=roster,
         key=_private_key(key or home / config.key),
         feed=_feed(config.emulator, link) if config.emulator else None,
-        orders=config.adversary,
+        attack_config=config.adversary,
         lent_keys={owners[lent.verify_key]: lent for lent in lent_keys},
         state=state or (home / state_name if state_name else None),
         api=config.api or (None if config.emulator else ApiConfig()),
@@ -92,8 +92,10 @@ def load_setup(
 def _check_plugins(config: DaemonConfig, path: Path, mission: MissionSpec) -> None:
     load_plugins()
     try:
-        if orders := config.adversary:
-            OWN_ATTACKS.check(("adversary", "attack"), orders.attack, orders.parameters)
+        if attack_config := config.adversary:
+            OWN_ATTACKS.check(
+                ("adversary", "attack"), attack_config.attack, attack_config.parameters
+            )
         path = path.parent / config.mission
         check_plugins(mission)
     except BadKey as error:
@@ -146,12 +148,12 @@ def _feed(emulator: FeedConfig, link: LinkConfig) -> TestbedFeed:
 def _disagreement(config: DaemonConfig, setup: Setup, key_file: str) -> str | None:
     """How files that are each valid fail to belong together."""
     ids, named = list(setup.mission.ids), {setup.agent}
-    if setup.orders:
-        named |= {*setup.orders.accuse, *(agent for agent, _ in setup.orders.truth)}
+    if setup.attack_config:
+        named |= {*setup.attack_config.accuse, *(agent for agent, _ in setup.attack_config.truth)}
     if unknown := named.difference(ids):
         return f"there is no agent {min(unknown)} in {config.mission}, whose agents are {ids}"
-    if (orders := setup.orders) and (problem := setup.mission.spec.problem):
-        names = orders.true_hypothesis, orders.claim or orders.true_hypothesis
+    if (attack_config := setup.attack_config) and (problem := setup.mission.spec.problem):
+        names = attack_config.true_hypothesis, attack_config.claim or attack_config.true_hypothesis
         if any(name not in problem.hypotheses for name in names):
             return f"adversary: true_hypothesis and claim must be hypotheses of {config.mission}"
     if (listed := sorted(setup.roster.agents)) != ids:

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
-from agentd.attacks.orders import Orders
+from agentd.attacks.config import AttackConfig
 from agentd.basics.defaults import API_PORT, JOIN_SECONDS, PATIENCE_SECONDS
 from agentd.basics.start_time import parse_start
 from agentd.config.link import LinkConfig, check_address
@@ -70,7 +70,7 @@ class DaemonConfig(Table, frozen=True, kw_only=True):
     emulator: FeedConfig | None = None
     own_radio: LinkConfig | None = None
     """In the testbed: a real link to the other real vehicles, beside the emulated air."""
-    adversary: Orders | None = None
+    adversary: AttackConfig | None = None
 
     def __post_init__(self) -> None:
         if self.lent_keys and not self.adversary:

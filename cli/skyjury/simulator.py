@@ -98,8 +98,10 @@ class Simulation:
     def _boot(self, agent: int) -> Node:
         scenario, keys = self._scenario, self._keys
         lent_keys = {other: keys[other] for other in scenario.accomplices_of(agent)}
-        orders = scenario.orders_for(agent)
-        node = make_node(scenario.mission, self._sortie, agent, keys[agent], orders, lent_keys)
+        attack_config = scenario.attack_config_for(agent)
+        node = make_node(
+            scenario.mission, self._sortie, agent, keys[agent], attack_config, lent_keys
+        )
         # A good frame is verified and decoded once for all listeners. A bad one raises every time.
         self._read = self._read or lru_cache(maxsize=2 * len(keys))(node.receiver.read)
         node.receiver.read = self._read

@@ -126,7 +126,7 @@ class Team:
                 join_seconds=self.options.join_seconds,
                 patience_seconds=self.options.patience_seconds,
             ),
-            adversary=self.scenario.orders_for(agent),
+            adversary=self.scenario.attack_config_for(agent),
         )
 
     def emulator_config(

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
-from agentd.attacks.orders import Seed
+from agentd.attacks.config import Seed
 from agentd.basics.errors import InputError
 from agentd.config import check_address
 from agentd.documents.schema import BadKey, Document, Key, Table, build

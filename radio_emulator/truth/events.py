@@ -6,7 +6,7 @@ from typing import Annotated, Literal, NamedTuple
 
 from msgspec import Meta
 
-from agentd.attacks.orders import FromStep
+from agentd.attacks.config import FromStep
 from agentd.documents.schema import BadKey, Key, Table
 from agentd.mission.geography.terrain import MAX_COORDINATE
 from agentd.mission.limits import AgentId, check_agent

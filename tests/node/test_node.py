@@ -76,8 +76,8 @@ def heard_by_all(attack, *overrides):
 
 
 def test_equivocate_tells_each_listener_a_different_lie():
-    orders = bundled("five", "adversaries.0.attack=equivocate").orders_for(3)
-    liar = make_node(team.mission, team.sortie, 3, team.keys[3], orders)
+    attack_config = bundled("five", "adversaries.0.attack=equivocate").attack_config_for(3)
+    liar = make_node(team.mission, team.sortie, 3, team.keys[3], attack_config)
     liar.launch()
     frames = liar.broadcast(1)
     assert [frame.listener for frame in frames] == [0, 1, 2, 4]

@@ -64,7 +64,7 @@ def test_a_teams_files_in_format_one_still_load(tmp_path):
     (team / "agent-3.key").write_text(f'format = 1\nprivate_key = "{"03" * 32}"\n')
     (team / "agent-3.key").chmod(0o600)
     setup = load_setup(team / "agent-3.toml")
-    assert (setup.agent, setup.orders.attack) == (3, "random")
+    assert (setup.agent, setup.attack_config.attack) == (3, "random")
     assert setup.key == SigningKey(b"\3" * 32)
     assert setup.mission.digest == bundled("five").mission.digest
     assert len(load(EmulatorConfig, team / "emulator.toml").agents) == 5

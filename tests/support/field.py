@@ -66,7 +66,7 @@ class Fleet:
                 key=f"{agent}.key",
                 link=link(agent) if callable(link) else self._link(link, agent),
                 api=ApiConfig(listen=f"{self.host(agent)}:7402"),
-                adversary=self.scenario.orders_for(agent),
+                adversary=self.scenario.attack_config_for(agent),
             )
             Path(f"{agent}.toml").write_text(to_toml(config))
 

@@ -14,7 +14,7 @@ FromStep = Annotated[int, Meta(ge=0, le=MAX_STEPS)]
 Keys = Mapping[int, SigningKey]
 
 
-class Orders(Table, frozen=True, kw_only=True):
+class AttackConfig(Table, frozen=True, kw_only=True):
     attack: Word
     from_step: FromStep = 0
     accuse: tuple[AgentId, ...] = ()
