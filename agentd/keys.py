@@ -10,6 +10,7 @@ from typing import Literal
 from nacl.signing import SigningKey, VerifyKey
 
 from agentd.basics.errors import InputError
+from agentd.common.files import PRIVATE, write_file
 from agentd.documents.files import to_toml
 from agentd.documents.kinds import load_as
 from agentd.documents.schema import BadKey, Table
@@ -84,7 +85,7 @@ def make_private(path: Path) -> bool:
 
 
 def save_key(path: Path, key: SigningKey) -> None:
-    write_private(path, key_text(key))
+    write_file(path, key_text(key).encode(), mode=PRIVATE)
 
 
 def key_text(key: SigningKey) -> str:
@@ -105,13 +106,6 @@ def roster_text(roster: Roster) -> str:
     ]
     operator_key = bytes(roster.operator).hex() if roster.operator else None
     return to_toml(_RosterFile(operator_key=operator_key, agents=tuple(members) or None))
-
-
-def write_private(path: Path, text: str) -> None:
-    """Write a new file that only its owner can read, from the moment that it exists."""
-    descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
-    with os.fdopen(descriptor, "w", encoding="utf-8") as file:
-        file.write(text)
 
 
 def _check_key(text: str, name: str) -> None:

@@ -4,7 +4,6 @@ All of this blocks, and none of it raises for a bad disk: it is reported, and in
 """
 
 import fcntl
-import itertools
 import os
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -13,6 +12,7 @@ from pathlib import Path
 import structlog
 
 from agentd.basics.errors import SkyjuryError, explain
+from agentd.common.files import irregular_kind, open_regular, set_aside, write_file
 from agentd.node import Node
 from agentd.state import SpentState, UnusableState
 
@@ -37,12 +37,12 @@ class Storage:
     def restore(self, node: Node) -> bool:
         """Whether there was a state for it. Any other is set aside, and never overwritten."""
         try:
-            with self.state.open("rb") as file:
+            with open_regular(self.state, "rb") as file:
                 node.restore(file.read(_MAX_STATE_BYTES))
         except (FileNotFoundError, NotADirectoryError):
             return False
         except OSError as error:
-            self._unusable = UnusableState(f"cannot be read: {error.args[-1]}")
+            self._unusable = UnusableState(f"cannot be read: {error.strerror}")
         except UnusableState as error:
             self._unusable = error
         else:
@@ -74,10 +74,8 @@ class Storage:
             self.faults = {other: fault for other, fault in self.faults.items() if other != path}
 
     def _set_aside(self) -> None:
-        names = (f"{self.state.name}.set-aside-{n}" for n in itertools.count(1))
-        aside = next(path for path in map(self.state.with_name, names) if not os.path.lexists(path))
         with suppress(FileNotFoundError):  # the operator has dealt with it
-            self.state.rename(aside)
+            aside = set_aside(self.state)
             reason = f"the saved state {self._unusable}, so the agent starts from the prior"
             tell = log.info if isinstance(self._unusable, SpentState) else log.warning
             tell("set aside", reason=reason, file=str(aside))
@@ -86,17 +84,7 @@ class Storage:
     def _replace_state(self, state: bytes) -> None:
         if self._unusable:
             self._set_aside()
-        draft = self.state.with_name(f".{self.state.name}.draft")
-        with draft.open("wb") as file:
-            file.write(state)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(self.state)
-        directory = os.open(self.state.parent, os.O_RDONLY)
-        try:
-            os.fsync(directory)
-        finally:
-            os.close(directory)
+        write_file(self.state, state)
 
 
 @contextmanager
@@ -105,7 +93,7 @@ def sole_use(directory: Path, agent: int) -> Iterator[None]:
     with ExitStack() as stack:
         try:
             directory.mkdir(parents=True, exist_ok=True)
-            lock = stack.enter_context((directory / f".agent-{agent}.lock").open("ab"))
+            lock = stack.enter_context(open_regular(directory / f".agent-{agent}.lock", "ab"))
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             raise SkyjuryError(f"another daemon of agent {agent} is using {directory}") from None
@@ -115,7 +103,10 @@ def sole_use(directory: Path, agent: int) -> Iterator[None]:
 
 
 def _append(path: Path, lines: bytes, *, sync: bool) -> None:
-    with path.open("a+b") as file:
+    if kind := irregular_kind(path):
+        reason = f"it is {kind}, and the flight log needs its name"
+        log.warning("set aside", reason=reason, file=str(set_aside(path)))
+    with open_regular(path, "a+b") as file:
         # A power cut or a full disk may have left half a line, which must not spoil the next.
         is_torn = file.tell() and os.pread(file.fileno(), 1, file.tell() - 1) != b"\n"
         file.write(b"\n" + lines if is_torn else lines)

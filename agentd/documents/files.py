@@ -12,6 +12,8 @@ from agentd.basics.errors import InputError, explain
 from agentd.documents.schema import BadKey, Document, T, Table, build, to_document
 
 MAX_FILE_BYTES = 16 * 2**20
+MAX_RUN_SCENARIO_BYTES = 128 * 2**20
+"""A run stores its scenario with every default written out, and every table of links inlined."""
 
 # UTF-32's marks come first, since one of them begins with one of UTF-16's.
 _BYTE_ORDER_MARKS = {
@@ -31,12 +33,14 @@ def load(table: type[T], path: Path) -> T:
 
 def read_text(path: Path) -> str:
     try:
+        is_of_a_run = path.name == "scenario.toml" and path.with_name("run.json").is_file()
+        limit = MAX_RUN_SCENARIO_BYTES if is_of_a_run else MAX_FILE_BYTES
         with path.open("rb") as file:
-            data = file.read(MAX_FILE_BYTES + 1)
+            data = file.read(limit + 1)
     except OSError as error:
         raise InputError(f"cannot read {explain(error)}") from None
-    if len(data) > MAX_FILE_BYTES:
-        raise InputError(f"{path}: the file is larger than the limit of 16 MB")
+    if len(data) > limit:
+        raise InputError(f"{path}: the file is larger than the limit of {limit // 2**20} MB")
     try:
         return _decode(data)
     except UnicodeError:
@@ -61,6 +65,15 @@ def to_toml(table: Table) -> str:
     # tomli-w gives each number of a route a line of its own. It never breaks a line in a string.
     text = re.sub(r"(?<=\[)\n +(?=[\[\d-])|(?<=[\]\d]),\n *(?=\])", "", text)
     return re.sub(r"(?<=[\]\d],)\n +", " ", text)
+
+
+def check_readable(name: object, data: bytes, limit: int = MAX_FILE_BYTES) -> None:
+    """Refuse to write a file that would be too large to read back."""
+    if len(data) > limit:
+        raise InputError(
+            f"{name} would take {len(data) / 2**20:.1f} MB with its defaults written out, and the "
+            f"limit is {limit // 2**20} MB; use fewer agents, waypoints, links or events"
+        )
 
 
 def _likely_cause(text: str, error: str) -> str:

@@ -12,6 +12,7 @@ from tempfile import TemporaryDirectory
 
 from msgspec.structs import replace
 
+from agentd.documents.files import to_toml
 from benchmarks.speed.harness import BIN, Cost, Row, cost_of, costs_in_turn
 from radio_emulator.recording.directory import RunDirectory
 from radio_emulator.recording.trace import TraceReader, by_step, trace_writer
@@ -59,5 +60,5 @@ def _repeat(usual: RunDirectory, long: RunDirectory) -> None:
                 if records[0].step or not offset:
                     write([replace(record, step=record.step + offset) for record in records])
                     count += len(records)
-    long.write_scenario(load_scenario(usual.scenario, [f"steps={steps}"]))
+    long.scenario.write_text(to_toml(load_scenario(usual.scenario, [f"steps={steps}"])))
     long.write_summary(replace(usual.read_any_summary(), steps=steps, records=count))

@@ -118,7 +118,7 @@ file_options = _together(
         metavar="FILE",
         help="Where to write the scenario.",
     ),
-    click.option("--force", is_flag=True, help="Overwrite a file that Skyjury did not write."),
+    click.option("--force", is_flag=True, help="Move aside a file that is in the way."),
 )
 worker_options = _together(
     click.option(

@@ -24,7 +24,7 @@ from agentd.mission.model import Mission
 from agentd.protocol.claims import Claim
 from agentd.report import FlightStatus
 from agentd.runtime.terminal import echo, echo_json
-from radio_emulator.recording.disk import to_json
+from radio_emulator.recording.formats import to_json
 from radio_emulator.scenario_file import load_scenario
 from skyjury.autopilots import warning_of_wrong_start
 from skyjury.bundled import find_scenario

@@ -12,7 +12,7 @@ from nacl.signing import SigningKey
 
 from agentd.basics.defaults import BAUD, JOIN_SECONDS, PATIENCE_SECONDS
 from agentd.config import DaemonConfig, FeedConfig, LinkConfig
-from agentd.documents.files import to_toml
+from agentd.documents.files import check_readable, to_toml
 from agentd.keys import key_text, roster_text
 from agentd.mavlink.source import Source
 from agentd.wire.signing import Roster
@@ -87,7 +87,9 @@ class Team:
     def public_files(self) -> Files:
         """What every daemon is given, and anyone may see."""
         roster = {agent: key.verify_key for agent, (key, _) in self.credentials.items()}
-        return {MISSION: to_toml(self.scenario.mission.spec), ROSTER: roster_text(Roster(roster))}
+        mission = to_toml(self.scenario.mission.spec)
+        check_readable(MISSION, mission.encode())
+        return {MISSION: mission, ROSTER: roster_text(Roster(roster))}
 
     @property
     def control_token(self) -> str:

@@ -2,13 +2,15 @@
 
 import math
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import msgspec
 
 from agentd.basics.errors import SkyjuryError
+from agentd.common.files import open_regular
+from agentd.common.outputs import Authorship, Outputs, Warn
 from radio_emulator.air.sky import Sky
 from radio_emulator.air.waves import Delivery
 from radio_emulator.medium import Medium
@@ -60,13 +62,30 @@ def capturing(
         yield end_step
 
 
+def make_way(paths: Iterable[Path], warn: Warn) -> None:
+    """Clear the names of the captures that the emulator alone is about to write."""
+    outputs = _Captures("radio-emulator", warn, hint="move it, or name another file")
+    outputs.clear(list(paths))
+
+
+class _Captures(Outputs):
+    """An earlier capture is known by its header. Its frames were real, so it is always kept."""
+
+    def authorship(self, path: Path) -> Authorship | None:
+        with open_regular(path, "rb") as file:
+            opening = file.read(len(_LINKS_HEADER) + 1)
+        if not opening.startswith((_PCAP_HEADER, _LINKS_HEADER)):
+            return None
+        return Authorship(self.command, is_unedited=opening in (_PCAP_HEADER, _LINKS_HEADER))
+
+
 class _Capture:
     """It writes whole records only, so that the file can be read while it grows."""
 
     def __init__(self, path: Path, append: bool) -> None:
         self._path, self._pending = path, bytearray()
         with self._naming_errors():
-            self._file = path.open("ab" if append else "wb", buffering=0)
+            self._file = open_regular(path, "ab" if append else "xb", buffering=0)
 
     @classmethod
     @contextmanager

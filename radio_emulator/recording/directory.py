@@ -1,8 +1,6 @@
-"""The run directory: where each file goes, and the promise to overwrite only an earlier run."""
+"""The run directory: where each file goes, and how those that describe the run are read."""
 
-import re
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
@@ -10,8 +8,10 @@ import msgspec
 
 from agentd import __version__
 from agentd.basics.errors import InputError
-from agentd.documents.files import to_toml
-from radio_emulator.recording.disk import locked, replace_file, to_json
+from agentd.common.files import set_aside, write_file
+from agentd.common.outputs import ChecksumList, Warn
+from agentd.documents.files import MAX_RUN_SCENARIO_BYTES, check_readable, to_toml
+from radio_emulator.recording.claim import Claimant, claimed
 from radio_emulator.recording.formats import (
     FORMAT,
     MERGED_FORMAT,
@@ -22,6 +22,7 @@ from radio_emulator.recording.formats import (
     Provenance,
     Summary,
     Thinning,
+    to_json,
 )
 
 if TYPE_CHECKING:  # or `export` would load the whole model
@@ -29,8 +30,7 @@ if TYPE_CHECKING:  # or `export` would load the whole model
     from radio_emulator.scenario import Scenario
 
 _KIND = "skyjury-run"
-_BLOCK_BYTES = 512
-_LOG_NAME = re.compile(r"(emulator|agent-\d+)\.log")
+_MAX_OPENING_BYTES = MAX_RUN_SCENARIO_BYTES - 32 * 2**20  # the rest is for events sent live
 _MISSION_ONLY = b"# The mission that was flown. It does not say who was compromised, or how.\n"
 
 _S = TypeVar("_S", Summary, MergedSummary)
@@ -49,11 +49,14 @@ class RunDirectory:
         self.air = path / "air.jsonl"
         self.pcap = path / "air.pcap"
         self.links = path / "air-links.csv"
+        self.checksums = path / ".skyjury-run.json"
 
-    @contextmanager
-    def claim(self, scenario: "Scenario", source: Path) -> Iterator[None]:
+    def claim(
+        self, scenario: "Scenario", source: Path, claimant: Claimant
+    ) -> AbstractContextManager[None]:
         """Make this the directory of a new run, and keep other runs out of it meanwhile."""
         text = to_toml(scenario).encode()
+        check_readable(self.scenario, text, _MAX_OPENING_BYTES)
         if (
             self.scenario.exists()
             and self.scenario.samefile(source)
@@ -62,20 +65,23 @@ class RunDirectory:
             raise InputError(
                 f"this run would rewrite its own scenario, {source}; name another directory"
             )
-        with self._begin(Manifest(kind=_KIND, format=FORMAT, skyjury=__version__), text):
-            yield
+        manifest = Manifest(kind=_KIND, format=FORMAT, skyjury=__version__)
+        return claimed(self, claimant, to_json(manifest), text)
 
-    @contextmanager
-    def claim_merged(self, mission: "MissionSpec", flight: Provenance) -> Iterator[None]:
+    def claim_merged(
+        self, mission: "MissionSpec", flight: Provenance, claimant: Claimant
+    ) -> AbstractContextManager[None]:
         """As `claim`, for a run that is merged from flight logs."""
         manifest = Manifest(kind=_KIND, format=MERGED_FORMAT, skyjury=__version__, flight=flight)
-        with self._begin(manifest, _MISSION_ONLY + to_toml(mission).encode()):
-            yield
+        text = _MISSION_ONLY + to_toml(mission).encode()
+        check_readable(self.scenario, text, MAX_RUN_SCENARIO_BYTES)
+        return claimed(self, claimant, to_json(manifest), text)
 
     def check(self, cure: str = "name the directory that `run` or `sim` wrote") -> Manifest:
         """Refuse anything but a run in a format that this version knows."""
         try:
-            manifest = msgspec.json.decode(self.manifest.read_bytes(), type=Manifest)
+            data = self.manifest.read_bytes() if self.manifest.is_file() else b""
+            manifest = msgspec.json.decode(data, type=Manifest)
         except (OSError, *UNDECODABLE):
             manifest = None
         if manifest is None or manifest.kind != _KIND:
@@ -100,22 +106,20 @@ class RunDirectory:
         manifest = Manifest(
             kind=_KIND, format=THINNED_FORMAT, skyjury=__version__, thinned=thinning
         )
-        replace_file(self.manifest, to_json(manifest))
+        write_file(self.manifest, to_json(manifest))
 
-    def replaceable_bytes(self) -> int:
-        """What a new run would free, by replacing an earlier one here."""
-        with suppress(InputError, OSError):
-            self.check()
-            stats = (file.lstat() for file in self._recorded_files() if file.exists())
-            return sum(_BLOCK_BYTES * stat.st_blocks for stat in stats if stat.st_nlink == 1)
-        return 0
-
-    def write_scenario(self, scenario: "Scenario") -> None:
-        replace_file(self.scenario, to_toml(scenario).encode())
+    def write_scenario(self, scenario: "Scenario", warn: Warn) -> None:
+        """Replace the scenario that the run began with. If that has been edited, it is kept."""
+        record = ChecksumList.read(self.checksums)
+        text = to_toml(scenario).encode()
+        if not (record and record.matches(self.path, self.scenario)):
+            with suppress(FileNotFoundError):
+                warn(f"moved {self.scenario} to {set_aside(self.scenario)}, as it has been edited")
+        write_file(self.scenario, text)
 
     def write_summary(self, summary: Summary | MergedSummary) -> None:
         """Written last and all at once, so its presence says that the run is whole."""
-        replace_file(self.summary, to_json(summary))
+        write_file(self.summary, to_json(summary))
 
     def read_summary(self) -> Summary | None:
         """Of a run by `run` or `sim`."""
@@ -133,15 +137,6 @@ class RunDirectory:
             state = f"has {records:,} whole records" if self.trace.exists() else "is missing"
             raise InputError(f"{self.trace} {state}, but the run wrote {written:,}")
 
-    @contextmanager
-    def _begin(self, manifest: Manifest, scenario: bytes) -> Iterator[None]:
-        with locked(self.path, "run"):
-            if any(self.path.iterdir()):
-                self._clear_earlier_run()
-            self.manifest.write_bytes(to_json(manifest))
-            replace_file(self.scenario, scenario)
-            yield
-
     def _read_summary(self, kind: type[_S]) -> _S | None:
         try:
             return msgspec.json.decode(self.summary.read_bytes(), type=kind)
@@ -149,17 +144,6 @@ class RunDirectory:
             return None
         except UNDECODABLE as error:
             raise InputError(f"{self.summary} is damaged: {error}") from None
-
-    def _clear_earlier_run(self) -> None:
-        """Remove what a run writes, and nothing that its user has put beside it."""
-        self.check(cure="it is not empty, so name a new or empty directory")
-        for file in self._recorded_files():
-            file.unlink(missing_ok=True)
-
-    def _recorded_files(self) -> list[Path]:
-        logs = [log for log in self.logs.glob("*.log") if _LOG_NAME.fullmatch(log.name)]
-        captures = self.air, self.pcap, self.links
-        return [self.progress, self.summary, self.latest, self.trace, *captures, *logs]
 
 
 def check_outside_runs(directory: Path) -> None:

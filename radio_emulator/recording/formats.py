@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Annotated
 
-from msgspec import UNSET, DecodeError, Meta, Struct, UnsetType, field
+from msgspec import UNSET, DecodeError, Meta, Struct, UnsetType, field, json
 
 from agentd.basics.cells import Cell, Observation, Position
 from agentd.inference.verdicts import Verdict
@@ -17,6 +17,10 @@ THINNED_FORMAT = 3
 
 UNDECODABLE = DecodeError, UnicodeError, RecursionError
 """What msgspec raises for a damaged file. It recurses to skip a key that it does not know."""
+
+
+def to_json(value: Struct) -> bytes:
+    return json.format(json.encode(value)) + b"\n"
 
 
 class Record(Struct, kw_only=True):

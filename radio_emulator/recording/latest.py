@@ -9,9 +9,9 @@ from collections.abc import Iterator
 import msgspec
 
 from agentd.basics.errors import InputError, SkyjuryError
+from agentd.common.files import open_regular, write_file
 from radio_emulator.air.accounts import Counters
 from radio_emulator.recording.directory import RunDirectory
-from radio_emulator.recording.disk import replace_file
 from radio_emulator.recording.formats import UNDECODABLE, Glimpse, Record
 from radio_emulator.recording.recorder import Bookmark
 from radio_emulator.recording.trace import TraceReader
@@ -34,7 +34,7 @@ class Latest(msgspec.Struct, frozen=True, kw_only=True):
 
 def write_latest(run: RunDirectory, latest: Latest) -> None:
     try:
-        replace_file(run.latest, msgspec.json.encode(latest))
+        write_file(run.latest, msgspec.json.encode(latest), fsync=False)
     except OSError as error:
         raise SkyjuryError(f"cannot write {run.latest}: {error.strerror}") from None
 
@@ -60,7 +60,7 @@ def rewind_to_latest(run: RunDirectory) -> Latest | None:
             f"this thinned run cannot be taken up again, since {run.latest} is missing, damaged or "
             f"ahead of the trace; remove {run.progress} to fly it afresh"
         )
-    with run.trace.open("r+b") as file:
+    with open_regular(run.trace, "r+b") as file:
         file.truncate(latest.trace_bytes if latest else 0)
     return latest
 

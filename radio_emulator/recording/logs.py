@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from contextlib import suppress
 
+from agentd.common.files import open_regular
+from agentd.common.outputs import check_no_link
 from agentd.runtime.terminal import printable
 from radio_emulator.recording.directory import RunDirectory
 
@@ -14,17 +16,19 @@ Write = Callable[[str], None]
 def log_writer(run: RunDirectory, name: str, *, append: bool = False) -> Write | None:
     """What adds a line to that log, or None if `skyjury run` is writing it already."""
     path = run.logs / f"{name}.log"
+    check_no_link(run.path, run.logs)
     run.logs.mkdir(exist_ok=True)
     if path.exists() and not append:
         return None
-    path.touch()
-    room = _MAX_LOG_BYTES - path.stat().st_size
+    with open_regular(path, "ab") as file:
+        room = _MAX_LOG_BYTES - file.tell()
 
     def write(line: str) -> None:
         nonlocal room
         data = printable(line).encode() + b"\n"  # A daemon wrote it, and a person will `cat` it.
         if (room := room - len(data)) >= 0:
-            with suppress(OSError), path.open("ab") as file:  # a full disk shows in the trace
+            # A full disk shows in the trace.
+            with suppress(OSError), open_regular(path, "ab") as file:
                 file.write(data)
 
     return write

@@ -7,9 +7,9 @@ from typing import Any
 import msgspec
 
 from agentd.basics.errors import InputError
+from agentd.common.files import open_regular, write_file
 from agentd.wire.testbed import Pace
 from radio_emulator.air.accounts import Accounts
-from radio_emulator.recording.disk import replace_file
 from radio_emulator.recording.formats import UNDECODABLE
 from radio_emulator.recording.recorder import Counts
 from radio_emulator.truth.events import EventSpec
@@ -33,7 +33,8 @@ class Progress(msgspec.Struct, frozen=True, kw_only=True):
 
 def read_progress(path: Path) -> Progress | None:
     try:
-        progress = msgspec.json.decode(path.read_bytes(), type=Progress)
+        with open_regular(path, "rb") as file:
+            progress = msgspec.json.decode(file.read(), type=Progress)
     except (OSError, InputError, *UNDECODABLE):
         return None
     return progress if progress.format == FORMAT else None
@@ -51,7 +52,7 @@ class ProgressFile:
     def save(self, **fields: Any) -> None:
         progress = Progress(format=FORMAT, run=self._run, **fields)
         with suppress(OSError):  # a full disk shows in the trace
-            replace_file(self._path, msgspec.json.encode(progress))
+            write_file(self._path, msgspec.json.encode(progress), fsync=False)
 
     def remove(self) -> None:
         self._path.unlink(missing_ok=True)

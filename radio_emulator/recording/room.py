@@ -4,6 +4,7 @@ import shutil
 from typing import NamedTuple
 
 from agentd.basics.errors import InputError
+from radio_emulator.recording.claim import Claimant, replaceable_bytes
 from radio_emulator.recording.directory import RunDirectory
 from radio_emulator.recording.size import Estimate
 
@@ -16,14 +17,21 @@ class Cures(NamedTuple):
     insist: str
 
 
-def check_room(run: RunDirectory, estimate: Estimate, cures: Cures) -> None:
-    """Refuse a run that would not fit, even with the space of the earlier run that it replaces."""
+def check_room(
+    run: RunDirectory, estimate: Estimate, cures: Cures, claimant: Claimant | None = None
+) -> bool:
+    """Refuse a run that would not fit. Return whether it needs the space of the earlier run.
+
+    That space counts only if a `claimant` is given, and may replace the earlier run.
+    """
     place = run.path.resolve()
     disk = shutil.disk_usage(next(path for path in (place, *place.parents) if path.exists()))
-    needed, freed = estimate.total_bytes(), run.replaceable_bytes()
-    room = disk.free + freed
-    if needed <= room or not disk.total:  # some file systems tell no size
-        return
+    needed = estimate.total_bytes()
+    if needed <= disk.free or not disk.total:  # some file systems tell no size
+        return False
+    freed = replaceable_bytes(run, claimant) if claimant else 0
+    if needed <= (room := disk.free + freed):
+        return True
     counting = f", counting {in_units(freed)} of the earlier run" if freed else ""
     # Half, so that the advice does not itself fill the disk.
     every = estimate.thinning_to_fit(room / 2) or estimate.thinning_to_fit(room)

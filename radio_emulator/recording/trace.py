@@ -1,6 +1,7 @@
 """The trace file: JSON Lines, written a whole step at a time so that it can be read as it grows."""
 
 import itertools
+import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from operator import attrgetter
@@ -9,6 +10,7 @@ from pathlib import Path
 import msgspec
 
 from agentd.basics.errors import InputError, SkyjuryError
+from agentd.common.files import open_regular
 from radio_emulator.recording.formats import UNDECODABLE, Record, StepSink
 from radio_emulator.recording.step_index import STEP
 from radio_emulator.recording.tail import Tail
@@ -20,7 +22,7 @@ _DECODER = msgspec.json.Decoder(Record)
 @contextmanager
 def trace_writer(path: Path, *, append: bool = False) -> Iterator[StepSink]:
     # Unbuffered, so that a full disk shows at the step that filled it and not again on closing.
-    with path.open("ab" if append else "xb", buffering=0) as file:
+    with open_regular(path, "ab" if append else "xb", buffering=0) as file:
 
         def write(records: list[Record]) -> None:
             lines = memoryview(_ENCODER.encode_lines(records))
@@ -31,6 +33,7 @@ def trace_writer(path: Path, *, append: bool = False) -> Iterator[StepSink]:
                 raise SkyjuryError(f"cannot write {path}: {error.strerror}") from None
 
         yield write
+        os.fsync(file.fileno())
 
 
 def by_step(records: Iterable[Record]) -> Iterator[list[Record]]:
@@ -41,7 +44,7 @@ def cut_torn_step(path: Path) -> None:
     """If the writer died in mid-line, remove all that it may have written of that step."""
     step_start = offset = 0
     step = None
-    with path.open("r+b") as file:
+    with open_regular(path, "r+b") as file:
         for line in file:
             named = STEP.match(line)
             if named and named[1] != step:

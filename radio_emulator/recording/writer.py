@@ -29,8 +29,8 @@ class RunWriter:
             write(kept := self._sieve.sift(records))
             self._trace_records += len(kept)
 
-        self._mark(records=None)
         with trace_writer(self._run.trace, append=self._append) as write:
+            self._mark(records=None)
             yield sink
         self._mark(self._trace_records)
 

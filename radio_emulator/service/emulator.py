@@ -12,6 +12,7 @@ import structlog
 from msgspec.structs import replace
 
 from agentd.basics.errors import InputError
+from agentd.common.files import locked
 from agentd.documents.files import load, to_toml
 from agentd.documents.schema import BadKey, Key
 from agentd.links.link import Address
@@ -26,8 +27,8 @@ from radio_emulator.control.server import serve_control
 from radio_emulator.control.team_scene import TeamScene
 from radio_emulator.live.trackers import Trackers, trackers_for
 from radio_emulator.medium import Medium
+from radio_emulator.recording.claim import Claimant
 from radio_emulator.recording.directory import RunDirectory
-from radio_emulator.recording.disk import locked
 from radio_emulator.recording.formats import Record, Summary
 from radio_emulator.recording.logs import AgentLogs, log_writer
 from radio_emulator.recording.progress import Progress, ProgressFile
@@ -143,7 +144,7 @@ class _Emulation:
             return locked(self._run.path, "run")
         if self._config.space_check is not False:
             check_room(self._run, Estimate(self._scenario, self._config.recording), _CURES)
-        return self._run.claim(self._scenario, source)
+        return self._run.claim(self._scenario, source, Claimant("radio-emulator", log.warning))
 
     async def fly(self) -> None:
         if self._earlier and self._run.summary.exists():
@@ -153,12 +154,12 @@ class _Emulation:
             summary = await self._record_flight()
             if self._live_events:  # so that the scenario is the one that was flown
                 events = (*self._scenario.events, *self._live_events)
-                self._run.write_scenario(replace(self._scenario, events=events))
+                self._run.write_scenario(replace(self._scenario, events=events), log.warning)
             self._run.write_summary(summary)
         self._lobby.dismiss()
         log.info("finished", out=str(self._run.path), resent=self._lobby.resent)
         self._run.latest.unlink(missing_ok=True)
-        self._progress.remove()  # last: without it, a restart would replace the run with a new one
+        self._progress.remove()  # last: without it, a restart would set the run aside for a new one
 
     async def _record_flight(self) -> Summary:
         scenario, config, run, earlier = self._scenario, self._config, self._run, self._earlier

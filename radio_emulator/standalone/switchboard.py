@@ -27,7 +27,7 @@ from radio_emulator.control.server import serve_control
 from radio_emulator.live.relay import Relay
 from radio_emulator.live.trackers import Trackers
 from radio_emulator.medium import Medium
-from radio_emulator.recording.captures import capturing
+from radio_emulator.recording.captures import capturing, make_way
 from radio_emulator.standalone.motion import Motion
 from radio_emulator.standalone.network import Network
 from radio_emulator.standalone.port import Port
@@ -56,6 +56,7 @@ async def emulate_network(network: Network, home: Path, announce: Callable[..., 
         scene = NetworkScene(network, medium, ports)
         # The files come last, so that a second emulator that finds its ports taken spoils none.
         async with trackers.open(), serve_control(network.control, scene, helm) as addresses:
+            make_way([path for path in (pcap, links) if path], log.warning)
             with capturing(medium, pcap=pcap or None, links=links or None) as end_step:
                 switchboard = _Switchboard(medium, ports, helm, scene)
                 announce(**addresses, nodes={n: str(port.address) for n, port in ports.items()})

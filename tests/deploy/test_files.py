@@ -168,14 +168,15 @@ def test_git_would_commit_no_secret(target):
     assert names == ["team/.gitignore", f"team/{'compose' if target == 'compose' else 'team'}.yaml"]
 
 
-def test_a_smaller_team_in_the_same_place_is_the_same_project_and_leaves_no_spare_key():
+def test_a_smaller_team_in_the_same_place_is_the_same_project_and_loses_no_key():
     skyjury("deploy", "compose", "twelve", "--out", "team")
     name = compose_project()["name"]
     Path("team/agent-7/notes.txt").write_text("mine")
-    deploy("compose")
+    keys = {path: path.read_text() for path in Path("team").glob("*/agent.key")}
+    assert "kept the private keys of agents that have left" in deploy("compose").stderr
     assert compose_project()["name"] == name
-    assert len(list(Path("team").rglob("*.key"))) == 5
-    assert [path.name for path in Path("team").glob("agent-[5-9]/*")] == ["notes.txt"]
+    assert {path: path.read_text() for path in Path("team").rglob("*.key")} == keys
+    assert {path.name for path in Path("team").glob("agent-[5-9]/*")} == {"agent.key", "notes.txt"}
 
 
 def test_compose_refuses_a_place_that_it_cannot_mount_or_would_take_over():

@@ -64,7 +64,7 @@ def test_a_roster_takes_only_distinct_public_keys_and_overwrites_only_a_roster()
         ("again/agent-0.pub", "roster.toml", "give agent 0 different keys"),
         ("0/agent-9.pub", "roster.toml", "give two agents the same key"),
         ("0/agent.key", "roster.toml", "is a private key; give the .pub"),
-        ("0/agent-0.pub", "1/agent.key", "is there, and is not a roster"),
+        ("0/agent-0.pub", "1/agent.key", "was not written by `skyjury roster`"),
     ):
         with pytest.raises(InputError, match=cause):
             files.make_roster([*public, Path(extra)], Path(out))

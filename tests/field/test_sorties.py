@@ -14,6 +14,7 @@ import pytest
 from agentd.config import LinkConfig
 from agentd.field.readiness import IMPOSSIBLE_READINGS
 from support.bench import edit
+from support.disks import fill, small_disk
 from support.field import Fleet, private_network
 from support.manual import example, run_script
 from support.programs import json_lines, logged, skyjury, wait_until
@@ -258,14 +259,15 @@ def test_a_link_that_cannot_listen_names_the_key_to_change(stack):
 
 def test_a_full_disk_is_reported_and_inference_goes_on(stack):
     fleet = Fleet(stack, *BRIEF)
-    Path("state").mkdir()
-    Path("state/.agent-0.state.draft").symlink_to("/dev/full")
-    fleet.start()
+    with small_disk("state", 4096):
+        fill("state")
+        fleet.start([0])
+    fleet.start(fleet.ids[1:])
     fleet.take_off()
     fleet.until("finished")
     assert fleet.accusations() == {(3,)}
     reasons = [line["reason"] for line in logged("0.log", "storage failed")]
-    (reason,) = [r for r in reasons if "does not answer" not in r]  # as a busy disk may not
+    (reason,) = [r for r in reasons if "cannot write state/agent-0.state" in r]
     assert "agent-0.state: No space left on device" in reason
     assert any("No space left" in warning for warning in fleet.get(0, "/status")["warnings"])
 

@@ -18,7 +18,7 @@ from agentd.documents.files import load
 from agentd.feeds.senses import BadSensing, Senses, parse_sensed
 from agentd.links.link import Address
 from agentd.runtime.terminal import echo, printable
-from radio_emulator.recording.disk import to_json
+from radio_emulator.recording.formats import to_json
 from skyjury.field import poll
 from skyjury.field.go import Answer, decide
 from skyjury.field.sortie import set_start, start_from

@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 from pathlib import Path
 from typing import NamedTuple
@@ -26,7 +27,9 @@ def merge(capsys):
         truth = [] if compromised is None else [compromised]
         commands.merge([Path(source) for source in sources or ["logs"]], Path("run"), truth, start)
         summary = json.loads(Path("run/summary.json").read_text())
-        return Merged(summary, json_lines("run/trace.jsonl"), capsys.readouterr().err)
+        # Only the warnings about the logs. tests/files is about what becomes of an earlier run.
+        warnings = re.sub("warning: moved the earlier run .*\n", "", capsys.readouterr().err)
+        return Merged(summary, json_lines("run/trace.jsonl"), warnings)
 
     return merge
 

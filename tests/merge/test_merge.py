@@ -130,14 +130,15 @@ def test_what_is_no_log_is_refused(clean, merge):
             merge("logs", source)
 
 
-def test_it_replaces_an_earlier_run_and_nothing_else(clean, merge):
+def test_it_takes_the_place_of_an_earlier_run_and_of_nothing_else(clean):
     assert "it is not empty" in skyjury("merge", "logs", "--out", "logs", status=2).stderr
     assert len(list(Path("logs").iterdir())) == 5
     Path("run/notes.txt").write_text("mine")
     skyjury("sim", "five", "--out", "run", *sets("steps=1"))
     manifest = json.loads(Path("run/run.json").read_text())
     assert (manifest["format"], "flight" in manifest) == (1, False)
-    assert merge() == clean
+    skyjury("merge", "logs", "--out", "run", "--compromised", "3")
+    assert json_lines("run/trace.jsonl") == json_lines("run/set-aside-1/trace.jsonl") == clean.trace
     assert Path("run/notes.txt").read_text() == "mine"
 
 

@@ -507,7 +507,7 @@ def test_it_overwrites_neither_a_mission_nor_a_file_of_the_users():
     Path("a").write_text(wpl(UP, OUT))
     Path("mine.toml").write_text("mine")
     assert "one of the missions" in skyjury("import", "a", "--out=a", "--force", status=2).stderr
-    assert "is there already" in skyjury("import", "a", "--out=mine.toml", status=2).stderr
+    assert "add --force" in skyjury("import", "a", "--out=mine.toml", status=2).stderr
 
 
 def test_a_kmz_is_refused_by_name():

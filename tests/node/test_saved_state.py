@@ -19,6 +19,7 @@ from agentd.storage import Storage
 from agentd.wire.signing import Sortie
 from radio_emulator.world import World
 from skyjury.simulator import Simulation
+from support.disks import file_size_limit
 from support.field import Fleet
 from support.programs import ROOT
 from support.scenarios import bundled, fly, outages
@@ -147,10 +148,8 @@ def test_half_a_line_in_the_flight_log_does_not_spoil_the_next():
 
 def test_a_flight_log_gets_its_opening_though_the_disk_was_full_at_first():
     storage = Storage(Path(), 0, "log", opening=b"opening\n")
-    Path("log").symlink_to("/dev/full")
-    with capture_logs():
+    with capture_logs(), file_size_limit(0):
         storage.write(None, b"lost\n")
-    Path("log").unlink()
     for line in b"first\n", b"second\n":
         storage.write(None, line)
     assert Path("log").read_bytes() == b"opening\nfirst\nsecond\n"

@@ -70,15 +70,18 @@ def test_out_never_overwrites_what_is_not_an_earlier_run(name):
     assert files_in("mine") == before
 
 
-def test_out_replaces_an_earlier_run_and_keeps_what_was_put_beside_it():
+def test_out_takes_an_earlier_run_and_keeps_what_was_put_beside_it():
     skyjury("run", *SHORT, "--out", "run", "--clock", "lockstep")
     assert not any(b"private_key" in data for data in files_in("run").values())
     for name in "notes.txt", "logs/mine.log":
         Path("run", name).write_text("keep")
     skyjury("sim", "five", "--set", "steps=1", "--out", "run")
     assert len(skyjury("export", "run").stdout.splitlines()) == 10
-    kept = {"notes.txt", "mine.log", "run.json", "scenario.toml", "summary.json", "trace.jsonl"}
-    assert {path.name for path in files_in("run")} == {*kept, "air.jsonl"}
+    left = {str(path) for path in Path("run").rglob("*") if "set-aside-1" not in path.parts}
+    written = "run.json", "scenario.toml", "summary.json", "trace.jsonl", "air.jsonl"
+    names = *written, ".skyjury-run.json", "notes.txt", "logs", "logs/mine.log"
+    assert left == {f"run/{name}" for name in names}
+    assert Path("run/set-aside-1/logs/emulator.log").exists()
 
 
 def test_a_run_does_not_rewrite_the_scenario_that_it_was_given():

@@ -11,6 +11,7 @@ import pytest
 
 from agentd.basics.errors import InputError
 from agentd.documents.files import load
+from radio_emulator.recording.claim import Claimant
 from radio_emulator.recording.directory import RunDirectory
 from radio_emulator.recording.size import Estimate
 from radio_emulator.recording.thinning import Recording
@@ -55,7 +56,7 @@ def bytes_in(directory):
 )
 def test_the_estimate_is_above_the_real_size_and_within_three_times_it(name, steps, recording):
     scenario, directory = bundled(name, f"steps={steps}"), RunDirectory(Path("run"))
-    with directory.claim(scenario, find_scenario(name)):
+    with directory.claim(scenario, find_scenario(name), Claimant("sim", print)):
         in_simulation(scenario, directory, lambda _: None, recording)
     assert 1 < Estimate(scenario, recording, has_logs=False).total_bytes() / bytes_in("run") < 3
 

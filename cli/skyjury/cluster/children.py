@@ -9,6 +9,8 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
+from agentd.common.files import open_regular
+
 _GRACE_SECONDS = 3.0
 _LAST_FRAMES = 4
 
@@ -38,7 +40,7 @@ class Child:
         # even by SIGKILL, and the child then stops. In a process group of its own it is spared
         # the terminal's Ctrl-C, so that it is we who stop it. -P keeps the working directory's
         # files from standing in for modules.
-        with self._log.open("ab") as errors:
+        with open_regular(self._log, "ab") as errors:
             process = subprocess.Popen(
                 [sys.executable, "-P", "-m", self._package, "--stop-with-stdin", str(self._config)],
                 stdin=subprocess.PIPE,

@@ -5,9 +5,10 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from agentd.basics.errors import InputError
+from agentd.common.files import PRIVATE, write_file
 from agentd.config import DaemonConfig, LinkConfig
 from agentd.documents.files import to_toml
-from agentd.keys import save_key, write_private
+from agentd.keys import key_text
 from radio_emulator.scenario import Scenario
 from radio_emulator.service.config import EmulatorConfig
 from skyjury.team import STATE, RunOptions, Team, key_name
@@ -23,9 +24,9 @@ class TeamFiles:
         self._home, self._options, self._team = home, options, Team(scenario, options)
         self._state = state
         for agent, (key, _) in self._team.credentials.items():
-            save_key(home / key_name(agent), key)
+            _write_temporary(home / key_name(agent), key_text(key))
         for name, text in self._team.public_files.items():
-            (home / name).write_text(text, encoding="utf-8")
+            _write_temporary(home / name, text)
 
     def emulator_config(
         self,
@@ -56,7 +57,7 @@ class TeamFiles:
         kit.mkdir(mode=0o700)
         files = team.public_files | team.private_files(agent, link, emulator_address)
         for name, text in files.items():
-            write_private(kit / name, text)
+            _write_temporary(kit / name, text)
         return kit
 
     def _serial_link(self, device: Path | None) -> LinkConfig:
@@ -64,8 +65,12 @@ class TeamFiles:
         return LinkConfig(transport="serial", device=port, baud=self._options.baud)
 
     def _write(self, name: str, config: DaemonConfig | EmulatorConfig) -> Path:
-        write_private(self._home / name, to_toml(config))
+        _write_temporary(self._home / name, to_toml(config))
         return self._home / name
+
+
+def _write_temporary(path: Path, text: str) -> None:
+    write_file(path, text.encode(), mode=PRIVATE, fsync=False)
 
 
 def check_nameable(path: Path) -> None:

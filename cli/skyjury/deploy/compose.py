@@ -3,17 +3,19 @@
 import hashlib
 import os
 import shlex
+from contextlib import suppress
 from pathlib import Path
 
 from agentd.basics.defaults import IMAGE
 from agentd.basics.errors import InputError
+from agentd.common.outputs import check_no_link
 from agentd.config import DaemonConfig
 from agentd.documents.files import load
 from agentd.keys import load_key
 from radio_emulator.scenario import Scenario
 from skyjury.deploy import container
 from skyjury.deploy.container import Manifest
-from skyjury.deploy.directory import is_ours, kit_of, remove_other_kits, write_files
+from skyjury.deploy.directory import is_ours, kit_of, write_files
 from skyjury.team import AGENT_CONFIG, AGENT_KEY, Credentials, RunOptions, Team
 
 _EMULATOR, _RECORD, _NETWORK = "emulator", "record", "air"
@@ -38,9 +40,10 @@ def deploy_compose(
         _publish_page(manifest, page_port)
     project = container.to_yaml(manifest)
     private = {f"{kit}/{name}": text for kit, files in kits.items() for name, text in files.items()}
-    write_files(out, {_PROJECT: project}, private)
-    remove_other_kits(out, team.credentials)
     writable = [_RECORD, *(f"{_STATE}/{kit_of(agent)}" for agent in team.credentials)]
+    for name in writable:
+        check_no_link(out, out / name)
+    write_files(out, {_PROJECT: project}, private)
     for name in writable:
         (out / name).mkdir(parents=True, exist_ok=True)  # or Docker would make it, as root
     if os.geteuid() == 0:
@@ -65,7 +68,7 @@ def _check_place(out: Path) -> None:
         raise InputError(
             f"Compose cannot mount {out}: its full path has a colon; use another --out"
         )
-    redeployed = (out / _PROJECT).is_file() and is_ours(out / _PROJECT)
+    redeployed = is_ours(out / _PROJECT)
     for user, place in ("the emulator", out / _RECORD), ("the agents", out / _STATE):
         if place.exists() and not (place.is_dir() and (redeployed or not any(place.iterdir()))):
             raise InputError(f"{user} would take over {place}; move it, or use another --out")
@@ -117,7 +120,9 @@ def _earlier_credentials(scenario: Scenario, out: Path) -> dict[int, Credentials
     kept = {}
     for agent in scenario.mission.ids:
         key, config = (out / kit_of(agent) / name for name in (AGENT_KEY, AGENT_CONFIG))
-        is_whole = all(path.is_file() and is_ours(path) for path in (key, config))
-        if is_whole and (emulator := load(DaemonConfig, config).emulator):
-            kept[agent] = Credentials(load_key(key), emulator.token)
+        if is_ours(key):
+            kept[agent] = Credentials.fresh()._replace(key=load_key(key))
+            with suppress(InputError):  # a config that has been spoilt is moved aside
+                if is_ours(config) and (emulator := load(DaemonConfig, config).emulator):
+                    kept[agent] = kept[agent]._replace(token=emulator.token)
     return kept

@@ -2,7 +2,12 @@
 
 import math
 import shlex
+import tomllib
+from contextlib import suppress
 from pathlib import Path
+
+import yaml
+from nacl.signing import SigningKey
 
 from agentd.basics.errors import InputError
 from agentd.wire.encoding import encoded_bytes
@@ -10,8 +15,8 @@ from radio_emulator.recording.size import Estimate
 from radio_emulator.scenario import Scenario
 from skyjury.deploy import container
 from skyjury.deploy.container import Manifest
-from skyjury.deploy.directory import write_files
-from skyjury.team import Files, RunOptions, Team
+from skyjury.deploy.directory import is_ours, write_files
+from skyjury.team import AGENT_CONFIG, AGENT_KEY, Credentials, Files, RunOptions, Team
 
 # An object may hold 1 MiB, but `kubectl apply` keeps a copy in an annotation of at most 256 KiB.
 _MAX_OBJECT_BYTES = 200_000
@@ -21,8 +26,9 @@ _MIB = 2**20
 
 
 def deploy_kubernetes(scenario: Scenario, options: RunOptions, image: str, out: Path) -> str:
-    """Write the manifests, with fresh keys, and say how to use them."""
-    cluster = _Cluster(team := Team(scenario, options), image)
+    """Write the manifests, and say how to use them. Agents already in `out` keep their keys."""
+    team = Team(scenario, options, kept=_earlier_credentials(out / "secrets.yaml"))
+    cluster = _Cluster(team, image)
     write_files(
         out,
         public={"team.yaml": container.to_yaml(*cluster.public_objects())},
@@ -30,19 +36,33 @@ def deploy_kubernetes(scenario: Scenario, options: RunOptions, image: str, out: 
     )
     files = " ".join(f"-f {shlex.quote(str(out / name))}" for name in ("secrets.yaml", "team.yaml"))
     collector = f"{cluster.name}-collector"
+    # A new name each time, since `kubectl cp` would write over an earlier run.
+    run = f"{shlex.quote(str(out / 'run'))}-$(date +%Y%m%d-%H%M%S)"
     return (
         "Fly the mission, and fetch its run directory:\n"
         f"  kubectl apply {files}\n"
         f"  kubectl wait --for=condition=complete --timeout=-1s job/{cluster.emulator}\n"
         f"  kubectl scale --replicas=1 statefulset/{collector}\n"
         f"  kubectl rollout status statefulset/{collector}\n"
-        f"  kubectl cp {collector}-0:{container.RUN_DIRECTORY} {shlex.quote(str(out / 'run'))}\n"
+        f"  kubectl cp {collector}-0:{container.RUN_DIRECTORY} {run}\n"
         "If the job fails, `kubectl wait` does not return: look at `kubectl get jobs`.\n"
         f"Meanwhile the live page is at {container.page_at(container.PAGE_PORT, team)} after:\n"
         f"  kubectl port-forward job/{cluster.emulator} {container.PAGE_PORT}\n"
         "Then remove the team, and the cluster's copy of the run with it:\n"
         f"  kubectl delete {files}"
     )
+
+
+def _earlier_credentials(path: Path) -> dict[int, Credentials]:
+    """Return what can be read of them. A file that holds any other key will be moved aside."""
+    kept = {}
+    with suppress(yaml.YAMLError, LookupError, TypeError, ValueError, RecursionError):
+        for secret in yaml.safe_load_all(path.read_bytes()) if is_ours(path) else ():
+            if AGENT_KEY in (files := secret["stringData"]):
+                config = tomllib.loads(files[AGENT_CONFIG])
+                key = SigningKey(bytes.fromhex(tomllib.loads(files[AGENT_KEY])["private_key"]))
+                kept[config["agent"]] = Credentials(key, str(config["emulator"]["token"]))
+    return kept
 
 
 class _Cluster:

@@ -2,6 +2,7 @@
 
 import shlex
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from nacl.signing import SigningKey
@@ -9,14 +10,14 @@ from nacl.signing import SigningKey
 from agentd.basics.defaults import API_PORT
 from agentd.basics.errors import InputError
 from agentd.basics.start_time import format_start
-from agentd.config import ApiConfig, AutopilotConfig, DaemonConfig, LinkConfig
+from agentd.config import ApiConfig, AutopilotConfig, DaemonConfig, LinkConfig, load_config
 from agentd.documents.files import to_toml
 from agentd.keys import key_text, load_key, load_roster, roster_text
 from agentd.mavlink.source import Source
 from agentd.wire.pacing import Pacer
 from agentd.wire.signing import SIGNATURE_BYTES, Roster
 from radio_emulator.scenario import Scenario
-from skyjury.deploy.directory import is_ours, kit_of, remove_other_kits, write_files
+from skyjury.deploy.directory import is_ours, kit_of, write_files
 from skyjury.deploy.unit import HOME, UNIT, unit_text
 from skyjury.deploy.wiring import FieldOptions, autopilot_of, links_of
 from skyjury.field.files import warn_of_a_perfect_sensor
@@ -41,12 +42,13 @@ def deploy_systemd(scenario: Scenario, options: FieldOptions, out: Path) -> str:
         for agent, link in links.items()
         for name, text in {
             **shared,
-            AGENT_CONFIG: to_toml(_config(agent, link, start, autopilot)),
+            AGENT_CONFIG: to_toml(
+                _config(agent, link, start or _earlier_start(out, agent), autopilot)
+            ),
             UNIT: unit_text(scenario, agent, link, autopilot),
         }.items()
     }
     write_files(out, public, {f"{kit_of(a)}/{AGENT_KEY}": key_text(key) for a, key in keys.items()})
-    remove_other_kits(out, ids)
     warn_of_a_perfect_sensor(scenario.mission.spec)
     for warning in *_too_slow(scenario, links[ids[0]]), *_keys_left_in(out, ids, roster):
         warn(str(warning))
@@ -62,7 +64,15 @@ def _given_roster(path: Path, ids: Sequence[int]) -> Roster:
 
 def _key(path: Path) -> SigningKey:
     """An agent that was deployed here before keeps its key."""
-    return load_key(path) if path.is_file() and is_ours(path) else SigningKey.generate()
+    return load_key(path) if is_ours(path) else SigningKey.generate()
+
+
+def _earlier_start(out: Path, agent: int) -> str | None:
+    """Return the start that `sortie` has set here, on which a running daemon may depend."""
+    with suppress(InputError):
+        if is_ours(path := out / kit_of(agent) / AGENT_CONFIG):
+            return load_config(path).start
+    return None
 
 
 def _keys_left_in(out: Path, ids: Sequence[int], roster: Roster | None) -> Iterator[str]:

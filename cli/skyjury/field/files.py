@@ -1,12 +1,15 @@
 """Making what a vehicle is given: its key, the roster and the mission."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import click
 from nacl.signing import SigningKey, VerifyKey
 
 from agentd.basics.errors import InputError, explain
+from agentd.common.files import irregular_kind, locked
+from agentd.common.outputs import Authorship, StampedOutputs
 from agentd.config import load_mission
 from agentd.documents.files import read_toml, to_toml
 from agentd.keys import load_key, load_roster, make_private, roster_text, save_key
@@ -15,7 +18,6 @@ from agentd.mission.spec import MissionSpec
 from agentd.runtime.terminal import echo
 from agentd.wire.signing import Roster
 from radio_emulator.recording.directory import check_outside_runs
-from radio_emulator.recording.disk import replace_file
 from skyjury.flying.preflight import open_scenario
 from skyjury.output.warnings import warn
 
@@ -23,25 +25,33 @@ from skyjury.output.warnings import warn
 def make_key(agent: int, out: Path) -> None:
     """A key that is there is never replaced. Its public half is written again."""
     check_outside_runs(out.parent)
-    public, is_new = out.with_name(f"agent-{agent}.pub"), not out.exists()
+    public, outputs = out.with_name(f"agent-{agent}.pub"), _Outputs("keygen", _is_roster)
     if public == out:
         raise InputError(f"{out} is for the public key; give --out another name, as in agent.key")
-    key = SigningKey.generate() if is_new else load_key(out)
-    _check_replaceable(public, load_roster, "a public key")
-    if not is_new:
-        make_private(out)
-    else:
-        try:
-            out.parent.mkdir(parents=True, exist_ok=True)
-            save_key(out, key)
-        except OSError as error:
-            raise InputError(f"cannot write {explain(error)}") from None
-    _write(public, roster_text(Roster({agent: key.verify_key})))
+    outputs.check(public)
+    key, is_new = kept_or_new_key(out)
+    outputs.write({public: roster_text(Roster({agent: key.verify_key})).encode()})
     made = "Made" if is_new else "Kept the key that was in"
     echo(
         f"{made} {click.format_filename(out)}. It must never leave this vehicle.",
         f"Take {click.format_filename(public)} to `skyjury roster`.",
     )
+
+
+def kept_or_new_key(path: Path) -> tuple[SigningKey, bool]:
+    """Return the key in this file, making it if there is none, and whether it is new."""
+    with locked(path.parent, "key", wait=True):
+        if kind := irregular_kind(path):
+            raise InputError(f"{path} is {kind}, and not a file; move it, or name another")
+        if path.exists() and path.stat().st_size:
+            key = load_key(path)
+            make_private(path)
+            return key, False
+        try:
+            save_key(path, key := SigningKey.generate())
+        except OSError as error:
+            raise InputError(f"cannot write {explain(error)}") from None
+    return key, True
 
 
 def make_roster(public_keys: Sequence[Path], out: Path) -> None:
@@ -61,15 +71,15 @@ def make_roster(public_keys: Sequence[Path], out: Path) -> None:
                     "speak as both; remove the key on one of them, and make a new one"
                 )
             roster[agent], origins[agent], origins[key] = key, path, path
-    _check_replaceable(out, load_roster, "a roster")
-    _write(out, roster_text(Roster(dict(sorted(roster.items())))))
+    text = roster_text(Roster(dict(sorted(roster.items()))))
+    _Outputs("roster", _is_roster).write({out: text.encode()})
     echo(f"Wrote {click.format_filename(out)}, with agents {sorted(roster)}.")
 
 
 def make_mission(source: str, overrides: Sequence[str], out: Path) -> None:
     _, scenario = open_scenario(source, overrides)
-    _check_replaceable(out, load_mission, "a mission")
-    _write(out, to_toml(scenario.mission.spec))
+    text = to_toml(scenario.mission.spec)
+    _Outputs("mission", _is_written_mission).write({out: text.encode()})
     warn_of_a_perfect_sensor(scenario.mission.spec)
     echo(f"Wrote {click.format_filename(out)}. Give every vehicle the same.")
 
@@ -88,17 +98,28 @@ def warn_of_a_perfect_sensor(mission: MissionSpec) -> None:
         )
 
 
-def _check_replaceable(path: Path, read: Callable[[Path], object], kind: str) -> None:
-    try:
-        if path.exists():
-            read(path)
-    except InputError:
-        raise InputError(f"{path} is there, and is not {kind}; move it, or use --out") from None
+class _Outputs(StampedOutputs):
+    """Earlier releases stamped none of these files, so theirs are known by what they hold."""
+
+    def __init__(self, command: str, is_of_its_kind: Callable[[Path], bool]) -> None:
+        super().__init__(command, warn)
+        self._is_of_its_kind = is_of_its_kind
+
+    def authorship(self, path: Path) -> Authorship | None:
+        if found := super().authorship(path):
+            return found
+        with suppress(InputError):
+            if self._is_of_its_kind(path):
+                return Authorship(self.command)
+        return None
 
 
-def _write(path: Path, text: str) -> None:
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        replace_file(path, text.encode())
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from None
+def _is_roster(path: Path) -> bool:
+    return bool(load_roster(path))
+
+
+def _is_written_mission(path: Path) -> bool:
+    """A scenario written by hand may load as a mission too, but leaves out the defaults."""
+    load_mission(path)
+    document = read_toml(path)
+    return document.keys() >= {"format", "steps", "step_seconds", "radio", "inference"}

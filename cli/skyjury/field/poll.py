@@ -16,7 +16,7 @@ from agentd.basics.start_time import format_start, parse_start
 from agentd.links.link import Address
 from agentd.report import FlightStatus
 from agentd.runtime.terminal import echo, echo_json
-from radio_emulator.recording.disk import to_json
+from radio_emulator.recording.formats import to_json
 from skyjury.field.client import UNREACHABLE, address_of, read_answer, session, why_unreachable
 from skyjury.field.go import Answer, Decision, decide
 

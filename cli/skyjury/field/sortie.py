@@ -1,7 +1,6 @@
 """`skyjury sortie`: a new start time, written into configs that are otherwise left as they are."""
 
 import math
-import os
 import re
 import time
 import tomllib
@@ -11,9 +10,9 @@ from pathlib import Path
 
 from agentd.basics.errors import InputError
 from agentd.basics.start_time import format_start, parse_start
+from agentd.common.files import write_file
 from agentd.config import DaemonConfig, load_config, load_mission
 from agentd.documents.files import read_text
-from agentd.keys import write_private
 from agentd.runtime.terminal import echo
 from skyjury.output.warnings import warn
 
@@ -82,13 +81,7 @@ def _with_start(config: str, start: str) -> str:
 
 def _rewrite(path: Path, text: str) -> None:
     """All at once, since its daemon may be reading it, and for the same readers as before."""
-    draft, status = path.with_name(f".{path.name}.draft"), path.stat()
     try:
-        draft.unlink(missing_ok=True)
-        write_private(draft, text)
-        with suppress(PermissionError):
-            os.chown(draft, status.st_uid, status.st_gid)
-        draft.chmod(status.st_mode)
-        draft.replace(path)
+        write_file(path, text.encode(), like=path.stat())
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None

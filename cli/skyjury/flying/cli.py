@@ -68,6 +68,8 @@ def run(scenario: str, overrides: list[str], out: Path | None, as_json: bool, **
         out,
         as_json,
         pilot,
+        command="run",
+        repeatable=options.clock == "lockstep" and not options.outside,
         estimate=estimate if options.space_check else None,
         check=check,
         serial=uses_serial(options),
@@ -90,7 +92,17 @@ def sim(scenario: str, overrides: list[str], out: Path | None, as_json: bool, **
     estimate = (
         partial(Estimate, recording=recording, has_logs=False) if flags["space_check"] else None
     )
-    fly(scenario, overrides, out, as_json, pilot, estimate=estimate, autopilots=logs)
+    fly(
+        scenario,
+        overrides,
+        out,
+        as_json,
+        pilot,
+        command="sim",
+        repeatable=True,
+        estimate=estimate,
+        autopilots=logs,
+    )
 
 
 @click.command()

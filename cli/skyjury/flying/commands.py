@@ -6,14 +6,16 @@ import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import redirect_stdout, suppress
+from dataclasses import replace
 from pathlib import Path
+from typing import Literal
 
 from agentd.basics.errors import InputError, SkyjuryError, explain
 from agentd.mavlink.source import Source
 from agentd.runtime.terminal import echo, echo_json
+from radio_emulator.recording.claim import Claimant
 from radio_emulator.recording.directory import RunDirectory
-from radio_emulator.recording.disk import to_json
-from radio_emulator.recording.formats import Record, Summary
+from radio_emulator.recording.formats import Record, Summary, to_json
 from radio_emulator.recording.room import Cures, check_room
 from radio_emulator.recording.size import Estimate
 from radio_emulator.recording.thinning import Recording
@@ -39,6 +41,8 @@ def fly(
     as_json: bool,
     pilot: Pilot,
     *,
+    command: Literal["sim", "run"],
+    repeatable: bool,
     estimate: Callable[[Scenario], Estimate] | None,
     check: Callable[[Scenario], list[str]] = lambda _: [],
     serial: bool = False,
@@ -46,15 +50,20 @@ def fly(
 ) -> None:
     """`check` may refuse the scenario, or warn of it. `serial` says that a cable is involved.
 
-    With no `estimate` of its size, the run starts whether it will fit or not.
+    With no `estimate` of its size, the run starts whether it will fit or not. `repeatable` says
+    that the same command would make the same run again.
     """
     path, scenario = open_scenario(source, overrides, autopilots)
     for warning in check(scenario):
         warn(warning)
+    claimant = Claimant(command, warn, repeatable)
     if estimate:
-        check_room(RunDirectory(out or _RUNS), estimate(scenario), _CURES)
+        # Only `sim` is sure to start, so it alone may delete an earlier run first.
+        replacing = claimant if out and command == "sim" else None
+        needs_space = check_room(RunDirectory(out or _RUNS), estimate(scenario), _CURES, replacing)
+        claimant = replace(claimant, needs_space=needs_space)
     run = RunDirectory(out or _new_directory(scenario.name))
-    with run.claim(scenario, path):
+    with run.claim(scenario, path, claimant):
         echo(f"Recording in {run.path}", err=True)
         try:
             with redirect_stdout(sys.stderr), watching(scenario) as watch:  # a plug-in may print

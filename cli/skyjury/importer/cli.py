@@ -24,7 +24,7 @@ def _number(flag: str, metavar: str, least: float, most: float, **others: Any) -
     "files", metavar="FILE...", type=click.Path(path_type=Path), nargs=-1, required=True
 )
 @click.option("--out", type=click.Path(path_type=Path), metavar="FILE", help="The scenario.")
-@click.option("--force", is_flag=True, help="Overwrite a file that Skyjury did not write.")
+@click.option("--force", is_flag=True, help="Move aside a file that is in the way.")
 @click.option("--json", "as_json", is_flag=True, help="Only print each file's waypoints.")
 @_number(
     "--speed",

@@ -19,7 +19,7 @@ from skyjury.importer.itinerary import Itinerary
 from skyjury.importer.legs import itinerary_of
 from skyjury.importer.parse import read_mission
 from skyjury.importer.scenario import scenario_of, sets_range
-from skyjury.output.scenario_file import check_writable, write_scenario
+from skyjury.output.scenario_file import ScenarioFile
 from skyjury.output.warnings import warn
 
 _AIRFRAME_NAMES = {"copter": "a copter", "plane": "a plane", "vtol": "a VTOL"}
@@ -58,7 +58,7 @@ def import_missions(
     team = list(map(itinerary_of, _read_files(paths, home), airframes, speeds))
     if out.exists() and any(out.samefile(itinerary.file.path) for itinerary in team):
         raise InputError(f"--out {out} is one of the missions; name another file")
-    check_writable(out, force)
+    output = ScenarioFile(out, "import", force)
     changes = [Override(text) for text in overrides]
     scenario = scenario_of(
         team,
@@ -71,7 +71,7 @@ def import_missions(
     )
     lines = [*_describe(team, scenario), *_guessed_ranges(scenario, changes)]
     warnings = [text for each in team for text in (*each.file.warnings, *each.warnings)]
-    write_scenario(out, scenario, "import", map(printable, [*lines, *warnings]))
+    output.write(scenario, map(printable, [*lines, *warnings]))
     for warning in *warnings, *scenario.warnings():
         warn(warning)
     name = str(out)

@@ -10,8 +10,10 @@ from msgspec import UNSET, UnsetType
 
 from agentd.basics.errors import InputError, SkyjuryError
 from agentd.basics.start_time import format_start
+from agentd.common.outputs import checksum_of
 from agentd.mission.model import Mission
 from agentd.runtime.terminal import echo
+from radio_emulator.recording.claim import Claimant
 from radio_emulator.recording.directory import RunDirectory
 from radio_emulator.recording.flight import Flight
 from radio_emulator.recording.formats import LoggedRadio, MergedSummary, Provenance, StepSink
@@ -46,9 +48,13 @@ def merge(
     )
     flight, run = Flight.of(mission.spec, provenance), RunDirectory(out)
     vehicles = [Vehicle(flight, copies, warn) for copies in by_agent.values()]
+    inputs = [checksum_of(log.path) for log in logs]
+    claimant = Claimant("merge", warn, repeatable=True, inputs=inputs)
     try:
-        with run.claim_merged(mission.spec, provenance), trace_writer(run.trace) as write:
-            run.write_summary(summary := _replay(flight, vehicles, write))
+        with run.claim_merged(mission.spec, provenance, claimant):
+            with trace_writer(run.trace) as write:
+                summary = _replay(flight, vehicles, write)
+            run.write_summary(summary)
     except KeyboardInterrupt:
         raise SkyjuryError(f"interrupted; the trace so far is in {run.path}") from None
     if flight.unlogged:

@@ -3,13 +3,16 @@
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
+from agentd.common.outputs import check_no_link
 from agentd.runtime.terminal import echo
+from radio_emulator.recording.claim import Claimant
 from radio_emulator.recording.directory import RunDirectory
 from radio_emulator.recording.thinning import Recording
 from radio_emulator.scenario_file import load_scenario
 from skyjury.bundled import find_scenario
 from skyjury.flying.commands import in_simulation
 from skyjury.output.tables import print_table
+from skyjury.output.warnings import warn
 from skyjury.output.words import method_of
 from skyjury.paper.claims import baselines, claims
 from skyjury.paper.experiments import RUNS, SWEEPS, Experiment
@@ -37,7 +40,10 @@ _CREDIT = (
 
 
 def paper(out: Path, teams: int, workers: Workers) -> None:
-    check_page(out)
+    check_page(out, "paper")
+    for kind, names in ("sweeps", SWEEPS), ("runs", RUNS):
+        for name in names:
+            check_no_link(out, out / kind / name)
     sweeps = {
         name: _sweep(experiment, teams, out / "sweeps" / name, workers)
         for name, experiment in SWEEPS.items()
@@ -48,7 +54,7 @@ def paper(out: Path, teams: int, workers: Workers) -> None:
     tables += [baselines(SWEEPS[n].title, sweeps[n]) for n in ("baselines", "baselines-self")]
     sections = [Section("The claims", _CREDIT, tables), *_case_studies(runs)]
     sections += [sweep_section(SWEEPS[name].title, sweeps[name], f"{name}-") for name in sweeps]
-    page = write_report(out, _TITLE, sections)
+    page = write_report(out, _TITLE, sections, "paper")
     for table in tables:
         print_table(table)
     echo(f"The report is {page}.")
@@ -63,7 +69,7 @@ def _sweep(experiment: Experiment, teams: int, out: Path, workers: Workers) -> F
 
 def _fly(out: Path, name: str, *overrides: str) -> History:
     scenario, run = load_scenario(source := find_scenario(name), overrides), RunDirectory(out)
-    with run.claim(scenario, source):
+    with run.claim(scenario, source, Claimant("paper", warn, repeatable=True)):
         in_simulation(scenario, run, lambda _: None, Recording())
     return History.recorded(run)
 

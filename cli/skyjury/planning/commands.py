@@ -11,7 +11,7 @@ from agentd.runtime.terminal import echo
 from radio_emulator.scenario import Scenario
 from radio_emulator.scenario_file import load_scenario
 from skyjury.bundled import find_scenario
-from skyjury.output.scenario_file import check_writable, write_scenario
+from skyjury.output.scenario_file import ScenarioFile
 from skyjury.output.tables import Table, print_table
 from skyjury.output.warnings import warn
 from skyjury.output.words import method_of
@@ -45,10 +45,10 @@ def check(source: str, overrides: Sequence[str], search_steps: int | None) -> bo
 
 def plan(source: str, overrides: Sequence[str], out: Path, force: bool) -> None:
     scenario = load_scenario(find_scenario(source), overrides)
-    check_writable(out, force)
+    output = ScenarioFile(out, "plan", force)
     echo("Planning…", err=True)
     amended, is_rendezvous = planner.plan(scenario)
-    write_scenario(out, amended, "plan")
+    output.write(amended)
     doubts = [*hindrances.doubts(amended)]
     for doubt in doubts:
         warn(f"whatever the routes, `check` cannot pass: {doubt}")
@@ -79,12 +79,12 @@ def generate(
 
     if density is not None and math.isnan(density):
         raise InputError("--density: expected a number, as in 1.5")
-    check_writable(out, force)
+    output = ScenarioFile(out, "generate", force)
     echo("Drawing a team, and simulating it until it settles…", err=True)
     scenario = generator.generate(
         agents, seed, traitors=traitors, attack=attack, density=density, overrides=overrides
     )
-    write_scenario(out, scenario, "generate")
+    output.write(scenario)
     for warning in scenario.warnings():
         warn(warning)
     name, (width, height) = str(out), scenario.grid_size

@@ -1,60 +1,58 @@
-"""Writing a report, over nothing but the files of an earlier one."""
+"""Writing a report's files, by the rule of `agentd.common.outputs`."""
 
 from collections.abc import Iterable
 from pathlib import Path
 
 import msgspec
 
-from agentd.basics.errors import InputError, explain
-from radio_emulator.recording.disk import replace_file, to_json
+from agentd.common.files import is_real_directory, open_regular
+from agentd.common.outputs import Authorship, ListedOutputs
 from radio_emulator.recording.formats import UNDECODABLE
+from skyjury.output.warnings import warn
 from skyjury.report.content import Section
 from skyjury.report.page import FIGURES, OPENING, PAGE, publish
 
-
-class _Index(msgspec.Struct, kw_only=True):
-    """Which of the files beside it a report wrote."""
-
-    format: int = 1
-    figures: list[str]
+_LIST = ".skyjury-report.json"
 
 
-def write_report(out: Path, title: str, sections: Iterable[Section]) -> Path:
-    """Gives the page. Nothing is written unless all may be."""
-    check_page(out)
-    index = out / FIGURES / ".skyjury-report.json"
-    earlier, files = _listed(index), publish(title, sections)
-    figures = {out / name for name in files if name != PAGE}
-    for path in sorted(figures - earlier):
-        if path.exists():
-            raise _not_ours(path)
-    try:
-        index.parent.mkdir(parents=True, exist_ok=True)
-        for path in earlier - figures:
-            path.unlink(missing_ok=True)
-        replace_file(index, to_json(_Index(figures=sorted(path.name for path in figures))))
-        for name, data in files.items():
-            replace_file(out / name, data)
-    except OSError as error:
-        raise InputError(f"cannot write the report: {explain(error)}; use --out") from None
+def write_report(
+    out: Path, title: str, sections: Iterable[Section], command: str = "report"
+) -> Path:
+    """Return the page. Nothing is written unless all may be."""
+    files = {out / name: data for name, data in publish(title, sections).items()}
+    figures = list((out / FIGURES).iterdir()) if is_real_directory(out / FIGURES) else []
+    outputs = _ReportOutputs(command, out)
+    outputs.write(files, obsolete=figures)
     return out / PAGE
 
 
-def check_page(out: Path) -> None:
-    if (page := out / PAGE).exists():
-        with page.open("rb") as file:
-            if file.read(len(OPENING)) != OPENING.encode():
-                raise _not_ours(page)
+def check_page(out: Path, command: str = "report") -> None:
+    """Refuse now, before any work is done, a page that could not be written."""
+    _ReportOutputs(command, out).check(out / PAGE)
 
 
-def _listed(index: Path) -> set[Path]:
-    try:
-        names = msgspec.json.decode(index.read_bytes(), type=_Index).figures
-    except (OSError, *UNDECODABLE):
-        return set()
-    # A run may come from anyone, and its index must not reach outside.
-    return {path for path in index.parent.iterdir() if path.name in names}
+class _FigureNames(msgspec.Struct):
+    figures: list[str]
 
 
-def _not_ours(path: Path) -> InputError:
-    return InputError(f"{path} was not written by `skyjury report`; move it, or use another --out")
+class _ReportOutputs(ListedOutputs):
+    """Earlier releases kept no checksums. They marked the page, and listed the figures' names."""
+
+    def __init__(self, command: str, out: Path) -> None:
+        super().__init__(command, warn, out / _LIST, related=("report", "paper"))
+        self._page = out / PAGE
+        try:
+            with open_regular(out / FIGURES / _LIST, "rb") as file:
+                self._figures = msgspec.json.decode(file.read(), type=_FigureNames).figures
+        except (OSError, *UNDECODABLE):
+            self._figures = []
+
+    def authorship(self, path: Path) -> Authorship | None:
+        if found := super().authorship(path):
+            return found
+        if path == self._page:
+            with open_regular(path, "rb") as file:
+                is_ours = file.read(len(OPENING)) == OPENING.encode()
+        else:
+            is_ours = path.name in self._figures
+        return Authorship(self.command) if is_ours else None

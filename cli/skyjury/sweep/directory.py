@@ -8,11 +8,13 @@ import msgspec
 from msgspec import Struct
 
 from agentd import __version__
-from agentd.basics.errors import InputError
-from radio_emulator.recording.disk import locked, replace_file, to_json
-from radio_emulator.recording.formats import UNDECODABLE
+from agentd.basics.errors import InputError, SkyjuryError
+from agentd.common.files import irregular_kind, locked, open_regular
+from agentd.common.outputs import Authorship, Outputs
+from radio_emulator.recording.formats import UNDECODABLE, to_json
 from radio_emulator.recording.tail import Tail
 from skyjury.output.spreadsheet import to_csv
+from skyjury.output.warnings import warn
 from skyjury.sweep.design import Design
 from skyjury.sweep.row import Results, Row
 
@@ -51,7 +53,7 @@ class SweepDirectory:
             raise InputError(f"{self.manifest} is damaged: {error}") from None
 
     def read_rows(self) -> list[Row]:
-        """In the order finished. Half a line, left by a crash, is no row."""
+        """Half a line, left by a crash, is no row."""
         rows, decoder = [], msgspec.json.Decoder(Row)
         for line in (tail := Tail(self.journal)).read():
             try:
@@ -69,10 +71,14 @@ class SweepDirectory:
         with locked(self.path, "sweep"):
             self._check_continues(design)
             manifest = _Manifest(kind=_KIND, format=FORMAT, skyjury=__version__, design=design)
-            rows = self.read_rows()
-            replace_file(self.manifest, to_json(manifest))
-            replace_file(self.journal, msgspec.json.Encoder().encode_lines(rows))
-            self._write_results(design, rows)
+            rows, outputs = _in_order(design, self.read_rows()), _SweepOutputs(self)
+            outputs.write(
+                {
+                    self.manifest: to_json(manifest),
+                    self.results: _results(design, rows),
+                    self.journal: msgspec.json.Encoder().encode_lines(rows),
+                }
+            )
 
             def add(row: Row) -> None:
                 _append(self.journal, msgspec.json.encode(row) + b"\n")
@@ -82,9 +88,12 @@ class SweepDirectory:
             try:
                 yield rows, add
             finally:
-                self._write_results(design, self.read_rows())
+                outputs.write({self.results: _results(design, _in_order(design, self.read_rows()))})
 
     def _check_continues(self, design: Design) -> None:
+        for path in self.manifest, self.journal, self.results:
+            if kind := irregular_kind(path):
+                raise InputError(f"{path} is {kind}, and not a file; move it, or use another --out")
         if not self.manifest.exists():
             if any(not path.name.startswith(".") for path in self.path.iterdir()):
                 raise InputError(
@@ -105,13 +114,40 @@ class SweepDirectory:
                 "use another --out, or delete it"
             )
 
-    def _write_results(self, design: Design, rows: list[Row]) -> None:
-        """In the order of the trials, and so the same however they were run."""
-        place = {setting: n for n, setting in enumerate(design.settings)}
-        ordered = sorted(rows, key=lambda row: (row.seed, place[row.setting]))
-        header = list(dict.fromkeys(["seed", *design.keys, *Results.__struct_fields__]))
-        lines = (list(_cells(design, row).values()) for row in ordered)
-        replace_file(self.results, to_csv([header, *lines]))
+
+class _SweepOutputs(Outputs):
+    """A sweep needs no checksums: a file is unedited if writing what it holds gives it again."""
+
+    def __init__(self, directory: SweepDirectory) -> None:
+        super().__init__("sweep", warn, root=directory.path)
+        self._directory = directory
+
+    def authorship(self, path: Path) -> Authorship:
+        sweep, data = self._directory, path.read_bytes()
+        if path == sweep.manifest:
+            is_unedited = data == to_json(msgspec.json.decode(data, type=_Manifest))
+        elif path == sweep.journal:
+            whole_lines = data[: data.rfind(b"\n") + 1]
+            is_unedited = whole_lines == msgspec.json.Encoder().encode_lines(sweep.read_rows())
+        else:
+            design, rows = sweep.read_design(), sweep.read_rows()
+            # While the sweep runs, the table follows the journal, and may lack its last row.
+            is_unedited = data == _results(design, _in_order(design, rows)) or (
+                _results(design, rows).startswith(data)
+                and data.startswith(_results(design, rows[:-1]))
+            )
+        return Authorship(self.command, is_unedited)
+
+
+def _in_order(design: Design, rows: list[Row]) -> list[Row]:
+    """Sort the rows as the trials are, so that the table is the same however they were run."""
+    place = {setting: n for n, setting in enumerate(design.settings)}
+    return sorted(rows, key=lambda row: (row.seed, place[row.setting]))
+
+
+def _results(design: Design, rows: list[Row]) -> bytes:
+    header = list(dict.fromkeys(["seed", *design.keys, *Results.__struct_fields__]))
+    return to_csv([header, *(list(_cells(design, row).values()) for row in rows)])
 
 
 def _cells(design: Design, row: Row) -> dict[str, object]:
@@ -121,5 +157,8 @@ def _cells(design: Design, row: Row) -> dict[str, object]:
 
 
 def _append(path: Path, data: bytes) -> None:
-    with path.open("ab") as file:
-        file.write(data)
+    try:
+        with open_regular(path, "ab") as file:
+            file.write(data)
+    except OSError as error:
+        raise SkyjuryError(f"cannot write {path}: {error.strerror}") from None
