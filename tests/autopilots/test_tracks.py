@@ -115,7 +115,8 @@ def test_a_ulog_with_only_local_positions_gives_the_same_track():
     local = track_of(
         data.replace(b"vehicle_global_position", b"vehicle_hidden_position"), "", earth
     )
-    assert max(math.dist(at, local.position(seconds)) for seconds, at in whole.fixes) < 0.3
+    assert whole.fixes
+    assert all(math.dist(at, local.position(seconds)) < 0.3 for seconds, at in whole.fixes)
 
 
 def test_a_damaged_time_in_a_dataflash_log_costs_one_position_and_joined_logs_get_a_warning():
@@ -241,7 +242,8 @@ def test_a_real_log_gives_the_track_that_was_cut_from_it(name):
     lead = min(track.fixes[:5], key=lambda fix: math.dist(fix.position, cut.position(0))).seconds
     assert lead < 1.5
     assert track.seconds == pytest.approx(cut.seconds, abs=5)
-    assert max(math.dist(at, track.position(seconds + lead)) for seconds, at in cut.fixes) < 3
+    assert cut.fixes
+    assert all(math.dist(at, track.position(seconds + lead)) < 3 for seconds, at in cut.fixes)
 
 
 @needs_public_files

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 from agentd.inference.algorithms import Adht, Sdht
 from agentd.inference.beliefs import bayes, normalised
 from agentd.inference.rules import AverageRule, MinimumRule
+from support.arrays import assert_allclose
 
 
 def belief(*rows):

@@ -3,11 +3,11 @@ import math
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 from agentd.inference.hypotheses import JointHypotheses
 from agentd.inference.inbox import Inbox
 from agentd.inference.verdicts import judge
+from support.arrays import assert_allclose
 
 TUPLES = list(itertools.product((0, 1), repeat=4))
 

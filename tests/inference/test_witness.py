@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose, assert_array_equal
 
 from agentd.inference.hypotheses import FactoredHypotheses
 from agentd.inference.witness import Witness
+from support.arrays import assert_allclose, assert_array_equal
 
 TEAM = FactoredHypotheses(6)
 PRIOR = np.full(TEAM.shape, np.log(0.5))

@@ -5,9 +5,9 @@ import math
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 from agentd.basics.errors import InputError
+from support.arrays import assert_allclose
 from support.programs import csv_rows, json_lines, sets, skyjury, summary_of
 from support.scenarios import NOISY_SENSOR, OPEN, bundled, fly, outages
 

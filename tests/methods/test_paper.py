@@ -2,6 +2,7 @@
 
 import itertools
 
+import numpy as np
 import pytest
 from msgspec.structs import replace
 
@@ -14,7 +15,6 @@ from support.scenarios import (
     bundled,
     fly,
     random_team,
-    safety_violations,
 )
 
 SDHT, AVERAGE = "inference.algorithm=sdht", "inference.rule=average"
@@ -48,23 +48,22 @@ def test_lemma_1_a_sources_local_belief_rules_out_what_is_false():
 
 def test_an_agent_that_cannot_see_itself_needs_its_peers():
     flown = fly(bundled("five", "radio.loss=1"))
-    assert max(r.belief_in_truth for r in flown.of(0)) == pytest.approx(0.5)
+    assert np.max([r.belief_in_truth for r in flown.of(0)]) == pytest.approx(0.5)
     assert flown.summary.settled_step is None
 
 
 @pytest.mark.parametrize("seed", range(40))
 def test_lemma_2_f_liars_and_a_bad_radio_cannot_push_down_belief_in_the_truth(seed):
     scenario = random_team(seed)
-    flown = fly(scenario, safe=False)
-    assert safety_violations(scenario, flown.records) == []
+    flown = fly(scenario, safe=True)
     assert all(r.belief_in_truth > 0 for r in flown.records if r.agent in scenario.good_agents)
 
 
 def test_lemma_2_needs_its_bound_on_liars():
     scenario = bundled("five", "inference.f=0", "adversaries.0.attack=oppose")
-    flown = fly(scenario, safe=False)
-    assert safety_violations(scenario, flown.records)
-    assert flown.summary.false_verdicts > 0
+    with pytest.raises(AssertionError, match="safety"):
+        fly(scenario)
+    assert fly(scenario, safe=False).summary.false_verdicts > 0
 
 
 @pytest.mark.parametrize(("attack", "traitor"), list(itertools.product(ATTACKS, range(5))))

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 from agentd.basics.errors import InputError
 from agentd.feeds.senses import BadSensing, parse_sensed
 from radio_emulator.world import World
+from support.arrays import assert_allclose
 from support.flight_logs import fly_with_logs
 from support.manual import example
 from support.programs import at_once, csv_rows, json_lines, sets, skyjury, summary_of

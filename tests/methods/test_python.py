@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
 
 import skyjury as api
 from skyjury.bundled import find_scenario
+from support.arrays import assert_array_equal
 from support.manual import example
 from support.programs import BIN, csv_rows, json_lines, sets, skyjury, summary_of
 from support.scenarios import fly

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 from msgspec.structs import replace
-from numpy.testing import assert_allclose, assert_array_equal
 
 from agentd.attacks import make_node
 from agentd.basics.errors import InputError
 from agentd.report import Grounds
+from support.arrays import assert_allclose, assert_array_equal
 from support.scenarios import bundled, fly, outages
 from support.team import UNIFORM, Team
 

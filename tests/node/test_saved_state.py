@@ -6,7 +6,6 @@ import threading
 from pathlib import Path
 
 import pytest
-from numpy.testing import assert_array_equal
 from structlog.testing import capture_logs
 
 from agentd import daemon as shell
@@ -19,6 +18,7 @@ from agentd.storage import Storage
 from agentd.wire.signing import Sortie
 from radio_emulator.world import World
 from skyjury.simulator import Simulation
+from support.arrays import assert_array_equal
 from support.disks import file_size_limit
 from support.field import Fleet
 from support.programs import ROOT

@@ -1,10 +1,8 @@
 """Scenarios, and simulating them with the safety invariant checked at every step."""
 
-import math
 import random
 from typing import NamedTuple, get_args
 
-import numpy as np
 from msgspec import UNSET
 from msgspec.structs import replace
 
@@ -14,6 +12,7 @@ from radio_emulator.recording.formats import Record, Summary
 from radio_emulator.scenario import Scenario
 from radio_emulator.scenario_file import load_scenario
 from skyjury.bundled import find_scenario
+from skyjury.faults.safety import Safety
 from skyjury.simulator import simulate
 
 ATTACKS = ["random", "fixed", "oppose", "silent"]
@@ -117,39 +116,20 @@ class Flown(NamedTuple):
 
 def fly(scenario, *, full=False, safe=True):
     """Simulate. `safe=False` is for a scenario that breaks the method's assumptions."""
-    records, by_test = [], scenario.mission.hypotheses.shape[0] > 1
-    summary = simulate(scenario, records.extend, full=full or by_test)
-    if safe:
-        assert safety_violations(scenario, records) == []
-    if not full:
-        for record in records:
-            record.log_local = record.log_actual = record.log_evidence = UNSET
+    records, safety = [], Safety(scenario)
+
+    def keep(step_records):
+        if safe:
+            assert list(safety.judge(step_records)) == []
+        if not full:
+            for record in step_records:
+                record.log_local = record.log_actual = record.log_evidence = UNSET
+        records.extend(step_records)
+
+    summary = simulate(scenario, keep, full=full or safe)
     radio = summary.radio
     assert radio.offered == radio.delivered + sum(radio.dropped.values())
     return Flown(summary, records)
-
-
-def safety_violations(scenario, records):
-    """Where a good agent believes the truth less than any good agent's local belief ever has."""
-    good = [record for record in records if record.agent in scenario.good_agents]
-    places = scenario.mission.problem.places(scenario.truth_at(scenario.steps))
-
-    def in_truth(belief, logs):
-        """For each test."""
-        return np.exp(np.take(logs, places)) if logs else belief
-
-    lowest, lowest_by_step = 1.0, {}
-    for record in good:
-        local = in_truth(record.local_belief_in_truth, record.log_local)
-        lowest = lowest_by_step[record.step] = np.minimum(lowest, local)
-    return [
-        (record.step, record.agent)
-        for record in good
-        if np.any(
-            in_truth(record.belief_in_truth, record.log_actual)
-            < lowest_by_step[record.step] * math.exp(-1e-9)
-        )
-    ]
 
 
 def unvetted_team(seed):

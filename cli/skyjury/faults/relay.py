@@ -31,7 +31,8 @@ class Relay:
         then, now = self._past[0], self._past[-1]
         for agent, peers in self._witnesses.items():
             vouched = np.sort([then[peer] for peer in peers], axis=0)[self._f]
-            if (now[agent] > ROUNDING * vouched.clip(min=_LOWEST_COMPACT) + 1e-6).any():
+            most = ROUNDING * vouched.clip(min=_LOWEST_COMPACT) + 1e-6
+            if not (now[agent] <= most).all():  # NaN fails too
                 lack = (
                     f"agent {agent} lacks evidence that {self._f + 1} good contacts had a lap ago"
                 )
