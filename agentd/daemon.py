@@ -18,7 +18,7 @@ import structlog
 from agentd.api.board import Board
 from agentd.attacks import make_node
 from agentd.config import Setup
-from agentd.field.flight_log import entry_line, log_name, opening_line
+from agentd.field.log_file import take_up_log
 from agentd.report import Report
 from agentd.runtime.jobs import alongside
 from agentd.storage import Storage
@@ -46,8 +46,11 @@ class Daemon:
         )
         self.on_told: Callable[[Closed], None] = lambda _: None
         self._board = board
-        flight_log = log_name(self.node) if keeps_flight_log else None
-        opening = opening_line(self.node) if keeps_flight_log else b""
+        directory = setup.state if keeps_flight_log else None
+        self._log = take_up_log(self.node, setup.key, directory) if directory else None
+        flight_log, opening = (
+            (self._log.name, self._log.opening_line()) if self._log else (None, b"")
+        )
         self._storage = (
             Storage(setup.state, setup.agent, flight_log, opening) if setup.state else None
         )
@@ -111,8 +114,8 @@ class Daemon:
         if self._storage is None:
             self._tell(Closed(report, late))
             return
-        if self._storage.flight_log:
-            self._lines.append(entry_line(self.node, report, sensing, late=late))
+        if self._log:
+            self._lines.append(self._log.entry_line(report, sensing, late=late))
         self._state, self._has_closed_a_step = self.node.checkpoint() or self._state, True
         self._untold.append(Closed(report, late))
         self._news.set()

@@ -47,11 +47,16 @@ def echo_json(document: bytes) -> None:
 
 def escape_python_messages() -> None:
     """Send tracebacks, Python's warnings and the logs of libraries through `echo` too."""
-    sys.excepthook = lambda *error: _echo_text("".join(traceback.format_exception(*error)))
+    sys.excepthook = _echo_traceback
     warnings.showwarning = lambda message, category, filename, lineno, *_: echo(
         f"{filename}:{lineno}: {category.__name__}: {message}", err=True
     )
     logging.lastResort = _EchoHandler(logging.WARNING)
+
+
+def _echo_traceback(kind: object, error: BaseException, frames: object) -> None:
+    for part in traceback.format_exception(error):
+        _echo_text(part)
 
 
 class _EchoHandler(logging.Handler):
@@ -64,5 +69,5 @@ class _EchoHandler(logging.Handler):
 
 def _echo_text(text: str) -> None:
     """Print text of several lines, indented so that none can pass for a message of ours."""
-    first, *rest = text.rstrip("\n").split("\n")
+    first, *rest = text.strip("\n").split("\n")
     echo(first, *(line if line.startswith("  ") else f"  {line}" for line in rest), err=True)

@@ -131,6 +131,9 @@ class LogSummary(Struct, kw_only=True):
     last_step: int
     records: int = 0
     damaged_lines: int = 0
+    signed: bool = False
+    verified: bool = False
+    """Whether it is signed by its agent's key in a roster that the operator gave."""
 
 
 class MergedSummary(Struct, kw_only=True):
@@ -154,9 +157,16 @@ class Provenance(Struct, kw_only=True):
 
     start: str
     logged: list[int]
+    verified: list[int] = field(default_factory=list)
+    """The agents whose logs are signed by their keys in a roster that the operator gave."""
     compromised: list[int] | None
     truth: str | UnsetType = UNSET
     """The true one of named hypotheses."""
+
+    @property
+    def unverified(self) -> list[int]:
+        """The agents whose logs someone else could have written."""
+        return sorted(set(self.logged) - set(self.verified))
 
 
 class Thinning(Struct, kw_only=True):

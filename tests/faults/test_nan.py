@@ -8,6 +8,7 @@ import pytest
 from msgspec.structs import replace
 
 from agentd.node import Node
+from skyjury.faults.convergence import period_of
 from skyjury.faults.relay import Relay
 from skyjury.faults.violation import Invariant
 from support.arrays import assert_allclose, assert_array_equal
@@ -38,10 +39,10 @@ def test_a_simulation_in_the_tests_fails_if_its_beliefs_are_nan(monkeypatch, ove
 def test_evidence_that_is_nan_breaks_the_relay_invariant(monkeypatch):
     def broken():
         relay, records = Relay(scenario), fly(scenario, full=True).records
-        steps = (records[n : n + 5] for n in range(0, len(records), 5))
+        steps = [records[-5:]] * (period_of(scenario) + 1)
         return {violation.invariant for step in steps for violation in relay.judge(step)}
 
-    scenario = bundled("five", FACTORED, WITNESS)
+    scenario = bundled("five", "steps=1", FACTORED, WITNESS)
     assert broken() == set()
     report_nan(monkeypatch, "evidence")
     assert broken() == {Invariant.RELAY}

@@ -16,6 +16,7 @@ from agentd.field.readiness import IMPOSSIBLE_READINGS
 from support.bench import edit
 from support.disks import fill, small_disk
 from support.field import Fleet, private_network
+from support.flight_logs import in_format_one, lines_of, log_of
 from support.manual import example, run_script
 from support.programs import json_lines, logged, skyjury, wait_until
 
@@ -228,6 +229,32 @@ def test_a_mission_that_is_put_right_in_flight_gets_a_log_of_its_own(stack):
     assert len(logs) == 2
     for log in logs:
         assert "damaged" not in skyjury("merge", log, "--out", "run").stderr
+
+
+def test_a_daemon_that_is_upgraded_in_flight_keeps_its_unsigned_log_and_signs_for_it(stack):
+    def fly_and_stop():
+        fleet.start([0])
+        first = fleet.get(0, "/status")["step"]
+        wait_until(lambda: fleet.get(0, "/status")["phase"] == "flying")
+        wait_until(lambda: fleet.get(0, "/status")["step"] > first + 2)
+        fleet.daemons[0].terminate()
+        assert fleet.daemons[0].wait() == 0
+
+    fleet = Fleet(stack, "steps=100000")
+    fleet.schedule(-1)
+    fly_and_stop()
+    signed, released = log_of(0, "state"), b"".join(map(in_format_one, lines_of(0, "state")))
+    unsigned = signed.rename(str(signed).replace("-v2", ""))
+    unsigned.write_bytes(released)
+    fly_and_stop()
+    signed.write_bytes(signed.read_bytes()[:-30])  # A power cut tears the last line.
+    fly_and_stop()
+    assert unsigned.read_bytes() == released
+    result = skyjury("merge", "state", "--roster", "roster.toml", "--out", "run")
+    assert ("nverified" in result.stdout, result.stderr.count("left out")) == (False, 1)
+    summary = json.loads(Path("run/summary.json").read_text())
+    lines = (released + signed.read_bytes()).count(b"\n")
+    assert (summary["records"], summary["agents"][0]["restarts"]) == (lines - 4, 2)
 
 
 def test_status_warns_of_an_unplugged_radio_and_of_readings_that_the_model_rules_out(stack):

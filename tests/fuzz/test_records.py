@@ -119,8 +119,11 @@ def test_a_reports_index_names_no_file_outside_its_directory(fuzz):
     fuzz.assert_reached("listed", "empty")
 
 
-def test_a_hostile_flight_log_is_refused_or_spoils_no_other_vehicles_records(fuzz):
-    fly_with_logs(bundled("five", "steps=6", "radio.range=20", outages((3, 3, 5))))
+@pytest.mark.parametrize("signed_from", [0, 99], ids=["signed", "unsigned"])
+def test_a_hostile_flight_log_is_refused_or_spoils_no_other_vehicles_records(fuzz, signed_from):
+    fly_with_logs(
+        bundled("five", "steps=6", "radio.range=20", outages((3, 3, 5))), signed_from=signed_from
+    )
     logs, lines = [log_of(0), log_of(3)], lines_in(log_of(3))
     clean = [record for record in _merged(logs) if record.agent == 0]
     for dice in fuzz.cases(80, 6000):
@@ -130,7 +133,7 @@ def test_a_hostile_flight_log_is_refused_or_spoils_no_other_vehicles_records(fuz
             order = [(record.step, record.agent) for record in records]
             assert order == sorted(set(order))
             assert all(0 <= record.belief_in_truth <= 1 for record in records)
-    fuzz.assert_reached("accepted", "refused")
+    fuzz.assert_reached("accepted", *(["refused"] if signed_from else []))
 
 
 def _merged(logs):

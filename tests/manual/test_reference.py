@@ -42,7 +42,7 @@ def command_lines(page):
 
 def test_every_command_line_has_a_real_command_and_real_options():
     lines = [(name_of(page), *line) for page in PAGES for line in command_lines(page)]
-    assert {name for _, name, _ in lines} - {"state", "beacon"} == set(skyjury.commands)
+    assert {name for _, name, _ in lines} - {"state", "beacon", "flight"} == set(skyjury.commands)
     for page, name, rest in lines:
         if command := skyjury.commands.get(name):
             assert set(re.findall(r"--[\w-]+", rest)) <= options_of(command), (page, name)

@@ -1,4 +1,5 @@
 import json
+import math
 import re
 import shutil
 from pathlib import Path
@@ -7,7 +8,7 @@ from typing import NamedTuple
 import pytest
 
 from skyjury.merge import commands
-from support.flight_logs import fly_with_logs
+from support.flight_logs import fly_with_logs, write_roster
 from support.programs import json_lines
 from support.scenarios import bundled
 
@@ -16,6 +17,7 @@ class Merged(NamedTuple):
     summary: dict
     trace: list[dict]
     warnings: str
+    said: str
 
     def of(self, agent):
         return [record for record in self.trace if record["agent"] == agent]
@@ -23,26 +25,36 @@ class Merged(NamedTuple):
 
 @pytest.fixture
 def merge(capsys):
-    def merge(*sources, compromised="3", start=None):
+    def merge(*sources, compromised="3", start=None, roster=True):
         truth = [] if compromised is None else [compromised]
-        commands.merge([Path(source) for source in sources or ["logs"]], Path("run"), truth, start)
+        paths = [Path(source) for source in sources or ["logs"]]
+        ids = range(5) if roster is True else roster
+        commands.merge(paths, Path("run"), truth, start, roster=ids and write_roster(ids))
         summary = json.loads(Path("run/summary.json").read_text())
+        said, warnings = capsys.readouterr()
         # Only the warnings about the logs. tests/files is about what becomes of an earlier run.
-        warnings = re.sub("warning: moved the earlier run .*\n", "", capsys.readouterr().err)
-        return Merged(summary, json_lines("run/trace.jsonl"), warnings)
+        warnings = re.sub("warning: moved the earlier run .*\n", "", warnings)
+        return Merged(summary, json_lines("run/trace.jsonl"), warnings, said)
 
     return merge
 
 
 @pytest.fixture(scope="session")
-def _sortie(tmp_path_factory):
-    directory = tmp_path_factory.mktemp("sortie")
-    fly_with_logs(bundled("five", "steps=30"), directory)
+def sorties(tmp_path_factory):
+    """A directory that has the logs of one sortie of `five` in signed/, and again in unsigned/."""
+    directory, scenario = tmp_path_factory.mktemp("sorties"), bundled("five", "steps=30")
+    fly_with_logs(scenario, directory / "signed")
+    fly_with_logs(scenario, directory / "unsigned", signed_from=math.inf)
     return directory
 
 
+@pytest.fixture(params=["signed", "unsigned"])
+def kind(request):
+    return request.param
+
+
 @pytest.fixture
-def clean(_sortie, merge):
+def clean(sorties, kind, merge):
     """Leaves the logs of `five` in logs/, for a test to spoil, and gives their merge."""
-    shutil.copytree(_sortie, "logs")
+    shutil.copytree(sorties / kind, "logs")
     return merge()

@@ -1,6 +1,7 @@
 """Logs from a vehicle that has lost power, restarted or been compromised."""
 
 import random
+import re
 from contextlib import suppress
 from pathlib import Path
 
@@ -48,7 +49,8 @@ def test_a_torn_last_line_costs_one_step(clean, merge):
     assert f"{log_of(0)}: line 32 is damaged" in merged.warnings
     assert merged.of(0) == clean.of(0)[:-1]
     coverage = {"agent": 0, "first_step": 0, "last_step": 29, "records": 30, "damaged_lines": 1}
-    assert merged.summary["logs"][0] == coverage
+    assert merged.summary["logs"][0].items() >= coverage.items()
+    assert "Agent 0's log has 30 of the 31 steps from 0 to 30, and ends at step 29." in merged.said
 
 
 DAMAGE = {
@@ -94,8 +96,9 @@ def test_no_accusation_is_made_up_from_a_suspicion_that_rounds_to_one(merge):
 
 
 @pytest.mark.parametrize("padding", [0, 4096, 17 * 2**20])
-def test_a_restart_that_carries_on_a_torn_line_is_still_seen(merge, padding):
-    fly_with_logs(bundled("five", "steps=20", outages((1, 10, 14))))
+def test_a_restart_that_carries_on_a_torn_line_is_still_seen(merge, padding, kind):
+    signed_from = 0 if kind == "signed" else 99
+    fly_with_logs(bundled("five", "steps=20", outages((1, 10, 14))), signed_from=signed_from)
     whole, lines = merge(), lines_of(1)
     lines[10] = lines[10][:50] + b"\0" * padding
     rewrite(1, lines)
@@ -108,7 +111,8 @@ def test_a_restart_that_carries_on_a_torn_line_is_still_seen(merge, padding):
 def test_after_a_clock_goes_back_the_first_of_each_step_is_kept(clean, merge):
     opening, *entries = lines_of(0)
     repeats = [changed(entry, position=[0, 0]) for entry in entries[5:12]]
-    rewrite(0, [opening, *entries[:12], opening, *repeats, *entries[12:]])
+    restart = [changed(line, offset=9000) for line in (opening, *repeats, *entries[12:])]
+    rewrite(0, [opening, *entries[:12], *restart])
     merged = merge()
     assert merged.trace == clean.trace
     assert merged.summary["agents"][0]["restarts"] == 1
@@ -126,14 +130,16 @@ def test_a_log_may_begin_late_with_no_position_or_reading(clean, merge):
     assert (merged.summary["verdict_step"], merged.warnings) == (25, "")
 
 
-def test_another_vehicles_lines_in_a_log_are_not_taken_for_its_own(clean, merge):
+def test_another_vehicles_lines_in_a_log_are_not_taken_for_its_own(clean, merge, kind):
     rewrite(0, lines_of(0)[:10] + lines_of(3))
     merged = merge()
     assert merged.of(0) == clean.of(0)[:9]
-    assert merged.warnings.count("needs its own file") == 5
+    cause = "agent 0 did not sign it" if kind == "signed" else "needs its own file"
+    assert merged.warnings.count(cause) == 5
     assert "in all, 32 lines are left out" in merged.warnings
 
 
+@pytest.mark.parametrize("kind", ["unsigned"])
 def test_logs_that_hold_nothing_are_left_out_until_none_is_left(clean, merge):
     rewrite(0, [b"\0" * 4096])
     rewrite(1, lines_of(1)[1:])
@@ -149,17 +155,23 @@ def test_logs_that_hold_nothing_are_left_out_until_none_is_left(clean, merge):
 @pytest.mark.parametrize(
     ("fields", "cause"),
     [
-        ({"format": 2, "mission": "elsewhere"}, "is in format 2.*upgrade"),
+        ({"format": 3, "mission": "elsewhere"}, "is in format 3.*upgrade"),
         ({"agent": 9}, "no agent 9"),
         ({"start_ns": 10**30}, "is not a time"),
         ({"mission": {"steps": 1}}, "in its mission, inference: this key is required"),
     ],
 )
-def test_an_opening_that_cannot_be_used_is_refused(clean, merge, fields, cause):
+@pytest.mark.parametrize("kind", ["unsigned"])
+def test_a_log_whose_opening_cannot_be_used_is_left_out_or_alone_refused(
+    clean, merge, fields, cause
+):
     opening, *entries = lines_of(3)
     rewrite(3, [changed(opening, **fields), *entries])
     with pytest.raises(InputError, match=f"{log_of(3)}: .*{cause}"):
-        merge()
+        merge(log_of(3))
+    merged = merge()
+    assert re.search(f"left out: {log_of(3)}: .*{cause}", merged.warnings)
+    assert merged.summary["agents"] == clean.summary["agents"]
 
 
 def test_whatever_is_merged_from_mangled_logs_can_be_reported(clean, merge):

@@ -29,7 +29,10 @@ SCENARIOS = {
 def test_with_the_truth_it_finds_what_the_simulator_did(scenario, merge):
     flown = fly_with_logs(scenario)
     summary, records = json.loads(msgspec.json.encode(flown))
-    merged = merge(compromised=",".join(map(str, summary["compromised"])) or "none")
+    merged = merge(
+        compromised=",".join(map(str, summary["compromised"])) or "none",
+        roster=scenario.mission.ids,
+    )
     for key in summary.keys() - {"format", "radio", "agents"}:
         assert merged.summary[key] == summary[key], key
     for ours, theirs in zip(merged.summary["agents"], summary["agents"], strict=True):
@@ -85,8 +88,13 @@ def test_a_vehicle_with_no_log_is_named_and_not_judged(clean, merge):
     assert merged.summary["verdict_step"] == 17
 
 
-def test_of_several_sorties_one_must_be_picked(clean, merge):
-    fly_with_logs(bundled("five", "steps=3"), "logs/later", "2030-06-01T11:00:00.250000Z")
+def test_of_several_sorties_one_must_be_picked(clean, merge, kind):
+    fly_with_logs(
+        bundled("five", "steps=3"),
+        "logs/later",
+        "2030-06-01T11:00:00.250000Z",
+        signed_from=0 if kind == "signed" else 99,
+    )
     with pytest.raises(InputError, match=rf"--start:\n  {START} .*\n  2030-06-01T11:00:00.25"):
         merge()
     assert merge(start="2030-06-01T11:30:00+02:00") == clean
@@ -98,17 +106,13 @@ def test_of_several_sorties_one_must_be_picked(clean, merge):
 
 
 @pytest.mark.parametrize(("steps", "what"), [(29, "missions"), (30, "rosters")])
-def test_a_log_of_another_mission_or_roster_is_refused_by_name(clean, merge, steps, what):
-    fly_with_logs(bundled("five", f"steps={steps}"), "other")  # with new keys
+def test_logs_of_two_missions_or_rosters_are_refused_by_name_and_the_earlier_run_is_kept(
+    clean, merge, kind, steps, what
+):
+    signed_from = 0 if kind == "signed" else 99
+    fly_with_logs(bundled("five", f"steps={steps}"), "other", team="new", signed_from=signed_from)
     with pytest.raises(InputError, match=rf"2 different {what}.*\n  logs/.*\n  other/flight-2-"):
-        merge("logs", log_of(2, "other"))
-
-
-def test_a_log_that_claims_anothers_id_is_refused_and_the_earlier_run_is_kept(clean, merge):
-    opening, *entries = lines_of(3)
-    log_of(3).write_bytes(b"".join([changed(opening, agent=0), *entries]))
-    with pytest.raises(InputError, match=r"flight-0-.*flight-3-.* both claim to be agent 0's"):
-        merge()
+        merge("logs", log_of(2, "other"), log_of(3, "other"), roster=None)
     assert json_lines("run/trace.jsonl") == clean.trace
 
 
@@ -142,9 +146,9 @@ def test_it_takes_the_place_of_an_earlier_run_and_of_nothing_else(clean):
     assert Path("run/notes.txt").read_text() == "mine"
 
 
-def test_memory_does_not_grow_with_the_logs(clean):
+def test_memory_does_not_grow_with_the_logs():
+    fly_with_logs(bundled("five", "steps=5000", outages(*((agent, 2) for agent in range(5)))))
     opening, *_, last = lines_of(0)
-    opening = changed(opening, mission=json.loads(opening)["mission"] | {"steps": 5000})
 
     def peak(steps):
         entries = (changed(last, step=n, rejected={f"reason {n}": 1}) for n in range(steps))

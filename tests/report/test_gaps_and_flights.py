@@ -10,7 +10,7 @@ from radio_emulator.recording.directory import RunDirectory
 from skyjury.report import style
 from skyjury.report.history import History
 from skyjury.report.sections import comparison_section, run_section
-from support.flight_logs import changed, fly_with_logs, lines_of, log_of
+from support.flight_logs import changed, fly_with_logs, lines_of, log_of, write_roster
 from support.pages import Page
 from support.programs import csv_rows, json_lines, sets, skyjury
 from support.scenarios import bundled, outages
@@ -42,7 +42,7 @@ def test_a_merged_run_with_no_truth_is_drawn_and_judges_nobody():
     *lines, last = lines_of(0)
     strayed = changed(last, position=[-1, 4], observation=None, rejected={"bad_signature": 7})
     log_of(0).write_bytes(b"".join([*lines, strayed]))
-    skyjury("merge", "logs", "--out", "run")
+    skyjury("merge", "logs", "--out", "run", "--roster", write_roster())
     assert skyjury("report", "run").stderr == ""
     page = Page("run")
     assert page.figures() == WITHOUT_TRUTH
@@ -64,7 +64,7 @@ def test_a_merged_run_with_no_truth_is_drawn_and_judges_nobody():
     assert verdicts.rows[0] == [0, 3, "accused", 18, "agents 1, 2, 4"]
     assert [1, 3, "accused", 7, "its own readings"] in verdicts.rows
     assert daemons.rows[:2] == [[0, 0, 0, 1, 0, "7 bad signature"], [1, 1, 0, 0, 0, "nothing"]]
-    assert logs.rows[1] == [1, 0, 25, 6, 0]
+    assert logs.rows[1] == [1, 0, 25, 6, 0, "verified"]
 
 
 def test_with_the_truth_it_is_judged_but_claims_no_attack_seed_or_companion():

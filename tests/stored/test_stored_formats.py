@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from pathlib import Path
 
 import pytest
 from nacl.signing import SigningKey
@@ -33,10 +34,22 @@ def test_a_run_in_format_one_exports_whole_and_its_scenario_repeats_it():
 
 
 def test_flight_logs_in_format_one_merge_as_they_first_did():
-    skyjury("merge", STORED / "flight-log-format-1", "--out", "run", "--compromised", "3")
+    said = skyjury("merge", STORED / "flight-log-format-1", "--out=run", "--compromised=3").stdout
+    assert "Agent 4 accuses agent 3. [unverified]" in said
     stored = json_lines(STORED / "run-format-2/trace.jsonl")
     for now, then in zip(json_lines("run/trace.jsonl"), stored, strict=True):
         assert now.items() >= then.items()
+
+
+def test_flight_logs_in_format_two_still_verify_and_merge_whole():
+    """Agent 1 was restarted. Both agents began the sortie in format 1, and were upgraded."""
+    logs = STORED / "flight-log-format-2"
+    result = skyjury("merge", logs, "--roster", logs / "roster.toml", "--out", "run")
+    assert "Agent 4 accuses agent 3.\n" in result.stdout
+    assert "left out" not in result.stderr
+    summary = json.loads(Path("run/summary.json").read_text())
+    found = [(log["agent"], log["records"], log["verified"]) for log in summary["logs"]]
+    assert found == [(1, 8, True), (4, 9, True)]
 
 
 @pytest.mark.parametrize(
@@ -48,6 +61,7 @@ def test_a_merged_run_in_format_two_exports_whole_and_opens_for_a_report(name, c
     assert history.summary.compromised == history.scenario.provenance.compromised == compromised
     assert history.scenario.mission.digest == bundled("five", "steps=8").mission.digest
     assert history.rulings[4, 3].verdict == "accused"
+    assert history.scenario.provenance.unverified == [1, 4]
 
 
 def test_a_thinned_run_in_format_three_exports_whole_and_opens_for_a_report():

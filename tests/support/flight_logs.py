@@ -1,40 +1,73 @@
 """Flight logs, written by the simulator's real nodes as a field daemon would write them."""
 
+import hashlib
 import json
 from pathlib import Path
 
+from nacl.signing import SigningKey
+
 from agentd.basics.start_time import parse_start
-from agentd.field.flight_log import entry_line, opening_line
+from agentd.field.flight_log import is_signed_by, log_name, sign_line
+from agentd.field.log_file import take_up_log
+from agentd.keys import roster_text
+from agentd.wire.signing import Roster, Sortie
 from agentd.wire.testbed import Sensing
 from skyjury.simulator import Simulation
 from support.scenarios import Flown
 
 START = "2030-06-01T09:30:00Z"
 
+_SORTIES = set()
+"""The digest of each sortie that has been flown, so that `changed` can sign a line again."""
+
+
+def key_of(agent, team="ours"):
+    return SigningKey(hashlib.sha256(f"{team} {agent}".encode()).digest())
+
+
+def roster_of(ids, team="ours"):
+    return Roster({agent: key_of(agent, team).verify_key for agent in ids})
+
+
+def write_roster(ids=range(5)):
+    (path := Path("roster.toml")).write_text(roster_text(roster_of(ids)))
+    return path
+
 
 class _Logging(Simulation):
-    def __init__(self, scenario, sink, directory, start):
-        self._directory, self._start, self._opened = directory, start, []
+    def __init__(self, scenario, sink, directory, start, team, signed_from):
+        mission, self._directory, self._logs = scenario.mission, directory, {}
+        self._team, self._signed_from = team, signed_from
+        self._real_sortie = Sortie(mission.digest, roster_of(mission.ids, team), parse_start(start))
+        _SORTIES.add(self._real_sortie.digest)
         super().__init__(scenario, sink)
 
+    def _boot(self, agent):
+        self._sortie = self._real_sortie
+        self._keys = {each: key_of(each, self._team) for each in self._keys}
+        return super()._boot(agent)
+
     def _tell(self, node, report):
-        node.sortie.start_ns = parse_start(self._start)
         # A daemon opens its log before it has a position.
         sensing = self.world.sense(node.id, report.step) if report.step else Sensing(0, None, None)
-        name = f"flight-{node.id}-{self._start.replace(':', '').replace('-', '')}.jsonl"
-        with (self._directory / name).open("ab") as log:
-            if node not in self._opened:
-                self._opened.append(node)
-                log.write(opening_line(node))
-            log.write(entry_line(node, report, sensing, late=False))
+        signed, lines = report.step >= self._signed_from, []
+        if (node, signed) not in self._logs:
+            self._logs[node, signed] = take_up_log(node, self._keys[node.id], self._directory)
+            lines.append(self._logs[node, signed].opening_line())
+        lines.append(self._logs[node, signed].entry_line(report, sensing, late=False))
+        with (self._directory / log_name(node, signed=signed)).open("ab") as file:
+            file.writelines(lines if signed else map(in_format_one, lines))
         super()._tell(node, report)
 
 
-def fly_with_logs(scenario, directory="logs", start=START):
-    """What the simulator makes of the flight whose logs it leaves in the directory."""
+def fly_with_logs(scenario, directory="logs", start=START, team="ours", signed_from=0):
+    """Return what the simulator makes of the flight whose logs it leaves in the directory.
+
+    `team` names the keys. Before step `signed_from`, the logs are in format 1.
+    """
     Path(directory).mkdir(parents=True, exist_ok=True)
     records = []
-    simulation = _Logging(scenario, records.extend, Path(directory), start)
+    simulation = _Logging(scenario, records.extend, Path(directory), start, team, signed_from)
     for step in range(1, scenario.steps + 1):
         simulation.advance(step)
     return Flown(simulation.finish(), records)
@@ -50,5 +83,30 @@ def lines_of(agent, directory="logs"):
     return log_of(agent, directory).read_bytes().splitlines(keepends=True)
 
 
-def changed(line, **fields):
-    return json.dumps(json.loads(line) | fields, separators=(",", ":")).encode() + b"\n"
+def edited(line, **fields):
+    """Return the line with other values, and with whatever signature it had."""
+    return _encoded(json.loads(line) | fields) + b"\n"
+
+
+def changed(line, *, signer=None, **fields):
+    """Return the line with other values. If it was signed, its agent or `signer` signs it again."""
+    if not (document := json.loads(line)).pop("signature", None):
+        return edited(line, **fields)
+    key = key_of(document["agent"])
+    (sortie,) = (each for each in _SORTIES if is_signed_by(line.rstrip(), key.verify_key, each))
+    key = key if signer is None else key_of(signer)
+    return sign_line(_encoded(document | fields), key, sortie)
+
+
+def in_format_one(line):
+    document = json.loads(line)
+    newer = "signature", "offset", "roster", "operator_key", "continues"
+    if document["kind"] == "step":
+        del document["agent"]
+    else:
+        document["format"] = 1
+    return _encoded({key: document[key] for key in document if key not in newer}) + b"\n"
+
+
+def _encoded(document):
+    return json.dumps(document, separators=(",", ":")).encode()

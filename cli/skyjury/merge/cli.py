@@ -15,6 +15,12 @@ import click
     help="The run directory: new, empty or an earlier run.",
 )
 @click.option(
+    "--roster",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="Your own copy of the team's roster. Without it, every log is marked as unverified.",
+)
+@click.option(
     "--compromised",
     metavar="ID,ID|none",
     multiple=True,
@@ -25,7 +31,12 @@ import click
     "--start", metavar="TIME", help="Of logs of several sorties, take the one that started then."
 )
 def merge(
-    logs: list[Path], out: Path, compromised: list[str], start: str | None, truth: str | None
+    logs: list[Path],
+    out: Path,
+    roster: Path | None,
+    compromised: list[str],
+    start: str | None,
+    truth: str | None,
 ) -> None:
     """Merge the vehicles' flight logs into a run directory.
 
@@ -33,4 +44,4 @@ def merge(
     """
     from skyjury.merge import commands
 
-    commands.merge(logs, out, compromised, start, truth)
+    commands.merge(logs, out, compromised, start, truth, roster)

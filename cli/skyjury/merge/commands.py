@@ -11,6 +11,7 @@ from msgspec import UNSET, UnsetType
 from agentd.basics.errors import InputError, SkyjuryError
 from agentd.basics.start_time import format_start
 from agentd.common.outputs import checksum_of
+from agentd.keys import load_roster
 from agentd.mission.model import Mission
 from agentd.runtime.terminal import echo
 from radio_emulator.recording.claim import Claimant
@@ -19,11 +20,12 @@ from radio_emulator.recording.flight import Flight
 from radio_emulator.recording.formats import LoggedRadio, MergedSummary, Provenance, StepSink
 from radio_emulator.recording.score import Score
 from radio_emulator.recording.trace import by_step, trace_writer
-from skyjury.merge.log import Log, Reader
+from skyjury.merge.log import Log
+from skyjury.merge.reader import Reader
 from skyjury.merge.sorties import grouped, logs_of_one_sortie
-from skyjury.merge.vehicle import Vehicle, refuse_contradictions
+from skyjury.merge.vehicle import Vehicle, usable_copies
 from skyjury.output.warnings import warn, warn_of_earlier_report
-from skyjury.output.words import describe, name_agents
+from skyjury.output.words import UNVERIFIED, describe, describe_logs, name_agents
 
 
 def merge(
@@ -32,17 +34,18 @@ def merge(
     compromised: Sequence[str],
     start: str | None,
     truth: str | None = None,
+    roster: Path | None = None,
 ) -> None:
     """Whatever is refused is refused before an earlier run in `out` is touched."""
-    logs = logs_of_one_sortie(sources, start, warn)
+    logs = logs_of_one_sortie(sources, start, load_roster(roster) if roster else None, warn)
     mission, start_ns = logs[0].mission, logs[0].start_ns
     traitors = _traitors(",".join(compromised), mission) if compromised else None
-    by_agent = dict(sorted(grouped(_with_steps(logs), lambda log: log.agent).items()))
-    for copies in by_agent.values():
-        refuse_contradictions(copies)
+    by_agent = _by_agent(logs)
+    signed = [agent for agent, copies in by_agent.items() if any(log.key for log in copies)]
     provenance = Provenance(
         start=format_start(start_ns),
         logged=list(by_agent),
+        verified=signed if roster else [],
         compromised=traitors,
         truth=_hypothesis(truth, mission),
     )
@@ -64,8 +67,36 @@ def merge(
     warn_of_earlier_report(run.path)
     echo(*describe(summary))
     for vehicle in vehicles:
+        mark = "" if vehicle.coverage.verified else UNVERIFIED
         for agent, step in vehicle.excused_since.items():
-            echo(f"Agent {vehicle.id} had been told to excuse agent {agent} by step {step:,}.")
+            echo(
+                f"Agent {vehicle.id} had been told to excuse agent {agent} by step {step:,}.{mark}"
+            )
+    echo(*describe_logs(summary))
+
+
+def _by_agent(logs: list[Log]) -> dict[int, list[Log]]:
+    """Return the logs that may speak for each agent and have steps, in order of id."""
+    empty = [log for log in logs if next(Reader(log).entries(), None) is None]
+    for log in empty:
+        list(Reader(log, warn).entries())  # for its warnings, which say why
+    if len(empty) == len(logs):
+        raise InputError(
+            f"no step can be read from {', '.join(str(log.path) for log in logs)}; "
+            "name logs of a sortie that has been flown"
+        )
+    for log in empty:
+        warn(f"left out: no step can be read from {log.path}")
+    # A signed log with no step still shows that an unsigned one is not its agent's.
+    groups = grouped([log for log in logs if log.key or log not in empty], lambda log: log.agent)
+    by_agent = {
+        agent: copies
+        for agent in sorted(groups)
+        if (copies := [log for log in usable_copies(groups[agent], warn) if log not in empty])
+    }
+    if not by_agent:
+        raise InputError("every log has been left out; see the warnings above")
+    return by_agent
 
 
 def _replay(flight: Flight, vehicles: list[Vehicle], write: StepSink) -> MergedSummary:
@@ -88,20 +119,6 @@ def _replay(flight: Flight, vehicles: list[Vehicle], write: StepSink) -> MergedS
         radio=radio,
         logs=[vehicle.coverage for vehicle in vehicles],
     )
-
-
-def _with_steps(logs: list[Log]) -> list[Log]:
-    empty = [log for log in logs if next(Reader(log).entries(), None) is None]
-    for log in empty:
-        list(Reader(log, warn).entries())  # for its warnings, which say why
-    if len(empty) == len(logs):
-        raise InputError(
-            f"no step can be read from {', '.join(str(log.path) for log in logs)}; "
-            "name logs of a sortie that has been flown"
-        )
-    for log in empty:
-        warn(f"left out: no step can be read from {log.path}")
-    return [log for log in logs if log not in empty]
 
 
 def _hypothesis(name: str | None, mission: Mission) -> str | UnsetType:

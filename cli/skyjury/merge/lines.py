@@ -7,10 +7,11 @@ from typing import NamedTuple, TextIO
 
 from agentd.basics.errors import InputError, explain
 from agentd.documents.files import MAX_FILE_BYTES, wide_encoding
+from agentd.field.flight_log import OPENING_KIND
 
 _LONGEST_LINE = MAX_FILE_BYTES  # an opening holds the whole mission
 _BLANK = "\0\x1a\ufeff \t\n"  # a filesystem pads with NUL what it had no time to write
-_START = '{"kind":'
+_STARTS = '{"kind":"step"', f'{{"kind":"{OPENING_KIND}"'
 
 
 class Piece(NamedTuple):
@@ -27,13 +28,13 @@ def pieces(path: Path) -> Iterator[Piece]:
             encoding = (any(head) and wide_encoding(head)) or "utf-8"
             with io.TextIOWrapper(file, encoding, errors="replace") as text:
                 for number, line in enumerate(_lines(text), start=1):
-                    cut = max(0, line.rfind(_START))
+                    cut = max(0, *map(line.rfind, _STARTS))
                     parts = (part.strip(_BLANK) for part in (line[:cut], line[cut:]))
                     yield from (Piece(number, part) for part in parts if part)
     except OSError as error:
-        raise InputError(f"cannot read {explain(error)}; mend that, or leave it out") from None
+        raise InputError(f"cannot read {explain(error)}") from None
     except UnicodeError:
-        raise InputError(f"{path}: this is not a text file; leave it out") from None
+        raise InputError(f"{path}: this is not a text file") from None
 
 
 def _lines(text: TextIO) -> Iterator[str]:

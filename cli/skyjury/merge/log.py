@@ -1,27 +1,19 @@
-"""One file's flight log: whose it is, and its entries in order, with the damage left out."""
+"""One file's flight log: whose it says it is, of which sortie, and whether that is signed."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
+
+from nacl.signing import VerifyKey
 
 from agentd.basics.errors import InputError
-from agentd.documents.schema import BadKey, build
-from agentd.field.flight_log import Entry, Opening
-from agentd.inference.verdicts import Verdict
+from agentd.documents.schema import build
+from agentd.field.flight_log import UNSIGNED_FORMAT, Opening, is_signed_by
 from agentd.mission.model import Mission
 from agentd.mission.spec import MissionSpec
-from agentd.report import Grounds
+from agentd.wire.signing import Roster, Sortie
 from skyjury.merge.lines import pieces
-from skyjury.merge.parsing import Damaged, LaterFormat, decode, vet
-
-Warn = Callable[[str], None]
-
-_MOST_WARNINGS = 5  # of each file
-
-
-class NoOpening(InputError):
-    """The file is no flight log, or nothing in it says whose it is."""
+from skyjury.merge.parsing import Damaged, LaterFormat, decode
 
 
 @dataclass(frozen=True)
@@ -31,121 +23,85 @@ class Log:
     start_ns: int
     sortie: str
     mission: Mission
+    roster: Roster | None
+    """The roster under which it is signed, as the log itself gives it. Format 1 has none."""
+    continues: str | None = None
 
     @classmethod
     def open(cls, path: Path) -> "Log":
-        opening = _first_opening(path)
+        """Raises InputError for a file that has no opening, or one that cannot be used."""
+        opening, roster = _first_opening(path)
         try:
             mission = Mission(build(MissionSpec, opening.mission))
-        except BadKey as error:
-            raise InputError(f"{path}: in its mission, {error}; or leave this log out") from None
+        except InputError as error:
+            raise InputError(f"{path}: in its mission, {error}") from None
         if opening.agent not in mission.index:
-            raise InputError(f"{path}: its mission has no agent {opening.agent}; leave it out")
+            raise InputError(f"{path}: its mission has no agent {opening.agent}")
         if not 0 <= opening.start_ns < 2**63:
-            raise InputError(f"{path}: its `start_ns` is not a time; leave it out")
-        return cls(path, opening.agent, opening.start_ns, opening.sortie, mission)
-
-    def is_opened_by(self, line: Opening) -> bool:
-        return (line.agent, line.start_ns, line.sortie) == (self.agent, self.start_ns, self.sortie)
-
-
-class Logged(NamedTuple):
-    line: int
-    entry: Entry
-    in_doubt: bool = False
-    """Whether a change of verdict may have been lost just before it."""
-
-
-class Reader:
-    """One pass over a log. The counts are whole once `entries` has ended."""
-
-    def __init__(self, log: Log, warn: Warn = lambda _: None) -> None:
-        self.log, self._warn = log, warn
-        self.damaged_lines = self._openings = self._repeats = 0
-        self._last_step = -1
+            raise InputError(f"{path}: its `start_ns` is not a time")
+        if roster and (
+            roster.agents.keys() != mission.index.keys()
+            or Sortie(mission.digest, roster, opening.start_ns).digest.hex() != opening.sortie
+        ):
+            raise InputError(f"{path}: its mission and roster are not those of its sortie")
+        start_ns, continues = opening.start_ns, opening.continues if roster else None
+        return cls(path, opening.agent, start_ns, opening.sortie, mission, roster, continues)
 
     @property
-    def restarts(self) -> int:
-        return max(0, self._openings - 1)
+    def key(self) -> VerifyKey | None:
+        return self.roster.agents[self.agent] if self.roster else None
 
-    def entries(self) -> Iterator[Logged]:
-        """In order of step. Of a step that was closed twice, the first."""
-        verdicts: dict[int, Verdict] = {}
-        grounds: dict[int, Grounds] = {}
-        in_doubt = False
-        for line, entry, _ in self._without_leaps():
-            # What a repeated step changed still holds at the next new one.
-            verdicts, grounds = verdicts | entry.verdicts, grounds | entry.grounds
-            in_doubt |= entry.step != self._last_step + 1
-            if entry.step <= self._last_step:
-                self._repeats += 1
-                continue
-            entry.verdicts, entry.grounds, self._last_step = verdicts, grounds, entry.step
-            yield Logged(line, entry, in_doubt)
-            verdicts, grounds, in_doubt = {}, {}, False
-        self._sum_up()
+    def is_opened_by(self, line: Opening) -> bool:
+        theirs = line.format <= UNSIGNED_FORMAT, line.agent, line.start_ns, line.sortie
+        return theirs == (not self.key, self.agent, self.start_ns, self.sortie)
 
-    def _without_leaps(self) -> Iterator[Logged]:
-        """One wrong digit in a step would otherwise hide every step up to it."""
-        held, held_since = None, 0
-        for logged in self._sound():
-            if held:
-                step, restarted = held.entry.step, self._openings > held_since
-                if not restarted and self._last_step < logged.entry.step < step:
-                    self._skip(held.line, f"step {step:,} is out of order")
-                else:
-                    yield held
-            held, held_since = logged, self._openings
-        if held:
-            yield held
+    def has_signed(self, text: str) -> bool:
+        key = self.key
+        return key is not None and is_signed_by(text.encode(), key, bytes.fromhex(self.sortie))
 
-    def _sound(self) -> Iterator[Logged]:
-        foreign = False
-        for number, text in pieces(self.log.path):
-            try:
-                if isinstance(line := decode(text), Opening):
-                    foreign = not self.log.is_opened_by(line)
-                    self._openings += not foreign
-                if foreign:
-                    raise Damaged("it is another vehicle's or sortie's, and needs its own file")
-                if isinstance(line, Entry):
-                    vet(line, self.log.mission)
-                    self._openings = max(1, self._openings)  # the first may be damaged
-                    yield Logged(number, line)
-            except Damaged as damage:
-                foreign |= isinstance(damage, LaterFormat)
-                self._skip(number, str(damage))
-
-    def _skip(self, line: int, cause: str) -> None:
-        self.damaged_lines += 1
-        if self.damaged_lines <= _MOST_WARNINGS:
-            self._warn(f"{self.log.path}: line {line:,} is damaged, and left out: {cause}")
-
-    def _sum_up(self) -> None:
-        if self.damaged_lines > _MOST_WARNINGS:
-            self._warn(f"{self.log.path}: in all, {self.damaged_lines:,} lines are left out")
-        if self._repeats:
-            self._warn(
-                f"{self.log.path}: {self._repeats:,} of its entries go back to an earlier step, as "
-                "after a clock was set back; the first entry of each step is kept"
-            )
+    def of_same_sortie(self, path: Path) -> "Log | None":
+        """Return the log in a file that has lost its opening, if a teammate has signed a line."""
+        with suppress(InputError):
+            for piece in pieces(path):
+                with suppress(Damaged):
+                    agent = decode(piece.text).agent
+                    if agent is not None and agent in self.mission.index:
+                        log = replace(self, path=path, agent=agent, continues=None)
+                        if log.has_signed(piece.text):
+                            return log
+        return None
 
 
-def _first_opening(path: Path) -> Opening:
-    """If the very first is damaged, that of a restart will do."""
-    cause, has_steps = "it is empty", False
+def _first_opening(path: Path) -> tuple[Opening, Roster | None]:
+    """Return the first opening that is sound. If the very first is not, a restart's will do."""
+    cause, is_a_log, remedy = "it is empty", False, ""
     for n, piece in enumerate(pieces(path)):
         try:
-            if isinstance(line := decode(piece.text), Opening):
-                return line
-            cause, has_steps = cause if n else "it begins with a step", True
+            line, is_a_log = decode(piece.text), True
+            if isinstance(line, Opening):
+                return line, _signers(line, piece.text)
+            cause = cause if n else "it begins with a step"
+            if line.agent is None:
+                remedy = "put before it the first line of another's log, with `agent` changed"
         except LaterFormat as error:
-            raise InputError(f"{path}: {error}; upgrade it, or leave this log out") from None
+            raise InputError(f"{path}: {error}; upgrade it") from None
         except Damaged as damage:
             cause = cause if n else f"line {piece.line:,}: {damage}"
-    if has_steps:
-        raise NoOpening(
-            f"{path} has lost its opening line ({cause}); put before it the first line of another "
-            "vehicle's log, with `agent` changed"
-        )
-    raise NoOpening(f"{path} is not a flight log ({cause}); name a vehicle's flight-*.jsonl")
+    if not is_a_log:
+        raise InputError(f"{path} is not a flight log ({cause}); name a vehicle's flight-*.jsonl")
+    remedy = remedy or "if it is a teammate's, merge it together with another log of its sortie"
+    raise InputError(f"{path} has lost its opening line ({cause}); {remedy}")
+
+
+def _signers(opening: Opening, text: str) -> Roster | None:
+    """Return the roster in an opening, once its agent's key in that roster has been checked."""
+    if opening.format <= UNSIGNED_FORMAT and not opening.roster:
+        return None
+    try:
+        agents = {agent: VerifyKey(bytes.fromhex(key)) for agent, key in opening.roster.items()}
+        operator = VerifyKey(bytes.fromhex(opening.operator_key)) if opening.operator_key else None
+        if is_signed_by(text.encode(), agents[opening.agent], bytes.fromhex(opening.sortie)):
+            return Roster(agents, operator)
+    except (ValueError, KeyError):
+        raise Damaged("its roster or its sortie cannot be read") from None
+    raise Damaged(f"it is not signed by agent {opening.agent}")

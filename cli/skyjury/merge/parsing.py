@@ -19,7 +19,7 @@ class Damaged(Exception):
 
 class LaterFormat(Damaged):
     def __init__(self, number: int) -> None:
-        super().__init__(f"it is in format {number}, and this Skyjury reads format {FORMAT}")
+        super().__init__(f"it is in format {number}, and this Skyjury reads formats up to {FORMAT}")
 
 
 class _Header(msgspec.Struct):

@@ -2,9 +2,10 @@
 
 import heapq
 import itertools
+from collections import deque
 from collections.abc import Iterator, Sequence
 
-from agentd.basics.errors import InputError
+from agentd.common.outputs import checksum_of
 from agentd.field.flight_log import Entry
 from radio_emulator.recording.flight import Flight
 from radio_emulator.recording.formats import LoggedRadio, LogSummary, Record
@@ -16,36 +17,80 @@ from radio_emulator.recording.tally import (
     state_verdicts,
 )
 from skyjury.merge.beliefs import belief_in, implied_verdicts, local_belief_in
-from skyjury.merge.log import Log, Logged, Reader, Warn
+from skyjury.merge.log import Log
+from skyjury.merge.reader import Logged, Reader, Warn
 
 
-def refuse_contradictions(logs: Sequence[Log]) -> None:
-    """Several logs of one agent may be copies or parts of one. None is signed, so none wins."""
-    if len(logs) == 1:
-        return
-    for (log, first), *others in _by_step([Reader(log) for log in logs]):
-        for other_log, other in others:
-            if _story(first.entry) != _story(other.entry):
-                raise InputError(
-                    f"{log.path} (line {first.line:,}) and {other_log.path} (line {other.line:,}) "
-                    f"both claim to be agent {log.agent}'s, but differ at step "
-                    f"{first.entry.step:,}; leave out the one that you trust less"
-                )
+def usable_copies(logs: list[Log], warn: Warn) -> list[Log]:
+    """Return those of one agent's logs that may speak for it, with the most complete first.
+
+    Several logs may be copies or parts of one, and a traitor may have made some of them. Once the
+    agent has signed a log, no unsigned one counts, unless that log says that it continues it.
+    """
+    if signed := [log for log in logs if log.key]:
+        continued = {log.continues for log in signed}
+        strays = [log for log in logs if not log.key and checksum_of(log.path) not in continued]
+        for log in strays:
+            warn(
+                f"left out: {log.path} says that it is agent {log.agent}'s, but is unsigned, "
+                f"and that agent has signed {signed[0].path}"
+            )
+        logs = [log for log in logs if log not in strays]
+    elif contradiction := _first_contradiction(logs):
+        warn(f"left out: {contradiction}; neither is signed, so name only the one that you trust")
+        return []
+    return sorted(logs, key=_incompleteness) if logs[1:] else logs
+
+
+def _first_contradiction(logs: Sequence[Log]) -> str | None:
+    steps = _by_step([Reader(log) for log in logs]) if logs[1:] else ()
+    return next(filter(None, map(_contradiction, steps)), None)
+
+
+def _contradiction(copies: list[tuple[Log, Logged]]) -> str | None:
+    """Return how the copies of one step differ. A step that a restart closed again may differ."""
+    (log, first), *others = copies
+    for other_log, other in others:
+        if first.entry.offset == other.entry.offset and _story(first.entry) != _story(other.entry):
+            return (
+                f"{log.path} (line {first.line:,}) and {other_log.path} (line {other.line:,}) "
+                f"both claim to be agent {log.agent}'s, but differ at step {first.entry.step:,}"
+            )
+    return None
+
+
+def _incompleteness(log: Log) -> tuple[int, int]:
+    reader = Reader(log)
+    deque(reader.entries(), maxlen=0)
+    return -reader.sound_entries, reader.damaged_lines
 
 
 class Vehicle:
     def __init__(self, flight: Flight, logs: Sequence[Log], warn: Warn) -> None:
-        self._flight, self.id = flight, logs[0].agent
+        """`logs` are as `usable_copies` gives them."""
+        self._flight, self.id, self._warn = flight, logs[0].agent, warn
         self._readers = [Reader(log, warn) for log in logs]
         self._verdicts = Verdicts()
         self.excused_since: dict[int, int] = {}
         self.summary = blank_summary(self.id)
-        self.coverage = LogSummary(agent=self.id, first_step=0, last_step=0)
+        self.coverage = LogSummary(
+            agent=self.id,
+            first_step=0,
+            last_step=0,
+            signed=any(log.key for log in logs),
+            verified=self.id in flight.provenance.verified,
+        )
 
     def records(self, radio: LoggedRadio) -> Iterator[Record]:
         """`summary` and `coverage` are whole once these have ended. It adds to `radio`."""
+        is_consistent = True
         for copies in _by_step(self._readers):
-            _, entry, in_doubt = min((logged for _, logged in copies), key=lambda c: c.in_doubt)
+            if is_consistent and (contradiction := _contradiction(copies)):
+                self._warn(f"{contradiction}; it has signed both, and the more complete is taken")
+                is_consistent = False
+            _, entry, in_doubt = min(
+                (logged for _, logged in copies), key=lambda c: (c.entry.offset, c.in_doubt)
+            )
             if in_doubt:
                 entry.verdicts |= implied_verdicts(entry, self._flight.mission)
             for agent in self._flight.mission.index.keys() & entry.excused:
@@ -90,9 +135,12 @@ class Vehicle:
 
     def _sum_up(self) -> None:
         state_verdicts(self.summary, self._verdicts, self._flight)
-        # Not the sums, or a copy would count twice.
-        self.summary.restarts = max(reader.restarts for reader in self._readers)
-        self.coverage.damaged_lines = max(reader.damaged_lines for reader in self._readers)
+        # A copy must not count twice, but an upgrade has left a file of each format.
+        signed = [reader for reader in self._readers if reader.log.key]
+        unsigned = [reader for reader in self._readers if not reader.log.key]
+        formats = [readers for readers in (signed, unsigned) if readers]
+        self.summary.restarts = sum(max(r.openings for r in readers) for readers in formats) - 1
+        self.coverage.damaged_lines = sum(readers[0].damaged_lines for readers in formats)
 
 
 def _by_step(readers: Sequence[Reader]) -> Iterator[list[tuple[Log, Logged]]]:

@@ -1,7 +1,7 @@
 """A run in words: its method, and what it concluded."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from agentd.report import FlightStatus
 from radio_emulator.recording.flight import Flight
@@ -10,6 +10,9 @@ from radio_emulator.scenario import Scenario
 
 _MOST_SHOWN = 16
 """Of agents or subjects, one by one. More are summed up."""
+
+UNVERIFIED = " [unverified]"
+"""It follows whatever is printed from a flight log that someone else could have written."""
 
 
 def is_large(scenario: Scenario | Flight) -> bool:
@@ -28,7 +31,9 @@ def method_of(scenario: Scenario | Flight) -> str:
 
 def describe(summary: Summary | MergedSummary) -> list[str]:
     """Return the summary as a few sentences, one to a line."""
-    lines = [*_conclusions(summary.agents), *_flights(summary.agents)]
+    logs = summary.logs if isinstance(summary, MergedSummary) else []
+    marks = defaultdict(str, {log.agent: UNVERIFIED for log in logs if not log.verified})
+    lines = [*_conclusions(summary.agents, marks), *_flights(summary.agents, marks)]
     is_named = bool(summary.truth) or any(isinstance(a.confirmed, list) for a in summary.agents)
     if summary.false_verdicts is None:
         unknown = "What is true" if is_named else "Who was really compromised"
@@ -50,15 +55,38 @@ def describe(summary: Summary | MergedSummary) -> list[str]:
     return lines
 
 
-def _conclusions(agents: list[AgentSummary]) -> list[str]:
+def describe_logs(summary: MergedSummary) -> list[str]:
+    """Return a line for each flight log that lacks steps, and why any are unverified."""
+    lines = [
+        f"Agent {log.agent}'s log has {log.records:,} of the {summary.steps + 1:,} steps from 0 to "
+        f"{summary.steps:,}, and ends at step {log.last_step:,}."
+        for log in summary.logs
+        if log.records <= summary.steps
+    ]
+    if more := len(lines[_MOST_SHOWN:]):
+        lines[_MOST_SHOWN:] = [f"{more:,} more logs lack steps."]
+    if unsigned := [log.agent for log in summary.logs if not log.signed]:
+        lines.append(
+            f"Unverified: what is logged for {name_agents(unsigned)} is unsigned, so anyone "
+            "could have written it."
+        )
+    if unchecked := [log.agent for log in summary.logs if log.signed and not log.verified]:
+        lines.append(
+            f"Unverified: what is logged for {name_agents(unchecked)} is signed, but by keys that "
+            "only the logs name. Give your own copy of the roster with --roster."
+        )
+    return lines
+
+
+def _conclusions(agents: list[AgentSummary], marks: Mapping[int, str]) -> list[str]:
     if len(agents) <= _MOST_SHOWN:
-        return [f"Agent {agent.id} {_conclusion(agent)}." for agent in agents]
+        return [f"Agent {agent.id} {_conclusion(agent)}.{marks[agent.id]}" for agent in agents]
     camps = defaultdict(list)
     for agent in agents:
-        camps[_conclusion(agent)].append(agent.id)
+        camps[f"{_conclusion(agent)}.{marks[agent.id]}"].append(agent.id)
     largest = sorted(camps, key=lambda conclusion: -len(camps[conclusion]))
     lines = [
-        f"Each of {len(ids):,} agents {conclusion}." if ids[1:] else f"Agent {ids[0]} {conclusion}."
+        f"Each of {len(ids):,} agents {conclusion}" if ids[1:] else f"Agent {ids[0]} {conclusion}"
         for conclusion in largest[:_MOST_SHOWN]
         for ids in [camps[conclusion]]
     ]
@@ -66,22 +94,21 @@ def _conclusions(agents: list[AgentSummary]) -> list[str]:
     return [*lines, f"{rest:,} more conclude otherwise."] if rest else lines
 
 
-def _flights(agents: list[AgentSummary]) -> list[str]:
+def _flights(agents: list[AgentSummary], marks: Mapping[int, str]) -> list[str]:
     """Return why each accused vehicle on a flight is accused, and who is missing to all others."""
     lines: dict[int, str] = {}
-    views = defaultdict(set)
-    for agent in agents:
+    views, view_marks = defaultdict(set), defaultdict[int, str](str)
+    for agent in sorted(agents, key=lambda agent: bool(marks[agent.id])):
         for subject, reason in (agent.reasons or {}).items():
-            lines.setdefault(
-                subject,
-                f"Agent {agent.id} finds agent {subject} off its mission: {reason}.",
-            )
+            finding = f"Agent {agent.id} finds agent {subject} off its mission: {reason}."
+            lines.setdefault(subject, finding + marks[agent.id])
         for subject, status in (agent.flight_status or {}).items():
             if subject != agent.id:
                 views[subject].add(status)
+                view_marks[subject] = view_marks[subject] or marks[agent.id]
     for subject, statuses in views.items():
         if statuses == {FlightStatus.MISSING}:
-            lines.setdefault(subject, f"Agent {subject} is missing.")
+            lines.setdefault(subject, f"Agent {subject} is missing.{view_marks[subject]}")
     return [line for _, line in sorted(lines.items())][:_MOST_SHOWN]
 
 

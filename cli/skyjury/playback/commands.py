@@ -8,8 +8,10 @@ import msgspec
 
 from agentd.runtime.terminal import echo, echo_json
 from radio_emulator.recording.directory import RunDirectory
+from radio_emulator.recording.formats import Provenance
 from radio_emulator.recording.trace import TraceReader
 from skyjury.output.warnings import warn
+from skyjury.output.words import name_agents
 
 
 def export(path: Path) -> None:
@@ -17,6 +19,8 @@ def export(path: Path) -> None:
     summary, records = run.read_any_summary(), 0
     if (every := run.check().every) > 1:
         warn(f"this trace is thinned to one step in {every:,}, and the changes of verdicts")
+    if isinstance(flight := run.check().flight, Provenance) and flight.unverified:
+        warn(f"what is logged for {name_agents(flight.unverified)} is unverified")
     for record in TraceReader(run.trace).read():
         echo_json(msgspec.json.encode(record))
         records += 1

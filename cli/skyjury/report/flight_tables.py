@@ -3,32 +3,34 @@
 from agentd.inference.verdicts import Verdict
 from agentd.report import Grounds
 from radio_emulator.recording.flight import Flight
-from radio_emulator.recording.formats import AgentSummary, MergedSummary
+from radio_emulator.recording.formats import AgentSummary, LogSummary, MergedSummary
 from skyjury.output.tables import Table
-from skyjury.output.words import name_agents
+from skyjury.output.words import UNVERIFIED, name_agents
 from skyjury.report.history import History
 
 
 def flight_tables(history: History, flight: Flight) -> list[Table]:
-    tables = [_final_verdicts(history)]
+    tables = [_final_verdicts(history, flight)]
     if isinstance(summary := history.summary, MergedSummary):
         tables += [_health(summary.agents), _logs(summary, flight)]
     return [table for table in tables if table.rows]
 
 
-def _final_verdicts(history: History) -> Table:
+def _final_verdicts(history: History, flight: Flight) -> Table:
     rows: list[list[object]] = []
+    unverified = set(flight.provenance.unverified)
     mission, problem = history.scenario.mission, history.scenario.problem
     for subject in history.upheld_since() if history.is_large else mission.subjects:
         name = problem.hypotheses[subject] if problem else subject
         for agent in history.agents:
             ruling = history.rulings.get((agent, subject))
+            who = f"{agent}{UNVERIFIED}" if agent in unverified else agent
             if ruling is None or ruling.verdict == Verdict.UNDECIDED:
-                rows.append([agent, name, Verdict.UNDECIDED, "", ""])
+                rows.append([who, name, Verdict.UNDECIDED, "", ""])
             else:
                 # After a gap the trace learns of a verdict late, and its grounds know better.
                 since = ruling.grounds.step if ruling.grounds else ruling.step
-                rows.append([agent, name, ruling.verdict, since, _rests_on(ruling.grounds)])
+                rows.append([who, name, ruling.verdict, since, _rests_on(ruling.grounds)])
     upheld, dismissed, undecided = mission.hypotheses.wording
     place = "alone" if history.is_large else "first"
     order = [upheld] if history.is_large else [upheld, undecided, dismissed]
@@ -67,9 +69,22 @@ def _rejected(agent: AgentSummary) -> str:
 def _logs(summary: MergedSummary, flight: Flight) -> Table:
     return Table(
         "The logs",
-        ["agent", "first step", "last step", "steps with no record", "damaged lines"],
+        ["agent", "first step", "last step", "steps with no record", "damaged lines", "signature"],
         [
-            [g.agent, g.first_step, g.last_step, flight.steps + 1 - g.records, g.damaged_lines]
+            [
+                g.agent,
+                g.first_step,
+                g.last_step,
+                flight.steps + 1 - g.records,
+                g.damaged_lines,
+                _signature(g),
+            ]
             for g in summary.logs
         ],
     )
+
+
+def _signature(log: LogSummary) -> str:
+    if log.verified:
+        return "verified"
+    return "unverified: `merge` had no --roster" if log.signed else "unverified: unsigned"

@@ -89,6 +89,11 @@ def _describe_flight(flight: Flight) -> str:
     else:
         text += f" Compromised, as `merge` was told: {name_agents(compromised)}."
         text += " How and when is not known, so they count from the start." if compromised else ""
+    if unverified := flight.provenance.unverified:
+        text += (
+            f" What is logged for {name_agents(unverified)} is unverified: no signature was "
+            "checked against the operator's roster, so someone else could have written it."
+        )
     if flight.unlogged:
         text += f" There is no log of {name_agents(flight.unlogged)}, whose beliefs are left out."
     return text

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from agentd.documents.schema import BadKey
 from radio_emulator.recording.flight import Flight
 from radio_emulator.scenario import Scenario
-from skyjury.output.words import method_of
+from skyjury.output.words import method_of, name_agents
 from skyjury.report import belief_charts, team_charts, verdict_charts
 from skyjury.report.belief_charts import Runs
 from skyjury.report.content import Chart, Section
@@ -32,7 +32,13 @@ def run_section(title: str, history: History, prefix: str = "", *, companions: b
 
 def comparison_section(runs: Runs) -> Section:
     drawn = {label: history for label, history in runs.items() if history.agents}
-    return Section("The runs side by side", "", [outcomes(runs)], _comparison_charts(drawn))
+    text = " ".join(
+        f"In {label}, what is logged for {name_agents(unverified)} is unverified."
+        for label, history in runs.items()
+        if isinstance(history.scenario, Flight)
+        and (unverified := history.scenario.provenance.unverified)
+    )
+    return Section("The runs side by side", text, [outcomes(runs)], _comparison_charts(drawn))
 
 
 def sweep_section(title: str, findings: Findings, prefix: str = "") -> Section:
