@@ -25,6 +25,7 @@ IMPOSSIBLE_READINGS = (
     "the sensor has given readings that the mission's model of it rules out, so verdicts may be "
     "wrong; see sensor.miss and sensor.clutter"
 )
+NO_AUTOPILOT_TIME = "the autopilot has not given the time, which it gets from GPS"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -102,7 +103,7 @@ class Situation:
         """A liar can show any time, so it takes f + 1 peers, or all, to fault ours."""
         tolerance = TOLERANCE_STEPS * self.mission.spec.step_seconds
         if not self.has_the_time:
-            return Check(False, "the autopilot has not given the time, which it gets from GPS")
+            return Check(False, NO_AUTOPILOT_TIME)
         if abs(jump := self.jump_ns / 1e9) > tolerance:
             return Check(
                 False, f"{self.clock_name} clock has jumped by {jump:+.3g} s, and is ignored"

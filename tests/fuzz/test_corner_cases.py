@@ -2,6 +2,8 @@
 
 import math
 import shutil
+import tomllib
+from datetime import datetime
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +12,7 @@ from msgspec.structs import replace
 
 from agentd.basics.errors import InputError
 from agentd.basics.start_time import format_start, parse_start
+from agentd.common.outputs import ChecksumList
 from agentd.config import DaemonConfig
 from agentd.documents.files import load
 from agentd.keys import load_key
@@ -22,8 +25,9 @@ from radio_emulator.recording.directory import RunDirectory
 from radio_emulator.recording.progress import ProgressFile
 from radio_emulator.recording.trace import TraceReader
 from skyjury.field.sortie import set_start
-from skyjury.report.directory import _listed
 from skyjury.sweep.directory import SweepDirectory
+from support.disks import file_size_limit
+from support.field import private_network
 from support.scenarios import bundled
 from support.team import Team
 
@@ -82,11 +86,18 @@ def test_the_limits_on_a_start_are_in_utc():
     ],
     ids=["start on two lines", "start inside a string", "escaped key"],
 )
-def test_if_one_config_cannot_take_a_new_start_none_is_changed(text):
-    paths = [written("plain.toml", CONFIG), written("odd.toml", text)]
-    with pytest.raises(InputError, match=r"odd.toml: .* set start = 2130-06-01T09:30:00Z by hand"):
+def test_a_new_start_is_set_however_the_config_is_spelt(text, stack):
+    stack.enter_context(private_network())  # since it asks the daemon that the config names
+    before = tomllib.loads(text) | {"start": datetime.fromisoformat("2130-06-01T09:30:00Z")}
+    set_start("2130-06-01T09:30:00Z", [path := written("odd.toml", text)])
+    assert tomllib.loads(path.read_text()) == before
+
+
+def test_if_one_config_cannot_take_a_new_start_none_is_changed():
+    paths = [written("plain.toml", CONFIG), written("long.toml", CONFIG + "#" * 1000)]
+    with file_size_limit(900), pytest.raises(InputError, match=r"long\.toml: File too large"):
         set_start("2130-06-01T09:30:00Z", paths)
-    assert [path.read_text() for path in paths] == [CONFIG, text]
+    assert paths[0].read_text() == CONFIG
 
 
 @pytest.mark.parametrize(
@@ -106,9 +117,9 @@ def test_deep_nesting_under_an_unknown_key_is_damage(name, read):
         read()
 
 
-def test_a_deeply_nested_progress_file_or_index_is_ignored():
+def test_a_deeply_nested_progress_file_or_list_of_checksums_is_ignored():
     path = written("nested.json", NESTED)
-    assert (ProgressFile(path, "run").read(), _listed(path)) == (None, set())
+    assert (ProgressFile(path, "run").read(), ChecksumList.read(path)) == (None, None)
 
 
 STATES = {

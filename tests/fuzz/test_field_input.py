@@ -23,6 +23,7 @@ from skyjury.field import poll
 from skyjury.field.go import Answer, decide
 from skyjury.field.sortie import set_start, start_from
 from support.beliefs import assert_sound
+from support.field import private_network
 from support.fuzz import JSON
 from support.team import Team
 
@@ -90,7 +91,8 @@ _SPELLINGS = [
 _SPELLINGS[1] += ['start = """\n2030-06-01T09:30:00Z"""', 'start = "2030-06-01#09:30Z"']
 
 
-def test_a_new_start_changes_nothing_else_in_a_config_or_is_refused(fuzz):
+def test_a_new_start_changes_nothing_else_in_a_config_or_is_refused(fuzz, stack):
+    stack.enter_context(private_network())  # since it asks the daemon that the config names
     path = Path("agent.toml")
     for dice in fuzz.cases(80, 8000):
         lines = [dice.choice(spellings) for spellings in dice.sample(_SPELLINGS, len(_SPELLINGS))]

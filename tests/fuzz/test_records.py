@@ -8,6 +8,7 @@ import msgspec
 import pytest
 
 from agentd.basics.errors import InputError
+from agentd.common.outputs import sha256
 from radio_emulator.air.accounts import Accounts
 from radio_emulator.recording.directory import RunDirectory
 from radio_emulator.recording.progress import ProgressFile
@@ -15,7 +16,7 @@ from radio_emulator.recording.recorder import Counts
 from radio_emulator.recording.tally import blank_summary
 from radio_emulator.recording.trace import TraceReader, cut_torn_step
 from skyjury.merge.commands import merge
-from skyjury.report.directory import _listed
+from skyjury.report.directory import write_report
 from skyjury.sweep.directory import SweepDirectory
 from support.flight_logs import fly_with_logs, log_of
 from support.fuzz import JSON
@@ -106,17 +107,19 @@ def test_a_stored_file_is_refused_or_survives_a_round_trip(fuzz, name):
     fuzz.assert_reached("accepted", "refused")
 
 
-def test_a_reports_index_names_no_file_outside_its_directory(fuzz):
-    (index := Path("figures/index.json")).parent.mkdir()
-    (figure := Path("figures/a.svg")).touch()
-    Path("b.svg").touch()
-    for dice in fuzz.cases(200, 10_000):
-        sample = {"format": 1, "figures": ["a.svg", "../b.svg"]}
-        index.write_bytes(fuzz.given(dice.mutate(sample, JSON)))
-        listed = _listed(index)
-        assert listed <= {figure}
-        fuzz.outcomes["listed" if listed else "empty"] += 1
-    fuzz.assert_reached("listed", "empty")
+def test_a_reports_list_of_checksums_costs_no_file_outside_its_figures(fuzz):
+    Path("out/figures").mkdir(parents=True)
+    figure, others = Path("out/figures/a.svg"), [Path("out/b.svg"), Path("c.svg")]
+    names = "figures/a.svg", "b.svg", "figures/../b.svg", "../c.svg", str(others[1].resolve())
+    sample = {"format": 1, "command": "report", "sha256": {n: [sha256(b"svg")] for n in names}}
+    for dice in fuzz.cases(60, 5000):
+        for path in figure, *others:
+            path.write_bytes(b"svg")
+        Path("out/.skyjury-report.json").write_bytes(fuzz.given(dice.mutate(sample, JSON)))
+        write_report(Path("out"), "A report with no figures", [])
+        assert all(path.read_bytes() == b"svg" for path in others)
+        fuzz.outcomes["kept" if figure.exists() else "removed"] += 1
+    fuzz.assert_reached("kept", "removed")
 
 
 @pytest.mark.parametrize("signed_from", [0, 99], ids=["signed", "unsigned"])
@@ -137,6 +140,7 @@ def test_a_hostile_flight_log_is_refused_or_spoils_no_other_vehicles_records(fuz
 
 
 def _merged(logs):
+    shutil.rmtree("run", ignore_errors=True)  # or each case would set one more run aside
     merge(logs, Path("run"), ["3"], None)
     run = RunDirectory(Path("run"))
     run.check_whole(run.read_any_summary(), len(records := records_in(run.trace)))

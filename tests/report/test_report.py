@@ -124,15 +124,11 @@ def test_it_replaces_its_own_files_and_no_others():
         assert mine.read_text() == "mine"
         mine.unlink()
     skyjury("report", "run", "--no-companions")
-    index = Path("run/figures/.skyjury-report.json")
-    index.write_text(
-        json.dumps({"figures": [*json.loads(index.read_text())["figures"], "../run.json"]})
-    )
     again = skyjury("sim", "five", "--out", "run", *sets("steps=1", no_good_agent))
     assert "run/report.html is of an earlier run" in again.stderr
     skyjury("report", "run")
     assert Page("run").figures() == {"map", "routes", "sensor"}
-    assert Path("run/run.json").exists()
+    assert not list(Path("run").rglob("*set-aside*"))
 
 
 @pytest.mark.timeout(900)  # the longest of all, and a busy machine is several times slower

@@ -68,7 +68,7 @@ def _check_place(out: Path) -> None:
         raise InputError(
             f"Compose cannot mount {out}: its full path has a colon; use another --out"
         )
-    redeployed = is_ours(out / _PROJECT)
+    redeployed = is_ours(out / _PROJECT) or is_ours(out / _EMULATOR / "emulator.toml")
     for user, place in ("the emulator", out / _RECORD), ("the agents", out / _STATE):
         if place.exists() and not (place.is_dir() and (redeployed or not any(place.iterdir()))):
             raise InputError(f"{user} would take over {place}; move it, or use another --out")
