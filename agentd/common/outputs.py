@@ -28,6 +28,7 @@ from agentd.common.files import (
     PUBLIC,
     draft,
     irregular_kind,
+    is_draft,
     open_regular,
     set_aside,
     write_file,
@@ -134,7 +135,7 @@ class Outputs(ABC):
                     moved.append((path, set_aside(path)))
                 commit()
             for path in removable:
-                path.unlink()
+                path.unlink(missing_ok=True)
 
     def clear(self, paths: Collection[Path]) -> None:
         """Free these names, for files that will grow there. None is touched if one is refused."""
@@ -155,6 +156,8 @@ class Outputs(ABC):
         return data is not None and path.stat().st_size == len(data) and path.read_bytes() == data
 
     def _may_remove(self, path: Path) -> bool:
+        if is_draft(path) and not irregular_kind(path):
+            return True
         with suppress(InputError):
             return (
                 self.check(path) == Action.REPLACE and path.exists() and bool(self.authorship(path))

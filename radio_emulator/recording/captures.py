@@ -74,9 +74,10 @@ class _Captures(Outputs):
     def authorship(self, path: Path) -> Authorship | None:
         with open_regular(path, "rb") as file:
             opening = file.read(len(_LINKS_HEADER) + 1)
-        if not opening.startswith((_PCAP_HEADER, _LINKS_HEADER)):
-            return None
-        return Authorship(self.command, is_unedited=opening in (_PCAP_HEADER, _LINKS_HEADER))
+        headers = _PCAP_HEADER, _LINKS_HEADER
+        if any(header.startswith(opening) for header in headers):  # it holds no record
+            return Authorship(self.command, is_unedited=True)
+        return Authorship(self.command) if opening.startswith(headers) else None
 
 
 class _Capture:

@@ -92,10 +92,10 @@ def claimed(
                 write_file(run.manifest, manifest)
                 write_file(run.scenario, scenario)
             yield
-        except BaseException:
+        except BaseException as error:
             with suppress(OSError):  # the failure that is being raised is the one to tell
                 if aside and not _has_started(run):
-                    _move_back(run, aside, claimant.warn)
+                    _move_back(run, aside, error, claimant.warn)
                 else:
                     if aside and not is_worth_keeping:
                         _delete(run, aside)
@@ -203,13 +203,15 @@ def _move_aside(run: "RunDirectory") -> Path | None:
     return aside
 
 
-def _move_back(run: "RunDirectory", aside: Path, warn: Warn) -> None:
+def _move_back(run: "RunDirectory", aside: Path, error: BaseException, warn: Warn) -> None:
     """Undo a claim. The logs that say why the new run did not start are kept."""
     logs = [path for path in _run_files(run) if path.parent == run.logs and not _is_empty(path)]
     message = f"the new run did not start, so the earlier one is still in {run.path}"
     if logs:
         _move(logs, run.logs, kept := free_name(run.path / _FAILED_START))
         message += f", and the new one's logs are in {kept}"
+        if isinstance(error, SkyjuryError):  # it may name one of them
+            error.args = tuple(line.replace(f"{run.logs}/", f"{kept}/") for line in error.lines())
     _remove(_run_files(run))
     with suppress(OSError):
         run.logs.rmdir()

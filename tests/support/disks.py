@@ -1,16 +1,20 @@
-"""Disks that really fill."""
+"""Disks that really fill, and programs that are killed as they write."""
 
 import ctypes
 import os
 import resource
+import signal
+import sys
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from unittest import SkipTest
 from unittest.mock import patch
-
-import pytest
 
 from support.warm import COLD
 
+FAULT = "TEST_DISK_FAULT"
+
+_CHANGES = "os.rename", "os.remove", "os.mkdir", "os.rmdir", "os.chown", "os.truncate"
 _NEW_MOUNT_NAMESPACE, _ALL_PRIVATE = 0x20000, 0x4000 | 0x40000
 
 
@@ -21,7 +25,7 @@ def small_disk(directory, size_bytes):
     Path(directory).mkdir()
     with Path("/proc/thread-self/ns/mnt").open() as usual:
         if libc.unshare(_NEW_MOUNT_NAMESPACE):
-            pytest.skip("a disk is filled only in a mount namespace, which takes root")
+            raise SkipTest("a disk is filled only in a mount namespace, which takes root")
         try:
             assert libc.mount(None, b"/", None, _ALL_PRIVATE, None) == 0
             options = f"size={size_bytes}".encode()
@@ -53,3 +57,35 @@ def file_size_limit(size_bytes):
         yield
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+
+
+def arm_fault():
+    """Give a warm program the fault that its environment names.
+
+    "kill N" kills it just before its Nth change to a name in its directory. "starve N" makes its
+    writes fail beyond N bytes of a file, and "tear N" kills it there, in the middle of a write.
+    """
+    kind, _, number = os.environ.get(FAULT, "").partition(" ")
+    if kind == "kill":
+        del os.environ[FAULT]  # the programs that it starts are not to count too
+        _kill_at_change(int(number))
+    elif kind:
+        signal.signal(signal.SIGXFSZ, signal.SIG_DFL if kind == "tear" else signal.SIG_IGN)
+        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+        resource.setrlimit(resource.RLIMIT_FSIZE, (int(number), int(number)))
+
+
+def _kill_at_change(changes_left):
+    here = Path.cwd()
+
+    def on_event(event, arguments):
+        nonlocal changes_left
+        is_change = event in _CHANGES or (event == "open" and arguments[2] & os.O_CREAT)
+        if is_change and not isinstance(arguments[0], int):
+            path = here / os.fsdecode(arguments[0])
+            # Making a directory that is there, or removing a name that is not, changes nothing.
+            is_idle = event != "open" and os.path.lexists(path) == (event == "os.mkdir")
+            if path.is_relative_to(here) and not is_idle and not (changes_left := changes_left - 1):
+                os.kill(os.getpid(), signal.SIGKILL)
+
+    sys.addaudithook(on_event)

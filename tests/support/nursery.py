@@ -20,6 +20,7 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
+from support.disks import arm_fault
 from support.warm import PACKAGES, Warm
 
 MOST_DESCRIPTORS = 250
@@ -129,4 +130,5 @@ if __name__ == "__main__":
     caller, order, descriptors = serve(socket.socket(fileno=int(sys.argv[1])))
     become(caller, order, descriptors)
     subprocess.Popen = Warm  # for the team that `skyjury run` starts
+    arm_fault()
     run(order["module"])
