@@ -21,12 +21,16 @@ def _prepare(config: Path, device: Path | None, key: Path | None, state: Path | 
     # Imported here, so that signals are handled and threads limited before numpy loads.
     import structlog
 
+    from agentd.common.memory import require_memory
     from agentd.config import load_setup
     from agentd.flights import fly
+    from agentd.mission.footprint import Footprint
 
     setup = load_setup(config, device, key=key, state=state)
     # The slow computations. Here they hold up neither the team's start nor a signal to stop.
-    setup.mission.accepted_by(setup.agent)
+    contacts, size = setup.mission.accepted_by(setup.agent) or (), len(setup.mission.ids)
+    needed = Footprint(setup.mission.spec, size, len(contacts)).daemon_bytes()
+    require_memory(needed, f"a daemon in a team of {size:,}")
     if setup.mission.spec.inference.uses_quorums:
         _ = setup.mission.source_sets
     structlog.contextvars.bind_contextvars(agent=setup.agent)

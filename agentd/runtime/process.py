@@ -17,6 +17,7 @@ from typing import NoReturn
 
 from agentd import __version__
 from agentd.basics.errors import SkyjuryError, explain
+from agentd.common.memory import out_of_memory
 from agentd.runtime.jobs import Job, alongside
 from agentd.runtime.logs import configure_logging, log
 from agentd.runtime.terminal import echo, escape_python_messages, printable
@@ -61,6 +62,9 @@ def serve(
     except SkyjuryError as error:
         echo(*error.lines(f"{program}: "), err=True)
         sys.exit(error.exit_status)
+    except MemoryError:
+        echo(*out_of_memory().lines(f"{program}: "), err=True)
+        sys.exit(1)
     except OSError as error:
         echo(f"{program}: {explain(error)}", err=True)
         sys.exit(1)

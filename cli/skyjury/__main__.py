@@ -13,6 +13,7 @@ import click
 
 from agentd import __version__
 from agentd.basics.errors import SkyjuryError, explain
+from agentd.common.memory import memory_watchdog, out_of_memory
 from agentd.runtime.terminal import echo, escape_python_messages, printable
 from agentd.runtime.threads import limit_threads
 from skyjury.deploy.cli import deploy
@@ -55,7 +56,8 @@ def main() -> None:
     if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as it is under nohup
         signal.signal(signal.SIGHUP, signal.default_int_handler)
     try:
-        sys.exit(skyjury(prog_name="skyjury", standalone_mode=False))
+        with memory_watchdog():
+            sys.exit(skyjury(prog_name="skyjury", standalone_mode=False))
     except click.ClickException as error:
         if not isinstance(error, click.exceptions.NoArgsIsHelpError):
             error.message = printable(error.message)  # type: ignore[misc]
@@ -65,6 +67,8 @@ def main() -> None:
         _fail(SkyjuryError("interrupted"))
     except SkyjuryError as error:
         _fail(error)
+    except MemoryError:
+        _fail(out_of_memory())
     except OSError as error:
         _fail(SkyjuryError(explain(error)))
 

@@ -20,6 +20,7 @@ from radio_emulator.scenario import Scenario
 from radio_emulator.scenario_file import build_scenario, load_scenario
 from skyjury import simulator
 from skyjury.bundled import find_scenario
+from skyjury.memory import require_for_check, require_for_simulation
 from skyjury.planning import conditions
 from skyjury.planning.finding import Finding
 
@@ -110,7 +111,8 @@ def simulate(scenario: Source, *, full: bool = False, every: int = 1) -> Result:
 
 def check(scenario: Source) -> Finding:
     """Whether every good agent converges, whichever f are compromised."""
-    return conditions.check(_ready(scenario))
+    require_for_check(scenario := _ready(scenario))
+    return conditions.check(scenario)
 
 
 def _ready(source: Source) -> Scenario:
@@ -136,6 +138,7 @@ class _Arrays:
                 f"the arrays would take {needed / 2**30:,.1f} GB, past the limit of 2; keep fewer "
                 "steps, as with every=100"
             )
+        require_for_simulation(scenario, full=full, more_bytes=needed)
         self.floats = {name: np.full(size + shape, np.nan) for name, shape in shapes.items()}
         self.verdicts = np.zeros(size + shapes["suspicion"], dtype=np.int8)
 

@@ -4,6 +4,7 @@ import shutil
 from typing import NamedTuple
 
 from agentd.basics.errors import InputError
+from agentd.basics.units import in_units
 from radio_emulator.recording.claim import Claimant, replaceable_bytes
 from radio_emulator.recording.directory import RunDirectory
 from radio_emulator.recording.size import Estimate
@@ -44,11 +45,3 @@ def check_room(
         f"this run would take about {in_units(needed)}, and {run.path} has {in_units(room)} free"
         f"{counting}; {cure}. To start it regardless, {cures.insist}"
     )
-
-
-def in_units(size_bytes: float) -> str:
-    for unit in "bytes", "kB", "MB", "GB", "TB":
-        if size_bytes < 999.5:
-            return f"{size_bytes:.3g} {unit}"
-        size_bytes /= 1000
-    return f"{size_bytes:,.1f} PB"

@@ -38,7 +38,7 @@ class Estimate:
     def __init__(self, scenario: Scenario, recording: Recording, *, has_logs: bool = True) -> None:
         self._scenario, self._recording, self._has_logs = scenario, recording, has_logs
         self._agents, self._id = len(scenario.agents), len(str(max(scenario.mission.ids)))
-        self._in_range, self._heard, self._seen = _usual_company(scenario)
+        self._in_range, self._heard, self._seen = usual_company(scenario)
 
     def total_bytes(self, every: int | None = None) -> int:
         """As it is to be recorded, or thinned otherwise."""
@@ -104,7 +104,7 @@ def _round_numbers() -> Iterator[int]:
     return (digit * 10**power for power in itertools.count() for digit in (1, 2, 5))
 
 
-def _usual_company(scenario: Scenario) -> tuple[float, float, float]:
+def usual_company(scenario: Scenario) -> tuple[float, float, float]:
     """How many others an agent has in range, hears and sees at a step, on average."""
     world, ids = World(scenario), scenario.mission.ids
     rows = itertools.cycle(sorted(range(len(ids)), key=lambda row: row * _GOLDEN % 1))

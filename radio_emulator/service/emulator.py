@@ -13,10 +13,12 @@ from msgspec.structs import replace
 
 from agentd.basics.errors import InputError
 from agentd.common.files import locked
+from agentd.common.memory import require_memory
 from agentd.documents.files import load, to_toml
 from agentd.documents.schema import BadKey, Key
 from agentd.links.link import Address
 from agentd.mavlink.source import Source
+from agentd.mission.footprint import Footprint
 from agentd.runtime.jobs import alongside
 from agentd.runtime.logbook import LOGBOOK
 from agentd.wire.testbed import Pace
@@ -61,6 +63,10 @@ async def emulate(config_path: Path) -> None:
         run.check(cure=f"give a scenario in {config_path}")
     source = run.scenario if config.scenario is None else home / config.scenario
     scenario = load_scenario(source)
+    team = Footprint(scenario, len(scenario.agents))
+    require_memory(
+        team.emulator_bytes(full=config.recording.full), f"recording {team.agents:,} agents"
+    )
     tokens = {agent.id: agent.token for agent in config.agents}
     if sorted(tokens) != (ids := list(scenario.mission.ids)):
         raise InputError(f"{config_path}: agents: give a token for each of {ids}, and no other")

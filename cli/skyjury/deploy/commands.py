@@ -6,7 +6,7 @@ from typing import Any
 
 from agentd.basics.defaults import SLOW_JOIN_SECONDS
 from agentd.basics.errors import InputError
-from radio_emulator.recording.room import in_units
+from agentd.basics.units import in_units
 from radio_emulator.recording.size import Estimate
 from radio_emulator.scenario import Scenario
 from skyjury.deploy.compose import deploy_compose

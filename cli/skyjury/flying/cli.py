@@ -57,6 +57,7 @@ def run(scenario: str, overrides: list[str], out: Path | None, as_json: bool, **
     from skyjury.cluster.provision import check_nameable
     from skyjury.cluster.supervisor import run_cluster
     from skyjury.flying.commands import fly
+    from skyjury.memory import require_for_testbed
 
     check_nameable(out or Path())
     options = run_options(**flags)
@@ -70,6 +71,9 @@ def run(scenario: str, overrides: list[str], out: Path | None, as_json: bool, **
         pilot,
         command="run",
         repeatable=options.clock == "lockstep" and not options.outside,
+        require_memory=partial(
+            require_for_testbed, outside=len(options.outside), full=options.recording.full
+        ),
         estimate=estimate if options.space_check else None,
         check=check,
         serial=uses_serial(options),
@@ -85,6 +89,7 @@ def sim(scenario: str, overrides: list[str], out: Path | None, as_json: bool, **
     from radio_emulator.recording.thinning import Recording
     from skyjury.autopilots import parse_autopilots
     from skyjury.flying.commands import fly, in_simulation
+    from skyjury.memory import require_for_simulation
 
     logs = parse_autopilots(flags["autopilots"], in_real_time=False)
     recording = Recording(flags["record"] == "full", flags["record_every"], flags["capture"])
@@ -100,6 +105,7 @@ def sim(scenario: str, overrides: list[str], out: Path | None, as_json: bool, **
         pilot,
         command="sim",
         repeatable=True,
+        require_memory=partial(require_for_simulation, full=recording.full),
         estimate=estimate,
         autopilots=logs,
     )

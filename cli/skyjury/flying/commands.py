@@ -43,6 +43,7 @@ def fly(
     *,
     command: Literal["sim", "run"],
     repeatable: bool,
+    require_memory: Callable[[Scenario], None],
     estimate: Callable[[Scenario], Estimate] | None,
     check: Callable[[Scenario], list[str]] = lambda _: [],
     serial: bool = False,
@@ -53,7 +54,7 @@ def fly(
     With no `estimate` of its size, the run starts whether it will fit or not. `repeatable` says
     that the same command would make the same run again.
     """
-    path, scenario = open_scenario(source, overrides, autopilots)
+    path, scenario = open_scenario(source, overrides, autopilots, require_memory)
     for warning in check(scenario):
         warn(warning)
     claimant = Claimant(command, warn, repeatable)

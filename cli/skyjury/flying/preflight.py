@@ -1,6 +1,6 @@
 """Opening a scenario that is to fly, here or elsewhere, and saying what looks wrong with it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 from agentd.documents.overrides import Override
@@ -14,9 +14,14 @@ from skyjury.planning.conditions import quick_check
 
 
 def open_scenario(
-    source: str, overrides: Sequence[str], autopilots: Mapping[int, Source] = {}
+    source: str,
+    overrides: Sequence[str],
+    autopilots: Mapping[int, Source] = {},
+    require_memory: Callable[[Scenario], None] = lambda _: None,
 ) -> tuple[Path, Scenario]:
+    """`require_memory` may refuse the team, before any slow work is done on it."""
     scenario = load_scenario(path := find_scenario(source), overrides)
+    require_memory(scenario)
     keep_steps = any(Override(text).touches(("steps",)) for text in overrides)
     scenario, warnings = with_autopilots(scenario, autopilots, keep_steps=keep_steps)
     for warning in warnings + scenario.warnings():

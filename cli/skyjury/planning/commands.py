@@ -11,6 +11,7 @@ from agentd.runtime.terminal import echo
 from radio_emulator.scenario import Scenario
 from radio_emulator.scenario_file import load_scenario
 from skyjury.bundled import find_scenario
+from skyjury.memory import require_for_check
 from skyjury.output.scenario_file import ScenarioFile
 from skyjury.output.tables import Table, print_table
 from skyjury.output.warnings import warn
@@ -23,6 +24,7 @@ from skyjury.planning.patrol import lap_cells
 def check(source: str, overrides: Sequence[str], search_steps: int | None) -> bool:
     """Whether it passes."""
     scenario = load_scenario(find_scenario(source), overrides)
+    require_for_check(scenario)
     finding = conditions.check(scenario, search_steps := search_steps or conditions.SEARCH_STEPS)
     method = f"{method_of(scenario)}, f = {scenario.inference.f}"
     if finding.outcome == Outcome.PASS:
@@ -45,6 +47,7 @@ def check(source: str, overrides: Sequence[str], search_steps: int | None) -> bo
 
 def plan(source: str, overrides: Sequence[str], out: Path, force: bool) -> None:
     scenario = load_scenario(find_scenario(source), overrides)
+    require_for_check(scenario)
     output = ScenarioFile(out, "plan", force)
     echo("Planning…", err=True)
     amended, is_rendezvous = planner.plan(scenario)

@@ -13,6 +13,7 @@ from radio_emulator.recording.formats import Record
 from radio_emulator.recording.score import Score
 from radio_emulator.scenario import Scenario
 from radio_emulator.scenario_file import build_scenario
+from skyjury.memory import require_for_check, require_for_simulation
 from skyjury.planning.conditions import check_routes
 from skyjury.planning.finding import Outcome
 from skyjury.planning.planner import with_rendezvous
@@ -65,10 +66,10 @@ def generate(
             f"--agents {agents} is past the limit of {MAX_JOINT_AGENTS} for joint "
             "hypotheses; lower it"
         )
+    has_steps = any(change.touches(("steps",)) for change in changes)
+    (require_for_check if has_steps else require_for_simulation)(like, agents=agents)
     team = with_traitors(random_team(like, agents, seed), traitors, attack)
-    if any(change.touches(("steps",)) for change in changes):
-        return team
-    return _long_enough(team)
+    return team if has_steps else _long_enough(team)
 
 
 def _long_enough(team: Scenario) -> Scenario:

@@ -7,6 +7,7 @@ from typing import Any
 from agentd.runtime.terminal import echo
 from radio_emulator.scenario_file import load_scenario
 from skyjury.bundled import find_scenario
+from skyjury.memory import footprint_of, require_for_simulation
 from skyjury.output.tables import print_table
 from skyjury.output.warnings import warn
 from skyjury.sweep.design import Design, Trial
@@ -17,10 +18,18 @@ from skyjury.sweep.workers import Workers
 
 
 def sweep(source: str, overrides: Sequence[str], out: Path, workers: Workers, **flags: Any) -> None:
-    design = Design.of(load_scenario(find_scenario(source), overrides), **flags)
-    samples = (design.scenario_of(Trial(0, setting)) for setting in design.settings)
-    for warning in dict.fromkeys(warning for sample in samples for warning in sample.warnings()):
+    is_local = workers.scheduler is None
+    design = Design.of(load_scenario(find_scenario(source), overrides), is_local=is_local, **flags)
+    warnings, trial_bytes = [], 0.0
+    for sample in (design.scenario_of(Trial(0, setting)) for setting in design.settings):
+        if is_local:
+            require_for_simulation(sample)
+            trial_bytes = max(trial_bytes, footprint_of(sample).simulation_bytes())
+        warnings += sample.warnings()
+    for warning in dict.fromkeys(warnings):
         warn(warning)
+    if is_local:
+        workers = workers.within_memory(trial_bytes, design.seeds * len(design.settings))
     directory = SweepDirectory(out)
     rows = run_sweep(design, directory, workers)
     for table in Findings(design, rows).tables():

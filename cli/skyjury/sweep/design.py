@@ -20,6 +20,7 @@ from agentd.mission.spec import WorldSpec
 from agentd.strategies import OWN_ATTACKS
 from radio_emulator.scenario import AdversarySpec, Scenario
 from radio_emulator.scenario_file import build_scenario
+from skyjury.memory import require_for_check, require_for_simulation
 from skyjury.planning.planner import NoPlan
 from skyjury.planning.teams import random_team, scaled, with_traitors
 from skyjury.sweep.axis import Axis
@@ -54,9 +55,18 @@ class Design(Struct, frozen=True, kw_only=True):
 
     @classmethod
     def of(
-        cls, scenario: Scenario, seeds: int, vary: Sequence[str], random_teams: bool
+        cls,
+        scenario: Scenario,
+        seeds: int,
+        vary: Sequence[str],
+        random_teams: bool,
+        *,
+        is_local: bool = True,
     ) -> "Design":
-        """Any setting that cannot be simulated is refused here, before the first row."""
+        """Any setting that cannot be simulated is refused here, before the first row.
+
+        `is_local` says that the trials will run on this machine.
+        """
         if random_teams and scenario.has_flights:
             raise InputError("--random-teams draws routes, and this team has flights; remove it")
         design = cls(
@@ -67,6 +77,11 @@ class Design(Struct, frozen=True, kw_only=True):
             code=code_digest(),
         )
         design._check_axes()
+        if random_teams:  # Drawing a large team is slow, so its size is judged first.
+            sizes = (design._size(dict(zip(design.keys, s, strict=True))) for s in design.settings)
+            require_for_check(scenario, agents=(largest := max(sizes)))
+            if is_local:
+                require_for_simulation(scenario, agents=largest)
         try:
             for setting in design.settings:
                 design.scenario_of(Trial(0, setting))
@@ -92,8 +107,7 @@ class Design(Struct, frozen=True, kw_only=True):
 
     def scenario_of(self, trial: Trial) -> Scenario:
         values, base = dict(zip(self.keys, trial.setting, strict=True)), self.base
-        most = MAX_JOINT_AGENTS if base.inference.hypotheses == "joint" else MAX_AGENTS
-        size = _count(values, AGENTS, len(base.agents), range(1, most + 1))
+        size = self._size(values)
         liars = _count(values, LIARS, len(base.adversaries), range(size + 1))
         attack = _attack(values)
         if self.random_teams:
@@ -107,6 +121,11 @@ class Design(Struct, frozen=True, kw_only=True):
         return build_scenario(
             to_document(team), "the scenario", [Override(text, "--vary") for text in changes]
         )
+
+    def _size(self, values: dict[str, str]) -> int:
+        """Return the number of agents in a setting, and take its key out of `values`."""
+        most = MAX_JOINT_AGENTS if self.base.inference.hypotheses == "joint" else MAX_AGENTS
+        return _count(values, AGENTS, len(self.base.agents), range(1, most + 1))
 
     def _check_axes(self) -> None:
         keys, settings = self.keys, math.prod(len(axis.values) for axis in self.axes)

@@ -7,16 +7,20 @@ import os
 import signal
 import ssl
 import threading
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent import futures
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass
 from typing import Any
 
 from agentd.basics.errors import InputError, SkyjuryError
+from agentd.basics.units import in_units
+from agentd.common.memory import free_memory, has_memory_for, memory_watchdog, require_memory
 from agentd.links.link import Address
+from agentd.mission.footprint import PROCESS_BYTES
 from agentd.runtime.terminal import echo
 from skyjury.extras import require_extra
+from skyjury.output.warnings import warn
 from skyjury.sweep.design import Design, Trial
 from skyjury.sweep.row import Row, run_trial
 
@@ -37,6 +41,21 @@ class Workers:
                 raise InputError("--workers is for this machine, and --scheduler for a cluster")
             _check_address(self.scheduler)
             require_extra("dask", "distributed", "--scheduler")
+
+    def within_memory(self, trial_bytes: float, trials: int) -> "Workers":
+        """Return workers for this machine that fit in its memory, given that one trial does.
+
+        The default number is lowered to what fits. A number that the user chose is refused.
+        """
+        wanted, each = min(self.processes or _cores(), trials), PROCESS_BYTES + trial_bytes
+        if wanted == 1 or has_memory_for(wanted * each, for_children=True):
+            return self
+        most = max(1, int(free_memory(for_children=True).size_bytes // each))
+        if self.processes:
+            work, remedy = f"{wanted:,} workers", f"use --workers {most}"
+            require_memory(wanted * each, work, remedy, for_children=True)
+        warn(f"each worker takes about {in_units(each)} of memory, so this uses only {most:,}")
+        return Workers(most)
 
     def run(self, design: Design, trials: Iterable[Trial]) -> Generator[Row, None, None]:
         """As they finish. Close the generator to stop the rest."""
@@ -64,7 +83,7 @@ def _on_pool(processes: int, design: Design, trials: Iterable[Trial]) -> Iterato
     context, strangers = multiprocessing.get_context("spawn"), multiprocessing.active_children()
     pool = futures.ProcessPoolExecutor(processes, context, initializer=_become_worker)
     try:
-        yield from _as_completed(pool, 2 * processes, design, trials)
+        yield from _as_completed(pool, 2 * processes, _run_watched, design, trials)
     except BrokenProcessPool:
         raise SkyjuryError(
             "a worker died, perhaps for want of memory; run again to resume, with fewer --workers"
@@ -82,7 +101,7 @@ def _on_cluster(address: str, design: Design, trials: Iterable[Trial]) -> Iterat
             echo(f"Waiting for a worker to join {address}", err=True)
         try:
             executor = client.get_executor(pure=False)
-            yield from _as_completed(executor, _CLUSTER_BACKLOG, design, trials)
+            yield from _as_completed(executor, _CLUSTER_BACKLOG, run_trial, design, trials)
         except SkyjuryError:
             raise
         except Exception as error:  # whatever a remote machine raised
@@ -117,13 +136,22 @@ def _connect(address: str) -> Any:
 
 
 def _as_completed(
-    executor: futures.Executor, backlog: int, design: Design, trials: Iterable[Trial]
+    executor: futures.Executor,
+    backlog: int,
+    run: Callable[[Design, Trial], Row],
+    design: Design,
+    trials: Iterable[Trial],
 ) -> Iterator[Row]:
-    submitted = (executor.submit(run_trial, design, trial) for trial in trials)
+    submitted = (executor.submit(run, design, trial) for trial in trials)
     pending: set[futures.Future[Row]] = set()
     while pending := pending | set(itertools.islice(submitted, backlog - len(pending))):
         done, pending = futures.wait(pending, return_when=futures.FIRST_COMPLETED)
         yield from (future.result() for future in done)
+
+
+def _run_watched(design: Design, trial: Trial) -> Row:
+    with memory_watchdog():
+        return run_trial(design, trial)
 
 
 def _become_worker() -> None:

@@ -1,0 +1,153 @@
+"""The peak memory of teams of several kinds, beside Skyjury's estimates. It takes three minutes.
+
+    python benchmarks/memory.py [WORD ...]     only the rows whose names have one of the words
+
+Each team hovers on a square lattice and has a sharp sensor, so it reaches its verdicts in a few
+steps. Each is measured in a new process, from when the scenario has been loaded.
+"""
+
+import math
+import multiprocessing
+import re
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import msgspec
+from nacl.signing import SigningKey
+
+import skyjury
+from agentd.inference.verdicts import Verdict
+from agentd.mission.footprint import Footprint
+from agentd.node import Node
+from agentd.report import Grounds
+from agentd.wire.signing import Roster, Sortie
+from radio_emulator.recording.directory import RunDirectory
+from radio_emulator.recording.recorder import Recorder
+from radio_emulator.recording.thinning import Recording
+from radio_emulator.world import World
+from skyjury.flying.commands import in_simulation
+from skyjury.memory import footprint_of
+from skyjury.output.board import Board
+from skyjury.planning import conditions
+from skyjury.simulator import Simulation
+
+HOVER = {"speed": 10, "legs": [{"altitude_metres": 30}, {"hold_seconds": 1}], "repeat_from": 1}
+
+
+def lattice(agents, reach=2, steps=None, flights=False, radio=None, **inference):
+    """Return a team in which each agent sees and hears those within `reach` cells."""
+    side = math.ceil(math.sqrt(agents))
+    inference = {"algorithm": "witness", "hypotheses": "factored", "f": 1} | inference
+
+    def agent(n):
+        y, x = divmod(n, side)
+        if flights:
+            return {"id": n, "flight": {"home": [x, y], **HOVER}}
+        suspect = {} if inference["hypotheses"] == "open" else {"suspect_route": [[x, y + 1]]}
+        return {"id": n, "route": [[x, y]], **suspect}
+
+    return {
+        "steps": steps or 2 * side // reach + 4,
+        "step_seconds": 1,
+        "world": {"size": [side + 1, side + 1], "cell_metres": 100},
+        "inference": inference,
+        "sensor": {"range": reach, "sigma": 0.2},
+        "radio": {"range": reach, **(radio or {})},
+        "agents": [agent(n) for n in range(agents)],
+    }
+
+
+def sim(scenario, full=False):
+    with TemporaryDirectory() as out:
+        run, recording = RunDirectory(Path(out)), Recording(full, 1, False)
+        in_simulation(scenario, run, Board(scenario).add, recording)
+    return footprint_of(scenario).simulation_bytes(full=full)
+
+
+def full_sim(scenario):
+    return sim(scenario, full=True)
+
+
+def check(scenario):
+    conditions.check(scenario)
+    return footprint_of(scenario).check_bytes()
+
+
+def daemon(scenario):
+    """Give one agent a step in which it hears each of its contacts."""
+    mission, key = scenario.mission, SigningKey.generate()
+    sortie = Sortie(mission.digest, Roster(dict.fromkeys(mission.ids, key.verify_key)), 0)
+    node, contacts = Node(mission, sortie, 0, key), mission.contacts_of(0)
+    node.launch()
+    for peer in contacts:
+        for frame in Node(mission, sortie, peer, key).broadcast(1):
+            node.receive(frame.data, peer)
+    assert len(node.update(1, (0, 0), {}).heard) == len(contacts)
+    node.snapshot()
+    return Footprint(scenario, len(mission.ids), len(contacts)).daemon_bytes()
+
+
+def emulator(scenario):
+    """Give the emulator's recorder a decoded report from each agent, with every verdict in it."""
+    alone = skyjury.load(lattice(1))
+    first = Simulation(alone, lambda _: None).nodes[0].launch()
+    ids, recorder = scenario.mission.ids, Recorder(scenario, World(scenario), len, full=False)
+    belief = first.actual_belief.repeat(len(ids))
+    for agent in ids:
+        report = msgspec.structs.replace(
+            first,
+            agent=agent,
+            local_belief=belief.copy(),
+            actual_belief=belief.copy(),
+            evidence=belief.copy(),
+            suspicion=[n / len(ids) for n in ids],
+            verdicts={int(str(n)): Verdict.CLEARED for n in ids},
+            grounds={int(str(n)): Grounds(0, False, [1, 2]) for n in ids},
+        )
+        recorder.add(report)
+    return footprint_of(scenario).emulator_bytes()
+
+
+ROWS = {
+    "sim, 300": (sim, lattice(300)),
+    "sim, 600": (sim, lattice(600)),
+    "sim, 300, f = 5": (sim, lattice(300, reach=3, f=5)),
+    "sim, 300, full records": (full_sim, lattice(300)),
+    "sim, 300, in fragments": (sim, lattice(300, radio={"frame_bytes": 1400})),
+    "sim, 300, all in range": (sim, lattice(300, reach=30, steps=3)),
+    "sim, 200, all in range, ADHT": (sim, lattice(200, reach=30, steps=3, algorithm="adht")),
+    "sim, 1,500, open": (sim, lattice(1500, steps=3, hypotheses="open")),
+    "sim, 300, flights": (sim, lattice(300, steps=6, flights=True, hypotheses="open")),
+    "sim, 16, joint": (sim, lattice(16, reach=5, algorithm="adht", hypotheses="joint")),
+    "check, 1,500": (check, lattice(1500)),
+    "daemon, 3,000, ADHT": (daemon, lattice(3000, reach=1, algorithm="adht")),
+    "emulator, 1,000": (emulator, lattice(1000)),
+}
+
+
+def status_bytes(field):
+    return 1024 * int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+
+
+def measure(name):
+    work, document = ROWS[name]
+    scenario = skyjury.load(document)
+    _ = scenario.mission
+    before = status_bytes("VmRSS")
+    estimate = work(scenario)
+    return status_bytes("VmHWM") - before, estimate
+
+
+def main(words):
+    print("| work, agents | measured | estimated | ratio |\n|---|---|---|---|")
+    for name in (name for name in ROWS if not words or any(word in name for word in words)):
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            peak, estimate = pool.submit(measure, name).result()
+        cells = f"{peak / 1e6:,.0f} MB | {estimate / 1e6:,.0f} MB | {estimate / peak:.2f}"
+        print(f"| {name} | {cells} |", flush=True)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -1,0 +1,41 @@
+"""Refusing a team that would not fit in memory, before any of it is built. See docs/limits.md."""
+
+from agentd.common.memory import REMEDY, require_memory
+from agentd.mission.footprint import Footprint
+from radio_emulator.recording.size import usual_company
+from radio_emulator.scenario import Scenario
+
+_SMALL_TEAM = 32  # Up to this size, all are taken to hear all, which saves finding out.
+
+
+def footprint_of(scenario: Scenario, agents: int | None = None) -> Footprint:
+    """Return the scenario's footprint, or that of `agents` agents that are to be drawn like it."""
+    if agents is not None:
+        return Footprint(scenario, agents)
+    size = len(scenario.agents)
+    neighbours = size - 1 if size <= _SMALL_TEAM else usual_company(scenario)[0]
+    return Footprint(scenario, size, neighbours)
+
+
+def require_for_simulation(
+    scenario: Scenario, *, agents: int | None = None, full: bool = False, more_bytes: int = 0
+) -> None:
+    team = footprint_of(scenario, agents)
+    needed = team.simulation_bytes(full=full) + more_bytes
+    require_memory(needed, f"simulating {team.agents:,} agents")
+
+
+def require_for_testbed(scenario: Scenario, *, outside: int, full: bool) -> None:
+    """`outside` is how many of the daemons run on other hardware."""
+    team, daemons = footprint_of(scenario), len(scenario.agents) - outside
+    require_memory(
+        team.testbed_bytes(daemons, full=full),
+        f"running {daemons:,} daemons and the emulator",
+        f"try `skyjury sim`, {REMEDY}",
+        for_children=True,
+    )
+
+
+def require_for_check(scenario: Scenario, *, agents: int | None = None) -> None:
+    team = footprint_of(scenario, agents)
+    require_memory(team.check_bytes(), f"checking {team.agents:,} agents")
