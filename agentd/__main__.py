@@ -13,11 +13,14 @@ def main() -> None:
         _prepare,
         device="the serial port of the radio or the bridge, in place of link.device",
         key="the private key's file, in place of the config's key",
+        team_key="the file of the team's key, in place of the config's team_key",
         state="the directory for saved state and flight logs, in place of the config's state",
     )
 
 
-def _prepare(config: Path, device: Path | None, key: Path | None, state: Path | None) -> Job:
+def _prepare(
+    config: Path, device: Path | None, key: Path | None, team_key: Path | None, state: Path | None
+) -> Job:
     # Imported here, so that signals are handled and threads limited before numpy loads.
     import structlog
 
@@ -26,7 +29,7 @@ def _prepare(config: Path, device: Path | None, key: Path | None, state: Path | 
     from agentd.flights import fly
     from agentd.mission.footprint import Footprint
 
-    setup = load_setup(config, device, key=key, state=state)
+    setup = load_setup(config, device, key=key, team_key=team_key, state=state)
     # The slow computations. Here they hold up neither the team's start nor a signal to stop.
     contacts, size = setup.mission.accepted_by(setup.agent) or (), len(setup.mission.ids)
     needed = Footprint(setup.mission.spec, size, len(contacts)).daemon_bytes()

@@ -5,7 +5,7 @@ When steps close, and where frames and readings come from, is up to a flight: se
 
 import asyncio
 from collections import deque
-from collections.abc import AsyncIterator, Callable, Collection
+from collections.abc import AsyncIterator, Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import asynccontextmanager
 from contextvars import copy_context
@@ -14,14 +14,16 @@ from typing import NamedTuple
 
 import msgspec
 import structlog
+from nacl.signing import VerifyKey
 
-from agentd.api.board import Board
+from agentd.api.board import Board, OrdersView
 from agentd.attacks import make_node
 from agentd.config import Setup
 from agentd.field.log_file import take_up_log
 from agentd.report import Report
 from agentd.runtime.jobs import alongside
 from agentd.storage import Storage
+from agentd.wire.budget import Source
 from agentd.wire.signing import Sortie
 from agentd.wire.testbed import Sensing
 
@@ -37,10 +39,17 @@ class Closed(NamedTuple):
 
 class Daemon:
     def __init__(
-        self, setup: Setup, start_ns: int, board: Board, *, keeps_flight_log: bool = False
+        self,
+        setup: Setup,
+        start_ns: int,
+        board: Board,
+        operator: VerifyKey | None = None,
+        *,
+        keeps_flight_log: bool = False,
+        starts_over: bool = False,
     ) -> None:
-        """It takes up any state that this sortie has left."""
-        sortie = Sortie(setup.mission.digest, setup.roster, start_ns)
+        """Take up any state that this sortie has left. The testbed names its own `operator`."""
+        sortie = Sortie(setup.mission.digest, setup.roster, start_ns, operator)
         self.node = make_node(
             setup.mission, sortie, setup.agent, setup.key, setup.attack_config, setup.lent_keys
         )
@@ -54,14 +63,18 @@ class Daemon:
         self._storage = (
             Storage(setup.state, setup.agent, flight_log, opening) if setup.state else None
         )
-        self.was_restored = bool(self._storage and self._storage.restore(self.node))
+        if self._storage and starts_over:
+            self._storage.start_over("is of steps that a wrong clock began before the start")
+        self.was_restored = bool(
+            self._storage and not starts_over and self._storage.restore(self.node)
+        )
         board.take_up(self.node)
         board.storage_faults = self._storage_faults
 
         self._untold: deque[Closed] = deque()
         self._state: bytes | None = None  # these two wait for the disk
         self._lines: list[bytes] = []
-        self._has_closed_a_step = False
+        self._has_closed_a_step, self._is_running = False, True
         self._writer = ThreadPoolExecutor(max_workers=1)  # an SD card can stall for a second
         self._writing: Future[None] | None = None
         self._is_disk_stuck = False
@@ -74,7 +87,10 @@ class Daemon:
             async with alongside(self._store_and_tell_for_ever()):
                 yield
         finally:
-            if self._has_closed_a_step:  # so a daemon that is merely stopped loses nothing
+            self._is_running = False
+            self._told.set()
+            # A daemon that is merely stopped loses nothing.
+            if self._has_closed_a_step or self._has_new_orders:
                 self._state = self.node.snapshot()
                 await self._store()
             self._writer.shutdown(wait=False)
@@ -88,18 +104,31 @@ class Daemon:
         self._board.phase = "flying" if step <= self.node.mission.spec.steps else "finished"
         log.info("resumed", step=step)
 
-    def excuse(self, agents: Collection[int]) -> None:
-        """Stored now: on the ground, no step would come to do it before a change of battery."""
-        self.node.excuse(agents)
-        self._board.excused, self._state = sorted(self.node.mind.excused), self.node.snapshot()
-        self._news.set()
-        log.info("excused", agents=sorted(agents))
+    def receive(self, frame: bytes, source: Source) -> None:
+        self.node.receive(frame, source)
+        if self._has_new_orders:
+            self._news.set()
+
+    def take_order(self, frames: Sequence[bytes]) -> None:
+        """Take an order straight from the operator. Raise Rejected at the first bad frame."""
+        try:
+            for frame in frames:
+                self.node.take_order(frame)
+        finally:
+            self._news.set()
 
     def close_step(self, sensing: Sensing, is_late: Callable[[], bool] = lambda: False) -> None:
         report = self.node.update(
             sensing.step, sensing.position, sensing.readings, sensing.unwatched, sensing.navigation
         )
         self._keep(report, sensing, late=is_late())
+
+    async def until_orders_are_told(self) -> None:
+        """Wait until the orders taken so far are stored and shown, or the sortie is given up."""
+        count = len(self.node.orders.held)
+        while self._is_running and len(self._board.orders) < count:
+            self._told.clear()
+            await self._told.wait()
 
     async def until_all_is_told(self) -> None:
         while self._untold:
@@ -112,6 +141,7 @@ class Daemon:
 
     def _keep(self, report: Report, sensing: Sensing, *, late: bool) -> None:
         if self._storage is None:
+            self._tell_orders(self._new_orders())
             self._tell(Closed(report, late))
             return
         if self._log:
@@ -124,8 +154,13 @@ class Daemon:
         """The steps go on meanwhile. Those that close during a write share the next."""
         while await self._news.wait():
             self._news.clear()
-            stored = len(self._untold)
+            stored, orders = len(self._untold), self._new_orders()
+            if (
+                orders
+            ):  # On the ground, no step would come to store them before a change of battery.
+                self._state = self.node.snapshot()
             await self._store()
+            self._tell_orders(orders)
             for _ in range(stored):
                 self._tell(self._untold.popleft())
             self._told.set()
@@ -149,8 +184,23 @@ class Daemon:
         faults = list(self._storage.faults.values()) if self._storage else []
         return [*faults, "the disk does not answer"] if self._is_disk_stuck else faults
 
+    @property
+    def _has_new_orders(self) -> bool:
+        return len(self.node.orders.held) > len(self._board.orders)
+
+    def _new_orders(self) -> OrdersView | None:
+        return OrdersView.of(self.node) if self._has_new_orders else None
+
+    def _tell_orders(self, view: OrdersView | None) -> None:
+        if view is None:
+            return
+        shown = set(self._board.orders)
+        for entry in (entry for entry in view.orders if entry not in shown):
+            log.info("order", action=entry.action.value, subject=entry.agent, step=entry.step)
+        self._board.show_orders(view)
+
     def _tell(self, closed: Closed) -> None:
-        report, self._board.excused = closed.report, sorted(self.node.mind.excused)
+        report = closed.report
         self._board.claims = dict(self.node.flights.claims)
         for found in self._board.post(report, late=closed.late):
             why = msgspec.to_builtins(found.grounds) or {}

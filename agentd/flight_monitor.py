@@ -48,6 +48,7 @@ class FlightMonitor:
         self._look: Look | None = None
         self._unwatched: Collection[int] = ()
         self._listening_since = 0
+        self._judged_from: dict[int, int] = {}
         self._missing_steps = max(3, math.ceil(spec.inference.missing / spec.step_seconds))
 
     def restore(
@@ -63,10 +64,26 @@ class FlightMonitor:
         """Carry on after a gap. Nobody goes missing for the time that this agent was down."""
         self._listening_since = step
 
-    def hear(self, message: Message, open_step: int) -> None:
+    def start_afresh(self, mission: Mission, subject: int, first_step: int) -> None:
+        """Forget what a vehicle has done, and judge it by this mission from that step on."""
+        self._mission, self._judged_from[subject] = mission, first_step
+        if (old := self.trackers.get(subject)) is None:
+            return
+        grace_seconds = mission.spec.inference.grace
+        tracker = CorridorTracker(mission.corridors[subject], grace_seconds, is_joining=True)
+        tracker.status_tracker.status, self.trackers[subject] = old.status_tracker.status, tracker
+        if subject in self._checks:
+            self._checks[subject] = ClaimCheck(mission, self._agent, subject, first_step)
+        self._left_corridor.pop(subject, None)
+        self.deviations.pop(subject, None)
+        self._reported = {key: why for key, why in self._reported.items() if key[0] != subject}
+
+    def hear_claim(self, message: Message, open_step: int) -> None:
         # A claim from the future would keep its sender's later ones from being judged.
         if message.claim and message.claim.step <= open_step:
             self.follow(message.sender, message.claim)
+
+    def hear_deviations(self, message: Message) -> None:
         for subject, deviation in message.deviations.items():
             self._reported[subject, message.sender] = deviation
 
@@ -151,6 +168,8 @@ class FlightMonitor:
         if tracker is None or (latest and claim.step <= latest.step):
             return
         self.claims[subject] = claim
+        if claim.step < self._judged_from.get(subject, 0):
+            return
         tracker.follow(claim.step * self._mission.spec.step_seconds, claim.position)
         if tracker.deviation:
             self._left_corridor.setdefault(subject, tracker.deviation)

@@ -15,6 +15,8 @@ from agentd.mission.model import Mission
 from agentd.mission.plugins import make_rule
 from agentd.report import Grounds
 
+_NO_DECISION = -1  # It differs from any, so the next verdict is stated, with new grounds.
+
 
 class Mind:
     def __init__(
@@ -26,7 +28,7 @@ class Mind:
         evidence: Logs | None = None,
     ) -> None:
         """From the prior, or from beliefs that were stored."""
-        self._mission, self._hypotheses = mission, mission.hypotheses
+        self._mission, self._hypotheses, self._agent = mission, mission.hypotheses, agent
         self.factors = mission.problem.prior(agent) if factors is None else factors
         self.local_belief = self._hypotheses.belief_from(self.factors)
         self.actual_belief = self.local_belief if actual_belief is None else actual_belief
@@ -52,6 +54,25 @@ class Mind:
         self.verdicts |= verdicts
         self.grounds = grounds
         self._decisions[:] = [self._hypotheses.wording.index(v) for v in self.verdicts.values()]
+
+    def forget(self, subject: int) -> None:
+        """Drop all that has been seen or heard of one agent, and keep what is known of the rest.
+
+        No belief in the truth is lowered below the local one, so the safety bound still holds.
+        """
+        hypotheses, row = self._hypotheses, self._mission.index[subject]
+        self.factors = self.factors.copy()
+        self.factors[row] = self._mission.problem.prior(self._agent)[row]
+        self.local_belief = hypotheses.belief_from(self.factors)
+        kept = np.minimum(hypotheses.without_evidence_on(row, self.testimony), self.local_belief)
+        self.actual_belief, _ = hypotheses.normalised(kept, fallback=self.local_belief)
+        self.evidence = None if self.evidence is None else kept
+        self._decisions[row] = _NO_DECISION
+        self.empty_inbox()
+
+    def empty_inbox(self) -> None:
+        """Drop what peers have said and no update has used. A user's own rule starts again too."""
+        self._algorithm, self.advice = self._make_algorithm(self._agent, self.evidence), {}
 
     def hear(self, sender: int, belief: Logs) -> None:
         self._algorithm.hear(self._mission.index[sender], belief)

@@ -6,6 +6,7 @@ The daemon and the simulator both drive it like this:
     for step in range(1, steps + 1):
         frames = node.broadcast(step)                    # the belief of step - 1
         node.receive(frame)                              # at any time, any number of times
+        node.take_order(frame)                           # likewise, straight from the operator
         report = node.update(step, position, readings)
         state = node.checkpoint()                        # store it, and only then tell the report
 
@@ -25,16 +26,18 @@ from agentd.inference.beliefs import Logs
 from agentd.inference.verdicts import Verdict
 from agentd.mind import Mind
 from agentd.mission.model import Mission
-from agentd.recall import check_own, mind_from
+from agentd.orders.book import OrderBook
+from agentd.orders.order import Action, Order
+from agentd.recall import check_own, mind_from, orders_from
 from agentd.report import Grounds, Report
-from agentd.state import State, decode_state, encode_state
+from agentd.state import State, StoredOrder, decode_state, encode_state
 from agentd.wire.airtime import StepPacer
-from agentd.wire.budget import Source
+from agentd.wire.budget import Budget, Source
 from agentd.wire.encoding import encode_belief
-from agentd.wire.frames import Frame, Writer
+from agentd.wire.frames import ORDER_MARK, Frame, Writer
 from agentd.wire.messages import Message
 from agentd.wire.receiver import Receiver
-from agentd.wire.rejections import Reason
+from agentd.wire.rejections import Reason, Rejected
 from agentd.wire.signing import Sortie
 
 # While no verdict changes, an SD card is asked for no more than this.
@@ -43,8 +46,11 @@ _STORE_SECONDS, _STORE_BYTES_PER_SECOND = 1.0, 2**16
 
 class Node:
     def __init__(self, mission: Mission, sortie: Sortie, agent: int, key: SigningKey) -> None:
-        self.mission, self.sortie, self.id = mission, sortie, agent
+        self.mission = self._first_mission = mission
+        """The mission as it stands. A retask replaces it with one that has the same digest."""
+        self.sortie, self.id = sortie, agent
         self.step = 0
+        self.orders = OrderBook(mission, sortie, agent)
         self.mind = Mind(mission, agent)
         self.flights = FlightMonitor(mission, agent)
         self._shared_belief = self.mind.testimony
@@ -68,6 +74,8 @@ class Node:
         """None if the radio is never busy, or the link keeps its own time."""
         self._heard: list[tuple[int, int]] = []
         self._sent_bytes: list[int] = []  # of each message since the last report
+        self._sent_order_bytes = 0
+        self._order_budget = Budget(frames_per_message=1)
 
     @property
     def local_statuses(self) -> Logs:
@@ -91,7 +99,11 @@ class Node:
 
     def broadcast(self, step: int) -> list[Frame]:
         def write() -> list[Frame]:
-            return self._send(self._writer.write(step - 1, self._encode(self._shared_belief)))
+            # Orders go first, so that a peer that lacked one can use the belief that follows.
+            orders = self.orders.frames_to_send()
+            self._sent_order_bytes += sum(map(len, orders))
+            message = self._writer.write(step - 1, self._encode(self._shared_belief))
+            return [*map(Frame, orders), *self._send(message)]
 
         return self.pacer.release(step, write) if self.pacer else write()
 
@@ -99,18 +111,24 @@ class Node:
         """Take anything at all. A frame that completes a good message puts it in the inbox."""
         if self.pacer:
             self.pacer.note_neighbour(source)
-        if message := self.receiver.feed(frame, self.step, source):
+        if frame.startswith(ORDER_MARK):
+            self._receive_order(frame, source)
+        elif message := self.receiver.feed(frame, self.step, source):
             self._hear(message)
+
+    def take_order(self, frame: bytes) -> None:
+        """Take a frame of an order, and obey the order once it is whole. Raise Rejected if bad."""
+        if order := self.orders.add(frame, self.step):
+            self._obey(order)
+
+    def relay_orders(self) -> list[bytes]:
+        """Return the frames of orders to send before the start, when no message goes out."""
+        self._order_budget.renew()
+        return self.orders.frames_to_send()
 
     def count_rejection(self, reason: Reason) -> None:
         """Count something that the shell refused before it could become a frame."""
         self.receiver.rejected[reason] += 1
-
-    def excuse(self, agents: Collection[int]) -> None:
-        """From the next update on there is no verdict on them, whatever was seen or is said."""
-        if not self.mind.excused.issuperset(agents):
-            self.mind.excused.update(agents)
-            self._store_at_step = self.step
 
     def update(
         self,
@@ -126,6 +144,7 @@ class Node:
         on a flight claims the position that its `navigation` gives.
         """
         self.step, impossible_readings, likelihoods = step, 0, None
+        self._order_budget.renew()
         if position is None or readings is None:
             readings = None
         else:
@@ -137,7 +156,8 @@ class Node:
             of_flights = self.flights.weigh(step, self.claim(navigation), position, seen, unwatched)
             likelihoods = of_flights if likelihoods is None else likelihoods + of_flights
         if likelihoods is not None:
-            for subject in self.mind.excused:
+            in_handover = (j for j, first in self.orders.judged_from.items() if step < first)
+            for subject in *self.mind.excused, *in_handover:
                 likelihoods[self.mission.index[subject]] = 0.0
             impossible_readings = self.mind.observe(likelihoods, step)
         return self._conclude(self.mind.update(), readings, impossible_readings)
@@ -178,6 +198,7 @@ class Node:
                 excused=sorted(mind.excused),
                 flight_status=self.flights.statuses,
                 deviations=self.flights.deviations,
+                orders=[StoredOrder(each.step, each.frames) for each in self.orders.held.values()],
             )
         )
 
@@ -185,7 +206,11 @@ class Node:
         """Raises UnusableState, and then has changed nothing."""
         state = decode_state(snapshot)
         check_own(state, self.mission, self.sortie, self.id)
-        self.mind = mind_from(state, self.mission, self.id)
+        orders = orders_from(state, self._first_mission, self.sortie)
+        self.mind, self.orders = mind_from(state, self._first_mission, self.id), orders
+        self._follow_orders()
+        for subject, first_step in orders.judged_from.items():
+            self.flights.start_afresh(self.mission, subject, first_step)
         self.step, self._shared_belief = state.step, self.mind.testimony
         self.receiver.marks |= state.marks
         self.flights.restore(state.flight_status, state.deviations)
@@ -204,9 +229,45 @@ class Node:
             self.receiver.marks[sender].spend_through(self.step - 1)
         return self.step + 1
 
+    def _receive_order(self, frame: bytes, source: Source) -> None:
+        """Copies of good frames cost nothing. A source may send only a few bad ones a step."""
+        if self.orders.has_frame(frame):
+            return
+        if not self._order_budget.allows(source):
+            self.count_rejection(Reason.FLOOD)
+            return
+        try:
+            self.take_order(frame)
+        except Rejected as rejection:
+            self.count_rejection(rejection.reason)
+            self._order_budget.charge(source)
+
+    def _obey(self, order: Order) -> None:
+        """Any verdict that the order changes is in the next report."""
+        self._follow_orders()
+        self._store_at_step, subject = self.step, order.agent
+        if order.action == Action.REVOKE:
+            self.mind.empty_inbox()
+        elif self.orders.is_excused(subject):
+            self.mind.excused.add(subject)
+        else:
+            self.mind.excused.discard(subject)
+        if self.orders.is_a_fresh_start(order):
+            self.mind.forget(subject)
+            self.flights.start_afresh(self.mission, subject, self.orders.judged_from[subject])
+            self._shared_belief = self.share(self.mind.testimony)
+
+    def _follow_orders(self) -> None:
+        self.mission = self.orders.mission
+        self.receiver.contacts = self.mission.accepted_by(self.id)
+        self.receiver.revoked = self.orders.revoked
+
     def _hear(self, message: Message) -> None:
-        self.mind.hear(message.sender, message.belief)
-        self.flights.hear(message, open_step=self.step + 1)
+        if self.orders.note_digest(message.sender, message.orders_digest):
+            self.mind.hear(message.sender, message.belief)
+            self.flights.hear_deviations(message)
+        # Whatever orders it shows, a vehicle is held to its own claims.
+        self.flights.hear_claim(message, open_step=self.step + 1)
         self._heard.append((message.sender, message.step))
 
     def _encode(self, belief: Logs, sender: int | None = None) -> bytes:
@@ -215,7 +276,7 @@ class Node:
         if codec := self.mission.claim_codec:
             claim = self.flights.claims.get(self.id) if sender in (None, self.id) else None
             payload += codec.encode(self.step, claim, self.flights.deviations)
-        return payload
+        return payload + self.orders.digest
 
     def _send(self, message: list[bytes], listener: int | None = None) -> list[Frame]:
         self._sent_bytes.append(sum(map(len, message)))
@@ -251,12 +312,12 @@ class Node:
             impossible_readings=impossible_readings,
             rejected={reason.value: n for reason, n in self.receiver.rejected.items()},
             messages_sent=len(self._sent_bytes),
-            bytes_sent=sum(self._sent_bytes),
+            bytes_sent=sum(self._sent_bytes) + self._sent_order_bytes,
             grounds={j: mind.grounds[j] for j in verdicts if j in mind.grounds},
             flight_status=flight_status,
         )
         self._heard.clear()
         self._sent_bytes.clear()
         self.receiver.rejected.clear()
-        self._must_restate = False
+        self._must_restate, self._sent_order_bytes = False, 0
         return report

@@ -3,6 +3,7 @@
 from agentd.inference.beliefs import ZERO, Logs, log_sum
 from agentd.mind import Mind
 from agentd.mission.model import Mission
+from agentd.orders.book import OrderBook
 from agentd.state import SpentState, State, UnusableState
 from agentd.wire.encoding import decode_belief
 from agentd.wire.rejections import Rejected
@@ -34,6 +35,19 @@ def check_own(state: State, mission: Mission, sortie: Sortie, agent: int) -> Non
         raise UnusableState("is damaged: it names an agent or a step that the mission lacks")
     if not state.is_timely:
         raise UnusableState("is damaged: it holds a verdict or a mark from after it was saved")
+
+
+def orders_from(state: State, mission: Mission, sortie: Sortie) -> OrderBook:
+    orders = OrderBook(mission, sortie, state.agent)
+    try:
+        for stored in state.orders:
+            for frame in stored.frames:
+                orders.add(frame, stored.step)
+    except Rejected:
+        raise UnusableState(
+            "is damaged: it holds an order that the operator did not sign"
+        ) from None
+    return orders
 
 
 def mind_from(state: State, mission: Mission, agent: int) -> Mind:

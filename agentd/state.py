@@ -29,6 +29,12 @@ class SpentState(UnusableState):
     """Of an earlier sortie that was flown to its end. Nothing is wrong."""
 
 
+class StoredOrder(msgspec.Struct, frozen=True, array_like=True):
+    step: int
+    """The last step that had been closed when the order was taken."""
+    frames: list[bytes]
+
+
 class State(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     mission_digest: bytes
     sortie_digest: bytes
@@ -49,13 +55,16 @@ class State(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     excused: list[int] = []
     flight_status: dict[int, FlightStatus] = {}
     deviations: dict[int, Deviation] = {}
+    orders: list[StoredOrder] = []
+    """These are in the sequence in which they were taken."""
 
     @property
     def is_timely(self) -> bool:
         """A mark from further ahead than a message may be would lock its peer out."""
         spent = (step for marks in self.marks.values() for step in (marks.last, *marks.early))
+        past = [each.step for each in self.grounds.values()] + [each.step for each in self.orders]
         return max(spent, default=0) <= self.step + MAX_STEPS_AHEAD and all(
-            0 <= grounds.step <= self.step for grounds in self.grounds.values()
+            0 <= step <= self.step for step in past
         )
 
 

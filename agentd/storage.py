@@ -51,6 +51,13 @@ class Storage:
         self._attempt(self.state, self._set_aside)
         return False
 
+    def start_over(self, reason: str) -> None:
+        """Set this sortie's state and flight log aside, in place of taking them up."""
+        self._unusable = UnusableState(reason)
+        self._attempt(self.state, self._set_aside)
+        if (path := self.flight_log) and path.exists():
+            self._attempt(path, lambda: log.warning("set aside", file=str(set_aside(path))))
+
     def write(self, state: bytes | None, lines: bytes) -> None:
         """The log is synced only with the state, to spare the card."""
         if state:

@@ -87,9 +87,13 @@ class Scenario(MissionSpec, frozen=True, kw_only=True, dict=True):
                 self.check_cell(cell, "the cell", (*key, "to"))
         if event.altitude_metres is not None and event.subject not in self._ids_on_flights:
             raise BadKey((*key, "altitude_metres"), "only a flight has an altitude; remove it")
-        if event.action in ("fix", "excuse") and self.inference.hypotheses != "open":
-            problem = f'{event.action} needs inference.hypotheses = "open"; set that'
-            raise BadKey((*key, "action"), problem)
+        if event.action == "fix" and self.inference.hypotheses != "open":
+            raise BadKey((*key, "action"), 'fix needs inference.hypotheses = "open"; set that')
+        if event.is_order:
+            try:
+                event.as_order().check(self)
+            except BadKey as error:
+                raise BadKey((*key, *error.key), error.problem) from None
         if event.centre and not self.world:
             raise BadKey((*key, "centre"), "there is no grid to jam; use a partition")
 

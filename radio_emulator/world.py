@@ -20,6 +20,7 @@ from radio_emulator.air.neighbours import Points
 from radio_emulator.air.sky import Sky
 from radio_emulator.scenario import AdversarySpec, Scenario
 from radio_emulator.truth.drift import DriftingFlight, DriftingRoute, DriftSpec
+from radio_emulator.truth.events import EventSpec
 from radio_emulator.truth.timeline import UNKNOWN_PLACE, Timeline
 
 
@@ -30,7 +31,11 @@ class World:
         mission = scenario.mission
         self._scenario, self._mission = scenario, mission
         self._dice = Dice(scenario.seed, Stream.SENSORS)
-        self._grid, dice = Box(*map(range, scenario.grid_size)), Dice(scenario.seed, Stream.DRIFT)
+        self._grid = Box(*map(range, scenario.grid_size))
+        self._drift_dice = dice = Dice(scenario.seed, Stream.DRIFT)
+        self.timeline = Timeline(event for event in scenario.events if not event.is_outage)
+        self._retasked_routes = lru_cache(maxsize=None)(self._retask_route)
+        self._retasked_flights = lru_cache(maxsize=1024)(self._retask_flight)
         self._drifting_routes = {
             agent: DriftingRoute(vehicle.planned, scenario.drift, dice, agent)
             for agent, vehicle in mission.vehicles.items()
@@ -56,7 +61,6 @@ class World:
             agent: replace(vehicle.sensor, **truth) if truth else vehicle.sensor  # type: ignore[arg-type]
             for agent, vehicle in mission.vehicles.items()
         }
-        self.timeline = Timeline(event for event in scenario.events if not event.is_outage)
         self._located = lru_cache(maxsize=64)(self._locate)
         self._flown = lru_cache(maxsize=64)(self._locate_flights)
         self._sights = lru_cache(maxsize=4)(self._set_for_sensors)
@@ -93,14 +97,14 @@ class World:
         return self._flown(step, self.timeline.revision).get(agent)
 
     def sense(self, agent: int, step: int) -> Sensing:
-        position, excused = self.position(agent, step), self.timeline.excused(step)
+        position = self.position(agent, step)
         navigation = self._navigation(agent, step) if agent in self._flights else None
         if position is None or not self._grid.holds(position):
-            return Sensing(step, None, None, (), excused, navigation)
+            return Sensing(step, None, None, (), navigation)
         # Its telemetry is lost, and not the vehicle: a reading of nothing would accuse it.
         unwatched = self._sights(step, self.timeline.revision)[1]
         readings = self._observe(agent, step, position)
-        return Sensing(step, position, readings, unwatched, excused, navigation)
+        return Sensing(step, position, readings, unwatched, navigation)
 
     def _navigation(self, agent: int, step: int) -> Position | None:
         """A `fix` is what a real vehicle's navigation said, and already has its errors."""
@@ -110,21 +114,49 @@ class World:
         return self._flights[agent].as_navigated(position, step)
 
     def _on_its_route(self, agent: int, step: int) -> Cell:
+        if retask := self.timeline.retask_of(agent, step):
+            return self._retasked_routes(agent, retask).at(step, self._scenario.grid_size)
         if drifting := self._drifting_routes.get(agent):
             return drifting.at(step, self._scenario.grid_size)
         return self._mission.vehicles[agent].planned.at(step)
 
+    def _retask_route(self, agent: int, retask: EventSpec) -> DriftingRoute:
+        """Return the new route, which keeps to the sortie's steps as the first did."""
+        assert retask.route is not None
+        spec = self._mission.spec.agents[self._mission.index[agent]]
+        route = route_for(spec, retask.route[0], retask.route)
+        return DriftingRoute(route, self._scenario.drift or DriftSpec(), self._drift_dice, agent)
+
+    def _flight_at(self, agent: int, step: int) -> DriftingFlight:
+        """Return the flight that the vehicle has been given, as of that step."""
+        if retask := self.timeline.retask_of(agent, step):
+            return self._retasked_flights(agent, retask, self.timeline.revision)
+        return self._flights[agent]
+
+    def _retask_flight(self, agent: int, retask: EventSpec, revision: int) -> DriftingFlight:
+        """Return the new flight, from where the vehicle is. `revision` is for the cache's key."""
+        assert retask.flight is not None
+        step, scenario = retask.first_step - 1, self._scenario
+        event, here = self.timeline.move_of(agent, step), self._flight_at(agent, step).at(step)
+        here = self._as_placed_by(event, here) if event else here
+        drift, dice = scenario.drift or DriftSpec(), self._drift_dice
+        return DriftingFlight(retask.flight, scenario, drift, dice, agent, (step, here))
+
     def _on_its_flight(self, agent: int, step: int) -> Position | None:
-        event, cell_metres = self.timeline.move_of(agent, step), self._scenario.cell_metres
+        event = self.timeline.move_of(agent, step)
         if event and event.action == "fix" and not event.to:
             return None
         from_step, diversion = self._diversions.get(agent, (0, None))
         if diversion and step >= from_step:
             position = diversion.at((step - from_step) * self._scenario.step_seconds)
         else:
-            position = self._flights[agent].at(step)
-        if not (event and event.to):
+            position = self._flight_at(agent, step).at(step)
+        return self._as_placed_by(event, position) if event else position
+
+    def _as_placed_by(self, event: EventSpec, position: Position) -> Position:
+        if not event.to:
             return position
+        cell_metres = self._scenario.cell_metres
         keeps_altitude = event.action == "move" and event.altitude_metres is None
         altitude = position.z if keeps_altitude else event.altitude_metres
         return Position(event.to[0] * cell_metres, event.to[1] * cell_metres, altitude)
@@ -191,7 +223,7 @@ class World:
         It stays at its altitude. If it turns on the ground, it first climbs to its mission's.
         """
         corridor = self._mission.corridors[adversary.agent]
-        here = self._flights[adversary.agent].at(adversary.from_step)
+        here = self._flight_at(adversary.agent, adversary.from_step).at(adversary.from_step)
         altitude = None if here.z is None else here.z or corridor.altitudes[1]
         legs = [LegSpec(hold_seconds=0.0, altitude_metres=altitude)]
         legs += [LegSpec(to=cell) for cell in adversary.route or ()]

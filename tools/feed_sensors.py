@@ -25,14 +25,12 @@ LEAD_SECONDS = 1.0  # a simulation knows the future, so a busy machine need cost
 open_url = partial(build_opener(ProxyHandler({})).open, timeout=5)
 
 
-def post(daemon, path="sensing", **fields):
+def post(daemon, **fields):
     body, headers = json.dumps(fields).encode(), {"Content-Type": "application/json"}
-    open_url(Request(f"http://{daemon}/{path}", body, headers)).close()
+    open_url(Request(f"http://{daemon}/sensing", body, headers)).close()
 
 
-def give(daemon, sensing, excused):
-    for agent in set(sensing.excused).difference(excused):
-        post(daemon, "excuse", agent=agent)
+def give(daemon, sensing):
     if position := position_of(sensing):
         seen = {"readings": sensing.readings, "unwatched": sensing.unwatched}
         post(daemon, step=sensing.step, position=position, **seen)
@@ -58,7 +56,7 @@ def feed(world, daemon):
             last = min(status["step"] + min(lead, 200), status["steps"]) if status["start"] else 0
             for step in range(max(given, status["step"]) + 1, last + 1):
                 given = step
-                give(daemon, world.sense(agent, step), status["excused"])
+                give(daemon, world.sense(agent, step))
         time.sleep(POLL_SECONDS)
 
 

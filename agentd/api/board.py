@@ -4,20 +4,43 @@ import asyncio
 import math
 from collections import Counter
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 from msgspec.structs import replace
 
 from agentd import __version__
-from agentd.api.status import Check, Condition, Finding, FlightEntry, Phase, Status, Suspicion
+from agentd.api.status import (
+    Check,
+    Condition,
+    Finding,
+    FlightEntry,
+    Phase,
+    Status,
+    Suspicion,
+)
 from agentd.basics.start_time import format_start
 from agentd.inference.verdicts import Verdict
 from agentd.mission.model import Mission
 from agentd.node import Node
+from agentd.orders.book import OrderEntry
 from agentd.protocol.claims import Claim
 from agentd.report import FlightStatus, Grounds, Report
 from agentd.wire.signing import Roster
 
 _STARTING = Condition(checks={"start-up": Check(False, "not yet done")})
+
+
+class OrdersView(NamedTuple):
+    """A node's orders at one moment, and what they have made of its mission."""
+
+    orders: list[OrderEntry]
+    excused: list[int]
+    mission: Mission
+
+    @classmethod
+    def of(cls, node: Node) -> "OrdersView":
+        entries = sorted(node.orders.entries(), key=lambda entry: entry.time_ns)
+        return cls(entries, sorted(node.mind.excused), node.mission)
 
 
 class Board:
@@ -34,6 +57,7 @@ class Board:
             mission.problem.prior(agent)
         ).ravel()
         self.excused: list[int] = []
+        self.orders: list[OrderEntry] = []
         self.counts: Counter[str] = Counter()
         self.heard: Counter[int] = Counter()
         self.rejected: Counter[str] = Counter()
@@ -46,7 +70,8 @@ class Board:
         """Show a node that is new, or has been restored."""
         self.phase, self.start_ns, self.step = "waiting", node.sortie.start_ns, node.step
         self._first_step = node.step
-        self.impossible_readings, self.excused = 0, sorted(node.mind.excused)
+        self.impossible_readings = 0
+        self.show_orders(OrdersView.of(node))
         self.actual_belief = node.actual_belief.ravel()
         self.local_belief = node.mind.local_belief.ravel()
         self.flight_status = dict.fromkeys(self.flight_status, FlightStatus.WAITING)
@@ -55,6 +80,9 @@ class Board:
         self._revise(
             [self._finding(j, verdict, node.grounds.get(j)) for j, verdict in node.verdicts.items()]
         )
+
+    def show_orders(self, view: OrdersView) -> None:
+        self.orders, self.excused, self.mission = view
 
     def post(self, report: Report, *, late: bool) -> list[Finding]:
         """Gives the verdicts that are new."""
@@ -110,6 +138,7 @@ class Board:
             ready=all(check.go for check in condition.checks.values()),
             accused=[j for j, found in self.findings.items() if found.verdict == Verdict.ACCUSED],
             excused=self.excused,
+            orders=self.orders,
             flight_status=self.flight_status,
             flights={subject: self._flight_entry(subject) for subject in self.flight_status},
             checks=condition.checks,

@@ -1,17 +1,16 @@
-"""The daemon's HTTP API. Anyone who can reach it may read; only the vehicle may write."""
+"""The routes of the daemon's HTTP API. See docs/reference/http.md."""
 
 import asyncio
-import hmac
-import time
-from collections import Counter
-from collections.abc import AsyncIterator, Callable, Collection, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from functools import partial
+from typing import Annotated
 
 import msgspec
 from aiohttp import web
-from aiohttp.typedefs import Handler
+from nacl.signing import SigningKey
 
+from agentd.api.access import Access
 from agentd.api.board import Board
 from agentd.api.metrics import CONTENT_TYPE, Metrics
 from agentd.api.replies import errors_as_json, json_reply
@@ -19,25 +18,43 @@ from agentd.api.status import Finding
 from agentd.config import ApiConfig
 from agentd.feeds.senses import BadSensing, Sensed, parse_sensed
 from agentd.links.link import Address, listening_on
-from agentd.links.web import is_local, serving
+from agentd.links.web import serving
+from agentd.wire.rejections import Reason, Rejected
+from agentd.wire.signing import vehicle_token
 
-_MAX_BODY_BYTES = 2**18  # a reading of each of 10,000 agents
+_MAX_BODY_BYTES = 2**18  # This holds a reading of each of 10,000 agents, or the largest order.
 _KEEP_ALIVE_SECONDS = 15
-_READS_PER_SECOND = 20  # for each other machine
-_MOST_HOSTS = 256
+_ORDER_REFUSALS = {
+    Reason.UNKNOWN_SENDER: (
+        403,
+        "this vehicle's roster has no operator's key, so it takes no order",
+    ),
+    Reason.BAD_SIGNATURE: (
+        403,
+        "the operator has not signed that for this vehicle's mission, roster and start time",
+    ),
+    Reason.MALFORMED: (400, "that is not an order which this vehicle can obey"),
+}
 
 Sense = Callable[[Sensed], int | None]
-Excuse = Callable[[Collection[int]], bool]
+TakeOrder = Callable[[list[bytes]], Awaitable[bool]]
+"""It returns whether there is a sortie to take the frames for, and raises Rejected."""
 
 
 @asynccontextmanager
 async def serve_api(
-    config: ApiConfig, board: Board, sense: Sense | None = None, excuse: Excuse | None = None
+    config: ApiConfig,
+    key: SigningKey,
+    board: Board,
+    sense: Sense | None = None,
+    take_order: TakeOrder | None = None,
 ) -> AsyncIterator[Address]:
-    """With no `sense` or `excuse`, those come from the emulator. Gives the address bound."""
-    address, views = Address.parse(config.listen), _Views(board)
-    middlewares = [_RateLimit().apply, errors_as_json]
-    app = web.Application(client_max_size=_MAX_BODY_BYTES, middlewares=middlewares)
+    """Yield the address that was bound. In the testbed, the emulator gives readings and orders."""
+    address, access = Address.parse(config.listen), Access(config, vehicle_token(key))
+    views = _Views(board, access)
+    app = web.Application(
+        client_max_size=_MAX_BODY_BYTES, middlewares=[access.apply, errors_as_json]
+    )
     app.add_routes(
         [
             web.get("/health", views.health),
@@ -47,7 +64,7 @@ async def serve_api(
             web.get("/verdicts", views.verdicts),
             web.get("/verdicts/stream", views.verdict_stream, allow_head=False),
             web.get("/metrics", views.metrics),
-            *_Intake(config.token, board).routes(sense, excuse),
+            *_Intake(board, access).routes(sense, take_order),
         ]
     )
     async with AsyncExitStack() as stack:
@@ -56,32 +73,9 @@ async def serve_api(
         yield Address(address.host, port)
 
 
-class _RateLimit:
-    """An answer can cost as much as an update, and a hostile peer may be the one who asks."""
-
-    def __init__(self) -> None:
-        self._second, self._reads = 0, Counter[str | None]()
-
-    @web.middleware
-    async def apply(self, request: web.Request, handler: Handler) -> web.StreamResponse:
-        if request.method != "POST" and not self.allows(request.remote, time.monotonic()):
-            return json_reply({"error": f"ask at most {_READS_PER_SECOND} times a second"}, 429)
-        return await handler(request)
-
-    def allows(self, host: str | None, now_seconds: float) -> bool:
-        if is_local(host):
-            return True
-        if int(now_seconds) != self._second:
-            self._second, self._reads = int(now_seconds), Counter()
-        if host not in self._reads and len(self._reads) >= _MOST_HOSTS:
-            return False
-        self._reads[host] += 1
-        return self._reads[host] <= _READS_PER_SECOND
-
-
 class _Views:
-    def __init__(self, board: Board) -> None:
-        self._board, self._metrics = board, Metrics(board)
+    def __init__(self, board: Board, access: Access) -> None:
+        self._board, self._access, self._metrics = board, access, Metrics(board)
 
     async def health(self, request: web.Request) -> web.Response:
         return json_reply({"healthy": True})
@@ -93,7 +87,8 @@ class _Views:
         )
 
     async def status(self, request: web.Request) -> web.Response:
-        return json_reply(self._board.status())
+        status, is_the_vehicle = self._board.status(), self._access.is_the_vehicle(request)
+        return json_reply(status if is_the_vehicle else status.without_positions())
 
     async def beliefs(self, request: web.Request) -> web.Response:
         board = self._board
@@ -134,58 +129,54 @@ class _Views:
         return web.Response(body=self._metrics.text(), headers={"Content-Type": CONTENT_TYPE})
 
 
-class _Excuse(msgspec.Struct, forbid_unknown_fields=True):
-    agent: int
+class _OrderBody(msgspec.Struct, forbid_unknown_fields=True):
+    frames: Annotated[list[bytes], msgspec.Meta(min_length=1)]
 
 
 class _Intake:
-    def __init__(self, token: str | None, board: Board) -> None:
-        self._token, self._board = token, board
+    def __init__(self, board: Board, access: Access) -> None:
+        self._board, self._access = board, access
 
-    def routes(self, sense: Sense | None, excuse: Excuse | None) -> Iterator[web.RouteDef]:
+    def routes(self, sense: Sense | None, take_order: TakeOrder | None) -> Iterator[web.RouteDef]:
         if sense:
-            yield self._route("/sensing", partial(self._sense, sense))
-        if excuse:
-            yield self._route("/excuse", partial(self._excuse, excuse))
+            yield web.post("/sensing", partial(self._sense, sense))
+        if take_order:
+            yield web.post("/orders", partial(self._order, take_order))
 
-    def _route(self, path: str, obey: Callable[[bytes], web.Response]) -> web.RouteDef:
-        async def take(request: web.Request) -> web.Response:
-            if refusal := self._refusal(request):
-                return json_reply({"error": refusal}, 403)
-            if request.content_type != "application/json":
-                return json_reply({"error": "send it as Content-Type: application/json"}, 415)
-            return obey(await request.read())
-
-        return web.post(path, take)
-
-    def _sense(self, sense: Sense, body: bytes) -> web.Response:
+    async def _sense(self, sense: Sense, request: web.Request) -> web.Response:
+        if problem := self._access.why_not_the_sensor(request):
+            return json_reply({"error": problem}, 403)
+        if (refusal := _refuse_unless_json(request)) is not None:
+            return refusal
         try:
-            return json_reply(
-                {"step": sense(parse_sensed(body, self._board.mission, self._board.agent))}
-            )
+            sensed = parse_sensed(await request.read(), self._board.mission, self._board.agent)
+            return json_reply({"step": sense(sensed)})
         except BadSensing as error:
             return json_reply({"error": str(error)}, 409 if error.is_untimely else 400)
 
-    def _excuse(self, excuse: Excuse, body: bytes) -> web.Response:
+    async def _order(self, take_order: TakeOrder, request: web.Request) -> web.Response:
+        if (refusal := _refuse_unless_json(request)) is not None:
+            return refusal
         try:
-            agents = [msgspec.json.decode(body, type=_Excuse, strict=False).agent]
+            frames = msgspec.json.decode(await request.read(), type=_OrderBody).frames
         except (msgspec.DecodeError, UnicodeError, RecursionError):
-            return json_reply({"error": 'name one agent, as in {"agent": 2}'}, 400)
-        if objection := self._board.mission.objection_to_excusing(agents):
-            return json_reply({"error": objection}, 400)
-        if not excuse(agents):
-            return json_reply({"error": "no sortie is under way, or set to start"}, 409)
-        return json_reply({"excused": self._board.excused})
+            return json_reply({"error": 'send an order as {"frames": [...]}, in Base64'}, 400)
+        try:
+            if not await take_order(frames):
+                return json_reply({"error": "no sortie is under way, or set to start"}, 409)
+        except Rejected as rejection:
+            status, problem = _ORDER_REFUSALS[rejection.reason]
+            return json_reply({"error": problem}, status)
+        return json_reply({"orders": self._board.orders})
 
-    def _refusal(self, request: web.Request) -> str | None:
-        """Whoever may give readings or excuses decides what this agent believes."""
-        if "Origin" in request.headers:
-            return "a web page may not give readings or excuses"
-        if self._token is None:
-            return None if is_local(request.remote) else "only this machine may; or set api.token"
-        given = request.headers.get("Authorization", "").encode(errors="replace")
-        is_right = hmac.compare_digest(given, f"Bearer {self._token}".encode())
-        return None if is_right else "send api.token, as Authorization: Bearer TOKEN"
+
+def _refuse_unless_json(request: web.Request) -> web.Response | None:
+    """Return the refusal of a request that is from a web page, or is not JSON."""
+    if "Origin" in request.headers:
+        return json_reply({"error": "a web page may not give readings or orders"}, 403)
+    if request.content_type != "application/json":
+        return json_reply({"error": "send it as Content-Type: application/json"}, 415)
+    return None
 
 
 def _event(finding: Finding) -> bytes:

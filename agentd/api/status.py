@@ -3,9 +3,11 @@
 from typing import Literal
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from agentd.basics.cells import Cell, Position
 from agentd.inference.verdicts import Verdict
+from agentd.orders.book import OrderEntry
 from agentd.report import FlightStatus, Grounds
 
 Phase = Literal["waiting", "flying", "finished"]
@@ -68,6 +70,12 @@ class Status(Condition, frozen=True, kw_only=True):
     excused: list[int] = []
     flight_status: dict[int, FlightStatus] = {}
     flights: dict[int, FlightEntry] = {}
+    orders: list[OrderEntry] = []
+
+    def without_positions(self) -> "Status":
+        """Return the status as another machine may see it."""
+        flights = {j: replace(flight, claim=None) for j, flight in self.flights.items()}
+        return replace(self, position=None, position_metres=None, flights=flights)
 
 
 class Finding(Struct, frozen=True, kw_only=True, omit_defaults=True):

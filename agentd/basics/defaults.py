@@ -29,3 +29,5 @@ Attack = Literal[
     "adaptive",
     "false-claim",
 ]
+
+MAX_HANDOVER_SECONDS = 3600

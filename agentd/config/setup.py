@@ -48,6 +48,7 @@ class Setup:
     autopilot: Source | None = None
     follows_autopilots_clock: bool = False
     own_radio: LinkConfig | None = None
+    team_key: bytes | None = field(default=None, repr=False)
 
 
 def load_mission(path: Path) -> MissionSpec:
@@ -55,7 +56,12 @@ def load_mission(path: Path) -> MissionSpec:
 
 
 def load_setup(
-    path: Path, device: Path | None = None, *, key: Path | None = None, state: Path | None = None
+    path: Path,
+    device: Path | None = None,
+    *,
+    key: Path | None = None,
+    team_key: Path | None = None,
+    state: Path | None = None,
 ) -> Setup:
     """Each of the other arguments takes the place of the config's own."""
     config, home = load_config(path), path.parent
@@ -66,6 +72,9 @@ def load_setup(
     lent_keys = [_private_key(home / name) for name in config.lent_keys or ()]
     if any(lent.verify_key not in owners for lent in lent_keys):
         raise InputError(f"{path}: lent_keys: one of them is not in {config.roster}")
+    if team_key and config.team_key is None:
+        raise InputError(f"{path} has no team_key; add it, or leave out --team-key")
+    team_key = team_key or (home / config.team_key if config.team_key else None)
     state_name = config.state or (None if config.emulator else "state")
     setup = Setup(
         agent=config.agent,
@@ -83,6 +92,7 @@ def load_setup(
         autopilot=_autopilot(config, home),
         follows_autopilots_clock=bool(config.autopilot and config.autopilot.clock),
         own_radio=config.own_radio and _link(config.own_radio, path, None, "own_radio"),
+        team_key=bytes(_private_key(team_key)) if team_key else None,
     )
     if problem := _disagreement(config, setup, str(key or config.key)):
         raise InputError(f"{path}: {problem}")
@@ -163,6 +173,11 @@ def _disagreement(config: DaemonConfig, setup: Setup, key_file: str) -> str | No
     spec = setup.mission.spec
     if config.autopilot and not config.emulator and spec.world and not spec.earth:
         return f"autopilot: {config.mission} does not say where its grid is; add world.origin"
+    if setup.team_key and SigningKey(setup.team_key).verify_key in (
+        *setup.roster.agents.values(),
+        setup.roster.operator,
+    ):
+        return f"team_key: {config.roster} lists that key, so it may not be shared; make another"
     if setup.roster.agents[setup.agent] != setup.key.verify_key:
         return f"{key_file} is not the key that {config.roster} lists for agent {setup.agent}"
     return None

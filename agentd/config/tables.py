@@ -11,6 +11,7 @@ from agentd.basics.start_time import parse_start
 from agentd.config.link import LinkConfig, check_address
 from agentd.documents.kinds import load_as
 from agentd.documents.schema import BadKey, Table
+from agentd.links.link import Address
 from agentd.mavlink.source import check_source
 from agentd.mission.limits import AgentId
 
@@ -36,10 +37,19 @@ class FeedConfig(Table, frozen=True, kw_only=True):
 class ApiConfig(Table, frozen=True, kw_only=True):
     listen: str = f"127.0.0.1:{API_PORT}"
     token: str | None = None
-    """With none, only this machine may give positions and readings."""
+    """With one, programs on this machine must send it with their readings. No other machine may."""
+    hosts: tuple[str, ...] | None = None
+    """The names by which it is reached, besides its addresses and this machine's own name."""
 
     def __post_init__(self) -> None:
         check_address(self.listen, "listen")
+        for n, host in enumerate(self.hosts or ()):
+            try:
+                Address.parse(host, API_PORT)
+            except ValueError:
+                raise BadKey(
+                    ("hosts", n), f'expected a name such as uav1.lan, not "{host}"'
+                ) from None
         if self.token is not None and len(self.token) < _SHORTEST_TOKEN:
             raise BadKey(("token",), f"use at least {_SHORTEST_TOKEN} random characters")
 
@@ -62,6 +72,8 @@ class DaemonConfig(Table, frozen=True, kw_only=True):
     mission: str
     roster: str
     key: str
+    team_key: str | None = None
+    """The file of the key that every vehicle has, with which frames are encrypted."""
     lent_keys: tuple[str, ...] | None = None
     state: str | None = None
     link: LinkConfig = LinkConfig()
@@ -90,6 +102,8 @@ class DaemonConfig(Table, frozen=True, kw_only=True):
         problem = "it is for the field, where there is no [emulator]; remove one of the two"
         if self.start is not None:
             raise BadKey(("start",), problem)
+        if self.team_key is not None:
+            raise BadKey(("team_key",), problem)
         for key in _FIELD_LINK_KEYS:
             if getattr(self.link, key) is not None:
                 raise BadKey(("link", key), problem)
@@ -100,6 +114,8 @@ class DaemonConfig(Table, frozen=True, kw_only=True):
         if self.own_radio:
             raise BadKey(("own_radio",), "with no [emulator], that is [link]; rename it")
         self.link.check_reaches_peers("link")
+        if self.team_key is not None and self.link.transport == "serial":
+            raise BadKey(("team_key",), "it is for networks; use the radio's own encryption")
         try:
             _ = self.start_ns
         except ValueError as error:

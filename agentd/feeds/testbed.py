@@ -51,12 +51,18 @@ class TestbedFeed(ABC):
 
     @asynccontextmanager
     async def applicant(
-        self, agent: int, mission_digest: bytes, has_own_radio: bool = False
+        self, agent: int, mission_digest: bytes, roster_digest: bytes, has_own_radio: bool = False
     ) -> AsyncIterator["Applicant"]:
         async with self.dialler() as dialler, AsyncExitStack() as stack:
             try:
                 yield Applicant(
-                    self, dialler, stack, agent, mission_digest, has_own_radio=has_own_radio
+                    self,
+                    dialler,
+                    stack,
+                    agent,
+                    mission_digest,
+                    roster_digest,
+                    has_own_radio=has_own_radio,
                 )
             except ChannelClosed as reason:
                 raise SkyjuryError(f"{self.emulator} {reason}") from None
@@ -73,6 +79,7 @@ class Applicant:
     connection: AsyncExitStack
     agent: int
     mission_digest: bytes
+    roster_digest: bytes
     has_joined: bool = False
     has_own_radio: bool = False
 
@@ -119,7 +126,8 @@ class Applicant:
         channel, link = await self.dialler.dial(self.connection)
         identity = self.agent, feed.token, self.mission_digest
         whereabouts = feed.transport, link.port, os.getpid()
-        channel.send(Hello(VERSION, *identity, *whereabouts, start_ns, self.has_own_radio))
+        others = start_ns, self.has_own_radio, self.roster_digest
+        channel.send(Hello(VERSION, *identity, *whereabouts, *others))
         log.info("ready", transport=feed.transport, port=link.port)
         usual, channel.on_heartbeat = channel.on_heartbeat, on_heartbeat
         answer = await channel.receive(Start, End, patience_seconds=_SILENCE_SECONDS)

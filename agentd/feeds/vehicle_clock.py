@@ -24,6 +24,8 @@ class VehicleClock:
         self.tolerance_ns, self._f = round(TOLERANCE_STEPS * step_ns), f
         self._offset_ns = self._source_ns - time.monotonic_ns()
         self._is_trusted = False
+        self.jumps = 0
+        """How many jumps it has followed."""
 
     @property
     def _source_ns(self) -> int:
@@ -54,5 +56,5 @@ class VehicleClock:
         self._is_trusted = in_flight and (self._is_trusted or for_us > self._f)
         if is_jump and self._is_trusted and for_the_system <= self._f:
             return 0
-        self._offset_ns += jump_ns
+        self._offset_ns, self.jumps = self._offset_ns + jump_ns, self.jumps + is_jump
         return jump_ns if is_jump else 0

@@ -25,6 +25,7 @@ from agentd.inference.hypotheses import JointHypotheses
 from agentd.inference.verdicts import Verdict
 from agentd.mission.limits import Probability
 from agentd.node import Node
+from agentd.orders.book import OrderEntry
 from agentd.report import FlightStatus, Grounds, Report
 from agentd.wire.testbed import Sensing
 
@@ -89,6 +90,8 @@ class Entry(msgspec.Struct, kw_only=True, omit_defaults=True, tag="step", tag_fi
     position_metres: Position | None = None
     flight_status: dict[int, FlightStatus] = {}
     """The statuses that changed or, after a gap, all of them."""
+    orders: list[OrderEntry] = []
+    """The orders taken since the line before or, in the first line after an opening, all."""
 
 
 def log_name(node: Node, *, signed: bool = True) -> str:
@@ -106,6 +109,7 @@ class FlightLog:
     ) -> None:
         self._node, self._key, self._offset, self._continues = node, key, offset, continues
         self.name = log_name(node)
+        self._orders_logged = 0
 
     def opening_line(self) -> bytes:
         node, roster = self._node, self._node.sortie.roster
@@ -150,7 +154,9 @@ class FlightLog:
             excused=sorted(node.mind.excused),
             position_metres=sensing.navigation and sensing.navigation.rounded(),
             flight_status=report.flight_status,
+            orders=node.orders.entries()[self._orders_logged :],
         )
+        self._orders_logged = len(node.orders.held)
         return self._signed(entry)
 
     def _signed(self, line: Opening | Entry) -> bytes:

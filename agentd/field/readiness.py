@@ -14,6 +14,7 @@ from agentd.mission.model import Mission
 from agentd.mission.plugins import quorum_of
 
 _FRESH_SECONDS, _FRESH_STEPS = 2.0, 2
+_FRESH_POSITION = Check(True, "it is fresh")
 
 DIFFERENCES: dict[Difference, str] = {
     "mission": "a different mission file",
@@ -77,6 +78,7 @@ class Situation:
         yield from self.link_faults
 
     def _position(self) -> Check:
+        """Anyone may read the checks, so the detail never says where the vehicle is."""
         if self.position is None and self.navigation is None:
             return Check(False, self.position_fault or "none has been given")
         if self.position_age_seconds > self._fresh_seconds:
@@ -85,11 +87,12 @@ class Situation:
         if self.navigation:
             return self._position_on_a_flight(self.navigation)
         assert self.position is not None
-        here, start = list(self.position), list(self.mission.vehicles[self.agent].planned.at(0))
-        leeway = self.mission.spec.inference.slack.cells
-        if self.phase == "waiting" and max(map(abs, map(sub, here, start))) > leeway:
-            return Check(False, f"at {here}, but its route starts at {start}")
-        return Check(True, f"at {here}")
+        start = self.mission.vehicles[self.agent].planned.at(0)
+        cells = max(map(abs, map(sub, self.position, start)))
+        if self.phase == "waiting" and cells > self.mission.spec.inference.slack.cells:
+            away = "1 cell" if cells == 1 else f"{cells:,} cells"
+            return Check(False, f"{away} from the start of its route")
+        return _FRESH_POSITION
 
     def _position_on_a_flight(self, position: Position) -> Check:
         corridor = self.mission.corridors[self.agent]
@@ -97,7 +100,7 @@ class Situation:
         detail, allowed = f"{metres:,.0f} m from its home", corridor.home.radius + corridor.width
         if self.phase == "waiting" and metres > allowed:
             return Check(False, f"{detail}, and it must launch within {allowed:,.0f} m")
-        return Check(True, detail)
+        return _FRESH_POSITION
 
     def _clock(self) -> Check:
         """A liar can show any time, so it takes f + 1 peers, or all, to fault ours."""

@@ -25,7 +25,7 @@ async def fly(setup: Setup) -> None:
         if setup.api:
             from agentd.api.server import serve_api
 
-            await stack.enter_async_context(serve_api(setup.api, board))
+            await stack.enter_async_context(serve_api(setup.api, setup.key, board))
         own_radio = None
         if setup.own_radio:
             from agentd.flights.real_air import real_air

@@ -3,13 +3,12 @@
 import asyncio
 import math
 import time
-from collections.abc import Collection
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
 import structlog
 
-from agentd.api.board import Board
+from agentd.api.board import Board, OrdersView
 from agentd.api.server import serve_api
 from agentd.basics.cells import Position
 from agentd.basics.errors import InputError
@@ -18,6 +17,7 @@ from agentd.config import Setup, load_config
 from agentd.daemon import Daemon
 from agentd.feeds.clock import BROADCAST_AFTER_STEPS, LATE_AFTER_STEPS
 from agentd.feeds.senses import TIME_HINT, BadSensing, Sensed, Senses, locate
+from agentd.feeds.vehicle_clock import TOLERANCE_STEPS
 from agentd.flights.lookout import Lookout
 from agentd.flights.real_air import real_air
 from agentd.links.air import Air, RadioAir
@@ -25,6 +25,7 @@ from agentd.runtime.jobs import alongside
 from agentd.storage import sole_use
 from agentd.wire.beacon import is_beacon
 from agentd.wire.budget import Source
+from agentd.wire.frames import ORDER_MARK
 
 if TYPE_CHECKING:
     from agentd.mavlink.autopilot import Autopilot
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
 _TICK_SECONDS = 0.2  # the longest that a jump of the clock goes unnoticed
 _MOST_STEPS_LATE = 64  # then it skips to the present, as it does after a restart
 _CONFIG_SECONDS = 0.5
+_RELAY_SECONDS = 1.0
 
 log = structlog.get_logger()
 
@@ -42,12 +44,12 @@ async def fly_in_the_field(
     """One sortie after another, each as soon as the config gives its start time."""
     assert setup.api is not None
     assert setup.state is not None
-    air = real_air(setup.link, setup.mission)
+    air = real_air(setup.link, setup.mission, team_key=setup.team_key)
     vehicle = _Vehicle(setup, board, air, autopilot)
     with sole_use(setup.state, setup.agent):
         async with (
             air.open(),
-            serve_api(setup.api, board, vehicle.sense, vehicle.excuse) as api,
+            serve_api(setup.api, setup.key, board, vehicle.sense, vehicle.take_order) as api,
             alongside(vehicle.lookout.beacon_for_ever()),
         ):
             log.info("ready", transport=setup.link.transport, api=str(api))
@@ -64,19 +66,31 @@ class _Vehicle:
         air.on_frame = self._receive
 
     async def fly_for_ever(self) -> None:
-        setup, start_ns = self._setup, self._setup.start_ns
+        start_ns = self._setup.start_ns
         while True:
             if start_ns is None:
                 self._sortie, self._board.start_ns, self._board.phase = None, None, "waiting"
+                self._board.show_orders(OrdersView([], [], self._setup.mission))
                 start_ns = await self._new_start(start_ns)
-                continue
-            log.info("sortie", start=format_start(start_ns))
-            daemon = Daemon(setup, start_ns, self._board, keeps_flight_log=True)
-            self._sortie = _Sortie(daemon, self._board, self._air, self.lookout)
-            async with daemon.running(), alongside(self._sortie.fly()):
-                start_ns = await self._new_start(start_ns)
-                if self._sortie.is_under_way:
-                    log.warning("abandoned", step=daemon.node.step, reason="the start has changed")
+            else:
+                start_ns = await self._fly_sortie(start_ns)
+
+    async def _fly_sortie(self, start_ns: int) -> int | None:
+        """Return the next start. If that is the same, a wrong clock had begun this sortie early."""
+        log.info("sortie", start=format_start(start_ns))
+        earlier = self._sortie.node if self._sortie else None
+        earlier = earlier if earlier and earlier.sortie.start_ns == start_ns else None
+        daemon = Daemon(
+            self._setup, start_ns, self._board, keeps_flight_log=True, starts_over=bool(earlier)
+        )
+        for order in earlier.orders.held.values() if earlier else ():
+            daemon.take_order(order.frames)
+        sortie = self._sortie = _Sortie(daemon, self._board, self._air, self.lookout)
+        async with daemon.running(), alongside(sortie.fly(), sortie.relay_orders()):
+            next_start_ns = await self._new_start(start_ns)
+            if next_start_ns != start_ns and sortie.is_under_way:
+                log.warning("abandoned", step=daemon.node.step, reason="the start has changed")
+        return next_start_ns
 
     def sense(self, sensed: Sensed) -> int | None:
         """Gives the step that it counts for, if any."""
@@ -86,11 +100,13 @@ class _Vehicle:
             self.lookout.note(sensed, abs(age_seconds))
         return step
 
-    def excuse(self, agents: Collection[int]) -> bool:
-        """For the sortie whose start time is set. Gives whether there is one."""
+    async def take_order(self, frames: list[bytes]) -> bool:
+        """Return whether a sortie is set to take it. If so, the order has been stored."""
         if self._sortie is None or self._board.phase == "finished":
             return False
-        self._sortie.excuse(agents)
+        daemon = self._sortie.daemon
+        daemon.take_order(frames)
+        await daemon.until_orders_are_told()
         return True
 
     def _take_fix(self, position: Position) -> None:
@@ -100,14 +116,19 @@ class _Vehicle:
     def _receive(self, frame: bytes, source: Source) -> None:
         if is_beacon(frame):
             self.lookout.hear(frame, source)
-        elif self._sortie and self._sortie.is_under_way:
-            self._sortie.node.receive(frame, source)
+        elif self._sortie and (self._sortie.is_under_way or frame.startswith(ORDER_MARK)):
+            self._sortie.daemon.receive(frame, source)
 
     async def _new_start(self, start_ns: int | None) -> int | None:
-        """A config that cannot be read, as it may be while it is edited, changes nothing."""
+        """Wait for another start time, or return the same one if the sortie must start over.
+
+        A config that cannot be read, as it may be while it is edited, changes nothing.
+        """
         complaint = None
         while True:
             await asyncio.sleep(_CONFIG_SECONDS)
+            if self._sortie and self._sortie.must_start_over:
+                return start_ns
             try:
                 config = await asyncio.to_thread(load_config, self._setup.config_path)
             except InputError as error:
@@ -120,18 +141,34 @@ class _Vehicle:
 
 class _Sortie:
     def __init__(self, daemon: Daemon, board: Board, air: Air, lookout: Lookout) -> None:
-        self.node, self.excuse = daemon.node, daemon.excuse
-        self._daemon, self._board, self._air, self._lookout = daemon, board, air, lookout
+        self.daemon, self.node = daemon, daemon.node
+        self._board, self._air, self._lookout = board, air, lookout
         self._senses = Senses(self.node.mission, self.node.id)
         self._steps = self.node.mission.spec.steps
         if isinstance(air, RadioAir):  # it paces itself, and would drop what came in instalments
             self.node.pacer = None
         self._is_in_time = False
-        self._may_launch = not (daemon.was_restored and self.node.step)
+        self._has_earlier_steps = daemon.was_restored and self.node.step > 0
+        self._may_launch = not self._has_earlier_steps
 
     @property
     def is_under_way(self) -> bool:
         return self._is_in_time and self.node.step < self._steps
+
+    @property
+    def must_start_over(self) -> bool:
+        """Whether the daemon has begun a sortie whose start, by its clock now, is still to come.
+
+        One of the two times was wrong. After a restart in flight the clock may be the wrong one,
+        so steps that were found on the disk are given up only if the peers confirm it.
+        """
+        if self._may_launch or not self._is_before_the_start:
+            return False
+        return self._lookout.is_the_clock_confirmed or not self._has_earlier_steps
+
+    @property
+    def _is_before_the_start(self) -> bool:
+        return self._lookout.has_the_time and self._now_steps < -TOLERANCE_STEPS
 
     def sense(self, sensed: Sensed, age_seconds: float) -> int | None:
         at_steps = self._now_steps - age_seconds / self.node.mission.spec.step_seconds
@@ -144,6 +181,13 @@ class _Sortie:
                 is_untimely=True,
             )
         return step
+
+    async def relay_orders(self) -> None:
+        """Pass orders on while the sortie is awaited. In flight, they go with the beliefs."""
+        while True:
+            await asyncio.sleep(_RELAY_SECONDS)
+            if self._board.phase == "waiting" and (frames := self.node.relay_orders()):
+                self._air.broadcast(frames)
 
     async def fly(self) -> None:
         while not self._lookout.has_the_time:  # noqa: ASYNC110
@@ -159,22 +203,25 @@ class _Sortie:
             await self._until(step)
             sensing = self._senses.take(step)
             self._lookout.note(sensing, age_seconds=0)
-            self._daemon.close_step(sensing, self._is_late)
+            self.daemon.close_step(sensing, self._is_late)
 
     async def _join_the_present(self) -> None:
         """A clock that says the sortie is over may be wrong, and so is watched too."""
         self._is_in_time = was_early = False
+        jumps = self._lookout.clock.jumps
         while not 0 <= (now := self._now_steps) < self._steps:
+            jumps = self._lookout.clock.jumps
             is_over = now >= self._steps or self.node.step >= self._steps
             self._board.phase, was_early = "finished" if is_over else "waiting", now < 0
             await self._tick(until_steps=0 if was_early else math.inf)
         may_launch, self._may_launch, self._is_in_time = self._may_launch, False, True
         if may_launch and was_early and now < _MOST_STEPS_LATE:
-            self._lookout.clock.trust()
+            if self._lookout.clock.jumps == jumps:  # A clock that jumped here may yet jump back.
+                self._lookout.clock.trust()
             log.info("started", steps=self._steps)
-            self._daemon.launch()
+            self.daemon.launch()
         else:
-            self._daemon.resume(self._next_step)
+            self.daemon.resume(self._next_step)
 
     @property
     def _now_steps(self) -> float:
@@ -191,6 +238,7 @@ class _Sortie:
     async def _until(self, steps: float) -> None:
         await asyncio.sleep(0)  # even when that time has passed, take in what has arrived
         while self._now_steps < steps:
+            self._board.phase = "waiting" if self._is_before_the_start else "flying"
             await self._tick(steps)
 
     async def _tick(self, until_steps: float) -> None:

@@ -16,6 +16,7 @@ from agentd.feeds.vehicle_clock import VehicleClock
 from agentd.field.muster import Muster
 from agentd.field.readiness import DIFFERENCES, IMPOSSIBLE_READINGS, Situation
 from agentd.links.air import Air
+from agentd.orders.order import Action
 from agentd.wire.beacon import Beacon, write_beacon
 from agentd.wire.budget import Source
 from agentd.wire.rejections import Rejected
@@ -57,6 +58,13 @@ class Lookout:
         """A companion computer boots with any time, so one that has an autopilot waits for its."""
         return self._timekeeper is None or self._timekeeper.unix_ns is not None
 
+    @property
+    def is_the_clock_confirmed(self) -> bool:
+        """Whether more than f peers agree with it, and so at least one good one does."""
+        errors_ns = (abs(peer.clock_error_seconds) * 1e9 for peer in self._peers())
+        agreeing = sum(error_ns <= self.clock.tolerance_ns for error_ns in errors_ns)
+        return agreeing > self._setup.mission.spec.inference.f
+
     def hear(self, frame: bytes, source: Source) -> None:
         try:
             self._muster.hear(frame, source, self._beacon(), time.monotonic_ns())
@@ -88,12 +96,14 @@ class Lookout:
         return Beacon(self._setup.agent, *self._tags, self._board.start_ns or 0, self.clock.now_ns)
 
     def _peers(self) -> list[Peer]:
-        return self._muster.peers(self._beacon(), time.monotonic_ns())
+        revoked = {order.agent for order in self._board.orders if order.action == Action.REVOKE}
+        heard = self._muster.peers(self._beacon(), time.monotonic_ns())
+        return [peer for peer in heard if peer.id not in revoked]
 
     def _condition(self) -> Condition:
         conflict = self._autopilot.conflict if self._autopilot else None
         return Situation(
-            mission=self._setup.mission,
+            mission=self._board.mission,
             agent=self._setup.agent,
             phase=self._board.phase,
             start_ns=self._board.start_ns,
@@ -117,8 +127,8 @@ class Lookout:
         try:
             if position := autopilot.position:
                 locate(position, self._setup.mission, self._setup.agent)
-        except BadSensing as fault:
-            return str(fault)
+        except BadSensing:  # Its text says where, and anyone may read the checks.
+            return "the autopilot has the vehicle off the grid"
         return autopilot.lack
 
     def _warn_of_faults(self) -> None:

@@ -7,6 +7,7 @@ from contextlib import nullcontext
 from typing import NoReturn
 
 import structlog
+from nacl.signing import VerifyKey
 
 from agentd.api.board import Board
 from agentd.api.status import Check, Condition
@@ -21,7 +22,7 @@ from agentd.links.tether import Tether
 from agentd.runtime.jobs import alongside
 from agentd.runtime.logbook import LOGBOOK
 from agentd.wire.encoding import encoded_bytes
-from agentd.wire.rejections import Reason
+from agentd.wire.rejections import Reason, Rejected
 from agentd.wire.testbed import (
     ChannelMessage,
     Done,
@@ -29,6 +30,7 @@ from agentd.wire.testbed import (
     Heartbeat,
     Kill,
     Logged,
+    OrderFrames,
     Parcel,
     Resume,
     Sensing,
@@ -42,11 +44,13 @@ async def fly_in_the_testbed(
     setup: Setup, feed: TestbedFeed, board: Board, own_radio: Air | None = None
 ) -> None:
     """From joining the emulator until it has recorded the end."""
-    async with feed.applicant(setup.agent, setup.mission.digest, bool(own_radio)) as applicant:
+    digests = setup.mission.digest, setup.roster.digest
+    async with feed.applicant(setup.agent, *digests, bool(own_radio)) as applicant:
         board.condition = lambda: _condition(applicant)
         joined = await applicant.join()
         while joined:
-            daemon = Daemon(setup, joined.start.start_ns, board)
+            key = joined.start.operator_key
+            daemon = Daemon(setup, joined.start.start_ns, board, VerifyKey(key) if key else None)
             async with daemon.running():
                 joined = await _Flight(daemon, joined.start, own_radio).fly(joined, applicant)
 
@@ -68,6 +72,7 @@ class _Flight:
         self._follow(start)
         self._backlog = Backlog(encoded_bytes(mission.hypotheses.shape))
         self._sensings: dict[int, Sensing] = {}
+        self._orders: list[OrderFrames] = []  # These wait for their steps.
         self._tether: Tether | None = None
         self._must_restate = False
         self._punctual = 0
@@ -106,8 +111,9 @@ class _Flight:
         try:
             with sending_log if start.send_log else nullcontext():
                 self._attach(start, tether)
-                while not isinstance(order := await tether.receive(Sensing, Kill, End), End):
-                    await self._obey(order, tether)
+                kinds = Sensing, OrderFrames, Kill, End
+                while not isinstance(message := await tether.receive(*kinds), End):
+                    await self._take(message, tether)
         except ChannelLost as loss:
             return str(loss)
         except TimeoutError:
@@ -130,17 +136,20 @@ class _Flight:
         if start.first_step is not None:
             tether.channel.send(Resume(self._daemon.first_untold_step))
 
-    async def _obey(self, order: ChannelMessage, tether: Tether) -> None:
-        if not isinstance(order, Sensing):
+    async def _take(self, message: ChannelMessage, tether: Tether) -> None:
+        if isinstance(message, OrderFrames):
+            self._orders.append(message)
+            return
+        if not isinstance(message, Sensing):
             _die()
-        mission, unjudged = self._node.mission, order.unwatched + order.excused
-        objection = None if order.readings is None else mission.problem.objection_to(order.readings)
-        if objection := objection or mission.objection_to_excusing(unjudged):
+        mission, readings = self._node.mission, message.readings
+        objection = None if readings is None else mission.problem.objection_to(readings)
+        if objection := objection or mission.objection_to_excusing(message.unwatched):
             raise ChannelClosed(f"sent a reading that is none of this mission's: {objection}")
         if self._start.clock == "lockstep":
-            await self._step_with_the_rest(order, tether)
-        elif order.step > self._node.step:
-            self._sensings[order.step] = order
+            await self._step_with_the_rest(message, tether)
+        elif message.step > self._node.step:
+            self._sensings[message.step] = message
 
     async def _step_with_the_rest(self, sensing: Sensing, tether: Tether) -> None:
         if sensing.step != self._node.step + 1:
@@ -170,7 +179,13 @@ class _Flight:
                 tether.send(parcel)
 
     def _close_step(self, sensing: Sensing, is_late: Callable[[], bool] = lambda: False) -> None:
-        self._node.excuse(sensing.excused)
+        due = [each for each in self._orders if each.step <= sensing.step]
+        self._orders = [each for each in self._orders if each.step > sensing.step]
+        for order in due:
+            try:
+                self._daemon.take_order(order.frames)
+            except Rejected as rejection:
+                self._node.count_rejection(rejection.reason)
         self._daemon.close_step(sensing, is_late)
 
     def _on_heartbeat(self, heartbeat: Heartbeat) -> None:

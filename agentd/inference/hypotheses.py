@@ -66,6 +66,12 @@ class Hypotheses(ABC):
     def normalised(self, weights: Logs, fallback: Logs) -> tuple[Logs, int]:
         return normalised(weights, fallback)
 
+    def without_evidence_on(self, subject: int, belief: Logs) -> Logs:
+        """Return an upper bound on the belief that says as much of every subject but this one."""
+        bound = belief.copy()
+        bound[subject] = 0.0
+        return bound
+
     def suspicion(self, statuses: Logs) -> NDArray[np.float64]:
         return np.minimum(np.exp(statuses[:, COMPROMISED]), 1.0)
 
@@ -98,6 +104,11 @@ class JointHypotheses(Hypotheses):
     def statuses_to_judge(self, belief: Logs, log_threshold: float) -> Logs:
         is_usual = log_threshold > QUICK_FLOOR
         return self._table.quick_marginals(belief) if is_usual else self.statuses_in(belief)
+
+    def without_evidence_on(self, subject: int, belief: Logs) -> Logs:
+        by_status = belief.reshape(1 << subject, 2, -1)
+        bound: Logs = by_status.max(axis=1, keepdims=True).repeat(2, axis=1)
+        return bound.reshape(self.shape)
 
     @cached_property
     def _table(self) -> JointTable:

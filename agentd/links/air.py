@@ -9,6 +9,8 @@ from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from pathlib import Path
 
 import structlog
+from nacl.exceptions import CryptoError
+from nacl.secret import SecretBox
 
 from agentd.basics.errors import explain
 from agentd.links.link import Address, Link, listening_on
@@ -57,9 +59,20 @@ class Air(ABC):
 
 
 class NetworkAir(Air):
-    def __init__(self, link: Link, listen: Address, peers: Sequence[Address], cure: str) -> None:
-        """`cure` is what to tell the user if it cannot listen."""
+    def __init__(
+        self,
+        link: Link,
+        listen: Address,
+        peers: Sequence[Address],
+        cure: str,
+        team_key: bytes | None = None,
+    ) -> None:
+        """`cure` is what to tell the user if it cannot listen.
+
+        With a `team_key`, frames are encrypted, so that others on the network learn no position.
+        """
         super().__init__()
+        self._box = SecretBox(team_key) if team_key else None
         self._link, self._listen, self._peers, self._cure = link, listen, peers, cure
         self._listed: set[str] = set()
         self._found: dict[Address, Address] = {}
@@ -76,11 +89,18 @@ class NetworkAir(Air):
             await self._link.close()
 
     def _transmit(self, frames: Sequence[bytes], origin: Origin) -> None:
+        if self._box:
+            frames = [bytes(self._box.encrypt(frame)) for frame in frames]
         for peer in self._found.values():
             for frame in frames:
                 self._link.send(frame, peer)
 
     def _receive_from(self, frame: bytes, source: Endpoint) -> None:
+        if self._box:
+            try:
+                frame = self._box.decrypt(frame)
+            except CryptoError:
+                frame = b""  # It is counted as malformed, and charged to its source.
         self._receive(frame, Endpoint(source.host, source.port, source.host in self._listed))
 
     async def _look_up_for_ever(self, peer: Address) -> None:

@@ -1,10 +1,13 @@
 """Serving HTTP where a hostile peer can reach: in bounded memory, and with no line in the log."""
 
 import asyncio
+import hmac
+import ipaddress
 import logging
 from collections import Counter
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from urllib.parse import urlsplit
 
 from aiohttp import web
 
@@ -42,6 +45,28 @@ async def serving(app: web.Application, address: Address) -> AsyncIterator[int]:
 
 def is_local(host: str | None) -> bool:
     return host == "::1" or (host or "").removeprefix("::ffff:").startswith("127.")
+
+
+def has_token(request: web.Request, token: str) -> bool:
+    given = request.headers.get("Authorization", "").encode(errors="replace")
+    return hmac.compare_digest(given, f"Bearer {token}".encode())
+
+
+def host_name(host: str) -> str:
+    """Return a Host header's name, in lower case and with no port. It is empty if malformed."""
+    try:
+        return (urlsplit(f"//{host}").hostname or "").removesuffix(".")
+    except ValueError:
+        return ""
+
+
+def is_a_domain(name: str) -> bool:
+    """Return whether a web site could own this name, and so point it at this machine."""
+    try:
+        ipaddress.ip_address(name)
+    except ValueError:
+        return name != "localhost"
+    return False
 
 
 class Uploads:

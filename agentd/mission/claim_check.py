@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agentd.basics.cells import Cell, Position
-from agentd.mission.corridor import Corridor
+from agentd.mission.corridor import Corridor, Segment
 from agentd.mission.model import Mission
 from agentd.protocol.claims import Claim, Deviation, DeviationKind
 
@@ -42,8 +42,14 @@ class Look(NamedTuple):
 class ClaimCheck:
     """One agent's check of one other vehicle."""
 
-    def __init__(self, mission: Mission, observer: int, subject: int) -> None:
-        spec, self._subject = mission.spec, subject
+    def __init__(
+        self, mission: Mission, observer: int, subject: int, joining_step: int | None = None
+    ) -> None:
+        """A vehicle with a `joining_step` is judged from then, when it may be anywhere."""
+        spec, self._subject, self._first_step = mission.spec, subject, joining_step or 0
+        # The ways by which it may join its mission. They are None until it has been placed.
+        self._ways: list[Segment] | None = [] if joining_step is None else None
+        self._last_sighting: tuple[int, tuple[float, float]] | None = None
         self._sensor, self._cell_metres = mission.vehicles[observer].sensor, spec.cell_metres
         self._corridor, self._own_corridor = (
             mission.corridors[subject],
@@ -67,6 +73,11 @@ class ClaimCheck:
 
     def weigh(self, look: Look, claim: Claim | None) -> float:
         """Return the logarithm of the likelihood ratio for this step's reading of the vehicle."""
+        if look.step < self._first_step:
+            return 0.0
+        claim = claim if claim and claim.step >= self._first_step else None
+        if self._ways is None:
+            self._ways = self._find_ways(look, claim)
         age_seconds = abs(look.step - claim.step) * self._step_seconds if claim else math.inf
         radius = self._tolerance + self._corridor.top_speed * age_seconds
         stray_chance = self._sensor.clutter + _OUTLIER_CHANCE
@@ -86,6 +97,21 @@ class ClaimCheck:
         self._remember(look.step, reading, deviation)
         return math.log(1 - _STAKE + (_STAKE / chance if deviation else 0.0))
 
+    def _find_ways(self, look: Look, claim: Claim | None) -> list[Segment] | None:
+        """Place a joining vehicle by its claim, or else by two sightings that fit together."""
+        if claim:
+            return self._corridor.ways_from(*claim.position)
+        if (reading := look.readings.get(self._subject)) is None:
+            return None
+        here = self._in_metres(reading)
+        earlier, self._last_sighting = self._last_sighting, (look.step, here)
+        if earlier is None:
+            return None
+        reach = self._corridor.top_speed * (look.step - earlier[0]) * self._step_seconds
+        if math.dist(earlier[1], here) > reach + 2 * self._reading_error:
+            return None
+        return self._corridor.ways_from(*here, None, self._reading_error)
+
     def _disagreement(
         self, reading: Cell, claim: Claim | None, radius: float, age_seconds: float, seconds: float
     ) -> Deviation | None:
@@ -94,7 +120,9 @@ class ClaimCheck:
             offset = x - claim.position.x, y - claim.position.y
             if (metres := math.hypot(*offset)) > radius + self._reading_error:
                 return Deviation.of(DeviationKind.SEEN_AWAY_FROM_CLAIM, metres, seconds, offset)
-        if age_seconds <= self._grace_seconds or self._corridor.allows(x, y, self._reading_error):
+        if age_seconds <= self._grace_seconds or self._ways is None:
+            return None
+        if self._corridor.allows(x, y, self._reading_error, self._ways):
             return None
         nearest = min(self._corridor.segments, key=lambda segment: segment.offset(x, y).metres)
         metres, offset = nearest.offset(x, y)

@@ -187,6 +187,18 @@ class Corridor:
                 way = self._way_through(x, y, leaving, destination)
                 yield replace(way, interrupted=leg, is_resumption=True)
 
+    def ways_from(self, x: float, y: float, z: float | None, radius: float = 0.0) -> list[Segment]:
+        """Return the ways by which a vehicle in this circle may join its mission: one a leg."""
+        start = self._turn_at(x, y, radius, math.inf if z is None else z)
+        return [
+            replace(
+                self._straight(start, Destination(leg.end, leg.successors)),
+                interrupted=leg,
+                is_resumption=True,
+            )
+            for leg in self.segments
+        ]
+
     def narrowed(self, way: Segment, x: float, y: float) -> Segment:
         """Return a way that holds x, y, without any more of its beginning than it needs.
 
@@ -207,13 +219,16 @@ class Corridor:
                 start = take_off.end._replace(x=east, y=north, radius=self._turn_radius)
                 yield replace(successor, start=start, take_off=None)
 
-    def allows(self, x: float, y: float, margin: float) -> bool:
-        """Return whether the vehicle may ever be within `margin` of a point, seen from above."""
+    def allows(self, x: float, y: float, margin: float, ways: Sequence[Segment] = ()) -> bool:
+        """Return whether the vehicle may ever be within `margin` of a point, seen from above.
+
+        It may use the `ways` too, besides its mission and its returns.
+        """
 
         def holds(segment: Segment) -> bool:
             return segment.offset(x, y).metres <= segment.width + margin
 
-        segments = self.segments + self._landing_segments
+        segments = [*self.segments, *self._landing_segments, *ways]
         returns = (way for each in segments for way in self.ways_through(x, y, each))
         return any(map(holds, segments)) or any(map(holds, returns))
 

@@ -41,8 +41,11 @@ class _Candidate:
 
 
 class CorridorTracker:
-    def __init__(self, corridor: Corridor, grace_seconds: float) -> None:
-        self.corridor, self._grace_seconds = corridor, grace_seconds
+    def __init__(
+        self, corridor: Corridor, grace_seconds: float, *, is_joining: bool = False
+    ) -> None:
+        """A vehicle that `is_joining` may fly from its first claim straight to any waypoint."""
+        self.corridor, self._grace_seconds, self._is_joining = corridor, grace_seconds, is_joining
         self.status_tracker = StatusTracker(corridor, grace_seconds)
         self.deviation: Deviation | None = None
         """How the vehicle is off its mission, if it is so at its latest claim."""
@@ -91,6 +94,9 @@ class CorridorTracker:
         is_waiting = self.status_tracker.is_waiting_at(position)
         for segment in self.corridor.first_segments:
             self._candidates[segment] = _Candidate(segment.length if is_waiting else -math.inf)
+        if self._is_joining and not is_waiting:
+            for way in self.corridor.ways_from(*position):
+                self._candidates[way] = _Candidate(way.length)
         self._last_inside_seconds = seconds if is_waiting else -math.inf
 
     @property

@@ -21,7 +21,7 @@ from agentd.mission.problems.sightings import KnownRoutes
 from agentd.mission.problems.tables import Tables
 from agentd.mission.radio.link_table import LinkTable
 from agentd.mission.radio.schedule import Schedule
-from agentd.mission.spec import MissionSpec
+from agentd.mission.spec import AgentSpec, MissionSpec
 from agentd.mission.vehicle import Vehicle
 from agentd.protocol.claims import ClaimCodec
 from agentd.wire.encoding import encoded_bytes
@@ -32,11 +32,13 @@ _PROBLEMS = {"joint": KnownRoutes, "factored": KnownRoutes, "open": AnyRoute, "n
 class Mission:
     """Agents are named by id. In every array they stand in order of id, at `index[id]`."""
 
-    def __init__(self, spec: MissionSpec) -> None:
+    def __init__(self, spec: MissionSpec, retasked: tuple[AgentSpec, ...] = ()) -> None:
+        """The `retasked` replace their vehicles. The spec and the digest stay as they were."""
         agents = tuple(sorted(spec.agents, key=lambda agent: agent.id))
         self.spec = msgspec.structs.replace(spec, agents=agents)
         self.terrain = Terrain(spec.obstacles)
-        self.vehicles = {agent.id: Vehicle.of(agent, spec, self.terrain) for agent in agents}
+        self.vehicles = {a.id: Vehicle.of(a, spec, self.terrain) for a in (*agents, *retasked)}
+        self._variants = {retasked: self}
         self.ids = tuple(self.vehicles)
         self.index = {agent: n for n, agent in enumerate(self.ids)}
         self.corridors = {agent: v.corridor for agent, v in self.vehicles.items() if v.corridor}
@@ -55,6 +57,12 @@ class Mission:
         """The mission's identity. Defaults are left out, so a new optional key does not move it."""
         document = to_document(self.spec, defaults=False)
         return hashlib.sha256(msgspec.json.encode(document, order="sorted")).digest()
+
+    def with_agents(self, retasked: tuple[AgentSpec, ...]) -> "Mission":
+        """Return this mission with those agents retasked. A simulation's nodes share the result."""
+        if retasked not in self._variants:
+            self._variants[retasked] = Mission(self.spec, retasked)
+        return self._variants[retasked]
 
     @property
     def payload_bytes(self) -> int:

@@ -100,6 +100,7 @@ class ClaimCodec:
     def __init__(self, ids: Sequence[int], f: int) -> None:
         self._ids, self._rows = ids, {agent: row for row, agent in enumerate(ids)}
         self._most_deviations = min(max(1, f), len(ids))
+        self.least_bytes = _CLAIM.size
         self.most_bytes = _CLAIM.size + self._most_deviations * _DEVIATION.size
 
     def encode(self, step: int, claim: Claim | None, deviations: Mapping[int, Deviation]) -> bytes:

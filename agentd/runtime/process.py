@@ -131,7 +131,7 @@ def _parse_arguments(
         help=f"exit with {_STOPPED_STATUS}, not 0, when stopped before the end of the mission",
     )
     for name, help_text in path_options.items():
-        parser.add_argument(f"--{name}", type=Path, help=help_text)
+        parser.add_argument(f"--{name.replace('_', '-')}", type=Path, help=help_text)
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     return parser.parse_args()
 

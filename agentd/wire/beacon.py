@@ -10,6 +10,7 @@ from typing import NamedTuple
 from nacl.exceptions import BadSignatureError
 from nacl.signing import SigningKey
 
+from agentd.wire.frames import ORDER_MARK
 from agentd.wire.rejections import Reason, Rejected
 from agentd.wire.signing import SIGNATURE_BYTES, TAG_BYTES, Roster
 
@@ -30,7 +31,7 @@ class Beacon(NamedTuple):
 
 
 def is_beacon(frame: bytes) -> bool:
-    return frame.startswith(_MARK)
+    return frame.startswith(_MARK) and not frame.startswith(ORDER_MARK)
 
 
 def write_beacon(beacon: Beacon, key: SigningKey) -> bytes:

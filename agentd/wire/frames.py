@@ -19,6 +19,8 @@ from agentd.wire.signing import SIGNATURE_BYTES, TAG_BYTES, Sortie
 VERSION = 1
 HASH_BYTES = 16
 MAX_FRAME_BYTES = 65_000  # with a testbed parcel's header, still one UDP datagram
+ORDER_MARK = b"\xc1O"
+"""The frames of the operator's orders begin with this, and no msgpack value does."""
 
 _ANY_HASH = bytes(HASH_BYTES)
 _SIGNATURE_FIELD_BYTES = len(msgpack.packb(bytes(SIGNATURE_BYTES)))

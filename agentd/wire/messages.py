@@ -9,6 +9,10 @@ from agentd.wire.frames import Fragment, Head, Reader
 from agentd.wire.rejections import Reason, Rejected
 from agentd.wire.signing import Sortie
 
+ORDERS_DIGEST_BYTES = 7
+"""A payload ends with the digest of its sender's orders, if there are any. No value of a belief and
+no deviation takes an odd number of bytes, so the payload's length shows whether it is there."""
+
 
 class Message(Struct, frozen=True, gc=False):
     """Authentic and valid. Whether it is fresh is for each listener to say."""
@@ -20,6 +24,7 @@ class Message(Struct, frozen=True, gc=False):
     claim: Claim | None = None
     deviations: dict[int, Deviation] = {}
     """Why the sender accuses each of these agents."""
+    orders_digest: bytes = b""
 
 
 Piece = Message | Head | Fragment
@@ -37,7 +42,9 @@ class Decoder:
         claims: ClaimCodec | None = None,
     ) -> None:
         self._claims, self._belief_bytes = claims, encoded_bytes(shape, encoding)
+        self._least_bytes = self._belief_bytes + (claims.least_bytes if claims else 0)
         self.payload_bytes = self._belief_bytes + (claims.most_bytes if claims else 0)
+        self.payload_bytes += ORDERS_DIGEST_BYTES
         self._reader, self._shape, self._encoding = Reader(sortie, frame_bytes), shape, encoding
 
     def read(self, frame: bytes) -> Piece:
@@ -51,14 +58,17 @@ class Decoder:
             return piece
 
     def message(self, piece: Head | Fragment, payload: bytes) -> Message:
+        digest = b""
+        if (len(payload) - self._least_bytes) % 2:
+            payload, digest = payload[:-ORDERS_DIGEST_BYTES], payload[-ORDERS_DIGEST_BYTES:]
         if self._claims is None:
-            return Message(piece.sender, piece.step, self._belief(payload))
+            return Message(piece.sender, piece.step, self._belief(payload), orders_digest=digest)
         try:
             claim, deviations = self._claims.decode(piece.step, payload[self._belief_bytes :])
         except ValueError:
             raise Rejected(Reason.INVALID_BELIEF) from None
         belief = self._belief(payload[: self._belief_bytes])
-        return Message(piece.sender, piece.step, belief, claim, deviations)
+        return Message(piece.sender, piece.step, belief, claim, deviations, digest)
 
     def _belief(self, data: bytes) -> Logs:
         belief = decode_belief(data, self._shape, self._encoding)

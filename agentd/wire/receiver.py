@@ -27,7 +27,8 @@ class Receiver:
         claims: ClaimCodec | None = None,
     ) -> None:
         """With `contacts`, only their messages are taken. With `claims`, each must hold one."""
-        self._listener, self._contacts = listener, contacts
+        self._listener, self.contacts = listener, contacts
+        self.revoked: Container[int] = ()
         self.rejected: Counter[Reason] = Counter()
         self.marks: dict[int, Marks] = defaultdict(Marks)
         self._decoder = Decoder(sortie, frame_bytes, shape, encoding, claims)
@@ -74,7 +75,9 @@ class Receiver:
     def _unwanted(self, sender: int, step: int, own_step: int) -> Reason | None:
         if sender == self._listener:
             return Reason.REPLAY
-        if self._contacts is not None and sender not in self._contacts:
+        if sender in self.revoked:
+            return Reason.REVOKED
+        if self.contacts is not None and sender not in self.contacts:
             return Reason.NOT_A_CONTACT
         if self.marks[sender].is_spent(step):
             return Reason.REPLAY

@@ -9,6 +9,7 @@ class Reason(StrEnum):
     OTHER_MISSION = "other_mission"
     UNKNOWN_SENDER = "unknown_sender"
     NOT_A_CONTACT = "not_a_contact"
+    REVOKED = "revoked"
     BAD_SIGNATURE = "bad_signature"
     REPLAY = "replay"
     TOO_FAR_AHEAD = "too_far_ahead"

@@ -1,6 +1,7 @@
 """Signatures that hold for one mission, one team and one run."""
 
 import hashlib
+import hmac
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -33,11 +34,23 @@ class Roster:
         return [*agents, ("operator", bytes(self.operator))] if self.operator else [*agents]
 
 
+def vehicle_token(key: SigningKey) -> str:
+    """Return the secret with which a vehicle's other computers use its daemon's API."""
+    return hmac.new(bytes(key), b"skyjury vehicle token", hashlib.sha256).hexdigest()[:32]
+
+
 class Sortie:
     """One run of a mission by one team. Its start time names it, as no leader hands out names."""
 
-    def __init__(self, mission_digest: bytes, roster: Roster, start_ns: int) -> None:
-        self.roster, self.start_ns = roster, start_ns
+    def __init__(
+        self,
+        mission_digest: bytes,
+        roster: Roster,
+        start_ns: int,
+        operator: VerifyKey | None = None,
+    ) -> None:
+        """In the testbed the emulator is the `operator`, in place of the roster's."""
+        self.roster, self.start_ns, self.operator = roster, start_ns, operator or roster.operator
         self.tag = mission_digest[:TAG_BYTES]
         identity = msgpack.packb(["skyjury belief", mission_digest, roster.listed(), start_ns])
         self.digest = hashlib.sha256(identity).digest()

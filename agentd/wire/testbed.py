@@ -15,7 +15,7 @@ from agentd.basics.cells import Cell, Observation, Position
 from agentd.report import Report
 from agentd.wire.frames import Frame
 
-VERSION = 1
+VERSION = 2
 TICKET_BYTES = 8
 
 Clock = Literal["realtime", "lockstep"]
@@ -48,6 +48,7 @@ class Hello(ChannelMessage, frozen=True):
     start_ns: int | None = None
     """Of the run that it is flying already, if it has lost the emulator."""
     has_own_radio: bool = False
+    roster_digest: bytes = b""
 
 
 class Refusal(ChannelMessage, frozen=True):
@@ -68,6 +69,8 @@ class Start(ChannelMessage, frozen=True):
     """Set if the run is under way. The daemon answers with any reports it owes, and `Resume`."""
     recorded_step: int = -1
     pace: Pace = Pace()
+    operator_key: Annotated[bytes, msgspec.Meta(min_length=32, max_length=32)] | None = None
+    """The public key with which the emulator signs the scenario's orders."""
 
 
 class Resume(ChannelMessage, frozen=True):
@@ -88,9 +91,15 @@ class Sensing(ChannelMessage, frozen=True, omit_defaults=True):
     """None if nobody knows it, or it is off the grid. Then there are no readings either."""
     readings: Observation | None
     unwatched: tuple[int, ...] = ()
-    excused: tuple[int, ...] = ()
     navigation: Position | None = None
     """Where a vehicle on a flight is by its own navigation, on the grid or off it."""
+
+
+class OrderFrames(ChannelMessage, frozen=True):
+    """The operator hands this vehicle an order, which it takes before it closes that step."""
+
+    step: int
+    frames: list[bytes]
 
 
 class Tally(NamedTuple):

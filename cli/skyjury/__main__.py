@@ -18,7 +18,18 @@ from agentd.runtime.terminal import echo, escape_python_messages, printable
 from agentd.runtime.threads import limit_threads
 from skyjury.deploy.cli import deploy
 from skyjury.faults.cli import faults
-from skyjury.field.cli import excuse, keygen, mission, roster, sortie, status
+from skyjury.field.cli import (
+    excuse,
+    keygen,
+    mission,
+    reinstate,
+    retask,
+    revoke,
+    roster,
+    sortie,
+    status,
+    token,
+)
 from skyjury.flying.cli import review, run, sim
 from skyjury.importer.cli import import_
 from skyjury.merge.cli import merge
@@ -31,11 +42,12 @@ from skyjury.sweep.cli import sweep
 _TO_PREPARE = import_, generate, check, plan
 _TO_FLY = run, sim, deploy
 _TO_STUDY = review, export, replay, report, sweep, paper, faults
-_IN_THE_FIELD = keygen, roster, mission, sortie, status, excuse, merge
+_IN_THE_FIELD = keygen, token, roster, mission, sortie, status, merge
+_TO_ORDER = excuse, reinstate, retask, revoke
 
 
 @click.group(
-    commands=[*_TO_PREPARE, *_TO_FLY, *_TO_STUDY, *_IN_THE_FIELD],
+    commands=[*_TO_PREPARE, *_TO_FLY, *_TO_STUDY, *_IN_THE_FIELD, *_TO_ORDER],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__)

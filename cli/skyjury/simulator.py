@@ -8,12 +8,14 @@ from nacl.signing import SigningKey
 
 from agentd.attacks import make_node
 from agentd.node import Node
+from agentd.orders.order import scope_of
 from agentd.report import Report
 from agentd.state import UnusableState
 from agentd.wire.messages import Piece
 from agentd.wire.signing import Roster, Sortie
 from agentd.wire.testbed import Parcel
 from radio_emulator.medium import Medium
+from radio_emulator.operator import Operator
 from radio_emulator.recording.formats import StepSink, Summary
 from radio_emulator.recording.recorder import Recorder
 from radio_emulator.scenario import Scenario
@@ -40,7 +42,11 @@ class Simulation:
             scenario, self.world, sink, full=full, with_suspicion=with_suspicion
         )
         self._keys = {agent: SigningKey.generate() for agent in mission.ids}
-        roster = Roster({agent: key.verify_key for agent, key in self._keys.items()})
+        self.operator = Operator(SigningKey.generate(), mission, self.world.timeline)
+        public_keys = {agent: key.verify_key for agent, key in self._keys.items()}
+        self.roster = roster = Roster(public_keys, self.operator.public_key)
+        self._scope = scope_of(mission.digest, roster.digest, start_ns=0)
+        self._orders_handed: dict[int, set[int]] = {}
         self._sortie = Sortie(mission.digest, roster, start_ns=0)
         self._read: Callable[[bytes], Piece] | None = None
         self.nodes = {agent: self._boot(agent) for agent in mission.ids}
@@ -86,7 +92,8 @@ class Simulation:
                 self.nodes[listener].receive(data, sender)
         sensings = [self.world.sense(agent, step) for agent in self.nodes]
         for node, sensing in zip(self.nodes.values(), sensings, strict=True):
-            node.excuse(sensing.excused)
+            if self.world.timeline.orders:
+                self._hand_over_orders(node, step)
             report = node.update(
                 step, sensing.position, sensing.readings, sensing.unwatched, sensing.navigation
             )
@@ -95,8 +102,14 @@ class Simulation:
     def finish(self) -> Summary:
         return self._recorder.summarise(self.medium.close())
 
+    def _hand_over_orders(self, node: Node, step: int) -> None:
+        handed = self._orders_handed[node.id]
+        for order in self.operator.hand_over(node.id, step, self._scope, handed):
+            for frame in order.frames:
+                node.take_order(frame)
+
     def _boot(self, agent: int) -> Node:
-        scenario, keys = self._scenario, self._keys
+        scenario, keys, self._orders_handed[agent] = self._scenario, self._keys, set()
         lent_keys = {other: keys[other] for other in scenario.accomplices_of(agent)}
         attack_config = scenario.attack_config_for(agent)
         node = make_node(

@@ -1,13 +1,10 @@
 """Who may ask the control API, and who may steer with it."""
 
-import hmac
-import ipaddress
-from urllib.parse import urlsplit
-
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from agentd.api.replies import json_reply
+from agentd.links.web import has_token, host_name, is_a_domain
 
 _HEADERS = {
     "Cache-Control": "no-store",
@@ -33,21 +30,11 @@ class Guard:
         host = request.headers.get("Host", "")
         if request.headers.get("Origin") not in (None, f"http://{host}", f"https://{host}"):
             return json_reply({"error": "a page from another origin may not ask"}, 403)
-        given = request.headers.get("Authorization", "").encode(errors="replace")
-        if hmac.compare_digest(given, f"Bearer {self._token}".encode()):
+        if has_token(request, self._token):
             return None
-        is_open = self._is_on_loopback and _is_not_a_domain(host)
+        is_open = self._is_on_loopback and not is_a_domain(host_name(host))
         if request.method in ("GET", "HEAD") and (is_open or not request.path.startswith("/api/")):
             return None
         refusal = json_reply({"error": "send the token, as Authorization: Bearer TOKEN"}, 401)
         refusal.headers["WWW-Authenticate"] = "Bearer"
         return refusal
-
-
-def _is_not_a_domain(host: str) -> bool:
-    """A site can point its own name at this machine, and so pass for our origin."""
-    try:
-        name = urlsplit(f"//{host}").hostname or ""
-        return name == "localhost" or bool(ipaddress.ip_address(name))
-    except ValueError:
-        return False

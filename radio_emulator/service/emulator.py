@@ -10,6 +10,7 @@ from pathlib import Path
 import msgspec
 import structlog
 from msgspec.structs import replace
+from nacl.signing import SigningKey
 
 from agentd.basics.errors import InputError
 from agentd.common.files import locked
@@ -29,6 +30,7 @@ from radio_emulator.control.server import serve_control
 from radio_emulator.control.team_scene import TeamScene
 from radio_emulator.live.trackers import Trackers, trackers_for
 from radio_emulator.medium import Medium
+from radio_emulator.operator import Operator
 from radio_emulator.recording.claim import Claimant
 from radio_emulator.recording.directory import RunDirectory
 from radio_emulator.recording.formats import Record, Summary
@@ -120,6 +122,9 @@ class _Emulation:
         self._trackers = trackers
         self._scenario, self._config, self._run, self._lobby = scenario, config, run, lobby
         tokens = sorted((agent.id, agent.token) for agent in config.agents)
+        # No daemon knows all the tokens, and an emulator that restarts has to come to the same key.
+        seed = hashlib.sha256(json.dumps(["operator", tokens]).encode()).digest()
+        self._operator_key = SigningKey(seed)
         thinning = [every] if (every := config.recording.every) > 1 else []
         identity = json.dumps([to_toml(scenario), config.clock, config.record, tokens, *thinning])
         self._progress = ProgressFile(run.progress, hashlib.sha256(identity.encode()).hexdigest())
@@ -198,6 +203,7 @@ class _Emulation:
                 self._progress,
                 self._live_events,
                 self._trackers,
+                Operator(self._operator_key, scenario.mission, world.timeline),
             )
             self._flight = flight_type(ground, seats, earlier)
             return await self._flight.fly()

@@ -12,6 +12,7 @@ import structlog
 from agentd.basics.errors import SkyjuryError
 from agentd.feeds.clock import MissionClock
 from agentd.links.channel import ChannelClosed
+from agentd.orders.order import scope_of
 from agentd.runtime.jobs import alongside
 from agentd.wire.encoding import is_belief
 from agentd.wire.testbed import Clock, Done, Heartbeat, Kill, Parcel, Resume, Start
@@ -19,6 +20,7 @@ from radio_emulator.air.accounts import Accounts, Drop
 from radio_emulator.control.helm import Helm
 from radio_emulator.live.trackers import Trackers
 from radio_emulator.medium import Medium
+from radio_emulator.operator import Operator
 from radio_emulator.recording.formats import Summary
 from radio_emulator.recording.logs import AgentLogs
 from radio_emulator.recording.progress import Progress, ProgressFile
@@ -51,6 +53,7 @@ class Ground:
     progress: ProgressFile
     live_events: list[EventSpec]
     trackers: Trackers
+    operator: Operator
 
 
 class Flight(ABC):
@@ -164,6 +167,13 @@ class Flight(ABC):
         if not await lobby.until(lambda: bool(self.seats or lobby.newcomers()), seconds):
             raise SkyjuryError("every agent has left before the end of the mission")
 
+    def send_sensing(self, seat: Seat, step: int) -> None:
+        """Send a daemon its readings for a step, after any orders that are due to it by then."""
+        scope = scope_of(self.scenario.mission.digest, seat.roster_digest, self.start_ns)
+        for order in self._ground.operator.hand_over(seat.agent, step, scope, seat.orders_handed):
+            seat.tether.channel.send(order)
+        seat.tether.channel.send(self.world.sense(seat.agent, step))
+
     def transmit(self, seat: Seat, parcel: Parcel) -> None:
         if 1 <= parcel.step <= seat.last_step:
             self.medium.transmit(seat.agent, parcel)
@@ -203,6 +213,7 @@ class Flight(ABC):
                 first_step=first_step,
                 recorded_step=self.recorder.recorded_step,
                 pace=self.helm.pace,
+                operator_key=bytes(self._ground.operator.public_key),
             )
         )
 

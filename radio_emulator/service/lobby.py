@@ -191,7 +191,7 @@ class Lobby:
         tether = Tether(channel, link, daemon, ticket, self.patience_seconds)
         serial = hello.transport == "serial"
         seat = Seat(agent, hello.pid, link.port, ticket, tether, serial, hello.start_ns)
-        seat.has_own_radio = hello.has_own_radio
+        seat.has_own_radio, seat.roster_digest = hello.has_own_radio, hello.roster_digest
         self._seats[agent] = seat
         self._newcomer.ring()
         log.info("joined", agent=agent, pid=hello.pid, transport=hello.transport, port=link.port)

@@ -65,7 +65,7 @@ class LockstepFlight(Flight):
                 await self.attend(seat, partial(self.admit, first_step=step))
 
     async def _open_step(self, step: int, seat: Seat) -> None:
-        seat.tether.channel.send(self.world.sense(seat.agent, step))
+        self.send_sensing(seat, step)
         for parcel in await seat.tether.receive_batch():
             self.transmit(seat, parcel)
 

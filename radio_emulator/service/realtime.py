@@ -102,7 +102,7 @@ class RealTimeFlight(Flight):
         seat.tether.on_parcel = partial(self._on_parcel, seat)
         await self.admit(seat, first_step)
         for step in range(seat.reported_step + 1, self._sensed_step + 1):
-            seat.tether.channel.send(self.world.sense(seat.agent, step))
+            self.send_sensing(seat, step)
         await self._take_reports(seat)
 
     async def _take_reports(self, seat: Seat) -> None:
@@ -179,7 +179,7 @@ class RealTimeFlight(Flight):
 
     def _send_sensing(self, step: int) -> None:
         for seat in self.seats.values():
-            seat.tether.channel.send(self.world.sense(seat.agent, step))
+            self.send_sensing(seat, step)
 
     def _deliver(self, wave: Wave) -> None:
         # A frame due just before a step closes may fairly fall into the next.

@@ -17,6 +17,9 @@ class Seat:
     start_ns: int | None = None
     """Of the run that the daemon is flying already, if it is."""
     has_own_radio: bool = False
+    roster_digest: bytes = b""
+    orders_handed: set[int] = field(default_factory=set)
+    """The times of the orders that it has been handed."""
     has_started: bool = False
     left: bool = False
     reported_step: int = -1

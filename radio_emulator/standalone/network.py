@@ -109,7 +109,7 @@ class Network(Table, frozen=True, kw_only=True, dict=True):
 
     def check_event(self, event: EventSpec, key: Key) -> None:
         event.check_nodes(self.ids, key)
-        if event.action == "excuse":
+        if event.is_order:
             raise BadKey((*key, "action"), "nobody judges a plain node; remove it")
 
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from agentd.mission.plans.routes import Slack
 from agentd.mission.plugins import own_rule
+from radio_emulator.truth.events import EventSpec
 from radio_emulator.truth.timeline import Timeline
 
 if TYPE_CHECKING:
@@ -57,8 +58,13 @@ def excess_drift(scenario: "Scenario") -> Iterator[str]:
 
 def _moves(scenario: "Scenario") -> Iterator[str]:
     moves = (event for event in scenario.events if event.action == "move" and not scenario.problem)
-    timeline = Timeline(event for event in scenario.events if event.action == "excuse")
-    for agent in (m.subject for m in moves if m.subject not in timeline.excused(m.first_step)):
+    timeline = Timeline(event for event in scenario.events if event.is_order)
+
+    def is_excused(move: EventSpec) -> bool:
+        orders = (o for o in timeline.orders_through(move.first_step) if o.subject == move.subject)
+        return [o.action for o in orders if o.action != "revoke"][-1:] == ["excuse"]
+
+    for agent in (move.subject for move in moves if not is_excused(move)):
         if agent in scenario.good_agents:
             yield f"agent {agent} is good, but a move takes it off its plan and may be seen"
         elif scenario.inference.hypotheses != "open":

@@ -76,13 +76,23 @@ class DriftingRoute:
 
 class DriftingFlight:
     def __init__(
-        self, flight: FlightSpec, spec: MissionSpec, most: DriftSpec, dice: Dice, agent: int
+        self,
+        flight: FlightSpec,
+        spec: MissionSpec,
+        most: DriftSpec,
+        dice: Dice,
+        agent: int,
+        retasked_at: tuple[int, Position] | None = None,
     ) -> None:
-        self._trajectory, self._most = Trajectory(flight, spec.cell_metres), most
+        """A vehicle that is `retasked_at` a step and a position flies on from there at once."""
         self._errors, self._step_seconds = _Errors(most, dice, agent), spec.step_seconds
         self._launch_seconds = max(
             0.0, flight.launch_seconds - self._errors.lead * spec.step_seconds
         )
+        self._most, start = most, None
+        if retasked_at:
+            self._launch_seconds, start = retasked_at[0] * spec.step_seconds, retasked_at[1]
+        self._trajectory = Trajectory(flight, spec.cell_metres, start)
         self._wander_metres = most.metres + most.cells * spec.cell_metres
         draws = dice.uniforms(agent, 1)
         self._height_sway, *self._navigation_sways = (_Sway(*draws[n : n + 2]) for n in (0, 2, 4))

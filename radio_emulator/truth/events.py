@@ -8,8 +8,10 @@ from msgspec import Meta
 
 from agentd.attacks.config import FromStep
 from agentd.documents.schema import BadKey, Key, Table
+from agentd.mission.flight_plan import FlightSpec
 from agentd.mission.geography.terrain import MAX_COORDINATE
-from agentd.mission.limits import AgentId, check_agent
+from agentd.mission.limits import AgentId, Waypoints, check_agent
+from agentd.orders.order import Action, HandoverSeconds, Order, Task
 
 MOST_ADDED_EVENTS = 100_000
 """To a scenario, live or from logs. They are stored in it, and it must still open."""
@@ -28,14 +30,30 @@ _KEYS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
     "move": (("agent", "to"), ("altitude_metres",)),
     "release": (("agent",), ()),
     "fix": (("agent",), ("to", "altitude_metres")),
-    "excuse": (("agent",), ()),
+    "excuse": (("agent",), ("via",)),
+    "reinstate": (("agent",), ("via",)),
+    "retask": (("agent",), ("via", "flight", "route", "handover_seconds")),
+    "revoke": (("agent",), ("via",)),
 }
+_OTHER_KEYS = sorted({key for lists in _KEYS.values() for keys in lists for key in keys})
 
 
 class EventSpec(Table, frozen=True, kw_only=True):
     step: FromStep
     action: Literal[
-        "kill", "start", "partition", "heal", "jam", "unjam", "move", "release", "fix", "excuse"
+        "kill",
+        "start",
+        "partition",
+        "heal",
+        "jam",
+        "unjam",
+        "move",
+        "release",
+        "fix",
+        "excuse",
+        "reinstate",
+        "retask",
+        "revoke",
     ]
     agent: AgentId | None = None
     node: AgentId | None = None
@@ -45,12 +63,17 @@ class EventSpec(Table, frozen=True, kw_only=True):
     radius: Annotated[float, Meta(ge=0, le=MAX_COORDINATE)] | None = None
     to: Point | None = None
     altitude_metres: Coordinate | None = None
+    via: AgentId | None = None
+    """The one vehicle to which an order is handed. Without it, each is handed the order."""
+    handover_seconds: HandoverSeconds | None = None
+    route: Waypoints | None = None
+    flight: FlightSpec | None = None
 
     def __post_init__(self) -> None:
         if self.agent is not None and self.node is not None:
             raise BadKey(("node",), "it is another word for agent; remove one of the two")
         needed, allowed = _KEYS[self.action]
-        for name in "agent", "groups", "centre", "radius", "to", "altitude_metres":
+        for name in _OTHER_KEYS:
             value, key = (
                 (self.subject, self._subject_key)
                 if name == "agent"
@@ -77,9 +100,22 @@ class EventSpec(Table, frozen=True, kw_only=True):
     def is_outage(self) -> bool:
         return self.action in ("kill", "start")
 
+    @property
+    def is_order(self) -> bool:
+        return self.action in tuple(Action)
+
+    def as_order(self, time_ns: int = 0) -> Order:
+        assert self.subject is not None
+        task, handover_seconds = None, self.handover_seconds or 0.0
+        if self.action == "retask":
+            task = Task(flight=self.flight, route=self.route, handover_seconds=handover_seconds)
+        return Order(time_ns, Action(self.action), self.subject, task)
+
     def check_nodes(self, ids: Collection[int], key: Key) -> None:
         if self.subject is not None:
             check_agent(self.subject, ids, (*key, self._subject_key))
+        if self.via is not None:
+            check_agent(self.via, ids, (*key, "via"))
         for n, group in enumerate(self.groups or ()):
             for m, node in enumerate(group):
                 check_agent(node, ids, (*key, "groups", n, m))

@@ -48,7 +48,9 @@ class Timeline:
         self._conditions = [Conditions()]  # before those, and after as many as were asked about
         self._moves: dict[int, list[EventSpec]] = defaultdict(list)
         self._switches: dict[int, list[EventSpec]] = defaultdict(list)
-        self._excuses: list[EventSpec] = []
+        self._retasks: dict[int, list[EventSpec]] = defaultdict(list)
+        self.orders: list[EventSpec] = []
+        """The operator's orders, earliest first."""
         for event in events:
             self.add(event)
 
@@ -59,7 +61,7 @@ class Timeline:
 
     @property
     def events(self) -> list[EventSpec]:
-        lists = self._weather, self._excuses, *self._moves.values(), *self._switches.values()
+        lists = self._weather, self.orders, *self._moves.values(), *self._switches.values()
         return sorted((event for events in lists for event in events), key=_first_step)
 
     def add(self, event: EventSpec) -> None:
@@ -68,8 +70,10 @@ class Timeline:
         if (node := event.subject) is None:
             del self._conditions[_count_through(self._weather, event.first_step) + 1 :]
             bisect.insort(self._weather, event, key=_first_step)
-        elif event.action == "excuse":
-            bisect.insort(self._excuses, event, key=_first_step)
+        elif event.is_order:
+            bisect.insort(self.orders, event, key=_first_step)
+            if event.action == "retask":
+                bisect.insort(self._retasks[node], event, key=_first_step)
         else:
             by_node = self._switches if event.is_outage else self._moves
             bisect.insort(by_node[node], event, key=_first_step)
@@ -90,9 +94,12 @@ class Timeline:
             return None
         return move.to or (UNKNOWN_PLACE if move.action == "fix" else None)
 
-    def excused(self, step: int) -> tuple[int, ...]:
-        excuses = self._excuses[: _count_through(self._excuses, step)]
-        return tuple(sorted({excuse.subject or 0 for excuse in excuses}))
+    def orders_through(self, step: int) -> list[EventSpec]:
+        return self.orders[: _count_through(self.orders, step)]
+
+    def retask_of(self, agent: int, step: int) -> EventSpec | None:
+        """Return the agent's latest `retask`, up to that step."""
+        return _latest(self._retasks.get(agent), step)
 
     def is_off(self, node: int, step: int) -> bool:
         switch = _latest(self._switches.get(node), step)

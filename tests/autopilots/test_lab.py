@@ -14,7 +14,7 @@ from agentd.mavlink.source import Source
 from radio_emulator.scenario_file import load_scenario
 from radio_emulator.world import World
 from support.bench import Bench, summary
-from support.field import JSON, Fleet
+from support.field import Fleet
 from support.mavlink import NOON, Vehicle, flight_log, frame, free_port, heartbeat, position, tlog
 from support.missions import (
     HOME,
@@ -223,8 +223,8 @@ def test_a_field_daemon_takes_position_and_time_from_a_serial_port_and_shows_its
     assert wait_until(sees_agent_one_astray)[0] == "Skyjury accuses agent 1"
     assert {(m["system"], m["component"]) for m in vehicle.heard("STATUSTEXT")} == {(9, 194)}
 
-    said = skyjury("excuse", 1, fleet.host(0), fleet.host(1), status=1).stdout
-    assert ("has excused agent 1" in said, "cannot be reached" in said) == (True, True)
+    said = skyjury("excuse", 1, fleet.host(0), fleet.host(1)).stdout
+    assert ("the order to excuse agent 1" in said, "cannot be reached" in said) == (True, True)
     wait_until(lambda: "Skyjury no longer accuses agent 1" in vehicle.texts())
     fleet.daemons[0].kill()
     fleet.daemons[0].wait()
@@ -250,30 +250,15 @@ def test_a_field_daemon_replays_a_log_as_its_own_position_and_clock(stack):
     assert status()["position"] == list(scenario.mission.vehicles[0].planned.at(0))
 
 
-def test_the_api_takes_degrees_only_on_the_grid_and_excuses_only_agents_of_a_sortie(stack):
+def test_the_api_takes_degrees_only_on_the_grid(stack):
     fleet = Fleet(stack, scenario=(scenario := trio()))
     fleet.start([0])
-
-    def excuse(body, **headers):
-        status, answer = fleet.request(0, "POST", "/excuse", body, JSON | headers)
-        return status, json.loads(answer)
 
     assert fleet.post(0, position={"lat": HOME[0], "lon": HOME[1]})[0] == 200
     assert fleet.get(0, "/status")["position"] == list(scenario.mission.vehicles[0].planned.at(0))
     assert "is off the grid" in fleet.post(0, position={"lat": HOME[1], "lon": HOME[0]})[1]["error"]
     swapped = {1: {"lat": HOME[1], "lon": HOME[0], "alt": 30}}
     assert "are lat and lon swapped?" in fleet.post(0, readings=swapped)[1]["error"]
-    assert excuse('{"agent": 1}')[0] == 409
-    fleet.schedule(600, [0])
-    assert [excuse(body)[0] for body in ('{"agent": 7}', "1")] == [400, 400]
-    assert excuse('{"agent": 1}', Origin="http://example.test")[0] == 403
-    assert excuse('{"agent": 1}') == (200, {"excused": [1]})
-    fleet.daemons[0].terminate()
-    fleet.daemons[0].wait()
-    fleet.start([0])
-    assert wait_until(lambda: fleet.get(0, "/status")["excused"]) == [1]
-    fleet.schedule(900, [0])
-    assert fleet.get(0, "/status")["excused"] == []
 
 
 def test_a_vehicles_unit_lets_its_daemon_open_its_autopilots_port():

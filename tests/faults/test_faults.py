@@ -27,6 +27,7 @@ def test_the_quick_share_has_no_violation_and_covers_every_fault():
         "method": [*map(" ".join, itertools.product(ALGORITHMS, RULES)), "witness min"],
         "hypotheses": ["joint", "factored", "open", "named"],
         "flights": ["with a sensor", "with radios alone"],
+        "orders": ["excuse", "reinstate", "retask", "revoke", "handed to one"],
         "accept": ["anyone", "contacts"],
         "links": ["by range", "by schedule"],
         "encoding": get_args(Encoding),

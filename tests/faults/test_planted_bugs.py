@@ -17,11 +17,16 @@ from agentd.inference.witness import Witness
 from agentd.mission.corridor import Corridor
 from agentd.mission.model import Mission
 from agentd.node import Node
+from agentd.orders import book
+from agentd.orders.book import OrderBook
+from agentd.wire.receiver import Receiver
 from agentd.wire.replay import Marks
 from agentd.wire.signing import Sortie
 from radio_emulator.air.accounts import Drop
 from radio_emulator.medium import Medium
+from skyjury import simulator
 from skyjury.__main__ import skyjury
+from skyjury.faults import orders as fault_orders
 from skyjury.faults.run import run_seed
 from skyjury.faults.violation import Invariant
 
@@ -126,10 +131,42 @@ def allow_no_way_home(monkeypatch):
 
 
 def ignore_the_claims_of_peers(monkeypatch):
-    monkeypatch.setattr(FlightMonitor, "hear", lambda *_, **__: None)
+    monkeypatch.setattr(FlightMonitor, "hear_claim", lambda *_, **__: None)
+
+
+def let_old_evidence_return(monkeypatch):
+    note_digest = OrderBook.note_digest
+    monkeypatch.setattr(OrderBook, "note_digest", lambda *given: note_digest(*given) or True)
+
+
+def allow_no_way_to_a_new_mission(monkeypatch):
+    monkeypatch.setattr(Corridor, "ways_from", lambda *_: [])
+
+
+def sign_orders_for_any_sortie(monkeypatch):
+    for module in book, simulator, fault_orders:
+        monkeypatch.setattr(module, "scope_of", lambda *_, **__: b"")
+
+
+def pass_no_order_on(monkeypatch):
+    monkeypatch.setattr(OrderBook, "frames_to_send", lambda _: [])
+
+
+def hear_revoked_keys(monkeypatch):
+    monkeypatch.setattr(Receiver, "revoked", property(lambda _: (), lambda *_: None), raising=False)
+
+
+def store_no_order(monkeypatch):
+    monkeypatch.setattr(node, "StoredOrder", lambda step, _: state.StoredOrder(step, []))
 
 
 PLANTED = [
+    (let_old_evidence_return, Invariant.NO_FALSE_ACCUSATION),
+    (allow_no_way_to_a_new_mission, Invariant.NO_FALSE_ACCUSATION),
+    (sign_orders_for_any_sortie, Invariant.AUTHORITY),
+    (pass_no_order_on, Invariant.DELIVERY),
+    (hear_revoked_keys, Invariant.OBEDIENCE),
+    (store_no_order, Invariant.DURABILITY),
     (allow_no_way_home, Invariant.NO_FALSE_ACCUSATION),
     (ignore_the_claims_of_peers, Invariant.DETECTION),
     (trim_one_too_few, Invariant.SAFETY),

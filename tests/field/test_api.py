@@ -10,13 +10,12 @@ import pytest
 from aiohttp.test_utils import make_mocked_request
 from prometheus_client.parser import text_string_to_metric_families
 
-from agentd.api.board import Board
-from agentd.api.server import _Intake, _RateLimit
+from agentd.api.access import Access, RateLimit
 from agentd.api.status import Peer, Status
+from agentd.config import ApiConfig
 from support.bench import Bench, edit
 from support.field import JSON, Fleet
-from support.programs import ROOT, json_lines, wait_until
-from support.team import Team
+from support.programs import ROOT, json_lines, skyjury, wait_until
 
 
 @pytest.fixture
@@ -56,27 +55,47 @@ def test_what_cannot_be_a_sensing_is_refused_with_its_cause(fleet):
 
 
 @pytest.mark.parametrize(
-    ("token", "remote", "header", "is_allowed"),
+    ("configured", "remote", "sent", "is_allowed"),
     [
         (None, "127.0.0.1", None, True),
         (None, "192.0.2.1", None, False),
-        ("s" * 16, "192.0.2.1", "Bearer " + "s" * 16, True),
-        ("s" * 16, "192.0.2.1", "Bearer é", False),
+        (None, "192.0.2.1", "the vehicle's", True),
+        (None, "192.0.2.1", "é", False),
+        ("s" * 16, "127.0.0.1", "s" * 16, True),
+        ("s" * 16, "127.0.0.1", "the vehicle's", True),
         ("s" * 16, "127.0.0.1", None, False),
+        ("s" * 16, "192.0.2.1", "s" * 16, False),  # Every vehicle's config may have the same.
     ],
 )
-@pytest.mark.parametrize("path", ["/sensing", "/excuse"])
-async def test_only_this_machine_or_the_token_may_post(path, token, remote, header, is_allowed):
-    team = Team()
-    intake = _Intake(token, Board(0, team.mission, team.roster))
-    handlers = {route.path: route.handler for route in intake.routes(print, print)}
-    request = make_mocked_request("POST", path, {"Authorization": header} if header else {})
-    response = await handlers[path](request.clone(remote=remote))
-    assert response.status == (415 if is_allowed else 403)
+def test_only_this_machine_or_the_vehicles_own_token_may_give_readings(
+    configured, remote, sent, is_allowed
+):
+    access = Access(ApiConfig(token=configured), "the vehicle's")
+    headers = {"Authorization": f"Bearer {sent}"} if sent else {}
+    request = make_mocked_request("POST", "/sensing", headers).clone(remote=remote)
+    assert (access.why_not_the_sensor(request) is None) == is_allowed
+
+
+def test_a_host_header_that_names_another_machine_is_refused(stack):
+    fleet = Fleet(stack)
+    edit("0.toml", "[api]\n", '[api]\nhosts = ["UAV1.lan"]\n')
+    fleet.start([0])
+
+    def status(host, path="/status", **headers):
+        return fleet.request(0, "GET", path, headers={"Host": host, **headers})[0]
+
+    ours = "localhost:7402", "192.0.2.7", "[::1]:7402", "uav1.lan.:7402", socket.gethostname()
+    assert {status(host) for host in ours} == {200}
+    foreign = "rebind.test:7402", "127.0.0.1.rebind.test", "localhost.rebind.test", "[", ""
+    paths = "/status", "/verdicts/stream", "/metrics", "/health"
+    assert {status(host, path) for host in foreign for path in paths} == {403}
+    token = skyjury("token", "0.key").stdout.strip()
+    assert status("rebind.test", Authorization=f"Bearer {token}") == 200
+    assert token != skyjury("token", "1.key").stdout.strip()
 
 
 def test_another_machine_may_ask_only_so_often_and_holds_up_no_other():
-    limit = _RateLimit()
+    limit = RateLimit()
     assert sum(limit.allows("192.0.2.1", 5.0) for _ in range(100)) == 20
     assert all(limit.allows("127.0.0.1", 5.0) for _ in range(100))
     assert limit.allows("192.0.2.2", 5.0)

@@ -1,7 +1,9 @@
 """Wrong clocks, and clocks that jump."""
 
+import asyncio
 import time
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 from structlog.testing import capture_logs
@@ -9,7 +11,7 @@ from structlog.testing import capture_logs
 from agentd.api.board import Board
 from agentd.api.status import Peer
 from agentd.basics.start_time import format_start
-from agentd.config import load_setup
+from agentd.config import load_config, load_setup
 from agentd.feeds import vehicle_clock
 from agentd.feeds.vehicle_clock import VehicleClock
 from agentd.field.muster import Muster
@@ -21,7 +23,8 @@ from agentd.wire.beacon import Beacon, write_beacon
 from agentd.wire.rejections import Rejected
 from skyjury.field.sortie import set_start
 from support.field import Fleet
-from support.programs import json_lines, until
+from support.programs import json_lines, skyjury, until
+from support.scenarios import OPEN
 from support.team import Team
 
 SECOND = 10**9
@@ -114,6 +117,49 @@ async def test_a_brief_jump_past_the_end_does_not_end_the_sortie(stack, system):
         await until(lambda: board.step > before + 10)
         assert board.phase == "flying"
     assert decode_state(Path("state/agent-0.state").read_bytes()).step < 100_000  # noqa: ASYNC240
+
+
+@pytest.mark.parametrize("steps_in", [0, 2, 500, 99_995])
+async def test_a_clock_error_on_the_ground_leaves_no_trace_in_the_sortie(stack, system, steps_in):
+    """The clock jumps so many steps past the start, and is then put right."""
+    fleet = Fleet(stack, "steps=100000", "step_seconds=0.05", *OPEN)
+    set_start("+3600s", [Path("0.toml")])
+    setup = load_setup(Path("0.toml"))
+    board = Board(0, setup.mission, setup.roster)
+    async with alongside(fly_in_the_field(setup, board)):
+        await until(lambda: board.start_ns)
+        order = "excuse", 2, fleet.host(0), f"--start={format_start(setup.start_ns)}"
+        await asyncio.to_thread(skyjury, *order)
+        system.error_ns = setup.start_ns - time.time_ns() + steps_in * setup.mission.step_ns
+        await until(lambda: board.step >= steps_in + 5)
+        system.error_ns = 0
+        await until(lambda: (board.phase, board.step, board.excused) == ("waiting", 0, [2]))
+        system.error_ns = setup.start_ns - time.time_ns() - SECOND
+        await until(lambda: board.step >= 3)
+    (flight_log,) = Path("state").glob("flight-*.jsonl")  # noqa: ASYNC240
+    assert [entry["step"] for entry in json_lines(flight_log)[1:]][:4] == [0, 1, 2, 3]
+    assert len(list(Path("state").glob("*.set-aside-1"))) == 2  # noqa: ASYNC240
+
+
+@pytest.mark.parametrize("peers", [[], [1], [1, 2]])
+async def test_stored_steps_are_given_up_only_if_more_than_f_peers_say_it_is_early(
+    stack, system, peers
+):
+    """Without them, it is a daemon that restarted in flight and booted with an old time."""
+    fleet = Fleet(stack, "steps=100000", "step_seconds=0.5")
+    set_start("+3600s", [Path(f"{agent}.toml") for agent in fleet.ids])
+    setup = load_setup(Path("0.toml"))
+    system.error_ns = setup.start_ns - time.time_ns() + 100 * SECOND
+    async with alongside(fly_in_the_field(setup, board := Board(0, setup.mission, setup.roster))):
+        await until(lambda: board.step > 200)
+    system.error_ns = 0
+    await asyncio.to_thread(fleet.start, peers)
+    async with alongside(fly_in_the_field(setup, board := Board(0, setup.mission, setup.roster))):
+        await until(lambda: board.start_ns and len(board.status().peers) == len(peers))
+        # It rereads its config after each look at its clock.
+        with patch("agentd.flights.field.load_config", wraps=load_config) as reread:
+            await until(lambda: reread.call_count >= 2)
+        assert (board.phase, board.step == 0) == ("waiting", len(peers) > 1)
 
 
 def beacon(sender, clock_ns, **changes):

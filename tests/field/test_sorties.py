@@ -165,7 +165,7 @@ def test_status_says_what_keeps_the_team_from_going(stack):
         "agent 4 has a different mission file from agents 0, 1, 2",
         "agent 0's mission: agent 2 has a different start time; agent 4 has a different mission",
         "agent 0's position: none has been given",
-        "agent 1's position: at [0, 0], but its route starts at [7, 9]",
+        "agent 1's position: 9 cells from the start of its route",
         "agent 0's peers: 1 of 4 heard in the last 10 s; needs 2",
     ):
         assert f"no-go: {reason}" in text
@@ -200,7 +200,7 @@ def test_a_vehicle_that_nobody_hears_is_no_go(stack):
         fleet.post(agent, position=vehicle.planned.at(0))
     wait_until(lambda: all(fleet.get(agent, "/ready")["ready"] for agent in fleet.ids))
     reasons = json.loads(status(fleet, "--json", status=1))["reasons"]
-    assert reasons == ["nobody hears agent 4; check the transmitter, and link.peers"]
+    assert reasons == ["nobody hears agent 4; check the transmitter, link.peers and team_key"]
 
 
 def test_a_sortie_in_flight_is_abandoned_only_on_purpose(stack):

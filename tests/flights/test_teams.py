@@ -20,7 +20,6 @@ from skyjury.planning.finding import Outcome
 from support.flights import BOX, SENSOR, team, traitor
 from support.missions import HOME, place
 from support.scenarios import OPEN, bundled, fly
-from support.team import Team
 
 DRIFT = {
     "drift": {"steps": 15, "growth": 0.3, "metres": 9, "height_metres": 5, "navigation_metres": 4}
@@ -129,16 +128,6 @@ def test_an_excuse_forestalls_an_accusation_or_withdraws_it():
     assert forewarned.warnings() == []
     later = statuses(team(events(away, {"step": 55, "action": "excuse"})))
     assert later[2:4] == [(35, "off_mission"), (55, "holding")]
-
-
-def test_an_excuse_survives_a_restart():
-    node, successor = (Team(*OPEN).node() for _ in range(2))
-    node.launch()
-    node.checkpoint()
-    node.excuse([3])
-    successor.sortie = node.sortie
-    successor.restore(node.checkpoint())
-    assert successor.mind.excused == {3}
 
 
 def test_routes_and_flights_are_judged_in_one_team():

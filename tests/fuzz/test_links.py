@@ -38,6 +38,7 @@ def one_of_each_message():
         testbed.Start("lockstep", 10**18, 7400, TICKET, -5, True, 3, 2),
         testbed.Resume(3),
         testbed.Kill(),
+        testbed.OrderFrames(3, [bytes(83)]),
         testbed.Sensing(1, (3, 6), {1: (4, 7)}),
         testbed.Done(report, False, testbed.Tally(1, 2, 3), 2),
         testbed.Sent(4),

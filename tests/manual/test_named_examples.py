@@ -63,7 +63,7 @@ def test_the_emulator_follows_the_motion_and_answers_curl(stack):
 
 
 def test_a_field_daemon_answers_curl(stack):
-    fleet = Fleet(stack, "inference.hypotheses=open", "inference.algorithm=witness")
+    fleet = Fleet(stack)
     fleet.start([0])
     fleet.schedule(600, [0])
 
@@ -72,7 +72,6 @@ def test_a_field_daemon_answers_curl(stack):
 
     assert curl(here(example("sensing"))) == {"step": None}
     assert fleet.get(0, "/status")["position"] == [4, 6]
-    assert curl(here(example("excuse"))) == {"excused": [2]}
     program, *arguments = here(example("stream")).split()
     stream = stack.enter_context(started(tool(program), "--noproxy", "*", *arguments))
     assert stream.stdout.readline() == "event: verdict\n"

@@ -13,7 +13,7 @@ from msgspec.structs import replace
 from agentd.config import load_setup
 from agentd.keys import load_roster, roster_text
 from agentd.links.channel import Channel
-from agentd.wire.testbed import Done, Heartbeat, Hello, Sensing, Start, Tally, encode
+from agentd.wire.testbed import VERSION, Done, Heartbeat, Hello, Sensing, Start, Tally, encode
 from support.bench import Bench, edit, summary
 from support.programs import (
     assert_right_verdicts,
@@ -106,7 +106,7 @@ def test_an_agent_that_has_changed_address_takes_its_seat_from_the_connection_it
     bench = Bench(stack, clock="lockstep")
     emulator, setup = bench.emulator(), load_setup(Path("agent-0.toml"))
     wait_until(Path("run/trace.jsonl").exists)
-    hello = encode(Hello(1, 0, setup.feed.token, setup.mission.digest, "udp", 9, pid=1))
+    hello = encode(Hello(VERSION, 0, setup.feed.token, setup.mission.digest, "udp", 9, pid=1))
     with socket.create_connection(setup.feed.address, source_address=("127.0.0.2", 0)) as old:
         old.sendall(len(hello).to_bytes(4) + hello)
         wait_until(lambda: logged("emulator.log", "joined"))
@@ -124,7 +124,9 @@ def test_a_greeting_that_was_held_up_does_not_unseat_the_connection_made_after_i
     with socket.create_connection(setup.feed.address) as old:
         (daemon,) = bench.daemons([0])
         wait_until(lambda: logged("emulator.log", "joined"))
-        hello = encode(Hello(1, 0, setup.feed.token, setup.mission.digest, "udp", 9, daemon.pid))
+        hello = encode(
+            Hello(VERSION, 0, setup.feed.token, setup.mission.digest, "udp", 9, daemon.pid)
+        )
         old.sendall(len(hello).to_bytes(4) + hello)
         assert b"agent 0 has joined already" in old.recv(1000)
 
@@ -162,7 +164,7 @@ async def test_a_daemon_that_reports_nonsense_loses_its_seat_and_no_more(stack):
     bench = Bench(stack, clock="lockstep")
     emulator, _ = bench.emulator(), bench.daemons([0, 1, 2, 4])
     setup = load_setup(Path("agent-3.toml"))
-    async with setup.feed.applicant(3, setup.mission.digest) as applicant:
+    async with setup.feed.applicant(3, setup.mission.digest, setup.roster.digest) as applicant:
         _, tether = await applicant.join()
         nonsense = replace(Team().node(3).launch(), actual_belief=np.zeros(3))
         tether.channel.send(Done(nonsense, late=False, tally=Tally(), punctual=0))
@@ -231,7 +233,9 @@ async def test_in_real_time_every_heartbeat_after_the_start_tells_the_time(stack
     link = stack.enter_context(socket.socket(type=socket.SOCK_DGRAM))
     link.bind(("127.0.0.1", 0))
     channel.send(
-        Hello(1, 0, setup.feed.token, setup.mission.digest, "udp", link.getsockname()[1], pid=1)
+        Hello(
+            VERSION, 0, setup.feed.token, setup.mission.digest, "udp", link.getsockname()[1], pid=1
+        )
     )
     try:
         await channel.receive(Start, patience_seconds=60)

@@ -14,10 +14,11 @@ from pathlib import Path
 from unittest.mock import patch
 
 import pytest
+from msgspec.structs import replace
 from nacl.signing import SigningKey
 
 from agentd.basics.start_time import format_start
-from agentd.config import ApiConfig, DaemonConfig, LinkConfig
+from agentd.config import ApiConfig, DaemonConfig, LinkConfig, load_config
 from agentd.documents.files import to_toml
 from agentd.keys import roster_text, save_key
 from agentd.wire.signing import Roster
@@ -54,7 +55,10 @@ class Fleet:
         self.ids, self.daemons = self.scenario.mission.ids, {}
         self.net = ".".join(str(1 + secrets.randbelow(250)) for _ in range(2))
         self.keys = {agent: SigningKey.generate() for agent in self.ids}
-        self.roster = Roster({agent: key.verify_key for agent, key in self.keys.items()})
+        self.operator_key = SigningKey.generate()
+        save_key(Path("operator.key"), self.operator_key)
+        public_keys = {agent: key.verify_key for agent, key in self.keys.items()}
+        self.roster = Roster(public_keys, self.operator_key.verify_key)
         Path("roster.toml").write_text(roster_text(self.roster))
         Path("mission.toml").write_text(to_toml(self.scenario.mission.spec))
         for agent, key in self.keys.items():
@@ -69,6 +73,10 @@ class Fleet:
                 adversary=self.scenario.attack_config_for(agent),
             )
             Path(f"{agent}.toml").write_text(to_toml(config))
+
+    def configure(self, agent, **changes):
+        path = Path(f"{agent}.toml")
+        path.write_text(to_toml(replace(load_config(path), **changes)))
 
     def host(self, agent):
         return f"127.{self.net}.{10 + agent}"

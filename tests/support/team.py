@@ -4,16 +4,18 @@ import numpy as np
 from nacl.signing import SigningKey
 
 from agentd.node import Node
+from agentd.orders.order import Order, scope_of, sign_order
 from agentd.wire.frames import Writer
 from agentd.wire.signing import Roster, Sortie
 from support.scenarios import bundled
 
 UNIFORM = np.full(32, -np.log(32))
+OPERATOR = SigningKey(b"o" * 32)
 
 
 class Team:
-    def __init__(self, *overrides):
-        self.mission = bundled("five", *overrides).mission
+    def __init__(self, *overrides, scenario=None):
+        self.mission = (scenario or bundled("five", *overrides)).mission
         self.keys = {agent: SigningKey(bytes([agent]) * 32) for agent in self.mission.ids}
         self.roster = Roster({agent: key.verify_key for agent, key in self.keys.items()})
         self.sortie = Sortie(self.mission.digest, self.roster, start_ns=1)
@@ -33,3 +35,24 @@ class Team:
             node.receive(frame)
         report = node.update(1, None, None)
         return report.heard, report.rejected
+
+
+class OrderedTeam(Team):
+    """A team whose roster has an operator."""
+
+    def __init__(self, *overrides, **options):
+        super().__init__(*overrides, **options)
+        self.roster = Roster(self.roster.agents, OPERATOR.verify_key)
+        self.sortie = Sortie(self.mission.digest, self.roster, start_ns=1)
+
+    def signed(self, *order, key=OPERATOR, **sortie):
+        digests = {"mission_digest": self.mission.digest, "roster_digest": self.roster.digest}
+        scope = scope_of(**digests | {"start_ns": 1} | sortie)
+        return sign_order(Order(*order), key, scope, self.mission.spec.radio.largest_frame_bytes)
+
+    def told(self, *orders, agent=0):
+        node = self.node(agent)
+        for order in orders:
+            for frame in self.signed(*order):
+                node.receive(frame)
+        return node

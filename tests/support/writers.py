@@ -21,7 +21,8 @@ from support.flight_logs import fly_with_logs
 from support.programs import ROOT, sets, skyjury, started, wait_until
 from support.scenarios import bundled
 
-READERS = {"check", "review", "export", "replay", "faults", "status", "excuse"}
+READERS = {"check", "review", "export", "replay", "faults", "status", "token"}
+READERS |= {"excuse", "reinstate", "retask", "revoke"}
 """The commands that write no file. Every other one must be among the WRITERS, or PAPER."""
 
 BRIEF = "five", "--set", "steps=2"

@@ -1,10 +1,10 @@
 """The systemd unit of a vehicle's daemon, which may do no more than it needs to."""
 
-from agentd.config import LinkConfig
+from agentd.config import DaemonConfig
 from agentd.mavlink.source import Source
 from agentd.wire.encoding import encoded_bytes
 from radio_emulator.scenario import Scenario
-from skyjury.team import AGENT_CONFIG, AGENT_KEY
+from skyjury.team import AGENT_CONFIG
 
 UNIT = "skyjury.service"
 HOME = "/etc/skyjury"
@@ -18,14 +18,14 @@ StartLimitIntervalSec=0
 
 [Service]
 Environment=PATH=/opt/skyjury/bin:/usr/local/bin:/usr/bin
-ExecStart=/usr/bin/env agentd {home}/{config} --key %d/{key} --state %S/skyjury
+ExecStart=/usr/bin/env agentd {home}/{config} {key_flags} --state %S/skyjury
 SyslogIdentifier=agentd
 Restart=on-failure
 RestartSec=1
 
-# Only root can read the key's file. The daemon gets a copy in memory, and can write only its state.
+# Only root can read a key's file. The daemon gets a copy in memory, and can write only its state.
 DynamicUser=yes
-LoadCredential={key}:{home}/{key}
+{credentials}
 StateDirectory=skyjury
 UMask=0077
 {access}
@@ -63,15 +63,18 @@ WantedBy=multi-user.target
 """
 
 
-def unit_text(scenario: Scenario, agent: int, link: LinkConfig, autopilot: Source | None) -> str:
+def unit_text(scenario: Scenario, config: DaemonConfig, autopilot: Source | None) -> str:
+    link, given = config.link, {"--key": config.key, "--team-key": config.team_key}
+    keys = {flag: name for flag, name in given.items() if name}
     devices = link.device, autopilot and autopilot.kind == "serial" and autopilot.where
     allowed = "".join(f"DeviceAllow={device} rw\n" for device in devices if device)
     ports = f"DevicePolicy=closed\n{allowed}SupplementaryGroups=dialout"
     return _TEMPLATE.format(
-        agent=agent,
+        agent=config.agent,
         home=HOME,
         config=AGENT_CONFIG,
-        key=AGENT_KEY,
+        key_flags=" ".join(f"{flag} %d/{name}" for flag, name in keys.items()),
+        credentials="\n".join(f"LoadCredential={name}:{HOME}/{name}" for name in keys.values()),
         access=ports if allowed else "PrivateDevices=yes",
         memory_mib=256 + 400 * encoded_bytes(scenario.mission.hypotheses.shape) // _MIB,
     )

@@ -28,6 +28,8 @@ def drawn(ordeal: Ordeal) -> Counter[Feature]:
             ("encoding", inference.encoding),
             ("messages", "in fragments" if _fragments(ordeal) else "whole"),
             *(("traitors", adversary.attack) for adversary in scenario.adversaries),
+            *(("orders", event.action) for event in scenario.events if event.is_order),
+            *(("orders", "handed to one") for event in scenario.events if event.via is not None),
             *(("state at a start", damage.value) for damage in ordeal.damage.values()),
         ]
     )

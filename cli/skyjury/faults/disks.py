@@ -31,13 +31,15 @@ class _Mind(NamedTuple):
     testimony: bytes
     verdicts: dict[int, Verdict]
     deviations: dict[int, Deviation]
+    orders: list[int]
 
     @classmethod
     def of(cls, node: Node) -> "_Mind":
         beliefs = node.local_statuses, node.actual_belief, node.mind.testimony
         local_statuses, actual_belief, testimony = (belief.tobytes() for belief in beliefs)
         verdicts, deviations = dict(node.verdicts), dict(node.flights.deviations)
-        return cls(local_statuses, actual_belief, testimony, verdicts, deviations)
+        orders = sorted(node.orders.held)
+        return cls(local_statuses, actual_belief, testimony, verdicts, deviations, orders)
 
 
 class Disks:
@@ -46,6 +48,7 @@ class Disks:
         self._simulation, self._rng = simulation, random.Random(f"disks {seed}")
         self._blank = {agent: _Mind.of(node) for agent, node in simulation.nodes.items()}
         self._reported = {agent: dict(mind.verdicts) for agent, mind in self._blank.items()}
+        self._orders: dict[int, list[int]] = defaultdict(list)  # Those held after the last step.
         self._stored: dict[int, dict[bytes, _Mind]] = defaultdict(dict)  # oldest first
 
     def note(self, records: list[Record]) -> None:
@@ -53,6 +56,7 @@ class Disks:
         for record in records:
             agent, state = record.agent, self._simulation.disks[record.agent]
             self._reported[agent] |= record.verdicts
+            self._orders[agent] = sorted(self._simulation.nodes[agent].orders.held)
             if state not in self._stored[agent]:
                 self._stored[agent][state] = _Mind.of(self._simulation.nodes[agent])
 
@@ -72,6 +76,8 @@ class Disks:
             yield Violation(Invariant.DURABILITY, f"agent {agent} is not as it was when it saved")
         if damage == Damage.NONE and mind.verdicts != self._reported[agent]:
             yield Violation(Invariant.DURABILITY, f"agent {agent} lost a verdict that it reported")
+        if damage == Damage.NONE and mind.orders != self._orders[agent]:
+            yield Violation(Invariant.DURABILITY, f"agent {agent} lost an order that it held")
 
     def _spoilt(self, agent: int, damage: Damage) -> bytes:
         rng, state = self._rng, self._simulation.disks[agent]

@@ -14,6 +14,7 @@ from agentd.wire.frames import smallest_frame_bytes
 from radio_emulator.scenario import Scenario
 from skyjury.faults.disks import Damage
 from skyjury.faults.flights import draw_team_on_flights, with_flight_events
+from skyjury.faults.orders import with_orders
 from skyjury.faults.teams import STEP_LIMIT, add_outsider, draw_team
 from skyjury.planning.conditions import check
 from skyjury.planning.finding import Outcome
@@ -58,7 +59,7 @@ def draw_ordeal(seed: int) -> Ordeal:
         for _, agent, start_step in scenario.outages
         if start_step is not None
     }
-    return Ordeal(scenario, calm_step, damage, passes_check)
+    return Ordeal(with_orders(scenario, calm_step), calm_step, damage, passes_check)
 
 
 def _adversaries(rng: random.Random, seed: int, team: Document) -> list[Document]:

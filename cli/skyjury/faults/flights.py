@@ -1,6 +1,6 @@
 """Teams on flights for the fault simulator: how one is drawn, and what must hold for it.
 
-Every mission lies in the south-west of the grid, and each traitor makes for the far corner, which
+Every mission lies in the west of the grid, and each traitor makes for the far corner, which
 no corridor reaches. Good vehicles drift, and one may pause and fly home. Every radio reaches the
 whole grid, so gaps in hearing come from partitions, losses and crashes.
 """
@@ -26,7 +26,7 @@ from skyjury.faults.violation import Invariant, Violation
 FLIGHT_STEPS = 130
 """A traitor turns by step 40, takes under a minute to reach the corner, and is then found out."""
 
-_SIDE_CELLS, _MISSION_CELLS, _FAR_CORNER = 60, 20, (58, 58)
+_SIDE_CELLS, _MISSION_CELLS, FAR_CORNER = 60, 20, (58, 58)
 # These attacks send no true claim, or let an accomplice's message without one get there first.
 _HIDING_ATTACKS = "silent", "forge", "replay", "garbage", "wormhole", "false-claim"
 
@@ -54,7 +54,7 @@ def draw_team_on_flights(rng: random.Random) -> Document:
             "height_metres": 5,
             "navigation_metres": 3,
         },
-        "agents": [{"id": agent, "flight": _flight(rng)} for agent in ids],
+        "agents": [{"id": agent, "flight": draw_flight(rng)} for agent in ids],
     }
     if rng.random() < 0.5:
         faults = {"miss": rng.choice([0, 0.1]), "clutter": rng.choice([0, 0.02])}
@@ -62,9 +62,9 @@ def draw_team_on_flights(rng: random.Random) -> Document:
     return team
 
 
-def _flight(rng: random.Random) -> Document:
+def draw_flight(rng: random.Random, north_cells: int = 0) -> Document:
     def place() -> list[float]:
-        return [round(rng.uniform(3, _MISSION_CELLS), 2) for _ in range(2)]
+        return [round(rng.uniform(3, _MISSION_CELLS), 2) + shift for shift in (0, north_cells)]
 
     legs: list[Document] = [{"altitude_metres": rng.randint(8, 20)}]
     for _ in range(rng.randint(2, 5)):
@@ -80,7 +80,7 @@ def _flight(rng: random.Random) -> Document:
 def with_flight_events(rng: random.Random, scenario: Scenario, calm_step: int) -> Scenario:
     """Send the traitors away, cut one agent off until the calm, and call a good one home."""
     adversaries = tuple(
-        replace(adversary, from_step=rng.randrange(calm_step), route=(_FAR_CORNER,))
+        replace(adversary, from_step=rng.randrange(calm_step), route=(FAR_CORNER,))
         for adversary in scenario.adversaries
     )
     alone = ((rng.choice(scenario.mission.ids),),)
@@ -112,11 +112,15 @@ def judge_flights(scenario: Scenario, step: int, nodes: Mapping[int, Node]) -> I
         for adversary in scenario.adversaries
         if scenario.sensor or adversary.attack not in _HIDING_ATTACKS
     }
+    # A good vehicle that has made a detour, or has a new mission, may be accused by an agent that
+    # lacks the order which says so.
+    needed = {(e.subject, e.action) for e in scenario.events if e.action in ("reinstate", "retask")}
     for agent in nodes.keys() & scenario.good_agents:
         node = nodes[agent]
         accused = {j for j, verdict in node.verdicts.items() if verdict == Verdict.ACCUSED}
         statuses = node.flights.statuses
-        for j in accused - traitors:
+        held = {(each.order.agent, each.order.action.value) for each in node.orders.held.values()}
+        for j in accused - traitors - {subject for subject, _ in needed - held}:
             detail = f"agent {agent} accuses good agent {j}: {node.grounds[j].reason}"
             yield Violation(Invariant.NO_FALSE_ACCUSATION, detail)
         if accused != {j for j in statuses if statuses[j] == FlightStatus.OFF_MISSION}:

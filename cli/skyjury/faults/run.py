@@ -13,6 +13,7 @@ from skyjury.faults.coverage import Feature, drawn, happened
 from skyjury.faults.disks import Disks
 from skyjury.faults.draw import Ordeal, draw_ordeal
 from skyjury.faults.flights import judge_flights
+from skyjury.faults.orders import OrderChecks
 from skyjury.faults.relay import Relay
 from skyjury.faults.safety import Safety
 from skyjury.faults.violation import Invariant, Violation
@@ -56,7 +57,8 @@ class _Run:
         self._simulation.medium = self._air = TappedMedium(scenario, self._simulation.world)
         self._disks = Disks(self._simulation, scenario.seed)
         self._safety = Safety(scenario)
-        self._convergence = Convergence(scenario, ordeal.calm_step)
+        self._orders = OrderChecks(scenario, self._simulation, ordeal.calm_step)
+        self._convergence: Convergence | None = None  # It begins once the orders have settled.
         self._must_converge = ordeal.passes_check and scenario.inference.hypotheses != "open"
         self._relay = Relay(scenario) if scenario.inference.algorithm == "witness" else None
 
@@ -68,19 +70,21 @@ class _Run:
             result.add(self._open(result.step))
             self._simulation.fly(result.step)
             result.add(self._judge(result.step))
-        if self._must_converge and not result.violations:
+        if self._must_converge and self._convergence and not result.violations:
             result.steps_to_converge = self._convergence.right_step - ordeal.calm_step
         result.covered = drawn(ordeal) + happened(self._simulation.finish())
 
     def _is_over(self, step: int) -> bool:
         if self._result.violations:  # the faults run their course, to show what it leads to
             return step >= self._ordeal.calm_step
+        if self._convergence is None:
+            return False
         if self._must_converge:
             return self._convergence.has_held(step)
         if self._ordeal.scenario.has_flights:
             return step == self._ordeal.scenario.steps
         lap = period_of(self._ordeal.scenario) if self._relay else 0
-        return step == self._ordeal.calm_step + lap + _STEPS_AFTER_CALM
+        return step == (self._orders.settled_step or 0) + lap + _STEPS_AFTER_CALM
 
     def _open(self, step: int) -> Iterator[Violation]:
         if step == self._ordeal.calm_step:
@@ -101,8 +105,11 @@ class _Run:
         yield from self._air.judge(records)
         if self._ordeal.scenario.has_flights:
             yield from judge_flights(self._ordeal.scenario, step, nodes)
-        if self._relay and step >= self._ordeal.calm_step:
+        yield from self._orders.judge(step, records)
+        if step == self._orders.settled_step:
+            self._convergence = Convergence(self._ordeal.scenario, step)
+        if self._convergence and self._relay:
             yield from self._relay.judge(records)
-        if self._must_converge and step >= self._ordeal.calm_step:
+        if self._convergence and self._must_converge:
             yield from self._convergence.judge(step, nodes, records, self._safety.floor.min())
         records.clear()

@@ -1,34 +1,51 @@
-"""The field's part of the command line: keys, the mission, the start time and go or no-go."""
+"""The field's part of the command line: keys, the mission, the start, go or no-go, and orders."""
 
 import sys
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import click
 
-from agentd.basics.defaults import API_PORT
+from agentd.basics.defaults import API_PORT, MAX_HANDOVER_SECONDS
+from agentd.runtime.terminal import echo
 from skyjury.options import SCENARIO_HELP, Decorator, scenario_options
 
 _FILE = click.Path(path_type=Path, dir_okay=False)
 
 
-def _out(default: str, meaning: str) -> Decorator:
-    def as_file(context: click.Context, option: click.Parameter, text: str) -> Path:
-        is_directory = text.endswith("/") or Path(text).is_dir()
-        return Path(text, default) if is_directory else Path(text)
+def _as_file(text: str, default: str) -> Path:
+    is_directory = text.endswith("/") or Path(text).is_dir()
+    return Path(text, default) if is_directory else Path(text)
 
+
+def _out(default: str, meaning: str) -> Decorator:
     return click.option(
-        "--out", default=default, callback=as_file, show_default=True, metavar="FILE", help=meaning
+        "--out",
+        default=default,
+        callback=lambda context, option, text: _as_file(text, default),
+        show_default=True,
+        metavar="FILE",
+        help=meaning,
     )
 
 
 @click.command()
-@click.option("--agent", type=click.IntRange(0, 2**31 - 1), required=True, metavar="ID")
-@_out("agent.key", "The private key. The public one goes beside it, as agent-ID.pub.")
-def keygen(agent: int, out: Path) -> None:
-    """Make a vehicle's key. Run it on the vehicle."""
+@click.option("--agent", type=click.IntRange(0, 2**31 - 1), metavar="ID", help="Whose key it is.")
+@click.option("--operator", is_flag=True, help="Make the key that signs orders.")
+@click.option(
+    "--out",
+    default=".",
+    metavar="FILE",
+    help="The private key. The public one goes beside it.  [default: agent.key, or operator.key]",
+)
+def keygen(agent: int | None, operator: bool, out: str) -> None:
+    """Make a vehicle's key on that vehicle, or the operator's on the ground."""
+    if operator == (agent is not None):
+        raise click.UsageError("give either --agent ID or --operator")
     from skyjury.field import files
 
-    files.make_key(agent, out)
+    files.make_key(agent, _as_file(out, "operator.key" if operator else "agent.key"))
 
 
 @click.command()
@@ -88,14 +105,110 @@ def status(vehicles: tuple[str, ...], as_json: bool, wait_seconds: int) -> None:
 
 
 @click.command()
-@click.argument("agent", type=click.IntRange(0, 2**31 - 1))
-@click.argument("vehicles", metavar="[HOST[:PORT]]...", nargs=-1)
-@click.option("--token", envvar="SKYJURY_TOKEN", show_envvar=True, help="The daemons' api.token.")
-def excuse(agent: int, vehicles: tuple[str, ...], token: str | None) -> None:
-    """Tell the team's daemons to stop judging AGENT, for the rest of the sortie.
+@click.argument("key", type=_FILE, default="agent.key")
+def token(key: Path) -> None:
+    """Print the token with which a vehicle's other computers give it readings.
 
-    Exits with 1 unless every one has taken it. With no address, it tells this machine.
+    KEY is the vehicle's private key. Run it on the vehicle.
     """
-    from skyjury.field.excuse import excuse_agent
+    from agentd.keys import load_key
+    from agentd.wire.signing import vehicle_token
 
-    sys.exit(0 if excuse_agent(agent, vehicles or [f"127.0.0.1:{API_PORT}"], token) else 1)
+    echo(vehicle_token(load_key(key)))
+
+
+_ORDER_HELP = """One vehicle is enough, since the team passes the order on. Exits with 1 if none has
+taken it. With no address, it tells this machine."""
+
+
+def _order_command(*arguments: Decorator) -> Callable[[Callable[..., None]], click.Command]:
+    """Declare a command that gives an order, with these parameters after AGENT."""
+    parameters = [
+        click.argument("agent", type=click.IntRange(0, 2**31 - 1)),
+        *arguments,
+        click.argument("vehicles", metavar="[HOST[:PORT]]...", nargs=-1),
+        click.option(
+            "--key",
+            type=_FILE,
+            default="operator.key",
+            show_default=True,
+            envvar="SKYJURY_OPERATOR_KEY",
+            show_envvar=True,
+            help="The operator's private key.",
+        ),
+        click.option(
+            "--mission", type=_FILE, help="The team's.  [default: mission.toml beside the key]"
+        ),
+        click.option(
+            "--roster", type=_FILE, help="The team's.  [default: roster.toml beside the key]"
+        ),
+        click.option(
+            "--start", metavar="TIME", help="The sortie's start. It is needed before that time."
+        ),
+    ]
+
+    def declare(function: Callable[..., None]) -> click.Command:
+        for parameter in reversed(parameters):
+            function = parameter(function)
+        return click.command(epilog=_ORDER_HELP)(function)
+
+    return declare
+
+
+def _give_order(
+    action: str,
+    agent: int,
+    vehicles: tuple[str, ...],
+    key: Path,
+    mission: Path | None,
+    roster: Path | None,
+    start: str | None,
+    file: Path | None = None,
+    handover_seconds: int = 0,
+) -> None:
+    from agentd.orders.order import Action
+    from skyjury.field.orders import Operator, give_order
+    from skyjury.field.tasks import read_task
+
+    operator = Operator.load(key, mission, roster)
+    task = read_task(file, operator.mission.spec, agent, handover_seconds) if file else None
+    addresses = vehicles or [f"127.0.0.1:{API_PORT}"]
+    sys.exit(0 if give_order(operator, Action(action), agent, addresses, start, task) else 1)
+
+
+@_order_command()
+def excuse(**parameters: Any) -> None:
+    """Order the team to stop judging AGENT."""
+    _give_order("excuse", **parameters)
+
+
+@_order_command()
+def reinstate(**parameters: Any) -> None:
+    """Order the team to forget what AGENT has done, and judge it afresh."""
+    _give_order("reinstate", **parameters)
+
+
+@_order_command(
+    click.argument("file", type=_FILE),
+    click.option(
+        "--handover-seconds",
+        type=click.IntRange(0, MAX_HANDOVER_SECONDS),
+        default=30,
+        show_default=True,
+        metavar="SECONDS",
+        help="How long it is not judged, while you give its autopilot the mission.",
+    ),
+)
+def retask(**parameters: Any) -> None:
+    """Order the team to judge AGENT on the mission in FILE.
+
+    FILE is any that `import` reads, or a team's mission in TOML. Skyjury only observes, so give
+    the autopilot the same mission yourself.
+    """
+    _give_order("retask", **parameters)
+
+
+@_order_command()
+def revoke(**parameters: Any) -> None:
+    """Order the team to ignore AGENT's key for the rest of the sortie."""
+    _give_order("revoke", **parameters)

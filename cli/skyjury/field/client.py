@@ -25,7 +25,10 @@ def address_of(text: str) -> Address:
 
 def session() -> aiohttp.ClientSession:
     timeout, connector = aiohttp.ClientTimeout(_ANSWER_SECONDS), aiohttp.TCPConnector(limit=0)
-    return aiohttp.ClientSession(timeout=timeout, connector=connector, auto_decompress=False)
+    # To keep web pages out, a daemon refuses names that it does not know. Our user may give any.
+    return aiohttp.ClientSession(
+        timeout=timeout, connector=connector, headers={"Host": "localhost"}, auto_decompress=False
+    )
 
 
 async def read_answer(response: aiohttp.ClientResponse) -> bytearray:

@@ -22,18 +22,29 @@ from skyjury.flying.preflight import open_scenario
 from skyjury.output.warnings import warn
 
 
-def make_key(agent: int, out: Path) -> None:
-    """A key that is there is never replaced. Its public half is written again."""
+def make_key(agent: int | None, out: Path) -> None:
+    """Make an agent's key or, with no agent, the operator's.
+
+    A key that is there is never replaced. Its public half is written again.
+    """
     check_outside_runs(out.parent)
-    public, outputs = out.with_name(f"agent-{agent}.pub"), _Outputs("keygen", _is_roster)
+    public = out.with_name("operator.pub" if agent is None else f"agent-{agent}.pub")
     if public == out:
-        raise InputError(f"{out} is for the public key; give --out another name, as in agent.key")
+        raise InputError(f"{out} is for the public key; give --out a name that ends in .key")
+    outputs = _Outputs("keygen", _is_roster)
     outputs.check(public)
     key, is_new = kept_or_new_key(out)
-    outputs.write({public: roster_text(Roster({agent: key.verify_key})).encode()})
+    if agent is None:
+        roster, rule = (
+            Roster({}, key.verify_key),
+            "It signs orders, so it must never go on a vehicle.",
+        )
+    else:
+        roster, rule = Roster({agent: key.verify_key}), "It must never leave this vehicle."
+    outputs.write({public: roster_text(roster).encode()})
     made = "Made" if is_new else "Kept the key that was in"
     echo(
-        f"{made} {click.format_filename(out)}. It must never leave this vehicle.",
+        f"{made} {click.format_filename(out)}. {rule}",
         f"Take {click.format_filename(public)} to `skyjury roster`.",
     )
 
@@ -55,25 +66,46 @@ def kept_or_new_key(path: Path) -> tuple[SigningKey, bool]:
 
 
 def make_roster(public_keys: Sequence[Path], out: Path) -> None:
-    roster: dict[int, VerifyKey] = {}
-    origins: dict[int | VerifyKey, Path] = {}
+    keys: dict[int | None, VerifyKey] = {}  # The operator's is under None.
+    origins: dict[int | VerifyKey | None, Path] = {}
     for path in public_keys:
         if "private_key" in read_toml(path):
             raise InputError(f"{path} is a private key; give the .pub file that is beside it")
-        for agent, key in load_roster(path).agents.items():
-            if agent in roster and roster[agent] != key:
+        given = load_roster(path)
+        for owner, key in *given.agents.items(), (None, given.operator):
+            if key is None or keys.get(owner) == key:
+                continue
+            if owner in keys:
+                name = "the operator" if owner is None else f"agent {owner}"
                 raise InputError(
-                    f"{origins[agent]} and {path} give agent {agent} different keys; leave one out"
+                    f"{origins[owner]} and {path} give {name} different keys; leave one out"
                 )
-            if agent not in roster and key in origins:
+            if key in origins:
+                owners = "two agents the same key, so one liar could speak as both"
+                if owner is None or keys.get(None) == key:
+                    owners = (
+                        "the operator and an agent the same key, so that agent could give orders"
+                    )
                 raise InputError(
-                    f"{origins[key]} and {path} give two agents the same key, so one liar could "
-                    "speak as both; remove the key on one of them, and make a new one"
+                    f"{origins[key]} and {path} give {owners}; remove the key on one of them, and "
+                    "make a new one"
                 )
-            roster[agent], origins[agent], origins[key] = key, path, path
-    text = roster_text(Roster(dict(sorted(roster.items()))))
-    _Outputs("roster", _is_roster).write({out: text.encode()})
-    echo(f"Wrote {click.format_filename(out)}, with agents {sorted(roster)}.")
+            keys[owner], origins[owner], origins[key] = key, path, path
+    agents = dict(sorted((owner, key) for owner, key in keys.items() if owner is not None))
+    if not agents:
+        raise InputError("none of those is a vehicle's key; give each vehicle's .pub file too")
+    roster = Roster(agents, keys.get(None))
+    _Outputs("roster", _is_roster).write({out: roster_text(roster).encode()})
+    echo(f"Wrote {click.format_filename(out)}, with agents {list(agents)}.")
+    warn_of_no_operator(roster)
+
+
+def warn_of_no_operator(roster: Roster) -> None:
+    if roster.operator is None:
+        warn(
+            "the roster has no operator's key, so the team can be given no order; to have one, run "
+            "`skyjury keygen --operator`, and give operator.pub to `skyjury roster` too"
+        )
 
 
 def make_mission(source: str, overrides: Sequence[str], out: Path) -> None:

@@ -8,6 +8,7 @@ from msgspec import Struct
 from agentd.api.status import Status
 from agentd.feeds.vehicle_clock import TOLERANCE_STEPS
 from agentd.field.readiness import DIFFERENCES
+from agentd.orders.order import Action
 
 
 class Answer(Struct, frozen=True, kw_only=True):
@@ -28,13 +29,17 @@ class Decision(Struct, frozen=True, kw_only=True):
 
 
 def decide(answers: Sequence[Answer]) -> Decision:
-    statuses = sorted((a.status for a in answers if a.status), key=lambda status: status.agent)
+    revoked = _revoked([answer.status for answer in answers if answer.status])
+    trusted = [
+        answer for answer in answers if not answer.status or answer.status.agent not in revoked
+    ]
+    statuses = sorted((a.status for a in trusted if a.status), key=lambda status: status.agent)
     reasons = [
         *(f"{answer.address} {answer.fault}" for answer in answers if answer.fault),
-        *_absentees(statuses),
+        *_absentees(statuses, revoked),
         *_unheard(statuses),
         *_differences(statuses),
-        *_clock_spread(answers),
+        *_clock_spread(trusted),
         *(
             f"agent {status.agent}'s {name}: {check.detail}"
             for status in statuses
@@ -46,9 +51,21 @@ def decide(answers: Sequence[Answer]) -> Decision:
     return Decision(go=not reasons, reasons=reasons, warnings=warnings, vehicles=list(answers))
 
 
-def _absentees(statuses: Sequence[Status]) -> Iterator[str]:
+def _revoked(statuses: Sequence[Status]) -> set[int]:
+    """Return the agents that all the others have been ordered to ignore."""
+    by_each = [
+        (status.agent, {order.agent for order in status.orders if order.action == Action.REVOKE})
+        for status in statuses
+    ]
+    named = {agent for holder, agents in by_each for agent in agents - {holder}}
+    return {j for j in named if all(j == holder or j in agents for holder, agents in by_each)}
+
+
+def _absentees(statuses: Sequence[Status], revoked: set[int]) -> Iterator[str]:
     agents = [status.agent for status in statuses]
-    if absent := sorted({agent for status in statuses for agent in status.team} - set(agents)):
+    if absent := sorted(
+        {agent for status in statuses for agent in status.team} - {*agents, *revoked}
+    ):
         yield f"there is no answer from {_agents(absent)}"
     for twin in sorted({agent for agent in agents if agents.count(agent) > 1}):
         yield f"more than one address answers as agent {twin}"
@@ -59,7 +76,7 @@ def _unheard(statuses: Sequence[Status]) -> Iterator[str]:
     in_the_field = [status for status in statuses if "peers" in status.checks]
     heard = {peer.id for status in in_the_field for peer in status.peers}
     if heard and (unheard := sorted({status.agent for status in in_the_field} - heard)):
-        yield f"nobody hears {_agents(unheard)}; check the transmitter, and link.peers"
+        yield f"nobody hears {_agents(unheard)}; check the transmitter, link.peers and team_key"
 
 
 def _differences(statuses: Sequence[Status]) -> Iterator[str]:

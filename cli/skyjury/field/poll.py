@@ -14,6 +14,7 @@ import msgspec
 from agentd.api.status import Status
 from agentd.basics.start_time import format_start, parse_start
 from agentd.links.link import Address
+from agentd.orders.order import Action
 from agentd.report import FlightStatus
 from agentd.runtime.terminal import echo, echo_json
 from radio_emulator.recording.formats import to_json
@@ -66,6 +67,7 @@ def _describe(decision: Decision) -> list[str]:
     return [
         *_aligned(rows),
         *_flights([status for _, status in statuses]),
+        *_orders([status for _, status in statuses]),
         *_countdown([status for _, status in statuses]),
         *(f"warning: {warning}" for warning in decision.warnings),
         *(f"no-go: {reason}" for reason in decision.reasons),
@@ -91,6 +93,20 @@ def _flights(statuses: Sequence[Status]) -> list[str]:
         reason = next((entry.reason for _, entry in entries if entry.reason), "")
         agents = ",".join(str(status.agent) for status in holders)
         rows.append([str(subject), flight_status.value, f"{seconds:,.0f} s", agents, reason])
+    return _aligned(rows)
+
+
+def _orders(statuses: Sequence[Status]) -> list[str]:
+    """Return a table of the orders that any vehicle holds, with who holds and who lacks each."""
+    holders: dict[tuple[int, Action, int], set[int]] = defaultdict(set)
+    for status in statuses:
+        for order in status.orders:
+            holders[order.time_ns, order.action, order.agent].add(status.agent)
+    rows = [["order", "given at", "held by", "not by"]] if holders else []
+    for (time_ns, action, agent), holding in sorted(holders.items()):
+        lacking = {status.agent for status in statuses} - holding
+        lists = (",".join(map(str, sorted(agents))) or "-" for agents in (holding, lacking))
+        rows.append([f"{action} agent {agent}", f"{time_ns // 10**9:+,} s", *lists])
     return _aligned(rows)
 
 

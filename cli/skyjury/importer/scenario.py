@@ -12,7 +12,7 @@ from functools import cache
 from agentd.basics.cells import Point
 from agentd.basics.errors import InputError
 from agentd.documents.overrides import Override
-from agentd.documents.schema import Document, Key
+from agentd.documents.schema import Document, Key, build, to_document
 from agentd.mission.flight_plan import FlightSpec
 from agentd.mission.geography.earth import Earth, Place
 from agentd.mission.limits import MAX_STEPS
@@ -38,6 +38,10 @@ _SET_BY_OPTION: dict[str, Key] = {
     "--cell-metres": ("world", "cell_metres"),
     "--origin": ("world", "origin"),
     "--step-seconds": ("step_seconds",),
+}
+_KEYS_OF_THE_VEHICLE = {
+    *("home", "home_radius_metres", "rally_points", "width_metres", "height_metres"),
+    *("return_altitude_metres", "top_speed_metres_per_second"),
 }
 _ORIGIN_IN_ERRORS = "the imported scenario"
 
@@ -83,20 +87,26 @@ def scenario_of(
         document["sensor"]["range"] = _sensor_cells(_SENSOR_METRES * reach, earth.cell_metres)
 
     # The splines' widths and the number of steps depend on keys that the user may have changed.
-    tables = [
-        [leg for part in (flight, *flight.get("landing_sequences", [])) for leg in part["legs"]]
-        for flight in flights
-    ]
     changed = [
         agent.flight for agent in build_scenario(document, _ORIGIN_IN_ERRORS, changes).agents
     ]
-    for itinerary, leg_tables, flight in zip(team, tables, changed, strict=False):
+    for itinerary, table, flight in zip(team, flights, changed, strict=False):
         if flight:
-            _widen_splines(itinerary.course.legs + itinerary.landing_legs, leg_tables, flight)
+            _widen_splines(itinerary, table, flight)
     if not any(change.touches(("steps",)) for change in changes):
         latest = max((flight.launch_seconds for flight in changed if flight), default=0.0)
         document["steps"] = _steps(document["steps"] * step_seconds + latest, step_seconds)
     return build_scenario(document, _ORIGIN_IN_ERRORS)
+
+
+def flight_in_place_of(old: FlightSpec, itinerary: Itinerary, earth: Earth) -> FlightSpec:
+    """Return a vehicle's new flight. It keeps its home, its tolerances and its rally points."""
+    kept = {key: value for key, value in to_document(old).items() if key in _KEYS_OF_THE_VEHICLE}
+    table = _flight(itinerary, earth)
+    _widen_splines(itinerary, table, old)
+    if "rally_points" in table:
+        kept.pop("rally_points", None)
+    return build(FlightSpec, table | kept)
 
 
 def sets_range(changes: Sequence[Override], table: str) -> bool:
@@ -119,7 +129,15 @@ def _grid(
     corner = west - margin * cell_metres, south - margin * cell_metres
     latitude, longitude = origin or Earth(team[0].home).place(corner)
     earth = Earth((round(latitude, 7), round(longitude, 7)), cell_metres)
-    points = [earth.point(place) for itinerary in team for place in itinerary.places()]
+    points = []
+    for itinerary in team:
+        for place in itinerary.places():
+            points.append(earth.point(place))
+            if min(points[-1]) < -0.5:
+                raise InputError(
+                    f"--origin: {itinerary.file.path} goes south or west of it, to {place[0]:.6f}, "
+                    f"{place[1]:.6f}; the origin is the grid's south-west corner"
+                )
     return earth, [math.ceil(max(axis)) + margin + 1 for axis in zip(*points, strict=True)]
 
 
@@ -185,11 +203,6 @@ def _flight(itinerary: Itinerary, earth: Earth) -> Document:
     @cache
     def cells(place: Place) -> Point:
         x, y = earth.point(place)
-        if min(x, y) < -0.5:
-            raise InputError(
-                f"--origin: {itinerary.file.path} goes south or west of it, to {place[0]:.6f}, "
-                f"{place[1]:.6f}; the origin is the grid's south-west corner"
-            )
         return round(x, decimals), round(y, decimals)
 
     course = itinerary.course
@@ -231,8 +244,10 @@ def _leg(leg: Leg, cells: Callable[[Place], Point], usual_speed: float) -> Docum
     return table
 
 
-def _widen_splines(legs: Sequence[Leg], tables: Sequence[Document], flight: FlightSpec) -> None:
-    for leg, table in zip(legs, tables, strict=True):
+def _widen_splines(itinerary: Itinerary, flight_table: Document, flight: FlightSpec) -> None:
+    parts = flight_table, *flight_table.get("landing_sequences", [])
+    tables = [leg for part in parts for leg in part["legs"]]
+    for leg, table in zip(itinerary.course.legs + itinerary.landing_legs, tables, strict=True):
         if leg.bulge_aside:
             table.setdefault("width_metres", flight.width + leg.bulge_aside)
         if leg.bulge_vertical:

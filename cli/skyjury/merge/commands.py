@@ -68,10 +68,9 @@ def merge(
     echo(*describe(summary))
     for vehicle in vehicles:
         mark = "" if vehicle.coverage.verified else UNVERIFIED
-        for agent, step in vehicle.excused_since.items():
-            echo(
-                f"Agent {vehicle.id} had been told to excuse agent {agent} by step {step:,}.{mark}"
-            )
+        for (action, agent, _), step in vehicle.orders.items():
+            order = f"{action} agent {agent}"
+            echo(f"Agent {vehicle.id} had been told to {order} by step {step:,}.{mark}")
     echo(*describe_logs(summary))
 
 

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 
 from agentd.common.outputs import checksum_of
 from agentd.field.flight_log import Entry
+from agentd.orders.order import Action
 from radio_emulator.recording.flight import Flight
 from radio_emulator.recording.formats import LoggedRadio, LogSummary, Record
 from radio_emulator.recording.tally import (
@@ -71,7 +72,8 @@ class Vehicle:
         self._flight, self.id, self._warn = flight, logs[0].agent, warn
         self._readers = [Reader(log, warn) for log in logs]
         self._verdicts = Verdicts()
-        self.excused_since: dict[int, int] = {}
+        self.orders: dict[tuple[Action, int, int | None], int] = {}
+        """The first step that shows each order, by its action, its agent and its time."""
         self.summary = blank_summary(self.id)
         self.coverage = LogSummary(
             agent=self.id,
@@ -93,14 +95,23 @@ class Vehicle:
             )
             if in_doubt:
                 entry.verdicts |= implied_verdicts(entry, self._flight.mission)
-            for agent in self._flight.mission.index.keys() & entry.excused:
-                self.excused_since.setdefault(agent, entry.step)
+            self._note_orders(entry)
             record = self._record(entry)
             self._count(entry, record)
             radio.messages_sent += entry.messages_sent
             radio.bytes_sent += entry.bytes_sent
             yield record
         self._sum_up()
+
+    def _note_orders(self, entry: Entry) -> None:
+        """A log in format 1 lists no orders, but only who is excused."""
+        orders: list[tuple[Action, int, int | None]]
+        orders = [(order.action, order.agent, order.time_ns) for order in entry.orders]
+        if entry.agent is None:
+            orders = [(Action.EXCUSE, agent, None) for agent in entry.excused]
+        for action, agent, time_ns in orders:
+            if agent in self._flight.mission.index:
+                self.orders.setdefault((action, agent, time_ns), entry.step)
 
     def _record(self, entry: Entry) -> Record:
         flight = self._flight

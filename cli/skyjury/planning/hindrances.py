@@ -24,6 +24,9 @@ def doubts(scenario: Scenario) -> Iterator[str]:
     # Even if it is undone: what was seen of the vehicle meanwhile may have ruled out the truth.
     for agent in sorted({e.subject or 0 for e in scenario.events if e.action in ("move", "fix")}):
         yield f"an event takes agent {agent} off every route that the team knows of"
+    for action in "retask", "revoke":
+        for agent in sorted({e.subject or 0 for e in scenario.events if e.action == action}):
+            yield f"an order will {action} agent {agent}, and only the team as it starts is checked"
 
 
 def of_faults(scenario: Scenario) -> str | None:

@@ -1,0 +1,195 @@
+"""The orders that one vehicle holds: what they add up to, and how it passes them on.
+
+Orders reach vehicles late, in any sequence, and more than once. So what stands for an agent depends
+only on the set of orders, and never on the sequence in which they came:
+
+    excused     if the latest of its excuses, reinstatements and retasks is an excuse
+    its task    that of its latest retask
+    revoked     if there is any revocation
+
+An agent is judged afresh when its latest reinstatement or retask changes. What was believed of it
+before must then not come back from a peer that lacks the order. So every message carries a digest
+of its sender's orders, and its belief is used only if that sender has made the same fresh starts.
+
+The digests also spread the orders. A vehicle sends one frame of them with each message until every
+teammate has shown the same digest, and more when it has just heard one that shows another.
+"""
+
+import hashlib
+import math
+from collections import defaultdict, deque
+from typing import NamedTuple
+
+from msgspec import Struct
+
+from agentd.documents.schema import BadKey
+from agentd.mission.model import Mission
+from agentd.orders.order import Action, Order, Part, Task, read_part, scope_of
+from agentd.wire.messages import ORDERS_DIGEST_BYTES
+from agentd.wire.rejections import Reason, Rejected
+from agentd.wire.signing import Sortie
+
+MOST_BYTES_A_MESSAGE = 1024
+"""How many bytes of orders go with one message, when a peer has shown that it may lack some."""
+
+
+class HeldOrder(NamedTuple):
+    order: Order
+    frames: list[bytes]
+    step: int
+    """The last step that the vehicle had closed when it took the order."""
+
+
+class OrderEntry(Struct, frozen=True, kw_only=True):
+    """An order as the API and the flight log show it."""
+
+    action: Action
+    agent: int
+    time_ns: int
+    """When the operator gave it, counted from the sortie's start. It also names the order."""
+    step: int
+    """The last step that the vehicle had closed when it took the order."""
+
+
+class OrderBook:
+    def __init__(self, mission: Mission, sortie: Sortie, agent: int) -> None:
+        self._mission, self._agent, self._operator = mission, agent, sortie.operator
+        self._scope = scope_of(mission.digest, sortie.roster.digest, sortie.start_ns)
+        self.held: dict[int, HeldOrder] = {}
+        """The whole orders by their times, in the sequence in which they were taken."""
+        self.digest = b""
+        """What this vehicle's messages say of its orders. It is empty while there are none."""
+        self.revoked: set[int] = set()
+        self.judged_from: dict[int, int] = {}
+        """The first step that counts, for each agent that has been judged afresh."""
+        self._latest: dict[tuple[int, Action], Order] = {}
+        self._parts: dict[int, dict[int, tuple[Part, bytes]]] = defaultdict(dict)
+        self._known_frames: set[bytes] = set()
+        self._usable_digests = {self.digest}  # These have all been ours since the last fresh start.
+        self._unconfirmed: set[int] = set()  # These peers have not shown our digest.
+        self._is_a_peer_behind = False
+        self._unsent: deque[bytes] = deque()
+        self._rounds = 0
+
+    @property
+    def mission(self) -> Mission:
+        """The mission, with each retasked agent on its latest task."""
+        tasks: dict[int, Task] = {a: o.task for (a, _), o in self._latest.items() if o.task}
+        specs = (agent for agent in self._mission.spec.agents if agent.id in tasks)
+        return self._mission.with_agents(tuple(tasks[each.id].given_to(each) for each in specs))
+
+    def entries(self) -> list[OrderEntry]:
+        """Return an entry for each order, in the sequence in which they were taken."""
+        return [
+            OrderEntry(action=order.action, agent=order.agent, time_ns=order.time_ns, step=step)
+            for order, _, step in self.held.values()
+        ]
+
+    def is_excused(self, agent: int) -> bool:
+        excuse = self._time_of(agent, Action.EXCUSE)
+        return excuse > self._time_of(agent, Action.REINSTATE, Action.RETASK)
+
+    def has_frame(self, frame: bytes) -> bool:
+        return frame in self._known_frames
+
+    def add(self, frame: bytes, step: int) -> Order | None:
+        """Take a frame, and return the order that it completes if that is new.
+
+        Raise Rejected for a frame that the operator has not signed for this sortie.
+        """
+        if frame in self._known_frames:
+            return None
+        part = read_part(frame, self._operator, self._scope)
+        if part.time_ns in self.held:
+            return None
+        self._known_frames.add(frame)
+        parts = self._parts[part.time_ns]
+        parts[part.number] = part, frame
+        if len(parts) < part.total:
+            return None
+        in_sequence = [each for _, each in sorted(self._parts.pop(part.time_ns).items())]
+        body = b"".join(each.data for each, _ in in_sequence)
+        try:
+            order = Order.decode(part.time_ns, body)
+            order.check(self._mission.spec)
+        except BadKey:
+            self._known_frames.difference_update(frame for _, frame in in_sequence)
+            raise Rejected(Reason.MALFORMED) from None
+        self._hold(HeldOrder(order, [frame for _, frame in in_sequence], step))
+        return order
+
+    def is_a_fresh_start(self, order: Order) -> bool:
+        """Return whether an order that has just been taken has its agent judged afresh.
+
+        One that a later order has overtaken does not. If it did, a traitor could hold it back, and
+        deliver it once the agent was accused again.
+        """
+        if order.action == Action.REINSTATE:
+            return order.time_ns == self._time_of(order.agent, Action.REINSTATE, Action.RETASK)
+        return order.action == Action.RETASK and order is self._latest[order.agent, order.action]
+
+    def note_digest(self, sender: int, digest: bytes) -> bool:
+        """Take the digest in a peer's message, and return whether its belief may be used."""
+        if digest == self.digest:
+            self._unconfirmed.discard(sender)
+        elif self.held:
+            self._unconfirmed.add(sender)
+            self._is_a_peer_behind = True
+        return digest in self._usable_digests
+
+    def frames_to_send(self) -> list[bytes]:
+        """Return the frames that go out with this vehicle's next message."""
+        if not self._unconfirmed:
+            return []
+        room = MOST_BYTES_A_MESSAGE if self._is_a_peer_behind else 0
+        self._is_a_peer_behind = False
+        self._unsent = self._unsent or self._next_round()
+        frames = [self._unsent.popleft()]
+        room -= len(frames[0])
+        while self._unsent and (room := room - len(self._unsent[0])) >= 0:
+            frames.append(self._unsent.popleft())
+        return frames
+
+    def _hold(self, held: HeldOrder) -> None:
+        order, agent = held.order, held.order.agent
+        self.held[order.time_ns] = held
+        if order.time_ns > self._time_of(agent, order.action):
+            self._latest[agent, order.action] = order
+        if order.action == Action.REVOKE:
+            self.revoked.add(agent)
+        if self.is_a_fresh_start(order):
+            handover_seconds = order.task.handover_seconds if order.task else 0.0
+            first_step = (
+                held.step + 1 + math.ceil(handover_seconds / self._mission.spec.step_seconds)
+            )
+            self.judged_from[agent] = max(first_step, self.judged_from.get(agent, 0))
+            self._usable_digests.clear()
+        self.digest = _digest_with(self.digest, order)
+        self._usable_digests.add(self.digest)
+        self._unconfirmed = set(self._mission.ids) - self.revoked - {self._agent}
+        self._is_a_peer_behind = True
+        self._unsent.extendleft(reversed(held.frames))
+
+    def _time_of(self, agent: int, *actions: Action) -> float:
+        """Return the time of the agent's latest order with one of these actions."""
+        latest = (self._latest.get((agent, action)) for action in actions)
+        return max((order.time_ns for order in latest if order), default=-math.inf)
+
+    def _next_round(self) -> deque[bytes]:
+        """Return every frame, in a new sequence each time.
+
+        In a fixed sequence, a peer that is met once a lap could get the same frame on every lap.
+        """
+        self._rounds += 1
+        ranked = (
+            (hashlib.sha256(f"{self._agent} {self._rounds} {time_ns} {n}".encode()).digest(), frame)
+            for time_ns, held in self.held.items()
+            for n, frame in enumerate(held.frames)
+        )
+        return deque(frame for _, frame in sorted(ranked))
+
+
+def _digest_with(digest: bytes, order: Order) -> bytes:
+    """Return the digest of a set with one more order. It is the same in whatever sequence."""
+    own = hashlib.sha256(order.time_ns.to_bytes(8, signed=True)).digest()[:ORDERS_DIGEST_BYTES]
+    return (int.from_bytes(digest) ^ int.from_bytes(own)).to_bytes(ORDERS_DIGEST_BYTES)

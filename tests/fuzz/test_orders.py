@@ -1,0 +1,44 @@
+"""Frames of orders: damaged on the way, or signed by an operator whose program is at fault."""
+
+import zlib
+
+from agentd.basics.cells import Position
+from agentd.documents.schema import build, to_document
+from agentd.mission.flight_plan import FlightSpec
+from agentd.orders.order import Action, Order, Task
+from support import flights
+from support.fuzz import JSON
+from support.team import OrderedTeam
+
+team = OrderedTeam(scenario=flights.team(flights.SENSOR, {"radio.frame_bytes": 120}))
+TASK = Task(flight=build(FlightSpec, flights.BOX), handover_seconds=1)
+
+
+def test_no_damaged_frame_is_taken_or_keeps_the_true_order_out(fuzz):
+    frames = team.signed(5, Action.RETASK, 1, TASK)
+    for dice in fuzz.cases(20, 2000):
+        node = team.node()
+        for _ in range(20):
+            if (damaged := fuzz.given(dice.damage(dice.choice(frames)))) not in frames:
+                node.receive(damaged)
+        assert not node.orders.held
+        for frame in dice.sample(frames, len(frames)):
+            node.receive(frame)
+        assert node.mission.corridors[1].flight == TASK.flight
+        fuzz.outcomes.update(node.update(1, None, None).rejected)
+    fuzz.assert_reached("malformed", "bad_signature")
+
+
+def test_whatever_the_operator_signs_is_obeyed_or_refused(fuzz, monkeypatch):
+    header = Order(5, Action.RETASK, 1).encode()
+    for dice in fuzz.cases(200, 20_000):
+        body = header + zlib.compress(dice.mutate(to_document(TASK), JSON))
+        body = fuzz.given(dice.damage(body) if dice.random() < 0.2 else body)
+        monkeypatch.setattr(Order, "encode", lambda _, body=body: body)
+        node = team.told((5, Action.RETASK, 1), agent=1)
+        fuzz.outcomes["obeyed" if node.orders.held else "refused"] += 1
+        for step in range(1, 5):
+            report = node.update(step, (10, 10), {}, (), Position(100, 100 * step, 30))
+            assert (report.evidence <= 0).all()
+        team.node(1).restore(node.snapshot())
+    fuzz.assert_reached("obeyed", "refused")
