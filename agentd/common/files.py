@@ -117,9 +117,18 @@ def is_real_directory(path: Path) -> bool:
     return path.is_dir() and not path.is_symlink()
 
 
-def set_aside(path: Path) -> Path:
-    """Rename whatever is at `path` to NAME.set-aside-1, or the next free number."""
-    return path.rename(free_name(path.with_name(f"{path.name}.set-aside")))
+def set_aside(path: Path, *, until_replaced: bool = False) -> Path:
+    """Rename whatever is at `path` to NAME.set-aside-1, or the next free number.
+
+    With `until_replaced` a file keeps its old name too, so that a crash before the new file takes
+    that name does not leave it missing.
+    """
+    aside = free_name(path.with_name(f"{path.name}.set-aside"))
+    if until_replaced:
+        with suppress(OSError):  # FAT has no hard links
+            os.link(path, aside)
+            return aside
+    return path.rename(aside)
 
 
 def free_name(stem: Path) -> Path:

@@ -132,7 +132,7 @@ class Outputs(ABC):
             stack.callback(self._report, moved)
             for path, commit in commits.items():
                 if actions[path] == Action.SET_ASIDE:
-                    moved.append((path, set_aside(path)))
+                    moved.append((path, set_aside(path, until_replaced=True)))
                 commit()
             for path in removable:
                 path.unlink(missing_ok=True)

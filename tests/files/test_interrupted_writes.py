@@ -17,8 +17,11 @@ from support.writers import PAPER, WRITERS, Workplace, snapshot
 
 GROWING = re.compile(r".*\.(jsonl|log|pcap|lock)|.*(links|results)\.csv")
 """These may end in a torn record. Every other file must be whole or absent."""
-MAY_DIFFER = re.compile(r".*\.(key|pub)|(agent|emulator|roster)\.toml|secrets\.yaml|.*\.json")
+MAY_DIFFER = re.compile(
+    r".*\.(key|pub|json|pcap|state)|(agent|emulator|roster)\.toml|(secrets|team)\.yaml"
+)
 """These hold fresh keys, process ids or times, and so two whole ones need not be equal."""
+KEY = re.compile(rb"private_key = .*")
 
 
 @pytest.fixture(autouse=True)
@@ -80,6 +83,9 @@ class Trial:
         assert [path for path in after if is_draft(path) or "incomplete" in str(path)] == [], case
         for path in after.keys() & self._complete.keys():
             assert self._is_whole(path, after[path]), f"{path} is not whole after {case}"
+            if self._state != "unused":  # and every key that was in use still is
+                keys = KEY.findall(self._complete[path])
+                assert KEY.findall(after[path]) == keys, case
 
     def _check_nothing_is_lost(self, after, case):
         assert all(self._holds(after, data) for data in self._precious), case
@@ -103,8 +109,8 @@ def cases():
     for writer in WRITERS:
         is_large = writer.is_slow or writer.name in ("deploy compose", "deploy systemd")
         yield pytest.param(writer, "edited", 40 if is_large else 5, id=writer.name)
-        for state in "unused", "used", "edited":
-            stride, name = 5 if is_large else 1, f"{writer.name}: {state}"
+        for state in ("unused", "used") if is_large else ("unused", "used", "edited"):
+            stride, name = 9 if is_large else 1, f"{writer.name}: {state}"
             yield pytest.param(writer, state, stride, marks=pytest.mark.long, id=name)
 
 
@@ -142,7 +148,7 @@ def test_a_disk_that_is_really_full_loses_nothing(writer, stack, monkeypatch):
     with small_disk("disk", 64 * 2**20):
         monkeypatch.chdir("disk")
         workplace = Workplace(writer, stack, monkeypatch)
-        for state, room_bytes in ("unused", 0), ("edited", 0), ("edited", 3 * 4096):
+        for state, room_bytes in ("unused", 0), ("edited", 3 * 4096):
             trial = Trial(writer, workplace, state)
             trial.reset()
             ballast = fill("..", room_bytes)

@@ -14,7 +14,7 @@ from support.warm import COLD
 
 FAULT = "TEST_DISK_FAULT"
 
-_CHANGES = "os.rename", "os.remove", "os.mkdir", "os.rmdir", "os.chown", "os.truncate"
+_CHANGES = "os.rename", "os.link", "os.remove", "os.mkdir", "os.rmdir", "os.chown", "os.truncate"
 _NEW_MOUNT_NAMESPACE, _ALL_PRIVATE = 0x20000, 0x4000 | 0x40000
 
 
