@@ -8,6 +8,7 @@ import resource
 import signal
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
@@ -26,6 +27,7 @@ from agentd.runtime.threads import limit_threads
 STOP_SIGNALS = signal.SIGTERM, signal.SIGINT
 HEALTH_FILE_VARIABLE = "SKYJURY_HEALTH_FILE"
 
+_STOP_AGAIN_SECONDS = 5  # longer than a daemon waits for its disk as it stops
 _HEALTH_SECONDS = 2
 _STOPPED_STATUS = 128 + signal.SIGTERM
 
@@ -139,7 +141,9 @@ def _parse_arguments(
 def _stop_at_end_of_input() -> None:
     while os.read(sys.stdin.fileno(), 4096):
         pass
-    os.kill(os.getpid(), signal.SIGTERM)
+    while True:  # a signal that comes during start-up is now and then lost
+        os.kill(os.getpid(), signal.SIGTERM)
+        time.sleep(_STOP_AGAIN_SECONDS)
 
 
 def _exit_quietly(status: int, number: int, frame: FrameType | None) -> NoReturn:
