@@ -155,9 +155,8 @@ class Daemon:
         while await self._news.wait():
             self._news.clear()
             stored, orders = len(self._untold), self._new_orders()
-            if (
-                orders
-            ):  # On the ground, no step would come to store them before a change of battery.
+            if orders:
+                # On the ground, no step would come to store them before a change of battery.
                 self._state = self.node.snapshot()
             await self._store()
             self._tell_orders(orders)
@@ -194,8 +193,8 @@ class Daemon:
     def _tell_orders(self, view: OrdersView | None) -> None:
         if view is None:
             return
-        shown = set(self._board.orders)
-        for entry in (entry for entry in view.orders if entry not in shown):
+        shown = {entry.time_ns for entry in self._board.orders}
+        for entry in (entry for entry in view.orders if entry.time_ns not in shown):
             log.info("order", action=entry.action.value, subject=entry.agent, step=entry.step)
         self._board.show_orders(view)
 

@@ -222,7 +222,11 @@ class Node:
         have left no mark. The next report states every verdict, since whoever reads it may have
         missed a change.
         """
-        self.step = max(self.step, step - 1)
+        last_closed, self.step = self.step, max(self.step, step - 1)
+        judged_from = dict(self.orders.judged_from)
+        self.orders.skip_steps(last_closed, self.step)
+        for subject, first_step in self.orders.judged_from.items() - judged_from.items():
+            self.flights.start_afresh(self.mission, subject, first_step)
         self._shared_belief, self._must_restate = self.share(self.mind.testimony), True
         self.flights.resume(self.step)
         for sender in self.mission.accepted_by(self.id) or self.mission.ids:

@@ -38,7 +38,9 @@ class Access:
     async def apply(self, request: web.Request, handler: Handler) -> web.StreamResponse:
         if has_token(request, self._vehicle_token):
             return await handler(request)
-        if not self._rate_limit.allows(request.remote, time.monotonic()):
+        # A false order costs one signature's check, and the operator's must never be crowded out.
+        is_limited = request.method != "POST"
+        if is_limited and not self._rate_limit.allows(request.remote, time.monotonic()):
             return json_reply({"error": f"ask at most {_REQUESTS_PER_SECOND} times a second"}, 429)
         # A web site can point its own name at this machine, and its pages could then read the API.
         name = host_name(request.headers.get("Host", "localhost"))

@@ -21,7 +21,6 @@ from agentd.wire.testbed import Sensing
 MAX_STEPS_EARLY = 256
 TIME_HINT = "; give the time in Unix seconds, by this machine's clock"
 
-_FARTHEST_METRES = 20_000  # past the grid, at which a reading can still be meant
 _DEGREES_HINT = '; a cell is whole numbers, and degrees are {"lat": 52.1, "lon": 4.4}'
 
 
@@ -120,8 +119,7 @@ def _in_metres(sent: Cell | _Place, name: str, mission: Mission) -> Position:
             if not spec.earth:
                 raise BadSensing("the mission has no world.origin, so give cells and not degrees")
             position = spec.earth.position((latitude, longitude), sent.rel_alt)
-            farthest = max(spec.grid_size) * spec.cell_metres + _FARTHEST_METRES
-            if max(abs(position.x), abs(position.y)) > farthest:
+            if spec.is_far_off_the_grid(position.in_cells(spec.cell_metres)):
                 raise BadSensing(f"{name} is off the grid by over 20 km; are lat and lon swapped?")
             return position
     raise BadSensing(f"give the position of {name} as lat, lon and rel_alt, or as x, y and z")

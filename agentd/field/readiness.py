@@ -48,6 +48,7 @@ class Situation:
     """Why its autopilot gives none."""
     clock_name: str = "the system's"
     has_the_time: bool = True
+    spoilt_start_ns: int | None = None
 
     def condition(self) -> Condition:
         checks = {
@@ -126,6 +127,9 @@ class Situation:
         ]
         if self.start_ns is None:
             return Check(False, "no start time is set")
+        if self.start_ns == self.spoilt_start_ns:
+            problem = "a wrong clock had it send messages for this sortie, which could be replayed"
+            return Check(False, f"{problem}; set another start time")
         if others:
             return Check(False, "; ".join(others))
         if self.phase == "finished":

@@ -90,6 +90,8 @@ class _Vehicle:
             next_start_ns = await self._new_start(start_ns)
             if next_start_ns != start_ns and sortie.is_under_way:
                 log.warning("abandoned", step=daemon.node.step, reason="the start has changed")
+        if next_start_ns == start_ns and sortie.may_have_sent:
+            self.lookout.spoilt_start_ns = start_ns
         return next_start_ns
 
     def sense(self, sensed: Sensed) -> int | None:
@@ -149,6 +151,7 @@ class _Sortie:
             self.node.pacer = None
         self._is_in_time = False
         self._has_earlier_steps = daemon.was_restored and self.node.step > 0
+        self.may_have_sent = self._has_earlier_steps
         self._may_launch = not self._has_earlier_steps
 
     @property
@@ -199,7 +202,10 @@ class _Sortie:
             if self._now_steps > step + _MOST_STEPS_LATE:
                 await self._join_the_present()
                 continue
-            self._air.broadcast([frame.data for frame in self.node.broadcast(step)])
+            # What is signed for a step that has not come could be replayed against us when it does.
+            if not self._lookout.do_peers_await(self.node.sortie.start_ns):
+                self._air.broadcast([frame.data for frame in self.node.broadcast(step)])
+                self.may_have_sent = True
             await self._until(step)
             sensing = self._senses.take(step)
             self._lookout.note(sensing, age_seconds=0)

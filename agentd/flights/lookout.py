@@ -50,6 +50,8 @@ class Lookout:
         self._navigation: Position | None = None
         self._position_at = self._readings_at = -math.inf
         self._impossible_readings = 0
+        self.spoilt_start_ns: int | None = None
+        """The start of a sortie for which this vehicle has sent messages by a wrong clock."""
         self._warned_at: dict[tuple[object, ...], float] = {}
         board.condition = self._condition
 
@@ -64,6 +66,13 @@ class Lookout:
         errors_ns = (abs(peer.clock_error_seconds) * 1e9 for peer in self._peers())
         agreeing = sum(error_ns <= self.clock.tolerance_ns for error_ns in errors_ns)
         return agreeing > self._setup.mission.spec.inference.f
+
+    def do_peers_await(self, start_ns: int) -> bool:
+        """Return whether that start is still to come for more than f peers, or for them all."""
+        mission, past_start_seconds = self._setup.mission, (self.clock.now_ns - start_ns) / 1e9
+        margin = max(_BEACON_SECONDS, mission.spec.step_seconds)  # A beacon takes time on its way.
+        early = sum(past_start_seconds + p.clock_error_seconds < -margin for p in self._peers())
+        return early > 0 and early >= min(mission.spec.inference.f + 1, len(mission.ids) - 1)
 
     def hear(self, frame: bytes, source: Source) -> None:
         try:
@@ -119,6 +128,7 @@ class Lookout:
             position_fault=self._position_fault(),
             clock_name="the autopilot's" if self._timekeeper else "the system's",
             has_the_time=self.has_the_time,
+            spoilt_start_ns=self.spoilt_start_ns,
         ).condition()
 
     def _position_fault(self) -> str | None:

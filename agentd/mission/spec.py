@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta
 
-from agentd.basics.cells import Cell, cell_of
+from agentd.basics.cells import Cell, Point, cell_of
 from agentd.documents.schema import BadKey, Key, Table, Word
 from agentd.inference.baselines import BASELINES
 from agentd.mission.flight_plan import FlightSpec
@@ -43,6 +43,8 @@ from agentd.wire.frames import smallest_frame_bytes
 
 NOWHERE: Waypoints = ((0, 0),)
 """The route of an agent in a mission that has no grid."""
+
+_FARTHEST_METRES = 20_000  # This is measured from the grid's edge.
 
 
 class WorldSpec(Table, frozen=True, kw_only=True):
@@ -212,6 +214,10 @@ class MissionSpec(Table, frozen=True, kw_only=True):
     @property
     def is_resilient(self) -> bool:
         return self.inference.algorithm not in BASELINES
+
+    def is_far_off_the_grid(self, point: Point) -> bool:
+        """Return whether a point, in cells, is so far away that it must be a mistake."""
+        return max(map(abs, point)) > max(self.grid_size) + _FARTHEST_METRES / self.cell_metres
 
     def check_waypoints(self, waypoints: Waypoints | None, agent: int, key: Key) -> None:
         for n, waypoint in enumerate(waypoints or ()):

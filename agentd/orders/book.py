@@ -128,6 +128,17 @@ class OrderBook:
             return order.time_ns == self._time_of(order.agent, Action.REINSTATE, Action.RETASK)
         return order.action == Action.RETASK and order is self._latest[order.agent, order.action]
 
+    def skip_steps(self, last_closed: int, step: int) -> None:
+        """Date the orders taken since the last step was closed from a later one, after a gap.
+
+        Otherwise the gap would use up the handover of a retask that was taken in it.
+        """
+        for time_ns, held in self.held.items():
+            if held.step == last_closed:
+                self.held[time_ns] = held = held._replace(step=step)
+                if self.is_a_fresh_start(held.order):
+                    self._start_judging(held)
+
     def note_digest(self, sender: int, digest: bytes) -> bool:
         """Take the digest in a peer's message, and return whether its belief may be used."""
         if digest == self.digest:
@@ -158,17 +169,19 @@ class OrderBook:
         if order.action == Action.REVOKE:
             self.revoked.add(agent)
         if self.is_a_fresh_start(order):
-            handover_seconds = order.task.handover_seconds if order.task else 0.0
-            first_step = (
-                held.step + 1 + math.ceil(handover_seconds / self._mission.spec.step_seconds)
-            )
-            self.judged_from[agent] = max(first_step, self.judged_from.get(agent, 0))
+            self._start_judging(held)
             self._usable_digests.clear()
         self.digest = _digest_with(self.digest, order)
         self._usable_digests.add(self.digest)
         self._unconfirmed = set(self._mission.ids) - self.revoked - {self._agent}
         self._is_a_peer_behind = True
         self._unsent.extendleft(reversed(held.frames))
+
+    def _start_judging(self, held: HeldOrder) -> None:
+        agent, task = held.order.agent, held.order.task
+        handover_steps = task.handover_seconds / self._mission.spec.step_seconds if task else 0
+        first_step = held.step + 1 + math.ceil(handover_steps)
+        self.judged_from[agent] = max(first_step, self.judged_from.get(agent, 0))
 
     def _time_of(self, agent: int, *actions: Action) -> float:
         """Return the time of the agent's latest order with one of these actions."""

@@ -62,6 +62,28 @@ class Task(Table, frozen=True, kw_only=True):
     def encode(self) -> bytes:
         return zlib.compress(msgspec.json.encode(to_document(self, defaults=False)), level=9)
 
+    def check(self, mission: MissionSpec, agent: AgentSpec) -> None:
+        """Raise BadKey unless this agent of the mission can be given the task."""
+        needed, other = ("flight", "route") if agent.flight else ("route", "flight")
+        if getattr(self, other) is not None:
+            problem = f"agent {agent.id} is on a {needed}, so its new mission must be one too"
+            raise BadKey((other,), problem)
+        if getattr(self, needed) is None:
+            raise BadKey((needed,), "this key is required for retask; add it")
+        # A flight may leave the grid, but a route is made of its cells.
+        for key, point in self.flight.points() if self.flight else ():
+            if mission.is_far_off_the_grid(point):
+                problem = "the mission goes over 20 km from the team's grid; is it of another site?"
+                raise BadKey(("flight", *key), problem)
+        mission.check_waypoints(self.route, agent.id, ("route",))
+        if self.start:
+            if agent.flight or agent.motion == "cells":
+                raise BadKey(("start",), "only a route of waypoints has a use for it; remove it")
+            mission.check_cell(self.start, f"agent {agent.id}'s start", ("start",))
+        if (size := len(self.encode())) > MAX_TASK_BYTES:
+            problem = f"it takes {size:,} bytes, and an order holds {MAX_TASK_BYTES:,}"
+            raise BadKey((needed,), f"{problem}; give it fewer waypoints")
+
     def given_to(self, agent: AgentSpec) -> AgentSpec:
         """Return the agent as it is with this task. It keeps its radio and its sensor."""
         return msgspec.structs.replace(
@@ -106,20 +128,8 @@ class Order(msgspec.Struct, frozen=True):
             )
         if self.action == Action.REINSTATE and mission.problem:
             raise BadKey(("action",), "named hypotheses accuse no agent, so none can be reinstated")
-        if task := self.task:
-            needed, other = ("flight", "route") if agent.flight else ("route", "flight")
-            if getattr(task, needed) is None or getattr(task, other) is not None:
-                problem = f"agent {self.agent} is on a {needed}, so its new mission must be one too"
-                raise BadKey((needed,), problem)
-            # A flight may leave the grid, but a route is made of its cells.
-            mission.check_waypoints(task.route, self.agent, ("route",))
-            if task.start:
-                mission.check_cell(task.start, f"agent {self.agent}'s start", ("start",))
-                if agent.motion == "cells":
-                    raise BadKey(("start",), "a route of cells starts at its first; remove it")
-            if (size := len(task.encode())) > MAX_TASK_BYTES:
-                problem = f"it takes {size:,} bytes, and an order holds {MAX_TASK_BYTES:,}"
-                raise BadKey((needed,), f"{problem}; give it fewer waypoints")
+        if self.task:
+            self.task.check(mission, agent)
 
 
 class Part(NamedTuple):

@@ -13,6 +13,8 @@ from agentd.wire.encoding import Encoding
 from skyjury.faults.coverage import PASSING, RELIANT
 from skyjury.faults.disks import Damage
 from skyjury.faults.run import run_seed
+from skyjury.faults.safety import Safety
+from skyjury.faults.violation import Invariant
 from support.programs import skyjury
 
 QUICK_SHARE = range(60)
@@ -43,6 +45,13 @@ def test_the_quick_share_has_no_violation_and_covers_every_fault():
     assert promised == [result for result in results if result.steps_to_converge is not None]
     assert covered[PASSING] > len(results) / 2
     assert covered[RELIANT] > len(results) / 4
+
+
+def test_the_safety_floor_counts_the_local_belief_that_a_reinstatement_leaves(monkeypatch):
+    """Under joint hypotheses, that can be lower than any which is reported."""
+    assert run_seed(992).violations == {}
+    monkeypatch.setattr(Safety, "note_local_belief", lambda *_: None)
+    assert Invariant.SAFETY in run_seed(992).violations
 
 
 def test_a_seed_takes_the_same_course_with_new_keys():

@@ -120,7 +120,7 @@ async def test_a_brief_jump_past_the_end_does_not_end_the_sortie(stack, system):
 
 
 @pytest.mark.parametrize("steps_in", [0, 2, 500, 99_995])
-async def test_a_clock_error_on_the_ground_leaves_no_trace_in_the_sortie(stack, system, steps_in):
+async def test_a_clock_error_on_the_ground_costs_the_sortie_no_step(stack, system, steps_in):
     """The clock jumps so many steps past the start, and is then put right."""
     fleet = Fleet(stack, "steps=100000", "step_seconds=0.05", *OPEN)
     set_start("+3600s", [Path("0.toml")])
@@ -134,11 +134,27 @@ async def test_a_clock_error_on_the_ground_leaves_no_trace_in_the_sortie(stack, 
         await until(lambda: board.step >= steps_in + 5)
         system.error_ns = 0
         await until(lambda: (board.phase, board.step, board.excused) == ("waiting", 0, [2]))
+        assert "could be replayed; set another start" in board.status().checks["mission"].detail
         system.error_ns = setup.start_ns - time.time_ns() - SECOND
         await until(lambda: board.step >= 3)
     (flight_log,) = Path("state").glob("flight-*.jsonl")  # noqa: ASYNC240
     assert [entry["step"] for entry in json_lines(flight_log)[1:]][:4] == [0, 1, 2, 3]
     assert len(list(Path("state").glob("*.set-aside-1"))) == 2  # noqa: ASYNC240
+
+
+async def test_a_daemon_signs_no_step_that_its_peers_have_still_to_come_to(stack, system):
+    fleet = Fleet(stack, "steps=100000", "step_seconds=0.2")
+    set_start("+3600s", [Path(f"{agent}.toml") for agent in fleet.ids])
+    await asyncio.to_thread(fleet.start, [1, 2])
+    setup = load_setup(Path("0.toml"))
+    board = Board(0, setup.mission, setup.roster)
+    async with alongside(fly_in_the_field(setup, board)):
+        await until(lambda: len(board.status().peers) == 2)
+        system.error_ns = 3700 * SECOND
+        await until(lambda: board.counts["missed_readings"] > 3)
+        system.error_ns = 0
+        await until(lambda: (board.phase, board.step) == ("waiting", 0))
+        assert (board.counts["messages_sent"], board.status().checks["mission"].go) == (0, True)
 
 
 @pytest.mark.parametrize("peers", [[], [1], [1, 2]])

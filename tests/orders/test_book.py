@@ -6,11 +6,13 @@ import random
 import numpy as np
 import pytest
 
+from agentd.basics.cells import Position
 from agentd.documents.schema import BadKey, build
 from agentd.inference.verdicts import Verdict
 from agentd.mission.flight_plan import FlightSpec
 from agentd.orders.book import MOST_BYTES_A_MESSAGE
 from agentd.orders.order import Action, Order, Task
+from agentd.protocol.claims import Claim
 from agentd.state import UnusableState
 from agentd.wire.frames import ORDER_MARK
 from agentd.wire.rejections import Reason, Rejected
@@ -171,6 +173,19 @@ def test_orders_survive_a_restart_and_are_not_obeyed_a_second_time():
         node.orders.digest,
         {2: 1, 1: 101},
     )
+
+
+def test_a_handover_counts_from_when_a_restarted_node_joins_the_sortie():
+    fliers = OrderedTeam(scenario=flights.team())
+    node = fliers.node()
+    node.update(74, None, None)
+    hear(node, fliers.signed(5, RETASK, 1, Task(flight=survey(2).flight, handover_seconds=30)))
+    for step in range(node.resume(121), 151):
+        node.flights.follow(1, Claim(step, Position(5000, 100 * step, 30)))
+        assert close_step(node).verdicts.get(1) != Verdict.ACCUSED
+    (successor := fliers.node()).restore(node.snapshot())
+    successor.resume(200)
+    assert successor.orders.judged_from == {1: 151}
 
 
 def test_an_order_is_stored_at_the_next_step_and_verified_again_when_it_is_read():

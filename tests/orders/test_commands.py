@@ -60,7 +60,9 @@ def test_an_order_spreads_on_the_ground_survives_a_restart_and_ends_with_its_sor
     restart(fleet, 0)  # The answer came only once the order was on the disk.
     assert fleet.get(0, "/status")["excused"] == [1]
     table = skyjury("status", *hosts, status=1).stdout
-    assert re.search(r"order +given at +held by +not by\nexcuse agent 1 +-\d+ s +0 +2\n", table)
+    assert re.search(
+        r"order +given at +held by +not by +unknown\nexcuse agent 1 +-\d+ s +0 +2 +1\n", table
+    )
 
     fleet.start([1])
     wait_until(lambda: orders_of(fleet, 2) == [("excuse", 1)])
@@ -69,6 +71,7 @@ def test_an_order_spreads_on_the_ground_survives_a_restart_and_ends_with_its_sor
     assert [orders_of(fleet, agent) for agent in fleet.ids] == [[]] * 3
     refusal = skyjury("excuse", 1, hosts[0], "--start", start, status=1).stdout
     assert "refuses: the operator has not signed that for this vehicle's" in refusal
+    assert "a traitor could still deliver it" in refusal
 
 
 def test_in_flight_a_vehicle_is_reinstated_retasked_and_revoked_by_way_of_one_daemon(stack):
@@ -172,6 +175,9 @@ def test_a_new_mission_from_an_autopilots_file_is_placed_on_the_teams_grid():
     assert waypoints[-len(its_own) - 1 : -1] == its_own
     assert waypoints[-1] == patrol.home  # It returns to its own home, and not to the file's.
 
+    Path("far.waypoints").write_text(both[0].read_text().replace("\t52.1", "\t53.1"))
+    with pytest.raises(InputError, match="over 20 km from the team's grid"):
+        read_task(Path("far.waypoints"), mission, 0, 30)
     moved = replace(mission, world=replace(mission.world, origin=(0, 0)))
     Path("moved.toml").write_text(to_toml(moved))
     with pytest.raises(InputError, match="cell_metres is not the team's"):
@@ -204,7 +210,20 @@ def test_the_operators_key_goes_into_the_roster_and_may_be_no_vehicles():
     ]:
         with pytest.raises(InputError, match=complaint):
             files.make_roster(list(map(Path, given.split())), Path("roster.toml"))
-    assert "give either --agent ID or --operator" in skyjury("keygen", status=2).stderr
+    assert "give one of --agent ID, --operator" in skyjury("keygen", status=2).stderr
+
+
+def test_no_new_key_costs_the_public_half_of_another():
+    skyjury("keygen", "--operator")
+    public = Path("operator.pub").read_text()
+    assert "Give every vehicle a copy" in skyjury("keygen", "--team").stdout
+    assert sorted(path.name for path in Path().iterdir()) == [
+        "operator.key",
+        "operator.pub",
+        "team.key",
+    ]
+    assert "moved operator.pub" in skyjury("keygen", "--operator", "--out=second.key").stderr
+    assert Path("operator.pub.set-aside-1").read_text() == public
 
 
 @pytest.mark.parametrize("link", ["udp", "http"])

@@ -205,7 +205,7 @@ def test_a_reinstatement_ends_an_excuse():
         ("five", 'action="revoke", via=9', "events.0.via"),
         ("five", 'action="revoke", route=[[1, 1]]', "revoke has no use for it"),
         ("five", 'action="move", to=[1, 1], via=2', "move has no use for it"),
-        ("turncoats", 'action="retask"', "agent 1 is on a route, so its new mission must be one"),
+        ("turncoats", 'action="retask"', "events.0.route: this key is required for retask"),
         ("turncoats", 'action="retask", route=[[999, 1]]', "events.0.route.0: .* is off the grid"),
         ("intrusion", 'action="reinstate"', "named hypotheses accuse no agent"),
     ],

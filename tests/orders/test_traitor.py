@@ -121,8 +121,7 @@ def test_nothing_that_one_vehicle_holds_changes_the_verdicts_or_readings_of_anot
             with lan.on(TRAITOR):
                 disguise = {"Host": "localhost", "X-Forwarded-For": "127.0.0.1"}
                 status, _ = ask(lan.address(agent), *request, **disguise)
-            if status != 429:
-                answers.add((untried.pop()[1], status))
+            answers.add((untried.pop()[1], status))
         return not untried and all(status["accused"] == [TRAITOR] for status in statuses)
 
     wait_until(attack)

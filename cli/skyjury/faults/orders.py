@@ -12,6 +12,7 @@ from msgspec.structs import replace
 from nacl.signing import SigningKey
 
 from agentd.documents.schema import build
+from agentd.inference.beliefs import Logs
 from agentd.inference.verdicts import Verdict
 from agentd.mission.flight_plan import FlightSpec
 from agentd.node import Node
@@ -88,6 +89,7 @@ class OrderChecks:
     def __init__(self, scenario: Scenario, simulation: Simulation, calm_step: int) -> None:
         self._good, self._simulation, self._calm_step = scenario.good_agents, simulation, calm_step
         self._given = simulation.world.timeline.orders
+        self._before: list[tuple[Node, Logs, int]] = []
         self.settled_step: int | None = None if self._given else calm_step
         """The step of the calm from which every good agent has held every order."""
 
@@ -109,6 +111,21 @@ class OrderChecks:
         frames = len(set(self._false_frames)) // 2
         laps = _LAPS_A_FRAME * frames * len(self._good)
         self._deadline = min(scenario.steps, calm_step + laps * period_of(scenario))
+
+    def open_step(self) -> None:
+        """Remember how each good agent stands, before it can take any order in this step."""
+        nodes = (node for agent, node in self._simulation.nodes.items() if agent in self._good)
+        self._before = [(node, node.local_statuses, len(node.orders.held)) for node in nodes]
+
+    def local_beliefs_after_fresh_starts(self) -> Iterator[Logs]:
+        """Yield each local belief that a reinstatement left before this step's readings."""
+        for node, factors, count in self._before:
+            mission, fresh = node.mission, factors.copy()
+            for order, _, _ in list(node.orders.held.values())[count:]:
+                if order.action == Action.REINSTATE:
+                    row = mission.index[order.agent]
+                    fresh[row] = mission.prior_statuses[row]
+                    yield mission.hypotheses.belief_from(fresh)
 
     def judge(self, step: int, records: list[Record]) -> Iterator[Violation]:
         """Yield the violations after a step."""

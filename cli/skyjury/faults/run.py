@@ -95,12 +95,15 @@ class _Run:
         self._simulation.kill_and_start(step)
         for agent, damage in starts.items():
             yield from self._disks.judge_start(agent, damage)
+        self._orders.open_step()
 
     def _judge(self, step: int) -> Iterator[Violation]:
         records, nodes = self._records, self._simulation.nodes
         # An invariant holds trivially of records that never come.
         assert [(r.step, r.agent) for r in records] == [(step, agent) for agent in sorted(nodes)]
         self._disks.note(records)
+        for belief in self._orders.local_beliefs_after_fresh_starts():
+            self._safety.note_local_belief(belief)
         yield from self._safety.judge(records)
         yield from self._air.judge(records)
         if self._ordeal.scenario.has_flights:

@@ -21,6 +21,10 @@ class Safety:
         self.floor: Logs = np.zeros(len(self._truth))
         """The lowest local belief in the truth so far. A restart does not raise it."""
 
+    def note_local_belief(self, belief: Logs) -> None:
+        """Take a local belief that a good agent held in mid-step, and so never reported."""
+        self.floor = np.minimum(self.floor, belief.ravel()[self._truth])
+
     def judge(self, records: list[Record]) -> Iterator[Violation]:
         """After each step, with full records."""
         good = [record for record in records if record.agent in self._good]

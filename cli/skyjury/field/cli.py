@@ -33,19 +33,23 @@ def _out(default: str, meaning: str) -> Decorator:
 @click.command()
 @click.option("--agent", type=click.IntRange(0, 2**31 - 1), metavar="ID", help="Whose key it is.")
 @click.option("--operator", is_flag=True, help="Make the key that signs orders.")
+@click.option("--team", is_flag=True, help="Make the key that encrypts the team's frames.")
 @click.option(
     "--out",
     default=".",
     metavar="FILE",
-    help="The private key. The public one goes beside it.  [default: agent.key, or operator.key]",
+    help="The private key's file.  [default: agent.key, operator.key or team.key]",
 )
-def keygen(agent: int | None, operator: bool, out: str) -> None:
-    """Make a vehicle's key on that vehicle, or the operator's on the ground."""
-    if operator == (agent is not None):
-        raise click.UsageError("give either --agent ID or --operator")
+def keygen(agent: int | None, operator: bool, team: bool, out: str) -> None:
+    """Make a vehicle's key on that vehicle, or the operator's or the team's on the ground."""
+    if [agent is not None, operator, team].count(True) != 1:
+        raise click.UsageError("give one of --agent ID, --operator and --team")
     from skyjury.field import files
 
-    files.make_key(agent, _as_file(out, "operator.key" if operator else "agent.key"))
+    if team:
+        files.make_team_key(_as_file(out, "team.key"))
+    else:
+        files.make_key(agent, _as_file(out, "operator.key" if operator else "agent.key"))
 
 
 @click.command()

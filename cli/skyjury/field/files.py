@@ -31,14 +31,12 @@ def make_key(agent: int | None, out: Path) -> None:
     public = out.with_name("operator.pub" if agent is None else f"agent-{agent}.pub")
     if public == out:
         raise InputError(f"{out} is for the public key; give --out a name that ends in .key")
-    outputs = _Outputs("keygen", _is_roster)
+    outputs = _Outputs("keygen", _is_roster, can_be_made_again=False)
     outputs.check(public)
     key, is_new = kept_or_new_key(out)
     if agent is None:
-        roster, rule = (
-            Roster({}, key.verify_key),
-            "It signs orders, so it must never go on a vehicle.",
-        )
+        roster = Roster({}, key.verify_key)
+        rule = "It signs orders, so it must never go on a vehicle."
     else:
         roster, rule = Roster({agent: key.verify_key}), "It must never leave this vehicle."
     outputs.write({public: roster_text(roster).encode()})
@@ -47,6 +45,12 @@ def make_key(agent: int | None, out: Path) -> None:
         f"{made} {click.format_filename(out)}. {rule}",
         f"Take {click.format_filename(public)} to `skyjury roster`.",
     )
+
+
+def make_team_key(out: Path) -> None:
+    check_outside_runs(out.parent)
+    made = "Made" if kept_or_new_key(out)[1] else "Kept the key that was in"
+    echo(f"{made} {click.format_filename(out)}. Give every vehicle a copy, as its team_key.")
 
 
 def kept_or_new_key(path: Path) -> tuple[SigningKey, bool]:
@@ -133,13 +137,20 @@ def warn_of_a_perfect_sensor(mission: MissionSpec) -> None:
 class _Outputs(StampedOutputs):
     """Earlier releases stamped none of these files, so theirs are known by what they hold."""
 
-    def __init__(self, command: str, is_of_its_kind: Callable[[Path], bool]) -> None:
+    def __init__(
+        self,
+        command: str,
+        is_of_its_kind: Callable[[Path], bool],
+        *,
+        can_be_made_again: bool = True,
+    ) -> None:
+        """The public half of another key cannot be, since its private key may be far away."""
         super().__init__(command, warn)
-        self._is_of_its_kind = is_of_its_kind
+        self._is_of_its_kind, self._can_be_made_again = is_of_its_kind, can_be_made_again
 
     def authorship(self, path: Path) -> Authorship | None:
         if found := super().authorship(path):
-            return found
+            return found._replace(can_be_made_again=self._can_be_made_again)
         with suppress(InputError):
             if self._is_of_its_kind(path):
                 return Authorship(self.command)

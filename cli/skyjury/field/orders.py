@@ -92,25 +92,32 @@ def give_order(
     except ValueError as error:
         raise InputError(f"--start: {error}") from None
     addresses = list(dict.fromkeys(map(address_of, vehicles)))
-    faults = asyncio.run(_hand_to_all(operator, order, addresses, start_ns))
+    faults, recipients = asyncio.run(_hand_to_all(operator, order, addresses, start_ns))
     for address, fault in zip(addresses, faults, strict=True):
         echo(f"{address} {fault or f'has taken the order to {action} agent {agent}'}")
     is_taken = not all(faults)
     if is_taken:
         echo("The team passes it on by radio. `skyjury status` shows who has it.")
+    elif recipients:
+        echo(
+            "No vehicle has confirmed the order. It was signed and sent, so a traitor could still "
+            "deliver it: give it again to another vehicle, or overrule it with a later one."
+        )
     else:
-        echo("No vehicle has taken the order.")
+        echo("The order has not been sent.")
     return is_taken
 
 
 async def _hand_to_all(
     operator: Operator, order: Order, addresses: Sequence[Address], start_ns: int | None
-) -> list[str | None]:
-    """Return, for each vehicle, why it has not taken the order, or None if it has."""
+) -> tuple[list[str | None], list[Address]]:
+    """Return why each vehicle has not taken the order, or None; and those that it was sent to."""
+    recipients: list[Address] = []
 
     async def hand_to(address: Address) -> str | None:
         try:
             its_start_ns = start_ns or await _ask_start(client, address, operator)
+            recipients.append(address)
             await _hand_over(client, address, operator, order, its_start_ns)
         except _NotTaken as reason:
             return str(reason)
@@ -119,7 +126,7 @@ async def _hand_to_all(
         return None
 
     async with session() as client:
-        return await asyncio.gather(*map(hand_to, addresses))
+        return await asyncio.gather(*map(hand_to, addresses)), recipients
 
 
 async def _ask_start(client: aiohttp.ClientSession, address: Address, operator: Operator) -> int:

@@ -102,10 +102,12 @@ def _orders(statuses: Sequence[Status]) -> list[str]:
     for status in statuses:
         for order in status.orders:
             holders[order.time_ns, order.action, order.agent].add(status.agent)
-    rows = [["order", "given at", "held by", "not by"]] if holders else []
+    answering = {status.agent for status in statuses}
+    absent = {agent for status in statuses for agent in status.team} - answering
+    rows = [["order", "given at", "held by", "not by", "unknown"]] if holders else []
     for (time_ns, action, agent), holding in sorted(holders.items()):
-        lacking = {status.agent for status in statuses} - holding
-        lists = (",".join(map(str, sorted(agents))) or "-" for agents in (holding, lacking))
+        groups = holding, answering - holding, absent
+        lists = (",".join(map(str, sorted(agents))) or "-" for agents in groups)
         rows.append([f"{action} agent {agent}", f"{time_ns // 10**9:+,} s", *lists])
     return _aligned(rows)
 

@@ -52,9 +52,11 @@ def _import(path: Path, team: MissionSpec, agent: AgentSpec) -> FlightSpec:
     file = read_mission(path)
     file.home = team.earth.place(agent.flight.home)  # A new mission does not move a vehicle's home.
     itinerary = itinerary_of(file, agent.flight.vehicle, None)
+    try:
+        flight = flight_in_place_of(agent.flight, itinerary, team.earth)
+        Task(flight=flight).check(team, agent)
+    except BadKey as error:
+        raise InputError(f"{path}: {error.problem}") from None
     for warning in *file.warnings, *itinerary.warnings:
         warn(warning)
-    try:
-        return flight_in_place_of(agent.flight, itinerary, team.earth)
-    except BadKey as error:
-        raise InputError(f"{path}: {error}") from None
+    return flight

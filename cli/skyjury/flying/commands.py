@@ -72,8 +72,8 @@ def fly(
         except KeyboardInterrupt:
             raise SkyjuryError(f"interrupted; the trace so far is in {run.path}") from None
     warn_of_earlier_report(run.path)
-    has_fixes = any(event.action == "fix" for event in scenario.events)
-    if lag := host_warning(summary, serial=serial, has_fixes=has_fixes):
+    may_be_off_grid = any(event.action in ("fix", "retask") for event in scenario.events)
+    if lag := host_warning(summary, serial=serial, may_be_off_grid=may_be_off_grid):
         warn(lag)
     if as_json:
         echo_json(to_json(summary))

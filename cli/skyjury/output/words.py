@@ -126,17 +126,21 @@ def _accounts(radio: RadioSummary) -> str:
     return f"{delivered}; dropped: {drops}." if drops else f"{delivered}."
 
 
-def host_warning(summary: Summary, *, serial: bool = False, has_fixes: bool = False) -> str | None:
+def host_warning(
+    summary: Summary, *, serial: bool = False, may_be_off_grid: bool = False
+) -> str | None:
     """Say so when the machine or a serial line, and not the scenario, has shaped the result.
 
-    A vehicle that an autopilot places misses readings whenever it has no position on the grid.
+    A vehicle that an autopilot places, or that is retasked, misses readings while off the grid.
     """
     dropped = summary.radio.dropped
     symptoms = {
         "late steps": sum(agent.late_steps for agent in summary.agents),
         "late frames": summary.radio.late_frames,
         "lost frames": dropped["host_loss"] + dropped.get("serial_line", 0),
-        "missed readings": sum(agent.missed_readings for agent in summary.agents if not has_fixes),
+        "missed readings": sum(
+            agent.missed_readings for agent in summary.agents if not may_be_off_grid
+        ),
     }
     seen = ", ".join(f"{symptom}: {n:,}" for symptom, n in symptoms.items() if n)
     if not seen:
