@@ -37,6 +37,7 @@ from agentd.common.outputs import (
     decide,
     sha256,
 )
+from radio_emulator.recording.progress import read_progress
 
 if TYPE_CHECKING:
     from radio_emulator.recording.directory import RunDirectory
@@ -152,6 +153,9 @@ def _may_replace(run: "RunDirectory", claimant: Claimant) -> bool:
     # A run that never started holds nothing, whichever command began it.
     command = record.command if _has_started(run) else claimant.command
     is_repeatable = record.repeatable and set(record.inputs) <= set(claimant.inputs)
+    # Until a run has finished, the events that were sent to it live are only in its progress.
+    progress = None if irregular_kind(run.progress) else read_progress(run.progress)
+    is_repeatable = is_repeatable and not (progress and progress.events)
     files = (path for path in _run_files(run) if path != run.checksums and not _is_empty(path))
     found = Authorship(
         command,

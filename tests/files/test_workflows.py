@@ -1,6 +1,7 @@
 """What becomes of earlier work when commands are used again, in the ways that people use them."""
 
 import json
+import re
 import shutil
 import subprocess
 from pathlib import Path
@@ -18,8 +19,9 @@ from support.bench import Bench, edit
 from support.disks import fill, small_disk
 from support.field import private_network
 from support.flight_logs import fly_with_logs, log_of
-from support.programs import ROOT, sets, skyjury
+from support.programs import ROOT, sets, skyjury, started
 from support.scenarios import bundled
+from support.testbed import Control
 from support.writers import BRIEF, MISSION, snapshot
 
 STORED = ROOT / "tests/stored"
@@ -42,6 +44,18 @@ def test_a_scenario_written_by_hand_is_not_lost_to_a_mission():
     Path("mission.toml").write_text(mine := f"seed = 4\n{mine}")
     assert "was not written by `skyjury mission`" in skyjury("mission", "five", status=2).stderr
     assert Path("mission.toml").read_text() == mine
+
+
+def test_an_interrupted_run_that_was_sent_events_is_kept(stack):
+    command = "run", *BRIEF, "--clock=lockstep", "--out=run"
+    run = stack.enter_context(started("skyjury", *command, "--paused"))
+    page = next(found[0] for line in run.stderr if (found := re.search(r"http://\S+", line)))
+    control = Control(page)
+    control.post("events", {"action": "heal"})
+    control.step()
+    run.terminate()
+    run.communicate()
+    assert "moved the earlier run" in skyjury(*command).stderr
 
 
 def test_one_command_does_not_replace_anothers_scenario_or_a_key():

@@ -6,6 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import pytest
+from msgspec.structs import replace
 
 from agentd.basics.errors import InputError
 from radio_emulator.recording.directory import RunDirectory
@@ -95,8 +96,9 @@ def test_no_accusation_is_made_up_from_a_suspicion_that_rounds_to_one(merge):
     assert merge().of(0)[-1]["verdicts"] == {"1": "cleared"}
 
 
-@pytest.mark.parametrize("padding", [0, 4096, 17 * 2**20])
-def test_a_restart_that_carries_on_a_torn_line_is_still_seen(merge, padding, kind):
+@pytest.mark.parametrize("padding", [0, 4096, 3 * 2**20])
+def test_a_restart_that_carries_on_a_torn_line_is_still_seen(merge, padding, kind, monkeypatch):
+    monkeypatch.setattr("skyjury.merge.lines._LONGEST_LINE", 2**20)
     signed_from = 0 if kind == "signed" else 99
     fly_with_logs(bundled("five", "steps=20", outages((1, 10, 14))), signed_from=signed_from)
     whole, lines = merge(), lines_of(1)
@@ -106,6 +108,13 @@ def test_a_restart_that_carries_on_a_torn_line_is_still_seen(merge, padding, kin
     assert [record["step"] for record in merged.of(1)] == [*range(9), *range(14, 21)]
     assert merged.summary["agents"][1]["restarts"] == 1
     assert held_verdicts(merged.of(1))[20] == held_verdicts(whole.of(1))[20]
+
+
+def test_a_mission_that_is_past_a_files_limit_when_written_out_still_merges(merge):
+    scenario = bundled("five", "steps=2")
+    inference = replace(scenario.inference, parameters={"note": "x" * 17 * 2**20})
+    fly_with_logs(replace(scenario, inference=inference))
+    assert len(merge("logs/" + min(Path("logs").iterdir()).name).of(0)) == 3
 
 
 def test_after_a_clock_goes_back_the_first_of_each_step_is_kept(clean, merge):

@@ -6,10 +6,11 @@ from pathlib import Path
 from typing import NamedTuple, TextIO
 
 from agentd.basics.errors import InputError, explain
-from agentd.documents.files import MAX_FILE_BYTES, wide_encoding
+from agentd.documents.files import MAX_RUN_SCENARIO_BYTES, wide_encoding
 from agentd.field.flight_log import OPENING_KIND
 
-_LONGEST_LINE = MAX_FILE_BYTES  # an opening holds the whole mission
+# An opening holds the whole mission with its defaults written out, as a run's scenario does.
+_LONGEST_LINE = MAX_RUN_SCENARIO_BYTES
 _BLANK = "\0\x1a\ufeff \t\n"  # a filesystem pads with NUL what it had no time to write
 _STARTS = '{"kind":"step"', f'{{"kind":"{OPENING_KIND}"'
 
