@@ -113,6 +113,11 @@ def irregular_kind(path: Path) -> str | None:
     return None if file_type == stat.S_IFREG else _FILE_TYPES.get(file_type, "a device or socket")
 
 
+def real_path(path: Path) -> Path:
+    """Return the absolute path with its links followed. Unlike `resolve`, a loop raises nothing."""
+    return Path(os.path.realpath(path))
+
+
 def is_real_directory(path: Path) -> bool:
     return path.is_dir() and not path.is_symlink()
 

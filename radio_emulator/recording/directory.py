@@ -8,7 +8,7 @@ import msgspec
 
 from agentd import __version__
 from agentd.basics.errors import InputError
-from agentd.common.files import set_aside, write_file
+from agentd.common.files import real_path, set_aside, write_file
 from agentd.common.outputs import ChecksumList, Warn
 from agentd.documents.files import MAX_RUN_SCENARIO_BYTES, check_readable, to_toml
 from radio_emulator.recording.claim import Claimant, claimed
@@ -148,7 +148,7 @@ class RunDirectory:
 
 def check_outside_runs(directory: Path) -> None:
     """For private keys. A run directory is made to be shared."""
-    for place in directory.resolve(), *directory.resolve().parents:
+    for place in real_path(directory), *real_path(directory).parents:
         with suppress(InputError):
             RunDirectory(place).check()
             break

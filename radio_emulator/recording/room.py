@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from agentd.basics.errors import InputError
 from agentd.basics.units import in_units
+from agentd.common.files import real_path
 from radio_emulator.recording.claim import Claimant, replaceable_bytes
 from radio_emulator.recording.directory import RunDirectory
 from radio_emulator.recording.size import Estimate
@@ -25,7 +26,7 @@ def check_room(
 
     That space counts only if a `claimant` is given, and may replace the earlier run.
     """
-    place = run.path.resolve()
+    place = real_path(run.path)
     disk = shutil.disk_usage(next(path for path in (place, *place.parents) if path.exists()))
     needed = estimate.total_bytes()
     if needed <= disk.free or not disk.total:  # some file systems tell no size

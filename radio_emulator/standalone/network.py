@@ -8,6 +8,7 @@ from msgspec import Meta
 
 from agentd.attacks.config import Seed
 from agentd.basics.errors import InputError
+from agentd.common.files import real_path
 from agentd.config import check_address
 from agentd.documents.schema import BadKey, Document, Key, Table, build
 from agentd.links.link import Address
@@ -132,9 +133,9 @@ def _logs(network: Network) -> list[str]:
 
 
 def _check_outputs(network: Network, home: Path, inputs: list[object]) -> None:
-    taken = [(home / name).resolve() for name in inputs if isinstance(name, str)]
+    taken = [real_path(home / name) for name in inputs if isinstance(name, str)]
     for key in "pcap", "links_csv":
         if (name := getattr(network, key)) is not None:
-            if (place := (home / name).resolve()) in taken:
+            if (place := real_path(home / name)) in taken:
                 raise BadKey((key,), f"this would overwrite {name}; name another file")
             taken.append(place)

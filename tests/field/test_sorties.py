@@ -293,7 +293,10 @@ def test_a_full_disk_is_reported_and_inference_goes_on(stack):
     fleet.take_off()
     fleet.until("finished")
     assert fleet.accusations() == {(3,)}
-    reasons = [line["reason"] for line in logged("0.log", "storage failed")]
+    # It is said once in a sortie, and on a busy machine `take_off` may have begun several.
+    began = logged("0.log", "sortie")[-1]["timestamp"]
+    failures = logged("0.log", "storage failed")
+    reasons = [line["reason"] for line in failures if line["timestamp"] >= began]
     (reason,) = [r for r in reasons if "cannot write state/agent-0.state" in r]
     assert "agent-0.state: No space left on device" in reason
     assert any("No space left" in warning for warning in fleet.get(0, "/status")["warnings"])

@@ -58,6 +58,24 @@ def test_an_interrupted_run_that_was_sent_events_is_kept(stack):
     assert "moved the earlier run" in skyjury(*command).stderr
 
 
+@pytest.mark.parametrize(
+    "command",
+    [
+        "sortie +1h loop",
+        "sim five --out=loop",
+        "run five --out=loop",
+        "keygen --agent=0 --out=loop/a.key",
+        "deploy systemd five --out=loop",
+        "deploy compose five --out=loop",
+        "report loop",
+    ],
+)
+def test_a_link_that_leads_to_itself_is_refused_by_name(command):
+    Path("loop").symlink_to("loop")
+    status = 1 if command.startswith("deploy") else 2  # It meets the loop as it reads old keys.
+    assert "loop" in skyjury(*command.split(), status=status).stderr
+
+
 def test_one_command_does_not_replace_anothers_scenario_or_a_key():
     skyjury("import", MISSION, "--out=team.toml")
     imported = Path("team.toml").read_bytes()

@@ -236,3 +236,12 @@ def test_a_lines_signature_is_no_frames_and_a_frames_is_no_lines():
         sortie.verify(0, body, base64.b64decode(signature))
     line = line.replace(signature, base64.b64encode(sortie.sign(key, body)))
     assert not is_signed_by(line, key.verify_key, sortie.digest)
+
+
+def test_with_no_roster_signatures_under_an_invented_one_do_not_displace_unsigned_logs(merge):
+    scenario = bundled("five", "steps=3")
+    fly_with_logs(scenario, Path("released"), signed_from=99)
+    fly_with_logs(scenario, Path("forged"), team="a traitor's")
+    with pytest.raises(InputError, match="2 different rosters"):
+        merge("released", "forged", roster=None)
+    assert "left out: forged" in merge("released", "forged").warnings

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from agentd.basics.errors import InputError
-from agentd.common.files import PRIVATE, write_file
+from agentd.common.files import PRIVATE, real_path, write_file
 from agentd.config import DaemonConfig, LinkConfig
 from agentd.documents.files import to_toml
 from agentd.keys import key_text
@@ -37,8 +37,8 @@ class TeamFiles:
         devices: Iterable[Path] = (),
     ) -> Path:
         """With no scenario file, `out` must be a run directory that has been claimed already."""
-        source, ports = str(scenario.resolve()) if scenario else None, map(Path.absolute, devices)
-        config = self._team.emulator_config(str(out.resolve()), source, listen, ports)
+        source, ports = str(real_path(scenario)) if scenario else None, map(Path.absolute, devices)
+        config = self._team.emulator_config(str(real_path(out)), source, listen, ports)
         return self._write("emulator.toml", config)
 
     def daemon_config(self, agent: int, emulator_address: str, device: Path | None = None) -> Path:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from agentd.basics.defaults import IMAGE
 from agentd.basics.errors import InputError
+from agentd.common.files import real_path
 from agentd.common.outputs import check_no_link
 from agentd.config import DaemonConfig
 from agentd.documents.files import load
@@ -99,7 +100,7 @@ def _project(team: Team, image: str, user: tuple[int, int], out: Path) -> Manife
         for name in map(kit_of, team.credentials)
     }
     # By its directory alone: two deployments keep apart, and a changed one finds its containers.
-    place = hashlib.sha256(os.fsencode(out.resolve())).hexdigest()[:8]
+    place = hashlib.sha256(os.fsencode(real_path(out))).hexdigest()[:8]
     return {
         "name": f"skyjury-{place}",
         "services": {_EMULATOR: service(_EMULATOR, container.EMULATOR_COMMAND, record), **agents},

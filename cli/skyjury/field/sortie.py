@@ -11,7 +11,7 @@ import tomlkit
 
 from agentd.basics.errors import InputError, explain
 from agentd.basics.start_time import format_start, parse_start
-from agentd.common.files import draft, irregular_kind
+from agentd.common.files import draft, irregular_kind, real_path
 from agentd.common.outputs import read_stamp, stamped
 from agentd.config import load_config
 from agentd.documents.files import check_readable, read_text
@@ -41,7 +41,7 @@ def start_from(text: str, now_seconds: float | None = None) -> int:
 def set_start(start: str, configs: Sequence[Path], *, abandon: bool = False) -> None:
     """Write the start into every config, or into none if one of them may not be changed."""
     for path in configs:
-        if kind := irregular_kind(path.resolve()):
+        if kind := irregular_kind(real_path(path)):
             raise InputError(f"{path} is {kind}, and not a config that can be edited")
     loaded = {path: load_config(path) for path in configs}
     for path, config in loaded.items():
@@ -65,7 +65,7 @@ def set_start(start: str, configs: Sequence[Path], *, abandon: bool = False) -> 
     if now_seconds is not None and start_ns < now_seconds * 1e9:
         warn(f"{format_start(start_ns)} is in the past")
     # A config that is named through a link is edited where it lies, as an editor would do it.
-    _rewrite({path.resolve(): _edited(path, format_start(start_ns)) for path in configs})
+    _rewrite({real_path(path): _edited(path, format_start(start_ns)) for path in configs})
     echo(format_start(start_ns))
 
 
@@ -81,7 +81,7 @@ def _edited(path: Path, start: str) -> bytes:
     document = tomlkit.parse(read_text(path))
     document["start"] = tomlkit.value(start)
     data = document.as_string().encode()
-    if (stamp := read_stamp(path.resolve())) and stamp.is_unedited:
+    if (stamp := read_stamp(real_path(path))) and stamp.is_unedited:
         data = stamped(stamp.command, data.partition(b"\n")[2])
     check_readable(path, data)
     return data

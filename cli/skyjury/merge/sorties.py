@@ -1,7 +1,7 @@
 """Finding the logs, and choosing those of one sortie.
 
-Any file may be a traitor's, so no single file may decide which sortie, mission or roster is merged,
-or prevent the merge. What does not belong is left out with a warning.
+Any file may be a traitor's, so none may decide which sortie, mission or roster is merged. What
+does not belong is left out with a warning. If that cannot be told, the user is asked to choose.
 """
 
 import os
@@ -131,13 +131,13 @@ def _choose(logs: list[Log], start: str | None, has_roster: bool, warn: Warn) ->
 def _support(group: list[Log], has_roster: bool) -> int:
     """Return how hard these logs of one sortie would be for one traitor to make, from 0 to 2.
 
-    Their number counts no further than two, since a traitor can write as many as it likes under
-    a roster of its own. So the signed logs of two good agents are never outvoted.
+    Their number counts no further than two, since a traitor can write as many as it likes. With
+    no trusted roster a signature counts for nothing, since it can invent a roster too.
     """
-    signers = {log.agent for log in group if log.key}
-    if len(signers) > 1:
+    verified = {log.agent for log in group if log.key and has_roster}
+    if len(verified) > 1:
         return 2
-    return 1 if len({log.agent for log in group}) > 1 or (signers and has_roster) else 0
+    return 1 if verified or len({log.agent for log in group}) > 1 else 0
 
 
 def _difference(log: Log, chosen: Log) -> str:

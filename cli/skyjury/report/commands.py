@@ -6,6 +6,7 @@ from pathlib import Path
 import click
 
 from agentd.basics.errors import InputError
+from agentd.common.files import real_path
 from agentd.runtime.terminal import echo
 from radio_emulator.recording.directory import RunDirectory
 from skyjury.output.warnings import warn
@@ -77,4 +78,4 @@ def _of_several(opened: dict[Path, History | Findings]) -> Iterator[Section]:
 
 
 def _name(path: Path) -> str:
-    return click.format_filename(path.resolve().name)
+    return click.format_filename(real_path(path).name)
