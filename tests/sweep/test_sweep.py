@@ -112,7 +112,9 @@ def test_after_any_interruption_it_goes_on_and_repeats_no_row():
         assert stop == signal.SIGKILL or (sweep.returncode, "to resume" in stderr) == (1, True)
         assert len(workers) == 2
         wait_until(lambda: not any(map(alive, workers)))  # noqa: B023
-        assert json_lines("out/rows.jsonl")[: len(before)] == before
+        # A sweep that resumes sorts its rows, which two workers may have finished in any order.
+        rows = json_lines("out/rows.jsonl")
+        assert sorted(rows[: len(before)], key=str) == sorted(before, key=str)
 
     # A finished row is marked, to show that it is not run again. A crash has left half another.
     journal = Path("out/rows.jsonl")
