@@ -19,6 +19,7 @@ from nacl.signing import VerifyKey
 from agentd.api.board import Board, OrdersView
 from agentd.attacks import make_node
 from agentd.config import Setup
+from agentd.field.flight_log import FlightLog
 from agentd.field.log_file import take_up_log
 from agentd.report import Report
 from agentd.runtime.jobs import alongside
@@ -55,8 +56,11 @@ class Daemon:
         )
         self.on_told: Callable[[Closed], None] = lambda _: None
         self._board = board
-        directory = setup.state if keeps_flight_log else None
-        self._log = take_up_log(self.node, setup.key, directory) if directory else None
+        self._log: FlightLog | None = None
+        if keeps_flight_log and starts_over:  # The old log is set aside, so this one begins anew.
+            self._log = FlightLog(self.node, setup.key)
+        elif keeps_flight_log and setup.state:
+            self._log = take_up_log(self.node, setup.key, setup.state)
         flight_log, opening = (
             (self._log.name, self._log.opening_line()) if self._log else (None, b"")
         )

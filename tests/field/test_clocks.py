@@ -139,6 +139,7 @@ async def test_a_clock_error_on_the_ground_costs_the_sortie_no_step(stack, syste
         await until(lambda: board.step >= 3)
     (flight_log,) = Path("state").glob("flight-*.jsonl")  # noqa: ASYNC240
     assert [entry["step"] for entry in json_lines(flight_log)[1:]][:4] == [0, 1, 2, 3]
+    assert "offset" not in json_lines(flight_log)[0]  # The log that was set aside does not count.
     assert len(list(Path("state").glob("*.set-aside-1"))) == 2  # noqa: ASYNC240
 
 
