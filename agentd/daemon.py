@@ -7,20 +7,22 @@ import asyncio
 from collections import deque
 from collections.abc import AsyncIterator, Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from contextvars import copy_context
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import msgspec
 import structlog
-from nacl.signing import VerifyKey
+from nacl.signing import SigningKey, VerifyKey
 
 from agentd.api.board import Board, OrdersView
 from agentd.attacks import make_node
+from agentd.common.outputs import checksum_of
 from agentd.config import Setup
-from agentd.field.flight_log import FlightLog
-from agentd.field.log_file import take_up_log
+from agentd.field.flight_log import FlightLog, log_name
+from agentd.node import Node
 from agentd.report import Report
 from agentd.runtime.jobs import alongside
 from agentd.storage import Storage
@@ -220,3 +222,14 @@ class Daemon:
             log.info("finished", step=report.step)
         # After the log, since the emulator reads nothing that follows the last report.
         self.on_told(closed)
+
+
+def take_up_log(node: Node, key: SigningKey, directory: Path) -> FlightLog:
+    """Return the writer that carries on this sortie's log. `Storage` reports a bad disk."""
+    offset, continues = 0, None
+    with suppress(OSError):
+        offset = (directory / log_name(node)).stat().st_size
+    with suppress(OSError):
+        if (unsigned := directory / log_name(node, signed=False)).is_file():
+            continues = checksum_of(unsigned)
+    return FlightLog(node, key, offset, continues)

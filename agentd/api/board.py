@@ -9,15 +9,7 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from agentd import __version__
-from agentd.api.status import (
-    Check,
-    Condition,
-    Finding,
-    FlightEntry,
-    Phase,
-    Status,
-    Suspicion,
-)
+from agentd.api.status import Check, Condition, Finding, FlightEntry, Phase, Status, Suspicion
 from agentd.basics.start_time import format_start
 from agentd.inference.verdicts import Verdict
 from agentd.mission.model import Mission

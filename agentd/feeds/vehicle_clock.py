@@ -56,5 +56,8 @@ class VehicleClock:
         self._is_trusted = in_flight and (self._is_trusted or for_us > self._f)
         if is_jump and self._is_trusted and for_the_system <= self._f:
             return 0
-        self._offset_ns, self.jumps = self._offset_ns + jump_ns, self.jumps + is_jump
-        return jump_ns if is_jump else 0
+        self._offset_ns += jump_ns
+        if not is_jump:
+            return 0
+        self.jumps += 1
+        return jump_ns

@@ -109,7 +109,8 @@ class Simulation:
                 node.take_order(frame)
 
     def _boot(self, agent: int) -> Node:
-        scenario, keys, self._orders_handed[agent] = self._scenario, self._keys, set()
+        scenario, keys = self._scenario, self._keys
+        self._orders_handed[agent] = set()
         lent_keys = {other: keys[other] for other in scenario.accomplices_of(agent)}
         attack_config = scenario.attack_config_for(agent)
         node = make_node(

@@ -62,7 +62,8 @@ def _moves(scenario: "Scenario") -> Iterator[str]:
 
     def is_excused(move: EventSpec) -> bool:
         orders = (o for o in timeline.orders_through(move.first_step) if o.subject == move.subject)
-        return [o.action for o in orders if o.action != "revoke"][-1:] == ["excuse"]
+        actions = [order.action for order in orders if order.action != "revoke"]
+        return bool(actions) and actions[-1] == "excuse"
 
     for agent in (move.subject for move in moves if not is_excused(move)):
         if agent in scenario.good_agents:

@@ -7,8 +7,8 @@ from pathlib import Path
 from nacl.signing import SigningKey
 
 from agentd.basics.start_time import parse_start
+from agentd.daemon import take_up_log
 from agentd.field.flight_log import is_signed_by, log_name, sign_line
-from agentd.field.log_file import take_up_log
 from agentd.keys import roster_text
 from agentd.wire.signing import Roster, Sortie
 from agentd.wire.testbed import Sensing

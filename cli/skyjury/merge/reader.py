@@ -36,11 +36,8 @@ class Reader:
         """In order of step. Of a step that was closed twice, the first."""
         verdicts: dict[int, Verdict] = {}
         grounds: dict[int, Grounds] = {}
-        in_doubt, offset, step = (
-            False,
-            0 if self.log.key else -1,
-            -1,
-        )  # the last two are of the entry before
+        in_doubt = False
+        offset, step = 0 if self.log.key else -1, -1  # These are of the entry before.
         for line, entry, _ in self._without_leaps():
             is_repeat = entry.step <= self._last_step
             # Only a later run of the daemon closes a step again, so this line has been moved.
