@@ -37,7 +37,7 @@ faults: $(INSTALLED)  ## Fly 10,000 random teams through attacks, loss and crash
 	$(BIN)/skyjury faults --seeds 10000
 
 kills: $(INSTALLED)  ## Kill a daemon 200 times at random instants
-	KILLS=200 $(BIN)/pytest tests/field/test_kills.py --timeout 0
+	KILLS=200 $(BIN)/pytest tests/agentd/daemon/test_kills.py --timeout 0
 
 lint: $(INSTALLED)  ## Check style, types and the direction of imports
 	$(BIN)/ruff check .

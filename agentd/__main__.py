@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from agentd.runtime.jobs import Job
-from agentd.runtime.process import serve
+from agentd.common.process import serve
+from agentd.common.tasks import Job
 
 
 def main() -> None:
@@ -25,8 +25,8 @@ def _prepare(
     import structlog
 
     from agentd.common.memory import require_memory
-    from agentd.config import load_setup
-    from agentd.flights import fly
+    from agentd.daemon.config import load_setup
+    from agentd.daemon.modes import fly
     from agentd.mission.footprint import Footprint
 
     setup = load_setup(config, device, key=key, team_key=team_key, state=state)

@@ -12,7 +12,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import get_args
 
-from agentd.basics.defaults import Attack
+from agentd.common.defaults import Attack
 
 GOOD_AGENTS = 0, 1, 2, 4
 

@@ -8,11 +8,10 @@ from msgspec.structs import replace
 
 from agentd.mission.spec import WorldSpec
 from radio_emulator.scenario import AdversarySpec
-from skyjury.output.tables import Table, print_table
-from skyjury.planning.conditions import check
-from skyjury.planning.finding import Outcome
-from skyjury.planning.generator import steps_to_settle
-from skyjury.planning.teams import random_routes, with_traitors
+from skyjury.planning.check import check
+from skyjury.planning.conditions import Outcome
+from skyjury.planning.generate import random_routes, steps_to_settle, with_traitors
+from skyjury.terminal.text import Table, print_table
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from support import literal_check

@@ -11,7 +11,7 @@ from typing import get_args
 import numpy as np
 
 import skyjury
-from agentd.basics.defaults import Attack
+from agentd.common.defaults import Attack
 
 TEAM = {
     "steps": 40,

@@ -18,20 +18,20 @@ import msgspec
 from nacl.signing import SigningKey
 
 import skyjury
+from agentd.agent.node import Node
+from agentd.agent.report import Grounds
 from agentd.inference.verdicts import Verdict
 from agentd.mission.footprint import Footprint
-from agentd.node import Node
-from agentd.report import Grounds
-from agentd.wire.signing import Roster, Sortie
-from radio_emulator.recording.directory import RunDirectory
-from radio_emulator.recording.recorder import Recorder
-from radio_emulator.recording.thinning import Recording
+from agentd.protocol.frames import Roster, Sortie
+from radio_emulator.run.directory import RunDirectory
+from radio_emulator.run.recorder import Recorder
+from radio_emulator.run.trace import Recording
 from radio_emulator.world import World
-from skyjury.flying.commands import in_simulation
 from skyjury.memory import footprint_of
-from skyjury.output.board import Board
-from skyjury.planning import conditions
+from skyjury.planning import check as conditions
+from skyjury.runs import in_simulation
 from skyjury.simulator import Simulation
+from skyjury.terminal.live import Board
 
 HOVER = {"speed": 10, "legs": [{"altitude_metres": 30}, {"hold_seconds": 1}], "repeat_from": 1}
 

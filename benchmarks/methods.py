@@ -8,7 +8,7 @@ import statistics
 import sys
 
 import skyjury
-from skyjury.planning.generator import generate
+from skyjury.planning.generate import generate
 from skyjury.simulator import Simulation
 
 NOISY = "sensor.miss=0.1", "sensor.clutter=0.02"

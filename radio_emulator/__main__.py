@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from agentd.basics.errors import InputError
-from agentd.runtime.jobs import Job
-from agentd.runtime.process import allow_many_open_files, serve
+from agentd.common.errors import InputError
+from agentd.common.process import allow_many_open_files, serve
+from agentd.common.tasks import Job
 
 _CONFIG_HELP = (
     "a TOML file of nodes for any UDP program (docs/reference/emulator.md) or of Skyjury's daemons "
@@ -20,12 +20,12 @@ def main() -> None:
 
 def _prepare(config: Path) -> Job:
     # Imported here, so that signals are handled and threads limited before numpy loads.
-    from agentd.documents.files import read_toml
-    from radio_emulator.control.config import ControlConfig
-    from radio_emulator.control.replay import replay
-    from radio_emulator.service.emulator import announce, emulate
-    from radio_emulator.standalone.network import build_network
-    from radio_emulator.standalone.switchboard import emulate_network
+    from agentd.common.documents import read_toml
+    from radio_emulator.server.daemons import announce, emulate
+    from radio_emulator.server.network import build_network
+    from radio_emulator.server.plain_udp import emulate_network
+    from radio_emulator.web.api import replay
+    from radio_emulator.web.control import ControlConfig
 
     if config.is_dir():
         return replay(config, ControlConfig(), announce)

@@ -9,11 +9,10 @@ from functools import lru_cache
 
 from nacl.signing import SigningKey
 
+from agentd.agent.orders import sign_order
 from agentd.mission.model import Mission
-from agentd.orders.order import sign_order
-from agentd.wire.testbed import OrderFrames
-from radio_emulator.truth.events import EventSpec
-from radio_emulator.truth.timeline import Timeline
+from agentd.testbed.messages import OrderFrames
+from radio_emulator.events import EventSpec, Timeline
 
 _LATEST_NS = 2**62  # A mission may last longer than an order's time can count.
 

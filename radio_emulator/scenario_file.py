@@ -3,13 +3,18 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from agentd.basics.errors import InputError
-from agentd.documents.csv_tables import read_csv
-from agentd.documents.files import read_toml
-from agentd.documents.overrides import Override
-from agentd.documents.schema import BadKey, Document, build, to_document
-from agentd.mission.radio.link_table import LinkSpec
-from agentd.runtime.plugins import load_plugins
+from agentd.common.documents import read_csv, read_toml
+from agentd.common.errors import InputError
+from agentd.common.plugins import load_plugins
+from agentd.common.schema import (
+    ConfigError,
+    Document,
+    Override,
+    build,
+    to_document,
+)
+from agentd.mission.radio import LinkSpec
+from radio_emulator.radio.propagation import EmulatedRadio as EmulatedRadio
 from radio_emulator.scenario import Scenario
 
 _A_CAPTURE = "it is a capture, whose rows hold for one step each, and no table of measured links"
@@ -43,7 +48,7 @@ def build_scenario(
         if to_fly:
             load_plugins()
             scenario.check_plugins()
-    except BadKey as error:
+    except ConfigError as error:
         blamed = [change for change in changes if change.touches(error.key)]
         source = f"{origin} with {blamed[-1]}" if blamed else origin
         raise InputError(f"{source}: {error}") from None

@@ -8,20 +8,18 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from agentd.basics.cells import OUT_OF_SIGHT, Box, Cell, Cells, Observation, Position, cell_of
-from agentd.basics.dice import Dice, Stream
+from agentd.common.geometry import OUT_OF_SIGHT, Box, Cell, Cells, Observation, Position, cell_of
+from agentd.common.rng import KeyedRng, Stream
 from agentd.mission.flight_plan import LegSpec
-from agentd.mission.plans.routes import Route
-from agentd.mission.problems.tables import Tables
+from agentd.mission.problems import TabularProblem
+from agentd.mission.routes import Route
 from agentd.mission.trajectory import Trajectory
 from agentd.mission.vehicle import route_for
-from agentd.wire.testbed import Sensing
-from radio_emulator.air.neighbours import Points
-from radio_emulator.air.sky import Sky
+from agentd.testbed.messages import Sensing
+from radio_emulator.drift import DriftingFlight, DriftingRoute, DriftSpec
+from radio_emulator.events import UNKNOWN_PLACE, EventSpec, Timeline
+from radio_emulator.radio.propagation import Points, Topology
 from radio_emulator.scenario import AdversarySpec, Scenario
-from radio_emulator.truth.drift import DriftingFlight, DriftingRoute, DriftSpec
-from radio_emulator.truth.events import EventSpec
-from radio_emulator.truth.timeline import UNKNOWN_PLACE, Timeline
 
 
 class World:
@@ -30,9 +28,9 @@ class World:
     def __init__(self, scenario: Scenario) -> None:
         mission = scenario.mission
         self._scenario, self._mission = scenario, mission
-        self._dice = Dice(scenario.seed, Stream.SENSORS)
+        self._dice = KeyedRng(scenario.seed, Stream.SENSORS)
         self._grid = Box(*map(range, scenario.grid_size))
-        self._drift_dice = dice = Dice(scenario.seed, Stream.DRIFT)
+        self._drift_dice = dice = KeyedRng(scenario.seed, Stream.DRIFT)
         self.timeline = Timeline(event for event in scenario.events if not event.is_outage)
         self._retasked_routes = lru_cache(maxsize=None)(self._retask_route)
         self._retasked_flights = lru_cache(maxsize=1024)(self._retask_flight)
@@ -64,7 +62,7 @@ class World:
         self._located = lru_cache(maxsize=64)(self._locate)
         self._flown = lru_cache(maxsize=64)(self._locate_flights)
         self._sights = lru_cache(maxsize=4)(self._set_for_sensors)
-        self.sky = Sky(
+        self.sky = Topology(
             scenario.radio,
             {agent: vehicle.radio for agent, vehicle in mission.vehicles.items()},
             self.positions,
@@ -163,7 +161,7 @@ class World:
 
     def _observe(self, agent: int, step: int, position: Cell) -> Observation:
         mission, rng = self._mission, self._dice.roll(agent, step)
-        if isinstance(mission.problem, Tables):
+        if isinstance(mission.problem, TabularProblem):
             (truth,) = self._scenario.truth_at(step)
             return mission.problem.observe(agent, position, truth, rng.random())
         cells, unwatched = self._sights(step, self.timeline.revision)

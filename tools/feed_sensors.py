@@ -17,7 +17,7 @@ from urllib.request import ProxyHandler, Request, build_opener
 
 from radio_emulator.scenario_file import load_scenario
 from radio_emulator.world import World
-from skyjury.bundled import find_scenario
+from skyjury.options import find_scenario
 
 POLL_SECONDS = 0.2
 LEAD_SECONDS = 1.0  # a simulation knows the future, so a busy machine need cost no reading

@@ -19,7 +19,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO, Literal
 
-from agentd.basics.errors import InputError, explain
+from agentd.common.errors import InputError, explain
 
 PUBLIC, PRIVATE = 0o666, 0o600
 """The modes of new files, before the umask."""

@@ -13,8 +13,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-from agentd.basics.errors import InputError, SkyjuryError
-from agentd.basics.units import in_units
+from agentd.common.errors import InputError, SkyjuryError
+from agentd.common.terminal import in_units
 
 CHECK_VARIABLE = "SKYJURY_MEMORY_CHECK"
 REMEDY = "use a smaller team, or give it more memory"
@@ -166,3 +166,11 @@ def _text_of(path: Path) -> str:
         return path.read_bytes().decode(errors="surrogateescape")
     except OSError:
         return ""
+
+
+def limit_threads() -> None:
+    """Keep BLAS to one thread. Call this before numpy is imported.
+
+    Skyjury uses no BLAS, and a pool of its threads in every process would starve a team.
+    """
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -22,7 +22,8 @@ from typing import NamedTuple
 
 import msgspec
 
-from agentd.basics.errors import InputError, explain
+from agentd.common.documents import check_readable
+from agentd.common.errors import InputError, explain
 from agentd.common.files import (
     PRIVATE,
     PUBLIC,
@@ -33,7 +34,6 @@ from agentd.common.files import (
     set_aside,
     write_file,
 )
-from agentd.documents.files import check_readable
 
 Warn = Callable[[str], None]
 

@@ -15,13 +15,21 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from agentd.inference.beliefs import ZERO, Logs, Mask, bayes, log_sum, normalised
-from agentd.inference.joint_table import QUICK_FLOOR, JointTable
-from agentd.inference.verdicts import ON_AGENTS, ON_HYPOTHESES, Wording
+from agentd.inference.beliefs import (
+    QUICK_FLOOR,
+    ZERO,
+    JointTable,
+    LogProbs,
+    Mask,
+    bayes,
+    log_sum,
+    normalised,
+)
+from agentd.inference.verdicts import ON_AGENTS, ON_HYPOTHESES, VerdictLabels
 
 COMPROMISED, GOOD = 0, 1
 
-Places = NDArray[np.int64] | list[int]
+Indices = NDArray[np.int64] | list[int]
 """In a flattened belief."""
 
 
@@ -29,7 +37,7 @@ Places = NDArray[np.int64] | list[int]
 class Hypotheses(ABC):
     team_size: int
 
-    wording: ClassVar[Wording] = ON_AGENTS
+    wording: ClassVar[VerdictLabels] = ON_AGENTS
 
     @property
     @abstractmethod
@@ -41,38 +49,38 @@ class Hypotheses(ABC):
         """Where a flattened belief holds this truth: a place for each test."""
 
     @abstractmethod
-    def places_of(self, subject: int, status: int) -> Places:
+    def places_of(self, subject: int, status: int) -> Indices:
         """The hypotheses under which a subject has that status."""
 
     @abstractmethod
-    def statuses_in(self, belief: Logs) -> Logs:
+    def statuses_in(self, belief: LogProbs) -> LogProbs:
         """Each subject's marginal."""
 
     @abstractmethod
     def log_threshold(self, prior: float, false_verdict_rate: float) -> float:
         """ε: by Ville's inequality, belief in the truth ever falls to it with chance ≤ α."""
 
-    def statuses_to_judge(self, belief: Logs, log_threshold: float) -> Logs:
+    def statuses_to_judge(self, belief: LogProbs, log_threshold: float) -> LogProbs:
         """As `statuses_in`, but one that is far below the threshold may be given as zero."""
         return self.statuses_in(belief)
 
-    def belief_from(self, factors: Logs) -> Logs:
+    def belief_from(self, factors: LogProbs) -> LogProbs:
         return factors
 
-    def learn(self, factors: Logs, likelihoods: Logs, step: int) -> tuple[Logs, int]:
+    def learn(self, factors: LogProbs, likelihoods: LogProbs, step: int) -> tuple[LogProbs, int]:
         """The factors after one step's readings, and how many of those were impossible."""
         return bayes(factors, likelihoods)
 
-    def normalised(self, weights: Logs, fallback: Logs) -> tuple[Logs, int]:
+    def normalised(self, weights: LogProbs, fallback: LogProbs) -> tuple[LogProbs, int]:
         return normalised(weights, fallback)
 
-    def without_evidence_on(self, subject: int, belief: Logs) -> Logs:
+    def without_evidence_on(self, subject: int, belief: LogProbs) -> LogProbs:
         """Return an upper bound on the belief that says as much of every subject but this one."""
         bound = belief.copy()
         bound[subject] = 0.0
         return bound
 
-    def suspicion(self, statuses: Logs) -> NDArray[np.float64]:
+    def suspicion(self, statuses: LogProbs) -> NDArray[np.float64]:
         return np.minimum(np.exp(statuses[:, COMPROMISED]), 1.0)
 
     def source_sets(self, sources: Mask) -> Mask:
@@ -91,23 +99,23 @@ class JointHypotheses(Hypotheses):
         good = (agent for agent in range(self.team_size) if agent not in compromised)
         return [sum(1 << (self.team_size - 1 - agent) for agent in good)]
 
-    def places_of(self, subject: int, status: int) -> Places:
+    def places_of(self, subject: int, status: int) -> Indices:
         return np.arange(self.shape[1]).reshape(1 << subject, 2, -1)[:, status].ravel()
 
-    def belief_from(self, statuses: Logs) -> Logs:
+    def belief_from(self, statuses: LogProbs) -> LogProbs:
         """The belief in which the agents' statuses are independent."""
         return self._table.product(statuses).reshape(self.shape)
 
-    def statuses_in(self, belief: Logs) -> Logs:
+    def statuses_in(self, belief: LogProbs) -> LogProbs:
         return self._table.marginals(belief)
 
-    def statuses_to_judge(self, belief: Logs, log_threshold: float) -> Logs:
+    def statuses_to_judge(self, belief: LogProbs, log_threshold: float) -> LogProbs:
         is_usual = log_threshold > QUICK_FLOOR
         return self._table.quick_marginals(belief) if is_usual else self.statuses_in(belief)
 
-    def without_evidence_on(self, subject: int, belief: Logs) -> Logs:
+    def without_evidence_on(self, subject: int, belief: LogProbs) -> LogProbs:
         by_status = belief.reshape(1 << subject, 2, -1)
-        bound: Logs = by_status.max(axis=1, keepdims=True).repeat(2, axis=1)
+        bound: LogProbs = by_status.max(axis=1, keepdims=True).repeat(2, axis=1)
         return bound.reshape(self.shape)
 
     @cached_property
@@ -139,10 +147,10 @@ class FactoredHypotheses(Hypotheses):
     def indices(self, truth: Collection[int]) -> list[int]:
         return [2 * j + (COMPROMISED if j in truth else GOOD) for j in range(self.team_size)]
 
-    def places_of(self, subject: int, status: int) -> Places:
+    def places_of(self, subject: int, status: int) -> Indices:
         return [2 * subject + status]
 
-    def statuses_in(self, belief: Logs) -> Logs:
+    def statuses_in(self, belief: LogProbs) -> LogProbs:
         return belief.reshape(self.shape)
 
     def log_threshold(self, prior: float, false_verdict_rate: float) -> float:
@@ -166,25 +174,25 @@ class OpenHypotheses(Hypotheses):
         """Only the tests of good agents have a true hypothesis."""
         return [agent for agent in range(self.team_size) if agent not in truth]
 
-    def places_of(self, subject: int, status: int) -> Places:
+    def places_of(self, subject: int, status: int) -> Indices:
         return [subject] if status == GOOD else []
 
-    def learn(self, factors: Logs, likelihoods: Logs, step: int) -> tuple[Logs, int]:
+    def learn(self, factors: LogProbs, likelihoods: LogProbs, step: int) -> tuple[LogProbs, int]:
         """CUSUM: a good record is forgotten, since an agent may turn at any step."""
         floor = np.log([1 / (step * (step + 1) + 1), step * (step + 1) / (step * (step + 1) + 1)])
         return bayes(np.where(factors[:, [COMPROMISED]] < floor[0], floor, factors), likelihoods)
 
-    def belief_from(self, factors: Logs) -> Logs:
+    def belief_from(self, factors: LogProbs) -> LogProbs:
         return np.minimum(factors[:, [GOOD]] - factors[:, [COMPROMISED]], 0.0)
 
-    def normalised(self, weights: Logs, fallback: Logs) -> tuple[Logs, int]:
+    def normalised(self, weights: LogProbs, fallback: LogProbs) -> tuple[LogProbs, int]:
         return np.minimum(weights, 0.0), 0
 
-    def statuses_in(self, belief: Logs) -> Logs:
+    def statuses_in(self, belief: LogProbs) -> LogProbs:
         """Nothing tells against an agent's turning later, so nobody is ever cleared."""
         return np.column_stack([np.zeros(self.team_size), belief.ravel()])
 
-    def suspicion(self, statuses: Logs) -> NDArray[np.float64]:
+    def suspicion(self, statuses: LogProbs) -> NDArray[np.float64]:
         return 1 - np.exp(statuses[:, GOOD])
 
     def log_threshold(self, prior: float, false_verdict_rate: float) -> float:
@@ -198,7 +206,7 @@ class NamedHypotheses(Hypotheses):
 
     count: int
 
-    wording: ClassVar[Wording] = ON_HYPOTHESES
+    wording: ClassVar[VerdictLabels] = ON_HYPOTHESES
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -207,10 +215,10 @@ class NamedHypotheses(Hypotheses):
     def indices(self, truth: Collection[int]) -> list[int]:
         return list(truth)
 
-    def places_of(self, subject: int, status: int) -> Places:
+    def places_of(self, subject: int, status: int) -> Indices:
         return [n for n in range(self.count) if (n == subject) == (status == COMPROMISED)]
 
-    def statuses_in(self, belief: Logs) -> Logs:
+    def statuses_in(self, belief: LogProbs) -> LogProbs:
         others = np.where(np.eye(self.count, dtype=np.bool_), ZERO, belief.ravel())
         return np.column_stack([belief.ravel(), log_sum(others)])
 

@@ -1,12 +1,17 @@
-"""From beliefs to decisions."""
+"""What a verdict rests on: the agent's own readings, or which of its peers' beliefs."""
 
+import math
+from collections.abc import Mapping
 from enum import StrEnum
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from agentd.inference.beliefs import Logs
+from agentd.inference.beliefs import LogProbs
+
+# MERGED:
+# From beliefs to decisions.
 
 
 class Verdict(StrEnum):
@@ -17,7 +22,7 @@ class Verdict(StrEnum):
     RULED_OUT = "ruled_out"
 
 
-class Wording(NamedTuple):
+class VerdictLabels(NamedTuple):
     """The verdicts on one kind of subject. The first two stand in the order of its statuses."""
 
     upheld: Verdict
@@ -25,15 +30,47 @@ class Wording(NamedTuple):
     undecided: Verdict = Verdict.UNDECIDED
 
 
-ON_AGENTS = Wording(Verdict.ACCUSED, Verdict.CLEARED)
-ON_HYPOTHESES = Wording(Verdict.CONFIRMED, Verdict.RULED_OUT)
+ON_AGENTS = VerdictLabels(Verdict.ACCUSED, Verdict.CLEARED)
+ON_HYPOTHESES = VerdictLabels(Verdict.CONFIRMED, Verdict.RULED_OUT)
 
 
-def decide(statuses: Logs, log_threshold: float) -> NDArray[np.int64]:
-    """Each verdict's place in a `Wording`. It holds only while its opposite is at most ε."""
+def decide(statuses: LogProbs, log_threshold: float) -> NDArray[np.int64]:
+    """Each verdict's place in a `VerdictLabels`. It holds only while its opposite is at most ε."""
     is_denied = statuses <= log_threshold
     return np.where(is_denied[:, 1], 0, 2 - is_denied[:, 0])
 
 
-def judge(statuses: Logs, log_threshold: float, wording: Wording = ON_AGENTS) -> list[Verdict]:
+def judge(
+    statuses: LogProbs, log_threshold: float, wording: VerdictLabels = ON_AGENTS
+) -> list[Verdict]:
     return [wording[place] for place in decide(statuses, log_threshold).tolist()]
+
+
+# MERGED:
+# What a verdict rests on: the agent's own readings, or which of its peers' beliefs.
+
+_LOG_ODDS_OF_SUPPORT = math.log(99)
+
+
+class Support(NamedTuple):
+    own_readings: bool
+    peers: list[int]
+
+
+def support_for(
+    subject: int, status: int, advice: Mapping[int, LogProbs | None], *, is_sure_alone: bool
+) -> Support:
+    """Of the verdict that a subject has that status.
+
+    `advice` has the statuses that each peer gave in the last update that used peers, or None where
+    they have been forgotten. If nobody is sure by itself, the verdict rests on all of them.
+    """
+    sure = [
+        peer
+        for peer, statuses in advice.items()
+        if statuses is not None
+        and statuses[subject, status] > statuses[subject, 1 - status] + _LOG_ODDS_OF_SUPPORT
+    ]
+    if is_sure_alone or sure:
+        return Support(is_sure_alone, sorted(sure))
+    return Support(own_readings=True, peers=sorted(advice))

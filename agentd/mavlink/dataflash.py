@@ -15,10 +15,10 @@ from typing import Any
 
 from pymavlink import DFReader
 
-from agentd.basics.errors import InputError, explain
-from agentd.mavlink.flight_log import (
+from agentd.common.errors import InputError, explain
+from agentd.mavlink.autopilot_log import (
     FRAME_ABOVE_HOME,
-    FlightLog,
+    AutopilotLog,
     MissionRow,
     Sample,
     Transfer,
@@ -40,7 +40,7 @@ _Record = dict[str, Any]
 """A record's fields by name, and the name of its type under "mavpackettype"."""
 
 
-def read_dataflash(path: Path, *, is_text: bool) -> FlightLog:
+def read_dataflash(path: Path, *, is_text: bool) -> AutopilotLog:
     """Return what a dataflash log holds. Of a damaged one, that is the good part."""
     builder = _LogBuilder()
     try:
@@ -116,7 +116,7 @@ class _LogBuilder:
 
     def __init__(self) -> None:
         self.opened_logs = 0
-        self._log = FlightLog(autopilot="ardupilot")
+        self._log = AutopilotLog(autopilot="ardupilot")
         self._seconds = -math.inf
         self._estimates: list[Sample] = []
         self._gps_samples: list[Sample] = []
@@ -148,7 +148,7 @@ class _LogBuilder:
             case _:
                 self._take_description(record)
 
-    def finish(self) -> FlightLog:
+    def finish(self) -> AutopilotLog:
         log = self._log
         # POS is the navigation estimate. Logs from before 2015 have only the GPS's own position.
         log.samples = usable_samples(self._estimates) or usable_samples(self._gps_samples)

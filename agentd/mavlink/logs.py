@@ -8,18 +8,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
-from agentd.basics.errors import InputError, explain
-from agentd.mavlink.flight_log import (
+from agentd.common.errors import InputError, explain
+from agentd.common.geometry import Place
+from agentd.mavlink.autopilot_log import (
     AutopilotKind,
+    AutopilotLog,
     Flight,
-    FlightLog,
     MissionRow,
     Transfer,
     VehicleKind,
     choose_flight,
 )
-from agentd.mavlink.source import Source, check_mavlink_support
-from agentd.mission.geography.earth import Place
+from agentd.mavlink.source import AutopilotSource, check_mavlink_support
 
 LogFormat = Literal["tlog", "dataflash", "dataflash text", "ulog"]
 
@@ -90,7 +90,7 @@ def is_log(path: Path) -> bool:
         return False
 
 
-def checked_format(source: Source) -> LogFormat:
+def checked_format(source: AutopilotSource) -> LogFormat:
     """Return the format of a log that is within its limit, and whose reader is installed."""
     path = Path(source.where)
     if (name := log_format(path)) is None:
@@ -101,7 +101,7 @@ def checked_format(source: Source) -> LogFormat:
     return name
 
 
-def read_log(source: Source) -> FlightLog:
+def read_log(source: AutopilotSource) -> AutopilotLog:
     """Return what a log of any format holds. It has at least one position."""
     # The readers are imported here, because they need the extra.
     name = checked_format(source)
@@ -118,12 +118,14 @@ def read_log(source: Source) -> FlightLog:
     return read_dataflash(Path(source.where), is_text=name == "dataflash text")
 
 
-def read_logged_mission(log_file: Path | Source) -> LoggedMission:
+def read_logged_mission(log_file: Path | AutopilotSource) -> LoggedMission:
     """Return the mission of the flight that `read_track` takes from the same log.
 
-    A `Source` can choose the flight and the vehicle by its options.
+    A `AutopilotSource` can choose the flight and the vehicle by its options.
     """
-    source = log_file if isinstance(log_file, Source) else Source("log", str(log_file))
+    source = (
+        log_file if isinstance(log_file, AutopilotSource) else AutopilotSource("log", str(log_file))
+    )
     if log_format(Path(source.where)) == "ulog":
         raise InputError(
             f"{source.where}: a PX4 ULog does not hold its mission, but only the items that the "
@@ -157,7 +159,9 @@ def read_logged_mission(log_file: Path | Source) -> LoggedMission:
     )
 
 
-def _mission_rows(log: FlightLog, flight: Flight, source: Source) -> tuple[MissionRow, ...]:
+def _mission_rows(
+    log: AutopilotLog, flight: Flight, source: AutopilotSource
+) -> tuple[MissionRow, ...]:
     candidates = _transfers_for(flight, log.missions)
     complete = next((transfer for transfer in candidates if transfer.is_complete), None)
     if complete is None and any(transfer.count for transfer in candidates):
@@ -192,7 +196,7 @@ def _transfers_for(flight: Flight, transfers: list[Transfer]) -> list[Transfer]:
 
 
 def _rally_points(
-    log: FlightLog, flight: Flight, home_above_sea: float
+    log: AutopilotLog, flight: Flight, home_above_sea: float
 ) -> tuple[tuple[float, float, float], ...]:
     """Return the rally points that the log shows. Terrain is taken to be level with home."""
     candidates = _transfers_for(flight, log.rally_points)
@@ -206,7 +210,7 @@ def _rally_points(
     return tuple(points)
 
 
-def _home(log: FlightLog, flight: Flight) -> Place | None:
+def _home(log: AutopilotLog, flight: Flight) -> Place | None:
     """Return the home that was logged for this flight, or else the place where it was armed."""
     armed_at = flight.armed_at
     earlier, at_launch, in_flight = [], [], []

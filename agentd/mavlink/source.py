@@ -7,10 +7,10 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Literal
 
-from agentd.basics.defaults import BAUD, MAX_BAUD, MIN_BAUD
-from agentd.basics.errors import SkyjuryError
-from agentd.documents.schema import BadKey, suggest
-from agentd.links.link import Address
+from agentd.common.defaults import BAUD, MAX_BAUD, MIN_BAUD
+from agentd.common.errors import SkyjuryError
+from agentd.common.schema import ConfigError, suggest
+from agentd.transport.udp import Address
 
 Kind = Literal["udpin", "udpout", "tcp", "serial", "log"]
 
@@ -30,7 +30,7 @@ _FILE_SUFFIXES = ".tlog", ".bin", ".log", ".ulg", ".csv"
 
 
 @dataclass(frozen=True)
-class Source:
+class AutopilotSource:
     kind: Kind
     where: str
     """`host:port`, or a path."""
@@ -42,7 +42,7 @@ class Source:
     """Whether a position over MAVLink counts only while the GPS has a 3D fix."""
 
     @classmethod
-    def parse(cls, text: str) -> "Source":
+    def parse(cls, text: str) -> "AutopilotSource":
         """Raises ValueError."""
         if text.strip().lower().endswith(_FILE_SUFFIXES):  # whatever commas its name has
             return _parse_line(text.strip())
@@ -52,14 +52,14 @@ class Source:
             source = source._with(*(option.split("=", 1) if "=" in option else ("baud", option)))
         return source
 
-    def under(self, home: Path) -> "Source":
+    def under(self, home: Path) -> "AutopilotSource":
         """With any path counted from there."""
         if self.kind not in ("serial", "log"):
             return self
         return replace(self, where=str(home / Path(self.where).expanduser()))
 
     @property
-    def line(self) -> "Source":
+    def line(self) -> "AutopilotSource":
         """The same for all the autopilots that share it."""
         return replace(self, system=None, needs_gps=True)
 
@@ -71,7 +71,7 @@ class Source:
             given.append(",gps=off")
         return f"{self.kind}:".removeprefix("log:") + self.where + "".join(given)
 
-    def _with(self, name: str, text: str) -> "Source":
+    def _with(self, name: str, text: str) -> "AutopilotSource":
         if (name := name.strip().lower()) == "gps":
             if (needs_gps := _SWITCH.get(text.strip().lower())) is None:
                 raise ValueError(f'gps takes on or off, not "{text}"')
@@ -90,11 +90,11 @@ class Source:
         return replace(self, **{name: value})  # type: ignore[arg-type]
 
 
-def check_source(text: str, *key: str | int) -> Source:
+def check_source(text: str, *key: str | int) -> AutopilotSource:
     try:
-        return Source.parse(text)
+        return AutopilotSource.parse(text)
     except ValueError as error:
-        raise BadKey(key, str(error)) from None
+        raise ConfigError(key, str(error)) from None
 
 
 def check_mavlink_support() -> None:
@@ -105,22 +105,26 @@ def check_mavlink_support() -> None:
         )
 
 
-def _parse_line(text: str) -> Source:
+def _parse_line(text: str) -> AutopilotSource:
     if not text or not text.isprintable():
         raise ValueError("give a source, such as udpin:0.0.0.0:14550, /dev/ttyACM0 or a log")
     if re.fullmatch(r"([\d.]+:|localhost:)?\d+", text):
         raise ValueError(f"say how to reach it, as in udpin:{text} or tcp:{text}")
     if not (named := re.fullmatch(r"([a-zA-Z]{3,6}):(?://)?(.*)", text)):
-        return Source("serial" if text.startswith("/dev/") else "log", text)
+        return AutopilotSource("serial" if text.startswith("/dev/") else "log", text)
     scheme, where = named[1].lower(), named[2]
     if scheme not in _SCHEMES:
         raise ValueError(f'"{scheme}:" is no kind of source; use udpin, udpout, tcp or serial')
     if (kind := _SCHEMES[scheme]) == "serial":
         device, _, baud = (where := re.sub("^/+", "/", where)).rpartition(":")
         has_baud = device and baud.isdecimal()
-        return Source(kind, device)._with("baud", baud) if has_baud else Source(kind, where)
+        return (
+            AutopilotSource(kind, device)._with("baud", baud)
+            if has_baud
+            else AutopilotSource(kind, where)
+        )
     is_port_alone = where.removeprefix(":").isdecimal()
     address = Address.parse(f"127.0.0.1:{where.removeprefix(':')}" if is_port_alone else where)
     if not address.port:
         raise ValueError(f'"{where}" names no port; give one from 1 to 65535')
-    return Source(kind, str(address))
+    return AutopilotSource(kind, str(address))

@@ -3,14 +3,217 @@
 import math
 from collections import deque
 from collections.abc import Iterable
+from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import NamedTuple, TypeAlias
 
 from pymavlink.dialects.v20 import common as mavlink
 
-from agentd.basics.errors import InputError
-from agentd.mavlink.flight_log import STALE_SECONDS, Sample, is_a_place
-from agentd.mavlink.senders import Conflict, PeerAddress, Report, Senders
-from agentd.mavlink.source import Source
+from agentd.common.errors import InputError
+from agentd.common.geometry import Place
+from agentd.mavlink.autopilot_log import STALE_SECONDS, Sample, is_a_place, metres_apart
+from agentd.mavlink.source import AutopilotSource
+
+# MERGED:
+# Telling two vehicles on one system id from one vehicle that is heard in two ways.
+#
+# MAVLink names a vehicle only by its system id, and every autopilot leaves the factory with 1. So
+# positions are sorted into streams: those from one address, whose boot time runs on and whose place
+# could be reached. A new stream is usually innocent. It comes of a reboot, a router's new port, a
+# second link or a jump of the navigation. Two streams are two vehicles only if they alternate, and
+# also disagree about where the vehicle was at the same boot time.
+#
+# This module does no I/O and reads no clock.
+
+PeerAddress = tuple[str, int] | None
+"""The UDP address that a message came from, or None on a line that has no addresses."""
+
+_REPORTS_KEPT, _STREAMS_KEPT = 256, 8
+_JITTER_SECONDS = 1.0  # How much prompter one message may be than the one before it.
+_LINK_DELAY_SECONDS = 10.0  # How far one link may lag behind another.
+_JUMP_METRES = 10.0  # A correction by the navigation that does not start a new stream.
+_SPEED_MARGIN = 30.0  # Metres a second, on top of the speed that the vehicle reports.
+_SAME_PLACE_METRES = 1.0
+_ALTERNATIONS, _ALTERNATION_SECONDS = 6, 10.0
+_HANDOVER_SECONDS = 1.5  # How long the followed stream is silent before another may replace it.
+
+
+class Report(NamedTuple):
+    """One position, with when it was heard and when it was sent."""
+
+    heard_seconds: float
+    boot_seconds: float
+    place: Place
+    speed: float
+    """Metres a second over the ground."""
+
+    @property
+    def booted_at(self) -> float:
+        """When its autopilot started, on the listener's clock. A link's delay makes this later."""
+        return self.heard_seconds - self.boot_seconds
+
+
+@dataclass(eq=False)
+class _Stream:
+    address: PeerAddress
+    first: Report
+    reports: deque[Report] = field(default_factory=lambda: deque(maxlen=_REPORTS_KEPT))
+    is_another_vehicle: bool = False
+
+    @property
+    def last(self) -> Report:
+        return self.reports[-1]
+
+
+class Conflict(NamedTuple):
+    """The evidence that a second vehicle has the same system id."""
+
+    description: str
+    seconds_after_first: float
+    """How long after the first vehicle the second one was first heard."""
+
+
+class Senders:
+    """Sorts the positions under one system id, and follows the vehicle that was heard first."""
+
+    def __init__(self) -> None:
+        self.conflict: Conflict | None = None
+        self._streams: list[_Stream] = []
+        self._followed: _Stream | None = None
+        self._first_heard_seconds = 0.0
+        self._is_confused = False
+
+    @property
+    def address(self) -> PeerAddress:
+        """Where the followed vehicle's positions come from."""
+        return self._followed.address if self._followed else None
+
+    @property
+    def other_addresses(self) -> set[PeerAddress]:
+        """The addresses that are known to be another vehicle's alone."""
+        return {s.address for s in self._streams if s.is_another_vehicle} - {self.address}
+
+    def take(self, report: Report, address: PeerAddress) -> bool:
+        """Return whether this position is the followed vehicle's."""
+        stream = self._stream_for(report, address)
+        stream.reports.append(report)
+        if self._followed is None:
+            self._followed, self._first_heard_seconds = stream, report.heard_seconds
+        followed = self._followed
+        if stream is not followed and not stream.is_another_vehicle:
+            if _are_two_vehicles(followed, stream):
+                self._note_conflict(followed, stream)
+            elif _may_take_over(followed, stream):
+                self._followed = stream
+        return stream is self._followed and not self._is_confused
+
+    def _stream_for(self, report: Report, address: PeerAddress) -> _Stream:
+        fitting = [s for s in self._streams if s.address == address and _continues(s.last, report)]
+        if fitting:
+            return min(fitting, key=lambda stream: _misfit_metres(stream.last, report))
+        if len(self._streams) == _STREAMS_KEPT:
+            spare = (stream for stream in self._streams if stream is not self._followed)
+            self._streams.remove(
+                min(spare, key=lambda s: (s.is_another_vehicle, s.last.heard_seconds))
+            )
+        self._streams.append(_Stream(address, report))
+        return self._streams[-1]
+
+    def _note_conflict(self, a: _Stream, b: _Stream) -> None:
+        ours, theirs = sorted((a, b), key=self._streams.index)
+        self._followed, theirs.is_another_vehicle = ours, True
+        metres = metres_apart(ours.last.place, theirs.last.place)
+        seconds = abs(ours.last.booted_at - theirs.last.booted_at)
+        description = f"they are {metres:,.0f} m apart, and were started {seconds:,.0f} s apart"
+        if ours.address and theirs.address and ours.address != theirs.address:
+            addresses = (f"{each[0]}:{each[1]}" for each in (ours.address, theirs.address))
+            description += f", at {' and '.join(addresses)}"
+        elif seconds <= 2 * _JITTER_SECONDS:
+            # Only their places tell them apart, so the streams swap whenever they come close.
+            self._is_confused = True
+        after = theirs.first.heard_seconds - self._first_heard_seconds
+        self.conflict = self.conflict or Conflict(description, after)
+
+
+def _continues(last: Report, report: Report) -> bool:
+    """Return whether both the clock and the place of a report follow from the last one."""
+    elapsed = report.heard_seconds - last.heard_seconds
+    is_clock_running = 0 <= report.boot_seconds - last.boot_seconds <= elapsed + _JITTER_SECONDS
+    flown_seconds = max(elapsed, report.boot_seconds - last.boot_seconds)
+    return is_clock_running and _is_within_reach(last, report, flown_seconds)
+
+
+def _is_within_reach(a: Report, b: Report, seconds: float) -> bool:
+    reach = _JUMP_METRES + (max(a.speed, b.speed) + _SPEED_MARGIN) * seconds
+    return metres_apart(a.place, b.place) <= reach
+
+
+def _misfit_metres(last: Report, report: Report) -> float:
+    """Return how badly a report fits a stream. Its silence and its clock count as distance."""
+    seconds = report.heard_seconds - last.heard_seconds + abs(report.booted_at - last.booted_at)
+    return metres_apart(last.place, report.place) + _SPEED_MARGIN * seconds
+
+
+def _alternations(a: _Stream, b: _Stream) -> int:
+    """Return how often the latest positions have changed from one stream to the other."""
+    since = max(a.last.heard_seconds, b.last.heard_seconds) - _ALTERNATION_SECONDS
+    heard = sorted(
+        (report.heard_seconds, stream is a)
+        for stream in (a, b)
+        for report in stream.reports
+        if report.heard_seconds >= since
+    )
+    return sum(earlier[1] != later[1] for earlier, later in pairwise(heard))
+
+
+def _are_two_vehicles(a: _Stream, b: _Stream) -> bool:
+    return _alternations(a, b) >= _ALTERNATIONS and _agree(a, b) is False
+
+
+def _agree(a: _Stream, b: _Stream) -> bool | None:
+    """Return whether two streams give the same place at the same boot time, or None if unknown."""
+    behind, ahead = sorted((a, b), key=lambda stream: stream.last.boot_seconds)
+    report, history = behind.last, list(ahead.reports)
+    if abs(report.booted_at - ahead.last.booted_at) > _LINK_DELAY_SECONDS:
+        return False
+    if history[0].boot_seconds > report.boot_seconds:
+        return None
+    # The two links may carry different messages, so compare with the two around that boot time.
+    return any(
+        before.boot_seconds <= report.boot_seconds <= after.boot_seconds
+        and _is_between(report, before, after)
+        for before, after in pairwise([history[0], *history])
+    )
+
+
+def _is_between(report: Report, before: Report, after: Report) -> bool:
+    """Return whether a vehicle could have passed the report's place between two others."""
+    turn_metres = max(before.speed, after.speed) * (after.boot_seconds - before.boot_seconds)
+    allowed = _SAME_PLACE_METRES + max(metres_apart(before.place, after.place), turn_metres)
+    return metres_apart(report.place, after.place) <= allowed
+
+
+def _may_take_over(followed: _Stream, stream: _Stream) -> bool:
+    """Return whether the followed stream has stopped, and this one is the same vehicle's."""
+    last = followed.last
+    if stream.last.heard_seconds - last.heard_seconds < _HANDOVER_SECONDS:
+        return False
+    if _alternations(followed, stream) > 2:  # They were heard together, as two links are.
+        return _agree(followed, stream) is True
+    since = (report for report in stream.reports if report.heard_seconds >= last.heard_seconds)
+    first = next(since)
+    elapsed = first.heard_seconds - last.heard_seconds
+    is_same_boot = abs(first.booted_at - last.booted_at) <= _JITTER_SECONDS
+    has_no_clock = first.boot_seconds == last.boot_seconds == 0
+    if stream.address == followed.address and (is_same_boot or has_no_clock):
+        return True  # The navigation has jumped, as it does under spoofing. That must be seen.
+    has_rebooted = first.boot_seconds <= elapsed + _JITTER_SECONDS
+    is_delayed = abs(first.booted_at - last.booted_at) <= _LINK_DELAY_SECONDS
+    return (has_rebooted or is_delayed) and _is_within_reach(last, first, elapsed + _JITTER_SECONDS)
+
+
+# MERGED:
+# What one autopilot says of its position and the time. This does no I/O and reads no clock.
 
 NO_FIX_HINT = "if it navigates without GPS, add the option gps=off to its source"
 
@@ -46,7 +249,7 @@ def is_from_an_autopilot(message: Message) -> bool:
     )
 
 
-def too_many(source: Source, systems: Iterable[int]) -> InputError:
+def too_many(source: AutopilotSource, systems: Iterable[int]) -> InputError:
     *some, last = sorted(systems)
     return InputError(
         f"{source} has several autopilots, with the system ids {', '.join(map(str, some))} and "

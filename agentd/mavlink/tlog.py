@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 from pymavlink.dialects.v20 import ardupilotmega as mavlink
 
-from agentd.basics.errors import InputError, explain
-from agentd.mavlink.flight_log import (
+from agentd.common.errors import InputError, explain
+from agentd.mavlink.autopilot_log import (
     AutopilotKind,
-    FlightLog,
+    AutopilotLog,
     MissionRow,
     Sample,
     Transfer,
@@ -24,7 +24,7 @@ from agentd.mavlink.flight_log import (
     ardupilot_rally_point,
     is_a_place,
 )
-from agentd.mavlink.source import Source
+from agentd.mavlink.source import AutopilotSource
 from agentd.mavlink.telemetry import (
     NO_FIX_HINT,
     Component,
@@ -74,7 +74,7 @@ class Logged(NamedTuple):
 class TelemetryLog:
     """The messages of a .tlog, and the positions of the one autopilot that its source means."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: AutopilotSource) -> None:
         self.source, self.damaged_bytes = source, 0
         try:
             self.messages = list(self._decode(Path(source.where).read_bytes()))
@@ -88,9 +88,9 @@ class TelemetryLog:
         damage = f"{self.source.where}: {self.damaged_bytes:,} bytes are damaged or cut short"
         return [f"{damage}; the rest is replayed"] if self.damaged_bytes else []
 
-    def flight_log(self) -> FlightLog:
+    def flight_log(self) -> AutopilotLog:
         """Return what the log says of the vehicle's flights and missions."""
-        log = FlightLog(samples=self.samples, warnings=self.warnings)
+        log = AutopilotLog(samples=self.samples, warnings=self.warnings)
         missions = _Transfers(log.missions, mavlink.MAV_MISSION_TYPE_MISSION)
         rally_points = _Transfers(log.rally_points, mavlink.MAV_MISSION_TYPE_RALLY)
         is_quadplane = False
@@ -203,7 +203,7 @@ def _end_of_record(data: bytes, start: int) -> int:
     return start + 12 + length + (13 if flags & mavlink.MAVLINK_IFLAG_SIGNED else 0)
 
 
-def _take_heartbeat(log: FlightLog, seconds: float, heartbeat: Message) -> None:
+def _take_heartbeat(log: AutopilotLog, seconds: float, heartbeat: Message) -> None:
     log.autopilot = _AUTOPILOTS.get(heartbeat.autopilot)
     log.vehicle = next((kind for kind in _VEHICLES if heartbeat.type in _VEHICLES[kind]), None)
     if log.autopilot == "ardupilot":

@@ -13,15 +13,13 @@ from typing import Annotated, NamedTuple
 
 from msgspec import Meta
 
-from agentd.basics.cells import Position
-from agentd.basics.errors import InputError
-from agentd.documents.csv_tables import read_csv
-from agentd.documents.files import read_text
-from agentd.documents.schema import Table
-from agentd.mavlink.flight_log import STALE_SECONDS, choose_flight, is_a_place, skipped_to
+from agentd.common.documents import read_csv, read_text
+from agentd.common.errors import InputError
+from agentd.common.geometry import Latitude, LocalFrame, Longitude, Position
+from agentd.common.schema import ConfigSection
+from agentd.mavlink.autopilot_log import STALE_SECONDS, choose_flight, is_a_place, skipped_to
 from agentd.mavlink.logs import log_format, read_log
-from agentd.mavlink.source import Source
-from agentd.mission.geography.earth import Earth, Latitude, Longitude
+from agentd.mavlink.source import AutopilotSource
 
 _GAP_INTERVALS = 2.5  # One missing position is not a gap, and two in a row are.
 _REPEAT_METRES = 10.0  # Rows that share a rounded time may be this far apart without a warning.
@@ -75,7 +73,7 @@ class Track:
         return last.position if seconds - last.seconds <= STALE_SECONDS else None
 
 
-def read_track(source: Source, earth: Earth | None) -> Track:
+def read_track(source: AutopilotSource, earth: LocalFrame | None) -> Track:
     """Return the track in a .tlog, a dataflash log, a ULog or a CSV file, known by its content.
 
     `earth` places degrees in the scenario's frame. A CSV of x, y and z does not need it.
@@ -100,7 +98,7 @@ def _between(a: Position, b: Position, share: float) -> Position:
     return Position(a.x + (b.x - a.x) * share, a.y + (b.y - a.y) * share, z)
 
 
-def _required(earth: Earth | None, path: Path) -> Earth:
+def _required(earth: LocalFrame | None, path: Path) -> LocalFrame:
     if earth is None:
         raise InputError(
             f"{path} gives positions in degrees, so the scenario must say where its grid is; "
@@ -109,21 +107,21 @@ def _required(earth: Earth | None, path: Path) -> Earth:
     return earth
 
 
-class _RowInDegrees(Table, frozen=True, kw_only=True):
+class _RowInDegrees(ConfigSection, frozen=True, kw_only=True):
     seconds: _Seconds
     lat: Latitude | None = None
     lon: Longitude | None = None
     rel_alt: _Metres | None = None
 
 
-class _RowInMetres(Table, frozen=True, kw_only=True):
+class _RowInMetres(ConfigSection, frozen=True, kw_only=True):
     seconds: _Seconds
     x: _Metres | None = None
     y: _Metres | None = None
     z: _Metres | None = None
 
 
-def _read_csv_track(source: Source, earth: Earth | None) -> Track:
+def _read_csv_track(source: AutopilotSource, earth: LocalFrame | None) -> Track:
     """Return a CSV track, which starts at its earliest row. A row with no position is left out."""
     path = Path(source.where)
     columns = _header_words(path)
@@ -165,7 +163,7 @@ def _header_words(path: Path) -> set[str]:
     raise InputError(f"{path}: {_NO_TRACK}; {_COLUMNS_HINT}")
 
 
-def _rows_in_degrees(path: Path, earth: Earth | None) -> list[tuple[float, Position]]:
+def _rows_in_degrees(path: Path, earth: LocalFrame | None) -> list[tuple[float, Position]]:
     rows = read_csv(_RowInDegrees, path, nan_is_empty=True)
     _check_columns(path, rows, "lat", "lon", "rel_alt")
     earth = _required(earth, path)

@@ -11,8 +11,8 @@ import pymap3d
 from numpy.typing import NDArray
 from pyulog import ULog
 
-from agentd.basics.errors import InputError
-from agentd.mavlink.flight_log import FlightLog, Sample, usable_samples
+from agentd.common.errors import InputError
+from agentd.mavlink.autopilot_log import AutopilotLog, Sample, usable_samples
 
 _TOPICS = ["vehicle_global_position", "vehicle_local_position", "home_position", "vehicle_status"]
 _ARMING_STATE_ARMED = 2
@@ -22,7 +22,7 @@ _Topic = dict[str, NDArray[Any]]
 """An array of values for each field, with `timestamp` in microseconds from boot."""
 
 
-def read_ulog(path: Path) -> FlightLog:
+def read_ulog(path: Path) -> AutopilotLog:
     """Return the positions, the arming and the modes of a ULog. It holds no mission."""
     try:
         with path.open("rb") as file, redirect_stdout(io.StringIO()):
@@ -30,7 +30,7 @@ def read_ulog(path: Path) -> FlightLog:
     except Exception as error:  # pyulog raises many kinds of error on a damaged file.
         raise InputError(f"{path}: this ULog is too damaged to be read ({error})") from None
     topics = {topic.name: topic.data for topic in ulog.data_list if topic.multi_id == 0}
-    log = FlightLog(autopilot="px4")
+    log = AutopilotLog(autopilot="px4")
     try:
         if positions := topics.get("vehicle_global_position") or _from_local_positions(topics):
             log.samples = usable_samples(_samples(positions, topics, path))

@@ -10,8 +10,8 @@ from typing import Annotated, Literal, NamedTuple
 
 from msgspec import Meta
 
-from agentd.basics.cells import Point
-from agentd.documents.schema import BadKey, Key, Table
+from agentd.common.geometry import Point
+from agentd.common.schema import ConfigError, ConfigSection, Key
 from agentd.mission.limits import Seconds
 
 MAX_LEGS = 100_000
@@ -44,7 +44,7 @@ class _Defaults(NamedTuple):
 _COPTERS, _WINGS = _Defaults(20, 15, 60, 30), _Defaults(150, 50, 100, 60)
 
 
-class LegSpec(Table, frozen=True, kw_only=True):
+class LegSpec(ConfigSection, frozen=True, kw_only=True):
     to: tuple[_Axis, _Axis] | None = None
     """Where the leg ends, in cells. Without it, the vehicle stays over the same place."""
     altitude_metres: Altitude | None = None
@@ -64,27 +64,27 @@ class LegSpec(Table, frozen=True, kw_only=True):
 
     def __post_init__(self) -> None:
         if self.to is None and self.hold_seconds is None and self.altitude_metres is None:
-            raise BadKey(("to",), "a leg needs this, altitude_metres or hold_seconds; add one")
+            raise ConfigError(("to",), "a leg needs this, altitude_metres or hold_seconds; add one")
 
 
-class LandingSpec(Table, frozen=True, kw_only=True):
+class LandingSpec(ConfigSection, frozen=True, kw_only=True):
     """A landing sequence, which a return joins at the end of its first leg."""
 
     legs: Annotated[tuple[LegSpec, ...], Meta(min_length=1, max_length=MAX_LEGS)]
 
     def __post_init__(self) -> None:
         if self.legs[0].to is None:
-            raise BadKey(("legs", 0, "to"), "this key is required in the first leg; add it")
+            raise ConfigError(("legs", 0, "to"), "this key is required in the first leg; add it")
         _check_optional(self.legs)
 
 
 def _check_optional(legs: tuple[LegSpec, ...]) -> None:
     for is_optional, run in itertools.groupby(legs, key=lambda leg: leg.optional):
         if is_optional and len(list(run)) > MAX_OPTIONAL_LEGS:
-            raise BadKey(("legs",), f"at most {MAX_OPTIONAL_LEGS} in a row may be optional")
+            raise ConfigError(("legs",), f"at most {MAX_OPTIONAL_LEGS} in a row may be optional")
 
 
-class FlightSpec(Table, frozen=True, kw_only=True):
+class FlightSpec(ConfigSection, frozen=True, kw_only=True):
     vehicle: Airframe = "copter"
     home: tuple[_Axis, _Axis]
     """Where the vehicle launches, in cells."""
@@ -113,15 +113,15 @@ class FlightSpec(Table, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         if (self.repeat_from or 0) >= len(self.legs):
             problem = f"legs count from 0, and the last is {len(self.legs) - 1}"
-            raise BadKey(("repeat_from",), problem)
+            raise ConfigError(("repeat_from",), problem)
         hops = itertools.pairwise(point for _, point in self.points())
         if sum(abs(a[0] - b[0]) + abs(a[1] - b[1]) for a, b in hops) > MAX_CELLS_FLOWN:
             problem = f"they cross more than the limit of {MAX_CELLS_FLOWN:,} cells"
-            raise BadKey(("legs",), f"{problem}; use larger cells")
+            raise ConfigError(("legs",), f"{problem}; use larger cells")
         _check_optional(self.legs)
         for n, point in enumerate(self.rally_points or ()):
             if point.to is None:
-                raise BadKey(("rally_points", n, "to"), "this key is required; add it")
+                raise ConfigError(("rally_points", n, "to"), "this key is required; add it")
 
     @property
     def has_wings(self) -> bool:

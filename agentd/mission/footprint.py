@@ -8,7 +8,7 @@ bytes, and are fitted to benchmarks/memory.py; docs/figures.md has its results.
 from dataclasses import dataclass
 
 from agentd.mission.spec import MissionSpec
-from agentd.wire.encoding import encoded_bytes
+from agentd.protocol.messages import encoded_bytes
 
 PROCESS_BYTES = 45_000_000
 """A new process that has loaded Skyjury."""

@@ -5,8 +5,8 @@ from typing import Annotated
 
 from msgspec import Meta
 
-from agentd.basics.cells import Cell
-from agentd.documents.schema import BadKey, Key
+from agentd.common.geometry import Cell
+from agentd.common.schema import ConfigError, Key
 
 MAX_AGENTS = 10_000
 MAX_JOINT_AGENTS = 16
@@ -44,10 +44,12 @@ def check_distinct(values: Iterable[int | str], table: str, key: str | None = No
             problem = (
                 f"{key or 'the name'} {value} is repeated: {table}.{first_use[value]} has it too"
             )
-            raise BadKey((table, n, key) if key else (table, n), f"{problem}; change or remove one")
+            raise ConfigError(
+                (table, n, key) if key else (table, n), f"{problem}; change or remove one"
+            )
 
 
 def check_agent(agent: int, ids: Collection[int], key: Key) -> None:
     if agent not in ids:
         listed = f"are {sorted(ids)}" if len(ids) <= _MOST_LISTED else f"run up to {max(ids)}"
-        raise BadKey(key, f"there is no agent {agent}; the agents' ids {listed}")
+        raise ConfigError(key, f"there is no agent {agent}; the agents' ids {listed}")

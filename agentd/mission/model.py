@@ -9,24 +9,24 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from agentd.basics.cells import Cell, Observation
-from agentd.documents.schema import to_document
-from agentd.inference.beliefs import Logs, Mask
+from agentd.common.geometry import Cell, Observation
+from agentd.common.schema import to_document
+from agentd.inference.beliefs import LogProbs, Mask
 from agentd.inference.verdicts import Verdict
-from agentd.mission.geography.terrain import Terrain
-from agentd.mission.plans.routes import Laps
-from agentd.mission.problems.any_route import AnyRoute
-from agentd.mission.problems.problem import Problem
-from agentd.mission.problems.sightings import KnownRoutes
-from agentd.mission.problems.tables import Tables
-from agentd.mission.radio.link_table import LinkTable
-from agentd.mission.radio.schedule import Schedule
+from agentd.mission.coverage import Terrain
+from agentd.mission.problems import OffPlanProblem, Problem, SuspectRouteProblem, TabularProblem
+from agentd.mission.radio import LinkTable, Schedule
+from agentd.mission.routes import RouteBounds
 from agentd.mission.spec import AgentSpec, MissionSpec
 from agentd.mission.vehicle import Vehicle
-from agentd.protocol.claims import ClaimCodec
-from agentd.wire.encoding import encoded_bytes
+from agentd.protocol.messages import ClaimCodec, encoded_bytes
 
-_PROBLEMS = {"joint": KnownRoutes, "factored": KnownRoutes, "open": AnyRoute, "named": Tables}
+_PROBLEMS = {
+    "joint": SuspectRouteProblem,
+    "factored": SuspectRouteProblem,
+    "open": OffPlanProblem,
+    "named": TabularProblem,
+}
 
 
 class Mission:
@@ -71,7 +71,7 @@ class Mission:
         return belief_bytes + (self.claim_codec.most_bytes if self.claim_codec else 0)
 
     @cached_property
-    def prior_statuses(self) -> Logs:
+    def prior_statuses(self) -> LogProbs:
         return self.problem.prior()
 
     @cached_property
@@ -114,13 +114,13 @@ class Mission:
 
     def log_likelihoods(
         self, observer: int, step: int, position: Cell, readings: Observation
-    ) -> Logs:
+    ) -> LogProbs:
         return self.problem.log_likelihoods(observer, step, position, readings)
 
     @cached_property
-    def _radios(self) -> tuple[Laps, NDArray[np.int64]]:
+    def _radios(self) -> tuple[RouteBounds, NDArray[np.int64]]:
         vehicles = self.vehicles.values()
-        return Laps(v.route for v in vehicles), np.array([[v.radio_range] for v in vehicles])
+        return RouteBounds(v.route for v in vehicles), np.array([[v.radio_range] for v in vehicles])
 
     def _find_contacts(self, listener: int) -> list[int]:
         if schedule := self.schedule:

@@ -1,19 +1,21 @@
 """A mission as it is written down: its keys, their defaults, and how they must fit together."""
 
+import json
 import math
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Mapping
 from typing import Annotated, Any, Literal
 
-from msgspec import Meta
+from msgspec import Meta, field
 
-from agentd.basics.cells import Cell, Point, cell_of
-from agentd.documents.schema import BadKey, Key, Table, Word
-from agentd.inference.baselines import BASELINES
+from agentd.common.geometry import Cell, LocalFrame, Place, Point, cell_of
+from agentd.common.schema import ConfigError, ConfigSection, Key, Word, suggest
+from agentd.inference.algorithms import BASELINES
+from agentd.mission.coverage import Obstacles
 from agentd.mission.flight_plan import FlightSpec
-from agentd.mission.geography.earth import Earth, Place
-from agentd.mission.geography.terrain import Obstacles
 from agentd.mission.limits import (
     MAX_AGENTS,
+    MAX_HYPOTHESES,
     MAX_JOINT_AGENTS,
     MAX_SENSOR_CELLS,
     MAX_STEPS,
@@ -35,11 +37,126 @@ from agentd.mission.limits import (
     check_agent,
     check_distinct,
 )
-from agentd.mission.plans.routes import Slack
-from agentd.mission.problems.spec import Prior, ProblemSpec
-from agentd.mission.radio.spec import RadioSpec as RadioSpec
-from agentd.wire.encoding import Encoding
-from agentd.wire.frames import smallest_frame_bytes
+from agentd.mission.radio import RadioSpec as RadioSpec
+from agentd.mission.routes import Slack
+from agentd.protocol.frames import smallest_frame_bytes
+from agentd.protocol.messages import Encoding
+
+# MERGED:
+# A user's own problem as it is written down: hypotheses, priors, regions and likelihood tables.
+
+Prior = dict[str, OpenProbability]
+Row = tuple[Probability, ...]
+
+_LONGEST_NAME = 100
+_ROUNDING = 0.0101  # so that 0.33, 0.33, 0.33 will do
+
+
+class RegionSpec(ConfigSection, frozen=True, kw_only=True):
+    name: str
+    corners: tuple[Cell, Cell] | None = None
+    cells: tuple[Cell, ...] | None = None
+
+    def __post_init__(self) -> None:
+        if not (self.corners or self.cells):
+            raise ConfigError((), "a region needs corners = [[x, y], [x, y]], cells, or both")
+
+
+class LikelihoodSpec(ConfigSection, frozen=True, kw_only=True):
+    agents: Annotated[tuple[AgentId, ...], Meta(min_length=1)] | None = None
+    region: str | None = None
+    observations: Annotated[tuple[str, ...], Meta(min_length=1, max_length=10_000)]
+    given: dict[str, Row] = field(default_factory=dict)
+    otherwise: Row | None = None
+
+    def __post_init__(self) -> None:
+        _check_names(self.observations, "observations")
+        rows: dict[Key, Row | None] = {("given", name): row for name, row in self.given.items()}
+        for key, row in (rows | {("otherwise",): self.otherwise}).items():
+            if row is None:
+                continue
+            if len(row) != len(self.observations):
+                wanted = f"give a chance for each of the {len(self.observations)} observations"
+                raise ConfigError(key, f"it has {len(row)} numbers; {wanted}")
+            _check_sum(row, key)
+
+
+class ProblemSpec(ConfigSection, frozen=True, kw_only=True):
+    hypotheses: Annotated[tuple[str, ...], Meta(min_length=2, max_length=MAX_HYPOTHESES)]
+    prior: Prior | None = None
+    regions: tuple[RegionSpec, ...] = ()
+    likelihoods: Annotated[tuple[LikelihoodSpec, ...], Meta(min_length=1, max_length=10_000)]
+
+    def __post_init__(self) -> None:
+        _check_names(self.hypotheses, "hypotheses")
+        _check_names([region.name for region in self.regions], "regions")
+        self.check_prior(self.prior, ("prior",))
+        for n, table in enumerate(self.likelihoods):
+            self._check_table(table, ("likelihoods", n))
+        self._check_order()
+
+    def check_hypothesis(self, name: str, key: Key) -> None:
+        _check_known(name, self.hypotheses, "hypothesis", key)
+
+    def check_prior(self, prior: Prior | None, key: Key) -> None:
+        if prior is not None:
+            self._check_covers(prior, key, cure="give each a chance above 0")
+            _check_sum(prior.values(), key)
+
+    def cells(self) -> Iterator[tuple[Key, Cell]]:
+        for n, region in enumerate(self.regions):
+            for name, cells in ("corners", region.corners), ("cells", region.cells):
+                yield from ((("regions", n, name, m), cell) for m, cell in enumerate(cells or ()))
+
+    def _check_table(self, table: LikelihoodSpec, key: Key) -> None:
+        if table.region is not None:
+            regions = [region.name for region in self.regions]
+            _check_known(table.region, regions, "region", (*key, "region"))
+        cure = None if table.otherwise else "add its row, or one named otherwise beside given"
+        self._check_covers(table.given, (*key, "given"), cure)
+
+    def _check_order(self) -> None:
+        served: dict[str | None, set[int | None]] = defaultdict(set)  # None is anywhere, or all
+        for n, table in enumerate(self.likelihoods):
+            earlier = served[None], served[table.region]
+            if all(any(a in s or None in s for s in earlier) for a in table.agents or [None]):
+                raise ConfigError(
+                    ("likelihoods", n),
+                    "it can never apply, since the first table that fits is used; move it up, or "
+                    "give the earlier ones their agents or region",
+                )
+            served[table.region].update(table.agents or [None])
+
+    def _check_covers(self, entries: Mapping[str, object], key: Key, cure: str | None) -> None:
+        """With no cure, it need not name them all."""
+        for name in entries:
+            self.check_hypothesis(name, (*key, name))
+        if cure and (missing := [name for name in self.hypotheses if name not in entries]):
+            raise ConfigError(key, f'it leaves out the hypothesis "{missing[0]}"; {cure}')
+
+
+def _check_known(name: str, names: Collection[str], kind: str, key: Key) -> None:
+    if name not in names:
+        cure = suggest(name, list(names)) if names else f"add it under [[problem.{kind}s]]"
+        raise ConfigError(key, f"there is no {kind} {json.dumps(name, ensure_ascii=False)}; {cure}")
+
+
+def _check_names(names: Collection[str], key: str) -> None:
+    for n, name in enumerate(names):
+        if not (name.strip() and name.isprintable() and len(name) <= _LONGEST_NAME):
+            raise ConfigError(
+                (key, n), f"a name must have 1 to {_LONGEST_NAME} printable characters"
+            )
+    check_distinct(names, key)
+
+
+def _check_sum(chances: Collection[float], key: Key) -> None:
+    if abs((total := sum(chances)) - 1) > _ROUNDING:
+        raise ConfigError(key, f"its chances add up to {total:.4g}; make them add up to 1")
+
+
+# MERGED:
+# A mission as it is written down: its keys, their defaults, and how they must fit together.
 
 NOWHERE: Waypoints = ((0, 0),)
 """The route of an agent in a mission that has no grid."""
@@ -47,7 +164,7 @@ NOWHERE: Waypoints = ((0, 0),)
 _FARTHEST_METRES = 20_000  # This is measured from the grid's edge.
 
 
-class WorldSpec(Table, frozen=True, kw_only=True):
+class WorldSpec(ConfigSection, frozen=True, kw_only=True):
     size: tuple[GridSide, GridSide]
     cell_metres: CellMetres | None = None
     origin: Place | None = None
@@ -55,10 +172,10 @@ class WorldSpec(Table, frozen=True, kw_only=True):
 
     def __post_init__(self) -> None:
         if self.origin and not self.cell_metres:
-            raise BadKey(("cell_metres",), "this key is required with an origin; add it")
+            raise ConfigError(("cell_metres",), "this key is required with an origin; add it")
 
 
-class InferenceSpec(Table, frozen=True, kw_only=True):
+class InferenceSpec(ConfigSection, frozen=True, kw_only=True):
     f: Annotated[int, Meta(ge=0, le=MAX_AGENTS)]
     algorithm: Literal["sdht", "adht", "witness", "local", "linear", "loglinear"] = "adht"
     rule: Word = "min"
@@ -76,12 +193,14 @@ class InferenceSpec(Table, frozen=True, kw_only=True):
 
     def __post_init__(self) -> None:
         if self.algorithm == "witness" and self.rule != "min":
-            raise BadKey(("rule",), "the witness algorithm takes only min; set that, or use adht")
+            raise ConfigError(
+                ("rule",), "the witness algorithm takes only min; set that, or use adht"
+            )
         if self.hypotheses == "open" and self.algorithm != "witness":
-            raise BadKey((), 'open hypotheses take only algorithm = "witness"; set that')
+            raise ConfigError((), 'open hypotheses take only algorithm = "witness"; set that')
         for key in "slack_steps", "slack_cells", "slack_growth":
             if getattr(self, key) and self.hypotheses != "open":
-                raise BadKey((key,), "only open hypotheses have a use for it; remove it")
+                raise ConfigError((key,), "only open hypotheses have a use for it; remove it")
 
     @property
     def slack(self) -> Slack:
@@ -102,7 +221,7 @@ class InferenceSpec(Table, frozen=True, kw_only=True):
         return self.algorithm in ("sdht", "adht")
 
 
-class SensorSpec(Table, frozen=True, kw_only=True):
+class SensorSpec(ConfigSection, frozen=True, kw_only=True):
     range: SensorRange | None = None
     range_metres: Metres | None = None
     tolerance_metres: Metres | None = None
@@ -115,7 +234,7 @@ class SensorSpec(Table, frozen=True, kw_only=True):
 
     def __post_init__(self) -> None:
         if self.range is None and self.range_metres is None:
-            raise BadKey(("range",), "this key is required; add it, or range_metres")
+            raise ConfigError(("range",), "this key is required; add it, or range_metres")
 
     def range_cells(self, cell_metres: float) -> int:
         """Return the range in whole cells. `range_metres` takes the place of `range`."""
@@ -129,7 +248,7 @@ class SensorSpec(Table, frozen=True, kw_only=True):
         return 10.0 if self.tolerance_metres is None else self.tolerance_metres
 
 
-class AgentSpec(Table, frozen=True, kw_only=True):
+class AgentSpec(ConfigSection, frozen=True, kw_only=True):
     id: AgentId
     start: Cell | None = None
     motion: Literal["waypoints", "cells"] | None = None
@@ -144,15 +263,15 @@ class AgentSpec(Table, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         for key in ("start", "motion", "route", "suspect_route") if self.flight else ():
             if getattr(self, key) is not None:
-                raise BadKey((key,), "its flight says where it goes; remove one of the two")
+                raise ConfigError((key,), "its flight says where it goes; remove one of the two")
         if self.motion == "cells" and self.start is not None:
-            raise BadKey(("start",), "a route of cells starts at its first; remove it")
+            raise ConfigError(("start",), "a route of cells starts at its first; remove it")
 
 
 _BLIND = SensorSpec(range=0, sigma=1.0, miss=1.0, observe_self=False)
 
 
-class MissionSpec(Table, frozen=True, kw_only=True):
+class MissionSpec(ConfigSection, frozen=True, kw_only=True):
     format: Literal[1] = 1
     steps: Annotated[int, Meta(ge=1, le=MAX_STEPS)]
     step_seconds: StepSeconds = 0.1
@@ -198,9 +317,9 @@ class MissionSpec(Table, frozen=True, kw_only=True):
         return (self.world and self.world.cell_metres) or 1.0
 
     @property
-    def earth(self) -> Earth | None:
+    def earth(self) -> LocalFrame | None:
         origin = self.world and self.world.origin
-        return Earth(origin, self.cell_metres) if origin else None
+        return LocalFrame(origin, self.cell_metres) if origin else None
 
     @property
     def has_flights(self) -> bool:
@@ -226,9 +345,9 @@ class MissionSpec(Table, frozen=True, kw_only=True):
     def check_cell(self, cell: Cell, name: str, key: Key) -> None:
         (x, y), (width, height) = cell, self.grid_size
         if self.world is None:
-            raise BadKey(key, "there is no grid for it to be on; add [world] and its size")
+            raise ConfigError(key, "there is no grid for it to be on; add [world] and its size")
         if not (0 <= x < width and 0 <= y < height):
-            raise BadKey(
+            raise ConfigError(
                 key,
                 f"{name} [{x}, {y}] is off the grid, which runs from [0, 0] "
                 f"to [{width - 1}, {height - 1}]; move it, or enlarge world.size",
@@ -238,10 +357,10 @@ class MissionSpec(Table, frozen=True, kw_only=True):
         """Which keys are needed, and which are of no use, depends on what the question is."""
         kind = self.inference.hypotheses
         if self.problem and kind != "named":
-            raise BadKey(("inference", "hypotheses"), 'with a [problem], set it to "named"')
+            raise ConfigError(("inference", "hypotheses"), 'with a [problem], set it to "named"')
         if self.has_flights and kind != "open":
             problem = 'nobody knows a flight\'s suspect route; set it to "open"'
-            raise BadKey(("inference", "hypotheses"), problem)
+            raise ConfigError(("inference", "hypotheses"), problem)
         needed, useless = _KEYS[kind]
         needed += ("route",) * bool(self.world)
         if all(agent.flight for agent in self.agents):  # Their claims can be judged with no sensor.
@@ -249,9 +368,9 @@ class MissionSpec(Table, frozen=True, kw_only=True):
         for key, name, value in self._optional_keys():
             if value is None and name in needed:
                 other_way = ', or use hypotheses = "open"' * (name == "suspect_route")
-                raise BadKey(key, f"this key is required; add it{other_way}")
+                raise ConfigError(key, f"this key is required; add it{other_way}")
             if value is not None and name in useless:
-                raise BadKey(key, f"{kind} hypotheses have no use for it; remove it")
+                raise ConfigError(key, f"{kind} hypotheses have no use for it; remove it")
             if value is not None and name == "radio_range":
                 self.radio.check_own_range(key)
         self._check_metres()
@@ -266,10 +385,10 @@ class MissionSpec(Table, frozen=True, kw_only=True):
         for name, is_given in in_metres.items():
             if is_given and not (self.world and self.world.cell_metres):
                 cure = f"add it, since {name} is in metres"
-                raise BadKey(("world", "cell_metres"), f"this key is required; {cure}")
+                raise ConfigError(("world", "cell_metres"), f"this key is required; {cure}")
         if self.sight.range_cells(self.cell_metres) > MAX_SENSOR_CELLS:
             problem = f"it is past the limit of {MAX_SENSOR_CELLS:,} cells; use larger cells"
-            raise BadKey(("sensor", "range_metres"), problem)
+            raise ConfigError(("sensor", "range_metres"), problem)
 
     def _optional_keys(self) -> Iterator[tuple[Key, str, object]]:
         yield from (((name,), name, getattr(self, name)) for name in ("world", "sensor", "problem"))
@@ -287,7 +406,7 @@ class MissionSpec(Table, frozen=True, kw_only=True):
 
     def _check_team_size(self) -> None:
         if self.inference.hypotheses == "joint" and len(self.agents) > MAX_JOINT_AGENTS:
-            raise BadKey(
+            raise ConfigError(
                 ("agents",),
                 f"{len(self.agents):,} agents are past the limit of {MAX_JOINT_AGENTS} for joint "
                 "hypotheses, where each agent doubles the size of a belief; set "
@@ -297,7 +416,7 @@ class MissionSpec(Table, frozen=True, kw_only=True):
     def _check_frame_bytes(self) -> None:
         smallest = smallest_frame_bytes(max(agent.id for agent in self.agents), self.steps)
         if self.radio.largest_frame_bytes < smallest:
-            raise BadKey(
+            raise ConfigError(
                 ("radio", "frame_bytes"),
                 f"{self.radio.frame_bytes} bytes cannot hold a message's header and signature; "
                 f"use at least {smallest}",

@@ -10,7 +10,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from agentd.basics.cells import Position
+from agentd.common.geometry import Position
 from agentd.mission.flight_plan import FlightSpec, LegSpec
 
 # These are ArduCopter's usual settings, in metres and seconds.

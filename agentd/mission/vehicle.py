@@ -1,4 +1,4 @@
-"""What the whole team knows of one vehicle."""
+"""Who can tell, with its own sensor, whether a vehicle is flying its plan."""
 
 import math
 from dataclasses import dataclass
@@ -7,15 +7,17 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from agentd.basics.cells import Box, Cell, Point, cell_of
+from agentd.common.geometry import Box, Cell, Point, cell_of
 from agentd.mission.corridor import Corridor
-from agentd.mission.geography.reach import Reach
-from agentd.mission.geography.terrain import Terrain
+from agentd.mission.coverage import Coverage, Terrain
 from agentd.mission.limits import Waypoints
-from agentd.mission.plans.routes import Route
 from agentd.mission.plugins import make_sensor
-from agentd.mission.sensing.sensor import Sensor
+from agentd.mission.routes import Route
+from agentd.mission.sensors import Sensor
 from agentd.mission.spec import NOWHERE, AgentSpec, MissionSpec
+
+# MERGED:
+# What the whole team knows of one vehicle.
 
 OUTLINE_POINTS = 200
 
@@ -27,7 +29,7 @@ class Vehicle:
     suspect: Route
     """Its planned route again, if the mission gives no other."""
     sensor: Sensor
-    radio: Reach
+    radio: Coverage
     corridor: Corridor | None
     """Where it may fly, if it is on a flight."""
 
@@ -88,3 +90,23 @@ class Vehicle:
 def route_for(agent: AgentSpec, start: Cell, cells: Waypoints) -> Route:
     """As the agent's `motion` reads a list of cells."""
     return Route.of_cells(cells) if agent.motion == "cells" else Route(start, cells)
+
+
+# MERGED:
+# Who can tell, with its own sensor, whether a vehicle is flying its plan.
+
+
+def is_source(observer: Route, reach: Coverage, planned: Route, suspect: Route) -> bool:
+    """Whether the observer keeps seeing one of a subject's two cells while they differ."""
+    either_way = (planned, suspect), (suspect, planned)
+    return any(_sees_apart(observer, reach, seen, other) for seen, other in either_way)
+
+
+def _sees_apart(observer: Route, reach: Coverage, seen: Route, other: Route) -> bool:
+    # Each time that a meeting comes round, the other lap has moved on by a multiple of `stride`.
+    stride = math.gcd(math.lcm(observer.period, seen.period), other.period)
+    return any(
+        other.in_lap(step + shift) != seen.in_lap(step)
+        for step in reach.meetings(observer, seen, seen.legs_apart_from(other))
+        for shift in range(0, other.period, stride)
+    )

@@ -1,1 +1,1 @@
-"""What vehicles on flights tell each other beside their beliefs."""
+"""What goes on a real radio: signed frames, and the checks that a receiver makes."""

@@ -9,7 +9,7 @@ import importlib
 import sys
 from pathlib import Path
 
-from agentd.runtime.threads import limit_threads
+from agentd.common.memory import limit_threads
 from benchmarks.speed.harness import Row
 
 NAMES = sorted(

@@ -17,13 +17,13 @@ from tempfile import TemporaryDirectory
 
 from msgspec.structs import replace
 
-from agentd.config import ApiConfig, load_config
-from agentd.documents.files import to_toml
+from agentd.common.documents import to_toml
+from agentd.daemon.config import ApiConfig, load_config
 from benchmarks.speed.harness import BIN, Row, costs_in_turn, take_turns
 from radio_emulator.scenario_file import load_scenario
-from skyjury.bundled import find_scenario
-from skyjury.cluster.children import Child, stop_all
-from skyjury.cluster.provision import RunOptions, TeamFiles
+from skyjury.cluster.supervisor import Child, stop_all
+from skyjury.cluster.team import RunOptions, TeamFiles
+from skyjury.options import find_scenario
 
 _IMPORTS = "import sys, numpy, aiohttp; print('\"ready\"', file=sys.stderr)"
 _BASELINE = [sys.executable, "-c", _IMPORTS]

@@ -13,7 +13,7 @@ import numpy as np
 
 import skyjury
 from benchmarks.speed.harness import Row, take_turns
-from radio_emulator.recording.trace import trace_writer
+from radio_emulator.run.trace import trace_writer
 from skyjury.simulator import simulate
 
 AGENTS, STEPS, SIDE, MESSAGE_BYTES = 50, 200, 25, 880

@@ -12,10 +12,10 @@ from tempfile import TemporaryDirectory
 
 from msgspec.structs import replace
 
-from agentd.documents.files import to_toml
+from agentd.common.documents import to_toml
 from benchmarks.speed.harness import BIN, Cost, Row, cost_of, costs_in_turn
-from radio_emulator.recording.directory import RunDirectory
-from radio_emulator.recording.trace import TraceReader, by_step, trace_writer
+from radio_emulator.run.directory import RunDirectory
+from radio_emulator.run.trace import TraceReader, by_step, trace_writer
 from radio_emulator.scenario_file import load_scenario
 
 FACTOR, SIM_STEPS = 10, 2000

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import psutil
 
 from benchmarks.speed.harness import BIN
-from radio_emulator.recording.tail import Tail
+from radio_emulator.run.trace import Tail
 
 STEP_SECONDS = 0.2
 _MARGIN_STEPS = 5  # at each end of the mission

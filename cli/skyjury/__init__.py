@@ -8,22 +8,22 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from agentd.basics.errors import InputError as InputError
-    from agentd.inference.own_rule import Ballot as Ballot
-    from agentd.inference.own_rule import FusionRule as FusionRule
-    from agentd.mission.plugins import OWN_RULES, OWN_SENSORS
-    from agentd.mission.sensing.own_sensor import SensorModel as SensorModel
-    from agentd.mission.sensing.own_sensor import Sight as Sight
-    from agentd.strategies import OWN_ATTACKS
-    from agentd.strategies import Strategy as Strategy
-    from agentd.strategies import View as View
+    from agentd.common.errors import InputError as InputError
+    from agentd.inference.rules import Ballot as Ballot
+    from agentd.inference.rules import FusionRule as FusionRule
+    from agentd.mission.plugins import RULE_PLUGINS, SENSOR_PLUGINS
+    from agentd.mission.sensors import SensorModel as SensorModel
+    from agentd.mission.sensors import Sight as Sight
+    from agentd.testbed.strategies import ATTACK_PLUGINS
+    from agentd.testbed.strategies import Strategy as Strategy
+    from agentd.testbed.strategies import View as View
     from radio_emulator.scenario import Scenario as Scenario
     from skyjury.api import Result as Result
     from skyjury.api import check as check
     from skyjury.api import load as load
     from skyjury.api import simulate as simulate
 
-    rule, attack, sensor = OWN_RULES, OWN_ATTACKS, OWN_SENSORS
+    rule, attack, sensor = RULE_PLUGINS, ATTACK_PLUGINS, SENSOR_PLUGINS
 
 _HOMES = {
     "load": "skyjury.api:load",
@@ -31,16 +31,16 @@ _HOMES = {
     "check": "skyjury.api:check",
     "Scenario": "radio_emulator.scenario:Scenario",
     "Result": "skyjury.api:Result",
-    "InputError": "agentd.basics.errors:InputError",
-    "rule": "agentd.mission.plugins:OWN_RULES",
-    "FusionRule": "agentd.inference.own_rule:FusionRule",
-    "Ballot": "agentd.inference.own_rule:Ballot",
-    "attack": "agentd.strategies:OWN_ATTACKS",
-    "Strategy": "agentd.strategies:Strategy",
-    "View": "agentd.strategies:View",
-    "sensor": "agentd.mission.plugins:OWN_SENSORS",
-    "SensorModel": "agentd.mission.sensing.own_sensor:SensorModel",
-    "Sight": "agentd.mission.sensing.own_sensor:Sight",
+    "InputError": "agentd.common.errors:InputError",
+    "rule": "agentd.mission.plugins:RULE_PLUGINS",
+    "FusionRule": "agentd.inference.rules:FusionRule",
+    "Ballot": "agentd.inference.rules:Ballot",
+    "attack": "agentd.testbed.strategies:ATTACK_PLUGINS",
+    "Strategy": "agentd.testbed.strategies:Strategy",
+    "View": "agentd.testbed.strategies:View",
+    "sensor": "agentd.mission.plugins:SENSOR_PLUGINS",
+    "SensorModel": "agentd.mission.sensors:SensorModel",
+    "Sight": "agentd.mission.sensors:Sight",
 }
 
 if not TYPE_CHECKING:  # or a type checker would let any name through

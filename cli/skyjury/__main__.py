@@ -12,15 +12,13 @@ from typing import NoReturn
 import click
 
 from agentd import __version__
-from agentd.basics.errors import SkyjuryError, explain
-from agentd.common.memory import memory_watchdog, out_of_memory
-from agentd.runtime.terminal import echo, escape_python_messages, printable
-from agentd.runtime.threads import limit_threads
-from skyjury.deploy.cli import deploy
-from skyjury.faults.cli import faults
-from skyjury.field.cli import (
+from agentd.common.errors import SkyjuryError, explain
+from agentd.common.memory import limit_threads, memory_watchdog, out_of_memory
+from agentd.common.terminal import echo, escape_python_messages, printable
+from skyjury.commands.field import (
     excuse,
     keygen,
+    merge,
     mission,
     reinstate,
     retask,
@@ -30,14 +28,9 @@ from skyjury.field.cli import (
     status,
     token,
 )
-from skyjury.flying.cli import review, run, sim
-from skyjury.importer.cli import import_
-from skyjury.merge.cli import merge
-from skyjury.paper.cli import paper
-from skyjury.planning.cli import check, generate, plan
-from skyjury.playback.cli import export, replay
-from skyjury.report.cli import report
-from skyjury.sweep.cli import sweep
+from skyjury.commands.fly import deploy, review, run, sim
+from skyjury.commands.prepare import check, generate, import_, plan
+from skyjury.commands.study import export, faults, paper, replay, report, sweep
 
 _TO_PREPARE = import_, generate, check, plan
 _TO_FLY = run, sim, deploy

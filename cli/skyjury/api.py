@@ -11,18 +11,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from agentd.basics.errors import InputError
-from agentd.documents.overrides import Override
-from agentd.documents.schema import to_document
+from agentd.common.errors import InputError
+from agentd.common.schema import Override, to_document
 from agentd.inference.verdicts import Verdict
-from radio_emulator.recording.formats import Record, Summary
+from radio_emulator.run.formats import Record, Summary
 from radio_emulator.scenario import Scenario
 from radio_emulator.scenario_file import build_scenario, load_scenario
 from skyjury import simulator
-from skyjury.bundled import find_scenario
 from skyjury.memory import require_for_check, require_for_simulation
-from skyjury.planning import conditions
-from skyjury.planning.finding import Finding
+from skyjury.options import find_scenario
+from skyjury.planning import check as conditions
+from skyjury.planning.conditions import Finding
 
 Floats = NDArray[np.float64]
 

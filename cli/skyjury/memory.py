@@ -2,7 +2,7 @@
 
 from agentd.common.memory import REMEDY, require_memory
 from agentd.mission.footprint import Footprint
-from radio_emulator.recording.size import usual_company
+from radio_emulator.run.disk_space import mean_neighbours
 from radio_emulator.scenario import Scenario
 
 _SMALL_TEAM = 32  # Up to this size, all are taken to hear all, which saves finding out.
@@ -13,7 +13,7 @@ def footprint_of(scenario: Scenario, agents: int | None = None) -> Footprint:
     if agents is not None:
         return Footprint(scenario, agents)
     size = len(scenario.agents)
-    neighbours = size - 1 if size <= _SMALL_TEAM else usual_company(scenario)[0]
+    neighbours = size - 1 if size <= _SMALL_TEAM else mean_neighbours(scenario)[0]
     return Footprint(scenario, size, neighbours)
 
 

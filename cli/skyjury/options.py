@@ -1,14 +1,78 @@
 """The options that several commands share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import reduce
+from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import click
 
-from agentd.basics.defaults import BAUD, MAX_BAUD, MIN_BAUD, PATIENCE_SECONDS
-from skyjury.bundled import bundled_names
+from agentd.common.defaults import BAUD, MAX_BAUD, MIN_BAUD, PATIENCE_SECONDS
+from agentd.common.errors import InputError, SkyjuryError
+
+# MERGED:
+# The scenarios that come with Skyjury, and finding a scenario by path or by name.
+
+_HOME = Path(__file__).parent / "scenarios"
+
+
+def bundled_names() -> list[str]:
+    return sorted(path.stem for path in _HOME.glob("*.toml"))
+
+
+def find_scenario(path_or_name: str) -> Path:
+    """A file of that name wins over a bundled scenario. A directory, such as a run's, does not."""
+    path = Path(path_or_name)
+    if path.exists() and not path.is_dir():
+        return path
+    if path_or_name.lower() in bundled_names():
+        return _HOME / f"{path_or_name.lower()}.toml"
+    problem = "is a directory" if path.is_dir() else "does not exist"
+    raise InputError(
+        f"{path_or_name} {problem}; name a scenario file, or a bundled scenario: "
+        + ", ".join(bundled_names())
+    )
+
+
+# MERGED:
+# Features whose packages are optional.
+
+
+def require_extra(extra: str, package: str, feature: str) -> None:
+    if not find_spec(package):
+        raise SkyjuryError(
+            f"{feature} needs the package {package}; install Skyjury with its extra, "
+            f"as in: pip install '.[{extra}]'"
+        )
+
+
+# MERGED:
+# Flags that give something to each of several agents, as AGENT=VALUE.
+
+_LONGEST_ID = 11
+
+T = TypeVar("T")
+
+
+def by_agent(flag: str, texts: Iterable[str], form: str, parse: Callable[[str], T]) -> dict[int, T]:
+    """`form` shows the user what to type. `parse` raises ValueError for a value that is bad."""
+    values: dict[int, T] = {}
+    for text in texts:
+        agent, _, value = (part.strip() for part in text.partition("="))
+        try:
+            if not (agent.isdecimal() and len(agent) <= _LONGEST_ID and value):
+                raise ValueError(f"expected {form}")
+            if int(agent) in values:
+                raise ValueError(f"agent {agent} is named twice; remove one")
+            values[int(agent)] = parse(value)
+        except ValueError as error:
+            raise InputError(f"{flag} {text}: {error}") from None
+    return values
+
+
+# MERGED:
+# The options that several commands share.
 
 SCENARIO_HELP = f"SCENARIO is a TOML file, or one of: {', '.join(bundled_names())}."
 
@@ -28,7 +92,7 @@ def _together(*options: Decorator) -> Decorator:
 
 def _add_plugins(context: click.Context, option: click.Parameter, names: tuple[str, ...]) -> None:
     if names:
-        from agentd.runtime.plugins import add_plugins
+        from agentd.common.plugins import add_plugins
 
         add_plugins(names)
 

@@ -12,23 +12,23 @@ from typing import NamedTuple
 
 from msgspec import Struct
 
-from agentd.basics.cells import Position
-from agentd.basics.errors import InputError
-from agentd.flight_monitor import FlightMonitor
+from agentd.agent.flight_monitor import FlightMonitor
+from agentd.agent.report import FlightStatus
+from agentd.common.errors import InputError
+from agentd.common.geometry import Position
+from agentd.common.terminal import echo, echo_json
 from agentd.inference.verdicts import Verdict
-from agentd.mavlink.source import Source
+from agentd.mavlink.source import AutopilotSource
 from agentd.mavlink.tracks import Track, read_track
 from agentd.mission.corridor import Segment
 from agentd.mission.limits import MAX_STEPS
 from agentd.mission.model import Mission
-from agentd.protocol.claims import Claim
-from agentd.report import FlightStatus
-from agentd.runtime.terminal import echo, echo_json
-from radio_emulator.recording.formats import to_json
+from agentd.protocol.messages import Claim
+from radio_emulator.run.formats import to_json
 from radio_emulator.scenario_file import load_scenario
-from skyjury.autopilots import warning_of_wrong_start
-from skyjury.bundled import find_scenario
-from skyjury.output.warnings import warn
+from skyjury.loading import warning_of_wrong_start
+from skyjury.options import find_scenario
+from skyjury.terminal.text import warn
 
 
 class StatusChange(Struct, frozen=True):
@@ -150,9 +150,9 @@ def _add_sample(samples: list[_Sample], sample: _Sample) -> None:
     samples.append(sample)
 
 
-def _log_source(text: str) -> Source:
+def _log_source(text: str) -> AutopilotSource:
     try:
-        source = Source.parse(text).under(Path())
+        source = AutopilotSource.parse(text).under(Path())
     except ValueError as error:
         raise InputError(f"{text}: {error}") from None
     if source.kind != "log":

@@ -6,18 +6,18 @@ from functools import lru_cache
 
 from nacl.signing import SigningKey
 
-from agentd.attacks import make_node
-from agentd.node import Node
-from agentd.orders.order import scope_of
-from agentd.report import Report
-from agentd.state import UnusableState
-from agentd.wire.messages import Piece
-from agentd.wire.signing import Roster, Sortie
-from agentd.wire.testbed import Parcel
-from radio_emulator.medium import Medium
+from agentd.agent.node import Node
+from agentd.agent.orders import scope_of
+from agentd.agent.report import Report
+from agentd.agent.state import UnusableState
+from agentd.protocol.frames import Roster, Sortie
+from agentd.protocol.messages import Piece
+from agentd.testbed.attacks import make_node
+from agentd.testbed.messages import TunnelledFrame
 from radio_emulator.operator import Operator
-from radio_emulator.recording.formats import StepSink, Summary
-from radio_emulator.recording.recorder import Recorder
+from radio_emulator.radio.medium import Medium
+from radio_emulator.run.formats import StepSink, Summary
+from radio_emulator.run.recorder import Recorder
 from radio_emulator.scenario import Scenario
 from radio_emulator.world import World
 
@@ -85,7 +85,7 @@ class Simulation:
         """The rest of a step, once its events have happened."""
         for node in self.nodes.values():
             for serial, frame in enumerate(node.broadcast(step)):
-                self.medium.transmit(node.id, Parcel(frame, step, serial))
+                self.medium.transmit(node.id, TunnelledFrame(frame, step, serial))
         for wave in self.medium.waves_in(step):
             data, sender = wave.data, wave.sender
             for listener in wave.listeners:

@@ -10,12 +10,9 @@ import msgpack
 import numpy as np
 import pytest
 
-from agentd.field.muster import Muster
-from agentd.wire.beacon import Beacon, write_beacon
-from agentd.wire.encoding import encode_belief
-from agentd.wire.frames import HASH_BYTES, Head, Reader
-from agentd.wire.rejections import Rejected
-from agentd.wire.signing import SIGNATURE_BYTES
+from agentd.daemon.readiness import PeerTable
+from agentd.protocol.frames import HASH_BYTES, SIGNATURE_BYTES, Head, Reader, Rejected
+from agentd.protocol.messages import Beacon, encode_belief, write_beacon
 from support.beliefs import assert_sound
 from support.fuzz import MSGPACK
 from support.scenarios import COMPACT, METHODS
@@ -146,7 +143,7 @@ def test_no_beacon_hides_or_misreports_an_honest_peer(fuzz):
     own = Beacon(0, team.sortie.tag, b"team", start_ns=10**18, clock_ns=10**18)
     honest = write_beacon(own._replace(sender=HONEST), team.keys[HONEST])
     for dice in fuzz.cases(50, 4000):
-        muster, honest_at = Muster(team.roster), dice.randrange(50)
+        muster, honest_at = PeerTable(team.roster), dice.randrange(50)
         for n in range(50):
             if n == honest_at:
                 muster.hear(honest, "honest", own, 0)

@@ -10,20 +10,20 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from agentd.basics.errors import InputError
-from agentd.basics.start_time import format_start, parse_start
+from agentd.agent.report import Grounds
+from agentd.agent.state import UnusableState, decode_state, encode_state
+from agentd.common.documents import load
+from agentd.common.errors import InputError
 from agentd.common.outputs import ChecksumList
-from agentd.config import DaemonConfig
-from agentd.documents.files import load
-from agentd.keys import load_key
-from agentd.report import Grounds
-from agentd.state import UnusableState, decode_state, encode_state
-from agentd.wire.replay import Marks
-from agentd.wire.serial import call
-from agentd.wire.serial.framing import Deframer, enframe
-from radio_emulator.recording.directory import RunDirectory
-from radio_emulator.recording.progress import ProgressFile
-from radio_emulator.recording.trace import TraceReader
+from agentd.common.start_time import format_start, parse_start
+from agentd.daemon.config import DaemonConfig
+from agentd.daemon.keys import load_key
+from agentd.protocol.receiver import ReplayWindow
+from agentd.testbed import serial_tunnel as call
+from agentd.transport.serial import Deframer, enframe
+from radio_emulator.run.directory import RunDirectory
+from radio_emulator.run.progress import ProgressFile
+from radio_emulator.run.trace import TraceReader
 from skyjury.field.sortie import set_start
 from skyjury.sweep.directory import SweepDirectory
 from support.disks import file_size_limit
@@ -128,15 +128,15 @@ STATES = {
     "a belief that sums to a half": {"actual_belief": np.full(32, -math.log(64)).tobytes()},
     "grounds from a stranger": {"grounds": {3: Grounds(0, False, [99])}},
     "grounds from the future": {"grounds": {3: Grounds(1, True, [])}},
-    "a mark that locks a peer out": {"marks": {1: Marks(65)}},
-    "an early mark out of reach": {"marks": {1: Marks(-1, {65})}},
+    "a mark that locks a peer out": {"marks": {1: ReplayWindow(65)}},
+    "an early mark out of reach": {"marks": {1: ReplayWindow(-1, {65})}},
 }
 
 
 @pytest.mark.parametrize("fields", STATES.values(), ids=STATES)
 def test_a_correct_checksum_does_not_pass_a_state_that_no_node_could_reach(fields):
     node = Team().node()
-    state = replace(decode_state(node.snapshot()), marks={1: Marks(-1, {64})})
+    state = replace(decode_state(node.snapshot()), marks={1: ReplayWindow(-1, {64})})
     node.restore(encode_state(state))
     with pytest.raises(UnusableState, match="is damaged"):
         node.restore(encode_state(replace(state, **fields)))
@@ -149,5 +149,5 @@ def test_noise_of_all_ones_or_all_zeros_is_no_packet_although_its_crc_is_right(p
 
 
 def test_a_serial_packet_with_a_deeply_nested_extra_field_is_refused():
-    hang_up = call.encode(call.HangUp(from_bridge=False, call=7))
+    hang_up = call.encode(call.Close(from_bridge=False, call=7))
     assert call.decode(bytes([hang_up[0] + 1]) + hang_up[1:] + b"\x91" * TOO_DEEP + b"\0") is None

@@ -8,19 +8,18 @@ from pathlib import Path
 import pytest
 from msgspec.structs import replace
 
-from agentd.basics.errors import InputError
-from agentd.config import DaemonConfig, load_setup
-from agentd.documents.files import load, read_toml, to_toml
-from agentd.documents.overrides import Override
-from agentd.documents.schema import build, to_document
-from agentd.keys import key_text, load_key, load_roster, roster_text, save_key
+from agentd.common.documents import load, read_toml, to_toml
+from agentd.common.errors import InputError
+from agentd.common.schema import Override, build, to_document
+from agentd.daemon.config import DaemonConfig, load_setup
+from agentd.daemon.keys import key_text, load_key, load_roster, roster_text, save_key
 from agentd.mission.spec import MissionSpec
 from radio_emulator.scenario_file import build_scenario, load_scenario
-from radio_emulator.service.config import EmulatorConfig
-from radio_emulator.standalone.network import build_network
-from radio_emulator.standalone.switchboard import medium_of
+from radio_emulator.server.config import EmulatorConfig
+from radio_emulator.server.network import build_network
+from radio_emulator.server.plain_udp import medium_of
 from skyjury.simulator import simulate
-from skyjury.sweep.axis import Axis
+from skyjury.sweep.design import Axis
 from support.air import FOR_EVER, drops, send_at
 from support.fuzz import TOML
 from support.scenarios import BAD_RADIO, SHADOWS, UNEQUAL_TEAM, WALLS, WEATHER, bundled, outages

@@ -10,18 +10,18 @@ import msgspec
 from hypothesis import given
 from hypothesis import strategies as st
 
-from agentd.api.status import Check, Peer, Status
-from agentd.basics.errors import InputError
-from agentd.basics.start_time import format_start, parse_start
-from agentd.config import DaemonConfig
-from agentd.documents.files import load
-from agentd.feeds.senses import BadSensing, Senses, parse_sensed
-from agentd.links.link import Address
-from agentd.runtime.terminal import echo, printable
-from radio_emulator.recording.formats import to_json
-from skyjury.field import poll
-from skyjury.field.go import Answer, decide
+from agentd.common.documents import load
+from agentd.common.errors import InputError
+from agentd.common.start_time import format_start, parse_start
+from agentd.common.terminal import echo, printable
+from agentd.daemon.config import DaemonConfig
+from agentd.daemon.readings import BadSensing, ReadingBuffer, parse_sensed
+from agentd.daemon.status import Check, Peer, Status
+from agentd.transport.udp import Address
+from radio_emulator.run.formats import to_json
+from skyjury.field import status as poll
 from skyjury.field.sortie import set_start, start_from
+from skyjury.field.status import Answer, decide
 from support.beliefs import assert_sound
 from support.field import private_network
 from support.fuzz import JSON
@@ -40,7 +40,7 @@ def test_a_sensing_is_refused_or_leaves_a_sound_belief(fuzz):
         if sensed := fuzz.attempt(parse_sensed, body, team.mission, 0, refusal=BadSensing):
             fields = {k: v for k, v in msgspec.structs.asdict(sensed).items() if k != "navigation"}
             assert parse_sensed(msgspec.json.encode(fields), team.mission, 0) == sensed
-            senses = Senses(team.mission, 0)
+            senses = ReadingBuffer(team.mission, 0)
             assert senses.put(sensed, 0.5, range(1, 9)) == 1
             sensing = senses.take(1)
             assert_sound(team.node().update(1, sensing.position, sensing.readings))

@@ -7,15 +7,15 @@ import msgpack
 from hypothesis import given
 from hypothesis import strategies as st
 
-from agentd.links import http
-from agentd.links.link import Address
-from agentd.report import Grounds
-from agentd.wire import testbed
-from agentd.wire.frames import Frame
-from agentd.wire.pacing import Origin
-from agentd.wire.serial import call
-from agentd.wire.serial.framing import Deframer, enframe
-from agentd.wire.serial.stream import BrokenStream, Segment, Stream
+from agentd.agent.report import Grounds
+from agentd.protocol.frames import Frame
+from agentd.protocol.pacing import MessageId
+from agentd.testbed import messages as testbed
+from agentd.testbed import serial_tunnel as call
+from agentd.testbed.serial_tunnel import BrokenStream, Segment, Stream
+from agentd.transport import http
+from agentd.transport.serial import Deframer, enframe
+from agentd.transport.udp import Address
 from support.fuzz import MSGPACK
 from support.team import Team
 
@@ -40,12 +40,12 @@ def one_of_each_message():
         testbed.Kill(),
         testbed.OrderFrames(3, [bytes(83)]),
         testbed.Sensing(1, (3, 6), {1: (4, 7)}),
-        testbed.Done(report, False, testbed.Tally(1, 2, 3), 2),
+        testbed.StepReport(report, False, testbed.PacketCounts(1, 2, 3), 2),
         testbed.Sent(4),
         testbed.Missing([1, 2]),
         testbed.Resent(bytes(40)),
         testbed.Heartbeat(5, 1),
-        testbed.Logged("{}"),
+        testbed.LogLine("{}"),
         testbed.End(),
     ]
 
@@ -64,7 +64,7 @@ def test_a_testbed_message_is_refused_or_survives_a_round_trip(fuzz):
 
 
 def test_only_a_parcel_with_the_ticket_is_opened_and_nothing_in_it_changes(fuzz):
-    sample = testbed.wrap(testbed.Parcel(Frame(b"frame", 2), 3, 4), TICKET, 5)
+    sample = testbed.wrap(testbed.TunnelledFrame(Frame(b"frame", 2), 3, 4), TICKET, 5)
     for dice in fuzz.cases(1000, 100_000):
         data = fuzz.given(dice.damage(sample))
         if opened := fuzz.attempt(testbed.unwrap, data, TICKET, refusal=()):
@@ -76,7 +76,7 @@ _U32 = st.integers(0, 2**32 - 1)
 _FRAMES = st.builds(Frame, st.binary(), st.none() | st.integers(0, 2**31 - 1))
 
 
-@given(st.builds(testbed.Parcel, _FRAMES, _U32, _U32), st.integers(0, 2**64 - 1))
+@given(st.builds(testbed.TunnelledFrame, _FRAMES, _U32, _U32), st.integers(0, 2**64 - 1))
 def test_any_parcel_survives_a_round_trip(parcel, number):
     assert testbed.unwrap(testbed.wrap(parcel, TICKET, number), TICKET) == (number, parcel)
 
@@ -99,17 +99,17 @@ def test_the_deframer_invents_no_packet_and_loses_none_that_is_whole(fuzz):
 
 
 def packets_of_a_call():
-    caller = call.Call(7, 57_600, bridge=False)
+    caller = call.Connection(7, 57_600, bridge=False)
     caller.stream.write(bytes(range(256)) * 2)
-    caller.outbox.put(bytes(500), Origin(0, 0))
-    packets = [*iter(lambda: caller.next_packet(0), None), call.HangUp(False, 7)]
+    caller.outbox.put(bytes(500), MessageId(0, 0))
+    packets = [*iter(lambda: caller.next_packet(0), None), call.Close(False, 7)]
     return [call.encode(packet) for packet in packets]
 
 
 def test_a_call_takes_any_packets_or_says_that_its_stream_is_broken(fuzz):
     sent = packets_of_a_call()
     for dice in fuzz.cases(400, 30_000):
-        bridge = call.Call(7, 57_600, bridge=True)
+        bridge = call.Connection(7, 57_600, bridge=True)
         bridge.stream.write(b"an answer")
         for data in sent:
             if dice.random() < 0.6:
@@ -130,9 +130,9 @@ def _deliver(packet, bridge):
         return
     assert call.decode(call.encode(packet)) == packet
     assert not (call.opens_a_call(packet) and packet.from_bridge)
-    if isinstance(packet, call.Flow):
+    if isinstance(packet, call.StreamPacket):
         bridge.stream.receive(packet.segment, 0)
-    elif isinstance(packet, call.Piece) and (datagram := bridge.join(packet)):
+    elif isinstance(packet, call.DatagramPacket) and (datagram := bridge.join(packet)):
         assert datagram.endswith(packet.data)
     if answer := bridge.next_packet(0):
         assert len(call.encode(answer)) <= call.MAX_PACKET_BYTES

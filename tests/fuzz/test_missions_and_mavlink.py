@@ -7,14 +7,14 @@ from pathlib import Path
 import pytest
 from msgspec.structs import replace
 
-from agentd.basics.errors import InputError
-from agentd.mavlink.line import Line
+from agentd.common.errors import InputError
+from agentd.common.geometry import LocalFrame
+from agentd.mavlink.autopilot import MavlinkConnection
 from agentd.mavlink.logs import read_logged_mission
-from agentd.mavlink.source import Source
+from agentd.mavlink.source import AutopilotSource
 from agentd.mavlink.telemetry import Telemetry
 from agentd.mavlink.tlog import TelemetryLog
 from agentd.mavlink.tracks import read_track
-from agentd.mission.geography.earth import Earth
 from skyjury.simulator import simulate
 from support.fuzz import JSON
 from support.logs import WRITERS, sortie
@@ -81,7 +81,9 @@ def test_a_log_is_refused_or_gives_only_positions_that_were_in_it_in_order(fuzz)
     places = [place(n, n) for n in range(12)]
     for dice in fuzz.cases(300, 30_000):
         Path("fuzzed.tlog").write_bytes(fuzz.given(dice.damage(flight_log(places))))
-        if log := fuzz.attempt(TelemetryLog, Source("log", "fuzzed.tlog"), refusal=InputError):
+        if log := fuzz.attempt(
+            TelemetryLog, AutopilotSource("log", "fuzzed.tlog"), refusal=InputError
+        ):
             assert {sample.place for sample in log.samples} <= set(places)
             assert log.samples == sorted(log.samples, key=lambda sample: sample.seconds)
     fuzz.assert_reached("accepted", "refused")
@@ -92,8 +94,8 @@ def test_a_damaged_log_of_any_format_is_refused_or_read_and_nothing_is_printed(f
     whole = WRITERS[kind](sortie(ground_seconds=2, air_seconds=6))
     for dice in fuzz.cases(120, 3000):
         Path("fuzzed").write_bytes(fuzz.given(dice.damage(whole)))
-        source = Source("log", "fuzzed")
-        if track := fuzz.attempt(read_track, source, Earth(HOME), refusal=InputError):
+        source = AutopilotSource("log", "fuzzed")
+        if track := fuzz.attempt(read_track, source, LocalFrame(HOME), refusal=InputError):
             assert track.fixes == sorted(track.fixes, key=lambda fix: fix.seconds)
             assert all(math.isfinite(number) for number in track.position(0))
         fuzz.attempt(read_logged_mission, source, refusal=InputError)
@@ -104,7 +106,7 @@ def test_a_damaged_log_of_any_format_is_refused_or_read_and_nothing_is_printed(f
 def test_a_line_recovers_from_any_noise(fuzz):
     talk = heartbeat() + gps(3, version=1) + frame("statustext", 4, b"armed") + position(*HOME)
     for dice in fuzz.cases(300, 30_000):
-        line, telemetry = Line(Source.parse("tcp:9")), Telemetry(1)
+        line, telemetry = MavlinkConnection(AutopilotSource.parse("tcp:9")), Telemetry(1)
         line.listeners.append(lambda message, _, telemetry=telemetry: telemetry.take(message, 0))
         line.datagram_received(noise := fuzz.given(dice.damage(talk)), ("127.0.0.1", 9))
         for data in noise, *[talk] * 8:
@@ -117,7 +119,7 @@ def test_a_source_is_refused_or_reads_back_the_same(fuzz):
     for dice in fuzz.cases(500, 30_000):
         text = fuzz.given(dice.garble(dice.choice(samples)))
         if (
-            source := fuzz.attempt(Source.parse, text, refusal=ValueError)
+            source := fuzz.attempt(AutopilotSource.parse, text, refusal=ValueError)
         ) and source.kind != "log":
-            assert Source.parse(str(source)) == source
+            assert AutopilotSource.parse(str(source)) == source
     fuzz.assert_reached("accepted", "refused")

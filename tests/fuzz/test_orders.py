@@ -2,10 +2,10 @@
 
 import zlib
 
-from agentd.basics.cells import Position
-from agentd.documents.schema import build, to_document
+from agentd.agent.orders import Action, Order, Task
+from agentd.common.geometry import Position
+from agentd.common.schema import build, to_document
 from agentd.mission.flight_plan import FlightSpec
-from agentd.orders.order import Action, Order, Task
 from support import flights
 from support.fuzz import JSON
 from support.team import OrderedTeam

@@ -7,16 +7,15 @@ from pathlib import Path
 import msgspec
 import pytest
 
-from agentd.basics.errors import InputError
+from agentd.common.errors import InputError
 from agentd.common.outputs import sha256
-from radio_emulator.air.accounts import Accounts
-from radio_emulator.recording.directory import RunDirectory
-from radio_emulator.recording.progress import ProgressFile
-from radio_emulator.recording.recorder import Counts
-from radio_emulator.recording.tally import blank_summary
-from radio_emulator.recording.trace import TraceReader, cut_torn_step
-from skyjury.merge.commands import merge
-from skyjury.report.directory import write_report
+from radio_emulator.radio.counters import RadioCounters
+from radio_emulator.run.directory import RunDirectory
+from radio_emulator.run.progress import ProgressFile
+from radio_emulator.run.recorder import Counts, blank_summary
+from radio_emulator.run.trace import TraceReader, cut_torn_step
+from skyjury.field.merge import merge
+from skyjury.report.page import write_report
 from skyjury.sweep.directory import SweepDirectory
 from support.flight_logs import fly_with_logs, log_of
 from support.fuzz import JSON
@@ -74,7 +73,7 @@ def test_a_torn_trace_is_cut_to_whole_steps_and_a_damaged_one_to_whole_lines(fuz
 def test_a_progress_file_is_ignored_or_is_of_this_run(fuzz):
     file = ProgressFile(path := Path("progress.json"), "run")
     counts = Counts({0: blank_summary(0)})
-    file.save(start_ns=1, flying=[0, 1], pids={0: 9}, counts=counts, accounts=Accounts())
+    file.save(start_ns=1, flying=[0, 1], pids={0: 9}, counts=counts, accounts=RadioCounters())
     sample = json.loads(path.read_bytes())
     for dice in fuzz.cases(300, 20_000):
         path.write_bytes(fuzz.given(dice.mutate(sample, JSON)))

@@ -5,8 +5,8 @@ import hashlib
 import msgpack
 import pytest
 
-from agentd.state import UnusableState, decode_state
-from agentd.wire.replay import MAX_STEPS_AHEAD
+from agentd.agent.state import UnusableState, decode_state
+from agentd.protocol.receiver import MAX_STEPS_AHEAD
 from support.beliefs import assert_sound
 from support.fuzz import MSGPACK
 from support.scenarios import WITNESS

@@ -5,13 +5,13 @@ import subprocess
 import tomllib
 from pathlib import Path
 
-from agentd.config import DaemonConfig
-from agentd.documents.files import read_toml
-from agentd.documents.schema import build
+from agentd.common.documents import read_toml
+from agentd.common.schema import build
+from agentd.daemon.config import DaemonConfig
+from agentd.mission.coverage import ObstacleSpec
 from agentd.mission.flight_plan import FlightSpec
-from agentd.mission.geography.terrain import ObstacleSpec
-from agentd.mission.radio.link_budget import LinkBudget
-from radio_emulator.service.config import EmulatorConfig
+from agentd.mission.radio import LinkBudget
+from radio_emulator.server.config import EmulatorConfig
 from support.field import Fleet
 from support.manual import example, run_script
 from support.programs import ROOT, started, wait_until

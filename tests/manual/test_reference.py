@@ -4,21 +4,21 @@ import re
 
 import click
 
-from agentd.documents.schema import to_document
+from agentd.agent.report import FlightStatus
+from agentd.common.schema import to_document
 from agentd.mission.flight_plan import FlightSpec, LegSpec
-from agentd.mission.radio.link_budget import LinkBudget
-from agentd.report import FlightStatus
-from agentd.wire.rejections import Reason
-from radio_emulator.air.accounts import Drop
-from radio_emulator.air.radio import EmulatedRadio
-from radio_emulator.control.config import ControlConfig
-from radio_emulator.recording.formats import AgentSummary, RadioSummary, Record, Summary
-from radio_emulator.service.config import EmulatorConfig
-from radio_emulator.standalone.network import Network, NodeSpec
-from radio_emulator.truth.drift import DriftSpec
-from radio_emulator.truth.events import EventSpec
+from agentd.mission.radio import LinkBudget
+from agentd.protocol.frames import Reason
+from radio_emulator.drift import DriftSpec
+from radio_emulator.events import EventSpec
+from radio_emulator.radio.counters import Drop
+from radio_emulator.radio.propagation import EmulatedRadio
+from radio_emulator.run.formats import AgentSummary, RadioSummary, Record, Summary
+from radio_emulator.server.config import EmulatorConfig
+from radio_emulator.server.network import Network, NodeSpec
+from radio_emulator.web.control import ControlConfig
 from skyjury.__main__ import skyjury
-from skyjury.sweep.row import Results
+from skyjury.sweep.design import Results
 from support.manual import PAGES, blocks_of, name_of, prose_of, read
 from support.programs import ROOT
 from support.scenarios import bundled

@@ -7,15 +7,15 @@ from pathlib import Path
 import pytest
 from nacl.signing import SigningKey
 
-from agentd.config import load_setup
-from agentd.documents.files import load
-from agentd.wire.signing import Roster, Sortie
-from radio_emulator.recording.directory import RunDirectory
+from agentd.common.documents import load
+from agentd.daemon.config import load_setup
+from agentd.protocol.frames import Roster, Sortie
+from radio_emulator.run.directory import RunDirectory
 from radio_emulator.scenario_file import load_scenario
-from radio_emulator.service.config import EmulatorConfig
+from radio_emulator.server.config import EmulatorConfig
 from skyjury.report.history import History
 from skyjury.sweep.directory import SweepDirectory
-from skyjury.sweep.findings import Findings
+from skyjury.sweep.statistics import Findings
 from support.programs import ROOT, csv_rows, json_lines, skyjury, summary_of
 from support.scenarios import OPEN, bundled
 from support.team import OrderedTeam, Team

@@ -2,17 +2,14 @@
 
 import numpy as np
 
-from agentd.basics.dice import Dice, Stream
-from agentd.documents.schema import build
-from agentd.mission.geography.terrain import ObstacleSpec, Terrain
-from agentd.wire.frames import Frame
-from agentd.wire.testbed import Parcel
-from radio_emulator.air.ledger import Ledger
-from radio_emulator.air.radio import EmulatedRadio
-from radio_emulator.air.sky import Sky
-from radio_emulator.medium import Medium
-from radio_emulator.truth.events import EventSpec
-from radio_emulator.truth.timeline import Timeline
+from agentd.common.rng import KeyedRng, Stream
+from agentd.common.schema import build
+from agentd.mission.coverage import ObstacleSpec, Terrain
+from agentd.protocol.frames import Frame
+from agentd.testbed.messages import TunnelledFrame
+from radio_emulator.events import EventSpec, Timeline
+from radio_emulator.radio.medium import LinkCounters, Medium
+from radio_emulator.radio.propagation import EmulatedRadio, Topology
 
 SECOND, STEP_NS, FOR_EVER = 10**9, 10**8, 10**18
 BUDGET = {"frequency_mhz": 2400, "tx_dbm": 0, "sensitivity_dbm": -90, "exponent": 3}
@@ -22,7 +19,7 @@ def medium_over(points, *, obstacles=(), events=(), seed=0, cell_metres=1.0, **r
     """Nodes are numbered from 0, in the order of their points."""
     radio, points = build(EmulatedRadio, radio), np.array(points, dtype=float)
     terrain = Terrain([ObstacleSpec(corners=corners) for corners in obstacles])
-    sky = Sky(
+    sky = Topology(
         radio,
         dict.fromkeys(range(len(points)), radio.reach(None, terrain, cell_metres)),
         lambda step: points,
@@ -31,18 +28,18 @@ def medium_over(points, *, obstacles=(), events=(), seed=0, cell_metres=1.0, **r
         cell_metres=cell_metres,
         seed=seed,
     )
-    medium = Medium(radio, sky, Dice(seed, Stream.RADIO))
-    medium.ledger = Ledger()
+    medium = Medium(radio, sky, KeyedRng(seed, Stream.RADIO))
+    medium.ledger = LinkCounters()
     return medium
 
 
 def send_at(medium, times_ns, size=100, sender=0):
     for serial, at_ns in enumerate(times_ns):
-        medium.transmit(sender, Parcel(Frame(bytes(size)), 0, serial), at_ns)
+        medium.transmit(sender, TunnelledFrame(Frame(bytes(size)), 0, serial), at_ns)
 
 
 def listeners(medium, sender=0, step=1):
-    medium.transmit(sender, Parcel(Frame(b"hello"), step))
+    medium.transmit(sender, TunnelledFrame(Frame(b"hello"), step))
     return sorted(delivery.listener for delivery in medium.arrivals(FOR_EVER))
 
 

@@ -4,8 +4,8 @@ import json
 import socket
 from pathlib import Path
 
-from agentd.documents.files import to_toml
-from skyjury.cluster.provision import RunOptions, TeamFiles
+from agentd.common.documents import to_toml
+from skyjury.cluster.team import RunOptions, TeamFiles
 from support.programs import started
 from support.scenarios import bundled
 

@@ -3,7 +3,7 @@
 from contextlib import ExitStack
 from pathlib import Path
 
-from skyjury.cluster.null_modem import null_modem
+from skyjury.cluster.hardware import null_modem
 
 
 class PluggableCable(ExitStack):

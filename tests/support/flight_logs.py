@@ -6,12 +6,12 @@ from pathlib import Path
 
 from nacl.signing import SigningKey
 
-from agentd.basics.start_time import parse_start
-from agentd.daemon import take_up_log
-from agentd.field.flight_log import is_signed_by, log_name, sign_line
-from agentd.keys import roster_text
-from agentd.wire.signing import Roster, Sortie
-from agentd.wire.testbed import Sensing
+from agentd.agent.flight_log import is_signed_by, log_name, sign_line
+from agentd.common.start_time import parse_start
+from agentd.daemon.keys import roster_text
+from agentd.daemon.runner import take_up_log
+from agentd.protocol.frames import Roster, Sortie
+from agentd.testbed.messages import Sensing
 from skyjury.simulator import Simulation
 from support.scenarios import Flown
 

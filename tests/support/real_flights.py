@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from agentd.mavlink.source import Source
+from agentd.mavlink.source import AutopilotSource
 from agentd.mavlink.tracks import read_track
 from radio_emulator.scenario_file import load_scenario
-from skyjury.autopilots import with_autopilots
 from skyjury.importer.run import import_missions
+from skyjury.loading import with_autopilots
 from skyjury.review import review_flight
 from skyjury.simulator import simulate
 
@@ -36,7 +36,7 @@ class RealFlight:
         self.name = row["track"].stem
         import_missions([row["mission"]] * 3, Path("team.toml"), vehicle=[row["vehicle"]])
         self._scenario = load_scenario(Path("team.toml"))
-        self._track = read_track(Source("log", str(row["track"])), self._scenario.earth)
+        self._track = read_track(AutopilotSource("log", str(row["track"])), self._scenario.earth)
         self.rows = np.array([(seconds, *position) for seconds, position in self._track.fixes])
         """Seconds, and metres east, north and up."""
         self.half_time = self.rows[-1, 0] / 2
@@ -71,7 +71,7 @@ class RealFlight:
     def judged(self, rows, *overrides):
         np.savetxt("track.csv", rows, "%.4f", ",", header="seconds,x,y,z", comments="")
         scenario = load_scenario(Path("team.toml"), [f"steps={int(rows[-1, 0]) + 5}", *overrides])
-        scenario, _ = with_autopilots(scenario, {0: Source.parse("track.csv")})
+        scenario, _ = with_autopilots(scenario, {0: AutopilotSource.parse("track.csv")})
         records = []
         simulate(scenario, records.extend)
         return Judgement(records, rows[-1, 0])

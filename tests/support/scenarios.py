@@ -6,13 +6,13 @@ from typing import NamedTuple, get_args
 from msgspec import UNSET
 from msgspec.structs import replace
 
-from agentd.basics.defaults import Attack
-from agentd.documents.schema import build
-from radio_emulator.recording.formats import Record, Summary
+from agentd.common.defaults import Attack
+from agentd.common.schema import build
+from radio_emulator.run.formats import Record, Summary
 from radio_emulator.scenario import Scenario
 from radio_emulator.scenario_file import load_scenario
-from skyjury.bundled import find_scenario
-from skyjury.faults.safety import Safety
+from skyjury.faults.invariants import Safety
+from skyjury.options import find_scenario
 from skyjury.simulator import simulate
 
 ATTACKS = ["random", "fixed", "oppose", "silent"]

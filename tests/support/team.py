@@ -3,10 +3,9 @@
 import numpy as np
 from nacl.signing import SigningKey
 
-from agentd.node import Node
-from agentd.orders.order import Order, scope_of, sign_order
-from agentd.wire.frames import Writer
-from agentd.wire.signing import Roster, Sortie
+from agentd.agent.node import Node
+from agentd.agent.orders import Order, scope_of, sign_order
+from agentd.protocol.frames import Roster, Sortie, Writer
 from support.scenarios import bundled
 
 UNIFORM = np.full(32, -np.log(32))

@@ -13,7 +13,7 @@ from http.client import HTTPConnection, HTTPException
 from pathlib import Path
 from unittest.mock import patch
 
-from skyjury.field import files
+from skyjury.field import provision as files
 from support.bench import Bench, edit
 from support.disks import FAULT
 from support.field import Fleet

@@ -2,29 +2,183 @@
 
 import json
 import math
+import os
 import selectors
 import signal
+import subprocess
+import sys
 import time
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from agentd.basics.errors import SkyjuryError
-from agentd.runtime.process import allow_many_open_files
-from agentd.runtime.terminal import echo
-from radio_emulator.recording.directory import RunDirectory
-from radio_emulator.recording.formats import Summary
-from radio_emulator.recording.latest import Follower
+from agentd.common.errors import SkyjuryError
+from agentd.common.files import open_regular
+from agentd.common.process import allow_many_open_files
+from agentd.common.terminal import echo
+from radio_emulator.run.directory import RunDirectory
+from radio_emulator.run.formats import Summary
+from radio_emulator.run.trace import Tail
+from radio_emulator.run.writer import RunTail
 from radio_emulator.scenario import Scenario
-from skyjury.autopilots import live
-from skyjury.cluster.children import Child, stop_all, wait_for_all
-from skyjury.cluster.hardware import instructions, outside_ports
-from skyjury.cluster.news import News
-from skyjury.cluster.null_modem import End, null_modem
-from skyjury.cluster.provision import RunOptions, TeamFiles
-from skyjury.output.board import Watch
-from skyjury.team import STATE
+from skyjury.cluster.hardware import End, instructions, null_modem, outside_ports
+from skyjury.cluster.team import STATE, RunOptions, TeamFiles
+from skyjury.loading import live
+from skyjury.terminal.live import Watch
+
+# MERGED:
+# Child processes that cannot outlive us, and that are named when they die.
+
+_GRACE_SECONDS = 3.0
+_LAST_FRAMES = 4
+
+
+class Child:
+    def __init__(
+        self,
+        name: str,
+        package: str,
+        config: Path,
+        log: Path,
+        descriptors: Sequence[int] = (),
+        niceness: int = 0,
+    ) -> None:
+        """`niceness` is added to our own."""
+        self.name, self._log, self._niceness = name, log, niceness
+        self._package, self._config, self._descriptors = package, config, descriptors
+        self.process = self._spawn()
+
+    def restart(self) -> None:
+        """Once it has died."""
+        self.process.communicate()
+        self.process = self._spawn()
+
+    def _spawn(self) -> subprocess.Popen[bytes]:
+        # Nothing is ever written to its standard input. The kernel closes that pipe when we die,
+        # even by SIGKILL, and the child then stops. In a process group of its own it is spared
+        # the terminal's Ctrl-C, so that it is we who stop it. -P keeps the working directory's
+        # files from standing in for modules.
+        with open_regular(self._log, "ab") as errors:
+            process = subprocess.Popen(
+                [sys.executable, "-P", "-m", self._package, "--stop-with-stdin", str(self._config)],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=errors,
+                process_group=0,
+                pass_fds=self._descriptors,
+            )
+        with suppress(OSError):  # it has died already, which will be told
+            ours = os.getpriority(os.PRIO_PROCESS, 0)
+            os.setpriority(os.PRIO_PROCESS, process.pid, ours + self._niceness)
+        return process
+
+    @property
+    def running(self) -> bool:
+        return self.process.poll() is None
+
+    def wait(self, seconds: float) -> None:
+        with suppress(subprocess.TimeoutExpired):
+            self.process.wait(max(0.0, seconds))
+
+    def obituary(self) -> list[str]:
+        """Return the lines that say how it ended."""
+        status, traceback = self.process.returncode, []
+        if status < 0:
+            fate = f"was killed by {_signal_name(-status)}"
+        elif status == 0:
+            fate = "was stopped before the end of the mission"
+        else:
+            lines = self._log.read_text(errors="replace").splitlines()
+            fate, traceback = f"exited with status {status}", _end_of_traceback(lines)
+            if lines:
+                fate += ":" if traceback else f": {lines[-1]}"
+        heading = f"{self.name} (pid {self.process.pid}) {fate}"
+        return [heading, *traceback, f"Its log is {self._log}"]
+
+
+def wait_for_all(children: Iterable[Child]) -> None:
+    """Give them a moment, in all, to exit."""
+    deadline = time.monotonic() + _GRACE_SECONDS
+    for child in children:
+        child.wait(deadline - time.monotonic())
+
+
+def stop_all(children: list[Child]) -> None:
+    """Ask, and then insist. A second Ctrl-C only cuts the asking short."""
+    try:
+        for child in children:
+            child.process.terminate()
+            child.process.send_signal(signal.SIGCONT)
+        wait_for_all(children)
+    finally:
+        for child in children:
+            child.process.kill()
+        for child in children:
+            child.process.communicate()
+
+
+def _end_of_traceback(lines: list[str]) -> list[str]:
+    """Return the last frames, if the log ends in an exception such as a plug-in's."""
+    frames = [n for n, line in enumerate(lines) if line.startswith('  File "')]
+    if frames and not any(line.startswith("{") for line in lines[frames[-1] :]):
+        return lines[frames[-_LAST_FRAMES:][0] :]
+    return []
+
+
+def _signal_name(number: int) -> str:
+    try:
+        return signal.Signals(number).name
+    except ValueError:
+        return f"signal {number}"
+
+
+# MERGED:
+# What the emulator has logged that someone at a bench needs to hear of at once.
+
+_SENTENCES = {
+    "joined": "Agent {agent} has joined.",
+    "refused": "warning: refused a daemon at {peer}: {reason}",
+    "only noise": "warning: only noise comes from {device}; is its other end at {baud} baud?",
+    "unplugged": "warning: {device} is unplugged",
+    "plugged in": "{device} is plugged in again.",
+    "autopilot": "{source}: {state}.",
+    "too many fixes": "warning: {reason}",
+    "killed": "Agent {agent} is killed at step {step}.",
+    "rejoined": "Agent {agent} is back from step {step}.",
+    "paused": "Paused at step {step}. Step or resume from the page.",
+    "unpaused": "Resumed.",
+    "left": "warning: agent {agent} left after step {after_step}: it {reason}",
+}
+
+
+class EmulatorLogWatcher:
+    def __init__(self, emulator_log: Path, outside: Collection[int]) -> None:
+        self._log, self._outside = Tail(emulator_log), outside
+        self.kills: dict[int, int] = {}
+        """The step at which the scenario has had each agent killed. For the reader to take."""
+        self.is_paused = False
+
+    def read(self) -> Iterator[str]:
+        """Since the last call. That an agent of our own has joined is no news."""
+        for line in self._log.read():
+            try:
+                event = json.loads(line)
+            except ValueError:
+                continue  # last words, which the emulator's obituary will quote
+            if not (isinstance(event, dict) and "event" in event):
+                continue  # what a plug-in has printed
+            if event["event"] == "killed":
+                self.kills[event["agent"]] = event["step"]
+            if event["event"] in ("paused", "unpaused"):
+                self.is_paused = event["event"] == "paused"
+            is_routine = event["event"] == "joined" and event["agent"] not in self._outside
+            if event["event"] in _SENTENCES and not is_routine:
+                yield _SENTENCES[event["event"]].format_map(event)
+
+
+# MERGED:
+# `skyjury run`: start the emulator and a daemon for each agent, and watch over them.
 
 _POLL_SECONDS = 0.05
 _TEAM_WEIGHT = 6  # to the scheduler, all the daemons together count as so many emulators
@@ -90,8 +244,8 @@ class _Cluster:
         self._daemons: dict[int, Child] = {}
         self.started = False
         self._scenario, self._run, self._options, self._watch = scenario, run, options, watch
-        self._trace, self._cables = Follower(run), cables
-        self._news = News(run.logs / "emulator.log", options.outside)
+        self._trace, self._cables = RunTail(run), cables
+        self._news = EmulatorLogWatcher(run.logs / "emulator.log", options.outside)
 
     def launch(self, files: TeamFiles) -> None:
         self._run.logs.mkdir(exist_ok=True)

@@ -6,18 +6,17 @@ import shlex
 from contextlib import suppress
 from pathlib import Path
 
-from agentd.basics.defaults import IMAGE
-from agentd.basics.errors import InputError
+from agentd.common.defaults import IMAGE
+from agentd.common.documents import load
+from agentd.common.errors import InputError
 from agentd.common.files import real_path
 from agentd.common.outputs import check_no_link
-from agentd.config import DaemonConfig
-from agentd.documents.files import load
-from agentd.keys import load_key
+from agentd.daemon.config import DaemonConfig
+from agentd.daemon.keys import load_key
 from radio_emulator.scenario import Scenario
-from skyjury.deploy import container
-from skyjury.deploy.container import Manifest
-from skyjury.deploy.directory import is_ours, kit_of, write_files
-from skyjury.team import AGENT_CONFIG, AGENT_KEY, Credentials, RunOptions, Team
+from skyjury.cluster.team import AGENT_CONFIG, AGENT_KEY, Credentials, RunOptions, Team
+from skyjury.deploy import common as container
+from skyjury.deploy.common import Manifest, is_ours, kit_of, write_files
 
 _EMULATOR, _RECORD, _NETWORK = "emulator", "record", "air"
 _STATE = "state"

@@ -9,14 +9,13 @@ from pathlib import Path
 import yaml
 from nacl.signing import SigningKey
 
-from agentd.basics.errors import InputError
-from agentd.wire.encoding import encoded_bytes
-from radio_emulator.recording.size import Estimate
+from agentd.common.errors import InputError
+from agentd.protocol.messages import encoded_bytes
+from radio_emulator.run.disk_space import Estimate
 from radio_emulator.scenario import Scenario
-from skyjury.deploy import container
-from skyjury.deploy.container import Manifest
-from skyjury.deploy.directory import is_ours, write_files
-from skyjury.team import AGENT_CONFIG, AGENT_KEY, Credentials, Files, RunOptions, Team
+from skyjury.cluster.team import AGENT_CONFIG, AGENT_KEY, Credentials, Files, RunOptions, Team
+from skyjury.deploy import common as container
+from skyjury.deploy.common import Manifest, is_ours, write_files
 
 # An object may hold 1 MiB, but `kubectl apply` keeps a copy in an annotation of at most 256 KiB.
 _MAX_OBJECT_BYTES = 200_000

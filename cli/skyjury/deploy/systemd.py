@@ -1,29 +1,199 @@
 """`skyjury deploy systemd`: a config and a unit for each vehicle's companion computer."""
 
+import re
 import shlex
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 
 from nacl.signing import SigningKey
 
-from agentd.basics.defaults import API_PORT
-from agentd.basics.errors import InputError
-from agentd.basics.start_time import format_start
-from agentd.config import ApiConfig, AutopilotConfig, DaemonConfig, LinkConfig, load_config
-from agentd.documents.files import to_toml
-from agentd.keys import key_text, load_key, load_roster, roster_text
-from agentd.mavlink.source import Source
-from agentd.wire.pacing import Pacer
-from agentd.wire.signing import SIGNATURE_BYTES, Roster
+from agentd.common.defaults import API_PORT, BAUD, LINK_PORT, MULTICAST
+from agentd.common.documents import to_toml
+from agentd.common.errors import InputError
+from agentd.common.start_time import format_start
+from agentd.daemon.config import ApiConfig, AutopilotConfig, DaemonConfig, LinkConfig, load_config
+from agentd.daemon.keys import key_text, load_key, load_roster, roster_text
+from agentd.mavlink.source import AutopilotSource
+from agentd.protocol.frames import SIGNATURE_BYTES, Roster
+from agentd.protocol.messages import encoded_bytes
+from agentd.protocol.pacing import Pacer
+from agentd.testbed.messages import Transport
+from agentd.transport.udp import Address
 from radio_emulator.scenario import Scenario
-from skyjury.deploy.directory import is_ours, kit_of, write_files
-from skyjury.deploy.unit import HOME, UNIT, unit_text
-from skyjury.deploy.wiring import FieldOptions, autopilot_of, links_of
-from skyjury.field.files import warn_of_a_perfect_sensor, warn_of_no_operator
+from skyjury.cluster.team import AGENT_CONFIG, AGENT_KEY, MISSION, ROSTER, STATE
+from skyjury.deploy.common import is_ours, kit_of, write_files
+from skyjury.field.provision import warn_of_a_perfect_sensor, warn_of_no_operator
 from skyjury.field.sortie import start_from
-from skyjury.output.warnings import warn
-from skyjury.team import AGENT_CONFIG, AGENT_KEY, MISSION, ROSTER, STATE
+from skyjury.options import by_agent
+from skyjury.terminal.text import warn
+
+# MERGED:
+# The systemd unit of a vehicle's daemon, which may do no more than it needs to.
+
+UNIT = "skyjury.service"
+HOME = "/etc/skyjury"
+_MIB = 2**20
+_TEMPLATE = """\
+[Unit]
+Description=Skyjury agent {agent}
+After=network.target
+# It keeps trying: the radio or the network may come up long after the boot.
+StartLimitIntervalSec=0
+
+[Service]
+Environment=PATH=/opt/skyjury/bin:/usr/local/bin:/usr/bin
+ExecStart=/usr/bin/env agentd {home}/{config} {key_flags} --state %S/skyjury
+SyslogIdentifier=agentd
+Restart=on-failure
+RestartSec=1
+
+# Only root can read a key's file. The daemon gets a copy in memory, and can write only its state.
+DynamicUser=yes
+{credentials}
+StateDirectory=skyjury
+UMask=0077
+{access}
+
+NoNewPrivileges=yes
+CapabilityBoundingSet=
+ProtectSystem=strict
+ProtectHome=yes
+ProtectClock=yes
+ProtectControlGroups=yes
+ProtectHostname=yes
+ProtectKernelLogs=yes
+ProtectKernelModules=yes
+ProtectKernelTunables=yes
+ProtectProc=invisible
+PrivateTmp=yes
+LockPersonality=yes
+MemoryDenyWriteExecute=yes
+RestrictAddressFamilies=AF_INET AF_INET6 AF_UNIX
+RestrictNamespaces=yes
+RestrictRealtime=yes
+RestrictSUIDSGID=yes
+SystemCallArchitectures=native
+SystemCallFilter=@system-service
+SystemCallFilter=~@privileged
+SystemCallErrorNumber=EPERM
+
+# A core dump would hold the key.
+LimitCORE=0
+MemoryMax={memory_mib}M
+TasksMax=64
+
+[Install]
+WantedBy=multi-user.target
+"""
+
+
+def unit_text(scenario: Scenario, config: DaemonConfig, autopilot: AutopilotSource | None) -> str:
+    link, given = config.link, {"--key": config.key, "--team-key": config.team_key}
+    keys = {flag: name for flag, name in given.items() if name}
+    devices = link.device, autopilot and autopilot.kind == "serial" and autopilot.where
+    allowed = "".join(f"DeviceAllow={device} rw\n" for device in devices if device)
+    ports = f"DevicePolicy=closed\n{allowed}SupplementaryGroups=dialout"
+    return _TEMPLATE.format(
+        agent=config.agent,
+        home=HOME,
+        config=AGENT_CONFIG,
+        key_flags=" ".join(f"{flag} %d/{name}" for flag, name in keys.items()),
+        credentials="\n".join(f"LoadCredential={name}:{HOME}/{name}" for name in keys.values()),
+        access=ports if allowed else "PrivateDevices=yes",
+        memory_mib=256 + 400 * encoded_bytes(scenario.mission.hypotheses.shape) // _MIB,
+    )
+
+
+# MERGED:
+# How each vehicle reaches its peers and its autopilot, by the flags of `deploy systemd`.
+
+_DEVICE = re.compile(r"/dev/[\w./:+-]+", re.ASCII)  # nothing that a unit file would interpret
+
+
+@dataclass(frozen=True)
+class FieldOptions:
+    transport: Transport = "udp"
+    addresses: Sequence[str] = ()
+    """Each `AGENT=HOST`. With none, UDP is multicast."""
+    device: str | None = None
+    baud: int | None = None
+    roster: Path | None = None
+    start: str | None = None
+    autopilot: str | None = None
+
+
+def links_of(scenario: Scenario, options: FieldOptions) -> dict[int, LinkConfig]:
+    ids = scenario.mission.ids
+    if options.transport == "serial":
+        return dict.fromkeys(ids, _serial_link(options))
+    if options.device or options.baud:
+        raise InputError("--device and --baud need --transport serial; add that, or remove them")
+    if options.transport == "udp" and not options.addresses:
+        return dict.fromkeys(ids, LinkConfig(multicast=MULTICAST))
+    places = _places(options.addresses, ids)
+    if options.transport == "http" and any(p.port == API_PORT for p in places.values()):
+        raise InputError(f"--address: port {API_PORT} is the API's; give the link another")
+    return {
+        agent: LinkConfig(
+            transport=options.transport,
+            listen=str(Address("::" if ":" in own.host else "0.0.0.0", own.port)),
+            peers=tuple(str(place) for peer, place in places.items() if peer != agent),
+        )
+        for agent, own in places.items()
+    }
+
+
+def _serial_link(options: FieldOptions) -> LinkConfig:
+    if options.addresses:
+        raise InputError("--address is of no use to a serial radio; remove it")
+    if not _DEVICE.fullmatch(options.device or ""):
+        raise InputError("--device: name the radio's port on the vehicles, as in /dev/ttyUSB0")
+    return LinkConfig(transport="serial", device=options.device, baud=options.baud or BAUD)
+
+
+def autopilot_of(options: FieldOptions, scenario: Scenario) -> AutopilotSource | None:
+    if options.autopilot is None:
+        return None
+    try:
+        source = AutopilotSource.parse(options.autopilot)
+        if source.kind == "log" or (
+            source.kind == "serial" and not _DEVICE.fullmatch(source.where)
+        ):
+            raise ValueError("name a port on the vehicles, as in udpin:14560 or /dev/ttyAMA0")
+        if source.where == options.device:
+            raise ValueError("that is the radio's port too")
+        if scenario.world and not scenario.earth:
+            raise ValueError("the scenario does not say where its grid is; add world.origin")
+    except ValueError as error:
+        raise InputError(f"--autopilot {options.autopilot}: {error}") from None
+    return source
+
+
+def _places(texts: Sequence[str], ids: Sequence[int]) -> dict[int, Address]:
+    form, taken = "AGENT=HOST or AGENT=HOST:PORT", set()
+
+    def parse(host: str) -> Address:
+        try:
+            place = Address.parse(host, LINK_PORT)
+        except ValueError:
+            place = None
+        if not (place and place.port):
+            raise ValueError(f"expected {form}")
+        if place in taken:
+            raise ValueError("two agents have that address; give each its own")
+        taken.add(place)
+        return place
+
+    places = by_agent("--address", texts, form, parse)
+    if sorted(places) != list(ids):
+        raise InputError(f"give --address AGENT=HOST for each of agents {list(ids)}, and no other")
+    return dict(sorted(places.items()))
+
+
+# MERGED:
+# `skyjury deploy systemd`: a config and a unit for each vehicle's companion computer.
 
 _OPERATOR = "operator"  # This directory stays on the ground.
 _TEAM_KEY = "team.key"
@@ -110,7 +280,11 @@ def _too_slow(scenario: Scenario, link: LinkConfig) -> Iterator[str]:
 
 
 def _config(
-    agent: int, link: LinkConfig, start: str | None, autopilot: Source | None, is_encrypted: bool
+    agent: int,
+    link: LinkConfig,
+    start: str | None,
+    autopilot: AutopilotSource | None,
+    is_encrypted: bool,
 ) -> DaemonConfig:
     # The operator has to reach the API. Even so, only the vehicle gives readings or sees positions.
     api = ApiConfig() if link.device else ApiConfig(listen=f"0.0.0.0:{API_PORT}")

@@ -11,17 +11,17 @@ from typing import get_args
 
 from msgspec.structs import replace
 
-from agentd.documents.schema import Document
+from agentd.agent.node import Node
+from agentd.agent.report import FlightStatus
+from agentd.common.schema import Document
 from agentd.inference.verdicts import Verdict
 from agentd.mission.flight_plan import LegSpec
 from agentd.mission.trajectory import Trajectory
-from agentd.node import Node
-from agentd.report import FlightStatus
-from agentd.wire.encoding import Encoding
+from agentd.protocol.messages import Encoding
+from radio_emulator.events import EventSpec
 from radio_emulator.scenario import Scenario
-from radio_emulator.truth.events import EventSpec
 from radio_emulator.world import World
-from skyjury.faults.violation import Invariant, Violation
+from skyjury.faults.invariants import Invariant, Violation
 
 FLIGHT_STEPS = 130
 """A traitor turns by step 40, takes under a minute to reach the corner, and is then found out."""

@@ -11,19 +11,18 @@ from typing import Any
 from msgspec.structs import replace
 from nacl.signing import SigningKey
 
-from agentd.documents.schema import build
-from agentd.inference.beliefs import Logs
+from agentd.agent.node import Node
+from agentd.agent.orders import Action, scope_of
+from agentd.common.schema import build
+from agentd.inference.beliefs import LogProbs
 from agentd.inference.verdicts import Verdict
 from agentd.mission.flight_plan import FlightSpec
-from agentd.node import Node
-from agentd.orders.order import Action, scope_of
+from radio_emulator.events import EventSpec
 from radio_emulator.operator import Operator
-from radio_emulator.recording.formats import Record
+from radio_emulator.run.formats import Record
 from radio_emulator.scenario import Scenario
-from radio_emulator.truth.events import EventSpec
-from skyjury.faults.convergence import period_of
 from skyjury.faults.flights import FAR_CORNER, draw_flight
-from skyjury.faults.violation import Invariant, Violation
+from skyjury.faults.invariants import Invariant, Violation, period_of
 from skyjury.simulator import Simulation
 
 _SHARE_OF_ROUTES, _SHARE_OF_FLIGHTS = 0.3, 0.7
@@ -89,7 +88,7 @@ class OrderChecks:
     def __init__(self, scenario: Scenario, simulation: Simulation, calm_step: int) -> None:
         self._good, self._simulation, self._calm_step = scenario.good_agents, simulation, calm_step
         self._given = simulation.world.timeline.orders
-        self._before: list[tuple[Node, Logs, int]] = []
+        self._before: list[tuple[Node, LogProbs, int]] = []
         self.settled_step: int | None = None if self._given else calm_step
         """The step of the calm from which every good agent has held every order."""
 
@@ -117,7 +116,7 @@ class OrderChecks:
         nodes = (node for agent, node in self._simulation.nodes.items() if agent in self._good)
         self._before = [(node, node.local_statuses, len(node.orders.held)) for node in nodes]
 
-    def local_beliefs_after_fresh_starts(self) -> Iterator[Logs]:
+    def local_beliefs_after_fresh_starts(self) -> Iterator[LogProbs]:
         """Yield each local belief that a reinstatement left before this step's readings."""
         for node, factors, count in self._before:
             mission, fresh = node.mission, factors.copy()

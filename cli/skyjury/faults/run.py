@@ -1,23 +1,107 @@
-"""One seed: its ordeal, flown by the simulator and judged after every step."""
+"""`skyjury faults`: running seeds, and telling what they found."""
 
+import multiprocessing
+import signal
+import statistics
+import time
 import traceback
 import warnings
-from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections import Counter, defaultdict
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import closing
 from dataclasses import dataclass, field
 
-from radio_emulator.recording.formats import Record
-from skyjury.faults.air import TappedMedium
-from skyjury.faults.convergence import Convergence, period_of
-from skyjury.faults.coverage import Feature, drawn, happened
-from skyjury.faults.disks import Disks
-from skyjury.faults.draw import Ordeal, draw_ordeal
+from agentd.common.errors import SkyjuryError
+from agentd.common.terminal import echo
+from agentd.protocol.frames import count_fragments
+from radio_emulator.run.formats import Record, Summary
+from skyjury.faults.cases import FaultCase, draw_case
 from skyjury.faults.flights import judge_flights
+from skyjury.faults.invariants import (
+    Convergence,
+    Invariant,
+    Relay,
+    Safety,
+    StateCorruptor,
+    TappedMedium,
+    Violation,
+    period_of,
+)
 from skyjury.faults.orders import OrderChecks
-from skyjury.faults.relay import Relay
-from skyjury.faults.safety import Safety
-from skyjury.faults.violation import Invariant, Violation
 from skyjury.simulator import Simulation
+
+# MERGED:
+# What seeds have exercised, so that a run with no violation says how much it means.
+
+Feature = tuple[str, str]
+"""A heading, and what is counted under it."""
+
+PASSING = "check", "pass"
+RELIANT = "check", "pass with a good agent that needs its peers"
+
+
+def drawn(ordeal: FaultCase) -> Counter[Feature]:
+    scenario, mission = ordeal.scenario, ordeal.scenario.mission
+    inference, good = scenario.inference, [mission.index[i] for i in scenario.good_agents]
+    features = Counter(
+        [
+            PASSING if ordeal.passes_check else ("check", "fail"),
+            ("agents", str(len(mission.ids))),
+            ("f", str(inference.f)),
+            ("method", f"{inference.algorithm} {inference.rule}"),
+            ("hypotheses", inference.hypotheses),
+            ("accept", inference.accept),
+            ("links", "by schedule" if mission.schedule else "by range"),
+            ("encoding", inference.encoding),
+            ("messages", "in fragments" if _fragments(ordeal) else "whole"),
+            *(("traitors", adversary.attack) for adversary in scenario.adversaries),
+            *(("orders", event.action) for event in scenario.events if event.is_order),
+            *(("orders", "handed to one") for event in scenario.events if event.via is not None),
+            *(("state at a start", damage.value) for damage in ordeal.damage.values()),
+        ]
+    )
+    features[RELIANT] = int(ordeal.passes_check and not mission.source_sets[good].all())
+    if scenario.has_flights:
+        features["flights", "with a sensor" if scenario.sensor else "with radios alone"] = 1
+    features["traitors", "beyond f"] = max(0, len(scenario.adversaries) - inference.f)
+    features["traitors", "turning late"] = sum(a.from_step > 0 for a in scenario.adversaries)
+    for kill_step, agent, start_step in scenario.outages:
+        if kill_step < ordeal.calm_step:
+            features["crashes", "good" if agent in scenario.good_agents else "traitor"] += 1
+            features["crashes", "restarted at once"] += kill_step == start_step
+    return features
+
+
+def happened(summary: Summary) -> Counter[Feature]:
+    radio, features = summary.radio, Counter[Feature]()
+    features["frames", "delivered"] = radio.delivered
+    features["frames", "lost"] = radio.dropped["loss"]
+    features["frames", "duplicated"] = radio.duplicated
+    features["frames", "corrupted"] = radio.corrupted
+    for agent in summary.agents:
+        features["updates", "in case one"] += agent.case_one_updates
+        features.update({("rejected", reason): n for reason, n in agent.rejected.items()})
+    return features
+
+
+def describe(features: Counter[Feature]) -> list[str]:
+    """A line for each heading."""
+    counts: dict[str, list[str]] = defaultdict(list)
+    for (heading, name), count in sorted(features.items()):
+        counts[heading].append(f"{name}: {count:,}")
+    width = max(map(len, counts), default=0)
+    return [f"  {heading:<{width}}  {'; '.join(parts)}" for heading, parts in counts.items()]
+
+
+def _fragments(ordeal: FaultCase) -> int:
+    """In a message of the first step."""
+    scenario, mission = ordeal.scenario, ordeal.scenario.mission
+    frame_bytes = scenario.radio.largest_frame_bytes
+    return count_fragments(mission.payload_bytes, max(mission.ids), 0, frame_bytes)
+
+
+# MERGED:
+# One seed: its ordeal, flown by the simulator and judged after every step.
 
 _STEPS_AFTER_CALM = 4  # for a team that need not converge: enough to use what it restored
 
@@ -43,19 +127,19 @@ def run_seed(seed: int) -> Result:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", RuntimeWarning)  # how numpy tells of a NaN or overflow
-            _Run(draw_ordeal(seed), result).to_the_end()
+            _Run(draw_case(seed), result).to_the_end()
     except Exception:  # whatever it is, it is a finding, and its traceback is the evidence
         result.add([Violation(Invariant.NO_EXCEPTION, traceback.format_exc().strip())])
     return result
 
 
 class _Run:
-    def __init__(self, ordeal: Ordeal, result: Result) -> None:
+    def __init__(self, ordeal: FaultCase, result: Result) -> None:
         self._ordeal, self._result, scenario = ordeal, result, ordeal.scenario
         self._records: list[Record] = []  # of the step that is being judged
         self._simulation = Simulation(scenario, self._records.extend, full=True)
         self._simulation.medium = self._air = TappedMedium(scenario, self._simulation.world)
-        self._disks = Disks(self._simulation, scenario.seed)
+        self._disks = StateCorruptor(self._simulation, scenario.seed)
         self._safety = Safety(scenario)
         self._orders = OrderChecks(scenario, self._simulation, ordeal.calm_step)
         self._convergence: Convergence | None = None  # It begins once the orders have settled.
@@ -116,3 +200,74 @@ class _Run:
         if self._convergence and self._must_converge:
             yield from self._convergence.judge(step, nodes, records, self._safety.floor.min())
         records.clear()
+
+
+# MERGED:
+# `skyjury faults`: running seeds, and telling what they found.
+
+_PROGRESS_SEEDS = 500
+
+
+def search(seeds: range, workers: int) -> bool:
+    """Whether every seed held. It stops at the first that does not."""
+    began, covered, convergence, steps = time.monotonic(), Counter[Feature](), [], 0
+    next_seed = seeds.start
+    try:
+        with closing(_results(seeds, workers)) as results:
+            for done, result in enumerate(results, 1):
+                if result.violations:
+                    _print_failure(result)
+                    return False
+                covered, steps, next_seed = (
+                    covered + result.covered,
+                    steps + result.step,
+                    result.seed + 1,
+                )
+                if result.steps_to_converge is not None:
+                    convergence.append(result.steps_to_converge)
+                if done % _PROGRESS_SEEDS == 0:
+                    echo(f"{done:,}/{len(seeds):,} seeds", err=True)
+    except KeyboardInterrupt:
+        raise SkyjuryError(
+            f"interrupted with no violation so far; carry on with --first {next_seed}"
+        ) from None
+    seconds = time.monotonic() - began
+    echo(f"No violation in seeds {seeds[0]} to {seeds[-1]}: {steps:,} steps in {seconds:,.1f} s.")
+    if convergence:
+        echo(
+            f"{covered[PASSING]:,} of {len(seeds):,} teams pass check. All {len(convergence):,} "
+            "of those whose hypotheses are not open converged, a median of "
+            f"{statistics.median_low(convergence):,} steps after the faults stopped and at most "
+            f"{max(convergence):,}."
+        )
+    echo("Covered:", *describe(covered))
+    return True
+
+
+def repeat(seed: int) -> bool:
+    """Whether the seed held."""
+    result = run_seed(seed)
+    echo(f"Seed {seed}:", *describe(result.covered))
+    if result.violations:
+        _print_failure(result)
+    else:
+        echo(f"No violation in {result.step:,} steps.")
+    return not result.violations
+
+
+def _print_failure(result: Result) -> None:
+    echo(f"Seed {result.seed} fails:")
+    for invariant, (step, detail) in result.violations.items():
+        echo(f"  {invariant}, at step {step}: {detail}")
+    echo(f"Repeat it with: skyjury faults --seed {result.seed}")
+
+
+def _results(seeds: range, workers: int) -> Generator[Result, None, None]:
+    """In order, so that the failure found does not depend on the number of workers."""
+    if workers == 1:
+        yield from map(run_seed, seeds)
+        return
+    leave_ctrl_c_to_us = signal.signal, (signal.SIGINT, signal.SIG_IGN)
+    context = multiprocessing.get_context("spawn")
+    with context.Pool(min(workers, len(seeds)), *leave_ctrl_c_to_us) as pool:
+        yield from pool.imap(run_seed, seeds)

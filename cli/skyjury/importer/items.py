@@ -6,9 +6,9 @@ from enum import IntEnum
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from agentd.basics.errors import InputError
+from agentd.common.errors import InputError
+from agentd.common.geometry import LocalFrame, Place
 from agentd.mission.flight_plan import Airframe
-from agentd.mission.geography.earth import Earth, Place
 
 Autopilot = Literal["ardupilot", "px4"]
 
@@ -124,7 +124,7 @@ class MissionFile:
             east_north = (second, first) if item.frame == _NORTH_EAST_DOWN else (first, second)
             if math.hypot(*east_north) > 1e6:
                 raise self.error(item, "it is over 1,000 km from home")
-            return Earth(self.home).place(east_north)
+            return LocalFrame(self.home).place(east_north)
         if item.frame not in _IN_DEGREES:
             raise self.error(item, f"frame {item.frame} is no place on the map; use a global one")
         if item.frame in _AS_INTEGERS and max(abs(first), abs(second)) > 10_000:

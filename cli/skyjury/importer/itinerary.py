@@ -9,9 +9,8 @@ from functools import cache
 
 import numpy as np
 
-from agentd.basics.cells import Point
+from agentd.common.geometry import LocalFrame, Place, Point
 from agentd.mission.flight_plan import MAX_OPTIONAL_LEGS, Airframe
-from agentd.mission.geography.earth import Earth, Place
 from skyjury.importer.items import MissionFile
 
 SAME_PLACE_METRES = 1.0
@@ -103,12 +102,12 @@ class Itinerary:
 
 
 def metres_between(first: Place, second: Place) -> float:
-    return math.hypot(*Earth(first).point(second))
+    return math.hypot(*LocalFrame(first).point(second))
 
 
 def _ends(home: Place, legs: Iterable[Leg]) -> Iterator[_Vector]:
     """Yield home, and then the end of each leg."""
-    point_of: Callable[[Place], Point] = cache(Earth(home).point)
+    point_of: Callable[[Place], Point] = cache(LocalFrame(home).point)
     point = 0.0, 0.0
     yield *point, 0.0
     for leg in legs:

@@ -3,7 +3,7 @@
 import itertools
 import math
 
-from agentd.basics.errors import InputError
+from agentd.common.errors import InputError
 from agentd.mission.flight_plan import MAX_RALLY_POINTS, Airframe
 from skyjury.importer.items import LANDINGS, ROUTE, Command, Item, MissionFile
 from skyjury.importer.itinerary import SAME_PLACE_METRES, Course, Itinerary, merged, metres_between

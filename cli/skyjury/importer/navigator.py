@@ -11,9 +11,9 @@ from collections.abc import Hashable
 from dataclasses import astuple, dataclass
 from functools import cached_property
 
-from agentd.basics.errors import InputError
+from agentd.common.errors import InputError
+from agentd.common.geometry import Place
 from agentd.mission.flight_plan import MAX_LEGS, MAX_SPEED, MIN_SPEED
-from agentd.mission.geography.earth import Place
 from skyjury.importer.items import (
     ABOVE_SEA,
     ABOVE_TERRAIN,

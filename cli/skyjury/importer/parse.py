@@ -13,10 +13,10 @@ from typing import Any
 
 import msgspec
 
-from agentd.basics.errors import InputError
-from agentd.documents.files import read_text
+from agentd.common.documents import read_text
+from agentd.common.errors import InputError
 from agentd.mavlink.logs import is_log, read_logged_mission
-from agentd.mavlink.source import Source
+from agentd.mavlink.source import AutopilotSource
 from agentd.mission.flight_plan import Airframe
 from skyjury.importer.items import (
     ABOVE_SEA,
@@ -61,20 +61,20 @@ def read_mission(path: Path) -> MissionFile:
     raise InputError(f"{path}: {_what_else_it_is(header)}")
 
 
-def _log_source(path: Path) -> Source | None:
+def _log_source(path: Path) -> AutopilotSource | None:
     """Return the log that `path` names, with its options, or None if it names no log."""
     if is_log(path):
-        return Source("log", str(path))
+        return AutopilotSource("log", str(path))
     if "," not in path.name or path.exists():
         return None
     try:
-        source = Source.parse(str(path))
+        source = AutopilotSource.parse(str(path))
     except ValueError as error:
         raise InputError(f"{path}: {error}") from None
     return source if source.kind == "log" else None
 
 
-def _read_log(source: Source) -> MissionFile:
+def _read_log(source: AutopilotSource) -> MissionFile:
     path, logged = Path(source.where), read_logged_mission(source)
     file = MissionFile(
         path,

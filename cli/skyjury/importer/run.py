@@ -8,19 +8,19 @@ from datetime import timedelta
 from pathlib import Path
 from typing import TypeVar
 
-from agentd.basics.errors import InputError
-from agentd.documents.overrides import Override
+from agentd.common.errors import InputError
+from agentd.common.geometry import Place
+from agentd.common.schema import Override
+from agentd.common.terminal import echo, printable
 from agentd.mission.flight_plan import Airframe, FlightSpec
-from agentd.mission.geography.earth import Place
-from agentd.runtime.terminal import echo, printable
 from radio_emulator.scenario import Scenario
 from skyjury.importer.items import MissionFile
 from skyjury.importer.itinerary import Itinerary
 from skyjury.importer.legs import itinerary_of
 from skyjury.importer.parse import read_mission
 from skyjury.importer.scenario import scenario_of, sets_range
-from skyjury.output.scenario_file import ScenarioFile
-from skyjury.output.warnings import warn
+from skyjury.scenario_output import ScenarioFile
+from skyjury.terminal.text import warn
 
 _AIRFRAME_NAMES = {"copter": "a copter", "plane": "a plane", "vtol": "a VTOL"}
 _LOWEST_GROUND_METRES, _HIGHEST_GROUND_METRES = -500, 9000

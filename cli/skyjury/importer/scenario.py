@@ -9,12 +9,10 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import cache
 
-from agentd.basics.cells import Point
-from agentd.basics.errors import InputError
-from agentd.documents.overrides import Override
-from agentd.documents.schema import Document, Key, build, to_document
+from agentd.common.errors import InputError
+from agentd.common.geometry import LocalFrame, Place, Point
+from agentd.common.schema import Document, Key, Override, build, to_document
 from agentd.mission.flight_plan import FlightSpec
-from agentd.mission.geography.earth import Earth, Place
 from agentd.mission.limits import MAX_STEPS
 from radio_emulator.scenario import Scenario
 from radio_emulator.scenario_file import build_scenario
@@ -99,7 +97,7 @@ def scenario_of(
     return build_scenario(document, _ORIGIN_IN_ERRORS)
 
 
-def flight_in_place_of(old: FlightSpec, itinerary: Itinerary, earth: Earth) -> FlightSpec:
+def flight_in_place_of(old: FlightSpec, itinerary: Itinerary, earth: LocalFrame) -> FlightSpec:
     """Return a vehicle's new flight. It keeps its home, its tolerances and its rally points."""
     kept = {key: value for key, value in to_document(old).items() if key in _KEYS_OF_THE_VEHICLE}
     table = _flight(itinerary, earth)
@@ -117,7 +115,7 @@ def sets_range(changes: Sequence[Override], table: str) -> bool:
 
 def _grid(
     team: Sequence[Itinerary], origin: Place | None, cell_metres: float | None, has_wings: bool
-) -> tuple[Earth, list[int]]:
+) -> tuple[LocalFrame, list[int]]:
     """Return where the grid lies and its size in cells. Its margin holds every circle."""
     (west, south), span = _extent(team)
     least = _WING_CELL_METRES if has_wings else _COPTER_CELL_METRES
@@ -127,8 +125,8 @@ def _grid(
     margin_metres = _WING_MARGIN_METRES if has_wings else _COPTER_MARGIN_METRES
     margin = math.ceil(max(margin_metres, widest) / cell_metres)
     corner = west - margin * cell_metres, south - margin * cell_metres
-    latitude, longitude = origin or Earth(team[0].home).place(corner)
-    earth = Earth((round(latitude, 7), round(longitude, 7)), cell_metres)
+    latitude, longitude = origin or LocalFrame(team[0].home).place(corner)
+    earth = LocalFrame((round(latitude, 7), round(longitude, 7)), cell_metres)
     points = []
     for itinerary in team:
         for place in itinerary.places():
@@ -143,7 +141,7 @@ def _grid(
 
 def _extent(team: Sequence[Itinerary]) -> tuple[Point, float]:
     """Return the south-west corner, in metres from the first home, and the longer side."""
-    earth, points = Earth(team[0].home), []
+    earth, points = LocalFrame(team[0].home), []
     for itinerary in team:
         for place in itinerary.places():
             points.append(earth.point(place))
@@ -196,7 +194,7 @@ def _steps(seconds: float, step_seconds: float) -> int:
     return min(MAX_STEPS, math.ceil(seconds / step_seconds))
 
 
-def _flight(itinerary: Itinerary, earth: Earth) -> Document:
+def _flight(itinerary: Itinerary, earth: LocalFrame) -> Document:
     """Return the table of a `FlightSpec`."""
     decimals = math.ceil(math.log10(earth.cell_metres / _PRECISION_METRES))
 

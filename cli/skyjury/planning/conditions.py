@@ -1,187 +1,197 @@
-"""`skyjury check`: the conditions under which every good agent converges.
-
-Nothing here reads the adversaries, whom an operator does not know. A pass holds whichever f agents
-are compromised, and whatever they send. See docs/reference/studies.md.
-"""
+"""The witness rule's condition: from each source set, evidence spreads to the whole team."""
 
 import itertools
-from collections.abc import Iterator
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from enum import StrEnum
 
 import numpy as np
+from numpy.typing import NDArray
 
-from agentd.inference.baselines import BASELINES
 from agentd.inference.beliefs import Mask
 from agentd.mission.model import Mission
-from agentd.mission.plugins import own_rule, own_sensor, quorum_of
-from agentd.mission.vehicle import OUTLINE_POINTS
-from radio_emulator.scenario import Scenario
-from skyjury.planning import hindrances, quorums, relays
-from skyjury.planning.finding import Finding, abridged, topic
 
-SEARCH_STEPS = 200_000
+# MERGED:
+# What `check` finds.
 
-_QUICK_SEARCH_STEPS = 10_000
-_QUICK_LEGS, _QUICK_LAP_STEPS = 1000, 2_000_000  # in all of a team's laps
-_QUICK_SIGHT_LINES = 10_000_000
+_MOST_LINES = 300
 
 
-def check(scenario: Scenario, search_steps: int = SEARCH_STEPS) -> Finding:
-    """`search_steps` bounds SDHT's search for a step at which enough peers are in range."""
-    routes = check_routes(scenario, search_steps)
-    return Finding(routes.faults, [*routes.doubts, *hindrances.doubts(scenario)])
+class Outcome(StrEnum):
+    PASS = "pass"
+    FAIL = "fail"
+    NOT_PROVEN = "not proven"
 
 
-def check_routes(scenario: Scenario, search_steps: int = SEARCH_STEPS) -> Finding:
-    """As `check`, less what no routes can mend: a slow radio, and events that last."""
-    finding = _by_the_conditions(scenario, search_steps)
-    if finding.faults and not obstacle(scenario) and (reason := hindrances.of_faults(scenario)):
-        return Finding(doubts=[reason, *finding.faults, *finding.doubts])
-    return finding
+@dataclass(frozen=True)
+class Finding:
+    faults: list[str] = field(default_factory=list)
+    """What is certainly missing, the most general first."""
+    doubts: list[str] = field(default_factory=list)
+    """What could be neither shown nor ruled out."""
+
+    @property
+    def outcome(self) -> Outcome:
+        if self.faults:
+            return Outcome.FAIL
+        return Outcome.NOT_PROVEN if self.doubts else Outcome.PASS
 
 
-def _by_the_conditions(scenario: Scenario, search_steps: int) -> Finding:
-    if fault := _blindness(scenario):
-        return Finding([fault])
-    mission, algorithm = scenario.mission, scenario.inference.algorithm
-    if algorithm == "local":
-        return Finding(abridged(_blind_spots(mission)), _unproven_plugins(scenario))
-    if algorithm in BASELINES:
-        return _of_an_average(scenario)
-    hears, needed = contacts(scenario), sources_needed(scenario)
-    lacks = relays.dead_ends if algorithm == "witness" else quorums.shortfalls
-    if faults := abridged(itertools.chain(_unseen(mission), lacks(mission, hears, needed))):
-        return Finding(_causes(scenario) + faults)
-    timing = (
-        quorums.at_one_step(mission, hears, needed, search_steps)
-        if algorithm == "sdht"
-        else Finding()
-    )
-    return Finding(timing.faults, timing.doubts + _unproven_plugins(scenario))
+def abridged(lines: Iterable[str]) -> list[str]:
+    """A large team could have a million."""
+    first = list(itertools.islice(lines, _MOST_LINES + 1))
+    return first if len(first) <= _MOST_LINES else [*first[:_MOST_LINES], "and more"]
 
 
-def quick_check(scenario: Scenario, *, routes_only: bool = False) -> Finding | None:
-    """As `check`, with a short search. None if the routes are so long that it would be slow."""
-    if _is_slow_to_check(scenario):
-        return None
-    return (check_routes if routes_only else check)(scenario, _QUICK_SEARCH_STEPS)
+def topic(mission: Mission, source_set: int) -> str:
+    """What the members of one of the mission's source sets can tell. Sets count across inboxes."""
+    names = list(mission.problem.subjects.values())
+    if not mission.spec.problem:
+        return names[source_set]
+    first, other = divmod(source_set, len(names) - 1)
+    one, another = sorted([first, other + (other >= first)])
+    return f'"{names[one]}" against "{names[another]}"'
 
 
-def _is_slow_to_check(scenario: Scenario) -> bool:
-    obstacles = len(scenario.obstacles)
-    if scenario.has_flights:
-        looks = (len(scenario.agents) * OUTLINE_POINTS) ** 2
-        return looks * (1 + obstacles) > _QUICK_SIGHT_LINES
-    routes = [vehicle.route for vehicle in scenario.mission.vehicles.values()]
-    legs, steps = sum(len(r.lap) for r in routes), sum(r.period for r in routes)
-    # Among obstacles, each meeting of two laps may have to be tried against each.
-    sight_lines = steps**2 * obstacles
-    return legs > _QUICK_LEGS or steps > _QUICK_LAP_STEPS or sight_lines > _QUICK_SIGHT_LINES
+def sources_of(mission: Mission, source_set: int) -> str:
+    name = topic(mission, source_set)
+    return f"the sources for {name}" if mission.spec.problem else f"{name}'s sources"
 
 
-def sources_needed(scenario: Scenario) -> int:
-    """The quorum, and f more: that many of them may be compromised and stay silent."""
-    inference = scenario.inference
-    quorum = inference.f + 1 if inference.algorithm == "witness" else quorum_of(inference)
-    return quorum + inference.f
+# MERGED:
+# The conditions of SDHT and ADHT: each agent keeps hearing enough of every source set.
+
+_STEPS_AT_ONCE = 10_000
+
+Counts = NDArray[np.float32]
+"""Whole numbers, but only floats multiply fast."""
 
 
-def can_rely_on_peers(scenario: Scenario) -> bool:
-    """If not, only an agent that is itself a source for everyone converges."""
-    return (
-        scenario.inference.algorithm != "local"
-        and _radio_works(scenario)
-        and _most_sources(scenario) >= sources_needed(scenario)
-    )
+def sources_heard(hears: Mask, source_sets: Mask) -> Counts:
+    """From listeners × senders to listeners × inboxes × source sets."""
+    return np.tensordot(hears.astype(np.float32), source_sets.astype(np.float32), axes=1)
 
 
-def obstacle(scenario: Scenario) -> str | None:
-    """Why no routes at all could pass, if that is so."""
-    if scenario.inference.algorithm in BASELINES.keys() - {"local"}:
-        return f"{scenario.inference.algorithm} is a baseline, and nothing is proven of it"
-    if fault := _blindness(scenario):
-        return fault
-    if scenario.sight.observe_self or can_rely_on_peers(scenario):
-        return None
-    return next(iter(_causes(scenario)), "no agent reads itself; set sensor.observe_self = true")
+def needs_peers(source_sets: Mask) -> Mask:
+    """Agents × inboxes: wherever it is not itself a member of every set."""
+    return np.asarray(~source_sets.all(axis=2))
 
 
-def _blindness(scenario: Scenario) -> str | None:
-    needs_sensor = scenario.sensor and not all(agent.flight for agent in scenario.agents)
-    for key in ("miss", "clutter") if needs_sensor and not own_sensor(scenario) else ():
-        if getattr(scenario.sensor, key) == 1:
-            return f"with sensor.{key} = 1 a reading tells nothing; lower it"
-    return None
-
-
-def _radio_works(scenario: Scenario) -> bool:
-    return max(scenario.radio.loss, scenario.radio.corrupt) < 1
-
-
-def _most_sources(scenario: Scenario) -> int:
-    """A quorum counts the agent itself, and witnesses are always others."""
-    is_blind_to_itself = scenario.sensor is not None and not scenario.sensor.observe_self
-    return len(scenario.agents) - (is_blind_to_itself or scenario.inference.algorithm == "witness")
-
-
-def _causes(scenario: Scenario) -> list[str]:
-    """What lies behind a failure, apart from the routes."""
-    causes, inference = [], scenario.inference
-    if not _radio_works(scenario):
-        causes.append("no message gets through; lower radio.loss and radio.corrupt below 1")
-    if (most := _most_sources(scenario)) < (needed := sources_needed(scenario)):
-        rule = "witness" if inference.algorithm == "witness" else inference.rule
-        subject = "pair of hypotheses" if scenario.problem else "agent"
-        other_way = "make every agent a source for everything"
-        if scenario.sensor:
-            sees_itself = scenario.sensor.observe_self
-            other_way = (
-                "have every agent see every other"
-                if sees_itself
-                else "set sensor.observe_self = true"
-            )
-        causes.append(
-            f"the team is too small for f = {inference.f}: the {rule} rule needs "
-            f"{needed} sources for each {subject}, and there can be only {most}; add agents, "
-            f"lower f, or {other_way}"
+def shortfalls(mission: Mission, contacts: Mask, needed: int) -> Iterator[str]:
+    sets = mission.source_sets
+    heard = sources_heard(contacts | np.eye(len(contacts), dtype=np.bool_), sets)
+    is_short = (heard < needed) & needs_peers(sets)[:, :, np.newaxis]
+    for agent, counts, short in zip(mission.ids, heard, is_short, strict=True):
+        yield from dict.fromkeys(
+            f"agent {agent} hears {counts.flat[n]:.0f} of {sources_of(mission, n)}; "
+            f"it needs {needed}"
+            for n in np.flatnonzero(short).tolist()
         )
-    return causes
 
 
-def _of_an_average(scenario: Scenario) -> Finding:
-    name = scenario.inference.algorithm
-    if scenario.inference.f:
-        return Finding([f"{name} is a baseline that is not resilient: one liar can break it"])
-    return Finding(doubts=[f"{name} is a baseline, and Skyjury knows no conditions for it"])
+def at_one_step(mission: Mission, contacts: Mask, needed: int, search_steps: int) -> Finding:
+    """SDHT must hear an inbox's whole quorum at once."""
+    faults, doubts = [], []
+    for i, needy in enumerate(needs_peers(mission.source_sets)):
+        if not needy.any():
+            continue
+        senders = [i, *np.flatnonzero(contacts[i]).tolist()]
+        cycle = _cycle(mission, senders)
+        best = _best_steps(mission, senders, needy, needed, min(cycle, search_steps))
+        for inbox in np.flatnonzero(needy & (best.min(axis=1) < needed)).tolist():
+            scarcest = sources_of(mission, inbox * best.shape[1] + int(best[inbox].argmin()))
+            lack = (
+                f"at its best step agent {mission.ids[i]} hears {best[inbox].min():.0f} of "
+                f"{scarcest}; SDHT needs {needed} at once"
+            )
+            if cycle <= search_steps or not mission.spec.radio.goes_by_distance:
+                faults.append(lack)
+            else:
+                doubts.append(f"{lack} (searched {search_steps:,} of {cycle:,} steps)")
+    return Finding(abridged(dict.fromkeys(faults)), abridged(dict.fromkeys(doubts)))
 
 
-def _unproven_plugins(scenario: Scenario) -> list[str]:
-    own = {"rule": own_rule(scenario), "sensor model": own_sensor(scenario)}
-    return [
-        f"the routes suffice, but Skyjury knows no conditions for your {kind}, {name}"
-        for kind, name in own.items()
-        if name
-    ]
+def _cycle(mission: Mission, senders: list[int]) -> int:
+    return math.lcm(*(mission.vehicles[mission.ids[k]].route.period for k in senders))
 
 
-def _blind_spots(mission: Mission) -> Iterator[str]:
-    for agent, sets in zip(mission.ids, mission.source_sets, strict=True):
-        for name in dict.fromkeys(topic(mission, n) for n in np.flatnonzero(~sets).tolist()):
-            yield f"agent {agent} is not a source for {name}, and ignores its peers"
+def _best_steps(
+    mission: Mission, senders: list[int], needy: Mask, needed: int, steps: int
+) -> Counts:
+    """Inboxes × source sets: how many the first sender hears when an inbox's least is greatest."""
+    sets = mission.source_sets[senders]
+    best, inboxes = np.full(sets.shape[1:], -1, dtype=np.float32), np.arange(sets.shape[1])
+    for hears in _occasions(mission, senders, steps):
+        heard = sources_heard(hears, sets)
+        most = heard[heard.min(axis=2).argmax(axis=0), inboxes]
+        is_better = most.min(axis=1) > best.min(axis=1)
+        best[is_better] = most[is_better]
+        if best[needy].min() >= needed:
+            break
+    return best
 
 
-def _unseen(mission: Mission) -> Iterator[str]:
-    why = {
-        "named": "no agent's lap passes where their likelihoods differ",
-        "open": "nobody keeps seeing its route",
-    }.get(mission.spec.inference.hypotheses, "nobody keeps seeing it where its two routes differ")
-    empty = np.flatnonzero(~mission.source_sets.any(axis=0)).tolist()
-    yield from dict.fromkeys(f"{topic(mission, n)} has no source: {why}" for n in empty)
+def _occasions(mission: Mission, senders: list[int], steps: int) -> Iterator[Mask]:
+    """In batches of occasions × senders: whom the first of them hears, itself included."""
+    listener, *_ = ids = [mission.ids[k] for k in senders]
+    if schedule := mission.schedule:
+        for phase in schedule.phases:
+            yield np.isin([ids], [listener, *schedule.senders(listener, phase)])
+        return
+    if mission.link_table:
+        yield np.ones((1, len(ids)), dtype=np.bool_)
+        return
+    vehicles = [mission.vehicles[k] for k in ids]
+    ranges = np.array([[vehicle.radio.cells] for vehicle in vehicles])
+    at_once = max(1, min(_STEPS_AT_ONCE, 2**24 // mission.source_sets[0].size))
+    for first in range(0, steps, at_once):
+        batch = np.arange(first, min(first + at_once, steps))
+        tracks = np.array([vehicle.route.track(batch) for vehicle in vehicles])
+        yield vehicles[0].radio.covers(tracks, tracks[0], ranges).T
 
 
-def contacts(scenario: Scenario) -> Mask:
-    """Listeners × senders: who keeps hearing whom, apart from itself."""
-    mission = scenario.mission
-    hears = np.zeros((len(mission.ids), len(mission.ids)), dtype=np.bool_)
-    for row, listener in enumerate(mission.ids if _radio_works(scenario) else ()):
-        hears[row, [mission.index[sender] for sender in mission.contacts_of(listener)]] = True
-    return hears
+# MERGED:
+# The witness rule's condition: from each source set, evidence spreads to the whole team.
+
+
+def spread(sources: Mask, contacts: Mask, needed: int) -> tuple[Mask, Counts]:
+    """Agents × source sets: who comes to know, and how many of each agent's contacts do.
+
+    An agent joins once that many of its contacts have, since f of those may stay silent.
+    """
+    knows = sources.reshape(len(sources), -1)
+    while True:
+        informed = sources_heard(contacts, knows)
+        if not (joining := ~knows & (informed >= needed)).any():
+            return knows, informed
+        knows = knows | joining
+
+
+def dead_ends(mission: Mission, contacts: Mask, needed: int) -> Iterator[str]:
+    """What does not get far is blamed on its sources, and the rest on who is left out."""
+    knows, informed = spread(mission.source_sets, contacts, needed)
+    sources, is_stuck = mission.source_sets.sum(axis=0).ravel(), _is_stuck(knows)
+    yield from dict.fromkeys(
+        f"the evidence on {topic(mission, n)} reaches {knows[:, n].sum()} of {len(knows)} agents, "
+        f"of which {sources[n]} are its sources; an agent must hear {needed} that have it"
+        for n in np.flatnonzero(is_stuck & (sources > 0)).tolist()
+    )
+    for agent, lacks, counts in zip(mission.ids, ~knows & ~is_stuck, informed, strict=True):
+        if missed := {topic(mission, n): counts[n] for n in np.flatnonzero(lacks).tolist()}:
+            (name, count), *rest = missed.items()
+            more = f", and likewise for {len(rest)} more" if rest else ""
+            lack = f"agent {agent} hears {count:.0f} with the evidence on {name}"
+            yield f"{lack}; it needs {needed}{more}"
+
+
+def stragglers(mission: Mission, contacts: Mask, needed: int) -> list[int]:
+    """The agents whose routes are to blame, when the subjects are agents."""
+    knows, _ = spread(mission.sources, contacts, needed)
+    is_stuck = _is_stuck(knows)
+    return [mission.ids[n] for n in np.flatnonzero(is_stuck | ~knows[:, ~is_stuck].all(axis=1))]
+
+
+def _is_stuck(knows: Mask) -> Mask:
+    stuck: Mask = 2 * knows.sum(axis=0) <= len(knows)
+    return stuck

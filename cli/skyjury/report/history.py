@@ -9,31 +9,27 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from agentd.basics.cells import Cell
-from agentd.basics.errors import InputError
-from agentd.documents.files import load
+from agentd.agent.report import Grounds
+from agentd.common.documents import load
+from agentd.common.errors import InputError
+from agentd.common.geometry import Cell
 from agentd.inference.verdicts import Verdict
 from agentd.mission.spec import MissionSpec
-from agentd.report import Grounds
-from radio_emulator.recording.directory import RunDirectory
-from radio_emulator.recording.flight import Flight
-from radio_emulator.recording.formats import MergedSummary, Provenance, Record, Summary
-from radio_emulator.recording.score import Score, Stance
-from radio_emulator.recording.thinning import Sieve
-from radio_emulator.recording.trace import TraceReader, by_step
-from radio_emulator.recording.yardsticks import Yardsticks
+from radio_emulator.run.directory import RunDirectory
+from radio_emulator.run.formats import Flight, MergedSummary, Provenance, Record, Summary
+from radio_emulator.run.score import ReferenceBeliefs, Score, VerdictSet
+from radio_emulator.run.trace import StepFilter, TraceReader, by_step, sample_steps
 from radio_emulator.scenario import Scenario
 from radio_emulator.scenario_file import load_scenario
-from skyjury.output.sampling import sample_steps
-from skyjury.output.words import is_large
 from skyjury.simulator import simulate
+from skyjury.terminal.text import is_large
 
 _POINTS, _LARGE_TEAM_POINTS = 1200, 300  # each holds every good agent
 _SHORTEST_HORIZON = 30
 _MOST_TILES = 100  # along a side of the grid
 
 
-class Standing(NamedTuple):
+class AgentSample(NamedTuple):
     """One good agent at one step. In a small team, the lists have an entry for each subject."""
 
     actual: float | None
@@ -46,14 +42,14 @@ class Standing(NamedTuple):
     """How many subjects stand so."""
 
 
-class Moment(NamedTuple):
+class StepSample(NamedTuple):
     step: int
     pooled: float
-    agents: dict[int, Standing]
+    agents: dict[int, AgentSample]
     """Those that have a record of this step."""
 
 
-class Ruling(NamedTuple):
+class VerdictChange(NamedTuple):
     """The latest change in one agent's verdict on one subject."""
 
     verdict: Verdict
@@ -72,25 +68,25 @@ class History:
 
     def __init__(self, scenario: Scenario | Flight, every: int = 1) -> None:
         self.scenario, self.score = scenario, Score(scenario)
-        self.sieve = sieve = Sieve(every, scenario.steps)
-        self.yardsticks = Yardsticks(scenario, has_every_reading=not sieve.thins)
+        self.sieve = sieve = StepFilter(every, scenario.steps)
+        self.yardsticks = ReferenceBeliefs(scenario, has_every_reading=not sieve.thins)
         self.has_truth = isinstance(scenario, Scenario) or scenario.has_truth
         self.has_beliefs = self.has_truth and scenario.inference.hypotheses != "open"
         """In the truth."""
         self.is_large = is_large(scenario)
         self.summary: Summary | MergedSummary | None = None
-        self.moments: list[Moment] = []
+        self.moments: list[StepSample] = []
         """The sampled steps, and always the latest."""
-        self.turns: list[Moment] = []
+        self.turns: list[StepSample] = []
         """Of a small team's thinned run, the first steps between those. Only verdicts are fresh."""
-        self.rulings: dict[tuple[int, int], Ruling] = {}
+        self.rulings: dict[tuple[int, int], VerdictChange] = {}
         """By good agent and subject. In a large team, only those that accuse or confirm."""
         self._wording = scenario.mission.hypotheses.wording
-        self._stances = {agent: Stance(self._wording) for agent in scenario.good_agents}
+        self._stances = {agent: VerdictSet(self._wording) for agent in scenario.good_agents}
         self.tile = math.ceil(max(scenario.grid_size) / _MOST_TILES)
         self.visits: dict[int, Counter[Cell]] = defaultdict(Counter)
         """The steps that each vehicle spent in each square of side `tile`, by its first cell."""
-        self._latest: dict[int, Standing] = {}
+        self._latest: dict[int, AgentSample] = {}
         points = _LARGE_TEAM_POINTS if self.is_large else _POINTS
         self._sampled = sorted(
             min(n * every, scenario.steps) for n in sample_steps(sieve.whole_steps - 1, points)
@@ -123,12 +119,12 @@ class History:
         self._latest |= agents
         if self.sieve.is_whole(step):
             self._make_way_for(step)
-            self.moments.append(Moment(step, self.yardsticks.pooled_belief, agents))
+            self.moments.append(StepSample(step, self.yardsticks.pooled_belief, agents))
             for record in records:
                 self._visit(record)
         elif not self.is_large and len(self.turns) < _POINTS and self.moments:
             flying = {*self.moments[-1].agents, *agents}
-            self.turns.append(Moment(step, math.nan, {a: self._latest[a] for a in flying}))
+            self.turns.append(StepSample(step, math.nan, {a: self._latest[a] for a in flying}))
 
     @property
     def outcome(self) -> Outcome:
@@ -160,12 +156,12 @@ class History:
         return last if settled is None else min(last, max(shortest, 3 * settled // 2))
 
     def series(self, field: str) -> NDArray[np.float64]:
-        """A field of `Standing`, as steps × agents. NaN, a gap in a curve, is for no record."""
+        """A field of `AgentSample`, as steps × agents. NaN, a gap in a curve, is for no record."""
         agents = self.agents
         rows = [[getattr(m.agents.get(a), field, None) for a in agents] for m in self.moments]
         return np.array(rows, dtype=float)
 
-    def snapshots(self, count: int) -> list[Moment]:
+    def snapshots(self, count: int) -> list[StepSample]:
         """Evenly spread from the first record to where the team settles, or to the last."""
         moments = [moment for moment in self.moments if moment.agents] or self.moments
         steps = [moment.step for moment in moments]
@@ -199,14 +195,14 @@ class History:
         if sampled[place - 1] != latest:
             self.moments.pop()
         if place < len(sampled) and sampled[place] < step:
-            self.moments.append(Moment(sampled[place], math.nan, {}))
+            self.moments.append(StepSample(sampled[place], math.nan, {}))
 
     def _visit(self, record: Record) -> None:
         (x, y), (width, height) = record.position or (-1, -1), self.scenario.grid_size
         if 0 <= x < width and 0 <= y < height:
             self.visits[record.agent][x - x % self.tile, y - y % self.tile] += 1
 
-    def _standing(self, record: Record) -> Standing:
+    def _standing(self, record: Record) -> AgentSample:
         subjects, before = self.scenario.mission.subjects, self._latest.get(record.agent)
         shown = () if self.is_large else subjects
         held = before.verdicts if before else [Verdict.UNDECIDED] * len(shown)
@@ -215,7 +211,7 @@ class History:
             stance.take(record.verdicts)
             self._note_rulings(record)
             held = [record.verdicts.get(j, old) for j, old in zip(shown, held, strict=True)]
-        return Standing(
+        return AgentSample(
             record.belief_in_truth,
             record.local_belief_in_truth,
             record.case_one + (before.case_one_updates if before else 0),
@@ -231,7 +227,7 @@ class History:
             self.rulings.pop((agent, subject), None)
             if verdict == self._wording.upheld or not self.is_large:
                 grounds = (record.grounds or {}).get(subject)
-                self.rulings[agent, subject] = Ruling(verdict, record.step, grounds)
+                self.rulings[agent, subject] = VerdictChange(verdict, record.step, grounds)
 
 
 def _scenario_of(run: RunDirectory) -> Scenario | Flight:

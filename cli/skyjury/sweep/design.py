@@ -1,30 +1,94 @@
-"""What a sweep is to simulate: its trials, and the scenario of each."""
+"""One trial, simulated and boiled down to a row."""
 
+import hashlib
 import itertools
 import math
 import re
 import tomllib
 from collections.abc import Iterator, Sequence
-from functools import lru_cache
+from functools import cache, lru_cache
+from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
-from agentd.basics.errors import InputError
-from agentd.documents.files import to_toml
-from agentd.documents.overrides import Override
-from agentd.documents.schema import to_document
+import agentd
+import radio_emulator
+import skyjury
+from agentd.common.documents import to_toml
+from agentd.common.errors import InputError, SkyjuryError
+from agentd.common.plugins import plugins_digest
+from agentd.common.schema import Override, to_document
 from agentd.mission.limits import MAX_AGENTS, MAX_JOINT_AGENTS
 from agentd.mission.spec import WorldSpec
-from agentd.strategies import OWN_ATTACKS
+from agentd.testbed.strategies import ATTACK_PLUGINS
+from radio_emulator.run.formats import Record
+from radio_emulator.run.score import ReferenceBeliefs
+from radio_emulator.run.trace import sample_steps
 from radio_emulator.scenario import AdversarySpec, Scenario
 from radio_emulator.scenario_file import build_scenario
 from skyjury.memory import require_for_check, require_for_simulation
-from skyjury.planning.planner import NoPlan
-from skyjury.planning.teams import random_team, scaled, with_traitors
-from skyjury.sweep.axis import Axis
-from skyjury.sweep.code import code_digest
+from skyjury.planning.check import quick_check
+from skyjury.planning.conditions import Outcome
+from skyjury.planning.generate import random_team, scaled, with_traitors
+from skyjury.planning.plan import NoPlan
+from skyjury.simulator import simulate
+
+# MERGED:
+# One `--vary`: a key, and its values as they were typed.
+
+_TOKEN = re.compile(r""""(?:\\.|[^"\\])*"|'[^']*'|.""", re.DOTALL)
+
+
+class Axis(Struct, frozen=True):
+    key: str
+    values: tuple[str, ...]
+
+    @classmethod
+    def parse(cls, text: str) -> "Axis":
+        text = text.encode(errors="replace").decode()  # a shell can pass any bytes
+        key, _, listed = (part.strip() for part in text.partition("="))
+        values = _split(listed)
+        if not (key and all(values)):
+            raise InputError(f"--vary {text}: expected KEY=A,B, as in inference.rule=min,average")
+        if len(set(values)) < len(values):
+            raise InputError(f"--vary {text}: a value is repeated; remove it")
+        return cls(key, values)
+
+
+def _split(text: str) -> tuple[str, ...]:
+    """At commas, but not those in quotes or brackets."""
+    values, depth = [""], 0
+    for token in _TOKEN.findall(text):
+        depth += (token in ("[", "{")) - (token in ("]", "}"))
+        if token == "," and depth <= 0:
+            values.append("")
+        else:
+            values[-1] += token
+    return tuple(value.strip() for value in values)
+
+
+# MERGED:
+# Telling whether two processes would simulate alike.
+
+_LEAVES_ROWS_ALONE = "report", "paper"
+
+
+@cache
+def code_digest() -> str:
+    """Of all that could change a row. A new numpy may draw other random numbers."""
+    digest = hashlib.sha256(np.__version__.encode() + plugins_digest())
+    for package in agentd, radio_emulator, skyjury:
+        for source in sorted((root := Path(package.__path__[0])).rglob("*.py")):
+            if source.relative_to(root).parts[0] not in _LEAVES_ROWS_ALONE:
+                digest.update(hashlib.sha256(source.read_text("utf-8").encode()).digest())
+    return digest.hexdigest()
+
+
+# MERGED:
+# What a sweep is to simulate: its trials, and the scenario of each.
 
 MAX_ROWS = 1_000_000
 MAX_SETTINGS = 1_000
@@ -179,6 +243,102 @@ def _count(values: dict[str, str], key: str, default: int, allowed: range) -> in
 def _attack(values: dict[str, str]) -> str | None:
     """Takes the key out of `values`. A team with no liar would let any word through."""
     text = values.pop(ATTACK, None)
-    if text is not None and text.strip("\"'").lower() not in OWN_ATTACKS.names:
-        raise InputError(f"--vary {ATTACK}={text}: expected one of {', '.join(OWN_ATTACKS.names)}")
+    if text is not None and text.strip("\"'").lower() not in ATTACK_PLUGINS.names:
+        raise InputError(
+            f"--vary {ATTACK}={text}: expected one of {', '.join(ATTACK_PLUGINS.names)}"
+        )
     return text
+
+
+# MERGED:
+# One trial, simulated and boiled down to a row.
+
+_CURVE_POINTS = 80
+
+
+class Results(Struct, frozen=True, kw_only=True):
+    """The columns of `results.csv`, after the seed and the varied keys."""
+
+    name: str
+    format: int
+    steps: int
+    records: int
+    settled_step: int | None
+    verdict_step: int | None
+    false_verdicts: int
+    local_settled_step: int | None
+    pooled_settled_step: int | None
+    case_one_updates: int
+    compromised: str
+    check: str
+    resilient: bool
+    messages_sent: int
+    bytes_sent: int
+
+
+class Curves(Struct):
+    """Belief in the truth at some of the steps: the good agents' mean, and the pooled belief."""
+
+    steps: list[int] = []
+    actual: list[float] = []
+    local: list[float] = []
+    pooled: list[float] = []
+
+
+class Row(Struct, frozen=True, kw_only=True):
+    seed: int
+    setting: Setting
+    results: Results
+    curves: Curves
+
+    @property
+    def trial(self) -> Trial:
+        return Trial(self.seed, self.setting)
+
+
+def run_trial(design: Design, trial: Trial) -> Row:
+    if design.code != code_digest():
+        raise SkyjuryError(
+            "a worker has other code than this sweep began with; give every machine the same "
+            "Skyjury and numpy, and change neither while it runs"
+        )
+    try:
+        scenario = design.scenario_of(trial)
+    except SkyjuryError as error:
+        raise SkyjuryError(f"seed {trial.seed}: {error}") from None
+    yardsticks, curves = ReferenceBeliefs(scenario), Curves()
+    sampled = sample_steps(scenario.steps, _CURVE_POINTS)
+
+    def measure(records: list[Record]) -> None:
+        yardsticks.add(records)
+        good = [record for record in records if record.agent in scenario.good_agents]
+        if good and yardsticks.can_pool and records[0].step in sampled:
+            curves.steps.append(records[0].step)
+            curves.actual.append(_mean([record.belief_in_truth for record in good]))
+            curves.local.append(_mean([record.local_belief_in_truth for record in good]))
+            curves.pooled.append(_mean([yardsticks.pooled_belief]))
+
+    summary, finding = simulate(scenario, measure), quick_check(scenario)
+    results = Results(
+        name=scenario.name,
+        format=summary.format,
+        steps=summary.steps,
+        records=summary.records,
+        settled_step=summary.settled_step,
+        verdict_step=summary.verdict_step,
+        false_verdicts=summary.false_verdicts,
+        local_settled_step=yardsticks.local_settled_step,
+        pooled_settled_step=yardsticks.pooled_settled_step,
+        case_one_updates=sum(agent.case_one_updates for agent in summary.agents),
+        compromised=" ".join(map(str, summary.compromised)),
+        check=(finding.outcome if finding else Outcome.NOT_PROVEN).value,
+        resilient=scenario.is_resilient,
+        messages_sent=summary.radio.messages_sent,
+        bytes_sent=summary.radio.bytes_sent,
+    )
+    return Row(seed=trial.seed, setting=trial.setting, results=results, curves=curves)
+
+
+def _mean(beliefs: list[float | None]) -> float:
+    known = [belief for belief in beliefs if belief is not None]
+    return round(sum(known) / len(known), 4)

@@ -8,15 +8,13 @@ import msgspec
 from msgspec import Struct
 
 from agentd import __version__
-from agentd.basics.errors import InputError, SkyjuryError
+from agentd.common.errors import InputError, SkyjuryError
 from agentd.common.files import irregular_kind, locked, open_regular
 from agentd.common.outputs import Authorship, Outputs
-from radio_emulator.recording.formats import UNDECODABLE, to_json
-from radio_emulator.recording.tail import Tail
-from skyjury.output.spreadsheet import to_csv
-from skyjury.output.warnings import warn
-from skyjury.sweep.design import Design
-from skyjury.sweep.row import Results, Row
+from radio_emulator.run.formats import UNDECODABLE, to_json
+from radio_emulator.run.trace import Tail
+from skyjury.sweep.design import Design, Results, Row
+from skyjury.terminal.text import to_csv, warn
 
 FORMAT = 1
 

@@ -1,0 +1,381 @@
+"""The orders that one vehicle holds: what they add up to, and how it passes them on."""
+
+import hashlib
+import math
+import struct
+import zlib
+from collections import defaultdict, deque
+from enum import StrEnum
+from typing import Annotated, NamedTuple
+
+import msgpack
+import msgspec
+from msgspec import Meta, Struct
+from nacl.exceptions import BadSignatureError
+from nacl.signing import SigningKey, VerifyKey
+
+from agentd.common.defaults import MAX_HANDOVER_SECONDS
+from agentd.common.errors import InputError
+from agentd.common.schema import ConfigError, ConfigSection, Document, build, to_document
+from agentd.mission.flight_plan import FlightSpec
+from agentd.mission.limits import Waypoints
+from agentd.mission.model import Mission
+from agentd.mission.spec import AgentSpec, MissionSpec
+from agentd.protocol.frames import ORDER_MARK, SIGNATURE_BYTES, Reason, Rejected, Sortie
+from agentd.protocol.messages import ORDERS_DIGEST_BYTES
+
+# MERGED:
+# An order of the operator's, and the signed frames in which it travels.
+#
+# Vehicles only pass orders on, so none can make or change one. An order is cut into parts that each
+# fit a frame, and the operator signs every part. A vehicle can thus verify each frame alone,
+# whoever
+# sent it and in whatever sequence the frames come. All numbers are big-endian.
+#
+#     frame    c1 4f, the order's time (8), this part's index (2), the number of parts (2),
+#              the part, and the signature (64)
+#     body     the action (1), the agent (4) and, for a retask, its task as compressed JSON
+#
+# A signature covers the sortie's scope too, so an order holds for one sortie only.
+
+MAX_TASK_BYTES = 32 * 1024
+
+_HEADER, _BODY = struct.Struct(f">{len(ORDER_MARK)}sqHH"), struct.Struct(">BI")
+_LARGEST_FRAME_BYTES = 255  # Small frames are lost less often, and no network has to split them.
+
+HandoverSeconds = Annotated[float, Meta(ge=0, le=MAX_HANDOVER_SECONDS)]
+
+
+class Action(StrEnum):
+    """A frame gives an action by its position in this list."""
+
+    EXCUSE = "excuse"
+    REINSTATE = "reinstate"
+    RETASK = "retask"
+    REVOKE = "revoke"
+
+
+class Task(ConfigSection, frozen=True, kw_only=True):
+    """A vehicle's new mission. It has a flight or a route, with the keys of a mission's agent."""
+
+    flight: FlightSpec | None = None
+    route: Waypoints | None = None
+    start: tuple[int, int] | None = None
+    handover_seconds: HandoverSeconds = 0.0
+    """For how long the vehicle is not judged, while it is given the mission and turns to it."""
+
+    def encode(self) -> bytes:
+        return zlib.compress(msgspec.json.encode(to_document(self, defaults=False)), level=9)
+
+    def check(self, mission: MissionSpec, agent: AgentSpec) -> None:
+        """Raise BadKey unless this agent of the mission can be given the task."""
+        needed, other = ("flight", "route") if agent.flight else ("route", "flight")
+        if getattr(self, other) is not None:
+            problem = f"agent {agent.id} is on a {needed}, so its new mission must be one too"
+            raise ConfigError((other,), problem)
+        if getattr(self, needed) is None:
+            raise ConfigError((needed,), "this key is required for retask; add it")
+        # A flight may leave the grid, but a route is made of its cells.
+        for key, point in self.flight.points() if self.flight else ():
+            if mission.is_far_off_the_grid(point):
+                problem = "the mission goes over 20 km from the team's grid; is it of another site?"
+                raise ConfigError(("flight", *key), problem)
+        mission.check_waypoints(self.route, agent.id, ("route",))
+        if self.start:
+            if agent.flight or agent.motion == "cells":
+                raise ConfigError(
+                    ("start",), "only a route of waypoints has a use for it; remove it"
+                )
+            mission.check_cell(self.start, f"agent {agent.id}'s start", ("start",))
+        if (size := len(self.encode())) > MAX_TASK_BYTES:
+            problem = f"it takes {size:,} bytes, and an order holds {MAX_TASK_BYTES:,}"
+            raise ConfigError((needed,), f"{problem}; give it fewer waypoints")
+
+    def given_to(self, agent: AgentSpec) -> AgentSpec:
+        """Return the agent as it is with this task. It keeps its radio and its sensor."""
+        return msgspec.structs.replace(
+            agent, flight=self.flight, route=self.route, start=self.start
+        )
+
+
+class Order(msgspec.Struct, frozen=True):
+    time_ns: int
+    """When it was given, counted from the sortie's start. No two orders have the same time."""
+    action: Action
+    agent: int
+    task: Task | None = None
+
+    def encode(self) -> bytes:
+        """Return the order's body."""
+        task = self.task.encode() if self.task else b""
+        return _BODY.pack(list(Action).index(self.action), self.agent) + task
+
+    @classmethod
+    def decode(cls, time_ns: int, body: bytes) -> "Order":
+        """Raise BadKey unless the body is that of an order."""
+        try:
+            number, agent = _BODY.unpack_from(body)
+            action, task = list(Action)[number], None
+            if action == Action.RETASK:
+                text = zlib.decompress(body[_BODY.size :])
+                task = build(Task, msgspec.json.decode(text, type=Document))
+        except (struct.error, IndexError, zlib.error, ValueError, RecursionError, InputError):
+            raise ConfigError((), "this Skyjury cannot read that order") from None
+        return cls(time_ns, action, agent, task)
+
+    def check(self, mission: MissionSpec) -> None:
+        """Raise BadKey unless a team on this mission can obey the order."""
+        agent = next((each for each in mission.agents if each.id == self.agent), None)
+        if agent is None:
+            raise ConfigError(("agent",), f"there is no agent {self.agent} in the mission")
+        hypotheses = mission.inference.hypotheses
+        if self.action in (Action.EXCUSE, Action.RETASK) and hypotheses != "open":
+            raise ConfigError(
+                ("action",), f'{self.action} needs inference.hypotheses = "open"; set that'
+            )
+        if self.action == Action.REINSTATE and mission.problem:
+            raise ConfigError(
+                ("action",), "named hypotheses accuse no agent, so none can be reinstated"
+            )
+        if self.task:
+            self.task.check(mission, agent)
+
+
+class Part(NamedTuple):
+    """What one frame holds. Its signature has been verified."""
+
+    time_ns: int
+    number: int
+    total: int
+    data: bytes
+
+
+def scope_of(mission_digest: bytes, roster_digest: bytes, start_ns: int) -> bytes:
+    """Return the digest that names a sortie in the signatures of its orders."""
+    identity = msgpack.packb(["skyjury order", mission_digest, roster_digest, start_ns])
+    return hashlib.sha256(identity).digest()
+
+
+def sign_order(order: Order, key: SigningKey, scope: bytes, frame_bytes: int) -> list[bytes]:
+    """Return the order's frames, for a radio whose frames hold `frame_bytes`."""
+    body = order.encode()
+    room = min(frame_bytes, _LARGEST_FRAME_BYTES) - _HEADER.size - SIGNATURE_BYTES
+    parts = [body[offset : offset + room] for offset in range(0, len(body), room)]
+    unsigned = (
+        _HEADER.pack(ORDER_MARK, order.time_ns, number, len(parts)) + part
+        for number, part in enumerate(parts)
+    )
+    return [data + key.sign(scope + data).signature for data in unsigned]
+
+
+def read_part(frame: bytes, operator: VerifyKey | None, scope: bytes) -> Part:
+    """Raise Rejected unless the operator has signed this frame for this sortie."""
+    data, signature = frame[:-SIGNATURE_BYTES], frame[-SIGNATURE_BYTES:]
+    if len(data) <= _HEADER.size or len(frame) > _LARGEST_FRAME_BYTES:
+        raise Rejected(Reason.MALFORMED)
+    if operator is None:
+        raise Rejected(Reason.UNKNOWN_SENDER)
+    try:
+        operator.verify(scope + data, signature)
+    except BadSignatureError:
+        raise Rejected(Reason.BAD_SIGNATURE) from None
+    _, time_ns, number, total = _HEADER.unpack_from(data)
+    return Part(time_ns, number, total, data[_HEADER.size :])
+
+
+# MERGED:
+# The orders that one vehicle holds: what they add up to, and how it passes them on.
+#
+# Orders reach vehicles late, in any sequence, and more than once. So what stands for an agent
+# depends
+# only on the set of orders, and never on the sequence in which they came:
+#
+#     excused     if the latest of its excuses, reinstatements and retasks is an excuse
+#     its task    that of its latest retask
+#     revoked     if there is any revocation
+#
+# An agent is judged afresh when its latest reinstatement or retask changes. What was believed of it
+# before must then not come back from a peer that lacks the order. So every message carries a digest
+# of its sender's orders, and its belief is used only if that sender has made the same fresh starts.
+#
+# The digests also spread the orders. A vehicle sends one frame of them with each message until
+# every
+# teammate has shown the same digest, and more when it has just heard one that shows another.
+
+MOST_BYTES_A_MESSAGE = 1024
+"""How many bytes of orders go with one message, when a peer has shown that it may lack some."""
+
+
+class HeldOrder(NamedTuple):
+    order: Order
+    frames: list[bytes]
+    step: int
+    """The last step that the vehicle had closed when it took the order."""
+
+
+class OrderEntry(Struct, frozen=True, kw_only=True):
+    """An order as the API and the flight log show it."""
+
+    action: Action
+    agent: int
+    time_ns: int
+    """When the operator gave it, counted from the sortie's start. It also names the order."""
+    step: int
+    """The last step that the vehicle had closed when it took the order."""
+
+
+class OrderBook:
+    def __init__(self, mission: Mission, sortie: Sortie, agent: int) -> None:
+        self._mission, self._agent, self._operator = mission, agent, sortie.operator
+        self._scope = scope_of(mission.digest, sortie.roster.digest, sortie.start_ns)
+        self.held: dict[int, HeldOrder] = {}
+        """The whole orders by their times, in the sequence in which they were taken."""
+        self.digest = b""
+        """What this vehicle's messages say of its orders. It is empty while there are none."""
+        self.revoked: set[int] = set()
+        self.judged_from: dict[int, int] = {}
+        """The first step that counts, for each agent that has been judged afresh."""
+        self._latest: dict[tuple[int, Action], Order] = {}
+        self._parts: dict[int, dict[int, tuple[Part, bytes]]] = defaultdict(dict)
+        self._known_frames: set[bytes] = set()
+        self._usable_digests = {self.digest}  # These have all been ours since the last fresh start.
+        self._unconfirmed: set[int] = set()  # These peers have not shown our digest.
+        self._is_a_peer_behind = False
+        self._unsent: deque[bytes] = deque()
+        self._rounds = 0
+
+    @property
+    def mission(self) -> Mission:
+        """The mission, with each retasked agent on its latest task."""
+        tasks: dict[int, Task] = {a: o.task for (a, _), o in self._latest.items() if o.task}
+        specs = (agent for agent in self._mission.spec.agents if agent.id in tasks)
+        return self._mission.with_agents(tuple(tasks[each.id].given_to(each) for each in specs))
+
+    def entries(self) -> list[OrderEntry]:
+        """Return an entry for each order, in the sequence in which they were taken."""
+        return [
+            OrderEntry(action=order.action, agent=order.agent, time_ns=order.time_ns, step=step)
+            for order, _, step in self.held.values()
+        ]
+
+    def is_excused(self, agent: int) -> bool:
+        excuse = self._time_of(agent, Action.EXCUSE)
+        return excuse > self._time_of(agent, Action.REINSTATE, Action.RETASK)
+
+    def has_frame(self, frame: bytes) -> bool:
+        return frame in self._known_frames
+
+    def add(self, frame: bytes, step: int) -> Order | None:
+        """Take a frame, and return the order that it completes if that is new.
+
+        Raise Rejected for a frame that the operator has not signed for this sortie.
+        """
+        if frame in self._known_frames:
+            return None
+        part = read_part(frame, self._operator, self._scope)
+        if part.time_ns in self.held:
+            return None
+        self._known_frames.add(frame)
+        parts = self._parts[part.time_ns]
+        parts[part.number] = part, frame
+        if len(parts) < part.total:
+            return None
+        in_sequence = [each for _, each in sorted(self._parts.pop(part.time_ns).items())]
+        body = b"".join(each.data for each, _ in in_sequence)
+        try:
+            order = Order.decode(part.time_ns, body)
+            order.check(self._mission.spec)
+        except ConfigError:
+            self._known_frames.difference_update(frame for _, frame in in_sequence)
+            raise Rejected(Reason.MALFORMED) from None
+        self._hold(HeldOrder(order, [frame for _, frame in in_sequence], step))
+        return order
+
+    def is_a_fresh_start(self, order: Order) -> bool:
+        """Return whether an order that has just been taken has its agent judged afresh.
+
+        One that a later order has overtaken does not. If it did, a traitor could hold it back, and
+        deliver it once the agent was accused again.
+        """
+        if order.action == Action.REINSTATE:
+            return order.time_ns == self._time_of(order.agent, Action.REINSTATE, Action.RETASK)
+        return order.action == Action.RETASK and order is self._latest[order.agent, order.action]
+
+    def skip_steps(self, last_closed: int, step: int) -> None:
+        """Date the orders taken since the last step was closed from a later one, after a gap.
+
+        Otherwise the gap would use up the handover of a retask that was taken in it.
+        """
+        for time_ns, held in self.held.items():
+            if held.step == last_closed:
+                self.held[time_ns] = held = held._replace(step=step)
+                if self.is_a_fresh_start(held.order):
+                    self._start_judging(held)
+
+    def note_digest(self, sender: int, digest: bytes) -> bool:
+        """Take the digest in a peer's message, and return whether its belief may be used."""
+        if digest == self.digest:
+            self._unconfirmed.discard(sender)
+        elif self.held:
+            self._unconfirmed.add(sender)
+            self._is_a_peer_behind = True
+        return digest in self._usable_digests
+
+    def frames_to_send(self) -> list[bytes]:
+        """Return the frames that go out with this vehicle's next message."""
+        if not self._unconfirmed:
+            return []
+        room = MOST_BYTES_A_MESSAGE if self._is_a_peer_behind else 0
+        self._is_a_peer_behind = False
+        self._unsent = self._unsent or self._next_round()
+        frames = [self._unsent.popleft()]
+        room -= len(frames[0])
+        while self._unsent and (room := room - len(self._unsent[0])) >= 0:
+            frames.append(self._unsent.popleft())
+        return frames
+
+    def _hold(self, held: HeldOrder) -> None:
+        order, agent = held.order, held.order.agent
+        self.held[order.time_ns] = held
+        if order.time_ns > self._time_of(agent, order.action):
+            self._latest[agent, order.action] = order
+        if order.action == Action.REVOKE:
+            self.revoked.add(agent)
+        if self.is_a_fresh_start(order):
+            self._start_judging(held)
+            self._usable_digests.clear()
+        self.digest = _digest_with(self.digest, order)
+        self._usable_digests.add(self.digest)
+        self._unconfirmed = set(self._mission.ids) - self.revoked - {self._agent}
+        self._is_a_peer_behind = True
+        self._unsent.extendleft(reversed(held.frames))
+
+    def _start_judging(self, held: HeldOrder) -> None:
+        agent, task = held.order.agent, held.order.task
+        handover_steps = task.handover_seconds / self._mission.spec.step_seconds if task else 0
+        first_step = held.step + 1 + math.ceil(handover_steps)
+        self.judged_from[agent] = max(first_step, self.judged_from.get(agent, 0))
+
+    def _time_of(self, agent: int, *actions: Action) -> float:
+        """Return the time of the agent's latest order with one of these actions."""
+        latest = (self._latest.get((agent, action)) for action in actions)
+        return max((order.time_ns for order in latest if order), default=-math.inf)
+
+    def _next_round(self) -> deque[bytes]:
+        """Return every frame, in a new sequence each time.
+
+        In a fixed sequence, a peer that is met once a lap could get the same frame on every lap.
+        """
+        self._rounds += 1
+        ranked = (
+            (hashlib.sha256(f"{self._agent} {self._rounds} {time_ns} {n}".encode()).digest(), frame)
+            for time_ns, held in self.held.items()
+            for n, frame in enumerate(held.frames)
+        )
+        return deque(frame for _, frame in sorted(ranked))
+
+
+def _digest_with(digest: bytes, order: Order) -> bytes:
+    """Return the digest of a set with one more order. It is the same in whatever sequence."""
+    own = hashlib.sha256(order.time_ns.to_bytes(8, signed=True)).digest()[:ORDERS_DIGEST_BYTES]
+    return (int.from_bytes(digest) ^ int.from_bytes(own)).to_bytes(ORDERS_DIGEST_BYTES)

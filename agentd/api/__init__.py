@@ -1,1 +1,0 @@
-"""What operators, and the vehicle's own software, see of a daemon. See docs/reference/http.md."""

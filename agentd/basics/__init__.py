@@ -1,1 +1,0 @@
-"""The small things that all three programs share. Nothing here does I/O."""

@@ -1,0 +1,334 @@
+"""`--set KEY=VALUE`: a change to a parsed document, made before it is checked."""
+
+import copy
+import difflib
+import json
+import tomllib
+import unicodedata
+from contextlib import suppress
+from functools import cache
+from typing import Annotated, Any, TypeVar
+
+import msgspec
+from msgspec import inspect
+
+from agentd.common.errors import InputError
+
+# MERGED:
+# Typed structs from a parsed document: lenient about spelling, exact about what is wrong.
+#
+# The schema is the struct's annotations. msgspec converts each value; this module walks the
+# document so that an error can name the key, the value, and what would have been right.
+
+Key = tuple[str | int, ...]
+Document = dict[str, Any]
+Word = Annotated[str, msgspec.Meta(extra={"word": True})]
+"""A choice, in any case, from a list that plug-ins can add to."""
+
+_DEEPEST, _MOST_BITS = 32, 4096
+
+
+class ConfigSection(msgspec.Struct, frozen=True, kw_only=True):
+    """A TOML table. A subclass checks what spans its keys in `__post_init__`."""
+
+
+T = TypeVar("T", bound=ConfigSection)
+
+
+class ConfigError(InputError):
+    """What is wrong at one place in a document. Whoever read the document adds its name."""
+
+    def __init__(self, key: Key, problem: str) -> None:
+        super().__init__(key, problem)
+        self.key, self.problem = key, problem
+
+    def lines(self, prefix: str = "") -> list[str]:
+        dotted = ".".join(str(part) for part in self.key)
+        return [prefix + (f"{dotted}: {self.problem}" if dotted else self.problem)]
+
+
+class _UnknownKey(ConfigError):
+    pass
+
+
+def build(table: type[T], document: Document) -> T:
+    info = inspect.type_info(table)
+    assert isinstance(info, inspect.StructType)
+    check_extent(document)
+    # A later format may have keys that we do not know, so its number is the error worth giving.
+    for field in info.fields:
+        if field.name == "format" and "format" in document:
+            _check_format(document["format"], field.default)
+    try:
+        built: T = _convert(document, info, ())
+    except _UnknownKey as error:
+        # In TOML, a line added at the end of a file belongs to its last table.
+        if any(field.name == error.key[-1] and _is_plain(field.type) for field in info.fields):
+            raise ConfigError(error.key, "unknown key; move it above the first [table]") from None
+        raise
+    return built
+
+
+def check_extent(value: object, key: Key = ()) -> None:
+    """Refuse what TOML can hold, but Python can neither copy nor put in a message."""
+    if len(key) > _DEEPEST:
+        raise ConfigError(key[:1], "its contents are nested too deeply")
+    if isinstance(value, int) and value.bit_length() > _MOST_BITS:
+        raise ConfigError(key, "this number has too many digits")
+    if isinstance(value, dict | list):
+        for part, item in value.items() if isinstance(value, dict) else enumerate(value):
+            check_extent(item, (*key, part))
+
+
+def to_document(value: Any, *, defaults: bool = True) -> Any:
+    """The inverse of `build`. TOML has no null, so a key that is None is left out."""
+    if isinstance(value, ConfigSection):
+        pairs = ((f, getattr(value, f.name)) for f in _fields(type(value)))
+        return {
+            field.name: to_document(item, defaults=defaults)
+            for field, item in pairs
+            if item is not None and (defaults or item != field.default)
+        }
+    if isinstance(value, dict):
+        return {name: to_document(item, defaults=defaults) for name, item in value.items()}
+    if isinstance(value, tuple | list):
+        return [to_document(item, defaults=defaults) for item in value]
+    return value
+
+
+_fields = cache(msgspec.structs.fields)
+
+
+def suggest(word: str, choices: list[str]) -> str:
+    nearest = difflib.get_close_matches(word.lower(), choices, n=1)
+    if nearest:
+        return f'did you mean "{nearest[0]}"?'
+    return "the choices are " + ", ".join(choices)
+
+
+def _is_plain(info: inspect.Type) -> bool:
+    return not isinstance(_when_present(info), inspect.StructType | inspect.VarTupleType)
+
+
+def _when_present(info: inspect.Type) -> inspect.Type:
+    return info.types[0] if isinstance(info, inspect.UnionType) else info
+
+
+def _check_format(number: object, newest: int) -> None:
+    if isinstance(number, int | float) and number > newest:
+        problem = f"this Skyjury reads format {newest}, not {number}; upgrade it to open this file"
+        raise ConfigError(("format",), problem)
+
+
+def _convert(value: object, info: inspect.Type, key: Key) -> Any:
+    match info:
+        case inspect.UnionType(types=[present, inspect.NoneType()]):
+            return _convert(value, present, key)
+        case inspect.StructType():
+            return _convert_table(value, info, key)
+        case inspect.VarTupleType() | inspect.TupleType():
+            return _convert_list(value, info, key)
+        case inspect.DictType():
+            return _convert_mapping(value, info, key)
+        case inspect.Metadata(extra={"word": True}):
+            return _as_word(_convert_text(value, key))
+        case inspect.LiteralType():
+            return _convert_choice(value, info, key)
+        case inspect.IntType() | inspect.FloatType():
+            return _convert_number(value, info, key)
+        case inspect.BoolType():
+            return _convert_flag(value, key)
+        case inspect.StrType():
+            return _convert_text(value, key)
+    raise TypeError(f"a document cannot hold {info}")
+
+
+def _convert_table(value: object, info: inspect.StructType, key: Key) -> Any:
+    if not isinstance(value, dict):
+        raise _mismatch(key, "a table of keys", value)
+    fields = {field.name: field for field in info.fields}
+    for name in value:
+        if name not in fields:
+            raise _UnknownKey((*key, name), f"unknown key; {_suggest_key(name, fields)}")
+    for name, field in fields.items():
+        if field.required and name not in value:
+            raise ConfigError((*key, name), "this key is required; add it")
+    converted = {name: _convert(v, fields[name].type, (*key, name)) for name, v in value.items()}
+    try:
+        return info.cls(**converted)
+    except ConfigError as error:
+        raise ConfigError((*key, *error.key), error.problem) from None
+
+
+def _convert_mapping(value: object, info: inspect.DictType, key: Key) -> Document:
+    if not isinstance(value, dict):
+        raise _mismatch(key, "a table, as in {name = 1}", value)
+    if isinstance(info.value_type, inspect.AnyType):
+        return value
+    return {name: _convert(item, info.value_type, (*key, name)) for name, item in value.items()}
+
+
+def _suggest_key(name: str, fields: dict[str, inspect.Field]) -> str:
+    homes = [
+        f'"{table}.{name}"'
+        for table, field in fields.items()
+        if isinstance(home := _when_present(field.type), inspect.StructType)
+        and any(inner.name == name for inner in home.fields)
+    ]
+    return f"did you mean {' or '.join(homes)}?" if homes else suggest(name, list(fields))
+
+
+def _convert_list(
+    value: object, info: inspect.VarTupleType | inspect.TupleType, key: Key
+) -> tuple[Any, ...]:
+    if isinstance(info, inspect.TupleType):
+        if not isinstance(value, list) or len(value) != len(info.item_types):
+            raise _mismatch(key, f"a list of {len(info.item_types)} numbers in brackets", value)
+        types = info.item_types
+    else:
+        if not isinstance(value, list):
+            tables = isinstance(info.item_type, inspect.StructType)
+            raise _mismatch(key, f"tables headed [[{key[-1]}]]" if tables else "a [list]", value)
+        if len(value) < (info.min_length or 0):
+            raise ConfigError(key, f"has {len(value)} entries; it needs at least {info.min_length}")
+        if info.max_length is not None and len(value) > info.max_length:
+            raise ConfigError(key, f"has {len(value):,} entries; the limit is {info.max_length:,}")
+        types = (info.item_type,) * len(value)
+    return tuple(_convert(item, types[n], (*key, n)) for n, item in enumerate(value))
+
+
+def _convert_choice(value: object, info: inspect.LiteralType, key: Key) -> object:
+    choices = {str(choice): choice for choice in info.values}
+    whole = int(value) if isinstance(value, float) and value.is_integer() else value
+    if (word := _as_word(whole)) not in choices:
+        raise ConfigError(key, f"{_show(value)} is not supported; {suggest(word, list(choices))}")
+    return choices[word]
+
+
+def _as_word(value: object) -> str:
+    return unicodedata.normalize("NFKC", str(value)).strip().lower()
+
+
+def _convert_number(value: object, info: inspect.IntType | inspect.FloatType, key: Key) -> object:
+    whole = isinstance(info, inspect.IntType)
+    bounded = _bounded(int if whole else float, ge=info.ge, gt=info.gt, le=info.le, lt=info.lt)
+    try:
+        return msgspec.convert(_unquoted(value), bounded, strict=False)
+    except (msgspec.ValidationError, OverflowError):
+        words = {"at least": info.ge, "above": info.gt, "at most": info.le, "below": info.lt}
+        limits = " and ".join(f"{word} {n:,}" for word, n in words.items() if n is not None)
+        kind = "a whole number" if whole else "a number"
+        raise _mismatch(key, f"{kind}, {limits}" if limits else kind, value) from None
+
+
+def _unquoted(value: object) -> object:
+    """The number in a text such as ".3" or "007", which TOML and msgspec do not read as one."""
+    if isinstance(value, str):
+        for kind in int, float:
+            with suppress(ValueError):
+                return kind(value)
+    return value
+
+
+@cache
+def _bounded(kind: type, **limits: Any) -> Any:
+    return Annotated[kind, msgspec.Meta(**limits)]
+
+
+def _convert_flag(value: object, key: Key) -> bool:
+    try:
+        return msgspec.convert(value, bool, strict=False)
+    except msgspec.ValidationError:
+        raise _mismatch(key, "true or false", value) from None
+
+
+def _convert_text(value: object, key: Key) -> str:
+    if isinstance(value, dict | list):
+        raise _mismatch(key, "text in quotes", value)
+    if "\0" in str(value):  # no path, host or argument can hold one
+        raise ConfigError(key, "it has a NUL character in it; remove that")
+    return str(value)
+
+
+def _mismatch(key: Key, expected: str, value: object) -> ConfigError:
+    return ConfigError(key, f"expected {expected}, not {_show(value)}")
+
+
+def _show(value: object) -> str:
+    text = "a table" if isinstance(value, dict) else json.dumps(value, default=str)
+    return text if len(text) <= 60 else f"{text[:57]}..."
+
+
+# MERGED:
+# `--set KEY=VALUE`: a change to a parsed document, made before it is checked.
+
+_EVERY_ENTRY = "*"
+
+
+class Override:
+    def __init__(self, text: str, flag: str = "--set") -> None:
+        self._flag = flag
+        self._text = text.encode(errors="replace").decode()  # a shell can pass any bytes
+        key, equals, value = self._text.partition("=")
+        self._key = [part.strip() for part in key.split(".")]
+        if not equals or not all(self._key):
+            raise InputError(f"{self}: expected KEY=VALUE, as in inference.rule=average")
+        self._value = _parse_value(value.strip())
+        try:
+            check_extent(self._value, tuple(self._key))
+        except ConfigError as error:
+            raise InputError(f"{self}: {error.problem}") from None
+
+    @classmethod
+    def of(cls, key: str, value: object) -> "Override":
+        """From Python, where the value needs no parsing. None takes the key away."""
+        override = cls(f"{key}=0", "the change")
+        override._text, override._value = f"to {key}", value
+        return override
+
+    def __str__(self) -> str:
+        return f"{self._flag} {self._text}"
+
+    def apply(self, document: Document) -> None:
+        self._set(document, depth=0)
+
+    def touches(self, key: Key) -> bool:
+        """Whether that key is this override's, or lies above or below it."""
+        pairs = zip(self._key, key, strict=False)
+        return all(ours in (_EVERY_ENTRY, str(theirs)) for ours, theirs in pairs)
+
+    def _set(self, parent: Any, depth: int) -> None:
+        for slot in self._slots(parent, depth):
+            if depth == len(self._key) - 1:
+                parent[slot] = copy.deepcopy(self._value)
+                if self._value is None and isinstance(parent, dict):
+                    del parent[slot]
+                continue
+            if isinstance(parent, dict) and slot not in parent:
+                following = self._key[depth + 1]
+                parent[slot] = [] if following == _EVERY_ENTRY or following.isdecimal() else {}
+            self._set(parent[slot], depth + 1)
+
+    def _slots(self, parent: object, depth: int) -> list[Any]:
+        part, above = self._key[depth], ".".join(self._key[:depth])
+        if isinstance(parent, dict):
+            return [part]
+        if not isinstance(parent, list):
+            raise InputError(f"{self}: {above} is a single value, with no {part} inside it")
+        positions = {str(n): n for n in range(len(parent))}
+        if part == _EVERY_ENTRY:
+            return list(positions.values())
+        if part not in positions:
+            raise InputError(
+                f"{self}: {above} is a list of {len(parent)}, with no entry {part}; "
+                "give a position, counted from 0, or * for all"
+            )
+        return [positions[part]]
+
+
+def _parse_value(text: str) -> object:
+    """A TOML value or, failing that, a bare word."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        return text

@@ -1,1 +1,0 @@
-"""Where a daemon's time, position and readings come from."""

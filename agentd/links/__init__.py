@@ -1,1 +1,0 @@
-"""Moving bytes between processes. Nothing here knows what a belief is."""

@@ -1,1 +1,0 @@
-"""The questions that a team can be set. Each turns readings into likelihoods."""

@@ -1,0 +1,280 @@
+"""What everyone knows of the radio: its reach and its speed. See docs/reference/radio.md."""
+
+import bisect
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Annotated, Literal
+
+from msgspec import Meta
+
+from agentd.common.schema import ConfigError, ConfigSection, Key
+from agentd.mission.coverage import FARTHEST_CELLS, Coverage, Terrain
+from agentd.mission.limits import (
+    MAX_STEPS,
+    AgentId,
+    Metres,
+    Milliseconds,
+    Probability,
+    RadioRange,
+    Seconds,
+)
+from agentd.protocol.frames import MAX_FRAME_BYTES
+from agentd.protocol.pacing import Modem
+
+# MERGED:
+# The log-distance model of path loss. See docs/reference/radio.md.
+
+SHADOWING_SIGMAS = 3.0
+"""Shadowing is cut off here, so that there is a distance past which nobody is heard."""
+
+_LIGHT_METRES_PER_SECOND = 299_792_458
+
+_Decibels = Annotated[float, Meta(ge=-200, le=200)]
+
+
+class LinkBudget(ConfigSection, frozen=True, kw_only=True):
+    frequency_mhz: Annotated[float, Meta(ge=1, le=300_000)]
+    tx_dbm: _Decibels
+    sensitivity_dbm: _Decibels
+    gain_db: _Decibels = 0.0
+    """Of both antennas together, less their cables' loss."""
+    exponent: Annotated[float, Meta(ge=1, le=10)] = 2.0
+    reference_metres: Annotated[float, Meta(ge=0.001, le=100_000)] = 1.0
+    shadowing_db: Annotated[float, Meta(ge=0, le=30)] = 0.0
+
+    def path_loss_db(self, metres: float) -> float:
+        """Friis's free space up to the reference distance, and the exponent from there on."""
+        wavelength = _LIGHT_METRES_PER_SECOND / (self.frequency_mhz * 1e6)
+        at_reference = 20 * math.log10(4 * math.pi * self.reference_metres / wavelength)
+        return at_reference + 10 * self.exponent * math.log10(
+            max(1, metres / self.reference_metres)
+        )
+
+    def received_dbm(self, metres: float) -> float:
+        """The median, before shadowing."""
+        return self.tx_dbm + self.gain_db - self.path_loss_db(metres)
+
+    def range_metres(self, luck_db: float = 0.0) -> float:
+        """Where the signal falls to the sensitivity. Below zero if it starts out weaker."""
+        margin_db = self.received_dbm(0) + luck_db - self.sensitivity_dbm
+        if margin_db < 0:
+            return -1.0
+        return self.reference_metres * math.pow(10, margin_db / (10 * self.exponent))
+
+
+# MERGED:
+# Links that somebody measured, in place of a model of how far a radio carries.
+
+
+class LinkSpec(ConfigSection, frozen=True, kw_only=True):
+    """One way. It holds from its time until the next row for the same pair."""
+
+    sender: AgentId
+    listener: AgentId
+    loss: Probability = 0.0
+    delay_ms: Milliseconds = 0.0
+    seconds: Seconds = 0.0
+
+    def __post_init__(self) -> None:
+        if self.sender == self.listener:
+            raise ConfigError(("listener",), f"{self.sender} is its sender too; remove this link")
+
+
+def check_once_each(links: Sequence[LinkSpec]) -> None:
+    seen = set()
+    for n, link in enumerate(links):
+        if (identity := (link.sender, link.listener, link.seconds)) in seen:
+            problem = f"the link from {link.sender} to {link.listener} is given twice"
+            raise ConfigError(("links", n), f"{problem}; remove one, or give it a later `seconds`")
+        seen.add(identity)
+
+
+class LinkTable:
+    def __init__(self, links: Sequence[LinkSpec]) -> None:
+        self._rows: dict[int, dict[int, list[LinkSpec]]] = defaultdict(dict)
+        for link in sorted(links, key=_since_ns):
+            self._rows[link.sender].setdefault(link.listener, []).append(link)
+
+    def links_from(self, sender: int, at_ns: int) -> list[LinkSpec]:
+        """Those in force. One that loses everything is no link."""
+        in_force = (
+            rows[later - 1]
+            for rows in self._rows.get(sender, {}).values()
+            if (later := bisect.bisect(rows, at_ns, key=_since_ns))
+        )
+        return [link for link in in_force if link.loss < 1]
+
+    def lasting_senders(self, listener: int) -> list[int]:
+        """Those that it hears once the table has run out."""
+        rows = ((sender, links.get(listener)) for sender, links in self._rows.items())
+        return [sender for sender, links in rows if links and links[-1].loss < 1]
+
+
+def _since_ns(link: LinkSpec) -> int:
+    return round(link.seconds * 1e9)
+
+
+# MERGED:
+# Who hears whom by a timetable that repeats, in place of radio ranges.
+
+
+class PhaseSpec(ConfigSection, frozen=True, kw_only=True):
+    steps: Annotated[int, Meta(ge=1, le=MAX_STEPS)] = 1
+    groups: tuple[tuple[AgentId, ...], ...] = ()
+    """In each, everyone hears everyone."""
+    links: tuple[tuple[AgentId, AgentId], ...] = ()
+    """One way: a sender, and its listener."""
+
+    def agents(self) -> Iterator[tuple[Key, int]]:
+        for name, lists in ("groups", self.groups), ("links", self.links):
+            for n, members in enumerate(lists):
+                yield from (((name, n, m), agent) for m, agent in enumerate(members))
+
+
+class Schedule:
+    def __init__(self, phases: Sequence[PhaseSpec]) -> None:
+        self._ends = list(itertools.accumulate(phase.steps for phase in phases))
+        self._audiences = [_audiences(phase) for phase in phases]
+        self.phases = range(len(phases))
+
+    def phase_at(self, step: int) -> int:
+        """The first begins at step 1."""
+        return bisect.bisect(self._ends, (step - 1) % self._ends[-1])
+
+    def listeners(self, sender: int, phase: int) -> list[int]:
+        """In order of id."""
+        return sorted(set().union(*self._audiences[phase].get(sender, ())) - {sender})
+
+    def senders(self, listener: int, phase: int) -> list[int]:
+        audiences = self._audiences[phase].items()
+        return [
+            k for k, groups in audiences if k != listener and any(listener in g for g in groups)
+        ]
+
+
+def _audiences(phase: PhaseSpec) -> dict[int, list[frozenset[int]]]:
+    """By sender. A group is shared among its members, or a large one would take its square."""
+    audiences = defaultdict(list)
+    for group in map(frozenset, phase.groups):
+        for sender in group:
+            audiences[sender].append(group)
+    for sender, listener in phase.links:
+        audiences[sender].append(frozenset([listener]))
+    return dict(audiences)
+
+
+# MERGED:
+# What everyone knows of the radio: its reach and its speed. See docs/reference/radio.md.
+
+Propagation = Literal["square", "disc", "budget", "table", "schedule"]
+
+# docs/reference/radio.md says where each figure comes from.
+PRESETS = {
+    "sik": Modem(252, 64_000, overhead_ms=4.2, queue_bytes=1024, shared=True),
+    "xbee": Modem(116, 250_000, overhead_ms=0.544, queue_bytes=1024),
+    "lora": Modem(255, 5469, overhead_ms=26.2, queue_bytes=255, duty_cycle=0.01),
+    "wifi": Modem(1472, 6_000_000, overhead_ms=0.207, queue_bytes=131_072),
+}
+
+_KEY_OF: dict[Propagation, str] = {
+    "schedule": "schedule",
+    "table": "links",
+    "budget": "budget",
+    "square": "range",
+    "disc": "range",
+}
+_MODEM_KEYS = "bit_rate", "overhead_ms", "queue_bytes", "duty_cycle", "shared"
+
+
+class RadioSpec(ConfigSection, frozen=True, kw_only=True):
+    propagation: Propagation | None = None
+    range: RadioRange | None = None
+    range_metres: Metres | None = None
+    """It takes the place of `range`."""
+    frame_bytes: Annotated[int, Meta(ge=1, le=MAX_FRAME_BYTES)] = 60_000
+    preset: Literal["sik", "xbee", "lora", "wifi", "none"] | None = None
+    """The last is for a sweep, which needs a word for it."""
+    bit_rate: Annotated[float, Meta(ge=1, le=1e12)] | None = None
+    overhead_ms: Milliseconds | None = None
+    queue_bytes: Annotated[int, Meta(ge=1, le=2**26)] | None = None
+    duty_cycle: Annotated[float, Meta(ge=0.000_001, le=1)] | None = None
+    shared: bool | None = None
+    budget: LinkBudget | None = None
+    links: tuple[LinkSpec, ...] | None = None
+    schedule: Annotated[tuple[PhaseSpec, ...], Meta(min_length=1)] | None = None
+
+    def __post_init__(self) -> None:
+        self._check_propagation()
+        check_once_each(self.links or ())
+        for key in _MODEM_KEYS:
+            if getattr(self, key) is not None and not (self._preset or self.bit_rate):
+                raise ConfigError((key,), "it needs a bit_rate or a preset; add one, or remove it")
+
+    @property
+    def model(self) -> Propagation:
+        """The propagation that is named, or else the one whose key is given."""
+        given = (model for model, key in _KEY_OF.items() if getattr(self, key) is not None)
+        return self.propagation or next(given, "square")
+
+    @property
+    def goes_by_distance(self) -> bool:
+        return self.model not in ("table", "schedule")
+
+    @property
+    def largest_frame_bytes(self) -> int:
+        return min(self.frame_bytes, (self._preset or self).frame_bytes)
+
+    @property
+    def _preset(self) -> Modem | None:
+        return PRESETS.get(self.preset or "none")
+
+    @property
+    def modem(self) -> Modem | None:
+        """None if a frame takes no time."""
+        if not (self._preset or self.bit_rate):
+            return None
+        given = {key: getattr(self, key) for key in _MODEM_KEYS if getattr(self, key) is not None}
+        if self._preset:
+            return replace(self._preset, frame_bytes=self.largest_frame_bytes, **given)
+        return Modem(self.frame_bytes, **given)
+
+    def reach(self, own_range: int | None, terrain: Terrain, cell_metres: float) -> Coverage:
+        """Under a link budget: as far as a frame is heard at least half the time."""
+        if self.model == "budget" and self.budget:
+            cells = min(self.budget.range_metres() / cell_metres, FARTHEST_CELLS)
+            return Coverage(cells, is_round=True, terrain=terrain)
+        if own_range is not None:
+            cells = own_range
+        elif self.range_metres is not None:
+            cells = min(self.range_metres / cell_metres, FARTHEST_CELLS)
+        else:
+            cells = self.range or 0
+        return Coverage(cells, is_round=self.model == "disc", terrain=terrain)
+
+    def nodes_named(self) -> Iterator[tuple[Key, int]]:
+        for n, phase in enumerate(self.schedule or ()):
+            yield from ((("schedule", n, *key), agent) for key, agent in phase.agents())
+        for n, link in enumerate(self.links or ()):
+            yield ("links", n, "sender"), link.sender
+            yield ("links", n, "listener"), link.listener
+
+    def check_own_range(self, key: Key) -> None:
+        if (deciding := _KEY_OF[self.model]) != "range":
+            raise ConfigError(key, f"radio.{deciding} says who hears whom; remove one of the two")
+
+    def _check_propagation(self) -> None:
+        key, has_range = _KEY_OF[self.model], (self.range, self.range_metres) != (None, None)
+        if not (has_range if key == "range" else getattr(self, key) is not None):
+            other_ways = "" if self.propagation else ", or a budget, links or a [[radio.schedule]]"
+            raise ConfigError((key,), f"this key is required; add it{other_ways}")
+        if self.propagation:
+            return
+        if has_range and self.schedule is not None:
+            raise ConfigError(("range",), "the schedule says who hears whom; remove one of the two")
+        if sum(way is not None for way in (self.schedule, self.links, self.budget)) > 1:
+            raise ConfigError(
+                ("propagation",), "several models are given; add this key to pick one"
+            )

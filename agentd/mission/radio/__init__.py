@@ -1,1 +1,0 @@
-"""Who is meant to hear whom: by range, by link budget, by measurement or by schedule."""

@@ -1,1 +1,0 @@
-"""The operator's orders: what they say, and how they spread. See docs/reference/orders.md."""

@@ -1,1 +1,0 @@
-"""Being a process: its log, its signals, its tasks and its plug-ins."""

@@ -1,0 +1,1 @@
+"""What a daemon needs only in the testbed: its link to the emulator, and the attacks."""

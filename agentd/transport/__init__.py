@@ -1,0 +1,1 @@
+"""The transports that move frames: UDP, HTTP and serial ports."""

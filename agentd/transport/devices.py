@@ -1,0 +1,89 @@
+"""Whether a serial port can be used and, if it cannot, what to do about it."""
+
+import errno
+import fcntl
+import grp
+import os
+import shlex
+import stat
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Annotated
+
+from msgspec import Meta
+
+from agentd.common.defaults import MAX_BAUD, MIN_BAUD
+from agentd.common.errors import InputError, SkyjuryError
+
+Baud = Annotated[int, Meta(ge=MIN_BAUD, le=MAX_BAUD)]
+
+_USUAL_PORTS = "serial/by-id/*", "ttyUSB*", "ttyACM*", "ttyAMA*", "cu.*"
+
+
+def check_serial_support() -> None:
+    if not (find_spec("serialx") and find_spec("cobs")):
+        raise SkyjuryError(
+            "serial lines need the packages serialx and cobs; install Skyjury with its extra, "
+            "as in: pip install '.[serial]'"
+        )
+
+
+def check_device(device: Path) -> None:
+    """Without opening it: that toggles DTR, which resets some boards."""
+    try:
+        is_port = stat.S_ISCHR(device.stat().st_mode)
+    except OSError as error:
+        raise cannot_open(device, error.errno) from None
+    if not is_port:
+        raise cannot_open(device, errno.ENOTTY)
+    if not os.access(device, os.R_OK | os.W_OK):
+        raise cannot_open(device, errno.EACCES)
+
+
+def probe_device(device: Path) -> None:
+    """As `check_device`, and then for what only opening it can show."""
+    check_device(device)
+    try:
+        descriptor = os.open(device, os.O_RDWR | os.O_NONBLOCK | os.O_NOCTTY)
+    except OSError as error:
+        raise cannot_open(device, error.errno) from None
+    try:
+        if not os.isatty(descriptor):
+            raise cannot_open(device, errno.ENOTTY)
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise cannot_open(device, errno.EBUSY) from None
+    finally:
+        os.close(descriptor)
+
+
+def cannot_open(device: Path, code: int | None) -> InputError:
+    match code:
+        case errno.ENOENT | errno.ENODEV | errno.ENXIO:
+            problem = f"there is no such device; plug it in, or name another. {_ports_here()}"
+        case errno.EACCES | errno.EPERM:
+            problem = f"permission denied; {_way_in(device)}"
+        case errno.EBUSY:
+            command = shlex.join(["fuser", "-v", str(device)])
+            problem = f"another program is using it; find which with: {command}"
+        case errno.ENOTTY:
+            problem = f"it is not a serial port; name one that is. {_ports_here()}"
+        case _:
+            problem = f"{os.strerror(code or errno.EIO)}; check the cable and the baud rate"
+    return InputError(f"cannot open {device}: {problem}")
+
+
+def _ports_here() -> str:
+    ports = [str(port) for pattern in _USUAL_PORTS for port in sorted(Path("/dev").glob(pattern))]
+    return f"This machine has {', '.join(ports)}" if ports else "No USB serial port is plugged in"
+
+
+def _way_in(device: Path) -> str:
+    try:
+        status = device.stat()
+        group = grp.getgrgid(status.st_gid).gr_name
+    except (OSError, KeyError):
+        return "give this user access to it, and to the directories on its path"
+    if status.st_gid and status.st_mode & stat.S_IRGRP and status.st_mode & stat.S_IWGRP:
+        return f"join its group with `sudo usermod -aG {group} $USER`, and log in again"
+    return f"give yourself access with `sudo setfacl -m u:$USER:rw {shlex.quote(str(device))}`"

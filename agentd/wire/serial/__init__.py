@@ -1,1 +1,0 @@
-"""What crosses a serial line, with no I/O and no clock. See docs/reference/wire.md."""

@@ -1,1 +1,0 @@
-"""`run` and `sim`: flying a scenario into a run directory."""

@@ -1,0 +1,141 @@
+"""Opening a scenario that is to fly, here or elsewhere, and saying what looks wrong with it."""
+
+import math
+import socket
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from agentd.common.errors import InputError, explain
+from agentd.common.geometry import Point
+from agentd.common.schema import Override
+from agentd.mavlink.source import AutopilotSource
+from agentd.mission.limits import MAX_STEPS
+from agentd.mission.model import Mission
+from agentd.transport.devices import check_device
+from agentd.transport.udp import Address
+from radio_emulator.events import MOST_ADDED_EVENTS, EventSpec
+from radio_emulator.scenario import Scenario
+from radio_emulator.scenario_file import load_scenario
+from skyjury.options import by_agent, find_scenario
+from skyjury.planning.check import quick_check
+from skyjury.terminal.text import warn
+
+# MERGED:
+# `--autopilot AGENT=SOURCE`: agents whose places real autopilots give, or their logs.
+
+
+def parse_autopilots(texts: Iterable[str], *, in_real_time: bool) -> dict[int, AutopilotSource]:
+    def parse(text: str) -> AutopilotSource:
+        source = AutopilotSource.parse(text).under(Path.cwd())
+        if source.kind != "log" and not in_real_time:
+            raise ValueError("a live autopilot keeps real time; use `run`, without lockstep")
+        return source
+
+    return by_agent("--autopilot", texts, "AGENT=SOURCE, as in 2=udpin:127.0.0.1:14550", parse)
+
+
+def live(sources: Mapping[int, AutopilotSource]) -> dict[int, AutopilotSource]:
+    return {agent: source for agent, source in sources.items() if source.kind != "log"}
+
+
+def with_autopilots(
+    scenario: Scenario, sources: Mapping[int, AutopilotSource], *, keep_steps: bool = False
+) -> tuple[Scenario, list[str]]:
+    """Return the scenario with these sources, and any warnings.
+
+    Logs become events, and a live vehicle is nowhere until it is heard. Unless told to
+    `keep_steps`, a mission with flights is made long enough to hold each log whole.
+    """
+    if not sources:
+        return scenario, []
+    from radio_emulator.server.realtime import (  # here, since it brings asyncio
+        check_sources,
+        trackers_for,
+    )
+
+    ids = list(scenario.mission.ids)
+    if unknown := sources.keys() - ids:
+        raise InputError(f"--autopilot: there is no agent {min(unknown)}; the ids are {ids}")
+    if scenario.inference.hypotheses != "open":
+        raise InputError("--autopilot needs open hypotheses, as `skyjury import` writes them")
+    check_sources(sources, scenario.earth)
+    for line in {source.line for source in live(sources).values()}:
+        _probe(line)
+    logs = {agent: source for agent, source in sources.items() if source.kind == "log"}
+    trackers = trackers_for(logs, scenario)
+    if logs and scenario.has_flights and not keep_steps and trackers.logged_steps > scenario.steps:
+        scenario = replace(scenario, steps=min(trackers.logged_steps, MAX_STEPS))
+    fixes = [EventSpec(step=0, action="fix", agent=agent) for agent in live(sources)]
+    for step in range(1, min(scenario.steps, trackers.logged_steps) + 1):
+        fixes += trackers.fixes(step)
+        if len(fixes) > MOST_ADDED_EVENTS:
+            problem = (
+                f"the logs give a new position more than the limit of {MOST_ADDED_EVENTS:,} times"
+            )
+            raise InputError(f"--autopilot: {problem}; use longer steps, or fewer")
+    starts = {fix.subject: fix.to for fix in reversed(fixes) if fix.to}
+    misfits = (
+        warning_of_wrong_start(scenario.mission, agent, source, starts[agent])
+        for agent, source in logs.items()
+        if agent in starts
+    )
+    # A stored run has the fixes of its own flight.
+    kept = (e for e in scenario.events if not (e.action == "fix" and e.subject in sources))
+    return replace(scenario, events=(*kept, *fixes)), [*trackers.warnings, *filter(None, misfits)]
+
+
+def warning_of_wrong_start(
+    mission: Mission, agent: int, log: AutopilotSource, start: Point
+) -> str | None:
+    """Return a warning if the log's `start`, in cells, is not at the agent's home."""
+    spec = mission.spec
+    if corridor := mission.corridors.get(agent):
+        home, leeway = corridor.flight.home, corridor.home.radius + corridor.width
+    else:
+        home = mission.vehicles[agent].planned.at(0)
+        leeway = math.sqrt(2) * (spec.inference.slack.cells + 1) * spec.cell_metres
+    if (metres := math.dist(start, home) * spec.cell_metres) <= leeway:
+        return None
+    problem = f"{log.where} begins {metres:,.0f} m from agent {agent}'s home"
+    return f"{problem}; see that it is of this mission"
+
+
+def _probe(line: AutopilotSource) -> None:
+    """Now, so that a mistake here costs no earlier run."""
+    if line.kind == "serial":
+        check_device(Path(line.where))
+    if line.kind != "udpin":
+        return
+    try:
+        family, *_, bound = socket.getaddrinfo(*Address.parse(line.where), type=socket.SOCK_DGRAM)[
+            0
+        ]
+        with socket.socket(family, socket.SOCK_DGRAM) as udp:
+            udp.bind(bound)
+    except OSError as error:
+        cure = "give an address of this machine, and a port that no ground station has"
+        raise InputError(f"--autopilot {line}: {explain(error)}; {cure}") from None
+
+
+# MERGED:
+# Opening a scenario that is to fly, here or elsewhere, and saying what looks wrong with it.
+
+
+def open_scenario(
+    source: str,
+    overrides: Sequence[str],
+    autopilots: Mapping[int, AutopilotSource] = {},
+    require_memory: Callable[[Scenario], None] = lambda _: None,
+) -> tuple[Path, Scenario]:
+    """`require_memory` may refuse the team, before any slow work is done on it."""
+    scenario = load_scenario(path := find_scenario(source), overrides)
+    require_memory(scenario)
+    keep_steps = any(Override(text).touches(("steps",)) for text in overrides)
+    scenario, warnings = with_autopilots(scenario, autopilots, keep_steps=keep_steps)
+    for warning in warnings + scenario.warnings():
+        warn(warning)
+    if scenario.is_resilient and (finding := quick_check(scenario)) and finding.faults:
+        warn(f"this team may never converge: {finding.faults[0]}; see `skyjury check`")
+    return path, scenario

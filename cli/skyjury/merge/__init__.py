@@ -1,1 +1,0 @@
-"""`merge`: the flight logs of a sortie, made into one run directory."""

@@ -1,1 +1,0 @@
-"""What several commands show or write: sentences, tables, the board, CSV and scenarios."""

@@ -1,0 +1,304 @@
+"""What `paper` does: run the experiments, and lay them out in the paper's order."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import NamedTuple
+
+from agentd.common.outputs import check_no_link
+from agentd.common.terminal import echo
+from radio_emulator.run.claim import Claimant
+from radio_emulator.run.directory import RunDirectory
+from radio_emulator.run.trace import Recording
+from radio_emulator.scenario_file import load_scenario
+from skyjury.options import find_scenario
+from skyjury.report import beliefs as belief_charts
+from skyjury.report import verdicts as verdict_charts
+from skyjury.report.history import History
+from skyjury.report.maps import world_charts
+from skyjury.report.page import Chart, Section, check_page, write_report
+from skyjury.report.sections import describe_team, outcomes, run_section, sweep_section
+from skyjury.runs import in_simulation
+from skyjury.sweep.design import Design, Results
+from skyjury.sweep.directory import SweepDirectory
+from skyjury.sweep.runner import Workers, run_sweep
+from skyjury.sweep.statistics import (
+    CONFIDENCE,
+    Findings,
+    Paired,
+    median,
+    or_never,
+    paired,
+    settled_step,
+    show_difference,
+    show_median,
+)
+from skyjury.terminal.text import Table, method_of, print_table, warn
+
+# MERGED:
+# What is run. The paper gives no sigma for its low and high noise, so those two are ours.
+
+LOW_SIGMA, HIGH_SIGMA = "0.5", "5"
+
+_FRAMING_AGENT_1 = "adversaries.0.attack=fixed", "adversaries.0.accuse=[1]"
+_BASELINES = "liars=0,1", "inference.algorithm=adht,local,linear,loglinear"
+
+RUNS = {
+    "sdht": ("paper-five", "inference.algorithm=sdht"),
+    "adht": ("paper-five",),
+    **{
+        f"{rule}-{noise}": (
+            "paper-five",
+            *_FRAMING_AGENT_1,
+            f"inference.rule={rule}",
+            f"sensor.sigma={sigma}",
+        )
+        for noise, sigma in (("low", LOW_SIGMA), ("high", HIGH_SIGMA))
+        for rule in ("min", "average")
+    },
+    "twelve": ("paper-twelve",),
+}
+"""The paper's own cases: a bundled scenario, and its overrides."""
+
+
+class Experiment(NamedTuple):
+    """A sweep over random teams. They are drawn to pass `check` under the stricter arm."""
+
+    title: str
+    scenario: str
+    overrides: tuple[str, ...]
+    vary: tuple[str, ...]
+
+
+SWEEPS = {
+    "algorithms": Experiment(
+        "SDHT against ADHT, on random teams of five",
+        "five",
+        ("inference.algorithm=sdht", "steps=400"),
+        ("inference.algorithm=sdht,adht",),
+    ),
+    # The average rule needs five sources, so five agents must read themselves, as paper-five's do.
+    "rules": Experiment(
+        "The minimum against the average rule, on random teams of five",
+        "paper-five",
+        ("inference.rule=average", "adversaries.0.attack=fixed", "steps=200"),
+        (f"sensor.sigma={LOW_SIGMA},{HIGH_SIGMA}", "inference.rule=min,average"),
+    ),
+    "collusion": Experiment(
+        "Two colluding liars, in random teams of twelve",
+        "twelve",
+        ("steps=500",),
+        (),
+    ),
+    "baselines": Experiment(
+        "The baselines, with the paper's equations",
+        "five",
+        ("adversaries.0.attack=fixed", "steps=200"),
+        _BASELINES,
+    ),
+    "baselines-self": Experiment(
+        "The baselines, where agents read themselves too",
+        "five",
+        ("adversaries.0.attack=fixed", "steps=200", "sensor.observe_self=true"),
+        _BASELINES,
+    ),
+}
+
+
+# MERGED:
+# Each claim of the paper, set against the sweeps.
+#
+# A claim that one thing beats another is reproduced if the sign test over teams agrees at the 5%
+# level. A claim that one is never worse is reproduced only if no team is an exception.
+
+_SOONER, _FEWER = ("sooner", "later"), ("fewer", "more")
+
+
+def claims(sweeps: Mapping[str, Findings]) -> Table:
+    algorithms, rules = sweeps["algorithms"], sweeps["rules"]
+    twelves = sweeps["collusion"].results(())
+    speed = algorithms.compare(("sdht",), ("adht",))
+    case_one = algorithms.compare(("sdht",), ("adht",), lambda r: r.case_one_updates)
+    low, high = (rules.compare((s, "min"), (s, "average")) for s in (LOW_SIGMA, HIGH_SIGMA))
+    sharing = paired([(or_never(r.local_settled_step), settled_step(r)) for r in twelves])
+    alone = sum(r.local_settled_step is not None for r in twelves)
+    rows: list[list[object]] = [
+        [
+            "ADHT settles no later than SDHT.",
+            _measured("ADHT", speed, _SOONER),
+            judge(speed, lower=True, always=True),
+        ],
+        [
+            "ADHT enters case one more often.",
+            _measured("ADHT's count", case_one, _FEWER),
+            judge(case_one, lower=False),
+        ],
+        [
+            "The average rule does better under high noise.",
+            _measured(f"At sigma {HIGH_SIGMA}, average", high, _SOONER),
+            judge(high, lower=True),
+        ],
+        [
+            "The average rule does worse under low noise.",
+            _measured(f"At sigma {LOW_SIGMA}, average", low, _SOONER),
+            judge(low, lower=False),
+        ],
+        [
+            "Sharing beats local belief alone.",
+            f"{_measured('Actual belief', sharing, _SOONER)} Local beliefs settled in {alone}.",
+            judge(sharing, lower=True),
+        ],
+        ["Two colluding liars fail.", *_collusion(twelves)],
+    ]
+    return Table(
+        f"The paper's claims, each on {len(twelves):,} random teams",
+        ["claim", "measured", "verdict"],
+        rows,
+        note="Brackets hold a 95% confidence interval. ∞ is where only one of the two settled.",
+    )
+
+
+def baselines(title: str, findings: Findings) -> Table:
+    algorithms = findings.design.axes[1].values
+    columns = [[findings.results((liars, a)) for a in algorithms] for liars in ("0", "1")]
+    rows: list[list[object]] = [
+        [
+            algorithm + ("" if arms[0][0].resilient else " (not resilient)"),
+            *(cell for arm in arms for cell in _settling([r.settled_step for r in arm])),
+        ]
+        for algorithm, *arms in zip(algorithms, *columns, strict=True)
+    ]
+    pooled = ([r.pooled_settled_step for r in arms[0]] for arms in columns)
+    rows.append(["pooled (the limit)", *(cell for steps in pooled for cell in _settling(steps))])
+    return Table(
+        f"{title}: median settling step",
+        ["algorithm", "no liar", "never settled", "one fixed liar", "never settled"],
+        rows,
+    )
+
+
+def judge(comparison: Paired, *, lower: bool, always: bool = False) -> str:
+    """`lower` is the claim's direction: that the second of each pair is below the first."""
+    agree, disagree = comparison.lower, comparison.higher
+    if not lower:
+        agree, disagree = disagree, agree
+    if always and not disagree:
+        return "reproduced"
+    if comparison.p_value > 1 - CONFIDENCE:
+        return "not reproduced: no clear difference"
+    if disagree > agree:
+        return "not reproduced: the reverse holds"
+    return "reproduced on the whole, but not for every team" if always else "reproduced"
+
+
+def _measured(subject: str, comparison: Paired, words: tuple[str, str]) -> str:
+    return (
+        f"{subject}: {words[0]} in {comparison.lower}, the same in {comparison.equal}, "
+        f"{words[1]} in {comparison.higher}. Median difference "
+        f"{show_difference(comparison.difference)}; sign test p = {comparison.p_value:.1g}."
+    )
+
+
+def _collusion(results: list[Results]) -> tuple[str, str]:
+    settled = sum(r.settled_step is not None for r in results)
+    misled = sum(r.false_verdicts > 0 for r in results)
+    measured = (
+        f"{settled} of {len(results)} teams settled within {results[0].steps} steps, at a median "
+        f"of {show_median(median(map(settled_step, results)))}. {misled} held a false verdict."
+    )
+    if misled:
+        return measured, "not reproduced"
+    return measured, "reproduced" if settled == len(results) else "nobody misled; not all settled"
+
+
+def _settling(steps: list[int | None]) -> tuple[str, int]:
+    return show_median(median(map(or_never, steps))), steps.count(None)
+
+
+# MERGED:
+# What `paper` does: run the experiments, and lay them out in the paper's order.
+
+_TITLE = "Byzantine-resilient distributed hypothesis testing, reproduced"
+_CREDIT = (
+    "The experiments are those of Wu, Carr, Bharadwaj, Xu and Topcu, “Byzantine-Resilient "
+    "Distributed Hypothesis Testing With Time-Varying Network Topology”. Each claim is measured "
+    "on random teams that meet the paper's conditions. A comparison counts as reproduced if the "
+    "sign test over teams agrees with it at the 5% level."
+)
+
+
+def paper(out: Path, teams: int, workers: Workers) -> None:
+    check_page(out, "paper")
+    for kind, names in ("sweeps", SWEEPS), ("runs", RUNS):
+        for name in names:
+            check_no_link(out, out / kind / name)
+    sweeps = {
+        name: _sweep(experiment, teams, out / "sweeps" / name, workers)
+        for name, experiment in SWEEPS.items()
+    }
+    echo("The paper's own cases, and the figures", err=True)
+    runs = {name: _fly(out / "runs" / name, *recipe) for name, recipe in RUNS.items()}
+    tables = [claims(sweeps)]
+    tables += [baselines(SWEEPS[n].title, sweeps[n]) for n in ("baselines", "baselines-self")]
+    sections = [Section("The claims", _CREDIT, tables), *_case_studies(runs)]
+    sections += [sweep_section(SWEEPS[name].title, sweeps[name], f"{name}-") for name in sweeps]
+    page = write_report(out, _TITLE, sections, "paper")
+    for table in tables:
+        print_table(table)
+    echo(f"The report is {page}.")
+
+
+def _sweep(experiment: Experiment, teams: int, out: Path, workers: Workers) -> Findings:
+    echo(experiment.title, err=True)
+    scenario = load_scenario(find_scenario(experiment.scenario), experiment.overrides)
+    design = Design.of(scenario, teams, experiment.vary, random_teams=True)
+    return Findings(design, run_sweep(design, SweepDirectory(out), workers))
+
+
+def _fly(out: Path, name: str, *overrides: str) -> History:
+    scenario, run = load_scenario(source := find_scenario(name), overrides), RunDirectory(out)
+    with run.claim(scenario, source, Claimant("paper", warn, repeatable=True)):
+        in_simulation(scenario, run, lambda _: None, Recording())
+    return History.recorded(run)
+
+
+def _case_studies(runs: Mapping[str, History]) -> Iterator[Section]:
+    algorithms = {method_of(runs[name].scenario): runs[name] for name in ("sdht", "adht")}
+    yield Section(
+        "Five agents and a random liar",
+        f"paper-five: {describe_team(runs['adht'].scenario)} The targets are the authors', and "
+        "the paths between them ours. These routes fail the conditions for convergence.",
+        [outcomes(algorithms)],
+        _five_charts(algorithms),
+        "five-",
+    )
+    rules = {
+        f"{method_of(history.scenario)}, sigma {history.scenario.sight.sigma:g}": history
+        for name, history in runs.items()
+        if name.endswith(("-low", "-high"))
+    }
+    yield Section(
+        "The two rules, under low and high noise",
+        "paper-five again. Agent 3 now insists that agent 1 is the one compromised.",
+        [outcomes(rules)],
+        _noise_charts(rules, runs),
+        "noise-",
+    )
+    title = "Twelve agents and two colluding liars"
+    yield run_section(title, runs["twelve"], "twelve-", companions=False)
+
+
+def _five_charts(algorithms: Mapping[str, History]) -> Iterator[Chart]:
+    sdht, adht = algorithms.values()
+    yield from world_charts(adht.scenario)
+    yield belief_charts.beliefs("sdht-adht", "SDHT against ADHT", algorithms)
+    yield belief_charts.case_one(algorithms)
+    yield belief_charts.radar(sdht).under("sdht", "SDHT")
+    yield belief_charts.radar(adht).under("adht", "ADHT")
+    yield verdict_charts.timeline(adht).under("adht", "ADHT")
+
+
+def _noise_charts(rules: Mapping[str, History], runs: Mapping[str, History]) -> Iterator[Chart]:
+    yield belief_charts.beliefs("min-average", "The minimum against the average rule", rules)
+    for noise in "low", "high":
+        chart = belief_charts.local_against_actual(runs[f"min-{noise}"])
+        yield chart.under(noise, f"{noise} noise")

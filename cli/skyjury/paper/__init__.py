@@ -1,1 +1,0 @@
-"""The experiments of Wu, Carr, Bharadwaj, Xu and Topcu, and their claims. See docs/paper.md."""

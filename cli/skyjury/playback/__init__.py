@@ -1,1 +1,0 @@
-"""`export` and `replay`: what a run directory holds, given back."""

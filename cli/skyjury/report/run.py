@@ -1,0 +1,78 @@
+"""What `report` does, once its arguments have been parsed."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import click
+
+from agentd.common.errors import InputError
+from agentd.common.files import real_path
+from agentd.common.terminal import echo
+from radio_emulator.run.directory import RunDirectory
+from skyjury.report.history import History
+from skyjury.report.page import Section, check_page, write_report
+from skyjury.report.sections import comparison_section, run_section, sweep_section
+from skyjury.sweep.design import Trial, code_digest
+from skyjury.sweep.directory import SweepDirectory
+from skyjury.sweep.statistics import Findings
+from skyjury.terminal.text import method_of, warn
+
+
+def report(sources: Sequence[Path], out: Path | None, companions: bool) -> None:
+    out = out or (sources[0] if len(sources) == 1 else Path("report"))
+    check_page(out)
+    opened = {path: _open(path) for path in sources}
+    if len(opened) > 1:
+        title, sections = "Skyjury report", list(_of_several(opened))
+    elif isinstance(only := opened[sources[0]], History):
+        title, sections = only.scenario.name, [run_section("The run", only, companions=companions)]
+    else:
+        title, sections = only.design.base.name, list(_of_a_sweep(only, companions))
+    echo(str(write_report(out, title, sections)))
+
+
+def _open(path: Path) -> History | Findings:
+    if (sweep := SweepDirectory(path)).manifest.is_file():
+        if not (rows := sweep.read_rows()):
+            raise InputError(f"{path} has no row yet, so there is nothing to draw")
+        return Findings(sweep.read_design(), rows)
+    run = RunDirectory(path)
+    run.check(cure="name the directory that `run`, `sim`, `merge` or `sweep` wrote")
+    if not run.summary.exists():
+        warn(f"the run in {path} has not finished")
+    return History.recorded(run)
+
+
+def _of_a_sweep(findings: Findings, companions: bool) -> Iterator[Section]:
+    yield sweep_section("The sweep", findings)
+    if companions and findings.design.code != code_digest():
+        warn(
+            "the code has changed since this sweep, so no run of it is drawn as an example; "
+            "if it used a plug-in, give the same --plugin"
+        )
+    elif companions:
+        setting, rows = next(iter(findings.rows.items()))
+        example = History.simulated(findings.design.scenario_of(Trial(min(rows), setting)))
+        title = f"One of its runs: seed {min(rows)}, {findings.label(setting)}"
+        yield run_section(title, example, "example-", companions=True)
+
+
+def _of_several(opened: dict[Path, History | Findings]) -> Iterator[Section]:
+    titles = {path: f"{n}. {_name(path)}" for n, path in enumerate(opened, start=1)}
+    runs = {
+        f"{titles[path]}: {method_of(source.scenario)}": source
+        for path, source in opened.items()
+        if isinstance(source, History)
+    }
+    if len(runs) > 1:
+        yield comparison_section(runs)
+    for n, (path, source) in enumerate(opened.items(), start=1):
+        if isinstance(source, History):
+            title = f"{titles[path]}: {source.scenario.name}"
+            yield run_section(title, source, f"run-{n}-", companions=False)
+        else:
+            yield sweep_section(titles[path], source, f"sweep-{n}-")
+
+
+def _name(path: Path) -> str:
+    return click.format_filename(real_path(path).name)

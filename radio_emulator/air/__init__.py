@@ -1,1 +1,0 @@
-"""What the medium asks and keeps: which links there are, and what became of each frame."""

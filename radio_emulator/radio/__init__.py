@@ -1,0 +1,1 @@
+"""The emulated radio, which decides who hears which frame, and when."""

@@ -1,0 +1,377 @@
+"""Which links there are at each step, and what stands in the way of the rest."""
+
+import itertools
+import math
+import statistics
+from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
+from functools import lru_cache
+from typing import Annotated, NamedTuple
+
+import numpy as np
+from msgspec import Meta, Struct
+from msgspec.structs import replace
+from numpy.typing import NDArray
+
+from agentd.common.rng import KeyedRng, Stream
+from agentd.mission.coverage import FARTHEST_CELLS, Coverage
+from agentd.mission.limits import Milliseconds, Probability
+from agentd.mission.radio import SHADOWING_SIGMAS, LinkBudget, LinkTable, RadioSpec, Schedule
+from radio_emulator.events import Timeline
+from radio_emulator.radio.counters import Drop
+
+# MERGED:
+# The radio as it really is: what everyone knows of it, and its impairments.
+
+
+class EmulatedRadio(RadioSpec, frozen=True, kw_only=True):
+    loss: Probability = 0.0
+    burst_frames: Annotated[float, Meta(ge=1, le=1_000_000)] | None = None
+    duplicate: Probability = 0.0
+    corrupt: Probability = 0.0
+    delay_ms: Milliseconds = 0.0
+    jitter_ms: Milliseconds = 0.0
+
+    @property
+    def is_flawless(self) -> bool:
+        """Whether it leaves nothing to chance."""
+        return not (
+            self.loss or self.burst_frames or self.duplicate or self.corrupt or self.jitter_ms
+        )
+
+    def chance_of_loss(self, link_loss: float, was_lost: bool | None) -> float:
+        """On a link that loses that share itself, given the fate of its last frame.
+
+        Bursts are Gilbert's chain of two states, set so that the long-run share stays as it was.
+        """
+        share = self.loss + link_loss - self.loss * link_loss
+        if self.burst_frames is None or was_lost is None or share >= 1:
+            return share
+        # Independent losses come in runs too, and no chain is asked for shorter ones.
+        recovery = min(1 / self.burst_frames, 1 - share)
+        return 1 - recovery if was_lost else recovery * share / (1 - share)
+
+
+# MERGED:
+# Who may be near whom, without setting every node against every other.
+
+Points = NDArray[np.float64] | NDArray[np.int64]
+"""A row of x and y for each node, in cells. NaN for one whose position is not known."""
+_Nodes = tuple[NDArray[np.int64], Points]
+"""Their rows, and their points."""
+
+
+class Neighbourhood:
+    """The nodes of one step, sorted into square tiles."""
+
+    def __init__(
+        self, points: Points, tile_cells: float, heights: NDArray[np.float64] | None = None
+    ) -> None:
+        self.heights = heights
+        """Each node's altitude in cells, or None if all are at the same."""
+        self.points, self._tile_cells = points, max(1.0, tile_cells)
+        self._tiles: dict[tuple[int, int], list[int]] = defaultdict(list)
+        self._everyone = np.arange(len(points)), points
+        for row, (x, y) in enumerate(points.tolist()):
+            if not math.isnan(x):
+                self._tiles[self._tile(x), self._tile(y)].append(row)
+
+    def around(self, row: int, cells: float) -> _Nodes:
+        """The nodes within that square of this one, itself among them, and a few more."""
+        x, y = self.points[row].tolist()
+        xs = ys = range(0)
+        if not math.isnan(x):
+            xs = range(self._tile(x - cells), self._tile(x + cells) + 1)
+            ys = range(self._tile(y - cells), self._tile(y + cells) + 1)
+        if len(xs) * len(ys) > len(self._tiles):
+            return self._everyone
+        tiles = itertools.product(xs, ys)
+        rows = np.array([r for tile in tiles for r in self._tiles.get(tile, ())], dtype=np.int64)
+        return rows, self.points.take(rows, axis=0)
+
+    def _tile(self, coordinate: float) -> int:
+        return math.floor(coordinate / self._tile_cells)
+
+
+# MERGED:
+# The models of how far a frame carries. Each says whom it reaches and, if asked, why.
+
+_NORMAL = statistics.NormalDist()
+_RAREST_SHADOW = _NORMAL.cdf(-SHADOWING_SIGMAS)
+
+
+class Link(Struct, frozen=True, order=True, gc=False):
+    """To a node that a sender's frames carry to."""
+
+    listener: int
+    barrier: Drop | None = None
+    loss: float = 0.0
+    delay_ms: float = 0.0
+    received_dbm: float | None = None
+
+
+class Propagation(ABC):
+    usual_cells: float = 1.0
+    """How far it looks around most senders."""
+
+    @abstractmethod
+    def links(self, sender: int, step: int, nodes: Neighbourhood) -> list[Link]: ...
+
+    @abstractmethod
+    def explain(self, sender: int, listener: int, step: int, nodes: Neighbourhood) -> str:
+        """The figures that decide whether there is a link, as a sentence."""
+
+
+class ByRange(Propagation):
+    def __init__(self, reaches: Mapping[int, Coverage]) -> None:
+        """Points come in the order of `reaches`."""
+        self._reaches, self._nodes = reaches, list(reaches)
+        self._rows = {node: row for row, node in enumerate(reaches)}
+        self._clear = [Link(node) for node in reaches]
+        self.usual_cells = statistics.median(reach.cells for reach in reaches.values())
+
+    def links(self, sender: int, step: int, nodes: Neighbourhood) -> list[Link]:
+        rows, _ = self._within(self._reaches[sender].cells, sender, nodes)
+        return self._links_to(rows, sender, nodes.points)
+
+    def explain(self, sender: int, listener: int, step: int, nodes: Neighbourhood) -> str:
+        reach, cells = self._reaches[sender], self._distance(sender, listener, nodes)
+        axes = "x or y" if nodes.heights is None else "x, y or z"
+        measure = "" if reach.is_round else f" along {axes}"
+        apart = f"{round(cells, 3):.12g} cell{'s' * (round(cells, 3) != 1)} apart{measure}"
+        return f"They are {apart}, and {sender}'s range is {reach.cells:.12g}."
+
+    def _within(
+        self, cells: float, sender: int, nodes: Neighbourhood
+    ) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+        """The row of each other node that near, and its distance."""
+        row = self._rows[sender]
+        rows, points = nodes.around(row, cells)
+        distances = self._distances(sender, rows, points, nodes)
+        is_near = (distances <= cells) & (rows != row)
+        return rows[is_near], distances[is_near]
+
+    def _links_to(self, rows: NDArray[np.int64], sender: int, points: Points) -> list[Link]:
+        links, terrain = [self._clear[row] for row in rows.tolist()], self._reaches[sender].terrain
+        if links and not terrain.is_open:
+            for n in np.flatnonzero(terrain.hides(points[self._rows[sender]], points[rows])):
+                links[n] = Link(links[n].listener, Drop.OBSTACLE)
+        return links
+
+    def _distance(self, sender: int, listener: int, nodes: Neighbourhood) -> float:
+        rows = np.array([self._rows[listener]])
+        return float(self._distances(sender, rows, nodes.points[rows], nodes)[0])
+
+    def _distances(
+        self, sender: int, rows: NDArray[np.int64], points: Points, nodes: Neighbourhood
+    ) -> NDArray[np.float64]:
+        """Return the distance in cells from the sender to the nodes in those rows, at `points`."""
+        reach, row = self._reaches[sender], self._rows[sender]
+        distances = reach.distances(points, nodes.points[row])
+        if nodes.heights is None:
+            return distances
+        return reach.with_height(distances, nodes.heights[rows] - nodes.heights[row])
+
+
+class ByBudget(ByRange):
+    """Shadowing is drawn afresh for each pair and step, and is the same in both directions."""
+
+    def __init__(
+        self,
+        reaches: Mapping[int, Coverage],
+        budget: LinkBudget,
+        cell_metres: float,
+        dice: KeyedRng,
+    ) -> None:
+        super().__init__(reaches)
+        self._budget, self._cell_metres, self._dice = budget, cell_metres, dice
+        farthest_metres = budget.range_metres(SHADOWING_SIGMAS * budget.shadowing_db)
+        self.usual_cells = min(farthest_metres / cell_metres, FARTHEST_CELLS)
+
+    def links(self, sender: int, step: int, nodes: Neighbourhood) -> list[Link]:
+        rows, distances = self._within(self.usual_cells, sender, nodes)
+        near = zip(self._links_to(rows, sender, nodes.points), distances.tolist(), strict=True)
+        return [
+            Link(link.listener, link.barrier, received_dbm=dbm)
+            for link, cells in near
+            if (dbm := self._median_dbm(cells) + self._shadow_db(sender, link.listener, step))
+            >= self._budget.sensitivity_dbm
+        ]
+
+    def explain(self, sender: int, listener: int, step: int, nodes: Neighbourhood) -> str:
+        cells = self._distance(sender, listener, nodes)
+        shadow_db = self._shadow_db(sender, listener, step)
+        return (
+            f"At {cells * self._cell_metres:,.1f} m the signal is "
+            f"{self._median_dbm(cells) + shadow_db:.1f} dBm, with {shadow_db:+.1f} dB of "
+            f"shadowing, and the receiver needs {self._budget.sensitivity_dbm:g} dBm."
+        )
+
+    def _median_dbm(self, cells: float) -> float:
+        return self._budget.received_dbm(cells * self._cell_metres)
+
+    def _shadow_db(self, one: int, other: int, step: int) -> float:
+        if not self._budget.shadowing_db:
+            return 0.0
+        draw = self._dice.uniforms(min(one, other), max(one, other), step)[0]
+        sigmas = _NORMAL.inv_cdf(min(max(draw, _RAREST_SHADOW), 1 - _RAREST_SHADOW))
+        return sigmas * self._budget.shadowing_db
+
+
+class ByTable(Propagation):
+    def __init__(self, table: LinkTable, step_ns: int) -> None:
+        self._table, self._step_ns = table, step_ns
+
+    def links(self, sender: int, step: int, nodes: Neighbourhood) -> list[Link]:
+        rows = self._table.links_from(sender, (step - 1) * self._step_ns)
+        return [Link(row.listener, loss=row.loss, delay_ms=row.delay_ms) for row in rows]
+
+    def explain(self, sender: int, listener: int, step: int, nodes: Neighbourhood) -> str:
+        for row in self._table.links_from(sender, (step - 1) * self._step_ns):
+            if row.listener == listener:
+                return f"The table gives this link a loss of {row.loss:g} and {row.delay_ms:g} ms."
+        return f"The table has no link from {sender} to {listener} at this time."
+
+
+class BySchedule(Propagation):
+    def __init__(self, schedule: Schedule) -> None:
+        self._schedule = schedule
+
+    def links(self, sender: int, step: int, nodes: Neighbourhood) -> list[Link]:
+        return [*map(Link, self._schedule.listeners(sender, self._schedule.phase_at(step)))]
+
+    def explain(self, sender: int, listener: int, step: int, nodes: Neighbourhood) -> str:
+        phase = self._schedule.phase_at(step)
+        has = "has a" if listener in self._schedule.listeners(sender, phase) else "has no"
+        return f"Phase {phase} of the schedule {has} link from {sender} to {listener}."
+
+
+# MERGED:
+# Which links there are at each step, and what stands in the way of the rest.
+
+_STEPS_KEPT = 8
+
+
+class Explanation(NamedTuple):
+    barrier: Drop | None
+    detail: str
+
+
+class Topology:
+    """Every answer follows from the step and the events alone, so steps may come in any order."""
+
+    def __init__(
+        self,
+        radio: EmulatedRadio,
+        reaches: Mapping[int, Coverage],
+        positions: Callable[[int], Points],
+        step_ns: int,
+        *,
+        heights: Callable[[int], NDArray[np.float64]] | None = None,
+        timeline: Timeline | None = None,
+        cell_metres: float = 1.0,
+        seed: int = 0,
+    ) -> None:
+        """`positions(step)` and `heights(step)` are in cells, in the order of `reaches`."""
+        self._heights = heights
+        self.radio, self.reaches, self.positions, self.step_ns = radio, reaches, positions, step_ns
+        self.timeline, self.cell_metres = timeline or Timeline(), cell_metres
+        self.nodes = list(reaches)
+        self._rows = {node: row for row, node in enumerate(reaches)}
+        self._propagation = self._model(seed)
+        self._own_radios: set[int] = set()
+        self._surveys = lru_cache(maxsize=_STEPS_KEPT)(self._survey)
+
+    def set_own_radio(self, node: int, has_one: bool) -> None:
+        """Between two nodes that have real radios, nothing is carried here."""
+        if has_one != (node in self._own_radios):
+            self._own_radios ^= {node}
+            self._surveys.cache_clear()
+
+    def links(self, sender: int, step: int) -> list[Link]:
+        """To those in range, barred or not."""
+        nodes, known = self._surveys(step, self.timeline.revision)
+        if sender not in known:
+            links = self._propagation.links(sender, step, nodes)
+            if not self.timeline.is_calm:
+                links = [self._amid_events(sender, link, step, nodes.points) for link in links]
+            if sender in self._own_radios:
+                links = [self._past_own_radio(link) for link in links]
+            known[sender] = links
+        return known[sender]
+
+    def all_links(self, step: int) -> Iterator[tuple[int, Link]]:
+        """With their senders, in order of both ids."""
+        for sender in sorted(self.nodes):
+            yield from ((sender, link) for link in sorted(self.links(sender, step)))
+
+    def places(self, step: int) -> dict[int, list[float]]:
+        """Return each node's x and y in cells, and then its altitude if the nodes have those."""
+        heights = [self._heights(step)] if self._heights else []
+        points = np.column_stack([self.positions(step), *heights])
+        return dict(zip(self.nodes, points.tolist(), strict=True))
+
+    def explain(self, sender: int, listener: int, step: int) -> Explanation:
+        nodes, _ = self._surveys(step, self.timeline.revision)
+        points = nodes.points
+        for node in (sender, listener) if self.radio.goes_by_distance else ():
+            if math.isnan(points[self._rows[node]][0]):
+                return Explanation(Drop.OUT_OF_RANGE, f"Node {node} has no position yet.")
+        figures = self._propagation.explain(sender, listener, step, nodes)
+        link = next((k for k in self.links(sender, step) if k.listener == listener), None)
+        if link is None:
+            return Explanation(Drop.OUT_OF_RANGE, figures)
+        if link.barrier is None:
+            loss = self.radio.chance_of_loss(link.loss, None)
+            lossy = f" The link loses {100 * loss:.4g}% of frames." if loss else ""
+            return Explanation(Drop.LOSS if loss >= 1 else None, figures + lossy)
+        return Explanation(link.barrier, f"{self._describe(sender, link, step, points)} {figures}")
+
+    def _describe(self, sender: int, link: Link, step: int, points: Points) -> str:
+        there, conditions = points[self._rows[link.listener]], self.timeline.conditions(step)
+        match link.barrier:
+            case Drop.OBSTACLE:
+                terrain = self.reaches[sender].terrain
+                first, *_ = terrain.between(points[self._rows[sender]], there)
+                return f"Obstacle {first} is between them."
+            case Drop.PARTITION if conditions.partition:
+                return f"The partition of step {conditions.partition.step} is between them."
+            case Drop.OWN_RADIO:
+                return "Both have real radios, and only those decide whether they hear each other."
+            case Drop.JAMMED if jam := conditions.jam_at(there):
+                return f"Node {link.listener} is in the area jammed at step {jam.step}."
+        off = sender if self.timeline.is_off(sender, step) else link.listener
+        return f"Node {off} has been killed."
+
+    def _past_own_radio(self, link: Link) -> Link:
+        return replace(link, barrier=Drop.OWN_RADIO) if link.listener in self._own_radios else link
+
+    def _amid_events(self, sender: int, link: Link, step: int, points: Points) -> Link:
+        timeline, conditions = self.timeline, self.timeline.conditions(step)
+        if link.barrier:
+            return link
+        if conditions.separates(sender, link.listener):
+            return replace(link, barrier=Drop.PARTITION)
+        if conditions.jam_at(points[self._rows[link.listener]]):
+            return replace(link, barrier=Drop.JAMMED)
+        if timeline.is_off(sender, step) or timeline.is_off(link.listener, step):
+            return replace(link, barrier=Drop.DEAD_NODE)
+        return link
+
+    def _survey(self, step: int, revision: int) -> tuple[Neighbourhood, dict[int, list[Link]]]:
+        """`revision` is only a part of the cache's key."""
+        heights = self._heights(step) if self._heights else None
+        return Neighbourhood(self.positions(step), self._propagation.usual_cells, heights), {}
+
+    def _model(self, seed: int) -> Propagation:
+        radio = self.radio
+        match radio.model:
+            case "schedule":
+                return BySchedule(Schedule(radio.schedule or ()))
+            case "table":
+                return ByTable(LinkTable(radio.links or ()), self.step_ns)
+            case "budget" if radio.budget:
+                dice = KeyedRng(seed, Stream.SHADOWING)
+                return ByBudget(self.reaches, radio.budget, self.cell_metres, dice)
+        return ByRange(self.reaches)

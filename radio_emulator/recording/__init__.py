@@ -1,1 +1,0 @@
-"""The record of a run: its trace, its summary, and the directory that holds them."""

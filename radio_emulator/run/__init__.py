@@ -1,0 +1,1 @@
+"""A run's record: its trace and summary, and the directory that holds them."""

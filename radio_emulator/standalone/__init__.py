@@ -1,4 +1,0 @@
-"""The emulator alone, for any UDP program. Start with `switchboard`.
-
-See docs/reference/emulator.md.
-"""

@@ -1,0 +1,258 @@
+"""A run of Skyjury's daemons, live or finished. Either way it is read from the run directory."""
+
+import math
+from abc import ABC, abstractmethod
+from array import array
+from bisect import bisect
+from collections import deque
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from msgspec.json import Decoder
+from msgspec.structs import asdict
+from numpy.typing import NDArray
+
+from agentd.mission.coverage import ObstacleSpec
+from radio_emulator.events import EventSpec
+from radio_emulator.radio.counters import Counters
+from radio_emulator.radio.medium import Medium
+from radio_emulator.radio.propagation import Topology
+from radio_emulator.run.directory import RunDirectory
+from radio_emulator.run.formats import LiveRecord
+from radio_emulator.run.trace import StepFilter, StepIndex, decoded
+from radio_emulator.run.writer import LiveSnapshot, read_latest
+from radio_emulator.scenario import Scenario
+from radio_emulator.world import World
+
+# MERGED:
+# What the API tells of a run, as plain data. No reading and no frame's content is among it.
+
+Json = dict[str, Any]
+
+
+class StateView(ABC):
+    def __init__(self, sky: Topology, medium: Medium | None) -> None:
+        """A replay has no medium."""
+        self.sky, self._medium = sky, medium
+
+    @property
+    @abstractmethod
+    def steps(self) -> range:
+        """Those that can be shown. The last is the present."""
+
+    @abstractmethod
+    def setup(self) -> Json:
+        """What stays the same throughout."""
+
+    @abstractmethod
+    def counters_at(self, step: int) -> Counters | None: ...
+
+    @abstractmethod
+    def absent_at(self, step: int) -> set[int]:
+        """The nodes that have no program running."""
+
+    def state(self, step: int) -> Json:
+        sky, absent = self.sky, self.absent_at(step)
+        conditions = sky.timeline.conditions(step)
+        return {
+            "step": step,
+            "nodes": [
+                {
+                    "id": node,
+                    "position": None if math.isnan(x) else (x, y),
+                    "up": node not in absent,
+                }
+                for node, (x, y) in zip(sky.nodes, sky.positions(step).tolist(), strict=True)
+            ],
+            "links": self.links(step),
+            "partition": conditions.partition and conditions.partition.groups,
+            "jams": [{"centre": jam.centre, "radius": jam.radius} for jam in conditions.jams],
+            "counters": self.counters_at(step),
+        }
+
+    def links(self, step: int) -> list[Json]:
+        return [
+            {"sender": sender, "listener": link.listener}
+            | {key: value for key, value in asdict(link).items() if value}
+            for sender, link in self.sky.all_links(step)
+        ]
+
+    def counters(self) -> Counters | None:
+        """As they stand now."""
+        if self._medium is None:
+            return self.counters_at(self.steps[-1])
+        return self._medium.balance().counters(self.steps[-1])
+
+    def events(self) -> list[EventSpec]:
+        return self.sky.timeline.events
+
+    def why(self, listener: int, sender: int, step: int) -> Json:
+        barrier, detail = self.sky.explain(sender, listener, step)
+        absent = [node for node in (sender, listener) if node in self.absent_at(step)]
+        if absent and not barrier:
+            reason, detail = "dead_node", f"Node {absent[0]} has no program running. {detail}"
+        else:
+            reason = barrier.value if barrier else ""
+        ledger = self._medium and self._medium.ledger
+        return {
+            "step": step,
+            "listener": listener,
+            "sender": sender,
+            "can_hear": not reason,
+            "reason": reason or None,
+            "detail": detail,
+            "so_far": ledger.of(sender, listener) if ledger else None,
+        }
+
+    def _describe(
+        self,
+        name: str,
+        steps: int | None,
+        size: tuple[int, int] | None,
+        obstacles: Sequence[ObstacleSpec],
+    ) -> Json:
+        sky, radio = self.sky, self.sky.radio
+        return {
+            "name": name,
+            "steps": steps,
+            "step_seconds": sky.step_ns / 1e9,
+            "size": size,
+            "cell_metres": sky.cell_metres,
+            "obstacles": [obstacle.corners for obstacle in obstacles],
+            "propagation": radio.model,
+            "preset": None if radio.preset == "none" else radio.preset,
+            "nodes": [
+                {"id": node, "radio_range": reach.cells if radio.goes_by_distance else None}
+                for node, reach in sky.reaches.items()
+            ],
+        }
+
+
+# MERGED:
+# A run of Skyjury's daemons, live or finished. Either way it is read from the run directory.
+
+_LIVE_BYTES_AT_ONCE = 2**21  # so that opening the page late in a long run delays no frame
+_RECENT_STEPS = 8  # the page asks what the present is, and only then for that step
+_MARKS = {"accused": "!", "confirmed": "!", "cleared": "-", "ruled_out": "-", "undecided": "?"}
+
+
+_GLIMPSES, _COUNTERS = Decoder(LiveRecord), Decoder(Counters)
+
+
+class TeamView(StateView):
+    def __init__(
+        self,
+        scenario: Scenario,
+        world: World,
+        run: RunDirectory,
+        every: int,
+        medium: Medium | None = None,
+    ) -> None:
+        """Of a step that was thinned out, beliefs and counters are the latest known before it."""
+        super().__init__(world.sky, medium)
+        self._scenario, self._mission = scenario, scenario.mission
+        self._trace, self._air = StepIndex(run.trace, self._note_verdicts), StepIndex(run.air)
+        self._run, self._sieve = run, StepFilter(every, scenario.steps)
+        self._recent: deque[LiveSnapshot] = deque(maxlen=_RECENT_STEPS)
+        self._columns = {subject: n for n, subject in enumerate(self._mission.subjects)}
+        # Each change of a verdict: its step, its place in the table of all, and its mark.
+        self._changes = array("q"), array("q"), bytearray()
+        self._records = lru_cache(maxsize=2)(self._read_records)
+        if medium is None:
+            self._catch_up(None)
+
+    @property
+    def steps(self) -> range:
+        self._catch_up(_LIVE_BYTES_AT_ONCE)
+        return range(max(0, self._trace.last_step, *(latest.step for latest in self._recent)) + 1)
+
+    def setup(self) -> Json:
+        scenario, mission = self._scenario, self._mission
+        size = scenario.world.size if scenario.world else None
+        setup = self._describe(scenario.name, scenario.steps, size, scenario.obstacles)
+        for node, vehicle in zip(setup["nodes"], mission.vehicles.values(), strict=True):
+            node["sensor_range"] = vehicle.sensor.range if scenario.sensor else None
+        subjects = mission.problem.subjects
+        return setup | {"hypotheses": list(subjects.values()) if scenario.problem else None}
+
+    def state(self, step: int) -> Json:
+        verdicts, subjects = self._verdicts_at(step), self._mission.subjects
+        known, absent = self._known_step(step), self.absent_at(step)
+        agents = [
+            {
+                "id": record.agent,
+                "belief_in_truth": record.belief_in_truth,
+                "suspicion": [round(chance, 4) for chance in record.suspicion],
+                "accused": [subjects[n] for n in np.flatnonzero(row == ord("!")).tolist()],
+                "verdicts": row.tobytes().decode(),
+            }
+            for record in self._records_at(known)
+            if record.agent not in absent
+            for row in [verdicts[self._mission.index[record.agent]]]
+        ]
+        compromised = sorted(self._scenario.compromised_at(step))
+        team = {"agents": agents, "beliefs_step": known, "compromised": compromised}
+        return super().state(step) | team
+
+    def events(self) -> list[EventSpec]:
+        outages = [event for event in self._scenario.events if event.is_outage]
+        return sorted(super().events() + outages, key=lambda event: event.first_step)
+
+    def counters_at(self, step: int) -> Counters | None:
+        if latest := self._recent_at(known := self._known_step(step)):
+            return latest.counters
+        return next(decoded(_COUNTERS, self._air.lines_of(known)), None)
+
+    def absent_at(self, step: int) -> set[int]:
+        known, outages = self._known_step(step), self._scenario.outages
+        absent = set(self._mission.ids) - {record.agent for record in self._records_at(known)}
+        if known == step:
+            return absent
+        then, now = ({o.agent for o in outages if o.covers(when)} for when in (known, step))
+        return (absent - then) | now
+
+    def _known_step(self, step: int) -> int:
+        """The latest, up to this one, of which every record can be had."""
+        recent = [latest.step for latest in self._recent if latest.step <= step]
+        return max([self._sieve.latest_whole(step), *recent])
+
+    def _recent_at(self, step: int) -> LiveSnapshot | None:
+        return next((latest for latest in self._recent if latest.step == step), None)
+
+    def _records_at(self, step: int) -> list[LiveRecord]:
+        if latest := self._recent_at(step):
+            return [glimpse for glimpse in latest.glimpses if glimpse.agent in self._mission.index]
+        return self._records(step, self._trace.span_of(step))
+
+    def _read_records(self, step: int, span: range) -> list[LiveRecord]:
+        """`span` is only a part of the cache's key: a step may have been read half written."""
+        records = decoded(_GLIMPSES, self._trace.lines_of(step))
+        return [record for record in records if record.agent in self._mission.index]
+
+    def _catch_up(self, most_bytes: int | None) -> None:
+        latest = read_latest(self._run) if self._sieve.thins else None
+        self._trace.read_on(most_bytes)
+        self._air.read_on(most_bytes)
+        # Its verdicts come from the trace, so it waits until that has been read as far.
+        if latest and latest.trace_bytes <= self._trace.end and not self._recent_at(latest.step):
+            self._recent.append(latest)
+
+    def _note_verdicts(self, line: bytes) -> None:
+        steps, places, marks = self._changes
+        for record in decoded(_GLIMPSES, [] if b'"verdicts":{}' in line else [line]):
+            for subject, verdict in record.verdicts.items():
+                if record.agent in self._mission.index and subject in self._columns:
+                    row = self._mission.index[record.agent]
+                    steps.append(record.step)
+                    places.append(row * len(self._columns) + self._columns[subject])
+                    marks.append(ord(_MARKS[verdict]))
+
+    def _verdicts_at(self, step: int) -> NDArray[np.uint8]:
+        """Agents × subjects."""
+        steps, places, marks = self._changes
+        table = np.full((len(self._mission.ids), len(self._columns)), ord("?"), dtype=np.uint8)
+        count = bisect(steps, step)
+        table.put(np.array(places[:count], np.int64), np.array(marks[:count], np.uint8))
+        return table

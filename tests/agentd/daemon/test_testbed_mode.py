@@ -1,0 +1,266 @@
+"""`agentd` and `radio-emulator`, started by hand as docs/reference/daemons.md describes."""
+
+import asyncio
+import os
+import socket
+import stat
+from pathlib import Path
+
+import numpy as np
+import pytest
+from msgspec.structs import replace
+
+from agentd.daemon.config import load_setup
+from agentd.daemon.keys import load_roster, roster_text
+from agentd.testbed.messages import (
+    VERSION,
+    Heartbeat,
+    Hello,
+    PacketCounts,
+    Sensing,
+    Start,
+    StepReport,
+    encode,
+)
+from agentd.testbed.session import Channel
+from support.bench import Bench, edit, summary
+from support.programs import (
+    assert_right_verdicts,
+    json_lines,
+    logged,
+    skyjury,
+    started,
+    wait_for_step,
+    wait_until,
+)
+from support.team import Team
+
+
+def test_a_team_started_in_any_order_on_mixed_transports_flies_its_mission(stack):
+    bench = Bench(stack, clock="lockstep")
+    edit("agent-1.toml", '"udp"', '"http"')
+    processes = [*bench.daemons([4, 1]), bench.emulator(), *bench.daemons([0, 2, 3])]
+    assert [process.wait() for process in processes] == [0] * 6
+    assert_right_verdicts(summary())
+    verdicts = {line["subject"]: line["verdict"] for line in logged("agent-0.log", "verdict")}
+    assert verdicts[3] == "accused"
+
+
+@pytest.mark.parametrize("clock", ["realtime", "lockstep"])
+def test_a_daemon_stops_cleanly_on_sigterm_and_the_mission_goes_on(stack, clock):
+    bench = Bench(stack, "steps=100" if clock == "realtime" else "steps=600", clock=clock)
+    emulator, daemons = bench.emulator(), bench.daemons()
+    wait_for_step("run", 2)
+    daemons[3].terminate()
+    assert [process.wait() for process in (emulator, *daemons)] == [0] * 6
+    assert json_lines("agent-3.log")[-1]["event"] == "stopped"
+    assert_right_verdicts(summary())
+    assert summary()["radio"]["dropped"]["dead_node"] > 0
+    last_step = [r for r in json_lines("run/trace.jsonl") if r["step"] == summary()["steps"]]
+    assert [record["agent"] for record in last_step] == [0, 1, 2, 4]
+
+
+def test_what_does_not_come_through_the_emulator_is_counted_and_harms_nothing(stack):
+    bench = Bench(stack, "steps=60")
+    emulator, _ = bench.emulator(), bench.daemons()
+    wait_for_step("run", 0)
+    with socket.socket(type=socket.SOCK_DGRAM) as stranger:
+        for name, event in ("agent-0", "ready"), ("emulator", "joined"):
+            for datagram in b"", b"hello", bytes(500):
+                stranger.sendto(datagram, ("127.0.0.1", logged(f"{name}.log", event)[0]["port"]))
+    with socket.create_connection(("127.0.0.1", bench.port)) as browser:
+        browser.sendall(b"GET / HTTP/1.1\r\n\r\n")
+        assert b"does not speak the testbed protocol" in browser.recv(1000)
+    assert emulator.wait() == 0
+    assert_right_verdicts(summary())
+    assert summary()["agents"][0]["rejected"]["not_from_emulator"] == 3
+
+
+def test_the_emulator_admits_only_the_right_daemon_with_the_right_mission_once(stack):
+    bench = Bench(stack)
+    bench.emulator(), bench.daemons([0])
+    wait_until(lambda: logged("emulator.log", "joined"))
+    edit("agent-1.toml", 'token = "', 'token = "x')
+    refusals = [skyjury(f"agent-{n}.toml", program="agentd", status=1).stderr for n in (0, 1)]
+    assert "agent 0 has joined already" in refusals[0]
+    assert "not agent 1's token" in refusals[1]
+    edit("mission.toml", "sigma = 1.0", "sigma = 2.0")
+    assert "mission is not" in skyjury("agent-2.toml", program="agentd", status=1).stderr
+
+
+def test_a_daemon_may_be_restarted_before_the_mission_starts(stack):
+    bench = Bench(stack, "steps=1000000")
+    _, (first,) = bench.emulator(), bench.daemons([0])
+    wait_until(lambda: logged("emulator.log", "joined"))
+    first.terminate()
+    first.wait()
+    bench.daemons()
+    wait_for_step("run", 1)
+    assert json_lines("run/trace.jsonl")[0]["agent"] == 0
+    assert len(logged("emulator.log", "joined")) == 6
+
+
+def test_daemons_wait_out_an_emulator_that_restarts_before_the_start(stack):
+    bench = Bench(stack, clock="lockstep")
+    first, early = bench.emulator(), bench.daemons([0, 1])
+    wait_until(lambda: len(logged("emulator.log", "joined")) == 2)
+    first.kill()
+    first.wait()
+    processes = [*early, bench.emulator(), *bench.daemons([2, 3, 4])]
+    assert [process.wait() for process in processes] == [0] * 6
+    assert_right_verdicts(summary())
+
+
+def test_an_agent_that_has_changed_address_takes_its_seat_from_the_connection_it_left(stack):
+    bench = Bench(stack, clock="lockstep")
+    emulator, setup = bench.emulator(), load_setup(Path("agent-0.toml"))
+    wait_until(Path("run/trace.jsonl").exists)
+    hello = encode(Hello(VERSION, 0, setup.feed.token, setup.mission.digest, "udp", 9, pid=1))
+    with socket.create_connection(setup.feed.address, source_address=("127.0.0.2", 0)) as old:
+        old.sendall(len(hello).to_bytes(4) + hello)
+        wait_until(lambda: logged("emulator.log", "joined"))
+        bench.daemons([0])
+        assert b"agent 0 has joined anew" in b"".join(iter(lambda: old.recv(1000), b""))
+    bench.daemons([1, 2, 3, 4])
+    assert emulator.wait() == 0
+    assert_right_verdicts(summary())
+
+
+def test_a_greeting_that_was_held_up_does_not_unseat_the_connection_made_after_it(stack):
+    bench = Bench(stack)
+    _, setup = bench.emulator(), load_setup(Path("agent-0.toml"))
+    wait_until(Path("run/trace.jsonl").exists)
+    with socket.create_connection(setup.feed.address) as old:
+        (daemon,) = bench.daemons([0])
+        wait_until(lambda: logged("emulator.log", "joined"))
+        hello = encode(
+            Hello(VERSION, 0, setup.feed.token, setup.mission.digest, "udp", 9, daemon.pid)
+        )
+        old.sendall(len(hello).to_bytes(4) + hello)
+        assert b"agent 0 has joined already" in old.recv(1000)
+
+
+def test_asked_to_a_daemon_that_is_stopped_says_so_by_its_status(stack):
+    Bench(stack)
+    with started("agentd", "agent-0.toml", "--fail-if-stopped") as daemon:
+        assert "waiting" in daemon.stderr.readline()
+        daemon.terminate()
+        assert daemon.wait() == 143
+
+
+def test_a_saved_roster_loads_as_it_was(stack):
+    Bench(stack)
+    Path("copy.toml").write_text(roster_text(roster := load_roster(Path("roster.toml"))))
+    assert load_roster(Path("copy.toml")) == roster
+
+
+def test_an_emulator_started_by_hand_collects_every_log(stack):
+    bench = Bench(stack, clock="lockstep")
+    assert [process.wait() for process in (bench.emulator(), *bench.daemons())] == [0] * 6
+    for name in "emulator", *(f"agent-{n}" for n in range(5)):
+        assert json_lines(f"run/logs/{name}.log") == json_lines(f"{name}.log") != []
+
+
+def test_a_program_keeps_its_health_file_fresh(stack, monkeypatch):
+    monkeypatch.setenv("SKYJURY_HEALTH_FILE", "alive")
+    Bench(stack).daemons([0])
+    wait_until(Path("alive").exists)
+    os.utime("alive", (0, 0))
+    wait_until(lambda: Path("alive").stat().st_mtime > 0)
+
+
+async def test_a_daemon_that_reports_nonsense_loses_its_seat_and_no_more(stack):
+    bench = Bench(stack, clock="lockstep")
+    emulator, _ = bench.emulator(), bench.daemons([0, 1, 2, 4])
+    setup = load_setup(Path("agent-3.toml"))
+    async with setup.feed.applicant(3, setup.mission.digest, setup.roster.digest) as applicant:
+        _, tether = await applicant.join()
+        nonsense = replace(Team().node(3).launch(), actual_belief=np.zeros(3))
+        tether.channel.send(StepReport(nonsense, late=False, tally=PacketCounts(), punctual=0))
+        assert emulator.wait() == 0
+    assert "not a belief" in logged("emulator.log", "left")[0]["reason"]
+    assert_right_verdicts(summary())
+
+
+def test_neither_waits_for_ever_for_the_other(stack):
+    bench = Bench(stack, join_seconds=2)
+    assert (
+        "could not reach the emulator" in skyjury("agent-0.toml", program="agentd", status=1).stderr
+    )
+    assert bench.emulator().wait() == 1
+    assert "agent 3, agent 4 did not join in 2 s" in Path("emulator.log").read_text()
+
+
+def test_a_good_daemon_is_given_its_own_key_and_nothing_of_the_truth(stack):
+    Bench(stack, "seed=987654321", "radio.loss=0.25")
+    given = "".join(
+        Path(name).read_text() for name in ("agent-0.toml", "mission.toml", "roster.toml")
+    )
+    for secret in "adversar", "attack", "seed", "987654321", "loss", "agent-1.key":
+        assert secret not in given
+    assert "attack" in Path("agent-3.toml").read_text()
+    assert stat.S_IMODE(Path("agent-0.key").stat().st_mode) == 0o600
+
+
+@pytest.mark.parametrize(
+    ("file", "old", "new", "message"),
+    [
+        ("agent-0.toml", "agent-0.key", "agent-1.key", "is not the key that roster.toml lists"),
+        ("agent-0.toml", "agent = 0", "agent = 9", "there is no agent 9 in mission.toml"),
+        ("agent-0.toml", "127.0.0.1:", "127.0.0.1:9", "emulator.address: expected"),
+        ("agent-0.toml", "roster.toml", "absent.toml", "cannot read absent.toml"),
+        ("agent-0.toml", "address =", "# address =", "emulator.address: this key is required"),
+        ("agent-0.toml", '"udp"', '"serial"', "link.device: name the serial port here, or with"),
+        ("agent-0.toml", '"udp"', '"udp"\nbaud = 9600', "link.baud: the udp transport has no use"),
+        ("agent-0.toml", '"udp"', '"serial"\ndevice = "ttyUSB9"', "no such device; plug it in"),
+        ("roster.toml", "id = 4", "id = 5", "roster.toml lists agents [0, 1, 2, 3, 5]"),
+        ("agent-0.key", 'key = "', 'key = "0', "private_key: expected an Ed25519 key"),
+    ],
+)
+def test_files_that_do_not_belong_together_are_refused(stack, file, old, new, message):
+    Bench(stack)
+    private_key = Path("agent-0.key").read_text().split('"')[1]
+    edit(file, old, new)
+    stderr = skyjury("agent-0.toml", program="agentd", status=2).stderr
+    assert message in stderr
+    assert private_key[:20] not in stderr
+
+
+def test_two_agents_may_not_share_a_key(stack):
+    Bench(stack)
+    keys = Path("roster.toml").read_text().split('"')[1::2]
+    edit("roster.toml", keys[4], keys[3].upper())
+    assert "is repeated" in skyjury("agent-0.toml", program="agentd", status=2).stderr
+
+
+async def test_in_real_time_every_heartbeat_after_the_start_tells_the_time(stack):
+    bench = Bench(stack, "steps=2000")
+    bench.emulator().stdout.readline()
+    bench.daemons(range(1, 5))
+    setup = load_setup(Path("agent-0.toml"))
+    channel, times = Channel(*await asyncio.open_connection("127.0.0.1", bench.port)), []
+    link = stack.enter_context(socket.socket(type=socket.SOCK_DGRAM))
+    link.bind(("127.0.0.1", 0))
+    channel.send(
+        Hello(
+            VERSION, 0, setup.feed.token, setup.mission.digest, "udp", link.getsockname()[1], pid=1
+        )
+    )
+    try:
+        await channel.receive(Start, patience_seconds=60)
+        while not (times and times[-1] > 2e9):
+            message = await channel.receive(Sensing, Heartbeat, patience_seconds=60)
+            if isinstance(message, Heartbeat):
+                assert message.mission_ns is not None
+                times.append(message.mission_ns)
+    finally:
+        await channel.close()
+    assert times == sorted(times)
+
+
+def test_a_daemon_with_no_use_for_them_loads_neither_rich_nor_aiohttp(stack, monkeypatch):
+    monkeypatch.setenv("PYTHONPROFILEIMPORTTIME", "1")
+    Bench(stack).daemons([0])
+    wait_until(lambda: "waiting" in Path("agent-0.log").read_text())
+    loaded = {line.split("|")[-1].strip() for line in Path("agent-0.log").read_text().splitlines()}
+    assert loaded & {"numpy", "rich.console", "aiohttp"} == {"numpy"}

@@ -1,0 +1,128 @@
+"""Open hypotheses: no suspect routes, and traitors that turn in mid-mission."""
+
+import itertools
+import math
+
+import numpy as np
+import pytest
+
+from agentd.common.errors import InputError
+from support.arrays import assert_allclose
+from support.programs import csv_rows, json_lines, sets, skyjury, summary_of
+from support.scenarios import NOISY_SENSOR, OPEN, bundled, fly, outages
+
+
+def test_in_turncoats_all_accuse_exactly_three_and_eight_and_nobody_before_they_turn():
+    summary, records = fly(scenario := bundled("turncoats"))
+    assert {(tuple(a.accused), tuple(a.cleared)) for a in summary.agents} == {((3, 8), ())}
+    assert min(r.step for r in records if r.verdicts and r.agent in scenario.good_agents) > 200
+    assert 250 <= summary.verdict_step <= 275
+    assert (summary.settled_step, summary.false_verdicts) == (None, 0)
+    assert {agent.belief_in_truth for agent in summary.agents} == {None}
+
+
+def test_the_local_evidence_is_the_cusum_of_the_equations():
+    scenario = bundled("five", *OPEN, *NOISY_SENSOR, "steps=40")
+    vehicles, ratios = scenario.mission.vehicles, np.zeros(5)
+    sensor = vehicles[4].sensor
+    for record in fly(scenario, full=True).of(4)[1:]:
+        t, here, window = record.step, record.position, sensor.window(record.position)
+        for j, vehicle in vehicles.items():
+            due, reading = vehicle.planned.at(t), record.observation.get(j)
+            shows = 0.5 if window.holds(due) else 0.2
+            if reading:
+                off = (0.02 + 0.98 * shows) / window.area
+                on = math.exp(sensor.log_likelihood(here, reading, due))
+            else:
+                off, on = 0.98 * (1 - shows), 0.98 * (0.1 if window.holds(due) else 1)
+            gain = off / on if scenario.mission.watches(4, j) else 1
+            ratios[j] = max(ratios[j], 1 / (t * (t + 1))) * gain
+        assert_allclose(record.log_local, np.minimum(0, -np.log(ratios)), atol=1e-9)
+    assert ratios[3] > 1e6
+
+
+@pytest.mark.parametrize("slack", [(), ("inference.slack_steps=2", "inference.slack_cells=1")])
+@pytest.mark.parametrize("position", [(0, 9), (5, 5)])
+def test_no_allowed_cell_makes_the_ratio_grow_on_average(slack, position):
+    """That is all that the bound on false accusations needs."""
+    mission = bundled("five", *OPEN, *NOISY_SENSOR, *slack).mission
+    sensor, route = mission.vehicles[0].sensor, mission.vehicles[2].planned
+    readings = [None, *itertools.product(*sensor.window(position))]
+    logs = np.array(
+        [mission.log_likelihoods(0, 7, position, {2: r} if r else {})[2] for r in readings]
+    )
+    assert np.exp(logs[:, 0]).sum() == pytest.approx(1)
+    for late, aside in itertools.product(*([range(-2, 3), (-1, 0, 1)] if slack else [[0], [0]])):
+        x, y = route.at(7 + late)
+        cell = min(max(x + aside, 0), 9), y
+        chances = [sensor.log_likelihood_of_nothing(position, np.array([cell]))[0]]
+        chances += [sensor.log_likelihood(position, reading, cell) for reading in readings[1:]]
+        assert np.exp(chances + logs[:, 0] - logs[:, 1]).sum() <= 1 + 1e-9
+
+
+@pytest.mark.parametrize(("slack", "accused"), [(0, [3]), (1, [])])
+def test_slack_spares_a_vehicle_that_flies_a_cell_beside_its_plan(slack, accused):
+    beside = "agents.3.route=[[2, 4], [6, 4]]", "adversaries.0.route=[[2, 5], [6, 5]]"
+    slacks = f"inference.slack_cells={slack}", f"inference.slack_steps={slack}"
+    team = bundled("five", *OPEN, *beside, *slacks, "agents.3.start=[2, 4]", "radio.range=9")
+    assert [agent.accused for agent in fly(team).summary.agents] == [accused] * 4
+
+
+def test_an_accusation_is_for_good_even_across_a_crash():
+    records = fly(bundled("five", *OPEN, outages((0, 50, 55)))).of(0)
+    assert [record.verdicts for record in records if record.verdicts] == [{3: "accused"}]
+
+
+def test_the_opposing_lie_is_zero_on_the_good_and_one_on_the_compromised():
+    record = fly(bundled("five", *OPEN, "adversaries.0.attack=oppose", "steps=1"), full=True).of(3)[
+        1
+    ]
+    assert np.exp(record.log_evidence).tolist() == [0, 0, 0, 1, 0]
+
+
+def test_real_processes_find_a_turncoat_and_the_report_draws_where_it_flew():
+    overrides = sets(*OPEN, "adversaries.0.from_step=20", "steps=80")
+    summary = summary_of("run", "five", *overrides, "--clock", "lockstep", "--out", "run")
+    assert [agent["accused"] for agent in summary["agents"]] == [[3]] * 4
+    assert summary["verdict_step"] > 20
+    skyjury("sim", "five", *overrides, "--out", "sim")
+    assert json_lines("run/trace.jsonl") == json_lines("sim/trace.jsonl")
+    skyjury("report", "run")
+    assert {row["verdict"] for row in csv_rows("run/figures/verdicts.csv")} == {
+        "accused",
+        "undecided",
+    }
+    assert sum(int(row["steps"]) for row in csv_rows("run/figures/flown.csv")) == 5 * 81
+
+
+def test_a_sweep_compares_them_by_their_verdicts():
+    result = skyjury("sweep", "five", *sets(*OPEN), "--seeds", 2, "--workers", 1, "--out", "sweep")
+    assert "to settle is to accuse" in " ".join(result.stdout.split())
+    skyjury("report", "sweep", "--no-companions")
+    steps = [row["verdict_step"] for row in csv_rows("sweep/results.csv")]
+    assert (
+        [row["verdict_step"] for row in csv_rows("sweep/figures/settling.csv")] == steps != ["", ""]
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "override", "message"),
+    [
+        (
+            "turncoats",
+            "inference.algorithm=adht",
+            'open hypotheses take only algorithm = "witness"',
+        ),
+        ("turncoats", "inference.rule=average", "the witness algorithm takes only min"),
+        (
+            "turncoats",
+            "inference.hypotheses=factored",
+            "suspect_route: this key is required; add it, or",
+        ),
+        ("five", "inference.slack_steps=1", "only open hypotheses have a use for it"),
+        ("hundred", "inference.hypotheses=joint", 'set inference.hypotheses to "factored"'),
+    ],
+)
+def test_settings_that_do_not_go_together_are_refused(name, override, message):
+    with pytest.raises(InputError, match=message):
+        bundled(name, override)

@@ -1,0 +1,141 @@
+"""The cable's protocol on virtual time, and the outbox of a slow line."""
+
+import random
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from agentd.protocol.frames import MAX_FRAME_BYTES, Frame
+from agentd.protocol.pacing import MessageId, Outbox
+from agentd.testbed import serial_tunnel as packets
+from agentd.testbed.messages import TunnelledFrame, wrap
+from agentd.testbed.serial_tunnel import (
+    MAX_PACKET_BYTES,
+    PIECE_BYTES,
+    SEGMENT_BYTES,
+    BrokenStream,
+    Connection,
+    DatagramPacket,
+    Segment,
+    Stream,
+    StreamPacket,
+)
+
+TICK_NS = 30_000_000  # about a packet's time at 57600 baud
+
+
+class Conversation:
+    """Two ends that each send a packet a tick."""
+
+    def __init__(self):
+        self.ends = Connection(7, 57_600, bridge=False), Connection(7, 57_600, bridge=True)
+        self.streams, self.datagrams, self.now_ns = [b"", b""], [[], []], 0
+
+    def tick(self, lost=lambda: False):
+        self.now_ns += TICK_NS
+        for sender, receiver in (0, 1), (1, 0):
+            packet = self.ends[sender].next_packet(self.now_ns)
+            if packet and not lost():
+                self._receive(receiver, packets.decode(packets.encode(packet)))
+
+    def _receive(self, end, packet):
+        if isinstance(packet, StreamPacket):
+            self.streams[end] += self.ends[end].stream.receive(packet.segment, self.now_ns)
+        elif datagram := self.ends[end].join(packet):
+            self.datagrams[end].append(datagram)
+
+
+def test_a_call_whose_opening_is_lost_is_not_hung_up_on_but_one_from_before_a_restart_is():
+    daemon = Connection(7, 57_600, bridge=False)
+    daemon.stream.write(random.Random(1).randbytes(200))
+    opening, second = daemon.next_packet(0), daemon.next_packet(0)
+    assert (packets.opens_a_call(opening), packets.opens_a_call(second)) == (True, False)
+    assert not packets.deserves_a_hang_up(second)
+    assert packets.deserves_a_hang_up(StreamPacket(False, 7, Segment(200, 0, b"")))
+    assert packets.deserves_a_hang_up(StreamPacket(False, 7, Segment(200, 40, b"report")))
+
+
+@pytest.mark.parametrize("loss", [0, 0.15, 0.7])
+@pytest.mark.parametrize("seed", range(5))
+def test_streams_arrive_whole_and_datagrams_whole_or_not_at_all(loss, seed):
+    rng, line, written, sent = random.Random(seed), Conversation(), [b"", b""], [[], []]
+    for step in range(40):
+        for n, end in enumerate(line.ends):
+            end.stream.write(data := rng.randbytes(rng.randrange(300)))
+            written[n] += data
+            sent[n].append(rng.randbytes(rng.randint(1, 500)))
+            end.outbox.put(sent[n][-1], MessageId(n, step))
+        for _ in range(10):
+            line.tick(lambda: rng.random() < loss)
+    for _ in range(5000):
+        line.tick(lambda: rng.random() < loss)
+    assert line.streams[::-1] == written
+    assert [end.stream.backlog_bytes for end in line.ends] == [0, 0]
+    for arrived, datagrams in zip(line.datagrams[::-1], sent, strict=True):
+        assert arrived == [datagram for datagram in datagrams if datagram in arrived or not loss]
+
+
+def test_the_longest_parcel_gets_through_and_keeps_no_reading_waiting():
+    line, parcel = Conversation(), wrap(TunnelledFrame(Frame(bytes(MAX_FRAME_BYTES))), bytes(8), 1)
+    line.ends[1].outbox.put(parcel, MessageId(1, 1))
+    for _ in range(10):
+        line.tick()
+    line.ends[1].stream.write(b"a reading")
+    line.tick()
+    assert line.streams[0] == b"a reading"
+    for _ in range(400):
+        line.tick()
+    assert line.datagrams[0] == [parcel]
+
+
+def test_the_start_of_one_datagram_and_the_end_of_another_make_none():
+    end = Connection(7, 57_600, bridge=True)
+    assert end.join(DatagramPacket(False, 7, 1, 0, False, b"a")) is None
+    assert end.join(DatagramPacket(False, 7, 2, 1, True, b"b")) is None
+
+
+def test_no_packet_is_longer_than_the_other_end_takes():
+    flow = StreamPacket(True, 2**32 - 1, Segment(2**63, 2**63, bytes(SEGMENT_BYTES)))
+    piece = DatagramPacket(True, 2**32 - 1, 127, 400, True, bytes(PIECE_BYTES))
+    assert max(len(packets.encode(packet)) for packet in (flow, piece)) <= MAX_PACKET_BYTES
+
+
+@pytest.mark.parametrize("segment", [Segment(0, 1, b""), Segment(0, 0, b"not deflated")])
+def test_a_stream_that_makes_no_sense_is_broken(segment):
+    with pytest.raises(BrokenStream):
+        Stream(TICK_NS).receive(segment, 0)
+
+
+@given(st.sampled_from([b"", b"\x94\0\xc2\7\x93", b"\x97\1\xc2\7"]), st.binary(max_size=40))
+def test_any_bytes_are_a_packet_or_none(start, rest):
+    assert isinstance(packets.decode(start + rest), packets.Packet | None)
+
+
+def drained(outbox):
+    return b" ".join(iter(outbox.take, None))
+
+
+def test_a_newer_belief_replaces_those_that_wait_and_senders_take_turns():
+    outbox = Outbox()
+    for step in 1, 2, 4, 3:
+        for sender, name in enumerate([b"a", b"b"]):
+            for fragment in b"x", b"y":
+                outbox.put(b"%s%d%s" % (name, step, fragment), MessageId(sender, step))
+    assert (drained(outbox), outbox.dropped) == (b"a4x b4x a4y b4y", 12)
+
+
+def test_a_message_that_has_begun_is_finished_even_if_its_end_is_still_to_come():
+    outbox = Outbox()
+    outbox.put(b"1x", MessageId(0, 1))
+    assert outbox.take() == b"1x"
+    for frame, step in (b"1y", 1), (b"2x", 2), (b"3x", 3):
+        outbox.put(frame, MessageId(0, step))
+    assert drained(outbox) == b"1y 3x"
+
+
+def test_a_message_without_end_is_cut_off():
+    outbox = Outbox()
+    for _ in range(1000):
+        outbox.put(bytes(2**16), MessageId(0, 1))
+    assert len(list(iter(outbox.take, None))) == 64

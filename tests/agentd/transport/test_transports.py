@@ -1,0 +1,177 @@
+import asyncio
+import io
+import itertools
+import socket
+from contextlib import suppress
+
+import aiohttp
+import pytest
+
+from agentd.common.errors import SkyjuryError
+from agentd.protocol.frames import MAX_FRAME_BYTES, Frame
+from agentd.testbed.messages import Resent, Sent, TunnelledFrame, wrap
+from agentd.testbed.session import Channel, ChannelClosed, TestbedSession, open_link
+from agentd.transport import http
+from agentd.transport.udp import Address
+
+LOOPBACK = "127.0.0.1"
+TICKET = b"12345678"
+
+
+@pytest.fixture(params=["udp", "http"])
+def transport(request):
+    return request.param
+
+
+async def listening(stack, transport):
+    link, arrivals = await open_link(transport, Address(LOOPBACK, 0)), asyncio.Queue()
+    stack.push_async_callback(link.close)
+    link.on_datagram = arrivals.put_nowait
+    return link, Address(LOOPBACK, link.port), arrivals
+
+
+async def test_a_burst_and_the_largest_parcel_arrive_whole_and_in_order(stack, transport):
+    (sender, _, _), (_, address, arrivals) = [await listening(stack, transport) for _ in range(2)]
+    largest = wrap(TunnelledFrame(Frame(bytes(MAX_FRAME_BYTES))), TICKET, 1)
+    datagrams = [n.to_bytes(100) for n in range(100)] + [largest]
+    for datagram in datagrams:
+        sender.send(datagram, address)
+    assert [await arrivals.get() for _ in datagrams] == datagrams
+
+
+async def test_a_peer_that_has_gone_does_not_stop_traffic_with_the_others(stack, transport):
+    (a, to_a, at_a), (b, to_b, at_b) = [await listening(stack, transport) for _ in range(2)]
+    with socket.socket() as gone:
+        gone.bind((LOOPBACK, 0))
+        for n in range(5):
+            a.send(b"anyone there?", Address(*gone.getsockname()))
+            a.send(bytes([n]), to_b)
+            b.send(await at_b.get(), to_a)
+            assert await at_a.get() == bytes([n])
+
+
+async def test_a_port_in_use_is_named(stack, transport):
+    _, address, _ = await listening(stack, transport)
+    with pytest.raises(SkyjuryError, match=f"cannot listen on {address}"):
+        await open_link(transport, address)
+
+
+async def test_an_http_backlog_keeps_its_newest_datagrams_and_no_more(stack):
+    (sender, _, _), (_, address, arrivals) = [await listening(stack, "http") for _ in range(2)]
+    for n in range(400):
+        sender.send(n.to_bytes(2**16), address)
+    kept = http.MAX_BACKLOG_BYTES // 2**16
+    numbers = [int.from_bytes(await arrivals.get()) for _ in range(kept)]
+    assert numbers == list(range(400 - kept, 400))
+
+
+async def test_unfinished_bodies_are_cut_off_and_not_a_good_peers(stack):
+    (sender, _, _), (_, address, arrivals) = [await listening(stack, "http") for _ in range(2)]
+    head = f"POST /frames HTTP/1.1\r\nHost: x\r\nContent-Type: {http.CONTENT_TYPE}\r\n"
+    ends = []
+    for _ in range(30):
+        reader, writer = await asyncio.open_connection(*address, local_addr=("127.0.0.2", 0))
+        stack.callback(writer.close)
+        writer.write(f"{head}Content-Length: {2**20}\r\n\r\n".encode() + bytes(2**20 - 1))
+        ends.append(asyncio.create_task(until_hung_up(reader)))
+    for cut_off in itertools.islice(asyncio.as_completed(ends), 30 - 16):  # 16 MB may wait
+        await cut_off
+    sender.send(bytes(10**6), address)
+    assert len(await arrivals.get()) == 10**6
+
+
+async def until_hung_up(reader):
+    with suppress(ConnectionError):
+        assert await reader.read() == b""
+
+
+@pytest.mark.parametrize(
+    ("content_type", "body", "status"),
+    [
+        ("text/plain", b"\x91\xc4\x01x", 415),
+        (http.CONTENT_TYPE, b"\x91\x01", 400),
+        (http.CONTENT_TYPE, b"\xdd\xff\xff\xff\xff", 400),
+        pytest.param(http.CONTENT_TYPE, bytes(http.MAX_BODY_BYTES + 1), 413, id="too long"),
+    ],
+)
+async def test_http_refuses_what_is_not_a_list_of_frames(stack, content_type, body, status):
+    _, address, arrivals = await listening(stack, "http")
+    url, headers = f"http://{address}{http.PATH}", {"Content-Type": content_type}
+    async with aiohttp.request("POST", url, data=io.BytesIO(body), headers=headers) as response:
+        assert (response.status, arrivals.qsize()) == (status, 0)
+
+
+@pytest.mark.parametrize(
+    "text", ["localhost", "localhost:", ":80", "a:65536", "a:-1", "a:http", "127.0..1:80", "a b:80"]
+)
+def test_a_bad_address_is_refused(text):
+    with pytest.raises(ValueError, match="host:port"):
+        Address.parse(text)
+
+
+def test_an_ipv6_address_keeps_its_brackets():
+    assert Address.parse("[::1]:80") == ("::1", 80)
+    assert str(Address("::1", 80)) == "[::1]:80"
+
+
+async def tethered(stack):
+    accepted = asyncio.Queue()
+    server = await asyncio.start_server(lambda *ends: accepted.put_nowait(ends), LOOPBACK, 0)
+    stack.callback(server.close)
+    ends = await asyncio.open_connection(*server.sockets[0].getsockname()), await accepted.get()
+    channels = [Channel(*end) for end in ends]
+    for channel in channels:
+        stack.push_async_callback(channel.close)
+    (a, to_a, _), (b, to_b, _) = [await listening(stack, "udp") for _ in range(2)]
+    return (
+        TestbedSession(channels[0], a, to_b, TICKET, 60),
+        TestbedSession(channels[1], b, to_a, TICKET, 60),
+        to_b,
+    )
+
+
+async def test_lockstep_makes_good_what_overflows_the_hosts_buffer(stack):
+    sender, receiver, _ = await tethered(stack)
+    for step in 1, 2:
+        parcels = [
+            TunnelledFrame(Frame(n.to_bytes(60_000), listener=n), step, n) for n in range(400)
+        ]
+        _, received = await asyncio.gather(sender.send_batch(parcels), receiver.receive_batch())
+        assert received == parcels
+    assert 0 < sender.resent < 800
+    assert receiver.tally.received == sender.tally.sent == 800
+
+
+async def test_a_datagram_without_the_ticket_is_no_parcel(stack):
+    _, receiver, address = await tethered(stack)
+    turned_away = asyncio.Event()
+    receiver.on_stranger = turned_away.set
+    stranger, _, _ = await listening(stack, "udp")
+    stranger.send(wrap(TunnelledFrame(Frame(b"x")), b"87654321", 1), address)
+    await turned_away.wait()
+    assert receiver.tally.received == 0
+
+
+@pytest.mark.parametrize(
+    ("messages", "complaint"),
+    [
+        ([Sent(10**12)], "claimed 1,000,000,000,000 parcels"),
+        ([Sent(1), Resent(b"x")], "resent something other than parcel 1"),
+        ([Resent(b"x")], "sent Resent out of turn"),
+    ],
+)
+async def test_an_end_that_breaks_the_protocol_closes_the_channel(stack, messages, complaint):
+    sender, receiver, _ = await tethered(stack)
+    for message in messages:
+        sender.channel.send(message)
+    with pytest.raises(ChannelClosed, match=complaint):
+        await receiver.receive_batch()
+
+
+async def test_a_channel_gives_up_on_an_end_that_reads_too_slowly(stack, monkeypatch):
+    monkeypatch.setattr("agentd.testbed.session.MAX_BACKLOG_BYTES", 2**20)
+    sender, _, _ = await tethered(stack)
+    for _ in range(50):
+        sender.channel.send(Resent(bytes(2**20)))
+    with pytest.raises(ChannelClosed, match="too far behind"):
+        await sender.receive(Sent)

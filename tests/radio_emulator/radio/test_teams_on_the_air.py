@@ -1,0 +1,205 @@
+"""Whole teams under every model of the radio, with obstacles and events."""
+
+import math
+import random
+import runpy
+from pathlib import Path
+
+import pytest
+
+from agentd.common.schema import Override, to_document
+from radio_emulator.scenario_file import build_scenario
+from skyjury.simulator import Simulation
+from support.air import BUDGET
+from support.programs import (
+    ROOT,
+    assert_right_verdicts,
+    csv_rows,
+    sets,
+    skyjury,
+    summary_of,
+    verify_trace,
+)
+from support.scenarios import (
+    BAD_RADIO,
+    COMPACT,
+    FACTORED,
+    NOISY_SENSOR,
+    OPEN,
+    SHADOWS,
+    WALLS,
+    WEATHER,
+    WITNESS,
+    bundled,
+    fly,
+    random_team,
+)
+
+crosses = runpy.run_path(ROOT / "tools/verify_trace.py")["crosses"]
+SPLIT = '{step=1, action="partition", groups=[[0, 1], [2, 3], [4]]}'
+TABLE = (
+    "radio.links=[{sender=0, listener=1, loss=0.3, delay_ms=120}, {sender=1, listener=2}, "
+    "{sender=2, listener=0, seconds=1}, {sender=4, listener=0}, {sender=3, listener=4}]"
+)
+
+
+def stormy(seed):
+    """A random team under a random mix of every impairment."""
+    rng, team = random.Random(f"storm {seed}"), random_team(seed)
+    ids = [agent.id for agent in team.agents]
+
+    def cell():
+        return [rng.randrange(8), rng.randrange(8)]
+
+    changes = {
+        "inference.hypotheses": "factored",
+        "world.cell_metres": 8,
+        "world.obstacles": [{"corners": [c, [c[0], min(7, c[1] + 2)]]} for c in (cell(), cell())],
+        "radio.propagation": ["square", "disc", "budget", "table"][seed % 4],
+        "radio.budget": BUDGET | {"shadowing_db": rng.choice([0, 5])},
+        "radio.links": [{"sender": ids[0], "listener": j, "loss": 0.2} for j in ids[1:]],
+        "radio.burst_frames": rng.choice([None, 4]),
+        "radio.preset": rng.choice([None, "sik", "xbee", "wifi"]),
+        "radio.bit_rate": rng.choice([None, 15_000]),
+        "adversaries.0.attack": rng.choice(["flood", "equivocate", "garbage", "random"]),
+        "events": [
+            {"step": 10, "action": "partition", "groups": [ids[:2], ids[2:4]]},
+            {"step": 20, "action": "heal"},
+            {"step": 25, "action": "jam", "centre": cell(), "radius": 2},
+            {"step": 30, "action": "kill", "agent": ids[-1]},
+        ],
+    }
+    overrides = [Override.of(key, value) for key, value in changes.items()]
+    return build_scenario(to_document(team), "stormy", overrides)
+
+
+def may_carry(scenario, sender, listener, step, places):
+    """By the letter of the manual, and generous only where chance decides."""
+    radio, a, b = scenario.radio, places[step, sender], places[step, listener]
+    partition, _, jam, _ = scenario.events
+    sides = [[node in group for group in partition.groups] for node in (sender, listener)]
+    if (10 <= step < 20 and sides[0] != sides[1]) or (step >= 25 and math.dist(b, jam.centre) <= 2):
+        return False
+    if radio.model == "table":
+        return (sender, listener) in [(link.sender, link.listener) for link in radio.links]
+    in_range = {
+        "square": max(abs(a[0] - b[0]), abs(a[1] - b[1])) <= radio.range,
+        "disc": math.dist(a, b) <= radio.range,
+        "budget": 8 * math.dist(a, b) <= 46.3 * 10 ** (3 * radio.budget.shadowing_db / 30),
+    }
+    return in_range[radio.model] and not any(crosses(a, b, o.corners) for o in scenario.obstacles)
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_under_any_mix_the_accounts_balance_and_nothing_crosses_a_barrier(seed):
+    scenario, heard, frames, turns = stormy(seed), [], [], {}
+    simulation = Simulation(scenario, lambda records: None)
+    medium, modem, step_ns = simulation.medium, scenario.radio.modem, scenario.mission.step_ns
+    transmit, radiate = medium.transmit, medium._radiate
+
+    def note_turn(sender, parcel, links, end_ns):
+        airtime_ns = modem.airtime_ns(len(parcel.frame.data)) if modem else 0
+        turns[sender, parcel.step, parcel.serial] = (end_ns - airtime_ns) // step_ns + 1
+        radiate(sender, parcel, links, end_ns)
+
+    medium.transmit = lambda *frame: frames.append(frame) or transmit(*frame)
+    medium._radiate, medium.on_delivery = note_turn, heard.append
+    radio = simulation.to_the_end().radio
+    assert radio.offered == len(frames) * (len(scenario.agents) - 1) + radio.duplicated
+    assert radio.offered == len(heard) + sum(radio.dropped.values())
+    assert radio.delivered == len(heard) > 0
+    ids, steps = scenario.mission.ids, range(scenario.steps + 1)
+    places = {(step, j): simulation.world.position(j, step) for step in steps for j in ids}
+    for frame in heard:
+        step = turns[frame.sender, frame.step, frame.serial]
+        assert may_carry(scenario, frame.sender, frame.listener, step, places)
+
+
+@pytest.mark.parametrize(
+    "air",
+    [
+        (*SHADOWS, WALLS, "radio.preset=sik", "adversaries.0.attack=flood"),
+        (TABLE, "radio.bit_rate=20000", "radio.frame_bytes=150", "radio.queue_bytes=200"),
+    ],
+    ids=["budget", "table"],
+)
+def test_with_all_of_it_lockstep_is_still_the_simulation(air):
+    everything = *air, *BAD_RADIO, "radio.burst_frames=3", WEATHER, "steps=30"
+    scenario = "five", *sets(*everything), "--record=full", "--capture"
+    real = summary_of("run", *scenario, "--clock=lockstep", "--out", "run")
+    simulated = summary_of("sim", *scenario, "--out", "sim")
+    for name in "trace.jsonl", "air-links.csv":
+        assert Path("run", name).read_text() == Path("sim", name).read_text()
+    assert real["radio"] == simulated["radio"]
+    assert min(real["radio"]["dropped"][why] for why in ("loss", "jammed", "partition")) > 0
+    assert Path("run/air.pcap").stat().st_size == Path("sim/air.pcap").stat().st_size
+    assert {"open", "jammed", "partition"} <= {r["state"] for r in csv_rows("run/air-links.csv")}
+
+
+def test_a_partitioned_team_settles_once_it_is_healed_and_not_before():
+    assert fly(bundled("five", f"events=[{SPLIT}]")).summary.settled_step is None
+    healed = fly(bundled("five", f'events=[{SPLIT}, {{step=50, action="heal"}}]', "steps=150"))
+    assert healed.summary.settled_step > 50
+    assert healed.summary.false_verdicts == 0
+    side = {0: 0, 1: 0, 2: 1, 3: 1, 4: 2}
+    crossings = [r.step for r in healed.records for k, _ in r.heard if side[k] != side[r.agent]]
+    assert min(crossings) >= 50
+
+
+def test_twelve_reaches_its_verdicts_on_the_sik_radio_in_real_time():
+    on_sik = sets(FACTORED, WITNESS, COMPACT, "radio.preset=sik", "steps=120")
+    summary = summary_of("run", "twelve", *on_sik)
+    assert_right_verdicts(summary, compromised=(3, 8))
+    assert summary["radio"]["dropped"]["queue_full"] == summary["radio"]["dropped"]["loss"] == 0
+
+
+def test_a_daemon_paces_itself_so_that_whole_messages_cross_a_radio_too_slow_for_every_step():
+    flown = fly(bundled("five", "radio.preset=xbee", "radio.bit_rate=15000", "steps=200"))
+    radio = flown.summary.radio
+    assert radio.dropped["queue_full"] == 0
+    assert 8 * radio.bytes_sent / 5 / 20 == pytest.approx(15_000, rel=0.05)
+    assert radio.messages_sent < 5 * 200 / 2
+    assert flown.summary.verdict_step is not None
+
+
+@pytest.mark.parametrize("attack", ["random", "silent"])
+def test_a_shared_radio_on_which_turns_are_steps_apart_is_not_overfilled(attack):
+    crowd = "radio.preset=sik", "radio.range=9", "step_seconds=0.02", "steps=400"
+    flown = fly(bundled("five", *crowd, f"adversaries.0.attack={attack}"))
+    assert flown.summary.radio.dropped["queue_full"] == 0
+    assert sum(len(record.heard) for record in flown.records) > 300
+
+
+@pytest.mark.parametrize("method", [(), OPEN], ids=["joint", "open"])
+def test_a_hidden_vehicle_is_not_read_and_not_taken_for_a_missing_one(method):
+    scenario = bundled("five", WALLS, "adversaries=[]", "sensor.range=9", *method)
+    flown = fly(scenario, safe=False)
+    places = {(r.step, r.agent): r.position for r in flown.records}
+    hidden = [
+        j in r.observation
+        for r in flown.records[5:]
+        for j in range(5)
+        if any(crosses(r.position, places[r.step, j], o.corners) for o in scenario.obstacles)
+    ]
+    assert len(hidden) > 300
+    assert not any(hidden)
+    assert [(a.accused, a.impossible_readings) for a in flown.summary.agents] == [([], 0)] * 5
+
+
+def test_among_obstacles_every_update_agrees_with_the_equations():
+    skyjury("sim", "five", *sets(WALLS, *NOISY_SENSOR), "--record=full", "--out=run")
+    assert verify_trace("run").startswith("400 updates agree")
+
+
+def test_a_move_puts_a_vehicle_there_until_it_is_released_and_warns_if_it_is_good():
+    moves = '{step=5, action="move", agent=0, to=[2, 2]}, {step=8, action="release", agent=0}'
+    scenario = bundled("five", f"events=[{moves}]", "steps=9")
+    flown, planned = fly(scenario, safe=False).of(0), scenario.mission.vehicles[0].planned
+    assert [r.position for r in flown[4:9]] == [planned.at(4), *[(2, 2)] * 3, planned.at(8)]
+    assert "agent 0 is good, but a move takes it off its plan" in scenario.warnings()[0]
+
+
+def test_moving_a_traitor_warns_unless_it_may_fly_anywhere():
+    move = 'events=[{step=1, action="move", agent=3, to=[5, 5]}]'
+    assert "off its suspect route" in bundled("five", move).warnings()[0]
+    assert bundled("five", move, *OPEN).warnings() == []

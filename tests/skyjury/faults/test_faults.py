@@ -1,0 +1,71 @@
+"""`skyjury faults`: the quick share of its seeds, and its command line."""
+
+import itertools
+from collections import Counter
+from typing import get_args
+
+import pytest
+
+from agentd.common.defaults import Attack
+from agentd.inference.algorithms import ALGORITHMS
+from agentd.inference.rules import RULES
+from agentd.protocol.messages import Encoding
+from skyjury.faults.invariants import Damage, Invariant, Safety
+from skyjury.faults.run import PASSING, RELIANT, run_seed
+from support.programs import skyjury
+
+QUICK_SHARE = range(60)
+
+
+def test_the_quick_share_has_no_violation_and_covers_every_fault():
+    results = [run_seed(seed) for seed in QUICK_SHARE]
+    assert [result for result in results if result.violations] == []
+    covered = sum((result.covered for result in results), Counter())
+    expected = {
+        "traitors": [*get_args(Attack), "turning late", "beyond f"],
+        "method": [*map(" ".join, itertools.product(ALGORITHMS, RULES)), "witness min"],
+        "hypotheses": ["joint", "factored", "open", "named"],
+        "flights": ["with a sensor", "with radios alone"],
+        "orders": ["excuse", "reinstate", "retask", "revoke", "handed to one"],
+        "accept": ["anyone", "contacts"],
+        "links": ["by range", "by schedule"],
+        "encoding": get_args(Encoding),
+        "messages": ["whole", "in fragments"],
+        "state at a start": list(Damage),
+        "crashes": ["good", "traitor", "restarted at once"],
+        "frames": ["lost", "duplicated", "corrupted"],
+    }
+    assert [
+        (h, name) for h, names in expected.items() for name in names if not covered[h, name]
+    ] == []
+    promised = [r for r in results if r.covered[PASSING] and not r.covered["hypotheses", "open"]]
+    assert promised == [result for result in results if result.steps_to_converge is not None]
+    assert covered[PASSING] > len(results) / 2
+    assert covered[RELIANT] > len(results) / 4
+
+
+def test_the_safety_floor_counts_the_local_belief_that_a_reinstatement_leaves(monkeypatch):
+    """Under joint hypotheses, that can be lower than any which is reported."""
+    assert run_seed(992).violations == {}
+    monkeypatch.setattr(Safety, "note_local_belief", lambda *_: None)
+    assert Invariant.SAFETY in run_seed(992).violations
+
+
+def test_a_seed_takes_the_same_course_with_new_keys():
+    for seed in range(3):
+        first, second = run_seed(seed), run_seed(seed)
+        assert (first.step, first.steps_to_converge) == (second.step, second.steps_to_converge)
+        for feature in ("frames", "delivered"), ("updates", "in case one"):
+            assert first.covered[feature] == second.covered[feature]
+
+
+def test_workers_run_the_seeds_asked_for():
+    steps = sum(run_seed(seed).step for seed in (2, 3, 4))
+    result = skyjury("faults", "--first", "2", "--seeds", "3", "--workers", "2")
+    assert result.stderr == ""
+    assert result.stdout.startswith(f"No violation in seeds 2 to 4: {steps} steps")
+
+
+@pytest.mark.parametrize("arguments", ["--seeds 0", "--seed -1", "--seed 1 --first 0"])
+def test_bad_options_are_refused_in_a_sentence(arguments):
+    assert "--seed" in skyjury("faults", *arguments.split(), status=2).stderr.splitlines()[-1]

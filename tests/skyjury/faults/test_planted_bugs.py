@@ -1,0 +1,205 @@
+"""Bugs planted in the production cores. Each invariant has one that it must catch."""
+
+import shlex
+from collections import Counter
+from dataclasses import replace
+
+import msgspec
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+from agentd.agent import node, state
+from agentd.agent import orders as book
+from agentd.agent.flight_monitor import FlightMonitor
+from agentd.agent.node import Node
+from agentd.agent.orders import OrderBook
+from agentd.inference.algorithms import Witness
+from agentd.inference.rules import RULES, Inbox
+from agentd.mission.corridor import Corridor
+from agentd.mission.model import Mission
+from agentd.protocol.frames import Sortie
+from agentd.protocol.receiver import Receiver, ReplayWindow
+from radio_emulator.radio.counters import Drop
+from radio_emulator.radio.medium import Medium
+from skyjury import simulator
+from skyjury.__main__ import skyjury
+from skyjury.faults import orders as fault_orders
+from skyjury.faults.invariants import Invariant
+from skyjury.faults.run import run_seed
+
+QUICK_SHARE = range(60)
+
+
+def trim_one_too_few(monkeypatch):
+    """The quorum stays as it should be."""
+    for rule in RULES.values():
+
+        def fuse(self, beliefs, sources, fuse=rule.fuse):
+            return fuse(replace(self, f=max(0, self.f - 1)), beliefs, sources)
+
+        monkeypatch.setattr(rule, "fuse", fuse)
+
+
+def skip_the_signature_check(monkeypatch):
+    monkeypatch.setattr(Sortie, "verify", lambda *_: None)
+
+
+def count_a_sender_twice(monkeypatch):
+    """Only one that is heard again before the inbox is used, as a list for an inbox would."""
+    put, take, clear = Inbox.put, Inbox.take, Inbox.clear
+
+    def times(inbox):
+        return vars(inbox).setdefault("times", Counter())
+
+    def counting_put(inbox, sender, belief):
+        times(inbox)[sender] += 1
+        put(inbox, sender, belief)
+
+    def doubling_take(inbox, tests):
+        copies = [min(2, n) for _, n in sorted(vars(inbox).pop("times").items())]
+        return tuple(np.repeat(rows, copies, axis=0) for rows in take(inbox, tests))
+
+    monkeypatch.setattr(Inbox, "put", counting_put)
+    monkeypatch.setattr(Inbox, "take", doubling_take)
+    monkeypatch.setattr(Inbox, "clear", lambda inbox: (times(inbox).clear(), clear(inbox)))
+
+
+def take_one_witness_too_few(monkeypatch):
+    make = Witness.__init__
+    monkeypatch.setattr(Witness, "__init__", lambda w, e, f, h: make(w, e, max(0, f - 1), h))
+
+
+def wait_for_a_witness_too_many(monkeypatch):
+    make = Witness.__init__
+    monkeypatch.setattr(Witness, "__init__", lambda w, e, f, h: make(w, e, f + 1, h))
+
+
+def accept_strangers(monkeypatch):
+    monkeypatch.setattr(Mission, "accepted_by", lambda *_: None)
+
+
+def never_reach_a_quorum(monkeypatch):
+    has_quorum = Inbox.has_quorum
+    monkeypatch.setattr(Inbox, "has_quorum", lambda inbox, _: has_quorum(inbox, 1000))
+
+
+def forget_what_was_heard(monkeypatch):
+    monkeypatch.setattr(ReplayWindow, "is_spent", lambda *_: False)
+
+
+def leave_losses_uncounted(monkeypatch):
+    drop = Medium._drop
+
+    def forgetful(medium, sender, listener, reason):
+        if reason != Drop.LOSS:
+            drop(medium, sender, listener, reason)
+
+    monkeypatch.setattr(Medium, "_drop", forgetful)
+
+
+def store_by_the_clock_alone(monkeypatch):
+    monkeypatch.setattr(Node, "checkpoint", lambda n: None if n.step % 10 else n.snapshot())
+
+
+def skip_the_checksum(monkeypatch):
+    def decode(data):
+        try:
+            return msgspec.msgpack.decode(data[state._HEADER.size :], type=state.State)
+        except (msgspec.DecodeError, UnicodeError) as error:
+            raise state.UnusableState(error) from None
+
+    monkeypatch.setattr(node, "decode_state", decode)
+
+
+def take_anyones_state(monkeypatch):
+    monkeypatch.setattr(node, "check_own", lambda *_: None)
+
+
+def trust_the_states_length(monkeypatch):
+    def decode(data):
+        state._HEADER.unpack_from(data)
+        return state.decode_state(data)
+
+    monkeypatch.setattr(node, "decode_state", decode)
+
+
+def allow_no_way_home(monkeypatch):
+    monkeypatch.setattr(Corridor, "ways_through", lambda *_: [])
+
+
+def ignore_the_claims_of_peers(monkeypatch):
+    monkeypatch.setattr(FlightMonitor, "hear_claim", lambda *_, **__: None)
+
+
+def let_old_evidence_return(monkeypatch):
+    note_digest = OrderBook.note_digest
+    monkeypatch.setattr(OrderBook, "note_digest", lambda *given: note_digest(*given) or True)
+
+
+def allow_no_way_to_a_new_mission(monkeypatch):
+    monkeypatch.setattr(Corridor, "ways_from", lambda *_: [])
+
+
+def sign_orders_for_any_sortie(monkeypatch):
+    for module in book, simulator, fault_orders:
+        monkeypatch.setattr(module, "scope_of", lambda *_, **__: b"")
+
+
+def pass_no_order_on(monkeypatch):
+    monkeypatch.setattr(OrderBook, "frames_to_send", lambda _: [])
+
+
+def hear_revoked_keys(monkeypatch):
+    monkeypatch.setattr(Receiver, "revoked", property(lambda _: (), lambda *_: None), raising=False)
+
+
+def store_no_order(monkeypatch):
+    monkeypatch.setattr(node, "StoredOrder", lambda step, _: state.StoredOrder(step, []))
+
+
+PLANTED = [
+    (let_old_evidence_return, Invariant.NO_FALSE_ACCUSATION),
+    (allow_no_way_to_a_new_mission, Invariant.NO_FALSE_ACCUSATION),
+    (sign_orders_for_any_sortie, Invariant.AUTHORITY),
+    (pass_no_order_on, Invariant.DELIVERY),
+    (hear_revoked_keys, Invariant.OBEDIENCE),
+    (store_no_order, Invariant.DURABILITY),
+    (allow_no_way_home, Invariant.NO_FALSE_ACCUSATION),
+    (ignore_the_claims_of_peers, Invariant.DETECTION),
+    (trim_one_too_few, Invariant.SAFETY),
+    (skip_the_signature_check, Invariant.SAFETY),
+    (count_a_sender_twice, Invariant.SAFETY),
+    (take_one_witness_too_few, Invariant.SAFETY),
+    (accept_strangers, Invariant.SAFETY),
+    (wait_for_a_witness_too_many, Invariant.RELAY),
+    (skip_the_signature_check, Invariant.AUTHENTICITY),
+    (never_reach_a_quorum, Invariant.CONVERGENCE),
+    (forget_what_was_heard, Invariant.FRESHNESS),
+    (leave_losses_uncounted, Invariant.ACCOUNTS),
+    (store_by_the_clock_alone, Invariant.DURABILITY),
+    (skip_the_checksum, Invariant.INTEGRITY),
+    (take_anyones_state, Invariant.INTEGRITY),
+    (trust_the_states_length, Invariant.NO_EXCEPTION),
+]
+
+
+@pytest.mark.parametrize(("plant", "invariant"), PLANTED)
+def test_a_planted_bug_is_caught_within_the_quick_share(plant, invariant, monkeypatch):
+    plant(monkeypatch)
+    assert any(invariant in run_seed(seed).violations for seed in QUICK_SHARE)
+
+
+def test_every_invariant_has_a_planted_bug():
+    assert {invariant for _, invariant in PLANTED} == set(Invariant)
+
+
+def test_a_failure_prints_the_command_that_repeats_it(monkeypatch):
+    trim_one_too_few(monkeypatch)
+    found = CliRunner().invoke(skyjury, ["faults"])
+    assert found.exit_code == 1
+    assert "  safety, at step " in found.output
+    program, *arguments = shlex.split(found.output.partition("Repeat it with: ")[2])
+    repeated = CliRunner().invoke(skyjury, arguments)
+    assert (program, arguments[:2], repeated.exit_code) == ("skyjury", ["faults", "--seed"], 1)
+    assert repeated.output.endswith(found.output)

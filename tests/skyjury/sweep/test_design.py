@@ -1,0 +1,100 @@
+"""Which scenario each trial of a sweep flies."""
+
+import pytest
+
+from agentd.common.errors import InputError
+from skyjury.planning.check import check
+from skyjury.planning.conditions import Outcome
+from skyjury.sweep.design import Axis, Design, Trial, run_trial
+from skyjury.sweep.statistics import Findings
+from support.scenarios import bundled
+
+
+def scenarios(*vary, seed=0, random_teams=True):
+    design = Design.of(bundled("five"), 5, vary, random_teams)
+    return [design.scenario_of(Trial(seed, setting)) for setting in design.settings]
+
+
+def traitors(scenario):
+    return [adversary.agent for adversary in scenario.adversaries]
+
+
+def test_values_are_split_at_commas_outside_brackets_and_quotes():
+    axis = Axis.parse(""" k = [1, 2], "a,b" ,{x=1,y=[2,3]},'c,d', it's""")
+    assert axis == Axis("k", ("[1, 2]", '"a,b"', "{x=1,y=[2,3]}", "'c,d'", "it's"))
+
+
+def test_each_seed_has_its_own_passing_team_and_every_setting_shares_it():
+    vary = "inference.rule=min,average", "sensor.range=3,1", "attack=silent,fixed"
+    teams = set()
+    for seed in range(5):
+        flown = scenarios(*vary, seed=seed)
+        (team,) = {(s.agents, tuple(traitors(s)), s.seed) for s in flown}
+        assert (
+            len({(s.inference.rule, s.sensor.range, s.adversaries[0].attack) for s in flown}) == 8
+        )
+        assert check(flown[0]).outcome == Outcome.PASS
+        teams.add(team)
+    assert len({agents for agents, *_ in teams}) == 5
+    assert len({compromised for _, compromised, _ in teams}) > 1
+
+
+def test_a_larger_team_has_a_larger_grid():
+    sizes = [(len(s.agents), s.world.size) for s in scenarios("agents=5,10")]
+    assert sizes == [(5, (10, 10)), (10, (14, 14))]
+
+
+def test_liars_are_the_scenarios_own_first_and_f_stays():
+    none, one, two = scenarios("liars=0,1,2", random_teams=False)
+    assert (traitors(none), traitors(one), traitors(two)[0], len(traitors(two))) == ([], [3], 3, 2)
+    assert (two.agents, two.inference.f) == (bundled("five").agents, 1)
+
+
+@pytest.mark.parametrize(
+    ("vary", "message"),
+    [
+        (["inference.rule"], "expected KEY=A,B"),
+        (["inference.rule=min,"], "expected KEY=A,B"),
+        (["inference.rule=min,min"], "a value is repeated"),
+        (["inference.rule=min,avg"], 'with --vary inference.rule=avg: .*"avg" is not supported'),
+        (["steps=1", "steps=2"], "is given twice"),
+        (["adversaries.0.agent=1,3"], "each seed draws its own"),
+        (["seed=1,2"], "use --seeds"),
+        (["agents=5,17"], "from 1 to 16"),
+        (["agents=5,3"], "no team of 3 can pass"),
+        (["liars=1,6"], "from 0 to 5"),
+        (["liars=0", "attack=shout"], "expected one of random"),
+        ([f"steps={','.join(map(str, range(1, 1002)))}"], "past the limit"),
+    ],
+    ids=lambda value: str(value)[:40],
+)
+def test_a_setting_that_cannot_run_is_refused_before_any_does(vary, message):
+    with pytest.raises(InputError, match=message):
+        scenarios(*vary)
+
+
+def test_team_size_needs_random_teams():
+    with pytest.raises(InputError, match="add --random-teams"):
+        scenarios("agents=5,6", random_teams=False)
+
+
+def test_added_liars_join_in_the_scenarios_own_lie():
+    design = Design.of(bundled("twelve"), 10, ["liars=4"], random_teams=False)
+    for scenario in map(design.scenario_of, design.trials()):
+        assert {adversary.accuse for adversary in scenario.adversaries} == {(1, 6)}
+        assert not {1, 6} & set(traitors(scenario))
+
+
+def test_keys_that_end_alike_are_told_apart_in_labels():
+    vary = ["sensor.range=1", "radio.range=2", "radio.loss=0", "attack=silent"]
+    design = Design.of(bundled("five", "steps=1"), 1, vary, random_teams=False)
+    row = run_trial(design, next(design.trials()))
+    label = Findings(design, [row]).label(row.setting)
+    assert label == "sensor.range 1, radio.range 2, loss 0, silent"
+
+
+def test_a_random_team_keeps_the_scenarios_ranges_and_when_its_traitor_turns():
+    base = bundled("five", "agents.1.radio_range=7", "adversaries.0.from_step=30")
+    team = Design.of(base, 1, [], random_teams=True).scenario_of(Trial(0, ()))
+    assert [agent.radio_range for agent in team.agents] == [None, 7, None, None, None]
+    assert [adversary.from_step for adversary in team.adversaries] == [30]
