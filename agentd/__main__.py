@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from agentd.common.console import log
 from agentd.common.process import serve
 from agentd.common.tasks import Job
 
@@ -22,9 +23,7 @@ def _prepare(
     config: Path, device: Path | None, key: Path | None, team_key: Path | None, state: Path | None
 ) -> Job:
     # Imported here, so that signals are handled and threads limited before numpy loads.
-    import structlog
-
-    from agentd.common.memory import require_memory
+    from agentd.common.resources import require_memory
     from agentd.daemon.config import load_setup
     from agentd.daemon.modes import fly
     from agentd.mission.footprint import Footprint
@@ -36,7 +35,7 @@ def _prepare(
     require_memory(needed, f"a daemon in a team of {size:,}")
     if setup.mission.spec.inference.uses_quorums:
         _ = setup.mission.source_sets
-    structlog.contextvars.bind_contextvars(agent=setup.agent)
+    log.bind(agent=setup.agent)
     return fly(setup)
 
 

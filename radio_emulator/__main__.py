@@ -3,7 +3,8 @@
 from pathlib import Path
 
 from agentd.common.errors import InputError
-from agentd.common.process import allow_many_open_files, serve
+from agentd.common.process import serve
+from agentd.common.resources import allow_many_open_files
 from agentd.common.tasks import Job
 
 _CONFIG_HELP = (

@@ -52,15 +52,15 @@ class _Sway:
 class _Errors:
     """One vehicle's error at launch, in steps, its error in speed, as a share, and its sways."""
 
-    def __init__(self, most: DriftSpec, dice: KeyedRng, agent: int) -> None:
-        lead, haste, *draws = dice.uniforms(agent)
+    def __init__(self, most: DriftSpec, rng: KeyedRng, agent: int) -> None:
+        lead, haste, *draws = rng.uniforms(agent)
         self.lead, self.haste = (2 * lead - 1) * most.steps, (2 * haste - 1) * most.growth
         self.sways = [_Sway(draws[n], draws[n + 2]) for n in (0, 1)]
 
 
 class DriftingRoute:
-    def __init__(self, route: Route, most: DriftSpec, dice: KeyedRng, agent: int) -> None:
-        self._route, self._cells, self._errors = route, most.cells, _Errors(most, dice, agent)
+    def __init__(self, route: Route, most: DriftSpec, rng: KeyedRng, agent: int) -> None:
+        self._route, self._cells, self._errors = route, most.cells, _Errors(most, rng, agent)
 
     def at(self, step: int, size: tuple[int, int]) -> Cell:
         errors = self._errors
@@ -80,12 +80,12 @@ class DriftingFlight:
         flight: FlightSpec,
         spec: MissionSpec,
         most: DriftSpec,
-        dice: KeyedRng,
+        rng: KeyedRng,
         agent: int,
         retasked_at: tuple[int, Position] | None = None,
     ) -> None:
         """A vehicle that is `retasked_at` a step and a position flies on from there at once."""
-        self._errors, self._step_seconds = _Errors(most, dice, agent), spec.step_seconds
+        self._errors, self._step_seconds = _Errors(most, rng, agent), spec.step_seconds
         self._launch_seconds = max(
             0.0, flight.launch_seconds - self._errors.lead * spec.step_seconds
         )
@@ -94,7 +94,7 @@ class DriftingFlight:
             self._launch_seconds, start = retasked_at[0] * spec.step_seconds, retasked_at[1]
         self._trajectory = Trajectory(flight, spec.cell_metres, start)
         self._wander_metres = most.metres + most.cells * spec.cell_metres
-        draws = dice.uniforms(agent, 1)
+        draws = rng.uniforms(agent, 1)
         self._height_sway, *self._navigation_sways = (_Sway(*draws[n : n + 2]) for n in (0, 2, 4))
 
     def at(self, step: int) -> Position:

@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from agentd.common.documents import read_csv, read_toml
+from agentd.common.csv_input import read_csv
+from agentd.common.documents import read_toml
 from agentd.common.errors import InputError
 from agentd.common.plugins import load_plugins
 from agentd.common.schema import (

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from agentd.common.geometry import OUT_OF_SIGHT, Box, Cell, Cells, Observation, Position, cell_of
-from agentd.common.rng import KeyedRng, Stream
+from agentd.common.rng import KeyedRng, RandomStream
 from agentd.mission.flight_plan import LegSpec
 from agentd.mission.problems import TabularProblem
 from agentd.mission.routes import Route
@@ -28,19 +28,19 @@ class World:
     def __init__(self, scenario: Scenario) -> None:
         mission = scenario.mission
         self._scenario, self._mission = scenario, mission
-        self._dice = KeyedRng(scenario.seed, Stream.SENSORS)
+        self._sensor_rng = KeyedRng(scenario.seed, RandomStream.SENSORS)
         self._grid = Box(*map(range, scenario.grid_size))
-        self._drift_dice = dice = KeyedRng(scenario.seed, Stream.DRIFT)
+        self._drift_rng = rng = KeyedRng(scenario.seed, RandomStream.DRIFT)
         self.timeline = Timeline(event for event in scenario.events if not event.is_outage)
         self._retasked_routes = lru_cache(maxsize=None)(self._retask_route)
         self._retasked_flights = lru_cache(maxsize=1024)(self._retask_flight)
         self._drifting_routes = {
-            agent: DriftingRoute(vehicle.planned, scenario.drift, dice, agent)
+            agent: DriftingRoute(vehicle.planned, scenario.drift, rng, agent)
             for agent, vehicle in mission.vehicles.items()
             if scenario.drift and not vehicle.corridor
         }
         self._flights = {
-            agent: DriftingFlight(each.flight, scenario, scenario.drift or DriftSpec(), dice, agent)
+            agent: DriftingFlight(each.flight, scenario, scenario.drift or DriftSpec(), rng, agent)
             for agent, each in mission.corridors.items()
         }
         self._departures = {
@@ -123,7 +123,7 @@ class World:
         assert retask.route is not None
         spec = self._mission.spec.agents[self._mission.index[agent]]
         route = route_for(spec, retask.route[0], retask.route)
-        return DriftingRoute(route, self._scenario.drift or DriftSpec(), self._drift_dice, agent)
+        return DriftingRoute(route, self._scenario.drift or DriftSpec(), self._drift_rng, agent)
 
     def _flight_at(self, agent: int, step: int) -> DriftingFlight:
         """Return the flight that the vehicle has been given, as of that step."""
@@ -137,8 +137,8 @@ class World:
         step, scenario = retask.first_step - 1, self._scenario
         event, here = self.timeline.move_of(agent, step), self._flight_at(agent, step).at(step)
         here = self._as_placed_by(event, here) if event else here
-        drift, dice = scenario.drift or DriftSpec(), self._drift_dice
-        return DriftingFlight(retask.flight, scenario, drift, dice, agent, (step, here))
+        drift, rng = scenario.drift or DriftSpec(), self._drift_rng
+        return DriftingFlight(retask.flight, scenario, drift, rng, agent, (step, here))
 
     def _on_its_flight(self, agent: int, step: int) -> Position | None:
         event = self.timeline.move_of(agent, step)
@@ -160,7 +160,7 @@ class World:
         return Position(event.to[0] * cell_metres, event.to[1] * cell_metres, altitude)
 
     def _observe(self, agent: int, step: int, position: Cell) -> Observation:
-        mission, rng = self._mission, self._dice.roll(agent, step)
+        mission, rng = self._mission, self._sensor_rng.generator(agent, step)
         if isinstance(mission.problem, TabularProblem):
             (truth,) = self._scenario.truth_at(step)
             return mission.problem.observe(agent, position, truth, rng.random())

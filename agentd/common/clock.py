@@ -74,12 +74,12 @@ class MissionClock:
             drift_ns = round(_MAX_DRIFT * (now_ns - self._told_ns))
             origin_ns = min(origin_ns, self._origin_ns + drift_ns)
         self._origin_ns, self._told_ns = origin_ns, now_ns
-        self._told.ring()
+        self._told.notify()
 
     def set_pace(self, pace: PauseState) -> None:
         self._paused_ns = pace.paused_ns
         self._hold_ns = None if pace.hold_step is None else pace.hold_step * self.step_ns
-        self._told.ring()
+        self._told.notify()
 
     def seconds_until(self, mission_ns: float) -> float | None:
         """None if a pause comes first."""

@@ -43,7 +43,7 @@ _MAX_LIST_BYTES = 16 * 2**20
 _MOST_WARNINGS = 5
 
 
-class Action(Enum):
+class Disposition(Enum):
     REPLACE = auto()
     SET_ASIDE = auto()
     REFUSE = auto()
@@ -57,13 +57,13 @@ class Authorship(NamedTuple):
     can_be_made_again: bool = True
 
 
-def decide(command: str, found: Authorship | None, related: Collection[str] = ()) -> Action:
+def decide(command: str, found: Authorship | None, related: Collection[str] = ()) -> Disposition:
     """Apply the rule. `related` names the other commands that write the same kind of file."""
     if found is None or found.command not in (command, *related):
-        return Action.REFUSE
+        return Disposition.REFUSE
     if found.command == command and found.is_unedited and found.can_be_made_again:
-        return Action.REPLACE
-    return Action.SET_ASIDE
+        return Disposition.REPLACE
+    return Disposition.SET_ASIDE
 
 
 class Outputs(ABC):
@@ -87,7 +87,7 @@ class Outputs(ABC):
     def authorship(self, path: Path) -> Authorship | None:
         """Return who wrote this regular file, or None if Skyjury did not."""
 
-    def check(self, path: Path, data: bytes | None = None) -> Action:
+    def check(self, path: Path, data: bytes | None = None) -> Disposition:
         """Return what writing `data` there would do. Raises InputError if it would be refused."""
         with self._errors():
             if self._root:
@@ -95,13 +95,13 @@ class Outputs(ABC):
             if kind := irregular_kind(path):
                 raise InputError(f"{path} is {kind}, and not a file; move it, or name another")
             if not path.exists() or not path.stat().st_size or self._holds(path, data):
-                return Action.REPLACE
+                return Disposition.REPLACE
             found = self.authorship(path)
         action = decide(self.command, found, self._related)
-        if action != Action.REFUSE:
+        if action != Disposition.REFUSE:
             return action
         if self._force:
-            return Action.SET_ASIDE
+            return Disposition.SET_ASIDE
         if found:
             raise InputError(f"{path} was written by `skyjury {found.command}`; {self._hint}")
         program = self.command if self.command == "radio-emulator" else f"skyjury {self.command}"
@@ -131,7 +131,7 @@ class Outputs(ABC):
             moved: list[tuple[Path, Path]] = []
             stack.callback(self._report, moved)
             for path, commit in commits.items():
-                if actions[path] == Action.SET_ASIDE:
+                if actions[path] == Disposition.SET_ASIDE:
                     moved.append((path, set_aside(path, until_replaced=True)))
                 commit()
             for path in removable:
@@ -142,7 +142,7 @@ class Outputs(ABC):
         actions = {path: self.check(path) for path in paths}
         with self._errors():
             for path, action in actions.items():
-                if action == Action.SET_ASIDE:
+                if action == Disposition.SET_ASIDE:
                     self._report([(path, set_aside(path))])
                 path.unlink(missing_ok=True)
 
@@ -160,7 +160,9 @@ class Outputs(ABC):
             return True
         with suppress(InputError):
             return (
-                self.check(path) == Action.REPLACE and path.exists() and bool(self.authorship(path))
+                self.check(path) == Disposition.REPLACE
+                and path.exists()
+                and bool(self.authorship(path))
             )
         return False
 
@@ -266,7 +268,7 @@ class ListedOutputs(Outputs):
         listed: dict[str, list[str]] = {}
         for path in *files, *obsolete:
             if path.exists() and not irregular_kind(path) and (found := self.authorship(path)):
-                is_replaceable = decide(self.command, found) == Action.REPLACE
+                is_replaceable = decide(self.command, found) == Disposition.REPLACE
                 listed[self._name(path)] = [checksum_of(path)] if is_replaceable else []
         for path, data in files.items():
             listed.setdefault(self._name(path), []).append(sha256(data))

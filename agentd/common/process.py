@@ -3,126 +3,23 @@
 import argparse
 import asyncio
 import gc
-import json
-import logging
 import os
-import resource
 import signal
 import sys
 import threading
 import time
-from collections import deque
-from collections.abc import Callable, Iterator, MutableMapping
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
 from types import FrameType
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from agentd import __version__
+from agentd.common.console import echo, escape_python_messages, log, printable
 from agentd.common.errors import SkyjuryError, explain
-from agentd.common.memory import limit_threads, out_of_memory
+from agentd.common.resources import limit_threads, out_of_memory
 from agentd.common.tasks import Job, background_tasks
-from agentd.common.terminal import echo, escape_python_messages, printable
-
-# MERGED:
-# A copy of this process's log, for a run directory that standard error does not reach.
-
-_EARLY_LINES = 1000
-
-Event = MutableMapping[str, Any]
-
-
-class LogForwarder:
-    """A structlog processor. It holds the latest lines until there is somewhere to copy them."""
-
-    def __init__(self) -> None:
-        self._early: deque[str] = deque(maxlen=_EARLY_LINES)
-        self._copy: Callable[[str], None] = self._early.append
-
-    def __call__(self, logger: object, level: str, event: Event) -> Event:
-        self._copy(json.dumps(event, default=repr))
-        return event
-
-    @contextmanager
-    def copied_to(self, copy: Callable[[str], None]) -> Iterator[None]:
-        while self._early:
-            copy(self._early.popleft())
-        self._copy = copy
-        try:
-            yield
-        finally:
-            self._copy = self._early.append
-
-
-LOGBOOK = LogForwarder()
-
-
-# MERGED:
-# A service's log on standard error. Import this before anything else that logs.
-
-
-@contextmanager
-def _hidden(module: str) -> Iterator[None]:
-    """Importing it fails for as long as the block lasts, unless it has been imported already."""
-    sys.modules.setdefault(module, None)  # type: ignore[arg-type]
-    try:
-        yield
-    finally:
-        if sys.modules[module] is None:
-            del sys.modules[module]
-
-
-# structlog loads rich if it can, which would be a fifth of a daemon's start-up. It wants it only
-# for tracebacks that print local variables, and one of ours is a private key.
-with _hidden("rich"):
-    import structlog
-
-log = structlog.get_logger()
-
-
-def configure_logging() -> None:
-    structlog.configure(
-        processors=[
-            structlog.contextvars.merge_contextvars,
-            structlog.processors.add_log_level,
-            structlog.processors.TimeStamper(fmt="iso"),
-            structlog.processors.format_exc_info,
-            LOGBOOK,
-            _render_in_colour if sys.stderr.isatty() else structlog.processors.JSONRenderer(),
-        ],
-        wrapper_class=structlog.make_filtering_bound_logger(logging.INFO),
-        logger_factory=lambda *_: _StandardError(),
-    )
-
-
-_CONSOLE = structlog.dev.ConsoleRenderer(exception_formatter=structlog.dev.plain_traceback)
-
-
-def _render_in_colour(logger: object, level: str, event: Event) -> str:
-    """Return the line for a terminal. The colours are added after the values are escaped."""
-    shown = {
-        key: printable(value) if isinstance(value, str) else value for key, value in event.items()
-    }
-    if trace := event.get("exception"):
-        shown["exception"] = "\n".join(f"  {printable(line)}" for line in trace.split("\n"))
-    return _CONSOLE(logger, level, shown)
-
-
-class _StandardError:
-    """A line that cannot be written is lost, since a full disk must not end a flight."""
-
-    def _write(self, line: str) -> None:
-        data = f"{line}\n".encode(errors="backslashreplace")
-        with suppress(OSError):
-            while data:
-                data = data[os.write(sys.stderr.fileno(), data) :]
-
-    info = warning = error = critical = _write
-
-
-# MERGED:
-# The life of a service process: its arguments, its signals, and its exit status.
 
 STOP_SIGNALS = signal.SIGTERM, signal.SIGINT
 HEALTH_FILE_VARIABLE = "SKYJURY_HEALTH_FILE"
@@ -154,7 +51,6 @@ def serve(
         threading.Thread(target=_stop_at_end_of_input, daemon=True).start()
     limit_threads()
     escape_python_messages()
-    configure_logging()
     sys.stdout = sys.stderr  # for what a plug-in prints: nobody may be reading standard output
     try:
         with _kept_for_life():
@@ -170,13 +66,6 @@ def serve(
     except OSError as error:
         echo(f"{program}: {explain(error)}", err=True)
         sys.exit(1)
-
-
-def allow_many_open_files() -> None:
-    """Whatever serves a team holds files for each agent, and the usual soft limit is 1,024."""
-    with suppress(ValueError, OSError):
-        most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
 
 
 @contextmanager

@@ -1,4 +1,9 @@
-"""Seeded randomness in which no draw depends on the draws made before it."""
+"""Seeded randomness in which no draw depends on the draws made before it.
+
+Processes reach their draws in any order, so a generator that ran on from one draw to the next would
+make a run depend on the scheduler. Here each draw is a function of the seed, a stream and a key of
+integers that says what the draw is for, such as (agent, step).
+"""
 
 import hashlib
 import struct
@@ -8,7 +13,9 @@ from enum import IntEnum
 import numpy as np
 
 
-class Stream(IntEnum):
+class RandomStream(IntEnum):
+    """The independent uses of a seed. To change a number would change what every seed draws."""
+
     SENSORS = 0
     RADIO = 1
     ATTACKS = 2
@@ -20,20 +27,18 @@ class Stream(IntEnum):
 
 @dataclass(frozen=True)
 class KeyedRng:
+    """The random numbers of one stream of one seed. The same key always gives the same ones."""
+
     seed: int
-    stream: Stream
+    stream: RandomStream
 
-    def roll(self, *occasion: int) -> np.random.Generator:
-        """The generator for one occasion, such as (agent, step): always the same one.
+    def generator(self, *key: int) -> np.random.Generator:
+        """Return a new generator for this key."""
+        sequence = np.random.SeedSequence(self.seed, spawn_key=(self.stream, *key))
+        return np.random.default_rng(sequence)
 
-        Processes reach their occasions in any order, so a generator that ran on from one to the
-        next would make a run depend on the scheduler.
-        """
-        key = (self.stream, *occasion)
-        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
-
-    def uniforms(self, *occasion: int) -> list[float]:
-        """Eight numbers in [0, 1) for one occasion, without the cost of making a generator."""
-        key = struct.pack(f">{2 + len(occasion)}Q", self.seed, self.stream, *occasion)
-        words = struct.unpack(">8I", hashlib.sha256(key).digest())
+    def uniforms(self, *key: int) -> list[float]:
+        """Return eight numbers in [0, 1) for this key, without the cost of making a generator."""
+        packed = struct.pack(f">{2 + len(key)}Q", self.seed, self.stream, *key)
+        words = struct.unpack(">8I", hashlib.sha256(packed).digest())
         return [word / 2**32 for word in words]

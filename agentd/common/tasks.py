@@ -19,7 +19,7 @@ class Notifier:
     def __init__(self) -> None:
         self._sleepers: list[asyncio.Future[bool]] = []
 
-    def ring(self) -> None:
+    def notify(self) -> None:
         for sleeper in self._sleepers:
             _wake(sleeper, True)
 

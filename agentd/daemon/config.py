@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Literal
 
-import structlog
 from msgspec import Meta
 from msgspec.structs import replace
 from nacl.signing import SigningKey
 
+from agentd.common.console import log
 from agentd.common.defaults import API_PORT, BAUD, JOIN_SECONDS, PATIENCE_SECONDS
 from agentd.common.documents import load_as
 from agentd.common.errors import InputError
@@ -313,7 +313,7 @@ def _private_key(path: Path) -> SigningKey:
     key = load_key(path)
     if make_private(path):
         reason = "other users could read it until now; make a new key if any of them may have"
-        structlog.get_logger().warning("key made private", file=str(path), reason=reason)
+        log.warning("key made private", file=str(path), reason=reason)
     return key
 
 

@@ -7,10 +7,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import structlog
-
 from agentd.agent.orders import MOST_BYTES_A_MESSAGE
 from agentd.common.clock import BROADCAST_AFTER_STEPS, LATE_AFTER_STEPS
+from agentd.common.console import log
 from agentd.common.defaults import TOLERANCE_STEPS
 from agentd.common.errors import InputError
 from agentd.common.geometry import Position
@@ -70,8 +69,6 @@ _TICK_SECONDS = 0.2  # the longest that a jump of the clock goes unnoticed
 _MOST_STEPS_LATE = 64  # then it skips to the present, as it does after a restart
 _CONFIG_SECONDS = 0.5
 _RELAY_SECONDS = 1.0
-
-log = structlog.get_logger()
 
 
 async def run_field(

@@ -5,10 +5,9 @@ import math
 import time
 from typing import TYPE_CHECKING
 
-import structlog
-
 from agentd.agent.orders import Action
 from agentd.common.clock import VehicleClock
+from agentd.common.console import log
 from agentd.common.geometry import Cell, Position
 from agentd.daemon.config import Setup
 from agentd.daemon.readiness import DIFFERENCES, IMPOSSIBLE_READINGS, PeerTable, ReadinessInputs
@@ -26,8 +25,6 @@ if TYPE_CHECKING:
 _BEACON_SECONDS = 1.0
 _QUIET_SECONDS = 60.0  # between two lines on one matter, or a peer could fill the log
 _ON_THE_GROUND = {("start", "waiting"), ("start", "finished")}
-
-log = structlog.get_logger()
 
 
 class HealthMonitor:

@@ -8,18 +8,17 @@ from collections import deque
 from collections.abc import AsyncIterator, Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import asynccontextmanager, suppress
-from contextvars import copy_context
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import msgspec
-import structlog
 from nacl.signing import SigningKey, VerifyKey
 
 from agentd.agent.flight_log import FlightLog, log_name
 from agentd.agent.node import Node
 from agentd.agent.report import Report
+from agentd.common.console import log
 from agentd.common.outputs import checksum_of
 from agentd.common.tasks import background_tasks
 from agentd.daemon.config import Setup
@@ -31,8 +30,6 @@ from agentd.testbed.attacks import make_node
 from agentd.testbed.messages import Sensing
 
 _DISK_SECONDS = 3.0  # a verdict waits no longer than this to be stored
-
-log = structlog.get_logger()
 
 
 class FinishedStep(NamedTuple):
@@ -177,7 +174,7 @@ class Daemon:
         if self._storage and (self._state or self._lines):
             write = partial(self._storage.write, self._state, b"".join(self._lines))
             self._state, self._lines = None, []
-            self._writing = self._writer.submit(copy_context().run, write)
+            self._writing = self._writer.submit(write)
             done, _ = await asyncio.wait(
                 [asyncio.wrap_future(self._writing)], timeout=_DISK_SECONDS
             )

@@ -9,16 +9,13 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-import structlog
-
 from agentd.agent.node import Node
 from agentd.agent.state import SpentState, UnusableState
+from agentd.common.console import log
 from agentd.common.errors import SkyjuryError, explain
 from agentd.common.files import irregular_kind, open_regular, set_aside, write_file
 
 _MAX_STATE_BYTES = 64 * 2**20
-
-log = structlog.get_logger()
 
 
 class Storage:

@@ -7,13 +7,12 @@ from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from typing import NoReturn
 
-import structlog
 from msgspec.structs import replace
 from nacl.signing import VerifyKey
 
 from agentd.agent.report import FlightStatus, Grounds, Report
 from agentd.common.clock import BROADCAST_AFTER_STEPS, LATE_AFTER_STEPS, MissionClock
-from agentd.common.process import LOGBOOK
+from agentd.common.console import log, log_handler
 from agentd.common.tasks import background_tasks
 from agentd.daemon.config import Setup
 from agentd.daemon.runner import Daemon, FinishedStep
@@ -84,8 +83,6 @@ class UnackedReports:
 
 # MERGED:
 # A flight in the testbed. The emulator gives time, readings and the air, and may come and go.
-
-log = structlog.get_logger()
 
 
 async def run_testbed(
@@ -160,7 +157,7 @@ class _TestbedRunner:
     async def _until_lost(self, joined: Joined) -> str | None:
         """How the emulator was lost, or None at the end of the run."""
         start, tether = joined
-        sending_log = LOGBOOK.copied_to(lambda line: tether.channel.send(LogLine(line)))
+        sending_log = log_handler.forwarding_to(lambda line: tether.channel.send(LogLine(line)))
         try:
             with sending_log if start.send_log else nullcontext():
                 self._attach(start, tether)

@@ -9,9 +9,9 @@ from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import structlog
 from pymavlink.dialects.v20 import common as mavlink
 
+from agentd.common.console import log
 from agentd.common.errors import InputError, explain
 from agentd.common.geometry import LocalFrame, Position
 from agentd.common.tasks import background_tasks
@@ -28,8 +28,6 @@ from agentd.transport.udp import Address
 
 _RETRY_SECONDS, _CONNECT_SECONDS = 0.5, 5.0
 _SILENCE_SECONDS = 10.0  # a connection to a router that has lost power never closes by itself
-
-log = structlog.get_logger()
 
 
 class MavlinkConnection(asyncio.Protocol, asyncio.DatagramProtocol):

@@ -13,7 +13,8 @@ from typing import Annotated, NamedTuple
 
 from msgspec import Meta
 
-from agentd.common.documents import read_csv, read_text
+from agentd.common.csv_input import read_csv
+from agentd.common.documents import read_text
 from agentd.common.errors import InputError
 from agentd.common.geometry import Latitude, LocalFrame, Longitude, Position
 from agentd.common.schema import ConfigSection

@@ -11,7 +11,7 @@ from nacl.signing import SigningKey
 
 from agentd.agent.node import Node
 from agentd.common.geometry import Position
-from agentd.common.rng import KeyedRng, Stream
+from agentd.common.rng import KeyedRng, RandomStream
 from agentd.inference.beliefs import ZERO, LogProbs, Mask
 from agentd.mission.limits import MAX_STEPS
 from agentd.mission.model import Mission
@@ -65,8 +65,10 @@ class Adversary(Node):
         mask.flat[self.mission.problem.places(subjects)] = True
         return mask
 
-    def _dice(self, *occasion: int) -> np.random.Generator:
-        return KeyedRng(self.attack_config.seed, Stream.ATTACKS).roll(self.id, self.step, *occasion)
+    def _rng(self, *key: int) -> np.random.Generator:
+        return KeyedRng(self.attack_config.seed, RandomStream.ATTACKS).generator(
+            self.id, self.step, *key
+        )
 
     def _write_as(self, sender: int, key: SigningKey, step: int) -> list[Frame]:
         writer = Writer(self.sortie, sender, key, self.mission.spec.radio.largest_frame_bytes)
@@ -94,8 +96,8 @@ class Liar(Adversary, ABC):
 class RandomLiar(Liar):
     """A fresh belief each step, uniform among all beliefs."""
 
-    def weights(self, *occasion: int) -> LogProbs:
-        return np.log(self._dice(*occasion).exponential(size=self.mission.hypotheses.shape))
+    def weights(self, *key: int) -> LogProbs:
+        return np.log(self._rng(*key).exponential(size=self.mission.hypotheses.shape))
 
 
 class FixedLiar(Liar):
@@ -206,8 +208,8 @@ class StrategyAdversary(Adversary):
             honest=honest.copy(),
             heard=dict(sorted(self._latest.items())),
             accomplices=sorted(set(self._compromised()) - {self.id}),
-            rng=self._dice(),
-            shared_rng=KeyedRng(self.attack_config.seed, Stream.ATTACKS).roll(self.step),
+            rng=self._rng(),
+            shared_rng=KeyedRng(self.attack_config.seed, RandomStream.ATTACKS).generator(self.step),
         )
 
 
@@ -259,14 +261,14 @@ class Replayer(Adversary):
     def attack(self, step: int) -> list[Frame]:
         if not self._tapes:
             return []
-        return self._send(self._tapes[self._dice().integers(len(self._tapes))])
+        return self._send(self._tapes[self._rng().integers(len(self._tapes))])
 
 
 class GarbageSender(Adversary):
     """Malformed frames, and well-signed ones that hold no belief or are dated far ahead."""
 
     def attack(self, step: int) -> list[Frame]:
-        rng, belief = self._dice(), self._encode(self._shared_belief)
+        rng, belief = self._rng(), self._encode(self._shared_belief)
         frame_bytes = self.mission.spec.radio.largest_frame_bytes
         head = self._writer.write(step - 1, belief)[0]
         malformed = [

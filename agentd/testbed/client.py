@@ -8,8 +8,7 @@ from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontext
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import structlog
-
+from agentd.common.console import log
 from agentd.common.errors import SkyjuryError, explain
 from agentd.testbed.messages import VERSION, End, Heartbeat, Hello, Start, Transport
 from agentd.testbed.session import Channel, ChannelClosed, ChannelLost, TestbedSession, open_link
@@ -20,8 +19,6 @@ from agentd.transport.udp import Address, Link
 
 _FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 0.2, 1.0
 _SILENCE_SECONDS = 15  # an emulator that has moved may have left our connection hanging
-
-log = structlog.get_logger()
 
 
 class Connector(NamedTuple):

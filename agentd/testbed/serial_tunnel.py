@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 import msgspec
-import structlog
 
+from agentd.common.console import log
 from agentd.common.tasks import Notifier, background_tasks
 from agentd.protocol.frames import MAX_FRAME_BYTES
 from agentd.protocol.pacing import MessageId, Outbox, Pacer
@@ -235,7 +235,6 @@ _FAREWELLS = 3  # nobody acknowledges a hang-up
 _FAREWELL_SECONDS = 0.5
 _LINGER_TIMEOUTS = 10  # how many tries a channel's last words get
 
-log = structlog.get_logger()
 
 Answer = Callable[[Channel, Link], None]
 
@@ -265,8 +264,8 @@ class SerialTunnel:
         if self._line:
             self._line.abort()
         call = Connection(number, self.port.baud, bridge=self._bridge)
-        self._line = _Line(call, self.port.device, self._news.ring, self._hang_up)
-        self._news.ring()
+        self._line = _Line(call, self.port.device, self._news.notify, self._hang_up)
+        self._news.notify()
         return self._line.channel, self._line.link
 
     def _on_packet(self, data: bytes) -> None:
@@ -278,14 +277,14 @@ class SerialTunnel:
             self._answer(*self._begin(packet.call))
         if (line := self._line) and line.call.number == packet.call and not line.ended:
             line.receive(packet)
-            self._news.ring()
+            self._news.notify()
         elif deserves_a_hang_up(packet):
             self._hang_up(packet.call, times=1)
 
     def _hang_up(self, number: int, times: int = _FAREWELLS) -> None:
         self._farewells.extend([Close(self._bridge, number)] * times)
         self._quiet.clear()
-        self._news.ring()
+        self._news.notify()
 
     async def _transmit_for_ever(self) -> None:
         while True:

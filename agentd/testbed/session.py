@@ -206,7 +206,7 @@ class TestbedSession:
             return  # it was only slow, and has been resent
         self._received += 1
         self._newest = max(self._newest, number)
-        self._arrival.ring()
+        self._arrival.notify()
         if self.on_parcel:
             self.on_parcel(parcel)
         else:

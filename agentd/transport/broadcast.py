@@ -8,10 +8,10 @@ from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from pathlib import Path
 
-import structlog
 from nacl.exceptions import CryptoError
 from nacl.secret import SecretBox
 
+from agentd.common.console import log
 from agentd.common.errors import explain
 from agentd.common.tasks import background_tasks, gather_or_fail
 from agentd.protocol.pacing import MessageId, Outbox
@@ -21,8 +21,6 @@ from agentd.transport.udp import Address, Link, listening_on
 _BELIEFS, _BEACONS = range(2)
 _ECHOES = 32  # how many of our own messages and beacons may still come back to us
 _LOOKUP_SECONDS = 10
-
-log = structlog.get_logger()
 
 
 class BroadcastTransport(ABC):

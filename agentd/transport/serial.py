@@ -10,9 +10,9 @@ from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 
 import serialx
-import structlog
 from cobs import cobs
 
+from agentd.common.console import log
 from agentd.common.errors import InputError
 from agentd.common.tasks import background_tasks
 from agentd.protocol.pacing import Pacer
@@ -75,8 +75,6 @@ _LEAD_NS = 5_000_000  # write this early, so that the line does not idle while t
 _RETRY_SECONDS = 0.2
 _NOISE_FRAMES = 10  # more than a boot banner makes
 _CLOSE_SECONDS = 0.5  # serialx would wait 30
-
-log = structlog.get_logger()
 
 
 class SerialPort(asyncio.Protocol):

@@ -9,7 +9,7 @@ import importlib
 import sys
 from pathlib import Path
 
-from agentd.common.memory import limit_threads
+from agentd.common.resources import limit_threads
 from benchmarks.speed.harness import Row
 
 NAMES = sorted(

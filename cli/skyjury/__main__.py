@@ -12,9 +12,9 @@ from typing import NoReturn
 import click
 
 from agentd import __version__
+from agentd.common.console import echo, escape_python_messages, printable
 from agentd.common.errors import SkyjuryError, explain
-from agentd.common.memory import limit_threads, memory_watchdog, out_of_memory
-from agentd.common.terminal import echo, escape_python_messages, printable
+from agentd.common.resources import limit_threads, memory_watchdog, out_of_memory
 from skyjury.commands.field import (
     excuse,
     keygen,

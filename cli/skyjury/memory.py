@@ -1,6 +1,6 @@
 """Refusing a team that would not fit in memory, before any of it is built. See docs/limits.md."""
 
-from agentd.common.memory import REMEDY, require_memory
+from agentd.common.resources import MEMORY_HINT, require_memory
 from agentd.mission.footprint import Footprint
 from radio_emulator.run.disk_space import mean_neighbours
 from radio_emulator.scenario import Scenario
@@ -31,7 +31,7 @@ def require_for_testbed(scenario: Scenario, *, outside: int, full: bool) -> None
     require_memory(
         team.testbed_bytes(daemons, full=full),
         f"running {daemons:,} daemons and the emulator",
-        f"try `skyjury sim`, {REMEDY}",
+        f"try `skyjury sim`, {MEMORY_HINT}",
         for_children=True,
     )
 

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
+from agentd.common.console import echo
 from agentd.common.outputs import check_no_link
-from agentd.common.terminal import echo
 from radio_emulator.run.claim import Claimant
 from radio_emulator.run.directory import RunDirectory
 from radio_emulator.run.trace import Recording

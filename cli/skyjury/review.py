@@ -14,9 +14,9 @@ from msgspec import Struct
 
 from agentd.agent.flight_monitor import FlightMonitor
 from agentd.agent.report import FlightStatus
+from agentd.common.console import echo, echo_json
 from agentd.common.errors import InputError
 from agentd.common.geometry import Position
-from agentd.common.terminal import echo, echo_json
 from agentd.inference.verdicts import Verdict
 from agentd.mavlink.source import AutopilotSource
 from agentd.mavlink.tracks import Track, read_track

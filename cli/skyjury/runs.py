@@ -12,8 +12,8 @@ from typing import Literal
 
 import msgspec
 
+from agentd.common.console import echo, echo_json
 from agentd.common.errors import InputError, SkyjuryError, explain
-from agentd.common.terminal import echo, echo_json
 from agentd.mavlink.source import AutopilotSource
 from radio_emulator.run.claim import Claimant
 from radio_emulator.run.directory import RunDirectory

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
-from agentd.common.rng import KeyedRng, Stream
+from agentd.common.rng import KeyedRng, RandomStream
 from agentd.protocol.pacing import Modem, Transmitter
 from agentd.testbed.messages import TunnelledFrame
 from radio_emulator.radio.counters import Drop, RadioCounters
@@ -153,7 +153,7 @@ class _SenderAccounts:
 
 
 class Medium:
-    def __init__(self, radio: EmulatedRadio, sky: Topology, dice: KeyedRng) -> None:
+    def __init__(self, radio: EmulatedRadio, sky: Topology, rng: KeyedRng) -> None:
         self.accounts, self.sky = RadioCounters(), sky
         self.ledger: LinkCounters | None = None
         """Set by whoever will be asked about single links."""
@@ -161,7 +161,7 @@ class Medium:
         self.hand_over: Callable[[Arrival], dict[int, Drop]] | None = None
         """For a shell that learns at once which listeners have not taken a frame, and why."""
         self.airborne_bytes = 0
-        self._radio, self._dice, self._step_ns = radio, dice, sky.step_ns
+        self._radio, self._rng, self._step_ns = radio, rng, sky.step_ns
         self._others, self._largest_bytes = len(sky.nodes) - 1, radio.largest_frame_bytes
         modem = radio.modem
         self._queues = {node: Queue(modem) for node in sky.nodes} if modem else None
@@ -172,7 +172,7 @@ class Medium:
 
     @classmethod
     def of(cls, scenario: Scenario, world: World) -> Self:
-        return cls(scenario.radio, world.sky, KeyedRng(scenario.seed, Stream.RADIO))
+        return cls(scenario.radio, world.sky, KeyedRng(scenario.seed, RandomStream.RADIO))
 
     @property
     def next_due_ns(self) -> int | None:
@@ -290,14 +290,14 @@ class Medium:
         if link.barrier or parcel.frame.listener not in (None, link.listener):
             self._drop(sender, link.listener, link.barrier or Drop.NOT_ADDRESSED)
             return
-        # Each link has its own dice, so no setting, range included, disturbs another's draws.
-        occasion = sender, parcel.step, parcel.serial, link.listener
-        draws = self._dice.uniforms(*occasion, 0)
+        # Each link has its own draws, so no setting, range included, disturbs another's draws.
+        key = sender, parcel.step, parcel.serial, link.listener
+        draws = self._rng.uniforms(*key, 0)
         self._offer(sender, parcel, link, end_ns, 0, draws)
         if draws[-1] < self._radio.duplicate:
             self.accounts.offered += 1
             self.accounts.duplicated += 1
-            self._offer(sender, parcel, link, end_ns, 1, self._dice.uniforms(*occasion, 1))
+            self._offer(sender, parcel, link, end_ns, 1, self._rng.uniforms(*key, 1))
 
     def _offer(
         self,

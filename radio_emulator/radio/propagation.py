@@ -14,7 +14,7 @@ from msgspec import Meta, Struct
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
-from agentd.common.rng import KeyedRng, Stream
+from agentd.common.rng import KeyedRng, RandomStream
 from agentd.mission.coverage import FARTHEST_CELLS, Coverage
 from agentd.mission.limits import Milliseconds, Probability
 from agentd.mission.radio import SHADOWING_SIGMAS, LinkBudget, LinkTable, RadioSpec, Schedule
@@ -182,10 +182,10 @@ class ByBudget(ByRange):
         reaches: Mapping[int, Coverage],
         budget: LinkBudget,
         cell_metres: float,
-        dice: KeyedRng,
+        rng: KeyedRng,
     ) -> None:
         super().__init__(reaches)
-        self._budget, self._cell_metres, self._dice = budget, cell_metres, dice
+        self._budget, self._cell_metres, self._rng = budget, cell_metres, rng
         farthest_metres = budget.range_metres(SHADOWING_SIGMAS * budget.shadowing_db)
         self.usual_cells = min(farthest_metres / cell_metres, FARTHEST_CELLS)
 
@@ -214,7 +214,7 @@ class ByBudget(ByRange):
     def _shadow_db(self, one: int, other: int, step: int) -> float:
         if not self._budget.shadowing_db:
             return 0.0
-        draw = self._dice.uniforms(min(one, other), max(one, other), step)[0]
+        draw = self._rng.uniforms(min(one, other), max(one, other), step)[0]
         sigmas = _NORMAL.inv_cdf(min(max(draw, _RAREST_SHADOW), 1 - _RAREST_SHADOW))
         return sigmas * self._budget.shadowing_db
 
@@ -372,6 +372,6 @@ class Topology:
             case "table":
                 return ByTable(LinkTable(radio.links or ()), self.step_ns)
             case "budget" if radio.budget:
-                dice = KeyedRng(seed, Stream.SHADOWING)
-                return ByBudget(self.reaches, radio.budget, self.cell_metres, dice)
+                rng = KeyedRng(seed, RandomStream.SHADOWING)
+                return ByBudget(self.reaches, radio.budget, self.cell_metres, rng)
         return ByRange(self.reaches)

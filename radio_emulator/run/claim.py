@@ -29,9 +29,9 @@ from agentd.common.files import (
     write_file,
 )
 from agentd.common.outputs import (
-    Action,
     Authorship,
     ChecksumList,
+    Disposition,
     Warn,
     checksum_of,
     decide,
@@ -163,7 +163,7 @@ def _may_replace(run: "RunDirectory", claimant: Claimant) -> bool:
         is_unedited=command == claimant.command
         and all(record.matches(run.path, path) for path in files),
     )
-    return decide(claimant.command, found, _RUN_COMMANDS) == Action.REPLACE
+    return decide(claimant.command, found, _RUN_COMMANDS) == Disposition.REPLACE
 
 
 def _has_started(run: "RunDirectory") -> bool:

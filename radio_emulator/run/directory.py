@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, TypeVar
 import msgspec
 
 from agentd import __version__
+from agentd.common.console import printable
 from agentd.common.documents import MAX_RUN_SCENARIO_BYTES, check_readable, to_toml
 from agentd.common.errors import InputError
 from agentd.common.files import open_regular, real_path, set_aside, write_file
 from agentd.common.outputs import ChecksumList, Warn, check_no_link
-from agentd.common.terminal import printable
 from radio_emulator.run.claim import Claimant, claimed
 from radio_emulator.run.formats import (
     FORMAT,

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import msgspec
 
+from agentd.common.console import in_units
 from agentd.common.errors import InputError
 from agentd.common.files import real_path
-from agentd.common.terminal import in_units
 from agentd.protocol.frames import frame_sizes
 from agentd.testbed.attacks import FLOOD_COPIES
 from radio_emulator.run.claim import Claimant, replaceable_bytes

@@ -6,9 +6,8 @@ from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
 
-import structlog
-
 from agentd.common.clock import LATE_AFTER_STEPS
+from agentd.common.console import log
 from agentd.common.errors import SkyjuryError
 from agentd.common.tasks import Job, Notifier, background_tasks, gather_or_fail
 from agentd.protocol.frames import Frame
@@ -104,8 +103,6 @@ _COUNTDOWN_BEATS = 8
 _LAST_PARCELS_SECONDS = 3.0  # a last report can overtake them; waited only if some are missing
 _EMPTY_SKY_SECONDS = 0.1  # how often to look at the time while nobody flies
 
-log = structlog.get_logger()
-
 
 class RealTimeSession(Session):
     CLOCK = "realtime"
@@ -157,7 +154,7 @@ class RealTimeSession(Session):
         if agent in self.seats:
             await self.attend(self.seats[agent], self._take_reports)
         while agent not in self._finished:
-            self._seat_ended.ring()
+            self._seat_ended.notify()
             seat = await self._newcomer(agent)
             unopened = min(self._open_step + 1, self.helm.next_step)  # a pause holds one shut
             if (step := self.first_step_for(seat, max(1, unopened))) is None:
@@ -165,7 +162,7 @@ class RealTimeSession(Session):
             await self.attend(seat, partial(self._take_back, step))
         if agent in self.awaited:
             self.give_up_on(agent)
-        self._seat_ended.ring()
+        self._seat_ended.notify()
 
     async def _newcomer(self, agent: int) -> DaemonConnection:
         while True:
@@ -174,7 +171,7 @@ class RealTimeSession(Session):
             if seat := self.lobby.newcomers().get(agent):
                 return seat
             self.give_up_on(agent)
-            self._seat_ended.ring()
+            self._seat_ended.notify()
 
     async def _take_back(self, first_step: int, seat: DaemonConnection) -> None:
         seat.tether.on_parcel = partial(self._on_parcel, seat)

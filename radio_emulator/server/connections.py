@@ -9,8 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NoReturn
 
-import structlog
-
+from agentd.common.console import log
 from agentd.common.errors import SkyjuryError
 from agentd.common.tasks import Notifier, gather_or_fail
 from agentd.testbed.messages import (
@@ -71,8 +70,6 @@ class DaemonConnection:
 # Where daemons join: each proves who it is, and gets a seat with a port of its own.
 
 HEARTBEAT_SECONDS = 1.0
-
-log = structlog.get_logger()
 
 
 class DaemonListener:
@@ -244,7 +241,7 @@ class DaemonListener:
         seat = DaemonConnection(agent, hello.pid, link.port, ticket, tether, serial, hello.start_ns)
         seat.has_own_radio, seat.roster_digest = hello.has_own_radio, hello.roster_digest
         self._seats[agent] = seat
-        self._newcomer.ring()
+        self._newcomer.notify()
         log.info("joined", agent=agent, pid=hello.pid, transport=hello.transport, port=link.port)
 
     async def _close_seats(self) -> None:

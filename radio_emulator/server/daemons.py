@@ -8,15 +8,14 @@ from contextlib import AbstractAsyncContextManager, AbstractContextManager, null
 from pathlib import Path
 
 import msgspec
-import structlog
 from msgspec.structs import replace
 from nacl.signing import SigningKey
 
+from agentd.common.console import log, log_handler
 from agentd.common.documents import load, to_toml
 from agentd.common.errors import InputError
 from agentd.common.files import locked
-from agentd.common.memory import require_memory
-from agentd.common.process import LOGBOOK
+from agentd.common.resources import require_memory
 from agentd.common.schema import ConfigError, Key
 from agentd.common.tasks import background_tasks
 from agentd.mavlink.source import AutopilotSource
@@ -48,8 +47,6 @@ from radio_emulator.world import World
 _STANDARD_OUTPUT = 1
 _NOTICE_SECONDS = 0.05
 _CURES = Hints(thin="record_every = {}", insist="set space_check = false in the config")
-
-log = structlog.get_logger()
 
 
 async def emulate(config_path: Path) -> None:
@@ -84,7 +81,7 @@ async def emulate(config_path: Path) -> None:
             with emulation.hold_directory(source):
                 announce(listening=str(address), **page)
                 own_log = log_writer(run, "emulator", append=config.scenario is not None)
-                with LOGBOOK.copied_to(own_log) if own_log else nullcontext():
+                with log_handler.forwarding_to(own_log) if own_log else nullcontext():
                     await emulation.fly()
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from msgspec import Meta
 from numpy.typing import NDArray
 
-from agentd.common.documents import read_csv
+from agentd.common.csv_input import read_csv
 from agentd.common.errors import InputError
 from agentd.common.files import real_path
 from agentd.common.geometry import LocalFrame, Place

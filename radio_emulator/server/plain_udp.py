@@ -14,11 +14,10 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
-import structlog
-
 from agentd.common.clock import LATE_AFTER_STEPS, MissionClock
+from agentd.common.console import log
 from agentd.common.errors import InputError, SkyjuryError, explain
-from agentd.common.rng import KeyedRng, Stream
+from agentd.common.rng import KeyedRng, RandomStream
 from agentd.common.tasks import background_tasks
 from agentd.mavlink.source import AutopilotSource
 from agentd.mission.coverage import Terrain
@@ -48,8 +47,6 @@ _BUFFER_BYTES = 8 * 2**20  # the kernel grants what it will
 _MAX_DATAGRAM_BYTES = 65_535
 _READS_PER_TURN = 64
 _FAR_PROGRAM_SECONDS = 30  # how long one on another machine keeps its node in silence
-
-log = structlog.get_logger()
 
 
 class Datagram(NamedTuple):
@@ -304,7 +301,7 @@ def medium_of(network: Network, home: Path) -> Medium:
         cell_metres=world.cell_metres,
         seed=network.seed,
     )
-    medium = Medium(radio, sky, KeyedRng(network.seed, Stream.RADIO))
+    medium = Medium(radio, sky, KeyedRng(network.seed, RandomStream.RADIO))
     medium.ledger = LinkCounters()
     return medium
 
@@ -383,7 +380,7 @@ class _UdpEmulator:
             self._transmit(node, data, self._clock.at(arrived_ns))
 
     def _transmit(self, node: int, data: bytes, sent_ns: int) -> None:
-        """Its number picks its dice, so a seed gives a node's nth datagram one fate in any run."""
+        """Its number picks its draws, so a seed gives a node's nth datagram one fate in any run."""
         self._latest_ns[node] = max(sent_ns, self._latest_ns[node], self._resumed_ns)
         self._medium.transmit(
             node, TunnelledFrame(Frame(data), 0, self._sent[node]), self._latest_ns[node]

@@ -7,10 +7,9 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
-import structlog
-
 from agentd.agent.orders import scope_of
 from agentd.common.clock import MissionClock
+from agentd.common.console import log
 from agentd.common.errors import SkyjuryError
 from agentd.common.tasks import background_tasks
 from agentd.protocol.messages import is_belief
@@ -42,8 +41,6 @@ _COUNTDOWN_NS = 300_000_000  # time for every daemon to hear of the start before
 _COUNTDOWN_NS_A_DAEMON = 10_000_000  # and to make ready, on cores that all of them may share
 _SERIAL_COUNTDOWN_NS = 1_500_000_000  # and on a cable, to hear of it at the third try
 PROGRESS_SECONDS = 1.0
-
-log = structlog.get_logger()
 
 
 @dataclass

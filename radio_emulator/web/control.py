@@ -5,9 +5,8 @@ import math
 from collections.abc import Callable, Sequence
 from urllib.parse import quote
 
-import structlog
-
 from agentd.common.clock import MissionClock
+from agentd.common.console import log
 from agentd.common.schema import ConfigError, ConfigSection, Document, Key, build
 from agentd.daemon.config import check_address
 from agentd.testbed.messages import PauseState
@@ -45,8 +44,6 @@ def with_token(page: str, token: str) -> str:
 #
 # A pause falls between two steps, and an event on a step that has not opened. So neither changes
 # what has happened, and a run's result does not depend on how long it stood still.
-
-log = structlog.get_logger()
 
 
 class Untimely(ConfigError):

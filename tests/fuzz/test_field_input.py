@@ -10,10 +10,10 @@ import msgspec
 from hypothesis import given
 from hypothesis import strategies as st
 
+from agentd.common.console import echo, printable
 from agentd.common.documents import load
 from agentd.common.errors import InputError
 from agentd.common.start_time import format_start, parse_start
-from agentd.common.terminal import echo, printable
 from agentd.daemon.config import DaemonConfig
 from agentd.daemon.readings import BadSensing, ReadingBuffer, parse_sensed
 from agentd.daemon.status import Check, Peer, Status

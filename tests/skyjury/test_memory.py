@@ -11,10 +11,10 @@ import pytest
 import tomli_w
 
 import skyjury as api
-from agentd.common import memory
+from agentd.common import resources
 from agentd.common.documents import to_toml
 from agentd.common.errors import InputError
-from agentd.common.memory import free_memory
+from agentd.common.resources import free_memory
 from agentd.daemon.keys import roster_text, save_key
 from skyjury.memory import footprint_of, require_for_testbed
 from skyjury.sweep.runner import Workers
@@ -62,7 +62,7 @@ def system(monkeypatch):
             (path := Path("root", name)).parent.mkdir(parents=True, exist_ok=True)
             path.write_text(str(text))
 
-    monkeypatch.setattr(memory, "_ROOT", Path("root"))
+    monkeypatch.setattr(resources, "_ROOT", Path("root"))
     return write
 
 
@@ -145,10 +145,10 @@ def test_the_watchdog_stops_a_process_that_the_kernel_would_kill(system):
 
     with_free(system, 10 * MB)
     system({"proc/self/status": "VmRSS: 40000 kB"})
-    with memory.memory_watchdog():
+    with resources.memory_watchdog():
         work(0.1)
     system({"proc/self/status": "VmRSS: 400000 kB"})
-    with pytest.raises(MemoryError), memory.memory_watchdog():
+    with pytest.raises(MemoryError), resources.memory_watchdog():
         work(60)
 
 

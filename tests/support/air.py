@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from agentd.common.rng import KeyedRng, Stream
+from agentd.common.rng import KeyedRng, RandomStream
 from agentd.common.schema import build
 from agentd.mission.coverage import ObstacleSpec, Terrain
 from agentd.protocol.frames import Frame
@@ -28,7 +28,7 @@ def medium_over(points, *, obstacles=(), events=(), seed=0, cell_metres=1.0, **r
         cell_metres=cell_metres,
         seed=seed,
     )
-    medium = Medium(radio, sky, KeyedRng(seed, Stream.RADIO))
+    medium = Medium(radio, sky, KeyedRng(seed, RandomStream.RADIO))
     medium.ledger = LinkCounters()
     return medium
 

@@ -27,7 +27,7 @@ MOST_DESCRIPTORS = 250
 
 
 def import_everything():
-    importlib.import_module("agentd.common.memory").limit_threads()
+    importlib.import_module("agentd.common.resources").limit_threads()
     for package in map(importlib.import_module, PACKAGES.values()):
         for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
             if not module.name.endswith("__main__"):

@@ -13,10 +13,10 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from agentd.common.console import echo
 from agentd.common.errors import SkyjuryError
 from agentd.common.files import open_regular
-from agentd.common.process import allow_many_open_files
-from agentd.common.terminal import echo
+from agentd.common.resources import allow_many_open_files
 from radio_emulator.run.directory import RunDirectory
 from radio_emulator.run.formats import Summary
 from radio_emulator.run.trace import Tail

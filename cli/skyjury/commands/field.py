@@ -7,8 +7,8 @@ from typing import Any
 
 import click
 
+from agentd.common.console import echo
 from agentd.common.defaults import API_PORT, MAX_HANDOVER_SECONDS
-from agentd.common.terminal import echo
 from skyjury.options import SCENARIO_HELP, Decorator, scenario_options
 
 # MERGED:

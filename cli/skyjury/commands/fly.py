@@ -7,9 +7,9 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
+from agentd.common.console import echo
 from agentd.common.defaults import IMAGE
 from agentd.common.errors import InputError
-from agentd.common.terminal import echo
 from skyjury.options import (
     SCENARIO_HELP,
     baud_option,

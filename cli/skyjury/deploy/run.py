@@ -4,9 +4,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from agentd.common.console import in_units
 from agentd.common.defaults import SLOW_JOIN_SECONDS
 from agentd.common.errors import InputError
-from agentd.common.terminal import in_units
 from radio_emulator.run.disk_space import Estimate
 from radio_emulator.scenario import Scenario
 from skyjury.cluster.team import RunOptions

@@ -12,7 +12,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from agentd.agent.node import Node
-from agentd.common.rng import KeyedRng, Stream
+from agentd.common.rng import KeyedRng, RandomStream
 from agentd.inference.beliefs import ZERO, LogProbs
 from agentd.inference.hypotheses import COMPROMISED, GOOD
 from agentd.inference.verdicts import Verdict
@@ -58,7 +58,7 @@ _Message = tuple[int, int]  # its sender and its step
 
 class TappedMedium(Medium):
     def __init__(self, scenario: Scenario, world: World) -> None:
-        super().__init__(scenario.radio, world.sky, KeyedRng(scenario.seed, Stream.RADIO))
+        super().__init__(scenario.radio, world.sky, KeyedRng(scenario.seed, RandomStream.RADIO))
         ids = scenario.mission.ids
         self._keys_held = {agent: {agent, *scenario.accomplices_of(agent)} for agent in ids}
         self._genuine: dict[bytes, _Message] = {}  # heads sent by a holder of their sender's key

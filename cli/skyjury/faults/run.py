@@ -11,8 +11,8 @@ from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, field
 
+from agentd.common.console import echo
 from agentd.common.errors import SkyjuryError
-from agentd.common.terminal import echo
 from agentd.protocol.frames import count_fragments
 from radio_emulator.run.formats import Record, Summary
 from skyjury.faults.cases import FaultCase, draw_case

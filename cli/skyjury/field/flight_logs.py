@@ -1,6 +1,7 @@
 """One pass over a flight log: its entries in order, without what is damaged or forged."""
 
 import io
+import json
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -19,7 +20,7 @@ from agentd.agent.flight_log import (
     is_signed_by,
 )
 from agentd.agent.report import Grounds
-from agentd.common.documents import MAX_RUN_SCENARIO_BYTES, wide_encoding
+from agentd.common.documents import MAX_RUN_SCENARIO_BYTES
 from agentd.common.errors import InputError, explain
 from agentd.common.geometry import sightings
 from agentd.common.schema import build
@@ -48,7 +49,7 @@ def pieces(path: Path) -> Iterator[Piece]:
     try:
         with path.open("rb") as file:
             head = file.peek()[:4]  # four NULs are padding, and no part of a wide character
-            encoding = (any(head) and wide_encoding(head)) or "utf-8"
+            encoding = json.detect_encoding(head) if any(head) else "utf-8"
             with io.TextIOWrapper(file, encoding, errors="replace") as text:
                 for number, line in enumerate(_lines(text), start=1):
                     cut = max(0, *map(line.rfind, _STARTS))

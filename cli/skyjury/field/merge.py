@@ -14,10 +14,10 @@ from msgspec import UNSET, UnsetType
 
 from agentd.agent.flight_log import Entry
 from agentd.agent.orders import Action
+from agentd.common.console import echo
 from agentd.common.errors import InputError, SkyjuryError
 from agentd.common.outputs import checksum_of
 from agentd.common.start_time import format_start
-from agentd.common.terminal import echo
 from agentd.daemon.keys import load_roster
 from agentd.inference.hypotheses import GOOD
 from agentd.inference.verdicts import Verdict, judge

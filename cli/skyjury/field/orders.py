@@ -11,10 +11,10 @@ import msgspec
 from nacl.signing import SigningKey
 
 from agentd.agent.orders import Action, Order, OrderEntry, Task, scope_of, sign_order
+from agentd.common.console import echo
 from agentd.common.errors import InputError
 from agentd.common.schema import ConfigError
 from agentd.common.start_time import format_start, parse_start
-from agentd.common.terminal import echo
 from agentd.daemon.config import load_mission
 from agentd.daemon.keys import load_key, load_roster, make_private
 from agentd.daemon.status import Status

@@ -7,11 +7,11 @@ from pathlib import Path
 import click
 from nacl.signing import SigningKey, VerifyKey
 
+from agentd.common.console import echo
 from agentd.common.documents import read_toml, to_toml
 from agentd.common.errors import InputError, explain
 from agentd.common.files import irregular_kind, locked
 from agentd.common.outputs import Authorship, StampedOutputs
-from agentd.common.terminal import echo
 from agentd.daemon.config import load_mission
 from agentd.daemon.keys import load_key, load_roster, make_private, roster_text, save_key
 from agentd.mission.plugins import plugin_sensor

@@ -15,12 +15,12 @@ import msgspec
 import tomlkit
 
 from agentd.agent.state import State, UnusableState, decode_state
+from agentd.common.console import echo
 from agentd.common.documents import check_readable, read_text
 from agentd.common.errors import InputError, explain
 from agentd.common.files import draft, irregular_kind, open_regular, real_path
 from agentd.common.outputs import read_stamp, stamped
 from agentd.common.start_time import format_start, parse_start
-from agentd.common.terminal import echo
 from agentd.daemon.config import ApiConfig, DaemonConfig, load_config, load_mission
 from agentd.daemon.keys import load_roster
 from agentd.daemon.readiness import NO_AUTOPILOT_TIME

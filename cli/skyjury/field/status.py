@@ -15,10 +15,10 @@ from msgspec import Struct
 
 from agentd.agent.orders import Action
 from agentd.agent.report import FlightStatus
+from agentd.common.console import echo, echo_json
 from agentd.common.defaults import API_PORT, TOLERANCE_STEPS
 from agentd.common.errors import InputError
 from agentd.common.start_time import format_start, parse_start
-from agentd.common.terminal import echo, echo_json
 from agentd.daemon.readiness import DIFFERENCES
 from agentd.daemon.status import Status
 from agentd.transport.udp import Address

@@ -8,10 +8,10 @@ from datetime import timedelta
 from pathlib import Path
 from typing import TypeVar
 
+from agentd.common.console import echo, printable
 from agentd.common.errors import InputError
 from agentd.common.geometry import Place
 from agentd.common.schema import Override
-from agentd.common.terminal import echo, printable
 from agentd.mission.flight_plan import Airframe, FlightSpec
 from radio_emulator.scenario import Scenario
 from skyjury.importer.items import MissionFile

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from agentd.common.defaults import Attack
 from agentd.common.errors import InputError, SkyjuryError
-from agentd.common.rng import KeyedRng, Stream
+from agentd.common.rng import KeyedRng, RandomStream
 from agentd.common.schema import Override
 from agentd.mission.limits import MAX_AGENTS, MAX_JOINT_AGENTS, Waypoints
 from agentd.mission.plugins import plugin_rule, plugin_sensor
@@ -48,7 +48,7 @@ def random_routes(
 
     They need not pass.
     """
-    rng = KeyedRng(seed, Stream.TEAMS).roll(_ROUTES, size, draw)
+    rng = KeyedRng(seed, RandomStream.TEAMS).generator(_ROUTES, size, draw)
     world = world or like.world or WorldSpec(size=like.grid_size)
     models = zip(range(size), itertools.cycle(like.agents))
     patrol = _local_patrol if _patrols_locally(like, size) else _wide_patrol
@@ -90,7 +90,9 @@ def with_traitors(scenario: Scenario, count: int, attack: str, from_step: int = 
     """
     kept = scenario.adversaries[:count]
     shuffled = (
-        KeyedRng(scenario.seed, Stream.TEAMS).roll(_TRAITORS).permutation(scenario.mission.ids)
+        KeyedRng(scenario.seed, RandomStream.TEAMS)
+        .generator(_TRAITORS)
+        .permutation(scenario.mission.ids)
     )
     others = [agent for agent in shuffled.tolist() if all(agent != a.agent for a in kept)]
     if scenario.inference.accept == "contacts" and count > len(kept):

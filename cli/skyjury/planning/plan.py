@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from agentd.common.errors import SkyjuryError
 from agentd.common.geometry import Cell, distance
-from agentd.common.rng import KeyedRng, Stream
+from agentd.common.rng import KeyedRng, RandomStream
 from agentd.mission.plugins import plugin_rule, plugin_sensor
 from agentd.mission.routes import Route
 from radio_emulator.scenario import Scenario
@@ -147,11 +147,11 @@ def _searched(scenario: Scenario, patrols: list[Patrol], searches: int) -> list[
     """Plans that work in time, if there are any, and otherwise one for the limit."""
     found: list[Appraisal] = []
     for attempt in range(searches):
-        found.append(search(InTime(scenario, patrols), _dice(attempt)))
+        found.append(search(InTime(scenario, patrols), _rng(attempt)))
         if found[-1].shortfall() > len(patrols):
-            break  # other dice will not close so wide a gap
+            break  # other draws will not close so wide a gap
     timely = [appraisal for appraisal in found if not appraisal.shortfall()]
-    drafts = timely or [*found, search(InTheLimit(scenario, patrols), _dice(0))]
+    drafts = timely or [*found, search(InTheLimit(scenario, patrols), _rng(0))]
     return [appraisal.patrols for appraisal in drafts]
 
 
@@ -159,8 +159,8 @@ def _patrols(scenario: Scenario) -> list[Patrol]:
     return [Patrol(agent, scenario.grid_size) for agent in scenario.mission.spec.agents]
 
 
-def _dice(attempt: int) -> np.random.Generator:
-    return KeyedRng(0, Stream.PLANS).roll(attempt)
+def _rng(attempt: int) -> np.random.Generator:
+    return KeyedRng(0, RandomStream.PLANS).generator(attempt)
 
 
 def _cost(patrols: list[Patrol]) -> tuple[int, int]:

@@ -5,9 +5,9 @@ import shlex
 from collections.abc import Sequence
 from pathlib import Path
 
+from agentd.common.console import echo
 from agentd.common.defaults import Attack
 from agentd.common.errors import InputError
-from agentd.common.terminal import echo
 from radio_emulator.scenario import Scenario
 from radio_emulator.scenario_file import load_scenario
 from skyjury.memory import require_for_check

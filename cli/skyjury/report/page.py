@@ -21,9 +21,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from agentd import __version__
+from agentd.common.console import printable
 from agentd.common.files import is_real_directory, open_regular
 from agentd.common.outputs import Authorship, ListedOutputs
-from agentd.common.terminal import printable
 from radio_emulator.run.formats import UNDECODABLE
 from skyjury.terminal.text import Table, to_csv, warn
 

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import click
 
+from agentd.common.console import echo
 from agentd.common.errors import InputError
 from agentd.common.files import real_path
-from agentd.common.terminal import echo
 from radio_emulator.run.directory import RunDirectory
 from skyjury.report.history import History
 from skyjury.report.page import Section, check_page, write_report

@@ -18,9 +18,9 @@ from typing import Any
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
 
+from agentd.common.console import echo, in_units
 from agentd.common.errors import InputError, SkyjuryError
-from agentd.common.memory import free_memory, has_memory_for, memory_watchdog, require_memory
-from agentd.common.terminal import echo, in_units
+from agentd.common.resources import free_memory, has_memory_for, memory_watchdog, require_memory
 from agentd.mission.footprint import PROCESS_BYTES
 from agentd.transport.udp import Address
 from radio_emulator.scenario_file import load_scenario

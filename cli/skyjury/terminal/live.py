@@ -10,7 +10,7 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from agentd.common.terminal import echo
+from agentd.common.console import echo
 from agentd.inference.verdicts import Verdict
 from radio_emulator.run.formats import LiveRecord, Record
 from radio_emulator.scenario import Scenario

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from agentd.agent.report import FlightStatus
-from agentd.common.terminal import echo, printable
+from agentd.common.console import echo, printable
 from radio_emulator.run.formats import AgentSummary, Flight, MergedSummary, RadioSummary, Summary
 from radio_emulator.scenario import Scenario
 

@@ -3,7 +3,7 @@ import random
 import numpy as np
 import pytest
 
-from agentd.common.rng import KeyedRng, Stream
+from agentd.common.rng import KeyedRng, RandomStream
 from agentd.mission.coverage import Coverage
 from agentd.protocol.frames import Frame
 from agentd.testbed.messages import PacketCounts, TunnelledFrame
@@ -21,7 +21,7 @@ RANGES = {10: 3, 20: 1, 30: 4}
 def air(seed=0, ranges=RANGES, **radio):
     radio, reaches = EmulatedRadio(range=3, **radio), {n: Coverage(r) for n, r in ranges.items()}
     sky = Topology(radio, reaches, lambda step: CELLS, STEP_NS)
-    return Medium(radio, sky, KeyedRng(seed, Stream.RADIO))
+    return Medium(radio, sky, KeyedRng(seed, RandomStream.RADIO))
 
 
 def send(medium, sender=10, count=1, listener=None, step=1):

@@ -13,7 +13,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from agentd.common.terminal import printable
+from agentd.common.console import printable
 from radio_emulator.run.directory import RunDirectory, log_writer
 from skyjury.options import find_scenario
 from skyjury.terminal.text import Table, print_table
@@ -122,8 +122,7 @@ def test_a_table_is_escaped_in_every_part(capsys):
 
 def test_a_services_log_on_a_terminal_has_our_colours_and_no_others():
     code = f"""
-from agentd.common.process import configure_logging, log
-configure_logging()
+from agentd.common.console import log
 log.warning("refused", reason={QUOTED}, peer={QUOTED}[:7], exc_info=ValueError({QUOTED}))
 """
     screen = on_a_terminal(lambda end: subprocess.Popen([sys.executable, "-c", code], stderr=end))

@@ -9,15 +9,15 @@ import os
 import resource
 import signal
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from agentd.common.console import in_units
 from agentd.common.errors import InputError, SkyjuryError
-from agentd.common.terminal import in_units
 
 CHECK_VARIABLE = "SKYJURY_MEMORY_CHECK"
-REMEDY = "use a smaller team, or give it more memory"
+MEMORY_HINT = "use a smaller team, or give it more memory"
 
 _ROOT = Path("/")
 _RESERVE_BYTES = 16 * 2**20  # This is enough to unwind, close files and print an error.
@@ -54,7 +54,7 @@ def has_memory_for(needed_bytes: float, *, for_children: bool = False) -> bool:
 
 
 def require_memory(
-    needed_bytes: float, work: str, remedy: str = REMEDY, *, for_children: bool = False
+    needed_bytes: float, work: str, remedy: str = MEMORY_HINT, *, for_children: bool = False
 ) -> None:
     """Raise InputError, with both figures, unless that much more memory is free."""
     if not has_memory_for(needed_bytes, for_children=for_children):
@@ -68,7 +68,7 @@ def require_memory(
 
 def out_of_memory() -> SkyjuryError:
     """Return the error to show in place of a MemoryError."""
-    return SkyjuryError(f"ran out of memory; {REMEDY}")
+    return SkyjuryError(f"ran out of memory; {MEMORY_HINT}")
 
 
 @contextmanager
@@ -174,3 +174,10 @@ def limit_threads() -> None:
     Skyjury uses no BLAS, and a pool of its threads in every process would starve a team.
     """
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+def allow_many_open_files() -> None:
+    """Whatever serves a team holds files for each agent, and the usual soft limit is 1,024."""
+    with suppress(ValueError, OSError):
+        most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
