@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from agentd.common.console import log
+from agentd.common.log import log_fields
 from agentd.common.process import serve
 from agentd.common.tasks import Job
 
@@ -35,7 +35,7 @@ def _prepare(
     require_memory(needed, f"a daemon in a team of {size:,}")
     if setup.mission.spec.inference.uses_quorums:
         _ = setup.mission.source_sets
-    log.bind(agent=setup.agent)
+    log_fields.update(agent=setup.agent)
     return fly(setup)
 
 

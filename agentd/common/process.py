@@ -16,8 +16,9 @@ from types import FrameType
 from typing import NoReturn
 
 from agentd import __version__
-from agentd.common.console import echo, escape_python_messages, log, printable
+from agentd.common.console import echo, escape_python_messages, printable
 from agentd.common.errors import SkyjuryError, explain
+from agentd.common.log import log
 from agentd.common.resources import limit_threads, out_of_memory
 from agentd.common.tasks import Job, background_tasks
 

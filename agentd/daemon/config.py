@@ -9,10 +9,10 @@ from msgspec import Meta
 from msgspec.structs import replace
 from nacl.signing import SigningKey
 
-from agentd.common.console import log
 from agentd.common.defaults import API_PORT, BAUD, JOIN_SECONDS, PATIENCE_SECONDS
 from agentd.common.documents import load_as
 from agentd.common.errors import InputError
+from agentd.common.log import log
 from agentd.common.plugins import load_plugins
 from agentd.common.schema import ConfigError, ConfigSection
 from agentd.common.start_time import parse_start

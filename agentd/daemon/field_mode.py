@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING
 
 from agentd.agent.orders import MOST_BYTES_A_MESSAGE
 from agentd.common.clock import BROADCAST_AFTER_STEPS, LATE_AFTER_STEPS
-from agentd.common.console import log
 from agentd.common.defaults import TOLERANCE_STEPS
 from agentd.common.errors import InputError
 from agentd.common.geometry import Position
+from agentd.common.log import log
 from agentd.common.start_time import format_start
 from agentd.common.tasks import background_tasks
 from agentd.daemon.api import serve_api

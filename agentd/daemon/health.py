@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 from agentd.agent.orders import Action
 from agentd.common.clock import VehicleClock
-from agentd.common.console import log
 from agentd.common.geometry import Cell, Position
+from agentd.common.log import log
 from agentd.daemon.config import Setup
 from agentd.daemon.readiness import DIFFERENCES, IMPOSSIBLE_READINGS, PeerTable, ReadinessInputs
 from agentd.daemon.readings import BadSensing, Sensed, locate

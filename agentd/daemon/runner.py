@@ -18,7 +18,7 @@ from nacl.signing import SigningKey, VerifyKey
 from agentd.agent.flight_log import FlightLog, log_name
 from agentd.agent.node import Node
 from agentd.agent.report import Report
-from agentd.common.console import log
+from agentd.common.log import log
 from agentd.common.outputs import checksum_of
 from agentd.common.tasks import background_tasks
 from agentd.daemon.config import Setup

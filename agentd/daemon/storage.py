@@ -11,9 +11,9 @@ from pathlib import Path
 
 from agentd.agent.node import Node
 from agentd.agent.state import SpentState, UnusableState
-from agentd.common.console import log
 from agentd.common.errors import SkyjuryError, explain
 from agentd.common.files import irregular_kind, open_regular, set_aside, write_file
+from agentd.common.log import log
 
 _MAX_STATE_BYTES = 64 * 2**20
 

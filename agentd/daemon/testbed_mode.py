@@ -12,7 +12,7 @@ from nacl.signing import VerifyKey
 
 from agentd.agent.report import FlightStatus, Grounds, Report
 from agentd.common.clock import BROADCAST_AFTER_STEPS, LATE_AFTER_STEPS, MissionClock
-from agentd.common.console import log, log_handler
+from agentd.common.log import log, log_forwarder
 from agentd.common.tasks import background_tasks
 from agentd.daemon.config import Setup
 from agentd.daemon.runner import Daemon, FinishedStep
@@ -157,7 +157,7 @@ class _TestbedRunner:
     async def _until_lost(self, joined: Joined) -> str | None:
         """How the emulator was lost, or None at the end of the run."""
         start, tether = joined
-        sending_log = log_handler.forwarding_to(lambda line: tether.channel.send(LogLine(line)))
+        sending_log = log_forwarder.forwarding_to(lambda line: tether.channel.send(LogLine(line)))
         try:
             with sending_log if start.send_log else nullcontext():
                 self._attach(start, tether)

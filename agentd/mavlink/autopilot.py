@@ -11,9 +11,9 @@ from typing import Any
 
 from pymavlink.dialects.v20 import common as mavlink
 
-from agentd.common.console import log
 from agentd.common.errors import InputError, explain
 from agentd.common.geometry import LocalFrame, Position
+from agentd.common.log import log
 from agentd.common.tasks import background_tasks
 from agentd.mavlink.autopilot_log import STALE_SECONDS, Sample, skipped_to
 from agentd.mavlink.logs import checked_format, log_format

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from agentd.common.console import log
+from agentd.common.log import log
 from agentd.common.tasks import Notifier, background_tasks
 from agentd.protocol.frames import MAX_FRAME_BYTES
 from agentd.protocol.pacing import MessageId, Outbox, Pacer

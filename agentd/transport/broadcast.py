@@ -11,8 +11,8 @@ from pathlib import Path
 from nacl.exceptions import CryptoError
 from nacl.secret import SecretBox
 
-from agentd.common.console import log
 from agentd.common.errors import explain
+from agentd.common.log import log
 from agentd.common.tasks import background_tasks, gather_or_fail
 from agentd.protocol.pacing import MessageId, Outbox
 from agentd.protocol.receiver import Endpoint, SourceAddress

@@ -12,8 +12,8 @@ from pathlib import Path
 import serialx
 from cobs import cobs
 
-from agentd.common.console import log
 from agentd.common.errors import InputError
+from agentd.common.log import log
 from agentd.common.tasks import background_tasks
 from agentd.protocol.pacing import Pacer
 from agentd.transport.devices import cannot_open, check_device

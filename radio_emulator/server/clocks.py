@@ -7,8 +7,8 @@ from collections.abc import Callable
 from functools import partial
 
 from agentd.common.clock import LATE_AFTER_STEPS
-from agentd.common.console import log
 from agentd.common.errors import SkyjuryError
+from agentd.common.log import log
 from agentd.common.tasks import Job, Notifier, background_tasks, gather_or_fail
 from agentd.protocol.frames import Frame
 from agentd.protocol.pacing import MessageId

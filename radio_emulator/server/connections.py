@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NoReturn
 
-from agentd.common.console import log
 from agentd.common.errors import SkyjuryError
+from agentd.common.log import log
 from agentd.common.tasks import Notifier, gather_or_fail
 from agentd.testbed.messages import (
     TICKET_BYTES,

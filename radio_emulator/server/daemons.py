@@ -11,10 +11,10 @@ import msgspec
 from msgspec.structs import replace
 from nacl.signing import SigningKey
 
-from agentd.common.console import log, log_handler
 from agentd.common.documents import load, to_toml
 from agentd.common.errors import InputError
 from agentd.common.files import locked
+from agentd.common.log import log, log_forwarder
 from agentd.common.resources import require_memory
 from agentd.common.schema import ConfigError, Key
 from agentd.common.tasks import background_tasks
@@ -81,7 +81,7 @@ async def emulate(config_path: Path) -> None:
             with emulation.hold_directory(source):
                 announce(listening=str(address), **page)
                 own_log = log_writer(run, "emulator", append=config.scenario is not None)
-                with log_handler.forwarding_to(own_log) if own_log else nullcontext():
+                with log_forwarder.forwarding_to(own_log) if own_log else nullcontext():
                     await emulation.fly()
 
 

@@ -15,8 +15,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from agentd.common.clock import LATE_AFTER_STEPS, MissionClock
-from agentd.common.console import log
 from agentd.common.errors import InputError, SkyjuryError, explain
+from agentd.common.log import log
 from agentd.common.rng import KeyedRng, RandomStream
 from agentd.common.tasks import background_tasks
 from agentd.mavlink.source import AutopilotSource

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from urllib.parse import quote
 
 from agentd.common.clock import MissionClock
-from agentd.common.console import log
+from agentd.common.log import log
 from agentd.common.schema import ConfigError, ConfigSection, Document, Key, build
 from agentd.daemon.config import check_address
 from agentd.testbed.messages import PauseState

@@ -6,6 +6,7 @@ import threading
 from pathlib import Path
 
 import pytest
+from structlog.testing import capture_logs
 
 from agentd.agent.node import Node
 from agentd.agent.state import UnusableState, decode_state
@@ -19,7 +20,6 @@ from radio_emulator.world import World
 from skyjury.simulator import Simulation
 from support.arrays import assert_array_equal
 from support.disks import file_size_limit
-from support.events import capture_events
 from support.field import Fleet
 from support.programs import ROOT
 from support.scenarios import bundled, fly, outages
@@ -115,7 +115,7 @@ def test_a_state_that_is_not_ours_is_set_aside_whole(reason, state):
     storage = Storage(Path(), 0)
     Path("agent-0.state.set-aside-1").write_text("an earlier one")
     storage.state.write_bytes(state)
-    with capture_events() as log:
+    with capture_logs() as log:
         assert not storage.restore(team.node())
     storage.write(b"new", b"")
     assert reason in log[0]["reason"]
@@ -129,7 +129,7 @@ def test_a_state_that_cannot_be_set_aside_is_not_written_over(monkeypatch):
 
     storage = Storage(Path(), 0)
     storage.state.write_bytes(b"damaged")
-    with capture_events() as log, monkeypatch.context() as patch:
+    with capture_logs() as log, monkeypatch.context() as patch:
         patch.setattr(Path, "rename", refuse)
         storage.restore(team.node())
         storage.write(b"new", b"")
@@ -148,7 +148,7 @@ def test_half_a_line_in_the_flight_log_does_not_spoil_the_next():
 
 def test_a_flight_log_gets_its_opening_though_the_disk_was_full_at_first():
     storage = Storage(Path(), 0, "log", opening=b"opening\n")
-    with capture_events(), file_size_limit(0):
+    with capture_logs(), file_size_limit(0):
         storage.write(None, b"lost\n")
     for line in b"first\n", b"second\n":
         storage.write(None, line)
@@ -159,7 +159,7 @@ def test_a_flight_log_gets_its_opening_though_the_disk_was_full_at_first():
 def daemon(stack):
     Fleet(stack)
     setup = load_setup(Path("0.toml"))
-    with capture_events():
+    with capture_logs():
         yield Daemon(setup, 1, DaemonStatus(0, setup.mission, setup.roster))
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from unittest.mock import patch
 
 import pytest
+from structlog.testing import capture_logs
 
 from agentd.agent.state import decode_state
 from agentd.common import clock as vehicle_clock
@@ -19,7 +20,6 @@ from agentd.daemon.status import DaemonStatus, Peer
 from agentd.protocol.frames import Rejected
 from agentd.protocol.messages import Beacon, write_beacon
 from skyjury.field.sortie import set_start
-from support.events import capture_events
 from support.field import Fleet
 from support.programs import json_lines, skyjury, until
 from support.scenarios import OPEN
@@ -89,7 +89,7 @@ async def test_a_daemon_boots_with_any_time_and_closes_each_step_once_across_a_j
     set_start("+3600s", [Path("0.toml")])
     setup = load_setup(Path("0.toml"))
     board = DaemonStatus(0, setup.mission, setup.roster)
-    with capture_events() as log:
+    with capture_logs() as log:
         async with background_tasks(run_field(setup, board)):
             await until(lambda: board.start_ns and (board.phase == "finished") == (boot_error > 0))
             system.error_ns = setup.start_ns - time.time_ns() - SECOND // 2

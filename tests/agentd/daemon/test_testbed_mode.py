@@ -258,9 +258,9 @@ async def test_in_real_time_every_heartbeat_after_the_start_tells_the_time(stack
     assert times == sorted(times)
 
 
-def test_a_daemon_with_no_use_for_them_loads_neither_rich_nor_aiohttp(stack, monkeypatch):
+def test_a_daemon_with_no_use_for_aiohttp_does_not_load_it(stack, monkeypatch):
     monkeypatch.setenv("PYTHONPROFILEIMPORTTIME", "1")
     Bench(stack).daemons([0])
     wait_until(lambda: "waiting" in Path("agent-0.log").read_text())
     loaded = {line.split("|")[-1].strip() for line in Path("agent-0.log").read_text().splitlines()}
-    assert loaded & {"numpy", "rich.console", "aiohttp"} == {"numpy"}
+    assert loaded & {"numpy", "aiohttp"} == {"numpy"}

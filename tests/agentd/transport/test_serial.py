@@ -10,6 +10,7 @@ from contextlib import AsyncExitStack
 from pathlib import Path
 
 import pytest
+from structlog.testing import capture_logs
 
 from agentd.common.errors import InputError
 from agentd.protocol.pacing import MessageId
@@ -19,7 +20,6 @@ from agentd.testbed.session import ChannelLost
 from agentd.transport.serial import Deframer, SerialPort, enframe
 from skyjury.cluster.hardware import null_modem
 from support.cables import PluggableCable
-from support.events import capture_events
 from support.programs import until
 
 FAST = 460_800
@@ -85,7 +85,7 @@ async def test_a_channel_loses_nothing_to_bit_errors_or_an_unplug(stack, bit_err
         daemon.send(message)
     bridge, _ = await calls.get()
     received = [await expect(bridge)]
-    with capture_events() as logs:
+    with capture_logs() as logs:
         wire.unplug()
         await until(lambda: [line["event"] for line in logs] == ["unplugged"] * 2)
         for message in messages[10:]:

@@ -122,7 +122,7 @@ def test_a_table_is_escaped_in_every_part(capsys):
 
 def test_a_services_log_on_a_terminal_has_our_colours_and_no_others():
     code = f"""
-from agentd.common.console import log
+from agentd.common.log import log
 log.warning("refused", reason={QUOTED}, peer={QUOTED}[:7], exc_info=ValueError({QUOTED}))
 """
     screen = on_a_terminal(lambda end: subprocess.Popen([sys.executable, "-c", code], stderr=end))
