@@ -321,7 +321,7 @@ def _autopilot(config: DaemonConfig, home: Path) -> AutopilotSource | None:
     if config.autopilot is None:
         return None
     check_mavlink_support()
-    return AutopilotSource.parse(config.autopilot.source).under(home)
+    return AutopilotSource.parse(config.autopilot.source).resolved_in(home)
 
 
 def _link(link: LinkConfig, path: Path, device: Path | None, table: str = "link") -> LinkConfig:

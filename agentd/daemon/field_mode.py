@@ -100,7 +100,7 @@ class _FieldRunner:
         self._setup, self._board, self._air = setup, board, air
         self.lookout = HealthMonitor(setup, board, air, autopilot)
         if autopilot and setup.mission.spec.earth:
-            autopilot.on_position = self._take_fix
+            autopilot.subscribe(self._take_fix)
         self._sortie: _SortieRunner | None = None
         air.on_frame = self._receive
 

@@ -137,7 +137,7 @@ class HealthMonitor:
                 locate(position, self._setup.mission, self._setup.agent)
         except BadSensing:  # Its text says where, and anyone may read the checks.
             return "the autopilot has the vehicle off the grid"
-        return autopilot.lack
+        return autopilot.no_fix_reason
 
     def _warn_of_faults(self) -> None:
         condition = self._condition()

@@ -17,24 +17,25 @@ from pymavlink import DFReader
 
 from agentd.common.errors import InputError, explain
 from agentd.mavlink.autopilot_log import (
+    COPTER_AUTO_MODE,
     FRAME_ABOVE_HOME,
+    OTHER_AUTO_MODE,
     AutopilotLog,
     MissionRow,
-    Sample,
-    Transfer,
+    MissionTransfer,
+    PositionSample,
     ardupilot_rally_point,
-    is_a_place,
+    is_valid_place,
     usable_samples,
 )
 
 _WANTED = {"FMT", "POS", "GPS", "ORGN", "ARM", "EV", "MODE", "MSG", "PARM", "CMD", "RALY"}
 _MARKER = b"\xa3\x95"
-_HEADER_BYTES = 3  # The marker, and the number of the record's format.
+_HEADER_BYTES = 3  # A header is the marker and the number of the record's format.
 _PADDING_BYTES = 528  # A log from a flash chip ends with the unused part of a page.
 _EVENT_ARMED, _EVENT_DISARMED = 10, 11
 _ORIGIN_IS_HOME = 1
 _GPS_3D_FIX = 3
-_COPTER_AUTO_MODE, _OTHER_AUTO_MODE = "3", "10"
 
 _Record = dict[str, Any]
 """A record's fields by name, and the name of its type under "mavpackettype"."""
@@ -52,7 +53,7 @@ def read_dataflash(path: Path, *, is_text: bool) -> AutopilotLog:
         for offset in reader.wanted_offsets():
             try:
                 reader.offset = offset
-                builder.take(reader.recv_msg().to_dict())
+                builder.add(reader.recv_msg().to_dict())
             except Exception:  # A record has no checksum, so any field of it may be wrong.
                 damaged_records += 1
     log = builder.finish()
@@ -90,7 +91,7 @@ class _BinaryReader(_WithoutIndex, DFReader.DFReader_binary):  # type: ignore[mi
         while 0 <= start <= size - _HEADER_BYTES:
             record_format = self.formats.get(data[start + 2])
             end = start + (record_format.len if record_format else 0)
-            # The marker of the next record vouches for the length of this one.
+            # This record's length is trusted if the next one starts where it ends.
             is_followed = data[end : end + 2] == _MARKER or size - _PADDING_BYTES <= end <= size
             if end >= start + _HEADER_BYTES and is_followed:
                 if record_format.name in _WANTED:
@@ -118,23 +119,24 @@ class _LogBuilder:
         self.opened_logs = 0
         self._log = AutopilotLog(autopilot="ardupilot")
         self._seconds = -math.inf
-        self._estimates: list[Sample] = []
-        self._gps_samples: list[Sample] = []
+        self._estimates: list[PositionSample] = []
+        self._gps_samples: list[PositionSample] = []
         self._modes: list[tuple[float, str]] = []
         self._home_above_sea: float | None = None
         self._first_above_sea: float | None = None
         self._gps_above_home: float | None = None
         self._announced_missions = 0
-        self._is_upload_next = self._is_quadplane = False
+        self._is_upload_next = False
+        self._is_quadplane = False
 
-    def take(self, record: _Record) -> None:
+    def add(self, record: _Record) -> None:
         match record["mavpackettype"]:
             case "POS":
                 self._estimates.append(self._sample(record))
             case "GPS":
-                self._take_gps(record)
+                self._add_gps(record)
             case "ORGN" if record["Type"] == _ORIGIN_IS_HOME:
-                self._take_home(record)
+                self._add_home(record)
             case "ARM":
                 self._log.armed.append((self._seconds, bool(record["ArmState"])))
             case "EV" if record["Id"] in (_EVENT_ARMED, _EVENT_DISARMED):
@@ -142,11 +144,11 @@ class _LogBuilder:
             case "MODE":
                 self._modes.append((self._seconds, str(record.get("ModeNum", record["Mode"]))))
             case "CMD" if "Prm4" in record:  # Before 2014 the record was not a MAVLink item.
-                self._take_mission_row(record)
+                self._add_mission_row(record)
             case "RALY":
-                self._take_rally_point(record)
+                self._add_rally_point(record)
             case _:
-                self._take_description(record)
+                self._add_description(record)
 
     def finish(self) -> AutopilotLog:
         log = self._log
@@ -155,19 +157,19 @@ class _LogBuilder:
         # Logging usually starts at arming, and the event itself may be missed.
         if not log.armed or not log.armed[0][1]:
             log.armed.insert(0, (-math.inf, True))
-        auto = _COPTER_AUTO_MODE if log.vehicle == "copter" else _OTHER_AUTO_MODE
-        log.in_mission = [(at, mode.upper() in (auto, "AUTO")) for at, mode in self._modes]
+        auto = COPTER_AUTO_MODE if log.vehicle == "copter" else OTHER_AUTO_MODE
+        log.in_mission = [(at, mode.upper() in (str(auto), "AUTO")) for at, mode in self._modes]
         if self._is_quadplane:
             log.vehicle = "vtol"
         return log
 
-    def _take_gps(self, record: _Record) -> None:
+    def _add_gps(self, record: _Record) -> None:
         is_in_use = record.get("U", 1) or record.get("I", 0) == 0
         if is_in_use and record["Status"] >= _GPS_3D_FIX:
             self._gps_above_home = record.get("RelAlt", record.get("RAlt"))
             self._gps_samples.append(self._sample(record))
 
-    def _sample(self, record: _Record) -> Sample:
+    def _sample(self, record: _Record) -> PositionSample:
         """Return the position in a POS or GPS record, and move the log's time on to it."""
         if "TimeUS" in record:
             self._seconds = record["TimeUS"] / 1e6
@@ -175,7 +177,9 @@ class _LogBuilder:
             name = next(name for name in ("T", "TimeMS", "Time") if name in record)
             self._seconds = record[name] / 1e3
         place = float(record["Lat"]), float(record["Lng"])
-        return Sample(self._seconds, place, self._metres_above_home(record), float(record["Alt"]))
+        return PositionSample(
+            self._seconds, place, self._metres_above_home(record), float(record["Alt"])
+        )
 
     def _metres_above_home(self, record: _Record) -> float:
         """Return the height by the best means that this version of ArduPilot has logged."""
@@ -191,16 +195,18 @@ class _LogBuilder:
             self._first_above_sea = record["Alt"]
         return float(record["Alt"] - self._first_above_sea)
 
-    def _take_home(self, record: _Record) -> None:
-        if is_a_place(place := (record["Lat"], record["Lng"])):
+    def _add_home(self, record: _Record) -> None:
+        place = record["Lat"], record["Lng"]
+        if is_valid_place(place):
             self._log.homes.append((self._seconds, place))
             self._home_above_sea = record["Alt"]
 
-    def _take_mission_row(self, record: _Record) -> None:
-        """Take a CMD record. The whole mission is logged from row 0, and each row as it starts."""
-        missions, seq, count = self._log.missions, record["CNum"], record["CTot"]
+    def _add_mission_row(self, record: _Record) -> None:
+        """Add a CMD record. The whole mission is logged from row 0, and each row as it starts."""
+        missions = self._log.missions
+        seq, count = record["CNum"], record["CTot"]
         if seq == 0 or not missions or missions[-1].count != count:
-            missions.append(Transfer(self._seconds, count, self._is_upload_next))
+            missions.append(MissionTransfer(self._seconds, count, self._is_upload_next))
             self._is_upload_next = False
         names = "Prm1", "Prm2", "Prm3", "Prm4", "Lat", "Lng", "Alt"
         parameters = tuple(float(record[name]) for name in names)
@@ -208,15 +214,17 @@ class _LogBuilder:
         frame = record.get("Frame", FRAME_ABOVE_HOME)
         missions[-1].rows.setdefault(seq, MissionRow(seq, frame, record["CId"], parameters, True))
 
-    def _take_rally_point(self, record: _Record) -> None:
-        lists, seq = self._log.rally_points, record["Seq"]
+    def _add_rally_point(self, record: _Record) -> None:
+        lists = self._log.rally_points
+        seq = record["Seq"]
         if seq == 0 or not lists:
-            lists.append(Transfer(self._seconds, record["Tot"], is_upload=bool(lists)))
-        place, flags = (record["Lat"], record["Lng"]), record.get("Flags", 0)
+            lists.append(MissionTransfer(self._seconds, record["Tot"], is_upload=bool(lists)))
+        place = record["Lat"], record["Lng"]
+        flags = record.get("Flags", 0)
         lists[-1].rows[seq] = ardupilot_rally_point(seq, place, float(record["Alt"]), flags)
 
-    def _take_description(self, record: _Record) -> None:
-        """Take what any other record says of the log, the vehicle or its mission."""
+    def _add_description(self, record: _Record) -> None:
+        """Add what any other record says of the log, the vehicle or its mission."""
         text = record.get("Message", "")
         parameter = record["Name"] if record["mavpackettype"] == "PARM" else None
         if record["mavpackettype"] == "FMT" and record["Name"] == "FMT":

@@ -1,4 +1,8 @@
-"""Where an autopilot is, as its user writes it: `udpin:0.0.0.0:14550,system=2`."""
+"""Where an autopilot is, as its user writes it: `udpin:0.0.0.0:14550,system=2`.
+
+A source is a socket, a serial port or a recorded flight, followed by options after commas. Sockets
+and ports may be spelt as pymavlink or MAVSDK spells them.
+"""
 
 import math
 import re
@@ -12,10 +16,9 @@ from agentd.common.errors import SkyjuryError
 from agentd.common.schema import ConfigError, suggest
 from agentd.transport.udp import Address
 
-Kind = Literal["udpin", "udpout", "tcp", "serial", "log"]
+SourceKind = Literal["udpin", "udpout", "tcp", "serial", "log"]
 
-# As pymavlink and MAVSDK spell them.
-_SCHEMES: dict[str, Kind] = {
+_SCHEMES: dict[str, SourceKind] = {
     "udpin": "udpin",
     "udp": "udpin",
     "udpout": "udpout",
@@ -23,18 +26,24 @@ _SCHEMES: dict[str, Kind] = {
     "tcpout": "tcp",
     "serial": "serial",
 }
-_RANGES = {"system": (1, 255), "baud": (MIN_BAUD, MAX_BAUD), "skip": (0, 10**9)}
-_ONLY_FOR: dict[str, Kind] = {"baud": "serial", "skip": "log"}
-_SWITCH = {"on": True, "true": True, "off": False, "false": False}
 _FILE_SUFFIXES = ".tlog", ".bin", ".log", ".ulg", ".csv"
+
+# An option is NAME=VALUE, or a bare number for the baud rate. Any other comma is part of a path.
+_COMMA_BEFORE_OPTION = re.compile(r",\s*(?=\w+\s*=|\d+\s*(?:,|$))")
+_OPTION_RANGES = {"system": (1, 255), "baud": (MIN_BAUD, MAX_BAUD), "skip": (0, 10**9)}
+_OPTION_ONLY_FOR: dict[str, SourceKind] = {"baud": "serial", "skip": "log"}
+_BOOLEANS = {"on": True, "true": True, "off": False, "false": False}
 
 
 @dataclass(frozen=True)
 class AutopilotSource:
-    kind: Kind
-    where: str
-    """`host:port`, or a path."""
+    """A parsed source. Its `str` is text that parses to the same source."""
+
+    kind: SourceKind
+    location: str
+    """This is `host:port`, or a path."""
     system: int | None = None
+    """The MAVLink system id to follow, or None if there should be only one."""
     baud: int = BAUD
     skip: float | None = None
     """Seconds of a log to leave out, from its first position. None lets Skyjury find the launch."""
@@ -43,54 +52,60 @@ class AutopilotSource:
 
     @classmethod
     def parse(cls, text: str) -> "AutopilotSource":
-        """Raises ValueError."""
-        if text.strip().lower().endswith(_FILE_SUFFIXES):  # whatever commas its name has
-            return _parse_line(text.strip())
-        line, *options = re.split(r",\s*(?=\w+\s*=|\d+\s*(?:,|$))", text.strip())
-        source = _parse_line(line.strip())
+        """Return the source that the text names, or raise ValueError."""
+        text = text.strip()
+        if text.lower().endswith(_FILE_SUFFIXES):  # It has no options, whatever commas it has.
+            return _parse_location(text)
+        location, *options = _COMMA_BEFORE_OPTION.split(text)
+        source = _parse_location(location.strip())
         for option in options:
-            source = source._with(*(option.split("=", 1) if "=" in option else ("baud", option)))
+            name, value = option.split("=", 1) if "=" in option else ("baud", option)
+            source = source._with_option(name.strip().lower(), value)
         return source
 
-    def under(self, home: Path) -> "AutopilotSource":
-        """With any path counted from there."""
+    def resolved_in(self, directory: Path) -> "AutopilotSource":
+        """Return the source with any relative path counted from that directory."""
         if self.kind not in ("serial", "log"):
             return self
-        return replace(self, where=str(home / Path(self.where).expanduser()))
+        return replace(self, location=str(directory / Path(self.location).expanduser()))
 
     @property
-    def line(self) -> "AutopilotSource":
-        """The same for all the autopilots that share it."""
+    def connection(self) -> "AutopilotSource":
+        """The source without one vehicle's options. It is equal for all that share a connection."""
         return replace(self, system=None, needs_gps=True)
 
     def __str__(self) -> str:
+        parts = [self.location if self.kind == "log" else f"{self.kind}:{self.location}"]
         baud = None if self.baud == BAUD else self.baud
         numbers = {"baud": baud, "skip": self.skip, "system": self.system}
-        given = [f",{name}={value:.12g}" for name, value in numbers.items() if value is not None]
+        parts += [f"{name}={value:.12g}" for name, value in numbers.items() if value is not None]
         if not self.needs_gps:
-            given.append(",gps=off")
-        return f"{self.kind}:".removeprefix("log:") + self.where + "".join(given)
+            parts.append("gps=off")
+        return ",".join(parts)
 
-    def _with(self, name: str, text: str) -> "AutopilotSource":
-        if (name := name.strip().lower()) == "gps":
-            if (needs_gps := _SWITCH.get(text.strip().lower())) is None:
+    def _with_option(self, name: str, text: str) -> "AutopilotSource":
+        if name == "gps":
+            needs_gps = _BOOLEANS.get(text.strip().lower())
+            if needs_gps is None:
                 raise ValueError(f'gps takes on or off, not "{text}"')
             return replace(self, needs_gps=needs_gps)
-        if name not in _RANGES:
-            raise ValueError(f'there is no option "{name}"; {suggest(name, [*_RANGES, "gps"])}')
-        if _ONLY_FOR.get(name, self.kind) != self.kind:
-            raise ValueError(f"{name} is only for a {_ONLY_FOR[name]} source; remove it")
-        (least, most), number = _RANGES[name], float if name == "skip" else int
+        if name not in _OPTION_RANGES:
+            hint = suggest(name, [*_OPTION_RANGES, "gps"])
+            raise ValueError(f'there is no option "{name}"; {hint}')
+        if _OPTION_ONLY_FOR.get(name, self.kind) != self.kind:
+            raise ValueError(f"{name} is only for a {_OPTION_ONLY_FOR[name]} source; remove it")
         try:
-            value = number(text)
+            value = float(text) if name == "skip" else int(text)
         except ValueError:
             value = math.nan
+        least, most = _OPTION_RANGES[name]
         if not least <= value <= most:
             raise ValueError(f'{name} takes a number from {least:,} to {most:,}, not "{text}"')
         return replace(self, **{name: value})  # type: ignore[arg-type]
 
 
 def check_source(text: str, *key: str | int) -> AutopilotSource:
+    """Return the source that a config gives at this key, or raise ConfigError."""
     try:
         return AutopilotSource.parse(text)
     except ValueError as error:
@@ -98,6 +113,7 @@ def check_source(text: str, *key: str | int) -> AutopilotSource:
 
 
 def check_mavlink_support() -> None:
+    """Raise SkyjuryError unless the `mavlink` extra is installed."""
     if not (find_spec("pymavlink") and find_spec("pyulog") and find_spec("serialx")):
         raise SkyjuryError(
             "an autopilot or its log needs the packages pymavlink, pyulog and serialx; install "
@@ -105,26 +121,25 @@ def check_mavlink_support() -> None:
         )
 
 
-def _parse_line(text: str) -> AutopilotSource:
+def _parse_location(text: str) -> AutopilotSource:
     if not text or not text.isprintable():
         raise ValueError("give a source, such as udpin:0.0.0.0:14550, /dev/ttyACM0 or a log")
     if re.fullmatch(r"([\d.]+:|localhost:)?\d+", text):
         raise ValueError(f"say how to reach it, as in udpin:{text} or tcp:{text}")
-    if not (named := re.fullmatch(r"([a-zA-Z]{3,6}):(?://)?(.*)", text)):
+    with_scheme = re.fullmatch(r"([a-zA-Z]{3,6}):(?://)?(.*)", text)
+    if not with_scheme:
         return AutopilotSource("serial" if text.startswith("/dev/") else "log", text)
-    scheme, where = named[1].lower(), named[2]
+    scheme, location = with_scheme[1].lower(), with_scheme[2]
     if scheme not in _SCHEMES:
         raise ValueError(f'"{scheme}:" is no kind of source; use udpin, udpout, tcp or serial')
-    if (kind := _SCHEMES[scheme]) == "serial":
-        device, _, baud = (where := re.sub("^/+", "/", where)).rpartition(":")
-        has_baud = device and baud.isdecimal()
-        return (
-            AutopilotSource(kind, device)._with("baud", baud)
-            if has_baud
-            else AutopilotSource(kind, where)
-        )
-    is_port_alone = where.removeprefix(":").isdecimal()
-    address = Address.parse(f"127.0.0.1:{where.removeprefix(':')}" if is_port_alone else where)
+    if scheme == "serial":
+        location = re.sub("^/+", "/", location)
+        device, _, baud = location.rpartition(":")
+        if device and baud.isdecimal():
+            return AutopilotSource("serial", device)._with_option("baud", baud)
+        return AutopilotSource("serial", location)
+    port = location.removeprefix(":")
+    address = Address.parse(f"127.0.0.1:{port}" if port.isdecimal() else location)
     if not address.port:
-        raise ValueError(f'"{where}" names no port; give one from 1 to 65535')
-    return AutopilotSource(kind, str(address))
+        raise ValueError(f'"{location}" names no port; give one from 1 to 65535')
+    return AutopilotSource(_SCHEMES[scheme], str(address))

@@ -1,4 +1,16 @@
-"""What one autopilot says of its position and the time. This does no I/O and reads no clock."""
+"""Picking one vehicle's position and time out of the MAVLink messages on a connection.
+
+Ground stations, cameras and other vehicles may share the connection, so `Telemetry` follows one
+component whose heartbeat shows it to be an autopilot.
+
+That is not enough. MAVLink names a vehicle only by its system id, and every autopilot leaves the
+factory with 1. So positions are sorted into streams: those from one address, whose boot time runs
+on and whose place could be reached. A new stream is usually innocent. It comes of a reboot, a
+router's new port, a second link or a jump of the navigation. Two streams are two vehicles only if
+they alternate, and also disagree about where the vehicle was at the same boot time.
+
+This module does no I/O and reads no clock.
+"""
 
 import math
 from collections import deque
@@ -11,41 +23,45 @@ from pymavlink.dialects.v20 import common as mavlink
 
 from agentd.common.errors import InputError
 from agentd.common.geometry import Place
-from agentd.mavlink.autopilot_log import STALE_SECONDS, Sample, is_a_place, metres_apart
+from agentd.mavlink.autopilot_log import STALE_SECONDS, PositionSample, is_valid_place, metres_apart
 from agentd.mavlink.source import AutopilotSource
 
-# MERGED:
-# Telling two vehicles on one system id from one vehicle that is heard in two ways.
-#
-# MAVLink names a vehicle only by its system id, and every autopilot leaves the factory with 1. So
-# positions are sorted into streams: those from one address, whose boot time runs on and whose place
-# could be reached. A new stream is usually innocent. It comes of a reboot, a router's new port, a
-# second link or a jump of the navigation. Two streams are two vehicles only if they alternate, and
-# also disagree about where the vehicle was at the same boot time.
-#
-# This module does no I/O and reads no clock.
+MavlinkMessage: TypeAlias = mavlink.MAVLink_message
 
 PeerAddress = tuple[str, int] | None
-"""The UDP address that a message came from, or None on a line that has no addresses."""
+"""The UDP address that a message came from, or None on a connection that has no addresses."""
 
 _REPORTS_KEPT, _STREAMS_KEPT = 256, 8
-_JITTER_SECONDS = 1.0  # How much prompter one message may be than the one before it.
-_LINK_DELAY_SECONDS = 10.0  # How far one link may lag behind another.
-_JUMP_METRES = 10.0  # A correction by the navigation that does not start a new stream.
-_SPEED_MARGIN = 30.0  # Metres a second, on top of the speed that the vehicle reports.
+_JITTER_SECONDS = 1.0  # One message's delay may be this much less than the last one's.
+_LINK_DELAY_SECONDS = 10.0  # One link may lag this far behind another.
+_JUMP_METRES = 10.0  # A correction this small by the navigation does not start a new stream.
+_SPEED_MARGIN = 30.0  # This is in metres a second, on top of the speed that the vehicle reports.
 _SAME_PLACE_METRES = 1.0
 _ALTERNATIONS, _ALTERNATION_SECONDS = 6, 10.0
-_HANDOVER_SECONDS = 1.5  # How long the followed stream is silent before another may replace it.
+_HANDOVER_SECONDS = 1.5  # Another stream may replace the followed one after this much silence.
+
+NO_FIX_HINT = "if it navigates without GPS, add the option gps=off to its source"
+
+# This runs from 2001 to 2112. Before a fix, an autopilot gives 0 or the time from boot.
+_UNIX_MICROSECONDS = range(10**15, 2**52)
+_TIMES_KEPT = 8
+_ADDRESSES_KEPT = 8
+
+# These values of MAV_TYPE are an antenna tracker, a ground station, an onboard computer, a gimbal,
+# an ADS-B receiver, and accessories from a camera to a gripper. Older pymavlink lacks some names.
+_NOT_VEHICLES = {5, 6, 18, 26, 27, *range(30, 35), *range(36, 43), 44, 48}
+# These values of MAV_COMPONENT are cameras, gimbals and a ground station.
+_NOT_AUTOPILOTS = {*range(100, 106), 154, *range(171, 176), 190}
 
 
-class Report(NamedTuple):
+class _Report(NamedTuple):
     """One position, with when it was heard and when it was sent."""
 
     heard_seconds: float
     boot_seconds: float
     place: Place
     speed: float
-    """Metres a second over the ground."""
+    """The speed over the ground, in metres a second."""
 
     @property
     def booted_at(self) -> float:
@@ -55,17 +71,19 @@ class Report(NamedTuple):
 
 @dataclass(eq=False)
 class _Stream:
+    """Positions from one address, each of which follows from the one before it."""
+
     address: PeerAddress
-    first: Report
-    reports: deque[Report] = field(default_factory=lambda: deque(maxlen=_REPORTS_KEPT))
+    first: _Report
+    reports: deque[_Report] = field(default_factory=lambda: deque(maxlen=_REPORTS_KEPT))
     is_another_vehicle: bool = False
 
     @property
-    def last(self) -> Report:
+    def last(self) -> _Report:
         return self.reports[-1]
 
 
-class Conflict(NamedTuple):
+class SystemIdConflict(NamedTuple):
     """The evidence that a second vehicle has the same system id."""
 
     description: str
@@ -73,15 +91,15 @@ class Conflict(NamedTuple):
     """How long after the first vehicle the second one was first heard."""
 
 
-class Senders:
+class _StreamSorter:
     """Sorts the positions under one system id, and follows the vehicle that was heard first."""
 
     def __init__(self) -> None:
-        self.conflict: Conflict | None = None
+        self.conflict: SystemIdConflict | None = None
         self._streams: list[_Stream] = []
         self._followed: _Stream | None = None
         self._first_heard_seconds = 0.0
-        self._is_confused = False
+        self._cannot_tell_apart = False
 
     @property
     def address(self) -> PeerAddress:
@@ -93,21 +111,22 @@ class Senders:
         """The addresses that are known to be another vehicle's alone."""
         return {s.address for s in self._streams if s.is_another_vehicle} - {self.address}
 
-    def take(self, report: Report, address: PeerAddress) -> bool:
-        """Return whether this position is the followed vehicle's."""
+    def add(self, report: _Report, address: PeerAddress) -> bool:
+        """Add a position to its stream, and return whether it is the followed vehicle's."""
         stream = self._stream_for(report, address)
         stream.reports.append(report)
         if self._followed is None:
-            self._followed, self._first_heard_seconds = stream, report.heard_seconds
+            self._followed = stream
+            self._first_heard_seconds = report.heard_seconds
         followed = self._followed
         if stream is not followed and not stream.is_another_vehicle:
             if _are_two_vehicles(followed, stream):
                 self._note_conflict(followed, stream)
             elif _may_take_over(followed, stream):
                 self._followed = stream
-        return stream is self._followed and not self._is_confused
+        return stream is self._followed and not self._cannot_tell_apart
 
-    def _stream_for(self, report: Report, address: PeerAddress) -> _Stream:
+    def _stream_for(self, report: _Report, address: PeerAddress) -> _Stream:
         fitting = [s for s in self._streams if s.address == address and _continues(s.last, report)]
         if fitting:
             return min(fitting, key=lambda stream: _misfit_metres(stream.last, report))
@@ -121,7 +140,8 @@ class Senders:
 
     def _note_conflict(self, a: _Stream, b: _Stream) -> None:
         ours, theirs = sorted((a, b), key=self._streams.index)
-        self._followed, theirs.is_another_vehicle = ours, True
+        self._followed = ours
+        theirs.is_another_vehicle = True
         metres = metres_apart(ours.last.place, theirs.last.place)
         seconds = abs(ours.last.booted_at - theirs.last.booted_at)
         description = f"they are {metres:,.0f} m apart, and were started {seconds:,.0f} s apart"
@@ -130,12 +150,12 @@ class Senders:
             description += f", at {' and '.join(addresses)}"
         elif seconds <= 2 * _JITTER_SECONDS:
             # Only their places tell them apart, so the streams swap whenever they come close.
-            self._is_confused = True
+            self._cannot_tell_apart = True
         after = theirs.first.heard_seconds - self._first_heard_seconds
-        self.conflict = self.conflict or Conflict(description, after)
+        self.conflict = self.conflict or SystemIdConflict(description, after)
 
 
-def _continues(last: Report, report: Report) -> bool:
+def _continues(last: _Report, report: _Report) -> bool:
     """Return whether both the clock and the place of a report follow from the last one."""
     elapsed = report.heard_seconds - last.heard_seconds
     is_clock_running = 0 <= report.boot_seconds - last.boot_seconds <= elapsed + _JITTER_SECONDS
@@ -143,12 +163,12 @@ def _continues(last: Report, report: Report) -> bool:
     return is_clock_running and _is_within_reach(last, report, flown_seconds)
 
 
-def _is_within_reach(a: Report, b: Report, seconds: float) -> bool:
+def _is_within_reach(a: _Report, b: _Report, seconds: float) -> bool:
     reach = _JUMP_METRES + (max(a.speed, b.speed) + _SPEED_MARGIN) * seconds
     return metres_apart(a.place, b.place) <= reach
 
 
-def _misfit_metres(last: Report, report: Report) -> float:
+def _misfit_metres(last: _Report, report: _Report) -> float:
     """Return how badly a report fits a stream. Its silence and its clock count as distance."""
     seconds = report.heard_seconds - last.heard_seconds + abs(report.booted_at - last.booted_at)
     return metres_apart(last.place, report.place) + _SPEED_MARGIN * seconds
@@ -173,7 +193,8 @@ def _are_two_vehicles(a: _Stream, b: _Stream) -> bool:
 def _agree(a: _Stream, b: _Stream) -> bool | None:
     """Return whether two streams give the same place at the same boot time, or None if unknown."""
     behind, ahead = sorted((a, b), key=lambda stream: stream.last.boot_seconds)
-    report, history = behind.last, list(ahead.reports)
+    report = behind.last
+    history = list(ahead.reports)
     if abs(report.booted_at - ahead.last.booted_at) > _LINK_DELAY_SECONDS:
         return False
     if history[0].boot_seconds > report.boot_seconds:
@@ -186,7 +207,7 @@ def _agree(a: _Stream, b: _Stream) -> bool | None:
     )
 
 
-def _is_between(report: Report, before: Report, after: Report) -> bool:
+def _is_between(report: _Report, before: _Report, after: _Report) -> bool:
     """Return whether a vehicle could have passed the report's place between two others."""
     turn_metres = max(before.speed, after.speed) * (after.boot_seconds - before.boot_seconds)
     allowed = _SAME_PLACE_METRES + max(metres_apart(before.place, after.place), turn_metres)
@@ -212,34 +233,18 @@ def _may_take_over(followed: _Stream, stream: _Stream) -> bool:
     return (has_rebooted or is_delayed) and _is_within_reach(last, first, elapsed + _JITTER_SECONDS)
 
 
-# MERGED:
-# What one autopilot says of its position and the time. This does no I/O and reads no clock.
+class ComponentId(NamedTuple):
+    """The two ids by which MAVLink names a sender."""
 
-NO_FIX_HINT = "if it navigates without GPS, add the option gps=off to its source"
-
-_UNIX_MICROSECONDS = range(10**15, 2**52)  # from 2001 to 2112. Before a fix it is 0, or from boot
-_TIMES_KEPT = 8
-_ADDRESSES_KEPT = 8
-
-# Values of MAV_TYPE: an antenna tracker, a ground station, an onboard computer, a gimbal, an ADS-B
-# receiver, and accessories from a camera to a gripper. Older versions of pymavlink lack some names.
-_NOT_VEHICLES = {5, 6, 18, 26, 27, *range(30, 35), *range(36, 43), 44, 48}
-# Values of MAV_COMPONENT: cameras, gimbals and a ground station.
-_NOT_AUTOPILOTS = {*range(100, 106), 154, *range(171, 176), 190}
-
-Message: TypeAlias = mavlink.MAVLink_message
-
-
-class Component(NamedTuple):
     system: int
     component: int
 
     @classmethod
-    def of(cls, message: Message) -> "Component":
+    def of(cls, message: MavlinkMessage) -> "ComponentId":
         return cls(message.get_srcSystem(), message.get_srcComponent())
 
 
-def is_from_an_autopilot(message: Message) -> bool:
+def is_from_an_autopilot(message: MavlinkMessage) -> bool:
     """Return whether this is a vehicle's heartbeat. Other devices' may name an autopilot too."""
     return (
         message.get_type() == "HEARTBEAT"
@@ -249,7 +254,7 @@ def is_from_an_autopilot(message: Message) -> bool:
     )
 
 
-def too_many(source: AutopilotSource, systems: Iterable[int]) -> InputError:
+def several_autopilots_error(source: AutopilotSource, systems: Iterable[int]) -> InputError:
     *some, last = sorted(systems)
     return InputError(
         f"{source} has several autopilots, with the system ids {', '.join(map(str, some))} and "
@@ -258,74 +263,87 @@ def too_many(source: AutopilotSource, systems: Iterable[int]) -> InputError:
 
 
 class Telemetry:
-    """Follows one autopilot among the messages of a line. Times are seconds on any steady clock."""
+    """Follows one autopilot among the messages of a connection.
 
-    def __init__(self, system: int | None, *, needs_gps: bool = True) -> None:
-        self.followed: Component | None = None
+    Times are seconds on any steady clock. The autopilot is the first with that `system` id, or with
+    any if that is None, unless the caller knows it already and gives it as `followed`.
+    """
+
+    def __init__(
+        self, system: int | None, *, needs_gps: bool = True, followed: ComponentId | None = None
+    ) -> None:
+        self.followed = followed
         self.systems: dict[int, float] = {}
         """When the autopilot of each system id was first heard."""
-        self.speaks_version_one = False
-        self.streamed_at = self.timed_at = -math.inf
-        """When a position last came, and a time, whether or not they were of any use."""
-        self._system, self._needs_gps = system, needs_gps
-        self._senders = Senders()
+        self.uses_version_one = False
+        self.has_sent_time = False
+        self.last_position_at = -math.inf
+        """When a position last came, whether or not it was of any use."""
+        self._system = system
+        self._needs_gps = needs_gps
+        self._streams = _StreamSorter()
         self._fix_types: dict[PeerAddress, int | None] = {}
         """The latest GPS fix type from each address that the autopilot has been heard at."""
-        self._sample: Sample | None = None
+        self._sample: PositionSample | None = None
         self._has_no_fix = False
         self._offsets: deque[float] = deque(maxlen=_TIMES_KEPT)
 
-    def take(self, message: Message, now: float, address: PeerAddress = None) -> Sample | None:
+    def receive(
+        self, message: MavlinkMessage, now: float, address: PeerAddress = None
+    ) -> PositionSample | None:
         """Return the position in this message, if it has one that is the followed vehicle's."""
-        sender = Component.of(message)
+        sender = ComponentId.of(message)
         if is_from_an_autopilot(message):
             self._note_autopilot(sender, now)
         if sender != self.followed:
             return None
         self._note_address(address)
-        is_followed_address = self._senders.address in (None, address)
+        is_followed_address = self._streams.address in (None, address)
         match message.get_type():
             case "HEARTBEAT" if is_followed_address:
-                self.speaks_version_one = message.get_msgbuf()[0] == mavlink.PROTOCOL_MARKER_V1
+                self.uses_version_one = message.get_msgbuf()[0] == mavlink.PROTOCOL_MARKER_V1
             case "GPS_RAW_INT":
                 self._fix_types[address] = message.fix_type
             case "SYSTEM_TIME" if is_followed_address:
-                self.timed_at = now
+                self.has_sent_time = True
                 if message.time_unix_usec in _UNIX_MICROSECONDS:
                     self._offsets.append(message.time_unix_usec / 1e6 - now)
             case "GLOBAL_POSITION_INT":
-                return self._take_position(message, now, address)
+                return self._receive_position(message, now, address)
         return None
 
-    def sample(self, now: float) -> Sample | None:
+    def sample(self, now: float) -> PositionSample | None:
         """Return the latest position, unless it has expired."""
-        is_fresh = self._sample and now - self._sample.seconds <= STALE_SECONDS
-        return self._sample if is_fresh else None
+        if self._sample and now - self._sample.seconds <= STALE_SECONDS:
+            return self._sample
+        return None
 
     def trusted_sample(
-        self, message: Message, now: float, address: PeerAddress = None
-    ) -> Sample | None:
+        self, message: MavlinkMessage, now: float, address: PeerAddress = None
+    ) -> PositionSample | None:
         """Return the position in a GLOBAL_POSITION_INT, which has no flag for being valid.
 
-        An autopilot that never tells of its GPS fix is trusted without one.
+        An autopilot that never reports its GPS fix is trusted without one.
         """
-        place, fix_type = (message.lat / 1e7, message.lon / 1e7), self._fix_types.get(address)
+        place = message.lat / 1e7, message.lon / 1e7
+        fix_type = self._fix_types.get(address)
         lacks_fix = fix_type is not None and fix_type < mavlink.GPS_FIX_TYPE_3D_FIX
-        if not is_a_place(place) or (lacks_fix and self._needs_gps):
+        if not is_valid_place(place) or (lacks_fix and self._needs_gps):
             return None
-        return Sample(now, place, message.relative_alt / 1e3, message.alt / 1e3)
+        return PositionSample(now, place, message.relative_alt / 1e3, message.alt / 1e3)
 
     @property
     def addresses(self) -> set[PeerAddress]:
-        """The addresses to speak to: all under the followed id, except another vehicle's."""
-        return self._fix_types.keys() - self._senders.other_addresses
+        """The addresses to send to: all under the followed id, except another vehicle's."""
+        return self._fix_types.keys() - self._streams.other_addresses
 
     @property
-    def conflict(self) -> Conflict | None:
+    def conflict(self) -> SystemIdConflict | None:
         """The evidence that a second vehicle has the followed system id, if there is any."""
-        return self._senders.conflict
+        return self._streams.conflict
 
     def describe_conflict(self) -> str | None:
+        """Return the message for the user about any conflict, with how to resolve it."""
         if not (self.conflict and self.followed):
             return None
         return (
@@ -339,14 +357,14 @@ class Telemetry:
         """What to add to our time to get the autopilot's. The least delayed message gives it."""
         return max(self._offsets, default=None)
 
-    def lack(self, now: float) -> str | None:
+    def no_fix_reason(self, now: float) -> str | None:
         """Return why there is no position, or None if there is one."""
         if self.followed is None:
             heard = ", ".join(map(str, sorted(self.systems)))
             return f"the only system ids heard are {heard}" if heard else "no autopilot is heard"
         if self.sample(now):
             return None
-        if now - self.streamed_at > STALE_SECONDS:
+        if now - self.last_position_at > STALE_SECONDS:
             return "the autopilot sends no position"
         if self._has_no_fix:
             hint = f"; {NO_FIX_HINT}" if self._needs_gps else ""
@@ -356,12 +374,12 @@ class Telemetry:
             "same vehicle; if this is the right one, start the program again"
         )
 
-    def _note_autopilot(self, sender: Component, now: float) -> None:
+    def _note_autopilot(self, sender: ComponentId, now: float) -> None:
         self.systems.setdefault(sender.system, now)
         if self.followed is None:
             if self._system in (None, sender.system):
                 self.followed = sender
-        elif self.streamed_at == -math.inf and sender == (self.followed.system, 1):
+        elif self.last_position_at == -math.inf and sender == (self.followed.system, 1):
             self.followed = sender  # Component 1 is the autopilot, and the other gave no position.
 
     def _note_address(self, address: PeerAddress) -> None:
@@ -370,16 +388,21 @@ class Telemetry:
         if len(self._fix_types) > _ADDRESSES_KEPT:
             del self._fix_types[next(iter(self._fix_types))]
 
-    def _take_position(self, message: Message, now: float, address: PeerAddress) -> Sample | None:
+    def _receive_position(
+        self, message: MavlinkMessage, now: float, address: PeerAddress
+    ) -> PositionSample | None:
         sample = self.trusted_sample(message, now, address)
         if sample is None:
-            if self._senders.address in (None, address):
-                self.streamed_at, self._sample, self._has_no_fix = now, None, True
+            if self._streams.address in (None, address):
+                self.last_position_at = now
+                self._sample = None
+                self._has_no_fix = True
             return None
-        self.streamed_at, self._has_no_fix = now, False
+        self.last_position_at = now
+        self._has_no_fix = False
         speed = math.hypot(message.vx, message.vy) / 100
-        report = Report(now, message.time_boot_ms / 1e3, sample.place, speed)
-        if not self._senders.take(report, address):
+        report = _Report(now, message.time_boot_ms / 1e3, sample.place, speed)
+        if not self._streams.add(report, address):
             return None
         self._sample = sample
         return sample

@@ -15,27 +15,30 @@ from pymavlink.dialects.v20 import ardupilotmega as mavlink
 
 from agentd.common.errors import InputError, explain
 from agentd.mavlink.autopilot_log import (
+    COPTER_AUTO_MODE,
+    OTHER_AUTO_MODE,
     AutopilotKind,
     AutopilotLog,
     MissionRow,
-    Sample,
-    Transfer,
+    MissionTransfer,
+    PositionSample,
     VehicleKind,
     ardupilot_rally_point,
-    is_a_place,
+    is_valid_place,
 )
 from agentd.mavlink.source import AutopilotSource
 from agentd.mavlink.telemetry import (
     NO_FIX_HINT,
-    Component,
-    Message,
+    ComponentId,
+    MavlinkMessage,
     Telemetry,
     is_from_an_autopilot,
-    too_many,
+    several_autopilots_error,
 )
 
 _STAMP_BYTES = 8
-_RECORD = re.compile(rb"\x00[\x00-\x0f].{6}[\xfd\xfe]", re.DOTALL)  # a time before the year 2112
+# A record starts with a time before the year 2112, and then a frame's marker.
+_RECORD = re.compile(rb"\x00[\x00-\x0f].{6}[\xfd\xfe]", re.DOTALL)
 _TRANSFER_MESSAGES = (
     "MISSION_COUNT",
     "MISSION_ITEM",
@@ -44,40 +47,40 @@ _TRANSFER_MESSAGES = (
     "MISSION_CLEAR_ALL",
     "MISSION_WRITE_PARTIAL_LIST",
 )
-_WANTED = {
+_STATE_MESSAGES = "HEARTBEAT", "SYSTEM_TIME", "GPS_RAW_INT", "GLOBAL_POSITION_INT", "HOME_POSITION"
+_WANTED_IDS = {
     getattr(mavlink, f"MAVLINK_MSG_ID_{name}")
-    for name in (
-        *("HEARTBEAT", "SYSTEM_TIME", "GPS_RAW_INT", "GLOBAL_POSITION_INT"),
-        *("HOME_POSITION", "PARAM_VALUE", "RALLY_POINT", *_TRANSFER_MESSAGES),
-    )
+    for name in (*_STATE_MESSAGES, *_TRANSFER_MESSAGES, "PARAM_VALUE", "RALLY_POINT")
 }
 _AUTOPILOTS: dict[int, AutopilotKind] = {
     mavlink.MAV_AUTOPILOT_ARDUPILOTMEGA: "ardupilot",
     mavlink.MAV_AUTOPILOT_PX4: "px4",
 }
-_VEHICLES: dict[VehicleKind, set[int]] = {  # Values of MAV_TYPE.
+_VEHICLES: dict[VehicleKind, set[int]] = {  # These are values of MAV_TYPE.
     "copter": {2, 3, 4, 13, 14, 15, 29, 35, 43},
     "plane": {1},
     "vtol": {*range(19, 26), 47},
 }
-_COPTER_AUTO_MODE, _OTHER_AUTO_MODE = 3, 10
-_PX4_MISSION_MODE = 0x0404  # The upper half of custom_mode: sub-mode MISSION of main mode AUTO.
+_PX4_MISSION_MODE = 0x0404  # In the upper half of custom_mode, this is AUTO's sub-mode MISSION.
 _LOCAL_FRAMES = {1, 4, 7, 8, 9, 12, 20, 21}
 _GUIDED_TARGETS = 2, 3  # As an item's `current`, these mean "fly there now", and not a mission row.
 
 
-class Logged(NamedTuple):
+class LoggedMessage(NamedTuple):
+    """A message, at a time in seconds from the log's first."""
+
     seconds: float
-    message: Message
+    message: MavlinkMessage
 
 
 class TelemetryLog:
     """The messages of a .tlog, and the positions of the one autopilot that its source means."""
 
     def __init__(self, source: AutopilotSource) -> None:
-        self.source, self.damaged_bytes = source, 0
+        self.source = source
+        self.damaged_bytes = 0
         try:
-            self.messages = list(self._decode(Path(source.where).read_bytes()))
+            self.messages = list(self._decode(Path(source.location).read_bytes()))
         except OSError as error:
             raise InputError(f"cannot read {explain(error)}") from None
         self.autopilot = self._find_autopilot()
@@ -85,28 +88,29 @@ class TelemetryLog:
 
     @property
     def warnings(self) -> list[str]:
-        damage = f"{self.source.where}: {self.damaged_bytes:,} bytes are damaged or cut short"
+        damage = f"{self.source.location}: {self.damaged_bytes:,} bytes are damaged or cut short"
         return [f"{damage}; the rest is replayed"] if self.damaged_bytes else []
 
-    def flight_log(self) -> AutopilotLog:
+    def autopilot_log(self) -> AutopilotLog:
         """Return what the log says of the vehicle's flights and missions."""
         log = AutopilotLog(samples=self.samples, warnings=self.warnings)
-        missions = _Transfers(log.missions, mavlink.MAV_MISSION_TYPE_MISSION)
-        rally_points = _Transfers(log.rally_points, mavlink.MAV_MISSION_TYPE_RALLY)
+        missions = _TransferBuilder(log.missions, mavlink.MAV_MISSION_TYPE_MISSION)
+        rally_points = _TransferBuilder(log.rally_points, mavlink.MAV_MISSION_TYPE_RALLY)
         is_quadplane = False
         for seconds, message in self.messages:
-            kind, is_download = message.get_type(), Component.of(message) == self.autopilot
-            is_upload = getattr(message, "target_system", None) in (0, self.autopilot.system)
-            if kind in _TRANSFER_MESSAGES and (is_download or is_upload):
-                missions.take(seconds, message, is_upload=not is_download)
-                rally_points.take(seconds, message, is_upload=not is_download)
-            elif kind == "RALLY_POINT" and (is_download or is_upload):
-                _take_rally_point(log.rally_points, seconds, message, is_upload=not is_download)
-            elif kind == "HEARTBEAT" and is_download:
-                _take_heartbeat(log, seconds, message)
-            elif kind == "HOME_POSITION" and is_download:
+            kind = message.get_type()
+            is_from_vehicle = ComponentId.of(message) == self.autopilot
+            is_to_vehicle = getattr(message, "target_system", None) in (0, self.autopilot.system)
+            if kind in _TRANSFER_MESSAGES and (is_from_vehicle or is_to_vehicle):
+                missions.add(seconds, message, is_upload=not is_from_vehicle)
+                rally_points.add(seconds, message, is_upload=not is_from_vehicle)
+            elif kind == "RALLY_POINT" and (is_from_vehicle or is_to_vehicle):
+                _add_rally_point(log.rally_points, seconds, message, is_upload=not is_from_vehicle)
+            elif kind == "HEARTBEAT" and is_from_vehicle:
+                _add_heartbeat(log, seconds, message)
+            elif kind == "HOME_POSITION" and is_from_vehicle:
                 log.homes.append((seconds, (message.latitude / 1e7, message.longitude / 1e7)))
-            elif kind == "PARAM_VALUE" and is_download and message.param_id == "Q_ENABLE":
+            elif kind == "PARAM_VALUE" and is_from_vehicle and message.param_id == "Q_ENABLE":
                 is_quadplane = message.param_value > 0
         if is_quadplane:  # Its heartbeat says that it is a plane.
             log.vehicle = "vtol"
@@ -116,40 +120,43 @@ class TelemetryLog:
                 for transfer in log.missions
                 if not transfer.is_upload and (row := transfer.rows.get(0))
             ]
-        log.homes = sorted(home for home in log.homes if is_a_place(home[1]))
+        log.homes = sorted(home for home in log.homes if is_valid_place(home[1]))
         return log
 
-    def _find_autopilot(self) -> Component:
+    def _find_autopilot(self) -> ComponentId:
         source = self.source
-        heard = {Component.of(m) for _, m in self.messages if is_from_an_autopilot(m)}
+        heard = {ComponentId.of(m) for _, m in self.messages if is_from_an_autopilot(m)}
         systems = {component.system for component in heard}
         if not systems:
             raise InputError(
                 f"{source}: no autopilot's heartbeat is in it; give a ground station's .tlog"
             )
         if source.system is None and len(systems) > 1:
-            raise too_many(source, systems)
-        if (system := source.system or min(systems)) not in systems:
+            raise several_autopilots_error(source, systems)
+        system = source.system or min(systems)
+        if system not in systems:
             raise InputError(f"{source}: its autopilots' system ids are {sorted(systems)}")
         candidates = {component for component in heard if component.system == system}
-        placed = {
-            Component.of(m) for _, m in self.messages if m.get_type() == "GLOBAL_POSITION_INT"
+        with_positions = {
+            ComponentId.of(m) for _, m in self.messages if m.get_type() == "GLOBAL_POSITION_INT"
         }
-        return min(candidates & placed or candidates)
+        return min((candidates & with_positions) or candidates)
 
-    def _find_samples(self) -> list[Sample]:
+    def _find_samples(self) -> list[PositionSample]:
         """Return every trusted position. The log is refused if they are of two vehicles."""
-        telemetry = Telemetry(self.autopilot.system, needs_gps=self.source.needs_gps)
-        telemetry.followed = self.autopilot
-        samples, has_places = [], False
+        telemetry = Telemetry(
+            self.autopilot.system, needs_gps=self.source.needs_gps, followed=self.autopilot
+        )
+        samples = []
+        has_places = False
         for seconds, message in self.messages:
-            if Component.of(message) != self.autopilot:
+            if ComponentId.of(message) != self.autopilot:
                 continue
-            telemetry.take(message, seconds)
+            telemetry.receive(message, seconds)
             if conflict := telemetry.describe_conflict():
                 raise InputError(f"{self.source}: {conflict}, or give each vehicle's onboard log")
             if message.get_type() == "GLOBAL_POSITION_INT":
-                has_places = has_places or is_a_place((message.lat / 1e7, message.lon / 1e7))
+                has_places = has_places or is_valid_place((message.lat / 1e7, message.lon / 1e7))
                 if sample := telemetry.trusted_sample(message, seconds):
                     samples.append(sample)
         if not samples:
@@ -159,36 +166,52 @@ class TelemetryLog:
             )
         return samples
 
-    def _decode(self, data: bytes) -> Iterator[Logged]:
-        """Time never goes back here, though the clock that stamped the records may have."""
-        link, seconds, latest = mavlink.MAVLink(None), 0.0, None
+    def _decode(self, data: bytes) -> Iterator[LoggedMessage]:
+        """Yield the wanted messages. Their time never goes back, though the log's clock may."""
+        decoder = mavlink.MAVLink(None)
+        seconds = 0.0
+        previous_stamp = None
         for stamp, frame in self._records(data):
-            is_version_one = frame[0] == mavlink.PROTOCOL_MARKER_V1
-            if (frame[5] if is_version_one else int.from_bytes(frame[7:10], "little")) in _WANTED:
-                try:
-                    message = link.decode(bytearray(frame))
-                except mavlink.MAVError:
-                    self.damaged_bytes += _STAMP_BYTES + len(frame)
-                    continue
-                seconds += 0 if latest is None else max(0, stamp - latest) / 1e6
-                latest = stamp
-                yield Logged(seconds, message)
+            if _message_id(frame) not in _WANTED_IDS:
+                continue
+            try:
+                message = decoder.decode(bytearray(frame))
+            except mavlink.MAVError:
+                self.damaged_bytes += _STAMP_BYTES + len(frame)
+                continue
+            if previous_stamp is not None:
+                seconds += max(0, stamp - previous_stamp) / 1e6
+            previous_stamp = stamp
+            yield LoggedMessage(seconds, message)
 
     def _records(self, data: bytes) -> Iterator[tuple[int, bytes]]:
-        """A frame of another dialect has no checksum for us, so the next record vouches for it."""
-        start, stamps = 0, list[int]()
+        """Yield each record's time in microseconds and its frame, and skip what is damaged.
+
+        The checksum of a frame in another dialect cannot be tested. So a record is trusted if the
+        next one starts where it ends.
+        """
+        start = 0
+        previous = None
         while start < len(data):
             end = _end_of_record(data, start) if _RECORD.match(data, start) else len(data) + 1
             is_last = 0 <= len(data) - end <= _STAMP_BYTES
-            if not (is_last or _RECORD.match(data, end)):
-                found = _RECORD.search(data, start + 1)
-                self.damaged_bytes += (end := found.start() if found else len(data)) - start
+            if is_last or _RECORD.match(data, end):
+                own = _stamp(data, start)
+                following = own if is_last else _stamp(data, end)
+                # With the median of three, one damaged time does not move all that follow.
+                stamps = sorted([own if previous is None else previous, own, following])
+                yield stamps[1], data[start + _STAMP_BYTES : end]
+                previous = own
             else:
-                # The middle one of three, so that one damaged time does not move all that follow.
-                own, later = _stamp(data, start), _stamp(data, start if is_last else end)
-                stamps = [stamps[1] if stamps else own, own, later]
-                yield sorted(stamps)[1], data[start + _STAMP_BYTES : end]
+                found = _RECORD.search(data, start + 1)
+                end = found.start() if found else len(data)
+                self.damaged_bytes += end - start
             start = end
+
+
+def _message_id(frame: bytes) -> int:
+    is_version_one = frame[0] == mavlink.PROTOCOL_MARKER_V1
+    return frame[5] if is_version_one else int.from_bytes(frame[7:10], "little")
 
 
 def _stamp(data: bytes, start: int) -> int:
@@ -196,6 +219,7 @@ def _stamp(data: bytes, start: int) -> int:
 
 
 def _end_of_record(data: bytes, start: int) -> int:
+    """Return where a record ends: after a header, a payload, a checksum and any signature."""
     start += _STAMP_BYTES
     marker, length, flags = data[start : start + 3].ljust(3, b"\0")
     if marker == mavlink.PROTOCOL_MARKER_V1:
@@ -203,11 +227,11 @@ def _end_of_record(data: bytes, start: int) -> int:
     return start + 12 + length + (13 if flags & mavlink.MAVLINK_IFLAG_SIGNED else 0)
 
 
-def _take_heartbeat(log: AutopilotLog, seconds: float, heartbeat: Message) -> None:
+def _add_heartbeat(log: AutopilotLog, seconds: float, heartbeat: MavlinkMessage) -> None:
     log.autopilot = _AUTOPILOTS.get(heartbeat.autopilot)
     log.vehicle = next((kind for kind in _VEHICLES if heartbeat.type in _VEHICLES[kind]), None)
     if log.autopilot == "ardupilot":
-        auto = _COPTER_AUTO_MODE if log.vehicle == "copter" else _OTHER_AUTO_MODE
+        auto = COPTER_AUTO_MODE if log.vehicle == "copter" else OTHER_AUTO_MODE
         is_in_mission = heartbeat.custom_mode == auto
     elif log.autopilot == "px4":
         is_in_mission = heartbeat.custom_mode >> 16 == _PX4_MISSION_MODE
@@ -218,45 +242,51 @@ def _take_heartbeat(log: AutopilotLog, seconds: float, heartbeat: Message) -> No
     log.in_mission.append((since, is_in_mission))
 
 
-def _take_rally_point(
-    transfers: list[Transfer], seconds: float, point: Message, *, is_upload: bool
+def _add_rally_point(
+    transfers: list[MissionTransfer], seconds: float, point: MavlinkMessage, *, is_upload: bool
 ) -> None:
-    """Take a message of ArduPilot's older protocol for rally points, which has no opening count."""
+    """Add a message of ArduPilot's older protocol for rally points, which has no opening count."""
     if not transfers or transfers[-1].count != point.count or (is_upload and point.idx == 0):
-        transfers.append(Transfer(seconds, point.count, is_upload))
-    if is_a_place(place := (point.lat / 1e7, point.lng / 1e7)):
+        transfers.append(MissionTransfer(seconds, point.count, is_upload))
+    place = point.lat / 1e7, point.lng / 1e7
+    if is_valid_place(place):
         row = ardupilot_rally_point(point.idx, place, float(point.alt), point.flags)
         transfers[-1].rows[point.idx] = row
 
 
-class _Transfers:
+class _TransferBuilder:
     """Follows MAVLink's mission protocol for one type of list, and adds to `transfers`."""
 
-    def __init__(self, transfers: list[Transfer], mission_type: int) -> None:
-        self._transfers, self._mission_type = transfers, mission_type
-        self._open_upload: Transfer | None = None
+    def __init__(self, transfers: list[MissionTransfer], mission_type: int) -> None:
+        self._transfers = transfers
+        self._mission_type = mission_type
+        self._open_upload: MissionTransfer | None = None
 
-    def take(self, seconds: float, message: Message, *, is_upload: bool) -> None:
-        """Take one message. `is_upload` says that it went to the vehicle, and not from it."""
+    def add(self, seconds: float, message: MavlinkMessage, *, is_upload: bool) -> None:
+        """Add one message. `is_upload` says that it went to the vehicle, and not from it."""
         if message.mission_type not in (self._mission_type, mavlink.MAV_MISSION_TYPE_ALL):
             return
         match message.get_type():
             case "MISSION_COUNT":
-                self._begin(Transfer(seconds, message.count, is_upload))
+                self._begin(MissionTransfer(seconds, message.count, is_upload))
             case "MISSION_CLEAR_ALL" if is_upload:
-                self._begin(Transfer(seconds, 0, is_upload))
+                self._begin(MissionTransfer(seconds, 0, is_upload))
             case "MISSION_WRITE_PARTIAL_LIST" if is_upload:
-                old = self._transfers[-1] if self._transfers else Transfer(seconds, None, False)
+                old = (
+                    self._transfers[-1]
+                    if self._transfers
+                    else MissionTransfer(seconds, None, False)
+                )
                 rewritten = range(message.start_index, message.end_index + 1)
                 kept = {seq: row for seq, row in old.rows.items() if seq not in rewritten}
-                self._begin(Transfer(seconds, old.count, is_upload, kept))
+                self._begin(MissionTransfer(seconds, old.count, is_upload, kept))
             case "MISSION_ITEM" | "MISSION_ITEM_INT" if message.current not in _GUIDED_TARGETS:
                 if self._transfers and self._transfers[-1].is_upload == is_upload:
                     self._transfers[-1].rows.setdefault(message.seq, _mission_row(message))
             case "MISSION_ACK" if not is_upload:
                 self._end_upload(message.type)
 
-    def _begin(self, transfer: Transfer) -> None:
+    def _begin(self, transfer: MissionTransfer) -> None:
         self._transfers.append(transfer)
         self._open_upload = transfer if transfer.is_upload else None
 
@@ -268,7 +298,7 @@ class _Transfers:
             self._open_upload = None
 
 
-def _mission_row(item: Message) -> MissionRow:
+def _mission_row(item: MavlinkMessage) -> MissionRow:
     scale = 1.0
     if item.get_type() == "MISSION_ITEM_INT" and item.frame != mavlink.MAV_FRAME_MISSION:
         scale = 1e4 if item.frame in _LOCAL_FRAMES else 1e7

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from pyulog import ULog
 
 from agentd.common.errors import InputError
-from agentd.mavlink.autopilot_log import AutopilotLog, Sample, usable_samples
+from agentd.mavlink.autopilot_log import AutopilotLog, PositionSample, usable_samples
 
 _TOPICS = ["vehicle_global_position", "vehicle_local_position", "home_position", "vehicle_status"]
 _ARMING_STATE_ARMED = 2
@@ -56,31 +56,31 @@ def _from_local_positions(topics: dict[str, _Topic]) -> _Topic | None:
     local = topics.get("vehicle_local_position")
     if local is None:
         return None
-    is_placed = (local["xy_global"] != 0) & (local["xy_valid"] != 0)
-    if not is_placed.any():
+    has_origin = (local["xy_global"] != 0) & (local["xy_valid"] != 0)
+    if not has_origin.any():
         return None
     names = "x", "y", "z", "ref_lat", "ref_lon", "ref_alt"
-    north, east, down, *origin = (local[name][is_placed].astype(float) for name in names)
+    north, east, down, *origin = (local[name][has_origin].astype(float) for name in names)
     with np.errstate(all="ignore"):  # A damaged number gives NaN, and its sample is left out.
         latitudes, longitudes, _ = pymap3d.ned2geodetic(north, east, down, *origin)
         altitudes = origin[2] - down
-    timestamps = local["timestamp"][is_placed]
+    timestamps = local["timestamp"][has_origin]
     return {"timestamp": timestamps, "lat": latitudes, "lon": longitudes, "alt": altitudes}
 
 
-def _samples(positions: _Topic, topics: dict[str, _Topic], path: Path) -> list[Sample]:
+def _samples(positions: _Topic, topics: dict[str, _Topic], path: Path) -> list[PositionSample]:
     home_times, home_altitudes = _home_altitudes(topics, path)
     latest = np.searchsorted(home_times, positions["timestamp"], side="right") - 1
     homes = home_altitudes[np.maximum(latest, 0)].tolist()
     columns = (positions[name].tolist() for name in ("timestamp", "lat", "lon", "alt"))
     return [
-        Sample(microseconds / 1e6, (latitude, longitude), altitude - home, altitude)
+        PositionSample(microseconds / 1e6, (latitude, longitude), altitude - home, altitude)
         for microseconds, latitude, longitude, altitude, home in zip(*columns, homes, strict=True)
     ]
 
 
 def _home_altitudes(topics: dict[str, _Topic], path: Path) -> tuple[NDArray[Any], NDArray[Any]]:
-    """Return times, and home's metres above the sea from each. The local origin stands in."""
+    """Return times, and from each the metres above the sea of home, or else of the local origin."""
     for name, altitude, validity in (
         ("home_position", "alt", "valid_alt"),
         ("vehicle_local_position", "ref_alt", "z_global"),

@@ -28,7 +28,7 @@ from skyjury.terminal.text import warn
 
 def parse_autopilots(texts: Iterable[str], *, in_real_time: bool) -> dict[int, AutopilotSource]:
     def parse(text: str) -> AutopilotSource:
-        source = AutopilotSource.parse(text).under(Path.cwd())
+        source = AutopilotSource.parse(text).resolved_in(Path.cwd())
         if source.kind != "log" and not in_real_time:
             raise ValueError("a live autopilot keeps real time; use `run`, without lockstep")
         return source
@@ -61,8 +61,8 @@ def with_autopilots(
     if scenario.inference.hypotheses != "open":
         raise InputError("--autopilot needs open hypotheses, as `skyjury import` writes them")
     check_sources(sources, scenario.earth)
-    for line in {source.line for source in live(sources).values()}:
-        _probe(line)
+    for connection in {source.connection for source in live(sources).values()}:
+        _probe(connection)
     logs = {agent: source for agent, source in sources.items() if source.kind == "log"}
     trackers = trackers_for(logs, scenario)
     if logs and scenario.has_flights and not keep_steps and trackers.logged_steps > scenario.steps:
@@ -98,25 +98,25 @@ def warning_of_wrong_start(
         leeway = math.sqrt(2) * (spec.inference.slack.cells + 1) * spec.cell_metres
     if (metres := math.dist(start, home) * spec.cell_metres) <= leeway:
         return None
-    problem = f"{log.where} begins {metres:,.0f} m from agent {agent}'s home"
+    problem = f"{log.location} begins {metres:,.0f} m from agent {agent}'s home"
     return f"{problem}; see that it is of this mission"
 
 
-def _probe(line: AutopilotSource) -> None:
+def _probe(connection: AutopilotSource) -> None:
     """Now, so that a mistake here costs no earlier run."""
-    if line.kind == "serial":
-        check_device(Path(line.where))
-    if line.kind != "udpin":
+    if connection.kind == "serial":
+        check_device(Path(connection.location))
+    if connection.kind != "udpin":
         return
     try:
-        family, *_, bound = socket.getaddrinfo(*Address.parse(line.where), type=socket.SOCK_DGRAM)[
-            0
-        ]
+        family, *_, bound = socket.getaddrinfo(
+            *Address.parse(connection.location), type=socket.SOCK_DGRAM
+        )[0]
         with socket.socket(family, socket.SOCK_DGRAM) as udp:
             udp.bind(bound)
     except OSError as error:
         cure = "give an address of this machine, and a port that no ground station has"
-        raise InputError(f"--autopilot {line}: {explain(error)}; {cure}") from None
+        raise InputError(f"--autopilot {connection}: {explain(error)}; {cure}") from None
 
 
 # MERGED:

@@ -18,8 +18,8 @@ from agentd.common.console import echo, echo_json
 from agentd.common.errors import InputError
 from agentd.common.geometry import Position
 from agentd.inference.verdicts import Verdict
+from agentd.mavlink.recordings import RecordedTrack, read_track
 from agentd.mavlink.source import AutopilotSource
-from agentd.mavlink.tracks import Track, read_track
 from agentd.mission.corridor import Segment
 from agentd.mission.limits import MAX_STEPS
 from agentd.mission.model import Mission
@@ -102,7 +102,7 @@ def print_review(
     return review.reason is None
 
 
-def review_flight(mission: Mission, agent: int, track: Track) -> Review:
+def review_flight(mission: Mission, agent: int, track: RecordedTrack) -> Review:
     step_seconds = mission.spec.step_seconds
     steps = math.ceil(track.fixes[-1].seconds / step_seconds) + 1
     if steps > MAX_STEPS:
@@ -152,7 +152,7 @@ def _add_sample(samples: list[_Sample], sample: _Sample) -> None:
 
 def _log_source(text: str) -> AutopilotSource:
     try:
-        source = AutopilotSource.parse(text).under(Path())
+        source = AutopilotSource.parse(text).resolved_in(Path())
     except ValueError as error:
         raise InputError(f"{text}: {error}") from None
     if source.kind != "log":

@@ -93,7 +93,7 @@ def _trackers(config: EmulatorConfig, path: Path, scenario: Scenario) -> Autopil
             scenario.check_event(fix, ("autopilots", n))
         except ConfigError as error:
             raise InputError(f"{path}: {error}") from None
-        sources[autopilot.agent] = AutopilotSource.parse(autopilot.source).under(path.parent)
+        sources[autopilot.agent] = AutopilotSource.parse(autopilot.source).resolved_in(path.parent)
     return trackers_for(sources, scenario)
 
 

@@ -143,7 +143,7 @@ def build_network(document: Document, path: Path) -> Network:
 
 
 def _logs(network: Network) -> list[str]:
-    return [check_source(node.autopilot).where for node in network.nodes if node.autopilot]
+    return [check_source(node.autopilot).location for node in network.nodes if node.autopilot]
 
 
 def _check_outputs(network: Network, home: Path, inputs: list[object]) -> None:

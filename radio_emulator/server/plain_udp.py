@@ -268,7 +268,9 @@ async def emulate_network(network: Network, home: Path, announce: Callable[..., 
     helm = RunControl(medium.sky.timeline, network.check_event, network.steps, pace)
     pcap, links = (name and home / name for name in (network.pcap, network.links_csv))
     sources = {
-        n.id: AutopilotSource.parse(n.autopilot).under(home) for n in network.nodes if n.autopilot
+        n.id: AutopilotSource.parse(n.autopilot).resolved_in(home)
+        for n in network.nodes
+        if n.autopilot
     }
     trackers = AutopilotPositions(
         sources, network.world.earth, network.world.cell_metres, network.step_seconds

@@ -11,8 +11,8 @@ from msgspec.structs import replace
 from agentd.common.clock import MissionClock
 from agentd.common.errors import InputError, SkyjuryError
 from agentd.common.geometry import LocalFrame, Position, cell_of
+from agentd.mavlink.recordings import RecordedTrack, read_track
 from agentd.mavlink.source import AutopilotSource, check_mavlink_support
-from agentd.mavlink.tracks import Track, read_track
 from agentd.mission.coverage import MAX_COORDINATE
 from agentd.mission.spec import MissionSpec
 from radio_emulator.events import EventSpec
@@ -79,18 +79,17 @@ class AutopilotPositions:
         self._cell_metres, self._step_seconds = cell_metres, step_seconds
         self._on_routes, self._on_flights = on_routes, on_flights
         self._live: dict[int, Autopilot] = {}
-        self._logs: dict[int, Track] = {}
+        self._logs: dict[int, RecordedTrack] = {}
         self._latest: dict[int, EventSpec] = {}
         check_sources(sources, earth)
         for node, source in sources.items():
             if source.kind == "log":
                 self._logs[node] = read_track(source, earth)
-            else:
-                from agentd.mavlink import autopilot
+        if live := {node: source for node, source in sources.items() if source.kind != "log"}:
+            from agentd.mavlink.autopilot import EMULATOR_COMPONENT, create_autopilots
 
-                self._live[node] = autopilot.Autopilot(
-                    source, autopilot.EMULATOR, step_seconds, earth
-                )
+            autopilots = create_autopilots(live.values(), EMULATOR_COMPONENT, step_seconds, earth)
+            self._live = dict(zip(live, autopilots, strict=True))
 
     def __bool__(self) -> bool:
         return bool(self._live or self._logs)
@@ -114,19 +113,23 @@ class AutopilotPositions:
         if not self._live:
             yield
             return
-        from agentd.mavlink.autopilot import following
+        from agentd.mavlink.autopilot import follow_autopilots
 
-        async with following(self._live.values()):
+        async with follow_autopilots(self._live.values()):
             yield
 
     async def until_all_have_a_fix(self, seconds: float) -> None:
         with suppress(TimeoutError):
             async with asyncio.timeout(seconds):
-                while any(autopilot.lack for autopilot in self._live.values()):  # noqa: ASYNC110
+                while any(autopilot.no_fix_reason for autopilot in self._live.values()):  # noqa: ASYNC110
                     await asyncio.sleep(_POLL_SECONDS)
                 return
-        lacks = (f"{each.source}: {each.lack}" for each in self._live.values() if each.lack)
-        raise SkyjuryError(f"no position has come in {seconds:g} s; {'; '.join(lacks)}")
+        reasons = (
+            f"{each.source}: {each.no_fix_reason}"
+            for each in self._live.values()
+            if each.no_fix_reason
+        )
+        raise SkyjuryError(f"no position has come in {seconds:g} s; {'; '.join(reasons)}")
 
     def fixes(self, step: int) -> list[EventSpec]:
         """For a step that is opening: the nodes that are no longer where they were."""
@@ -143,7 +146,7 @@ class AutopilotPositions:
         return [EventSpec(step=step, action="fix", agent=n) for n in (*self._live, *self._logs)]
 
     def tell(self, node: int, accused: Collection[int]) -> None:
-        self._live[node].voice.show(accused)
+        self._live[node].show_verdicts(accused)
 
     def _fix(self, node: int, position: Position | None) -> EventSpec:
         """Return the event, dated step 0, that puts a node at a position or makes it unknown."""
@@ -181,9 +184,9 @@ def check_sources(sources: Mapping[int, AutopilotSource], earth: LocalFrame | No
     if earth is None:
         raise InputError("an autopilot needs to know where the grid is; add world.origin")
     for source in live:
-        systems = [other.system for other in live if other.line == source.line]
+        systems = [other.system for other in live if other.connection == source.connection]
         if len(systems) > 1 and (None in systems or systems.count(source.system) > 1):
             raise InputError(
-                f"{source.line} is named for several vehicles; give each its own system id, as in "
-                f"{source.line},system=2"
+                f"{source.connection} is named for several vehicles; give each its own system "
+                f"id, as in {source.connection},system=2"
             )

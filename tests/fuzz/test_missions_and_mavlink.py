@@ -1,4 +1,4 @@
-"""Mission files, telemetry logs, and whatever comes down an autopilot's line."""
+"""Mission files, telemetry logs, and whatever comes down an autopilot's connection."""
 
 import json
 import math
@@ -10,11 +10,10 @@ from msgspec.structs import replace
 from agentd.common.errors import InputError
 from agentd.common.geometry import LocalFrame
 from agentd.mavlink.autopilot import MavlinkConnection
-from agentd.mavlink.logs import read_logged_mission
+from agentd.mavlink.recordings import read_logged_mission, read_track
 from agentd.mavlink.source import AutopilotSource
 from agentd.mavlink.telemetry import Telemetry
 from agentd.mavlink.tlog import TelemetryLog
-from agentd.mavlink.tracks import read_track
 from skyjury.simulator import simulate
 from support.fuzz import JSON
 from support.logs import WRITERS, sortie
@@ -103,14 +102,14 @@ def test_a_damaged_log_of_any_format_is_refused_or_read_and_nothing_is_printed(f
     fuzz.assert_reached("accepted", "refused")
 
 
-def test_a_line_recovers_from_any_noise(fuzz):
+def test_a_connection_recovers_from_any_noise(fuzz):
     talk = heartbeat() + gps(3, version=1) + frame("statustext", 4, b"armed") + position(*HOME)
     for dice in fuzz.cases(300, 30_000):
-        line, telemetry = MavlinkConnection(AutopilotSource.parse("tcp:9")), Telemetry(1)
-        line.listeners.append(lambda message, _, telemetry=telemetry: telemetry.take(message, 0))
-        line.datagram_received(noise := fuzz.given(dice.damage(talk)), ("127.0.0.1", 9))
+        connection, telemetry = MavlinkConnection(AutopilotSource.parse("tcp:9")), Telemetry(1)
+        connection.subscribe(lambda message, _, telemetry=telemetry: telemetry.receive(message, 0))
+        connection.datagram_received(noise := fuzz.given(dice.damage(talk)), ("127.0.0.1", 9))
         for data in noise, *[talk] * 8:
-            line.data_received(data)
+            connection.data_received(data)
         assert telemetry.sample(0).place == HOME
 
 

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from agentd.mavlink.recordings import read_track
 from agentd.mavlink.source import AutopilotSource
-from agentd.mavlink.tracks import read_track
 from radio_emulator.scenario_file import load_scenario
 from skyjury.importer.run import import_missions
 from skyjury.loading import with_autopilots

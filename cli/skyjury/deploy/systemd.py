@@ -92,7 +92,7 @@ WantedBy=multi-user.target
 def unit_text(scenario: Scenario, config: DaemonConfig, autopilot: AutopilotSource | None) -> str:
     link, given = config.link, {"--key": config.key, "--team-key": config.team_key}
     keys = {flag: name for flag, name in given.items() if name}
-    devices = link.device, autopilot and autopilot.kind == "serial" and autopilot.where
+    devices = link.device, autopilot and autopilot.kind == "serial" and autopilot.location
     allowed = "".join(f"DeviceAllow={device} rw\n" for device in devices if device)
     ports = f"DevicePolicy=closed\n{allowed}SupplementaryGroups=dialout"
     return _TEMPLATE.format(
@@ -159,10 +159,10 @@ def autopilot_of(options: FieldOptions, scenario: Scenario) -> AutopilotSource |
     try:
         source = AutopilotSource.parse(options.autopilot)
         if source.kind == "log" or (
-            source.kind == "serial" and not _DEVICE.fullmatch(source.where)
+            source.kind == "serial" and not _DEVICE.fullmatch(source.location)
         ):
             raise ValueError("name a port on the vehicles, as in udpin:14560 or /dev/ttyAMA0")
-        if source.where == options.device:
+        if source.location == options.device:
             raise ValueError("that is the radio's port too")
         if scenario.world and not scenario.earth:
             raise ValueError("the scenario does not say where its grid is; add world.origin")

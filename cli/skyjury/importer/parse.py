@@ -15,7 +15,7 @@ import msgspec
 
 from agentd.common.documents import read_text
 from agentd.common.errors import InputError
-from agentd.mavlink.logs import is_log, read_logged_mission
+from agentd.mavlink.recordings import is_log, read_logged_mission
 from agentd.mavlink.source import AutopilotSource
 from agentd.mission.flight_plan import Airframe
 from skyjury.importer.items import (
@@ -75,7 +75,7 @@ def _log_source(path: Path) -> AutopilotSource | None:
 
 
 def _read_log(source: AutopilotSource) -> MissionFile:
-    path, logged = Path(source.where), read_logged_mission(source)
+    path, logged = Path(source.location), read_logged_mission(source)
     file = MissionFile(
         path,
         [],

@@ -266,5 +266,5 @@ def test_a_vehicles_unit_lets_its_daemon_open_its_autopilots_port():
     skyjury("deploy", "systemd", "team.toml", "--autopilot=/dev/ttyAMA0,921600", "--out=kits")
     assert "DeviceAllow=/dev/ttyAMA0 rw" in Path("kits/agent-1/skyjury.service").read_text()
     setup = load_setup(Path("kits/agent-1/agent.toml"))
-    assert (setup.autopilot.where, setup.autopilot.baud) == ("/dev/ttyAMA0", 921_600)
+    assert (setup.autopilot.location, setup.autopilot.baud) == ("/dev/ttyAMA0", 921_600)
     assert "drift" not in Path("kits/agent-1/mission.toml").read_text()

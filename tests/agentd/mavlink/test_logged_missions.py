@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from agentd.common.errors import InputError
-from agentd.mavlink.logs import read_logged_mission
+from agentd.mavlink.recordings import read_logged_mission
 from agentd.mavlink.source import AutopilotSource
 from support.logs import (
     DATAFLASH_FORMATS,
@@ -29,9 +29,7 @@ HEIGHT, OTHER_HEIGHT = 20, 40
 
 def mission_of(data, options=""):
     Path("flight").write_bytes(data)
-    return read_logged_mission(
-        AutopilotSource.parse(f"flight{options}") if options else Path("flight")
-    )
+    return read_logged_mission(AutopilotSource.parse(f"flight{options}"))
 
 
 def last_height(mission):
@@ -46,7 +44,7 @@ def test_a_log_gives_its_mission_without_the_home_row(kind):
     assert (mission.vehicle, mission.autopilot, mission.warnings) == ("copter", "ardupilot", ())
 
 
-def test_px4_has_no_home_row_and_tells_its_home():
+def test_px4_has_no_home_row_and_reports_its_home():
     home = frame("home_position", 521720100, 44180000, 0, 0, 0, 0, [1, 0, 0, 0], 0, 0, 0)
     others = {0: transfer(ROWS[1:], upload=True), 60: [home]}
     mission = mission_of(write_tlog(sortie(), others, 12, 22, 0x04040000))
@@ -80,7 +78,7 @@ def test_the_mission_is_the_one_that_was_on_the_vehicle_for_the_flight(others, h
 
 
 @pytest.mark.parametrize("kind", ["tlog", "dataflash"])
-def test_each_flight_has_its_own_mission_and_a_change_in_flight_is_told(kind):
+def test_each_flight_has_its_own_mission_and_a_change_in_flight_gets_a_warning(kind):
     states = sortie() + sortie()
     if kind == "tlog":
         data = write_tlog(states, {0: transfer(ROWS), 75: transfer(OTHER_ROWS, upload=True)})
@@ -145,7 +143,7 @@ def test_a_log_without_the_whole_mission_is_refused(data, message):
 )
 def test_a_real_log_gives_the_mission_that_was_saved_from_it(name, vehicle):
     flights = FIELD.parent / "flights"
-    mission = read_logged_mission(flights / f"logs/{name}.tlog")
+    mission = read_logged_mission(AutopilotSource("log", str(flights / f"logs/{name}.tlog")))
     saved = (flights / f"{name}.waypoints").read_text().splitlines()[2:]
     assert mission.vehicle == vehicle
     for row, line in zip(mission.rows, saved, strict=True):

@@ -1,4 +1,4 @@
-"""Reading an autopilot and its logs, and what is said to it."""
+"""Reading an autopilot and its logs, and what is sent to it."""
 
 import asyncio
 import csv
@@ -12,11 +12,11 @@ import pytest
 
 from agentd.common.errors import InputError
 from agentd.common.geometry import LocalFrame
-from agentd.mavlink.autopilot import Autopilot, MavlinkSender, following
+from agentd.mavlink.autopilot import MavlinkSender, create_autopilots, follow_autopilots
+from agentd.mavlink.recordings import read_track
 from agentd.mavlink.source import AutopilotSource
 from agentd.mavlink.telemetry import Telemetry
 from agentd.mavlink.tlog import TelemetryLog
-from agentd.mavlink.tracks import read_track
 from support.mavlink import (
     NOON,
     flight_log,
@@ -32,21 +32,21 @@ from support.missions import FIELD, HOME, needs_public_files, place
 from support.programs import until
 
 LINE = [place(n, 0) for n in range(50)]
-EARTH = LocalFrame(HOME)
+FRAME = LocalFrame(HOME)
 
 
-def hear(telemetry, *frames, now=0):
-    sample = [telemetry.take(message, now) for message in parsed(b"".join(frames))][-1]
-    return sample and sample.place
+def receive(telemetry, *frames, now=0):
+    sample = [telemetry.receive(message, now) for message in parsed(b"".join(frames))][-1]
+    return sample.place if sample else None
 
 
-def log_of(data, options=""):
+def track_of(data, options=""):
     Path("flight.tlog").write_bytes(data)
-    return read_track(AutopilotSource.parse(f"flight.tlog{options}"), EARTH)
+    return read_track(AutopilotSource.parse(f"flight.tlog{options}"), FRAME)
 
 
 def positions(places):
-    return [EARTH.position(at, 0) for at in places]
+    return [FRAME.position(at, 0) for at in places]
 
 
 @pytest.mark.parametrize(
@@ -78,7 +78,7 @@ def test_a_source_may_be_spelt_as_pymavlink_or_mavsdk_would(text, meaning):
         ("udpin:14550,gps=2", "on or off"),
     ],
 )
-def test_a_bad_source_is_told_why(text, message):
+def test_a_bad_source_is_refused_with_its_cause(text, message):
     with pytest.raises(ValueError, match=re.escape(message)):
         AutopilotSource.parse(text)
 
@@ -86,14 +86,16 @@ def test_a_bad_source_is_told_why(text, message):
 def test_only_the_autopilot_is_followed_and_only_with_a_fix_and_only_while_it_is_fresh():
     telemetry, others = Telemetry(None), [(255, 190), (51, 68), (1, 154)]
     for other in others:
-        assert not hear(telemetry, heartbeat(8, sender=other), position(*HOME, sender=other))
-    assert telemetry.lack(0) == "no autopilot is heard"
-    assert not hear(telemetry, heartbeat(), position(353e-7, -129e-7))
-    assert hear(telemetry, position(*HOME)) == HOME
-    assert not hear(telemetry, gps(2), position(*HOME))
-    assert telemetry.lack(0).startswith("the autopilot has no 3D fix; if it navigates without GPS")
-    assert hear(telemetry, gps(3), position(*HOME)) == HOME
-    hear(telemetry, heartbeat(8, sender=(51, 68)), position(1, 1, sender=(1, 154)), now=3)
+        assert not receive(telemetry, heartbeat(8, sender=other), position(*HOME, sender=other))
+    assert telemetry.no_fix_reason(0) == "no autopilot is heard"
+    assert not receive(telemetry, heartbeat(), position(353e-7, -129e-7))
+    assert receive(telemetry, position(*HOME)) == HOME
+    assert not receive(telemetry, gps(2), position(*HOME))
+    assert telemetry.no_fix_reason(0).startswith(
+        "the autopilot has no 3D fix; if it navigates without GPS"
+    )
+    assert receive(telemetry, gps(3), position(*HOME)) == HOME
+    receive(telemetry, heartbeat(8, sender=(51, 68)), position(1, 1, sender=(1, 154)), now=3)
     assert (telemetry.sample(3).place, telemetry.sample(3.1)) == (HOME, None)
 
 
@@ -105,61 +107,65 @@ def test_only_the_autopilot_is_followed_and_only_with_a_fix_and_only_while_it_is
 def test_a_device_whose_heartbeat_names_an_autopilot_is_not_taken_for_it(vehicle_type, sender):
     frames = heartbeat(0, vehicle_type=vehicle_type, sender=sender), heartbeat(), position(*HOME)
     telemetry = Telemetry(None)
-    assert (hear(telemetry, *frames), list(telemetry.systems)) == (HOME, [1])
-    assert len(log_of(tlog((0, data) for data in frames)).fixes) == 1
+    assert (receive(telemetry, *frames), list(telemetry.systems)) == (HOME, [1])
+    assert len(track_of(tlog((0, data) for data in frames)).fixes) == 1
 
 
 def test_with_gps_off_a_position_needs_no_fix():
     frames = heartbeat(), gps(0), position(*HOME)
-    assert hear(Telemetry(None, needs_gps=False), *frames) == HOME
-    assert len(log_of(tlog((0, data) for data in frames), ",gps=off").fixes) == 1
+    assert receive(Telemetry(None, needs_gps=False), *frames) == HOME
+    assert len(track_of(tlog((0, data) for data in frames), ",gps=off").fixes) == 1
 
 
-def test_the_time_is_that_of_the_promptest_word_and_never_zero():
+def test_the_time_is_that_of_the_least_delayed_message_and_never_zero():
     telemetry = Telemetry(None)
-    hear(telemetry, heartbeat(), frame("system_time", 0, 5), frame("system_time", 9_000_000, 5))
+    receive(telemetry, heartbeat(), frame("system_time", 0, 5), frame("system_time", 9_000_000, 5))
     assert telemetry.unix_offset is None
     for second, delay in enumerate([0.3, 0.01, 0.2]):
-        hear(telemetry, frame("system_time", (NOON + second) * 10**6, 0), now=second + delay)
+        receive(telemetry, frame("system_time", (NOON + second) * 10**6, 0), now=second + delay)
     assert telemetry.unix_offset == pytest.approx(NOON - 0.01, abs=1e-4)
 
 
-def test_it_beats_asks_falls_back_and_asks_again_and_sends_nothing_else():
+def test_only_heartbeats_stream_requests_and_verdicts_are_sent():
     telemetry = Telemetry(None)
-    voice = MavlinkSender(telemetry, component=194, position_seconds=0.25)
+    sender = MavlinkSender(telemetry, component=194, position_seconds=0.25)
 
-    def said(first, last, *frames):
+    def sent(first, last, *frames):
         messages = []
         for tick in range(5 * first, 5 * last):
-            hear(telemetry, *frames, now=tick / 5) if frames else None
-            messages += parsed(voice.speak(tick / 5))
+            if frames:
+                receive(telemetry, *frames, now=tick / 5)
+            messages += parsed(sender.data_to_send(tick / 5))
         return messages
 
     def kinds(messages):
         return {getattr(m, "command", m.get_msgId()) for m in messages}
 
-    alone = said(0, 10)
+    alone = sent(0, 10)
     assert (len(alone), kinds(alone), alone[0].get_srcSystem()) == (11, {0}, 253)
     assert (alone[0].type, alone[0].autopilot) == (18, 8)
-    sender = {"sender": (7, 1), "version": 1}
-    assert kinds(first := said(10, 11, heartbeat(**sender))) == {0, 511}
+    origin = {"sender": (7, 1), "version": 1}
+    first = sent(10, 11, heartbeat(**origin))
+    assert kinds(first) == {0, 511}
     assert [(m.param1, m.param2) for m in first[:3]] == [(33, 250_000), (24, 1e6), (2, 1e6)]
     assert {(m.get_srcSystem(), m.get_srcComponent(), m.get_msgbuf()[0]) for m in first} == {
         (7, 194, 0xFE)
     }
     assert [m.get_seq() for m in first[:2]] == [11, 12]
-    assert kinds(said(11, 14)) == {0, 511, 66}
-    streams = position(*HOME, **sender), frame("system_time", 0, 0, **sender)
-    assert kinds(said(14, 30, *streams)) == {0}
-    assert kinds(said(30, 35)) == {0, 511, 66}
+    assert kinds(sent(11, 14)) == {0, 511, 66}
+    streams = position(*HOME, **origin), frame("system_time", 0, 0, **origin)
+    assert kinds(sent(14, 30, *streams)) == {0}
+    assert kinds(sent(30, 35)) == {0, 511, 66}
 
-    voice.show([3, 12])
-    assert [m.text for m in said(35, 70, *streams) if hasattr(m, "text")] == 2 * [
-        *("Skyjury accuses agent 3", "Skyjury accuses agent 12")
+    sender.show_verdicts([3, 12])
+    assert [m.text for m in sent(35, 70, *streams) if hasattr(m, "text")] == 2 * [
+        "Skyjury accuses agent 3",
+        "Skyjury accuses agent 12",
     ]
-    voice.show([12], ["é" * 60])
-    assert [m.text for m in said(70, 75, *streams) if hasattr(m, "text")] == [
-        *("Skyjury no longer accuses agent 3", "Skyjury confirms ".ljust(50, "?"))
+    sender.show_verdicts([12], ["é" * 60])
+    assert [m.text for m in sent(70, 75, *streams) if hasattr(m, "text")] == [
+        "Skyjury no longer accuses agent 3",
+        "Skyjury confirms ".ljust(50, "?"),
     ]
 
 
@@ -176,9 +182,9 @@ def test_both_public_logs_give_their_positions():
 
 
 def test_a_log_gives_the_place_at_any_time_from_its_first_and_none_in_a_gap():
-    log = log_of(flight_log([None, *LINE[:5], *[None] * 30, *LINE[5:]]), ",skip=0.4")
-    found = [log.position(at) for at in (0, 0.1, 0.41, 3.3, 3.5, 6.61, 99)]
-    assert [at and at.x for at in found] == pytest.approx(
+    track = track_of(flight_log([None, *LINE[:5], *[None] * 30, *LINE[5:]]), ",skip=0.4")
+    found = [track.position(at) for at in (0, 0.1, 0.41, 3.3, 3.5, 6.61, 99)]
+    assert [at.x if at else None for at in found] == pytest.approx(
         [2, 2.5, 4, 4, None, 5.05, None], abs=0.01
     )
 
@@ -188,8 +194,8 @@ def test_times_that_look_like_frames_foreign_messages_and_signatures_lose_no_pos
     records = [
         (n * 0xFDFE / 1e6, data) for n, at in enumerate(LINE) for data in (foreign, position(*at))
     ]
-    log = log_of(tlog([*records, (9, heartbeat(version=1))]))
-    assert ([fix.position for fix in log.fixes], log.warnings) == (positions(LINE), [])
+    track = track_of(tlog([*records, (9, heartbeat(version=1))]))
+    assert ([fix.position for fix in track.fixes], track.warnings) == (positions(LINE), [])
 
 
 @pytest.mark.parametrize("damage", ["cut", "hole", "noise", "bit", "time"])
@@ -204,11 +210,11 @@ def test_the_good_part_of_a_damaged_log_is_replayed(damage):
         data[middle + 3 : middle + 3] = random.Random(0).randbytes(300)
     else:
         data[middle + (15 if damage == "bit" else -5)] ^= 0x10
-    log = log_of(bytes(data))
-    assert len(log.fixes) == 49 + (damage == "time")
-    assert {fix.position for fix in log.fixes} <= set(positions(LINE))
-    assert log.fixes[-1].seconds == pytest.approx(9.7, abs=0.11)
-    assert bool(log.warnings) == (damage != "time")
+    track = track_of(bytes(data))
+    assert len(track.fixes) == (50 if damage == "time" else 49)
+    assert {fix.position for fix in track.fixes} <= set(positions(LINE))
+    assert track.fixes[-1].seconds == pytest.approx(9.7, abs=0.11)
+    assert bool(track.warnings) == (damage != "time")
 
 
 @pytest.mark.parametrize(
@@ -224,19 +230,17 @@ def test_the_good_part_of_a_damaged_log_is_replayed(damage):
 )
 def test_a_log_that_cannot_be_used_is_refused_with_its_cause(data, options, message):
     with pytest.raises(InputError, match=re.escape(message)):
-        log_of(data, options)
+        track_of(data, options)
 
 
 async def test_vehicles_share_a_port_by_system_id_and_with_no_id_they_are_listed():
     port = free_port()
 
     async def follow(*options):
-        autopilots = [
-            Autopilot(AutopilotSource.parse(f"udpin:{port}{each}"), 193, 1, EARTH)
-            for each in options
-        ]
+        sources = [AutopilotSource.parse(f"udpin:{port}{each}") for each in options]
+        autopilots = create_autopilots(sources, 193, 1, FRAME)
         with socket.socket(type=socket.SOCK_DGRAM) as router:
-            async with following(autopilots):
+            async with follow_autopilots(autopilots):
                 await asyncio.sleep(0)
                 router.sendto(b"\xfd\xff half a frame", ("127.0.0.1", port))
                 for n in 1, 2:
@@ -250,7 +254,7 @@ async def test_vehicles_share_a_port_by_system_id_and_with_no_id_they_are_listed
         await follow("")
 
 
-async def test_a_stream_may_come_late_begin_with_a_banner_trickle_and_break():
+async def test_a_tcp_connection_survives_a_late_server_a_banner_single_bytes_and_a_break():
     port, places, served = free_port(socket.SOCK_STREAM), iter(LINE), []
 
     async def serve(reader, writer):
@@ -261,10 +265,10 @@ async def test_a_stream_may_come_late_begin_with_a_banner_trickle_and_break():
             await reader.read(1)
         served.append(writer)
 
-    autopilot = Autopilot(AutopilotSource.parse(f"tcp:{port}"), 194, 1, EARTH)
-    async with following([autopilot]):
-        await until(lambda: "cannot open tcp:" in autopilot.lack)
+    [autopilot] = create_autopilots([AutopilotSource.parse(f"tcp:{port}")], 194, 1, FRAME)
+    async with follow_autopilots([autopilot]):
+        await until(lambda: "cannot open tcp:" in autopilot.no_fix_reason)
         async with await asyncio.start_server(serve, "127.0.0.1", port):
             await until(
-                lambda: autopilot.position == EARTH.position(LINE[1], 0) and len(served) == 2
+                lambda: autopilot.position == FRAME.position(LINE[1], 0) and len(served) == 2
             )

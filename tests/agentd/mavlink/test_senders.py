@@ -7,17 +7,17 @@ import pytest
 
 from agentd.common.errors import InputError
 from agentd.common.geometry import LocalFrame
-from agentd.mavlink.autopilot import Autopilot, following
+from agentd.mavlink.autopilot import create_autopilots, follow_autopilots
+from agentd.mavlink.recordings import read_track
 from agentd.mavlink.source import AutopilotSource
 from agentd.mavlink.telemetry import Telemetry
-from agentd.mavlink.tracks import read_track
 from support.mavlink import free_port, heartbeat, parsed, position, tlog
 from support.missions import HOME, place
 from support.programs import until
 
 FIRST, SECOND = ("10.0.0.1", 14550), ("10.0.0.2", 14550)
 
-on_one_line_or_two_addresses = pytest.mark.parametrize("address", [FIRST, SECOND])
+on_one_address_or_two_addresses = pytest.mark.parametrize("address", [FIRST, SECOND])
 
 
 def stream(start, end, *, north=0, booted=-100, delay=0.0, address=FIRST):
@@ -32,9 +32,9 @@ def stream(start, end, *, north=0, booted=-100, delay=0.0, address=FIRST):
 def listen(*streams):
     """Return the telemetry after it has heard these streams, and the positions that it took."""
     telemetry = Telemetry(None)
-    telemetry.take(*parsed(heartbeat()), 0, FIRST)
+    telemetry.receive(*parsed(heartbeat()), 0, FIRST)
     heard = sorted((each for stream in streams for each in stream), key=lambda each: each[0])
-    samples = [telemetry.take(*parsed(data), now, address) for now, data, address in heard]
+    samples = [telemetry.receive(*parsed(data), now, address) for now, data, address in heard]
     return telemetry, [sample for sample in samples if sample]
 
 
@@ -42,15 +42,15 @@ def norths(samples):
     return {round(LocalFrame(HOME).position(sample.place).y) for sample in samples}
 
 
-@on_one_line_or_two_addresses
+@on_one_address_or_two_addresses
 @pytest.mark.parametrize(("north", "booted"), [(4, -300), (4, -95), (500, -104), (60, 19)])
-def test_a_second_vehicle_is_never_claimed_even_after_the_first_falls_silent(
+def test_a_second_vehicle_is_never_followed_even_after_the_first_falls_silent(
     address, north, booted
 ):
     other = stream(20, 120, north=north, booted=booted, delay=0.1, address=address)
     telemetry, samples = listen(stream(0, 40), other)
     assert (norths(samples), len(samples)) == ({0}, 160)
-    assert "two vehicles have the system id 1" in telemetry.lack(120)
+    assert "two vehicles have the system id 1" in telemetry.no_fix_reason(120)
     assert telemetry.addresses == {FIRST}
 
 
@@ -58,16 +58,16 @@ def test_two_vehicles_that_only_their_places_tell_apart_give_no_position():
     telemetry, samples = listen(stream(0, 40), stream(20, 40, north=80, delay=0.1))
     assert norths(samples) == {0}
     assert samples[-1].seconds < 22
-    assert "80 m apart" in telemetry.lack(40)
+    assert "80 m apart" in telemetry.no_fix_reason(40)
 
 
-@on_one_line_or_two_addresses
+@on_one_address_or_two_addresses
 def test_another_vehicle_does_not_replace_one_that_has_fallen_silent(address):
     telemetry, samples = listen(
         stream(0, 20), stream(30, 60, north=40, booted=-900, address=address)
     )
     assert norths(samples) == {0}
-    assert "no longer those of the same vehicle" in telemetry.lack(60)
+    assert "no longer those of the same vehicle" in telemetry.no_fix_reason(60)
 
 
 @pytest.mark.parametrize(
@@ -84,8 +84,15 @@ def test_another_vehicle_does_not_replace_one_that_has_fallen_silent(address):
         [stream(0, 20), stream(20, 24, north=90), stream(24, 60)],
     ],
     ids=[
-        *("reboot", "reboot on a new port", "new port", "second link", "slow second link"),
-        *("two links on one line", "duplicates", "spoofed jump", "glitch"),
+        "reboot",
+        "reboot on a new port",
+        "new port",
+        "second link",
+        "slow second link",
+        "two links on one address",
+        "duplicates",
+        "spoofed jump",
+        "glitch",
     ],
 )
 def test_one_vehicle_raises_no_alarm_and_is_followed_to_the_end(streams):
@@ -104,7 +111,9 @@ def test_a_log_of_two_vehicles_on_one_system_id_is_refused(north, booted):
 
 async def test_two_vehicles_that_are_there_from_the_start_stop_the_program():
     port = free_port()
-    autopilot = Autopilot(AutopilotSource.parse(f"udpin:{port}"), 194, 1, LocalFrame(HOME))
+    [autopilot] = create_autopilots(
+        [AutopilotSource.parse(f"udpin:{port}")], 194, 1, LocalFrame(HOME)
+    )
     with socket.socket(type=socket.SOCK_DGRAM) as one, socket.socket(type=socket.SOCK_DGRAM) as two:
 
         def send_both():
@@ -112,7 +121,7 @@ async def test_two_vehicles_that_are_there_from_the_start_stop_the_program():
                 vehicle.sendto(heartbeat() + position(*place(0, north)), ("127.0.0.1", port))
 
         async def follow():
-            async with following([autopilot]):
+            async with follow_autopilots([autopilot]):
                 await until(send_both)
 
         for vehicle in one, two:

@@ -11,10 +11,9 @@ import pytest
 
 from agentd.common.errors import InputError
 from agentd.common.geometry import LocalFrame
-from agentd.mavlink.autopilot import Autopilot, following
-from agentd.mavlink.logs import is_log, log_format, read_log
+from agentd.mavlink.autopilot import create_autopilots, follow_autopilots
+from agentd.mavlink.recordings import is_log, log_format, read_log, read_track
 from agentd.mavlink.source import AutopilotSource
-from agentd.mavlink.tracks import read_track
 from support.logs import (
     DATAFLASH_FORMATS,
     WRITERS,
@@ -28,16 +27,16 @@ from support.logs import (
 from support.missions import EXAMPLES, FIELD, HOME, needs_public_files, place
 from support.programs import until
 
-EARTH = LocalFrame(HOME)
+FRAME = LocalFrame(HOME)
 FLIGHTS, CASES = FIELD.parent / "flights", FIELD.parent / "cases/logs"
 
 every_format = pytest.mark.parametrize("write", WRITERS.values(), ids=WRITERS)
 
 
-def track_of(data, options="", earth=EARTH):
+def track_of(data, options="", frame=FRAME):
     """Return the track of a file whose name says nothing of its format."""
     Path("flight").write_bytes(data.encode() if isinstance(data, str) else data)
-    return read_track(AutopilotSource.parse(f"flight{options}"), earth)
+    return read_track(AutopilotSource.parse(f"flight{options}"), frame)
 
 
 def near(*numbers):
@@ -110,10 +109,10 @@ def test_a_ulog_with_no_home_measures_height_from_its_local_origin():
 @needs_public_files
 def test_a_ulog_with_only_local_positions_gives_the_same_track():
     data = (FLIGHTS / "logs/px4-sitl-m0.ulg").read_bytes()
-    earth = LocalFrame((47.397742, 8.545594))
-    whole = track_of(data, earth=earth)
+    frame = LocalFrame((47.397742, 8.545594))
+    whole = track_of(data, frame=frame)
     local = track_of(
-        data.replace(b"vehicle_global_position", b"vehicle_hidden_position"), "", earth
+        data.replace(b"vehicle_global_position", b"vehicle_hidden_position"), "", frame
     )
     assert whole.fixes
     assert all(math.dist(at, local.position(seconds)) < 0.3 for seconds, at in whole.fixes)
@@ -145,7 +144,8 @@ def test_a_dataflash_log_is_read_past_its_damage_and_nothing_is_printed(damage, 
     data = encode_dataflash(dataflash_records(sortie(5, 90)))
     track = track_of(data[:2000] + damage + data[2000:])
     assert track.fixes[-1].position == near(450, 0, 0)
-    assert ("damaged" in track.warnings[0], capfd.readouterr()) == (True, ("", ""))
+    assert "damaged" in track.warnings[0]
+    assert capfd.readouterr() == ("", "")
 
 
 @every_format
@@ -153,7 +153,7 @@ def test_a_log_past_the_limit_is_refused_at_once(write):
     Path("big").write_bytes(write(sortie()))
     os.truncate("big", 2**29 + 1)
     with pytest.raises(InputError, match=r"larger than the limit of \d+ MB"):
-        read_track(AutopilotSource.parse("big"), EARTH)
+        read_track(AutopilotSource.parse("big"), FRAME)
 
 
 def test_a_csv_counts_from_its_earliest_row_and_other_columns_are_ignored():
@@ -177,7 +177,10 @@ def test_a_slow_csv_has_no_gaps_until_rows_are_missing():
         "seconds,x,y,z,alt\n" + "".join(f"{t},{t},1.500,2,9\n" for t in times), "", None
     )
     assert [track.position(t) for t in (15, 92, 94, 205)] == [
-        *((15, 1.5, 2), (90, 1.5, 2), None, (205, 1.5, 2))
+        (15, 1.5, 2),
+        (90, 1.5, 2),
+        None,
+        (205, 1.5, 2),
     ]
 
 
@@ -205,15 +208,15 @@ def test_a_csv_of_two_vehicles_gets_a_warning():
 )
 def test_a_file_that_gives_no_track_is_refused_with_its_cause(data, message):
     with pytest.raises(InputError, match=re.escape(message)):
-        track_of(data, earth=None)
+        track_of(data, frame=None)
 
 
 def test_a_csv_needs_no_extra():
     Path("flight.csv").write_text("seconds,x,y,z\n0,1,2,3\n")
     program = (
         "import sys; sys.modules.update(pymavlink=None, pyulog=None, serialx=None);"
-        "from agentd.mavlink.tracks import Source, read_track;"
-        "assert read_track(Source.parse('flight.csv'), None).position(0) == (1, 2, 3)"
+        "from agentd.mavlink.recordings import AutopilotSource, read_track;"
+        "assert read_track(AutopilotSource.parse('flight.csv'), None).position(0) == (1, 2, 3)"
     )
     subprocess.run([sys.executable, "-c", program], check=True)
 
@@ -225,20 +228,21 @@ def test_a_csv_needs_no_extra():
 )
 async def test_a_daemons_autopilot_may_be_a_file_of_any_format(data):
     track_of(data)
-    autopilot, heard = Autopilot(AutopilotSource.parse("flight"), 194, 0.1, EARTH), []
-    autopilot.on_position = heard.append
-    async with following([autopilot]):
-        await until(lambda: heard)
-    assert (heard[0], autopilot.lack) == (near(5, 0, 3), None)
+    positions = []
+    [autopilot] = create_autopilots([AutopilotSource.parse("flight")], 194, 0.1, FRAME)
+    autopilot.subscribe(positions.append)
+    async with follow_autopilots([autopilot]):
+        await until(lambda: positions)
+    assert (positions[0], autopilot.no_fix_reason) == (near(5, 0, 3), None)
 
 
 @needs_public_files
 @pytest.mark.parametrize("name", ["3dr-letters.tlog", "plane-sydney.tlog", "px4-sitl-m0.ulg"])
 def test_a_real_log_gives_the_track_that_was_cut_from_it(name):
     source = AutopilotSource("log", str(FLIGHTS / "logs" / name))
-    earth = LocalFrame(read_log(source).samples[0].place)
-    track = read_track(source, earth)
-    cut = read_track(AutopilotSource("log", str((FLIGHTS / name).with_suffix(".csv"))), earth)
+    frame = LocalFrame(read_log(source).samples[0].place)
+    track = read_track(source, frame)
+    cut = read_track(AutopilotSource("log", str((FLIGHTS / name).with_suffix(".csv"))), frame)
     lead = min(track.fixes[:5], key=lambda fix: math.dist(fix.position, cut.position(0))).seconds
     assert lead < 1.5
     assert track.seconds == pytest.approx(cut.seconds, abs=5)

@@ -1,0 +1,296 @@
+"""Reading a recorded flight: the track that it took, and the mission that it was flown on.
+
+A file's format is known by its content, and never by its name. A .tlog, a dataflash log and a ULog
+each have a reader that gives an `AutopilotLog`, from which one flight is chosen. A file that is
+none of those is read as a CSV track.
+
+This module can be imported, and a CSV track read, without the `mavlink` extra.
+"""
+
+import bisect
+import math
+import re
+from collections.abc import Iterable
+from itertools import pairwise
+from pathlib import Path
+from typing import Annotated, Literal, NamedTuple
+
+from msgspec import Meta
+
+from agentd.common.csv_input import read_csv
+from agentd.common.documents import read_text
+from agentd.common.errors import InputError, explain
+from agentd.common.geometry import Latitude, LocalFrame, Longitude, Position
+from agentd.common.schema import ConfigSection
+from agentd.mavlink.autopilot_log import (
+    SAVE_MISSION_HINT,
+    STALE_SECONDS,
+    AutopilotLog,
+    LoggedMission,
+    choose_flight,
+    find_mission,
+    is_valid_place,
+    time_after_skip,
+)
+from agentd.mavlink.source import AutopilotSource, check_mavlink_support
+
+LogFormat = Literal["tlog", "dataflash", "dataflash text", "ulog"]
+
+MAX_MEGABYTES: dict[LogFormat, int] = {
+    "tlog": 128,
+    "dataflash": 512,
+    "dataflash text": 512,
+    "ulog": 512,
+}
+
+_HEAD_BYTES = 2**16
+_SIGNATURES: dict[LogFormat, re.Pattern[bytes]] = {
+    "ulog": re.compile(rb"\AULog\x01\x12\x35"),
+    # This is two records in a row, each a time and the start of a frame, whose times begin alike.
+    "tlog": re.compile(rb"(?s)(\x00[\x00-\x0f].).{5}[\xfd\xfe].{7,279}?\1.{5}[\xfd\xfe]"),
+    # This is the FMT record that describes FMT records themselves.
+    "dataflash": re.compile(rb"\xa3\x95\x80\x80\x59FMT"),
+    "dataflash text": re.compile(rb"(?m)^FMT, ?\d+, ?\d+, ?\w+,"),
+}
+
+_GAP_INTERVALS = 2.5  # One missing position is not a gap, and two in a row are.
+_REPEAT_METRES = 10.0  # Rows that share a rounded time may be this far apart without a warning.
+_HEADER_LINES = 21  # A title may come before the header.
+_COLUMNS = {"seconds", "lat", "lon", "rel_alt", "x", "y", "z"}
+_COLUMNS_HINT = (
+    "a CSV track has the columns seconds,lat,lon,rel_alt (metres above home) or seconds,x,y,z"
+)
+_NOT_A_TRACK = "it is no telemetry log, dataflash log, ULog or CSV track"
+
+_Seconds = Annotated[float, Meta(ge=-(10**10), le=10**10)]
+_Metres = Annotated[float, Meta(ge=-(10**7), le=10**7)]
+
+
+class RecordedFix(NamedTuple):
+    """A recorded position, at a time in seconds from the start of its track."""
+
+    seconds: float
+    position: Position
+
+
+class RecordedTrack:
+    """Where a vehicle was over time. `fixes` is in the order of time, and is not empty."""
+
+    def __init__(self, fixes: list[RecordedFix], warnings: Iterable[str] = ()) -> None:
+        self.fixes = fixes
+        self.warnings = list(warnings)
+        # The usual interval is the upper quartile, because positions often come in bursts.
+        intervals = sorted(b.seconds - a.seconds for a, b in pairwise(fixes))
+        usual_seconds = intervals[(len(intervals) - 1) * 3 // 4] if intervals else 0.0
+        self._gap_seconds = max(STALE_SECONDS, _GAP_INTERVALS * usual_seconds)
+
+    @property
+    def seconds(self) -> float:
+        """The time at which the last position has expired."""
+        return self.fixes[-1].seconds + STALE_SECONDS
+
+    def position(self, seconds: float) -> Position | None:
+        """Return the position at that time, on the straight line between the fixes around it.
+
+        In a gap, and after the end, the last fix stays good for 3 s. Then there is no position.
+        """
+        count = bisect.bisect(self.fixes, seconds, key=lambda fix: fix.seconds)
+        if count == 0:
+            return None
+        last = self.fixes[count - 1]
+        if count < len(self.fixes):
+            interval = self.fixes[count].seconds - last.seconds
+            if interval <= self._gap_seconds:
+                fraction = (seconds - last.seconds) / interval
+                return _interpolate(last.position, self.fixes[count].position, fraction)
+        return last.position if seconds - last.seconds <= STALE_SECONDS else None
+
+
+def log_format(path: Path) -> LogFormat | None:
+    """Return the format of a log by its content, or None if the file is not a log."""
+    try:
+        if not path.is_file():
+            path.stat()
+            raise InputError(f"{path} is not a file; for a serial port, write serial:{path}")
+        with path.open("rb") as file:
+            head = file.read(_HEAD_BYTES)
+    except OSError as error:
+        raise InputError(f"cannot read {explain(error)}") from None
+    # One kind of log can carry pieces of another, so the signature that comes first decides.
+    starts = {
+        name: found.start()
+        for name, signature in _SIGNATURES.items()
+        if (found := signature.search(head))
+    }
+    return min(starts, key=lambda name: starts[name], default=None)
+
+
+def is_log(path: Path) -> bool:
+    """Return whether the file is a .tlog, a dataflash log or a ULog. An unreadable one is not."""
+    try:
+        return log_format(path) is not None
+    except InputError:
+        return False
+
+
+def checked_format(source: AutopilotSource) -> LogFormat:
+    """Return the format of a log that is within its limit, and whose reader is installed."""
+    path = Path(source.location)
+    if (name := log_format(path)) is None:
+        raise InputError(f"{path}: it is no telemetry log, dataflash log or ULog")
+    if path.stat().st_size > MAX_MEGABYTES[name] * 2**20:
+        raise InputError(f"{path}: the file is larger than the limit of {MAX_MEGABYTES[name]} MB")
+    check_mavlink_support()
+    return name
+
+
+def read_log(source: AutopilotSource) -> AutopilotLog:
+    """Return what a log of any format holds. It has at least one position."""
+    # The readers are imported here, because they need the extra.
+    name = checked_format(source)
+    if name == "tlog":
+        from agentd.mavlink.tlog import TelemetryLog
+
+        return TelemetryLog(source).autopilot_log()
+    if name == "ulog":
+        from agentd.mavlink.ulog import read_ulog
+
+        return read_ulog(Path(source.location))
+    from agentd.mavlink.dataflash import read_dataflash
+
+    return read_dataflash(Path(source.location), is_text=name == "dataflash text")
+
+
+def read_logged_mission(source: AutopilotSource) -> LoggedMission:
+    """Return the mission of the flight that `read_track` takes from the same log."""
+    if log_format(Path(source.location)) == "ulog":
+        raise InputError(
+            f"{source.location}: a PX4 ULog does not hold its mission, but only the items that the "
+            f"vehicle began to fly; {SAVE_MISSION_HINT}"
+        )
+    return find_mission(read_log(source), source)
+
+
+def read_track(source: AutopilotSource, frame: LocalFrame | None) -> RecordedTrack:
+    """Return the track in a .tlog, a dataflash log, a ULog or a CSV file, known by its content.
+
+    `frame` places degrees in the scenario's frame. A CSV of x, y and z does not need it.
+    """
+    path = Path(source.location)
+    if log_format(path) is None:
+        return _read_csv_track(source, frame)
+    log = read_log(source)
+    flight, warnings = choose_flight(log, source)
+    frame = _require_frame(frame, path)
+    samples = [sample for sample in log.samples if sample.seconds <= flight.end_seconds]
+    first = bisect.bisect(samples, flight.start_seconds, key=lambda sample: sample.seconds) - 1
+    fixes = [
+        RecordedFix(seconds - flight.start_seconds, frame.position(place, metres_above_home))
+        for seconds, place, metres_above_home, _ in samples[first:]
+    ]
+    return RecordedTrack(fixes, [*log.warnings, *warnings])
+
+
+def _interpolate(a: Position, b: Position, fraction: float) -> Position:
+    z = a.z if a.z is None or b.z is None else a.z + (b.z - a.z) * fraction
+    return Position(a.x + (b.x - a.x) * fraction, a.y + (b.y - a.y) * fraction, z)
+
+
+def _require_frame(frame: LocalFrame | None, path: Path) -> LocalFrame:
+    if frame is None:
+        raise InputError(
+            f"{path} gives positions in degrees, so the scenario must say where its grid is; "
+            "add world.origin"
+        )
+    return frame
+
+
+class _RowInDegrees(ConfigSection, frozen=True, kw_only=True):
+    seconds: _Seconds
+    lat: Latitude | None = None
+    lon: Longitude | None = None
+    rel_alt: _Metres | None = None
+
+
+class _RowInMetres(ConfigSection, frozen=True, kw_only=True):
+    seconds: _Seconds
+    x: _Metres | None = None
+    y: _Metres | None = None
+    z: _Metres | None = None
+
+
+def _read_csv_track(source: AutopilotSource, frame: LocalFrame | None) -> RecordedTrack:
+    """Return a CSV track, which starts at its earliest row. A row with no position is left out."""
+    path = Path(source.location)
+    columns = _header_words(path)
+    has_degrees = frame is not None and {"lat", "lon", "rel_alt"} <= columns
+    if {"x", "y"} <= columns and not has_degrees:
+        rows = _rows_in_metres(path)
+    else:
+        rows = _rows_in_degrees(path, frame)
+    positions: dict[float, Position] = {}
+    repeats = 0
+    for seconds, position in rows:
+        earlier = positions.setdefault(seconds, position)
+        if math.dist(earlier[:2], position[:2]) > _REPEAT_METRES:
+            repeats += 1
+    warnings = []
+    if repeats:
+        warnings.append(
+            f"{path}: {repeats:,} of its rows give another position for an earlier row's time; "
+            "the first is used, so see that the file is of one vehicle"
+        )
+    times = sorted(positions)
+    zero = time_after_skip(times[0], times[-1], source)
+    first = bisect.bisect(times, zero) - 1
+    return RecordedTrack(
+        [RecordedFix(seconds - zero, positions[seconds]) for seconds in times[first:]], warnings
+    )
+
+
+def _header_words(path: Path) -> set[str]:
+    """Return the words of the first line that names two of a track's columns."""
+    if path.stat().st_size == 0:
+        raise InputError(f"{path}: the file is empty")
+    try:
+        text = read_text(path)
+    except InputError as error:
+        raise InputError(f"{error}; as it stands, {_NOT_A_TRACK}") from None
+    for line in text.lower().split("\n", _HEADER_LINES)[:_HEADER_LINES]:
+        words = set(re.findall(r"\w+", line))
+        if len(words & _COLUMNS) > 1:
+            return words
+    raise InputError(f"{path}: {_NOT_A_TRACK}; {_COLUMNS_HINT}")
+
+
+def _rows_in_degrees(path: Path, frame: LocalFrame | None) -> list[tuple[float, Position]]:
+    rows = read_csv(_RowInDegrees, path, nan_is_empty=True)
+    _check_columns(path, rows, "lat", "lon", "rel_alt")
+    frame = _require_frame(frame, path)
+    positions = [
+        (row.seconds, frame.position((row.lat, row.lon), row.rel_alt))
+        for row in rows
+        if row.lat is not None and row.lon is not None and is_valid_place((row.lat, row.lon))
+    ]
+    if not positions:
+        raise InputError(f"{path}: no row has a position; a lat and lon of 0, 0 mean no GPS fix")
+    return positions
+
+
+def _rows_in_metres(path: Path) -> list[tuple[float, Position]]:
+    rows = read_csv(_RowInMetres, path, nan_is_empty=True)
+    _check_columns(path, rows, "x", "y", "z")
+    positions = [
+        (row.seconds, Position(row.x, row.y, row.z))
+        for row in rows
+        if row.x is not None and row.y is not None
+    ]
+    if not positions:
+        raise InputError(f"{path}: no row has both x and y; fill them in")
+    return positions
+
+
+def _check_columns(path: Path, rows: list[_RowInDegrees] | list[_RowInMetres], *names: str) -> None:
+    for name in names:
+        if all(getattr(row, name) is None for row in rows):
+            raise InputError(f"{path}: the column {name} is missing or empty; {_COLUMNS_HINT}")
