@@ -1,1 +1,1 @@
-"""What the daemon, the emulator and the commands all need, and that knows nothing of missions."""
+"""Code that the daemon, the emulator and the commands share. It knows nothing of missions."""

@@ -1,16 +1,24 @@
-"""What all three programs start from. It imports nothing heavy, so `--help` can use it."""
+"""The defaults and limits that all three programs share.
+
+This module imports nothing heavy, so `--help` can use it.
+"""
 
 from typing import Literal
 
 from agentd import __version__
 
 JOIN_SECONDS = 120
+"""How long the emulator and its daemons wait for each other at the start."""
+SLOW_JOIN_SECONDS = 3600
+"""How long they wait if a person must carry files to a device, or a cluster must pull an image."""
 PATIENCE_SECONDS = 60
-SLOW_JOIN_SECONDS = 3600  # for a person to carry files to a device, or a cluster to pull an image
+"""How long they wait for each other once the run has begun."""
 
-BAUD, MIN_BAUD, MAX_BAUD = 57_600, 1_200, 4_000_000
+BAUD = 57_600
+MIN_BAUD, MAX_BAUD = 1_200, 4_000_000
 
-LINK_PORT, API_PORT = 7401, 7402
+LINK_PORT = 7401
+API_PORT = 7402
 MULTICAST = f"239.255.74.1:{LINK_PORT}"
 
 IMAGE = f"skyjury:{__version__}"
@@ -32,6 +40,5 @@ Attack = Literal[
 
 MAX_HANDOVER_SECONDS = 3600
 
-
 TOLERANCE_STEPS = 0.5
-"""Between two vehicles. A reading from the middle of a step then falls in that step for both."""
+"""How far two vehicles' clocks may differ. A reading from mid-step is in one step for both."""

@@ -1,4 +1,4 @@
-"""Failures that a user is told of in a sentence, without a traceback."""
+"""Failures that are shown to the user as a sentence, without a traceback."""
 
 
 class SkyjuryError(Exception):
@@ -19,12 +19,12 @@ class SkyjuryError(Exception):
 
 
 class InputError(SkyjuryError):
-    """A file or an argument is wrong. The message names it, and the cure."""
+    """A file or an argument is wrong. The message names it, and says how to mend it."""
 
     exit_status = 2
 
 
 def explain(error: OSError) -> str:
-    """The system's own words for a failure, without Python's "[Errno 2]"."""
+    """Return the system's own words for a failure, without Python's "[Errno 2]"."""
     reason = error.strerror or str(error)
     return f"{error.filename}: {reason}" if error.filename else reason

@@ -22,7 +22,7 @@ from typing import BinaryIO, Literal
 from agentd.common.errors import InputError, explain
 
 PUBLIC, PRIVATE = 0o666, 0o600
-"""The modes of new files, before the umask."""
+"""These are the modes of new files, before the umask."""
 
 _DRAFT_NAME = re.compile(r"\.skyjury-[0-9a-f]{8}-[0-9a-f]{8}\.draft")
 _FILE_TYPES = {stat.S_IFLNK: "a link", stat.S_IFDIR: "a directory", stat.S_IFIFO: "a FIFO"}
@@ -74,7 +74,7 @@ def draft(
             flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
             with os.fdopen(os.open(temporary, flags, PRIVATE if like else mode), "wb") as file:
                 if like:
-                    with suppress(PermissionError):  # only root may give a file away
+                    with suppress(PermissionError):  # Only root may give a file away.
                         os.fchown(file.fileno(), like.st_uid, like.st_gid)
                     os.fchmod(file.fileno(), stat.S_IMODE(like.st_mode))
                 file.write(data)
@@ -130,7 +130,7 @@ def set_aside(path: Path, *, until_replaced: bool = False) -> Path:
     """
     aside = free_name(path.with_name(f"{path.name}.set-aside"))
     if until_replaced:
-        with suppress(OSError):  # FAT has no hard links
+        with suppress(OSError):  # FAT has no hard links.
             os.link(path, aside)
             return aside
     return path.rename(aside)
@@ -148,7 +148,7 @@ def sync_directory(path: Path) -> None:
     try:
         os.fsync(descriptor)
     except OSError as error:
-        if error.errno != errno.EINVAL:  # some shared folders cannot sync a directory
+        if error.errno != errno.EINVAL:  # Some shared folders cannot sync a directory.
             raise
     finally:
         os.close(descriptor)

@@ -40,10 +40,12 @@ Warn = Callable[[str], None]
 _STAMP = re.compile(rb"(?:\xef\xbb\xbf)?# Written by `skyjury ([a-z]+)`[^\n]*\n")
 _MAX_STAMP_BYTES = 200
 _MAX_LIST_BYTES = 16 * 2**20
-_MOST_WARNINGS = 5
+_MAX_WARNINGS = 5
 
 
 class Disposition(Enum):
+    """What becomes of a file that is in the way."""
+
     REPLACE = auto()
     SET_ASIDE = auto()
     REFUSE = auto()
@@ -80,15 +82,19 @@ class Outputs(ABC):
         hint: str = "move it, or use another --out",
     ) -> None:
         """No link is followed below `root`. With `force`, a user's file is moved aside too."""
-        self.command, self._warn, self._root = command, warn, root
-        self._related, self._force, self._hint = related, force, hint
+        self.command = command
+        self._warn = warn
+        self._root = root
+        self._related = related
+        self._force = force
+        self._hint = hint
 
     @abstractmethod
     def authorship(self, path: Path) -> Authorship | None:
         """Return who wrote this regular file, or None if Skyjury did not."""
 
     def check(self, path: Path, data: bytes | None = None) -> Disposition:
-        """Return what writing `data` there would do. Raises InputError if it would be refused."""
+        """Return what writing `data` there would do, or raise InputError if it is refused."""
         with self._errors():
             if self._root:
                 check_no_link(self._root, path.parent)
@@ -97,9 +103,9 @@ class Outputs(ABC):
             if not path.exists() or not path.stat().st_size or self._holds(path, data):
                 return Disposition.REPLACE
             found = self.authorship(path)
-        action = decide(self.command, found, self._related)
-        if action != Disposition.REFUSE:
-            return action
+        disposition = decide(self.command, found, self._related)
+        if disposition != Disposition.REFUSE:
+            return disposition
         if self._force:
             return Disposition.SET_ASIDE
         if found:
@@ -118,7 +124,7 @@ class Outputs(ABC):
 
         Of the `obsolete` files, those that the rule would replace are removed, and the rest stay.
         """
-        actions = {path: self.check(path, data) for path, data in files.items()}
+        dispositions = {path: self.check(path, data) for path, data in files.items()}
         encoded = {path: self._encode(path, data) for path, data in files.items()}
         with self._errors(), ExitStack() as stack:
             removable = [path for path in obsolete if path not in files and self._may_remove(path)]
@@ -131,7 +137,7 @@ class Outputs(ABC):
             moved: list[tuple[Path, Path]] = []
             stack.callback(self._report, moved)
             for path, commit in commits.items():
-                if actions[path] == Disposition.SET_ASIDE:
+                if dispositions[path] == Disposition.SET_ASIDE:
                     moved.append((path, set_aside(path, until_replaced=True)))
                 commit()
             for path in removable:
@@ -139,10 +145,10 @@ class Outputs(ABC):
 
     def clear(self, paths: Collection[Path]) -> None:
         """Free these names, for files that will grow there. None is touched if one is refused."""
-        actions = {path: self.check(path) for path in paths}
+        dispositions = {path: self.check(path) for path in paths}
         with self._errors():
-            for path, action in actions.items():
-                if action == Disposition.SET_ASIDE:
+            for path, disposition in dispositions.items():
+                if disposition == Disposition.SET_ASIDE:
                     self._report([(path, set_aside(path))])
                 path.unlink(missing_ok=True)
 
@@ -150,7 +156,7 @@ class Outputs(ABC):
         return data
 
     def _before_commit(self, files: Mapping[Path, bytes], obsolete: Collection[Path]) -> None:  # noqa: B027
-        """Called once every draft is on the disk, and before any file is touched."""
+        """Do whatever must come after every draft is on the disk and before any file changes."""
 
     def _holds(self, path: Path, data: bytes | None) -> bool:
         return data is not None and path.stat().st_size == len(data) and path.read_bytes() == data
@@ -167,10 +173,10 @@ class Outputs(ABC):
         return False
 
     def _report(self, moved: list[tuple[Path, Path]]) -> None:
-        for path, aside in moved[:_MOST_WARNINGS]:
+        for path, aside in moved[:_MAX_WARNINGS]:
             self._warn(f"moved {path} to {aside}, since it may hold what cannot be made again")
-        if len(moved) > _MOST_WARNINGS:
-            self._warn(f"moved {len(moved) - _MOST_WARNINGS:,} more files aside in the same way")
+        if len(moved) > _MAX_WARNINGS:
+            self._warn(f"moved {len(moved) - _MAX_WARNINGS:,} more files aside in the same way")
 
     @contextmanager
     def _errors(self) -> Iterator[None]:
@@ -192,7 +198,7 @@ class StampedOutputs(Outputs):
         return text
 
     def _holds(self, path: Path, data: bytes | None) -> bool:
-        """A stamp is no part of what a file holds, unless it is another command's."""
+        """Return whether the file holds `data`, ignoring a stamp of this or a related command."""
         if data is None or path.stat().st_size > len(data) + _MAX_STAMP_BYTES:
             return False
         old = path.read_bytes()
@@ -203,6 +209,7 @@ class StampedOutputs(Outputs):
 
 
 def stamped(command: str, body: bytes) -> bytes:
+    """Return the body with a stamp as its first line."""
     checksum = sha256(body)[:16]
     return f"# Written by `skyjury {command}`, with checksum {checksum}.\n".encode() + body
 
@@ -214,7 +221,8 @@ def read_stamp(path: Path) -> Authorship | None:
     with open_regular(path, "rb") as file:
         if not (stamp := _STAMP.fullmatch(file.readline(_MAX_STAMP_BYTES))):
             return None
-        command, body = stamp[1].decode(), file.read()
+        body = file.read()
+    command = stamp[1].decode()
     return Authorship(command, stamp[0] + body == stamped(command, body))
 
 
@@ -224,7 +232,7 @@ class ChecksumList(msgspec.Struct, kw_only=True):
     format: int = 1
     command: str
     sha256: dict[str, list[str]] = {}
-    """By each file's path in the directory. While one is being replaced it has two."""
+    """The checksums of each file, by its relative path. While one is being replaced it has two."""
     repeatable: bool = True
     """Whether the command would write the same again."""
     inputs: list[str] = []
@@ -232,6 +240,7 @@ class ChecksumList(msgspec.Struct, kw_only=True):
 
     @classmethod
     def read(cls, path: Path) -> "ChecksumList | None":
+        """Return the list, or None if it is missing, damaged or of another format."""
         try:
             with open_regular(path, "rb") as file:
                 found = msgspec.json.decode(file.read(_MAX_LIST_BYTES), type=cls)
@@ -244,8 +253,8 @@ class ChecksumList(msgspec.Struct, kw_only=True):
 
     def matches(self, root: Path, path: Path) -> bool:
         """Return whether this is a regular file that is as it was written."""
-        known = self.sha256.get(path.relative_to(root).as_posix())
-        return bool(known) and not irregular_kind(path) and checksum_of(path) in (known or ())
+        known = self.sha256.get(path.relative_to(root).as_posix(), [])
+        return bool(known) and not irregular_kind(path) and checksum_of(path) in known
 
 
 class ListedOutputs(Outputs):
@@ -255,7 +264,8 @@ class ListedOutputs(Outputs):
         self, command: str, warn: Warn, list_path: Path, *, related: Collection[str] = ()
     ) -> None:
         super().__init__(command, warn, root=list_path.parent, related=related)
-        self._list_path, self._directory = list_path, list_path.parent
+        self._list_path = list_path
+        self._directory = list_path.parent
         self._earlier = ChecksumList.read(list_path) or ChecksumList(command=command)
 
     def authorship(self, path: Path) -> Authorship | None:
@@ -266,7 +276,7 @@ class ListedOutputs(Outputs):
     def _before_commit(self, files: Mapping[Path, bytes], obsolete: Collection[Path]) -> None:
         """List the old checksums beside the new, so that a crash leaves every file known."""
         listed: dict[str, list[str]] = {}
-        for path in *files, *obsolete:
+        for path in (*files, *obsolete):
             if path.exists() and not irregular_kind(path) and (found := self.authorship(path)):
                 is_replaceable = decide(self.command, found) == Disposition.REPLACE
                 listed[self._name(path)] = [checksum_of(path)] if is_replaceable else []

@@ -1,4 +1,7 @@
-"""Loading a user's own code. The environment names it, so that every child process has it too."""
+"""Loading plug-ins: a user's own code, which registers sensors, rules or strategies on import.
+
+An environment variable lists the plug-ins, so that every child process loads the same ones.
+"""
 
 import hashlib
 import importlib
@@ -13,33 +16,33 @@ from types import ModuleType
 
 from agentd.common.errors import InputError
 
-VARIABLE = "SKYJURY_PLUGINS"
+_PLUGINS_VARIABLE = "SKYJURY_PLUGINS"
 
 
 def add_plugins(names: Iterable[str]) -> None:
-    """Each is a Python file, or a module that can be imported."""
-    whole = [str(Path(name).resolve()) if _is_file(name) else name for name in names]
-    if unlistable := [name for name in whole if os.pathsep in name]:
+    """Add Python files or importable modules to the list of plug-ins, and load them."""
+    entries = [str(Path(name).resolve()) if _is_file(name) else name for name in names]
+    if unlistable := [name for name in entries if os.pathsep in name]:
         raise InputError(f'--plugin {unlistable[0]}: its path has a "{os.pathsep}" in it; move it')
-    if whole:
-        os.environ[VARIABLE] = os.pathsep.join(dict.fromkeys([*_named(), *whole]))
+    if entries:
+        os.environ[_PLUGINS_VARIABLE] = os.pathsep.join(dict.fromkeys([*_listed(), *entries]))
     load_plugins()
 
 
 def load_plugins() -> list[ModuleType]:
-    """An error inside one keeps its traceback, which its author needs."""
+    """Load each listed plug-in once. An error inside one keeps the traceback its author needs."""
     with redirect_stdout(sys.stderr):
-        return [_load(name) for name in _named()]
+        return [_load(name) for name in _listed()]
 
 
 def plugins_digest() -> bytes:
-    """Of their own files, and not of what those import."""
+    """Return the checksums of the plug-ins' own files, which leave out what those import."""
     files = (module.__file__ for module in load_plugins())
     return b"".join(hashlib.sha256(Path(file).read_bytes()).digest() for file in files if file)
 
 
-def _named() -> list[str]:
-    return [name for name in os.environ.get(VARIABLE, "").split(os.pathsep) if name]
+def _listed() -> list[str]:
+    return [name for name in os.environ.get(_PLUGINS_VARIABLE, "").split(os.pathsep) if name]
 
 
 def _is_file(name: str) -> bool:
@@ -59,12 +62,13 @@ def _load(name: str) -> ModuleType:
 
 
 def _load_file(path: Path) -> ModuleType:
-    # Under a name of its own, or a file such as random.py would displace a real module.
+    # It gets a unique name, or a file such as random.py would displace a real module.
     name = f"skyjury_plugin_{hashlib.sha256(bytes(path)).hexdigest()[:12]}"
     spec = importlib.util.spec_from_file_location(name, path)
     if not (path.is_file() and spec and spec.loader):
         raise InputError(f"plug-in {path}: there is no such .py file")
     module = sys.modules[name] = importlib.util.module_from_spec(spec)
-    sys.path.append(str(path.parent))  # for the files beside it, and last for the same reason
+    # It may import the files beside it. Their directory comes last, for the same reason.
+    sys.path.append(str(path.parent))
     spec.loader.exec_module(module)
     return module

@@ -1,4 +1,8 @@
-"""The life of a service process: its arguments, its signals, and its exit status."""
+"""The life of a service process: its arguments, its signals, and its exit status.
+
+A service has two phases. First it prepares, which may be slow, and a signal simply exits. Then its
+job runs in an event loop, and a signal cancels the job so that it can clean up.
+"""
 
 import argparse
 import asyncio
@@ -9,7 +13,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from types import FrameType
@@ -22,10 +26,10 @@ from agentd.common.log import log
 from agentd.common.resources import limit_threads, out_of_memory
 from agentd.common.tasks import Job, background_tasks
 
-STOP_SIGNALS = signal.SIGTERM, signal.SIGINT
+_STOP_SIGNALS = signal.SIGTERM, signal.SIGINT
 HEALTH_FILE_VARIABLE = "SKYJURY_HEALTH_FILE"
 
-_STOP_AGAIN_SECONDS = 5  # longer than a daemon waits for its disk as it stops
+_STOP_AGAIN_SECONDS = 5  # This is longer than a daemon waits for its disk as it stops.
 _HEALTH_SECONDS = 2
 _STOPPED_STATUS = 128 + signal.SIGTERM
 
@@ -41,22 +45,22 @@ def serve(
 
     Each of `path_options` is a flag's help. `prepare` gets the flag's value by the same name.
     """
-    for number in STOP_SIGNALS:
+    for number in _STOP_SIGNALS:
         signal.signal(number, partial(_exit_quietly, 0))
     arguments = _parse_arguments(program, description, config_help, path_options)
     stopped_status = _STOPPED_STATUS if arguments.fail_if_stopped else 0
-    for number in STOP_SIGNALS:
+    for number in _STOP_SIGNALS:
         signal.signal(number, partial(_exit_quietly, stopped_status))
     paths = {name: getattr(arguments, name) for name in path_options}
     if arguments.stop_with_stdin:
         threading.Thread(target=_stop_at_end_of_input, daemon=True).start()
     limit_threads()
     escape_python_messages()
-    sys.stdout = sys.stderr  # for what a plug-in prints: nobody may be reading standard output
+    sys.stdout = sys.stderr  # A plug-in may print, and nobody may be reading standard output.
     try:
-        with _kept_for_life():
+        with _long_lived_objects():
             job = prepare(arguments.config, **paths)
-        if not asyncio.run(_until_stopped(job)):
+        if not asyncio.run(_run_until_stopped(job)):
             sys.exit(stopped_status)
     except SkyjuryError as error:
         echo(*error.lines(f"{program}: "), err=True)
@@ -70,8 +74,8 @@ def serve(
 
 
 @contextmanager
-def _kept_for_life() -> Iterator[None]:
-    """The collector never looks at the modules and the mission, so it cannot hold up a step."""
+def _long_lived_objects() -> Iterator[None]:
+    """Hide what the block creates from the garbage collector, whose scans would delay a step."""
     gc.disable()
     try:
         yield
@@ -80,16 +84,15 @@ def _kept_for_life() -> Iterator[None]:
         gc.enable()
 
 
-async def _until_stopped(job: Job) -> bool:
-    """Whether the job ran to its end."""
+async def _run_until_stopped(job: Job) -> bool:
+    """Run the job until a signal cancels it, and return whether it ran to its end."""
     task = asyncio.create_task(job)
-    for number in STOP_SIGNALS:
+    for number in _STOP_SIGNALS:
         asyncio.get_running_loop().add_signal_handler(number, task.cancel)
     health_file = os.environ.get(HEALTH_FILE_VARIABLE)
+    health_jobs = [_touch_health_file(Path(health_file))] if health_file else []
     try:
-        async with (
-            background_tasks(_show_health(Path(health_file))) if health_file else nullcontext()
-        ):
+        async with background_tasks(*health_jobs):
             await task
     except asyncio.CancelledError:
         log.info("stopped")
@@ -97,8 +100,8 @@ async def _until_stopped(job: Job) -> bool:
     return True
 
 
-async def _show_health(file: Path) -> None:
-    """The file stays fresh while the loop turns, which a probe can see without starting Python."""
+async def _touch_health_file(file: Path) -> None:
+    """Keep the file fresh while the event loop runs. A probe can see that without Python."""
     while True:
         file.touch()  # noqa: ASYNC240
         await asyncio.sleep(_HEALTH_SECONDS)
@@ -133,11 +136,11 @@ def _parse_arguments(
 def _stop_at_end_of_input() -> None:
     while os.read(sys.stdin.fileno(), 4096):
         pass
-    while True:  # a signal that comes during start-up is now and then lost
+    while True:  # A signal that comes during start-up is now and then lost.
         os.kill(os.getpid(), signal.SIGTERM)
         time.sleep(_STOP_AGAIN_SECONDS)
 
 
 def _exit_quietly(status: int, number: int, frame: FrameType | None) -> NoReturn:
-    """For a signal that comes during start-up, when there is nothing to clean up yet."""
+    """Exit on a signal that comes during start-up, when there is nothing to clean up yet."""
     sys.exit(status)

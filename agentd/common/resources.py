@@ -1,4 +1,7 @@
-"""How much memory is left, refusing work that needs more, and stopping before it runs out.
+"""What a process may use of its machine: memory, threads and open files.
+
+Work that needs more memory than is free is refused before it starts. A watchdog stops work that
+outgrows its estimate, while there is still room to say why.
 
 The limits are read from Linux's /proc and /sys. On a system that lacks them, nothing is refused.
 """
@@ -16,7 +19,7 @@ from typing import NamedTuple
 from agentd.common.console import in_units
 from agentd.common.errors import InputError, SkyjuryError
 
-CHECK_VARIABLE = "SKYJURY_MEMORY_CHECK"
+_CHECK_VARIABLE = "SKYJURY_MEMORY_CHECK"
 MEMORY_HINT = "use a smaller team, or give it more memory"
 
 _ROOT = Path("/")
@@ -29,6 +32,8 @@ _RLIMITS = (resource.RLIMIT_AS, "VmSize", "-v"), (resource.RLIMIT_DATA, "VmData"
 
 
 class FreeMemory(NamedTuple):
+    """How much memory one limit leaves."""
+
     size_bytes: float
     where: str
     """What sets the limit, as the end of a sentence."""
@@ -39,30 +44,34 @@ def free_memory(*, for_children: bool = False) -> FreeMemory:
 
     With `for_children` it is what new processes can share. Each has resource limits of its own.
     """
-    limits = [*_of_the_machine(), *_of_cgroups(), *(() if for_children else _of_rlimits())]
+    limits = [*_free_on_machine(), *_free_in_cgroups()]
+    if not for_children:
+        limits += _free_under_rlimits()
     return min(limits, default=FreeMemory(math.inf, ""))
 
 
 def has_memory_for(needed_bytes: float, *, for_children: bool = False) -> bool:
+    """Return whether that much more memory is free, or the user has turned the check off."""
+
     def fits() -> bool:
         return needed_bytes <= free_memory(for_children=for_children).size_bytes
 
-    if os.environ.get(CHECK_VARIABLE) == "off" or fits():
+    if os.environ.get(_CHECK_VARIABLE) == "off" or fits():
         return True
     gc.collect()  # An earlier simulation in this process may still be waiting to be freed.
     return fits()
 
 
 def require_memory(
-    needed_bytes: float, work: str, remedy: str = MEMORY_HINT, *, for_children: bool = False
+    needed_bytes: float, work: str, hint: str = MEMORY_HINT, *, for_children: bool = False
 ) -> None:
     """Raise InputError, with both figures, unless that much more memory is free."""
     if not has_memory_for(needed_bytes, for_children=for_children):
         free = free_memory(for_children=for_children)
         raise InputError(
             f"{work} would take about {in_units(needed_bytes)} of memory, and "
-            f"{in_units(max(0, free.size_bytes))} is free {free.where}; {remedy}. To start it "
-            f"regardless, set {CHECK_VARIABLE}=off"
+            f"{in_units(max(0, free.size_bytes))} is free {free.where}; {hint}. To start it "
+            f"regardless, set {_CHECK_VARIABLE}=off"
         )
 
 
@@ -77,18 +86,18 @@ def memory_watchdog() -> Iterator[None]:
 
     Past a cgroup's limit or the machine's, the kernel kills a process with no message. Past a
     resource limit, a C extension may crash. The timer counts processor time, so it costs a waiting
-    process nothing, and it looks more often as less is left.
+    process nothing, and it checks more often as less is left.
     """
 
-    def look(*_: object) -> None:
+    def check(*_: object) -> None:
         spare = free_memory().size_bytes - _RESERVE_BYTES
         if spare < 0 and _own_bytes("VmRSS") > _SMALL_PROCESS_BYTES:
-            signal.setitimer(signal.ITIMER_PROF, _LONGEST_SECONDS)  # in case this is caught
+            signal.setitimer(signal.ITIMER_PROF, _LONGEST_SECONDS)  # The error may be caught.
             raise MemoryError
         seconds = max(_SHORTEST_SECONDS, spare / _FASTEST_BYTES_PER_SECOND)
         signal.setitimer(signal.ITIMER_PROF, min(seconds, _LONGEST_SECONDS))
 
-    signal.signal(signal.SIGPROF, look)
+    signal.signal(signal.SIGPROF, check)
     signal.siginterrupt(signal.SIGPROF, False)
     signal.setitimer(signal.ITIMER_PROF, _SHORTEST_SECONDS)
     try:
@@ -98,13 +107,13 @@ def memory_watchdog() -> Iterator[None]:
         signal.setitimer(signal.ITIMER_PROF, 0)
 
 
-def _of_the_machine() -> Iterator[FreeMemory]:
+def _free_on_machine() -> Iterator[FreeMemory]:
     kib = _numbers_in(_ROOT / "proc/meminfo")
     if "MemAvailable" in kib:
         yield FreeMemory(1024 * (kib["MemAvailable"] + kib.get("SwapFree", 0)), "on this machine")
 
 
-def _of_rlimits() -> Iterator[FreeMemory]:
+def _free_under_rlimits() -> Iterator[FreeMemory]:
     for kind, field, flag in _RLIMITS:
         limit = resource.getrlimit(kind)[0]
         if limit != resource.RLIM_INFINITY and (used := _own_bytes(field)):
@@ -115,13 +124,13 @@ def _own_bytes(field: str) -> int:
     return 1024 * _numbers_in(_ROOT / "proc/self/status").get(field, 0)
 
 
-def _of_cgroups() -> Iterator[FreeMemory]:
+def _free_in_cgroups() -> Iterator[FreeMemory]:
     """Yield what is left in this process's cgroup and in each above it, which all bind it."""
     swap = 1024 * _numbers_in(_ROOT / "proc/meminfo").get("SwapFree", 0)
     for line in _text_of(_ROOT / "proc/self/cgroup").splitlines():
         _, controllers, name = line.split(":", 2)
         own = Path(name.lstrip("/"))
-        for group in own, *own.parents:
+        for group in (own, *own.parents):
             free = math.inf
             if not controllers:
                 free = _free_in_version_2(_ROOT / "sys/fs/cgroup" / group, swap)
@@ -131,7 +140,7 @@ def _of_cgroups() -> Iterator[FreeMemory]:
 
 
 def _free_in_version_2(group: Path, swap: int) -> float:
-    """A cgroup's use includes caches, which the kernel drops when it must, so those are free."""
+    """Return the free bytes. They include caches, since the kernel drops those when it must."""
     stats = _numbers_in(group / "memory.stat")
     caches = sum(stats.get(key, 0) for key in ("active_file", "inactive_file", "slab_reclaimable"))
     free_swap = min(swap, _unused(group / "memory.swap.max", group / "memory.swap.current"))
@@ -177,7 +186,7 @@ def limit_threads() -> None:
 
 
 def allow_many_open_files() -> None:
-    """Whatever serves a team holds files for each agent, and the usual soft limit is 1,024."""
+    """Raise the limit on open files. It is usually 1,024, and a team needs some for each agent."""
     with suppress(ValueError, OSError):
         most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))

@@ -1,20 +1,22 @@
-"""The bell on which clocks, cables and the lobby sleep."""
+"""Waking the tasks that wait on a notifier."""
 
 import asyncio
 
 from agentd.common.tasks import Notifier
 
 
-async def test_it_wakes_all_who_wait_though_one_of_them_has_just_been_cancelled():
-    bell = Notifier()
-    gone, *waiting = (asyncio.create_task(bell.wait(seconds)) for seconds in (None, None, 3600))
+async def test_a_notifier_wakes_every_waiter_though_one_has_just_been_cancelled():
+    notifier = Notifier()
+    cancelled, *waiting = (
+        asyncio.create_task(notifier.wait(seconds)) for seconds in (None, None, 3600)
+    )
     await asyncio.sleep(0)
-    gone.cancel()
-    bell.notify()
+    cancelled.cancel()
+    notifier.notify()
     assert await asyncio.gather(*waiting) == [True, True]
 
 
-async def test_a_ring_that_nobody_heard_is_forgotten():
-    bell = Notifier()
-    bell.notify()
-    assert await bell.wait(0.001) is False
+async def test_a_notification_with_no_waiter_is_forgotten():
+    notifier = Notifier()
+    notifier.notify()
+    assert await notifier.wait(0.001) is False

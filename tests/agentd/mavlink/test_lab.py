@@ -1,4 +1,4 @@
-"""Real processes, with vehicles that MAVSDK plays."""
+"""Autopilots as the real programs follow them, with vehicles that MAVSDK plays."""
 
 import json
 import os
@@ -38,7 +38,7 @@ MISSION = wpl(*SWIFT, *(row(WAYPOINT, at, 2.5) for at in SQUARE), row(RETURN))
 
 
 def trio(*overrides):
-    """Agent 0 has the mission, and two more patrol in its middle."""
+    """Return a team in which agent 0 flies the square, and two more patrol in its middle."""
     legs = row(WAYPOINT, (100, 80), 2.5), row(WAYPOINT, (100, 120), 2.5), row(JUMP, None, 0, 3, -1)
     patrol = wpl(*SWIFT, *legs, home=(100, 100))
     overrides = "drift.steps=0", "steps=130", *overrides
@@ -53,7 +53,8 @@ def track(start, seconds_a_side, corners):
 
 
 def test_a_vehicle_moves_a_plain_node_out_of_range_and_back_and_is_nowhere_without_a_fix(stack):
-    vehicle = Vehicle(stack, f"udpin://127.0.0.1:{(port := free_port())}", place(30, 40))
+    port = free_port()
+    vehicle = Vehicle(stack, f"udpin://127.0.0.1:{port}", place(30, 40))
     nodes = [{"id": 1, "position": [0, 0]}, {"id": 2, "autopilot": f"udpout:127.0.0.1:{port}"}]
     radio = {"propagation": "disc", "range": 100}
     emulator = Emulator(stack, nodes=nodes, radio=radio, world={"origin": list(HOME)})
@@ -82,13 +83,14 @@ def test_a_vehicle_among_virtual_teammates_is_accused_only_if_it_leaves_its_miss
     stack, seconds_a_side, corners, accused
 ):
     trio()
-    vehicle = Vehicle(stack, f"tcpin://127.0.0.1:{(port := free_port(socket.SOCK_STREAM))}", HOME)
+    port = free_port(socket.SOCK_STREAM)
+    vehicle = Vehicle(stack, f"tcpin://127.0.0.1:{port}", HOME)
     run, control = live_run(stack, "team.toml", f"--autopilot=0=tcp:127.0.0.1:{port}", "--out=run")
     vehicle.set(track=track(time.time() + 1, seconds_a_side, corners))
     control.post("resume")
-    flown = summary_after(run)
+    result = summary_after(run)
 
-    assert [agent["accused"] for agent in flown["agents"]] == [accused] * 3
+    assert [agent["accused"] for agent in result["agents"]] == [accused] * 3
     assert set(vehicle.texts()) == {f"Skyjury accuses agent {agent}" for agent in accused}
     sent = {message.get("command", message["name"]) for message in vehicle.heard()}
     assert {"HEARTBEAT", 511} <= sent <= {"HEARTBEAT", 511, "REQUEST_DATA_STREAM", "STATUSTEXT"}
@@ -147,24 +149,29 @@ def test_real_vehicles_use_their_own_radios_and_the_emulator_carries_only_the_re
     bench, ports = Bench(stack, scenario=trio("steps=20")), [free_port(), free_port()]
     for agent, port in enumerate(ports):
         with Path(f"agent-{agent}.toml").open("a") as config:
-            peer = ports[1 - agent] if agent else port  # so 1 reaches 0, and 0 does not reach 1
+            peer = ports[1 - agent] if agent else port  # So 1 reaches 0, and 0 does not reach 1.
             config.write(
                 f'[own_radio]\nlisten = "127.0.0.1:{port}"\npeers = ["127.0.0.1:{peer}"]\n'
             )
-    emulator, _ = bench.emulator(), bench.daemons(range(3))
+    emulator = bench.emulator()
+    bench.daemons(range(3))
     assert emulator.wait() == 0
     trace = json_lines("run/trace.jsonl")
     assert [{k for r in trace if r["agent"] == n for k, _ in r["heard"]} for n in range(3)] == [
-        *({1, 2}, {2}, {0, 1})
+        {1, 2},
+        {2},
+        {0, 1},
     ]
     assert summary()["radio"]["dropped"]["own_radio"] > 30
 
 
 def test_while_the_emulator_was_down_a_real_vehicle_is_stored_as_nowhere(stack):
-    Vehicle(stack, f"udpin://127.0.0.1:{(port := free_port())}", HOME)
+    port = free_port()
+    Vehicle(stack, f"udpin://127.0.0.1:{port}", HOME)
     autopilots = {0: AutopilotSource.parse(f"udpout:127.0.0.1:{port}")}
     bench = Bench(stack, scenario=trio("steps=60"), autopilots=autopilots)
-    emulator, _ = bench.emulator(), bench.daemons(range(3))
+    emulator = bench.emulator()
+    bench.daemons(range(3))
     wait_for_step("run", 10)
     emulator.kill()
     emulator.wait()
@@ -206,7 +213,7 @@ def test_a_field_daemon_takes_position_and_time_from_a_serial_port_and_shows_its
     status = with_autopilot(fleet, "serial:ours")
     wait_until(lambda: "has no 3D fix" in status()["checks"]["position"]["detail"])
     assert "the autopilot has not given the time" in status()["checks"]["clock"]["detail"]
-    fleet.schedule(-5, [0])  # by this machine's clock it has begun, but it is an hour fast
+    fleet.schedule(-5, [0])  # By this machine's clock it has begun, but that is an hour fast.
     assert status()["phase"] == "waiting"
 
     vehicle.set(fix=3, clock_error=-3600)
@@ -223,8 +230,9 @@ def test_a_field_daemon_takes_position_and_time_from_a_serial_port_and_shows_its
     assert wait_until(sees_agent_one_astray)[0] == "Skyjury accuses agent 1"
     assert {(m["system"], m["component"]) for m in vehicle.heard("STATUSTEXT")} == {(9, 194)}
 
-    said = skyjury("excuse", 1, fleet.host(0), fleet.host(1)).stdout
-    assert ("the order to excuse agent 1" in said, "cannot be reached" in said) == (True, True)
+    output = skyjury("excuse", 1, fleet.host(0), fleet.host(1)).stdout
+    assert "the order to excuse agent 1" in output
+    assert "cannot be reached" in output
     wait_until(lambda: "Skyjury no longer accuses agent 1" in vehicle.texts())
     fleet.daemons[0].kill()
     fleet.daemons[0].wait()
@@ -233,7 +241,8 @@ def test_a_field_daemon_takes_position_and_time_from_a_serial_port_and_shows_its
     restarted_at = status()["step"]
     wait_until(lambda: status()["step"] > restarted_at + 20)
     merged = skyjury("merge", "state", "--out=merged").stdout
-    assert ("Agent 0 accuses nobody" in merged, "to excuse agent 1" in merged) == (True, True)
+    assert "Agent 0 accuses nobody" in merged
+    assert "to excuse agent 1" in merged
 
 
 def test_a_field_daemon_replays_a_log_as_its_own_position_and_clock(stack):
@@ -243,7 +252,8 @@ def test_a_field_daemon_replays_a_log_as_its_own_position_and_clock(stack):
         for data in (position(*HOME), frame("system_time", NOON * 10**6 + n * 10**5, 0))
     ]
     Path("flight.tlog").write_bytes(tlog([(0, heartbeat()), *streams]))
-    fleet = Fleet(stack, scenario=(scenario := trio("steps=4000")))
+    scenario = trio("steps=4000")
+    fleet = Fleet(stack, scenario=scenario)
     status = with_autopilot(fleet, "flight.tlog,skip=20")
     skyjury("sortie", format_start(NOON * 10**9), "0.toml")
     wait_until(lambda: status()["step"] > 80)
@@ -251,7 +261,8 @@ def test_a_field_daemon_replays_a_log_as_its_own_position_and_clock(stack):
 
 
 def test_the_api_takes_degrees_only_on_the_grid(stack):
-    fleet = Fleet(stack, scenario=(scenario := trio()))
+    scenario = trio()
+    fleet = Fleet(stack, scenario=scenario)
     fleet.start([0])
 
     assert fleet.post(0, position={"lat": HOME[0], "lon": HOME[1]})[0] == 200
