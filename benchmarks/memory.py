@@ -19,7 +19,7 @@ from nacl.signing import SigningKey
 
 import skyjury
 from agentd.agent.node import Node
-from agentd.agent.report import Grounds
+from agentd.agent.report import Grounds, StepInput
 from agentd.inference.verdicts import Verdict
 from agentd.mission.footprint import Footprint
 from agentd.protocol.frames import Roster, Sortie
@@ -84,7 +84,7 @@ def daemon(scenario):
     for peer in contacts:
         for frame in Node(mission, sortie, peer, key).broadcast(1):
             node.receive(frame.data, peer)
-    assert len(node.update(1, (0, 0), {}).heard) == len(contacts)
+    assert len(node.update(StepInput(1, (0, 0), {})).heard) == len(contacts)
     node.snapshot()
     return Footprint(scenario, len(mission.ids), len(contacts)).daemon_bytes()
 

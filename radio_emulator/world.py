@@ -8,6 +8,7 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+from agentd.agent.report import StepInput
 from agentd.common.geometry import OUT_OF_SIGHT, Box, Cell, Cells, Observation, Position, cell_of
 from agentd.common.rng import KeyedRng, RandomStream
 from agentd.mission.flight_plan import LegSpec
@@ -15,7 +16,6 @@ from agentd.mission.problems import TabularProblem
 from agentd.mission.routes import Route
 from agentd.mission.trajectory import Trajectory
 from agentd.mission.vehicle import route_for
-from agentd.testbed.messages import Sensing
 from radio_emulator.drift import DriftingFlight, DriftingRoute, DriftSpec
 from radio_emulator.events import UNKNOWN_PLACE, EventSpec, Timeline
 from radio_emulator.radio.propagation import Points, Topology
@@ -94,15 +94,15 @@ class World:
         """Return where a vehicle on a flight is. It is None for any other, or if it has no fix."""
         return self._flown(step, self.timeline.revision).get(agent)
 
-    def sense(self, agent: int, step: int) -> Sensing:
+    def sense(self, agent: int, step: int) -> StepInput:
         position = self.position(agent, step)
         navigation = self._navigation(agent, step) if agent in self._flights else None
         if position is None or not self._grid.holds(position):
-            return Sensing(step, None, None, (), navigation)
+            return StepInput(step, None, None, (), navigation)
         # Its telemetry is lost, and not the vehicle: a reading of nothing would accuse it.
         unwatched = self._sights(step, self.timeline.revision)[1]
         readings = self._observe(agent, step, position)
-        return Sensing(step, position, readings, unwatched, navigation)
+        return StepInput(step, position, readings, unwatched, navigation)
 
     def _navigation(self, agent: int, step: int) -> Position | None:
         """A `fix` is what a real vehicle's navigation said, and already has its errors."""

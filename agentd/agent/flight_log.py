@@ -20,14 +20,13 @@ from nacl.signing import SigningKey, VerifyKey
 from agentd import __version__
 from agentd.agent.node import Node
 from agentd.agent.orders import OrderEntry
-from agentd.agent.report import FlightStatus, Grounds, Report
+from agentd.agent.report import FlightStatus, Grounds, Report, StepInput
 from agentd.common.geometry import Cell, Observation, Position
 from agentd.common.schema import Document, to_document
 from agentd.common.start_time import format_start
 from agentd.inference.hypotheses import JointHypotheses
 from agentd.inference.verdicts import Verdict
 from agentd.mission.limits import Probability
-from agentd.testbed.messages import Sensing
 
 FORMAT, UNSIGNED_FORMAT = 2, 1
 OPENING_KIND = "skyjury-flight-log"
@@ -127,7 +126,7 @@ class FlightLog:
         )
         return self._signed(opening)
 
-    def entry_line(self, report: Report, sensing: Sensing, *, late: bool) -> bytes:
+    def entry_line(self, report: Report, sensing: StepInput, *, late: bool) -> bytes:
         """Return the line of the step that the node has just closed."""
         node, hypotheses = self._node, self._node.mission.hypotheses
         entry = Entry(

@@ -7,14 +7,13 @@ The daemon and the simulator both drive it like this:
         frames = node.broadcast(step)                    # the belief of step - 1
         node.receive(frame)                              # at any time, any number of times
         node.take_order(frame)                           # likewise, straight from the operator
-        report = node.update(step, position, readings)
+        report = node.update(inputs)
         state = node.checkpoint()                        # store it, and only then tell the report
 
 After a crash, `restore(state)` and `resume(step)` take the place of `launch()`.
 """
 
 import math
-from collections.abc import Collection
 
 from msgspec.structs import replace
 from nacl.signing import SigningKey
@@ -22,7 +21,7 @@ from nacl.signing import SigningKey
 from agentd.agent.estimator import Estimator
 from agentd.agent.flight_monitor import FlightMonitor
 from agentd.agent.orders import Action, Order, OrderBook
-from agentd.agent.report import Grounds, Report
+from agentd.agent.report import Grounds, Report, StepInput
 from agentd.agent.state import (
     State,
     StoredOrder,
@@ -32,7 +31,7 @@ from agentd.agent.state import (
     restore_estimator,
     restore_orders,
 )
-from agentd.common.geometry import Cell, Observation, Position, sightings
+from agentd.common.geometry import Observation, Position, sightings
 from agentd.inference.algorithms import Update
 from agentd.inference.beliefs import LogProbs
 from agentd.inference.verdicts import Verdict
@@ -132,19 +131,10 @@ class Node:
         """Count something that the shell refused before it could become a frame."""
         self.receiver.rejected[reason] += 1
 
-    def update(
-        self,
-        step: int,
-        position: Cell | None,
-        readings: Observation | None,
-        unwatched: Collection[int] = (),
-        navigation: Position | None = None,
-    ) -> Report:
-        """Close a step. With no position or no report from the sensor, the local belief stays.
-
-        So does that in the `unwatched`: the agents for which the sensor could not look. A vehicle
-        on a flight claims the position that its `navigation` gives.
-        """
+    def update(self, inputs: StepInput) -> Report:
+        """Close a step. With no position or no report from the sensor, the local belief stays."""
+        step, position, readings = inputs.step, inputs.position, inputs.readings
+        unwatched, navigation = inputs.unwatched, inputs.navigation
         self.step, impossible_readings, likelihoods = step, 0, None
         self._order_budget.renew()
         if position is None or readings is None:

@@ -1,12 +1,30 @@
-"""What an agent has to tell of one step. It holds nothing of the truth, which the agent lacks."""
+"""The input and the report of one agent's step. Neither holds the truth, which the agent lacks."""
 
 from enum import StrEnum
 
 import msgspec
 
-from agentd.common.geometry import Observation
+from agentd.common.geometry import Cell, Observation, Position
 from agentd.inference.beliefs import LogProbs
 from agentd.inference.verdicts import Verdict
+
+
+class StepInput(msgspec.Struct, frozen=True, tag="Sensing", array_like=True, omit_defaults=True):
+    """All that a vehicle learns of the world in one step. None means that a value is unknown.
+
+    The emulator sends this struct as it is, so its tag and field order are part of the testbed
+    protocol.
+    """
+
+    step: int
+    position: Cell | None
+    """The vehicle's own cell. It is None off the grid too, and then the readings are not used."""
+    readings: Observation | None
+    """What the sensor saw, or None if it made no report."""
+    unwatched: tuple[int, ...] = ()
+    """The agents that the sensor could not look for, and of which it therefore says nothing."""
+    navigation: Position | None = None
+    """Where a vehicle on a flight is by its own navigation, on the grid or off it."""
 
 
 class FlightStatus(StrEnum):

@@ -18,9 +18,9 @@ from prometheus_client import CollectorRegistry, ProcessCollector, generate_late
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from agentd.agent.report import FlightStatus
+from agentd.agent.report import FlightStatus, StepInput
 from agentd.daemon.config import ApiConfig
-from agentd.daemon.readings import BadSensing, Sensed, parse_sensed
+from agentd.daemon.readings import SensingError, UntimelySensingError, parse_sensing
 from agentd.daemon.status import DaemonStatus, Status, VerdictEntry
 from agentd.protocol.frames import Reason, Rejected, vehicle_token
 from agentd.transport.http import (
@@ -216,7 +216,7 @@ _ORDER_REFUSALS = {
     Reason.MALFORMED: (400, "that is not an order which this vehicle can obey"),
 }
 
-Sense = Callable[[Sensed], int | None]
+Sense = Callable[[StepInput, float | None], int | None]
 TakeOrder = Callable[[list[bytes]], Awaitable[bool]]
 """It returns whether there is a sortie to take the frames for, and raises Rejected."""
 
@@ -329,10 +329,13 @@ class _Intake:
         if (refusal := _refuse_unless_json(request)) is not None:
             return refusal
         try:
-            sensed = parse_sensed(await request.read(), self._board.mission, self._board.agent)
-            return json_reply({"step": sense(sensed)})
-        except BadSensing as error:
-            return json_reply({"error": str(error)}, 409 if error.is_untimely else 400)
+            body = await request.read()
+            sample, unix_time = parse_sensing(body, self._board.mission, self._board.agent)
+            return json_reply({"step": sense(sample, unix_time)})
+        except UntimelySensingError as error:
+            return json_reply({"error": str(error)}, 409)
+        except SensingError as error:
+            return json_reply({"error": str(error)}, 400)
 
     async def _order(self, take_order: TakeOrder, request: web.Request) -> web.Response:
         if (refusal := _refuse_unless_json(request)) is not None:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from agentd.agent.orders import MOST_BYTES_A_MESSAGE
+from agentd.agent.report import StepInput
 from agentd.common.clock import BROADCAST_AFTER_STEPS, LATE_AFTER_STEPS
 from agentd.common.defaults import TOLERANCE_STEPS
 from agentd.common.errors import InputError
@@ -18,7 +19,14 @@ from agentd.common.tasks import background_tasks
 from agentd.daemon.api import serve_api
 from agentd.daemon.config import LinkConfig, Setup, load_config
 from agentd.daemon.health import HealthMonitor
-from agentd.daemon.readings import TIME_HINT, BadSensing, ReadingBuffer, Sensed, locate
+from agentd.daemon.readings import (
+    NO_STEP,
+    TIME_HINT,
+    ReadingBuffer,
+    SensingError,
+    UntimelySensingError,
+    locate,
+)
 from agentd.daemon.runner import Daemon
 from agentd.daemon.status import DaemonStatus, OrdersView
 from agentd.daemon.storage import exclusive_lock
@@ -133,11 +141,11 @@ class _FieldRunner:
             self.lookout.spoilt_start_ns = start_ns
         return next_start_ns
 
-    def sense(self, sensed: Sensed) -> int | None:
+    def sense(self, sensed: StepInput, unix_time: float | None = None) -> int | None:
         """Gives the step that it counts for, if any."""
-        age_seconds = 0.0 if sensed.time is None else time.time() - sensed.time
-        step = self._sortie.sense(sensed, age_seconds) if self._sortie else None
-        if sensed.step is None:  # one given ahead says nothing of where the vehicle is now
+        age_seconds = 0.0 if unix_time is None else time.time() - unix_time
+        step = self._sortie.sense(sensed, age_seconds, unix_time) if self._sortie else None
+        if sensed.step == NO_STEP:  # one given ahead says nothing of where the vehicle is now
             self.lookout.note(sensed, abs(age_seconds))
         return step
 
@@ -151,7 +159,7 @@ class _FieldRunner:
         return True
 
     def _take_fix(self, position: Position) -> None:
-        with suppress(BadSensing):  # off the grid, which the status tells; or between two steps
+        with suppress(SensingError):  # off the grid, which the status tells; or between two steps
             self.sense(locate(position, self._setup.mission, self._setup.agent))
 
     def _receive(self, frame: bytes, source: SourceAddress) -> None:
@@ -216,15 +224,14 @@ class _SortieRunner:
     def _is_before_the_start(self) -> bool:
         return self._lookout.has_the_time and self._now_steps < -TOLERANCE_STEPS
 
-    def sense(self, sensed: Sensed, age_seconds: float) -> int | None:
+    def sense(self, sensed: StepInput, age_seconds: float, unix_time: float | None) -> int | None:
         at_steps = self._now_steps - age_seconds / self.node.mission.spec.step_seconds
-        at_steps = at_steps if sensed.step is None else sensed.step - 0.5
+        at_steps = at_steps if sensed.step == NO_STEP else sensed.step - 0.5
         step = self._senses.put(sensed, at_steps, range(self.node.step + 1, self._steps + 1))
-        if step is None and (sensed.step is not None or self.is_under_way):
-            raise BadSensing(
+        if step is None and (sensed.step != NO_STEP or self.is_under_way):
+            raise UntimelySensingError(
                 f"that is of step {math.floor(at_steps) + 1}, and the open step is "
-                f"{self.node.step + 1} of {self._steps}{'' if sensed.time is None else TIME_HINT}",
-                is_untimely=True,
+                f"{self.node.step + 1} of {self._steps}{'' if unix_time is None else TIME_HINT}",
             )
         return step
 

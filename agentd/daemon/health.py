@@ -6,17 +6,17 @@ import time
 from typing import TYPE_CHECKING
 
 from agentd.agent.orders import Action
+from agentd.agent.report import StepInput
 from agentd.common.clock import VehicleClock
 from agentd.common.geometry import Cell, Position
 from agentd.common.log import log
 from agentd.daemon.config import Setup
 from agentd.daemon.readiness import DIFFERENCES, IMPOSSIBLE_READINGS, PeerTable, ReadinessInputs
-from agentd.daemon.readings import BadSensing, Sensed, locate
+from agentd.daemon.readings import SensingError, locate
 from agentd.daemon.status import DaemonStatus, Peer, Readiness
 from agentd.protocol.frames import TAG_BYTES, Rejected
 from agentd.protocol.messages import Beacon, write_beacon
 from agentd.protocol.receiver import SourceAddress
-from agentd.testbed.messages import Sensing
 from agentd.transport.broadcast import BroadcastTransport
 
 if TYPE_CHECKING:
@@ -78,7 +78,7 @@ class HealthMonitor:
         except Rejected as rejection:
             self._board.rejected[rejection.reason.value] += 1
 
-    def note(self, sensed: Sensed | Sensing, age_seconds: float) -> None:
+    def note(self, sensed: StepInput, age_seconds: float) -> None:
         sensed_at = time.monotonic() - age_seconds
         if sensed.position or sensed.navigation:
             self._position, self._navigation = sensed.position, sensed.navigation
@@ -135,7 +135,7 @@ class HealthMonitor:
         try:
             if position := autopilot.position:
                 locate(position, self._setup.mission, self._setup.agent)
-        except BadSensing:  # Its text says where, and anyone may read the checks.
+        except SensingError:  # Its text says where, and anyone may read the checks.
             return "the autopilot has the vehicle off the grid"
         return autopilot.no_fix_reason
 

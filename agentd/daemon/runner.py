@@ -17,7 +17,7 @@ from nacl.signing import SigningKey, VerifyKey
 
 from agentd.agent.flight_log import FlightLog, log_name
 from agentd.agent.node import Node
-from agentd.agent.report import Report
+from agentd.agent.report import Report, StepInput
 from agentd.common.log import log
 from agentd.common.outputs import checksum_of
 from agentd.common.tasks import background_tasks
@@ -27,7 +27,6 @@ from agentd.daemon.storage import Storage
 from agentd.protocol.frames import Sortie
 from agentd.protocol.receiver import SourceAddress
 from agentd.testbed.attacks import make_node
-from agentd.testbed.messages import Sensing
 
 _DISK_SECONDS = 3.0  # a verdict waits no longer than this to be stored
 
@@ -100,7 +99,7 @@ class Daemon:
 
     def launch(self) -> None:
         self._board.phase = "flying"
-        self._keep(self.node.launch(), Sensing(0, None, None), late=False)
+        self._keep(self.node.launch(), StepInput(0, None, None), late=False)
 
     def resume(self, step: int) -> None:
         step = self.node.resume(step)
@@ -120,10 +119,8 @@ class Daemon:
         finally:
             self._news.set()
 
-    def close_step(self, sensing: Sensing, is_late: Callable[[], bool] = lambda: False) -> None:
-        report = self.node.update(
-            sensing.step, sensing.position, sensing.readings, sensing.unwatched, sensing.navigation
-        )
+    def close_step(self, sensing: StepInput, is_late: Callable[[], bool] = lambda: False) -> None:
+        report = self.node.update(sensing)
         self._keep(report, sensing, late=is_late())
 
     async def until_orders_are_told(self) -> None:
@@ -142,7 +139,7 @@ class Daemon:
     def first_untold_step(self) -> int:
         return self._untold[0].report.step if self._untold else self.node.step + 1
 
-    def _keep(self, report: Report, sensing: Sensing, *, late: bool) -> None:
+    def _keep(self, report: Report, sensing: StepInput, *, late: bool) -> None:
         if self._storage is None:
             self._tell_orders(self._new_orders())
             self._tell(FinishedStep(report, late))

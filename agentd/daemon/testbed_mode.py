@@ -10,7 +10,7 @@ from typing import NoReturn
 from msgspec.structs import replace
 from nacl.signing import VerifyKey
 
-from agentd.agent.report import FlightStatus, Grounds, Report
+from agentd.agent.report import FlightStatus, Grounds, Report, StepInput
 from agentd.common.clock import BROADCAST_AFTER_STEPS, LATE_AFTER_STEPS, MissionClock
 from agentd.common.log import log, log_forwarder
 from agentd.common.tasks import background_tasks
@@ -29,7 +29,6 @@ from agentd.testbed.messages import (
     LogLine,
     OrderFrames,
     Resume,
-    Sensing,
     Start,
     StepReport,
     TunnelledFrame,
@@ -121,7 +120,7 @@ class _TestbedRunner:
         self._clock = MissionClock(start.start_ns, mission.step_ns)
         self._follow(start)
         self._backlog = UnackedReports(encoded_bytes(mission.hypotheses.shape))
-        self._sensings: dict[int, Sensing] = {}
+        self._sensings: dict[int, StepInput] = {}
         self._orders: list[OrderFrames] = []  # These wait for their steps.
         self._tether: TestbedSession | None = None
         self._must_restate = False
@@ -161,7 +160,7 @@ class _TestbedRunner:
         try:
             with sending_log if start.send_log else nullcontext():
                 self._attach(start, tether)
-                kinds = Sensing, OrderFrames, Kill, End
+                kinds = StepInput, OrderFrames, Kill, End
                 while not isinstance(message := await tether.receive(*kinds), End):
                     await self._take(message, tether)
         except ChannelLost as loss:
@@ -186,11 +185,11 @@ class _TestbedRunner:
         if start.first_step is not None:
             tether.channel.send(Resume(self._daemon.first_untold_step))
 
-    async def _take(self, message: ChannelMessage, tether: TestbedSession) -> None:
+    async def _take(self, message: ChannelMessage | StepInput, tether: TestbedSession) -> None:
         if isinstance(message, OrderFrames):
             self._orders.append(message)
             return
-        if not isinstance(message, Sensing):
+        if not isinstance(message, StepInput):
             _die()
         mission, readings = self._node.mission, message.readings
         objection = None if readings is None else mission.problem.objection_to(readings)
@@ -201,7 +200,7 @@ class _TestbedRunner:
         elif message.step > self._node.step:
             self._sensings[message.step] = message
 
-    async def _step_with_the_rest(self, sensing: Sensing, tether: TestbedSession) -> None:
+    async def _step_with_the_rest(self, sensing: StepInput, tether: TestbedSession) -> None:
         if sensing.step != self._node.step + 1:
             raise ChannelClosed(f"opened step {sensing.step} after step {self._node.step}")
         await tether.send_batch(self._parcels(sensing.step))
@@ -216,7 +215,7 @@ class _TestbedRunner:
             await clock.until(step - 1 + BROADCAST_AFTER_STEPS)
             self._broadcast(step)
             await clock.until(step)
-            sensing = self._sensings.pop(step, None) or Sensing(step, None, None)
+            sensing = self._sensings.pop(step, None) or StepInput(step, None, None)
             self._close_step(sensing, lambda: clock.now_steps > node.step + LATE_AFTER_STEPS)
 
     def _broadcast(self, step: int) -> None:
@@ -228,7 +227,7 @@ class _TestbedRunner:
             for parcel in parcels:
                 tether.send(parcel)
 
-    def _close_step(self, sensing: Sensing, is_late: Callable[[], bool] = lambda: False) -> None:
+    def _close_step(self, sensing: StepInput, is_late: Callable[[], bool] = lambda: False) -> None:
         due = [each for each in self._orders if each.step <= sensing.step]
         self._orders = [each for each in self._orders if each.step > sensing.step]
         for order in due:

@@ -11,8 +11,7 @@ from typing import Annotated, Any, Literal, NamedTuple
 import msgspec
 import numpy as np
 
-from agentd.agent.report import Report
-from agentd.common.geometry import Cell, Observation, Position
+from agentd.agent.report import Report, StepInput
 from agentd.protocol.frames import Frame
 
 VERSION = 2
@@ -83,18 +82,6 @@ class Kill(ChannelMessage, frozen=True):
     """The scenario has this daemon die now."""
 
 
-class Sensing(ChannelMessage, frozen=True, omit_defaults=True):
-    """All that a vehicle learns of the world at one step."""
-
-    step: int
-    position: Cell | None
-    """None if nobody knows it, or it is off the grid. Then there are no readings either."""
-    readings: Observation | None
-    unwatched: tuple[int, ...] = ()
-    navigation: Position | None = None
-    """Where a vehicle on a flight is by its own navigation, on the grid or off it."""
-
-
 class OrderFrames(ChannelMessage, frozen=True):
     """The operator hands this vehicle an order, which it takes before it closes that step."""
 
@@ -161,12 +148,12 @@ class End(ChannelMessage, frozen=True):
 _REPORTED = np.dtype("<f8")
 _ENCODER = msgspec.msgpack.Encoder(enc_hook=lambda belief: np.asarray(belief, _REPORTED).tobytes())
 _DECODER = msgspec.msgpack.Decoder(
-    reduce(or_, ChannelMessage.__subclasses__()),
+    reduce(or_, ChannelMessage.__subclasses__(), StepInput),
     dec_hook=lambda _, data: np.frombuffer(data, _REPORTED),
 )
 
 
-def encode(message: ChannelMessage) -> bytes:
+def encode(message: ChannelMessage | StepInput) -> bytes:
     return _ENCODER.encode(message)
 
 

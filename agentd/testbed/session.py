@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import TypeVar
 
+from agentd.agent.report import StepInput
 from agentd.common.errors import SkyjuryError
 from agentd.common.tasks import Notifier
 from agentd.protocol.pacing import MessageId
@@ -31,7 +32,7 @@ from agentd.transport.udp import Address, Link, UdpLink, listening_on
 MAX_MESSAGE_BYTES = 4 * 2**20  # a report of sixteen agents' joint beliefs takes a quarter of it
 MAX_BACKLOG_BYTES = 128 * 2**20
 
-M = TypeVar("M", bound=ChannelMessage)
+M = TypeVar("M", bound=ChannelMessage | StepInput)
 
 
 class ChannelClosed(Exception):
@@ -57,7 +58,7 @@ class Channel:
     def closed(self) -> bool:
         return self._reader.at_eof() or self._writer.is_closing()
 
-    def send(self, message: ChannelMessage) -> None:
+    def send(self, message: ChannelMessage | StepInput) -> None:
         """Never waits. If the other end falls too far behind, the next `receive` says so."""
         if self._writer.transport.get_write_buffer_size() > MAX_BACKLOG_BYTES:
             self._reader.set_exception(ChannelClosed("fell too far behind in reading"))

@@ -25,12 +25,12 @@ def measure():
 
     def whole_updates():
         node, seconds = Simulation(scenario, lambda records: None).nodes[AGENT], 0.0
-        for step, sensing, inbox in zip(steps, sensings, inboxes, strict=True):
+        for sensing, inbox in zip(sensings, inboxes, strict=True):
             heard = {peer: inbox[n].copy() for n, peer in enumerate(mission.ids) if peer != AGENT}
             began = time.process_time()
             for peer, belief in heard.items():
                 node.mind.hear(peer, belief)
-            report = node.update(step, sensing.position, sensing.readings)
+            report = node.update(sensing)
             seconds += time.process_time() - began
             assert report.case_one
         return 1e6 * seconds / len(steps)

@@ -94,9 +94,7 @@ class Simulation:
         for node, sensing in zip(self.nodes.values(), sensings, strict=True):
             if self.world.timeline.orders:
                 self._hand_over_orders(node, step)
-            report = node.update(
-                step, sensing.position, sensing.readings, sensing.unwatched, sensing.navigation
-            )
+            report = node.update(sensing)
             self._tell(node, report)
 
     def finish(self) -> Summary:

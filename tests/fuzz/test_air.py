@@ -10,6 +10,7 @@ import msgpack
 import numpy as np
 import pytest
 
+from agentd.agent.report import StepInput
 from agentd.daemon.readiness import PeerTable
 from agentd.protocol.frames import HASH_BYTES, SIGNATURE_BYTES, Head, Reader, Rejected
 from agentd.protocol.messages import Beacon, encode_belief, write_beacon
@@ -89,7 +90,7 @@ def _stormy_step(fuzz, dice, forger, node, step):
         arrivals.insert(dice.randint(0, len(arrivals)), (frame, "honest"))
     for frame, source in arrivals:
         node.receive(frame if source == "honest" else fuzz.given(frame), source)
-    return node.update(step, node.mission.vehicles[node.id].planned.at(step), {})
+    return node.update(StepInput(step, node.mission.vehicles[node.id].planned.at(step), {}))
 
 
 def test_the_reader_vouches_only_for_what_its_sender_signed(fuzz):
@@ -121,7 +122,7 @@ def test_what_a_node_keeps_of_a_flood_is_bounded(fuzz):
                 forged = forger.frames(dice, step)[:1] if dice.random() < 0.2 else []
                 for frame in msgpack.packb(stray), *forged:
                     node.receive(fuzz.given(frame), dice.random())
-            fuzz.outcomes.update(node.update(step, None, None).rejected)
+            fuzz.outcomes.update(node.update(StepInput(step, None, None)).rejected)
         assert _footprint(node) - empty < 4 * (64 + 64) * 1000
     fuzz.assert_reached("stray_fragment")
 

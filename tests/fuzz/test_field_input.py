@@ -15,7 +15,7 @@ from agentd.common.documents import load
 from agentd.common.errors import InputError
 from agentd.common.start_time import format_start, parse_start
 from agentd.daemon.config import DaemonConfig
-from agentd.daemon.readings import BadSensing, ReadingBuffer, parse_sensed
+from agentd.daemon.readings import ReadingBuffer, SensingError, parse_sensing
 from agentd.daemon.status import Check, Peer, Status
 from agentd.transport.udp import Address
 from radio_emulator.run.formats import to_json
@@ -37,13 +37,15 @@ def test_a_sensing_is_refused_or_leaves_a_sound_belief(fuzz):
     samples = [readings, readings | {"step": 1}, {"position": [0, 9], "time": 1.9e9}]
     for dice in fuzz.cases(1500, 100_000):
         body = fuzz.given(dice.mutate(dice.choice(samples), JSON))
-        if sensed := fuzz.attempt(parse_sensed, body, team.mission, 0, refusal=BadSensing):
-            fields = {k: v for k, v in msgspec.structs.asdict(sensed).items() if k != "navigation"}
-            assert parse_sensed(msgspec.json.encode(fields), team.mission, 0) == sensed
-            senses = ReadingBuffer(team.mission, 0)
-            assert senses.put(sensed, 0.5, range(1, 9)) == 1
-            sensing = senses.take(1)
-            assert_sound(team.node().update(1, sensing.position, sensing.readings))
+        if parsed := fuzz.attempt(parse_sensing, body, team.mission, 0, refusal=SensingError):
+            sample, unix_time = parsed
+            fields = msgspec.structs.asdict(sample) | {"step": sample.step or None}
+            del fields["navigation"]
+            again = msgspec.json.encode(fields | {"time": unix_time})
+            assert parse_sensing(again, team.mission, 0) == parsed
+            buffer = ReadingBuffer(team.mission, 0)
+            assert buffer.put(sample, 0.5, range(1, 9)) == 1
+            assert_sound(team.node().update(buffer.take(1)))
     fuzz.assert_reached("accepted", "refused")
 
 

@@ -7,7 +7,7 @@ import msgpack
 from hypothesis import given
 from hypothesis import strategies as st
 
-from agentd.agent.report import Grounds
+from agentd.agent.report import Grounds, StepInput
 from agentd.protocol.frames import Frame
 from agentd.protocol.pacing import MessageId
 from agentd.testbed import messages as testbed
@@ -29,7 +29,7 @@ def unpacked(data):
 def one_of_each_message():
     node = Team().node()
     node.resume(1)
-    report = node.update(1, (3, 6), {1: (4, 7)})
+    report = node.update(StepInput(1, (3, 6), {1: (4, 7)}))
     report.grounds[3] = Grounds(1, True, [1, 2])
     report.heard.append((1, 0))
     return [
@@ -39,7 +39,7 @@ def one_of_each_message():
         testbed.Resume(3),
         testbed.Kill(),
         testbed.OrderFrames(3, [bytes(83)]),
-        testbed.Sensing(1, (3, 6), {1: (4, 7)}),
+        StepInput(1, (3, 6), {1: (4, 7)}),
         testbed.StepReport(report, False, testbed.PacketCounts(1, 2, 3), 2),
         testbed.Sent(4),
         testbed.Missing([1, 2]),
@@ -52,7 +52,7 @@ def one_of_each_message():
 
 def test_a_testbed_message_is_refused_or_survives_a_round_trip(fuzz):
     messages = one_of_each_message()
-    assert set(map(type, messages)) == set(testbed.ChannelMessage.__subclasses__())
+    assert set(map(type, messages)) == {StepInput, *testbed.ChannelMessage.__subclasses__()}
     samples = [unpacked(testbed.encode(message)) for message in messages]
     weights = [len(msgpack.packb(sample)) + 50 for sample in samples]
     for dice in fuzz.cases(3000, 200_000):

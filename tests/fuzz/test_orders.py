@@ -3,6 +3,7 @@
 import zlib
 
 from agentd.agent.orders import Action, Order, Task
+from agentd.agent.report import StepInput
 from agentd.common.geometry import Position
 from agentd.common.schema import build, to_document
 from agentd.mission.flight_plan import FlightSpec
@@ -25,7 +26,7 @@ def test_no_damaged_frame_is_taken_or_keeps_the_true_order_out(fuzz):
         for frame in dice.sample(frames, len(frames)):
             node.receive(frame)
         assert node.mission.corridors[1].flight == TASK.flight
-        fuzz.outcomes.update(node.update(1, None, None).rejected)
+        fuzz.outcomes.update(node.update(StepInput(1, None, None)).rejected)
     fuzz.assert_reached("malformed", "bad_signature")
 
 
@@ -38,7 +39,7 @@ def test_whatever_the_operator_signs_is_obeyed_or_refused(fuzz, monkeypatch):
         node = team.told((5, Action.RETASK, 1), agent=1)
         fuzz.outcomes["obeyed" if node.orders.held else "refused"] += 1
         for step in range(1, 5):
-            report = node.update(step, (10, 10), {}, (), Position(100, 100 * step, 30))
+            report = node.update(StepInput(step, (10, 10), {}, (), Position(100, 100 * step, 30)))
             assert (report.evidence <= 0).all()
         team.node(1).restore(node.snapshot())
     fuzz.assert_reached("obeyed", "refused")

@@ -5,6 +5,7 @@ import hashlib
 import msgpack
 import pytest
 
+from agentd.agent.report import StepInput
 from agentd.agent.state import UnusableState, decode_state
 from agentd.protocol.receiver import MAX_STEPS_AHEAD
 from support.beliefs import assert_sound
@@ -34,7 +35,9 @@ def close(node, step):
     vehicles = node.mission.vehicles
     cells = {agent: vehicle.planned.at(step) for agent, vehicle in vehicles.items()}
     window = vehicles[node.id].sensor.window(cells[node.id])
-    return node.update(step, cells[node.id], {j: c for j, c in cells.items() if window.holds(c)})
+    return node.update(
+        StepInput(step, cells[node.id], {j: c for j, c in cells.items() if window.holds(c)})
+    )
 
 
 def restored(node, data):

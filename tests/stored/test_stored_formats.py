@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 from nacl.signing import SigningKey
 
+from agentd.agent.report import StepInput
 from agentd.common.documents import load
 from agentd.daemon.config import load_setup
 from agentd.protocol.frames import Roster, Sortie
@@ -114,7 +115,7 @@ def test_a_state_with_an_unsigned_excuse_keeps_it():
     node.restore((STORED / "state-format-1-excused/agent-0.state").read_bytes())
     assert node.mind.excused == {3}
     where = node.mission.vehicles[3].planned.at(1)  # It is not seen there, and nor is anyone.
-    assert 3 not in node.update(1, where, {}).verdicts
+    assert 3 not in node.update(StepInput(1, where, {})).verdicts
 
 
 def test_a_state_with_orders_still_gives_them():
@@ -152,6 +153,6 @@ def test_the_state_and_the_log_of_a_flight_in_format_one_still_open():
     )
     node = team.node()
     node.restore((stored / "agent-0.state").read_bytes())
-    report = node.update(node.resume(0), None, None)
+    report = node.update(StepInput(node.resume(0), None, None))
     assert (report.verdicts[1], report.flight_status[1]) == ("accused", "off_mission")
     assert "Agent 0 accuses agent 1." in skyjury("merge", stored, "--out", "merged").stdout

@@ -7,11 +7,11 @@ from pathlib import Path
 from nacl.signing import SigningKey
 
 from agentd.agent.flight_log import is_signed_by, log_name, sign_line
+from agentd.agent.report import StepInput
 from agentd.common.start_time import parse_start
 from agentd.daemon.keys import roster_text
 from agentd.daemon.runner import take_up_log
 from agentd.protocol.frames import Roster, Sortie
-from agentd.testbed.messages import Sensing
 from skyjury.simulator import Simulation
 from support.scenarios import Flown
 
@@ -49,7 +49,9 @@ class _Logging(Simulation):
 
     def _tell(self, node, report):
         # A daemon opens its log before it has a position.
-        sensing = self.world.sense(node.id, report.step) if report.step else Sensing(0, None, None)
+        sensing = (
+            self.world.sense(node.id, report.step) if report.step else StepInput(0, None, None)
+        )
         signed, lines = report.step >= self._signed_from, []
         if (node, signed) not in self._logs:
             self._logs[node, signed] = take_up_log(node, self._keys[node.id], self._directory)

@@ -5,6 +5,7 @@ from nacl.signing import SigningKey
 
 from agentd.agent.node import Node
 from agentd.agent.orders import Order, scope_of, sign_order
+from agentd.agent.report import StepInput
 from agentd.protocol.frames import Roster, Sortie, Writer
 from support.scenarios import bundled
 
@@ -32,7 +33,7 @@ class Team:
         node = self.node()
         for frame in frames:
             node.receive(frame)
-        report = node.update(1, None, None)
+        report = node.update(StepInput(1, None, None))
         return report.heard, report.rejected
 
 

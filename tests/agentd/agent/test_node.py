@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from agentd.agent.report import Grounds
+from agentd.agent.report import Grounds, StepInput
 from agentd.common.errors import InputError
 from agentd.testbed.attacks import make_node
 from support.arrays import assert_allclose, assert_array_equal
@@ -21,14 +21,17 @@ def test_at_step_zero_both_beliefs_are_the_prior():
 
 def test_no_report_is_not_a_reading_of_nothing():
     position = (4, 0)  # at step 2 it sees one of agent 3's two cells
-    assert not np.allclose(team.node().update(2, position, {}).local_belief, UNIFORM)
-    for report in team.node().update(2, position, None), team.node().update(2, None, {}):
+    assert not np.allclose(team.node().update(StepInput(2, position, {})).local_belief, UNIFORM)
+    for report in (
+        team.node().update(StepInput(2, position, None)),
+        team.node().update(StepInput(2, None, {})),
+    ):
         assert report.readings is None
         assert_allclose(report.local_belief, UNIFORM)
 
 
 def test_an_impossible_reading_is_ignored_and_counted():
-    report = team.node().update(1, (0, 0), {3: (0, 1), 2: (1, 1), 1: (1, 1)})
+    report = team.node().update(StepInput(1, (0, 0), {3: (0, 1), 2: (1, 1), 1: (1, 1)}))
     assert report.impossible_readings == 2  # on neither route are agents 1 and 2 in the window
     assert report.suspicion[1:3] == pytest.approx([0.5, 0.5])
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from agentd.agent.orders import MOST_BYTES_A_MESSAGE, Action, Order, Task
+from agentd.agent.report import StepInput
 from agentd.agent.state import UnusableState
 from agentd.common.geometry import Position
 from agentd.common.schema import ConfigError, build
@@ -30,13 +31,15 @@ def hear(node, frames, source=None):
 
 
 def close_step(node):
-    return node.update(node.step + 1, None, None)
+    return node.update(StepInput(node.step + 1, None, None))
 
 
 def accuse_agent_two(node):
     """Close a step in which the sensor looks where agent 2 should be, and sees nothing."""
     step = node.step + 1
-    node.update(step, node.mission.vehicles[2].planned.at(step), {}, unwatched=[0, 1, 3, 4])
+    node.update(
+        StepInput(step, node.mission.vehicles[2].planned.at(step), {}, unwatched=(0, 1, 3, 4))
+    )
     assert node.verdicts[2] == Verdict.ACCUSED
 
 
@@ -175,7 +178,7 @@ def test_orders_survive_a_restart_and_are_not_obeyed_a_second_time():
 def test_a_handover_counts_from_when_a_restarted_node_joins_the_sortie():
     fliers = OrderedTeam(scenario=flights.team())
     node = fliers.node()
-    node.update(74, None, None)
+    node.update(StepInput(74, None, None))
     hear(node, fliers.signed(5, RETASK, 1, Task(flight=survey(2).flight, handover_seconds=30)))
     for step in range(node.resume(121), 151):
         node.flights.follow(1, Claim(step, Position(5000, 100 * step, 30)))
@@ -218,7 +221,7 @@ def test_a_long_mission_arrives_whole_through_small_frames_and_loss(frame_bytes)
         assert sum(map(len, order_frames(frames))) <= MOST_BYTES_A_MESSAGE
         hear(listener, (frame for frame in frames if rng.random() > 0.3))
         hear(sender, listener.broadcast(step))
-        sender.update(step, None, None), listener.update(step, None, None)
+        sender.update(StepInput(step, None, None)), listener.update(StepInput(step, None, None))
     assert listener.mission.corridors[1].flight == task.flight
 
 

@@ -9,6 +9,7 @@ import pytest
 from structlog.testing import capture_logs
 
 from agentd.agent.node import Node
+from agentd.agent.report import StepInput
 from agentd.agent.state import UnusableState, decode_state
 from agentd.daemon import runner as shell
 from agentd.daemon.config import load_setup
@@ -32,7 +33,7 @@ def flown(steps, node=None):
     node = node or team.node()
     for step in range(node.step + 1, steps + 1):
         sensing = world.sense(node.id, step)
-        report = node.update(step, sensing.position, sensing.readings)
+        report = node.update(sensing)
     return node, report
 
 
@@ -64,7 +65,7 @@ def test_nothing_heard_before_a_crash_is_heard_again_whether_or_not_it_was_store
     successor.resume(11)
     for frame in stored + unstored + team.frames(1, 10) + team.frames(4, 10):
         successor.receive(frame)
-    report = successor.update(11, None, None)
+    report = successor.update(StepInput(11, None, None))
     assert (report.heard, report.rejected) == ([(1, 10), (4, 10)], {"replay": 3})
 
 

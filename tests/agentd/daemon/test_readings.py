@@ -1,45 +1,54 @@
+from agentd.agent.report import StepInput
 from agentd.common.geometry import Position
-from agentd.daemon.readings import ReadingBuffer, Sensed
-from agentd.testbed.messages import Sensing
+from agentd.daemon.readings import NO_STEP, ReadingBuffer
 from support.flights import team
 from support.team import Team
 
 OPEN = range(3, 101)
 
 
-def senses(*overrides):
+def sample(position=None, readings=None, navigation=None):
+    return StepInput(NO_STEP, position, readings, navigation=navigation)
+
+
+def new_buffer(*overrides):
     return ReadingBuffer(Team(*overrides).mission, agent=0)
 
 
 def test_a_position_from_an_earlier_step_is_stale():
-    held = senses()
-    assert held.put(Sensed(position=(1, 1)), 2.9, OPEN) == 3
-    assert held.put(Sensed(readings={}), 3.1, OPEN) == 4
-    assert (held.take(3), held.take(4)) == (Sensing(3, (1, 1), None), Sensing(4, None, None))
+    buffer = new_buffer()
+    assert buffer.put(sample(position=(1, 1)), 2.9, OPEN) == 3
+    assert buffer.put(sample(readings={}), 3.1, OPEN) == 4
+    assert (buffer.take(3), buffer.take(4)) == (
+        StepInput(3, (1, 1), None),
+        StepInput(4, None, None),
+    )
 
 
 def test_the_report_nearest_the_middle_stands_with_the_position_it_came_with():
-    held = senses()
+    buffer = new_buffer()
     for at, cell in (2.1, (1, 1)), (2.45, (2, 2)), (2.9, (3, 3)):
-        held.put(Sensed(position=cell, readings={1: cell}), at, OPEN)
-    held.put(Sensed(position=(4, 4)), 2.5, OPEN)
-    assert held.take(3) == Sensing(3, (2, 2), {1: (2, 2)})
+        buffer.put(sample(position=cell, readings={1: cell}), at, OPEN)
+    buffer.put(sample(position=(4, 4)), 2.5, OPEN)
+    assert buffer.take(3) == StepInput(3, (2, 2), {1: (2, 2)})
 
 
 def test_a_step_that_has_closed_or_is_far_ahead_takes_nothing():
-    held = senses()
-    assert [held.put(Sensed(position=(1, 1)), at, range(3, 999)) for at in (1.5, 500)] == [None] * 2
-    assert held.take(2) == Sensing(2, None, None)
+    buffer = new_buffer()
+    assert [buffer.put(sample(position=(1, 1)), at, range(3, 999)) for at in (1.5, 500)] == [
+        None
+    ] * 2
+    assert buffer.take(2) == StepInput(2, None, None)
 
 
 def test_a_vehicle_that_reads_itself_is_not_missing_from_its_own_readings():
-    held = senses("sensor.observe_self=true")
-    held.put(Sensed(position=(1, 1), readings={}), 2.5, OPEN)
-    assert held.take(3) == Sensing(3, (1, 1), {0: (1, 1)})
+    buffer = new_buffer("sensor.observe_self=true")
+    buffer.put(sample(position=(1, 1), readings={}), 2.5, OPEN)
+    assert buffer.take(3) == StepInput(3, (1, 1), {0: (1, 1)})
 
 
 def test_a_flight_claims_a_position_with_an_altitude_before_any_without():
-    held, with_altitude = ReadingBuffer(team().mission, agent=0), Position(-50, 100, 30)
-    held.put(Sensed(navigation=with_altitude), 2.9, OPEN)
-    held.put(Sensed(position=(1, 1), navigation=Position(10, 10)), 2.5, OPEN)
-    assert held.take(3).navigation == with_altitude
+    buffer, with_altitude = ReadingBuffer(team().mission, agent=0), Position(-50, 100, 30)
+    buffer.put(sample(navigation=with_altitude), 2.9, OPEN)
+    buffer.put(sample(position=(1, 1), navigation=Position(10, 10)), 2.5, OPEN)
+    assert buffer.take(3).navigation == with_altitude

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
+from agentd.agent.report import StepInput
 from agentd.daemon.config import load_setup
 from agentd.daemon.keys import load_roster, roster_text
 from agentd.testbed.messages import (
@@ -17,7 +18,6 @@ from agentd.testbed.messages import (
     Heartbeat,
     Hello,
     PacketCounts,
-    Sensing,
     Start,
     StepReport,
     encode,
@@ -249,7 +249,7 @@ async def test_in_real_time_every_heartbeat_after_the_start_tells_the_time(stack
     try:
         await channel.receive(Start, patience_seconds=60)
         while not (times and times[-1] > 2e9):
-            message = await channel.receive(Sensing, Heartbeat, patience_seconds=60)
+            message = await channel.receive(StepInput, Heartbeat, patience_seconds=60)
             if isinstance(message, Heartbeat):
                 assert message.mission_ns is not None
                 times.append(message.mission_ns)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from agentd.common.errors import InputError
-from agentd.daemon.readings import BadSensing, parse_sensed
+from agentd.daemon.readings import SensingError, parse_sensing
 from radio_emulator.world import World
 from support.arrays import assert_allclose
 from support.flight_logs import fly_with_logs
@@ -174,16 +174,16 @@ def test_flight_logs_merge_into_what_the_simulator_found():
 
 def test_a_vehicle_gives_its_observation_as_a_word_and_needs_no_position_without_a_grid():
     mission = bundled("intrusion").mission
-    sensed = parse_sensed(b'{"readings": "many ports"}', mission, 0)
+    sensed, _ = parse_sensing(b'{"readings": "many ports"}', mission, 0)
     assert (sensed.position, sensed.readings) == ((0, 0), "many ports")
     for body, message in (
         (b'"many port"', 'did you mean "many ports"'),
         (b'{"1": [0, 0]}', "a word"),
     ):
-        with pytest.raises(BadSensing, match=message):
-            parse_sensed(b'{"readings": %s}' % body, mission, 0)
-    with pytest.raises(BadSensing, match="not a word"):
-        parse_sensed(b'{"readings": "x"}', bundled("five").mission, 0)
+        with pytest.raises(SensingError, match=message):
+            parse_sensing(b'{"readings": %s}' % body, mission, 0)
+    with pytest.raises(SensingError, match="not a word"):
+        parse_sensing(b'{"readings": "x"}', bundled("five").mission, 0)
 
 
 def test_the_truth_is_in_no_vehicles_mission():

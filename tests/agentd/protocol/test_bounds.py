@@ -3,6 +3,7 @@
 import msgpack
 import pytest
 
+from agentd.agent.report import StepInput
 from agentd.protocol.frames import Sortie
 from agentd.protocol.receiver import MAX_STEPS_AHEAD, Endpoint, ReplayWindow
 from support.team import Team
@@ -15,7 +16,7 @@ def outcome(node, *arrivals):
     for source, frames in arrivals:
         for frame in frames:
             node.receive(frame, source)
-    report = node.update(node.step + 1, None, None)
+    report = node.update(StepInput(node.step + 1, None, None))
     return report.heard, report.rejected
 
 

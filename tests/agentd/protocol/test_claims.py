@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from nacl.signing import SigningKey
 
 from agentd.agent.node import Node
+from agentd.agent.report import StepInput
 from agentd.common.geometry import Position
 from agentd.protocol.frames import Roster, Sortie, Writer
 from agentd.protocol.messages import Claim, ClaimCodec, Deviation, DeviationKind
@@ -63,7 +64,7 @@ class Listener:
         return self.mission.claim_codec.encode(0, position and Claim(0, position), deviations)
 
     def close_step(self):
-        return self.node.update(self.node.step + 1, None, None)
+        return self.node.update(StepInput(self.node.step + 1, None, None))
 
 
 def test_a_claim_counts_against_nobody_but_its_signer():
@@ -84,7 +85,7 @@ def test_an_accusation_on_the_word_of_peers_has_their_reason_and_survives_a_rest
     assert report.grounds[1].reason == "62 m east of leg 4 for 5 s, according to agent 2"
     successor = listener.new_node()
     successor.restore(listener.node.snapshot())
-    restated = successor.update(successor.resume(5), None, None)
+    restated = successor.update(StepInput(successor.resume(5), None, None))
     assert (restated.flight_status[1], restated.grounds) == ("off_mission", report.grounds)
     assert successor.flights.deviations == {1: EAST}
 

@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from nacl.signing import SigningKey
 
+from agentd.agent.report import StepInput
 from agentd.protocol.frames import Roster, Sortie
 from agentd.protocol.receiver import MAX_STEPS_AHEAD
 from support.team import UNIFORM, Team
@@ -91,7 +92,7 @@ def test_nested_headers_allocate_next_to_nothing():
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert peak < 1_000_000
-    assert node.update(1, None, None).rejected == {"malformed": 2}
+    assert node.update(StepInput(1, None, None)).rejected == {"malformed": 2}
 
 
 fields = st.none() | st.booleans() | st.integers(-1, 5) | st.floats() | st.binary() | st.text()

@@ -1,6 +1,7 @@
 import pytest
 from msgspec.structs import replace
 
+from agentd.agent.report import StepInput
 from radio_emulator.radio.counters import RadioCounters
 from radio_emulator.run.formats import Record
 from radio_emulator.run.recorder import Recorder
@@ -77,7 +78,7 @@ def test_a_step_is_recorded_once_every_agent_that_is_expected_has_gone_past_it()
     recorder = Recorder(scenario, World(scenario), steps.append, full=False)
     for node in map(team.node, range(3)):
         recorder.add(node.launch())
-        recorder.add(node.update(1, None, None))
+        recorder.add(node.update(StepInput(1, None, None)))
     recorder.stop_expecting(3)
     recorder.stop_expecting(3)
     assert steps == []
@@ -93,9 +94,9 @@ def test_the_summary_adds_up_what_each_step_reports():
     for agent in range(1, 5):
         recorder.stop_expecting(agent)
     recorder.add(node.launch())
-    recorder.add(node.update(1, None, None), late=True)
-    recorder.add(node.update(2, (0, 0), {1: (1, 1), 2: (9, 9), 3: (1, 0)}))
-    recorder.add(replace(node.update(3, (0, 0), {}), collapsed=3, impossible_readings=0))
+    recorder.add(node.update(StepInput(1, None, None)), late=True)
+    recorder.add(node.update(StepInput(2, (0, 0), {1: (1, 1), 2: (9, 9), 3: (1, 0)})))
+    recorder.add(replace(node.update(StepInput(3, (0, 0), {})), collapsed=3, impossible_readings=0))
     agent = recorder.summarise(RadioCounters()).agents[0]
     assert (agent.late_steps, agent.missed_readings) == (1, 1)
     assert (agent.impossible_readings, agent.collapsed_beliefs) == (2, 3)
