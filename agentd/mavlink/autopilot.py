@@ -1,4 +1,4 @@
-"""Following autopilots: the connections to them, what is sent to them, and where they are.
+"""Following autopilots: where each one is, and what is sent to it.
 
 A `MavlinkConnection` carries the messages of one serial port or socket, which several vehicles may
 share. Each `LiveAutopilot` gives those to its own `Telemetry`, which picks out one vehicle's
@@ -15,18 +15,18 @@ import math
 import time
 from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Callable, Collection, Iterable
-from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
-from typing import Any
 
 from pymavlink.dialects.v20 import common as mavlink
 
-from agentd.common.errors import InputError, explain
+from agentd.common.errors import InputError
 from agentd.common.geometry import LocalFrame, Position
 from agentd.common.log import log
 from agentd.common.tasks import background_tasks
-from agentd.mavlink.autopilot_log import STALE_SECONDS, PositionSample, time_after_skip
-from agentd.mavlink.recordings import RecordedTrack, checked_format, log_format, read_track
+from agentd.mavlink.autopilot_log import STALE_SECONDS, PositionSample
+from agentd.mavlink.connection import MavlinkConnection, TlogReplay
+from agentd.mavlink.recordings import RecordedTrack, log_format, read_track
 from agentd.mavlink.source import AutopilotSource
 from agentd.mavlink.telemetry import (
     ComponentId,
@@ -35,8 +35,6 @@ from agentd.mavlink.telemetry import (
     Telemetry,
     several_autopilots_error,
 )
-from agentd.transport.serial import open_port
-from agentd.transport.udp import Address
 
 # These are the last two component ids for onboard computers, since other programs take the first.
 DAEMON_COMPONENT = 194
@@ -45,9 +43,6 @@ EMULATOR_COMPONENT = 193
 # With 255, an autopilot would take us for its ground station, and never notice the real one go.
 _INITIAL_SYSTEM_ID = 253
 
-_CONNECT_SECONDS = 5.0
-_RECONNECT_SECONDS = 0.5
-_SILENCE_SECONDS = 10.0  # A connection to a router that has lost power never closes by itself.
 
 _TICK_SECONDS = 0.2
 _HEARTBEAT_SECONDS = 1.0
@@ -57,145 +52,6 @@ _REPEAT_VERDICT_SECONDS = 30.0
 _STATUS_TEXT_BYTES = 50
 _MIN_POSITION_SECONDS, _MAX_POSITION_SECONDS = 0.02, 0.25
 _AMBIGUITY_SECONDS = 5.0  # A second autopilot that appears later than this does not stop a flight.
-
-Listener = Callable[[MavlinkMessage, PeerAddress], None]
-
-
-class MavlinkConnection(asyncio.Protocol, asyncio.DatagramProtocol):
-    """The serial port or socket on which MAVLink messages come. It reconnects if it breaks."""
-
-    def __init__(self, source: AutopilotSource) -> None:
-        self.source = source
-        self.fault: str | None = None
-        """Why the connection is down, if that is known."""
-        self._listeners: list[Listener] = []
-        self._transport: Any = None
-        self._parser = _new_parser()
-        self._received_at = time.monotonic()
-
-    def subscribe(self, listener: Listener) -> None:
-        self._listeners.append(listener)
-
-    @asynccontextmanager
-    async def open(self) -> AsyncIterator[None]:
-        """Stay connected during the block. A local port must exist now; a router may come later."""
-        if self.source.kind in ("serial", "udpin"):
-            await self._connect()
-        try:
-            async with background_tasks(self._run()):
-                yield
-        finally:
-            if self._transport:
-                self._transport.abort()
-                await asyncio.sleep(0)
-
-    def send(self, data: bytes, addresses: Iterable[PeerAddress]) -> None:
-        """Send now or not at all, since whatever matters is sent again.
-
-        The addresses are used only by a connection that listens on UDP.
-        """
-        transport = self._transport
-        if not data or not transport or transport.get_write_buffer_size():
-            return
-        with suppress(OSError):
-            if self.source.kind in ("serial", "tcp"):
-                transport.write(data)
-            elif self.source.kind == "udpout":
-                transport.sendto(data)
-            else:
-                for address in addresses:
-                    transport.sendto(data, address)
-
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self._transport = transport
-        self.fault = None
-        self._parser = _new_parser()
-        self._received_at = time.monotonic()
-
-    def connection_lost(self, exc: Exception | None) -> None:
-        self._transport = None
-        self.fault = "the connection has broken"
-
-    def data_received(self, data: bytes) -> None:
-        self._received_at = time.monotonic()
-        self._deliver(_parse(self._parser, data))
-
-    def datagram_received(self, data: bytes, addr: tuple[str | Any, int]) -> None:
-        """Parse each datagram alone, so that half a frame from one sender spoils no other's."""
-        self._deliver(_parse(_new_parser(), data), addr)
-
-    def _deliver(self, messages: list[MavlinkMessage], address: PeerAddress = None) -> None:
-        for message in messages:
-            for listener in self._listeners:
-                listener(message, address)
-
-    async def _run(self) -> None:
-        while True:
-            is_silent = time.monotonic() - self._received_at > _SILENCE_SECONDS
-            if self._transport is None:
-                try:
-                    async with asyncio.timeout(_CONNECT_SECONDS):
-                        await self._connect()
-                except (InputError, TimeoutError) as error:
-                    self.fault = str(error) or "it does not answer"
-            elif self.source.kind == "tcp" and is_silent:
-                self._transport.abort()
-            await asyncio.sleep(_RECONNECT_SECONDS)
-
-    async def _connect(self) -> None:
-        source = self.source
-        if source.kind == "serial":
-            await open_port(Path(source.location), source.baud, self)
-            return
-        loop = asyncio.get_running_loop()
-        address = Address.parse(source.location)
-        try:
-            if source.kind == "tcp":
-                await loop.create_connection(lambda: self, *address)
-            elif source.kind == "udpin":
-                await loop.create_datagram_endpoint(lambda: self, local_addr=address)
-            else:
-                await loop.create_datagram_endpoint(lambda: self, remote_addr=address)
-        except OSError as error:
-            hint = "; give each program a port of its own" if source.kind == "udpin" else ""
-            raise InputError(f"cannot open {source}: {explain(error)}{hint}") from None
-
-
-class TlogReplay(MavlinkConnection):
-    """A connection that delivers a .tlog at its recorded pace, from its first position + `skip`."""
-
-    def __init__(self, source: AutopilotSource) -> None:
-        from agentd.mavlink.tlog import TelemetryLog  # Its dialect is slow to load.
-
-        super().__init__(source)
-        checked_format(source)
-        self._tlog = TelemetryLog(source)
-        samples = self._tlog.samples
-        self._start_seconds = time_after_skip(samples[0].seconds, samples[-1].seconds, source)
-        for warning in self._tlog.warnings:
-            log.warning("damaged log", reason=warning)
-
-    async def _run(self) -> None:
-        began = time.monotonic()
-        for logged_seconds, message in self._tlog.messages:
-            seconds = logged_seconds - self._start_seconds
-            if seconds >= 0:
-                await asyncio.sleep(began + seconds - time.monotonic())
-            # The skipped part still shows which component is the autopilot, and its GPS fix.
-            if seconds >= 0 or message.get_type() in ("HEARTBEAT", "GPS_RAW_INT"):
-                self._deliver([message])
-        self.fault = "the log has ended"
-
-
-def _new_parser() -> mavlink.MAVLink:
-    parser = mavlink.MAVLink(None)
-    parser.robust_parsing = True  # Otherwise a boot banner would raise an exception.
-    return parser
-
-
-def _parse(parser: mavlink.MAVLink, data: bytes) -> list[MavlinkMessage]:
-    """Return the known messages. An unknown one has had no checksum tested, and may be noise."""
-    return [message for message in parser.parse_buffer(data) or () if message.get_msgId() >= 0]
 
 
 class MavlinkSender:

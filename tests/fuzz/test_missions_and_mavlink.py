@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from agentd.common.errors import InputError
 from agentd.common.geometry import LocalFrame
-from agentd.mavlink.autopilot import MavlinkConnection
+from agentd.mavlink.connection import MavlinkConnection
 from agentd.mavlink.recordings import read_logged_mission, read_track
 from agentd.mavlink.source import AutopilotSource
 from agentd.mavlink.telemetry import Telemetry
