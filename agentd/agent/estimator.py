@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from agentd.agent.report import Grounds
-from agentd.inference.algorithms import ALGORITHMS, BASELINES, Algorithm, Consensus, Update, Witness
+from agentd.inference.algorithms import BASELINES, Adht, Algorithm, Consensus, Sdht, Update, Witness
 from agentd.inference.beliefs import LogProbs, drop_impossible
 from agentd.inference.rules import PluginRuleAdapter
 from agentd.inference.verdicts import Support, Verdict, decide, support_for
@@ -135,5 +135,5 @@ class Estimator:
         rule = make_rule(inference, agent, mission.ids)
         if isinstance(rule, PluginRuleAdapter):
             self.own_rule = rule
-        algorithm = ALGORITHMS[inference.algorithm]
+        algorithm = Sdht if inference.algorithm == "sdht" else Adht
         return algorithm(mission.index[agent], self.actual_belief, mission.source_sets, rule)

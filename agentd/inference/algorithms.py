@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import NamedTuple
+from enum import Enum, auto
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,8 +38,51 @@ class Update(NamedTuple):
     """What the witness rule shares in place of the actual belief."""
 
 
+class Convergence(Enum):
+    """A condition on the team's routes under which an algorithm is proven to converge."""
+
+    OWN_READINGS = auto()
+    """Every agent is itself a source for everything."""
+    QUORUM = auto()
+    """Every agent keeps hearing a quorum of each source set, over any number of steps."""
+    QUORUM_AT_ONCE = auto()
+    """Every agent keeps hearing a quorum of each source set within a single step."""
+    RELAY = auto()
+    """Evidence can spread from each source set to the whole team, through a quorum at each hop."""
+    UNKNOWN = auto()
+    """No condition is known."""
+
+
 class Algorithm(ABC):
     """In each step: `hear` any number of times, and then `update`."""
+
+    name: ClassVar[str]
+    """This is the value of `inference.algorithm` that selects it."""
+    is_resilient: ClassVar[bool] = False
+    """This says whether it is meant to withstand f liars."""
+    uses_peers: ClassVar[bool] = True
+    """This says whether its peers' messages can change its belief."""
+    uses_rule: ClassVar[bool] = False
+    """This says whether it fuses quorums of the source sets with `inference.rule`."""
+    sends_evidence: ClassVar[bool] = False
+    """This says whether it sends evidence, a vector of its own, in place of its actual belief."""
+    convergence: ClassVar[Convergence] = Convergence.UNKNOWN
+    """This is the condition that `skyjury check` tests."""
+
+    @classmethod
+    def title(cls, rule: str) -> str:
+        """Return what reports call the algorithm when it runs with that fusion rule."""
+        return cls.name if cls.is_resilient else f"{cls.name} (not resilient)"
+
+    @classmethod
+    def quorum(cls, f: int, rule_quorum: int) -> int:
+        """Return how many agents' beliefs it needs before it acts on its peers' word."""
+        return rule_quorum
+
+    @classmethod
+    def peers_needed(cls, f: int, rule_quorum: int) -> int:
+        """Return how many of the quorum must be other agents."""
+        return cls.quorum(f, rule_quorum) - 1
 
     @abstractmethod
     def hear(self, sender: int, belief: LogProbs) -> None: ...
@@ -49,6 +93,15 @@ class Algorithm(ABC):
 
 class Adht(Algorithm):
     """Asynchronous: beliefs gather in the inbox over many steps, until case one uses them."""
+
+    name = "adht"
+    is_resilient = True
+    uses_rule = True
+    convergence = Convergence.QUORUM
+
+    @classmethod
+    def title(cls, rule: str) -> str:
+        return f"{cls.name.upper()}, {rule} rule"
 
     def __init__(self, agent: int, prior: LogProbs, sources: Mask, rule: Rule) -> None:
         self._agent = agent
@@ -73,6 +126,9 @@ class Adht(Algorithm):
 class Sdht(Adht):
     """Synchronous: the quorum must be heard within a single step."""
 
+    name = "sdht"
+    convergence = Convergence.QUORUM_AT_ONCE
+
     def update(self, local_belief: LogProbs) -> Update:
         update = super().update(local_belief)
         self._inbox.clear()
@@ -85,9 +141,6 @@ def _in_place_of(belief: LogProbs, shares: Mask, fused: LogProbs) -> LogProbs:
     cap = belief.copy()
     cap.reshape(len(shares), -1)[shares] = fused
     return cap
-
-
-ALGORITHMS = {"sdht": Sdht, "adht": Adht}
 
 
 # MERGED:
@@ -105,6 +158,23 @@ _Names = NDArray[np.int16]
 
 
 class Witness(Algorithm):
+    name = "witness"
+    is_resilient = True
+    sends_evidence = True
+    convergence = Convergence.RELAY
+
+    @classmethod
+    def title(cls, rule: str) -> str:
+        return "witness rule"
+
+    @classmethod
+    def quorum(cls, f: int, rule_quorum: int) -> int:
+        return f + 1
+
+    @classmethod
+    def peers_needed(cls, f: int, rule_quorum: int) -> int:
+        return f + 1
+
     def __init__(self, evidence: LogProbs, f: int, hypotheses: Hypotheses) -> None:
         self._evidence, self._hypotheses = evidence, hypotheses
         self._heard: dict[int, LogProbs] = {}  # since the last update
@@ -166,6 +236,10 @@ def _lowest_of_each_column(values: LogProbs, names: _Names) -> tuple[LogProbs, _
 class Local(Algorithm):
     """Trusts nobody, and so learns only what it sees."""
 
+    name = "local"
+    uses_peers = False
+    convergence = Convergence.OWN_READINGS
+
     def __init__(self, prior: LogProbs) -> None:
         pass
 
@@ -203,12 +277,16 @@ class Consensus(Algorithm, ABC):
 
 
 class Linear(Consensus):
+    name = "linear"
+
     def _mean(self, peers: list[LogProbs], local_belief: LogProbs) -> LogProbs:
         own, _ = normalised(self._actual_belief + self._likelihoods, local_belief)
         return log_sum(np.stack([own, *peers]), axis=0)
 
 
 class LogLinear(Consensus):
+    name = "loglinear"
+
     def _mean(self, peers: list[LogProbs], local_belief: LogProbs) -> LogProbs:
         beliefs = np.stack([self._actual_belief, *peers])
         # Divided first: a liar may send logarithms so low that their sum would overflow.
@@ -220,4 +298,11 @@ BASELINES: dict[str, type[Local | Consensus]] = {
     "local": Local,
     "linear": Linear,
     "loglinear": LogLinear,
+}
+
+ALGORITHMS: dict[str, type[Algorithm]] = {
+    "sdht": Sdht,
+    "adht": Adht,
+    "witness": Witness,
+    **BASELINES,
 }

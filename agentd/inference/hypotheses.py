@@ -38,6 +38,26 @@ class Hypotheses(ABC):
     team_size: int
 
     wording: ClassVar[VerdictLabels] = ON_AGENTS
+    subjects_are_agents: ClassVar[bool] = True
+    """This says whether verdicts are on agents, as opposed to a user's own hypotheses."""
+    has_belief_in_truth: ClassVar[bool] = True
+    """This says whether a belief is a distribution, and so gives the truth a probability."""
+    can_clear: ClassVar[bool] = True
+    """This says whether a subject can ever get the negative verdict."""
+    has_suspect_routes: ClassVar[bool] = False
+    """This says whether a compromised vehicle is taken to fly a route that the team knows."""
+    allows_any_route: ClassVar[bool] = False
+    """This says whether a compromised vehicle may go anywhere, from any step."""
+    tests_each_subject: ClassVar[bool] = False
+    """This says whether a belief has a row for each subject, which is a test of its own."""
+    max_agents: ClassVar[int | None] = None
+    """This is the largest team that it can hold, if it has a limit of its own."""
+    title_prefix: ClassVar[str] = ""
+    """Reports put this before the algorithm's title."""
+    suspicion_meaning: ClassVar[str] = "actual belief that the subject is compromised"
+    """This tells the reader of a chart what `suspicion` returns."""
+    no_source_reason: ClassVar[str] = "nobody keeps seeing it where its two routes differ"
+    """This tells the user why a source set can be empty."""
 
     @property
     @abstractmethod
@@ -91,6 +111,9 @@ class Hypotheses(ABC):
 class JointHypotheses(Hypotheses):
     """One test among all 2^N ways the team could be, with agent 0 as the index's highest bit."""
 
+    has_suspect_routes = True
+    max_agents = 16
+
     @property
     def shape(self) -> tuple[int, int]:
         return 1, 1 << self.team_size
@@ -140,6 +163,10 @@ class JointHypotheses(Hypotheses):
 class FactoredHypotheses(Hypotheses):
     """A test for each agent, since readings of different agents are independent: is it good?"""
 
+    has_suspect_routes = True
+    tests_each_subject = True
+    title_prefix = "factored "
+
     @property
     def shape(self) -> tuple[int, int]:
         return self.team_size, 2
@@ -165,6 +192,16 @@ class OpenHypotheses(Hypotheses):
     The factors hold the odds R that it has not, and a belief is the evidence 1/R, which is no
     probability. A good agent's ever falls to ε with chance at most ε, however long the mission.
     """
+
+    has_belief_in_truth = False
+    can_clear = False
+    allows_any_route = True
+    tests_each_subject = True
+    title_prefix = "open "
+    suspicion_meaning = (
+        "suspicion, which is 1 less its evidence that the subject has kept to its plan"
+    )
+    no_source_reason = "nobody keeps seeing its route"
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -207,6 +244,9 @@ class NamedHypotheses(Hypotheses):
     count: int
 
     wording: ClassVar[VerdictLabels] = ON_HYPOTHESES
+    subjects_are_agents = False
+    suspicion_meaning = "actual belief that the hypothesis is true"
+    no_source_reason = "no agent's lap passes where their likelihoods differ"
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -230,3 +270,12 @@ class NamedHypotheses(Hypotheses):
     def log_threshold(self, prior: float, false_verdict_rate: float) -> float:
         """ε = α·π / N, with π the lowest prior that any agent gives any hypothesis."""
         return math.log(false_verdict_rate) + math.log(prior) - math.log(self.team_size)
+
+
+HYPOTHESES: dict[str, type[Hypotheses]] = {
+    "joint": JointHypotheses,
+    "factored": FactoredHypotheses,
+    "open": OpenHypotheses,
+    "named": NamedHypotheses,
+}
+"""These are the kinds of hypotheses, by the value of `inference.hypotheses`."""

@@ -21,6 +21,26 @@ class Verdict(StrEnum):
     CONFIRMED = "confirmed"
     RULED_OUT = "ruled_out"
 
+    @property
+    def sign(self) -> int:
+        """This is +1 for accused or confirmed, -1 for cleared or ruled out, and 0 if undecided."""
+        return _SIGNS[self]
+
+    @property
+    def symbol(self) -> str:
+        """This is "!", "-" or "?", which stand for the three signs in a row of verdicts."""
+        return _SYMBOLS[self.sign]
+
+
+_SIGNS = {
+    Verdict.ACCUSED: 1,
+    Verdict.CONFIRMED: 1,
+    Verdict.CLEARED: -1,
+    Verdict.RULED_OUT: -1,
+    Verdict.UNDECIDED: 0,
+}
+_SYMBOLS = {1: "!", -1: "-", 0: "?"}
+
 
 class VerdictLabels(NamedTuple):
     """The verdicts on one kind of subject. The first two stand in the order of its statuses."""

@@ -10,7 +10,8 @@ from msgspec import Meta, field
 
 from agentd.common.geometry import Cell, LocalFrame, Place, Point, cell_of
 from agentd.common.schema import ConfigError, ConfigSection, Key, Word, suggest
-from agentd.inference.algorithms import BASELINES
+from agentd.inference.algorithms import ALGORITHMS, Algorithm
+from agentd.inference.hypotheses import HYPOTHESES, Hypotheses
 from agentd.mission.coverage import Obstacles
 from agentd.mission.flight_plan import FlightSpec
 from agentd.mission.limits import (
@@ -203,6 +204,21 @@ class InferenceSpec(ConfigSection, frozen=True, kw_only=True):
                 raise ConfigError((key,), "only open hypotheses have a use for it; remove it")
 
     @property
+    def algorithm_class(self) -> type[Algorithm]:
+        """This is the class that `algorithm` names. Ask it what the algorithm needs and does."""
+        return ALGORITHMS[self.algorithm]
+
+    @property
+    def hypotheses_class(self) -> type[Hypotheses]:
+        """This is the class that `hypotheses` names. Ask it what that kind of hypotheses allows."""
+        return HYPOTHESES[self.hypotheses]
+
+    @property
+    def title(self) -> str:
+        """This is what reports call the method, such as "factored ADHT, min rule"."""
+        return self.hypotheses_class.title_prefix + self.algorithm_class.title(self.rule)
+
+    @property
     def slack(self) -> Slack:
         return Slack(self.slack_steps or 0, self.slack_cells or 0, self.slack_growth or 0.0)
 
@@ -218,7 +234,7 @@ class InferenceSpec(ConfigSection, frozen=True, kw_only=True):
 
     @property
     def uses_quorums(self) -> bool:
-        return self.algorithm in ("sdht", "adht")
+        return self.algorithm_class.uses_rule
 
 
 class SensorSpec(ConfigSection, frozen=True, kw_only=True):
@@ -332,7 +348,7 @@ class MissionSpec(ConfigSection, frozen=True, kw_only=True):
 
     @property
     def is_resilient(self) -> bool:
-        return self.inference.algorithm not in BASELINES
+        return self.inference.algorithm_class.is_resilient
 
     def is_far_off_the_grid(self, point: Point) -> bool:
         """Return whether a point, in cells, is so far away that it must be a mistake."""

@@ -12,11 +12,11 @@ from nacl.signing import SigningKey
 from numpy.typing import ArrayLike
 
 from agentd.common.defaults import Attack
+from agentd.common.registry import Registry
 from agentd.common.schema import ConfigSection, Word
 from agentd.inference.beliefs import LogProbs, Mask
 from agentd.mission.limits import MAX_STEPS, AgentId
 from agentd.mission.model import Mission
-from agentd.mission.plugins import Registry
 
 # MERGED:
 # What an adversary is told, and no good agent is.
@@ -101,7 +101,8 @@ class Adaptive(Strategy):
         return lie
 
 
-ATTACK_PLUGINS: Registry[Strategy] = Registry(Strategy, get_args(Attack), {"adaptive": Adaptive})
+ATTACK_PLUGINS: Registry[Strategy] = Registry(Strategy, get_args(Attack))
+ATTACK_PLUGINS.bundled("adaptive")(Adaptive)
 
 
 def validated(lie: ArrayLike, strategy: Strategy, shape: tuple[int, ...]) -> LogProbs:

@@ -1,0 +1,83 @@
+"""The names by which a scenario picks a fusion rule, a sensor model or an attack.
+
+A scenario never loads code. It only names a class, which Skyjury or a plug-in has registered with
+a decorator, and gives the parameters with which to construct it.
+"""
+
+import inspect
+import re
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
+from typing import Any, Generic, TypeVar
+
+from agentd.common.schema import ConfigError, Key, suggest
+
+T = TypeVar("T")
+Class = TypeVar("Class", bound=type)
+
+Parameters = Mapping[str, Any] | None
+
+_NAME = re.compile(r"[a-z][a-z0-9_-]*")
+
+
+class Registry(Generic[T]):
+    """A registry holds the subclasses of one base class by name. Call it to get a decorator."""
+
+    def __init__(self, base: type[Any], reserved: Collection[str] = ()) -> None:
+        """The `reserved` names are valid choices that no plug-in may take."""
+        self._base = base
+        self._reserved = list(reserved)
+        self._classes: dict[str, Callable[..., T]] = {}
+
+    @property
+    def names(self) -> list[str]:
+        return list(dict.fromkeys([*self._reserved, *self._classes]))
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._classes
+
+    def __call__(self, name: str) -> Callable[[Class], Class]:
+        """Return a class decorator. A later class of that name replaces it, as notebooks need."""
+        if not (isinstance(name, str) and _NAME.fullmatch(name)):
+            raise ValueError(f'give it a name in lower case, as in ("my-own"), and not {name!r}')
+        if name in self._reserved:
+            raise ValueError(f'"{name}" is the name of one of Skyjury\'s own; choose another')
+        return partial(self._register, name)
+
+    def bundled(self, name: str) -> Callable[[Class], Class]:
+        """Return the decorator for one of Skyjury's own classes, which no plug-in may replace."""
+        self._reserved.append(name)
+        return partial(self._register, name)
+
+    def make(self, name: str, parameters: Parameters, *arguments: object) -> T:
+        """Construct the class of that name, with the parameters as keyword arguments."""
+        return self._classes[name](*arguments, **(parameters or {}))
+
+    def check(self, key: Key, name: str, parameters: Parameters, *arguments: object) -> None:
+        """Raise ConfigError if the name at `key` is unknown, or its class refuses `parameters`."""
+        if name in self._classes:
+            self._check_parameters((*key[:-1], "parameters"), name, parameters or {}, arguments)
+        elif name not in self._reserved:
+            own = "(for one of your own, use --plugin or SKYJURY_PLUGINS)"
+            raise ConfigError(key, f'"{name}" is not supported; {suggest(name, self.names)} {own}')
+
+    def _register(self, name: str, cls: Class) -> Class:
+        if not (isinstance(cls, type) and issubclass(cls, self._base)):
+            raise TypeError(f"{cls!r} must be a subclass of skyjury.{self._base.__name__}")
+        self._classes[name] = cls
+        return cls
+
+    def _check_parameters(
+        self, key: Key, name: str, parameters: Mapping[str, Any], arguments: tuple[object, ...]
+    ) -> None:
+        taken = list(inspect.signature(self._classes[name]).parameters.values())[len(arguments) :]
+        if not any(parameter.kind == parameter.VAR_KEYWORD for parameter in taken):
+            known = [parameter.name for parameter in taken]
+            if unknown := parameters.keys() - set(known):
+                first = min(unknown)
+                hint = suggest(first, known) if known else "it takes none"
+                raise ConfigError((*key, first), f"{name} has no such parameter; {hint}")
+        try:
+            self.make(name, parameters, *arguments)
+        except (TypeError, ValueError) as error:
+            raise ConfigError(key, f"{name} cannot be made: {error}") from None
