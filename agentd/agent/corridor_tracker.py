@@ -1,4 +1,17 @@
-"""Following one vehicle's claims along its corridor, to learn whether it keeps to its mission."""
+"""Following one vehicle's claims along its corridor, to learn whether it keeps to its mission.
+
+A position alone does not say which leg a vehicle is on, since legs cross and repeat. So the
+tracker keeps every segment that the vehicle may be on, as a candidate. For each new claim it:
+
+1. finds every segment that the vehicle could have reached from a candidate, at its top speed, in
+   the time since the last claim. That is how it copes with a gap of any length;
+2. keeps as candidates those of them that contain the claim;
+3. if none does, adds any transit that contains the claim: a return, or a resumption after one;
+4. drops each candidate that has contained no claim for longer than the grace period.
+
+When that leaves no candidate, the vehicle is off its mission. Times are in seconds from the start
+of the sortie, and lengths are in metres.
+"""
 
 import math
 from collections import deque
@@ -11,11 +24,13 @@ from agentd.common.geometry import Position
 from agentd.mission.corridor import Corridor, Destination, Segment
 from agentd.protocol.messages import Deviation, DeviationKind
 
-# MERGED:
-# Telling from one vehicle's claims what it is doing: waiting, flying, holding, returning or down.
-#
-# Nothing here accuses. `CorridorTracker` does that, and asks here whether a vehicle that is outside
-# its corridor is only being carried. Times are in seconds, and lengths are in metres.
+_MIN_CLAIMS_OUTSIDE = 3  # On a slow radio, one bad fix could outlast the grace period.
+_LONG_GAP_SECONDS = 30.0  # This is time enough to land and launch, or to return and resume.
+# A vehicle that is landing flies at most this many metres for each metre that it loses.
+_COPTER_GLIDE_RATIO, _WING_GLIDE_RATIO = 1.0, 20.0
+_TOP_CLIMB_RATE = 8.0  # This is in metres a second, averaged over a climb and a descent.
+_MIN_CLIMB_METRES, _MIN_CLIMB_SECONDS = 3.0, 15.0  # A take-off that climbs less has ended.
+_COURSE_DEGREES = 25  # A vehicle is heading for a place if its course is within this of it.
 
 _GROUND_METRES = 3.0  # A barometer drifts by about this much in a flight.
 _WALKING_SPEED = 3.0
@@ -33,7 +48,9 @@ class _Dwell:
     def __init__(self, radius: float) -> None:
         self._radius = radius
         self._centre: tuple[float, float, float] | None = None
-        self.seconds = self._since = self._arrival_speed = 0.0
+        self._since = 0.0
+        self._arrival_speed = 0.0
+        self.seconds = 0.0
 
     def add(self, seconds: float, position: Position) -> None:
         point = position.x, position.y, position.z or 0.0
@@ -56,14 +73,22 @@ class _PutDown(NamedTuple):
 
 
 class StatusTracker:
+    """Tells from a vehicle's claims whether it is waiting, flying, holding, returning or landed.
+
+    It never accuses. `CorridorTracker` does, and asks it whether a vehicle that is outside its
+    corridor is only being carried.
+    """
+
     def __init__(self, corridor: Corridor, grace_seconds: float) -> None:
-        self._corridor, self._grace_seconds, flight = corridor, grace_seconds, corridor.flight
+        flight = corridor.flight
+        self._corridor = corridor
+        self._grace_seconds = grace_seconds
         self.status = FlightStatus.WAITING
-        """It is never missing or off mission."""
+        """The vehicle's status, which is never MISSING or OFF_MISSION."""
         self.is_carried = False
         """Whether the vehicle has not flown since it was last down, and moves as a person walks."""
         self._put_down: _PutDown | None = None
-        self._left_mission: tuple[float, Position] | None = None  # When and where.
+        self._left_mission: tuple[float, Position] | None = None  # This says when and where.
         self._last_down_seconds = -math.inf
         self._hovering, self._circling = _Dwell(_HOVERING_METRES), _Dwell(_CIRCLING_METRES)
         # A mission that is flown very low must not pass for one on the ground.
@@ -85,59 +110,62 @@ class StatusTracker:
             return self._corridor.is_home(position.x, position.y)
         return self._is_below(self._ground, position)
 
-    def update(self, seconds: float, position: Position, holding: Sequence[Segment]) -> None:
-        """Take the vehicle's next claim, and the segments that hold it."""
+    def update(self, seconds: float, position: Position, containing: Sequence[Segment]) -> None:
+        """Take the vehicle's next claim, and the segments that contain it."""
         self._hovering.add(seconds, position)
         self._circling.add(seconds, position)
-        if any(not segment.is_return for segment in holding):
+        if any(not segment.is_return for segment in containing):
             self._left_mission = None
         else:
             self._left_mission = self._left_mission or (seconds, position)
-        self.status = self._find_status(seconds, position, holding)
+        self.status = self._find_status(seconds, position, containing)
         if self.is_down:
             self._last_down_seconds = seconds
 
         metres_from_home = math.dist(self._corridor.home[:2], position[:2])
         if not self._is_below(self._sloping_ground, position):
             self._put_down = None
-        elif self.is_down and (holding or not self._put_down):
+        elif self.is_down and (containing or not self._put_down):
             self._put_down = _PutDown(self.status, metres_from_home)
         self.is_carried = False
         if self._put_down and self._hovering.is_slower_than(_WALKING_SPEED):
             self.is_carried = metres_from_home <= self._put_down.metres_from_home + _CARRYING_METRES
-            if self.is_carried and not holding:
+            if self.is_carried and not containing:
                 self.status = self._put_down.status
 
     def _find_status(
-        self, seconds: float, position: Position, holding: Sequence[Segment]
+        self, seconds: float, position: Position, containing: Sequence[Segment]
     ) -> FlightStatus:
         if self.is_waiting_at(position):
             return FlightStatus.WAITING
-        if self._has_landed(position, holding):
+        if self._has_landed(position, containing):
             return FlightStatus.LANDED
         airborne_seconds = seconds - self._last_down_seconds
         is_hovering = min(airborne_seconds, self._hovering.seconds) >= _HOVERING_SECONDS
         is_circling = min(airborne_seconds, self._circling.seconds) >= _CIRCLING_SECONDS
         if is_hovering or (is_circling and self._corridor.flight.has_wings):
             return FlightStatus.HOLDING
-        if self._is_returning(seconds, position, holding):
+        if self._is_returning(seconds, position, containing):
             return FlightStatus.RETURNING
         return FlightStatus.ON_MISSION
 
-    def _is_returning(self, seconds: float, position: Position, holding: Sequence[Segment]) -> bool:
+    def _is_returning(
+        self, seconds: float, position: Position, containing: Sequence[Segment]
+    ) -> bool:
         if self._left_mission is None:
             return False
         if self.status == FlightStatus.RETURNING:
             return True
-        # A vehicle that is turning away crosses some way home, and one that is going back to its
-        # mission flies out along one. Neither is returning.
+        # A vehicle that is turning away crosses some transit to its home, and one that is going
+        # back to its mission flies out along one. Neither is returning.
         left_seconds, left = self._left_mission
         return seconds - left_seconds > self._grace_seconds and any(
-            way.distance_to_end(*position[:2]) <= way.distance_to_end(*left[:2]) + _HOVERING_METRES
-            for way in holding
+            transit.distance_to_end(*position[:2])
+            <= transit.distance_to_end(*left[:2]) + _HOVERING_METRES
+            for transit in containing
         )
 
-    def _has_landed(self, position: Position, holding: Sequence[Segment]) -> bool:
+    def _has_landed(self, position: Position, containing: Sequence[Segment]) -> bool:
         is_still = self._hovering.seconds >= _HOVERING_SECONDS
         if self._is_below(self._ground, position):
             return is_still or not self._flies_below_home or self.status == FlightStatus.LANDED
@@ -147,7 +175,7 @@ class StatusTracker:
             (segment.is_return or not segment.successors)
             and segment.distance_to_end(x, y) <= segment.width
             and not segment.end.altitude
-            for segment in holding
+            for segment in containing
         )
         return is_still and has_arrived and (z is None or z <= 2 * self._ground)
 
@@ -157,62 +185,46 @@ class StatusTracker:
         return position.z is not None and lowest < position.z < metres
 
 
-# MERGED:
-# Following one vehicle's claims along its corridor, to learn whether it keeps to its mission.
-#
-# A position alone does not say which leg a vehicle is on, since legs cross and repeat. So the
-# tracker keeps every segment that the vehicle may be on, as a candidate. For each new claim it:
-#
-# 1. finds every segment that the vehicle could have reached from a candidate, at its top speed, in
-#    the time since the last claim. That is how it copes with a gap of any length;
-# 2. keeps as candidates those of them that hold the claim;
-# 3. if none does, adds any way that holds the claim: a return, or a resumption after one;
-# 4. drops each candidate that has held no claim for longer than the grace period.
-#
-# When that leaves no candidate, the vehicle is off its mission. Times are in seconds from the start
-# of the sortie, and lengths are in metres.
-
-_FEWEST_CLAIMS_OUTSIDE = 3  # On a slow radio, one bad fix could outlast the grace period.
-_LONG_GAP_SECONDS = 30.0  # This is time enough to land and launch, or to return and resume.
-_COPTER_GLIDE_RATIO, _WING_GLIDE_RATIO = 1.0, 20.0  # Metres flown for each lost, in a landing.
-_TOP_CLIMB_RATE = 8.0  # Metres a second, on average over a climb and a descent.
-_LEAST_CLIMB_METRES, _LEAST_CLIMB_SECONDS = 3.0, 15.0  # A take-off that climbs less has ended.
-_COURSE_DEGREES = 25  # A vehicle is heading for a place if its course is within this of it.
-
-
 @dataclass(slots=True)
 class _Candidate:
+    """What is known of a segment that the vehicle may be on."""
+
     to_go: float
     """The least distance that can be left to the segment's end. Below 0, it may be past it."""
     misses: int = 0
-    """How many claims in a row the segment has not held."""
+    """How many claims in a row the segment has not contained."""
     first_miss_seconds: float = 0.0
 
 
 class CorridorTracker:
+    """Follows one vehicle's claims along its corridor, and finds when they leave it."""
+
     def __init__(
         self, corridor: Corridor, grace_seconds: float, *, is_joining: bool = False
     ) -> None:
         """A vehicle that `is_joining` may fly from its first claim straight to any waypoint."""
-        self.corridor, self._grace_seconds, self._is_joining = corridor, grace_seconds, is_joining
+        self.corridor = corridor
+        self._grace_seconds = grace_seconds
+        self._is_joining = is_joining
         self.status_tracker = StatusTracker(corridor, grace_seconds)
         self.deviation: Deviation | None = None
         """How the vehicle is off its mission, if it is so at its latest claim."""
         self._candidates: dict[Segment, _Candidate] = {}
-        self._holding: list[Segment] = []  # These hold the latest claim.
+        self._containing: list[Segment] = []  # These contain the latest claim.
         self._latest = self._last_inside = Position(corridor.home.x, corridor.home.y, None)
         self._latest_seconds = self._last_inside_seconds = 0.0
-        self._trail = deque([corridor.home[:2]], maxlen=4)  # These are a quarter of a width apart.
+        # These are its last few positions, each a quarter of a width from the one before.
+        self._trail = deque([corridor.home[:2]], maxlen=4)
         self._left_legs_seconds: float | None = None
         self._descent_start: Position | None = None
         self._climbed_to, self._climbed_seconds = 0.0, 0.0
 
     @property
     def segments(self) -> list[Segment]:
-        """The segments that hold the latest claim or, if none does, those that it has left."""
-        return self._holding or list(self._candidates)
+        """The segments that contain the latest claim or, if none does, those that were left."""
+        return self._containing or list(self._candidates)
 
-    def follow(self, seconds: float, position: Position) -> None:
+    def update(self, seconds: float, position: Position) -> None:
         """Take the vehicle's next claim, which must be later than the one before."""
         if not self.corridor.has_altitudes:
             position = position._replace(z=None)
@@ -226,16 +238,16 @@ class CorridorTracker:
             for candidate in self._candidates.values():
                 candidate.to_go -= self.corridor.top_speed * gap_seconds
 
-        holding, ways = self._find_holding(gap_seconds)
-        self._holding = holding + ways
-        self.status_tracker.update(seconds, position, self._holding)
-        if any(segment.leg is not None for segment in holding):
+        containing, transits = self._find_containing(gap_seconds)
+        self._containing = containing + transits
+        self.status_tracker.update(seconds, position, self._containing)
+        if any(segment.leg is not None for segment in containing):
             self._left_legs_seconds = None
         elif self._left_legs_seconds is None:
             self._left_legs_seconds = seconds
-        if self._holding or self.status_tracker.is_carried:
+        if self._containing or self.status_tracker.is_carried:
             self._last_inside, self._last_inside_seconds = position, seconds
-        self._update_candidates(holding, ways)
+        self._update_candidates(containing, transits)
         self._end_take_offs(gap_seconds)
 
     def _begin(self, seconds: float, position: Position) -> None:
@@ -244,8 +256,8 @@ class CorridorTracker:
         for segment in self.corridor.first_segments:
             self._candidates[segment] = _Candidate(segment.length if is_waiting else -math.inf)
         if self._is_joining and not is_waiting:
-            for way in self.corridor.ways_from(*position):
-                self._candidates[way] = _Candidate(way.length)
+            for transit in self.corridor.transits_from(*position):
+                self._candidates[transit] = _Candidate(transit.length)
         self._last_inside_seconds = seconds if is_waiting else -math.inf
 
     @property
@@ -254,21 +266,21 @@ class CorridorTracker:
         return is_long and not self.deviation
 
     @property
-    def _reach(self) -> float:
+    def _max_metres_flown(self) -> float:
         """How far the vehicle can have flown since it was last inside its corridor."""
         return self.corridor.top_speed * (self._latest_seconds - self._last_inside_seconds)
 
-    def _find_holding(self, gap_seconds: float) -> tuple[list[Segment], list[Segment]]:
-        """Return the segments that hold the latest claim: those known already, and new ways."""
+    def _find_containing(self, gap_seconds: float) -> tuple[list[Segment], list[Segment]]:
+        """Return the known segments that contain the latest claim, and the new transits that do."""
         to_go = [(segment, each.to_go) for segment, each in self._candidates.items()]
         reachable = _explore([*to_go, *self._find_shortcuts()])
         beneath = self._beneath(reachable, self._latest)
-        holding = self._with_right_altitude(beneath, self._latest, gap_seconds)
-        if self._is_after_a_long_gap:  # It may be on a return, even if a leg holds it too.
-            return holding, self._find_new_ways(reachable, holding)
-        if holding or self.deviation or self.status_tracker.is_carried:
-            return holding, []
-        return [], self._find_new_ways(_explore(to_go), holding)
+        containing = self._with_right_altitude(beneath, self._latest, gap_seconds)
+        if self._is_after_a_long_gap:  # It may be on a return, even if a leg contains it too.
+            return containing, self._find_new_transits(reachable, containing)
+        if containing or self.deviation or self.status_tracker.is_carried:
+            return containing, []
+        return [], self._find_new_transits(_explore(to_go), containing)
 
     def _find_shortcuts(self) -> Iterator[tuple[Segment, float]]:
         """Yield the segments that it can have reached by leaving the graph, and what is to go."""
@@ -277,17 +289,19 @@ class CorridorTracker:
         if self._is_after_a_long_gap:
             places = [*places, Destination(self.corridor.home, self.corridor.first_segments)]
         for waypoint, successors in places:
-            if (to_go := waypoint.distance_from(x, y) - self._reach) <= self.corridor.width:
+            if (
+                to_go := waypoint.distance_from(x, y) - self._max_metres_flown
+            ) <= self.corridor.width:
                 yield from ((each, min(to_go, 0.0) + each.length) for each in successors)
-        for way in self._candidates:
-            leg = way.interrupted
-            if leg and leg.offset(x, y).metres <= self._reach + leg.width:
-                left_to_go = leg.distance_to_end(way.start.x, way.start.y)
-                yield leg, min(left_to_go, leg.distance_to_end(x, y) - self._reach)
+        for transit in self._candidates:
+            leg = transit.interrupted
+            if leg and leg.offset(x, y).metres <= self._max_metres_flown + leg.width:
+                left_to_go = leg.distance_to_end(transit.start.x, transit.start.y)
+                yield leg, min(left_to_go, leg.distance_to_end(x, y) - self._max_metres_flown)
 
     @staticmethod
     def _beneath(reachable: dict[Segment, float], position: Position) -> list[Segment]:
-        """Return the segments whose reachable part holds the position, seen from above."""
+        """Return the segments whose reachable part contains the position, seen from above."""
         x, y, _ = position
         return [
             segment
@@ -317,26 +331,33 @@ class CorridorTracker:
         glide = self.corridor.width + ratio * (lost + flight.height)
         return level + higher if math.dist(start[:2], position[:2]) <= glide else level
 
-    def _find_new_ways(self, segments: Iterable[Segment], holding: list[Segment]) -> list[Segment]:
-        """Return the ways from these segments that hold the latest claim.
+    def _find_new_transits(
+        self, segments: Iterable[Segment], containing: list[Segment]
+    ) -> list[Segment]:
+        """Return the transits from these segments that contain the latest claim.
 
         One is enough for each leg and place, or they would pile up with every gap.
         """
         x, y, z = self._latest
-        if math.dist(self._last_inside[:2], (x, y)) > self._reach + self.corridor.width:
+        if math.dist(self._last_inside[:2], (x, y)) > self._max_metres_flown + self.corridor.width:
             return []
-        known, new_ways = {(way.interrupted, way.end) for way in holding}, []
+        known = {(transit.interrupted, transit.end) for transit in containing}
+        new_transits = []
         for leaving in segments:
-            for way in self.corridor.ways_through(x, y, leaving):
-                holds = way.offset(x, y).metres <= way.width and way.metres_above(z) <= way.height
-                is_new = holds and (way.interrupted, way.end) not in known
-                if is_new and (leaving.interrupted is None or self._is_heading_for(way)):
-                    known.add((way.interrupted, way.end))
-                    new_ways.append(self.corridor.narrowed(way, x, y))
-        return new_ways
+            for transit in self.corridor.transits_through(x, y, leaving):
+                if (
+                    transit.offset(x, y).metres > transit.width
+                    or transit.metres_above(z) > transit.height
+                ):
+                    continue
+                is_new = (transit.interrupted, transit.end) not in known
+                if is_new and (leaving.interrupted is None or self._is_heading_for(transit)):
+                    known.add((transit.interrupted, transit.end))
+                    new_transits.append(self.corridor.narrowed(transit, x, y))
+        return new_transits
 
-    def _is_heading_for(self, way: Segment) -> bool:
-        """Return whether the last half of a width that the vehicle flew was towards the way's end.
+    def _is_heading_for(self, transit: Segment) -> bool:
+        """Return whether the vehicle flew its last half of a width towards the transit's end.
 
         Without this test, any course between a leg and the home would pass for a zigzag of short
         returns and resumptions.
@@ -344,47 +365,50 @@ class CorridorTracker:
         here = self._latest[:2]
         for earlier in reversed(self._trail):
             if (flown := math.dist(earlier, here)) >= self.corridor.width / 2:
-                gained = way.distance_to_end(*earlier) - way.distance_to_end(*here)
+                gained = transit.distance_to_end(*earlier) - transit.distance_to_end(*here)
                 return gained >= flown * math.cos(math.radians(_COURSE_DEGREES))
         return False
 
-    def _update_candidates(self, holding: list[Segment], new_ways: list[Segment]) -> None:
+    def _update_candidates(self, containing: list[Segment], new_transits: list[Segment]) -> None:
         x, y, _ = self._latest
-        if self._holding or not self.status_tracker.is_carried:
+        if self._containing or not self.status_tracker.is_carried:
             for candidate in self._candidates.values():
                 if not candidate.misses:
                     candidate.first_miss_seconds = self._latest_seconds
                 candidate.misses += 1
-        # Some way passes through almost any claim, so a new one keeps the count of misses until it
-        # holds a second claim.
+        # Some transit passes through almost any claim, so a new one keeps the count of misses until
+        # it contains a second claim.
         longest_missed = max(self._candidates.values(), key=lambda candidate: candidate.misses)
         kept = {s: each for s, each in self._candidates.items() if not self._has_expired(each)}
-        kept |= {way: replace(longest_missed, to_go=way.distance_to_end(x, y)) for way in new_ways}
-        kept |= {segment: _Candidate(segment.distance_to_end(x, y)) for segment in holding}
+        kept |= {
+            transit: replace(longest_missed, to_go=transit.distance_to_end(x, y))
+            for transit in new_transits
+        }
+        kept |= {segment: _Candidate(segment.distance_to_end(x, y)) for segment in containing}
         if self.status_tracker.is_down and self.corridor.is_home(x, y):  # It may launch again.
             kept |= {each: _Candidate(each.length) for each in self.corridor.first_segments}
         self.deviation = None if kept else self._describe_deviation(self._latest)
         self._candidates = kept or self._candidates
 
     def _end_take_offs(self, gap_seconds: float) -> None:
-        """Drop the circle of a take-off that has ended, or it would hold all that follows."""
+        """Drop the circle of a take-off that has ended, or it would contain all that follows."""
         x, y, z = self._latest
         if z is None:
             return
         may_be_new = self.status_tracker.is_down or gap_seconds > _LONG_GAP_SECONDS
-        if may_be_new or z >= self._climbed_to + _LEAST_CLIMB_METRES:
+        if may_be_new or z >= self._climbed_to + _MIN_CLIMB_METRES:
             self._climbed_to, self._climbed_seconds = z, self._latest_seconds
-        is_level = self._latest_seconds - self._climbed_seconds > _LEAST_CLIMB_SECONDS
-        for take_off in dict.fromkeys(each.take_off for each in self._holding if each.take_off):
+        is_level = self._latest_seconds - self._climbed_seconds > _MIN_CLIMB_SECONDS
+        for take_off in dict.fromkeys(each.take_off for each in self._containing if each.take_off):
             if take_off.successors and (is_level or z >= take_off.end.high):
-                for wide in take_off, *take_off.successors:
+                for wide in [take_off, *take_off.successors]:
                     self._candidates.pop(wide, None)
                 for narrow in self.corridor.onwards_from(x, y, take_off):
                     self._candidates[narrow] = _Candidate(narrow.distance_to_end(x, y))
 
     def _has_expired(self, candidate: _Candidate) -> bool:
         seconds = self._latest_seconds - candidate.first_miss_seconds
-        return candidate.misses >= _FEWEST_CLAIMS_OUTSIDE and seconds > self._grace_seconds
+        return candidate.misses >= _MIN_CLAIMS_OUTSIDE and seconds > self._grace_seconds
 
     def _describe_deviation(self, position: Position) -> Deviation:
         """Describe the position in relation to the nearest of the legs that it could be on."""
@@ -398,7 +422,8 @@ class CorridorTracker:
         offset, above = nearest.offset(x, y), nearest.metres_above(z)
         kind, metres = DeviationKind.BESIDE, offset.metres
         if offset.metres <= nearest.width and abs(above) > nearest.height:
-            kind, metres = DeviationKind.ABOVE if above > 0 else DeviationKind.BELOW, abs(above)
+            kind = DeviationKind.ABOVE if above > 0 else DeviationKind.BELOW
+            metres = abs(above)
         elif offset.metres <= nearest.width and nearest in self._candidates:
             kind = DeviationKind.TOO_FAST
             metres = max(0.0, self._candidates[nearest].to_go - nearest.distance_to_end(x, y))

@@ -1,4 +1,13 @@
-"""One agent's watch over every vehicle that is on a flight, itself included."""
+"""One agent's judgement of every vehicle that is on a flight, itself included.
+
+A vehicle that leaves its mission must either report that or lie, so there are two tests of it. A
+`CorridorTracker` asks whether its claims follow its mission, and needs no sensor. A `ClaimCheck`
+asks whether its claims are true, and needs one. Both give likelihoods for the open hypotheses, from
+which the witness rule spreads evidence as it does for any other reading.
+
+Only a vehicle's own signed claims count against it, so nobody can frame it with false ones. All
+lengths are in metres.
+"""
 
 import math
 from collections import Counter
@@ -17,29 +26,15 @@ from agentd.mission.corridor import Corridor, Segment
 from agentd.mission.model import Mission
 from agentd.protocol.messages import Claim, Deviation, DeviationKind, Message
 
-# MERGED:
-# Checking a vehicle's claims against what a position sensor reads.
-#
-# A reading *disagrees* if it is far from everywhere that the vehicle can honestly be, or if it is a
-# reading of nothing while the vehicle claims to be in plain view. Where a vehicle can honestly be
-# is
-# a circle around its latest claim, which grows at its top speed. Once that claim is old, or if it
-# has never made one, the vehicle must also be somewhere in its corridor.
-#
-# For an honest vehicle, a reading disagrees with a chance of at most p, which follows from the
-# sensor's `clutter` and `miss`. The likelihood ratio is q / p if it does and (1 − q) / (1 − p) if
-# not, for a q above p. Its mean is then at most 1, which is all that the open hypotheses' bound on
-# false accusations needs. Lengths are in metres.
-
 # A Gaussian reading is further off than three standard deviations about once in ninety times. The
 # chance allowed for it is larger, since a real sensor's errors have heavier tails.
 _SIGMAS, _OUTLIER_CHANCE = 3.0, 0.05
-_STAKE = 0.75  # q lies this far along the way from p to 1.
+_MIXTURE_WEIGHT = 0.75  # In `ClaimCheck`'s likelihood ratio, q is this far from p towards 1.
 _AGREEMENTS_TO_BE_SEEN = 3  # Clutter can give one reading in the right place, but hardly three.
-_LATTICE = np.mgrid[-1:1:5j, -1:1:5j].reshape(2, -1).T  # Points all over a square of side 2.
+_LATTICE = np.mgrid[-1:1:5j, -1:1:5j].reshape(2, -1).T  # These 25 points span a square of side 2.
 
 
-class Look(NamedTuple):
+class SensorSample(NamedTuple):
     """What an agent's sensor gave at one step, and where it was."""
 
     step: int
@@ -49,29 +44,43 @@ class Look(NamedTuple):
 
 
 class ClaimCheck:
-    """One agent's check of one other vehicle."""
+    """One agent's check of one other vehicle's claims against its own sensor.
+
+    A reading *disagrees* if it is far from everywhere that the vehicle can honestly be, or if it is
+    a reading of nothing while the vehicle claims to be in plain view. An honest vehicle is within
+    a circle around its latest claim, which grows at its top speed. Once that claim is old, or if it
+    has never made one, the vehicle must also be somewhere in its corridor.
+
+    For an honest vehicle, a reading disagrees with a chance of at most p, which follows from the
+    sensor's `clutter` and `miss`. The likelihood ratio is q / p if it does and (1 − q) / (1 − p) if
+    not, for a q above p. Its mean is then at most 1, which is all that the open hypotheses' bound
+    on false accusations needs.
+    """
 
     def __init__(
         self, mission: Mission, observer: int, subject: int, joining_step: int | None = None
     ) -> None:
         """A vehicle with a `joining_step` is judged from then, when it may be anywhere."""
-        spec, self._subject, self._first_step = mission.spec, subject, joining_step or 0
-        # The ways by which it may join its mission. They are None until it has been placed.
-        self._ways: list[Segment] | None = [] if joining_step is None else None
+        spec = mission.spec
+        self._subject = subject
+        self._first_step = joining_step or 0
+        # It may join its mission by these transits, which are None until it has been located.
+        self._transits: list[Segment] | None = [] if joining_step is None else None
         self._last_sighting: tuple[int, tuple[float, float]] | None = None
-        self._sensor, self._cell_metres = mission.vehicles[observer].sensor, spec.cell_metres
-        self._corridor, self._own_corridor = (
-            mission.corridors[subject],
-            mission.corridors.get(observer),
-        )
-        self._step_seconds, self._grace_seconds = spec.step_seconds, spec.inference.grace
+        self._sensor = mission.vehicles[observer].sensor
+        self._cell_metres = spec.cell_metres
+        self._corridor = mission.corridors[subject]
+        self._own_corridor = mission.corridors.get(observer)
+        self._step_seconds = spec.step_seconds
+        self._grace_seconds = spec.inference.grace
         # In the field, a claim and a reading of the same step may be a whole step apart.
         self._tolerance = spec.sight.tolerance + self._corridor.flight.speed * spec.step_seconds
         self._reading_error = (_SIGMAS * self._sensor.sigma + math.sqrt(2)) * spec.cell_metres
         self.seen_step = -1
         """The last step at which the sensor clearly had the vehicle where it may be."""
         self._agreements = 0
-        self._counts: Counter[DeviationKind] = Counter()  # Since the last reading that agreed.
+        # These are the disagreements since the last reading that agreed.
+        self._counts: Counter[DeviationKind] = Counter()
         self._latest: dict[DeviationKind, Deviation] = {}
         self._first_disagreement_step = 0
 
@@ -80,46 +89,48 @@ class ClaimCheck:
         """The commonest kind of disagreement since the last reading that agreed."""
         return self._latest[self._counts.most_common(1)[0][0]] if self._counts else None
 
-    def weigh(self, look: Look, claim: Claim | None) -> float:
+    def log_likelihood_ratio(self, sample: SensorSample, claim: Claim | None) -> float:
         """Return the logarithm of the likelihood ratio for this step's reading of the vehicle."""
-        if look.step < self._first_step:
+        if sample.step < self._first_step:
             return 0.0
         claim = claim if claim and claim.step >= self._first_step else None
-        if self._ways is None:
-            self._ways = self._find_ways(look, claim)
-        age_seconds = abs(look.step - claim.step) * self._step_seconds if claim else math.inf
+        if self._transits is None:
+            self._transits = self._find_transits(sample, claim)
+        age_seconds = abs(sample.step - claim.step) * self._step_seconds if claim else math.inf
         radius = self._tolerance + self._corridor.top_speed * age_seconds
-        stray_chance = self._sensor.clutter + _OUTLIER_CHANCE
-        miss_chance = self._chance_of_nothing(look, claim.position, radius) if claim else 1.0
-        is_due = stray_chance + miss_chance < 1
-        chance = min(1.0, stray_chance + miss_chance if is_due else stray_chance)
+        outlier_chance = self._sensor.clutter + _OUTLIER_CHANCE
+        miss_chance = self._chance_of_nothing(sample, claim.position, radius) if claim else 1.0
+        is_expected = outlier_chance + miss_chance < 1
+        chance = min(1.0, outlier_chance + miss_chance if is_expected else outlier_chance)
 
         if not self._counts:
-            self._first_disagreement_step = look.step
-        seconds = (look.step + 1 - self._first_disagreement_step) * self._step_seconds
-        reading, deviation = look.readings.get(self._subject), None
+            self._first_disagreement_step = sample.step
+        seconds = (sample.step + 1 - self._first_disagreement_step) * self._step_seconds
+        reading = sample.readings.get(self._subject)
+        deviation = None
         if reading is not None:
             deviation = self._disagreement(reading, claim, radius, age_seconds, seconds)
-        elif claim and is_due:
-            metres = math.dist(self._in_metres(look.cell), claim.position[:2])
+        elif claim and is_expected:
+            metres = math.dist(self._in_metres(sample.cell), claim.position[:2])
             deviation = Deviation.of(DeviationKind.NOT_SEEN, metres, seconds)
-        self._remember(look.step, reading, deviation)
-        return math.log(1 - _STAKE + (_STAKE / chance if deviation else 0.0))
+        self._remember(sample.step, reading, deviation)
+        return math.log(1 - _MIXTURE_WEIGHT + (_MIXTURE_WEIGHT / chance if deviation else 0.0))
 
-    def _find_ways(self, look: Look, claim: Claim | None) -> list[Segment] | None:
-        """Place a joining vehicle by its claim, or else by two sightings that fit together."""
+    def _find_transits(self, sample: SensorSample, claim: Claim | None) -> list[Segment] | None:
+        """Locate a joining vehicle by its claim, or else by two readings that fit together."""
         if claim:
-            return self._corridor.ways_from(*claim.position)
-        if (reading := look.readings.get(self._subject)) is None:
+            return self._corridor.transits_from(*claim.position)
+        if (reading := sample.readings.get(self._subject)) is None:
             return None
         here = self._in_metres(reading)
-        earlier, self._last_sighting = self._last_sighting, (look.step, here)
+        earlier = self._last_sighting
+        self._last_sighting = sample.step, here
         if earlier is None:
             return None
-        reach = self._corridor.top_speed * (look.step - earlier[0]) * self._step_seconds
-        if math.dist(earlier[1], here) > reach + 2 * self._reading_error:
+        max_metres = self._corridor.top_speed * (sample.step - earlier[0]) * self._step_seconds
+        if math.dist(earlier[1], here) > max_metres + 2 * self._reading_error:
             return None
-        return self._corridor.ways_from(*here, None, self._reading_error)
+        return self._corridor.transits_from(*here, None, self._reading_error)
 
     def _disagreement(
         self, reading: Cell, claim: Claim | None, radius: float, age_seconds: float, seconds: float
@@ -129,30 +140,31 @@ class ClaimCheck:
             offset = x - claim.position.x, y - claim.position.y
             if (metres := math.hypot(*offset)) > radius + self._reading_error:
                 return Deviation.of(DeviationKind.SEEN_AWAY_FROM_CLAIM, metres, seconds, offset)
-        if age_seconds <= self._grace_seconds or self._ways is None:
+        if age_seconds <= self._grace_seconds or self._transits is None:
             return None
-        if self._corridor.allows(x, y, self._reading_error, self._ways):
+        if self._corridor.allows(x, y, self._reading_error, self._transits):
             return None
         nearest = min(self._corridor.segments, key=lambda segment: segment.offset(x, y).metres)
         metres, offset = nearest.offset(x, y)
         kind = DeviationKind.SEEN_OUTSIDE_CORRIDOR
         return Deviation.of(kind, metres, seconds, offset, nearest.leg or 0)
 
-    def _chance_of_nothing(self, look: Look, claimed: Position, radius: float) -> float:
+    def _chance_of_nothing(self, sample: SensorSample, claimed: Position, radius: float) -> float:
         """Return the greatest chance of no reading, for a vehicle within `radius` of its claim."""
-        sensor, (width, height) = self._sensor, map(len, self._sensor.grid)
+        sensor = self._sensor
+        width, height = map(len, sensor.grid)
         range_metres = sensor.range * self._cell_metres
-        if math.dist(self._in_metres(look.cell), claimed[:2]) > 2 * range_metres - radius:
+        if math.dist(self._in_metres(sample.cell), claimed[:2]) > 2 * range_metres - radius:
             return 1.0
         if self._own_corridor:
-            ours = _altitude_range(look.altitude, self._own_corridor)
+            ours = _altitude_range(sample.altitude, self._own_corridor)
             theirs = _altitude_range(claimed.z, self._corridor)
             if max(ours[1] - theirs[0], theirs[1] - ours[0]) + radius > range_metres:
                 return 1.0
         cells = np.rint((claimed[:2] + radius * _LATTICE) / self._cell_metres).astype(np.int64)
         if (cells < 0).any() or (cells >= (width, height)).any():
             return 1.0
-        return math.exp(sensor.log_likelihood_of_nothing(look.cell, cells).max())
+        return math.exp(sensor.log_likelihood_of_nothing(sample.cell, cells).max())
 
     def _remember(self, step: int, reading: Cell | None, deviation: Deviation | None) -> None:
         if deviation:
@@ -173,21 +185,13 @@ def _altitude_range(altitude: float | None, corridor: Corridor) -> tuple[float, 
     return corridor.altitudes if altitude is None else (altitude, altitude)
 
 
-# MERGED:
-# One agent's watch over every vehicle that is on a flight, itself included.
-#
-# A vehicle that leaves its mission must either say so or lie. So there are two tests of it. A
-# `CorridorTracker` asks whether its claims follow its mission, and needs no sensor. A `ClaimCheck`
-# asks whether its claims are true, and needs one. Both give likelihoods for the open hypotheses,
-# from
-# which the witness rule spreads evidence as it does for any other reading.
-#
-# Only a vehicle's own signed claims count against it, so nobody can frame it with false ones.
-
-
 class FlightMonitor:
+    """Holds one agent's tracker and claim check of each flight, and gives each a status."""
+
     def __init__(self, mission: Mission, agent: int) -> None:
-        self._mission, self._agent, spec = mission, agent, mission.spec
+        spec = mission.spec
+        self._mission = mission
+        self._agent = agent
         self.trackers = {
             subject: CorridorTracker(corridor, spec.inference.grace)
             for subject, corridor in mission.corridors.items()
@@ -204,8 +208,8 @@ class FlightMonitor:
         self.deviations: dict[int, Deviation] = {}
         """Why each accused vehicle is accused. These are passed on to peers."""
         self._left_corridor: dict[int, Deviation] = {}
-        self._reported: dict[tuple[int, int], Deviation] = {}  # By subject and sender.
-        self._look: Look | None = None
+        self._reported: dict[tuple[int, int], Deviation] = {}  # A key is a subject and a sender.
+        self._sample: SensorSample | None = None
         self._unwatched: Collection[int] = ()
         self._listening_since = 0
         self._judged_from: dict[int, int] = {}
@@ -214,7 +218,7 @@ class FlightMonitor:
     def restore(
         self, statuses: Mapping[int, FlightStatus], deviations: Mapping[int, Deviation]
     ) -> None:
-        """Take up stored statuses. A vehicle that had launched may now be on any of its legs."""
+        """Restore stored statuses. A vehicle that had launched may now be on any of its legs."""
         self.statuses, self.deviations = dict(statuses), dict(deviations)
         for subject, status in statuses.items():
             if status not in (FlightStatus.MISSING, FlightStatus.OFF_MISSION):
@@ -224,30 +228,46 @@ class FlightMonitor:
         """Carry on after a gap. Nobody goes missing for the time that this agent was down."""
         self._listening_since = step
 
-    def start_afresh(self, mission: Mission, subject: int, first_step: int) -> None:
+    def reset(self, mission: Mission, subject: int, first_step: int) -> None:
         """Forget what a vehicle has done, and judge it by this mission from that step on."""
-        self._mission, self._judged_from[subject] = mission, first_step
+        self._mission = mission
+        self._judged_from[subject] = first_step
         if (old := self.trackers.get(subject)) is None:
             return
         grace_seconds = mission.spec.inference.grace
         tracker = CorridorTracker(mission.corridors[subject], grace_seconds, is_joining=True)
-        tracker.status_tracker.status, self.trackers[subject] = old.status_tracker.status, tracker
+        tracker.status_tracker.status = old.status_tracker.status
+        self.trackers[subject] = tracker
         if subject in self._checks:
             self._checks[subject] = ClaimCheck(mission, self._agent, subject, first_step)
         self._left_corridor.pop(subject, None)
         self.deviations.pop(subject, None)
         self._reported = {key: why for key, why in self._reported.items() if key[0] != subject}
 
-    def hear_claim(self, message: Message, open_step: int) -> None:
-        # A claim from the future would keep its sender's later ones from being judged.
-        if message.claim and message.claim.step <= open_step:
-            self.follow(message.sender, message.claim)
+    def add_claim(self, subject: int, claim: Claim) -> None:
+        """Take a claim, unless it is no newer than the last or its sender is on no flight."""
+        latest = self.claims.get(subject)
+        tracker = self.trackers.get(subject)
+        if tracker is None or (latest and claim.step <= latest.step):
+            return
+        self.claims[subject] = claim
+        if claim.step < self._judged_from.get(subject, 0):
+            return
+        tracker.update(claim.step * self._mission.spec.step_seconds, claim.position)
+        if tracker.deviation:
+            self._left_corridor.setdefault(subject, tracker.deviation)
 
-    def hear_deviations(self, message: Message) -> None:
+    def receive_claim(self, message: Message, open_step: int) -> None:
+        """Take a message's claim. One from the future would shut out its sender's later ones."""
+        if message.claim and message.claim.step <= open_step:
+            self.add_claim(message.sender, message.claim)
+
+    def receive_deviations(self, message: Message) -> None:
+        """Keep the reasons that a peer gives for its accusations, for `explain` to quote."""
         for subject, deviation in message.deviations.items():
             self._reported[subject, message.sender] = deviation
 
-    def weigh(
+    def close_step(
         self,
         step: int,
         own_position: Position | None,
@@ -255,22 +275,26 @@ class FlightMonitor:
         readings: dict[int, Cell] | None,
         unwatched: Collection[int],
     ) -> LogProbs:
-        """Close a step. Return log-likelihoods, agents × 2: if compromised, and if good.
+        """Return the step's log-likelihoods as agents × 2: if compromised, and if good.
 
-        A peer's claim for a step arrives in the next one, so readings are weighed a step late.
+        A peer's claim for a step arrives in the next one, so readings are scored a step late.
         """
         if own_position:
-            self.follow(self._agent, Claim(step, own_position))
-        likelihoods, rows = np.zeros((len(self._mission.ids), 2)), self._mission.index
+            self.add_claim(self._agent, Claim(step, own_position))
+        rows = self._mission.index
+        likelihoods = np.zeros((len(rows), 2))
         for subject, check in self._checks.items():
-            if self._look and subject not in self._unwatched:
-                ratio = check.weigh(self._look, self.claims.get(subject))
+            if self._sample and subject not in self._unwatched:
+                ratio = check.log_likelihood_ratio(self._sample, self.claims.get(subject))
                 likelihoods[rows[subject], COMPROMISED] = ratio
         for subject in self._left_corridor:
             likelihoods[rows[subject], GOOD] = ZERO
-        self._look, self._unwatched = None, unwatched
+        self._unwatched = unwatched
+        self._sample = None
         if cell is not None and readings is not None:
-            self._look = Look(step, cell, own_position.z if own_position else None, readings)
+            self._sample = SensorSample(
+                step, cell, own_position.z if own_position else None, readings
+            )
         return likelihoods
 
     def explain(self, subject: int, grounds: Grounds) -> str:
@@ -289,7 +313,7 @@ class FlightMonitor:
     def update_statuses(
         self, step: int, verdicts: Mapping[int, Verdict]
     ) -> dict[int, FlightStatus]:
-        """Return the statuses that have changed."""
+        """Find each vehicle's status at the end of a step, and return those that have changed."""
         changed = {}
         for subject in self.trackers:
             if verdicts[subject] == Verdict.ACCUSED:
@@ -302,34 +326,17 @@ class FlightMonitor:
         return changed
 
     def _status_of_unaccused(self, subject: int, step: int) -> FlightStatus:
-        tracker, claim, check = (
-            self.trackers[subject],
-            self.claims.get(subject),
-            self._checks.get(subject),
-        )
-        claim_step, seen_step = claim.step if claim else -1, check.seen_step if check else -1
-        news_step = max(claim_step, seen_step)
-        if (
-            news_step <= self._listening_since
-            and self.statuses.get(subject) == FlightStatus.MISSING
-        ):
+        tracker = self.trackers[subject]
+        claim = self.claims.get(subject)
+        check = self._checks.get(subject)
+        contact_step = max(claim.step if claim else -1, check.seen_step if check else -1)
+        was_missing = self.statuses.get(subject) == FlightStatus.MISSING
+        if was_missing and contact_step <= self._listening_since:
             return FlightStatus.MISSING
-        is_overdue = step - max(news_step, self._listening_since) > self._missing_steps
+        is_overdue = step - max(contact_step, self._listening_since) > self._missing_steps
         status = tracker.status_tracker.status
         if is_overdue and status != FlightStatus.LANDED:  # One that is down is turned off.
             return FlightStatus.MISSING
         if tracker.deviation and status == FlightStatus.ON_MISSION:
             return FlightStatus.RETURNING  # It has been excused, or it would be accused.
         return status
-
-    def follow(self, subject: int, claim: Claim) -> None:
-        """Take a claim, unless it is no newer than the last or its sender is on no flight."""
-        latest, tracker = self.claims.get(subject), self.trackers.get(subject)
-        if tracker is None or (latest and claim.step <= latest.step):
-            return
-        self.claims[subject] = claim
-        if claim.step < self._judged_from.get(subject, 0):
-            return
-        tracker.follow(claim.step * self._mission.spec.step_seconds, claim.position)
-        if tracker.deviation:
-            self._left_corridor.setdefault(subject, tracker.deviation)

@@ -145,7 +145,9 @@ class Node:
                 likelihoods[self.mission.index[subject]] = 0.0
         if self.mission.corridors:
             seen = None if readings is None else sightings(readings)
-            of_flights = self.flights.weigh(step, self.claim(navigation), position, seen, unwatched)
+            of_flights = self.flights.close_step(
+                step, self.claim(navigation), position, seen, unwatched
+            )
             likelihoods = of_flights if likelihoods is None else likelihoods + of_flights
         if likelihoods is not None:
             in_handover = (j for j, first in self.orders.judged_from.items() if step < first)
@@ -202,7 +204,7 @@ class Node:
         self.mind, self.orders = restore_estimator(state, self._first_mission, self.id), orders
         self._follow_orders()
         for subject, first_step in orders.judged_from.items():
-            self.flights.start_afresh(self.mission, subject, first_step)
+            self.flights.reset(self.mission, subject, first_step)
         self.step, self._shared_belief = state.step, self.mind.testimony
         self.receiver.marks |= state.marks
         self.flights.restore(state.flight_status, state.deviations)
@@ -218,7 +220,7 @@ class Node:
         judged_from = dict(self.orders.judged_from)
         self.orders.skip_steps(last_closed, self.step)
         for subject, first_step in self.orders.judged_from.items() - judged_from.items():
-            self.flights.start_afresh(self.mission, subject, first_step)
+            self.flights.reset(self.mission, subject, first_step)
         self._shared_belief, self._must_restate = self.share(self.mind.testimony), True
         self.flights.resume(self.step)
         for sender in self.mission.accepted_by(self.id) or self.mission.ids:
@@ -248,9 +250,9 @@ class Node:
             self.mind.excused.add(subject)
         else:
             self.mind.excused.discard(subject)
-        if self.orders.is_a_fresh_start(order):
+        if self.orders.is_reset(order):
             self.mind.forget(subject)
-            self.flights.start_afresh(self.mission, subject, self.orders.judged_from[subject])
+            self.flights.reset(self.mission, subject, self.orders.judged_from[subject])
             self._shared_belief = self.share(self.mind.testimony)
 
     def _follow_orders(self) -> None:
@@ -259,11 +261,11 @@ class Node:
         self.receiver.revoked = self.orders.revoked
 
     def _hear(self, message: Message) -> None:
-        if self.orders.note_digest(message.sender, message.orders_digest):
+        if self.orders.receive_digest(message.sender, message.orders_digest):
             self.mind.hear(message.sender, message.belief)
-            self.flights.hear_deviations(message)
+            self.flights.receive_deviations(message)
         # Whatever orders it shows, a vehicle is held to its own claims.
-        self.flights.hear_claim(message, open_step=self.step + 1)
+        self.flights.receive_claim(message, open_step=self.step + 1)
         self._heard.append((message.sender, message.step))
 
     def _encode(self, belief: LogProbs, sender: int | None = None) -> bytes:

@@ -1,4 +1,29 @@
-"""The orders that one vehicle holds: what they add up to, and how it passes them on."""
+"""The operator's orders: the signed frames that carry them, and the set that a vehicle holds.
+
+Vehicles only pass orders on, so none can make or change one. An order is cut into parts that each
+fit a frame, and the operator signs every part. A vehicle can thus verify each frame alone, whoever
+sent it and in whatever sequence the frames come. A signature covers the sortie's scope too, so an
+order holds for one sortie only. All numbers are big-endian.
+
+    frame    c1 4f, the order's time (8), this part's index (2), the number of parts (2),
+             the part, and the signature (64)
+    body     the action (1), the agent (4) and, for a retask, its task as compressed JSON
+
+Orders reach vehicles late, in any sequence, and more than once. So an agent's state depends only on
+the set of orders, and never on the sequence in which they came:
+
+    excused     if the latest of its excuses, reinstatements and retasks is an excuse
+    its task    that of its latest retask
+    revoked     if there is any revocation
+
+An agent is *reset*, and judged afresh, when its latest reinstatement or retask changes. What was
+believed of it before must then not come back from a peer that lacks the order. So every message
+carries a digest of its sender's orders, and its belief is used only if that sender has made the
+same resets.
+
+The digests also spread the orders. A vehicle sends one frame of them with each message until every
+teammate has shown the same digest, and more when it has just received another digest.
+"""
 
 import hashlib
 import math
@@ -16,6 +41,7 @@ from nacl.signing import SigningKey, VerifyKey
 
 from agentd.common.defaults import MAX_HANDOVER_SECONDS
 from agentd.common.errors import InputError
+from agentd.common.geometry import Cell
 from agentd.common.schema import ConfigError, ConfigSection, Document, build, to_document
 from agentd.mission.flight_plan import FlightSpec
 from agentd.mission.limits import Waypoints
@@ -24,30 +50,19 @@ from agentd.mission.spec import AgentSpec, MissionSpec
 from agentd.protocol.frames import ORDER_MARK, SIGNATURE_BYTES, Reason, Rejected, Sortie
 from agentd.protocol.messages import ORDERS_DIGEST_BYTES
 
-# MERGED:
-# An order of the operator's, and the signed frames in which it travels.
-#
-# Vehicles only pass orders on, so none can make or change one. An order is cut into parts that each
-# fit a frame, and the operator signs every part. A vehicle can thus verify each frame alone,
-# whoever
-# sent it and in whatever sequence the frames come. All numbers are big-endian.
-#
-#     frame    c1 4f, the order's time (8), this part's index (2), the number of parts (2),
-#              the part, and the signature (64)
-#     body     the action (1), the agent (4) and, for a retask, its task as compressed JSON
-#
-# A signature covers the sortie's scope too, so an order holds for one sortie only.
-
 MAX_TASK_BYTES = 32 * 1024
+ORDER_BYTES_PER_MESSAGE = 1024
+"""How many bytes of orders go with one message, when a peer has shown that it may lack some."""
 
-_HEADER, _BODY = struct.Struct(f">{len(ORDER_MARK)}sqHH"), struct.Struct(">BI")
-_LARGEST_FRAME_BYTES = 255  # Small frames are lost less often, and no network has to split them.
+_HEADER = struct.Struct(f">{len(ORDER_MARK)}sqHH")
+_BODY = struct.Struct(">BI")
+_MAX_FRAME_BYTES = 255  # Small frames are lost less often, and no network has to split them.
 
 HandoverSeconds = Annotated[float, Meta(ge=0, le=MAX_HANDOVER_SECONDS)]
 
 
 class Action(StrEnum):
-    """A frame gives an action by its position in this list."""
+    """What an order does. A frame gives an action by its index in this list."""
 
     EXCUSE = "excuse"
     REINSTATE = "reinstate"
@@ -60,7 +75,7 @@ class Task(ConfigSection, frozen=True, kw_only=True):
 
     flight: FlightSpec | None = None
     route: Waypoints | None = None
-    start: tuple[int, int] | None = None
+    start: Cell | None = None
     handover_seconds: HandoverSeconds = 0.0
     """For how long the vehicle is not judged, while it is given the mission and turns to it."""
 
@@ -68,7 +83,7 @@ class Task(ConfigSection, frozen=True, kw_only=True):
         return zlib.compress(msgspec.json.encode(to_document(self, defaults=False)), level=9)
 
     def check(self, mission: MissionSpec, agent: AgentSpec) -> None:
-        """Raise BadKey unless this agent of the mission can be given the task."""
+        """Raise ConfigError unless this agent of the mission can be given the task."""
         needed, other = ("flight", "route") if agent.flight else ("route", "flight")
         if getattr(self, other) is not None:
             problem = f"agent {agent.id} is on a {needed}, so its new mission must be one too"
@@ -91,14 +106,16 @@ class Task(ConfigSection, frozen=True, kw_only=True):
             problem = f"it takes {size:,} bytes, and an order holds {MAX_TASK_BYTES:,}"
             raise ConfigError((needed,), f"{problem}; give it fewer waypoints")
 
-    def given_to(self, agent: AgentSpec) -> AgentSpec:
+    def applied_to(self, agent: AgentSpec) -> AgentSpec:
         """Return the agent as it is with this task. It keeps its radio and its sensor."""
         return msgspec.structs.replace(
             agent, flight=self.flight, route=self.route, start=self.start
         )
 
 
-class Order(msgspec.Struct, frozen=True):
+class Order(Struct, frozen=True):
+    """One order about one agent. Only a retask has a task."""
+
     time_ns: int
     """When it was given, counted from the sortie's start. No two orders have the same time."""
     action: Action
@@ -112,10 +129,11 @@ class Order(msgspec.Struct, frozen=True):
 
     @classmethod
     def decode(cls, time_ns: int, body: bytes) -> "Order":
-        """Raise BadKey unless the body is that of an order."""
+        """Raise ConfigError unless the body is that of an order."""
         try:
             number, agent = _BODY.unpack_from(body)
-            action, task = list(Action)[number], None
+            action = list(Action)[number]
+            task = None
             if action == Action.RETASK:
                 text = zlib.decompress(body[_BODY.size :])
                 task = build(Task, msgspec.json.decode(text, type=Document))
@@ -124,7 +142,7 @@ class Order(msgspec.Struct, frozen=True):
         return cls(time_ns, action, agent, task)
 
     def check(self, mission: MissionSpec) -> None:
-        """Raise BadKey unless a team on this mission can obey the order."""
+        """Raise ConfigError unless a team on this mission can obey the order."""
         agent = next((each for each in mission.agents if each.id == self.agent), None)
         if agent is None:
             raise ConfigError(("agent",), f"there is no agent {self.agent} in the mission")
@@ -141,7 +159,7 @@ class Order(msgspec.Struct, frozen=True):
             self.task.check(mission, agent)
 
 
-class Part(NamedTuple):
+class OrderPart(NamedTuple):
     """What one frame holds. Its signature has been verified."""
 
     time_ns: int
@@ -159,8 +177,8 @@ def scope_of(mission_digest: bytes, roster_digest: bytes, start_ns: int) -> byte
 def sign_order(order: Order, key: SigningKey, scope: bytes, frame_bytes: int) -> list[bytes]:
     """Return the order's frames, for a radio whose frames hold `frame_bytes`."""
     body = order.encode()
-    room = min(frame_bytes, _LARGEST_FRAME_BYTES) - _HEADER.size - SIGNATURE_BYTES
-    parts = [body[offset : offset + room] for offset in range(0, len(body), room)]
+    part_bytes = min(frame_bytes, _MAX_FRAME_BYTES) - _HEADER.size - SIGNATURE_BYTES
+    parts = [body[offset : offset + part_bytes] for offset in range(0, len(body), part_bytes)]
     unsigned = (
         _HEADER.pack(ORDER_MARK, order.time_ns, number, len(parts)) + part
         for number, part in enumerate(parts)
@@ -168,10 +186,10 @@ def sign_order(order: Order, key: SigningKey, scope: bytes, frame_bytes: int) ->
     return [data + key.sign(scope + data).signature for data in unsigned]
 
 
-def read_part(frame: bytes, operator: VerifyKey | None, scope: bytes) -> Part:
+def read_part(frame: bytes, operator: VerifyKey | None, scope: bytes) -> OrderPart:
     """Raise Rejected unless the operator has signed this frame for this sortie."""
     data, signature = frame[:-SIGNATURE_BYTES], frame[-SIGNATURE_BYTES:]
-    if len(data) <= _HEADER.size or len(frame) > _LARGEST_FRAME_BYTES:
+    if len(data) <= _HEADER.size or len(frame) > _MAX_FRAME_BYTES:
         raise Rejected(Reason.MALFORMED)
     if operator is None:
         raise Rejected(Reason.UNKNOWN_SENDER)
@@ -180,33 +198,12 @@ def read_part(frame: bytes, operator: VerifyKey | None, scope: bytes) -> Part:
     except BadSignatureError:
         raise Rejected(Reason.BAD_SIGNATURE) from None
     _, time_ns, number, total = _HEADER.unpack_from(data)
-    return Part(time_ns, number, total, data[_HEADER.size :])
-
-
-# MERGED:
-# The orders that one vehicle holds: what they add up to, and how it passes them on.
-#
-# Orders reach vehicles late, in any sequence, and more than once. So what stands for an agent
-# depends
-# only on the set of orders, and never on the sequence in which they came:
-#
-#     excused     if the latest of its excuses, reinstatements and retasks is an excuse
-#     its task    that of its latest retask
-#     revoked     if there is any revocation
-#
-# An agent is judged afresh when its latest reinstatement or retask changes. What was believed of it
-# before must then not come back from a peer that lacks the order. So every message carries a digest
-# of its sender's orders, and its belief is used only if that sender has made the same fresh starts.
-#
-# The digests also spread the orders. A vehicle sends one frame of them with each message until
-# every
-# teammate has shown the same digest, and more when it has just heard one that shows another.
-
-MOST_BYTES_A_MESSAGE = 1024
-"""How many bytes of orders go with one message, when a peer has shown that it may lack some."""
+    return OrderPart(time_ns, number, total, data[_HEADER.size :])
 
 
 class HeldOrder(NamedTuple):
+    """A whole order that a vehicle has taken, with the frames in which it can pass it on."""
+
     order: Order
     frames: list[bytes]
     step: int
@@ -225,31 +222,35 @@ class OrderEntry(Struct, frozen=True, kw_only=True):
 
 
 class OrderBook:
+    """The orders that one vehicle holds, what they add up to, and which it has to pass on."""
+
     def __init__(self, mission: Mission, sortie: Sortie, agent: int) -> None:
-        self._mission, self._agent, self._operator = mission, agent, sortie.operator
+        self._mission = mission
+        self._agent = agent
+        self._operator = sortie.operator
         self._scope = scope_of(mission.digest, sortie.roster.digest, sortie.start_ns)
         self.held: dict[int, HeldOrder] = {}
         """The whole orders by their times, in the sequence in which they were taken."""
         self.digest = b""
-        """What this vehicle's messages say of its orders. It is empty while there are none."""
+        """The digest that this vehicle's messages carry. It is empty while there are none."""
         self.revoked: set[int] = set()
         self.judged_from: dict[int, int] = {}
-        """The first step that counts, for each agent that has been judged afresh."""
+        """The first step that counts, for each agent that has been reset."""
         self._latest: dict[tuple[int, Action], Order] = {}
-        self._parts: dict[int, dict[int, tuple[Part, bytes]]] = defaultdict(dict)
+        self._parts: dict[int, dict[int, tuple[OrderPart, bytes]]] = defaultdict(dict)
         self._known_frames: set[bytes] = set()
-        self._usable_digests = {self.digest}  # These have all been ours since the last fresh start.
+        self._usable_digests = {self.digest}  # These have all been ours since the last reset.
         self._unconfirmed: set[int] = set()  # These peers have not shown our digest.
-        self._is_a_peer_behind = False
+        self._is_peer_behind = False
         self._unsent: deque[bytes] = deque()
         self._rounds = 0
 
     @property
     def mission(self) -> Mission:
         """The mission, with each retasked agent on its latest task."""
-        tasks: dict[int, Task] = {a: o.task for (a, _), o in self._latest.items() if o.task}
+        tasks = {order.agent: order.task for order in self._latest.values() if order.task}
         specs = (agent for agent in self._mission.spec.agents if agent.id in tasks)
-        return self._mission.with_agents(tuple(tasks[each.id].given_to(each) for each in specs))
+        return self._mission.with_agents(tuple(tasks[each.id].applied_to(each) for each in specs))
 
     def entries(self) -> list[OrderEntry]:
         """Return an entry for each order, in the sequence in which they were taken."""
@@ -291,8 +292,8 @@ class OrderBook:
         self._hold(HeldOrder(order, [frame for _, frame in in_sequence], step))
         return order
 
-    def is_a_fresh_start(self, order: Order) -> bool:
-        """Return whether an order that has just been taken has its agent judged afresh.
+    def is_reset(self, order: Order) -> bool:
+        """Return whether an order that has just been taken resets its agent.
 
         One that a later order has overtaken does not. If it did, a traitor could hold it back, and
         deliver it once the agent was accused again.
@@ -308,29 +309,31 @@ class OrderBook:
         """
         for time_ns, held in self.held.items():
             if held.step == last_closed:
-                self.held[time_ns] = held = held._replace(step=step)
-                if self.is_a_fresh_start(held.order):
-                    self._start_judging(held)
+                self.held[time_ns] = held._replace(step=step)
+                if self.is_reset(held.order):
+                    self._start_judging(self.held[time_ns])
 
-    def note_digest(self, sender: int, digest: bytes) -> bool:
+    def receive_digest(self, sender: int, digest: bytes) -> bool:
         """Take the digest in a peer's message, and return whether its belief may be used."""
         if digest == self.digest:
             self._unconfirmed.discard(sender)
         elif self.held:
             self._unconfirmed.add(sender)
-            self._is_a_peer_behind = True
+            self._is_peer_behind = True
         return digest in self._usable_digests
 
     def frames_to_send(self) -> list[bytes]:
         """Return the frames that go out with this vehicle's next message."""
         if not self._unconfirmed:
             return []
-        room = MOST_BYTES_A_MESSAGE if self._is_a_peer_behind else 0
-        self._is_a_peer_behind = False
-        self._unsent = self._unsent or self._next_round()
+        budget = ORDER_BYTES_PER_MESSAGE if self._is_peer_behind else 0
+        self._is_peer_behind = False
+        if not self._unsent:
+            self._unsent = self._next_round()
         frames = [self._unsent.popleft()]
-        room -= len(frames[0])
-        while self._unsent and (room := room - len(self._unsent[0])) >= 0:
+        budget -= len(frames[0])
+        while self._unsent and len(self._unsent[0]) <= budget:
+            budget -= len(self._unsent[0])
             frames.append(self._unsent.popleft())
         return frames
 
@@ -341,13 +344,13 @@ class OrderBook:
             self._latest[agent, order.action] = order
         if order.action == Action.REVOKE:
             self.revoked.add(agent)
-        if self.is_a_fresh_start(order):
+        if self.is_reset(order):
             self._start_judging(held)
             self._usable_digests.clear()
         self.digest = _digest_with(self.digest, order)
         self._usable_digests.add(self.digest)
         self._unconfirmed = set(self._mission.ids) - self.revoked - {self._agent}
-        self._is_a_peer_behind = True
+        self._is_peer_behind = True
         self._unsent.extendleft(reversed(held.frames))
 
     def _start_judging(self, held: HeldOrder) -> None:

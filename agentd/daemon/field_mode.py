@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from agentd.agent.orders import MOST_BYTES_A_MESSAGE
+from agentd.agent.orders import ORDER_BYTES_PER_MESSAGE
 from agentd.agent.report import StepInput
 from agentd.common.clock import BROADCAST_AFTER_STEPS, LATE_AFTER_STEPS
 from agentd.common.defaults import TOLERANCE_STEPS
@@ -63,7 +63,7 @@ def open_transport(
     if link.transport == "udp":
         return NetworkBroadcast(UdpLink(), listen, peers, cure, team_key)
     # A peer out of range is owed only the newest belief, with room for its fragments' headers.
-    backlog_bytes = 3 * mission.payload_bytes + 1024 + 2 * MOST_BYTES_A_MESSAGE
+    backlog_bytes = 3 * mission.payload_bytes + 1024 + 2 * ORDER_BYTES_PER_MESSAGE
     return NetworkBroadcast(HttpLink(backlog_bytes, _POST_SECONDS), listen, peers, cure, team_key)
 
 

@@ -249,7 +249,7 @@ class DaemonStatus:
             last_step = claim.step if claim else self._first_step
             silent_seconds = (self.step - last_step) * self.mission.spec.step_seconds
             if status == FlightStatus.LANDED:
-                if claim and not corridor.is_a_landing_place(claim.position.x, claim.position.y):
+                if claim and not corridor.is_landing_place(claim.position.x, claim.position.y):
                     metres = math.dist(claim.position[:2], corridor.home[:2])
                     yield f"agent {subject} made an unplanned landing {metres:,.0f} m from its home"
             elif (

@@ -1,16 +1,16 @@
 """The corridor: the space that a vehicle may use while it flies its mission.
 
 A real vehicle keeps to its mission's line, and to no timetable. So the corridor has no times. It
-is a graph of segments, one for each way in which a leg can be flown, and a segment's successors
-are those that may be flown after it.
+is a graph of segments, one for each leg and each waypoint from which it can begin. A segment's
+successors are those that may be flown after it.
 
-Seen from above, a segment is the smallest convex shape that holds a circle at each of its ends,
+Seen from above, a segment is the smallest convex shape that contains a circle at each of its ends,
 widened all round by its width. Most circles have no radius, so most segments are a band around a
 line. A loiter's circle widens only the two segments that meet in it.
 
 An autopilot may return from anywhere, and may resume its mission from anywhere on its return. Such
-a straight flight is called a way. Ways are not in the graph: `Corridor.ways_through` makes them
-when they are needed. All lengths are in metres.
+a straight flight is a transit. There are infinitely many, so they are not in the graph, and
+`Corridor.transits_through` makes them when they are needed. All lengths are in metres.
 """
 
 import math
@@ -23,8 +23,8 @@ from agentd.mission.flight_plan import FlightSpec, LegSpec
 
 # A winged vehicle passes a waypoint whether or not it has reached its altitude. It is only held to
 # climb or descend by this many metres for each that it flies.
-_LEAST_GRADIENT = 0.03
-_NO_LENGTH = 0.001
+_MIN_GRADIENT = 0.03
+_NO_LENGTH = 0.001  # Two points that are closer than this count as one.
 
 
 class Waypoint(NamedTuple):
@@ -55,6 +55,8 @@ class Offset(NamedTuple):
 
 @dataclass(eq=False, slots=True)
 class Segment:
+    """One straight piece of a corridor. A vehicle may be `width` aside and `height` above it."""
+
     leg: int | None
     """Its number among the flight's legs, if it is one of them."""
     start: Waypoint
@@ -65,8 +67,9 @@ class Segment:
     take_off: "Segment | None" = None
     """The take-off that it is, or follows, if that may end anywhere in a circle."""
     interrupted: "Segment | None" = None
-    """For a way, the segment of the graph that the vehicle has left."""
+    """For a transit, the segment of the graph that the vehicle has left."""
     is_resumption: bool = False
+    """Whether it is a transit back to the mission, and not one to a place of return."""
 
     @property
     def is_return(self) -> bool:
@@ -75,7 +78,7 @@ class Segment:
 
     @property
     def length(self) -> float:
-        """The shortest way from the one circle to the other."""
+        """The shortest distance between the circles at its two ends."""
         return max(0.0, self.distance_to_end(self.start.x, self.start.y) - self.start.radius)
 
     def distance_to_end(self, x: float, y: float) -> float:
@@ -85,7 +88,7 @@ class Segment:
         start, end = self.start, self.end
         east, north, growth = end.x - start.x, end.y - start.y, end.radius - start.radius
         length = math.hypot(east, north)
-        if length < abs(growth) + _NO_LENGTH:  # The larger circle holds the other.
+        if length < abs(growth) + _NO_LENGTH:  # The larger circle contains the other.
             share = 1.0 if growth > 0 else 0.0
         else:
             along = ((x - start.x) * east + (y - start.y) * north) / length
@@ -104,7 +107,7 @@ class Segment:
         return z - min(max(low, z), high)
 
     def turning_points(self, x: float, y: float, target: Waypoint) -> list[tuple[float, float]]:
-        """Return the points of its line from which the way to `target` may pass nearest to x, y.
+        """Return the points of its line from which a transit to `target` may pass nearest to x, y.
 
         They are the point abreast of x, y, the point in line with it and the target, and the ends.
         """
@@ -132,9 +135,13 @@ class Destination(NamedTuple):
 
 
 class Corridor:
-    def __init__(self, flight: FlightSpec, cell_metres: float, least_width: float = 0.0) -> None:
-        self.flight, self._cell_metres = flight, cell_metres
-        self.width, self.top_speed = max(flight.width, least_width), flight.top_speed
+    """The graph of one flight's segments, and the transits that may leave and rejoin it."""
+
+    def __init__(self, flight: FlightSpec, cell_metres: float, min_width: float = 0.0) -> None:
+        self.flight = flight
+        self._cell_metres = cell_metres
+        self.width = max(flight.width, min_width)
+        self.top_speed = flight.top_speed
         self.has_altitudes = flight.has_altitudes
         self._turn_radius = self.width / 2 if flight.has_wings else 0.0
         x, y = (axis * cell_metres for axis in flight.home)
@@ -148,7 +155,7 @@ class Corridor:
     @cached_property
     def segments(self) -> list[Segment]:
         """Every segment of the mission."""
-        return _all_from(self.first_segments)
+        return _reachable_from(self.first_segments)
 
     @cached_property
     def altitudes(self) -> tuple[float, float]:
@@ -166,14 +173,15 @@ class Corridor:
             segments = self._link(sequence.legs[1:], first, None, is_mission=False)
             sequences.append(Destination(first, segments))
         places = []
-        for place in self.home, *map(self._place_of_return, flight.rally_points or ()):
+        rally_points = [self._place_of_return(leg) for leg in flight.rally_points or ()]
+        for place in [self.home, *rally_points]:
             # ArduPlane may fly to its home or a rally point first, and then its landing sequence.
             start = self._turn_at(place.x, place.y, place.radius, place.high)
             places.append(Destination(place, [self._straight(start, to) for to in sequences]))
         return places + sequences
 
-    def ways_through(self, x: float, y: float, leaving: Segment) -> Iterator[Segment]:
-        """Yield, for each place that it may turn to from `leaving`, the way nearest to x, y.
+    def transits_through(self, x: float, y: float, leaving: Segment) -> Iterator[Segment]:
+        """Yield the transit nearest to x, y for each place that it may turn to from `leaving`.
 
         From a return, that is the leg that it left: an autopilot makes for the leg's end, and a
         ground station may send it to the leg's start. From anywhere else, it is a place of return.
@@ -181,14 +189,17 @@ class Corridor:
         leg = leaving.interrupted or leaving
         if leaving is leg or leaving.is_resumption:
             for destination in self.places_of_return:
-                yield replace(self._way_through(x, y, leaving, destination), interrupted=leg)
+                yield replace(self._transit_through(x, y, leaving, destination), interrupted=leg)
         elif leg.offset(x, y).metres > leg.width:  # Over the leg, the leg's own altitudes apply.
-            for destination in Destination(leg.end, leg.successors), Destination(leg.start, [leg]):
-                way = self._way_through(x, y, leaving, destination)
-                yield replace(way, interrupted=leg, is_resumption=True)
+            ends = [Destination(leg.end, leg.successors), Destination(leg.start, [leg])]
+            for destination in ends:
+                transit = self._transit_through(x, y, leaving, destination)
+                yield replace(transit, interrupted=leg, is_resumption=True)
 
-    def ways_from(self, x: float, y: float, z: float | None, radius: float = 0.0) -> list[Segment]:
-        """Return the ways by which a vehicle in this circle may join its mission: one a leg."""
+    def transits_from(
+        self, x: float, y: float, z: float | None, radius: float = 0.0
+    ) -> list[Segment]:
+        """Return a transit to each leg, by which a vehicle in this circle may join its mission."""
         start = self._turn_at(x, y, radius, math.inf if z is None else z)
         return [
             replace(
@@ -199,14 +210,14 @@ class Corridor:
             for leg in self.segments
         ]
 
-    def narrowed(self, way: Segment, x: float, y: float) -> Segment:
-        """Return a way that holds x, y, without any more of its beginning than it needs.
+    def narrowed(self, transit: Segment, x: float, y: float) -> Segment:
+        """Return a transit that contains x, y, cut short so that it begins there.
 
         Only a return from a line keeps its beginning, so that the vehicle can turn back along it.
         """
-        if way.is_return and way.start.radius <= self._turn_radius:
-            return way
-        return replace(way, start=way.start._replace(x=x, y=y, radius=self._turn_radius))
+        if transit.is_return and transit.start.radius <= self._turn_radius:
+            return transit
+        return replace(transit, start=transit.start._replace(x=x, y=y, radius=self._turn_radius))
 
     def onwards_from(self, x: float, y: float, take_off: Segment) -> Iterator[Segment]:
         """Yield the segments that follow a take-off, now that it is known to have ended at x, y.
@@ -215,27 +226,27 @@ class Corridor:
         autopilot flies on along the line from where it ended, or along that from where it began.
         """
         for successor in take_off.successors:
-            for east, north in (x, y), take_off.start[:2]:
+            for east, north in [(x, y), take_off.start[:2]]:
                 start = take_off.end._replace(x=east, y=north, radius=self._turn_radius)
                 yield replace(successor, start=start, take_off=None)
 
-    def allows(self, x: float, y: float, margin: float, ways: Sequence[Segment] = ()) -> bool:
+    def allows(self, x: float, y: float, margin: float, transits: Sequence[Segment] = ()) -> bool:
         """Return whether the vehicle may ever be within `margin` of a point, seen from above.
 
-        It may use the `ways` too, besides its mission and its returns.
+        It may use the `transits` too, besides its mission and its returns.
         """
 
-        def holds(segment: Segment) -> bool:
+        def contains(segment: Segment) -> bool:
             return segment.offset(x, y).metres <= segment.width + margin
 
-        segments = [*self.segments, *self._landing_segments, *ways]
-        returns = (way for each in segments for way in self.ways_through(x, y, each))
-        return any(map(holds, segments)) or any(map(holds, returns))
+        segments = [*self.segments, *self._landing_segments, *transits]
+        returns = (transit for each in segments for transit in self.transits_through(x, y, each))
+        return any(map(contains, segments)) or any(map(contains, returns))
 
     def is_home(self, x: float, y: float) -> bool:
         return self.home.distance_from(x, y) <= self.width
 
-    def is_a_landing_place(self, x: float, y: float) -> bool:
+    def is_landing_place(self, x: float, y: float) -> bool:
         """Return whether the mission, a return or a landing sequence can end at this point."""
         segments = self.segments + self._landing_segments
         places = [each.end for each in segments if not each.successors or each.end.altitude == 0]
@@ -244,7 +255,7 @@ class Corridor:
 
     @cached_property
     def _landing_segments(self) -> list[Segment]:
-        return _all_from([segment for _, first in self.places_of_return for segment in first])
+        return _reachable_from([segment for _, first in self.places_of_return for segment in first])
 
     def _place_of_return(self, leg: LegSpec) -> Waypoint:
         place = self._end_of(leg, self.home)
@@ -252,17 +263,17 @@ class Corridor:
             return place._replace(high=max(place.high, self.flight.return_altitude))
         return place
 
-    def _way_through(self, x: float, y: float, leaving: Segment, to: Destination) -> Segment:
+    def _transit_through(self, x: float, y: float, leaving: Segment, to: Destination) -> Segment:
         radius = max(leaving.start.radius, leaving.end.radius)
         altitude = max(leaving.start.high, leaving.end.high)
-        ways = (
+        transits = (
             self._straight(self._turn_at(*point, radius, altitude), to)
             for point in leaving.turning_points(x, y, to.waypoint)
         )
-        return min(ways, key=lambda way: round(way.offset(x, y).metres, 3))
+        return min(transits, key=lambda transit: round(transit.offset(x, y).metres, 3))
 
     def _turn_at(self, x: float, y: float, radius: float, altitude: float) -> Waypoint:
-        """Return the start of a way, which may be flown lower, or up to the return altitude."""
+        """Return the start of a transit, which may be flown at up to the return altitude."""
         ceiling = max(altitude, self.flight.return_altitude)
         return Waypoint(x, y, radius + self._turn_radius, None, -math.inf, ceiling)
 
@@ -290,7 +301,8 @@ class Corridor:
                     height = legs[n].height_metres or self.flight.height
                     segment = Segment(n if is_mission else None, start, end, width, height)
                     take_off = segment if end.radius and _is_take_off(legs[n], start) else None
-                    made[n, start], segment.take_off = segment, take_off or after_take_off
+                    segment.take_off = take_off or after_take_off
+                    made[n, start] = segment
                     unlinked.append((segment.successors, n + 1, end, take_off))
                 successors.append(made[n, start])
         return first_segments
@@ -305,7 +317,7 @@ class Corridor:
         end = self._waypoint(x, y, max(radius, leg.radius_metres), altitude)
         if not self.flight.has_wings or start.altitude is None or _is_take_off(leg, start):
             return end
-        change = _LEAST_GRADIENT * math.hypot(x - start.x, y - start.y)
+        change = _MIN_GRADIENT * math.hypot(x - start.x, y - start.y)
         return end._replace(
             low=min(end.low, start.low + change), high=max(end.high, start.high - change)
         )
@@ -335,7 +347,8 @@ def _legs_that_may_be_next(
     return choices
 
 
-def _all_from(first_segments: list[Segment]) -> list[Segment]:
+def _reachable_from(first_segments: list[Segment]) -> list[Segment]:
+    """Return these segments and all that can follow them, in breadth-first order."""
     found, seen = list(first_segments), set(first_segments)
     for segment in found:
         new = [successor for successor in segment.successors if successor not in seen]

@@ -78,7 +78,7 @@ class Vehicle:
         if agent.flight:
             # The slack is a square, so the corridor must be as wide as its diagonal to hold it.
             slack_metres = math.sqrt(2) * spec.inference.slack.cells * spec.cell_metres
-            corridor = Corridor(agent.flight, spec.cell_metres, least_width=slack_metres)
+            corridor = Corridor(agent.flight, spec.cell_metres, min_width=slack_metres)
             waypoints = (cell_of(agent.flight.home),)
         start = agent.start or waypoints[0]
         planned = route_for(agent, start, waypoints)

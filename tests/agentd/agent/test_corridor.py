@@ -23,13 +23,13 @@ A, B, C = (500, 100, 30), (500, 400, 30), (100, 400, 30)
 WHOLE_BOX = HOME, UP, A, B, C, UP, HOME
 
 
-def judged(plan, positions, is_heard=lambda second: True):
-    """The statuses in turn, or the reason if the vehicle leaves its mission."""
+def judge(plan, positions, is_heard=lambda second: True):
+    """Return the statuses in turn, or the reason if the vehicle leaves its mission."""
     tracker = CorridorTracker(Corridor(build(FlightSpec, plan), 10), 3)
     statuses = []
     for second, position in enumerate(positions, 1):
         if is_heard(second):
-            tracker.follow(second, Position(*position))
+            tracker.update(second, Position(*position))
             if tracker.deviation:
                 return tracker.deviation.describe()
             statuses.append(tracker.status_tracker.status.value)
@@ -37,7 +37,7 @@ def judged(plan, positions, is_heard=lambda second: True):
 
 
 def is_honest(*arguments):
-    return isinstance(judged(*arguments), list)
+    return isinstance(judge(*arguments), list)
 
 
 @pytest.mark.parametrize(
@@ -67,7 +67,7 @@ def is_honest(*arguments):
     ],
 )
 def test_an_honest_course_has_its_statuses(course, statuses):
-    assert judged(BOX, course) == statuses.split()
+    assert judge(BOX, course) == statuses.split()
 
 
 @pytest.mark.parametrize(
@@ -90,7 +90,7 @@ def test_an_honest_course_has_its_statuses(course, statuses):
     ],
 )
 def test_any_other_course_has_a_reason_in_real_units(course, reason):
-    assert re.match(reason, judged(BOX, course))
+    assert re.match(reason, judge(BOX, course))
 
 
 def test_a_vehicle_cannot_use_the_start_of_a_return_to_stay_beside_its_line():
@@ -145,14 +145,14 @@ def test_a_vehicle_may_resume_its_mission_whatever_part_of_that_is_not_heard(cou
 
 
 def test_a_vehicle_may_land_and_then_fly_back_to_where_it_left_its_leg():
-    statuses = judged(BOX, path(*RETURNED, TURN, B, C))
+    statuses = judge(BOX, path(*RETURNED, TURN, B, C))
     assert statuses == ["waiting", "on_mission", "returning", "landed", "on_mission"]
 
 
 def test_a_long_wait_on_a_very_slow_radio_does_not_pile_up_segments():
     tracker, counts = CorridorTracker(Corridor(build(FlightSpec, BOX), 10), 3), []
     for minute in range(1, 30):
-        tracker.follow(60 * minute, Position(*HOME))
+        tracker.update(60 * minute, Position(*HOME))
         counts.append(len(tracker.segments))
     assert counts[-1] == counts[5]
 
@@ -167,18 +167,18 @@ def test_returns_and_resumptions_do_not_add_up_to_a_course_between_them():
 def test_a_flight_far_too_low_is_accused_on_a_slow_radio_too(claim_seconds):
     plan = flight({"altitude_metres": 120}, to(500, 100), to(500, 2000))
     low = path(HOME, (100, 100, 120), (500, 100, 120), (500, 100, 20), (500, 2000, 20))
-    assert "100 m below" in judged(plan, low, lambda second: second % claim_seconds == 0)
+    assert "100 m below" in judge(plan, low, lambda second: second % claim_seconds == 0)
 
 
 def test_a_vehicle_may_be_carried_up_a_slope_but_not_far_away():
     def walk(*points):
         return [*path(*WHOLE_BOX, 20), *path(HOME, *points, speed=1.5)]
 
-    assert judged(BOX, walk((0, 80, 8), 20))[-1] == "landed"
+    assert judge(BOX, walk((0, 80, 8), 20))[-1] == "landed"
     assert is_honest(BOX, [*path(HOME, UP, A, (500, 100, 0)), *path((500, 100, 0), HOME, speed=1)])
-    assert "west" in judged(BOX, walk((-300, 100, 2)))
-    assert "west" in judged(BOX, walk((0, 100, 2), (0, 100, 20), 9))
-    assert "west" in judged(BOX, path(HOME, (-1500, 100, -200), speed=2.8))
+    assert "west" in judge(BOX, walk((-300, 100, 2)))
+    assert "west" in judge(BOX, walk((0, 100, 2), (0, 100, 20), 9))
+    assert "west" in judge(BOX, path(HOME, (-1500, 100, -200), speed=2.8))
 
 
 def test_after_a_gap_a_vehicle_may_be_on_any_leg_or_return_that_it_could_have_reached():
@@ -221,7 +221,7 @@ def test_a_return_may_go_to_a_rally_point_or_fly_the_landing_sequence():
     landing = [to(800, 300, altitude_metres=30), to(800, 600), DESCEND]
     plan = BOX | {"rally_points": [to(800, 0)], "landing_sequences": [{"legs": landing}]}
     for course in rally, sequence:
-        assert judged(plan, path(*course))[-2:] == ["returning", "landed"]
+        assert judge(plan, path(*course))[-2:] == ["returning", "landed"]
         assert not is_honest(BOX, path(*course))
 
 
@@ -239,19 +239,19 @@ def test_a_landing_sequence_may_be_joined_unheard_or_by_way_of_the_home():
 def test_height_is_not_judged_over_unknown_terrain_or_where_none_is_given():
     high = path(HOME, UP, (500, 100, 400))
     assert is_honest(flight(CLIMB, to(500, 100, altitude_metres=30, above_terrain=True)), high)
-    assert judged(flight(to(500, 100)), path(HOME, (500, 100, 400), 15))[-1] == "landed"
+    assert judge(flight(to(500, 100)), path(HOME, (500, 100, 400), 15))[-1] == "landed"
     assert is_honest(BOX, [(x, y, None) for x, y, _ in path(*WHOLE_BOX)])
 
 
 def test_a_flight_that_is_very_low_is_not_taken_to_be_on_the_ground():
     plan = flight({"altitude_metres": 2}, to(500, 100), to(100, 100, altitude_metres=30))
-    assert "south" in judged(plan, path(HOME, (100, 100, 2), (100, 0, 2), speed=1))
+    assert "south" in judge(plan, path(HOME, (100, 100, 2), (100, 0, 2), speed=1))
 
 
 def test_a_flight_below_its_home_is_not_taken_to_have_landed():
     plan = flight(CLIMB, to(500, 100, altitude_metres=-80), to(500, 400))
     course = path(HOME, UP, (500, 100, -80), (500, 400, -80))
-    assert judged(plan, course) == ["waiting", "on_mission"]
+    assert judge(plan, course) == ["waiting", "on_mission"]
 
 
 PLANE = flight(
@@ -286,9 +286,9 @@ def test_the_circle_of_a_take_off_closes_however_its_end_is_heard(altitude, is_h
 
 def test_a_plane_holds_by_circling_and_may_glide_down_along_its_line():
     out = HOME, (300, 100, 50), (400, 100, 70), (400, 1000, 100)
-    assert "holding" in judged(PLANE, path(*out, *circle(400, 1000, 80, 100), speed=20))
-    assert judged(PLANE, path(*out, (400, 2500, 0), speed=20))[-1] == "landed"
-    assert "below" in judged(PLANE, path(*out, (400, 1100, 5), (400, 3000, 5), speed=20))
+    assert "holding" in judge(PLANE, path(*out, *circle(400, 1000, 80, 100), speed=20))
+    assert judge(PLANE, path(*out, (400, 2500, 0), speed=20))[-1] == "landed"
+    assert "below" in judge(PLANE, path(*out, (400, 1100, 5), (400, 3000, 5), speed=20))
 
 
 circles = st.tuples(st.floats(-99, 99), st.floats(-99, 99), st.sampled_from([0, 5, 80, 300]))
@@ -305,9 +305,9 @@ def test_the_offset_is_the_distance_to_the_nearest_circle_between_the_ends(start
 @pytest.mark.parametrize("seed", range(40))
 def test_a_random_flight_with_noise_gaps_and_a_return_is_honest(seed):
     rng, has_wings = random.Random(seed), seed % 2
-    reach, speed = (1500, 22) if has_wings else (300, rng.uniform(3, 15))
+    side, speed = (1500, 22) if has_wings else (300, rng.uniform(3, 15))
     legs = [
-        to(rng.uniform(0, reach), rng.uniform(0, reach), altitude_metres=rng.uniform(20, 90))
+        to(rng.uniform(0, side), rng.uniform(0, side), altitude_metres=rng.uniform(20, 90))
         for _ in range(rng.randint(2, 9))
     ]
     plan = flight(CLIMB, *legs, repeat_from=1, vehicle="plane" if has_wings else "copter")
@@ -320,7 +320,7 @@ def test_a_random_flight_with_noise_gaps_and_a_return_is_honest(seed):
     def is_heard(second):
         return rng.random() > 0.3 and not any(0 <= second - gap < 40 for gap in gaps)
 
-    assert is_honest(plan, noisy, is_heard), judged(plan, noisy)
+    assert is_honest(plan, noisy, is_heard), judge(plan, noisy)
 
 
 def test_a_simulated_copter_accelerates_and_keeps_to_its_speeds():

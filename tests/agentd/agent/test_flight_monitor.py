@@ -8,7 +8,7 @@ from typing import get_args
 import numpy as np
 import pytest
 
-from agentd.agent.flight_monitor import ClaimCheck, Look
+from agentd.agent.flight_monitor import ClaimCheck, SensorSample
 from agentd.common.defaults import Attack
 from agentd.common.errors import InputError
 from agentd.common.geometry import LocalFrame
@@ -42,9 +42,9 @@ def accusations(summary):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_a_drifting_team_accuses_nobody_whatever_the_radio_loses(seed):
-    flown = fly(team(DRIFT, SENSOR, {"seed": seed, "steps": 300, "radio.loss": 0.3}))
-    assert flown.summary.false_verdicts == 0
-    assert [agent.flight_status[1] for agent in flown.summary.agents] == ["landed"] * 3
+    run = fly(team(DRIFT, SENSOR, {"seed": seed, "steps": 300, "radio.loss": 0.3}))
+    assert run.summary.false_verdicts == 0
+    assert [agent.flight_status[1] for agent in run.summary.agents] == ["landed"] * 3
 
 
 @pytest.mark.parametrize("attack", get_args(Attack))
@@ -66,10 +66,10 @@ def test_every_attack_is_caught_with_a_sensor_and_one_that_tells_its_position_wi
     ],
 )
 def test_the_summary_and_the_grounds_say_why(attack, route, reason):
-    flown = fly(team(traitor(attack, route=route), SENSOR, {"steps": 100}))
-    (grounds,) = (record.grounds[1] for record in flown.of(0) if record.verdicts)
+    run = fly(team(traitor(attack, route=route), SENSOR, {"steps": 100}))
+    (grounds,) = (record.grounds[1] for record in run.of(0) if record.verdicts)
     assert re.fullmatch(reason, grounds.reason)
-    assert flown.summary.agents[0].reasons == {1: grounds.reason}
+    assert run.summary.agents[0].reasons == {1: grounds.reason}
 
 
 def test_a_traitor_that_claims_to_be_in_plain_view_and_is_not_is_accused():
@@ -96,8 +96,13 @@ def test_the_likelihood_ratio_of_an_honest_vehicle_has_a_mean_of_at_most_one(age
             claim = Claim(step - age_steps, world.position_in_metres(1, step - age_steps))
         truth, claim_check = np.array([world.position(1, step)]), ClaimCheck(scenario.mission, 0, 1)
         readings = (model.read(cell, truth, rng) for _ in range(300))
-        looks = (Look(step, cell, 30, {1: seen[0]} if seen else {}) for seen in readings)
-        assert np.mean([math.exp(claim_check.weigh(look, claim)) for look in looks]) <= 1.1
+        samples = (SensorSample(step, cell, 30, {1: seen[0]} if seen else {}) for seen in readings)
+        assert (
+            np.mean(
+                [math.exp(claim_check.log_likelihood_ratio(sample, claim)) for sample in samples]
+            )
+            <= 1.1
+        )
 
 
 def test_a_silent_vehicle_is_missing_and_not_accused_unless_a_sensor_still_has_it():
@@ -225,8 +230,8 @@ def test_a_bad_flight_is_refused_by_its_key(change, message):
 
 
 def test_the_grid_lies_on_the_earth_with_x_east_and_y_north():
-    earth = LocalFrame(HOME, cell_metres=10)
-    assert earth.point(place(300, -200)) == pytest.approx((30, -20), abs=0.01)
-    assert earth.place((30, -20)) == pytest.approx(place(300, -200), abs=1e-6)
+    frame = LocalFrame(HOME, cell_metres=10)
+    assert frame.point(place(300, -200)) == pytest.approx((30, -20), abs=0.01)
+    assert frame.place((30, -20)) == pytest.approx(place(300, -200), abs=1e-6)
     assert LocalFrame((0, 179.999)).point((0, -179.999)) == pytest.approx((222.6, 0), abs=0.1)
-    assert math.hypot(*earth.point((-HOME[0], HOME[1] - 180))) > 100_000
+    assert math.hypot(*frame.point((-HOME[0], HOME[1] - 180))) > 100_000

@@ -6,7 +6,7 @@ import random
 import numpy as np
 import pytest
 
-from agentd.agent.orders import MOST_BYTES_A_MESSAGE, Action, Order, Task
+from agentd.agent.orders import ORDER_BYTES_PER_MESSAGE, Action, Order, Task
 from agentd.agent.report import StepInput
 from agentd.agent.state import UnusableState
 from agentd.common.geometry import Position
@@ -25,7 +25,7 @@ EXCUSE, REINSTATE, RETASK, REVOKE = Action
 team = OrderedTeam(*OPEN)
 
 
-def hear(node, frames, source=None):
+def deliver(node, frames, source=None):
     for frame in frames:
         node.receive(getattr(frame, "data", frame), source)
 
@@ -64,16 +64,16 @@ def survey(legs):
 )
 def test_only_the_operators_order_for_this_very_sortie_is_taken(change):
     node = team.node()
-    hear(node, team.signed(5, EXCUSE, 3, **change))
+    deliver(node, team.signed(5, EXCUSE, 3, **change))
     assert (close_step(node).rejected, node.orders.held) == ({"bad_signature": 1}, {})
-    hear(node, team.signed(5, EXCUSE, 3))
+    deliver(node, team.signed(5, EXCUSE, 3))
     assert node.mind.excused == {3}
 
 
 def test_no_byte_of_an_order_can_be_changed_added_or_cut():
     (frame,), node = team.signed(5, EXCUSE, 3), team.node()
     flipped = (frame[:n] + bytes([frame[n] ^ 1]) + frame[n + 1 :] for n in range(len(frame)))
-    hear(node, [*flipped, *(frame[:n] for n in range(len(frame))), frame + b"\0"])
+    deliver(node, [*flipped, *(frame[:n] for n in range(len(frame))), frame + b"\0"])
     assert (sum(close_step(node).rejected.values()), node.orders.held) == (2 * len(frame) + 1, {})
 
 
@@ -89,10 +89,10 @@ def test_a_signed_order_that_the_mission_cannot_take_changes_nothing(order):
     assert (close_step(node).rejected, node.orders.digest) == ({"malformed": 2}, b"")
 
 
-def test_bad_orders_spend_their_sources_budget_and_copies_of_good_ones_do_not():
+def test_bad_orders_count_against_their_sources_rate_limit_and_copies_of_good_ones_do_not():
     node, forged = team.node(), team.signed(5, EXCUSE, 3, key=team.keys[3])
-    hear(node, forged * 100, source="the traitor")
-    hear(node, team.signed(6, EXCUSE, 1) * 100 + team.signed(7, EXCUSE, 2), source="a good peer")
+    deliver(node, forged * 100, source="the traitor")
+    deliver(node, team.signed(6, EXCUSE, 1) * 100 + team.signed(7, EXCUSE, 2), source="a good peer")
     assert close_step(node).rejected == {"bad_signature": 16, "flood": 84}
     assert node.mind.excused == {1, 2}
 
@@ -117,10 +117,10 @@ def test_orders_add_up_to_the_same_in_whatever_sequence_they_come():
 def test_a_reinstatement_withdraws_an_accusation_once_however_it_is_repeated_or_held_back():
     node = team.node()
     accuse_agent_two(node)
-    hear(node, team.signed(20, REINSTATE, 2))
+    deliver(node, team.signed(20, REINSTATE, 2))
     assert close_step(node).verdicts == {2: Verdict.UNDECIDED}
     accuse_agent_two(node)
-    hear(node, team.signed(20, REINSTATE, 2) + team.signed(10, REINSTATE, 2))
+    deliver(node, team.signed(20, REINSTATE, 2) + team.signed(10, REINSTATE, 2))
     assert (close_step(node).verdicts, len(node.orders.held)) == ({}, 2)
 
 
@@ -129,33 +129,33 @@ def test_old_evidence_returns_neither_from_peers_that_lack_the_order_nor_from_re
     for accuser in accusers:
         accuse_agent_two(accuser)
     old_messages = [frame for accuser in accusers for frame in accuser.broadcast(2)]
-    untold = team.node()
-    for listener in untold, node:
-        hear(listener, old_messages)
+    without_order = team.node()
+    for listener in without_order, node:
+        deliver(listener, old_messages)
         close_step(listener)
-    assert (untold.verdicts[2], node.verdicts[2]) == (Verdict.ACCUSED, Verdict.UNDECIDED)
+    assert (without_order.verdicts[2], node.verdicts[2]) == (Verdict.ACCUSED, Verdict.UNDECIDED)
 
     for accuser in accusers:  # They get the order, and then miss it again.
-        hear(accuser, node.broadcast(2))
+        deliver(accuser, node.broadcast(2))
         assert close_step(accuser).verdicts == {2: Verdict.UNDECIDED}
         accuse_agent_two(accuser)
-        hear(node, accuser.broadcast(4))
+        deliver(node, accuser.broadcast(4))
     assert close_step(node).grounds[2].peers == [1, 4]
 
 
 def test_an_excuse_that_a_peer_lacks_costs_none_of_its_beliefs():
     node = team.told((5, EXCUSE, 3))
     for sender in 1, 4:
-        hear(node, team.frames(sender, 0, np.array([0, 0, -np.inf, 0, 0.0])))
+        deliver(node, team.frames(sender, 0, np.array([0, 0, -np.inf, 0, 0.0])))
     assert close_step(node).verdicts == {2: Verdict.ACCUSED}
 
 
-def test_a_revoked_key_is_ignored_and_what_it_had_said_is_dropped():
+def test_a_revoked_key_is_ignored_and_what_it_had_sent_is_dropped():
     node, against_two = team.node(), np.array([0, 0, -np.inf, 0, 0.0])
-    hear(node, team.frames(3, 0, against_two))
+    deliver(node, team.frames(3, 0, against_two))
     close_step(node)
-    hear(node, team.signed(5, REVOKE, 3))
-    hear(node, team.frames(3, 1, against_two) + team.frames(4, 1, against_two))
+    deliver(node, team.signed(5, REVOKE, 3))
+    deliver(node, team.frames(3, 1, against_two) + team.frames(4, 1, against_two))
     report = close_step(node)
     assert (report.rejected, report.heard, report.verdicts) == ({"revoked": 1}, [(4, 1)], {})
 
@@ -164,8 +164,9 @@ def test_orders_survive_a_restart_and_are_not_obeyed_a_second_time():
     task = Task(route=((1, 9),), handover_seconds=10)
     node = team.told((1, REINSTATE, 2), (2, EXCUSE, 3), (3, REVOKE, 4), (4, RETASK, 1, task))
     accuse_agent_two(node)
-    (successor := team.node()).restore(node.checkpoint())
-    hear(successor, team.signed(1, REINSTATE, 2) + team.frames(4, 1))
+    successor = team.node()
+    successor.restore(node.checkpoint())
+    deliver(successor, team.signed(1, REINSTATE, 2) + team.frames(4, 1))
     assert close_step(successor).rejected == {"revoked": 1}
     assert (successor.verdicts[2], successor.mind.excused) == (Verdict.ACCUSED, {3})
     assert successor.mission.vehicles[1].planned.at(50) == (1, 9)
@@ -176,14 +177,17 @@ def test_orders_survive_a_restart_and_are_not_obeyed_a_second_time():
 
 
 def test_a_handover_counts_from_when_a_restarted_node_joins_the_sortie():
-    fliers = OrderedTeam(scenario=flights.team())
-    node = fliers.node()
+    flight_team = OrderedTeam(scenario=flights.team())
+    node = flight_team.node()
     node.update(StepInput(74, None, None))
-    hear(node, fliers.signed(5, RETASK, 1, Task(flight=survey(2).flight, handover_seconds=30)))
+    deliver(
+        node, flight_team.signed(5, RETASK, 1, Task(flight=survey(2).flight, handover_seconds=30))
+    )
     for step in range(node.resume(121), 151):
-        node.flights.follow(1, Claim(step, Position(5000, 100 * step, 30)))
+        node.flights.add_claim(1, Claim(step, Position(5000, 100 * step, 30)))
         assert close_step(node).verdicts.get(1) != Verdict.ACCUSED
-    (successor := fliers.node()).restore(node.snapshot())
+    successor = flight_team.node()
+    successor.restore(node.snapshot())
     successor.resume(200)
     assert successor.orders.judged_from == {1: 151}
 
@@ -191,7 +195,7 @@ def test_a_handover_counts_from_when_a_restarted_node_joins_the_sortie():
 def test_an_order_is_stored_at_the_next_step_and_verified_again_when_it_is_read():
     node = team.node()
     node.checkpoint()
-    hear(node, team.signed(5, EXCUSE, 3))
+    deliver(node, team.signed(5, EXCUSE, 3))
     state = node.checkpoint()
     team_of_another = OrderedTeam(*OPEN)
     team_of_another.sortie = Sortie(team.mission.digest, team.roster, 1, team.keys[3].verify_key)
@@ -203,25 +207,26 @@ def test_a_node_repeats_an_order_only_while_a_teammate_may_lack_it():
     node, order = team.told((5, REVOKE, 4)), team.signed(5, REVOKE, 4)
     for step, peer in enumerate([1, 2, 3], 1):
         assert order_frames(node.broadcast(step)) == order
-        hear(node, team.told((5, REVOKE, 4), agent=peer).broadcast(step))
+        deliver(node, team.told((5, REVOKE, 4), agent=peer).broadcast(step))
         assert close_step(node).messages_sent == 1
     assert order_frames(node.broadcast(4)) == []
-    hear(node, team.node(2).broadcast(4))  # It has lost its state.
+    deliver(node, team.node(2).broadcast(4))  # It has lost its state.
     assert order_frames(node.broadcast(5)) == order
 
 
 @pytest.mark.parametrize("frame_bytes", [100, 255, 60_000])
 def test_a_long_mission_arrives_whole_through_small_frames_and_loss(frame_bytes):
-    fliers = OrderedTeam(scenario=flights.team({"radio.frame_bytes": frame_bytes}))
+    flight_team = OrderedTeam(scenario=flights.team({"radio.frame_bytes": frame_bytes}))
     task, rng = survey(300), random.Random(1)
-    sender, listener = fliers.told((5, RETASK, 1, task)), fliers.node(2)
+    sender, listener = flight_team.told((5, RETASK, 1, task)), flight_team.node(2)
     for step in range(1, 60):
         frames = sender.broadcast(step)
         assert max(len(frame.data) for frame in frames) <= min(frame_bytes, 255)
-        assert sum(map(len, order_frames(frames))) <= MOST_BYTES_A_MESSAGE
-        hear(listener, (frame for frame in frames if rng.random() > 0.3))
-        hear(sender, listener.broadcast(step))
-        sender.update(StepInput(step, None, None)), listener.update(StepInput(step, None, None))
+        assert sum(map(len, order_frames(frames))) <= ORDER_BYTES_PER_MESSAGE
+        deliver(listener, (frame for frame in frames if rng.random() > 0.3))
+        deliver(sender, listener.broadcast(step))
+        for node in (sender, listener):
+            node.update(StepInput(step, None, None))
     assert listener.mission.corridors[1].flight == task.flight
 
 

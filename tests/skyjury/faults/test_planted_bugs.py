@@ -125,20 +125,20 @@ def trust_the_states_length(monkeypatch):
 
 
 def allow_no_way_home(monkeypatch):
-    monkeypatch.setattr(Corridor, "ways_through", lambda *_: [])
+    monkeypatch.setattr(Corridor, "transits_through", lambda *_: [])
 
 
 def ignore_the_claims_of_peers(monkeypatch):
-    monkeypatch.setattr(FlightMonitor, "hear_claim", lambda *_, **__: None)
+    monkeypatch.setattr(FlightMonitor, "receive_claim", lambda *_, **__: None)
 
 
 def let_old_evidence_return(monkeypatch):
-    note_digest = OrderBook.note_digest
-    monkeypatch.setattr(OrderBook, "note_digest", lambda *given: note_digest(*given) or True)
+    receive_digest = OrderBook.receive_digest
+    monkeypatch.setattr(OrderBook, "receive_digest", lambda *given: receive_digest(*given) or True)
 
 
 def allow_no_way_to_a_new_mission(monkeypatch):
-    monkeypatch.setattr(Corridor, "ways_from", lambda *_: [])
+    monkeypatch.setattr(Corridor, "transits_from", lambda *_: [])
 
 
 def sign_orders_for_any_sortie(monkeypatch):
