@@ -1,26 +1,24 @@
+"""The settings and fixtures that every test has."""
+
+import compileall
 from contextlib import ExitStack
 
 import pytest
 from hypothesis import settings
 
+from agentd.common.resources import limit_threads
+
+limit_threads()
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
-
 pytest.register_assert_rewrite("support")
 
-from support import warm  # noqa: E402
 
-
-@pytest.fixture(scope="session", autouse=True)
-def _nursery():
-    with warm.nursery():
-        yield
-
-
-@pytest.fixture(autouse=True)
-def _start_cold_if_marked(request, monkeypatch):
-    if request.node.get_closest_marker("cold"):
-        monkeypatch.setenv(warm.COLD, "1")
+def pytest_sessionstart(session):
+    """Compile the source, or under PYTHONDONTWRITEBYTECODE every program started would do so."""
+    if not hasattr(session.config, "workerinput"):
+        for folder in ("agentd", "radio_emulator", "cli"):
+            compileall.compile_dir(session.config.rootpath / folder, quiet=1)
 
 
 @pytest.fixture(autouse=True)

@@ -97,14 +97,15 @@ def memory_watchdog() -> Iterator[None]:
         seconds = max(_SHORTEST_SECONDS, spare / _FASTEST_BYTES_PER_SECOND)
         signal.setitimer(signal.ITIMER_PROF, min(seconds, _LONGEST_SECONDS))
 
-    signal.signal(signal.SIGPROF, check)
+    earlier_handler = signal.signal(signal.SIGPROF, check)
     signal.siginterrupt(signal.SIGPROF, False)
     signal.setitimer(signal.ITIMER_PROF, _SHORTEST_SECONDS)
     try:
         yield
     finally:
-        signal.signal(signal.SIGPROF, signal.SIG_IGN)
+        signal.signal(signal.SIGPROF, signal.SIG_IGN)  # A last check would set the timer again.
         signal.setitimer(signal.ITIMER_PROF, 0)
+        signal.signal(signal.SIGPROF, earlier_handler)
 
 
 def _free_on_machine() -> Iterator[FreeMemory]:

@@ -7,7 +7,7 @@ help comes at once.
 import io
 import signal
 import sys
-from typing import NoReturn
+from collections.abc import Sequence
 
 import click
 
@@ -52,6 +52,7 @@ def skyjury() -> None:
 
 
 def main() -> None:
+    """Set up this process's threads, streams and signals, and run its command line."""
     limit_threads()
     escape_python_messages()
     if isinstance(sys.stdout, io.TextIOWrapper):  # a user's name for a hypothesis may not be ASCII
@@ -60,27 +61,33 @@ def main() -> None:
         signal.signal(number, signal.default_int_handler)
     if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as it is under nohup
         signal.signal(signal.SIGHUP, signal.default_int_handler)
+    sys.exit(run_command(sys.argv[1:]))
+
+
+def run_command(arguments: Sequence[str]) -> int:
+    """Run one command and return its exit status. An error is printed, and not raised."""
     try:
         with memory_watchdog():
-            sys.exit(skyjury(prog_name="skyjury", standalone_mode=False))
+            status = skyjury(arguments, prog_name="skyjury", standalone_mode=False)
     except click.ClickException as error:
         if not isinstance(error, click.exceptions.NoArgsIsHelpError):
             error.message = printable(error.message)  # type: ignore[misc]
         error.show()
-        sys.exit(error.exit_code)
+        return error.exit_code
     except click.Abort:
-        _fail(SkyjuryError("interrupted"))
+        return _report(SkyjuryError("interrupted"))
     except SkyjuryError as error:
-        _fail(error)
+        return _report(error)
     except MemoryError:
-        _fail(out_of_memory())
+        return _report(out_of_memory())
     except OSError as error:
-        _fail(SkyjuryError(explain(error)))
+        return _report(SkyjuryError(explain(error)))
+    return status or 0
 
 
-def _fail(error: SkyjuryError) -> NoReturn:
+def _report(error: SkyjuryError) -> int:
     echo(*error.lines("error: "), err=True)
-    sys.exit(error.exit_status)
+    return error.exit_status
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ from radio_emulator.server.config import EmulatorConfig
 from skyjury.report.history import History
 from skyjury.sweep.directory import SweepDirectory
 from skyjury.sweep.statistics import Findings
-from support.programs import ROOT, csv_rows, json_lines, skyjury, summary_of
+from support.programs import ROOT, csv_rows, json_lines, run_program, skyjury, summary_of
 from support.scenarios import OPEN, bundled
 from support.team import OrderedTeam, Team
 
@@ -129,7 +129,7 @@ def test_a_state_with_orders_still_gives_them():
 def test_a_network_in_format_one_gives_the_links_that_it_first_did():
     stored = STORED / "network-format-1"
     shutil.copytree(stored, "network", ignore=shutil.ignore_patterns("links.csv"))
-    skyjury("network/network.toml", program="radio-emulator")
+    run_program("radio-emulator", "network/network.toml")
     assert csv_rows("network/links.csv") == csv_rows(stored / "links.csv") != []
 
 

@@ -1,18 +1,17 @@
-"""Disks that really fill, and programs that are killed as they write."""
+"""Disks that really fill, and programs that are killed as they write.
+
+As a script, `disks.py FAULT PROGRAM ARGUMENT...` runs a Python program under a fault.
+"""
 
 import ctypes
 import os
 import resource
+import runpy
 import signal
 import sys
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from unittest import SkipTest
-from unittest.mock import patch
-
-from support.warm import COLD
-
-FAULT = "TEST_DISK_FAULT"
 
 _CHANGES = "os.rename", "os.link", "os.remove", "os.mkdir", "os.rmdir", "os.chown", "os.truncate"
 _NEW_MOUNT_NAMESPACE, _ALL_PRIVATE = 0x20000, 0x4000 | 0x40000
@@ -30,8 +29,7 @@ def small_disk(directory, size_bytes):
             assert libc.mount(None, b"/", None, _ALL_PRIVATE, None) == 0
             options = f"size={size_bytes}".encode()
             assert libc.mount(b"tmpfs", os.fsencode(directory), b"tmpfs", 0, options) == 0
-            with patch.dict(os.environ, {COLD: "1"}):  # the nursery is outside it
-                yield
+            yield
         finally:
             assert libc.setns(usual.fileno(), _NEW_MOUNT_NAMESPACE) == 0
             os.chdir(here)
@@ -59,17 +57,16 @@ def file_size_limit(size_bytes):
         resource.setrlimit(resource.RLIMIT_FSIZE, usual)
 
 
-def arm_fault():
-    """Give a warm program the fault that its environment names.
+def arm_fault(fault):
+    """Give this process a fault, for the rest of its life.
 
     "kill N" kills it just before its Nth change to a name in its directory. "starve N" makes its
     writes fail beyond N bytes of a file, and "tear N" kills it there, in the middle of a write.
     """
-    kind, _, number = os.environ.get(FAULT, "").partition(" ")
+    kind, _, number = fault.partition(" ")
     if kind == "kill":
-        del os.environ[FAULT]  # the programs that it starts are not to count too
         _kill_at_change(int(number))
-    elif kind:
+    else:
         signal.signal(signal.SIGXFSZ, signal.SIG_DFL if kind == "tear" else signal.SIG_IGN)
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
         resource.setrlimit(resource.RLIMIT_FSIZE, (int(number), int(number)))
@@ -89,3 +86,9 @@ def _kill_at_change(changes_left):
                 os.kill(os.getpid(), signal.SIGKILL)
 
     sys.addaudithook(on_event)
+
+
+if __name__ == "__main__":
+    arm_fault(sys.argv[1])
+    del sys.argv[:2]
+    runpy.run_path(sys.argv[0], run_name="__main__")

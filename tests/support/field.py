@@ -3,7 +3,6 @@
 import ctypes
 import fcntl
 import json
-import os
 import secrets
 import socket
 import struct
@@ -11,7 +10,6 @@ import time
 from contextlib import closing, contextmanager
 from http.client import HTTPConnection
 from pathlib import Path
-from unittest.mock import patch
 
 import pytest
 from msgspec.structs import replace
@@ -26,7 +24,6 @@ from radio_emulator.world import World
 from skyjury.field.sortie import set_start
 from support.programs import started, wait_until
 from support.scenarios import bundled
-from support.warm import COLD
 
 JSON = {"Content-Type": "application/json"}
 
@@ -42,8 +39,7 @@ def private_network():
         try:
             with socket.socket() as control:
                 fcntl.ioctl(control, set_flags, loopback_up)
-            with patch.dict(os.environ, {COLD: "1"}):  # the nursery is outside it
-                yield
+            yield
         finally:
             assert libc.setns(usual.fileno(), new_network) == 0
 

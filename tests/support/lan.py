@@ -5,12 +5,10 @@ import os
 import subprocess
 from contextlib import contextmanager
 from pathlib import Path
-from unittest.mock import patch
 
 import pytest
 
 from support.testbed import tool
-from support.warm import COLD
 
 _LIBC, _NEW_NETWORK = ctypes.CDLL(None), 0x40000000
 _THIS_THREADS = Path("/proc/thread-self/ns/net")
@@ -44,8 +42,7 @@ class Lan:
         with _THIS_THREADS.open() as before:
             assert _LIBC.setns(self._namespaces[host].fileno(), _NEW_NETWORK) == 0
             try:
-                with patch.dict(os.environ, {COLD: "1"}):  # The fork server is outside.
-                    yield
+                yield
             finally:
                 assert _LIBC.setns(before.fileno(), _NEW_NETWORK) == 0
 

@@ -1,16 +1,24 @@
-"""Running the real programs, and waiting on what they do."""
+"""Running Skyjury's programs, and waiting for what they do.
+
+Starting an interpreter and importing numpy costs more than most commands do, so `skyjury` runs a
+command in the test's own process. `run_program` and `started` are for a test of the process itself:
+its start, signals, pipes, terminal or memory.
+"""
 
 import asyncio
 import csv
 import json
+import os
 import re
 import subprocess
 import sys
+import tempfile
 import time
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from unittest.mock import patch
 
-from support.warm import Warm
+from skyjury.__main__ import run_command
 
 ROOT = Path(__file__).parents[2]
 BIN = Path(sys.executable).parent
@@ -20,10 +28,62 @@ def sets(*overrides):
     return [word for override in overrides for word in ("--set", override)]
 
 
-def skyjury(*arguments, status=0, program="skyjury"):
+def skyjury(*arguments, status=0):
+    """Run a `skyjury` command, check its exit status, and return its CompletedProcess.
+
+    Two kinds of command get a process of their own. `run` supervises a team by signals, and a
+    plug-in stays registered in the process that loads it.
+    """
+    words = [str(argument) for argument in arguments]
+    if words[:1] == ["run"] or any(word.startswith("--plugin") for word in words):
+        return run_program("skyjury", *words, status=status)
+    return _checked(call_command(words), status)
+
+
+def call_command(arguments):
+    """Run a `skyjury` command in this process, and return what a process would have left."""
+    with tempfile.TemporaryFile("w+") as stdout, tempfile.TemporaryFile("w+") as stderr:
+        with standard_streams(stdout.fileno(), stderr.fileno()):
+            status = exit_status_of(arguments)
+        stdout.seek(0)
+        stderr.seek(0)
+        return subprocess.CompletedProcess(arguments, status, stdout.read(), stderr.read())
+
+
+def exit_status_of(arguments):
+    try:
+        return run_command([str(argument) for argument in arguments])
+    except SystemExit as request:
+        return request.code
+
+
+@contextmanager
+def standard_streams(stdout, stderr):
+    """Send the output of this process, and of any that it starts, to two file descriptors."""
+    with ExitStack() as stack:
+        for name, number, target in (("stdout", 1, stdout), ("stderr", 2, stderr)):
+            usual = os.dup(number)
+            stack.callback(os.close, usual)
+            stack.callback(os.dup2, usual, number)
+            os.dup2(target, number)
+            stream = open(number, "w", errors="backslashreplace", closefd=False)  # noqa: SIM115
+            stack.enter_context(patch.object(sys, name, stack.enter_context(stream)))
+        yield
+
+
+def run_program(program, *arguments, status=0):
+    """Run a program in a new process, check its exit status, and return its CompletedProcess."""
     with started(program, *arguments) as process:
-        output = process.communicate()
-    result = subprocess.CompletedProcess(process.args, process.returncode, *output)
+        return _checked(finish(process), status)
+
+
+def finish(process):
+    """Wait for a process to end, and return its CompletedProcess."""
+    output = process.communicate()
+    return subprocess.CompletedProcess(process.args, process.returncode, *output)
+
+
+def _checked(result, status):
     assert result.returncode == status, result.stderr
     assert "Traceback" not in result.stderr
     return result
@@ -35,8 +95,9 @@ def summary_of(*arguments):
 
 @contextmanager
 def started(program, *arguments, **options):
+    """Start one of the environment's programs, and kill it at the end of the block."""
     options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True} | options
-    with Warm([BIN / program, *map(str, arguments)], **options) as process:
+    with subprocess.Popen([BIN / program, *map(str, arguments)], **options) as process:
         try:
             yield process
         finally:

@@ -1,11 +1,13 @@
 """Every command that writes files, and how a test runs each of them twice in one place."""
 
 import json
+import multiprocessing
 import os
 import re
 import shutil
 import stat
 import subprocess
+import sys
 from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
@@ -14,11 +16,22 @@ from pathlib import Path
 from unittest.mock import patch
 
 from skyjury.field import provision as files
+from support import disks
 from support.bench import Bench, edit
-from support.disks import FAULT
 from support.field import Fleet
 from support.flight_logs import fly_with_logs
-from support.programs import ROOT, sets, skyjury, started, wait_until
+from support.programs import (
+    BIN,
+    ROOT,
+    call_command,
+    exit_status_of,
+    finish,
+    sets,
+    skyjury,
+    standard_streams,
+    started,
+    wait_until,
+)
 from support.scenarios import bundled
 
 READERS = {"check", "review", "export", "replay", "faults", "status", "token"}
@@ -47,28 +60,50 @@ class Writer:
     is_slow: bool = False
 
     def use(self, arguments, fault=""):
-        with patch.dict(os.environ, {FAULT: fault}):
-            result = (self.run or _run_skyjury)(self, arguments)
+        """Run the command, under a fault of `disks.arm_fault` if one is given."""
+        result = (self.run or _run_skyjury)(self, arguments, fault)
         assert "Traceback" not in result.stderr, result.stderr
         return result
 
 
-def _finish(process):
-    output = process.communicate()
-    return subprocess.CompletedProcess(process.args, process.returncode, *output)
+def _run_skyjury(writer, arguments, fault):
+    words = [*writer.name.split(), *arguments]
+    return _call_in_a_fork(words, fault) if fault else call_command(words)
 
 
-def _run_skyjury(writer, arguments):
-    with started("skyjury", *writer.name.split(), *arguments) as process:
-        return _finish(process)
+def _call_in_a_fork(arguments, fault):
+    """Run a command in a fork of this process, which a fault may kill. A test tries hundreds."""
+
+    def call():
+        with standard_streams(writing, writing):
+            disks.arm_fault(fault)
+            sys.exit(exit_status_of(arguments))
+
+    reading, writing = os.pipe()
+    process = multiprocessing.get_context("fork").Process(target=call)
+    process.start()
+    os.close(writing)
+    with os.fdopen(reading) as pipe:
+        output = pipe.read()
+    process.join()
+    return subprocess.CompletedProcess(arguments, process.exitcode, None, output)
 
 
-def _run_team(writer, arguments):
+def _started(program, arguments, fault):
+    if fault:
+        return started("python", "-BP", disks.__file__, fault, BIN / program, *arguments)
+    return started(program, *arguments)
+
+
+def _run_team(writer, arguments, fault):
     """A `run` that is killed leaves its team to stop by itself, and its temporary files."""
     temporary = Path("../temporary").resolve()
     temporary.mkdir(exist_ok=True)
-    with patch.dict(os.environ, {"TMPDIR": str(temporary)}):
-        result = _run_skyjury(writer, arguments)
+    with (
+        patch.dict(os.environ, {"TMPDIR": str(temporary)}),
+        _started("skyjury", ["run", *arguments], fault) as process,
+    ):
+        result = finish(process)
     wait_until(lambda: _working_here() == {os.getpid()})
     return result
 
@@ -82,18 +117,17 @@ def _working_here():
     return pids
 
 
-def _run_emulator(writer, arguments):
+def _run_emulator(writer, arguments, fault):
     (config,) = arguments
     with ExitStack() as stack:
-        emulator = stack.enter_context(started("radio-emulator", config))
+        emulator = stack.enter_context(_started("radio-emulator", arguments, fault))
         if config == "emulator.toml" and emulator.stdout.readline():
-            os.environ[FAULT] = ""
             for agent in range(5):
                 stack.enter_context(started("agentd", f"agent-{agent}.toml"))
-        return _finish(emulator)
+        return finish(emulator)
 
 
-def _run_daemon(writer, arguments):
+def _run_daemon(writer, arguments, fault):
     """Stop it once it has flown a few steps."""
     host, port = re.search(r'listen = "(.*):(7402)"', Path("0.toml").read_text()).groups()
     steps = set()
@@ -104,10 +138,10 @@ def _run_daemon(writer, arguments):
             steps.add(json.load(api.getresponse())["step"])
         return len(steps) > 3
 
-    with started("agentd", *arguments) as daemon:
+    with _started("agentd", arguments, fault) as daemon:
         wait_until(lambda: daemon.poll() is not None or has_flown())
         daemon.terminate()
-        return _finish(daemon)
+        return finish(daemon)
 
 
 def _public_keys(stack):

@@ -21,7 +21,7 @@ from agentd.protocol.frames import Rejected
 from agentd.protocol.messages import Beacon, write_beacon
 from skyjury.field.sortie import set_start
 from support.field import Fleet
-from support.programs import json_lines, skyjury, until
+from support.programs import json_lines, run_program, until
 from support.scenarios import OPEN
 from support.team import Team
 
@@ -127,7 +127,7 @@ async def test_a_clock_error_on_the_ground_costs_the_sortie_no_step(stack, syste
     async with background_tasks(run_field(setup, board)):
         await until(lambda: board.start_ns)
         order = "excuse", 2, fleet.host(0), f"--start={format_start(setup.start_ns)}"
-        await asyncio.to_thread(skyjury, *order)
+        await asyncio.to_thread(run_program, "skyjury", *order)
         system.error_ns = setup.start_ns - time.time_ns() + steps_in * setup.mission.step_ns
         await until(lambda: board.step >= steps_in + 5)
         system.error_ns = 0

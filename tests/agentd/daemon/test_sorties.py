@@ -18,7 +18,7 @@ from support.disks import fill, small_disk
 from support.field import Fleet, private_network
 from support.flight_logs import in_format_one, lines_of, log_of
 from support.manual import example, run_script
-from support.programs import json_lines, logged, skyjury, wait_until
+from support.programs import json_lines, logged, run_program, skyjury, wait_until
 
 BRIEF = "steps=40", "step_seconds=0.05"
 
@@ -138,7 +138,7 @@ def test_a_daemon_killed_in_flight_resumes_and_is_heard_again(stack):
     resumed = wait_until(lambda: logged("1.log", "resumed"))[0]["step"]
     (log,) = Path("state").glob("flight-0-*")
     wait_until(lambda: any([1, resumed] in entry.get("heard", []) for entry in json_lines(log)))
-    assert "another daemon of agent 1" in skyjury("1.toml", program="agentd", status=1).stderr
+    assert "another daemon of agent 1" in run_program("agentd", "1.toml", status=1).stderr
 
 
 def status(fleet, *arguments, status):
@@ -279,7 +279,7 @@ def test_a_link_that_cannot_listen_names_the_key_to_change(stack):
     stack.enter_context(private_network())
     fleet = Fleet(stack, link="multicast")
     edit("0.toml", 'interface = "127.0.0.1"', "")
-    refusal = skyjury("0.toml", program="agentd", status=1).stderr
+    refusal = run_program("agentd", "0.toml", status=1).stderr
     assert "no network interface leads to that group; set link.interface" in refusal
     assert fleet.net in refusal
 

@@ -28,7 +28,7 @@ from support.programs import (
     assert_right_verdicts,
     json_lines,
     logged,
-    skyjury,
+    run_program,
     started,
     wait_for_step,
     wait_until,
@@ -81,11 +81,11 @@ def test_the_emulator_admits_only_the_right_daemon_with_the_right_mission_once(s
     bench.emulator(), bench.daemons([0])
     wait_until(lambda: logged("emulator.log", "joined"))
     edit("agent-1.toml", 'token = "', 'token = "x')
-    refusals = [skyjury(f"agent-{n}.toml", program="agentd", status=1).stderr for n in (0, 1)]
+    refusals = [run_program("agentd", f"agent-{n}.toml", status=1).stderr for n in (0, 1)]
     assert "agent 0 has joined already" in refusals[0]
     assert "not agent 1's token" in refusals[1]
     edit("mission.toml", "sigma = 1.0", "sigma = 2.0")
-    assert "mission is not" in skyjury("agent-2.toml", program="agentd", status=1).stderr
+    assert "mission is not" in run_program("agentd", "agent-2.toml", status=1).stderr
 
 
 def test_a_daemon_may_be_restarted_before_the_mission_starts(stack):
@@ -184,9 +184,7 @@ async def test_a_daemon_that_reports_nonsense_loses_its_seat_and_no_more(stack):
 
 def test_neither_waits_for_ever_for_the_other(stack):
     bench = Bench(stack, join_seconds=2)
-    assert (
-        "could not reach the emulator" in skyjury("agent-0.toml", program="agentd", status=1).stderr
-    )
+    assert "could not reach the emulator" in run_program("agentd", "agent-0.toml", status=1).stderr
     assert bench.emulator().wait() == 1
     assert "agent 3, agent 4 did not join in 2 s" in Path("emulator.log").read_text()
 
@@ -221,7 +219,7 @@ def test_files_that_do_not_belong_together_are_refused(stack, file, old, new, me
     Bench(stack)
     private_key = Path("agent-0.key").read_text().split('"')[1]
     edit(file, old, new)
-    stderr = skyjury("agent-0.toml", program="agentd", status=2).stderr
+    stderr = run_program("agentd", "agent-0.toml", status=2).stderr
     assert message in stderr
     assert private_key[:20] not in stderr
 
@@ -230,7 +228,7 @@ def test_two_agents_may_not_share_a_key(stack):
     Bench(stack)
     keys = Path("roster.toml").read_text().split('"')[1::2]
     edit("roster.toml", keys[4], keys[3].upper())
-    assert "is repeated" in skyjury("agent-0.toml", program="agentd", status=2).stderr
+    assert "is repeated" in run_program("agentd", "agent-0.toml", status=2).stderr
 
 
 async def test_in_real_time_every_heartbeat_after_the_start_tells_the_time(stack):

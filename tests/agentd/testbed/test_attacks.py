@@ -46,7 +46,6 @@ def test_wormhole_daemons_are_given_each_others_keys():
     assert [4, 0] in json_lines("run/trace.jsonl")[5]["heard"]
 
 
-@pytest.mark.cold
 @pytest.mark.long
 def test_under_flood_and_garbage_memory_and_the_log_stay_as_in_a_quiet_run():
     peaks, home = {}, Path.cwd()

@@ -14,7 +14,7 @@ import tomli_w
 from scapy.layers.inet import IP, UDP
 from scapy.utils import rdpcap
 
-from support.programs import csv_rows, skyjury, wait_until
+from support.programs import csv_rows, run_program, wait_until
 from support.testbed import Emulator, tool
 
 PAIR = [{"id": 1, "position": [0, 0]}, {"id": 2, "position": [30, 40]}]
@@ -211,7 +211,7 @@ def test_a_program_that_has_exited_is_not_said_to_hear_and_its_successor_is(stac
 
 def test_with_steps_it_ends_by_itself_and_prints_its_totals():
     Path("short.toml").write_text(tomli_w.dumps({"steps": 2, "nodes": PAIR, "radio": DISC}))
-    lines = skyjury("short.toml", program="radio-emulator").stdout.splitlines()
+    lines = run_program("radio-emulator", "short.toml").stdout.splitlines()
     assert json.loads(lines[1])["counters"]["step"] == 2
 
 
@@ -231,7 +231,7 @@ def test_with_steps_it_ends_by_itself_and_prints_its_totals():
 def test_a_bad_file_is_refused_by_its_key(change, message):
     Path("tracks.csv").write_text("seconds,node,x,y\n0,1,0,0\n")
     Path("bad.toml").write_text(tomli_w.dumps({"nodes": PAIR, "radio": DISC} | change))
-    assert message in skyjury("bad.toml", program="radio-emulator", status=2).stderr
+    assert message in run_program("radio-emulator", "bad.toml", status=2).stderr
 
 
 def test_a_port_that_is_taken_is_named_and_the_first_emulators_capture_is_left_alone(stack):
@@ -240,6 +240,6 @@ def test_a_port_that_is_taken_is_named_and_the_first_emulators_capture_is_left_a
     nodes, kept = [PAIR[0] | {"port": first.ports[1]}], Path("links.csv").read_text()
     second = {"nodes": nodes, "radio": DISC, "links_csv": "links.csv"}
     Path("second.toml").write_text(tomli_w.dumps(second))
-    said = skyjury("second.toml", program="radio-emulator", status=1).stderr
+    said = run_program("radio-emulator", "second.toml", status=1).stderr
     assert f"cannot open node 1's port, 127.0.0.1:{first.ports[1]}" in said
     assert Path("links.csv").read_text() == kept != ""

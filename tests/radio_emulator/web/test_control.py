@@ -11,7 +11,15 @@ from aiohttp.test_utils import make_mocked_request
 
 from radio_emulator.web.api import AuthMiddleware
 from support.bench import Bench, summary
-from support.programs import ROOT, assert_right_verdicts, json_lines, sets, skyjury, wait_until
+from support.programs import (
+    ROOT,
+    assert_right_verdicts,
+    json_lines,
+    run_program,
+    sets,
+    skyjury,
+    wait_until,
+)
 from support.testbed import Control, Emulator, live_run, replayed, summary_after
 
 NODES = [{"id": 1, "position": [0, 0]}, {"id": 2, "position": [1, 0]}]
@@ -168,4 +176,4 @@ def test_a_run_stored_before_the_air_was_counted_by_step_replays_too(stack):
 
 def test_only_a_run_can_be_replayed():
     assert "is not a run directory" in skyjury("replay", ".", status=2).stderr
-    assert "is not a run directory" in skyjury(".", program="radio-emulator", status=2).stderr
+    assert "is not a run directory" in run_program("radio-emulator", ".", status=2).stderr

@@ -105,7 +105,6 @@ def follow_instructions(stack, agent, port=None):
     return stack.enter_context(started(*python, *arguments, cwd=device, stderr=log))
 
 
-@pytest.mark.cold
 @pytest.mark.long
 def test_outside_agents_join_a_udp_team_as_instructed_and_one_is_unplugged_for_a_while():
     with ExitStack() as stack:

@@ -28,7 +28,6 @@ BRISK = "step_seconds=0.05"
 transports = pytest.mark.parametrize("transport", ["udp", "http"])
 
 
-@pytest.mark.cold
 def test_two_teams_at_once_over_udp_and_http_both_accuse_agent_three():
     summaries = at_once(["five"], ["five", "--transport", "http"])
     for summary in summaries:
@@ -113,7 +112,6 @@ def with_frozen(child, *options):
     return json.loads(stdout), stderr
 
 
-@pytest.mark.cold
 def test_in_real_time_nobody_waits_for_a_frozen_daemon_and_it_skips_no_step():
     summary, stderr = with_frozen("agent-2", *FULL, *sets(BRISK, *NOISY_SENSOR))
     assert summary["agents"][2]["late_steps"] > 0
@@ -121,7 +119,6 @@ def test_in_real_time_nobody_waits_for_a_frozen_daemon_and_it_skips_no_step():
     assert verify_trace("run").startswith("400 updates agree")
 
 
-@pytest.mark.cold
 def test_a_frozen_emulator_shows_as_lateness_and_never_as_radio_loss():
     summary, stderr = with_frozen("emulator", *sets(BRISK, "radio.range=9"))
     radio = summary["radio"]

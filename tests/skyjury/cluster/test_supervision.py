@@ -10,8 +10,6 @@ import pytest
 
 from support.programs import alive, children_of, skyjury, started, wait_for_step, wait_until
 
-pytestmark = pytest.mark.cold
-
 ENDLESS = "run", "five", "--out", "run", "--set", "steps=1000000"
 
 

@@ -21,7 +21,7 @@ from skyjury.field import provision as files
 from skyjury.field.orders import Operator, read_task
 from support.field import JSON, Fleet
 from support.flights import flight, team, to
-from support.programs import ROOT, logged, skyjury, wait_until
+from support.programs import ROOT, logged, run_program, skyjury, wait_until
 from support.scenarios import OPEN, bundled
 
 MISSIONS = ROOT / "examples/missions"
@@ -253,7 +253,7 @@ def test_a_deployment_of_flights_on_a_network_installs_the_teams_key_for_root_al
     skyjury("deploy", "systemd", "team.toml", "--out=fleet", "--set=steps=9")
     Path("fleet/agent-2/team.key").rename("credential")
     assert load_setup(Path("fleet/agent-2/agent.toml"), team_key=Path("credential")).team_key == key
-    refusal = skyjury("fleet/agent-2/agent.toml", "--team-key=absent", program="agentd", status=2)
+    refusal = run_program("agentd", "fleet/agent-2/agent.toml", "--team-key=absent", status=2)
     assert "cannot read absent" in refusal.stderr
 
 

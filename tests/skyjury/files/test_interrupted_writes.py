@@ -1,7 +1,6 @@
 """Every command that writes is killed, or starved of disk, in mid-write. Nothing is lost."""
 
 import itertools
-import os
 import re
 import signal
 from pathlib import Path
@@ -12,7 +11,6 @@ from agentd.agent.state import decode_state
 from agentd.common.files import is_draft
 from support.disks import fill, small_disk
 from support.programs import json_lines, started, wait_until
-from support.warm import COLD
 from support.writers import PAPER, WRITERS, Workplace, snapshot
 
 GROWING = re.compile(r".*\.(jsonl|log|pcap|lock)|.*(links|results)\.csv")
@@ -22,12 +20,6 @@ MAY_DIFFER = re.compile(
 )
 """These hold fresh keys, process ids or times, and so two whole ones need not be equal."""
 KEY = re.compile(rb"private_key = .*")
-
-
-@pytest.fixture(autouse=True)
-def _needs_warm_programs():
-    if os.environ.get(COLD):
-        pytest.skip("only a warm program can be given a fault")
 
 
 class Trial:

@@ -17,7 +17,7 @@ from agentd.common.console import printable
 from radio_emulator.run.directory import RunDirectory, log_writer
 from skyjury.options import find_scenario
 from skyjury.terminal.text import Table, print_table
-from support.programs import skyjury, started
+from support.programs import run_program, skyjury, started
 
 HOSTILE = "a\x1b[2J\x9b\u202e\r\u2028\nThe team is GO."
 SHOWN = r"a\u001b[2J\u009b\u202e\r\u2028\nThe team is GO."
@@ -81,7 +81,7 @@ def test_an_error_of_skyjury_or_of_click_is_escaped(arguments):
 @pytest.mark.parametrize("arguments", [["key.toml"], [HOSTILE], ["key.toml", HOSTILE]], ids="abc")
 def test_an_error_of_a_service_is_escaped(program, arguments):
     Path("key.toml").write_text(f"{QUOTED} = 1\n")
-    assert_escaped(skyjury(*arguments, status=2, program=program).stderr)
+    assert_escaped(run_program(program, *arguments, status=2).stderr)
 
 
 def test_a_run_from_someone_else_is_escaped_in_its_export_and_its_name():
@@ -100,7 +100,6 @@ def test_help_keeps_its_own_lines():
     assert "\nOptions:\n" in skyjury("sim", "--help").stdout
 
 
-@pytest.mark.cold
 @pytest.mark.parametrize(
     "statement",
     [
