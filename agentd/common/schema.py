@@ -1,10 +1,23 @@
-"""`--set KEY=VALUE`: a change to a parsed document, made before it is checked."""
+"""Typed structs from parsed documents, with errors that a user can act on.
+
+The schema is a struct's annotations. msgspec could convert a whole document at once, but its errors
+are written for programmers. So this module walks the document itself, and has msgspec convert only
+single values. An error can then name the key, the value, and what would have been right. The walk
+is lenient about spelling: a choice may be in any case, and a number may be in quotes.
+
+A table that has several forms is a union of structs that share a msgspec `tag_field`. That key's
+value picks the struct, whose own fields say which other keys are needed and allowed.
+
+An `Override` changes a document before it is built, so a value from `--set` is checked as one from
+a file is.
+"""
 
 import copy
 import difflib
 import json
 import tomllib
 import unicodedata
+from collections.abc import Iterable
 from contextlib import suppress
 from functools import cache
 from typing import Annotated, Any, TypeVar
@@ -14,18 +27,17 @@ from msgspec import inspect
 
 from agentd.common.errors import InputError
 
-# MERGED:
-# Typed structs from a parsed document: lenient about spelling, exact about what is wrong.
-#
-# The schema is the struct's annotations. msgspec converts each value; this module walks the
-# document so that an error can name the key, the value, and what would have been right.
-
 Key = tuple[str | int, ...]
+"""The path to a value in a document, such as ("agents", 0, "route")."""
 Document = dict[str, Any]
 Word = Annotated[str, msgspec.Meta(extra={"word": True})]
-"""A choice, in any case, from a list that plug-ins can add to."""
+"""A choice from a list that plug-ins can add to. It may be written in any case."""
 
-_DEEPEST, _MOST_BITS = 32, 4096
+_MAX_DEPTH = 32
+_MAX_INTEGER_BITS = 4096
+_EVERY_ENTRY = "*"
+
+_fields = cache(msgspec.structs.fields)
 
 
 class ConfigSection(msgspec.Struct, frozen=True, kw_only=True):
@@ -48,11 +60,12 @@ class ConfigError(InputError):
 
 
 class _UnknownKey(ConfigError):
-    pass
+    """A key that its table does not have, and that may belong at the top of the document."""
 
 
-def build(table: type[T], document: Document) -> T:
-    info = inspect.type_info(table)
+def build(section: type[T], document: Document) -> T:
+    """Return the document as that struct, or raise ConfigError."""
+    info = inspect.type_info(section)
     assert isinstance(info, inspect.StructType)
     check_extent(document)
     # A later format may have keys that we do not know, so its number is the error worth giving.
@@ -63,17 +76,23 @@ def build(table: type[T], document: Document) -> T:
         built: T = _convert(document, info, ())
     except _UnknownKey as error:
         # In TOML, a line added at the end of a file belongs to its last table.
-        if any(field.name == error.key[-1] and _is_plain(field.type) for field in info.fields):
+        if error.key[-1] in [field.name for field in info.fields if _is_single_value(field.type)]:
             raise ConfigError(error.key, "unknown key; move it above the first [table]") from None
         raise
     return built
 
 
+def build_tagged(union: object, document: Document) -> Any:
+    """Return the document as the member of a tagged union that it names, or raise ConfigError."""
+    check_extent(document)
+    return _convert(document, inspect.type_info(union), ())
+
+
 def check_extent(value: object, key: Key = ()) -> None:
     """Refuse what TOML can hold, but Python can neither copy nor put in a message."""
-    if len(key) > _DEEPEST:
+    if len(key) > _MAX_DEPTH:
         raise ConfigError(key[:1], "its contents are nested too deeply")
-    if isinstance(value, int) and value.bit_length() > _MOST_BITS:
+    if isinstance(value, int) and value.bit_length() > _MAX_INTEGER_BITS:
         raise ConfigError(key, "this number has too many digits")
     if isinstance(value, dict | list):
         for part, item in value.items() if isinstance(value, dict) else enumerate(value):
@@ -81,14 +100,22 @@ def check_extent(value: object, key: Key = ()) -> None:
 
 
 def to_document(value: Any, *, defaults: bool = True) -> Any:
-    """The inverse of `build`. TOML has no null, so a key that is None is left out."""
+    """Return the document from which `build` makes this value.
+
+    TOML has no null, so a key that is None is left out. So is one that has its default value, if
+    `defaults` is false.
+    """
     if isinstance(value, ConfigSection):
-        pairs = ((f, getattr(value, f.name)) for f in _fields(type(value)))
-        return {
-            field.name: to_document(item, defaults=defaults)
+        pairs = ((field, getattr(value, field.name)) for field in _fields(type(value)))
+        items = [
+            (field.name, to_document(item, defaults=defaults))
             for field, item in pairs
             if item is not None and (defaults or item != field.default)
-        }
+        ]
+        config = value.__struct_config__
+        if config.tag_field:
+            items.insert(_tag_index(type(value)), (config.tag_field, config.tag))
+        return dict(items)
     if isinstance(value, dict):
         return {name: to_document(item, defaults=defaults) for name, item in value.items()}
     if isinstance(value, tuple | list):
@@ -96,22 +123,33 @@ def to_document(value: Any, *, defaults: bool = True) -> Any:
     return value
 
 
-_fields = cache(msgspec.structs.fields)
+@cache
+def _tag_index(section: type[ConfigSection]) -> int:
+    """Return where a tag is written: after the keys of the base class that declares it."""
+    bases = (base for base in reversed(section.__mro__) if issubclass(base, ConfigSection))
+    return next(len(base.__struct_fields__) for base in bases if base.__struct_config__.tag_field)
 
 
 def suggest(word: str, choices: list[str]) -> str:
+    """Return the end of an error message: the choice that is nearest to `word`, or all of them."""
     nearest = difflib.get_close_matches(word.lower(), choices, n=1)
     if nearest:
         return f'did you mean "{nearest[0]}"?'
     return "the choices are " + ", ".join(choices)
 
 
-def _is_plain(info: inspect.Type) -> bool:
-    return not isinstance(_when_present(info), inspect.StructType | inspect.VarTupleType)
+def _alternatives(info: inspect.Type) -> list[inspect.Type]:
+    """Return the members of a union other than None, or else the type alone."""
+    members = info.types if isinstance(info, inspect.UnionType) else [info]
+    return [member for member in members if not isinstance(member, inspect.NoneType)]
 
 
-def _when_present(info: inspect.Type) -> inspect.Type:
-    return info.types[0] if isinstance(info, inspect.UnionType) else info
+def _structs(info: inspect.Type) -> list[inspect.StructType]:
+    return [member for member in _alternatives(info) if isinstance(member, inspect.StructType)]
+
+
+def _is_single_value(info: inspect.Type) -> bool:
+    return not isinstance(_alternatives(info)[0], inspect.StructType | inspect.VarTupleType)
 
 
 def _check_format(number: object, newest: int) -> None:
@@ -122,8 +160,8 @@ def _check_format(number: object, newest: int) -> None:
 
 def _convert(value: object, info: inspect.Type, key: Key) -> Any:
     match info:
-        case inspect.UnionType(types=[present, inspect.NoneType()]):
-            return _convert(value, present, key)
+        case inspect.UnionType():
+            return _convert_union(value, info, key)
         case inspect.StructType():
             return _convert_table(value, info, key)
         case inspect.VarTupleType() | inspect.TupleType():
@@ -133,7 +171,7 @@ def _convert(value: object, info: inspect.Type, key: Key) -> Any:
         case inspect.Metadata(extra={"word": True}):
             return _as_word(_convert_text(value, key))
         case inspect.LiteralType():
-            return _convert_choice(value, info, key)
+            return _convert_choice(value, info.values, key)
         case inspect.IntType() | inspect.FloatType():
             return _convert_number(value, info, key)
         case inspect.BoolType():
@@ -141,6 +179,12 @@ def _convert(value: object, info: inspect.Type, key: Key) -> Any:
         case inspect.StrType():
             return _convert_text(value, key)
     raise TypeError(f"a document cannot hold {info}")
+
+
+def _convert_union(value: object, info: inspect.UnionType, key: Key) -> Any:
+    """Convert a value that is optional, or one of a tagged union. A document holds no None."""
+    first, *others = _alternatives(info)
+    return _convert_tagged(value, _structs(info), key) if others else _convert(value, first, key)
 
 
 def _convert_table(value: object, info: inspect.StructType, key: Key) -> Any:
@@ -160,6 +204,29 @@ def _convert_table(value: object, info: inspect.StructType, key: Key) -> Any:
         raise ConfigError((*key, *error.key), error.problem) from None
 
 
+def _convert_tagged(value: object, members: list[inspect.StructType], key: Key) -> Any:
+    if not isinstance(value, dict):
+        raise _mismatch(key, "a table of keys", value)
+    tag_key = str(members[0].tag_field)
+    known = {field.name: field for member in members for field in member.fields}
+    rest = {name: item for name, item in value.items() if name != tag_key}
+    for name in rest:
+        if name not in known:
+            raise _UnknownKey((*key, name), f"unknown key; {_suggest_key(name, known, tag_key)}")
+    if tag_key not in value:
+        raise ConfigError((*key, tag_key), "this key is required; add it")
+    by_tag = {member.tag: member for member in members}
+    tag = _convert_choice(value[tag_key], by_tag, (*key, tag_key))
+    fields = {field.name: field for field in by_tag[tag].fields}
+    for name in rest:
+        if name not in fields:
+            raise ConfigError((*key, name), f"{tag} has no use for it; remove it")
+    for field in by_tag[tag].fields[_tag_index(by_tag[tag].cls) :]:
+        if field.required and field.name not in rest:
+            raise ConfigError((*key, field.name), f"this key is required for {tag}; add it")
+    return _convert_table(rest, by_tag[tag], key)
+
+
 def _convert_mapping(value: object, info: inspect.DictType, key: Key) -> Document:
     if not isinstance(value, dict):
         raise _mismatch(key, "a table, as in {name = 1}", value)
@@ -168,14 +235,14 @@ def _convert_mapping(value: object, info: inspect.DictType, key: Key) -> Documen
     return {name: _convert(item, info.value_type, (*key, name)) for name, item in value.items()}
 
 
-def _suggest_key(name: str, fields: dict[str, inspect.Field]) -> str:
-    homes = [
+def _suggest_key(name: str, fields: dict[str, inspect.Field], *other_keys: str) -> str:
+    """Suggest the table below this one that has such a key, or else a key with a similar name."""
+    paths = [
         f'"{table}.{name}"'
         for table, field in fields.items()
-        if isinstance(home := _when_present(field.type), inspect.StructType)
-        and any(inner.name == name for inner in home.fields)
+        if any(inner.name == name for struct in _structs(field.type) for inner in struct.fields)
     ]
-    return f"did you mean {' or '.join(homes)}?" if homes else suggest(name, list(fields))
+    return f"did you mean {' or '.join(paths)}?" if paths else suggest(name, [*other_keys, *fields])
 
 
 def _convert_list(
@@ -187,8 +254,8 @@ def _convert_list(
         types = info.item_types
     else:
         if not isinstance(value, list):
-            tables = isinstance(info.item_type, inspect.StructType)
-            raise _mismatch(key, f"tables headed [[{key[-1]}]]" if tables else "a [list]", value)
+            expected = f"tables headed [[{key[-1]}]]" if _structs(info.item_type) else "a [list]"
+            raise _mismatch(key, expected, value)
         if len(value) < (info.min_length or 0):
             raise ConfigError(key, f"has {len(value)} entries; it needs at least {info.min_length}")
         if info.max_length is not None and len(value) > info.max_length:
@@ -197,8 +264,8 @@ def _convert_list(
     return tuple(_convert(item, types[n], (*key, n)) for n, item in enumerate(value))
 
 
-def _convert_choice(value: object, info: inspect.LiteralType, key: Key) -> object:
-    choices = {str(choice): choice for choice in info.values}
+def _convert_choice(value: object, allowed: Iterable[object], key: Key) -> Any:
+    choices = {str(choice): choice for choice in allowed}
     whole = int(value) if isinstance(value, float) and value.is_integer() else value
     if (word := _as_word(whole)) not in choices:
         raise ConfigError(key, f"{_show(value)} is not supported; {suggest(word, list(choices))}")
@@ -222,9 +289,9 @@ def _convert_number(value: object, info: inspect.IntType | inspect.FloatType, ke
 
 
 def _unquoted(value: object) -> object:
-    """The number in a text such as ".3" or "007", which TOML and msgspec do not read as one."""
+    """Return the number in a text such as ".3" or "007", which TOML and msgspec do not read."""
     if isinstance(value, str):
-        for kind in int, float:
+        for kind in (int, float):
             with suppress(ValueError):
                 return kind(value)
     return value
@@ -245,7 +312,7 @@ def _convert_flag(value: object, key: Key) -> bool:
 def _convert_text(value: object, key: Key) -> str:
     if isinstance(value, dict | list):
         raise _mismatch(key, "text in quotes", value)
-    if "\0" in str(value):  # no path, host or argument can hold one
+    if "\0" in str(value):  # No path, host or argument can hold one.
         raise ConfigError(key, "it has a NUL character in it; remove that")
     return str(value)
 
@@ -259,16 +326,12 @@ def _show(value: object) -> str:
     return text if len(text) <= 60 else f"{text[:57]}..."
 
 
-# MERGED:
-# `--set KEY=VALUE`: a change to a parsed document, made before it is checked.
-
-_EVERY_ENTRY = "*"
-
-
 class Override:
+    """One `--set KEY=VALUE`. A part of the key may be a list's index, or * for every entry."""
+
     def __init__(self, text: str, flag: str = "--set") -> None:
         self._flag = flag
-        self._text = text.encode(errors="replace").decode()  # a shell can pass any bytes
+        self._text = text.encode(errors="replace").decode()  # A shell can pass any bytes.
         key, equals, value = self._text.partition("=")
         self._key = [part.strip() for part in key.split(".")]
         if not equals or not all(self._key):
@@ -281,9 +344,10 @@ class Override:
 
     @classmethod
     def of(cls, key: str, value: object) -> "Override":
-        """From Python, where the value needs no parsing. None takes the key away."""
+        """Return an override whose value comes from Python. A value of None removes the key."""
         override = cls(f"{key}=0", "the change")
-        override._text, override._value = f"to {key}", value
+        override._text = f"to {key}"
+        override._value = value
         return override
 
     def __str__(self) -> str:
@@ -293,7 +357,7 @@ class Override:
         self._set(document, depth=0)
 
     def touches(self, key: Key) -> bool:
-        """Whether that key is this override's, or lies above or below it."""
+        """Return whether that key is this override's, or lies above or below it."""
         pairs = zip(self._key, key, strict=False)
         return all(ours in (_EVERY_ENTRY, str(theirs)) for ours, theirs in pairs)
 
@@ -310,7 +374,9 @@ class Override:
             self._set(parent[slot], depth + 1)
 
     def _slots(self, parent: object, depth: int) -> list[Any]:
-        part, above = self._key[depth], ".".join(self._key[:depth])
+        """Return the keys or indices of `parent` that the key's part at this depth names."""
+        part = self._key[depth]
+        above = ".".join(self._key[:depth])
         if isinstance(parent, dict):
             return [part]
         if not isinstance(parent, list):
@@ -327,7 +393,7 @@ class Override:
 
 
 def _parse_value(text: str) -> object:
-    """A TOML value or, failing that, a bare word."""
+    """Return the text as a TOML value or, if it is none, as a bare word."""
     try:
         return tomllib.loads(f"value = {text}")["value"]
     except (ValueError, RecursionError):
