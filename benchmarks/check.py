@@ -63,8 +63,8 @@ def settles(team):
 
 
 def settles_whoever_is_silent(team):
-    traitors = (AdversarySpec(agent=agent.id, attack="silent") for agent in team.agents)
-    return all(settles(replace(team, adversaries=(traitor,))) for traitor in traitors)
+    traitors = (AdversarySpec(agent=agent.id, attack="silent") for agent in team.spec.agents)
+    return all(settles(team.with_truth(adversaries=(traitor,))) for traitor in traitors)
 
 
 def soundness():
@@ -73,7 +73,9 @@ def soundness():
         like = bundled("five", f"inference.algorithm={algorithm}")
         teams = [with_traitors(random_routes(like, 5, seed), 1, "random") for seed in range(TEAMS)]
         for outcome in Outcome:
-            group = [replace(t, steps=STEPS[outcome]) for t in teams if check(t).outcome == outcome]
+            group = [
+                t.with_mission(steps=STEPS[outcome]) for t in teams if check(t).outcome == outcome
+            ]
             counts = (sum(map(test, group)) for test in (settles, settles_whoever_is_silent))
             rows.append([algorithm, outcome, len(group), *counts])
     columns = ["algorithm", "outcome", "teams", "settle with a random liar", "whoever is silent"]

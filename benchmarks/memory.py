@@ -86,7 +86,7 @@ def daemon(scenario):
             node.receive(frame.data, peer)
     assert len(node.update(StepInput(1, (0, 0), {})).heard) == len(contacts)
     node.snapshot()
-    return Footprint(scenario, len(mission.ids), len(contacts)).daemon_bytes()
+    return Footprint(scenario.spec, len(mission.ids), len(contacts)).daemon_bytes()
 
 
 def emulator(scenario):

@@ -26,7 +26,7 @@ def settled_step(scenario):
         since = (since or records[0].step) if lowest >= 0.99 else None
 
     simulation = Simulation(scenario, watch)
-    for step in range(1, scenario.steps + 1):
+    for step in range(1, scenario.spec.steps + 1):
         simulation.advance(step)
         if since and step >= max(100, 2 * since):
             break

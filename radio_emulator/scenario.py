@@ -1,17 +1,30 @@
-"""A scenario: the mission, plus the truth that no good vehicle is told."""
+"""A scenario is a mission, plus the truth that no good vehicle is told.
+
+The mission is public: it is all that a daemon is given. The truth says who is compromised, how the
+sensors and the radio really behave, and what happens on the way. A scenario holds the two side by
+side and is neither, so the type checker refuses the truth wherever only the mission may go.
+
+A scenario that cannot be run is refused when it is built. One that breaks an assumption of the
+method can be run, since that is how the method's limits are studied, and only gets warnings.
+"""
 
 import itertools
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, TypeVar, get_args
+from typing import Any, get_args
+
+from msgspec import Struct
+from msgspec.structs import replace
 
 from agentd.common.defaults import Attack
 from agentd.common.geometry import cell_of
 from agentd.common.schema import (
     ConfigError,
     ConfigSection,
+    Document,
     Key,
     Word,
+    to_document,
 )
 from agentd.mission.limits import (
     AgentId,
@@ -24,39 +37,30 @@ from agentd.mission.limits import (
 from agentd.mission.model import Mission
 from agentd.mission.plugins import check_plugins, plugin_rule, plugin_sensor
 from agentd.mission.routes import Slack
-from agentd.mission.spec import MissionSpec, ProblemSpec, RadioSpec, SensorSpec
+from agentd.mission.spec import MissionSpec
 from agentd.testbed.strategies import ATTACK_PLUGINS, AttackConfig, FromStep, Seed
 from radio_emulator.drift import DriftSpec
 from radio_emulator.events import EventSpec, Outage, Timeline, find_outages
-from radio_emulator.radio.propagation import EmulatedRadio as EmulatedRadio
-
-# MERGED:
-# A scenario: the mission, plus the truth that no good vehicle is told.
-
-T = TypeVar("T", bound=ConfigSection)
+from radio_emulator.radio.propagation import Impairments
 
 
-class EmulatedSensor(SensorSpec, frozen=True, kw_only=True):
+class TrueSensor(ConfigSection, frozen=True, kw_only=True):
+    """How the sensor really behaves. Where a value is None, it is as the agents are told."""
+
     true_sigma: Sigma | None = None
     true_miss: Probability | None = None
     true_clutter: Probability | None = None
 
     @property
-    def truth(self) -> dict[str, float]:
-        """How the sensor really is, where that is given apart from what the agents are told."""
-        pairs = {"sigma": self.true_sigma, "miss": self.true_miss, "clutter": self.true_clutter}
-        return {key: value for key, value in pairs.items() if value is not None}
-
-
-class EmulatedProblem(ProblemSpec, frozen=True, kw_only=True):
-    truth: str
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self.check_hypothesis(self.truth, ("truth",))
+    def overrides(self) -> dict[str, float]:
+        """The values that are given, under the names of the mission's keys that they replace."""
+        values = {"sigma": self.true_sigma, "miss": self.true_miss, "clutter": self.true_clutter}
+        return {key: value for key, value in values.items() if value is not None}
 
 
 class AdversarySpec(ConfigSection, frozen=True, kw_only=True):
+    """A compromised agent, with its attack and the step at which it turns."""
+
     agent: AgentId
     attack: Word
     from_step: FromStep = 0
@@ -66,254 +70,298 @@ class AdversarySpec(ConfigSection, frozen=True, kw_only=True):
     parameters: dict[str, Any] | None = None
 
 
-class Scenario(MissionSpec, frozen=True, kw_only=True, dict=True):
-    name: str
+class Truth(ConfigSection, frozen=True, kw_only=True):
+    """Everything in a scenario that is kept from the good agents."""
+
     seed: Seed = 0
-    sensor: EmulatedSensor | None = None
-    radio: EmulatedRadio
-    problem: EmulatedProblem | None = None
+    sensor: TrueSensor = TrueSensor()
+    radio: Impairments = Impairments()
+    hypothesis: str | None = None
+    """The true one of the mission's named hypotheses, if it has those."""
     drift: DriftSpec | None = None
     adversaries: tuple[AdversarySpec, ...] = ()
     events: tuple[EventSpec, ...] = ()
 
+
+class Scenario(Struct, frozen=True, kw_only=True, dict=True):
+    """A mission and a truth that fit together. Errors name the keys of the scenario's file."""
+
+    name: str
+    spec: MissionSpec
+    """The mission as it is written down."""
+    truth: Truth
+
     def __post_init__(self) -> None:
-        super().__post_init__()
-        for n, adversary in enumerate(self.adversaries):
-            self._check_adversary(adversary, self._ids, ("adversaries", n))
-        check_distinct([adversary.agent for adversary in self.adversaries], "adversaries", "agent")
-        for n, event in enumerate(self.events):
+        if problem := self.spec.problem:
+            problem.check_hypothesis(self.truth.hypothesis or "", ("problem", "truth"))
+        adversaries = self.truth.adversaries
+        for n, adversary in enumerate(adversaries):
+            self._check_adversary(adversary, ("adversaries", n))
+        check_distinct([adversary.agent for adversary in adversaries], "adversaries", "agent")
+        for n, event in enumerate(self.truth.events):
             self.check_event(event, ("events", n))
-        find_outages(self.events)
+        find_outages(self.truth.events)  # This refuses kills and starts that do not alternate.
 
-    def check_event(self, event: EventSpec, key: Key) -> None:
-        event.check_nodes(self._ids, key)
-        if event.to:
-            cell = cell_of(event.to)
-            if cell != event.to and event.subject not in self._ids_on_flights:
-                raise ConfigError((*key, "to"), "a vehicle is in a cell; give whole numbers")
-            if event.action == "move":  # a real vehicle may leave the grid
-                self.check_cell(cell, "the cell", (*key, "to"))
-        if event.altitude_metres is not None and event.subject not in self._ids_on_flights:
-            raise ConfigError((*key, "altitude_metres"), "only a flight has an altitude; remove it")
-        if event.action == "fix" and self.inference.hypotheses != "open":
-            raise ConfigError((*key, "action"), 'fix needs inference.hypotheses = "open"; set that')
-        if event.is_order:
-            try:
-                event.as_order().check(self)
-            except ConfigError as error:
-                raise ConfigError((*key, *error.key), error.problem) from None
-        if event.centre and not self.world:
-            raise ConfigError((*key, "centre"), "there is no grid to jam; use a partition")
+    def with_mission(self, **changes: object) -> "Scenario":
+        """Return a copy with those fields of its mission's spec replaced."""
+        return replace(self, spec=replace(self.spec, **changes))
 
-    @cached_property
-    def _ids(self) -> set[int]:
-        return {agent.id for agent in self.agents}
+    def with_truth(self, **changes: object) -> "Scenario":
+        """Return a copy with those fields of its truth replaced."""
+        return replace(self, truth=replace(self.truth, **changes))
 
-    @cached_property
-    def _ids_on_flights(self) -> set[int]:
-        return {agent.id for agent in self.agents if agent.flight}
-
-    @cached_property
-    def outages(self) -> list[Outage]:
-        """Those that begin within the mission, earliest first."""
-        return [outage for outage in find_outages(self.events) if outage.kill_step <= self.steps]
+    def to_document(self) -> Document:
+        """Return the contents of its file, where three tables mix the mission and the truth."""
+        document: Document = to_document(self.spec)
+        truth = to_document(self.truth)
+        document["radio"] |= truth.pop("radio")
+        true_sensor = truth.pop("sensor")
+        if self.spec.sensor:
+            document["sensor"] |= true_sensor
+        if self.spec.problem:
+            document["problem"]["truth"] = truth.pop("hypothesis")
+        return {**document, "name": self.name, **truth}
 
     @cached_property
     def mission(self) -> Mission:
-        """The public half."""
-        public = _keys_of(MissionSpec, self)
-        for key, table in ("sensor", SensorSpec), ("radio", RadioSpec), ("problem", ProblemSpec):
-            public[key] = public[key] and table(**_keys_of(table, public[key]))
-        return Mission(MissionSpec(**public))
+        """The mission as the inference uses it. It is slow to build for a large team."""
+        return Mission(self.spec)
 
-    def compromised_at(self, step: int) -> set[int]:
-        return {adversary.agent for adversary in self.adversaries if adversary.from_step <= step}
-
-    def truth_at(self, step: int) -> set[int]:
-        """The subjects that are compromised agents, or the true hypothesis."""
-        if problem := self.problem:
-            return {problem.hypotheses.index(problem.truth)}
-        return self.compromised_at(step)
+    @cached_property
+    def outages(self) -> list[Outage]:
+        """The outages that begin within the mission, earliest first."""
+        outages = find_outages(self.truth.events)
+        return [outage for outage in outages if outage.kill_step <= self.spec.steps]
 
     @cached_property
     def good_agents(self) -> list[int]:
-        """Those that stay good to the end, in order of id."""
-        return sorted(set(self.mission.ids) - self.compromised_at(self.steps))
+        """The agents that stay good to the end, in order of id."""
+        return sorted(self._ids - self.compromised_at(self.spec.steps))
+
+    def compromised_at(self, step: int) -> set[int]:
+        return {each.agent for each in self.truth.adversaries if each.from_step <= step}
+
+    def truth_at(self, step: int) -> set[int]:
+        """Return the subjects to uphold: the compromised agents, or the true hypothesis."""
+        if problem := self.spec.problem:
+            return {problem.hypotheses.index(self.truth.hypothesis)}
+        return self.compromised_at(step)
 
     def attack_config_for(self, agent: int) -> AttackConfig | None:
-        for adversary in self.adversaries:
+        """Return what an adversary's daemon is told, or None for a good agent."""
+        adversaries = self.truth.adversaries
+        for adversary in adversaries:
             if adversary.agent == agent:
                 return AttackConfig(
                     attack=adversary.attack,
                     from_step=adversary.from_step,
                     accuse=adversary.accuse or (),
-                    seed=self.seed,
-                    truth=tuple((other.agent, other.from_step) for other in self.adversaries),
-                    true_hypothesis=self.problem.truth if self.problem else None,
+                    seed=self.truth.seed,
+                    truth=tuple((other.agent, other.from_step) for other in adversaries),
+                    true_hypothesis=self.truth.hypothesis,
                     claim=adversary.claim,
                     parameters=adversary.parameters,
                 )
         return None
 
     def accomplices_of(self, agent: int) -> list[int]:
-        """Those who have lent it their keys."""
-        ring = [adversary.agent for adversary in self.adversaries if adversary.attack == "wormhole"]
+        """Return the adversaries that have lent this agent their keys."""
+        ring = [each.agent for each in self.truth.adversaries if each.attack == "wormhole"]
         return [other for other in ring if other != agent] if agent in ring else []
 
     @property
     def plugins(self) -> list[str]:
         """The names of the user's own rule, sensor model and attacks that it needs."""
-        attacks = {adversary.attack for adversary in self.adversaries} - set(get_args(Attack))
-        return [*filter(None, [plugin_rule(self), plugin_sensor(self)]), *sorted(attacks)]
+        attacks = {adversary.attack for adversary in self.truth.adversaries} - set(get_args(Attack))
+        return [*filter(None, [plugin_rule(self.spec), plugin_sensor(self.spec)]), *sorted(attacks)]
 
     def check_plugins(self) -> None:
-        check_plugins(self)
-        for n, adversary in enumerate(self.adversaries):
-            ATTACK_PLUGINS.check(
-                ("adversaries", n, "attack"), adversary.attack, adversary.parameters
-            )
+        """Refuse a plug-in that is not loaded, or parameters that it does not take."""
+        check_plugins(self.spec)
+        for n, adversary in enumerate(self.truth.adversaries):
+            key = ("adversaries", n, "attack")
+            ATTACK_PLUGINS.check(key, adversary.attack, adversary.parameters)
+
+    def check_event(self, event: EventSpec, key: Key) -> None:
+        """Refuse an event that makes no sense in this mission, whether scripted or sent live."""
+        spec = self.spec
+        event.check_nodes(self._ids, key)
+        if event.to:
+            cell = cell_of(event.to)
+            if cell != event.to and event.subject not in self._ids_on_flights:
+                raise ConfigError((*key, "to"), "a vehicle is in a cell; give whole numbers")
+            if event.action == "move":  # A fix is of a real vehicle, which may leave the grid.
+                spec.check_cell(cell, "the cell", (*key, "to"))
+        if event.altitude_metres is not None and event.subject not in self._ids_on_flights:
+            raise ConfigError((*key, "altitude_metres"), "only a flight has an altitude; remove it")
+        if event.action == "fix" and spec.inference.hypotheses != "open":
+            raise ConfigError((*key, "action"), 'fix needs inference.hypotheses = "open"; set that')
+        if event.is_order:
+            try:
+                event.as_order().check(spec)
+            except ConfigError as error:
+                raise ConfigError((*key, *error.key), error.problem) from None
+        if event.centre and not spec.world:
+            raise ConfigError((*key, "centre"), "there is no grid to jam; use a partition")
 
     def warnings(self) -> list[str]:
-        return list(scenario_warnings(self))
+        """Return how it breaks the method's assumptions, or is unlikely to be what was meant."""
+        return list(_warnings(self))
 
-    def _check_adversary(self, adversary: AdversarySpec, ids: set[int], key: Key) -> None:
-        check_agent(adversary.agent, ids, (*key, "agent"))
-        self.check_waypoints(adversary.route, adversary.agent, (*key, "route"))
-        for m, accused in enumerate(adversary.accuse or ()):
-            check_agent(accused, ids, (*key, "accuse", m))
-        if self.problem and adversary.accuse:
+    @cached_property
+    def _ids(self) -> set[int]:
+        return {agent.id for agent in self.spec.agents}
+
+    @cached_property
+    def _ids_on_flights(self) -> set[int]:
+        return {agent.id for agent in self.spec.agents if agent.flight}
+
+    def _check_adversary(self, adversary: AdversarySpec, key: Key) -> None:
+        problem = self.spec.problem
+        check_agent(adversary.agent, self._ids, (*key, "agent"))
+        self.spec.check_waypoints(adversary.route, adversary.agent, (*key, "route"))
+        for n, accused in enumerate(adversary.accuse or ()):
+            check_agent(accused, self._ids, (*key, "accuse", n))
+        if problem and adversary.accuse:
             raise ConfigError((*key, "accuse"), "named hypotheses are not of agents; use claim")
         if adversary.claim is not None:
-            if not self.problem:
+            if not problem:
                 raise ConfigError((*key, "claim"), "it is for named hypotheses; use accuse")
-            self.problem.check_hypothesis(adversary.claim, (*key, "claim"))
+            problem.check_hypothesis(adversary.claim, (*key, "claim"))
 
 
-def _keys_of(kind: type[T], table: T) -> dict[str, Any]:
-    return {name: getattr(table, name) for name in kind.__struct_fields__}
-
-
-# MERGED:
-# How a scenario's truth breaks what the method assumes, or is unlikely to be what was meant.
-
-
-def scenario_warnings(scenario: "Scenario") -> Iterator[str]:
-    if not scenario.is_resilient:
-        algorithm = scenario.inference.algorithm
-        yield f"{algorithm} is a baseline, for comparison only: it is not resilient"
-    yield from _too_many_liars(scenario)
-    yield from _idle_keys(scenario)
-    if scenario.sensor and (truth := scenario.sensor.truth):
-        wrong = [key for key, value in truth.items() if value != getattr(scenario.sensor, key)]
-        if wrong:
-            yield (
-                f"the sensor's {' and '.join(wrong)} is not what the agents are told, so the bound "
-                "on false verdicts may not hold"
-            )
-    yield from itertools.islice(_moves(scenario), 1)
+def _warnings(scenario: Scenario) -> Iterator[str]:
+    spec, truth = scenario.spec, scenario.truth
+    if not spec.is_resilient:
+        yield f"{spec.inference.algorithm} is a baseline, for comparison only: it is not resilient"
+    yield from _too_many_adversaries(scenario)
+    yield from _unused_keys(scenario)
+    true_values = truth.sensor.overrides
+    if wrong := [key for key, value in true_values.items() if value != getattr(spec.sight, key)]:
+        yield (
+            f"the sensor's {' and '.join(wrong)} is not what the agents are told, so the bound "
+            "on false verdicts may not hold"
+        )
+    yield from itertools.islice(_misleading_moves(scenario), 1)
     yield from excess_drift(scenario)
     if not scenario.good_agents:
         yield "no agent is good, so there are no beliefs to judge"
-    if late := [event.step for event in scenario.events if event.step > scenario.steps]:
+    if late := [event.step for event in truth.events if event.step > spec.steps]:
         yield f"the event at step {min(late)} comes after the last step, and so never"
-    yield from filter(None, (_doubt_about(a, scenario) for a in scenario.adversaries))
+    for adversary in truth.adversaries:
+        if warning := _adversary_warning(adversary, scenario):
+            yield warning
 
 
-def excess_drift(scenario: "Scenario") -> Iterator[str]:
-    if not (drift := scenario.drift):
+def excess_drift(scenario: Scenario) -> Iterator[str]:
+    """Yield a warning for each way in which vehicles drift more than the mission allows for."""
+    spec, drift = scenario.spec, scenario.truth.drift
+    if not drift:
         return
-    is_open, corridors = (
-        scenario.inference.hypotheses == "open",
-        scenario.mission.corridors.values(),
-    )
-    for key in Slack._fields if len(corridors) < len(scenario.agents) else ():
-        if getattr(drift, key) > getattr(scenario.inference.slack, key):
-            allowed = f"inference.slack_{key}" if is_open else "any but open hypotheses allow"
-            yield f"drift.{key} is more than {allowed}, so good agents may be accused"
-    aside = drift.metres + drift.cells * scenario.cell_metres + drift.navigation_metres
-    if any(aside > each.width or drift.height_metres > each.flight.height for each in corridors):
+    corridors = scenario.mission.corridors.values()
+    if len(corridors) < len(spec.agents):  # Slack applies only to vehicles on routes.
+        is_open = spec.inference.hypotheses == "open"
+        for key in Slack._fields:
+            if getattr(drift, key) > getattr(spec.inference.slack, key):
+                allowed = f"inference.slack_{key}" if is_open else "any but open hypotheses allow"
+                yield f"drift.{key} is more than {allowed}, so good agents may be accused"
+    sideways = drift.metres + drift.cells * spec.cell_metres + drift.navigation_metres
+    if any(sideways > each.width or drift.height_metres > each.flight.height for each in corridors):
         yield "the drift can take a flight out of its corridor, so good agents may be accused"
-    if corridors and scenario.sensor and drift.navigation_metres > scenario.sensor.tolerance:
+    if corridors and spec.sensor and drift.navigation_metres > spec.sensor.tolerance:
         yield (
             "drift.navigation_metres is more than sensor.tolerance_metres, so good agents may be "
             "accused"
         )
 
 
-def _moves(scenario: "Scenario") -> Iterator[str]:
-    moves = (event for event in scenario.events if event.action == "move" and not scenario.problem)
-    timeline = Timeline(event for event in scenario.events if event.is_order)
+def _misleading_moves(scenario: Scenario) -> Iterator[str]:
+    """Warn of each move that takes a vehicle which is not excused off the route expected of it."""
+    if scenario.spec.problem:
+        return
+    events = scenario.truth.events
+    timeline = Timeline(event for event in events if event.is_order)
 
     def is_excused(move: EventSpec) -> bool:
         orders = (o for o in timeline.orders_through(move.first_step) if o.subject == move.subject)
         actions = [order.action for order in orders if order.action != "revoke"]
         return bool(actions) and actions[-1] == "excuse"
 
-    for agent in (move.subject for move in moves if not is_excused(move)):
+    for event in events:
+        if event.action != "move" or is_excused(event):
+            continue
+        agent = event.subject
         if agent in scenario.good_agents:
             yield f"agent {agent} is good, but a move takes it off its plan and may be seen"
-        elif scenario.inference.hypotheses != "open":
+        elif scenario.spec.inference.hypotheses != "open":
             yield f"a move takes agent {agent} off its suspect route, so verdicts may be wrong"
 
 
-def _too_many_liars(scenario: "Scenario") -> Iterator[str]:
-    compromised, f = scenario.compromised_at(scenario.steps), scenario.inference.f
+def _too_many_adversaries(scenario: Scenario) -> Iterator[str]:
+    """Warn if some good agent accepts messages from more than f adversaries."""
+    inference = scenario.spec.inference
+    f = inference.f
+    compromised = scenario.compromised_at(scenario.spec.steps)
     if len(compromised) <= f:
         return
-    if scenario.inference.accept == "anyone":
+    if inference.accept == "anyone":
         yield (
             f"f = {f}, but every agent accepts messages from more adversaries than that "
             f"({len(compromised)}), so good agents may be misled; raise f, or set "
             'inference.accept to "contacts"'
         )
         return
-    liars = {i: scenario.mission.contacts_of(i) & compromised for i in scenario.good_agents}
-    if exposed := [agent for agent, among in liars.items() if len(among) > f]:
-        yield (
-            f"f = {f}, but agent {exposed[0]} has more adversaries than that among its contacts "
-            f"({', '.join(map(str, sorted(liars[exposed[0]])))}), so good agents may be misled"
-        )
+    for agent in scenario.good_agents:
+        adversaries = sorted(scenario.mission.contacts_of(agent) & compromised)
+        if len(adversaries) > f:
+            yield (
+                f"f = {f}, but agent {agent} has more adversaries than that among its contacts "
+                f"({', '.join(map(str, adversaries))}), so good agents may be misled"
+            )
+            return
 
 
-def _idle_keys(scenario: "Scenario") -> Iterator[str]:
-    """They are no error, so that a sweep can compare a method that uses them with others."""
-    if scenario.inference.parameters and not plugin_rule(scenario):
+def _unused_keys(scenario: Scenario) -> Iterator[str]:
+    """Warn of keys that have no effect.
+
+    They are no error, so that a sweep can compare a method that uses them with one that does not.
+    """
+    spec, truth = scenario.spec, scenario.truth
+    inference = spec.inference
+    if inference.parameters and not plugin_rule(spec):
         yield "inference.parameters are for a rule of your own, and are not used"
-    if scenario.inference.prior_compromised != 0.5 and scenario.inference.hypotheses in (
-        "open",
-        "named",
-    ):
-        yield f"{scenario.inference.hypotheses} hypotheses do not use inference.prior_compromised"
-    slack = scenario.inference.slack
-    if (slack.steps or slack.growth) and all(agent.flight for agent in scenario.agents):
+    if inference.prior_compromised != 0.5 and inference.hypotheses in ("open", "named"):
+        yield f"{inference.hypotheses} hypotheses do not use inference.prior_compromised"
+    slack = inference.slack
+    if (slack.steps or slack.growth) and all(agent.flight for agent in spec.agents):
         yield "flights have no timetable, so inference.slack_steps and slack_growth are not used"
-    for name, table in ("radio", scenario.radio), ("sensor", scenario.sight):
+    for name, table in (("radio", spec.radio), ("sensor", spec.sight)):
         if table.range is not None and table.range_metres is not None:
             yield f"{name}.range_metres takes the place of {name}.range, which is not used"
-    if scenario.radio.burst_frames and not (scenario.radio.loss or scenario.radio.links):
+    if truth.radio.burst_frames and not (truth.radio.loss or spec.radio.links):
         yield "radio.burst_frames only says how losses cluster; set radio.loss too"
-    if scenario.sight.parameters and scenario.sight.model in (None, "gaussian"):
+    if spec.sight.parameters and spec.sight.model in (None, "gaussian"):
         yield "sensor.parameters are for a model of your own, and are not used"
-    for adversary in scenario.adversaries:
+    for adversary in truth.adversaries:
         if adversary.parameters and adversary.attack not in ("adaptive", *scenario.plugins):
             yield f"adversary {adversary.agent}'s attack, {adversary.attack}, takes no parameters"
 
 
-def _doubt_about(adversary: "AdversarySpec", scenario: "Scenario") -> str | None:
-    name, mission = f"adversary {adversary.agent}", scenario.mission
-    if adversary.from_step > scenario.steps:
+def _adversary_warning(adversary: AdversarySpec, scenario: Scenario) -> str | None:
+    """Return why this adversary will not behave, or be judged, as the user may expect."""
+    mission, agent = scenario.mission, adversary.agent
+    name = f"adversary {agent}"
+    if adversary.from_step > mission.spec.steps:
         return f"{name} turns only after the last step, so it counts as good"
-    suspect_route = mission.spec.agents[mission.index[adversary.agent]].suspect_route
-    is_real = any(e.action == "fix" and e.subject == adversary.agent for e in scenario.events)
-    if adversary.attack == "false-claim" and adversary.agent not in mission.corridors:
+    if adversary.attack == "false-claim" and agent not in mission.corridors:
         return f"{name} is on no flight, so it makes no claims, and attacks only as `oppose` does"
-    match scenario.inference.hypotheses:
-        case "open" if not (adversary.route or suspect_route or is_real):
+    suspect_route = mission.spec.agents[mission.index[agent]].suspect_route
+    has_fixes = any(e.action == "fix" and e.subject == agent for e in scenario.truth.events)
+    is_as_assumed = adversary.from_step == 0 and adversary.route in (None, suspect_route)
+    match mission.spec.inference.hypotheses:
+        case "open" if not (adversary.route or suspect_route or has_fixes):
             return f"{name} has no route of its own, so it flies its plan and cannot be found out"
-        case "joint" | "factored" if adversary.from_step > 0 or adversary.route not in (
-            None,
-            suspect_route,
-        ):
+        case "joint" | "factored" if not is_as_assumed:
             return (
                 f"{name} does not fly its suspect route from step 0, as the hypotheses assume, "
                 'so verdicts on it may be wrong; "open" hypotheses allow for that'

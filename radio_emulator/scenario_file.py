@@ -1,7 +1,15 @@
-"""Reading a scenario from its file and its overrides."""
+"""Reading a scenario from its file, with any overrides.
+
+The file does not keep the mission and the truth apart: `radio.loss` stands beside `radio.range`.
+So the file's tables are made here by adding the truth's keys to the mission's. A document is
+checked against those tables, which lets an error suggest any key of the file, and is then split.
+"""
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any, TypeVar
+
+import msgspec
 
 from agentd.common.csv_input import read_csv
 from agentd.common.documents import read_toml
@@ -9,44 +17,77 @@ from agentd.common.errors import InputError
 from agentd.common.plugins import load_plugins
 from agentd.common.schema import (
     ConfigError,
+    ConfigSection,
     Document,
     Override,
     build,
     to_document,
 )
 from agentd.mission.radio import LinkSpec
-from radio_emulator.radio.propagation import EmulatedRadio as EmulatedRadio
-from radio_emulator.scenario import Scenario
+from agentd.mission.spec import MissionSpec, ProblemSpec, RadioSpec, SensorSpec
+from radio_emulator.radio.propagation import Impairments
+from radio_emulator.scenario import Scenario, TrueSensor, Truth
 
-_A_CAPTURE = "it is a capture, whose rows hold for one step each, and no table of measured links"
+T = TypeVar("T", bound=ConfigSection)
+
+_NOT_A_LINK_TABLE = (
+    "it is a capture, whose rows hold for one step each, and no table of measured links"
+)
+
+
+def _keys(table: type[ConfigSection], *names: str) -> list[tuple[str, Any, Any]]:
+    """Return the name, type and default of each named key of a table, or of all its keys."""
+    fields = msgspec.structs.fields(table)
+    return [(key.name, key.type, key.default) for key in fields if not names or key.name in names]
+
+
+def _extended(table: type[ConfigSection], keys: Sequence[Any]) -> Any:
+    """Return a table with more keys. A key that it already has keeps its place."""
+    return msgspec.defstruct(table.__name__, keys, bases=(table,), frozen=True, kw_only=True)
+
+
+RadioTable: Any = _extended(RadioSpec, _keys(Impairments))
+"""The `[radio]` of a scenario or a network. Use `extract` to get either of its two parts."""
+
+_ScenarioFile: type[ConfigSection] = _extended(
+    MissionSpec,
+    [
+        ("name", str),
+        ("sensor", _extended(SensorSpec, _keys(TrueSensor)) | None, None),
+        ("radio", RadioTable),
+        ("problem", _extended(ProblemSpec, [("truth", str)]) | None, None),
+        *_keys(Truth, "seed", "drift", "adversaries", "events"),
+    ],
+)
 
 
 def load_scenario(
-    path: Path, overrides: Sequence[str | Override] = (), *, to_fly: bool = True
+    path: Path, overrides: Sequence[str | Override] = (), *, needs_plugins: bool = True
 ) -> Scenario:
-    """The scenario in a file, changed by any `KEY=VALUE` overrides."""
+    """Return the scenario in a file, changed by any `KEY=VALUE` overrides."""
     document = read_toml(path)
     if "nodes" in document and "agents" not in document:
         raise InputError(f"{path} is a network of plain nodes; start it with `radio-emulator`")
     document.setdefault("name", path.stem.encode(errors="replace").decode())
     inline_links(document, path.parent)
     changes = [Override(each) if isinstance(each, str) else each for each in overrides]
-    return build_scenario(document, str(path), changes, to_fly=to_fly)
+    return build_scenario(document, str(path), changes, needs_plugins=needs_plugins)
 
 
 def build_scenario(
-    document: Document, origin: str, changes: Sequence[Override] = (), *, to_fly: bool = True
+    document: Document, origin: str, changes: Sequence[Override] = (), *, needs_plugins: bool = True
 ) -> Scenario:
-    """The changes are made to the document itself. An error names its origin.
+    """Apply the changes to the document in place, and return its scenario.
 
-    Only one that is to fly needs its plug-ins.
+    An error names the origin, and the change that caused it. A scenario that will only be read,
+    and not run, does not need its plug-ins.
     """
     for change in changes:
         change.apply(document)
     inline_links(document, Path())
     try:
-        scenario = build(Scenario, document)
-        if to_fly:
+        scenario = parse_scenario(document)
+        if needs_plugins:
             load_plugins()
             scenario.check_plugins()
     except ConfigError as error:
@@ -56,11 +97,37 @@ def build_scenario(
     return scenario
 
 
-def inline_links(document: Document, home: Path) -> None:
+def parse_scenario(document: Document) -> Scenario:
+    """Check a document, and split it into a mission and a truth. Raise ConfigError if it is bad."""
+    file: Any = build(_ScenarioFile, document)
+    sensor, problem = file.sensor, file.problem
+    spec = extract(
+        MissionSpec,
+        file,
+        sensor=extract(SensorSpec, sensor) if sensor else None,
+        radio=extract(RadioSpec, file.radio),
+        problem=extract(ProblemSpec, problem) if problem else None,
+    )
+    truth = extract(
+        Truth,
+        file,
+        sensor=extract(TrueSensor, sensor) if sensor else TrueSensor(),
+        radio=extract(Impairments, file.radio),
+        hypothesis=problem.truth if problem else None,
+    )
+    return Scenario(name=file.name, spec=spec, truth=truth)
+
+
+def extract(part: type[T], table: ConfigSection, **given: object) -> T:
+    """Build one part of a file's table from the keys of that part, except for those given."""
+    copied = {name: getattr(table, name) for name in part.__struct_fields__ if name not in given}
+    return part(**copied, **given)
+
+
+def inline_links(document: Document, directory: Path) -> None:
     """Put a table of links in place of its file's name, so that a stored run needs no other."""
     radio = document.get("radio")
     if isinstance(radio, dict) and isinstance(name := radio.get("links"), str | Path):
-        links = read_csv(
-            LinkSpec, home / str(name).replace("\0", ""), ["loss"], {"state": _A_CAPTURE}
-        )
+        path = directory / str(name).replace("\0", "")
+        links = read_csv(LinkSpec, path, ["loss"], {"state": _NOT_A_LINK_TABLE})
         radio["links"] = to_document(links, defaults=False)

@@ -28,33 +28,35 @@ class World:
     def __init__(self, scenario: Scenario) -> None:
         mission = scenario.mission
         self._scenario, self._mission = scenario, mission
-        self._sensor_rng = KeyedRng(scenario.seed, RandomStream.SENSORS)
-        self._grid = Box(*map(range, scenario.grid_size))
-        self._drift_rng = rng = KeyedRng(scenario.seed, RandomStream.DRIFT)
-        self.timeline = Timeline(event for event in scenario.events if not event.is_outage)
+        self._sensor_rng = KeyedRng(scenario.truth.seed, RandomStream.SENSORS)
+        self._grid = Box(*map(range, scenario.spec.grid_size))
+        self._drift_rng = rng = KeyedRng(scenario.truth.seed, RandomStream.DRIFT)
+        self.timeline = Timeline(event for event in scenario.truth.events if not event.is_outage)
         self._retasked_routes = lru_cache(maxsize=None)(self._retask_route)
         self._retasked_flights = lru_cache(maxsize=1024)(self._retask_flight)
         self._drifting_routes = {
-            agent: DriftingRoute(vehicle.planned, scenario.drift, rng, agent)
+            agent: DriftingRoute(vehicle.planned, scenario.truth.drift, rng, agent)
             for agent, vehicle in mission.vehicles.items()
-            if scenario.drift and not vehicle.corridor
+            if scenario.truth.drift and not vehicle.corridor
         }
         self._flights = {
-            agent: DriftingFlight(each.flight, scenario, scenario.drift or DriftSpec(), rng, agent)
+            agent: DriftingFlight(
+                each.flight, scenario.spec, scenario.truth.drift or DriftSpec(), rng, agent
+            )
             for agent, each in mission.corridors.items()
         }
         self._departures = {
             a.agent: (a.from_step, *self._departure(a))
-            for a in scenario.adversaries
+            for a in scenario.truth.adversaries
             if a.agent not in self._flights
             and (a.route or mission.spec.agents[mission.index[a.agent]].suspect_route)
         }
         self._diversions = {
             a.agent: (a.from_step, self._diversion(a))
-            for a in scenario.adversaries
+            for a in scenario.truth.adversaries
             if a.agent in self._flights and a.route
         }
-        truth = scenario.sensor.truth if scenario.sensor else {}
+        truth = scenario.truth.sensor.overrides
         self._sensors = {
             agent: replace(vehicle.sensor, **truth) if truth else vehicle.sensor  # type: ignore[arg-type]
             for agent, vehicle in mission.vehicles.items()
@@ -63,14 +65,15 @@ class World:
         self._flown = lru_cache(maxsize=64)(self._locate_flights)
         self._sights = lru_cache(maxsize=4)(self._set_for_sensors)
         self.sky = Topology(
-            scenario.radio,
+            scenario.spec.radio,
+            scenario.truth.radio,
             {agent: vehicle.radio for agent, vehicle in mission.vehicles.items()},
             self.positions,
             mission.step_ns,
             heights=self._heights if self._flights else None,
             timeline=self.timeline,
-            cell_metres=scenario.cell_metres,
-            seed=scenario.seed,
+            cell_metres=scenario.spec.cell_metres,
+            seed=scenario.truth.seed,
         )
 
     def positions(self, step: int) -> Points:
@@ -81,7 +84,7 @@ class World:
         """Return the cell that a vehicle is in, on the grid or off it, or None if it has no fix."""
         if agent in self._flights:
             position = self.position_in_metres(agent, step)
-            return position and cell_of(position.in_cells(self._scenario.cell_metres))
+            return position and cell_of(position.in_cells(self._scenario.spec.cell_metres))
         if place := self.timeline.place_of(agent, step):
             return None if place is UNKNOWN_PLACE else cell_of(place)
         if agent in self._departures:
@@ -113,9 +116,9 @@ class World:
 
     def _on_its_route(self, agent: int, step: int) -> Cell:
         if retask := self.timeline.retask_of(agent, step):
-            return self._retasked_routes(agent, retask).at(step, self._scenario.grid_size)
+            return self._retasked_routes(agent, retask).at(step, self._scenario.spec.grid_size)
         if drifting := self._drifting_routes.get(agent):
-            return drifting.at(step, self._scenario.grid_size)
+            return drifting.at(step, self._scenario.spec.grid_size)
         return self._mission.vehicles[agent].planned.at(step)
 
     def _retask_route(self, agent: int, retask: EventSpec) -> DriftingRoute:
@@ -123,7 +126,9 @@ class World:
         assert retask.route is not None
         spec = self._mission.spec.agents[self._mission.index[agent]]
         route = route_for(spec, retask.route[0], retask.route)
-        return DriftingRoute(route, self._scenario.drift or DriftSpec(), self._drift_rng, agent)
+        return DriftingRoute(
+            route, self._scenario.truth.drift or DriftSpec(), self._drift_rng, agent
+        )
 
     def _flight_at(self, agent: int, step: int) -> DriftingFlight:
         """Return the flight that the vehicle has been given, as of that step."""
@@ -137,8 +142,8 @@ class World:
         step, scenario = retask.first_step - 1, self._scenario
         event, here = self.timeline.move_of(agent, step), self._flight_at(agent, step).at(step)
         here = self._as_placed_by(event, here) if event else here
-        drift, rng = scenario.drift or DriftSpec(), self._drift_rng
-        return DriftingFlight(retask.flight, scenario, drift, rng, agent, (step, here))
+        drift, rng = scenario.truth.drift or DriftSpec(), self._drift_rng
+        return DriftingFlight(retask.flight, scenario.spec, drift, rng, agent, (step, here))
 
     def _on_its_flight(self, agent: int, step: int) -> Position | None:
         event = self.timeline.move_of(agent, step)
@@ -146,7 +151,7 @@ class World:
             return None
         from_step, diversion = self._diversions.get(agent, (0, None))
         if diversion and step >= from_step:
-            position = diversion.at((step - from_step) * self._scenario.step_seconds)
+            position = diversion.at((step - from_step) * self._scenario.spec.step_seconds)
         else:
             position = self._flight_at(agent, step).at(step)
         return self._as_placed_by(event, position) if event else position
@@ -154,7 +159,7 @@ class World:
     def _as_placed_by(self, event: EventSpec, position: Position) -> Position:
         if not event.to:
             return position
-        cell_metres = self._scenario.cell_metres
+        cell_metres = self._scenario.spec.cell_metres
         keeps_altitude = event.action == "move" and event.altitude_metres is None
         altitude = position.z if keeps_altitude else event.altitude_metres
         return Position(event.to[0] * cell_metres, event.to[1] * cell_metres, altitude)
@@ -181,14 +186,14 @@ class World:
         flown = self._flown(step, self.timeline.revision)
         positions = (flown.get(agent) for agent in self._mission.ids)
         metres = [unknown if at is None or at.z is None else at.z for at in positions]
-        return np.divide(metres, self._scenario.cell_metres)
+        return np.divide(metres, self._scenario.spec.cell_metres)
 
     def _locate_flights(self, step: int, revision: int) -> dict[int, Position | None]:
         """`revision` is only a part of the cache's key, here and in the next two methods."""
         return {agent: self._on_its_flight(agent, step) for agent in self._flights}
 
     def _locate(self, step: int, revision: int) -> Points:
-        flown, cell_metres = self._flown(step, revision), self._scenario.cell_metres
+        flown, cell_metres = self._flown(step, revision), self._scenario.spec.cell_metres
         points = (
             position.in_cells(cell_metres)
             if (position := flown.get(agent))
@@ -200,7 +205,9 @@ class World:
     def _set_for_sensors(self, step: int, revision: int) -> tuple[Cells, tuple[int, ...]]:
         """The cells, with any vehicle that is off the grid out of all sight; and who is nowhere."""
         points, ids = np.floor(self.positions(step) + 0.5), np.array(self._mission.ids)
-        is_on_grid = ((points >= 0) & (points < self._scenario.grid_size)).all(1, keepdims=True)
+        is_on_grid = ((points >= 0) & (points < self._scenario.spec.grid_size)).all(
+            1, keepdims=True
+        )
         cells = np.where(is_on_grid, points, OUT_OF_SIGHT).astype(np.int64)
         return cells, tuple(ids[np.isnan(points[:, 0])].tolist())
 
@@ -226,4 +233,4 @@ class World:
         legs = [LegSpec(hold_seconds=0.0, altitude_metres=altitude)]
         legs += [LegSpec(to=cell) for cell in adversary.route or ()]
         flight = msgspec.structs.replace(corridor.flight, legs=tuple(legs), repeat_from=1)
-        return Trajectory(flight, self._scenario.cell_metres, here)
+        return Trajectory(flight, self._scenario.spec.cell_metres, here)

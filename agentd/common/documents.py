@@ -130,7 +130,7 @@ def _file_kind(document: Document) -> FileKind | None:
     return None
 
 
-def to_toml(section: ConfigSection) -> str:
+def to_toml(section: ConfigSection | Document) -> str:
     """Return the section as TOML, with each list of numbers on one line."""
     text = tomli_w.dumps(to_document(section))
     # tomli-w gives each number of a route a line of its own. It never breaks a line in a string.

@@ -60,5 +60,7 @@ def _repeat(usual: RunDirectory, long: RunDirectory) -> None:
                 if records[0].step or not offset:
                     write([replace(record, step=record.step + offset) for record in records])
                     count += len(records)
-    long.scenario.write_text(to_toml(load_scenario(usual.scenario, [f"steps={steps}"])))
+    long.scenario.write_text(
+        to_toml(load_scenario(usual.scenario, [f"steps={steps}"]).to_document())
+    )
     long.write_summary(replace(usual.read_any_summary(), steps=steps, records=count))

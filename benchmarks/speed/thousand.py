@@ -11,7 +11,7 @@ def microseconds_and_mib(name):
     scenario = skyjury.load(name)
     with TemporaryDirectory() as scratch:
         cost = cost_of(BIN / "skyjury", "sim", name, "--out", scratch)
-    return 1e6 * cost.seconds / (scenario.steps * len(scenario.agents)), cost.peak_mib
+    return 1e6 * cost.seconds / (scenario.spec.steps * len(scenario.spec.agents)), cost.peak_mib
 
 
 def measure():

@@ -17,7 +17,7 @@ AGENT = 0
 
 def measure():
     scenario = skyjury.load("twelve")
-    mission, steps = scenario.mission, range(1, scenario.steps + 1)
+    mission, steps = scenario.mission, range(1, scenario.spec.steps + 1)
     inboxes = skyjury.simulate(scenario, full=True).log_actual[:-1]
 
     world = World(scenario)
@@ -40,7 +40,7 @@ def measure():
         for inbox in inboxes:
             beliefs = inbox[:, 0].copy()
             began = time.process_time()
-            np.partition(beliefs, scenario.inference.f, axis=0)
+            np.partition(beliefs, scenario.spec.inference.f, axis=0)
             seconds += time.process_time() - began
         return 1e6 * seconds / len(steps)
 

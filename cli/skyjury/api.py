@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from agentd.common.errors import InputError
-from agentd.common.schema import Override, to_document
+from agentd.common.schema import Override
 from agentd.inference.verdicts import Verdict
 from radio_emulator.run.formats import Record, Summary
 from radio_emulator.scenario import Scenario
@@ -40,7 +40,7 @@ def load(source: Source, changes: Mapping[str, object] | None = None) -> Scenari
         raise InputError(f'changes are a dict, as in {{"seed": 4}}, and not {changes!r}')
     overrides = [Override.of(key, _plain(value)) for key, value in (changes or {}).items()]
     if isinstance(source, Scenario):
-        return build_scenario(to_document(source), source.name, overrides)
+        return build_scenario(source.to_document(), source.name, overrides)
     if isinstance(source, Mapping):
         return build_scenario({"name": "scenario", **_plain(source)}, "the scenario", overrides)
     return load_scenario(find_scenario(os.fspath(source)), overrides)
@@ -88,7 +88,8 @@ def simulate(scenario: Source, *, full: bool = False, every: int = 1) -> Result:
     if not (isinstance(every, Integral) and every >= 1):
         raise InputError(f"every = {every!r}, but it must be a whole number from 1")
     scenario = _ready(scenario)
-    arrays = _Arrays(scenario, np.unique([*range(0, scenario.steps, every), scenario.steps]), full)
+    steps = scenario.spec.steps
+    arrays = _Arrays(scenario, np.unique([*range(0, steps, every), steps]), full)
     simulation = simulator.Simulation(scenario, arrays.add, full=full, with_suspicion=True)
     summary = simulation.to_the_end()
     return Result(
@@ -129,7 +130,7 @@ class _Arrays:
         shapes: dict[str, tuple[int, ...]] = {"belief_in_truth": (), "local_belief_in_truth": ()}
         shapes["suspicion"] = (len(self._columns),)
         logs = ["log_local", "log_actual"] + ["log_evidence"] * (
-            scenario.inference.algorithm == "witness"
+            scenario.spec.inference.algorithm == "witness"
         )
         shapes |= dict.fromkeys(logs if full else (), mission.hypotheses.shape)
         if (needed := sum(8 * math.prod(size + shape) for shape in shapes.values())) > _MOST_BYTES:

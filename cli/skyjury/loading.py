@@ -5,8 +5,6 @@ import socket
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 
-from msgspec.structs import replace
-
 from agentd.common.errors import InputError, explain
 from agentd.common.geometry import Point
 from agentd.common.schema import Override
@@ -58,17 +56,22 @@ def with_autopilots(
     ids = list(scenario.mission.ids)
     if unknown := sources.keys() - ids:
         raise InputError(f"--autopilot: there is no agent {min(unknown)}; the ids are {ids}")
-    if scenario.inference.hypotheses != "open":
+    if scenario.spec.inference.hypotheses != "open":
         raise InputError("--autopilot needs open hypotheses, as `skyjury import` writes them")
-    check_sources(sources, scenario.earth)
+    check_sources(sources, scenario.spec.earth)
     for connection in {source.connection for source in live(sources).values()}:
         _probe(connection)
     logs = {agent: source for agent, source in sources.items() if source.kind == "log"}
-    trackers = trackers_for(logs, scenario)
-    if logs and scenario.has_flights and not keep_steps and trackers.logged_steps > scenario.steps:
-        scenario = replace(scenario, steps=min(trackers.logged_steps, MAX_STEPS))
+    trackers = trackers_for(logs, scenario.spec)
+    if (
+        logs
+        and scenario.spec.has_flights
+        and not keep_steps
+        and trackers.logged_steps > scenario.spec.steps
+    ):
+        scenario = scenario.with_mission(steps=min(trackers.logged_steps, MAX_STEPS))
     fixes = [EventSpec(step=0, action="fix", agent=agent) for agent in live(sources)]
-    for step in range(1, min(scenario.steps, trackers.logged_steps) + 1):
+    for step in range(1, min(scenario.spec.steps, trackers.logged_steps) + 1):
         fixes += trackers.fixes(step)
         if len(fixes) > MOST_ADDED_EVENTS:
             problem = (
@@ -82,8 +85,8 @@ def with_autopilots(
         if agent in starts
     )
     # A stored run has the fixes of its own flight.
-    kept = (e for e in scenario.events if not (e.action == "fix" and e.subject in sources))
-    return replace(scenario, events=(*kept, *fixes)), [*trackers.warnings, *filter(None, misfits)]
+    kept = (e for e in scenario.truth.events if not (e.action == "fix" and e.subject in sources))
+    return scenario.with_truth(events=(*kept, *fixes)), [*trackers.warnings, *filter(None, misfits)]
 
 
 def warning_of_wrong_start(
@@ -136,6 +139,6 @@ def open_scenario(
     scenario, warnings = with_autopilots(scenario, autopilots, keep_steps=keep_steps)
     for warning in warnings + scenario.warnings():
         warn(warning)
-    if scenario.is_resilient and (finding := quick_check(scenario)) and finding.faults:
+    if scenario.spec.is_resilient and (finding := quick_check(scenario)) and finding.faults:
         warn(f"this team may never converge: {finding.faults[0]}; see `skyjury check`")
     return path, scenario

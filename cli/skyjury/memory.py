@@ -11,10 +11,10 @@ _SMALL_TEAM = 32  # Up to this size, all are taken to hear all, which saves find
 def footprint_of(scenario: Scenario, agents: int | None = None) -> Footprint:
     """Return the scenario's footprint, or that of `agents` agents that are to be drawn like it."""
     if agents is not None:
-        return Footprint(scenario, agents)
-    size = len(scenario.agents)
+        return Footprint(scenario.spec, agents)
+    size = len(scenario.spec.agents)
     neighbours = size - 1 if size <= _SMALL_TEAM else mean_neighbours(scenario)[0]
-    return Footprint(scenario, size, neighbours)
+    return Footprint(scenario.spec, size, neighbours)
 
 
 def require_for_simulation(
@@ -27,7 +27,7 @@ def require_for_simulation(
 
 def require_for_testbed(scenario: Scenario, *, outside: int, full: bool) -> None:
     """`outside` is how many of the daemons run on other hardware."""
-    team, daemons = footprint_of(scenario), len(scenario.agents) - outside
+    team, daemons = footprint_of(scenario), len(scenario.spec.agents) - outside
     require_memory(
         team.testbed_bytes(daemons, full=full),
         f"running {daemons:,} daemons and the emulator",

@@ -262,17 +262,17 @@ def _fly(out: Path, name: str, *overrides: str) -> History:
 
 
 def _case_studies(runs: Mapping[str, History]) -> Iterator[Section]:
-    algorithms = {method_of(runs[name].scenario): runs[name] for name in ("sdht", "adht")}
+    algorithms = {method_of(runs[name].setup.spec): runs[name] for name in ("sdht", "adht")}
     yield Section(
         "Five agents and a random liar",
-        f"paper-five: {describe_team(runs['adht'].scenario)} The targets are the authors', and "
+        f"paper-five: {describe_team(runs['adht'].setup)} The targets are the authors', and "
         "the paths between them ours. These routes fail the conditions for convergence.",
         [outcomes(algorithms)],
         _five_charts(algorithms),
         "five-",
     )
     rules = {
-        f"{method_of(history.scenario)}, sigma {history.scenario.sight.sigma:g}": history
+        f"{method_of(history.setup.spec)}, sigma {history.setup.spec.sight.sigma:g}": history
         for name, history in runs.items()
         if name.endswith(("-low", "-high"))
     }
@@ -289,7 +289,7 @@ def _case_studies(runs: Mapping[str, History]) -> Iterator[Section]:
 
 def _five_charts(algorithms: Mapping[str, History]) -> Iterator[Chart]:
     sdht, adht = algorithms.values()
-    yield from world_charts(adht.scenario)
+    yield from world_charts(adht.setup)
     yield belief_charts.beliefs("sdht-adht", "SDHT against ADHT", algorithms)
     yield belief_charts.case_one(algorithms)
     yield belief_charts.radar(sdht).under("sdht", "SDHT")

@@ -81,7 +81,7 @@ def print_review(
     source: str, log: str, agent: int | None, overrides: Sequence[str], as_json: bool
 ) -> bool:
     """Print the review of a log, and return whether the vehicle kept to its mission."""
-    mission = load_scenario(find_scenario(source), overrides, to_fly=False).mission
+    mission = load_scenario(find_scenario(source), overrides, needs_plugins=False).mission
     if not mission.corridors:
         raise InputError(f"{source} has no flights; make a scenario with `skyjury import`")
     if agent is not None and agent not in mission.corridors:

@@ -77,7 +77,7 @@ def fly(
         except KeyboardInterrupt:
             raise SkyjuryError(f"interrupted; the trace so far is in {run.path}") from None
     warn_of_earlier_report(run.path)
-    may_be_off_grid = any(event.action in ("fix", "retask") for event in scenario.events)
+    may_be_off_grid = any(event.action in ("fix", "retask") for event in scenario.truth.events)
     if lag := host_warning(summary, serial=serial, may_be_off_grid=may_be_off_grid):
         warn(lag)
     if as_json:
@@ -89,7 +89,7 @@ def fly(
 def in_simulation(
     scenario: Scenario, run: RunDirectory, watch: Watch, recording: Recording
 ) -> Summary:
-    writer = RunWriter(run, recording, scenario.steps)
+    writer = RunWriter(run, recording, scenario.spec.steps)
     with writer.trace() as write:
 
         def sink(records: list[Record]) -> None:
@@ -129,7 +129,7 @@ def export(path: Path) -> None:
     summary, records = run.read_any_summary(), 0
     if (every := run.check().every) > 1:
         warn(f"this trace is thinned to one step in {every:,}, and the changes of verdicts")
-    if isinstance(flight := run.check().flight, Provenance) and flight.unverified:
+    if isinstance(flight := run.check().provenance, Provenance) and flight.unverified:
         warn(f"what is logged for {name_agents(flight.unverified)} is unverified")
     for record in TraceReader(run.trace).read():
         echo_json(msgspec.json.encode(record))

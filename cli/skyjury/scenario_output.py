@@ -20,5 +20,5 @@ class ScenarioFile:
         self._outputs.check(path)
 
     def write(self, scenario: Scenario, comments: Iterable[str] = ()) -> None:
-        text = "".join(f"# {comment}\n" for comment in comments) + to_toml(scenario)
+        text = "".join(f"# {comment}\n" for comment in comments) + to_toml(scenario.to_document())
         self._outputs.write({self._path: text.encode()})

@@ -37,7 +37,7 @@ class Simulation:
     ) -> None:
         mission, self._scenario = scenario.mission, scenario
         self.world = World(scenario)
-        self.medium = Medium.of(scenario, self.world)
+        self.medium = Medium(self.world.sky, scenario.truth.seed)
         self._recorder = Recorder(
             scenario, self.world, sink, full=full, with_suspicion=with_suspicion
         )
@@ -58,7 +58,7 @@ class Simulation:
 
     def to_the_end(self, after_each: Callable[[int], None] = lambda _: None) -> Summary:
         after_each(0)
-        for step in range(1, self._scenario.steps + 1):
+        for step in range(1, self._scenario.spec.steps + 1):
             self.advance(step)
             after_each(step)
         return self.finish()

@@ -5,15 +5,13 @@ import math
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 from agentd.common.rng import KeyedRng, RandomStream
 from agentd.protocol.pacing import Modem, Transmitter
 from agentd.testbed.messages import TunnelledFrame
 from radio_emulator.radio.counters import Drop, RadioCounters
-from radio_emulator.radio.propagation import EmulatedRadio, Link, Topology
-from radio_emulator.scenario import Scenario
-from radio_emulator.world import World
+from radio_emulator.radio.propagation import Link, Topology
 
 # MERGED:
 # Frames in the air.
@@ -153,7 +151,7 @@ class _SenderAccounts:
 
 
 class Medium:
-    def __init__(self, radio: EmulatedRadio, sky: Topology, rng: KeyedRng) -> None:
+    def __init__(self, sky: Topology, seed: int) -> None:
         self.accounts, self.sky = RadioCounters(), sky
         self.ledger: LinkCounters | None = None
         """Set by whoever will be asked about single links."""
@@ -161,18 +159,15 @@ class Medium:
         self.hand_over: Callable[[Arrival], dict[int, Drop]] | None = None
         """For a shell that learns at once which listeners have not taken a frame, and why."""
         self.airborne_bytes = 0
-        self._radio, self._rng, self._step_ns = radio, rng, sky.step_ns
-        self._others, self._largest_bytes = len(sky.nodes) - 1, radio.largest_frame_bytes
-        modem = radio.modem
+        self._impairments, self._step_ns = sky.impairments, sky.step_ns
+        self._rng = KeyedRng(seed, RandomStream.RADIO)
+        self._others, self._largest_bytes = len(sky.nodes) - 1, sky.radio.largest_frame_bytes
+        modem = sky.radio.modem
         self._queues = {node: Queue(modem) for node in sky.nodes} if modem else None
         self._busy: dict[int, Queue] = {}
         self._was_lost: dict[tuple[int, int], bool] = {}
         self._dead_until_ns: dict[int, float] = {}
         self._in_flight: list[Arrival] = []
-
-    @classmethod
-    def of(cls, scenario: Scenario, world: World) -> Self:
-        return cls(scenario.radio, world.sky, KeyedRng(scenario.seed, RandomStream.RADIO))
 
     @property
     def next_due_ns(self) -> int | None:
@@ -267,7 +262,7 @@ class Medium:
         self.accounts.offered += len(links)
         if self.ledger:
             self.ledger.radiate(sender, links)
-        if self._radio.is_flawless and parcel.frame.listener is None:
+        if self._impairments.is_flawless and parcel.frame.listener is None:
             links = self._launch_together(sender, parcel, links, end_ns)
         for link in links:
             self._try(sender, parcel, link, end_ns)
@@ -282,7 +277,7 @@ class Medium:
             listeners = list(set(listeners) - {link.listener for link in flawed})
         if listeners:
             listeners.sort()
-            due_ns, data = end_ns + round(self._radio.delay_ms * 1e6), parcel.frame.data
+            due_ns, data = end_ns + round(self._impairments.delay_ms * 1e6), parcel.frame.data
             self._launch(Arrival(due_ns, parcel.step, sender, parcel.serial, listeners, 0, data))
         return flawed
 
@@ -294,7 +289,7 @@ class Medium:
         key = sender, parcel.step, parcel.serial, link.listener
         draws = self._rng.uniforms(*key, 0)
         self._offer(sender, parcel, link, end_ns, 0, draws)
-        if draws[-1] < self._radio.duplicate:
+        if draws[-1] < self._impairments.duplicate:
             self.accounts.offered += 1
             self.accounts.duplicated += 1
             self._offer(sender, parcel, link, end_ns, 1, self._rng.uniforms(*key, 1))
@@ -309,7 +304,7 @@ class Medium:
         draws: list[float],
     ) -> None:
         loss, corruption, bit, jitter, *_ = draws
-        radio, data, pair = self._radio, parcel.frame.data, (sender, link.listener)
+        radio, data, pair = self._impairments, parcel.frame.data, (sender, link.listener)
         is_lost = loss < radio.chance_of_loss(link.loss, self._was_lost.get(pair))
         if radio.burst_frames:
             self._was_lost[pair] = is_lost

@@ -15,6 +15,7 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from agentd.common.rng import KeyedRng, RandomStream
+from agentd.common.schema import ConfigSection
 from agentd.mission.coverage import FARTHEST_CELLS, Coverage
 from agentd.mission.limits import Milliseconds, Probability
 from agentd.mission.radio import SHADOWING_SIGMAS, LinkBudget, LinkTable, RadioSpec, Schedule
@@ -25,7 +26,9 @@ from radio_emulator.radio.counters import Drop
 # The radio as it really is: what everyone knows of it, and its impairments.
 
 
-class EmulatedRadio(RadioSpec, frozen=True, kw_only=True):
+class Impairments(ConfigSection, frozen=True, kw_only=True):
+    """What the radio does to frames on every link. The agents are not told of it."""
+
     loss: Probability = 0.0
     burst_frames: Annotated[float, Meta(ge=1, le=1_000_000)] | None = None
     duplicate: Probability = 0.0
@@ -263,7 +266,8 @@ class Topology:
 
     def __init__(
         self,
-        radio: EmulatedRadio,
+        radio: RadioSpec,
+        impairments: Impairments,
         reaches: Mapping[int, Coverage],
         positions: Callable[[int], Points],
         step_ns: int,
@@ -276,6 +280,7 @@ class Topology:
         """`positions(step)` and `heights(step)` are in cells, in the order of `reaches`."""
         self._heights = heights
         self.radio, self.reaches, self.positions, self.step_ns = radio, reaches, positions, step_ns
+        self.impairments = impairments
         self.timeline, self.cell_metres = timeline or Timeline(), cell_metres
         self.nodes = list(reaches)
         self._rows = {node: row for row, node in enumerate(reaches)}
@@ -323,7 +328,7 @@ class Topology:
         if link is None:
             return Explanation(Drop.OUT_OF_RANGE, figures)
         if link.barrier is None:
-            loss = self.radio.chance_of_loss(link.loss, None)
+            loss = self.impairments.chance_of_loss(link.loss, None)
             lossy = f" The link loses {100 * loss:.4g}% of frames." if loss else ""
             return Explanation(Drop.LOSS if loss >= 1 else None, figures + lossy)
         return Explanation(link.barrier, f"{self._describe(sender, link, step, points)} {figures}")

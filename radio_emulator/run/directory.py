@@ -60,7 +60,7 @@ class RunDirectory:
         self, scenario: "Scenario", source: Path, claimant: Claimant
     ) -> AbstractContextManager[None]:
         """Make this the directory of a new run, and keep other runs out of it meanwhile."""
-        text = to_toml(scenario).encode()
+        text = to_toml(scenario.to_document()).encode()
         check_readable(self.scenario, text, _MAX_OPENING_BYTES)
         if (
             self.scenario.exists()
@@ -74,10 +74,12 @@ class RunDirectory:
         return claimed(self, claimant, to_json(manifest), text)
 
     def claim_merged(
-        self, mission: "MissionSpec", flight: Provenance, claimant: Claimant
+        self, mission: "MissionSpec", provenance: Provenance, claimant: Claimant
     ) -> AbstractContextManager[None]:
         """As `claim`, for a run that is merged from flight logs."""
-        manifest = Manifest(kind=_KIND, format=MERGED_FORMAT, skyjury=__version__, flight=flight)
+        manifest = Manifest(
+            kind=_KIND, format=MERGED_FORMAT, skyjury=__version__, provenance=provenance
+        )
         text = _MISSION_ONLY + to_toml(mission).encode()
         check_readable(self.scenario, text, MAX_RUN_SCENARIO_BYTES)
         return claimed(self, claimant, to_json(manifest), text)
@@ -96,11 +98,11 @@ class RunDirectory:
                 f"{self.path} is a run in format {manifest.format}, and this Skyjury reads "
                 f"formats up to {THINNED_FORMAT}; upgrade it"
             )
-        for kind, number, key in (
-            ("merged", MERGED_FORMAT, "flight"),
-            ("thinned", THINNED_FORMAT, "thinned"),
+        for kind, is_of_kind, number, key in (
+            ("merged", manifest.is_merged, MERGED_FORMAT, "flight"),
+            ("thinned", manifest.is_thinned, THINNED_FORMAT, "thinned"),
         ):
-            if (manifest.format == number) != bool(getattr(manifest, key)):
+            if (manifest.format == number) != is_of_kind:
                 raise InputError(
                     f"{self.manifest} is damaged: a {kind} run, and no other, has format "
                     f"{number} and a `{key}`; {cure}"
@@ -116,7 +118,7 @@ class RunDirectory:
     def write_scenario(self, scenario: "Scenario", warn: Warn) -> None:
         """Replace the scenario that the run began with. If that has been edited, it is kept."""
         record = ChecksumList.read(self.checksums)
-        text = to_toml(scenario).encode()
+        text = to_toml(scenario.to_document()).encode()
         if not (record and record.matches(self.path, self.scenario)):
             with suppress(FileNotFoundError):
                 warn(f"moved {self.scenario} to {set_aside(self.scenario)}, as it has been edited")
@@ -131,8 +133,7 @@ class RunDirectory:
         return self._read_summary(Summary)
 
     def read_any_summary(self) -> Summary | MergedSummary | None:
-        merged = self.check().format == MERGED_FORMAT
-        return self._read_summary(MergedSummary) if merged else self.read_summary()
+        return self._read_summary(MergedSummary) if self.check().is_merged else self.read_summary()
 
     def check_whole(self, summary: Summary | MergedSummary, records: int) -> None:
         """Refuse a trace in which that many records were found, if the run wrote more."""

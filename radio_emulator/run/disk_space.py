@@ -47,12 +47,12 @@ _BLOCKS = 64_000  # what small files are rounded up by
 class Estimate:
     def __init__(self, scenario: Scenario, recording: Recording, *, has_logs: bool = True) -> None:
         self._scenario, self._recording, self._has_logs = scenario, recording, has_logs
-        self._agents, self._id = len(scenario.agents), len(str(max(scenario.mission.ids)))
+        self._agents, self._id = len(scenario.spec.agents), len(str(max(scenario.mission.ids)))
         self._in_range, self._heard, self._seen = mean_neighbours(scenario)
 
     def total_bytes(self, every: int | None = None) -> int:
         """As it is to be recorded, or thinned otherwise."""
-        steps = self._scenario.steps
+        steps = self._scenario.spec.steps
         whole = StepFilter(every or self._recording.every, steps).whole_steps
         # Many of an agent's verdicts come in one step, and the more so the more subjects it has.
         verdicts = self._verdicts_each
@@ -67,19 +67,22 @@ class Estimate:
         for every in _round_numbers():
             if self.total_bytes(every) <= room_bytes:
                 return every
-            if every >= self._scenario.steps:
+            if every >= self._scenario.spec.steps:
                 break
         return None
 
     @property
     def _record_bytes(self) -> float:
         scenario, full = self._scenario, self._recording.full
-        step, cell = len(str(scenario.steps)), len(msgspec.json.encode(scenario.grid_size))
-        floats = 2 + len(scenario.mission.subjects) * (full or has_suspicion(scenario))
+        step, cell = (
+            len(str(scenario.spec.steps)),
+            len(msgspec.json.encode(scenario.spec.grid_size)),
+        )
+        floats = 2 + len(scenario.mission.subjects) * (full or has_suspicion(scenario.mission))
         if full:
-            vectors = 2 + (scenario.inference.algorithm == "witness")
+            vectors = 2 + (scenario.spec.inference.algorithm == "witness")
             floats += vectors * math.prod(scenario.mission.hypotheses.shape)
-        tables = scenario.problem.likelihoods if scenario.problem else ()
+        tables = scenario.spec.problem.likelihoods if scenario.spec.problem else ()
         word = max((len(word.encode()) for t in tables for word in t.observations), default=0)
         company = self._heard * (self._id + step + 4) + self._seen * (self._id + cell + 4)
         flight = _FLIGHT_FIELDS if scenario.mission.corridors else 0
@@ -88,8 +91,8 @@ class Estimate:
     @property
     def _verdicts_each(self) -> int:
         scenario = self._scenario
-        if scenario.inference.hypotheses == "open":  # nobody is ever cleared
-            return len(scenario.adversaries)
+        if scenario.spec.inference.hypotheses == "open":  # nobody is ever cleared
+            return len(scenario.truth.adversaries)
         return len(scenario.mission.subjects)
 
     @property
@@ -101,12 +104,14 @@ class Estimate:
     def _captured_bytes(self) -> float:
         """Of what one neighbour sends in a step."""
         scenario, mission = self._scenario, self._scenario.mission
-        radio, sender = scenario.radio, max(mission.ids)
+        radio, sender = scenario.spec.radio, max(mission.ids)
         frames = frame_sizes(
-            mission.payload_bytes, sender, scenario.steps, radio.largest_frame_bytes
+            mission.payload_bytes, sender, scenario.spec.steps, radio.largest_frame_bytes
         )
-        flooders = sum(adversary.attack == "flood" for adversary in scenario.adversaries)
-        copies = (1 + radio.duplicate) * (1 + (FLOOD_COPIES - 1) * flooders / self._agents)
+        flooders = sum(adversary.attack == "flood" for adversary in scenario.truth.adversaries)
+        copies = (1 + scenario.truth.radio.duplicate) * (
+            1 + (FLOOD_COPIES - 1) * flooders / self._agents
+        )
         return copies * (sum(frames) + len(frames) * PACKET_OVERHEAD_BYTES)
 
 
@@ -119,7 +124,7 @@ def mean_neighbours(scenario: Scenario) -> tuple[float, float, float]:
     world, ids = World(scenario), scenario.mission.ids
     rows = itertools.cycle(sorted(range(len(ids)), key=lambda row: row * _GOLDEN % 1))
     samples = [
-        _company(scenario, world, row, step=1 + int(n * _GOLDEN % 1 * scenario.steps))
+        _company(scenario, world, row, step=1 + int(n * _GOLDEN % 1 * scenario.spec.steps))
         for n in range(_SAMPLED_STEPS)
         for row in itertools.islice(rows, min(len(ids), _SAMPLED_AGENTS))
     ]
@@ -131,10 +136,12 @@ def _company(scenario: Scenario, world: World, row: int, step: int) -> tuple[flo
     """Those who hear it stand for those whom it hears: over the team, the sums are the same."""
     agent, points, seen = scenario.mission.ids[row], world.positions(step), 0.0
     links = world.sky.links(agent, step)
-    losses = (scenario.radio.chance_of_loss(link.loss, None) for link in links if not link.barrier)
-    if scenario.sensor:
+    losses = (
+        scenario.truth.radio.chance_of_loss(link.loss, None) for link in links if not link.barrier
+    )
+    if scenario.spec.sensor:
         sensor = scenario.mission.vehicles[agent].sensor
-        clutter = scenario.sensor.truth.get("clutter", sensor.clutter)
+        clutter = scenario.truth.sensor.overrides.get("clutter", sensor.clutter)
         near = int((abs(points - points[row]).max(axis=1) <= sensor.range).sum())
         seen = near + clutter * (len(points) - near)
     return len(links), sum(1 - loss for loss in losses), seen

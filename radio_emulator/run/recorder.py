@@ -13,11 +13,12 @@ from agentd.agent.report import FlightStatus, Grounds, Report
 from agentd.inference.beliefs import LogProbs
 from agentd.inference.hypotheses import Indices
 from agentd.inference.verdicts import Verdict
+from agentd.mission.model import Mission
 from agentd.mission.spec import MissionSpec
 from agentd.protocol.frames import Reason
 from radio_emulator.radio.counters import RadioCounters
 from radio_emulator.run.formats import AgentSummary, RadioSummary, Record, StepSink, Summary
-from radio_emulator.run.score import Score, ScoreState
+from radio_emulator.run.score import RunSetup, Score, ScoreState
 from radio_emulator.scenario import Scenario
 from radio_emulator.world import World
 
@@ -134,9 +135,9 @@ class RecorderState(Struct):
     score: ScoreState
 
 
-def has_suspicion(scenario: Scenario) -> bool:
+def has_suspicion(mission: Mission) -> bool:
     """Whether its records do, short of being full."""
-    return len(scenario.mission.subjects) <= MOST_SUSPICIONS or bool(scenario.problem)
+    return len(mission.subjects) <= MOST_SUSPICIONS or bool(mission.spec.problem)
 
 
 class _Expected:
@@ -171,8 +172,11 @@ class Recorder:
     ) -> None:
         """With `full`, records keep the belief vectors."""
         self._scenario, self._world, self._sink, self._full = scenario, world, sink, full
-        self._with_suspicion = with_suspicion or full or has_suspicion(scenario)
-        self._score, self._places = Score(scenario), lru_cache(maxsize=1)(self._find_places)
+        self._with_suspicion = with_suspicion or full or has_suspicion(scenario.mission)
+        self._score, self._places = (
+            Score(RunSetup.of_scenario(scenario)),
+            lru_cache(maxsize=1)(self._find_places),
+        )
         self.counts = Counts({agent: blank_summary(agent) for agent in scenario.good_agents})
         self.recorded_step = -1
         self._records = 0
@@ -235,12 +239,12 @@ class Recorder:
         for agent, summary in self.counts.agents.items():
             summary.pid = (pids or {}).get(agent)
             summary.belief_in_truth = score.beliefs[agent]
-            state_verdicts(summary, self._verdicts[agent], scenario)
+            state_verdicts(summary, self._verdicts[agent], scenario.spec)
         return Summary(
-            steps=scenario.steps,
+            steps=scenario.spec.steps,
             records=self._records,
-            compromised=sorted(scenario.compromised_at(scenario.steps)),
-            truth=scenario.problem.truth if scenario.problem else UNSET,
+            compromised=sorted(scenario.compromised_at(scenario.spec.steps)),
+            truth=scenario.truth.hypothesis or UNSET,
             settled_step=score.settled_step,
             verdict_step=score.verdict_step,
             false_verdicts=len(score.false_verdicts),
@@ -269,7 +273,7 @@ class Recorder:
 
     def _find_places(self, truth: frozenset[int]) -> Indices | None:
         """In a flattened belief. Open hypotheses have none."""
-        if self._scenario.inference.hypotheses == "open":
+        if self._scenario.spec.inference.hypotheses == "open":
             return None
         return np.array(self._scenario.mission.problem.places(truth))
 

@@ -1,20 +1,114 @@
 """What to measure a team's beliefs against: each agent alone, and all readings pooled."""
 
 import math
+from collections.abc import Mapping
+from dataclasses import dataclass
 
 from msgspec import Struct
 
 from agentd.inference.beliefs import bayes
 from agentd.inference.hypotheses import COMPROMISED, GOOD
 from agentd.inference.verdicts import Verdict, VerdictLabels
+from agentd.mission.model import Mission
 from agentd.mission.plugins import has_its_sensor
-from radio_emulator.run.formats import Flight, Record
+from agentd.mission.spec import MissionSpec
+from radio_emulator.run.formats import Provenance, Record
 from radio_emulator.scenario import Scenario
 
 # MERGED:
 # How well the good agents did, judged step by step in constant memory.
 
 SETTLED_BELIEF = 0.99
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunSetup:
+    """What a run is of: a mission, and as much of the truth as is known.
+
+    A simulated or emulated run has a `scenario`, and its truth is known. A run that is merged from
+    flight logs has a `provenance` instead, and knows only what the operator told `merge`.
+    """
+
+    name: str
+    mission: Mission
+    good_agents: list[int]
+    """The agents whose beliefs are judged, in order of id."""
+    compromised_from: Mapping[int, int] | None
+    """The step at which each compromised agent turns, or None if nobody knows who they are."""
+    true_hypothesis: str | None
+    scenario: Scenario | None = None
+    provenance: Provenance | None = None
+
+    @classmethod
+    def of_scenario(cls, scenario: Scenario) -> "RunSetup":
+        return cls(
+            name=scenario.name,
+            mission=scenario.mission,
+            good_agents=scenario.good_agents,
+            compromised_from={each.agent: each.from_step for each in scenario.truth.adversaries},
+            true_hypothesis=scenario.truth.hypothesis,
+            scenario=scenario,
+        )
+
+    @classmethod
+    def of_sortie(cls, mission: Mission, provenance: Provenance) -> "RunSetup":
+        """Nobody knows when a real vehicle turned, so it counts as compromised from the start."""
+        compromised = provenance.compromised
+        return cls(
+            name=f"sortie of {provenance.start}",
+            mission=mission,
+            good_agents=sorted(set(provenance.logged) - set(compromised or ())),
+            compromised_from=None if compromised is None else dict.fromkeys(compromised, 0),
+            true_hypothesis=provenance.truth or None,
+            provenance=provenance,
+        )
+
+    @property
+    def spec(self) -> MissionSpec:
+        return self.mission.spec
+
+    @property
+    def has_truth(self) -> bool:
+        """Whether enough is known to judge the verdicts."""
+        known = self.true_hypothesis if self.spec.problem else self.compromised_from
+        return known is not None
+
+    @property
+    def unlogged(self) -> list[int]:
+        """The agents of a sortie that have left no log."""
+        if not self.provenance:
+            return []
+        return [agent for agent in self.mission.ids if agent not in self.provenance.logged]
+
+    @property
+    def unverified(self) -> list[int]:
+        """The agents of a sortie whose logs someone else could have written."""
+        return self.provenance.unverified if self.provenance else []
+
+    def compromised_at(self, step: int) -> set[int]:
+        """Return the agents that are known to be compromised by that step."""
+        return {agent for agent, first in (self.compromised_from or {}).items() if first <= step}
+
+    def truth_at(self, step: int) -> set[int]:
+        """Return the subjects that are known to be compromised agents, or the true hypothesis."""
+        if problem := self.spec.problem:
+            return {n for n, name in enumerate(problem.hypotheses) if name == self.true_hypothesis}
+        return self.compromised_at(step)
+
+    def warnings(self) -> list[str]:
+        if self.scenario:
+            return self.scenario.warnings()
+        warnings = []
+        inference = self.spec.inference
+        compromised = len(self.compromised_at(self.spec.steps))
+        if compromised > inference.f and inference.accept == "anyone":
+            warnings.append(
+                f"f = {inference.f}, but more agents than that were compromised ({compromised}), "
+                "so good agents may have been misled"
+            )
+        if not self.good_agents:
+            warnings.append("no good agent has left a log, so there are no beliefs to judge")
+        return warnings
 
 
 class ScoreState(Struct):
@@ -42,10 +136,10 @@ class VerdictSet:
 
 
 class Score:
-    def __init__(self, scenario: Scenario | Flight) -> None:
-        self._scenario, wording = scenario, scenario.mission.hypotheses.wording
-        unknown = None if scenario.inference.hypotheses == "open" else 0.0
-        self.beliefs: dict[int, float | None] = dict.fromkeys(scenario.good_agents, unknown)
+    def __init__(self, setup: RunSetup) -> None:
+        self._setup, wording = setup, setup.mission.hypotheses.wording
+        unknown = None if setup.spec.inference.hypotheses == "open" else 0.0
+        self.beliefs: dict[int, float | None] = dict.fromkeys(setup.good_agents, unknown)
         self._stances = {agent: VerdictSet(wording) for agent in self.beliefs}
         self._truth: set[int] | None = None
         self._mistaken: set[int] = set()  # the agents that do not uphold exactly the truth
@@ -62,7 +156,7 @@ class Score:
                 if record.verdicts:
                     self._stances[record.agent].take(record.verdicts)
                     changed.append(record.agent)
-        truth = self._scenario.truth_at(step)
+        truth = self._setup.truth_at(step)
         for agent in changed if truth == self._truth else self._stances:
             self._judge(agent, truth)
         self._truth = truth
@@ -101,13 +195,13 @@ def streak(since: int | None, holds: bool, step: int) -> int | None:
 class ReferenceBeliefs:
     """It needs only what every whole trace has."""
 
-    def __init__(self, scenario: Scenario | Flight, *, has_every_reading: bool = True) -> None:
-        self._scenario, self._statuses = scenario, scenario.mission.prior_statuses
-        self._local_beliefs = dict.fromkeys(scenario.good_agents, 0.0)
+    def __init__(self, setup: RunSetup, *, has_every_reading: bool = True) -> None:
+        self._setup, self._statuses = setup, setup.mission.prior_statuses
+        self._local_beliefs = dict.fromkeys(setup.good_agents, 0.0)
         self.can_pool = (
             has_every_reading
-            and scenario.inference.hypotheses != "open"
-            and has_its_sensor(scenario)
+            and setup.spec.inference.hypotheses != "open"
+            and has_its_sensor(setup.spec)
         )
         self.pooled_belief = 0.0 if self.can_pool else math.nan
         """In the truth, given every good agent's readings. No rule can know more."""
@@ -130,14 +224,14 @@ class ReferenceBeliefs:
         self.local_settled_step = streak(self.local_settled_step, local, step)
 
     def _truth_in_factors(self, step: int) -> list[int]:
-        scenario, truth = self._scenario, self._scenario.truth_at(step)
-        if scenario.problem:
+        setup, truth = self._setup, self._setup.truth_at(step)
+        if setup.spec.problem:
             return list(truth)
-        return [COMPROMISED if agent in truth else GOOD for agent in scenario.mission.ids]
+        return [COMPROMISED if agent in truth else GOOD for agent in setup.mission.ids]
 
     def _pool(self, record: Record) -> None:
         if self.can_pool and record.step and record.position and record.observation is not None:
-            likelihoods = self._scenario.mission.log_likelihoods(
+            likelihoods = self._setup.mission.log_likelihoods(
                 record.agent, record.step, record.position, record.observation
             )
             self._statuses, _ = bayes(self._statuses, likelihoods)

@@ -153,8 +153,8 @@ def _link_rows(sky: Topology, step: int) -> Iterator[str]:
             *(step, (step - 1) * sky.step_ns / 1e9, sender, link.listener, link.barrier or "open"),
             "" if math.isnan(metres) else round(metres, 3),
             "" if link.received_dbm is None else round(link.received_dbm, 2),
-            round(sky.radio.chance_of_loss(link.loss, None), 9),
-            sky.radio.delay_ms + link.delay_ms,
+            round(sky.impairments.chance_of_loss(link.loss, None), 9),
+            sky.impairments.delay_ms + link.delay_ms,
         )
         yield ",".join(map(str, cells)) + "\n"
 

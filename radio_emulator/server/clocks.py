@@ -31,7 +31,7 @@ class LockstepSession(Session):
         self.helm.open_step = first_step - 1
         await self._with_each_daemon(0, self._take_report)
         await self._wait_for_awaited(first_step)
-        for step in range(first_step, self.scenario.steps + 1):
+        for step in range(first_step, self.scenario.spec.steps + 1):
             await self.helm.until_allowed(step)
             self.helm.open_step = step
             await self._kill_and_admit(step)
@@ -143,7 +143,7 @@ class RealTimeSession(Session):
         while True:
             if self.awaited or self.seats.keys() - self._finished:
                 await self._seat_ended.wait()
-            elif self._finished or self._open_step > self.scenario.steps:
+            elif self._finished or self._open_step > self.scenario.spec.steps:
                 return
             else:
                 await self.wait_for_anybody(self._open_step)
@@ -185,7 +185,7 @@ class RealTimeSession(Session):
         self.world.sky.set_own_radio(seat.agent, seat.has_own_radio)
         while seat.reported_step < seat.last_step:
             self.record(seat, await self._next_report(seat))
-        if seat.last_step < self.scenario.steps:
+        if seat.last_step < self.scenario.spec.steps:
             self.kill(seat)
         else:
             await seat.tether.wait_for_parcels(seat.tally.sent, _LAST_PARCELS_SECONDS)
@@ -196,7 +196,7 @@ class RealTimeSession(Session):
         while True:
             await self.helm.until_allowed(seat.reported_step + 1)
             pace, steps_away = self.helm.pace, seat.reported_step + 1 - self.clock.now_steps
-            due_in_seconds = max(1.0, steps_away) * self.scenario.step_seconds
+            due_in_seconds = max(1.0, steps_away) * self.scenario.spec.step_seconds
             try:
                 return await seat.tether.receive(StepReport, due_in_seconds=due_in_seconds)
             except TimeoutError:
@@ -219,11 +219,11 @@ class RealTimeSession(Session):
             seat.tether.channel.send(self._heartbeat())
 
     async def _send_sensings(self) -> None:
-        lead = min(_SENSING_LEAD_SECONDS / self.scenario.step_seconds, _MAX_SENSING_LEAD_STEPS)
+        lead = min(_SENSING_LEAD_SECONDS / self.scenario.spec.step_seconds, _MAX_SENSING_LEAD_STEPS)
         lead = math.ceil(lead) + _LULL_STEPS
         lead = 0 if self._ground.trackers else lead  # nobody knows where a real vehicle will be
         due_step = 0.0
-        for step in range(self._sensed_step + 1, self.scenario.steps + 1):
+        for step in range(self._sensed_step + 1, self.scenario.spec.steps + 1):
             if step > due_step:  # at one a turn of a busy loop, they would never catch up
                 await self.clock.until(step - 1 - lead)
                 due_step = min(self.clock.now_steps + 1, step) + lead
@@ -245,7 +245,10 @@ class RealTimeSession(Session):
     def _mark_the_outage(self) -> None:
         """Or the vehicles would seem to have stood still since an earlier emulator last saved."""
         fixes = [event.first_step for event in self._ground.live_events if event.action == "fix"]
-        self._fixes, unsaved = len(fixes), math.ceil(PROGRESS_SECONDS / self.scenario.step_seconds)
+        self._fixes, unsaved = (
+            len(fixes),
+            math.ceil(PROGRESS_SECONDS / self.scenario.spec.step_seconds),
+        )
         if fixes:
             step = max(fixes[-1], self.recorder.recorded_step - unsaved) + 1
             for loss in self._ground.trackers.losses(min(step, self._sensed_step + 1)):
@@ -259,7 +262,7 @@ class RealTimeSession(Session):
     def _deliver(self, wave: Arrival) -> None:
         # A frame due just before a step closes may fairly fall into the next.
         deadline = int(wave.due_ns / self.clock.step_ns + LATE_AFTER_STEPS) + 1
-        deadline = deadline if deadline <= self.scenario.steps else 0
+        deadline = deadline if deadline <= self.scenario.spec.steps else 0
         parcel = TunnelledFrame(Frame(wave.data), deadline, wave.sender)
         origin = MessageId(wave.sender, wave.step)
         for listener in wave.listeners:

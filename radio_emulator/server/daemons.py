@@ -8,7 +8,6 @@ from contextlib import AbstractAsyncContextManager, AbstractContextManager, null
 from pathlib import Path
 
 import msgspec
-from msgspec.structs import replace
 from nacl.signing import SigningKey
 
 from agentd.common.documents import load, to_toml
@@ -56,7 +55,7 @@ async def emulate(config_path: Path) -> None:
         run.check(cure=f"give a scenario in {config_path}")
     source = run.scenario if config.scenario is None else home / config.scenario
     scenario = load_scenario(source)
-    team = Footprint(scenario, len(scenario.agents))
+    team = Footprint(scenario.spec, len(scenario.spec.agents))
     require_memory(
         team.emulator_bytes(full=config.recording.full), f"recording {team.agents:,} agents"
     )
@@ -94,7 +93,7 @@ def _trackers(config: EmulatorConfig, path: Path, scenario: Scenario) -> Autopil
         except ConfigError as error:
             raise InputError(f"{path}: {error}") from None
         sources[autopilot.agent] = AutopilotSource.parse(autopilot.source).resolved_in(path.parent)
-    return trackers_for(sources, scenario)
+    return trackers_for(sources, scenario.spec)
 
 
 def announce(**facts: object) -> None:
@@ -119,12 +118,14 @@ class _Emulation:
         seed = hashlib.sha256(json.dumps(["operator", tokens]).encode()).digest()
         self._operator_key = SigningKey(seed)
         thinning = [every] if (every := config.recording.every) > 1 else []
-        identity = json.dumps([to_toml(scenario), config.clock, config.record, tokens, *thinning])
+        identity = json.dumps(
+            [to_toml(scenario.to_document()), config.clock, config.record, tokens, *thinning]
+        )
         self._progress = ProgressFile(run.progress, hashlib.sha256(identity.encode()).hexdigest())
         self._earlier = earlier = self._unfinished_run()
         self._control = config.control or ControlConfig()
         self._world = World(scenario)
-        self._medium = Medium.of(scenario, self._world)
+        self._medium = Medium(self._world.sky, scenario.truth.seed)
         self._medium.ledger = LinkCounters()
         self._live_events = list(earlier.events if earlier else ())
         self._events_sent = sum(event.action != "fix" for event in self._live_events)
@@ -134,7 +135,9 @@ class _Emulation:
             earlier.pace if earlier else PauseState(hold_step=0 if self._control.paused else None)
         )
         timeline = self._world.timeline
-        self._helm = RunControl(timeline, self._check_event, scenario.steps, pace, _NOTICE_SECONDS)
+        self._helm = RunControl(
+            timeline, self._check_event, scenario.spec.steps, pace, _NOTICE_SECONDS
+        )
         self._helm.on_events = self._on_events
         self._flight: Session | None = None
 
@@ -159,8 +162,8 @@ class _Emulation:
         else:
             summary = await self._record_flight()
             if self._live_events:  # so that the scenario is the one that was flown
-                events = (*self._scenario.events, *self._live_events)
-                self._run.write_scenario(replace(self._scenario, events=events), log.warning)
+                events = (*self._scenario.truth.events, *self._live_events)
+                self._run.write_scenario(self._scenario.with_truth(events=events), log.warning)
             self._run.write_summary(summary)
         self._lobby.dismiss()
         log.info("finished", out=str(self._run.path), resent=self._lobby.resent)
@@ -171,7 +174,7 @@ class _Emulation:
         scenario, config, run, earlier = self._scenario, self._config, self._run, self._earlier
         flight_type = LockstepSession if config.clock == "lockstep" else RealTimeSession
         world, logs = self._world, AgentLogs(run, append=config.scenario is not None)
-        writer = RunWriter(run, config.recording, scenario.steps, append=bool(earlier))
+        writer = RunWriter(run, config.recording, scenario.spec.steps, append=bool(earlier))
         with writer.trace() as write, writer.air(self._medium) as note:
 
             def sink(records: list[Record]) -> None:
@@ -227,7 +230,9 @@ class _Emulation:
         if earlier.pace.hold_step is not None:
             return earlier
         end_ns = (
-            earlier.start_ns + earlier.pace.paused_ns + scenario.steps * scenario.mission.step_ns
+            earlier.start_ns
+            + earlier.pace.paused_ns
+            + scenario.spec.steps * scenario.mission.step_ns
         )
         is_long_over = time.time_ns() > end_ns + config.patience_seconds * 1e9
         return None if is_long_over and config.clock == "realtime" else earlier

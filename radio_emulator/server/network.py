@@ -32,8 +32,8 @@ from agentd.mission.limits import (
 from agentd.testbed.strategies import Seed
 from agentd.transport.udp import Address
 from radio_emulator.events import UNKNOWN_PLACE, Coordinate, EventSpec, Point, Timeline
-from radio_emulator.radio.propagation import EmulatedRadio, Points
-from radio_emulator.scenario_file import inline_links
+from radio_emulator.radio.propagation import Points
+from radio_emulator.scenario_file import RadioTable, inline_links
 from radio_emulator.web.control import ControlConfig
 
 # MERGED:
@@ -98,7 +98,7 @@ class Network(ConfigSection, frozen=True, kw_only=True, dict=True):
     pcap: str | None = None
     links_csv: str | None = None
     world: GroundSpec = GroundSpec()
-    radio: EmulatedRadio
+    radio: RadioTable
     control: ControlConfig = ControlConfig()
     nodes: Annotated[tuple[NodeSpec, ...], Meta(min_length=1, max_length=MAX_AGENTS)]
     events: tuple[EventSpec, ...] = ()

@@ -17,18 +17,19 @@ from typing import NamedTuple
 from agentd.common.clock import LATE_AFTER_STEPS, MissionClock
 from agentd.common.errors import InputError, SkyjuryError, explain
 from agentd.common.log import log
-from agentd.common.rng import KeyedRng, RandomStream
 from agentd.common.tasks import background_tasks
 from agentd.mavlink.source import AutopilotSource
 from agentd.mission.coverage import Terrain
+from agentd.mission.radio import RadioSpec
 from agentd.protocol.frames import Frame
 from agentd.testbed.messages import PauseState, TunnelledFrame
 from agentd.transport.udp import Address
 from radio_emulator.events import Timeline
 from radio_emulator.radio.counters import Counters, Drop
 from radio_emulator.radio.medium import Arrival, LinkCounters, Medium
-from radio_emulator.radio.propagation import Topology
+from radio_emulator.radio.propagation import Impairments, Topology
 from radio_emulator.run.writer import capturing, make_way
+from radio_emulator.scenario_file import extract
 from radio_emulator.server.network import Motion, Network, NodeSpec
 from radio_emulator.server.realtime import AutopilotPositions, Relay
 from radio_emulator.web.api import serve_control
@@ -292,10 +293,12 @@ async def emulate_network(network: Network, home: Path, announce: Callable[..., 
 
 
 def medium_of(network: Network, home: Path) -> Medium:
-    radio, world, timeline = network.radio, network.world, Timeline(network.events)
+    radio = extract(RadioSpec, network.radio)
+    world, timeline = network.world, Timeline(network.events)
     terrain = Terrain(world.obstacles)
     sky = Topology(
         radio,
+        extract(Impairments, network.radio),
         {n.id: radio.reach(n.radio_range, terrain, world.cell_metres) for n in network.nodes},
         Motion(network, home, timeline).positions,
         round(network.step_seconds * 1e9),
@@ -303,7 +306,7 @@ def medium_of(network: Network, home: Path) -> Medium:
         cell_metres=world.cell_metres,
         seed=network.seed,
     )
-    medium = Medium(radio, sky, KeyedRng(network.seed, RandomStream.RADIO))
+    medium = Medium(sky, network.seed)
     medium.ledger = LinkCounters()
     return medium
 

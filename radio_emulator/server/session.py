@@ -118,8 +118,8 @@ class Session(ABC):
         """When a daemon that could join at this step may, as the events have it. None is never."""
         for outage in self.scenario.outages if seat.start_ns != self.start_ns else []:
             if outage.agent == seat.agent and outage.covers(step):
-                step = outage.start_step or self.scenario.steps + 1
-        return step if step <= self.scenario.steps or seat.start_ns == self.start_ns else None
+                step = outage.start_step or self.scenario.spec.steps + 1
+        return step if step <= self.scenario.spec.steps or seat.start_ns == self.start_ns else None
 
     async def admit(self, seat: DaemonConnection, first_step: int) -> None:
         """Take in a daemon after the start: a new process, or one that had lost the emulator."""
@@ -168,8 +168,8 @@ class Session(ABC):
     async def wait_for_anybody(self, step: int) -> None:
         """With nobody flying, the run fails, unless the events have it so or someone returns."""
         down = [outage for outage in self.scenario.outages if outage.covers(step)]
-        is_return_due = any(o.start_step and o.start_step <= self.scenario.steps for o in down)
-        if is_return_due or len(down) == len(self.scenario.agents):
+        is_return_due = any(o.start_step and o.start_step <= self.scenario.spec.steps for o in down)
+        if is_return_due or len(down) == len(self.scenario.spec.agents):
             return
         lobby, seconds = self.lobby, self.lobby.patience_seconds
         if not await lobby.until(lambda: bool(self.seats or lobby.newcomers()), seconds):
@@ -206,7 +206,7 @@ class Session(ABC):
     def _send_start(self, seat: DaemonConnection, first_step: int | None, since_step: int) -> None:
         """The daemon flies until the first of its kills that comes after `since_step`."""
         kills = (o.kill_step for o in self.scenario.outages if o.agent == seat.agent)
-        seat.last_step = next((k - 1 for k in kills if k > since_step), self.scenario.steps)
+        seat.last_step = next((k - 1 for k in kills if k > since_step), self.scenario.spec.steps)
         seat.has_started, self._pids[seat.agent] = True, seat.pid
         channel, write_log = seat.tether.channel, self._ground.logs.writer(seat.agent)
         channel.on_log = write_log or channel.on_log
@@ -237,7 +237,7 @@ class Session(ABC):
             accounts.reconcile(
                 seat.tether.tally,
                 seat.tally,
-                listeners=len(self.scenario.agents) - 1,
+                listeners=len(self.scenario.spec.agents) - 1,
                 dead=seat.left,
                 lost_to=Drop.SERIAL_LINE if seat.serial else Drop.HOST_LOSS,
             )

@@ -10,7 +10,6 @@ from pathlib import Path
 import msgspec
 from aiohttp import web
 from aiohttp.typedefs import Handler
-from msgspec.structs import replace
 
 from agentd.common.errors import InputError, SkyjuryError, explain
 from agentd.common.schema import ConfigError, to_document
@@ -25,7 +24,7 @@ from agentd.transport.http import (
 )
 from agentd.transport.udp import Address
 from radio_emulator.run.directory import RunDirectory
-from radio_emulator.run.formats import MERGED_FORMAT, UNDECODABLE
+from radio_emulator.run.formats import UNDECODABLE
 from radio_emulator.run.progress import read_progress
 from radio_emulator.scenario_file import load_scenario
 from radio_emulator.web.control import ControlConfig, RunControl, Untimely, with_token
@@ -215,13 +214,13 @@ def _number(request: web.Request, name: str) -> int:
 async def replay(path: Path, config: ControlConfig, announce: Callable[..., None]) -> None:
     """Until cancelled. `announce` is given the `page`, and any `token` that it needs."""
     run = RunDirectory(path)
-    if (manifest := run.check()).format == MERGED_FORMAT:
+    if (manifest := run.check()).is_merged:
         raise InputError(
             f"{path} is of a real flight, whose air nobody knows; use `skyjury report`"
         )
-    scenario = load_scenario(run.scenario, to_fly=False)
+    scenario = load_scenario(run.scenario, needs_plugins=False)
     if not run.summary.exists() and (progress := read_progress(run.progress)):
-        scenario = replace(scenario, events=(*scenario.events, *progress.events))
+        scenario = scenario.with_truth(events=(*scenario.truth.events, *progress.events))
     if not run.trace.is_file():
         raise InputError(f"{run.trace} is missing, so there is nothing to replay")
     scene = TeamView(scenario, World(scenario), run, manifest.every)

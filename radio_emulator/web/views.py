@@ -154,7 +154,7 @@ class TeamView(StateView):
         super().__init__(world.sky, medium)
         self._scenario, self._mission = scenario, scenario.mission
         self._trace, self._air = StepIndex(run.trace, self._note_verdicts), StepIndex(run.air)
-        self._run, self._sieve = run, StepFilter(every, scenario.steps)
+        self._run, self._sieve = run, StepFilter(every, scenario.spec.steps)
         self._recent: deque[LiveSnapshot] = deque(maxlen=_RECENT_STEPS)
         self._columns = {subject: n for n, subject in enumerate(self._mission.subjects)}
         # Each change of a verdict: its step, its place in the table of all, and its mark.
@@ -170,12 +170,12 @@ class TeamView(StateView):
 
     def setup(self) -> Json:
         scenario, mission = self._scenario, self._mission
-        size = scenario.world.size if scenario.world else None
-        setup = self._describe(scenario.name, scenario.steps, size, scenario.obstacles)
+        size = scenario.spec.world.size if scenario.spec.world else None
+        setup = self._describe(scenario.name, scenario.spec.steps, size, scenario.spec.obstacles)
         for node, vehicle in zip(setup["nodes"], mission.vehicles.values(), strict=True):
-            node["sensor_range"] = vehicle.sensor.range if scenario.sensor else None
+            node["sensor_range"] = vehicle.sensor.range if scenario.spec.sensor else None
         subjects = mission.problem.subjects
-        return setup | {"hypotheses": list(subjects.values()) if scenario.problem else None}
+        return setup | {"hypotheses": list(subjects.values()) if scenario.spec.problem else None}
 
     def state(self, step: int) -> Json:
         verdicts, subjects = self._verdicts_at(step), self._mission.subjects
@@ -197,7 +197,7 @@ class TeamView(StateView):
         return super().state(step) | team
 
     def events(self) -> list[EventSpec]:
-        outages = [event for event in self._scenario.events if event.is_outage]
+        outages = [event for event in self._scenario.truth.events if event.is_outage]
         return sorted(super().events() + outages, key=lambda event: event.first_step)
 
     def counters_at(self, step: int) -> Counters | None:

@@ -6,15 +6,14 @@ import tomllib
 from pathlib import Path
 
 import pytest
-from msgspec.structs import replace
 
 from agentd.common.documents import load, read_toml, to_toml
 from agentd.common.errors import InputError
-from agentd.common.schema import Override, build, to_document
+from agentd.common.schema import Override, build
 from agentd.daemon.config import DaemonConfig, load_setup
 from agentd.daemon.keys import key_text, load_key, load_roster, roster_text, save_key
 from agentd.mission.spec import MissionSpec
-from radio_emulator.scenario_file import build_scenario, load_scenario
+from radio_emulator.scenario_file import build_scenario, load_scenario, parse_scenario
 from radio_emulator.server.config import EmulatorConfig
 from radio_emulator.server.network import build_network
 from radio_emulator.server.plain_udp import medium_of
@@ -27,8 +26,8 @@ from support.team import Team
 
 STORED = Path(__file__).parents[1] / "stored" / "team-format-1"
 FILE = Path("fuzzed.toml")
-SCENARIO = to_document(bundled("five", *BAD_RADIO, *UNEQUAL_TEAM, outages((1, 1, 2))))
-STORMY = to_document(bundled("five", *SHADOWS, WALLS, WEATHER, "radio.preset=sik"))
+SCENARIO = bundled("five", *BAD_RADIO, *UNEQUAL_TEAM, outages((1, 1, 2))).to_document()
+STORMY = bundled("five", *SHADOWS, WALLS, WEATHER, "radio.preset=sik").to_document()
 NETWORK = STORED.parent / "network-format-1"
 FIELD = {
     "agent": 3,
@@ -57,16 +56,16 @@ def assert_round_trip(table):
 
 
 def assert_flies(scenario):
-    assert_round_trip(scenario)
+    assert parse_scenario(tomllib.loads(to_toml(scenario.to_document()))) == scenario
     records = []
-    simulate(replace(scenario, steps=min(2, scenario.steps)), records.extend)
+    simulate(scenario.with_mission(steps=min(2, scenario.spec.steps)), records.extend)
     assert all(0 <= suspicion <= 1 for record in records for suspicion in record.suspicion)
     assert records
 
 
 @pytest.mark.parametrize("name", ["five", "stormy", "localization", "intrusion"])
 def test_a_scenario_is_refused_or_flies(fuzz, name):
-    document = {"five": SCENARIO, "stormy": STORMY}.get(name) or to_document(bundled(name))
+    document = {"five": SCENARIO, "stormy": STORMY}.get(name) or bundled(name).to_document()
     for dice in fuzz.cases(120, 10_000):
         path = write_mutant(fuzz, dice, document)
         if scenario := fuzz.attempt(load_scenario, path, refusal=InputError):

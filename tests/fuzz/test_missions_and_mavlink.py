@@ -5,7 +5,6 @@ import math
 from pathlib import Path
 
 import pytest
-from msgspec.structs import replace
 
 from agentd.common.errors import InputError
 from agentd.common.geometry import LocalFrame
@@ -71,7 +70,7 @@ def test_a_mission_is_refused_or_flies(fuzz, path):
         vehicle = dice.choice([[], ["plane"], ["vtol"]])
         if scenario := fuzz.attempt(read, Path("fuzzed"), vehicle, refusal=InputError):
             assert simulate(
-                replace(scenario, steps=min(25, scenario.steps)), lambda _: None
+                scenario.with_mission(steps=min(25, scenario.spec.steps)), lambda _: None
             ).records
     fuzz.assert_reached("accepted", "refused")
 

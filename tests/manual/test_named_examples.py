@@ -82,7 +82,7 @@ def test_the_radios_examples_load():
     assert round(build(LinkBudget, budget["radio"]["budget"]).range_metres()) == 278
     assert build(ObstacleSpec, *obstacle["world"]["obstacles"]).corners == ((4, 2), (4, 4))
     Path("links.csv").write_text(example("links.csv"))
-    assert len(bundled("five", "radio.links=links.csv").radio.links) == 3
+    assert len(bundled("five", "radio.links=links.csv").spec.radio.links) == 3
 
 
 def test_the_examples_of_a_flight_an_own_radio_and_an_autopilot_load():

@@ -5,15 +5,14 @@ import re
 import click
 
 from agentd.agent.report import FlightStatus
-from agentd.common.schema import to_document
 from agentd.mission.flight_plan import FlightSpec, LegSpec
 from agentd.mission.radio import LinkBudget
 from agentd.protocol.frames import Reason
 from radio_emulator.drift import DriftSpec
 from radio_emulator.events import EventSpec
 from radio_emulator.radio.counters import Drop
-from radio_emulator.radio.propagation import EmulatedRadio
 from radio_emulator.run.formats import AgentSummary, RadioSummary, Record, Summary
+from radio_emulator.scenario_file import RadioTable
 from radio_emulator.server.config import EmulatorConfig
 from radio_emulator.server.network import Network, NodeSpec
 from radio_emulator.web.control import ControlConfig
@@ -58,12 +57,12 @@ def _keys(*structs):
 
 
 def test_every_key_field_and_reason_is_documented():
-    scenario = to_document(bundled("five"))
+    scenario = bundled("five").to_document()
     tables = {name: keys for name, keys in scenario.items() if isinstance(keys, dict)}
     names = {
         "scenario radio": [f"{table}.{key}" for table, keys in tables.items() for key in keys],
         "radio scenario": [
-            *map("radio.{}".format, _keys(EmulatedRadio)),
+            *map("radio.{}".format, _keys(RadioTable)),
             *_keys(LinkBudget, EventSpec),
         ],
         "emulator": _keys(Network, NodeSpec),

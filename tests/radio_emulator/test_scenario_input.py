@@ -45,7 +45,7 @@ SAME = {
 
 @pytest.mark.parametrize("content", SAME.values(), ids=SAME)
 def test_an_ordinary_file_gives_the_clean_files_scenario(content):
-    assert to_toml(load(content)) == to_toml(load(CLEAN))
+    assert to_toml(load(content).to_document()) == to_toml(load(CLEAN).to_document())
 
 
 def test_agents_in_any_order_fly_the_same_mission():
@@ -62,7 +62,7 @@ def test_the_name_defaults_to_the_files_stem():
 @pytest.mark.parametrize("name", bundled_names())
 def test_a_scenario_as_written_out_reads_back_the_same(name):
     scenario = bundled(name, r'name="a \"b\" ],\n  1 [\n  2"')
-    assert load(to_toml(scenario)) == scenario
+    assert load(to_toml(scenario.to_document())) == scenario
 
 
 WRONG = [
@@ -166,9 +166,13 @@ def test_overrides_take_toml_values_bare_words_positions_and_stars():
         "agents.*.start=[1, 1]",
         "agents.2.start.0=5",
     )
-    assert (scenario.inference.rule, scenario.seed, scenario.name) == ("average", 4, "a=b c")
-    assert [adversary.attack for adversary in scenario.adversaries] == ["silent", "silent"]
-    assert [agent.start for agent in scenario.agents[1:4]] == [(1, 1), (5, 1), (1, 1)]
+    assert (scenario.spec.inference.rule, scenario.truth.seed, scenario.name) == (
+        "average",
+        4,
+        "a=b c",
+    )
+    assert [adversary.attack for adversary in scenario.truth.adversaries] == ["silent", "silent"]
+    assert [agent.start for agent in scenario.spec.agents[1:4]] == [(1, 1), (5, 1), (1, 1)]
 
 
 @pytest.mark.parametrize(
@@ -191,3 +195,10 @@ def test_only_a_truth_that_breaks_the_assumptions_gets_a_warning():
     assert "f = 1" in bundled("twelve", "inference.f=1").warnings()[0]
     assert "adversary 3" in bundled("five", "adversaries.0.from_step=9").warnings()[0]
     assert "counts as good" in bundled("five", "adversaries.0.from_step=101").warnings()[0]
+
+
+def test_the_mission_that_a_scenario_holds_has_none_of_the_truth():
+    scenario = bundled("five", "radio.loss=0.25", "sensor.true_miss=0.5")
+    assert (scenario.truth.radio.loss, scenario.truth.sensor.overrides) == (0.25, {"miss": 0.5})
+    assert scenario.spec == bundled("five").spec
+    assert not isinstance(scenario, type(scenario.spec))

@@ -188,7 +188,8 @@ def test_a_scenario_loads_from_a_path_a_dict_or_another_and_takes_numpy_values()
         api.load(source, changes) for source in ("five", path, document, api.load(path))
     )
     assert rest == [first] * 3
-    assert (first.seed, first.agents[0].route, first.agents[0].start) == (7, ((0, 0), (3, 3)), None)
+    agent = first.spec.agents[0]
+    assert (first.truth.seed, agent.route, agent.start) == (7, ((0, 0), (3, 3)), None)
     assert document == tomllib.loads(path.read_text())
     with pytest.raises(api.InputError, match=r"the change to sensor\.miss: sensor\.miss: expected"):
         api.load("five", {"sensor.miss": 2})

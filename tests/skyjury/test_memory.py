@@ -128,7 +128,7 @@ def test_running_out_all_the_same_is_one_clear_error(monkeypatch, command, limit
 
 def test_a_service_that_runs_out_says_so(monkeypatch):
     Path("greedy.py").write_text("held = bytearray(2**40)")
-    Path("team.toml").write_text(to_toml(api.load("five")))
+    Path("team.toml").write_text(to_toml(api.load("five").to_document()))
     config = {"scenario": "team.toml", "out": "out", "agents": [{"id": 0, "token": "0" * 32}]}
     Path("emulator.toml").write_text(tomli_w.dumps(config | {"listen": "127.0.0.1:0"}))
     monkeypatch.setenv("SKYJURY_PLUGINS", "greedy.py")

@@ -59,10 +59,10 @@ def test_flight_logs_in_format_two_still_verify_and_merge_whole():
 def test_a_merged_run_in_format_two_exports_whole_and_opens_for_a_report(name, compromised):
     assert skyjury("export", STORED / name).stdout == (STORED / name / "trace.jsonl").read_text()
     history = History.recorded(RunDirectory(STORED / name))
-    assert history.summary.compromised == history.scenario.provenance.compromised == compromised
-    assert history.scenario.mission.digest == bundled("five", "steps=8").mission.digest
+    assert history.summary.compromised == history.setup.provenance.compromised == compromised
+    assert history.setup.mission.digest == bundled("five", "steps=8").mission.digest
     assert history.rulings[4, 3].verdict == "accused"
-    assert history.scenario.provenance.unverified == [1, 4]
+    assert history.setup.provenance.unverified == [1, 4]
 
 
 def test_a_thinned_run_in_format_three_exports_whole_and_opens_for_a_report():
@@ -100,7 +100,7 @@ def test_a_run_of_named_hypotheses_exports_whole_and_opens_for_a_report():
     assert skyjury("export", run).stdout == (run / "trace.jsonl").read_text()
     history = History.recorded(RunDirectory(run))
     assert (history.summary.truth, history.score.false_verdicts) == ("leak", set())
-    assert history.scenario.mission.digest.hex().startswith("e9b0c532081fe61a")
+    assert history.setup.mission.digest.hex().startswith("e9b0c532081fe61a")
 
 
 def test_a_state_with_evidence_still_opens():
@@ -138,7 +138,7 @@ def test_a_run_of_flights_exports_whole_and_its_scenario_still_flies():
     assert skyjury("export", run).stdout == (run / "trace.jsonl").read_text()
     history = History.recorded(RunDirectory(run))
     assert history.rulings[0, 1].verdict == "undecided"
-    assert history.scenario.mission.digest.hex().startswith("794d9495b77a7f92")
+    assert history.setup.mission.digest.hex().startswith("794d9495b77a7f92")
     skyjury("report", run, "--out", "report")
     again = summary_of("sim", run / "scenario.toml", "--set=steps=400", "--set=events=[]")
     assert again["false_verdicts"] == 0

@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from agentd.common.rng import KeyedRng, RandomStream
 from agentd.common.schema import build
 from agentd.mission.coverage import ObstacleSpec, Terrain
+from agentd.mission.radio import RadioSpec
 from agentd.protocol.frames import Frame
 from agentd.testbed.messages import TunnelledFrame
 from radio_emulator.events import EventSpec, Timeline
 from radio_emulator.radio.medium import LinkCounters, Medium
-from radio_emulator.radio.propagation import EmulatedRadio, Topology
+from radio_emulator.radio.propagation import Impairments, Topology
+from radio_emulator.scenario_file import RadioTable, extract
 
 SECOND, STEP_NS, FOR_EVER = 10**9, 10**8, 10**18
 BUDGET = {"frequency_mhz": 2400, "tx_dbm": 0, "sensitivity_dbm": -90, "exponent": 3}
@@ -17,10 +18,13 @@ BUDGET = {"frequency_mhz": 2400, "tx_dbm": 0, "sensitivity_dbm": -90, "exponent"
 
 def medium_over(points, *, obstacles=(), events=(), seed=0, cell_metres=1.0, **radio):
     """Nodes are numbered from 0, in the order of their points."""
-    radio, points = build(EmulatedRadio, radio), np.array(points, dtype=float)
+    table = build(RadioTable, radio)
+    radio = extract(RadioSpec, table)
+    points = np.array(points, dtype=float)
     terrain = Terrain([ObstacleSpec(corners=corners) for corners in obstacles])
     sky = Topology(
         radio,
+        extract(Impairments, table),
         dict.fromkeys(range(len(points)), radio.reach(None, terrain, cell_metres)),
         lambda step: points,
         STEP_NS,
@@ -28,7 +32,7 @@ def medium_over(points, *, obstacles=(), events=(), seed=0, cell_metres=1.0, **r
         cell_metres=cell_metres,
         seed=seed,
     )
-    medium = Medium(radio, sky, KeyedRng(seed, RandomStream.RADIO))
+    medium = Medium(sky, seed)
     medium.ledger = LinkCounters()
     return medium
 

@@ -20,7 +20,7 @@ class Bench:
     def __init__(self, stack, *overrides, scenario=None, **options):
         self._stack = stack
         scenario = scenario or bundled("five", "step_seconds=0.05", *overrides)
-        Path("scenario.toml").write_text(to_toml(scenario))
+        Path("scenario.toml").write_text(to_toml(scenario.to_document()))
         files = TeamFiles(Path(), scenario, RunOptions(**options))
         # Bound but not listening: the port stays ours, and the emulator can still take it.
         placeholder = stack.enter_context(socket.socket())

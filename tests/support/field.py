@@ -98,7 +98,7 @@ class Fleet:
     def feed(self, agent, steps=None):
         """Ahead of time, so that no test depends on the machine's speed."""
         world = World(self.scenario)
-        for step in steps or range(1, self.scenario.steps + 1):
+        for step in steps or range(1, self.scenario.spec.steps + 1):
             sensing = world.sense(agent, step)
             self.post(agent, step=step, position=sensing.position, readings=sensing.readings)
 

@@ -70,7 +70,7 @@ def fly_with_logs(scenario, directory="logs", start=START, team="ours", signed_f
     Path(directory).mkdir(parents=True, exist_ok=True)
     records = []
     simulation = _Logging(scenario, records.extend, Path(directory), start, team, signed_from)
-    for step in range(1, scenario.steps + 1):
+    for step in range(1, scenario.spec.steps + 1):
         simulation.advance(step)
     return Flown(simulation.finish(), records)
 

@@ -28,7 +28,7 @@ def hears(listener, sender, step):
 def inboxes(scenario, listener):
     """The senders that can be in the listener's inbox together."""
     team = scenario.mission.vehicles
-    if scenario.inference.algorithm == "sdht":
+    if scenario.spec.inference.algorithm == "sdht":
         for step in cycle(*(vehicle.planned for vehicle in team.values())):
             yield {k for k, sender in team.items() if hears(listener, sender, step)}
     else:
@@ -42,13 +42,13 @@ def inboxes(scenario, listener):
 def spread(scenario, knowing):
     team = scenario.mission.vehicles
     for i in [*team] * len(team):
-        if len((next(inboxes(scenario, team[i])) - {i}) & knowing) > 2 * scenario.inference.f:
+        if len((next(inboxes(scenario, team[i])) - {i}) & knowing) > 2 * scenario.spec.inference.f:
             knowing = knowing | {i}
     return knowing
 
 
 def passes(scenario):
-    mission, inference = scenario.mission, scenario.inference
+    mission, inference = scenario.mission, scenario.spec.inference
     team, needed = mission.vehicles, 3 * inference.f + (2 if inference.rule == "average" else 1)
     sources = [
         {i for i in team if mission.watches(i, j) and is_source(team[i], team[j])} for j in team

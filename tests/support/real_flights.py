@@ -36,7 +36,9 @@ class RealFlight:
         self.name = row["track"].stem
         import_missions([row["mission"]] * 3, Path("team.toml"), vehicle=[row["vehicle"]])
         self._scenario = load_scenario(Path("team.toml"))
-        self._track = read_track(AutopilotSource("log", str(row["track"])), self._scenario.earth)
+        self._track = read_track(
+            AutopilotSource("log", str(row["track"])), self._scenario.spec.earth
+        )
         self.rows = np.array([(seconds, *position) for seconds, position in self._track.fixes])
         """Seconds, and metres east, north and up."""
         self.half_time = self.rows[-1, 0] / 2

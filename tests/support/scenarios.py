@@ -7,10 +7,8 @@ from msgspec import UNSET
 from msgspec.structs import replace
 
 from agentd.common.defaults import Attack
-from agentd.common.schema import build
 from radio_emulator.run.formats import Record, Summary
-from radio_emulator.scenario import Scenario
-from radio_emulator.scenario_file import load_scenario
+from radio_emulator.scenario_file import load_scenario, parse_scenario
 from skyjury.faults.invariants import Safety
 from skyjury.options import find_scenario
 from skyjury.simulator import simulate
@@ -103,7 +101,7 @@ def random_team(seed):
         ],
     }
     document["inference"]["encoding"] = rng.choice(["exact", "compact"])
-    return build(Scenario, document)
+    return parse_scenario(document)
 
 
 class Flown(NamedTuple):
@@ -135,11 +133,9 @@ def fly(scenario, *, full=False, safe=True):
 def unvetted_team(seed):
     """As `random_team`, with one traitor and steps to spare. It may or may not pass `check`."""
     rng, team = random.Random(f"unvetted {seed}"), random_team(seed)
-    return replace(
-        team,
+    return team.with_mission(
         steps=5000,
-        inference=replace(team.inference, f=1),
-        radio=replace(team.radio, frame_bytes=60000, range=rng.randint(1, 5)),
-        sensor=replace(team.sensor, range=rng.randint(1, 3)),
-        adversaries=team.adversaries[:1],
-    )
+        inference=replace(team.spec.inference, f=1),
+        radio=replace(team.spec.radio, frame_bytes=60000, range=rng.randint(1, 5)),
+        sensor=replace(team.spec.sensor, range=rng.randint(1, 3)),
+    ).with_truth(adversaries=team.truth.adversaries[:1])

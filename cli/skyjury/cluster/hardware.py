@@ -18,6 +18,7 @@ from typing import Any, Literal, NamedTuple
 
 from agentd.common.defaults import BAUD, JOIN_SECONDS, SLOW_JOIN_SECONDS
 from agentd.common.errors import InputError, explain
+from agentd.mission.model import Mission
 from agentd.protocol.frames import SIGNATURE_BYTES
 from agentd.protocol.messages import encoded_bytes
 from agentd.protocol.pacing import Pacer
@@ -141,7 +142,8 @@ def uses_serial(options: RunOptions) -> bool:
 
 def check_hardware(scenario: Scenario, options: RunOptions) -> list[str]:
     """Refuse what cannot work, before an earlier run is cleared for it. Gives any warnings."""
-    ids, ports = list(scenario.mission.ids), outside_ports(options)
+    mission = scenario.mission
+    ids, ports = list(mission.ids), outside_ports(options)
     if unknown := options.outside.keys() - ids:
         raise InputError(f"--outside: there is no agent {min(unknown)}; the agents' ids are {ids}")
     if not uses_serial(options):
@@ -151,7 +153,7 @@ def check_hardware(scenario: Scenario, options: RunOptions) -> list[str]:
         probe_device(port)
         if any(port.samefile(other) for other in ports[:n]):
             raise InputError(f"--outside: {port} is named twice; each agent needs its own port")
-    return _too_slow(scenario, options.baud)
+    return _too_slow(mission, options.baud)
 
 
 def instructions(agent: int, kit: Path, options: RunOptions) -> list[str]:
@@ -177,9 +179,9 @@ def instructions(agent: int, kit: Path, options: RunOptions) -> list[str]:
     ]
 
 
-def _too_slow(scenario: Scenario, baud: int) -> list[str]:
+def _too_slow(mission: Mission, baud: int) -> list[str]:
     """At the worst: with every peer in range, and a report that does not deflate."""
-    mission, encoding = scenario.mission, scenario.inference.encoding
+    encoding = mission.spec.inference.encoding
     shape = mission.hypotheses.shape
     message = mission.payload_bytes + SIGNATURE_BYTES + _WRAPPING_BYTES
     from_daemon = message + encoded_bytes(shape) + _WRAPPING_BYTES

@@ -217,7 +217,7 @@ def _lay_cables(scenario: Scenario, options: RunOptions, stack: ExitStack) -> Ca
     inside = [agent for agent in scenario.mission.ids if agent not in options.outside]
     return {
         agent: stack.enter_context(
-            null_modem(options.baud, options.bit_error_rate, seed=f"{scenario.seed} {agent}")
+            null_modem(options.baud, options.bit_error_rate, seed=f"{scenario.truth.seed} {agent}")
         )
         for agent in inside
         if options.transport == "serial"
@@ -271,9 +271,9 @@ class _Cluster:
         # The emulator and the daemons bound their waits on each other, and name the one at fault.
         # This longer bound is for when none of them is left in a state to.
         waits = self._options.join_seconds + self._options.patience_seconds
-        steps = self._scenario.steps
+        steps = self._scenario.spec.steps
         outages = [min(o.start_step or steps, steps) - o.kill_step for o in self._scenario.outages]
-        patience = 2 * (waits + (1 + max(outages, default=0)) * self._scenario.step_seconds)
+        patience = 2 * (waits + (1 + max(outages, default=0)) * self._scenario.spec.step_seconds)
         deadline = time.monotonic() + patience
         while True:
             # A child exits only after the summary is written, so look for the summary second.
@@ -310,7 +310,7 @@ class _Cluster:
         agent = next((agent for agent, daemon in self._daemons.items() if daemon is child), -1)
         if child.process.returncode != -signal.SIGKILL or agent not in self._news.kills:
             return False
-        cue, steps = (self._news.kills.pop(agent), agent), self._scenario.steps
+        cue, steps = (self._news.kills.pop(agent), agent), self._scenario.spec.steps
         if any(
             o[:2] == cue and o.start_step and o.start_step <= steps for o in self._scenario.outages
         ):
@@ -335,7 +335,7 @@ class _Cluster:
     def _spawn(self, name: str, package: str, config: Path, ends: Sequence[End] = ()) -> Child:
         log = self._run.logs / f"{config.stem}.log"
         descriptors = [end.descriptor for end in ends]
-        niceness = _daemon_niceness(len(self._scenario.agents)) if package == "agentd" else 0
+        niceness = _daemon_niceness(len(self._scenario.spec.agents)) if package == "agentd" else 0
         self.children.append(Child(name, package, config, log, descriptors, niceness))
         return self.children[-1]
 

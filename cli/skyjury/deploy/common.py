@@ -134,7 +134,7 @@ def emulator_files(team: Team, *, publishes_page: bool = False) -> Files:
     page_host = "0.0.0.0" if publishes_page else "127.0.0.1"
     control = ControlConfig(listen=f"{page_host}:{PAGE_PORT}", token=team.control_token)
     config = team.emulator_config(RUN_DIRECTORY, "scenario.toml", f"0.0.0.0:{PORT}", (), control)
-    return {"emulator.toml": to_toml(config), "scenario.toml": to_toml(team.scenario)}
+    return {"emulator.toml": to_toml(config), "scenario.toml": to_toml(team.scenario.to_document())}
 
 
 def page_at(port: int, team: Team) -> str:

@@ -18,7 +18,7 @@ from skyjury.loading import open_scenario
 
 
 def for_vehicles(source: str, overrides: list[str], out: Path, **flags: Any) -> str:
-    return deploy_systemd(_open(source, overrides), FieldOptions(**flags), out)
+    return deploy_systemd(_open(source, overrides).mission, FieldOptions(**flags), out)
 
 
 def for_containers(

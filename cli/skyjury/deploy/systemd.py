@@ -16,12 +16,13 @@ from agentd.common.start_time import format_start
 from agentd.daemon.config import ApiConfig, AutopilotConfig, DaemonConfig, LinkConfig, load_config
 from agentd.daemon.keys import key_text, load_key, load_roster, roster_text
 from agentd.mavlink.source import AutopilotSource
+from agentd.mission.model import Mission
+from agentd.mission.spec import MissionSpec
 from agentd.protocol.frames import SIGNATURE_BYTES, Roster
 from agentd.protocol.messages import encoded_bytes
 from agentd.protocol.pacing import Pacer
 from agentd.testbed.messages import Transport
 from agentd.transport.udp import Address
-from radio_emulator.scenario import Scenario
 from skyjury.cluster.team import AGENT_CONFIG, AGENT_KEY, MISSION, ROSTER, STATE
 from skyjury.deploy.common import is_ours, kit_of, write_files
 from skyjury.field.provision import warn_of_a_perfect_sensor, warn_of_no_operator
@@ -89,7 +90,7 @@ WantedBy=multi-user.target
 """
 
 
-def unit_text(scenario: Scenario, config: DaemonConfig, autopilot: AutopilotSource | None) -> str:
+def unit_text(mission: Mission, config: DaemonConfig, autopilot: AutopilotSource | None) -> str:
     link, given = config.link, {"--key": config.key, "--team-key": config.team_key}
     keys = {flag: name for flag, name in given.items() if name}
     devices = link.device, autopilot and autopilot.kind == "serial" and autopilot.location
@@ -102,7 +103,7 @@ def unit_text(scenario: Scenario, config: DaemonConfig, autopilot: AutopilotSour
         key_flags=" ".join(f"{flag} %d/{name}" for flag, name in keys.items()),
         credentials="\n".join(f"LoadCredential={name}:{HOME}/{name}" for name in keys.values()),
         access=ports if allowed else "PrivateDevices=yes",
-        memory_mib=256 + 400 * encoded_bytes(scenario.mission.hypotheses.shape) // _MIB,
+        memory_mib=256 + 400 * encoded_bytes(mission.hypotheses.shape) // _MIB,
     )
 
 
@@ -124,8 +125,8 @@ class FieldOptions:
     autopilot: str | None = None
 
 
-def links_of(scenario: Scenario, options: FieldOptions) -> dict[int, LinkConfig]:
-    ids = scenario.mission.ids
+def links_of(mission: Mission, options: FieldOptions) -> dict[int, LinkConfig]:
+    ids = mission.ids
     if options.transport == "serial":
         return dict.fromkeys(ids, _serial_link(options))
     if options.device or options.baud:
@@ -153,7 +154,7 @@ def _serial_link(options: FieldOptions) -> LinkConfig:
     return LinkConfig(transport="serial", device=options.device, baud=options.baud or BAUD)
 
 
-def autopilot_of(options: FieldOptions, scenario: Scenario) -> AutopilotSource | None:
+def autopilot_of(options: FieldOptions, spec: MissionSpec) -> AutopilotSource | None:
     if options.autopilot is None:
         return None
     try:
@@ -164,7 +165,7 @@ def autopilot_of(options: FieldOptions, scenario: Scenario) -> AutopilotSource |
             raise ValueError("name a port on the vehicles, as in udpin:14560 or /dev/ttyAMA0")
         if source.location == options.device:
             raise ValueError("that is the radio's port too")
-        if scenario.world and not scenario.earth:
+        if spec.world and not spec.earth:
             raise ValueError("the scenario does not say where its grid is; add world.origin")
     except ValueError as error:
         raise InputError(f"--autopilot {options.autopilot}: {error}") from None
@@ -200,29 +201,29 @@ _TEAM_KEY = "team.key"
 _OPERATOR_KEY = f"{_OPERATOR}/operator.key"
 
 
-def deploy_systemd(scenario: Scenario, options: FieldOptions, out: Path) -> str:
+def deploy_systemd(mission: Mission, options: FieldOptions, out: Path) -> str:
     """Write the files, and say how to use them. The scenario's truth goes into none."""
-    ids, links = scenario.mission.ids, links_of(scenario, options)
-    autopilot = autopilot_of(options, scenario)
+    ids, links = mission.ids, links_of(mission, options)
+    autopilot = autopilot_of(options, mission.spec)
     roster, keys = (_given_roster(options.roster, ids), {}) if options.roster else _keys(out, ids)
-    shared = {MISSION: to_toml(scenario.mission.spec), ROSTER: roster_text(roster)}
+    shared = {MISSION: to_toml(mission.spec), ROSTER: roster_text(roster)}
     start = None if options.start is None else format_start(start_from(options.start))
     # Only claims say where a vehicle is, and only vehicles on flights make them.
-    is_encrypted = scenario.has_flights and options.transport != "serial"
+    is_encrypted = mission.spec.has_flights and options.transport != "serial"
     team_key = _key(out / _OPERATOR / _TEAM_KEY) if is_encrypted else None
     public = {f"{_OPERATOR}/{name}": text for name, text in shared.items()}
     private = {name: key_text(key) for name, key in keys.items()}
     for agent, link in links.items():
         config = _config(agent, link, start or _earlier_start(out, agent), autopilot, is_encrypted)
-        own = {AGENT_CONFIG: to_toml(config), UNIT: unit_text(scenario, config, autopilot)}
+        own = {AGENT_CONFIG: to_toml(config), UNIT: unit_text(mission, config, autopilot)}
         public |= {f"{kit_of(agent)}/{name}": text for name, text in (shared | own).items()}
     if team_key:
         holders = _OPERATOR, *map(kit_of, ids)
         private |= {f"{holder}/{_TEAM_KEY}": key_text(team_key) for holder in holders}
     write_files(out, public, private)
     warn_of_no_operator(roster)
-    warn_of_a_perfect_sensor(scenario.mission.spec)
-    for warning in *_too_slow(scenario, links[ids[0]]), *(() if keys else _keys_left_in(out, ids)):
+    warn_of_a_perfect_sensor(mission.spec)
+    for warning in *_too_slow(mission, links[ids[0]]), *(() if keys else _keys_left_in(out, ids)):
         warn(str(warning))
     return _usage(
         out, ids[0], has_keys=bool(keys), is_encrypted=is_encrypted, has_start=start is not None
@@ -266,9 +267,9 @@ def _keys_left_in(out: Path, ids: Sequence[int]) -> Iterator[str]:
         )
 
 
-def _too_slow(scenario: Scenario, link: LinkConfig) -> Iterator[str]:
+def _too_slow(mission: Mission, link: LinkConfig) -> Iterator[str]:
     """At the worst, when all are in range of each other and share the air."""
-    mission, baud = scenario.mission, link.baud
+    baud = link.baud
     belief_bytes = mission.payload_bytes
     team_bytes = len(mission.ids) * (belief_bytes + SIGNATURE_BYTES)
     if baud and (busy_ns := Pacer(baud).duration_ns(team_bytes)) > mission.step_ns:

@@ -10,11 +10,12 @@ from msgspec.structs import replace
 
 from agentd.common.defaults import Attack
 from agentd.common.geometry import Cell
-from agentd.common.schema import Document, build
+from agentd.common.schema import Document
 from agentd.inference.rules import RULES
 from agentd.protocol.frames import smallest_frame_bytes
 from agentd.protocol.messages import Encoding
 from radio_emulator.scenario import Scenario
+from radio_emulator.scenario_file import parse_scenario
 from skyjury.faults.flights import draw_team_on_flights, with_flight_events
 from skyjury.faults.invariants import Damage
 from skyjury.faults.orders import with_orders
@@ -197,17 +198,17 @@ def draw_case(seed: int) -> FaultCase:
     if team["inference"]["accept"] == "contacts" and team["adversaries"] and rng.random() < 0.7:
         team = _with_a_key_too_many(rng, team)
     team["events"] = [e for agent in team["agents"] for e in _crashes(rng, agent["id"], calm_step)]
-    scenario = build(Scenario, team)
-    scenario = replace(scenario, radio=replace(scenario.radio, **_radio_faults(rng, scenario)))
+    scenario = parse_scenario(team)
+    scenario = _with_radio_faults(rng, scenario)
     passes_check = check(scenario).outcome == Outcome.PASS
-    if scenario.has_flights:
+    if scenario.spec.has_flights:
         scenario = with_flight_events(rng, scenario, calm_step)
     elif (
-        not passes_check or scenario.inference.hypotheses in ("open", "named")
+        not passes_check or scenario.spec.inference.hypotheses in ("open", "named")
     ) and rng.random() < 0.5:
         # No suspect route describes a traitor that turns late. That voids convergence, not safety.
-        late = (replace(a, from_step=rng.randrange(calm_step)) for a in scenario.adversaries)
-        scenario = replace(scenario, adversaries=tuple(late))
+        late = (replace(a, from_step=rng.randrange(calm_step)) for a in scenario.truth.adversaries)
+        scenario = scenario.with_truth(adversaries=tuple(late))
     damage = {
         (start_step, agent): rng.choice(list(Damage)) if rng.random() < 0.5 else Damage.NONE
         for _, agent, start_step in scenario.outages
@@ -237,10 +238,10 @@ def _with_a_key_too_many(rng: random.Random, team: Document) -> Document:
     larger = copy.deepcopy(team)
     larger["adversaries"][0]["attack"] = "wormhole"
     larger["adversaries"].append({"agent": add_outsider(rng, larger), "attack": "wormhole"})
-    scenario = build(Scenario, larger)
+    scenario = parse_scenario(larger)
     traitors = scenario.compromised_at(0)
     liars = (scenario.mission.contacts_of(agent) & traitors for agent in scenario.good_agents)
-    return larger if all(len(among) <= scenario.inference.f for among in liars) else team
+    return larger if all(len(among) <= scenario.spec.inference.f for among in liars) else team
 
 
 def _crashes(rng: random.Random, agent: int, calm_step: int) -> list[Document]:
@@ -256,17 +257,20 @@ def _crashes(rng: random.Random, agent: int, calm_step: int) -> list[Document]:
     ]
 
 
-def _radio_faults(rng: random.Random, scenario: Scenario) -> Document:
+def _with_radio_faults(rng: random.Random, scenario: Scenario) -> Scenario:
     def up_to(most: float) -> float:
         return rng.choice([0.0, round(rng.uniform(0, most), 3), most])
 
-    mission, step_ms = scenario.mission, scenario.step_seconds * 1000
+    mission, step_ms = scenario.mission, scenario.spec.step_seconds * 1000
     chunk_bytes = math.ceil(mission.payload_bytes / rng.choice([1, 1, 1, 2, 4]))
-    return {
-        "frame_bytes": smallest_frame_bytes(max(mission.ids), STEP_LIMIT) + chunk_bytes,
-        "loss": up_to(MOST_LOSS),
-        "duplicate": up_to(0.3),
-        "corrupt": up_to(0.1),
-        "delay_ms": up_to(step_ms / 2),
-        "jitter_ms": up_to(4 * step_ms),
-    }
+    frame_bytes = smallest_frame_bytes(max(mission.ids), STEP_LIMIT) + chunk_bytes
+    impairments = replace(
+        scenario.truth.radio,
+        loss=up_to(MOST_LOSS),
+        duplicate=up_to(0.3),
+        corrupt=up_to(0.1),
+        delay_ms=up_to(step_ms / 2),
+        jitter_ms=up_to(4 * step_ms),
+    )
+    radio = replace(scenario.spec.radio, frame_bytes=frame_bytes)
+    return scenario.with_mission(radio=radio).with_truth(radio=impairments)

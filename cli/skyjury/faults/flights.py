@@ -81,7 +81,7 @@ def with_flight_events(rng: random.Random, scenario: Scenario, calm_step: int) -
     """Send the traitors away, cut one agent off until the calm, and call a good one home."""
     adversaries = tuple(
         replace(adversary, from_step=rng.randrange(calm_step), route=(FAR_CORNER,))
-        for adversary in scenario.adversaries
+        for adversary in scenario.truth.adversaries
     )
     alone = ((rng.choice(scenario.mission.ids),),)
     events = [
@@ -89,16 +89,16 @@ def with_flight_events(rng: random.Random, scenario: Scenario, calm_step: int) -
         EventSpec(step=calm_step, action="heal"),
         *_return_home(scenario, rng.choice(scenario.good_agents), rng.randint(15, 60)),
     ]
-    return replace(scenario, adversaries=adversaries, events=(*scenario.events, *events))
+    return scenario.with_truth(adversaries=adversaries, events=(*scenario.truth.events, *events))
 
 
 def _return_home(scenario: Scenario, agent: int, first_step: int) -> Iterator[EventSpec]:
     """Yield the fixes of a vehicle that pauses, flies straight home and lands."""
-    flight, cell_metres = scenario.mission.corridors[agent].flight, scenario.cell_metres
+    flight, cell_metres = scenario.mission.corridors[agent].flight, scenario.spec.cell_metres
     legs = LegSpec(hold_seconds=12), LegSpec(to=flight.home), LegSpec(altitude_metres=0)
     here = World(scenario).position_in_metres(agent, first_step)
     way_home = Trajectory(replace(flight, legs=legs, repeat_from=None), cell_metres, here)
-    for step in range(first_step, scenario.steps + 1):
+    for step in range(first_step, scenario.spec.steps + 1):
         position = way_home.at(step - first_step)
         to = position.in_cells(cell_metres)
         yield EventSpec(step=step, action="fix", agent=agent, to=to, altitude_metres=position.z)
@@ -109,12 +109,14 @@ def judge_flights(scenario: Scenario, step: int, nodes: Mapping[int, Node]) -> I
     traitors = scenario.compromised_at(step)
     exposed = {
         adversary.agent
-        for adversary in scenario.adversaries
-        if scenario.sensor or adversary.attack not in _HIDING_ATTACKS
+        for adversary in scenario.truth.adversaries
+        if scenario.spec.sensor or adversary.attack not in _HIDING_ATTACKS
     }
     # A good vehicle that has made a detour, or has a new mission, may be accused by an agent that
     # lacks the order which says so.
-    needed = {(e.subject, e.action) for e in scenario.events if e.action in ("reinstate", "retask")}
+    needed = {
+        (e.subject, e.action) for e in scenario.truth.events if e.action in ("reinstate", "retask")
+    }
     for agent in nodes.keys() & scenario.good_agents:
         node = nodes[agent]
         accused = {j for j, verdict in node.verdicts.items() if verdict == Verdict.ACCUSED}
@@ -126,6 +128,6 @@ def judge_flights(scenario: Scenario, step: int, nodes: Mapping[int, Node]) -> I
         if accused != {j for j in statuses if statuses[j] == FlightStatus.OFF_MISSION}:
             detail = f"agent {agent} accuses {sorted(accused)}, but its statuses are {statuses}"
             yield Violation(Invariant.DETECTION, detail)
-        if step == scenario.steps and (escaped := exposed - accused):
+        if step == scenario.spec.steps and (escaped := exposed - accused):
             detail = f"agent {agent} does not accuse agent {min(escaped)}, which is far off"
             yield Violation(Invariant.DETECTION, detail)

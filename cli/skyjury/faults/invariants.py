@@ -12,10 +12,10 @@ import numpy as np
 from msgspec.structs import replace
 
 from agentd.agent.node import Node
-from agentd.common.rng import KeyedRng, RandomStream
 from agentd.inference.beliefs import ZERO, LogProbs
 from agentd.inference.hypotheses import COMPROMISED, GOOD
 from agentd.inference.verdicts import Verdict
+from agentd.mission.model import Mission
 from agentd.protocol.messages import Deviation
 from agentd.testbed.messages import TunnelledFrame
 from radio_emulator.radio.medium import Arrival, Medium
@@ -58,7 +58,7 @@ _Message = tuple[int, int]  # its sender and its step
 
 class TappedMedium(Medium):
     def __init__(self, scenario: Scenario, world: World) -> None:
-        super().__init__(scenario.radio, world.sky, KeyedRng(scenario.seed, RandomStream.RADIO))
+        super().__init__(world.sky, scenario.truth.seed)
         ids = scenario.mission.ids
         self._keys_held = {agent: {agent, *scenario.accomplices_of(agent)} for agent in ids}
         self._genuine: dict[bytes, _Message] = {}  # heads sent by a holder of their sender's key
@@ -68,7 +68,9 @@ class TappedMedium(Medium):
 
     def calm(self) -> None:
         """From now on, only range stops a frame."""
-        self._radio = replace(self._radio, loss=0, duplicate=0, corrupt=0, delay_ms=0, jitter_ms=0)
+        self._impairments = replace(
+            self._impairments, loss=0, duplicate=0, corrupt=0, delay_ms=0, jitter_ms=0
+        )
 
     def transmit(self, sender: int, parcel: TunnelledFrame, sent_ns: int | None = None) -> None:
         self._frames["sent"] += 1
@@ -135,7 +137,7 @@ class Safety:
 
     def __init__(self, scenario: Scenario) -> None:
         mission, self._good = scenario.mission, scenario.good_agents
-        self._truth = mission.problem.places(scenario.truth_at(scenario.steps))
+        self._truth = mission.problem.places(scenario.truth_at(scenario.spec.steps))
         self.floor: LogProbs = np.zeros(len(self._truth))
         """The lowest local belief in the truth so far. A restart does not raise it."""
 
@@ -182,21 +184,21 @@ class Safety:
 ROUNDING = 1 - 2**-10  # what the compact encoding leaves of a logarithm, at the least
 
 
-def period_of(scenario: Scenario) -> int:
-    laps = [vehicle.route.period for vehicle in scenario.mission.vehicles.values()]
-    return math.lcm(*laps, sum(phase.steps for phase in scenario.radio.schedule or ()) or 1)
+def period_of(mission: Mission) -> int:
+    laps = [vehicle.route.period for vehicle in mission.vehicles.values()]
+    return math.lcm(*laps, sum(phase.steps for phase in mission.spec.radio.schedule or ()) or 1)
 
 
 class Convergence:
     def __init__(self, scenario: Scenario, calm_step: int) -> None:
-        mission, inference, good = scenario.mission, scenario.inference, scenario.good_agents
+        mission, inference, good = scenario.mission, scenario.spec.inference, scenario.good_agents
         self._scenario, self._good = scenario, good
         self._truth, (upheld, dismissed, _) = (
-            scenario.truth_at(scenario.steps),
+            scenario.truth_at(scenario.spec.steps),
             mission.hypotheses.wording,
         )
         self._right = {j: upheld if j in self._truth else dismissed for j in mission.subjects}
-        self._period = period_of(scenario)
+        self._period = period_of(scenario.mission)
         self._laps = 1 + len(mission.ids) if inference.algorithm == "witness" else 2
         # For each hypothesis, as a status sums many.
         self._threshold = mission.problem.log_threshold - math.log(mission.hypotheses.shape[-1])
@@ -223,7 +225,7 @@ class Convergence:
                     f"agents {wrong} lack the right verdicts, though their sources' evidence has "
                     f"been decisive since step {self._decisive_step}",
                 )
-        if step == self._scenario.steps and not self.has_held(step):
+        if step == self._scenario.spec.steps and not self.has_held(step):
             yield Violation(Invariant.CONVERGENCE, "the verdicts are not settled at the step limit")
 
     def _weigh_evidence(self, step: int, nodes: Mapping[int, Node], floor: float) -> None:
@@ -236,7 +238,7 @@ class Convergence:
     def _doubts_as_a_source(self, node: Node) -> LogProbs:
         """Its local belief in each falsehood that it can tell from the truth."""
         is_source, factors = node.mission.sources[node.mission.index[node.id]], node.local_statuses
-        if self._scenario.problem:
+        if self._scenario.spec.problem:
             doubts: LogProbs = factors[0, is_source[min(self._truth)]]
         else:
             false = [GOOD if j in self._truth else COMPROMISED for j in node.mission.ids]
@@ -258,12 +260,12 @@ _LOWEST_COMPACT = -65504.0
 
 class Relay:
     def __init__(self, scenario: Scenario) -> None:
-        good, self._f = set(scenario.good_agents), scenario.inference.f
+        good, self._f = set(scenario.good_agents), scenario.spec.inference.f
         contacts = {agent: scenario.mission.contacts_of(agent) & good for agent in good}
         self._witnesses = {
             agent: peers for agent, peers in contacts.items() if len(peers) > self._f
         }
-        self._past: deque[dict[int, LogProbs]] = deque(maxlen=period_of(scenario) + 1)
+        self._past: deque[dict[int, LogProbs]] = deque(maxlen=period_of(scenario.mission) + 1)
 
     def judge(self, records: list[Record]) -> Iterator[Violation]:
         """After each step of the calm, with full records."""

@@ -8,7 +8,6 @@ import random
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from msgspec.structs import replace
 from nacl.signing import SigningKey
 
 from agentd.agent.node import Node
@@ -35,8 +34,8 @@ _LAPS_A_FRAME = 20
 
 def with_orders(scenario: Scenario, calm_step: int) -> Scenario:
     """Add orders to some scenarios. They have their own draws, and so change no other."""
-    rng = random.Random(f"orders {scenario.seed}")
-    if rng.random() >= (_SHARE_OF_FLIGHTS if scenario.has_flights else _SHARE_OF_ROUTES):
+    rng = random.Random(f"orders {scenario.truth.seed}")
+    if rng.random() >= (_SHARE_OF_FLIGHTS if scenario.spec.has_flights else _SHARE_OF_ROUTES):
         return scenario
     can_relay = _are_connected(scenario)
 
@@ -45,12 +44,12 @@ def with_orders(scenario: Scenario, calm_step: int) -> Scenario:
         via = rng.choice(scenario.good_agents) if can_relay else None
         return EventSpec(step=step, action=action.value, agent=agent, via=via, **keys)
 
-    traitors = sorted(scenario.compromised_at(scenario.steps))
-    if scenario.has_flights and not scenario.sensor:
+    traitors = sorted(scenario.compromised_at(scenario.spec.steps))
+    if scenario.spec.has_flights and not scenario.spec.sensor:
         traitors = []  # With its claims ignored, nothing could catch one.
     events = [order(Action.REVOKE, agent) for agent in traitors if rng.random() < 0.4]
-    if scenario.has_flights:
-        on_their_own = {event.subject for event in scenario.events if event.action == "fix"}
+    if scenario.spec.has_flights:
+        on_their_own = {event.subject for event in scenario.truth.events if event.action == "fix"}
         free = [agent for agent in scenario.good_agents if agent not in on_their_own]
         strayed, retasked, back_step = rng.choice(free), rng.choice(free), 1 + _DETOUR_STEPS
         events += [
@@ -65,13 +64,13 @@ def with_orders(scenario: Scenario, calm_step: int) -> Scenario:
                 FlightSpec, draw_flight(rng, north_cells=_NEW_MISSIONS_CELLS) | {"home": list(home)}
             )
             events.append(order(Action.RETASK, retasked, back_step, flight=flight))
-    elif not scenario.problem:
+    elif not scenario.spec.problem:
         actions = [Action.REINSTATE]
-        if scenario.inference.hypotheses == "open":
+        if scenario.spec.inference.hypotheses == "open":
             actions.append(Action.EXCUSE)
         for _ in range(rng.randint(1, 3)):
             events.append(order(rng.choice(actions), rng.choice(scenario.mission.ids)))
-    return replace(scenario, events=(*scenario.events, *events))
+    return scenario.with_truth(events=(*scenario.truth.events, *events))
 
 
 def _are_connected(scenario: Scenario) -> bool:
@@ -109,7 +108,7 @@ class OrderChecks:
         ]
         frames = len(set(self._false_frames)) // 2
         laps = _LAPS_A_FRAME * frames * len(self._good)
-        self._deadline = min(scenario.steps, calm_step + laps * period_of(scenario))
+        self._deadline = min(scenario.spec.steps, calm_step + laps * period_of(scenario.mission))
 
     def open_step(self) -> None:
         """Remember how each good agent stands, before it can take any order in this step."""

@@ -42,7 +42,7 @@ RELIANT = "check", "pass with a good agent that needs its peers"
 
 def drawn(ordeal: FaultCase) -> Counter[Feature]:
     scenario, mission = ordeal.scenario, ordeal.scenario.mission
-    inference, good = scenario.inference, [mission.index[i] for i in scenario.good_agents]
+    inference, good = scenario.spec.inference, [mission.index[i] for i in scenario.good_agents]
     features = Counter(
         [
             PASSING if ordeal.passes_check else ("check", "fail"),
@@ -54,17 +54,21 @@ def drawn(ordeal: FaultCase) -> Counter[Feature]:
             ("links", "by schedule" if mission.schedule else "by range"),
             ("encoding", inference.encoding),
             ("messages", "in fragments" if _fragments(ordeal) else "whole"),
-            *(("traitors", adversary.attack) for adversary in scenario.adversaries),
-            *(("orders", event.action) for event in scenario.events if event.is_order),
-            *(("orders", "handed to one") for event in scenario.events if event.via is not None),
+            *(("traitors", adversary.attack) for adversary in scenario.truth.adversaries),
+            *(("orders", event.action) for event in scenario.truth.events if event.is_order),
+            *(
+                ("orders", "handed to one")
+                for event in scenario.truth.events
+                if event.via is not None
+            ),
             *(("state at a start", damage.value) for damage in ordeal.damage.values()),
         ]
     )
     features[RELIANT] = int(ordeal.passes_check and not mission.source_sets[good].all())
-    if scenario.has_flights:
-        features["flights", "with a sensor" if scenario.sensor else "with radios alone"] = 1
-    features["traitors", "beyond f"] = max(0, len(scenario.adversaries) - inference.f)
-    features["traitors", "turning late"] = sum(a.from_step > 0 for a in scenario.adversaries)
+    if scenario.spec.has_flights:
+        features["flights", "with a sensor" if scenario.spec.sensor else "with radios alone"] = 1
+    features["traitors", "beyond f"] = max(0, len(scenario.truth.adversaries) - inference.f)
+    features["traitors", "turning late"] = sum(a.from_step > 0 for a in scenario.truth.adversaries)
     for kill_step, agent, start_step in scenario.outages:
         if kill_step < ordeal.calm_step:
             features["crashes", "good" if agent in scenario.good_agents else "traitor"] += 1
@@ -96,7 +100,7 @@ def describe(features: Counter[Feature]) -> list[str]:
 def _fragments(ordeal: FaultCase) -> int:
     """In a message of the first step."""
     scenario, mission = ordeal.scenario, ordeal.scenario.mission
-    frame_bytes = scenario.radio.largest_frame_bytes
+    frame_bytes = scenario.spec.radio.largest_frame_bytes
     return count_fragments(mission.payload_bytes, max(mission.ids), 0, frame_bytes)
 
 
@@ -139,12 +143,12 @@ class _Run:
         self._records: list[Record] = []  # of the step that is being judged
         self._simulation = Simulation(scenario, self._records.extend, full=True)
         self._simulation.medium = self._air = TappedMedium(scenario, self._simulation.world)
-        self._disks = StateCorruptor(self._simulation, scenario.seed)
+        self._disks = StateCorruptor(self._simulation, scenario.truth.seed)
         self._safety = Safety(scenario)
         self._orders = OrderChecks(scenario, self._simulation, ordeal.calm_step)
         self._convergence: Convergence | None = None  # It begins once the orders have settled.
-        self._must_converge = ordeal.passes_check and scenario.inference.hypotheses != "open"
-        self._relay = Relay(scenario) if scenario.inference.algorithm == "witness" else None
+        self._must_converge = ordeal.passes_check and scenario.spec.inference.hypotheses != "open"
+        self._relay = Relay(scenario) if scenario.spec.inference.algorithm == "witness" else None
 
     def to_the_end(self) -> None:
         ordeal, result = self._ordeal, self._result
@@ -165,9 +169,9 @@ class _Run:
             return False
         if self._must_converge:
             return self._convergence.has_held(step)
-        if self._ordeal.scenario.has_flights:
-            return step == self._ordeal.scenario.steps
-        lap = period_of(self._ordeal.scenario) if self._relay else 0
+        if self._ordeal.scenario.spec.has_flights:
+            return step == self._ordeal.scenario.spec.steps
+        lap = period_of(self._ordeal.scenario.mission) if self._relay else 0
         return step == (self._orders.settled_step or 0) + lap + _STEPS_AFTER_CALM
 
     def _open(self, step: int) -> Iterator[Violation]:
@@ -190,7 +194,7 @@ class _Run:
             self._safety.note_local_belief(belief)
         yield from self._safety.judge(records)
         yield from self._air.judge(records)
-        if self._ordeal.scenario.has_flights:
+        if self._ordeal.scenario.spec.has_flights:
             yield from judge_flights(self._ordeal.scenario, step, nodes)
         yield from self._orders.judge(step, records)
         if step == self._orders.settled_step:

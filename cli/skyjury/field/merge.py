@@ -25,7 +25,6 @@ from agentd.mission.model import Mission
 from radio_emulator.run.claim import Claimant
 from radio_emulator.run.directory import RunDirectory
 from radio_emulator.run.formats import (
-    Flight,
     LoggedRadio,
     LogSummary,
     MergedSummary,
@@ -40,7 +39,7 @@ from radio_emulator.run.recorder import (
     count_report,
     state_verdicts,
 )
-from radio_emulator.run.score import Score
+from radio_emulator.run.score import RunSetup, Score
 from radio_emulator.run.trace import by_step, trace_writer
 from skyjury.field.flight_logs import Log, Logged, Reader, Warn
 from skyjury.field.log_search import grouped, logs_of_one_sortie
@@ -150,9 +149,9 @@ def _incompleteness(log: Log) -> tuple[int, int]:
 
 
 class Vehicle:
-    def __init__(self, flight: Flight, logs: Sequence[Log], warn: Warn) -> None:
+    def __init__(self, setup: RunSetup, logs: Sequence[Log], warn: Warn) -> None:
         """`logs` are as `usable_copies` gives them."""
-        self._flight, self.id, self._warn = flight, logs[0].agent, warn
+        self._setup, self.id, self._warn = setup, logs[0].agent, warn
         self._readers = [Reader(log, warn) for log in logs]
         self._verdicts = Verdicts()
         self.orders: dict[tuple[Action, int, int | None], int] = {}
@@ -163,7 +162,7 @@ class Vehicle:
             first_step=0,
             last_step=0,
             signed=any(log.key for log in logs),
-            verified=self.id in flight.provenance.verified,
+            verified=self.id not in setup.unverified,
         )
 
     def records(self, radio: LoggedRadio) -> Iterator[Record]:
@@ -177,7 +176,7 @@ class Vehicle:
                 (logged for _, logged in copies), key=lambda c: (c.entry.offset, c.in_doubt)
             )
             if in_doubt:
-                entry.verdicts |= implied_verdicts(entry, self._flight.mission)
+                entry.verdicts |= implied_verdicts(entry, self._setup.mission)
             self._note_orders(entry)
             record = self._record(entry)
             self._count(entry, record)
@@ -193,27 +192,27 @@ class Vehicle:
         if entry.agent is None:
             orders = [(Action.EXCUSE, agent, None) for agent in entry.excused]
         for action, agent, time_ns in orders:
-            if agent in self._flight.mission.index:
+            if agent in self._setup.mission.index:
                 self.orders.setdefault((action, agent, time_ns), entry.step)
 
     def _record(self, entry: Entry) -> Record:
-        flight = self._flight
-        truth = flight.truth_at(entry.step) if flight.has_truth else None
+        setup = self._setup
+        truth = setup.truth_at(entry.step) if setup.has_truth else None
         record = Record(
             step=entry.step,
             agent=self.id,
             position=entry.position,
             observation=entry.observation,
             heard=entry.heard,
-            belief_in_truth=None if truth is None else belief_in(truth, entry, flight.mission),
+            belief_in_truth=None if truth is None else belief_in(truth, entry, setup.mission),
             local_belief_in_truth=(
-                None if truth is None else local_belief_in(truth, entry, flight.mission)
+                None if truth is None else local_belief_in(truth, entry, setup.mission)
             ),
             verdicts={},
             case_one=entry.case_one,
             suspicion=entry.suspicion,
         )
-        if flight.mission.corridors:
+        if setup.mission.corridors:
             record.position_metres, record.flight_status = entry.position_metres, {}
         self._verdicts.fill_in(record, entry)
         return record
@@ -228,7 +227,7 @@ class Vehicle:
         self.coverage.records += 1
 
     def _sum_up(self) -> None:
-        state_verdicts(self.summary, self._verdicts, self._flight)
+        state_verdicts(self.summary, self._verdicts, self._setup.spec)
         # A copy must not count twice, but an upgrade has left a file of each format.
         signed = [reader for reader in self._readers if reader.log.key]
         unsigned = [reader for reader in self._readers if not reader.log.key]
@@ -277,20 +276,20 @@ def merge(
         compromised=traitors,
         truth=_hypothesis(truth, mission),
     )
-    flight, run = Flight.of(mission.spec, provenance), RunDirectory(out)
-    vehicles = [Vehicle(flight, copies, warn) for copies in by_agent.values()]
+    setup, run = RunSetup.of_sortie(mission, provenance), RunDirectory(out)
+    vehicles = [Vehicle(setup, copies, warn) for copies in by_agent.values()]
     inputs = [checksum_of(log.path) for log in logs]
     claimant = Claimant("merge", warn, repeatable=True, inputs=inputs)
     try:
         with run.claim_merged(mission.spec, provenance, claimant):
             with trace_writer(run.trace) as write:
-                summary = _replay(flight, vehicles, write)
+                summary = _replay(setup, provenance, vehicles, write)
             run.write_summary(summary)
     except KeyboardInterrupt:
         raise SkyjuryError(f"interrupted; the trace so far is in {run.path}") from None
-    if flight.unlogged:
-        warn(f"there is no log of {name_agents(flight.unlogged)}; the run has only the others'")
-    for warning in flight.warnings():
+    if setup.unlogged:
+        warn(f"there is no log of {name_agents(setup.unlogged)}; the run has only the others'")
+    for warning in setup.warnings():
         warn(warning)
     warn_of_earlier_report(run.path)
     echo(*describe(summary))
@@ -326,23 +325,25 @@ def _by_agent(logs: list[Log]) -> dict[int, list[Log]]:
     return by_agent
 
 
-def _replay(flight: Flight, vehicles: list[Vehicle], write: StepSink) -> MergedSummary:
-    score, radio = Score(flight), LoggedRadio()
+def _replay(
+    setup: RunSetup, provenance: Provenance, vehicles: list[Vehicle], write: StepSink
+) -> MergedSummary:
+    score, radio = Score(setup), LoggedRadio()
     # The merge is stable, so each step's records stay in order of id.
     trace = heapq.merge(*(vehicle.records(radio) for vehicle in vehicles), key=attrgetter("step"))
     for records in by_step(trace):
         write(records)
-        if flight.has_truth:
+        if setup.has_truth:
             score.add(records[0].step, records)
     return MergedSummary(
-        steps=flight.steps,
+        steps=setup.spec.steps,
         records=sum(vehicle.coverage.records for vehicle in vehicles),
-        compromised=flight.provenance.compromised,
-        truth=flight.provenance.truth,
+        compromised=provenance.compromised,
+        truth=provenance.truth,
         settled_step=score.settled_step,
         verdict_step=score.verdict_step,
-        false_verdicts=len(score.false_verdicts) if flight.has_truth else None,
-        agents=[vehicle.summary for vehicle in vehicles if vehicle.id in flight.good_agents],
+        false_verdicts=len(score.false_verdicts) if setup.has_truth else None,
+        agents=[vehicle.summary for vehicle in vehicles if vehicle.id in setup.good_agents],
         radio=radio,
         logs=[vehicle.coverage for vehicle in vehicles],
     )

@@ -13,7 +13,7 @@ from agentd.common.errors import InputError
 from agentd.common.geometry import Place
 from agentd.common.schema import Override
 from agentd.mission.flight_plan import Airframe, FlightSpec
-from radio_emulator.scenario import Scenario
+from agentd.mission.spec import MissionSpec
 from skyjury.importer.items import MissionFile
 from skyjury.importer.itinerary import Itinerary
 from skyjury.importer.legs import itinerary_of
@@ -69,7 +69,7 @@ def import_missions(
         step_seconds=step_seconds,
         has_sensor=not no_sensor,
     )
-    lines = [*_describe(team, scenario), *_guessed_ranges(scenario, changes)]
+    lines = [*_describe(team, scenario.spec), *_guessed_ranges(scenario.spec, changes)]
     warnings = [text for each in team for text in (*each.file.warnings, *each.warnings)]
     output.write(scenario, map(printable, [*lines, *warnings]))
     for warning in *warnings, *scenario.warnings():
@@ -129,18 +129,18 @@ def _numbers(text: str) -> list[float]:
         return []
 
 
-def _describe(team: Sequence[Itinerary], scenario: Scenario) -> Iterator[str]:
-    for itinerary, agent in zip(team, scenario.agents, strict=False):
+def _describe(team: Sequence[Itinerary], spec: MissionSpec) -> Iterator[str]:
+    for itinerary, agent in zip(team, spec.agents, strict=False):
         if flight := agent.flight:
             yield (
                 f"Agent {agent.id} is {_AIRFRAME_NAMES[flight.vehicle]} that flies "
                 f"{itinerary.file.path}, which {_how_it_ends(itinerary)}."
             )
             yield from (f"  {line}" for line in (*_corridor(flight), *itinerary.notes))
-    width, height = scenario.grid_size
+    width, height = spec.grid_size
     yield (
-        f"The grid is {width:,} × {height:,} cells of {scenario.cell_metres:g} m. Judging ends "
-        f"after {scenario.steps:,} steps ({_duration(scenario.steps * scenario.step_seconds)})."
+        f"The grid is {width:,} × {height:,} cells of {spec.cell_metres:g} m. Judging ends "
+        f"after {spec.steps:,} steps ({_duration(spec.steps * spec.step_seconds)})."
     )
 
 
@@ -175,11 +175,11 @@ def _corridor(flight: FlightSpec) -> Iterator[str]:
         yield f"A return may fly its {_count(len(flight.landing_sequences), 'landing sequence')}."
 
 
-def _guessed_ranges(scenario: Scenario, changes: Sequence[Override]) -> Iterator[str]:
-    for table, cells in ("sensor", scenario.sight.range), ("radio", scenario.radio.range):
+def _guessed_ranges(spec: MissionSpec, changes: Sequence[Override]) -> Iterator[str]:
+    for table, cells in ("sensor", spec.sight.range), ("radio", spec.radio.range):
         if cells and not sets_range(changes, table):
             yield (
-                f"The {table}'s range of {cells * scenario.cell_metres:g} m is a guess: "
+                f"The {table}'s range of {cells * spec.cell_metres:g} m is a guess: "
                 f"give your own with --set {table}.range_metres=METRES."
             )
 

@@ -86,7 +86,7 @@ def scenario_of(
 
     # The splines' widths and the number of steps depend on keys that the user may have changed.
     changed = [
-        agent.flight for agent in build_scenario(document, _ORIGIN_IN_ERRORS, changes).agents
+        agent.flight for agent in build_scenario(document, _ORIGIN_IN_ERRORS, changes).spec.agents
     ]
     for itinerary, table, flight in zip(team, flights, changed, strict=False):
         if flight:

@@ -11,6 +11,7 @@ from agentd.inference.beliefs import Mask
 from agentd.mission.coverage import MOST_MEETINGS
 from agentd.mission.model import Mission
 from agentd.mission.plugins import plugin_rule, plugin_sensor, quorum_of
+from agentd.mission.spec import MissionSpec
 from agentd.mission.vehicle import OUTLINE_POINTS, Vehicle
 from agentd.protocol.frames import frame_sizes
 from agentd.protocol.pacing import Modem
@@ -26,30 +27,37 @@ from skyjury.planning.conditions import Finding, abridged, topic
 
 def doubts(scenario: Scenario) -> Iterator[str]:
     """Why routes that suffice may still not be enough."""
-    if scenario.inference.algorithm != "local":
+    if scenario.spec.inference.algorithm != "local":
         yield from _of_the_air(scenario)
     yield from excess_drift(scenario)
-    if scenario.has_flights:
+    if scenario.spec.has_flights:
         yield "flights are checked only for whose lines come in range of whose; try it with `sim`"
     # Even if it is undone: what was seen of the vehicle meanwhile may have ruled out the truth.
-    for agent in sorted({e.subject or 0 for e in scenario.events if e.action in ("move", "fix")}):
+    for agent in sorted(
+        {e.subject or 0 for e in scenario.truth.events if e.action in ("move", "fix")}
+    ):
         yield f"an event takes agent {agent} off every route that the team knows of"
     for action in "retask", "revoke":
-        for agent in sorted({e.subject or 0 for e in scenario.events if e.action == action}):
+        for agent in sorted({e.subject or 0 for e in scenario.truth.events if e.action == action}):
             yield f"an order will {action} agent {agent}, and only the team as it starts is checked"
 
 
-def of_faults(scenario: Scenario) -> str | None:
+def of_faults(mission: Mission) -> str | None:
     """Why what was found lacking may be there after all."""
-    mission, budget = scenario.mission, scenario.radio.model == "budget" and scenario.radio.budget
+    budget = mission.spec.radio.model == "budget" and mission.spec.radio.budget
     vehicles = list(mission.vehicles.values())
     is_plain = mission.terrain.is_open and not vehicles[0].radio.is_round
-    if not (is_plain or scenario.has_flights) and any(
+    if not (is_plain or mission.spec.has_flights) and any(
         itertools.starmap(_may_be_cut_short, itertools.permutations(vehicles, 2))
     ):
         return f"of two laps, only the first {MOST_MEETINGS:,} meetings were searched"
     has_sources = mission.source_sets.any(axis=0).all()  # no radio makes up for their lack
-    if budget and budget.shadowing_db and has_sources and scenario.inference.algorithm != "local":
+    if (
+        budget
+        and budget.shadowing_db
+        and has_sources
+        and mission.spec.inference.algorithm != "local"
+    ):
         return "only links heard half the time were counted, and shadowing opens others at times"
     return None
 
@@ -61,10 +69,10 @@ def _may_be_cut_short(ours: Vehicle, theirs: Vehicle) -> bool:
 
 
 def _of_the_air(scenario: Scenario) -> Iterator[str]:
-    modem, delay_ms = scenario.radio.modem, scenario.radio.delay_ms
+    modem, delay_ms = scenario.spec.radio.modem, scenario.truth.radio.delay_ms
     if modem:
         yield from _of_a_slow_radio(scenario.mission, modem, delay_ms)
-    lasting = Timeline(scenario.events).conditions(scenario.steps)
+    lasting = Timeline(scenario.truth.events).conditions(scenario.spec.steps)
     if lasting.partition:
         yield f"the partition of step {lasting.partition.step} lasts to the end; heal it in time"
     if lasting.jams:
@@ -118,20 +126,20 @@ def check(scenario: Scenario, search_steps: int = SEARCH_STEPS) -> Finding:
 def check_routes(scenario: Scenario, search_steps: int = SEARCH_STEPS) -> Finding:
     """As `check`, less what no routes can mend: a slow radio, and events that last."""
     finding = _by_the_conditions(scenario, search_steps)
-    if finding.faults and not why_impossible(scenario) and (reason := of_faults(scenario)):
+    if finding.faults and not why_impossible(scenario) and (reason := of_faults(scenario.mission)):
         return Finding(doubts=[reason, *finding.faults, *finding.doubts])
     return finding
 
 
 def _by_the_conditions(scenario: Scenario, search_steps: int) -> Finding:
-    if fault := _blindness(scenario):
+    if fault := _blindness(scenario.spec):
         return Finding([fault])
-    mission, algorithm = scenario.mission, scenario.inference.algorithm
+    mission, algorithm = scenario.mission, scenario.spec.inference.algorithm
     if algorithm == "local":
-        return Finding(abridged(_blind_spots(mission)), _unproven_plugins(scenario))
+        return Finding(abridged(_blind_spots(mission)), _unproven_plugins(scenario.spec))
     if algorithm in BASELINES:
-        return _of_an_average(scenario)
-    hears, needed = contacts(scenario), sources_needed(scenario)
+        return _of_an_average(scenario.spec)
+    hears, needed = contacts(scenario), sources_needed(scenario.spec)
     lacks = relays.dead_ends if algorithm == "witness" else quorums.shortfalls
     if faults := abridged(itertools.chain(_unseen(mission), lacks(mission, hears, needed))):
         return Finding(_causes(scenario) + faults)
@@ -140,7 +148,7 @@ def _by_the_conditions(scenario: Scenario, search_steps: int) -> Finding:
         if algorithm == "sdht"
         else Finding()
     )
-    return Finding(timing.faults, timing.doubts + _unproven_plugins(scenario))
+    return Finding(timing.faults, timing.doubts + _unproven_plugins(scenario.spec))
 
 
 def quick_check(scenario: Scenario, *, routes_only: bool = False) -> Finding | None:
@@ -151,9 +159,9 @@ def quick_check(scenario: Scenario, *, routes_only: bool = False) -> Finding | N
 
 
 def _is_slow_to_check(scenario: Scenario) -> bool:
-    obstacles = len(scenario.obstacles)
-    if scenario.has_flights:
-        looks = (len(scenario.agents) * OUTLINE_POINTS) ** 2
+    obstacles = len(scenario.spec.obstacles)
+    if scenario.spec.has_flights:
+        looks = (len(scenario.spec.agents) * OUTLINE_POINTS) ** 2
         return looks * (1 + obstacles) > _QUICK_SIGHT_LINES
     routes = [vehicle.route for vehicle in scenario.mission.vehicles.values()]
     legs, steps = sum(len(r.lap) for r in routes), sum(r.period for r in routes)
@@ -162,9 +170,9 @@ def _is_slow_to_check(scenario: Scenario) -> bool:
     return legs > _QUICK_LEGS or steps > _QUICK_LAP_STEPS or sight_lines > _QUICK_SIGHT_LINES
 
 
-def sources_needed(scenario: Scenario) -> int:
+def sources_needed(spec: MissionSpec) -> int:
     """The quorum, and f more: that many of them may be compromised and stay silent."""
-    inference = scenario.inference
+    inference = spec.inference
     quorum = inference.f + 1 if inference.algorithm == "witness" else quorum_of(inference)
     return quorum + inference.f
 
@@ -172,52 +180,52 @@ def sources_needed(scenario: Scenario) -> int:
 def can_rely_on_peers(scenario: Scenario) -> bool:
     """If not, only an agent that is itself a source for everyone converges."""
     return (
-        scenario.inference.algorithm != "local"
+        scenario.spec.inference.algorithm != "local"
         and _radio_works(scenario)
-        and _most_sources(scenario) >= sources_needed(scenario)
+        and _most_sources(scenario.spec) >= sources_needed(scenario.spec)
     )
 
 
 def why_impossible(scenario: Scenario) -> str | None:
     """Why no routes at all could pass, if that is so."""
-    if scenario.inference.algorithm in BASELINES.keys() - {"local"}:
-        return f"{scenario.inference.algorithm} is a baseline, and nothing is proven of it"
-    if fault := _blindness(scenario):
+    if scenario.spec.inference.algorithm in BASELINES.keys() - {"local"}:
+        return f"{scenario.spec.inference.algorithm} is a baseline, and nothing is proven of it"
+    if fault := _blindness(scenario.spec):
         return fault
-    if scenario.sight.observe_self or can_rely_on_peers(scenario):
+    if scenario.spec.sight.observe_self or can_rely_on_peers(scenario):
         return None
     return next(iter(_causes(scenario)), "no agent reads itself; set sensor.observe_self = true")
 
 
-def _blindness(scenario: Scenario) -> str | None:
-    needs_sensor = scenario.sensor and not all(agent.flight for agent in scenario.agents)
-    for key in ("miss", "clutter") if needs_sensor and not plugin_sensor(scenario) else ():
-        if getattr(scenario.sensor, key) == 1:
+def _blindness(spec: MissionSpec) -> str | None:
+    needs_sensor = spec.sensor and not all(agent.flight for agent in spec.agents)
+    for key in ("miss", "clutter") if needs_sensor and not plugin_sensor(spec) else ():
+        if getattr(spec.sensor, key) == 1:
             return f"with sensor.{key} = 1 a reading tells nothing; lower it"
     return None
 
 
 def _radio_works(scenario: Scenario) -> bool:
-    return max(scenario.radio.loss, scenario.radio.corrupt) < 1
+    return max(scenario.truth.radio.loss, scenario.truth.radio.corrupt) < 1
 
 
-def _most_sources(scenario: Scenario) -> int:
+def _most_sources(spec: MissionSpec) -> int:
     """A quorum counts the agent itself, and witnesses are always others."""
-    is_blind_to_itself = scenario.sensor is not None and not scenario.sensor.observe_self
-    return len(scenario.agents) - (is_blind_to_itself or scenario.inference.algorithm == "witness")
+    is_blind_to_itself = spec.sensor is not None and not spec.sensor.observe_self
+    return len(spec.agents) - (is_blind_to_itself or spec.inference.algorithm == "witness")
 
 
 def _causes(scenario: Scenario) -> list[str]:
     """What lies behind a failure, apart from the routes."""
-    causes, inference = [], scenario.inference
+    causes, inference = [], scenario.spec.inference
     if not _radio_works(scenario):
         causes.append("no message gets through; lower radio.loss and radio.corrupt below 1")
-    if (most := _most_sources(scenario)) < (needed := sources_needed(scenario)):
+    if (most := _most_sources(scenario.spec)) < (needed := sources_needed(scenario.spec)):
         rule = "witness" if inference.algorithm == "witness" else inference.rule
-        subject = "pair of hypotheses" if scenario.problem else "agent"
+        subject = "pair of hypotheses" if scenario.spec.problem else "agent"
         other_way = "make every agent a source for everything"
-        if scenario.sensor:
-            sees_itself = scenario.sensor.observe_self
+        if scenario.spec.sensor:
+            sees_itself = scenario.spec.sensor.observe_self
             other_way = (
                 "have every agent see every other"
                 if sees_itself
@@ -231,15 +239,15 @@ def _causes(scenario: Scenario) -> list[str]:
     return causes
 
 
-def _of_an_average(scenario: Scenario) -> Finding:
-    name = scenario.inference.algorithm
-    if scenario.inference.f:
+def _of_an_average(spec: MissionSpec) -> Finding:
+    name = spec.inference.algorithm
+    if spec.inference.f:
         return Finding([f"{name} is a baseline that is not resilient: one liar can break it"])
     return Finding(doubts=[f"{name} is a baseline, and Skyjury knows no conditions for it"])
 
 
-def _unproven_plugins(scenario: Scenario) -> list[str]:
-    own = {"rule": plugin_rule(scenario), "sensor model": plugin_sensor(scenario)}
+def _unproven_plugins(spec: MissionSpec) -> list[str]:
+    own = {"rule": plugin_rule(spec), "sensor model": plugin_sensor(spec)}
     return [
         f"the routes suffice, but Skyjury knows no conditions for your {kind}, {name}"
         for kind, name in own.items()

@@ -15,7 +15,7 @@ from agentd.mission.limits import MAX_AGENTS, MAX_JOINT_AGENTS, Waypoints
 from agentd.mission.plugins import plugin_rule, plugin_sensor
 from agentd.mission.spec import AgentSpec, WorldSpec
 from radio_emulator.run.formats import Record
-from radio_emulator.run.score import Score
+from radio_emulator.run.score import RunSetup, Score
 from radio_emulator.scenario import AdversarySpec, Scenario
 from radio_emulator.scenario_file import build_scenario
 from skyjury.memory import require_for_check, require_for_simulation
@@ -49,29 +49,30 @@ def random_routes(
     They need not pass.
     """
     rng = KeyedRng(seed, RandomStream.TEAMS).generator(_ROUTES, size, draw)
-    world = world or like.world or WorldSpec(size=like.grid_size)
-    models = zip(range(size), itertools.cycle(like.agents))
+    world = world or like.spec.world or WorldSpec(size=like.spec.grid_size)
+    models = zip(range(size), itertools.cycle(like.spec.agents))
     patrol = _local_patrol if _patrols_locally(like, size) else _wide_patrol
     agents = tuple(
         _flying(replace(model, id=n), patrol(world.size, rng), world.size, rng)
         for n, model in models
     )
-    return replace(like, seed=seed, world=world, agents=agents, adversaries=())
+    spec = replace(like.spec, world=world, agents=agents)
+    return replace(like, spec=spec, truth=replace(like.truth, seed=seed, adversaries=()))
 
 
 def random_team(like: Scenario, size: int, seed: int, world: WorldSpec | None = None) -> Scenario:
     """As `random_routes`, but passing."""
-    if like.problem or not like.radio.goes_by_distance:
+    if like.spec.problem or not like.spec.radio.goes_by_distance:
         raise NoPlan("likelihood tables and a schedule or table of links are for one team; keep it")
-    if plugin_rule(like) or plugin_sensor(like):  # nothing can be proven of those
+    if plugin_rule(like.spec) or plugin_sensor(like.spec):  # nothing can be proven of those
         inference = replace(
-            like.inference, rule="min" if plugin_rule(like) else like.inference.rule
+            like.spec.inference, rule="min" if plugin_rule(like.spec) else like.spec.inference.rule
         )
-        provable = replace(
-            like, inference=inference, sensor=like.sensor and replace(like.sensor, model=None)
+        provable = like.with_mission(
+            inference=inference, sensor=like.spec.sensor and replace(like.spec.sensor, model=None)
         )
         team = random_team(provable, size, seed, world)
-        return replace(team, inference=like.inference, sensor=like.sensor)
+        return team.with_mission(inference=like.spec.inference, sensor=like.spec.sensor)
     for draw in range(_DRAWS):
         team = random_routes(like, size, seed, world, draw)
         if reason := why_impossible(team):
@@ -88,14 +89,14 @@ def with_traitors(scenario: Scenario, count: int, attack: str, from_step: int = 
 
     Under `fixed` they collude: in the lie of the scenario's first, or against good agents.
     """
-    kept = scenario.adversaries[:count]
+    kept = scenario.truth.adversaries[:count]
     shuffled = (
-        KeyedRng(scenario.seed, RandomStream.TEAMS)
+        KeyedRng(scenario.truth.seed, RandomStream.TEAMS)
         .generator(_TRAITORS)
         .permutation(scenario.mission.ids)
     )
     others = [agent for agent in shuffled.tolist() if all(agent != a.agent for a in kept)]
-    if scenario.inference.accept == "contacts" and count > len(kept):
+    if scenario.spec.inference.accept == "contacts" and count > len(kept):
         others = _spread_out(scenario, others, [adversary.agent for adversary in kept], count)
     if kept:
         framed = kept[0].accuse
@@ -109,13 +110,13 @@ def with_traitors(scenario: Scenario, count: int, attack: str, from_step: int = 
             agent=agent,
             attack=attack,
             from_step=from_step,
-            accuse=None if scenario.problem else framed,
+            accuse=None if scenario.spec.problem else framed,
             claim=first.claim,
             parameters=first.parameters,
         )
         for agent in traitors
     )
-    return replace(scenario, adversaries=(*kept, *added))
+    return scenario.with_truth(adversaries=(*kept, *added))
 
 
 def scaled(world: WorldSpec, area_factor: float) -> WorldSpec:
@@ -130,31 +131,34 @@ def _spread_out(
     scenario: Scenario, candidates: list[int], kept: list[int], count: int
 ) -> list[int]:
     """First those that can turn with no agent having more than f among its contacts."""
-    if count <= scenario.inference.f:
+    if count <= scenario.spec.inference.f:
         return candidates
     hears, index, chosen = contacts(scenario), scenario.mission.index, list(kept)
     for agent in candidates:
         liars = hears[:, [index[liar] for liar in (*chosen, agent)]].sum(axis=1)
-        if len(chosen) < count and liars.max() <= scenario.inference.f:
+        if len(chosen) < count and liars.max() <= scenario.spec.inference.f:
             chosen.append(agent)
     return sorted(candidates, key=lambda agent: agent not in chosen)
 
 
 def _patrols_locally(like: Scenario, size: int) -> bool:
     """Only the witness rule carries evidence beyond those who meet a source."""
-    return size > MAX_JOINT_AGENTS and like.inference.algorithm == "witness"
+    return size > MAX_JOINT_AGENTS and like.spec.inference.algorithm == "witness"
 
 
 def _mended(team: Scenario, world: WorldSpec | None) -> Scenario:
     """In a large team some are always left out, so only their routes are drawn again."""
     for draw in range(1, _DRAWS):
-        if not (left_out := stragglers(team.mission, contacts(team), sources_needed(team))):
+        if not (left_out := stragglers(team.mission, contacts(team), sources_needed(team.spec))):
             return team
-        spares = random_routes(team, len(team.agents), team.seed, world, draw).agents
+        spares = random_routes(
+            team, len(team.spec.agents), team.truth.seed, world, draw
+        ).spec.agents
         agents = (
-            new if old.id in left_out else old for old, new in zip(team.agents, spares, strict=True)
+            new if old.id in left_out else old
+            for old, new in zip(team.spec.agents, spares, strict=True)
         )
-        team = replace(team, agents=tuple(agents))
+        team = team.with_mission(agents=tuple(agents))
     raise NoPlan(
         "found no routes that pass: the team is too sparse; make the grid smaller, or lower f"
     )
@@ -220,7 +224,7 @@ def generate(
         "agents": [{"id": 0, "route": [[0, 0]], "suspect_route": [[0, 0]]}],  # to be redrawn
     }
     like = build_scenario(document, "the team", changes)
-    if like.inference.hypotheses == "joint" and is_large:
+    if like.spec.inference.hypotheses == "joint" and is_large:
         raise InputError(
             f"--agents {agents} is past the limit of {MAX_JOINT_AGENTS} for joint "
             "hypotheses; lower it"
@@ -233,31 +237,31 @@ def generate(
 
 def _long_enough(team: Scenario) -> Scenario:
     """On a sparse grid, a team can pass although it meets once in millions of steps."""
-    if steps := steps_to_settle(replace(team, steps=_PATIENCE_STEPS)):
-        return replace(team, steps=steps)
+    if steps := steps_to_settle(team.with_mission(steps=_PATIENCE_STEPS)):
+        return team.with_mission(steps=steps)
     team = with_rendezvous(team)
     if check_routes(team).outcome == Outcome.PASS and (steps := steps_to_settle(team)):
-        return replace(team, steps=steps)
+        return team.with_mission(steps=steps)
     raise SkyjuryError(
-        f"the team did not settle in {team.steps:,} steps; raise --density, make the sensor or "
-        "the radio better, or choose its length with --set steps=N"
+        f"the team did not settle in {team.spec.steps:,} steps; raise --density, make the sensor "
+        "or the radio better, or choose its length with --set steps=N"
     )
 
 
 def steps_to_settle(scenario: Scenario) -> int | None:
     """Twice what it takes for beliefs and verdicts to come right, and seen to stay so."""
-    score = Score(scenario)
+    score = Score(RunSetup.of_scenario(scenario))
 
     def judge(records: list[Record]) -> None:
         score.add(records[0].step, records)
 
     simulation = Simulation(scenario, judge)
-    for step in range(1, scenario.steps + 1):
+    for step in range(1, scenario.spec.steps + 1):
         simulation.advance(step)
         if step < _FEWEST_STEPS or step % 10:
             continue
         since = [score.verdict_step] + [score.settled_step] * (
-            scenario.inference.hypotheses != "open"
+            scenario.spec.inference.hypotheses != "open"
         )
         if all(s is not None and 2 * s <= step for s in since):
             return step

@@ -11,6 +11,7 @@ from agentd.common.geometry import Cell, distance
 from agentd.common.rng import KeyedRng, RandomStream
 from agentd.mission.plugins import plugin_rule, plugin_sensor
 from agentd.mission.routes import Route
+from agentd.mission.spec import MissionSpec
 from radio_emulator.scenario import Scenario
 from skyjury.planning.check import check_routes, why_impossible
 from skyjury.planning.conditions import Outcome
@@ -88,9 +89,9 @@ class Plan(NamedTuple):
 
 def plan(scenario: Scenario, searches: int = _SEARCHES) -> Plan:
     """The shortest of several searches. The result depends on neither the seed nor the truth."""
-    if not scenario.has_flights and check_routes(scenario).outcome == Outcome.PASS:
+    if not scenario.spec.has_flights and check_routes(scenario).outcome == Outcome.PASS:
         return Plan(scenario)
-    if reason := why_unplannable(scenario):
+    if reason := why_unplannable(scenario.spec):
         raise NoPlan(f"cannot amend this team: {reason}")
     if reason := why_hopeless(scenario):
         raise NoPlan(f"no routes can work: {reason}")
@@ -109,24 +110,24 @@ def with_rendezvous(scenario: Scenario) -> Scenario:
     return _flying(scenario, rendezvous(_patrols(scenario)))
 
 
-def why_unplannable(scenario: Scenario) -> str | None:
+def why_unplannable(spec: MissionSpec) -> str | None:
     """What it has that the search knows nothing of."""
-    if scenario.problem or not scenario.radio.goes_by_distance:
+    if spec.problem or not spec.radio.goes_by_distance:
         return "detours are not planned for likelihood tables, or a schedule or table of links"
-    if scenario.has_flights:
+    if spec.has_flights:
         return "detours are not planned for flights; change the missions in your ground station"
-    if any(agent.motion == "cells" for agent in scenario.agents):
+    if any(agent.motion == "cells" for agent in spec.agents):
         return 'detours are added to waypoints, and not to a route with motion = "cells"'
-    if name := plugin_rule(scenario) or plugin_sensor(scenario):
+    if name := plugin_rule(spec) or plugin_sensor(spec):
         return f"nothing can be proven of {name}; plan the routes without it"
-    if len(scenario.agents) > _MOST_AGENTS:
+    if len(spec.agents) > _MOST_AGENTS:
         return f"the search takes at most {_MOST_AGENTS} agents; `check` says which to move"
     return None
 
 
 def why_hopeless(scenario: Scenario) -> str | None:
     """Why no detours could make it pass, if that is certain."""
-    is_open = scenario.inference.hypotheses == "open"
+    is_open = scenario.spec.inference.hypotheses == "open"
     for agent, vehicle in scenario.mission.vehicles.items():
         if not is_open and not any(Route.legs_apart_from(*vehicle.routes)):
             return (
@@ -139,7 +140,7 @@ def why_hopeless(scenario: Scenario) -> str | None:
 def is_timely(scenario: Scenario) -> bool:
     """Whether all that convergence needs happens within the mission's steps."""
     patrols = _patrols(scenario)
-    laps_fit = all(2 * patrol.planned.period <= scenario.steps for patrol in patrols)
+    laps_fit = all(2 * patrol.planned.period <= scenario.spec.steps for patrol in patrols)
     return laps_fit and not InTime(scenario, patrols).shortfall()
 
 
@@ -156,7 +157,7 @@ def _searched(scenario: Scenario, patrols: list[Patrol], searches: int) -> list[
 
 
 def _patrols(scenario: Scenario) -> list[Patrol]:
-    return [Patrol(agent, scenario.grid_size) for agent in scenario.mission.spec.agents]
+    return [Patrol(agent, scenario.spec.grid_size) for agent in scenario.mission.spec.agents]
 
 
 def _rng(attempt: int) -> np.random.Generator:
@@ -174,7 +175,7 @@ def _flying(scenario: Scenario, patrols: list[Patrol]) -> Scenario:
         replace(adversary, route=patrol.agent.suspect_route)
         if adversary.route == (patrol := by_id[adversary.agent]).original.suspect_route
         else adversary
-        for adversary in scenario.adversaries
+        for adversary in scenario.truth.adversaries
     )
-    agents = tuple(by_id[agent.id].agent for agent in scenario.agents)
-    return replace(scenario, agents=agents, adversaries=adversaries)
+    agents = tuple(by_id[agent.id].agent for agent in scenario.spec.agents)
+    return scenario.with_mission(agents=agents).with_truth(adversaries=adversaries)

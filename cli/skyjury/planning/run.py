@@ -26,9 +26,9 @@ def check(source: str, overrides: Sequence[str], search_steps: int | None) -> bo
     scenario = load_scenario(find_scenario(source), overrides)
     require_for_check(scenario)
     finding = conditions.check(scenario, search_steps := search_steps or conditions.SEARCH_STEPS)
-    method = f"{method_of(scenario)}, f = {scenario.inference.f}"
+    method = f"{method_of(scenario.spec)}, f = {scenario.spec.inference.f}"
     if finding.outcome == Outcome.PASS:
-        is_open = scenario.inference.hypotheses == "open"
+        is_open = scenario.spec.inference.hypotheses == "open"
         promise = "learns what is seen of each agent's route" if is_open else "converges"
         echo(f"pass: every good agent {promise} under {method}, given steps enough.")
         if is_open:
@@ -38,7 +38,7 @@ def check(source: str, overrides: Sequence[str], search_steps: int | None) -> bo
     for line in *finding.faults, *(f"not proven: {doubt}" for doubt in finding.doubts):
         echo(f"  {line}")
     routes = conditions.check_routes(scenario, search_steps) if finding.doubts else finding
-    is_beyond_help = planner.why_unplannable(scenario) or planner.why_hopeless(scenario)
+    is_beyond_help = planner.why_unplannable(scenario.spec) or planner.why_hopeless(scenario)
     if routes.outcome != Outcome.PASS and not is_beyond_help:
         longer = ", or a greater --search-steps may settle it" if not finding.faults else ""
         echo(f"`skyjury plan` can amend the routes{longer}.")
@@ -64,7 +64,9 @@ def plan(source: str, overrides: Sequence[str], out: Path, force: bool) -> None:
     outcome = "whose routes suffice" if doubts else "which passes `check`"
     echo(f"Wrote {out}, {outcome}.")
     if not planner.is_timely(amended):
-        late = f"the team may need many more than its {amended.steps:,} steps; try it with `sim`"
+        late = (
+            f"the team may need many more than its {amended.spec.steps:,} steps; try it with `sim`"
+        )
         warn(late)
 
 
@@ -90,20 +92,20 @@ def generate(
     output.write(scenario)
     for warning in scenario.warnings():
         warn(warning)
-    name, (width, height) = str(out), scenario.grid_size
-    compromised = sorted(scenario.compromised_at(scenario.steps))
+    name, (width, height) = str(out), scenario.spec.grid_size
+    compromised = sorted(scenario.compromised_at(scenario.spec.steps))
     echo(
-        f"Wrote {name}: {agents} agents on a {width} × {height} grid, for {scenario.steps:,} "
+        f"Wrote {name}: {agents} agents on a {width} × {height} grid, for {scenario.spec.steps:,} "
         f"steps. Compromised: {compromised}.",
         f"Fly it with: skyjury sim {shlex.quote(name)}",
     )
 
 
 def _added_flight(before: Scenario, after: Scenario) -> Table:
-    olds, news = ([agent.route or () for agent in s.agents] for s in (before, after))
+    olds, news = ([agent.route or () for agent in s.spec.agents] for s in (before, after))
     rows: list[list[object]] = [
         [agent.id, len(new) - len(old), lap_cells(old), lap_cells(new)]
-        for agent, old, new in zip(before.agents, olds, news, strict=True)
+        for agent, old, new in zip(before.spec.agents, olds, news, strict=True)
         if old != new
     ]
     was, now = (sum(map(lap_cells, routes)) for routes in (olds, news))

@@ -119,7 +119,7 @@ class Appraisal(ABC):
         """The patrols are in order of id. Who hears whom is kept for that many occasions."""
         vehicles, size = scenario.mission.vehicles.values(), len(patrols)
         self._scenario, self.patrols = scenario, list(patrols)
-        self._is_open = scenario.inference.hypotheses == "open"
+        self._is_open = scenario.spec.inference.hypotheses == "open"
         self._sensor_ranges = np.array([[vehicle.sensor.range] for vehicle in vehicles])
         self._radio_ranges = np.array([[vehicle.radio.cells] for vehicle in vehicles])
         self._sights = tuple(vehicle.sensor.reach for vehicle in vehicles)
@@ -145,22 +145,22 @@ class Appraisal(ABC):
     def shortfall(self) -> int:
         """How many sightings or contacts are missing, by each agent's nearer way to converge."""
         scenario, sources = self._scenario, self._sources.copy()
-        if not scenario.sight.observe_self:
+        if not scenario.spec.sight.observe_self:
             np.fill_diagonal(sources, False)
         if not can_rely_on_peers(scenario):
             return int((~sources).sum())
-        needed = sources_needed(scenario)
-        if scenario.inference.algorithm == "witness":
+        needed = sources_needed(scenario.spec)
+        if scenario.spec.inference.algorithm == "witness":
             contacts = self._hears[:, :, 0] & ~np.eye(len(sources), dtype=np.bool_)
             knows, informed = spread(sources, contacts, needed)
             return int((needed - informed)[~knows].sum())
         # Listeners × occasions × subjects.
         missing = (needed - sources_heard(self._hears.swapaxes(1, 2), sources)).clip(min=0)
-        if scenario.inference.hypotheses == "factored":
+        if scenario.spec.inference.hypotheses == "factored":
             return int(missing.min(axis=1)[~sources].sum())
         by_peers, by_sight = missing.sum(axis=2).min(axis=1), (~sources).sum(axis=1)
         return int(
-            (np.minimum(by_peers, by_sight) if scenario.sight.observe_self else by_peers).sum()
+            (np.minimum(by_peers, by_sight) if scenario.spec.sight.observe_self else by_peers).sum()
         )
 
     @abstractmethod
@@ -176,13 +176,13 @@ class InTime(Appraisal):
 
     def __init__(self, scenario: Scenario, patrols: list[Patrol]) -> None:
         longest = max(patrol.planned.period for patrol in patrols)
-        span = max(min(scenario.steps, _MAX_STEPS), 2 * longest)
+        span = max(min(scenario.spec.steps, _MAX_STEPS), 2 * longest)
         self._half = min(span, _MAX_STEPS) // 2
         first = min(max(patrol.planned.lap_start for patrol in patrols), span // 4)
         self._steps = np.linspace(first, span, 2 * self._half, dtype=np.int64)
         self._planned = np.array([patrol.planned.track(self._steps) for patrol in patrols])
         self._suspect = np.array([patrol.suspect.track(self._steps) for patrol in patrols])
-        self._at_once = scenario.inference.algorithm == "sdht"
+        self._at_once = scenario.spec.inference.algorithm == "sdht"
         super().__init__(scenario, patrols, self._half if self._at_once else 1)
 
     def _review(self, agent: int) -> None:

@@ -93,7 +93,7 @@ def local_against_actual(history: History) -> Chart:
 
 
 def radar(history: History) -> Chart:
-    ids, moments = history.scenario.mission.ids, history.snapshots(5)
+    ids, moments = history.setup.mission.ids, history.snapshots(5)
     agents = history.agents[:_MOST_RADAR_ROWS]
     side = 1.3 if len(ids) <= 8 else 1.4
     figure, grid = style.panels(
@@ -105,7 +105,7 @@ def radar(history: History) -> Chart:
     )
     for n, axes in enumerate(grid):
         agent, moment = agents[n // len(moments)], moments[n % len(moments)]
-        compromised = history.scenario.compromised_at(moment.step)
+        compromised = history.setup.compromised_at(moment.step)
         truth = [float(subject not in compromised) for subject in ids]
         standing = moment.agents.get(agent)
         believed = [1 - suspicion for suspicion in standing.suspicion] if standing else []
@@ -138,7 +138,7 @@ def radar(history: History) -> Chart:
 
 
 def suspicions(history: History) -> Chart:
-    scenario, ids, agents = history.scenario, history.scenario.mission.subjects, history.agents
+    setup, ids, agents = history.setup, history.setup.mission.subjects, history.agents
     columns = 3 if len(ids) <= 6 or len(ids) == 9 else 4
     figure, grid = style.panels(len(ids), columns, 1.5, sharey=True)
     for place, (axes, name) in enumerate(zip(grid, subject_names(history), strict=True)):
@@ -146,21 +146,21 @@ def suspicions(history: History) -> Chart:
         for agent in agents:
             standings = (moment.agents.get(agent) for moment in history.moments)
             curve = [standing.suspicion[place] if standing else np.nan for standing in standings]
-            look = style.line(scenario.mission.index[agent])
+            look = style.line(setup.mission.index[agent])
             keys += axes.plot(history.steps, curve, label=f"agent {agent}", **look)
         axes.set_title(f"of {name}")
         style.over_steps(axes, history.horizon)
         style.of_probability(axes)
     for axes in grid[::columns]:
-        axes.set_ylabel("belief" if scenario.problem else "suspicion")
+        axes.set_ylabel("belief" if setup.spec.problem else "suspicion")
     style.legend(figure, keys)
     meaning = {
         "named": "actual belief that the hypothesis is true",
         "open": "suspicion, which is 1 less its evidence that the subject has kept to its plan",
-    }.get(scenario.inference.hypotheses, "actual belief that the subject is compromised")
+    }.get(setup.spec.inference.hypotheses, "actual belief that the subject is compromised")
     return Chart(
         "suspicion",
-        "Who believes what" if scenario.problem else "Who suspects whom",
+        "Who believes what" if setup.spec.problem else "Who suspects whom",
         f"A panel for each subject, and in it each {history.kind}'s {meaning}. A curve breaks "
         "where its agent has no record.",
         figure,
@@ -203,7 +203,7 @@ def _by_agent(runs: Runs, field: str, meaning: str) -> Figure:
     alone, columns = len(runs) == 1, 3 if len(runs) % 3 == 0 else 2
     width = style.COLUMN_INCHES if alone else style.PAGE_INCHES
     figure, grid = style.panels(len(runs), columns, 1.9, width, sharey=True)
-    everyone = sorted({j for h in runs.values() if not h.is_large for j in h.scenario.mission.ids})
+    everyone = sorted({j for h in runs.values() if not h.is_large for j in h.setup.mission.ids})
     names = [*(f"agent {agent}" for agent in everyone), *_QUANTILES]
     keys: dict[str, Line2D] = {}
     for axes, (title, history) in zip(grid, runs.items(), strict=True):

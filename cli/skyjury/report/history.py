@@ -14,10 +14,11 @@ from agentd.common.documents import load
 from agentd.common.errors import InputError
 from agentd.common.geometry import Cell
 from agentd.inference.verdicts import Verdict
+from agentd.mission.model import Mission
 from agentd.mission.spec import MissionSpec
 from radio_emulator.run.directory import RunDirectory
-from radio_emulator.run.formats import Flight, MergedSummary, Provenance, Record, Summary
-from radio_emulator.run.score import ReferenceBeliefs, Score, VerdictSet
+from radio_emulator.run.formats import MergedSummary, Record, Summary
+from radio_emulator.run.score import ReferenceBeliefs, RunSetup, Score, VerdictSet
 from radio_emulator.run.trace import StepFilter, TraceReader, by_step, sample_steps
 from radio_emulator.scenario import Scenario
 from radio_emulator.scenario_file import load_scenario
@@ -66,14 +67,14 @@ class Outcome(NamedTuple):
 class History:
     """With no truth, `score` and `yardsticks` take nothing in, and every agent counts as good."""
 
-    def __init__(self, scenario: Scenario | Flight, every: int = 1) -> None:
-        self.scenario, self.score = scenario, Score(scenario)
-        self.sieve = sieve = StepFilter(every, scenario.steps)
-        self.yardsticks = ReferenceBeliefs(scenario, has_every_reading=not sieve.thins)
-        self.has_truth = isinstance(scenario, Scenario) or scenario.has_truth
-        self.has_beliefs = self.has_truth and scenario.inference.hypotheses != "open"
+    def __init__(self, setup: RunSetup, every: int = 1) -> None:
+        self.setup, self.score = setup, Score(setup)
+        self.sieve = sieve = StepFilter(every, setup.spec.steps)
+        self.yardsticks = ReferenceBeliefs(setup, has_every_reading=not sieve.thins)
+        self.has_truth = setup.has_truth
+        self.has_beliefs = self.has_truth and setup.spec.inference.hypotheses != "open"
         """In the truth."""
-        self.is_large = is_large(scenario)
+        self.is_large = is_large(setup.mission)
         self.summary: Summary | MergedSummary | None = None
         self.moments: list[StepSample] = []
         """The sampled steps, and always the latest."""
@@ -81,26 +82,26 @@ class History:
         """Of a small team's thinned run, the first steps between those. Only verdicts are fresh."""
         self.rulings: dict[tuple[int, int], VerdictChange] = {}
         """By good agent and subject. In a large team, only those that accuse or confirm."""
-        self._wording = scenario.mission.hypotheses.wording
-        self._stances = {agent: VerdictSet(self._wording) for agent in scenario.good_agents}
-        self.tile = math.ceil(max(scenario.grid_size) / _MOST_TILES)
+        self._wording = setup.mission.hypotheses.wording
+        self._stances = {agent: VerdictSet(self._wording) for agent in setup.good_agents}
+        self.tile = math.ceil(max(setup.spec.grid_size) / _MOST_TILES)
         self.visits: dict[int, Counter[Cell]] = defaultdict(Counter)
         """The steps that each vehicle spent in each square of side `tile`, by its first cell."""
         self._latest: dict[int, AgentSample] = {}
         points = _LARGE_TEAM_POINTS if self.is_large else _POINTS
         self._sampled = sorted(
-            min(n * every, scenario.steps) for n in sample_steps(sieve.whole_steps - 1, points)
+            min(n * every, setup.spec.steps) for n in sample_steps(sieve.whole_steps - 1, points)
         )
 
     @classmethod
     def simulated(cls, scenario: Scenario) -> "History":
-        history = cls(scenario)
+        history = cls(RunSetup.of_scenario(scenario))
         history.summary = simulate(scenario, history.add)
         return history
 
     @classmethod
     def recorded(cls, run: RunDirectory) -> "History":
-        history = cls(_scenario_of(run), run.check().every)
+        history = cls(_setup_of(run), run.check().every)
         history.summary = run.read_any_summary()
         for records in by_step(_records(run, history)):
             history.add(records)
@@ -181,7 +182,7 @@ class History:
         """With no truth to settle on, that at which the last verdict was in."""
         if self.has_truth:
             return self.outcome.settled_step if self.has_beliefs else self.outcome.verdict_step
-        standings, subjects = self.moments[-1].agents.values(), self.scenario.mission.subjects
+        standings, subjects = self.moments[-1].agents.values(), self.setup.mission.subjects
         if self.is_large or any(last.upheld + last.dismissed < len(subjects) for last in standings):
             return None
         return max((ruling.step for ruling in self.rulings.values()), default=None)
@@ -198,12 +199,12 @@ class History:
             self.moments.append(StepSample(sampled[place], math.nan, {}))
 
     def _visit(self, record: Record) -> None:
-        (x, y), (width, height) = record.position or (-1, -1), self.scenario.grid_size
+        (x, y), (width, height) = record.position or (-1, -1), self.setup.spec.grid_size
         if 0 <= x < width and 0 <= y < height:
             self.visits[record.agent][x - x % self.tile, y - y % self.tile] += 1
 
     def _standing(self, record: Record) -> AgentSample:
-        subjects, before = self.scenario.mission.subjects, self._latest.get(record.agent)
+        subjects, before = self.setup.mission.subjects, self._latest.get(record.agent)
         shown = () if self.is_large else subjects
         held = before.verdicts if before else [Verdict.UNDECIDED] * len(shown)
         stance = self._stances[record.agent]
@@ -230,17 +231,18 @@ class History:
                 self.rulings[agent, subject] = VerdictChange(verdict, record.step, grounds)
 
 
-def _scenario_of(run: RunDirectory) -> Scenario | Flight:
-    if not isinstance(provenance := run.check().flight, Provenance):
-        return load_scenario(run.scenario, to_fly=False)
-    flight = Flight.of(load(MissionSpec, run.scenario), provenance)
-    if not {*provenance.logged, *(provenance.compromised or ())} <= set(flight.mission.ids):
+def _setup_of(run: RunDirectory) -> RunSetup:
+    provenance = run.check().provenance
+    if not provenance:
+        return RunSetup.of_scenario(load_scenario(run.scenario, needs_plugins=False))
+    mission = Mission(load(MissionSpec, run.scenario))
+    if not {*provenance.logged, *(provenance.compromised or ())} <= set(mission.ids):
         raise InputError(f"{run.manifest} is not of the team in {run.scenario}; merge again")
-    return flight
+    return RunSetup.of_sortie(mission, provenance)
 
 
 def _records(run: RunDirectory, history: History) -> Iterator[Record]:
-    mission, count = history.scenario.mission, 0
+    mission, count = history.setup.mission, 0
     lengths = {len(mission.subjects), *[0] * history.is_large}
     for record in TraceReader(run.trace).read():
         if (

@@ -17,10 +17,9 @@ from agentd.inference.hypotheses import GOOD
 from agentd.mission.model import Mission
 from agentd.mission.plugins import has_its_sensor
 from agentd.mission.radio import Schedule
-from agentd.mission.spec import ProblemSpec
+from agentd.mission.spec import MissionSpec, ProblemSpec
 from agentd.mission.vehicle import Vehicle
-from radio_emulator.run.formats import Flight
-from radio_emulator.scenario import Scenario
+from radio_emulator.run.score import RunSetup
 from skyjury.planning.search import strayed
 from skyjury.report import page as style
 from skyjury.report.history import History
@@ -33,13 +32,13 @@ from skyjury.terminal.text import Table, name_agents
 _MOST_RULED_CELLS = 40
 
 
-def draw_grid(axes: Axes, scenario: Scenario | Flight) -> None:
-    width, height = scenario.grid_size
+def draw_grid(axes: Axes, spec: MissionSpec) -> None:
+    width, height = spec.grid_size
     axes.set(xlim=(-0.5, width - 0.5), ylim=(-0.5, height - 0.5))
-    axes.set_box_aspect(tallness(scenario))
+    axes.set_box_aspect(tallness(spec))
     axes.spines[:].set_visible(True)
     whole_ticks(axes)
-    for obstacle in scenario.mission.spec.obstacles:
+    for obstacle in spec.obstacles:
         xs, ys = Box.spanning(*obstacle.corners)
         axes.add_patch(Rectangle((xs[0] - 0.5, ys[0] - 0.5), len(xs), len(ys), fc="0.45", zorder=1))
     if max(width, height) <= _MOST_RULED_CELLS:
@@ -47,9 +46,9 @@ def draw_grid(axes: Axes, scenario: Scenario | Flight) -> None:
         axes.hlines(np.arange(height) - 0.5, -0.5, width, color="0.9", lw=0.4, zorder=0)
 
 
-def tallness(scenario: Scenario | Flight) -> float:
+def tallness(spec: MissionSpec) -> float:
     """Cells are square, unless that would make the map a sliver."""
-    width, height = scenario.grid_size
+    width, height = spec.grid_size
     return min(max(height / width, 1 / 5), 2)
 
 
@@ -145,13 +144,14 @@ def links(mission: Mission, schedule: Schedule) -> Chart:
 _WIDEST_VIEW = 6  # cells to each side of the observer
 
 
-def sensor(scenario: Scenario | Flight) -> Chart:
-    mission, (width, height) = scenario.mission, scenario.grid_size
-    agent = next(iter(scenario.good_agents or mission.ids))
+def sensor(setup: RunSetup) -> Chart:
+    mission, (width, height) = setup.mission, setup.spec.grid_size
+    agent = next(iter(setup.good_agents or mission.ids))
     model, observer = mission.vehicles[agent].sensor, (width // 2, height // 2)
     step = min(model.range, 2)
     planned, suspect = (
-        strayed(observer, offset, scenario.grid_size) for offset in ((step, step), (-1, step // 2))
+        strayed(observer, offset, setup.spec.grid_size)
+        for offset in ((step, step), (-1, step // 2))
     )
     view = model.window(observer).overlap(Box.spanning(observer, observer, _WIDEST_VIEW))
     cells = [(x, y) for y, x in itertools.product(view.ys, view.xs)]
@@ -203,24 +203,24 @@ _SUSPECT_DASHES = (0, (2, 1.2))
 _FLOWN = "#d0d0d0"
 
 
-def world_charts(scenario: Scenario | Flight) -> Iterator[Chart]:
+def world_charts(setup: RunSetup) -> Iterator[Chart]:
     """Of a small team."""
-    if scenario.world:
-        yield team_map(scenario)
-    if scenario.inference.hypotheses in ("joint", "factored"):
-        yield routes(scenario)
-        if has_its_sensor(scenario):
-            yield sensor(scenario)
+    if setup.spec.world:
+        yield team_map(setup)
+    if setup.spec.inference.hypotheses in ("joint", "factored"):
+        yield routes(setup)
+        if has_its_sensor(setup.spec):
+            yield sensor(setup)
 
 
-def team_map(scenario: Scenario | Flight) -> Chart:
-    vehicles, compromised = scenario.mission.vehicles, scenario.compromised_at(scenario.steps)
-    figure, (axes,) = style.panels(1, 1, 0.2 + 2.9 * tallness(scenario), style.COLUMN_INCHES)
-    shown = next(iter(scenario.good_agents or vehicles))
-    draw_grid(axes, scenario)
-    _ranges(axes, vehicles[shown], scenario)
-    if scenario.problem:
-        draw_regions(axes, scenario.problem)
+def team_map(setup: RunSetup) -> Chart:
+    vehicles, compromised = setup.mission.vehicles, setup.compromised_at(setup.spec.steps)
+    figure, (axes,) = style.panels(1, 1, 0.2 + 2.9 * tallness(setup.spec), style.COLUMN_INCHES)
+    shown = next(iter(setup.good_agents or vehicles))
+    draw_grid(axes, setup.spec)
+    _ranges(axes, vehicles[shown], setup.spec)
+    if setup.spec.problem:
+        draw_regions(axes, setup.spec.problem)
     for n, (agent, vehicle) in enumerate(vehicles.items()):
         # Side by side, or routes that share a row would hide each other.
         shift = 0.6 * ((n + 0.5) / len(vehicles) - 0.5)
@@ -230,15 +230,15 @@ def team_map(scenario: Scenario | Flight) -> Chart:
         x, y = vehicle.planned.at(0)
         axes.text(x, y, str(agent), ha="center", va="center", size=8, bbox=badge, zorder=5)
     axes.set(xlabel="x", ylabel="y")
-    if keys := _range_keys(f"agent {shown}'s ", scenario):
+    if keys := _range_keys(f"agent {shown}'s ", setup.spec):
         style.legend(figure, list(keys.values()), columns=2)
-    known = isinstance(scenario, Scenario) or scenario.has_truth
+    known = setup.has_truth
     badges = " A square badge marks a compromised agent." if known else ""
     return Chart(
         "map",
         "The team's routes",
         f"Each agent's planned route, with its id where it starts.{badges}"
-        + " Dark rectangles are obstacles." * bool(scenario.mission.spec.obstacles)
+        + " Dark rectangles are obstacles." * bool(setup.spec.obstacles)
         + f" The ranges are agent {shown}'s at step 0." * bool(keys),
         figure,
         ["agent", "compromised", "sensor_range", "radio_range", "x", "y"],
@@ -250,12 +250,12 @@ def team_map(scenario: Scenario | Flight) -> Chart:
     )
 
 
-def routes(scenario: Scenario | Flight) -> Chart:
-    vehicles = scenario.mission.vehicles
-    figure, grid, keys = _two_routes_each(scenario)
+def routes(setup: RunSetup) -> Chart:
+    vehicles = setup.mission.vehicles
+    figure, grid, keys = _two_routes_each(setup)
     for axes, vehicle in zip(grid, vehicles.values(), strict=True):
-        _ranges(axes, vehicle, scenario)
-    style.legend(figure, [*keys, *_range_keys("", scenario).values()], columns=4)
+        _ranges(axes, vehicle, setup.spec)
+    style.legend(figure, [*keys, *_range_keys("", setup.spec).values()], columns=4)
     return Chart(
         "routes",
         "The two routes of each agent",
@@ -272,9 +272,9 @@ def routes(scenario: Scenario | Flight) -> Chart:
 
 
 def flown(history: History) -> Chart:
-    scenario, side = history.scenario, history.tile
-    figure, grid, keys = _two_routes_each(scenario)
-    for axes, agent in zip(grid, scenario.mission.ids, strict=True):
+    setup, side = history.setup, history.tile
+    figure, grid, keys = _two_routes_each(setup)
+    for axes, agent in zip(grid, setup.mission.ids, strict=True):
         if visits := history.visits.get(agent):
             tiles = [Rectangle((x - 0.5, y - 0.5), side, side) for x, y in visits]
             axes.add_collection(PatchCollection(tiles, fc=_FLOWN, ec=_FLOWN, lw=0.3, zorder=0.5))
@@ -287,7 +287,7 @@ def flown(history: History) -> Chart:
         "Where each vehicle flew",
         f"Each {unit} of the grid in which a vehicle's own log puts it, under its plan. A "
         "compromised vehicle's log may lie."
-        if isinstance(scenario, Flight)
+        if setup.provenance
         else f"Each {unit} of the grid in which a vehicle really was, under its plan."
         + " Only the steps that were recorded count." * history.sieve.thins,
         figure,
@@ -300,22 +300,22 @@ def flown(history: History) -> Chart:
     )
 
 
-def _two_routes_each(scenario: Scenario | Flight) -> tuple[Figure, list[Axes], list[Line2D]]:
+def _two_routes_each(setup: RunSetup) -> tuple[Figure, list[Axes], list[Line2D]]:
     """A panel for each agent, and the keys to its routes."""
-    vehicles = scenario.mission.vehicles
-    has_suspects = scenario.inference.hypotheses in ("joint", "factored")
+    vehicles = setup.mission.vehicles
+    has_suspects = setup.spec.inference.hypotheses in ("joint", "factored")
     columns = len(vehicles) if len(vehicles) <= 6 else 4
     side = min(2.2, style.PAGE_INCHES / columns)
     figure, grid = style.panels(
         len(vehicles),
         columns,
-        0.35 + (side - 0.3) * tallness(scenario),
+        0.35 + (side - 0.3) * tallness(setup.spec),
         max(4.5, side * columns),
         sharex=True,
         sharey=True,
     )
     for n, (axes, (agent, vehicle)) in enumerate(zip(grid, vehicles.items(), strict=True)):
-        draw_grid(axes, scenario)
+        draw_grid(axes, setup.spec)
         axes.plot(*np.array(vehicle.corners).T, color=style.colour(n))
         if has_suspects:
             suspect = np.array(vehicle.suspect.corners) + 0.15
@@ -329,11 +329,11 @@ def _two_routes_each(scenario: Scenario | Flight) -> tuple[Figure, list[Axes], l
     return figure, grid, keys[: 1 + has_suspects]
 
 
-def _ranges(axes: Axes, vehicle: Vehicle, scenario: Scenario | Flight) -> None:
+def _ranges(axes: Axes, vehicle: Vehicle, spec: MissionSpec) -> None:
     x, y = vehicle.planned.at(0)
     grid_side = max(map(len, vehicle.sensor.grid))
     reaches = {"sensor": vehicle.sensor.range, "radio": min(vehicle.radio_range, grid_side)}
-    for name, key in _range_keys("", scenario).items():
+    for name, key in _range_keys("", spec).items():
         reach = reaches[name]
         shape: Patch = (
             Circle((x, y), min(vehicle.radio.cells, 2 * grid_side))
@@ -345,10 +345,10 @@ def _ranges(axes: Axes, vehicle: Vehicle, scenario: Scenario | Flight) -> None:
         axes.add_patch(shape)
 
 
-def _range_keys(whose: str, scenario: Scenario | Flight) -> dict[str, Patch]:
+def _range_keys(whose: str, spec: MissionSpec) -> dict[str, Patch]:
     keys = {}
-    if scenario.sensor:
+    if spec.sensor:
         keys["sensor"] = Patch(facecolor="#00000014", linewidth=0, label=f"{whose}sensor")
-    if scenario.radio.goes_by_distance:
+    if spec.radio.goes_by_distance:
         keys["radio"] = Patch(facecolor="none", edgecolor="0.55", lw=0.7, label=f"{whose}radio")
     return keys

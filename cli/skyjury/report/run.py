@@ -25,7 +25,7 @@ def report(sources: Sequence[Path], out: Path | None, companions: bool) -> None:
     if len(opened) > 1:
         title, sections = "Skyjury report", list(_of_several(opened))
     elif isinstance(only := opened[sources[0]], History):
-        title, sections = only.scenario.name, [run_section("The run", only, companions=companions)]
+        title, sections = only.setup.name, [run_section("The run", only, companions=companions)]
     else:
         title, sections = only.design.base.name, list(_of_a_sweep(only, companions))
     echo(str(write_report(out, title, sections)))
@@ -60,7 +60,7 @@ def _of_a_sweep(findings: Findings, companions: bool) -> Iterator[Section]:
 def _of_several(opened: dict[Path, History | Findings]) -> Iterator[Section]:
     titles = {path: f"{n}. {_name(path)}" for n, path in enumerate(opened, start=1)}
     runs = {
-        f"{titles[path]}: {method_of(source.scenario)}": source
+        f"{titles[path]}: {method_of(source.setup.spec)}": source
         for path, source in opened.items()
         if isinstance(source, History)
     }
@@ -68,7 +68,7 @@ def _of_several(opened: dict[Path, History | Findings]) -> Iterator[Section]:
         yield comparison_section(runs)
     for n, (path, source) in enumerate(opened.items(), start=1):
         if isinstance(source, History):
-            title = f"{titles[path]}: {source.scenario.name}"
+            title = f"{titles[path]}: {source.setup.name}"
             yield run_section(title, source, f"run-{n}-", companions=False)
         else:
             yield sweep_section(titles[path], source, f"sweep-{n}-")

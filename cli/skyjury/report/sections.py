@@ -9,14 +9,16 @@ from msgspec.structs import replace
 from agentd.agent.report import Grounds
 from agentd.common.schema import ConfigError
 from agentd.inference.verdicts import Verdict
+from agentd.mission.radio import RadioSpec
+from agentd.mission.spec import MissionSpec
 from radio_emulator.run.formats import (
     AgentSummary,
-    Flight,
     LogSummary,
     MergedSummary,
     RadioSummary,
     Summary,
 )
+from radio_emulator.run.score import RunSetup
 from radio_emulator.scenario import Scenario
 from skyjury.report import beliefs as belief_charts
 from skyjury.report import verdicts as team_charts
@@ -36,15 +38,15 @@ _MOST_OUTAGES = 8
 
 
 def describe_run(history: History) -> str:
-    scenario, last = history.scenario, history.moments[-1].step
-    text = describe_team(scenario)
+    setup, last = history.setup, history.moments[-1].step
+    text = describe_team(setup)
     if history.summary is None:
         text += f" The run has not finished: its trace ends at step {last:,}."
-    elif last < scenario.steps:
+    elif last < setup.spec.steps:
         text += f" No agent has a record after step {last:,}."
     if history.sieve.thins:
         text += _describe_thinning(history)
-    text += "".join(f" Warning: {warning}." for warning in scenario.warnings())
+    text += "".join(f" Warning: {warning}." for warning in setup.warnings())
     return text
 
 
@@ -52,7 +54,7 @@ def describe_sweep(findings: Findings) -> str:
     design, rows = findings.design, sum(map(len, findings.rows.values()))
     teams = "draws its own routes and traitors" if design.random_teams else "has the same routes"
     text = (
-        f"{design.seeds:,} seeds of {design.base.name}, under {method_of(design.base)} unless "
+        f"{design.seeds:,} seeds of {design.base.name}, under {method_of(design.base.spec)} unless "
         f"varied. Each seed {teams}."
     )
     if design.keys:
@@ -62,28 +64,30 @@ def describe_sweep(findings: Findings) -> str:
     return text
 
 
-def describe_team(scenario: Scenario | Flight) -> str:
-    if isinstance(scenario, Flight):
-        return _describe_flight(scenario)
-    traitors = ", ".join(f"agent {a.agent} ({a.attack})" for a in scenario.adversaries)
-    truth = f'The truth is "{scenario.problem.truth}". ' if scenario.problem else ""
+def describe_team(setup: RunSetup) -> str:
+    return _describe_scenario(setup.scenario) if setup.scenario else _describe_sortie(setup)
+
+
+def _describe_scenario(scenario: Scenario) -> str:
+    traitors = ", ".join(f"agent {a.agent} ({a.attack})" for a in scenario.truth.adversaries)
+    truth = f'The truth is "{scenario.truth.hypothesis}". ' if scenario.spec.problem else ""
     return (
-        f"{_describe_mission(scenario)} and seed {scenario.seed}. {truth}"
+        f"{_describe_mission(scenario.spec)} and seed {scenario.truth.seed}. {truth}"
         f"Compromised: {traitors or 'nobody'}.{_describe_outages(scenario)}"
     )
 
 
-def _describe_mission(scenario: Scenario | Flight) -> str:
-    width, height = scenario.grid_size
-    grid = f" on a {width:,} × {height:,} grid" if scenario.world else ""
-    team = f"{len(scenario.agents):,} agents{grid}"
-    return f"{team}, for {scenario.steps:,} steps, with f = {scenario.inference.f}"
+def _describe_mission(spec: MissionSpec) -> str:
+    width, height = spec.grid_size
+    grid = f" on a {width:,} × {height:,} grid" if spec.world else ""
+    team = f"{len(spec.agents):,} agents{grid}"
+    return f"{team}, for {spec.steps:,} steps, with f = {spec.inference.f}"
 
 
 def _describe_outages(scenario: Scenario) -> str:
     outages = [
         f"agent {agent} from step {kill_step:,}"
-        + (f" until {start_step:,}" if start_step and start_step <= scenario.steps else "")
+        + (f" until {start_step:,}" if start_step and start_step <= scenario.spec.steps else "")
         for kill_step, agent, start_step in scenario.outages
     ]
     if len(outages) > _MOST_OUTAGES:
@@ -100,28 +104,30 @@ def _describe_thinning(history: History) -> str:
     )
 
 
-def _describe_flight(flight: Flight) -> str:
-    text = f"Merged from flight logs. {_describe_mission(flight)}, under {method_of(flight)}."
-    if flight.problem:
-        truth = flight.provenance.truth
+def _describe_sortie(setup: RunSetup) -> str:
+    spec = setup.spec
+    text = f"Merged from flight logs. {_describe_mission(spec)}, under {method_of(spec)}."
+    if spec.problem:
+        truth = setup.true_hypothesis
         text += (
             f' `merge` was told that "{truth}" is true.' if truth else " The truth is not known."
         )
-    elif (compromised := flight.provenance.compromised) is None:
+    elif setup.compromised_from is None:
         text += (
             " Who was compromised is not known, so no verdict is judged. What each agent's log "
             "says is drawn, and any of them may lie."
         )
     else:
+        compromised = list(setup.compromised_from)
         text += f" Compromised, as `merge` was told: {name_agents(compromised)}."
         text += " How and when is not known, so they count from the start." if compromised else ""
-    if unverified := flight.provenance.unverified:
+    if unverified := setup.unverified:
         text += (
             f" What is logged for {name_agents(unverified)} is unverified: no signature was "
             "checked against the operator's roster, so someone else could have written it."
         )
-    if flight.unlogged:
-        text += f" There is no log of {name_agents(flight.unlogged)}, whose beliefs are left out."
+    if setup.unlogged:
+        text += f" There is no log of {name_agents(setup.unlogged)}, whose beliefs are left out."
     return text
 
 
@@ -129,17 +135,17 @@ def _describe_flight(flight: Flight) -> str:
 # The tables of a merged run: what each agent concluded, and how its daemon and its log fared.
 
 
-def flight_tables(history: History, flight: Flight) -> list[Table]:
-    tables = [_final_verdicts(history, flight)]
+def _sortie_tables(history: History) -> list[Table]:
+    tables = [_final_verdicts(history)]
     if isinstance(summary := history.summary, MergedSummary):
-        tables += [_health(summary.agents), _logs(summary, flight)]
+        tables += [_health(summary.agents), _logs(summary)]
     return [table for table in tables if table.rows]
 
 
-def _final_verdicts(history: History, flight: Flight) -> Table:
+def _final_verdicts(history: History) -> Table:
     rows: list[list[object]] = []
-    unverified = set(flight.provenance.unverified)
-    mission, problem = history.scenario.mission, history.scenario.problem
+    unverified = set(history.setup.unverified)
+    mission, problem = history.setup.mission, history.setup.spec.problem
     for subject in history.upheld_since() if history.is_large else mission.subjects:
         name = problem.hypotheses[subject] if problem else subject
         for agent in history.agents:
@@ -186,7 +192,7 @@ def _rejected(agent: AgentSummary) -> str:
     return ", ".join(counts) or "nothing"
 
 
-def _logs(summary: MergedSummary, flight: Flight) -> Table:
+def _logs(summary: MergedSummary) -> Table:
     return Table(
         "The logs",
         ["agent", "first step", "last step", "steps with no record", "damaged lines", "signature"],
@@ -195,7 +201,7 @@ def _logs(summary: MergedSummary, flight: Flight) -> Table:
                 g.agent,
                 g.first_step,
                 g.last_step,
-                flight.steps + 1 - g.records,
+                summary.steps + 1 - g.records,
                 g.damaged_lines,
                 _signature(g),
             ]
@@ -215,14 +221,14 @@ def _signature(log: LogSummary) -> str:
 
 
 def run_tables(history: History) -> list[Table]:
-    scenario = history.scenario
-    tables = [outcomes({method_of(scenario): history})] if history.has_truth else []
-    if isinstance(scenario, Flight):
-        tables += flight_tables(history, scenario)
+    setup = history.setup
+    tables = [outcomes({method_of(setup.spec): history})] if history.has_truth else []
+    if setup.provenance:
+        tables += _sortie_tables(history)
     elif isinstance(history.summary, Summary):
-        tables.append(_frames(scenario, history.summary.radio))
-    if scenario.problem:
-        tables.append(likelihood_table(scenario.problem))
+        tables.append(_frames(setup.spec.radio, history.summary.radio))
+    if setup.spec.problem:
+        tables.append(likelihood_table(setup.spec.problem))
     return tables
 
 
@@ -251,14 +257,14 @@ def outcomes(runs: Runs) -> Table:
     )
 
 
-def _frames(scenario: Scenario, radio: RadioSummary) -> Table:
+def _frames(spec: RadioSpec, radio: RadioSummary) -> Table:
     fates = {"delivered": radio.delivered} | {why: n for why, n in radio.dropped.items() if n}
-    preset = f", and the preset {scenario.radio.preset}" if scenario.radio.preset else ""
+    preset = f", and the preset {spec.preset}" if spec.preset else ""
     return Table(
         "What became of the frames",
         ["fate", "frames"],
         [[fate.replace("_", " "), count] for fate, count in fates.items()],
-        note=f"Each counts once for each other agent. Propagation: {scenario.radio.model}{preset}.",
+        note=f"Each counts once for each other agent. Propagation: {spec.model}{preset}.",
     )
 
 
@@ -279,8 +285,7 @@ def comparison_section(runs: Runs) -> Section:
     text = " ".join(
         f"In {label}, what is logged for {name_agents(unverified)} is unverified."
         for label, history in runs.items()
-        if isinstance(history.scenario, Flight)
-        and (unverified := history.scenario.provenance.unverified)
+        if (unverified := history.setup.unverified)
     )
     return Section("The runs side by side", text, [outcomes(runs)], _comparison_charts(drawn))
 
@@ -295,29 +300,29 @@ def _run_charts(history: History, companions: bool) -> Iterator[Chart]:
     yield from _setting_charts(history)
     if not history.agents:
         return
-    scenario = history.scenario
-    alone = {method_of(scenario): history}
+    setup = history.setup
+    alone = {method_of(setup.spec): history}
     if history.has_beliefs:
         yield belief_charts.beliefs("belief", "Belief in the truth", alone)
         yield belief_charts.local_against_actual(history)
     yield from _verdict_charts(history)
-    if companions and isinstance(scenario, Scenario) and _can_have_companions(history, scenario):
-        yield from _companion_charts(history, scenario)
+    if companions and setup.scenario and _can_have_companions(history, setup.scenario):
+        yield from _companion_charts(history, setup.scenario)
     elif _counts_case_one(history):
         yield belief_charts.case_one(alone)
 
 
 def _setting_charts(history: History) -> Iterator[Chart]:
-    scenario = history.scenario
+    setup = history.setup
     if not history.is_large:
-        yield from world_charts(scenario)
-        is_unforeseen = isinstance(scenario, Flight) or scenario.inference.hypotheses == "open"
-        if is_unforeseen and scenario.world and history.visits:
+        yield from world_charts(setup)
+        is_unforeseen = setup.provenance or setup.spec.inference.hypotheses == "open"
+        if is_unforeseen and setup.spec.world and history.visits:
             yield flown(history)
-    elif scenario.world:
-        yield team_charts.crowd_map(scenario)
-    if scenario.mission.schedule:
-        yield links(scenario.mission, scenario.mission.schedule)
+    elif setup.spec.world:
+        yield team_charts.crowd_map(setup)
+    if setup.mission.schedule:
+        yield links(setup.mission, setup.mission.schedule)
 
 
 def _verdict_charts(history: History) -> Iterator[Chart]:
@@ -325,8 +330,8 @@ def _verdict_charts(history: History) -> Iterator[Chart]:
         yield team_charts.verdicts_reached(history)
         yield from filter(None, [team_charts.spreading(history)])
         return
-    has_statuses = history.scenario.inference.hypotheses in ("joint", "factored")
-    if isinstance(history.scenario, Flight) or not has_statuses:
+    has_statuses = history.setup.spec.inference.hypotheses in ("joint", "factored")
+    if history.setup.provenance or not has_statuses:
         yield belief_charts.suspicions(history)
     if has_statuses:
         yield belief_charts.radar(history)
@@ -343,7 +348,7 @@ def _can_have_companions(history: History, scenario: Scenario) -> bool:
 
 
 def _counts_case_one(history: History) -> bool:
-    return history.scenario.inference.algorithm != "witness" and not history.sieve.thins
+    return history.setup.spec.inference.algorithm != "witness" and not history.sieve.thins
 
 
 def _comparison_charts(runs: Runs) -> Iterator[Chart]:
@@ -354,17 +359,17 @@ def _comparison_charts(runs: Runs) -> Iterator[Chart]:
 
 
 def _companion_charts(history: History, scenario: Scenario) -> Iterator[Chart]:
-    size, belief_size = len(scenario.agents), math.prod(scenario.mission.hypotheses.shape)
+    size, belief_size = len(scenario.spec.agents), math.prod(scenario.mission.hypotheses.shape)
     affordable = max(100, _COMPANION_WORK // (size * (1 + belief_size // 4096)))
-    steps, own = max(1, min(history.moments[-1].step, affordable)), scenario.inference
+    steps, own = max(1, min(history.moments[-1].step, affordable)), scenario.spec.inference
 
     @cache
     def under(algorithm: str, rule: str) -> Runs:
         inference = replace(own, algorithm=algorithm, rule=rule)
         if inference == own and not history.sieve.thins:
-            return {method_of(scenario): history}
-        companion = replace(scenario, inference=inference, steps=steps)
-        return {f"{method_of(companion)} (simulated)": History.simulated(companion)}
+            return {method_of(scenario.spec): history}
+        companion = scenario.with_mission(inference=inference, steps=steps)
+        return {f"{method_of(companion.spec)} (simulated)": History.simulated(companion)}
 
     remark = f"A simulated panel has this run's team and seed, for {steps:,} steps."
     algorithm = own.algorithm if own.uses_quorums else "adht"

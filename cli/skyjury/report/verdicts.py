@@ -11,8 +11,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from agentd.inference.verdicts import Verdict
-from radio_emulator.run.formats import Flight
-from radio_emulator.scenario import Scenario
+from radio_emulator.run.score import RunSetup
 from skyjury.report import page as style
 from skyjury.report.history import History, StepSample
 from skyjury.report.maps import draw_grid, tallness
@@ -34,7 +33,7 @@ _KINDS = list(_COLOURS)
 
 def matrices(history: History) -> Chart:
     ids, agents, moments = (
-        history.scenario.mission.subjects,
+        history.setup.mission.subjects,
         history.agents,
         history.snapshots(5)[-4:],
     )
@@ -53,7 +52,7 @@ def matrices(history: History) -> Chart:
             places[0],
             subject_names(history),
             size=size,
-            rotation=90 * bool(history.scenario.problem),
+            rotation=90 * bool(history.setup.spec.problem),
         )
         axes.set_yticks(places[1], map(str, agents), size=size)
         axes.set(title=f"step {moment.step}", xlabel="subject", ylim=(len(agents) - 0.5, -0.5))
@@ -63,7 +62,7 @@ def matrices(history: History) -> Chart:
     style.legend(
         figure, _keys(history, gaps=any(len(moment.agents) < len(agents) for moment in moments))
     )
-    starred = "the true hypothesis" if history.scenario.problem else "those really compromised"
+    starred = "the true hypothesis" if history.setup.spec.problem else "those really compromised"
     truth = f"A star marks {starred}." if history.has_truth else "The truth is unknown."
     return Chart(
         "verdicts",
@@ -81,7 +80,7 @@ def matrices(history: History) -> Chart:
 
 
 def timeline(history: History) -> Chart:
-    ids, agents = history.scenario.mission.subjects, history.agents
+    ids, agents = history.setup.mission.subjects, history.agents
     columns = len(ids) if len(ids) <= 6 else 4
     figure, grid = style.panels(len(ids), columns, 0.45 + 0.11 * len(agents), sharey=True)
     moments, rows = sorted(history.moments + history.turns, key=lambda moment: moment.step), []
@@ -126,19 +125,19 @@ def _held(moment: StepSample, agent: int, place: int) -> str:
 
 
 def subject_names(history: History) -> list[str]:
-    scenario, truth = history.scenario, history.scenario.truth_at(history.scenario.steps)
-    names = scenario.problem.hypotheses if scenario.problem else map(str, scenario.mission.ids)
-    pairs = zip(scenario.mission.subjects, names, strict=True)
+    setup, truth = history.setup, history.setup.truth_at(history.setup.spec.steps)
+    names = setup.spec.problem.hypotheses if setup.spec.problem else map(str, setup.mission.ids)
+    pairs = zip(setup.mission.subjects, names, strict=True)
     return [style.label(name, 16) + "*" * (subject in truth) for subject, name in pairs]
 
 
 def _question(history: History) -> str:
-    return "Who concludes what" if history.scenario.problem else "Who accuses whom"
+    return "Who concludes what" if history.setup.spec.problem else "Who accuses whom"
 
 
 def _keys(history: History, *, gaps: bool) -> list[Patch]:
-    upheld, dismissed, undecided = history.scenario.mission.hypotheses.wording
-    can_dismiss = history.scenario.inference.hypotheses != "open"
+    upheld, dismissed, undecided = history.setup.mission.hypotheses.wording
+    can_dismiss = history.setup.spec.inference.hypotheses != "open"
     kinds = [upheld, undecided, *[dismissed] * can_dismiss, *[style.NO_RECORD] * gaps]
     return [Patch(fc=_COLOURS[k], ec="0.7", lw=0.4, label=k.replace("_", " ")) for k in kinds]
 
@@ -149,10 +148,10 @@ def _keys(history: History, *, gaps: bool) -> list[Patch]:
 _MOST_MAPS = 4
 
 
-def crowd_map(scenario: Scenario | Flight) -> Chart:
-    vehicles, compromised = scenario.mission.vehicles, scenario.compromised_at(scenario.steps)
-    figure, (axes,) = style.panels(1, 1, 0.2 + 4.2 * tallness(scenario), 5)
-    draw_grid(axes, scenario)
+def crowd_map(setup: RunSetup) -> Chart:
+    vehicles, compromised = setup.mission.vehicles, setup.compromised_at(setup.spec.steps)
+    figure, (axes,) = style.panels(1, 1, 0.2 + 4.2 * tallness(setup.spec), 5)
+    draw_grid(axes, setup.spec)
     keys = []
     for name, is_bad, colour, width in (
         ("route", 0, style.BLUE, 0.5),
@@ -176,7 +175,7 @@ def crowd_map(scenario: Scenario | Flight) -> Chart:
 
 
 def verdicts_reached(history: History) -> Chart:
-    upheld, dismissed, _ = history.scenario.mission.hypotheses.wording
+    upheld, dismissed, _ = history.setup.mission.hypotheses.wording
     totals = {
         name.replace("_", " "): np.nansum(history.series(field), axis=1)
         for name, field in ((upheld, "upheld"), (dismissed, "dismissed"))
@@ -202,25 +201,25 @@ def verdicts_reached(history: History) -> Chart:
 
 def spreading(history: History) -> Chart | None:
     """None if nobody stands accused, or there is no grid."""
-    scenario, mission = history.scenario, history.scenario.mission
+    setup, mission = history.setup, history.setup.mission
     accusers = history.upheld_since()
-    if not (accusers and scenario.world):
+    if not (accusers and setup.spec.world):
         return None
     shown = sorted(accusers, key=lambda subject: -len(accusers[subject]))[:_MOST_MAPS]
     homes = {agent: np.mean(v.corners, axis=0) for agent, v in mission.vehicles.items()}
     last = max(step for subject in shown for step in accusers[subject].values())
     figure, grid = style.panels(
-        len(shown), 2, 0.4 + 2.7 * tallness(scenario), sharex=True, sharey=True
+        len(shown), 2, 0.4 + 2.7 * tallness(setup.spec), sharex=True, sharey=True
     )
     size = max(3.0, 2000 / len(homes))
     for axes, subject in zip(grid, shown, strict=True):
-        draw_grid(axes, scenario)
+        draw_grid(axes, setup.spec)
         xs, ys = np.array(list(homes.values())).T
         axes.scatter(xs, ys, s=size, fc="none", ec="0.7", lw=0.4)
         xs, ys = np.array([homes[agent] for agent in accusers[subject]]).T
         steps = list(accusers[subject].values())
         dots = axes.scatter(xs, ys, s=size, c=steps, vmin=0, vmax=last, lw=0)
-        if not scenario.problem:
+        if not setup.spec.problem:
             axes.plot(*homes[subject], "X", mfc=style.RED, mec="white", ms=9)
         axes.set_title(style.label(mission.problem.subjects[subject]))
     verdict = mission.hypotheses.wording.upheld

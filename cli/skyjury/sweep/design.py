@@ -20,12 +20,12 @@ import skyjury
 from agentd.common.documents import to_toml
 from agentd.common.errors import InputError, SkyjuryError
 from agentd.common.plugins import plugins_digest
-from agentd.common.schema import Override, to_document
+from agentd.common.schema import Override
 from agentd.mission.limits import MAX_AGENTS, MAX_JOINT_AGENTS
 from agentd.mission.spec import WorldSpec
 from agentd.testbed.strategies import ATTACK_PLUGINS
 from radio_emulator.run.formats import Record
-from radio_emulator.run.score import ReferenceBeliefs
+from radio_emulator.run.score import ReferenceBeliefs, RunSetup
 from radio_emulator.run.trace import sample_steps
 from radio_emulator.scenario import AdversarySpec, Scenario
 from radio_emulator.scenario_file import build_scenario
@@ -131,10 +131,10 @@ class Design(Struct, frozen=True, kw_only=True):
 
         `is_local` says that the trials will run on this machine.
         """
-        if random_teams and scenario.has_flights:
+        if random_teams and scenario.spec.has_flights:
             raise InputError("--random-teams draws routes, and this team has flights; remove it")
         design = cls(
-            scenario=to_toml(scenario),
+            scenario=to_toml(scenario.to_document()),
             seeds=seeds,
             axes=tuple(map(Axis.parse, vary)),
             random_teams=random_teams,
@@ -172,24 +172,24 @@ class Design(Struct, frozen=True, kw_only=True):
     def scenario_of(self, trial: Trial) -> Scenario:
         values, base = dict(zip(self.keys, trial.setting, strict=True)), self.base
         size = self._size(values)
-        liars = _count(values, LIARS, len(base.adversaries), range(size + 1))
+        liars = _count(values, LIARS, len(base.truth.adversaries), range(size + 1))
         attack = _attack(values)
         if self.random_teams:
             team = _team(self.scenario, size, trial.seed)
         else:
-            team = replace(base, seed=trial.seed)
-        first = next(iter(base.adversaries), AdversarySpec(agent=0, attack="random"))
+            team = base.with_truth(seed=trial.seed)
+        first = next(iter(base.truth.adversaries), AdversarySpec(agent=0, attack="random"))
         team = with_traitors(team, liars, first.attack, first.from_step)
         changes = [f"adversaries.*.attack={attack}"] if attack else []
         changes += [f"{key}={value}" for key, value in values.items()]
         return build_scenario(
-            to_document(team), "the scenario", [Override(text, "--vary") for text in changes]
+            team.to_document(), "the scenario", [Override(text, "--vary") for text in changes]
         )
 
     def _size(self, values: dict[str, str]) -> int:
         """Return the number of agents in a setting, and take its key out of `values`."""
-        most = MAX_JOINT_AGENTS if self.base.inference.hypotheses == "joint" else MAX_AGENTS
-        return _count(values, AGENTS, len(self.base.agents), range(1, most + 1))
+        most = MAX_JOINT_AGENTS if self.base.spec.inference.hypotheses == "joint" else MAX_AGENTS
+        return _count(values, AGENTS, len(self.base.spec.agents), range(1, most + 1))
 
     def _check_axes(self) -> None:
         keys, settings = self.keys, math.prod(len(axis.values) for axis in self.axes)
@@ -213,7 +213,7 @@ class Design(Struct, frozen=True, kw_only=True):
 
 @lru_cache(maxsize=4)
 def _parsed(scenario: str) -> Scenario:
-    return build_scenario(tomllib.loads(scenario), "the sweep's scenario", to_fly=False)
+    return build_scenario(tomllib.loads(scenario), "the sweep's scenario", needs_plugins=False)
 
 
 @lru_cache(maxsize=2 * MAX_JOINT_AGENTS)
@@ -222,11 +222,13 @@ def _team(scenario: str, size: int, seed: int) -> Scenario:
     base = _parsed(scenario)
     like = (
         base
-        if base.is_resilient
-        else replace(base, inference=replace(base.inference, algorithm="adht"))
+        if base.spec.is_resilient
+        else base.with_mission(inference=replace(base.spec.inference, algorithm="adht"))
     )
-    world = scaled(base.world or WorldSpec(size=base.grid_size), size / len(base.agents))
-    return replace(random_team(like, size, seed, world), inference=base.inference)
+    world = scaled(
+        base.spec.world or WorldSpec(size=base.spec.grid_size), size / len(base.spec.agents)
+    )
+    return random_team(like, size, seed, world).with_mission(inference=base.spec.inference)
 
 
 def _count(values: dict[str, str], key: str, default: int, allowed: range) -> int:
@@ -306,8 +308,8 @@ def run_trial(design: Design, trial: Trial) -> Row:
         scenario = design.scenario_of(trial)
     except SkyjuryError as error:
         raise SkyjuryError(f"seed {trial.seed}: {error}") from None
-    yardsticks, curves = ReferenceBeliefs(scenario), Curves()
-    sampled = sample_steps(scenario.steps, _CURVE_POINTS)
+    yardsticks, curves = ReferenceBeliefs(RunSetup.of_scenario(scenario)), Curves()
+    sampled = sample_steps(scenario.spec.steps, _CURVE_POINTS)
 
     def measure(records: list[Record]) -> None:
         yardsticks.add(records)
@@ -332,7 +334,7 @@ def run_trial(design: Design, trial: Trial) -> Row:
         case_one_updates=sum(agent.case_one_updates for agent in summary.agents),
         compromised=" ".join(map(str, summary.compromised)),
         check=(finding.outcome if finding else Outcome.NOT_PROVEN).value,
-        resilient=scenario.is_resilient,
+        resilient=scenario.spec.is_resilient,
         messages_sent=summary.radio.messages_sent,
         bytes_sent=summary.radio.bytes_sent,
     )

@@ -100,7 +100,7 @@ class Findings:
             v for axis in design.axes if axis.key == "inference.hypotheses" for v in axis.values
         )
         kinds = [value.strip("\"'").lower() for value in varied] or [
-            design.base.inference.hypotheses
+            design.base.spec.inference.hypotheses
         ]
         self.has_beliefs = "open" not in kinds
         """Open hypotheses have none to settle, and so are compared by their verdicts."""

@@ -33,7 +33,7 @@ def watching(scenario: Scenario) -> Iterator[Watch]:
             yield board.add
         return
 
-    every, due = max(1, scenario.steps // _PROGRESS_LINES), 0
+    every, due = max(1, scenario.spec.steps // _PROGRESS_LINES), 0
 
     def add(record: Record | LiveRecord) -> None:
         nonlocal due
@@ -50,8 +50,8 @@ class Board:
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario, self.subjects = scenario, scenario.mission.subjects
-        self.has_beliefs = scenario.inference.hypotheses != "open"
-        self.is_large = is_large(scenario)
+        self.has_beliefs = scenario.spec.inference.hypotheses != "open"
+        self.is_large = is_large(scenario.mission)
         self.step: int | None = None
         self.latest: dict[int, Record | LiveRecord | None] = dict.fromkeys(scenario.good_agents)
         shown = () if self.is_large else self.subjects
@@ -77,12 +77,14 @@ class Board:
         return f"{self.progress()}  belief in the truth  {'  '.join(beliefs)}"
 
     def progress(self) -> str:
-        return "starting" if self.step is None else f"step {self.step}/{self.scenario.steps}"
+        return "starting" if self.step is None else f"step {self.step}/{self.scenario.spec.steps}"
 
     def overview(self) -> str:
         truth = self.scenario.truth_at(self.step or 0)
         right = sum(upheld == truth for upheld in self._upheld.values())
-        deed = "confirm the truth" if self.scenario.problem else "accuse exactly the compromised"
+        deed = (
+            "confirm the truth" if self.scenario.spec.problem else "accuse exactly the compromised"
+        )
         text = f"{right:,} of {len(self._upheld):,} good agents {deed}"
         beliefs = [r.belief_in_truth or 0.0 for r in self.latest.values() if r]
         if beliefs and self.has_beliefs:
@@ -119,8 +121,10 @@ class LiveTable:
         return Live(self, console=self._console, refresh_per_second=10)
 
     def __rich__(self) -> Group:
-        method = method_of(self._scenario)
-        method += f", f = {self._scenario.inference.f}" if self._scenario.is_resilient else ""
+        method = method_of(self._scenario.spec)
+        method += (
+            f", f = {self._scenario.spec.inference.f}" if self._scenario.spec.is_resilient else ""
+        )
         title = Text.assemble(styled(self._scenario.name, "bold"), styled(f"  {method}  "))
         title.append(self._board.progress())
         if self._board.step is None:
@@ -130,7 +134,7 @@ class LiveTable:
         return Group(title, self._table(), Text(self._legend(), "dim"))
 
     def _legend(self) -> str:
-        if self._scenario.problem:
+        if self._scenario.spec.problem:
             return "Under each hypothesis: the percent chance that it is true, or the verdict."
         if self._board.has_beliefs:
             return "Under each id: the percent chance that it is compromised, or the verdict."
@@ -139,7 +143,7 @@ class LiveTable:
         )
 
     def _table(self) -> Table:
-        table, problem = Table(box=None, padding=(0, 1, 0, 0)), self._scenario.problem
+        table, problem = Table(box=None, padding=(0, 1, 0, 0)), self._scenario.spec.problem
         table.add_column("agent", justify="right")
         table.add_column("belief in the truth" if self._board.has_beliefs else "", no_wrap=True)
         for subject in self._board.subjects:

@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING
 
 from agentd.agent.report import FlightStatus
 from agentd.common.console import echo, printable
-from radio_emulator.run.formats import AgentSummary, Flight, MergedSummary, RadioSummary, Summary
-from radio_emulator.scenario import Scenario
+from agentd.mission.model import Mission
+from agentd.mission.spec import MissionSpec
+from radio_emulator.run.formats import AgentSummary, MergedSummary, RadioSummary, Summary
 
 # MERGED:
 # Warnings, on standard error.
@@ -107,14 +108,14 @@ UNVERIFIED = " [unverified]"
 """It follows whatever is printed from a flight log that someone else could have written."""
 
 
-def is_large(scenario: Scenario | Flight) -> bool:
-    return max(len(scenario.agents), len(scenario.mission.subjects)) > _MOST_SHOWN
+def is_large(mission: Mission) -> bool:
+    return max(len(mission.ids), len(mission.subjects)) > _MOST_SHOWN
 
 
-def method_of(scenario: Scenario | Flight) -> str:
-    inference = scenario.inference
+def method_of(spec: MissionSpec) -> str:
+    inference = spec.inference
     kind = f"{inference.hypotheses} " if inference.hypotheses in ("factored", "open") else ""
-    if not scenario.is_resilient:
+    if not spec.is_resilient:
         return f"{kind}{inference.algorithm} (not resilient)"
     if inference.algorithm == "witness":
         return f"{kind}witness rule"

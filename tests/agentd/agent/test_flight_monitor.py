@@ -193,7 +193,7 @@ def test_a_vehicle_that_drifts_on_a_route_is_always_in_a_cell_that_the_same_slac
     for (agent, vehicle), step in itertools.product(scenario.mission.vehicles.items(), range(100)):
         position, allowed = (
             world.position(agent, step),
-            scenario.inference.slack.along(vehicle.planned, step),
+            scenario.spec.inference.slack.along(vehicle.planned, step),
         )
         assert abs(allowed - position).max(axis=1).min() <= 2
         strayed += position != vehicle.planned.at(step)

@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from msgspec.structs import replace
 
 from agentd.agent.report import Grounds, StepInput
 from agentd.common.errors import InputError
@@ -75,7 +74,7 @@ def test_an_adversary_is_honest_before_it_turns():
 
 def heard_by_all(attack, *overrides):
     scenario = bundled("five", f"adversaries.0.attack={attack}", "radio.range=10", *overrides)
-    return fly(replace(scenario, steps=12), safe=not scenario.warnings())
+    return fly(scenario.with_mission(steps=12), safe=not scenario.warnings())
 
 
 def test_equivocate_tells_each_listener_a_different_lie():

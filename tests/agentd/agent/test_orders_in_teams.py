@@ -59,7 +59,7 @@ def test_an_order_given_to_one_reaches_a_team_that_never_meets_through_loss_and_
 
 @pytest.mark.parametrize("transport", ["udp", "serial"])
 def test_real_daemons_in_lockstep_pass_orders_on_as_the_simulator_does(transport):
-    Path("team.toml").write_text(to_toml(relay_scenario(0)))
+    Path("team.toml").write_text(to_toml(relay_scenario(0).to_document()))
     options = "team.toml", "--record=full", "--set=steps=70"
     simulated = summary_of("sim", *options, "--out=sim")
     real = summary_of("run", *options, "--out=run", "--clock=lockstep", f"--transport={transport}")

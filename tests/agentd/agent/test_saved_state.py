@@ -76,7 +76,7 @@ def test_state_is_due_when_a_verdict_changes_and_otherwise_once_a_second(seconds
     simulation.nodes[0].checkpoint()
     for step in range(1, 81):
         simulation.advance(step)
-        changed = bool(records[-len(scenario.agents)].verdicts)
+        changed = bool(records[-len(scenario.spec.agents)].verdicts)
         is_stored = simulation.nodes[0].checkpoint() is not None
         assert is_stored == (changed or step == stored[-1] + quiet_steps)
         stored += [step] * is_stored

@@ -27,7 +27,7 @@ def test_lockstep_gives_the_simulators_trace(transport):
     ]
     faults = {"radio.loss": 0.2, "radio.frame_bytes": 110, "events": outage, "steps": 60}
     scenario = team(traitor("false-claim", 15), SENSOR, faults, {"drift": {"metres": 5}}, size=4)
-    Path("team.toml").write_text(to_toml(scenario))
+    Path("team.toml").write_text(to_toml(scenario.to_document()))
     simulated = summary_of("sim", "team.toml", "--record=full", "--out=sim")
     real = summary_of(
         "run",
@@ -48,7 +48,9 @@ def test_five_daemons_with_autopilots_and_no_sensor_reach_the_right_verdicts(sta
     fleet = Fleet(stack, scenario=(scenario := team(*changes, traitor(from_step=0), size=5)))
 
     def track(start, *points):
-        return [(start + at, *scenario.earth.place((x / 10, y / 10)), z) for at, x, y, z in points]
+        return [
+            (start + at, *scenario.spec.earth.place((x / 10, y / 10)), z) for at, x, y, z in points
+        ]
 
     vehicles = []
     for agent in fleet.ids:
@@ -124,7 +126,7 @@ def test_a_traitor_that_lies_in_its_claims_is_caught_by_posted_readings(stack, l
 def test_the_api_takes_a_position_with_its_altitude_and_streams_each_status(stack):
     fleet = Fleet(stack, scenario=(scenario := team(BRISK, {"steps": 4000})))
     fleet.start([0])
-    latitude, longitude = scenario.earth.place((10, 14))
+    latitude, longitude = scenario.spec.earth.place((10, 14))
     for position, metres in (
         ({"lat": latitude, "lon": longitude, "rel_alt": 2, "alt": 55}, [100, 140, 2]),
         ({"x": -50, "y": 100}, [-50, 100, None]),

@@ -47,7 +47,7 @@ def ask(host, path, body=None, token=None, **headers):
 def false_orders(traitor, start_ns):
     """Yield orders that it signs itself, and the operator's own from the sortie before."""
     scope = scope_of(traitor.mission.digest, traitor.roster.digest, start_ns)
-    elsewhere = Task(flight=team().agents[0].flight)
+    elsewhere = Task(flight=team().spec.agents[0].flight)
     orders = [Order(1, Action.EXCUSE, TRAITOR), Order(2, Action.REINSTATE, TRAITOR)]
     orders += [Order(3, Action.REVOKE, 2), Order(4, Action.RETASK, 2, elsewhere)]
     overheard = Operator.load(Path("fleet/operator/operator.key"), None, None)
@@ -80,7 +80,9 @@ def lan(stack):
     """A network on which the good vehicles are flying."""
     east = flight({"altitude_metres": 4}, to(900, 100))
     changes = {"steps": 10**5, "step_seconds": 0.2, "inference.grace_seconds": 0.5}
-    Path("team.toml").write_text(to_toml(team(SENSOR, changes, {"agents.*.flight": east}, size=4)))
+    Path("team.toml").write_text(
+        to_toml(team(SENSOR, changes, {"agents.*.flight": east}, size=4).to_document())
+    )
     skyjury("deploy", "systemd", "team.toml", "--out=fleet", "--start=+0s")
     lan = Lan(stack, range(4))
     for agent in range(4):

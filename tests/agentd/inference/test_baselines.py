@@ -7,7 +7,7 @@ import pytest
 
 from agentd.inference.algorithms import BASELINES
 from agentd.inference.beliefs import ZERO, drop_impossible
-from radio_emulator.run.score import ReferenceBeliefs
+from radio_emulator.run.score import ReferenceBeliefs, RunSetup
 from support.programs import sets, skyjury, verify_trace
 from support.scenarios import BAD_RADIO, NOISY_SENSOR, UNEQUAL_TEAM, bundled, fly
 
@@ -75,7 +75,10 @@ def test_daemons_run_a_baseline_as_the_simulator_does():
 
 def test_the_pooled_belief_is_the_product_of_the_good_agents_evidence():
     scenario = bundled("paper-five", "inference.algorithm=local", "steps=6", *NOISY_SENSOR)
-    records, yardsticks = fly(scenario, full=True).records, ReferenceBeliefs(scenario)
+    records, yardsticks = (
+        fly(scenario, full=True).records,
+        ReferenceBeliefs(RunSetup.of_scenario(scenario)),
+    )
     for first in range(0, len(records), 5):
         yardsticks.add(step := records[first : first + 5])
         product = np.exp(sum(np.array(r.log_local) for r in step if r.agent != 3))

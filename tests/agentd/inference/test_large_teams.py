@@ -8,7 +8,6 @@ import msgspec
 import pytest
 from msgspec.structs import replace
 
-from agentd.common.schema import to_document
 from skyjury.planning.check import check
 from skyjury.planning.conditions import Outcome
 from support.programs import ROOT, assert_right_verdicts, sets, skyjury, summary_of, verify_trace
@@ -41,9 +40,9 @@ METHODS = [
 def test_random_teams_agree_with_the_equations(seed, hypotheses, algorithm, rule):
     team = random_team(seed)
     method = {"hypotheses": hypotheses, "algorithm": algorithm, "rule": rule, "encoding": "exact"}
-    scenario = replace(team, inference=replace(team.inference, **method))
+    scenario = team.with_mission(inference=replace(team.spec.inference, **method))
     summary, records = fly(scenario, full=True)
-    _, case_ones = verify(to_document(scenario), json.loads(msgspec.json.encode(records)))
+    _, case_ones = verify(scenario.to_document(), json.loads(msgspec.json.encode(records)))
     assert case_ones == sum(agent.case_one_updates for agent in summary.agents)
 
 

@@ -4,7 +4,6 @@ import itertools
 
 import numpy as np
 import pytest
-from msgspec.structs import replace
 
 from agentd.mission.spec import AgentSpec
 from support.scenarios import (
@@ -82,7 +81,7 @@ def test_theorems_3_and_4_the_average_rule_converges_given_sources_enough(algori
     overrides = f"inference.algorithm={algorithm}", f"adversaries.0.attack={attack}"
     five = bundled("five", AVERAGE, "sensor.observe_self=true", "radio.range=6", *overrides)
     blind = AgentSpec(id=5, route=((5, 5),), suspect_route=((6, 5),), sensor_range=0)
-    flown = fly(replace(five, agents=(*five.agents, blind)))
+    flown = fly(five.with_mission(agents=(*five.spec.agents, blind)))
     assert flown.summary.settled_step is not None
     assert flown.of(5)[-1].local_belief_in_truth < 0.99  # so it has learnt from its peers
 

@@ -6,7 +6,6 @@ import runpy
 import msgspec
 import pytest
 
-from agentd.common.schema import to_document
 from support.programs import ROOT, sets, skyjury, summary_of, verify_trace
 from support.scenarios import BAD_RADIO, METHODS, UNEQUAL_TEAM, fly, random_team
 
@@ -27,7 +26,7 @@ def test_every_update_of_a_simulation_agrees_with_the_equations(method, team):
 def test_random_teams_agree_with_the_equations(seed):
     scenario = random_team(seed)
     summary, records = fly(scenario, full=True)
-    _, case_ones = verify(to_document(scenario), json.loads(msgspec.json.encode(records)))
+    _, case_ones = verify(scenario.to_document(), json.loads(msgspec.json.encode(records)))
     assert case_ones == sum(agent.case_one_updates for agent in summary.agents)
 
 

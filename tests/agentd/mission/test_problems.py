@@ -51,7 +51,7 @@ def test_lockstep_gives_the_simulators_trace_and_a_report(name):
 @pytest.mark.parametrize("method", ["inference.algorithm=adht", WITNESS])
 @pytest.mark.parametrize("place", range(4))
 def test_whichever_is_true_the_team_confirms_it_against_an_opposing_liar(name, method, place):
-    truth = bundled(name).problem.hypotheses[place]
+    truth = bundled(name).spec.problem.hypotheses[place]
     changes = method, f"problem.truth={truth}", "adversaries.0.attack=oppose", "steps=250"
     summary, _ = fly(bundled(name, *changes))
     assert ({tuple(agent.confirmed) for agent in summary.agents}, summary.false_verdicts) == (
@@ -78,7 +78,11 @@ def table_for(problem, agent, cell):
 def test_every_update_is_the_papers_with_an_inbox_for_each_hypothesis(name, algorithm):
     """Algorithms 1 to 4, in plain probabilities and pair by pair."""
     scenario = bundled(name, f"inference.algorithm={algorithm}", "radio.loss=0.2", "steps=30")
-    problem, vehicles, flown = scenario.problem, scenario.mission.vehicles, fly(scenario, full=True)
+    problem, vehicles, flown = (
+        scenario.spec.problem,
+        scenario.mission.vehicles,
+        fly(scenario, full=True),
+    )
     said = {(r.agent, r.step): np.exp(r.log_actual) for r in flown.records}
     sources = {
         (a, b): {
@@ -90,7 +94,11 @@ def test_every_update_is_the_papers_with_an_inbox_for_each_hypothesis(name, algo
         for a, b in itertools.permutations(range(4), 2)
     }
     for i in scenario.good_agents:
-        prior = scenario.agents[i].prior or problem.prior or dict.fromkeys(problem.hypotheses, 0.25)
+        prior = (
+            scenario.spec.agents[i].prior
+            or problem.prior
+            or dict.fromkeys(problem.hypotheses, 0.25)
+        )
         local, inboxes = np.array([prior[h] for h in problem.hypotheses]), [{} for _ in range(4)]
         for record in flown.of(i)[1:]:
             words, rows = table_for(problem, i, record.position)

@@ -3,14 +3,14 @@ import random
 import numpy as np
 import pytest
 
-from agentd.common.rng import KeyedRng, RandomStream
 from agentd.mission.coverage import Coverage
+from agentd.mission.radio import RadioSpec
 from agentd.protocol.frames import Frame
 from agentd.testbed.messages import PacketCounts, TunnelledFrame
 from radio_emulator.radio.counters import RadioCounters
 from radio_emulator.radio.medium import Medium
-from radio_emulator.radio.propagation import Topology
-from radio_emulator.scenario import EmulatedRadio
+from radio_emulator.radio.propagation import Impairments, Topology
+from radio_emulator.scenario_file import RadioTable, extract
 
 STEP_NS = 100_000_000
 FOR_EVER = 10**18
@@ -19,9 +19,11 @@ RANGES = {10: 3, 20: 1, 30: 4}
 
 
 def air(seed=0, ranges=RANGES, **radio):
-    radio, reaches = EmulatedRadio(range=3, **radio), {n: Coverage(r) for n, r in ranges.items()}
-    sky = Topology(radio, reaches, lambda step: CELLS, STEP_NS)
-    return Medium(radio, sky, KeyedRng(seed, RandomStream.RADIO))
+    table = RadioTable(range=3, **radio)
+    reaches = {n: Coverage(r) for n, r in ranges.items()}
+    radio, impairments = extract(RadioSpec, table), extract(Impairments, table)
+    sky = Topology(radio, impairments, reaches, lambda step: CELLS, STEP_NS)
+    return Medium(sky, seed)
 
 
 def send(medium, sender=10, count=1, listener=None, step=1):

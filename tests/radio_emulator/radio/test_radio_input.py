@@ -40,9 +40,13 @@ def test_a_mistake_is_refused_by_its_key(change, message):
 
 
 def test_a_preset_bounds_the_frames_of_a_scenario_that_spells_out_the_default():
-    Path("stored.toml").write_text(to_toml(bundled("five")))
-    assert load_scenario(Path("stored.toml"), ["radio.preset=SiK"]).radio.modem.frame_bytes == 252
-    assert bundled("five", "radio.preset=sik", "radio.bit_rate=9600").radio.modem.bit_rate == 9600
+    Path("stored.toml").write_text(to_toml(bundled("five").to_document()))
+    assert (
+        load_scenario(Path("stored.toml"), ["radio.preset=SiK"]).spec.radio.modem.frame_bytes == 252
+    )
+    assert (
+        bundled("five", "radio.preset=sik", "radio.bit_rate=9600").spec.radio.modem.bit_rate == 9600
+    )
 
 
 def test_the_team_is_told_of_the_obstacles_and_the_rate_but_not_of_the_bursts():
@@ -53,7 +57,7 @@ def test_the_team_is_told_of_the_obstacles_and_the_rate_but_not_of_the_bursts():
 
 def links_in(text, encoding="utf-8"):
     Path("links.csv").write_bytes(text.encode(encoding))
-    return bundled("five", "radio.links=links.csv").radio.links
+    return bundled("five", "radio.links=links.csv").spec.radio.links
 
 
 @pytest.mark.parametrize(
@@ -117,14 +121,16 @@ def test_thousands_are_told_from_decimals_by_the_rest_of_the_file(row, delay_ms)
 
 
 def test_a_sweep_has_a_word_for_no_preset():
-    assert bundled("five", "radio.preset=none").radio.modem is None
+    assert bundled("five", "radio.preset=none").spec.radio.modem is None
 
 
 def test_a_table_is_found_beside_its_scenario_and_a_stored_run_does_not_need_it():
     Path("team").mkdir()
     Path("team/links.csv").write_text(CLEAN)
-    text = to_toml(bundled("five")).replace("[radio]", '[radio]\nlinks = "links.csv"')
+    text = to_toml(bundled("five").to_document()).replace("[radio]", '[radio]\nlinks = "links.csv"')
     Path("team/five.toml").write_text(text)
-    Path("stored.toml").write_text(to_toml(scenario := load_scenario(Path("team/five.toml"))))
+    Path("stored.toml").write_text(
+        to_toml((scenario := load_scenario(Path("team/five.toml"))).to_document())
+    )
     assert load_scenario(Path("stored.toml")) == scenario
     assert scenario.mission.contacts_of(1) == {0}

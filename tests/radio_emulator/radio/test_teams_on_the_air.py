@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from agentd.common.schema import Override, to_document
+from agentd.common.schema import Override
 from radio_emulator.scenario_file import build_scenario
 from skyjury.simulator import Simulation
 from support.air import BUDGET
@@ -46,7 +46,7 @@ TABLE = (
 def stormy(seed):
     """A random team under a random mix of every impairment."""
     rng, team = random.Random(f"storm {seed}"), random_team(seed)
-    ids = [agent.id for agent in team.agents]
+    ids = [agent.id for agent in team.spec.agents]
 
     def cell():
         return [rng.randrange(8), rng.randrange(8)]
@@ -70,13 +70,13 @@ def stormy(seed):
         ],
     }
     overrides = [Override.of(key, value) for key, value in changes.items()]
-    return build_scenario(to_document(team), "stormy", overrides)
+    return build_scenario(team.to_document(), "stormy", overrides)
 
 
 def may_carry(scenario, sender, listener, step, places):
     """By the letter of the manual, and generous only where chance decides."""
-    radio, a, b = scenario.radio, places[step, sender], places[step, listener]
-    partition, _, jam, _ = scenario.events
+    radio, a, b = scenario.spec.radio, places[step, sender], places[step, listener]
+    partition, _, jam, _ = scenario.truth.events
     sides = [[node in group for group in partition.groups] for node in (sender, listener)]
     if (10 <= step < 20 and sides[0] != sides[1]) or (step >= 25 and math.dist(b, jam.centre) <= 2):
         return False
@@ -87,14 +87,16 @@ def may_carry(scenario, sender, listener, step, places):
         "disc": math.dist(a, b) <= radio.range,
         "budget": 8 * math.dist(a, b) <= 46.3 * 10 ** (3 * radio.budget.shadowing_db / 30),
     }
-    return in_range[radio.model] and not any(crosses(a, b, o.corners) for o in scenario.obstacles)
+    return in_range[radio.model] and not any(
+        crosses(a, b, o.corners) for o in scenario.spec.obstacles
+    )
 
 
 @pytest.mark.parametrize("seed", range(24))
 def test_under_any_mix_the_accounts_balance_and_nothing_crosses_a_barrier(seed):
     scenario, heard, frames, turns = stormy(seed), [], [], {}
     simulation = Simulation(scenario, lambda records: None)
-    medium, modem, step_ns = simulation.medium, scenario.radio.modem, scenario.mission.step_ns
+    medium, modem, step_ns = simulation.medium, scenario.spec.radio.modem, scenario.mission.step_ns
     transmit, radiate = medium.transmit, medium._radiate
 
     def note_turn(sender, parcel, links, end_ns):
@@ -105,10 +107,10 @@ def test_under_any_mix_the_accounts_balance_and_nothing_crosses_a_barrier(seed):
     medium.transmit = lambda *frame: frames.append(frame) or transmit(*frame)
     medium._radiate, medium.on_delivery = note_turn, heard.append
     radio = simulation.to_the_end().radio
-    assert radio.offered == len(frames) * (len(scenario.agents) - 1) + radio.duplicated
+    assert radio.offered == len(frames) * (len(scenario.spec.agents) - 1) + radio.duplicated
     assert radio.offered == len(heard) + sum(radio.dropped.values())
     assert radio.delivered == len(heard) > 0
-    ids, steps = scenario.mission.ids, range(scenario.steps + 1)
+    ids, steps = scenario.mission.ids, range(scenario.spec.steps + 1)
     places = {(step, j): simulation.world.position(j, step) for step in steps for j in ids}
     for frame in heard:
         step = turns[frame.sender, frame.step, frame.serial]
@@ -179,7 +181,7 @@ def test_a_hidden_vehicle_is_not_read_and_not_taken_for_a_missing_one(method):
         j in r.observation
         for r in flown.records[5:]
         for j in range(5)
-        if any(crosses(r.position, places[r.step, j], o.corners) for o in scenario.obstacles)
+        if any(crosses(r.position, places[r.step, j], o.corners) for o in scenario.spec.obstacles)
     ]
     assert len(hidden) > 300
     assert not any(hidden)

@@ -5,7 +5,7 @@ from agentd.agent.report import StepInput
 from radio_emulator.radio.counters import RadioCounters
 from radio_emulator.run.formats import Record
 from radio_emulator.run.recorder import Recorder
-from radio_emulator.run.score import Score
+from radio_emulator.run.score import RunSetup, Score
 from radio_emulator.world import World
 from support.scenarios import bundled, fly
 from support.team import Team
@@ -14,7 +14,7 @@ from support.team import Team
 def scored(history, *overrides):
     """Score a team whose good agents all go through these (belief, changed verdicts)."""
     scenario = bundled("five", *overrides)
-    score = Score(scenario)
+    score = Score(RunSetup.of_scenario(scenario))
     for step, (belief, verdicts) in enumerate(history):
         fields = dict.fromkeys(Record.__struct_fields__) | {"belief_in_truth": belief}
         fields |= {"step": step, "verdicts": verdicts}

@@ -199,7 +199,9 @@ def test_the_ready_example_makes_its_keys_once_and_finds_the_traitor(engine, mon
 
 
 def test_claims_cross_containers_and_give_the_simulators_trace(engine):
-    Path("flights.toml").write_text(to_toml(team(traitor("false-claim"), SENSOR, {"steps": 80})))
+    Path("flights.toml").write_text(
+        to_toml(team(traitor("false-claim"), SENSOR, {"steps": 80}).to_document())
+    )
     with deployed(engine, "flights.toml", "--clock=lockstep") as compose:
         compose(*UP)
     skyjury("sim", "flights.toml", "--out=sim")

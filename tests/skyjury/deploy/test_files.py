@@ -216,7 +216,9 @@ def test_a_users_own_file_is_never_overwritten(target, name):
 def test_a_scenarios_name_stays_text(name, plain):
     deploy("kubernetes", *sets(f"name={name}"))
     files = kubernetes_objects()["Secret", f"skyjury-{plain}-emulator"]["stringData"]
-    assert files["scenario.toml"] == to_toml(bundled("five", "seed=987654321", f"name={name}"))
+    assert files["scenario.toml"] == to_toml(
+        bundled("five", "seed=987654321", f"name={name}").to_document()
+    )
     deploy("compose", *sets(f"name={name}"))
     assert "$" not in Path("team/compose.yaml").read_text()
 

@@ -37,7 +37,7 @@ def test_a_simulation_in_the_tests_fails_if_its_beliefs_are_nan(monkeypatch, ove
 def test_evidence_that_is_nan_breaks_the_relay_invariant(monkeypatch):
     def broken():
         relay, records = Relay(scenario), fly(scenario, full=True).records
-        steps = [records[-5:]] * (period_of(scenario) + 1)
+        steps = [records[-5:]] * (period_of(scenario.mission) + 1)
         return {violation.invariant for step in steps for violation in relay.judge(step)}
 
     scenario = bundled("five", "steps=1", FACTORED, WITNESS)

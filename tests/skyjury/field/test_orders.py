@@ -242,7 +242,7 @@ def test_a_vehicle_without_the_teams_key_is_not_heard_and_so_is_no_go(stack, lin
 
 
 def test_a_deployment_of_flights_on_a_network_installs_the_teams_key_for_root_alone():
-    Path("team.toml").write_text(to_toml(team()))
+    Path("team.toml").write_text(to_toml(team().to_document()))
     assert (
         "install -m 600 team.key" in skyjury("deploy", "systemd", "team.toml", "--out=fleet").stdout
     )

@@ -67,18 +67,18 @@ def item(cells, number=None):
 
 
 def flight_of(mission, **options):
-    return imported(mission, **options).agents[0].flight
+    return imported(mission, **options).spec.agents[0].flight
 
 
 def legs_of(mission, key="legs", **options):
     """Return the legs in short form, as in "200,0 @25 r80 optional", in metres from HOME."""
     scenario = imported(mission, **options)
-    home, legs = scenario.earth.point(HOME), []
-    tables = getattr(scenario.agents[0].flight, key) or ()
+    home, legs = scenario.spec.earth.point(HOME), []
+    tables = getattr(scenario.spec.agents[0].flight, key) or ()
     for leg in [leg for table in tables for leg in getattr(table, "legs", [table])]:
         words = [f"@{leg.altitude_metres:g}"]
         if leg.to:
-            east, north = np.subtract(leg.to, home) * scenario.cell_metres
+            east, north = np.subtract(leg.to, home) * scenario.spec.cell_metres
             words.insert(0, f"{round(east)},{round(north)}")
         if leg.radius_metres:
             words.append(f"r{leg.radius_metres:g}")
@@ -105,7 +105,7 @@ def test_every_real_mission_imports_in_silence_with_time_for_its_whole_flight(ca
     ):
         scenario = imported(FLIGHTS / flight["mission"], vehicle=[flight["vehicle"]])
         *_, last = csv.DictReader((FLIGHTS / flight["track"]).read_text().splitlines())
-        assert scenario.steps * scenario.step_seconds > float(last["seconds"])
+        assert scenario.spec.steps * scenario.spec.step_seconds > float(last["seconds"])
         assert flight["mission"] not in capsys.readouterr().err
 
 
@@ -293,14 +293,14 @@ def test_a_counted_jump_is_unrolled_and_an_endless_one_repeats():
     assert legs_of(wpl(UP, OUT, CORNER, row(JUMP, None, 0, 2, 2))) == ["@25", *lap * 3]
     patrol = wpl(UP, OUT, CORNER, row(JUMP, None, 0, 2, -1))
     assert (legs_of(patrol), flight_of(patrol).repeat_from) == (["@25", *lap], 1)
-    assert imported(patrol).steps >= 1200
+    assert imported(patrol).spec.steps >= 1200
 
 
 def test_a_loiter_for_ever_and_a_loop_that_goes_nowhere_end_the_flight_in_the_air():
     for last in row(LOITER_FOR_EVER), row(JUMP, None, 0, 2, -1):
         scenario = imported(wpl(UP, OUT, last, BACK))
-        assert scenario.agents[0].flight.repeat_from is None
-        assert scenario.steps >= 1200
+        assert scenario.spec.agents[0].flight.repeat_from is None
+        assert scenario.spec.steps >= 1200
         assert "ends by loitering for ever" in Path("team.toml").read_text()
 
 
@@ -349,7 +349,7 @@ def test_without_a_home_it_may_launch_anywhere_nearby_until_one_is_given(capsys)
     assert flight_of(mission).home_radius_metres == 300
     assert "--home LAT,LON" in capsys.readouterr().err
     homes = ["{}, {}".format(*place(east, 0)) for east in (0, 50)]
-    first, second = (agent.flight for agent in imported(mission, mission, home=homes).agents)
+    first, second = (agent.flight for agent in imported(mission, mission, home=homes).spec.agents)
     assert first.home_radius_metres == 0
     assert np.subtract(second.home, first.home) == pytest.approx([5, 0], abs=0.02)
     for bad in "52", "95,4", "52,4,nan", "52,4,0,0", "here":
@@ -438,31 +438,31 @@ def test_it_warns_of_what_may_get_an_honest_vehicle_accused(text, words, capsys)
 def test_each_vehicle_may_have_its_own_speed_and_launch_but_set_cannot_move_the_grid():
     mission, late = wpl(UP, OUT), ["agents.1.flight.launch_seconds=900"]
     scenario = imported(mission, mission, speed=[4, 8], overrides=late)
-    assert [agent.flight.speed for agent in scenario.agents] == [4, 8]
-    assert scenario.steps == imported(mission, speed=[4]).steps + 900
+    assert [agent.flight.speed for agent in scenario.spec.agents] == [4, 8]
+    assert scenario.spec.steps == imported(mission, speed=[4]).spec.steps + 900
     with pytest.raises(InputError, match="use --cell-metres"):
         imported(mission, overrides=["world.cell_metres=5"])
 
 
 def test_a_fleet_may_have_no_sensor():
-    assert imported(wpl(UP, OUT), no_sensor=True).sensor is None
+    assert imported(wpl(UP, OUT), no_sensor=True).spec.sensor is None
 
 
 def test_a_range_in_metres_takes_the_place_of_the_guess(capsys):
     changes = "radio.range_metres=450", "sensor.range_metres=120"
     scenario = imported(wpl(UP, OUT), overrides=changes)
-    assert (scenario.radio.range, scenario.sensor.range) == (None, None)
+    assert (scenario.spec.radio.range, scenario.spec.sensor.range) == (None, None)
     assert "is a guess" not in capsys.readouterr().out
 
 
 def test_the_grid_is_where_a_stored_scenario_has_it_so_that_users_cells_keep_their_places():
     stored = load_scenario(ROOT / "tests/stored/run-format-1-flights/scenario.toml")
-    assert imported(*EXAMPLES).world == stored.world
+    assert imported(*EXAMPLES).spec.world == stored.spec.world
 
 
 def test_an_origin_and_a_cell_size_are_kept_if_they_are_given():
     scenario = imported(wpl(UP, OUT), origin="{}, {}".format(*place(-50, -30)), cell_metres=5)
-    assert scenario.agents[0].flight.home == pytest.approx((10, 6), abs=0.02)
+    assert scenario.spec.agents[0].flight.home == pytest.approx((10, 6), abs=0.02)
     with pytest.raises(InputError, match="mission-0 goes south or west of it"):
         imported(wpl(UP, OUT), origin="{},{}".format(*place(50, 0)))
 

@@ -72,11 +72,13 @@ def test_it_agrees_with_walking_every_step():
     seen = set()
     for seed in range(150):
         team = unvetted_team(seed)
-        team = replace(team, agents=(replace(team.agents[0], radio_range=7), *team.agents[1:]))
+        team = team.with_mission(
+            agents=(replace(team.spec.agents[0], radio_range=7), *team.spec.agents[1:])
+        )
         if math.lcm(*(v.planned.period for v in team.mission.vehicles.values())) < 3000:
             outcome = check(team).outcome
             assert outcome == (PASS if literal_check.passes(team) else FAIL), seed
-            seen.add((team.inference.algorithm, outcome))
+            seen.add((team.spec.inference.algorithm, outcome))
     assert len(seen) == 4
 
 
@@ -86,7 +88,7 @@ def test_every_team_that_it_passes_settles(first_seed):
     teams = map(unvetted_team, range(first_seed, first_seed + 1000))
     passed = list(itertools.islice((team for team in teams if check(team).outcome == PASS), 12))
     assert len(passed) == 12
-    assert [team.seed for team in passed if steps_to_settle(team) is None] == []
+    assert [team.truth.seed for team in passed if steps_to_settle(team) is None] == []
 
 
 @pytest.mark.parametrize("algorithm", ["adht", "sdht"])
@@ -97,7 +99,9 @@ def test_it_decides_for_laps_whose_common_multiple_has_fifty_digits(algorithm):
         for n, length in enumerate(primes)
     )
     twelve = bundled("twelve", f"inference.algorithm={algorithm}", "sensor.observe_self=false")
-    assert check(replace(twelve, world=WorldSpec(size=(20_000, 2)), agents=agents)).outcome == PASS
+    assert (
+        check(twelve.with_mission(world=WorldSpec(size=(20_000, 2)), agents=agents)).outcome == PASS
+    )
 
 
 def test_the_quick_check_leaves_a_great_many_waypoints_alone():
@@ -130,7 +134,9 @@ def test_the_conditions_past_the_paper_are_those_found_by_walking_every_step(met
         )
         team = random_routes(like, 6, seed, WorldSpec(size=(3 + seed % 6, 6)))
         if seed % 3 == 0:  # the same laps, cell by cell and at double speed
-            team = replace(team, agents=tuple(as_cells(team, agent) for agent in team.agents))
+            team = team.with_mission(
+                agents=tuple(as_cells(team, agent) for agent in team.spec.agents)
+            )
         outcomes.add(outcome := check(team).outcome)
         assert (outcome == PASS) == literal_check.passes(team), seed
     assert outcomes == {PASS, FAIL}

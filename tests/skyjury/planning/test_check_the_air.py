@@ -67,11 +67,10 @@ def test_among_obstacles_and_with_discs_check_agrees_with_a_walk_of_every_step()
     for seed in range(60):
         team, rng = unvetted_team(seed), random.Random(seed)
         x, y = rng.randrange(8), rng.randrange(6)
-        team = replace(
-            team,
-            inference=replace(team.inference, algorithm="adht", hypotheses="factored"),
-            world=replace(team.world, obstacles=(ObstacleSpec(corners=((x, y), (x, y + 2))),)),
-            radio=replace(team.radio, propagation=rng.choice(["square", "disc"])),
+        team = team.with_mission(
+            inference=replace(team.spec.inference, algorithm="adht", hypotheses="factored"),
+            world=replace(team.spec.world, obstacles=(ObstacleSpec(corners=((x, y), (x, y + 2))),)),
+            radio=replace(team.spec.radio, propagation=rng.choice(["square", "disc"])),
         )
         outcomes.append(check(team).outcome == PASS)
         assert outcomes[-1] == literal_check.passes(team)

@@ -27,8 +27,8 @@ def keeps_in_order(old, new):
 
 def assert_only_detours_were_added(before, after):
     assert check(after).outcome == Outcome.PASS
-    assert replace(after, agents=before.agents) == before
-    for old, new in zip(before.agents, after.agents, strict=True):
+    assert after.with_mission(agents=before.spec.agents) == before
+    for old, new in zip(before.spec.agents, after.spec.agents, strict=True):
         assert replace(new, route=old.route, suspect_route=old.suspect_route) == old
         assert keeps_in_order(old.route, new.route)
         assert keeps_in_order(old.suspect_route, new.suspect_route)
@@ -39,7 +39,7 @@ def assert_only_detours_were_added(before, after):
 
 
 def flight(scenario):
-    return sum(lap_cells(agent.route) for agent in scenario.agents)
+    return sum(lap_cells(agent.route) for agent in scenario.spec.agents)
 
 
 @pytest.mark.long
@@ -52,7 +52,7 @@ def test_paper_five_passes_after_a_little_more_flight_and_settles_whoever_is_com
     assert flight(after) < 1.1 * flight(before)
     for traitor, attack in itertools.product(range(5), ["random", "fixed", "oppose", "silent"]):
         adversary = AdversarySpec(agent=traitor, attack=attack, accuse=((traitor + 1) % 5,))
-        summary = fly(replace(after, adversaries=(adversary,))).summary
+        summary = fly(after.with_truth(adversaries=(adversary,))).summary
         assert summary.settled_step is not None
         assert [agent.accused for agent in summary.agents] == [[traitor]] * 4
 
@@ -60,9 +60,9 @@ def test_paper_five_passes_after_a_little_more_flight_and_settles_whoever_is_com
 def test_it_mends_any_team_that_can_be_mended():
     mended = 0
     for team in map(unvetted_team, range(30)):
-        undetectable = any(agent.route == agent.suspect_route for agent in team.agents)
+        undetectable = any(agent.route == agent.suspect_route for agent in team.spec.agents)
         if check(team).outcome != Outcome.PASS and not why_impossible(team) and not undetectable:
-            team = replace(team, steps=100)
+            team = team.with_mission(steps=100)
             assert_only_detours_were_added(team, plan(team, searches=1).scenario)
             mended += 1
     assert mended >= 10
@@ -73,20 +73,26 @@ def test_it_mends_any_team_that_can_be_mended():
 def test_a_rendezvous_works_on_any_grid(method, size):
     like = bundled("five", *method, "sensor.range=1", "radio.range=1")
     team = random_routes(like, 7, seed=1, world=WorldSpec(size=size))
-    patrols = rendezvous([Patrol(agent, size) for agent in team.agents])
-    assert_only_detours_were_added(team, replace(team, agents=tuple(p.agent for p in patrols)))
+    patrols = rendezvous([Patrol(agent, size) for agent in team.spec.agents])
+    assert_only_detours_were_added(team, team.with_mission(agents=tuple(p.agent for p in patrols)))
 
 
 def test_a_team_that_passes_is_left_alone_and_the_truth_has_no_say():
     assert plan(five := bundled("five")).scenario is five
     other_truth = bundled("paper-five", "seed=9", "adversaries.0.agent=0")
-    assert plan(other_truth).scenario.agents == plan(bundled("paper-five")).scenario.agents
+    assert (
+        plan(other_truth).scenario.spec.agents == plan(bundled("paper-five")).scenario.spec.agents
+    )
 
 
 def test_an_adversary_that_spells_out_its_suspect_route_keeps_to_it():
     truth = "adversaries.0.agent=0", "adversaries.0.route=[[2, 9], [9, 8]]"
     planned = plan(bundled("paper-five", *truth)).scenario
-    assert planned.agents[0].suspect_route == planned.adversaries[0].route != ((2, 9), (9, 8))
+    assert (
+        planned.spec.agents[0].suspect_route
+        == planned.truth.adversaries[0].route
+        != ((2, 9), (9, 8))
+    )
 
 
 @pytest.mark.parametrize(
@@ -125,7 +131,9 @@ def test_a_far_agent_alone_is_rerouted_and_the_user_is_told_that_it_takes_long(s
 @pytest.mark.long
 def test_it_says_when_it_falls_back_on_a_rendezvous():
     like = bundled("five", "sensor.range=1", "radio.range=1", "inference.algorithm=sdht")
-    Path("far.toml").write_text(to_toml(random_routes(like, 5, 1, WorldSpec(size=(300, 300)))))
+    Path("far.toml").write_text(
+        to_toml(random_routes(like, 5, 1, WorldSpec(size=(300, 300))).to_document())
+    )
     assert "meets at one cell" in skyjury("plan", "far.toml", "--out", "out.toml").stdout
     skyjury("check", "out.toml")
 
@@ -155,9 +163,9 @@ def test_a_generated_team_passes_and_settles_within_its_steps(arguments, side, t
     skyjury("generate", *arguments.split(), "--out", "team.toml")
     skyjury("check", "team.toml")
     team, summary = load_scenario(Path("team.toml")), summary_of("sim", "team.toml")
-    assert (team.world.size, len(summary["compromised"])) == ((side, side), traitors)
-    assert team.inference.f == traitors
-    assert max(summary["settled_step"], summary["verdict_step"]) <= team.steps / 2
+    assert (team.spec.world.size, len(summary["compromised"])) == ((side, side), traitors)
+    assert team.spec.inference.f == traitors
+    assert max(summary["settled_step"], summary["verdict_step"]) <= team.spec.steps / 2
 
 
 @pytest.mark.parametrize(
@@ -182,8 +190,10 @@ def test_generate_refuses_at_once_an_algorithm_that_no_team_passes_under():
 
 def test_seeds_give_different_teams_and_more_traitors_add_to_fewer():
     teams = [random_team(bundled("five"), 5, seed) for seed in range(10)]
-    assert len({team.agents for team in teams}) == 10
-    ones, twos = ([with_traitors(team, n, "fixed").adversaries for team in teams] for n in (1, 2))
+    assert len({team.spec.agents for team in teams}) == 10
+    ones, twos = (
+        [with_traitors(team, n, "fixed").truth.adversaries for team in teams] for n in (1, 2)
+    )
     assert len({one[0].agent for one in ones}) > 2
     for (one,), (first, second) in zip(ones, twos, strict=True):
         assert one.agent == first.agent != second.agent

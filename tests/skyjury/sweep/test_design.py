@@ -16,7 +16,7 @@ def scenarios(*vary, seed=0, random_teams=True):
 
 
 def traitors(scenario):
-    return [adversary.agent for adversary in scenario.adversaries]
+    return [adversary.agent for adversary in scenario.truth.adversaries]
 
 
 def test_values_are_split_at_commas_outside_brackets_and_quotes():
@@ -29,9 +29,15 @@ def test_each_seed_has_its_own_passing_team_and_every_setting_shares_it():
     teams = set()
     for seed in range(5):
         flown = scenarios(*vary, seed=seed)
-        (team,) = {(s.agents, tuple(traitors(s)), s.seed) for s in flown}
+        (team,) = {(s.spec.agents, tuple(traitors(s)), s.truth.seed) for s in flown}
         assert (
-            len({(s.inference.rule, s.sensor.range, s.adversaries[0].attack) for s in flown}) == 8
+            len(
+                {
+                    (s.spec.inference.rule, s.spec.sensor.range, s.truth.adversaries[0].attack)
+                    for s in flown
+                }
+            )
+            == 8
         )
         assert check(flown[0]).outcome == Outcome.PASS
         teams.add(team)
@@ -40,14 +46,14 @@ def test_each_seed_has_its_own_passing_team_and_every_setting_shares_it():
 
 
 def test_a_larger_team_has_a_larger_grid():
-    sizes = [(len(s.agents), s.world.size) for s in scenarios("agents=5,10")]
+    sizes = [(len(s.spec.agents), s.spec.world.size) for s in scenarios("agents=5,10")]
     assert sizes == [(5, (10, 10)), (10, (14, 14))]
 
 
 def test_liars_are_the_scenarios_own_first_and_f_stays():
     none, one, two = scenarios("liars=0,1,2", random_teams=False)
     assert (traitors(none), traitors(one), traitors(two)[0], len(traitors(two))) == ([], [3], 3, 2)
-    assert (two.agents, two.inference.f) == (bundled("five").agents, 1)
+    assert (two.spec.agents, two.spec.inference.f) == (bundled("five").spec.agents, 1)
 
 
 @pytest.mark.parametrize(
@@ -81,7 +87,7 @@ def test_team_size_needs_random_teams():
 def test_added_liars_join_in_the_scenarios_own_lie():
     design = Design.of(bundled("twelve"), 10, ["liars=4"], random_teams=False)
     for scenario in map(design.scenario_of, design.trials()):
-        assert {adversary.accuse for adversary in scenario.adversaries} == {(1, 6)}
+        assert {adversary.accuse for adversary in scenario.truth.adversaries} == {(1, 6)}
         assert not {1, 6} & set(traitors(scenario))
 
 
@@ -96,5 +102,5 @@ def test_keys_that_end_alike_are_told_apart_in_labels():
 def test_a_random_team_keeps_the_scenarios_ranges_and_when_its_traitor_turns():
     base = bundled("five", "agents.1.radio_range=7", "adversaries.0.from_step=30")
     team = Design.of(base, 1, [], random_teams=True).scenario_of(Trial(0, ()))
-    assert [agent.radio_range for agent in team.agents] == [None, 7, None, None, None]
-    assert [adversary.from_step for adversary in team.adversaries] == [30]
+    assert [agent.radio_range for agent in team.spec.agents] == [None, 7, None, None, None]
+    assert [adversary.from_step for adversary in team.truth.adversaries] == [30]

@@ -112,8 +112,8 @@ def test_a_restart_that_carries_on_a_torn_line_is_still_seen(merge, padding, kin
 
 def test_a_mission_that_is_past_a_files_limit_when_written_out_still_merges(merge):
     scenario = bundled("five", "steps=2")
-    inference = replace(scenario.inference, parameters={"note": "x" * 17 * 2**20})
-    fly_with_logs(replace(scenario, inference=inference))
+    inference = replace(scenario.spec.inference, parameters={"note": "x" * 17 * 2**20})
+    fly_with_logs(scenario.with_mission(inference=inference))
     assert len(merge("logs/" + min(Path("logs").iterdir()).name).of(0)) == 3
 
 
