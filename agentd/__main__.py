@@ -22,21 +22,30 @@ def main() -> None:
 def _prepare(
     config: Path, device: Path | None, key: Path | None, team_key: Path | None, state: Path | None
 ) -> Job:
-    # Imported here, so that signals are handled and threads limited before numpy loads.
+    """Read and check the config, and return the daemon's main coroutine."""
+    # These imports wait until signals are handled and threads are limited, since they load numpy.
     from agentd.common.resources import require_memory
     from agentd.daemon.config import load_setup
-    from agentd.daemon.modes import fly
     from agentd.mission.footprint import Footprint
 
     setup = load_setup(config, device, key=key, team_key=team_key, state=state)
-    # The slow computations. Here they hold up neither the team's start nor a signal to stop.
-    contacts, size = setup.mission.accepted_by(setup.agent) or (), len(setup.mission.ids)
+    # The slow computations are done here, where they hold up neither the start nor a signal.
+    contacts = setup.mission.accepted_by(setup.agent) or ()
+    size = len(setup.mission.ids)
     needed = Footprint(setup.mission.spec, size, len(contacts)).daemon_bytes()
     require_memory(needed, f"a daemon in a team of {size:,}")
-    if setup.mission.spec.inference.uses_quorums:
+    if setup.mission.spec.inference.algorithm_class.uses_rule:
         _ = setup.mission.source_sets
     log_fields.update(agent=setup.agent)
-    return fly(setup)
+
+    # Only the run mode in use is imported, so that a field daemon loads no testbed code.
+    if setup.emulator is None:
+        from agentd.daemon.field_mode import run_field
+
+        return run_field(setup)
+    from agentd.daemon.testbed_mode import run_testbed
+
+    return run_testbed(setup)
 
 
 if __name__ == "__main__":

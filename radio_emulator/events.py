@@ -10,12 +10,12 @@ from typing import Annotated, Literal, NamedTuple
 
 from msgspec import Meta
 
+from agentd.agent.attack_config import FromStep
 from agentd.agent.orders import Action, HandoverSeconds, Order, Task
 from agentd.common.schema import ConfigError, ConfigSection, Key
 from agentd.mission.coverage import MAX_COORDINATE
 from agentd.mission.flight_plan import FlightSpec
 from agentd.mission.limits import AgentId, Waypoints, check_agent
-from agentd.testbed.strategies import FromStep
 
 # MERGED:
 # What a scenario has happen in mid-mission. An event takes effect as its step opens.

@@ -16,6 +16,7 @@ from typing import Any, get_args
 from msgspec import Struct
 from msgspec.structs import replace
 
+from agentd.agent.attack_config import AttackConfig, FromStep, Seed
 from agentd.common.defaults import Attack
 from agentd.common.geometry import cell_of
 from agentd.common.schema import (
@@ -38,7 +39,7 @@ from agentd.mission.model import Mission
 from agentd.mission.plugins import check_plugins, plugin_rule, plugin_sensor
 from agentd.mission.routes import Slack
 from agentd.mission.spec import MissionSpec
-from agentd.testbed.strategies import ATTACK_PLUGINS, AttackConfig, FromStep, Seed
+from agentd.testbed.strategies import ATTACK_PLUGINS
 from radio_emulator.drift import DriftSpec
 from radio_emulator.events import EventSpec, Outage, Timeline, find_outages
 from radio_emulator.radio.propagation import Impairments

@@ -46,7 +46,9 @@ _STORE_SECONDS, _STORE_BYTES_PER_SECOND = 1.0, 2**16
 
 
 class Node:
-    def __init__(self, mission: Mission, sortie: Sortie, agent: int, key: SigningKey) -> None:
+    def __init__(
+        self, mission: Mission, sortie: Sortie, agent: int, key: SigningKey, *, paced: bool = True
+    ) -> None:
         self.mission = self._first_mission = mission
         """The mission as it stands. A retask replaces it with one that has the same digest."""
         self.sortie, self.id = sortie, agent
@@ -71,8 +73,9 @@ class Node:
             mission.claim_codec,
         )
         modem, peers = spec.radio.modem, len(mission.ids) - 1
-        self.pacer = modem and StepPacer(modem, mission.step_ns, peers, spec.inference.f)
-        """None if the radio is never busy, or the link keeps its own time."""
+        self._pacer: StepPacer | None = None
+        if modem and paced:
+            self._pacer = StepPacer(modem, mission.step_ns, peers, spec.inference.f)
         self._heard: list[tuple[int, int]] = []
         self._sent_bytes: list[int] = []  # of each message since the last report
         self._sent_order_bytes = 0
@@ -106,12 +109,12 @@ class Node:
             message = self._writer.write(step - 1, self._encode(self._shared_belief))
             return [*map(Frame, orders), *self._send(message)]
 
-        return self.pacer.release(step, write) if self.pacer else write()
+        return self._pacer.release(step, write) if self._pacer else write()
 
     def receive(self, frame: bytes, source: SourceAddress = None) -> None:
         """Take anything at all. A frame that completes a good message puts it in the inbox."""
-        if self.pacer:
-            self.pacer.note_neighbour(source)
+        if self._pacer:
+            self._pacer.note_neighbour(source)
         if frame.startswith(ORDER_MARK):
             self._receive_order(frame, source)
         elif message := self.receiver.feed(frame, self.step, source):

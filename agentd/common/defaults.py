@@ -14,6 +14,8 @@ SLOW_JOIN_SECONDS = 3600
 PATIENCE_SECONDS = 60
 """How long they wait for each other once the run has begun."""
 
+Transport = Literal["udp", "http", "serial"]
+
 BAUD = 57_600
 MIN_BAUD, MAX_BAUD = 1_200, 4_000_000
 
@@ -42,3 +44,5 @@ MAX_HANDOVER_SECONDS = 3600
 
 TOLERANCE_STEPS = 0.5
 """How far two vehicles' clocks may differ. A reading from mid-step is in one step for both."""
+LATE_AFTER_STEPS = 0.5
+"""An update or a delivery counts as late if it comes this long after it was due."""

@@ -1,14 +1,18 @@
-"""The routes of the daemon's HTTP API. See docs/reference/http.md."""
+"""A daemon's HTTP API: who may use it, its routes, and its metrics. See docs/reference/http.md.
 
-import asyncio
+Anyone who can reach it may read the verdicts, and may hand it an order, which proves itself by its
+signature. Only the vehicle itself may give readings or read positions. A request is the vehicle's
+if it comes from this machine, or if it carries the vehicle's token. That token is derived from the
+vehicle's private key, so two vehicles can never be given the same one.
+"""
+
 import socket
 import time
 from collections import Counter
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator, Mapping
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
-from functools import partial
 from itertools import product
-from typing import Annotated, Any
+from typing import Annotated, Any, Protocol
 
 import msgspec
 from aiohttp import web
@@ -19,9 +23,10 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from agentd.agent.report import FlightStatus, StepInput
+from agentd.daemon.api_types import Readiness, Status, VerdictEntry
 from agentd.daemon.config import ApiConfig
 from agentd.daemon.readings import SensingError, UntimelySensingError, parse_sensing
-from agentd.daemon.status import DaemonStatus, Status, VerdictEntry
+from agentd.daemon.status import DaemonStatus
 from agentd.protocol.frames import Reason, Rejected, vehicle_token
 from agentd.transport.http import (
     errors_as_json,
@@ -34,44 +39,96 @@ from agentd.transport.http import (
 )
 from agentd.transport.udp import Address, listening_on
 
-# MERGED:
-# Who may do what with a daemon's API.
-#
-# Anyone who can reach it may read the verdicts, and may hand it an order, which proves itself by
-# its
-# signature. Only the vehicle itself may give readings or read positions. A request is the vehicle's
-# if it comes from this machine, or if it carries the vehicle's token. That token is worked out from
-# the vehicle's private key, so two vehicles can never be given the same one.
-
 _REQUESTS_PER_SECOND = 20  # This is for each other machine.
-_MOST_HOSTS = 256
+_MAX_HOSTS = 256
+_MAX_BODY_BYTES = 2**18  # This holds a reading of each of 10,000 agents, or the largest order.
+_KEEP_ALIVE_SECONDS = 15
+
+_ORDER_REFUSALS = {
+    Reason.UNKNOWN_SENDER: (
+        403,
+        "this vehicle's roster has no operator's key, so it takes no order",
+    ),
+    Reason.BAD_SIGNATURE: (
+        403,
+        "the operator has not signed that for this vehicle's mission, roster and start time",
+    ),
+    Reason.MALFORMED: (400, "that is not an order which this vehicle can obey"),
+}
+
+_METRICS_CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+_COUNTER_HELP = {
+    "late_steps": "Updates that ended more than half a step after they were due.",
+    "missed_readings": "Steps with no position, or no report from the sensor.",
+    "impossible_readings": "Readings that fit no hypothesis.",
+    "case_one_updates": "Updates that used peers' beliefs.",
+    "messages_sent": "Beliefs sent.",
+    "bytes_sent": "The bytes in their frames.",
+}
+
+
+class InputSink(Protocol):
+    """What receives the readings and orders that are posted to the API."""
+
+    def take_sample(self, sample: StepInput, unix_time: float | None) -> int | None:
+        """Return the step that the sample counts for, if any. Raise SensingError to refuse it."""
+
+    async def take_order(self, frames: list[bytes]) -> bool:
+        """Return whether there is a sortie to take the order for. Raise Rejected if it is bad."""
+
+
+@asynccontextmanager
+async def serve_api(
+    config: ApiConfig,
+    key: SigningKey,
+    status: DaemonStatus,
+    readiness: Callable[[], Readiness],
+    sink: InputSink | None = None,
+) -> AsyncIterator[Address]:
+    """Serve while the block lasts, and yield the address that was bound.
+
+    With no `sink` the API is read-only, as in the testbed, where the emulator gives the inputs.
+    """
+    access = Access(config, vehicle_token(key))
+    app = web.Application(
+        client_max_size=_MAX_BODY_BYTES, middlewares=[access.apply, errors_as_json]
+    )
+    app.add_routes(_GetHandlers(status, readiness, access).routes())
+    if sink:
+        app.add_routes(_PostHandlers(status, sink, access).routes())
+    address = Address.parse(config.listen)
+    async with AsyncExitStack() as stack:
+        with listening_on(address, "give another api.listen"):
+            port = await stack.enter_async_context(serving(app, address))
+        yield Address(address.host, port)
 
 
 class Access:
+    """Decides what a request may do, from its address, its token and its Host header."""
+
     def __init__(self, config: ApiConfig, vehicle_token: str) -> None:
-        self._vehicle_token, self._local_token = vehicle_token, config.token
+        self._vehicle_token = vehicle_token
+        self._local_token = config.token
+        self._rate_limit = RateLimit()
         machine = socket.gethostname()
-        names = (
-            Address.parse(config.listen).host,
-            machine,
-            f"{machine}.local",
-            *(config.hosts or ()),
-        )
-        self._names, self._rate_limit = {host_name(name) for name in names} - {""}, RateLimit()
+        names = [Address.parse(config.listen).host, machine, f"{machine}.local"]
+        names += config.hosts or ()
+        self._own_names = {host_name(name) for name in names} - {""}
 
     @web.middleware
     async def apply(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        """Refuse a request that comes too often, or that is addressed to another machine."""
         if has_token(request, self._vehicle_token):
             return await handler(request)
         # A false order costs one signature's check, and the operator's must never be crowded out.
         is_limited = request.method != "POST"
         if is_limited and not self._rate_limit.allows(request.remote, time.monotonic()):
-            return json_reply({"error": f"ask at most {_REQUESTS_PER_SECOND} times a second"}, 429)
+            return _error(f"ask at most {_REQUESTS_PER_SECOND} times a second", 429)
         # A web site can point its own name at this machine, and its pages could then read the API.
         name = host_name(request.headers.get("Host", "localhost"))
-        if is_a_domain(name) and name not in self._names:
+        if is_a_domain(name) and name not in self._own_names:
             problem = "the Host header names another machine"
-            return json_reply({"error": f"{problem}; use an address, or list it in api.hosts"}, 403)
+            return _error(f"{problem}; use an address, or list it in api.hosts", 403)
         return await handler(request)
 
     def is_the_vehicle(self, request: web.Request) -> bool:
@@ -92,97 +149,211 @@ class Access:
 
 
 class RateLimit:
-    """An answer can cost as much as an update, and a hostile peer may be the one who asks."""
+    """Limits how often each other machine may ask.
+
+    An answer can cost as much as an update, and a hostile peer may be the one who asks.
+    """
 
     def __init__(self) -> None:
-        self._second, self._requests = 0, Counter[str | None]()
+        self._second = 0
+        self._requests: Counter[str | None] = Counter()
 
     def allows(self, host: str | None, now_seconds: float) -> bool:
         if is_local(host):
             return True
         if int(now_seconds) != self._second:
-            self._second, self._requests = int(now_seconds), Counter()
-        if host not in self._requests and len(self._requests) >= _MOST_HOSTS:
+            self._second = int(now_seconds)
+            self._requests.clear()
+        if host not in self._requests and len(self._requests) >= _MAX_HOSTS:
             return False
         self._requests[host] += 1
         return self._requests[host] <= _REQUESTS_PER_SECOND
 
 
-# MERGED:
-# The board, as Prometheus metrics. No label takes its value from anything that a peer sends.
-
-CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
-
-_COUNTS = {
-    "late_steps": "Updates that ended more than half a step after they were due.",
-    "missed_readings": "Steps with no position, or no report from the sensor.",
-    "impossible_readings": "Readings that fit no hypothesis.",
-    "case_one_updates": "Updates that used peers' beliefs.",
-    "messages_sent": "Beliefs sent.",
-    "bytes_sent": "The bytes in their frames.",
-}
-_SUSPICIONS = {
-    "open": "1 less the evidence that it has kept to its plan. It is no probability.",
-    "named": "The chance that this hypothesis is true.",
-}
-
-
-class Metrics(Collector):
-    def __init__(self, board: DaemonStatus) -> None:
-        self._board, self._registry = board, CollectorRegistry()
-        self._registry.register(self)
+class _GetHandlers:
+    def __init__(
+        self, status: DaemonStatus, readiness: Callable[[], Readiness], access: Access
+    ) -> None:
+        self._status = status
+        self._readiness = readiness
+        self._access = access
+        self._registry = CollectorRegistry()
+        self._registry.register(_MetricsCollector(status, readiness))
         ProcessCollector(registry=self._registry)
 
-    def text(self) -> bytes:
-        return generate_latest(self._registry)
+    def routes(self) -> list[web.RouteDef]:
+        return [
+            web.get("/health", self.health),
+            web.get("/ready", self.ready),
+            web.get("/status", self.status),
+            web.get("/beliefs", self.beliefs),
+            web.get("/verdicts", self.verdicts),
+            web.get("/verdicts/stream", self.verdict_stream, allow_head=False),
+            web.get("/metrics", self.metrics),
+        ]
+
+    async def health(self, request: web.Request) -> web.Response:
+        return json_reply({"healthy": True})
+
+    async def ready(self, request: web.Request) -> web.Response:
+        snapshot = self._status.snapshot(self._readiness())
+        body = {"ready": snapshot.ready, "checks": snapshot.checks}
+        return json_reply(body, 200 if snapshot.ready else 503)
+
+    async def status(self, request: web.Request) -> web.Response:
+        snapshot = self._status.snapshot(self._readiness())
+        if not self._access.is_the_vehicle(request):
+            snapshot = snapshot.without_positions()
+        return json_reply(snapshot)
+
+    async def beliefs(self, request: web.Request) -> web.Response:
+        status = self._status
+        body: dict[str, object] = {"step": status.step, "suspicion": status.suspicions()}
+        if "full" in request.query:
+            body["log_actual"] = status.actual_belief.tolist()
+            body["log_local"] = status.local_belief.tolist()
+        return json_reply(body)
+
+    async def verdicts(self, request: web.Request) -> web.Response:
+        status = self._status
+        return json_reply({"step": status.step, "verdicts": list(status.verdicts.values())})
+
+    async def verdict_stream(self, request: web.Request) -> web.StreamResponse:
+        """Send every verdict as it stands, and then each change.
+
+        Nothing queues for a slow reader: it is sent what differs from what it last had.
+        """
+        headers = {"Content-Type": "text/event-stream", "Cache-Control": "no-cache"}
+        response = web.StreamResponse(headers=headers)
+        sent: set[bytes] = set()
+        with suppress(ConnectionError):
+            await response.prepare(request)
+            while True:
+                events = [_event(entry) for entry in self._status.verdicts.values()]
+                if unsent := b"".join(event for event in events if event not in sent):
+                    sent = set(events)
+                    await response.write(unsent)
+                elif not await self._status.verdict_changed.wait(_KEEP_ALIVE_SECONDS):
+                    await response.write(b":\n\n")
+        return response
+
+    async def metrics(self, request: web.Request) -> web.Response:
+        body = generate_latest(self._registry)
+        return web.Response(body=body, headers={"Content-Type": _METRICS_CONTENT_TYPE})
+
+
+def _event(entry: VerdictEntry) -> bytes:
+    return b"event: verdict\ndata: " + msgspec.json.encode(entry) + b"\n\n"
+
+
+class _OrderBody(msgspec.Struct, forbid_unknown_fields=True):
+    frames: Annotated[list[bytes], msgspec.Meta(min_length=1)]
+
+
+class _PostHandlers:
+    def __init__(self, status: DaemonStatus, sink: InputSink, access: Access) -> None:
+        self._status = status
+        self._sink = sink
+        self._access = access
+
+    def routes(self) -> list[web.RouteDef]:
+        return [web.post("/sensing", self.sensing), web.post("/orders", self.orders)]
+
+    async def sensing(self, request: web.Request) -> web.Response:
+        if problem := self._access.why_not_the_sensor(request):
+            return _error(problem, 403)
+        if (refusal := _refuse_unless_json(request)) is not None:
+            return refusal
+        body = await request.read()
+        try:
+            sample, unix_time = parse_sensing(body, self._status.mission, self._status.agent)
+            return json_reply({"step": self._sink.take_sample(sample, unix_time)})
+        except UntimelySensingError as error:
+            return _error(str(error), 409)
+        except SensingError as error:
+            return _error(str(error), 400)
+
+    async def orders(self, request: web.Request) -> web.Response:
+        if (refusal := _refuse_unless_json(request)) is not None:
+            return refusal
+        try:
+            frames = msgspec.json.decode(await request.read(), type=_OrderBody).frames
+        except (msgspec.DecodeError, UnicodeError, RecursionError):
+            return _error('send an order as {"frames": [...]}, in Base64', 400)
+        try:
+            if not await self._sink.take_order(frames):
+                return _error("no sortie is under way, or set to start", 409)
+        except Rejected as rejection:
+            code, problem = _ORDER_REFUSALS[rejection.reason]
+            return _error(problem, code)
+        return json_reply({"orders": self._status.orders})
+
+
+def _refuse_unless_json(request: web.Request) -> web.Response | None:
+    """Return the refusal of a request that is from a web page, or is not JSON."""
+    if "Origin" in request.headers:
+        return _error("a web page may not give readings or orders", 403)
+    if request.content_type != "application/json":
+        return _error("send it as Content-Type: application/json", 415)
+    return None
+
+
+def _error(problem: str, code: int) -> web.Response:
+    return json_reply({"error": problem}, code)
+
+
+class _MetricsCollector(Collector):
+    """The status as Prometheus metrics. No label takes its value from what a peer sends."""
+
+    def __init__(self, status: DaemonStatus, readiness: Callable[[], Readiness]) -> None:
+        self._status = status
+        self._readiness = readiness
 
     def collect(self) -> Iterable[Metric]:
         return [*self._gauges(), *self._counters()]
 
     def _gauges(self) -> Iterator[Metric]:
-        board, status = self._board, self._board.status()
-        yield GaugeMetricFamily("skyjury_step", "The last step closed.", status.step)
-        yield GaugeMetricFamily("skyjury_ready", "1 if every check is go.", status.ready)
-        faults = len(board.storage_faults())
+        status = self._status
+        snapshot = status.snapshot(self._readiness())
+        yield GaugeMetricFamily("skyjury_step", "The last step closed.", snapshot.step)
+        yield GaugeMetricFamily("skyjury_ready", "1 if every check is go.", snapshot.ready)
+        faults = len(status.storage_faults)
         yield GaugeMetricFamily("skyjury_storage_faults", "Files that cannot be written.", faults)
-        checks = {name: check.go for name, check in status.checks.items()}
+        checks = {name: check.go for name, check in snapshot.checks.items()}
         yield _gauge("check", "1 if this check is go.", "check", checks)
-        suspicion = {entry.subject: entry.actual for entry in board.suspicions()}
-        meaning = _SUSPICIONS.get(
-            board.mission.spec.inference.hypotheses, "The chance that it is compromised."
-        )
+        suspicion = {entry.subject: entry.actual for entry in status.suspicions()}
+        meaning = f"The {status.mission.hypotheses.suspicion_meaning}."
         yield _gauge("suspicion", meaning, "subject", suspicion)
-        for verdict in board.mission.hypotheses.wording[:2]:
-            held = {j: found.verdict == verdict for j, found in board.findings.items()}
+        for verdict in status.mission.hypotheses.wording[:2]:
+            held = {j: entry.verdict == verdict for j, entry in status.verdicts.items()}
             yield _gauge(verdict.value, f"1 while it stands {verdict.value}.", "subject", held)
-        if status.flight_status:
-            yield from self._flight_gauges(status)
-        errors = {peer.id: peer.clock_error_seconds for peer in status.peers}
+        if snapshot.flight_status:
+            yield from _flight_gauges(snapshot)
+        errors = {peer.id: peer.clock_error_seconds for peer in snapshot.peers}
         yield _gauge("peer_clock_error_seconds", "Its clock less ours.", "peer", errors)
 
-    def _flight_gauges(self, status: Status) -> Iterator[Metric]:
-        meaning = "1 for the status that this vehicle has, and 0 for the others."
-        family = GaugeMetricFamily("skyjury_flight_status", meaning, labels=["subject", "status"])
-        for (subject, present), each in product(status.flight_status.items(), FlightStatus):
-            family.add_metric([str(subject), each.value], each == present)
-        yield family
-        ages = {
-            subject: (status.step - flight.claim_step) * status.step_seconds
-            for subject, flight in status.flights.items()
-            if flight.claim_step is not None
-        }
-        yield _gauge(
-            "claim_age_seconds", "The age of this vehicle's latest claim.", "subject", ages
-        )
-
     def _counters(self) -> Iterator[Metric]:
-        board = self._board
-        for name, meaning in _COUNTS.items():
-            yield CounterMetricFamily(f"skyjury_{name}", meaning, board.counts[name])
-        heard = {peer: board.heard[peer] for peer in board.mission.ids if peer != board.agent}
+        status = self._status
+        for name, meaning in _COUNTER_HELP.items():
+            yield CounterMetricFamily(f"skyjury_{name}", meaning, status.counts[name])
+        heard = {peer: status.heard[peer] for peer in status.mission.ids if peer != status.agent}
         yield _counter("messages_heard", "Beliefs accepted.", "peer", heard)
-        rejected = {reason.value: board.rejected[reason.value] for reason in Reason}
+        rejected = {reason.value: status.rejected[reason.value] for reason in Reason}
         yield _counter("rejected", "What arrived and was refused.", "reason", rejected)
+
+
+def _flight_gauges(snapshot: Status) -> Iterator[Metric]:
+    meaning = "1 for the status that this vehicle has, and 0 for the others."
+    family = GaugeMetricFamily("skyjury_flight_status", meaning, labels=["subject", "status"])
+    for (subject, present), each in product(snapshot.flight_status.items(), FlightStatus):
+        family.add_metric([str(subject), each.value], each == present)
+    yield family
+    ages = {
+        subject: (snapshot.step - flight.claim_step) * snapshot.step_seconds
+        for subject, flight in snapshot.flights.items()
+        if flight.claim_step is not None
+    }
+    yield _gauge("claim_age_seconds", "The age of this vehicle's latest claim.", "subject", ages)
 
 
 def _gauge(name: str, meaning: str, label: str, values: Mapping[Any, float]) -> Metric:
@@ -197,170 +368,3 @@ def _filled(family: GaugeMetricFamily | CounterMetricFamily, values: Mapping[Any
     for label, value in values.items():
         family.add_metric([str(label)], value)
     return family
-
-
-# MERGED:
-# The routes of the daemon's HTTP API. See docs/reference/http.md.
-
-_MAX_BODY_BYTES = 2**18  # This holds a reading of each of 10,000 agents, or the largest order.
-_KEEP_ALIVE_SECONDS = 15
-_ORDER_REFUSALS = {
-    Reason.UNKNOWN_SENDER: (
-        403,
-        "this vehicle's roster has no operator's key, so it takes no order",
-    ),
-    Reason.BAD_SIGNATURE: (
-        403,
-        "the operator has not signed that for this vehicle's mission, roster and start time",
-    ),
-    Reason.MALFORMED: (400, "that is not an order which this vehicle can obey"),
-}
-
-Sense = Callable[[StepInput, float | None], int | None]
-TakeOrder = Callable[[list[bytes]], Awaitable[bool]]
-"""It returns whether there is a sortie to take the frames for, and raises Rejected."""
-
-
-@asynccontextmanager
-async def serve_api(
-    config: ApiConfig,
-    key: SigningKey,
-    board: DaemonStatus,
-    sense: Sense | None = None,
-    take_order: TakeOrder | None = None,
-) -> AsyncIterator[Address]:
-    """Yield the address that was bound. In the testbed, the emulator gives readings and orders."""
-    address, access = Address.parse(config.listen), Access(config, vehicle_token(key))
-    views = _Views(board, access)
-    app = web.Application(
-        client_max_size=_MAX_BODY_BYTES, middlewares=[access.apply, errors_as_json]
-    )
-    app.add_routes(
-        [
-            web.get("/health", views.health),
-            web.get("/ready", views.ready),
-            web.get("/status", views.status),
-            web.get("/beliefs", views.beliefs),
-            web.get("/verdicts", views.verdicts),
-            web.get("/verdicts/stream", views.verdict_stream, allow_head=False),
-            web.get("/metrics", views.metrics),
-            *_Intake(board, access).routes(sense, take_order),
-        ]
-    )
-    async with AsyncExitStack() as stack:
-        with listening_on(address, "give another api.listen"):
-            port = await stack.enter_async_context(serving(app, address))
-        yield Address(address.host, port)
-
-
-class _Views:
-    def __init__(self, board: DaemonStatus, access: Access) -> None:
-        self._board, self._access, self._metrics = board, access, Metrics(board)
-
-    async def health(self, request: web.Request) -> web.Response:
-        return json_reply({"healthy": True})
-
-    async def ready(self, request: web.Request) -> web.Response:
-        status = self._board.status()
-        return json_reply(
-            {"ready": status.ready, "checks": status.checks}, 200 if status.ready else 503
-        )
-
-    async def status(self, request: web.Request) -> web.Response:
-        status, is_the_vehicle = self._board.status(), self._access.is_the_vehicle(request)
-        return json_reply(status if is_the_vehicle else status.without_positions())
-
-    async def beliefs(self, request: web.Request) -> web.Response:
-        board = self._board
-        body: dict[str, object] = {"step": board.step, "suspicion": board.suspicions()}
-        if "full" in request.query:
-            body |= {
-                "log_actual": board.actual_belief.tolist(),
-                "log_local": board.local_belief.tolist(),
-            }
-        return json_reply(body)
-
-    async def verdicts(self, request: web.Request) -> web.Response:
-        return json_reply(
-            {"step": self._board.step, "verdicts": list(self._board.findings.values())}
-        )
-
-    async def verdict_stream(self, request: web.Request) -> web.StreamResponse:
-        """Every verdict as it stands, and then each change.
-
-        Nothing queues for a slow reader: it is sent what differs from what it last had.
-        """
-        headers = {"Content-Type": "text/event-stream", "Cache-Control": "no-cache"}
-        response, sent = web.StreamResponse(headers=headers), set[bytes]()
-        with suppress(ConnectionError):
-            await response.prepare(request)
-            while True:
-                revised, events = self._board.revised, map(_event, self._board.findings.values())
-                standing = list(events)
-                news = b"".join(event for event in standing if event not in sent)
-                sent = set(standing)
-                await response.write(news or b":\n\n")
-                with suppress(TimeoutError):
-                    async with asyncio.timeout(_KEEP_ALIVE_SECONDS):
-                        await revised.wait()
-        return response
-
-    async def metrics(self, request: web.Request) -> web.Response:
-        return web.Response(body=self._metrics.text(), headers={"Content-Type": CONTENT_TYPE})
-
-
-class _OrderBody(msgspec.Struct, forbid_unknown_fields=True):
-    frames: Annotated[list[bytes], msgspec.Meta(min_length=1)]
-
-
-class _Intake:
-    def __init__(self, board: DaemonStatus, access: Access) -> None:
-        self._board, self._access = board, access
-
-    def routes(self, sense: Sense | None, take_order: TakeOrder | None) -> Iterator[web.RouteDef]:
-        if sense:
-            yield web.post("/sensing", partial(self._sense, sense))
-        if take_order:
-            yield web.post("/orders", partial(self._order, take_order))
-
-    async def _sense(self, sense: Sense, request: web.Request) -> web.Response:
-        if problem := self._access.why_not_the_sensor(request):
-            return json_reply({"error": problem}, 403)
-        if (refusal := _refuse_unless_json(request)) is not None:
-            return refusal
-        try:
-            body = await request.read()
-            sample, unix_time = parse_sensing(body, self._board.mission, self._board.agent)
-            return json_reply({"step": sense(sample, unix_time)})
-        except UntimelySensingError as error:
-            return json_reply({"error": str(error)}, 409)
-        except SensingError as error:
-            return json_reply({"error": str(error)}, 400)
-
-    async def _order(self, take_order: TakeOrder, request: web.Request) -> web.Response:
-        if (refusal := _refuse_unless_json(request)) is not None:
-            return refusal
-        try:
-            frames = msgspec.json.decode(await request.read(), type=_OrderBody).frames
-        except (msgspec.DecodeError, UnicodeError, RecursionError):
-            return json_reply({"error": 'send an order as {"frames": [...]}, in Base64'}, 400)
-        try:
-            if not await take_order(frames):
-                return json_reply({"error": "no sortie is under way, or set to start"}, 409)
-        except Rejected as rejection:
-            status, problem = _ORDER_REFUSALS[rejection.reason]
-            return json_reply({"error": problem}, status)
-        return json_reply({"orders": self._board.orders})
-
-
-def _refuse_unless_json(request: web.Request) -> web.Response | None:
-    """Return the refusal of a request that is from a web page, or is not JSON."""
-    if "Origin" in request.headers:
-        return json_reply({"error": "a web page may not give readings or orders"}, 403)
-    if request.content_type != "application/json":
-        return json_reply({"error": "send it as Content-Type: application/json"}, 415)
-    return None
-
-
-def _event(finding: VerdictEntry) -> bytes:
-    return b"event: verdict\ndata: " + msgspec.json.encode(finding) + b"\n\n"

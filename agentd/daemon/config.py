@@ -1,4 +1,9 @@
-"""Reading the files that a config names, and checking that they belong together."""
+"""A daemon's config, and the files that it names. See docs/reference/daemons.md.
+
+Loading has two stages. `load_config` reads the one file, and each table checks what it can by
+itself. `load_setup` then reads the mission, the roster and the keys, and checks that they all
+belong together, so that a daemon which starts has nothing left to discover about its files.
+"""
 
 import ipaddress
 from dataclasses import dataclass, field
@@ -9,7 +14,8 @@ from msgspec import Meta
 from msgspec.structs import replace
 from nacl.signing import SigningKey
 
-from agentd.common.defaults import API_PORT, BAUD, JOIN_SECONDS, PATIENCE_SECONDS
+from agentd.agent.attack_config import AttackConfig, Keys
+from agentd.common.defaults import API_PORT, BAUD, JOIN_SECONDS, PATIENCE_SECONDS, Transport
 from agentd.common.documents import load_as
 from agentd.common.errors import InputError
 from agentd.common.log import log
@@ -23,15 +29,14 @@ from agentd.mission.model import Mission
 from agentd.mission.plugins import check_plugins
 from agentd.mission.spec import MissionSpec
 from agentd.protocol.frames import Roster
-from agentd.testbed.client import EmulatorClient, NetworkClient
-from agentd.testbed.messages import Transport
-from agentd.testbed.strategies import ATTACK_PLUGINS, AttackConfig, Keys
 from agentd.transport.devices import Baud, check_serial_support
 from agentd.transport.udp import Address
 
-# MERGED:
-# The `[link]` table, or `[own_radio]`: how frames leave a daemon, and for where.
+Patience = Annotated[float, Meta(ge=2, le=86_400)]
+"""A time to wait, in seconds. The least is two of the emulator's heartbeats."""
 
+_MIN_TOKEN_LENGTH = 16
+_FIELD_LINK_KEYS = ("peers", "multicast", "interface", "air_rate")
 _LINK_KEYS: dict[Transport, set[str]] = {
     "udp": {"listen", "peers", "multicast", "interface"},
     "http": {"listen", "peers"},
@@ -40,6 +45,8 @@ _LINK_KEYS: dict[Transport, set[str]] = {
 
 
 class LinkConfig(ConfigSection, frozen=True, kw_only=True):
+    """The `[link]` or `[own_radio]` table: how frames leave a daemon, and where they go."""
+
     transport: Transport = "udp"
     listen: str | None = None
     peers: Annotated[tuple[str, ...], Meta(max_length=MAX_AGENTS)] | None = None
@@ -50,8 +57,9 @@ class LinkConfig(ConfigSection, frozen=True, kw_only=True):
     air_rate: Annotated[int, Meta(ge=100)] | None = None
 
     def __post_init__(self) -> None:
-        for key in self.__struct_fields__[1:]:
-            if getattr(self, key) is not None and key not in _LINK_KEYS[self.transport]:
+        allowed = {"transport", *_LINK_KEYS[self.transport]}
+        for key in self.__struct_fields__:
+            if getattr(self, key) is not None and key not in allowed:
                 raise ConfigError(
                     (key,), f"the {self.transport} transport has no use for it; remove it"
                 )
@@ -62,10 +70,13 @@ class LinkConfig(ConfigSection, frozen=True, kw_only=True):
         self._check_multicast()
 
     def check_reaches_peers(self, table: str) -> None:
+        """Raise ConfigError unless this link leads to the peers with no emulator between."""
         if self.transport == "serial" or self.multicast is not None:
             return
         if self.peers is None:
-            other_ways = f"{table}.multicast" + " or an [emulator]" * (table == "link")
+            other_ways = f"{table}.multicast"
+            if table == "link":
+                other_ways += " or an [emulator]"
             raise ConfigError((table, "peers"), f"list the peers' addresses, or give {other_ways}")
         if self.listen is None:
             raise ConfigError((table, "listen"), "give the address to which the peers send")
@@ -78,7 +89,7 @@ class LinkConfig(ConfigSection, frozen=True, kw_only=True):
                     ("interface",), "it is only for multicast; add that, or remove it"
                 )
             return
-        for key in "peers", "listen":
+        for key in ("peers", "listen"):
             if getattr(self, key) is not None:
                 raise ConfigError((key,), "multicast has no use for it; remove one of the two")
         group = check_address(self.multicast, "multicast", needs_port=True).host
@@ -91,6 +102,7 @@ class LinkConfig(ConfigSection, frozen=True, kw_only=True):
 
 
 def check_address(text: str, *key: str | int, needs_port: bool = False) -> Address:
+    """Return the address in `text`, or raise a ConfigError that names `key`."""
     try:
         address = Address.parse(text)
     except ValueError as error:
@@ -107,19 +119,11 @@ def _ipv4(text: str, key: str) -> ipaddress.IPv4Address:
         raise ConfigError((key,), f'expected an IPv4 address, not "{text}"') from None
 
 
-# MERGED:
-# The tables of a daemon's config, each checked as far as it can be without another file.
+class EmulatorClientConfig(ConfigSection, frozen=True, kw_only=True):
+    """The `[emulator]` table: how a daemon joins the testbed."""
 
-Patience = Annotated[float, Meta(ge=2, le=86_400)]
-"""Seconds. The least is two of the emulator's heartbeats."""
-
-_FIELD_LINK_KEYS = "peers", "multicast", "interface", "air_rate"
-_SHORTEST_TOKEN = 16
-
-
-class FeedConfig(ConfigSection, frozen=True, kw_only=True):
     address: str | None = None
-    """Over a serial line there is none."""
+    """The emulator's address. Over a serial line there is none."""
     token: str
     join_seconds: Patience = JOIN_SECONDS
     patience_seconds: Patience = PATIENCE_SECONDS
@@ -130,9 +134,11 @@ class FeedConfig(ConfigSection, frozen=True, kw_only=True):
 
 
 class ApiConfig(ConfigSection, frozen=True, kw_only=True):
+    """The `[api]` table: where the HTTP API listens, and who may use it."""
+
     listen: str = f"127.0.0.1:{API_PORT}"
     token: str | None = None
-    """With one, programs on this machine must send it with their readings. No other machine may."""
+    """If set, programs on this machine must send it with their readings. It admits no others."""
     hosts: tuple[str, ...] | None = None
     """The names by which it is reached, besides its addresses and this machine's own name."""
 
@@ -145,11 +151,13 @@ class ApiConfig(ConfigSection, frozen=True, kw_only=True):
                 raise ConfigError(
                     ("hosts", n), f'expected a name such as uav1.lan, not "{host}"'
                 ) from None
-        if self.token is not None and len(self.token) < _SHORTEST_TOKEN:
-            raise ConfigError(("token",), f"use at least {_SHORTEST_TOKEN} random characters")
+        if self.token is not None and len(self.token) < _MIN_TOKEN_LENGTH:
+            raise ConfigError(("token",), f"use at least {_MIN_TOKEN_LENGTH} random characters")
 
 
 class AutopilotConfig(ConfigSection, frozen=True, kw_only=True):
+    """The `[autopilot]` table: the MAVLink source of the vehicle's position and time."""
+
     source: str
     clock: bool = True
     """Whether the steps follow its time, and not the system's."""
@@ -159,7 +167,10 @@ class AutopilotConfig(ConfigSection, frozen=True, kw_only=True):
 
 
 class DaemonConfig(ConfigSection, frozen=True, kw_only=True):
-    """Paths count from the config file's own directory. With no emulator, it is for the field."""
+    """A daemon's config file. With `[emulator]` it is for the testbed, and otherwise the field.
+
+    Paths are relative to the file's own directory.
+    """
 
     format: Literal[1] = 1
     agent: AgentId
@@ -174,9 +185,9 @@ class DaemonConfig(ConfigSection, frozen=True, kw_only=True):
     link: LinkConfig = LinkConfig()
     api: ApiConfig | None = None
     autopilot: AutopilotConfig | None = None
-    emulator: FeedConfig | None = None
+    emulator: EmulatorClientConfig | None = None
     own_radio: LinkConfig | None = None
-    """In the testbed: a real link to the other real vehicles, beside the emulated air."""
+    """A real link to the testbed's other real vehicles, beside the emulated radio."""
     adversary: AttackConfig | None = None
 
     def __post_init__(self) -> None:
@@ -191,7 +202,7 @@ class DaemonConfig(ConfigSection, frozen=True, kw_only=True):
     def start_ns(self) -> int | None:
         return None if self.start is None else parse_start(self.start)
 
-    def _check_for_the_testbed(self, emulator: FeedConfig) -> None:
+    def _check_for_the_testbed(self, emulator: EmulatorClientConfig) -> None:
         if self.link.transport != "serial" and emulator.address is None:
             raise ConfigError(("emulator", "address"), "this key is required; add it")
         problem = "it is for the field, where there is no [emulator]; remove one of the two"
@@ -221,10 +232,6 @@ def load_config(path: Path) -> DaemonConfig:
     return load_as("a daemon's config", DaemonConfig, path)
 
 
-# MERGED:
-# Reading the files that a config names, and checking that they belong together.
-
-
 @dataclass(frozen=True)
 class Setup:
     """All that a daemon is given, read and checked."""
@@ -233,8 +240,8 @@ class Setup:
     mission: Mission
     roster: Roster
     key: SigningKey = field(repr=False)
-    feed: EmulatorClient | None
-    """None in the field."""
+    emulator: EmulatorClientConfig | None
+    """It is None in the field."""
     attack_config: AttackConfig | None
     lent_keys: Keys = field(repr=False)
     state: Path | None
@@ -260,56 +267,67 @@ def load_setup(
     team_key: Path | None = None,
     state: Path | None = None,
 ) -> Setup:
-    """Each of the other arguments takes the place of the config's own."""
-    config, home = load_config(path), path.parent
-    mission = load_mission(home / config.mission)
+    """Read a config and the files that it names. The other arguments override its paths."""
+    config = load_config(path)
+    directory = path.parent
+    mission = load_mission(directory / config.mission)
     _check_plugins(config, path, mission)
-    link, roster = _link(config.link, path, device), load_roster(home / config.roster)
+    link = _resolve_link(config.link, path, device)
+    roster = load_roster(directory / config.roster)
     owners = {public_key: agent for agent, public_key in roster.agents.items()}
-    lent_keys = [_private_key(home / name) for name in config.lent_keys or ()]
+    lent_keys = [_load_private_key(directory / name) for name in config.lent_keys or ()]
     if any(lent.verify_key not in owners for lent in lent_keys):
         raise InputError(f"{path}: lent_keys: one of them is not in {config.roster}")
     if team_key and config.team_key is None:
         raise InputError(f"{path} has no team_key; add it, or leave out --team-key")
-    team_key = team_key or (home / config.team_key if config.team_key else None)
-    state_name = config.state or (None if config.emulator else "state")
+    if team_key is None and config.team_key:
+        team_key = directory / config.team_key
+    # In the field a daemon always has state and an API. In the testbed it has them only if asked.
+    is_field = config.emulator is None
+    if state is None and (config.state or is_field):
+        state = directory / (config.state or "state")
+    api = ApiConfig() if is_field and config.api is None else config.api
+    own_radio = config.own_radio
     setup = Setup(
         agent=config.agent,
         mission=Mission(mission),
         roster=roster,
-        key=_private_key(key or home / config.key),
-        feed=_feed(config.emulator, link) if config.emulator else None,
+        key=_load_private_key(key or directory / config.key),
+        emulator=config.emulator,
         attack_config=config.adversary,
         lent_keys={owners[lent.verify_key]: lent for lent in lent_keys},
-        state=state or (home / state_name if state_name else None),
-        api=config.api or (None if config.emulator else ApiConfig()),
+        state=state,
+        api=api,
         link=link,
         config_path=path,
         start_ns=config.start_ns,
-        autopilot=_autopilot(config, home),
+        autopilot=_autopilot_source(config, directory),
         follows_autopilots_clock=bool(config.autopilot and config.autopilot.clock),
-        own_radio=config.own_radio and _link(config.own_radio, path, None, "own_radio"),
-        team_key=bytes(_private_key(team_key)) if team_key else None,
+        own_radio=_resolve_link(own_radio, path, None, "own_radio") if own_radio else None,
+        team_key=bytes(_load_private_key(team_key)) if team_key else None,
     )
-    if problem := _disagreement(config, setup, str(key or config.key)):
+    if problem := _find_mismatch(config, setup, str(key or config.key)):
         raise InputError(f"{path}: {problem}")
     return setup
 
 
 def _check_plugins(config: DaemonConfig, path: Path, mission: MissionSpec) -> None:
+    """Check that the plug-ins named by the config and the mission exist, and accept their keys."""
     load_plugins()
+    if adversary := config.adversary:
+        from agentd.testbed.strategies import ATTACK_PLUGINS  # A good daemon never loads this.
+
+        try:
+            ATTACK_PLUGINS.check(("adversary", "attack"), adversary.attack, adversary.parameters)
+        except ConfigError as error:
+            raise InputError(f"{path}: {error}") from None
     try:
-        if attack_config := config.adversary:
-            ATTACK_PLUGINS.check(
-                ("adversary", "attack"), attack_config.attack, attack_config.parameters
-            )
-        path = path.parent / config.mission
         check_plugins(mission)
     except ConfigError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise InputError(f"{path.parent / config.mission}: {error}") from None
 
 
-def _private_key(path: Path) -> SigningKey:
+def _load_private_key(path: Path) -> SigningKey:
     key = load_key(path)
     if make_private(path):
         reason = "other users could read it until now; make a new key if any of them may have"
@@ -317,15 +335,17 @@ def _private_key(path: Path) -> SigningKey:
     return key
 
 
-def _autopilot(config: DaemonConfig, home: Path) -> AutopilotSource | None:
+def _autopilot_source(config: DaemonConfig, directory: Path) -> AutopilotSource | None:
     if config.autopilot is None:
         return None
     check_mavlink_support()
-    return AutopilotSource.parse(config.autopilot.source).resolved_in(home)
+    return AutopilotSource.parse(config.autopilot.source).resolved_in(directory)
 
 
-def _link(link: LinkConfig, path: Path, device: Path | None, table: str = "link") -> LinkConfig:
-    """With the serial port's path made whole."""
+def _resolve_link(
+    link: LinkConfig, path: Path, device: Path | None, table: str = "link"
+) -> LinkConfig:
+    """Return the link with its serial port's full path and its baud rate filled in."""
     if link.transport != "serial":
         if device:
             raise InputError(f"{path}: link.transport is {link.transport}; leave out --device")
@@ -333,41 +353,29 @@ def _link(link: LinkConfig, path: Path, device: Path | None, table: str = "link"
     check_serial_support()
     if device is None:
         if link.device is None:
-            other_way = ", or with --device" * (table == "link")
+            other_way = ", or with --device" if table == "link" else ""
             raise InputError(f"{path}: {table}.device: name the serial port here{other_way}")
         device = path.parent / link.device
     return replace(link, device=str(device), baud=link.baud or BAUD)
 
 
-def _feed(emulator: FeedConfig, link: LinkConfig) -> EmulatorClient:
-    waits = emulator.join_seconds, emulator.patience_seconds
-    if link.device and link.baud:
-        from agentd.testbed.serial_client import SerialClient
-
-        return SerialClient(Path(link.device), link.baud, emulator.token, *waits)
-    assert emulator.address is not None
-    listen = Address.parse(link.listen) if link.listen else None
-    return NetworkClient(
-        Address.parse(emulator.address), emulator.token, link.transport, listen, *waits
-    )
-
-
-def _disagreement(config: DaemonConfig, setup: Setup, key_file: str) -> str | None:
-    """How files that are each valid fail to belong together."""
-    ids, named = list(setup.mission.ids), {setup.agent}
-    if setup.attack_config:
-        named |= {*setup.attack_config.accuse, *(agent for agent, _ in setup.attack_config.truth)}
+def _find_mismatch(config: DaemonConfig, setup: Setup, key_file: str) -> str | None:
+    """Return how files that are each valid fail to belong together, or None if they do not."""
+    spec, adversary = setup.mission.spec, setup.attack_config
+    ids = list(setup.mission.ids)
+    named = {setup.agent}
+    if adversary:
+        named |= {*adversary.accuse, *(agent for agent, _ in adversary.truth)}
     if unknown := named.difference(ids):
         return f"there is no agent {min(unknown)} in {config.mission}, whose agents are {ids}"
-    if (attack_config := setup.attack_config) and (problem := setup.mission.spec.problem):
-        names = attack_config.true_hypothesis, attack_config.claim or attack_config.true_hypothesis
-        if any(name not in problem.hypotheses for name in names):
+    if adversary and spec.problem:
+        names = {adversary.true_hypothesis, adversary.claim or adversary.true_hypothesis}
+        if not names.issubset(spec.problem.hypotheses):
             return f"adversary: true_hypothesis and claim must be hypotheses of {config.mission}"
     if (listed := sorted(setup.roster.agents)) != ids:
         return f"{config.roster} lists agents {listed}, but the mission's are {ids}"
     if config.link.peers == () and len(ids) > 1:
         return "link.peers: it is empty, so nobody would hear this vehicle; list their addresses"
-    spec = setup.mission.spec
     if config.autopilot and not config.emulator and spec.world and not spec.earth:
         return f"autopilot: {config.mission} does not say where its grid is; add world.origin"
     if setup.team_key and SigningKey(setup.team_key).verify_key in (

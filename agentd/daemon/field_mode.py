@@ -1,4 +1,13 @@
-"""A flight in the field: the vehicle's own clock and sensor, and its peers on a real link."""
+"""The run mode of the field: the vehicle's own clock and sensor, and its peers on a real radio.
+
+The daemon runs until it is stopped. It watches its config for a start time, runs that sortie, and
+then waits for the next. Nobody coordinates the team: each vehicle counts steps from the start time
+by its own clock.
+
+Most of the care here is for a clock that is wrong, as a companion computer's often is at boot. A
+daemon that finds itself in mid-sortie skips to the present. One whose clock turns out to have begun
+the sortie early sets those steps aside and starts over.
+"""
 
 import asyncio
 import math
@@ -9,7 +18,6 @@ from typing import TYPE_CHECKING
 
 from agentd.agent.orders import ORDER_BYTES_PER_MESSAGE
 from agentd.agent.report import StepInput
-from agentd.common.clock import BROADCAST_AFTER_STEPS, LATE_AFTER_STEPS
 from agentd.common.defaults import TOLERANCE_STEPS
 from agentd.common.errors import InputError
 from agentd.common.geometry import Position
@@ -27,7 +35,7 @@ from agentd.daemon.readings import (
     UntimelySensingError,
     locate,
 )
-from agentd.daemon.runner import Daemon
+from agentd.daemon.runner import Daemon, autopilot_link
 from agentd.daemon.status import DaemonStatus, OrdersView
 from agentd.daemon.storage import exclusive_lock
 from agentd.mission.model import Mission
@@ -38,176 +46,200 @@ from agentd.transport.broadcast import BroadcastTransport, NetworkBroadcast, Ser
 from agentd.transport.http import HttpLink
 from agentd.transport.udp import Address, MulticastLink, UdpLink
 
-# MERGED:
-# The link that a config asks for, when it leads straight to the peers.
-
-_POST_SECONDS = 2  # then a peer that has come back into range is tried afresh
-
-
-def open_transport(
-    link: LinkConfig, mission: Mission, table: str = "link", team_key: bytes | None = None
-) -> BroadcastTransport:
-    """`table` is its name in the config."""
-    spec = mission.spec
-    if link.device and link.baud:
-        return SerialBroadcast(
-            Path(link.device), link.baud, link.air_rate, spec.radio.largest_frame_bytes
-        )
-    if link.multicast:
-        group = Address.parse(link.multicast)
-        cure = f"set {table}.interface to this vehicle's address on the team's network"
-        return NetworkBroadcast(MulticastLink(link.interface), group, [group], cure, team_key)
-    assert link.listen is not None
-    listen, peers = Address.parse(link.listen), [Address.parse(peer) for peer in link.peers or ()]
-    cure = f"give another {table}.listen"
-    if link.transport == "udp":
-        return NetworkBroadcast(UdpLink(), listen, peers, cure, team_key)
-    # A peer out of range is owed only the newest belief, with room for its fragments' headers.
-    backlog_bytes = 3 * mission.payload_bytes + 1024 + 2 * ORDER_BYTES_PER_MESSAGE
-    return NetworkBroadcast(HttpLink(backlog_bytes, _POST_SECONDS), listen, peers, cure, team_key)
-
-
-# MERGED:
-# A flight in the field: the vehicle's own clock and sensor, and its peers on a real link.
-
 if TYPE_CHECKING:
     from agentd.mavlink.autopilot import Autopilot
 
-_TICK_SECONDS = 0.2  # the longest that a jump of the clock goes unnoticed
-_MOST_STEPS_LATE = 64  # then it skips to the present, as it does after a restart
-_CONFIG_SECONDS = 0.5
+_TICK_SECONDS = 0.2  # A jump of the clock goes unnoticed for no longer than this.
+_MAX_LAG_STEPS = 64  # Beyond this the daemon skips to the present, as it does after a restart.
+_CONFIG_POLL_SECONDS = 0.5
 _RELAY_SECONDS = 1.0
+_POST_SECONDS = 2  # After this, a peer that may have come back into range is tried afresh.
 
 
-async def run_field(
-    setup: Setup, board: DaemonStatus, autopilot: "Autopilot | None" = None
-) -> None:
-    """One sortie after another, each as soon as the config gives its start time."""
-    assert setup.api is not None
-    assert setup.state is not None
-    air = open_transport(setup.link, setup.mission, team_key=setup.team_key)
-    vehicle = _FieldRunner(setup, board, air, autopilot)
-    with exclusive_lock(setup.state, setup.agent):
-        async with (
-            air.open(),
-            serve_api(setup.api, setup.key, board, vehicle.sense, vehicle.take_order) as api,
-            background_tasks(vehicle.lookout.beacon_for_ever()),
-        ):
-            log.info("ready", transport=setup.link.transport, api=str(api))
-            await vehicle.fly_for_ever()
+async def run_field(setup: Setup) -> None:
+    status = DaemonStatus(setup.agent, setup.mission, setup.roster)
+    async with autopilot_link(setup, status) as autopilot:
+        await FieldRunner(setup, status, autopilot).run()
 
 
-class _FieldRunner:
+class FieldRunner:
+    """Runs one sortie after another, and owns what outlasts them: the radio, API and health."""
+
     def __init__(
-        self,
-        setup: Setup,
-        board: DaemonStatus,
-        air: BroadcastTransport,
-        autopilot: "Autopilot | None",
+        self, setup: Setup, status: DaemonStatus, autopilot: "Autopilot | None" = None
     ) -> None:
-        self._setup, self._board, self._air = setup, board, air
-        self.lookout = HealthMonitor(setup, board, air, autopilot)
+        self._setup = setup
+        self._status = status
+        self._transport = create_transport(setup.link, setup.mission, team_key=setup.team_key)
+        self._sortie: _SortieRunner | None = None
+        self.health = HealthMonitor(setup, status, self._transport, autopilot)
         if autopilot and setup.mission.spec.earth:
             autopilot.subscribe(self._take_fix)
-        self._sortie: _SortieRunner | None = None
-        air.on_frame = self._receive
 
-    async def fly_for_ever(self) -> None:
-        start_ns = self._setup.start_ns
-        while True:
-            if start_ns is None:
-                self._sortie, self._board.start_ns, self._board.phase = None, None, "waiting"
-                self._board.show_orders(OrdersView([], [], self._setup.mission))
-                start_ns = await self._new_start(start_ns)
-            else:
-                start_ns = await self._fly_sortie(start_ns)
+    async def run(self) -> None:
+        """Run each sortie as soon as the config gives its start time, until cancelled."""
+        setup = self._setup
+        assert setup.api is not None
+        assert setup.state is not None
+        with exclusive_lock(setup.state, setup.agent):
+            async with (
+                self._transport.open(self._receive),
+                serve_api(setup.api, setup.key, self._status, self.health.readiness, self) as api,
+                background_tasks(self.health.send_beacons_for_ever()),
+            ):
+                log.info("ready", transport=setup.link.transport, api=str(api))
+                start_ns = setup.start_ns
+                while True:
+                    if start_ns is None:
+                        start_ns = await self._idle()
+                    else:
+                        start_ns = await self._run_sortie(start_ns)
 
-    async def _fly_sortie(self, start_ns: int) -> int | None:
-        """Return the next start. If that is the same, a wrong clock had begun this sortie early."""
-        log.info("sortie", start=format_start(start_ns))
-        earlier = self._sortie.node if self._sortie else None
-        earlier = earlier if earlier and earlier.sortie.start_ns == start_ns else None
-        daemon = Daemon(
-            self._setup, start_ns, self._board, keeps_flight_log=True, starts_over=bool(earlier)
-        )
-        for order in earlier.orders.held.values() if earlier else ():
-            daemon.take_order(order.frames)
-        sortie = self._sortie = _SortieRunner(daemon, self._board, self._air, self.lookout)
-        async with daemon.running(), background_tasks(sortie.fly(), sortie.relay_orders()):
-            next_start_ns = await self._new_start(start_ns)
-            if next_start_ns != start_ns and sortie.is_under_way:
-                log.warning("abandoned", step=daemon.node.step, reason="the start has changed")
-        if next_start_ns == start_ns and sortie.may_have_sent:
-            self.lookout.spoilt_start_ns = start_ns
-        return next_start_ns
-
-    def sense(self, sensed: StepInput, unix_time: float | None = None) -> int | None:
-        """Gives the step that it counts for, if any."""
-        age_seconds = 0.0 if unix_time is None else time.time() - unix_time
-        step = self._sortie.sense(sensed, age_seconds, unix_time) if self._sortie else None
-        if sensed.step == NO_STEP:  # one given ahead says nothing of where the vehicle is now
-            self.lookout.note(sensed, abs(age_seconds))
+    def take_sample(self, sample: StepInput, unix_time: float | None = None) -> int | None:
+        """Take a position or readings, and return the step that they count for, if any."""
+        step = self._sortie.take_sample(sample, unix_time) if self._sortie else None
+        if sample.step == NO_STEP:  # One given for a step says nothing of where the vehicle is now.
+            self.health.note_sample(sample, abs(_age_seconds(unix_time)))
         return step
 
     async def take_order(self, frames: list[bytes]) -> bool:
-        """Return whether a sortie is set to take it. If so, the order has been stored."""
-        if self._sortie is None or self._board.phase == "finished":
+        """Return whether a sortie is set to take the order. If so, it has been stored."""
+        if self._sortie is None or self._status.phase == "finished":
             return False
         daemon = self._sortie.daemon
         daemon.take_order(frames)
-        await daemon.until_orders_are_told()
+        await daemon.until_orders_are_published()
         return True
 
     def _take_fix(self, position: Position) -> None:
-        with suppress(SensingError):  # off the grid, which the status tells; or between two steps
-            self.sense(locate(position, self._setup.mission, self._setup.agent))
+        # The fix may be off the grid, which the status shows, or fall between two steps.
+        with suppress(SensingError):
+            self.take_sample(locate(position, self._setup.mission, self._setup.agent))
 
     def _receive(self, frame: bytes, source: SourceAddress) -> None:
         if is_beacon(frame):
-            self.lookout.hear(frame, source)
+            self.health.receive_beacon(frame, source)
         elif self._sortie and (self._sortie.is_under_way or frame.startswith(ORDER_MARK)):
             self._sortie.daemon.receive(frame, source)
 
-    async def _new_start(self, start_ns: int | None) -> int | None:
+    async def _idle(self) -> int | None:
+        """Show that no sortie is set, and return the start time once the config has one."""
+        self._sortie = None
+        self._status.start_ns = None
+        self._status.phase = "waiting"
+        self._status.show_orders(OrdersView([], [], self._setup.mission))
+        return await self._wait_for_new_start(None)
+
+    async def _run_sortie(self, start_ns: int) -> int | None:
+        """Return the next start. If that is the same, a wrong clock had begun this sortie early."""
+        log.info("sortie", start=format_start(start_ns))
+        daemon = self._create_daemon(start_ns)
+        sortie = self._sortie = _SortieRunner(daemon, self._status, self._transport, self.health)
+        async with daemon.running(), background_tasks(sortie.run(), sortie.relay_orders()):
+            next_start_ns = await self._wait_for_new_start(start_ns)
+            if next_start_ns != start_ns and sortie.is_under_way:
+                log.warning("abandoned", step=daemon.node.step, reason="the start has changed")
+        if next_start_ns == start_ns and sortie.may_have_sent:
+            self.health.replayable_start_ns = start_ns
+        return next_start_ns
+
+    def _create_daemon(self, start_ns: int) -> Daemon:
+        """Return the daemon for a sortie. One that starts over keeps only its orders."""
+        previous = self._sortie.daemon.node if self._sortie else None
+        starts_over = previous is not None and previous.sortie.start_ns == start_ns
+        daemon = Daemon(
+            self._setup,
+            start_ns,
+            self._status,
+            paced=not self._transport.paces_itself,
+            keeps_flight_log=True,
+            starts_over=starts_over,
+        )
+        if previous and starts_over:
+            for order in previous.orders.held.values():
+                daemon.take_order(order.frames)
+        return daemon
+
+    async def _wait_for_new_start(self, start_ns: int | None) -> int | None:
         """Wait for another start time, or return the same one if the sortie must start over.
 
         A config that cannot be read, as it may be while it is edited, changes nothing.
         """
-        complaint = None
+        last_problem = None
         while True:
-            await asyncio.sleep(_CONFIG_SECONDS)
+            await asyncio.sleep(_CONFIG_POLL_SECONDS)
             if self._sortie and self._sortie.must_start_over:
                 return start_ns
             try:
                 config = await asyncio.to_thread(load_config, self._setup.config_path)
             except InputError as error:
-                if complaint != (complaint := str(error)):
-                    log.warning("config ignored", reason=complaint)
+                if str(error) != last_problem:
+                    last_problem = str(error)
+                    log.warning("config ignored", reason=last_problem)
                 continue
             if config.start_ns != start_ns:
                 return config.start_ns
 
 
+class _SortieClock:
+    """The vehicle's clock, in steps since a sortie's start.
+
+    That clock may jump, so a wait is a series of short sleeps, each followed by a look at it.
+    """
+
+    def __init__(self, health: HealthMonitor, status: DaemonStatus, start_ns: int) -> None:
+        self._health = health
+        self._status = status
+        self._start_ns = start_ns
+        self._step_ns = status.mission.step_ns
+
+    @property
+    def now_steps(self) -> float:
+        return (self._health.clock.now_ns - self._start_ns) / self._step_ns
+
+    @property
+    def is_before_the_start(self) -> bool:
+        return self._health.has_the_time and self.now_steps < -TOLERANCE_STEPS
+
+    async def until(self, steps: float) -> None:
+        await asyncio.sleep(0)
+        while self.now_steps < steps:
+            self._status.phase = "waiting" if self.is_before_the_start else "flying"
+            await self.tick(steps)
+
+    async def tick(self, until_steps: float) -> None:
+        """Sleep until that time, or for one tick if that is shorter, and then follow any jump."""
+        seconds = (until_steps - self.now_steps) * self._step_ns / 1e9
+        await asyncio.sleep(min(seconds, _TICK_SECONDS))
+        self._health.adjust_clock()
+
+
 class _SortieRunner:
+    """Runs one sortie: it waits for the start, and gives the daemon its inputs and its radio."""
+
     def __init__(
-        self, daemon: Daemon, board: DaemonStatus, air: BroadcastTransport, lookout: HealthMonitor
+        self,
+        daemon: Daemon,
+        status: DaemonStatus,
+        transport: BroadcastTransport,
+        health: HealthMonitor,
     ) -> None:
-        self.daemon, self.node = daemon, daemon.node
-        self._board, self._air, self._lookout = board, air, lookout
-        self._senses = ReadingBuffer(self.node.mission, self.node.id)
-        self._steps = self.node.mission.spec.steps
-        if isinstance(
-            air, SerialBroadcast
-        ):  # it paces itself, and would drop what came in instalments
-            self.node.pacer = None
-        self._is_in_time = False
-        self._has_earlier_steps = daemon.was_restored and self.node.step > 0
-        self.may_have_sent = self._has_earlier_steps
-        self._may_launch = not self._has_earlier_steps
+        self.daemon = daemon
+        self._node = node = daemon.node
+        self._status = status
+        self._transport = transport
+        self._health = health
+        self._clock = _SortieClock(health, status, node.sortie.start_ns)
+        self._buffer = ReadingBuffer(node.mission, node.id)
+        self._steps = node.mission.spec.steps
+        self._has_joined = False
+        self._has_stored_steps = daemon.was_restored and node.step > 0
+        self._has_begun = self._has_stored_steps
+        self.may_have_sent = self._has_stored_steps
 
     @property
     def is_under_way(self) -> bool:
-        return self._is_in_time and self.node.step < self._steps
+        return self._has_joined and self._node.step < self._steps
 
     @property
     def must_start_over(self) -> bool:
@@ -216,88 +248,107 @@ class _SortieRunner:
         One of the two times was wrong. After a restart in flight the clock may be the wrong one,
         so steps that were found on the disk are given up only if the peers confirm it.
         """
-        if self._may_launch or not self._is_before_the_start:
+        if not (self._has_begun and self._clock.is_before_the_start):
             return False
-        return self._lookout.is_the_clock_confirmed or not self._has_earlier_steps
+        return self._health.is_clock_confirmed or not self._has_stored_steps
 
-    @property
-    def _is_before_the_start(self) -> bool:
-        return self._lookout.has_the_time and self._now_steps < -TOLERANCE_STEPS
-
-    def sense(self, sensed: StepInput, age_seconds: float, unix_time: float | None) -> int | None:
-        at_steps = self._now_steps - age_seconds / self.node.mission.spec.step_seconds
-        at_steps = at_steps if sensed.step == NO_STEP else sensed.step - 0.5
-        step = self._senses.put(sensed, at_steps, range(self.node.step + 1, self._steps + 1))
-        if step is None and (sensed.step != NO_STEP or self.is_under_way):
-            raise UntimelySensingError(
-                f"that is of step {math.floor(at_steps) + 1}, and the open step is "
-                f"{self.node.step + 1} of {self._steps}{'' if unix_time is None else TIME_HINT}",
+    async def run(self) -> None:
+        while not self._health.has_the_time:  # noqa: ASYNC110
+            await asyncio.sleep(_TICK_SECONDS)
+        self._health.adjust_clock()
+        while True:
+            await self._join_the_present()
+            await self.daemon.run_steps(
+                self._clock, self._take_input, self._broadcast, _MAX_LAG_STEPS
             )
-        return step
+            if self._node.step >= self._steps:
+                return
 
     async def relay_orders(self) -> None:
         """Pass orders on while the sortie is awaited. In flight, they go with the beliefs."""
         while True:
             await asyncio.sleep(_RELAY_SECONDS)
-            if self._board.phase == "waiting" and (frames := self.node.relay_orders()):
-                self._air.broadcast(frames)
+            if self._status.phase == "waiting" and (frames := self._node.relay_orders()):
+                self._transport.broadcast(frames)
 
-    async def fly(self) -> None:
-        while not self._lookout.has_the_time:  # noqa: ASYNC110
-            await asyncio.sleep(_TICK_SECONDS)
-        self._lookout.adjust_clock()
-        await self._join_the_present()
-        while (step := self.node.step + 1) <= self._steps:
-            await self._until(step - 1 + BROADCAST_AFTER_STEPS)
-            if self._now_steps > step + _MOST_STEPS_LATE:
-                await self._join_the_present()
-                continue
-            # What is signed for a step that has not come could be replayed against us when it does.
-            if not self._lookout.do_peers_await(self.node.sortie.start_ns):
-                self._air.broadcast([frame.data for frame in self.node.broadcast(step)])
-                self.may_have_sent = True
-            await self._until(step)
-            sensing = self._senses.take(step)
-            self._lookout.note(sensing, age_seconds=0)
-            self.daemon.close_step(sensing, self._is_late)
+    def take_sample(self, sample: StepInput, unix_time: float | None) -> int | None:
+        """Buffer a sample, and return its step. One that merely precedes the sortie has none."""
+        has_step = sample.step != NO_STEP
+        if has_step:
+            at_steps = sample.step - 0.5
+        else:
+            age_steps = _age_seconds(unix_time) / self._node.mission.spec.step_seconds
+            at_steps = self._clock.now_steps - age_steps
+        open_step = self._node.step + 1
+        step = self._buffer.put(sample, at_steps, range(open_step, self._steps + 1))
+        if step is None and (has_step or self.is_under_way):
+            hint = "" if unix_time is None else TIME_HINT
+            raise UntimelySensingError(
+                f"that is of step {math.floor(at_steps) + 1}, and the open step is "
+                f"{open_step} of {self._steps}{hint}"
+            )
+        return step
+
+    def _take_input(self, step: int) -> StepInput:
+        inputs = self._buffer.take(step)
+        self._health.note_sample(inputs, age_seconds=0)
+        return inputs
+
+    def _broadcast(self, step: int) -> None:
+        # What is signed for a step that has not come could be replayed against us when it does.
+        if not self._health.do_peers_await(self._node.sortie.start_ns):
+            self._transport.broadcast([frame.data for frame in self._node.broadcast(step)])
+            self.may_have_sent = True
 
     async def _join_the_present(self) -> None:
-        """A clock that says the sortie is over may be wrong, and so is watched too."""
-        self._is_in_time = was_early = False
-        jumps = self._lookout.clock.jumps
-        while not 0 <= (now := self._now_steps) < self._steps:
-            jumps = self._lookout.clock.jumps
-            is_over = now >= self._steps or self.node.step >= self._steps
-            self._board.phase, was_early = "finished" if is_over else "waiting", now < 0
-            await self._tick(until_steps=0 if was_early else math.inf)
-        may_launch, self._may_launch, self._is_in_time = self._may_launch, False, True
-        if may_launch and was_early and now < _MOST_STEPS_LATE:
-            if self._lookout.clock.jumps == jumps:  # A clock that jumped here may yet jump back.
-                self._lookout.clock.trust()
+        """Wait until the clock is within the sortie, and then launch or resume.
+
+        A clock that says that the sortie is over may be wrong, so it is watched too.
+        """
+        self._has_joined = False
+        vehicle_clock = self._health.clock
+        was_early = False
+        jumps = vehicle_clock.jumps
+        while not 0 <= (now := self._clock.now_steps) < self._steps:
+            jumps = vehicle_clock.jumps
+            was_early = now < 0
+            is_over = now >= self._steps or self._node.step >= self._steps
+            self._status.phase = "finished" if is_over else "waiting"
+            await self._clock.tick(until_steps=0 if was_early else math.inf)
+
+        is_launch = was_early and now < _MAX_LAG_STEPS and not self._has_begun
+        self._has_begun = self._has_joined = True
+        if is_launch:
+            if vehicle_clock.jumps == jumps:  # A clock that jumped to the start may yet jump back.
+                vehicle_clock.trust()
             log.info("started", steps=self._steps)
             self.daemon.launch()
         else:
-            self.daemon.resume(self._next_step)
+            first_unopened_step = math.floor(self._clock.now_steps) + 2
+            self.daemon.resume(min(first_unopened_step, self._steps + 1))
 
-    @property
-    def _now_steps(self) -> float:
-        return (self._lookout.clock.now_ns - self.node.sortie.start_ns) / self.node.mission.step_ns
 
-    @property
-    def _next_step(self) -> int:
-        """The first that has not opened yet."""
-        return min(math.floor(self._now_steps) + 2, self._steps + 1)
+def _age_seconds(unix_time: float | None) -> float:
+    return 0.0 if unix_time is None else time.time() - unix_time
 
-    def _is_late(self) -> bool:
-        return self._now_steps > self.node.step + LATE_AFTER_STEPS
 
-    async def _until(self, steps: float) -> None:
-        await asyncio.sleep(0)  # even when that time has passed, take in what has arrived
-        while self._now_steps < steps:
-            self._board.phase = "waiting" if self._is_before_the_start else "flying"
-            await self._tick(steps)
-
-    async def _tick(self, until_steps: float) -> None:
-        seconds = (until_steps - self._now_steps) * self.node.mission.spec.step_seconds
-        await asyncio.sleep(min(seconds, _TICK_SECONDS))
-        self._lookout.adjust_clock()
+def create_transport(
+    link: LinkConfig, mission: Mission, table: str = "link", team_key: bytes | None = None
+) -> BroadcastTransport:
+    """Return the transport that leads straight to the peers. `table` names `link` in errors."""
+    if link.device and link.baud:
+        frame_bytes = mission.spec.radio.largest_frame_bytes
+        return SerialBroadcast(Path(link.device), link.baud, link.air_rate, frame_bytes)
+    if link.multicast:
+        group = Address.parse(link.multicast)
+        hint = f"set {table}.interface to this vehicle's address on the team's network"
+        return NetworkBroadcast(MulticastLink(link.interface), group, [group], hint, team_key)
+    assert link.listen is not None
+    listen = Address.parse(link.listen)
+    peers = [Address.parse(peer) for peer in link.peers or ()]
+    hint = f"give another {table}.listen"
+    if link.transport == "udp":
+        return NetworkBroadcast(UdpLink(), listen, peers, hint, team_key)
+    # A peer out of range is owed only the newest belief, with room for its fragments' headers.
+    backlog_bytes = 3 * mission.payload_bytes + 1024 + 2 * ORDER_BYTES_PER_MESSAGE
+    return NetworkBroadcast(HttpLink(backlog_bytes, _POST_SECONDS), listen, peers, hint, team_key)

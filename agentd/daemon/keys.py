@@ -45,7 +45,7 @@ class _RosterFile(ConfigSection, frozen=True, kw_only=True):
         if self.agents is None and self.operator_key is None:
             raise ConfigError(("agents",), "this key is required; add it")
         check_distinct([member.id for member in self.agents or ()], "agents", "id")
-        # With a shared key, one liar could speak as several.
+        # With a shared key, one liar could sign as several agents.
         keys = [bytes.fromhex(member.public_key).hex() for member in self.agents or ()]
         check_distinct(keys, "agents", "public_key")
         if self.operator_key is not None:
@@ -58,6 +58,7 @@ class _RosterFile(ConfigSection, frozen=True, kw_only=True):
 
 
 def load_key(path: Path) -> SigningKey:
+    """Read a private key. No error shows any of its digits."""
     try:
         return SigningKey(bytes.fromhex(load_as("a private key", _KeyFile, path).private_key))
     except InputError as error:
@@ -67,10 +68,15 @@ def load_key(path: Path) -> SigningKey:
 
 
 def make_private(path: Path) -> bool:
-    """Whether other users could read it. Copying a file often loses its permissions."""
+    """Stop other users from reading a key, and return whether they could.
+
+    Copying a file often loses its permissions.
+    """
     status = path.stat()
     # Kubernetes and systemd hand over a key that root owns, and that our group may read.
-    others = stat.S_IROTH | (stat.S_IRGRP if status.st_uid == os.geteuid() else 0)
+    others = stat.S_IROTH
+    if status.st_uid == os.geteuid():
+        others |= stat.S_IRGRP
     if not status.st_mode & others:
         return False
     try:
@@ -108,7 +114,7 @@ def roster_text(roster: Roster) -> str:
 
 
 def _check_key(text: str, name: str) -> None:
-    """The message never quotes the text, which may be most of a private key."""
+    """Raise ConfigError for a bad key. It never quotes the text, which may be a private key."""
     try:
         valid = len(bytes.fromhex(text)) == _KEY_BYTES
     except ValueError:

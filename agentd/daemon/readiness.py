@@ -1,83 +1,106 @@
-"""Go or no-go in the field, on position, clock, mission and peers. No I/O, no clock."""
+"""The go or no-go decision in the field, on position, clock, mission and peers.
+
+The peers' beacons say who is in range, with which mission and what time. Anyone can replay a
+beacon, so only one with a later time counts, for as long as such keep coming. A replay can thus
+neither hide a peer that is present, nor make its clock seem to agree with ours.
+
+This module does no I/O and reads no clock.
+"""
 
 import math
 from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from operator import sub
 from typing import NamedTuple
 
 from agentd.common.defaults import TOLERANCE_STEPS
 from agentd.common.geometry import Cell, Position
 from agentd.common.start_time import format_start
-from agentd.daemon.status import Check, Difference, Peer, Phase, Readiness
+from agentd.daemon.api_types import (
+    DIFFERENCES,
+    NO_AUTOPILOT_TIME,
+    Check,
+    Difference,
+    Peer,
+    Phase,
+    Readiness,
+)
 from agentd.mission.model import Mission
-from agentd.mission.plugins import quorum_of
+from agentd.mission.plugins import peers_needed
 from agentd.protocol.frames import Reason, Rejected, Roster
 from agentd.protocol.messages import Beacon, read_beacon
 from agentd.protocol.receiver import SourceAddress, SourceRateLimit
 
-# MERGED:
-# Who is out there, with which mission and what time, as their beacons tell. No I/O, no clock.
-#
-# Anyone can replay a beacon. So only one with a later time counts, for as long as such keep coming:
-# a replay can neither hide a peer that is present, nor make its clock seem to agree with ours.
+IMPOSSIBLE_READINGS = (
+    "the sensor has given readings that the mission's model of it rules out, so verdicts may be "
+    "wrong; see sensor.miss and sensor.clutter"
+)
 
-HEARD_SECONDS = 10
+_HEARD_SECONDS = 10  # A peer counts as in range for this long after its last beacon.
+# After this long any beacon replaces the last one, so that a clock that was set back shows.
+_SUPERSEDE_NS = 3_000_000_000
+_BEACONS_COMPARED = 3  # The least delayed of this many gives the peer's time.
 
-_STANDS_NS = 3_000_000_000  # then any takes its place, so that a clock that was set back shows
-_COMPARED = 3  # the least delayed of so many gives the peer's time
+# A position or a reading is fresh for the longer of these two.
+_FRESH_SECONDS = 2.0
+_FRESH_STEPS = 2
+_FRESH_POSITION = Check(True, "it is fresh")
 
 
-class _Sighting(NamedTuple):
+class _ReceivedBeacon(NamedTuple):
     beacon: Beacon
-    heard_ns: int
+    received_ns: int
 
 
 class PeerTable:
-    """Each call is given `own`, the beacon that we would send now, and a monotonic time."""
+    """The latest beacons of each peer.
+
+    Each method is given `own`, the beacon that we would send now, and `now_ns`, a monotonic time.
+    """
 
     def __init__(self, roster: Roster) -> None:
         self._roster = roster
-        self._sightings: dict[int, deque[_Sighting]] = {}
-        self._budget, self._budget_second = SourceRateLimit(frames_per_message=1), 0
+        self._beacons: dict[int, deque[_ReceivedBeacon]] = {}
+        self._rate_limit = SourceRateLimit(frames_per_message=1)
+        self._rate_limit_second = 0
 
-    def hear(self, frame: bytes, source: SourceAddress, own: Beacon, now_ns: int) -> None:
-        """Raises Rejected."""
-        if (second := now_ns // 10**9) != self._budget_second:
-            self._budget_second = second
-            self._budget.renew()
-        if not self._budget.allows(source):
+    def receive(self, frame: bytes, source: SourceAddress, own: Beacon, now_ns: int) -> None:
+        """Take a beacon's frame. Raise Rejected if it is bad, or its source sends too many."""
+        if (second := now_ns // 10**9) != self._rate_limit_second:
+            self._rate_limit_second = second
+            self._rate_limit.renew()
+        if not self._rate_limit.allows(source):
             raise Rejected(Reason.FLOOD)
-        self._budget.charge(source)
-        new = _Sighting(read_beacon(frame, self._roster), now_ns)
-        if (sender := new.beacon.sender) == own.sender:
+        self._rate_limit.charge(source)
+        new = _ReceivedBeacon(read_beacon(frame, self._roster), now_ns)
+        sender = new.beacon.sender
+        if sender == own.sender:
             raise Rejected(Reason.REPLAY)
-        recent = self._sightings.get(sender)
-        if not recent or now_ns - recent[-1].heard_ns > _STANDS_NS:
-            self._sightings[sender] = deque([new], maxlen=_COMPARED)
+        recent = self._beacons.get(sender)
+        if not recent or now_ns - recent[-1].received_ns > _SUPERSEDE_NS:
+            self._beacons[sender] = deque([new], maxlen=_BEACONS_COMPARED)
         elif new.beacon.clock_ns > recent[-1].beacon.clock_ns:
             recent.append(new)
         else:
             return
-        self._budget.refund(source, sender, frames=1)
+        self._rate_limit.refund(source, sender, frames=1)
 
     def peers(self, own: Beacon, now_ns: int) -> list[Peer]:
-        """Those heard lately."""
+        """Return the peers heard lately, in order of id."""
         return [
             Peer(
                 id=sender,
-                seconds_ago=(now_ns - recent[-1].heard_ns) / 1e9,
+                seconds_ago=(now_ns - recent[-1].received_ns) / 1e9,
                 clock_error_seconds=max(_clock_error_ns(s, own, now_ns) for s in recent) / 1e9,
                 differs_in=_difference(recent[-1].beacon, own),
             )
-            for sender, recent in sorted(self._sightings.items())
-            if now_ns - recent[-1].heard_ns <= HEARD_SECONDS * 10**9
+            for sender, recent in sorted(self._beacons.items())
+            if now_ns - recent[-1].received_ns <= _HEARD_SECONDS * 10**9
         ]
 
 
-def _clock_error_ns(sighting: _Sighting, own: Beacon, now_ns: int) -> int:
-    return sighting.beacon.clock_ns + (now_ns - sighting.heard_ns) - own.clock_ns
+def _clock_error_ns(received: _ReceivedBeacon, own: Beacon, now_ns: int) -> int:
+    return received.beacon.clock_ns + (now_ns - received.received_ns) - own.clock_ns
 
 
 def _difference(theirs: Beacon, own: Beacon) -> Difference | None:
@@ -88,33 +111,17 @@ def _difference(theirs: Beacon, own: Beacon) -> Difference | None:
     return "start" if theirs.start_ns != own.start_ns else None
 
 
-# MERGED:
-# Go or no-go in the field, on position, clock, mission and peers. No I/O, no clock.
-
-_FRESH_SECONDS, _FRESH_STEPS = 2.0, 2
-_FRESH_POSITION = Check(True, "it is fresh")
-
-DIFFERENCES: dict[Difference, str] = {
-    "mission": "a different mission file",
-    "roster": "a different roster",
-    "start": "a different start time",
-}
-
-IMPOSSIBLE_READINGS = (
-    "the sensor has given readings that the mission's model of it rules out, so verdicts may be "
-    "wrong; see sensor.miss and sensor.clutter"
-)
-NO_AUTOPILOT_TIME = "the autopilot has not given the time, which it gets from GPS"
-
-
 @dataclass(frozen=True, kw_only=True)
 class ReadinessInputs:
+    """All that the decision rests on, at one moment."""
+
     mission: Mission
     agent: int
     phase: Phase
     start_ns: int | None
     now_ns: int
     jump_ns: int
+    """How far `clock_name` clock is ahead of `now_ns`, after a jump that was not followed."""
     peers: list[Peer]
     position: Cell | None
     navigation: Position | None = None
@@ -123,12 +130,13 @@ class ReadinessInputs:
     impossible_readings: int = 0
     link_faults: Sequence[str] = ()
     position_fault: str | None = None
-    """Why its autopilot gives none."""
+    """Why the autopilot gives no position, if it gives none."""
     clock_name: str = "the system's"
     has_the_time: bool = True
-    spoilt_start_ns: int | None = None
+    replayable_start_ns: int | None = None
+    """The start of a sortie for which this vehicle has sent messages by a wrong clock."""
 
-    def condition(self) -> Readiness:
+    def assess(self) -> Readiness:
         checks = {
             "position": self._position(),
             "clock": self._clock(),
@@ -140,7 +148,7 @@ class ReadinessInputs:
             warnings=list(self._warnings()),
             peers=self.peers,
             position=self.position,
-            position_metres=self.navigation and self.navigation.rounded(),
+            position_metres=self.navigation.rounded() if self.navigation else None,
             time=self.now_ns / 1e9,
         )
 
@@ -157,17 +165,17 @@ class ReadinessInputs:
         yield from self.link_faults
 
     def _position(self) -> Check:
-        """Anyone may read the checks, so the detail never says where the vehicle is."""
+        """Check the position. Anyone may read the detail, so it never says where the vehicle is."""
         if self.position is None and self.navigation is None:
             return Check(False, self.position_fault or "none has been given")
         if self.position_age_seconds > self._fresh_seconds:
             age = f"the last is {self.position_age_seconds:.0f} s old"
-            return Check(False, ": ".join(filter(None, [age, self.position_fault])))
+            return Check(False, f"{age}: {self.position_fault}" if self.position_fault else age)
         if self.navigation:
             return self._position_on_a_flight(self.navigation)
         assert self.position is not None
         start = self.mission.vehicles[self.agent].planned.at(0)
-        cells = max(map(abs, map(sub, self.position, start)))
+        cells = max(abs(self.position[0] - start[0]), abs(self.position[1] - start[1]))
         if self.phase == "waiting" and cells > self.mission.spec.inference.slack.cells:
             away = "1 cell" if cells == 1 else f"{cells:,} cells"
             return Check(False, f"{away} from the start of its route")
@@ -176,13 +184,14 @@ class ReadinessInputs:
     def _position_on_a_flight(self, position: Position) -> Check:
         corridor = self.mission.corridors[self.agent]
         metres = math.dist(position[:2], corridor.home[:2])
-        detail, allowed = f"{metres:,.0f} m from its home", corridor.home.radius + corridor.width
+        allowed = corridor.home.radius + corridor.width
         if self.phase == "waiting" and metres > allowed:
+            detail = f"{metres:,.0f} m from its home"
             return Check(False, f"{detail}, and it must launch within {allowed:,.0f} m")
         return _FRESH_POSITION
 
     def _clock(self) -> Check:
-        """A liar can show any time, so it takes f + 1 peers, or all, to fault ours."""
+        """Check the clock. A liar can show any time, so only f + 1 peers, or all, can fail it."""
         tolerance = TOLERANCE_STEPS * self.mission.spec.step_seconds
         if not self.has_the_time:
             return Check(False, NO_AUTOPILOT_TIME)
@@ -205,7 +214,7 @@ class ReadinessInputs:
         ]
         if self.start_ns is None:
             return Check(False, "no start time is set")
-        if self.start_ns == self.spoilt_start_ns:
+        if self.start_ns == self.replayable_start_ns:
             problem = "a wrong clock had it send messages for this sortie, which could be replayed"
             return Check(False, f"{problem}; set another start time")
         if others:
@@ -215,10 +224,8 @@ class ReadinessInputs:
         return Check(True, f"starts at {format_start(self.start_ns)}")
 
     def _peers(self) -> Check:
-        inference, others = self.mission.spec.inference, len(self.mission.ids) - 1
-        # The witness rule needs f + 1 others, and a quorum counts the agent itself.
-        quorum = inference.f + 2 if inference.algorithm == "witness" else quorum_of(inference)
-        needed = min(others, max(1, quorum - 1))
+        others = len(self.mission.ids) - 1
+        needed = min(others, max(1, peers_needed(self.mission.spec.inference)))
         heard = sum(peer.differs_in is None for peer in self.peers)
-        detail = f"{heard} of {others} heard in the last {HEARD_SECONDS} s"
+        detail = f"{heard} of {others} heard in the last {_HEARD_SECONDS} s"
         return Check(True, detail) if heard >= needed else Check(False, f"{detail}; needs {needed}")

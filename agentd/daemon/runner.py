@@ -1,115 +1,176 @@
-"""The asyncio shell around one `Node` in one sortie. It stores each step, and only then tells it.
+"""The asyncio shell around one `Node`, which both run modes share.
 
-When steps close, and where frames and readings come from, is up to a flight: see `flights`.
+A `Daemon` lasts for one sortie, or one run of the testbed. It stores each step before it publishes
+it, so that no verdict that anyone has seen is lost in a crash. The disk is written from another
+thread while the steps go on, and a disk that hangs holds up publishing for a few seconds at most.
+
+The run modes, `field_mode` and `testbed_mode`, supply the clock, the inputs and the transport.
 """
 
 import asyncio
+import math
 from collections import deque
 from collections.abc import AsyncIterator, Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import asynccontextmanager, suppress
-from functools import partial
-from pathlib import Path
-from typing import NamedTuple
+from contextlib import asynccontextmanager
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import msgspec
-from nacl.signing import SigningKey, VerifyKey
+from nacl.signing import VerifyKey
 
-from agentd.agent.flight_log import FlightLog, log_name
+from agentd.agent.flight_log import FlightLog
 from agentd.agent.node import Node
 from agentd.agent.report import Report, StepInput
+from agentd.common.defaults import LATE_AFTER_STEPS
 from agentd.common.log import log
-from agentd.common.outputs import checksum_of
-from agentd.common.tasks import background_tasks
+from agentd.common.tasks import Notifier, background_tasks
 from agentd.daemon.config import Setup
 from agentd.daemon.status import DaemonStatus, OrdersView
-from agentd.daemon.storage import Storage
+from agentd.daemon.storage import Storage, continue_flight_log
+from agentd.inference.verdicts import Verdict
 from agentd.protocol.frames import Sortie
 from agentd.protocol.receiver import SourceAddress
-from agentd.testbed.attacks import make_node
 
-_DISK_SECONDS = 3.0  # a verdict waits no longer than this to be stored
+if TYPE_CHECKING:
+    from agentd.mavlink.autopilot import Autopilot
+
+# Peers close the last step at the instant that this one opens. Sending a little later keeps our
+# message out of the update that a slightly slower peer has yet to finish.
+_BROADCAST_AFTER_STEPS = 0.25
+_DISK_SECONDS = 3.0  # A verdict waits no longer than this to be stored.
+
+
+class StepClock(Protocol):
+    """Time in steps since the start. Step t opens at time t − 1 and closes at time t."""
+
+    @property
+    def now_steps(self) -> float: ...
+
+    async def until(self, steps: float) -> None:
+        """Wait until that time. Even if it has passed, let the event loop handle what arrived."""
 
 
 class FinishedStep(NamedTuple):
+    """The report of a step, and whether the update ended too long after it was due."""
+
     report: Report
     late: bool
 
 
 class Daemon:
+    """Drives one node: it closes the node's steps, stores them, and then publishes them."""
+
     def __init__(
         self,
         setup: Setup,
         start_ns: int,
-        board: DaemonStatus,
-        operator: VerifyKey | None = None,
+        status: DaemonStatus,
         *,
+        operator: VerifyKey | None = None,
+        paced: bool = True,
         keeps_flight_log: bool = False,
         starts_over: bool = False,
+        on_publish: Callable[[FinishedStep], None] = lambda _: None,
     ) -> None:
-        """Take up any state that this sortie has left. The testbed names its own `operator`."""
-        sortie = Sortie(setup.mission.digest, setup.roster, start_ns, operator)
-        self.node = make_node(
-            setup.mission, sortie, setup.agent, setup.key, setup.attack_config, setup.lent_keys
-        )
-        self.on_told: Callable[[FinishedStep], None] = lambda _: None
-        self._board = board
-        self._log: FlightLog | None = None
-        if keeps_flight_log and starts_over:  # The old log is set aside, so this one begins anew.
-            self._log = FlightLog(self.node, setup.key)
-        elif keeps_flight_log and setup.state:
-            self._log = take_up_log(self.node, setup.key, setup.state)
-        flight_log, opening = (
-            (self._log.name, self._log.opening_line()) if self._log else (None, b"")
-        )
-        self._storage = (
-            Storage(setup.state, setup.agent, flight_log, opening) if setup.state else None
-        )
-        if self._storage and starts_over:
-            self._storage.start_over("is of steps that a wrong clock began before the start")
-        self.was_restored = bool(
-            self._storage and not starts_over and self._storage.restore(self.node)
-        )
-        board.take_up(self.node)
-        board.storage_faults = self._storage_faults
+        """Build the node, and restore any state that this sortie has left on the disk.
 
-        self._untold: deque[FinishedStep] = deque()
-        self._state: bytes | None = None  # these two wait for the disk
-        self._lines: list[bytes] = []
-        self._has_closed_a_step, self._is_running = False, True
-        self._writer = ThreadPoolExecutor(max_workers=1)  # an SD card can stall for a second
-        self._writing: Future[None] | None = None
+        With `starts_over`, that state and the flight log are set aside instead. In the testbed,
+        `operator` is the emulator's key for orders. `paced` is as for `Node`.
+        """
+        sortie = Sortie(setup.mission.digest, setup.roster, start_ns, operator)
+        self.node = _create_node(setup, sortie, paced=paced)
+        self.was_restored = False
+        self._status = status
+        self._on_publish = on_publish
+
+        self._flight_log: FlightLog | None = None
+        if keeps_flight_log and starts_over:
+            self._flight_log = FlightLog(self.node, setup.key)
+        elif keeps_flight_log and setup.state:
+            self._flight_log = continue_flight_log(self.node, setup.key, setup.state)
+
+        self._storage: Storage | None = None
+        if setup.state:
+            name = self._flight_log.name if self._flight_log else None
+            opening = self._flight_log.opening_line() if self._flight_log else b""
+            self._storage = Storage(setup.state, setup.agent, name, opening)
+            if starts_over:
+                self._storage.start_over("is of steps that a wrong clock began before the start")
+            else:
+                self.was_restored = self._storage.restore(self.node)
+
+        self._unstored_state: bytes | None = None
+        self._unstored_lines: list[bytes] = []
+        self._writer = ThreadPoolExecutor(max_workers=1)  # An SD card can stall for a second.
+        self._last_write: Future[None] | None = None
         self._is_disk_stuck = False
-        self._news, self._told = asyncio.Event(), asyncio.Event()
-        self._reasons_logged: set[str] = set()
+
+        self._unpublished: deque[FinishedStep] = deque()
+        self._has_work = asyncio.Event()
+        self._published = Notifier()
+        self._logged_rejections: set[str] = set()
+        self._has_closed_a_step = False
+        self._is_running = True
+
+        status.attach(self.node)
+        self._show_storage_faults()
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
+        """Store and publish steps while the block lasts, and store the last state as it ends."""
         try:
-            async with background_tasks(self._store_and_tell_for_ever()):
+            async with background_tasks(self._store_and_publish_for_ever()):
                 yield
         finally:
             self._is_running = False
-            self._told.set()
-            # A daemon that is merely stopped loses nothing.
+            self._published.notify()
             if self._has_closed_a_step or self._has_new_orders:
-                self._state = self.node.snapshot()
+                self._unstored_state = self.node.snapshot()
                 await self._store()
             self._writer.shutdown(wait=False)
 
     def launch(self) -> None:
-        self._board.phase = "flying"
-        self._keep(self.node.launch(), StepInput(0, None, None), late=False)
+        """Begin at step 0."""
+        self._status.phase = "flying"
+        self._enqueue(self.node.launch(), StepInput(0, None, None), late=False)
 
     def resume(self, step: int) -> None:
+        """Carry on after a gap, at this step or the first that has not been closed."""
         step = self.node.resume(step)
-        self._board.phase = "flying" if step <= self.node.mission.spec.steps else "finished"
+        self._status.phase = "flying" if step <= self.node.mission.spec.steps else "finished"
         log.info("resumed", step=step)
 
+    async def run_steps(
+        self,
+        clock: StepClock,
+        take_input: Callable[[int], StepInput],
+        broadcast: Callable[[int], None],
+        max_lag_steps: float = math.inf,
+    ) -> None:
+        """Run the remaining steps by the clock, waiting for no peer and no input.
+
+        A step that is late still runs, in its turn. Return after the last step, or as soon as the
+        next one is more than `max_lag_steps` overdue.
+        """
+        while (step := self.node.step + 1) <= self.node.mission.spec.steps:
+            await clock.until(step - 1 + _BROADCAST_AFTER_STEPS)
+            if clock.now_steps > step + max_lag_steps:
+                return
+            broadcast(step)
+            await clock.until(step)
+            self.close_step(take_input(step), clock)
+
+    def close_step(self, inputs: StepInput, clock: StepClock | None = None) -> None:
+        """Update the node, and queue its report. With no clock, as in lockstep, none is late."""
+        report = self.node.update(inputs)
+        late = clock is not None and clock.now_steps > report.step + LATE_AFTER_STEPS
+        self._enqueue(report, inputs, late=late)
+
     def receive(self, frame: bytes, source: SourceAddress) -> None:
+        """Give the node a frame. If that completes an order, store the order at once."""
         self.node.receive(frame, source)
         if self._has_new_orders:
-            self._news.set()
+            self._has_work.set()
 
     def take_order(self, frames: Sequence[bytes]) -> None:
         """Take an order straight from the operator. Raise Rejected at the first bad frame."""
@@ -117,113 +178,140 @@ class Daemon:
             for frame in frames:
                 self.node.take_order(frame)
         finally:
-            self._news.set()
+            self._has_work.set()
 
-    def close_step(self, sensing: StepInput, is_late: Callable[[], bool] = lambda: False) -> None:
-        report = self.node.update(sensing)
-        self._keep(report, sensing, late=is_late())
-
-    async def until_orders_are_told(self) -> None:
+    async def until_orders_are_published(self) -> None:
         """Wait until the orders taken so far are stored and shown, or the sortie is given up."""
         count = len(self.node.orders.held)
-        while self._is_running and len(self._board.orders) < count:
-            self._told.clear()
-            await self._told.wait()
+        while self._is_running and len(self._status.orders) < count:
+            await self._published.wait()
 
-    async def until_all_is_told(self) -> None:
-        while self._untold:
-            self._told.clear()
-            await self._told.wait()
+    async def until_steps_are_published(self) -> None:
+        while self._unpublished:
+            await self._published.wait()
 
     @property
-    def first_untold_step(self) -> int:
-        return self._untold[0].report.step if self._untold else self.node.step + 1
+    def first_unpublished_step(self) -> int:
+        return self._unpublished[0].report.step if self._unpublished else self.node.step + 1
 
-    def _keep(self, report: Report, sensing: StepInput, *, late: bool) -> None:
+    def _enqueue(self, report: Report, inputs: StepInput, *, late: bool) -> None:
+        """Queue a step for the disk. A daemon with no storage publishes it at once."""
+        finished = FinishedStep(report, late)
         if self._storage is None:
-            self._tell_orders(self._new_orders())
-            self._tell(FinishedStep(report, late))
+            self._publish_orders(self._new_orders())
+            self._publish(finished)
             return
-        if self._log:
-            self._lines.append(self._log.entry_line(report, sensing, late=late))
-        self._state, self._has_closed_a_step = self.node.checkpoint() or self._state, True
-        self._untold.append(FinishedStep(report, late))
-        self._news.set()
+        if self._flight_log:
+            self._unstored_lines.append(self._flight_log.entry_line(report, inputs, late=late))
+        if state := self.node.checkpoint():
+            self._unstored_state = state
+        self._has_closed_a_step = True
+        self._unpublished.append(finished)
+        self._has_work.set()
 
-    async def _store_and_tell_for_ever(self) -> None:
-        """The steps go on meanwhile. Those that close during a write share the next."""
-        while await self._news.wait():
-            self._news.clear()
-            stored, orders = len(self._untold), self._new_orders()
+    async def _store_and_publish_for_ever(self) -> None:
+        """Store what is queued, and publish it. Steps that close during a write share the next."""
+        while await self._has_work.wait():
+            self._has_work.clear()
+            step_count = len(self._unpublished)
+            orders = self._new_orders()
             if orders:
                 # On the ground, no step would come to store them before a change of battery.
-                self._state = self.node.snapshot()
+                self._unstored_state = self.node.snapshot()
             await self._store()
-            self._tell_orders(orders)
-            for _ in range(stored):
-                self._tell(self._untold.popleft())
-            self._told.set()
+            self._publish_orders(orders)
+            for _ in range(step_count):
+                self._publish(self._unpublished.popleft())
+            self._published.notify()
 
     async def _store(self) -> None:
-        if self._is_disk_stuck and self._writing and not self._writing.done():
-            self._lines.clear()
-            return
-        if self._storage and (self._state or self._lines):
-            write = partial(self._storage.write, self._state, b"".join(self._lines))
-            self._state, self._lines = None, []
-            self._writing = self._writer.submit(write)
-            done, _ = await asyncio.wait(
-                [asyncio.wrap_future(self._writing)], timeout=_DISK_SECONDS
-            )
+        """Write the queued state and log lines. While an earlier write hangs, drop the lines."""
+        if self._is_disk_stuck and self._last_write and not self._last_write.done():
+            self._unstored_lines.clear()
+        elif self._storage and (self._unstored_state or self._unstored_lines):
+            lines = b"".join(self._unstored_lines)
+            self._last_write = self._writer.submit(self._storage.write, self._unstored_state, lines)
+            self._unstored_state = None
+            self._unstored_lines.clear()
+            writing = asyncio.wrap_future(self._last_write)
+            done, _ = await asyncio.wait([writing], timeout=_DISK_SECONDS)
             if not done and not self._is_disk_stuck:
                 log.error("storage failed", reason="the disk does not answer; inference goes on")
             self._is_disk_stuck = not done
+        self._show_storage_faults()
 
-    def _storage_faults(self) -> list[str]:
+    def _show_storage_faults(self) -> None:
         faults = list(self._storage.faults.values()) if self._storage else []
-        return [*faults, "the disk does not answer"] if self._is_disk_stuck else faults
+        if self._is_disk_stuck:
+            faults.append("the disk does not answer")
+        self._status.storage_faults = faults
 
     @property
     def _has_new_orders(self) -> bool:
-        return len(self.node.orders.held) > len(self._board.orders)
+        return len(self.node.orders.held) > len(self._status.orders)
 
     def _new_orders(self) -> OrdersView | None:
         return OrdersView.of(self.node) if self._has_new_orders else None
 
-    def _tell_orders(self, view: OrdersView | None) -> None:
+    def _publish_orders(self, view: OrdersView | None) -> None:
         if view is None:
             return
-        shown = {entry.time_ns for entry in self._board.orders}
-        for entry in (entry for entry in view.orders if entry.time_ns not in shown):
-            log.info("order", action=entry.action.value, subject=entry.agent, step=entry.step)
-        self._board.show_orders(view)
+        shown = {entry.time_ns for entry in self._status.orders}
+        for entry in view.orders:
+            if entry.time_ns not in shown:
+                log.info("order", action=entry.action.value, subject=entry.agent, step=entry.step)
+        self._status.show_orders(view)
 
-    def _tell(self, closed: FinishedStep) -> None:
-        report = closed.report
-        self._board.claims = dict(self.node.flights.claims)
-        for found in self._board.post(report, late=closed.late):
-            why = msgspec.to_builtins(found.grounds) or {}
-            why |= {"step": report.step, "subject": found.subject}
-            log.info("verdict", verdict=found.verdict.value, **why)
+    def _publish(self, finished: FinishedStep) -> None:
+        """Show a step in the status and the log, and hand it to the run mode."""
+        report = finished.report
+        for entry in self._status.update(report, self.node.flights.claims, late=finished.late):
+            fields = msgspec.to_builtins(entry.grounds) or {}
+            fields |= {"step": report.step, "subject": entry.subject}
+            log.info("verdict", verdict=entry.verdict.value, **fields)
         for subject, status in report.flight_status.items():
             log.info("flight status", step=report.step, subject=subject, flight_status=status.value)
-        # Once for each reason, or a hostile peer could fill the disk. The report has the counts.
-        for reason in report.rejected.keys() - self._reasons_logged:
+        # Each reason is logged once, or a hostile peer could fill the disk. Reports have counts.
+        for reason in report.rejected.keys() - self._logged_rejections:
             log.warning("rejected", step=report.step, reason=reason)
-            self._reasons_logged.add(reason)
+            self._logged_rejections.add(reason)
         if report.step == self.node.mission.spec.steps:
-            self._board.phase = "finished"
+            self._status.phase = "finished"
             log.info("finished", step=report.step)
-        # After the log, since the emulator reads nothing that follows the last report.
-        self.on_told(closed)
+        # This comes after the log, since the emulator reads nothing that follows the last report.
+        self._on_publish(finished)
 
 
-def take_up_log(node: Node, key: SigningKey, directory: Path) -> FlightLog:
-    """Return the writer that carries on this sortie's log. `Storage` reports a bad disk."""
-    offset, continues = 0, None
-    with suppress(OSError):
-        offset = (directory / log_name(node)).stat().st_size
-    with suppress(OSError):
-        if (unsigned := directory / log_name(node, signed=False)).is_file():
-            continues = checksum_of(unsigned)
-    return FlightLog(node, key, offset, continues)
+def _create_node(setup: Setup, sortie: Sortie, *, paced: bool) -> Node:
+    mission, agent, key = setup.mission, setup.agent, setup.key
+    if setup.attack_config is None:
+        return Node(mission, sortie, agent, key, paced=paced)
+    from agentd.testbed.attacks import make_node  # A good daemon never loads the attacks.
+
+    return make_node(mission, sortie, agent, key, setup.attack_config, setup.lent_keys, paced=paced)
+
+
+@asynccontextmanager
+async def autopilot_link(setup: Setup, status: DaemonStatus) -> AsyncIterator["Autopilot | None"]:
+    """Follow the vehicle's autopilot, if the config names one, and show the verdicts on it."""
+    if setup.autopilot is None:
+        yield None
+        return
+    # This is imported here because it needs the mavlink extra.
+    from agentd.mavlink.autopilot import DAEMON_COMPONENT, create_autopilots, follow_autopilots
+
+    spec = setup.mission.spec
+    sources = [setup.autopilot]
+    [autopilot] = create_autopilots(sources, DAEMON_COMPONENT, spec.step_seconds, spec.earth)
+    async with follow_autopilots([autopilot]), background_tasks(_show_verdicts(status, autopilot)):
+        yield autopilot
+
+
+async def _show_verdicts(status: DaemonStatus, autopilot: "Autopilot") -> None:
+    while True:
+        entries = status.verdicts.values()
+        autopilot.show_verdicts(
+            (entry.subject for entry in entries if entry.verdict == Verdict.ACCUSED),
+            (entry.hypothesis or "" for entry in entries if entry.verdict == Verdict.CONFIRMED),
+        )
+        await status.verdict_changed.wait()

@@ -1,28 +1,39 @@
-"""A flight in the testbed. The emulator gives time, readings and the air, and may come and go."""
+"""The run mode of the testbed, in which the emulator gives the time, the inputs and the radio.
+
+The daemon joins the emulator, and steps by one of two clocks. In lockstep, each `StepInput` from
+the emulator opens a step, and the step closes once its frames have been exchanged. In real time,
+the daemon steps by its own timer, as it does in the field, and waits for nobody.
+
+The emulator may vanish and come back. The daemon then joins again, and resends the reports that the
+emulator had not yet recorded. If the emulator has come back with another run, so does the daemon.
+"""
 
 import os
 import signal
 from collections import deque
-from collections.abc import Callable, Iterator
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import AsyncExitStack, nullcontext
+from functools import partial
+from pathlib import Path
 from typing import NoReturn
 
 from msgspec.structs import replace
 from nacl.signing import VerifyKey
 
 from agentd.agent.report import FlightStatus, Grounds, Report, StepInput
-from agentd.common.clock import BROADCAST_AFTER_STEPS, LATE_AFTER_STEPS, MissionClock
 from agentd.common.log import log, log_forwarder
 from agentd.common.tasks import background_tasks
+from agentd.daemon.api_types import Check, Readiness
 from agentd.daemon.config import Setup
-from agentd.daemon.runner import Daemon, FinishedStep
-from agentd.daemon.status import Check, DaemonStatus, Readiness
+from agentd.daemon.runner import Daemon, FinishedStep, autopilot_link
+from agentd.daemon.status import DaemonStatus
 from agentd.inference.verdicts import Verdict
 from agentd.protocol.frames import Reason, Rejected
 from agentd.protocol.messages import encoded_bytes
-from agentd.testbed.client import Applicant, EmulatorClient, Joined
+from agentd.protocol.receiver import SourceAddress
+from agentd.testbed.client import Applicant, EmulatorClient, Joined, NetworkClient
+from agentd.testbed.clock import MissionClock
 from agentd.testbed.messages import (
-    ChannelMessage,
     End,
     Heartbeat,
     Kill,
@@ -35,37 +46,272 @@ from agentd.testbed.messages import (
 )
 from agentd.testbed.session import ChannelClosed, ChannelLost, TestbedSession
 from agentd.transport.broadcast import BroadcastTransport
+from agentd.transport.udp import Address
 
-# MERGED:
-# The reports that the emulator has not recorded yet, and would need again if it restarted.
+_MAX_UNACKED_BYTES = 32 * 2**20
+_BELIEFS_PER_REPORT = 4  # A report holds at most the local, actual, evidence and suspicion.
+_OTHER_REPORT_BYTES = 4096
 
-_BUDGET_BYTES = 32 * 2**20
-_BELIEFS_A_REPORT = 4  # at most: local, actual, evidence and suspicion
-_REPORT_BYTES = 4096  # beside those
+
+async def run_testbed(setup: Setup) -> None:
+    """Join the emulator, and take part in its run until it has recorded the end."""
+    status = DaemonStatus(setup.agent, setup.mission, setup.roster)
+    runner: _TestbedRunner | None = None
+
+    def receive(frame: bytes, source: SourceAddress) -> None:
+        if runner:
+            runner.node.receive(frame, source)
+
+    # The API and the real radio are imported only if they are used, because they load aiohttp,
+    # which alone is most of a daemon's start-up time.
+    async with AsyncExitStack() as stack:
+        await stack.enter_async_context(autopilot_link(setup, status))
+        own_radio = None
+        if setup.own_radio:
+            from agentd.daemon.field_mode import create_transport
+
+            own_radio = create_transport(setup.own_radio, setup.mission, "own_radio")
+            await stack.enter_async_context(own_radio.open(receive))
+        applicant = await stack.enter_async_context(
+            create_client(setup).applicant(
+                setup.agent, setup.mission.digest, setup.roster.digest, own_radio is not None
+            )
+        )
+        if setup.api:
+            from agentd.daemon.api import serve_api
+
+            readiness = partial(_readiness, applicant)
+            await stack.enter_async_context(serve_api(setup.api, setup.key, status, readiness))
+
+        joined = await applicant.join()
+        while joined:
+            runner = _TestbedRunner(setup, joined.start, status, own_radio)
+            joined = await runner.run(joined, applicant)
+
+
+def create_client(setup: Setup) -> EmulatorClient:
+    """Return the client that reaches the emulator, over a network or a serial line."""
+    emulator, link = setup.emulator, setup.link
+    assert emulator is not None
+    waits = (emulator.join_seconds, emulator.patience_seconds)
+    if link.device and link.baud:
+        from agentd.testbed.serial_client import SerialClient  # It needs the serial extra.
+
+        return SerialClient(Path(link.device), link.baud, emulator.token, *waits)
+    assert emulator.address is not None
+    address = Address.parse(emulator.address)
+    listen = Address.parse(link.listen) if link.listen else None
+    return NetworkClient(address, emulator.token, link.transport, listen, *waits)
+
+
+def _readiness(applicant: Applicant) -> Readiness:
+    detail = "has given it a place" if applicant.has_joined else "has not given it a place"
+    check = Check(applicant.has_joined, f"{applicant.feed.emulator} {detail}")
+    return Readiness(checks={"emulator": check})
+
+
+class _TestbedRunner:
+    """Takes part in one run, over as many sessions with the emulator as that needs."""
+
+    def __init__(
+        self, setup: Setup, start: Start, status: DaemonStatus, own_radio: BroadcastTransport | None
+    ) -> None:
+        operator = VerifyKey(start.operator_key) if start.operator_key else None
+        self._daemon = Daemon(
+            setup, start.start_ns, status, operator=operator, on_publish=self._report
+        )
+        self.node = self._daemon.node
+        self._start = start
+        self._is_realtime = start.clock == "realtime"
+        self._own_radio = own_radio
+        self._clock = MissionClock(start.start_ns, setup.mission.step_ns)
+        self._synchronise(start)
+        self._unacked = UnackedReports(encoded_bytes(setup.mission.hypotheses.shape))
+        self._inputs: dict[int, StepInput] = {}
+        self._orders: list[OrderFrames] = []  # These, like the inputs, wait for their steps.
+
+        # These belong to the present session.
+        self._session: TestbedSession | None = None
+        self._must_send_all_verdicts = False
+        self._frames_on_time = 0
+
+    async def run(self, joined: Joined, applicant: Applicant) -> Joined | None:
+        """Run to the end. Return the next run, if the emulator has come back without this one."""
+        daemon, start = self._daemon, self._start
+        async with daemon.running():
+            log.info("started", clock=start.clock, steps=self.node.mission.spec.steps)
+            if start.first_step is None:
+                daemon.launch()
+            else:
+                daemon.resume(start.first_step)
+            if not self._is_realtime:
+                return await self._serve_sessions(joined, applicant)
+            steps = daemon.run_steps(self._clock, self._take_input, self._broadcast)
+            async with background_tasks(steps):
+                return await self._serve_sessions(joined, applicant)
+
+    async def _serve_sessions(self, joined: Joined, applicant: Applicant) -> Joined | None:
+        start_ns = self._start.start_ns
+        while loss := await self._serve_session(*joined):
+            log.warning("lost the emulator", step=self.node.step, reason=f"it {loss}")
+            rejoined = await applicant.rejoin(start_ns, loss)
+            if rejoined is None or rejoined.start.start_ns != start_ns:
+                return rejoined
+            joined = rejoined
+            if not self._is_realtime:
+                await self._catch_up(joined.start)
+        return None
+
+    async def _catch_up(self, start: Start) -> None:
+        """Skip the steps that the others have taken in lockstep while this daemon was cut off."""
+        await self._daemon.until_steps_are_published()
+        if start.first_step and start.first_step > self.node.step + 1:
+            self._daemon.resume(start.first_step)
+
+    async def _serve_session(self, start: Start, session: TestbedSession) -> str | None:
+        """Handle the emulator's messages. Return how it was lost, or None at the end of the run."""
+        sending_log = log_forwarder.forwarding_to(lambda line: session.channel.send(LogLine(line)))
+        try:
+            with sending_log if start.send_log else nullcontext():
+                self._begin_session(start, session)
+                while True:
+                    match await session.receive(StepInput, OrderFrames, Kill, End):
+                        case StepInput() as inputs:
+                            await self._receive_input(inputs, session)
+                        case OrderFrames() as order:
+                            self._orders.append(order)
+                        case Kill():
+                            _crash()
+                        case End():
+                            return None
+        except ChannelLost as loss:
+            return str(loss)
+        except TimeoutError:
+            return "stopped answering"
+        finally:
+            self._session = None
+
+    def _begin_session(self, start: Start, session: TestbedSession) -> None:
+        """Resend what the emulator has missed, and send the step at which this daemon resumes."""
+        self._synchronise(start)
+        session.channel.on_heartbeat = self._receive_heartbeat
+        session.on_stranger = lambda: self.node.count_rejection(Reason.NOT_FROM_EMULATOR)
+        if start.clock == "realtime":
+            session.on_parcel = self._receive_frame
+        self._session = session
+        self._must_send_all_verdicts = True
+        self._frames_on_time = 0
+        self._unacked.forget_through(start.recorded_step)
+        for finished in self._unacked:
+            self._send_report(finished)
+        if start.first_step is not None:
+            session.channel.send(Resume(self._daemon.first_unpublished_step))
+
+    async def _receive_input(self, inputs: StepInput, session: TestbedSession) -> None:
+        mission, readings = self.node.mission, inputs.readings
+        objection = None if readings is None else mission.problem.objection_to(readings)
+        if objection := objection or mission.objection_to_excusing(inputs.unwatched):
+            raise ChannelClosed(f"sent a reading that is none of this mission's: {objection}")
+        if not self._is_realtime:
+            await self._step_in_lockstep(inputs, session)
+        elif inputs.step > self.node.step:
+            self._inputs[inputs.step] = inputs
+
+    async def _step_in_lockstep(self, inputs: StepInput, session: TestbedSession) -> None:
+        if inputs.step != self.node.step + 1:
+            raise ChannelClosed(f"opened step {inputs.step} after step {self.node.step}")
+        await session.send_batch(self._outgoing_frames(inputs.step))
+        for tunnelled in await session.receive_batch():
+            self.node.receive(tunnelled.frame.data, source=tunnelled.serial)
+        self._take_orders_due(inputs.step)
+        self._daemon.close_step(inputs)
+
+    def _take_input(self, step: int) -> StepInput:
+        """In real time, obey a step's orders and return its input, which may not have come."""
+        self._take_orders_due(step)
+        return self._inputs.pop(step, None) or StepInput(step, None, None)
+
+    def _take_orders_due(self, step: int) -> None:
+        due = [order for order in self._orders if order.step <= step]
+        self._orders = [order for order in self._orders if order.step > step]
+        for order in due:
+            try:
+                self._daemon.take_order(order.frames)
+            except Rejected as rejection:
+                self.node.count_rejection(rejection.reason)
+
+    def _broadcast(self, step: int) -> None:
+        if self._session is None and self._own_radio is None:
+            return
+        outgoing = self._outgoing_frames(step)
+        if self._own_radio:
+            self._own_radio.broadcast([tunnelled.frame.data for tunnelled in outgoing])
+        if self._session:
+            for tunnelled in outgoing:
+                self._session.send(tunnelled)
+
+    def _outgoing_frames(self, step: int) -> list[TunnelledFrame]:
+        return [TunnelledFrame(frame, step, n) for n, frame in enumerate(self.node.broadcast(step))]
+
+    def _receive_frame(self, tunnelled: TunnelledFrame) -> None:
+        if tunnelled.step > self.node.step:
+            self._frames_on_time += 1
+        self.node.receive(tunnelled.frame.data, source=tunnelled.serial)
+
+    def _receive_heartbeat(self, heartbeat: Heartbeat) -> None:
+        self._synchronise(heartbeat)
+        self._unacked.forget_through(heartbeat.recorded_step)
+
+    def _synchronise(self, message: Start | Heartbeat) -> None:
+        if message.mission_ns is not None:
+            self._clock.synchronise(message.mission_ns)
+            self._clock.set_pause(message.pace)
+
+    def _report(self, finished: FinishedStep) -> None:
+        self._unacked.add(finished)
+        self._send_report(finished)
+
+    def _send_report(self, finished: FinishedStep) -> None:
+        if self._session is None:
+            return
+        report = finished.report
+        if self._must_send_all_verdicts:
+            report = self._unacked.with_all_verdicts(report)
+            self._must_send_all_verdicts = False
+        counts = self._session.tally
+        self._session.channel.send(StepReport(report, finished.late, counts, self._frames_on_time))
 
 
 class UnackedReports:
+    """The reports that the emulator has not recorded yet, and would need again if it restarted.
+
+    Memory is bounded, so in a long outage the oldest are dropped. A report holds only the verdicts
+    that changed, so the verdicts of those that are dropped are kept.
+    """
+
     def __init__(self, belief_bytes: int) -> None:
-        self._most = _BUDGET_BYTES // (_BELIEFS_A_REPORT * belief_bytes + _REPORT_BYTES)
+        report_bytes = _BELIEFS_PER_REPORT * belief_bytes + _OTHER_REPORT_BYTES
+        self._capacity = _MAX_UNACKED_BYTES // report_bytes
         self._steps: deque[FinishedStep] = deque()
-        self._verdicts: dict[int, Verdict] = {}  # as they stood before the oldest
+        # These three are as they stood before the oldest report.
+        self._verdicts: dict[int, Verdict] = {}
         self._grounds: dict[int, Grounds] = {}
         self._flight_status: dict[int, FlightStatus] = {}
 
     def __iter__(self) -> Iterator[FinishedStep]:
         return iter(self._steps)
 
-    def add(self, closed: FinishedStep) -> None:
-        self._steps.append(closed)
-        if len(self._steps) > self._most:
+    def add(self, finished: FinishedStep) -> None:
+        self._steps.append(finished)
+        if len(self._steps) > self._capacity:
             self._forget_oldest()
 
     def forget_through(self, step: int) -> None:
         while self._steps and self._steps[0].report.step <= step:
             self._forget_oldest()
 
-    def restated(self, oldest: Report) -> Report:
-        """With the verdicts of the reports that are forgotten, in case some were never recorded."""
+    def with_all_verdicts(self, oldest: Report) -> Report:
+        """Return the oldest report with the verdicts of those before it, which may be lost."""
         return replace(
             oldest,
             verdicts=self._verdicts | oldest.verdicts,
@@ -80,193 +326,7 @@ class UnackedReports:
         self._flight_status |= report.flight_status
 
 
-# MERGED:
-# A flight in the testbed. The emulator gives time, readings and the air, and may come and go.
-
-
-async def run_testbed(
-    setup: Setup,
-    feed: EmulatorClient,
-    board: DaemonStatus,
-    own_radio: BroadcastTransport | None = None,
-) -> None:
-    """From joining the emulator until it has recorded the end."""
-    digests = setup.mission.digest, setup.roster.digest
-    async with feed.applicant(setup.agent, *digests, bool(own_radio)) as applicant:
-        board.condition = lambda: _condition(applicant)
-        joined = await applicant.join()
-        while joined:
-            key = joined.start.operator_key
-            daemon = Daemon(setup, joined.start.start_ns, board, VerifyKey(key) if key else None)
-            async with daemon.running():
-                joined = await _TestbedRunner(daemon, joined.start, own_radio).fly(
-                    joined, applicant
-                )
-
-
-def _condition(applicant: Applicant) -> Readiness:
-    detail = "has given it a place" if applicant.has_joined else "has not given it a place"
-    check = Check(applicant.has_joined, f"{applicant.feed.emulator} {detail}")
-    return Readiness(checks={"emulator": check})
-
-
-class _TestbedRunner:
-    def __init__(self, daemon: Daemon, start: Start, own_radio: BroadcastTransport | None) -> None:
-        self._daemon, self._node, self._start = daemon, daemon.node, start
-        self._own_radio = own_radio
-        if own_radio:
-            own_radio.on_frame = self._node.receive
-        mission = daemon.node.mission
-        self._clock = MissionClock(start.start_ns, mission.step_ns)
-        self._follow(start)
-        self._backlog = UnackedReports(encoded_bytes(mission.hypotheses.shape))
-        self._sensings: dict[int, StepInput] = {}
-        self._orders: list[OrderFrames] = []  # These wait for their steps.
-        self._tether: TestbedSession | None = None
-        self._must_restate = False
-        self._punctual = 0
-        daemon.on_told = self._report
-
-    async def fly(self, joined: Joined, applicant: Applicant) -> Joined | None:
-        """Gives the next run's start, if the emulator has come back without this one."""
-        start, daemon = self._start, self._daemon
-        log.info("started", clock=start.clock, steps=self._node.mission.spec.steps)
-        if start.first_step is None:
-            daemon.launch()
-        else:
-            daemon.resume(start.first_step)
-        in_real_time = start.clock == "realtime"
-        async with background_tasks(self._step_on_own_timer()) if in_real_time else nullcontext():
-            while loss := await self._until_lost(joined):
-                log.warning("lost the emulator", step=self._node.step, reason=f"it {loss}")
-                back = await applicant.rejoin(start.start_ns, loss)
-                if back is None or back.start.start_ns != start.start_ns:
-                    return back
-                joined = back
-                if not in_real_time:
-                    await self._catch_up(back.start)
-        return None
-
-    async def _catch_up(self, start: Start) -> None:
-        """In lockstep, the rest may have gone on while this daemon was cut off."""
-        await self._daemon.until_all_is_told()
-        if start.first_step and start.first_step > self._node.step + 1:
-            self._daemon.resume(start.first_step)
-
-    async def _until_lost(self, joined: Joined) -> str | None:
-        """How the emulator was lost, or None at the end of the run."""
-        start, tether = joined
-        sending_log = log_forwarder.forwarding_to(lambda line: tether.channel.send(LogLine(line)))
-        try:
-            with sending_log if start.send_log else nullcontext():
-                self._attach(start, tether)
-                kinds = StepInput, OrderFrames, Kill, End
-                while not isinstance(message := await tether.receive(*kinds), End):
-                    await self._take(message, tether)
-        except ChannelLost as loss:
-            return str(loss)
-        except TimeoutError:
-            return "stopped answering"
-        finally:
-            self._tether = None
-        return None
-
-    def _attach(self, start: Start, tether: TestbedSession) -> None:
-        """Make good what the emulator has missed, and say where this daemon carries on."""
-        self._follow(start)
-        self._punctual, tether.channel.on_heartbeat = 0, self._on_heartbeat
-        tether.on_stranger = lambda: self._node.count_rejection(Reason.NOT_FROM_EMULATOR)
-        if start.clock == "realtime":
-            tether.on_parcel = self._receive
-        self._tether, self._must_restate = tether, True
-        self._backlog.forget_through(start.recorded_step)
-        for closed in self._backlog:
-            self._send(closed)
-        if start.first_step is not None:
-            tether.channel.send(Resume(self._daemon.first_untold_step))
-
-    async def _take(self, message: ChannelMessage | StepInput, tether: TestbedSession) -> None:
-        if isinstance(message, OrderFrames):
-            self._orders.append(message)
-            return
-        if not isinstance(message, StepInput):
-            _die()
-        mission, readings = self._node.mission, message.readings
-        objection = None if readings is None else mission.problem.objection_to(readings)
-        if objection := objection or mission.objection_to_excusing(message.unwatched):
-            raise ChannelClosed(f"sent a reading that is none of this mission's: {objection}")
-        if self._start.clock == "lockstep":
-            await self._step_with_the_rest(message, tether)
-        elif message.step > self._node.step:
-            self._sensings[message.step] = message
-
-    async def _step_with_the_rest(self, sensing: StepInput, tether: TestbedSession) -> None:
-        if sensing.step != self._node.step + 1:
-            raise ChannelClosed(f"opened step {sensing.step} after step {self._node.step}")
-        await tether.send_batch(self._parcels(sensing.step))
-        for parcel in await tether.receive_batch():
-            self._node.receive(parcel.frame.data, source=parcel.serial)
-        self._close_step(sensing)
-
-    async def _step_on_own_timer(self) -> None:
-        """Wait for nobody, the emulator included. A step that is late still runs, in its turn."""
-        clock, node = self._clock, self._node
-        for step in range(node.step + 1, node.mission.spec.steps + 1):
-            await clock.until(step - 1 + BROADCAST_AFTER_STEPS)
-            self._broadcast(step)
-            await clock.until(step)
-            sensing = self._sensings.pop(step, None) or StepInput(step, None, None)
-            self._close_step(sensing, lambda: clock.now_steps > node.step + LATE_AFTER_STEPS)
-
-    def _broadcast(self, step: int) -> None:
-        tether, own_radio = self._tether, self._own_radio
-        parcels = self._parcels(step) if tether or own_radio else []
-        if own_radio:
-            own_radio.broadcast([parcel.frame.data for parcel in parcels])
-        if tether:
-            for parcel in parcels:
-                tether.send(parcel)
-
-    def _close_step(self, sensing: StepInput, is_late: Callable[[], bool] = lambda: False) -> None:
-        due = [each for each in self._orders if each.step <= sensing.step]
-        self._orders = [each for each in self._orders if each.step > sensing.step]
-        for order in due:
-            try:
-                self._daemon.take_order(order.frames)
-            except Rejected as rejection:
-                self._node.count_rejection(rejection.reason)
-        self._daemon.close_step(sensing, is_late)
-
-    def _on_heartbeat(self, heartbeat: Heartbeat) -> None:
-        self._follow(heartbeat)
-        self._backlog.forget_through(heartbeat.recorded_step)
-
-    def _follow(self, word: Start | Heartbeat) -> None:
-        self._clock.tell(word.mission_ns)
-        if word.mission_ns is not None:
-            self._clock.set_pace(word.pace)
-
-    def _receive(self, parcel: TunnelledFrame) -> None:
-        self._punctual += parcel.step > self._node.step
-        self._node.receive(parcel.frame.data, source=parcel.serial)
-
-    def _parcels(self, step: int) -> list[TunnelledFrame]:
-        return [
-            TunnelledFrame(frame, step, n) for n, frame in enumerate(self._node.broadcast(step))
-        ]
-
-    def _report(self, closed: FinishedStep) -> None:
-        self._backlog.add(closed)
-        self._send(closed)
-
-    def _send(self, closed: FinishedStep) -> None:
-        if tether := self._tether:
-            report = self._backlog.restated(closed.report) if self._must_restate else closed.report
-            self._must_restate = False
-            tether.channel.send(StepReport(report, closed.late, tether.tally, self._punctual))
-
-
-def _die() -> NoReturn:
-    """The scenario's `kill`. Nothing is saved or closed, as in any crash."""
+def _crash() -> NoReturn:
+    """Carry out the scenario's `kill`. Nothing is saved or closed, as in any crash."""
     os.kill(os.getpid(), signal.SIGKILL)
-    os._exit(128 + signal.SIGKILL)  # a container's first process is spared its own signal
+    os._exit(128 + signal.SIGKILL)  # A container's first process is immune to its own signal.

@@ -9,6 +9,7 @@ import msgpack
 import numpy as np
 from nacl.signing import SigningKey
 
+from agentd.agent.attack_config import AttackConfig, Keys
 from agentd.agent.node import Node
 from agentd.common.geometry import Position
 from agentd.common.rng import KeyedRng, RandomStream
@@ -19,7 +20,7 @@ from agentd.mission.trajectory import Trajectory
 from agentd.protocol.frames import VERSION, Frame, Sortie, Writer
 from agentd.protocol.messages import Message, encoded_bytes
 from agentd.protocol.receiver import SourceAddress
-from agentd.testbed.strategies import ATTACK_PLUGINS, AttackConfig, Heard, Keys, View, validated
+from agentd.testbed.strategies import ATTACK_PLUGINS, Heard, View, validated
 
 # MERGED:
 # A node that reasons as a good agent would and, from the step that it turns, says otherwise.
@@ -34,8 +35,9 @@ class Adversary(Node):
         key: SigningKey,
         attack_config: AttackConfig,
         lent_keys: Keys | None = None,
+        paced: bool = True,
     ) -> None:
-        super().__init__(mission, sortie, agent, key)
+        super().__init__(mission, sortie, agent, key, paced=paced)
         self.attack_config = attack_config
         self._key, self._lent_keys = key, lent_keys or {}
         self._others = [other for other in mission.ids if other != agent]
@@ -321,9 +323,11 @@ def make_node(
     key: SigningKey,
     attack_config: AttackConfig | None,
     lent_keys: Keys | None = None,
+    *,
+    paced: bool = True,
 ) -> Node:
     """A good agent or, given an attack, the adversary that makes it."""
     if attack_config is None:
-        return Node(mission, sortie, agent, key)
+        return Node(mission, sortie, agent, key, paced=paced)
     kind = _ADVERSARIES.get(attack_config.attack, StrategyAdversary)
-    return kind(mission, sortie, agent, key, attack_config, lent_keys)
+    return kind(mission, sortie, agent, key, attack_config, lent_keys, paced)

@@ -8,9 +8,10 @@ from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontext
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from agentd.common.defaults import Transport
 from agentd.common.errors import SkyjuryError, explain
 from agentd.common.log import log
-from agentd.testbed.messages import VERSION, End, Heartbeat, Hello, Start, Transport
+from agentd.testbed.messages import VERSION, End, Heartbeat, Hello, Start
 from agentd.testbed.session import Channel, ChannelClosed, ChannelLost, TestbedSession, open_link
 from agentd.transport.udp import Address, Link
 

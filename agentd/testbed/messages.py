@@ -12,13 +12,13 @@ import msgspec
 import numpy as np
 
 from agentd.agent.report import Report, StepInput
+from agentd.common.defaults import Transport
 from agentd.protocol.frames import Frame
 
 VERSION = 2
 TICKET_BYTES = 8
 
 Clock = Literal["realtime", "lockstep"]
-Transport = Literal["udp", "http", "serial"]
 
 
 class ChannelMessage(msgspec.Struct, frozen=True, tag=True, array_like=True):

@@ -5,8 +5,8 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from agentd.common.defaults import Transport
 from agentd.testbed.client import Connector, EmulatorClient
-from agentd.testbed.messages import Transport
 from agentd.testbed.serial_tunnel import SerialTunnel
 from agentd.testbed.session import Channel
 from agentd.transport.udp import Link

@@ -6,6 +6,7 @@ from contextlib import suppress
 from typing import TypeVar
 
 from agentd.agent.report import StepInput
+from agentd.common.defaults import Transport
 from agentd.common.errors import SkyjuryError
 from agentd.common.tasks import Notifier
 from agentd.protocol.pacing import MessageId
@@ -19,7 +20,6 @@ from agentd.testbed.messages import (
     Refusal,
     Resent,
     Sent,
-    Transport,
     TunnelledFrame,
     unwrap,
     wrap,

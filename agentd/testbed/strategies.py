@@ -4,39 +4,18 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Annotated, Any, NamedTuple, get_args
+from typing import NamedTuple, get_args
 
 import numpy as np
-from msgspec import Meta
-from nacl.signing import SigningKey
 from numpy.typing import ArrayLike
 
 from agentd.common.defaults import Attack
 from agentd.common.registry import Registry
-from agentd.common.schema import ConfigSection, Word
 from agentd.inference.beliefs import LogProbs, Mask
-from agentd.mission.limits import MAX_STEPS, AgentId
 from agentd.mission.model import Mission
 
 # MERGED:
 # What an adversary is told, and no good agent is.
-
-Seed = Annotated[int, Meta(ge=0, le=2**63 - 1)]
-FromStep = Annotated[int, Meta(ge=0, le=MAX_STEPS)]
-Keys = Mapping[int, SigningKey]
-
-
-class AttackConfig(ConfigSection, frozen=True, kw_only=True):
-    attack: Word
-    from_step: FromStep = 0
-    accuse: tuple[AgentId, ...] = ()
-    seed: Seed = 0
-    truth: tuple[tuple[AgentId, FromStep], ...] = ()
-    """Every adversary, and the step from which it is compromised."""
-    true_hypothesis: str | None = None
-    claim: str | None = None
-    """These two are for named hypotheses."""
-    parameters: dict[str, Any] | None = None
 
 
 # MERGED:

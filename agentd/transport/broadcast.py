@@ -23,14 +23,25 @@ _ECHOES = 32  # how many of our own messages and beacons may still come back to 
 _LOOKUP_SECONDS = 10
 
 
+FrameHandler = Callable[[bytes, SourceAddress], None]
+
+
 class BroadcastTransport(ABC):
+    paces_itself = False
+    """Whether it keeps only the newest message waiting, and so needs each one whole."""
+
     def __init__(self) -> None:
-        self.on_frame: Callable[[bytes, SourceAddress], None] = lambda frame, source: None
+        self._on_frame: FrameHandler = lambda frame, source: None
         self._sent: deque[set[bytes]] = deque(maxlen=_ECHOES)
         self._numbers = itertools.count()
 
+    def open(self, on_frame: FrameHandler) -> AbstractAsyncContextManager[None]:
+        """Send and receive while the block lasts, passing each frame received to `on_frame`."""
+        self._on_frame = on_frame
+        return self._open()
+
     @abstractmethod
-    def open(self) -> AbstractAsyncContextManager[None]: ...
+    def _open(self) -> AbstractAsyncContextManager[None]: ...
 
     @property
     def faults(self) -> list[str]:
@@ -53,7 +64,7 @@ class BroadcastTransport(ABC):
     def _receive(self, frame: bytes, source: SourceAddress = None) -> None:
         """Multicast, a radio that echoes, or a list of peers with us in it, brings back our own."""
         if not any(frame in sent for sent in self._sent):
-            self.on_frame(frame, source)
+            self._on_frame(frame, source)
 
 
 class NetworkBroadcast(BroadcastTransport):
@@ -77,7 +88,7 @@ class NetworkBroadcast(BroadcastTransport):
         link.on_datagram_from = self._receive_from
 
     @asynccontextmanager
-    async def open(self) -> AsyncIterator[None]:
+    async def _open(self) -> AsyncIterator[None]:
         with listening_on(self._listen, self._cure):
             await self._link.listen(self._listen)
         try:
@@ -121,6 +132,8 @@ class NetworkBroadcast(BroadcastTransport):
 class SerialBroadcast(BroadcastTransport):
     """A radio on a serial port, which sends what it is given to whoever is in range."""
 
+    paces_itself = True
+
     def __init__(self, device: Path, baud: int, air_rate: int | None, frame_bytes: int) -> None:
         from agentd.transport.serial import SerialPort  # it needs the serial extra
 
@@ -135,7 +148,7 @@ class SerialBroadcast(BroadcastTransport):
         return [] if port.is_plugged_in else [f"the radio on {port.device} is unplugged"]
 
     @asynccontextmanager
-    async def open(self) -> AsyncIterator[None]:
+    async def _open(self) -> AsyncIterator[None]:
         async with self._port.open(), background_tasks(self._write_for_ever()):
             yield
 

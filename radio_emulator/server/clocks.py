@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
 
-from agentd.common.clock import LATE_AFTER_STEPS
+from agentd.common.defaults import LATE_AFTER_STEPS
 from agentd.common.errors import SkyjuryError
 from agentd.common.log import log
 from agentd.common.tasks import Job, Notifier, background_tasks, gather_or_fail

@@ -11,6 +11,7 @@ import numpy as np
 from msgspec import Meta
 from numpy.typing import NDArray
 
+from agentd.agent.attack_config import Seed
 from agentd.common.csv_input import read_csv
 from agentd.common.errors import InputError
 from agentd.common.files import real_path
@@ -29,7 +30,6 @@ from agentd.mission.limits import (
     check_agent,
     check_distinct,
 )
-from agentd.testbed.strategies import Seed
 from agentd.transport.udp import Address
 from radio_emulator.events import UNKNOWN_PLACE, Coordinate, EventSpec, Point, Timeline
 from radio_emulator.radio.propagation import Points

@@ -14,7 +14,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from agentd.common.clock import LATE_AFTER_STEPS, MissionClock
+from agentd.common.defaults import LATE_AFTER_STEPS
 from agentd.common.errors import InputError, SkyjuryError, explain
 from agentd.common.log import log
 from agentd.common.tasks import background_tasks
@@ -22,6 +22,7 @@ from agentd.mavlink.source import AutopilotSource
 from agentd.mission.coverage import Terrain
 from agentd.mission.radio import RadioSpec
 from agentd.protocol.frames import Frame
+from agentd.testbed.clock import MissionClock
 from agentd.testbed.messages import PauseState, TunnelledFrame
 from agentd.transport.udp import Address
 from radio_emulator.events import Timeline

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
 
-from agentd.common.clock import MissionClock
 from agentd.common.errors import InputError, SkyjuryError
 from agentd.common.geometry import LocalFrame, Position, cell_of
 from agentd.mavlink.recordings import RecordedTrack, read_track
 from agentd.mavlink.source import AutopilotSource, check_mavlink_support
 from agentd.mission.coverage import MAX_COORDINATE
 from agentd.mission.spec import MissionSpec
+from agentd.testbed.clock import MissionClock
 from radio_emulator.events import EventSpec
 from radio_emulator.radio.medium import Arrival, Medium
 

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from agentd.agent.orders import scope_of
-from agentd.common.clock import MissionClock
 from agentd.common.errors import SkyjuryError
 from agentd.common.log import log
 from agentd.common.tasks import background_tasks
 from agentd.protocol.messages import is_belief
+from agentd.testbed.clock import MissionClock
 from agentd.testbed.messages import (
     Clock,
     Heartbeat,

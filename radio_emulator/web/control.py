@@ -5,10 +5,10 @@ import math
 from collections.abc import Callable, Sequence
 from urllib.parse import quote
 
-from agentd.common.clock import MissionClock
 from agentd.common.log import log
 from agentd.common.schema import ConfigError, ConfigSection, Document, Key, build
 from agentd.daemon.config import check_address
+from agentd.testbed.clock import MissionClock
 from agentd.testbed.messages import PauseState
 from radio_emulator.events import EventSpec, Timeline
 
@@ -87,7 +87,7 @@ class RunControl:
 
     def follow(self, clock: MissionClock) -> None:
         self.clock = clock
-        clock.set_pace(self.pace)
+        clock.set_pause(self.pace)
 
     def pause(self) -> None:
         if not self.is_paused:
@@ -138,6 +138,6 @@ class RunControl:
         stood_ns = self.clock.held_ns if self.clock else 0
         self.pace = PauseState(self.pace.paused_ns + stood_ns, step)
         if self.clock:
-            self.clock.set_pace(self.pace)
+            self.clock.set_pause(self.pace)
         self._changed.set()
         self.on_pace()

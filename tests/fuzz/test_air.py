@@ -144,21 +144,23 @@ def test_no_beacon_hides_or_misreports_an_honest_peer(fuzz):
     own = Beacon(0, team.sortie.tag, b"team", start_ns=10**18, clock_ns=10**18)
     honest = write_beacon(own._replace(sender=HONEST), team.keys[HONEST])
     for dice in fuzz.cases(50, 4000):
-        muster, honest_at = PeerTable(team.roster), dice.randrange(50)
+        peer_table, honest_at = PeerTable(team.roster), dice.randrange(50)
         for n in range(50):
             if n == honest_at:
-                muster.hear(honest, "honest", own, 0)
+                peer_table.receive(honest, "honest", own, 0)
             frame = fuzz.given(_false_beacon(dice, team, own, honest))
-            fuzz.attempt(_hear, muster, frame, dice.choice([None, "one"]), own, refusal=Rejected)
-        peers = {peer.id: peer for peer in muster.peers(own, 0)}
+            fuzz.attempt(
+                _hear, peer_table, frame, dice.choice([None, "one"]), own, refusal=Rejected
+            )
+        peers = {peer.id: peer for peer in peer_table.peers(own, 0)}
         assert peers.keys() <= {HONEST, *LIARS}
         assert (peers[HONEST].differs_in, peers[HONEST].clock_error_seconds) == (None, 0)
         assert all(np.isfinite(peer.clock_error_seconds) for peer in peers.values())
     fuzz.assert_reached("accepted", "malformed", "unknown_sender", "bad_signature", "flood")
 
 
-def _hear(muster, frame, source, own):
-    muster.hear(frame, source, own, now_ns=0)
+def _hear(peer_table, frame, source, own):
+    peer_table.receive(frame, source, own, now_ns=0)
     return True
 
 

@@ -14,9 +14,9 @@ from agentd.common.console import echo, printable
 from agentd.common.documents import load
 from agentd.common.errors import InputError
 from agentd.common.start_time import format_start, parse_start
+from agentd.daemon.api_types import Check, Peer, Status
 from agentd.daemon.config import DaemonConfig
 from agentd.daemon.readings import ReadingBuffer, SensingError, parse_sensing
-from agentd.daemon.status import Check, Peer, Status
 from agentd.transport.udp import Address
 from radio_emulator.run.formats import to_json
 from skyjury.field import status as poll

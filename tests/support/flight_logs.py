@@ -10,7 +10,7 @@ from agentd.agent.flight_log import is_signed_by, log_name, sign_line
 from agentd.agent.report import StepInput
 from agentd.common.start_time import parse_start
 from agentd.daemon.keys import roster_text
-from agentd.daemon.runner import take_up_log
+from agentd.daemon.storage import continue_flight_log
 from agentd.protocol.frames import Roster, Sortie
 from skyjury.simulator import Simulation
 from support.scenarios import Flown
@@ -54,7 +54,9 @@ class _Logging(Simulation):
         )
         signed, lines = report.step >= self._signed_from, []
         if (node, signed) not in self._logs:
-            self._logs[node, signed] = take_up_log(node, self._keys[node.id], self._directory)
+            self._logs[node, signed] = continue_flight_log(
+                node, self._keys[node.id], self._directory
+            )
             lines.append(self._logs[node, signed].opening_line())
         lines.append(self._logs[node, signed].entry_line(report, sensing, late=False))
         with (self._directory / log_name(node, signed=signed)).open("ab") as file:

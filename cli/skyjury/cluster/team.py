@@ -11,15 +11,15 @@ from typing import Literal, NamedTuple
 
 from nacl.signing import SigningKey
 
-from agentd.common.defaults import BAUD, JOIN_SECONDS, PATIENCE_SECONDS
+from agentd.common.defaults import BAUD, JOIN_SECONDS, PATIENCE_SECONDS, Transport
 from agentd.common.documents import check_readable, to_toml
 from agentd.common.errors import InputError
 from agentd.common.files import PRIVATE, real_path, write_file
-from agentd.daemon.config import DaemonConfig, FeedConfig, LinkConfig
+from agentd.daemon.config import DaemonConfig, EmulatorClientConfig, LinkConfig
 from agentd.daemon.keys import key_text, roster_text
 from agentd.mavlink.source import AutopilotSource
 from agentd.protocol.frames import Roster
-from agentd.testbed.messages import Clock, Transport
+from agentd.testbed.messages import Clock
 from radio_emulator.run.trace import Recording
 from radio_emulator.scenario import Scenario
 from radio_emulator.server.config import (
@@ -128,7 +128,7 @@ class Team:
             lent_keys=tuple(map(key_name, self.scenario.accomplices_of(agent))) or None,
             state=state,
             link=link,
-            emulator=FeedConfig(
+            emulator=EmulatorClientConfig(
                 address=address,
                 token=self.credentials[agent].token,
                 join_seconds=self.options.join_seconds,

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from nacl.signing import SigningKey
 
-from agentd.common.defaults import API_PORT, BAUD, LINK_PORT, MULTICAST
+from agentd.common.defaults import API_PORT, BAUD, LINK_PORT, MULTICAST, Transport
 from agentd.common.documents import to_toml
 from agentd.common.errors import InputError
 from agentd.common.start_time import format_start
@@ -21,7 +21,6 @@ from agentd.mission.spec import MissionSpec
 from agentd.protocol.frames import SIGNATURE_BYTES, Roster
 from agentd.protocol.messages import encoded_bytes
 from agentd.protocol.pacing import Pacer
-from agentd.testbed.messages import Transport
 from agentd.transport.udp import Address
 from skyjury.cluster.team import AGENT_CONFIG, AGENT_KEY, MISSION, ROSTER, STATE
 from skyjury.deploy.common import is_ours, kit_of, write_files

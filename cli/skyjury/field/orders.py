@@ -15,9 +15,9 @@ from agentd.common.console import echo
 from agentd.common.errors import InputError
 from agentd.common.schema import ConfigError
 from agentd.common.start_time import format_start, parse_start
+from agentd.daemon.api_types import Status
 from agentd.daemon.config import load_mission
 from agentd.daemon.keys import load_key, load_roster, make_private
-from agentd.daemon.status import Status
 from agentd.mission.flight_plan import FlightSpec
 from agentd.mission.model import Mission
 from agentd.mission.spec import AgentSpec, MissionSpec

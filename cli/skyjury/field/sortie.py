@@ -21,10 +21,9 @@ from agentd.common.errors import InputError, explain
 from agentd.common.files import draft, irregular_kind, open_regular, real_path
 from agentd.common.outputs import read_stamp, stamped
 from agentd.common.start_time import format_start, parse_start
+from agentd.daemon.api_types import NO_AUTOPILOT_TIME, Status
 from agentd.daemon.config import ApiConfig, DaemonConfig, load_config, load_mission
 from agentd.daemon.keys import load_roster
-from agentd.daemon.readiness import NO_AUTOPILOT_TIME
-from agentd.daemon.status import Status
 from agentd.mission.model import Mission
 from agentd.protocol.frames import Sortie
 from agentd.transport.udp import Address

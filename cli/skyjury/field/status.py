@@ -19,8 +19,7 @@ from agentd.common.console import echo, echo_json
 from agentd.common.defaults import API_PORT, TOLERANCE_STEPS
 from agentd.common.errors import InputError
 from agentd.common.start_time import format_start, parse_start
-from agentd.daemon.readiness import DIFFERENCES
-from agentd.daemon.status import Status
+from agentd.daemon.api_types import DIFFERENCES, Status
 from agentd.transport.udp import Address
 from radio_emulator.run.formats import to_json
 

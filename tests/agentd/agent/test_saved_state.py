@@ -11,7 +11,8 @@ from structlog.testing import capture_logs
 from agentd.agent.node import Node
 from agentd.agent.report import StepInput
 from agentd.agent.state import UnusableState, decode_state
-from agentd.daemon import runner as shell
+from agentd.daemon import runner
+from agentd.daemon.api_types import Readiness
 from agentd.daemon.config import load_setup
 from agentd.daemon.runner import Daemon
 from agentd.daemon.status import DaemonStatus
@@ -157,11 +158,12 @@ def test_a_flight_log_gets_its_opening_though_the_disk_was_full_at_first():
 
 
 @pytest.fixture
-def daemon(stack):
+def create_daemon(stack):
     Fleet(stack)
     setup = load_setup(Path("0.toml"))
+    status = DaemonStatus(0, setup.mission, setup.roster)
     with capture_logs():
-        yield Daemon(setup, 1, DaemonStatus(0, setup.mission, setup.roster))
+        yield lambda on_publish: Daemon(setup, 1, status, on_publish=on_publish)
 
 
 def close_steps(daemon, steps):
@@ -173,37 +175,41 @@ def stored_state():
     return decode_state(Path("state/agent-0.state").read_bytes())
 
 
-async def test_a_verdict_is_on_the_disk_before_it_is_told(daemon):
-    told = []
+async def test_a_verdict_is_on_the_disk_before_it_is_published(create_daemon):
+    published = []
 
-    def check(closed):
+    def check(finished):
         stored = stored_state()
-        told.extend(stored.verdicts[j] == verdict for j, verdict in closed.report.verdicts.items())
+        published.extend(
+            stored.verdicts[j] == verdict for j, verdict in finished.report.verdicts.items()
+        )
 
-    daemon.on_told = check
+    daemon = create_daemon(check)
     async with daemon.running():
         for step in range(1, 9):
             close_steps(daemon, step)
-            await daemon.until_all_is_told()
-    assert told == [True, True]
+            await daemon.until_steps_are_published()
+    assert published == [True, True]
     assert stored_state().step == 8
 
 
-async def test_a_disk_that_hangs_stops_neither_the_steps_nor_the_verdicts(daemon, monkeypatch):
-    freed, told = threading.Event(), []
+async def test_a_disk_that_hangs_stops_neither_the_steps_nor_the_verdicts(
+    create_daemon, monkeypatch
+):
+    freed, published = threading.Event(), []
     monkeypatch.setattr(os, "fsync", lambda _: freed.wait())
-    monkeypatch.setattr(shell, "_DISK_SECONDS", 0.05)
-    daemon.on_told = told.append
+    monkeypatch.setattr(runner, "_DISK_SECONDS", 0.05)
+    daemon = create_daemon(published.append)
     try:
         async with daemon.running():
             for step in range(1, 9):
                 close_steps(daemon, step)
-                await daemon.until_all_is_told()
+                await daemon.until_steps_are_published()
     finally:
         freed.set()
         await asyncio.to_thread(daemon._writer.shutdown)
-    assert sum(len(closed.report.verdicts) for closed in told) == 2
-    assert daemon._board.status().warnings == ["the disk does not answer"]
+    assert sum(len(finished.report.verdicts) for finished in published) == 2
+    assert daemon._status.snapshot(Readiness(checks={})).warnings == ["the disk does not answer"]
 
 
 def test_in_the_simulator_an_agent_resumes_from_its_saved_beliefs():

@@ -11,8 +11,8 @@ from aiohttp.test_utils import make_mocked_request
 from prometheus_client.parser import text_string_to_metric_families
 
 from agentd.daemon.api import Access, RateLimit
+from agentd.daemon.api_types import Peer, Status
 from agentd.daemon.config import ApiConfig
-from agentd.daemon.status import Peer, Status
 from support.bench import Bench, edit
 from support.field import JSON, Fleet
 from support.programs import ROOT, json_lines, skyjury, wait_until

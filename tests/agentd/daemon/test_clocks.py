@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from contextlib import asynccontextmanager
 from pathlib import Path
 from unittest.mock import patch
 
@@ -9,14 +10,15 @@ import pytest
 from structlog.testing import capture_logs
 
 from agentd.agent.state import decode_state
-from agentd.common import clock as vehicle_clock
-from agentd.common.clock import VehicleClock
 from agentd.common.start_time import format_start
 from agentd.common.tasks import background_tasks
+from agentd.daemon import health
+from agentd.daemon.api_types import Peer
 from agentd.daemon.config import load_config, load_setup
-from agentd.daemon.field_mode import run_field
+from agentd.daemon.field_mode import FieldRunner
+from agentd.daemon.health import VehicleClock
 from agentd.daemon.readiness import PeerTable, ReadinessInputs
-from agentd.daemon.status import DaemonStatus, Peer
+from agentd.daemon.status import DaemonStatus
 from agentd.protocol.frames import Rejected
 from agentd.protocol.messages import Beacon, write_beacon
 from skyjury.field.sortie import set_start
@@ -31,6 +33,7 @@ team = Team()
 
 class SystemClock:
     error_ns = 0
+    monotonic = staticmethod(time.monotonic)
     monotonic_ns = staticmethod(time.monotonic_ns)
 
     def time_ns(self):
@@ -39,8 +42,17 @@ class SystemClock:
 
 @pytest.fixture
 def system(monkeypatch):
-    monkeypatch.setattr(vehicle_clock, "time", SystemClock())
-    return vehicle_clock.time
+    monkeypatch.setattr(health, "time", SystemClock())
+    return health.time
+
+
+@asynccontextmanager
+async def field_daemon(setup):
+    """Run a daemon in this process. Yield its status, and a function that gives `GET /status`."""
+    status = DaemonStatus(setup.agent, setup.mission, setup.roster)
+    runner = FieldRunner(setup, status)
+    async with background_tasks(runner.run()):
+        yield status, lambda: status.snapshot(runner.health.readiness())
 
 
 @pytest.mark.parametrize("jump", [-3600, 3600])
@@ -66,7 +78,7 @@ def test_a_jump_is_followed_only_when_it_is_more_likely_right(
     assert round(clock.jump_ns / SECOND) == (0 if follows else jump)
 
 
-def test_a_clock_that_woke_in_flight_is_held_once_its_peers_confirm_it(system):
+def test_a_clock_that_started_in_flight_is_held_once_its_peers_confirm_it(system):
     clock = VehicleClock(SECOND, f=1)
     clock.adjust([0.01, -0.02], in_flight=True)
     system.error_ns = 60 * SECOND
@@ -88,15 +100,16 @@ async def test_a_daemon_boots_with_any_time_and_closes_each_step_once_across_a_j
     system.error_ns = boot_error * SECOND
     set_start("+3600s", [Path("0.toml")])
     setup = load_setup(Path("0.toml"))
-    board = DaemonStatus(0, setup.mission, setup.roster)
     with capture_logs() as log:
-        async with background_tasks(run_field(setup, board)):
-            await until(lambda: board.start_ns and (board.phase == "finished") == (boot_error > 0))
+        async with field_daemon(setup) as (status, snapshot):
+            await until(
+                lambda: status.start_ns and (status.phase == "finished") == (boot_error > 0)
+            )
             system.error_ns = setup.start_ns - time.time_ns() - SECOND // 2
-            await until(lambda: board.step > 0)
+            await until(lambda: status.step > 0)
             system.error_ns += jump * SECOND
-            assert f"has jumped by {jump:+.3g} s" in board.status().checks["clock"].detail
-            await until(lambda: board.step == 130)
+            assert f"has jumped by {jump:+.3g} s" in snapshot().checks["clock"].detail
+            await until(lambda: status.step == 130)
     (flight_log,) = Path("state").glob("flight-*")  # noqa: ASYNC240
     assert [entry["step"] for entry in json_lines(flight_log)[1:]] == list(range(131))
     assert "clock error" in [line["event"] for line in log]
@@ -106,14 +119,13 @@ async def test_a_brief_jump_past_the_end_does_not_end_the_sortie(stack, system):
     Fleet(stack, "steps=100000", "step_seconds=0.01")
     set_start(format_start(time.time_ns() - SECOND), [Path("0.toml")])  # as after a restart
     setup = load_setup(Path("0.toml"))
-    board = DaemonStatus(0, setup.mission, setup.roster)
-    async with background_tasks(run_field(setup, board)):
-        await until(lambda: board.step > 0)
+    async with field_daemon(setup) as (status, _):
+        await until(lambda: status.step > 0)
         system.error_ns = 3600 * SECOND
-        await until(lambda: board.phase == "finished")
-        system.error_ns, before = 0, board.step
-        await until(lambda: board.step > before + 10)
-        assert board.phase == "flying"
+        await until(lambda: status.phase == "finished")
+        system.error_ns, before = 0, status.step
+        await until(lambda: status.step > before + 10)
+        assert status.phase == "flying"
     assert decode_state(Path("state/agent-0.state").read_bytes()).step < 100_000  # noqa: ASYNC240
 
 
@@ -123,18 +135,17 @@ async def test_a_clock_error_on_the_ground_costs_the_sortie_no_step(stack, syste
     fleet = Fleet(stack, "steps=100000", "step_seconds=0.05", *OPEN)
     set_start("+3600s", [Path("0.toml")])
     setup = load_setup(Path("0.toml"))
-    board = DaemonStatus(0, setup.mission, setup.roster)
-    async with background_tasks(run_field(setup, board)):
-        await until(lambda: board.start_ns)
+    async with field_daemon(setup) as (status, snapshot):
+        await until(lambda: status.start_ns)
         order = "excuse", 2, fleet.host(0), f"--start={format_start(setup.start_ns)}"
         await asyncio.to_thread(run_program, "skyjury", *order)
         system.error_ns = setup.start_ns - time.time_ns() + steps_in * setup.mission.step_ns
-        await until(lambda: board.step >= steps_in + 5)
+        await until(lambda: status.step >= steps_in + 5)
         system.error_ns = 0
-        await until(lambda: (board.phase, board.step, board.excused) == ("waiting", 0, [2]))
-        assert "could be replayed; set another start" in board.status().checks["mission"].detail
+        await until(lambda: (status.phase, status.step, status.excused) == ("waiting", 0, [2]))
+        assert "could be replayed; set another start" in snapshot().checks["mission"].detail
         system.error_ns = setup.start_ns - time.time_ns() - SECOND
-        await until(lambda: board.step >= 3)
+        await until(lambda: status.step >= 3)
     (flight_log,) = Path("state").glob("flight-*.jsonl")  # noqa: ASYNC240
     assert [entry["step"] for entry in json_lines(flight_log)[1:]][:4] == [0, 1, 2, 3]
     assert "offset" not in json_lines(flight_log)[0]  # The log that was set aside does not count.
@@ -146,14 +157,13 @@ async def test_a_daemon_signs_no_step_that_its_peers_have_still_to_come_to(stack
     set_start("+3600s", [Path(f"{agent}.toml") for agent in fleet.ids])
     await asyncio.to_thread(fleet.start, [1, 2])
     setup = load_setup(Path("0.toml"))
-    board = DaemonStatus(0, setup.mission, setup.roster)
-    async with background_tasks(run_field(setup, board)):
-        await until(lambda: len(board.status().peers) == 2)
+    async with field_daemon(setup) as (status, snapshot):
+        await until(lambda: len(snapshot().peers) == 2)
         system.error_ns = 3700 * SECOND
-        await until(lambda: board.counts["missed_readings"] > 3)
+        await until(lambda: status.counts["missed_readings"] > 3)
         system.error_ns = 0
-        await until(lambda: (board.phase, board.step) == ("waiting", 0))
-        assert (board.counts["messages_sent"], board.status().checks["mission"].go) == (0, True)
+        await until(lambda: (status.phase, status.step) == ("waiting", 0))
+        assert (status.counts["messages_sent"], snapshot().checks["mission"].go) == (0, True)
 
 
 @pytest.mark.parametrize("peers", [[], [1], [1, 2]])
@@ -165,55 +175,51 @@ async def test_stored_steps_are_given_up_only_if_more_than_f_peers_say_it_is_ear
     set_start("+3600s", [Path(f"{agent}.toml") for agent in fleet.ids])
     setup = load_setup(Path("0.toml"))
     system.error_ns = setup.start_ns - time.time_ns() + 100 * SECOND
-    async with background_tasks(
-        run_field(setup, board := DaemonStatus(0, setup.mission, setup.roster))
-    ):
-        await until(lambda: board.step > 200)
+    async with field_daemon(setup) as (status, snapshot):
+        await until(lambda: status.step > 200)
     system.error_ns = 0
     await asyncio.to_thread(fleet.start, peers)
-    async with background_tasks(
-        run_field(setup, board := DaemonStatus(0, setup.mission, setup.roster))
-    ):
-        await until(lambda: board.start_ns and len(board.status().peers) == len(peers))
+    async with field_daemon(setup) as (status, snapshot):
+        await until(lambda: status.start_ns and len(snapshot().peers) == len(peers))
         # It rereads its config after each look at its clock.
         with patch("agentd.daemon.field_mode.load_config", wraps=load_config) as reread:
             await until(lambda: reread.call_count >= 2)
-        assert (board.phase, board.step == 0) == ("waiting", len(peers) > 1)
+        assert (status.phase, status.step == 0) == ("waiting", len(peers) > 1)
 
 
 def beacon(sender, clock_ns, **changes):
     return Beacon(sender, b"miss", b"rost", 5, clock_ns)._replace(**changes)
 
 
-def hear(muster, sent, now_ns, key=None):
+def receive(table, sent, now_ns, key=None):
     frame = write_beacon(sent, key or team.keys[sent.sender])
-    muster.hear(frame, None, beacon(0, now_ns), now_ns)
-    return [(p.clock_error_seconds, p.differs_in) for p in muster.peers(beacon(0, now_ns), now_ns)]
+    table.receive(frame, None, beacon(0, now_ns), now_ns)
+    return [(p.clock_error_seconds, p.differs_in) for p in table.peers(beacon(0, now_ns), now_ns)]
 
 
 def test_a_replayed_beacon_does_not_hide_a_peer_that_is_well_but_a_real_change_shows():
-    muster, now = PeerTable(team.roster), 1000 * SECOND
-    assert hear(muster, beacon(1, now), now) == [(0, None)]
-    assert hear(muster, beacon(1, 0), now + SECOND) == [(0, None)]
-    assert hear(muster, beacon(1, now, mission_tag=b"else"), now + SECOND) == [(0, None)]
+    table, now = PeerTable(team.roster), 1000 * SECOND
+    assert receive(table, beacon(1, now), now) == [(0, None)]
+    assert receive(table, beacon(1, 0), now + SECOND) == [(0, None)]
+    assert receive(table, beacon(1, now, mission_tag=b"else"), now + SECOND) == [(0, None)]
     later = now + 4 * SECOND
-    assert hear(muster, beacon(1, later + SECOND, roster_tag=b"else"), later) == [(1, "roster")]
-    assert muster.peers(beacon(0, later), later + 11 * SECOND) == []
+    assert receive(table, beacon(1, later + SECOND, roster_tag=b"else"), later) == [(1, "roster")]
+    assert table.peers(beacon(0, later), later + 11 * SECOND) == []
     with pytest.raises(Rejected, match="bad_signature"):
-        hear(muster, beacon(2, later), later, key=team.keys[3])
+        receive(table, beacon(2, later), later, key=team.keys[3])
 
 
 def test_replayed_beacons_do_not_make_a_wrong_clock_seem_right():
-    muster, behind = PeerTable(team.roster), 30 * SECOND
+    table, behind = PeerTable(team.roster), 30 * SECOND
     for now in range(1000 * SECOND, 1010 * SECOND, SECOND):
-        hear(muster, beacon(1, now + behind), now)
-        assert hear(muster, beacon(1, now), now) == [(30, None)]
+        receive(table, beacon(1, now + behind), now)
+        assert receive(table, beacon(1, now), now) == [(30, None)]
 
 
 def test_one_beacon_that_was_held_up_is_no_clock_error():
-    muster, now = PeerTable(team.roster), 1000 * SECOND
-    hear(muster, beacon(1, now), now)
-    assert hear(muster, beacon(1, now + SECOND), now + 2 * SECOND) == [(0, None)]
+    table, now = PeerTable(team.roster), 1000 * SECOND
+    receive(table, beacon(1, now), now)
+    assert receive(table, beacon(1, now + SECOND), now + 2 * SECOND) == [(0, None)]
 
 
 @pytest.mark.parametrize(
@@ -224,9 +230,9 @@ def test_one_beacon_that_was_held_up_is_no_clock_error():
         ([-2], "2 s ahead of its peers; 0.05 s is tolerated"),
     ],
 )
-def test_it_takes_more_than_a_liar_to_fault_our_clock(errors, detail):
+def test_it_takes_more_than_a_liar_to_fail_our_clock(errors, detail):
     peers = [Peer(id=1, seconds_ago=0, clock_error_seconds=e, differs_in=None) for e in errors]
-    situation = ReadinessInputs(
+    inputs = ReadinessInputs(
         mission=team.mission,
         agent=0,
         phase="flying",
@@ -238,6 +244,6 @@ def test_it_takes_more_than_a_liar_to_fault_our_clock(errors, detail):
         position_age_seconds=3,
         readings_age_seconds=0,
     )
-    checks = situation.condition().checks
+    checks = inputs.assess().checks
     assert (checks["clock"].go, checks["clock"].detail) == (detail.startswith("within"), detail)
     assert (checks["position"].go, checks["position"].detail) == (False, "the last is 3 s old")

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import select
 import socket
 import threading
@@ -90,6 +91,24 @@ def test_a_team_with_a_liar_finds_it_over_each_link(stack, link):
     assert (own["verdict"], own["grounds"]["own_readings"]) == ("cleared", False)
     assert len(set(own["grounds"]["peers"]) - {3}) >= 2
     assert b'skyjury_rejected_total{reason="replay"} 0.0' in fleet.request(0, "GET", "/metrics")[1]
+
+
+def test_only_an_adversary_loads_testbed_code_in_the_field(stack, monkeypatch):
+    def testbed_modules(agent):
+        return set(re.findall(r"^import '(agentd\.testbed[^']*)'", logs[agent], re.MULTILINE))
+
+    monkeypatch.setenv("PYTHONVERBOSE", "1")  # Python then names each module that it loads.
+    fleet = Fleet(stack, "steps=10", "step_seconds=0.05")
+    fleet.start([0, 3])
+    fleet.take_off()
+    fleet.until("finished")
+    assert b'messages_heard_total{peer="3"} 0.0' not in fleet.request(0, "GET", "/metrics")[1]
+    for daemon in fleet.daemons.values():
+        daemon.terminate()
+        assert daemon.wait() == 0
+    logs = {agent: Path(f"{agent}.log").read_text() for agent in fleet.daemons}
+    assert testbed_modules(0) == set()
+    assert "agentd.testbed.attacks" in testbed_modules(3)
 
 
 def test_a_flood_of_forgeries_from_a_stranger_starves_nobody(stack):
@@ -232,7 +251,7 @@ def test_a_mission_that_is_put_right_in_flight_gets_a_log_of_its_own(stack):
 
 
 def test_a_daemon_that_is_upgraded_in_flight_keeps_its_unsigned_log_and_signs_for_it(stack):
-    def fly_and_stop():
+    def run_and_stop():
         fleet.start([0])
         first = fleet.get(0, "/status")["step"]
         wait_until(lambda: fleet.get(0, "/status")["phase"] == "flying")
@@ -242,13 +261,13 @@ def test_a_daemon_that_is_upgraded_in_flight_keeps_its_unsigned_log_and_signs_fo
 
     fleet = Fleet(stack, "steps=100000")
     fleet.schedule(-1)
-    fly_and_stop()
+    run_and_stop()
     signed, released = log_of(0, "state"), b"".join(map(in_format_one, lines_of(0, "state")))
     unsigned = signed.rename(str(signed).replace("-v2", ""))
     unsigned.write_bytes(released)
-    fly_and_stop()
+    run_and_stop()
     signed.write_bytes(signed.read_bytes()[:-30])  # A power cut tears the last line.
-    fly_and_stop()
+    run_and_stop()
     assert unsigned.read_bytes() == released
     result = skyjury("merge", "state", "--roster", "roster.toml", "--out", "run")
     assert ("nverified" in result.stdout, result.stderr.count("left out")) == (False, 1)

@@ -13,6 +13,7 @@ from msgspec.structs import replace
 from agentd.agent.report import StepInput
 from agentd.daemon.config import load_setup
 from agentd.daemon.keys import load_roster, roster_text
+from agentd.daemon.testbed_mode import create_client
 from agentd.testbed.messages import (
     VERSION,
     Heartbeat,
@@ -36,7 +37,7 @@ from support.programs import (
 from support.team import Team
 
 
-def test_a_team_started_in_any_order_on_mixed_transports_flies_its_mission(stack):
+def test_a_team_started_in_any_order_on_mixed_transports_runs_its_mission(stack):
     bench = Bench(stack, clock="lockstep")
     edit("agent-1.toml", '"udp"', '"http"')
     processes = [*bench.daemons([4, 1]), bench.emulator(), *bench.daemons([0, 2, 3])]
@@ -111,12 +112,14 @@ def test_daemons_wait_out_an_emulator_that_restarts_before_the_start(stack):
     assert_right_verdicts(summary())
 
 
-def test_an_agent_that_has_changed_address_takes_its_seat_from_the_connection_it_left(stack):
+def test_an_agent_that_has_changed_address_takes_over_from_the_connection_it_left(stack):
     bench = Bench(stack, clock="lockstep")
     emulator, setup = bench.emulator(), load_setup(Path("agent-0.toml"))
     wait_until(Path("run/trace.jsonl").exists)
-    hello = encode(Hello(VERSION, 0, setup.feed.token, setup.mission.digest, "udp", 9, pid=1))
-    with socket.create_connection(setup.feed.address, source_address=("127.0.0.2", 0)) as old:
+    hello = encode(Hello(VERSION, 0, setup.emulator.token, setup.mission.digest, "udp", 9, pid=1))
+    with socket.create_connection(
+        ("127.0.0.1", bench.port), source_address=("127.0.0.2", 0)
+    ) as old:
         old.sendall(len(hello).to_bytes(4) + hello)
         wait_until(lambda: logged("emulator.log", "joined"))
         bench.daemons([0])
@@ -126,15 +129,15 @@ def test_an_agent_that_has_changed_address_takes_its_seat_from_the_connection_it
     assert_right_verdicts(summary())
 
 
-def test_a_greeting_that_was_held_up_does_not_unseat_the_connection_made_after_it(stack):
+def test_a_greeting_that_was_held_up_does_not_displace_the_connection_made_after_it(stack):
     bench = Bench(stack)
     _, setup = bench.emulator(), load_setup(Path("agent-0.toml"))
     wait_until(Path("run/trace.jsonl").exists)
-    with socket.create_connection(setup.feed.address) as old:
+    with socket.create_connection(("127.0.0.1", bench.port)) as old:
         (daemon,) = bench.daemons([0])
         wait_until(lambda: logged("emulator.log", "joined"))
         hello = encode(
-            Hello(VERSION, 0, setup.feed.token, setup.mission.digest, "udp", 9, daemon.pid)
+            Hello(VERSION, 0, setup.emulator.token, setup.mission.digest, "udp", 9, daemon.pid)
         )
         old.sendall(len(hello).to_bytes(4) + hello)
         assert b"agent 0 has joined already" in old.recv(1000)
@@ -169,14 +172,16 @@ def test_a_program_keeps_its_health_file_fresh(stack, monkeypatch):
     wait_until(lambda: Path("alive").stat().st_mtime > 0)
 
 
-async def test_a_daemon_that_reports_nonsense_loses_its_seat_and_no_more(stack):
+async def test_a_daemon_that_reports_nonsense_is_disconnected_and_no_more(stack):
     bench = Bench(stack, clock="lockstep")
     emulator, _ = bench.emulator(), bench.daemons([0, 1, 2, 4])
     setup = load_setup(Path("agent-3.toml"))
-    async with setup.feed.applicant(3, setup.mission.digest, setup.roster.digest) as applicant:
-        _, tether = await applicant.join()
+    async with create_client(setup).applicant(
+        3, setup.mission.digest, setup.roster.digest
+    ) as applicant:
+        _, session = await applicant.join()
         nonsense = replace(Team().node(3).launch(), actual_belief=np.zeros(3))
-        tether.channel.send(StepReport(nonsense, late=False, tally=PacketCounts(), punctual=0))
+        session.channel.send(StepReport(nonsense, late=False, tally=PacketCounts(), punctual=0))
         assert emulator.wait() == 0
     assert "not a belief" in logged("emulator.log", "left")[0]["reason"]
     assert_right_verdicts(summary())
@@ -231,7 +236,7 @@ def test_two_agents_may_not_share_a_key(stack):
     assert "is repeated" in run_program("agentd", "agent-0.toml", status=2).stderr
 
 
-async def test_in_real_time_every_heartbeat_after_the_start_tells_the_time(stack):
+async def test_in_real_time_every_heartbeat_after_the_start_carries_the_time(stack):
     bench = Bench(stack, "steps=2000")
     bench.emulator().stdout.readline()
     bench.daemons(range(1, 5))
@@ -241,7 +246,13 @@ async def test_in_real_time_every_heartbeat_after_the_start_tells_the_time(stack
     link.bind(("127.0.0.1", 0))
     channel.send(
         Hello(
-            VERSION, 0, setup.feed.token, setup.mission.digest, "udp", link.getsockname()[1], pid=1
+            VERSION,
+            0,
+            setup.emulator.token,
+            setup.mission.digest,
+            "udp",
+            link.getsockname()[1],
+            pid=1,
         )
     )
     try:

@@ -11,6 +11,7 @@ import yaml
 
 from agentd.common.documents import load, to_toml
 from agentd.daemon.config import load_setup
+from agentd.transport.udp import Address
 from radio_emulator.server.config import EmulatorConfig
 from skyjury.cluster.team import RunOptions
 from skyjury.deploy.compose import deploy_compose
@@ -76,8 +77,8 @@ def test_each_container_gets_what_it_needs_its_own_key_alone_and_no_truth_if_goo
     tokens = {a.id: a.token for a in load(EmulatorConfig, Path("emulator/emulator.toml")).agents}
     for agent in range(5):
         setup = load_setup(Path(f"agent-{agent}/agent.toml"))
-        assert (setup.agent, setup.feed.token) == (agent, tokens[agent])
-        assert setup.feed.address.host.endswith("emulator")
+        assert (setup.agent, setup.emulator.token) == (agent, tokens[agent])
+        assert Address.parse(setup.emulator.address).host.endswith("emulator")
         key = bytes(setup.key).hex()
         assert [name for name in mounts if key in str(mounts[name])] == [f"agent-{agent}"]
         assert any(word in str(mounts[f"agent-{agent}"]) for word in TRUTH) == (agent == 3)

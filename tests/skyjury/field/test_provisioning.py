@@ -157,7 +157,7 @@ def test_each_vehicle_gets_a_config_that_loads_and_a_unit_that_systemd_accepts(o
     for agent in range(5):
         kit = Path(f"fleet/agent-{agent}")
         setup = load_setup(kit / "agent.toml")
-        assert (setup.agent, setup.start_ns, setup.feed, setup.attack_config) == (
+        assert (setup.agent, setup.start_ns, setup.emulator, setup.attack_config) == (
             agent,
             START_NS,
             None,
