@@ -1,4 +1,4 @@
-"""Seeds the fuzzers, counts their outcomes, and says how to repeat a failure.
+"""The `fuzz` fixture seeds a fuzzer, counts its outcomes, and says how to repeat a failure.
 
 FUZZ_LONG=1 runs the long share, FUZZ_SEED draws other cases, and FUZZ_CASE runs only that one.
 """
@@ -17,12 +17,14 @@ ONLY = os.environ.get("FUZZ_CASE")
 
 
 class Campaign:
+    """One test's fuzzing, which draws its cases and counts their outcomes."""
+
     def __init__(self, name):
         self._name, self._case, self._latest = name, None, deque(maxlen=3)
         self.inputs, self.outcomes = 0, Counter()
 
     def cases(self, quick, long):
-        """A mutator for each case, seeded apart so that a case repeats without those before it."""
+        """Yield a mutator for each case, seeded apart so that a case can be repeated alone."""
         for case in [int(ONLY)] if ONLY else range(long if LONG else quick):
             self._case = case
             self._latest.clear()
@@ -36,7 +38,7 @@ class Campaign:
         return data
 
     def attempt(self, parse, *arguments, refusal):
-        """What the parser gives, or None if it raises its own error. Any other fails the test."""
+        """Return the parser's result, or None if it raises `refusal`. Other errors fail."""
         try:
             result = parse(*arguments)
         except refusal as error:

@@ -1,1 +1,1 @@
-"""What the tests share."""
+"""The helpers that tests share. docs/testing.md says what each module is for."""

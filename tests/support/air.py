@@ -1,4 +1,4 @@
-"""A medium over nodes that stand still, with no scenario around it."""
+"""The emulated radio medium over nodes that stand still, with no scenario around it."""
 
 import numpy as np
 
@@ -17,7 +17,7 @@ BUDGET = {"frequency_mhz": 2400, "tx_dbm": 0, "sensitivity_dbm": -90, "exponent"
 
 
 def medium_over(points, *, obstacles=(), events=(), seed=0, cell_metres=1.0, **radio):
-    """Nodes are numbered from 0, in the order of their points."""
+    """Return a medium with a node at each point. The nodes are numbered from 0."""
     table = build(RadioTable, radio)
     radio = extract(RadioSpec, table)
     points = np.array(points, dtype=float)
@@ -43,11 +43,13 @@ def send_at(medium, times_ns, size=100, sender=0):
 
 
 def listeners(medium, sender=0, step=1):
+    """Send one frame, and return the nodes that receive it."""
     medium.transmit(sender, TunnelledFrame(Frame(b"hello"), step))
     return sorted(delivery.listener for delivery in medium.arrivals(FOR_EVER))
 
 
 def drops(medium):
+    """Return the frames dropped for each reason, after checking that the counters add up."""
     accounts = medium.balance()
     assert accounts.offered == accounts.delivered + sum(accounts.dropped.values())
     return accounts.counters(0).dropped

@@ -11,18 +11,21 @@ from support.scenarios import bundled
 
 
 def edit(path, old, new):
+    """Replace the first `old` in a file, which must have one."""
     text = Path(path).read_text()
     assert old in text
     Path(path).write_text(text.replace(old, new, 1))
 
 
 class Bench:
+    """The config files of an emulator and its daemons, which a test starts one by one."""
+
     def __init__(self, stack, *overrides, scenario=None, **options):
         self._stack = stack
         scenario = scenario or bundled("five", "step_seconds=0.05", *overrides)
         Path("scenario.toml").write_text(to_toml(scenario.to_document()))
         files = TeamFiles(Path(), scenario, RunOptions(**options))
-        # Bound but not listening: the port stays ours, and the emulator can still take it.
+        # A bound socket that does not listen reserves the port, and the emulator can share it.
         placeholder = stack.enter_context(socket.socket())
         placeholder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         placeholder.bind(("127.0.0.1", 0))

@@ -7,6 +7,8 @@ from skyjury.cluster.hardware import null_modem
 
 
 class PluggableCable(ExitStack):
+    """A serial cable whose ports keep their names when it is plugged in again, as udev's do."""
+
     def __init__(self, baud=57_600, bit_error_rate=0.0, name="tty"):
         super().__init__()
         self.ports = Path(f"{name} here").absolute(), Path(f"{name} there").absolute()

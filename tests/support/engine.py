@@ -1,4 +1,4 @@
-"""A container engine for the tests: Docker, or else Podman behind Docker's API."""
+"""The container engine that tests use, which is Docker or else Podman behind Docker's API."""
 
 import json
 import os
@@ -40,6 +40,8 @@ def works(*command):
 
 
 class Engine:
+    """The command line of Docker or Podman, and of Compose."""
+
     def __init__(self, program):
         self.program, self.env, self.namespace = program, dict(os.environ), []
         self._compose = next(
@@ -61,17 +63,19 @@ class Engine:
         return json.loads(self("inspect", name).stdout)[0]
 
     def build(self, tag):
-        """From deploy/Dockerfile. With OFFLINE set, from Debian's packages and wheels made here."""
+        """Build deploy/Dockerfile. With OFFLINE set, use Debian's packages and local wheels."""
         base, options = os.environ.get("BASE_IMAGE"), []
         if os.environ.get("OFFLINE"):
             base = base or self._offline_base()
             options += ["--network=none", "--build-arg=PIP_NO_INDEX=1"]
             wheels = "--wheel-dir", ROOT / "deploy/wheels", "--constraint", ROOT / "constraints.txt"
             call(sys.executable, "-m", "pip", "wheel", *wheels, f"{ROOT}[serial]", "hatchling")
-        options += [f"--build-arg=BASE_IMAGE={base}"] if base else []
-        options += ["--format=docker"] if self.program == "podman" else []  # keeps the health check
+        if base:
+            options.append(f"--build-arg=BASE_IMAGE={base}")
+        if self.program == "podman":
+            options.append("--format=docker")  # Podman's own format drops the health check.
         build = "build", "--file", ROOT / "deploy/Dockerfile", "--tag", tag, *options, ROOT
-        result = call(self.program, *build, env=self.env, check=False)  # on the host's network
+        result = call(self.program, *build, env=self.env, check=False)  # It needs the network.
         assert result.returncode == 0, f"{result.stderr}\nWith no registry, set OFFLINE=1."
 
     def _offline_base(self):
@@ -104,13 +108,15 @@ def _podman(stack):
     (home / "containers.conf").write_text(PODMAN_AS_ROOT + runtime if as_root else ROOTLESS_PODMAN)
     engine.env |= {"CONTAINERS_CONF": f"{home}/containers.conf", "DOCKER_HOST": f"unix://{socket}"}
     # As root, Podman would add its bridges and firewall rules to the host's own network.
-    apart = ["unshare", "--net", "sh", "-c", 'ip link set lo up && exec "$@"', "sh"]
     serve = ["podman", "system", "service", "--time=0", f"unix://{socket}"]
+    if as_root:
+        serve = ["unshare", "--net", "sh", "-c", 'ip link set lo up && exec "$@"', "sh", *serve]
     log = stack.enter_context((home / "log").open("w"))
-    service = subprocess.Popen(apart * as_root + serve, env=engine.env, stderr=log)
+    service = subprocess.Popen(serve, env=engine.env, stderr=log)
     stack.enter_context(service)
     stack.callback(service.terminate)
     wait_until(lambda: socket.exists() or service.poll() is not None)
     assert socket.exists(), (home / "log").read_text()
-    engine.namespace = ["nsenter", f"--net=/proc/{service.pid}/ns/net"] * as_root
+    if as_root:
+        engine.namespace = ["nsenter", f"--net=/proc/{service.pid}/ns/net"]
     return engine

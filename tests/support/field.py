@@ -30,7 +30,7 @@ JSON = {"Content-Type": "application/json"}
 
 @contextmanager
 def private_network():
-    """This thread, and what it starts, have a network with nothing on it but their own loopback."""
+    """Give this thread, and what it starts, a network that has only a loopback of its own."""
     libc, new_network = ctypes.CDLL(None), 0x40000000
     set_flags, loopback_up = 0x8914, struct.pack("16sH22x", b"lo", 1)
     with Path("/proc/thread-self/ns/net").open() as usual:
@@ -45,8 +45,10 @@ def private_network():
 
 
 class Fleet:
+    """The files of a team in the field, and a client of the API of each daemon that it starts."""
+
     def __init__(self, stack, *overrides, link="udp", scenario=None):
-        """`link` is a transport's name, or gives each agent's LinkConfig."""
+        """`link` is a transport's name, or a function that returns an agent's LinkConfig."""
         self._stack, self.scenario = stack, scenario or bundled("five", *overrides)
         self.ids, self.daemons = self.scenario.mission.ids, {}
         self.net = ".".join(str(1 + secrets.randbelow(250)) for _ in range(2))
@@ -87,7 +89,7 @@ class Fleet:
             wait_until(lambda agent=agent: self._is_up(agent))
 
     def schedule(self, seconds, agents=None):
-        """Gives the start, in Unix seconds, once every daemon has taken it up."""
+        """Set a start, and return it in Unix seconds once every daemon has read it."""
         start = time.time() + seconds
         text = format_start(round(start * 1e9))
         set_start(text, [Path(f"{agent}.toml") for agent in agents or self.ids], abandon=True)
@@ -96,14 +98,14 @@ class Fleet:
         return start
 
     def feed(self, agent, steps=None):
-        """Ahead of time, so that no test depends on the machine's speed."""
+        """Post an agent's readings ahead of time, so that the machine's speed does not matter."""
         world = World(self.scenario)
         for step in steps or range(1, self.scenario.spec.steps + 1):
             sensing = world.sense(agent, step)
             self.post(agent, step=step, position=sensing.position, readings=sensing.readings)
 
     def take_off(self, seconds=2, feed=None):
-        """On a machine too busy to feed them all before the start, the start is put back."""
+        """Set a start and post the readings. If that takes too long, set a later start."""
         while True:
             start = self.schedule(seconds)
             for agent in self.daemons:
@@ -117,6 +119,7 @@ class Fleet:
             wait_until(lambda agent=agent: self.get(agent, "/status")["phase"] == phase)
 
     def accusations(self):
+        """Return the distinct tuples of agents that the good agents accuse."""
         good = [agent for agent in self.scenario.good_agents if agent in self.daemons]
         return {tuple(self.get(agent, "/status")["accused"]) for agent in good}
 
@@ -128,7 +131,7 @@ class Fleet:
 
     @contextmanager
     def stream(self, agent):
-        """The data of each event of the verdict stream."""
+        """Yield an iterator over the data of the events in an agent's verdict stream."""
         with closing(HTTPConnection(self.host(agent), 7402, timeout=60)) as connection:
             connection.request("GET", "/verdicts/stream")
             lines = connection.getresponse()
@@ -149,7 +152,7 @@ class Fleet:
 
     def _is_up(self, agent):
         log = Path(f"{agent}.log")
-        assert self.daemons[agent].poll() is None, log.is_file() and log.read_text()
+        assert self.daemons[agent].poll() is None, log.read_text() if log.is_file() else ""
         try:
             return self.get(agent, "/health")
         except ConnectionError:

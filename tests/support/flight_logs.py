@@ -18,7 +18,7 @@ from support.scenarios import Flown
 START = "2030-06-01T09:30:00Z"
 
 _SORTIES = set()
-"""The digest of each sortie that has been flown, so that `changed` can sign a line again."""
+"""This holds the digest of each simulated sortie, so that `changed` can sign a line again."""
 
 
 def key_of(agent, team="ours"):
@@ -65,7 +65,7 @@ class _Logging(Simulation):
 
 
 def fly_with_logs(scenario, directory="logs", start=START, team="ours", signed_from=0):
-    """Return what the simulator makes of the flight whose logs it leaves in the directory.
+    """Simulate a sortie, write each agent's flight log in the directory, and return the run.
 
     `team` names the keys. Before step `signed_from`, the logs are in format 1.
     """
@@ -83,7 +83,7 @@ def log_of(agent, directory="logs"):
 
 
 def lines_of(agent, directory="logs"):
-    """With no restart, step n is at place n + 1."""
+    """Return the lines of an agent's log. With no restart, step n has the index n + 1."""
     return log_of(agent, directory).read_bytes().splitlines(keepends=True)
 
 

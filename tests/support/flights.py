@@ -1,4 +1,4 @@
-"""Small flights, written in metres, and teams that fly them."""
+"""Small flights whose places are given in metres, and teams of vehicles on them."""
 
 import itertools
 import math
@@ -9,7 +9,7 @@ CLIMB, DESCEND = {"altitude_metres": 30}, {"altitude_metres": 0}
 
 
 def to(east, north, **keys):
-    """A leg to a place in metres, on the teams' grid of 10 m cells."""
+    """Return a leg to a place in metres, on the teams' grid of 10 m cells."""
     return {"to": [east / 10, north / 10], **keys}
 
 
@@ -23,7 +23,7 @@ SENSOR = {"sensor": {"range": 70, "sigma": 1, "miss": 0.2, "clutter": 0.02}}
 
 
 def team(*changes, size=3):
-    """Agent 1 flies BOX, and the rest hover in its middle. They have radios and no sensor."""
+    """Return a team with no sensor, in which agent 1 flies BOX and the rest hover inside it."""
     document = {
         **{"name": "box", "steps": 220, "step_seconds": 1, "radio": {"range": 200}},
         "world": {"size": [100, 100], "cell_metres": 10, "origin": [52.172, 4.418]},
@@ -38,7 +38,7 @@ def traitor(attack="oppose", from_step=30, route=((30, 0), (90, 0))):
 
 
 def path(*points, speed=10):
-    """A position for each second along straight lines. A number among the points is a wait."""
+    """Yield a position for each second along straight lines. A number is a wait in seconds."""
     here = points[0]
     yield here
     for point in points[1:]:

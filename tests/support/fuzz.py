@@ -18,17 +18,19 @@ _TEXTS += ["9" * 5000, "#", '"', "{0}", "%s", "[", "]", ":", ".", ",", "="]
 _VALUES = [*_NUMBERS, *_TEXTS, True, False, math.nan, math.inf, -math.inf, [], {}, [[]], [0, 0]]
 _LOGS = [0.0, -0.0, 5e-324, -5e-324, -745.2, -65504.0, -1e300, -1.7e308, -math.inf, 1.0]
 _LOGS += [math.inf, math.nan]
-_DEEP = 3000  # past Python's limit on recursion
+_DEEP = 3000  # This is past Python's limit on recursion.
 _SPLICE = "@splice@"
 
 
 class Syntax(NamedTuple):
+    """A format, with the values and the raw bytes that a mutation may put into a document."""
+
     encode: Callable[[object], bytes]
     splice: bytes
-    """What `_SPLICE` becomes when it is encoded."""
+    """This is `_SPLICE` encoded. An oddity takes its place in the document."""
     values: list
     oddities: list[bytes]
-    """What no encoder would write."""
+    """These are encodings that no encoder would write."""
 
 
 MSGPACK = Syntax(
@@ -65,8 +67,10 @@ TOML = Syntax(
 
 
 class Mutator(random.Random):
+    """A seeded source of damaged inputs."""
+
     def damage(self, data: bytes) -> bytes:
-        """A few edits that know nothing of the format, and now and then pure noise."""
+        """Return the data with a few edits that ignore its format, or now and then pure noise."""
         if self.random() < 0.05:
             return self.randbytes(self.randrange(2 * len(data) + 2))
         edited = bytearray(data)
@@ -75,7 +79,7 @@ class Mutator(random.Random):
         return bytes(edited)
 
     def garble(self, text: str) -> str:
-        """As a shell might pass it, with bytes that are not UTF-8."""
+        """Return damaged text as a shell might pass it, perhaps with bytes that are not UTF-8."""
         at = self.randint(0, len(text))
         if self.random() < 0.3:
             return self.damage(text.encode()).decode(errors="surrogateescape")
@@ -83,7 +87,7 @@ class Mutator(random.Random):
         return text[:at] + word + text[at + self.randrange(3) :]
 
     def mutate(self, value, syntax: Syntax) -> bytes:
-        """The encoding of a list or a dict, with some of its parts or its bytes changed."""
+        """Return the encoding of a list or a dict, with some of its parts or bytes changed."""
         if self.random() < 0.25:
             return self.damage(syntax.encode(value))
         return self.encode(self.reshape(value, syntax), syntax)
@@ -98,7 +102,7 @@ class Mutator(random.Random):
         return syntax.encode(value).replace(syntax.splice, self.choice(syntax.oddities))
 
     def spoil_belief(self, belief: bytes, code: str = "d") -> bytes:
-        """Extreme logarithms in some places or all. `code` is struct's, for one number."""
+        """Put an extreme logarithm in some places or all. `code` is one number's struct format."""
         width = struct.calcsize(code)
         numbers = [belief[n : n + width] for n in range(0, len(belief), width)]
         log = self.choice([log for log in _LOGS if code == "d" or not 1e5 < -log < math.inf])
@@ -125,7 +129,7 @@ class Mutator(random.Random):
                 data[at : at + length] = self.choice([b"\0", b"\xff", b"\n", b"9"]) * length
 
     def _change(self, parent, syntax: Syntax) -> None:
-        """Copies whatever it descends into, since the original serves every case."""
+        """Change one part, and copy each container above it, since all cases share them."""
         slots = list(parent) if isinstance(parent, dict) else range(len(parent))
         if not slots or self.random() < 0.08:
             self._add(parent, syntax)
@@ -152,7 +156,7 @@ class Mutator(random.Random):
         return _SPLICE if self.random() < 0.3 else self.choice(syntax.values)
 
     def _near(self, value):
-        """Mostly of the same type, so that it gets past the decoder to our own checks."""
+        """Return a value that is mostly of the same type, so that it gets past the decoder."""
         match value if self.random() < 0.9 else [value]:
             case bool():
                 return not value

@@ -15,7 +15,7 @@ _THIS_THREADS = Path("/proc/thread-self/ns/net")
 
 
 class Lan:
-    """The ground station is at 10.74.0.1, on the bridge that joins the other hosts."""
+    """A bridge that joins several hosts. The ground station is on it, at 10.74.0.1."""
 
     def __init__(self, stack, hosts):
         self._stack, self._ip = stack, tool("ip")
@@ -38,7 +38,7 @@ class Lan:
 
     @contextmanager
     def on(self, host):
-        """This thread, and what it starts, are on that host."""
+        """Put this thread, and what it starts, on that host."""
         with _THIS_THREADS.open() as before:
             assert _LIBC.setns(self._namespaces[host].fileno(), _NEW_NETWORK) == 0
             try:

@@ -1,4 +1,4 @@
-"""The conditions for convergence by walking every step: slow, and hard to get wrong."""
+"""A second version of `check`, which walks every step. It is slow, and hard to get wrong."""
 
 import math
 
@@ -26,7 +26,7 @@ def hears(listener, sender, step):
 
 
 def inboxes(scenario, listener):
-    """The senders that can be in the listener's inbox together."""
+    """Yield each set of senders that can be in the listener's inbox together."""
     team = scenario.mission.vehicles
     if scenario.spec.inference.algorithm == "sdht":
         for step in cycle(*(vehicle.planned for vehicle in team.values())):

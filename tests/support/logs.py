@@ -13,11 +13,11 @@ ROWS = [
     (3, 22, 0, 0, 0, 0, 0, 0, 20),
     (3, 16, 5, 0, 0, 0, *place(200, 0), 20),
 ]
-"""A mission as ArduPilot keeps it, with home first: a frame, a command and seven parameters."""
+"""ArduPilot keeps a mission so, with home first. A row is a frame, a command and 7 parameters."""
 
 
 class State(NamedTuple):
-    """A vehicle during one second, in metres from home."""
+    """This is a vehicle's state during one second, with its distances in metres from home."""
 
     east: float = 0
     height: float = 0
@@ -47,7 +47,7 @@ def transfer(rows, *, upload=False, mission_type=0, result=0, lost=()):
 
 
 def write_tlog(states, others=None, autopilot=3, vehicle_type=2, auto_mode=3):
-    """`others` gives further frames by the second. By default that is a download of ROWS."""
+    """Return a tlog. `others` has further frames by the second, or else ROWS is downloaded."""
     others = {0: transfer(ROWS)} if others is None else others
     records = []
     for second, state in enumerate(states):
@@ -59,7 +59,7 @@ def write_tlog(states, others=None, autopilot=3, vehicle_type=2, auto_mode=3):
     return tlog(records)
 
 
-# As in ArduPilot's LogStructure.h.
+# These follow ArduPilot's LogStructure.h.
 DATAFLASH_FORMATS = {
     "FMT": ("BBnNZ", "Type,Length,Name,Format,Columns"),
     "MSG": ("QZ", "TimeUS,Message"),
@@ -121,7 +121,7 @@ def _stored(code, value):
 
 
 def write_ulog(states, home_topic="home_position"):
-    """Follows PX4's "ULog File Format". The height of home is in the topic that is named."""
+    """Return a log in PX4's "ULog File Format", with the height of home in the named topic."""
 
     def message(kind, body):
         return struct.pack("<HB", len(body), ord(kind)) + body

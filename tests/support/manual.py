@@ -14,6 +14,8 @@ FENCE = re.compile(r"^```(\w*)(.*)\n((?s:.*?))^```$", re.MULTILINE)
 
 
 class Block(NamedTuple):
+    """A fenced block of a page. Its place is a file and a line number."""
+
     place: str
     language: str
     marks: dict
@@ -49,14 +51,14 @@ BLOCKS = [block for page in PAGES for block in blocks_of(page)]
 
 
 def example(name):
-    """The text of the blocks that are marked `name=NAME` or `file=NAME`, in order."""
+    """Return the text of the blocks that are marked `name=NAME` or `file=NAME`, in order."""
     texts = [b.text for b in BLOCKS if name in (b.marks.get("name"), b.marks.get("file"))]
     assert texts, f"The manual has no example named {name}."
     return "\n\n".join(texts)
 
 
 def run_script(script, language="sh"):
-    """As if from the project's root, with its programs on the PATH."""
+    """Run a script as if from the project's root, with the project's programs on the PATH."""
     for name in "tools", "examples":
         if not Path(name).exists():
             Path(name).symlink_to(ROOT / name)

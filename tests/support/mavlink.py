@@ -26,7 +26,7 @@ def heartbeat(autopilot=3, *, vehicle_type=2, armed=False, mode=0, **options):
 
 
 def position(latitude, longitude, height=0, *, boot_seconds=0, **options):
-    """The height is in metres above home, which is HOME_ABOVE_SEA metres above the sea."""
+    """Return a position's frame. The height is in metres above home, which is HOME_ABOVE_SEA up."""
     degrees = round(latitude * 1e7), round(longitude * 1e7)
     millimetres = round((HOME_ABOVE_SEA + height) * 1e3), round(height * 1e3)
     fields = round(boot_seconds * 1e3), *degrees, *millimetres, 0, 0, 0, 0
@@ -42,18 +42,18 @@ def parsed(data):
 
 
 def tlog(records):
-    """From pairs of seconds and a frame."""
+    """Return a telemetry log, from pairs of seconds and a frame."""
     return b"".join(round((NOON + at) * 1e6).to_bytes(8) + data for at, data in records)
 
 
 def flight_log(places, seconds_apart=0.2):
-    """Each place is a latitude, a longitude and perhaps a height. None among them is a gap."""
+    """Return a tlog of places: a latitude, a longitude and perhaps a height, or None for a gap."""
     fixes = ((n * seconds_apart, position(*at)) for n, at in enumerate(places) if at)
     return tlog([(0, heartbeat()), (0, gps(3)), *fixes])
 
 
 def free_port(kind=socket.SOCK_DGRAM):
-    """From below the range that the kernel hands out, where another test might be given it."""
+    """Return a port below the range that the kernel hands out, so that no other test gets it."""
     while True:
         with socket.socket(type=kind) as probe, suppress(OSError):
             probe.bind(("127.0.0.1", 15_000 + secrets.randbelow(17_000)))
@@ -61,7 +61,7 @@ def free_port(kind=socket.SOCK_DGRAM):
 
 
 class Vehicle:
-    """In a process of its own. It listens at `url`, and is silent until it is spoken to."""
+    """A MAVSDK vehicle in its own process. It listens at `url`, and sends only once contacted."""
 
     def __init__(self, stack, url, place, system=1, **state):
         self._heard = Path(f"vehicle-{system}.jsonl")
@@ -72,7 +72,7 @@ class Vehicle:
         self.set(track=[(0, *place)], **state)
 
     def set(self, **state):
-        """Any of `track` (Unix seconds, a place, perhaps a height), `fix` and `clock_error`."""
+        """Set any of `track` (Unix seconds, a place, perhaps a height), `fix` and `clock_error`."""
         print(json.dumps(state), file=self.process.stdin, flush=True)
 
     def go(self, place):

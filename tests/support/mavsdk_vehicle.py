@@ -1,6 +1,7 @@
 """An autopilot played by MAVSDK, which shares no code with Skyjury or pymavlink.
 
-mavsdk_vehicle.py URL SYSTEM HEARD. It takes orders as lines of JSON, and writes what it hears.
+Run it as `mavsdk_vehicle.py URL SYSTEM FILE`. It reads changes to its state as lines of JSON on
+standard input, and appends each message that it receives to FILE.
 """
 
 import json
@@ -43,7 +44,7 @@ def main(url, system, heard):
         times, *axes = zip(*state["track"], strict=True)
         latitude, longitude, *heights = (float(np.interp(time.time(), times, a)) for a in axes)
         height = heights[0] if heights else 30
-        with suppress(MavsdkError):  # nobody has spoken to it yet
+        with suppress(MavsdkError):  # Nobody has contacted it yet.
             server.publish_raw_gps(
                 telemetry.RawGps(), telemetry.GpsInfo(9, telemetry.FixType(state["fix"]))
             )

@@ -23,7 +23,7 @@ needs_public_files = pytest.mark.skipif(not FIELD.is_dir(), reason=f"there is no
 
 
 def place(east, north):
-    """By the lengths of a degree at HOME, from the usual series for WGS 84."""
+    """Return the latitude and longitude, by the lengths of a degree at HOME under WGS 84."""
     return round(HOME[0] + north / 111_270.7, 7), round(HOME[1] + east / 68_414.4, 7)
 
 
@@ -38,7 +38,7 @@ def wpl(*rows, home=(0, 0)):
 
 
 def imported(*missions, overrides=(), **options):
-    """From paths or texts. It is in team.toml too."""
+    """Import missions, given as paths or texts, into team.toml, and return the scenario."""
     paths = [Path(f"mission-{n}") if isinstance(m, str) else m for n, m in enumerate(missions)]
     for path, mission in zip(paths, missions, strict=True):
         if isinstance(mission, str):
@@ -48,7 +48,7 @@ def imported(*missions, overrides=(), **options):
 
 
 def random_survey(seed):
-    """Its speed, and its waypoints as east, north, height and hold."""
+    """Return a survey's speed, and its waypoints as east, north, height and hold."""
     rng = random.Random(f"survey {seed}")
     length, gap, height = rng.uniform(80, 300), rng.uniform(15, 50), rng.uniform(20, 60)
     corners = [
@@ -65,9 +65,9 @@ def survey_text(speed, waypoints):
 
 
 def copter_flight(seed, speed, waypoints):
-    """Five positions a second, from the ground to the ground. It shares no model with Skyjury.
+    """Yield five positions a second, from take-off to landing, by a model that is not Skyjury's.
 
-    It launches late, has limits on its acceleration, stops or cuts corners, and is blown about.
+    The copter launches late, has limited acceleration, stops or cuts corners, and is blown about.
     """
     rng, tick, height = np.random.default_rng(seed), 0.2, waypoints[0][2]
     here, velocity, error = np.zeros(3), np.zeros(3), np.zeros(2)
@@ -84,6 +84,6 @@ def copter_flight(seed, speed, waypoints):
             change = wanted - velocity
             velocity += change * min(1, 2.5 * tick / max(np.linalg.norm(change), 1e-9))
             here += velocity * tick
-            error += -error * tick / 10 + rng.normal(0, 0.6, 2)  # 3 m, of gusts and of GPS
+            error += -error * tick / 10 + rng.normal(0, 0.6, 2)  # Gusts and GPS give about 3 m.
             yield (*place(*(here[:2] + error)), here[2])
             hold = max(hold, 0)

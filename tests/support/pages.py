@@ -9,6 +9,8 @@ from support.programs import csv_rows
 
 
 class Page(HTMLParser):
+    """The tags and the text of the report in a directory."""
+
     def __init__(self, directory):
         super().__init__()
         self.directory, self.tags, self.text = Path(directory), [], ""
@@ -21,7 +23,7 @@ class Page(HTMLParser):
         self.text += data
 
     def figures(self):
-        """Their names. On the way: the page stands alone, and each has all three of its files."""
+        """Return the figures' names. Check that the page stands alone, and each has its files."""
         assert not {tag for tag, _ in self.tags} & {"script", "link", "iframe", "object"}
         images = [attributes["src"] for _, attributes in self.tags if "src" in attributes]
         links = [a["href"] for _, a in self.tags if not a.get("href", "#").startswith("#")]

@@ -25,6 +25,7 @@ BIN = Path(sys.executable).parent
 
 
 def sets(*overrides):
+    """Return the arguments that give each override with `--set`."""
     return [word for override in overrides for word in ("--set", override)]
 
 
@@ -105,7 +106,7 @@ def started(program, *arguments, **options):
 
 
 def at_once(*runs):
-    """The summaries of several runs. Real time mostly sleeps, so they can share the machine."""
+    """Return the summaries of several runs at once. In real time, each mostly sleeps."""
     with ExitStack() as stack:
         processes = [stack.enter_context(started("skyjury", "run", *run, "--json")) for run in runs]
         outputs = [process.communicate() for process in processes]
@@ -126,14 +127,14 @@ def wait_until(condition, seconds=120):
 
 
 async def until(condition, seconds=120):
-    """`wait_until`, for a test whose own event loop must go on turning."""
+    """Wait as `wait_until` does, without blocking the test's own event loop."""
     async with asyncio.timeout(seconds):
         while not condition():  # noqa: ASYNC110
             await asyncio.sleep(0.005)
 
 
 def json_lines(path):
-    """The whole lines of a file that may be growing, or may not be there yet."""
+    """Return the whole lines of a file that may be growing, or may not be there yet."""
     lines = Path(path).read_text().split("\n")[:-1] if Path(path).exists() else []
     return [json.loads(line) for line in lines if line.startswith("{")]
 
@@ -143,7 +144,7 @@ def wait_for_step(run, step):
 
 
 def children_of(process):
-    """The pid of each child, by the name of its config: "emulator", "agent-0" and so on."""
+    """Return the pid of each child by the name of its config, such as "agent-0"."""
     table = _ps("-ww", "-A", "-o", "ppid=,pid=,args=")
     rows = [line.split() for line in table.splitlines()]
     return {Path(row[-1]).stem: int(row[1]) for row in rows if int(row[0]) == process.pid}
@@ -155,7 +156,7 @@ def alive(pid):
 
 
 def peak_memory_kb(process):
-    """Waits for its end. The kernel's own figure at exit would include its parent's."""
+    """Poll a process's peak until it ends. The figure at its exit would include its parent's."""
     peak = 0
     while process.poll() is None:
         status = Path(f"/proc/{process.pid}/status").read_text()
@@ -169,7 +170,7 @@ def _ps(*arguments):
 
 
 def verify_trace(run, trace=None):
-    """What tools/verify_trace.py, which shares no code with the product, makes of a run."""
+    """Return what tools/verify_trace.py, which shares no code with the product, says of a run."""
     command = [sys.executable, ROOT / "tools/verify_trace.py", Path(run, "scenario.toml")]
     trace = trace or skyjury("export", run).stdout
     result = subprocess.run(command, input=trace, capture_output=True, text=True, check=False)

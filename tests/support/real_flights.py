@@ -19,7 +19,7 @@ TEAMMATES = 1, 2
 
 
 def listed(folder=FLIGHTS):
-    """The rows of a folder's flights.tsv, with whole paths. None if the folder is absent."""
+    """Return the rows of a folder's flights.tsv with whole paths, or none if it is absent."""
     if not (folder / "flights.tsv").is_file():
         return []
     with (folder / "flights.tsv").open() as file:
@@ -30,7 +30,7 @@ def listed(folder=FLIGHTS):
 
 
 class RealFlight:
-    """Agent 0 flies the track. Agents 1 and 2 are simulated, on the same mission."""
+    """A team in which agent 0 flies a recorded track, and 1 and 2 simulate the same mission."""
 
     def __init__(self, row):
         self.name = row["track"].stem
@@ -40,21 +40,21 @@ class RealFlight:
             AutopilotSource("log", str(row["track"])), self._scenario.spec.earth
         )
         self.rows = np.array([(seconds, *position) for seconds, position in self._track.fixes])
-        """Seconds, and metres east, north and up."""
+        """Each row has the seconds, and the metres east, north and up."""
         self.half_time = self.rows[-1, 0] / 2
 
     def review(self):
         return review_flight(self._scenario.mission, 0, self._track)
 
     def gap(self):
-        """The override that cuts agent 1 off for two minutes, or for half of a short flight."""
+        """Return an override that cuts agent 1 off for two minutes, or half of a short flight."""
         seconds = min(120, round(self.half_time))
         first = max(1, round(self.half_time - seconds / 2))
         cut = f'{{step={first}, action="partition", groups=[[1]]}}'
         return f'events=[{cut}, {{step={first + seconds}, action="heal"}}]'
 
     def diverted(self, side):
-        """The rows of a turn to the left (1) or right (-1), at the vehicle's usual speed."""
+        """Return the rows of a turn to the left (1) or right (-1), at the usual speed."""
         seconds, points = self.rows[:, 0], self.rows[:, 1:]
 
         def at(time):
@@ -80,6 +80,8 @@ class RealFlight:
 
 
 class Judgement:
+    """The records of a simulation of a recorded flight, and what they say of agent 0."""
+
     def __init__(self, records, flight_seconds):
         self._records, self._flight_seconds = records, flight_seconds
 
@@ -88,13 +90,13 @@ class Judgement:
         return any(record.verdicts for record in self._records)
 
     def statuses(self, observer=1):
-        """Each change in the status of agent 0, with its step."""
+        """Return each change in the status of agent 0, with its step."""
         records = (record for record in self._records if record.agent == observer)
         return [(r.step, r.flight_status[0]) for r in records if 0 in r.flight_status]
 
     @property
     def share_judged(self):
-        """The share of the track's steps at which agent 0's claim reached agent 1."""
+        """This is the share of the track's steps at which agent 0's claim reached agent 1."""
         steps = range(2, int(self._flight_seconds) + 3)
         heard = {r.step for r in self._records if r.agent == 1 and (0, r.step - 1) in r.heard}
         placed = {r.step + 1 for r in self._records if r.agent == 0 and r.position_metres}
@@ -105,7 +107,7 @@ class Judgement:
         return [record.grounds[0].reason for record in records]
 
     def delay(self, turn_seconds):
-        """The seconds from a turn until both teammates accuse agent 0, and nobody else."""
+        """Return the seconds from a turn until both teammates accuse agent 0, and nobody else."""
         accusations = {(r.agent, j): r.step for r in self._records for j in r.verdicts}
         assert {subject for _, subject in accusations} <= {0}
         assert min(accusations.values(), default=math.inf) > turn_seconds

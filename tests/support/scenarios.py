@@ -48,7 +48,7 @@ UNEQUAL_TEAM = (
 
 
 def outages(*spans):
-    """An override, from (agent, step of the kill) or (agent, step of the kill, of the start)."""
+    """Return an override. A span is an agent, the step of its kill, and perhaps of its restart."""
     events = [
         f"{{agent={agent}, step={step}, action='{action}'}}"
         for agent, *steps in spans
@@ -62,7 +62,7 @@ def bundled(name, *overrides):
 
 
 def random_team(seed):
-    """Five to seven agents with scattered ids, f of them compromised, on a small grid."""
+    """Return five to seven agents with scattered ids, f of them compromised, on a small grid."""
     rng = random.Random(seed)
     ids, f = rng.sample(range(300), rng.randint(5, 7)), rng.randint(1, 2)
 
@@ -105,6 +105,8 @@ def random_team(seed):
 
 
 class Flown(NamedTuple):
+    """A simulation's summary and all its records."""
+
     summary: Summary
     records: list[Record]
 
@@ -113,7 +115,7 @@ class Flown(NamedTuple):
 
 
 def fly(scenario, *, full=False, safe=True):
-    """Simulate. `safe=False` is for a scenario that breaks the method's assumptions."""
+    """Simulate and check safety. `safe=False` is for a team that breaks the assumptions."""
     records, safety = [], Safety(scenario)
 
     def keep(step_records):
@@ -131,7 +133,7 @@ def fly(scenario, *, full=False, safe=True):
 
 
 def unvetted_team(seed):
-    """As `random_team`, with one traitor and steps to spare. It may or may not pass `check`."""
+    """Return a random team with one traitor and steps to spare, which may not pass `check`."""
     rng, team = random.Random(f"unvetted {seed}"), random_team(seed)
     return team.with_mission(
         steps=5000,

@@ -14,6 +14,8 @@ OPERATOR = SigningKey(b"o" * 32)
 
 
 class Team:
+    """A mission with a fixed key for each agent, from which a test makes nodes and frames."""
+
     def __init__(self, *overrides, scenario=None):
         self.mission = (scenario or bundled("five", *overrides)).mission
         self.keys = {agent: SigningKey(bytes([agent]) * 32) for agent in self.mission.ids}
@@ -29,7 +31,7 @@ class Team:
         return writer.write(step, belief if isinstance(belief, bytes) else belief.tobytes())
 
     def outcome(self, frames):
-        """What a fresh agent 0 hears of these frames, and what it rejects."""
+        """Return what a fresh agent 0 accepts of these frames, and what it rejects."""
         node = self.node()
         for frame in frames:
             node.receive(frame)

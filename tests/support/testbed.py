@@ -19,7 +19,7 @@ _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
 def tool(*names):
-    """A program that a developer may lack, and CI may not."""
+    """Return the path of a program. Without it, skip the test, or fail under REQUIRE_TOOLS."""
     if path := next(filter(None, map(shutil.which, names)), None):
         return path
     assert not os.environ.get("REQUIRE_TOOLS"), f"{names[0]} is not installed"
@@ -27,12 +27,14 @@ def tool(*names):
 
 
 class Control:
+    """A client of the emulator's control API, given the address of its live page."""
+
     def __init__(self, page):
         self.page = page.strip()
         self.url, _, self.token = self.page.partition("#token=")
 
     def request(self, path, body=None, headers=None):
-        """The status and the answer. With a body, it is a POST."""
+        """Return the status and the answer of a GET or, with a body, of a POST."""
         request = urllib.request.Request(f"{self.url}{path}", body, headers or {})
         try:
             with _DIRECT.open(request, timeout=60) as response:
@@ -56,18 +58,18 @@ class Control:
         wait_until(lambda: self.get("status")["last_step"] >= step)
 
     def step(self, steps=1):
-        """While paused."""
+        """Advance a paused run, and wait until it has taken those steps."""
         for _ in range(steps):
             hold_step = self.post("step")["hold_step"]
         self.reach(hold_step)
 
     def happen(self, **event):
-        """While it runs. Returns once the event has taken effect."""
+        """Send an event to a run that is not paused, and wait until it has taken effect."""
         self.reach(self.post("events", event)["events"][0]["step"])
 
 
 class Emulator(Control):
-    """`radio-emulator` alone, on a file with these keys."""
+    """A `radio-emulator` process with no daemons, whose network file has the given keys."""
 
     def __init__(self, stack, **network):
         Path("network.toml").write_text(tomli_w.dumps(network))
@@ -96,17 +98,18 @@ class Emulator(Control):
         return next(each for each in self.get("state")["nodes"] if each["id"] == node)
 
     def settled(self, offered):
-        """The counters, once that many offers have ended one way or another."""
+        """Return the counters once that many offered frames have been delivered or dropped."""
 
         def counters():
             now = self.get("counters")
-            return now["offered"] >= offered and "in_flight" not in now["dropped"] and now
+            is_settled = now["offered"] >= offered and "in_flight" not in now["dropped"]
+            return now if is_settled else None
 
         return wait_until(counters)
 
 
 def live_run(stack, *arguments):
-    """`skyjury run`, paused at step 0, and its page."""
+    """Start `skyjury run` paused at step 0, and return the process and its Control."""
     run = stack.enter_context(started("skyjury", "run", *arguments, "--paused", "--json"))
     page = next(found for line in run.stderr if (found := re.match("Live page: (.*)", line)))
     control = Control(page[1])

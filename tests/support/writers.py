@@ -36,7 +36,7 @@ from support.scenarios import bundled
 
 READERS = {"check", "review", "export", "replay", "faults", "status", "token"}
 READERS |= {"excuse", "reinstate", "retask", "revoke"}
-"""The commands that write no file. Every other one must be among the WRITERS, or PAPER."""
+"""These commands write no file. Every other one must be among the WRITERS, or PAPER."""
 
 BRIEF = "five", "--set", "steps=2"
 MISSION = ROOT / "examples/missions/patrol.waypoints"
@@ -44,18 +44,20 @@ MISSION = ROOT / "examples/missions/patrol.waypoints"
 
 @dataclass(frozen=True)
 class Writer:
+    """A command that writes files, with what a test needs to run it twice in one directory."""
+
     name: str
-    """The command, as it is typed."""
+    """This is the command as it is typed."""
     first: tuple
     second: tuple
-    """The arguments of a first use, and of a second that writes something else in its place."""
+    """These are the arguments of a first use, and of a second that writes over its outputs."""
     outputs: tuple[str, ...]
-    """One file of each kind that the second use writes."""
+    """This names one file of each kind that the second use writes."""
     prepare: Callable = lambda stack: None
     irreplaceable: tuple[str, ...] = ()
-    """Patterns for what the first use wrote that cannot be made again."""
+    """These patterns match what the first use wrote that cannot be made again."""
     may_refuse: tuple[str, ...] = ()
-    """The outputs that it reads too, so that it cannot go on if they have been spoilt."""
+    """The command reads these outputs too, so it cannot go on if they have been spoilt."""
     run: Callable | None = None
     is_slow: bool = False
 
@@ -128,18 +130,18 @@ def _run_emulator(writer, arguments, fault):
 
 
 def _run_daemon(writer, arguments, fault):
-    """Stop it once it has flown a few steps."""
+    """Run a daemon in the field, and stop it once it has taken a few steps."""
     host, port = re.search(r'listen = "(.*):(7402)"', Path("0.toml").read_text()).groups()
     steps = set()
 
-    def has_flown():
+    def has_stepped():
         with suppress(OSError, HTTPException), closing(HTTPConnection(host, port)) as api:
             api.request("GET", "/status")
             steps.add(json.load(api.getresponse())["step"])
         return len(steps) > 3
 
     with _started("agentd", arguments, fault) as daemon:
-        wait_until(lambda: daemon.poll() is not None or has_flown())
+        wait_until(lambda: daemon.poll() is not None or has_stepped())
         daemon.terminate()
         return finish(daemon)
 
@@ -326,7 +328,7 @@ def snapshot():
 
 
 class Workplace:
-    """The working directory, as it is before and after a writer's first use."""
+    """The working directory, with copies of it from before and after a writer's first use."""
 
     def __init__(self, writer, stack, monkeypatch):
         Path("work").mkdir()
@@ -339,5 +341,8 @@ class Workplace:
 
     def restore(self, state="used"):
         for path in Path().iterdir():
-            shutil.rmtree(path) if path.is_dir() and not path.is_symlink() else path.unlink()
+            if path.is_dir() and not path.is_symlink():
+                shutil.rmtree(path)
+            else:
+                path.unlink()
         shutil.copytree(f"../{state}", ".", dirs_exist_ok=True)
