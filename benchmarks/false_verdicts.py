@@ -42,7 +42,7 @@ def harm(changes):
         beliefs = result.log_actual.reshape(len(result.steps), len(result.agents), -1)[
             :, result.good
         ]
-        truth = scenario.mission.problem.places(scenario.truth_at(0))
+        truth = scenario.mission.problem.indices(scenario.truth_at(0))
         lows.append(beliefs[:, :, truth].min(axis=(0, 2)).mean())
     return np.mean(lows)
 

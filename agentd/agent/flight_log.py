@@ -24,7 +24,6 @@ from agentd.agent.report import FlightStatus, Grounds, Report, StepInput
 from agentd.common.geometry import Cell, Observation, Position
 from agentd.common.schema import Document, to_document
 from agentd.common.start_time import format_start
-from agentd.inference.hypotheses import JointHypotheses
 from agentd.inference.verdicts import Verdict
 from agentd.mission.limits import Probability
 
@@ -138,9 +137,9 @@ class FlightLog:
             heard=report.heard,
             suspicion=report.suspicion,
             local_suspicion=hypotheses.suspicion(
-                hypotheses.statuses_in(report.local_belief)
+                hypotheses.marginals(report.local_belief)
             ).tolist(),
-            likeliest=_likeliest(report) if isinstance(hypotheses, JointHypotheses) else [],
+            likeliest=_likeliest(report) if hypotheses.has_correlations else [],
             verdicts=report.verdicts,
             grounds=report.grounds,
             case_one=report.case_one,
@@ -150,7 +149,7 @@ class FlightLog:
             rejected=report.rejected,
             messages_sent=report.messages_sent,
             bytes_sent=report.bytes_sent,
-            excused=sorted(node.mind.excused),
+            excused=node.excused,
             position_metres=sensing.navigation and sensing.navigation.rounded(),
             flight_status=report.flight_status,
             orders=node.orders.entries()[self._orders_logged :],

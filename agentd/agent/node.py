@@ -18,7 +18,6 @@ import math
 from msgspec.structs import replace
 from nacl.signing import SigningKey
 
-from agentd.agent.estimator import Estimator
 from agentd.agent.flight_monitor import FlightMonitor
 from agentd.agent.orders import Action, Order, OrderBook
 from agentd.agent.report import Grounds, Report, StepInput
@@ -32,7 +31,7 @@ from agentd.agent.state import (
     restore_orders,
 )
 from agentd.common.geometry import Observation, Position, sightings
-from agentd.inference.algorithms import Update
+from agentd.inference.base import UpdateCounts
 from agentd.inference.beliefs import LogProbs
 from agentd.inference.verdicts import Verdict
 from agentd.mission.model import Mission
@@ -54,9 +53,12 @@ class Node:
         self.sortie, self.id = sortie, agent
         self.step = 0
         self.orders = OrderBook(mission, sortie, agent)
-        self.mind = Estimator(mission, agent)
+        self.estimator = mission.create_estimator(agent)
+        self.verdicts = dict.fromkeys(mission.subjects, Verdict.UNDECIDED)
+        self.grounds: dict[int, Grounds] = {}
+        """These are for the verdicts that are not undecided. Both are by the subject's id."""
         self.flights = FlightMonitor(mission, agent)
-        self._shared_belief = self.mind.testimony
+        self._shared_belief = self.estimator.outgoing_belief
         self._must_restate = False
         self._store_at_step = 0
 
@@ -65,7 +67,7 @@ class Node:
         self.receiver = Receiver(
             sortie,
             agent,
-            mission.hypotheses.shape,
+            mission.message_shape,
             frame_bytes,
             spec.steps,
             spec.inference.encoding,
@@ -82,24 +84,21 @@ class Node:
         self._order_budget = SourceRateLimit(frames_per_message=1)
 
     @property
-    def local_statuses(self) -> LogProbs:
-        return self.mind.factors
+    def local_marginals(self) -> LogProbs:
+        return self.estimator.local_marginals
 
     @property
     def actual_belief(self) -> LogProbs:
-        return self.mind.actual_belief
+        return self.estimator.actual_belief
 
     @property
-    def verdicts(self) -> dict[int, Verdict]:
-        return self.mind.verdicts
-
-    @property
-    def grounds(self) -> dict[int, Grounds]:
-        return self.mind.grounds
+    def excused(self) -> list[int]:
+        """These are the ids of the agents that are left unjudged, in order."""
+        return [self.mission.ids[subject] for subject in sorted(self.estimator.excused)]
 
     def launch(self) -> Report:
         """Step 0, at which both beliefs are the prior."""
-        return self._conclude(Update(self.actual_belief), readings={}, impossible_readings=0)
+        return self._conclude(UpdateCounts(), readings={}, impossible_readings=0)
 
     def broadcast(self, step: int) -> list[Frame]:
         def write() -> list[Frame]:
@@ -154,10 +153,10 @@ class Node:
             likelihoods = of_flights if likelihoods is None else likelihoods + of_flights
         if likelihoods is not None:
             in_handover = (j for j, first in self.orders.judged_from.items() if step < first)
-            for subject in *self.mind.excused, *in_handover:
+            for subject in in_handover:
                 likelihoods[self.mission.index[subject]] = 0.0
-            impossible_readings = self.mind.observe(likelihoods, step)
-        return self._conclude(self.mind.update(), readings, impossible_readings)
+            impossible_readings = self.estimator.observe(likelihoods, step)
+        return self._conclude(self.estimator.update(), readings, impossible_readings)
 
     def share(self, actual_belief: LogProbs) -> LogProbs:
         """What to tell the team of this step, given what a good agent would."""
@@ -177,22 +176,22 @@ class Node:
         return state
 
     def snapshot(self) -> bytes:
-        mind = self.mind
+        algorithm = self.estimator.algorithm.save()
         return encode_state(
             State(
                 mission_digest=self.mission.digest,
                 sortie_digest=self.sortie.digest,
                 agent=self.id,
                 step=self.step,
-                local_statuses=encode_belief(mind.factors),
-                actual_belief=encode_belief(mind.actual_belief),
-                verdicts=mind.verdicts,
-                grounds=mind.grounds,
-                advisers=[self.mission.ids[adviser] for adviser in mind.advice],
+                local_marginals=encode_belief(self.local_marginals),
+                actual_belief=encode_belief(algorithm.actual_belief),
+                verdicts=self.verdicts,
+                grounds=self.grounds,
+                fused_senders=[self.mission.ids[sender] for sender in algorithm.fused_senders],
                 marks=self.receiver.marks,
-                evidence=None if mind.evidence is None else encode_belief(mind.evidence),
-                rule=mind.own_rule.save() if mind.own_rule else None,
-                excused=sorted(mind.excused),
+                evidence=None if algorithm.evidence is None else encode_belief(algorithm.evidence),
+                rule=algorithm.rule,
+                excused=self.excused,
                 flight_status=self.flights.statuses,
                 deviations=self.flights.deviations,
                 orders=[StoredOrder(each.step, each.frames) for each in self.orders.held.values()],
@@ -204,11 +203,14 @@ class Node:
         state = decode_state(snapshot)
         check_own(state, self.mission, self.sortie, self.id)
         orders = restore_orders(state, self._first_mission, self.sortie)
-        self.mind, self.orders = restore_estimator(state, self._first_mission, self.id), orders
+        self.estimator = restore_estimator(state, self._first_mission)
+        self.verdicts = dict.fromkeys(self.mission.subjects, Verdict.UNDECIDED) | state.verdicts
+        self.grounds = state.grounds
+        self.orders = orders
         self._follow_orders()
         for subject, first_step in orders.judged_from.items():
             self.flights.reset(self.mission, subject, first_step)
-        self.step, self._shared_belief = state.step, self.mind.testimony
+        self.step, self._shared_belief = state.step, self.estimator.outgoing_belief
         self.receiver.marks |= state.marks
         self.flights.restore(state.flight_status, state.deviations)
 
@@ -224,7 +226,7 @@ class Node:
         self.orders.skip_steps(last_closed, self.step)
         for subject, first_step in self.orders.judged_from.items() - judged_from.items():
             self.flights.reset(self.mission, subject, first_step)
-        self._shared_belief, self._must_restate = self.share(self.mind.testimony), True
+        self._shared_belief, self._must_restate = self.share(self.estimator.outgoing_belief), True
         self.flights.resume(self.step)
         for sender in self.mission.accepted_by(self.id) or self.mission.ids:
             self.receiver.marks[sender].spend_through(self.step - 1)
@@ -248,15 +250,15 @@ class Node:
         self._follow_orders()
         self._store_at_step, subject = self.step, order.agent
         if order.action == Action.REVOKE:
-            self.mind.empty_inbox()
+            self.estimator.empty_inbox()
         elif self.orders.is_excused(subject):
-            self.mind.excused.add(subject)
+            self.estimator.excused.add(self.mission.index[subject])
         else:
-            self.mind.excused.discard(subject)
+            self.estimator.excused.discard(self.mission.index[subject])
         if self.orders.is_reset(order):
-            self.mind.forget(subject)
+            self.estimator.forget(self.mission.index[subject])
             self.flights.reset(self.mission, subject, self.orders.judged_from[subject])
-            self._shared_belief = self.share(self.mind.testimony)
+            self._shared_belief = self.share(self.estimator.outgoing_belief)
 
     def _follow_orders(self) -> None:
         self.mission = self.orders.mission
@@ -265,7 +267,7 @@ class Node:
 
     def _hear(self, message: Message) -> None:
         if self.orders.receive_digest(message.sender, message.orders_digest):
-            self.mind.hear(message.sender, message.belief)
+            self.estimator.receive(self.mission.index[message.sender], message.belief)
             self.flights.receive_deviations(message)
         # Whatever orders it shows, a vehicle is held to its own claims.
         self.flights.receive_claim(message, open_step=self.step + 1)
@@ -283,30 +285,43 @@ class Node:
         self._sent_bytes.append(sum(map(len, message)))
         return [Frame(data, listener) for data in message]
 
+    def _judge(self) -> dict[int, Verdict]:
+        """Bring the verdicts and their grounds up to date, and return those that have changed."""
+        changed = {}
+        for index, verdict, basis in self.estimator.judge():
+            subject = self.mission.subjects[index]
+            changed[subject] = self.verdicts[subject] = verdict
+            self.grounds.pop(subject, None)
+            if basis is None:
+                continue
+            peers = [self.mission.ids[peer] for peer in basis.peers]
+            grounds = Grounds(self.step, basis.own_readings, peers)
+            if subject in self.flights.trackers:
+                grounds = replace(grounds, reason=self.flights.explain(subject, grounds))
+            self.grounds[subject] = grounds
+        return changed
+
     def _conclude(
-        self, update: Update, readings: Observation | None, impossible_readings: int
+        self, update: UpdateCounts, readings: Observation | None, impossible_readings: int
     ) -> Report:
-        mind, hypotheses = self.mind, self.mission.hypotheses
-        shared = self._shared_belief = self.share(mind.testimony)
-        statuses = mind.statuses_in(mind.actual_belief)
-        if changed := mind.judge(statuses, self.step):
+        estimator = self.estimator
+        sends_evidence = estimator.algorithm.sends_evidence
+        shared = self._shared_belief = self.share(estimator.outgoing_belief)
+        if changed := self._judge():
             self._store_at_step = self.step
-        for subject in sorted(changed.keys() & mind.grounds.keys() & self.flights.trackers.keys()):
-            reason = self.flights.explain(subject, mind.grounds[subject])
-            mind.grounds[subject] = replace(mind.grounds[subject], reason=reason)
-        flight_status = self.flights.update_statuses(self.step, mind.verdicts)
+        flight_status = self.flights.update_statuses(self.step, self.verdicts)
         verdicts = changed
         if self._must_restate:
-            verdicts, flight_status = dict(mind.verdicts), dict(self.flights.statuses)
+            verdicts, flight_status = dict(self.verdicts), dict(self.flights.statuses)
         report = Report(
             agent=self.id,
             step=self.step,
             readings=readings,
             heard=sorted(self._heard),
-            local_belief=mind.local_belief.ravel(),
-            actual_belief=(shared if mind.evidence is None else mind.actual_belief).ravel(),
-            evidence=None if mind.evidence is None else shared.ravel(),
-            suspicion=hypotheses.suspicion(statuses).tolist(),
+            local_belief=estimator.local_belief.ravel(),
+            actual_belief=(estimator.actual_belief if sends_evidence else shared).ravel(),
+            evidence=shared.ravel() if sends_evidence else None,
+            suspicion=self.mission.hypotheses.suspicion(estimator.marginals).tolist(),
             verdicts=verdicts,
             case_one=update.case_one,
             collapsed=update.collapsed,
@@ -314,7 +329,7 @@ class Node:
             rejected={reason.value: n for reason, n in self.receiver.rejected.items()},
             messages_sent=len(self._sent_bytes),
             bytes_sent=sum(self._sent_bytes) + self._sent_order_bytes,
-            grounds={j: mind.grounds[j] for j in verdicts if j in mind.grounds},
+            grounds={j: self.grounds[j] for j in verdicts if j in self.grounds},
             flight_status=flight_status,
         )
         self._heard.clear()

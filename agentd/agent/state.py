@@ -1,64 +1,75 @@
-"""From a stored state back to a mind, if the state is this agent's own and makes sense."""
+"""The state from which a node carries on after a crash, and the checks that it must pass.
+
+A state is used only if it is this agent's own, is of this mission and sortie, and makes sense.
+Its bytes are laid out like this, as docs/reference/files.md describes:
+
+    "skyjury state\\n"   format, 2 bytes   SHA-256 of the rest   a msgpack map
+
+The inbox is left out. It is as large as a belief for each peer, and peers fill it again.
+"""
 
 import hashlib
 import struct
 
 import msgspec
 
-from agentd.agent.estimator import Estimator
 from agentd.agent.orders import OrderBook
 from agentd.agent.report import FlightStatus, Grounds
+from agentd.inference.base import AlgorithmState
 from agentd.inference.beliefs import ZERO, LogProbs, log_sum
+from agentd.inference.estimator import Estimator, EstimatorState
 from agentd.inference.verdicts import Verdict
 from agentd.mission.model import Mission
 from agentd.protocol.frames import Rejected, Sortie
 from agentd.protocol.messages import Deviation, decode_belief
 from agentd.protocol.receiver import MAX_STEPS_AHEAD, ReplayWindow
 
-# MERGED:
-# What a node needs to carry on after a crash, and its bytes. See docs/reference/files.md.
-#
-#     "skyjury state\n"   format, 2 bytes   SHA-256 of the rest   a msgpack map
-#
-# The inbox is left out. It is as large as a belief for each peer, and peers fill it again.
-
 FORMAT = 1
 
 _MAGIC = b"skyjury state\n"
 _HEADER = struct.Struct(f">{len(_MAGIC)}sH32s")
 
+_ROUNDING = 1e-6
+# This is far below what any readings give. Lower marginals would overflow when they are summed.
+_LOWEST_MARGINAL = -1e300
+_NOT_A_BELIEF = "is damaged: it holds something that is not a belief"
+
 
 class UnusableState(Exception):
-    """Reads as "the saved state …"."""
+    """A saved state cannot be used. The message completes the words "the saved state"."""
 
 
 class SpentState(UnusableState):
-    """Of an earlier sortie that was flown to its end. Nothing is wrong."""
+    """The state is of an earlier sortie that ran to its end, so nothing is wrong."""
 
 
 class StoredOrder(msgspec.Struct, frozen=True, array_like=True):
+    """This is an order as the operator signed it."""
+
     step: int
-    """The last step that had been closed when the order was taken."""
+    """This is the last step that had been closed when the order was taken."""
     frames: list[bytes]
 
 
 class State(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """This is what a node saves. The stored names of its fields are part of the format."""
+
     mission_digest: bytes
     sortie_digest: bytes
     agent: int
     step: int
-    """The last whose readings it holds."""
-    local_statuses: bytes
+    """This is the last step whose readings it holds."""
+    local_marginals: bytes = msgspec.field(name="local_statuses")
     actual_belief: bytes
     verdicts: dict[int, Verdict]
     grounds: dict[int, Grounds]
-    advisers: list[int]
-    """The peers whose beliefs it last used."""
+    fused_senders: list[int] = msgspec.field(name="advisers")
+    """These are the peers whose beliefs it last used."""
     marks: dict[int, ReplayWindow]
     evidence: bytes | None = None
-    """Under the witness rule."""
+    """This is the outgoing belief, if the algorithm sends evidence."""
     rule: bytes | None = None
-    """What a user's own rule has saved."""
+    """This is what a plug-in's fusion rule has saved."""
     excused: list[int] = []
     flight_status: dict[int, FlightStatus] = {}
     deviations: dict[int, Deviation] = {}
@@ -67,7 +78,11 @@ class State(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
 
     @property
     def is_timely(self) -> bool:
-        """A mark from further ahead than a message may be would lock its peer out."""
+        """This says whether nothing in it dates from after it was saved.
+
+        A replay window may be as far ahead as a message may. One further ahead would lock its peer
+        out.
+        """
         spent = (step for marks in self.marks.values() for step in (marks.last, *marks.early))
         past = [each.step for each in self.grounds.values()] + [each.step for each in self.orders]
         return max(spent, default=0) <= self.step + MAX_STEPS_AHEAD and all(
@@ -81,9 +96,11 @@ def encode_state(state: State) -> bytes:
 
 
 def decode_state(data: bytes) -> State:
+    """Return the state in those bytes, or raise UnusableState."""
     if len(data) < _HEADER.size or not data.startswith(_MAGIC):
         raise UnusableState("is damaged: it does not begin as a state file does")
-    (_, number, checksum), body = _HEADER.unpack_from(data), data[_HEADER.size :]
+    _, number, checksum = _HEADER.unpack_from(data)
+    body = data[_HEADER.size :]
     if number != FORMAT:
         raise UnusableState(f"is in format {number}, and this Skyjury reads format {FORMAT}")
     if checksum != hashlib.sha256(body).digest():
@@ -94,15 +111,8 @@ def decode_state(data: bytes) -> State:
         raise UnusableState(f"is damaged: {error}") from None
 
 
-# MERGED:
-# From a stored state back to a mind, if the state is this agent's own and makes sense.
-
-_ROUNDING = 1e-6
-_LOWEST_STATUS = -1e300  # far below what any readings give; lower ones would overflow when summed
-_NO_BELIEF = "is damaged: it holds something that is not a belief"
-
-
 def check_own(state: State, mission: Mission, sortie: Sortie, agent: int) -> None:
+    """Raise UnusableState unless that agent could have saved the state in this sortie."""
     if state.mission_digest != mission.digest:
         raise UnusableState("is of another mission")
     if state.sortie_digest != sortie.digest:
@@ -113,11 +123,11 @@ def check_own(state: State, mission: Mission, sortie: Sortie, agent: int) -> Non
         raise UnusableState(f"is agent {state.agent}'s")
     peers = (peer for grounds in state.grounds.values() for peer in grounds.peers)
     if not (
-        {*state.advisers, *state.marks, *peers} <= mission.index.keys()
-        and mission.knows(state.verdicts, state.grounds)
+        {*state.fused_senders, *state.marks, *peers} <= mission.index.keys()
+        and mission.has_subjects(state.verdicts, state.grounds)
         and {*state.flight_status, *state.deviations} <= mission.corridors.keys()
         and all(deviation.fits_a_message for deviation in state.deviations.values())
-        and not mission.objection_to_excusing(state.excused)
+        and not mission.excuse_error(state.excused)
         and 0 <= state.step <= mission.spec.steps
     ):
         raise UnusableState("is damaged: it names an agent or a step that the mission lacks")
@@ -126,6 +136,7 @@ def check_own(state: State, mission: Mission, sortie: Sortie, agent: int) -> Non
 
 
 def restore_orders(state: State, mission: Mission, sortie: Sortie) -> OrderBook:
+    """Return the stored orders, with their signatures checked again, or raise UnusableState."""
     orders = OrderBook(mission, sortie, state.agent)
     try:
         for stored in state.orders:
@@ -138,32 +149,42 @@ def restore_orders(state: State, mission: Mission, sortie: Sortie) -> OrderBook:
     return orders
 
 
-def restore_estimator(state: State, mission: Mission, agent: int) -> Estimator:
-    inference, shape = mission.spec.inference, mission.hypotheses.shape
-    factors = _stored_belief(state.local_statuses, mission.prior_statuses.shape, _LOWEST_STATUS)
-    if (state.evidence is None) == (inference.algorithm == "witness"):
+def restore_estimator(state: State, mission: Mission) -> Estimator:
+    """Return the estimator as it was saved, or raise UnusableState."""
+    local_marginals = _decode_distributions(
+        state.local_marginals, mission.prior_marginals.shape, _LOWEST_MARGINAL
+    )
+    saved = EstimatorState(
+        local_marginals,
+        _algorithm_state(state, mission),
+        verdicts=[state.verdicts.get(subject, Verdict.UNDECIDED) for subject in mission.subjects],
+        excused=[mission.index[agent] for agent in state.excused],
+    )
+    return mission.create_estimator(state.agent, saved)
+
+
+def _algorithm_state(state: State, mission: Mission) -> AlgorithmState:
+    if (state.evidence is not None) != mission.spec.inference.algorithm_class.sends_evidence:
         raise UnusableState("is damaged: it is not of this mission's algorithm")
-    evidence = None if state.evidence is None else _stored_logs(state.evidence, shape)
-    is_open = inference.hypotheses == "open"  # then it is no distribution
-    actual_belief = (_stored_logs if is_open else _stored_belief)(state.actual_belief, shape)
-    mind = Estimator(mission, agent, factors, actual_belief, evidence)
-    mind.recall(state.verdicts, state.grounds)
-    mind.excused = set(state.excused)
-    mind.advice = dict.fromkeys(mission.index[adviser] for adviser in state.advisers)
-    if mind.own_rule and state.rule is not None:
-        mind.own_rule.rule.restore(state.rule)
-    return mind
+    evidence = None
+    if state.evidence is not None:
+        evidence = _decode_logs(state.evidence, mission.message_shape)
+    decode = _decode_distributions if mission.hypotheses.has_belief_in_truth else _decode_logs
+    actual_belief = decode(state.actual_belief, mission.hypotheses.shape)
+    fused_senders = [mission.index[sender] for sender in state.fused_senders]
+    return AlgorithmState(actual_belief, evidence, fused_senders, state.rule)
 
 
-def _stored_logs(data: bytes, shape: tuple[int, ...]) -> LogProbs:
+def _decode_logs(data: bytes, shape: tuple[int, ...]) -> LogProbs:
     try:
         return decode_belief(data, shape)
     except Rejected:
-        raise UnusableState(_NO_BELIEF) from None
+        raise UnusableState(_NOT_A_BELIEF) from None
 
 
-def _stored_belief(data: bytes, shape: tuple[int, ...], lowest: float = ZERO) -> LogProbs:
-    belief = _stored_logs(data, shape)
+def _decode_distributions(data: bytes, shape: tuple[int, ...], lowest: float = ZERO) -> LogProbs:
+    """Decode rows that must each sum to 1, with no logarithm between zero's and `lowest`."""
+    belief = _decode_logs(data, shape)
     if (abs(log_sum(belief)) > _ROUNDING).any() or (belief[belief > ZERO] < lowest).any():
-        raise UnusableState(_NO_BELIEF)
+        raise UnusableState(_NOT_A_BELIEF)
     return belief

@@ -324,7 +324,7 @@ class _MetricsCollector(Collector):
         suspicion = {entry.subject: entry.actual for entry in status.suspicions()}
         meaning = f"The {status.mission.hypotheses.suspicion_meaning}."
         yield _gauge("suspicion", meaning, "subject", suspicion)
-        for verdict in status.mission.hypotheses.wording[:2]:
+        for verdict in status.mission.hypotheses.labels[:2]:
             held = {j: entry.verdict == verdict for j, entry in status.verdicts.items()}
             yield _gauge(verdict.value, f"1 while it stands {verdict.value}.", "subject", held)
         if snapshot.flight_status:

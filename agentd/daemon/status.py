@@ -35,7 +35,7 @@ class OrdersView(NamedTuple):
     @classmethod
     def of(cls, node: Node) -> "OrdersView":
         entries = sorted(node.orders.entries(), key=lambda entry: entry.time_ns)
-        return cls(entries, sorted(node.mind.excused), node.mission)
+        return cls(entries, node.excused, node.mission)
 
 
 class DaemonStatus:
@@ -77,7 +77,7 @@ class DaemonStatus:
         self.impossible_readings = 0
         self.show_orders(OrdersView.of(node))
         self.actual_belief = node.actual_belief.ravel()
-        self.local_belief = node.mind.local_belief.ravel()
+        self.local_belief = node.estimator.local_belief.ravel()
         self._claims = {}
         self._flight_status = dict.fromkeys(self._flight_status, FlightStatus.WAITING)
         self._flight_status |= node.flights.statuses
@@ -116,7 +116,7 @@ class DaemonStatus:
     def suspicions(self) -> list[Suspicion]:
         hypotheses = self.mission.hypotheses
         actual, local = (
-            hypotheses.suspicion(hypotheses.statuses_in(belief)).tolist()
+            hypotheses.suspicion(hypotheses.marginals(belief)).tolist()
             for belief in (self.actual_belief, self.local_belief)
         )
         return [

@@ -209,8 +209,8 @@ class _TestbedRunner:
 
     async def _receive_input(self, inputs: StepInput, session: TestbedSession) -> None:
         mission, readings = self.node.mission, inputs.readings
-        objection = None if readings is None else mission.problem.objection_to(readings)
-        if objection := objection or mission.objection_to_excusing(inputs.unwatched):
+        objection = None if readings is None else mission.problem.observation_error(readings)
+        if objection := objection or mission.excuse_error(inputs.unwatched):
             raise ChannelClosed(f"sent a reading that is none of this mission's: {objection}")
         if not self._is_realtime:
             await self._step_in_lockstep(inputs, session)

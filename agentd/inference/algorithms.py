@@ -1,308 +1,297 @@
-"""What SDHT and ADHT are compared with. None is resilient, and one liar breaks the two averages."""
+"""The bundled algorithms: SDHT and ADHT, the witness rule, and the baselines.
 
-from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from enum import Enum, auto
-from typing import ClassVar, NamedTuple
+SDHT and ADHT bound the local belief from above by what the agent has reason to trust, and then
+normalise it. The bound depends on the inbox:
+
+    case one   It holds a quorum of every source set. The bound is the rule's fusion of it.
+    case two   It does not. The bound is the agent's own previous actual belief.
+
+They differ only in how long the inbox is kept. See sections III to V of Wu, Carr, Bharadwaj, Xu
+and Topcu, "Byzantine-Resilient Distributed Hypothesis Testing With Time-Varying Network Topology".
+
+To add an algorithm, write a subclass of `Algorithm` here and decorate it with `register_algorithm`.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from agentd.inference.beliefs import LogProbs, Mask, log_sum, normalised
-from agentd.inference.hypotheses import Hypotheses, Indices
-from agentd.inference.rules import Inbox, Rule
-from agentd.inference.verdicts import Support
+from agentd.inference.base import (
+    AgentModel,
+    Algorithm,
+    AlgorithmState,
+    Convergence,
+    MemoryUse,
+    UpdateCounts,
+    VerdictBasis,
+)
+from agentd.inference.beliefs import LogProbs, Mask, drop_impossible, log_sum, normalised
+from agentd.inference.hypotheses import Hypotheses
+from agentd.inference.rules import Inbox
 
-# MERGED:
-# SDHT and ADHT: how an agent's actual belief follows from its local belief and its peers'.
-#
-# Both cap the local belief with what the agent has reason to trust, and normalise:
-#
-#     case one   the inbox holds a quorum of every source set: the cap is the rule's fusion of it
-#     case two   it does not: the cap is the agent's own previous actual belief
-#
-# They differ only in how long the inbox is kept. See sections III to V of Wu, Carr, Bharadwaj, Xu
-# and Topcu, "Byzantine-Resilient Distributed Hypothesis Testing With Time-Varying Network
-# Topology".
+AlgorithmClass = TypeVar("AlgorithmClass", bound=type[Algorithm])
+_Senders = NDArray[np.int16]
 
+ALGORITHMS: dict[str, type[Algorithm]] = {}
+"""These are the registered algorithms, by the value of `inference.algorithm`."""
 
-class Update(NamedTuple):
-    actual_belief: LogProbs
-    case_one: int = 0
-    """How many inboxes held a quorum."""
-    collapsed: int = 0
-    """How many tests were capped to zero everywhere, which takes a broken assumption."""
-    advice: Mapping[int, LogProbs] | None = None
-    """The peers' beliefs that went into it, by sender."""
-    evidence: LogProbs | None = None
-    """What the witness rule shares in place of the actual belief."""
+_NOBODY = np.int16(2**15 - 1)  # It is above every sender's index, and all of its bits are ones.
+
+# These sizes in bytes are fitted to benchmarks/memory.py.
+_PEER_IN_GROUNDS_BYTES = 12
+_WITNESS_VALUE_BYTES = 15
 
 
-class Convergence(Enum):
-    """A condition on the team's routes under which an algorithm is proven to converge."""
+def register_algorithm(name: str) -> Callable[[AlgorithmClass], AlgorithmClass]:
+    """Return a class decorator that lets a scenario choose the algorithm by this name."""
 
-    OWN_READINGS = auto()
-    """Every agent is itself a source for everything."""
-    QUORUM = auto()
-    """Every agent keeps hearing a quorum of each source set, over any number of steps."""
-    QUORUM_AT_ONCE = auto()
-    """Every agent keeps hearing a quorum of each source set within a single step."""
-    RELAY = auto()
-    """Evidence can spread from each source set to the whole team, through a quorum at each hop."""
-    UNKNOWN = auto()
-    """No condition is known."""
+    def register(algorithm: AlgorithmClass) -> AlgorithmClass:
+        if name in ALGORITHMS:
+            raise ValueError(f'there is already an algorithm named "{name}"')
+        algorithm.name = name
+        ALGORITHMS[name] = algorithm
+        return algorithm
+
+    return register
 
 
-class Algorithm(ABC):
-    """In each step: `hear` any number of times, and then `update`."""
-
-    name: ClassVar[str]
-    """This is the value of `inference.algorithm` that selects it."""
-    is_resilient: ClassVar[bool] = False
-    """This says whether it is meant to withstand f liars."""
-    uses_peers: ClassVar[bool] = True
-    """This says whether its peers' messages can change its belief."""
-    uses_rule: ClassVar[bool] = False
-    """This says whether it fuses quorums of the source sets with `inference.rule`."""
-    sends_evidence: ClassVar[bool] = False
-    """This says whether it sends evidence, a vector of its own, in place of its actual belief."""
-    convergence: ClassVar[Convergence] = Convergence.UNKNOWN
-    """This is the condition that `skyjury check` tests."""
-
-    @classmethod
-    def title(cls, rule: str) -> str:
-        """Return what reports call the algorithm when it runs with that fusion rule."""
-        return cls.name if cls.is_resilient else f"{cls.name} (not resilient)"
-
-    @classmethod
-    def quorum(cls, f: int, rule_quorum: int) -> int:
-        """Return how many agents' beliefs it needs before it acts on its peers' word."""
-        return rule_quorum
-
-    @classmethod
-    def peers_needed(cls, f: int, rule_quorum: int) -> int:
-        """Return how many of the quorum must be other agents."""
-        return cls.quorum(f, rule_quorum) - 1
-
-    @abstractmethod
-    def hear(self, sender: int, belief: LogProbs) -> None: ...
-
-    @abstractmethod
-    def update(self, local_belief: LogProbs) -> Update: ...
-
-
+@register_algorithm("adht")
 class Adht(Algorithm):
-    """Asynchronous: beliefs gather in the inbox over many steps, until case one uses them."""
+    """In ADHT, beliefs gather in the inbox over many steps, until case one uses them."""
 
-    name = "adht"
     is_resilient = True
     uses_rule = True
     convergence = Convergence.QUORUM
+
+    def __init__(self, model: AgentModel, state: AlgorithmState) -> None:
+        super().__init__(model, state)
+        self._inbox = Inbox(model.find_source_sets())
+        self._rule = model.make_rule()
+        if state.rule is not None:
+            self._rule.restore(state.rule)
+
+    def receive(self, sender: int, belief: LogProbs) -> None:
+        self._inbox.put(sender, belief)
+
+    def update(self, local_belief: LogProbs) -> UpdateCounts:
+        inbox, rule, agent = self._inbox, self._rule, self.model.agent
+        inbox.put(agent, self.actual_belief)
+        bound = self.actual_belief
+        has_quorum = inbox.has_quorum(rule.quorum)
+        if case_one := int(np.count_nonzero(has_quorum)):
+            self.fused_beliefs = inbox.besides(agent) or self.fused_beliefs
+            bound = _replace_slots(bound, has_quorum, rule.upper_bound(inbox, has_quorum))
+        self.actual_belief, collapsed = normalised(np.minimum(bound, local_belief), local_belief)
+        return UpdateCounts(case_one, collapsed)
+
+    def save(self) -> AlgorithmState:
+        return super().save()._replace(rule=self._rule.save())
 
     @classmethod
     def title(cls, rule: str) -> str:
         return f"{cls.name.upper()}, {rule} rule"
 
-    def __init__(self, agent: int, prior: LogProbs, sources: Mask, rule: Rule) -> None:
-        self._agent = agent
-        self._actual_belief = prior
-        self._inbox = Inbox(sources)
-        self._rule = rule
-
-    def hear(self, sender: int, belief: LogProbs) -> None:
-        self._inbox.put(sender, belief)
-
-    def update(self, local_belief: LogProbs) -> Update:
-        self._inbox.put(self._agent, self._actual_belief)
-        cap, advice = self._actual_belief, None
-        case_one = self._inbox.has_quorum(self._rule.quorum)
-        if quorate := int(np.count_nonzero(case_one)):
-            advice = self._inbox.besides(self._agent)
-            cap = _in_place_of(cap, case_one, self._rule.cap(self._inbox, case_one))
-        self._actual_belief, collapsed = normalised(np.minimum(cap, local_belief), local_belief)
-        return Update(self._actual_belief, quorate, collapsed, advice)
+    @classmethod
+    def memory_use(cls, f: int, hypotheses: Hypotheses) -> MemoryUse:
+        # It holds a peer's message in the inbox, and the one before that in `fused_beliefs`.
+        grounds_bytes = hypotheses.subject_count * _PEER_IN_GROUNDS_BYTES
+        return MemoryUse(bytes_per_peer=grounds_bytes, messages_per_peer=2)
 
 
+@register_algorithm("sdht")
 class Sdht(Adht):
-    """Synchronous: the quorum must be heard within a single step."""
+    """In SDHT, the whole quorum must be received within a single step."""
 
-    name = "sdht"
     convergence = Convergence.QUORUM_AT_ONCE
 
-    def update(self, local_belief: LogProbs) -> Update:
-        update = super().update(local_belief)
+    def update(self, local_belief: LogProbs) -> UpdateCounts:
+        counts = super().update(local_belief)
         self._inbox.clear()
-        return update
+        return counts
 
 
-def _in_place_of(belief: LogProbs, shares: Mask, fused: LogProbs) -> LogProbs:
-    if len(fused) == len(shares):
+def _replace_slots(belief: LogProbs, slots: Mask, fused: LogProbs) -> LogProbs:
+    """Return the belief with those slots of it replaced by the rows of `fused`."""
+    if len(fused) == len(slots):
         return fused.reshape(belief.shape)
-    cap = belief.copy()
-    cap.reshape(len(shares), -1)[shares] = fused
-    return cap
+    replaced = belief.copy()
+    replaced.reshape(len(slots), -1)[slots] = fused
+    return replaced
 
 
-# MERGED:
-# The witness rule: evidence spreads hop by hop, wherever f + 1 senders vouch for it.
-#
-#     E(θ) = min(E(θ), the local belief in θ, the (f + 1)-th lowest that the senders have ever
-# given)
-#
-# Among any f + 1 senders one is good, so E is never below what some good agent's readings support.
-# It needs no source sets, and since E only falls, a repeated or late message changes nothing.
-
-_NOBODY = np.int16(2**15 - 1)  # all ones, and after every sender
-
-_Names = NDArray[np.int16]
-
-
+@register_algorithm("witness")
 class Witness(Algorithm):
-    name = "witness"
+    """Under the witness rule, evidence spreads hop by hop wherever f + 1 senders vouch for it.
+
+    For each hypothesis θ, keep each peer's lowest value so far, and let W(θ) be the (f + 1)-th
+    smallest of those. An agent sends its evidence E, and its actual belief is E normalised:
+
+        E(θ) = min(E(θ), the local belief in θ, W(θ))
+
+    Among any f + 1 senders one is good, so E is never below what some good agent's readings
+    support. The rule needs no source sets. Since E only falls, a repeated or late message changes
+    nothing.
+    """
+
     is_resilient = True
+    only_rule = "min"
     sends_evidence = True
     convergence = Convergence.RELAY
+
+    def __init__(self, model: AgentModel, state: AlgorithmState) -> None:
+        super().__init__(model, state)
+        self._evidence = state.actual_belief if state.evidence is None else state.evidence
+        self._received: dict[int, LogProbs] = {}  # These have come since the last update.
+        # For each hypothesis, these are the f + 1 lowest values from distinct senders, in rising
+        # order, and who sent them.
+        shape = min(model.f + 1, model.hypotheses.team_size), self._evidence.size
+        self._lowest = np.full(shape, np.inf)
+        self._senders = np.full(shape, _NOBODY, dtype=np.int16)
+        self._vouched: LogProbs = self._lowest[-1]  # This view is W.
+
+    def receive(self, sender: int, belief: LogProbs) -> None:
+        earlier = self._received.get(sender)
+        self._received[sender] = belief if earlier is None else np.minimum(earlier, belief)
+
+    def update(self, local_belief: LogProbs) -> UpdateCounts:
+        if self._received:
+            self._merge(self._received)
+            self._received.clear()
+        vouched = self._vouched.reshape(local_belief.shape)
+        self._evidence = evidence = np.minimum(np.minimum(self._evidence, local_belief), vouched)
+        self.actual_belief, collapsed = self.model.hypotheses.normalised(evidence, local_belief)
+        return UpdateCounts(0, collapsed)
+
+    @property
+    def outgoing_belief(self) -> LogProbs:
+        return self._evidence
+
+    def explain(self, verdicts: Iterable[tuple[int, int, bool]]) -> Iterator[VerdictBasis]:
+        """Name the witnesses against the other status, wherever the evidence is on their word."""
+        for subject, status, is_sure_alone in verdicts:
+            denied = self.model.hypotheses.status_indices(subject, 1 - status)
+            on_their_word = self._vouched.take(denied) <= self._evidence.take(denied)
+            witnesses = self._senders.take(denied, axis=1).compress(on_their_word, axis=1)
+            own_readings = is_sure_alone or witnesses.shape[1] < len(denied)
+            yield VerdictBasis(own_readings, sorted(set(witnesses.ravel().tolist())))
+
+    def _merge(self, received: dict[int, LogProbs]) -> None:
+        """Merge messages into the lowest values so far.
+
+        Only a value below the agent's own evidence can ever matter. Most are not, so the work is
+        done on just the columns that have one.
+        """
+        sent = np.concatenate([*received.values()]).reshape(len(received), -1)
+        evidence, ranks = self._evidence.ravel(), len(self._lowest)
+        columns = (np.minimum.reduce(sent) < evidence).nonzero()[0]
+        if not len(columns):
+            return
+        sent = sent.take(columns, axis=1)
+        sent = np.where(sent < evidence.take(columns), sent, np.inf)
+        values = np.concatenate([self._lowest.take(columns, axis=1), sent])
+        senders = np.empty(values.shape, dtype=np.int16)
+        senders[:ranks] = self._senders.take(columns, axis=1)
+        senders[ranks:].T[:] = [*received]
+        for rank in range(ranks):
+            lowest, its_sender = _lowest_of_each_column(values, senders)
+            self._lowest[rank][columns] = lowest
+            self._senders[rank][columns] = its_sender
+            if rank + 1 < ranks:
+                np.putmask(values, senders == its_sender, np.inf)
 
     @classmethod
     def title(cls, rule: str) -> str:
         return "witness rule"
 
     @classmethod
+    def takes(cls, hypotheses: type[Hypotheses]) -> bool:
+        return True
+
+    @classmethod
     def quorum(cls, f: int, rule_quorum: int) -> int:
         return f + 1
 
     @classmethod
     def peers_needed(cls, f: int, rule_quorum: int) -> int:
-        return f + 1
+        return f + 1  # An agent is never its own witness.
 
-    def __init__(self, evidence: LogProbs, f: int, hypotheses: Hypotheses) -> None:
-        self._evidence, self._hypotheses = evidence, hypotheses
-        self._heard: dict[int, LogProbs] = {}  # since the last update
-        # For each hypothesis, the f + 1 lowest values from distinct senders, and who gave them.
-        slots = min(f + 1, hypotheses.team_size), evidence.size
-        self._lowest = np.full(slots, np.inf)
-        self._senders = np.full(slots, _NOBODY, dtype=np.int16)
-        self._vouched: LogProbs = self._lowest[-1]  # a view: they stand in rising order
-
-    def hear(self, sender: int, belief: LogProbs) -> None:
-        earlier = self._heard.get(sender)
-        self._heard[sender] = belief if earlier is None else np.minimum(earlier, belief)
-
-    def update(self, local_belief: LogProbs) -> Update:
-        if self._heard:
-            self._take_in(self._heard)
-            self._heard.clear()
-        vouched = self._vouched.reshape(local_belief.shape)
-        self._evidence = np.minimum(np.minimum(self._evidence, local_belief), vouched)
-        actual_belief, collapsed = self._hypotheses.normalised(self._evidence, local_belief)
-        return Update(actual_belief, collapsed=collapsed, evidence=self._evidence)
-
-    def support_against(self, places: Indices, *, is_sure_alone: bool) -> Support:
-        """Whose word the evidence against those hypotheses is."""
-        on_their_word = self._vouched.take(places) <= self._evidence.take(places)
-        witnesses = self._senders.take(places, axis=1).compress(on_their_word, axis=1)
-        is_own_word = witnesses.shape[1] < len(places)
-        return Support(is_sure_alone or is_own_word, sorted(set(witnesses.ravel().tolist())))
-
-    def _take_in(self, heard: dict[int, LogProbs]) -> None:
-        """Only what is below the evidence can ever matter, and most of what is said is not."""
-        said = np.concatenate([*heard.values()]).reshape(len(heard), -1)
-        evidence, slots = self._evidence.ravel(), len(self._lowest)
-        news = (np.minimum.reduce(said) < evidence).nonzero()[0]
-        if not len(news):
-            return
-        said = said.take(news, axis=1)
-        said = np.where(said < evidence.take(news), said, np.inf)
-        values = np.concatenate([self._lowest.take(news, axis=1), said])
-        names = np.empty(values.shape, dtype=np.int16)
-        names[:slots], names[slots:].T[:] = self._senders.take(news, axis=1), [*heard]
-        for slot in range(slots):
-            lowest, its_sender = _lowest_of_each_column(values, names)
-            self._lowest[slot][news], self._senders[slot][news] = lowest, its_sender
-            if slot + 1 < slots:
-                np.putmask(values, names == its_sender, np.inf)
+    @classmethod
+    def memory_use(cls, f: int, hypotheses: Hypotheses) -> MemoryUse:
+        values = min(f + 1, hypotheses.team_size) * hypotheses.value_count
+        return MemoryUse(own_bytes=values * _WITNESS_VALUE_BYTES)
 
 
-def _lowest_of_each_column(values: LogProbs, names: _Names) -> tuple[LogProbs, _Names]:
-    """And the first name that has it. `argmin` would go column by column, and take far longer."""
+def _lowest_of_each_column(values: LogProbs, senders: _Senders) -> tuple[LogProbs, _Senders]:
+    """Return each column's lowest value, and the first sender that has it.
+
+    `argmin` would go column by column and take far longer. So every other sender is turned into
+    `_NOBODY` by setting all of its bits, and the lowest that is left is taken.
+    """
     lowest = np.minimum.reduce(values)
-    return lowest, np.minimum.reduce(names | (values != lowest) * _NOBODY)
+    return lowest, np.minimum.reduce(senders | (values != lowest) * _NOBODY)
 
 
-# MERGED:
-# What SDHT and ADHT are compared with. None is resilient, and one liar breaks the two averages.
-
-
+@register_algorithm("local")
 class Local(Algorithm):
-    """Trusts nobody, and so learns only what it sees."""
+    """This baseline trusts nobody, and so learns only what the agent itself sees."""
 
-    name = "local"
     uses_peers = False
     convergence = Convergence.OWN_READINGS
 
-    def __init__(self, prior: LogProbs) -> None:
+    def receive(self, sender: int, belief: LogProbs) -> None:
         pass
 
-    def hear(self, sender: int, belief: LogProbs) -> None:
-        pass
-
-    def update(self, local_belief: LogProbs) -> Update:
-        return Update(local_belief)
+    def update(self, local_belief: LogProbs) -> UpdateCounts:
+        self.actual_belief = local_belief
+        return UpdateCounts()
 
 
-class Consensus(Algorithm, ABC):
-    """Trusts everybody: a mean of its own previous belief and those heard in this step."""
+class Consensus(Algorithm):
+    """These baselines average their own belief with this step's messages. One liar breaks them."""
 
-    def __init__(self, prior: LogProbs) -> None:
-        self._actual_belief, self._likelihoods = prior, np.zeros_like(prior)
-        self._heard: dict[int, LogProbs] = {}
+    def __init__(self, model: AgentModel, state: AlgorithmState) -> None:
+        super().__init__(model, state)
+        self._likelihoods = np.zeros_like(state.actual_belief)
+        self._received: dict[int, LogProbs] = {}
 
-    def observe(self, likelihoods: LogProbs) -> None:
-        """Before the update, if the sensor has reported."""
-        self._likelihoods = likelihoods
+    def receive(self, sender: int, belief: LogProbs) -> None:
+        self._received[sender] = belief
 
-    def hear(self, sender: int, belief: LogProbs) -> None:
-        self._heard[sender] = belief
+    def observe(self, local_marginals: LogProbs, likelihoods: LogProbs) -> None:
+        possible = drop_impossible(local_marginals, likelihoods)
+        self._likelihoods = self.model.hypotheses.belief_from(possible)
 
-    def update(self, local_belief: LogProbs) -> Update:
-        peers = [self._heard[sender] for sender in sorted(self._heard)]
-        self._actual_belief, collapsed = normalised(self._mean(peers, local_belief), local_belief)
-        update = Update(self._actual_belief, collapsed=collapsed, advice=self._heard)
-        self._likelihoods, self._heard = np.zeros_like(local_belief), {}
-        return update
+    def update(self, local_belief: LogProbs) -> UpdateCounts:
+        peers = [self._received[sender] for sender in sorted(self._received)]
+        self.actual_belief, collapsed = normalised(self._mean(peers, local_belief), local_belief)
+        self.fused_beliefs = self._received or self.fused_beliefs
+        self._likelihoods = np.zeros_like(local_belief)
+        self._received = {}
+        return UpdateCounts(0, collapsed)
 
     @abstractmethod
     def _mean(self, peers: list[LogProbs], local_belief: LogProbs) -> LogProbs:
-        """With this step's likelihoods, and before it is normalised."""
+        """Return the mean, with this step's likelihoods in it, before it is normalised."""
 
 
+@register_algorithm("linear")
 class Linear(Consensus):
-    name = "linear"
+    """This baseline applies Bayes' rule to its own belief, and then takes the arithmetic mean."""
 
     def _mean(self, peers: list[LogProbs], local_belief: LogProbs) -> LogProbs:
-        own, _ = normalised(self._actual_belief + self._likelihoods, local_belief)
+        own, _ = normalised(self.actual_belief + self._likelihoods, local_belief)
         return log_sum(np.stack([own, *peers]), axis=0)
 
 
+@register_algorithm("loglinear")
 class LogLinear(Consensus):
-    name = "loglinear"
+    """This baseline takes the geometric mean, and then applies Bayes' rule to that."""
 
     def _mean(self, peers: list[LogProbs], local_belief: LogProbs) -> LogProbs:
-        beliefs = np.stack([self._actual_belief, *peers])
-        # Divided first: a liar may send logarithms so low that their sum would overflow.
+        beliefs = np.stack([self.actual_belief, *peers])
+        # A liar may send logarithms so low that their sum would overflow, so divide first.
         mean: LogProbs = (beliefs / len(beliefs)).sum(axis=0)
         return mean + self._likelihoods
-
-
-BASELINES: dict[str, type[Local | Consensus]] = {
-    "local": Local,
-    "linear": Linear,
-    "loglinear": LogLinear,
-}
-
-ALGORITHMS: dict[str, type[Algorithm]] = {
-    "sdht": Sdht,
-    "adht": Adht,
-    "witness": Witness,
-    **BASELINES,
-}

@@ -1,8 +1,12 @@
-"""What there is to believe, and how that bears on each subject of a verdict.
+"""The kinds of hypotheses: what there is to believe, and how it bears on each verdict.
 
-A subject is an agent or, in a user's own problem, a named hypothesis. Statuses are subjects × 2:
-the belief that the agent is compromised or the hypothesis true, and then that it is not. A truth is
-the subjects of which that is so. The local belief is kept as independent factors, one to a row.
+A verdict is on a subject, which is an agent or, in a user's own problem, a named hypothesis. A
+subject has one of two statuses. Marginals are subjects × 2: the belief that the agent is
+compromised or the hypothesis true, and then the belief that it is not. A truth is the set of
+subjects that have the first status.
+
+The local belief is kept as independent factors, one to a row, which are called the local marginals.
+Other code never asks which kind it has. It reads the attributes of `Hypotheses`.
 """
 
 import math
@@ -25,19 +29,29 @@ from agentd.inference.beliefs import (
     log_sum,
     normalised,
 )
-from agentd.inference.verdicts import ON_AGENTS, ON_HYPOTHESES, VerdictLabels
+from agentd.inference.verdicts import (
+    NEGATIVE_CODE,
+    ON_AGENTS,
+    ON_HYPOTHESES,
+    POSITIVE_CODE,
+    VerdictLabels,
+)
 
-COMPROMISED, GOOD = 0, 1
+COMPROMISED, GOOD = POSITIVE_CODE, NEGATIVE_CODE
+"""These are the columns of an agent's marginals."""
 
 Indices = NDArray[np.int64] | list[int]
-"""In a flattened belief."""
+"""These are indices into a flattened belief."""
 
 
 @dataclass(frozen=True)
 class Hypotheses(ABC):
+    """This is one kind of hypotheses, for a team of a given size."""
+
     team_size: int
 
-    wording: ClassVar[VerdictLabels] = ON_AGENTS
+    labels: ClassVar[VerdictLabels] = ON_AGENTS
+    """These are the verdicts that a subject can get."""
     subjects_are_agents: ClassVar[bool] = True
     """This says whether verdicts are on agents, as opposed to a user's own hypotheses."""
     has_belief_in_truth: ClassVar[bool] = True
@@ -50,6 +64,8 @@ class Hypotheses(ABC):
     """This says whether a compromised vehicle may go anywhere, from any step."""
     tests_each_subject: ClassVar[bool] = False
     """This says whether a belief has a row for each subject, which is a test of its own."""
+    has_correlations: ClassVar[bool] = False
+    """This says whether a belief holds more than its marginals can tell."""
     max_agents: ClassVar[int | None] = None
     """This is the largest team that it can hold, if it has a limit of its own."""
     title_prefix: ClassVar[str] = ""
@@ -62,36 +78,58 @@ class Hypotheses(ABC):
     @property
     @abstractmethod
     def shape(self) -> tuple[int, int]:
-        """Of a belief: tests × hypotheses."""
+        """This is the shape of a belief: tests × hypotheses."""
+
+    @property
+    def subject_count(self) -> int:
+        return self.team_size
+
+    @property
+    def value_count(self) -> int:
+        """This is how many numbers the larger of a belief and the local marginals holds."""
+        return max(math.prod(self.shape), 2 * self.team_size)
+
+    @property
+    def source_count(self) -> int:
+        """This is how many things an agent can be a source for."""
+        return self.team_size
 
     @abstractmethod
     def indices(self, truth: Collection[int]) -> list[int]:
-        """Where a flattened belief holds this truth: a place for each test."""
+        """Return where a flattened belief holds this truth, with an index for each test."""
 
     @abstractmethod
-    def places_of(self, subject: int, status: int) -> Indices:
-        """The hypotheses under which a subject has that status."""
+    def status_indices(self, subject: int, status: int) -> Indices:
+        """Return where a flattened belief holds the hypotheses that give a subject that status."""
 
     @abstractmethod
-    def statuses_in(self, belief: LogProbs) -> LogProbs:
-        """Each subject's marginal."""
+    def marginals(self, belief: LogProbs) -> LogProbs:
+        """Return the belief's marginals: subjects × 2."""
 
     @abstractmethod
     def log_threshold(self, prior: float, false_verdict_rate: float) -> float:
-        """ε: by Ville's inequality, belief in the truth ever falls to it with chance ≤ α."""
+        """Return log ε, the threshold for a verdict.
 
-    def statuses_to_judge(self, belief: LogProbs, log_threshold: float) -> LogProbs:
-        """As `statuses_in`, but one that is far below the threshold may be given as zero."""
-        return self.statuses_in(belief)
+        By Ville's inequality, the chance that any good agent's belief in the truth ever falls to ε
+        is at most the false verdict rate α.
+        """
 
-    def belief_from(self, factors: LogProbs) -> LogProbs:
-        return factors
+    def marginals_to_judge(self, belief: LogProbs, log_threshold: float) -> LogProbs:
+        """Return the marginals quickly. One that is far below the threshold may become zero."""
+        return self.marginals(belief)
 
-    def learn(self, factors: LogProbs, likelihoods: LogProbs, step: int) -> tuple[LogProbs, int]:
-        """The factors after one step's readings, and how many of those were impossible."""
-        return bayes(factors, likelihoods)
+    def belief_from(self, local_marginals: LogProbs) -> LogProbs:
+        """Return the local belief that has these factors."""
+        return local_marginals
+
+    def learn(
+        self, local_marginals: LogProbs, likelihoods: LogProbs, step: int
+    ) -> tuple[LogProbs, int]:
+        """Return the local marginals after a step's readings, and how many were impossible."""
+        return bayes(local_marginals, likelihoods)
 
     def normalised(self, weights: LogProbs, fallback: LogProbs) -> tuple[LogProbs, int]:
+        """Return the weights as a belief, and how many tests had none and took the fallback."""
         return normalised(weights, fallback)
 
     def without_evidence_on(self, subject: int, belief: LogProbs) -> LogProbs:
@@ -100,41 +138,43 @@ class Hypotheses(ABC):
         bound[subject] = 0.0
         return bound
 
-    def suspicion(self, statuses: LogProbs) -> NDArray[np.float64]:
-        return np.minimum(np.exp(statuses[:, COMPROMISED]), 1.0)
+    def suspicion(self, marginals: LogProbs) -> NDArray[np.float64]:
+        """Return a number from 0 to 1 for each subject, which `suspicion_meaning` describes."""
+        return np.minimum(np.exp(marginals[:, COMPROMISED]), 1.0)
 
     def source_sets(self, sources: Mask) -> Mask:
-        """From the problem's sources to agents × inboxes × the sets that each needs a quorum of."""
+        """Arrange a problem's sources as agents × inbox slots × the sets that need a quorum."""
         return sources[:, :, np.newaxis]
 
 
 class JointHypotheses(Hypotheses):
-    """One test among all 2^N ways the team could be, with agent 0 as the index's highest bit."""
+    """There is one test among all 2^N states of the team. Agent 0 is an index's highest bit."""
 
     has_suspect_routes = True
+    has_correlations = True
     max_agents = 16
 
     @property
     def shape(self) -> tuple[int, int]:
         return 1, 1 << self.team_size
 
-    def indices(self, compromised: Collection[int]) -> list[int]:
-        good = (agent for agent in range(self.team_size) if agent not in compromised)
+    def indices(self, truth: Collection[int]) -> list[int]:
+        good = (agent for agent in range(self.team_size) if agent not in truth)
         return [sum(1 << (self.team_size - 1 - agent) for agent in good)]
 
-    def places_of(self, subject: int, status: int) -> Indices:
+    def status_indices(self, subject: int, status: int) -> Indices:
         return np.arange(self.shape[1]).reshape(1 << subject, 2, -1)[:, status].ravel()
 
-    def belief_from(self, statuses: LogProbs) -> LogProbs:
-        """The belief in which the agents' statuses are independent."""
-        return self._table.product(statuses).reshape(self.shape)
+    def belief_from(self, local_marginals: LogProbs) -> LogProbs:
+        return self._table.product(local_marginals).reshape(self.shape)
 
-    def statuses_in(self, belief: LogProbs) -> LogProbs:
+    def marginals(self, belief: LogProbs) -> LogProbs:
         return self._table.marginals(belief)
 
-    def statuses_to_judge(self, belief: LogProbs, log_threshold: float) -> LogProbs:
-        is_usual = log_threshold > QUICK_FLOOR
-        return self._table.quick_marginals(belief) if is_usual else self.statuses_in(belief)
+    def marginals_to_judge(self, belief: LogProbs, log_threshold: float) -> LogProbs:
+        if log_threshold > QUICK_FLOOR:
+            return self._table.quick_marginals(belief)
+        return self.marginals(belief)
 
     def without_evidence_on(self, subject: int, belief: LogProbs) -> LogProbs:
         by_status = belief.reshape(1 << subject, 2, -1)
@@ -146,22 +186,22 @@ class JointHypotheses(Hypotheses):
         return JointTable(self.team_size)
 
     def source_sets(self, sources: Mask) -> Mask:
-        """The paper has a source set for each pair of hypotheses.
+        """Return one slot, with a source set for each agent.
 
-        Each is the union of the sets of the agents on which the pair differs, so a quorum of every
-        agent's set is a quorum of all, and one inbox serves.
+        The paper has a set for each pair of hypotheses. Each is the union of the sets of the agents
+        on which the pair differs, so a quorum of every agent's set is a quorum of them all.
         """
         return sources[:, np.newaxis, :]
 
-    def log_threshold(self, prior_compromised: float, false_verdict_rate: float) -> float:
-        """ε = α·p^N / N."""
-        rarer = min(prior_compromised, 1 - prior_compromised)
+    def log_threshold(self, prior: float, false_verdict_rate: float) -> float:
+        """Return log ε, where ε = α·p^N / N and p is the prior of the rarer status."""
+        rarer = min(prior, 1 - prior)
         agents = self.team_size
         return math.log(false_verdict_rate) + agents * math.log(rarer) - math.log(agents)
 
 
 class FactoredHypotheses(Hypotheses):
-    """A test for each agent, since readings of different agents are independent: is it good?"""
+    """Each agent has a test of its own, since readings of different agents are independent."""
 
     has_suspect_routes = True
     tests_each_subject = True
@@ -174,23 +214,24 @@ class FactoredHypotheses(Hypotheses):
     def indices(self, truth: Collection[int]) -> list[int]:
         return [2 * j + (COMPROMISED if j in truth else GOOD) for j in range(self.team_size)]
 
-    def places_of(self, subject: int, status: int) -> Indices:
+    def status_indices(self, subject: int, status: int) -> Indices:
         return [2 * subject + status]
 
-    def statuses_in(self, belief: LogProbs) -> LogProbs:
+    def marginals(self, belief: LogProbs) -> LogProbs:
         return belief.reshape(self.shape)
 
     def log_threshold(self, prior: float, false_verdict_rate: float) -> float:
-        """ε = α·p / N², for each of N agents' N tests."""
+        """Return log ε, where ε = α·p / N², since each of N agents runs N tests."""
         rarer = min(prior, 1 - prior)
         return math.log(false_verdict_rate) + math.log(rarer) - 2 * math.log(self.team_size)
 
 
 class OpenHypotheses(Hypotheses):
-    """A test of one side for each agent: has it flown its plan all along?
+    """Each agent has a one-sided test of whether it has kept to its plan all along.
 
-    The factors hold the odds R that it has not, and a belief is the evidence 1/R, which is no
-    probability. A good agent's ever falls to ε with chance at most ε, however long the mission.
+    The local marginals hold the odds R that it has not. A belief is the evidence 1/R, which is not
+    a probability. However long the mission, the chance that the evidence for a good agent ever
+    falls to ε is at most ε.
     """
 
     has_belief_in_truth = False
@@ -211,39 +252,43 @@ class OpenHypotheses(Hypotheses):
         """Only the tests of good agents have a true hypothesis."""
         return [agent for agent in range(self.team_size) if agent not in truth]
 
-    def places_of(self, subject: int, status: int) -> Indices:
+    def status_indices(self, subject: int, status: int) -> Indices:
         return [subject] if status == GOOD else []
 
-    def learn(self, factors: LogProbs, likelihoods: LogProbs, step: int) -> tuple[LogProbs, int]:
-        """CUSUM: a good record is forgotten, since an agent may turn at any step."""
-        floor = np.log([1 / (step * (step + 1) + 1), step * (step + 1) / (step * (step + 1) + 1)])
-        return bayes(np.where(factors[:, [COMPROMISED]] < floor[0], floor, factors), likelihoods)
+    def learn(
+        self, local_marginals: LogProbs, likelihoods: LogProbs, step: int
+    ) -> tuple[LogProbs, int]:
+        """Forget a good record first, as CUSUM does, since an agent may turn at any step."""
+        odds = step * (step + 1)
+        floor = np.log([1 / (odds + 1), odds / (odds + 1)])
+        is_below = local_marginals[:, [COMPROMISED]] < floor[COMPROMISED]
+        return bayes(np.where(is_below, floor, local_marginals), likelihoods)
 
-    def belief_from(self, factors: LogProbs) -> LogProbs:
-        return np.minimum(factors[:, [GOOD]] - factors[:, [COMPROMISED]], 0.0)
+    def belief_from(self, local_marginals: LogProbs) -> LogProbs:
+        return np.minimum(local_marginals[:, [GOOD]] - local_marginals[:, [COMPROMISED]], 0.0)
 
     def normalised(self, weights: LogProbs, fallback: LogProbs) -> tuple[LogProbs, int]:
         return np.minimum(weights, 0.0), 0
 
-    def statuses_in(self, belief: LogProbs) -> LogProbs:
+    def marginals(self, belief: LogProbs) -> LogProbs:
         """Nothing tells against an agent's turning later, so nobody is ever cleared."""
         return np.column_stack([np.zeros(self.team_size), belief.ravel()])
 
-    def suspicion(self, statuses: LogProbs) -> NDArray[np.float64]:
-        return 1 - np.exp(statuses[:, GOOD])
+    def suspicion(self, marginals: LogProbs) -> NDArray[np.float64]:
+        return 1 - np.exp(marginals[:, GOOD])
 
     def log_threshold(self, prior: float, false_verdict_rate: float) -> float:
-        """ε = α / N²."""
+        """Return log ε, where ε = α / N²."""
         return math.log(false_verdict_rate) - 2 * math.log(self.team_size)
 
 
 @dataclass(frozen=True)
 class NamedHypotheses(Hypotheses):
-    """The paper's general model: one test among a user's own hypotheses."""
+    """This is the paper's general model, with one test among a user's own hypotheses."""
 
     count: int
 
-    wording: ClassVar[VerdictLabels] = ON_HYPOTHESES
+    labels: ClassVar[VerdictLabels] = ON_HYPOTHESES
     subjects_are_agents = False
     suspicion_meaning = "actual belief that the hypothesis is true"
     no_source_reason = "no agent's lap passes where their likelihoods differ"
@@ -252,23 +297,35 @@ class NamedHypotheses(Hypotheses):
     def shape(self) -> tuple[int, int]:
         return 1, self.count
 
+    @property
+    def subject_count(self) -> int:
+        return self.count
+
+    @property
+    def value_count(self) -> int:
+        return self.count
+
+    @property
+    def source_count(self) -> int:
+        return self.count**2
+
     def indices(self, truth: Collection[int]) -> list[int]:
         return list(truth)
 
-    def places_of(self, subject: int, status: int) -> Indices:
+    def status_indices(self, subject: int, status: int) -> Indices:
         return [n for n in range(self.count) if (n == subject) == (status == COMPROMISED)]
 
-    def statuses_in(self, belief: LogProbs) -> LogProbs:
+    def marginals(self, belief: LogProbs) -> LogProbs:
         others = np.where(np.eye(self.count, dtype=np.bool_), ZERO, belief.ravel())
         return np.column_stack([belief.ravel(), log_sum(others)])
 
     def source_sets(self, sources: Mask) -> Mask:
-        """An inbox for each hypothesis, with a set for each other one."""
+        """Return a slot for each hypothesis, with a source set for each other hypothesis."""
         pairs = sources[:, ~np.eye(self.count, dtype=np.bool_)]
         return pairs.reshape(len(sources), self.count, self.count - 1)
 
     def log_threshold(self, prior: float, false_verdict_rate: float) -> float:
-        """ε = α·π / N, with π the lowest prior that any agent gives any hypothesis."""
+        """Return log ε, where ε = α·π / N and π is any agent's lowest prior for any hypothesis."""
         return math.log(false_verdict_rate) + math.log(prior) - math.log(self.team_size)
 
 

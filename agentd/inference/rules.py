@@ -1,30 +1,37 @@
-"""A fusion rule of a researcher's own, and how SDHT and ADHT come to call it."""
+"""The inbox of SDHT and ADHT, and the rules that fuse it although f of its senders may lie.
+
+A rule turns the beliefs in the inbox into one upper bound for each hypothesis. The bundled rules
+drop the f lowest values, so the bound is never below what some good agent believes. They wait for
+a quorum of each source set, so the bound is never above what some good source believes. A user's
+own rule subclasses `FusionRule`, and is called through `PluginRuleAdapter`.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from agentd.inference.beliefs import ZERO, LogProbs, Mask, kth_smallest, log_sum
 
-# MERGED:
-# The beliefs that an agent has heard and not yet used.
+_ROUNDING = 1e-9
 
 
 class Inbox:
-    """The latest belief of each sender, in equal shares that are each emptied on their own.
+    """The inbox holds the latest belief of each sender, until a rule has used it.
 
-    A share is a test or, in the paper's general model, a single hypothesis.
+    Beliefs are divided into equal slots, each of which reaches its quorum and is emptied on its
+    own. A slot is a test or, in the paper's general model, a single hypothesis.
     """
 
     def __init__(self, sources: Mask) -> None:
-        """`sources` is agents × shares × source sets."""
-        self._sources, self.shares = sources, sources.shape[1]
+        """`sources` is agents × slots × source sets."""
+        self._sources = sources
+        self._slot_count = sources.shape[1]
         self._latest: dict[int, LogProbs] = {}
-        self._unused: dict[int, Mask] = {}  # the shares that are left of those taken in part
+        # For each sender whose belief has been used in part, these are the slots that are left.
+        self._unused: dict[int, Mask] = {}
 
     @property
     def senders(self) -> list[int]:
@@ -35,68 +42,76 @@ class Inbox:
         self._unused.pop(sender, None)
 
     def besides(self, agent: int) -> dict[int, LogProbs]:
+        """Return the beliefs of every other sender."""
         return {sender: belief for sender, belief in self._latest.items() if sender != agent}
 
     def has_quorum(self, quorum: int) -> Mask:
-        """Which shares hold that many members of each of their source sets."""
+        """Return which slots hold that many members of each of their source sets."""
         quorate: Mask = self._held_sources().sum(axis=0).min(axis=-1) >= quorum
         return quorate
 
-    def take(self, shares: Mask) -> tuple[Sequence[LogProbs], Mask]:
-        """Empty those shares, and return them as the arguments of `fuse`."""
+    def take(self, slots: Mask) -> tuple[Sequence[LogProbs], Mask]:
+        """Empty those slots, and return them as the arguments of `fuse`."""
         senders, sources = self.senders, self._held_sources()
-        beliefs = [self._latest[sender].reshape(self.shares, -1) for sender in senders]
-        if not self._unused and shares.all():
+        beliefs = [self._latest[sender].reshape(self._slot_count, -1) for sender in senders]
+        if not self._unused and slots.all():
             self.clear()
             return beliefs, sources
         held = self._held()
-        left = zip(senders, held & ~shares, strict=True)
+        left = zip(senders, held & ~slots, strict=True)
         self._unused = {sender: unused for sender, unused in left if unused.any()}
         self._latest = {sender: self._latest[sender] for sender in self._unused}
-        taken = np.where(held[:, shares, np.newaxis], np.array(beliefs)[:, shares], np.inf)
-        return list(taken), sources[:, shares]
+        taken = np.where(held[:, slots, np.newaxis], np.array(beliefs)[:, slots], np.inf)
+        return list(taken), sources[:, slots]
 
     def clear(self) -> None:
         self._unused.clear()
         self._latest.clear()
 
     def _held(self) -> Mask:
-        """Senders × shares."""
-        whole = np.ones(self.shares, dtype=np.bool_)
+        """Return which beliefs are still unused: senders × slots."""
+        whole = np.ones(self._slot_count, dtype=np.bool_)
         return np.array([self._unused.get(sender, whole) for sender in self.senders])
 
     def _held_sources(self) -> Mask:
-        """Senders × shares × source sets."""
+        """Return the source sets that unused beliefs count in: senders × slots × source sets."""
         sources = self._sources.take(self.senders, axis=0)
         return sources & self._held()[:, :, np.newaxis] if self._unused else sources
 
 
-# MERGED:
-# How case one fuses an inbox into one value per hypothesis, although f senders may lie.
+class Rule(ABC):
+    """This is a fusion rule as SDHT and ADHT call it."""
 
-
-class Rule(Protocol):
     @property
+    @abstractmethod
     def quorum(self) -> int:
-        """How many members of every source set the inbox must hold."""
+        """The inbox must hold this many members of every source set."""
 
-    def cap(self, inbox: Inbox, shares: Mask) -> LogProbs:
-        """Take those shares of the inbox, and fuse each."""
+    @abstractmethod
+    def upper_bound(self, inbox: Inbox, slots: Mask) -> LogProbs:
+        """Take those slots from the inbox, and return their fusion: slots × hypotheses."""
+
+    def save(self) -> bytes | None:
+        """Return what should survive a crash, or None if the rule keeps no state."""
+        return None
+
+    def restore(self, saved: bytes) -> None:  # noqa: B027
+        """Take back what `save` returned."""
 
 
 @dataclass(frozen=True)
-class _TrimmingRule(ABC):
+class _TrimmingRule(Rule):
     f: int
 
-    def cap(self, inbox: Inbox, shares: Mask) -> LogProbs:
-        return self.fuse(*inbox.take(shares))
+    def upper_bound(self, inbox: Inbox, slots: Mask) -> LogProbs:
+        return self.fuse(*inbox.take(slots))
 
     @abstractmethod
     def fuse(self, beliefs: Sequence[LogProbs], sources: Mask) -> LogProbs:
-        """Fuse senders × shares × hypotheses into shares × hypotheses.
+        """Fuse senders × slots × hypotheses into slots × hypotheses.
 
-        Senders come in order of id, and `sources` is senders × shares × source sets. A sender
-        absent from one share of the inbox has +inf there, and is in none of its source sets.
+        Senders come in order of id, and `sources` is senders × slots × source sets. A sender that
+        is absent from one slot of the inbox has +inf there, and is in none of its source sets.
         """
 
 
@@ -120,9 +135,9 @@ class AverageRule(_TrimmingRule):
 
     def fuse(self, beliefs: Sequence[LogProbs], sources: Mask) -> LogProbs:
         stacked = np.asarray(beliefs)
-        order = np.argsort(stacked, axis=0, kind="stable")  # ties go by id
-        shares = np.arange(stacked.shape[1])[:, np.newaxis]
-        sources_so_far = np.cumsum(sources[order, shares], axis=0, dtype=np.int16)
+        order = np.argsort(stacked, axis=0, kind="stable")  # Ties go by id.
+        slots = np.arange(stacked.shape[1])[:, np.newaxis]
+        sources_so_far = np.cumsum(sources[order, slots], axis=0, dtype=np.int16)
         sources_above = sources_so_far[-1] - sources_so_far
         middle = sources_above.min(axis=-1) > self.f
         middle[: self.f] = False
@@ -132,90 +147,94 @@ class AverageRule(_TrimmingRule):
 
 
 RULES: dict[str, Callable[[int], Rule]] = {"min": MinimumRule, "average": AverageRule}
-
-
-# MERGED:
-# A fusion rule of a researcher's own, and how SDHT and ADHT come to call it.
-
-_ROUNDING = 1e-9
+"""These are the bundled rules, by the value of `inference.rule`. Each is made with f."""
 
 
 @dataclass(frozen=True)
 class Ballot:
-    """An inbox that holds a quorum."""
+    """A ballot is one slot of an agent's inbox, when it holds a quorum."""
 
     agent: int
-    """Whose it is. Its own previous belief is among the rest."""
+    """This is the agent's id. Its own previous belief is among the beliefs."""
     test: int
-    """Which of the agent's inboxes: 0 if joint, the subject's place if factored, and the
-    hypothesis's place if named."""
+    """This is the slot: 0 if hypotheses are joint, the subject's index if they are factored, and
+    the hypothesis's index if they are named."""
     senders: list[int]
-    """Their ids, in order."""
+    """These are the senders' ids, in order."""
     beliefs: LogProbs
-    """Senders × hypotheses, as natural logarithms."""
+    """These are natural logarithms: senders × hypotheses."""
     sources: Mask
-    """Senders × the source sets of which there is a quorum."""
+    """This says which senders are in which source sets: senders × source sets."""
 
 
 class FusionRule(ABC):
-    """Each agent has one of its own, made with f and the scenario's `inference.parameters`."""
+    """Subclass this to write a fusion rule of your own.
+
+    Each agent has its own instance, made with f and the scenario's `inference.parameters`.
+    """
 
     def __init__(self, f: int) -> None:
         self.f = f
 
     @property
     def quorum(self) -> int:
-        """How many members of every source set the inbox must hold. With 0, it fuses each step."""
+        """The inbox must hold this many of every source set. With 0, it is fused at each step."""
         return 2 * self.f + 1
 
     @abstractmethod
     def fuse(self, ballot: Ballot) -> ArrayLike:
-        """For each hypothesis, the logarithm at which to cap the local belief."""
+        """Return the logarithm of an upper bound on the local belief in each hypothesis."""
 
     def save(self) -> bytes:
-        """Whatever should survive a crash of the daemon."""
+        """Return whatever should survive a crash of the daemon."""
         return b""
 
     def restore(self, saved: bytes) -> None:  # noqa: B027
-        """Take back what `save` gave."""
+        """Take back what `save` returned."""
 
 
-class PluginRuleAdapter:
-    """Makes a `Rule` of a `FusionRule`."""
+class PluginRuleAdapter(Rule):
+    """This calls a user's `FusionRule` with one ballot at a time, and checks what it returns."""
 
     def __init__(self, rule: FusionRule, agent: int, ids: Sequence[int]) -> None:
-        self.rule, self._agent, self._ids = rule, agent, np.array(ids)
+        self._rule = rule
+        self._agent = agent
+        self._ids = np.array(ids)
 
     @property
     def quorum(self) -> int:
-        return self.rule.quorum
+        return self._rule.quorum
 
     def save(self) -> bytes:
-        if not isinstance(saved := self.rule.save(), bytes):
-            name = type(self.rule).__name__
+        if not isinstance(saved := self._rule.save(), bytes):
+            name = type(self._rule).__name__
             raise TypeError(f"{name}.save must give bytes, not {type(saved).__name__}")
         return saved
 
-    def cap(self, inbox: Inbox, shares: Mask) -> LogProbs:
+    def restore(self, saved: bytes) -> None:
+        self._rule.restore(saved)
+
+    def upper_bound(self, inbox: Inbox, slots: Mask) -> LogProbs:
         senders = self._ids[inbox.senders]
-        rows, sources = inbox.take(shares)
-        beliefs, caps = np.array(rows), []
-        for n, test in enumerate(np.flatnonzero(shares).tolist()):
+        rows, sources = inbox.take(slots)
+        beliefs = np.array(rows)
+        bounds = []
+        for n, test in enumerate(np.flatnonzero(slots).tolist()):
             held = beliefs[:, n, 0] < np.inf
-            voters = senders[held].tolist()
-            caps.append(
-                self._fuse(Ballot(self._agent, test, voters, beliefs[held, n], sources[held, n]))
-            )
-        return np.array(caps)
+            ids = senders[held].tolist()
+            ballot = Ballot(self._agent, test, ids, beliefs[held, n], sources[held, n])
+            bounds.append(self._fuse(ballot))
+        return np.array(bounds)
 
     def _fuse(self, ballot: Ballot) -> LogProbs:
-        cap, name = np.asarray(self.rule.fuse(ballot), dtype=np.float64), type(self.rule).__name__
-        if cap.shape != (shape := ballot.beliefs.shape[1:]):
-            raise ValueError(f"{name}.fuse must give an array of shape {shape}, not {cap.shape}")
-        if np.isnan(cap).any():
+        bound = np.asarray(self._rule.fuse(ballot), dtype=np.float64)
+        name = type(self._rule).__name__
+        if bound.shape != (shape := ballot.beliefs.shape[1:]):
+            raise ValueError(f"{name}.fuse must give an array of shape {shape}, not {bound.shape}")
+        if np.isnan(bound).any():
             raise ValueError(f"{name}.fuse gave NaN; a belief of zero is -inf, and a liar sends it")
-        if (cap > _ROUNDING).any():
+        if (bound > _ROUNDING).any():
             raise ValueError(
-                f"{name}.fuse gave {cap.max():g}; give logarithms, which are 0 at most"
+                f"{name}.fuse gave {bound.max():g}; give logarithms, which are 0 at most"
             )
-        return cap
+        return bound

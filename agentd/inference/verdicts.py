@@ -1,7 +1,10 @@
-"""What a verdict rests on: the agent's own readings, or which of its peers' beliefs."""
+"""Verdicts, and how they follow from a belief's marginals.
 
-import math
-from collections.abc import Mapping
+A subject has one of two statuses: an agent is compromised or good, and a hypothesis is true or
+false. A verdict holds only while the marginal of the other status is at most a threshold ε, so it
+can be withdrawn. Arrays hold a verdict as a code, which is the column of the status it affirms.
+"""
+
 from enum import StrEnum
 from typing import NamedTuple
 
@@ -10,11 +13,12 @@ from numpy.typing import NDArray
 
 from agentd.inference.beliefs import LogProbs
 
-# MERGED:
-# From beliefs to decisions.
+POSITIVE_CODE, NEGATIVE_CODE, UNDECIDED_CODE = range(3)
 
 
 class Verdict(StrEnum):
+    """This is what an agent has concluded of another agent, or of a named hypothesis."""
+
     UNDECIDED = "undecided"
     ACCUSED = "accused"
     CLEARED = "cleared"
@@ -22,75 +26,47 @@ class Verdict(StrEnum):
     RULED_OUT = "ruled_out"
 
     @property
+    def code(self) -> int:
+        """This is its index in a `VerdictLabels`."""
+        return _CODES[self]
+
+    @property
     def sign(self) -> int:
         """This is +1 for accused or confirmed, -1 for cleared or ruled out, and 0 if undecided."""
-        return _SIGNS[self]
+        return (1, -1, 0)[_CODES[self]]
 
     @property
     def symbol(self) -> str:
         """This is "!", "-" or "?", which stand for the three signs in a row of verdicts."""
-        return _SYMBOLS[self.sign]
-
-
-_SIGNS = {
-    Verdict.ACCUSED: 1,
-    Verdict.CONFIRMED: 1,
-    Verdict.CLEARED: -1,
-    Verdict.RULED_OUT: -1,
-    Verdict.UNDECIDED: 0,
-}
-_SYMBOLS = {1: "!", -1: "-", 0: "?"}
+        return "!-?"[_CODES[self]]
 
 
 class VerdictLabels(NamedTuple):
-    """The verdicts on one kind of subject. The first two stand in the order of its statuses."""
+    """These are the verdicts on one kind of subject, in the order of their codes."""
 
-    upheld: Verdict
-    dismissed: Verdict
+    positive: Verdict
+    negative: Verdict
     undecided: Verdict = Verdict.UNDECIDED
 
 
 ON_AGENTS = VerdictLabels(Verdict.ACCUSED, Verdict.CLEARED)
 ON_HYPOTHESES = VerdictLabels(Verdict.CONFIRMED, Verdict.RULED_OUT)
 
+_CODES = {
+    verdict: code for labels in (ON_AGENTS, ON_HYPOTHESES) for code, verdict in enumerate(labels)
+}
 
-def decide(statuses: LogProbs, log_threshold: float) -> NDArray[np.int64]:
-    """Each verdict's place in a `VerdictLabels`. It holds only while its opposite is at most ε."""
-    is_denied = statuses <= log_threshold
-    return np.where(is_denied[:, 1], 0, 2 - is_denied[:, 0])
+
+def verdict_codes(marginals: LogProbs, log_threshold: float) -> NDArray[np.int64]:
+    """Return the code of the verdict on each subject, from marginals of shape subjects × 2."""
+    is_ruled_out = marginals <= log_threshold
+    # The negative code is one below the undecided. Subtracting is quicker than a second `where`.
+    otherwise = UNDECIDED_CODE - is_ruled_out[:, POSITIVE_CODE]
+    return np.where(is_ruled_out[:, NEGATIVE_CODE], POSITIVE_CODE, otherwise)
 
 
 def judge(
-    statuses: LogProbs, log_threshold: float, wording: VerdictLabels = ON_AGENTS
+    marginals: LogProbs, log_threshold: float, labels: VerdictLabels = ON_AGENTS
 ) -> list[Verdict]:
-    return [wording[place] for place in decide(statuses, log_threshold).tolist()]
-
-
-# MERGED:
-# What a verdict rests on: the agent's own readings, or which of its peers' beliefs.
-
-_LOG_ODDS_OF_SUPPORT = math.log(99)
-
-
-class Support(NamedTuple):
-    own_readings: bool
-    peers: list[int]
-
-
-def support_for(
-    subject: int, status: int, advice: Mapping[int, LogProbs | None], *, is_sure_alone: bool
-) -> Support:
-    """Of the verdict that a subject has that status.
-
-    `advice` has the statuses that each peer gave in the last update that used peers, or None where
-    they have been forgotten. If nobody is sure by itself, the verdict rests on all of them.
-    """
-    sure = [
-        peer
-        for peer, statuses in advice.items()
-        if statuses is not None
-        and statuses[subject, status] > statuses[subject, 1 - status] + _LOG_ODDS_OF_SUPPORT
-    ]
-    if is_sure_alone or sure:
-        return Support(is_sure_alone, sorted(sure))
-    return Support(own_readings=True, peers=sorted(advice))
+    """Return the verdict on each subject, from marginals of shape subjects × 2."""
+    return [labels[code] for code in verdict_codes(marginals, log_threshold).tolist()]

@@ -1,4 +1,9 @@
-"""A mission as the inference sees it: priors, likelihoods, sources and contacts, as arrays."""
+"""A mission, ready to be run: its vehicles, its problem, and who can see and hear whom.
+
+`MissionSpec` is the mission as it was written down. `Mission` works out from it what the inference
+needs as arrays, and creates each agent's estimator. Every agent derives the same things from the
+same mission, so they agree on source sets and contacts without exchanging a message.
+"""
 
 import hashlib
 import itertools
@@ -11,22 +16,18 @@ from numpy.typing import NDArray
 
 from agentd.common.geometry import Cell, Observation
 from agentd.common.schema import to_document
+from agentd.inference.base import AgentModel
 from agentd.inference.beliefs import LogProbs, Mask
+from agentd.inference.estimator import Estimator, EstimatorState
 from agentd.inference.verdicts import Verdict
 from agentd.mission.coverage import Terrain
-from agentd.mission.problems import OffPlanProblem, Problem, SuspectRouteProblem, TabularProblem
+from agentd.mission.plugins import make_rule
+from agentd.mission.problems import create_problem
 from agentd.mission.radio import LinkTable, Schedule
 from agentd.mission.routes import RouteBounds
 from agentd.mission.spec import AgentSpec, MissionSpec
 from agentd.mission.vehicle import Vehicle
 from agentd.protocol.messages import ClaimCodec, encoded_bytes
-
-_PROBLEMS = {
-    "joint": SuspectRouteProblem,
-    "factored": SuspectRouteProblem,
-    "open": OffPlanProblem,
-    "named": TabularProblem,
-}
 
 
 class Mission:
@@ -42,10 +43,13 @@ class Mission:
         self.ids = tuple(self.vehicles)
         self.index = {agent: n for n, agent in enumerate(self.ids)}
         self.corridors = {agent: v.corridor for agent, v in self.vehicles.items() if v.corridor}
-        """The corridor of each vehicle that is on a flight."""
+        """This holds the corridor of each vehicle that is on a flight."""
         self.claim_codec = ClaimCodec(self.ids, spec.inference.f) if self.corridors else None
-        self.problem: Problem = _PROBLEMS[spec.inference.hypotheses](self.spec, self.vehicles)
-        self.hypotheses, self.subjects = self.problem.hypotheses, tuple(self.problem.subjects)
+        self.problem = create_problem(self.spec, self.vehicles)
+        self.hypotheses = self.problem.hypotheses
+        self.subjects = tuple(self.problem.subjects)
+        """Verdicts are on these, which are agents' ids or the indices of named hypotheses."""
+        self.message_shape = spec.inference.algorithm_class.message_shape(self.hypotheses)
         radio = spec.radio
         self.schedule = Schedule(radio.schedule or ()) if radio.model == "schedule" else None
         self.link_table = LinkTable(radio.links or ()) if radio.model == "table" else None
@@ -54,7 +58,7 @@ class Mission:
 
     @cached_property
     def digest(self) -> bytes:
-        """The mission's identity. Defaults are left out, so a new optional key does not move it."""
+        """This identifies the mission. It omits defaults, so a new optional key cannot alter it."""
         document = to_document(self.spec, defaults=False)
         return hashlib.sha256(msgspec.json.encode(document, order="sorted")).digest()
 
@@ -64,19 +68,34 @@ class Mission:
             self._variants[retasked] = Mission(self.spec, retasked)
         return self._variants[retasked]
 
+    def create_estimator(self, agent: int, saved: EstimatorState | None = None) -> Estimator:
+        """Return that agent's estimator, which starts from its prior or from a saved state."""
+        inference = self.spec.inference
+        model = AgentModel(
+            agent=self.index[agent],
+            f=inference.f,
+            hypotheses=self.hypotheses,
+            prior=self.problem.prior(agent),
+            log_threshold=self.problem.log_threshold,
+            find_source_sets=lambda: self.source_sets,
+            make_rule=lambda: make_rule(inference, agent, self.ids),
+        )
+        return Estimator(inference.algorithm_class, model, saved)
+
     @property
     def payload_bytes(self) -> int:
-        """The most that a message's payload can take: a belief and, with flights, a claim."""
-        belief_bytes = encoded_bytes(self.hypotheses.shape, self.spec.inference.encoding)
+        """This is the largest payload of a message: a belief and, with flights, a claim."""
+        belief_bytes = encoded_bytes(self.message_shape, self.spec.inference.encoding)
         return belief_bytes + (self.claim_codec.most_bytes if self.claim_codec else 0)
 
     @cached_property
-    def prior_statuses(self) -> LogProbs:
+    def prior_marginals(self) -> LogProbs:
+        """These are the team's local marginals before any reading."""
         return self.problem.prior()
 
     @cached_property
     def sources(self) -> Mask:
-        """Observers × subjects or, if hypotheses are named, × pairs of those. Slow to find."""
+        """This is what `Problem.find_sources` returns, with the claims of flights counted."""
         sources = self.problem.find_sources()
         for subject in self.corridors:  # Whoever hears a vehicle's claims can judge its flight.
             hearers = [i == subject or subject in self.contacts_of(i) for i in self.ids]
@@ -85,26 +104,27 @@ class Mission:
 
     @cached_property
     def source_sets(self) -> Mask:
-        """Agents × inboxes × the sets that each inbox needs a quorum of."""
+        """This is agents × inbox slots × the source sets of which each slot needs a quorum."""
         return self.hypotheses.source_sets(self.sources)
 
     def contacts_of(self, listener: int) -> frozenset[int]:
-        """Those whom the plan has it hear again and again."""
+        """Return the agents that keep coming within its radio range, if all follow their plans."""
         if listener not in self._contacts:
             self._contacts[listener] = frozenset(self._find_contacts(listener)) - {listener}
         return self._contacts[listener]
 
     def accepted_by(self, listener: int) -> frozenset[int] | None:
-        """Whose messages it takes, or None for anyone's."""
+        """Return the agents whose messages it accepts, or None if it accepts anyone's."""
         return self.contacts_of(listener) if self.spec.inference.accept == "contacts" else None
 
-    def knows(self, verdicts: Mapping[int, Verdict], grounds: Collection[int] = ()) -> bool:
-        """Whether these are on its subjects, and in the words for those."""
-        is_worded = set(verdicts.values()) <= set(self.hypotheses.wording)
-        return is_worded and all(j in self.problem.subjects for j in (*verdicts, *grounds))
+    def has_subjects(self, verdicts: Mapping[int, Verdict], grounds: Collection[int] = ()) -> bool:
+        """Return whether these are all on the mission's subjects, with verdicts that suit those."""
+        is_labelled = set(verdicts.values()) <= set(self.hypotheses.labels)
+        return is_labelled and all(j in self.problem.subjects for j in (*verdicts, *grounds))
 
-    def objection_to_excusing(self, agents: Collection[int]) -> str | None:
-        if agents and self.spec.inference.hypotheses != "open":
+    def excuse_error(self, agents: Collection[int]) -> str | None:
+        """Return why those agents cannot be left unjudged, or None if they can."""
+        if agents and not self.hypotheses.allows_any_route:
             return "only open hypotheses can leave an agent unjudged"
         strangers = set(agents) - self.index.keys()
         return f"there is no agent {min(strangers)} in the mission" if strangers else None

@@ -1,8 +1,18 @@
-"""The paper's general model (its section II): named hypotheses, and tables of likelihoods."""
+"""The questions that a team can be asked, as priors, likelihoods and sources for the inference.
+
+A problem turns what an agent observes into log-likelihoods, and knows which agents can tell which
+hypotheses apart. There are three:
+
+    SuspectRouteProblem   Who is flying a suspect route that the team knows? This is the paper's
+                          case study, under joint or factored hypotheses.
+    OffPlanProblem        Who has left its plan, for anywhere at all? This takes open hypotheses.
+    TabularProblem        Which of a user's own hypotheses is true, given tables of likelihoods?
+                          This is the general model of the paper's section II.
+"""
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
@@ -13,88 +23,100 @@ from agentd.common.geometry import OUT_OF_SIGHT, Cell, Cells, Observation, sight
 from agentd.common.schema import suggest
 from agentd.inference.beliefs import ZERO, LogProbs, Mask
 from agentd.inference.hypotheses import (
-    FactoredHypotheses,
     Hypotheses,
-    JointHypotheses,
     NamedHypotheses,
-    OpenHypotheses,
 )
 from agentd.mission.routes import PositionTable, RouteBounds
 from agentd.mission.sensors import Sensor
 from agentd.mission.spec import LikelihoodSpec, MissionSpec, Prior, ProblemSpec, RegionSpec
 from agentd.mission.vehicle import Vehicle, is_source
 
-# MERGED:
-# The question that a team has to answer, as arrays for the inference.
+# A vehicle that is off its plan is seen somewhere in the sensor's window with these chances: the
+# first if its plan would have it in sight, and the second if not. Any chances would keep the bound
+# on false accusations. These make both an absence and an unexpected sighting count.
+_SEEN_IF_DUE, _SEEN_IF_NOT_DUE = 0.5, 0.2
+
+_STEPS_AT_ONCE = 100_000
+_ROUNDING = 1e-9
 
 
 class Problem(ABC):
+    """A problem is the question that a team has to answer. Its agents are named by id."""
+
     hypotheses: Hypotheses
     log_threshold: float
     subjects: dict[int, str]
-    """What verdicts are on, with the name of each: agents by id, or hypotheses by place."""
+    """These are the names of what verdicts are on: agents by id, or hypotheses by index."""
 
     @abstractmethod
     def prior(self, agent: int | None = None) -> LogProbs:
-        """The factors of an agent's first local belief or, with none, the team's."""
+        """Return that agent's local marginals before any reading or, with none, the team's."""
 
     @abstractmethod
     def log_likelihoods(
         self, observer: int, step: int, position: Cell, observation: Observation
     ) -> LogProbs:
-        """In the shape of the factors."""
+        """Return a new array of the observation's log-likelihoods, shaped like the prior."""
 
     @abstractmethod
     def find_sources(self) -> Mask:
-        """With a row for each observer, as `hypotheses.source_sets` takes them."""
+        """Return what each agent can tell by its own readings, with a row each. It may be slow."""
 
     @abstractmethod
-    def objection_to(self, observation: Observation) -> str | None:
-        """Why no sensor of this mission could give it, if that is so."""
+    def observation_error(self, observation: Observation) -> str | None:
+        """Return why no sensor of this mission could give the observation, or None if one could."""
 
-    def places(self, truth: Collection[int]) -> list[int]:
-        """Where a flattened belief says that exactly these subjects are compromised, or true."""
+    def indices(self, truth: Collection[int]) -> list[int]:
+        """Return where a flattened belief has exactly these subjects compromised, or true."""
         return self.hypotheses.indices({n for n, j in enumerate(self.subjects) if j in truth})
 
 
-# MERGED:
-# The paper's case study: who is compromised, from where each vehicle is seen.
+def create_hypotheses(spec: MissionSpec, team_size: int) -> Hypotheses:
+    """Return the mission's kind of hypotheses, for a team of that size."""
+    if spec.problem:
+        return NamedHypotheses(team_size, len(spec.problem.hypotheses))
+    return spec.inference.hypotheses_class(team_size)
 
-_KINDS: dict[str, Callable[[int], Hypotheses]] = {
-    "joint": JointHypotheses,
-    "factored": FactoredHypotheses,
-    "open": OpenHypotheses,
-}
+
+def create_problem(spec: MissionSpec, vehicles: Mapping[int, Vehicle]) -> Problem:
+    """Return the mission's problem. The vehicles are by id, in order."""
+    if spec.problem:
+        return TabularProblem(spec, spec.problem, vehicles)
+    if spec.inference.hypotheses_class.allows_any_route:
+        return OffPlanProblem(spec, vehicles)
+    return SuspectRouteProblem(spec, vehicles)
 
 
 class SuspectRouteProblem(Problem):
     """A vehicle flies its route if it is good, and its suspect route if it is compromised."""
 
     def __init__(self, spec: MissionSpec, vehicles: Mapping[int, Vehicle]) -> None:
-        self._spec, self._vehicles, inference = spec, vehicles, spec.inference
+        inference = spec.inference
+        self._spec = spec
+        self._vehicles = vehicles
         self._rows = {agent: row for row, agent in enumerate(vehicles)}
         self._observes_self = spec.sight.observe_self
         self.subjects = {agent: f"agent {agent}" for agent in vehicles}
-        self.hypotheses = _KINDS[inference.hypotheses](len(vehicles))
+        self.hypotheses = create_hypotheses(spec, len(vehicles))
         self.log_threshold = self.hypotheses.log_threshold(
             inference.prior_compromised, inference.false_verdict_rate
         )
+        self._prior = np.tile(self._prior_of_one_agent(), (len(vehicles), 1))
 
     def prior(self, agent: int | None = None) -> LogProbs:
-        compromised = self._spec.inference.prior_compromised
-        return np.tile([math.log(compromised), math.log1p(-compromised)], (len(self._rows), 1))
+        return self._prior
 
     def log_likelihoods(
         self, observer: int, step: int, position: Cell, observation: Observation
     ) -> LogProbs:
-        """Of the reading of each agent, were that agent compromised and were it good."""
-        logs = self._weigh(observer, step, position, sightings(observation))
+        """Score the reading of each agent, were that agent compromised and were it good."""
+        logs = self._score(observer, step, position, sightings(observation))
         if not self._observes_self:
             logs[self._rows[observer]] = 0.0
         return logs
 
     def find_sources(self) -> Mask:
-        """Observers × subjects."""
+        """Return observers × subjects."""
         vehicles = list(self._vehicles.values())
         sources = np.zeros((len(vehicles), len(vehicles)), dtype=np.bool_)
         planned, suspect = (RouteBounds(v.routes[n] for v in vehicles) for n in (0, 1))
@@ -105,31 +127,36 @@ class SuspectRouteProblem(Problem):
             sources[i, near] = [self._is_source(ours, vehicles[j]) for j in np.flatnonzero(near)]
         return sources
 
-    def objection_to(self, observation: Observation) -> str | None:
+    def observation_error(self, observation: Observation) -> str | None:
         if isinstance(observation, str):
             return 'readings are cells by agent, as in {"2": [5, 5]}, and not a word'
         strangers = observation.keys() - self._rows.keys()
         return f"there is no agent {min(strangers)} in the mission" if strangers else None
 
+    def _prior_of_one_agent(self) -> list[float]:
+        compromised = self._spec.inference.prior_compromised
+        return [math.log(compromised), math.log1p(-compromised)]
+
     def _is_source(self, ours: Vehicle, theirs: Vehicle) -> bool:
         return is_source(ours.route, ours.sensor.reach, *theirs.routes)
 
     @cached_property
-    def _timetable(self) -> PositionTable:
+    def _positions(self) -> PositionTable:
         return PositionTable(
             [plan for v in self._vehicles.values() for plan in (v.suspect, v.planned)]
         )
 
     def _cells(self, step: int) -> Cells:
-        """Agents × the cells in which each may be."""
-        return self._timetable.at(step).reshape(-1, 2, 2)
+        """Return each agent's suspect cell and its planned cell at that step: agents × 2 × 2."""
+        return self._positions.at(step).reshape(-1, 2, 2)
 
-    def _weigh(
+    def _score(
         self, observer: int, step: int, position: Cell, readings: Mapping[int, Cell]
     ) -> LogProbs:
-        """Of the reading of each agent, were it in each of those cells."""
+        """Score the reading of each agent, were it in its suspect cell and in its planned one."""
         sensor, cells = self._vehicles[observer].sensor, self._cells(step)
-        logs, window = sensor.log_likelihood_of_nothing(position, cells), sensor.window(position)
+        logs = sensor.log_likelihood_of_nothing(position, cells)
+        window = sensor.window(position)
         rows, inside = [], []
         for subject, cell in readings.items():
             if window.holds(cell):
@@ -143,33 +170,28 @@ class SuspectRouteProblem(Problem):
         return logs
 
 
-# MERGED:
-# Open hypotheses: a good vehicle keeps to its plan, within the slack. Others may be anywhere.
-#
-# This weighs readings of vehicles on routes. Those on flights are judged by `FlightMonitor`.
-
-# Off its plan, a vehicle shows up anywhere in the window with these chances. Any would keep the
-# bound on false accusations; these make both an absence and a surprise count.
-_SHOWS_IF_DUE, _SHOWS_IF_NOT = 0.5, 0.2
-
-
-class _Allowed(NamedTuple):
-    """Cells in which good vehicles may be, each beside its vehicle's row."""
+class _AllowedCells(NamedTuple):
+    """These are the cells in which good vehicles may be, each beside its vehicle's row."""
 
     rows: NDArray[np.int64]
     cells: Cells
 
 
 class OffPlanProblem(SuspectRouteProblem):
+    """A good vehicle keeps to its plan, within the slack. A compromised one may be anywhere.
+
+    This scores readings of vehicles on routes. `FlightMonitor` judges those on flights.
+    """
+
     def __init__(self, spec: MissionSpec, vehicles: Mapping[int, Vehicle]) -> None:
         super().__init__(spec, vehicles)
-        self._slack, self._plans = spec.inference.slack, [v.planned for v in vehicles.values()]
-        self._size, self._has_no_fence = spec.grid_size, bool(spec.earth or spec.has_flights)
+        self._slack = spec.inference.slack
+        self._plans = [vehicle.planned for vehicle in vehicles.values()]
+        self._size = spec.grid_size
+        self._may_leave_grid = bool(spec.earth or spec.has_flights)
         self._is_on_route = np.array([[v.corridor is None] for v in vehicles.values()])
+        # In a simulation every observer asks for the same step in turn.
         self._along = lru_cache(maxsize=1)(self._locate_along)
-
-    def prior(self, agent: int | None = None) -> LogProbs:
-        return np.tile([ZERO, 0.0], (len(self._rows), 1))
 
     def find_sources(self) -> Mask:
         if not self._spec.has_flights:
@@ -185,10 +207,13 @@ class OffPlanProblem(SuspectRouteProblem):
             ]
         )
 
+    def _prior_of_one_agent(self) -> list[float]:
+        return [ZERO, 0.0]
+
     def _is_source(self, ours: Vehicle, theirs: Vehicle) -> bool:
         return ours.sensor.reach.ever_joins(ours.route, theirs.route)
 
-    def _weigh(
+    def _score(
         self, observer: int, step: int, position: Cell, readings: Mapping[int, Cell]
     ) -> LogProbs:
         if not self._is_on_route.any():
@@ -202,19 +227,22 @@ class OffPlanProblem(SuspectRouteProblem):
     def _off_plan(
         self, sensor: Sensor, position: Cell, readings: dict[int, Cell], planned: Cells
     ) -> LogProbs:
-        shows = np.where(sensor.sees(position, planned), _SHOWS_IF_DUE, _SHOWS_IF_NOT)
-        shows = sensor.clutter + (1 - sensor.clutter) * shows
-        chances, window = 1 - shows, sensor.window(position)
+        """Score each reading, were its subject off its plan."""
+        seen = np.where(sensor.sees(position, planned), _SEEN_IF_DUE, _SEEN_IF_NOT_DUE)
+        seen = sensor.clutter + (1 - sensor.clutter) * seen
+        chances = 1 - seen
+        window = sensor.window(position)
         for row, reading in readings.items():
-            chances[row] = shows[row] / window.area if window.holds(reading) else 0.0
+            chances[row] = seen[row] / window.area if window.holds(reading) else 0.0
         with np.errstate(divide="ignore"):
             return np.log(chances)
 
     def _on_plan(
-        self, sensor: Sensor, position: Cell, readings: dict[int, Cell], allowed: _Allowed
+        self, sensor: Sensor, position: Cell, readings: dict[int, Cell], allowed: _AllowedCells
     ) -> LogProbs:
-        """The likeliest of the allowed cells stands for the plan, which keeps the bound."""
-        (rows, cells), window = allowed, sensor.window(position)
+        """Score each reading by its subject's likeliest allowed cell, which keeps the bound."""
+        rows, cells = allowed
+        window = sensor.window(position)
         inside = {row: cell for row, cell in readings.items() if window.holds(cell)}
         read = np.full((len(self._rows), 2), -1)
         read[list(inside)] = np.reshape(list(inside.values()), (-1, 2))
@@ -229,46 +257,40 @@ class OffPlanProblem(SuspectRouteProblem):
         likeliest[list(readings.keys() - inside.keys())] = ZERO
         return likeliest
 
-    def _widened(self, along: _Allowed, sensor: Sensor, position: Cell) -> _Allowed:
-        """With the cells to either side. Those out of sight are alike, so one stands for all."""
+    def _widened(self, along: _AllowedCells, sensor: Sensor, position: Cell) -> _AllowedCells:
+        """Add the cells to either side. Those out of sight are alike, so one stands for all."""
         if not self._slack.cells:
             return along
-        (rows, cells), aside = along, self._slack.cells
-        is_near, last = within(cells, position, sensor.range + aside), np.array(self._size) - 1
+        rows, cells = along
+        aside = self._slack.cells
+        is_near = within(cells, position, sensor.range + aside)
+        last = np.array(self._size) - 1
         # A real vehicle just past the edge is as well within its slack, and as much out of sight.
-        may_leave = ((cells < aside) | (cells > last - aside)).any(axis=1) & self._has_no_fence
+        may_leave = ((cells < aside) | (cells > last - aside)).any(axis=1) & self._may_leave_grid
         unseen = np.unique(rows[~is_near | may_leave])
-        near = _Allowed(rows[is_near], cells[is_near])
-        for axis in 0, 1:
+        near = _AllowedCells(rows[is_near], cells[is_near])
+        for axis in range(2):
             near = self._spread(near, axis)
-        return _Allowed(
+        return _AllowedCells(
             np.concatenate([unseen, near.rows]),
             np.concatenate([np.full((len(unseen), 2), OUT_OF_SIGHT), near.cells]),
         )
 
-    def _spread(self, allowed: _Allowed, axis: int) -> _Allowed:
-        """One axis at a time and without repeats, or a wide slack would cost its square."""
-        shape, aside = (len(self._rows), *self._size), self._slack.cells
-        places = [column[:, np.newaxis] for column in (allowed.rows, *allowed.cells.T)]
-        places[1 + axis] = places[1 + axis] + np.arange(-aside, aside + 1)
-        keys = np.sort(np.ravel_multi_index(places, shape, mode="clip"), axis=None)
+    def _spread(self, allowed: _AllowedCells, axis: int) -> _AllowedCells:
+        """Widen along one axis and drop repeats. Both at once would cost the slack squared."""
+        shape = (len(self._rows), *self._size)
+        aside = self._slack.cells
+        coordinates = [column[:, np.newaxis] for column in (allowed.rows, *allowed.cells.T)]
+        coordinates[1 + axis] = coordinates[1 + axis] + np.arange(-aside, aside + 1)
+        keys = np.sort(np.ravel_multi_index(coordinates, shape, mode="clip"), axis=None)
         rows, *cells = np.unravel_index(keys[np.diff(keys, prepend=-1) > 0], shape)
-        return _Allowed(rows, np.column_stack(cells))
+        return _AllowedCells(rows, np.column_stack(cells))
 
-    def _locate_along(self, step: int) -> _Allowed:
+    def _locate_along(self, step: int) -> _AllowedCells:
+        """Return the cells of each plan that the slack in time allows at that step."""
         each = [self._slack.along(plan, step) for plan in self._plans]
         rows = np.arange(len(each)).repeat([len(cells) for cells in each])
-        return _Allowed(rows, np.concatenate(each))
-
-
-# MERGED:
-# The paper's general model (its section II): named hypotheses, and tables of likelihoods.
-#
-# An agent observes by the first table that is for it and for the cell that it is in. Where there is
-# none, it observes nothing and learns nothing.
-
-_STEPS_AT_ONCE = 100_000
-_ROUNDING = 1e-9
+        return _AllowedCells(rows, np.concatenate(each))
 
 
 class _LikelihoodTable:
@@ -278,7 +300,7 @@ class _LikelihoodTable:
         self.columns = {word: column for column, word in enumerate(spec.observations)}
         rows = np.array([spec.given.get(name, spec.otherwise) for name in problem.hypotheses])
         self.chances = rows / rows.sum(axis=1, keepdims=True)
-        """Hypotheses × observations."""
+        """These are probabilities: hypotheses × observations."""
         with np.errstate(divide="ignore"):
             self.logs = np.log(self.chances)
         self._region = next((r for r in problem.regions if r.name == spec.region), None)
@@ -287,20 +309,26 @@ class _LikelihoodTable:
         return _inside(self._region, cells) if self._region else np.ones(len(cells), np.bool_)
 
     def tells_apart(self) -> Mask:
-        """Hypotheses × hypotheses: whether their rows' KL divergence is above 0."""
+        """Return hypotheses × hypotheses, true where the two rows' KL divergence is above 0."""
         return np.array([abs(self.chances - row).max(axis=1) > _ROUNDING for row in self.chances])
 
 
 class TabularProblem(Problem):
-    def __init__(self, spec: MissionSpec, vehicles: Mapping[int, Vehicle]) -> None:
-        problem = spec.problem
-        assert problem is not None
-        self._vehicles, self._problem = vehicles, problem
+    """An agent observes a word, drawn from the first table that is for it and for its cell.
+
+    Where there is no such table, it observes nothing and learns nothing.
+    """
+
+    def __init__(
+        self, spec: MissionSpec, problem: ProblemSpec, vehicles: Mapping[int, Vehicle]
+    ) -> None:
+        self._vehicles = vehicles
+        self._problem = problem
         self._priors = {agent.id: agent.prior for agent in spec.agents}
         self._tables = [_LikelihoodTable(table, problem) for table in problem.likelihoods]
         self._words = list(dict.fromkeys(word for table in self._tables for word in table.words))
         self.subjects = dict(enumerate(problem.hypotheses))
-        self.hypotheses = NamedHypotheses(len(vehicles), len(self.subjects))
+        self.hypotheses = create_hypotheses(spec, len(vehicles))
         lowest = float(np.exp(min(self.prior(agent).min() for agent in vehicles)))
         self.log_threshold = self.hypotheses.log_threshold(
             lowest, spec.inference.false_verdict_rate
@@ -314,7 +342,7 @@ class TabularProblem(Problem):
         return logs
 
     def observe(self, observer: int, position: Cell, truth: int, draw: float) -> Observation:
-        """What it observes under that hypothesis, by a draw from [0, 1)."""
+        """Return what it observes under that hypothesis, given a uniform draw from [0, 1)."""
         if (table := self._table_at(observer, position)) is None:
             return {}
         cumulative = table.chances[truth].cumsum()
@@ -333,15 +361,16 @@ class TabularProblem(Problem):
         return logs
 
     def find_sources(self) -> Mask:
-        """Observers × hypotheses × hypotheses: whether its lap passes where the two differ."""
+        """Return observers × hypotheses × hypotheses: whether a lap passes where two differ."""
         apart = {table: table.tells_apart() for table in self._tables}
-        sources = np.zeros((len(self._vehicles), *2 * [len(self.subjects)]), dtype=np.bool_)
+        count = len(self.subjects)
+        sources = np.zeros((len(self._vehicles), count, count), dtype=np.bool_)
         for row, agent in enumerate(self._vehicles):
             for table in self._tables_on_the_lap(agent):
                 sources[row] |= apart[table]
         return sources
 
-    def objection_to(self, observation: Observation) -> str | None:
+    def observation_error(self, observation: Observation) -> str | None:
         if not isinstance(observation, str):
             return f'a reading is a word, such as "{self._words[0]}"' if observation else None
         if observation in self._words:
@@ -356,7 +385,8 @@ class TabularProblem(Problem):
         return next((table for table in self._tables_of(agent) if table.covers(cells)[0]), None)
 
     def _tables_on_the_lap(self, agent: int) -> set[_LikelihoodTable]:
-        route, used = self._vehicles[agent].route, set()
+        route = self._vehicles[agent].route
+        used = set()
         for first in range(0, route.period, _STEPS_AT_ONCE):
             cells = route.track(np.arange(first, min(first + _STEPS_AT_ONCE, route.period)))
             for table in self._tables_of(agent):

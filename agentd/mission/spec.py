@@ -10,14 +10,14 @@ from msgspec import Meta, field
 
 from agentd.common.geometry import Cell, LocalFrame, Place, Point, cell_of
 from agentd.common.schema import ConfigError, ConfigSection, Key, Word, suggest
-from agentd.inference.algorithms import ALGORITHMS, Algorithm
+from agentd.inference.algorithms import ALGORITHMS
+from agentd.inference.base import Algorithm
 from agentd.inference.hypotheses import HYPOTHESES, Hypotheses
 from agentd.mission.coverage import Obstacles
 from agentd.mission.flight_plan import FlightSpec
 from agentd.mission.limits import (
     MAX_AGENTS,
     MAX_HYPOTHESES,
-    MAX_JOINT_AGENTS,
     MAX_SENSOR_CELLS,
     MAX_STEPS,
     AgentId,
@@ -178,7 +178,7 @@ class WorldSpec(ConfigSection, frozen=True, kw_only=True):
 
 class InferenceSpec(ConfigSection, frozen=True, kw_only=True):
     f: Annotated[int, Meta(ge=0, le=MAX_AGENTS)]
-    algorithm: Literal["sdht", "adht", "witness", "local", "linear", "loglinear"] = "adht"
+    algorithm: Word = "adht"
     rule: Word = "min"
     hypotheses: Literal["joint", "factored", "open", "named"] = "joint"
     accept: Literal["anyone", "contacts"] = "anyone"
@@ -193,14 +193,20 @@ class InferenceSpec(ConfigSection, frozen=True, kw_only=True):
     parameters: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
-        if self.algorithm == "witness" and self.rule != "min":
-            raise ConfigError(
-                ("rule",), "the witness algorithm takes only min; set that, or use adht"
-            )
-        if self.hypotheses == "open" and self.algorithm != "witness":
-            raise ConfigError((), 'open hypotheses take only algorithm = "witness"; set that')
-        for key in "slack_steps", "slack_cells", "slack_growth":
-            if getattr(self, key) and self.hypotheses != "open":
+        if self.algorithm not in ALGORITHMS:
+            name = json.dumps(self.algorithm, ensure_ascii=False)
+            hint = suggest(self.algorithm, list(ALGORITHMS))
+            raise ConfigError(("algorithm",), f"{name} is not supported; {hint}")
+        algorithm, hypotheses = self.algorithm_class, self.hypotheses_class
+        if algorithm.only_rule not in (None, self.rule):
+            problem = f"the {self.algorithm} algorithm takes only {algorithm.only_rule}"
+            raise ConfigError(("rule",), f"{problem}; set that, or use adht")
+        if not algorithm.takes(hypotheses):
+            others = " or ".join(f'"{a.name}"' for a in ALGORITHMS.values() if a.takes(hypotheses))
+            problem = f"{self.hypotheses} hypotheses take only algorithm = {others}"
+            raise ConfigError((), f"{problem}; set that")
+        for key in ("slack_steps", "slack_cells", "slack_growth"):
+            if getattr(self, key) and not hypotheses.allows_any_route:
                 raise ConfigError((key,), "only open hypotheses have a use for it; remove it")
 
     @property
@@ -231,10 +237,6 @@ class InferenceSpec(ConfigSection, frozen=True, kw_only=True):
     def missing(self) -> float:
         """After how many seconds a vehicle that is neither heard nor seen is missing."""
         return 30.0 if self.missing_seconds is None else self.missing_seconds
-
-    @property
-    def uses_quorums(self) -> bool:
-        return self.algorithm_class.uses_rule
 
 
 class SensorSpec(ConfigSection, frozen=True, kw_only=True):
@@ -421,10 +423,11 @@ class MissionSpec(ConfigSection, frozen=True, kw_only=True):
                 check_agent(agent, ids, ("problem", "likelihoods", n, "agents", m))
 
     def _check_team_size(self) -> None:
-        if self.inference.hypotheses == "joint" and len(self.agents) > MAX_JOINT_AGENTS:
+        limit = self.inference.hypotheses_class.max_agents
+        if limit is not None and len(self.agents) > limit:
             raise ConfigError(
                 ("agents",),
-                f"{len(self.agents):,} agents are past the limit of {MAX_JOINT_AGENTS} for joint "
+                f"{len(self.agents):,} agents are past the limit of {limit} for joint "
                 "hypotheses, where each agent doubles the size of a belief; set "
                 'inference.hypotheses to "factored"',
             )

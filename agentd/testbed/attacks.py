@@ -64,7 +64,7 @@ class Adversary(Node):
     def _singling_out(self, subjects: list[int]) -> Mask:
         """The hypotheses under which exactly these are compromised, or true."""
         mask = np.zeros(self.mission.hypotheses.shape, dtype=np.bool_)
-        mask.flat[self.mission.problem.places(subjects)] = True
+        mask.flat[self.mission.problem.indices(subjects)] = True
         return mask
 
     def _rng(self, *key: int) -> np.random.Generator:

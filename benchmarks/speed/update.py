@@ -26,10 +26,10 @@ def measure():
     def whole_updates():
         node, seconds = Simulation(scenario, lambda records: None).nodes[AGENT], 0.0
         for sensing, inbox in zip(sensings, inboxes, strict=True):
-            heard = {peer: inbox[n].copy() for n, peer in enumerate(mission.ids) if peer != AGENT}
+            heard = {n: inbox[n].copy() for n, peer in enumerate(mission.ids) if peer != AGENT}
             began = time.process_time()
             for peer, belief in heard.items():
-                node.mind.hear(peer, belief)
+                node.estimator.receive(peer, belief)
             report = node.update(sensing)
             seconds += time.process_time() - began
             assert report.case_one

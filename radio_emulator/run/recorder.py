@@ -275,7 +275,7 @@ class Recorder:
         """In a flattened belief. Open hypotheses have none."""
         if self._scenario.spec.inference.hypotheses == "open":
             return None
-        return np.array(self._scenario.mission.problem.places(truth))
+        return np.array(self._scenario.mission.problem.indices(truth))
 
     def _record(self, report: Report, truth: Indices | None) -> Record:
         record = Record(

@@ -137,7 +137,7 @@ class VerdictSet:
 
 class Score:
     def __init__(self, setup: RunSetup) -> None:
-        self._setup, wording = setup, setup.mission.hypotheses.wording
+        self._setup, wording = setup, setup.mission.hypotheses.labels
         unknown = None if setup.spec.inference.hypotheses == "open" else 0.0
         self.beliefs: dict[int, float | None] = dict.fromkeys(setup.good_agents, unknown)
         self._stances = {agent: VerdictSet(wording) for agent in self.beliefs}
@@ -196,7 +196,7 @@ class ReferenceBeliefs:
     """It needs only what every whole trace has."""
 
     def __init__(self, setup: RunSetup, *, has_every_reading: bool = True) -> None:
-        self._setup, self._statuses = setup, setup.mission.prior_statuses
+        self._setup, self._statuses = setup, setup.mission.prior_marginals
         self._local_beliefs = dict.fromkeys(setup.good_agents, 0.0)
         self.can_pool = (
             has_every_reading

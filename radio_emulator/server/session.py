@@ -194,8 +194,8 @@ class Session(ABC):
         if not all(b is None or is_belief(b, mission.hypotheses.shape) for b in beliefs):
             raise ChannelClosed("reported something that is not a belief")
         if (
-            not mission.knows(report.verdicts, report.grounds)
-            or mission.problem.objection_to(report.readings or {})
+            not mission.has_subjects(report.verdicts, report.grounds)
+            or mission.problem.observation_error(report.readings or {})
             or not report.flight_status.keys() <= mission.corridors.keys()
             or len(report.suspicion) != len(mission.subjects)
         ):

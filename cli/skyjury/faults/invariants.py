@@ -137,7 +137,7 @@ class Safety:
 
     def __init__(self, scenario: Scenario) -> None:
         mission, self._good = scenario.mission, scenario.good_agents
-        self._truth = mission.problem.places(scenario.truth_at(scenario.spec.steps))
+        self._truth = mission.problem.indices(scenario.truth_at(scenario.spec.steps))
         self.floor: LogProbs = np.zeros(len(self._truth))
         """The lowest local belief in the truth so far. A restart does not raise it."""
 
@@ -195,7 +195,7 @@ class Convergence:
         self._scenario, self._good = scenario, good
         self._truth, (upheld, dismissed, _) = (
             scenario.truth_at(scenario.spec.steps),
-            mission.hypotheses.wording,
+            mission.hypotheses.labels,
         )
         self._right = {j: upheld if j in self._truth else dismissed for j in mission.subjects}
         self._period = period_of(scenario.mission)
@@ -237,7 +237,7 @@ class Convergence:
 
     def _doubts_as_a_source(self, node: Node) -> LogProbs:
         """Its local belief in each falsehood that it can tell from the truth."""
-        is_source, factors = node.mission.sources[node.mission.index[node.id]], node.local_statuses
+        is_source, factors = node.mission.sources[node.mission.index[node.id]], node.local_marginals
         if self._scenario.spec.problem:
             doubts: LogProbs = factors[0, is_source[min(self._truth)]]
         else:
@@ -308,7 +308,7 @@ class _Mind(NamedTuple):
 
     @classmethod
     def of(cls, node: Node) -> "_Mind":
-        beliefs = node.local_statuses, node.actual_belief, node.mind.testimony
+        beliefs = node.local_marginals, node.actual_belief, node.estimator.outgoing_belief
         local_statuses, actual_belief, testimony = (belief.tobytes() for belief in beliefs)
         verdicts, deviations = dict(node.verdicts), dict(node.flights.deviations)
         orders = sorted(node.orders.held)

@@ -113,7 +113,7 @@ class OrderChecks:
     def open_step(self) -> None:
         """Remember how each good agent stands, before it can take any order in this step."""
         nodes = (node for agent, node in self._simulation.nodes.items() if agent in self._good)
-        self._before = [(node, node.local_statuses, len(node.orders.held)) for node in nodes]
+        self._before = [(node, node.local_marginals, len(node.orders.held)) for node in nodes]
 
     def local_beliefs_after_fresh_starts(self) -> Iterator[LogProbs]:
         """Yield each local belief that a reinstatement left before this step's readings."""
@@ -122,7 +122,7 @@ class OrderChecks:
             for order, _, _ in list(node.orders.held.values())[count:]:
                 if order.action == Action.REINSTATE:
                     row = mission.index[order.agent]
-                    fresh[row] = mission.prior_statuses[row]
+                    fresh[row] = mission.prior_marginals[row]
                     yield mission.hypotheses.belief_from(fresh)
 
     def judge(self, step: int, records: list[Record]) -> Iterator[Violation]:

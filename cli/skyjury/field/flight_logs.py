@@ -136,11 +136,11 @@ def _vet_names(entry: Entry, mission: Mission) -> None:
     named.update(peer for grounds in entry.grounds.values() for peer in grounds.peers)
     if strangers := named - mission.index.keys():
         raise Damaged(f"it names agent {min(strangers)}, which the mission lacks")
-    if not mission.knows(entry.verdicts, entry.grounds):
+    if not mission.has_subjects(entry.verdicts, entry.grounds):
         raise Damaged("it has a verdict that this mission cannot give")
     if not entry.flight_status.keys() <= mission.corridors.keys():
         raise Damaged("it has the flight status of an agent that is on no flight")
-    if mission.problem.objection_to(entry.observation or {}):
+    if mission.problem.observation_error(entry.observation or {}):
         raise Damaged("it has an observation that this mission cannot give")
 
 

@@ -62,7 +62,7 @@ def belief_in(truth: Collection[int], entry: Entry, mission: Mission) -> float |
     """If joint: exact if the entry lists the truth, and otherwise an even share of what is left."""
     if mission.spec.inference.hypotheses != "joint":
         return _belief_by(entry.suspicion, truth, mission)
-    (place,) = mission.problem.places(truth)
+    (place,) = mission.problem.indices(truth)
     if place in (listed := dict(entry.likeliest)):
         return listed[place]
     return max(0.0, 1 - sum(listed.values())) / (mission.hypotheses.shape[1] - len(listed))
@@ -90,8 +90,8 @@ def implied_verdicts(entry: Entry, mission: Mission) -> dict[int, Verdict]:
     with np.errstate(divide="ignore"):
         statuses = np.log([suspicion, 1 - suspicion]).T
     if mission.spec.inference.hypotheses == "open":
-        statuses = mission.hypotheses.statuses_in(statuses[:, GOOD])
-    verdicts = judge(statuses, threshold, mission.hypotheses.wording)
+        statuses = mission.hypotheses.marginals(statuses[:, GOOD])
+    verdicts = judge(statuses, threshold, mission.hypotheses.labels)
     sure = (1 - suspicion > _FINEST_DOUBT) | (threshold > math.log(_FINEST_DOUBT))
     return {
         j: Verdict.UNDECIDED if j in entry.excused else verdict

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from agentd.inference.algorithms import BASELINES
+from agentd.inference.base import Convergence
 from agentd.inference.beliefs import Mask
 from agentd.mission.coverage import MOST_MEETINGS
 from agentd.mission.model import Mission
@@ -137,7 +137,7 @@ def _by_the_conditions(scenario: Scenario, search_steps: int) -> Finding:
     mission, algorithm = scenario.mission, scenario.spec.inference.algorithm
     if algorithm == "local":
         return Finding(abridged(_blind_spots(mission)), _unproven_plugins(scenario.spec))
-    if algorithm in BASELINES:
+    if scenario.spec.inference.algorithm_class.convergence == Convergence.UNKNOWN:
         return _of_an_average(scenario.spec)
     hears, needed = contacts(scenario), sources_needed(scenario.spec)
     lacks = relays.dead_ends if algorithm == "witness" else quorums.shortfalls
@@ -188,7 +188,7 @@ def can_rely_on_peers(scenario: Scenario) -> bool:
 
 def why_impossible(scenario: Scenario) -> str | None:
     """Why no routes at all could pass, if that is so."""
-    if scenario.spec.inference.algorithm in BASELINES.keys() - {"local"}:
+    if scenario.spec.inference.algorithm_class.convergence == Convergence.UNKNOWN:
         return f"{scenario.spec.inference.algorithm} is a baseline, and nothing is proven of it"
     if fault := _blindness(scenario.spec):
         return fault

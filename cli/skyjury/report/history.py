@@ -82,7 +82,7 @@ class History:
         """Of a small team's thinned run, the first steps between those. Only verdicts are fresh."""
         self.rulings: dict[tuple[int, int], VerdictChange] = {}
         """By good agent and subject. In a large team, only those that accuse or confirm."""
-        self._wording = setup.mission.hypotheses.wording
+        self._wording = setup.mission.hypotheses.labels
         self._stances = {agent: VerdictSet(self._wording) for agent in setup.good_agents}
         self.tile = math.ceil(max(setup.spec.grid_size) / _MOST_TILES)
         self.visits: dict[int, Counter[Cell]] = defaultdict(Counter)
@@ -226,7 +226,7 @@ class History:
         agent = record.agent
         for subject, verdict in record.verdicts.items():
             self.rulings.pop((agent, subject), None)
-            if verdict == self._wording.upheld or not self.is_large:
+            if verdict == self._wording.positive or not self.is_large:
                 grounds = (record.grounds or {}).get(subject)
                 self.rulings[agent, subject] = VerdictChange(verdict, record.step, grounds)
 
@@ -247,8 +247,8 @@ def _records(run: RunDirectory, history: History) -> Iterator[Record]:
     for record in TraceReader(run.trace).read():
         if (
             record.agent not in mission.index
-            or mission.problem.objection_to(record.observation or {})
-            or not mission.knows(record.verdicts)
+            or mission.problem.observation_error(record.observation or {})
+            or not mission.has_subjects(record.verdicts)
             or len(record.suspicion) not in lengths
         ):
             raise InputError(f"{run.trace} is not of the team in {run.scenario}")

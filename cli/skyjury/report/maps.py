@@ -158,7 +158,7 @@ def sensor(setup: RunSetup) -> Chart:
     logs = np.array(
         [[model.log_likelihood(observer, cell, q) for q in (suspect, planned)] for cell in cells]
     )
-    posterior, _ = bayes(np.tile(mission.prior_statuses[0], (len(cells), 1)), logs)
+    posterior, _ = bayes(np.tile(mission.prior_marginals[0], (len(cells), 1)), logs)
     if_bad, if_good, belief = np.exp([*logs.T, posterior[:, GOOD]])
     top = max(if_bad.max(), if_good.max()) or 1.0
     figure, grid = style.panels(3, 3, 2.35, sharey=True)

@@ -157,7 +157,7 @@ def _final_verdicts(history: History) -> Table:
                 # After a gap the trace learns of a verdict late, and its grounds know better.
                 since = ruling.grounds.step if ruling.grounds else ruling.step
                 rows.append([who, name, ruling.verdict, since, _rests_on(ruling.grounds)])
-    upheld, dismissed, undecided = mission.hypotheses.wording
+    upheld, dismissed, undecided = mission.hypotheses.labels
     place = "alone" if history.is_large else "first"
     order = [upheld] if history.is_large else [upheld, undecided, dismissed]
     return Table(
@@ -372,7 +372,7 @@ def _companion_charts(history: History, scenario: Scenario) -> Iterator[Chart]:
         return {f"{method_of(companion.spec)} (simulated)": History.simulated(companion)}
 
     remark = f"A simulated panel has this run's team and seed, for {steps:,} steps."
-    algorithm = own.algorithm if own.uses_quorums else "adht"
+    algorithm = own.algorithm if own.algorithm_class.uses_rule else "adht"
     algorithms = {**under("sdht", own.rule), **under("adht", own.rule)}
     yield belief_charts.beliefs("sdht-adht", "SDHT against ADHT", algorithms, remark)
     yield belief_charts.case_one(algorithms, remark)

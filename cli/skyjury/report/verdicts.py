@@ -136,7 +136,7 @@ def _question(history: History) -> str:
 
 
 def _keys(history: History, *, gaps: bool) -> list[Patch]:
-    upheld, dismissed, undecided = history.setup.mission.hypotheses.wording
+    upheld, dismissed, undecided = history.setup.mission.hypotheses.labels
     can_dismiss = history.setup.spec.inference.hypotheses != "open"
     kinds = [upheld, undecided, *[dismissed] * can_dismiss, *[style.NO_RECORD] * gaps]
     return [Patch(fc=_COLOURS[k], ec="0.7", lw=0.4, label=k.replace("_", " ")) for k in kinds]
@@ -175,7 +175,7 @@ def crowd_map(setup: RunSetup) -> Chart:
 
 
 def verdicts_reached(history: History) -> Chart:
-    upheld, dismissed, _ = history.setup.mission.hypotheses.wording
+    upheld, dismissed, _ = history.setup.mission.hypotheses.labels
     totals = {
         name.replace("_", " "): np.nansum(history.series(field), axis=1)
         for name, field in ((upheld, "upheld"), (dismissed, "dismissed"))
@@ -222,7 +222,7 @@ def spreading(history: History) -> Chart | None:
         if not setup.spec.problem:
             axes.plot(*homes[subject], "X", mfc=style.RED, mec="white", ms=9)
         axes.set_title(style.label(mission.problem.subjects[subject]))
-    verdict = mission.hypotheses.wording.upheld
+    verdict = mission.hypotheses.labels.positive
     figure.colorbar(dots, ax=grid, label=f"{verdict} from step", shrink=0.7)
     return Chart(
         "spreading",

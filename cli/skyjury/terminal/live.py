@@ -64,7 +64,7 @@ class Board:
             return
         self.latest[agent] = record
         if record.verdicts:
-            upheld = self.scenario.mission.hypotheses.wording.upheld
+            upheld = self.scenario.mission.hypotheses.labels.positive
             new = {subject for subject, verdict in record.verdicts.items() if verdict == upheld}
             self._upheld[agent] = self._upheld[agent].difference(record.verdicts) | new
             if not self.is_large:

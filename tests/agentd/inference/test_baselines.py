@@ -1,13 +1,14 @@
-"""The baselines, and the yardsticks that every algorithm is measured against."""
+"""The baselines, and the reference beliefs that every algorithm is measured against."""
 
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from agentd.inference.algorithms import BASELINES
 from agentd.inference.beliefs import ZERO, drop_impossible
+from agentd.inference.hypotheses import FactoredHypotheses
 from radio_emulator.run.score import ReferenceBeliefs, RunSetup
+from support.estimators import create_algorithm
 from support.programs import sets, skyjury, verify_trace
 from support.scenarios import BAD_RADIO, NOISY_SENSOR, UNEQUAL_TEAM, bundled, fly
 
@@ -15,17 +16,17 @@ FIXED_LIAR = "adversaries.0.attack=fixed", "adversaries.0.accuse=[1]"
 HALF = np.log([[0.5, 0.5]])
 
 
-def updated(name, *, heard, likelihoods):
-    baseline = BASELINES[name](HALF)
-    for sender, belief in enumerate(heard, start=1):
-        baseline.hear(sender, np.log([belief]))
-    if name != "local":
-        baseline.observe(np.log([likelihoods]))
-    return np.exp(baseline.update(np.log([[0.1, 0.9]])).actual_belief[0])
+def updated(name, *, received, likelihoods):
+    baseline = create_algorithm(name, FactoredHypotheses(1), HALF)
+    for sender, belief in enumerate(received, start=1):
+        baseline.receive(sender, np.log([belief]))
+    baseline.observe(HALF, np.log([likelihoods]))
+    baseline.update(np.log([[0.1, 0.9]]))
+    return np.exp(baseline.actual_belief[0])
 
 
 def test_each_is_its_formula():
-    case = {"heard": [[0.9, 0.1]], "likelihoods": [0.2, 0.6]}
+    case = {"received": [[0.9, 0.1]], "likelihoods": [0.2, 0.6]}
     assert updated("local", **case) == pytest.approx([0.1, 0.9])
     assert updated("linear", **case) == pytest.approx([(0.25 + 0.9) / 2, (0.75 + 0.1) / 2])
     assert updated("loglinear", **case) == pytest.approx([0.5, 0.5])
@@ -33,11 +34,11 @@ def test_each_is_its_formula():
 
 def test_lies_that_rule_out_everything_or_would_overflow_leave_a_belief():
     for lies, collapsed in ([[0, ZERO], [ZERO, 0]], 1), ([[0, -1.7e308]] * 3, 0):
-        baseline = BASELINES["loglinear"](HALF)
+        baseline = create_algorithm("loglinear", FactoredHypotheses(1), HALF)
         for sender, lie in enumerate(lies):
-            baseline.hear(sender, np.array([lie]))
+            baseline.receive(sender, np.array([lie]))
         update = baseline.update(HALF)
-        assert (np.exp(update.actual_belief).sum(), update.collapsed) == (1, collapsed)
+        assert (np.exp(baseline.actual_belief).sum(), update.collapsed) == (1, collapsed)
 
 
 def test_an_impossible_reading_is_no_evidence():
@@ -57,7 +58,7 @@ def test_with_a_fixed_liar_loglinear_never_settles_and_adht_does():
     assert settled_step("loglinear", "adversaries=[]") is not None
 
 
-@pytest.mark.parametrize("algorithm", BASELINES)
+@pytest.mark.parametrize("algorithm", ["local", "linear", "loglinear"])
 @pytest.mark.parametrize("more", [FIXED_LIAR, (*UNEQUAL_TEAM, *BAD_RADIO)], ids=["fixed", "noisy"])
 def test_each_agrees_with_the_equations_and_is_marked(algorithm, more):
     overrides = sets(f"inference.algorithm={algorithm}", "steps=40", *more)
@@ -75,12 +76,12 @@ def test_daemons_run_a_baseline_as_the_simulator_does():
 
 def test_the_pooled_belief_is_the_product_of_the_good_agents_evidence():
     scenario = bundled("paper-five", "inference.algorithm=local", "steps=6", *NOISY_SENSOR)
-    records, yardsticks = (
+    records, reference = (
         fly(scenario, full=True).records,
         ReferenceBeliefs(RunSetup.of_scenario(scenario)),
     )
     for first in range(0, len(records), 5):
-        yardsticks.add(step := records[first : first + 5])
+        reference.add(step := records[first : first + 5])
         product = np.exp(sum(np.array(r.log_local) for r in step if r.agent != 3))
-        assert yardsticks.pooled_belief == pytest.approx(product[0b11101] / product.sum())
-    assert 0.1 < yardsticks.pooled_belief < 0.99
+        assert reference.pooled_belief == pytest.approx(product[0b11101] / product.sum())
+    assert 0.1 < reference.pooled_belief < 0.99

@@ -1,3 +1,5 @@
+"""Joint beliefs, their marginals, and the verdicts that follow."""
+
 import itertools
 import math
 
@@ -6,7 +8,7 @@ import pytest
 
 from agentd.inference.hypotheses import JointHypotheses
 from agentd.inference.rules import Inbox
-from agentd.inference.verdicts import judge
+from agentd.inference.verdicts import ON_AGENTS, ON_HYPOTHESES, judge
 from support.arrays import assert_allclose
 
 TUPLES = list(itertools.product((0, 1), repeat=4))
@@ -18,11 +20,11 @@ def test_the_index_is_the_tuple_in_binary_with_the_first_agent_highest():
 
 
 @pytest.mark.parametrize("agents", range(1, 8))
-def test_the_joint_belief_is_the_product_of_the_statuses(agents):
-    statuses = np.log(np.random.default_rng(0).dirichlet([1, 1], agents))
+def test_the_joint_belief_is_the_product_of_the_marginals(agents):
+    marginals = np.log(np.random.default_rng(0).dirichlet([1, 1], agents))
     tuples = itertools.product((0, 1), repeat=agents)
-    expected = [sum(statuses[j, bit] for j, bit in enumerate(theta)) for theta in tuples]
-    assert_allclose(JointHypotheses(agents).belief_from(statuses), [expected])
+    expected = [sum(marginals[j, bit] for j, bit in enumerate(theta)) for theta in tuples]
+    assert_allclose(JointHypotheses(agents).belief_from(marginals), [expected])
 
 
 def steep_belief_and_its_marginals(agents):
@@ -39,19 +41,19 @@ def steep_belief_and_its_marginals(agents):
 
 
 @pytest.mark.parametrize("agents", range(1, 8))
-def test_statuses_are_the_marginals_even_far_below_the_smallest_float(agents):
+def test_marginals_are_exact_even_far_below_the_smallest_float(agents):
     belief, marginals = steep_belief_and_its_marginals(agents)
-    assert_allclose(JointHypotheses(agents).statuses_in(belief), marginals)
+    assert_allclose(JointHypotheses(agents).marginals(belief), marginals)
 
 
 @pytest.mark.parametrize("log_threshold", [-10, -640, -1500, -2500])
 @pytest.mark.parametrize("agents", [2, 5, 6])
-def test_a_status_to_judge_is_exact_unless_it_is_past_the_threshold(agents, log_threshold):
+def test_a_marginal_to_judge_is_exact_unless_it_is_past_the_threshold(agents, log_threshold):
     belief, marginals = steep_belief_and_its_marginals(agents)
-    statuses = JointHypotheses(agents).statuses_to_judge(belief, log_threshold)
+    quick = JointHypotheses(agents).marginals_to_judge(belief, log_threshold)
     matters = marginals > min(log_threshold, -640)
-    assert_allclose(statuses[matters], marginals[matters])
-    assert (statuses[~matters] <= log_threshold).all()
+    assert_allclose(quick[matters], marginals[matters])
+    assert (quick[~matters] <= log_threshold).all()
 
 
 def test_a_quorum_for_every_agent_is_the_papers_quorum_for_every_pair_of_hypotheses():
@@ -77,5 +79,11 @@ def test_the_threshold_uses_the_rarer_status(prior):
 
 
 def test_a_verdict_holds_at_the_threshold_and_not_above_it():
-    statuses = np.array([[0, -10], [-10, 0], [0, -9.999], [-9.999, 0]])
-    assert judge(statuses, -10) == ["accused", "cleared", "undecided", "undecided"]
+    marginals = np.array([[0, -10], [-10, 0], [0, -9.999], [-9.999, 0]])
+    assert judge(marginals, -10) == ["accused", "cleared", "undecided", "undecided"]
+
+
+@pytest.mark.parametrize("labels", [ON_AGENTS, ON_HYPOTHESES])
+def test_a_verdict_has_a_code_a_sign_and_a_symbol(labels):
+    forms = [(verdict.code, verdict.sign, verdict.symbol) for verdict in labels]
+    assert forms == [(0, 1, "!"), (1, -1, "-"), (2, 0, "?")]

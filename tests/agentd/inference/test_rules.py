@@ -1,3 +1,5 @@
+"""The minimum and average rules."""
+
 import numpy as np
 import pytest
 from hypothesis import assume, given

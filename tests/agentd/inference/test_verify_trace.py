@@ -1,4 +1,4 @@
-"""The simulator against tools/verify_trace.py. Real processes meet it in programs/test_run.py."""
+"""The simulator against tools/verify_trace.py, an independent version of the equations."""
 
 import json
 import runpy

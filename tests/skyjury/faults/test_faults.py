@@ -7,7 +7,6 @@ from typing import get_args
 import pytest
 
 from agentd.common.defaults import Attack
-from agentd.inference.algorithms import ALGORITHMS
 from agentd.inference.rules import RULES
 from agentd.protocol.messages import Encoding
 from skyjury.faults.invariants import Damage, Invariant, Safety
@@ -23,7 +22,7 @@ def test_the_quick_share_has_no_violation_and_covers_every_fault():
     covered = sum((result.covered for result in results), Counter())
     expected = {
         "traitors": [*get_args(Attack), "turning late", "beyond f"],
-        "method": [*map(" ".join, itertools.product(ALGORITHMS, RULES)), "witness min"],
+        "method": [*map(" ".join, itertools.product(["sdht", "adht"], RULES)), "witness min"],
         "hypotheses": ["joint", "factored", "open", "named"],
         "flights": ["with a sensor", "with radios alone"],
         "orders": ["excuse", "reinstate", "retask", "revoke", "handed to one"],

@@ -65,14 +65,21 @@ def count_a_sender_twice(monkeypatch):
     monkeypatch.setattr(Inbox, "clear", lambda inbox: (times(inbox).clear(), clear(inbox)))
 
 
+def shift_the_witnesses_f(monkeypatch, change):
+    init = Witness.__init__
+
+    def shifted(witness, model, saved):
+        init(witness, replace(model, f=max(0, model.f + change)), saved)
+
+    monkeypatch.setattr(Witness, "__init__", shifted)
+
+
 def take_one_witness_too_few(monkeypatch):
-    make = Witness.__init__
-    monkeypatch.setattr(Witness, "__init__", lambda w, e, f, h: make(w, e, max(0, f - 1), h))
+    shift_the_witnesses_f(monkeypatch, -1)
 
 
 def wait_for_a_witness_too_many(monkeypatch):
-    make = Witness.__init__
-    monkeypatch.setattr(Witness, "__init__", lambda w, e, f, h: make(w, e, f + 1, h))
+    shift_the_witnesses_f(monkeypatch, +1)
 
 
 def accept_strangers(monkeypatch):

@@ -1,0 +1,143 @@
+"""One agent's inference, from log-likelihoods and peers' beliefs to beliefs and verdicts.
+
+The estimator keeps the local belief, which rests on the agent's own readings alone. Its algorithm
+combines that with what peers send, to give the actual belief. A verdict follows from the actual
+belief's marginals. A step goes like this:
+
+    estimator.receive(sender, belief)        # once for each message
+    estimator.observe(likelihoods, step)     # if the sensor has reported
+    estimator.update()
+    decisions = estimator.judge()
+    send(estimator.outgoing_belief)
+"""
+
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from agentd.inference.base import AgentModel, Algorithm, AlgorithmState, UpdateCounts, VerdictBasis
+from agentd.inference.beliefs import LogProbs
+from agentd.inference.verdicts import UNDECIDED_CODE, Verdict, verdict_codes
+
+# This differs from every verdict's code, so the next verdict is stated again with new grounds.
+_FORGOTTEN_CODE = -1
+
+
+class EstimatorState(NamedTuple):
+    """This is what an estimator carries on from after a crash."""
+
+    local_marginals: LogProbs
+    algorithm: AlgorithmState
+    verdicts: Sequence[Verdict]
+    """There is one for each subject."""
+    excused: Collection[int]
+
+
+class Decision(NamedTuple):
+    """This is a change in the verdict on one subject."""
+
+    subject: int
+    verdict: Verdict
+    basis: VerdictBasis | None
+    """This is None if the verdict has gone back to undecided."""
+
+
+class Estimator:
+    """An estimator holds one agent's beliefs and verdicts. Agents and subjects are indices."""
+
+    def __init__(
+        self, algorithm: type[Algorithm], model: AgentModel, saved: EstimatorState | None = None
+    ) -> None:
+        """Start from the prior, or from a saved state."""
+        self._model = model
+        self._hypotheses = hypotheses = model.hypotheses
+        self.local_marginals = saved.local_marginals if saved else model.prior.copy()
+        """These are the independent factors of the local belief, one to a row."""
+        self.local_belief = hypotheses.belief_from(self.local_marginals)
+        start = saved.algorithm if saved else AlgorithmState(self.local_belief)
+        self.algorithm = algorithm(model, start)
+        self.marginals = self._marginals_of(self.actual_belief)
+        """These are the actual belief's marginals when it was last judged: subjects × 2."""
+        self.excused = set(saved.excused if saved else ())
+        """These subjects stay undecided, and readings of them are ignored."""
+        self._codes = np.full(hypotheses.subject_count, UNDECIDED_CODE)
+        if saved:
+            self._codes[:] = [verdict.code for verdict in saved.verdicts]
+
+    @property
+    def actual_belief(self) -> LogProbs:
+        return self.algorithm.actual_belief
+
+    @property
+    def outgoing_belief(self) -> LogProbs:
+        """This is what a good agent sends to its peers."""
+        return self.algorithm.outgoing_belief
+
+    def receive(self, sender: int, belief: LogProbs) -> None:
+        """Take a peer's outgoing belief, for the next update."""
+        self.algorithm.receive(sender, belief)
+
+    def observe(self, likelihoods: LogProbs, step: int) -> int:
+        """Update the local belief, and return how many readings were impossible and so ignored.
+
+        The log-likelihoods have the shape of the local marginals. Steps count from 1.
+        """
+        if self.excused:
+            likelihoods = likelihoods.copy()
+            likelihoods[list(self.excused)] = 0.0
+        hypotheses = self._hypotheses
+        self.algorithm.observe(self.local_marginals, likelihoods)
+        self.local_marginals, impossible = hypotheses.learn(self.local_marginals, likelihoods, step)
+        self.local_belief = hypotheses.belief_from(self.local_marginals)
+        return impossible
+
+    def update(self) -> UpdateCounts:
+        """Update the actual belief from the local one and the messages received."""
+        return self.algorithm.update(self.local_belief)
+
+    def judge(self) -> list[Decision]:
+        """Judge every subject by the actual belief, and return the verdicts that have changed."""
+        self.marginals = self._marginals_of(self.algorithm.actual_belief)
+        codes = verdict_codes(self.marginals, self._model.log_threshold)
+        for subject in self.excused:
+            codes[subject] = UNDECIDED_CODE
+        changed = (codes != self._codes).nonzero()[0]
+        self._codes = codes
+        if not len(changed):
+            return []
+        new_codes = dict(zip(changed.tolist(), codes.take(changed).tolist(), strict=True))
+        bases = self._explain({j: code for j, code in new_codes.items() if code != UNDECIDED_CODE})
+        labels = self._hypotheses.labels
+        return [Decision(j, labels[code], bases.get(j)) for j, code in new_codes.items()]
+
+    def forget(self, subject: int) -> None:
+        """Drop all that has been seen or received of one agent, and keep the rest."""
+        self.local_marginals = self.local_marginals.copy()
+        self.local_marginals[subject] = self._model.prior[subject]
+        self.local_belief = self._hypotheses.belief_from(self.local_marginals)
+        self._codes[subject] = _FORGOTTEN_CODE
+        self._restart(self.algorithm.state_without(subject, self.local_belief))
+
+    def empty_inbox(self) -> None:
+        """Drop the messages that no update has used. A plug-in's rule starts again too."""
+        evidence = self.outgoing_belief if self.algorithm.sends_evidence else None
+        self._restart(AlgorithmState(self.actual_belief, evidence))
+
+    def _restart(self, state: AlgorithmState) -> None:
+        self.algorithm = type(self.algorithm)(self._model, state)
+
+    def _marginals_of(self, belief: LogProbs) -> LogProbs:
+        return self._hypotheses.marginals_to_judge(belief, self._model.log_threshold)
+
+    def _explain(self, codes: dict[int, int]) -> dict[int, VerdictBasis]:
+        """Return the basis of each of these verdicts, by subject."""
+        if not codes:
+            return {}
+        local_marginals = self._marginals_of(self.local_belief).take(list(codes), axis=0)
+        local_codes = verdict_codes(local_marginals, self._model.log_threshold).tolist()
+        verdicts = [
+            (subject, code, code == local_code)
+            for (subject, code), local_code in zip(codes.items(), local_codes, strict=True)
+        ]
+        return dict(zip(codes, self.algorithm.explain(verdicts), strict=True))
