@@ -1,12 +1,11 @@
-"""`skyjury review`: how a recorded flight fared against its corridor.
+"""`skyjury review` judges a recorded flight against its corridor.
 
 The track is given, as one claim a step, to the same `FlightMonitor` that each agent runs. So the
-statuses are those of a teammate that heard every message.
+statuses are those of a teammate that received every message.
 """
 
 import math
 from collections.abc import Sequence
-from datetime import timedelta
 from pathlib import Path
 from typing import NamedTuple
 
@@ -28,16 +27,18 @@ from radio_emulator.run.formats import to_json
 from radio_emulator.scenario_file import load_scenario
 from skyjury.loading import warning_of_wrong_start
 from skyjury.options import find_scenario
-from skyjury.terminal.text import warn
+from skyjury.terminal.text import format_duration, warn
 
 
 class StatusChange(Struct, frozen=True):
+    """The vehicle had this flight status from this time on."""
+
     seconds: float
     flight_status: FlightStatus
 
 
 class Distance(Struct, frozen=True, order=True):
-    """How far a vehicle was from the middle of its corridor, and how far it might have been."""
+    """At one time, a vehicle was `metres` from the middle of its corridor."""
 
     metres: float
     seconds: float
@@ -45,21 +46,23 @@ class Distance(Struct, frozen=True, order=True):
 
 
 class Review(Struct, frozen=True, kw_only=True):
-    """Times are in seconds from the start of the track."""
+    """A review says how a track kept to an agent's corridor. Times are seconds from its start."""
 
     format: int = 1
     agent: int
     seconds: float
     statuses: list[StatusChange]
     reason: str | None
-    """Why the vehicle is off its mission, if it is."""
+    """It says why the vehicle is off its mission, and is None if it is not."""
     beside: Distance
     above: Distance
     below: Distance
-    """These three are the largest of their kinds."""
+    """These three are the largest distances in each direction."""
 
 
 class _Sample(NamedTuple):
+    """A sample is one position, with the segment of the corridor that it is measured from."""
+
     seconds: float
     position: Position
     segment: Segment
@@ -80,7 +83,10 @@ class _Sample(NamedTuple):
 def print_review(
     source: str, log: str, agent: int | None, overrides: Sequence[str], as_json: bool
 ) -> bool:
-    """Print the review of a log, and return whether the vehicle kept to its mission."""
+    """Print the review of a log, and return whether the vehicle kept to its mission.
+
+    If no agent is named, the log is taken to be of the agent whose corridor it fits best.
+    """
     mission = load_scenario(find_scenario(source), overrides, needs_plugins=False).mission
     if not mission.corridors:
         raise InputError(f"{source} has no flights; make a scenario with `skyjury import`")
@@ -103,14 +109,17 @@ def print_review(
 
 
 def review_flight(mission: Mission, agent: int, track: RecordedTrack) -> Review:
+    """Judge a recorded track as a flight of that agent."""
     step_seconds = mission.spec.step_seconds
     steps = math.ceil(track.fixes[-1].seconds / step_seconds) + 1
     if steps > MAX_STEPS:
         raise InputError(f"the track is longer than the limit of {MAX_STEPS:,} steps")
     monitor = FlightMonitor(mission, agent)
-    tracker, verdicts = monitor.trackers[agent], dict.fromkeys(mission.ids, Verdict.UNDECIDED)
+    tracker = monitor.trackers[agent]
+    verdicts = dict.fromkeys(mission.ids, Verdict.UNDECIDED)
     samples: list[_Sample] = []
-    statuses, reason = [], None
+    statuses = []
+    reason = None
     for step in range(1, steps + 1):
         seconds = round((step - 1) * step_seconds, 6)
         if position := track.position(seconds):
@@ -118,35 +127,37 @@ def review_flight(mission: Mission, agent: int, track: RecordedTrack) -> Review:
             choices = (_Sample(seconds, position, segment) for segment in tracker.segments)
             _add_sample(samples, min(choices, key=lambda sample: sample.metres))
         if tracker.deviation and not reason:
-            reason, verdicts[agent] = tracker.deviation.describe(), Verdict.ACCUSED
+            reason = tracker.deviation.describe()
+            verdicts[agent] = Verdict.ACCUSED
         if status := monitor.update_statuses(step, verdicts).get(agent):
             statuses.append(StatusChange(seconds, status))
-    beside = (Distance(round(s.metres_beside, 1), s.seconds, s.segment.width) for s in samples)
-    above, below = (
-        max(
-            Distance(round(max(0.0, sign * s.metres_above), 1), s.seconds, s.segment.height)
-            for s in samples
-        )
-        for sign in (1, -1)
-    )
     return Review(
         agent=agent,
         seconds=round(track.fixes[-1].seconds, 3),
         statuses=statuses,
         reason=reason,
-        beside=max(beside),
-        above=above,
-        below=below,
+        beside=max(_distance(s.metres_beside, s.seconds, s.segment.width) for s in samples),
+        above=max(_distance(s.metres_above, s.seconds, s.segment.height) for s in samples),
+        below=max(_distance(-s.metres_above, s.seconds, s.segment.height) for s in samples),
     )
 
 
+def _distance(metres: float, seconds: float, allowed_metres: float) -> Distance:
+    return Distance(round(max(0.0, metres), 1), seconds, allowed_metres)
+
+
 def _add_sample(samples: list[_Sample], sample: _Sample) -> None:
-    """A return shows only once the vehicle has left its leg, so its start is measured again."""
-    for n in reversed(range(len(samples) if sample.segment.is_return else 0)):
-        on_the_return = samples[n]._replace(segment=sample.segment)
-        if on_the_return.metres >= samples[n].metres:
-            break
-        samples[n] = on_the_return
+    """Append a sample. If it is on a return, move there the latest samples that are nearer to it.
+
+    A return is recognised only once the vehicle has left its leg. Its first samples were measured
+    from that leg, and would overstate how far the vehicle strayed.
+    """
+    if sample.segment.is_return:
+        for n in reversed(range(len(samples))):
+            on_the_return = samples[n]._replace(segment=sample.segment)
+            if on_the_return.metres >= samples[n].metres:
+                break
+            samples[n] = on_the_return
     samples.append(sample)
 
 
@@ -167,24 +178,23 @@ def _goodness_of_fit(review: Review) -> tuple[float, float]:
 
 
 def _describe(review: Review) -> list[str]:
-    lines = [f"Agent {review.agent}'s flight, over {_clock(review.seconds)}:"]
+    lines = [f"Agent {review.agent}'s flight, over {format_duration(review.seconds)}:"]
     for change in review.statuses:
         why = f": {review.reason}" if change.flight_status == FlightStatus.OFF_MISSION else ""
-        lines.append(f"  {_clock(change.seconds)}  {change.flight_status.replace('_', ' ')}{why}")
+        status = change.flight_status.replace("_", " ")
+        lines.append(f"  {format_duration(change.seconds)}  {status}{why}")
     for distance, where in (
         (review.beside, "beside its line"),
         (review.above, "above its altitudes"),
         (review.below, "below its altitudes"),
     ):
-        lines.append(
-            f"It was at most {distance.metres:,.1f} m {where}, at {_clock(distance.seconds)}, "
-            f"where {distance.allowed_metres:,.0f} m is allowed."
-            if distance.metres
-            else f"It was never {where}."
-        )
+        if distance.metres:
+            lines.append(
+                f"It was at most {distance.metres:,.1f} m {where}, at "
+                f"{format_duration(distance.seconds)}, where {distance.allowed_metres:,.0f} m is "
+                "allowed."
+            )
+        else:
+            lines.append(f"It was never {where}.")
     lines.append("It left its mission." if review.reason else "It kept to its mission.")
     return lines
-
-
-def _clock(seconds: float) -> str:
-    return str(timedelta(seconds=round(seconds)))

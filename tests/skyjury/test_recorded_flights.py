@@ -1,4 +1,4 @@
-"""Flights by real autopilot code: the examples, and the public ones where those are present."""
+"""Judge flights by real autopilot code: the examples, and the public ones if they are present."""
 
 import json
 import re
@@ -40,10 +40,12 @@ def test_the_diverted_flight_is_accused_by_both_teammates():
 
 def test_a_climb_a_skipped_leg_and_a_whole_flight_aside_are_accused():
     flight = example("pause")
-    rows, seconds = flight.rows, flight.rows[:, 0]
+    rows = flight.rows
+    seconds = rows[:, 0]
     climb = rows + np.outer(np.clip((seconds - 110) * 2.5, 0, 100), [0, 0, 0, 1])
-    # From its first waypoint straight to its third, in the time that it really took.
-    skipped, is_cut = rows.copy(), (seconds > 105) & (seconds < 190)
+    # It goes straight from its first waypoint to its third, in the time that it really took.
+    skipped = rows.copy()
+    is_cut = (seconds > 105) & (seconds < 190)
     skipped[is_cut, 1:] = np.linspace(*rows[is_cut][[0, -1], 1:], is_cut.sum())
     changed = {"above": climb, " of leg": skipped, "east of leg": rows + np.array([0, 40, 0, 0])}
     for words, track in changed.items():
@@ -70,10 +72,10 @@ def test_review_finds_whose_flight_it_is_and_measures_a_return_from_its_own_line
         skyjury("review", "team.toml", TRACKS / "delivery-failsafe.csv", "--json").stdout
     )
     assert (review["agent"], review["beside"]["metres"] < 5) == (2, True)
-    said = skyjury(
+    printed = skyjury(
         "review", "team.toml", TRACKS / "delivery-diverted.csv", "--agent=2", status=1
     ).stdout
-    assert re.search(r"off mission: \d+ m [a-z-]+ of leg \d for \d+ s", said)
+    assert re.search(r"off mission: \d+ m [a-z-]+ of leg \d for \d+ s", printed)
 
 
 def test_review_says_so_if_the_track_is_of_another_place():
@@ -117,11 +119,12 @@ def test_a_run_is_made_long_enough_for_its_log_unless_its_steps_are_set():
 @pytest.mark.long
 @pytest.mark.parametrize("row", PUBLIC, ids=lambda row: row["track"].stem)
 def test_a_public_flight_is_accused_only_once_it_is_diverted(row):
-    flight, loss = RealFlight(row), "radio.loss=0.3"
+    flight = RealFlight(row)
+    loss = "radio.loss=0.3"
     judgement = flight.judged(flight.rows, loss, flight.gap())
     assert not judgement.is_anyone_accused
     assert "missing" not in dict(judgement.statuses(observer=2)).values()
-    for side in 1, -1:
+    for side in [1, -1]:
         # This plane is at a corner at half-time, and a right turn flies its next leg for a minute.
         still_on_mission = 60 if (flight.name, side) == ("sitl-plane-wind12", -1) else 0
         delay = flight.judged(flight.diverted(side), loss).delay(flight.half_time)

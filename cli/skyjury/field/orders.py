@@ -25,9 +25,9 @@ from agentd.protocol.frames import Roster
 from agentd.transport.udp import Address
 from skyjury.cluster.team import MISSION, ROSTER
 from skyjury.field.status import UNREACHABLE, address_of, read_answer, session, why_unreachable
-from skyjury.importer.legs import itinerary_of
-from skyjury.importer.parse import read_mission
-from skyjury.importer.scenario import flight_in_place_of
+from skyjury.importer.itinerary import itinerary_of
+from skyjury.importer.mission_file import read_mission
+from skyjury.importer.scenario import replacement_flight
 from skyjury.terminal.text import warn
 
 # MERGED:
@@ -73,11 +73,11 @@ def _import(path: Path, team: MissionSpec, agent: AgentSpec) -> FlightSpec:
     file.home = team.earth.place(agent.flight.home)  # A new mission does not move a vehicle's home.
     itinerary = itinerary_of(file, agent.flight.vehicle, None)
     try:
-        flight = flight_in_place_of(agent.flight, itinerary, team.earth)
+        flight = replacement_flight(agent.flight, itinerary, team.earth)
         Task(flight=flight).check(team, agent)
     except ConfigError as error:
         raise InputError(f"{path}: {error.problem}") from None
-    for warning in *file.warnings, *itinerary.warnings:
+    for warning in file.warnings:
         warn(warning)
     return flight
 

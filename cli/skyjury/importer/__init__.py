@@ -1,6 +1,6 @@
 """`skyjury import` makes a scenario from the missions that ground stations and logs hold.
 
-`parse` reads a file into the MAVLink commands of `items`. `navigator` steps through those as an
-autopilot would, and `legs` gathers what it finds into an `itinerary`. `scenario` puts a team's
+`mission_file` reads a file as MAVLink commands, and `navigator` steps through those as an autopilot
+would. `itinerary` combines the ways in which autopilots may fly them. `scenario` puts a team's
 itineraries on a grid, and `run` writes the result and describes it.
 """

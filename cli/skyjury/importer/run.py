@@ -1,10 +1,9 @@
-"""What `import` does once its arguments have been parsed, and what it tells its user."""
+"""`skyjury import` writes its scenario here, and tells the user what it allows and omits."""
 
 import json
 import re
 import shlex
 from collections.abc import Iterator, Sequence
-from datetime import timedelta
 from pathlib import Path
 from typing import TypeVar
 
@@ -14,21 +13,20 @@ from agentd.common.geometry import Place
 from agentd.common.schema import Override
 from agentd.mission.flight_plan import Airframe, FlightSpec
 from agentd.mission.spec import MissionSpec
-from skyjury.importer.items import MissionFile
-from skyjury.importer.itinerary import Itinerary
-from skyjury.importer.legs import itinerary_of
-from skyjury.importer.parse import read_mission
-from skyjury.importer.scenario import scenario_of, sets_range
+from skyjury.importer.itinerary import Itinerary, itinerary_of
+from skyjury.importer.mission_file import MissionFile, read_mission
+from skyjury.importer.scenario import overrides_range, scenario_of
 from skyjury.scenario_output import ScenarioFile
-from skyjury.terminal.text import warn
+from skyjury.terminal.text import format_duration, warn
 
 _AIRFRAME_NAMES = {"copter": "a copter", "plane": "a plane", "vtol": "a VTOL"}
-_LOWEST_GROUND_METRES, _HIGHEST_GROUND_METRES = -500, 9000
+_MIN_ELEVATION, _MAX_ELEVATION = -500, 9000  # All ground is between these metres above the sea.
 
 T = TypeVar("T")
 
 
 def print_waypoints(paths: Sequence[Path], home: Sequence[str] = ()) -> None:
+    """Print each mission's waypoints as JSON."""
     files = _read_files(paths, home)
     for file in files:
         for warning in file.warnings:
@@ -54,9 +52,10 @@ def import_missions(
 
     `speed`, `vehicle` and `home` each hold nothing, one value for all, or one for each file.
     """
-    airframes, speeds = _for_each(paths, vehicle, "--vehicle"), _for_each(paths, speed, "--speed")
+    airframes = _value_per_file(paths, vehicle, "--vehicle")
+    speeds = _value_per_file(paths, speed, "--speed")
     team = list(map(itinerary_of, _read_files(paths, home), airframes, speeds))
-    if out.exists() and any(out.samefile(itinerary.file.path) for itinerary in team):
+    if out.exists() and any(out.samefile(itinerary.setup.file.path) for itinerary in team):
         raise InputError(f"--out {out} is one of the missions; name another file")
     output = ScenarioFile(out, "import", force)
     changes = [Override(text) for text in overrides]
@@ -69,10 +68,10 @@ def import_missions(
         step_seconds=step_seconds,
         has_sensor=not no_sensor,
     )
-    lines = [*_describe(team, scenario.spec), *_guessed_ranges(scenario.spec, changes)]
-    warnings = [text for each in team for text in (*each.file.warnings, *each.warnings)]
+    lines = [*_describe(team, scenario.spec), *_describe_guessed_ranges(scenario.spec, changes)]
+    warnings = [warning for itinerary in team for warning in itinerary.setup.file.warnings]
     output.write(scenario, map(printable, [*lines, *warnings]))
-    for warning in *warnings, *scenario.warnings():
+    for warning in [*warnings, *scenario.warnings()]:
         warn(warning)
     name = str(out)
     echo(*lines)
@@ -80,7 +79,8 @@ def import_missions(
     echo(f"Judge a recorded flight with: skyjury review {shlex.quote(name)} LOG")
 
 
-def _for_each(paths: Sequence[Path], given: Sequence[T], option: str) -> Sequence[T | None]:
+def _value_per_file(paths: Sequence[Path], given: Sequence[T], option: str) -> Sequence[T | None]:
+    """Return an option's value for each file, which is None if the option was not given."""
     if len(given) == len(paths):
         return given
     if len(given) > 1:
@@ -90,43 +90,42 @@ def _for_each(paths: Sequence[Path], given: Sequence[T], option: str) -> Sequenc
 
 def _read_files(paths: Sequence[Path], homes: Sequence[str]) -> list[MissionFile]:
     files = []
-    for path, home in zip(paths, _for_each(paths, homes, "--home"), strict=True):
-        files.append(file := read_mission(path))
+    for path, home in zip(paths, _value_per_file(paths, homes, "--home"), strict=True):
+        files.append(read_mission(path))
         if home:
-            file.home, elevation = _parse_home(home)
-            if elevation is not None:
-                file.home_elevation = elevation
+            _set_home(files[-1], home)
     return files
 
 
 def _parse_origin(text: str) -> Place:
-    match _numbers(text):
-        case [latitude, longitude] if abs(latitude) <= 90 and abs(longitude) <= 180:
+    match _parse_coordinates(text):
+        case [latitude, longitude]:
             return latitude, longitude
     raise InputError(f"--origin {text}: expected a latitude and a longitude, as in 47.397,8.545")
 
 
-def _parse_home(text: str) -> tuple[Place, float | None]:
-    """Return the place, and its elevation in metres above the sea if that is given."""
-    match _numbers(text):
-        case [latitude, longitude, *rest] if abs(latitude) <= 90 and abs(longitude) <= 180:
-            if not rest:
-                return (latitude, longitude), None
-            if len(rest) == 1 and _LOWEST_GROUND_METRES <= rest[0] <= _HIGHEST_GROUND_METRES:
-                return (latitude, longitude), rest[0]
-    raise InputError(
-        f"--home {text}: expected a latitude, a longitude and perhaps metres above the sea, "
-        "as in 47.397,8.545 or 47.397,8.545,488"
-    )
+def _set_home(file: MissionFile, text: str) -> None:
+    """Give a mission the home of a `--home`. Without an elevation, it keeps its own."""
+    match _parse_coordinates(text):
+        case [latitude, longitude]:
+            file.home = latitude, longitude
+        case [latitude, longitude, metres] if _MIN_ELEVATION <= metres <= _MAX_ELEVATION:
+            file.home, file.home_elevation = (latitude, longitude), metres
+        case _:
+            raise InputError(
+                f"--home {text}: expected a latitude, a longitude and perhaps metres above the "
+                "sea, as in 47.397,8.545 or 47.397,8.545,488"
+            )
 
 
-def _numbers(text: str) -> list[float]:
-    """Return the numbers in a list as people paste them, or none if it holds anything else."""
+def _parse_coordinates(text: str) -> list[float]:
+    """Return a pasted latitude and longitude with any numbers after them, or else nothing."""
     words = re.split(r"\s*[,;]\s*|\s+", text.replace("−", "-").strip("[]() "))
     try:
-        return [float(word) for word in words]
+        latitude, longitude, *rest = map(float, words)
     except ValueError:
         return []
+    return [latitude, longitude, *rest] if abs(latitude) <= 90 and abs(longitude) <= 180 else []
 
 
 def _describe(team: Sequence[Itinerary], spec: MissionSpec) -> Iterator[str]:
@@ -134,26 +133,26 @@ def _describe(team: Sequence[Itinerary], spec: MissionSpec) -> Iterator[str]:
         if flight := agent.flight:
             yield (
                 f"Agent {agent.id} is {_AIRFRAME_NAMES[flight.vehicle]} that flies "
-                f"{itinerary.file.path}, which {_how_it_ends(itinerary)}."
+                f"{itinerary.setup.file.path}, which {_how_it_ends(itinerary)}."
             )
-            yield from (f"  {line}" for line in (*_corridor(flight), *itinerary.notes))
+            yield from (f"  {line}" for line in (*_describe_corridor(flight), *itinerary.notes))
     width, height = spec.grid_size
     yield (
         f"The grid is {width:,} × {height:,} cells of {spec.cell_metres:g} m. Judging ends "
-        f"after {spec.steps:,} steps ({_duration(spec.steps * spec.step_seconds)})."
+        f"after {spec.steps:,} steps ({format_duration(spec.steps * spec.step_seconds)})."
     )
 
 
 def _how_it_ends(itinerary: Itinerary) -> str:
     once, lap = itinerary.durations()
     if itinerary.course.lap:
-        return f"patrols for ever, about {_duration(lap)} a lap"
+        return f"patrols for ever, about {format_duration(lap)} a lap"
     if itinerary.ends_loitering:
         return "ends by loitering for ever"
-    return f"ends after about {_duration(once)}"
+    return f"ends after about {format_duration(once)}"
 
 
-def _corridor(flight: FlightSpec) -> Iterator[str]:
+def _describe_corridor(flight: FlightSpec) -> Iterator[str]:
     width, height = flight.width, flight.height
     yield f"It must stay within {width:g} m of its line and {height:g} m of its altitude."
     legs = flight.legs
@@ -161,6 +160,7 @@ def _corridor(flight: FlightSpec) -> Iterator[str]:
         yield f"Splines widen {_count(len(widths), 'leg')}, to {max(widths):g} m at most."
     if flight.home_radius_metres:
         yield f"It may start anywhere within {flight.home_radius_metres:g} m of its home."
+    # A leg's height is unknown if the altitude at either of its ends is.
     unknown = [leg.above_terrain for leg in legs]
     if unjudged := sum(any(unknown[max(0, n - 1) : n + 1]) for n in range(len(legs))):
         yield (
@@ -175,9 +175,9 @@ def _corridor(flight: FlightSpec) -> Iterator[str]:
         yield f"A return may fly its {_count(len(flight.landing_sequences), 'landing sequence')}."
 
 
-def _guessed_ranges(spec: MissionSpec, changes: Sequence[Override]) -> Iterator[str]:
-    for table, cells in ("sensor", spec.sight.range), ("radio", spec.radio.range):
-        if cells and not sets_range(changes, table):
+def _describe_guessed_ranges(spec: MissionSpec, changes: Sequence[Override]) -> Iterator[str]:
+    for table, cells in [("sensor", spec.sight.range), ("radio", spec.radio.range)]:
+        if cells and not overrides_range(changes, table):
             yield (
                 f"The {table}'s range of {cells * spec.cell_metres:g} m is a guess: "
                 f"give your own with --set {table}.range_metres=METRES."
@@ -186,7 +186,3 @@ def _guessed_ranges(spec: MissionSpec, changes: Sequence[Override]) -> Iterator[
 
 def _count(number: int, noun: str) -> str:
     return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"
-
-
-def _duration(seconds: float) -> str:
-    return str(timedelta(seconds=round(seconds)))

@@ -1,6 +1,7 @@
 """Putting a team's itineraries on a grid, with the settings that a scenario needs around them.
 
-docs/reference/commands.md gives the reason for each setting.
+Missions say nothing of sensors, radios or how long to judge, so those are guessed from the kinds of
+vehicle and the lengths of their flights. docs/reference/commands.md gives the reason for each.
 """
 
 import itertools
@@ -16,32 +17,34 @@ from agentd.mission.flight_plan import FlightSpec
 from agentd.mission.limits import MAX_STEPS
 from radio_emulator.scenario import Scenario
 from radio_emulator.scenario_file import build_scenario
-from skyjury.importer.itinerary import Itinerary, Leg
+from skyjury.importer.itinerary import Itinerary
+from skyjury.importer.navigator import GeoLeg
 
-_SENSOR_METRES, _SIGMA_METRES, _MISS, _CLUTTER = 300, 10, 0.2, 0.02
-_RADIO_METRES = 1000
-_WINGS_REACH_FURTHER = 3
-_LEAST_SENSOR_CELLS, _MOST_SENSOR_CELLS = 5, 1000
+_SENSOR_METRES, _SIGMA_METRES, _RADIO_METRES = 300, 10, 1000
+_WING_RANGE_FACTOR = 3  # A team with wings gets this many times those three lengths.
+_MISS, _CLUTTER = 0.2, 0.02
+_MIN_SENSOR_CELLS, _MAX_SENSOR_CELLS = 5, 1000
 _COPTER_CELL_METRES, _WING_CELL_METRES = 10, 50
-_COPTER_MARGIN_METRES, _WING_MARGIN_METRES = 320, 1050  # A sensor's range and a corridor's width.
-_MOST_CELLS, _FARTHEST_METRES = 5000, 500_000
+# The margin around the missions is a sensor's range plus a corridor's width.
+_COPTER_MARGIN_METRES, _WING_MARGIN_METRES = 320, 1050
+_MAX_CELLS, _MAX_DISTANCE_METRES = 5000, 500_000
 _PRECISION_METRES = 0.1
 _LATE_SECONDS, _SPEED_ERROR = 15, 0.2
 _COPTER_WANDER_METRES, _WING_WANDER_METRES = 5, 40
 _HEIGHT_WANDER_METRES, _NAVIGATION_ERROR_METRES = 3, 2
 _SLOWER_THAN_ESTIMATED, _SPARE_SECONDS = 3, 300
-_LAPS, _LEAST_PATROL_SECONDS = 3, 1200
+_LAPS, _MIN_PATROL_SECONDS = 3, 1200
 
 _SET_BY_OPTION: dict[str, Key] = {
     "--cell-metres": ("world", "cell_metres"),
     "--origin": ("world", "origin"),
     "--step-seconds": ("step_seconds",),
 }
-_KEYS_OF_THE_VEHICLE = {
+_VEHICLE_KEYS = {
     *("home", "home_radius_metres", "rally_points", "width_metres", "height_metres"),
     *("return_altitude_metres", "top_speed_metres_per_second"),
 }
-_ORIGIN_IN_ERRORS = "the imported scenario"
+_NAME_IN_ERRORS = "the imported scenario"
 
 
 def scenario_of(
@@ -58,10 +61,10 @@ def scenario_of(
     for change, (option, key) in itertools.product(changes, _SET_BY_OPTION.items()):
         if change.touches(key):
             raise InputError(f"{change}: the legs and the steps are reckoned from it; use {option}")
-    has_wings = any(itinerary.airframe != "copter" for itinerary in team)
-    reach = _WINGS_REACH_FURTHER if has_wings else 1
+    has_wings = any(itinerary.setup.airframe != "copter" for itinerary in team)
+    scale = _WING_RANGE_FACTOR if has_wings else 1
     earth, size = _grid(team, origin, cell_metres, has_wings)
-    flights = [_flight(itinerary, earth) for itinerary in team]
+    flights = [_flight_table(itinerary, earth) for itinerary in team]
     document: Document = {
         "name": name,
         "steps": _steps(max(map(_seconds_needed, team)), step_seconds),
@@ -73,41 +76,40 @@ def scenario_of(
             "hypotheses": "open",
         },
         "radio": {"propagation": "disc"},
-        "drift": _drift(team, step_seconds),
+        "drift": _drift_table(team, step_seconds),
         "agents": [{"id": n, "flight": flight} for n, flight in enumerate(flights)],
     }
-    if not sets_range(changes, "radio"):
-        document["radio"]["range"] = math.ceil(_RADIO_METRES * reach / earth.cell_metres)
+    if not overrides_range(changes, "radio"):
+        document["radio"]["range"] = math.ceil(_RADIO_METRES * scale / earth.cell_metres)
     if has_sensor:
-        sigma = max(0.5, _SIGMA_METRES * reach / earth.cell_metres)
+        sigma = max(0.5, _SIGMA_METRES * scale / earth.cell_metres)
         document["sensor"] = {"sigma": sigma, "miss": _MISS, "clutter": _CLUTTER}
-    if has_sensor and not sets_range(changes, "sensor"):
-        document["sensor"]["range"] = _sensor_cells(_SENSOR_METRES * reach, earth.cell_metres)
+        if not overrides_range(changes, "sensor"):
+            document["sensor"]["range"] = _sensor_cells(_SENSOR_METRES * scale, earth.cell_metres)
 
     # The splines' widths and the number of steps depend on keys that the user may have changed.
-    changed = [
-        agent.flight for agent in build_scenario(document, _ORIGIN_IN_ERRORS, changes).spec.agents
-    ]
+    agents = build_scenario(document, _NAME_IN_ERRORS, changes).spec.agents
+    changed = [agent.flight for agent in agents]
     for itinerary, table, flight in zip(team, flights, changed, strict=False):
         if flight:
             _widen_splines(itinerary, table, flight)
     if not any(change.touches(("steps",)) for change in changes):
         latest = max((flight.launch_seconds for flight in changed if flight), default=0.0)
         document["steps"] = _steps(document["steps"] * step_seconds + latest, step_seconds)
-    return build_scenario(document, _ORIGIN_IN_ERRORS)
+    return build_scenario(document, _NAME_IN_ERRORS)
 
 
-def flight_in_place_of(old: FlightSpec, itinerary: Itinerary, earth: LocalFrame) -> FlightSpec:
+def replacement_flight(old: FlightSpec, itinerary: Itinerary, earth: LocalFrame) -> FlightSpec:
     """Return a vehicle's new flight. It keeps its home, its tolerances and its rally points."""
-    kept = {key: value for key, value in to_document(old).items() if key in _KEYS_OF_THE_VEHICLE}
-    table = _flight(itinerary, earth)
+    kept = {key: value for key, value in to_document(old).items() if key in _VEHICLE_KEYS}
+    table = _flight_table(itinerary, earth)
     _widen_splines(itinerary, table, old)
     if "rally_points" in table:
         kept.pop("rally_points", None)
     return build(FlightSpec, table | kept)
 
 
-def sets_range(changes: Sequence[Override], table: str) -> bool:
+def overrides_range(changes: Sequence[Override], table: str) -> bool:
     """Return whether the user gives the range of the radio or the sensor, in either unit."""
     keys = (table, "range"), (table, "range_metres")
     return any(change.touches(key) for change in changes for key in keys)
@@ -119,13 +121,13 @@ def _grid(
     """Return where the grid lies and its size in cells. Its margin holds every circle."""
     (west, south), span = _extent(team)
     least = _WING_CELL_METRES if has_wings else _COPTER_CELL_METRES
-    cell_metres = cell_metres or _round_size(max(least, span / _MOST_CELLS))
+    cell_metres = cell_metres or _round_size(max(least, span / _MAX_CELLS))
     radii = [leg.radius + leg.bulge_aside for itinerary in team for leg in itinerary.all_legs]
-    widest = max(*radii, *(itinerary.home_radius for itinerary in team))
+    widest = max(*radii, *(itinerary.setup.home_radius for itinerary in team))
     margin_metres = _WING_MARGIN_METRES if has_wings else _COPTER_MARGIN_METRES
     margin = math.ceil(max(margin_metres, widest) / cell_metres)
     corner = west - margin * cell_metres, south - margin * cell_metres
-    latitude, longitude = origin or LocalFrame(team[0].home).place(corner)
+    latitude, longitude = origin or LocalFrame(team[0].setup.home).place(corner)
     earth = LocalFrame((round(latitude, 7), round(longitude, 7)), cell_metres)
     points = []
     for itinerary in team:
@@ -133,22 +135,24 @@ def _grid(
             points.append(earth.point(place))
             if min(points[-1]) < -0.5:
                 raise InputError(
-                    f"--origin: {itinerary.file.path} goes south or west of it, to {place[0]:.6f}, "
-                    f"{place[1]:.6f}; the origin is the grid's south-west corner"
+                    f"--origin: {itinerary.setup.file.path} goes south or west of it, to "
+                    f"{place[0]:.6f}, {place[1]:.6f}; the origin is the grid's south-west corner"
                 )
     return earth, [math.ceil(max(axis)) + margin + 1 for axis in zip(*points, strict=True)]
 
 
 def _extent(team: Sequence[Itinerary]) -> tuple[Point, float]:
     """Return the south-west corner, in metres from the first home, and the longer side."""
-    earth, points = LocalFrame(team[0].home), []
+    first = team[0].setup
+    earth = LocalFrame(first.home)
+    points = []
     for itinerary in team:
         for place in itinerary.places():
             points.append(earth.point(place))
-            if math.hypot(*points[-1]) > _FARTHEST_METRES:
+            if math.hypot(*points[-1]) > _MAX_DISTANCE_METRES:
                 raise InputError(
-                    f"{itinerary.file.path}: {place[0]:g}, {place[1]:g} is over 500 km from the "
-                    f"home of {team[0].file.path}; a team's missions must be in one area"
+                    f"{itinerary.setup.file.path}: {place[0]:g}, {place[1]:g} is over 500 km "
+                    f"from the home of {first.file.path}; a team's missions must be in one area"
                 )
     xs, ys = zip(*points, strict=True)
     return (min(xs), min(ys)), max(max(xs) - min(xs), max(ys) - min(ys))
@@ -162,16 +166,17 @@ def _round_size(least_metres: float) -> int:
 
 def _sensor_cells(metres: float, cell_metres: float) -> int:
     cells = math.ceil(metres / cell_metres)
-    if cells > _MOST_SENSOR_CELLS:
+    if cells > _MAX_SENSOR_CELLS:
         raise InputError(
             f"--cell-metres: a sensor's range of {metres:g} m is past the limit of "
-            f"{_MOST_SENSOR_CELLS:,} cells; give {metres / _MOST_SENSOR_CELLS:g} or more"
+            f"{_MAX_SENSOR_CELLS:,} cells; give {metres / _MAX_SENSOR_CELLS:g} or more"
         )
-    return max(cells, _LEAST_SENSOR_CELLS)
+    return max(cells, _MIN_SENSOR_CELLS)
 
 
-def _drift(team: Sequence[Itinerary], step_seconds: float) -> Document:
-    all_have_wings = all(itinerary.airframe != "copter" for itinerary in team)
+def _drift_table(team: Sequence[Itinerary], step_seconds: float) -> Document:
+    """Return the table that says how far simulated vehicles stray from their plans."""
+    all_have_wings = all(itinerary.setup.airframe != "copter" for itinerary in team)
     return {
         "steps": math.ceil(_LATE_SECONDS / step_seconds),
         "growth": _SPEED_ERROR,
@@ -186,7 +191,7 @@ def _seconds_needed(itinerary: Itinerary) -> float:
     once, lap = itinerary.durations()
     seconds = _SLOWER_THAN_ESTIMATED * once + _SPARE_SECONDS
     if itinerary.course.lap or itinerary.ends_loitering:
-        return max(seconds, once + _LAPS * lap, _LEAST_PATROL_SECONDS)
+        return max(seconds, once + _LAPS * lap, _MIN_PATROL_SECONDS)
     return seconds
 
 
@@ -194,7 +199,7 @@ def _steps(seconds: float, step_seconds: float) -> int:
     return min(MAX_STEPS, math.ceil(seconds / step_seconds))
 
 
-def _flight(itinerary: Itinerary, earth: LocalFrame) -> Document:
+def _flight_table(itinerary: Itinerary, earth: LocalFrame) -> Document:
     """Return the table of a `FlightSpec`."""
     decimals = math.ceil(math.log10(earth.cell_metres / _PRECISION_METRES))
 
@@ -203,29 +208,29 @@ def _flight(itinerary: Itinerary, earth: LocalFrame) -> Document:
         x, y = earth.point(place)
         return round(x, decimals), round(y, decimals)
 
-    course = itinerary.course
+    setup, course = itinerary.setup, itinerary.course
     speeds = Counter(leg.speed for leg in course.legs if leg.to)
     speed = max(speeds, key=speeds.__getitem__, default=course.legs[0].speed)
     flight: Document = {
-        "vehicle": itinerary.airframe,
-        "home": list(cells(itinerary.home)),
-        "home_radius_metres": itinerary.home_radius,
+        "vehicle": setup.airframe,
+        "home": list(cells(setup.home)),
+        "home_radius_metres": setup.home_radius,
         "speed": speed,
-        "legs": [_leg(leg, cells, speed) for leg in course.legs],
+        "legs": [_leg_table(leg, cells, speed) for leg in course.legs],
     }
     if course.lap:
         flight["repeat_from"] = len(course.once)
-    if itinerary.rally_points:
-        flight["rally_points"] = [_leg(leg, cells, speed) for leg in itinerary.rally_points]
+    if setup.rally_points:
+        flight["rally_points"] = [_leg_table(leg, cells, speed) for leg in setup.rally_points]
     if itinerary.landing_sequences:
         flight["landing_sequences"] = [
-            {"legs": [_leg(leg, cells, speed) for leg in legs]}
+            {"legs": [_leg_table(leg, cells, speed) for leg in legs]}
             for legs in itinerary.landing_sequences
         ]
     return flight
 
 
-def _leg(leg: Leg, cells: Callable[[Place], Point], usual_speed: float) -> Document:
+def _leg_table(leg: GeoLeg, cells: Callable[[Place], Point], usual_speed: float) -> Document:
     """Return the table of a `LegSpec`."""
     table: Document = {
         "altitude_metres": round(leg.altitude, 1),
@@ -243,6 +248,7 @@ def _leg(leg: Leg, cells: Callable[[Place], Point], usual_speed: float) -> Docum
 
 
 def _widen_splines(itinerary: Itinerary, flight_table: Document, flight: FlightSpec) -> None:
+    """Widen and heighten the splines in the table by their bulges, over the flight's corridor."""
     parts = flight_table, *flight_table.get("landing_sequences", [])
     tables = [leg for part in parts for leg in part["legs"]]
     for leg, table in zip(itinerary.course.legs + itinerary.landing_legs, tables, strict=True):

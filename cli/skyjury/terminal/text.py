@@ -6,6 +6,7 @@ import sys
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -17,6 +18,11 @@ from radio_emulator.run.formats import AgentSummary, MergedSummary, RadioSummary
 
 # MERGED:
 # Warnings, on standard error.
+
+
+def format_duration(seconds: float) -> str:
+    """Return a duration to the nearest second, as in 0:02:05."""
+    return str(timedelta(seconds=round(seconds)))
 
 
 def warn(message: str) -> None:

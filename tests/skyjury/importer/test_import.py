@@ -1,4 +1,4 @@
-"""`skyjury import`: what it reads, the flights that it writes, and what it refuses."""
+"""Test what `skyjury import` reads, the flights that it writes, and what it refuses."""
 
 import csv
 import json
@@ -11,7 +11,7 @@ import pytest
 
 from agentd.common.errors import InputError
 from radio_emulator.scenario_file import load_scenario
-from skyjury.importer.parse import read_mission
+from skyjury.importer.mission_file import read_mission
 from support.logs import ROWS, WRITERS, State, sortie, transfer, write_tlog
 from support.missions import (
     EXAMPLES,
@@ -34,7 +34,7 @@ from support.programs import ROOT, skyjury
 FLIGHTS = FIELD.parent / "flights"
 LOITER_FOR_EVER, LOITER_TURNS, LOITER_TIME, LOITER_TO_ALTITUDE = 17, 18, 19, 31
 SPLINE, VTOL_TAKE_OFF, VTOL_LAND, DELAY, PLACE_PAYLOAD = 82, 84, 85, 93, 94
-SET_HOME, LANDING_START = 179, 189
+SET_HOME, LANDING_START, TAG, JUMP_TO_TAG = 179, 189, 600, 601
 ABOVE_SEA, ABOVE_TERRAIN = 0, 10
 ARDUPILOT, PX4 = 3, 12
 UP, OUT = row(TAKE_OFF, None, 25), row(WAYPOINT, (200, 0), 25)
@@ -42,7 +42,8 @@ CORNER, BACK = row(WAYPOINT, (200, 100), 25), row(WAYPOINT, (0, 100), 25)
 CAUSES = {"fence": "geofence", "structure_scan": "StructureScan", "no_items": "survey stores no"}
 
 
-def copies(text):
+def saved_variants(text):
+    """Yield the text as editors, spreadsheets and other locales might save it."""
     yield from (text, text.replace("\n", "\r\n"), "\ufeff" + text, text.rstrip())
     if text.startswith("QGC"):
         yield from (text.replace("\t", " "), text.replace("\t", "   "), text.replace(".", ","))
@@ -62,6 +63,7 @@ def plan_of(*items, rally=(), **mission):
 
 
 def item(cells, number=None):
+    """Return a waypoint file's row as an item of a plan."""
     frame, command, *parameters = cells
     return {"command": command, "frame": frame, "params": parameters, "doJumpId": number}
 
@@ -73,7 +75,8 @@ def flight_of(mission, **options):
 def legs_of(mission, key="legs", **options):
     """Return the legs in short form, as in "200,0 @25 r80 optional", in metres from HOME."""
     scenario = imported(mission, **options)
-    home, legs = scenario.spec.earth.point(HOME), []
+    home = scenario.spec.earth.point(HOME)
+    legs = []
     tables = getattr(scenario.spec.agents[0].flight, key) or ()
     for leg in [leg for table in tables for leg in getattr(table, "legs", [table])]:
         words = [f"@{leg.altitude_metres:g}"]
@@ -89,7 +92,7 @@ def legs_of(mission, key="legs", **options):
 @needs_public_files
 def test_every_public_mission_gives_its_points_or_its_refusal_however_it_was_saved():
     for name, expected in json.loads((FIELD / "waypoints.json").read_text()).items():
-        for text in copies((FIELD / name).read_text()):
+        for text in saved_variants((FIELD / name).read_text()):
             if expected:
                 assert np.array(waypoints_in(text)) == pytest.approx(np.array(expected), abs=1e-9)
             else:
@@ -99,10 +102,9 @@ def test_every_public_mission_gives_its_points_or_its_refusal_however_it_was_sav
 
 
 @pytest.mark.skipif(not FLIGHTS.is_dir(), reason=f"there is no {FLIGHTS}")
-def test_every_real_mission_imports_in_silence_with_time_for_its_whole_flight(capsys):
-    for flight in csv.DictReader(
-        (FLIGHTS / "flights.tsv").read_text().splitlines(), delimiter="\t"
-    ):
+def test_every_real_mission_imports_without_warnings_with_time_for_its_whole_flight(capsys):
+    lines = (FLIGHTS / "flights.tsv").read_text().splitlines()
+    for flight in csv.DictReader(lines, delimiter="\t"):
         scenario = imported(FLIGHTS / flight["mission"], vehicle=[flight["vehicle"]])
         *_, last = csv.DictReader((FLIGHTS / flight["track"]).read_text().splitlines())
         assert scenario.spec.steps * scenario.spec.step_seconds > float(last["seconds"])
@@ -112,11 +114,13 @@ def test_every_real_mission_imports_in_silence_with_time_for_its_whole_flight(ca
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.name)
 def test_a_mission_reads_the_same_however_it_was_saved(path):
     expected = read_mission(path).waypoints()
-    assert all(waypoints_in(text) == expected for text in copies(path.read_text()))
+    assert all(waypoints_in(text) == expected for text in saved_variants(path.read_text()))
 
 
 def test_json_prints_the_route_points_in_order_without_home():
-    Path("a.txt").write_text(wpl(UP, OUT, row(189, (5, 5)), row(RETURN, (9, 9)), row(LAND, (0, 7))))
+    Path("a.txt").write_text(
+        wpl(UP, OUT, row(LANDING_START, (5, 5)), row(RETURN, (9, 9)), row(LAND, (0, 7)))
+    )
     printed = json.loads(skyjury("import", "a.txt", "--json").stdout)
     assert printed == [{"file": "a.txt", "waypoints": [[*place(200, 0)], [*place(0, 7)]]}]
 
@@ -200,9 +204,8 @@ def test_an_altitude_may_be_below_home_and_only_zero_means_no_change():
 
 def test_a_height_is_not_judged_where_the_ground_is_unknown_and_it_says_so(capsys):
     low, same = row(WAYPOINT, (200, 0), 20, frame=ABOVE_TERRAIN), row(WAYPOINT, (200, 100), 0)
-    assert legs_of(wpl(UP, low, same, BACK, OUT)) == [
-        *("@25", "200,0 @20 above_terrain", "200,100 @20 above_terrain", "0,100 @25", "200,0 @25")
-    ]
+    unjudged = ["200,0 @20 above_terrain", "200,100 @20 above_terrain"]
+    assert legs_of(wpl(UP, low, same, BACK, OUT)) == ["@25", *unjudged, "0,100 @25", "200,0 @25"]
     assert "height is not judged on 3 of its 5 legs" in capsys.readouterr().out
 
 
@@ -297,7 +300,7 @@ def test_a_counted_jump_is_unrolled_and_an_endless_one_repeats():
 
 
 def test_a_loiter_for_ever_and_a_loop_that_goes_nowhere_end_the_flight_in_the_air():
-    for last in row(LOITER_FOR_EVER), row(JUMP, None, 0, 2, -1):
+    for last in [row(LOITER_FOR_EVER), row(JUMP, None, 0, 2, -1)]:
         scenario = imported(wpl(UP, OUT, last, BACK))
         assert scenario.spec.agents[0].flight.repeat_from is None
         assert scenario.spec.steps >= 1200
@@ -309,8 +312,8 @@ def test_a_jump_names_a_rows_own_index_a_do_jump_id_or_a_tag():
     by_id = plan_of(
         item(UP), item(OUT), item(CORNER, 7), item(BACK), item(row(JUMP, None, 0, 7, -1))
     )
-    by_tag = wpl(UP, OUT, row(600, None, 0, 9), CORNER, BACK, row(601, None, 0, 9, -1))
-    for text in gap, by_id, by_tag:
+    by_tag = wpl(UP, OUT, row(TAG, None, 0, 9), CORNER, BACK, row(JUMP_TO_TAG, None, 0, 9, -1))
+    for text in [gap, by_id, by_tag]:
         assert legs_of(text)[flight_of(text).repeat_from :] == ["200,100 @25", "0,100 @25"]
 
 
@@ -325,9 +328,8 @@ def test_an_inner_loop_may_count_afresh_or_be_passed_over(capsys):
     def nested(repeats):
         return wpl(UP, OUT, CORNER, BACK, row(JUMP, None, 0, 3, repeats), row(JUMP, None, 0, 2, 1))
 
-    assert legs_of(nested(1))[6:] == [
-        *("200,0 @25", "200,100 @25", "0,100 @25", "200,100 @25 optional", "0,100 @25 optional")
-    ]
+    inner_repeat = ["200,100 @25 optional", "0,100 @25 optional"]
+    assert legs_of(nested(1))[6:] == ["200,0 @25", "200,100 @25", "0,100 @25", *inner_repeat]
     assert not any("optional" in leg for leg in legs_of(nested(11)))
     assert "Recent ArduPilot would repeat it afresh" in capsys.readouterr().err
 
@@ -338,9 +340,8 @@ def test_version_120_has_no_home_row_unless_it_was_saved_from_ardupilot():
         return "\n".join(["QGC WPL 120", *lines])
 
     patrol = as_120(OUT, CORNER, BACK, row(JUMP, None, 0, 0, -1))
-    assert legs_of(patrol)[flight_of(patrol).repeat_from :] == [
-        *("200,0 @25", "200,100 @25", "0,100 @25")
-    ]
+    lap = legs_of(patrol)[flight_of(patrol).repeat_from :]
+    assert lap == ["200,0 @25", "200,100 @25", "0,100 @25"]
     assert waypoints_in(wpl(UP, OUT).replace("WPL 110", "WPL 120")) == [place(200, 0)]
 
 
@@ -352,7 +353,7 @@ def test_without_a_home_it_may_launch_anywhere_nearby_until_one_is_given(capsys)
     first, second = (agent.flight for agent in imported(mission, mission, home=homes).spec.agents)
     assert first.home_radius_metres == 0
     assert np.subtract(second.home, first.home) == pytest.approx([5, 0], abs=0.02)
-    for bad in "52", "95,4", "52,4,nan", "52,4,0,0", "here":
+    for bad in ["52", "95,4", "52,4,nan", "52,4,0,0", "here"]:
         with pytest.raises(InputError, match="expected a latitude, a longitude"):
             imported(mission, home=[bad])
 
@@ -369,9 +370,8 @@ def test_a_landing_sequence_is_kept_even_behind_an_endless_loop():
     mission = wpl(*loop, row(LANDING_START, (5, 5)), BACK, row(LAND, (0, 0)))
     assert legs_of(mission, "landing_sequences", vehicle=["plane"]) == ["0,100 @25", "0,0 @0"]
     assert "never reaches" not in Path("team.toml").read_text()
-    two = wpl(
-        *loop, *(each for at in (9, 99) for each in (row(LANDING_START), BACK, row(LAND, (at, 0))))
-    )
+    approach = row(LANDING_START), BACK
+    two = wpl(*loop, *approach, row(LAND, (9, 0)), *approach, row(LAND, (99, 0)))
     assert legs_of(two, "landing_sequences", vehicle=["plane"])[1::2] == ["9,0 @0", "99,0 @0"]
 
 
@@ -436,7 +436,8 @@ def test_it_warns_of_what_may_get_an_honest_vehicle_accused(text, words, capsys)
 
 
 def test_each_vehicle_may_have_its_own_speed_and_launch_but_set_cannot_move_the_grid():
-    mission, late = wpl(UP, OUT), ["agents.1.flight.launch_seconds=900"]
+    mission = wpl(UP, OUT)
+    late = ["agents.1.flight.launch_seconds=900"]
     scenario = imported(mission, mission, speed=[4, 8], overrides=late)
     assert [agent.flight.speed for agent in scenario.spec.agents] == [4, 8]
     assert scenario.spec.steps == imported(mission, speed=[4]).spec.steps + 900
@@ -487,8 +488,14 @@ def test_an_origin_and_a_cell_size_are_kept_if_they_are_given():
         (wpl(OUT, row(JUMP, None, 0, 9, 1)), "line 4: it jumps to 9, which is none of its"),
         (wpl(OUT, row(WAYPOINT, (9, 9), 25), row(JUMP, None, 0, 1, 1e9)), "limit of 100,000 legs"),
         (wpl(row(WAYPOINT, (9, 9), 1e6)), "line 3: its altitude of 1e+06 m is past the limit"),
-        (wpl(OUT, row(18, None, 25, 1, 0, 1e6)), "line 4: its radius of 1e+06 m is past the"),
-        (wpl(OUT, row(19, None, 25, 1e10)), "line 4: its wait of 1e+10 s is past the limit"),
+        (
+            wpl(OUT, row(LOITER_TURNS, None, 25, 1, 0, 1e6)),
+            "line 4: its radius of 1e+06 m is past the",
+        ),
+        (
+            wpl(OUT, row(LOITER_TIME, None, 25, 1e10)),
+            "line 4: its wait of 1e+10 s is past the limit",
+        ),
         ('<?xml version="1.0"?>\n<kml/>', "it is KML, GPX or other XML"),
         ("seconds,lat,lon,rel_alt\n0,52,4,0\n", "it is a CSV track"),
         (wpl(OUT, [3, WAYPOINT, 0, 0, 0, 0, -35.3, 149.1, 9]), "is over 500 km from the home"),
