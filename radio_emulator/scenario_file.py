@@ -85,10 +85,11 @@ def build_scenario(
     for change in changes:
         change.apply(document)
     inline_links(document, Path())
+    if needs_plugins:
+        load_plugins()
     try:
         scenario = parse_scenario(document)
         if needs_plugins:
-            load_plugins()
             scenario.check_plugins()
     except ConfigError as error:
         blamed = [change for change in changes if change.touches(error.key)]

@@ -146,12 +146,12 @@ class Order(Struct, frozen=True):
         agent = next((each for each in mission.agents if each.id == self.agent), None)
         if agent is None:
             raise ConfigError(("agent",), f"there is no agent {self.agent} in the mission")
-        hypotheses = mission.inference.hypotheses
-        if self.action in (Action.EXCUSE, Action.RETASK) and hypotheses != "open":
+        hypotheses = mission.inference.hypotheses_class
+        if self.action in (Action.EXCUSE, Action.RETASK) and not hypotheses.allows_any_route:
             raise ConfigError(
                 ("action",), f'{self.action} needs inference.hypotheses = "open"; set that'
             )
-        if self.action == Action.REINSTATE and mission.problem:
+        if self.action == Action.REINSTATE and not hypotheses.subjects_are_agents:
             raise ConfigError(
                 ("action",), "named hypotheses accuse no agent, so none can be reinstated"
             )

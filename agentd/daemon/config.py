@@ -270,6 +270,7 @@ def load_setup(
     """Read a config and the files that it names. The other arguments override its paths."""
     config = load_config(path)
     directory = path.parent
+    load_plugins()
     mission = load_mission(directory / config.mission)
     _check_plugins(config, path, mission)
     link = _resolve_link(config.link, path, device)
@@ -313,7 +314,6 @@ def load_setup(
 
 def _check_plugins(config: DaemonConfig, path: Path, mission: MissionSpec) -> None:
     """Check that the plug-ins named by the config and the mission exist, and accept their keys."""
-    load_plugins()
     if adversary := config.adversary:
         from agentd.testbed.strategies import ATTACK_PLUGINS  # A good daemon never loads this.
 
