@@ -341,7 +341,7 @@ def _unused_keys(scenario: Scenario) -> Iterator[str]:
             yield f"{name}.range_metres takes the place of {name}.range, which is not used"
     if truth.radio.burst_frames and not (truth.radio.loss or spec.radio.links):
         yield "radio.burst_frames only says how losses cluster; set radio.loss too"
-    if spec.sight.parameters and spec.sight.model in (None, "gaussian"):
+    if spec.sight.parameters and not plugin_sensor(spec):
         yield "sensor.parameters are for a model of your own, and are not used"
     for adversary in truth.adversaries:
         if adversary.parameters and adversary.attack not in ("adaptive", *scenario.plugins):

@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from agentd.agent.report import StepInput
-from agentd.common.geometry import OUT_OF_SIGHT, Box, Cell, Cells, Observation, Position, cell_of
+from agentd.common.geometry import Box, Cell, Cells, Observation, Position, cell_of
 from agentd.common.rng import KeyedRng, RandomStream
 from agentd.mission.flight_plan import LegSpec
 from agentd.mission.problems import TabularProblem
 from agentd.mission.routes import Route
+from agentd.mission.sensors import OUT_OF_SIGHT
 from agentd.mission.trajectory import Trajectory
 from agentd.mission.vehicle import route_for
 from radio_emulator.drift import DriftingFlight, DriftingRoute, DriftSpec
@@ -100,7 +101,7 @@ class World:
     def sense(self, agent: int, step: int) -> StepInput:
         position = self.position(agent, step)
         navigation = self._navigation(agent, step) if agent in self._flights else None
-        if position is None or not self._grid.holds(position):
+        if position is None or not self._grid.contains(position):
             return StepInput(step, None, None, (), navigation)
         # Its telemetry is lost, and not the vehicle: a reading of nothing would accuse it.
         unwatched = self._sights(step, self.timeline.revision)[1]
@@ -174,7 +175,7 @@ class World:
             heights = self._heights(step, unknown=math.nan)
             is_too_far = abs(heights - heights[mission.index[agent]]) > self._sensors[agent].range
             cells = np.where(is_too_far[:, np.newaxis], OUT_OF_SIGHT, cells)
-        by_row = self._sensors[agent].read(position, cells, rng)
+        by_row = self._sensors[agent].draw(position, cells, rng)
         return {
             subject: cell
             for row, cell in by_row.items()

@@ -1,6 +1,15 @@
-"""Where the grid lies on the earth."""
+"""Positions, the grid's cells, and where the grid lies on the earth.
+
+A `Position` is in metres in a local frame, with x east, y north and z up. Flights, claims and
+autopilots use it. The paper's routes and sensor use a grid of square cells, with cell (0, 0) in the
+south-west at the frame's origin. The radio's range and a scenario's coordinates are in cells too.
+
+A position, a cell or an altitude that is not known is None. An array cannot hold None, so an
+unknown point is NaN there, and `point_array` is where the one becomes the other.
+"""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Annotated, NamedTuple
 
@@ -8,18 +17,23 @@ import numpy as np
 from msgspec import Meta
 from numpy.typing import NDArray
 
-# MERGED:
-# Positions in metres; and the grid's cells, from (0, 0) in the south-west, and its rectangles.
+_FAR_BELOW_METRES = 6_000_000  # This is about the earth's radius.
 
 Cell = tuple[int, int]
 Cells = NDArray[np.int64]
 """Any number of cells, with x and y along the last axis."""
 Point = tuple[float, float]
-"""Anywhere, in cells. Whole numbers are their centres."""
+"""An x and a y in cells. Whole numbers are the centres of cells."""
+Points = NDArray[np.float64] | NDArray[np.int64]
+"""Any number of points, with x and y along the last axis. Both are NaN if one is not known."""
+Latitude = Annotated[float, Meta(ge=-90, le=90)]
+Longitude = Annotated[float, Meta(ge=-180, le=180)]
+Place = tuple[Latitude, Longitude]
+"""A latitude and a longitude, in degrees on WGS 84."""
 
 
 class Position(NamedTuple):
-    """Metres east and north of the centre of cell (0, 0), and above the vehicle's home."""
+    """A position in metres east and north of the frame's origin, and above the vehicle's home."""
 
     x: float
     y: float
@@ -35,9 +49,6 @@ class Position(NamedTuple):
         return self.x / cell_metres, self.y / cell_metres
 
 
-OUT_OF_SIGHT = -(10**6)
-"""As both coordinates: a cell that no sensor's window holds."""
-
 Readings = dict[int, Cell]
 """Where a sensor saw each agent, by id. An agent left out is a reading of nothing."""
 Observation = Readings | str
@@ -52,24 +63,34 @@ def cell_of(point: Point) -> Cell:
     return math.floor(point[0] + 0.5), math.floor(point[1] + 0.5)
 
 
+def point_array(points: Iterable[Point | None]) -> Points:
+    """Return the points as n × 2, with NaN for None. It is of integers if they all are."""
+    return np.array([(math.nan, math.nan) if point is None else point for point in points])
+
+
 def distance(a: Cell, b: Cell) -> int:
-    """How many steps it takes to fly from one to the other."""
+    """Return the Manhattan distance, which is how many steps a route takes between the cells."""
     return abs(a[0] - b[0]) + abs(a[1] - b[1])
 
 
-def within(cells: Cells, centre: Cell | Cells, reach: int | NDArray[np.int64]) -> NDArray[np.bool_]:
-    """Which cells lie in the square of side 2·reach + 1 around the centre."""
+def within(
+    cells: Cells, centre: Cell | Cells, radius: int | NDArray[np.int64]
+) -> NDArray[np.bool_]:
+    """Return which cells lie in the square of side 2·radius + 1 around the centre."""
     apart = np.abs(cells - centre)
-    near: NDArray[np.bool_] = np.maximum(apart[..., 0], apart[..., 1]) <= reach
+    near: NDArray[np.bool_] = np.maximum(apart[..., 0], apart[..., 1]) <= radius
     return near
 
 
 class Box(NamedTuple):
+    """A rectangle of cells."""
+
     xs: range
     ys: range
 
     @classmethod
     def spanning(cls, a: Cell, b: Cell, margin: int = 0) -> "Box":
+        """Return the box with these opposite corners, widened all round by `margin`."""
         xs, ys = (
             range(min(ends) - margin, max(ends) + margin + 1) for ends in zip(a, b, strict=True)
         )
@@ -79,24 +100,15 @@ class Box(NamedTuple):
     def area(self) -> int:
         return len(self.xs) * len(self.ys)
 
-    def holds(self, cell: Cell) -> bool:
+    def contains(self, cell: Cell) -> bool:
         return cell[0] in self.xs and cell[1] in self.ys
 
-    def overlap(self, other: "Box") -> "Box":
+    def intersection(self, other: "Box") -> "Box":
         xs, ys = (
             range(max(ours.start, theirs.start), min(ours.stop, theirs.stop))
             for ours, theirs in zip(self, other, strict=True)
         )
         return Box(xs, ys)
-
-
-# MERGED:
-# Where the grid lies on the earth.
-
-Latitude = Annotated[float, Meta(ge=-90, le=90)]
-Longitude = Annotated[float, Meta(ge=-180, le=180)]
-Place = tuple[Latitude, Longitude]
-"""Degrees, on WGS 84."""
 
 
 @dataclass(frozen=True)
@@ -107,10 +119,11 @@ class LocalFrame:
     cell_metres: float = 1.0
 
     def point(self, place: Place) -> Point:
-        import pymap3d  # here, since most missions have no origin
+        """Return where a latitude and a longitude are, in cells."""
+        import pymap3d  # Most missions have no origin, and need not load this.
 
         east, north, up = map(float, pymap3d.geodetic2enu(*place, 0, *self.origin, 0))
-        # Or the far side of the earth would be folded back onto the grid.
+        # Without this, the far side of the earth would be projected back onto the grid.
         if up < -_FAR_BELOW_METRES:
             east = north = up
         return east / self.cell_metres, north / self.cell_metres
@@ -120,11 +133,9 @@ class LocalFrame:
         return Position(x * self.cell_metres, y * self.cell_metres, altitude_metres)
 
     def place(self, point: Point) -> Place:
+        """Return the latitude and longitude of a point in cells."""
         import pymap3d
 
         east, north = (axis * self.cell_metres for axis in point)
         latitude, longitude, _ = pymap3d.enu2geodetic(east, north, 0, *self.origin, 0)
         return float(latitude), float(longitude)
-
-
-_FAR_BELOW_METRES = 6_000_000

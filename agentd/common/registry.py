@@ -21,10 +21,10 @@ _NAME = re.compile(r"[a-z][a-z0-9_-]*")
 
 
 class Registry(Generic[T]):
-    """A registry holds the subclasses of one base class by name. Call it to get a decorator."""
+    """A registry holds classes by name. Call it to get the decorator for a plug-in's class."""
 
     def __init__(self, base: type[Any], reserved: Collection[str] = ()) -> None:
-        """The `reserved` names are valid choices that no plug-in may take."""
+        """A plug-in's class must subclass `base`, and may not take a `reserved` name."""
         self._base = base
         self._reserved = list(reserved)
         self._classes: dict[str, Callable[..., T]] = {}
@@ -36,6 +36,9 @@ class Registry(Generic[T]):
     def __contains__(self, name: str) -> bool:
         return name in self._classes
 
+    def __getitem__(self, name: str) -> Callable[..., T]:
+        return self._classes[name]
+
     def __call__(self, name: str) -> Callable[[Class], Class]:
         """Return a class decorator. A later class of that name replaces it, as notebooks need."""
         if not (isinstance(name, str) and _NAME.fullmatch(name)):
@@ -46,8 +49,16 @@ class Registry(Generic[T]):
 
     def bundled(self, name: str) -> Callable[[Class], Class]:
         """Return the decorator for one of Skyjury's own classes, which no plug-in may replace."""
-        self._reserved.append(name)
-        return partial(self._register, name)
+
+        def register(cls: Class) -> Class:
+            self._reserved.append(name)
+            self._classes[name] = cls
+            return cls
+
+        return register
+
+    def is_bundled(self, name: str) -> bool:
+        return name in self._reserved
 
     def make(self, name: str, parameters: Parameters, *arguments: object) -> T:
         """Construct the class of that name, with the parameters as keyword arguments."""

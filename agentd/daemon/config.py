@@ -376,7 +376,7 @@ def _find_mismatch(config: DaemonConfig, setup: Setup, key_file: str) -> str | N
         return f"{config.roster} lists agents {listed}, but the mission's are {ids}"
     if config.link.peers == () and len(ids) > 1:
         return "link.peers: it is empty, so nobody would hear this vehicle; list their addresses"
-    if config.autopilot and not config.emulator and spec.world and not spec.earth:
+    if config.autopilot and not config.emulator and spec.world and not spec.local_frame:
         return f"autopilot: {config.mission} does not say where its grid is; add world.origin"
     if setup.team_key and SigningKey(setup.team_key).verify_key in (
         *setup.roster.agents.values(),

@@ -73,7 +73,7 @@ class FieldRunner:
         self._transport = create_transport(setup.link, setup.mission, team_key=setup.team_key)
         self._sortie: _SortieRunner | None = None
         self.health = HealthMonitor(setup, status, self._transport, autopilot)
-        if autopilot and setup.mission.spec.earth:
+        if autopilot and setup.mission.spec.local_frame:
             autopilot.subscribe(self._take_fix)
 
     async def run(self) -> None:

@@ -98,7 +98,7 @@ def locate(position: Position, mission: Mission, agent: int) -> StepInput:
     cell = cell_of(position.in_cells(mission.spec.cell_metres))
     if agent not in mission.corridors:
         return StepInput(NO_STEP, _on_grid(cell, mission), None)
-    is_on_grid = _grid(mission).holds(cell)
+    is_on_grid = _grid(mission).contains(cell)
     return StepInput(NO_STEP, cell if is_on_grid else None, None, navigation=position)
 
 
@@ -122,9 +122,9 @@ def _in_metres(sent: Cell | _Place, name: str, mission: Mission) -> Position:
         case _Place(lat=None, lon=None, rel_alt=None, x=float(east), y=float(north)):
             return Position(east, north, sent.z)
         case _Place(lat=float(latitude), lon=float(longitude), x=None, y=None, z=None):
-            if not spec.earth:
+            if not spec.local_frame:
                 raise SensingError("the mission has no world.origin, so give cells and not degrees")
-            position = spec.earth.position((latitude, longitude), sent.rel_alt)
+            position = spec.local_frame.position((latitude, longitude), sent.rel_alt)
             if spec.is_far_off_the_grid(position.in_cells(spec.cell_metres)):
                 raise SensingError(
                     f"{name} is off the grid by over 20 km; are lat and lon swapped?"
@@ -138,7 +138,7 @@ def _grid(mission: Mission) -> Box:
 
 
 def _on_grid(cell: Cell, mission: Mission) -> Cell:
-    if not _grid(mission).holds(cell):
+    if not _grid(mission).contains(cell):
         last = [side - 1 for side in mission.spec.grid_size]
         raise SensingError(f"{list(cell)} is off the grid, which runs from [0, 0] to {last}")
     return cell
@@ -159,7 +159,7 @@ def _readings(sent: dict[int, Cell | _Place] | str, mission: Mission) -> Observa
         else _on_grid(at, mission)
         for j, at in sent.items()
     }
-    return {j: cell for j, cell in cells.items() if _grid(mission).holds(cell)}
+    return {j: cell for j, cell in cells.items() if _grid(mission).contains(cell)}
 
 
 class _Candidate(NamedTuple):

@@ -302,7 +302,7 @@ async def autopilot_link(setup: Setup, status: DaemonStatus) -> AsyncIterator["A
 
     spec = setup.mission.spec
     sources = [setup.autopilot]
-    [autopilot] = create_autopilots(sources, DAEMON_COMPONENT, spec.step_seconds, spec.earth)
+    [autopilot] = create_autopilots(sources, DAEMON_COMPONENT, spec.step_seconds, spec.local_frame)
     async with follow_autopilots([autopilot]), background_tasks(_show_verdicts(status, autopilot)):
         yield autopilot
 

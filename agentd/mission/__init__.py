@@ -1,5 +1,5 @@
-"""The public half of a scenario: what every vehicle knows before take-off.
+"""The mission: what every vehicle knows before take-off.
 
-It holds the grid, the routes, the sensor model and the inference's settings. It never holds who
-is compromised, or the seed.
+It holds the grid, the routes and flights, the sensor, the radio and the inference's settings. It
+never holds who is compromised, or the seed.
 """

@@ -1,4 +1,10 @@
-"""How far a sensor sees or a radio carries, and when two laps come within that of each other."""
+"""The area that a sensor sees or a radio reaches, and when routes come into each other's.
+
+Coverage is a square or a disc, less whatever obstacles hide. Whether one route ever comes within a
+square around another can be decided exactly and quickly, by `routes.meetings`. Any other coverage
+lies inside a square, so its meetings are found by testing those of the square one by one. All
+lengths are in cells.
+"""
 
 import itertools
 import math
@@ -10,33 +16,39 @@ import numpy as np
 from msgspec import Meta
 from numpy.typing import ArrayLike, NDArray
 
-from agentd.common.geometry import Point
+from agentd.common.geometry import Point, Points
 from agentd.common.schema import ConfigSection
 from agentd.inference.beliefs import Mask
 from agentd.mission.routes import Leg, Route, meetings
 
-# MERGED:
-# Obstacles, and the lines of sight that they cut.
-
-MAX_COORDINATE = 10_000_000  # products of two stay exact in a float, so a graze is always a hit
+MAX_COORDINATE = 10_000_000  # Products of two are exact in a float, so a graze is always a hit.
 MAX_OBSTACLES = 1000
+MAX_RANGE_CELLS = 2**31 - 1
+MAX_MEETINGS = 250_000
+"""A search around obstacles or within a disc gives up after this many meetings of two laps."""
 
-_PAIRS_AT_ONCE = 2**20  # of a line and an obstacle
+_PAIRS_PER_BATCH = 2**20  # Each pair is of a line and an obstacle.
+_MEETINGS_PER_BATCH = 256
 
 _Coordinate = Annotated[int, Meta(ge=-MAX_COORDINATE, le=MAX_COORDINATE)]
 _Corner = tuple[_Coordinate, _Coordinate]
 
 
 class ObstacleSpec(ConfigSection, frozen=True, kw_only=True):
+    """A rectangle through which no sensor sees and no radio carries."""
+
     corners: tuple[_Corner, _Corner]
-    """Two opposite cells of a rectangle, both inside it."""
+    """These are two opposite cells of the rectangle, and are both inside it."""
 
 
 Obstacles = Annotated[tuple[ObstacleSpec, ...], Meta(max_length=MAX_OBSTACLES)]
 
 
 class Terrain:
-    """A line that only touches an obstacle is cut too, or a diagonal wall would leak."""
+    """A mission's obstacles, and the lines of sight that they cut.
+
+    A line that only touches an obstacle is cut too, or a diagonal wall would leak.
+    """
 
     def __init__(self, obstacles: Sequence[ObstacleSpec] = ()) -> None:
         corners = np.array([obstacle.corners for obstacle in obstacles], float).reshape(-1, 2, 2)
@@ -48,22 +60,25 @@ class Terrain:
         return not len(self._centres)
 
     def hides(self, a: ArrayLike, b: ArrayLike) -> Mask:
-        """For points with x and y along the last axis. No point is hidden from itself."""
+        """Return which pairs of points have an obstacle between them. None hides from itself."""
         ends = np.broadcast_arrays(np.asarray(a), np.asarray(b))
         starts, stops = (end.reshape(-1, 2) for end in ends)
         hidden = np.zeros(len(starts), dtype=np.bool_)
-        at_once = _PAIRS_AT_ONCE // max(1, len(self._centres))
-        for first in range(0, len(starts), at_once):
-            some = slice(first, first + at_once)
-            hidden[some] = self._cuts(starts[some], stops[some]).any(axis=1)
+        batch_size = _PAIRS_PER_BATCH // max(1, len(self._centres))
+        for first in range(0, len(starts), batch_size):
+            batch = slice(first, first + batch_size)
+            hidden[batch] = self._cuts(starts[batch], stops[batch]).any(axis=1)
         return hidden.reshape(ends[0].shape[:-1])
 
-    def between(self, a: ArrayLike, b: ArrayLike) -> list[int]:
-        """The obstacles that hide one point from another, by their place in the list."""
+    def obstacles_between(self, a: ArrayLike, b: ArrayLike) -> list[int]:
+        """Return the indices of the obstacles that hide one point from another."""
         return [int(n) for n in np.flatnonzero(self._cuts(np.atleast_2d(a), np.atleast_2d(b)))]
 
     def _cuts(self, starts: ArrayLike, stops: ArrayLike) -> Mask:
-        """Lines × obstacles. They meet unless x, y or the line's normal is an axis between them."""
+        """Return which lines meet which obstacles, as lines × obstacles.
+
+        This is the separating axis test: they meet unless x, y or the line's normal parts them.
+        """
         start, stop = (np.asarray(end, float)[:, np.newaxis] for end in (starts, stops))
         half, apart = (stop - start) / 2, (start + stop) / 2 - self._centres
         overlaps = (abs(apart) <= self._halves + abs(half)).all(axis=2)
@@ -76,36 +91,26 @@ class Terrain:
 OPEN_GROUND = Terrain()
 
 
-# MERGED:
-# How far a sensor sees or a radio carries, and when two laps come within that of each other.
-
-FARTHEST_CELLS = 2**31 - 1
-MOST_MEETINGS = 250_000
-"""Of two laps. Past these, a search around obstacles or within a disc gives up."""
-
-_MEETINGS_AT_ONCE = 256
-
-Places = Point | NDArray[np.int64] | NDArray[np.float64]
-
-
 @dataclass(frozen=True)
 class Coverage:
+    """The area within a range of so many `cells`, as far as the terrain leaves it in view."""
+
     cells: float
     is_round: bool = False
-    """A disc. Otherwise the paper's square, in which x and y each differ by at most that."""
+    """Whether it is a disc. In the paper's square, x and y may each differ by the range."""
     terrain: Terrain = OPEN_GROUND
 
     @property
-    def bound(self) -> int:
-        """The range of the smallest square that holds every cell in reach."""
+    def whole_cells(self) -> int:
+        """The range of the smallest square that holds every covered cell."""
         return math.floor(self.cells)
 
     @property
-    def is_plain(self) -> bool:
+    def _is_open_square(self) -> bool:
         return not self.is_round and self.terrain.is_open
 
-    def distances(self, a: Places, b: Places) -> NDArray[np.float64]:
-        """As this shape measures them, between points with x and y along the last axis."""
+    def distances(self, a: Point | Points, b: Point | Points) -> NDArray[np.float64]:
+        """Return the distances between points: Euclidean for a disc, and Chebyshev for a square."""
         (ax, ay), (bx, by) = _axes(a), _axes(b)
         if self.is_round:
             return np.asarray(np.sqrt((ax - bx) ** 2 + (ay - by) ** 2))
@@ -118,8 +123,10 @@ class Coverage:
         combine = np.hypot if self.is_round else np.maximum
         return np.asarray(combine(distances, abs(heights)))
 
-    def covers(self, a: Places, b: Places, cells: NDArray[np.float64] | None = None) -> Mask:
-        """Which pairs are in range with nothing between. `cells` gives each pair its own range."""
+    def covers(
+        self, a: Point | Points, b: Point | Points, cells: NDArray[np.float64] | None = None
+    ) -> Mask:
+        """Return which pairs are in range and in view. `cells` can give each its own range."""
         near = np.asarray(self.distances(a, b) <= (self.cells if cells is None else cells))
         if not self.terrain.is_open:
             starts, stops = (np.broadcast_to(end, (*near.shape, 2))[near] for end in (a, b))
@@ -127,30 +134,52 @@ class Coverage:
         return near
 
     def meetings(self, a: Route, b: Route, legs_of_b: Iterable[Leg] | None = None) -> Iterator[int]:
-        """As `routes.meetings`, for this shape and terrain."""
-        in_the_square = meetings(a, b, self.bound, legs_of_b)
-        if self.is_plain:
+        """Yield those of `routes.meetings` at which this shape and terrain cover the other lap."""
+        in_the_square = meetings(a, b, self.whole_cells, legs_of_b)
+        if self._is_open_square:
             yield from in_the_square
             return
-        candidates = itertools.islice(in_the_square, MOST_MEETINGS)
-        while some := list(itertools.islice(candidates, _MEETINGS_AT_ONCE)):
-            steps = np.array(some)
-            yield from itertools.compress(some, self.covers(a.track(steps), b.track(steps)))
+        candidates = itertools.islice(in_the_square, MAX_MEETINGS)
+        while batch := list(itertools.islice(candidates, _MEETINGS_PER_BATCH)):
+            steps = np.array(batch)
+            yield from itertools.compress(
+                batch, self.covers(a.lap_cells_at(steps), b.lap_cells_at(steps))
+            )
 
     def may_miss_meetings(self, a: Route, b: Route) -> bool:
-        if self.is_plain or a.period * b.period <= MOST_MEETINGS:
+        """Return whether `meetings` gives up before it has searched the whole of these laps."""
+        if self._is_open_square or a.period * b.period <= MAX_MEETINGS:
             return False
-        unsearched = itertools.islice(meetings(a, b, self.bound), MOST_MEETINGS, None)
+        unsearched = itertools.islice(meetings(a, b, self.whole_cells), MAX_MEETINGS, None)
         return next(unsearched, None) is not None
 
-    def ever_joins(self, a: Route, b: Route) -> bool:
+    def ever_covers(self, a: Route, b: Route) -> bool:
         return next(self.meetings(a, b), None) is not None
 
-    def joins_somewhere(self, a: NDArray[np.float64], b: NDArray[np.float64]) -> bool:
+    def covers_any(self, a: NDArray[np.float64], b: NDArray[np.float64]) -> bool:
         """Return whether any point of `a` reaches any of `b`. Each has rows of x and y."""
         return any(self.covers(point, b).any() for point in a)
 
 
-def _axes(places: Places) -> tuple[Any, Any]:
-    """Apart, since numpy is slow along a last axis of two."""
-    return places if isinstance(places, tuple) else (places[..., 0], places[..., 1])
+def is_source(observer: Route, coverage: Coverage, planned: Route, suspect: Route) -> bool:
+    """Return whether an observer can tell a subject's two routes apart again and again.
+
+    It can if it keeps seeing one of the subject's two possible cells at steps when they differ.
+    """
+    pairs = [(planned, suspect), (suspect, planned)]
+    return any(_sees_apart(observer, coverage, seen, other) for seen, other in pairs)
+
+
+def _sees_apart(observer: Route, coverage: Coverage, seen: Route, other: Route) -> bool:
+    # Each time that a meeting comes round, the other lap has moved on by a multiple of `stride`.
+    stride = math.gcd(math.lcm(observer.period, seen.period), other.period)
+    return any(
+        other.lap_cell_at(step + shift) != seen.lap_cell_at(step)
+        for step in coverage.meetings(observer, seen, seen.legs_apart_from(other))
+        for shift in range(0, other.period, stride)
+    )
+
+
+def _axes(points: Point | Points) -> tuple[Any, Any]:
+    """Return the xs and the ys separately, since numpy is slow along a last axis of two."""
+    return points if isinstance(points, tuple) else (points[..., 0], points[..., 1])

@@ -16,23 +16,23 @@ from agentd.mission.limits import Seconds
 
 MAX_LEGS = 100_000
 MAX_RALLY_POINTS = 100
-MAX_OPTIONAL_LEGS = 20  # in a row
+MAX_OPTIONAL_LEGS = 20  # This many may be optional in a row.
 MAX_CELLS_FLOWN = 1_000_000
 MIN_SPEED, MAX_SPEED = 0.001, 1000
 
 Speed = Annotated[float, Meta(ge=MIN_SPEED, le=MAX_SPEED)]
-"""Metres a second."""
+"""A speed in metres a second."""
 _Axis = Annotated[float, Meta(ge=-1e9, le=1e9)]
-
-
 Airframe = Literal["copter", "plane", "vtol"]
 Altitude = Annotated[float, Meta(ge=-100_000, le=100_000)]
-"""Metres above the vehicle's home."""
+"""An altitude in metres above the vehicle's home."""
 _Metres = Annotated[float, Meta(ge=0, le=100_000)]
 _Tolerance = Annotated[float, Meta(ge=0.1, le=100_000)]
 
 
 class _Defaults(NamedTuple):
+    """The values of the keys that a flight leaves out, for one kind of vehicle."""
+
     width_metres: float
     height_metres: float
     return_altitude_metres: float
@@ -41,10 +41,13 @@ class _Defaults(NamedTuple):
 
 # The widths and heights allow for GPS and barometer error, and for wings' turns. The return
 # altitudes are the higher of ArduPilot's and PX4's defaults. The speeds include a tail wind.
-_COPTERS, _WINGS = _Defaults(20, 15, 60, 30), _Defaults(150, 50, 100, 60)
+_COPTERS = _Defaults(width_metres=20, height_metres=15, return_altitude_metres=60, top_speed=30)
+_WINGS = _Defaults(width_metres=150, height_metres=50, return_altitude_metres=100, top_speed=60)
 
 
 class LegSpec(ConfigSection, frozen=True, kw_only=True):
+    """One leg of a flight: a straight move, a change of altitude, a wait, or all of these."""
+
     to: tuple[_Axis, _Axis] | None = None
     """Where the leg ends, in cells. Without it, the vehicle stays over the same place."""
     altitude_metres: Altitude | None = None
@@ -85,6 +88,8 @@ def _check_optional(legs: tuple[LegSpec, ...]) -> None:
 
 
 class FlightSpec(ConfigSection, frozen=True, kw_only=True):
+    """An agent's `flight` table."""
+
     vehicle: Airframe = "copter"
     home: tuple[_Axis, _Axis]
     """Where the vehicle launches, in cells."""

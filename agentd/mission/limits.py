@@ -1,4 +1,4 @@
-"""The kinds of value that a mission is written in, and their limits."""
+"""The types of the values in a mission, with their limits, and checks of agents' ids."""
 
 from collections.abc import Collection, Iterable
 from typing import Annotated
@@ -14,6 +14,7 @@ MAX_HYPOTHESES = 100
 MAX_STEPS = 10_000_000
 MAX_SLACK_CELLS = 20
 MAX_SENSOR_CELLS = 1_000
+_MAX_IDS_LISTED = 20
 
 AgentId = Annotated[int, Meta(ge=0, le=2**31 - 1)]
 GridSide = Annotated[int, Meta(ge=1, le=100_000)]
@@ -24,7 +25,7 @@ Probability = Annotated[float, Meta(ge=0, le=1)]
 Milliseconds = Annotated[float, Meta(ge=0, le=86_400_000)]
 CellMetres = Annotated[float, Meta(ge=0.001, le=100_000)]
 Seconds = Annotated[float, Meta(ge=0, le=10**9)]
-"""From the start. A Unix time is past the limit, and so is not taken for a wait of decades."""
+"""A time from the start. A Unix time is past the limit, and so is not taken for a long wait."""
 StepSeconds = Annotated[float, Meta(ge=0.000_001, le=86_400)]
 OpenProbability = Annotated[float, Meta(gt=0, lt=1)]
 SlackSteps = Annotated[int, Meta(ge=0, le=10_000)]
@@ -33,11 +34,9 @@ SlackGrowth = Annotated[float, Meta(ge=0, le=0.9)]
 Metres = Annotated[float, Meta(ge=0, le=10**8)]
 Waypoints = Annotated[tuple[Cell, ...], Meta(min_length=1)]
 
-_MOST_LISTED = 20
-
 
 def check_distinct(values: Iterable[int | str], table: str, key: str | None = None) -> None:
-    """Refuse a list in which two entries are the same or, if tables, the same in a key."""
+    """Raise ConfigError if a value repeats. They are `table`'s entries, or a `key` of each."""
     first_use: dict[int | str, int] = {}
     for n, value in enumerate(values):
         if first_use.setdefault(value, n) != n:
@@ -50,6 +49,7 @@ def check_distinct(values: Iterable[int | str], table: str, key: str | None = No
 
 
 def check_agent(agent: int, ids: Collection[int], key: Key) -> None:
+    """Raise ConfigError at `key` unless the agent is one of `ids`."""
     if agent not in ids:
-        listed = f"are {sorted(ids)}" if len(ids) <= _MOST_LISTED else f"run up to {max(ids)}"
+        listed = f"are {sorted(ids)}" if len(ids) <= _MAX_IDS_LISTED else f"run up to {max(ids)}"
         raise ConfigError(key, f"there is no agent {agent}; the agents' ids {listed}")

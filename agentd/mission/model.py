@@ -38,7 +38,9 @@ class Mission:
         agents = tuple(sorted(spec.agents, key=lambda agent: agent.id))
         self.spec = msgspec.structs.replace(spec, agents=agents)
         self.terrain = Terrain(spec.obstacles)
-        self.vehicles = {a.id: Vehicle.of(a, spec, self.terrain) for a in (*agents, *retasked)}
+        self.vehicles = {
+            a.id: Vehicle.from_spec(a, spec, self.terrain) for a in (*agents, *retasked)
+        }
         self._variants = {retasked: self}
         self.ids = tuple(self.vehicles)
         self.index = {agent: n for n, agent in enumerate(self.ids)}
@@ -140,16 +142,18 @@ class Mission:
     @cached_property
     def _radios(self) -> tuple[RouteBounds, NDArray[np.int64]]:
         vehicles = self.vehicles.values()
-        return RouteBounds(v.route for v in vehicles), np.array([[v.radio_range] for v in vehicles])
+        return RouteBounds(v.planned for v in vehicles), np.array(
+            [[v.radio_range] for v in vehicles]
+        )
 
     def _find_contacts(self, listener: int) -> list[int]:
         if schedule := self.schedule:
             return [k for phase in schedule.phases for k in schedule.senders(listener, phase)]
         if self.link_table:
-            return self.link_table.lasting_senders(listener)
+            return self.link_table.final_senders(listener)
         if self.corridors:  # A flight keeps to no timetable, so any two of their places may meet.
             outline, vehicles = self.vehicles[listener].outline, self.vehicles.items()
-            return [k for k, v in vehicles if v.radio.joins_somewhere(outline, v.outline)]
-        ours, (laps, ranges) = self.vehicles[listener].route, self._radios
+            return [k for k, v in vehicles if v.radio.covers_any(outline, v.outline)]
+        ours, (laps, ranges) = self.vehicles[listener].planned, self._radios
         near = itertools.compress(self.vehicles.items(), laps.near(ours, ranges))
-        return [k for k, v in near if v.radio.ever_joins(ours, v.route)]
+        return [k for k, v in near if v.radio.ever_covers(ours, v.planned)]

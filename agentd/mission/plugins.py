@@ -6,11 +6,10 @@ from numbers import Integral
 from agentd.common.registry import Registry
 from agentd.common.schema import ConfigError
 from agentd.inference.rules import RULES, FusionRule, PluginRuleAdapter, Rule
-from agentd.mission.sensors import ModelledSensor, Sensor, SensorModel
-from agentd.mission.spec import InferenceSpec, MissionSpec, SensorSpec
+from agentd.mission.sensors import SENSORS
+from agentd.mission.spec import InferenceSpec, MissionSpec
 
 RULE_PLUGINS: Registry[FusionRule] = Registry(FusionRule, reserved=RULES)
-SENSOR_PLUGINS: Registry[SensorModel] = Registry(SensorModel, reserved=["gaussian"])
 
 
 def check_plugins(spec: MissionSpec) -> None:
@@ -19,8 +18,8 @@ def check_plugins(spec: MissionSpec) -> None:
     RULE_PLUGINS.check(("inference", "rule"), inference.rule, inference.parameters, inference.f)
     if name := plugin_rule(spec):
         _check_quorum(inference, name)
-    if sight.model is not None:
-        SENSOR_PLUGINS.check(("sensor", "model"), sight.model, sight.parameters)
+    if name := plugin_sensor(spec):
+        SENSORS.check(("sensor", "model"), name, sight.parameters)
 
 
 def _check_quorum(inference: InferenceSpec, name: str) -> None:
@@ -42,12 +41,13 @@ def plugin_rule(spec: MissionSpec) -> str | None:
 
 
 def plugin_sensor(spec: MissionSpec) -> str | None:
-    return None if spec.sight.model == "gaussian" else spec.sight.model
+    name = spec.sight.model_name
+    return None if SENSORS.is_bundled(name) else name
 
 
 def has_its_sensor(spec: MissionSpec) -> bool:
     """A stored run may be opened without the plug-in that has it."""
-    return (name := plugin_sensor(spec)) is None or name in SENSOR_PLUGINS
+    return (name := plugin_sensor(spec)) is None or name in SENSORS
 
 
 def make_rule(inference: InferenceSpec, agent: int, ids: Sequence[int]) -> Rule:
@@ -65,12 +65,3 @@ def quorum_of(inference: InferenceSpec) -> int:
 def peers_needed(inference: InferenceSpec) -> int:
     """Return how many of the quorum must be other agents."""
     return inference.algorithm_class.peers_needed(inference.f, make_rule(inference, 0, [0]).quorum)
-
-
-def make_sensor(gaussian: Sensor, sight: SensorSpec) -> Sensor:
-    if (name := sight.model) in (None, "gaussian"):
-        return gaussian
-    assert name is not None
-    return ModelledSensor(
-        **vars(gaussian), make=lambda: SENSOR_PLUGINS.make(name, sight.parameters)
-    )

@@ -19,17 +19,18 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from agentd.common.geometry import OUT_OF_SIGHT, Cell, Cells, Observation, sightings, within
+from agentd.common.geometry import Cell, Cells, Observation, sightings, within
 from agentd.common.schema import suggest
 from agentd.inference.beliefs import ZERO, LogProbs, Mask
 from agentd.inference.hypotheses import (
     Hypotheses,
     NamedHypotheses,
 )
+from agentd.mission.coverage import is_source
 from agentd.mission.routes import PositionTable, RouteBounds
-from agentd.mission.sensors import Sensor
+from agentd.mission.sensors import OUT_OF_SIGHT, Sensor
 from agentd.mission.spec import LikelihoodSpec, MissionSpec, Prior, ProblemSpec, RegionSpec
-from agentd.mission.vehicle import Vehicle, is_source
+from agentd.mission.vehicle import Vehicle
 
 # A vehicle that is off its plan is seen somewhere in the sensor's window with these chances: the
 # first if its plan would have it in sight, and the second if not. Any chances would keep the bound
@@ -122,7 +123,7 @@ class SuspectRouteProblem(Problem):
         planned, suspect = (RouteBounds(v.routes[n] for v in vehicles) for n in (0, 1))
         for i, ours in enumerate(vehicles):
             reach = ours.sensor.range
-            near = planned.near(ours.route, reach) | suspect.near(ours.route, reach)
+            near = planned.near(ours.planned, reach) | suspect.near(ours.planned, reach)
             near[i] &= self._observes_self
             sources[i, near] = [self._is_source(ours, vehicles[j]) for j in np.flatnonzero(near)]
         return sources
@@ -138,7 +139,7 @@ class SuspectRouteProblem(Problem):
         return [math.log(compromised), math.log1p(-compromised)]
 
     def _is_source(self, ours: Vehicle, theirs: Vehicle) -> bool:
-        return is_source(ours.route, ours.sensor.reach, *theirs.routes)
+        return is_source(ours.planned, ours.sensor.coverage, *theirs.routes)
 
     @cached_property
     def _positions(self) -> PositionTable:
@@ -159,7 +160,7 @@ class SuspectRouteProblem(Problem):
         window = sensor.window(position)
         rows, inside = [], []
         for subject, cell in readings.items():
-            if window.holds(cell):
+            if window.contains(cell):
                 rows.append(self._rows[subject])
                 inside.append(cell)
             else:
@@ -188,7 +189,7 @@ class OffPlanProblem(SuspectRouteProblem):
         self._slack = spec.inference.slack
         self._plans = [vehicle.planned for vehicle in vehicles.values()]
         self._size = spec.grid_size
-        self._may_leave_grid = bool(spec.earth or spec.has_flights)
+        self._may_leave_grid = bool(spec.local_frame or spec.has_flights)
         self._is_on_route = np.array([[v.corridor is None] for v in vehicles.values()])
         # In a simulation every observer asks for the same step in turn.
         self._along = lru_cache(maxsize=1)(self._locate_along)
@@ -200,7 +201,7 @@ class OffPlanProblem(SuspectRouteProblem):
             [
                 [
                     (i != j or self._observes_self)
-                    and ours.sensor.reach.joins_somewhere(ours.outline, theirs.outline)
+                    and ours.sensor.coverage.covers_any(ours.outline, theirs.outline)
                     for j, theirs in self._vehicles.items()
                 ]
                 for i, ours in self._vehicles.items()
@@ -211,7 +212,7 @@ class OffPlanProblem(SuspectRouteProblem):
         return [ZERO, 0.0]
 
     def _is_source(self, ours: Vehicle, theirs: Vehicle) -> bool:
-        return ours.sensor.reach.ever_joins(ours.route, theirs.route)
+        return ours.sensor.coverage.ever_covers(ours.planned, theirs.planned)
 
     def _score(
         self, observer: int, step: int, position: Cell, readings: Mapping[int, Cell]
@@ -228,12 +229,12 @@ class OffPlanProblem(SuspectRouteProblem):
         self, sensor: Sensor, position: Cell, readings: dict[int, Cell], planned: Cells
     ) -> LogProbs:
         """Score each reading, were its subject off its plan."""
-        seen = np.where(sensor.sees(position, planned), _SEEN_IF_DUE, _SEEN_IF_NOT_DUE)
+        seen = np.where(sensor.covers(position, planned), _SEEN_IF_DUE, _SEEN_IF_NOT_DUE)
         seen = sensor.clutter + (1 - sensor.clutter) * seen
         chances = 1 - seen
         window = sensor.window(position)
         for row, reading in readings.items():
-            chances[row] = seen[row] / window.area if window.holds(reading) else 0.0
+            chances[row] = seen[row] / window.area if window.contains(reading) else 0.0
         with np.errstate(divide="ignore"):
             return np.log(chances)
 
@@ -243,7 +244,7 @@ class OffPlanProblem(SuspectRouteProblem):
         """Score each reading by its subject's likeliest allowed cell, which keeps the bound."""
         rows, cells = allowed
         window = sensor.window(position)
-        inside = {row: cell for row, cell in readings.items() if window.holds(cell)}
+        inside = {row: cell for row, cell in readings.items() if window.contains(cell)}
         read = np.full((len(self._rows), 2), -1)
         read[list(inside)] = np.reshape(list(inside.values()), (-1, 2))
         is_seen = read[rows, 0] >= 0
@@ -385,10 +386,10 @@ class TabularProblem(Problem):
         return next((table for table in self._tables_of(agent) if table.covers(cells)[0]), None)
 
     def _tables_on_the_lap(self, agent: int) -> set[_LikelihoodTable]:
-        route = self._vehicles[agent].route
+        route = self._vehicles[agent].planned
         used = set()
         for first in range(0, route.period, _STEPS_AT_ONCE):
-            cells = route.track(np.arange(first, min(first + _STEPS_AT_ONCE, route.period)))
+            cells = route.lap_cells_at(np.arange(first, min(first + _STEPS_AT_ONCE, route.period)))
             for table in self._tables_of(agent):
                 if (covered := table.covers(cells)).any():
                     used.add(table)

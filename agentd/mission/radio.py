@@ -1,4 +1,10 @@
-"""What everyone knows of the radio: its reach and its speed. See docs/reference/radio.md."""
+"""What every vehicle knows of the radio: who can hear whom, and how fast frames go.
+
+One of five propagation models says who hears whom: a square or a disc of some range, a link budget,
+a table of measured links, or a schedule that repeats. `[radio]` may hold the keys of several, so
+that a sweep can switch between them by `propagation` alone. Loss, delay and the other impairments
+are the emulator's, and no vehicle is told of them. See docs/reference/radio.md.
+"""
 
 import bisect
 import itertools
@@ -11,7 +17,7 @@ from typing import Annotated, Literal
 from msgspec import Meta
 
 from agentd.common.schema import ConfigError, ConfigSection, Key
-from agentd.mission.coverage import FARTHEST_CELLS, Coverage, Terrain
+from agentd.mission.coverage import MAX_RANGE_CELLS, Coverage, Terrain
 from agentd.mission.limits import (
     MAX_STEPS,
     AgentId,
@@ -24,53 +30,66 @@ from agentd.mission.limits import (
 from agentd.protocol.frames import MAX_FRAME_BYTES
 from agentd.protocol.pacing import Modem
 
-# MERGED:
-# The log-distance model of path loss. See docs/reference/radio.md.
-
 SHADOWING_SIGMAS = 3.0
 """Shadowing is cut off here, so that there is a distance past which nobody is heard."""
 
 _LIGHT_METRES_PER_SECOND = 299_792_458
 
 _Decibels = Annotated[float, Meta(ge=-200, le=200)]
+PropagationModel = Literal["square", "disc", "budget", "table", "schedule"]
+
+# docs/reference/radio.md says where each figure comes from.
+PRESETS = {
+    "sik": Modem(252, 64_000, overhead_ms=4.2, queue_bytes=1024, shared=True),
+    "xbee": Modem(116, 250_000, overhead_ms=0.544, queue_bytes=1024),
+    "lora": Modem(255, 5469, overhead_ms=26.2, queue_bytes=255, duty_cycle=0.01),
+    "wifi": Modem(1472, 6_000_000, overhead_ms=0.207, queue_bytes=131_072),
+}
+
+# Each model is set up by one key. If no model is named, the first whose key is given is used.
+_KEY_OF: dict[PropagationModel, str] = {
+    "schedule": "schedule",
+    "table": "links",
+    "budget": "budget",
+    "square": "range",
+    "disc": "range",
+}
+_MODEM_KEYS = "bit_rate", "overhead_ms", "queue_bytes", "duty_cycle", "shared"
 
 
 class LinkBudget(ConfigSection, frozen=True, kw_only=True):
+    """The log-distance model of path loss, with log-normal shadowing."""
+
     frequency_mhz: Annotated[float, Meta(ge=1, le=300_000)]
     tx_dbm: _Decibels
     sensitivity_dbm: _Decibels
     gain_db: _Decibels = 0.0
-    """Of both antennas together, less their cables' loss."""
+    """The gain of both antennas together, less their cables' loss."""
     exponent: Annotated[float, Meta(ge=1, le=10)] = 2.0
     reference_metres: Annotated[float, Meta(ge=0.001, le=100_000)] = 1.0
     shadowing_db: Annotated[float, Meta(ge=0, le=30)] = 0.0
 
     def path_loss_db(self, metres: float) -> float:
-        """Friis's free space up to the reference distance, and the exponent from there on."""
+        """Return the loss: Friis's in free space up to the reference, and by the exponent after."""
         wavelength = _LIGHT_METRES_PER_SECOND / (self.frequency_mhz * 1e6)
         at_reference = 20 * math.log10(4 * math.pi * self.reference_metres / wavelength)
-        return at_reference + 10 * self.exponent * math.log10(
-            max(1, metres / self.reference_metres)
-        )
+        decades = math.log10(max(1, metres / self.reference_metres))
+        return at_reference + 10 * self.exponent * decades
 
     def received_dbm(self, metres: float) -> float:
-        """The median, before shadowing."""
+        """Return the median power at this distance, before shadowing."""
         return self.tx_dbm + self.gain_db - self.path_loss_db(metres)
 
-    def range_metres(self, luck_db: float = 0.0) -> float:
-        """Where the signal falls to the sensitivity. Below zero if it starts out weaker."""
-        margin_db = self.received_dbm(0) + luck_db - self.sensitivity_dbm
+    def range_metres(self, shadowing_db: float = 0.0) -> float:
+        """Return where the signal falls to the sensitivity, or -1 if it starts out weaker."""
+        margin_db = self.received_dbm(0) + shadowing_db - self.sensitivity_dbm
         if margin_db < 0:
             return -1.0
         return self.reference_metres * math.pow(10, margin_db / (10 * self.exponent))
 
 
-# MERGED:
-# Links that somebody measured, in place of a model of how far a radio carries.
-
-
 class LinkSpec(ConfigSection, frozen=True, kw_only=True):
-    """One way. It holds from its time until the next row for the same pair."""
+    """A measured link in one direction. It holds from its time until the pair's next row."""
 
     sender: AgentId
     listener: AgentId
@@ -83,7 +102,7 @@ class LinkSpec(ConfigSection, frozen=True, kw_only=True):
             raise ConfigError(("listener",), f"{self.sender} is its sender too; remove this link")
 
 
-def check_once_each(links: Sequence[LinkSpec]) -> None:
+def _check_no_link_repeats(links: Sequence[LinkSpec]) -> None:
     seen = set()
     for n, link in enumerate(links):
         if (identity := (link.sender, link.listener, link.seconds)) in seen:
@@ -93,13 +112,15 @@ def check_once_each(links: Sequence[LinkSpec]) -> None:
 
 
 class LinkTable:
+    """The measured links, indexed by sender, listener and time."""
+
     def __init__(self, links: Sequence[LinkSpec]) -> None:
         self._rows: dict[int, dict[int, list[LinkSpec]]] = defaultdict(dict)
         for link in sorted(links, key=_since_ns):
             self._rows[link.sender].setdefault(link.listener, []).append(link)
 
     def links_from(self, sender: int, at_ns: int) -> list[LinkSpec]:
-        """Those in force. One that loses everything is no link."""
+        """Return the sender's links at that time, without any that loses every frame."""
         in_force = (
             rows[later - 1]
             for rows in self._rows.get(sender, {}).values()
@@ -107,8 +128,8 @@ class LinkTable:
         )
         return [link for link in in_force if link.loss < 1]
 
-    def lasting_senders(self, listener: int) -> list[int]:
-        """Those that it hears once the table has run out."""
+    def final_senders(self, listener: int) -> list[int]:
+        """Return the senders that a listener hears after the table's last row."""
         rows = ((sender, links.get(listener)) for sender, links in self._rows.items())
         return [sender for sender, links in rows if links and links[-1].loss < 1]
 
@@ -117,46 +138,49 @@ def _since_ns(link: LinkSpec) -> int:
     return round(link.seconds * 1e9)
 
 
-# MERGED:
-# Who hears whom by a timetable that repeats, in place of radio ranges.
-
-
 class PhaseSpec(ConfigSection, frozen=True, kw_only=True):
+    """One phase of a schedule: who hears whom, for so many steps."""
+
     steps: Annotated[int, Meta(ge=1, le=MAX_STEPS)] = 1
     groups: tuple[tuple[AgentId, ...], ...] = ()
-    """In each, everyone hears everyone."""
+    """Within a group, everyone hears everyone."""
     links: tuple[tuple[AgentId, AgentId], ...] = ()
-    """One way: a sender, and its listener."""
+    """Each of these is a sender and its listener, and goes one way."""
 
-    def agents(self) -> Iterator[tuple[Key, int]]:
-        for name, lists in ("groups", self.groups), ("links", self.links):
+    def named_nodes(self) -> Iterator[tuple[Key, int]]:
+        """Yield each id in the phase, after its key."""
+        for name, lists in {"groups": self.groups, "links": self.links}.items():
             for n, members in enumerate(lists):
                 yield from (((name, n, m), agent) for m, agent in enumerate(members))
 
 
 class Schedule:
+    """Who hears whom, by a list of phases that repeats for ever."""
+
     def __init__(self, phases: Sequence[PhaseSpec]) -> None:
         self._ends = list(itertools.accumulate(phase.steps for phase in phases))
         self._audiences = [_audiences(phase) for phase in phases]
         self.phases = range(len(phases))
 
     def phase_at(self, step: int) -> int:
-        """The first begins at step 1."""
+        """Return the index of the phase at a step. The first phase begins at step 1."""
         return bisect.bisect(self._ends, (step - 1) % self._ends[-1])
 
     def listeners(self, sender: int, phase: int) -> list[int]:
-        """In order of id."""
+        """Return those that hear a sender in a phase, in order of id."""
         return sorted(set().union(*self._audiences[phase].get(sender, ())) - {sender})
 
     def senders(self, listener: int, phase: int) -> list[int]:
-        audiences = self._audiences[phase].items()
+        """Return those that a listener hears in a phase."""
         return [
-            k for k, groups in audiences if k != listener and any(listener in g for g in groups)
+            sender
+            for sender, groups in self._audiences[phase].items()
+            if sender != listener and any(listener in group for group in groups)
         ]
 
 
 def _audiences(phase: PhaseSpec) -> dict[int, list[frozenset[int]]]:
-    """By sender. A group is shared among its members, or a large one would take its square."""
+    """Return the groups that hear each sender. Members share one set, to keep memory linear."""
     audiences = defaultdict(list)
     for group in map(frozenset, phase.groups):
         for sender in group:
@@ -166,37 +190,16 @@ def _audiences(phase: PhaseSpec) -> dict[int, list[frozenset[int]]]:
     return dict(audiences)
 
 
-# MERGED:
-# What everyone knows of the radio: its reach and its speed. See docs/reference/radio.md.
-
-Propagation = Literal["square", "disc", "budget", "table", "schedule"]
-
-# docs/reference/radio.md says where each figure comes from.
-PRESETS = {
-    "sik": Modem(252, 64_000, overhead_ms=4.2, queue_bytes=1024, shared=True),
-    "xbee": Modem(116, 250_000, overhead_ms=0.544, queue_bytes=1024),
-    "lora": Modem(255, 5469, overhead_ms=26.2, queue_bytes=255, duty_cycle=0.01),
-    "wifi": Modem(1472, 6_000_000, overhead_ms=0.207, queue_bytes=131_072),
-}
-
-_KEY_OF: dict[Propagation, str] = {
-    "schedule": "schedule",
-    "table": "links",
-    "budget": "budget",
-    "square": "range",
-    "disc": "range",
-}
-_MODEM_KEYS = "bit_rate", "overhead_ms", "queue_bytes", "duty_cycle", "shared"
-
-
 class RadioSpec(ConfigSection, frozen=True, kw_only=True):
-    propagation: Propagation | None = None
+    """A mission's `[radio]` table."""
+
+    propagation: PropagationModel | None = None
     range: RadioRange | None = None
     range_metres: Metres | None = None
     """It takes the place of `range`."""
     frame_bytes: Annotated[int, Meta(ge=1, le=MAX_FRAME_BYTES)] = 60_000
     preset: Literal["sik", "xbee", "lora", "wifi", "none"] | None = None
-    """The last is for a sweep, which needs a word for it."""
+    """A sweep needs a word for having no preset, and so "none" is a choice."""
     bit_rate: Annotated[float, Meta(ge=1, le=1e12)] | None = None
     overhead_ms: Milliseconds | None = None
     queue_bytes: Annotated[int, Meta(ge=1, le=2**26)] | None = None
@@ -208,19 +211,19 @@ class RadioSpec(ConfigSection, frozen=True, kw_only=True):
 
     def __post_init__(self) -> None:
         self._check_propagation()
-        check_once_each(self.links or ())
+        _check_no_link_repeats(self.links or ())
         for key in _MODEM_KEYS:
             if getattr(self, key) is not None and not (self._preset or self.bit_rate):
                 raise ConfigError((key,), "it needs a bit_rate or a preset; add one, or remove it")
 
     @property
-    def model(self) -> Propagation:
+    def model(self) -> PropagationModel:
         """The propagation that is named, or else the one whose key is given."""
         given = (model for model, key in _KEY_OF.items() if getattr(self, key) is not None)
         return self.propagation or next(given, "square")
 
     @property
-    def goes_by_distance(self) -> bool:
+    def uses_distance(self) -> bool:
         return self.model not in ("table", "schedule")
 
     @property
@@ -233,7 +236,7 @@ class RadioSpec(ConfigSection, frozen=True, kw_only=True):
 
     @property
     def modem(self) -> Modem | None:
-        """None if a frame takes no time."""
+        """The modem that the preset and the keys describe, or None if a frame takes no time."""
         if not (self._preset or self.bit_rate):
             return None
         given = {key: getattr(self, key) for key in _MODEM_KEYS if getattr(self, key) is not None}
@@ -241,33 +244,37 @@ class RadioSpec(ConfigSection, frozen=True, kw_only=True):
             return replace(self._preset, frame_bytes=self.largest_frame_bytes, **given)
         return Modem(self.frame_bytes, **given)
 
-    def reach(self, own_range: int | None, terrain: Terrain, cell_metres: float) -> Coverage:
-        """Under a link budget: as far as a frame is heard at least half the time."""
+    def coverage(self, own_range: int | None, terrain: Terrain, cell_metres: float) -> Coverage:
+        """Return a node's coverage. Under a link budget, it is where half of all frames arrive."""
         if self.model == "budget" and self.budget:
-            cells = min(self.budget.range_metres() / cell_metres, FARTHEST_CELLS)
+            cells = min(self.budget.range_metres() / cell_metres, MAX_RANGE_CELLS)
             return Coverage(cells, is_round=True, terrain=terrain)
         if own_range is not None:
             cells = own_range
         elif self.range_metres is not None:
-            cells = min(self.range_metres / cell_metres, FARTHEST_CELLS)
+            cells = min(self.range_metres / cell_metres, MAX_RANGE_CELLS)
         else:
             cells = self.range or 0
         return Coverage(cells, is_round=self.model == "disc", terrain=terrain)
 
-    def nodes_named(self) -> Iterator[tuple[Key, int]]:
+    def named_nodes(self) -> Iterator[tuple[Key, int]]:
+        """Yield each id in the schedule and the links, after its key."""
         for n, phase in enumerate(self.schedule or ()):
-            yield from ((("schedule", n, *key), agent) for key, agent in phase.agents())
+            yield from ((("schedule", n, *key), agent) for key, agent in phase.named_nodes())
         for n, link in enumerate(self.links or ()):
             yield ("links", n, "sender"), link.sender
             yield ("links", n, "listener"), link.listener
 
     def check_own_range(self, key: Key) -> None:
+        """Raise ConfigError at `key` unless the model lets a node have a range of its own."""
         if (deciding := _KEY_OF[self.model]) != "range":
             raise ConfigError(key, f"radio.{deciding} says who hears whom; remove one of the two")
 
     def _check_propagation(self) -> None:
-        key, has_range = _KEY_OF[self.model], (self.range, self.range_metres) != (None, None)
-        if not (has_range if key == "range" else getattr(self, key) is not None):
+        key = _KEY_OF[self.model]
+        has_range = self.range is not None or self.range_metres is not None
+        is_given = has_range if key == "range" else getattr(self, key) is not None
+        if not is_given:
             other_ways = "" if self.propagation else ", or a budget, links or a [[radio.schedule]]"
             raise ConfigError((key,), f"this key is required; add it{other_ways}")
         if self.propagation:

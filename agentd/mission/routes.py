@@ -1,4 +1,10 @@
-"""Where a whole team's routes are at a step."""
+"""The paper's routes on the grid: where a vehicle is at each step, and when two routes meet.
+
+A route leads from a start to a lap, which it then repeats for ever, one cell in each step. It is
+kept as straight legs, and never as a list of cells. A lap may be millions of steps long, and two
+laps may repeat together only after the product of their lengths. So `meetings` compares legs, and
+uses the Chinese remainder theorem to find the steps at which they are flown together.
+"""
 
 import bisect
 import itertools
@@ -12,19 +18,16 @@ from numpy.typing import NDArray
 
 from agentd.common.geometry import Box, Cell, Cells, distance
 
-# MERGED:
-# Where a vehicle is at each step, and when two routes meet.
-#
-# A route is kept as straight legs, never as a list of cells: a lap may be millions of steps long,
-# and two laps repeat together only after the product of their lengths.
+_CELLS_PER_PAGE = 1024  # Filling so small a page slows no step noticeably.
 
 
 class Leg(NamedTuple):
-    """A straight flight along one axis, which is at `origin` at the first of its steps."""
+    """A part of a route along one axis, which is at `origin` at the first of its steps."""
 
     steps: range
     origin: Cell
     heading: tuple[int, int]
+    """The change in x and in y at each step."""
 
     def at(self, step: int) -> Cell:
         flown = step - self.steps.start
@@ -38,7 +41,7 @@ class Leg(NamedTuple):
         return Box.spanning(*self.ends, margin)
 
     def steps_inside(self, box: Box) -> range:
-        xs, ys = self.box().overlap(box)
+        xs, ys = self.box().intersection(box)
         if not (xs and ys):
             return range(0)
         ends = [distance(self.origin, (xs[end], ys[end])) for end in (0, -1)]
@@ -46,33 +49,37 @@ class Leg(NamedTuple):
 
 
 class Route:
-    """From `start` to the first waypoint, then round all the waypoints for ever."""
+    """A route from `start` to the first waypoint, and then round all the waypoints for ever."""
 
     def __init__(self, start: Cell, waypoints: Sequence[Cell]) -> None:
         first = waypoints[0]
         lap_start = distance(start, first)
         lap = list(_legs([*waypoints, first], lap_start)) or [_stay(first, lap_start)]
-        self._follow(list(_legs([start, first], 0)), lap)
+        self._set_legs(list(_legs([start, first], 0)), lap)
 
     @classmethod
-    def of_cells(cls, cells: Sequence[Cell]) -> "Route":
-        """One for each step from step 0, for ever. It may wait, cut corners or jump."""
+    def from_cells(cls, cells: Sequence[Cell]) -> "Route":
+        """Return a route with one cell for each step of its lap. It may wait or jump."""
         route = cls.__new__(cls)
-        route._follow([], [_stay(cell, step) for step, cell in enumerate(cells)])
+        route._set_legs([], [_stay(cell, step) for step, cell in enumerate(cells)])
         return route
 
-    def _follow(self, lead_in: list[Leg], lap: list[Leg]) -> None:
-        self.lap, self.legs = lap, [*lead_in, *lap]
-        self._firsts = [leg.steps.start for leg in self.legs]
+    def _set_legs(self, lead_in: list[Leg], lap: list[Leg]) -> None:
+        self.lap = lap
+        self.legs = [*lead_in, *lap]
+        self._first_steps = [leg.steps.start for leg in self.legs]
         self.lap_start = lap[0].steps.start
         self.period = lap[-1].steps.stop - self.lap_start
 
     def at(self, step: float) -> Cell:
+        """Return the cell at the nearest whole step."""
         step = max(0, round(step))
-        return self.in_lap(step) if step >= self.lap_start else self._leg_at(step).at(step)
+        return self.lap_cell_at(step) if step >= self.lap_start else self._leg_at(step).at(step)
 
     def cells_at(self, steps: NDArray[np.int64]) -> Cells:
-        cells, in_lead = self.track(steps), steps < self.lap_start
+        """Return the cell at each of these steps, as n × 2."""
+        cells = self.lap_cells_at(steps)
+        in_lead = steps < self.lap_start
         if in_lead.any():
             cells[in_lead] = [self.at(step) for step in steps[in_lead].tolist()]
         return cells
@@ -85,13 +92,13 @@ class Route:
         stop = min(stop, max(start, self.lap_start) + self.period)
         return self.cells_at(np.arange(start, stop + 1))
 
-    def in_lap(self, step: int) -> Cell:
-        """Where the repeating part stands at every step equal to this one modulo the period."""
+    def lap_cell_at(self, step: int) -> Cell:
+        """Return the cell at this step modulo the period, as if the lap had always been flown."""
         step = self._in_first_lap(step)
         return self._leg_at(step).at(step)
 
-    def track(self, steps: NDArray[np.int64]) -> Cells:
-        """`in_lap` for many steps at once."""
+    def lap_cells_at(self, steps: NDArray[np.int64]) -> Cells:
+        """Return `lap_cell_at` for each of these steps, as n × 2."""
         firsts, origins, headings = self._lap_arrays
         steps = self.lap_start + (steps - self.lap_start) % self.period
         legs = firsts.searchsorted(steps, side="right") - 1
@@ -109,7 +116,7 @@ class Route:
         return np.array([span.start for span in steps]), np.array(origins), np.array(headings)
 
     def legs_apart_from(self, other: "Route") -> Iterator[Leg]:
-        """The lap, less the stretches on which the other route is always in the same cell."""
+        """Yield the lap, less the stretches on which the other route is always in the same cell."""
         if self.period % other.period:
             yield from self.lap
             return
@@ -118,7 +125,7 @@ class Route:
             while step < leg.steps.stop:
                 # Both fly straight until then, so if they agree at each end they do throughout.
                 stop = min(leg.steps.stop, step + other._steps_to_next_leg(step))
-                if any(leg.at(end) != other.in_lap(end) for end in (step, stop - 1)):
+                if any(leg.at(end) != other.lap_cell_at(end) for end in (step, stop - 1)):
                     yield Leg(range(step, stop), leg.at(step), leg.heading)
                 step = stop
 
@@ -130,7 +137,7 @@ class Route:
         return self.lap_start + (step - self.lap_start) % self.period
 
     def _leg_at(self, step: int) -> Leg:
-        return self.legs[bisect.bisect(self._firsts, step) - 1]
+        return self.legs[bisect.bisect(self._first_steps, step) - 1]
 
 
 class Slack(NamedTuple):
@@ -148,15 +155,15 @@ class Slack(NamedTuple):
 
 
 class RouteBounds:
-    """The rectangles that many laps keep within, to rule out most meetings at once."""
+    """The bounding boxes of many laps, which rule out most meetings in one comparison."""
 
     def __init__(self, routes: Iterable[Route]) -> None:
         self._low, self._high = np.array([_bounds(route) for route in routes]).swapaxes(0, 1)
 
-    def near(self, route: Route, reach: int | NDArray[np.int64]) -> NDArray[np.bool_]:
-        """Which may come within reach of that lap. A reach for each is a column."""
+    def near(self, route: Route, radius: int | NDArray[np.int64]) -> NDArray[np.bool_]:
+        """Return which laps may come within `radius` of that one. It is a number, or n × 1."""
         low, high = _bounds(route)
-        overlaps = (self._low - reach <= high) & (low <= self._high + reach)
+        overlaps = (self._low - radius <= high) & (low <= self._high + radius)
         near: NDArray[np.bool_] = overlaps[:, 0] & overlaps[:, 1]
         return near
 
@@ -167,9 +174,9 @@ def _bounds(route: Route) -> Cells:
 
 
 def meetings(
-    a: Route, b: Route, reach: int, legs_of_b: Iterable[Leg] | None = None
+    a: Route, b: Route, radius: int, legs_of_b: Iterable[Leg] | None = None
 ) -> Iterator[int]:
-    """Every step, modulo the lcm of their periods, at which two laps are within reach.
+    """Yield each step, modulo the lcm of the periods, at which two laps are within `radius`.
 
     Lap a's step s and lap b's step t fall together exactly when the gcd of the periods divides
     t − s, and the Chinese remainder theorem says when. The search may be kept to some of b's legs.
@@ -178,34 +185,37 @@ def meetings(
     laps = b.period // gcd
     inverse = pow(a.period // gcd, -1, laps)
     legs = list(b.lap if legs_of_b is None else legs_of_b)
-    for leg_a, leg_b in _neighbours(a.lap, legs, reach, gcd):
-        for s, t in _together(leg_a, leg_b, reach, gcd):
+    for leg_a, leg_b in _near_legs(a.lap, legs, radius, gcd):
+        for s, t in _near_steps(leg_a, leg_b, radius, gcd):
             yield (s + a.period * ((t - s) // gcd * inverse)) % (a.period * laps)
 
 
-def _neighbours(
-    ours: list[Leg], theirs: list[Leg], reach: int, gcd: int
+def _near_legs(
+    ours: list[Leg], theirs: list[Leg], radius: int, gcd: int
 ) -> Iterator[tuple[Leg, Leg]]:
-    """The pairs of legs that come within reach somewhere, and are flown together at some time."""
+    """Yield the pairs of legs that come within `radius` somewhere, and are ever flown together."""
     firsts, lasts = (np.array([leg.steps[end] for leg in theirs]) for end in (0, -1))
     ends = np.array([leg.ends for leg in theirs], dtype=np.int64).reshape(-1, 2, 2)
-    low, high = ends.min(axis=1) - reach, ends.max(axis=1) + reach
+    low, high = ends.min(axis=1) - radius, ends.max(axis=1) + radius
     for leg in ours:
         # A leg lies along an axis, so one end is the greater in both coordinates.
         near = (low <= max(leg.ends)) & (min(leg.ends) <= high)
-        at_once = (lasts - leg.steps[0]) // gcd * gcd >= firsts - leg.steps[-1]
-        yield from ((leg, theirs[n]) for n in np.flatnonzero(near[:, 0] & near[:, 1] & at_once))
+        coincide = (lasts - leg.steps[0]) // gcd * gcd >= firsts - leg.steps[-1]
+        yield from ((leg, theirs[n]) for n in np.flatnonzero(near[:, 0] & near[:, 1] & coincide))
 
 
-def _together(a: Leg, b: Leg, reach: int, gcd: int) -> Iterator[tuple[int, int]]:
-    """The steps of each at which they are within reach, where those differ by a multiple of gcd."""
-    inside = a.steps_inside(b.box(margin=reach))
+def _near_steps(a: Leg, b: Leg, radius: int, gcd: int) -> Iterator[tuple[int, int]]:
+    """Yield the pairs of their steps that are within `radius` and differ by a multiple of gcd."""
+    inside = a.steps_inside(b.box(margin=radius))
     s = np.arange(inside.start, inside.stop)
     (x, y), (dx, dy) = a.at(0), b.heading
-    # The step at which b's line passes a. From `reach` steps before to as many after, it is near.
+    # At this step, b's line passes a. It is near from `radius` steps before until as many after.
     abeam = b.steps.start + (x - b.origin[0]) * dx + (y - b.origin[1]) * dy
     abeams = abeam + s * (a.heading[0] * dx + a.heading[1] * dy)
-    first, last = np.maximum(abeams - reach, b.steps.start), np.minimum(abeams + reach, b.steps[-1])
+    first, last = (
+        np.maximum(abeams - radius, b.steps.start),
+        np.minimum(abeams + radius, b.steps[-1]),
+    )
     first += (s - first) % gcd
     for n in np.flatnonzero(first <= last):
         yield from ((inside[n], t) for t in range(first[n], last[n] + 1, gcd))
@@ -216,40 +226,23 @@ def _stay(cell: Cell, step: int) -> Leg:
 
 
 def _legs(waypoints: Sequence[Cell], step: int) -> Iterator[Leg]:
-    """Along x and then along y, to each waypoint in turn."""
+    """Yield the legs to each waypoint in turn, first along x and then along y."""
     for (x, y), (to_x, to_y) in itertools.pairwise(waypoints):
-        for origin, dx, dy in ((x, y), to_x - x, 0), ((to_x, y), 0, to_y - y):
+        along_x = (x, y), to_x - x, 0
+        along_y = (to_x, y), 0, to_y - y
+        for origin, dx, dy in [along_x, along_y]:
             if length := abs(dx + dy):
                 yield Leg(range(step, step + length), origin, (dx // length, dy // length))
                 step += length
 
 
-# MERGED:
-# Where a whole team's routes are at a step.
-
-_CELLS_AT_ONCE = 1024  # few enough that no step takes noticeably longer than the rest
-
-
 class PositionTable:
-    """Every agent asks at every step, so all routes are followed at once, and some steps ahead."""
+    """The cells of a whole team's routes at any step.
 
-    def __init__(self, routes: Sequence[Route]) -> None:
-        self._legs, self._page_steps = _Legs(routes), 1 + _CELLS_AT_ONCE // len(routes)
-        self._pages = lru_cache(maxsize=1)(self._page)
-
-    def at(self, step: int) -> Cells:
-        """A row for each route."""
-        page, line = divmod(step, self._page_steps)
-        cells: Cells = self._pages(page)[line]
-        return cells
-
-    def _page(self, number: int) -> Cells:
-        steps = range(number * self._page_steps, (number + 1) * self._page_steps)
-        return self._legs.cells_at(steps)
-
-
-class _Legs:
-    """Of many routes, on one axis of time along which their first laps are laid end to end."""
+    Every agent asks at every step. So the cells are worked out for all routes at once, and for a
+    page of several steps. To do that, the routes are laid end to end on one axis of time, each as
+    far as the end of its first lap, and one search on that axis finds every route's leg.
+    """
 
     def __init__(self, routes: Sequence[Route]) -> None:
         self._lap_starts = np.array([route.lap_start for route in routes])
@@ -262,18 +255,25 @@ class _Legs:
             for leg in route.legs
         ]
         table = np.array(legs)
-        self._firsts, self._origins, self._headings = (
-            table[:, 0].copy(),
-            table[:, 1:3],
-            table[:, 3:],
-        )
+        self._first_steps = table[:, 0].copy()
+        self._origins = table[:, 1:3]
+        self._headings = table[:, 3:]
+        self._page_steps = 1 + _CELLS_PER_PAGE // len(routes)
+        self._pages = lru_cache(maxsize=1)(self._page)
 
-    def cells_at(self, steps: range) -> Cells:
-        """Steps × routes."""
-        flown = np.arange(steps.start, steps.stop)[:, np.newaxis]
-        in_lap = self._lap_starts + (flown - self._lap_starts) % self._periods
-        times = self._offsets + np.minimum(flown, in_lap)
-        legs = self._firsts.searchsorted(times, side="right") - 1
-        along = (times - self._firsts[legs])[..., np.newaxis]
+    def at(self, step: int) -> Cells:
+        """Return each route's cell, as routes × 2."""
+        page, line = divmod(step, self._page_steps)
+        cells: Cells = self._pages(page)[line]
+        return cells
+
+    def _page(self, number: int) -> Cells:
+        """Return the cells of one page, as steps × routes × 2."""
+        first = number * self._page_steps
+        steps = np.arange(first, first + self._page_steps)[:, np.newaxis]
+        in_lap = self._lap_starts + (steps - self._lap_starts) % self._periods
+        times = self._offsets + np.minimum(steps, in_lap)
+        legs = self._first_steps.searchsorted(times, side="right") - 1
+        along = (times - self._first_steps[legs])[..., np.newaxis]
         cells: Cells = self._origins.take(legs, axis=0) + along * self._headings.take(legs, axis=0)
         return cells

@@ -1,106 +1,199 @@
-"""A sensor model of a researcher's own."""
+"""Sensors: what each covers, how its readings are drawn, and how likely a reading is.
+
+The bound on false verdicts holds only while readings come from the distribution by which they are
+scored. So one class does both. The simulator calls `Sensor.draw`, and the inference calls the same
+object's log-likelihoods.
+
+A mission picks its sensor by name from `SENSORS`. To add one to Skyjury, subclass `Sensor` in this
+module and decorate it with `@SENSORS.bundled(name)`. A user's plug-in is a `SensorModel`, which has
+only one method, and `PluginSensorAdapter` makes a `Sensor` of that.
+
+These sensors work on the paper's grid, so every position and length here is in cells.
+"""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from agentd.common.geometry import Box, Cell, Cells
+from agentd.common.registry import Parameters, Registry
 from agentd.inference.beliefs import ZERO, LogProbs, Mask
 from agentd.mission.coverage import OPEN_GROUND, Coverage, Terrain
 
-# MERGED:
-# The sensor model: how a reading is drawn, and how likely a reading is.
-#
-# Both stand here because the verdicts' guarantee holds only while they agree. The paper's Gaussian,
-# truncated to a rectangle, is the product of a Gaussian along each axis, so no step of this costs
-# the window's area.
+OUT_OF_SIGHT = -(10**6)
+"""A vehicle that has this as both of its coordinates is in a cell that no sensor covers."""
+
+_ROUNDING = 1e-9
+_MAX_CACHED_CHANCES = 2**16  # Each agent's adapter may keep this many.
+
+_Chances = NDArray[np.float64]
 
 
 @dataclass(frozen=True)
-class Sensor:
+class Sensor(ABC):
+    """One agent's sensor. At each step it reads each vehicle as one cell, or as nothing."""
+
     grid: Box
     range: int
     sigma: float
+    """The standard deviation of a reading along each axis."""
     miss: float
+    """The chance that a covered vehicle is read as nothing."""
     clutter: float
+    """The chance that a vehicle's reading is a false one, wherever the vehicle is."""
     terrain: Terrain = field(default=OPEN_GROUND, kw_only=True)
 
     @cached_property
-    def reach(self) -> Coverage:
+    def coverage(self) -> Coverage:
+        """The area in which it can see a vehicle. `check` and `plan` rely on this too."""
         return Coverage(self.range, terrain=self.terrain)
 
-    def sees(self, position: Cell, vehicles: Cells) -> Mask:
-        """A vehicle behind an obstacle is read as one outside the window is: not as a miss."""
-        return self.reach.covers(vehicles, position)
+    def covers(self, observer: Cell, vehicles: Cells) -> Mask:
+        """Return which vehicles are in range, with no obstacle in the way."""
+        return self.coverage.covers(vehicles, observer)
 
-    def window(self, position: Cell) -> Box:
-        (x, y), (xs, ys), reach = position, self.grid, self.range
+    def window(self, observer: Cell) -> Box:
+        """Return the cells that a reading can be: the square in range, cut off by the grid."""
+        x, y = observer
+        xs, ys = self.grid
         return Box(
-            range(max(xs.start, x - reach), min(xs.stop, x + reach + 1)),
-            range(max(ys.start, y - reach), min(ys.stop, y + reach + 1)),
+            range(max(xs.start, x - self.range), min(xs.stop, x + self.range + 1)),
+            range(max(ys.start, y - self.range), min(ys.stop, y + self.range + 1)),
         )
 
-    def read(self, position: Cell, vehicles: Cells, rng: np.random.Generator) -> dict[int, Cell]:
-        """A reading of each vehicle, by its row. Readings of nothing are left out."""
-        xs, ys = self.window(position)
-        # Every vehicle takes its four draws, seen or not, so none disturbs another's reading.
-        draws = rng.random((4, len(vehicles)))
-        ghosts = draws[0] < self.clutter
-        rows = (self.sees(position, vehicles) & (draws[1] >= self.miss) | ghosts).nonzero()[0]
+    @abstractmethod
+    def draw(self, observer: Cell, vehicles: Cells, rng: np.random.Generator) -> dict[int, Cell]:
+        """Draw a reading for each row of `vehicles`, which is n × 2, and return them by row.
+
+        Readings of nothing are left out. Each vehicle must take the same number of draws from
+        `rng`, seen or not, so that moving one does not change another's reading.
+        """
+
+    @abstractmethod
+    def log_likelihood_of_nothing(self, observer: Cell, vehicles: Cells) -> LogProbs:
+        """Return the log-probability of reading nothing, for a vehicle in each of these cells."""
+
+    @abstractmethod
+    def log_likelihoods(self, observer: Cell, readings: Cells, vehicles: Cells) -> LogProbs:
+        """Return the log-probabilities of n readings inside the window, as n × k.
+
+        `readings` is n × 2. `vehicles` is n × k × 2, with k cells in which each vehicle may be.
+        """
+
+    def log_likelihood(self, observer: Cell, reading: Cell, vehicle: Cell) -> float:
+        """Return the log-probability of one reading, which may be outside the window."""
+        if not self.window(observer).contains(reading):
+            return ZERO
+        return self.log_likelihoods(observer, np.array([reading]), np.array([[vehicle]])).item()
+
+
+@dataclass(frozen=True)
+class Sight:
+    """One look at one vehicle. `sigma`, `miss` and `clutter` are the scenario's, for this agent."""
+
+    position: Cell
+    """The observer's cell."""
+    vehicle: Cell | None
+    """The vehicle's true cell, or None if that is outside the window or behind an obstacle."""
+    window: Box
+    sigma: float
+    miss: float
+    clutter: float
+
+    @property
+    def cells(self) -> Cells:
+        """The window's cells, as width × height × 2."""
+        return np.stack(np.meshgrid(*self.window, indexing="ij"), axis=-1)
+
+
+class SensorModel(ABC):
+    """A user's own sensor. It is constructed with the scenario's `sensor.parameters`."""
+
+    @abstractmethod
+    def chances(self, sight: Sight) -> ArrayLike:
+        """Return the chance of a reading at each cell of the window, as width × height.
+
+        What is left of 1 is the chance of reading nothing. The same sight must always give the
+        same chances.
+        """
+
+
+SENSORS: Registry[Any] = Registry(SensorModel)
+"""The bundled `Sensor` classes and the users' `SensorModel` classes, by name."""
+
+
+def sensor_constructor(name: str, parameters: Parameters) -> Callable[..., Sensor]:
+    """Return the constructor of the sensor with that name. It takes the fields of `Sensor`."""
+    if SENSORS.is_bundled(name):
+        return SENSORS[name]
+    # A model is made when it is first used, so that a stored run opens without its plug-in.
+    return partial(PluginSensorAdapter, create_model=partial(SENSORS.make, name, parameters))
+
+
+@SENSORS.bundled("gaussian")
+class GaussianSensor(Sensor):
+    """The paper's sensor: a Gaussian around the vehicle's cell, truncated to the window.
+
+    That is the product of a truncated Gaussian along each axis, so nothing here takes time in
+    proportion to the window's area. A false reading is uniform over the window.
+    """
+
+    def draw(self, observer: Cell, vehicles: Cells, rng: np.random.Generator) -> dict[int, Cell]:
+        xs, ys = self.window(observer)
+        draws = rng.random((4, len(vehicles)))  # The rows decide clutter, a miss, x and y.
+        is_clutter = draws[0] < self.clutter
+        is_detected = self.covers(observer, vehicles) & (draws[1] >= self.miss)
         readings = {}
-        for row in rows.tolist():
-            x, y = (None, None) if ghosts[row] else vehicles[row].tolist()
+        for row in (is_detected | is_clutter).nonzero()[0].tolist():
+            x, y = (None, None) if is_clutter[row] else vehicles[row].tolist()
             readings[row] = (
-                _draw(xs, x, self.sigma, draws.item(2, row)),
-                _draw(ys, y, self.sigma, draws.item(3, row)),
+                _draw_coordinate(xs, x, self.sigma, draws.item(2, row)),
+                _draw_coordinate(ys, y, self.sigma, draws.item(3, row)),
             )
         return readings
 
-    def log_likelihood_of_nothing(self, position: Cell, vehicles: Cells) -> LogProbs:
+    def log_likelihood_of_nothing(self, observer: Cell, vehicles: Cells) -> LogProbs:
         no_clutter = _log(1 - self.clutter)
-        return np.where(self.sees(position, vehicles), no_clutter + _log(self.miss), no_clutter)
+        return np.where(self.covers(observer, vehicles), no_clutter + _log(self.miss), no_clutter)
 
-    def log_likelihood(self, position: Cell, reading: Cell, vehicle: Cell) -> float:
-        if not self.window(position).holds(reading):
-            return ZERO
-        return self.log_likelihoods(position, np.array([reading]), np.array([[vehicle]])).item()
-
-    def log_likelihoods(self, position: Cell, readings: Cells, vehicles: Cells) -> LogProbs:
-        """Of readings inside the window, each with a row of cells in which its vehicle may be."""
-        window, errors = self.window(position), (readings[:, np.newaxis] - vehicles) / self.sigma
+    def log_likelihoods(self, observer: Cell, readings: Cells, vehicles: Cells) -> LogProbs:
+        window = self.window(observer)
         xs, ys = window
-        totals = _log_totals(len(xs), len(ys), self.sigma)
-        places = vehicles - np.array((xs.start, ys.start - len(xs)))
-        each_axis = 0.5 * errors * errors + totals.take(places, mode="clip")
-        real = _log((1 - self.clutter) * (1 - self.miss)) - each_axis[..., 0] - each_axis[..., 1]
-        real = np.where(self.sees(position, vehicles), real, ZERO)
-        return np.logaddexp(_log(self.clutter / window.area), real) if self.clutter else real
+        errors = (readings[:, np.newaxis] - vehicles) / self.sigma
+        # The normalisers along y follow those along x in one array, so one look-up gets both.
+        normalisers = _log_normalisers(len(xs), len(ys), self.sigma)
+        indices = vehicles - np.array((xs.start, ys.start - len(xs)))
+        per_axis = 0.5 * errors * errors + normalisers.take(indices, mode="clip")
+        logs = _log((1 - self.clutter) * (1 - self.miss)) - per_axis[..., 0] - per_axis[..., 1]
+        logs = np.where(self.covers(observer, vehicles), logs, ZERO)
+        return np.logaddexp(_log(self.clutter / window.area), logs) if self.clutter else logs
 
 
-def _draw(axis: range, centre: int | None, sigma: float, uniform: float) -> int:
-    """A coordinate from the Gaussian around the centre or, with none, from anywhere on the axis."""
+def _draw_coordinate(axis: range, centre: int | None, sigma: float, uniform: float) -> int:
+    """Turn a uniform draw into one from the Gaussian or, with no centre, from the whole axis."""
     if centre is None:
         return axis[int(uniform * len(axis))]
-    cumulative = _cumulative(len(axis), centre - axis.start, sigma)
+    cumulative = _cumulative_weights(len(axis), centre - axis.start, sigma)
     return axis[cumulative.searchsorted(uniform * cumulative.item(-1), "right")]
 
 
 @lru_cache(maxsize=1024)
-def _cumulative(length: int, centre: int, sigma: float) -> NDArray[np.float64]:
-    """The Gaussian's weights along an axis, added up from its first cell."""
+def _cumulative_weights(length: int, centre: int, sigma: float) -> NDArray[np.float64]:
+    """Return the running sum of the Gaussian's weights along an axis."""
     return np.exp(-0.5 * ((np.arange(length) - centre) / sigma) ** 2).cumsum()
 
 
 @lru_cache(maxsize=1024)
-def _log_totals(width: int, height: int, sigma: float) -> LogProbs:
-    """The sum of those weights for each centre along x, and then for each along y."""
-    one_sides = _cumulative(width, 0, sigma), _cumulative(height, 0, sigma)
-    totals = [side + side[::-1] - 1 for side in one_sides]  # with the centre only once
+def _log_normalisers(width: int, height: int, sigma: float) -> LogProbs:
+    """Return the log of the weights' sum for each centre along x, and then for each along y."""
+    one_sided = _cumulative_weights(width, 0, sigma), _cumulative_weights(height, 0, sigma)
+    totals = [side + side[::-1] - 1 for side in one_sided]  # The centre is in both sides.
     logs: LogProbs = np.log(np.concatenate(totals))
     return logs
 
@@ -109,102 +202,67 @@ def _log(probability: float) -> float:
     return math.log(probability) if probability > 0 else ZERO
 
 
-# MERGED:
-# A sensor model of a researcher's own.
-#
-# It gives one table of chances, from which come both the readings and their likelihoods. The two
-# therefore agree, as the bound on false verdicts needs.
-
-_ROUNDING = 1e-9
-_REMEMBERED_CHANCES = 2**16  # for each agent
-
-Chances = NDArray[np.float64]
-
-
 @dataclass(frozen=True)
-class Sight:
-    """One look at one vehicle. The last three are the scenario's, for this agent."""
+class PluginSensorAdapter(Sensor):
+    """Draws and scores readings by the one table of chances that a `SensorModel` gives."""
 
-    position: Cell
-    """The observer's."""
-    vehicle: Cell | None
-    """Where it really is, or None if that is outside the window or behind an obstacle."""
-    window: Box
-    sigma: float
-    miss: float
-    clutter: float
+    create_model: Callable[[], SensorModel]
 
-    @property
-    def cells(self) -> Cells:
-        """The window's, as width × height × 2."""
-        return np.stack(np.meshgrid(*self.window, indexing="ij"), axis=-1)
-
-
-class SensorModel(ABC):
-    """It is made with the scenario's `sensor.parameters`."""
-
-    @abstractmethod
-    def chances(self, sight: Sight) -> ArrayLike:
-        """Of a reading at each cell, as width × height. The rest is that of reading nothing.
-
-        The same sight must always give the same chances.
-        """
-
-
-@dataclass(frozen=True)
-class ModelledSensor(Sensor):
-    make: Callable[[], SensorModel]
-
-    def read(self, position: Cell, vehicles: Cells, rng: np.random.Generator) -> dict[int, Cell]:
-        (xs, ys), readings = self.window(position), {}
+    def draw(self, observer: Cell, vehicles: Cells, rng: np.random.Generator) -> dict[int, Cell]:
+        xs, ys = self.window(observer)
+        readings = {}
         for row, (cell, draw) in enumerate(zip(vehicles, rng.random(len(vehicles)), strict=True)):
-            place = int(self._chances_of(position, cell).cumsum().searchsorted(draw, side="right"))
-            if place < len(xs) * len(ys):
-                readings[row] = xs[place // len(ys)], ys[place % len(ys)]
+            index = int(self._chances_at(observer, cell).cumsum().searchsorted(draw, side="right"))
+            if index < len(xs) * len(ys):
+                readings[row] = xs[index // len(ys)], ys[index % len(ys)]
         return readings
 
-    def log_likelihood_of_nothing(self, position: Cell, vehicles: Cells) -> LogProbs:
-        seen = np.full(vehicles.shape[:-1], self._chances(position, None).sum())
-        visible = self.sees(position, vehicles)
-        seen[visible] = [self._chances_of(position, cell).sum() for cell in vehicles[visible]]
-        return _log_of_chances(np.where(seen > 1 - _ROUNDING, 0.0, 1 - seen))
+    def log_likelihood_of_nothing(self, observer: Cell, vehicles: Cells) -> LogProbs:
+        totals = np.full(vehicles.shape[:-1], self._chances(observer, None).sum())
+        covered = self.covers(observer, vehicles)
+        totals[covered] = [self._chances_at(observer, cell).sum() for cell in vehicles[covered]]
+        return _log_of_chances(np.where(totals > 1 - _ROUNDING, 0.0, 1 - totals))
 
-    def log_likelihoods(self, position: Cell, readings: Cells, vehicles: Cells) -> LogProbs:
-        xs, ys = self.window(position)
+    def log_likelihoods(self, observer: Cell, readings: Cells, vehicles: Cells) -> LogProbs:
+        xs, ys = self.window(observer)
         chances = [
-            [self._chances_of(position, cell)[x - xs.start, y - ys.start] for cell in cells]
+            [self._chances_at(observer, cell)[x - xs.start, y - ys.start] for cell in cells]
             for (x, y), cells in zip(readings, vehicles, strict=True)
         ]
         return _log_of_chances(np.array(chances))
 
-    def _chances_of(self, position: Cell, vehicle: Cells) -> Chances:
+    def _chances_at(self, observer: Cell, vehicle: Cells) -> _Chances:
+        # This is `covers` for one cell, on which numpy would be slow.
         x, y = vehicle.tolist()
-        is_near = max(abs(x - position[0]), abs(y - position[1])) <= self.range
-        is_seen = is_near and (self.terrain.is_open or not self.terrain.hides(position, vehicle))
-        return self._chances(position, (x, y) if is_seen else None)
+        is_near = max(abs(x - observer[0]), abs(y - observer[1])) <= self.range
+        is_seen = is_near and (self.terrain.is_open or not self.terrain.hides(observer, vehicle))
+        return self._chances(observer, (x, y) if is_seen else None)
 
     @cached_property
-    def _chances(self) -> Callable[[Cell, Cell | None], Chances]:
-        model = self.make()
+    def _chances(self) -> Callable[[Cell, Cell | None], _Chances]:
+        """The model's table as a cached function of the observer's and the vehicle's cells."""
+        model = self.create_model()
 
-        @lru_cache(maxsize=1 + _REMEMBERED_CHANCES // (2 * self.range + 1) ** 2)
-        def chances(position: Cell, vehicle: Cell | None) -> Chances:
-            window = self.window(position)
-            sight = Sight(position, vehicle, window, self.sigma, self.miss, self.clutter)
-            return _vetted(model, sight)
+        @lru_cache(maxsize=1 + _MAX_CACHED_CHANCES // (2 * self.range + 1) ** 2)
+        def chances(observer: Cell, vehicle: Cell | None) -> _Chances:
+            window = self.window(observer)
+            sight = Sight(observer, vehicle, window, self.sigma, self.miss, self.clutter)
+            return _validated_chances(model, sight)
 
         return chances
 
 
-def _vetted(model: SensorModel, sight: Sight) -> Chances:
-    chances, name = np.array(model.chances(sight), dtype=np.float64), type(model).__name__
-    if chances.shape != (shape := tuple(map(len, sight.window))):
+def _validated_chances(model: SensorModel, sight: Sight) -> _Chances:
+    name = type(model).__name__
+    chances = np.array(model.chances(sight), dtype=np.float64)
+    shape = tuple(map(len, sight.window))
+    if chances.shape != shape:
         raise ValueError(f"{name}.chances must give an array of shape {shape}, not {chances.shape}")
     if not ((chances >= 0).all() and chances.sum() <= 1 + _ROUNDING):
         raise ValueError(f"{name}.chances must be 0 or more, and add up to at most 1: {sight}")
     return chances
 
 
-def _log_of_chances(chances: Chances) -> LogProbs:
+def _log_of_chances(chances: _Chances) -> LogProbs:
     with np.errstate(divide="ignore"):
         return np.log(chances)

@@ -254,6 +254,11 @@ class SensorSpec(ConfigSection, frozen=True, kw_only=True):
         if self.range is None and self.range_metres is None:
             raise ConfigError(("range",), "this key is required; add it, or range_metres")
 
+    @property
+    def model_name(self) -> str:
+        """The sensor's name in `SENSORS`. It is the paper's unless `model` gives another."""
+        return "gaussian" if self.model is None else self.model
+
     def range_cells(self, cell_metres: float) -> int:
         """Return the range in whole cells. `range_metres` takes the place of `range`."""
         if self.range_metres is None:
@@ -335,7 +340,7 @@ class MissionSpec(ConfigSection, frozen=True, kw_only=True):
         return (self.world and self.world.cell_metres) or 1.0
 
     @property
-    def earth(self) -> LocalFrame | None:
+    def local_frame(self) -> LocalFrame | None:
         origin = self.world and self.world.origin
         return LocalFrame(origin, self.cell_metres) if origin else None
 
@@ -416,7 +421,7 @@ class MissionSpec(ConfigSection, frozen=True, kw_only=True):
 
     def _check_agents_named(self) -> None:
         ids = {agent.id for agent in self.agents}
-        for key, agent in self.radio.nodes_named():
+        for key, agent in self.radio.named_nodes():
             check_agent(agent, ids, ("radio", *key))
         for n, table in enumerate(self.problem.likelihoods if self.problem else ()):
             for m, agent in enumerate(table.agents or ()):

@@ -1,4 +1,4 @@
-"""Who can tell, with its own sensor, whether a vehicle is flying its plan."""
+"""What the whole team knows of one vehicle: where it goes, what it sees, and who hears it."""
 
 import math
 from dataclasses import dataclass
@@ -11,23 +11,21 @@ from agentd.common.geometry import Box, Cell, Point, cell_of
 from agentd.mission.corridor import Corridor
 from agentd.mission.coverage import Coverage, Terrain
 from agentd.mission.limits import Waypoints
-from agentd.mission.plugins import make_sensor
 from agentd.mission.routes import Route
-from agentd.mission.sensors import Sensor
+from agentd.mission.sensors import Sensor, sensor_constructor
 from agentd.mission.spec import NOWHERE, AgentSpec, MissionSpec
-
-# MERGED:
-# What the whole team knows of one vehicle.
 
 OUTLINE_POINTS = 200
 
 
 @dataclass(frozen=True)
 class Vehicle:
+    """One agent of a mission, with its defaults filled in and its routes and sensor built."""
+
     planned: Route
     """For a vehicle on a flight, this only marks the cell of its home."""
     suspect: Route
-    """Its planned route again, if the mission gives no other."""
+    """The route that it flies if it is compromised. It is the planned one if none is given."""
     sensor: Sensor
     radio: Coverage
     corridor: Corridor | None
@@ -35,15 +33,11 @@ class Vehicle:
 
     @property
     def radio_range(self) -> int:
-        return self.radio.bound
+        return self.radio.whole_cells
 
     @property
     def routes(self) -> tuple[Route, Route]:
         return self.planned, self.suspect
-
-    @property
-    def route(self) -> Route:
-        return self.planned
 
     @property
     def corners(self) -> list[Point]:
@@ -64,17 +58,9 @@ class Vehicle:
         return np.column_stack([np.interp(along, flown, axis) for axis in corners.T])
 
     @classmethod
-    def of(cls, agent: AgentSpec, spec: MissionSpec, terrain: Terrain) -> "Vehicle":
-        sight, waypoints, corridor = spec.sight, agent.route or NOWHERE, None
-        team_range = sight.range_cells(spec.cell_metres)
-        sensor = Sensor(
-            grid=Box(*map(range, spec.grid_size)),
-            range=team_range if agent.sensor_range is None else agent.sensor_range,
-            sigma=sight.sigma if agent.sensor_sigma is None else agent.sensor_sigma,
-            miss=sight.miss,
-            clutter=sight.clutter,
-            terrain=terrain,
-        )
+    def from_spec(cls, agent: AgentSpec, spec: MissionSpec, terrain: Terrain) -> "Vehicle":
+        waypoints = agent.route or NOWHERE
+        corridor = None
         if agent.flight:
             # The slack is a square, so the corridor must be as wide as its diagonal to hold it.
             slack_metres = math.sqrt(2) * spec.inference.slack.cells * spec.cell_metres
@@ -83,30 +69,24 @@ class Vehicle:
         start = agent.start or waypoints[0]
         planned = route_for(agent, start, waypoints)
         suspect = route_for(agent, start, agent.suspect_route) if agent.suspect_route else planned
-        radio = spec.radio.reach(agent.radio_range, terrain, spec.cell_metres)
-        return cls(planned, suspect, make_sensor(sensor, sight), radio, corridor)
+        radio = spec.radio.coverage(agent.radio_range, terrain, spec.cell_metres)
+        return cls(planned, suspect, _create_sensor(agent, spec, terrain), radio, corridor)
 
 
 def route_for(agent: AgentSpec, start: Cell, cells: Waypoints) -> Route:
-    """As the agent's `motion` reads a list of cells."""
-    return Route.of_cells(cells) if agent.motion == "cells" else Route(start, cells)
+    """Return the route that a list of cells means, by the agent's `motion`."""
+    return Route.from_cells(cells) if agent.motion == "cells" else Route(start, cells)
 
 
-# MERGED:
-# Who can tell, with its own sensor, whether a vehicle is flying its plan.
-
-
-def is_source(observer: Route, reach: Coverage, planned: Route, suspect: Route) -> bool:
-    """Whether the observer keeps seeing one of a subject's two cells while they differ."""
-    either_way = (planned, suspect), (suspect, planned)
-    return any(_sees_apart(observer, reach, seen, other) for seen, other in either_way)
-
-
-def _sees_apart(observer: Route, reach: Coverage, seen: Route, other: Route) -> bool:
-    # Each time that a meeting comes round, the other lap has moved on by a multiple of `stride`.
-    stride = math.gcd(math.lcm(observer.period, seen.period), other.period)
-    return any(
-        other.in_lap(step + shift) != seen.in_lap(step)
-        for step in reach.meetings(observer, seen, seen.legs_apart_from(other))
-        for shift in range(0, other.period, stride)
+def _create_sensor(agent: AgentSpec, spec: MissionSpec, terrain: Terrain) -> Sensor:
+    """Return the mission's sensor, with the agent's own range and sigma if it has those."""
+    sensor = spec.sight
+    team_range = sensor.range_cells(spec.cell_metres)
+    return sensor_constructor(sensor.model_name, sensor.parameters)(
+        grid=Box(*map(range, spec.grid_size)),
+        range=team_range if agent.sensor_range is None else agent.sensor_range,
+        sigma=sensor.sigma if agent.sensor_sigma is None else agent.sensor_sigma,
+        miss=sensor.miss,
+        clutter=sensor.clutter,
+        terrain=terrain,
     )

@@ -11,7 +11,8 @@ if TYPE_CHECKING:
     from agentd.common.errors import InputError as InputError
     from agentd.inference.rules import Ballot as Ballot
     from agentd.inference.rules import FusionRule as FusionRule
-    from agentd.mission.plugins import RULE_PLUGINS, SENSOR_PLUGINS
+    from agentd.mission.plugins import RULE_PLUGINS
+    from agentd.mission.sensors import SENSORS
     from agentd.mission.sensors import SensorModel as SensorModel
     from agentd.mission.sensors import Sight as Sight
     from agentd.testbed.strategies import ATTACK_PLUGINS
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
     from skyjury.api import load as load
     from skyjury.api import simulate as simulate
 
-    rule, attack, sensor = RULE_PLUGINS, ATTACK_PLUGINS, SENSOR_PLUGINS
+    rule, attack, sensor = RULE_PLUGINS, ATTACK_PLUGINS, SENSORS
 
 _HOMES = {
     "load": "skyjury.api:load",
@@ -38,7 +39,7 @@ _HOMES = {
     "attack": "agentd.testbed.strategies:ATTACK_PLUGINS",
     "Strategy": "agentd.testbed.strategies:Strategy",
     "View": "agentd.testbed.strategies:View",
-    "sensor": "agentd.mission.plugins:SENSOR_PLUGINS",
+    "sensor": "agentd.mission.sensors:SENSORS",
     "SensorModel": "agentd.mission.sensors:SensorModel",
     "Sight": "agentd.mission.sensors:Sight",
 }

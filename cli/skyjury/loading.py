@@ -58,7 +58,7 @@ def with_autopilots(
         raise InputError(f"--autopilot: there is no agent {min(unknown)}; the ids are {ids}")
     if scenario.spec.inference.hypotheses != "open":
         raise InputError("--autopilot needs open hypotheses, as `skyjury import` writes them")
-    check_sources(sources, scenario.spec.earth)
+    check_sources(sources, scenario.spec.local_frame)
     for connection in {source.connection for source in live(sources).values()}:
         _probe(connection)
     logs = {agent: source for agent, source in sources.items() if source.kind == "log"}

@@ -93,7 +93,7 @@ def print_review(
     if agent is not None and agent not in mission.corridors:
         raise InputError(f"--agent {agent}: the agents on flights are {list(mission.corridors)}")
     log_source = _log_source(log)
-    track = read_track(log_source, mission.spec.earth)
+    track = read_track(log_source, mission.spec.local_frame)
     for warning in track.warnings:
         warn(warning)
     agents = mission.corridors if agent is None else [agent]

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from agentd.common.rng import KeyedRng, RandomStream
 from agentd.common.schema import ConfigSection
-from agentd.mission.coverage import FARTHEST_CELLS, Coverage
+from agentd.mission.coverage import MAX_RANGE_CELLS, Coverage
 from agentd.mission.limits import Milliseconds, Probability
 from agentd.mission.radio import SHADOWING_SIGMAS, LinkBudget, LinkTable, RadioSpec, Schedule
 from radio_emulator.events import Timeline
@@ -190,7 +190,7 @@ class ByBudget(ByRange):
         super().__init__(reaches)
         self._budget, self._cell_metres, self._rng = budget, cell_metres, rng
         farthest_metres = budget.range_metres(SHADOWING_SIGMAS * budget.shadowing_db)
-        self.usual_cells = min(farthest_metres / cell_metres, FARTHEST_CELLS)
+        self.usual_cells = min(farthest_metres / cell_metres, MAX_RANGE_CELLS)
 
     def links(self, sender: int, step: int, nodes: Neighbourhood) -> list[Link]:
         rows, distances = self._within(self.usual_cells, sender, nodes)
@@ -320,7 +320,7 @@ class Topology:
     def explain(self, sender: int, listener: int, step: int) -> Explanation:
         nodes, _ = self._surveys(step, self.timeline.revision)
         points = nodes.points
-        for node in (sender, listener) if self.radio.goes_by_distance else ():
+        for node in (sender, listener) if self.radio.uses_distance else ():
             if math.isnan(points[self._rows[node]][0]):
                 return Explanation(Drop.OUT_OF_RANGE, f"Node {node} has no position yet.")
         figures = self._propagation.explain(sender, listener, step, nodes)
@@ -338,7 +338,7 @@ class Topology:
         match link.barrier:
             case Drop.OBSTACLE:
                 terrain = self.reaches[sender].terrain
-                first, *_ = terrain.between(points[self._rows[sender]], there)
+                first, *_ = terrain.obstacles_between(points[self._rows[sender]], there)
                 return f"Obstacle {first} is between them."
             case Drop.PARTITION if conditions.partition:
                 return f"The partition of step {conditions.partition.step} is between them."

@@ -81,7 +81,7 @@ class GroundSpec(ConfigSection, frozen=True, kw_only=True):
     obstacles: Obstacles = ()
 
     @property
-    def earth(self) -> LocalFrame | None:
+    def local_frame(self) -> LocalFrame | None:
         return self.origin and LocalFrame(self.origin, self.cell_metres)
 
 
@@ -110,7 +110,7 @@ class Network(ConfigSection, frozen=True, kw_only=True, dict=True):
             raise ConfigError(("host",), f'"{self.host}" is not a name or an IP address') from None
         check_distinct([node.id for node in self.nodes], "nodes", "id")
         check_distinct([node.port or -n - 1 for n, node in enumerate(self.nodes)], "nodes", "port")
-        for key, node_id in self.radio.nodes_named():
+        for key, node_id in self.radio.named_nodes():
             check_agent(node_id, self.ids, ("radio", *key))
         for n, node in enumerate(self.nodes):
             if node.radio_range is not None:

@@ -275,7 +275,7 @@ async def emulate_network(network: Network, home: Path, announce: Callable[..., 
         if n.autopilot
     }
     trackers = AutopilotPositions(
-        sources, network.world.earth, network.world.cell_metres, network.step_seconds
+        sources, network.world.local_frame, network.world.cell_metres, network.step_seconds
     )
     for warning in trackers.warnings:
         log.warning(warning)
@@ -300,7 +300,7 @@ def medium_of(network: Network, home: Path) -> Medium:
     sky = Topology(
         radio,
         extract(Impairments, network.radio),
-        {n.id: radio.reach(n.radio_range, terrain, world.cell_metres) for n in network.nodes},
+        {n.id: radio.coverage(n.radio_range, terrain, world.cell_metres) for n in network.nodes},
         Motion(network, home, timeline).positions,
         round(network.step_seconds * 1e9),
         timeline=timeline,

@@ -164,7 +164,7 @@ def trackers_for(sources: Mapping[int, AutopilotSource], spec: MissionSpec) -> A
     """Return the trackers of a team's agents."""
     return AutopilotPositions(
         sources,
-        spec.earth,
+        spec.local_frame,
         spec.cell_metres,
         spec.step_seconds,
         on_routes={agent.id for agent in spec.agents if not agent.flight},

@@ -124,7 +124,7 @@ class StateView(ABC):
             "propagation": radio.model,
             "preset": None if radio.preset == "none" else radio.preset,
             "nodes": [
-                {"id": node, "radio_range": reach.cells if radio.goes_by_distance else None}
+                {"id": node, "radio_range": reach.cells if radio.uses_distance else None}
                 for node, reach in sky.reaches.items()
             ],
         }

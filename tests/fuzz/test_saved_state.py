@@ -36,7 +36,7 @@ def close(node, step):
     cells = {agent: vehicle.planned.at(step) for agent, vehicle in vehicles.items()}
     window = vehicles[node.id].sensor.window(cells[node.id])
     return node.update(
-        StepInput(step, cells[node.id], {j: c for j, c in cells.items() if window.holds(c)})
+        StepInput(step, cells[node.id], {j: c for j, c in cells.items() if window.contains(c)})
     )
 
 

@@ -25,7 +25,7 @@ def medium_over(points, *, obstacles=(), events=(), seed=0, cell_metres=1.0, **r
     sky = Topology(
         radio,
         extract(Impairments, table),
-        dict.fromkeys(range(len(points)), radio.reach(None, terrain, cell_metres)),
+        dict.fromkeys(range(len(points)), radio.coverage(None, terrain, cell_metres)),
         lambda step: points,
         STEP_NS,
         timeline=Timeline(build(EventSpec, event) for event in events),

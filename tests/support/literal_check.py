@@ -5,7 +5,9 @@ import math
 
 def near(a, b, reach):
     apart = math.dist(a, b) if reach.is_round else max(abs(a[0] - b[0]), abs(a[1] - b[1]))
-    return apart <= reach.cells and (reach.terrain.is_open or not reach.terrain.between(a, b))
+    return apart <= reach.cells and (
+        reach.terrain.is_open or not reach.terrain.obstacles_between(a, b)
+    )
 
 
 def cycle(*routes):
@@ -14,15 +16,15 @@ def cycle(*routes):
 
 def is_source(ours, theirs):
     for step in cycle(ours.planned, theirs.planned, theirs.suspect):
-        cells = {theirs.planned.in_lap(step), theirs.suspect.in_lap(step)}
-        here = ours.planned.in_lap(step)
-        if len(cells) == 2 and any(near(here, cell, ours.sensor.reach) for cell in cells):
+        cells = {theirs.planned.lap_cell_at(step), theirs.suspect.lap_cell_at(step)}
+        here = ours.planned.lap_cell_at(step)
+        if len(cells) == 2 and any(near(here, cell, ours.sensor.coverage) for cell in cells):
             return True
     return False
 
 
 def hears(listener, sender, step):
-    return near(listener.planned.in_lap(step), sender.planned.in_lap(step), sender.radio)
+    return near(listener.planned.lap_cell_at(step), sender.planned.lap_cell_at(step), sender.radio)
 
 
 def inboxes(scenario, listener):

@@ -37,7 +37,7 @@ class RealFlight:
         import_missions([row["mission"]] * 3, Path("team.toml"), vehicle=[row["vehicle"]])
         self._scenario = load_scenario(Path("team.toml"))
         self._track = read_track(
-            AutopilotSource("log", str(row["track"])), self._scenario.spec.earth
+            AutopilotSource("log", str(row["track"])), self._scenario.spec.local_frame
         )
         self.rows = np.array([(seconds, *position) for seconds, position in self._track.fixes])
         """Each row has the seconds, and the metres east, north and up."""

@@ -164,7 +164,7 @@ def autopilot_of(options: FieldOptions, spec: MissionSpec) -> AutopilotSource | 
             raise ValueError("name a port on the vehicles, as in udpin:14560 or /dev/ttyAMA0")
         if source.location == options.device:
             raise ValueError("that is the radio's port too")
-        if spec.world and not spec.earth:
+        if spec.world and not spec.local_frame:
             raise ValueError("the scenario does not say where its grid is; add world.origin")
     except ValueError as error:
         raise InputError(f"--autopilot {options.autopilot}: {error}") from None

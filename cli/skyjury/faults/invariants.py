@@ -185,7 +185,7 @@ ROUNDING = 1 - 2**-10  # what the compact encoding leaves of a logarithm, at the
 
 
 def period_of(mission: Mission) -> int:
-    laps = [vehicle.route.period for vehicle in mission.vehicles.values()]
+    laps = [vehicle.planned.period for vehicle in mission.vehicles.values()]
     return math.lcm(*laps, sum(phase.steps for phase in mission.spec.radio.schedule or ()) or 1)
 
 

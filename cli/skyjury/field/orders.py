@@ -41,7 +41,7 @@ def read_task(path: Path, team: MissionSpec, agent: int, handover_seconds: float
         return Task(flight=_import(path, team, present), handover_seconds=handover_seconds)
     mission = load_mission(path)
     new = _agent_in(mission, agent, str(path))
-    if (mission.earth, mission.cell_metres) != (team.earth, team.cell_metres):
+    if (mission.local_frame, mission.cell_metres) != (team.local_frame, team.cell_metres):
         raise InputError(
             f"{path}: its world.origin or world.cell_metres is not the team's, so its cells are "
             "other places; import it with the team's, or give the autopilot's own file"
@@ -65,15 +65,17 @@ def _import(path: Path, team: MissionSpec, agent: AgentSpec) -> FlightSpec:
         raise InputError(
             f"agent {agent.id} is on a route, so give a .toml mission with its new one"
         )
-    if team.earth is None:
+    if team.local_frame is None:
         raise InputError(
             f"the team's mission has no world.origin, so {path} cannot be placed in it"
         )
     file = read_mission(path)
-    file.home = team.earth.place(agent.flight.home)  # A new mission does not move a vehicle's home.
+    file.home = team.local_frame.place(
+        agent.flight.home
+    )  # A new mission does not move a vehicle's home.
     itinerary = itinerary_of(file, agent.flight.vehicle, None)
     try:
-        flight = replacement_flight(agent.flight, itinerary, team.earth)
+        flight = replacement_flight(agent.flight, itinerary, team.local_frame)
         Task(flight=flight).check(team, agent)
     except ConfigError as error:
         raise InputError(f"{path}: {error.problem}") from None

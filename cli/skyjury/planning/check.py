@@ -8,7 +8,7 @@ import numpy as np
 
 from agentd.inference.base import Convergence
 from agentd.inference.beliefs import Mask
-from agentd.mission.coverage import MOST_MEETINGS
+from agentd.mission.coverage import MAX_MEETINGS
 from agentd.mission.model import Mission
 from agentd.mission.plugins import plugin_rule, plugin_sensor, quorum_of
 from agentd.mission.spec import MissionSpec
@@ -50,7 +50,7 @@ def of_faults(mission: Mission) -> str | None:
     if not (is_plain or mission.spec.has_flights) and any(
         itertools.starmap(_may_be_cut_short, itertools.permutations(vehicles, 2))
     ):
-        return f"of two laps, only the first {MOST_MEETINGS:,} meetings were searched"
+        return f"of two laps, only the first {MAX_MEETINGS:,} meetings were searched"
     has_sources = mission.source_sets.any(axis=0).all()  # no radio makes up for their lack
     if (
         budget
@@ -63,8 +63,8 @@ def of_faults(mission: Mission) -> str | None:
 
 
 def _may_be_cut_short(ours: Vehicle, theirs: Vehicle) -> bool:
-    return ours.radio.may_miss_meetings(theirs.route, ours.route) or any(
-        ours.sensor.reach.may_miss_meetings(ours.route, seen) for seen in set(theirs.routes)
+    return ours.radio.may_miss_meetings(theirs.planned, ours.planned) or any(
+        ours.sensor.coverage.may_miss_meetings(ours.planned, seen) for seen in set(theirs.routes)
     )
 
 
@@ -163,7 +163,7 @@ def _is_slow_to_check(scenario: Scenario) -> bool:
     if scenario.spec.has_flights:
         looks = (len(scenario.spec.agents) * OUTLINE_POINTS) ** 2
         return looks * (1 + obstacles) > _QUICK_SIGHT_LINES
-    routes = [vehicle.route for vehicle in scenario.mission.vehicles.values()]
+    routes = [vehicle.planned for vehicle in scenario.mission.vehicles.values()]
     legs, steps = sum(len(r.lap) for r in routes), sum(r.period for r in routes)
     # Among obstacles, each meeting of two laps may have to be tried against each.
     sight_lines = steps**2 * obstacles

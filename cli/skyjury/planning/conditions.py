@@ -105,7 +105,7 @@ def at_one_step(mission: Mission, contacts: Mask, needed: int, search_steps: int
                 f"at its best step agent {mission.ids[i]} hears {best[inbox].min():.0f} of "
                 f"{scarcest}; SDHT needs {needed} at once"
             )
-            if cycle <= search_steps or not mission.spec.radio.goes_by_distance:
+            if cycle <= search_steps or not mission.spec.radio.uses_distance:
                 faults.append(lack)
             else:
                 doubts.append(f"{lack} (searched {search_steps:,} of {cycle:,} steps)")
@@ -113,7 +113,7 @@ def at_one_step(mission: Mission, contacts: Mask, needed: int, search_steps: int
 
 
 def _cycle(mission: Mission, senders: list[int]) -> int:
-    return math.lcm(*(mission.vehicles[mission.ids[k]].route.period for k in senders))
+    return math.lcm(*(mission.vehicles[mission.ids[k]].planned.period for k in senders))
 
 
 def _best_steps(
@@ -147,7 +147,7 @@ def _occasions(mission: Mission, senders: list[int], steps: int) -> Iterator[Mas
     at_once = max(1, min(_STEPS_AT_ONCE, 2**24 // mission.source_sets[0].size))
     for first in range(0, steps, at_once):
         batch = np.arange(first, min(first + at_once, steps))
-        tracks = np.array([vehicle.route.track(batch) for vehicle in vehicles])
+        tracks = np.array([vehicle.planned.lap_cells_at(batch) for vehicle in vehicles])
         yield vehicles[0].radio.covers(tracks, tracks[0], ranges).T
 
 

@@ -62,7 +62,7 @@ def random_routes(
 
 def random_team(like: Scenario, size: int, seed: int, world: WorldSpec | None = None) -> Scenario:
     """As `random_routes`, but passing."""
-    if like.spec.problem or not like.spec.radio.goes_by_distance:
+    if like.spec.problem or not like.spec.radio.uses_distance:
         raise NoPlan("likelihood tables and a schedule or table of links are for one team; keep it")
     if plugin_rule(like.spec) or plugin_sensor(like.spec):  # nothing can be proven of those
         inference = replace(

@@ -112,7 +112,7 @@ def with_rendezvous(scenario: Scenario) -> Scenario:
 
 def why_unplannable(spec: MissionSpec) -> str | None:
     """What it has that the search knows nothing of."""
-    if spec.problem or not spec.radio.goes_by_distance:
+    if spec.problem or not spec.radio.uses_distance:
         return "detours are not planned for likelihood tables, or a schedule or table of links"
     if spec.has_flights:
         return "detours are not planned for flights; change the missions in your ground station"

@@ -12,10 +12,10 @@ import numpy as np
 from msgspec import structs
 
 from agentd.common.geometry import Box, Cell, distance, within
+from agentd.mission.coverage import is_source
 from agentd.mission.limits import Waypoints
 from agentd.mission.routes import Route
 from agentd.mission.spec import NOWHERE, AgentSpec
-from agentd.mission.vehicle import is_source
 from radio_emulator.scenario import Scenario
 from skyjury.planning.check import can_rely_on_peers, sources_needed
 from skyjury.planning.conditions import sources_heard, spread
@@ -122,7 +122,7 @@ class Appraisal(ABC):
         self._is_open = scenario.spec.inference.hypotheses == "open"
         self._sensor_ranges = np.array([[vehicle.sensor.range] for vehicle in vehicles])
         self._radio_ranges = np.array([[vehicle.radio.cells] for vehicle in vehicles])
-        self._sights = tuple(vehicle.sensor.reach for vehicle in vehicles)
+        self._sights = tuple(vehicle.sensor.coverage for vehicle in vehicles)
         self._radios = tuple(vehicle.radio for vehicle in vehicles)
         self._sources = np.zeros((size, size), dtype=np.bool_)
         self._hears = np.zeros((size, size, occasions), dtype=np.bool_)
@@ -180,14 +180,14 @@ class InTime(Appraisal):
         self._half = min(span, _MAX_STEPS) // 2
         first = min(max(patrol.planned.lap_start for patrol in patrols), span // 4)
         self._steps = np.linspace(first, span, 2 * self._half, dtype=np.int64)
-        self._planned = np.array([patrol.planned.track(self._steps) for patrol in patrols])
-        self._suspect = np.array([patrol.suspect.track(self._steps) for patrol in patrols])
+        self._planned = np.array([patrol.planned.lap_cells_at(self._steps) for patrol in patrols])
+        self._suspect = np.array([patrol.suspect.lap_cells_at(self._steps) for patrol in patrols])
         self._at_once = scenario.spec.inference.algorithm == "sdht"
         super().__init__(scenario, patrols, self._half if self._at_once else 1)
 
     def _review(self, agent: int) -> None:
-        self._planned[agent] = self.patrols[agent].planned.track(self._steps)
-        self._suspect[agent] = self.patrols[agent].suspect.track(self._steps)
+        self._planned[agent] = self.patrols[agent].planned.lap_cells_at(self._steps)
+        self._suspect[agent] = self.patrols[agent].suspect.lap_cells_at(self._steps)
         half, reach = self._half, self._sensor_ranges
         planned = self._planned[:, :half]
         suspect = planned if self._is_open else self._suspect[:, :half]
@@ -217,11 +217,11 @@ class InTheLimit(Appraisal):
                 ours, theirs = self.patrols[i].planned, self.patrols[j]
                 sight, call = self._sights[i], self._radios[j]
                 self._sources[i, j] = (
-                    sight.ever_joins(ours, theirs.planned)
+                    sight.ever_covers(ours, theirs.planned)
                     if self._is_open
                     else is_source(ours, sight, theirs.planned, theirs.suspect)
                 )
-                self._hears[i, j] = call.ever_joins(ours, theirs.planned)
+                self._hears[i, j] = call.ever_covers(ours, theirs.planned)
 
 
 # MERGED:
@@ -263,10 +263,10 @@ def _best_detour(present: Appraisal, rng: np.random.Generator) -> Appraisal | No
 def _somewhere_useful(patrols: list[Patrol], patrol: Patrol, rng: np.random.Generator) -> Cell:
     """A cell of anyone's lap, or one on the way there from this agent's."""
     routes = patrol.planned, patrols[rng.integers(len(patrols))].planned
-    ours, theirs = (route.in_lap(int(rng.integers(route.period))) for route in routes)
+    ours, theirs = (route.lap_cell_at(int(rng.integers(route.period))) for route in routes)
     if rng.random() < _STRAIGHT_THERE:
         return theirs
-    xs, ys = Box.spanning(ours, theirs, margin=1).overlap(Box(*map(range, patrol.grid_size)))
+    xs, ys = Box.spanning(ours, theirs, margin=1).intersection(Box(*map(range, patrol.grid_size)))
     return xs[rng.integers(len(xs))], ys[rng.integers(len(ys))]
 
 

@@ -153,7 +153,7 @@ def sensor(setup: RunSetup) -> Chart:
         strayed(observer, offset, setup.spec.grid_size)
         for offset in ((step, step), (-1, step // 2))
     )
-    view = model.window(observer).overlap(Box.spanning(observer, observer, _WIDEST_VIEW))
+    view = model.window(observer).intersection(Box.spanning(observer, observer, _WIDEST_VIEW))
     cells = [(x, y) for y, x in itertools.product(view.ys, view.xs)]
     logs = np.array(
         [[model.log_likelihood(observer, cell, q) for q in (suspect, planned)] for cell in cells]
@@ -349,6 +349,6 @@ def _range_keys(whose: str, spec: MissionSpec) -> dict[str, Patch]:
     keys = {}
     if spec.sensor:
         keys["sensor"] = Patch(facecolor="#00000014", linewidth=0, label=f"{whose}sensor")
-    if spec.radio.goes_by_distance:
+    if spec.radio.uses_distance:
         keys["radio"] = Patch(facecolor="none", edgecolor="0.55", lw=0.7, label=f"{whose}radio")
     return keys

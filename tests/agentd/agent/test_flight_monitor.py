@@ -95,7 +95,7 @@ def test_the_likelihood_ratio_of_an_honest_vehicle_has_a_mean_of_at_most_one(age
         if age_steps is not None:
             claim = Claim(step - age_steps, world.position_in_metres(1, step - age_steps))
         truth, claim_check = np.array([world.position(1, step)]), ClaimCheck(scenario.mission, 0, 1)
-        readings = (model.read(cell, truth, rng) for _ in range(300))
+        readings = (model.draw(cell, truth, rng) for _ in range(300))
         samples = (SensorSample(step, cell, 30, {1: seen[0]} if seen else {}) for seen in readings)
         assert (
             np.mean(

@@ -49,7 +49,8 @@ def test_five_daemons_with_autopilots_and_no_sensor_reach_the_right_verdicts(sta
 
     def track(start, *points):
         return [
-            (start + at, *scenario.spec.earth.place((x / 10, y / 10)), z) for at, x, y, z in points
+            (start + at, *scenario.spec.local_frame.place((x / 10, y / 10)), z)
+            for at, x, y, z in points
         ]
 
     vehicles = []
@@ -126,7 +127,7 @@ def test_a_traitor_that_lies_in_its_claims_is_caught_by_posted_readings(stack, l
 def test_the_api_takes_a_position_with_its_altitude_and_streams_each_status(stack):
     fleet = Fleet(stack, scenario=(scenario := team(BRISK, {"steps": 4000})))
     fleet.start([0])
-    latitude, longitude = scenario.spec.earth.place((10, 14))
+    latitude, longitude = scenario.spec.local_frame.place((10, 14))
     for position, metres in (
         ({"lat": latitude, "lon": longitude, "rel_alt": 2, "alt": 55}, [100, 140, 2]),
         ({"x": -50, "y": 100}, [-50, 100, None]),

@@ -29,12 +29,12 @@ def test_the_local_evidence_is_the_cusum_of_the_equations():
         t, here, window = record.step, record.position, sensor.window(record.position)
         for j, vehicle in vehicles.items():
             due, reading = vehicle.planned.at(t), record.observation.get(j)
-            shows = 0.5 if window.holds(due) else 0.2
+            shows = 0.5 if window.contains(due) else 0.2
             if reading:
                 off = (0.02 + 0.98 * shows) / window.area
                 on = math.exp(sensor.log_likelihood(here, reading, due))
             else:
-                off, on = 0.98 * (1 - shows), 0.98 * (0.1 if window.holds(due) else 1)
+                off, on = 0.98 * (1 - shows), 0.98 * (0.1 if window.contains(due) else 1)
             gain = off / on if scenario.mission.watches(4, j) else 1
             ratios[j] = max(ratios[j], 1 / (t * (t + 1))) * gain
         assert_allclose(record.log_local, np.minimum(0, -np.log(ratios)), atol=1e-9)

@@ -1,12 +1,13 @@
+"""Routes and their meetings, compared with a slow second version that walks every cell."""
+
 import math
 import runpy
 
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from agentd.mission.coverage import Coverage
+from agentd.mission.coverage import Coverage, is_source
 from agentd.mission.routes import PositionTable, Route, meetings
-from agentd.mission.vehicle import is_source
 from support.programs import ROOT
 from support.scenarios import bundled
 
@@ -15,7 +16,7 @@ literal = runpy.run_path(ROOT / "tools/verify_trace.py")
 
 cells = st.tuples(st.integers(0, 6), st.integers(0, 6))
 waypoints = st.lists(cells, min_size=1, max_size=3)
-reaches = st.integers(0, 2)
+ranges = st.integers(0, 2)
 
 
 def test_a_route_flies_x_then_y_from_its_start_and_round_for_ever():
@@ -35,29 +36,29 @@ def test_legs_give_the_same_cells_as_walking(start, points):
     assert [fast.at(step) for step in range(80)] == [slow.at(step) for step in range(80)]
 
 
-@given(cells, waypoints, cells, waypoints, reaches)
-def test_meetings_are_those_found_by_walking_both_laps(start_a, a, start_b, b, reach):
+@given(cells, waypoints, cells, waypoints, ranges)
+def test_meetings_are_those_found_by_walking_both_laps(start_a, a, start_b, b, radius):
     a, b = Route(start_a, a), Route(start_b, b)
     period = math.lcm(a.period, b.period)
-    walked = [s for s in range(20, 20 + period) if literal["within"](a.at(s), b.at(s), reach)]
-    assert sorted(meetings(a, b, reach)) == sorted(step % period for step in walked)
+    walked = [s for s in range(20, 20 + period) if literal["within"](a.at(s), b.at(s), radius)]
+    assert sorted(meetings(a, b, radius)) == sorted(step % period for step in walked)
 
 
 @settings(max_examples=400)
-@given(cells, waypoints, cells, waypoints, waypoints, reaches)
-def test_sources_are_those_found_by_walking_all_three_laps(home, own, start, plan, suspect, reach):
+@given(cells, waypoints, cells, waypoints, waypoints, ranges)
+def test_sources_are_those_found_by_walking_all_three_laps(home, own, start, plan, suspect, radius):
     mission = literal["Mission"](
         {
             "world": {"size": [7, 7]},
             "inference": {"f": 0},
-            "sensor": {"range": reach},
+            "sensor": {"range": radius},
             "agents": [
                 {"id": 0, "start": home, "route": own, "suspect_route": own},
                 {"id": 1, "start": start, "route": plan, "suspect_route": suspect},
             ],
         }
     )
-    found = is_source(Route(home, own), Coverage(reach), Route(start, plan), Route(start, suspect))
+    found = is_source(Route(home, own), Coverage(radius), Route(start, plan), Route(start, suspect))
     assert found == (0 in mission.sources(1))
 
 
@@ -76,7 +77,9 @@ def test_the_legs_apart_from_a_route_of_the_same_period_hold_every_step_that_dif
     theirs = Route(start, [*points, a, (a[0], b[1]), b, a])  # the other way round a corner
     kept = {step: leg.at(step) for leg in ours.legs_apart_from(theirs) for step in leg.steps}
     lap = {step: ours.at(step) for leg in ours.lap for step in leg.steps}
-    assert {s: cell for s, cell in lap.items() if cell != theirs.in_lap(s)}.items() <= kept.items()
+    assert {
+        s: cell for s, cell in lap.items() if cell != theirs.lap_cell_at(s)
+    }.items() <= kept.items()
     assert kept.items() <= lap.items()
     assert list(ours.legs_apart_from(ours)) == []
 
@@ -93,10 +96,12 @@ def test_an_agent_is_its_own_source_only_if_it_observes_itself():
 
 
 @given(
-    st.lists(st.builds(Route, cells, waypoints) | st.builds(Route.of_cells, waypoints), min_size=1),
+    st.lists(
+        st.builds(Route, cells, waypoints) | st.builds(Route.from_cells, waypoints), min_size=1
+    ),
     st.lists(st.integers(0, 40) | st.integers(0, 10**9), min_size=1),
 )
-def test_a_timetable_has_each_route_where_it_is_in_any_order_of_steps(routes, steps):
-    timetable = PositionTable(routes)
+def test_a_position_table_has_each_route_where_it_is_in_any_order_of_steps(routes, steps):
+    table = PositionTable(routes)
     for step in steps:
-        assert timetable.at(step).tolist() == [list(route.at(step)) for route in routes]
+        assert table.at(step).tolist() == [list(route.at(step)) for route in routes]

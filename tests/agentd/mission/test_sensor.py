@@ -1,3 +1,5 @@
+"""A sensor draws its readings as it scores them, and is added in one place."""
+
 import itertools
 import math
 from collections import Counter
@@ -5,11 +7,14 @@ from collections import Counter
 import numpy as np
 import pytest
 
+import skyjury
 from agentd.common.geometry import Box
-from agentd.mission.sensors import Sensor
+from agentd.mission.coverage import Coverage
+from agentd.mission.sensors import SENSORS, GaussianSensor, Sensor
+from radio_emulator.world import World
 
 GRID = Box(range(10), range(10))
-POSITION = (1, 8)  # the window is cut off on two sides
+POSITION = (1, 8)  # The grid cuts the window off on two sides.
 cases = pytest.mark.parametrize(
     ("miss", "clutter", "vehicle"),
     [(*noise, vehicle) for noise in [(0, 0), (0.2, 0.1), (1, 1)] for vehicle in [(3, 9), (8, 1)]],
@@ -27,25 +32,71 @@ def likelihoods(sensor, vehicle):
 
 @cases
 def test_the_likelihoods_of_all_readings_sum_to_one(miss, clutter, vehicle):
-    sensor = Sensor(GRID, 3, 1.5, miss, clutter)
+    sensor = GaussianSensor(GRID, 3, 1.5, miss, clutter)
     assert sum(likelihoods(sensor, vehicle).values()) == pytest.approx(1)
 
 
 @cases
 def test_readings_are_drawn_as_often_as_their_likelihoods_say(miss, clutter, vehicle):
-    sensor, draws = Sensor(GRID, 3, 1.5, miss, clutter), 10_000
-    readings = sensor.read(POSITION, np.tile(vehicle, (draws, 1)), np.random.default_rng(0))
+    sensor, draws = GaussianSensor(GRID, 3, 1.5, miss, clutter), 10_000
+    readings = sensor.draw(POSITION, np.tile(vehicle, (draws, 1)), np.random.default_rng(0))
     counts = Counter(readings.get(row) for row in range(draws))
     for reading, p in likelihoods(sensor, vehicle).items():
         assert abs(counts[reading] - draws * p) <= 4.5 * math.sqrt(draws * p * (1 - p)), reading
 
 
 def test_range_three_is_a_square_of_seven_cut_off_at_the_edge():
-    sensor = Sensor(GRID, 3, 1.0, 0, 0)
+    sensor = GaussianSensor(GRID, 3, 1.0, 0, 0)
     assert sensor.window((5, 5)).area == 49
     assert sensor.window(POSITION) == Box(range(5), range(5, 10))
 
 
 def test_a_reading_far_out_in_the_gaussians_tail_is_unlikely_but_possible():
-    sensor = Sensor(Box(range(5000), range(5000)), 1000, 0.5, 0, 0)
+    sensor = GaussianSensor(Box(range(5000), range(5000)), 1000, 0.5, 0, 0)
     assert sensor.log_likelihood((1000, 1000), (0, 1000), (2000, 1000)) == pytest.approx(-8e6)
+
+
+def test_one_class_adds_a_bundled_sensor(monkeypatch):
+    monkeypatch.setattr(SENSORS, "_classes", dict(SENSORS._classes))
+    monkeypatch.setattr(SENSORS, "_reserved", list(SENSORS._reserved))
+
+    @SENSORS.bundled("exact")
+    class ExactSensor(Sensor):
+        """It reads the true cell of every vehicle within a disc."""
+
+        @property
+        def coverage(self):
+            return Coverage(self.range, is_round=True, terrain=self.terrain)
+
+        def draw(self, observer, vehicles, rng):
+            rows = np.flatnonzero(self.covers(observer, vehicles)).tolist()
+            return {row: tuple(vehicles[row].tolist()) for row in rows}
+
+        def log_likelihood_of_nothing(self, observer, vehicles):
+            return np.where(self.covers(observer, vehicles), -np.inf, 0.0)
+
+        def log_likelihoods(self, observer, readings, vehicles):
+            return np.where((readings[:, np.newaxis] == vehicles).all(axis=2), 0.0, -np.inf)
+
+    scenario = skyjury.load("five", {"sensor.model": "exact"})
+    assert all(type(v.sensor) is ExactSensor for v in scenario.mission.vehicles.values())
+
+    world = World(scenario)
+    readings = [(t, *pair) for t in range(30) for pair in world.sense(0, t).readings.items()]
+    assert readings
+    assert all(cell == world.position(agent, step) for step, agent, cell in readings)
+
+    result = skyjury.simulate(scenario)
+    assert result.summary.false_verdicts == 0
+    assert (result.belief_in_truth[-1, result.good] == 1).all()
+
+    # `check` goes by its coverage, and does not take it for a plug-in.
+    assert skyjury.check(scenario).doubts == skyjury.check("five").doubts
+    disc, square = (
+        skyjury.load("five", {"sensor.model": model, "sensor.range": 2}).mission.sources.sum()
+        for model in ("exact", "gaussian")
+    )
+    assert disc < square
+
+    with pytest.raises(ValueError, match="one of Skyjury's own"):
+        skyjury.sensor("exact")

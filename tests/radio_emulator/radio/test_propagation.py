@@ -84,7 +84,7 @@ def test_a_measured_table_gives_each_link_its_loss_and_delay_from_its_time():
 def test_lines_of_sight_agree_with_exact_fractions(a, b, obstacles):
     terrain = Terrain([ObstacleSpec(corners=corners) for corners in obstacles])
     expected = [n for n, corners in enumerate(obstacles) if crosses(a, b, corners)]
-    assert terrain.between(a, b) == expected
+    assert terrain.obstacles_between(a, b) == expected
     assert terrain.hides(a, b) == terrain.hides(b, a) == bool(expected)
 
 

@@ -75,7 +75,7 @@ def flight_of(mission, **options):
 def legs_of(mission, key="legs", **options):
     """Return the legs in short form, as in "200,0 @25 r80 optional", in metres from HOME."""
     scenario = imported(mission, **options)
-    home = scenario.spec.earth.point(HOME)
+    home = scenario.spec.local_frame.point(HOME)
     legs = []
     tables = getattr(scenario.spec.agents[0].flight, key) or ()
     for leg in [leg for table in tables for leg in getattr(table, "legs", [table])]:

@@ -80,7 +80,7 @@ def test_among_obstacles_and_with_discs_check_agrees_with_a_walk_of_every_step()
 def test_a_failure_is_claimed_unless_a_search_of_long_laps_was_cut_short(monkeypatch):
     far = "world.size=[1000, 10]", "agents.0.route=[[20, 9], [999, 9]]"
     assert check(bundled("five", *far, WALLS)).outcome == FAIL
-    monkeypatch.setattr("agentd.mission.coverage.MOST_MEETINGS", 10)
+    monkeypatch.setattr("agentd.mission.coverage.MAX_MEETINGS", 10)
     assert check(bundled("five", *far)).outcome == FAIL
     assert check(bundled("five", *far, WALLS)).outcome == NOT_PROVEN
 
