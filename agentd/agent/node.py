@@ -35,8 +35,8 @@ from agentd.inference.base import UpdateCounts
 from agentd.inference.beliefs import LogProbs
 from agentd.inference.verdicts import Verdict
 from agentd.mission.model import Mission
-from agentd.protocol.frames import ORDER_MARK, Frame, Reason, Rejected, Sortie, Writer
-from agentd.protocol.messages import Message, encode_belief
+from agentd.protocol.frames import ORDER_MARK, Frame, FrameWriter, Reason, Rejected, Sortie
+from agentd.protocol.messages import Message, MessageDecoder, encode_belief
 from agentd.protocol.pacing import StepPacer
 from agentd.protocol.receiver import Receiver, SourceAddress, SourceRateLimit
 
@@ -44,9 +44,29 @@ from agentd.protocol.receiver import Receiver, SourceAddress, SourceRateLimit
 _STORE_SECONDS, _STORE_BYTES_PER_SECOND = 1.0, 2**16
 
 
+def create_decoder(mission: Mission, sortie: Sortie, cached_frames: int = 0) -> MessageDecoder:
+    """Return a decoder of this mission's messages. The nodes in one process may share one."""
+    spec = mission.spec
+    return MessageDecoder(
+        sortie,
+        spec.radio.largest_frame_bytes,
+        mission.hypotheses.shape,
+        spec.inference.encoding,
+        mission.claim_codec,
+        cached_frames,
+    )
+
+
 class Node:
     def __init__(
-        self, mission: Mission, sortie: Sortie, agent: int, key: SigningKey, *, paced: bool = True
+        self,
+        mission: Mission,
+        sortie: Sortie,
+        agent: int,
+        key: SigningKey,
+        *,
+        paced: bool = True,
+        decoder: MessageDecoder | None = None,
     ) -> None:
         self.mission = self._first_mission = mission
         """The mission as it stands. A retask replaces it with one that has the same digest."""
@@ -63,17 +83,9 @@ class Node:
         self._store_at_step = 0
 
         spec, frame_bytes = mission.spec, mission.spec.radio.largest_frame_bytes
-        self._writer = Writer(sortie, agent, key, frame_bytes)
-        self.receiver = Receiver(
-            sortie,
-            agent,
-            mission.message_shape,
-            frame_bytes,
-            spec.steps,
-            spec.inference.encoding,
-            mission.accepted_by(agent),
-            mission.claim_codec,
-        )
+        self._writer = FrameWriter(sortie, agent, key, frame_bytes)
+        self.receiver = Receiver(decoder or create_decoder(mission, sortie), agent, spec.steps)
+        self.receiver.restrict(mission.accepted_by(agent))
         modem, peers = spec.radio.modem, len(mission.ids) - 1
         self._pacer: StepPacer | None = None
         if modem and paced:
@@ -116,7 +128,7 @@ class Node:
             self._pacer.note_neighbour(source)
         if frame.startswith(ORDER_MARK):
             self._receive_order(frame, source)
-        elif message := self.receiver.feed(frame, self.step, source):
+        elif message := self.receiver.receive(frame, self.step, source):
             self._hear(message)
 
     def take_order(self, frame: bytes) -> None:
@@ -126,7 +138,7 @@ class Node:
 
     def relay_orders(self) -> list[bytes]:
         """Return the frames of orders to send before the start, when no message goes out."""
-        self._order_budget.renew()
+        self._order_budget.reset()
         return self.orders.frames_to_send()
 
     def count_rejection(self, reason: Reason) -> None:
@@ -138,7 +150,7 @@ class Node:
         step, position, readings = inputs.step, inputs.position, inputs.readings
         unwatched, navigation = inputs.unwatched, inputs.navigation
         self.step, impossible_readings, likelihoods = step, 0, None
-        self._order_budget.renew()
+        self._order_budget.reset()
         if position is None or readings is None:
             readings = None
         else:
@@ -188,7 +200,7 @@ class Node:
                 verdicts=self.verdicts,
                 grounds=self.grounds,
                 fused_senders=[self.mission.ids[sender] for sender in algorithm.fused_senders],
-                marks=self.receiver.marks,
+                marks=self.receiver.windows,
                 evidence=None if algorithm.evidence is None else encode_belief(algorithm.evidence),
                 rule=algorithm.rule,
                 excused=self.excused,
@@ -211,7 +223,7 @@ class Node:
         for subject, first_step in orders.judged_from.items():
             self.flights.reset(self.mission, subject, first_step)
         self.step, self._shared_belief = state.step, self.estimator.outgoing_belief
-        self.receiver.marks |= state.marks
+        self.receiver.windows |= state.marks
         self.flights.restore(state.flight_status, state.deviations)
 
     def resume(self, step: int) -> int:
@@ -229,7 +241,7 @@ class Node:
         self._shared_belief, self._must_restate = self.share(self.estimator.outgoing_belief), True
         self.flights.resume(self.step)
         for sender in self.mission.accepted_by(self.id) or self.mission.ids:
-            self.receiver.marks[sender].spend_through(self.step - 1)
+            self.receiver.windows[sender].advance_to(self.step - 1)
         return self.step + 1
 
     def _receive_order(self, frame: bytes, source: SourceAddress) -> None:
@@ -262,8 +274,7 @@ class Node:
 
     def _follow_orders(self) -> None:
         self.mission = self.orders.mission
-        self.receiver.contacts = self.mission.accepted_by(self.id)
-        self.receiver.revoked = self.orders.revoked
+        self.receiver.restrict(self.mission.accepted_by(self.id), self.orders.revoked)
 
     def _hear(self, message: Message) -> None:
         if self.orders.receive_digest(message.sender, message.orders_digest):

@@ -28,7 +28,7 @@ from agentd.daemon.config import ApiConfig
 from agentd.daemon.readings import SensingError, UntimelySensingError, parse_sensing
 from agentd.daemon.status import DaemonStatus
 from agentd.protocol.frames import Reason, Rejected, vehicle_token
-from agentd.transport.http import (
+from agentd.transport.http_server import (
     errors_as_json,
     has_token,
     host_name,
@@ -37,7 +37,7 @@ from agentd.transport.http import (
     json_reply,
     serving,
 )
-from agentd.transport.udp import Address, listening_on
+from agentd.transport.link import Address, listening_on
 
 _REQUESTS_PER_SECOND = 20  # This is for each other machine.
 _MAX_HOSTS = 256

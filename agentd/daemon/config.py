@@ -30,7 +30,7 @@ from agentd.mission.plugins import check_plugins
 from agentd.mission.spec import MissionSpec
 from agentd.protocol.frames import Roster
 from agentd.transport.devices import Baud, check_serial_support
-from agentd.transport.udp import Address
+from agentd.transport.link import Address
 
 Patience = Annotated[float, Meta(ge=2, le=86_400)]
 """A time to wait, in seconds. The least is two of the emulator's heartbeats."""

@@ -39,12 +39,12 @@ from agentd.daemon.runner import Daemon, autopilot_link
 from agentd.daemon.status import DaemonStatus, OrdersView
 from agentd.daemon.storage import exclusive_lock
 from agentd.mission.model import Mission
-from agentd.protocol.frames import ORDER_MARK
-from agentd.protocol.messages import is_beacon
+from agentd.protocol.frames import ORDER_MARK, is_beacon
 from agentd.protocol.receiver import SourceAddress
 from agentd.transport.broadcast import BroadcastTransport, NetworkBroadcast, SerialBroadcast
 from agentd.transport.http import HttpLink
-from agentd.transport.udp import Address, MulticastLink, UdpLink
+from agentd.transport.link import Address
+from agentd.transport.udp import MulticastLink, UdpLink
 
 if TYPE_CHECKING:
     from agentd.mavlink.autopilot import Autopilot

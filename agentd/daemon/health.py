@@ -22,8 +22,7 @@ from agentd.daemon.config import Setup
 from agentd.daemon.readiness import IMPOSSIBLE_READINGS, PeerTable, ReadinessInputs
 from agentd.daemon.readings import SensingError, locate
 from agentd.daemon.status import DaemonStatus
-from agentd.protocol.frames import TAG_BYTES, Rejected
-from agentd.protocol.messages import Beacon, write_beacon
+from agentd.protocol.frames import TAG_BYTES, Beacon, Rejected, write_beacon
 from agentd.protocol.receiver import SourceAddress
 from agentd.transport.broadcast import BroadcastTransport
 
@@ -169,7 +168,7 @@ class HealthMonitor:
                 0
             )  # This lets the sortie be set, so that the first beacon names it.
             self.adjust_clock()
-            self._transport.announce(write_beacon(self._beacon(), self._setup.key))
+            self._transport.send_beacon(write_beacon(self._beacon(), self._setup.key))
             self._warn_of_faults()
             await asyncio.sleep(_BEACON_SECONDS)
 

@@ -27,8 +27,7 @@ from agentd.daemon.api_types import (
 )
 from agentd.mission.model import Mission
 from agentd.mission.plugins import peers_needed
-from agentd.protocol.frames import Reason, Rejected, Roster
-from agentd.protocol.messages import Beacon, read_beacon
+from agentd.protocol.frames import Beacon, Reason, Rejected, Roster, read_beacon
 from agentd.protocol.receiver import SourceAddress, SourceRateLimit
 
 IMPOSSIBLE_READINGS = (
@@ -68,7 +67,7 @@ class PeerTable:
         """Take a beacon's frame. Raise Rejected if it is bad, or its source sends too many."""
         if (second := now_ns // 10**9) != self._rate_limit_second:
             self._rate_limit_second = second
-            self._rate_limit.renew()
+            self._rate_limit.reset()
         if not self._rate_limit.allows(source):
             raise Rejected(Reason.FLOOD)
         self._rate_limit.charge(source)

@@ -30,8 +30,15 @@ from agentd.daemon.status import DaemonStatus
 from agentd.inference.verdicts import Verdict
 from agentd.protocol.frames import Reason, Rejected
 from agentd.protocol.messages import encoded_bytes
+from agentd.protocol.pacing import MessageId
 from agentd.protocol.receiver import SourceAddress
-from agentd.testbed.client import Applicant, EmulatorClient, Joined, NetworkClient
+from agentd.testbed.client import (
+    Connector,
+    EmulatorClient,
+    Joined,
+    NetworkConnector,
+    SerialConnector,
+)
 from agentd.testbed.clock import MissionClock
 from agentd.testbed.messages import (
     End,
@@ -39,14 +46,15 @@ from agentd.testbed.messages import (
     Kill,
     LogLine,
     OrderFrames,
+    ReceivedFrame,
     Resume,
     Start,
     StepReport,
-    TunnelledFrame,
+    TransmittedFrame,
 )
 from agentd.testbed.session import ChannelClosed, ChannelLost, TestbedSession
 from agentd.transport.broadcast import BroadcastTransport
-from agentd.transport.udp import Address
+from agentd.transport.link import Address
 
 _MAX_UNACKED_BYTES = 32 * 2**20
 _BELIEFS_PER_REPORT = 4  # A report holds at most the local, actual, evidence and suspicion.
@@ -72,41 +80,46 @@ async def run_testbed(setup: Setup) -> None:
 
             own_radio = create_transport(setup.own_radio, setup.mission, "own_radio")
             await stack.enter_async_context(own_radio.open(receive))
-        applicant = await stack.enter_async_context(
-            create_client(setup).applicant(
-                setup.agent, setup.mission.digest, setup.roster.digest, own_radio is not None
-            )
-        )
+        client = create_client(setup)
+        await stack.enter_async_context(client.open())
         if setup.api:
             from agentd.daemon.api import serve_api
 
-            readiness = partial(_readiness, applicant)
+            readiness = partial(_readiness, client)
             await stack.enter_async_context(serve_api(setup.api, setup.key, status, readiness))
 
-        joined = await applicant.join()
+        joined = await client.join()
         while joined:
             runner = _TestbedRunner(setup, joined.start, status, own_radio)
-            joined = await runner.run(joined, applicant)
+            joined = await runner.run(joined, client)
 
 
 def create_client(setup: Setup) -> EmulatorClient:
     """Return the client that reaches the emulator, over a network or a serial line."""
     emulator, link = setup.emulator, setup.link
     assert emulator is not None
-    waits = (emulator.join_seconds, emulator.patience_seconds)
+    connector: Connector
     if link.device and link.baud:
-        from agentd.testbed.serial_client import SerialClient  # It needs the serial extra.
+        connector = SerialConnector(Path(link.device), link.baud)
+    else:
+        assert emulator.address is not None
+        listen = Address.parse(link.listen) if link.listen else None
+        connector = NetworkConnector(Address.parse(emulator.address), link.transport, listen)
+    return EmulatorClient(
+        connector,
+        agent=setup.agent,
+        token=emulator.token,
+        mission_digest=setup.mission.digest,
+        roster_digest=setup.roster.digest,
+        join_seconds=emulator.join_seconds,
+        patience_seconds=emulator.patience_seconds,
+        has_own_radio=setup.own_radio is not None,
+    )
 
-        return SerialClient(Path(link.device), link.baud, emulator.token, *waits)
-    assert emulator.address is not None
-    address = Address.parse(emulator.address)
-    listen = Address.parse(link.listen) if link.listen else None
-    return NetworkClient(address, emulator.token, link.transport, listen, *waits)
 
-
-def _readiness(applicant: Applicant) -> Readiness:
-    detail = "has given it a place" if applicant.has_joined else "has not given it a place"
-    check = Check(applicant.has_joined, f"{applicant.feed.emulator} {detail}")
+def _readiness(client: EmulatorClient) -> Readiness:
+    detail = "has given it a place" if client.has_joined else "has not given it a place"
+    check = Check(client.has_joined, f"{client.connector.emulator} {detail}")
     return Readiness(checks={"emulator": check})
 
 
@@ -131,11 +144,11 @@ class _TestbedRunner:
         self._orders: list[OrderFrames] = []  # These, like the inputs, wait for their steps.
 
         # These belong to the present session.
-        self._session: TestbedSession | None = None
+        self._session: TestbedSession[ReceivedFrame] | None = None
         self._must_send_all_verdicts = False
         self._frames_on_time = 0
 
-    async def run(self, joined: Joined, applicant: Applicant) -> Joined | None:
+    async def run(self, joined: Joined, client: EmulatorClient) -> Joined | None:
         """Run to the end. Return the next run, if the emulator has come back without this one."""
         daemon, start = self._daemon, self._start
         async with daemon.running():
@@ -145,16 +158,16 @@ class _TestbedRunner:
             else:
                 daemon.resume(start.first_step)
             if not self._is_realtime:
-                return await self._serve_sessions(joined, applicant)
+                return await self._serve_sessions(joined, client)
             steps = daemon.run_steps(self._clock, self._take_input, self._broadcast)
             async with background_tasks(steps):
-                return await self._serve_sessions(joined, applicant)
+                return await self._serve_sessions(joined, client)
 
-    async def _serve_sessions(self, joined: Joined, applicant: Applicant) -> Joined | None:
+    async def _serve_sessions(self, joined: Joined, client: EmulatorClient) -> Joined | None:
         start_ns = self._start.start_ns
         while loss := await self._serve_session(*joined):
             log.warning("lost the emulator", step=self.node.step, reason=f"it {loss}")
-            rejoined = await applicant.rejoin(start_ns, loss)
+            rejoined = await client.rejoin(start_ns, loss)
             if rejoined is None or rejoined.start.start_ns != start_ns:
                 return rejoined
             joined = rejoined
@@ -168,7 +181,9 @@ class _TestbedRunner:
         if start.first_step and start.first_step > self.node.step + 1:
             self._daemon.resume(start.first_step)
 
-    async def _serve_session(self, start: Start, session: TestbedSession) -> str | None:
+    async def _serve_session(
+        self, start: Start, session: TestbedSession[ReceivedFrame]
+    ) -> str | None:
         """Handle the emulator's messages. Return how it was lost, or None at the end of the run."""
         sending_log = log_forwarder.forwarding_to(lambda line: session.channel.send(LogLine(line)))
         try:
@@ -191,13 +206,13 @@ class _TestbedRunner:
         finally:
             self._session = None
 
-    def _begin_session(self, start: Start, session: TestbedSession) -> None:
+    def _begin_session(self, start: Start, session: TestbedSession[ReceivedFrame]) -> None:
         """Resend what the emulator has missed, and send the step at which this daemon resumes."""
         self._synchronise(start)
         session.channel.on_heartbeat = self._receive_heartbeat
-        session.on_stranger = lambda: self.node.count_rejection(Reason.NOT_FROM_EMULATOR)
+        session.on_bad_ticket = lambda: self.node.count_rejection(Reason.NOT_FROM_EMULATOR)
         if start.clock == "realtime":
-            session.on_parcel = self._receive_frame
+            session.on_frame = self._receive_frame
         self._session = session
         self._must_send_all_verdicts = True
         self._frames_on_time = 0
@@ -207,7 +222,9 @@ class _TestbedRunner:
         if start.first_step is not None:
             session.channel.send(Resume(self._daemon.first_unpublished_step))
 
-    async def _receive_input(self, inputs: StepInput, session: TestbedSession) -> None:
+    async def _receive_input(
+        self, inputs: StepInput, session: TestbedSession[ReceivedFrame]
+    ) -> None:
         mission, readings = self.node.mission, inputs.readings
         objection = None if readings is None else mission.problem.observation_error(readings)
         if objection := objection or mission.excuse_error(inputs.unwatched):
@@ -217,12 +234,14 @@ class _TestbedRunner:
         elif inputs.step > self.node.step:
             self._inputs[inputs.step] = inputs
 
-    async def _step_in_lockstep(self, inputs: StepInput, session: TestbedSession) -> None:
+    async def _step_in_lockstep(
+        self, inputs: StepInput, session: TestbedSession[ReceivedFrame]
+    ) -> None:
         if inputs.step != self.node.step + 1:
             raise ChannelClosed(f"opened step {inputs.step} after step {self.node.step}")
-        await session.send_batch(self._outgoing_frames(inputs.step))
-        for tunnelled in await session.receive_batch():
-            self.node.receive(tunnelled.frame.data, source=tunnelled.serial)
+        await session.send_batch(inputs.step, self._outgoing_frames(inputs.step))
+        for received in await session.receive_batch():
+            self.node.receive(received.frame.data, source=received.transmitter)
         self._take_orders_due(inputs.step)
         self._daemon.close_step(inputs)
 
@@ -245,18 +264,20 @@ class _TestbedRunner:
             return
         outgoing = self._outgoing_frames(step)
         if self._own_radio:
-            self._own_radio.broadcast([tunnelled.frame.data for tunnelled in outgoing])
+            self._own_radio.broadcast([transmitted.frame.data for transmitted in outgoing])
         if self._session:
-            for tunnelled in outgoing:
-                self._session.send(tunnelled)
+            for transmitted in outgoing:
+                self._session.send(transmitted, MessageId(self.node.id, step))
 
-    def _outgoing_frames(self, step: int) -> list[TunnelledFrame]:
-        return [TunnelledFrame(frame, step, n) for n, frame in enumerate(self.node.broadcast(step))]
+    def _outgoing_frames(self, step: int) -> list[TransmittedFrame]:
+        return [
+            TransmittedFrame(frame, step, n) for n, frame in enumerate(self.node.broadcast(step))
+        ]
 
-    def _receive_frame(self, tunnelled: TunnelledFrame) -> None:
-        if tunnelled.step > self.node.step:
+    def _receive_frame(self, received: ReceivedFrame) -> None:
+        if received.deadline_step > self.node.step:
             self._frames_on_time += 1
-        self.node.receive(tunnelled.frame.data, source=tunnelled.serial)
+        self.node.receive(received.frame.data, source=received.transmitter)
 
     def _receive_heartbeat(self, heartbeat: Heartbeat) -> None:
         self._synchronise(heartbeat)
@@ -265,7 +286,7 @@ class _TestbedRunner:
     def _synchronise(self, message: Start | Heartbeat) -> None:
         if message.mission_ns is not None:
             self._clock.synchronise(message.mission_ns)
-            self._clock.set_pause(message.pace)
+            self._clock.set_pause(message.pause)
 
     def _report(self, finished: FinishedStep) -> None:
         self._unacked.add(finished)
@@ -278,7 +299,7 @@ class _TestbedRunner:
         if self._must_send_all_verdicts:
             report = self._unacked.with_all_verdicts(report)
             self._must_send_all_verdicts = False
-        counts = self._session.tally
+        counts = self._session.counts
         self._session.channel.send(StepReport(report, finished.late, counts, self._frames_on_time))
 
 

@@ -23,8 +23,8 @@ from agentd.mavlink.telemetry import (
     MavlinkMessage,
     PeerAddress,
 )
+from agentd.transport.link import Address
 from agentd.transport.serial import open_port
-from agentd.transport.udp import Address
 
 _CONNECT_SECONDS = 5.0
 _RECONNECT_SECONDS = 0.5

@@ -14,7 +14,7 @@ from typing import Literal
 from agentd.common.defaults import BAUD, MAX_BAUD, MIN_BAUD
 from agentd.common.errors import SkyjuryError
 from agentd.common.schema import ConfigError, suggest
-from agentd.transport.udp import Address
+from agentd.transport.link import Address
 
 SourceKind = Literal["udpin", "udpout", "tcp", "serial", "log"]
 

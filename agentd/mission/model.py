@@ -88,7 +88,7 @@ class Mission:
     def payload_bytes(self) -> int:
         """This is the largest payload of a message: a belief and, with flights, a claim."""
         belief_bytes = encoded_bytes(self.message_shape, self.spec.inference.encoding)
-        return belief_bytes + (self.claim_codec.most_bytes if self.claim_codec else 0)
+        return belief_bytes + (self.claim_codec.max_bytes if self.claim_codec else 0)
 
     @cached_property
     def prior_marginals(self) -> LogProbs:

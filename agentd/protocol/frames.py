@@ -1,7 +1,21 @@
-"""The frames that cross the air. A message is one head and, if it is large, fragments."""
+"""The signed frames that vehicles send over the radio.
+
+A message is sent as one head and, if it is too large for that, fragments. Each is a msgpack array:
+
+    head       [version, mission tag, sender, step, chunk, next hash, signature]
+    fragment   [version, sender, step, chunk, next hash]
+
+Only the head is signed. Each frame carries the hash of the next, or nil at the end, so the one
+signature covers them all and a forged fragment fits nowhere. The signature also covers the digest
+of the sortie, which is never sent, so a frame of another mission, team or start time is refused.
+
+Two other kinds of frame share the radio: beacons, which are defined here, and the operator's
+orders. Both begin with the byte 0xC1, which msgpack never uses.
+"""
 
 import hashlib
 import hmac
+import struct
 from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import StrEnum
@@ -11,11 +25,26 @@ import msgpack
 from nacl.exceptions import BadSignatureError
 from nacl.signing import SigningKey, VerifyKey
 
-# MERGED:
-# Why something that arrived was dropped. These are a peer's faults or the radio's, never ours.
+VERSION = 1
+SIGNATURE_BYTES = 64
+TAG_BYTES = 4
+HASH_BYTES = 16
+MAX_FRAME_BYTES = 65_000  # With the testbed's header, this still fits one UDP datagram.
+ORDER_MARK = b"\xc1O"
+"""The frames of the operator's orders begin with these bytes."""
+
+_PLACEHOLDER_HASH = bytes(HASH_BYTES)
+_SIGNATURE_FIELD_BYTES = len(msgpack.packb(bytes(SIGNATURE_BYTES)))
+
+_BEACON_MARK = b"\xc1"
+_BEACON_VERSION = 1
+_BEACON_FIELDS = struct.Struct(f">cBI{TAG_BYTES}s{TAG_BYTES}sqq")
+_BEACON_CONTEXT = b"skyjury beacon"
 
 
 class Reason(StrEnum):
+    """This says why a frame or a message was rejected. The manual's wire page defines each."""
+
     MALFORMED = "malformed"
     UNKNOWN_VERSION = "unknown_version"
     OTHER_MISSION = "other_mission"
@@ -33,32 +62,27 @@ class Reason(StrEnum):
 
 
 class Rejected(Exception):
+    """Something that arrived cannot be used. The fault is a peer's or the radio's, never ours."""
+
     def __init__(self, reason: Reason) -> None:
         super().__init__(reason)
         self.reason = reason
 
 
-# MERGED:
-# Signatures that hold for one mission, one team and one run.
-
-SIGNATURE_BYTES = 64
-TAG_BYTES = 4
-
-
 @dataclass(frozen=True)
 class Roster:
-    """The public keys that a team trusts."""
+    """A roster holds the public keys that a team trusts."""
 
     agents: Mapping[int, VerifyKey]
-    """Each agent's key, by id."""
+    """These are the agents' keys, by id."""
     operator: VerifyKey | None = None
-    """The key that signs orders. A team that has none takes no orders."""
+    """This key signs orders. A team that has none takes no orders."""
 
     @property
     def digest(self) -> bytes:
-        return hashlib.sha256(msgpack.packb(self.listed())).digest()
+        return hashlib.sha256(msgpack.packb(self.entries())).digest()
 
-    def listed(self) -> list[tuple[int | str, bytes]]:
+    def entries(self) -> list[tuple[int | str, bytes]]:
         """Return each owner and its key, in the order in which digests cover them."""
         agents = [(agent, bytes(self.agents[agent])) for agent in sorted(self.agents)]
         return [*agents, ("operator", bytes(self.operator))] if self.operator else [*agents]
@@ -70,7 +94,11 @@ def vehicle_token(key: SigningKey) -> str:
 
 
 class Sortie:
-    """One run of a mission by one team. Its start time names it, as no leader hands out names."""
+    """A sortie is one start of a mission by one team, and signatures hold only within it.
+
+    Its start time identifies it, since there is no leader to give out names. In the testbed the
+    emulator signs orders, and its key is passed as `operator` in place of the roster's.
+    """
 
     def __init__(
         self,
@@ -79,50 +107,33 @@ class Sortie:
         start_ns: int,
         operator: VerifyKey | None = None,
     ) -> None:
-        """In the testbed the emulator is the `operator`, in place of the roster's."""
-        self.roster, self.start_ns, self.operator = roster, start_ns, operator or roster.operator
+        self.roster = roster
+        self.start_ns = start_ns
+        self.operator = operator or roster.operator
         self.tag = mission_digest[:TAG_BYTES]
-        identity = msgpack.packb(["skyjury belief", mission_digest, roster.listed(), start_ns])
+        identity = msgpack.packb(["skyjury belief", mission_digest, roster.entries(), start_ns])
         self.digest = hashlib.sha256(identity).digest()
 
     def sign(self, key: SigningKey, data: bytes) -> bytes:
         return key.sign(self.digest + data).signature
 
     def verify(self, sender: int, data: bytes, signature: bytes) -> None:
+        """Raise Rejected unless the sender signed the data in this sortie."""
         try:
             self.roster.agents[sender].verify(self.digest + data, signature)
         except BadSignatureError:
             raise Rejected(Reason.BAD_SIGNATURE) from None
 
 
-# MERGED:
-# The frames that cross the air. A message is one head and, if it is large, fragments.
-#
-#     head       [version, mission tag, sender, step, chunk, next hash, signature]
-#     fragment   [version, sender, step, chunk, next hash]
-#
-# Only the head is signed. Each frame carries the hash of the next, or nil at the end, so the one
-# signature vouches for them all and a forged fragment fits nowhere.
-
-VERSION = 1
-HASH_BYTES = 16
-MAX_FRAME_BYTES = 65_000  # with a testbed parcel's header, still one UDP datagram
-ORDER_MARK = b"\xc1O"
-"""The frames of the operator's orders begin with this, and no msgpack value does."""
-
-_ANY_HASH = bytes(HASH_BYTES)
-_SIGNATURE_FIELD_BYTES = len(msgpack.packb(bytes(SIGNATURE_BYTES)))
-
-
 class Frame(NamedTuple):
-    """Bytes to transmit, to everyone in range or to one listener among them."""
+    """A frame is bytes to transmit, to everyone in range or to one listener among them."""
 
     data: bytes
     listener: int | None = None
 
 
 class Head(NamedTuple):
-    """The first frame of a message. Its signature has been verified."""
+    """A head is the first frame of a message. Its signature has been verified."""
 
     sender: int
     step: int
@@ -131,7 +142,7 @@ class Head(NamedTuple):
 
 
 class Fragment(NamedTuple):
-    """A later frame. Nothing in it is trusted until a verified frame names its hash."""
+    """A fragment is a later frame. It is not trusted until a verified frame names its hash."""
 
     sender: int
     step: int
@@ -140,31 +151,37 @@ class Fragment(NamedTuple):
     hash: bytes
 
 
-class Writer:
+class FrameWriter:
+    """This cuts one sender's messages into frames of at most `frame_bytes`, and signs them."""
+
     def __init__(self, sortie: Sortie, sender: int, key: SigningKey, frame_bytes: int) -> None:
-        self._sortie, self._sender, self._key = sortie, sender, key
+        self._sortie = sortie
+        self._sender = sender
+        self.key = key
         self._frame_bytes = frame_bytes
 
     def write(self, step: int, payload: bytes) -> list[bytes]:
-        """The frames of one message, in the order to send them."""
+        """Return the frames of one message, in the order in which to send them."""
         first, *rest = _split(payload, self._sender, step, self._frame_bytes)
-        frames: list[bytes] = []
+        fragments: list[bytes] = []
         next_hash = None
         for chunk in reversed(rest):
-            frames.append(_pack_fragment(self._sender, step, chunk, next_hash))
-            next_hash = _hash(frames[-1])
-        blank = _pack_head(self._sortie.tag, self._sender, step, first, next_hash)
-        signature = self._sortie.sign(self._key, blank[:-_SIGNATURE_FIELD_BYTES])
-        return [blank[:-SIGNATURE_BYTES] + signature, *reversed(frames)]
+            fragments.append(_pack_fragment(self._sender, step, chunk, next_hash))
+            next_hash = _hash(fragments[-1])
+        unsigned = _pack_head(self._sortie.tag, self._sender, step, first, next_hash)
+        signature = self._sortie.sign(self.key, unsigned[:-_SIGNATURE_FIELD_BYTES])
+        return [unsigned[:-SIGNATURE_BYTES] + signature, *reversed(fragments)]
 
 
-class Reader:
-    """Parses and verifies single frames."""
+class FrameReader:
+    """This parses single frames, and verifies the signatures of heads."""
 
     def __init__(self, sortie: Sortie, frame_bytes: int) -> None:
-        self._sortie, self._frame_bytes = sortie, frame_bytes
+        self._sortie = sortie
+        self._frame_bytes = frame_bytes
 
     def read(self, frame: bytes) -> Head | Fragment:
+        """Return what the frame holds, or raise Rejected."""
         if len(frame) > self._frame_bytes:
             raise Rejected(Reason.MALFORMED)
         match _unpack(frame):
@@ -182,7 +199,7 @@ class Reader:
         raise Rejected(Reason.MALFORMED)
 
     def _check(self, sender: object, step: object, next_hash: object) -> None:
-        # `type`, not `isinstance`: true would pass for agent 1.
+        # With `isinstance`, True would pass for agent 1.
         if type(sender) is not int or type(step) is not int or step < 0:
             raise Rejected(Reason.MALFORMED)
         if next_hash is not None and not _is_hash(next_hash):
@@ -192,36 +209,44 @@ class Reader:
 
 
 def smallest_frame_bytes(sender: int, step: int) -> int:
-    """The size of a head that carries none of its message's payload."""
-    return len(_pack_head(bytes(TAG_BYTES), sender, step, b"", _ANY_HASH))
+    """Return the size of a head that carries none of its message's payload."""
+    return len(_pack_head(bytes(TAG_BYTES), sender, step, b"", _PLACEHOLDER_HASH))
 
 
 def count_fragments(payload_bytes: int, sender: int, step: int, frame_bytes: int) -> int:
+    """Return how many fragments follow the head of a message."""
     return len(_split(bytes(payload_bytes), sender, step, frame_bytes)) - 1
 
 
 def frame_sizes(payload_bytes: int, sender: int, step: int, frame_bytes: int) -> list[int]:
-    """Of each frame of a message."""
+    """Return the size in bytes of each frame of a message."""
     chunks = _split(bytes(payload_bytes), sender, step, frame_bytes)
-    (first, its_next), *rest = zip(chunks, [*[_ANY_HASH] * (len(chunks) - 1), None], strict=True)
-    head = _pack_head(bytes(TAG_BYTES), sender, step, first, its_next)
-    return [len(head), *(len(_pack_fragment(sender, step, *fragment)) for fragment in rest)]
+    sizes = []
+    for index, chunk in enumerate(chunks):
+        next_hash = _PLACEHOLDER_HASH if index + 1 < len(chunks) else None
+        if index == 0:
+            sizes.append(len(_pack_head(bytes(TAG_BYTES), sender, step, chunk, next_hash)))
+        else:
+            sizes.append(len(_pack_fragment(sender, step, chunk, next_hash)))
+    return sizes
 
 
 def _split(payload: bytes, sender: int, step: int, frame_bytes: int) -> list[bytes]:
+    """Return the chunk of the head, and then that of each fragment."""
+
     def room(empty_frame_bytes: int) -> int:
         spare = frame_bytes - empty_frame_bytes
-        return spare if spare <= 0xFF else spare - 1  # a longer chunk has a two-byte length
+        return spare if spare <= 0xFF else spare - 1  # A longer chunk has a two-byte length.
 
     if len(payload) <= room(len(_pack_head(bytes(TAG_BYTES), sender, step, b"", None))):
         return [payload]
     first = room(smallest_frame_bytes(sender, step))
-    later = room(len(_pack_fragment(sender, step, b"", _ANY_HASH)))
+    later = room(len(_pack_fragment(sender, step, b"", _PLACEHOLDER_HASH)))
     return [payload[:first], *(payload[n : n + later] for n in range(first, len(payload), later))]
 
 
 def _pack_head(tag: bytes, sender: int, step: int, chunk: bytes, next_hash: bytes | None) -> bytes:
-    """A head with zeros in place of its signature."""
+    """Return a head with zeros in place of its signature."""
     return bytes(
         msgpack.packb([VERSION, tag, sender, step, chunk, next_hash, bytes(SIGNATURE_BYTES)])
     )
@@ -232,8 +257,9 @@ def _pack_fragment(sender: int, step: int, chunk: bytes, next_hash: bytes | None
 
 
 def _unpack(frame: bytes) -> list[Any]:
-    """The fields after the version. Without limits, nested headers alone would take megabytes."""
+    """Return the fields that follow the version."""
     try:
+        # Without these limits, a frame of nested array headers would allocate megabytes.
         fields = msgpack.unpackb(
             frame, max_array_len=16, max_map_len=0, max_str_len=0, max_ext_len=0
         )
@@ -252,3 +278,46 @@ def _is_hash(field: object) -> bool:
 
 def _hash(frame: bytes) -> bytes:
     return hashlib.sha256(frame).digest()[:HASH_BYTES]
+
+
+class Beacon(NamedTuple):
+    """A beacon announces a vehicle in the field, before and during a sortie. It has no belief.
+
+    Its signature leaves out the sortie, so that it still verifies when the sender has another
+    mission, roster or start time, and the receiver can report the difference.
+    """
+
+    sender: int
+    mission_tag: bytes
+    roster_tag: bytes
+    start_ns: int
+    """This is the sortie's start in Unix nanoseconds, or 0 if none is set."""
+    clock_ns: int
+
+
+def is_beacon(frame: bytes) -> bool:
+    return frame.startswith(_BEACON_MARK) and not frame.startswith(ORDER_MARK)
+
+
+def write_beacon(beacon: Beacon, key: SigningKey) -> bytes:
+    body = _BEACON_FIELDS.pack(_BEACON_MARK, _BEACON_VERSION, *beacon)
+    return body + key.sign(_BEACON_CONTEXT + body).signature
+
+
+def read_beacon(frame: bytes, roster: Roster) -> Beacon:
+    """Return the beacon if an agent of the roster signed it, or raise Rejected."""
+    if len(frame) < 2 or not is_beacon(frame):
+        raise Rejected(Reason.MALFORMED)
+    if frame[1] != _BEACON_VERSION:
+        raise Rejected(Reason.UNKNOWN_VERSION)
+    if len(frame) != _BEACON_FIELDS.size + SIGNATURE_BYTES:
+        raise Rejected(Reason.MALFORMED)
+    body, signature = frame[:-SIGNATURE_BYTES], frame[-SIGNATURE_BYTES:]
+    beacon = Beacon(*_BEACON_FIELDS.unpack(body)[2:])
+    if beacon.sender not in roster.agents:
+        raise Rejected(Reason.UNKNOWN_SENDER)
+    try:
+        roster.agents[beacon.sender].verify(_BEACON_CONTEXT + body, signature)
+    except BadSignatureError:
+        raise Rejected(Reason.BAD_SIGNATURE) from None
+    return beacon

@@ -1,101 +1,98 @@
-"""A vehicle's "here I am", sent in the field before and during a sortie. It carries no belief."""
+"""What a message holds, and how its payload is encoded.
+
+A payload has up to four parts, all covered by the message's signature. Numbers are little-endian.
+
+    belief       its logarithms, as IEEE binary64 or, when compact, as binary16
+    claim        x, y and z in metres as binary32, then its age in steps        13 bytes
+    deviations   the subject's row, kind, direction, leg, metres and seconds    12 bytes each
+    orders       the digest of the orders that the sender holds, if any         7 bytes
+
+The claim and the deviations are there only in a mission that has flights. The claim is the
+sender's own position: x and y are NaN if it has none, and z is NaN if it has no altitude. A
+deviation only explains one of the sender's accusations, and is never evidence.
+
+The digest of the orders is the only optional part with an odd size, so the payload's length shows
+whether it is there.
+"""
 
 import math
 import struct
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from enum import IntEnum
+from functools import lru_cache
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from msgspec import Struct
-from nacl.exceptions import BadSignatureError
-from nacl.signing import SigningKey
 
 from agentd.common.geometry import Position
 from agentd.inference.beliefs import ZERO, LogProbs
-from agentd.protocol.frames import (
-    ORDER_MARK,
-    SIGNATURE_BYTES,
-    TAG_BYTES,
-    Fragment,
-    Head,
-    Reader,
-    Reason,
-    Rejected,
-    Roster,
-    Sortie,
-)
-
-# MERGED:
-# A belief as bytes: its logarithms, as little-endian IEEE binary64 or, when compact, binary16.
+from agentd.protocol.frames import Fragment, FrameReader, Head, Reason, Rejected, Sortie
 
 Encoding = Literal["exact", "compact"]
 
-_TYPES: dict[Encoding, np.dtype[Any]] = {"exact": np.dtype("<f8"), "compact": np.dtype("<f2")}
+MAX_METRES = 1e8
+MAX_AGE_STEPS = 255
+ORDERS_DIGEST_BYTES = 7
+
+_DTYPES: dict[Encoding, np.dtype[Any]] = {"exact": np.dtype("<f8"), "compact": np.dtype("<f2")}
 _LOWEST_COMPACT = -65504.0
+_CLAIM = struct.Struct("<fffB")
+_DEVIATION = struct.Struct("<HBBIHH")
+_MAX_UINT16 = 0xFFFF
+_MAX_UINT32 = 0xFFFF_FFFF
+_DIRECTIONS = (
+    "north", "north-east", "east", "south-east", "south", "south-west", "west", "north-west",
+)  # fmt: skip
 
 
 def encoded_bytes(shape: tuple[int, ...], encoding: Encoding = "exact") -> int:
-    return math.prod(shape) * _TYPES[encoding].itemsize
+    """Return the size of an encoded belief of this shape."""
+    return math.prod(shape) * _DTYPES[encoding].itemsize
 
 
 def encode_belief(belief: LogProbs, encoding: Encoding = "exact") -> bytes:
     values = _rounded_up(belief) if encoding == "compact" else belief
-    return values.astype(_TYPES[encoding], copy=False).tobytes()
+    return values.astype(_DTYPES[encoding], copy=False).tobytes()
 
 
 def decode_belief(payload: bytes, shape: tuple[int, ...], encoding: Encoding = "exact") -> LogProbs:
-    """The values as sent. Normalising them would undo the compact encoding's rounding up."""
+    """Return the values as they were sent, or raise Rejected.
+
+    They are not normalised, since that would undo the compact encoding's rounding up.
+    """
     if len(payload) == encoded_bytes(shape, encoding):
-        values = np.frombuffer(payload, _TYPES[encoding])
+        values = np.frombuffer(payload, _DTYPES[encoding])
         if is_belief(values, shape):
             return values.astype(np.float64, copy=False).reshape(shape)
     raise Rejected(Reason.INVALID_BELIEF)
 
 
 def is_belief(values: LogProbs, shape: tuple[int, ...]) -> bool:
-    """NaN fails too. The sum is not tested: the rules are safe against any probabilities."""
+    """Return whether there are as many values as the shape holds, with none above 0 or NaN.
+
+    The sum is not tested, because the fusion rules are safe against any probabilities.
+    """
     return values.size == math.prod(shape) and bool((values <= 0).all())
 
 
 def _rounded_up(belief: LogProbs) -> LogProbs:
-    """Never below the belief, so that no peer thinks less of the truth for the rounding."""
+    """Round up to binary16, so that rounding never lowers a peer's belief in the truth."""
     nearest = np.where(belief == ZERO, ZERO, belief.clip(min=_LOWEST_COMPACT)).astype(np.float16)
     above = np.nextafter(nearest, np.float16(0))
     return np.where(nearest < belief, above, nearest).astype(np.float64)
 
 
-# MERGED:
-# A vehicle's claim of its own position, and its reasons for accusing others, as bytes.
-#
-# In a mission that has flights, they follow the belief in the payload of every message, so the
-# message's signature covers them. All numbers are little-endian.
-#
-#     claim        x, y and z in metres as binary32, then its age in steps        13 bytes
-#     deviation    the subject's row, kind, direction, leg, metres and seconds    12 bytes each
-#
-# A vehicle that does not know its position sends NaN for x and y, and one that does not know its
-# altitude sends NaN for z. A deviation only explains an accusation. It is never evidence.
-
-MAX_METRES = 1e8
-MAX_AGE_STEPS = 255
-
-_CLAIM, _DEVIATION = struct.Struct("<fffB"), struct.Struct("<HBBIHH")
-_LARGEST_COUNT = 0xFFFF
-_DIRECTIONS = (
-    *("north", "north-east", "east", "south-east"),
-    *("south", "south-west", "west", "north-west"),
-)
-
-
 class Claim(NamedTuple):
-    """Where a vehicle's own navigation said that it was, at a step."""
+    """A claim is where a vehicle's own navigation placed it at a step."""
 
     step: int
     position: Position
 
 
 class DeviationKind(IntEnum):
+    """These are the ways in which a vehicle can deviate. The numbers are sent in messages."""
+
     BESIDE = 0
     ABOVE = 1
     BELOW = 2
@@ -105,7 +102,7 @@ class DeviationKind(IntEnum):
     NOT_SEEN = 6
 
 
-_SENTENCES = {
+_PHRASES = {
     DeviationKind.BESIDE: "{metres} {direction} of leg {leg}",
     DeviationKind.ABOVE: "{metres} above leg {leg}",
     DeviationKind.BELOW: "{metres} below leg {leg}",
@@ -117,11 +114,11 @@ _SENTENCES = {
 
 
 class Deviation(NamedTuple):
-    """How a vehicle has left its mission, or how its claims differ from what a sensor saw."""
+    """This says how a vehicle has left its mission, or how its claims differ from a reading."""
 
     kind: DeviationKind
     direction: int
-    """The nearest of the compass's eight points, counted clockwise from north."""
+    """This is the nearest of the compass's eight points, counted clockwise from north."""
     leg: int
     metres: int
     seconds: int
@@ -137,33 +134,34 @@ class Deviation(NamedTuple):
     ) -> "Deviation":
         """Round the figures to what a message can hold. `offset` points east and north."""
         direction = round(math.atan2(*offset) / math.tau * len(_DIRECTIONS)) % len(_DIRECTIONS)
-        whole_metres, whole_seconds = (round(min(n, _LARGEST_COUNT)) for n in (metres, seconds))
+        whole_metres, whole_seconds = (round(min(n, _MAX_UINT16)) for n in (metres, seconds))
         return cls(kind, direction, leg, whole_metres, whole_seconds)
 
     @property
     def fits_a_message(self) -> bool:
-        limits = len(_DIRECTIONS) - 1, 0xFFFF_FFFF, _LARGEST_COUNT, _LARGEST_COUNT
+        limits = (len(_DIRECTIONS) - 1, _MAX_UINT32, _MAX_UINT16, _MAX_UINT16)
         return all(0 <= value <= limit for value, limit in zip(self[1:], limits, strict=True))
 
     def describe(self) -> str:
         """Return a phrase such as "62 m east of leg 4 for 5 s"."""
         direction = _DIRECTIONS[self.direction]
-        metres = f"{self.metres:,} m" if self.metres < _LARGEST_COUNT else "over 65 km"
-        where = _SENTENCES[self.kind].format(metres=metres, direction=direction, leg=self.leg)
+        metres = f"{self.metres:,} m" if self.metres < _MAX_UINT16 else "over 65 km"
+        where = _PHRASES[self.kind].format(metres=metres, direction=direction, leg=self.leg)
         return f"{where} for {self.seconds:,} s"
 
 
 class ClaimCodec:
-    """Writes and reads the part of a payload that follows the belief, for one team."""
+    """This encodes and decodes the claim and the deviations in one team's messages."""
 
     def __init__(self, ids: Sequence[int], f: int) -> None:
-        self._ids, self._rows = ids, {agent: row for row, agent in enumerate(ids)}
-        self._most_deviations = min(max(1, f), len(ids))
-        self.least_bytes = _CLAIM.size
-        self.most_bytes = _CLAIM.size + self._most_deviations * _DEVIATION.size
+        self._ids = ids
+        self._rows = {agent: row for row, agent in enumerate(ids)}
+        self._max_deviations = min(max(1, f), len(ids))
+        self.min_bytes = _CLAIM.size
+        self.max_bytes = _CLAIM.size + self._max_deviations * _DEVIATION.size
 
     def encode(self, step: int, claim: Claim | None, deviations: Mapping[int, Deviation]) -> bytes:
-        """Return the bytes for the message of `step`. Of too many deviations, the last are kept."""
+        """Return the bytes for the message of `step`. If too many deviate, the last are kept."""
         if claim is None or step - claim.step > MAX_AGE_STEPS:
             data = _CLAIM.pack(math.nan, math.nan, math.nan, 0)
         else:
@@ -172,13 +170,13 @@ class ClaimCodec:
                 for axis in claim.position
             )
             data = _CLAIM.pack(*axes, step - claim.step)
-        for subject, deviation in list(deviations.items())[-self._most_deviations :]:
+        for subject, deviation in list(deviations.items())[-self._max_deviations :]:
             data += _DEVIATION.pack(self._rows[subject], *deviation)
         return data
 
     def decode(self, step: int, data: bytes) -> tuple[Claim | None, dict[int, Deviation]]:
         """Return the claim, and the deviations by subject. Raise ValueError for any other bytes."""
-        if len(data) not in range(_CLAIM.size, self.most_bytes + 1, _DEVIATION.size):
+        if len(data) not in range(_CLAIM.size, self.max_bytes + 1, _DEVIATION.size):
             raise ValueError("the length is not that of a claim and deviations")
         deviations = {}
         for row, kind, direction, *rest in _DEVIATION.iter_unpack(data[_CLAIM.size :]):
@@ -193,32 +191,28 @@ class ClaimCodec:
         return Claim(step - age, Position(x, y, None if math.isnan(z) else z)), deviations
 
 
-# MERGED:
-# What a frame says, as far as that is the same for every listener.
-
-ORDERS_DIGEST_BYTES = 7
-"""A payload ends with the digest of its sender's orders, if there are any. No value of a belief and
-no deviation takes an odd number of bytes, so the payload's length shows whether it is there."""
-
-
 class Message(Struct, frozen=True, gc=False):
-    """Authentic and valid. Whether it is fresh is for each listener to say."""
+    """A message is authentic and valid. Each receiver decides for itself whether it is fresh."""
 
     sender: int
     step: int
-    """The step of the belief, which serves as the sender's sequence number."""
+    """This is the step of the belief, which also serves as the sender's sequence number."""
     belief: LogProbs
     claim: Claim | None = None
     deviations: dict[int, Deviation] = {}
-    """Why the sender accuses each of these agents."""
+    """These say why the sender accuses each of these agents."""
     orders_digest: bytes = b""
 
 
-Piece = Message | Head | Fragment
+DecodedFrame = Message | Head | Fragment
 
 
-class Decoder:
-    """It keeps no state, so listeners in one process may share its results."""
+class MessageDecoder:
+    """This does the part of receiving that is the same for every listener.
+
+    Its results depend only on the bytes, so the listeners in one process may share one decoder.
+    With `cached_frames`, it then verifies and decodes each good frame only once for them all.
+    """
 
     def __init__(
         self,
@@ -227,86 +221,52 @@ class Decoder:
         shape: tuple[int, int],
         encoding: Encoding,
         claims: ClaimCodec | None = None,
+        cached_frames: int = 0,
     ) -> None:
-        self._claims, self._belief_bytes = claims, encoded_bytes(shape, encoding)
-        self._least_bytes = self._belief_bytes + (claims.least_bytes if claims else 0)
-        self.payload_bytes = self._belief_bytes + (claims.most_bytes if claims else 0)
-        self.payload_bytes += ORDERS_DIGEST_BYTES
-        self._reader, self._shape, self._encoding = Reader(sortie, frame_bytes), shape, encoding
+        """Expect beliefs of that shape and encoding. With `claims`, each message must hold one."""
+        self.sortie = sortie
+        self.frame_bytes = frame_bytes
+        self.decode_frame: Callable[[bytes], DecodedFrame] = (
+            lru_cache(cached_frames)(self._decode_frame) if cached_frames else self._decode_frame
+        )
+        self._reader = FrameReader(sortie, frame_bytes)
+        self._shape = shape
+        self._encoding = encoding
+        self._claims = claims
+        self._belief_bytes = encoded_bytes(shape, encoding)
+        self._min_payload_bytes = self._belief_bytes + (claims.min_bytes if claims else 0)
+        claim_bytes = claims.max_bytes if claims else 0
+        self.max_payload_bytes = self._belief_bytes + claim_bytes + ORDERS_DIGEST_BYTES
 
-    def read(self, frame: bytes) -> Piece:
-        """A whole message if this frame is one, and otherwise a piece to assemble."""
-        piece = self._reader.read(frame)
-        if isinstance(piece, Fragment) or piece.next_hash is not None:
-            return piece
+    def _decode_frame(self, frame: bytes) -> DecodedFrame:
+        """Return the message if the frame holds a whole and valid one, or else a part to assemble.
+
+        Raise Rejected if the frame itself is bad.
+        """
+        part = self._reader.read(frame)
+        if isinstance(part, Fragment) or part.next_hash is not None:
+            return part
         try:
-            return self.message(piece, piece.chunk)
-        except Rejected:  # not yet: a listener may have an earlier reason to refuse it
-            return piece
+            return self.decode_payload(part.sender, part.step, part.chunk)
+        except Rejected:
+            # The receiver may have an earlier reason to reject it, and otherwise finds this one.
+            return part
 
-    def message(self, piece: Head | Fragment, payload: bytes) -> Message:
+    def decode_payload(self, sender: int, step: int, payload: bytes) -> Message:
+        """Return the message that has this payload, or raise Rejected."""
         digest = b""
-        if (len(payload) - self._least_bytes) % 2:
+        if (len(payload) - self._min_payload_bytes) % 2:
             payload, digest = payload[:-ORDERS_DIGEST_BYTES], payload[-ORDERS_DIGEST_BYTES:]
         if self._claims is None:
-            return Message(piece.sender, piece.step, self._belief(payload), orders_digest=digest)
+            return Message(sender, step, self._decode_belief(payload), orders_digest=digest)
         try:
-            claim, deviations = self._claims.decode(piece.step, payload[self._belief_bytes :])
+            claim, deviations = self._claims.decode(step, payload[self._belief_bytes :])
         except ValueError:
             raise Rejected(Reason.INVALID_BELIEF) from None
-        belief = self._belief(payload[: self._belief_bytes])
-        return Message(piece.sender, piece.step, belief, claim, deviations, digest)
+        belief = self._decode_belief(payload[: self._belief_bytes])
+        return Message(sender, step, belief, claim, deviations, digest)
 
-    def _belief(self, data: bytes) -> LogProbs:
+    def _decode_belief(self, data: bytes) -> LogProbs:
         belief = decode_belief(data, self._shape, self._encoding)
-        belief.flags.writeable = False
+        belief.flags.writeable = False  # Several listeners may share the array.
         return belief
-
-
-# MERGED:
-# A vehicle's "here I am", sent in the field before and during a sortie. It carries no belief.
-#
-# Its signature covers only the beacon itself, so that it still verifies when the sender has another
-# mission, roster or start time, and can say so.
-
-VERSION = 1
-
-_MARK = b"\xc1"  # the one byte that msgpack never uses, so no frame of a belief begins with it
-_FIELDS = struct.Struct(f">cBI{TAG_BYTES}s{TAG_BYTES}sqq")
-_PURPOSE = b"skyjury beacon"
-
-
-class Beacon(NamedTuple):
-    sender: int
-    mission_tag: bytes
-    roster_tag: bytes
-    start_ns: int
-    """0 if none is set."""
-    clock_ns: int
-
-
-def is_beacon(frame: bytes) -> bool:
-    return frame.startswith(_MARK) and not frame.startswith(ORDER_MARK)
-
-
-def write_beacon(beacon: Beacon, key: SigningKey) -> bytes:
-    body = _FIELDS.pack(_MARK, VERSION, *beacon)
-    return body + key.sign(_PURPOSE + body).signature
-
-
-def read_beacon(frame: bytes, roster: Roster) -> Beacon:
-    if len(frame) < 2 or not is_beacon(frame):
-        raise Rejected(Reason.MALFORMED)
-    if frame[1] != VERSION:
-        raise Rejected(Reason.UNKNOWN_VERSION)
-    if len(frame) != _FIELDS.size + SIGNATURE_BYTES:
-        raise Rejected(Reason.MALFORMED)
-    body, signature = frame[: _FIELDS.size], frame[_FIELDS.size :]
-    beacon = Beacon(*_FIELDS.unpack(body)[2:])
-    if beacon.sender not in roster.agents:
-        raise Rejected(Reason.UNKNOWN_SENDER)
-    try:
-        roster.agents[beacon.sender].verify(_PURPOSE + body, signature)
-    except BadSignatureError:
-        raise Rejected(Reason.BAD_SIGNATURE) from None
-    return beacon

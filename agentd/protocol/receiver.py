@@ -1,158 +1,179 @@
-"""From whatever arrives to fresh, authentic, valid beliefs."""
+"""The receiver, which turns whatever arrives into fresh, authentic and valid messages.
+
+A frame passes four stages, and can be rejected at each:
+
+1. `SourceRateLimit` drops it unread if its source has sent too many useless frames in this step.
+2. `MessageDecoder` parses it, and verifies its signature if it is a head.
+3. The sender must be one that this agent accepts, and its `ReplayWindow` must not hold the step.
+4. If the message has several frames, the sender's `Assembler` puts them together.
+
+Anyone can send anything, so each stage has bounded work and memory. Only a message that has passed
+every stage advances the replay window, so a rejected frame can never lock a sender out.
+"""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Container, Hashable
+from collections.abc import Container, Hashable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from msgspec import Struct
 
-from agentd.protocol.frames import Fragment, Head, Reason, Rejected, Sortie, count_fragments
-from agentd.protocol.messages import ClaimCodec, Decoder, Encoding, Message, Piece
+from agentd.protocol.frames import Fragment, Head, Reason, Rejected, count_fragments
+from agentd.protocol.messages import DecodedFrame, Message, MessageDecoder
 
-# MERGED:
-# How much of a listener's work one transmitter may waste.
-#
-# The budget goes by where the link says that a frame came from, and never by the sender that it
-# names: anyone can name an honest peer, and would then be spending that peer's budget.
+MAX_STEPS_AHEAD = 64
+_NEAR_STEPS = 8
+
+_MAX_WASTED_MESSAGES = 16  # This is for one source in one step.
+_MAX_UNKNOWN_SOURCES = 512
+
+_ASSEMBLY_BYTES = 2**20  # This is for one sender's incomplete messages.
+_MIN_OPEN_MESSAGES = 4
+_MAX_OPEN_MESSAGES = 64
 
 SourceAddress = Hashable
-"""Such as an `Endpoint`. None on a line that does not say, whose speed is then the only limit."""
+"""This is where the link says that a frame came from, such as an `Endpoint`.
 
-_MESSAGES = 16
-_MOST_STRANGERS = 512
+It is None on a serial line, which has no addresses, and whose speed is then the only limit.
+"""
 
 
 class Endpoint(NamedTuple):
+    """An endpoint is the network address from which a datagram came."""
+
     host: str
     port: int | None
-    """None stands for all of the host's."""
+    """None stands for all of the host's ports."""
     is_listed: bool = False
-    """Whether the config names this host as a peer."""
+    """This is true if the config names the host as a peer."""
 
 
 class SourceRateLimit:
-    """Frames that are read are charged, and those of a good message are given back."""
+    """This limits how much of a receiver's work one source may waste between resets.
+
+    Each frame that is read is charged to its source, and the frames of a good message are refunded.
+    The limit goes by the source address and never by the sender that a frame names, since anyone
+    could name an honest peer and so use up that peer's allowance.
+    """
 
     def __init__(self, frames_per_message: int) -> None:
-        self._most_frames = _MESSAGES * frames_per_message
+        self._max_frames = _MAX_WASTED_MESSAGES * frames_per_message
         self._charged: dict[SourceAddress, int] = {}
-        self._proven: dict[int, SourceAddress] = {}  # where each sender was last heard from
-        self._spared: set[SourceAddress] = set()
+        self._last_good_source: dict[int, SourceAddress] = {}  # The key is the sender.
+        self._trusted: set[SourceAddress] = set()
 
-    def payer(self, source: SourceAddress) -> SourceAddress:
-        """Ports are free, so a host pays for all of its own that have brought no good message."""
-        if isinstance(source, Endpoint) and source not in self._spared:
+    def bucket(self, source: SourceAddress) -> SourceAddress:
+        """Return the address that is charged for this source's frames.
+
+        A host can use any number of ports, so those that have sent no good message share a bucket.
+        """
+        if isinstance(source, Endpoint) and source not in self._trusted:
             return Endpoint(source.host, None, source.is_listed)
         return source
 
     def allows(self, source: SourceAddress) -> bool:
         if not self._charged or source is None:
             return True
-        if charged := self._charged.get(self.payer(source)):
-            return charged < self._most_frames
-        is_known = source in self._spared or (isinstance(source, Endpoint) and source.is_listed)
-        return is_known or len(self._charged) < _MOST_STRANGERS
+        if charged := self._charged.get(self.bucket(source)):
+            return charged < self._max_frames
+        is_known = source in self._trusted or (isinstance(source, Endpoint) and source.is_listed)
+        return is_known or len(self._charged) < _MAX_UNKNOWN_SOURCES
 
     def charge(self, source: SourceAddress) -> None:
         if source is not None:
-            payer = self.payer(source)
-            self._charged[payer] = self._charged.get(payer, 0) + 1
+            bucket = self.bucket(source)
+            self._charged[bucket] = self._charged.get(bucket, 0) + 1
 
     def refund(self, source: SourceAddress, sender: int, frames: int) -> None:
-        self._proven[sender] = source
+        """Give back the frames of a good message, and trust its source from the next reset."""
+        self._last_good_source[sender] = source
         if self._charged:
-            payer = self.payer(source)
-            if (left := self._charged.pop(payer, 0) - frames) > 0:
-                self._charged[payer] = left
+            bucket = self.bucket(source)
+            if (left := self._charged.pop(bucket, 0) - frames) > 0:
+                self._charged[bucket] = left
 
-    def renew(self) -> None:
+    def reset(self) -> None:
         self._charged.clear()
-        self._spared = set(self._proven.values())
-
-
-# MERGED:
-# Which of one sender's steps are spent. A belief's step is its sender's sequence number.
-
-MAX_STEPS_AHEAD = 64
-_NEAR_STEPS = 8
+        self._trusted = set(self._last_good_source.values())
 
 
 class ReplayWindow(Struct, array_like=True):
-    """A step that is well ahead of ours spends only itself, and not all those before it.
+    """This records which of one sender's steps would be replays. A step is a sequence number.
 
-    Otherwise one message from a sender whose clock had jumped would lock it out until we caught up.
+    A message normally rules out its own step and all earlier ones. A message 9 to 64 steps ahead is
+    accepted, and does not advance the window. Otherwise one message from a sender whose clock had
+    jumped would lock that sender out until the receiver caught up.
     """
 
     last: int = -1
-    """This step and every earlier one."""
+    """This step and every earlier one count as seen."""
     early: set[int] = set()
+    """These later steps were accepted when they were well ahead of the receiver's own."""
 
-    def is_spent(self, step: int) -> bool:
+    def has_seen(self, step: int) -> bool:
         return step <= self.last or step in self.early
 
-    def spend(self, step: int, own_step: int) -> None:
+    def mark_seen(self, step: int, own_step: int) -> None:
         if step > own_step + _NEAR_STEPS:
             self.early.add(step)
+            # Advance only over the early steps that the receiver has passed, to keep the set small.
             step = max((early for early in self.early if early < own_step), default=-1)
-        self.spend_through(step)
+        self.advance_to(step)
 
-    def spend_through(self, step: int) -> None:
+    def advance_to(self, step: int) -> None:
+        """Count this step and every earlier one as seen."""
         if step > self.last:
             self.last = step
         if self.early:
             self.early = {early for early in self.early if early > self.last}
 
 
-# MERGED:
-# Putting one sender's messages back together, from frames in any order and in bounded memory.
-
-_BUDGET_BYTES = 2**20
-_FEWEST_OPEN, _MOST_OPEN = 4, 64
-
-
 @dataclass
 class _OpenMessage:
+    """This is the verified start of a payload, and the hash of the fragment that comes next."""
+
     payload: bytearray
     next_hash: bytes | None
 
 
 class Assembler:
-    """Keeps verified and unverified bytes apart, so that forgeries cannot push out the former.
+    """This puts one sender's messages together from frames in any order, in bounded memory.
 
-    A fragment that overtakes the frame naming its hash has to wait unverified. When there is no
-    room, the source with the most waiting gives way, so a forger pushes out only its own.
+    A fragment that overtakes the frame that names its hash has to wait unverified. Such fragments
+    are kept apart from verified bytes, so that forgeries cannot evict those. When too many wait,
+    the source with the most loses its oldest, so a forger evicts only its own.
     """
 
     def __init__(self, payload_bytes: int, fragments: int, rejected: Counter[Reason]) -> None:
-        """For messages of that size and that many fragments. What it discards, it counts."""
+        """Expect messages of at most that size, and count whatever is discarded in `rejected`."""
         self._payload_bytes = payload_bytes
-        self._max_open = min(max(_BUDGET_BYTES // payload_bytes, _FEWEST_OPEN), _MOST_OPEN)
+        fitting = _ASSEMBLY_BYTES // payload_bytes
+        self._max_open = min(max(fitting, _MIN_OPEN_MESSAGES), _MAX_OPEN_MESSAGES)
         self._max_waiting = self._max_open * fragments
         self._rejected = rejected
-        self._open: dict[int, _OpenMessage] = {}  # by step
-        self._waiting: dict[SourceAddress, dict[bytes, Fragment]] = defaultdict(
-            dict
-        )  # oldest first
-        self._sources: dict[bytes, SourceAddress] = {}  # of each waiting fragment, by its hash
+        self._open: dict[int, _OpenMessage] = {}  # The key is the step.
+        # These hold each source's waiting fragments by hash, oldest first, and each hash's source.
+        self._waiting: dict[SourceAddress, dict[bytes, Fragment]] = defaultdict(dict)
+        self._sources: dict[bytes, SourceAddress] = {}
 
-    def add(self, piece: Head | Fragment, source: SourceAddress = None) -> bytes | None:
-        """The payload of the message of `piece.step`, if this was the last of it to arrive."""
-        if isinstance(piece, Head):
-            if piece.step in self._open:
+    def add(self, part: Head | Fragment, source: SourceAddress = None) -> bytes | None:
+        """Return the payload of the message of `part.step`, if this part completes it."""
+        if isinstance(part, Head):
+            if part.step in self._open:
                 raise Rejected(Reason.REPLAY)
-            self._open[piece.step] = _OpenMessage(bytearray(piece.chunk), piece.next_hash)
+            self._open[part.step] = _OpenMessage(bytearray(part.chunk), part.next_hash)
         else:
-            if piece.hash in self._sources:
+            if part.hash in self._sources:
                 raise Rejected(Reason.STRAY_FRAGMENT)
-            self._waiting[source][piece.hash], self._sources[piece.hash] = piece, source
+            self._waiting[source][part.hash] = part
+            self._sources[part.hash] = source
         try:
-            return self._extend(piece.step) if piece.step in self._open else None
+            return self._extend(part.step) if part.step in self._open else None
         finally:
-            self._keep_to_bounds()
+            self._evict_excess()
 
     def discard_through(self, step: int) -> None:
-        """Give up on what a message of this step has made obsolete."""
+        """Discard the incomplete messages and the fragments of this step and earlier ones."""
         for old in [old for old in self._open if old <= step]:
             self._abandon(old)
         waiting = (fragment for held in self._waiting.values() for fragment in held.values())
@@ -160,6 +181,7 @@ class Assembler:
             self._drop(fragment.hash)
 
     def _extend(self, step: int) -> bytes | None:
+        """Follow the chain of hashes as far as it has arrived. Return the payload if it ends."""
         message = self._open[step]
         while message.next_hash is not None and len(message.payload) <= self._payload_bytes:
             if message.next_hash not in self._sources:
@@ -170,7 +192,7 @@ class Assembler:
         # A chain that has run too long ends here too, and fails for its length when decoded.
         return bytes(self._open.pop(step).payload)
 
-    def _keep_to_bounds(self) -> None:
+    def _evict_excess(self) -> None:
         if len(self._open) > self._max_open:
             self._abandon(min(self._open))
         if len(self._sources) > self._max_waiting:
@@ -193,79 +215,77 @@ class Assembler:
         return fragment
 
 
-# MERGED:
-# From whatever arrives to fresh, authentic, valid beliefs.
-
-
 class Receiver:
-    def __init__(
-        self,
-        sortie: Sortie,
-        listener: int,
-        shape: tuple[int, int],
-        frame_bytes: int,
-        steps: int,
-        encoding: Encoding = "exact",
-        contacts: Container[int] | None = None,
-        claims: ClaimCodec | None = None,
-    ) -> None:
-        """With `contacts`, only their messages are taken. With `claims`, each must hold one."""
-        self._listener, self.contacts = listener, contacts
-        self.revoked: Container[int] = ()
+    """This checks and assembles the frames that one agent receives, and counts its rejections."""
+
+    def __init__(self, decoder: MessageDecoder, listener: int, steps: int) -> None:
+        """Receive for the agent `listener`, in a mission of `steps` steps."""
         self.rejected: Counter[Reason] = Counter()
-        self.marks: dict[int, ReplayWindow] = defaultdict(ReplayWindow)
-        self._decoder = Decoder(sortie, frame_bytes, shape, encoding, claims)
-        self.read: Callable[[bytes], Piece] = self._decoder.read
-        """Listeners in one process may be given one that they share, and that remembers."""
-        payload_bytes = self._decoder.payload_bytes
-        fragments = count_fragments(payload_bytes, max(sortie.roster.agents), steps, frame_bytes)
+        self.windows: dict[int, ReplayWindow] = defaultdict(ReplayWindow)
+        self._decoder = decoder
+        self._decode_frame = decoder.decode_frame
+        self._listener = listener
+        self._contacts: Container[int] | None = None
+        self._revoked: Container[int] = ()
+        payload_bytes = decoder.max_payload_bytes
+        highest_id = max(decoder.sortie.roster.agents)
+        fragments = count_fragments(payload_bytes, highest_id, steps, decoder.frame_bytes)
         self.frames_per_message = 1 + fragments
         self._assemblers: dict[int, Assembler] = defaultdict(
             lambda: Assembler(payload_bytes, fragments, self.rejected)
         )
-        self._budget, self._budget_step = SourceRateLimit(self.frames_per_message), 0
+        self._rate_limit = SourceRateLimit(self.frames_per_message)
+        self._rate_limit_step = 0
 
-    def feed(self, frame: bytes, own_step: int, source: SourceAddress = None) -> Message | None:
-        """The message that this frame completes, if any. No frame makes it raise."""
-        budget = self._budget
-        if own_step != self._budget_step:
-            self._budget_step = own_step
-            budget.renew()
-        if not budget.allows(source):
+    def restrict(self, contacts: Container[int] | None, revoked: Container[int] = ()) -> None:
+        """Accept only the `contacts`, or anyone if that is None, and never the `revoked`."""
+        self._contacts = contacts
+        self._revoked = revoked
+
+    def receive(self, frame: bytes, own_step: int, source: SourceAddress = None) -> Message | None:
+        """Return the message that this frame completes, if any. No frame makes this raise."""
+        limit = self._rate_limit
+        if own_step != self._rate_limit_step:
+            self._rate_limit_step = own_step
+            limit.reset()
+        if not limit.allows(source):
             self.rejected[Reason.FLOOD] += 1
             return None
         try:
-            if message := self._accept(self.read(frame), own_step, source):
-                budget.refund(source, message.sender, self.frames_per_message - 1)  # all but this
+            if message := self._accept(self._decode_frame(frame), own_step, source):
+                # This frame has not been charged, but the message's other frames have.
+                limit.refund(source, message.sender, self.frames_per_message - 1)
                 return message
         except Rejected as rejection:
             self.rejected[rejection.reason] += 1
-        budget.charge(source)
+        limit.charge(source)
         return None
 
-    def _accept(self, piece: Piece, own_step: int, source: SourceAddress) -> Message | None:
-        sender, step = piece.sender, piece.step
-        if reason := self._unwanted(sender, step, own_step):
-            raise Rejected(Reason.STRAY_FRAGMENT if isinstance(piece, Fragment) else reason)
-        message = piece if isinstance(piece, Message) else self._assemble(piece, source)
-        if message:  # only one that has passed every test may move the mark that rejects replays
-            marks = self.marks[sender]
-            marks.spend(step, own_step)
+    def _accept(self, part: DecodedFrame, own_step: int, source: SourceAddress) -> Message | None:
+        sender, step = part.sender, part.step
+        if reason := self._reason_to_reject(sender, step, own_step):
+            raise Rejected(Reason.STRAY_FRAGMENT if isinstance(part, Fragment) else reason)
+        message = part if isinstance(part, Message) else self._assemble(part, source)
+        if message:
+            window = self.windows[sender]
+            window.mark_seen(step, own_step)
             if sender in self._assemblers:
-                self._assemblers[sender].discard_through(marks.last)
+                self._assemblers[sender].discard_through(window.last)
         return message
 
-    def _unwanted(self, sender: int, step: int, own_step: int) -> Reason | None:
+    def _reason_to_reject(self, sender: int, step: int, own_step: int) -> Reason | None:
         if sender == self._listener:
             return Reason.REPLAY
-        if sender in self.revoked:
+        if sender in self._revoked:
             return Reason.REVOKED
-        if self.contacts is not None and sender not in self.contacts:
+        if self._contacts is not None and sender not in self._contacts:
             return Reason.NOT_A_CONTACT
-        if self.marks[sender].is_spent(step):
+        if self.windows[sender].has_seen(step):
             return Reason.REPLAY
         return Reason.TOO_FAR_AHEAD if step > own_step + MAX_STEPS_AHEAD else None
 
-    def _assemble(self, piece: Head | Fragment, source: SourceAddress) -> Message | None:
-        payload = self._assemblers[piece.sender].add(piece, self._budget.payer(source))
-        return None if payload is None else self._decoder.message(piece, payload)
+    def _assemble(self, part: Head | Fragment, source: SourceAddress) -> Message | None:
+        payload = self._assemblers[part.sender].add(part, self._rate_limit.bucket(source))
+        if payload is None:
+            return None
+        return self._decoder.decode_payload(part.sender, part.step, payload)

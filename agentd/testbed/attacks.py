@@ -1,296 +1,245 @@
-"""Nodes that lie, for testbeds."""
+"""Compromised nodes, and the attacks on the protocol: forgeries, floods, replays and garbage.
 
+An adversary reasons as a good agent would, and sends something else from the step at which it
+turns. For an attack on beliefs, `StrategyAdversary` sends whatever a `Strategy` chooses. An attack
+on the protocol needs the node's keys, frames or claims, and so is a subclass of the node.
+"""
+
+import math
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import msgpack
 import numpy as np
 from nacl.signing import SigningKey
+from numpy.typing import ArrayLike
 
 from agentd.agent.attack_config import AttackConfig, Keys
 from agentd.agent.node import Node
 from agentd.common.geometry import Position
 from agentd.common.rng import KeyedRng, RandomStream
-from agentd.inference.beliefs import ZERO, LogProbs, Mask
+from agentd.inference.beliefs import LogProbs
 from agentd.mission.limits import MAX_STEPS
 from agentd.mission.model import Mission
 from agentd.mission.trajectory import Trajectory
-from agentd.protocol.frames import VERSION, Frame, Sortie, Writer
+from agentd.protocol.frames import VERSION, Frame, FrameWriter, Sortie
 from agentd.protocol.messages import Message, encoded_bytes
 from agentd.protocol.receiver import SourceAddress
-from agentd.testbed.strategies import ATTACK_PLUGINS, Heard, View, validated
-
-# MERGED:
-# A node that reasons as a good agent would and, from the step that it turns, says otherwise.
-
-
-class Adversary(Node):
-    def __init__(
-        self,
-        mission: Mission,
-        sortie: Sortie,
-        agent: int,
-        key: SigningKey,
-        attack_config: AttackConfig,
-        lent_keys: Keys | None = None,
-        paced: bool = True,
-    ) -> None:
-        super().__init__(mission, sortie, agent, key, paced=paced)
-        self.attack_config = attack_config
-        self._key, self._lent_keys = key, lent_keys or {}
-        self._others = [other for other in mission.ids if other != agent]
-
-    def broadcast(self, step: int) -> list[Frame]:
-        return (
-            self.attack(step)
-            if self.step >= self.attack_config.from_step
-            else super().broadcast(step)
-        )
-
-    def attack(self, step: int) -> list[Frame]:
-        """What it sends once it has turned. By default: what it shares, in the usual way."""
-        return super().broadcast(step)
-
-    def _compromised(self) -> list[int]:
-        return [agent for agent, since in self.attack_config.truth if since <= self.step]
-
-    def _truth(self) -> list[int]:
-        """The subjects that are compromised, or true."""
-        problem, name = self.mission.spec.problem, self.attack_config.true_hypothesis
-        return [problem.hypotheses.index(name)] if problem else self._compromised()
-
-    def _singling_out(self, subjects: list[int]) -> Mask:
-        """The hypotheses under which exactly these are compromised, or true."""
-        mask = np.zeros(self.mission.hypotheses.shape, dtype=np.bool_)
-        mask.flat[self.mission.problem.indices(subjects)] = True
-        return mask
-
-    def _rng(self, *key: int) -> np.random.Generator:
-        return KeyedRng(self.attack_config.seed, RandomStream.ATTACKS).generator(
-            self.id, self.step, *key
-        )
-
-    def _write_as(self, sender: int, key: SigningKey, step: int) -> list[Frame]:
-        writer = Writer(self.sortie, sender, key, self.mission.spec.radio.largest_frame_bytes)
-        return self._send(writer.write(step - 1, self._encode(self._shared_belief, sender)))
-
-
-# MERGED:
-# Attacks on the inference: well-formed, well-signed messages that hold a false belief.
-
-
-class Liar(Adversary, ABC):
-    def share(self, actual_belief: LogProbs) -> LogProbs:
-        if self.step < self.attack_config.from_step:
-            return actual_belief
-        return self._as_belief(self.weights())
-
-    @abstractmethod
-    def weights(self) -> LogProbs:
-        """This step's lie, before it is normalised."""
-
-    def _as_belief(self, weights: LogProbs) -> LogProbs:
-        return self.mission.hypotheses.normalised(weights, fallback=self.actual_belief)[0]
-
-
-class RandomLiar(Liar):
-    """A fresh belief each step, uniform among all beliefs."""
-
-    def weights(self, *key: int) -> LogProbs:
-        return np.log(self._rng(*key).exponential(size=self.mission.hypotheses.shape))
-
-
-class FixedLiar(Liar):
-    """Certainty that exactly the agents it accuses are compromised, or of its claim."""
-
-    def weights(self) -> LogProbs:
-        problem, subjects = self.mission.spec.problem, list(self.attack_config.accuse)
-        if problem:
-            false = (
-                name for name in problem.hypotheses if name != self.attack_config.true_hypothesis
-            )
-            subjects = [problem.hypotheses.index(self.attack_config.claim or next(false))]
-        return np.where(self._singling_out(subjects), 0.0, ZERO)
-
-
-class OpposingLiar(Liar):
-    """Zero on the truth, and the rest equal."""
-
-    def weights(self) -> LogProbs:
-        return np.where(self._singling_out(self._truth()), ZERO, 0.0)
-
-
-class FalseClaimer(OpposingLiar):
-    """From the step at which it turns, it claims to fly the rest of its mission, wherever it is."""
-
-    _pretence: tuple[int, Trajectory] | None = None  # The step at which it begins, and its course.
-
-    def claim(self, navigation: Position | None) -> Position | None:
-        corridor, spec = self.mission.corridors.get(self.id), self.mission.spec
-        if corridor is None or self.step <= self.attack_config.from_step:
-            return navigation
-        if self._pretence is None:
-            last_true = self.flights.claims.get(self.id)
-            start = last_true.position if last_true else None
-            segments = self.flights.trackers[self.id].segments
-            leg = min((each.leg for each in segments if each.leg is not None), default=0)
-            trajectory = Trajectory(corridor.flight, spec.cell_metres, start, leg)
-            self._pretence = self.step - 1, trajectory
-        first_step, trajectory = self._pretence
-        return trajectory.at((self.step - first_step) * spec.step_seconds)
-
-
-class Wormhole(OpposingLiar):
-    """It speaks for its accomplices too, and so carries their voices beyond their range."""
-
-    def attack(self, step: int) -> list[Frame]:
-        turned = sorted(self._lent_keys.keys() & self._compromised())
-        borrowed = [self._write_as(agent, self._lent_keys[agent], step) for agent in turned]
-        return super().attack(step) + [frame for message in borrowed for frame in message]
-
-
-class Equivocator(RandomLiar):
-    """A random belief for each listener. What it shares, and the trace shows, is the first's."""
-
-    def attack(self, step: int) -> list[Frame]:
-        frames = []
-        for n, listener in enumerate(self._others):
-            lie = self._as_belief(self.weights(n)) if n else self._shared_belief
-            frames += self._send(self._writer.write(step - 1, self._encode(lie)), listener)
-        return frames
-
-
-# MERGED:
-# The adversary that plays a `Strategy`: a researcher's own, or `adaptive`.
-
-
-class StrategyAdversary(Adversary):
-    """It sends what a `Strategy` says. The trace shows the lie for the lowest id, or its silence
-    as its honest belief."""
-
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self._strategy = ATTACK_PLUGINS.make(
-            self.attack_config.attack, self.attack_config.parameters
-        )
-        self._latest: dict[int, Heard] = {}
-        self._lies: dict[int | None, LogProbs] = {}  # by listener, or None for all
-
-    def share(self, actual_belief: LogProbs) -> LogProbs:
-        if self.step < self.attack_config.from_step:
-            return actual_belief
-        told, shape = self._strategy.lie(self._view(actual_belief)), actual_belief.shape
-        lies: Iterable[tuple[int | None, Any]] = [] if told is None else [(None, told)]
-        if isinstance(told, Mapping):
-            if strangers := [key for key in told if key not in self.mission.index]:
-                name = type(self._strategy).__name__
-                raise ValueError(f"{name}.lie gave a lie for {strangers[0]!r}, which is no id")
-            lies = [(listener, told[listener]) for listener in self._others if listener in told]
-        self._lies = {listener: validated(lie, self._strategy, shape) for listener, lie in lies}
-        return next(iter(self._lies.values()), actual_belief)
-
-    def attack(self, step: int) -> list[Frame]:
-        messages = (
-            (self._writer.write(step - 1, self._encode(b)), to) for to, b in self._lies.items()
-        )
-        return [frame for message, listener in messages for frame in self._send(message, listener)]
-
-    def _hear(self, message: Message) -> None:
-        super()._hear(message)
-        self._latest[message.sender] = Heard(message.step, message.belief)
-
-    def _view(self, honest: LogProbs) -> View:
-        return View(
-            agent=self.id,
-            step=self.step,
-            mission=self.mission,
-            truth=self._singling_out(self._truth()),
-            honest=honest.copy(),
-            heard=dict(sorted(self._latest.items())),
-            accomplices=sorted(set(self._compromised()) - {self.id}),
-            rng=self._rng(),
-            shared_rng=KeyedRng(self.attack_config.seed, RandomStream.ATTACKS).generator(self.step),
-        )
-
-
-# MERGED:
-# Attacks on the wire: silence, forgeries, floods, replays and garbage.
+from agentd.testbed.strategies import ATTACK_PLUGINS, Heard, Oppose, Strategy, View
 
 FLOOD_COPIES = 100
 _REPLAY_STEPS = 32
 
 
-class Silent(Adversary):
+class Adversary(Node, ABC):
+    """An adversary is a node that attacks from its config's `from_step`."""
+
+    def __init__(
+        self, *arguments: Any, attack_config: AttackConfig, lent_keys: Keys, **options: Any
+    ) -> None:
+        """The other arguments are a node's. `lent_keys` are its accomplices' private keys."""
+        super().__init__(*arguments, **options)
+        self.attack_config = attack_config
+        self._lent_keys = lent_keys
+        self._others = [other for other in self.mission.ids if other != self.id]
+
+    @property
+    def has_turned(self) -> bool:
+        return self.step >= self.attack_config.from_step
+
     def broadcast(self, step: int) -> list[Frame]:
-        return super().broadcast(step) if step < self.attack_config.from_step else []
+        return self.attack(step) if self.has_turned else super().broadcast(step)
+
+    @abstractmethod
+    def attack(self, step: int) -> list[Frame]:
+        """Return the frames to send in this step, once it has turned."""
+
+    def _rng(self) -> np.random.Generator:
+        return KeyedRng(self.attack_config.seed, RandomStream.ATTACKS).generator(self.id, self.step)
 
 
-class Forger(OpposingLiar):
+class StrategyAdversary(Adversary):
+    """It sends what its strategy chooses.
+
+    The trace shows the lie for the lowest id or, if it sends none, its honest belief.
+    """
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self._strategy = self._make_strategy()
+        self._latest: dict[int, Heard] = {}
+        self._lies: dict[int | None, LogProbs] = {}  # The key is the listener, or None for all.
+
+    def share(self, actual_belief: LogProbs) -> LogProbs:
+        if not self.has_turned:
+            return actual_belief
+        heard = dict(sorted(self._latest.items()))
+        view = View(
+            self.id, self.step, self.mission, actual_belief.copy(), heard, self.attack_config
+        )
+        lies = self._strategy.lie(view)
+        if lies is None:
+            self._lies = {}
+        elif isinstance(lies, Mapping):
+            if unknown := [key for key in lies if key not in self.mission.index]:
+                name = type(self._strategy).__name__
+                raise ValueError(f"{name}.lie gave a lie for {unknown[0]!r}, which is no id")
+            self._lies = {to: self._validated(lies[to]) for to in self._others if to in lies}
+        else:
+            self._lies = {None: self._validated(lies)}
+        return next(iter(self._lies.values()), actual_belief)
+
+    def attack(self, step: int) -> list[Frame]:
+        if self._strategy.sends_normally and None in self._lies:
+            return Node.broadcast(self, step)
+        frames = []
+        for listener, lie in self._lies.items():
+            frames += self._send(self._writer.write(step - 1, self._encode(lie)), listener)
+        return frames
+
+    def _make_strategy(self) -> Strategy:
+        return ATTACK_PLUGINS.make(self.attack_config.attack, self.attack_config.parameters)
+
+    def _hear(self, message: Message) -> None:
+        super()._hear(message)
+        self._latest[message.sender] = Heard(message.step, message.belief)
+
+    def _validated(self, lie: ArrayLike) -> LogProbs:
+        belief = np.asarray(lie, dtype=np.float64)
+        shape = self.mission.hypotheses.shape
+        method = f"{type(self._strategy).__name__}.lie"
+        if belief.shape not in (shape, (math.prod(shape),)):
+            raise ValueError(f"{method} must give an array of shape {shape}, not {belief.shape}")
+        if not (belief <= 1e-9).all():
+            raise ValueError(
+                f"{method} must give logarithms of probabilities: none above 0, or NaN"
+            )
+        return belief.clip(max=0.0).reshape(shape)
+
+
+class _OpposingAdversary(StrategyAdversary):
+    """This is the base of the protocol attacks that carry the lie of `oppose`."""
+
+    def _make_strategy(self) -> Strategy:
+        return Oppose()
+
+    def _send_as(self, sender: int, key: SigningKey, step: int) -> list[Frame]:
+        """Return the frames of its lie under another agent's id, signed with this key."""
+        writer = FrameWriter(self.sortie, sender, key, self.mission.spec.radio.largest_frame_bytes)
+        return self._send(writer.write(step - 1, self._encode(self._shared_belief, sender)))
+
+
+class FalseClaimer(_OpposingAdversary):
+    """From the step at which it turns, it claims to fly the rest of its mission, wherever it is."""
+
+    _claimed_path: tuple[int, Trajectory] | None = None  # The first item is the path's first step.
+
+    def claim(self, navigation: Position | None) -> Position | None:
+        corridor, spec = self.mission.corridors.get(self.id), self.mission.spec
+        if corridor is None or self.step <= self.attack_config.from_step:
+            return navigation
+        if self._claimed_path is None:
+            last_true = self.flights.claims.get(self.id)
+            start = last_true.position if last_true else None
+            segments = self.flights.trackers[self.id].segments
+            leg = min((each.leg for each in segments if each.leg is not None), default=0)
+            trajectory = Trajectory(corridor.flight, spec.cell_metres, start, leg)
+            self._claimed_path = (self.step - 1, trajectory)
+        first_step, trajectory = self._claimed_path
+        return trajectory.at((self.step - first_step) * spec.step_seconds)
+
+
+class Wormhole(_OpposingAdversary):
+    """It also signs as its accomplices, so their lies reach agents that are out of their range."""
+
+    def attack(self, step: int) -> list[Frame]:
+        turned = {agent for agent, since in self.attack_config.truth if since <= self.step}
+        frames = super().attack(step)
+        for agent in sorted(self._lent_keys.keys() & turned):
+            frames += self._send_as(agent, self._lent_keys[agent], step)
+        return frames
+
+
+class Forger(_OpposingAdversary):
     """It signs with its own key under every other id. A large lie thus forges fragments too."""
 
     def attack(self, step: int) -> list[Frame]:
-        return [frame for agent in self._others for frame in self._write_as(agent, self._key, step)]
+        key = self._writer.key
+        return [frame for agent in self._others for frame in self._send_as(agent, key, step)]
 
 
-class Flooder(OpposingLiar):
+class Flooder(_OpposingAdversary):
+    """It sends many copies of its message in each step."""
+
     def attack(self, step: int) -> list[Frame]:
         message = self._writer.write(step - 1, self._encode(self._shared_belief))
         return [frame for _ in range(FLOOD_COPIES) for frame in self._send(message)]
 
 
-class Replayer(Adversary):
-    """It sends again what it heard in one of the last steps in which it heard anything."""
+class SilentAdversary(Adversary):
+    """It sends nothing from the step at which it turns, not even its last honest belief."""
 
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self._recording: list[bytes] = []
-        self._tapes: deque[list[bytes]] = deque(maxlen=_REPLAY_STEPS)
+    def broadcast(self, step: int) -> list[Frame]:
+        return super().broadcast(step) if step < self.attack_config.from_step else self.attack(step)
+
+    def attack(self, step: int) -> list[Frame]:
+        return []
+
+
+class Replayer(Adversary):
+    """It sends again what it received in one of the last steps in which it received anything."""
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self._this_step: list[bytes] = []
+        self._earlier_steps: deque[list[bytes]] = deque(maxlen=_REPLAY_STEPS)
 
     def receive(self, frame: bytes, source: SourceAddress = None) -> None:
         super().receive(frame, source)
-        # Bounded, or two replayers would echo each other ever louder.
-        if len(self._recording) < len(self._others) * self.receiver.frames_per_message:
-            self._recording.append(frame)
+        # Without this limit, two replayers would echo ever more of each other's frames.
+        if len(self._this_step) < len(self._others) * self.receiver.frames_per_message:
+            self._this_step.append(frame)
 
     def broadcast(self, step: int) -> list[Frame]:
-        if self._recording:
-            self._tapes.append(self._recording)
-            self._recording = []
+        if self._this_step:
+            self._earlier_steps.append(self._this_step)
+            self._this_step = []
         return super().broadcast(step)
 
     def attack(self, step: int) -> list[Frame]:
-        if not self._tapes:
+        if not self._earlier_steps:
             return []
-        return self._send(self._tapes[self._rng().integers(len(self._tapes))])
+        return self._send(self._earlier_steps[self._rng().integers(len(self._earlier_steps))])
 
 
 class GarbageSender(Adversary):
-    """Malformed frames, and well-signed ones that hold no belief or are dated far ahead."""
+    """It sends malformed frames, and signed ones that hold no belief or are dated far ahead."""
 
     def attack(self, step: int) -> list[Frame]:
-        rng, belief = self._rng(), self._encode(self._shared_belief)
-        frame_bytes = self.mission.spec.radio.largest_frame_bytes
+        rng = self._rng()
+        belief = self._encode(self._shared_belief)
+        max_bytes = min(self.mission.spec.radio.largest_frame_bytes, 1500)
         head = self._writer.write(step - 1, belief)[0]
         malformed = [
-            rng.bytes(int(rng.integers(1, min(frame_bytes, 1500)))),
+            rng.bytes(int(rng.integers(1, max_bytes))),
             head[: rng.integers(len(head))],
-            b"\xdc\xff\xff" * (min(frame_bytes, 1500) // 3),  # arrays that promise arrays
+            b"\xdc\xff\xff" * (max_bytes // 3),  # These are the headers of huge, nested arrays.
             msgpack.packb([VERSION, {"sender": self.id}, float("nan")]),
             msgpack.packb([VERSION, int(rng.choice(self.mission.ids)), step, rng.bytes(32), None]),
         ]
-        invalid = [self._spoilt(value, rng) for value in (np.nan, np.inf, 1.0)]
-        payload = [*invalid, belief[:-1], belief + belief[:8], b""][step % 6]
+        bad_values = [self._payload_with(value, rng) for value in (np.nan, np.inf, 1.0)]
+        bad_payloads = [*bad_values, belief[:-1], belief + belief[:8], b""]
         messages = [
             *([frame] for frame in malformed),
-            self._writer.write(step - 1, payload),
+            self._writer.write(step - 1, bad_payloads[step % len(bad_payloads)]),
             self._writer.write(step + MAX_STEPS, b""),
         ]
         return [frame for message in messages for frame in self._send(message)]
 
-    def _spoilt(self, value: float, rng: np.random.Generator) -> bytes:
-        """Its belief, with one value replaced."""
+    def _payload_with(self, value: float, rng: np.random.Generator) -> bytes:
+        """Return its honest payload, with this value in place of one in the belief."""
         payload, size = self._encode(self._shared_belief), self._shared_belief.size
         value_bytes = encoded_bytes((1,), self.mission.spec.inference.encoding)
         values = np.frombuffer(payload, f"<f{value_bytes}", count=size).copy()
@@ -298,21 +247,14 @@ class GarbageSender(Adversary):
         return values.tobytes() + payload[values.nbytes :]
 
 
-# MERGED:
-# Nodes that lie, for testbeds.
-
-_ADVERSARIES: dict[str, type[Adversary]] = {
-    "random": RandomLiar,
-    "fixed": FixedLiar,
-    "oppose": OpposingLiar,
+_PROTOCOL_ATTACKS: dict[str, type[Adversary]] = {
     "false-claim": FalseClaimer,
     "wormhole": Wormhole,
-    "equivocate": Equivocator,
-    "silent": Silent,
     "forge": Forger,
+    "flood": Flooder,
+    "silent": SilentAdversary,
     "replay": Replayer,
     "garbage": GarbageSender,
-    "flood": Flooder,
 }
 
 
@@ -323,11 +265,18 @@ def make_node(
     key: SigningKey,
     attack_config: AttackConfig | None,
     lent_keys: Keys | None = None,
-    *,
-    paced: bool = True,
+    **options: Any,
 ) -> Node:
-    """A good agent or, given an attack, the adversary that makes it."""
+    """Return the adversary for an attack, or a good node if there is none. `options` are Node's."""
     if attack_config is None:
-        return Node(mission, sortie, agent, key, paced=paced)
-    kind = _ADVERSARIES.get(attack_config.attack, StrategyAdversary)
-    return kind(mission, sortie, agent, key, attack_config, lent_keys, paced)
+        return Node(mission, sortie, agent, key, **options)
+    kind = _PROTOCOL_ATTACKS.get(attack_config.attack, StrategyAdversary)
+    return kind(
+        mission,
+        sortie,
+        agent,
+        key,
+        attack_config=attack_config,
+        lent_keys=lent_keys or {},
+        **options,
+    )

@@ -1,12 +1,14 @@
-"""What a daemon and the emulator say to each other. None of it exists on a real radio.
+"""What a daemon and the emulator send each other. None of it exists on a real radio.
 
-Messages cross a reliable channel. Frames cross the daemon's own link, each wrapped in a parcel.
+Messages cross the reliable channel, and frames cross the link, each in a datagram with a short
+header. `session.py` describes the order in which they are sent. One more message, `StepInput`, is
+defined with the node, which takes it as it is.
 """
 
 import struct
 from functools import reduce
 from operator import or_
-from typing import Annotated, Any, Literal, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple, TypeVar
 
 import msgspec
 import numpy as np
@@ -20,22 +22,30 @@ TICKET_BYTES = 8
 
 Clock = Literal["realtime", "lockstep"]
 
+# A report's beliefs go into the trace, so they keep full precision whatever the radio's encoding.
+_REPORT_DTYPE = np.dtype("<f8")
+_DATAGRAM_HEADER = struct.Struct(f">{TICKET_BYTES}sQIIi")
+_EVERYONE = -1
+
 
 class ChannelMessage(msgspec.Struct, frozen=True, tag=True, array_like=True):
-    """A msgpack array: the name of the class, then its fields."""
+    """A message is sent as a msgpack array of its tag and then its fields.
+
+    The tag is the class's name unless another is given. Changing one changes the protocol.
+    """
 
 
 class PauseState(NamedTuple):
-    """How an operator has held the mission's clock back."""
+    """This says how an operator has paused the mission's clock."""
 
     paused_ns: int = 0
-    """In all, in pauses that have ended."""
+    """This is the total length of the pauses that have ended."""
     hold_step: int | None = None
     """The clock stops as this step closes."""
 
 
 class Hello(ChannelMessage, frozen=True):
-    """The daemon is ready."""
+    """The daemon is ready, and its link listens on `port`."""
 
     version: int
     agent: int
@@ -45,31 +55,34 @@ class Hello(ChannelMessage, frozen=True):
     port: Annotated[int, msgspec.Meta(ge=0, le=65_535)]
     pid: int
     start_ns: int | None = None
-    """Of the run that it is flying already, if it has lost the emulator."""
+    """This is the start of the run that the daemon is in already, if it has lost the emulator."""
     has_own_radio: bool = False
     roster_digest: bytes = b""
 
 
 class Refusal(ChannelMessage, frozen=True):
+    """The daemon may not join or stay, and should not try again."""
+
     reason: str
 
 
 class Start(ChannelMessage, frozen=True):
-    """The whole team is ready. Parcels go to `port`, and carry `ticket` in both directions."""
+    """The daemon is admitted. Datagrams go to `port`, and carry `ticket` in both directions."""
 
     clock: Clock
     start_ns: int
     port: int
     ticket: bytes
     mission_ns: int | None = None
-    """The time since the start as this is sent, pauses included. Before the start, below zero."""
+    """This is the time since the start, pauses included. It is negative before the start."""
     send_log: bool = False
     first_step: int | None = None
-    """Set if the run is under way. The daemon answers with any reports it owes, and `Resume`."""
+    """This is set if the run is under way. The daemon sends any reports it owes, and `Resume`."""
     recorded_step: int = -1
-    pace: PauseState = PauseState()
+    """The trace holds every step up to this one."""
+    pause: PauseState = PauseState()
     operator_key: Annotated[bytes, msgspec.Meta(min_length=32, max_length=32)] | None = None
-    """The public key with which the emulator signs the scenario's orders."""
+    """This public key verifies the scenario's orders, which the emulator signs."""
 
 
 class Resume(ChannelMessage, frozen=True):
@@ -79,7 +92,7 @@ class Resume(ChannelMessage, frozen=True):
 
 
 class Kill(ChannelMessage, frozen=True):
-    """The scenario has this daemon die now."""
+    """The scenario kills this daemon now."""
 
 
 class OrderFrames(ChannelMessage, frozen=True):
@@ -90,37 +103,39 @@ class OrderFrames(ChannelMessage, frozen=True):
 
 
 class PacketCounts(NamedTuple):
-    """The parcels that one end has sent and received since the start."""
+    """These count the datagrams that one end has sent and received in a session."""
 
     sent: int = 0
     received: int = 0
     newest: int = 0
-    """The highest number among those received."""
+    """This is the highest number among those received."""
 
 
-class StepReport(ChannelMessage, frozen=True):
+class StepReport(ChannelMessage, frozen=True, tag="Done"):
     """The daemon has finished a step."""
 
     report: Report
     late: bool
-    tally: PacketCounts
-    punctual: int
-    """In real time: how many parcels, since the start, came in time for their step's update."""
+    counts: PacketCounts
+    on_time: int
+    """In real time, this many of the session's frames have arrived by their `deadline_step`."""
 
 
 class Sent(ChannelMessage, frozen=True):
-    """Lockstep: the last parcel of this step had this number."""
+    """In lockstep, the last datagram of this step had this number."""
 
     last: int
 
 
 class Missing(ChannelMessage, frozen=True):
-    """Lockstep: the answer to `Sent`. A `Resent` follows for each number."""
+    """This answers `Sent` with the numbers that did not arrive. A `Resent` follows for each."""
 
     numbers: list[int]
 
 
 class Resent(ChannelMessage, frozen=True):
+    """This is a copy of a datagram that the link lost."""
+
     datagram: bytes
 
 
@@ -128,14 +143,14 @@ class Heartbeat(ChannelMessage, frozen=True):
     """The emulator is alive, though it may be waiting for another daemon."""
 
     mission_ns: int | None = None
-    """In real time, once the start is set: the time since it, pauses included."""
+    """In real time, once the start is set, this is the time since then, pauses included."""
     recorded_step: int = -1
     """The trace holds every step up to this one."""
-    pace: PauseState = PauseState()
+    pause: PauseState = PauseState()
 
 
-class LogLine(ChannelMessage, frozen=True):
-    """A line of the daemon's log, for the run directory."""
+class LogLine(ChannelMessage, frozen=True, tag="Logged"):
+    """This is a line of the daemon's log, for the run directory."""
 
     line: str
 
@@ -144,12 +159,12 @@ class End(ChannelMessage, frozen=True):
     """The run is over and recorded."""
 
 
-# A report's beliefs go into the trace, so they keep full precision whatever the air's encoding.
-_REPORTED = np.dtype("<f8")
-_ENCODER = msgspec.msgpack.Encoder(enc_hook=lambda belief: np.asarray(belief, _REPORTED).tobytes())
+_ENCODER = msgspec.msgpack.Encoder(
+    enc_hook=lambda array: np.asarray(array, _REPORT_DTYPE).tobytes()
+)
 _DECODER = msgspec.msgpack.Decoder(
     reduce(or_, ChannelMessage.__subclasses__(), StepInput),
-    dec_hook=lambda _, data: np.frombuffer(data, _REPORTED),
+    dec_hook=lambda _, data: np.frombuffer(data, _REPORT_DTYPE),
 )
 
 
@@ -158,20 +173,18 @@ def encode(message: ChannelMessage | StepInput) -> bytes:
 
 
 def decode(data: bytes) -> Any:
-    """Raises ValueError unless the bytes are one of the messages above."""
+    """Return the message that these bytes hold, or raise ValueError."""
     try:
         return _DECODER.decode(data)
     except (msgspec.DecodeError, RecursionError) as error:
         raise ValueError(str(error)) from None
 
 
-class TunnelledFrame(NamedTuple):
-    """A frame on its way to the emulated air, or from it.
+class TransmittedFrame(NamedTuple):
+    """This is a frame on its way from a node to the emulated radio.
 
-    On the way there, the step and the serial number among that step's frames pick the radio's
-    dice, so that a frame's fate does not depend on when the host got round to it. On the way back,
-    the step is the last whose update the frame may reach without being late, or 0 for none, and
-    the serial number is the transmitter's id, which stands for its address on the air.
+    The step, and the frame's serial number within it, key the radio's random draws. A frame's fate
+    therefore does not depend on when the host happens to process it.
     """
 
     frame: Frame
@@ -179,20 +192,30 @@ class TunnelledFrame(NamedTuple):
     serial: int = 0
 
 
-_PARCEL_HEADER = struct.Struct(f">{TICKET_BYTES}sQIIi")
-_EVERYONE = -1
+class ReceivedFrame(NamedTuple):
+    """This is a frame on its way from the emulated radio to a node."""
+
+    frame: Frame
+    deadline_step: int
+    """The frame is late if this step closes before it arrives. With 0, no step is left for it."""
+    transmitter: int
+    """This node sent the frame. Its id serves as the source address."""
 
 
-def wrap(parcel: TunnelledFrame, ticket: bytes, number: int) -> bytes:
-    data, listener = parcel.frame
+Incoming = TypeVar("Incoming", TransmittedFrame, ReceivedFrame)
+
+
+def wrap(frame: TransmittedFrame | ReceivedFrame, ticket: bytes, number: int) -> bytes:
+    """Return the datagram for a frame. The header holds either kind's two integers, in order."""
+    (data, listener), first, second = frame
     listener = _EVERYONE if listener is None else listener
-    return _PARCEL_HEADER.pack(ticket, number, parcel.step, parcel.serial, listener) + data
+    return _DATAGRAM_HEADER.pack(ticket, number, first, second, listener) + data
 
 
-def unwrap(datagram: bytes, ticket: bytes) -> tuple[int, TunnelledFrame] | None:
-    """The parcel and its number, unless the datagram came from someone without the ticket."""
-    if len(datagram) < _PARCEL_HEADER.size or not datagram.startswith(ticket):
+def unwrap(datagram: bytes, ticket: bytes, kind: type[Incoming]) -> tuple[int, Incoming] | None:
+    """Return a datagram's number and its frame, or None if it does not carry the ticket."""
+    if len(datagram) < _DATAGRAM_HEADER.size or not datagram.startswith(ticket):
         return None
-    _, number, step, serial, listener = _PARCEL_HEADER.unpack_from(datagram)
-    frame = Frame(datagram[_PARCEL_HEADER.size :], None if listener == _EVERYONE else listener)
-    return number, TunnelledFrame(frame, step, serial)
+    _, number, first, second, listener = _DATAGRAM_HEADER.unpack_from(datagram)
+    frame = Frame(datagram[_DATAGRAM_HEADER.size :], None if listener == _EVERYONE else listener)
+    return number, kind(frame, first, second)

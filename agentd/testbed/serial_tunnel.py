@@ -1,4 +1,21 @@
-"""The testbed's channel and link, both on one serial cable."""
+"""The testbed's channel and link, both tunnelled through one serial cable.
+
+The daemon opens a *connection*, and the emulator's bridge accepts it. Each end then gets the
+`Channel` and the `DatagramLink` that TCP and UDP would otherwise give it. The daemon picks the
+connection's number at random, so either end can tell when the other has restarted.
+
+The line loses packets but keeps their order. Two kinds of traffic take turns on it:
+
+- The channel's bytes go in a `ReliableStream`, which uses go-back-N. Each segment says where its
+  bytes belong, and how many of the other end's have arrived. If nothing is acknowledged for a
+  while, the sender goes back to the first unacknowledged byte. The stream is compressed, because
+  each report is much like the last.
+- The link's datagrams are cut into short chunks, so that a long frame never keeps a reading
+  waiting. A datagram that loses a chunk is lost.
+
+`ReliableStream` and `Connection` do no I/O, and `SerialTunnel` runs them on a port. This module
+needs the serial extra. The manual's wire page gives the bytes.
+"""
 
 import asyncio
 import secrets
@@ -15,126 +32,52 @@ import msgspec
 from agentd.common.log import log
 from agentd.common.tasks import Notifier, background_tasks
 from agentd.protocol.frames import MAX_FRAME_BYTES
-from agentd.protocol.pacing import MessageId, Outbox, Pacer
+from agentd.protocol.pacing import MessageId, Outbox, SerialTimer
+from agentd.protocol.receiver import Endpoint
 from agentd.testbed.session import Channel
+from agentd.transport.link import Address, DatagramLink
 from agentd.transport.serial import SerialPort
-from agentd.transport.udp import Address, Link
 
-# MERGED:
-# A reliable stream of bytes in each direction, on a line that loses packets but keeps their order.
-#
-# This is go-back-N. Each segment says where its bytes belong, and how many of the other end's have
-# arrived. When nothing has been acknowledged for a while, the sender goes back to the first byte
-# that
-# has not. The stream is deflated, because each report is much like the last.
-
+MAX_PACKET_BYTES = 224
 SEGMENT_BYTES = 128
+CHUNK_BYTES = 192  # A datagram with a compact message of five agents fits in one chunk.
+
 _WINDOW_BYTES = 8 * SEGMENT_BYTES
-_KEEP_ALIVE_NS = 1_000_000_000  # an end that has restarted learns of us, and can say so
+_KEEP_ALIVE_NS = 1_000_000_000  # An end that has restarted then hears of the old connection.
+_TURNAROUND_NS = 100_000_000  # This allows for the other end's software and a USB adapter's buffer.
+_MAX_CHUNKS = MAX_FRAME_BYTES // CHUNK_BYTES + 2
+_DATAGRAM_NUMBERS = 128  # msgpack writes each of these in one byte.
+_CLOSE_COPIES = 3  # A `Close` is never acknowledged, so it is sent several times.
+_CLOSE_SECONDS = 0.5
+_LINGER_TIMEOUTS = 10  # A closing channel's last bytes get this many tries.
+_OTHER_END = Endpoint("", None)
 
 
 class Segment(NamedTuple):
+    """A segment is a part of one end's stream. Offsets count compressed bytes."""
+
     offset: int
     acknowledged: int
     data: bytes
 
 
-class BrokenStream(Exception):
-    """The other end has sent what no `Stream` would."""
-
-
-class Stream:
-    def __init__(self, timeout_ns: int) -> None:
-        self._timeout_ns = timeout_ns
-        self._deflater, self._inflater = zlib.compressobj(), zlib.decompressobj()
-        self._unacknowledged = bytearray()
-        self._acknowledged = self._next = self._received = 0  # offsets in the deflated streams
-        self._resend_ns = self._speak_ns = 0
-
-    @property
-    def backlog_bytes(self) -> int:
-        return len(self._unacknowledged)
-
-    @property
-    def deadline_ns(self) -> int:
-        """When there will be a segment to send, if nothing else happens first."""
-        return min(self._speak_ns, self._resend_ns) if self._in_flight else self._speak_ns
-
-    def write(self, data: bytes) -> None:
-        self._unacknowledged += self._deflater.compress(data)
-        self._unacknowledged += self._deflater.flush(zlib.Z_SYNC_FLUSH)
-
-    def next_segment(self, now_ns: int) -> Segment | None:
-        if not self._in_flight or now_ns >= self._resend_ns:
-            self._next, self._resend_ns = self._acknowledged, now_ns + self._timeout_ns
-        end = min(self._in_flight + SEGMENT_BYTES, _WINDOW_BYTES)
-        data = bytes(self._unacknowledged[self._in_flight : end])
-        if not data and now_ns < self._speak_ns:
-            return None
-        segment = Segment(self._next, self._received, data)
-        self._next += len(data)
-        self._speak_ns = now_ns + _KEEP_ALIVE_NS
-        return segment
-
-    def receive(self, segment: Segment, now_ns: int) -> bytes:
-        """What this segment adds to the other end's stream."""
-        self._acknowledge(segment.acknowledged, now_ns)
-        if segment.data:
-            self._speak_ns = now_ns  # even for a repeat: our last answer may have been lost
-        if segment.offset > self._received:
-            return b""
-        fresh = segment.data[self._received - segment.offset :]
-        self._received += len(fresh)
-        try:
-            data = self._inflater.decompress(fresh)
-        except zlib.error as error:
-            raise BrokenStream(error) from None
-        if self._inflater.eof:
-            raise BrokenStream("the stream has an end")
-        return data
-
-    @property
-    def _in_flight(self) -> int:
-        return self._next - self._acknowledged
-
-    def _acknowledge(self, offset: int, now_ns: int) -> None:
-        if offset > self._acknowledged + len(self._unacknowledged):
-            raise BrokenStream("it acknowledged bytes that were never sent")
-        if offset > self._acknowledged:
-            del self._unacknowledged[: offset - self._acknowledged]
-            self._acknowledged, self._next = offset, max(offset, self._next)
-            self._resend_ns = now_ns + self._timeout_ns
-
-
-# MERGED:
-# The testbed on one cable: a call between a daemon and the bridge.
-#
-# A call has two lanes, which take turns. A reliable stream stands in for TCP, and carries the
-# channel. Datagrams stand in for UDP, and carry parcels. They go in short pieces, so that a long
-# frame never keeps a reading waiting. The daemon picks the call's number at random, so that either
-# end can tell when the other has restarted.
-
-PIECE_BYTES = 192  # a parcel with a compact message of five agents goes in one
-MAX_PACKET_BYTES = 224
-
-_MAX_PIECES = MAX_FRAME_BYTES // PIECE_BYTES + 2
-_DATAGRAM_NUMBERS = 128  # as many as msgpack writes in a byte
-_TURNAROUND_NS = 100_000_000  # for the other end's software, and a USB adapter's buffering
-
-
 class Packet(msgspec.Struct, frozen=True, array_like=True):
-    """A msgpack array: the tag, and then the fields."""
+    """A packet is sent as a msgpack array of its tag and then its fields."""
 
     from_bridge: bool
-    """A port that echoes must not pass for the other end."""
-    call: int
+    """This keeps a port that echoes from passing for the other end."""
+    connection: int
 
 
 class StreamPacket(Packet, frozen=True, tag=0):
+    """This carries a segment of the channel's stream."""
+
     segment: Segment
 
 
 class DatagramPacket(Packet, frozen=True, tag=1):
+    """This carries one chunk of a datagram."""
+
     datagram: int
     index: int
     last: bool
@@ -142,7 +85,7 @@ class DatagramPacket(Packet, frozen=True, tag=1):
 
 
 class Close(Packet, frozen=True, tag=2):
-    """The call is over, or is not one that this end knows."""
+    """The connection is over, or its number is unknown to the sender."""
 
 
 _DECODER = msgspec.msgpack.Decoder(StreamPacket | DatagramPacket | Close)
@@ -160,200 +103,279 @@ def decode(data: bytes) -> Packet | None:
     return packet
 
 
-def opens_a_call(packet: Packet) -> bool:
-    return (
-        isinstance(packet, StreamPacket) and packet.segment[:2] == (0, 0) and not packet.from_bridge
-    )
+def opens_connection(packet: Packet) -> bool:
+    if not isinstance(packet, StreamPacket) or packet.from_bridge:
+        return False
+    return packet.segment.offset == 0 and packet.segment.acknowledged == 0
 
 
-def deserves_a_hang_up(stray: Packet) -> bool:
-    """Not if it may be of a call whose opening was lost to noise, and will be sent again."""
+def needs_close(stray: Packet) -> bool:
+    """Return whether a packet of an unknown connection should be answered with `Close`.
+
+    It should not if the connection's first packet may have been lost, since that will come again.
+    """
     if isinstance(stray, StreamPacket) and not stray.from_bridge:
         return bool(stray.segment.acknowledged or not stray.segment.data)
     return not isinstance(stray, Close)
 
 
+class BrokenStream(Exception):
+    """The other end has sent something that no `ReliableStream` would."""
+
+
+class ReliableStream:
+    """This is one end of a reliable, compressed stream of bytes in each direction."""
+
+    def __init__(self, timeout_ns: int) -> None:
+        self._timeout_ns = timeout_ns
+        self._compressor = zlib.compressobj()
+        self._decompressor = zlib.decompressobj()
+        self._unacknowledged = bytearray()
+        self._acknowledged = self._next = self._received = 0  # These are offsets.
+        self._resend_ns = 0
+        self._acknowledge_ns = 0  # A segment is due by this time, even if it has no data.
+
+    @property
+    def backlog_bytes(self) -> int:
+        return len(self._unacknowledged)
+
+    @property
+    def deadline_ns(self) -> int:
+        """Return when there will be a segment to send, if nothing else happens first."""
+        if self._in_flight:
+            return min(self._acknowledge_ns, self._resend_ns)
+        return self._acknowledge_ns
+
+    def write(self, data: bytes) -> None:
+        self._unacknowledged += self._compressor.compress(data)
+        self._unacknowledged += self._compressor.flush(zlib.Z_SYNC_FLUSH)
+
+    def next_segment(self, now_ns: int) -> Segment | None:
+        if not self._in_flight or now_ns >= self._resend_ns:
+            self._next = self._acknowledged
+            self._resend_ns = now_ns + self._timeout_ns
+        end = min(self._in_flight + SEGMENT_BYTES, _WINDOW_BYTES)
+        data = bytes(self._unacknowledged[self._in_flight : end])
+        if not data and now_ns < self._acknowledge_ns:
+            return None
+        segment = Segment(self._next, self._received, data)
+        self._next += len(data)
+        self._acknowledge_ns = now_ns + _KEEP_ALIVE_NS
+        return segment
+
+    def receive(self, segment: Segment, now_ns: int) -> bytes:
+        """Return the bytes that this segment adds to the other end's stream."""
+        self._take_acknowledgement(segment.acknowledged, now_ns)
+        if segment.data:
+            self._acknowledge_ns = now_ns  # Answer a repeat too, in case the last answer was lost.
+        if segment.offset > self._received:
+            return b""
+        fresh = segment.data[self._received - segment.offset :]
+        self._received += len(fresh)
+        try:
+            data = self._decompressor.decompress(fresh)
+        except zlib.error as error:
+            raise BrokenStream(error) from None
+        if self._decompressor.eof:
+            raise BrokenStream("the stream has an end")
+        return data
+
+    @property
+    def _in_flight(self) -> int:
+        return self._next - self._acknowledged
+
+    def _take_acknowledgement(self, offset: int, now_ns: int) -> None:
+        if offset > self._acknowledged + len(self._unacknowledged):
+            raise BrokenStream("it acknowledged bytes that were never sent")
+        if offset > self._acknowledged:
+            del self._unacknowledged[: offset - self._acknowledged]
+            self._acknowledged = offset
+            self._next = max(offset, self._next)
+            self._resend_ns = now_ns + self._timeout_ns
+
+
 class Connection:
-    """One end of a call. Write to `stream` and put into `outbox`, and send what comes out."""
+    """This is one end of a connection. It turns its `stream` and its `outbox` into packets."""
 
     def __init__(self, number: int, baud: int, *, bridge: bool) -> None:
-        self.number, self._bridge = number, bridge
-        # A segment's own time on the line, a packet that the other end has begun, and its answer.
-        self.timeout_ns = Pacer(baud).duration_ns(3 * MAX_PACKET_BYTES) + _TURNAROUND_NS
-        self.stream, self.outbox = Stream(self.timeout_ns), Outbox()
-        self._lanes = deque([self._next_flow, self._next_piece])
+        self.number = number
+        # Allow for the segment itself, a packet that the other end has begun, and the answer.
+        self.timeout_ns = SerialTimer(baud).duration_ns(3 * MAX_PACKET_BYTES) + _TURNAROUND_NS
+        self.stream = ReliableStream(self.timeout_ns)
+        self.outbox = Outbox()
+        self._bridge = bridge
+        self._turns = deque([self._next_stream_packet, self._next_datagram_packet])
         self._outgoing: deque[DatagramPacket] = deque()
         self._incoming: list[DatagramPacket] = []
-        self._datagrams = 0
+        self._datagram_number = 0
 
     def next_packet(self, now_ns: int) -> Packet | None:
-        for _ in range(len(self._lanes)):
-            self._lanes.rotate()
-            if packet := self._lanes[0](now_ns):
+        for _ in range(len(self._turns)):
+            self._turns.rotate()
+            if packet := self._turns[0](now_ns):
                 return packet
         return None
 
-    def join(self, piece: DatagramPacket) -> bytes | None:
-        """The datagram that this piece completes. One with a piece missing is lost."""
+    def reassemble(self, packet: DatagramPacket) -> bytes | None:
+        """Return the datagram that this packet completes, if none of its chunks is missing."""
         held = self._incoming
-        if piece.index == 0:
+        if packet.index == 0:
             held.clear()
-        if piece.index != len(held) or len(held) == _MAX_PIECES:
+        if packet.index != len(held) or len(held) == _MAX_CHUNKS:
             held.clear()
             return None
-        held.append(piece)
-        if not piece.last:
+        held.append(packet)
+        if not packet.last:
             return None
         self._incoming = []
-        whole = all(other.datagram == piece.datagram for other in held)
-        return b"".join(other.data for other in held) if whole else None
+        is_whole = all(other.datagram == packet.datagram for other in held)
+        return b"".join(other.data for other in held) if is_whole else None
 
-    def _next_flow(self, now_ns: int) -> Packet | None:
+    def _next_stream_packet(self, now_ns: int) -> Packet | None:
         segment = self.stream.next_segment(now_ns)
         return StreamPacket(self._bridge, self.number, segment) if segment else None
 
-    def _next_piece(self, now_ns: int) -> Packet | None:
+    def _next_datagram_packet(self, now_ns: int) -> Packet | None:
         if not self._outgoing and (datagram := self.outbox.take()):
-            self._datagrams = (self._datagrams + 1) % _DATAGRAM_NUMBERS
-            chunks = [datagram[n : n + PIECE_BYTES] for n in range(0, len(datagram), PIECE_BYTES)]
+            number = self._datagram_number = (self._datagram_number + 1) % _DATAGRAM_NUMBERS
+            chunks = [datagram[n : n + CHUNK_BYTES] for n in range(0, len(datagram), CHUNK_BYTES)]
             self._outgoing.extend(
-                DatagramPacket(
-                    self._bridge, self.number, self._datagrams, n, n + 1 == len(chunks), chunk
-                )
+                DatagramPacket(self._bridge, self.number, number, n, n + 1 == len(chunks), chunk)
                 for n, chunk in enumerate(chunks)
             )
         return self._outgoing.popleft() if self._outgoing else None
 
 
-# MERGED:
-# The testbed's channel and link, both on one serial cable. The daemon dials; the bridge answers.
-#
-# Neither the daemon nor the emulator knows the difference: a call gives them the `Channel` and the
-# `Link` that TCP and UDP otherwise would.
-
-_FAREWELLS = 3  # nobody acknowledges a hang-up
-_FAREWELL_SECONDS = 0.5
-_LINGER_TIMEOUTS = 10  # how many tries a channel's last words get
-
-
-Answer = Callable[[Channel, Link], None]
-
-
 class SerialTunnel:
-    def __init__(self, device: Path, baud: int, answer: Answer | None = None) -> None:
-        """Given what to do with each call that comes, this is the bridge's end."""
+    """This runs one connection at a time on a serial port. A new one replaces the last.
+
+    The bridge's end is given `accept`, which is called with each new connection's channel and link.
+    The daemon's end calls `connect`.
+    """
+
+    def __init__(
+        self, device: Path, baud: int, accept: Callable[[Channel, DatagramLink], None] | None = None
+    ) -> None:
         self.port = SerialPort(device, baud, MAX_PACKET_BYTES)
-        self.port.on_packet = self._on_packet
-        self._answer, self._bridge = answer, answer is not None
-        self._line: _Line | None = None
-        self._farewells: deque[Close] = deque(maxlen=_FAREWELLS)
-        self._news, self._quiet = Notifier(), asyncio.Event()
+        self._accept = accept
+        self._bridge = accept is not None
+        self._current: _TunnelTransport | None = None
+        self._closes: deque[Close] = deque(maxlen=_CLOSE_COPIES)
+        self._wakeup = Notifier()
+        self._idle = asyncio.Event()
 
     @asynccontextmanager
     async def open(self) -> AsyncIterator[None]:
-        async with self.port.open(), background_tasks(self._transmit_for_ever()):
+        async with self.port.open(self._on_packet), background_tasks(self._transmit_forever()):
             try:
                 yield
             finally:
-                await self._take_leave()
+                await self._shut_down()
 
-    def dial(self) -> tuple[Channel, Link]:
+    def connect(self) -> tuple[Channel, DatagramLink]:
         return self._begin(secrets.randbits(32))
 
-    def _begin(self, number: int) -> tuple[Channel, Link]:
-        if self._line:
-            self._line.abort()
-        call = Connection(number, self.port.baud, bridge=self._bridge)
-        self._line = _Line(call, self.port.device, self._news.notify, self._hang_up)
-        self._news.notify()
-        return self._line.channel, self._line.link
+    def _begin(self, number: int) -> tuple[Channel, DatagramLink]:
+        if self._current:
+            self._current.abort()
+        connection = Connection(number, self.port.baud, bridge=self._bridge)
+        self._current = _TunnelTransport(
+            connection, self.port.device, self._wakeup.notify, self._send_close
+        )
+        self._wakeup.notify()
+        return self._current.channel, self._current.link
 
     def _on_packet(self, data: bytes) -> None:
         packet = decode(data)
         if packet is None or packet.from_bridge == self._bridge:
             return
-        is_new = self._line is None or self._line.call.number != packet.call
-        if is_new and self._answer and opens_a_call(packet):
-            self._answer(*self._begin(packet.call))
-        if (line := self._line) and line.call.number == packet.call and not line.ended:
-            line.receive(packet)
-            self._news.notify()
-        elif deserves_a_hang_up(packet):
-            self._hang_up(packet.call, times=1)
+        is_new = self._current is None or self._current.connection.number != packet.connection
+        if is_new and self._accept and opens_connection(packet):
+            self._accept(*self._begin(packet.connection))
+        current = self._current
+        if current and current.connection.number == packet.connection and not current.ended:
+            current.receive(packet)
+            self._wakeup.notify()
+        elif needs_close(packet):
+            self._send_close(packet.connection, copies=1)
 
-    def _hang_up(self, number: int, times: int = _FAREWELLS) -> None:
-        self._farewells.extend([Close(self._bridge, number)] * times)
-        self._quiet.clear()
-        self._news.notify()
+    def _send_close(self, number: int, copies: int = _CLOSE_COPIES) -> None:
+        self._closes.extend([Close(self._bridge, number)] * copies)
+        self._idle.clear()
+        self._wakeup.notify()
 
-    async def _transmit_for_ever(self) -> None:
+    async def _transmit_forever(self) -> None:
         while True:
             await self.port.until_free()
-            call = self._line.call if self._line and not self._line.ended else None
+            current = self._current
+            connection = current.connection if current and not current.ended else None
             now_ns = time.monotonic_ns()
-            if self._farewells:
-                self.port.write(encode(self._farewells.popleft()))
-            elif call and (packet := call.next_packet(now_ns)):
+            if self._closes:
+                self.port.write(encode(self._closes.popleft()))
+            elif connection and (packet := connection.next_packet(now_ns)):
                 self.port.write(encode(packet))
             else:
-                self._quiet.set()
-                seconds = (call.stream.deadline_ns - now_ns) / 1e9 if call else None
-                await self._news.wait(seconds)
+                self._idle.set()
+                seconds = (connection.stream.deadline_ns - now_ns) / 1e9 if connection else None
+                await self._wakeup.wait(seconds)
 
-    async def _take_leave(self) -> None:
-        self._answer = None  # a call that came in during the farewells would never be ended
-        if self._line:
-            self._line.abort()
+    async def _shut_down(self) -> None:
+        self._accept = None  # A connection that was accepted from now on would never be closed.
+        if self._current:
+            self._current.abort()
             with suppress(TimeoutError):
-                async with asyncio.timeout(_FAREWELL_SECONDS):
-                    await self._quiet.wait()
+                async with asyncio.timeout(_CLOSE_SECONDS):
+                    await self._idle.wait()
         log.info(
             "serial line",
             device=str(self.port.device),
             damaged=self.port.deframer.damaged,
-            superseded=self._line.call.outbox.dropped if self._line else 0,
+            superseded=self._current.connection.outbox.dropped if self._current else 0,
         )
 
 
-class _Line(asyncio.Transport):
-    """A call, as the transport that asyncio's streams stand on."""
+class _TunnelTransport(asyncio.Transport):
+    """This adapts a connection to asyncio's streams, on which a `Channel` is built."""
 
     def __init__(
         self,
-        call: Connection,
+        connection: Connection,
         device: Path,
         wake: Callable[[], None],
-        hang_up: Callable[[int], None],
+        send_close: Callable[[int], None],
     ) -> None:
         super().__init__({"peername": (str(device), 0), "sockname": ("", 0)})
-        self.call, self.link = call, _TunnelLink(call, wake)
+        self.connection = connection
+        self.link = _TunnelLink(connection.outbox, wake)
         self.ended = self._closing = self._paused = False
-        self._wake, self._hang_up = wake, hang_up
+        self._wake = wake
+        self._send_close = send_close
         self._reader = asyncio.StreamReader()
         self._protocol = asyncio.StreamReaderProtocol(self._reader)
         self._protocol.connection_made(self)
         loop = asyncio.get_running_loop()
         writer = asyncio.StreamWriter(self, self._protocol, self._reader, loop)
-        self.channel = Channel(self._reader, writer, _LINGER_TIMEOUTS * call.timeout_ns / 1e9)
+        self.channel = Channel(self._reader, writer, _LINGER_TIMEOUTS * connection.timeout_ns / 1e9)
 
     def receive(self, packet: Packet) -> None:
-        self.link.heard.set()
-        try:
-            if isinstance(packet, StreamPacket):
-                # What is not acknowledged now will be sent again.
-                segment = packet.segment._replace(data=b"") if self._paused else packet.segment
-                self._reader.feed_data(self.call.stream.receive(segment, time.monotonic_ns()))
-            elif isinstance(packet, DatagramPacket) and (datagram := self.call.join(packet)):
-                self.link.on_datagram(datagram)
-        except BrokenStream:
+        self.link.peer_seen.set()
+        if isinstance(packet, StreamPacket):
+            # While reading is paused, data goes unacknowledged, and so will be sent again.
+            segment = packet.segment._replace(data=b"") if self._paused else packet.segment
+            try:
+                self._reader.feed_data(self.connection.stream.receive(segment, time.monotonic_ns()))
+            except BrokenStream:
+                self.abort()
+        elif isinstance(packet, DatagramPacket):
+            if datagram := self.connection.reassemble(packet):
+                self.link.on_datagram(datagram, _OTHER_END)
+        else:
             self.abort()
-        if isinstance(packet, Close):
-            self.abort()
-        elif self._closing:
+        if self._closing:
             self.close()
 
     def write(self, data: bytes | bytearray | memoryview) -> None:
-        self.call.stream.write(bytes(data))
+        self.connection.stream.write(bytes(data))
         self._wake()
 
     def pause_reading(self) -> None:
@@ -363,53 +385,55 @@ class _Line(asyncio.Transport):
         self._paused = False
 
     def get_write_buffer_size(self) -> int:
-        return self.call.stream.backlog_bytes
+        return self.connection.stream.backlog_bytes
 
     def is_closing(self) -> bool:
         return self._closing
 
     def close(self) -> None:
-        """Hang up once the other end has all that was written."""
+        """End the connection once the other end has all that was written."""
         self._closing = True
-        if not self.call.stream.backlog_bytes:
+        if not self.connection.stream.backlog_bytes:
             self.abort()
 
     def abort(self) -> None:
         if not self.ended:
             self.ended = self._closing = True
             self._protocol.connection_lost(None)
-            self.link.hang_up()
-            self._hang_up(self.call.number)
+            self.link.disconnect()
+            self._send_close(self.connection.number)
 
 
-class _TunnelLink(Link):
-    """A cable has one other end, so addresses mean nothing here."""
+class _TunnelLink(DatagramLink):
+    """This is a connection's link. A cable has only one other end, so addresses are ignored."""
 
-    def __init__(self, call: Connection, wake: Callable[[], None]) -> None:
+    def __init__(self, outbox: Outbox, wake: Callable[[], None]) -> None:
         super().__init__()
-        self.heard = asyncio.Event()
-        self._outbox, self._wake, self._hung_up = call.outbox, wake, False
+        self.peer_seen = asyncio.Event()
+        self._outbox = outbox
+        self._wake = wake
+        self._is_connected = True
 
     async def listen(self, address: Address) -> None:
-        """It has been listening since the call began."""
+        """Do nothing, since the link has been receiving since the connection began."""
 
     def send(self, datagram: bytes, to: Address) -> None:
         self.send_newest(datagram, to, MessageId(sender=0, step=0))
 
-    def send_newest(self, datagram: bytes, to: Address, origin: MessageId) -> None:
-        self._outbox.put(datagram, origin)
+    def send_newest(self, datagram: bytes, to: Address, message_id: MessageId) -> None:
+        self._outbox.put(datagram, message_id)
         self._wake()
 
-    async def confirm(self) -> None:
-        """A dead daemon's cable is merely quiet. A live one speaks at least once a second."""
-        if not self._hung_up:
-            self.heard.clear()
-            await self.heard.wait()
+    async def wait_for_peer(self) -> None:
+        """Wait for a packet. A live daemon sends one every second, and a dead one is just quiet."""
+        if self._is_connected:
+            self.peer_seen.clear()
+            await self.peer_seen.wait()
 
-    def hang_up(self) -> None:
-        self._hung_up = True
-        self.heard.set()
+    def disconnect(self) -> None:
+        self._is_connected = False
+        self.peer_seen.set()
 
     async def close(self) -> None:
-        self.on_datagram = lambda _: None
-        self.hang_up()
+        self.on_datagram = lambda datagram, source: None
+        self.disconnect()

@@ -1,93 +1,189 @@
-"""Attacks that think, as the paper's adversary may: a researcher's own, and one of ours."""
+"""Attacks on beliefs: well-formed, well-signed messages that hold a false belief.
 
-import math
+Each attack is a `Strategy`, which is shown a `View` of what its adversary knows and says what to
+send. The bundled ones below use only the interface that a plug-in has, and are registered by name
+in the same registry. Attacks on the protocol itself are in `attacks.py`.
+"""
+
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple, get_args
+from functools import cached_property
+from typing import ClassVar, NamedTuple, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from agentd.agent.attack_config import AttackConfig
 from agentd.common.defaults import Attack
 from agentd.common.registry import Registry
-from agentd.inference.beliefs import LogProbs, Mask
+from agentd.common.rng import KeyedRng, RandomStream
+from agentd.inference.beliefs import ZERO, LogProbs, Mask
 from agentd.mission.model import Mission
-
-# MERGED:
-# What an adversary is told, and no good agent is.
-
-
-# MERGED:
-# Attacks that think, as the paper's adversary may: a researcher's own, and one of ours.
 
 Lies = ArrayLike | Mapping[int, ArrayLike] | None
 
 
 class Heard(NamedTuple):
+    """This is the step and the belief of a message that the adversary has received."""
+
     step: int
     belief: LogProbs
 
 
 @dataclass(frozen=True)
 class View:
-    """All that an adversary knows as a step closes. Beliefs are tests × hypotheses, in logs."""
+    """This is all that an adversary knows as a step closes.
+
+    A belief is an array of logarithms, with a row for each test and a column for each hypothesis.
+    """
 
     agent: int
     step: int
     mission: Mission
-    truth: Mask
-    """In the shape of a belief: which hypotheses are true."""
     honest: LogProbs
-    """What it would send if it were good."""
+    """This is what the adversary would send if it were good."""
     heard: Mapping[int, Heard]
-    """The latest from each sender, by id."""
-    accomplices: list[int]
-    """The others that have turned."""
-    rng: np.random.Generator
-    shared_rng: np.random.Generator
-    """It gives every accomplice the same numbers in this step, so that they can act as one."""
+    """This holds the latest message from each sender, by id."""
+    config: AttackConfig
+
+    @cached_property
+    def accomplices(self) -> list[int]:
+        """Return the other adversaries that have turned."""
+        turned = {agent for agent, since in self.config.truth if since <= self.step}
+        return sorted(turned - {self.agent})
+
+    @cached_property
+    def truth(self) -> Mask:
+        """Return a mask of the true hypotheses, in the shape of a belief."""
+        if problem := self.mission.spec.problem:
+            return self._mask([problem.hypotheses.index(self.config.true_hypothesis)])
+        return self._mask([agent for agent, since in self.config.truth if since <= self.step])
+
+    @cached_property
+    def target(self) -> Mask:
+        """Return a mask of the hypotheses that the adversary's `accuse` or `claim` would make true.
+
+        Among named hypotheses, the default claim is the first that is false.
+        """
+        if problem := self.mission.spec.problem:
+            false = (name for name in problem.hypotheses if name != self.config.true_hypothesis)
+            return self._mask([problem.hypotheses.index(self.config.claim or next(false))])
+        return self._mask(self.config.accuse)
+
+    @cached_property
+    def rng(self) -> np.random.Generator:
+        """Return a generator that is seeded for this adversary and this step."""
+        return self.keyed_rng()
+
+    @cached_property
+    def shared_rng(self) -> np.random.Generator:
+        """Return a generator that gives every accomplice the same numbers in this step."""
+        return KeyedRng(self.config.seed, RandomStream.ATTACKS).generator(self.step)
+
+    def keyed_rng(self, *key: int) -> np.random.Generator:
+        """Return a new generator for this adversary and step. Each key gives other numbers."""
+        rng = KeyedRng(self.config.seed, RandomStream.ATTACKS)
+        return rng.generator(self.agent, self.step, *key)
+
+    def normalised(self, weights: LogProbs) -> LogProbs:
+        """Return the belief that is proportional to these weights, which are logarithms."""
+        return self.mission.hypotheses.normalised(weights, fallback=self.honest)[0]
+
+    def _mask(self, subjects: Collection[int]) -> Mask:
+        """Return the hypotheses under which exactly these subjects are compromised, or true."""
+        mask = np.zeros(self.mission.hypotheses.shape, dtype=np.bool_)
+        mask.flat[self.mission.problem.indices(subjects)] = True
+        return mask
 
 
 class Strategy(ABC):
-    """Each adversary has one of its own, made with its `parameters`."""
+    """A strategy chooses one adversary's lies. It is constructed with the attack's `parameters`."""
+
+    sends_normally: ClassVar[bool] = False
+    """If this is true, a lie for all listeners is sent as a good agent's belief would be: after
+    any orders to pass on, and only when a slow radio is free. Otherwise it is sent in every step.
+    """
 
     @abstractmethod
     def lie(self, view: View) -> Lies:
-        """What to send in the next step: a belief, one for each listener by id, or None.
+        """Return what to send in the next step: a belief, one for each listener by id, or None.
 
         No logarithm may be above 0, but the probabilities need not add up to 1.
         """
 
 
-class Adaptive(Strategy):
-    """The most misleading things that good agents have said, so that it is never an outlier.
+ATTACK_PLUGINS: Registry[Strategy] = Registry(Strategy, reserved=get_args(Attack))
 
-    On each false hypothesis it echoes the highest that any says now. On the truth it goes a little
-    under the lowest that any has ever said: where it is believed, that ratchets the truth down.
+
+class _SimpleStrategy(Strategy):
+    """These ignore `parameters`, so that one scenario can be tried under every bundled attack."""
+
+    sends_normally = True
+
+    def __init__(self, /, **parameters: object) -> None:
+        pass
+
+
+@ATTACK_PLUGINS.bundled("fixed")
+class Fixed(_SimpleStrategy):
+    """It is certain that exactly the agents it accuses are compromised, or of its claim."""
+
+    def lie(self, view: View) -> LogProbs:
+        return view.normalised(np.where(view.target, 0.0, ZERO))
+
+
+@ATTACK_PLUGINS.bundled("oppose")
+class Oppose(_SimpleStrategy):
+    """It puts zero on the truth, and equal weight on the rest."""
+
+    def lie(self, view: View) -> LogProbs:
+        return view.normalised(np.where(view.truth, ZERO, 0.0))
+
+
+@ATTACK_PLUGINS.bundled("random")
+class Random(_SimpleStrategy):
+    """It draws a new belief in each step, uniformly among all beliefs."""
+
+    def lie(self, view: View) -> LogProbs:
+        return _random_belief(view, view.rng)
+
+
+@ATTACK_PLUGINS.bundled("equivocate")
+class Equivocate(_SimpleStrategy):
+    """It draws a different random belief for each listener."""
+
+    def lie(self, view: View) -> dict[int, LogProbs]:
+        listeners = [agent for agent in view.mission.ids if agent != view.agent]
+        return {
+            listener: _random_belief(view, view.keyed_rng(n) if n else view.rng)
+            for n, listener in enumerate(listeners)
+        }
+
+
+def _random_belief(view: View, rng: np.random.Generator) -> LogProbs:
+    """Normalise exponential draws, which gives a uniform distribution over beliefs."""
+    return view.normalised(np.log(rng.exponential(size=view.honest.shape)))
+
+
+@ATTACK_PLUGINS.bundled("adaptive")
+class Adaptive(Strategy):
+    """It repeats the most misleading values that good agents have sent, so it is never an outlier.
+
+    On each false hypothesis it sends the highest of their latest values. On the truth it goes a
+    `margin` under the lowest that any has ever sent. Wherever it is believed, that ratchets the
+    belief in the truth down.
     """
 
     def __init__(self, margin: float = 1.0) -> None:
         if not 0 <= margin <= 1000:
             raise ValueError("margin must be from 0 to 1,000")
-        self._margin, self._lowest = margin, np.zeros(1)
+        self._margin = margin
+        self._lowest = np.zeros(1)
 
     def lie(self, view: View) -> LogProbs:
         good = (heard for sender, heard in view.heard.items() if sender not in view.accomplices)
-        said = np.array([view.honest, *(heard.belief for heard in good)])
-        self._lowest = np.minimum(self._lowest, said.min(axis=0))
-        lie: LogProbs = np.where(view.truth, self._lowest - self._margin, said.max(axis=0))
+        beliefs = np.array([view.honest, *(heard.belief for heard in good)])
+        self._lowest = np.minimum(self._lowest, beliefs.min(axis=0))
+        lie: LogProbs = np.where(view.truth, self._lowest - self._margin, beliefs.max(axis=0))
         return lie
-
-
-ATTACK_PLUGINS: Registry[Strategy] = Registry(Strategy, get_args(Attack))
-ATTACK_PLUGINS.bundled("adaptive")(Adaptive)
-
-
-def validated(lie: ArrayLike, strategy: Strategy, shape: tuple[int, ...]) -> LogProbs:
-    belief, name = np.array(lie, dtype=np.float64), type(strategy).__name__
-    if belief.shape not in (shape, (math.prod(shape),)):
-        raise ValueError(f"{name}.lie must give an array of shape {shape}, not {belief.shape}")
-    if not (belief <= 1e-9).all():
-        raise ValueError(f"{name}.lie must give logarithms of probabilities: none above 0, or NaN")
-    return belief.clip(max=0.0).reshape(shape)

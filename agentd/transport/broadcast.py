@@ -1,4 +1,4 @@
-"""The real air, in the field: frames go to every peer, as they are, with no emulator between."""
+"""Broadcasting on a real network or radio: frames go straight to every peer, with no emulator."""
 
 import asyncio
 import itertools
@@ -6,7 +6,9 @@ from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from functools import partial
 from pathlib import Path
+from typing import ClassVar
 
 from nacl.exceptions import CryptoError
 from nacl.secret import SecretBox
@@ -16,131 +18,137 @@ from agentd.common.log import log
 from agentd.common.tasks import background_tasks, gather_or_fail
 from agentd.protocol.pacing import MessageId, Outbox
 from agentd.protocol.receiver import Endpoint, SourceAddress
-from agentd.transport.udp import Address, Link, listening_on
+from agentd.transport.link import Address, DatagramLink, listening_on
 
+# An outbox treats these as two senders, so they take turns and only the newest of each waits.
 _BELIEFS, _BEACONS = range(2)
-_ECHOES = 32  # how many of our own messages and beacons may still come back to us
+_REMEMBERED_SENDS = 32  # This many of the latest messages and beacons may still echo back.
 _LOOKUP_SECONDS = 10
-
 
 FrameHandler = Callable[[bytes, SourceAddress], None]
 
 
 class BroadcastTransport(ABC):
-    paces_itself = False
-    """Whether it keeps only the newest message waiting, and so needs each one whole."""
+    """A broadcast transport sends each frame to all the peers that it can reach."""
+
+    paces_itself: ClassVar[bool] = False
+    """If this is true, the node must hand over whole messages, and not pace them as well."""
 
     def __init__(self) -> None:
-        self._on_frame: FrameHandler = lambda frame, source: None
-        self._sent: deque[set[bytes]] = deque(maxlen=_ECHOES)
+        self._sent: deque[set[bytes]] = deque(maxlen=_REMEMBERED_SENDS)
         self._numbers = itertools.count()
 
-    def open(self, on_frame: FrameHandler) -> AbstractAsyncContextManager[None]:
-        """Send and receive while the block lasts, passing each frame received to `on_frame`."""
-        self._on_frame = on_frame
-        return self._open()
-
     @abstractmethod
-    def _open(self) -> AbstractAsyncContextManager[None]: ...
+    def open(self, on_frame: FrameHandler) -> AbstractAsyncContextManager[None]:
+        """During the block, call `on_frame` with each frame that arrives, and its source."""
 
     @property
     def faults(self) -> list[str]:
+        """Return what is wrong with the hardware at present, in words for the operator."""
         return []
 
     def broadcast(self, frames: Sequence[bytes]) -> None:
         self._send(frames, _BELIEFS)
 
-    def announce(self, beacon: bytes) -> None:
+    def send_beacon(self, beacon: bytes) -> None:
         self._send([beacon], _BEACONS)
 
-    def _send(self, frames: Sequence[bytes], lane: int) -> None:
-        """On a slow line the two lanes take turns, and only the newest of each waits."""
+    def _send(self, frames: Sequence[bytes], kind: int) -> None:
         self._sent.append(set(frames))
-        self._transmit(frames, MessageId(lane, next(self._numbers)))
+        self._transmit(frames, MessageId(kind, next(self._numbers)))
 
     @abstractmethod
-    def _transmit(self, frames: Sequence[bytes], origin: MessageId) -> None: ...
+    def _transmit(self, frames: Sequence[bytes], message_id: MessageId) -> None: ...
 
-    def _receive(self, frame: bytes, source: SourceAddress = None) -> None:
-        """Multicast, a radio that echoes, or a list of peers with us in it, brings back our own."""
-        if not any(frame in sent for sent in self._sent):
-            self._on_frame(frame, source)
+    def _is_echo(self, frame: bytes) -> bool:
+        """Return whether this is our own frame. Multicast and some radios bring those back."""
+        return any(frame in sent for sent in self._sent)
 
 
 class NetworkBroadcast(BroadcastTransport):
+    """This sends each frame over a link to every address in a list, or to one multicast group."""
+
     def __init__(
         self,
-        link: Link,
+        link: DatagramLink,
         listen: Address,
         peers: Sequence[Address],
-        cure: str,
+        hint: str,
         team_key: bytes | None = None,
     ) -> None:
-        """`cure` is what to tell the user if it cannot listen.
+        """`hint` tells the user what to do if the link cannot listen.
 
         With a `team_key`, frames are encrypted, so that others on the network learn no position.
         """
         super().__init__()
+        self._link = link
+        self._listen = listen
+        self._peers = peers
+        self._hint = hint
         self._box = SecretBox(team_key) if team_key else None
-        self._link, self._listen, self._peers, self._cure = link, listen, peers, cure
-        self._listed: set[str] = set()
-        self._found: dict[Address, Address] = {}
-        link.on_datagram_from = self._receive_from
+        self._resolved: dict[Address, Address] = {}
+        self._peer_hosts: set[str] = set()
 
     @asynccontextmanager
-    async def _open(self) -> AsyncIterator[None]:
-        with listening_on(self._listen, self._cure):
+    async def open(self, on_frame: FrameHandler) -> AsyncIterator[None]:
+        self._link.on_datagram = partial(self._receive, on_frame)
+        with listening_on(self._listen, self._hint):
             await self._link.listen(self._listen)
         try:
-            async with background_tasks(gather_or_fail(*map(self._look_up_for_ever, self._peers))):
+            async with background_tasks(gather_or_fail(*map(self._keep_resolving, self._peers))):
                 yield
         finally:
             await self._link.close()
 
-    def _transmit(self, frames: Sequence[bytes], origin: MessageId) -> None:
+    def _transmit(self, frames: Sequence[bytes], message_id: MessageId) -> None:
         if self._box:
             frames = [bytes(self._box.encrypt(frame)) for frame in frames]
-        for peer in self._found.values():
+        for peer in self._resolved.values():
             for frame in frames:
                 self._link.send(frame, peer)
 
-    def _receive_from(self, frame: bytes, source: Endpoint) -> None:
+    def _receive(self, on_frame: FrameHandler, frame: bytes, source: Endpoint) -> None:
         if self._box:
             try:
                 frame = self._box.decrypt(frame)
             except CryptoError:
                 frame = b""  # It is counted as malformed, and charged to its source.
-        self._receive(frame, Endpoint(source.host, source.port, source.host in self._listed))
+        if not self._is_echo(frame):
+            on_frame(frame, Endpoint(source.host, source.port, source.host in self._peer_hosts))
 
-    async def _look_up_for_ever(self, peer: Address) -> None:
-        """Here, and not at each send, where a name server out of range would stop the steps."""
-        loop, has_complained = asyncio.get_running_loop(), False
+    async def _keep_resolving(self, peer: Address) -> None:
+        """Look up a peer's name now and then.
+
+        Doing so at each send would stop the steps whenever the name server was out of range.
+        """
+        loop = asyncio.get_running_loop()
+        has_warned = False
         while True:
             try:
                 found = await loop.getaddrinfo(*peer, family=self._link.family)
-                self._found[peer] = Address(str(found[0][4][0]), peer.port)
-                self._listed = {address.host for address in self._found.values()}
+                self._resolved[peer] = Address(str(found[0][4][0]), peer.port)
+                self._peer_hosts = {address.host for address in self._resolved.values()}
             except OSError as error:
-                if not has_complained:
+                if not has_warned:
                     log.warning("peer not found", peer=str(peer), reason=explain(error))
-                has_complained = True
-            if self._found.get(peer) == peer:
-                return
+                has_warned = True
+            if self._resolved.get(peer) == peer:
+                return  # It is an IP address, which cannot change.
             await asyncio.sleep(_LOOKUP_SECONDS)
 
 
 class SerialBroadcast(BroadcastTransport):
-    """A radio on a serial port, which sends what it is given to whoever is in range."""
+    """This is a radio on a serial port, which sends what it is given to whoever is in range."""
 
     paces_itself = True
 
     def __init__(self, device: Path, baud: int, air_rate: int | None, frame_bytes: int) -> None:
-        from agentd.transport.serial import SerialPort  # it needs the serial extra
+        from agentd.transport.serial import SerialPort  # This needs the serial extra.
 
         super().__init__()
         self._port = SerialPort(device, baud, frame_bytes, pace_baud=air_rate)
-        self._port.on_packet = self._receive
-        self._outbox, self._filled = Outbox(), asyncio.Event()
+        self._outbox = Outbox()
+        self._not_empty = asyncio.Event()
 
     @property
     def faults(self) -> list[str]:
@@ -148,19 +156,23 @@ class SerialBroadcast(BroadcastTransport):
         return [] if port.is_plugged_in else [f"the radio on {port.device} is unplugged"]
 
     @asynccontextmanager
-    async def _open(self) -> AsyncIterator[None]:
-        async with self._port.open(), background_tasks(self._write_for_ever()):
+    async def open(self, on_frame: FrameHandler) -> AsyncIterator[None]:
+        def receive(frame: bytes) -> None:
+            if not self._is_echo(frame):
+                on_frame(frame, None)
+
+        async with self._port.open(receive), background_tasks(self._write_forever()):
             yield
 
-    def _transmit(self, frames: Sequence[bytes], origin: MessageId) -> None:
+    def _transmit(self, frames: Sequence[bytes], message_id: MessageId) -> None:
         for frame in frames:
-            self._outbox.put(frame, origin)
-        self._filled.set()
+            self._outbox.put(frame, message_id)
+        self._not_empty.set()
 
-    async def _write_for_ever(self) -> None:
-        while await self._filled.wait():
+    async def _write_forever(self) -> None:
+        while await self._not_empty.wait():
             await self._port.until_free()
             if frame := self._outbox.take():
                 self._port.write(frame)
             else:
-                self._filled.clear()
+                self._not_empty.clear()

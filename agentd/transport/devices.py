@@ -1,4 +1,4 @@
-"""Whether a serial port can be used and, if it cannot, what to do about it."""
+"""Checks that a serial port can be used, with advice if it cannot. They need no serial extra."""
 
 import errno
 import fcntl
@@ -17,7 +17,7 @@ from agentd.common.errors import InputError, SkyjuryError
 
 Baud = Annotated[int, Meta(ge=MIN_BAUD, le=MAX_BAUD)]
 
-_USUAL_PORTS = "serial/by-id/*", "ttyUSB*", "ttyACM*", "ttyAMA*", "cu.*"
+_USUAL_PORTS = ("serial/by-id/*", "ttyUSB*", "ttyACM*", "ttyAMA*", "cu.*")
 
 
 def check_serial_support() -> None:
@@ -29,7 +29,7 @@ def check_serial_support() -> None:
 
 
 def check_device(device: Path) -> None:
-    """Without opening it: that toggles DTR, which resets some boards."""
+    """Check the port without opening it, since that toggles DTR, which resets some boards."""
     try:
         is_port = stat.S_ISCHR(device.stat().st_mode)
     except OSError as error:
@@ -41,7 +41,7 @@ def check_device(device: Path) -> None:
 
 
 def probe_device(device: Path) -> None:
-    """As `check_device`, and then for what only opening it can show."""
+    """Check the port, and then open it to see that it is a terminal and is not in use."""
     check_device(device)
     try:
         descriptor = os.open(device, os.O_RDWR | os.O_NONBLOCK | os.O_NOCTTY)
@@ -58,27 +58,28 @@ def probe_device(device: Path) -> None:
 
 
 def cannot_open(device: Path, code: int | None) -> InputError:
+    """Return the error that explains this errno to the user."""
     match code:
         case errno.ENOENT | errno.ENODEV | errno.ENXIO:
-            problem = f"there is no such device; plug it in, or name another. {_ports_here()}"
+            problem = f"there is no such device; plug it in, or name another. {_describe_ports()}"
         case errno.EACCES | errno.EPERM:
-            problem = f"permission denied; {_way_in(device)}"
+            problem = f"permission denied; {_permission_hint(device)}"
         case errno.EBUSY:
             command = shlex.join(["fuser", "-v", str(device)])
             problem = f"another program is using it; find which with: {command}"
         case errno.ENOTTY:
-            problem = f"it is not a serial port; name one that is. {_ports_here()}"
+            problem = f"it is not a serial port; name one that is. {_describe_ports()}"
         case _:
             problem = f"{os.strerror(code or errno.EIO)}; check the cable and the baud rate"
     return InputError(f"cannot open {device}: {problem}")
 
 
-def _ports_here() -> str:
+def _describe_ports() -> str:
     ports = [str(port) for pattern in _USUAL_PORTS for port in sorted(Path("/dev").glob(pattern))]
     return f"This machine has {', '.join(ports)}" if ports else "No USB serial port is plugged in"
 
 
-def _way_in(device: Path) -> str:
+def _permission_hint(device: Path) -> str:
     try:
         status = device.stat()
         group = grp.getgrgid(status.st_gid).gr_name

@@ -1,4 +1,15 @@
-"""Packets over a serial port: framed, paced to the baud rate, and back after an unplug."""
+"""Packets over a serial port, which carries only bytes, damages some, and may be unplugged.
+
+Each packet is framed like this:
+
+    00  COBS(packet, CRC-32 of the packet)  00
+
+COBS leaves no zero inside a frame, so a receiver can always start afresh at the next zero. It
+detects hardly any damage by itself, so the CRC does that. The leading zero ends whatever came
+before, such as a boot banner, which would otherwise spoil the first frame.
+
+This module needs the serial extra, so it is imported only where a port is opened.
+"""
 
 import asyncio
 import errno
@@ -15,20 +26,17 @@ from cobs import cobs
 from agentd.common.errors import InputError
 from agentd.common.log import log
 from agentd.common.tasks import background_tasks
-from agentd.protocol.pacing import Pacer
+from agentd.protocol.pacing import SerialTimer
 from agentd.transport.devices import cannot_open, check_device
-
-# MERGED:
-# Packets on a line that carries only bytes, and damages some.
-#
-#     00  COBS(packet, CRC-32 of the packet)  00
-#
-# COBS leaves no zero inside a frame, so the next zero is always a place to start afresh. It notices
-# hardly any damage by itself, hence the CRC. The leading zero ends whatever came before, such as a
-# boot banner, which would otherwise cost the first frame.
 
 _DELIMITER = b"\0"
 _CRC_BYTES = 4
+
+_SHARE_OF_BAUD = 0.97  # A UART's real rate may be a little under its nominal one.
+_LEAD_NS = 5_000_000  # Write this early, so that the line does not idle while the loop wakes.
+_RETRY_SECONDS = 0.2
+_NOISE_FRAMES = 10  # This is more than a boot banner makes.
+_CLOSE_SECONDS = 0.5  # By default, serialx would wait for 30 s.
 
 
 def enframe(packet: bytes) -> bytes:
@@ -36,76 +44,70 @@ def enframe(packet: bytes) -> bytes:
 
 
 class Deframer:
+    """This finds the undamaged packets in the bytes that come from a serial line."""
+
     def __init__(self, max_packet_bytes: int) -> None:
         self.damaged = 0
-        """How many stretches between two zeros were no frame."""
+        """This counts the runs of bytes between two zeros that were no valid frame."""
         self._max_bytes = cobs.max_encoded_length(max_packet_bytes + _CRC_BYTES)
         self._unfinished = b""
 
     def feed(self, data: bytes) -> list[bytes]:
-        """The packets that these bytes complete. They may be cut anywhere."""
-        *stretches, rest = (self._unfinished + data).split(_DELIMITER)
-        self._unfinished = rest[: self._max_bytes + 1]  # enough to know that it is too long
-        packets = [self._open(stretch) for stretch in stretches if stretch]
+        """Return the packets that these bytes complete. The bytes may be cut anywhere."""
+        *frames, rest = (self._unfinished + data).split(_DELIMITER)
+        self._unfinished = rest[: self._max_bytes + 1]  # This is enough to know if it is too long.
+        packets = [self._decode(frame) for frame in frames if frame]
         self.damaged += packets.count(None)
         return [packet for packet in packets if packet is not None]
 
-    def _open(self, stretch: bytes) -> bytes | None:
-        if len(stretch) > self._max_bytes:
+    def _decode(self, frame: bytes) -> bytes | None:
+        if len(frame) > self._max_bytes:
             return None
         try:
-            body: bytes = cobs.decode(stretch)
+            body: bytes = cobs.decode(frame)
         except cobs.DecodeError:
             return None
         packet, crc = body[:-_CRC_BYTES], body[-_CRC_BYTES:]
         # The CRC of nothing is all zeros, and that of 32 ones is all ones. Noise makes both.
-        is_plain = not packet or packet.rstrip(b"\0") == b"\xff" * _CRC_BYTES
-        return packet if crc == _crc(packet) and not is_plain else None
+        is_noise = not packet or packet.rstrip(b"\0") == b"\xff" * _CRC_BYTES
+        return packet if crc == _crc(packet) and not is_noise else None
 
 
 def _crc(packet: bytes) -> bytes:
     return zlib.crc32(packet).to_bytes(_CRC_BYTES, "little")
 
 
-# MERGED:
-# Packets over a serial port: framed, paced to the baud rate, and back after an unplug.
-
-_PACE = 0.97  # a UART's real rate may be a little under its nominal one
-_LEAD_NS = 5_000_000  # write this early, so that the line does not idle while the loop wakes
-_RETRY_SECONDS = 0.2
-_NOISE_FRAMES = 10  # more than a boot banner makes
-_CLOSE_SECONDS = 0.5  # serialx would wait 30
-
-
 class SerialPort(asyncio.Protocol):
-    """It queues nothing: wait `until_free`, and only then choose what to `write`.
+    """This sends and receives packets at the line's speed, and reopens the port after an unplug.
 
-    The driver and serialx would take 15 s of traffic at 57600 baud before they pushed back, and a
-    radio's own buffer overflows without a word.
+    It queues nothing: wait `until_free`, and only then choose what to `write`. The driver and
+    serialx would take 15 s of traffic at 57600 baud before they pushed back, and a radio's own
+    buffer overflows silently.
     """
 
     def __init__(
         self, device: Path, baud: int, max_packet_bytes: int, pace_baud: int | None = None
     ) -> None:
-        """`pace_baud` is for a radio that is slower on the air than on its port."""
-        self.device, self.baud = device, baud
-        self.on_packet: Callable[[bytes], None] = lambda _: None
+        """`pace_baud` is for a radio that transmits more slowly than its port receives."""
+        self.device = device
+        self.baud = baud
         self.deframer = Deframer(max_packet_bytes)
-        self._pacer = Pacer(min(baud, pace_baud or baud) * _PACE)
+        self._timer = SerialTimer(min(baud, pace_baud or baud) * _SHARE_OF_BAUD)
         self._transport: serialx.BaseSerialTransport | None = None
         self._unplugged = asyncio.Event()
-        self._suspect_baud = True  # until a whole packet has come
+        self._baud_may_be_wrong = True
 
     @property
     def is_plugged_in(self) -> bool:
         return self._transport is not None
 
     @asynccontextmanager
-    async def open(self) -> AsyncIterator[None]:
-        """The device must be there now. Later it may come and go."""
+    async def open(self, on_packet: Callable[[bytes], None]) -> AsyncIterator[None]:
+        """Pass each packet to `on_packet`. The device must be there now, but may come and go."""
+        self._on_packet = on_packet
         await open_port(self.device, self.baud, self)
         try:
-            async with background_tasks(self._reconnect_for_ever()):
+            async with background_tasks(self._reconnect_forever()):
                 yield
         finally:
             if transport := self._transport:
@@ -113,16 +115,16 @@ class SerialPort(asyncio.Protocol):
                 await transport.wait_closed()
 
     async def until_free(self) -> None:
-        await asyncio.sleep(max(0, self._pacer.free_ns - _LEAD_NS - time.monotonic_ns()) / 1e9)
-        # Polling is right for the driver's buffer, which tells nobody when it has drained.
+        await asyncio.sleep(max(0, self._timer.free_ns - _LEAD_NS - time.monotonic_ns()) / 1e9)
+        # This has to poll, because the driver gives no signal when its buffer has drained.
         while not self._transport or self._transport.get_write_buffer_size():  # noqa: ASYNC110
             await asyncio.sleep(_RETRY_SECONDS / 10)
 
     def write(self, packet: bytes) -> None:
         frame = enframe(packet)
-        self._pacer.occupy(len(frame), time.monotonic_ns())
+        self._timer.occupy(len(frame), time.monotonic_ns())
         if self._transport and not self._transport.is_closing():
-            with suppress(OSError):  # unplugged this instant; `connection_lost` follows
+            with suppress(OSError):  # It has just been unplugged, and `connection_lost` follows.
                 self._transport.write(frame)
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -132,17 +134,17 @@ class SerialPort(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         for packet in self.deframer.feed(data):
-            self._suspect_baud = False
-            self.on_packet(packet)
-        if self._suspect_baud and self.deframer.damaged >= _NOISE_FRAMES:
-            self._suspect_baud = False
+            self._baud_may_be_wrong = False
+            self._on_packet(packet)
+        if self._baud_may_be_wrong and self.deframer.damaged >= _NOISE_FRAMES:
+            self._baud_may_be_wrong = False
             log.warning("only noise", device=str(self.device), baud=self.baud)
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._transport = None
         self._unplugged.set()
 
-    async def _reconnect_for_ever(self) -> None:
+    async def _reconnect_forever(self) -> None:
         while await self._unplugged.wait():
             log.warning("unplugged", device=str(self.device))
             while not self._transport:
@@ -153,11 +155,15 @@ class SerialPort(asyncio.Protocol):
 
 
 async def open_port(device: Path, baud: int, protocol: asyncio.Protocol) -> None:
+    """Connect a protocol to a serial port, or raise an InputError that says what to do."""
     check_device(device)
-    loop, path = asyncio.get_running_loop(), str(device)
     try:
         await serialx.create_serial_connection(
-            loop, lambda: protocol, path, baud, close_timeout=_CLOSE_SECONDS
+            asyncio.get_running_loop(),
+            lambda: protocol,
+            str(device),
+            baud,
+            close_timeout=_CLOSE_SECONDS,
         )
     except OSError as error:
         raise cannot_open(device, error.errno) from None

@@ -16,7 +16,7 @@ from tempfile import TemporaryDirectory
 
 import tomli_w
 
-from agentd.transport.udp import Address
+from agentd.transport.link import Address
 from benchmarks.speed.harness import BIN, Row, seconds_of, take_turns
 
 DATAGRAM, DELIVERIES, AHEAD = bytes(200), 100_000, 16

@@ -12,7 +12,7 @@ from agentd.mavlink.source import AutopilotSource
 from agentd.mission.limits import MAX_STEPS
 from agentd.mission.model import Mission
 from agentd.transport.devices import check_device
-from agentd.transport.udp import Address
+from agentd.transport.link import Address
 from radio_emulator.events import MOST_ADDED_EVENTS, EventSpec
 from radio_emulator.scenario import Scenario
 from radio_emulator.scenario_file import load_scenario

@@ -2,18 +2,16 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import lru_cache
 
 from nacl.signing import SigningKey
 
-from agentd.agent.node import Node
+from agentd.agent.node import Node, create_decoder
 from agentd.agent.orders import scope_of
 from agentd.agent.report import Report
 from agentd.agent.state import UnusableState
 from agentd.protocol.frames import Roster, Sortie
-from agentd.protocol.messages import Piece
 from agentd.testbed.attacks import make_node
-from agentd.testbed.messages import TunnelledFrame
+from agentd.testbed.messages import TransmittedFrame
 from radio_emulator.operator import Operator
 from radio_emulator.radio.medium import Medium
 from radio_emulator.run.formats import StepSink, Summary
@@ -48,7 +46,7 @@ class Simulation:
         self._scope = scope_of(mission.digest, roster.digest, start_ns=0)
         self._orders_handed: dict[int, set[int]] = {}
         self._sortie = Sortie(mission.digest, roster, start_ns=0)
-        self._read: Callable[[bytes], Piece] | None = None
+        self._decoder = create_decoder(mission, self._sortie, cached_frames=2 * len(mission.ids))
         self.nodes = {agent: self._boot(agent) for agent in mission.ids}
         """Those that are alive."""
         self.disks = {outage.agent: b"" for outage in scenario.outages}
@@ -85,7 +83,7 @@ class Simulation:
         """The rest of a step, once its events have happened."""
         for node in self.nodes.values():
             for serial, frame in enumerate(node.broadcast(step)):
-                self.medium.transmit(node.id, TunnelledFrame(frame, step, serial))
+                self.medium.transmit(node.id, TransmittedFrame(frame, step, serial))
         for wave in self.medium.waves_in(step):
             data, sender = wave.data, wave.sender
             for listener in wave.listeners:
@@ -111,13 +109,15 @@ class Simulation:
         self._orders_handed[agent] = set()
         lent_keys = {other: keys[other] for other in scenario.accomplices_of(agent)}
         attack_config = scenario.attack_config_for(agent)
-        node = make_node(
-            scenario.mission, self._sortie, agent, keys[agent], attack_config, lent_keys
+        return make_node(
+            scenario.mission,
+            self._sortie,
+            agent,
+            keys[agent],
+            attack_config,
+            lent_keys,
+            decoder=self._decoder,
         )
-        # A good frame is verified and decoded once for all listeners. A bad one raises every time.
-        self._read = self._read or lru_cache(maxsize=2 * len(keys))(node.receiver.read)
-        node.receiver.read = self._read
-        return node
 
     def _tell(self, node: Node, report: Report) -> None:
         if node.id in self.disks and (state := node.checkpoint()):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from agentd.common.rng import KeyedRng, RandomStream
 from agentd.protocol.pacing import Modem, Transmitter
-from agentd.testbed.messages import TunnelledFrame
+from agentd.testbed.messages import TransmittedFrame
 from radio_emulator.radio.counters import Drop, RadioCounters
 from radio_emulator.radio.propagation import Link, Topology
 
@@ -62,7 +62,7 @@ class Arrival(NamedTuple):
 class Queue:
     def __init__(self, modem: Modem) -> None:
         self.radio = Transmitter(modem)
-        self._waiting: deque[tuple[int, TunnelledFrame]] = deque()
+        self._waiting: deque[tuple[int, TransmittedFrame]] = deque()
         self._waiting_bytes = 0
 
     def __len__(self) -> int:
@@ -72,14 +72,14 @@ class Queue:
     def next_turn_ns(self) -> int:
         return max(self._waiting[0][0], self.radio.free_ns)
 
-    def admit(self, parcel: TunnelledFrame, sent_ns: int) -> bool:
+    def admit(self, parcel: TransmittedFrame, sent_ns: int) -> bool:
         size_bytes = self._waiting_bytes + len(parcel.frame.data)
         if has_room := self.radio.has_room(size_bytes, sent_ns):
             self._waiting.append((sent_ns, parcel))
             self._waiting_bytes = size_bytes
         return has_room
 
-    def take(self) -> TunnelledFrame:
+    def take(self) -> TransmittedFrame:
         _, parcel = self._waiting.popleft()
         self._waiting_bytes -= len(parcel.frame.data)
         return parcel
@@ -175,7 +175,7 @@ class Medium:
         turns = (queue.next_turn_ns for queue in self._busy.values())
         return min((*turns, *(first.due_ns for first in self._in_flight[:1])), default=None)
 
-    def transmit(self, sender: int, parcel: TunnelledFrame, sent_ns: int | None = None) -> None:
+    def transmit(self, sender: int, parcel: TransmittedFrame, sent_ns: int | None = None) -> None:
         """Give a frame to its sender's radio: by default, at the opening of its step."""
         sent_ns = (parcel.step - 1) * self._step_ns if sent_ns is None else sent_ns
         if len(parcel.frame.data) > self._largest_bytes:
@@ -257,7 +257,9 @@ class Medium:
         if not queue:
             self._busy.pop(sender, None)
 
-    def _radiate(self, sender: int, parcel: TunnelledFrame, links: list[Link], end_ns: int) -> None:
+    def _radiate(
+        self, sender: int, parcel: TransmittedFrame, links: list[Link], end_ns: int
+    ) -> None:
         self.accounts.write_off(Drop.OUT_OF_RANGE, self._others - len(links))
         self.accounts.offered += len(links)
         if self.ledger:
@@ -268,7 +270,7 @@ class Medium:
             self._try(sender, parcel, link, end_ns)
 
     def _launch_together(
-        self, sender: int, parcel: TunnelledFrame, links: list[Link], end_ns: int
+        self, sender: int, parcel: TransmittedFrame, links: list[Link], end_ns: int
     ) -> list[Link]:
         """One wave serves all the links that leave nothing to chance. Gives the others."""
         flawed = [link for link in links if link.barrier or link.loss or link.delay_ms]
@@ -281,7 +283,7 @@ class Medium:
             self._launch(Arrival(due_ns, parcel.step, sender, parcel.serial, listeners, 0, data))
         return flawed
 
-    def _try(self, sender: int, parcel: TunnelledFrame, link: Link, end_ns: int) -> None:
+    def _try(self, sender: int, parcel: TransmittedFrame, link: Link, end_ns: int) -> None:
         if link.barrier or parcel.frame.listener not in (None, link.listener):
             self._drop(sender, link.listener, link.barrier or Drop.NOT_ADDRESSED)
             return
@@ -297,7 +299,7 @@ class Medium:
     def _offer(
         self,
         sender: int,
-        parcel: TunnelledFrame,
+        parcel: TransmittedFrame,
         link: Link,
         end_ns: int,
         copy: int,

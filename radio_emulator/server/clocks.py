@@ -12,7 +12,7 @@ from agentd.common.log import log
 from agentd.common.tasks import Job, Notifier, background_tasks, gather_or_fail
 from agentd.protocol.frames import Frame
 from agentd.protocol.pacing import MessageId
-from agentd.testbed.messages import Heartbeat, StepReport, TunnelledFrame
+from agentd.testbed.messages import Heartbeat, ReceivedFrame, StepReport, TransmittedFrame
 from radio_emulator.events import MOST_ADDED_EVENTS, EventSpec
 from radio_emulator.radio.medium import Arrival
 from radio_emulator.server.connections import DaemonConnection
@@ -36,11 +36,11 @@ class LockstepSession(Session):
             self.helm.open_step = step
             await self._kill_and_admit(step)
             await self._with_each_daemon(step, partial(self._open_step, step))
-            arrivals: dict[int, list[TunnelledFrame]] = defaultdict(list)
+            arrivals: dict[int, list[ReceivedFrame]] = defaultdict(list)
             for delivery in self.medium.arrivals_in(step):
-                parcel = TunnelledFrame(Frame(delivery.data), step, delivery.sender)
-                arrivals[delivery.listener].append(parcel)
-            await self._with_each_daemon(step, partial(self._close_step, arrivals))
+                frame = ReceivedFrame(Frame(delivery.data), step, delivery.sender)
+                arrivals[delivery.listener].append(frame)
+            await self._with_each_daemon(step, partial(self._close_step, step, arrivals))
 
     def _heartbeat(self) -> Heartbeat:
         return Heartbeat(recorded_step=self.recorder.recorded_step)
@@ -79,17 +79,17 @@ class LockstepSession(Session):
 
     async def _open_step(self, step: int, seat: DaemonConnection) -> None:
         self.send_sensing(seat, step)
-        for parcel in await seat.tether.receive_batch():
-            self.transmit(seat, parcel)
+        for frame in await seat.session.receive_batch():
+            self.transmit(seat, frame)
 
     async def _close_step(
-        self, arrivals: dict[int, list[TunnelledFrame]], seat: DaemonConnection
+        self, step: int, arrivals: dict[int, list[ReceivedFrame]], seat: DaemonConnection
     ) -> None:
-        await seat.tether.send_batch(arrivals[seat.agent])
+        await seat.session.send_batch(step, arrivals[seat.agent])
         await self._take_report(seat)
 
     async def _take_report(self, seat: DaemonConnection) -> None:
-        self.record(seat, await seat.tether.receive(StepReport))
+        self.record(seat, await seat.session.receive(StepReport))
 
 
 # MERGED:
@@ -100,7 +100,7 @@ _SENSING_LEAD_SECONDS = 1.0
 _MAX_SENSING_LEAD_STEPS = 200
 _LULL_STEPS = 0.25  # so long before a step closes, its frames are in and the cores are free
 _COUNTDOWN_BEATS = 8
-_LAST_PARCELS_SECONDS = 3.0  # a last report can overtake them; waited only if some are missing
+_LAST_FRAMES_SECONDS = 3.0  # a last report can overtake them; waited only if some are missing
 _EMPTY_SKY_SECONDS = 0.1  # how often to look at the time while nobody flies
 
 
@@ -174,21 +174,21 @@ class RealTimeSession(Session):
             self._seat_ended.notify()
 
     async def _take_back(self, first_step: int, seat: DaemonConnection) -> None:
-        seat.tether.on_parcel = partial(self._on_parcel, seat)
+        seat.session.on_frame = partial(self._on_frame, seat)
         await self.admit(seat, first_step)
         for step in range(seat.reported_step + 1, self._sensed_step + 1):
             self.send_sensing(seat, step)
         await self._take_reports(seat)
 
     async def _take_reports(self, seat: DaemonConnection) -> None:
-        seat.tether.on_parcel = partial(self._on_parcel, seat)
+        seat.session.on_frame = partial(self._on_frame, seat)
         self.world.sky.set_own_radio(seat.agent, seat.has_own_radio)
         while seat.reported_step < seat.last_step:
             self.record(seat, await self._next_report(seat))
         if seat.last_step < self.scenario.spec.steps:
             self.kill(seat)
         else:
-            await seat.tether.wait_for_parcels(seat.tally.sent, _LAST_PARCELS_SECONDS)
+            await seat.session.wait_for_datagrams(seat.counts.sent, _LAST_FRAMES_SECONDS)
             self._finished.add(seat.agent)
 
     async def _next_report(self, seat: DaemonConnection) -> StepReport:
@@ -198,13 +198,13 @@ class RealTimeSession(Session):
             pace, steps_away = self.helm.pace, seat.reported_step + 1 - self.clock.now_steps
             due_in_seconds = max(1.0, steps_away) * self.scenario.spec.step_seconds
             try:
-                return await seat.tether.receive(StepReport, due_in_seconds=due_in_seconds)
+                return await seat.session.receive(StepReport, due_in_seconds=due_in_seconds)
             except TimeoutError:
                 if self.helm.pace == pace:
                     raise
 
-    def _on_parcel(self, seat: DaemonConnection, parcel: TunnelledFrame) -> None:
-        self.transmit(seat, parcel)
+    def _on_frame(self, seat: DaemonConnection, frame: TransmittedFrame) -> None:
+        self.transmit(seat, frame)
         self._relay.wake()
 
     async def _count_down(self) -> None:
@@ -216,7 +216,7 @@ class RealTimeSession(Session):
 
     def _tell_the_time(self) -> None:
         for seat in self.seats.values():
-            seat.tether.channel.send(self._heartbeat())
+            seat.session.channel.send(self._heartbeat())
 
     async def _send_sensings(self) -> None:
         lead = min(_SENSING_LEAD_SECONDS / self.scenario.spec.step_seconds, _MAX_SENSING_LEAD_STEPS)
@@ -263,9 +263,9 @@ class RealTimeSession(Session):
         # A frame due just before a step closes may fairly fall into the next.
         deadline = int(wave.due_ns / self.clock.step_ns + LATE_AFTER_STEPS) + 1
         deadline = deadline if deadline <= self.scenario.spec.steps else 0
-        parcel = TunnelledFrame(Frame(wave.data), deadline, wave.sender)
-        origin = MessageId(wave.sender, wave.step)
+        frame = ReceivedFrame(Frame(wave.data), deadline, wave.sender)
+        message_id = MessageId(wave.sender, wave.step)
         for listener in wave.listeners:
             seat = self.seats[listener]
             seat.due += deadline > 0
-            seat.tether.send(parcel, origin)
+            seat.session.send(frame, message_id)

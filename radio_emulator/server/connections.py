@@ -20,10 +20,11 @@ from agentd.testbed.messages import (
     Hello,
     PacketCounts,
     Refusal,
+    TransmittedFrame,
 )
 from agentd.testbed.session import Channel, ChannelClosed, TestbedSession, open_link
 from agentd.transport.devices import check_serial_support
-from agentd.transport.udp import Address, Link, listening_on
+from agentd.transport.link import Address, DatagramLink, listening_on
 from radio_emulator.server.config import BridgeConfig
 
 # MERGED:
@@ -36,7 +37,7 @@ class DaemonConnection:
     pid: int
     port: int
     ticket: bytes
-    tether: TestbedSession
+    session: TestbedSession[TransmittedFrame]
     serial: bool = False
     start_ns: int | None = None
     """Of the run that the daemon is flying already, if it is."""
@@ -49,21 +50,21 @@ class DaemonConnection:
     reported_step: int = -1
     last_step: int = 0
     """The mission's, or the one before the daemon is to be killed."""
-    tally: PacketCounts = field(default_factory=PacketCounts)
-    """The daemon's own count of parcels, as of its last report."""
+    counts: PacketCounts = field(default_factory=PacketCounts)
+    """The daemon's own count of datagrams, as of its last report."""
     due: int = 0
-    punctual: int = 0
+    on_time: int = 0
     """In real time: how many frames were due for its updates, and how many came in time."""
 
     @property
     def is_occupied(self) -> bool:
-        return not (self.left or self.tether.channel.closed)
+        return not (self.left or self.session.channel.closed)
 
     @property
     def late_frames(self) -> int:
         """A frame that never came is lost, and must not count as late too."""
-        lost = max(0, self.tally.newest - self.tally.received)
-        return max(0, self.due - self.punctual - lost)
+        lost = max(0, self.counts.newest - self.counts.received)
+        return max(0, self.due - self.on_time - lost)
 
 
 # MERGED:
@@ -123,7 +124,7 @@ class DaemonListener:
             await asyncio.sleep(HEARTBEAT_SECONDS)
             for seat in self._seats.values():
                 if not seat.left:
-                    seat.tether.channel.send(self.heartbeat())
+                    seat.session.channel.send(self.heartbeat())
 
     def newcomers(self) -> dict[int, DaemonConnection]:
         """The daemons that wait to be given a start."""
@@ -144,13 +145,13 @@ class DaemonListener:
 
     def dismiss(self) -> None:
         for seat in self._seats.values():
-            seat.tether.channel.send(End())
+            seat.session.channel.send(End())
 
     @property
     def resent(self) -> int:
-        return sum(seat.tether.resent for seat in self._seats.values())
+        return sum(seat.session.resent for seat in self._seats.values())
 
-    def welcome(self, channel: Channel, cable: Link | None = None) -> None:
+    def welcome(self, channel: Channel, cable: DatagramLink | None = None) -> None:
         """A daemon has called. One that came by a cable brings its link with it."""
         self._callers += 1
         greeting = asyncio.create_task(self._greet(channel, cable, self._callers))
@@ -167,7 +168,7 @@ class DaemonListener:
         silent = {seat.agent for seat in seats}
 
         async def call(seat: DaemonConnection) -> None:
-            await seat.tether.confirm()
+            await seat.session.link.wait_for_peer()
             silent.remove(seat.agent)
 
         try:
@@ -180,13 +181,13 @@ class DaemonListener:
         names = ", ".join(f"agent {agent}" for agent in sorted(agents))
         problem = f"{names} {fault} {self.join_seconds:g} s"
         for seat in self._seats.values():
-            seat.tether.channel.send(Refusal(problem))
+            seat.session.channel.send(Refusal(problem))
         raise SkyjuryError(problem) from None
 
     def _on_connection(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         self.welcome(Channel(reader, writer))
 
-    async def _greet(self, channel: Channel, cable: Link | None, turn: int) -> None:
+    async def _greet(self, channel: Channel, cable: DatagramLink | None, turn: int) -> None:
         async with AsyncExitStack() as resources:
             resources.push_async_callback(channel.close)
             try:
@@ -220,7 +221,7 @@ class DaemonListener:
             # A daemon that died on this host would have closed its connection. One that has moved
             # to another, as a pod does, may have left it hanging.
             seat = self._seats[hello.agent]
-            is_twin = seat.tether.channel.peer_host == host and seat.pid != hello.pid
+            is_twin = seat.session.channel.peer_host == host and seat.pid != hello.pid
             if is_twin or turn < self._turns[hello.agent]:
                 raise SkyjuryError(f"agent {hello.agent} has joined already")
 
@@ -228,17 +229,23 @@ class DaemonListener:
         """A daemon that goes away frees its seat for its successor."""
         return agent in self._seats and self._seats[agent].is_occupied
 
-    def _seat(self, hello: Hello, channel: Channel, link: Link, resources: AsyncExitStack) -> None:
+    def _seat(
+        self, hello: Hello, channel: Channel, link: DatagramLink, resources: AsyncExitStack
+    ) -> None:
         """The seat takes over `resources`, and leaves its predecessor's there to be closed."""
         agent, ticket = hello.agent, secrets.token_bytes(TICKET_BYTES)
         predecessor, self._resources[agent] = self._resources.get(agent), resources.pop_all()
         if predecessor:
-            self._seats[agent].tether.channel.send(Refusal(f"agent {agent} has joined anew"))
+            self._seats[agent].session.channel.send(Refusal(f"agent {agent} has joined anew"))
             resources.push_async_exit(predecessor)
         daemon = Address(channel.peer_host, hello.port)
-        tether = TestbedSession(channel, link, daemon, ticket, self.patience_seconds)
+        session = TestbedSession(
+            TransmittedFrame, channel, link, daemon, ticket, self.patience_seconds
+        )
         serial = hello.transport == "serial"
-        seat = DaemonConnection(agent, hello.pid, link.port, ticket, tether, serial, hello.start_ns)
+        seat = DaemonConnection(
+            agent, hello.pid, link.port, ticket, session, serial, hello.start_ns
+        )
         seat.has_own_radio, seat.roster_digest = hello.has_own_radio, hello.roster_digest
         self._seats[agent] = seat
         self._newcomer.notify()
@@ -263,6 +270,6 @@ async def bridges(
             check_serial_support()
             from agentd.testbed.serial_tunnel import SerialTunnel
 
-            cable = SerialTunnel(home / config.device, config.baud, answer=lobby.welcome)
+            cable = SerialTunnel(home / config.device, config.baud, accept=lobby.welcome)
             await stack.enter_async_context(cable.open())
         yield

@@ -20,7 +20,7 @@ from agentd.common.tasks import background_tasks
 from agentd.mavlink.source import AutopilotSource
 from agentd.mission.footprint import Footprint
 from agentd.testbed.messages import PauseState
-from agentd.transport.udp import Address
+from agentd.transport.link import Address
 from radio_emulator.events import MOST_ADDED_EVENTS, EventSpec
 from radio_emulator.operator import Operator
 from radio_emulator.radio.medium import LinkCounters, Medium

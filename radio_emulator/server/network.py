@@ -30,7 +30,7 @@ from agentd.mission.limits import (
     check_agent,
     check_distinct,
 )
-from agentd.transport.udp import Address
+from agentd.transport.link import Address
 from radio_emulator.events import UNKNOWN_PLACE, Coordinate, EventSpec, Point, Timeline
 from radio_emulator.radio.propagation import Points
 from radio_emulator.scenario_file import RadioTable, inline_links

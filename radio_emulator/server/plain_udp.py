@@ -23,8 +23,8 @@ from agentd.mission.coverage import Terrain
 from agentd.mission.radio import RadioSpec
 from agentd.protocol.frames import Frame
 from agentd.testbed.clock import MissionClock
-from agentd.testbed.messages import PauseState, TunnelledFrame
-from agentd.transport.udp import Address
+from agentd.testbed.messages import PauseState, TransmittedFrame
+from agentd.transport.link import Address
 from radio_emulator.events import Timeline
 from radio_emulator.radio.counters import Counters, Drop
 from radio_emulator.radio.medium import Arrival, LinkCounters, Medium
@@ -389,7 +389,7 @@ class _UdpEmulator:
         """Its number picks its draws, so a seed gives a node's nth datagram one fate in any run."""
         self._latest_ns[node] = max(sent_ns, self._latest_ns[node], self._resumed_ns)
         self._medium.transmit(
-            node, TunnelledFrame(Frame(data), 0, self._sent[node]), self._latest_ns[node]
+            node, TransmittedFrame(Frame(data), 0, self._sent[node]), self._latest_ns[node]
         )
         self._sent[node] += 1
 

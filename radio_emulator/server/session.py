@@ -20,7 +20,7 @@ from agentd.testbed.messages import (
     Resume,
     Start,
     StepReport,
-    TunnelledFrame,
+    TransmittedFrame,
 )
 from agentd.testbed.session import ChannelClosed
 from radio_emulator.events import EventSpec
@@ -133,7 +133,7 @@ class Session(ABC):
         recorder.expect(agent, first_step if is_restart else recorder.recorded_step + 1)
         if is_restart:
             recorder.count_restart(agent)
-        while isinstance(message := await seat.tether.receive(StepReport, Resume), StepReport):
+        while isinstance(message := await seat.session.receive(StepReport, Resume), StepReport):
             self.record(seat, message)
         assert isinstance(message, Resume)
         seat.reported_step = max(seat.reported_step, message.step - 1)
@@ -149,7 +149,7 @@ class Session(ABC):
     def kill(self, seat: DaemonConnection) -> None:
         """The daemon sends itself the signal, so this works wherever it runs."""
         log.info("killed", agent=seat.agent, step=seat.last_step + 1)
-        seat.tether.channel.send(Kill())
+        seat.session.channel.send(Kill())
         self._unseat(seat)
 
     async def attend(
@@ -161,7 +161,7 @@ class Session(ABC):
         except ChannelClosed as reason:
             log.warning("left", agent=seat.agent, after_step=seat.reported_step, reason=str(reason))
             self._unseat(seat)
-            await seat.tether.channel.close()
+            await seat.session.channel.close()
         except TimeoutError:
             raise SkyjuryError(_silence(seat)) from None
 
@@ -179,12 +179,12 @@ class Session(ABC):
         """Send a daemon its readings for a step, after any orders that are due to it by then."""
         scope = scope_of(self.scenario.mission.digest, seat.roster_digest, self.start_ns)
         for order in self._ground.operator.hand_over(seat.agent, step, scope, seat.orders_handed):
-            seat.tether.channel.send(order)
-        seat.tether.channel.send(self.world.sense(seat.agent, step))
+            seat.session.channel.send(order)
+        seat.session.channel.send(self.world.sense(seat.agent, step))
 
-    def transmit(self, seat: DaemonConnection, parcel: TunnelledFrame) -> None:
-        if 1 <= parcel.step <= seat.last_step:
-            self.medium.transmit(seat.agent, parcel)
+    def transmit(self, seat: DaemonConnection, frame: TransmittedFrame) -> None:
+        if 1 <= frame.step <= seat.last_step:
+            self.medium.transmit(seat.agent, frame)
 
     def record(self, seat: DaemonConnection, done: StepReport) -> None:
         report, mission = done.report, self.scenario.mission
@@ -200,7 +200,7 @@ class Session(ABC):
             or len(report.suspicion) != len(mission.subjects)
         ):
             raise ChannelClosed("reported on agents that are not the mission's")
-        seat.reported_step, seat.tally, seat.punctual = report.step, done.tally, done.punctual
+        seat.reported_step, seat.counts, seat.on_time = report.step, done.counts, done.on_time
         self.recorder.add(report, late=done.late)
 
     def _send_start(self, seat: DaemonConnection, first_step: int | None, since_step: int) -> None:
@@ -208,7 +208,7 @@ class Session(ABC):
         kills = (o.kill_step for o in self.scenario.outages if o.agent == seat.agent)
         seat.last_step = next((k - 1 for k in kills if k > since_step), self.scenario.spec.steps)
         seat.has_started, self._pids[seat.agent] = True, seat.pid
-        channel, write_log = seat.tether.channel, self._ground.logs.writer(seat.agent)
+        channel, write_log = seat.session.channel, self._ground.logs.writer(seat.agent)
         channel.on_log = write_log or channel.on_log
         channel.send(
             Start(
@@ -220,7 +220,7 @@ class Session(ABC):
                 send_log=write_log is not None,
                 first_step=first_step,
                 recorded_step=self.recorder.recorded_step,
-                pace=self.helm.pace,
+                pause=self.helm.pace,
                 operator_key=bytes(self._ground.operator.public_key),
             )
         )
@@ -235,8 +235,8 @@ class Session(ABC):
         accounts = self.medium.close()
         for seat in self._every_seat:
             accounts.reconcile(
-                seat.tether.tally,
-                seat.tally,
+                seat.session.counts,
+                seat.counts,
                 listeners=len(self.scenario.spec.agents) - 1,
                 dead=seat.left,
                 lost_to=Drop.SERIAL_LINE if seat.serial else Drop.HOST_LOSS,
@@ -267,6 +267,6 @@ def _silence(seat: DaemonConnection) -> str:
     if not seat.serial:
         return problem
     return (
-        f"{problem}; check its power and the cable on {seat.tether.channel.peer_host}, "
+        f"{problem}; check its power and the cable on {seat.session.channel.peer_host}, "
         "or allow a longer silence with --patience"
     )

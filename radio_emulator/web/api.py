@@ -13,7 +13,7 @@ from aiohttp.typedefs import Handler
 
 from agentd.common.errors import InputError, SkyjuryError, explain
 from agentd.common.schema import ConfigError, to_document
-from agentd.transport.http import (
+from agentd.transport.http_server import (
     errors_as_json,
     has_token,
     host_name,
@@ -22,7 +22,7 @@ from agentd.transport.http import (
     json_reply,
     serving,
 )
-from agentd.transport.udp import Address
+from agentd.transport.link import Address
 from radio_emulator.run.directory import RunDirectory
 from radio_emulator.run.formats import UNDECODABLE
 from radio_emulator.run.progress import read_progress

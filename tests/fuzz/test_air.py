@@ -12,8 +12,16 @@ import pytest
 
 from agentd.agent.report import StepInput
 from agentd.daemon.readiness import PeerTable
-from agentd.protocol.frames import HASH_BYTES, SIGNATURE_BYTES, Head, Reader, Rejected
-from agentd.protocol.messages import Beacon, encode_belief, write_beacon
+from agentd.protocol.frames import (
+    HASH_BYTES,
+    SIGNATURE_BYTES,
+    Beacon,
+    FrameReader,
+    Head,
+    Rejected,
+    write_beacon,
+)
+from agentd.protocol.messages import encode_belief
 from support.beliefs import assert_sound
 from support.fuzz import MSGPACK
 from support.scenarios import COMPACT, METHODS
@@ -97,7 +105,7 @@ def test_the_reader_vouches_only_for_what_its_sender_signed(fuzz):
     forgers = [Forger(Team(*shape)) for shape in SHAPES.values()]
     for dice in fuzz.cases(1500, 150_000):
         team = (forger := dice.choice(forgers)).team
-        reader = Reader(team.sortie, team.mission.spec.radio.frame_bytes)
+        reader = FrameReader(team.sortie, team.mission.spec.radio.frame_bytes)
         for frame in map(fuzz.given, forger.frames(dice, 0)):
             if piece := fuzz.attempt(reader.read, frame, refusal=Rejected):
                 assert (type(piece.sender), type(piece.step)) == (int, int)

@@ -19,7 +19,7 @@ from agentd.common.start_time import format_start, parse_start
 from agentd.daemon.config import DaemonConfig
 from agentd.daemon.keys import load_key
 from agentd.protocol.receiver import ReplayWindow
-from agentd.testbed import serial_tunnel as call
+from agentd.testbed import serial_tunnel as tunnel
 from agentd.transport.serial import Deframer, enframe
 from radio_emulator.run.directory import RunDirectory
 from radio_emulator.run.progress import ProgressFile
@@ -149,5 +149,5 @@ def test_noise_of_all_ones_or_all_zeros_is_no_packet_although_its_crc_is_right(p
 
 
 def test_a_serial_packet_with_a_deeply_nested_extra_field_is_refused():
-    hang_up = call.encode(call.Close(from_bridge=False, call=7))
-    assert call.decode(bytes([hang_up[0] + 1]) + hang_up[1:] + b"\x91" * TOO_DEEP + b"\0") is None
+    close = tunnel.encode(tunnel.Close(from_bridge=False, connection=7))
+    assert tunnel.decode(bytes([close[0] + 1]) + close[1:] + b"\x91" * TOO_DEEP + b"\0") is None

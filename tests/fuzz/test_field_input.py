@@ -17,7 +17,7 @@ from agentd.common.start_time import format_start, parse_start
 from agentd.daemon.api_types import Check, Peer, Status
 from agentd.daemon.config import DaemonConfig
 from agentd.daemon.readings import ReadingBuffer, SensingError, parse_sensing
-from agentd.transport.udp import Address
+from agentd.transport.link import Address
 from radio_emulator.run.formats import to_json
 from skyjury.field import status as poll
 from skyjury.field.sortie import set_start, start_from

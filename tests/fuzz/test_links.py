@@ -11,11 +11,11 @@ from agentd.agent.report import Grounds, StepInput
 from agentd.protocol.frames import Frame
 from agentd.protocol.pacing import MessageId
 from agentd.testbed import messages as testbed
-from agentd.testbed import serial_tunnel as call
-from agentd.testbed.serial_tunnel import BrokenStream, Segment, Stream
+from agentd.testbed import serial_tunnel as tunnel
+from agentd.testbed.serial_tunnel import BrokenStream, ReliableStream, Segment
 from agentd.transport import http
+from agentd.transport.link import Address
 from agentd.transport.serial import Deframer, enframe
-from agentd.transport.udp import Address
 from support.fuzz import MSGPACK
 from support.team import Team
 
@@ -63,60 +63,65 @@ def test_a_testbed_message_is_refused_or_survives_a_round_trip(fuzz):
     fuzz.assert_reached("accepted", "refused")
 
 
-def test_only_a_parcel_with_the_ticket_is_opened_and_nothing_in_it_changes(fuzz):
-    sample = testbed.wrap(testbed.TunnelledFrame(Frame(b"frame", 2), 3, 4), TICKET, 5)
+def test_only_a_datagram_with_the_ticket_is_unwrapped_and_nothing_in_it_changes(fuzz):
+    sample = testbed.wrap(testbed.TransmittedFrame(Frame(b"frame", 2), 3, 4), TICKET, 5)
     for dice in fuzz.cases(1000, 100_000):
         data = fuzz.given(dice.damage(sample))
-        if opened := fuzz.attempt(testbed.unwrap, data, TICKET, refusal=()):
+        if opened := fuzz.attempt(
+            testbed.unwrap, data, TICKET, testbed.TransmittedFrame, refusal=()
+        ):
             assert testbed.wrap(opened[1], TICKET, opened[0]) == data
     fuzz.assert_reached("accepted", "refused")
 
 
 _U32 = st.integers(0, 2**32 - 1)
 _FRAMES = st.builds(Frame, st.binary(), st.none() | st.integers(0, 2**31 - 1))
+_KINDS = st.sampled_from([testbed.TransmittedFrame, testbed.ReceivedFrame])
 
 
-@given(st.builds(testbed.TunnelledFrame, _FRAMES, _U32, _U32), st.integers(0, 2**64 - 1))
-def test_any_parcel_survives_a_round_trip(parcel, number):
-    assert testbed.unwrap(testbed.wrap(parcel, TICKET, number), TICKET) == (number, parcel)
+@given(_KINDS, st.tuples(_FRAMES, _U32, _U32), st.integers(0, 2**64 - 1))
+def test_any_frame_survives_a_round_trip_in_either_direction(kind, fields, number):
+    unwrapped = testbed.unwrap(testbed.wrap(kind(*fields), TICKET, number), TICKET, kind)
+    assert unwrapped == (number, fields)
+    assert type(unwrapped[1]) is kind
 
 
 def test_the_deframer_invents_no_packet_and_loses_none_that_is_whole(fuzz):
     for dice in fuzz.cases(300, 30_000):
-        whole, spoilt = ([dice.randbytes(dice.randint(1, 60)) for _ in range(3)] for _ in range(2))
-        noise = [fuzz.given(dice.damage(enframe(packet))) for packet in spoilt]
+        whole, damaged = ([dice.randbytes(dice.randint(1, 60)) for _ in range(3)] for _ in range(2))
+        noise = [fuzz.given(dice.damage(enframe(packet))) for packet in damaged]
         line = b"".join(junk + enframe(packet) for junk, packet in zip(noise, whole, strict=True))
         deframer, cut = Deframer(60), dice.randint(1, 100)
         found = [p for n in range(0, len(line), cut) for p in deframer.feed(line[n : n + cut])]
-        assert [packet for packet in found if packet in whole and packet not in spoilt] == [
-            packet for packet in whole if packet not in spoilt
+        assert [packet for packet in found if packet in whole and packet not in damaged] == [
+            packet for packet in whole if packet not in damaged
         ]
-        assert set(found) <= {*whole, *spoilt}
+        assert set(found) <= {*whole, *damaged}
         deframer.feed(b"\1" * 1000)
         assert len(deframer._unfinished) < 100
         fuzz.outcomes.update(damaged=deframer.damaged, survived=len(found) - len(whole))
     fuzz.assert_reached("damaged", "survived")
 
 
-def packets_of_a_call():
-    caller = call.Connection(7, 57_600, bridge=False)
-    caller.stream.write(bytes(range(256)) * 2)
-    caller.outbox.put(bytes(500), MessageId(0, 0))
-    packets = [*iter(lambda: caller.next_packet(0), None), call.Close(False, 7)]
-    return [call.encode(packet) for packet in packets]
+def packets_of_a_connection():
+    daemon = tunnel.Connection(7, 57_600, bridge=False)
+    daemon.stream.write(bytes(range(256)) * 2)
+    daemon.outbox.put(bytes(500), MessageId(0, 0))
+    packets = [*iter(lambda: daemon.next_packet(0), None), tunnel.Close(False, 7)]
+    return [tunnel.encode(packet) for packet in packets]
 
 
-def test_a_call_takes_any_packets_or_says_that_its_stream_is_broken(fuzz):
-    sent = packets_of_a_call()
+def test_a_connection_takes_any_packets_or_says_that_its_stream_is_broken(fuzz):
+    sent = packets_of_a_connection()
     for dice in fuzz.cases(400, 30_000):
-        bridge = call.Connection(7, 57_600, bridge=True)
+        bridge = tunnel.Connection(7, 57_600, bridge=True)
         bridge.stream.write(b"an answer")
         for data in sent:
             if dice.random() < 0.6:
                 data = fuzz.given(dice.mutate(unpacked(data), MSGPACK))
-                packet = fuzz.attempt(call.decode, data, refusal=())
+                packet = fuzz.attempt(tunnel.decode, data, refusal=())
             else:
-                packet = call.decode(data)
+                packet = tunnel.decode(data)
             try:
                 _deliver(packet, bridge)
             except BrokenStream:
@@ -128,39 +133,39 @@ def test_a_call_takes_any_packets_or_says_that_its_stream_is_broken(fuzz):
 def _deliver(packet, bridge):
     if packet is None:
         return
-    assert call.decode(call.encode(packet)) == packet
-    assert not (call.opens_a_call(packet) and packet.from_bridge)
-    if isinstance(packet, call.StreamPacket):
+    assert tunnel.decode(tunnel.encode(packet)) == packet
+    assert not (tunnel.opens_connection(packet) and packet.from_bridge)
+    if isinstance(packet, tunnel.StreamPacket):
         bridge.stream.receive(packet.segment, 0)
-    elif isinstance(packet, call.DatagramPacket) and (datagram := bridge.join(packet)):
+    elif isinstance(packet, tunnel.DatagramPacket) and (datagram := bridge.reassemble(packet)):
         assert datagram.endswith(packet.data)
     if answer := bridge.next_packet(0):
-        assert len(call.encode(answer)) <= call.MAX_PACKET_BYTES
+        assert len(tunnel.encode(answer)) <= tunnel.MAX_PACKET_BYTES
 
 
 def test_no_segment_makes_a_stream_raise_any_error_but_its_own(fuzz):
-    text, sender = b"".join(b"step %d, " % n for n in range(200)), Stream(1)
+    text, sender = b"".join(b"step %d, " % n for n in range(200)), ReliableStream(1)
     sender.write(text)
     segments = list(iter(lambda: sender.next_segment(0), None))
     for dice in fuzz.cases(500, 50_000):
-        spoilt = list(segments)
-        offset, acknowledged, data = spoilt[n := dice.randrange(len(spoilt))]
+        damaged = list(segments)
+        offset, acknowledged, data = damaged[n := dice.randrange(len(damaged))]
         shifted = Segment(offset + dice.randint(-200, 200), dice.randint(-1, 1), data)
-        spoilt[n] = fuzz.given(dice.choice([shifted, (offset, acknowledged, dice.damage(data))]))
-        if (got := fuzz.attempt(_received, spoilt, refusal=BrokenStream)) is not None:
+        damaged[n] = fuzz.given(dice.choice([shifted, (offset, acknowledged, dice.damage(data))]))
+        if (got := fuzz.attempt(_received, damaged, refusal=BrokenStream)) is not None:
             assert got.startswith(_received(segments[:n]))
     assert _received(segments) == text
     fuzz.assert_reached("accepted", "refused")
 
 
 def _received(segments):
-    stream = Stream(1)
+    stream = ReliableStream(1)
     return b"".join(stream.receive(Segment(*segment), 0) for segment in segments)
 
 
 async def test_the_http_link_delivers_all_of_a_body_or_none_of_it(fuzz):
     link, arrivals = http.HttpLink(), []
-    link.on_datagram = arrivals.append
+    link.on_datagram = lambda datagram, source: arrivals.append(datagram)
     async with AsyncExitStack() as stack:
         await link.listen(Address("127.0.0.1", 0))
         stack.push_async_callback(link.close)

@@ -88,6 +88,6 @@ def _assert_fit_to_fly(team, node):
         assert set(grounds.peers) <= team.keys.keys()
     state = decode_state(node.snapshot())
     for marks in state.marks.values():
-        assert not marks.is_spent(step + MAX_STEPS_AHEAD + 1), "a peer is locked out"
+        assert not marks.has_seen(step + MAX_STEPS_AHEAD + 1), "a peer is locked out"
     if step <= team.mission.spec.steps:
         team.node().restore(node.snapshot())

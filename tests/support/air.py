@@ -6,7 +6,7 @@ from agentd.common.schema import build
 from agentd.mission.coverage import ObstacleSpec, Terrain
 from agentd.mission.radio import RadioSpec
 from agentd.protocol.frames import Frame
-from agentd.testbed.messages import TunnelledFrame
+from agentd.testbed.messages import TransmittedFrame
 from radio_emulator.events import EventSpec, Timeline
 from radio_emulator.radio.medium import LinkCounters, Medium
 from radio_emulator.radio.propagation import Impairments, Topology
@@ -39,12 +39,12 @@ def medium_over(points, *, obstacles=(), events=(), seed=0, cell_metres=1.0, **r
 
 def send_at(medium, times_ns, size=100, sender=0):
     for serial, at_ns in enumerate(times_ns):
-        medium.transmit(sender, TunnelledFrame(Frame(bytes(size)), 0, serial), at_ns)
+        medium.transmit(sender, TransmittedFrame(Frame(bytes(size)), 0, serial), at_ns)
 
 
 def listeners(medium, sender=0, step=1):
     """Send one frame, and return the nodes that receive it."""
-    medium.transmit(sender, TunnelledFrame(Frame(b"hello"), step))
+    medium.transmit(sender, TransmittedFrame(Frame(b"hello"), step))
     return sorted(delivery.listener for delivery in medium.arrivals(FOR_EVER))
 
 

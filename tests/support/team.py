@@ -6,7 +6,7 @@ from nacl.signing import SigningKey
 from agentd.agent.node import Node
 from agentd.agent.orders import Order, scope_of, sign_order
 from agentd.agent.report import StepInput
-from agentd.protocol.frames import Roster, Sortie, Writer
+from agentd.protocol.frames import FrameWriter, Roster, Sortie
 from support.scenarios import bundled
 
 UNIFORM = np.full(32, -np.log(32))
@@ -27,7 +27,7 @@ class Team:
 
     def frames(self, sender, step, belief=UNIFORM, *, key=None, sortie=None):
         frame_bytes = self.mission.spec.radio.frame_bytes
-        writer = Writer(sortie or self.sortie, sender, key or self.keys[sender], frame_bytes)
+        writer = FrameWriter(sortie or self.sortie, sender, key or self.keys[sender], frame_bytes)
         return writer.write(step, belief if isinstance(belief, bytes) else belief.tobytes())
 
     def outcome(self, frames):

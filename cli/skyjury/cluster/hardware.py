@@ -21,9 +21,9 @@ from agentd.common.errors import InputError, explain
 from agentd.mission.model import Mission
 from agentd.protocol.frames import SIGNATURE_BYTES
 from agentd.protocol.messages import encoded_bytes
-from agentd.protocol.pacing import Pacer
+from agentd.protocol.pacing import SerialTimer
 from agentd.transport.devices import check_serial_support, probe_device
-from agentd.transport.udp import Address
+from agentd.transport.link import Address
 from radio_emulator.scenario import Scenario
 from skyjury.cluster.team import AGENT_CONFIG, RunOptions
 from skyjury.loading import live, parse_autopilots
@@ -96,7 +96,7 @@ class _Wire:
 
     def __init__(self, sink: int, baud: int, noise: _Noise) -> None:
         self.under_way: deque[tuple[int, bytes]] = deque()  # each with the time that it arrives
-        self._sink, self._pacer, self._noise = sink, Pacer(baud), noise
+        self._sink, self._pacer, self._noise = sink, SerialTimer(baud), noise
 
     def take(self, data: bytes, now_ns: int) -> None:
         for n in range(0, len(data), _BURST_BYTES):
@@ -186,7 +186,7 @@ def _too_slow(mission: Mission, baud: int) -> list[str]:
     message = mission.payload_bytes + SIGNATURE_BYTES + _WRAPPING_BYTES
     from_daemon = message + encoded_bytes(shape) + _WRAPPING_BYTES
     to_daemon = (len(mission.ids) - 1) * message + _WRAPPING_BYTES
-    busy_ns = Pacer(baud).duration_ns(max(from_daemon, to_daemon))
+    busy_ns = SerialTimer(baud).duration_ns(max(from_daemon, to_daemon))
     if busy_ns <= mission.step_ns:
         return []
     compact = ", or set inference.encoding=compact" if encoding == "exact" else ""

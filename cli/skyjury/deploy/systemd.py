@@ -20,8 +20,8 @@ from agentd.mission.model import Mission
 from agentd.mission.spec import MissionSpec
 from agentd.protocol.frames import SIGNATURE_BYTES, Roster
 from agentd.protocol.messages import encoded_bytes
-from agentd.protocol.pacing import Pacer
-from agentd.transport.udp import Address
+from agentd.protocol.pacing import SerialTimer
+from agentd.transport.link import Address
 from skyjury.cluster.team import AGENT_CONFIG, AGENT_KEY, MISSION, ROSTER, STATE
 from skyjury.deploy.common import is_ours, kit_of, write_files
 from skyjury.field.provision import warn_of_a_perfect_sensor, warn_of_no_operator
@@ -271,7 +271,7 @@ def _too_slow(mission: Mission, link: LinkConfig) -> Iterator[str]:
     baud = link.baud
     belief_bytes = mission.payload_bytes
     team_bytes = len(mission.ids) * (belief_bytes + SIGNATURE_BYTES)
-    if baud and (busy_ns := Pacer(baud).duration_ns(team_bytes)) > mission.step_ns:
+    if baud and (busy_ns := SerialTimer(baud).duration_ns(team_bytes)) > mission.step_ns:
         yield (
             f"at {baud} baud the team's beliefs take at least {busy_ns / 1e9:.2g} s, which is "
             "more than a step, so some will be skipped and clocks may seem wrong; raise --baud or "

@@ -17,7 +17,7 @@ from agentd.inference.hypotheses import COMPROMISED, GOOD
 from agentd.inference.verdicts import Verdict
 from agentd.mission.model import Mission
 from agentd.protocol.messages import Deviation
-from agentd.testbed.messages import TunnelledFrame
+from agentd.testbed.messages import TransmittedFrame
 from radio_emulator.radio.medium import Arrival, Medium
 from radio_emulator.run.formats import Record
 from radio_emulator.scenario import Scenario
@@ -72,7 +72,7 @@ class TappedMedium(Medium):
             self._impairments, loss=0, duplicate=0, corrupt=0, delay_ms=0, jitter_ms=0
         )
 
-    def transmit(self, sender: int, parcel: TunnelledFrame, sent_ns: int | None = None) -> None:
+    def transmit(self, sender: int, parcel: TransmittedFrame, sent_ns: int | None = None) -> None:
         self._frames["sent"] += 1
         message = _headed_by(parcel.frame.data)
         if message and message[0] in self._keys_held[sender]:

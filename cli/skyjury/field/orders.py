@@ -22,7 +22,7 @@ from agentd.mission.flight_plan import FlightSpec
 from agentd.mission.model import Mission
 from agentd.mission.spec import AgentSpec, MissionSpec
 from agentd.protocol.frames import Roster
-from agentd.transport.udp import Address
+from agentd.transport.link import Address
 from skyjury.cluster.team import MISSION, ROSTER
 from skyjury.field.status import UNREACHABLE, address_of, read_answer, session, why_unreachable
 from skyjury.importer.itinerary import itinerary_of

@@ -26,7 +26,7 @@ from agentd.daemon.config import ApiConfig, DaemonConfig, load_config, load_miss
 from agentd.daemon.keys import load_roster
 from agentd.mission.model import Mission
 from agentd.protocol.frames import Sortie
-from agentd.transport.udp import Address
+from agentd.transport.link import Address
 from skyjury.field.status import UNREACHABLE, read_answer, session
 from skyjury.terminal.text import warn
 

@@ -20,7 +20,7 @@ from agentd.common.defaults import API_PORT, TOLERANCE_STEPS
 from agentd.common.errors import InputError
 from agentd.common.start_time import format_start, parse_start
 from agentd.daemon.api_types import DIFFERENCES, Status
-from agentd.transport.udp import Address
+from agentd.transport.link import Address
 from radio_emulator.run.formats import to_json
 
 # MERGED:

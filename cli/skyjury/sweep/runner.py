@@ -22,7 +22,7 @@ from agentd.common.console import echo, in_units
 from agentd.common.errors import InputError, SkyjuryError
 from agentd.common.resources import free_memory, has_memory_for, memory_watchdog, require_memory
 from agentd.mission.footprint import PROCESS_BYTES
-from agentd.transport.udp import Address
+from agentd.transport.link import Address
 from radio_emulator.scenario_file import load_scenario
 from skyjury.memory import footprint_of, require_for_simulation
 from skyjury.options import find_scenario, require_extra

@@ -19,8 +19,7 @@ from agentd.daemon.field_mode import FieldRunner
 from agentd.daemon.health import VehicleClock
 from agentd.daemon.readiness import PeerTable, ReadinessInputs
 from agentd.daemon.status import DaemonStatus
-from agentd.protocol.frames import Rejected
-from agentd.protocol.messages import Beacon, write_beacon
+from agentd.protocol.frames import Beacon, Rejected, write_beacon
 from skyjury.field.sortie import set_start
 from support.field import Fleet
 from support.programs import json_lines, run_program, until

@@ -176,12 +176,11 @@ async def test_a_daemon_that_reports_nonsense_is_disconnected_and_no_more(stack)
     bench = Bench(stack, clock="lockstep")
     emulator, _ = bench.emulator(), bench.daemons([0, 1, 2, 4])
     setup = load_setup(Path("agent-3.toml"))
-    async with create_client(setup).applicant(
-        3, setup.mission.digest, setup.roster.digest
-    ) as applicant:
-        _, session = await applicant.join()
+    client = create_client(setup)
+    async with client.open():
+        _, session = await client.join()
         nonsense = replace(Team().node(3).launch(), actual_belief=np.zeros(3))
-        session.channel.send(StepReport(nonsense, late=False, tally=PacketCounts(), punctual=0))
+        session.channel.send(StepReport(nonsense, late=False, counts=PacketCounts(), on_time=0))
         assert emulator.wait() == 0
     assert "not a belief" in logged("emulator.log", "left")[0]["reason"]
     assert_right_verdicts(summary())

@@ -20,8 +20,8 @@ from agentd.common.documents import to_toml
 from agentd.common.geometry import Position
 from agentd.common.start_time import parse_start
 from agentd.daemon.config import load_setup
-from agentd.protocol.frames import Sortie, Writer, vehicle_token
-from agentd.protocol.messages import Beacon, Claim, write_beacon
+from agentd.protocol.frames import Beacon, FrameWriter, Sortie, vehicle_token, write_beacon
+from agentd.protocol.messages import Claim
 from skyjury.field.orders import Operator
 from support.bench import edit
 from support.field import JSON
@@ -62,7 +62,7 @@ def false_frames(traitor, start_ns, step):
     belief = np.where(np.arange(4) == TRAITOR, 0.0, -np.inf).tobytes()
     claim = mission.claim_codec.encode(step, Claim(step, Position(**ASTRAY)), {})
     for sender in mission.ids:
-        yield from Writer(sortie, sender, traitor.key, 1200).write(step, belief + claim)
+        yield from FrameWriter(sortie, sender, traitor.key, 1200).write(step, belief + claim)
         tags = mission.digest[:4], traitor.roster.digest[:4]
         yield write_beacon(Beacon(sender, *tags, start_ns, start_ns - 10**12 + step), traitor.key)
 

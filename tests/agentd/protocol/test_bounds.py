@@ -20,12 +20,15 @@ def outcome(node, *arrivals):
     return report.heard, report.rejected
 
 
-def test_a_flood_in_an_honest_peers_name_costs_few_signatures_and_not_that_peers_voice(monkeypatch):
+def test_a_flood_in_an_honest_peers_name_costs_few_signatures_and_spares_that_peer(monkeypatch):
     verified, verify, node = [], Sortie.verify, team.node()
     monkeypatch.setattr(Sortie, "verify", lambda *a: (verified.append(1), verify(*a)))
-    heard, rejected = outcome(node, ("liar", [FORGED] * 1000), ("honest", team.frames(1, 0)))
+    heard, rejected = outcome(node, ("attacker", [FORGED] * 1000), ("honest", team.frames(1, 0)))
     assert (heard, rejected, len(verified)) == ([(1, 0)], {"bad_signature": 16, "flood": 984}, 17)
-    assert outcome(node, ("liar", team.frames(3, 1))) == ([(3, 1)], {})  # each step starts afresh
+    assert outcome(node, ("attacker", team.frames(3, 1))) == (
+        [(3, 1)],
+        {},
+    )  # The limit is per step.
 
 
 def test_good_messages_are_never_a_flood_however_many_share_a_source():
@@ -42,13 +45,13 @@ def test_a_flood_from_ever_new_addresses_does_not_crowd_out_a_peer_that_has_been
     assert (heard, rejected) == ([(1, 1)], {"malformed": 512, "flood": 1488})
 
 
-def test_a_host_has_one_budget_however_many_ports_it_sends_from():
-    flood = [(Endpoint("liar", port), [FORGED]) for port in range(2000)]
+def test_a_host_has_one_rate_limit_however_many_ports_it_sends_from():
+    flood = [(Endpoint("attacker", port), [FORGED]) for port in range(2000)]
     heard, rejected = outcome(team.node(), *flood, (Endpoint("new", 1), team.frames(1, 0)))
     assert (heard, rejected) == ([(1, 0)], {"bad_signature": 16, "flood": 1984})
 
 
-def test_a_peer_that_has_been_heard_keeps_its_voice_on_the_liars_own_host():
+def test_a_peer_that_has_been_heard_is_still_heard_on_the_attackers_own_host():
     node, honest = team.node(), Endpoint("shared", 1)
     outcome(node, (honest, team.frames(1, 0)))
     flood = Endpoint("shared", 2), [FORGED] * 100
@@ -61,16 +64,16 @@ def test_a_listed_peer_is_not_crowded_out_before_it_has_been_heard():
     assert outcome(team.node(), *flood, (listed, team.frames(1, 0)))[0] == [(1, 0)]
 
 
-def test_forged_fragments_from_many_ports_push_out_only_their_own_hosts():
+def test_forged_fragments_from_many_ports_evict_only_their_own_hosts():
     node, honest, (head, *fragments) = small.node(), Endpoint("honest", 1), small.frames(1, 60)
     outcome(node, (honest, fragments))
     for step in range(20):
         forged = [msgpack.packb([1, 1, 60, (100 * step + n).to_bytes(80), None]) for n in range(50)]
-        outcome(node, *((Endpoint("liar", 100 * step + n), [f]) for n, f in enumerate(forged)))
+        outcome(node, *((Endpoint("attacker", 100 * step + n), [f]) for n, f in enumerate(forged)))
     assert outcome(node, (honest, [head]))[0] == [(1, 60)]
 
 
-def test_forged_fragments_do_not_push_out_honest_ones_that_came_early():
+def test_forged_fragments_do_not_evict_honest_ones_that_came_early():
     head, *fragments = small.frames(1, 0)
     forged = [msgpack.packb([1, 1, 0, n.to_bytes(80), None]) for n in range(1000)]
     floods = [(address, forged[address::20]) for address in range(20)]
@@ -89,9 +92,9 @@ def test_a_message_dated_ahead_locks_nobody_out_and_cannot_be_replayed(ahead):
 
 
 def test_a_sender_that_is_always_ahead_takes_bounded_memory():
-    marks = ReplayWindow()
+    window = ReplayWindow()
     for step in range(1000):
-        assert not marks.is_spent(step + 50)
-        marks.spend(step + 50, own_step=step)
-    assert all(map(marks.is_spent, range(1050)))
-    assert len(marks.early) <= MAX_STEPS_AHEAD
+        assert not window.has_seen(step + 50)
+        window.mark_seen(step + 50, own_step=step)
+    assert all(map(window.has_seen, range(1050)))
+    assert len(window.early) <= MAX_STEPS_AHEAD

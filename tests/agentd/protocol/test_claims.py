@@ -12,7 +12,7 @@ from nacl.signing import SigningKey
 from agentd.agent.node import Node
 from agentd.agent.report import StepInput
 from agentd.common.geometry import Position
-from agentd.protocol.frames import Roster, Sortie, Writer
+from agentd.protocol.frames import FrameWriter, Roster, Sortie
 from agentd.protocol.messages import Claim, ClaimCodec, Deviation, DeviationKind
 from support.flights import team
 
@@ -31,7 +31,7 @@ def test_a_claim_takes_thirteen_bytes_and_a_reason_twelve_more():
 
 
 @given(st.binary(min_size=13, max_size=13) | st.binary(min_size=25, max_size=25) | st.binary())
-def test_any_bytes_are_refused_or_give_a_finite_claim_and_reasons_that_can_be_said(data):
+def test_any_bytes_are_refused_or_give_a_finite_claim_and_reasons_that_can_be_printed(data):
     try:
         claim, deviations = CODEC.decode(100, data)
     except ValueError:
@@ -41,7 +41,7 @@ def test_any_bytes_are_refused_or_give_a_finite_claim_and_reasons_that_can_be_sa
 
 
 class Listener:
-    """Agent 0, and the keys with which to send it anything."""
+    """This holds agent 0, and the keys with which to send it anything."""
 
     def __init__(self):
         self.mission = team(size=4).mission
@@ -56,12 +56,14 @@ class Listener:
 
     def send(self, sender, trailer, *, step=None, accused=(), key_of=None):
         evidence = np.where(np.isin(self.mission.ids, accused), -np.inf, 0.0).tobytes()
-        writer = Writer(self._sortie, sender, self._keys[key_of or sender], 60_000)
+        writer = FrameWriter(self._sortie, sender, self._keys[key_of or sender], 60_000)
         for frame in writer.write(self.node.step if step is None else step, evidence + trailer):
             self.node.receive(frame)
 
     def trailer(self, position=None, deviations={}):  # noqa: B006
-        return self.mission.claim_codec.encode(0, position and Claim(0, position), deviations)
+        return self.mission.claim_codec.encode(
+            0, Claim(0, position) if position else None, deviations
+        )
 
     def close_step(self):
         return self.node.update(StepInput(self.node.step + 1, None, None))

@@ -1,3 +1,5 @@
+"""Cutting a message into frames, and putting it together again."""
+
 import tracemalloc
 
 import msgpack
@@ -5,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from agentd.protocol.frames import Reader, Writer
+from agentd.protocol.frames import FrameReader, FrameWriter
 from support.team import Team
 
 team = Team("radio.frame_bytes=110")
@@ -19,10 +21,10 @@ def forged(number, step=0):
 @given(frame_bytes=st.integers(100, 500), size=st.integers(0, 1500), step=st.integers(0, 10**7))
 def test_frames_fit_and_hold_the_whole_payload(frame_bytes, size, step):
     payload = (bytes(range(256)) * 6)[:size]
-    frames = Writer(team.sortie, 1, team.keys[1], frame_bytes).write(step, payload)
+    frames = FrameWriter(team.sortie, 1, team.keys[1], frame_bytes).write(step, payload)
     assert max(map(len, frames)) <= frame_bytes
     assert all(len(frame) >= frame_bytes - 1 for frame in frames[:-1])
-    reader = Reader(team.sortie, frame_bytes)
+    reader = FrameReader(team.sortie, frame_bytes)
     assert b"".join(reader.read(frame).chunk for frame in frames) == payload
 
 
@@ -53,7 +55,7 @@ def test_a_flood_of_forged_fragments_between_the_real_ones_spoils_nothing():
     assert team.outcome(frames) == ([(1, 0)], {"stray_fragment": 1000 * len(FRAMES)})
 
 
-def test_the_oldest_give_way_so_that_stale_pieces_block_no_new_message():
+def test_the_oldest_are_evicted_so_that_stale_frames_block_no_new_message():
     stale_heads = [team.frames(1, step)[0] for step in range(64)]
     head, *fragments = team.frames(1, 64)
     for frames in [*stale_heads, head, *fragments], [*map(forged, range(999)), *fragments, head]:

@@ -1,3 +1,5 @@
+"""Which messages a receiver accepts, and the reason that it counts for each of the others."""
+
 import tracemalloc
 
 import msgpack
@@ -104,7 +106,7 @@ def test_any_bytes_are_one_counted_rejection(frame):
     assert (heard, sum(rejected.values())) == ([], 1)
 
 
-def test_the_mission_digest_depends_on_what_is_flown_and_not_on_the_truth():
+def test_the_mission_digest_depends_on_the_mission_and_not_on_the_truth():
     same = Team("seed=9", "name=x", "adversaries=[]", "radio.loss=0.5", "sensor.miss=0")
     assert same.mission.digest == team.mission.digest
     assert Team("agents.4.suspect_route.0.0=1").mission.digest != team.mission.digest

@@ -1,4 +1,4 @@
-"""The cable's protocol on virtual time, and the outbox of a slow line."""
+"""The serial tunnel's protocol, on virtual time."""
 
 import random
 
@@ -9,24 +9,24 @@ from hypothesis import strategies as st
 from agentd.protocol.frames import MAX_FRAME_BYTES, Frame
 from agentd.protocol.pacing import MessageId, Outbox
 from agentd.testbed import serial_tunnel as packets
-from agentd.testbed.messages import TunnelledFrame, wrap
+from agentd.testbed.messages import TransmittedFrame, wrap
 from agentd.testbed.serial_tunnel import (
+    CHUNK_BYTES,
     MAX_PACKET_BYTES,
-    PIECE_BYTES,
     SEGMENT_BYTES,
     BrokenStream,
     Connection,
     DatagramPacket,
+    ReliableStream,
     Segment,
-    Stream,
     StreamPacket,
 )
 
-TICK_NS = 30_000_000  # about a packet's time at 57600 baud
+TICK_NS = 30_000_000  # This is about a packet's time at 57600 baud.
 
 
 class Conversation:
-    """Two ends that each send a packet a tick."""
+    """The two ends each send one packet in each tick."""
 
     def __init__(self):
         self.ends = Connection(7, 57_600, bridge=False), Connection(7, 57_600, bridge=True)
@@ -42,18 +42,18 @@ class Conversation:
     def _receive(self, end, packet):
         if isinstance(packet, StreamPacket):
             self.streams[end] += self.ends[end].stream.receive(packet.segment, self.now_ns)
-        elif datagram := self.ends[end].join(packet):
+        elif datagram := self.ends[end].reassemble(packet):
             self.datagrams[end].append(datagram)
 
 
-def test_a_call_whose_opening_is_lost_is_not_hung_up_on_but_one_from_before_a_restart_is():
+def test_a_connection_is_closed_if_it_is_from_before_a_restart_but_not_if_its_opening_is_lost():
     daemon = Connection(7, 57_600, bridge=False)
     daemon.stream.write(random.Random(1).randbytes(200))
     opening, second = daemon.next_packet(0), daemon.next_packet(0)
-    assert (packets.opens_a_call(opening), packets.opens_a_call(second)) == (True, False)
-    assert not packets.deserves_a_hang_up(second)
-    assert packets.deserves_a_hang_up(StreamPacket(False, 7, Segment(200, 0, b"")))
-    assert packets.deserves_a_hang_up(StreamPacket(False, 7, Segment(200, 40, b"report")))
+    assert (packets.opens_connection(opening), packets.opens_connection(second)) == (True, False)
+    assert not packets.needs_close(second)
+    assert packets.needs_close(StreamPacket(False, 7, Segment(200, 0, b"")))
+    assert packets.needs_close(StreamPacket(False, 7, Segment(200, 40, b"report")))
 
 
 @pytest.mark.parametrize("loss", [0, 0.15, 0.7])
@@ -76,9 +76,12 @@ def test_streams_arrive_whole_and_datagrams_whole_or_not_at_all(loss, seed):
         assert arrived == [datagram for datagram in datagrams if datagram in arrived or not loss]
 
 
-def test_the_longest_parcel_gets_through_and_keeps_no_reading_waiting():
-    line, parcel = Conversation(), wrap(TunnelledFrame(Frame(bytes(MAX_FRAME_BYTES))), bytes(8), 1)
-    line.ends[1].outbox.put(parcel, MessageId(1, 1))
+def test_the_longest_datagram_gets_through_and_keeps_no_reading_waiting():
+    line, longest = (
+        Conversation(),
+        wrap(TransmittedFrame(Frame(bytes(MAX_FRAME_BYTES))), bytes(8), 1),
+    )
+    line.ends[1].outbox.put(longest, MessageId(1, 1))
     for _ in range(10):
         line.tick()
     line.ends[1].stream.write(b"a reading")
@@ -86,25 +89,25 @@ def test_the_longest_parcel_gets_through_and_keeps_no_reading_waiting():
     assert line.streams[0] == b"a reading"
     for _ in range(400):
         line.tick()
-    assert line.datagrams[0] == [parcel]
+    assert line.datagrams[0] == [longest]
 
 
 def test_the_start_of_one_datagram_and_the_end_of_another_make_none():
     end = Connection(7, 57_600, bridge=True)
-    assert end.join(DatagramPacket(False, 7, 1, 0, False, b"a")) is None
-    assert end.join(DatagramPacket(False, 7, 2, 1, True, b"b")) is None
+    assert end.reassemble(DatagramPacket(False, 7, 1, 0, False, b"a")) is None
+    assert end.reassemble(DatagramPacket(False, 7, 2, 1, True, b"b")) is None
 
 
 def test_no_packet_is_longer_than_the_other_end_takes():
-    flow = StreamPacket(True, 2**32 - 1, Segment(2**63, 2**63, bytes(SEGMENT_BYTES)))
-    piece = DatagramPacket(True, 2**32 - 1, 127, 400, True, bytes(PIECE_BYTES))
-    assert max(len(packets.encode(packet)) for packet in (flow, piece)) <= MAX_PACKET_BYTES
+    segment = StreamPacket(True, 2**32 - 1, Segment(2**63, 2**63, bytes(SEGMENT_BYTES)))
+    chunk = DatagramPacket(True, 2**32 - 1, 127, 400, True, bytes(CHUNK_BYTES))
+    assert max(len(packets.encode(packet)) for packet in (segment, chunk)) <= MAX_PACKET_BYTES
 
 
 @pytest.mark.parametrize("segment", [Segment(0, 1, b""), Segment(0, 0, b"not deflated")])
 def test_a_stream_that_makes_no_sense_is_broken(segment):
     with pytest.raises(BrokenStream):
-        Stream(TICK_NS).receive(segment, 0)
+        ReliableStream(TICK_NS).receive(segment, 0)
 
 
 @given(st.sampled_from([b"", b"\x94\0\xc2\7\x93", b"\x97\1\xc2\7"]), st.binary(max_size=40))

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from agentd.testbed import serial_tunnel as call
+from agentd.testbed import serial_tunnel as tunnel
 from agentd.testbed.serial_tunnel import Close, DatagramPacket, Segment, StreamPacket
 from agentd.transport.serial import Deframer, enframe
 from support.programs import ROOT
@@ -23,12 +23,12 @@ VECTORS = [
 
 
 def frame_by_hand(packet):
-    """From the manual's words, with neither zlib nor cobs. For packets under 250 bytes."""
+    """Frame a packet of under 250 bytes as the manual describes, with neither zlib nor cobs."""
     crc = 0xFFFFFFFF
     for byte in packet:
         crc ^= byte
         for _ in range(8):
-            crc = crc >> 1 ^ 0xEDB88320 * (crc & 1)
+            crc = (crc >> 1) ^ (0xEDB88320 if crc & 1 else 0)
     runs = (packet + (crc ^ 0xFFFFFFFF).to_bytes(4, "little")).split(b"\0")
     return b"\0" + b"".join(bytes([len(run) + 1]) + run for run in runs) + b"\0"
 
@@ -38,7 +38,7 @@ def test_the_manuals_vectors_are_what_goes_on_the_line():
     for packet, frame in VECTORS:
         assert enframe(packet) == frame == frame_by_hand(packet)
         assert Deframer(LIMIT).feed(frame) == [packet]
-    assert [call.decode(packet) for packet, _ in VECTORS[3:]] == [
+    assert [tunnel.decode(packet) for packet, _ in VECTORS[3:]] == [
         StreamPacket(True, 7, Segment(0, 300, b"")),
         DatagramPacket(False, 7, 1, 0, True, b"hi"),
         Close(False, 7),
@@ -71,7 +71,7 @@ def test_what_is_not_a_frame_is_counted_and_costs_no_other(before):
 
 def test_no_single_flipped_bit_gets_through():
     frame = enframe(random.Random(1).randbytes(170) + bytes(10))
-    for bit in range(8, 8 * len(frame)):  # the leading zero is a spare
+    for bit in range(8, 8 * len(frame)):  # The leading zero is not needed.
         damaged = bytearray(frame)
         damaged[bit // 8] ^= 1 << bit % 8
         assert Deframer(LIMIT).feed(bytes(damaged) + enframe(b"next")) == [b"next"]

@@ -27,24 +27,24 @@ FAST = 460_800
 
 @pytest.fixture
 def terminal(stack):
-    """A port's name, and the descriptor at which to play the device. It has no baud rate."""
+    """Return a port's name, and the descriptor at which to act as its device."""
     device, port = os.openpty()
     stack.callback(os.close, device)
     stack.callback(os.close, port)
     return Path(os.ttyname(port)), device
 
 
-async def answering(stack, port, baud=FAST):
-    calls = asyncio.Queue()
+async def open_bridge(stack, port, baud=FAST):
+    accepted = asyncio.Queue()
     await stack.enter_async_context(
-        SerialTunnel(port, baud, lambda *call: calls.put_nowait(call)).open()
+        SerialTunnel(port, baud, lambda *ends: accepted.put_nowait(ends)).open()
     )
-    return calls
+    return accepted
 
 
-async def dialling(stack, port, baud=FAST):
-    await stack.enter_async_context((cable := SerialTunnel(port, baud)).open())
-    return cable
+async def open_daemon_end(stack, port, baud=FAST):
+    await stack.enter_async_context((tunnel := SerialTunnel(port, baud)).open())
+    return tunnel
 
 
 async def expect(channel, kind=Resent):
@@ -54,8 +54,7 @@ async def expect(channel, kind=Resent):
 async def test_a_port_is_raw_and_finds_its_frames_after_a_boot_banner(stack, terminal):
     (name, device), packets = terminal, []
     port = SerialPort(name, 57_600, max_packet_bytes=256)
-    port.on_packet = packets.append
-    await stack.enter_async_context(port.open())
+    await stack.enter_async_context(port.open(packets.append))
     os.write(device, b"\xff\xfeBooting...\r\n" + enframe(b"lost")[:5] + enframe(bytes(range(256))))
     await until(lambda: packets)
     assert (packets, port.deframer.damaged) == ([bytes(range(256))], 2)
@@ -64,10 +63,10 @@ async def test_a_port_is_raw_and_finds_its_frames_after_a_boot_banner(stack, ter
 async def test_a_port_never_outruns_its_baud_rate_although_a_terminal_would_let_it(stack, terminal):
     (name, device), began = terminal, time.monotonic()
     port = SerialPort(name, 57_600, max_packet_bytes=100)
-    await stack.enter_async_context(port.open())
+    await stack.enter_async_context(port.open(lambda packet: None))
     for _ in range(30):
         await port.until_free()
-        port.write(b"x" * 93)  # 100 bytes with its frame
+        port.write(b"x" * 93)  # With its framing, this is 100 bytes.
     assert time.monotonic() - began >= 29 * 100 * 10 / 57_600
     deframer, packets = Deframer(100), []
     while len(packets) < 30:
@@ -77,43 +76,51 @@ async def test_a_port_never_outruns_its_baud_rate_although_a_terminal_would_let_
 
 @pytest.mark.parametrize("bit_error_rate", [0, 3e-4])
 async def test_a_channel_loses_nothing_to_bit_errors_or_an_unplug(stack, bit_error_rate):
-    wire = stack.enter_context(PluggableCable(FAST, bit_error_rate))
-    calls, cable = await answering(stack, wire.ports[0]), await dialling(stack, wire.ports[1])
-    (daemon, _), rng = cable.dial(), random.Random(1)
+    cable = stack.enter_context(PluggableCable(FAST, bit_error_rate))
+    accepted, tunnel = (
+        await open_bridge(stack, cable.ports[0]),
+        await open_daemon_end(stack, cable.ports[1]),
+    )
+    (daemon, _), rng = tunnel.connect(), random.Random(1)
     messages = [Resent(rng.randbytes(200)) for _ in range(20)]
     for message in messages[:10]:
         daemon.send(message)
-    bridge, _ = await calls.get()
+    bridge, _ = await accepted.get()
     received = [await expect(bridge)]
     with capture_logs() as logs:
-        wire.unplug()
+        cable.unplug()
         await until(lambda: [line["event"] for line in logs] == ["unplugged"] * 2)
         for message in messages[10:]:
             daemon.send(message)
-        wire.plug_in()
+        cable.plug_in()
     received += [await expect(bridge) for _ in messages[1:]]
     assert received == messages
-    assert calls.empty()
+    assert accepted.empty()
 
 
 async def test_a_slow_line_carries_the_newest_belief_and_no_backlog(stack):
-    wire, heard = stack.enter_context(PluggableCable(9600)), []
-    calls = await answering(stack, wire.ports[0], 9600)
-    _, link = (await dialling(stack, wire.ports[1], 9600)).dial()
-    (await calls.get())[1].on_datagram = lambda data: heard.append(int.from_bytes(data))
-    for step in range(1, 1001):  # six minutes of traffic
+    cable, received = stack.enter_context(PluggableCable(9600)), []
+    accepted = await open_bridge(stack, cable.ports[0], 9600)
+    _, link = (await open_daemon_end(stack, cable.ports[1], 9600)).connect()
+    (await accepted.get())[1].on_datagram = lambda data, source: received.append(
+        int.from_bytes(data)
+    )
+    for step in range(1, 1001):  # This is six minutes of traffic.
         link.send_newest(step.to_bytes(340), None, MessageId(0, step))
         if step == 1:
-            await until(lambda: heard)
-    await until(lambda: heard[-1] == 1000)
-    assert heard == [1, 1000]
+            await until(lambda: received)
+    await until(lambda: received[-1] == 1000)
+    assert received == [1, 1000]
 
 
-async def test_last_words_arrive_before_the_other_end_sees_the_channel_close(stack):
-    wire = stack.enter_context(PluggableCable(FAST))
-    calls, cable = await answering(stack, wire.ports[0]), await dialling(stack, wire.ports[1])
-    daemon, _ = cable.dial()
-    bridge, _ = await calls.get()
+async def test_the_last_messages_arrive_before_the_other_end_sees_the_channel_close(stack):
+    cable = stack.enter_context(PluggableCable(FAST))
+    accepted, tunnel = (
+        await open_bridge(stack, cable.ports[0]),
+        await open_daemon_end(stack, cable.ports[1]),
+    )
+    daemon, _ = tunnel.connect()
+    bridge, _ = await accepted.get()
     bridge.send(LogLine(random.Random(1).randbytes(1000).hex()))
     bridge.send(End())
     await bridge.close()
@@ -123,39 +130,39 @@ async def test_last_words_arrive_before_the_other_end_sees_the_channel_close(sta
 
 
 async def test_each_end_learns_that_the_other_has_restarted(stack):
-    wire = stack.enter_context(PluggableCable(FAST))
-    cable = await dialling(stack, wire.ports[1])
-    async with AsyncExitStack() as first_life:
-        calls = await answering(first_life, wire.ports[0])
-        daemon, _ = cable.dial()
-        (bridge, _) = await calls.get()
+    cable = stack.enter_context(PluggableCable(FAST))
+    tunnel = await open_daemon_end(stack, cable.ports[1])
+    async with AsyncExitStack() as first_bridge:
+        accepted = await open_bridge(first_bridge, cable.ports[0])
+        daemon, _ = tunnel.connect()
+        (bridge, _) = await accepted.get()
         bridge.send(End())
         await expect(daemon, End)
-        wire.unplug()  # so that no hang-up tells of it
-    wire.plug_in()
-    calls = await answering(stack, wire.ports[0])
+        cable.unplug()  # The daemon then gets no Close.
+    cable.plug_in()
+    accepted = await open_bridge(stack, cable.ports[0])
     with pytest.raises(ChannelLost):
         await expect(daemon)
 
-    cable.dial()
-    bridge, _ = await calls.get()
-    cable.dial()
+    tunnel.connect()
+    bridge, _ = await accepted.get()
+    tunnel.connect()
     with pytest.raises(ChannelLost):
         await expect(bridge)
 
 
-async def test_a_bridge_that_is_taking_its_leave_answers_no_new_call(terminal):
+async def test_a_bridge_that_is_shutting_down_accepts_no_new_connection(terminal):
     name, device = terminal
 
-    def dial(number):
+    def connect(number):
         os.write(device, enframe(encode(StreamPacket(False, number, Segment(0, 0, b"")))))
 
     async with AsyncExitStack() as stack:
-        calls = await answering(stack, name, 2400)  # so slow that the farewells take a while
-        dial(1)
-        await calls.get()
-        asyncio.get_running_loop().call_soon(dial, 2)
-    assert calls.empty()
+        accepted = await open_bridge(stack, name, 2400)  # At this rate, closing takes a while.
+        connect(1)
+        await accepted.get()
+        asyncio.get_running_loop().call_soon(connect, 2)
+    assert accepted.empty()
 
 
 async def test_a_port_that_echoes_does_not_pass_for_the_bridge(stack, terminal):
@@ -166,7 +173,7 @@ async def test_a_port_that_echoes_does_not_pass_for_the_bridge(stack, terminal):
         os.write(device, data := os.read(device, 4096))
         sent.extend(decode(packet).segment for packet in deframer.feed(data))
 
-    channel, _ = (await dialling(stack, name)).dial()
+    channel, _ = (await open_daemon_end(stack, name)).connect()
     loop.add_reader(device, echo)
     stack.callback(loop.remove_reader, device)
     channel.send(End())
@@ -175,14 +182,17 @@ async def test_a_port_that_echoes_does_not_pass_for_the_bridge(stack, terminal):
 
 
 async def test_a_reader_that_falls_behind_holds_up_the_other_end_and_loses_nothing(stack):
-    wire = stack.enter_context(PluggableCable(FAST))
-    calls, cable = await answering(stack, wire.ports[0]), await dialling(stack, wire.ports[1])
-    (daemon, _), messages = cable.dial(), [Resent(bytes([n]) * 100_000) for n in range(10)]
+    cable = stack.enter_context(PluggableCable(FAST))
+    accepted, tunnel = (
+        await open_bridge(stack, cable.ports[0]),
+        await open_daemon_end(stack, cable.ports[1]),
+    )
+    (daemon, _), messages = tunnel.connect(), [Resent(bytes([n]) * 100_000) for n in range(10)]
     for message in messages:
         daemon.send(message)
-    bridge, link = await calls.get()
+    bridge, link = await accepted.get()
     for _ in range(20):
-        await link.confirm()
+        await link.wait_for_peer()
     assert daemon._writer.transport.get_write_buffer_size() > 0
     assert [await expect(bridge) for _ in messages] == messages
 
@@ -196,19 +206,19 @@ async def test_a_reader_that_falls_behind_holds_up_the_other_end_and_loses_nothi
         (os.devnull, "not a serial port"),
     ],
 )
-async def test_what_is_no_port_gets_a_message_with_the_cure(stack, name, message):
+async def test_what_is_no_port_gets_a_message_with_a_hint(stack, name, message):
     Path("notes.txt").touch()  # noqa: ASYNC240
     with pytest.raises(InputError, match=f"cannot open {name}: .*{message}"):
-        await dialling(stack, Path(name))
+        await open_daemon_end(stack, Path(name))
 
 
-async def test_a_port_in_use_gets_a_message_with_the_cure(stack, terminal):
-    await dialling(stack, terminal[0])
+async def test_a_port_in_use_gets_a_message_with_a_hint(stack, terminal):
+    await open_daemon_end(stack, terminal[0])
     with pytest.raises(InputError, match="another program is using it; find which with: fuser"):
-        await dialling(stack, terminal[0])
+        await open_daemon_end(stack, terminal[0])
 
 
-def test_a_port_that_may_not_be_opened_gets_a_message_with_the_cure():
+def test_a_port_that_may_not_be_opened_gets_a_message_with_a_hint():
     script = """
 import os, pathlib, sys
 from agentd.transport.devices import check_device
@@ -219,7 +229,7 @@ if os.geteuid() == 0:
 check_device(pathlib.Path(sys.argv[1]))
 """
     with null_modem(FAST) as (end, _):
-        end.device.chmod(0o060)  # for its group, as a real port is, and not for its owner
+        end.device.chmod(0o060)  # Like a real port, it is for its group only.
         command = [sys.executable, "-c", script, end.device]
         stderr = subprocess.run(command, capture_output=True, text=True, check=False).stderr
     assert f"cannot open {end.device}: permission denied; " in stderr

@@ -9,10 +9,10 @@ import pytest
 
 from agentd.common.errors import SkyjuryError
 from agentd.protocol.frames import MAX_FRAME_BYTES, Frame
-from agentd.testbed.messages import Resent, Sent, TunnelledFrame, wrap
+from agentd.testbed.messages import Resent, Sent, TransmittedFrame, wrap
 from agentd.testbed.session import Channel, ChannelClosed, TestbedSession, open_link
 from agentd.transport import http
-from agentd.transport.udp import Address
+from agentd.transport.link import Address
 
 LOOPBACK = "127.0.0.1"
 TICKET = b"12345678"
@@ -26,13 +26,13 @@ def transport(request):
 async def listening(stack, transport):
     link, arrivals = await open_link(transport, Address(LOOPBACK, 0)), asyncio.Queue()
     stack.push_async_callback(link.close)
-    link.on_datagram = arrivals.put_nowait
+    link.on_datagram = lambda datagram, source: arrivals.put_nowait(datagram)
     return link, Address(LOOPBACK, link.port), arrivals
 
 
-async def test_a_burst_and_the_largest_parcel_arrive_whole_and_in_order(stack, transport):
+async def test_a_burst_and_the_largest_datagram_arrive_whole_and_in_order(stack, transport):
     (sender, _, _), (_, address, arrivals) = [await listening(stack, transport) for _ in range(2)]
-    largest = wrap(TunnelledFrame(Frame(bytes(MAX_FRAME_BYTES))), TICKET, 1)
+    largest = wrap(TransmittedFrame(Frame(bytes(MAX_FRAME_BYTES))), TICKET, 1)
     datagrams = [n.to_bytes(100) for n in range(100)] + [largest]
     for datagram in datagrams:
         sender.send(datagram, address)
@@ -73,14 +73,14 @@ async def test_unfinished_bodies_are_cut_off_and_not_a_good_peers(stack):
         reader, writer = await asyncio.open_connection(*address, local_addr=("127.0.0.2", 0))
         stack.callback(writer.close)
         writer.write(f"{head}Content-Length: {2**20}\r\n\r\n".encode() + bytes(2**20 - 1))
-        ends.append(asyncio.create_task(until_hung_up(reader)))
-    for cut_off in itertools.islice(asyncio.as_completed(ends), 30 - 16):  # 16 MB may wait
+        ends.append(asyncio.create_task(until_closed(reader)))
+    for cut_off in itertools.islice(asyncio.as_completed(ends), 30 - 16):  # Up to 16 MB may wait.
         await cut_off
     sender.send(bytes(10**6), address)
     assert len(await arrivals.get()) == 10**6
 
 
-async def until_hung_up(reader):
+async def until_closed(reader):
     with suppress(ConnectionError):
         assert await reader.read() == b""
 
@@ -114,7 +114,7 @@ def test_an_ipv6_address_keeps_its_brackets():
     assert str(Address("::1", 80)) == "[::1]:80"
 
 
-async def tethered(stack):
+async def session_ends(stack):
     accepted = asyncio.Queue()
     server = await asyncio.start_server(lambda *ends: accepted.put_nowait(ends), LOOPBACK, 0)
     stack.callback(server.close)
@@ -124,44 +124,46 @@ async def tethered(stack):
         stack.push_async_callback(channel.close)
     (a, to_a, _), (b, to_b, _) = [await listening(stack, "udp") for _ in range(2)]
     return (
-        TestbedSession(channels[0], a, to_b, TICKET, 60),
-        TestbedSession(channels[1], b, to_a, TICKET, 60),
+        TestbedSession(TransmittedFrame, channels[0], a, to_b, TICKET, 60),
+        TestbedSession(TransmittedFrame, channels[1], b, to_a, TICKET, 60),
         to_b,
     )
 
 
-async def test_lockstep_makes_good_what_overflows_the_hosts_buffer(stack):
-    sender, receiver, _ = await tethered(stack)
+async def test_lockstep_resends_what_overflows_the_hosts_buffer(stack):
+    sender, receiver, _ = await session_ends(stack)
     for step in 1, 2:
-        parcels = [
-            TunnelledFrame(Frame(n.to_bytes(60_000), listener=n), step, n) for n in range(400)
+        frames = [
+            TransmittedFrame(Frame(n.to_bytes(60_000), listener=n), step, n) for n in range(400)
         ]
-        _, received = await asyncio.gather(sender.send_batch(parcels), receiver.receive_batch())
-        assert received == parcels
+        _, received = await asyncio.gather(
+            sender.send_batch(step, frames), receiver.receive_batch()
+        )
+        assert received == frames
     assert 0 < sender.resent < 800
-    assert receiver.tally.received == sender.tally.sent == 800
+    assert receiver.counts.received == sender.counts.sent == 800
 
 
-async def test_a_datagram_without_the_ticket_is_no_parcel(stack):
-    _, receiver, address = await tethered(stack)
-    turned_away = asyncio.Event()
-    receiver.on_stranger = turned_away.set
+async def test_a_datagram_without_the_ticket_is_ignored(stack):
+    _, receiver, address = await session_ends(stack)
+    refused = asyncio.Event()
+    receiver.on_bad_ticket = refused.set
     stranger, _, _ = await listening(stack, "udp")
-    stranger.send(wrap(TunnelledFrame(Frame(b"x")), b"87654321", 1), address)
-    await turned_away.wait()
-    assert receiver.tally.received == 0
+    stranger.send(wrap(TransmittedFrame(Frame(b"x")), b"87654321", 1), address)
+    await refused.wait()
+    assert receiver.counts.received == 0
 
 
 @pytest.mark.parametrize(
     ("messages", "complaint"),
     [
-        ([Sent(10**12)], "claimed 1,000,000,000,000 parcels"),
-        ([Sent(1), Resent(b"x")], "resent something other than parcel 1"),
+        ([Sent(10**12)], "claimed 1,000,000,000,000 datagrams"),
+        ([Sent(1), Resent(b"x")], "resent something other than datagram 1"),
         ([Resent(b"x")], "sent Resent out of turn"),
     ],
 )
 async def test_an_end_that_breaks_the_protocol_closes_the_channel(stack, messages, complaint):
-    sender, receiver, _ = await tethered(stack)
+    sender, receiver, _ = await session_ends(stack)
     for message in messages:
         sender.channel.send(message)
     with pytest.raises(ChannelClosed, match=complaint):
@@ -170,7 +172,7 @@ async def test_an_end_that_breaks_the_protocol_closes_the_channel(stack, message
 
 async def test_a_channel_gives_up_on_an_end_that_reads_too_slowly(stack, monkeypatch):
     monkeypatch.setattr("agentd.testbed.session.MAX_BACKLOG_BYTES", 2**20)
-    sender, _, _ = await tethered(stack)
+    sender, _, _ = await session_ends(stack)
     for _ in range(50):
         sender.channel.send(Resent(bytes(2**20)))
     with pytest.raises(ChannelClosed, match="too far behind"):

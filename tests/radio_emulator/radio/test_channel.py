@@ -8,7 +8,7 @@ import pytest
 
 from agentd.mission.radio import PRESETS
 from agentd.protocol.frames import Frame
-from agentd.testbed.messages import TunnelledFrame
+from agentd.testbed.messages import TransmittedFrame
 from support.air import FOR_EVER, SECOND, drops, medium_over, send_at
 
 PAIR = [(0, 0), (1, 0)]
@@ -77,7 +77,7 @@ def test_frames_that_the_host_hands_over_late_meet_the_same_fates(host_lag_ns):
         medium, heard = medium_over(PAIR, range=1, preset="sik", loss=0.2, burst_frames=3), []
         for serial, sent_ns in enumerate(range(0, 3 * SECOND, SECOND // 50)):
             heard += medium.arrivals(sent_ns + lag_ns)
-            medium.transmit(0, TunnelledFrame(Frame(bytes(100)), 0, serial), sent_ns)
+            medium.transmit(0, TransmittedFrame(Frame(bytes(100)), 0, serial), sent_ns)
         return [*heard, *medium.arrivals(FOR_EVER)], drops(medium)
 
     assert fates(host_lag_ns) == fates(0)

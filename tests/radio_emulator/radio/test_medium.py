@@ -6,7 +6,7 @@ import pytest
 from agentd.mission.coverage import Coverage
 from agentd.mission.radio import RadioSpec
 from agentd.protocol.frames import Frame
-from agentd.testbed.messages import PacketCounts, TunnelledFrame
+from agentd.testbed.messages import PacketCounts, TransmittedFrame
 from radio_emulator.radio.counters import RadioCounters
 from radio_emulator.radio.medium import Medium
 from radio_emulator.radio.propagation import Impairments, Topology
@@ -28,7 +28,7 @@ def air(seed=0, ranges=RANGES, **radio):
 
 def send(medium, sender=10, count=1, listener=None, step=1):
     for serial in range(count):
-        medium.transmit(sender, TunnelledFrame(Frame(serial.to_bytes(4), listener), step, serial))
+        medium.transmit(sender, TransmittedFrame(Frame(serial.to_bytes(4), listener), step, serial))
 
 
 def books(medium):
@@ -119,7 +119,7 @@ def test_a_frames_fate_depends_on_the_seed_and_not_on_the_order_of_sending():
         sendings = [(node, step, n) for node in RANGES for step in (1, 2, 3) for n in range(5)]
         random.Random(order).shuffle(sendings)
         for node, step, n in sendings:
-            medium.transmit(node, TunnelledFrame(Frame(bytes([node, step, n])), step, n))
+            medium.transmit(node, TransmittedFrame(Frame(bytes([node, step, n])), step, n))
         return list(medium.arrivals(FOR_EVER))
 
     assert arrivals(seed=1, order=1) == arrivals(seed=1, order=2) != arrivals(seed=2, order=1)

@@ -11,7 +11,7 @@ import yaml
 
 from agentd.common.documents import load, to_toml
 from agentd.daemon.config import load_setup
-from agentd.transport.udp import Address
+from agentd.transport.link import Address
 from radio_emulator.server.config import EmulatorConfig
 from skyjury.cluster.team import RunOptions
 from skyjury.deploy.compose import deploy_compose

@@ -92,7 +92,7 @@ def never_reach_a_quorum(monkeypatch):
 
 
 def forget_what_was_heard(monkeypatch):
-    monkeypatch.setattr(ReplayWindow, "is_spent", lambda *_: False)
+    monkeypatch.setattr(ReplayWindow, "has_seen", lambda *_: False)
 
 
 def leave_losses_uncounted(monkeypatch):
@@ -158,7 +158,9 @@ def pass_no_order_on(monkeypatch):
 
 
 def hear_revoked_keys(monkeypatch):
-    monkeypatch.setattr(Receiver, "revoked", property(lambda _: (), lambda *_: None), raising=False)
+    monkeypatch.setattr(
+        Receiver, "_revoked", property(lambda _: (), lambda *_: None), raising=False
+    )
 
 
 def store_no_order(monkeypatch):
