@@ -31,7 +31,7 @@ from agentd.protocol.messages import ClaimCodec, encoded_bytes
 
 
 class Mission:
-    """Agents are named by id. In every array they stand in order of id, at `index[id]`."""
+    """A mission names its agents by id. Every array has them in order of id, at `index[id]`."""
 
     def __init__(self, spec: MissionSpec, retasked: tuple[AgentSpec, ...] = ()) -> None:
         """The `retasked` replace their vehicles. The spec and the digest stay as they were."""
@@ -132,15 +132,18 @@ class Mission:
         return f"there is no agent {min(strangers)} in the mission" if strangers else None
 
     def watches(self, observer: int, subject: int) -> bool:
+        """Return whether the observer's sensor reports on that subject."""
         return observer != subject or self.spec.sight.observe_self
 
     def log_likelihoods(
         self, observer: int, step: int, position: Cell, readings: Observation
     ) -> LogProbs:
+        """Return the log-likelihoods of one step's readings, shaped like the local marginals."""
         return self.problem.log_likelihoods(observer, step, position, readings)
 
     @cached_property
     def _radios(self) -> tuple[RouteBounds, NDArray[np.int64]]:
+        """These are the bounds of every route, and every radio's range as a column."""
         vehicles = self.vehicles.values()
         return RouteBounds(v.planned for v in vehicles), np.array(
             [[v.radio_range] for v in vehicles]
@@ -152,8 +155,9 @@ class Mission:
         if self.link_table:
             return self.link_table.final_senders(listener)
         if self.corridors:  # A flight keeps to no timetable, so any two of their places may meet.
-            outline, vehicles = self.vehicles[listener].outline, self.vehicles.items()
-            return [k for k, v in vehicles if v.radio.covers_any(outline, v.outline)]
-        ours, (laps, ranges) = self.vehicles[listener].planned, self._radios
-        near = itertools.compress(self.vehicles.items(), laps.near(ours, ranges))
+            outline = self.vehicles[listener].outline
+            return [k for k, v in self.vehicles.items() if v.radio.covers_any(outline, v.outline)]
+        ours = self.vehicles[listener].planned
+        bounds, ranges = self._radios
+        near = itertools.compress(self.vehicles.items(), bounds.near(ours, ranges))
         return [k for k, v in near if v.radio.ever_covers(ours, v.planned)]
