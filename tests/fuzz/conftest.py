@@ -13,19 +13,24 @@ from support.fuzz import Mutator
 
 LONG = bool(os.environ.get("FUZZ_LONG"))
 SEED = os.environ.get("FUZZ_SEED", "0")
-ONLY = os.environ.get("FUZZ_CASE")
+ONLY_CASE = os.environ.get("FUZZ_CASE")
 
 
 class Campaign:
-    """One test's fuzzing, which draws its cases and counts their outcomes."""
+    """A campaign draws the cases of one fuzz test, and counts their outcomes."""
 
     def __init__(self, name):
-        self._name, self._case, self._latest = name, None, deque(maxlen=3)
-        self.inputs, self.outcomes = 0, Counter()
+        self.inputs = 0
+        self.outcomes = Counter()
+        self._name = name
+        self._case = None
+        self._latest = deque(maxlen=3)
 
     def cases(self, quick, long):
         """Yield a mutator for each case, seeded apart so that a case can be repeated alone."""
-        for case in [int(ONLY)] if ONLY else range(long if LONG else quick):
+        count = long if LONG else quick
+        cases = [int(ONLY_CASE)] if ONLY_CASE else range(count)
+        for case in cases:
             self._case = case
             self._latest.clear()
             yield Mutator(f"{self._name} {SEED} {case}")
@@ -49,11 +54,12 @@ class Campaign:
         return result
 
     def assert_reached(self, *outcomes):
-        """A fuzzer whose inputs all die at the first check would pass whatever lay behind it."""
-        if not ONLY:
-            assert set(outcomes) <= set(+self.outcomes)
+        """Check that each outcome occurred, so that not every input stopped at the first check."""
+        if not ONLY_CASE:
+            assert set(outcomes) <= {name for name, count in self.outcomes.items() if count > 0}
 
-    def recipe(self):
+    def how_to_repeat(self):
+        """Return how to repeat the current case, with its last inputs, or None outside a case."""
         if self._case is None:
             return None
         command = f"FUZZ_SEED={SEED} FUZZ_CASE={self._case} pytest {shlex.quote(self._name)}"
@@ -77,8 +83,9 @@ def pytest_runtest_call(item):
     try:
         return (yield)
     except BaseException as error:
-        if (campaign := item.funcargs.get("fuzz")) and (recipe := campaign.recipe()):
-            error.add_note(recipe)
+        campaign = item.funcargs.get("fuzz")
+        if campaign and (note := campaign.how_to_repeat()):
+            error.add_note(note)
         raise
 
 

@@ -1,4 +1,4 @@
-"""Inputs at the edges of what the parsers take, each with the answer that it must get."""
+"""These inputs are at the edges of what the parsers accept, and each has a known right answer."""
 
 import math
 import shutil
@@ -19,7 +19,7 @@ from agentd.common.start_time import format_start, parse_start
 from agentd.daemon.config import DaemonConfig
 from agentd.daemon.keys import load_key
 from agentd.protocol.receiver import ReplayWindow
-from agentd.testbed import serial_tunnel as tunnel
+from agentd.testbed import serial_tunnel
 from agentd.transport.serial import Deframer, enframe
 from radio_emulator.run.directory import RunDirectory
 from radio_emulator.run.progress import ProgressFile
@@ -33,7 +33,7 @@ from support.team import Team
 
 STORED = Path(__file__).parents[1] / "stored"
 CONFIG = 'agent = 0\nmission = "m"\nroster = "r"\nkey = "k"\nlink.transport = "serial"\n'
-TOO_DEEP = 20_000  # for any Python's C code: 3.13 allows 10,000
+TOO_DEEP = 20_000  # No Python's C code recurses this deep. Python 3.13 allows 10,000.
 NESTED = '{"unknown":' + "[" * TOO_DEEP + "]" * TOO_DEEP + "}\n"
 
 
@@ -71,7 +71,7 @@ def test_a_private_key_that_is_out_of_place_is_not_quoted(text):
 
 
 def test_the_limits_on_a_start_are_in_utc():
-    for outside in "1971-01-01T00:30+01:00", "2200-12-31T23:30-01:00":
+    for outside in ["1971-01-01T00:30+01:00", "2200-12-31T23:30-01:00"]:
         with pytest.raises(ValueError, match="expected a year from 1971 to 2200"):
             parse_start(outside)
     assert format_start(parse_start("1970-12-31T23:30-01:00")) == "1971-01-01T00:30:00Z"
@@ -87,9 +87,10 @@ def test_the_limits_on_a_start_are_in_utc():
     ids=["start on two lines", "start inside a string", "escaped key"],
 )
 def test_a_new_start_is_set_however_the_config_is_spelt(text, stack):
-    stack.enter_context(private_network())  # since it asks the daemon that the config names
+    stack.enter_context(private_network())  # `set_start` contacts the config's daemon.
     before = tomllib.loads(text) | {"start": datetime.fromisoformat("2130-06-01T09:30:00Z")}
-    set_start("2130-06-01T09:30:00Z", [path := written("odd.toml", text)])
+    path = written("odd.toml", text)
+    set_start("2130-06-01T09:30:00Z", [path])
     assert tomllib.loads(path.read_text()) == before
 
 
@@ -123,13 +124,13 @@ def test_a_deeply_nested_progress_file_or_list_of_checksums_is_ignored():
 
 
 STATES = {
-    "statuses that overflow": {"local_statuses": np.array([[0, -1.7e308]] * 5).tobytes()},
-    "statuses that sum to 2": {"local_statuses": np.zeros(10).tobytes()},
+    "marginals that overflow": {"local_marginals": np.array([[0, -1.7e308]] * 5).tobytes()},
+    "marginals that sum to 2": {"local_marginals": np.zeros(10).tobytes()},
     "a belief that sums to a half": {"actual_belief": np.full(32, -math.log(64)).tobytes()},
     "grounds from a stranger": {"grounds": {3: Grounds(0, False, [99])}},
     "grounds from the future": {"grounds": {3: Grounds(1, True, [])}},
-    "a mark that locks a peer out": {"marks": {1: ReplayWindow(65)}},
-    "an early mark out of reach": {"marks": {1: ReplayWindow(-1, {65})}},
+    "a replay window that locks a peer out": {"marks": {1: ReplayWindow(65)}},
+    "a step seen too far ahead": {"marks": {1: ReplayWindow(-1, {65})}},
 }
 
 
@@ -149,5 +150,7 @@ def test_noise_of_all_ones_or_all_zeros_is_no_packet_although_its_crc_is_right(p
 
 
 def test_a_serial_packet_with_a_deeply_nested_extra_field_is_refused():
-    close = tunnel.encode(tunnel.Close(from_bridge=False, connection=7))
-    assert tunnel.decode(bytes([close[0] + 1]) + close[1:] + b"\x91" * TOO_DEEP + b"\0") is None
+    close = serial_tunnel.encode(serial_tunnel.Close(from_bridge=False, connection=7))
+    assert (
+        serial_tunnel.decode(bytes([close[0] + 1]) + close[1:] + b"\x91" * TOO_DEEP + b"\0") is None
+    )

@@ -1,4 +1,4 @@
-"""The TOML that people write, and the overrides that they type."""
+"""These tests fuzz the TOML that people write, and the overrides that they type."""
 
 import copy
 import shutil
@@ -27,12 +27,15 @@ from support.team import Team
 STORED = Path(__file__).parents[1] / "stored" / "team-format-1"
 FILE = Path("fuzzed.toml")
 SCENARIO = bundled("five", *BAD_RADIO, *UNEQUAL_TEAM, outages((1, 1, 2))).to_document()
-STORMY = bundled("five", *SHADOWS, WALLS, WEATHER, "radio.preset=sik").to_document()
+WITH_LINK_EVENTS = bundled("five", *SHADOWS, WALLS, WEATHER, "radio.preset=sik").to_document()
 NETWORK = STORED.parent / "network-format-1"
 FIELD = {
     "agent": 3,
     "start": "2030-06-01T09:30:00Z",
-    **{"mission": "mission.toml", "roster": "roster.toml", "key": "agent-3.key", "state": "s"},
+    "mission": "mission.toml",
+    "roster": "roster.toml",
+    "key": "agent-3.key",
+    "state": "s",
     "api": {"listen": "127.0.0.1:7410", "token": "sixteen characters"},
 }
 LINKS = [
@@ -42,11 +45,13 @@ LINKS = [
 ]
 
 
-def write_mutant(fuzz, dice, document):
-    data = dice.mutate(document, TOML)
-    if dice.random() < 0.1:
-        data = data.decode(errors="replace").encode(dice.choice(["utf-16", "utf-32", "utf-8-sig"]))
-        data = dice.choice([data, dice.damage(data)])
+def write_mutant(fuzz, mutator, document):
+    data = mutator.mutate(document, TOML)
+    if mutator.random() < 0.1:
+        data = data.decode(errors="replace").encode(
+            mutator.choice(["utf-16", "utf-32", "utf-8-sig"])
+        )
+        data = mutator.choice([data, mutator.damage(data)])
     FILE.write_bytes(fuzz.given(data))
     return FILE
 
@@ -55,7 +60,7 @@ def assert_round_trip(table):
     assert build(type(table), tomllib.loads(to_toml(table))) == table
 
 
-def assert_flies(scenario):
+def assert_runs(scenario):
     assert parse_scenario(tomllib.loads(to_toml(scenario.to_document()))) == scenario
     records = []
     simulate(scenario.with_mission(steps=min(2, scenario.spec.steps)), records.extend)
@@ -63,38 +68,43 @@ def assert_flies(scenario):
     assert records
 
 
-@pytest.mark.parametrize("name", ["five", "stormy", "localization", "intrusion"])
-def test_a_scenario_is_refused_or_flies(fuzz, name):
-    document = {"five": SCENARIO, "stormy": STORMY}.get(name) or bundled(name).to_document()
-    for dice in fuzz.cases(120, 10_000):
-        path = write_mutant(fuzz, dice, document)
+@pytest.mark.parametrize("name", ["five", "link-events", "localization", "intrusion"])
+def test_a_scenario_is_refused_or_runs(fuzz, name):
+    document = {"five": SCENARIO, "link-events": WITH_LINK_EVENTS}.get(name) or bundled(
+        name
+    ).to_document()
+    for mutator in fuzz.cases(120, 10_000):
+        path = write_mutant(fuzz, mutator, document)
         if scenario := fuzz.attempt(load_scenario, path, refusal=InputError):
-            assert_flies(scenario)
+            assert_runs(scenario)
     fuzz.assert_reached("accepted", "refused")
 
 
-def test_an_override_is_refused_or_gives_a_scenario_that_flies(fuzz):
+def test_an_override_is_refused_or_gives_a_scenario_that_runs(fuzz):
     keys = list(_keys(SCENARIO))
-    for dice in fuzz.cases(120, 10_000):
-        key, old = dice.choice(keys)
-        value = dice.encode(dice.reshape({"v": old}, TOML), TOML).decode(errors="surrogateescape")
-        text = key + "=" + value.partition("=")[2]
-        text = fuzz.given(
-            dice.garble(text.encode(errors="replace").decode()) if dice.random() < 0.3 else text
+    for mutator in fuzz.cases(120, 10_000):
+        key, old = mutator.choice(keys)
+        value = mutator.encode(mutator.reshape({"v": old}, TOML), TOML).decode(
+            errors="surrogateescape"
         )
+        text = key + "=" + value.partition("=")[2]
+        if mutator.random() < 0.3:
+            text = mutator.garble(text.encode(errors="replace").decode())
+        fuzz.given(text)
         if scenario := fuzz.attempt(_overridden, text, refusal=InputError):
-            assert_flies(scenario)
+            assert_runs(scenario)
     fuzz.assert_reached("accepted", "refused")
 
 
 def _keys(value, above=()):
-    """Each dotted key, with its value. Of a list, the first entry and all."""
+    """Yield each dotted key with its value. A list gives the keys `0` and `*`."""
     if above:
         yield ".".join(above), value
     if isinstance(value, list) and value:
         value = {"0": value[0], "*": value[0]}
-    for name, inner in value.items() if isinstance(value, dict) else ():
-        yield from _keys(inner, (*above, name))
+    if isinstance(value, dict):
+        for name, inner in value.items():
+            yield from _keys(inner, (*above, name))
 
 
 def _overridden(text):
@@ -102,13 +112,14 @@ def _overridden(text):
 
 
 def test_a_network_and_its_motion_are_refused_or_carry_frames(fuzz):
-    document, motion = read_toml(NETWORK / "network.toml"), (NETWORK / "motion.csv").read_bytes()
-    for dice in fuzz.cases(300, 20_000):
-        if dice.random() < 0.5:
+    document = read_toml(NETWORK / "network.toml")
+    motion = (NETWORK / "motion.csv").read_bytes()
+    for mutator in fuzz.cases(300, 20_000):
+        if mutator.random() < 0.5:
             Path("motion.csv").write_bytes(motion)
-            write_mutant(fuzz, dice, document)
+            write_mutant(fuzz, mutator, document)
         else:
-            Path("motion.csv").write_bytes(fuzz.given(dice.damage(motion)))
+            Path("motion.csv").write_bytes(fuzz.given(mutator.damage(motion)))
             shutil.copy(NETWORK / "network.toml", FILE)
         if medium := fuzz.attempt(_medium, FILE, refusal=InputError):
             for sender in medium.sky.nodes:
@@ -121,14 +132,14 @@ def test_a_network_and_its_motion_are_refused_or_carry_frames(fuzz):
 
 def _medium(path):
     network = build_network(read_toml(path), path)
-    # As for a daemon's config, below.
+    # A damaged name must not lead the test to a file that is not its own.
     return None if "/" in (network.motion or "") else medium_of(network, Path())
 
 
 def test_an_axis_is_refused_or_reads_back_the_same(fuzz):
     samples = ["inference.rule=min,average", "world.size=[9,9], [20,20]", 'name="a,\\"b",\'c,\'']
-    for dice in fuzz.cases(500, 30_000):
-        text = fuzz.given(dice.garble(dice.choice(samples)))
+    for mutator in fuzz.cases(500, 30_000):
+        text = fuzz.given(mutator.garble(mutator.choice(samples)))
         if axis := fuzz.attempt(Axis.parse, text, refusal=InputError):
             assert Axis.parse(f"{axis.key}={','.join(axis.values)}") == axis
     fuzz.assert_reached("accepted", "refused")
@@ -139,8 +150,8 @@ def test_an_axis_is_refused_or_reads_back_the_same(fuzz):
 )
 def test_a_document_is_refused_or_survives_a_round_trip(fuzz, table, name):
     document = read_toml(STORED / f"{name}.toml")
-    for dice in fuzz.cases(100, 8000):
-        path = write_mutant(fuzz, dice, document)
+    for mutator in fuzz.cases(100, 8000):
+        path = write_mutant(fuzz, mutator, document)
         if loaded := fuzz.attempt(load, table, path, refusal=InputError):
             assert_round_trip(loaded)
     fuzz.assert_reached("accepted", "refused")
@@ -152,8 +163,8 @@ def test_a_daemons_config_is_refused_or_belongs_with_its_files(fuzz):
     Path("roster.toml").write_text(roster_text(team.roster))
     save_key(Path("agent-3.key"), team.keys[3])
     samples = [read_toml(STORED / "agent-3.toml"), *(FIELD | {"link": link} for link in LINKS)]
-    for dice in fuzz.cases(150, 12_000):
-        path = write_mutant(fuzz, dice, dice.choice(samples))
+    for mutator in fuzz.cases(150, 12_000):
+        path = write_mutant(fuzz, mutator, mutator.choice(samples))
         if setup := fuzz.attempt(_setup, path, refusal=InputError):
             assert_round_trip(load(DaemonConfig, path))
             assert setup.roster.agents[setup.agent] == setup.key.verify_key
@@ -171,8 +182,8 @@ def _setup(path):
 
 def test_a_roster_is_refused_or_gives_each_agent_its_own_key(fuzz):
     document = read_toml(STORED / "roster.toml")
-    for dice in fuzz.cases(120, 10_000):
-        path = write_mutant(fuzz, dice, document)
+    for mutator in fuzz.cases(120, 10_000):
+        path = write_mutant(fuzz, mutator, document)
         if roster := fuzz.attempt(load_roster, path, refusal=InputError):
             assert len({*roster.agents.values(), roster.operator}) == len(roster.agents) + 1
             FILE.write_text(roster_text(roster))
@@ -182,15 +193,15 @@ def test_a_roster_is_refused_or_gives_each_agent_its_own_key(fuzz):
 
 def test_no_error_quotes_a_private_key(fuzz):
     secret = bytes(range(101, 133)).hex()
-    for dice in fuzz.cases(400, 20_000):
-        path = write_mutant(fuzz, dice, {"format": 1, "private_key": secret})
-        if key := fuzz.attempt(_load_discreetly, path, secret, refusal=InputError):
+    for mutator in fuzz.cases(400, 20_000):
+        path = write_mutant(fuzz, mutator, {"format": 1, "private_key": secret})
+        if key := fuzz.attempt(_load_and_check_the_error, path, secret, refusal=InputError):
             FILE.write_text(key_text(key))
             assert load_key(FILE) == key
     fuzz.assert_reached("accepted", "refused")
 
 
-def _load_discreetly(path, secret):
+def _load_and_check_the_error(path, secret):
     try:
         return load_key(path)
     except InputError as error:

@@ -1,4 +1,4 @@
-"""What an operator types, what a vehicle's software posts, and what a vehicle tells `status`."""
+"""These tests fuzz what operators type, what vehicles post, and what daemons answer to `status`."""
 
 import asyncio
 import json
@@ -19,9 +19,8 @@ from agentd.daemon.config import DaemonConfig
 from agentd.daemon.readings import ReadingBuffer, SensingError, parse_sensing
 from agentd.transport.link import Address
 from radio_emulator.run.formats import to_json
-from skyjury.field import status as poll
 from skyjury.field.sortie import set_start, start_from
-from skyjury.field.status import Answer, decide
+from skyjury.field.status import Answer, _ask, _describe, decide
 from support.beliefs import assert_sound
 from support.field import private_network
 from support.fuzz import JSON
@@ -35,8 +34,8 @@ def test_a_sensing_is_refused_or_leaves_a_sound_belief(fuzz):
     team = Team("sensor.observe_self=true")
     readings = {"position": [3, 6], "readings": {"1": [4, 7], "2": [1, 5]}}
     samples = [readings, readings | {"step": 1}, {"position": [0, 9], "time": 1.9e9}]
-    for dice in fuzz.cases(1500, 100_000):
-        body = fuzz.given(dice.mutate(dice.choice(samples), JSON))
+    for mutator in fuzz.cases(1500, 100_000):
+        body = fuzz.given(mutator.mutate(mutator.choice(samples), JSON))
         if parsed := fuzz.attempt(parse_sensing, body, team.mission, 0, refusal=SensingError):
             sample, unix_time = parsed
             fields = msgspec.structs.asdict(sample) | {"step": sample.step or None}
@@ -50,8 +49,8 @@ def test_a_sensing_is_refused_or_leaves_a_sound_belief(fuzz):
 
 
 def test_a_start_is_refused_or_reads_back_the_same_once_written(fuzz):
-    for dice in fuzz.cases(2000, 100_000):
-        text = fuzz.given(dice.garble(dice.choice(STARTS)))
+    for mutator in fuzz.cases(2000, 100_000):
+        text = fuzz.given(mutator.garble(mutator.choice(STARTS)))
         if (start_ns := fuzz.attempt(parse_start, text, refusal=ValueError)) is not None:
             assert 0 < start_ns < 2**63
             assert parse_start(format_start(start_ns)) == start_ns
@@ -59,8 +58,8 @@ def test_a_start_is_refused_or_reads_back_the_same_once_written(fuzz):
 
 
 def test_a_wait_is_refused_or_gives_a_start_that_a_daemon_takes(fuzz):
-    for dice in fuzz.cases(1000, 100_000):
-        text = fuzz.given(dice.garble(dice.choice(["+90s", "+ 2.5 MIN", "+999999h", START])))
+    for mutator in fuzz.cases(1000, 100_000):
+        text = fuzz.given(mutator.garble(mutator.choice(["+90s", "+ 2.5 MIN", "+999999h", START])))
         if (start_ns := fuzz.attempt(start_from, text, refusal=InputError)) is not None:
             assert parse_start(format_start(start_ns)) == start_ns
     fuzz.assert_reached("accepted", "refused")
@@ -68,8 +67,8 @@ def test_a_wait_is_refused_or_gives_a_start_that_a_daemon_takes(fuzz):
 
 def test_an_address_is_refused_or_is_one_that_a_socket_takes(fuzz):
     samples = ["127.0.0.1:7400", "[fe80::1%eth0]:0", "uav-3.team.example.:65535"]
-    for dice in fuzz.cases(2000, 100_000):
-        text = fuzz.given(dice.garble(dice.choice(samples)))
+    for mutator in fuzz.cases(2000, 100_000):
+        text = fuzz.given(mutator.garble(mutator.choice(samples)))
         if address := fuzz.attempt(Address.parse, text, refusal=ValueError):
             assert 0 <= address.port <= 65_535
             assert address.host.encode("idna").decode() == address.host
@@ -84,22 +83,30 @@ def test_any_ip_address_survives_a_round_trip(host, port):
 
 _SPELLINGS = [
     ["agent = 0", "  'agent'=0 # start = 1", '"\\u0061gent" = 0'],
-    ["", "start = 2030-06-01T09:30:00Z", '"start"\t= "2030-06-01 09:30Z" # local: 11:30'],
+    [
+        "",
+        "start = 2030-06-01T09:30:00Z",
+        '"start"\t= "2030-06-01 09:30Z" # local: 11:30',
+        'start = """\n2030-06-01T09:30:00Z"""',
+        'start = "2030-06-01#09:30Z"',
+    ],
     ['mission = "m.toml"', 'mission = """\nstart = 1\n"""', "mission = '''\nagent = 1'''"],
     ['roster = "r.toml"', 'roster = "r.toml" # agent = 2'],
     ['key = "agent.key"', 'key = "\\\\1#start = "'],
     ['link = {transport = "serial"}', 'link.multicast = "239.255.74.1:7400"'],
 ]
-_SPELLINGS[1] += ['start = """\n2030-06-01T09:30:00Z"""', 'start = "2030-06-01#09:30Z"']
 
 
 def test_a_new_start_changes_nothing_else_in_a_config_or_is_refused(fuzz, stack):
-    stack.enter_context(private_network())  # since it asks the daemon that the config names
+    stack.enter_context(private_network())  # `set_start` contacts the config's daemon.
     path = Path("agent.toml")
-    for dice in fuzz.cases(80, 8000):
-        lines = [dice.choice(spellings) for spellings in dice.sample(_SPELLINGS, len(_SPELLINGS))]
-        text = dice.choice(["\n", "\r\n"]).join(lines).encode()
-        path.write_bytes(before := fuzz.given(dice.damage(text) if dice.random() < 0.3 else text))
+    for mutator in fuzz.cases(80, 8000):
+        lines = [
+            mutator.choice(spellings) for spellings in mutator.sample(_SPELLINGS, len(_SPELLINGS))
+        ]
+        text = mutator.choice(["\n", "\r\n"]).join(lines).encode()
+        before = fuzz.given(mutator.damage(text) if mutator.random() < 0.3 else text)
+        path.write_bytes(before)
         if old := fuzz.attempt(_with_new_start, path, refusal=InputError):
             new = load(DaemonConfig, path)
             assert new.start_ns == parse_start(START)
@@ -138,9 +145,10 @@ def status_of(agent, go):
     )
 
 
-async def test_a_hostile_vehicle_can_neither_hide_a_no_go_nor_command_the_terminal(fuzz, capsys):
+async def test_a_hostile_vehicle_can_neither_hide_a_no_go_nor_control_the_terminal(fuzz, capsys):
     honest = Answer(address="honest", status=status_of(0, go=False))
-    sample, replies = json.loads(to_json(status_of(1, go=True))), []
+    sample = json.loads(to_json(status_of(1, go=True)))
+    replies = []
 
     async def reply(reader, writer):
         await reader.readuntil(b"\r\n\r\n")
@@ -152,10 +160,11 @@ async def test_a_hostile_vehicle_can_neither_hide_a_no_go_nor_command_the_termin
         aiohttp.ClientSession(auto_decompress=False) as session,
     ):
         address = Address(*server.sockets[0].getsockname())
-        for dice in fuzz.cases(300, 15_000):
-            replies[:] = [fuzz.given(_http_reply(dice, sample))]
-            decision = decide([honest, answer := await poll._ask(session, address)])
-            echo(*poll._describe(decision))
+        for mutator in fuzz.cases(300, 15_000):
+            replies[:] = [fuzz.given(_http_reply(mutator, sample))]
+            answer = await _ask(session, address)
+            decision = decide([honest, answer])
+            echo(*_describe(decision))
             *lines, last = capsys.readouterr().out.splitlines()
             assert last == "The team is NO-GO."
             assert "no-go: agent 0's position: none has been given" in lines
@@ -165,7 +174,7 @@ async def test_a_hostile_vehicle_can_neither_hide_a_no_go_nor_command_the_termin
     fuzz.assert_reached("accepted", "refused")
 
 
-def _http_reply(dice, sample):
-    body = dice.mutate(sample, JSON)
+def _http_reply(mutator, sample):
+    body = mutator.mutate(sample, JSON)
     head = b"HTTP/1.1 200 OK\r\nConnection: close\r\nContent-Length: %d\r\n\r\n" % len(body)
-    return (dice.damage(head) if dice.random() < 0.15 else head) + body
+    return (mutator.damage(head) if mutator.random() < 0.15 else head) + body

@@ -1,4 +1,4 @@
-"""What crosses the testbed's channel, a serial line and the HTTP link."""
+"""These tests fuzz what crosses the testbed's channel, a serial line and the HTTP link."""
 
 from contextlib import AsyncExitStack
 
@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 from agentd.agent.report import Grounds, StepInput
 from agentd.protocol.frames import Frame
 from agentd.protocol.pacing import MessageId
-from agentd.testbed import messages as testbed
-from agentd.testbed import serial_tunnel as tunnel
+from agentd.testbed import messages, serial_tunnel
 from agentd.testbed.serial_tunnel import BrokenStream, ReliableStream, Segment
 from agentd.transport import http
 from agentd.transport.link import Address
@@ -33,65 +32,68 @@ def one_of_each_message():
     report.grounds[3] = Grounds(1, True, [1, 2])
     report.heard.append((1, 0))
     return [
-        testbed.Hello(1, 0, "token", bytes(32), "udp", 7400, 99, 10**18),
-        testbed.Refusal("no"),
-        testbed.Start("lockstep", 10**18, 7400, TICKET, -5, True, 3, 2),
-        testbed.Resume(3),
-        testbed.Kill(),
-        testbed.OrderFrames(3, [bytes(83)]),
+        messages.Hello(1, 0, "token", bytes(32), "udp", 7400, 99, 10**18),
+        messages.Refusal("no"),
+        messages.Start("lockstep", 10**18, 7400, TICKET, -5, True, 3, 2),
+        messages.Resume(3),
+        messages.Kill(),
+        messages.OrderFrames(3, [bytes(83)]),
         StepInput(1, (3, 6), {1: (4, 7)}),
-        testbed.StepReport(report, False, testbed.PacketCounts(1, 2, 3), 2),
-        testbed.Sent(4),
-        testbed.Missing([1, 2]),
-        testbed.Resent(bytes(40)),
-        testbed.Heartbeat(5, 1),
-        testbed.LogLine("{}"),
-        testbed.End(),
+        messages.StepReport(report, False, messages.PacketCounts(1, 2, 3), 2),
+        messages.Sent(4),
+        messages.Missing([1, 2]),
+        messages.Resent(bytes(40)),
+        messages.Heartbeat(5, 1),
+        messages.LogLine("{}"),
+        messages.End(),
     ]
 
 
 def test_a_testbed_message_is_refused_or_survives_a_round_trip(fuzz):
-    messages = one_of_each_message()
-    assert set(map(type, messages)) == {StepInput, *testbed.ChannelMessage.__subclasses__()}
-    samples = [unpacked(testbed.encode(message)) for message in messages]
+    examples = one_of_each_message()
+    assert set(map(type, examples)) == {StepInput, *messages.ChannelMessage.__subclasses__()}
+    samples = [unpacked(messages.encode(message)) for message in examples]
     weights = [len(msgpack.packb(sample)) + 50 for sample in samples]
-    for dice in fuzz.cases(3000, 200_000):
-        data = fuzz.given(dice.mutate(*dice.choices(samples, weights), MSGPACK))
-        if (message := fuzz.attempt(testbed.decode, data, refusal=ValueError)) is not None:
-            again = testbed.encode(message)
-            assert testbed.encode(testbed.decode(again)) == again
+    for mutator in fuzz.cases(3000, 200_000):
+        data = fuzz.given(mutator.mutate(*mutator.choices(samples, weights), MSGPACK))
+        if (message := fuzz.attempt(messages.decode, data, refusal=ValueError)) is not None:
+            again = messages.encode(message)
+            assert messages.encode(messages.decode(again)) == again
     fuzz.assert_reached("accepted", "refused")
 
 
 def test_only_a_datagram_with_the_ticket_is_unwrapped_and_nothing_in_it_changes(fuzz):
-    sample = testbed.wrap(testbed.TransmittedFrame(Frame(b"frame", 2), 3, 4), TICKET, 5)
-    for dice in fuzz.cases(1000, 100_000):
-        data = fuzz.given(dice.damage(sample))
+    sample = messages.wrap(messages.TransmittedFrame(Frame(b"frame", 2), 3, 4), TICKET, 5)
+    for mutator in fuzz.cases(1000, 100_000):
+        data = fuzz.given(mutator.damage(sample))
         if opened := fuzz.attempt(
-            testbed.unwrap, data, TICKET, testbed.TransmittedFrame, refusal=()
+            messages.unwrap, data, TICKET, messages.TransmittedFrame, refusal=()
         ):
-            assert testbed.wrap(opened[1], TICKET, opened[0]) == data
+            assert messages.wrap(opened[1], TICKET, opened[0]) == data
     fuzz.assert_reached("accepted", "refused")
 
 
 _U32 = st.integers(0, 2**32 - 1)
 _FRAMES = st.builds(Frame, st.binary(), st.none() | st.integers(0, 2**31 - 1))
-_KINDS = st.sampled_from([testbed.TransmittedFrame, testbed.ReceivedFrame])
+_KINDS = st.sampled_from([messages.TransmittedFrame, messages.ReceivedFrame])
 
 
 @given(_KINDS, st.tuples(_FRAMES, _U32, _U32), st.integers(0, 2**64 - 1))
 def test_any_frame_survives_a_round_trip_in_either_direction(kind, fields, number):
-    unwrapped = testbed.unwrap(testbed.wrap(kind(*fields), TICKET, number), TICKET, kind)
+    unwrapped = messages.unwrap(messages.wrap(kind(*fields), TICKET, number), TICKET, kind)
     assert unwrapped == (number, fields)
     assert type(unwrapped[1]) is kind
 
 
 def test_the_deframer_invents_no_packet_and_loses_none_that_is_whole(fuzz):
-    for dice in fuzz.cases(300, 30_000):
-        whole, damaged = ([dice.randbytes(dice.randint(1, 60)) for _ in range(3)] for _ in range(2))
-        noise = [fuzz.given(dice.damage(enframe(packet))) for packet in damaged]
+    for mutator in fuzz.cases(300, 30_000):
+        whole, damaged = (
+            [mutator.randbytes(mutator.randint(1, 60)) for _ in range(3)] for _ in range(2)
+        )
+        noise = [fuzz.given(mutator.damage(enframe(packet))) for packet in damaged]
         line = b"".join(junk + enframe(packet) for junk, packet in zip(noise, whole, strict=True))
-        deframer, cut = Deframer(60), dice.randint(1, 100)
+        deframer = Deframer(60)
+        cut = mutator.randint(1, 100)
         found = [p for n in range(0, len(line), cut) for p in deframer.feed(line[n : n + cut])]
         assert [packet for packet in found if packet in whole and packet not in damaged] == [
             packet for packet in whole if packet not in damaged
@@ -104,24 +106,24 @@ def test_the_deframer_invents_no_packet_and_loses_none_that_is_whole(fuzz):
 
 
 def packets_of_a_connection():
-    daemon = tunnel.Connection(7, 57_600, bridge=False)
+    daemon = serial_tunnel.Connection(7, 57_600, bridge=False)
     daemon.stream.write(bytes(range(256)) * 2)
     daemon.outbox.put(bytes(500), MessageId(0, 0))
-    packets = [*iter(lambda: daemon.next_packet(0), None), tunnel.Close(False, 7)]
-    return [tunnel.encode(packet) for packet in packets]
+    packets = [*iter(lambda: daemon.next_packet(0), None), serial_tunnel.Close(False, 7)]
+    return [serial_tunnel.encode(packet) for packet in packets]
 
 
 def test_a_connection_takes_any_packets_or_says_that_its_stream_is_broken(fuzz):
     sent = packets_of_a_connection()
-    for dice in fuzz.cases(400, 30_000):
-        bridge = tunnel.Connection(7, 57_600, bridge=True)
+    for mutator in fuzz.cases(400, 30_000):
+        bridge = serial_tunnel.Connection(7, 57_600, bridge=True)
         bridge.stream.write(b"an answer")
         for data in sent:
-            if dice.random() < 0.6:
-                data = fuzz.given(dice.mutate(unpacked(data), MSGPACK))
-                packet = fuzz.attempt(tunnel.decode, data, refusal=())
+            if mutator.random() < 0.6:
+                data = fuzz.given(mutator.mutate(unpacked(data), MSGPACK))
+                packet = fuzz.attempt(serial_tunnel.decode, data, refusal=())
             else:
-                packet = tunnel.decode(data)
+                packet = serial_tunnel.decode(data)
             try:
                 _deliver(packet, bridge)
             except BrokenStream:
@@ -133,25 +135,31 @@ def test_a_connection_takes_any_packets_or_says_that_its_stream_is_broken(fuzz):
 def _deliver(packet, bridge):
     if packet is None:
         return
-    assert tunnel.decode(tunnel.encode(packet)) == packet
-    assert not (tunnel.opens_connection(packet) and packet.from_bridge)
-    if isinstance(packet, tunnel.StreamPacket):
+    assert serial_tunnel.decode(serial_tunnel.encode(packet)) == packet
+    assert not (serial_tunnel.opens_connection(packet) and packet.from_bridge)
+    if isinstance(packet, serial_tunnel.StreamPacket):
         bridge.stream.receive(packet.segment, 0)
-    elif isinstance(packet, tunnel.DatagramPacket) and (datagram := bridge.reassemble(packet)):
+    elif isinstance(packet, serial_tunnel.DatagramPacket) and (
+        datagram := bridge.reassemble(packet)
+    ):
         assert datagram.endswith(packet.data)
     if answer := bridge.next_packet(0):
-        assert len(tunnel.encode(answer)) <= tunnel.MAX_PACKET_BYTES
+        assert len(serial_tunnel.encode(answer)) <= serial_tunnel.MAX_PACKET_BYTES
 
 
 def test_no_segment_makes_a_stream_raise_any_error_but_its_own(fuzz):
-    text, sender = b"".join(b"step %d, " % n for n in range(200)), ReliableStream(1)
+    text = b"".join(b"step %d, " % n for n in range(200))
+    sender = ReliableStream(1)
     sender.write(text)
     segments = list(iter(lambda: sender.next_segment(0), None))
-    for dice in fuzz.cases(500, 50_000):
+    for mutator in fuzz.cases(500, 50_000):
         damaged = list(segments)
-        offset, acknowledged, data = damaged[n := dice.randrange(len(damaged))]
-        shifted = Segment(offset + dice.randint(-200, 200), dice.randint(-1, 1), data)
-        damaged[n] = fuzz.given(dice.choice([shifted, (offset, acknowledged, dice.damage(data))]))
+        n = mutator.randrange(len(damaged))
+        offset, acknowledged, data = damaged[n]
+        shifted = Segment(offset + mutator.randint(-200, 200), mutator.randint(-1, 1), data)
+        damaged[n] = fuzz.given(
+            mutator.choice([shifted, (offset, acknowledged, mutator.damage(data))])
+        )
         if (got := fuzz.attempt(_received, damaged, refusal=BrokenStream)) is not None:
             assert got.startswith(_received(segments[:n]))
     assert _received(segments) == text
@@ -169,10 +177,11 @@ async def test_the_http_link_delivers_all_of_a_body_or_none_of_it(fuzz):
     async with AsyncExitStack() as stack:
         await link.listen(Address("127.0.0.1", 0))
         stack.push_async_callback(link.close)
-        headers, url = {"Content-Type": http.CONTENT_TYPE}, f"http://127.0.0.1:{link.port}/frames"
+        headers = {"Content-Type": http.CONTENT_TYPE}
+        url = f"http://127.0.0.1:{link.port}/frames"
         client = await stack.enter_async_context(aiohttp.ClientSession(headers=headers))
-        for dice in fuzz.cases(300, 20_000):
-            body = fuzz.given(dice.mutate([b"one", bytes(30), b""], MSGPACK))
+        for mutator in fuzz.cases(300, 20_000):
+            body = fuzz.given(mutator.mutate([b"one", bytes(30), b""], MSGPACK))
             async with client.post(url, data=body) as response:
                 assert response.status in (204, 400)
             assert arrivals == (msgpack.unpackb(body) if response.status == 204 else [])

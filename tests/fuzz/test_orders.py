@@ -1,4 +1,4 @@
-"""Frames of orders: damaged on the way, or signed by an operator whose program is at fault."""
+"""These tests fuzz orders that are damaged on the way, or signed by a faulty program."""
 
 import zlib
 
@@ -17,13 +17,13 @@ TASK = Task(flight=build(FlightSpec, flights.BOX), handover_seconds=1)
 
 def test_no_damaged_frame_is_taken_or_keeps_the_true_order_out(fuzz):
     frames = team.signed(5, Action.RETASK, 1, TASK)
-    for dice in fuzz.cases(20, 2000):
+    for mutator in fuzz.cases(20, 2000):
         node = team.node()
         for _ in range(20):
-            if (damaged := fuzz.given(dice.damage(dice.choice(frames)))) not in frames:
+            if (damaged := fuzz.given(mutator.damage(mutator.choice(frames)))) not in frames:
                 node.receive(damaged)
         assert not node.orders.held
-        for frame in dice.sample(frames, len(frames)):
+        for frame in mutator.sample(frames, len(frames)):
             node.receive(frame)
         assert node.mission.corridors[1].flight == TASK.flight
         fuzz.outcomes.update(node.update(StepInput(1, None, None)).rejected)
@@ -32,9 +32,9 @@ def test_no_damaged_frame_is_taken_or_keeps_the_true_order_out(fuzz):
 
 def test_whatever_the_operator_signs_is_obeyed_or_refused(fuzz, monkeypatch):
     header = Order(5, Action.RETASK, 1).encode()
-    for dice in fuzz.cases(200, 20_000):
-        body = header + zlib.compress(dice.mutate(to_document(TASK), JSON))
-        body = fuzz.given(dice.damage(body) if dice.random() < 0.2 else body)
+    for mutator in fuzz.cases(200, 20_000):
+        body = header + zlib.compress(mutator.mutate(to_document(TASK), JSON))
+        body = fuzz.given(mutator.damage(body) if mutator.random() < 0.2 else body)
         monkeypatch.setattr(Order, "encode", lambda _, body=body: body)
         node = team.told((5, Action.RETASK, 1), agent=1)
         fuzz.outcomes["obeyed" if node.orders.held else "refused"] += 1

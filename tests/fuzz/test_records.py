@@ -1,4 +1,4 @@
-"""What a run, a sweep or a flight leaves on disk. Any of it may come from someone else."""
+"""These tests fuzz the files of runs, sweeps and flights, which may come from someone else."""
 
 import json
 import shutil
@@ -25,10 +25,10 @@ STORED = Path(__file__).parents[1] / "stored"
 TRACE = Path("trace.jsonl")
 
 
-def with_a_mutant(fuzz, dice, lines):
-    """The lines joined, with one of them changed, and that one's place."""
-    n = dice.randrange(len(lines))
-    mutant = fuzz.given(dice.mutate(json.loads(lines[n]), JSON))
+def with_a_mutant(fuzz, mutator, lines):
+    """Return the lines joined, with one of them changed, and the index of that one."""
+    n = mutator.randrange(len(lines))
+    mutant = fuzz.given(mutator.mutate(json.loads(lines[n]), JSON))
     return b"".join([*lines[:n], mutant, b"\n", *lines[n + 1 :]]), n
 
 
@@ -43,8 +43,8 @@ def records_in(path):
 def test_a_trace_is_refused_or_one_line_changes_no_other(fuzz):
     stored = STORED / "run-format-2" / TRACE
     lines, clean = lines_in(stored)[:6], records_in(stored)[:6]
-    for dice in fuzz.cases(300, 20_000):
-        data, n = with_a_mutant(fuzz, dice, lines)
+    for mutator in fuzz.cases(300, 20_000):
+        data, n = with_a_mutant(fuzz, mutator, lines)
         TRACE.write_bytes(data)
         if records := fuzz.attempt(records_in, TRACE, refusal=InputError):
             assert records[:n] + records[n + 1 :] == clean[:n] + clean[n + 1 :]
@@ -53,15 +53,20 @@ def test_a_trace_is_refused_or_one_line_changes_no_other(fuzz):
 
 def test_a_torn_trace_is_cut_to_whole_steps_and_a_damaged_one_to_whole_lines(fuzz):
     lines = lines_in(STORED / "run-format-2" / TRACE)
-    clean, steps = b"".join(lines), [json.loads(line)["step"] for line in lines]
-    for dice in fuzz.cases(200, 20_000):
-        line = dice.randrange(len(lines))
-        torn = b"".join(lines[:line]) + lines[line][: dice.randrange(1, len(lines[line]))]
-        TRACE.write_bytes(data := fuzz.given(dice.choice([torn, dice.damage(clean)])))
+    clean = b"".join(lines)
+    steps = [json.loads(line)["step"] for line in lines]
+    for mutator in fuzz.cases(200, 20_000):
+        line = mutator.randrange(len(lines))
+        torn = b"".join(lines[:line]) + lines[line][: mutator.randrange(1, len(lines[line]))]
+        data = fuzz.given(mutator.choice([torn, mutator.damage(clean)]))
+        TRACE.write_bytes(data)
         cut_torn_step(TRACE)
         left = TRACE.read_bytes()
         assert data.startswith(left)
-        assert left == data if data.endswith(b"\n") else left[-1:] in (b"", b"\n")
+        if data.endswith(b"\n"):
+            assert left == data
+        else:
+            assert left[-1:] in (b"", b"\n")
         if data is torn:
             # With too little of a step's first line to name it, the step before goes as well.
             ends = {steps.index(steps[line]), steps.index(steps[max(0, line - 1)])}
@@ -71,12 +76,13 @@ def test_a_torn_trace_is_cut_to_whole_steps_and_a_damaged_one_to_whole_lines(fuz
 
 
 def test_a_progress_file_is_ignored_or_is_of_this_run(fuzz):
-    file = ProgressFile(path := Path("progress.json"), "run")
+    path = Path("progress.json")
+    file = ProgressFile(path, "run")
     counts = Counts({0: blank_summary(0)})
     file.save(start_ns=1, flying=[0, 1], pids={0: 9}, counts=counts, accounts=RadioCounters())
     sample = json.loads(path.read_bytes())
-    for dice in fuzz.cases(300, 20_000):
-        path.write_bytes(fuzz.given(dice.mutate(sample, JSON)))
+    for mutator in fuzz.cases(300, 20_000):
+        path.write_bytes(fuzz.given(mutator.mutate(sample, JSON)))
         if progress := fuzz.attempt(file.read, refusal=()):
             assert (progress.format, progress.run) == (1, "run")
             assert (
@@ -86,11 +92,11 @@ def test_a_progress_file_is_ignored_or_is_of_this_run(fuzz):
 
 
 READERS = {
-    "run-format-2/run.json": lambda home: RunDirectory(home).check(),
-    "run-format-1/summary.json": lambda home: RunDirectory(home).read_any_summary(),
-    "run-format-2/summary.json": lambda home: RunDirectory(home).read_any_summary(),
-    "sweep-format-1/sweep.json": lambda home: SweepDirectory(home).read_design(),
-    "sweep-format-1/rows.jsonl": lambda home: SweepDirectory(home).read_rows()[0],
+    "run-format-2/run.json": lambda directory: RunDirectory(directory).check(),
+    "run-format-1/summary.json": lambda directory: RunDirectory(directory).read_any_summary(),
+    "run-format-2/summary.json": lambda directory: RunDirectory(directory).read_any_summary(),
+    "sweep-format-1/sweep.json": lambda directory: SweepDirectory(directory).read_design(),
+    "sweep-format-1/rows.jsonl": lambda directory: SweepDirectory(directory).read_rows()[0],
 }
 
 
@@ -99,22 +105,23 @@ def test_a_stored_file_is_refused_or_survives_a_round_trip(fuzz, name):
     path = Path(name)
     shutil.copytree(STORED / path.parent, path.parent)
     sample = json.loads(lines_in(path)[0] if path.suffix == ".jsonl" else path.read_bytes())
-    for dice in fuzz.cases(200, 10_000):
-        path.write_bytes(fuzz.given(dice.mutate(sample, JSON)) + b"\n")
+    for mutator in fuzz.cases(200, 10_000):
+        path.write_bytes(fuzz.given(mutator.mutate(sample, JSON)) + b"\n")
         if value := fuzz.attempt(READERS[name], path.parent, refusal=InputError):
             assert msgspec.json.decode(msgspec.json.encode(value), type=type(value)) == value
     fuzz.assert_reached("accepted", "refused")
 
 
-def test_a_reports_list_of_checksums_costs_no_file_outside_its_figures(fuzz):
+def test_a_reports_list_of_checksums_removes_no_file_outside_its_figures(fuzz):
     Path("out/figures").mkdir(parents=True)
-    figure, others = Path("out/figures/a.svg"), [Path("out/b.svg"), Path("c.svg")]
+    figure = Path("out/figures/a.svg")
+    others = [Path("out/b.svg"), Path("c.svg")]
     names = "figures/a.svg", "b.svg", "figures/../b.svg", "../c.svg", str(others[1].resolve())
     sample = {"format": 1, "command": "report", "sha256": {n: [sha256(b"svg")] for n in names}}
-    for dice in fuzz.cases(60, 5000):
-        for path in figure, *others:
+    for mutator in fuzz.cases(60, 5000):
+        for path in [figure, *others]:
             path.write_bytes(b"svg")
-        Path("out/.skyjury-report.json").write_bytes(fuzz.given(dice.mutate(sample, JSON)))
+        Path("out/.skyjury-report.json").write_bytes(fuzz.given(mutator.mutate(sample, JSON)))
         write_report(Path("out"), "A report with no figures", [])
         assert all(path.read_bytes() == b"svg" for path in others)
         fuzz.outcomes["kept" if figure.exists() else "removed"] += 1
@@ -126,21 +133,26 @@ def test_a_hostile_flight_log_is_refused_or_spoils_no_other_vehicles_records(fuz
     fly_with_logs(
         bundled("five", "steps=6", "radio.range=20", outages((3, 3, 5))), signed_from=signed_from
     )
-    logs, lines = [log_of(0), log_of(3)], lines_in(log_of(3))
+    logs = [log_of(0), log_of(3)]
+    lines = lines_in(log_of(3))
     clean = [record for record in _merged(logs) if record.agent == 0]
-    for dice in fuzz.cases(80, 6000):
-        logs[1].write_bytes(with_a_mutant(fuzz, dice, lines)[0])
+    for mutator in fuzz.cases(80, 6000):
+        logs[1].write_bytes(with_a_mutant(fuzz, mutator, lines)[0])
         if records := fuzz.attempt(_merged, logs, refusal=InputError):
             assert [record for record in records if record.agent == 0] == clean
             order = [(record.step, record.agent) for record in records]
             assert order == sorted(set(order))
             assert all(0 <= record.belief_in_truth <= 1 for record in records)
-    fuzz.assert_reached("accepted", *(["refused"] if signed_from else []))
+    fuzz.assert_reached("accepted")
+    if signed_from:
+        fuzz.assert_reached("refused")
 
 
 def _merged(logs):
-    shutil.rmtree("run", ignore_errors=True)  # or each case would set one more run aside
+    shutil.rmtree("run", ignore_errors=True)  # Otherwise each case would set a run aside.
     merge(logs, Path("run"), ["3"], None)
     run = RunDirectory(Path("run"))
-    run.check_whole(run.read_any_summary(), len(records := records_in(run.trace)))
+    summary = run.read_any_summary()
+    records = records_in(run.trace)
+    run.check_whole(summary, len(records))
     return records

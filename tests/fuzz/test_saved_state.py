@@ -1,4 +1,4 @@
-"""Saved state that is damaged, or that a faulty writer has given a correct checksum."""
+"""These tests fuzz saved state, both damaged and with a correct checksum from a faulty writer."""
 
 import hashlib
 
@@ -17,21 +17,21 @@ CHECKSUM = slice(16, 48)
 SAVED_STEP = 30
 
 
-def flown(team):
-    """Agent 0's state, with verdicts, grounds, advisers and marks in it."""
+def state_after_a_run(team):
+    """Return agent 0's state, which has verdicts, grounds, fused senders and replay windows."""
     nodes = [team.node(agent) for agent in team.mission.ids]
     for step in range(1, SAVED_STEP + 1):
         frames = [frame.data for node in nodes for frame in node.broadcast(step)]
         for node in nodes:
             for frame in frames:
                 node.receive(frame)
-            close(node, step)
+            run_step(node, step)
     nodes[0].receive(*team.frames(4, SAVED_STEP + 20))
     return nodes[0].snapshot()
 
 
-def close(node, step):
-    """With a sensor that sees each agent in its range, and on its planned route."""
+def run_step(node, step):
+    """Update a node whose sensor sees each agent in its range on that agent's planned route."""
     vehicles = node.mission.vehicles
     cells = {agent: vehicle.planned.at(step) for agent, vehicle in vehicles.items()}
     window = vehicles[node.id].sensor.window(cells[node.id])
@@ -47,47 +47,51 @@ def restored(node, data):
 
 def test_a_damaged_state_is_refused_and_changes_nothing(fuzz):
     team = Team()
-    saved, fresh = flown(team), team.node().snapshot()
-    for dice in fuzz.cases(500, 50_000):
-        node, data = team.node(), fuzz.given(dice.damage(saved))
+    saved, fresh = state_after_a_run(team), team.node().snapshot()
+    for mutator in fuzz.cases(500, 50_000):
+        node = team.node()
+        data = fuzz.given(mutator.damage(saved))
         fuzz.attempt(restored, node, data, refusal=UnusableState)
         assert node.snapshot() == (saved if data == saved else fresh)
     fuzz.assert_reached("refused")
 
 
 @pytest.mark.parametrize("method", [(), (WITNESS,)], ids=["adht", "witness"])
-def test_a_state_with_a_correct_checksum_is_refused_or_fit_to_fly(fuzz, method):
+def test_a_state_with_a_correct_checksum_is_refused_or_usable(fuzz, method):
     team = Team(*method)
-    saved, fresh = flown(team), team.node().snapshot()
+    saved, fresh = state_after_a_run(team), team.node().snapshot()
     fields = msgpack.unpackb(saved[CHECKSUM.stop :], strict_map_key=False)
     assert all(fields[name] for name in ("grounds", "evidence" if method else "advisers", "marks"))
-    for dice in fuzz.cases(700, 50_000):
-        body = fuzz.given(_body(dice, fields))
-        node, data = team.node(), saved[: CHECKSUM.start] + hashlib.sha256(body).digest() + body
+    for mutator in fuzz.cases(700, 50_000):
+        body = fuzz.given(_body(mutator, fields))
+        node = team.node()
+        data = saved[: CHECKSUM.start] + hashlib.sha256(body).digest() + body
         if fuzz.attempt(restored, node, data, refusal=UnusableState):
-            _assert_fit_to_fly(team, node)
+            _assert_usable(team, node)
         else:
             assert node.snapshot() == fresh
     fuzz.assert_reached("accepted", "refused")
 
 
-def _body(dice, fields):
-    if dice.random() < 0.7:
-        return dice.mutate(fields, MSGPACK)
-    name = dice.choice([n for n in ("local_statuses", "actual_belief", "evidence") if n in fields])
-    return msgpack.packb(fields | {name: dice.spoil_belief(fields[name])})
+def _body(mutator, fields):
+    if mutator.random() < 0.7:
+        return mutator.mutate(fields, MSGPACK)
+    name = mutator.choice(
+        [n for n in ("local_statuses", "actual_belief", "evidence") if n in fields]
+    )
+    return msgpack.packb(fields | {name: mutator.spoil_belief(fields[name])})
 
 
-def _assert_fit_to_fly(team, node):
+def _assert_usable(team, node):
     step = node.resume(0)
     assert node.broadcast(step)
-    report = close(node, step)
+    report = run_step(node, step)
     assert_sound(report)
     for grounds in report.grounds.values():
         assert 0 <= grounds.step <= step
         assert set(grounds.peers) <= team.keys.keys()
     state = decode_state(node.snapshot())
-    for marks in state.marks.values():
-        assert not marks.has_seen(step + MAX_STEPS_AHEAD + 1), "a peer is locked out"
+    for window in state.marks.values():
+        assert not window.has_seen(step + MAX_STEPS_AHEAD + 1), "a peer is locked out"
     if step <= team.mission.spec.steps:
         team.node().restore(node.snapshot())
