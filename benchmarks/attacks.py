@@ -1,4 +1,4 @@
-"""`five` as real processes in real time, under each attack, beside a run with a silent traitor.
+"""Run `five` as real processes under each attack, and compare it with a run with a silent traitor.
 
 python benchmarks/attacks.py [STEPS]
 """
@@ -32,30 +32,34 @@ def good_pids(emulator_log: Path) -> list[int]:
 
 
 def measure(attack: str, steps: int) -> tuple[dict, int]:
-    """The summary, and the most memory that any good daemon held."""
-    with TemporaryDirectory() as home:
+    """Return the run's summary, and the most memory that any good daemon held."""
+    with TemporaryDirectory() as out:
         settings = f"--set=adversaries.0.attack={attack}", f"--set=steps={steps}"
-        command = [sys.executable, "-m", "skyjury", "run", "five", "--json", "--out", home]
+        command = [sys.executable, "-m", "skyjury", "run", "five", "--json", "--out", out]
+        command += settings
         peak = 0
-        with subprocess.Popen([*command, *settings], stdout=-1, stderr=subprocess.DEVNULL) as run:
+        with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as run:
             while run.poll() is None:
-                pids = good_pids(Path(home, "logs/emulator.log"))
+                pids = good_pids(Path(out, "logs/emulator.log"))
                 peak = max([peak, *map(peak_memory_kb, pids)])
                 time.sleep(0.1)
             return json.loads(run.communicate()[0]), peak
 
 
 def main() -> None:
-    steps, quiet = int(sys.argv[1]) if sys.argv[1:] else 300, 0
+    steps = int(sys.argv[1]) if sys.argv[1:] else 300
+    silent_peak = 0
     print("| attack | right verdicts from | rejected | late steps | memory | against `silent` |")
     print("|---|---|---|---|---|---|")
     for attack in sorted(get_args(Attack), key=lambda attack: attack != "silent"):
         summary, peak = measure(attack, steps)
-        quiet = quiet or peak
+        silent_peak = silent_peak or peak
         rejected = sum(sum(agent["rejected"].values()) for agent in summary["agents"])
         late = sum(agent["late_steps"] for agent in summary["agents"])
         cells = summary["verdict_step"], f"{rejected:,}", late, f"{peak / 1024:.1f} MB"
-        print(f"| `{attack}` |", *(f"{cell} |" for cell in cells), f"{peak / quiet - 1:+.1%} |")
+        print(
+            f"| `{attack}` |", *(f"{cell} |" for cell in cells), f"{peak / silent_peak - 1:+.1%} |"
+        )
 
 
 if __name__ == "__main__":

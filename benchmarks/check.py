@@ -1,4 +1,4 @@
-"""How fast `check` is, and how much it errs on the safe side. Run from the project's root."""
+"""Measure how fast `check` is, and how much it errs on the safe side. Run it from the root."""
 
 import sys
 import time
@@ -24,7 +24,8 @@ SDHT = "inference.algorithm=sdht"
 
 
 def seconds(decide, scenario):
-    fresh, began = replace(scenario), time.perf_counter()  # with no sources worked out yet
+    fresh = replace(scenario)  # The copy has no sources cached.
+    began = time.perf_counter()
     decide(fresh)
     return f"{time.perf_counter() - began:.3f}"
 
@@ -69,7 +70,7 @@ def settles_whoever_is_silent(team):
 
 def soundness():
     rows = []
-    for algorithm in "adht", "sdht":
+    for algorithm in ["adht", "sdht"]:
         like = bundled("five", f"inference.algorithm={algorithm}")
         teams = [with_traitors(random_routes(like, 5, seed), 1, "random") for seed in range(TEAMS)]
         for outcome in Outcome:

@@ -1,4 +1,4 @@
-"""The medium's work, the channel through real sockets, and the page."""
+"""Measure the emulator: its medium's cost, its channel through real sockets, and its page."""
 
 import math
 import os
@@ -34,17 +34,20 @@ FRAME_GAPS = """(seconds) => new Promise((done) => {
 })"""
 
 
-def work():
-    """Every node sends once a step, at a density that gives each about seven listeners."""
+def medium_cost():
+    """Time the medium, with every node sending once a step to about seven listeners."""
     rows = []
-    for nodes in 100, 1000, 10_000:
+    for nodes in [100, 1000, 10_000]:
         points = np.random.default_rng(0).uniform(0, 3 * math.sqrt(nodes), (nodes, 2))
-        medium, links, began = medium_over(points, range=RANGE), 0, time.perf_counter()
+        medium = medium_over(points, range=RANGE)
+        links = 0
+        began = time.perf_counter()
         for step in range(STEPS):
             for node in range(nodes):
                 send_at(medium, [step * STEP_NS], sender=node)
             links += sum(1 for _ in medium.arrivals(FOR_EVER))
-        seconds, began = time.perf_counter() - began, time.perf_counter()
+        seconds = time.perf_counter() - began
+        began = time.perf_counter()
         pairs = sum(int((np.abs(points - at).max(axis=1) <= RANGE).sum()) - 1 for at in points)
         baseline = time.perf_counter() - began
         assert pairs * STEPS == links
@@ -54,37 +57,45 @@ def work():
     print_table(Table("The medium", columns, rows))
 
 
-def carry(radio, count, size, a_second):
-    """Each datagram that came from one socket to another: its number, delay and time."""
+def send_through(radio, count, size, per_second):
+    """Send datagrams through the emulator, and return the arrivals' numbers, delays and times."""
     with ExitStack() as stack:
-        emulator, heard = Emulator(stack, nodes=PAIR, radio={"range": 1, **radio}), []
+        emulator = Emulator(stack, nodes=PAIR, radio={"range": 1, **radio})
+        arrivals = []
         one, two = emulator.attach(1), emulator.attach(2)
         two.settimeout(1)
 
         def listen():
             with suppress(TimeoutError):
                 while True:
-                    (number, sent), now = STAMP.unpack_from(two.recv(size)), time.monotonic()
-                    heard.append((number, now - sent, now))
+                    number, sent = STAMP.unpack_from(two.recv(size))
+                    now = time.monotonic()
+                    arrivals.append((number, now - sent, now))
 
-        (listener := threading.Thread(target=listen)).start()
+        listener = threading.Thread(target=listen)
+        listener.start()
         began = time.monotonic()
         for number in range(count):
-            time.sleep(max(0, began + number / a_second - time.monotonic()))
+            time.sleep(max(0, began + number / per_second - time.monotonic()))
             one.send(STAMP.pack(number, time.monotonic()).ljust(size))
         listener.join()
-    return zip(*heard, strict=True)
+    return zip(*arrivals, strict=True)
 
 
 def channel():
-    numbers, _, _ = carry({"loss": 0.2, "burst_frames": 5}, 40_000, 100, 2000)
+    """Compare the loss, delay and throughput that sockets see with those that are configured."""
+    numbers, _, _ = send_through({"loss": 0.2, "burst_frames": 5}, 40_000, 100, 2000)
     bursts = [gap - 1 for gap in np.diff(numbers) if gap > 1]
     rows = [
         ["loss", 0.2, round(1 - len(numbers) / 40_000, 3)],
         ["frames in a burst", 5, round(float(np.mean(bursts)), 2)],
     ]
-    for radio, mean_ms in ({}, 0), ({"delay_ms": 50}, 50), ({"delay_ms": 50, "jitter_ms": 20}, 60):
-        _, delays, _ = carry(radio, 1000, 100, 200)
+    for radio, mean_ms in [
+        ({}, 0),
+        ({"delay_ms": 50}, 50),
+        ({"delay_ms": 50, "jitter_ms": 20}, 60),
+    ]:
+        _, delays, _ = send_through(radio, 1000, 100, 200)
         rows.append([f"mean delay in ms, {radio}", mean_ms, round(1e3 * np.mean(delays), 2)])
     for radio, size, kbits in [
         ({"bit_rate": 100_000}, 500, 100),
@@ -92,20 +103,21 @@ def channel():
         ({"preset": "xbee"}, 116, 928 / (3.712 + 0.544)),
         ({"preset": "wifi"}, 1472, 11_776 / (11_776 / 6000 + 0.207)),
     ]:
-        a_second = 2 * kbits * 1000 / (8 * size)  # twice what it can carry
-        _, _, times = carry(radio, round(5 * a_second), size, a_second)
+        per_second = 2 * kbits * 1000 / (8 * size)  # This is twice what the radio can carry.
+        _, _, times = send_through(radio, round(5 * per_second), size, per_second)
         measured = 8 * size * (len(times) - 1) / (times[-1] - times[0]) / 1000
         rows.append([f"kbit/s, {radio}", round(kbits, 1), round(measured, 1)])
     print_table(Table("Through real sockets", ["what", "configured", "measured"], rows))
 
 
 def page():
-    """Beside a blank page, whose frames are the browser's own pace."""
+    """Measure the page's frame rate, beside a blank page that shows the browser's own."""
     corners = np.random.default_rng(0).uniform(0, 30, (100, 3, 2)).tolist()
     nodes = [{"id": n, "route": route, "speed": 3} for n, route in enumerate(corners)]
     skyjury("sim", "hundred", *sets("steps=150"), "--out=run")
     with ExitStack() as stack:
-        playwright, rows = stack.enter_context(sync_playwright()), []
+        playwright = stack.enter_context(sync_playwright())
+        rows = []
         tab = playwright.chromium.launch(executable_path=tool("chromium")).new_page()
 
         def measure(name):
@@ -125,6 +137,6 @@ def page():
 if __name__ == "__main__":
     with TemporaryDirectory() as scratch:
         os.chdir(scratch)
-        work()
+        medium_cost()
         channel()
         page()

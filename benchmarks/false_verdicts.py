@@ -1,8 +1,8 @@
-"""The bound on false verdicts as measured, and what becomes of it when an assumption is broken.
+"""Measure the rate of false verdicts, both when the assumptions hold and when one is broken.
 
     python benchmarks/false_verdicts.py [SEEDS]
 
-The team is `five` with every link up and a weak sensor, so that beliefs wander and lies are heard.
+The team is `five` with every link up and a weak sensor, so that beliefs wander and lies spread.
 """
 
 import sys
@@ -29,30 +29,31 @@ RATES = 0.2, 0.01
 TRIAL_SEEDS = 10
 
 
-def flights(changes, seeds):
+def seeded_scenarios(changes, seeds):
     team = skyjury.load("five", TEAM | changes)
     return (skyjury.load(team, {"seed": seed}) for seed in range(seeds))
 
 
 def harm(changes):
-    """How low it drives any good agent's belief in any true hypothesis: the mean logarithm."""
+    """Return the mean logarithm of each good agent's lowest belief in any true hypothesis."""
     lows = []
-    for scenario in flights(changes, TRIAL_SEEDS):
+    for scenario in seeded_scenarios(changes, TRIAL_SEEDS):
         result = skyjury.simulate(scenario, full=True)
-        beliefs = result.log_actual.reshape(len(result.steps), len(result.agents), -1)[
-            :, result.good
-        ]
+        beliefs = result.log_actual.reshape(len(result.steps), len(result.agents), -1)
+        beliefs = beliefs[:, result.good]
         truth = scenario.mission.problem.indices(scenario.truth_at(0))
         lows.append(beliefs[:, :, truth].min(axis=(0, 2)).mean())
     return np.mean(lows)
 
 
-def misled(changes, seeds):
-    """Of so many missions, how many have any false verdict, at each rate."""
+def false_verdict_shares(changes, seeds):
+    """Return a table cell for each rate, with the share of runs that have any false verdict."""
     counts = (
         sum(
             skyjury.simulate(scenario, every=100).summary.false_verdicts > 0
-            for scenario in flights(changes | {"inference.false_verdict_rate": rate}, seeds)
+            for scenario in seeded_scenarios(
+                changes | {"inference.false_verdict_rate": rate}, seeds
+            )
         )
         for rate in RATES
     )
@@ -78,10 +79,11 @@ def main(seeds):
     for name, method in METHODS.items():
         harms = {a: harm(method | {"adversaries.0.attack": a}) for a in get_args(Attack)}
         print({attack: round(float(log), 3) for attack, log in harms.items()}, file=sys.stderr)
-        worst = min(harms, key=lambda attack: (harms[attack], attack != "oppose"))  # on a tie
+        # If several attacks do the same harm, `oppose` is chosen.
+        worst = min(harms, key=lambda attack: (harms[attack], attack != "oppose"))
         for case, changes in ({"The assumptions hold": {}} | broken_assumptions(worst)).items():
             count = seeds // 10 if changes else seeds
-            shares = misled(method | {"adversaries.0.attack": worst} | changes, count)
+            shares = false_verdict_shares(method | {"adversaries.0.attack": worst} | changes, count)
             print(f"| {name} | `{worst}` | {case} | {count:,} | {shares} |", flush=True)
 
 

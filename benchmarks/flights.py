@@ -1,4 +1,4 @@
-"""How real flights are judged: each as it was flown, and each diverted at half-time.
+"""Measure how real flights are judged, both as they were flown and diverted at half-time.
 
     python -m benchmarks.flights [FOLDER]
 
@@ -65,24 +65,16 @@ def main():
         sys.exit(__doc__)
     with ProcessPoolExecutor(os.cpu_count()) as pool:
         results = list(pool.map(measure, rows))
-    columns = (
-        *(
-            "flight",
-            "vehicle",
-            "seconds",
-            "most from line, m",
-            "most above, m",
-            "steps with a claim",
-        ),
-        *("ever accused", "caught after, s: left, right", "the same with 30% loss"),
-    )
+    columns = ["flight", "vehicle", "seconds", "most from line, m", "most above, m"]
+    columns += ["steps with a claim", "ever accused"]
+    columns += ["caught after, s: left, right", "the same with 30% loss"]
     print(f"| {' | '.join(columns)} |", "|---" * len(columns) + "|", sep="\n")
     print(*map(table_row, results), sep="\n")
     honest = [result for result in results if result["honest"]]
     for n, how in enumerate(["as flown", "with 30% loss", "with a teammate away for 2 minutes"]):
         accused = sum(result["honest"][n] for result in honest)
         print(f"Honest flights accused, {how}: {accused} of {len(honest)}.")
-    for kind, how in ("clean", "as flown"), ("lossy", "with 30% loss"):
+    for kind, how in [("clean", "as flown"), ("lossy", "with 30% loss")]:
         delays = [delay for result in honest for delay in result[kind]]
         caught = sum(delay <= LONGEST_SECONDS for delay in delays)
         print(

@@ -1,6 +1,8 @@
-"""The peak memory of teams of several kinds, beside Skyjury's estimates. It takes three minutes.
+"""Compare the peak memory of several kinds of team with its estimate. This takes three minutes.
 
-    python benchmarks/memory.py [WORD ...]     only the rows whose names have one of the words
+    python benchmarks/memory.py [WORD ...]
+
+With words, it measures only the rows whose names have one of them.
 
 Each team hovers on a square lattice and has a sharp sensor, so it reaches its verdicts in a few
 steps. Each is measured in a new process, from when the scenario has been loaded.
@@ -28,7 +30,7 @@ from radio_emulator.run.recorder import Recorder
 from radio_emulator.run.trace import Recording
 from radio_emulator.world import World
 from skyjury.memory import footprint_of
-from skyjury.planning import check as conditions
+from skyjury.planning.check import check
 from skyjury.runs import in_simulation
 from skyjury.simulator import Simulation
 from skyjury.terminal.live import Board
@@ -61,7 +63,8 @@ def lattice(agents, reach=2, steps=None, flights=False, radio=None, **inference)
 
 def sim(scenario, full=False):
     with TemporaryDirectory() as out:
-        run, recording = RunDirectory(Path(out)), Recording(full, 1, False)
+        run = RunDirectory(Path(out))
+        recording = Recording(full, 1, False)
         in_simulation(scenario, run, Board(scenario).add, recording)
     return footprint_of(scenario).simulation_bytes(full=full)
 
@@ -70,14 +73,15 @@ def full_sim(scenario):
     return sim(scenario, full=True)
 
 
-def check(scenario):
-    conditions.check(scenario)
+def run_check(scenario):
+    check(scenario)
     return footprint_of(scenario).check_bytes()
 
 
 def daemon(scenario):
-    """Give one agent a step in which it hears each of its contacts."""
-    mission, key = scenario.mission, SigningKey.generate()
+    """Give one agent a step in which it receives a message from each of its contacts."""
+    mission = scenario.mission
+    key = SigningKey.generate()
     sortie = Sortie(mission.digest, Roster(dict.fromkeys(mission.ids, key.verify_key)), 0)
     node, contacts = Node(mission, sortie, 0, key), mission.contacts_of(0)
     node.launch()
@@ -93,9 +97,11 @@ def emulator(scenario):
     """Give the emulator's recorder a decoded report from each agent, with every verdict in it."""
     alone = skyjury.load(lattice(1))
     first = Simulation(alone, lambda _: None).nodes[0].launch()
-    ids, recorder = scenario.mission.ids, Recorder(scenario, World(scenario), len, full=False)
+    ids = scenario.mission.ids
+    recorder = Recorder(scenario, World(scenario), len, full=False)
     belief = first.actual_belief.repeat(len(ids))
     for agent in ids:
+        # `int(str(n))` makes a new object for each id, as decoding a real report does.
         report = msgspec.structs.replace(
             first,
             agent=agent,
@@ -121,7 +127,7 @@ ROWS = {
     "sim, 1,500, open": (sim, lattice(1500, steps=3, hypotheses="open")),
     "sim, 300, flights": (sim, lattice(300, steps=6, flights=True, hypotheses="open")),
     "sim, 16, joint": (sim, lattice(16, reach=5, algorithm="adht", hypotheses="joint")),
-    "check, 1,500": (check, lattice(1500)),
+    "check, 1,500": (run_check, lattice(1500)),
     "daemon, 3,000, ADHT": (daemon, lattice(3000, reach=1, algorithm="adht")),
     "emulator, 1,000": (emulator, lattice(1000)),
 }
@@ -134,7 +140,7 @@ def status_bytes(field):
 def measure(name):
     work, document = ROWS[name]
     scenario = skyjury.load(document)
-    _ = scenario.mission
+    _ = scenario.mission  # It is built on first use, which must come before the measurement.
     before = status_bytes("VmRSS")
     estimate = work(scenario)
     return status_bytes("VmHWM") - before, estimate
@@ -142,7 +148,9 @@ def measure(name):
 
 def main(words):
     print("| work, agents | measured | estimated | ratio |\n|---|---|---|---|")
-    for name in (name for name in ROWS if not words or any(word in name for word in words)):
+    for name in ROWS:
+        if words and not any(word in name for word in words):
+            continue
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             peak, estimate = pool.submit(measure, name).result()
         cells = f"{peak / 1e6:,.0f} MB | {estimate / 1e6:,.0f} MB | {estimate / peak:.2f}"

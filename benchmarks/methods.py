@@ -1,4 +1,4 @@
-"""The factored witness rule against joint ADHT, on generated teams of twelve with a noisy sensor.
+"""Compare the factored witness rule with joint ADHT, on random teams of twelve with noisy sensors.
 
 python benchmarks/methods.py [TEAMS]
 """
@@ -13,17 +13,23 @@ from skyjury.simulator import Simulation
 
 NOISY = "sensor.miss=0.1", "sensor.clutter=0.02"
 WITNESS = {"inference.hypotheses": "factored", "inference.algorithm": "witness"}
-MOST_STEPS = 3000
+MAX_STEPS = 3000
 
 
 def settled_step(scenario):
-    """Infinite if never. It must then stay settled for as long again, and for 100 steps in all."""
+    """Return the step from which every good agent believes the truth, or infinity if there is none.
+
+    To count, it must last until the run is twice as long, and at least 100 steps long.
+    """
     since = None
 
     def watch(records):
         nonlocal since
         lowest = min(r.belief_in_truth for r in records if r.agent in scenario.good_agents)
-        since = (since or records[0].step) if lowest >= 0.99 else None
+        if lowest < 0.99:
+            since = None
+        elif not since:
+            since = records[0].step
 
     simulation = Simulation(scenario, watch)
     for step in range(1, scenario.spec.steps + 1):
@@ -37,15 +43,14 @@ def settled_step(scenario):
 def main(teams):
     pairs = []
     for seed in range(teams):
-        overrides = [*NOISY, f"steps={MOST_STEPS}"]
+        overrides = [*NOISY, f"steps={MAX_STEPS}"]
         team = generate(12, seed, traitors=2, attack="random", density=None, overrides=overrides)
         pairs.append((settled_step(team), settled_step(skyjury.load(team, WITNESS))))
         print(f"team {seed}: {pairs[-1]}", file=sys.stderr)
     # A joint run that never settled counts as settling at its last step, which favours it.
-    ratios = [witness / min(joint, MOST_STEPS) for joint, witness in pairs]
-    for name, steps in zip(
-        ("joint ADHT", "factored witness"), zip(*pairs, strict=True), strict=True
-    ):
+    ratios = [witness / min(joint, MAX_STEPS) for joint, witness in pairs]
+    joint_steps, witness_steps = zip(*pairs, strict=True)
+    for name, steps in [("joint ADHT", joint_steps), ("factored witness", witness_steps)]:
         print(f"{name}: median {statistics.median(steps):g}, never {steps.count(math.inf)}")
     low, median, high = statistics.quantiles(ratios, n=4)
     print(f"ratio: median {median:.2f}, quartiles {low:.2f} to {high:.2f}, most {max(ratios):.2f}")

@@ -1,4 +1,4 @@
-"""Skyjury's speed, each figure beside its baseline and its target. See docs/figures.md.
+"""Print each figure of Skyjury's speed beside its baseline and target. See docs/figures.md.
 
     python -m benchmarks.speed [NAME...]
 
@@ -31,16 +31,15 @@ def main(names: list[str]) -> None:
 
 
 def _line(row: Row) -> str:
-    is_ratio = row.baseline is not None
+    baseline = ratio = target = result = ""
+    if row.baseline is not None:
+        baseline = _quantity(row.baseline, row.unit)
+        ratio = f"{row.outcome:.2f}×"
     sign, bound = ("≥", row.at_least) if row.at_most is None else ("≤", row.at_most)
-    return _LINE.format(
-        row.work,
-        _quantity(row.figure, row.unit),
-        _quantity(row.baseline, row.unit) if is_ratio else "",
-        f"{row.outcome:.2f}×" if is_ratio else "",
-        "" if bound is None else f"{sign} {bound:g}{'×' * is_ratio}",
-        "" if bound is None else "holds" if row.holds else "FALLS SHORT",
-    )
+    if bound is not None:
+        target = f"{sign} {bound:g}×" if ratio else f"{sign} {bound:g}"
+        result = "holds" if row.holds else "FALLS SHORT"
+    return _LINE.format(row.work, _quantity(row.figure, row.unit), baseline, ratio, target, result)
 
 
 def _quantity(figure: float, unit: str) -> str:

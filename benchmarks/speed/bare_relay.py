@@ -1,4 +1,4 @@
-"""The baseline of `relay`: bare_relay.py PORT...
+"""This is the baseline of `relay`. Run it as `bare_relay.py PORT...`.
 
 The program at each PORT gets a port here. What it sends there goes to every other program, from
 that one's port. The ports are printed as the emulator prints them.
@@ -12,7 +12,8 @@ import sys
 
 class Port(asyncio.DatagramProtocol):
     def __init__(self, ports, program):
-        self.ports, self.program = ports, ("127.0.0.1", program)
+        self.ports = ports
+        self.program = ("127.0.0.1", program)
 
     def connection_made(self, transport):
         self.transport = transport
@@ -25,8 +26,10 @@ class Port(asyncio.DatagramProtocol):
 
 
 async def main(programs):
-    loop, ports = asyncio.get_running_loop(), []
-    ports += [Port(ports, program) for program in programs]
+    loop = asyncio.get_running_loop()
+    ports = []
+    for program in programs:
+        ports.append(Port(ports, program))
     for port in ports:
         await loop.create_datagram_endpoint(lambda port=port: port, ("127.0.0.1", 0))
     addresses = ("{}:{}".format(*port.transport.get_extra_info("sockname")) for port in ports)

@@ -1,8 +1,8 @@
-"""What one daemon of `five` takes to start and to fly, beside Python with numpy and aiohttp.
+"""Measure the start-up and memory of one daemon of `five`, beside Python with numpy and aiohttp.
 
-The daemon has the files that `skyjury run five` gives it, and so no HTTP API; then the same with
-one. It has started when it logs "ready", which is as it asks a real emulator for its place. Its
-memory is its peak over the whole mission, in real time, with the other four.
+The daemon has the files that `skyjury run five` gives it, which have no HTTP API. It is then
+measured again with an API. It has started when it logs "ready", as it asks to join a real emulator.
+Its memory is its peak over the whole mission, in real time, with the other four daemons.
 """
 
 import json
@@ -30,19 +30,19 @@ _BASELINE = [sys.executable, "-c", _IMPORTS]
 
 
 def measure() -> Iterator[Row]:
-    for name, api in ("a daemon", None), ("with its API", ApiConfig(listen="127.0.0.1:0")):
+    for name, api in [("a daemon", None), ("with its API", ApiConfig(listen="127.0.0.1:0"))]:
         with _team(api, peers=()) as daemon:
             contenders = (partial(_ms_until_ready, command) for command in (daemon, _BASELINE))
             ours, bare = take_turns(*contenders, rounds=21)
         yield Row(f"{name}: start-up", "ms", ours, bare, at_most=1.5)
         with _team(api, peers=range(1, 5)) as daemon:
-            flown, imported = costs_in_turn(daemon, _BASELINE, rounds=1)
-        yield Row(f"{name}: peak memory", "MiB", flown.peak_mib, imported.peak_mib, at_most=1.4)
+            running, imported = costs_in_turn(daemon, _BASELINE, rounds=1)
+        yield Row(f"{name}: peak memory", "MiB", running.peak_mib, imported.peak_mib, at_most=1.4)
 
 
 @contextmanager
 def _team(api: ApiConfig | None, peers: range | tuple[()]) -> Iterator[list[object]]:
-    """The emulator and those peers, waiting. Gives the command that starts agent 0."""
+    """Start the emulator and those peers, and yield the command that starts agent 0."""
     with TemporaryDirectory() as directory:
         home, source = Path(directory), find_scenario("five")
         files = TeamFiles(home, load_scenario(source), RunOptions(), state=None)

@@ -1,4 +1,4 @@
-"""The simulator, with inference, signatures and its trace, beside GrADyS-SIM only delivering.
+"""Compare the simulator, with inference, signatures and its trace, to GrADyS-SIM only delivering.
 
 GRADYS_PYTHON names a Python that has `gradysim`. Without it there is no baseline.
 """
@@ -20,7 +20,7 @@ AGENTS, STEPS, SIDE, MESSAGE_BYTES = 50, 200, 25, 880
 
 
 def fifty():
-    """At the density of `hundred`, and with its sensor. Two agents lie afresh at each step."""
+    """Return fifty agents with the density and the sensor of `hundred`. Two send random lies."""
     routes = np.random.default_rng(0).integers(SIDE, size=(AGENTS, 2, 3, 2))
     return skyjury.load(
         {

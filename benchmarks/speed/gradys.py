@@ -1,6 +1,8 @@
-"""The baseline of `deliveries`, run in GrADyS-SIM's own environment: gradys.py NODES STEPS BYTES
+"""This is the baseline of `deliveries`, which runs in GrADyS-SIM's own environment.
 
-Nodes that stand still and in range broadcast once a step. A listener only counts what it hears.
+    gradys.py NODES STEPS BYTES
+
+Nodes that stand still and in range broadcast once a step. A listener only counts what it receives.
 It prints the deliveries a second.
 """
 
@@ -17,8 +19,8 @@ NODES, STEPS, BYTES = map(int, sys.argv[1:])
 MESSAGE = "x" * BYTES
 
 
-class Chatter(IProtocol):
-    heard = 0
+class Broadcaster(IProtocol):
+    received = 0
 
     def initialize(self):
         self.provider.schedule_timer("step", 1)
@@ -29,7 +31,7 @@ class Chatter(IProtocol):
             self.provider.schedule_timer("step", now + 1)
 
     def handle_packet(self, message):
-        self.heard += 1
+        self.received += 1
 
     def handle_telemetry(self, telemetry):
         pass
@@ -41,11 +43,11 @@ class Chatter(IProtocol):
 builder = SimulationBuilder(SimulationConfiguration(execution_logging=False))
 builder.add_handler(CommunicationHandler())
 builder.add_handler(TimerHandler())
-nodes = [builder.add_node(Chatter, (0, 0, 0)) for _ in range(NODES)]
+nodes = [builder.add_node(Broadcaster, (0, 0, 0)) for _ in range(NODES)]
 simulation = builder.build()
 began = time.process_time()
 simulation.start_simulation()
 seconds = time.process_time() - began
-heard = sum(simulation.get_node(node).protocol_encapsulator.protocol.heard for node in nodes)
-assert heard == STEPS * NODES * (NODES - 1)
-print(heard / seconds)
+received = sum(simulation.get_node(node).protocol_encapsulator.protocol.received for node in nodes)
+assert received == STEPS * NODES * (NODES - 1)
+print(received / seconds)

@@ -1,4 +1,4 @@
-"""Measuring a piece of work beside its baseline, and setting the ratio against a target."""
+"""These helpers measure a piece of work beside its baseline, and compare the ratio to a target."""
 
 import statistics
 import subprocess
@@ -22,7 +22,7 @@ sys.exit(os.waitstatus_to_exitcode(status))
 
 
 class Row(NamedTuple):
-    """With a baseline the target is for the ratio, and without one for the figure itself."""
+    """A row is one figure. Its target is for the ratio to its baseline, or else for the figure."""
 
     work: str
     unit: str
@@ -43,18 +43,20 @@ class Row(NamedTuple):
 
 
 class Cost(NamedTuple):
+    """A program took this much time on the wall clock, and this much memory at its peak."""
+
     seconds: float
     peak_mib: float
 
 
 def take_turns(*contenders: Callable[[], float], rounds: int) -> list[float]:
-    """The median of each. A machine's speed drifts, and turns let it drift alike for all."""
+    """Return each contender's median. They take turns, so a change in load affects all alike."""
     figures = [[contender() for contender in contenders] for _ in range(rounds)]
     return [statistics.median(column) for column in zip(*figures, strict=True)]
 
 
 def costs_in_turn(*commands: list[object], rounds: int) -> list[Cost]:
-    """As `take_turns`, for whole programs."""
+    """Return each command's median cost. The commands take turns, as in `take_turns`."""
     costs = [[cost_of(*command) for command in commands] for _ in range(rounds)]
     return [
         Cost(*map(statistics.median, zip(*column, strict=True)))

@@ -1,4 +1,4 @@
-"""How soon `skyjury --help` answers."""
+"""Measure how soon `skyjury --help` answers."""
 
 import sys
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""`five`, flown ten times as long as usual, beside the usual length.
+"""Compare a run of `five` that is ten times as long as usual with one of the usual length.
 
 The usual length is 2,000 steps for `sim`. `export` and `report` would spend that nearly all in
 starting up, so theirs is 20,000. Their longer trace repeats that one with later steps, which saves
@@ -34,7 +34,7 @@ def measure() -> Iterator[Row]:
         exports = ([SKYJURY, "export", run] for run in read)
         yield from _rows("export", READ_STEPS, *costs_in_turn(*exports, rounds=5))
         reports = [[SKYJURY, "report", run, "--no-companions"] for run in read]
-        cost_of(*reports[0])  # the first ever also makes matplotlib's list of fonts
+        cost_of(*reports[0])  # The first report also builds matplotlib's cache of fonts.
         yield from _rows("report", READ_STEPS, *costs_in_turn(*reports, rounds=3))
 
 
@@ -53,7 +53,8 @@ def _rows(command: str, steps: int, one_step: Cost, usual: Cost, long: Cost) -> 
 
 def _repeat(usual: RunDirectory, long: RunDirectory) -> None:
     shutil.copytree(usual.path, long.path, ignore=shutil.ignore_patterns(usual.trace.name))
-    steps, count = FACTOR * READ_STEPS, 0
+    steps = FACTOR * READ_STEPS
+    count = 0
     with trace_writer(long.trace) as write:
         for offset in range(0, steps, READ_STEPS):
             for records in by_step(TraceReader(usual.trace).read()):

@@ -1,13 +1,13 @@
-"""A hundred daemons in real time: how many of their steps are late, and where the CPU goes."""
+"""Run a hundred daemons in real time, and measure their late steps and where the CPU goes."""
 
 from collections.abc import Iterator
 
 from benchmarks.speed.harness import Row
-from benchmarks.speed.usage import STEP_SECONDS, fly
+from benchmarks.speed.usage import STEP_SECONDS, measure_run
 
 
 def measure() -> Iterator[Row]:
-    summary, use, *_ = fly("hundred")
+    summary, use, *_ = measure_run("hundred")
     agents, radio = summary["agents"], summary["radio"]
 
     def percent_of_steps(count: str) -> float:

@@ -1,7 +1,7 @@
-"""The emulator alone, beside a bare asyncio relay. Every node is in range of every other.
+"""Compare the emulator alone with a bare asyncio relay. Every node is in range of every other.
 
-All nodes send in rounds, a few rounds ahead of what they have heard, so that the relay is never
-idle and no buffer overflows. Every datagram must arrive.
+All nodes send in rounds, a few rounds ahead of what they have received, so that the relay is
+never idle and no buffer overflows. Every datagram must arrive.
 """
 
 import json
@@ -23,7 +23,7 @@ DATAGRAM, DELIVERIES, AHEAD = bytes(200), 100_000, 16
 
 
 def measure():
-    for nodes in 2, 8:
+    for nodes in [2, 8]:
         with ExitStack() as stack:
             programs = [stack.enter_context(program_socket()) for _ in range(nodes)]
             ports = [program.getsockname()[1] for program in programs]
@@ -38,7 +38,7 @@ def measure():
 def program_socket():
     program = socket.socket(type=socket.SOCK_DGRAM)
     program.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 2**23)
-    # The kernel's timeout: Python's would cost a second call for each datagram.
+    # The kernel keeps the timeout, since Python's would cost a second call for each datagram.
     program.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, struct.pack("ll", 10, 0))
     program.bind(("127.0.0.1", 0))
     return program
@@ -62,13 +62,14 @@ def rate(command, programs):
             program.connect(Address.parse(address))
         links = len(programs) * (len(programs) - 1)
         rounds = DELIVERIES // links
-        return rounds * links / seconds_of(partial(chatter, programs, rounds))
+        return rounds * links / seconds_of(partial(exchange, programs, rounds))
 
 
-def chatter(programs, rounds):
+def exchange(programs, rounds):
     for turn in range(rounds + AHEAD):
         for program in programs:
             if turn < rounds:
                 program.send(DATAGRAM)
-            for _ in programs[1:] if turn >= AHEAD else ():
-                program.recv(len(DATAGRAM))
+            if turn >= AHEAD:
+                for _ in programs[1:]:
+                    program.recv(len(DATAGRAM))

@@ -1,13 +1,13 @@
-"""What one more agent costs in `skyjury run`, from which the largest team follows.
+"""Measure what one more agent costs in `skyjury run`, from which the largest team follows.
 
 A delivery's cost is the difference between twelve agents that all hear each other and twelve that
-hear almost nobody. The rest is of `hundred`, with the deliveries that it has.
+hear almost nobody. The other figures are from `hundred`, and include its deliveries.
 """
 
 from collections.abc import Iterator
 
 from benchmarks.speed.harness import Row
-from benchmarks.speed.usage import fly
+from benchmarks.speed.usage import measure_run
 
 _AS_HUNDRED = "inference.hypotheses=factored", "inference.algorithm=witness"
 
@@ -18,19 +18,21 @@ def measure() -> Iterator[Row]:
 
 
 def _an_agent() -> Iterator[Row]:
-    flown = fly("hundred", steps=100)
-    yield Row("hundred, an agent and step: deliveries", "", flown.deliveries)
-    yield Row("  its daemon's CPU", "ms", flown.use.daemon_ms)
-    yield Row("  the emulator's CPU", "ms", flown.use.emulator_ms)
-    yield Row("  on the network", "kB", flown.use.network_bytes / 1000)
-    sizes = {"a daemon": flown.daemon, "the emulator": flown.emulator, "skyjury": flown.supervisor}
+    run = measure_run("hundred", steps=100)
+    yield Row("hundred, an agent and step: deliveries", "", run.deliveries)
+    yield Row("  its daemon's CPU", "ms", run.use.daemon_ms)
+    yield Row("  the emulator's CPU", "ms", run.use.emulator_ms)
+    yield Row("  on the network", "kB", run.use.network_bytes / 1000)
+    sizes = {"a daemon": run.daemon, "the emulator": run.emulator, "skyjury": run.supervisor}
     for name, size in sizes.items():
         yield Row(f"hundred, {name}: proportional memory", "MiB", size.mib)
         yield Row("  open descriptors", "", size.descriptors)
 
 
 def _a_delivery() -> Iterator[Row]:
-    few, many = (fly("twelve", *_AS_HUNDRED, f"radio.range={n}", steps=100) for n in (0, 1000))
+    few, many = (
+        measure_run("twelve", *_AS_HUNDRED, f"radio.range={n}", steps=100) for n in (0, 1000)
+    )
     more = many.deliveries - few.deliveries
     daemon_ms = (many.use.daemon_ms - few.use.daemon_ms) / more
     emulator_ms = (many.use.emulator_ms - few.use.emulator_ms) / more

@@ -1,4 +1,4 @@
-"""All of `sim thousand`, between runs of `sim hundred`, for each agent and step."""
+"""Compare the time for each agent and step of `sim thousand` with `sim hundred`."""
 
 import statistics
 from tempfile import TemporaryDirectory

@@ -1,6 +1,6 @@
-"""One agent's whole update, beside the one call of numpy that the minimum rule comes down to.
+"""Compare one agent's whole update with the one call of numpy that the minimum rule needs.
 
-The agent flies all of `twelve`, and at each step has the belief that every peer then held.
+The agent runs all of `twelve`, and at each step receives the belief that every peer then held.
 """
 
 import time
@@ -21,16 +21,17 @@ def measure():
     inboxes = skyjury.simulate(scenario, full=True).log_actual[:-1]
 
     world = World(scenario)
-    sensings = [world.sense(AGENT, step) for step in steps]
+    step_inputs = [world.sense(AGENT, step) for step in steps]
 
     def whole_updates():
-        node, seconds = Simulation(scenario, lambda records: None).nodes[AGENT], 0.0
-        for sensing, inbox in zip(sensings, inboxes, strict=True):
-            heard = {n: inbox[n].copy() for n, peer in enumerate(mission.ids) if peer != AGENT}
+        node = Simulation(scenario, lambda records: None).nodes[AGENT]
+        seconds = 0.0
+        for step_input, inbox in zip(step_inputs, inboxes, strict=True):
+            received = {n: inbox[n].copy() for n, peer in enumerate(mission.ids) if peer != AGENT}
             began = time.process_time()
-            for peer, belief in heard.items():
+            for peer, belief in received.items():
                 node.estimator.receive(peer, belief)
-            report = node.update(sensing)
+            report = node.update(step_input)
             seconds += time.process_time() - began
             assert report.case_one
         return 1e6 * seconds / len(steps)

@@ -1,6 +1,6 @@
-"""Flying `skyjury run` in real time, and counting what each of its processes uses.
+"""These helpers start `skyjury run` in real time, and count what each of its processes uses.
 
-The counts are Linux's own. They are taken while the team flies, and so leave out its start-up.
+The counts are Linux's own. They are taken during the mission, and so leave out its start-up.
 Bytes are all that cross the loopback interface, headers included, so keep other programs off it.
 """
 
@@ -18,12 +18,12 @@ from benchmarks.speed.harness import BIN
 from radio_emulator.run.trace import Tail
 
 STEP_SECONDS = 0.2
-_MARGIN_STEPS = 5  # at each end of the mission
+_MARGIN_STEPS = 5  # This many steps at each end of the mission are not counted.
 _POLL_SECONDS = 0.05
 
 
 class Use(NamedTuple):
-    """For each agent and step."""
+    """A run uses this much CPU time and network traffic for each agent and step."""
 
     daemon_ms: float
     emulator_ms: float
@@ -32,12 +32,16 @@ class Use(NamedTuple):
 
 
 class Size(NamedTuple):
+    """A process holds this much memory and this many open files."""
+
     mib: float
-    """Proportional: each page that it shares counts as its part."""
+    """This is its proportional set size, which divides a shared page among its processes."""
     descriptors: int
 
 
-class Flown(NamedTuple):
+class MeasuredRun(NamedTuple):
+    """This is a finished run's summary, with what its processes used."""
+
     summary: dict[str, Any]
     use: Use
     daemon: Size
@@ -46,32 +50,32 @@ class Flown(NamedTuple):
 
     @property
     def deliveries(self) -> float:
-        """For each agent and step."""
+        """Return the frames delivered for each agent and step."""
         return self.summary["radio"]["delivered"] / self.summary["records"]
 
 
-def fly(scenario: str, *overrides: str, steps: int = 300) -> Flown:
+def measure_run(scenario: str, *overrides: str, steps: int = 300) -> MeasuredRun:
     settings = *overrides, f"steps={steps}", f"step_seconds={STEP_SECONDS}"
     with TemporaryDirectory() as directory:
         command = [BIN / "skyjury", "run", scenario, "--json", "--out", directory]
         command += [f"--set={setting}" for setting in settings]
         with psutil.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as run:
             trace = Tail(Path(directory, "trace.jsonl"))
-            first = _reach(_MARGIN_STEPS, trace, run)
+            first = _wait_for_step(_MARGIN_STEPS, trace, run)
             emulator, *daemons = sorted(run.children(), key=lambda c: "agentd" in c.cmdline())
             before = _counters(daemons, emulator, run)
-            last = _reach(steps - _MARGIN_STEPS, trace, run)
+            last = _wait_for_step(steps - _MARGIN_STEPS, trace, run)
             spent = zip(before, _counters(daemons, emulator, run), strict=True)
             use = Use(*((new - old) / (last - first) / len(daemons) for old, new in spent))
             sizes = _size(daemons[0]), _size(emulator), _size(run)
             output, errors = run.communicate()
     if run.returncode:
         sys.exit(errors.decode())
-    return Flown(json.loads(output), use, *sizes)
+    return MeasuredRun(json.loads(output), use, *sizes)
 
 
-def _reach(step: int, trace: Tail, run: psutil.Popen) -> int:
-    """Gives the step that the trace has come to, which is that one or a later."""
+def _wait_for_step(step: int, trace: Tail, run: psutil.Popen) -> int:
+    """Wait until the trace reaches a step, and return its newest step, which may be later."""
     while run.poll() is None:
         if (lines := list(trace.read())) and (newest := json.loads(lines[-1])["step"]) >= step:
             return newest
@@ -80,7 +84,7 @@ def _reach(step: int, trace: Tail, run: psutil.Popen) -> int:
 
 
 def _counters(daemons: list[psutil.Process], *others: psutil.Process) -> list[float]:
-    """As a `Use`, but in all since the start."""
+    """Return the totals since the start, in the order of the fields of `Use`."""
     loopback = psutil.net_io_counters(pernic=True)["lo"]
     return [sum(map(_cpu_ms, daemons)), *map(_cpu_ms, others), loopback.bytes_sent]
 
