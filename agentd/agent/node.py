@@ -1,16 +1,28 @@
 """One agent as a state machine, with no I/O, no clock and no randomness.
 
-The daemon and the simulator both drive it like this:
+In each step an agent sends its belief to its peers, receives theirs, and takes one reading of the
+world. It then updates its belief, and reaches whatever verdicts that supports. A `Node` joins the
+parts that do this:
+
+    Receiver        turns untrusted frames into messages that are signed, fresh and well formed.
+    Mission         turns the sensor's readings into log-likelihoods.
+    FlightMonitor   does the same for the positions that vehicles on flights claim.
+    Estimator       fuses those with the peers' beliefs, and reaches verdicts.
+    OrderBook       holds the operator's orders, which may excuse, retask or revoke an agent.
+
+The caller decides when everything happens, so the daemon and the simulator run the same code and
+give the same trace. Both drive it like this:
 
     report = node.launch()
     for step in range(1, steps + 1):
-        frames = node.broadcast(step)                    # the belief of step - 1
-        node.receive(frame)                              # at any time, any number of times
-        node.take_order(frame)                           # likewise, straight from the operator
-        report = node.update(inputs)
-        state = node.checkpoint()                        # store it, and only then tell the report
+        frames = node.broadcast(step)    # They hold the belief of step - 1.
+        node.receive(frame)              # Call this at any time, any number of times.
+        report = node.update(inputs)     # This closes the step.
+        state = node.checkpoint()        # Store this before publishing the report.
 
 After a crash, `restore(state)` and `resume(step)` take the place of `launch()`.
+
+A node knows agents by their ids, and its estimator knows them by their indices in the mission.
 """
 
 import math
@@ -40,24 +52,14 @@ from agentd.protocol.messages import Message, MessageDecoder, encode_belief
 from agentd.protocol.pacing import StepPacer
 from agentd.protocol.receiver import Receiver, SourceAddress, SourceRateLimit
 
-# While no verdict changes, an SD card is asked for no more than this.
-_STORE_SECONDS, _STORE_BYTES_PER_SECOND = 1.0, 2**16
-
-
-def create_decoder(mission: Mission, sortie: Sortie, cached_frames: int = 0) -> MessageDecoder:
-    """Return a decoder of this mission's messages. The nodes in one process may share one."""
-    spec = mission.spec
-    return MessageDecoder(
-        sortie,
-        spec.radio.largest_frame_bytes,
-        mission.hypotheses.shape,
-        spec.inference.encoding,
-        mission.claim_codec,
-        cached_frames,
-    )
+# While no verdict changes, checkpoints are kept to these rates, to spare the vehicle's SD card.
+_CHECKPOINT_SECONDS = 1.0
+_CHECKPOINT_BYTES_PER_SECOND = 2**16
 
 
 class Node:
+    """A good agent. An adversary is a subclass that changes what it sends."""
+
     def __init__(
         self,
         mission: Mission,
@@ -68,32 +70,43 @@ class Node:
         paced: bool = True,
         decoder: MessageDecoder | None = None,
     ) -> None:
-        self.mission = self._first_mission = mission
+        """Build an agent at step 0.
+
+        If the mission's radio is slow, the node sends only what the radio can carry in each step.
+        Turn `paced` off for a transport that paces itself. The nodes in one process may share a
+        `decoder`, so that each frame's signature is checked once.
+        """
+        spec = mission.spec
+        self.id = agent
+        self.sortie = sortie
+        self.mission = self._original_mission = mission
         """The mission as it stands. A retask replaces it with one that has the same digest."""
-        self.sortie, self.id = sortie, agent
         self.step = 0
-        self.orders = OrderBook(mission, sortie, agent)
-        self.estimator = mission.create_estimator(agent)
+        """The last step that was closed."""
         self.verdicts = dict.fromkeys(mission.subjects, Verdict.UNDECIDED)
         self.grounds: dict[int, Grounds] = {}
-        """These are for the verdicts that are not undecided. Both are by the subject's id."""
-        self.flights = FlightMonitor(mission, agent)
-        self._shared_belief = self.estimator.outgoing_belief
-        self._must_restate = False
-        self._store_at_step = 0
+        """What each verdict rests on, for the subjects that are not undecided."""
 
-        spec, frame_bytes = mission.spec, mission.spec.radio.largest_frame_bytes
-        self._writer = FrameWriter(sortie, agent, key, frame_bytes)
+        self.estimator = mission.create_estimator(agent)
+        self.flights = FlightMonitor(mission, agent)
+        self.orders = OrderBook(mission, sortie, agent)
         self.receiver = Receiver(decoder or create_decoder(mission, sortie), agent, spec.steps)
         self.receiver.restrict(mission.accepted_by(agent))
-        modem, peers = spec.radio.modem, len(mission.ids) - 1
+        self._order_rate_limit = SourceRateLimit(frames_per_message=1)
+        self._writer = FrameWriter(sortie, agent, key, spec.radio.largest_frame_bytes)
         self._pacer: StepPacer | None = None
-        if modem and paced:
-            self._pacer = StepPacer(modem, mission.step_ns, peers, spec.inference.f)
+        if paced and spec.radio.modem:
+            peers = len(mission.ids) - 1
+            self._pacer = StepPacer(spec.radio.modem, mission.step_ns, peers, spec.inference.f)
+
+        self._outgoing_belief = self.estimator.outgoing_belief
+        self._checkpoint_due_step = 0
+
+        # These are gathered for the next report.
         self._heard: list[tuple[int, int]] = []
-        self._sent_bytes: list[int] = []  # of each message since the last report
-        self._sent_order_bytes = 0
-        self._order_budget = SourceRateLimit(frames_per_message=1)
+        self._messages_sent = 0
+        self._bytes_sent = 0
+        self._must_report_all_verdicts = False
 
     @property
     def local_marginals(self) -> LogProbs:
@@ -105,31 +118,168 @@ class Node:
 
     @property
     def excused(self) -> list[int]:
-        """These are the ids of the agents that are left unjudged, in order."""
-        return [self.mission.ids[subject] for subject in sorted(self.estimator.excused)]
+        """The ids of the agents that the operator has excused from judgement, in order."""
+        return [self.mission.ids[index] for index in sorted(self.estimator.excused)]
 
-    def launch(self) -> Report:
-        """Step 0, at which both beliefs are the prior."""
-        return self._conclude(UpdateCounts(), readings={}, impossible_readings=0)
+    # Sending
 
     def broadcast(self, step: int) -> list[Frame]:
-        def write() -> list[Frame]:
-            # Orders go first, so that a peer that lacked one can use the belief that follows.
-            orders = self.orders.frames_to_send()
-            self._sent_order_bytes += sum(map(len, orders))
-            message = self._writer.write(step - 1, self._encode(self._shared_belief))
-            return [*map(Frame, orders), *self._send(message)]
+        """Return the frames to send during this step."""
+        if self._pacer:
+            return self._pacer.release(step, lambda: self._write_frames(step))
+        return self._write_frames(step)
 
-        return self._pacer.release(step, write) if self._pacer else write()
+    def belief_to_send(self, honest_belief: LogProbs) -> LogProbs:
+        """Return the belief for the next message. An adversary overrides this to lie."""
+        return honest_belief
+
+    def position_to_claim(self, navigation: Position | None) -> Position | None:
+        """Return the position to claim for this step. An adversary overrides this to lie."""
+        return navigation
+
+    def _write_frames(self, step: int) -> list[Frame]:
+        # Orders go first, so that a peer that lacked one can use the belief that follows.
+        orders = self.orders.frames_to_send()
+        self._bytes_sent += sum(map(len, orders))
+        message = self._writer.write(step - 1, self._encode(self._outgoing_belief))
+        return [*map(Frame, orders), *self._emit(message)]
+
+    def _encode(self, belief: LogProbs, sender: int | None = None) -> bytes:
+        """Return a message's payload. Under another sender's id, it holds no claim."""
+        payload = encode_belief(belief, self.mission.spec.inference.encoding)
+        if codec := self.mission.claim_codec:
+            claim = self.flights.claims.get(self.id) if sender in (None, self.id) else None
+            payload += codec.encode(self.step, claim, self.flights.deviations)
+        return payload + self.orders.digest
+
+    def _emit(self, message: list[bytes], listener: int | None = None) -> list[Frame]:
+        """Count a message as sent, and address its frames to one listener or to all."""
+        self._messages_sent += 1
+        self._bytes_sent += sum(map(len, message))
+        return [Frame(data, listener) for data in message]
+
+    # Receiving
 
     def receive(self, frame: bytes, source: SourceAddress = None) -> None:
-        """Take anything at all. A frame that completes a good message puts it in the inbox."""
+        """Take any bytes from the radio. What is bad is counted in the report, and never raises."""
         if self._pacer:
             self._pacer.note_neighbour(source)
         if frame.startswith(ORDER_MARK):
             self._receive_order(frame, source)
         elif message := self.receiver.receive(frame, self.step, source):
-            self._hear(message)
+            self._receive_message(message)
+
+    def count_rejection(self, reason: Reason) -> None:
+        """Count something that the caller refused before it could become a frame."""
+        self.receiver.rejected[reason] += 1
+
+    def _receive_message(self, message: Message) -> None:
+        # A belief is used only if its sender's orders agree with ours.
+        if self.orders.receive_digest(message.sender, message.orders_digest):
+            self.estimator.receive(self.mission.index[message.sender], message.belief)
+            self.flights.receive_deviations(message)
+        # Whatever orders it shows, a vehicle is held to its own claims.
+        self.flights.receive_claim(message, open_step=self.step + 1)
+        self._heard.append((message.sender, message.step))
+
+    # Closing a step
+
+    def launch(self) -> Report:
+        """Return the report of step 0, at which the local and actual beliefs are the prior."""
+        return self._finish_step(UpdateCounts(), readings={}, impossible_readings=0)
+
+    def update(self, inputs: StepInput) -> Report:
+        """Close a step: weigh its input, fuse the peers' beliefs, and report the result."""
+        self.step = inputs.step
+        self._order_rate_limit.reset()
+        # Readings mean nothing without the position from which they were taken.
+        readings = None if inputs.position is None else inputs.readings
+        impossible_readings = 0
+        likelihoods = self._log_likelihoods(inputs, readings)
+        if likelihoods is not None:
+            impossible_readings = self.estimator.observe(likelihoods, self.step)
+        return self._finish_step(self.estimator.update(), readings, impossible_readings)
+
+    def _log_likelihoods(self, inputs: StepInput, readings: Observation | None) -> LogProbs | None:
+        """Return the step's evidence, shaped like the local marginals, or None.
+
+        A row of zeros fits every hypothesis equally, and so says nothing of that agent.
+        """
+        mission, step, position = self.mission, inputs.step, inputs.position
+        likelihoods = None
+        if position is not None and readings is not None:
+            likelihoods = mission.log_likelihoods(self.id, step, position, readings)
+            for subject in inputs.unwatched:
+                likelihoods[mission.index[subject]] = 0.0
+        if mission.corridors:
+            claim = self.position_to_claim(inputs.navigation)
+            seen = None if readings is None else sightings(readings)
+            of_flights = self.flights.close_step(step, claim, position, seen, inputs.unwatched)
+            likelihoods = of_flights if likelihoods is None else likelihoods + of_flights
+        if likelihoods is not None:
+            for subject, first_step in self.orders.judged_from.items():
+                if step < first_step:  # It is still being given time to reach its new task.
+                    likelihoods[mission.index[subject]] = 0.0
+        return likelihoods
+
+    def _finish_step(
+        self, counts: UpdateCounts, readings: Observation | None, impossible_readings: int
+    ) -> Report:
+        """Choose the next belief to send, reach verdicts, and return the step's report."""
+        estimator = self.estimator
+        outgoing = self._outgoing_belief = self.belief_to_send(estimator.outgoing_belief)
+        sends_evidence = estimator.algorithm.sends_evidence
+
+        verdicts = self._judge()
+        if verdicts:
+            self._checkpoint_due_step = self.step
+        flight_status = self.flights.update_statuses(self.step, self.verdicts)
+        if self._must_report_all_verdicts:
+            verdicts = dict(self.verdicts)
+            flight_status = dict(self.flights.statuses)
+
+        report = Report(
+            agent=self.id,
+            step=self.step,
+            readings=readings,
+            heard=sorted(self._heard),
+            local_belief=estimator.local_belief.ravel(),
+            actual_belief=(estimator.actual_belief if sends_evidence else outgoing).ravel(),
+            evidence=outgoing.ravel() if sends_evidence else None,
+            suspicion=self.mission.hypotheses.suspicion(estimator.marginals).tolist(),
+            verdicts=verdicts,
+            grounds={j: self.grounds[j] for j in verdicts if j in self.grounds},
+            flight_status=flight_status,
+            case_one=counts.case_one,
+            collapsed=counts.collapsed,
+            impossible_readings=impossible_readings,
+            rejected={reason.value: n for reason, n in self.receiver.rejected.items()},
+            messages_sent=self._messages_sent,
+            bytes_sent=self._bytes_sent,
+        )
+        self._heard.clear()
+        self.receiver.rejected.clear()
+        self._messages_sent = self._bytes_sent = 0
+        self._must_report_all_verdicts = False
+        return report
+
+    def _judge(self) -> dict[int, Verdict]:
+        """Bring the verdicts and their grounds up to date, and return those that have changed."""
+        changed = {}
+        for index, verdict, basis in self.estimator.judge():
+            subject = self.mission.subjects[index]
+            changed[subject] = self.verdicts[subject] = verdict
+            self.grounds.pop(subject, None)
+            if basis is None:
+                continue
+            peers = [self.mission.ids[peer] for peer in basis.peers]
+            grounds = Grounds(self.step, basis.own_readings, peers)
+            if subject in self.flights.trackers:
+                grounds = replace(grounds, reason=self.flights.explain(subject, grounds))
+            self.grounds[subject] = grounds
+        return changed
+
+    # The operator's orders
 
     def take_order(self, frame: bytes) -> None:
         """Take a frame of an order, and obey the order once it is whole. Raise Rejected if bad."""
@@ -138,56 +288,55 @@ class Node:
 
     def relay_orders(self) -> list[bytes]:
         """Return the frames of orders to send before the start, when no message goes out."""
-        self._order_budget.reset()
+        self._order_rate_limit.reset()
         return self.orders.frames_to_send()
 
-    def count_rejection(self, reason: Reason) -> None:
-        """Count something that the shell refused before it could become a frame."""
-        self.receiver.rejected[reason] += 1
+    def _receive_order(self, frame: bytes, source: SourceAddress) -> None:
+        """Take an order's frame from a peer. A source may send only a few bad ones in a step."""
+        if self.orders.has_frame(frame):
+            return
+        if not self._order_rate_limit.allows(source):
+            self.count_rejection(Reason.FLOOD)
+            return
+        try:
+            self.take_order(frame)
+        except Rejected as rejection:
+            self.count_rejection(rejection.reason)
+            self._order_rate_limit.charge(source)
 
-    def update(self, inputs: StepInput) -> Report:
-        """Close a step. With no position or no report from the sensor, the local belief stays."""
-        step, position, readings = inputs.step, inputs.position, inputs.readings
-        unwatched, navigation = inputs.unwatched, inputs.navigation
-        self.step, impossible_readings, likelihoods = step, 0, None
-        self._order_budget.reset()
-        if position is None or readings is None:
-            readings = None
+    def _obey(self, order: Order) -> None:
+        """Carry out an order. Any verdict that it changes is in the next report."""
+        self._adopt_ordered_mission()
+        self._checkpoint_due_step = self.step
+        index = self.mission.index[order.agent]
+        if order.action == Action.REVOKE:
+            self.estimator.empty_inbox()
+        elif self.orders.is_excused(order.agent):
+            self.estimator.excused.add(index)
         else:
-            likelihoods = self.mission.log_likelihoods(self.id, step, position, readings)
-            for subject in unwatched:
-                likelihoods[self.mission.index[subject]] = 0.0
-        if self.mission.corridors:
-            seen = None if readings is None else sightings(readings)
-            of_flights = self.flights.close_step(
-                step, self.claim(navigation), position, seen, unwatched
-            )
-            likelihoods = of_flights if likelihoods is None else likelihoods + of_flights
-        if likelihoods is not None:
-            in_handover = (j for j, first in self.orders.judged_from.items() if step < first)
-            for subject in in_handover:
-                likelihoods[self.mission.index[subject]] = 0.0
-            impossible_readings = self.estimator.observe(likelihoods, step)
-        return self._conclude(self.estimator.update(), readings, impossible_readings)
+            self.estimator.excused.discard(index)
+        if self.orders.is_reset(order):
+            self.estimator.forget(index)
+            self.flights.reset(self.mission, order.agent, self.orders.judged_from[order.agent])
+            self._outgoing_belief = self.belief_to_send(self.estimator.outgoing_belief)
 
-    def share(self, actual_belief: LogProbs) -> LogProbs:
-        """What to tell the team of this step, given what a good agent would."""
-        return actual_belief
+    def _adopt_ordered_mission(self) -> None:
+        self.mission = self.orders.mission
+        self.receiver.restrict(self.mission.accepted_by(self.id), self.orders.revoked)
 
-    def claim(self, navigation: Position | None) -> Position | None:
-        """Return the position to claim for this step, given the one that a good agent would."""
-        return navigation
+    # Surviving a crash
 
     def checkpoint(self) -> bytes | None:
-        """The state, if it is due to be stored: when a verdict has changed, and now and then."""
-        if self.step < self._store_at_step:
+        """Return the state if it is due to be stored: after a verdict or order, or now and then."""
+        if self.step < self._checkpoint_due_step:
             return None
         state = self.snapshot()
-        seconds = max(_STORE_SECONDS, len(state) / _STORE_BYTES_PER_SECOND)
-        self._store_at_step = self.step + math.ceil(seconds * 1e9 / self.mission.step_ns)
+        seconds = max(_CHECKPOINT_SECONDS, len(state) / _CHECKPOINT_BYTES_PER_SECOND)
+        self._checkpoint_due_step = self.step + math.ceil(seconds * 1e9 / self.mission.step_ns)
         return state
 
     def snapshot(self) -> bytes:
+        """Return the state, as `restore` takes it."""
         algorithm = self.estimator.algorithm.save()
         return encode_state(
             State(
@@ -211,140 +360,53 @@ class Node:
         )
 
     def restore(self, snapshot: bytes) -> None:
-        """Raises UnusableState, and then has changed nothing."""
+        """Take on a saved state. Raise UnusableState, having changed nothing, if it is bad."""
         state = decode_state(snapshot)
         check_own(state, self.mission, self.sortie, self.id)
-        orders = restore_orders(state, self._first_mission, self.sortie)
-        self.estimator = restore_estimator(state, self._first_mission)
+        orders = restore_orders(state, self._original_mission, self.sortie)
+        estimator = restore_estimator(state, self._original_mission)
+
+        self.step = state.step
+        self.estimator = estimator
+        self._outgoing_belief = estimator.outgoing_belief
         self.verdicts = dict.fromkeys(self.mission.subjects, Verdict.UNDECIDED) | state.verdicts
         self.grounds = state.grounds
         self.orders = orders
-        self._follow_orders()
+        self._adopt_ordered_mission()
+        self.receiver.windows |= state.marks
         for subject, first_step in orders.judged_from.items():
             self.flights.reset(self.mission, subject, first_step)
-        self.step, self._shared_belief = state.step, self.estimator.outgoing_belief
-        self.receiver.windows |= state.marks
         self.flights.restore(state.flight_status, state.deviations)
 
     def resume(self, step: int) -> int:
-        """Carry on after a gap, at this step or the first that has not been closed. Gives which.
+        """Carry on after a gap, at this step or the first that is not closed, and return which.
 
-        Messages from before it are refused, since those heard after the state was last stored
-        have left no mark. The next report states every verdict, since whoever reads it may have
-        missed a change.
+        Messages from before that step are refused, because those received since the last
+        checkpoint are missing from the replay windows. The next report holds every verdict, because
+        its reader may have missed a change.
         """
-        last_closed, self.step = self.step, max(self.step, step - 1)
+        last_closed = self.step
+        self.step = max(last_closed, step - 1)
         judged_from = dict(self.orders.judged_from)
         self.orders.skip_steps(last_closed, self.step)
         for subject, first_step in self.orders.judged_from.items() - judged_from.items():
             self.flights.reset(self.mission, subject, first_step)
-        self._shared_belief, self._must_restate = self.share(self.estimator.outgoing_belief), True
+        self._outgoing_belief = self.belief_to_send(self.estimator.outgoing_belief)
+        self._must_report_all_verdicts = True
         self.flights.resume(self.step)
         for sender in self.mission.accepted_by(self.id) or self.mission.ids:
             self.receiver.windows[sender].advance_to(self.step - 1)
         return self.step + 1
 
-    def _receive_order(self, frame: bytes, source: SourceAddress) -> None:
-        """Copies of good frames cost nothing. A source may send only a few bad ones a step."""
-        if self.orders.has_frame(frame):
-            return
-        if not self._order_budget.allows(source):
-            self.count_rejection(Reason.FLOOD)
-            return
-        try:
-            self.take_order(frame)
-        except Rejected as rejection:
-            self.count_rejection(rejection.reason)
-            self._order_budget.charge(source)
 
-    def _obey(self, order: Order) -> None:
-        """Any verdict that the order changes is in the next report."""
-        self._follow_orders()
-        self._store_at_step, subject = self.step, order.agent
-        if order.action == Action.REVOKE:
-            self.estimator.empty_inbox()
-        elif self.orders.is_excused(subject):
-            self.estimator.excused.add(self.mission.index[subject])
-        else:
-            self.estimator.excused.discard(self.mission.index[subject])
-        if self.orders.is_reset(order):
-            self.estimator.forget(self.mission.index[subject])
-            self.flights.reset(self.mission, subject, self.orders.judged_from[subject])
-            self._shared_belief = self.share(self.estimator.outgoing_belief)
-
-    def _follow_orders(self) -> None:
-        self.mission = self.orders.mission
-        self.receiver.restrict(self.mission.accepted_by(self.id), self.orders.revoked)
-
-    def _hear(self, message: Message) -> None:
-        if self.orders.receive_digest(message.sender, message.orders_digest):
-            self.estimator.receive(self.mission.index[message.sender], message.belief)
-            self.flights.receive_deviations(message)
-        # Whatever orders it shows, a vehicle is held to its own claims.
-        self.flights.receive_claim(message, open_step=self.step + 1)
-        self._heard.append((message.sender, message.step))
-
-    def _encode(self, belief: LogProbs, sender: int | None = None) -> bytes:
-        """Return a message's payload. Under another sender's id, it holds no claim."""
-        payload = encode_belief(belief, self.mission.spec.inference.encoding)
-        if codec := self.mission.claim_codec:
-            claim = self.flights.claims.get(self.id) if sender in (None, self.id) else None
-            payload += codec.encode(self.step, claim, self.flights.deviations)
-        return payload + self.orders.digest
-
-    def _send(self, message: list[bytes], listener: int | None = None) -> list[Frame]:
-        self._sent_bytes.append(sum(map(len, message)))
-        return [Frame(data, listener) for data in message]
-
-    def _judge(self) -> dict[int, Verdict]:
-        """Bring the verdicts and their grounds up to date, and return those that have changed."""
-        changed = {}
-        for index, verdict, basis in self.estimator.judge():
-            subject = self.mission.subjects[index]
-            changed[subject] = self.verdicts[subject] = verdict
-            self.grounds.pop(subject, None)
-            if basis is None:
-                continue
-            peers = [self.mission.ids[peer] for peer in basis.peers]
-            grounds = Grounds(self.step, basis.own_readings, peers)
-            if subject in self.flights.trackers:
-                grounds = replace(grounds, reason=self.flights.explain(subject, grounds))
-            self.grounds[subject] = grounds
-        return changed
-
-    def _conclude(
-        self, update: UpdateCounts, readings: Observation | None, impossible_readings: int
-    ) -> Report:
-        estimator = self.estimator
-        sends_evidence = estimator.algorithm.sends_evidence
-        shared = self._shared_belief = self.share(estimator.outgoing_belief)
-        if changed := self._judge():
-            self._store_at_step = self.step
-        flight_status = self.flights.update_statuses(self.step, self.verdicts)
-        verdicts = changed
-        if self._must_restate:
-            verdicts, flight_status = dict(self.verdicts), dict(self.flights.statuses)
-        report = Report(
-            agent=self.id,
-            step=self.step,
-            readings=readings,
-            heard=sorted(self._heard),
-            local_belief=estimator.local_belief.ravel(),
-            actual_belief=(estimator.actual_belief if sends_evidence else shared).ravel(),
-            evidence=shared.ravel() if sends_evidence else None,
-            suspicion=self.mission.hypotheses.suspicion(estimator.marginals).tolist(),
-            verdicts=verdicts,
-            case_one=update.case_one,
-            collapsed=update.collapsed,
-            impossible_readings=impossible_readings,
-            rejected={reason.value: n for reason, n in self.receiver.rejected.items()},
-            messages_sent=len(self._sent_bytes),
-            bytes_sent=sum(self._sent_bytes) + self._sent_order_bytes,
-            grounds={j: self.grounds[j] for j in verdicts if j in self.grounds},
-            flight_status=flight_status,
-        )
-        self._heard.clear()
-        self._sent_bytes.clear()
-        self.receiver.rejected.clear()
-        self._must_restate, self._sent_order_bytes = False, 0
-        return report
+def create_decoder(mission: Mission, sortie: Sortie, cached_frames: int = 0) -> MessageDecoder:
+    """Return a decoder of this mission's messages."""
+    spec = mission.spec
+    return MessageDecoder(
+        sortie,
+        spec.radio.largest_frame_bytes,
+        mission.hypotheses.shape,
+        spec.inference.encoding,
+        mission.claim_codec,
+        cached_frames,
+    )

@@ -3,17 +3,13 @@
 from datetime import UTC, datetime, timedelta
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-
-
 _EXAMPLE = "2030-06-01T09:30:00Z"
-
-
-_LAST_YEAR = 2200  # its nanoseconds still fit in 64 bits
-_FIRST, _END = (datetime(year, 1, 1, tzinfo=UTC) for year in (_EPOCH.year + 1, _LAST_YEAR + 1))
+_FIRST_YEAR = 1971
+_LAST_YEAR = 2200  # Its nanoseconds still fit in 64 bits.
 
 
 def parse_start(text: str) -> int:
-    """Raises ValueError."""
+    """Return an ISO 8601 time in Unix nanoseconds. Raise ValueError unless it has a zone."""
     try:
         moment = datetime.fromisoformat(text.strip().upper())
     except ValueError:
@@ -23,8 +19,10 @@ def parse_start(text: str) -> int:
             f"{text} has no time zone, and each vehicle would read it in its own; add Z for UTC, "
             f"as in {_EXAMPLE}, or an offset such as +02:00"
         )
-    if not _FIRST <= moment < _END:  # in UTC, which is how it is written back
-        raise ValueError(f"expected a year from {_FIRST.year} to {_LAST_YEAR}, not {text}")
+    # The limits are in UTC, which is how the time is written back.
+    first, end = datetime(_FIRST_YEAR, 1, 1, tzinfo=UTC), datetime(_LAST_YEAR + 1, 1, 1, tzinfo=UTC)
+    if not first <= moment < end:
+        raise ValueError(f"expected a year from {_FIRST_YEAR} to {_LAST_YEAR}, not {text}")
     return (moment - _EPOCH) // timedelta(microseconds=1) * 1000
 
 

@@ -72,12 +72,12 @@ class StrategyAdversary(Adversary):
         self._latest: dict[int, Heard] = {}
         self._lies: dict[int | None, LogProbs] = {}  # The key is the listener, or None for all.
 
-    def share(self, actual_belief: LogProbs) -> LogProbs:
+    def belief_to_send(self, honest_belief: LogProbs) -> LogProbs:
         if not self.has_turned:
-            return actual_belief
+            return honest_belief
         heard = dict(sorted(self._latest.items()))
         view = View(
-            self.id, self.step, self.mission, actual_belief.copy(), heard, self.attack_config
+            self.id, self.step, self.mission, honest_belief.copy(), heard, self.attack_config
         )
         lies = self._strategy.lie(view)
         if lies is None:
@@ -89,21 +89,21 @@ class StrategyAdversary(Adversary):
             self._lies = {to: self._validated(lies[to]) for to in self._others if to in lies}
         else:
             self._lies = {None: self._validated(lies)}
-        return next(iter(self._lies.values()), actual_belief)
+        return next(iter(self._lies.values()), honest_belief)
 
     def attack(self, step: int) -> list[Frame]:
         if self._strategy.sends_normally and None in self._lies:
             return Node.broadcast(self, step)
         frames = []
         for listener, lie in self._lies.items():
-            frames += self._send(self._writer.write(step - 1, self._encode(lie)), listener)
+            frames += self._emit(self._writer.write(step - 1, self._encode(lie)), listener)
         return frames
 
     def _make_strategy(self) -> Strategy:
         return ATTACK_PLUGINS.make(self.attack_config.attack, self.attack_config.parameters)
 
-    def _hear(self, message: Message) -> None:
-        super()._hear(message)
+    def _receive_message(self, message: Message) -> None:
+        super()._receive_message(message)
         self._latest[message.sender] = Heard(message.step, message.belief)
 
     def _validated(self, lie: ArrayLike) -> LogProbs:
@@ -128,7 +128,7 @@ class _OpposingAdversary(StrategyAdversary):
     def _send_as(self, sender: int, key: SigningKey, step: int) -> list[Frame]:
         """Return the frames of its lie under another agent's id, signed with this key."""
         writer = FrameWriter(self.sortie, sender, key, self.mission.spec.radio.largest_frame_bytes)
-        return self._send(writer.write(step - 1, self._encode(self._shared_belief, sender)))
+        return self._emit(writer.write(step - 1, self._encode(self._outgoing_belief, sender)))
 
 
 class FalseClaimer(_OpposingAdversary):
@@ -136,7 +136,7 @@ class FalseClaimer(_OpposingAdversary):
 
     _claimed_path: tuple[int, Trajectory] | None = None  # The first item is the path's first step.
 
-    def claim(self, navigation: Position | None) -> Position | None:
+    def position_to_claim(self, navigation: Position | None) -> Position | None:
         corridor, spec = self.mission.corridors.get(self.id), self.mission.spec
         if corridor is None or self.step <= self.attack_config.from_step:
             return navigation
@@ -174,8 +174,8 @@ class Flooder(_OpposingAdversary):
     """It sends many copies of its message in each step."""
 
     def attack(self, step: int) -> list[Frame]:
-        message = self._writer.write(step - 1, self._encode(self._shared_belief))
-        return [frame for _ in range(FLOOD_COPIES) for frame in self._send(message)]
+        message = self._writer.write(step - 1, self._encode(self._outgoing_belief))
+        return [frame for _ in range(FLOOD_COPIES) for frame in self._emit(message)]
 
 
 class SilentAdversary(Adversary):
@@ -211,7 +211,7 @@ class Replayer(Adversary):
     def attack(self, step: int) -> list[Frame]:
         if not self._earlier_steps:
             return []
-        return self._send(self._earlier_steps[self._rng().integers(len(self._earlier_steps))])
+        return self._emit(self._earlier_steps[self._rng().integers(len(self._earlier_steps))])
 
 
 class GarbageSender(Adversary):
@@ -219,7 +219,7 @@ class GarbageSender(Adversary):
 
     def attack(self, step: int) -> list[Frame]:
         rng = self._rng()
-        belief = self._encode(self._shared_belief)
+        belief = self._encode(self._outgoing_belief)
         max_bytes = min(self.mission.spec.radio.largest_frame_bytes, 1500)
         head = self._writer.write(step - 1, belief)[0]
         malformed = [
@@ -236,11 +236,11 @@ class GarbageSender(Adversary):
             self._writer.write(step - 1, bad_payloads[step % len(bad_payloads)]),
             self._writer.write(step + MAX_STEPS, b""),
         ]
-        return [frame for message in messages for frame in self._send(message)]
+        return [frame for message in messages for frame in self._emit(message)]
 
     def _payload_with(self, value: float, rng: np.random.Generator) -> bytes:
         """Return its honest payload, with this value in place of one in the belief."""
-        payload, size = self._encode(self._shared_belief), self._shared_belief.size
+        payload, size = self._encode(self._outgoing_belief), self._outgoing_belief.size
         value_bytes = encoded_bytes((1,), self.mission.spec.inference.encoding)
         values = np.frombuffer(payload, f"<f{value_bytes}", count=size).copy()
         values[rng.integers(size)] = value
