@@ -27,7 +27,7 @@ from radio_emulator.run.trace import TraceReader
 from skyjury.field.sortie import set_start
 from skyjury.sweep.directory import SweepDirectory
 from support.disks import file_size_limit
-from support.field import private_network
+from support.networks import private_network
 from support.scenarios import bundled
 from support.team import Team
 

@@ -21,9 +21,9 @@ from agentd.transport.link import Address
 from radio_emulator.run.formats import to_json
 from skyjury.field.sortie import set_start, start_from
 from skyjury.field.status import Answer, _ask, _describe, decide
-from support.beliefs import assert_sound
-from support.field import private_network
+from support.arrays import assert_sound
 from support.fuzz import JSON
+from support.networks import private_network
 from support.team import Team
 
 START = "2130-06-01T09:30:00Z"

@@ -22,7 +22,7 @@ from agentd.protocol.frames import (
     write_beacon,
 )
 from agentd.protocol.messages import encode_belief
-from support.beliefs import assert_sound
+from support.arrays import assert_sound
 from support.fuzz import MSGPACK
 from support.scenarios import COMPACT, METHODS
 from support.team import UNIFORM, Team

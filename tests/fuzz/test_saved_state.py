@@ -8,7 +8,7 @@ import pytest
 from agentd.agent.report import StepInput
 from agentd.agent.state import UnusableState, decode_state
 from agentd.protocol.receiver import MAX_STEPS_AHEAD
-from support.beliefs import assert_sound
+from support.arrays import assert_sound
 from support.fuzz import MSGPACK
 from support.scenarios import WITNESS
 from support.team import Team

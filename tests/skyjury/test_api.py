@@ -14,6 +14,7 @@ import skyjury as api
 from skyjury.options import find_scenario
 from support.arrays import assert_array_equal
 from support.manual import example
+from support.pages import report_without_drawing
 from support.programs import BIN, csv_rows, json_lines, sets, skyjury, summary_of
 from support.scenarios import fly
 
@@ -52,7 +53,7 @@ def test_with_plugins_lockstep_gives_the_simulators_trace_which_opens_without_th
     skyjury("sim", *arguments, "--out", "sim")
     assert json_lines("run/trace.jsonl") == json_lines("sim/trace.jsonl")
     Path("mine.py").unlink()
-    skyjury("report", "run")
+    report_without_drawing("run")
     assert {row["pooled"] for row in csv_rows("run/figures/local-actual.csv")} == {""}
 
 
@@ -60,7 +61,7 @@ def test_a_sweep_draws_teams_for_them_and_notices_a_changed_plugin(mine):
     arguments = "sweep", "five", "--plugin", "mine.py", *sets(*OWN, "steps=5"), "--out", "sweep"
     skyjury(*arguments, "--random-teams", "--seeds", 2, "--workers", 2)
     assert {row["check"] for row in csv_rows("sweep/results.csv")} == {"not proven"}
-    assert "give the same --plugin" in skyjury("report", "sweep").stderr
+    assert "give the same --plugin" in report_without_drawing("sweep").stderr
     Path("mine.py").write_text(Path("mine.py").read_text().replace("0.8", "0.7"))
     assert "code" in skyjury(*arguments, "--random-teams", "--seeds", 2, status=2).stderr
 

@@ -17,6 +17,7 @@ from radio_emulator.server.config import EmulatorConfig
 from skyjury.report.history import History
 from skyjury.sweep.directory import SweepDirectory
 from skyjury.sweep.statistics import Findings
+from support.pages import report_without_drawing
 from support.programs import ROOT, csv_rows, json_lines, run_program, skyjury, summary_of
 from support.scenarios import OPEN, bundled
 from support.team import OrderedTeam, Team
@@ -91,7 +92,7 @@ def test_a_sweep_in_format_one_still_opens_whole():
     for setting in findings.design.settings:
         stored = [row["settled_step"] for row in rows if (row["inference.algorithm"],) == setting]
         assert [str(r.settled_step or "") for r in findings.results(setting)] == stored != []
-    skyjury("report", sweep.path, "--out", "report")
+    report_without_drawing(sweep.path, "--out", "report")
     assert len(csv_rows("report/figures/settling.csv")) == len(rows)
 
 

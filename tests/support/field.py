@@ -1,17 +1,12 @@
 """A team of field daemons, each on a loopback address of its own."""
 
-import ctypes
-import fcntl
 import json
 import secrets
-import socket
-import struct
 import time
 from contextlib import closing, contextmanager
 from http.client import HTTPConnection
 from pathlib import Path
 
-import pytest
 from msgspec.structs import replace
 from nacl.signing import SigningKey
 
@@ -26,22 +21,6 @@ from support.programs import started, wait_until
 from support.scenarios import bundled
 
 JSON = {"Content-Type": "application/json"}
-
-
-@contextmanager
-def private_network():
-    """Give this thread, and what it starts, a network that has only a loopback of its own."""
-    libc, new_network = ctypes.CDLL(None), 0x40000000
-    set_flags, loopback_up = 0x8914, struct.pack("16sH22x", b"lo", 1)
-    with Path("/proc/thread-self/ns/net").open() as usual:
-        if libc.unshare(new_network):
-            pytest.skip("multicast is tried only in a network namespace, which takes root")
-        try:
-            with socket.socket() as control:
-                fcntl.ioctl(control, set_flags, loopback_up)
-            yield
-        finally:
-            assert libc.setns(usual.fileno(), new_network) == 0
 
 
 class Fleet:

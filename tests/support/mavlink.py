@@ -1,11 +1,8 @@
 """MAVLink for the tests: frames and logs made with pymavlink, and a vehicle played by MAVSDK."""
 
 import json
-import secrets
-import socket
 import subprocess
 import sys
-from contextlib import suppress
 from pathlib import Path
 
 from pymavlink.dialects.v20 import ardupilotmega as mavlink
@@ -50,14 +47,6 @@ def flight_log(places, seconds_apart=0.2):
     """Return a tlog of places: a latitude, a longitude and perhaps a height, or None for a gap."""
     fixes = ((n * seconds_apart, position(*at)) for n, at in enumerate(places) if at)
     return tlog([(0, heartbeat()), (0, gps(3)), *fixes])
-
-
-def free_port(kind=socket.SOCK_DGRAM):
-    """Return a port below the range that the kernel hands out, so that no other test gets it."""
-    while True:
-        with socket.socket(type=kind) as probe, suppress(OSError):
-            probe.bind(("127.0.0.1", 15_000 + secrets.randbelow(17_000)))
-            return probe.getsockname()[1]
 
 
 class Vehicle:

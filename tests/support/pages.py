@@ -1,11 +1,21 @@
-"""Reading the page that `report` writes."""
+"""Making reports, and reading the page that `skyjury report` writes."""
 
 import base64
 from html.parser import HTMLParser
 from pathlib import Path
+from unittest.mock import patch
 from xml.etree import ElementTree
 
-from support.programs import csv_rows
+from support.programs import csv_rows, skyjury
+
+
+def report_without_drawing(*arguments):
+    """Run `skyjury report` for its page's text and its charts' data, which are in CSV files.
+
+    Drawing takes most of a report's time, so here every SVG and PDF file is left empty.
+    """
+    with patch("matplotlib.figure.Figure.savefig"):
+        return skyjury("report", *arguments)
 
 
 class Page(HTMLParser):

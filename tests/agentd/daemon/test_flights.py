@@ -11,7 +11,8 @@ from agentd.common.documents import to_toml
 from radio_emulator.world import World
 from support.field import Fleet
 from support.flights import SENSOR, flight, team, to, traitor
-from support.mavlink import Vehicle, free_port
+from support.mavlink import Vehicle
+from support.networks import free_port
 from support.programs import json_lines, logged, skyjury, summary_of, wait_until
 
 # A fast, low copter, so that a sortie in real time is short.

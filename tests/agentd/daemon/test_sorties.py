@@ -16,9 +16,10 @@ from agentd.daemon.config import LinkConfig
 from agentd.daemon.readiness import IMPOSSIBLE_READINGS
 from support.bench import edit
 from support.disks import fill, small_disk
-from support.field import Fleet, private_network
+from support.field import Fleet
 from support.flight_logs import in_format_one, lines_of, log_of
 from support.manual import example, run_script
+from support.networks import private_network
 from support.programs import json_lines, logged, run_program, skyjury, wait_until
 
 BRIEF = "steps=40", "step_seconds=0.05"

@@ -26,7 +26,7 @@ from skyjury.field.orders import Operator
 from support.bench import edit
 from support.field import JSON
 from support.flights import SENSOR, flight, team, to
-from support.lan import Lan
+from support.networks import Lan
 from support.programs import json_lines, skyjury, started, wait_until
 
 GOOD, TRAITOR, GROUP = (0, 2, 3), 1, ("239.255.74.1", 7401)

@@ -8,6 +8,7 @@ import pytest
 
 from agentd.common.errors import InputError
 from support.arrays import assert_allclose
+from support.pages import report_without_drawing
 from support.programs import csv_rows, json_lines, sets, skyjury, summary_of
 from support.scenarios import NOISY_SENSOR, OPEN, bundled, fly, outages
 
@@ -87,7 +88,7 @@ def test_real_processes_find_a_turncoat_and_the_report_draws_where_it_flew():
     assert summary["verdict_step"] > 20
     skyjury("sim", "five", *overrides, "--out", "sim")
     assert json_lines("run/trace.jsonl") == json_lines("sim/trace.jsonl")
-    skyjury("report", "run")
+    report_without_drawing("run")
     assert {row["verdict"] for row in csv_rows("run/figures/verdicts.csv")} == {
         "accused",
         "undecided",
@@ -98,7 +99,7 @@ def test_real_processes_find_a_turncoat_and_the_report_draws_where_it_flew():
 def test_a_sweep_compares_them_by_their_verdicts():
     result = skyjury("sweep", "five", *sets(*OPEN), "--seeds", 2, "--workers", 1, "--out", "sweep")
     assert "to settle is to accuse" in " ".join(result.stdout.split())
-    skyjury("report", "sweep", "--no-companions")
+    report_without_drawing("sweep", "--no-companions")
     steps = [row["verdict_step"] for row in csv_rows("sweep/results.csv")]
     assert (
         [row["verdict_step"] for row in csv_rows("sweep/figures/settling.csv")] == steps != ["", ""]

@@ -15,7 +15,7 @@ from radio_emulator.scenario_file import load_scenario
 from radio_emulator.world import World
 from support.bench import Bench, summary
 from support.field import Fleet
-from support.mavlink import NOON, Vehicle, flight_log, frame, free_port, heartbeat, position, tlog
+from support.mavlink import NOON, Vehicle, flight_log, frame, heartbeat, position, tlog
 from support.missions import (
     HOME,
     JUMP,
@@ -28,6 +28,7 @@ from support.missions import (
     row,
     wpl,
 )
+from support.networks import free_port
 from support.programs import json_lines, sets, skyjury, started, wait_for_step, wait_until
 from support.testbed import Emulator, live_run, replayed, summary_after, tool
 

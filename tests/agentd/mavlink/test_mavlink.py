@@ -17,18 +17,9 @@ from agentd.mavlink.recordings import read_track
 from agentd.mavlink.source import AutopilotSource
 from agentd.mavlink.telemetry import Telemetry
 from agentd.mavlink.tlog import TelemetryLog
-from support.mavlink import (
-    NOON,
-    flight_log,
-    frame,
-    free_port,
-    gps,
-    heartbeat,
-    parsed,
-    position,
-    tlog,
-)
+from support.mavlink import NOON, flight_log, frame, gps, heartbeat, parsed, position, tlog
 from support.missions import FIELD, HOME, needs_public_files, place
+from support.networks import free_port
 from support.programs import until
 
 LINE = [place(n, 0) for n in range(50)]

@@ -11,8 +11,9 @@ from agentd.mavlink.autopilot import create_autopilots, follow_autopilots
 from agentd.mavlink.recordings import read_track
 from agentd.mavlink.source import AutopilotSource
 from agentd.mavlink.telemetry import Telemetry
-from support.mavlink import free_port, heartbeat, parsed, position, tlog
+from support.mavlink import heartbeat, parsed, position, tlog
 from support.missions import HOME, place
+from support.networks import free_port
 from support.programs import until
 
 FIRST, SECOND = ("10.0.0.1", 14550), ("10.0.0.2", 14550)

@@ -14,6 +14,7 @@ from radio_emulator.world import World
 from support.arrays import assert_allclose
 from support.flight_logs import fly_with_logs
 from support.manual import example
+from support.pages import report_without_drawing
 from support.programs import at_once, csv_rows, json_lines, sets, skyjury, summary_of
 from support.scenarios import BAD_RADIO, WITNESS, bundled, fly, outages
 
@@ -42,7 +43,7 @@ def test_lockstep_gives_the_simulators_trace_and_a_report(name):
     skyjury("run", name, *overrides, "--clock", "lockstep", "--out", "run")
     skyjury("sim", name, *overrides, "--out", "sim")
     assert json_lines("run/trace.jsonl") == json_lines("sim/trace.jsonl")
-    skyjury("report", "run", "--no-companions")
+    report_without_drawing("run", "--no-companions")
     assert TRUTHS[name] in Path("run/report.html").read_text()
     assert {row["subject"] for row in csv_rows("run/figures/suspicion.csv")} == set("0123")
 

@@ -19,7 +19,7 @@ from agentd.testbed.serial_tunnel import Segment, SerialTunnel, StreamPacket, de
 from agentd.testbed.session import ChannelLost
 from agentd.transport.serial import Deframer, SerialPort, enframe
 from skyjury.cluster.hardware import null_modem
-from support.cables import PluggableCable
+from support.networks import PluggableCable
 from support.programs import until
 
 FAST = 460_800

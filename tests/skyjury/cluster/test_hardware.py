@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 from skyjury.cluster.hardware import null_modem
-from support.cables import PluggableCable
+from support.networks import PluggableCable
 from support.programs import (
     assert_right_verdicts,
     at_once,

@@ -13,7 +13,8 @@ from agentd.daemon.config import load_config
 from skyjury.field import sortie as vehicle_state
 from skyjury.field.sortie import set_start
 from support.field import Fleet
-from support.mavlink import frame, free_port, heartbeat
+from support.mavlink import frame, heartbeat
+from support.networks import free_port
 from support.programs import skyjury, wait_until
 
 DAY = 86_400

@@ -17,8 +17,8 @@ from radio_emulator.scenario_file import load_scenario
 from skyjury.__main__ import skyjury as command_line
 from support.bench import Bench, edit
 from support.disks import fill, small_disk
-from support.field import private_network
 from support.flight_logs import fly_with_logs, log_of
+from support.networks import private_network
 from support.programs import ROOT, sets, skyjury, started
 from support.scenarios import bundled
 from support.testbed import Control

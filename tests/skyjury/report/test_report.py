@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from skyjury.report.history import History
-from support.pages import Page
+from support.pages import Page, report_without_drawing
 from support.programs import csv_rows, json_lines, sets, skyjury, summary_of
 from support.scenarios import bundled
 
@@ -102,7 +102,7 @@ def test_a_run_cut_short_is_drawn_as_far_as_it_went_and_a_damaged_one_is_refused
     trace.write_text("".join(trace.read_text().splitlines(keepends=True)[:20]) + '{"step"')
     assert "has 20 whole records, but the run wrote 50" in skyjury("report", "run", status=2).stderr
     Path("run/summary.json").unlink()
-    assert "has not finished" in skyjury("report", "run", "--no-companions").stderr
+    assert "has not finished" in report_without_drawing("run", "--no-companions").stderr
     assert "its trace ends at step 3" in Page("run").text
     skyjury("sim", "twelve", "--out", "other", *sets("steps=1"))
     shutil.copy("other/trace.jsonl", trace)
