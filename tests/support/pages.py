@@ -14,7 +14,7 @@ def report_without_drawing(*arguments):
 
     Drawing takes most of a report's time, so here every SVG and PDF file is left empty.
     """
-    with patch("matplotlib.figure.Figure.savefig"):
+    with patch("matplotlib.figure.Figure.savefig", autospec=True):
         return skyjury("report", *arguments)
 
 
