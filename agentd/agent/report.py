@@ -3,6 +3,7 @@
 from enum import StrEnum
 
 import msgspec
+from msgspec.structs import replace
 
 from agentd.common.geometry import Cell, Observation, Position
 from agentd.inference.beliefs import LogProbs
@@ -77,3 +78,14 @@ class Report(msgspec.Struct, frozen=True, kw_only=True, array_like=True):
     """What the witness rule sends: from an adversary, the lie."""
     flight_status: dict[int, FlightStatus] = {}
     """The statuses that changed or, after a gap, all of them."""
+
+    def with_changes_of(self, earlier: "Report | None") -> "Report":
+        """Return this report with the changes of an earlier one, which its reader has missed."""
+        if earlier is None:
+            return self
+        return replace(
+            self,
+            verdicts=earlier.verdicts | self.verdicts,
+            grounds=earlier.grounds | self.grounds,
+            flight_status=earlier.flight_status | self.flight_status,
+        )

@@ -216,7 +216,7 @@ class _GetHandlers:
 
     async def verdicts(self, request: web.Request) -> web.Response:
         status = self._status
-        return json_reply({"step": status.step, "verdicts": list(status.verdicts.values())})
+        return json_reply({"step": status.step, "verdicts": status.verdicts()})
 
     async def verdict_stream(self, request: web.Request) -> web.StreamResponse:
         """Send every verdict as it stands, and then each change.
@@ -229,7 +229,7 @@ class _GetHandlers:
         with suppress(ConnectionError):
             await response.prepare(request)
             while True:
-                events = [_event(entry) for entry in self._status.verdicts.values()]
+                events = [_event(entry) for entry in self._status.verdicts()]
                 if unsent := b"".join(event for event in events if event not in sent):
                     sent = set(events)
                     await response.write(unsent)
@@ -325,7 +325,7 @@ class _MetricsCollector(Collector):
         meaning = f"The {status.mission.hypotheses.suspicion_meaning}."
         yield _gauge("suspicion", meaning, "subject", suspicion)
         for verdict in status.mission.hypotheses.labels[:2]:
-            held = {j: entry.verdict == verdict for j, entry in status.verdicts.items()}
+            held = {entry.subject: entry.verdict == verdict for entry in status.verdicts()}
             yield _gauge(verdict.value, f"1 while it stands {verdict.value}.", "subject", held)
         if snapshot.flight_status:
             yield from _flight_gauges(snapshot)

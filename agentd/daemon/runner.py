@@ -309,9 +309,7 @@ async def autopilot_link(setup: Setup, status: DaemonStatus) -> AsyncIterator["A
 
 async def _show_verdicts(status: DaemonStatus, autopilot: "Autopilot") -> None:
     while True:
-        entries = status.verdicts.values()
-        autopilot.show_verdicts(
-            (entry.subject for entry in entries if entry.verdict == Verdict.ACCUSED),
-            (entry.hypothesis or "" for entry in entries if entry.verdict == Verdict.CONFIRMED),
-        )
+        names = status.mission.problem.subjects
+        confirmed = [names[subject] for subject in status.subjects(Verdict.CONFIRMED)]
+        autopilot.show_verdicts(status.subjects(Verdict.ACCUSED), confirmed)
         await status.verdict_changed.wait()

@@ -10,8 +10,6 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-from msgspec.structs import replace
-
 from agentd import __version__
 from agentd.agent.node import Node
 from agentd.agent.orders import OrderEntry
@@ -19,7 +17,7 @@ from agentd.agent.report import FlightStatus, Grounds, Report
 from agentd.common.start_time import format_start
 from agentd.common.tasks import Notifier
 from agentd.daemon.api_types import FlightEntry, Phase, Readiness, Status, Suspicion, VerdictEntry
-from agentd.inference.verdicts import Verdict
+from agentd.inference.verdicts import Verdict, VerdictTable
 from agentd.mission.model import Mission
 from agentd.protocol.frames import Roster
 from agentd.protocol.messages import Claim
@@ -60,7 +58,8 @@ class DaemonStatus:
         self._status_since = dict.fromkeys(mission.corridors, 0)
         prior = mission.hypotheses.belief_from(mission.problem.prior(agent))
         self.actual_belief = self.local_belief = prior.ravel()
-        self.verdicts = {j: self._entry(j, Verdict.UNDECIDED, None) for j in mission.subjects}
+        self._verdicts = VerdictTable([agent], mission.subjects, mission.hypotheses.labels)
+        self._grounds: dict[int, Grounds | None] = dict.fromkeys(mission.subjects)
         self.verdict_changed = Notifier()
         """It is notified when a verdict or a flight status changes."""
 
@@ -83,6 +82,7 @@ class DaemonStatus:
         self._flight_status |= node.flights.statuses
         self._status_since = dict.fromkeys(self._flight_status, node.step)
         self._set_verdicts(node.verdicts, node.grounds)
+        self.verdict_changed.notify()
 
     def show_orders(self, view: OrdersView) -> None:
         self.orders, self.excused, self.mission = view
@@ -110,8 +110,16 @@ class DaemonStatus:
         self._flight_status |= changed
         self._status_since |= dict.fromkeys(changed, report.step)
         new_verdicts = self._set_verdicts(report.verdicts, report.grounds)
-        self._set_entries([replace(self.verdicts[j], flight_status=changed[j]) for j in changed])
-        return new_verdicts
+        if new_verdicts or changed:
+            self.verdict_changed.notify()
+        return [self._entry(subject) for subject in new_verdicts]
+
+    def verdicts(self) -> list[VerdictEntry]:
+        return [self._entry(subject) for subject in self.mission.subjects]
+
+    def subjects(self, verdict: Verdict) -> list[int]:
+        """Return the subjects on which this agent holds that verdict."""
+        return self._verdicts.subjects(self.agent, verdict)
 
     def suspicions(self) -> list[Suspicion]:
         hypotheses = self.mission.hypotheses
@@ -139,7 +147,7 @@ class DaemonStatus:
             steps=spec.steps,
             step_seconds=spec.step_seconds,
             ready=all(check.go for check in readiness.checks.values()),
-            accused=[j for j, entry in self.verdicts.items() if entry.verdict == Verdict.ACCUSED],
+            accused=self.subjects(Verdict.ACCUSED),
             excused=self.excused,
             orders=self.orders,
             flight_status=self._flight_status,
@@ -154,7 +162,7 @@ class DaemonStatus:
 
     def _flight_entry(self, subject: int) -> FlightEntry:
         claim = self._claims.get(subject)
-        grounds = self.verdicts[subject].grounds
+        grounds = self._grounds[subject]
         return FlightEntry(
             since_step=self._status_since[subject],
             claim_step=claim.step if claim else None,
@@ -179,23 +187,19 @@ class DaemonStatus:
 
     def _set_verdicts(
         self, verdicts: Mapping[int, Verdict], grounds: Mapping[int, Grounds]
-    ) -> list[VerdictEntry]:
-        return self._set_entries([self._entry(j, verdicts[j], grounds.get(j)) for j in verdicts])
-
-    def _set_entries(self, entries: list[VerdictEntry]) -> list[VerdictEntry]:
-        """Store the entries, and return those that differ from before."""
-        new = [entry for entry in entries if entry != self.verdicts[entry.subject]]
-        if new:
-            self.verdicts |= {entry.subject: entry for entry in new}
-            self.verdict_changed.notify()
+    ) -> list[int]:
+        """Store the verdicts, and return the subjects whose verdict or grounds are new."""
+        changed = self._verdicts.apply(self.agent, verdicts)
+        new = [j for j in verdicts if j in changed or grounds.get(j) != self._grounds[j]]
+        self._grounds |= {j: grounds.get(j) for j in new}
         return new
 
-    def _entry(self, subject: int, verdict: Verdict, grounds: Grounds | None) -> VerdictEntry:
+    def _entry(self, subject: int) -> VerdictEntry:
         problem = self.mission.spec.problem
         return VerdictEntry(
             subject=subject,
             hypothesis=problem.hypotheses[subject] if problem else None,
-            verdict=verdict,
-            grounds=grounds,
+            verdict=self._verdicts[self.agent, subject],
+            grounds=self._grounds[subject],
             flight_status=self._flight_status.get(subject),
         )

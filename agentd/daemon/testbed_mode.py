@@ -17,17 +17,15 @@ from functools import partial
 from pathlib import Path
 from typing import NoReturn
 
-from msgspec.structs import replace
 from nacl.signing import VerifyKey
 
-from agentd.agent.report import FlightStatus, Grounds, Report, StepInput
+from agentd.agent.report import Report, StepInput
 from agentd.common.log import log, log_forwarder
 from agentd.common.tasks import background_tasks
 from agentd.daemon.api_types import Check, Readiness
 from agentd.daemon.config import Setup
 from agentd.daemon.runner import Daemon, FinishedStep, autopilot_link
 from agentd.daemon.status import DaemonStatus
-from agentd.inference.verdicts import Verdict
 from agentd.protocol.frames import Reason, Rejected
 from agentd.protocol.messages import encoded_bytes
 from agentd.protocol.pacing import MessageId
@@ -314,10 +312,7 @@ class UnackedReports:
         report_bytes = _BELIEFS_PER_REPORT * belief_bytes + _OTHER_REPORT_BYTES
         self._capacity = _MAX_UNACKED_BYTES // report_bytes
         self._steps: deque[FinishedStep] = deque()
-        # These three are as they stood before the oldest report.
-        self._verdicts: dict[int, Verdict] = {}
-        self._grounds: dict[int, Grounds] = {}
-        self._flight_status: dict[int, FlightStatus] = {}
+        self._forgotten: Report | None = None  # It holds every change before the oldest report.
 
     def __iter__(self) -> Iterator[FinishedStep]:
         return iter(self._steps)
@@ -333,18 +328,12 @@ class UnackedReports:
 
     def with_all_verdicts(self, oldest: Report) -> Report:
         """Return the oldest report with the verdicts of those before it, which may be lost."""
-        return replace(
-            oldest,
-            verdicts=self._verdicts | oldest.verdicts,
-            grounds=self._grounds | oldest.grounds,
-            flight_status=self._flight_status | oldest.flight_status,
-        )
+        return oldest.with_changes_of(self._forgotten)
 
     def _forget_oldest(self) -> None:
         report = self._steps.popleft().report
-        self._verdicts |= report.verdicts
-        self._grounds |= report.grounds
-        self._flight_status |= report.flight_status
+        if report.verdicts or report.flight_status:
+            self._forgotten = report.with_changes_of(self._forgotten)
 
 
 def _crash() -> NoReturn:

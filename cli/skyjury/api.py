@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from agentd.common.errors import InputError
 from agentd.common.schema import Override
-from agentd.inference.verdicts import Verdict
+from agentd.inference.verdicts import VerdictTable
 from radio_emulator.run.formats import Record, Summary
 from radio_emulator.scenario import Scenario
 from radio_emulator.scenario_file import build_scenario, load_scenario
@@ -28,7 +28,6 @@ Floats = NDArray[np.float64]
 Source = str | os.PathLike[str] | Mapping[str, Any] | Scenario
 
 _MOST_BYTES = 2 * 2**30
-_DECISIONS = {Verdict.ACCUSED: 1, Verdict.CONFIRMED: 1, Verdict.CLEARED: -1, Verdict.RULED_OUT: -1}
 
 
 def load(source: Source, changes: Mapping[str, object] | None = None) -> Scenario:
@@ -126,9 +125,9 @@ class _Arrays:
     def __init__(self, scenario: Scenario, steps: NDArray[np.int64], full: bool) -> None:
         mission, self.steps = scenario.mission, steps
         self._index, size = mission.index, (len(steps), len(mission.ids))
-        self._columns = {subject: n for n, subject in enumerate(mission.subjects)}
+        self._table = VerdictTable(mission.ids, mission.subjects, mission.hypotheses.labels)
         shapes: dict[str, tuple[int, ...]] = {"belief_in_truth": (), "local_belief_in_truth": ()}
-        shapes["suspicion"] = (len(self._columns),)
+        shapes["suspicion"] = (len(mission.subjects),)
         logs = ["log_local", "log_actual"] + ["log_evidence"] * (
             scenario.spec.inference.algorithm == "witness"
         )
@@ -147,11 +146,13 @@ class _Arrays:
         row = int(self.steps.searchsorted(records[0].step))
         for record in records:
             agent = self._index[record.agent]
-            for subject, verdict in record.verdicts.items():
-                self.verdicts[row:, agent, self._columns[subject]] = _DECISIONS.get(verdict, 0)
+            if record.verdicts:
+                self._table.apply(record.agent, record.verdicts)
             for name, array in self.floats.items() if self.steps[row] == record.step else ():
                 values: ArrayLike = np.array(getattr(record, name), dtype=np.float64)
                 array[row, agent] = np.reshape(values, array.shape[2:])
+        if any(record.verdicts for record in records):
+            self.verdicts[row:] = self._table.signs()
 
 
 def _plain(value: object) -> Any:

@@ -3,7 +3,7 @@
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 from msgspec import UNSET, Struct
@@ -12,7 +12,7 @@ from agentd.agent.flight_log import Entry
 from agentd.agent.report import FlightStatus, Grounds, Report
 from agentd.inference.beliefs import LogProbs
 from agentd.inference.hypotheses import Indices
-from agentd.inference.verdicts import Verdict
+from agentd.inference.verdicts import Verdict, VerdictTable
 from agentd.mission.model import Mission
 from agentd.mission.spec import MissionSpec
 from agentd.protocol.frames import Reason
@@ -32,11 +32,7 @@ def blank_summary(agent: int) -> AgentSummary:
 
 def state_verdicts(summary: AgentSummary, verdicts: "Verdicts", spec: MissionSpec) -> None:
     """As the agent ended."""
-    held = verdicts.recorded
-
-    def subjects(verdict: Verdict) -> list[int]:
-        return sorted(subject for subject in held if held[subject] == verdict)
-
+    subjects = partial(verdicts.table.subjects, summary.id)
     summary.accused, summary.cleared = subjects(Verdict.ACCUSED), subjects(Verdict.CLEARED)
     if spec.has_flights:
         summary.flight_status = dict(sorted(verdicts.flight_status.items()))
@@ -66,8 +62,8 @@ class Verdicts:
     After a gap it states them all, and the trace takes only what has changed.
     """
 
-    def __init__(self) -> None:
-        self.recorded: dict[int, Verdict] = {}
+    def __init__(self, table: VerdictTable) -> None:
+        self.table = table
         self.flight_status: dict[int, FlightStatus] = {}
         self.reasons: dict[int, str] = {}
         self._stated: dict[int, Verdict] = {}
@@ -82,7 +78,7 @@ class Verdicts:
 
     def take_in(self, record: Record) -> None:
         """Take the changes in a record that is in the trace."""
-        self.recorded |= record.verdicts
+        self.table.apply(record.agent, record.verdicts)
         self.flight_status |= record.flight_status or {}
         self.reasons |= {j: why.reason for j, why in (record.grounds or {}).items() if why.reason}
 
@@ -91,11 +87,7 @@ class Verdicts:
         if not (report.verdicts or report.flight_status or self._stated or self._stated_statuses):
             return  # as at most steps
         self.note(report)
-        record.verdicts = {
-            subject: verdict
-            for subject, verdict in sorted(self._stated.items())
-            if verdict != self.recorded.get(subject, Verdict.UNDECIDED)
-        }
+        record.verdicts = self.table.apply(record.agent, dict(sorted(self._stated.items())))
         grounds = {
             subject: self._grounds[subject]
             for subject, verdict in record.verdicts.items()
@@ -182,7 +174,9 @@ class Recorder:
         self._records = 0
         self._expected = _Expected(scenario.mission.ids, 0)
         self._pending: dict[int, dict[int, tuple[Report, bool]]] = defaultdict(dict)  # by step
-        self._verdicts = {agent: Verdicts() for agent in scenario.mission.ids}
+        mission = scenario.mission
+        self._table = VerdictTable(mission.ids, mission.subjects, mission.hypotheses.labels)
+        self._verdicts = {agent: Verdicts(self._table) for agent in mission.ids}
 
     def carry_on(
         self, counts: Counts, steps: Iterable[list[Record]], bookmark: RecorderState | None = None
@@ -227,8 +221,7 @@ class Recorder:
         self._release_whole_steps()
 
     def accused_by(self, agent: int) -> list[int]:
-        verdicts = self._verdicts[agent].recorded
-        return [subject for subject, verdict in verdicts.items() if verdict == Verdict.ACCUSED]
+        return self._table.subjects(agent, Verdict.ACCUSED)
 
     def count_restart(self, agent: int) -> None:
         if agent in self.counts.agents:

@@ -8,7 +8,7 @@ from msgspec import Struct
 
 from agentd.inference.beliefs import bayes
 from agentd.inference.hypotheses import COMPROMISED, GOOD
-from agentd.inference.verdicts import Verdict, VerdictLabels
+from agentd.inference.verdicts import VerdictTable
 from agentd.mission.model import Mission
 from agentd.mission.plugins import has_its_sensor
 from agentd.mission.spec import MissionSpec
@@ -120,27 +120,13 @@ class ScoreState(Struct):
     verdict_step: int | None
 
 
-class VerdictSet:
-    """The subjects that one agent upholds, and those that it dismisses."""
-
-    def __init__(self, wording: VerdictLabels) -> None:
-        self._wording = wording
-        self.upheld: set[int] = set()
-        self.dismissed: set[int] = set()
-
-    def take(self, changes: dict[int, Verdict]) -> None:
-        upheld, dismissed, _ = self._wording
-        for verdict, subjects in (upheld, self.upheld), (dismissed, self.dismissed):
-            subjects.difference_update(changes)
-            subjects.update(subject for subject, new in changes.items() if new == verdict)
-
-
 class Score:
     def __init__(self, setup: RunSetup) -> None:
-        self._setup, wording = setup, setup.mission.hypotheses.labels
+        self._setup = setup
+        self._labels = setup.mission.hypotheses.labels
         unknown = None if setup.spec.inference.hypotheses == "open" else 0.0
         self.beliefs: dict[int, float | None] = dict.fromkeys(setup.good_agents, unknown)
-        self._stances = {agent: VerdictSet(wording) for agent in self.beliefs}
+        self._verdicts = VerdictTable(setup.good_agents, setup.mission.subjects, self._labels)
         self._truth: set[int] | None = None
         self._mistaken: set[int] = set()  # the agents that do not uphold exactly the truth
         self.false_verdicts: set[tuple[int, int]] = set()
@@ -154,10 +140,10 @@ class Score:
             if record.agent in self.beliefs:
                 self.beliefs[record.agent] = record.belief_in_truth
                 if record.verdicts:
-                    self._stances[record.agent].take(record.verdicts)
+                    self._verdicts.apply(record.agent, record.verdicts)
                     changed.append(record.agent)
         truth = self._setup.truth_at(step)
-        for agent in changed if truth == self._truth else self._stances:
+        for agent in changed if truth == self._truth else self.beliefs:
             self._judge(agent, truth)
         self._truth = truth
         if self.beliefs:  # with no good agent, nothing settles
@@ -173,9 +159,10 @@ class Score:
         self.settled_step, self.verdict_step = marks.settled_step, marks.verdict_step
 
     def _judge(self, agent: int, truth: set[int]) -> None:
-        upheld, dismissed = self._stances[agent].upheld, self._stances[agent].dismissed
-        self.false_verdicts.update((agent, j) for j in (upheld - truth) | (dismissed & truth))
-        if upheld == truth:
+        positive = set(self._verdicts.subjects(agent, self._labels.positive))
+        denied = {j for j in truth if self._verdicts[agent, j] == self._labels.negative}
+        self.false_verdicts.update((agent, j) for j in (positive - truth) | denied)
+        if positive == truth:
             self._mistaken.discard(agent)
         else:
             self._mistaken.add(agent)

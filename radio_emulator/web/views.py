@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from msgspec.json import Decoder
 from msgspec.structs import asdict
-from numpy.typing import NDArray
 
+from agentd.inference.verdicts import UNDECIDED_CODE, VerdictTable
 from agentd.mission.coverage import ObstacleSpec
 from radio_emulator.events import EventSpec
 from radio_emulator.radio.counters import Counters
@@ -135,7 +135,6 @@ class StateView(ABC):
 
 _LIVE_BYTES_AT_ONCE = 2**21  # so that opening the page late in a long run delays no frame
 _RECENT_STEPS = 8  # the page asks what the present is, and only then for that step
-_MARKS = {"accused": "!", "confirmed": "!", "cleared": "-", "ruled_out": "-", "undecided": "?"}
 
 
 _GLIMPSES, _COUNTERS = Decoder(LiveRecord), Decoder(Counters)
@@ -156,9 +155,10 @@ class TeamView(StateView):
         self._trace, self._air = StepIndex(run.trace, self._note_verdicts), StepIndex(run.air)
         self._run, self._sieve = run, StepFilter(every, scenario.spec.steps)
         self._recent: deque[LiveSnapshot] = deque(maxlen=_RECENT_STEPS)
-        self._columns = {subject: n for n, subject in enumerate(self._mission.subjects)}
-        # Each change of a verdict: its step, its place in the table of all, and its mark.
+        # Each change of a verdict has its step, its flat index in the table, and its code.
         self._changes = array("q"), array("q"), bytearray()
+        mission = self._mission
+        self._verdicts = VerdictTable(mission.ids, mission.subjects, mission.hypotheses.labels)
         self._records = lru_cache(maxsize=2)(self._read_records)
         if medium is None:
             self._catch_up(None)
@@ -178,19 +178,18 @@ class TeamView(StateView):
         return setup | {"hypotheses": list(subjects.values()) if scenario.spec.problem else None}
 
     def state(self, step: int) -> Json:
-        verdicts, subjects = self._verdicts_at(step), self._mission.subjects
+        verdicts, positive = self._verdicts_at(step), self._mission.hypotheses.labels.positive
         known, absent = self._known_step(step), self.absent_at(step)
         agents = [
             {
                 "id": record.agent,
                 "belief_in_truth": record.belief_in_truth,
                 "suspicion": [round(chance, 4) for chance in record.suspicion],
-                "accused": [subjects[n] for n in np.flatnonzero(row == ord("!")).tolist()],
-                "verdicts": row.tobytes().decode(),
+                "accused": verdicts.subjects(record.agent, positive),
+                "verdicts": verdicts.symbols(record.agent),
             }
             for record in self._records_at(known)
             if record.agent not in absent
-            for row in [verdicts[self._mission.index[record.agent]]]
         ]
         compromised = sorted(self._scenario.compromised_at(step))
         team = {"agents": agents, "beliefs_step": known, "compromised": compromised}
@@ -240,19 +239,21 @@ class TeamView(StateView):
             self._recent.append(latest)
 
     def _note_verdicts(self, line: bytes) -> None:
-        steps, places, marks = self._changes
+        steps, indices, codes = self._changes
         for record in decoded(_GLIMPSES, [] if b'"verdicts":{}' in line else [line]):
             for subject, verdict in record.verdicts.items():
-                if record.agent in self._mission.index and subject in self._columns:
-                    row = self._mission.index[record.agent]
+                if (
+                    record.agent in self._mission.index
+                    and subject in self._mission.problem.subjects
+                ):
                     steps.append(record.step)
-                    places.append(row * len(self._columns) + self._columns[subject])
-                    marks.append(ord(_MARKS[verdict]))
+                    indices.append(self._verdicts.flat_index(record.agent, subject))
+                    codes.append(verdict.code)
 
-    def _verdicts_at(self, step: int) -> NDArray[np.uint8]:
-        """Agents × subjects."""
-        steps, places, marks = self._changes
-        table = np.full((len(self._mission.ids), len(self._columns)), ord("?"), dtype=np.uint8)
+    def _verdicts_at(self, step: int) -> VerdictTable:
+        """Set the table to how it stood at that step, and return it."""
+        steps, indices, codes = self._changes
         count = bisect(steps, step)
-        table.put(np.array(places[:count], np.int64), np.array(marks[:count], np.uint8))
-        return table
+        self._verdicts.codes.fill(UNDECIDED_CODE)
+        self._verdicts.codes.put(np.array(indices[:count]), np.array(codes[:count], np.int8))
+        return self._verdicts

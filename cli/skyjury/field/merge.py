@@ -20,7 +20,7 @@ from agentd.common.outputs import checksum_of
 from agentd.common.start_time import format_start
 from agentd.daemon.keys import load_roster
 from agentd.inference.hypotheses import GOOD
-from agentd.inference.verdicts import Verdict, judge
+from agentd.inference.verdicts import Verdict, VerdictTable, judge
 from agentd.mission.model import Mission
 from radio_emulator.run.claim import Claimant
 from radio_emulator.run.directory import RunDirectory
@@ -153,7 +153,9 @@ class Vehicle:
         """`logs` are as `usable_copies` gives them."""
         self._setup, self.id, self._warn = setup, logs[0].agent, warn
         self._readers = [Reader(log, warn) for log in logs]
-        self._verdicts = Verdicts()
+        self._verdicts = Verdicts(
+            VerdictTable([self.id], setup.mission.subjects, setup.mission.hypotheses.labels)
+        )
         self.orders: dict[tuple[Action, int, int | None], int] = {}
         """The first step that shows each order, by its action, its agent and its time."""
         self.summary = blank_summary(self.id)

@@ -13,12 +13,12 @@ from agentd.agent.report import Grounds
 from agentd.common.documents import load
 from agentd.common.errors import InputError
 from agentd.common.geometry import Cell
-from agentd.inference.verdicts import Verdict
+from agentd.inference.verdicts import Verdict, VerdictTable
 from agentd.mission.model import Mission
 from agentd.mission.spec import MissionSpec
 from radio_emulator.run.directory import RunDirectory
 from radio_emulator.run.formats import MergedSummary, Record, Summary
-from radio_emulator.run.score import ReferenceBeliefs, RunSetup, Score, VerdictSet
+from radio_emulator.run.score import ReferenceBeliefs, RunSetup, Score
 from radio_emulator.run.trace import StepFilter, TraceReader, by_step, sample_steps
 from radio_emulator.scenario import Scenario
 from radio_emulator.scenario_file import load_scenario
@@ -83,7 +83,7 @@ class History:
         self.rulings: dict[tuple[int, int], VerdictChange] = {}
         """By good agent and subject. In a large team, only those that accuse or confirm."""
         self._wording = setup.mission.hypotheses.labels
-        self._stances = {agent: VerdictSet(self._wording) for agent in setup.good_agents}
+        self._verdicts = VerdictTable(setup.good_agents, setup.mission.subjects, self._wording)
         self.tile = math.ceil(max(setup.spec.grid_size) / _MOST_TILES)
         self.visits: dict[int, Counter[Cell]] = defaultdict(Counter)
         """The steps that each vehicle spent in each square of side `tile`, by its first cell."""
@@ -115,7 +115,7 @@ class History:
         if self.has_truth:
             self.score.add(step, records)
             self.yardsticks.add(records)
-        good = (record for record in records if record.agent in self._stances)
+        good = (record for record in records if record.agent in self.score.beliefs)
         agents = {record.agent: self._standing(record) for record in good}
         self._latest |= agents
         if self.sieve.is_whole(step):
@@ -173,8 +173,8 @@ class History:
     def upheld_since(self) -> dict[int, dict[int, int]]:
         """By subject, and then by each agent that accuses or confirms it at the end."""
         since: dict[int, dict[int, int]] = defaultdict(dict)
-        for agent, stance in self._stances.items():
-            for subject in stance.upheld:
+        for agent in self.setup.good_agents:
+            for subject in self._verdicts.subjects(agent, self._wording.positive):
                 since[subject][agent] = self.rulings[agent, subject].step
         return dict(sorted(since.items()))
 
@@ -204,22 +204,22 @@ class History:
             self.visits[record.agent][x - x % self.tile, y - y % self.tile] += 1
 
     def _standing(self, record: Record) -> AgentSample:
-        subjects, before = self.setup.mission.subjects, self._latest.get(record.agent)
-        shown = () if self.is_large else subjects
-        held = before.verdicts if before else [Verdict.UNDECIDED] * len(shown)
-        stance = self._stances[record.agent]
-        if record.verdicts:
-            stance.take(record.verdicts)
+        agent, before = record.agent, self._latest.get(record.agent)
+        if before and not record.verdicts:
+            held, upheld, dismissed = before.verdicts, before.upheld, before.dismissed
+        else:
+            self._verdicts.apply(agent, record.verdicts)
             self._note_rulings(record)
-            held = [record.verdicts.get(j, old) for j, old in zip(shown, held, strict=True)]
+            held = [] if self.is_large else self._verdicts.of(agent)
+            upheld, dismissed = (len(self._verdicts.subjects(agent, v)) for v in self._wording[:2])
         return AgentSample(
             record.belief_in_truth,
             record.local_belief_in_truth,
             record.case_one + (before.case_one_updates if before else 0),
-            record.suspicion[: len(shown)],
+            record.suspicion[: len(held)],
             held,
-            len(stance.upheld),
-            len(stance.dismissed),
+            upheld,
+            dismissed,
         )
 
     def _note_rulings(self, record: Record) -> None:

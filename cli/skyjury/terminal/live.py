@@ -11,7 +11,7 @@ from rich.table import Table
 from rich.text import Text
 
 from agentd.common.console import echo
-from agentd.inference.verdicts import Verdict
+from agentd.inference.verdicts import Verdict, VerdictTable
 from radio_emulator.run.formats import LiveRecord, Record
 from radio_emulator.scenario import Scenario
 from skyjury.terminal.text import is_large, method_of, styled
@@ -54,9 +54,7 @@ class Board:
         self.is_large = is_large(scenario.mission)
         self.step: int | None = None
         self.latest: dict[int, Record | LiveRecord | None] = dict.fromkeys(scenario.good_agents)
-        shown = () if self.is_large else self.subjects
-        self.verdicts = {a: dict.fromkeys(shown, Verdict.UNDECIDED) for a in self.latest}
-        self._upheld: dict[int, frozenset[int]] = dict.fromkeys(self.latest, frozenset())
+        self.verdicts = VerdictTable(self.latest, self.subjects, scenario.mission.hypotheses.labels)
 
     def add(self, record: Record | LiveRecord) -> None:
         self.step, agent = record.step, record.agent
@@ -64,11 +62,7 @@ class Board:
             return
         self.latest[agent] = record
         if record.verdicts:
-            upheld = self.scenario.mission.hypotheses.labels.positive
-            new = {subject for subject, verdict in record.verdicts.items() if verdict == upheld}
-            self._upheld[agent] = self._upheld[agent].difference(record.verdicts) | new
-            if not self.is_large:
-                self.verdicts[agent] |= record.verdicts
+            self.verdicts.apply(agent, record.verdicts)
 
     def as_line(self) -> str:
         if self.is_large or not self.has_beliefs:
@@ -81,11 +75,12 @@ class Board:
 
     def overview(self) -> str:
         truth = self.scenario.truth_at(self.step or 0)
-        right = sum(upheld == truth for upheld in self._upheld.values())
+        positive = self.scenario.mission.hypotheses.labels.positive
+        right = sum(set(self.verdicts.subjects(agent, positive)) == truth for agent in self.latest)
         deed = (
             "confirm the truth" if self.scenario.spec.problem else "accuse exactly the compromised"
         )
-        text = f"{right:,} of {len(self._upheld):,} good agents {deed}"
+        text = f"{right:,} of {len(self.latest):,} good agents {deed}"
         beliefs = [r.belief_in_truth or 0.0 for r in self.latest.values() if r]
         if beliefs and self.has_beliefs:
             median = statistics.median(beliefs)
@@ -151,7 +146,7 @@ class LiveTable:
             table.add_column(styled(heading[:_LONGEST_HEADING]), justify="right", min_width=3)
         bar_width = _BAR_WIDTH if len(self._board.subjects) <= 10 else _BAR_WIDTH // 2
         for record in filter(None, self._board.latest.values()):
-            cells = map(_cell, self._board.verdicts[record.agent].values(), record.suspicion)
+            cells = map(_cell, self._board.verdicts.of(record.agent), record.suspicion)
             belief = record.belief_in_truth
             table.add_row(
                 str(record.agent), Text() if belief is None else _bar(belief, bar_width), *cells

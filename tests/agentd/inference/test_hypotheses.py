@@ -8,7 +8,7 @@ import pytest
 
 from agentd.inference.hypotheses import JointHypotheses
 from agentd.inference.rules import Inbox
-from agentd.inference.verdicts import ON_AGENTS, ON_HYPOTHESES, judge
+from agentd.inference.verdicts import ON_AGENTS, ON_HYPOTHESES, VerdictTable, judge
 from support.arrays import assert_allclose
 
 TUPLES = list(itertools.product((0, 1), repeat=4))
@@ -84,6 +84,20 @@ def test_a_verdict_holds_at_the_threshold_and_not_above_it():
 
 
 @pytest.mark.parametrize("labels", [ON_AGENTS, ON_HYPOTHESES])
-def test_a_verdict_has_a_code_a_sign_and_a_symbol(labels):
-    forms = [(verdict.code, verdict.sign, verdict.symbol) for verdict in labels]
-    assert forms == [(0, 1, "!"), (1, -1, "-"), (2, 0, "?")]
+def test_a_table_of_verdicts_gives_their_codes_signs_and_symbols(labels):
+    table = VerdictTable([5, 9], [2, 4, 8], labels)
+    table.apply(9, dict(zip([2, 4, 8], labels, strict=True)))
+    assert table.codes.tolist() == [[2, 2, 2], [0, 1, 2]]
+    assert table.signs().tolist() == [[0, 0, 0], [1, -1, 0]]
+    assert table.symbols(9) == "!-?"
+    assert table.of(9) == list(labels)
+
+
+def test_a_table_of_verdicts_tells_a_change_from_a_repetition():
+    accused, cleared, undecided = ON_AGENTS
+    table = VerdictTable([5, 9], [2, 4, 8], ON_AGENTS)
+    assert table.apply(5, {8: accused, 2: accused, 4: undecided}) == {8: accused, 2: accused}
+    assert table.subjects(5, accused) == [2, 8]
+    assert table.apply(5, {8: accused, 2: cleared}) == {2: cleared}
+    assert (table[5, 2], table[9, 2]) == (cleared, undecided)
+    assert table.subjects(5, ON_HYPOTHESES.positive) == []
