@@ -83,8 +83,8 @@ def parse_sensing(body: bytes, mission: Mission, agent: int) -> tuple[StepInput,
     if sent.step is not None and sent.time is not None:
         raise SensingError("give a step or a time, and not both")
     readings = None if sent.readings is None else _readings(sent.readings, mission)
-    if objection := mission.excuse_error(sent.unwatched):
-        raise SensingError(f"unwatched: {objection}")
+    if problem := mission.excuse_error(sent.unwatched):
+        raise SensingError(f"unwatched: {problem}")
     if sent.position is None:
         located = StepInput(NO_STEP, None if mission.spec.world else NOWHERE[0], None)
     else:
@@ -147,8 +147,8 @@ def _on_grid(cell: Cell, mission: Mission) -> Cell:
 def _readings(sent: dict[int, Cell | _Place] | str, mission: Mission) -> Observation:
     """Return the readings as cells, leaving out vehicles that were seen beyond the grid's edge."""
     named = sent if isinstance(sent, str) else dict.fromkeys(sent, NOWHERE[0])
-    if objection := mission.problem.observation_error(named):
-        raise SensingError(objection)
+    if problem := mission.problem.observation_error(named):
+        raise SensingError(problem)
     if isinstance(sent, str):
         return sent
     if sent and not mission.spec.sensor:

@@ -224,9 +224,9 @@ class _TestbedRunner:
         self, inputs: StepInput, session: TestbedSession[ReceivedFrame]
     ) -> None:
         mission, readings = self.node.mission, inputs.readings
-        objection = None if readings is None else mission.problem.observation_error(readings)
-        if objection := objection or mission.excuse_error(inputs.unwatched):
-            raise ChannelClosed(f"sent a reading that is none of this mission's: {objection}")
+        problem = None if readings is None else mission.problem.observation_error(readings)
+        if problem := problem or mission.excuse_error(inputs.unwatched):
+            raise ChannelClosed(f"sent a reading that is none of this mission's: {problem}")
         if not self._is_realtime:
             await self._step_in_lockstep(inputs, session)
         elif inputs.step > self.node.step:

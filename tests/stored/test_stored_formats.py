@@ -114,7 +114,7 @@ def test_a_state_with_evidence_still_opens():
 def test_a_state_with_an_unsigned_excuse_keeps_it():
     node = Team(*OPEN).node()
     node.restore((STORED / "state-format-1-excused/agent-0.state").read_bytes())
-    assert node.excused == {3}
+    assert node.excused == [3]
     where = node.mission.vehicles[3].planned.at(1)  # It is not seen there, and nor is anyone.
     assert 3 not in node.update(StepInput(1, where, {})).verdicts
 
@@ -122,7 +122,7 @@ def test_a_state_with_an_unsigned_excuse_keeps_it():
 def test_a_state_with_orders_still_gives_them():
     node = OrderedTeam(*OPEN).node()
     node.restore((STORED / "state-format-1-orders/agent-0.state").read_bytes())
-    assert (node.excused, node.orders.revoked) == ({3}, {4})
+    assert (node.excused, node.orders.revoked) == ([3], {4})
     assert (node.orders.judged_from, node.orders.digest.hex()) == ({2: 1, 1: 101}, "554fbc1f9c5592")
     assert node.mission.vehicles[1].planned.at(50) == (1, 9)
 

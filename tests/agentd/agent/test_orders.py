@@ -67,7 +67,7 @@ def test_only_the_operators_order_for_this_very_sortie_is_taken(change):
     deliver(node, team.signed(5, EXCUSE, 3, **change))
     assert (close_step(node).rejected, node.orders.held) == ({"bad_signature": 1}, {})
     deliver(node, team.signed(5, EXCUSE, 3))
-    assert node.excused == {3}
+    assert node.excused == [3]
 
 
 def test_no_byte_of_an_order_can_be_changed_added_or_cut():
@@ -94,7 +94,7 @@ def test_bad_orders_count_against_their_sources_rate_limit_and_copies_of_good_on
     deliver(node, forged * 100, source="the traitor")
     deliver(node, team.signed(6, EXCUSE, 1) * 100 + team.signed(7, EXCUSE, 2), source="a good peer")
     assert close_step(node).rejected == {"bad_signature": 16, "flood": 84}
-    assert node.excused == {1, 2}
+    assert node.excused == [1, 2]
 
 
 def test_orders_add_up_to_the_same_in_whatever_sequence_they_come():
@@ -109,7 +109,7 @@ def test_orders_add_up_to_the_same_in_whatever_sequence_they_come():
     nodes = [team.told(*each, (5, REVOKE, 3)) for each in itertools.permutations(orders)]
     assert len({node.orders.digest for node in nodes}) == 1
     for node in nodes:
-        assert (node.excused, node.orders.revoked) == ({2}, {3})
+        assert (node.excused, node.orders.revoked) == ([2], {3})
         assert node.mission.vehicles[2].planned.at(50) == (2, 9)
         assert node.mission.digest == team.mission.digest
 
@@ -168,7 +168,7 @@ def test_orders_survive_a_restart_and_are_not_obeyed_a_second_time():
     successor.restore(node.checkpoint())
     deliver(successor, team.signed(1, REINSTATE, 2) + team.frames(4, 1))
     assert close_step(successor).rejected == {"revoked": 1}
-    assert (successor.verdicts[2], successor.excused) == (Verdict.ACCUSED, {3})
+    assert (successor.verdicts[2], successor.excused) == (Verdict.ACCUSED, [3])
     assert successor.mission.vehicles[1].planned.at(50) == (1, 9)
     assert (successor.orders.digest, successor.orders.judged_from) == (
         node.orders.digest,

@@ -25,7 +25,7 @@ def fleet(stack):
     return fleet
 
 
-def test_what_cannot_be_a_sensing_is_refused_with_its_cause(fleet):
+def test_a_bad_body_of_post_sensing_is_refused_with_its_cause(fleet):
     mistakes = {
         "{}": "give a position, readings, or both",
         '{"position": [10, 0]}': "[10, 0] is off the grid",
@@ -112,7 +112,7 @@ def test_a_sortie_shows_in_the_stream_the_beliefs_and_the_metrics(fleet, stack):
 
     def feed(agent):
         fleet.feed(agent, range(1, 9))
-        fleet.post(agent, step=9, readings={})  # with no position, or with the one of step 8
+        fleet.post(agent, step=9, readings={})  # The position of step 8 must not be used.
         fleet.post(agent, step=10, position=[0, 9])
 
     fleet.take_off(feed=feed)
@@ -144,16 +144,16 @@ def test_idle_connections_and_bad_requests_neither_keep_others_out_nor_fill_the_
     before = Path("0.log").read_text()
     for _ in range(200):
         stack.enter_context(socket.create_connection((fleet.host(0), 7402)))
-    with socket.create_connection((fleet.host(0), 7402)) as vandal:
-        vandal.sendall(b"GET /\0 HTTP/9\r\nno header\r\n\r\n")
-        assert b"400" in vandal.recv(100)
+    with socket.create_connection((fleet.host(0), 7402)) as client:
+        client.sendall(b"GET /\0 HTTP/9\r\nno header\r\n\r\n")
+        assert b"400" in client.recv(100)
     assert fleet.get(0, "/health") == {"healthy": True}
     assert len(list(Path(f"/proc/{fleet.daemons[0].pid}/fd").iterdir())) < 60
     assert "Traceback" not in Path("0.log").read_text().removeprefix(before)
 
 
 def test_in_the_testbed_the_api_shows_the_same_and_takes_no_readings(stack):
-    probe = Fleet(stack)  # for its address and its client
+    probe = Fleet(stack)  # Only its address and its client are used.
     Path("roster.toml").unlink()
     bench = Bench(stack, "steps=1000000")
     edit("agent-0.toml", "[link]", f'[api]\nlisten = "{probe.host(0)}:7402"\n[link]')

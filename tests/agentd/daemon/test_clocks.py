@@ -60,7 +60,7 @@ async def field_daemon(setup):
     [
         (False, True, 0, True),
         (True, True, 0, False),
-        (True, True, 1, False),  # that one may be the liar
+        (True, True, 1, False),  # That one may be the liar.
         (True, True, 2, True),
         (True, False, 0, True),
     ],
@@ -116,7 +116,7 @@ async def test_a_daemon_boots_with_any_time_and_closes_each_step_once_across_a_j
 
 async def test_a_brief_jump_past_the_end_does_not_end_the_sortie(stack, system):
     Fleet(stack, "steps=100000", "step_seconds=0.01")
-    set_start(format_start(time.time_ns() - SECOND), [Path("0.toml")])  # as after a restart
+    set_start(format_start(time.time_ns() - SECOND), [Path("0.toml")])  # It is as after a restart.
     setup = load_setup(Path("0.toml"))
     async with field_daemon(setup) as (status, _):
         await until(lambda: status.step > 0)

@@ -107,9 +107,9 @@ def test_a_traitor_that_lies_in_its_claims_is_caught_by_posted_readings(stack, l
 
     def feed(agent):
         for step in range(1, 71):
-            sensing = world.sense(agent, step)
+            inputs = world.sense(agent, step)
             fleet.post(
-                agent, step=step, position=sensing.navigation._asdict(), readings=sensing.readings
+                agent, step=step, position=inputs.navigation._asdict(), readings=inputs.readings
             )
 
     fleet.start()

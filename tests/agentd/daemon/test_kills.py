@@ -1,4 +1,4 @@
-"""SIGKILL at random instants, while verdicts are being reached. `make kills` makes it 200."""
+"""Daemons are killed at random instants while they reach verdicts. `make kills` kills 200."""
 
 import os
 import random
@@ -8,11 +8,11 @@ from support.field import Fleet
 from support.programs import json_lines, wait_until
 
 KILLS = int(os.environ.get("KILLS", 10))
-STEPS, STEP_SECONDS = 20, 0.02  # verdicts come at most of these steps
+STEPS, STEP_SECONDS = 20, 0.02  # Most of these steps bring a verdict.
 
 
 def reported(agent):
-    """In the latest sortie. The log is told at the same moment as the API and its stream."""
+    """Return the latest sortie's verdicts from the log, which gets each when the API does."""
     verdicts = {}
     for line in json_lines(f"{agent}.log"):
         if line["event"] == "sortie":
@@ -33,11 +33,11 @@ def test_no_verdict_that_was_reported_is_lost(stack):
             time.sleep(max(0, instant - time.time()))
             fleet.daemons[agent].kill()
         assert [daemon.wait() for daemon in fleet.daemons.values()] == [-9] * 5
-        told = {agent: reported(agent) for agent in fleet.ids}
+        published = {agent: reported(agent) for agent in fleet.ids}
         # Once the sortie is over, what a daemon shows is what it had stored and no more.
         wait_until(lambda start=start: time.time() > start + STEPS * STEP_SECONDS)
         fleet.start()
-        for agent, verdicts in told.items():
+        for agent, verdicts in published.items():
             assert fleet.verdicts(agent).items() >= verdicts.items()
             assert not [line for line in json_lines(f"{agent}.log") if "damaged" in str(line)]
             at_stake += len(verdicts)

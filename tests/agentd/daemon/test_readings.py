@@ -1,3 +1,5 @@
+"""Which of the samples that arrive become a step's input."""
+
 from agentd.agent.report import StepInput
 from agentd.common.geometry import Position
 from agentd.daemon.readings import NO_STEP, ReadingBuffer
@@ -25,9 +27,9 @@ def test_a_position_from_an_earlier_step_is_stale():
     )
 
 
-def test_the_report_nearest_the_middle_stands_with_the_position_it_came_with():
+def test_the_sample_nearest_the_middle_is_used_with_the_position_it_came_with():
     buffer = new_buffer()
-    for at, cell in (2.1, (1, 1)), (2.45, (2, 2)), (2.9, (3, 3)):
+    for at, cell in [(2.1, (1, 1)), (2.45, (2, 2)), (2.9, (3, 3))]:
         buffer.put(sample(position=cell, readings={1: cell}), at, OPEN)
     buffer.put(sample(position=(4, 4)), 2.5, OPEN)
     assert buffer.take(3) == StepInput(3, (2, 2), {1: (2, 2)})

@@ -287,7 +287,7 @@ def test_status_warns_of_an_unplugged_radio_and_of_readings_that_the_model_rules
     fleet.schedule(-1)
 
     def warnings():
-        fleet.post(0, position=[0, 0], readings={1: [9, 9]})  # beyond the sensor's range
+        fleet.post(0, position=[0, 0], readings={1: [9, 9]})  # It is beyond the sensor's range.
         return fleet.get(0, "/status")["warnings"]
 
     expected = [IMPOSSIBLE_READINGS, f"the radio on {radio.device} is unplugged"]
@@ -322,7 +322,7 @@ def test_a_full_disk_is_reported_and_inference_goes_on(stack):
     assert any("No space left" in warning for warning in fleet.get(0, "/status")["warnings"])
 
 
-def test_a_daemon_whose_own_log_cannot_be_written_flies_on(stack):
+def test_a_daemon_whose_own_log_cannot_be_written_carries_on(stack):
     fleet = Fleet(stack, *BRIEF)
     Path("0.log").symlink_to("/dev/full")
     fleet.start([0])

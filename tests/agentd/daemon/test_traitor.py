@@ -113,7 +113,7 @@ def test_nothing_that_one_vehicle_holds_changes_the_verdicts_or_readings_of_anot
         statuses = [own_status(lan, agent) for agent in GOOD]
         assert {accused for status in statuses for accused in status["accused"]} <= {TRAITOR}
         frames = false_frames(traitor, start_ns, statuses[0]["step"])
-        # Its own message goes first, since the rest soon use up its budget.
+        # Its own message goes first, since the rest soon use up its rate limit.
         for frame in [*sorted(frames, key=lambda f: f[8] != TRAITOR), *orders[len(untried) % 8]]:
             radio.sendto(SecretBox(traitor.team_key).encrypt(frame), GROUP)
         if untried:
