@@ -16,7 +16,7 @@ from agentd.mission.flight_plan import FlightSpec
 from agentd.mission.limits import SlackCells, SlackGrowth, SlackSteps
 from agentd.mission.routes import Route
 from agentd.mission.spec import MissionSpec
-from agentd.mission.trajectory import Trajectory
+from agentd.mission.trajectory import SimulatedFlight
 
 # A swing to one side and back takes between these: steps on a route, and seconds on a flight.
 _SHORTEST_PERIOD, _LONGEST_PERIOD = 20, 120
@@ -92,7 +92,7 @@ class DriftingFlight:
         self._most, start = most, None
         if retasked_at:
             self._launch_seconds, start = retasked_at[0] * spec.step_seconds, retasked_at[1]
-        self._trajectory = Trajectory(flight, spec.cell_metres, start)
+        self._trajectory = SimulatedFlight(flight, spec.cell_metres, start)
         self._wander_metres = most.metres + most.cells * spec.cell_metres
         draws = rng.uniforms(agent, 1)
         self._height_sway, *self._navigation_sways = (_Sway(*draws[n : n + 2]) for n in (0, 2, 4))

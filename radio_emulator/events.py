@@ -1,4 +1,9 @@
-"""What the events have made of the air and of the nodes' places, at any step."""
+"""The events that a scenario or an operator makes happen in mid-mission, and their effects.
+
+An event takes effect as its step opens. Each `action` is a struct with the keys that it takes, and
+`Event` is their union. A `Timeline` holds events, and answers what they have made of the radio and
+of the nodes' places at any step, in whatever order it is asked.
+"""
 
 import bisect
 import itertools
@@ -6,19 +11,16 @@ import math
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Annotated, Literal, NamedTuple
+from typing import Annotated, NamedTuple, TypeVar
 
 from msgspec import Meta
 
 from agentd.agent.attack_config import FromStep
 from agentd.agent.orders import Action, HandoverSeconds, Order, Task
-from agentd.common.schema import ConfigError, ConfigSection, Key
+from agentd.common.schema import ConfigError, ConfigSection, Document, Key, build_tagged
 from agentd.mission.coverage import MAX_COORDINATE
 from agentd.mission.flight_plan import FlightSpec
 from agentd.mission.limits import AgentId, Waypoints, check_agent
-
-# MERGED:
-# What a scenario has happen in mid-mission. An event takes effect as its step opens.
 
 MOST_ADDED_EVENTS = 100_000
 """To a scenario, live or from logs. They are stored in it, and it must still open."""
@@ -26,110 +28,160 @@ MOST_ADDED_EVENTS = 100_000
 Coordinate = Annotated[float, Meta(ge=-MAX_COORDINATE, le=MAX_COORDINATE)]
 Point = tuple[Coordinate, Coordinate]
 
-# The keys that each action needs, and those that it may have.
-_KEYS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
-    "kill": (("agent",), ()),
-    "start": (("agent",), ()),
-    "partition": (("groups",), ()),
-    "heal": ((), ()),
-    "jam": (("centre", "radius"), ()),
-    "unjam": ((), ("centre",)),
-    "move": (("agent", "to"), ("altitude_metres",)),
-    "release": (("agent",), ()),
-    "fix": (("agent",), ("to", "altitude_metres")),
-    "excuse": (("agent",), ("via",)),
-    "reinstate": (("agent",), ("via",)),
-    "retask": (("agent",), ("via", "flight", "route", "handover_seconds")),
-    "revoke": (("agent",), ("via",)),
-}
-_OTHER_KEYS = sorted({key for lists in _KEYS.values() for keys in lists for key in keys})
 
-
-class EventSpec(ConfigSection, frozen=True, kw_only=True):
+class _BaseEvent(ConfigSection, frozen=True, kw_only=True, tag_field="action"):
     step: FromStep
-    action: Literal[
-        "kill",
-        "start",
-        "partition",
-        "heal",
-        "jam",
-        "unjam",
-        "move",
-        "release",
-        "fix",
-        "excuse",
-        "reinstate",
-        "retask",
-        "revoke",
-    ]
+
+    @property
+    def action(self) -> str:
+        return str(self.__struct_config__.tag)
+
+    @property
+    def first_step(self) -> int:
+        """The step at which it takes effect. Step 0 is only the prior, so this is at least 1."""
+        return max(1, self.step)
+
+    def named_nodes(self) -> list[tuple[Key, int]]:
+        """Return each id in the event, after its key."""
+        return []
+
+    def check_nodes(self, ids: Collection[int], key: Key) -> None:
+        """Raise ConfigError below `key` if the event names a node that is not one of `ids`."""
+        for own_key, node in self.named_nodes():
+            check_agent(node, ids, (*key, *own_key))
+
+
+class PartitionEvent(_BaseEvent, frozen=True, kw_only=True, tag="partition"):
+    """It cuts every link between the groups. The nodes that it leaves out are one more group."""
+
+    groups: Annotated[tuple[tuple[AgentId, ...], ...], Meta(min_length=1)]
+
+    def __post_init__(self) -> None:
+        members = sorted(node for group in self.groups for node in set(group))
+        if twice := [one for one, other in itertools.pairwise(members) if one == other]:
+            raise ConfigError(("groups",), f"{twice[0]} is in two of them; keep it to one")
+
+    def named_nodes(self) -> list[tuple[Key, int]]:
+        groups = enumerate(self.groups)
+        return [(("groups", n, m), node) for n, group in groups for m, node in enumerate(group)]
+
+
+class HealEvent(_BaseEvent, frozen=True, tag="heal"):
+    """It ends a partition."""
+
+
+class JamEvent(_BaseEvent, frozen=True, kw_only=True, tag="jam"):
+    """No node inside this circle receives anything."""
+
+    centre: Point
+    radius: Annotated[float, Meta(ge=0, le=MAX_COORDINATE)]
+
+
+class UnjamEvent(_BaseEvent, frozen=True, kw_only=True, tag="unjam"):
+    """It ends the jam with this centre or, with none, every jam."""
+
+    centre: Point | None = None
+
+
+class NodeEvent(_BaseEvent, frozen=True, kw_only=True):
+    """An event about one node, which is named by either of two keys that mean the same."""
+
     agent: AgentId | None = None
     node: AgentId | None = None
-    """Another word for `agent`."""
-    groups: Annotated[tuple[tuple[AgentId, ...], ...], Meta(min_length=1)] | None = None
-    centre: Point | None = None
-    radius: Annotated[float, Meta(ge=0, le=MAX_COORDINATE)] | None = None
+
+    def __post_init__(self) -> None:
+        if self.agent is None and self.node is None:
+            raise ConfigError(("agent",), f"this key is required for {self.action}; add it")
+        if self.agent is not None and self.node is not None:
+            raise ConfigError(("node",), "it is another word for agent; remove one of the two")
+
+    @property
+    def subject(self) -> int:
+        return self.agent or self.node or 0
+
+    def named_nodes(self) -> list[tuple[Key, int]]:
+        return [(("agent" if self.node is None else "node",), self.subject)]
+
+
+class KillEvent(NodeEvent, frozen=True, tag="kill"):
+    """It kills an agent's daemon, or switches a plain node's radio off."""
+
+
+class StartEvent(NodeEvent, frozen=True, tag="start"):
+    """It undoes a `kill`."""
+
+
+class MoveEvent(NodeEvent, frozen=True, kw_only=True, tag="move"):
+    """It holds a node at a point. Without an altitude, the node keeps that of its flight."""
+
+    to: Point
+    altitude_metres: Coordinate | None = None
+
+
+class FixEvent(NodeEvent, frozen=True, kw_only=True, tag="fix"):
+    """It gives a real vehicle's position as its navigation has it. None means not known."""
+
     to: Point | None = None
     altitude_metres: Coordinate | None = None
+
+
+class ReleaseEvent(NodeEvent, frozen=True, tag="release"):
+    """It undoes a `move` or a `fix`."""
+
+
+class OrderEvent(NodeEvent, frozen=True, kw_only=True):
+    """An event in which the operator gives an order."""
+
     via: AgentId | None = None
-    """The one vehicle to which an order is handed. Without it, each is handed the order."""
+    """The one vehicle to which the order is handed. Without it, each is handed the order."""
+
+    def as_order(self, time_ns: int = 0) -> Order:
+        return Order(time_ns, Action(self.action), self.subject)
+
+    def named_nodes(self) -> list[tuple[Key, int]]:
+        nodes = super().named_nodes()
+        return nodes if self.via is None else [*nodes, (("via",), self.via)]
+
+
+class ExcuseEvent(OrderEvent, frozen=True, tag="excuse"):
+    """The team stops judging an agent."""
+
+
+class ReinstateEvent(OrderEvent, frozen=True, tag="reinstate"):
+    """The team judges an agent afresh."""
+
+
+class RetaskEvent(OrderEvent, frozen=True, kw_only=True, tag="retask"):
+    """An agent is given a new route or flight."""
+
     handover_seconds: HandoverSeconds | None = None
     route: Waypoints | None = None
     flight: FlightSpec | None = None
 
-    def __post_init__(self) -> None:
-        if self.agent is not None and self.node is not None:
-            raise ConfigError(("node",), "it is another word for agent; remove one of the two")
-        needed, allowed = _KEYS[self.action]
-        for name in _OTHER_KEYS:
-            value, key = (
-                (self.subject, self._subject_key)
-                if name == "agent"
-                else (getattr(self, name), name)
-            )
-            if value is None and name in needed:
-                raise ConfigError((key,), f"this key is required for {self.action}; add it")
-            if value is not None and name not in needed + allowed:
-                raise ConfigError((key,), f"{self.action} has no use for it; remove it")
-        members = sorted(node for group in self.groups or () for node in set(group))
-        if twice := [one for one, other in itertools.pairwise(members) if one == other]:
-            raise ConfigError(("groups",), f"{twice[0]} is in two of them; keep it to one")
-
-    @property
-    def subject(self) -> int | None:
-        return self.node if self.agent is None else self.agent
-
-    @property
-    def first_step(self) -> int:
-        """Step 0 is only the prior, so an event there waits for step 1."""
-        return max(1, self.step)
-
-    @property
-    def is_outage(self) -> bool:
-        return self.action in ("kill", "start")
-
-    @property
-    def is_order(self) -> bool:
-        return self.action in tuple(Action)
-
     def as_order(self, time_ns: int = 0) -> Order:
-        assert self.subject is not None
-        task, handover_seconds = None, self.handover_seconds or 0.0
-        if self.action == "retask":
-            task = Task(flight=self.flight, route=self.route, handover_seconds=handover_seconds)
-        return Order(time_ns, Action(self.action), self.subject, task)
+        handover_seconds = self.handover_seconds or 0.0
+        task = Task(flight=self.flight, route=self.route, handover_seconds=handover_seconds)
+        return Order(time_ns, Action.RETASK, self.subject, task)
 
-    def check_nodes(self, ids: Collection[int], key: Key) -> None:
-        if self.subject is not None:
-            check_agent(self.subject, ids, (*key, self._subject_key))
-        if self.via is not None:
-            check_agent(self.via, ids, (*key, "via"))
-        for n, group in enumerate(self.groups or ()):
-            for m, node in enumerate(group):
-                check_agent(node, ids, (*key, "groups", n, m))
 
-    @property
-    def _subject_key(self) -> str:
-        return "agent" if self.node is None else "node"
+class RevokeEvent(OrderEvent, frozen=True, tag="revoke"):
+    """The team ignores an agent's key from now on."""
+
+
+PowerEvent = KillEvent | StartEvent
+LinkEvent = PartitionEvent | HealEvent | JamEvent | UnjamEvent
+PlacementEvent = MoveEvent | FixEvent
+_MotionEvent = MoveEvent | ReleaseEvent | FixEvent
+_AnyOrderEvent = ExcuseEvent | ReinstateEvent | RetaskEvent | RevokeEvent
+Event = PowerEvent | LinkEvent | _MotionEvent | _AnyOrderEvent
+
+_E = TypeVar("_E", bound=_BaseEvent)
+
+
+def parse_event(document: Document) -> Event:
+    """Return the event that a document describes, or raise ConfigError."""
+    event: Event = build_tagged(Event, document)
+    return event
 
 
 class Outage(NamedTuple):
@@ -143,17 +195,17 @@ class Outage(NamedTuple):
         return self.kill_step <= step and (self.start_step is None or step < self.start_step)
 
 
-def find_outages(events: Sequence[EventSpec]) -> list[Outage]:
+def find_outages(events: Sequence[Event]) -> list[Outage]:
     """Events of one step go in the order given."""
     outages: list[Outage] = []
     dead: dict[int, int] = {}  # the step of the kill, by agent
     for n, event in sorted(enumerate(events), key=lambda numbered: numbered[1].step):
-        agent, step = event.subject, event.first_step
-        if agent is None or not event.is_outage:
+        if not isinstance(event, PowerEvent):
             continue
-        if event.action == "kill" and agent not in dead:
+        agent, step = event.subject, event.first_step
+        if isinstance(event, KillEvent) and agent not in dead:
             dead[agent] = step
-        elif event.action == "start" and agent in dead:
+        elif isinstance(event, StartEvent) and agent in dead:
             outages.append(Outage(dead.pop(agent), agent, step))
         else:
             state, other = ("dead", "start") if agent in dead else ("running", "kill")
@@ -175,51 +227,45 @@ def _joined(outages: list[Outage]) -> list[Outage]:
     return sorted(joined, key=lambda outage: outage.kill_step)
 
 
-# MERGED:
-# What the events have made of the air and of the nodes' places, at any step.
-
-UNKNOWN_PLACE = math.nan, math.nan
-
-
 @dataclass(frozen=True)
 class Conditions:
-    partition: EventSpec | None = None
-    jams: tuple[EventSpec, ...] = ()
+    partition: PartitionEvent | None = None
+    jams: tuple[JamEvent, ...] = ()
     sides: dict[int, int] = field(default_factory=dict)
     """The group of each node that the partition names. The rest are together in one more."""
 
     def separates(self, one: int, other: int) -> bool:
         return self.sides.get(one) != self.sides.get(other)
 
-    def jam_at(self, point: Iterable[float]) -> EventSpec | None:
+    def jam_at(self, point: Iterable[float]) -> JamEvent | None:
         for jam in self.jams:
-            if jam.centre and jam.radius is not None and math.dist(jam.centre, point) <= jam.radius:
+            if math.dist(jam.centre, point) <= jam.radius:
                 return jam
         return None
 
-    def after(self, event: EventSpec) -> "Conditions":
-        match event.action:
-            case "partition":
-                sides = {node: n for n, group in enumerate(event.groups or ()) for node in group}
+    def after(self, event: LinkEvent) -> "Conditions":
+        match event:
+            case PartitionEvent():
+                sides = {node: n for n, group in enumerate(event.groups) for node in group}
                 return replace(self, partition=event, sides=sides)
-            case "heal":
+            case HealEvent():
                 return replace(self, partition=None, sides={})
         kept = (jam for jam in self.jams if event.centre not in (None, jam.centre))
-        return replace(self, jams=(*kept, event) if event.action == "jam" else tuple(kept))
+        return replace(self, jams=(*kept, event) if isinstance(event, JamEvent) else tuple(kept))
 
 
 class Timeline:
     """A `kill` here turns off a radio. A daemon's is an outage, and is kept out of this."""
 
-    def __init__(self, events: Iterable[EventSpec] = ()) -> None:
+    def __init__(self, events: Iterable[Event] = ()) -> None:
         self.revision = 0
         """It changes with each event added, for those who remember what they were told."""
-        self._weather: list[EventSpec] = []
+        self._link_events: list[LinkEvent] = []
         self._conditions = [Conditions()]  # before those, and after as many as were asked about
-        self._moves: dict[int, list[EventSpec]] = defaultdict(list)
-        self._switches: dict[int, list[EventSpec]] = defaultdict(list)
-        self._retasks: dict[int, list[EventSpec]] = defaultdict(list)
-        self.orders: list[EventSpec] = []
+        self._moves: dict[int, list[_MotionEvent]] = defaultdict(list)
+        self._switches: dict[int, list[PowerEvent]] = defaultdict(list)
+        self._retasks: dict[int, list[RetaskEvent]] = defaultdict(list)
+        self.orders: list[_AnyOrderEvent] = []
         """The operator's orders, earliest first."""
         for event in events:
             self.add(event)
@@ -227,53 +273,49 @@ class Timeline:
     @property
     def is_calm(self) -> bool:
         """Whether no event touches a link."""
-        return not (self._weather or self._switches)
+        return not (self._link_events or self._switches)
 
     @property
-    def events(self) -> list[EventSpec]:
-        lists = self._weather, self.orders, *self._moves.values(), *self._switches.values()
+    def events(self) -> list[Event]:
+        lists: list[Sequence[Event]] = [self._link_events, self.orders]
+        lists += [*self._moves.values(), *self._switches.values()]
         return sorted((event for events in lists for event in events), key=_first_step)
 
-    def add(self, event: EventSpec) -> None:
+    def add(self, event: Event) -> None:
         """After any others of its step."""
         self.revision += 1
-        if (node := event.subject) is None:
-            del self._conditions[_count_through(self._weather, event.first_step) + 1 :]
-            bisect.insort(self._weather, event, key=_first_step)
-        elif event.is_order:
+        if isinstance(event, LinkEvent):
+            del self._conditions[_count_through(self._link_events, event.first_step) + 1 :]
+            bisect.insort(self._link_events, event, key=_first_step)
+        elif isinstance(event, OrderEvent):
             bisect.insort(self.orders, event, key=_first_step)
-            if event.action == "retask":
-                bisect.insort(self._retasks[node], event, key=_first_step)
+            if isinstance(event, RetaskEvent):
+                bisect.insort(self._retasks[event.subject], event, key=_first_step)
+        elif isinstance(event, PowerEvent):
+            bisect.insort(self._switches[event.subject], event, key=_first_step)
         else:
-            by_node = self._switches if event.is_outage else self._moves
-            bisect.insort(by_node[node], event, key=_first_step)
+            bisect.insort(self._moves[event.subject], event, key=_first_step)
 
     def conditions(self, step: int) -> Conditions:
-        count, known = _count_through(self._weather, step), self._conditions
-        for event in self._weather[len(known) - 1 : count]:
+        count, known = _count_through(self._link_events, step), self._conditions
+        for event in self._link_events[len(known) - 1 : count]:
             known.append(known[-1].after(event))
         return known[count]
 
-    def move_of(self, node: int, step: int) -> EventSpec | None:
-        """Return the node's latest `move`, `fix` or `release`, up to that step."""
-        return _latest(self._moves.get(node), step)
+    def placement_of(self, node: int, step: int) -> PlacementEvent | None:
+        """Return the `move` or `fix` that holds a node at that step, if one does."""
+        event = _latest(self._moves.get(node), step)
+        return None if isinstance(event, ReleaseEvent) else event
 
-    def place_of(self, node: int, step: int) -> Point | None:
-        """Where a `move` or a `fix` holds it, if one does. That may be UNKNOWN_PLACE."""
-        if (move := self.move_of(node, step)) is None:
-            return None
-        return move.to or (UNKNOWN_PLACE if move.action == "fix" else None)
-
-    def orders_through(self, step: int) -> list[EventSpec]:
+    def orders_through(self, step: int) -> Sequence[OrderEvent]:
         return self.orders[: _count_through(self.orders, step)]
 
-    def retask_of(self, agent: int, step: int) -> EventSpec | None:
+    def retask_of(self, agent: int, step: int) -> RetaskEvent | None:
         """Return the agent's latest `retask`, up to that step."""
         return _latest(self._retasks.get(agent), step)
 
     def is_off(self, node: int, step: int) -> bool:
-        switch = _latest(self._switches.get(node), step)
-        return switch is not None and switch.action == "kill"
+        return isinstance(_latest(self._switches.get(node), step), KillEvent)
 
     def forget_moves_before(self, step: int) -> None:
         """Or a program that steers nodes for days would fill the memory."""
@@ -281,13 +323,13 @@ class Timeline:
             del moves[: max(0, _count_through(moves, step) - 1)]
 
 
-def _first_step(event: EventSpec) -> int:
+def _first_step(event: _BaseEvent) -> int:
     return event.first_step
 
 
-def _count_through(events: list[EventSpec], step: int) -> int:
+def _count_through(events: Sequence[_BaseEvent], step: int) -> int:
     return bisect.bisect(events, step, key=_first_step)
 
 
-def _latest(events: list[EventSpec] | None, step: int) -> EventSpec | None:
+def _latest(events: list[_E] | None, step: int) -> _E | None:
     return events[count - 1] if events and (count := _count_through(events, step)) else None

@@ -12,7 +12,7 @@ from nacl.signing import SigningKey
 from agentd.agent.orders import sign_order
 from agentd.mission.model import Mission
 from agentd.testbed.messages import OrderFrames
-from radio_emulator.events import EventSpec, Timeline
+from radio_emulator.events import OrderEvent, Timeline
 
 _LATEST_NS = 2**62  # A mission may last longer than an order's time can count.
 
@@ -36,6 +36,6 @@ class Operator:
                 handed.add(time_ns)
                 yield OrderFrames(event.first_step, self._signed(event, time_ns, scope))
 
-    def _sign(self, event: EventSpec, time_ns: int, scope: bytes) -> list[bytes]:
+    def _sign(self, event: OrderEvent, time_ns: int, scope: bytes) -> list[bytes]:
         frame_bytes = self._mission.spec.radio.largest_frame_bytes
         return sign_order(event.as_order(time_ns), self._key, scope, frame_bytes)

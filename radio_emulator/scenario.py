@@ -41,7 +41,18 @@ from agentd.mission.routes import Slack
 from agentd.mission.spec import MissionSpec
 from agentd.testbed.strategies import ATTACK_PLUGINS
 from radio_emulator.drift import DriftSpec
-from radio_emulator.events import EventSpec, Outage, Timeline, find_outages
+from radio_emulator.events import (
+    Event,
+    FixEvent,
+    JamEvent,
+    MoveEvent,
+    OrderEvent,
+    Outage,
+    PlacementEvent,
+    Timeline,
+    UnjamEvent,
+    find_outages,
+)
 from radio_emulator.radio.propagation import Impairments
 
 
@@ -81,7 +92,7 @@ class Truth(ConfigSection, frozen=True, kw_only=True):
     """The true one of the mission's named hypotheses, if it has those."""
     drift: DriftSpec | None = None
     adversaries: tuple[AdversarySpec, ...] = ()
-    events: tuple[EventSpec, ...] = ()
+    events: tuple[Event, ...] = ()
 
 
 class Scenario(Struct, frozen=True, kw_only=True, dict=True):
@@ -183,27 +194,32 @@ class Scenario(Struct, frozen=True, kw_only=True, dict=True):
             key = ("adversaries", n, "attack")
             ATTACK_PLUGINS.check(key, adversary.attack, adversary.parameters)
 
-    def check_event(self, event: EventSpec, key: Key) -> None:
+    def check_event(self, event: Event, key: Key) -> None:
         """Refuse an event that makes no sense in this mission, whether scripted or sent live."""
         spec = self.spec
         event.check_nodes(self._ids, key)
-        if event.to:
-            cell = cell_of(event.to)
-            if cell != event.to and event.subject not in self._ids_on_flights:
-                raise ConfigError((*key, "to"), "a vehicle is in a cell; give whole numbers")
-            if event.action == "move":  # A fix is of a real vehicle, which may leave the grid.
-                spec.check_cell(cell, "the cell", (*key, "to"))
-        if event.altitude_metres is not None and event.subject not in self._ids_on_flights:
-            raise ConfigError((*key, "altitude_metres"), "only a flight has an altitude; remove it")
-        if event.action == "fix" and spec.inference.hypotheses != "open":
-            raise ConfigError((*key, "action"), 'fix needs inference.hypotheses = "open"; set that')
-        if event.is_order:
+        if isinstance(event, PlacementEvent):
+            self._check_placement(event, key)
+        elif isinstance(event, OrderEvent):
             try:
                 event.as_order().check(spec)
             except ConfigError as error:
                 raise ConfigError((*key, *error.key), error.problem) from None
-        if event.centre and not spec.world:
+        elif isinstance(event, JamEvent | UnjamEvent) and event.centre and not spec.world:
             raise ConfigError((*key, "centre"), "there is no grid to jam; use a partition")
+
+    def _check_placement(self, event: PlacementEvent, key: Key) -> None:
+        spec = self.spec
+        if event.to:
+            cell = cell_of(event.to)
+            if cell != event.to and event.subject not in self._ids_on_flights:
+                raise ConfigError((*key, "to"), "a vehicle is in a cell; give whole numbers")
+            if isinstance(event, MoveEvent):  # A real vehicle's fix may be off the grid.
+                spec.check_cell(cell, "the cell", (*key, "to"))
+        if event.altitude_metres is not None and event.subject not in self._ids_on_flights:
+            raise ConfigError((*key, "altitude_metres"), "only a flight has an altitude; remove it")
+        if isinstance(event, FixEvent) and spec.inference.hypotheses != "open":
+            raise ConfigError((*key, "action"), 'fix needs inference.hypotheses = "open"; set that')
 
     def warnings(self) -> list[str]:
         """Return how it breaks the method's assumptions, or is unlikely to be what was meant."""
@@ -281,15 +297,15 @@ def _misleading_moves(scenario: Scenario) -> Iterator[str]:
     if scenario.spec.problem:
         return
     events = scenario.truth.events
-    timeline = Timeline(event for event in events if event.is_order)
+    timeline = Timeline(event for event in events if isinstance(event, OrderEvent))
 
-    def is_excused(move: EventSpec) -> bool:
+    def is_excused(move: MoveEvent) -> bool:
         orders = (o for o in timeline.orders_through(move.first_step) if o.subject == move.subject)
         actions = [order.action for order in orders if order.action != "revoke"]
         return bool(actions) and actions[-1] == "excuse"
 
     for event in events:
-        if event.action != "move" or is_excused(event):
+        if not isinstance(event, MoveEvent) or is_excused(event):
             continue
         agent = event.subject
         if agent in scenario.good_agents:
@@ -357,7 +373,7 @@ def _adversary_warning(adversary: AdversarySpec, scenario: Scenario) -> str | No
     if adversary.attack == "false-claim" and agent not in mission.corridors:
         return f"{name} is on no flight, so it makes no claims, and attacks only as `oppose` does"
     suspect_route = mission.spec.agents[mission.index[agent]].suspect_route
-    has_fixes = any(e.action == "fix" and e.subject == agent for e in scenario.truth.events)
+    has_fixes = any(isinstance(e, FixEvent) and e.subject == agent for e in scenario.truth.events)
     is_as_assumed = adversary.from_step == 0 and adversary.route in (None, suspect_route)
     match mission.spec.inference.hypotheses:
         case "open" if not (adversary.route or suspect_route or has_fixes):

@@ -9,17 +9,33 @@ import numpy as np
 from numpy.typing import NDArray
 
 from agentd.agent.report import StepInput
-from agentd.common.geometry import Box, Cell, Cells, Observation, Position, cell_of
+from agentd.common.geometry import (
+    Box,
+    Cell,
+    Cells,
+    Observation,
+    Points,
+    Position,
+    cell_of,
+    point_array,
+)
 from agentd.common.rng import KeyedRng, RandomStream
 from agentd.mission.flight_plan import LegSpec
 from agentd.mission.problems import TabularProblem
 from agentd.mission.routes import Route
 from agentd.mission.sensors import OUT_OF_SIGHT
-from agentd.mission.trajectory import Trajectory
+from agentd.mission.trajectory import SimulatedFlight
 from agentd.mission.vehicle import route_for
 from radio_emulator.drift import DriftingFlight, DriftingRoute, DriftSpec
-from radio_emulator.events import UNKNOWN_PLACE, EventSpec, Timeline
-from radio_emulator.radio.propagation import Points, Topology
+from radio_emulator.events import (
+    FixEvent,
+    MoveEvent,
+    PlacementEvent,
+    PowerEvent,
+    RetaskEvent,
+    Timeline,
+)
+from radio_emulator.radio.propagation import Topology
 from radio_emulator.scenario import AdversarySpec, Scenario
 
 
@@ -32,7 +48,9 @@ class World:
         self._sensor_rng = KeyedRng(scenario.truth.seed, RandomStream.SENSORS)
         self._grid = Box(*map(range, scenario.spec.grid_size))
         self._drift_rng = rng = KeyedRng(scenario.truth.seed, RandomStream.DRIFT)
-        self.timeline = Timeline(event for event in scenario.truth.events if not event.is_outage)
+        self.timeline = Timeline(
+            event for event in scenario.truth.events if not isinstance(event, PowerEvent)
+        )
         self._retasked_routes = lru_cache(maxsize=None)(self._retask_route)
         self._retasked_flights = lru_cache(maxsize=1024)(self._retask_flight)
         self._drifting_routes = {
@@ -86,8 +104,8 @@ class World:
         if agent in self._flights:
             position = self.position_in_metres(agent, step)
             return position and cell_of(position.in_cells(self._scenario.spec.cell_metres))
-        if place := self.timeline.place_of(agent, step):
-            return None if place is UNKNOWN_PLACE else cell_of(place)
+        if placement := self.timeline.placement_of(agent, step):
+            return cell_of(placement.to) if placement.to else None
         if agent in self._departures:
             from_step, route, its_step_zero = self._departures[agent]
             if step >= from_step:
@@ -110,8 +128,11 @@ class World:
 
     def _navigation(self, agent: int, step: int) -> Position | None:
         """A `fix` is what a real vehicle's navigation said, and already has its errors."""
-        position, event = self.position_in_metres(agent, step), self.timeline.move_of(agent, step)
-        if position is None or (event and event.action == "fix"):
+        position, event = (
+            self.position_in_metres(agent, step),
+            self.timeline.placement_of(agent, step),
+        )
+        if position is None or isinstance(event, FixEvent):
             return position
         return self._flights[agent].as_navigated(position, step)
 
@@ -122,7 +143,7 @@ class World:
             return drifting.at(step, self._scenario.spec.grid_size)
         return self._mission.vehicles[agent].planned.at(step)
 
-    def _retask_route(self, agent: int, retask: EventSpec) -> DriftingRoute:
+    def _retask_route(self, agent: int, retask: RetaskEvent) -> DriftingRoute:
         """Return the new route, which keeps to the sortie's steps as the first did."""
         assert retask.route is not None
         spec = self._mission.spec.agents[self._mission.index[agent]]
@@ -137,18 +158,18 @@ class World:
             return self._retasked_flights(agent, retask, self.timeline.revision)
         return self._flights[agent]
 
-    def _retask_flight(self, agent: int, retask: EventSpec, revision: int) -> DriftingFlight:
+    def _retask_flight(self, agent: int, retask: RetaskEvent, revision: int) -> DriftingFlight:
         """Return the new flight, from where the vehicle is. `revision` is for the cache's key."""
         assert retask.flight is not None
         step, scenario = retask.first_step - 1, self._scenario
-        event, here = self.timeline.move_of(agent, step), self._flight_at(agent, step).at(step)
+        event, here = self.timeline.placement_of(agent, step), self._flight_at(agent, step).at(step)
         here = self._as_placed_by(event, here) if event else here
         drift, rng = scenario.truth.drift or DriftSpec(), self._drift_rng
         return DriftingFlight(retask.flight, scenario.spec, drift, rng, agent, (step, here))
 
     def _on_its_flight(self, agent: int, step: int) -> Position | None:
-        event = self.timeline.move_of(agent, step)
-        if event and event.action == "fix" and not event.to:
+        event = self.timeline.placement_of(agent, step)
+        if isinstance(event, FixEvent) and not event.to:
             return None
         from_step, diversion = self._diversions.get(agent, (0, None))
         if diversion and step >= from_step:
@@ -157,11 +178,11 @@ class World:
             position = self._flight_at(agent, step).at(step)
         return self._as_placed_by(event, position) if event else position
 
-    def _as_placed_by(self, event: EventSpec, position: Position) -> Position:
+    def _as_placed_by(self, event: PlacementEvent, position: Position) -> Position:
         if not event.to:
             return position
         cell_metres = self._scenario.spec.cell_metres
-        keeps_altitude = event.action == "move" and event.altitude_metres is None
+        keeps_altitude = isinstance(event, MoveEvent) and event.altitude_metres is None
         altitude = position.z if keeps_altitude else event.altitude_metres
         return Position(event.to[0] * cell_metres, event.to[1] * cell_metres, altitude)
 
@@ -201,7 +222,7 @@ class World:
             else self.position(agent, step)
             for agent in self._mission.ids
         )
-        return np.array([point or UNKNOWN_PLACE for point in points])
+        return point_array(points)
 
     def _set_for_sensors(self, step: int, revision: int) -> tuple[Cells, tuple[int, ...]]:
         """The cells, with any vehicle that is off the grid out of all sight; and who is nowhere."""
@@ -223,7 +244,7 @@ class World:
         here = self._on_its_route(agent.id, step)
         return route_for(agent, here, cells), 0 if agent.motion == "cells" else step
 
-    def _diversion(self, adversary: AdversarySpec) -> Trajectory:
+    def _diversion(self, adversary: AdversarySpec) -> SimulatedFlight:
         """Return the course of an adversary on a flight, from wherever it is when it turns.
 
         It stays at its altitude. If it turns on the ground, it first climbs to its mission's.
@@ -234,4 +255,4 @@ class World:
         legs = [LegSpec(hold_seconds=0.0, altitude_metres=altitude)]
         legs += [LegSpec(to=cell) for cell in adversary.route or ()]
         flight = msgspec.structs.replace(corridor.flight, legs=tuple(legs), repeat_from=1)
-        return Trajectory(flight, self._scenario.spec.cell_metres, here)
+        return SimulatedFlight(flight, self._scenario.spec.cell_metres, here)

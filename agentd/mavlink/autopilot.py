@@ -287,7 +287,7 @@ class RecordedAutopilot(Autopilot):
 
     @property
     def position(self) -> Position | None:
-        return self._track.position(self._played_seconds)
+        return self._track.at(self._played_seconds)
 
     @property
     def unix_ns(self) -> int:

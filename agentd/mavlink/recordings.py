@@ -13,7 +13,7 @@ import re
 from collections.abc import Iterable
 from itertools import pairwise
 from pathlib import Path
-from typing import Annotated, Literal, NamedTuple
+from typing import Annotated, Literal
 
 from msgspec import Meta
 
@@ -33,6 +33,7 @@ from agentd.mavlink.autopilot_log import (
     time_after_skip,
 )
 from agentd.mavlink.source import AutopilotSource, check_mavlink_support
+from agentd.mission.trajectory import TimedPosition, Trajectory
 
 LogFormat = Literal["tlog", "dataflash", "dataflash text", "ulog"]
 
@@ -66,44 +67,19 @@ _Seconds = Annotated[float, Meta(ge=-(10**10), le=10**10)]
 _Metres = Annotated[float, Meta(ge=-(10**7), le=10**7)]
 
 
-class RecordedFix(NamedTuple):
-    """A recorded position, at a time in seconds from the start of its track."""
+class RecordedTrack(Trajectory):
+    """A recorded flight's trajectory, with the warnings from reading it.
 
-    seconds: float
-    position: Position
+    It has a gap wherever fixes are missing. There, and after the end, a fix stays good for 3 s.
+    """
 
-
-class RecordedTrack:
-    """Where a vehicle was over time. `fixes` is in the order of time, and is not empty."""
-
-    def __init__(self, fixes: list[RecordedFix], warnings: Iterable[str] = ()) -> None:
-        self.fixes = fixes
-        self.warnings = list(warnings)
+    def __init__(self, fixes: list[TimedPosition], warnings: Iterable[str] = ()) -> None:
         # The usual interval is the upper quartile, because positions often come in bursts.
         intervals = sorted(b.seconds - a.seconds for a, b in pairwise(fixes))
         usual_seconds = intervals[(len(intervals) - 1) * 3 // 4] if intervals else 0.0
-        self._gap_seconds = max(STALE_SECONDS, _GAP_INTERVALS * usual_seconds)
-
-    @property
-    def seconds(self) -> float:
-        """The time at which the last position has expired."""
-        return self.fixes[-1].seconds + STALE_SECONDS
-
-    def position(self, seconds: float) -> Position | None:
-        """Return the position at that time, on the straight line between the fixes around it.
-
-        In a gap, and after the end, the last fix stays good for 3 s. Then there is no position.
-        """
-        count = bisect.bisect(self.fixes, seconds, key=lambda fix: fix.seconds)
-        if count == 0:
-            return None
-        last = self.fixes[count - 1]
-        if count < len(self.fixes):
-            interval = self.fixes[count].seconds - last.seconds
-            if interval <= self._gap_seconds:
-                fraction = (seconds - last.seconds) / interval
-                return _interpolate(last.position, self.fixes[count].position, fraction)
-        return last.position if seconds - last.seconds <= STALE_SECONDS else None
+        max_gap_seconds = max(STALE_SECONDS, _GAP_INTERVALS * usual_seconds)
+        super().__init__(fixes, max_gap_seconds=max_gap_seconds, hold_seconds=STALE_SECONDS)
+        self.warnings = list(warnings)
 
 
 def log_format(path: Path) -> LogFormat | None:
@@ -185,15 +161,10 @@ def read_track(source: AutopilotSource, frame: LocalFrame | None) -> RecordedTra
     samples = [sample for sample in log.samples if sample.seconds <= flight.end_seconds]
     first = bisect.bisect(samples, flight.start_seconds, key=lambda sample: sample.seconds) - 1
     fixes = [
-        RecordedFix(seconds - flight.start_seconds, frame.position(place, metres_above_home))
+        TimedPosition(seconds - flight.start_seconds, frame.position(place, metres_above_home))
         for seconds, place, metres_above_home, _ in samples[first:]
     ]
     return RecordedTrack(fixes, [*log.warnings, *warnings])
-
-
-def _interpolate(a: Position, b: Position, fraction: float) -> Position:
-    z = a.z if a.z is None or b.z is None else a.z + (b.z - a.z) * fraction
-    return Position(a.x + (b.x - a.x) * fraction, a.y + (b.y - a.y) * fraction, z)
 
 
 def _require_frame(frame: LocalFrame | None, path: Path) -> LocalFrame:
@@ -244,7 +215,7 @@ def _read_csv_track(source: AutopilotSource, frame: LocalFrame | None) -> Record
     zero = time_after_skip(times[0], times[-1], source)
     first = bisect.bisect(times, zero) - 1
     return RecordedTrack(
-        [RecordedFix(seconds - zero, positions[seconds]) for seconds in times[first:]], warnings
+        [TimedPosition(seconds - zero, positions[seconds]) for seconds in times[first:]], warnings
     )
 
 

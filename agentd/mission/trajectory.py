@@ -1,8 +1,10 @@
-"""Where a simulated vehicle is at each moment of a flight.
+"""Where a vehicle is at each moment.
 
-A copter accelerates, cruises, and brakes to a stop at each waypoint. A winged vehicle keeps its
-speed and rounds its corners. No vehicle is judged against this: it only moves simulated ones, and
-gives a lying one something to claim. Times are in seconds from the launch, and lengths in metres.
+A `Trajectory` is positions at given times, with straight lines between them. That describes a
+recorded flight, and the motion of a node in the emulator. A `SimulatedFlight` has no samples: it
+works out a position from a flight's legs, by a simple model of how the vehicle flies them.
+
+No vehicle is judged against either. Times are in seconds, and lengths are in metres.
 """
 
 import bisect
@@ -14,10 +16,73 @@ from agentd.common.geometry import Position
 from agentd.mission.flight_plan import FlightSpec, LegSpec
 
 # These are ArduCopter's usual settings, in metres and seconds.
-_ACCELERATION, _CLIMB_SPEED, _DESCENT_SPEED = 2.5, 2.5, 1.5
+ACCELERATION = 2.5
+CLIMB_SPEED = 2.5
+DESCENT_SPEED = 1.5
+
 _TURN_SECONDS = (-2, -1, 0, 1, 2)  # A wing's position is the mean of those at these offsets.
 
-_Point = tuple[float, float, float]
+_Vector = tuple[float, float, float]
+
+
+class TimedPosition(NamedTuple):
+    """One sample of a trajectory."""
+
+    seconds: float
+    position: Position
+
+
+class Trajectory:
+    """A vehicle's positions at given times, and the straight lines between them."""
+
+    def __init__(
+        self,
+        fixes: Sequence[TimedPosition],
+        *,
+        max_gap_seconds: float = math.inf,
+        hold_seconds: float = math.inf,
+        repeats: bool = False,
+    ) -> None:
+        """There must be at least one fix, and their times must increase.
+
+        No line is drawn across a gap of more than `max_gap_seconds`. In such a gap, and after the
+        end, the last fix stays good for `hold_seconds`. A trajectory that `repeats` begins again
+        from time 0 at its last fix.
+        """
+        self.fixes = fixes
+        self._max_gap_seconds = max_gap_seconds
+        self._hold_seconds = hold_seconds
+        self._repeats = repeats and len(fixes) > 1
+
+    @property
+    def seconds(self) -> float:
+        """The time at which the last fix expires."""
+        return self.fixes[-1].seconds + self._hold_seconds
+
+    def at(self, seconds: float) -> Position | None:
+        """Return the position at that time, or None if it is not known."""
+        if self._repeats:
+            seconds %= self.fixes[-1].seconds
+        count = bisect.bisect(self.fixes, seconds, key=lambda fix: fix.seconds)
+        if count == 0:
+            return None
+        last = self.fixes[count - 1]
+        if count < len(self.fixes) and seconds > last.seconds:
+            following = self.fixes[count]
+            if following.seconds - last.seconds <= self._max_gap_seconds:
+                return _interpolate(last, following, seconds)
+        return last.position if seconds - last.seconds <= self._hold_seconds else None
+
+
+def _interpolate(first: TimedPosition, second: TimedPosition, seconds: float) -> Position:
+    def between(start: float, end: float) -> float:
+        # The speed is found first, so that a round speed gives exactly round positions.
+        speed = (end - start) / (second.seconds - first.seconds)
+        return start + speed * (seconds - first.seconds)
+
+    a, b = first.position, second.position
+    z = a.z if a.z is None or b.z is None else between(a.z, b.z)
+    return Position(between(a.x, b.x), between(a.y, b.y), z)
 
 
 class _Move(NamedTuple):
@@ -25,8 +90,8 @@ class _Move(NamedTuple):
 
     start_seconds: float
     seconds: float
-    start: _Point
-    end: _Point
+    start: _Vector
+    end: _Vector
     ramp_seconds: float = 0.0
     """How long it takes to reach its speed, and again to stop."""
     circle_metres: float = 0.0
@@ -43,7 +108,13 @@ class _Move(NamedTuple):
         return (seconds - ramp / 2) / (total - ramp)
 
 
-class Trajectory:
+class SimulatedFlight:
+    """How a simulated vehicle flies its legs, with time 0 at its launch.
+
+    A copter accelerates, cruises, and brakes to a stop at each waypoint. A winged vehicle keeps its
+    speed and rounds its corners. This also gives a lying vehicle something to claim.
+    """
+
     def __init__(
         self,
         flight: FlightSpec,
@@ -52,7 +123,8 @@ class Trajectory:
         first_leg: int = 0,
     ) -> None:
         """Fly from home, or from `start` straight to the end of `first_leg` and on from there."""
-        self._flight, self._cell_metres = flight, cell_metres
+        self._flight = flight
+        self._cell_metres = cell_metres
         x, y, z = start or (flight.home[0] * cell_metres, flight.home[1] * cell_metres, 0.0)
         self._has_altitudes = flight.has_altitudes
         self._moves = [_Move(0.0, 0.0, (x, y, z or 0.0), (x, y, z or 0.0))]
@@ -74,7 +146,7 @@ class Trajectory:
             x, y, z = self._on_the_line(seconds)
         return Position(x, y, z if self._has_altitudes else None)
 
-    def _on_the_line(self, seconds: float) -> _Point:
+    def _on_the_line(self, seconds: float) -> _Vector:
         seconds = max(0.0, seconds)
         if seconds > self._lap_start and self._lap_seconds:
             seconds = self._lap_start + (seconds - self._lap_start) % self._lap_seconds
@@ -83,11 +155,10 @@ class Trajectory:
         share = move.share_flown(seconds)
         x, y, z = (a + (b - a) * share for a, b in zip(move.start, move.end, strict=True))
         if move.circle_metres:  # It spirals out from the centre, and back to it.
-            flown, left = (
-                self._flight.speed * seconds,
-                self._flight.speed * (move.seconds - seconds),
-            )
-            radius, angle = min(move.circle_metres, flown / 2, left / 2), flown / move.circle_metres
+            flown = self._flight.speed * seconds
+            to_go = self._flight.speed * (move.seconds - seconds)
+            radius = min(move.circle_metres, flown / 2, to_go / 2)
+            angle = flown / move.circle_metres
             x, y = x + radius * math.cos(angle), y + radius * math.sin(angle)
         return x, y, z
 
@@ -111,14 +182,15 @@ class Trajectory:
                     _Move(self._end_of_moves, leg.hold_seconds, end, end, 0.0, leg.radius_metres)
                 )
 
-    def _timing(self, start: _Point, end: _Point, speed: float) -> tuple[float, float]:
+    def _timing(self, start: _Vector, end: _Vector, speed: float) -> tuple[float, float]:
         """Return how long a move takes, and how long its acceleration lasts."""
-        rise, level_seconds = end[2] - start[2], math.dist(start[:2], end[:2]) / speed
-        seconds = max(level_seconds, rise / _CLIMB_SPEED, -rise / _DESCENT_SPEED)
+        rise = end[2] - start[2]
+        level_seconds = math.dist(start[:2], end[:2]) / speed
+        seconds = max(level_seconds, rise / CLIMB_SPEED, -rise / DESCENT_SPEED)
         if self._flight.has_wings:
             return seconds, 0.0
         metres = math.dist(start, end)
-        ramp_seconds = metres / seconds / _ACCELERATION
+        ramp_seconds = metres / seconds / ACCELERATION
         if ramp_seconds > seconds:  # The move is too short for it to reach its speed.
-            seconds = ramp_seconds = math.sqrt(metres / _ACCELERATION)
+            seconds = ramp_seconds = math.sqrt(metres / ACCELERATION)
         return seconds + ramp_seconds, ramp_seconds

@@ -23,7 +23,7 @@ from agentd.common.rng import KeyedRng, RandomStream
 from agentd.inference.beliefs import LogProbs
 from agentd.mission.limits import MAX_STEPS
 from agentd.mission.model import Mission
-from agentd.mission.trajectory import Trajectory
+from agentd.mission.trajectory import SimulatedFlight
 from agentd.protocol.frames import VERSION, Frame, FrameWriter, Sortie
 from agentd.protocol.messages import Message, encoded_bytes
 from agentd.protocol.receiver import SourceAddress
@@ -134,7 +134,9 @@ class _OpposingAdversary(StrategyAdversary):
 class FalseClaimer(_OpposingAdversary):
     """From the step at which it turns, it claims to fly the rest of its mission, wherever it is."""
 
-    _claimed_path: tuple[int, Trajectory] | None = None  # The first item is the path's first step.
+    _claimed_path: tuple[int, SimulatedFlight] | None = (
+        None  # The first item is the path's first step.
+    )
 
     def position_to_claim(self, navigation: Position | None) -> Position | None:
         corridor, spec = self.mission.corridors.get(self.id), self.mission.spec
@@ -145,7 +147,7 @@ class FalseClaimer(_OpposingAdversary):
             start = last_true.position if last_true else None
             segments = self.flights.trackers[self.id].segments
             leg = min((each.leg for each in segments if each.leg is not None), default=0)
-            trajectory = Trajectory(corridor.flight, spec.cell_metres, start, leg)
+            trajectory = SimulatedFlight(corridor.flight, spec.cell_metres, start, leg)
             self._claimed_path = (self.step - 1, trajectory)
         first_step, trajectory = self._claimed_path
         return trajectory.at((self.step - first_step) * spec.step_seconds)

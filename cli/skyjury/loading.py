@@ -13,7 +13,7 @@ from agentd.mission.limits import MAX_STEPS
 from agentd.mission.model import Mission
 from agentd.transport.devices import check_device
 from agentd.transport.link import Address
-from radio_emulator.events import MOST_ADDED_EVENTS, EventSpec
+from radio_emulator.events import MOST_ADDED_EVENTS, FixEvent
 from radio_emulator.scenario import Scenario
 from radio_emulator.scenario_file import load_scenario
 from skyjury.options import by_agent, find_scenario
@@ -70,7 +70,7 @@ def with_autopilots(
         and trackers.logged_steps > scenario.spec.steps
     ):
         scenario = scenario.with_mission(steps=min(trackers.logged_steps, MAX_STEPS))
-    fixes = [EventSpec(step=0, action="fix", agent=agent) for agent in live(sources)]
+    fixes = [FixEvent(step=0, agent=agent) for agent in live(sources)]
     for step in range(1, min(scenario.spec.steps, trackers.logged_steps) + 1):
         fixes += trackers.fixes(step)
         if len(fixes) > MOST_ADDED_EVENTS:
@@ -85,7 +85,9 @@ def with_autopilots(
         if agent in starts
     )
     # A stored run has the fixes of its own flight.
-    kept = (e for e in scenario.truth.events if not (e.action == "fix" and e.subject in sources))
+    kept = (
+        e for e in scenario.truth.events if not (isinstance(e, FixEvent) and e.subject in sources)
+    )
     return scenario.with_truth(events=(*kept, *fixes)), [*trackers.warnings, *filter(None, misfits)]
 
 

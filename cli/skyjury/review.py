@@ -122,7 +122,7 @@ def review_flight(mission: Mission, agent: int, track: RecordedTrack) -> Review:
     reason = None
     for step in range(1, steps + 1):
         seconds = round((step - 1) * step_seconds, 6)
-        if position := track.position(seconds):
+        if position := track.at(seconds):
             monitor.add_claim(agent, Claim(step, position))
             choices = (_Sample(seconds, position, segment) for segment in tracker.segments)
             _add_sample(samples, min(choices, key=lambda sample: sample.metres))

@@ -14,6 +14,7 @@ from msgspec import Meta, Struct
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
+from agentd.common.geometry import Points
 from agentd.common.rng import KeyedRng, RandomStream
 from agentd.common.schema import ConfigSection
 from agentd.mission.coverage import MAX_RANGE_CELLS, Coverage
@@ -59,8 +60,6 @@ class Impairments(ConfigSection, frozen=True, kw_only=True):
 # MERGED:
 # Who may be near whom, without setting every node against every other.
 
-Points = NDArray[np.float64] | NDArray[np.int64]
-"""A row of x and y for each node, in cells. NaN for one whose position is not known."""
 _Nodes = tuple[NDArray[np.int64], Points]
 """Their rows, and their points."""
 

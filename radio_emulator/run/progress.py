@@ -9,7 +9,7 @@ import msgspec
 from agentd.common.errors import InputError
 from agentd.common.files import open_regular, write_file
 from agentd.testbed.messages import PauseState
-from radio_emulator.events import EventSpec
+from radio_emulator.events import Event
 from radio_emulator.radio.counters import RadioCounters
 from radio_emulator.run.formats import UNDECODABLE
 from radio_emulator.run.recorder import Counts
@@ -27,7 +27,7 @@ class Progress(msgspec.Struct, frozen=True, kw_only=True):
     counts: Counts
     accounts: RadioCounters
     pace: PauseState = PauseState()
-    events: tuple[EventSpec, ...] = ()
+    events: tuple[Event, ...] = ()
     """Those that came by the control API."""
 
 

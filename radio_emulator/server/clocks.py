@@ -13,7 +13,7 @@ from agentd.common.tasks import Job, Notifier, background_tasks, gather_or_fail
 from agentd.protocol.frames import Frame
 from agentd.protocol.pacing import MessageId
 from agentd.testbed.messages import Heartbeat, ReceivedFrame, StepReport, TransmittedFrame
-from radio_emulator.events import MOST_ADDED_EVENTS, EventSpec
+from radio_emulator.events import MOST_ADDED_EVENTS, Event, FixEvent, NodeEvent
 from radio_emulator.radio.medium import Arrival
 from radio_emulator.server.connections import DaemonConnection
 from radio_emulator.server.realtime import Relay
@@ -128,9 +128,9 @@ class RealTimeSession(Session):
         self._relay.wake()
         super().on_pace()
 
-    def on_events(self, events: list[EventSpec]) -> None:
+    def on_events(self, events: list[Event]) -> None:
         """Readings that went out ahead of a move are sent again, and replace the first."""
-        if moves := [event.first_step for event in events if event.subject is not None]:
+        if moves := [event.first_step for event in events if isinstance(event, NodeEvent)]:
             for step in range(min(moves), self._sensed_step + 1):
                 self._send_sensing(step)
         super().on_events(events)
@@ -244,7 +244,9 @@ class RealTimeSession(Session):
 
     def _mark_the_outage(self) -> None:
         """Or the vehicles would seem to have stood still since an earlier emulator last saved."""
-        fixes = [event.first_step for event in self._ground.live_events if event.action == "fix"]
+        fixes = [
+            event.first_step for event in self._ground.live_events if isinstance(event, FixEvent)
+        ]
         self._fixes, unsaved = (
             len(fixes),
             math.ceil(PROGRESS_SECONDS / self.scenario.spec.step_seconds),

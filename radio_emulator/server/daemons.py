@@ -21,7 +21,7 @@ from agentd.mavlink.source import AutopilotSource
 from agentd.mission.footprint import Footprint
 from agentd.testbed.messages import PauseState
 from agentd.transport.link import Address
-from radio_emulator.events import MOST_ADDED_EVENTS, EventSpec
+from radio_emulator.events import MOST_ADDED_EVENTS, Event, FixEvent, PowerEvent
 from radio_emulator.operator import Operator
 from radio_emulator.radio.medium import LinkCounters, Medium
 from radio_emulator.run.claim import Claimant
@@ -88,7 +88,7 @@ def _trackers(config: EmulatorConfig, path: Path, scenario: Scenario) -> Autopil
     sources = {}
     for n, autopilot in enumerate(config.autopilots or ()):
         try:
-            fix = EventSpec(step=0, action="fix", agent=autopilot.agent)
+            fix = FixEvent(step=0, agent=autopilot.agent)
             scenario.check_event(fix, ("autopilots", n))
         except ConfigError as error:
             raise InputError(f"{path}: {error}") from None
@@ -128,7 +128,7 @@ class _Emulation:
         self._medium = Medium(self._world.sky, scenario.truth.seed)
         self._medium.ledger = LinkCounters()
         self._live_events = list(earlier.events if earlier else ())
-        self._events_sent = sum(event.action != "fix" for event in self._live_events)
+        self._events_sent = sum(not isinstance(event, FixEvent) for event in self._live_events)
         for event in self._live_events:
             self._world.timeline.add(event)
         pace = (
@@ -206,15 +206,15 @@ class _Emulation:
             self._flight = flight_type(ground, seats, earlier)
             return await self._flight.fly()
 
-    def _check_event(self, event: EventSpec, key: Key) -> None:
-        if event.is_outage:
+    def _check_event(self, event: Event, key: Key) -> None:
+        if isinstance(event, PowerEvent):
             cure = "put it in the scenario, or signal the daemon yourself"
             raise ConfigError((*key, "action"), f"nothing would start a daemon on cue; {cure}")
         if self._events_sent >= MOST_ADDED_EVENTS:
             raise ConfigError(key, f"a run takes at most {MOST_ADDED_EVENTS:,} live events")
         self._scenario.check_event(event, key)
 
-    def _on_events(self, events: list[EventSpec]) -> None:
+    def _on_events(self, events: list[Event]) -> None:
         self._live_events += events
         self._events_sent += len(events)
         for event in events:

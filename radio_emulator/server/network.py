@@ -5,17 +5,16 @@ import math
 from collections import defaultdict
 from functools import cached_property, lru_cache
 from pathlib import Path
-from typing import Annotated, Literal, NamedTuple
+from typing import Annotated, Literal
 
 import numpy as np
 from msgspec import Meta
-from numpy.typing import NDArray
 
 from agentd.agent.attack_config import Seed
 from agentd.common.csv_input import read_csv
 from agentd.common.errors import InputError
 from agentd.common.files import real_path
-from agentd.common.geometry import LocalFrame, Place
+from agentd.common.geometry import LocalFrame, Place, Points, Position, point_array
 from agentd.common.schema import ConfigError, ConfigSection, Document, Key, build
 from agentd.daemon.config import check_address
 from agentd.mavlink.source import check_source
@@ -30,9 +29,9 @@ from agentd.mission.limits import (
     check_agent,
     check_distinct,
 )
+from agentd.mission.trajectory import TimedPosition, Trajectory
 from agentd.transport.link import Address
-from radio_emulator.events import UNKNOWN_PLACE, Coordinate, EventSpec, Point, Timeline
-from radio_emulator.radio.propagation import Points
+from radio_emulator.events import Coordinate, Event, OrderEvent, Point, Timeline
 from radio_emulator.scenario_file import RadioTable, inline_links
 from radio_emulator.web.control import ControlConfig
 
@@ -101,7 +100,7 @@ class Network(ConfigSection, frozen=True, kw_only=True, dict=True):
     radio: RadioTable
     control: ControlConfig = ControlConfig()
     nodes: Annotated[tuple[NodeSpec, ...], Meta(min_length=1, max_length=MAX_AGENTS)]
-    events: tuple[EventSpec, ...] = ()
+    events: tuple[Event, ...] = ()
 
     def __post_init__(self) -> None:
         try:
@@ -122,9 +121,9 @@ class Network(ConfigSection, frozen=True, kw_only=True, dict=True):
     def ids(self) -> set[int]:
         return {node.id for node in self.nodes}
 
-    def check_event(self, event: EventSpec, key: Key) -> None:
+    def check_event(self, event: Event, key: Key) -> None:
         event.check_nodes(self.ids, key)
-        if event.is_order:
+        if isinstance(event, OrderEvent):
             raise ConfigError((*key, "action"), "nobody judges a plain node; remove it")
 
 
@@ -168,33 +167,21 @@ class Fix(ConfigSection, frozen=True, kw_only=True):
     y: Coordinate
 
 
-class Track(NamedTuple):
-    """Straight from each point to the next. Nowhere before the first, and still after the last."""
-
-    seconds: NDArray[np.float64]
-    xs: NDArray[np.float64]
-    ys: NDArray[np.float64]
-    repeats: bool = False
-
-    @classmethod
-    def through(cls, fixes: dict[float, Point], repeats: bool = False) -> "Track":
-        seconds, xs, ys = np.array([(at, *fixes[at]) for at in sorted(fixes)], float).T.copy()
-        return cls(seconds, xs, ys, repeats and len(fixes) > 1)
-
-    def at(self, seconds: float) -> Point:
-        if self.repeats:
-            seconds %= self.seconds[-1]
-        x, y = (np.interp(seconds, self.seconds, axis, math.nan) for axis in (self.xs, self.ys))
-        return float(x), float(y)
-
-
 class Motion:
+    """Where every node is at each step, by its trajectory unless an event has placed it.
+
+    The trajectories are kept in cells. In metres, rounding could take a node that is exactly at the
+    edge of a radio's range outside it.
+    """
+
     def __init__(self, network: Network, home: Path, timeline: Timeline) -> None:
         self._nodes, self._timeline = [node.id for node in network.nodes], timeline
         self._step_ns = round(network.step_seconds * 1e9)
-        self._tracks = {node.id: track for node in network.nodes if (track := _own_track(node))}
+        self._trajectories = {
+            node.id: track for node in network.nodes if (track := _own_trajectory(node))
+        }
         if network.motion is not None:
-            self._tracks |= self._read_tracks(home / network.motion)
+            self._trajectories |= self._read_trajectories(home / network.motion)
         self._located = lru_cache(maxsize=16)(self._locate)
 
     def positions(self, step: int) -> Points:
@@ -203,15 +190,16 @@ class Motion:
 
     def _locate(self, step: int, revision: int) -> Points:
         """`revision` is only a part of the cache's key."""
-        seconds, tracks = max(0, step - 1) * self._step_ns / 1e9, self._tracks
-        places = [
-            self._timeline.place_of(node, step)
-            or (tracks[node].at(seconds) if node in tracks else UNKNOWN_PLACE)
-            for node in self._nodes
-        ]
-        return np.array(places, dtype=np.float64)
+        seconds = max(0, step - 1) * self._step_ns / 1e9
+        return point_array(self._point_of(n, step, seconds) for n in self._nodes).astype(np.float64)
 
-    def _read_tracks(self, path: Path) -> dict[int, Track]:
+    def _point_of(self, node: int, step: int, seconds: float) -> Point | None:
+        if placement := self._timeline.placement_of(node, step):
+            return placement.to
+        position = self._trajectories[node].at(seconds) if node in self._trajectories else None
+        return position[:2] if position else None
+
+    def _read_trajectories(self, path: Path) -> dict[int, Trajectory]:
         fixes: dict[int, dict[float, Point]] = defaultdict(dict)
         for fix in read_csv(Fix, path):
             if fixes[fix.node].setdefault(fix.seconds, (fix.x, fix.y)) != (fix.x, fix.y):
@@ -219,15 +207,20 @@ class Motion:
                 raise InputError(f"{path}: {problem}; remove one row")
         if strangers := fixes.keys() - set(self._nodes):
             raise InputError(f"{path}: there is no node {min(strangers)}; add it to [[nodes]]")
-        if twice := fixes.keys() & self._tracks.keys():
+        if twice := fixes.keys() & self._trajectories.keys():
             raise InputError(f"{path}: node {min(twice)} has a position or route too; remove one")
-        return {node: Track.through(its_own) for node, its_own in fixes.items()}
+        return {node: _trajectory_through(its_own) for node, its_own in fixes.items()}
 
 
-def _own_track(node: NodeSpec) -> Track | None:
+def _trajectory_through(points: dict[float, Point], repeats: bool = False) -> Trajectory:
+    fixes = [TimedPosition(seconds, Position(*points[seconds])) for seconds in sorted(points)]
+    return Trajectory(fixes, repeats=repeats)
+
+
+def _own_trajectory(node: NodeSpec) -> Trajectory | None:
     if not (node.route and node.speed):
-        return Track.through({0.0: node.position}) if node.position else None
+        return _trajectory_through({0.0: node.position}) if node.position else None
     lap = [*node.route, node.route[0]]
     legs = (math.dist(*leg) / node.speed for leg in itertools.pairwise(lap))
     times = itertools.accumulate(legs, initial=0.0)
-    return Track.through(dict(zip(times, lap, strict=True)), repeats=True)
+    return _trajectory_through(dict(zip(times, lap, strict=True)), repeats=True)

@@ -15,7 +15,7 @@ from agentd.mavlink.source import AutopilotSource, check_mavlink_support
 from agentd.mission.coverage import MAX_COORDINATE
 from agentd.mission.spec import MissionSpec
 from agentd.testbed.clock import MissionClock
-from radio_emulator.events import EventSpec
+from radio_emulator.events import FixEvent
 from radio_emulator.radio.medium import Arrival, Medium
 
 # MERGED:
@@ -80,7 +80,7 @@ class AutopilotPositions:
         self._on_routes, self._on_flights = on_routes, on_flights
         self._live: dict[int, Autopilot] = {}
         self._logs: dict[int, RecordedTrack] = {}
-        self._latest: dict[int, EventSpec] = {}
+        self._latest: dict[int, FixEvent] = {}
         check_sources(sources, earth)
         for node, source in sources.items():
             if source.kind == "log":
@@ -131,33 +131,33 @@ class AutopilotPositions:
         )
         raise SkyjuryError(f"no position has come in {seconds:g} s; {'; '.join(reasons)}")
 
-    def fixes(self, step: int) -> list[EventSpec]:
+    def fixes(self, step: int) -> list[FixEvent]:
         """For a step that is opening: the nodes that are no longer where they were."""
         seconds = (step - 1) * self._step_seconds
-        positions = {node: track.position(seconds) for node, track in self._logs.items()}
+        positions = {node: track.at(seconds) for node, track in self._logs.items()}
         positions |= {node: autopilot.position for node, autopilot in self._live.items()}
         fixes = {node: self._fix(node, position) for node, position in positions.items()}
         changed = [fix for node, fix in fixes.items() if fix != self._latest.get(node)]
         self._latest = fixes
         return [replace(fix, step=step) for fix in changed]
 
-    def losses(self, step: int) -> list[EventSpec]:
+    def losses(self, step: int) -> list[FixEvent]:
         """For a time from which there is no record of where they are."""
-        return [EventSpec(step=step, action="fix", agent=n) for n in (*self._live, *self._logs)]
+        return [FixEvent(step=step, agent=n) for n in (*self._live, *self._logs)]
 
     def tell(self, node: int, accused: Collection[int]) -> None:
         self._live[node].show_verdicts(accused)
 
-    def _fix(self, node: int, position: Position | None) -> EventSpec:
+    def _fix(self, node: int, position: Position | None) -> FixEvent:
         """Return the event, dated step 0, that puts a node at a position or makes it unknown."""
         if position is None:
-            return EventSpec(step=0, action="fix", agent=node)
+            return FixEvent(step=0, agent=node)
         x, y = map(_within_limits, position.in_cells(self._cell_metres))
         to = cell_of((x, y)) if node in self._on_routes else (round(x, 3), round(y, 3))
         altitude = None
         if node in self._on_flights and position.z is not None:
             altitude = round(_within_limits(position.z), 2)
-        return EventSpec(step=0, action="fix", agent=node, to=to, altitude_metres=altitude)
+        return FixEvent(step=0, agent=node, to=to, altitude_metres=altitude)
 
 
 def trackers_for(sources: Mapping[int, AutopilotSource], spec: MissionSpec) -> AutopilotPositions:

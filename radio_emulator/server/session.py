@@ -23,7 +23,7 @@ from agentd.testbed.messages import (
     TransmittedFrame,
 )
 from agentd.testbed.session import ChannelClosed
-from radio_emulator.events import EventSpec
+from radio_emulator.events import Event
 from radio_emulator.operator import Operator
 from radio_emulator.radio.counters import Drop, RadioCounters
 from radio_emulator.radio.medium import Medium
@@ -55,7 +55,7 @@ class RunContext:
     lobby: DaemonListener
     logs: AgentLogs
     progress: ProgressFile
-    live_events: list[EventSpec]
+    live_events: list[Event]
     trackers: AutopilotPositions
     operator: Operator
 
@@ -110,7 +110,7 @@ class Session(ABC):
     def on_pace(self) -> None:
         self._save_progress()
 
-    def on_events(self, events: list[EventSpec]) -> None:
+    def on_events(self, events: list[Event]) -> None:
         """They are in the world's timeline already."""
         self._save_progress()
 

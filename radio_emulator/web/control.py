@@ -6,11 +6,11 @@ from collections.abc import Callable, Sequence
 from urllib.parse import quote
 
 from agentd.common.log import log
-from agentd.common.schema import ConfigError, ConfigSection, Document, Key, build
+from agentd.common.schema import ConfigError, ConfigSection, Document, Key
 from agentd.daemon.config import check_address
 from agentd.testbed.clock import MissionClock
 from agentd.testbed.messages import PauseState
-from radio_emulator.events import EventSpec, Timeline
+from radio_emulator.events import Event, Timeline, parse_event
 
 # MERGED:
 # The `[control]` table of the emulator's config.
@@ -54,7 +54,7 @@ class RunControl:
     def __init__(
         self,
         timeline: Timeline,
-        check_event: Callable[[EventSpec, Key], None],
+        check_event: Callable[[Event, Key], None],
         last_step: int | None,
         pace: PauseState,
         notice_seconds: float = 0.0,
@@ -66,7 +66,7 @@ class RunControl:
         self.open_step = 0
         """Kept up by a run that has no clock."""
         self.on_pace: Callable[[], None] = lambda: None
-        self.on_events: Callable[[list[EventSpec]], None] = lambda _: None
+        self.on_events: Callable[[list[Event]], None] = lambda _: None
         self._timeline, self._check_event, self._last_step = timeline, check_event, last_step
         self._notice_ns = round(notice_seconds * 1e9)
         self._changed = asyncio.Event()
@@ -111,7 +111,7 @@ class RunControl:
             self._changed.clear()
             await self._changed.wait()
 
-    def add(self, documents: Sequence[Document]) -> list[EventSpec]:
+    def add(self, documents: Sequence[Document]) -> list[Event]:
         """All of them, or none. One with no step is for the next. Raises BadKey."""
         next_step, events = self.next_step, []
         for n, document in enumerate(documents):
@@ -125,8 +125,8 @@ class RunControl:
         self.on_events(events)
         return events
 
-    def _read(self, document: Document, next_step: int) -> EventSpec:
-        event = build(EventSpec, document)
+    def _read(self, document: Document, next_step: int) -> Event:
+        event = parse_event(document)
         self._check_event(event, ())
         if event.first_step < next_step:
             raise Untimely(("step",), f"it has opened; give {next_step} or later, or leave it out")

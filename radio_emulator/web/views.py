@@ -15,7 +15,7 @@ from msgspec.structs import asdict
 
 from agentd.inference.verdicts import UNDECIDED_CODE, VerdictTable
 from agentd.mission.coverage import ObstacleSpec
-from radio_emulator.events import EventSpec
+from radio_emulator.events import Event, PowerEvent
 from radio_emulator.radio.counters import Counters
 from radio_emulator.radio.medium import Medium
 from radio_emulator.radio.propagation import Topology
@@ -85,7 +85,7 @@ class StateView(ABC):
             return self.counters_at(self.steps[-1])
         return self._medium.balance().counters(self.steps[-1])
 
-    def events(self) -> list[EventSpec]:
+    def events(self) -> list[Event]:
         return self.sky.timeline.events
 
     def why(self, listener: int, sender: int, step: int) -> Json:
@@ -195,8 +195,8 @@ class TeamView(StateView):
         team = {"agents": agents, "beliefs_step": known, "compromised": compromised}
         return super().state(step) | team
 
-    def events(self) -> list[EventSpec]:
-        outages = [event for event in self._scenario.truth.events if event.is_outage]
+    def events(self) -> list[Event]:
+        outages = [event for event in self._scenario.truth.events if isinstance(event, PowerEvent)]
         return sorted(super().events() + outages, key=lambda event: event.first_step)
 
     def counters_at(self, step: int) -> Counters | None:

@@ -1,6 +1,7 @@
 """The reference is complete, and names no command or option that is not there."""
 
 import re
+from typing import get_args
 
 import click
 
@@ -9,7 +10,7 @@ from agentd.mission.flight_plan import FlightSpec, LegSpec
 from agentd.mission.radio import LinkBudget
 from agentd.protocol.frames import Reason
 from radio_emulator.drift import DriftSpec
-from radio_emulator.events import EventSpec
+from radio_emulator.events import Event
 from radio_emulator.radio.counters import Drop
 from radio_emulator.run.formats import AgentSummary, RadioSummary, Record, Summary
 from radio_emulator.scenario_file import RadioTable
@@ -63,7 +64,8 @@ def test_every_key_field_and_reason_is_documented():
         "scenario radio": [f"{table}.{key}" for table, keys in tables.items() for key in keys],
         "radio scenario": [
             *map("radio.{}".format, _keys(RadioTable)),
-            *_keys(LinkBudget, EventSpec),
+            *_keys(LinkBudget, *get_args(Event)),
+            "action",
         ],
         "emulator": _keys(Network, NodeSpec),
         "scenario": [*map("drift.{}".format, _keys(DriftSpec))],

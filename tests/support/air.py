@@ -7,7 +7,7 @@ from agentd.mission.coverage import ObstacleSpec, Terrain
 from agentd.mission.radio import RadioSpec
 from agentd.protocol.frames import Frame
 from agentd.testbed.messages import TransmittedFrame
-from radio_emulator.events import EventSpec, Timeline
+from radio_emulator.events import Timeline, parse_event
 from radio_emulator.radio.medium import LinkCounters, Medium
 from radio_emulator.radio.propagation import Impairments, Topology
 from radio_emulator.scenario_file import RadioTable, extract
@@ -28,7 +28,7 @@ def medium_over(points, *, obstacles=(), events=(), seed=0, cell_metres=1.0, **r
         dict.fromkeys(range(len(points)), radio.coverage(None, terrain, cell_metres)),
         lambda step: points,
         STEP_NS,
-        timeline=Timeline(build(EventSpec, event) for event in events),
+        timeline=Timeline(parse_event(event) for event in events),
         cell_metres=cell_metres,
         seed=seed,
     )

@@ -16,9 +16,16 @@ from agentd.agent.report import FlightStatus
 from agentd.common.schema import Document
 from agentd.inference.verdicts import Verdict
 from agentd.mission.flight_plan import LegSpec
-from agentd.mission.trajectory import Trajectory
+from agentd.mission.trajectory import SimulatedFlight
 from agentd.protocol.messages import Encoding
-from radio_emulator.events import EventSpec
+from radio_emulator.events import (
+    Event,
+    FixEvent,
+    HealEvent,
+    PartitionEvent,
+    ReinstateEvent,
+    RetaskEvent,
+)
 from radio_emulator.scenario import Scenario
 from radio_emulator.world import World
 from skyjury.faults.invariants import Invariant, Violation
@@ -85,23 +92,23 @@ def with_flight_events(rng: random.Random, scenario: Scenario, calm_step: int) -
     )
     alone = ((rng.choice(scenario.mission.ids),),)
     events = [
-        EventSpec(step=rng.randrange(1, calm_step), action="partition", groups=alone),
-        EventSpec(step=calm_step, action="heal"),
+        PartitionEvent(step=rng.randrange(1, calm_step), groups=alone),
+        HealEvent(step=calm_step),
         *_return_home(scenario, rng.choice(scenario.good_agents), rng.randint(15, 60)),
     ]
     return scenario.with_truth(adversaries=adversaries, events=(*scenario.truth.events, *events))
 
 
-def _return_home(scenario: Scenario, agent: int, first_step: int) -> Iterator[EventSpec]:
+def _return_home(scenario: Scenario, agent: int, first_step: int) -> Iterator[Event]:
     """Yield the fixes of a vehicle that pauses, flies straight home and lands."""
     flight, cell_metres = scenario.mission.corridors[agent].flight, scenario.spec.cell_metres
     legs = LegSpec(hold_seconds=12), LegSpec(to=flight.home), LegSpec(altitude_metres=0)
     here = World(scenario).position_in_metres(agent, first_step)
-    way_home = Trajectory(replace(flight, legs=legs, repeat_from=None), cell_metres, here)
+    way_home = SimulatedFlight(replace(flight, legs=legs, repeat_from=None), cell_metres, here)
     for step in range(first_step, scenario.spec.steps + 1):
         position = way_home.at(step - first_step)
         to = position.in_cells(cell_metres)
-        yield EventSpec(step=step, action="fix", agent=agent, to=to, altitude_metres=position.z)
+        yield FixEvent(step=step, agent=agent, to=to, altitude_metres=position.z)
 
 
 def judge_flights(scenario: Scenario, step: int, nodes: Mapping[int, Node]) -> Iterator[Violation]:
@@ -115,7 +122,9 @@ def judge_flights(scenario: Scenario, step: int, nodes: Mapping[int, Node]) -> I
     # A good vehicle that has made a detour, or has a new mission, may be accused by an agent that
     # lacks the order which says so.
     needed = {
-        (e.subject, e.action) for e in scenario.truth.events if e.action in ("reinstate", "retask")
+        (e.subject, e.action)
+        for e in scenario.truth.events
+        if isinstance(e, ReinstateEvent | RetaskEvent)
     }
     for agent in nodes.keys() & scenario.good_agents:
         node = nodes[agent]

@@ -5,7 +5,7 @@ handed to one good vehicle wherever the good ones can pass it on among themselve
 """
 
 import random
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from nacl.signing import SigningKey
@@ -16,7 +16,16 @@ from agentd.common.schema import build
 from agentd.inference.beliefs import LogProbs
 from agentd.inference.verdicts import Verdict
 from agentd.mission.flight_plan import FlightSpec
-from radio_emulator.events import EventSpec
+from radio_emulator.events import (
+    Event,
+    ExcuseEvent,
+    FixEvent,
+    MoveEvent,
+    ReinstateEvent,
+    ReleaseEvent,
+    RetaskEvent,
+    RevokeEvent,
+)
 from radio_emulator.operator import Operator
 from radio_emulator.run.formats import Record
 from radio_emulator.scenario import Scenario
@@ -39,35 +48,37 @@ def with_orders(scenario: Scenario, calm_step: int) -> Scenario:
         return scenario
     can_relay = _are_connected(scenario)
 
-    def order(action: Action, agent: int, earliest: int = 1, **keys: Any) -> EventSpec:
+    def order(kind: Callable[..., Event], agent: int, earliest: int = 1, **keys: Any) -> Event:
         step = rng.randrange(earliest, calm_step)
         via = rng.choice(scenario.good_agents) if can_relay else None
-        return EventSpec(step=step, action=action.value, agent=agent, via=via, **keys)
+        return kind(step=step, agent=agent, via=via, **keys)
 
     traitors = sorted(scenario.compromised_at(scenario.spec.steps))
     if scenario.spec.has_flights and not scenario.spec.sensor:
         traitors = []  # With its claims ignored, nothing could catch one.
-    events = [order(Action.REVOKE, agent) for agent in traitors if rng.random() < 0.4]
+    events = [order(RevokeEvent, agent) for agent in traitors if rng.random() < 0.4]
     if scenario.spec.has_flights:
-        on_their_own = {event.subject for event in scenario.truth.events if event.action == "fix"}
+        on_their_own = {
+            event.subject for event in scenario.truth.events if isinstance(event, FixEvent)
+        }
         free = [agent for agent in scenario.good_agents if agent not in on_their_own]
         strayed, retasked, back_step = rng.choice(free), rng.choice(free), 1 + _DETOUR_STEPS
         events += [
-            EventSpec(step=1, action="move", agent=strayed, to=FAR_CORNER, altitude_metres=20),
-            EventSpec(step=back_step, action="release", agent=strayed),
-            order(Action.EXCUSE, rng.choice(free)),
-            order(Action.REINSTATE, strayed, back_step),
+            MoveEvent(step=1, agent=strayed, to=FAR_CORNER, altitude_metres=20),
+            ReleaseEvent(step=back_step, agent=strayed),
+            order(ExcuseEvent, rng.choice(free)),
+            order(ReinstateEvent, strayed, back_step),
         ]
         if rng.random() < 0.7:
             home = scenario.mission.corridors[retasked].flight.home
             flight = build(
                 FlightSpec, draw_flight(rng, north_cells=_NEW_MISSIONS_CELLS) | {"home": list(home)}
             )
-            events.append(order(Action.RETASK, retasked, back_step, flight=flight))
+            events.append(order(RetaskEvent, retasked, back_step, flight=flight))
     elif not scenario.spec.problem:
-        actions = [Action.REINSTATE]
+        actions: list[Callable[..., Event]] = [ReinstateEvent]
         if scenario.spec.inference.hypotheses == "open":
-            actions.append(Action.EXCUSE)
+            actions.append(ExcuseEvent)
         for _ in range(rng.randint(1, 3)):
             events.append(order(rng.choice(actions), rng.choice(scenario.mission.ids)))
     return scenario.with_truth(events=(*scenario.truth.events, *events))

@@ -14,6 +14,7 @@ from dataclasses import dataclass, field
 from agentd.common.console import echo
 from agentd.common.errors import SkyjuryError
 from agentd.protocol.frames import count_fragments
+from radio_emulator.events import OrderEvent
 from radio_emulator.run.formats import Record, Summary
 from skyjury.faults.cases import FaultCase, draw_case
 from skyjury.faults.flights import judge_flights
@@ -55,11 +56,15 @@ def drawn(ordeal: FaultCase) -> Counter[Feature]:
             ("encoding", inference.encoding),
             ("messages", "in fragments" if _fragments(ordeal) else "whole"),
             *(("traitors", adversary.attack) for adversary in scenario.truth.adversaries),
-            *(("orders", event.action) for event in scenario.truth.events if event.is_order),
+            *(
+                ("orders", event.action)
+                for event in scenario.truth.events
+                if isinstance(event, OrderEvent)
+            ),
             *(
                 ("orders", "handed to one")
                 for event in scenario.truth.events
-                if event.via is not None
+                if isinstance(event, OrderEvent) and event.via is not None
             ),
             *(("state at a start", damage.value) for damage in ordeal.damage.values()),
         ]

@@ -19,6 +19,7 @@ import numpy as np
 from agentd.common.errors import InputError
 from agentd.common.geometry import LocalFrame, Place
 from agentd.mission.flight_plan import MAX_OPTIONAL_LEGS, MAX_RALLY_POINTS, Airframe
+from agentd.mission.trajectory import ACCELERATION, CLIMB_SPEED, DESCENT_SPEED
 from skyjury.importer.mission_file import LANDINGS, ROUTE_COMMANDS, Command, Item, MissionFile
 from skyjury.importer.navigator import (
     SAME_PLACE_METRES,
@@ -31,8 +32,6 @@ from skyjury.importer.navigator import (
 
 _UNKNOWN_HOME_METRES = 300.0
 _FAR_FROM_HOME_METRES = 10_000
-# These are ArduCopter's defaults, in metres a second and metres a second squared.
-_CLIMB_SPEED, _DESCENT_SPEED, _ACCELERATION = 2.5, 1.5, 2.5
 _SPLINE_FACTOR = 4  # ArduCopter shortens tangents that add up to more than this many chords.
 _SPLINE_SAMPLES = 41
 _MAX_LEGS_MERGED = 2000
@@ -72,8 +71,8 @@ class Itinerary:
             metres, rise = math.dist(start[:2], end[:2]), end[2] - start[2]
             level = metres / leg.speed
             if self.setup.airframe == "copter":  # It speeds up and stops again on each leg.
-                level += min(leg.speed / _ACCELERATION, 2 * math.sqrt(metres / _ACCELERATION))
-            vertical = max(rise / _CLIMB_SPEED, -rise / _DESCENT_SPEED)
+                level += min(leg.speed / ACCELERATION, 2 * math.sqrt(metres / ACCELERATION))
+            vertical = max(rise / CLIMB_SPEED, -rise / DESCENT_SPEED)
             seconds.append(max(level, vertical) + leg.hold_seconds)
         count = len(self.course.legs)
         return sum(seconds[:count]), sum(seconds[count:])

@@ -15,7 +15,7 @@ from agentd.mission.spec import MissionSpec
 from agentd.mission.vehicle import OUTLINE_POINTS, Vehicle
 from agentd.protocol.frames import frame_sizes
 from agentd.protocol.pacing import Modem
-from radio_emulator.events import Timeline
+from radio_emulator.events import NodeEvent, PlacementEvent, Timeline
 from radio_emulator.scenario import Scenario, excess_drift
 from skyjury.planning import conditions as quorums
 from skyjury.planning import conditions as relays
@@ -33,12 +33,11 @@ def doubts(scenario: Scenario) -> Iterator[str]:
     if scenario.spec.has_flights:
         yield "flights are checked only for whose lines come in range of whose; try it with `sim`"
     # Even if it is undone: what was seen of the vehicle meanwhile may have ruled out the truth.
-    for agent in sorted(
-        {e.subject or 0 for e in scenario.truth.events if e.action in ("move", "fix")}
-    ):
+    events = [event for event in scenario.truth.events if isinstance(event, NodeEvent)]
+    for agent in sorted({e.subject for e in events if isinstance(e, PlacementEvent)}):
         yield f"an event takes agent {agent} off every route that the team knows of"
     for action in "retask", "revoke":
-        for agent in sorted({e.subject or 0 for e in scenario.truth.events if e.action == action}):
+        for agent in sorted({e.subject for e in events if e.action == action}):
             yield f"an order will {action} agent {agent}, and only the team as it starts is checked"
 
 

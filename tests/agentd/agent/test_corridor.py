@@ -15,7 +15,7 @@ from agentd.common.geometry import Position
 from agentd.common.schema import build
 from agentd.mission.corridor import Corridor, Segment, Waypoint
 from agentd.mission.flight_plan import FlightSpec
-from agentd.mission.trajectory import Trajectory
+from agentd.mission.trajectory import SimulatedFlight
 from support.flights import BOX, CLIMB, DESCEND, flight, path, to
 
 HOME, UP = (100, 100, 0), (100, 100, 30)
@@ -311,7 +311,7 @@ def test_a_random_flight_with_noise_gaps_and_a_return_is_honest(seed):
         for _ in range(rng.randint(2, 9))
     ]
     plan = flight(CLIMB, *legs, repeat_from=1, vehicle="plane" if has_wings else "copter")
-    trajectory = Trajectory(build(FlightSpec, plan | {"speed": speed}), 10)
+    trajectory = SimulatedFlight(build(FlightSpec, plan | {"speed": speed}), 10)
     course = [trajectory.at(second) for second in range(rng.randint(20, 400))]
     course += path(course[-1], (100, 100, course[-1].z), HOME, speed=speed)
     noisy = [tuple(axis + rng.gauss(0, 1) for axis in position) for position in course]
@@ -324,7 +324,7 @@ def test_a_random_flight_with_noise_gaps_and_a_return_is_honest(seed):
 
 
 def test_a_simulated_copter_accelerates_and_keeps_to_its_speeds():
-    trajectory = Trajectory(build(FlightSpec, BOX), 10)
+    trajectory = SimulatedFlight(build(FlightSpec, BOX), 10)
     seconds = np.arange(0, trajectory.seconds + 5, 0.1)
     positions = np.array([trajectory.at(second) for second in seconds])
     velocities = np.diff(positions, axis=0) / 0.1

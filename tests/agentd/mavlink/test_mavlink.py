@@ -174,7 +174,7 @@ def test_both_public_logs_give_their_positions():
 
 def test_a_log_gives_the_place_at_any_time_from_its_first_and_none_in_a_gap():
     track = track_of(flight_log([None, *LINE[:5], *[None] * 30, *LINE[5:]]), ",skip=0.4")
-    found = [track.position(at) for at in (0, 0.1, 0.41, 3.3, 3.5, 6.61, 99)]
+    found = [track.at(at) for at in (0, 0.1, 0.41, 3.3, 3.5, 6.61, 99)]
     assert [at.x if at else None for at in found] == pytest.approx(
         [2, 2.5, 4, 4, None, 5.05, None], abs=0.01
     )

@@ -54,9 +54,9 @@ def test_a_log_is_known_by_its_content(kind):
 def test_a_track_runs_from_just_before_the_mission_until_the_vehicle_is_disarmed(write):
     waiting = [State()] * 300 + [State(armed=True)] * 20
     track = track_of(write(waiting + sortie(0)))
-    assert (track.position(0), track.position(11.5)) == (near(0, 0, 0), near(52.5, 0, 20))
+    assert (track.at(0), track.at(11.5)) == (near(0, 0, 0), near(52.5, 0, 20))
     assert track.fixes[-1] == (pytest.approx(31), near(150, 0, 0))
-    assert (track.seconds, track.position(34.1), track.warnings) == (pytest.approx(34), None, [])
+    assert (track.seconds, track.at(34.1), track.warnings) == (pytest.approx(34), None, [])
 
 
 @every_format
@@ -64,14 +64,14 @@ def test_a_track_runs_from_just_before_the_mission_until_the_vehicle_is_disarmed
 def test_a_long_wait_on_the_ground_is_cut_even_if_the_altitude_drifts(write, in_mission):
     waiting = [State(0, n / 100 - 3, True, in_mission) for n in range(300)]
     track = track_of(write(waiting + sortie(0, in_mission=in_mission)))
-    assert track.position(10) == near(5, 0, 3)
+    assert track.at(10) == near(5, 0, 3)
 
 
 @every_format
 def test_a_mission_that_is_entered_in_the_air_starts_there_and_a_hijack_does_not_end_it(write):
     states = [State(5 * n, min(3 * n, 20), True, 40 <= n < 50) for n in range(90)]
     track = track_of(write(states))
-    assert (track.position(0), track.fixes[-1].position) == (near(195, 0, 20), near(445, 0, 20))
+    assert (track.at(0), track.fixes[-1].position) == (near(195, 0, 20), near(445, 0, 20))
 
 
 @every_format
@@ -87,8 +87,8 @@ def test_the_first_flight_in_a_mission_is_used_and_the_warning_gives_each_one_it
 
 @every_format
 def test_skip_counts_from_the_first_position_even_if_it_is_zero(write):
-    assert track_of(write(sortie(60)), ",skip=0").position(70) == near(50, 0, 20)
-    assert track_of(write(sortie(60)), ",skip=65.5").position(0) == near(27.5, 0, 16.5)
+    assert track_of(write(sortie(60)), ",skip=0").at(70) == near(50, 0, 20)
+    assert track_of(write(sortie(60)), ",skip=65.5").at(0) == near(27.5, 0, 16.5)
 
 
 @pytest.mark.parametrize(
@@ -97,11 +97,11 @@ def test_skip_counts_from_the_first_position_even_if_it_is_zero(write):
 def test_each_autopilot_has_its_own_number_for_the_mission_mode(autopilot, vehicle_type, auto_mode):
     states = [State(5 * n, 20, True, n >= 40) for n in range(50)]
     track = track_of(write_tlog(states, {}, autopilot, vehicle_type, auto_mode))
-    assert track.position(0) == near(195, 0, 20)
+    assert track.at(0) == near(195, 0, 20)
 
 
 def test_a_ulog_with_no_home_measures_height_from_its_local_origin():
-    assert track_of(write_ulog(sortie(), "vehicle_local_position")).position(10).z == 20
+    assert track_of(write_ulog(sortie(), "vehicle_local_position")).at(10).z == 20
     with pytest.raises(InputError, match="neither a home nor a local origin"):
         track_of(write_ulog(sortie(), "other"))
 
@@ -115,7 +115,7 @@ def test_a_ulog_with_only_local_positions_gives_the_same_track():
         data.replace(b"vehicle_global_position", b"vehicle_hidden_position"), "", frame
     )
     assert whole.fixes
-    assert all(math.dist(at, local.position(seconds)) < 0.3 for seconds, at in whole.fixes)
+    assert all(math.dist(at, local.at(seconds)) < 0.3 for seconds, at in whole.fixes)
 
 
 def test_a_damaged_time_in_a_dataflash_log_costs_one_position_and_joined_logs_get_a_warning():
@@ -136,7 +136,7 @@ def test_an_old_dataflash_log_has_only_gps_records_and_events_with_no_time():
     fixes = [("GPS", 3, 5, *place(5 * n, 0), 2 * n, 99, 1000 * n) for n in range(1, 20)]
     records = [("GPS", 1, 5, *place(999, 0), 0, 0, 0), *fixes[:10], ("EV", 11), *fixes[10:]]
     track = track_of(encode_dataflash(records, formats))
-    assert (len(track.fixes), track.position(9)) == (10, near(50, 0, 20))
+    assert (len(track.fixes), track.at(9)) == (10, near(50, 0, 20))
 
 
 @pytest.mark.parametrize("damage", [b"\xa3\x95\x07junk", b"\xa3\x95\x80\x85\x00", bytes(900)])
@@ -162,8 +162,8 @@ def test_a_csv_counts_from_its_earliest_row_and_other_columns_are_ignored():
     text = "\n".join(["seconds,lat,lon,rel_alt,alt,vx,mode", *lines, "1899999990,0,0,0,0,0,INIT"])
     track = track_of(text)
     assert [fix.seconds for fix in track.fixes] == [0, 1, 2]
-    assert (track.position(1.5), track.warnings) == (near(15, 0, 1.25), [])
-    assert track_of(text, ",skip=2").position(0) == near(20, 0, 1.25)
+    assert (track.at(1.5), track.warnings) == (near(15, 0, 1.25), [])
+    assert track_of(text, ",skip=2").at(0) == near(20, 0, 1.25)
 
 
 def test_a_csv_row_of_nan_is_left_out_as_an_empty_one_is():
@@ -176,7 +176,7 @@ def test_a_slow_csv_has_no_gaps_until_rows_are_missing():
     track = track_of(
         "seconds,x,y,z,alt\n" + "".join(f"{t},{t},1.500,2,9\n" for t in times), "", None
     )
-    assert [track.position(t) for t in (15, 92, 94, 205)] == [
+    assert [track.at(t) for t in (15, 92, 94, 205)] == [
         (15, 1.5, 2),
         (90, 1.5, 2),
         None,
@@ -216,7 +216,7 @@ def test_a_csv_needs_no_extra():
     program = (
         "import sys; sys.modules.update(pymavlink=None, pyulog=None, serialx=None);"
         "from agentd.mavlink.recordings import AutopilotSource, read_track;"
-        "assert read_track(AutopilotSource.parse('flight.csv'), None).position(0) == (1, 2, 3)"
+        "assert read_track(AutopilotSource.parse('flight.csv'), None).at(0) == (1, 2, 3)"
     )
     subprocess.run([sys.executable, "-c", program], check=True)
 
@@ -243,11 +243,11 @@ def test_a_real_log_gives_the_track_that_was_cut_from_it(name):
     frame = LocalFrame(read_log(source).samples[0].place)
     track = read_track(source, frame)
     cut = read_track(AutopilotSource("log", str((FLIGHTS / name).with_suffix(".csv"))), frame)
-    lead = min(track.fixes[:5], key=lambda fix: math.dist(fix.position, cut.position(0))).seconds
+    lead = min(track.fixes[:5], key=lambda fix: math.dist(fix.position, cut.at(0))).seconds
     assert lead < 1.5
     assert track.seconds == pytest.approx(cut.seconds, abs=5)
     assert cut.fixes
-    assert all(math.dist(at, track.position(seconds + lead)) < 3 for seconds, at in cut.fixes)
+    assert all(math.dist(at, track.at(seconds + lead)) < 3 for seconds, at in cut.fixes)
 
 
 @needs_public_files
