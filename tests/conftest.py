@@ -1,6 +1,8 @@
 """The settings and fixtures that every test has."""
 
 import compileall
+import gc
+from collections import Counter
 from contextlib import ExitStack
 
 import pytest
@@ -19,6 +21,22 @@ def pytest_sessionstart(session):
     if not hasattr(session.config, "workerinput"):
         for folder in ("agentd", "radio_emulator", "cli"):
             compileall.compile_dir(session.config.rootpath / folder, quiet=1)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Mark as `long` the cases of a `sampled(every=n)` test, except the first of every n."""
+    cases_seen = Counter()
+    for item in items:
+        if sampled := item.get_closest_marker("sampled"):
+            if cases_seen[item.function] % sampled.kwargs["every"]:
+                item.add_marker("long")
+            cases_seen[item.function] += 1
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector from scanning the modules and tests again and again."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

@@ -140,7 +140,14 @@ def json_lines(path):
 
 
 def wait_for_step(run, step):
-    wait_until(lambda: any(r["step"] >= step for r in json_lines(Path(run, "trace.jsonl"))))
+    """Wait until a run's trace has reached that step. Only its last whole line is parsed."""
+    trace = Path(run, "trace.jsonl")
+
+    def is_reached():
+        *lines, _ = trace.read_bytes().rsplit(b"\n", 2) if trace.exists() else [b""]
+        return bool(lines) and json.loads(lines[-1])["step"] >= step
+
+    wait_until(is_reached)
 
 
 def children_of(process):
