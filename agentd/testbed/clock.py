@@ -16,7 +16,7 @@ _MAX_DRIFT = 200e-6  # Two cheap crystals differ in rate by no more than this.
 
 
 class MissionClock:
-    """The time since a run's start. Step t opens at t − 1 steps, and closes at t."""
+    """This keeps the time since a run's start. Step t opens at t − 1 steps, and closes at t."""
 
     def __init__(self, start_ns: int, step_ns: int) -> None:
         self.step_ns = step_ns
@@ -28,12 +28,12 @@ class MissionClock:
 
     @property
     def elapsed_ns(self) -> int:
-        """The time since the start, pauses included."""
+        """Return the time since the start, pauses included."""
         return time.monotonic_ns() - self._origin_ns
 
     @property
     def now_ns(self) -> int:
-        """The mission's time, which leaves out the pauses."""
+        """Return the mission's time, which leaves out the pauses."""
         return self.at(time.monotonic_ns())
 
     @property
@@ -42,7 +42,7 @@ class MissionClock:
 
     @property
     def held_ns(self) -> int:
-        """How long the present pause has lasted, or 0 if the clock is running."""
+        """Return how long the present pause has lasted, or 0 if the clock is running."""
         if self._hold_ns is None:
             return 0
         return max(0, self.elapsed_ns - self._paused_ns - self._hold_ns)

@@ -4,11 +4,17 @@ import numpy as np
 import pytest
 
 from agentd.testbed.attacks import make_node
+from agentd.testbed.strategies import ATTACK_PLUGINS, Strategy
 from support.arrays import assert_allclose, assert_array_equal
 from support.scenarios import bundled, fly
 from support.team import Team
 
 team = Team()
+
+
+@pytest.fixture(autouse=True)
+def forget_plug_ins(monkeypatch):
+    monkeypatch.setattr(ATTACK_PLUGINS, "_classes", dict(ATTACK_PLUGINS._classes))
 
 
 def lies(attack, *overrides):
@@ -55,9 +61,9 @@ def heard_by_all(attack, *overrides):
 
 def test_equivocate_sends_each_listener_a_different_lie():
     attack_config = bundled("five", "adversaries.0.attack=equivocate").attack_config_for(3)
-    liar = make_node(team.mission, team.sortie, 3, team.keys[3], attack_config)
-    liar.launch()
-    frames = liar.broadcast(1)
+    adversary = make_node(team.mission, team.sortie, 3, team.keys[3], attack_config)
+    adversary.launch()
+    frames = adversary.broadcast(1)
     assert [frame.listener for frame in frames] == [0, 1, 2, 4]
     assert len({frame.data for frame in frames}) == 4
     assert all(team.outcome([frame.data]) == ([(3, 0)], {}) for frame in frames)
@@ -78,3 +84,30 @@ def test_a_wormhole_uses_an_accomplices_key_only_once_that_one_has_turned():
     ring = 'adversaries=[{agent=3, attack="wormhole"}, {agent=4, attack="wormhole", from_step=5}]'
     result = heard_by_all("wormhole", ring, "inference.f=2", "agents.4.radio_range=0")
     assert [r.step for r in result.of(0) if (4, r.step - 1) in r.heard] == list(range(6, 13))
+
+
+@pytest.mark.parametrize("attack", ["fixed", "oppose", "random", "equivocate", "adaptive"])
+def test_a_bundled_attack_on_beliefs_does_the_same_when_it_is_registered_as_a_plug_in(attack):
+    ATTACK_PLUGINS("copy")(type(ATTACK_PLUGINS.make(attack, None)))
+    accuse = "adversaries.0.accuse=[1]"
+    assert_array_equal(lies("copy", accuse), lies(attack, accuse))
+
+
+def test_an_attack_that_takes_no_parameters_ignores_those_of_another():
+    assert_array_equal(lies("random", "adversaries.0.parameters.margin=2"), lies("random"))
+
+
+@pytest.mark.parametrize("normally", [True, False])
+def test_a_strategy_waits_for_a_slow_radio_only_if_it_sends_normally(normally):
+    @ATTACK_PLUGINS("honest")
+    class Honest(Strategy):
+        sends_normally = normally
+
+        def lie(self, view):
+            return view.honest
+
+    slow = Team("radio.bit_rate=1000")
+    attack_config = bundled("five", "adversaries.0.attack=honest").attack_config_for(3)
+    adversary = make_node(slow.mission, slow.sortie, 3, slow.keys[3], attack_config)
+    adversary.launch()
+    assert [len(adversary.broadcast(step)) for step in (1, 2)] == ([1, 0] if normally else [1, 1])

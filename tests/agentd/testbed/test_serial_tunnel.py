@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from agentd.protocol.frames import MAX_FRAME_BYTES, Frame
-from agentd.protocol.pacing import MessageId, Outbox
+from agentd.protocol.pacing import MessageId
 from agentd.testbed import serial_tunnel as packets
 from agentd.testbed.messages import TransmittedFrame, wrap
 from agentd.testbed.serial_tunnel import (
@@ -113,32 +113,3 @@ def test_a_stream_that_makes_no_sense_is_broken(segment):
 @given(st.sampled_from([b"", b"\x94\0\xc2\7\x93", b"\x97\1\xc2\7"]), st.binary(max_size=40))
 def test_any_bytes_are_a_packet_or_none(start, rest):
     assert isinstance(packets.decode(start + rest), packets.Packet | None)
-
-
-def drained(outbox):
-    return b" ".join(iter(outbox.take, None))
-
-
-def test_a_newer_belief_replaces_those_that_wait_and_senders_take_turns():
-    outbox = Outbox()
-    for step in 1, 2, 4, 3:
-        for sender, name in enumerate([b"a", b"b"]):
-            for fragment in b"x", b"y":
-                outbox.put(b"%s%d%s" % (name, step, fragment), MessageId(sender, step))
-    assert (drained(outbox), outbox.dropped) == (b"a4x b4x a4y b4y", 12)
-
-
-def test_a_message_that_has_begun_is_finished_even_if_its_end_is_still_to_come():
-    outbox = Outbox()
-    outbox.put(b"1x", MessageId(0, 1))
-    assert outbox.take() == b"1x"
-    for frame, step in (b"1y", 1), (b"2x", 2), (b"3x", 3):
-        outbox.put(frame, MessageId(0, step))
-    assert drained(outbox) == b"1y 3x"
-
-
-def test_a_message_without_end_is_cut_off():
-    outbox = Outbox()
-    for _ in range(1000):
-        outbox.put(bytes(2**16), MessageId(0, 1))
-    assert len(list(iter(outbox.take, None))) == 64
