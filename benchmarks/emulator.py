@@ -45,7 +45,7 @@ def medium_cost():
         for step in range(STEPS):
             for node in range(nodes):
                 send_at(medium, [step * STEP_NS], sender=node)
-            links += sum(1 for _ in medium.arrivals(FOR_EVER))
+            links += sum(len(arrival.listeners) for arrival in medium.arrivals(FOR_EVER))
         seconds = time.perf_counter() - began
         began = time.perf_counter()
         pairs = sum(int((np.abs(points - at).max(axis=1) <= RANGE).sum()) - 1 for at in points)

@@ -271,9 +271,9 @@ class Timeline:
             self.add(event)
 
     @property
-    def is_calm(self) -> bool:
-        """Whether no event touches a link."""
-        return not (self._link_events or self._switches)
+    def has_link_events(self) -> bool:
+        """Whether any event, at any step, cuts a link or switches a radio off."""
+        return bool(self._link_events or self._switches)
 
     @property
     def events(self) -> list[Event]:

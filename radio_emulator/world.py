@@ -83,7 +83,7 @@ class World:
         self._located = lru_cache(maxsize=64)(self._locate)
         self._flown = lru_cache(maxsize=64)(self._locate_flights)
         self._sights = lru_cache(maxsize=4)(self._set_for_sensors)
-        self.sky = Topology(
+        self.topology = Topology(
             scenario.spec.radio,
             scenario.truth.radio,
             {agent: vehicle.radio for agent, vehicle in mission.vehicles.items()},

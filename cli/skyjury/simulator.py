@@ -35,7 +35,7 @@ class Simulation:
     ) -> None:
         mission, self._scenario = scenario.mission, scenario
         self.world = World(scenario)
-        self.medium = Medium(self.world.sky, scenario.truth.seed)
+        self.medium = Medium(self.world.topology)
         self._recorder = Recorder(
             scenario, self.world, sink, full=full, with_suspicion=with_suspicion
         )
@@ -84,9 +84,9 @@ class Simulation:
         for node in self.nodes.values():
             for serial, frame in enumerate(node.broadcast(step)):
                 self.medium.transmit(node.id, TransmittedFrame(frame, step, serial))
-        for wave in self.medium.waves_in(step):
-            data, sender = wave.data, wave.sender
-            for listener in wave.listeners:
+        for arrival in self.medium.arrivals_in(step):
+            data, sender = arrival.data, arrival.sender
+            for listener in arrival.listeners:
                 self.nodes[listener].receive(data, sender)
         sensings = [self.world.sense(agent, step) for agent in self.nodes]
         for node, sensing in zip(self.nodes.values(), sensings, strict=True):

@@ -1,8 +1,11 @@
 """A frame is offered once to each other node, and a duplicate once more. Every offer ends as one
 delivery, or as one drop with a reason."""
 
+from collections import Counter, defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from enum import StrEnum
+from typing import Protocol
 
 from msgspec import Struct
 
@@ -55,7 +58,7 @@ class RadioCounters:
         impairments = self.duplicated, self.corrupted, self.late
         return Counters(step, self.offered, self.delivered, dropped, *impairments)
 
-    def write_off(self, reason: Drop, offers: int) -> None:
+    def count_dropped(self, reason: Drop, offers: int) -> None:
         """Offers that end as soon as they are made."""
         self.offered += offers
         self.dropped[reason] += offers
@@ -74,8 +77,69 @@ class RadioCounters:
         Afterwards `delivered` is what reached daemons in time for some update.
         """
         never_on_air = max(0, theirs.sent - ours.received)
-        self.write_off(lost_to, never_on_air * listeners)
+        self.count_dropped(lost_to, never_on_air * listeners)
         skipped, outstanding = max(0, theirs.newest - theirs.received), ours.sent - theirs.newest
         self.delivered -= skipped + outstanding
         self.dropped[lost_to] += skipped
         self.dropped[Drop.DEAD_NODE if dead else Drop.IN_FLIGHT] += outstanding
+
+
+@dataclass
+class LinkStats:
+    """This counts what has happened to the frames from one sender to one listener."""
+
+    delivered: int = 0
+    dropped: Counter[Drop] = field(default_factory=Counter)
+    last_heard_step: int | None = None
+    """The latest delivery arrived in this step."""
+
+
+class _Link(Protocol):
+    @property
+    def listener(self) -> int: ...
+
+
+class _SenderStats:
+    def __init__(self) -> None:
+        self.broadcast = 0
+        self.unsent: Counter[Drop] = Counter()
+        self.in_range: dict[int, int] = defaultdict(int)
+        self.links: dict[int, LinkStats] = defaultdict(LinkStats)
+
+
+class LinkCounters:
+    """These are the same counts for each link, to explain why one node has not heard another.
+
+    Pairs that have never been in range take no memory, since their drops follow by subtraction.
+    """
+
+    def __init__(self) -> None:
+        self._senders: dict[int, _SenderStats] = defaultdict(_SenderStats)
+
+    def count_unsent(self, sender: int, reason: Drop, frames: int) -> None:
+        self._senders[sender].unsent[reason] += frames
+
+    def count_broadcast(self, sender: int, links: Iterable[_Link]) -> None:
+        stats = self._senders[sender]
+        stats.broadcast += 1
+        in_range = stats.in_range
+        for link in links:
+            in_range[link.listener] += 1
+
+    def count_dropped(self, sender: int, listener: int, reason: Drop) -> None:
+        self._senders[sender].links[listener].dropped[reason] += 1
+
+    def count_delivered(self, sender: int, listeners: list[int], step: int) -> None:
+        links = self._senders[sender].links
+        for listener in listeners:
+            link = links[listener]
+            link.delivered += 1
+            link.last_heard_step = step
+
+    def of(self, sender: int, listener: int) -> LinkStats:
+        """Return one link's counts, without the frames that are still queued or in transit."""
+        stats = self._senders.get(sender) or _SenderStats()
+        link = stats.links.get(listener, LinkStats())
+        out_of_range = stats.broadcast - stats.in_range.get(listener, 0)
+        dropped = link.dropped + stats.unsent + Counter({Drop.OUT_OF_RANGE: out_of_range})
+        return LinkStats(link.delivered, dropped, link.last_heard_step)

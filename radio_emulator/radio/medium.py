@@ -1,40 +1,35 @@
-"""The air: who hears which frame, and when. Frames are opaque bytes here."""
+"""The medium, which decides which nodes receive each frame, and when. Frames are opaque bytes.
+
+A frame waits in its sender's queue, goes out over the links of the step in which its turn comes,
+and may then be lost, delayed, duplicated or corrupted on each link. All of that is computed from
+the time at which the frame was sent, and not from when the host processed it. A slow host
+therefore makes frames late, and never loses them.
+
+The medium reads no clock. Its caller transmits frames, and asks for the arrivals before a time.
+Times are in nanoseconds since the start of the run.
+"""
 
 import heapq
 import math
-from collections import Counter, defaultdict, deque
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 from agentd.common.rng import KeyedRng, RandomStream
 from agentd.protocol.pacing import Modem, Transmitter
 from agentd.testbed.messages import TransmittedFrame
-from radio_emulator.radio.counters import Drop, RadioCounters
+from radio_emulator.radio.counters import Drop, LinkCounters, RadioCounters
 from radio_emulator.radio.propagation import Link, Topology
 
-# MERGED:
-# Frames in the air.
-
-_BOOKKEEPING_BYTES = 200
-
-
-class Delivery(NamedTuple):
-    """One frame, at one listener."""
-
-    due_ns: int
-    step: int
-    sender: int
-    serial: int
-    listener: int
-    copy: int
-    data: bytes
+FRAME_OVERHEAD_BYTES = 200
+"""Python needs about this much memory to hold a frame, besides its data."""
 
 
 class Arrival(NamedTuple):
-    """One frame, at all the listeners that it reaches at one time and in one state.
+    """This is one frame, at all the listeners that it reaches at one time with the same bytes.
 
-    It sorts by time, and then by nothing that depends on arrival order or on keys.
+    Arrivals sort by time, and then by nothing that depends on the host's timing or on keys.
     """
 
     due_ns: int
@@ -43,23 +38,21 @@ class Arrival(NamedTuple):
     serial: int
     listeners: list[int]
     copy: int
+    """This is 1 for a duplicate, and otherwise 0."""
     data: bytes
 
     @property
     def memory_bytes(self) -> int:
-        """About what it takes."""
-        return _BOOKKEEPING_BYTES + 8 * len(self.listeners) + len(self.data)
-
-    def deliveries(self) -> Iterator[Delivery]:
-        due_ns, step, sender, serial, listeners, copy, data = self
-        return (Delivery(due_ns, step, sender, serial, each, copy, data) for each in listeners)
+        return FRAME_OVERHEAD_BYTES + 8 * len(self.listeners) + len(self.data)
 
 
-# MERGED:
-# The frames of one radio whose turn has not come. Their links are not known until it does.
+Send = Callable[[Arrival], Mapping[int, Drop]]
+"""This sends a frame to its listeners, and returns why any of them did not get it."""
 
 
-class Queue:
+class _TransmitQueue:
+    """These frames wait for one radio. Their links are not known until their turn comes."""
+
     def __init__(self, modem: Modem) -> None:
         self.radio = Transmitter(modem)
         self._waiting: deque[tuple[int, TransmittedFrame]] = deque()
@@ -72,154 +65,102 @@ class Queue:
     def next_turn_ns(self) -> int:
         return max(self._waiting[0][0], self.radio.free_ns)
 
-    def admit(self, parcel: TransmittedFrame, sent_ns: int) -> bool:
-        size_bytes = self._waiting_bytes + len(parcel.frame.data)
+    def push(self, sent: TransmittedFrame, sent_ns: int) -> bool:
+        """Queue a frame and return True, or return False if there is no room for it."""
+        size_bytes = self._waiting_bytes + len(sent.frame.data)
         if has_room := self.radio.has_room(size_bytes, sent_ns):
-            self._waiting.append((sent_ns, parcel))
+            self._waiting.append((sent_ns, sent))
             self._waiting_bytes = size_bytes
         return has_room
 
-    def take(self) -> TransmittedFrame:
-        _, parcel = self._waiting.popleft()
-        self._waiting_bytes -= len(parcel.frame.data)
-        return parcel
-
-
-# MERGED:
-# The accounts again, link by link, to answer why one node has not heard another.
-
-
-@dataclass
-class LinkAccounts:
-    delivered: int = 0
-    dropped: Counter[Drop] = field(default_factory=Counter)
-    last_heard_step: int | None = None
-    """The step in which the latest delivery arrived."""
-
-
-class LinkCounters:
-    """Pairs that have never been in range take no room: their drops follow by subtraction."""
-
-    def __init__(self) -> None:
-        self._senders: dict[int, _SenderAccounts] = defaultdict(_SenderAccounts)
-
-    def refuse(self, sender: int, reason: Drop, frames: int) -> None:
-        """Frames that never reach the air."""
-        self._senders[sender].refused[reason] += frames
-
-    def radiate(self, sender: int, links: list[Link]) -> None:
-        accounts = self._senders[sender]
-        accounts.frames += 1
-        in_range = accounts.in_range
-        for link in links:
-            in_range[link.listener] += 1
-
-    def drop(self, sender: int, listener: int, reason: Drop) -> None:
-        self._senders[sender].links[listener].dropped[reason] += 1
-
-    def deliver(self, sender: int, listeners: list[int], step: int) -> None:
-        links = self._senders[sender].links
-        for listener in listeners:
-            link = links[listener]
-            link.delivered += 1
-            link.last_heard_step = step
-
-    def of(self, sender: int, listener: int) -> LinkAccounts:
-        """Frames that are still queued or in the air are left out."""
-        accounts = self._senders.get(sender) or _SenderAccounts()
-        link = accounts.links.get(listener, LinkAccounts())
-        unreached = accounts.frames - accounts.in_range.get(listener, 0)
-        dropped = link.dropped + accounts.refused + Counter({Drop.OUT_OF_RANGE: unreached})
-        return LinkAccounts(link.delivered, dropped, link.last_heard_step)
-
-
-class _SenderAccounts:
-    def __init__(self) -> None:
-        self.frames = 0  # put on the air
-        self.refused: Counter[Drop] = Counter()
-        self.in_range: dict[int, int] = defaultdict(int)
-        self.links: dict[int, LinkAccounts] = defaultdict(LinkAccounts)
-
-
-# MERGED:
-# The air: who hears which frame, and when. Frames are opaque bytes here.
-#
-# A frame waits its turn in its sender's radio, goes out over the links of the step in which that
-# turn
-# comes, and then takes its chances on each. All of that is reckoned from when it was sent, and not
-# from when the host got round to it, so a slow host makes frames late and never loses them.
+    def pop(self) -> TransmittedFrame:
+        _, sent = self._waiting.popleft()
+        self._waiting_bytes -= len(sent.frame.data)
+        return sent
 
 
 class Medium:
-    def __init__(self, sky: Topology, seed: int) -> None:
-        self.accounts, self.sky = RadioCounters(), sky
-        self.ledger: LinkCounters | None = None
-        """Set by whoever will be asked about single links."""
-        self.on_delivery: Callable[[Delivery], None] | None = None
-        self.hand_over: Callable[[Arrival], dict[int, Drop]] | None = None
-        """For a shell that learns at once which listeners have not taken a frame, and why."""
-        self.airborne_bytes = 0
-        self._impairments, self._step_ns = sky.impairments, sky.step_ns
-        self._rng = KeyedRng(seed, RandomStream.RADIO)
-        self._others, self._largest_bytes = len(sky.nodes) - 1, sky.radio.largest_frame_bytes
-        modem = sky.radio.modem
-        self._queues = {node: Queue(modem) for node in sky.nodes} if modem else None
-        self._busy: dict[int, Queue] = {}
+    """The medium holds the frames that are queued or in transit, and counts what happens to all."""
+
+    def __init__(
+        self, topology: Topology, counters: RadioCounters | None = None, count_links: bool = False
+    ) -> None:
+        """A resumed run continues its `counters`. Counting for each link too takes extra time."""
+        self.topology = topology
+        self.counters = counters or RadioCounters()
+        self.link_counters = LinkCounters() if count_links else None
+        self.in_transit_bytes = 0
+        self._impairments = topology.impairments
+        self._step_ns = topology.step_ns
+        self._rng = KeyedRng(topology.seed, RandomStream.RADIO)
+        self._other_nodes = len(topology.nodes) - 1
+        self._largest_bytes = topology.radio.largest_frame_bytes
+        modem = topology.radio.modem
+        self._queues = {node: _TransmitQueue(modem) for node in topology.nodes} if modem else None
+        self._busy_queues: dict[int, _TransmitQueue] = {}
         self._was_lost: dict[tuple[int, int], bool] = {}
         self._dead_until_ns: dict[int, float] = {}
-        self._in_flight: list[Arrival] = []
+        self._in_transit: list[Arrival] = []  # This is a heap.
+        self._subscribers: list[Callable[[Arrival], None]] = []
 
     @property
     def next_due_ns(self) -> int | None:
-        """When `waves` next has something to do."""
-        turns = (queue.next_turn_ns for queue in self._busy.values())
-        return min((*turns, *(first.due_ns for first in self._in_flight[:1])), default=None)
+        """The next time at which a frame leaves a queue or arrives, or None if there is none."""
+        times = [queue.next_turn_ns for queue in self._busy_queues.values()]
+        if self._in_transit:
+            times.append(self._in_transit[0].due_ns)
+        return min(times, default=None)
 
-    def transmit(self, sender: int, parcel: TransmittedFrame, sent_ns: int | None = None) -> None:
-        """Give a frame to its sender's radio: by default, at the opening of its step."""
-        sent_ns = (parcel.step - 1) * self._step_ns if sent_ns is None else sent_ns
-        if len(parcel.frame.data) > self._largest_bytes:
-            self.refuse(sender, Drop.TOO_LARGE)
+    def subscribe(self, on_arrival: Callable[[Arrival], None]) -> None:
+        """Pass every later arrival to a callback too, as a packet capture needs."""
+        self._subscribers.append(on_arrival)
+
+    def transmit(self, sender: int, sent: TransmittedFrame, sent_ns: int | None = None) -> None:
+        """Give a frame to its sender's radio, by default at the opening of the frame's step."""
+        sent_ns = (sent.step - 1) * self._step_ns if sent_ns is None else sent_ns
+        if len(sent.frame.data) > self._largest_bytes:
+            self.drop_unsent(sender, Drop.TOO_LARGE)
         elif self._queues is None:
-            self._radiate(sender, parcel, self._links(sender, sent_ns), sent_ns)
+            self._broadcast(sender, sent, self._links(sender, sent_ns), sent_ns)
         else:
-            self._take_turns(sender, queue := self._queues[sender], sent_ns)
-            if queue.admit(parcel, sent_ns):
-                self._busy[sender] = queue
+            queue = self._queues[sender]
+            self._drain(sender, queue, sent_ns)
+            if queue.push(sent, sent_ns):
+                self._busy_queues[sender] = queue
             else:
-                self.refuse(sender, Drop.QUEUE_FULL)
+                self.drop_unsent(sender, Drop.QUEUE_FULL)
 
-    def refuse(self, sender: int, reason: Drop, frames: int = 1) -> None:
-        """Count frames that never reach the air."""
-        self.accounts.write_off(reason, frames * self._others)
-        if self.ledger:
-            self.ledger.refuse(sender, reason, frames)
+    def drop_unsent(self, sender: int, reason: Drop, frames: int = 1) -> None:
+        """Count frames that never leave their sender."""
+        self.counters.count_dropped(reason, frames * self._other_nodes)
+        if self.link_counters:
+            self.link_counters.count_unsent(sender, reason, frames)
 
-    def waves(self, before_ns: int) -> Iterator[Arrival]:
-        """What is due before that time since the start, earliest first, at those who take it."""
-        for sender, queue in list(self._busy.items()):
-            self._take_turns(sender, queue, before_ns)
-        while self._in_flight and self._in_flight[0].due_ns < before_ns:
-            wave = heapq.heappop(self._in_flight)
-            self.airborne_bytes -= wave.memory_bytes
-            step = wave.due_ns // self._step_ns + 1
-            if self._dead_until_ns or not self.sky.timeline.is_calm:
-                wave = self._without(wave, self._dead_among(wave, step))
-            if self.hand_over:
-                wave = self._without(wave, self.hand_over(wave))
-            if wave.listeners:
-                self._count_delivered(wave, step)
-                yield wave
+    def arrivals(self, before_ns: int, send: Send | None = None) -> Iterator[Arrival]:
+        """Yield what is due before that time, earliest first, and count it as delivered.
 
-    def waves_in(self, step: int) -> Iterator[Arrival]:
-        """What arrives in time for a step's update."""
-        return self.waves(step * self._step_ns)
+        Listeners that are dead are left out, and so are those that `send` fails to reach.
+        """
+        for sender, queue in list(self._busy_queues.items()):
+            self._drain(sender, queue, before_ns)
+        while self._in_transit and self._in_transit[0].due_ns < before_ns:
+            arrival = heapq.heappop(self._in_transit)
+            self.in_transit_bytes -= arrival.memory_bytes
+            step = arrival.due_ns // self._step_ns + 1
+            if self._dead_until_ns or self.topology.timeline.has_link_events:
+                arrival = self._without(arrival, self._dead_listeners(arrival, step))
+            if send:
+                arrival = self._without(arrival, send(arrival))
+            if arrival.listeners:
+                self.counters.delivered += len(arrival.listeners)
+                if self.link_counters:
+                    self.link_counters.count_delivered(arrival.sender, arrival.listeners, step)
+                for subscriber in self._subscribers:
+                    subscriber(arrival)
+                yield arrival
 
-    def arrivals(self, before_ns: int) -> Iterator[Delivery]:
-        """As `waves`, listener by listener."""
-        return (delivery for wave in self.waves(before_ns) for delivery in wave.deliveries())
-
-    def arrivals_in(self, step: int) -> Iterator[Delivery]:
+    def arrivals_in(self, step: int) -> Iterator[Arrival]:
+        """Yield what arrives in time for a step's update."""
         return self.arrivals(step * self._step_ns)
 
     def mark_dead(self, node: int) -> None:
@@ -231,130 +172,128 @@ class Medium:
         else:
             self._dead_until_ns.pop(node, None)
 
-    def balance(self) -> RadioCounters:
-        """The accounts as they would stand if the mission ended now."""
-        accounts = replace(self.accounts)
-        accounts.dropped[Drop.IN_FLIGHT] += sum(len(wave.listeners) for wave in self._in_flight)
-        accounts.write_off(Drop.IN_FLIGHT, self._others * sum(map(len, self._busy.values())))
-        return accounts
+    def snapshot(self) -> RadioCounters:
+        """Return a copy of the counters as they would be if the run ended now."""
+        counters = replace(self.counters)
+        counters.dropped[Drop.IN_FLIGHT] += sum(len(each.listeners) for each in self._in_transit)
+        queued = sum(map(len, self._busy_queues.values()))
+        counters.count_dropped(Drop.IN_FLIGHT, queued * self._other_nodes)
+        return counters
 
     def close(self) -> RadioCounters:
-        """End the mission, dropping what is still queued or in the air."""
-        self.accounts = self.balance()
-        self._in_flight.clear()
-        self._busy.clear()
-        return self.accounts
+        """Drop what is still queued or in transit, and return the final counters."""
+        self.counters = self.snapshot()
+        self._in_transit.clear()
+        self._busy_queues.clear()
+        return self.counters
 
     def _links(self, sender: int, at_ns: int) -> list[Link]:
-        return self.sky.links(sender, at_ns // self._step_ns + 1)
+        return self.topology.links(sender, at_ns // self._step_ns + 1)
 
-    def _take_turns(self, sender: int, queue: Queue, before_ns: int) -> None:
+    def _drain(self, sender: int, queue: _TransmitQueue, before_ns: int) -> None:
+        """Broadcast the queued frames whose turn comes before that time."""
         while queue and (turn_ns := queue.next_turn_ns) < before_ns:
-            parcel, links = queue.take(), self._links(sender, turn_ns)
+            sent = queue.pop()
+            links = self._links(sender, turn_ns)
             neighbours = sum(link.barrier is None for link in links)
-            end_ns = queue.radio.send(len(parcel.frame.data), turn_ns, neighbours)
-            self._radiate(sender, parcel, links, end_ns)
+            end_ns = queue.radio.send(len(sent.frame.data), turn_ns, neighbours)
+            self._broadcast(sender, sent, links, end_ns)
         if not queue:
-            self._busy.pop(sender, None)
+            self._busy_queues.pop(sender, None)
 
-    def _radiate(
-        self, sender: int, parcel: TransmittedFrame, links: list[Link], end_ns: int
+    def _broadcast(
+        self, sender: int, sent: TransmittedFrame, links: list[Link], end_ns: int
     ) -> None:
-        self.accounts.write_off(Drop.OUT_OF_RANGE, self._others - len(links))
-        self.accounts.offered += len(links)
-        if self.ledger:
-            self.ledger.radiate(sender, links)
-        if self._impairments.is_flawless and parcel.frame.listener is None:
-            links = self._launch_together(sender, parcel, links, end_ns)
+        """Offer a frame to every other node. Its last bit leaves the sender at `end_ns`."""
+        self.counters.count_dropped(Drop.OUT_OF_RANGE, self._other_nodes - len(links))
+        self.counters.offered += len(links)
+        if self.link_counters:
+            self.link_counters.count_broadcast(sender, links)
+        if self._impairments.is_deterministic and sent.frame.listener is None:
+            links = self._send_on_perfect_links(sender, sent, links, end_ns)
         for link in links:
-            self._try(sender, parcel, link, end_ns)
+            self._send_on_link(sender, sent, link, end_ns)
 
-    def _launch_together(
-        self, sender: int, parcel: TransmittedFrame, links: list[Link], end_ns: int
+    def _send_on_perfect_links(
+        self, sender: int, sent: TransmittedFrame, links: list[Link], end_ns: int
     ) -> list[Link]:
-        """One wave serves all the links that leave nothing to chance. Gives the others."""
-        flawed = [link for link in links if link.barrier or link.loss or link.delay_ms]
+        """Schedule one arrival for all the links that need no draw, and return the other links."""
+        imperfect = [link for link in links if link.barrier or link.loss or link.delay_ms]
         listeners = [link.listener for link in links]
-        if flawed:
-            listeners = list(set(listeners) - {link.listener for link in flawed})
+        if imperfect:
+            listeners = list(set(listeners) - {link.listener for link in imperfect})
         if listeners:
             listeners.sort()
-            due_ns, data = end_ns + round(self._impairments.delay_ms * 1e6), parcel.frame.data
-            self._launch(Arrival(due_ns, parcel.step, sender, parcel.serial, listeners, 0, data))
-        return flawed
+            due_ns = end_ns + round(self._impairments.delay_ms * 1e6)
+            data = sent.frame.data
+            self._schedule(Arrival(due_ns, sent.step, sender, sent.serial, listeners, 0, data))
+        return imperfect
 
-    def _try(self, sender: int, parcel: TransmittedFrame, link: Link, end_ns: int) -> None:
-        if link.barrier or parcel.frame.listener not in (None, link.listener):
+    def _send_on_link(self, sender: int, sent: TransmittedFrame, link: Link, end_ns: int) -> None:
+        if link.barrier or sent.frame.listener not in (None, link.listener):
             self._drop(sender, link.listener, link.barrier or Drop.NOT_ADDRESSED)
             return
-        # Each link has its own draws, so no setting, range included, disturbs another's draws.
-        key = sender, parcel.step, parcel.serial, link.listener
+        # Each link has its own draws, so no setting, range included, disturbs another link's.
+        key = (sender, sent.step, sent.serial, link.listener)
         draws = self._rng.uniforms(*key, 0)
-        self._offer(sender, parcel, link, end_ns, 0, draws)
+        self._send_copy(sender, sent, link, end_ns, 0, draws)
         if draws[-1] < self._impairments.duplicate:
-            self.accounts.offered += 1
-            self.accounts.duplicated += 1
-            self._offer(sender, parcel, link, end_ns, 1, self._rng.uniforms(*key, 1))
+            self.counters.offered += 1
+            self.counters.duplicated += 1
+            self._send_copy(sender, sent, link, end_ns, 1, self._rng.uniforms(*key, 1))
 
-    def _offer(
+    def _send_copy(
         self,
         sender: int,
-        parcel: TransmittedFrame,
+        sent: TransmittedFrame,
         link: Link,
         end_ns: int,
         copy: int,
         draws: list[float],
     ) -> None:
         loss, corruption, bit, jitter, *_ = draws
-        radio, data, pair = self._impairments, parcel.frame.data, (sender, link.listener)
+        radio = self._impairments
+        pair = (sender, link.listener)
         is_lost = loss < radio.chance_of_loss(link.loss, self._was_lost.get(pair))
         if radio.burst_frames:
             self._was_lost[pair] = is_lost
         if is_lost:
             self._drop(*pair, Drop.LOSS)
             return
+        data = sent.frame.data
         if corruption < radio.corrupt and data:
-            self.accounts.corrupted += 1
-            data = _flip(data, int(bit * 8 * len(data)))
+            self.counters.corrupted += 1
+            data = _flip_bit(data, int(bit * 8 * len(data)))
         due_ns = end_ns + round((radio.delay_ms + link.delay_ms + jitter * radio.jitter_ms) * 1e6)
-        self._launch(
-            Arrival(due_ns, parcel.step, sender, parcel.serial, [link.listener], copy, data)
-        )
+        self._schedule(Arrival(due_ns, sent.step, sender, sent.serial, [link.listener], copy, data))
 
-    def _launch(self, wave: Arrival) -> None:
-        self.airborne_bytes += wave.memory_bytes
-        heapq.heappush(self._in_flight, wave)
+    def _schedule(self, arrival: Arrival) -> None:
+        self.in_transit_bytes += arrival.memory_bytes
+        heapq.heappush(self._in_transit, arrival)
 
-    def _dead_among(self, wave: Arrival, step: int) -> dict[int, Drop]:
+    def _dead_listeners(self, arrival: Arrival, step: int) -> dict[int, Drop]:
         return {
             listener: Drop.DEAD_NODE
-            for listener in wave.listeners
-            if wave.due_ns < self._dead_until_ns.get(listener, 0)
-            or self.sky.timeline.is_off(listener, step)
+            for listener in arrival.listeners
+            if arrival.due_ns < self._dead_until_ns.get(listener, 0)
+            or self.topology.timeline.is_off(listener, step)
         }
 
-    def _without(self, wave: Arrival, missed: dict[int, Drop]) -> Arrival:
+    def _without(self, arrival: Arrival, missed: Mapping[int, Drop]) -> Arrival:
+        """Count a drop for each listener that missed the frame, and return the rest."""
         if not missed:
-            return wave
+            return arrival
         for listener, reason in missed.items():
-            self._drop(wave.sender, listener, reason)
-        return wave._replace(listeners=[each for each in wave.listeners if each not in missed])
-
-    def _count_delivered(self, wave: Arrival, step: int) -> None:
-        self.accounts.delivered += len(wave.listeners)
-        if self.ledger:
-            self.ledger.deliver(wave.sender, wave.listeners, step)
-        if self.on_delivery:
-            for delivery in wave.deliveries():
-                self.on_delivery(delivery)
+            self._drop(arrival.sender, listener, reason)
+        return arrival._replace(listeners=[n for n in arrival.listeners if n not in missed])
 
     def _drop(self, sender: int, listener: int, reason: Drop) -> None:
-        self.accounts.dropped[reason] += 1
-        if self.ledger:
-            self.ledger.drop(sender, listener, reason)
+        self.counters.dropped[reason] += 1
+        if self.link_counters:
+            self.link_counters.count_dropped(sender, listener, reason)
 
 
-def _flip(data: bytes, bit: int) -> bytes:
+def _flip_bit(data: bytes, bit: int) -> bytes:
     damaged = bytearray(data)
     damaged[bit // 8] ^= 1 << bit % 8
     return bytes(damaged)

@@ -38,7 +38,7 @@ class Impairments(ConfigSection, frozen=True, kw_only=True):
     jitter_ms: Milliseconds = 0.0
 
     @property
-    def is_flawless(self) -> bool:
+    def is_deterministic(self) -> bool:
         """Whether it leaves nothing to chance."""
         return not (
             self.loss or self.burst_frames or self.duplicate or self.corrupt or self.jitter_ms
@@ -280,6 +280,7 @@ class Topology:
         self._heights = heights
         self.radio, self.reaches, self.positions, self.step_ns = radio, reaches, positions, step_ns
         self.impairments = impairments
+        self.seed = seed
         self.timeline, self.cell_metres = timeline or Timeline(), cell_metres
         self.nodes = list(reaches)
         self._rows = {node: row for row, node in enumerate(reaches)}
@@ -298,7 +299,7 @@ class Topology:
         nodes, known = self._surveys(step, self.timeline.revision)
         if sender not in known:
             links = self._propagation.links(sender, step, nodes)
-            if not self.timeline.is_calm:
+            if self.timeline.has_link_events:
                 links = [self._amid_events(sender, link, step, nodes.points) for link in links]
             if sender in self._own_radios:
                 links = [self._past_own_radio(link) for link in links]

@@ -135,7 +135,7 @@ def mean_neighbours(scenario: Scenario) -> tuple[float, float, float]:
 def _company(scenario: Scenario, world: World, row: int, step: int) -> tuple[float, float, float]:
     """Those who hear it stand for those whom it hears: over the team, the sums are the same."""
     agent, points, seen = scenario.mission.ids[row], world.positions(step), 0.0
-    links = world.sky.links(agent, step)
+    links = world.topology.links(agent, step)
     losses = (
         scenario.truth.radio.chance_of_loss(link.loss, None) for link in links if not link.barrier
     )

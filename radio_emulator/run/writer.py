@@ -12,7 +12,7 @@ from agentd.common.errors import InputError, SkyjuryError
 from agentd.common.files import open_regular, write_file
 from agentd.common.outputs import Authorship, Outputs, Warn
 from radio_emulator.radio.counters import Counters
-from radio_emulator.radio.medium import Delivery, Medium
+from radio_emulator.radio.medium import Arrival, Medium
 from radio_emulator.radio.propagation import Topology
 from radio_emulator.run.directory import RunDirectory
 from radio_emulator.run.formats import UNDECODABLE, LiveRecord, Record, StepSink, Thinning
@@ -61,18 +61,19 @@ def capturing(
 
         def end_step(step: int) -> None:
             if counters_file and is_kept(step):
-                counters_file.write(msgspec.json.encode(medium.balance().counters(step)) + b"\n")
+                counters_file.write(msgspec.json.encode(medium.snapshot().counters(step)) + b"\n")
             if links_file and step and is_kept(step):
-                links_file.write("".join(_link_rows(medium.sky, step)).encode())
+                links_file.write("".join(_link_rows(medium.topology, step)).encode())
             for file in filter(None, files):
                 file.flush()
 
-        def on_delivery(delivery: Delivery) -> None:
-            if pcap_file and is_kept(delivery.step):
-                pcap_file.write(_pcap_record(delivery))
+        def on_arrival(arrival: Arrival) -> None:
+            if pcap_file and is_kept(arrival.step):
+                for listener in arrival.listeners:
+                    pcap_file.write(_pcap_record(arrival, listener))
 
         if pcap_file:
-            medium.on_delivery = on_delivery
+            medium.subscribe(on_arrival)
         yield end_step
 
 
@@ -134,27 +135,33 @@ class _Capture:
             raise SkyjuryError(f"cannot write {self._path}: {error.strerror}") from None
 
 
-def _pcap_record(delivery: Delivery) -> bytes:
+def _pcap_record(arrival: Arrival, listener: int) -> bytes:
     """A UDP datagram from 10.0.0.0 plus the sender's id, timed from the start of the run."""
-    udp = struct.pack(">4H", UDP_PORT, UDP_PORT, 8 + len(delivery.data), 0) + delivery.data
-    addresses = (_FIRST_ADDRESS + node for node in (delivery.sender, delivery.listener))
+    udp = struct.pack(">4H", UDP_PORT, UDP_PORT, 8 + len(arrival.data), 0) + arrival.data
+    addresses = (_FIRST_ADDRESS + node for node in (arrival.sender, listener))
     ip = bytearray(struct.pack(">BBHIBBHII", 0x45, 0, 20 + len(udp), 0, 64, 17, 0, *addresses))
     ip[10:12] = (-int.from_bytes(ip) % 0xFFFF).to_bytes(2)  # the ones' complement checksum
-    seconds, nanoseconds = divmod(delivery.due_ns, 10**9)
+    seconds, nanoseconds = divmod(arrival.due_ns, 10**9)
     size = len(ip) + len(udp)
     return struct.pack("<4I", seconds % 2**32, nanoseconds, size, size) + ip + udp
 
 
-def _link_rows(sky: Topology, step: int) -> Iterator[str]:
-    places = sky.places(step)
-    for sender, link in sky.all_links(step):
-        metres = math.dist(places[sender], places[link.listener]) * sky.cell_metres
+def _link_rows(topology: Topology, step: int) -> Iterator[str]:
+    places = topology.places(step)
+    for sender, link in topology.all_links(step):
+        metres = math.dist(places[sender], places[link.listener]) * topology.cell_metres
         cells = (
-            *(step, (step - 1) * sky.step_ns / 1e9, sender, link.listener, link.barrier or "open"),
+            *(
+                step,
+                (step - 1) * topology.step_ns / 1e9,
+                sender,
+                link.listener,
+                link.barrier or "open",
+            ),
             "" if math.isnan(metres) else round(metres, 3),
             "" if link.received_dbm is None else round(link.received_dbm, 2),
-            round(sky.impairments.chance_of_loss(link.loss, None), 9),
-            sky.impairments.delay_ms + link.delay_ms,
+            round(topology.impairments.chance_of_loss(link.loss, None), 9),
+            topology.impairments.delay_ms + link.delay_ms,
         )
         yield ",".join(map(str, cells)) + "\n"
 
@@ -275,7 +282,7 @@ class RunWriter:
         if self._sieve.thins:
             latest = LiveSnapshot(
                 glimpses=list(map(LiveRecord.of, records)),
-                counters=medium.balance().counters(records[0].step),
+                counters=medium.snapshot().counters(records[0].step),
                 bookmark=recorder.bookmark(),
                 trace_records=self._trace_records,
                 trace_bytes=self._run.trace.stat().st_size,

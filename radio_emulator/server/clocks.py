@@ -37,9 +37,10 @@ class LockstepSession(Session):
             await self._kill_and_admit(step)
             await self._with_each_daemon(step, partial(self._open_step, step))
             arrivals: dict[int, list[ReceivedFrame]] = defaultdict(list)
-            for delivery in self.medium.arrivals_in(step):
-                frame = ReceivedFrame(Frame(delivery.data), step, delivery.sender)
-                arrivals[delivery.listener].append(frame)
+            for arrival in self.medium.arrivals_in(step):
+                frame = ReceivedFrame(Frame(arrival.data), step, arrival.sender)
+                for listener in arrival.listeners:
+                    arrivals[listener].append(frame)
             await self._with_each_daemon(step, partial(self._close_step, step, arrivals))
 
     def _heartbeat(self) -> Heartbeat:
@@ -182,7 +183,7 @@ class RealTimeSession(Session):
 
     async def _take_reports(self, seat: DaemonConnection) -> None:
         seat.session.on_frame = partial(self._on_frame, seat)
-        self.world.sky.set_own_radio(seat.agent, seat.has_own_radio)
+        self.world.topology.set_own_radio(seat.agent, seat.has_own_radio)
         while seat.reported_step < seat.last_step:
             self.record(seat, await self._next_report(seat))
         if seat.last_step < self.scenario.spec.steps:
@@ -261,13 +262,13 @@ class RealTimeSession(Session):
         for seat in self.seats.values():
             self.send_sensing(seat, step)
 
-    def _deliver(self, wave: Arrival) -> None:
+    def _deliver(self, arrival: Arrival) -> None:
         # A frame due just before a step closes may fairly fall into the next.
-        deadline = int(wave.due_ns / self.clock.step_ns + LATE_AFTER_STEPS) + 1
+        deadline = int(arrival.due_ns / self.clock.step_ns + LATE_AFTER_STEPS) + 1
         deadline = deadline if deadline <= self.scenario.spec.steps else 0
-        frame = ReceivedFrame(Frame(wave.data), deadline, wave.sender)
-        message_id = MessageId(wave.sender, wave.step)
-        for listener in wave.listeners:
+        frame = ReceivedFrame(Frame(arrival.data), deadline, arrival.sender)
+        message_id = MessageId(arrival.sender, arrival.step)
+        for listener in arrival.listeners:
             seat = self.seats[listener]
             seat.due += deadline > 0
             seat.session.send(frame, message_id)

@@ -23,7 +23,7 @@ from agentd.testbed.messages import PauseState
 from agentd.transport.link import Address
 from radio_emulator.events import MOST_ADDED_EVENTS, Event, FixEvent, PowerEvent
 from radio_emulator.operator import Operator
-from radio_emulator.radio.medium import LinkCounters, Medium
+from radio_emulator.radio.medium import Medium
 from radio_emulator.run.claim import Claimant
 from radio_emulator.run.directory import AgentLogs, RunDirectory, log_writer
 from radio_emulator.run.disk_space import Estimate, Hints, check_disk_space
@@ -125,8 +125,8 @@ class _Emulation:
         self._earlier = earlier = self._unfinished_run()
         self._control = config.control or ControlConfig()
         self._world = World(scenario)
-        self._medium = Medium(self._world.sky, scenario.truth.seed)
-        self._medium.ledger = LinkCounters()
+        counters = earlier.accounts if earlier else None
+        self._medium = Medium(self._world.topology, counters, count_links=True)
         self._live_events = list(earlier.events if earlier else ())
         self._events_sent = sum(not isinstance(event, FixEvent) for event in self._live_events)
         for event in self._live_events:

@@ -27,7 +27,7 @@ from agentd.testbed.messages import PauseState, TransmittedFrame
 from agentd.transport.link import Address
 from radio_emulator.events import Timeline
 from radio_emulator.radio.counters import Counters, Drop
-from radio_emulator.radio.medium import Arrival, LinkCounters, Medium
+from radio_emulator.radio.medium import Arrival, Medium
 from radio_emulator.radio.propagation import Impairments, Topology
 from radio_emulator.run.writer import capturing, make_way
 from radio_emulator.scenario_file import extract
@@ -204,9 +204,9 @@ STEPS_KEPT = 10_000
 
 class NetworkView(StateView):
     def __init__(self, network: Network, medium: Medium, ports: Mapping[int, Port]) -> None:
-        super().__init__(medium.sky, medium)
+        super().__init__(medium.topology, medium)
         self._network, self._ports = network, ports
-        self._history: deque[Counters] = deque([medium.balance().counters(0)], maxlen=STEPS_KEPT)
+        self._history: deque[Counters] = deque([medium.snapshot().counters(0)], maxlen=STEPS_KEPT)
         self._attached: dict[int, int] = {}  # the step from which each has had a program
         self._deaf_since: dict[int, int] = {}
 
@@ -241,7 +241,7 @@ class NetworkView(StateView):
         return self._history[step - self._history[0].step]
 
     def absent_at(self, step: int) -> set[int]:
-        timeline, since = self.sky.timeline, self._attached
+        timeline, since = self.topology.timeline, self._attached
         return {
             node
             for node in self._ports
@@ -267,7 +267,7 @@ async def emulate_network(network: Network, home: Path, announce: Callable[..., 
     """Until its last step, or until cancelled. `announce` gets the addresses, and the totals."""
     medium = medium_of(network, home)
     pace = PauseState(hold_step=0 if network.control.paused else None)
-    helm = RunControl(medium.sky.timeline, network.check_event, network.steps, pace)
+    helm = RunControl(medium.topology.timeline, network.check_event, network.steps, pace)
     pcap, links = (name and home / name for name in (network.pcap, network.links_csv))
     sources = {
         n.id: AutopilotSource.parse(n.autopilot).resolved_in(home)
@@ -297,7 +297,7 @@ def medium_of(network: Network, home: Path) -> Medium:
     radio = extract(RadioSpec, network.radio)
     world, timeline = network.world, Timeline(network.events)
     terrain = Terrain(world.obstacles)
-    sky = Topology(
+    topology = Topology(
         radio,
         extract(Impairments, network.radio),
         {n.id: radio.coverage(n.radio_range, terrain, world.cell_metres) for n in network.nodes},
@@ -307,9 +307,7 @@ def medium_of(network: Network, home: Path) -> Medium:
         cell_metres=world.cell_metres,
         seed=network.seed,
     )
-    medium = Medium(sky, network.seed)
-    medium.ledger = LinkCounters()
-    return medium
+    return Medium(topology, count_links=True)
 
 
 @contextmanager
@@ -328,9 +326,8 @@ class _UdpEmulator:
         self, medium: Medium, ports: dict[int, Port], helm: RunControl, scene: NetworkView
     ) -> None:
         self._medium, self._ports, self._scene = medium, ports, scene
-        self._clock = MissionClock(time.time_ns(), medium.sky.step_ns)
-        self._relay = Relay(medium, self._clock, self._note_lateness)
-        medium.hand_over = self._hand_over
+        self._clock = MissionClock(time.time_ns(), medium.topology.step_ns)
+        self._relay = Relay(medium, self._clock, self._note_lateness, self._hand_over)
         self._sent: Counter[int] = Counter()
         self._latest_ns: Counter[int] = Counter()  # when each node last sent
         self._held: list[tuple[int, bytes]] = []
@@ -353,11 +350,11 @@ class _UdpEmulator:
             async with background_tasks(self._relay.run()):
                 for step in itertools.islice(itertools.count(1), steps):
                     for fix in trackers.fixes(step):
-                        medium.sky.timeline.add(fix)
+                        medium.topology.timeline.add(fix)
                     await self._clock.until(step)
                     self._relay.flush()
-                    scene.note(medium.balance().counters(step))
-                    medium.sky.timeline.forget_moves_before(scene.steps[0])
+                    scene.note(medium.snapshot().counters(step))
+                    medium.topology.timeline.forget_moves_before(scene.steps[0])
                     end_step(step)
 
     def _read(self, port: Port) -> None:
@@ -367,7 +364,7 @@ class _UdpEmulator:
             if data:  # an empty datagram only says where a program is
                 self._take(port.node, data, arrived_ns)
         if lost := (port.overflowed - overflowed) % 2**32:
-            self._medium.refuse(port.node, Drop.HOST_LOSS, lost)
+            self._medium.drop_unsent(port.node, Drop.HOST_LOSS, lost)
         self._relay.wake()
 
     def _note_program(self, port: Port) -> None:
@@ -377,8 +374,8 @@ class _UdpEmulator:
             self._scene.note_program(port.node)
 
     def _take(self, node: int, data: bytes, arrived_ns: int) -> None:
-        if self._medium.airborne_bytes + self._held_bytes > _MOST_HELD_BYTES:
-            self._medium.refuse(node, Drop.HOST_LOSS)
+        if self._medium.in_transit_bytes + self._held_bytes > _MOST_HELD_BYTES:
+            self._medium.drop_unsent(node, Drop.HOST_LOSS)
         elif self._clock.held_ns:
             self._held.append((node, data))
             self._held_bytes += _BOOKKEEPING_BYTES + len(data)
@@ -403,10 +400,10 @@ class _UdpEmulator:
             self._held, self._held_bytes = [], 0
         self._relay.wake()
 
-    def _hand_over(self, wave: Arrival) -> dict[int, Drop]:
-        ports, data = self._ports, wave.data
-        return {node: reason for node in wave.listeners if (reason := ports[node].send(data))}
+    def _hand_over(self, arrival: Arrival) -> dict[int, Drop]:
+        ports, data = self._ports, arrival.data
+        return {node: reason for node in arrival.listeners if (reason := ports[node].send(data))}
 
-    def _note_lateness(self, wave: Arrival) -> None:
-        if self._clock.now_ns - wave.due_ns > LATE_AFTER_STEPS * self._clock.step_ns:
-            self._medium.accounts.late += len(wave.listeners)
+    def _note_lateness(self, arrival: Arrival) -> None:
+        if self._clock.now_ns - arrival.due_ns > LATE_AFTER_STEPS * self._clock.step_ns:
+            self._medium.counters.late += len(arrival.listeners)

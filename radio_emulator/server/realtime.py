@@ -16,7 +16,7 @@ from agentd.mission.coverage import MAX_COORDINATE
 from agentd.mission.spec import MissionSpec
 from agentd.testbed.clock import MissionClock
 from radio_emulator.events import FixEvent
-from radio_emulator.radio.medium import Arrival, Medium
+from radio_emulator.radio.medium import Arrival, Medium, Send
 
 # MERGED:
 # Handing over the medium's frames in real time, each when it is due.
@@ -24,8 +24,13 @@ from radio_emulator.radio.medium import Arrival, Medium
 
 class Relay:
     def __init__(
-        self, medium: Medium, clock: MissionClock, deliver: Callable[[Arrival], None]
+        self,
+        medium: Medium,
+        clock: MissionClock,
+        deliver: Callable[[Arrival], None],
+        send: Send | None = None,
     ) -> None:
+        self._send = send
         self._medium, self._clock, self._deliver = medium, clock, deliver
         self._woken = asyncio.Event()
 
@@ -34,8 +39,8 @@ class Relay:
         self._woken.set()
 
     def flush(self) -> None:
-        for wave in self._medium.waves(self._clock.now_ns):
-            self._deliver(wave)
+        for arrival in self._medium.arrivals(self._clock.now_ns, self._send):
+            self._deliver(arrival)
 
     async def run(self) -> None:
         while True:

@@ -82,7 +82,7 @@ class Session(ABC):
         if self.CLOCK == "realtime":
             self.helm.follow(self.clock)
         if earlier:
-            self.medium.accounts, self.awaited = earlier.accounts, set(earlier.flying)
+            self.awaited = set(earlier.flying)
             for agent in self.scenario.mission.ids:
                 self.medium.mark_dead(agent)
                 if agent not in self.awaited:
@@ -255,7 +255,7 @@ class Session(ABC):
             flying=sorted({*self.seats, *self.awaited}),
             pids=self._pids,
             counts=self.recorder.counts,
-            accounts=self.medium.balance(),
+            accounts=self.medium.snapshot(),
             pace=self.helm.pace,
             events=self._ground.live_events,
         )

@@ -160,7 +160,7 @@ class _Api:
     def _why(self, request: web.Request) -> Json:
         listener, sender = pair = [_number(request, name) for name in ("listener", "sender")]
         for name, node in zip(("listener", "sender"), pair, strict=True):
-            if node not in self._scene.sky.reaches:
+            if node not in self._scene.topology.reaches:
                 raise ConfigError((name,), f"there is no node {node}")
         if listener == sender:
             raise ConfigError(("sender",), "a node never hears itself; name another")

@@ -33,9 +33,9 @@ Json = dict[str, Any]
 
 
 class StateView(ABC):
-    def __init__(self, sky: Topology, medium: Medium | None) -> None:
+    def __init__(self, topology: Topology, medium: Medium | None) -> None:
         """A replay has no medium."""
-        self.sky, self._medium = sky, medium
+        self.topology, self._medium = topology, medium
 
     @property
     @abstractmethod
@@ -54,8 +54,8 @@ class StateView(ABC):
         """The nodes that have no program running."""
 
     def state(self, step: int) -> Json:
-        sky, absent = self.sky, self.absent_at(step)
-        conditions = sky.timeline.conditions(step)
+        topology, absent = self.topology, self.absent_at(step)
+        conditions = topology.timeline.conditions(step)
         return {
             "step": step,
             "nodes": [
@@ -64,7 +64,9 @@ class StateView(ABC):
                     "position": None if math.isnan(x) else (x, y),
                     "up": node not in absent,
                 }
-                for node, (x, y) in zip(sky.nodes, sky.positions(step).tolist(), strict=True)
+                for node, (x, y) in zip(
+                    topology.nodes, topology.positions(step).tolist(), strict=True
+                )
             ],
             "links": self.links(step),
             "partition": conditions.partition and conditions.partition.groups,
@@ -76,26 +78,26 @@ class StateView(ABC):
         return [
             {"sender": sender, "listener": link.listener}
             | {key: value for key, value in asdict(link).items() if value}
-            for sender, link in self.sky.all_links(step)
+            for sender, link in self.topology.all_links(step)
         ]
 
     def counters(self) -> Counters | None:
         """As they stand now."""
         if self._medium is None:
             return self.counters_at(self.steps[-1])
-        return self._medium.balance().counters(self.steps[-1])
+        return self._medium.snapshot().counters(self.steps[-1])
 
     def events(self) -> list[Event]:
-        return self.sky.timeline.events
+        return self.topology.timeline.events
 
     def why(self, listener: int, sender: int, step: int) -> Json:
-        barrier, detail = self.sky.explain(sender, listener, step)
+        barrier, detail = self.topology.explain(sender, listener, step)
         absent = [node for node in (sender, listener) if node in self.absent_at(step)]
         if absent and not barrier:
             reason, detail = "dead_node", f"Node {absent[0]} has no program running. {detail}"
         else:
             reason = barrier.value if barrier else ""
-        ledger = self._medium and self._medium.ledger
+        ledger = self._medium and self._medium.link_counters
         return {
             "step": step,
             "listener": listener,
@@ -113,19 +115,19 @@ class StateView(ABC):
         size: tuple[int, int] | None,
         obstacles: Sequence[ObstacleSpec],
     ) -> Json:
-        sky, radio = self.sky, self.sky.radio
+        topology, radio = self.topology, self.topology.radio
         return {
             "name": name,
             "steps": steps,
-            "step_seconds": sky.step_ns / 1e9,
+            "step_seconds": topology.step_ns / 1e9,
             "size": size,
-            "cell_metres": sky.cell_metres,
+            "cell_metres": topology.cell_metres,
             "obstacles": [obstacle.corners for obstacle in obstacles],
             "propagation": radio.model,
             "preset": None if radio.preset == "none" else radio.preset,
             "nodes": [
                 {"id": node, "radio_range": reach.cells if radio.uses_distance else None}
-                for node, reach in sky.reaches.items()
+                for node, reach in topology.reaches.items()
             ],
         }
 
@@ -150,7 +152,7 @@ class TeamView(StateView):
         medium: Medium | None = None,
     ) -> None:
         """Of a step that was thinned out, beliefs and counters are the latest known before it."""
-        super().__init__(world.sky, medium)
+        super().__init__(world.topology, medium)
         self._scenario, self._mission = scenario, scenario.mission
         self._trace, self._air = StepIndex(run.trace, self._note_verdicts), StepIndex(run.air)
         self._run, self._sieve = run, StepFilter(every, scenario.spec.steps)

@@ -19,7 +19,7 @@ from radio_emulator.server.network import build_network
 from radio_emulator.server.plain_udp import medium_of
 from skyjury.simulator import simulate
 from skyjury.sweep.design import Axis
-from support.air import FOR_EVER, drops, send_at
+from support.air import FOR_EVER, deliveries, drops, send_at
 from support.fuzz import TOML
 from support.scenarios import BAD_RADIO, SHADOWS, UNEQUAL_TEAM, WALLS, WEATHER, bundled, outages
 from support.team import Team
@@ -122,11 +122,16 @@ def test_a_network_and_its_motion_are_refused_or_carry_frames(fuzz):
             Path("motion.csv").write_bytes(fuzz.given(mutator.damage(motion)))
             shutil.copy(NETWORK / "network.toml", FILE)
         if medium := fuzz.attempt(_medium, FILE, refusal=InputError):
-            for sender in medium.sky.nodes:
-                send_at(medium, range(0, 20 * medium.sky.step_ns, medium.sky.step_ns), 9, sender)
-            assert len([*medium.arrivals(FOR_EVER)]) + sum(drops(medium).values()) >= 20 * (
-                len(medium.sky.nodes) - 1
-            )
+            for sender in medium.topology.nodes:
+                send_at(
+                    medium,
+                    range(0, 20 * medium.topology.step_ns, medium.topology.step_ns),
+                    9,
+                    sender,
+                )
+            assert len(deliveries(medium.arrivals(FOR_EVER))) + sum(
+                drops(medium).values()
+            ) >= 20 * (len(medium.topology.nodes) - 1)
     fuzz.assert_reached("accepted", "refused")
 
 

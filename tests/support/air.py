@@ -1,5 +1,7 @@
 """The emulated radio medium over nodes that stand still, with no scenario around it."""
 
+from collections import namedtuple
+
 import numpy as np
 
 from agentd.common.schema import build
@@ -8,12 +10,14 @@ from agentd.mission.radio import RadioSpec
 from agentd.protocol.frames import Frame
 from agentd.testbed.messages import TransmittedFrame
 from radio_emulator.events import Timeline, parse_event
-from radio_emulator.radio.medium import LinkCounters, Medium
+from radio_emulator.radio.medium import Medium
 from radio_emulator.radio.propagation import Impairments, Topology
 from radio_emulator.scenario_file import RadioTable, extract
 
 SECOND, STEP_NS, FOR_EVER = 10**9, 10**8, 10**18
 BUDGET = {"frequency_mhz": 2400, "tx_dbm": 0, "sensitivity_dbm": -90, "exponent": 3}
+
+Delivery = namedtuple("Delivery", "due_ns step sender serial listener copy data")
 
 
 def medium_over(points, *, obstacles=(), events=(), seed=0, cell_metres=1.0, **radio):
@@ -22,7 +26,7 @@ def medium_over(points, *, obstacles=(), events=(), seed=0, cell_metres=1.0, **r
     radio = extract(RadioSpec, table)
     points = np.array(points, dtype=float)
     terrain = Terrain([ObstacleSpec(corners=corners) for corners in obstacles])
-    sky = Topology(
+    topology = Topology(
         radio,
         extract(Impairments, table),
         dict.fromkeys(range(len(points)), radio.coverage(None, terrain, cell_metres)),
@@ -32,9 +36,12 @@ def medium_over(points, *, obstacles=(), events=(), seed=0, cell_metres=1.0, **r
         cell_metres=cell_metres,
         seed=seed,
     )
-    medium = Medium(sky, seed)
-    medium.ledger = LinkCounters()
-    return medium
+    return Medium(topology, count_links=True)
+
+
+def deliveries(arrivals):
+    """Return one delivery for each listener of each arrival."""
+    return [Delivery(*each[:4], n, *each[5:]) for each in arrivals for n in each.listeners]
 
 
 def send_at(medium, times_ns, size=100, sender=0):
@@ -45,11 +52,11 @@ def send_at(medium, times_ns, size=100, sender=0):
 def listeners(medium, sender=0, step=1):
     """Send one frame, and return the nodes that receive it."""
     medium.transmit(sender, TransmittedFrame(Frame(b"hello"), step))
-    return sorted(delivery.listener for delivery in medium.arrivals(FOR_EVER))
+    return sorted(delivery.listener for delivery in deliveries(medium.arrivals(FOR_EVER)))
 
 
 def drops(medium):
     """Return the frames dropped for each reason, after checking that the counters add up."""
-    accounts = medium.balance()
-    assert accounts.offered == accounts.delivered + sum(accounts.dropped.values())
-    return accounts.counters(0).dropped
+    counters = medium.snapshot()
+    assert counters.offered == counters.delivered + sum(counters.dropped.values())
+    return counters.counters(0).dropped

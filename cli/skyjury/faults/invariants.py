@@ -18,7 +18,7 @@ from agentd.inference.verdicts import Verdict
 from agentd.mission.model import Mission
 from agentd.protocol.messages import Deviation
 from agentd.testbed.messages import TransmittedFrame
-from radio_emulator.radio.medium import Arrival, Medium
+from radio_emulator.radio.medium import Arrival, Medium, Send
 from radio_emulator.run.formats import Record
 from radio_emulator.scenario import Scenario
 from radio_emulator.world import World
@@ -58,7 +58,7 @@ _Message = tuple[int, int]  # its sender and its step
 
 class TappedMedium(Medium):
     def __init__(self, scenario: Scenario, world: World) -> None:
-        super().__init__(world.sky, scenario.truth.seed)
+        super().__init__(world.topology)
         ids = scenario.mission.ids
         self._keys_held = {agent: {agent, *scenario.accomplices_of(agent)} for agent in ids}
         self._genuine: dict[bytes, _Message] = {}  # heads sent by a holder of their sender's key
@@ -79,13 +79,13 @@ class TappedMedium(Medium):
             self._genuine[parcel.frame.data] = message
         super().transmit(sender, parcel, sent_ns)
 
-    def waves(self, before_ns: int) -> Iterator[Arrival]:
-        for wave in super().waves(before_ns):
-            self._frames["arrived"] += len(wave.listeners)
-            if message := self._genuine.get(wave.data):
-                for listener in wave.listeners:
+    def arrivals(self, before_ns: int, send: Send | None = None) -> Iterator[Arrival]:
+        for arrival in super().arrivals(before_ns, send):
+            self._frames["arrived"] += len(arrival.listeners)
+            if message := self._genuine.get(arrival.data):
+                for listener in arrival.listeners:
                     self._reached[listener].add(message)
-            yield wave
+            yield arrival
 
     def judge(self, records: list[Record]) -> Iterator[Violation]:
         """After each step."""
@@ -103,7 +103,7 @@ class TappedMedium(Medium):
         self._accepted[listener].add(message)
 
     def _judge_accounts(self) -> Iterator[Violation]:
-        accounts = self.balance()
+        accounts = self.snapshot()
         offers = self._frames["sent"] * (len(self._reached) - 1) + accounts.duplicated
         arrived, dropped = self._frames["arrived"], sum(accounts.dropped.values())
         if not (offers == accounts.offered == arrived + dropped and arrived == accounts.delivered):

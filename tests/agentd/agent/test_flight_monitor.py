@@ -156,7 +156,7 @@ def test_positions_are_not_rounded_and_ranges_count_altitude():
                 {"step": 20, "action": "move", "to": [70, 25], "altitude_metres": altitude}
             )
             world = World(team(SENSOR, radio, above, {"sensor.miss": 0, "sensor.clutter": 0}))
-            assert (world.sky.explain(1, 0, 20).barrier is None) == (altitude < last_altitude)
+            assert (world.topology.explain(1, 0, 20).barrier is None) == (altitude < last_altitude)
             assert (1 in world.sense(0, 20).readings) == (altitude < 30 + 450)
 
 

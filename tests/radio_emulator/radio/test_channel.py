@@ -9,7 +9,7 @@ import pytest
 from agentd.mission.radio import PRESETS
 from agentd.protocol.frames import Frame
 from agentd.testbed.messages import TransmittedFrame
-from support.air import FOR_EVER, SECOND, drops, medium_over, send_at
+from support.air import FOR_EVER, SECOND, deliveries, drops, medium_over, send_at
 
 PAIR = [(0, 0), (1, 0)]
 
@@ -20,7 +20,7 @@ PAIR = [(0, 0), (1, 0)]
 def test_bursts_have_the_length_asked_for_and_leave_the_share_lost(loss, burst_frames, mean_run):
     medium, sent = medium_over(PAIR, range=1, loss=loss, burst_frames=burst_frames), 40_000
     send_at(medium, range(sent), size=1)
-    heard = {delivery.serial for delivery in medium.arrivals(FOR_EVER)}
+    heard = {delivery.serial for delivery in deliveries(medium.arrivals(FOR_EVER))}
     fates = itertools.groupby(range(sent), heard.__contains__)
     assert drops(medium)["loss"] / sent == pytest.approx(loss, rel=0.12)
     assert np.mean([len([*run]) for is_heard, run in fates if not is_heard]) == pytest.approx(
@@ -31,7 +31,7 @@ def test_bursts_have_the_length_asked_for_and_leave_the_share_lost(loss, burst_f
 def test_a_frame_takes_its_airtime_and_then_the_delay_which_does_not_pile_up():
     medium = medium_over(PAIR, range=1, bit_rate=80_000, overhead_ms=2, delay_ms=50)
     send_at(medium, [0, 0, 0, SECOND])
-    assert [d.due_ns / 1e6 for d in medium.arrivals(FOR_EVER)] == [62, 74, 86, 1062]
+    assert [d.due_ns / 1e6 for d in deliveries(medium.arrivals(FOR_EVER))] == [62, 74, 86, 1062]
 
 
 @pytest.mark.parametrize(
@@ -48,7 +48,9 @@ def test_a_frame_takes_its_airtime_and_then_the_delay_which_does_not_pile_up():
 def test_a_saturated_radio_carries_its_rate_and_drops_the_rest_at_its_queue(radio, bits_a_second):
     medium = medium_over([*PAIR, (0, 1)], range=1, queue_bytes=1000, frame_bytes=200, **radio)
     send_at(medium, range(0, 10 * SECOND, SECOND // 400))
-    heard = [delivery for delivery in medium.arrivals(10 * SECOND) if delivery.listener == 1]
+    heard = [
+        delivery for delivery in deliveries(medium.arrivals(10 * SECOND)) if delivery.listener == 1
+    ]
     assert 800 * len(heard) / 10 == pytest.approx(bits_a_second, rel=0.01)
     dropped = drops(medium)
     assert dropped.keys() == {"queue_full", "in_flight"}
@@ -67,7 +69,7 @@ def test_a_frame_larger_than_the_radios_is_dropped_as_that():
     medium = medium_over(PAIR, range=1, preset="sik")
     send_at(medium, [0], size=253)
     send_at(medium, [0], size=252)
-    assert len([*medium.arrivals(FOR_EVER)]) == 1
+    assert len(deliveries(medium.arrivals(FOR_EVER))) == 1
     assert drops(medium) == {"too_large": 1}
 
 
@@ -76,9 +78,9 @@ def test_frames_that_the_host_hands_over_late_meet_the_same_fates(host_lag_ns):
     def fates(lag_ns):
         medium, heard = medium_over(PAIR, range=1, preset="sik", loss=0.2, burst_frames=3), []
         for serial, sent_ns in enumerate(range(0, 3 * SECOND, SECOND // 50)):
-            heard += medium.arrivals(sent_ns + lag_ns)
+            heard += deliveries(medium.arrivals(sent_ns + lag_ns))
             medium.transmit(0, TransmittedFrame(Frame(bytes(100)), 0, serial), sent_ns)
-        return [*heard, *medium.arrivals(FOR_EVER)], drops(medium)
+        return [*heard, *deliveries(medium.arrivals(FOR_EVER))], drops(medium)
 
     assert fates(host_lag_ns) == fates(0)
     assert fates(0)[1].keys() == {"loss", "queue_full"}

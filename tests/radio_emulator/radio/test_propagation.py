@@ -12,7 +12,16 @@ from hypothesis import strategies as st
 
 from agentd.mission.coverage import Coverage, ObstacleSpec, Terrain
 from agentd.mission.radio import LinkBudget
-from support.air import BUDGET, FOR_EVER, STEP_NS, drops, listeners, medium_over, send_at
+from support.air import (
+    BUDGET,
+    FOR_EVER,
+    STEP_NS,
+    deliveries,
+    drops,
+    listeners,
+    medium_over,
+    send_at,
+)
 from support.programs import ROOT
 
 crosses = runpy.run_path(ROOT / "tools/verify_trace.py")["crosses"]
@@ -56,8 +65,8 @@ def test_a_link_budget_is_in_metres_whatever_the_size_of_a_cell():
 
 @pytest.mark.parametrize("metres", [20, 46.2, 80])
 def test_shadowing_opens_a_link_as_often_as_the_normal_distribution_says(metres):
-    sky = medium_over([(0, 0), (metres, 0)], budget=BUDGET | {"shadowing_db": 8}).sky
-    there, back = ([bool(sky.links(node, step)) for step in range(4000)] for node in (0, 1))
+    topology = medium_over([(0, 0), (metres, 0)], budget=BUDGET | {"shadowing_db": 8}).topology
+    there, back = ([bool(topology.links(node, step)) for step in range(4000)] for node in (0, 1))
     margin_db = 90 - 40.05 - 30 * math.log10(metres)
     assert np.mean(there) == pytest.approx(statistics.NormalDist(0, 8).cdf(margin_db), abs=0.025)
     assert there == back
@@ -70,12 +79,12 @@ def test_a_measured_table_gives_each_link_its_loss_and_delay_from_its_time():
         {"sender": 0, "listener": 2, "seconds": 2, "loss": 1},
     ]
     medium = medium_over([(0, 0), (900, 0), (0, 900)], links=links, loss=0.2, delay_ms=1)
-    assert [[k.listener for k in medium.sky.links(0, step)] for step in (10, 11, 20, 21)] == [
+    assert [[k.listener for k in medium.topology.links(0, step)] for step in (10, 11, 20, 21)] == [
         *([1], [1, 2], [1, 2], [1])
     ]
-    assert medium.sky.links(1, 1) == []
+    assert medium.topology.links(1, 1) == []
     send_at(medium, [0] * 4000)
-    times = [delivery.due_ns for delivery in medium.arrivals(FOR_EVER)]
+    times = [delivery.due_ns for delivery in deliveries(medium.arrivals(FOR_EVER))]
     assert set(times) == {8_000_000}
     assert len(times) / 4000 == pytest.approx(0.75 * 0.8, abs=0.02)
 
@@ -118,7 +127,7 @@ def test_a_frame_that_waits_in_the_queue_meets_the_links_of_its_turn():
     events = [{"step": 3, "action": "partition", "groups": [[0]]}]
     medium = medium_over(ROW[:2], range=9, events=events, bit_rate=8000)
     send_at(medium, [0] * 5)
-    assert [d.due_ns / STEP_NS for d in medium.arrivals(FOR_EVER)] == [1, 2]
+    assert [d.due_ns / STEP_NS for d in deliveries(medium.arrivals(FOR_EVER))] == [1, 2]
     assert drops(medium) == {"partition": 3}
 
 
@@ -142,11 +151,11 @@ def test_each_barrier_is_explained_and_counted_for_its_link(sender, listener, ba
         {"step": 2, "action": "kill", "node": 7},
     ]
     medium = medium_over(points, range=5, events=events, obstacles=[[(9, 9)] * 2, [(0, 2)] * 2])
-    explanation = medium.sky.explain(sender, listener, 2)
+    explanation = medium.topology.explain(sender, listener, 2)
     assert explanation.barrier == barrier
     assert words in explanation.detail
     assert (listener in listeners(medium, sender, step=2)) == (barrier is None)
-    link = medium.ledger.of(sender, listener)
+    link = medium.link_counters.of(sender, listener)
     assert (link.delivered, link.dropped) == ((0, {barrier: 1}) if barrier else (1, {}))
 
 
@@ -155,14 +164,14 @@ def test_the_tiles_miss_nobody(seed):
     rng = random.Random(seed)
     points = [(rng.uniform(-30, 30), rng.randint(-30, 30)) for _ in range(120)]
     reach = rng.choice([0, 3, 7, 500])
-    sky = medium_over(points, range=reach, propagation="disc").sky
+    topology = medium_over(points, range=reach, propagation="disc").topology
     expected = [
         (i, j)
         for i, a in enumerate(points)
         for j, b in enumerate(points)
         if i != j and math.dist(a, b) <= reach
     ]
-    assert [(sender, link.listener) for sender, link in sky.all_links(1)] == expected
+    assert [(sender, link.listener) for sender, link in topology.all_links(1)] == expected
 
 
 def test_the_distances_measured_in_a_step_grow_with_the_links_and_not_the_pairs(monkeypatch):
@@ -175,6 +184,6 @@ def test_the_distances_measured_in_a_step_grow_with_the_links_and_not_the_pairs(
         medium = medium_over(points, range=4)
         for node in range(nodes):
             send_at(medium, [0], sender=node)
-        return len(list(medium.arrivals(FOR_EVER))) / len(measured)
+        return len(deliveries(medium.arrivals(FOR_EVER))) / len(measured)
 
     assert links_for_each_distance(3200) == pytest.approx(links_for_each_distance(200), rel=0.15)

@@ -10,7 +10,7 @@ import pytest
 from agentd.common.schema import Override
 from radio_emulator.scenario_file import build_scenario
 from skyjury.simulator import Simulation
-from support.air import BUDGET
+from support.air import BUDGET, deliveries
 from support.programs import (
     ROOT,
     assert_right_verdicts,
@@ -97,15 +97,16 @@ def test_under_any_mix_the_accounts_balance_and_nothing_crosses_a_barrier(seed):
     scenario, heard, frames, turns = stormy(seed), [], [], {}
     simulation = Simulation(scenario, lambda records: None)
     medium, modem, step_ns = simulation.medium, scenario.spec.radio.modem, scenario.mission.step_ns
-    transmit, radiate = medium.transmit, medium._radiate
+    transmit, broadcast = medium.transmit, medium._broadcast
 
     def note_turn(sender, parcel, links, end_ns):
         airtime_ns = modem.airtime_ns(len(parcel.frame.data)) if modem else 0
         turns[sender, parcel.step, parcel.serial] = (end_ns - airtime_ns) // step_ns + 1
-        radiate(sender, parcel, links, end_ns)
+        broadcast(sender, parcel, links, end_ns)
 
     medium.transmit = lambda *frame: frames.append(frame) or transmit(*frame)
-    medium._radiate, medium.on_delivery = note_turn, heard.append
+    medium._broadcast = note_turn
+    medium.subscribe(lambda arrival: heard.extend(deliveries([arrival])))
     radio = simulation.to_the_end().radio
     assert radio.offered == len(frames) * (len(scenario.spec.agents) - 1) + radio.duplicated
     assert radio.offered == len(heard) + sum(radio.dropped.values())
