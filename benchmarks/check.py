@@ -11,7 +11,7 @@ from radio_emulator.scenario import AdversarySpec
 from skyjury.planning.check import check
 from skyjury.planning.conditions import Outcome
 from skyjury.planning.generate import random_routes, steps_to_settle, with_traitors
-from skyjury.terminal.text import Table, print_table
+from skyjury.terminal.tables import Table, print_table
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from support import literal_check

@@ -14,7 +14,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 from playwright.sync_api import sync_playwright
 
-from skyjury.terminal.text import Table, print_table
+from skyjury.terminal.tables import Table, print_table
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from support.air import FOR_EVER, STEP_NS, medium_over, send_at

@@ -33,7 +33,7 @@ from skyjury.memory import footprint_of
 from skyjury.planning.check import check
 from skyjury.runs import in_simulation
 from skyjury.simulator import Simulation
-from skyjury.terminal.live import Board
+from skyjury.terminal.live import RunProgress
 
 HOVER = {"speed": 10, "legs": [{"altitude_metres": 30}, {"hold_seconds": 1}], "repeat_from": 1}
 
@@ -65,7 +65,7 @@ def sim(scenario, full=False):
     with TemporaryDirectory() as out:
         run = RunDirectory(Path(out))
         recording = Recording(full, 1, False)
-        in_simulation(scenario, run, Board(scenario).add, recording)
+        in_simulation(scenario, run, RunProgress(scenario).add, recording)
     return footprint_of(scenario).simulation_bytes(full=full)
 
 

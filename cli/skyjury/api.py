@@ -1,15 +1,14 @@
-"""Simulating from Python. See docs/reference/python.md."""
+"""This is the Python API for loading, simulating and checking. See docs/reference/python.md."""
 
 import json
 import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from agentd.common.errors import InputError
 from agentd.common.schema import Override
@@ -17,11 +16,11 @@ from agentd.inference.verdicts import VerdictTable
 from radio_emulator.run.formats import Record, Summary
 from radio_emulator.scenario import Scenario
 from radio_emulator.scenario_file import build_scenario, load_scenario
-from skyjury import simulator
 from skyjury.memory import require_for_check, require_for_simulation
 from skyjury.options import find_scenario
 from skyjury.planning import check as conditions
 from skyjury.planning.conditions import Finding
+from skyjury.simulator import Simulation
 
 Floats = NDArray[np.float64]
 
@@ -31,23 +30,25 @@ _MOST_BYTES = 2 * 2**30
 
 
 def load(source: Source, changes: Mapping[str, object] | None = None) -> Scenario:
-    """From a file, a bundled name, a file's contents as a dict, or another scenario.
+    """Return a scenario from a file, a bundled name, a dict, or another scenario.
 
-    `changes` are as for `--set`: {"inference.rule": "average"}. Raises InputError.
+    `changes` are as for `--set`: {"inference.rule": "average"}. Bad input raises InputError.
     """
     if not isinstance(changes, Mapping | None):
         raise InputError(f'changes are a dict, as in {{"seed": 4}}, and not {changes!r}')
-    overrides = [Override.of(key, _plain(value)) for key, value in (changes or {}).items()]
+    overrides = [Override.of(key, _as_toml_value(value)) for key, value in (changes or {}).items()]
     if isinstance(source, Scenario):
         return build_scenario(source.to_document(), source.name, overrides)
     if isinstance(source, Mapping):
-        return build_scenario({"name": "scenario", **_plain(source)}, "the scenario", overrides)
+        return build_scenario(
+            {"name": "scenario", **_as_toml_value(source)}, "the scenario", overrides
+        )
     return load_scenario(find_scenario(os.fspath(source)), overrides)
 
 
 @dataclass(frozen=True, repr=False)
 class Result:
-    """Every array is steps × agents × …, from the first of `steps` and in the order of `agents`.
+    """This is a finished simulation. Its arrays are `steps` × `agents`, and some have more axes.
 
     Floats are NaN where a daemon was dead, or where open hypotheses have no belief to give.
     """
@@ -56,23 +57,23 @@ class Result:
     summary: Summary
     steps: NDArray[np.int64]
     agents: NDArray[np.int64]
-    """Their ids."""
+    """These are the agents' ids."""
     good: NDArray[np.bool_]
-    """Which of them stay good to the end."""
-    positions: NDArray[np.int64] | NDArray[np.float64]
+    """This says which agents stay good to the end."""
+    positions: NDArray[np.number[Any]]
     belief_in_truth: Floats
     local_belief_in_truth: Floats
     suspicion: Floats
-    """× subjects: the belief that each agent is compromised, or each named hypothesis true.
+    """For each subject, this is the belief that the agent is compromised or the hypothesis true.
 
-    Under open hypotheses it is 1 less the evidence, and no probability.
+    Under open hypotheses it is 1 minus the evidence, and is not a probability.
     """
     verdicts: NDArray[np.int8]
-    """× subjects: 1 for accused or confirmed, −1 for cleared or ruled out, 0 for undecided."""
+    """For each subject, this is 1 if accused or confirmed, −1 if cleared or ruled out, or 0."""
     log_local: Floats | None
     log_actual: Floats | None
     log_evidence: Floats | None
-    """× tests × hypotheses, with `full`. The last is the witness rule's."""
+    """With `full`, these three hold tests × hypotheses. Only the witness rule has evidence."""
 
     def __repr__(self) -> str:
         summary = self.summary
@@ -83,14 +84,14 @@ class Result:
 
 
 def simulate(scenario: Source, *, full: bool = False, every: int = 1) -> Result:
-    """Fly it on virtual time. The arrays keep each step that `every` divides, and the last."""
-    if not (isinstance(every, Integral) and every >= 1):
+    """Run a scenario on virtual time. The arrays keep every `every`-th step, and the last."""
+    if not (isinstance(every, int | np.integer) and every >= 1):
         raise InputError(f"every = {every!r}, but it must be a whole number from 1")
-    scenario = _ready(scenario)
+    scenario = _as_scenario(scenario)
     steps = scenario.spec.steps
     arrays = _Arrays(scenario, np.unique([*range(0, steps, every), steps]), full)
-    simulation = simulator.Simulation(scenario, arrays.add, full=full, with_suspicion=True)
-    summary = simulation.to_the_end()
+    simulation = Simulation(scenario, arrays.add, full=full, with_suspicion=True)
+    summary = simulation.run()
     return Result(
         scenario=scenario,
         summary=summary,
@@ -109,12 +110,13 @@ def simulate(scenario: Source, *, full: bool = False, every: int = 1) -> Result:
 
 
 def check(scenario: Source) -> Finding:
-    """Whether every good agent converges, whichever f are compromised."""
-    require_for_check(scenario := _ready(scenario))
+    """Return whether every good agent converges, whichever f agents are compromised."""
+    scenario = _as_scenario(scenario)
+    require_for_check(scenario)
     return conditions.check(scenario)
 
 
-def _ready(source: Source) -> Scenario:
+def _as_scenario(source: Source) -> Scenario:
     if not isinstance(source, Scenario):
         return load(source)
     source.check_plugins()
@@ -122,41 +124,50 @@ def _ready(source: Source) -> Scenario:
 
 
 class _Arrays:
+    """This fills a result's arrays from the records of each step."""
+
     def __init__(self, scenario: Scenario, steps: NDArray[np.int64], full: bool) -> None:
-        mission, self.steps = scenario.mission, steps
-        self._index, size = mission.index, (len(steps), len(mission.ids))
+        mission = scenario.mission
+        self.steps = steps
+        self._index = mission.index
         self._table = VerdictTable(mission.ids, mission.subjects, mission.hypotheses.labels)
-        shapes: dict[str, tuple[int, ...]] = {"belief_in_truth": (), "local_belief_in_truth": ()}
-        shapes["suspicion"] = (len(mission.subjects),)
-        logs = ["log_local", "log_actual"] + ["log_evidence"] * (
-            scenario.spec.inference.algorithm == "witness"
-        )
-        shapes |= dict.fromkeys(logs if full else (), mission.hypotheses.shape)
-        if (needed := sum(8 * math.prod(size + shape) for shape in shapes.values())) > _MOST_BYTES:
+        size = (len(steps), len(mission.ids))
+        shapes: dict[str, tuple[int, ...]] = {
+            "belief_in_truth": size,
+            "local_belief_in_truth": size,
+            "suspicion": (*size, len(mission.subjects)),
+        }
+        if full:
+            shapes["log_local"] = shapes["log_actual"] = size + mission.hypotheses.shape
+            if scenario.spec.inference.algorithm_class.sends_evidence:
+                shapes["log_evidence"] = size + mission.message_shape
+        needed = sum(8 * math.prod(shape) for shape in shapes.values())
+        if needed > _MOST_BYTES:
             raise InputError(
                 f"the arrays would take {needed / 2**30:,.1f} GB, past the limit of 2; keep fewer "
                 "steps, as with every=100"
             )
         require_for_simulation(scenario, full=full, more_bytes=needed)
-        self.floats = {name: np.full(size + shape, np.nan) for name, shape in shapes.items()}
-        self.verdicts = np.zeros(size + shapes["suspicion"], dtype=np.int8)
+        self.floats = {name: np.full(shape, np.nan) for name, shape in shapes.items()}
+        self.verdicts = np.zeros(shapes["suspicion"], dtype=np.int8)
 
     def add(self, records: list[Record]) -> None:
-        """A verdict stands from the next step that is kept, until it changes."""
+        """Take one step. A verdict shows from the next step that is kept, until it changes."""
         row = int(self.steps.searchsorted(records[0].step))
-        for record in records:
-            agent = self._index[record.agent]
-            if record.verdicts:
+        if changed := [record for record in records if record.verdicts]:
+            for record in changed:
                 self._table.apply(record.agent, record.verdicts)
-            for name, array in self.floats.items() if self.steps[row] == record.step else ():
-                values: ArrayLike = np.array(getattr(record, name), dtype=np.float64)
-                array[row, agent] = np.reshape(values, array.shape[2:])
-        if any(record.verdicts for record in records):
             self.verdicts[row:] = self._table.signs()
+        if self.steps[row] != records[0].step:
+            return
+        for record in records:
+            for name, array in self.floats.items():
+                values = np.array(getattr(record, name), dtype=np.float64)
+                array[row, self._index[record.agent]] = values.reshape(array.shape[2:])
 
 
-def _plain(value: object) -> Any:
-    """As TOML would give it: lists for tuples and arrays, and Python's numbers for numpy's."""
+def _as_toml_value(value: object) -> Any:
+    """Return a value as TOML would give it, with lists and Python's own numbers."""
 
     def from_numpy(item: object) -> object:
         if isinstance(item, np.ndarray | np.generic):

@@ -18,13 +18,13 @@ from skyjury.report.maps import world_charts
 from skyjury.report.page import Chart, Section, check_page, write_report
 from skyjury.report.sections import describe_team, outcomes, run_section, sweep_section
 from skyjury.runs import in_simulation
-from skyjury.sweep.design import Design, Results
-from skyjury.sweep.directory import SweepDirectory
-from skyjury.sweep.runner import Workers, run_sweep
+from skyjury.sweep.design import Design
+from skyjury.sweep.directory import SweepDirectory, TrialResults
+from skyjury.sweep.runner import run_sweep
 from skyjury.sweep.statistics import (
     CONFIDENCE,
-    Findings,
     Paired,
+    SweepAnalysis,
     median,
     or_never,
     paired,
@@ -32,7 +32,9 @@ from skyjury.sweep.statistics import (
     show_difference,
     show_median,
 )
-from skyjury.terminal.text import Table, method_of, print_table, warn
+from skyjury.terminal.tables import Table, print_table
+from skyjury.terminal.text import warn
+from skyjury.workers import Workers
 
 # MERGED:
 # What is run. The paper gives no sigma for its low and high noise, so those two are ours.
@@ -113,7 +115,7 @@ SWEEPS = {
 _SOONER, _FEWER = ("sooner", "later"), ("fewer", "more")
 
 
-def claims(sweeps: Mapping[str, Findings]) -> Table:
+def claims(sweeps: Mapping[str, SweepAnalysis]) -> Table:
     algorithms, rules = sweeps["algorithms"], sweeps["rules"]
     twelves = sweeps["collusion"].results(())
     speed = algorithms.compare(("sdht",), ("adht",))
@@ -157,7 +159,7 @@ def claims(sweeps: Mapping[str, Findings]) -> Table:
     )
 
 
-def baselines(title: str, findings: Findings) -> Table:
+def baselines(title: str, findings: SweepAnalysis) -> Table:
     algorithms = findings.design.axes[1].values
     columns = [[findings.results((liars, a)) for a in algorithms] for liars in ("0", "1")]
     rows: list[list[object]] = [
@@ -198,7 +200,7 @@ def _measured(subject: str, comparison: Paired, words: tuple[str, str]) -> str:
     )
 
 
-def _collusion(results: list[Results]) -> tuple[str, str]:
+def _collusion(results: list[TrialResults]) -> tuple[str, str]:
     settled = sum(r.settled_step is not None for r in results)
     misled = sum(r.false_verdicts > 0 for r in results)
     measured = (
@@ -247,11 +249,11 @@ def paper(out: Path, teams: int, workers: Workers) -> None:
     echo(f"The report is {page}.")
 
 
-def _sweep(experiment: Experiment, teams: int, out: Path, workers: Workers) -> Findings:
+def _sweep(experiment: Experiment, teams: int, out: Path, workers: Workers) -> SweepAnalysis:
     echo(experiment.title, err=True)
     scenario = load_scenario(find_scenario(experiment.scenario), experiment.overrides)
     design = Design.of(scenario, teams, experiment.vary, random_teams=True)
-    return Findings(design, run_sweep(design, SweepDirectory(out), workers))
+    return SweepAnalysis(design, run_sweep(design, SweepDirectory(out), workers))
 
 
 def _fly(out: Path, name: str, *overrides: str) -> History:
@@ -262,7 +264,7 @@ def _fly(out: Path, name: str, *overrides: str) -> History:
 
 
 def _case_studies(runs: Mapping[str, History]) -> Iterator[Section]:
-    algorithms = {method_of(runs[name].setup.spec): runs[name] for name in ("sdht", "adht")}
+    algorithms = {runs[name].setup.spec.inference.title: runs[name] for name in ("sdht", "adht")}
     yield Section(
         "Five agents and a random liar",
         f"paper-five: {describe_team(runs['adht'].setup)} The targets are the authors', and "
@@ -272,7 +274,7 @@ def _case_studies(runs: Mapping[str, History]) -> Iterator[Section]:
         "five-",
     )
     rules = {
-        f"{method_of(history.setup.spec)}, sigma {history.setup.spec.sight.sigma:g}": history
+        f"{history.setup.spec.inference.title}, sigma {history.setup.spec.sight.sigma:g}": history
         for name, history in runs.items()
         if name.endswith(("-low", "-high"))
     }

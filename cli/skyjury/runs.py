@@ -99,7 +99,7 @@ def in_simulation(
 
         simulation = Simulation(scenario, sink, full=recording.full)
         with writer.air(simulation.medium) as end_step:
-            summary = simulation.to_the_end(end_step)
+            summary = simulation.run(end_step)
     run.write_summary(summary)
     return summary
 

@@ -1,4 +1,16 @@
-"""The same cores as the daemons and the emulator run, in one process and on virtual time."""
+"""The simulator runs a whole team in one process, on virtual time.
+
+It has no model of its own. Each agent is the `Node` that the daemon runs, and the `World`, the
+`Medium` and the `Recorder` are the emulator's. None of them does any I/O, so the simulator only
+carries data between them, and its trace is the same as that of real daemons in lockstep.
+
+Step 0 records the prior. In each later step:
+
+1. The agents that the scenario kills are removed, and those that it restarts come back.
+2. Every node broadcasts its belief, as signed frames.
+3. The medium delivers the frames that arrive in this step.
+4. Every node takes its sensor's readings, updates its belief, and reports to the recorder.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -21,10 +33,17 @@ from radio_emulator.world import World
 
 
 def simulate(scenario: Scenario, sink: StepSink, *, full: bool = False) -> Summary:
-    return Simulation(scenario, sink, full=full).to_the_end()
+    """Run a scenario to its end, and pass each step's records to `sink`."""
+    return Simulation(scenario, sink, full=full).run()
 
 
 class Simulation:
+    """This is one run of a scenario. Call `run`, or `advance` for each step and then `finish`.
+
+    `sink` receives each step's records. With `full` they hold whole beliefs, and with
+    `with_suspicion` they hold the suspicion of each subject even in a large team.
+    """
+
     def __init__(
         self,
         scenario: Scenario,
@@ -32,94 +51,113 @@ class Simulation:
         *,
         full: bool = False,
         with_suspicion: bool = False,
+        make_medium: Callable[[World], Medium] = lambda world: Medium(world.topology),
     ) -> None:
-        mission, self._scenario = scenario.mission, scenario
+        mission = scenario.mission
+        self._scenario = scenario
         self.world = World(scenario)
-        self.medium = Medium(self.world.topology)
+        self.medium = make_medium(self.world)
         self._recorder = Recorder(
             scenario, self.world, sink, full=full, with_suspicion=with_suspicion
         )
+
+        # The keys are new in each run. No trace depends on them.
         self._keys = {agent: SigningKey.generate() for agent in mission.ids}
         self.operator = Operator(SigningKey.generate(), mission, self.world.timeline)
         public_keys = {agent: key.verify_key for agent, key in self._keys.items()}
-        self.roster = roster = Roster(public_keys, self.operator.public_key)
-        self._scope = scope_of(mission.digest, roster.digest, start_ns=0)
-        self._orders_handed: dict[int, set[int]] = {}
-        self._sortie = Sortie(mission.digest, roster, start_ns=0)
-        self._decoder = create_decoder(mission, self._sortie, cached_frames=2 * len(mission.ids))
-        self.nodes = {agent: self._boot(agent) for agent in mission.ids}
-        """Those that are alive."""
-        self.disks = {outage.agent: b"" for outage in scenario.outages}
-        """The state last stored by each agent that will need it."""
-        for node in self.nodes.values():
-            self._tell(node, node.launch())
+        self.roster = Roster(public_keys, self.operator.public_key)
+        self._sortie = Sortie(mission.digest, self.roster, start_ns=0)
+        self._order_scope = scope_of(mission.digest, self.roster.digest, start_ns=0)
+        self._delivered_orders: dict[int, set[int]] = {}
 
-    def to_the_end(self, after_each: Callable[[int], None] = lambda _: None) -> Summary:
-        after_each(0)
+        # The nodes share a decoder, so a frame is verified once, however many of them receive it.
+        self._decoder = create_decoder(mission, self._sortie, cached_frames=2 * len(mission.ids))
+        self.nodes = {agent: self._start_node(agent) for agent in mission.ids}
+        """These are the nodes that are alive, by their agents' ids."""
+        self.saved_states = {outage.agent: b"" for outage in scenario.outages}
+        """This is the state last saved by each agent that the scenario kills."""
+        for node in self.nodes.values():
+            self._publish(node, node.launch())
+
+    def run(self, after_step: Callable[[int], None] = lambda _: None) -> Summary:
+        """Run every step, and return the summary. `after_step` is called for step 0 too."""
+        after_step(0)
         for step in range(1, self._scenario.spec.steps + 1):
             self.advance(step)
-            after_each(step)
+            after_step(step)
         return self.finish()
 
     def advance(self, step: int) -> None:
-        self.kill_and_start(step)
-        self.fly(step)
+        """Run one step. Steps must be run in order, from 1."""
+        self.apply_outages(step)
+        self.exchange_and_update(step)
 
-    def kill_and_start(self, step: int) -> None:
+    def apply_outages(self, step: int) -> None:
+        """Kill and restart the agents whose outages begin or end at this step."""
         for kill_step, agent, start_step in self._scenario.outages:
             if kill_step == step:
-                del self.nodes[agent]
-                self.medium.mark_dead(agent)
-                self._recorder.stop_expecting(agent)
+                self._kill(agent)
             if start_step == step:
-                node = self.nodes[agent] = self._boot(agent)
-                with suppress(UnusableState):  # it starts from the prior, as a daemon would
-                    node.restore(self.disks[agent])
-                self.medium.mark_alive(agent)
-                self._recorder.expect(agent, node.resume(step))
-                self._recorder.count_restart(agent)
+                self._restart(agent, step)
 
-    def fly(self, step: int) -> None:
-        """The rest of a step, once its events have happened."""
-        for node in self.nodes.values():
+    def exchange_and_update(self, step: int) -> None:
+        """Let the live nodes exchange their beliefs, and then update each from its readings."""
+        nodes = self.nodes
+        for node in nodes.values():
             for serial, frame in enumerate(node.broadcast(step)):
                 self.medium.transmit(node.id, TransmittedFrame(frame, step, serial))
+
         for arrival in self.medium.arrivals_in(step):
             data, sender = arrival.data, arrival.sender
             for listener in arrival.listeners:
-                self.nodes[listener].receive(data, sender)
-        sensings = [self.world.sense(agent, step) for agent in self.nodes]
-        for node, sensing in zip(self.nodes.values(), sensings, strict=True):
+                nodes[listener].receive(data, sender)
+
+        inputs = {agent: self.world.sense(agent, step) for agent in nodes}
+        for agent, node in nodes.items():
             if self.world.timeline.orders:
-                self._hand_over_orders(node, step)
-            report = node.update(sensing)
-            self._tell(node, report)
+                self._deliver_orders(node, step)
+            self._publish(node, node.update(inputs[agent]))
 
     def finish(self) -> Summary:
+        """End the run, and return its summary."""
         return self._recorder.summarise(self.medium.close())
 
-    def _hand_over_orders(self, node: Node, step: int) -> None:
-        handed = self._orders_handed[node.id]
-        for order in self.operator.hand_over(node.id, step, self._scope, handed):
-            for frame in order.frames:
-                node.take_order(frame)
-
-    def _boot(self, agent: int) -> Node:
-        scenario, keys = self._scenario, self._keys
-        self._orders_handed[agent] = set()
-        lent_keys = {other: keys[other] for other in scenario.accomplices_of(agent)}
-        attack_config = scenario.attack_config_for(agent)
+    def _start_node(self, agent: int) -> Node:
+        """Return a new node. If it is compromised, it has its attack and its accomplices' keys."""
+        scenario = self._scenario
+        self._delivered_orders[agent] = set()
         return make_node(
             scenario.mission,
             self._sortie,
             agent,
-            keys[agent],
-            attack_config,
-            lent_keys,
+            self._keys[agent],
+            scenario.attack_config_for(agent),
+            {other: self._keys[other] for other in scenario.accomplices_of(agent)},
             decoder=self._decoder,
         )
 
-    def _tell(self, node: Node, report: Report) -> None:
-        if node.id in self.disks and (state := node.checkpoint()):
-            self.disks[node.id] = state
+    def _kill(self, agent: int) -> None:
+        del self.nodes[agent]
+        self.medium.mark_dead(agent)
+        self._recorder.stop_expecting(agent)
+
+    def _restart(self, agent: int, step: int) -> None:
+        node = self.nodes[agent] = self._start_node(agent)
+        with suppress(UnusableState):  # It then starts from the prior, as a daemon would.
+            node.restore(self.saved_states[agent])
+        self.medium.mark_alive(agent)
+        self._recorder.expect(agent, node.resume(step))
+        self._recorder.count_restart(agent)
+
+    def _deliver_orders(self, node: Node, step: int) -> None:
+        """Give a node the operator's orders that are due, and that it has not had yet."""
+        delivered = self._delivered_orders[node.id]
+        for order in self.operator.hand_over(node.id, step, self._order_scope, delivered):
+            for frame in order.frames:
+                node.take_order(frame)
+
+    def _publish(self, node: Node, report: Report) -> None:
+        """Save a node's state and then record its step, in the same order as a daemon does."""
+        if node.id in self.saved_states and (state := node.checkpoint()):
+            self.saved_states[node.id] = state
         self._recorder.add(report)

@@ -18,7 +18,7 @@ from radio_emulator.server.config import EmulatorConfig
 from radio_emulator.server.network import Network, NodeSpec
 from radio_emulator.web.control import ControlConfig
 from skyjury.__main__ import skyjury
-from skyjury.sweep.design import Results
+from skyjury.sweep.directory import TrialResults
 from support.manual import PAGES, blocks_of, name_of, prose_of, read
 from support.programs import ROOT
 from support.scenarios import bundled
@@ -72,7 +72,7 @@ def test_every_key_field_and_reason_is_documented():
         "flights": [*_keys(FlightSpec, LegSpec), *FlightStatus],
         "daemons": _keys(EmulatorConfig),
         "http": _keys(ControlConfig),
-        "files": [*Drop, *_keys(Summary, AgentSummary, RadioSummary, Record, Results)],
+        "files": [*Drop, *_keys(Summary, AgentSummary, RadioSummary, Record, TrialResults)],
         "wire": list(Reason),
     }
     for pages, expected in names.items():

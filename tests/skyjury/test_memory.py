@@ -17,7 +17,7 @@ from agentd.common.errors import InputError
 from agentd.common.resources import free_memory
 from agentd.daemon.keys import roster_text, save_key
 from skyjury.memory import footprint_of, require_for_testbed
-from skyjury.sweep.runner import Workers
+from skyjury.workers import Workers
 from support.flight_logs import key_of, roster_of
 from support.programs import BIN, ROOT
 

@@ -16,7 +16,7 @@ from radio_emulator.scenario_file import load_scenario
 from radio_emulator.server.config import EmulatorConfig
 from skyjury.report.history import History
 from skyjury.sweep.directory import SweepDirectory
-from skyjury.sweep.statistics import Findings
+from skyjury.sweep.statistics import SweepAnalysis
 from support.pages import report_without_drawing
 from support.programs import ROOT, csv_rows, json_lines, run_program, skyjury, summary_of
 from support.scenarios import OPEN, bundled
@@ -88,7 +88,7 @@ def test_a_teams_files_in_format_one_still_load(tmp_path):
 
 def test_a_sweep_in_format_one_still_opens_whole():
     sweep = SweepDirectory(STORED / "sweep-format-1")
-    findings, rows = Findings(sweep.read_design(), sweep.read_rows()), csv_rows(sweep.results)
+    findings, rows = SweepAnalysis(sweep.read_design(), sweep.read_rows()), csv_rows(sweep.results)
     for setting in findings.design.settings:
         stored = [row["settled_step"] for row in rows if (row["inference.algorithm"],) == setting]
         assert [str(r.settled_step or "") for r in findings.results(setting)] == stored != []

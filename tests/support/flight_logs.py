@@ -42,12 +42,12 @@ class _Logging(Simulation):
         _SORTIES.add(self._real_sortie.digest)
         super().__init__(scenario, sink)
 
-    def _boot(self, agent):
+    def _start_node(self, agent):
         self._sortie = self._real_sortie
         self._keys = {each: key_of(each, self._team) for each in self._keys}
-        return super()._boot(agent)
+        return super()._start_node(agent)
 
-    def _tell(self, node, report):
+    def _publish(self, node, report):
         # A daemon opens its log before it has a position.
         sensing = (
             self.world.sense(node.id, report.step) if report.step else StepInput(0, None, None)
@@ -61,7 +61,7 @@ class _Logging(Simulation):
         lines.append(self._logs[node, signed].entry_line(report, sensing, late=False))
         with (self._directory / log_name(node, signed=signed)).open("ab") as file:
             file.writelines(lines if signed else map(in_format_one, lines))
-        super()._tell(node, report)
+        super()._publish(node, report)
 
 
 def fly_with_logs(scenario, directory="logs", start=START, team="ours", signed_from=0):

@@ -90,7 +90,7 @@ def report(sources: list[Path], out: Path | None, companions: bool) -> None:
 def sweep(scenario: str, processes: int | None, scheduler: str | None, **flags: Any) -> None:
     """Simulate seeds × settings, and compare the settings."""
     from skyjury.sweep import runner as commands
-    from skyjury.sweep.runner import Workers
+    from skyjury.workers import Workers
 
     commands.sweep(scenario, workers=Workers(processes, scheduler), **flags)
 
@@ -116,7 +116,7 @@ def paper(out: Path, teams: int, processes: int | None, scheduler: str | None) -
     """Rerun the paper's experiments, and test its claims."""
     require_extra("report", "matplotlib", "a report")
     from skyjury import paper as commands
-    from skyjury.sweep.runner import Workers
+    from skyjury.workers import Workers
 
     commands.paper(out, teams, Workers(processes, scheduler))
 

@@ -327,7 +327,7 @@ class StateCorruptor:
     def note(self, records: list[Record]) -> None:
         """After each step."""
         for record in records:
-            agent, state = record.agent, self._simulation.disks[record.agent]
+            agent, state = record.agent, self._simulation.saved_states[record.agent]
             self._reported[agent] |= record.verdicts
             self._orders[agent] = sorted(self._simulation.nodes[agent].orders.held)
             if state not in self._stored[agent]:
@@ -335,7 +335,7 @@ class StateCorruptor:
 
     def spoil(self, agent: int, damage: Damage) -> None:
         """Just before the agent is started."""
-        self._simulation.disks[agent] = self._spoilt(agent, damage)
+        self._simulation.saved_states[agent] = self._spoilt(agent, damage)
 
     def judge_start(self, agent: int, damage: Damage) -> Iterator[Violation]:
         """Just after it."""
@@ -345,7 +345,7 @@ class StateCorruptor:
                 yield Violation(Invariant.INTEGRITY, f"agent {agent} took in bad state ({damage})")
             return
         # Nothing tells an older state from the newest, so it is taken in, and must be safe.
-        if mind != self._stored[agent][self._simulation.disks[agent]]:
+        if mind != self._stored[agent][self._simulation.saved_states[agent]]:
             yield Violation(Invariant.DURABILITY, f"agent {agent} is not as it was when it saved")
         if damage == Damage.NONE and mind.verdicts != self._reported[agent]:
             yield Violation(Invariant.DURABILITY, f"agent {agent} lost a verdict that it reported")
@@ -353,7 +353,7 @@ class StateCorruptor:
             yield Violation(Invariant.DURABILITY, f"agent {agent} lost an order that it held")
 
     def _spoilt(self, agent: int, damage: Damage) -> bytes:
-        rng, state = self._rng, self._simulation.disks[agent]
+        rng, state = self._rng, self._simulation.saved_states[agent]
         match damage:
             case Damage.NONE:
                 return state

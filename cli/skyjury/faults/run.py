@@ -1,15 +1,15 @@
 """`skyjury faults`: running seeds, and telling what they found."""
 
-import multiprocessing
-import signal
 import statistics
 import time
 import traceback
 import warnings
 from collections import Counter, defaultdict
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, field
+from functools import partial
+from typing import cast
 
 from agentd.common.console import echo
 from agentd.common.errors import SkyjuryError
@@ -30,6 +30,7 @@ from skyjury.faults.invariants import (
 )
 from skyjury.faults.orders import OrderChecks
 from skyjury.simulator import Simulation
+from skyjury.workers import Workers
 
 # MERGED:
 # What seeds have exercised, so that a run with no violation says how much it means.
@@ -146,8 +147,10 @@ class _Run:
     def __init__(self, ordeal: FaultCase, result: Result) -> None:
         self._ordeal, self._result, scenario = ordeal, result, ordeal.scenario
         self._records: list[Record] = []  # of the step that is being judged
-        self._simulation = Simulation(scenario, self._records.extend, full=True)
-        self._simulation.medium = self._air = TappedMedium(scenario, self._simulation.world)
+        self._simulation = Simulation(
+            scenario, self._records.extend, full=True, make_medium=partial(TappedMedium, scenario)
+        )
+        self._air = cast(TappedMedium, self._simulation.medium)
         self._disks = StateCorruptor(self._simulation, scenario.truth.seed)
         self._safety = Safety(scenario)
         self._orders = OrderChecks(scenario, self._simulation, ordeal.calm_step)
@@ -161,7 +164,7 @@ class _Run:
         while not self._is_over(result.step):
             result.step += 1
             result.add(self._open(result.step))
-            self._simulation.fly(result.step)
+            self._simulation.exchange_and_update(result.step)
             result.add(self._judge(result.step))
         if self._must_converge and self._convergence and not result.violations:
             result.steps_to_converge = self._convergence.right_step - ordeal.calm_step
@@ -185,7 +188,7 @@ class _Run:
         starts = {agent: how for (at, agent), how in self._ordeal.damage.items() if at == step}
         for agent, damage in starts.items():
             self._disks.spoil(agent, damage)
-        self._simulation.kill_and_start(step)
+        self._simulation.apply_outages(step)
         for agent, damage in starts.items():
             yield from self._disks.judge_start(agent, damage)
         self._orders.open_step()
@@ -222,7 +225,8 @@ def search(seeds: range, workers: int) -> bool:
     began, covered, convergence, steps = time.monotonic(), Counter[Feature](), [], 0
     next_seed = seeds.start
     try:
-        with closing(_results(seeds, workers)) as results:
+        # In order, the first failure does not depend on the number of workers.
+        with closing(Workers(min(workers, len(seeds))).map_in_order(run_seed, seeds)) as results:
             for done, result in enumerate(results, 1):
                 if result.violations:
                     _print_failure(result)
@@ -269,14 +273,3 @@ def _print_failure(result: Result) -> None:
     for invariant, (step, detail) in result.violations.items():
         echo(f"  {invariant}, at step {step}: {detail}")
     echo(f"Repeat it with: skyjury faults --seed {result.seed}")
-
-
-def _results(seeds: range, workers: int) -> Generator[Result, None, None]:
-    """In order, so that the failure found does not depend on the number of workers."""
-    if workers == 1:
-        yield from map(run_seed, seeds)
-        return
-    leave_ctrl_c_to_us = signal.signal, (signal.SIGINT, signal.SIG_IGN)
-    context = multiprocessing.get_context("spawn")
-    with context.Pool(min(workers, len(seeds)), *leave_ctrl_c_to_us) as pool:
-        yield from pool.imap(run_seed, seeds)

@@ -18,7 +18,8 @@ from skyjury.planning import plan as planner
 from skyjury.planning.conditions import Outcome
 from skyjury.planning.search import lap_cells
 from skyjury.scenario_output import ScenarioFile
-from skyjury.terminal.text import Table, method_of, print_table, warn
+from skyjury.terminal.tables import Table, print_table
+from skyjury.terminal.text import warn
 
 
 def check(source: str, overrides: Sequence[str], search_steps: int | None) -> bool:
@@ -26,7 +27,7 @@ def check(source: str, overrides: Sequence[str], search_steps: int | None) -> bo
     scenario = load_scenario(find_scenario(source), overrides)
     require_for_check(scenario)
     finding = conditions.check(scenario, search_steps := search_steps or conditions.SEARCH_STEPS)
-    method = f"{method_of(scenario.spec)}, f = {scenario.spec.inference.f}"
+    method = f"{scenario.spec.inference.title}, f = {scenario.spec.inference.f}"
     if finding.outcome == Outcome.PASS:
         is_open = scenario.spec.inference.hypotheses == "open"
         promise = "learns what is seen of each agent's route" if is_open else "converges"

@@ -24,7 +24,8 @@ from skyjury.planning.search import strayed
 from skyjury.report import page as style
 from skyjury.report.history import History
 from skyjury.report.page import Chart
-from skyjury.terminal.text import Table, name_agents
+from skyjury.terminal.tables import Table
+from skyjury.terminal.text import name_agents
 
 # MERGED:
 # The grid under a map.

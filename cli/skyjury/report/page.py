@@ -25,7 +25,8 @@ from agentd.common.console import printable
 from agentd.common.files import is_real_directory, open_regular
 from agentd.common.outputs import Authorship, ListedOutputs
 from radio_emulator.run.formats import UNDECODABLE
-from skyjury.terminal.text import Table, to_csv, warn
+from skyjury.terminal.tables import Table, to_csv
+from skyjury.terminal.text import warn
 
 # MERGED:
 # What a report is made of.

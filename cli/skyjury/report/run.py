@@ -14,8 +14,8 @@ from skyjury.report.page import Section, check_page, write_report
 from skyjury.report.sections import comparison_section, run_section, sweep_section
 from skyjury.sweep.design import Trial, code_digest
 from skyjury.sweep.directory import SweepDirectory
-from skyjury.sweep.statistics import Findings
-from skyjury.terminal.text import method_of, warn
+from skyjury.sweep.statistics import SweepAnalysis
+from skyjury.terminal.text import warn
 
 
 def report(sources: Sequence[Path], out: Path | None, companions: bool) -> None:
@@ -31,11 +31,11 @@ def report(sources: Sequence[Path], out: Path | None, companions: bool) -> None:
     echo(str(write_report(out, title, sections)))
 
 
-def _open(path: Path) -> History | Findings:
+def _open(path: Path) -> History | SweepAnalysis:
     if (sweep := SweepDirectory(path)).manifest.is_file():
         if not (rows := sweep.read_rows()):
             raise InputError(f"{path} has no row yet, so there is nothing to draw")
-        return Findings(sweep.read_design(), rows)
+        return SweepAnalysis(sweep.read_design(), rows)
     run = RunDirectory(path)
     run.check(cure="name the directory that `run`, `sim`, `merge` or `sweep` wrote")
     if not run.summary.exists():
@@ -43,7 +43,7 @@ def _open(path: Path) -> History | Findings:
     return History.recorded(run)
 
 
-def _of_a_sweep(findings: Findings, companions: bool) -> Iterator[Section]:
+def _of_a_sweep(findings: SweepAnalysis, companions: bool) -> Iterator[Section]:
     yield sweep_section("The sweep", findings)
     if companions and findings.design.code != code_digest():
         warn(
@@ -57,10 +57,10 @@ def _of_a_sweep(findings: Findings, companions: bool) -> Iterator[Section]:
         yield run_section(title, example, "example-", companions=True)
 
 
-def _of_several(opened: dict[Path, History | Findings]) -> Iterator[Section]:
+def _of_several(opened: dict[Path, History | SweepAnalysis]) -> Iterator[Section]:
     titles = {path: f"{n}. {_name(path)}" for n, path in enumerate(opened, start=1)}
     runs = {
-        f"{titles[path]}: {method_of(source.setup.spec)}": source
+        f"{titles[path]}: {source.setup.spec.inference.title}": source
         for path, source in opened.items()
         if isinstance(source, History)
     }

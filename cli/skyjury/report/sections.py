@@ -28,8 +28,9 @@ from skyjury.report.history import History
 from skyjury.report.maps import flown, likelihood_table, links, world_charts
 from skyjury.report.page import Chart, Section
 from skyjury.report.sweeps import sweep_charts
-from skyjury.sweep.statistics import Findings
-from skyjury.terminal.text import UNVERIFIED, Table, method_of, name_agents
+from skyjury.sweep.statistics import SweepAnalysis
+from skyjury.terminal.tables import Table
+from skyjury.terminal.text import UNVERIFIED, name_agents
 
 # MERGED:
 # The paragraph that opens a report's section on a run, or on a sweep.
@@ -50,12 +51,12 @@ def describe_run(history: History) -> str:
     return text
 
 
-def describe_sweep(findings: Findings) -> str:
+def describe_sweep(findings: SweepAnalysis) -> str:
     design, rows = findings.design, sum(map(len, findings.rows.values()))
     teams = "draws its own routes and traitors" if design.random_teams else "has the same routes"
     text = (
-        f"{design.seeds:,} seeds of {design.base.name}, under {method_of(design.base.spec)} unless "
-        f"varied. Each seed {teams}."
+        f"{design.seeds:,} seeds of {design.base.name}, under {design.base.spec.inference.title} "
+        f"unless varied. Each seed {teams}."
     )
     if design.keys:
         text += f" Varied: {', '.join(design.keys)}."
@@ -106,7 +107,7 @@ def _describe_thinning(history: History) -> str:
 
 def _describe_sortie(setup: RunSetup) -> str:
     spec = setup.spec
-    text = f"Merged from flight logs. {_describe_mission(spec)}, under {method_of(spec)}."
+    text = f"Merged from flight logs. {_describe_mission(spec)}, under {spec.inference.title}."
     if spec.problem:
         truth = setup.true_hypothesis
         text += (
@@ -222,7 +223,7 @@ def _signature(log: LogSummary) -> str:
 
 def run_tables(history: History) -> list[Table]:
     setup = history.setup
-    tables = [outcomes({method_of(setup.spec): history})] if history.has_truth else []
+    tables = [outcomes({setup.spec.inference.title: history})] if history.has_truth else []
     if setup.provenance:
         tables += _sortie_tables(history)
     elif isinstance(history.summary, Summary):
@@ -290,7 +291,7 @@ def comparison_section(runs: Runs) -> Section:
     return Section("The runs side by side", text, [outcomes(runs)], _comparison_charts(drawn))
 
 
-def sweep_section(title: str, findings: Findings, prefix: str = "") -> Section:
+def sweep_section(title: str, findings: SweepAnalysis, prefix: str = "") -> Section:
     return Section(
         title, describe_sweep(findings), findings.tables(), sweep_charts(findings), prefix
     )
@@ -301,7 +302,7 @@ def _run_charts(history: History, companions: bool) -> Iterator[Chart]:
     if not history.agents:
         return
     setup = history.setup
-    alone = {method_of(setup.spec): history}
+    alone = {setup.spec.inference.title: history}
     if history.has_beliefs:
         yield belief_charts.beliefs("belief", "Belief in the truth", alone)
         yield belief_charts.local_against_actual(history)
@@ -367,9 +368,9 @@ def _companion_charts(history: History, scenario: Scenario) -> Iterator[Chart]:
     def under(algorithm: str, rule: str) -> Runs:
         inference = replace(own, algorithm=algorithm, rule=rule)
         if inference == own and not history.sieve.thins:
-            return {method_of(scenario.spec): history}
+            return {scenario.spec.inference.title: history}
         companion = scenario.with_mission(inference=inference, steps=steps)
-        return {f"{method_of(companion.spec)} (simulated)": History.simulated(companion)}
+        return {f"{companion.spec.inference.title} (simulated)": History.simulated(companion)}
 
     remark = f"A simulated panel has this run's team and seed, for {steps:,} steps."
     algorithm = own.algorithm if own.algorithm_class.uses_rule else "adht"

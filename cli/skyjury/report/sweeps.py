@@ -11,13 +11,13 @@ from matplotlib.ticker import MaxNLocator
 from skyjury.report import page as style
 from skyjury.report.page import Chart
 from skyjury.sweep.design import Setting
-from skyjury.sweep.statistics import Findings
+from skyjury.sweep.statistics import SweepAnalysis
 
 _MOST_CURVES, _MOST_PANELS = 12, 9
 _BREAK_AT, _NEVER_AT = 1.08, 1.2  # of the last step on the axis
 
 
-def sweep_charts(findings: Findings) -> Iterator[Chart]:
+def sweep_charts(findings: SweepAnalysis) -> Iterator[Chart]:
     yield settling(findings)
     if findings.has_beliefs:
         yield mean_beliefs(findings)
@@ -29,7 +29,7 @@ def sweep_charts(findings: Findings) -> Iterator[Chart]:
         yield case_one(findings)
 
 
-def settling(findings: Findings) -> Chart:
+def settling(findings: SweepAnalysis) -> Chart:
     figure, (axes,) = style.panels(1, 1, 2.2, 5)
     keys = []
     for n, setting in enumerate(list(findings.rows)[:_MOST_CURVES]):
@@ -58,7 +58,7 @@ def settling(findings: Findings) -> Chart:
     )
 
 
-def mean_beliefs(findings: Findings) -> Chart:
+def mean_beliefs(findings: SweepAnalysis) -> Chart:
     means = {setting: _mean_curves(findings, setting) for setting in findings.rows}
     shown = list(means)[:_MOST_PANELS]
     columns = 3 if len(shown) % 3 == 0 else 4 if len(shown) > 4 else 2
@@ -92,7 +92,7 @@ def mean_beliefs(findings: Findings) -> Chart:
     )
 
 
-def pairs(findings: Findings) -> Chart:
+def pairs(findings: SweepAnalysis) -> Chart:
     contrasts = {pair: findings.pairs(*pair) for pair in findings.contrasts()}
     shown = list(contrasts)[:_MOST_PANELS]
     columns = 2 if len(shown) in (2, 4) else 3
@@ -119,7 +119,7 @@ def pairs(findings: Findings) -> Chart:
     )
 
 
-def case_one(findings: Findings) -> Chart:
+def case_one(findings: SweepAnalysis) -> Chart:
     shown = list(findings.rows)[:_MOST_CURVES]
     figure, (axes,) = style.panels(1, 1, 0.2 + 0.33 * len(shown), 5)
     axes.boxplot(
@@ -161,20 +161,20 @@ def _scatter(axes: Axes, points: list[tuple[float, float]]) -> None:
         axis.set_ticks([*ticks, never], [*(f"{tick:.0f}" for tick in ticks), "never"])
 
 
-def _mean_curves(findings: Findings, setting: Setting) -> list[list[float]]:
+def _mean_curves(findings: SweepAnalysis, setting: Setting) -> list[list[float]]:
     """Steps, and then each belief. Every seed of a setting is sampled at the same steps."""
     curves = [row.curves for row in findings.rows[setting].values()]
     means = np.mean([(c.actual, c.local, c.pooled) for c in curves], axis=0).round(4)
     return [list(curves[0].steps), *means.tolist()]
 
 
-def _horizon(findings: Findings) -> int:
+def _horizon(findings: SweepAnalysis) -> int:
     results = [r for setting in findings.rows for r in findings.results(setting)]
     latest = max(map(findings.measure, results))
     return int(min(max(r.steps for r in results), max(10, 1.1 * latest)))
 
 
-def _by_seed(findings: Findings, column: str) -> list[tuple[object, ...]]:
+def _by_seed(findings: SweepAnalysis, column: str) -> list[tuple[object, ...]]:
     return [
         (findings.label(setting), seed, getattr(row.results, column))
         for setting, rows in findings.rows.items()

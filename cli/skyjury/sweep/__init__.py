@@ -1,1 +1,1 @@
-"""Many simulations, seeds × settings, and what they say together. See docs/reference/studies.md."""
+"""A sweep simulates many seeds under many settings. See docs/reference/studies.md."""

@@ -1,4 +1,8 @@
-"""A sweep on disk. `rows.jsonl` is the record, and `results.csv` is made from it."""
+"""A sweep's directory holds its design, and a row for each finished trial.
+
+Each row is appended to `rows.jsonl` as it arrives, so an interrupted sweep resumes with nothing
+lost. That journal is the record. `results.csv` is made from it, and is sorted when the sweep stops.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -13,12 +17,55 @@ from agentd.common.files import irregular_kind, locked, open_regular
 from agentd.common.outputs import Authorship, Outputs
 from radio_emulator.run.formats import UNDECODABLE, to_json
 from radio_emulator.run.trace import Tail
-from skyjury.sweep.design import Design, Results, Row
-from skyjury.terminal.text import to_csv, warn
+from skyjury.sweep.design import Design, Setting, Trial
+from skyjury.terminal.tables import to_csv
+from skyjury.terminal.text import warn
 
 FORMAT = 1
 
 _KIND = "skyjury-sweep"
+
+
+class TrialResults(Struct, frozen=True, kw_only=True):
+    """These are the columns of `results.csv`, after the seed and the varied keys."""
+
+    name: str
+    format: int
+    steps: int
+    records: int
+    settled_step: int | None
+    verdict_step: int | None
+    false_verdicts: int
+    local_settled_step: int | None
+    pooled_settled_step: int | None
+    case_one_updates: int
+    compromised: str
+    check: str
+    resilient: bool
+    messages_sent: int
+    bytes_sent: int
+
+
+class Curves(Struct):
+    """These sample the belief in the truth: the good agents' means, and the pooled belief."""
+
+    steps: list[int] = []
+    actual: list[float] = []
+    local: list[float] = []
+    pooled: list[float] = []
+
+
+class Row(Struct, frozen=True, kw_only=True):
+    """This is all that is kept of one trial, as a line of `rows.jsonl`."""
+
+    seed: int
+    setting: Setting
+    results: TrialResults
+    curves: Curves
+
+    @property
+    def trial(self) -> Trial:
+        return Trial(self.seed, self.setting)
 
 
 class _Header(Struct, kw_only=True):
@@ -32,6 +79,8 @@ class _Manifest(_Header, kw_only=True):
 
 
 class SweepDirectory:
+    """This reads and writes the three files of a sweep."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self.manifest = path / "sweep.json"
@@ -51,9 +100,11 @@ class SweepDirectory:
             raise InputError(f"{self.manifest} is damaged: {error}") from None
 
     def read_rows(self) -> list[Row]:
-        """Half a line, left by a crash, is no row."""
-        rows, decoder = [], msgspec.json.Decoder(Row)
-        for line in (tail := Tail(self.journal)).read():
+        """Return the finished rows. A last line that a crash cut short is ignored."""
+        rows = []
+        decoder = msgspec.json.Decoder(Row)
+        tail = Tail(self.journal)
+        for line in tail.read():
             try:
                 rows.append(decoder.decode(line))
             except UNDECODABLE as error:
@@ -65,15 +116,16 @@ class SweepDirectory:
 
     @contextmanager
     def resume(self, design: Design) -> Iterator[tuple[list[Row], Callable[[Row], None]]]:
-        """Start or go on, with other sweeps kept out. Gives the rows, and how to add to them."""
+        """Lock the directory, and yield its rows and a function that stores one more."""
         with locked(self.path, "sweep"):
-            self._check_continues(design)
+            self._check_can_resume(design)
             manifest = _Manifest(kind=_KIND, format=FORMAT, skyjury=__version__, design=design)
-            rows, outputs = _in_order(design, self.read_rows()), _SweepOutputs(self)
+            rows = _in_order(design, self.read_rows())
+            outputs = _SweepOutputs(self)
             outputs.write(
                 {
                     self.manifest: to_json(manifest),
-                    self.results: _results(design, rows),
+                    self.results: _to_csv(design, rows),
                     self.journal: msgspec.json.Encoder().encode_lines(rows),
                 }
             )
@@ -81,15 +133,15 @@ class SweepDirectory:
             def add(row: Row) -> None:
                 _append(self.journal, msgspec.json.encode(row) + b"\n")
                 rows.append(row)
-                _append(self.results, to_csv([list(_cells(design, row).values())]))
+                _append(self.results, to_csv([_cells(design, row)]))
 
             try:
                 yield rows, add
             finally:
-                outputs.write({self.results: _results(design, _in_order(design, self.read_rows()))})
+                outputs.write({self.results: _to_csv(design, _in_order(design, self.read_rows()))})
 
-    def _check_continues(self, design: Design) -> None:
-        for path in self.manifest, self.journal, self.results:
+    def _check_can_resume(self, design: Design) -> None:
+        for path in (self.manifest, self.journal, self.results):
             if kind := irregular_kind(path):
                 raise InputError(f"{path} is {kind}, and not a file; move it, or use another --out")
         if not self.manifest.exists():
@@ -130,28 +182,28 @@ class _SweepOutputs(Outputs):
         else:
             design, rows = sweep.read_design(), sweep.read_rows()
             # While the sweep runs, the table follows the journal, and may lack its last row.
-            is_unedited = data == _results(design, _in_order(design, rows)) or (
-                _results(design, rows).startswith(data)
-                and data.startswith(_results(design, rows[:-1]))
+            is_unedited = data == _to_csv(design, _in_order(design, rows)) or (
+                _to_csv(design, rows).startswith(data)
+                and data.startswith(_to_csv(design, rows[:-1]))
             )
         return Authorship(self.command, is_unedited)
 
 
 def _in_order(design: Design, rows: list[Row]) -> list[Row]:
     """Sort the rows as the trials are, so that the table is the same however they were run."""
-    place = {setting: n for n, setting in enumerate(design.settings)}
-    return sorted(rows, key=lambda row: (row.seed, place[row.setting]))
+    index = {setting: n for n, setting in enumerate(design.settings)}
+    return sorted(rows, key=lambda row: (row.seed, index[row.setting]))
 
 
-def _results(design: Design, rows: list[Row]) -> bytes:
-    header = list(dict.fromkeys(["seed", *design.keys, *Results.__struct_fields__]))
-    return to_csv([header, *(list(_cells(design, row).values()) for row in rows)])
+def _to_csv(design: Design, rows: list[Row]) -> bytes:
+    header = list(dict.fromkeys(["seed", *design.keys, *TrialResults.__struct_fields__]))
+    return to_csv([header, *(_cells(design, row) for row in rows)])
 
 
-def _cells(design: Design, row: Row) -> dict[str, object]:
-    """A varied key that is also a result, such as `steps`, has one column."""
-    varied = dict(zip(design.keys, row.setting, strict=True))
-    return {"seed": row.seed} | varied | msgspec.structs.asdict(row.results)
+def _cells(design: Design, row: Row) -> list[object]:
+    """Return a row's cells. A varied key that is also a result, such as `steps`, has only one."""
+    cells = {"seed": row.seed} | design.values_of(row.setting) | msgspec.structs.asdict(row.results)
+    return list(cells.values())
 
 
 def _append(path: Path, data: bytes) -> None:

@@ -1,31 +1,37 @@
-"""What a sweep's rows say, as tables for the terminal and for the report."""
+"""A sweep is summed up by medians, and by differences between settings that are paired by seed.
 
+Settling steps are skewed, full of ties, and cut off at the mission's end. So a run that never
+settled counts as later than any that did, the intervals come from order statistics, and the test is
+the sign test. None of these assumes anything of the distribution.
+"""
+
+import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
+from agentd.inference.hypotheses import HYPOTHESES
 from skyjury.planning.conditions import Outcome
-from skyjury.sweep.design import Design, Results, Row, Setting
-from skyjury.terminal.text import Table
-
-# MERGED:
-# Medians and paired differences, in which a run that never settled is later than any that did.
-#
-# Settling steps are skewed, full of ties, and cut off at the mission's end. So the intervals come
-# from order statistics, which assume nothing of the distribution.
+from skyjury.sweep.design import Design, Setting
+from skyjury.sweep.directory import Row, TrialResults
+from skyjury.terminal.tables import Table
 
 NEVER = math.inf
 CONFIDENCE = 0.95
 
+Measure = Callable[[TrialResults], float]
+
 
 class Median(NamedTuple):
+    """This is a median, with its confidence interval."""
+
     value: float
     interval: tuple[float, float] | None
-    """None if there are too few values for one, which is fewer than six."""
+    """This is None for fewer than six values, which are too few for an interval."""
 
 
 class Paired(NamedTuple):
-    """Of second − first. A pair that is infinite on both sides is a tie."""
+    """This compares the second of each pair with the first. Two infinite values are a tie."""
 
     difference: Median
     lower: int
@@ -35,7 +41,7 @@ class Paired(NamedTuple):
 
     @property
     def p_value(self) -> float:
-        """Of the two-sided sign test, which leaves ties out."""
+        """This is the p-value of the two-sided sign test, which leaves ties out."""
         flips = self.lower + self.higher
         return min(1.0, 2 * _binomial_tails(flips)[min(self.lower, self.higher)])
 
@@ -49,7 +55,7 @@ def median(values: Iterable[float]) -> Median:
     low, high = ordered[(len(ordered) - 1) // 2], ordered[len(ordered) // 2]
     outside = sum(tail <= (1 - CONFIDENCE) / 2 for tail in _binomial_tails(len(ordered)))
     return Median(
-        0.0 if low == -high else (low + high) / 2,
+        0.0 if low == -high else (low + high) / 2,  # The middle of −∞ and ∞ would be NaN.
         (ordered[outside - 1], ordered[-outside]) if outside else None,
     )
 
@@ -66,60 +72,56 @@ def paired(pairs: Sequence[tuple[float, float]]) -> Paired:
 
 
 def _binomial_tails(flips: int) -> list[float]:
-    """The chance of at most 0, 1, 2… heads, up to half of that many fair flips."""
-    log_chance, total, tails = -flips * math.log(2), 0.0, []
+    """Return the chance of at most k heads in fair flips, for each k up to half of the flips."""
+    log_chance = -flips * math.log(2)
+    chances = []
     for heads in range(flips // 2 + 1):
-        tails.append(total := total + math.exp(log_chance))
+        chances.append(math.exp(log_chance))
         log_chance += math.log(max(1, flips - heads) / (heads + 1))
-    return tails
+    return list(itertools.accumulate(chances))
 
 
-# MERGED:
-# What a sweep's rows say, as tables for the terminal and for the report.
-
-Measure = Callable[[Results], float]
-
-
-def settled_step(results: Results) -> float:
+def settled_step(results: TrialResults) -> float:
     return or_never(results.settled_step)
 
 
-def verdict_step(results: Results) -> float:
+def verdict_step(results: TrialResults) -> float:
     return or_never(results.verdict_step)
 
 
-class Findings:
+class SweepAnalysis:
+    """This groups a sweep's rows by setting, and compares the settings."""
+
     def __init__(self, design: Design, rows: list[Row]) -> None:
         self.design = design
         by_setting: dict[Setting, dict[int, Row]] = {setting: {} for setting in design.settings}
         for row in sorted(rows, key=lambda row: row.seed):
             by_setting[row.setting][row.seed] = row
         self.rows = {setting: rows for setting, rows in by_setting.items() if rows}
-        """By setting, and then by seed."""
-        varied = (
-            v for axis in design.axes if axis.key == "inference.hypotheses" for v in axis.values
-        )
-        kinds = [value.strip("\"'").lower() for value in varied] or [
-            design.base.spec.inference.hypotheses
-        ]
-        self.has_beliefs = "open" not in kinds
-        """Open hypotheses have none to settle, and so are compared by their verdicts."""
+        """These are the rows by setting, and then by seed."""
+        default = design.base.spec.inference.hypotheses
+        kinds = {
+            design.values_of(setting).get("inference.hypotheses", default).strip("\"'").lower()
+            for setting in design.settings
+        }
+        self.has_beliefs = all(HYPOTHESES[kind].has_belief_in_truth for kind in kinds)
+        """If any setting has no belief in the truth, all are compared by their verdicts."""
         self.measure = settled_step if self.has_beliefs else verdict_step
 
-    def results(self, setting: Setting) -> list[Results]:
+    def results(self, setting: Setting) -> list[TrialResults]:
         return [row.results for row in self.rows[setting].values()]
 
     def label(self, setting: Setting) -> str:
-        """As short as is clear: a word such as "adht" needs no key."""
+        """Return a short name for a setting. A value such as "adht" is clear without its key."""
         words = (
-            value if _speaks_for_itself(value) else f"{self._short(key)} {value}"
-            for key, value in zip(self.design.keys, setting, strict=True)
+            value if _is_word(value) else f"{self._short_key(key)} {value}"
+            for key, value in self.design.values_of(setting).items()
         )
         mark = "" if self.results(setting)[0].resilient else " (not resilient)"
         return (", ".join(words) or "as given") + mark
 
     def contrasts(self) -> Iterator[tuple[Setting, Setting]]:
-        """Each setting, after the one that differs from it only in having a key's first value."""
+        """Yield the pairs of settings that differ in one key, whose first value is the baseline."""
         for n, axis in enumerate(self.design.axes):
             for setting in self.rows:
                 reference = (*setting[:n], axis.values[0], *setting[n + 1 :])
@@ -129,7 +131,7 @@ class Findings:
     def pairs(
         self, first: Setting, second: Setting, measure: Measure | None = None
     ) -> dict[int, tuple[float, float]]:
-        """By seed, for those that have both."""
+        """Return the measure under two settings, for each seed that has a row under both."""
         measure = measure or self.measure
         return {
             seed: (measure(row.results), measure(self.rows[second][seed].results))
@@ -143,22 +145,29 @@ class Findings:
     def tables(self) -> list[Table]:
         return [table for table in (self._medians(), self._differences()) if table.rows]
 
-    def _short(self, key: str) -> str:
+    def _short_key(self, key: str) -> str:
+        """Return the last part of a dotted key, unless another key ends in the same way."""
+        ending = key.split(".")[-1]
         endings = [other.split(".")[-1] for other in self.design.keys]
-        return ending if endings.count(ending := key.split(".")[-1]) == 1 else key
+        return ending if endings.count(ending) == 1 else key
 
     def _medians(self) -> Table:
+        note = "A run that never settled counts as later than any that did."
+        if not self.has_beliefs:
+            note += " Under open hypotheses, to settle is to accuse exactly the compromised."
         return Table(
             "Median steps, with 95% confidence intervals",
             [
                 ", ".join(self.design.keys) or "setting",
-                *("runs", "pass check", "never settled", "settled at", "verdicts at"),
+                "runs",
+                "pass check",
+                "never settled",
+                "settled at",
+                "verdicts at",
                 "false verdicts",
             ],
             [self._median_row(setting) for setting in self.rows],
-            note="A run that never settled counts as later than any that did."
-            + " Under open hypotheses, to settle is to accuse exactly the compromised."
-            * (not self.has_beliefs),
+            note,
         )
 
     def _median_row(self, setting: Setting) -> list[object]:
@@ -189,21 +198,21 @@ class Findings:
 
 
 def show_median(estimate: Median) -> str:
-    return _show(estimate, lambda value: "never" if math.isinf(value) else f"{value:,.10g}")
+    return _format(estimate, lambda value: "never" if math.isinf(value) else f"{value:,.10g}")
 
 
 def show_difference(estimate: Median) -> str:
     def signed(value: float) -> str:
         return f"{value:+,.10g}".replace("inf", "∞").replace("-", "−") if value else "0"
 
-    return _show(estimate, signed)
+    return _format(estimate, signed)
 
 
-def _speaks_for_itself(value: str) -> bool:
+def _is_word(value: str) -> bool:
     return value[0].isalpha() and value not in ("true", "false")
 
 
-def _show(estimate: Median, number: Callable[[float], str]) -> str:
+def _format(estimate: Median, number: Callable[[float], str]) -> str:
     if estimate.interval is None:
         return f"{number(estimate.value)} [too few runs]"
     return f"{number(estimate.value)} [{', '.join(map(number, estimate.interval))}]"

@@ -1,1 +1,1 @@
-"""What the commands show in a terminal."""
+"""This package holds what the commands print: sentences, tables and a run's live progress."""

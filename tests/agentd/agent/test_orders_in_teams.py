@@ -46,7 +46,7 @@ def relay_scenario(seed):
 @pytest.mark.parametrize("seed", range(5))
 def test_an_order_given_to_one_reaches_a_team_that_never_meets_through_loss_and_a_restart(seed):
     simulation = Simulation(relay_scenario(seed), lambda _: None)
-    summary = simulation.to_the_end()
+    summary = simulation.run()
     steps_taken = [
         [held.step for held in n.orders.held.values()] for n in simulation.nodes.values()
     ]

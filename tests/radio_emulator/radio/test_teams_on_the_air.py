@@ -107,7 +107,7 @@ def test_under_any_mix_the_accounts_balance_and_nothing_crosses_a_barrier(seed):
     medium.transmit = lambda *frame: frames.append(frame) or transmit(*frame)
     medium._broadcast = note_turn
     medium.subscribe(lambda arrival: heard.extend(deliveries([arrival])))
-    radio = simulation.to_the_end().radio
+    radio = simulation.run().radio
     assert radio.offered == len(frames) * (len(scenario.spec.agents) - 1) + radio.duplicated
     assert radio.offered == len(heard) + sum(radio.dropped.values())
     assert radio.delivered == len(heard) > 0

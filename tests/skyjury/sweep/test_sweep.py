@@ -1,4 +1,4 @@
-"""`skyjury sweep`, as real processes."""
+"""These tests run `skyjury sweep` in one process, on a pool and on a Dask cluster."""
 
 import json
 import os
@@ -17,6 +17,7 @@ from support.programs import (
     alive,
     csv_rows,
     json_lines,
+    run_program,
     sets,
     skyjury,
     started,
@@ -37,7 +38,7 @@ def workers_of(process):
 
 @pytest.fixture
 def cluster():
-    """A Dask scheduler and two workers, on loopback alone."""
+    """Start a Dask scheduler and two workers, on loopback alone."""
     with ExitStack() as stack:
         log = stack.enter_context(Path("dask.log").open("w"))
         shared = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
@@ -147,7 +148,7 @@ def test_it_refuses_to_resume_with_other_code_or_to_use_a_worker_that_has_it(clu
     skyjury(*SMALL, "--out", "out")
     shutil.copytree(ROOT / "agentd", "edited/agentd")
     monkeypatch.setenv("PYTHONPATH", "edited")
-    assert "Resuming" in skyjury(*SMALL, "--out", "out").stderr  # where the code is has no say
+    assert "Resuming" in skyjury(*SMALL, "--out", "out").stderr  # Its path does not matter.
     rules = Path("edited/agentd/inference/rules.py")
     rules.write_text(rules.read_text().replace("2 * self.f + 1", "2 * self.f"))
     assert "it began with other code" in skyjury(*SMALL, "--out", "out", status=2).stderr
@@ -202,6 +203,8 @@ def test_tls_with_no_certificate_is_refused_in_one_line(monkeypatch, ca_file, ca
         monkeypatch.setenv("DASK_DISTRIBUTED__COMM__TLS__CLIENT__CERT", ca_file)
     with socket.create_server(("127.0.0.1", 0)) as ours:
         address = f"tls://127.0.0.1:{ours.getsockname()[1]}"
-        stderr = skyjury(*SMALL, "--out", "out", "--scheduler", address, status=2).stderr
+        # It is a real process, since a client that is left open makes one hang as it exits.
+        arguments = *SMALL, "--out", "out", "--scheduler", address
+        stderr = run_program("skyjury", *arguments, status=2).stderr
     (line,) = stderr.splitlines()
     assert cause in line

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from agentd.common.console import printable
 from radio_emulator.run.directory import RunDirectory, log_writer
 from skyjury.options import find_scenario
-from skyjury.terminal.text import Table, print_table
+from skyjury.terminal.tables import Table, print_table
 from support.programs import run_program, skyjury, started
 
 HOSTILE = "a\x1b[2J\x9b\u202e\r\u2028\nThe team is GO."
