@@ -25,6 +25,7 @@ def shows(printed, expected):
     return re.search("(?m)^" + r"(?:.*\n)*?".join(stretches), tidy)
 
 
+@pytest.mark.sampled(every=5)
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if any(map(is_run, blocks_of(page)))], ids=name_of
 )

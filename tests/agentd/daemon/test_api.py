@@ -152,6 +152,7 @@ def test_idle_connections_and_bad_requests_neither_keep_others_out_nor_fill_the_
     assert "Traceback" not in Path("0.log").read_text().removeprefix(before)
 
 
+@pytest.mark.long
 def test_in_the_testbed_the_api_shows_the_same_and_takes_no_readings(stack):
     probe = Fleet(stack)  # Only its address and its client are used.
     Path("roster.toml").unlink()

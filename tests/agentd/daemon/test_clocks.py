@@ -90,6 +90,7 @@ def test_peers_that_confirm_our_clock_outweigh_a_jump_that_comes_with_them(syste
     assert clock.adjust([0.01, -0.02], in_flight=True) == 0
 
 
+@pytest.mark.sampled(every=4)
 @pytest.mark.parametrize("boot_error", [-(10**6), 10**6])
 @pytest.mark.parametrize("jump", [-3600, 3600])
 async def test_a_daemon_boots_with_any_time_and_closes_each_step_once_across_a_jump(
@@ -128,6 +129,7 @@ async def test_a_brief_jump_past_the_end_does_not_end_the_sortie(stack, system):
     assert decode_state(Path("state/agent-0.state").read_bytes()).step < 100_000  # noqa: ASYNC240
 
 
+@pytest.mark.sampled(every=4)
 @pytest.mark.parametrize("steps_in", [0, 2, 500, 99_995])
 async def test_a_clock_error_on_the_ground_costs_the_sortie_no_step(stack, system, steps_in):
     """The clock jumps so many steps past the start, and is then put right."""
@@ -165,6 +167,7 @@ async def test_a_daemon_signs_no_step_that_its_peers_have_still_to_come_to(stack
         assert (status.counts["messages_sent"], snapshot().checks["mission"].go) == (0, True)
 
 
+@pytest.mark.sampled(every=3)
 @pytest.mark.parametrize("peers", [[], [1], [1, 2]])
 async def test_stored_steps_are_given_up_only_if_more_than_f_peers_say_it_is_early(
     stack, system, peers

@@ -20,6 +20,7 @@ DASH = flight({"altitude_metres": 4}, to(900, 100), speed=25)
 BRISK = {"step_seconds": 0.25, "agents.*.flight": DASH}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("transport", ["udp", "http", "serial"])
 def test_lockstep_gives_the_simulators_trace(transport):
     outage = [

@@ -4,6 +4,8 @@ import os
 import random
 import time
 
+import pytest
+
 from support.field import Fleet
 from support.programs import json_lines, wait_until
 
@@ -22,6 +24,7 @@ def reported(agent):
     return verdicts
 
 
+@pytest.mark.long
 def test_no_verdict_that_was_reported_is_lost(stack):
     fleet, rng = Fleet(stack, f"steps={STEPS}", f"step_seconds={STEP_SECONDS}"), random.Random(0)
     fleet.start()

@@ -72,6 +72,7 @@ def shared_radios(count):
             os.close(descriptor)
 
 
+@pytest.mark.sampled(every=3)
 @pytest.mark.parametrize("link", ["multicast", "http", "serial"])
 def test_a_team_with_a_liar_finds_it_over_each_link(stack, link):
     if link == "multicast":
@@ -112,6 +113,7 @@ def test_only_an_adversary_loads_testbed_code_in_the_field(stack, monkeypatch):
     assert "agentd.testbed.attacks" in testbed_modules(3)
 
 
+@pytest.mark.long
 def test_a_flood_of_forgeries_from_a_stranger_starves_nobody(stack):
     fleet = Fleet(stack, *BRIEF, "radio.frame_bytes=200")
     fleet.start()
@@ -129,6 +131,7 @@ def test_a_flood_of_forgeries_from_a_stranger_starves_nobody(stack):
     assert [line["reason"] for line in logged("0.log", "rejected")].count("flood") == 1
 
 
+@pytest.mark.long
 def test_a_delayed_and_a_second_sortie_need_only_a_new_start_time(stack):
     fleet = Fleet(stack, *BRIEF)
     fleet.start()
@@ -144,6 +147,7 @@ def test_a_delayed_and_a_second_sortie_need_only_a_new_start_time(stack):
     assert Path(aside["file"]).exists()
 
 
+@pytest.mark.long
 def test_a_daemon_killed_in_flight_resumes_and_is_heard_again(stack):
     fleet = Fleet(stack, "steps=100000", "step_seconds=0.05")
     fleet.start()
@@ -210,6 +214,7 @@ def test_status_says_what_keeps_the_team_from_going(stack):
     assert f"The start is at {start}, in 0:5" in skyjury("status", fleet.host(0), status=1).stdout
 
 
+@pytest.mark.long
 def test_a_vehicle_that_nobody_hears_is_no_go(stack):
     fleet = Fleet(stack, "step_seconds=30")
     config = Path("4.toml")
@@ -251,6 +256,7 @@ def test_a_mission_that_is_put_right_in_flight_gets_a_log_of_its_own(stack):
         assert "damaged" not in skyjury("merge", log, "--out", "run").stderr
 
 
+@pytest.mark.long
 def test_a_daemon_that_is_upgraded_in_flight_keeps_its_unsigned_log_and_signs_for_it(stack):
     def run_and_stop():
         fleet.start([0])
@@ -304,6 +310,7 @@ def test_a_link_that_cannot_listen_names_the_key_to_change(stack):
     assert fleet.net in refusal
 
 
+@pytest.mark.long
 def test_a_full_disk_is_reported_and_inference_goes_on(stack):
     fleet = Fleet(stack, *BRIEF)
     with small_disk("state", 4096):

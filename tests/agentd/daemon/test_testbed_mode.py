@@ -47,6 +47,7 @@ def test_a_team_started_in_any_order_on_mixed_transports_runs_its_mission(stack)
     assert verdicts[3] == "accused"
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("clock", ["realtime", "lockstep"])
 def test_a_daemon_stops_cleanly_on_sigterm_and_the_mission_goes_on(stack, clock):
     bench = Bench(stack, "steps=100" if clock == "realtime" else "steps=600", clock=clock)
@@ -61,6 +62,7 @@ def test_a_daemon_stops_cleanly_on_sigterm_and_the_mission_goes_on(stack, clock)
     assert [record["agent"] for record in last_step] == [0, 1, 2, 4]
 
 
+@pytest.mark.long
 def test_what_does_not_come_through_the_emulator_is_counted_and_harms_nothing(stack):
     bench = Bench(stack, "steps=60")
     emulator, _ = bench.emulator(), bench.daemons()
@@ -89,6 +91,7 @@ def test_the_emulator_admits_only_the_right_daemon_with_the_right_mission_once(s
     assert "mission is not" in run_program("agentd", "agent-2.toml", status=1).stderr
 
 
+@pytest.mark.long
 def test_a_daemon_may_be_restarted_before_the_mission_starts(stack):
     bench = Bench(stack, "steps=1000000")
     _, (first,) = bench.emulator(), bench.daemons([0])
@@ -101,6 +104,7 @@ def test_a_daemon_may_be_restarted_before_the_mission_starts(stack):
     assert len(logged("emulator.log", "joined")) == 6
 
 
+@pytest.mark.long
 def test_daemons_wait_out_an_emulator_that_restarts_before_the_start(stack):
     bench = Bench(stack, clock="lockstep")
     first, early = bench.emulator(), bench.daemons([0, 1])
@@ -112,6 +116,7 @@ def test_daemons_wait_out_an_emulator_that_restarts_before_the_start(stack):
     assert_right_verdicts(summary())
 
 
+@pytest.mark.long
 def test_an_agent_that_has_changed_address_takes_over_from_the_connection_it_left(stack):
     bench = Bench(stack, clock="lockstep")
     emulator, setup = bench.emulator(), load_setup(Path("agent-0.toml"))
@@ -157,6 +162,7 @@ def test_a_saved_roster_loads_as_it_was(stack):
     assert load_roster(Path("copy.toml")) == roster
 
 
+@pytest.mark.long
 def test_an_emulator_started_by_hand_collects_every_log(stack):
     bench = Bench(stack, clock="lockstep")
     assert [process.wait() for process in (bench.emulator(), *bench.daemons())] == [0] * 6
@@ -172,6 +178,7 @@ def test_a_program_keeps_its_health_file_fresh(stack, monkeypatch):
     wait_until(lambda: Path("alive").stat().st_mtime > 0)
 
 
+@pytest.mark.long
 async def test_a_daemon_that_reports_nonsense_is_disconnected_and_no_more(stack):
     bench = Bench(stack, clock="lockstep")
     emulator, _ = bench.emulator(), bench.daemons([0, 1, 2, 4])
@@ -204,6 +211,7 @@ def test_a_good_daemon_is_given_its_own_key_and_nothing_of_the_truth(stack):
     assert stat.S_IMODE(Path("agent-0.key").stat().st_mode) == 0o600
 
 
+@pytest.mark.sampled(every=3)
 @pytest.mark.parametrize(
     ("file", "old", "new", "message"),
     [
@@ -235,6 +243,7 @@ def test_two_agents_may_not_share_a_key(stack):
     assert "is repeated" in run_program("agentd", "agent-0.toml", status=2).stderr
 
 
+@pytest.mark.long
 async def test_in_real_time_every_heartbeat_after_the_start_carries_the_time(stack):
     bench = Bench(stack, "steps=2000")
     bench.emulator().stdout.readline()

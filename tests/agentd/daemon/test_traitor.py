@@ -95,6 +95,7 @@ def lan(stack):
     return lan
 
 
+@pytest.mark.long
 def test_nothing_that_one_vehicle_holds_changes_the_verdicts_or_readings_of_another(stack, lan):
     traitor = load_setup(Path(f"fleet/agent-{TRAITOR}/agent.toml"))
     start_ns = parse_start(own_status(lan, 0)["start"])

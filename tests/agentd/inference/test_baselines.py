@@ -67,6 +67,7 @@ def test_each_agrees_with_the_equations_and_is_marked(algorithm, more):
     assert verify_trace("run").startswith("160 updates agree")
 
 
+@pytest.mark.long
 def test_daemons_run_a_baseline_as_the_simulator_does():
     scenario = "five", *sets("inference.algorithm=linear", "steps=30")
     skyjury("sim", *scenario, "--out", "sim")

@@ -35,6 +35,7 @@ METHODS = [
 ]
 
 
+@pytest.mark.sampled(every=4)
 @pytest.mark.parametrize(("hypotheses", "algorithm", "rule"), METHODS)
 @pytest.mark.parametrize("seed", range(200, 205))
 def test_random_teams_agree_with_the_equations(seed, hypotheses, algorithm, rule):
@@ -46,6 +47,7 @@ def test_random_teams_agree_with_the_equations(seed, hypotheses, algorithm, rule
     assert case_ones == sum(agent.case_one_updates for agent in summary.agents)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", [(FACTORED,), (FACTORED, WITNESS)], ids=str)
 def test_real_processes_agree_with_the_equations_and_the_simulator(method):
     overrides = sets(*method, *UNEQUAL_TEAM, *BAD_RADIO, "inference.accept=contacts", "steps=60")
@@ -55,6 +57,7 @@ def test_real_processes_agree_with_the_equations_and_the_simulator(method):
     assert skyjury("export", "run").stdout == skyjury("export", "sim").stdout
 
 
+@pytest.mark.sampled(every=2)
 @pytest.mark.parametrize(("name", "step"), [("twelve", 55), ("paper-twelve", 113)])
 def test_the_factored_witness_rule_settles_when_the_reference_model_does(name, step):
     summary, _ = fly(bundled(name, FACTORED, WITNESS, "steps=130"))
@@ -66,6 +69,7 @@ def test_with_a_noisy_sensor_it_takes_under_half_the_steps_of_joint_adht():
     assert summary.settled_step < 159 / 2
 
 
+@pytest.mark.long
 def test_a_signed_compact_message_of_twelve_takes_at_most_140_bytes():
     radio = fly(bundled("twelve", FACTORED, WITNESS, COMPACT)).summary.radio
     assert radio.bytes_sent / radio.messages_sent <= 140
@@ -98,6 +102,7 @@ def test_a_hundred_settle_although_four_traitors_lend_each_other_their_keys():
     assert {"spreading.csv", "belief.csv"} <= {path.name for path in run.glob("figures/*")}
 
 
+@pytest.mark.long
 def test_accepting_anyone_the_same_attack_misleads_them_and_the_user_is_warned_first():
     overrides = sets("adversaries.*.attack=wormhole", "inference.accept=anyone", "steps=30")
     result = skyjury("sim", "hundred", *overrides, "--json")

@@ -13,6 +13,7 @@ from support.programs import csv_rows, json_lines, sets, skyjury, summary_of
 from support.scenarios import NOISY_SENSOR, OPEN, bundled, fly, outages
 
 
+@pytest.mark.long
 def test_in_turncoats_all_accuse_exactly_three_and_eight_and_nobody_before_they_turn():
     summary, records = fly(scenario := bundled("turncoats"))
     assert {(tuple(a.accused), tuple(a.cleared)) for a in summary.agents} == {((3, 8), ())}
@@ -81,6 +82,7 @@ def test_the_opposing_lie_is_zero_on_the_good_and_one_on_the_compromised():
     assert np.exp(record.log_evidence).tolist() == [0, 0, 0, 1, 0]
 
 
+@pytest.mark.long
 def test_real_processes_find_a_turncoat_and_the_report_draws_where_it_flew():
     overrides = sets(*OPEN, "adversaries.0.from_step=20", "steps=80")
     summary = summary_of("run", "five", *overrides, "--clock", "lockstep", "--out", "run")

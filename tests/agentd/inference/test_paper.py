@@ -28,10 +28,10 @@ SDHT, AVERAGE = "inference.algorithm=sdht", "inference.rule=average"
         (["five", AVERAGE], 24),
         (["paper-five", SDHT], None),
         (["paper-five"], 17),
-        (["paper-twelve"], 130),
-        (["twelve", SDHT], 132),
+        pytest.param(["paper-twelve"], 130, marks=pytest.mark.long),
+        pytest.param(["twelve", SDHT], 132, marks=pytest.mark.long),
         (["twelve"], 48),
-        (["twelve", *NOISY_SENSOR], 159),
+        pytest.param(["twelve", *NOISY_SENSOR], 159, marks=pytest.mark.long),
     ],
     ids=str,
 )
@@ -51,6 +51,7 @@ def test_an_agent_that_cannot_see_itself_needs_its_peers():
     assert flown.summary.settled_step is None
 
 
+@pytest.mark.sampled(every=5)
 @pytest.mark.parametrize("seed", range(40))
 def test_lemma_2_f_liars_and_a_bad_radio_cannot_push_down_belief_in_the_truth(seed):
     scenario = random_team(seed)
@@ -65,6 +66,7 @@ def test_lemma_2_needs_its_bound_on_liars():
     assert fly(scenario, safe=False).summary.false_verdicts > 0
 
 
+@pytest.mark.sampled(every=7)
 @pytest.mark.parametrize(("attack", "traitor"), list(itertools.product(ATTACKS, range(5))))
 @pytest.mark.parametrize("algorithm", ["sdht", "adht"])
 def test_theorems_1_and_2_every_good_agent_converges_whoever_lies(algorithm, attack, traitor):
@@ -75,6 +77,7 @@ def test_theorems_1_and_2_every_good_agent_converges_whoever_lies(algorithm, att
     assert [agent.accused for agent in summary.agents] == [[traitor]] * 4
 
 
+@pytest.mark.sampled(every=3)
 @pytest.mark.parametrize("attack", ATTACKS)
 @pytest.mark.parametrize("algorithm", ["sdht", "adht"])
 def test_theorems_3_and_4_the_average_rule_converges_given_sources_enough(algorithm, attack):
@@ -108,6 +111,7 @@ def test_neither_the_method_nor_the_radio_changes_the_readings(method):
     assert [r.observation for r in changed] == [r.observation for r in plain]
 
 
+@pytest.mark.sampled(every=5)
 @pytest.mark.parametrize("seed", range(10))
 def test_a_bad_radio_only_delays_the_verdicts(seed):
     summary = fly(bundled("five", f"seed={seed}", *BAD_RADIO)).summary

@@ -12,6 +12,7 @@ from support.scenarios import BAD_RADIO, METHODS, UNEQUAL_TEAM, fly, random_team
 verify = runpy.run_path(ROOT / "tools/verify_trace.py")["verify"]
 
 
+@pytest.mark.sampled(every=3)
 @pytest.mark.parametrize("team", [(), (*UNEQUAL_TEAM, *BAD_RADIO)], ids=["five", "unequal"])
 @pytest.mark.parametrize("method", METHODS, ids=str)
 def test_every_update_of_a_simulation_agrees_with_the_equations(method, team):
@@ -22,6 +23,7 @@ def test_every_update_of_a_simulation_agrees_with_the_equations(method, team):
     )
 
 
+@pytest.mark.sampled(every=5)
 @pytest.mark.parametrize("seed", range(100, 120))
 def test_random_teams_agree_with_the_equations(seed):
     scenario = random_team(seed)

@@ -105,6 +105,7 @@ def test_a_vehicle_among_virtual_teammates_is_accused_only_if_it_leaves_its_miss
     assert json.loads(strict.stdout)["agents"][1]["accused"] == [0]
 
 
+@pytest.mark.long
 def test_a_log_places_an_agent_in_a_simulation_and_its_run_can_be_reported_and_replayed(stack):
     trio()
     there = [place(5 * n, 0) for n in range(40)]
@@ -146,6 +147,7 @@ def test_a_bad_autopilot_is_refused_before_anything_starts(arguments, message):
     assert not Path("run").exists()
 
 
+@pytest.mark.long
 def test_real_vehicles_use_their_own_radios_and_the_emulator_carries_only_the_rest(stack):
     bench, ports = Bench(stack, scenario=trio("steps=20")), [free_port(), free_port()]
     for agent, port in enumerate(ports):
@@ -166,6 +168,7 @@ def test_real_vehicles_use_their_own_radios_and_the_emulator_carries_only_the_re
     assert summary()["radio"]["dropped"]["own_radio"] > 30
 
 
+@pytest.mark.long
 def test_while_the_emulator_was_down_a_real_vehicle_is_stored_as_nowhere(stack):
     port = free_port()
     Vehicle(stack, f"udpin://127.0.0.1:{port}", HOME)
@@ -185,6 +188,7 @@ def test_while_the_emulator_was_down_a_real_vehicle_is_stored_as_nowhere(stack):
     assert {world.position(0, record["step"]) for record in unseen if record["step"] > 10} == {None}
 
 
+@pytest.mark.long
 def test_an_excuse_sent_to_the_emulator_withdraws_an_accusation(stack):
     trio("steps=80", 'events=[{step=1, action="move", agent=0, to=[5, 5]}]')
     run, control = live_run(stack, "team.toml", "--clock=lockstep")

@@ -92,6 +92,7 @@ def may_carry(scenario, sender, listener, step, places):
     )
 
 
+@pytest.mark.sampled(every=6)
 @pytest.mark.parametrize("seed", range(24))
 def test_under_any_mix_the_accounts_balance_and_nothing_crosses_a_barrier(seed):
     scenario, heard, frames, turns = stormy(seed), [], [], {}
@@ -118,6 +119,7 @@ def test_under_any_mix_the_accounts_balance_and_nothing_crosses_a_barrier(seed):
         assert may_carry(scenario, frame.sender, frame.listener, step, places)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "air",
     [
@@ -149,6 +151,7 @@ def test_a_partitioned_team_settles_once_it_is_healed_and_not_before():
     assert min(crossings) >= 50
 
 
+@pytest.mark.long
 def test_twelve_reaches_its_verdicts_on_the_sik_radio_in_real_time():
     on_sik = sets(FACTORED, WITNESS, COMPACT, "radio.preset=sik", "steps=120")
     summary = summary_of("run", "twelve", *on_sik)
@@ -165,6 +168,7 @@ def test_a_daemon_paces_itself_so_that_whole_messages_cross_a_radio_too_slow_for
     assert flown.summary.verdict_step is not None
 
 
+@pytest.mark.sampled(every=2)
 @pytest.mark.parametrize("attack", ["random", "silent"])
 def test_a_shared_radio_on_which_turns_are_steps_apart_is_not_overfilled(attack):
     crowd = "radio.preset=sik", "radio.range=9", "step_seconds=0.02", "steps=400"

@@ -72,6 +72,7 @@ def test_the_verifier_says_that_it_needs_every_step():
     assert verify_trace("run").startswith("cannot verify: agent ")
 
 
+@pytest.mark.long
 def test_a_report_has_the_exact_outcome_and_the_step_of_each_verdict(runs):
     whole, thin = (History.recorded(RunDirectory(run)) for run in runs)
     assert (thin.outcome, thin.rulings) == (whole.outcome, whole.rulings)
@@ -102,6 +103,7 @@ def test_a_replay_has_each_steps_verdicts_and_the_latest_beliefs_recorded(runs, 
         assert (state["nodes"], state["counters"]) == (exact["nodes"], then["counters"])
 
 
+@pytest.mark.long
 def test_in_lockstep_it_is_the_simulations_and_the_page_follows_every_step(runs, stack):
     thinly = "--clock=lockstep", f"--record-every={EVERY}", "--out=run"
     run, control = live_run(stack, *SCENARIO, *thinly)
@@ -116,6 +118,7 @@ def test_in_lockstep_it_is_the_simulations_and_the_page_follows_every_step(runs,
     assert not Path("run/latest.json").exists()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("clock", ["realtime", "lockstep"])
 def test_a_restarted_emulator_knows_what_the_trace_has_left_out(stack, clock):
     bench = Bench(stack, "steps=100", clock=clock, record_every=25)

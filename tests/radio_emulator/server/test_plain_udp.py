@@ -215,6 +215,7 @@ def test_with_steps_it_ends_by_itself_and_prints_its_totals():
     assert json.loads(lines[1])["counters"]["step"] == 2
 
 
+@pytest.mark.sampled(every=4)
 @pytest.mark.parametrize(
     ("change", "message"),
     [

@@ -83,6 +83,7 @@ def test_bad_requests_are_told_why_and_change_nothing(emulator):
     assert "there is no node 7" in emulator.get("why", 400, listener=1, sender=7)["error"]
 
 
+@pytest.mark.sampled(every=2)
 @pytest.mark.parametrize("clock", ["lockstep", "realtime"])
 def test_a_team_steered_by_hand_flies_what_its_stored_scenario_simulates(stack, clock):
     timing = sets("steps=12", "step_seconds=0.4", "sensor.range=9")
@@ -113,6 +114,7 @@ def test_a_team_steered_by_hand_flies_what_its_stored_scenario_simulates(stack, 
         assert [record[key] for record in real] == [record[key] for record in simulated]
 
 
+@pytest.mark.long
 def test_a_run_in_real_time_pauses_in_mid_flight_and_none_of_it_is_taken_for_lateness(stack):
     run, control = live_run(stack, "five", *sets("steps=40", "step_seconds=0.2"), "--out=run")
     control.post("resume")
@@ -125,6 +127,7 @@ def test_a_run_in_real_time_pauses_in_mid_flight_and_none_of_it_is_taken_for_lat
     assert max(agent["late_steps"] for agent in flown["agents"]) < 10
 
 
+@pytest.mark.long
 def test_an_emulator_that_restarts_keeps_its_pause_and_its_live_events(stack):
     bench = Bench(stack, "steps=40", paused=True)
     emulator, _ = bench.emulator(), bench.daemons()
@@ -159,6 +162,7 @@ def test_a_replay_shows_each_step_as_the_trace_has_it_and_takes_no_orders(stack)
     assert control.request("api/step", b"")[0] == 401
 
 
+@pytest.mark.long
 def test_the_replay_of_an_interrupted_run_has_its_live_events(stack):
     run, control = live_run(stack, "five", "--clock=lockstep", "--out=run")
     control.post("events", {"action": "move", "agent": 3, "to": [9, 9]})

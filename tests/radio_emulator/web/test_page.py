@@ -41,6 +41,7 @@ def painted(page, canvas, colour):
     return page.evaluate(WHERE, [canvas, COLOURS[colour]])
 
 
+@pytest.mark.long
 def test_a_live_team_is_stepped_and_resumed_from_the_address_that_run_prints(page, stack):
     run, control = live_run(stack, "five", *sets("steps=60"))
     page.goto(control.page)
@@ -86,6 +87,7 @@ def test_plain_nodes_show_their_links_and_two_clicks_say_what_cuts_one(page, sta
     expect(page.locator("#status")).to_have_text("paused")
 
 
+@pytest.mark.long
 def test_without_the_token_the_page_shows_but_does_not_steer(page, stack):
     emulator = Emulator(stack, nodes=[{"id": 1}], radio={"range": 1})
     page.goto(emulator.url)
@@ -111,6 +113,7 @@ def test_a_finished_run_is_replayed_with_the_slider(page, stack):
     expect(page.locator("#play")).to_have_text("Play")
 
 
+@pytest.mark.long
 def test_a_thinned_run_says_of_which_step_its_beliefs_and_counters_are(page, stack):
     skyjury("sim", "five", *sets("steps=40"), "--record-every=10", "--out=run")
     page.goto(replayed(stack, "run").page)
@@ -123,6 +126,7 @@ def test_a_thinned_run_says_of_which_step_its_beliefs_and_counters_are(page, sta
     expect(page.locator("#as-of")).to_be_empty()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("scenario", "steps", "conclusion"),
     [("hundred", 10, "is accused by"), ("intrusion", 100, "is confirmed by")],

@@ -71,6 +71,7 @@ def test_lockstep_over_noisy_lines_exports_the_simulators_trace():
     assert damaged_frames("run") > 0
 
 
+@pytest.mark.long
 def test_on_a_line_too_slow_for_every_belief_run_warns_and_daemons_skip_to_the_newest():
     overrides = "steps=100", "step_seconds=0.1", "radio.range=9", "adversaries=[]"
     result = skyjury("run", "five", *SERIAL, "--baud", "19200", "--out", "run", *sets(*overrides))
@@ -137,6 +138,7 @@ def test_outside_agents_join_a_udp_team_as_instructed_and_one_is_unplugged_for_a
     assert list(Path("run").rglob("*.key")) == []
 
 
+@pytest.mark.long
 def test_the_mission_goes_on_without_a_serial_agent_that_is_stopped():
     with ExitStack() as stack:
         cable = stack.enter_context(PluggableCable(460_800))
@@ -151,6 +153,7 @@ def test_the_mission_goes_on_without_a_serial_agent_that_is_stopped():
     assert "warning: agent 3 left after step" in printed()
 
 
+@pytest.mark.long
 def test_the_start_waits_for_a_device_that_lost_power_and_later_silence_names_its_port():
     with ExitStack() as stack:
         cable = stack.enter_context(PluggableCable(460_800))
@@ -170,6 +173,7 @@ def test_the_start_waits_for_a_device_that_lost_power_and_later_silence_names_it
     assert f"check its power and the cable on {cable.ports[0]}" in printed()
 
 
+@pytest.mark.long
 def test_run_says_when_a_port_gives_only_noise_and_a_second_run_cannot_take_that_port():
     earlier = summary_of("sim", "five", "--out", "earlier", "--set", "steps=1")
     with ExitStack() as stack:
@@ -184,6 +188,7 @@ def test_run_says_when_a_port_gives_only_noise_and_a_second_run_cannot_take_that
     assert json.loads(Path("earlier/summary.json").read_text()) == earlier
 
 
+@pytest.mark.sampled(every=4)
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

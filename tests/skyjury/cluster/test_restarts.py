@@ -40,6 +40,7 @@ def test_killed_at_30_and_started_at_40_an_agent_resumes_from_its_saved_beliefs(
     assert not [path for path in Path("run").rglob("*") if path.suffix in (".key", ".state")]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("transport", ["udp", "serial"])
 def test_with_events_lockstep_is_still_the_simulation(transport):
     spans = (1, 5, 9), (2, 8, 8), (3, 0, 4), (4, 12), (1, 14, 15)
@@ -58,6 +59,7 @@ def test_with_events_lockstep_is_still_the_simulation(transport):
     ]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("clock", ["realtime", "lockstep"])
 def test_a_whole_team_may_be_dead_for_a_while_or_for_good(clock):
     spans = [span for agent in range(5) for span in ((agent, 3, 30), (agent, 60))]
@@ -67,6 +69,7 @@ def test_a_whole_team_may_be_dead_for_a_while_or_for_good(clock):
     assert records_of(0)[-1]["step"] == 59
 
 
+@pytest.mark.long
 def test_a_daemon_that_is_killed_by_hand_rejoins_and_sets_a_damaged_state_aside(stack):
     bench = Bench(stack, "steps=1000000")
     _, daemons = bench.emulator(), bench.daemons()
@@ -90,6 +93,7 @@ def test_a_daemon_that_is_killed_by_hand_rejoins_and_sets_a_damaged_state_aside(
     assert [j for j in doubted if held.get(j, "undecided") != "undecided"] == []
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("clock", ["realtime", "lockstep"])
 def test_daemons_outlive_the_emulator_which_resumes_the_time_and_the_trace(stack, clock):
     steps = 160
@@ -112,6 +116,7 @@ def test_daemons_outlive_the_emulator_which_resumes_the_time_and_the_trace(stack
     assert len(logged("run/logs/agent-0.log", "lost the emulator")) == 1
 
 
+@pytest.mark.long
 def test_a_restarted_emulator_cuts_a_torn_step_and_goes_on_without_a_daemon_that_is_gone(stack):
     bench = Bench(stack, "steps=150", clock="lockstep", patience_seconds=5)
     first, daemons = bench.emulator(), bench.daemons()
@@ -141,6 +146,7 @@ def test_daemons_start_afresh_with_an_emulator_that_has_lost_its_run(stack):
     skyjury("report", "interrupted", "--no-companions")
 
 
+@pytest.mark.long
 def test_a_daemon_gives_up_on_an_emulator_that_stays_away(stack):
     bench = Bench(stack, "steps=1000000", patience_seconds=4)
     emulator, daemons = bench.emulator(), bench.daemons()
@@ -150,6 +156,7 @@ def test_a_daemon_gives_up_on_an_emulator_that_stays_away(stack):
     assert "closed the connection, and was not back in 4 s" in Path("agent-0.log").read_text()
 
 
+@pytest.mark.long
 def test_one_agents_outage_does_not_excuse_the_loss_of_the_whole_team(stack):
     bench = Bench(stack, "steps=1000000", outages((3, 2)), patience_seconds=4)
     emulator, daemons = bench.emulator(), bench.daemons()
@@ -160,6 +167,7 @@ def test_one_agents_outage_does_not_excuse_the_loss_of_the_whole_team(stack):
     assert "every agent has left" in Path("emulator.log").read_text()
 
 
+@pytest.mark.long
 def test_an_emulator_that_died_just_after_its_summary_keeps_the_run_and_ends_it(stack):
     bench = Bench(stack, "steps=40")
     first, daemons = bench.emulator(), bench.daemons()

@@ -43,6 +43,7 @@ def test_two_teams_at_once_over_udp_and_http_both_accuse_agent_three():
     assert stored in (summaries, summaries[::-1])
 
 
+@pytest.mark.long
 def test_a_bad_radio_treats_real_frames_as_it_does_simulated_ones_and_verdicts_hold():
     scenario = ["five", *sets(*BAD_RADIO)]
     simulated = summary_of("sim", *scenario)["radio"]
@@ -56,6 +57,7 @@ def test_a_bad_radio_treats_real_frames_as_it_does_simulated_ones_and_verdicts_h
             assert sum(agent["rejected"][reason] for agent in summary["agents"]) > 0
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", METHODS, ids=str)
 def test_every_update_in_real_time_agrees_with_the_equations(method):
     teams = {"five": [], "unequal": [*UNEQUAL_TEAM, "radio.jitter_ms=120"]}
@@ -71,6 +73,7 @@ def test_every_update_in_real_time_agrees_with_the_equations(method):
         assert case_ones > 0
 
 
+@pytest.mark.sampled(every=3)
 @transports
 @pytest.mark.parametrize(
     "overrides",
@@ -112,6 +115,7 @@ def with_frozen(child, *options):
     return json.loads(stdout), stderr
 
 
+@pytest.mark.long
 def test_in_real_time_nobody_waits_for_a_frozen_daemon_and_it_skips_no_step():
     summary, stderr = with_frozen("agent-2", *FULL, *sets(BRISK, *NOISY_SENSOR))
     assert summary["agents"][2]["late_steps"] > 0
@@ -119,6 +123,7 @@ def test_in_real_time_nobody_waits_for_a_frozen_daemon_and_it_skips_no_step():
     assert verify_trace("run").startswith("400 updates agree")
 
 
+@pytest.mark.long
 def test_a_frozen_emulator_shows_as_lateness_and_never_as_radio_loss():
     summary, stderr = with_frozen("emulator", *sets(BRISK, "radio.range=9"))
     radio = summary["radio"]
@@ -128,6 +133,7 @@ def test_a_frozen_emulator_shows_as_lateness_and_never_as_radio_loss():
     assert "late frames: " in stderr
 
 
+@pytest.mark.long
 def test_in_real_time_a_delayed_frame_is_never_early_and_is_counted_if_it_is_late():
     overrides = "steps=12", "step_seconds=0.25", "radio.delay_ms=600", "radio.range=9"
     summary = summary_of("run", "five", "--out", "run", *sets(*overrides, "adversaries=[]"))

@@ -28,6 +28,7 @@ def flying(run, step=1):
     return children
 
 
+@pytest.mark.sampled(every=2)
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_an_interrupted_run_stops_its_children_and_keeps_its_trace(number, scratch):
     with started("skyjury", *ENDLESS, process_group=0) as run:
@@ -54,6 +55,7 @@ def test_children_do_not_outlive_a_run_that_is_killed(moment, scratch):
     wait_until(lambda: not any(map(alive, children.values())), seconds=30)
 
 
+@pytest.mark.sampled(every=4)
 @pytest.mark.parametrize(
     ("child", "number", "message"),
     [
@@ -94,6 +96,7 @@ def test_a_child_that_hangs_is_named(child, clock, message):
     assert not any(map(alive, children.values()))
 
 
+@pytest.mark.long
 def test_a_second_run_cannot_take_a_directory_in_use():
     with started("skyjury", *ENDLESS) as run:
         flying(run)
@@ -102,6 +105,7 @@ def test_a_second_run_cannot_take_a_directory_in_use():
         run.communicate()
 
 
+@pytest.mark.long
 def test_files_in_the_working_directory_do_not_stand_in_for_modules():
     Path("numpy.py").write_text("raise SystemExit('the wrong numpy')")
     assert "accuses" in skyjury("run", "five", "--set", "steps=1").stdout
@@ -117,6 +121,7 @@ def test_the_daemons_of_a_larger_team_give_way_to_the_emulator():
         wait_until(lambda: set(map(niceness, children.values())) == {min(19, niceness(0) + 3)})
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("program", ["run", "emulator"])
 def test_a_team_is_not_held_to_the_soft_limit_on_open_files(program):
     def allow_few():

@@ -193,6 +193,7 @@ PLANTED = [
 ]
 
 
+@pytest.mark.sampled(every=4)
 @pytest.mark.parametrize(("plant", "invariant"), PLANTED)
 def test_a_planted_bug_is_caught_within_the_quick_share(plant, invariant, monkeypatch):
     plant(monkeypatch)
