@@ -285,7 +285,11 @@ def excess_drift(scenario: Scenario) -> Iterator[str]:
     sideways = drift.metres + drift.cells * spec.cell_metres + drift.navigation_metres
     if any(sideways > each.width or drift.height_metres > each.flight.height for each in corridors):
         yield "the drift can take a flight out of its corridor, so good agents may be accused"
-    if corridors and spec.sensor and drift.navigation_metres > spec.sensor.tolerance:
+    if (
+        corridors
+        and spec.sensor
+        and drift.navigation_metres > spec.sensor.effective_tolerance_metres
+    ):
         yield (
             "drift.navigation_metres is more than sensor.tolerance_metres, so good agents may be "
             "accused"

@@ -23,8 +23,8 @@ from agentd.common.schema import (
     build,
     to_document,
 )
-from agentd.mission.radio import LinkSpec
-from agentd.mission.spec import MissionSpec, ProblemSpec, RadioSpec, SensorSpec
+from agentd.mission.radio import LinkSpec, RadioSpec
+from agentd.mission.spec import MissionSpec, ProblemSpec, SensorSpec
 from radio_emulator.radio.propagation import Impairments
 from radio_emulator.scenario import Scenario, TrueSensor, Truth
 

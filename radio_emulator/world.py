@@ -9,21 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from agentd.agent.report import StepInput
-from agentd.common.geometry import (
-    Box,
-    Cell,
-    Cells,
-    Observation,
-    Points,
-    Position,
-    cell_of,
-    point_array,
-)
+from agentd.common.geometry import Box, Cell, Cells, Points, Position, cell_of, point_array
 from agentd.common.rng import KeyedRng, RandomStream
 from agentd.mission.flight_plan import LegSpec
 from agentd.mission.problems import TabularProblem
 from agentd.mission.routes import Route
-from agentd.mission.sensors import OUT_OF_SIGHT
+from agentd.mission.sensors import OUT_OF_SIGHT, Observation
 from agentd.mission.trajectory import SimulatedFlight
 from agentd.mission.vehicle import route_for
 from radio_emulator.drift import DriftingFlight, DriftingRoute, DriftSpec

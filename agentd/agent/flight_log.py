@@ -21,11 +21,12 @@ from agentd import __version__
 from agentd.agent.node import Node
 from agentd.agent.orders import OrderEntry
 from agentd.agent.report import FlightStatus, Grounds, Report, StepInput
-from agentd.common.geometry import Cell, Observation, Position
+from agentd.common.geometry import Cell, Position
 from agentd.common.schema import Document, to_document
 from agentd.common.start_time import format_start
 from agentd.inference.verdicts import Verdict
 from agentd.mission.limits import Probability
+from agentd.mission.sensors import Observation
 
 FORMAT, UNSIGNED_FORMAT = 2, 1
 OPENING_KIND = "skyjury-flight-log"

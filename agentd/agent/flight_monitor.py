@@ -72,9 +72,11 @@ class ClaimCheck:
         self._corridor = mission.corridors[subject]
         self._own_corridor = mission.corridors.get(observer)
         self._step_seconds = spec.step_seconds
-        self._grace_seconds = spec.inference.grace
+        self._grace_seconds = spec.inference.effective_grace_seconds
         # In the field, a claim and a reading of the same step may be a whole step apart.
-        self._tolerance = spec.sight.tolerance + self._corridor.flight.speed * spec.step_seconds
+        self._tolerance = (
+            spec.sight.effective_tolerance_metres + self._corridor.flight.speed * spec.step_seconds
+        )
         self._reading_error = (_SIGMAS * self._sensor.sigma + math.sqrt(2)) * spec.cell_metres
         self.seen_step = -1
         """The last step at which the sensor clearly had the vehicle where it may be."""
@@ -193,7 +195,7 @@ class FlightMonitor:
         self._mission = mission
         self._agent = agent
         self.trackers = {
-            subject: CorridorTracker(corridor, spec.inference.grace)
+            subject: CorridorTracker(corridor, spec.inference.effective_grace_seconds)
             for subject, corridor in mission.corridors.items()
         }
         self._checks = {
@@ -213,7 +215,9 @@ class FlightMonitor:
         self._unwatched: Collection[int] = ()
         self._listening_since = 0
         self._judged_from: dict[int, int] = {}
-        self._missing_steps = max(3, math.ceil(spec.inference.missing / spec.step_seconds))
+        self._missing_steps = max(
+            3, math.ceil(spec.inference.effective_missing_seconds / spec.step_seconds)
+        )
 
     def restore(
         self, statuses: Mapping[int, FlightStatus], deviations: Mapping[int, Deviation]
@@ -234,7 +238,7 @@ class FlightMonitor:
         self._judged_from[subject] = first_step
         if (old := self.trackers.get(subject)) is None:
             return
-        grace_seconds = mission.spec.inference.grace
+        grace_seconds = mission.spec.inference.effective_grace_seconds
         tracker = CorridorTracker(mission.corridors[subject], grace_seconds, is_joining=True)
         tracker.status_tracker.status = old.status_tracker.status
         self.trackers[subject] = tracker

@@ -42,11 +42,12 @@ from agentd.agent.state import (
     restore_estimator,
     restore_orders,
 )
-from agentd.common.geometry import Observation, Position, sightings
+from agentd.common.geometry import Position
 from agentd.inference.base import UpdateCounts
 from agentd.inference.beliefs import LogProbs
 from agentd.inference.verdicts import Verdict
 from agentd.mission.model import Mission
+from agentd.mission.sensors import Observation, sightings
 from agentd.protocol.frames import ORDER_MARK, Frame, FrameWriter, Reason, Rejected, Sortie
 from agentd.protocol.messages import Message, MessageDecoder, encode_belief
 from agentd.protocol.pacing import StepPacer

@@ -5,9 +5,10 @@ from enum import StrEnum
 import msgspec
 from msgspec.structs import replace
 
-from agentd.common.geometry import Cell, Observation, Position
+from agentd.common.geometry import Cell, Position
 from agentd.inference.beliefs import LogProbs
 from agentd.inference.verdicts import Verdict
+from agentd.mission.sensors import Observation
 
 
 class StepInput(msgspec.Struct, frozen=True, tag="Sensing", array_like=True, omit_defaults=True):

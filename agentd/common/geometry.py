@@ -49,16 +49,6 @@ class Position(NamedTuple):
         return self.x / cell_metres, self.y / cell_metres
 
 
-Readings = dict[int, Cell]
-"""Where a sensor saw each agent, by id. An agent left out is a reading of nothing."""
-Observation = Readings | str
-"""What a sensor reports in a step. In a user's own problem it is a word of a likelihood table."""
-
-
-def sightings(observation: Observation | None) -> Readings:
-    return observation if isinstance(observation, dict) else {}
-
-
 def cell_of(point: Point) -> Cell:
     return math.floor(point[0] + 0.5), math.floor(point[1] + 0.5)
 

@@ -14,18 +14,10 @@ from msgspec import Meta
 from msgspec.structs import replace
 
 from agentd.agent.report import StepInput
-from agentd.common.geometry import (
-    Box,
-    Cell,
-    Latitude,
-    Longitude,
-    Observation,
-    Position,
-    cell_of,
-    sightings,
-)
+from agentd.common.geometry import Box, Cell, Latitude, Longitude, Position, cell_of
 from agentd.mission.limits import MAX_STEPS
 from agentd.mission.model import Mission
+from agentd.mission.sensors import Observation, sightings
 from agentd.mission.spec import NOWHERE
 
 MAX_STEPS_EARLY = 256

@@ -182,7 +182,10 @@ class DaemonStatus:
                 if claim and not corridor.is_landing_place(claim.position.x, claim.position.y):
                     metres = math.dist(claim.position[:2], corridor.home[:2])
                     yield f"agent {subject} made an unplanned landing {metres:,.0f} m from its home"
-            elif status == FlightStatus.MISSING or silent_seconds > spec.inference.missing:
+            elif (
+                status == FlightStatus.MISSING
+                or silent_seconds > spec.inference.effective_missing_seconds
+            ):
                 yield f"no position has come from agent {subject} for {silent_seconds:,.0f} s"
 
     def _set_verdicts(

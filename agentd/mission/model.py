@@ -14,7 +14,7 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from agentd.common.geometry import Cell, Observation
+from agentd.common.geometry import Cell
 from agentd.common.schema import to_document
 from agentd.inference.base import AgentModel
 from agentd.inference.beliefs import LogProbs, Mask
@@ -25,6 +25,7 @@ from agentd.mission.plugins import make_rule
 from agentd.mission.problems import create_problem
 from agentd.mission.radio import LinkTable, Schedule
 from agentd.mission.routes import RouteBounds
+from agentd.mission.sensors import Observation
 from agentd.mission.spec import AgentSpec, MissionSpec
 from agentd.mission.vehicle import Vehicle
 from agentd.protocol.messages import ClaimCodec, encoded_bytes

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from agentd.common.geometry import Cell, Cells, Observation, sightings, within
+from agentd.common.geometry import Cell, Cells, within
 from agentd.common.schema import suggest
 from agentd.inference.beliefs import ZERO, LogProbs, Mask
 from agentd.inference.hypotheses import (
@@ -28,7 +28,7 @@ from agentd.inference.hypotheses import (
 )
 from agentd.mission.coverage import is_source
 from agentd.mission.routes import PositionTable, RouteBounds
-from agentd.mission.sensors import OUT_OF_SIGHT, Sensor
+from agentd.mission.sensors import OUT_OF_SIGHT, Observation, Sensor, sightings
 from agentd.mission.spec import LikelihoodSpec, MissionSpec, Prior, ProblemSpec, RegionSpec
 from agentd.mission.vehicle import Vehicle
 

@@ -33,6 +33,15 @@ _ROUNDING = 1e-9
 _MAX_CACHED_CHANCES = 2**16  # Each agent's adapter may keep this many.
 
 _Chances = NDArray[np.float64]
+Readings = dict[int, Cell]
+"""The cell in which a sensor saw each agent, by id. One left out is a reading of nothing."""
+Observation = Readings | str
+"""What a sensor reports in a step. In a user's own problem it is a word of a likelihood table."""
+
+
+def sightings(observation: Observation | None) -> Readings:
+    """Return the readings in an observation. A word has none, and nor has a missing report."""
+    return observation if isinstance(observation, dict) else {}
 
 
 @dataclass(frozen=True)

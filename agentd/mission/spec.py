@@ -1,4 +1,13 @@
-"""A mission as it is written down: its keys, their defaults, and how they must fit together."""
+"""A mission as it is written down: its keys, their defaults, and how they must fit together.
+
+Each table of the file is a struct, and `MissionSpec` is the whole. A struct's types check each key
+alone, and its `__post_init__` checks the keys against each other. A mission asks either which
+vehicles are compromised, or which of the hypotheses in its own `[problem]` is true.
+
+The mission's digest covers every key that differs from its default here, so no default may change.
+A key whose absence has to be told from its usual value is None, and a property gives its effective
+value. See docs/reference/scenario.md.
+"""
 
 import json
 import math
@@ -38,22 +47,35 @@ from agentd.mission.limits import (
     check_agent,
     check_distinct,
 )
-from agentd.mission.radio import RadioSpec as RadioSpec
+from agentd.mission.radio import RadioSpec
 from agentd.mission.routes import Slack
 from agentd.protocol.frames import smallest_frame_bytes
 from agentd.protocol.messages import Encoding
 
-# MERGED:
-# A user's own problem as it is written down: hypotheses, priors, regions and likelihood tables.
-
 Prior = dict[str, OpenProbability]
+"""The probability of each hypothesis, by name."""
 Row = tuple[Probability, ...]
+"""The probability of each of a table's observations, under one hypothesis."""
 
-_LONGEST_NAME = 100
-_ROUNDING = 0.0101  # so that 0.33, 0.33, 0.33 will do
+NOWHERE: Waypoints = ((0, 0),)
+"""The route of an agent in a mission that has no grid."""
+
+_MAX_NAME_LENGTH = 100
+_SUM_TOLERANCE = 0.0101  # This lets 0.33, 0.33 and 0.33 pass as chances that add up to 1.
+_MAX_METRES_OFF_GRID = 20_000
+
+# The keys that each kind of hypotheses needs, and those for which it has no use.
+_KEYS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
+    "joint": (("world", "sensor", "suspect_route"), ("prior",)),
+    "factored": (("world", "sensor", "suspect_route"), ("prior",)),
+    "open": (("world", "sensor"), ("prior",)),
+    "named": (("problem",), ("sensor", "suspect_route", "sensor_range", "sensor_sigma")),
+}
 
 
 class RegionSpec(ConfigSection, frozen=True, kw_only=True):
+    """A named set of cells: a rectangle, a list, or both."""
+
     name: str
     corners: tuple[Cell, Cell] | None = None
     cells: tuple[Cell, ...] | None = None
@@ -64,6 +86,11 @@ class RegionSpec(ConfigSection, frozen=True, kw_only=True):
 
 
 class LikelihoodSpec(ConfigSection, frozen=True, kw_only=True):
+    """A table of how likely each observation is under each hypothesis.
+
+    It applies to its `agents` while they are in its `region`. None means all, or anywhere.
+    """
+
     agents: Annotated[tuple[AgentId, ...], Meta(min_length=1)] | None = None
     region: str | None = None
     observations: Annotated[tuple[str, ...], Meta(min_length=1, max_length=10_000)]
@@ -73,7 +100,8 @@ class LikelihoodSpec(ConfigSection, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         _check_names(self.observations, "observations")
         rows: dict[Key, Row | None] = {("given", name): row for name, row in self.given.items()}
-        for key, row in (rows | {("otherwise",): self.otherwise}).items():
+        rows[("otherwise",)] = self.otherwise
+        for key, row in rows.items():
             if row is None:
                 continue
             if len(row) != len(self.observations):
@@ -83,6 +111,8 @@ class LikelihoodSpec(ConfigSection, frozen=True, kw_only=True):
 
 
 class ProblemSpec(ConfigSection, frozen=True, kw_only=True):
+    """A user's own problem: its hypotheses, prior, regions and likelihood tables."""
+
     hypotheses: Annotated[tuple[str, ...], Meta(min_length=2, max_length=MAX_HYPOTHESES)]
     prior: Prior | None = None
     regions: tuple[RegionSpec, ...] = ()
@@ -101,71 +131,68 @@ class ProblemSpec(ConfigSection, frozen=True, kw_only=True):
 
     def check_prior(self, prior: Prior | None, key: Key) -> None:
         if prior is not None:
-            self._check_covers(prior, key, cure="give each a chance above 0")
+            self._check_covers(prior, key, hint="give each a chance above 0")
             _check_sum(prior.values(), key)
 
     def cells(self) -> Iterator[tuple[Key, Cell]]:
+        """Yield each cell that a region names, after its key."""
         for n, region in enumerate(self.regions):
-            for name, cells in ("corners", region.corners), ("cells", region.cells):
+            for name, cells in {"corners": region.corners, "cells": region.cells}.items():
                 yield from ((("regions", n, name, m), cell) for m, cell in enumerate(cells or ()))
 
     def _check_table(self, table: LikelihoodSpec, key: Key) -> None:
         if table.region is not None:
             regions = [region.name for region in self.regions]
             _check_known(table.region, regions, "region", (*key, "region"))
-        cure = None if table.otherwise else "add its row, or one named otherwise beside given"
-        self._check_covers(table.given, (*key, "given"), cure)
+        hint = None if table.otherwise else "add its row, or one named otherwise beside given"
+        self._check_covers(table.given, (*key, "given"), hint)
 
     def _check_order(self) -> None:
-        served: dict[str | None, set[int | None]] = defaultdict(set)  # None is anywhere, or all
+        """Raise ConfigError for a table that the earlier ones leave nothing to apply to."""
+        # These are the agents that have a table, by region. None stands for anywhere, and for all.
+        served: dict[str | None, set[int | None]] = defaultdict(set)
         for n, table in enumerate(self.likelihoods):
-            earlier = served[None], served[table.region]
-            if all(any(a in s or None in s for s in earlier) for a in table.agents or [None]):
+            anywhere, here = served[None], served[table.region]
+            agents = table.agents or [None]
+            if None in anywhere or None in here or all(a in anywhere or a in here for a in agents):
                 raise ConfigError(
                     ("likelihoods", n),
                     "it can never apply, since the first table that fits is used; move it up, or "
                     "give the earlier ones their agents or region",
                 )
-            served[table.region].update(table.agents or [None])
+            here.update(agents)
 
-    def _check_covers(self, entries: Mapping[str, object], key: Key, cure: str | None) -> None:
-        """With no cure, it need not name them all."""
+    def _check_covers(self, entries: Mapping[str, object], key: Key, hint: str | None) -> None:
+        """Check that the entries are named for hypotheses and, with a hint, that all are there."""
         for name in entries:
             self.check_hypothesis(name, (*key, name))
-        if cure and (missing := [name for name in self.hypotheses if name not in entries]):
-            raise ConfigError(key, f'it leaves out the hypothesis "{missing[0]}"; {cure}')
+        if hint and (missing := [name for name in self.hypotheses if name not in entries]):
+            raise ConfigError(key, f'it leaves out the hypothesis "{missing[0]}"; {hint}')
 
 
 def _check_known(name: str, names: Collection[str], kind: str, key: Key) -> None:
     if name not in names:
-        cure = suggest(name, list(names)) if names else f"add it under [[problem.{kind}s]]"
-        raise ConfigError(key, f"there is no {kind} {json.dumps(name, ensure_ascii=False)}; {cure}")
+        hint = suggest(name, list(names)) if names else f"add it under [[problem.{kind}s]]"
+        raise ConfigError(key, f"there is no {kind} {json.dumps(name, ensure_ascii=False)}; {hint}")
 
 
 def _check_names(names: Collection[str], key: str) -> None:
     for n, name in enumerate(names):
-        if not (name.strip() and name.isprintable() and len(name) <= _LONGEST_NAME):
+        if not (name.strip() and name.isprintable() and len(name) <= _MAX_NAME_LENGTH):
             raise ConfigError(
-                (key, n), f"a name must have 1 to {_LONGEST_NAME} printable characters"
+                (key, n), f"a name must have 1 to {_MAX_NAME_LENGTH} printable characters"
             )
     check_distinct(names, key)
 
 
 def _check_sum(chances: Collection[float], key: Key) -> None:
-    if abs((total := sum(chances)) - 1) > _ROUNDING:
+    if abs((total := sum(chances)) - 1) > _SUM_TOLERANCE:
         raise ConfigError(key, f"its chances add up to {total:.4g}; make them add up to 1")
 
 
-# MERGED:
-# A mission as it is written down: its keys, their defaults, and how they must fit together.
-
-NOWHERE: Waypoints = ((0, 0),)
-"""The route of an agent in a mission that has no grid."""
-
-_FARTHEST_METRES = 20_000  # This is measured from the grid's edge.
-
-
 class WorldSpec(ConfigSection, frozen=True, kw_only=True):
+    """The grid, its obstacles, and where it lies on the earth."""
+
     size: tuple[GridSide, GridSide]
     cell_metres: CellMetres | None = None
     origin: Place | None = None
@@ -177,6 +204,8 @@ class WorldSpec(ConfigSection, frozen=True, kw_only=True):
 
 
 class InferenceSpec(ConfigSection, frozen=True, kw_only=True):
+    """The `[inference]` table: how agents fuse their beliefs, and when they give a verdict."""
+
     f: Annotated[int, Meta(ge=0, le=MAX_AGENTS)]
     algorithm: Word = "adht"
     rule: Word = "min"
@@ -211,17 +240,17 @@ class InferenceSpec(ConfigSection, frozen=True, kw_only=True):
 
     @property
     def algorithm_class(self) -> type[Algorithm]:
-        """This is the class that `algorithm` names. Ask it what the algorithm needs and does."""
+        """The class that `algorithm` names. Ask it what the algorithm needs and does."""
         return ALGORITHMS[self.algorithm]
 
     @property
     def hypotheses_class(self) -> type[Hypotheses]:
-        """This is the class that `hypotheses` names. Ask it what that kind of hypotheses allows."""
+        """The class that `hypotheses` names. Ask it what that kind of hypotheses allows."""
         return HYPOTHESES[self.hypotheses]
 
     @property
     def title(self) -> str:
-        """This is what reports call the method, such as "factored ADHT, min rule"."""
+        """What reports call the method, such as "factored ADHT, min rule"."""
         return self.hypotheses_class.title_prefix + self.algorithm_class.title(self.rule)
 
     @property
@@ -229,17 +258,19 @@ class InferenceSpec(ConfigSection, frozen=True, kw_only=True):
         return Slack(self.slack_steps or 0, self.slack_cells or 0, self.slack_growth or 0.0)
 
     @property
-    def grace(self) -> float:
+    def effective_grace_seconds(self) -> float:
         """For how many seconds a vehicle may be outside its corridor without being accused."""
         return 3.0 if self.grace_seconds is None else self.grace_seconds
 
     @property
-    def missing(self) -> float:
+    def effective_missing_seconds(self) -> float:
         """After how many seconds a vehicle that is neither heard nor seen is missing."""
         return 30.0 if self.missing_seconds is None else self.missing_seconds
 
 
 class SensorSpec(ConfigSection, frozen=True, kw_only=True):
+    """The `[sensor]` table: the sensor with which the vehicles see each other."""
+
     range: SensorRange | None = None
     range_metres: Metres | None = None
     tolerance_metres: Metres | None = None
@@ -266,12 +297,14 @@ class SensorSpec(ConfigSection, frozen=True, kw_only=True):
         return math.floor(round(self.range_metres / cell_metres, 9))
 
     @property
-    def tolerance(self) -> float:
+    def effective_tolerance_metres(self) -> float:
         """How many metres an honest vehicle's claim may be from its true position."""
         return 10.0 if self.tolerance_metres is None else self.tolerance_metres
 
 
 class AgentSpec(ConfigSection, frozen=True, kw_only=True):
+    """One agent: its route or its flight, and the settings in which it differs from the team."""
+
     id: AgentId
     start: Cell | None = None
     motion: Literal["waypoints", "cells"] | None = None
@@ -284,8 +317,8 @@ class AgentSpec(ConfigSection, frozen=True, kw_only=True):
     flight: FlightSpec | None = None
 
     def __post_init__(self) -> None:
-        for key in ("start", "motion", "route", "suspect_route") if self.flight else ():
-            if getattr(self, key) is not None:
+        for key in ("start", "motion", "route", "suspect_route"):
+            if self.flight and getattr(self, key) is not None:
                 raise ConfigError((key,), "its flight says where it goes; remove one of the two")
         if self.motion == "cells" and self.start is not None:
             raise ConfigError(("start",), "a route of cells starts at its first; remove it")
@@ -295,6 +328,8 @@ _BLIND = SensorSpec(range=0, sigma=1.0, miss=1.0, observe_self=False)
 
 
 class MissionSpec(ConfigSection, frozen=True, kw_only=True):
+    """A whole mission file. It is all that a vehicle is told before take-off."""
+
     format: Literal[1] = 1
     steps: Annotated[int, Meta(ge=1, le=MAX_STEPS)]
     step_seconds: StepSeconds = 0.1
@@ -310,19 +345,12 @@ class MissionSpec(ConfigSection, frozen=True, kw_only=True):
         self._check_team_size()
         check_distinct([agent.id for agent in self.agents], "agents", "id")
         self._check_frame_bytes()
-        self._check_agents_named()
+        self._check_named_agents()
         for n, agent in enumerate(self.agents):
-            if agent.start is not None:
-                self.check_cell(agent.start, f"agent {agent.id}'s waypoint", ("agents", n, "start"))
-            self.check_waypoints(agent.route, agent.id, ("agents", n, "route"))
-            self.check_waypoints(agent.suspect_route, agent.id, ("agents", n, "suspect_route"))
-            for key, point in agent.flight.points() if agent.flight else ():
-                name = f"agent {agent.id}'s waypoint"
-                self.check_cell(cell_of(point), name, ("agents", n, "flight", *key))
-            if self.problem:
-                self.problem.check_prior(agent.prior, ("agents", n, "prior"))
-        for key, cell in self.problem.cells() if self.problem else ():
-            self.check_cell(cell, "the cell", ("problem", *key))
+            self._check_agent(agent, ("agents", n))
+        if self.problem:
+            for key, cell in self.problem.cells():
+                self.check_cell(cell, "the cell", ("problem", *key))
         for n, obstacle in enumerate(self.obstacles):
             for m, corner in enumerate(obstacle.corners):
                 self.check_cell(corner, "the corner", ("world", "obstacles", n, "corners", m))
@@ -333,16 +361,23 @@ class MissionSpec(ConfigSection, frozen=True, kw_only=True):
 
     @property
     def obstacles(self) -> Obstacles:
-        return (self.world and self.world.obstacles) or ()
+        if self.world and self.world.obstacles:
+            return self.world.obstacles
+        return ()
 
     @property
     def cell_metres(self) -> float:
-        return (self.world and self.world.cell_metres) or 1.0
+        """The side of a cell in metres, which is 1 if the mission does not give it."""
+        if self.world and self.world.cell_metres:
+            return self.world.cell_metres
+        return 1.0
 
     @property
     def local_frame(self) -> LocalFrame | None:
-        origin = self.world and self.world.origin
-        return LocalFrame(origin, self.cell_metres) if origin else None
+        """Where the grid lies on the earth, or None if the mission has no origin."""
+        if self.world and self.world.origin:
+            return LocalFrame(self.world.origin, self.cell_metres)
+        return None
 
     @property
     def has_flights(self) -> bool:
@@ -359,16 +394,18 @@ class MissionSpec(ConfigSection, frozen=True, kw_only=True):
 
     def is_far_off_the_grid(self, point: Point) -> bool:
         """Return whether a point, in cells, is so far away that it must be a mistake."""
-        return max(map(abs, point)) > max(self.grid_size) + _FARTHEST_METRES / self.cell_metres
+        return max(map(abs, point)) > max(self.grid_size) + _MAX_METRES_OFF_GRID / self.cell_metres
 
     def check_waypoints(self, waypoints: Waypoints | None, agent: int, key: Key) -> None:
         for n, waypoint in enumerate(waypoints or ()):
             self.check_cell(waypoint, f"agent {agent}'s waypoint", (*key, n))
 
     def check_cell(self, cell: Cell, name: str, key: Key) -> None:
-        (x, y), (width, height) = cell, self.grid_size
+        """Raise ConfigError at `key` unless the cell, which it calls `name`, is on the grid."""
         if self.world is None:
             raise ConfigError(key, "there is no grid for it to be on; add [world] and its size")
+        x, y = cell
+        width, height = self.world.size
         if not (0 <= x < width and 0 <= y < height):
             raise ConfigError(
                 key,
@@ -376,8 +413,20 @@ class MissionSpec(ConfigSection, frozen=True, kw_only=True):
                 f"to [{width - 1}, {height - 1}]; move it, or enlarge world.size",
             )
 
+    def _check_agent(self, agent: AgentSpec, key: Key) -> None:
+        name = f"agent {agent.id}'s waypoint"
+        if agent.start is not None:
+            self.check_cell(agent.start, name, (*key, "start"))
+        self.check_waypoints(agent.route, agent.id, (*key, "route"))
+        self.check_waypoints(agent.suspect_route, agent.id, (*key, "suspect_route"))
+        if agent.flight:
+            for point_key, point in agent.flight.points():
+                self.check_cell(cell_of(point), name, (*key, "flight", *point_key))
+        if self.problem:
+            self.problem.check_prior(agent.prior, (*key, "prior"))
+
     def _check_keys(self) -> None:
-        """Which keys are needed, and which are of no use, depends on what the question is."""
+        """Check that the keys which these hypotheses need are given, and no useless one is."""
         kind = self.inference.hypotheses
         if self.problem and kind != "named":
             raise ConfigError(("inference", "hypotheses"), 'with a [problem], set it to "named"')
@@ -385,12 +434,13 @@ class MissionSpec(ConfigSection, frozen=True, kw_only=True):
             problem = 'nobody knows a flight\'s suspect route; set it to "open"'
             raise ConfigError(("inference", "hypotheses"), problem)
         needed, useless = _KEYS[kind]
-        needed += ("route",) * bool(self.world)
         if all(agent.flight for agent in self.agents):  # Their claims can be judged with no sensor.
             needed = ("world",)
+        elif self.world:
+            needed += ("route",)
         for key, name, value in self._optional_keys():
             if value is None and name in needed:
-                other_way = ', or use hypotheses = "open"' * (name == "suspect_route")
+                other_way = ', or use hypotheses = "open"' if name == "suspect_route" else ""
                 raise ConfigError(key, f"this key is required; add it{other_way}")
             if value is not None and name in useless:
                 raise ConfigError(key, f"{kind} hypotheses have no use for it; remove it")
@@ -399,6 +449,7 @@ class MissionSpec(ConfigSection, frozen=True, kw_only=True):
         self._check_metres()
 
     def _check_metres(self) -> None:
+        """Check that a cell has a size if any length is in metres."""
         in_metres = {
             "the link budget": self.radio.model == "budget",
             "a flight's speed": self.has_flights,
@@ -407,19 +458,22 @@ class MissionSpec(ConfigSection, frozen=True, kw_only=True):
         }
         for name, is_given in in_metres.items():
             if is_given and not (self.world and self.world.cell_metres):
-                cure = f"add it, since {name} is in metres"
-                raise ConfigError(("world", "cell_metres"), f"this key is required; {cure}")
+                hint = f"add it, since {name} is in metres"
+                raise ConfigError(("world", "cell_metres"), f"this key is required; {hint}")
         if self.sight.range_cells(self.cell_metres) > MAX_SENSOR_CELLS:
             problem = f"it is past the limit of {MAX_SENSOR_CELLS:,} cells; use larger cells"
             raise ConfigError(("sensor", "range_metres"), problem)
 
     def _optional_keys(self) -> Iterator[tuple[Key, str, object]]:
-        yield from (((name,), name, getattr(self, name)) for name in ("world", "sensor", "problem"))
+        """Yield the path, name and value of each key that only some missions need."""
+        for name in ("world", "sensor", "problem"):
+            yield (name,), name, getattr(self, name)
         for n, agent in enumerate(self.agents):
-            for name in agent.__struct_fields__ if not agent.flight else ("radio_range", "prior"):
+            names = ("radio_range", "prior") if agent.flight else agent.__struct_fields__
+            for name in names:
                 yield ("agents", n, name), name, getattr(agent, name)
 
-    def _check_agents_named(self) -> None:
+    def _check_named_agents(self) -> None:
         ids = {agent.id for agent in self.agents}
         for key, agent in self.radio.named_nodes():
             check_agent(agent, ids, ("radio", *key))
@@ -445,12 +499,3 @@ class MissionSpec(ConfigSection, frozen=True, kw_only=True):
                 f"{self.radio.frame_bytes} bytes cannot hold a message's header and signature; "
                 f"use at least {smallest}",
             )
-
-
-# The keys that each kind of hypotheses needs, and those for which it has no use.
-_KEYS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
-    "joint": (("world", "sensor", "suspect_route"), ("prior",)),
-    "factored": (("world", "sensor", "suspect_route"), ("prior",)),
-    "open": (("world", "sensor"), ("prior",)),
-    "named": (("problem",), ("sensor", "suspect_route", "sensor_range", "sensor_sigma")),
-}

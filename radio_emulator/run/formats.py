@@ -6,8 +6,9 @@ from typing import Annotated
 from msgspec import UNSET, DecodeError, Meta, Struct, UnsetType, field, json
 
 from agentd.agent.report import FlightStatus, Grounds
-from agentd.common.geometry import Cell, Observation, Position
+from agentd.common.geometry import Cell, Position
 from agentd.inference.verdicts import Verdict
+from agentd.mission.sensors import Observation
 
 FORMAT = 1
 MERGED_FORMAT = 2

@@ -22,10 +22,10 @@ from agentd.agent.flight_log import (
 from agentd.agent.report import Grounds
 from agentd.common.documents import MAX_RUN_SCENARIO_BYTES
 from agentd.common.errors import InputError, explain
-from agentd.common.geometry import sightings
 from agentd.common.schema import build
 from agentd.inference.verdicts import Verdict
 from agentd.mission.model import Mission
+from agentd.mission.sensors import sightings
 from agentd.mission.spec import MissionSpec
 from agentd.protocol.frames import Reason, Roster, Sortie
 

@@ -94,7 +94,7 @@ def test_any_other_course_has_a_reason_in_real_units(course, reason):
 
 
 def test_a_vehicle_cannot_use_the_start_of_a_return_to_stay_beside_its_line():
-    for north in 60, 135:  # One side is away from home, and the other is not.
+    for north in (60, 135):  # One side is away from home, and the other is not.
         assert not is_honest(BOX, path(HOME, UP, (300, 100, 30), (300, north, 30), 60))
 
 
@@ -220,7 +220,7 @@ def test_a_return_may_go_to_a_rally_point_or_fly_the_landing_sequence():
     sequence = HOME, UP, A, (800, 300, 30), (800, 600, 30), (800, 600, 0)
     landing = [to(800, 300, altitude_metres=30), to(800, 600), DESCEND]
     plan = BOX | {"rally_points": [to(800, 0)], "landing_sequences": [{"legs": landing}]}
-    for course in rally, sequence:
+    for course in (rally, sequence):
         assert judge(plan, path(*course))[-2:] == ["returning", "landed"]
         assert not is_honest(BOX, path(*course))
 
@@ -229,7 +229,7 @@ def test_a_landing_sequence_may_be_joined_unheard_or_by_way_of_the_home():
     landing = [to(800, 300, altitude_metres=30), to(800, 600), to(1100, 600), DESCEND]
     plan = BOX | {"landing_sequences": [{"legs": landing}]}
     sequence = (800, 300, 30), (800, 600, 30), (1100, 600, 30), (1100, 600, 0)
-    for before in (HOME, UP, A), (HOME, UP, A, B, UP, 20):
+    for before in [(HOME, UP, A), (HOME, UP, A, B, UP, 20)]:
         course = list(path(*before, *sequence))
         for first, gap in itertools.product(range(20, len(course), 9), [0, 10, 60]):
             unheard = range(first, first + gap)

@@ -90,7 +90,7 @@ def test_the_likelihood_ratio_of_an_honest_vehicle_has_a_mean_of_at_most_one(age
     scenario = team(SENSOR, sensor)
     world, model = World(scenario), scenario.mission.vehicles[0].sensor
     rng, cell = np.random.default_rng(0), (30, 17)
-    for step in 25, 36, 45, 70:
+    for step in (25, 36, 45, 70):
         claim = None
         if age_steps is not None:
             claim = Claim(step - age_steps, world.position_in_metres(1, step - age_steps))
@@ -146,12 +146,12 @@ def test_routes_and_flights_are_judged_in_one_team():
 
 def test_positions_are_not_rounded_and_ranges_count_altitude():
     assert 0 < World(team()).positions(15)[1, 0] % 1 < 1
-    for propagation, last_altitude in ("disc", 30 + 300), ("square", 30 + 500):
+    for propagation, last_altitude in [("disc", 30 + 300), ("square", 30 + 500)]:
         radio = {
             "radio": {"propagation": propagation, "range_metres": 500},
             "sensor.range_metres": 450,
         }
-        for altitude in last_altitude - 1, last_altitude + 1:
+        for altitude in (last_altitude - 1, last_altitude + 1):
             above = events(
                 {"step": 20, "action": "move", "to": [70, 25], "altitude_metres": altitude}
             )

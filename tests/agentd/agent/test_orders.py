@@ -130,7 +130,7 @@ def test_old_evidence_returns_neither_from_peers_that_lack_the_order_nor_from_re
         accuse_agent_two(accuser)
     old_messages = [frame for accuser in accusers for frame in accuser.broadcast(2)]
     without_order = team.node()
-    for listener in without_order, node:
+    for listener in (without_order, node):
         deliver(listener, old_messages)
         close_step(listener)
     assert (without_order.verdicts[2], node.verdicts[2]) == (Verdict.ACCUSED, Verdict.UNDECIDED)
@@ -145,7 +145,7 @@ def test_old_evidence_returns_neither_from_peers_that_lack_the_order_nor_from_re
 
 def test_an_excuse_that_a_peer_lacks_costs_none_of_its_beliefs():
     node = team.told((5, EXCUSE, 3))
-    for sender in 1, 4:
+    for sender in (1, 4):
         deliver(node, team.frames(sender, 0, np.array([0, 0, -np.inf, 0, 0.0])))
     assert close_step(node).verdicts == {2: Verdict.ACCUSED}
 

@@ -26,11 +26,11 @@ def event(step, action, agent=1, **keys):
     return {"step": step, "action": action, "agent": agent, **keys}
 
 
-def changes(flown, observer, subject=1):
-    """Return each step at which an agent accused the subject or withdrew that, with which."""
+def verdict_changes(run, observer, subject=1):
+    """Return the step and the new verdict of each change in an agent's verdict on the subject."""
     return [
         (record.step, record.verdicts[subject].value)
-        for record in flown.of(observer)
+        for record in run.of(observer)
         if subject in record.verdicts
     ]
 
@@ -80,12 +80,14 @@ def test_a_reinstated_vehicle_stays_clear_while_honest_and_is_accused_when_it_st
         {"step": 70, "action": "heal"},
         event(110, "move", to=[90, 5]),
     ]
-    flown = fly(team(DRIFT, LOSS, sensor, {"seed": seed, "steps": 140, "events": events}, size=5))
+    run = fly(team(DRIFT, LOSS, sensor, {"seed": seed, "steps": 140, "events": events}, size=5))
     for agent in range(5):
-        (accused, _), (withdrawn, _), (again, _) = found = changes(flown, agent)
+        (accused, _), (withdrawn, _), (again, _) = found = verdict_changes(run, agent)
         assert [verdict for _, verdict in found] == ["accused", "undecided", "accused"]
         earliest = 70 if agent in (3, 4) else 45
-        assert (20 < accused < 40, earliest <= withdrawn < earliest + 8, again > 110) == (True,) * 3
+        assert 20 < accused < 40
+        assert earliest <= withdrawn < earliest + 8
+        assert again > 110
 
 
 @pytest.mark.parametrize(
@@ -95,12 +97,12 @@ def test_a_reinstated_vehicle_stays_clear_while_honest_and_is_accused_when_it_st
 )
 def test_every_method_judges_a_reinstated_traitor_afresh_and_keeps_its_other_verdicts(method):
     events = 'events=[{step=60, action="reinstate", agent=3}]'
-    flown = fly(bundled("five", *method, "steps=150", events))
-    for agent in 0, 1, 2, 4:
-        after = [record for record in flown.of(agent) if record.step >= 60]
+    run = fly(bundled("five", *method, "steps=150", events))
+    for agent in (0, 1, 2, 4):
+        after = [record for record in run.of(agent) if record.step >= 60]
         assert {subject for record in after for subject in record.verdicts} <= {3}
-    assert (60, "undecided") in changes(flown, 0, subject=3)
-    assert [agent.accused for agent in flown.summary.agents] == [[3]] * 4
+    assert (60, "undecided") in verdict_changes(run, 0, subject=3)
+    assert [agent.accused for agent in run.summary.agents] == [[3]] * 4
 
 
 @pytest.mark.parametrize(
@@ -126,10 +128,10 @@ def test_a_retasked_vehicle_is_not_accused_on_its_way_to_its_new_mission_or_on_i
         {"step": step + 50, "action": "heal"},
     ]
     changed = {"steps": 650, "agents.1.flight.vehicle": vehicle, "events": events}
-    flown = fly(team(DRIFT, LOSS, sensor, changed))
-    assert max(record.position_metres.x for record in flown.of(1)) > 1300
-    assert flown.summary.false_verdicts == 0
-    assert [agent.flight_status[1] for agent in flown.summary.agents] == ["landed"] * 3
+    run = fly(team(DRIFT, LOSS, sensor, changed))
+    assert max(record.position_metres.x for record in run.of(1)) > 1300
+    assert run.summary.false_verdicts == 0
+    assert [agent.flight_status[1] for agent in run.summary.agents] == ["landed"] * 3
 
 
 @pytest.mark.parametrize("handover_seconds", [0, 30])
@@ -143,14 +145,21 @@ def test_a_retasked_vehicle_that_keeps_to_its_old_mission_is_accused_after_the_h
         if (at := world.position_in_metres(1, step))
     ]
     retask = event(20, "retask", flight=NORTH, handover_seconds=handover_seconds)
-    ((step, verdict),) = changes(fly(team({"steps": 99, "events": [retask, *old_mission]})), 0)
-    assert (verdict, 20 + handover_seconds < step < 45 + handover_seconds) == ("accused", True)
+    ((step, verdict),) = verdict_changes(
+        fly(team({"steps": 99, "events": [retask, *old_mission]})), 0
+    )
+    assert verdict == "accused"
+    assert 20 + handover_seconds < step < 45 + handover_seconds
 
 
 def test_a_silent_traitor_that_is_reinstated_is_caught_again_by_a_sensor():
     away = traitor("silent", route=[[30, 70], [90, 70]])
-    flown = fly(team(away, SENSOR, {"steps": 170, "events": [event(80, "reinstate")]}))
-    assert [verdict for _, verdict in changes(flown, 0)] == ["accused", "undecided", "accused"]
+    run = fly(team(away, SENSOR, {"steps": 170, "events": [event(80, "reinstate")]}))
+    assert [verdict for _, verdict in verdict_changes(run, 0)] == [
+        "accused",
+        "undecided",
+        "accused",
+    ]
 
 
 def test_a_retask_withdraws_the_accusation_of_an_agent_that_hears_of_it_late():
@@ -170,11 +179,12 @@ def test_a_retask_withdraws_the_accusation_of_an_agent_that_hears_of_it_late():
 def test_a_vehicle_on_a_route_is_judged_on_its_new_one():
     retask = '{step=20, action="retask", agent=1, route=[[4, 4], [6, 6]]}'
     back = '{step=80, action="move", agent=1, to=[1, 8]}'
-    flown = fly(bundled("five", *OPEN, "adversaries=[]", "steps=140", f"events=[{retask}, {back}]"))
-    assert {r.position[0] for r in flown.of(1) if 20 <= r.step < 80} == {4, 5, 6}
+    run = fly(bundled("five", *OPEN, "adversaries=[]", "steps=140", f"events=[{retask}, {back}]"))
+    assert {r.position[0] for r in run.of(1) if 20 <= r.step < 80} == {4, 5, 6}
     for agent in range(5):
-        ((step, verdict),) = changes(flown, agent)
-        assert (verdict, step >= 80) == ("accused", True)
+        ((step, verdict),) = verdict_changes(run, agent)
+        assert verdict == "accused"
+        assert step >= 80
 
 
 def test_revoking_a_key_too_many_keeps_two_traitors_from_framing_a_good_vehicle():
@@ -193,7 +203,7 @@ def test_a_reinstatement_ends_an_excuse():
     events = [event(10, "excuse"), event(20, "move", to=[90, 90]), event(40, "release")]
     events += [event(45, "reinstate"), event(60, "move", to=[90, 90])]
     scenario = team({"steps": 80, "events": events})
-    assert changes(fly(scenario), 0) == [(65, "accused")]
+    assert verdict_changes(fly(scenario), 0) == [(65, "accused")]
     assert "agent 1 is good, but a move takes it off its plan" in scenario.warnings()[0]
 
 
