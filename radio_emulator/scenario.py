@@ -218,7 +218,7 @@ class Scenario(Struct, frozen=True, kw_only=True, dict=True):
                 spec.check_cell(cell, "the cell", (*key, "to"))
         if event.altitude_metres is not None and event.subject not in self._ids_on_flights:
             raise ConfigError((*key, "altitude_metres"), "only a flight has an altitude; remove it")
-        if isinstance(event, FixEvent) and spec.inference.hypotheses != "open":
+        if isinstance(event, FixEvent) and not spec.inference.hypotheses_class.allows_any_route:
             raise ConfigError((*key, "action"), 'fix needs inference.hypotheses = "open"; set that')
 
     def warnings(self) -> list[str]:
@@ -277,10 +277,10 @@ def excess_drift(scenario: Scenario) -> Iterator[str]:
         return
     corridors = scenario.mission.corridors.values()
     if len(corridors) < len(spec.agents):  # Slack applies only to vehicles on routes.
-        is_open = spec.inference.hypotheses == "open"
+        has_slack = spec.inference.hypotheses_class.allows_any_route
         for key in Slack._fields:
             if getattr(drift, key) > getattr(spec.inference.slack, key):
-                allowed = f"inference.slack_{key}" if is_open else "any but open hypotheses allow"
+                allowed = f"inference.slack_{key}" if has_slack else "any but open hypotheses allow"
                 yield f"drift.{key} is more than {allowed}, so good agents may be accused"
     sideways = drift.metres + drift.cells * spec.cell_metres + drift.navigation_metres
     if any(sideways > each.width or drift.height_metres > each.flight.height for each in corridors):
@@ -314,7 +314,7 @@ def _misleading_moves(scenario: Scenario) -> Iterator[str]:
         agent = event.subject
         if agent in scenario.good_agents:
             yield f"agent {agent} is good, but a move takes it off its plan and may be seen"
-        elif scenario.spec.inference.hypotheses != "open":
+        elif not scenario.mission.hypotheses.allows_any_route:
             yield f"a move takes agent {agent} off its suspect route, so verdicts may be wrong"
 
 
@@ -351,7 +351,7 @@ def _unused_keys(scenario: Scenario) -> Iterator[str]:
     inference = spec.inference
     if inference.parameters and not plugin_rule(spec):
         yield "inference.parameters are for a rule of your own, and are not used"
-    if inference.prior_compromised != 0.5 and inference.hypotheses in ("open", "named"):
+    if inference.prior_compromised != 0.5 and not inference.hypotheses_class.has_suspect_routes:
         yield f"{inference.hypotheses} hypotheses do not use inference.prior_compromised"
     slack = inference.slack
     if (slack.steps or slack.growth) and all(agent.flight for agent in spec.agents):
@@ -379,12 +379,11 @@ def _adversary_warning(adversary: AdversarySpec, scenario: Scenario) -> str | No
     suspect_route = mission.spec.agents[mission.index[agent]].suspect_route
     has_fixes = any(isinstance(e, FixEvent) and e.subject == agent for e in scenario.truth.events)
     is_as_assumed = adversary.from_step == 0 and adversary.route in (None, suspect_route)
-    match mission.spec.inference.hypotheses:
-        case "open" if not (adversary.route or suspect_route or has_fixes):
-            return f"{name} has no route of its own, so it flies its plan and cannot be found out"
-        case "joint" | "factored" if not is_as_assumed:
-            return (
-                f"{name} does not fly its suspect route from step 0, as the hypotheses assume, "
-                'so verdicts on it may be wrong; "open" hypotheses allow for that'
-            )
+    if mission.hypotheses.allows_any_route and not (adversary.route or suspect_route or has_fixes):
+        return f"{name} has no route of its own, so it flies its plan and cannot be found out"
+    if mission.hypotheses.has_suspect_routes and not is_as_assumed:
+        return (
+            f"{name} does not fly its suspect route from step 0, as the hypotheses assume, "
+            'so verdicts on it may be wrong; "open" hypotheses allow for that'
+        )
     return None
