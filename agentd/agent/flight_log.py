@@ -1,19 +1,19 @@
-"""What a vehicle writes down in the field, where nobody knows the truth.
+"""The flight log, which a vehicle writes in the field, where nobody knows the truth.
 
-A log is JSON Lines: an `Opening` each time that the daemon takes up the sortie, and an `Entry`
-for each step that it closes. Each line ends in a signature of its own, which covers the sortie, so
-a line can be checked wherever it is found, and damage to one costs no other. Logs in format 1 have
-no signatures. See docs/reference/files.md.
+A log is JSON Lines. It has an `Opening` each time that the daemon starts on the sortie, and a
+`StepEntry` for each step that it closes. Each line ends in a signature of its own, which covers the
+sortie, so a line can be checked wherever it is found, and damage to one costs no other. Logs in
+format 1 have no signatures. See docs/reference/files.md.
 """
 
 import base64
 import math
 import re
-from typing import Annotated
+from typing import Annotated, Any
 
 import msgspec
 import numpy as np
-from msgspec import Meta
+from msgspec import Meta, field
 from nacl.exceptions import BadSignatureError
 from nacl.signing import SigningKey, VerifyKey
 
@@ -31,52 +31,54 @@ from agentd.mission.sensors import Observation
 FORMAT, UNSIGNED_FORMAT = 2, 1
 OPENING_KIND = "skyjury-flight-log"
 
-_MOST_HYPOTHESES, _LEAST_PROBABILITY = 32, 0.001
+# An entry lists at most this many of a joint belief's probabilities, and none that is smaller.
+_MAX_LISTED, _MIN_PROBABILITY = 32, 0.001
 
-# What is signed for a frame or an order begins with a digest, and for a beacon with other words.
+# Nothing else that is signed begins with this, so a line's signature is valid for nothing else.
 _PURPOSE = b"skyjury flight log\n"
 _SIGNATURE_FIELD = re.compile(rb',"signature":"([A-Za-z0-9+/]{86}==)"}')
 _SIGNATURE_FIELD_BYTES = 104
 
 _Offset = Annotated[int, Meta(ge=0, le=2**62)]
-_Count = Annotated[int, Meta(ge=0, le=2**36)]  # so that a mission's sum fits in 64 bits
+_Count = Annotated[int, Meta(ge=0, le=2**36)]  # A mission's sum then fits in 64 bits.
 
 
 class Opening(msgspec.Struct, kw_only=True, omit_defaults=True, tag=OPENING_KIND, tag_field="kind"):
+    """This line says whose log it is, and holds all that is needed to read and verify it."""
+
     format: int
     skyjury: str
-    """The version that wrote it."""
+    """This is the version that wrote it."""
     agent: int
     offset: _Offset = 0
-    """The size of the file when the daemon took it up. It puts restarts in order with no clock."""
+    """This is the file's size when the daemon opened it, which orders restarts with no clock."""
     start_ns: int
     sortie: str
-    """The digest of the mission, the roster and the start time."""
+    """This is the digest of the mission, the roster and the start time."""
     mission: Document
     roster: dict[int, str] = {}
     operator_key: str | None = None
     """These two hold the roster's public keys, in hexadecimal."""
     continues: str | None = None
-    """The SHA-256 of the unsigned log that the vehicle kept of this sortie before an upgrade."""
+    """This is the SHA-256 of the vehicle's unsigned log of this sortie, from before an upgrade."""
 
 
-class Entry(msgspec.Struct, kw_only=True, omit_defaults=True, tag="step", tag_field="kind"):
-    """As `Report`, with the beliefs cut down to what an SD card can take at every step."""
+class StepEntry(msgspec.Struct, kw_only=True, omit_defaults=True, tag="step", tag_field="kind"):
+    """This is a `Report` with its beliefs cut down to what an SD card can take at every step."""
 
     agent: int | None = None
     offset: _Offset = 0
     """These two are as in the opening before it. Format 1 has neither."""
     step: _Count
     position: Cell | None
-    observation: Observation | None
+    readings: Observation | None = field(name="observation")
     heard: list[tuple[int, _Count]]
     suspicion: list[Probability]
     local_suspicion: list[Probability]
     """The local belief is the product of these."""
     likeliest: list[tuple[_Count, Probability]]
-    """A joint belief's largest probabilities, each after its place. `suspicion` holds any other."""
+    """These are the indices and values of a joint belief's largest probabilities."""
     verdicts: dict[int, Verdict]
-    """Those that changed or, after a gap, all."""
     grounds: dict[int, Grounds]
     case_one: _Count
     late: bool
@@ -88,9 +90,21 @@ class Entry(msgspec.Struct, kw_only=True, omit_defaults=True, tag="step", tag_fi
     excused: list[int] = []
     position_metres: Position | None = None
     flight_status: dict[int, FlightStatus] = {}
-    """The statuses that changed or, after a gap, all of them."""
     orders: list[OrderEntry] = []
-    """The orders taken since the line before or, in the first line after an opening, all."""
+    """These are the orders taken since the line before or, after an opening, all of them."""
+
+    def to_report(self, agent: int) -> Report:
+        """Return the report that this entry was made from, but with empty belief vectors."""
+        fields = _shared_fields(self)
+        fields["agent"] = agent
+        return Report(**fields, local_belief=np.empty(0), actual_belief=np.empty(0))
+
+
+_SHARED_FIELDS = set(Report.__struct_fields__) & set(StepEntry.__struct_fields__)
+
+
+def _shared_fields(step: Report | StepEntry) -> dict[str, Any]:
+    return {name: getattr(step, name) for name in _SHARED_FIELDS}
 
 
 def log_name(node: Node, *, signed: bool = True) -> str:
@@ -101,7 +115,7 @@ def log_name(node: Node, *, signed: bool = True) -> str:
 
 
 class FlightLog:
-    """Makes the lines that one run of a daemon adds to its log. See `Opening` for the arguments."""
+    """This makes the lines that one daemon process adds to its log. `Opening` has the arguments."""
 
     def __init__(
         self, node: Node, key: SigningKey, offset: int = 0, continues: str | None = None
@@ -126,39 +140,25 @@ class FlightLog:
         )
         return self._signed(opening)
 
-    def entry_line(self, report: Report, sensing: StepInput, *, late: bool) -> bytes:
+    def entry_line(self, report: Report, inputs: StepInput, *, late: bool) -> bytes:
         """Return the line of the step that the node has just closed."""
         node, hypotheses = self._node, self._node.mission.hypotheses
-        entry = Entry(
-            agent=node.id,
+        local_marginals = hypotheses.marginals(report.local_belief)
+        entry = StepEntry(
+            **_shared_fields(report),
             offset=self._offset,
-            step=report.step,
-            position=sensing.position,
-            observation=report.readings,
-            heard=report.heard,
-            suspicion=report.suspicion,
-            local_suspicion=hypotheses.suspicion(
-                hypotheses.marginals(report.local_belief)
-            ).tolist(),
+            position=inputs.position,
+            local_suspicion=hypotheses.suspicion(local_marginals).tolist(),
             likeliest=_likeliest(report) if hypotheses.has_correlations else [],
-            verdicts=report.verdicts,
-            grounds=report.grounds,
-            case_one=report.case_one,
             late=late,
-            collapsed=report.collapsed,
-            impossible_readings=report.impossible_readings,
-            rejected=report.rejected,
-            messages_sent=report.messages_sent,
-            bytes_sent=report.bytes_sent,
             excused=node.excused,
-            position_metres=sensing.navigation and sensing.navigation.rounded(),
-            flight_status=report.flight_status,
+            position_metres=inputs.navigation.rounded() if inputs.navigation else None,
             orders=node.orders.entries()[self._orders_logged :],
         )
         self._orders_logged = len(node.orders.held)
         return self._signed(entry)
 
-    def _signed(self, line: Opening | Entry) -> bytes:
+    def _signed(self, line: Opening | StepEntry) -> bytes:
         return sign_line(msgspec.json.encode(line), self._key, self._node.sortie.digest)
 
 
@@ -170,18 +170,18 @@ def sign_line(body: bytes, key: SigningKey, sortie_digest: bytes) -> bytes:
 
 def is_signed_by(line: bytes, key: VerifyKey, sortie_digest: bytes) -> bool:
     """Return whether `sign_line` made this line, which is given without its newline."""
-    if not (field := _SIGNATURE_FIELD.fullmatch(line[-_SIGNATURE_FIELD_BYTES:])):
+    if not (match := _SIGNATURE_FIELD.fullmatch(line[-_SIGNATURE_FIELD_BYTES:])):
         return False
     body = line[:-_SIGNATURE_FIELD_BYTES] + b"}"
     try:
-        key.verify(_PURPOSE + sortie_digest + body, base64.b64decode(field[1]))
+        key.verify(_PURPOSE + sortie_digest + body, base64.b64decode(match[1]))
     except BadSignatureError:
         return False
     return True
 
 
 def _likeliest(report: Report) -> list[tuple[int, float]]:
-    places = np.argsort(-report.actual_belief, kind="stable")[:_MOST_HYPOTHESES].tolist()
-    # By the same `exp` as the trace: numpy's differs in the last bit.
-    chances = ((place, min(1.0, math.exp(report.actual_belief[place]))) for place in places)
-    return [(place, chance) for place, chance in chances if chance >= _LEAST_PROBABILITY]
+    indices = np.argsort(-report.actual_belief, kind="stable")[:_MAX_LISTED].tolist()
+    # This uses the same `exp` as the trace does, since numpy's differs in the last bit.
+    chances = ((index, min(1.0, math.exp(report.actual_belief[index]))) for index in indices)
+    return [(index, chance) for index, chance in chances if chance >= _MIN_PROBABILITY]

@@ -12,25 +12,25 @@ from agentd.mission.sensors import Observation
 
 
 class StepInput(msgspec.Struct, frozen=True, tag="Sensing", array_like=True, omit_defaults=True):
-    """All that a vehicle learns of the world in one step. None means that a value is unknown.
+    """This is all that a vehicle learns of the world in one step.
 
-    The emulator sends this struct as it is, so its tag and field order are part of the testbed
-    protocol.
+    None means that a value is unknown. The emulator sends this struct as it is, so its tag and
+    field order are part of the testbed protocol.
     """
 
     step: int
     position: Cell | None
-    """The vehicle's own cell. It is None off the grid too, and then the readings are not used."""
+    """This is the vehicle's own cell. Off the grid it is None, and the readings are not used."""
     readings: Observation | None
-    """What the sensor saw, or None if it made no report."""
+    """This is what the sensor saw, or None if it made no report."""
     unwatched: tuple[int, ...] = ()
-    """The agents that the sensor could not look for, and of which it therefore says nothing."""
+    """The sensor could not look for these agents, so it says nothing of them."""
     navigation: Position | None = None
-    """Where a vehicle on a flight is by its own navigation, on the grid or off it."""
+    """This is where a vehicle on a flight is by its own navigation, on the grid or off it."""
 
 
 class FlightStatus(StrEnum):
-    """What a vehicle on a flight is doing. Only the last is an accusation."""
+    """This is what a vehicle on a flight is doing. Only the last is an accusation."""
 
     WAITING = "waiting"
     ON_MISSION = "on_mission"
@@ -42,31 +42,35 @@ class FlightStatus(StrEnum):
 
 
 class Grounds(msgspec.Struct, frozen=True, omit_defaults=True):
-    """What a verdict rested on when it was reached."""
+    """This is what a verdict rested on when it was reached."""
 
     step: int
     own_readings: bool
     peers: list[int]
     reason: str | None = None
-    """For a vehicle on a flight, what it did: "62 m east of leg 4 for 5 s"."""
+    """For a vehicle on a flight, this says what it did: "62 m east of leg 4 for 5 s"."""
 
 
 class Report(msgspec.Struct, frozen=True, kw_only=True, array_like=True):
-    """Counts are of this step alone. Beliefs are flattened, test after test."""
+    """This is what an agent did and concluded in one step. Its counts are of that step alone.
+
+    A daemon sends it to the emulator as it is, so its field order is part of the testbed protocol.
+    It is stored as a `StepEntry` in a flight log, and as a `Record` in a trace.
+    """
 
     agent: int
     step: int
     readings: Observation | None
-    """None when the sensor made no report."""
+    """This is None if the sensor made no report."""
     heard: list[tuple[int, int]]
-    """The sender and the belief's step, for each message accepted."""
+    """This has the sender and the belief's step for each message that was accepted."""
     local_belief: LogProbs
     actual_belief: LogProbs
-    """If this is what it sends, then from an adversary the lie."""
+    """Beliefs are flattened, test after test. If an adversary sends this one, it is the lie."""
     suspicion: list[float]
-    """By subject: the belief that the agent is compromised, or the hypothesis true."""
+    """For each subject, this is the belief that the agent is compromised or the hypothesis true."""
     verdicts: dict[int, Verdict]
-    """Those that changed or, after a gap, all."""
+    """These are the verdicts that changed or, after a gap, all of them."""
     case_one: int
     collapsed: int
     impossible_readings: int
@@ -74,11 +78,11 @@ class Report(msgspec.Struct, frozen=True, kw_only=True, array_like=True):
     messages_sent: int
     bytes_sent: int
     grounds: dict[int, Grounds] = {}
-    """For those of `verdicts` that are not undecided."""
+    """These are for those of `verdicts` that are not undecided."""
     evidence: LogProbs | None = None
-    """What the witness rule sends: from an adversary, the lie."""
+    """This is what the witness rule sends in place of a belief. From an adversary it is the lie."""
     flight_status: dict[int, FlightStatus] = {}
-    """The statuses that changed or, after a gap, all of them."""
+    """These are the statuses that changed or, after a gap, all of them."""
 
     def with_changes_of(self, earlier: "Report | None") -> "Report":
         """Return this report with the changes of an earlier one, which its reader has missed."""

@@ -64,4 +64,4 @@ def _repeat(usual: RunDirectory, long: RunDirectory) -> None:
     long.scenario.write_text(
         to_toml(load_scenario(usual.scenario, [f"steps={steps}"]).to_document())
     )
-    long.write_summary(replace(usual.read_any_summary(), steps=steps, records=count))
+    long.write_summary(replace(usual.read_summary(), steps=steps, records=count))

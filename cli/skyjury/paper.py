@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from agentd.common.console import echo
 from agentd.common.outputs import check_no_link
-from radio_emulator.run.claim import Claimant
 from radio_emulator.run.directory import RunDirectory
+from radio_emulator.run.reservation import Reservation, reserve
 from radio_emulator.run.trace import Recording
 from radio_emulator.scenario_file import load_scenario
 from skyjury.options import find_scenario
@@ -258,7 +258,7 @@ def _sweep(experiment: Experiment, teams: int, out: Path, workers: Workers) -> S
 
 def _fly(out: Path, name: str, *overrides: str) -> History:
     scenario, run = load_scenario(source := find_scenario(name), overrides), RunDirectory(out)
-    with run.claim(scenario, source, Claimant("paper", warn, repeatable=True)):
+    with reserve(run, scenario, source, Reservation("paper", warn, repeatable=True)):
         in_simulation(scenario, run, lambda _: None, Recording())
     return History.recorded(run)
 

@@ -15,10 +15,10 @@ import msgspec
 from agentd.common.console import echo, echo_json
 from agentd.common.errors import InputError, SkyjuryError, explain
 from agentd.mavlink.source import AutopilotSource
-from radio_emulator.run.claim import Claimant
 from radio_emulator.run.directory import RunDirectory
-from radio_emulator.run.disk_space import Estimate, Hints, check_disk_space
+from radio_emulator.run.disk_space import DiskSpaceHints, SizeEstimate, check_disk_space
 from radio_emulator.run.formats import Provenance, Record, Summary, to_json
+from radio_emulator.run.reservation import Reservation, reserve
 from radio_emulator.run.trace import Recording, TraceReader
 from radio_emulator.run.writer import RunWriter
 from radio_emulator.scenario import Scenario
@@ -34,7 +34,7 @@ Pilot = Callable[[Scenario, RunDirectory, Watch], Summary]
 """Flies a scenario into a run directory that has been claimed for it."""
 
 _RUNS = Path("runs")
-_CURES = Hints(thin="--record-every {}", insist="add --no-space-check")
+_CURES = DiskSpaceHints(thin="--record-every {}", skip_check="add --no-space-check")
 
 
 def fly(
@@ -47,7 +47,7 @@ def fly(
     command: Literal["sim", "run"],
     repeatable: bool,
     require_memory: Callable[[Scenario], None],
-    estimate: Callable[[Scenario], Estimate] | None,
+    estimate: Callable[[Scenario], SizeEstimate] | None,
     check: Callable[[Scenario], list[str]] = lambda _: [],
     serial: bool = False,
     autopilots: Mapping[int, AutopilotSource] = {},
@@ -60,16 +60,16 @@ def fly(
     path, scenario = open_scenario(source, overrides, autopilots, require_memory)
     for warning in check(scenario):
         warn(warning)
-    claimant = Claimant(command, warn, repeatable)
+    reservation = Reservation(command, warn, repeatable)
     if estimate:
         # Only `sim` is sure to start, so it alone may delete an earlier run first.
-        replacing = claimant if out and command == "sim" else None
+        replacing = reservation if out and command == "sim" else None
         needs_space = check_disk_space(
             RunDirectory(out or _RUNS), estimate(scenario), _CURES, replacing
         )
-        claimant = replace(claimant, needs_space=needs_space)
+        reservation = replace(reservation, needs_space=needs_space)
     run = RunDirectory(out or _new_directory(scenario.name))
-    with run.claim(scenario, path, claimant):
+    with reserve(run, scenario, path, reservation):
         echo(f"Recording in {run.path}", err=True)
         try:
             with redirect_stdout(sys.stderr), watching(scenario) as watch:  # a plug-in may print
@@ -98,7 +98,7 @@ def in_simulation(
                 watch(record)
 
         simulation = Simulation(scenario, sink, full=recording.full)
-        with writer.air(simulation.medium) as end_step:
+        with writer.captures(simulation.medium) as end_step:
             summary = simulation.run(end_step)
     run.write_summary(summary)
     return summary
@@ -126,7 +126,7 @@ def _new_directory(scenario_name: str) -> Path:
 
 def export(path: Path) -> None:
     run = RunDirectory(path)
-    summary, records = run.read_any_summary(), 0
+    summary, records = run.read_summary(), 0
     if (every := run.check().every) > 1:
         warn(f"this trace is thinned to one step in {every:,}, and the changes of verdicts")
     if isinstance(flight := run.check().provenance, Provenance) and flight.unverified:

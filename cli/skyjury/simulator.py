@@ -147,7 +147,7 @@ class Simulation:
             node.restore(self.saved_states[agent])
         self.medium.mark_alive(agent)
         self._recorder.expect(agent, node.resume(step))
-        self._recorder.count_restart(agent)
+        self._recorder.count_restarts(agent)
 
     def _deliver_orders(self, node: Node, step: int) -> None:
         """Give a node the operator's orders that are due, and that it has not had yet."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Protocol
 
-from msgspec import Struct
+from msgspec import UNSET, Struct, UnsetType
 
 from agentd.testbed.messages import PacketCounts
 
@@ -28,16 +28,35 @@ class Drop(StrEnum):
     SERIAL_LINE = "serial_line"
 
 
-class Counters(Struct):
-    """The accounts from the start up to a step. Reasons that have no drops are left out."""
+class RadioSummary(Struct, kw_only=True):
+    """These are the radio's counters as they are stored and served.
 
-    step: int
-    offered: int
-    delivered: int
-    dropped: dict[str, int]
-    duplicated: int
-    corrupted: int
-    late_frames: int
+    The counters up to one step have `step`, and those of a whole run have what was sent. Nobody
+    counts the frames on a real radio, so in a merged run the rest are None.
+    """
+
+    step: int | UnsetType = UNSET
+    messages_sent: int | UnsetType = UNSET
+    bytes_sent: int | UnsetType = UNSET
+    offered: int | None
+    delivered: int | None
+    dropped: dict[str, int] | None
+    duplicated: int | None
+    corrupted: int | None
+    late_frames: int | None
+
+    @classmethod
+    def of(cls, counters: "RadioCounters | None", **more: int) -> "RadioSummary":
+        """Return the counters with either `step`, or `messages_sent` and `bytes_sent`."""
+        return cls(
+            **more,
+            offered=counters.offered if counters else None,
+            delivered=counters.delivered if counters else None,
+            dropped={drop.value: n for drop, n in counters.dropped.items()} if counters else None,
+            duplicated=counters.duplicated if counters else None,
+            corrupted=counters.corrupted if counters else None,
+            late_frames=counters.late if counters else None,
+        )
 
 
 @dataclass
@@ -53,10 +72,11 @@ class RadioCounters:
     def __post_init__(self) -> None:
         self.dropped = dict.fromkeys(Drop, 0) | self.dropped  # stored ones may know fewer reasons
 
-    def counters(self, step: int) -> Counters:
-        dropped = {reason.value: n for reason, n in self.dropped.items() if n}
-        impairments = self.duplicated, self.corrupted, self.late
-        return Counters(step, self.offered, self.delivered, dropped, *impairments)
+    def at_step(self, step: int) -> RadioSummary:
+        """Return the counters as those up to a step, without the reasons that have no drops."""
+        summary = RadioSummary.of(self, step=step)
+        summary.dropped = {drop.value: n for drop, n in self.dropped.items() if n}
+        return summary
 
     def count_dropped(self, reason: Drop, offers: int) -> None:
         """Offers that end as soon as they are made."""

@@ -1,4 +1,8 @@
-"""Refusing a run that would not fit on its disk. See docs/reference/files.md."""
+"""Refusing a run that would not fit on its disk. See docs/reference/files.md.
+
+The estimate simulates nothing. Who hears and sees whom is sampled from the routes, and the rest is
+the width of each field. It takes every belief at full width, and every verdict as reached once.
+"""
 
 import itertools
 import math
@@ -14,25 +18,18 @@ from agentd.common.errors import InputError
 from agentd.common.files import real_path
 from agentd.protocol.frames import frame_sizes
 from agentd.testbed.attacks import FLOOD_COPIES
-from radio_emulator.run.claim import Claimant, replaceable_bytes
+from radio_emulator.run.capture import PACKET_OVERHEAD_BYTES
 from radio_emulator.run.directory import RunDirectory
 from radio_emulator.run.recorder import has_suspicion
+from radio_emulator.run.reservation import Reservation, replaceable_bytes
 from radio_emulator.run.trace import Recording, StepFilter
-from radio_emulator.run.writer import PACKET_OVERHEAD_BYTES
 from radio_emulator.scenario import Scenario
 from radio_emulator.world import World
 
-# MERGED:
-# How large a run will be. See docs/reference/files.md.
-#
-# The estimate flies nothing. Who hears and sees whom is sampled from the routes, and the rest is
-# the
-# width of each field. It takes every belief at full width, and every verdict as reached once.
-
 _SAMPLED_STEPS, _SAMPLED_AGENTS = 12, 16
-_GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples keep in step with no route's lap
+_GOLDEN = (math.sqrt(5) - 1) / 2  # Its multiples keep in step with no route's lap.
 
-# In bytes, as JSON or CSV has them.
+# These are sizes in bytes, as JSON or CSV has them.
 _FLOAT = 20
 _RECORD_KEYS = 150
 _FLIGHT_FIELDS = 60
@@ -40,18 +37,21 @@ _VERDICT_KEYS = 60
 _COUNTERS_LINE = 160
 _LINK_ROW = 45
 _LOG_LINE = 160
-_AGENT = 2000  # its part of the scenario and the summary, and a quiet log
-_BLOCKS = 64_000  # what small files are rounded up by
+_AGENT = 2000  # This is its part of the scenario and the summary, and a quiet log.
+_BLOCKS = 64_000  # Small files are rounded up by this much in all.
 
 
-class Estimate:
+class SizeEstimate:
+    """This estimates, from above, the bytes that a run's directory will take."""
+
     def __init__(self, scenario: Scenario, recording: Recording, *, has_logs: bool = True) -> None:
         self._scenario, self._recording, self._has_logs = scenario, recording, has_logs
-        self._agents, self._id = len(scenario.spec.agents), len(str(max(scenario.mission.ids)))
+        self._agents = len(scenario.spec.agents)
+        self._id_bytes = len(str(max(scenario.mission.ids)))
         self._in_range, self._heard, self._seen = mean_neighbours(scenario)
 
     def total_bytes(self, every: int | None = None) -> int:
-        """As it is to be recorded, or thinned otherwise."""
+        """Return the size of the run as it is to be recorded, or as `every` would thin it."""
         steps = self._scenario.spec.steps
         whole = StepFilter(every or self._recording.every, steps).whole_steps
         # Many of an agent's verdicts come in one step, and the more so the more subjects it has.
@@ -62,10 +62,10 @@ class Estimate:
             each += whole * (self._in_range * _LINK_ROW + self._heard * self._captured_bytes)
         return round(self._agents * each + whole * _COUNTERS_LINE + _BLOCKS)
 
-    def thinning_to_fit(self, room_bytes: float) -> int | None:
-        """The least round number that does, if any does."""
+    def thinning_to_fit(self, free_bytes: float) -> int | None:
+        """Return the least round value of `every` that makes the run fit, if any does."""
         for every in _round_numbers():
-            if self.total_bytes(every) <= room_bytes:
+            if self.total_bytes(every) <= free_bytes:
                 return every
             if every >= self._scenario.spec.steps:
                 break
@@ -74,35 +74,38 @@ class Estimate:
     @property
     def _record_bytes(self) -> float:
         scenario, full = self._scenario, self._recording.full
-        step, cell = (
-            len(str(scenario.spec.steps)),
-            len(msgspec.json.encode(scenario.spec.grid_size)),
-        )
-        floats = 2 + len(scenario.mission.subjects) * (full or has_suspicion(scenario.mission))
+        mission = scenario.mission
+        step = len(str(scenario.spec.steps))
+        cell = len(msgspec.json.encode(scenario.spec.grid_size))
+        floats = 2
+        if full or has_suspicion(mission):
+            floats += len(mission.subjects)
         if full:
-            vectors = 2 + (scenario.spec.inference.algorithm == "witness")
-            floats += vectors * math.prod(scenario.mission.hypotheses.shape)
+            vectors = 3 if scenario.spec.inference.algorithm_class.sends_evidence else 2
+            floats += vectors * math.prod(mission.hypotheses.shape)
         tables = scenario.spec.problem.likelihoods if scenario.spec.problem else ()
         word = max((len(word.encode()) for t in tables for word in t.observations), default=0)
-        company = self._heard * (self._id + step + 4) + self._seen * (self._id + cell + 4)
-        flight = _FLIGHT_FIELDS if scenario.mission.corridors else 0
-        return flight + _RECORD_KEYS + step + self._id + cell + word + company + floats * _FLOAT
+        heard = self._heard * (self._id_bytes + step + 4)
+        seen = self._seen * (self._id_bytes + cell + 4)
+        keys = _RECORD_KEYS + (_FLIGHT_FIELDS if mission.corridors else 0)
+        return keys + step + self._id_bytes + cell + word + heard + seen + floats * _FLOAT
 
     @property
     def _verdicts_each(self) -> int:
         scenario = self._scenario
-        if scenario.spec.inference.hypotheses == "open":  # nobody is ever cleared
+        if not scenario.mission.hypotheses.can_clear:
             return len(scenario.truth.adversaries)
         return len(scenario.mission.subjects)
 
     @property
     def _verdict_bytes(self) -> float:
-        peers = self._heard * (self._id + 1)
-        return _VERDICT_KEYS + 2 * self._id + peers + self._has_logs * (_LOG_LINE + peers)
+        peers = self._heard * (self._id_bytes + 1)
+        log_line = _LOG_LINE + peers if self._has_logs else 0
+        return _VERDICT_KEYS + 2 * self._id_bytes + peers + log_line
 
     @property
     def _captured_bytes(self) -> float:
-        """Of what one neighbour sends in a step."""
+        """This is the size in the pcap of what one neighbour sends in a step."""
         scenario, mission = self._scenario, self._scenario.mission
         radio, sender = scenario.spec.radio, max(mission.ids)
         frames = frame_sizes(
@@ -120,11 +123,11 @@ def _round_numbers() -> Iterator[int]:
 
 
 def mean_neighbours(scenario: Scenario) -> tuple[float, float, float]:
-    """How many others an agent has in range, hears and sees at a step, on average."""
+    """Return how many others an agent has in range, hears and sees at a step, on average."""
     world, ids = World(scenario), scenario.mission.ids
     rows = itertools.cycle(sorted(range(len(ids)), key=lambda row: row * _GOLDEN % 1))
     samples = [
-        _company(scenario, world, row, step=1 + int(n * _GOLDEN % 1 * scenario.spec.steps))
+        _neighbours(scenario, world, row, step=1 + int(n * _GOLDEN % 1 * scenario.spec.steps))
         for n in range(_SAMPLED_STEPS)
         for row in itertools.islice(rows, min(len(ids), _SAMPLED_AGENTS))
     ]
@@ -132,9 +135,13 @@ def mean_neighbours(scenario: Scenario) -> tuple[float, float, float]:
     return in_range, heard, seen
 
 
-def _company(scenario: Scenario, world: World, row: int, step: int) -> tuple[float, float, float]:
-    """Those who hear it stand for those whom it hears: over the team, the sums are the same."""
-    agent, points, seen = scenario.mission.ids[row], world.positions(step), 0.0
+def _neighbours(
+    scenario: Scenario, world: World, row: int, step: int
+) -> tuple[float, float, float]:
+    """Count one agent's listeners in place of its senders. Over the team, the sums agree."""
+    agent = scenario.mission.ids[row]
+    points = world.positions(step)
+    seen = 0.0
     links = world.topology.links(agent, step)
     losses = (
         scenario.truth.radio.chance_of_loss(link.loss, None) for link in links if not link.barrier
@@ -147,42 +154,42 @@ def _company(scenario: Scenario, world: World, row: int, step: int) -> tuple[flo
     return len(links), sum(1 - loss for loss in losses), seen
 
 
-# MERGED:
-# Refusing a run that would not fit on its disk. See docs/reference/files.md.
-
-
-class Hints(NamedTuple):
-    """How the user would say it: in flags, or in a config's keys."""
+class DiskSpaceHints(NamedTuple):
+    """These tell the user what to do about a refusal, in flags or in a config's keys."""
 
     thin: str
-    """With {} for the number."""
-    insist: str
+    """It has {} in place of the number."""
+    skip_check: str
 
 
 def check_disk_space(
-    run: RunDirectory, estimate: Estimate, cures: Hints, claimant: Claimant | None = None
+    run: RunDirectory,
+    estimate: SizeEstimate,
+    hints: DiskSpaceHints,
+    reservation: Reservation | None = None,
 ) -> bool:
     """Refuse a run that would not fit. Return whether it needs the space of the earlier run.
 
-    That space counts only if a `claimant` is given, and may replace the earlier run.
+    That space counts only if a `reservation` is given, and may replace the earlier run.
     """
     place = real_path(run.path)
     disk = shutil.disk_usage(next(path for path in (place, *place.parents) if path.exists()))
     needed = estimate.total_bytes()
-    if needed <= disk.free or not disk.total:  # some file systems tell no size
+    if needed <= disk.free or not disk.total:  # Some file systems give no size.
         return False
-    freed = replaceable_bytes(run, claimant) if claimant else 0
-    if needed <= (room := disk.free + freed):
+    freed = replaceable_bytes(run, reservation) if reservation else 0
+    free = disk.free + freed
+    if needed <= free:
         return True
     counting = f", counting {in_units(freed)} of the earlier run" if freed else ""
-    # Half, so that the advice does not itself fill the disk.
-    every = estimate.thinning_to_fit(room / 2) or estimate.thinning_to_fit(room)
-    cure = (
-        f"{cures.thin.format(every)} would bring it to {in_units(estimate.total_bytes(every))}"
+    # It aims at half of the free space, so that the advice does not itself fill the disk.
+    every = estimate.thinning_to_fit(free / 2) or estimate.thinning_to_fit(free)
+    hint = (
+        f"{hints.thin.format(every)} would bring it to {in_units(estimate.total_bytes(every))}"
         if every
         else "no thinning would make it fit, so make room or record it elsewhere"
     )
     raise InputError(
-        f"this run would take about {in_units(needed)}, and {run.path} has {in_units(room)} free"
-        f"{counting}; {cure}. To start it regardless, {cures.insist}"
+        f"this run would take about {in_units(needed)}, and {run.path} has {in_units(free)} free"
+        f"{counting}; {hint}. To start it regardless, {hints.skip_check}"
     )

@@ -1,34 +1,36 @@
-"""What a run leaves behind, field by field. See docs/reference/files.md."""
+"""The files of a run, field by field. See docs/reference/files.md.
+
+The names and the order of the fields are the stored format. A field that is UNSET is left out of
+the JSON, and one that is None is written as null, which means that nobody knows its value.
+"""
 
 from collections.abc import Callable
 from typing import Annotated
 
 from msgspec import UNSET, DecodeError, Meta, Struct, UnsetType, field, json
+from msgspec.structs import astuple
 
 from agentd.agent.report import FlightStatus, Grounds
 from agentd.common.geometry import Cell, Position
 from agentd.inference.verdicts import Verdict
 from agentd.mission.sensors import Observation
+from radio_emulator.radio.counters import RadioSummary
 
-FORMAT = 1
-MERGED_FORMAT = 2
-"""Of a run merged from flight logs. A reader of format 1 would take it that nobody had turned."""
-THINNED_FORMAT = 3
-"""A reader of format 1 would take it that an agent with no record of a step was dead."""
+# A reader of the plain format would take a merged run to have no traitor, and the agents that a
+# thinned run leaves out of a step to be dead. So each of those has a format of its own.
+FORMAT, MERGED_FORMAT, THINNED_FORMAT = 1, 2, 3
 
-UNDECODABLE = DecodeError, UnicodeError, RecursionError
-"""What msgspec raises for a damaged file. It recurses to skip a key that it does not know."""
+UNDECODABLE = (DecodeError, UnicodeError, RecursionError)
+"""msgspec raises these for a damaged file. It recurses to skip a key that it does not know."""
 
 
 def to_json(value: Struct) -> bytes:
+    """Return a struct as indented JSON that ends in a newline."""
     return json.format(json.encode(value)) + b"\n"
 
 
 class Record(Struct, kw_only=True):
-    """One agent at one step. JSON writes the logarithm of zero as null.
-
-    A real vehicle can lack a position. Merged runs and open hypotheses lack a belief in the truth.
-    """
+    """A record is one line of the trace: an agent's report of one step, set against the truth."""
 
     step: int
     agent: int
@@ -37,24 +39,27 @@ class Record(Struct, kw_only=True):
     heard: list[tuple[int, int]]
     belief_in_truth: float | None
     local_belief_in_truth: float | None
+    """These two are None if the truth is unknown, or the hypotheses give it no probability."""
     verdicts: dict[int, Verdict]
+    """These are the verdicts that have changed since the agent's last record."""
     case_one: int
     suspicion: list[float]
     grounds: dict[int, Grounds] | UnsetType = UNSET
     position_metres: Position | UnsetType | None = UNSET
     flight_status: dict[int, FlightStatus] | UnsetType = UNSET
-    """The statuses that have changed. These two fields are for missions with flights."""
+    """These are the statuses that have changed. Only a mission with flights has these two."""
     log_local: list[float | None] | UnsetType = UNSET
     log_actual: list[float | None] | UnsetType = UNSET
     log_evidence: list[float | None] | UnsetType = UNSET
+    """Only a full record has these three. JSON writes the logarithm of zero as null."""
 
 
 StepSink = Callable[[list[Record]], None]
-"""Takes the records of each step in turn, in order of id."""
+"""A sink is given the records of each step in turn, in order of id."""
 
 
 class LiveRecord(Struct):
-    """The part of a record that is shown while the run goes."""
+    """This is the part of a record that is shown while a run goes. It is quicker to decode."""
 
     step: int
     agent: int
@@ -68,16 +73,18 @@ class LiveRecord(Struct):
 
 
 class AgentSummary(Struct, kw_only=True):
+    """This holds what one good agent concluded, and its counts over the run."""
+
     id: int
     pid: int | None = None
     belief_in_truth: float | None = 0.0
-    accused: list[int] = field(default_factory=list)
-    cleared: list[int] = field(default_factory=list)
+    accused: list[int] = []
+    cleared: list[int] = []
     confirmed: list[str] | UnsetType = UNSET
     ruled_out: list[str] | UnsetType = UNSET
     flight_status: dict[int, FlightStatus] | UnsetType = UNSET
     reasons: dict[int, str] | UnsetType = UNSET
-    """Why it accuses each vehicle on a flight that it does."""
+    """For each vehicle on a flight that the agent accuses, this says what the vehicle did."""
     case_one_updates: int = 0
     late_steps: int = 0
     restarts: int = 0
@@ -87,45 +94,8 @@ class AgentSummary(Struct, kw_only=True):
     rejected: dict[str, int]
 
 
-class RadioSummary(Struct, kw_only=True):
-    messages_sent: int
-    bytes_sent: int
-    offered: int
-    delivered: int
-    dropped: dict[str, int]
-    duplicated: int
-    corrupted: int
-    late_frames: int
-
-
-class Summary(Struct, kw_only=True):
-    format: int = FORMAT
-    steps: int
-    records: int
-    compromised: list[int]
-    truth: str | UnsetType = UNSET
-    settled_step: int | None
-    verdict_step: int | None
-    false_verdicts: int
-    agents: list[AgentSummary]
-    radio: RadioSummary
-
-
-class LoggedRadio(Struct, kw_only=True):
-    """What the logs say was sent. Nobody keeps the accounts of real air."""
-
-    messages_sent: int = 0
-    bytes_sent: int = 0
-    offered: None = None
-    delivered: None = None
-    dropped: None = None
-    duplicated: None = None
-    corrupted: None = None
-    late_frames: None = None
-
-
 class LogSummary(Struct, kw_only=True):
-    """How much of the sortie one vehicle's log covers."""
+    """This says how much of the sortie one vehicle's flight log covers."""
 
     agent: int
     first_step: int
@@ -134,13 +104,17 @@ class LogSummary(Struct, kw_only=True):
     damaged_lines: int = 0
     signed: bool = False
     verified: bool = False
-    """Whether it is signed by its agent's key in a roster that the operator gave."""
+    """This is true if the log is signed by its agent's key in a roster that the operator gave."""
 
 
-class MergedSummary(Struct, kw_only=True):
-    """As `Summary`, with None for what nobody knows."""
+class Summary(Struct, kw_only=True):
+    """This is the outcome of a run.
 
-    format: int = MERGED_FORMAT
+    A run that is merged from flight logs has `logs`. It alone may have None for `compromised`,
+    `false_verdicts` and the radio's counters.
+    """
+
+    format: int = FORMAT
     steps: int
     records: int
     compromised: list[int] | None
@@ -149,46 +123,53 @@ class MergedSummary(Struct, kw_only=True):
     verdict_step: int | None
     false_verdicts: int | None
     agents: list[AgentSummary]
-    radio: LoggedRadio
-    logs: list[LogSummary]
+    radio: RadioSummary
+    logs: list[LogSummary] | UnsetType = UNSET
+
+    def __post_init__(self) -> None:
+        if UNSET in (self.radio.messages_sent, self.radio.bytes_sent):
+            raise ValueError("it does not say what was sent")
+        if not self.logs and None in (self.compromised, self.false_verdicts, *astuple(self.radio)):
+            raise ValueError("it has a null that only a merged run may have")
 
 
 class Provenance(Struct, kw_only=True):
-    """Which sortie a merged run is of, and what was known of it."""
+    """This says which sortie a merged run is of, and what the operator knew of it."""
 
     start: str
     logged: list[int]
-    verified: list[int] = field(default_factory=list)
-    """The agents whose logs are signed by their keys in a roster that the operator gave."""
+    verified: list[int] = []
+    """These agents' logs are signed by their keys in a roster that the operator gave."""
     compromised: list[int] | None
     truth: str | UnsetType = UNSET
-    """The true one of named hypotheses."""
+    """With named hypotheses, this is the true one."""
 
     @property
     def unverified(self) -> list[int]:
-        """The agents whose logs someone else could have written."""
+        """These agents' logs could have been written by someone else."""
         return sorted(set(self.logged) - set(self.verified))
 
 
 class Thinning(Struct, kw_only=True):
+    """This says that the trace holds only one step in `every` whole."""
+
     every: Annotated[int, Meta(ge=2)]
     records: int | None = None
-    """How many the trace holds, once the run has finished. The summary counts all that it made."""
+    """The finished trace holds this many records. The summary counts those left out as well."""
 
 
 class Manifest(Struct, kw_only=True):
-    """Marks a directory as a run's, and gives the format of the files in it."""
+    """The manifest marks a directory as a run's, and gives the format of the files in it."""
 
     kind: str
     format: int
     skyjury: str
-    """The version that wrote it."""
+    """This is the version that wrote it."""
     provenance: Provenance | UnsetType = field(default=UNSET, name="flight")
     thinned: Thinning | UnsetType = UNSET
 
     @property
     def is_merged(self) -> bool:
-        """Whether the run was merged from flight logs."""
         return self.provenance is not UNSET
 
     @property
@@ -197,4 +178,5 @@ class Manifest(Struct, kw_only=True):
 
     @property
     def every(self) -> int:
+        """The trace holds one step in this many whole."""
         return self.thinned.every if self.thinned else 1

@@ -1,4 +1,13 @@
-"""Agents' reports, set against the truth and put in order: the trace and the summary."""
+"""The recorder, which turns agents' reports into the records of a trace and adds up a summary.
+
+A `RecordBuilder` takes one whole step at a time. It serves every kind of run, including one that
+is merged from flight logs. A `Recorder` is the builder of a simulated or emulated run. Its reports
+arrive at each agent's own pace, so it holds them until a step is whole, and it takes the true
+positions from the world.
+
+Only changes of verdicts go into the trace. After a gap an agent reports all of its verdicts, so
+the builder compares each with the last that it recorded.
+"""
 
 import math
 from collections import Counter, defaultdict
@@ -6,134 +15,308 @@ from collections.abc import Iterable, Mapping
 from functools import lru_cache, partial
 
 import numpy as np
-from msgspec import UNSET, Struct
+from msgspec import UNSET, Struct, UnsetType
 
-from agentd.agent.flight_log import Entry
-from agentd.agent.report import FlightStatus, Grounds, Report
-from agentd.inference.beliefs import LogProbs
+from agentd.agent.report import FlightStatus, Report
+from agentd.common.errors import InputError
+from agentd.common.geometry import Cell, Position
 from agentd.inference.hypotheses import Indices
 from agentd.inference.verdicts import Verdict, VerdictTable
 from agentd.mission.model import Mission
-from agentd.mission.spec import MissionSpec
 from agentd.protocol.frames import Reason
-from radio_emulator.radio.counters import RadioCounters
-from radio_emulator.run.formats import AgentSummary, RadioSummary, Record, StepSink, Summary
+from radio_emulator.radio.counters import RadioCounters, RadioSummary
+from radio_emulator.run.formats import (
+    FORMAT,
+    MERGED_FORMAT,
+    AgentSummary,
+    LogSummary,
+    Record,
+    StepSink,
+    Summary,
+)
 from radio_emulator.run.score import RunSetup, Score, ScoreState
 from radio_emulator.scenario import Scenario
 from radio_emulator.world import World
 
-# MERGED:
-# Adding up what an agent tells of each step, whether in a report or in its flight log.
+# In a larger team only a full record has suspicions, or the trace would grow with its size squared.
+_MAX_SUSPICIONS = 32
 
 
-def blank_summary(agent: int) -> AgentSummary:
-    return AgentSummary(id=agent, rejected={reason.value: 0 for reason in Reason})
+def has_suspicion(mission: Mission) -> bool:
+    """Return whether this mission's records hold suspicions even when they are not full."""
+    return len(mission.subjects) <= _MAX_SUSPICIONS or not mission.hypotheses.subjects_are_agents
 
 
-def state_verdicts(summary: AgentSummary, verdicts: "Verdicts", spec: MissionSpec) -> None:
-    """As the agent ended."""
-    subjects = partial(verdicts.table.subjects, summary.id)
-    summary.accused, summary.cleared = subjects(Verdict.ACCUSED), subjects(Verdict.CLEARED)
-    if spec.has_flights:
-        summary.flight_status = dict(sorted(verdicts.flight_status.items()))
-        summary.reasons = {j: verdicts.reasons[j] for j in summary.accused if j in verdicts.reasons}
-    if spec.problem:
-        summary.confirmed = [spec.problem.hypotheses[n] for n in subjects(Verdict.CONFIRMED)]
-        summary.ruled_out = [spec.problem.hypotheses[n] for n in subjects(Verdict.RULED_OUT)]
-
-
-def count_record(summary: AgentSummary, record: Record) -> None:
-    summary.case_one_updates += record.case_one
-    summary.missed_readings += record.observation is None
-
-
-def count_report(summary: AgentSummary, report: Report | Entry, late: bool) -> None:
-    """What the trace does not keep."""
-    summary.late_steps += late
-    summary.impossible_readings += report.impossible_readings
-    summary.collapsed_beliefs += report.collapsed
-    for reason, count in report.rejected.items():
-        summary.rejected[reason] = summary.rejected.get(reason, 0) + count
-
-
-class Verdicts:
-    """One agent's verdicts and flight statuses.
-
-    After a gap it states them all, and the trace takes only what has changed.
-    """
-
-    def __init__(self, table: VerdictTable) -> None:
-        self.table = table
-        self.flight_status: dict[int, FlightStatus] = {}
-        self.reasons: dict[int, str] = {}
-        self._stated: dict[int, Verdict] = {}
-        self._stated_statuses: dict[int, FlightStatus] = {}
-        self._grounds: dict[int, Grounds] = {}
-
-    def note(self, report: Report | Entry) -> None:
-        """Take a report that gets no record. Its changes go into the next one."""
-        self._stated |= report.verdicts
-        self._grounds |= report.grounds
-        self._stated_statuses |= report.flight_status
-
-    def take_in(self, record: Record) -> None:
-        """Take the changes in a record that is in the trace."""
-        self.table.apply(record.agent, record.verdicts)
-        self.flight_status |= record.flight_status or {}
-        self.reasons |= {j: why.reason for j, why in (record.grounds or {}).items() if why.reason}
-
-    def fill_in(self, record: Record, report: Report | Entry) -> None:
-        """Give the record of this report what has changed since the agent's last."""
-        if not (report.verdicts or report.flight_status or self._stated or self._stated_statuses):
-            return  # as at most steps
-        self.note(report)
-        record.verdicts = self.table.apply(record.agent, dict(sorted(self._stated.items())))
-        grounds = {
-            subject: self._grounds[subject]
-            for subject, verdict in record.verdicts.items()
-            if verdict != Verdict.UNDECIDED and subject in self._grounds
-        }
-        record.grounds = grounds or UNSET
-        if self._stated_statuses:
-            record.flight_status = dict(
-                sorted(self._stated_statuses.items() - self.flight_status.items())
-            )
-        self.take_in(record)
-        self._stated, self._grounds, self._stated_statuses = {}, {}, {}
-
-
-# MERGED:
-# Agents' reports, set against the truth and put in order: the trace and the summary.
-
-MOST_SUSPICIONS = 32
-"""In a larger team only a full record has them, or the trace would grow with its size squared."""
-
-
-class Counts(Struct):
-    """What the summary says and the trace does not."""
+class RunCounts(Struct):
+    """These are the running totals of a summary, with an entry for each good agent."""
 
     agents: dict[int, AgentSummary]
     messages_sent: int = 0
     bytes_sent: int = 0
 
+    @classmethod
+    def zero(cls, agents: Iterable[int]) -> "RunCounts":
+        rejected = {reason.value: 0 for reason in Reason}
+        return cls({agent: AgentSummary(id=agent, rejected=dict(rejected)) for agent in agents})
+
 
 class RecorderState(Struct):
-    """What a whole trace would tell of the steps so far, and a thinned one cannot."""
+    """A restarted recorder could work this out from a whole trace, but not from a thinned one."""
 
     step: int
     records: int
     tallies: dict[int, tuple[int, int]]
-    """Each good agent's case-one updates and missed readings."""
+    """These are each good agent's `case_one_updates` and `missed_readings`."""
     score: ScoreState
 
 
-def has_suspicion(mission: Mission) -> bool:
-    """Whether its records do, short of being full."""
-    return len(mission.subjects) <= MOST_SUSPICIONS or bool(mission.spec.problem)
+class RecordBuilder:
+    """This makes a record of each report, and gives each whole step of them to the sink."""
+
+    def __init__(self, setup: RunSetup, sink: StepSink, *, with_suspicion: bool) -> None:
+        self._setup, self._sink, self._with_suspicion = setup, sink, with_suspicion
+        self._mission = mission = setup.mission
+        self.counts = RunCounts.zero(setup.good_agents)
+        self.recorded_step = -1
+        self._record_count = 0
+        self._score = Score(setup)
+        self._verdicts = VerdictTable(mission.ids, mission.subjects, mission.hypotheses.labels)
+        # These two are by agent, and then by subject.
+        self._flight_status: dict[int, dict[int, FlightStatus]] = defaultdict(dict)
+        self._reasons: dict[int, dict[int, str]] = defaultdict(dict)
+
+    def make_record(
+        self,
+        report: Report,
+        *,
+        late: bool,
+        position: Cell | None,
+        position_metres: Position | None,
+        belief_in_truth: float | None,
+        local_belief_in_truth: float | None,
+    ) -> Record:
+        """Count a report and return its record, which must go into the next `add_step`."""
+        self._count_report(report, late)
+        record = Record(
+            step=report.step,
+            agent=report.agent,
+            position=position,
+            observation=report.readings,
+            heard=report.heard,
+            belief_in_truth=belief_in_truth,
+            local_belief_in_truth=local_belief_in_truth,
+            verdicts={},
+            case_one=report.case_one,
+            suspicion=report.suspicion if self._with_suspicion else [],
+        )
+        if report.verdicts:
+            changed = self._verdicts.apply(report.agent, dict(sorted(report.verdicts.items())))
+            decided = (j for j, verdict in changed.items() if verdict != Verdict.UNDECIDED)
+            record.verdicts = changed
+            record.grounds = {j: report.grounds[j] for j in decided if j in report.grounds} or UNSET
+        if self._mission.corridors:
+            record.position_metres = position_metres
+            statuses, recorded = report.flight_status, self._flight_status[report.agent]
+            record.flight_status = {
+                j: statuses[j] for j in sorted(statuses) if statuses[j] != recorded.get(j)
+            }
+        return record
+
+    def add_step(self, records: list[Record]) -> None:
+        """Take the records of one step, in order of id."""
+        self._count_step(records)
+        self._sink(records)
+
+    def count_restarts(self, agent: int, restarts: int = 1) -> None:
+        if agent in self.counts.agents:
+            self.counts.agents[agent].restarts += restarts
+
+    def accused_by(self, agent: int) -> list[int]:
+        return self._verdicts.subjects(agent, Verdict.ACCUSED)
+
+    def summarise(
+        self,
+        counters: RadioCounters | None,
+        pids: Mapping[int, int] | None = None,
+        logs: list[LogSummary] | UnsetType = UNSET,
+    ) -> Summary:
+        """Return the run's summary. A merged run has `logs`, and nobody has counted its frames."""
+        setup, score, counts = self._setup, self._score, self.counts
+        for summary in counts.agents.values():
+            summary.pid = pids.get(summary.id) if pids else None
+            self._fill_conclusions(summary)
+        compromised = sorted(setup.compromised_at(setup.spec.steps))
+        return Summary(
+            format=MERGED_FORMAT if logs else FORMAT,
+            steps=setup.spec.steps,
+            records=self._record_count,
+            compromised=None if setup.compromised_from is None else compromised,
+            truth=setup.true_hypothesis or UNSET,
+            settled_step=score.settled_step,
+            verdict_step=score.verdict_step,
+            false_verdicts=len(score.false_verdicts) if setup.has_truth else None,
+            agents=list(counts.agents.values()),
+            radio=RadioSummary.of(
+                counters, messages_sent=counts.messages_sent, bytes_sent=counts.bytes_sent
+            ),
+            logs=logs,
+        )
+
+    def _count_report(self, report: Report, late: bool) -> None:
+        """Count what the trace does not keep."""
+        self.counts.messages_sent += report.messages_sent
+        self.counts.bytes_sent += report.bytes_sent
+        if summary := self.counts.agents.get(report.agent):
+            summary.late_steps += late
+            summary.impossible_readings += report.impossible_readings
+            summary.collapsed_beliefs += report.collapsed
+            for reason, count in report.rejected.items():
+                summary.rejected[reason] = summary.rejected.get(reason, 0) + count
+
+    def _count_step(self, records: list[Record]) -> None:
+        """Count what the trace keeps, and a restarted recorder can therefore count again."""
+        self.recorded_step = records[0].step
+        self._score.add(self.recorded_step, records)
+        self._record_count += len(records)
+        for record in records:
+            if record.flight_status:
+                self._flight_status[record.agent] |= record.flight_status
+            if record.grounds:
+                reasons = {j: each.reason for j, each in record.grounds.items() if each.reason}
+                self._reasons[record.agent] |= reasons
+            if summary := self.counts.agents.get(record.agent):
+                summary.case_one_updates += record.case_one
+                summary.missed_readings += record.observation is None
+
+    def _fill_conclusions(self, summary: AgentSummary) -> None:
+        agent, spec = summary.id, self._mission.spec
+        subjects = partial(self._verdicts.subjects, agent)
+        summary.belief_in_truth = self._score.beliefs[agent]
+        summary.accused = subjects(Verdict.ACCUSED)
+        summary.cleared = subjects(Verdict.CLEARED)
+        if spec.has_flights:
+            reasons = self._reasons[agent]
+            summary.flight_status = dict(sorted(self._flight_status[agent].items()))
+            summary.reasons = {j: reasons[j] for j in summary.accused if j in reasons}
+        if spec.problem:
+            summary.confirmed = [spec.problem.hypotheses[n] for n in subjects(Verdict.CONFIRMED)]
+            summary.ruled_out = [spec.problem.hypotheses[n] for n in subjects(Verdict.RULED_OUT)]
 
 
-class _Expected:
-    """The next step of each agent, also counted by step, so that no report costs a roll call."""
+class Recorder(RecordBuilder):
+    """This records a step of a scenario as soon as every agent that is expected has passed it.
+
+    With `full`, records keep the belief vectors. With `with_suspicion`, they keep the suspicions
+    however large the team is.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        world: World,
+        sink: StepSink,
+        *,
+        full: bool,
+        with_suspicion: bool = False,
+    ) -> None:
+        with_suspicion = with_suspicion or full or has_suspicion(scenario.mission)
+        super().__init__(RunSetup.of_scenario(scenario), sink, with_suspicion=with_suspicion)
+        self._world, self._full = world, full
+        self._indices_of = lru_cache(maxsize=1)(self._find_indices)
+        self._expected = _ExpectedSteps(scenario.mission.ids, 0)
+        # This holds each report and whether it was late, by step and then by agent.
+        self._pending: dict[int, dict[int, tuple[Report, bool]]] = defaultdict(dict)
+        # This holds the changes in reports that came after their steps had been recorded.
+        self._missed: dict[int, Report] = {}
+
+    def add(self, report: Report, *, late: bool = False) -> None:
+        """Take a report. Each agent's come in order, but one agent may be ahead of another."""
+        agent = report.agent
+        if agent in self._missed:
+            report = report.with_changes_of(self._missed.pop(agent))
+        if report.step > self.recorded_step:
+            self._pending[report.step][agent] = (report, late)
+        else:  # Its daemon was cut off while the others went on.
+            self._missed[agent] = report
+        self.expect(agent, report.step + 1)
+
+    def expect(self, agent: int, step: int) -> None:
+        """Make that step wait for the agent, which has nothing to add to an earlier one."""
+        self._expected.remove(agent)
+        self._expected.add(agent, step)
+        self._record_whole_steps()
+
+    def stop_expecting(self, agent: int) -> None:
+        self._expected.remove(agent)
+        self._record_whole_steps()
+
+    def state(self) -> RecorderState:
+        agents = self.counts.agents.values()
+        tallies = {each.id: (each.case_one_updates, each.missed_readings) for each in agents}
+        return RecorderState(self.recorded_step, self._record_count, tallies, self._score.state())
+
+    def restore(
+        self, counts: RunCounts, steps: Iterable[list[Record]], state: RecorderState | None = None
+    ) -> None:
+        """Resume an unfinished run from its trace, and from counts that may be a little older.
+
+        A thinned trace also needs the recorder's `state` at its last step.
+        """
+        self.counts = counts
+        for summary in counts.agents.values():
+            summary.case_one_updates = summary.missed_readings = 0
+        mission = self._mission
+        for records in steps:
+            for record in records:
+                if record.agent not in mission.index or not mission.has_subjects(record.verdicts):
+                    raise InputError(f"step {record.step:,} of the trace is not of this team")
+                self._verdicts.apply(record.agent, record.verdicts)
+            self._count_step(records)
+        if state:
+            self.recorded_step = state.step
+            self._record_count = state.records
+            self._score.restore(state.score)
+            for agent, summary in counts.agents.items():
+                summary.case_one_updates, summary.missed_readings = state.tallies[agent]
+        self._expected = _ExpectedSteps(mission.ids, self.recorded_step + 1)
+
+    def _record_whole_steps(self) -> None:
+        while self._pending and not self._expected.is_awaited(step := min(self._pending)):
+            reports = self._pending.pop(step)
+            truth = self._indices_of(frozenset(self._setup.truth_at(step)))
+            self.add_step([self._record(*reports[agent], truth) for agent in sorted(reports)])
+
+    def _find_indices(self, truth: frozenset[int]) -> Indices | None:
+        """Return where the truth is in a flattened belief, if it is there at all."""
+        if not self._setup.has_belief_in_truth:
+            return None
+        return np.array(self._mission.problem.indices(truth))
+
+    def _record(self, report: Report, late: bool, truth: Indices | None) -> Record:
+        metres = belief = local_belief = None
+        if self._mission.corridors:
+            metres = self._world.position_in_metres(report.agent, report.step)
+        if truth is not None:
+            belief = math.exp(np.add.reduce(report.actual_belief.take(truth)))
+            local_belief = math.exp(np.add.reduce(report.local_belief.take(truth)))
+        record = self.make_record(
+            report,
+            late=late,
+            position=self._world.position(report.agent, report.step),
+            position_metres=metres.rounded() if metres else None,
+            belief_in_truth=belief,
+            local_belief_in_truth=local_belief,
+        )
+        if self._full:
+            record.log_local = report.local_belief.tolist()
+            record.log_actual = report.actual_belief.tolist()
+            if report.evidence is not None:
+                record.log_evidence = report.evidence.tolist()
+        return record
+
+
+class _ExpectedSteps:
+    """This holds each agent's next step. It counts them by step, so no query visits every agent."""
 
     def __init__(self, agents: Iterable[int], step: int) -> None:
         self._steps = dict.fromkeys(agents, step)
@@ -148,166 +331,6 @@ class _Expected:
         if step is not None and (others := self._agents_at.pop(step) - 1):
             self._agents_at[step] = others
 
-    def holds_up(self, step: int) -> bool:
+    def is_awaited(self, step: int) -> bool:
+        """Return whether some agent has yet to report that step."""
         return bool(self._agents_at) and min(self._agents_at) <= step
-
-
-class Recorder:
-    def __init__(
-        self,
-        scenario: Scenario,
-        world: World,
-        sink: StepSink,
-        *,
-        full: bool,
-        with_suspicion: bool = False,
-    ) -> None:
-        """With `full`, records keep the belief vectors."""
-        self._scenario, self._world, self._sink, self._full = scenario, world, sink, full
-        self._with_suspicion = with_suspicion or full or has_suspicion(scenario.mission)
-        self._score, self._places = (
-            Score(RunSetup.of_scenario(scenario)),
-            lru_cache(maxsize=1)(self._find_places),
-        )
-        self.counts = Counts({agent: blank_summary(agent) for agent in scenario.good_agents})
-        self.recorded_step = -1
-        self._records = 0
-        self._expected = _Expected(scenario.mission.ids, 0)
-        self._pending: dict[int, dict[int, tuple[Report, bool]]] = defaultdict(dict)  # by step
-        mission = scenario.mission
-        self._table = VerdictTable(mission.ids, mission.subjects, mission.hypotheses.labels)
-        self._verdicts = {agent: Verdicts(self._table) for agent in mission.ids}
-
-    def carry_on(
-        self, counts: Counts, steps: Iterable[list[Record]], bookmark: RecorderState | None = None
-    ) -> None:
-        """Take up an unfinished run, from its trace and from counts that may be a little older."""
-        self.counts = counts
-        for summary in counts.agents.values():
-            summary.case_one_updates = summary.missed_readings = 0
-        for records in steps:
-            for record in records:
-                self._verdicts[record.agent].take_in(record)
-            self._take_in(records)
-        if bookmark:
-            self.recorded_step, self._records = bookmark.step, bookmark.records
-            self._score.restore(bookmark.score)
-            for agent, summary in counts.agents.items():
-                summary.case_one_updates, summary.missed_readings = bookmark.tallies[agent]
-        self._expected = _Expected(self._scenario.mission.ids, self.recorded_step + 1)
-
-    def bookmark(self) -> RecorderState:
-        tallies = {
-            a: (s.case_one_updates, s.missed_readings) for a, s in self.counts.agents.items()
-        }
-        return RecorderState(self.recorded_step, self._records, tallies, self._score.marks())
-
-    def add(self, report: Report, *, late: bool = False) -> None:
-        """Each agent's reports come in order, but one agent may be steps ahead of another."""
-        if report.step > self.recorded_step:
-            self._pending[report.step][report.agent] = report, late
-        else:  # from a daemon that was cut off while the rest went on
-            self._verdicts[report.agent].note(report)
-        self.expect(report.agent, report.step + 1)
-
-    def expect(self, agent: int, step: int) -> None:
-        """This agent has nothing to add before that step, which now waits for it."""
-        self._expected.remove(agent)
-        self._expected.add(agent, step)
-        self._release_whole_steps()
-
-    def stop_expecting(self, agent: int) -> None:
-        self._expected.remove(agent)
-        self._release_whole_steps()
-
-    def accused_by(self, agent: int) -> list[int]:
-        return self._table.subjects(agent, Verdict.ACCUSED)
-
-    def count_restart(self, agent: int) -> None:
-        if agent in self.counts.agents:
-            self.counts.agents[agent].restarts += 1
-
-    def summarise(self, accounts: RadioCounters, pids: Mapping[int, int] | None = None) -> Summary:
-        scenario, score = self._scenario, self._score
-        for agent, summary in self.counts.agents.items():
-            summary.pid = (pids or {}).get(agent)
-            summary.belief_in_truth = score.beliefs[agent]
-            state_verdicts(summary, self._verdicts[agent], scenario.spec)
-        return Summary(
-            steps=scenario.spec.steps,
-            records=self._records,
-            compromised=sorted(scenario.compromised_at(scenario.spec.steps)),
-            truth=scenario.truth.hypothesis or UNSET,
-            settled_step=score.settled_step,
-            verdict_step=score.verdict_step,
-            false_verdicts=len(score.false_verdicts),
-            agents=list(self.counts.agents.values()),
-            radio=RadioSummary(
-                messages_sent=self.counts.messages_sent,
-                bytes_sent=self.counts.bytes_sent,
-                offered=accounts.offered,
-                delivered=accounts.delivered,
-                dropped={reason.value: n for reason, n in accounts.dropped.items()},
-                duplicated=accounts.duplicated,
-                corrupted=accounts.corrupted,
-                late_frames=accounts.late,
-            ),
-        )
-
-    def _release_whole_steps(self) -> None:
-        while self._pending and not self._expected.holds_up(step := min(self._pending)):
-            reports = [entry for _, entry in sorted(self._pending.pop(step).items())]
-            for report, late in reports:
-                self._count(report, late)
-            truth = self._places(frozenset(self._scenario.truth_at(step)))
-            records = [self._record(report, truth) for report, _ in reports]
-            self._take_in(records)
-            self._sink(records)
-
-    def _find_places(self, truth: frozenset[int]) -> Indices | None:
-        """In a flattened belief. Open hypotheses have none."""
-        if self._scenario.spec.inference.hypotheses == "open":
-            return None
-        return np.array(self._scenario.mission.problem.indices(truth))
-
-    def _record(self, report: Report, truth: Indices | None) -> Record:
-        record = Record(
-            step=report.step,
-            agent=report.agent,
-            position=self._world.position(report.agent, report.step),
-            observation=report.readings,
-            heard=report.heard,
-            belief_in_truth=_belief_in(truth, report.actual_belief),
-            local_belief_in_truth=_belief_in(truth, report.local_belief),
-            verdicts={},
-            case_one=report.case_one,
-            suspicion=report.suspicion if self._with_suspicion else [],
-        )
-        if self._scenario.mission.corridors:
-            position = self._world.position_in_metres(report.agent, report.step)
-            record.position_metres, record.flight_status = position and position.rounded(), {}
-        self._verdicts[report.agent].fill_in(record, report)
-        if self._full:
-            record.log_local = report.local_belief.tolist()
-            record.log_actual = report.actual_belief.tolist()
-            if report.evidence is not None:
-                record.log_evidence = report.evidence.tolist()
-        return record
-
-    def _take_in(self, records: list[Record]) -> None:
-        self.recorded_step = records[0].step
-        self._score.add(self.recorded_step, records)
-        self._records += len(records)
-        for record in records:
-            if summary := self.counts.agents.get(record.agent):
-                count_record(summary, record)
-
-    def _count(self, report: Report, late: bool) -> None:
-        self.counts.messages_sent += report.messages_sent
-        self.counts.bytes_sent += report.bytes_sent
-        if summary := self.counts.agents.get(report.agent):
-            count_report(summary, report, late)
-
-
-def _belief_in(truth: Indices | None, belief: LogProbs) -> float | None:
-    return None if truth is None else math.exp(np.add.reduce(belief.take(truth)))

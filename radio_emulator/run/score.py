@@ -1,4 +1,9 @@
-"""What to measure a team's beliefs against: each agent alone, and all readings pooled."""
+"""Scoring a run against the truth, step by step and in constant memory.
+
+A `RunSetup` says what is known of the truth. A `Score` says when the good agents came to believe
+it, and which of their verdicts were false. `ReferenceBeliefs` gives two bounds to compare them
+with: what each agent learns alone, and what could be learnt from all of their readings together.
+"""
 
 import math
 from collections.abc import Mapping
@@ -15,15 +20,13 @@ from agentd.mission.spec import MissionSpec
 from radio_emulator.run.formats import Provenance, Record
 from radio_emulator.scenario import Scenario
 
-# MERGED:
-# How well the good agents did, judged step by step in constant memory.
-
 SETTLED_BELIEF = 0.99
+"""A belief has settled once it gives the truth at least this probability."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class RunSetup:
-    """What a run is of: a mission, and as much of the truth as is known.
+    """This is the mission of a run, and as much of the truth as is known.
 
     A simulated or emulated run has a `scenario`, and its truth is known. A run that is merged from
     flight logs has a `provenance` instead, and knows only what the operator told `merge`.
@@ -32,9 +35,9 @@ class RunSetup:
     name: str
     mission: Mission
     good_agents: list[int]
-    """The agents whose beliefs are judged, in order of id."""
+    """The beliefs of these agents are judged. They are in order of id."""
     compromised_from: Mapping[int, int] | None
-    """The step at which each compromised agent turns, or None if nobody knows who they are."""
+    """This is the step at which each compromised agent turns, or None if nobody knows them."""
     true_hypothesis: str | None
     scenario: Scenario | None = None
     provenance: Provenance | None = None
@@ -69,20 +72,25 @@ class RunSetup:
 
     @property
     def has_truth(self) -> bool:
-        """Whether enough is known to judge the verdicts."""
+        """This is true if enough is known to judge the verdicts."""
         known = self.true_hypothesis if self.spec.problem else self.compromised_from
         return known is not None
 
     @property
+    def has_belief_in_truth(self) -> bool:
+        """This is true if the truth is known, and the hypotheses give it a probability."""
+        return self.has_truth and self.mission.hypotheses.has_belief_in_truth
+
+    @property
     def unlogged(self) -> list[int]:
-        """The agents of a sortie that have left no log."""
+        """These agents of a sortie have left no log."""
         if not self.provenance:
             return []
         return [agent for agent in self.mission.ids if agent not in self.provenance.logged]
 
     @property
     def unverified(self) -> list[int]:
-        """The agents of a sortie whose logs someone else could have written."""
+        """The logs of these agents could have been written by someone else."""
         return self.provenance.unverified if self.provenance else []
 
     def compromised_at(self, step: int) -> set[int]:
@@ -112,7 +120,7 @@ class RunSetup:
 
 
 class ScoreState(Struct):
-    """All of a score that the verdicts which stand do not tell."""
+    """This is the part of a score that cannot be worked out from the verdicts that stand."""
 
     beliefs: dict[int, float | None]
     false_verdicts: set[tuple[int, int]]
@@ -121,20 +129,27 @@ class ScoreState(Struct):
 
 
 class Score:
+    """This says how well the good agents have done so far. With no truth, it stays as it began."""
+
     def __init__(self, setup: RunSetup) -> None:
         self._setup = setup
         self._labels = setup.mission.hypotheses.labels
-        unknown = None if setup.spec.inference.hypotheses == "open" else 0.0
-        self.beliefs: dict[int, float | None] = dict.fromkeys(setup.good_agents, unknown)
+        initial = 0.0 if setup.has_belief_in_truth else None
+        self.beliefs: dict[int, float | None] = dict.fromkeys(setup.good_agents, initial)
+        """This is each good agent's latest belief in the truth."""
         self._verdicts = VerdictTable(setup.good_agents, setup.mission.subjects, self._labels)
         self._truth: set[int] | None = None
-        self._mistaken: set[int] = set()  # the agents that do not uphold exactly the truth
+        self._mistaken: set[int] = set()  # Their positive verdicts are not exactly the truth.
         self.false_verdicts: set[tuple[int, int]] = set()
+        """These are the pairs of an agent and a subject that have ever had a false verdict."""
         self.settled_step: int | None = None
         self.verdict_step: int | None = None
+        """From these steps on, all beliefs have been settled, and all positive verdicts right."""
 
     def add(self, step: int, records: list[Record]) -> None:
         """Take a whole step. An agent that has no record in it stands as it last did."""
+        if not self._setup.has_truth:
+            return
         changed = []
         for record in records:
             if record.agent in self.beliefs:
@@ -146,17 +161,17 @@ class Score:
         for agent in changed if truth == self._truth else self.beliefs:
             self._judge(agent, truth)
         self._truth = truth
-        if self.beliefs:  # with no good agent, nothing settles
+        if self.beliefs:  # With no good agent, nothing settles.
             settled = all((belief or 0.0) >= SETTLED_BELIEF for belief in self.beliefs.values())
-            self.settled_step = streak(self.settled_step, settled, step)
-            self.verdict_step = streak(self.verdict_step, not self._mistaken, step)
+            self.settled_step = _streak_start(self.settled_step, settled, step)
+            self.verdict_step = _streak_start(self.verdict_step, not self._mistaken, step)
 
-    def marks(self) -> ScoreState:
+    def state(self) -> ScoreState:
         return ScoreState(self.beliefs, self.false_verdicts, self.settled_step, self.verdict_step)
 
-    def restore(self, marks: ScoreState) -> None:
-        self.beliefs, self.false_verdicts = marks.beliefs, marks.false_verdicts
-        self.settled_step, self.verdict_step = marks.settled_step, marks.verdict_step
+    def restore(self, state: ScoreState) -> None:
+        self.beliefs, self.false_verdicts = state.beliefs, state.false_verdicts
+        self.settled_step, self.verdict_step = state.settled_step, state.verdict_step
 
     def _judge(self, agent: int, truth: set[int]) -> None:
         positive = set(self._verdicts.subjects(agent, self._labels.positive))
@@ -168,30 +183,27 @@ class Score:
             self._mistaken.add(agent)
 
 
-def streak(since: int | None, holds: bool, step: int) -> int | None:
-    """The first step of the streak that reaches this one."""
+def _streak_start(since: int | None, holds: bool, step: int) -> int | None:
+    """Return the step since which a condition has held, given whether it holds at this one."""
     if not holds:
         return None
     return step if since is None else since
 
 
-# MERGED:
-# What to measure a team's beliefs against: each agent alone, and all readings pooled.
-
-
 class ReferenceBeliefs:
-    """It needs only what every whole trace has."""
+    """This follows the good agents' local beliefs, and the belief that pools their readings."""
 
     def __init__(self, setup: RunSetup, *, has_every_reading: bool = True) -> None:
-        self._setup, self._statuses = setup, setup.mission.prior_marginals
+        self._setup = setup
+        self._marginals = setup.mission.prior_marginals
         self._local_beliefs = dict.fromkeys(setup.good_agents, 0.0)
         self.can_pool = (
             has_every_reading
-            and setup.spec.inference.hypotheses != "open"
+            and setup.mission.hypotheses.has_belief_in_truth
             and has_its_sensor(setup.spec)
         )
         self.pooled_belief = 0.0 if self.can_pool else math.nan
-        """In the truth, given every good agent's readings. No rule can know more."""
+        """This belief in the truth rests on every good agent's readings. No rule knows more."""
         self.pooled_settled_step: int | None = None
         self.local_settled_step: int | None = None
 
@@ -204,15 +216,17 @@ class ReferenceBeliefs:
                 self._pool(record)
         if self.can_pool:
             truth = self._truth_in_factors(step)
-            self.pooled_belief = math.exp(self._statuses[range(len(truth)), truth].sum())
+            self.pooled_belief = math.exp(self._marginals[range(len(truth)), truth].sum())
         lowest = min(self._local_beliefs.values(), default=0.0)
-        pooled, local = self.pooled_belief >= SETTLED_BELIEF, lowest >= SETTLED_BELIEF
-        self.pooled_settled_step = streak(self.pooled_settled_step, pooled, step)
-        self.local_settled_step = streak(self.local_settled_step, local, step)
+        pooled = self.pooled_belief >= SETTLED_BELIEF
+        local = lowest >= SETTLED_BELIEF
+        self.pooled_settled_step = _streak_start(self.pooled_settled_step, pooled, step)
+        self.local_settled_step = _streak_start(self.local_settled_step, local, step)
 
     def _truth_in_factors(self, step: int) -> list[int]:
+        """Return the true column of each row of the marginals."""
         setup, truth = self._setup, self._setup.truth_at(step)
-        if setup.spec.problem:
+        if not setup.mission.hypotheses.subjects_are_agents:
             return list(truth)
         return [COMPROMISED if agent in truth else GOOD for agent in setup.mission.ids]
 
@@ -221,4 +235,4 @@ class ReferenceBeliefs:
             likelihoods = self._setup.mission.log_likelihoods(
                 record.agent, record.step, record.position, record.observation
             )
-            self._statuses, _ = bayes(self._statuses, likelihoods)
+            self._marginals, _ = bayes(self._marginals, likelihoods)

@@ -1,4 +1,11 @@
-"""Which steps of a mission to keep, for a curve."""
+"""The trace: JSON Lines in order of step, which can be read while it grows.
+
+It is written a whole step at a time, and a reader leaves half a line for its next call.
+
+A thinned trace is the whole trace with lines left out. It has some steps whole, and of the others
+only the records in which a verdict or a flight status changes. The recorder still sees every step,
+so the summary is the same. See docs/reference/files.md.
+"""
 
 import itertools
 import os
@@ -19,18 +26,23 @@ from agentd.common.errors import InputError, SkyjuryError
 from agentd.common.files import open_regular
 from radio_emulator.run.formats import UNDECODABLE, Record, StepSink
 
-# MERGED:
-# Reading a file of lines while another process writes it.
+_STEP = re.compile(rb'{"step":(\d{1,18}),')
+_ENCODER = msgspec.json.Encoder()
+_DECODER = Decoder(Record)
+
+_T = TypeVar("_T")
 
 
 class Tail:
+    """This reads a file of lines while another process writes it."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self.lines = self.offset = 0
-        """How far it has been read."""
+        """This many lines and bytes have been read."""
 
     def read(self) -> Iterator[bytes]:
-        """The lines written since the last call. Half a line is left for the next."""
+        """Yield the lines written since the last call. Half a line is left for the next."""
         with suppress(FileNotFoundError), self.path.open("rb") as file:
             file.seek(self.offset)
             while (line := file.readline()).endswith(b"\n"):
@@ -39,15 +51,9 @@ class Tail:
                 yield line
 
 
-# MERGED:
-# Any step's lines from a file of JSON Lines that is in order of step, and may be growing.
-
-STEP = re.compile(rb'{"step":(\d{1,18}),')
-
-T = TypeVar("T")
-
-
 class StepIndex:
+    """This finds any step's lines in a file of JSON Lines that is in order of step."""
+
     def __init__(self, path: Path, on_line: Callable[[bytes], None] = lambda _: None) -> None:
         self._tail, self._on_line = Tail(path), on_line
         self._steps, self._offsets = array("q"), array("q")
@@ -60,56 +66,59 @@ class StepIndex:
     def last_step(self) -> int:
         return self._steps[-1] if self._steps else -1
 
-    def read_on(self, most_bytes: int | None = None) -> None:
-        """Up to the end, or about that much further. Half a line is left for the next call."""
+    def read_more(self, max_bytes: int | None = None) -> None:
+        """Index the new lines, up to the end of the file or about that many bytes further."""
         start = self.end
         for line in self._tail.read():
-            if (named := STEP.match(line)) and int(named[1]) > self.last_step:
-                self._steps.append(int(named[1]))
+            if (match := _STEP.match(line)) and int(match[1]) > self.last_step:
+                self._steps.append(int(match[1]))
                 self._offsets.append(self.end - len(line))
             self._on_line(line)
-            if most_bytes and self.end - start > most_bytes:
+            if max_bytes and self.end - start > max_bytes:
                 return
 
     def span_of(self, step: int) -> range:
+        """Return the byte offsets that a step's lines cover."""
         n = bisect_left(self._steps, step)
-        if self._steps[n : n + 1].tolist() != [step]:
+        if n == len(self._steps) or self._steps[n] != step:
             return range(0)
-        return range(self._offsets[n], next(iter(self._offsets[n + 1 : n + 2]), self.end))
+        is_last = n + 1 == len(self._steps)
+        return range(self._offsets[n], self.end if is_last else self._offsets[n + 1])
 
     def lines_of(self, step: int) -> list[bytes]:
         with suppress(FileNotFoundError), self._tail.path.open("rb") as file:
-            file.seek((span := self.span_of(step)).start)
+            span = self.span_of(step)
+            file.seek(span.start)
             return file.read(len(span)).splitlines()
         return []
 
 
-def decoded(decoder: Decoder[T], lines: Iterable[bytes]) -> Iterator[T]:
-    """Damaged ones are skipped: a page shows what there is, and `export` says what is wrong."""
+def decode_valid(decoder: Decoder[_T], lines: Iterable[bytes]) -> Iterator[_T]:
+    """Decode the lines, and skip any that are damaged. It is `export` that reports those."""
     for line in lines:
         with suppress(*UNDECODABLE):
             yield decoder.decode(line)
 
 
-# MERGED:
-# The trace file: JSON Lines, written a whole step at a time so that it can be read as it grows.
-
-_ENCODER = msgspec.json.Encoder()
-_DECODER = msgspec.json.Decoder(Record)
+@contextmanager
+def writing_to(path: Path) -> Iterator[None]:
+    """Turn a failure to write that file into an error for the user."""
+    try:
+        yield
+    except OSError as error:
+        raise SkyjuryError(f"cannot write {path}: {error.strerror}") from None
 
 
 @contextmanager
 def trace_writer(path: Path, *, append: bool = False) -> Iterator[StepSink]:
-    # Unbuffered, so that a full disk shows at the step that filled it and not again on closing.
+    # With no buffer, a full disk shows at the step that filled it, and not again on closing.
     with open_regular(path, "ab" if append else "xb", buffering=0) as file:
 
         def write(records: list[Record]) -> None:
             lines = memoryview(_ENCODER.encode_lines(records))
-            try:
+            with writing_to(path):
                 while lines:
                     lines = lines[file.write(lines) :]
-            except OSError as error:
-                raise SkyjuryError(f"cannot write {path}: {error.strerror}") from None
 
         yield write
         os.fsync(file.fileno())
@@ -125,45 +134,44 @@ def cut_torn_step(path: Path) -> None:
     step = None
     with open_regular(path, "r+b") as file:
         for line in file:
-            named = STEP.match(line)
-            if named and named[1] != step:
-                step_start, step = offset, named[1]
+            match = _STEP.match(line)
+            if match and match[1] != step:
+                step_start, step = offset, match[1]
             offset += len(line)
             if not line.endswith(b"\n"):
                 file.truncate(step_start)
 
 
 class TraceReader:
+    """This reads a trace that may be growing, and refuses a damaged line."""
+
     def __init__(self, path: Path) -> None:
         self._tail = Tail(path)
 
     def read(self) -> Iterator[Record]:
-        """The records written since the last call. Half a line is left for the next."""
-        for line in (tail := self._tail).read():
+        """Yield the records written since the last call."""
+        tail = self._tail
+        for line in tail.read():
             try:
                 yield _DECODER.decode(line)
             except UNDECODABLE as error:
                 raise InputError(f"{tail.path}: line {tail.lines} is damaged: {error}") from None
 
 
-# MERGED:
-# Recording less of a long run. See docs/reference/files.md.
-#
-# A thinned trace is the whole trace with lines left out. It has some steps whole, and of the others
-# only the records in which a verdict or a flight status changes. The recorder still sees every
-# step,
-# so the summary is the same.
-
-
 class Recording(NamedTuple):
-    """How much of a run is kept."""
+    """This says how much of a run is kept."""
 
     full: bool = False
+    """Records then keep the belief vectors."""
     every: int = 1
+    """One step in this many is kept whole."""
     capture: bool = False
+    """The radio's frames and links are then kept too."""
 
 
 class StepFilter(NamedTuple):
+    """This says which steps a trace keeps whole: those that `every` divides, and the last."""
+
     every: int
     last_step: int
 
@@ -181,19 +189,15 @@ class StepFilter(NamedTuple):
     def latest_whole(self, step: int) -> int:
         return step if self.is_whole(step) else step - step % self.every
 
-    def sift(self, records: list[Record]) -> list[Record]:
-        """What is kept of one step."""
+    def select(self, records: list[Record]) -> list[Record]:
+        """Return those of one step's records that are kept."""
         if self.is_whole(records[0].step):
             return records
         return [record for record in records if record.verdicts or record.flight_status]
 
 
-# MERGED:
-# Which steps of a mission to keep, for a curve.
-
-
 def sample_steps(last: int, points: int) -> set[int]:
-    """At most about that many, and closest at the start, where beliefs move."""
+    """Return about that many steps for a curve. They are densest at first, where beliefs move."""
     if last <= points:
         return set(range(last + 1))
     dense = points // 4

@@ -24,13 +24,12 @@ from agentd.transport.link import Address
 from radio_emulator.events import MOST_ADDED_EVENTS, Event, FixEvent, PowerEvent
 from radio_emulator.operator import Operator
 from radio_emulator.radio.medium import Medium
-from radio_emulator.run.claim import Claimant
 from radio_emulator.run.directory import AgentLogs, RunDirectory, log_writer
-from radio_emulator.run.disk_space import Estimate, Hints, check_disk_space
+from radio_emulator.run.disk_space import DiskSpaceHints, SizeEstimate, check_disk_space
 from radio_emulator.run.formats import Record, Summary
-from radio_emulator.run.progress import Progress, ProgressFile
 from radio_emulator.run.recorder import Recorder
-from radio_emulator.run.writer import RunWriter
+from radio_emulator.run.reservation import Reservation, replace_scenario, reserve
+from radio_emulator.run.writer import Progress, ProgressFile, RunWriter
 from radio_emulator.scenario import Scenario
 from radio_emulator.scenario_file import load_scenario
 from radio_emulator.server.clocks import LockstepSession, RealTimeSession
@@ -45,14 +44,16 @@ from radio_emulator.world import World
 
 _STANDARD_OUTPUT = 1
 _NOTICE_SECONDS = 0.05
-_CURES = Hints(thin="record_every = {}", insist="set space_check = false in the config")
+_CURES = DiskSpaceHints(
+    thin="record_every = {}", skip_check="set space_check = false in the config"
+)
 
 
 async def emulate(config_path: Path) -> None:
     config, home = load(EmulatorConfig, config_path), config_path.parent
     run = RunDirectory(home / config.out)
     if config.scenario is None:
-        run.check(cure=f"give a scenario in {config_path}")
+        run.check(hint=f"give a scenario in {config_path}")
     source = run.scenario if config.scenario is None else home / config.scenario
     scenario = load_scenario(source)
     team = Footprint(scenario.spec, len(scenario.spec.agents))
@@ -125,14 +126,14 @@ class _Emulation:
         self._earlier = earlier = self._unfinished_run()
         self._control = config.control or ControlConfig()
         self._world = World(scenario)
-        counters = earlier.accounts if earlier else None
+        counters = earlier.counters if earlier else None
         self._medium = Medium(self._world.topology, counters, count_links=True)
         self._live_events = list(earlier.events if earlier else ())
         self._events_sent = sum(not isinstance(event, FixEvent) for event in self._live_events)
         for event in self._live_events:
             self._world.timeline.add(event)
         pace = (
-            earlier.pace if earlier else PauseState(hold_step=0 if self._control.paused else None)
+            earlier.pause if earlier else PauseState(hold_step=0 if self._control.paused else None)
         )
         timeline = self._world.timeline
         self._helm = RunControl(
@@ -152,22 +153,26 @@ class _Emulation:
         if self._earlier:
             return locked(self._run.path, "run")
         if self._config.space_check is not False:
-            check_disk_space(self._run, Estimate(self._scenario, self._config.recording), _CURES)
-        return self._run.claim(self._scenario, source, Claimant("radio-emulator", log.warning))
+            check_disk_space(
+                self._run, SizeEstimate(self._scenario, self._config.recording), _CURES
+            )
+        return reserve(
+            self._run, self._scenario, source, Reservation("radio-emulator", log.warning)
+        )
 
     async def fly(self) -> None:
         if self._earlier and self._run.summary.exists():
             # An earlier emulator finished the run, and may have died before it told them.
-            await self._lobby.absent_after(set(self._earlier.flying), self._lobby.patience_seconds)
+            await self._lobby.absent_after(set(self._earlier.running), self._lobby.patience_seconds)
         else:
             summary = await self._record_flight()
             if self._live_events:  # so that the scenario is the one that was flown
                 events = (*self._scenario.truth.events, *self._live_events)
-                self._run.write_scenario(self._scenario.with_truth(events=events), log.warning)
+                replace_scenario(self._run, self._scenario.with_truth(events=events), log.warning)
             self._run.write_summary(summary)
         self._lobby.dismiss()
         log.info("finished", out=str(self._run.path), resent=self._lobby.resent)
-        self._run.latest.unlink(missing_ok=True)
+        self._run.snapshot.unlink(missing_ok=True)
         self._progress.remove()  # last: without it, a restart would set the run aside for a new one
 
     async def _record_flight(self) -> Summary:
@@ -175,18 +180,18 @@ class _Emulation:
         flight_type = LockstepSession if config.clock == "lockstep" else RealTimeSession
         world, logs = self._world, AgentLogs(run, append=config.scenario is not None)
         writer = RunWriter(run, config.recording, scenario.spec.steps, append=bool(earlier))
-        with writer.trace() as write, writer.air(self._medium) as note:
+        with writer.trace() as write, writer.captures(self._medium) as note:
 
             def sink(records: list[Record]) -> None:
                 write(records)
-                writer.note_latest(records, recorder, self._medium)
+                writer.write_snapshot(records, recorder, self._medium)
                 note(records[0].step)
                 for agent in self._trackers.live_nodes:
                     self._trackers.tell(agent, recorder.accused_by(agent))
 
             recorder = Recorder(scenario, world, sink, full=config.recording.full)
             if earlier:
-                writer.take_up(recorder, earlier.counts)
+                writer.resume(recorder, earlier.counts)
             if not earlier:
                 await self._trackers.until_all_have_a_fix(config.join_seconds)
             seats = [] if earlier else await self._lobby.whole_team()
@@ -227,11 +232,11 @@ class _Emulation:
         earlier, scenario, config = self._progress.read(), self._scenario, self._config
         if earlier is None or not self._run.trace.exists():
             return None
-        if earlier.pace.hold_step is not None:
+        if earlier.pause.hold_step is not None:
             return earlier
         end_ns = (
             earlier.start_ns
-            + earlier.pace.paused_ns
+            + earlier.pause.paused_ns
             + scenario.spec.steps * scenario.mission.step_ns
         )
         is_long_over = time.time_ns() > end_ns + config.patience_seconds * 1e9

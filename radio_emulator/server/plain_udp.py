@@ -26,10 +26,10 @@ from agentd.testbed.clock import MissionClock
 from agentd.testbed.messages import PauseState, TransmittedFrame
 from agentd.transport.link import Address
 from radio_emulator.events import Timeline
-from radio_emulator.radio.counters import Counters, Drop
+from radio_emulator.radio.counters import Drop, RadioSummary
 from radio_emulator.radio.medium import Arrival, Medium
 from radio_emulator.radio.propagation import Impairments, Topology
-from radio_emulator.run.writer import capturing, make_way
+from radio_emulator.run.capture import capturing, clear_captures
 from radio_emulator.scenario_file import extract
 from radio_emulator.server.network import Motion, Network, NodeSpec
 from radio_emulator.server.realtime import AutopilotPositions, Relay
@@ -206,22 +206,26 @@ class NetworkView(StateView):
     def __init__(self, network: Network, medium: Medium, ports: Mapping[int, Port]) -> None:
         super().__init__(medium.topology, medium)
         self._network, self._ports = network, ports
-        self._history: deque[Counters] = deque([medium.snapshot().counters(0)], maxlen=STEPS_KEPT)
+        self._history: deque[RadioSummary] = deque(
+            [medium.snapshot().at_step(0)], maxlen=STEPS_KEPT
+        )
+        self._step = 0
         self._attached: dict[int, int] = {}  # the step from which each has had a program
         self._deaf_since: dict[int, int] = {}
 
-    def note(self, counters: Counters) -> None:
+    def note(self, step: int, counters: RadioSummary) -> None:
         """As each step ends."""
         self._history.append(counters)
+        self._step = step
         deaf = (node for node, port in self._ports.items() if port.is_deaf)
-        self._deaf_since = {node: self._deaf_since.get(node, counters.step) for node in deaf}
+        self._deaf_since = {node: self._deaf_since.get(node, step) for node in deaf}
 
     def note_program(self, node: int) -> None:
         self._attached.setdefault(node, self.steps[-1])
 
     @property
     def steps(self) -> range:
-        return range(self._history[0].step, self._history[-1].step + 1)
+        return range(self._step + 1 - len(self._history), self._step + 1)
 
     def setup(self) -> Json:
         network, world = self._network, self._network.world
@@ -237,8 +241,8 @@ class NetworkView(StateView):
             node |= {"program": port.destination and str(port.destination), "refused": port.refused}
         return state
 
-    def counters_at(self, step: int) -> Counters:
-        return self._history[step - self._history[0].step]
+    def counters_at(self, step: int) -> RadioSummary:
+        return self._history[step - self.steps.start]
 
     def absent_at(self, step: int) -> set[int]:
         timeline, since = self.topology.timeline, self._attached
@@ -283,14 +287,14 @@ async def emulate_network(network: Network, home: Path, announce: Callable[..., 
         scene = NetworkView(network, medium, ports)
         # The files come last, so that a second emulator that finds its ports taken spoils none.
         async with trackers.open(), serve_control(network.control, scene, helm) as addresses:
-            make_way([path for path in (pcap, links) if path], log.warning)
+            clear_captures([path for path in (pcap, links) if path], log.warning)
             with capturing(medium, pcap=pcap or None, links=links or None) as end_step:
                 switchboard = _UdpEmulator(medium, ports, helm, scene)
                 announce(**addresses, nodes={n: str(port.address) for n, port in ports.items()})
                 try:
                     await switchboard.run(network.steps, trackers, end_step)
                 finally:
-                    announce(counters=medium.close().counters(scene.steps[-1]))
+                    announce(counters=medium.close().at_step(scene.steps[-1]))
 
 
 def medium_of(network: Network, home: Path) -> Medium:
@@ -353,7 +357,7 @@ class _UdpEmulator:
                         medium.topology.timeline.add(fix)
                     await self._clock.until(step)
                     self._relay.flush()
-                    scene.note(medium.snapshot().counters(step))
+                    scene.note(step, medium.snapshot().at_step(step))
                     medium.topology.timeline.forget_moves_before(scene.steps[0])
                     end_step(step)
 

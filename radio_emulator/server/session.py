@@ -29,8 +29,8 @@ from radio_emulator.radio.counters import Drop, RadioCounters
 from radio_emulator.radio.medium import Medium
 from radio_emulator.run.directory import AgentLogs
 from radio_emulator.run.formats import Summary
-from radio_emulator.run.progress import Progress, ProgressFile
 from radio_emulator.run.recorder import Recorder
+from radio_emulator.run.writer import Progress, ProgressFile
 from radio_emulator.scenario import Scenario
 from radio_emulator.server.connections import DaemonConnection, DaemonListener
 from radio_emulator.server.realtime import AutopilotPositions
@@ -82,7 +82,7 @@ class Session(ABC):
         if self.CLOCK == "realtime":
             self.helm.follow(self.clock)
         if earlier:
-            self.awaited = set(earlier.flying)
+            self.awaited = set(earlier.running)
             for agent in self.scenario.mission.ids:
                 self.medium.mark_dead(agent)
                 if agent not in self.awaited:
@@ -132,7 +132,7 @@ class Session(ABC):
         seat.reported_step = recorder.recorded_step
         recorder.expect(agent, first_step if is_restart else recorder.recorded_step + 1)
         if is_restart:
-            recorder.count_restart(agent)
+            recorder.count_restarts(agent)
         while isinstance(message := await seat.session.receive(StepReport, Resume), StepReport):
             self.record(seat, message)
         assert isinstance(message, Resume)
@@ -252,11 +252,11 @@ class Session(ABC):
     def _save_progress(self) -> None:
         self._ground.progress.save(
             start_ns=self.start_ns,
-            flying=sorted({*self.seats, *self.awaited}),
+            running=sorted({*self.seats, *self.awaited}),
             pids=self._pids,
             counts=self.recorder.counts,
-            accounts=self.medium.snapshot(),
-            pace=self.helm.pace,
+            counters=self.medium.snapshot(),
+            pause=self.helm.pace,
             events=self._ground.live_events,
         )
 

@@ -25,7 +25,7 @@ from agentd.transport.http_server import (
 from agentd.transport.link import Address
 from radio_emulator.run.directory import RunDirectory
 from radio_emulator.run.formats import UNDECODABLE
-from radio_emulator.run.progress import read_progress
+from radio_emulator.run.writer import read_progress
 from radio_emulator.scenario_file import load_scenario
 from radio_emulator.web.control import ControlConfig, RunControl, Untimely, with_token
 from radio_emulator.web.views import Json, StateView, TeamView

@@ -16,13 +16,13 @@ from msgspec.structs import asdict
 from agentd.inference.verdicts import UNDECIDED_CODE, VerdictTable
 from agentd.mission.coverage import ObstacleSpec
 from radio_emulator.events import Event, PowerEvent
-from radio_emulator.radio.counters import Counters
+from radio_emulator.radio.counters import RadioSummary
 from radio_emulator.radio.medium import Medium
 from radio_emulator.radio.propagation import Topology
 from radio_emulator.run.directory import RunDirectory
 from radio_emulator.run.formats import LiveRecord
-from radio_emulator.run.trace import StepFilter, StepIndex, decoded
-from radio_emulator.run.writer import LiveSnapshot, read_latest
+from radio_emulator.run.trace import StepFilter, StepIndex, decode_valid
+from radio_emulator.run.writer import LiveSnapshot, read_snapshot
 from radio_emulator.scenario import Scenario
 from radio_emulator.world import World
 
@@ -47,7 +47,7 @@ class StateView(ABC):
         """What stays the same throughout."""
 
     @abstractmethod
-    def counters_at(self, step: int) -> Counters | None: ...
+    def counters_at(self, step: int) -> RadioSummary | None: ...
 
     @abstractmethod
     def absent_at(self, step: int) -> set[int]:
@@ -81,11 +81,11 @@ class StateView(ABC):
             for sender, link in self.topology.all_links(step)
         ]
 
-    def counters(self) -> Counters | None:
+    def counters(self) -> RadioSummary | None:
         """As they stand now."""
         if self._medium is None:
             return self.counters_at(self.steps[-1])
-        return self._medium.snapshot().counters(self.steps[-1])
+        return self._medium.snapshot().at_step(self.steps[-1])
 
     def events(self) -> list[Event]:
         return self.topology.timeline.events
@@ -139,7 +139,7 @@ _LIVE_BYTES_AT_ONCE = 2**21  # so that opening the page late in a long run delay
 _RECENT_STEPS = 8  # the page asks what the present is, and only then for that step
 
 
-_GLIMPSES, _COUNTERS = Decoder(LiveRecord), Decoder(Counters)
+_GLIMPSES, _COUNTERS = Decoder(LiveRecord), Decoder(RadioSummary)
 
 
 class TeamView(StateView):
@@ -154,7 +154,7 @@ class TeamView(StateView):
         """Of a step that was thinned out, beliefs and counters are the latest known before it."""
         super().__init__(world.topology, medium)
         self._scenario, self._mission = scenario, scenario.mission
-        self._trace, self._air = StepIndex(run.trace, self._note_verdicts), StepIndex(run.air)
+        self._trace, self._air = StepIndex(run.trace, self._note_verdicts), StepIndex(run.counters)
         self._run, self._sieve = run, StepFilter(every, scenario.spec.steps)
         self._recent: deque[LiveSnapshot] = deque(maxlen=_RECENT_STEPS)
         # Each change of a verdict has its step, its flat index in the table, and its code.
@@ -201,10 +201,10 @@ class TeamView(StateView):
         outages = [event for event in self._scenario.truth.events if isinstance(event, PowerEvent)]
         return sorted(super().events() + outages, key=lambda event: event.first_step)
 
-    def counters_at(self, step: int) -> Counters | None:
+    def counters_at(self, step: int) -> RadioSummary | None:
         if latest := self._recent_at(known := self._known_step(step)):
             return latest.counters
-        return next(decoded(_COUNTERS, self._air.lines_of(known)), None)
+        return next(decode_valid(_COUNTERS, self._air.lines_of(known)), None)
 
     def absent_at(self, step: int) -> set[int]:
         known, outages = self._known_step(step), self._scenario.outages
@@ -224,25 +224,25 @@ class TeamView(StateView):
 
     def _records_at(self, step: int) -> list[LiveRecord]:
         if latest := self._recent_at(step):
-            return [glimpse for glimpse in latest.glimpses if glimpse.agent in self._mission.index]
+            return [glimpse for glimpse in latest.records if glimpse.agent in self._mission.index]
         return self._records(step, self._trace.span_of(step))
 
     def _read_records(self, step: int, span: range) -> list[LiveRecord]:
         """`span` is only a part of the cache's key: a step may have been read half written."""
-        records = decoded(_GLIMPSES, self._trace.lines_of(step))
+        records = decode_valid(_GLIMPSES, self._trace.lines_of(step))
         return [record for record in records if record.agent in self._mission.index]
 
     def _catch_up(self, most_bytes: int | None) -> None:
-        latest = read_latest(self._run) if self._sieve.thins else None
-        self._trace.read_on(most_bytes)
-        self._air.read_on(most_bytes)
+        latest = read_snapshot(self._run) if self._sieve.thins else None
+        self._trace.read_more(most_bytes)
+        self._air.read_more(most_bytes)
         # Its verdicts come from the trace, so it waits until that has been read as far.
         if latest and latest.trace_bytes <= self._trace.end and not self._recent_at(latest.step):
             self._recent.append(latest)
 
     def _note_verdicts(self, line: bytes) -> None:
         steps, indices, codes = self._changes
-        for record in decoded(_GLIMPSES, [] if b'"verdicts":{}' in line else [line]):
+        for record in decode_valid(_GLIMPSES, [] if b'"verdicts":{}' in line else [line]):
             for subject, verdict in record.verdicts.items():
                 if (
                     record.agent in self._mission.index

@@ -22,8 +22,8 @@ from agentd.protocol.receiver import ReplayWindow
 from agentd.testbed import serial_tunnel
 from agentd.transport.serial import Deframer, enframe
 from radio_emulator.run.directory import RunDirectory
-from radio_emulator.run.progress import ProgressFile
 from radio_emulator.run.trace import TraceReader
+from radio_emulator.run.writer import ProgressFile
 from skyjury.field.sortie import set_start
 from skyjury.sweep.directory import SweepDirectory
 from support.disks import file_size_limit
@@ -105,7 +105,7 @@ def test_if_one_config_cannot_take_a_new_start_none_is_changed():
     ("name", "read"),
     [
         ("run.json", lambda: RunDirectory(Path()).check()),
-        ("summary.json", lambda: RunDirectory(Path()).read_any_summary()),
+        ("summary.json", lambda: RunDirectory(Path()).read_summary()),
         ("trace.jsonl", lambda: list(TraceReader(Path("trace.jsonl")).read())),
         ("sweep.json", lambda: SweepDirectory(Path()).read_design()),
         ("rows.jsonl", lambda: SweepDirectory(Path()).read_rows()),

@@ -11,9 +11,9 @@ from agentd.common.errors import InputError
 from agentd.common.outputs import sha256
 from radio_emulator.radio.counters import RadioCounters
 from radio_emulator.run.directory import RunDirectory
-from radio_emulator.run.progress import ProgressFile
-from radio_emulator.run.recorder import Counts, blank_summary
+from radio_emulator.run.recorder import RunCounts
 from radio_emulator.run.trace import TraceReader, cut_torn_step
+from radio_emulator.run.writer import ProgressFile
 from skyjury.field.merge import merge
 from skyjury.report.page import write_report
 from skyjury.sweep.directory import SweepDirectory
@@ -78,8 +78,8 @@ def test_a_torn_trace_is_cut_to_whole_steps_and_a_damaged_one_to_whole_lines(fuz
 def test_a_progress_file_is_ignored_or_is_of_this_run(fuzz):
     path = Path("progress.json")
     file = ProgressFile(path, "run")
-    counts = Counts({0: blank_summary(0)})
-    file.save(start_ns=1, flying=[0, 1], pids={0: 9}, counts=counts, accounts=RadioCounters())
+    counts = RunCounts.zero([0])
+    file.save(start_ns=1, running=[0, 1], pids={0: 9}, counts=counts, counters=RadioCounters())
     sample = json.loads(path.read_bytes())
     for mutator in fuzz.cases(300, 20_000):
         path.write_bytes(fuzz.given(mutator.mutate(sample, JSON)))
@@ -93,8 +93,8 @@ def test_a_progress_file_is_ignored_or_is_of_this_run(fuzz):
 
 READERS = {
     "run-format-2/run.json": lambda directory: RunDirectory(directory).check(),
-    "run-format-1/summary.json": lambda directory: RunDirectory(directory).read_any_summary(),
-    "run-format-2/summary.json": lambda directory: RunDirectory(directory).read_any_summary(),
+    "run-format-1/summary.json": lambda directory: RunDirectory(directory).read_summary(),
+    "run-format-2/summary.json": lambda directory: RunDirectory(directory).read_summary(),
     "sweep-format-1/sweep.json": lambda directory: SweepDirectory(directory).read_design(),
     "sweep-format-1/rows.jsonl": lambda directory: SweepDirectory(directory).read_rows()[0],
 }
@@ -152,7 +152,7 @@ def _merged(logs):
     shutil.rmtree("run", ignore_errors=True)  # Otherwise each case would set a run aside.
     merge(logs, Path("run"), ["3"], None)
     run = RunDirectory(Path("run"))
-    summary = run.read_any_summary()
+    summary = run.read_summary()
     records = records_in(run.trace)
     run.check_whole(summary, len(records))
     return records

@@ -11,8 +11,8 @@ from agentd.mission.radio import LinkBudget
 from agentd.protocol.frames import Reason
 from radio_emulator.drift import DriftSpec
 from radio_emulator.events import Event
-from radio_emulator.radio.counters import Drop
-from radio_emulator.run.formats import AgentSummary, RadioSummary, Record, Summary
+from radio_emulator.radio.counters import Drop, RadioSummary
+from radio_emulator.run.formats import AgentSummary, Record, Summary
 from radio_emulator.scenario_file import RadioTable
 from radio_emulator.server.config import EmulatorConfig
 from radio_emulator.server.network import Network, NodeSpec

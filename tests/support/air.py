@@ -59,4 +59,4 @@ def drops(medium):
     """Return the frames dropped for each reason, after checking that the counters add up."""
     counters = medium.snapshot()
     assert counters.offered == counters.delivered + sum(counters.dropped.values())
-    return counters.counters(0).dropped
+    return counters.at_step(0).dropped

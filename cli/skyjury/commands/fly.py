@@ -60,7 +60,7 @@ def run(scenario: str, overrides: list[str], out: Path | None, as_json: bool, **
 
     Starts one agentd for each agent, and the radio emulator.
     """
-    from radio_emulator.run.disk_space import Estimate
+    from radio_emulator.run.disk_space import SizeEstimate
     from skyjury.cluster.hardware import check_hardware, run_options, uses_serial
     from skyjury.cluster.supervisor import run_cluster
     from skyjury.cluster.team import check_nameable
@@ -70,7 +70,7 @@ def run(scenario: str, overrides: list[str], out: Path | None, as_json: bool, **
     check_nameable(out or Path())
     options = run_options(**flags)
     pilot, check = partial(run_cluster, options=options), partial(check_hardware, options=options)
-    estimate = partial(Estimate, recording=options.recording)
+    estimate = partial(SizeEstimate, recording=options.recording)
     fly(
         scenario,
         overrides,
@@ -93,7 +93,7 @@ def run(scenario: str, overrides: list[str], out: Path | None, as_json: bool, **
 @flight_options
 def sim(scenario: str, overrides: list[str], out: Path | None, as_json: bool, **flags: Any) -> None:
     """Fly a scenario in one process, on virtual time."""
-    from radio_emulator.run.disk_space import Estimate
+    from radio_emulator.run.disk_space import SizeEstimate
     from radio_emulator.run.trace import Recording
     from skyjury.loading import parse_autopilots
     from skyjury.memory import require_for_simulation
@@ -103,7 +103,7 @@ def sim(scenario: str, overrides: list[str], out: Path | None, as_json: bool, **
     recording = Recording(flags["record"] == "full", flags["record_every"], flags["capture"])
     pilot = partial(in_simulation, recording=recording)
     estimate = (
-        partial(Estimate, recording=recording, has_logs=False) if flags["space_check"] else None
+        partial(SizeEstimate, recording=recording, has_logs=False) if flags["space_check"] else None
     )
     fly(
         scenario,

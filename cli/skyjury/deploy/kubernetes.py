@@ -11,7 +11,7 @@ from nacl.signing import SigningKey
 
 from agentd.common.errors import InputError
 from agentd.protocol.messages import encoded_bytes
-from radio_emulator.run.disk_space import Estimate
+from radio_emulator.run.disk_space import SizeEstimate
 from radio_emulator.scenario import Scenario
 from skyjury.cluster.team import AGENT_CONFIG, AGENT_KEY, Credentials, Files, RunOptions, Team
 from skyjury.deploy import common as container
@@ -133,7 +133,7 @@ class _Cluster:
         return self._object("v1", "Service", self.emulator, spec=spec)
 
     def _volume_claim(self) -> Manifest:
-        needed = Estimate(self._team.scenario, self._team.options.recording).total_bytes()
+        needed = SizeEstimate(self._team.scenario, self._team.options.recording).total_bytes()
         storage = {"requests": {"storage": f"{1 + _HEADROOM * needed // 2**30}Gi"}}
         spec = {"accessModes": ["ReadWriteOnce"], "resources": storage}
         return self._object("v1", "PersistentVolumeClaim", self._record, spec=spec)

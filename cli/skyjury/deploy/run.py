@@ -7,7 +7,7 @@ from typing import Any
 from agentd.common.console import in_units
 from agentd.common.defaults import SLOW_JOIN_SECONDS
 from agentd.common.errors import InputError
-from radio_emulator.run.disk_space import Estimate
+from radio_emulator.run.disk_space import SizeEstimate
 from radio_emulator.scenario import Scenario
 from skyjury.cluster.team import RunOptions
 from skyjury.deploy.common import check_events, check_image
@@ -40,7 +40,7 @@ def for_containers(
     write = partial(deploy_compose, page_port=page) if target == "compose" else deploy_kubernetes
     options = RunOptions(join_seconds=SLOW_JOIN_SECONDS, **flags)
     usage = write(scenario, options, image, out)
-    size = in_units(Estimate(scenario, options.recording).total_bytes())
+    size = in_units(SizeEstimate(scenario, options.recording).total_bytes())
     return (
         f"Wrote {out}. It holds private keys: do not share or commit it.\n"
         f"The run will take about {size} where the emulator records it.\n"

@@ -84,10 +84,10 @@ def drawn(ordeal: FaultCase) -> Counter[Feature]:
 
 def happened(summary: Summary) -> Counter[Feature]:
     radio, features = summary.radio, Counter[Feature]()
-    features["frames", "delivered"] = radio.delivered
-    features["frames", "lost"] = radio.dropped["loss"]
-    features["frames", "duplicated"] = radio.duplicated
-    features["frames", "corrupted"] = radio.corrupted
+    features["frames", "delivered"] = radio.delivered or 0
+    features["frames", "lost"] = radio.dropped["loss"] if radio.dropped else 0
+    features["frames", "duplicated"] = radio.duplicated or 0
+    features["frames", "corrupted"] = radio.corrupted or 0
     for agent in summary.agents:
         features["updates", "in case one"] += agent.case_one_updates
         features.update({("rejected", reason): n for reason, n in agent.rejected.items()})

@@ -1,8 +1,15 @@
-"""One pass over a flight log: its entries in order, without what is damaged or forged."""
+"""Reading one flight log, which may have lost power, been saved by an editor, or be hostile.
 
+`LogFile.open` finds out whose the log says it is. A `LogReader` then yields its steps in order. A
+line that is torn, forged, out of order or impossible on the mission is left out with a warning,
+and costs no other line.
+"""
+
+import heapq
 import io
+import itertools
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -15,46 +22,42 @@ from agentd.agent.flight_log import (
     FORMAT,
     OPENING_KIND,
     UNSIGNED_FORMAT,
-    Entry,
     Opening,
+    StepEntry,
     is_signed_by,
 )
-from agentd.agent.report import Grounds
+from agentd.agent.report import Report
 from agentd.common.documents import MAX_RUN_SCENARIO_BYTES
 from agentd.common.errors import InputError, explain
+from agentd.common.outputs import Warn
 from agentd.common.schema import build
-from agentd.inference.verdicts import Verdict
 from agentd.mission.model import Mission
 from agentd.mission.sensors import sightings
 from agentd.mission.spec import MissionSpec
 from agentd.protocol.frames import Reason, Roster, Sortie
 
-# MERGED:
-# The lines of a log that may have lost power, been saved by an editor, or be hostile.
-
 # An opening holds the whole mission with its defaults written out, as a run's scenario does.
 _LONGEST_LINE = MAX_RUN_SCENARIO_BYTES
-_BLANK = "\0\x1a\ufeff \t\n"  # a filesystem pads with NUL what it had no time to write
-_STARTS = '{"kind":"step"', f'{{"kind":"{OPENING_KIND}"'
+_LONGEST_ENTRY = 2**20  # Once it is decoded, a line takes many times its length.
+_BLANK = "\0\x1a\ufeff \t\n"  # A file system pads with NUL what it had no time to write.
+_LINE_STARTS = ('{"kind":"step"', f'{{"kind":"{OPENING_KIND}"')
+_FARTHEST = 2**31  # A real vehicle may stray off the grid, but not by this many cells.
+_ROUNDING = 1e-6
+_REASONS = {reason.value for reason in Reason}
+_MAX_WARNINGS = 5  # This many damaged lines of each file are named.
 
 
-class Piece(NamedTuple):
-    line: int
-    text: str
-    """What should be one JSON object."""
-
-
-def pieces(path: Path) -> Iterator[Piece]:
-    """One for each line that is not blank, and two where a restart has continued a torn line."""
+def _json_lines(path: Path) -> Iterator[tuple[int, str]]:
+    """Yield each line's number and text. A torn line that a restart has continued is split."""
     try:
         with path.open("rb") as file:
-            head = file.peek()[:4]  # four NULs are padding, and no part of a wide character
+            head = file.peek()[:4]  # Four NULs are padding, and no part of a wide character.
             encoding = json.detect_encoding(head) if any(head) else "utf-8"
             with io.TextIOWrapper(file, encoding, errors="replace") as text:
                 for number, line in enumerate(_lines(text), start=1):
-                    cut = max(0, *map(line.rfind, _STARTS))
+                    cut = max(0, *map(line.rfind, _LINE_STARTS))
                     parts = (part.strip(_BLANK) for part in (line[:cut], line[cut:]))
-                    yield from (Piece(number, part) for part in parts if part)
+                    yield from ((number, part) for part in parts if part)
     except OSError as error:
         raise InputError(f"cannot read {explain(error)}") from None
     except UnicodeError:
@@ -62,7 +65,7 @@ def pieces(path: Path) -> Iterator[Piece]:
 
 
 def _lines(text: TextIO) -> Iterator[str]:
-    """Of one that is too long only the end is kept, which is where a restart would have written."""
+    """Yield each line. Of one that is too long, keep the end, where a restart would write."""
     while line := text.readline(_LONGEST_LINE):
         more = line
         while len(more) == _LONGEST_LINE and not more.endswith("\n"):
@@ -71,110 +74,102 @@ def _lines(text: TextIO) -> Iterator[str]:
         yield line
 
 
-# MERGED:
-# One line of a flight log, decoded and checked against the mission.
-
-_LONGEST_ENTRY = 2**20  # decoded, a line takes many times its length
-_FARTHEST = 2**31  # a real vehicle may stray off the grid, but not so far
-_ROUNDING = 1e-6
-_REASONS = {reason.value for reason in Reason}
+class _DamagedLine(Exception):
+    """Its message says what is wrong with a line."""
 
 
-class Damaged(Exception):
-    """Says what is wrong with a line."""
-
-
-class LaterFormat(Damaged):
+class _LaterFormat(_DamagedLine):
     def __init__(self, number: int) -> None:
         super().__init__(f"it is in format {number}, and this Skyjury reads formats up to {FORMAT}")
 
 
 class _Header(msgspec.Struct):
-    """What every format begins with."""
+    """A line of any format has these fields."""
 
     kind: str
     format: int = FORMAT
 
 
 _HEADER = msgspec.json.Decoder(_Header, strict=False)
-_LINE = msgspec.json.Decoder(Opening | Entry, strict=False)
+_LINE = msgspec.json.Decoder(Opening | StepEntry, strict=False)
 
 
-def decode(text: str) -> Opening | Entry:
+def _decode(text: str) -> Opening | StepEntry:
     try:
         header = _HEADER.decode(text)
         if header.kind == OPENING_KIND and header.format > FORMAT:
-            raise LaterFormat(header.format)
+            raise _LaterFormat(header.format)
         if header.kind != OPENING_KIND and len(text) > _LONGEST_ENTRY:
-            raise Damaged("it is longer than the limit of 1 MB")
-        line: Opening | Entry = _LINE.decode(text)
+            raise _DamagedLine("it is longer than the limit of 1 MB")
+        line: Opening | StepEntry = _LINE.decode(text)
     except (msgspec.DecodeError, RecursionError) as error:
-        raise Damaged(str(error)[:200]) from None
+        raise _DamagedLine(str(error)[:200]) from None
     return line
 
 
-def vet(entry: Entry, mission: Mission) -> None:
-    """Raises Damaged for what no daemon on this mission would write."""
-    _vet_names(entry, mission)
-    _vet_beliefs(entry, mission)
-    cells = (entry.position, *sightings(entry.observation).values())
+def _validate(entry: StepEntry, mission: Mission) -> None:
+    """Raise _DamagedLine for what no daemon on this mission would write."""
+    _validate_names(entry, mission)
+    _validate_beliefs(entry, mission)
+    cells = (entry.position, *sightings(entry.readings).values())
     if any(abs(coordinate) > _FARTHEST for cell in cells for coordinate in cell or ()):
-        raise Damaged("it has a cell that is far off the grid")
+        raise _DamagedLine("it has a cell that is far off the grid")
     if entry.step > mission.spec.steps:
-        raise Damaged(f"step {entry.step:,} is past the mission's last, {mission.spec.steps:,}")
+        raise _DamagedLine(
+            f"step {entry.step:,} is past the mission's last, {mission.spec.steps:,}"
+        )
     if not all(0 <= grounds.step <= mission.spec.steps for grounds in entry.grounds.values()):
-        raise Damaged("it has a verdict from a step that the mission lacks")
+        raise _DamagedLine("it has a verdict from a step that the mission lacks")
     # A later release may know more reasons, and a hostile log could name them without end.
     if unknown := entry.rejected.keys() - _REASONS:
         entry.rejected["unknown"] = min(2**36, sum(map(entry.rejected.pop, unknown)))
 
 
-def _vet_names(entry: Entry, mission: Mission) -> None:
-    named = set(sightings(entry.observation))
-    named.update(() if mission.spec.problem else (*entry.verdicts, *entry.grounds))
+def _validate_names(entry: StepEntry, mission: Mission) -> None:
+    named = set(sightings(entry.readings))
+    if mission.hypotheses.subjects_are_agents:
+        named.update(entry.verdicts, entry.grounds)
     named.update(sender for sender, _ in entry.heard)
     named.update(peer for grounds in entry.grounds.values() for peer in grounds.peers)
     if strangers := named - mission.index.keys():
-        raise Damaged(f"it names agent {min(strangers)}, which the mission lacks")
+        raise _DamagedLine(f"it names agent {min(strangers)}, which the mission lacks")
     if not mission.has_subjects(entry.verdicts, entry.grounds):
-        raise Damaged("it has a verdict that this mission cannot give")
+        raise _DamagedLine("it has a verdict that this mission cannot give")
     if not entry.flight_status.keys() <= mission.corridors.keys():
-        raise Damaged("it has the flight status of an agent that is on no flight")
-    if mission.problem.observation_error(entry.observation or {}):
-        raise Damaged("it has an observation that this mission cannot give")
+        raise _DamagedLine("it has the flight status of an agent that is on no flight")
+    if mission.problem.observation_error(entry.readings or {}):
+        raise _DamagedLine("it has an observation that this mission cannot give")
 
 
-def _vet_beliefs(entry: Entry, mission: Mission) -> None:
+def _validate_beliefs(entry: StepEntry, mission: Mission) -> None:
     if not len(entry.suspicion) == len(entry.local_suspicion) == len(mission.subjects):
-        kind = "hypotheses" if mission.spec.problem else "agents"
-        raise Damaged(f"its suspicions are not of {len(mission.subjects)} {kind}")
+        kind = "agents" if mission.hypotheses.subjects_are_agents else "hypotheses"
+        raise _DamagedLine(f"its suspicions are not of {len(mission.subjects)} {kind}")
     listed = dict(entry.likeliest)
     if (
         len(listed) < len(entry.likeliest)
         or max(listed, default=0) >= mission.hypotheses.shape[1]
         or sum(listed.values()) > 1 + _ROUNDING
     ):
-        raise Damaged("`likeliest` is not part of a belief")
-
-
-# MERGED:
-# One file's flight log: whose it says it is, of which sortie, and whether that is signed.
+        raise _DamagedLine("`likeliest` is not part of a belief")
 
 
 @dataclass(frozen=True)
-class Log:
+class LogFile:
+    """This is whose log a file says it is, and of which sortie."""
+
     path: Path
     agent: int
     start_ns: int
     sortie: str
     mission: Mission
     roster: Roster | None
-    """The roster under which it is signed, as the log itself gives it. Format 1 has none."""
+    """The log is signed under this roster, which it gives itself. Format 1 has none."""
     continues: str | None = None
 
     @classmethod
-    def open(cls, path: Path) -> "Log":
-        """Raises InputError for a file that has no opening, or one that cannot be used."""
+    def open(cls, path: Path) -> "LogFile":
+        """Read a file's opening. Raise InputError if it has none that can be used."""
         opening, roster = _first_opening(path)
         try:
             mission = Mission(build(MissionSpec, opening.mission))
@@ -189,53 +184,59 @@ class Log:
             or Sortie(mission.digest, roster, opening.start_ns).digest.hex() != opening.sortie
         ):
             raise InputError(f"{path}: its mission and roster are not those of its sortie")
-        start_ns, continues = opening.start_ns, opening.continues if roster else None
-        return cls(path, opening.agent, start_ns, opening.sortie, mission, roster, continues)
+        continues = opening.continues if roster else None
+        return cls(
+            path, opening.agent, opening.start_ns, opening.sortie, mission, roster, continues
+        )
 
     @property
     def key(self) -> VerifyKey | None:
         return self.roster.agents[self.agent] if self.roster else None
 
     def is_opened_by(self, line: Opening) -> bool:
-        theirs = line.format <= UNSIGNED_FORMAT, line.agent, line.start_ns, line.sortie
+        theirs = (line.format <= UNSIGNED_FORMAT, line.agent, line.start_ns, line.sortie)
         return theirs == (not self.key, self.agent, self.start_ns, self.sortie)
 
     def has_signed(self, text: str) -> bool:
         key = self.key
         return key is not None and is_signed_by(text.encode(), key, bytes.fromhex(self.sortie))
 
-    def of_same_sortie(self, path: Path) -> "Log | None":
+    def of_same_sortie(self, path: Path) -> "LogFile | None":
         """Return the log in a file that has lost its opening, if a teammate has signed a line."""
         with suppress(InputError):
-            for piece in pieces(path):
-                with suppress(Damaged):
-                    agent = decode(piece.text).agent
+            for _, text in _json_lines(path):
+                with suppress(_DamagedLine):
+                    agent = _decode(text).agent
                     if agent is not None and agent in self.mission.index:
                         log = replace(self, path=path, agent=agent, continues=None)
-                        if log.has_signed(piece.text):
+                        if log.has_signed(text):
                             return log
         return None
 
 
 def _first_opening(path: Path) -> tuple[Opening, Roster | None]:
     """Return the first opening that is sound. If the very first is not, a restart's will do."""
-    cause, is_a_log, remedy = "it is empty", False, ""
-    for n, piece in enumerate(pieces(path)):
+    cause = "it is empty"
+    hint = "if it is a teammate's, merge it together with another log of its sortie"
+    is_a_log = False
+    for n, (number, text) in enumerate(_json_lines(path)):
         try:
-            line, is_a_log = decode(piece.text), True
+            line = _decode(text)
+            is_a_log = True
             if isinstance(line, Opening):
-                return line, _signers(line, piece.text)
-            cause = cause if n else "it begins with a step"
+                return line, _signers(line, text)
+            if n == 0:
+                cause = "it begins with a step"
             if line.agent is None:
-                remedy = "put before it the first line of another's log, with `agent` changed"
-        except LaterFormat as error:
+                hint = "put before it the first line of another's log, with `agent` changed"
+        except _LaterFormat as error:
             raise InputError(f"{path}: {error}; upgrade it") from None
-        except Damaged as damage:
-            cause = cause if n else f"line {piece.line:,}: {damage}"
+        except _DamagedLine as damage:
+            if n == 0:
+                cause = f"line {number:,}: {damage}"
     if not is_a_log:
         raise InputError(f"{path} is not a flight log ({cause}); name a vehicle's flight-*.jsonl")
-    remedy = remedy or "if it is a teammate's, merge it together with another log of its sortie"
-    raise InputError(f"{path} has lost its opening line ({cause}); {remedy}")
+    raise InputError(f"{path} has lost its opening line ({cause}); {hint}")
 
 
 def _signers(opening: Opening, text: str) -> Roster | None:
@@ -248,116 +249,150 @@ def _signers(opening: Opening, text: str) -> Roster | None:
         if is_signed_by(text.encode(), agents[opening.agent], bytes.fromhex(opening.sortie)):
             return Roster(agents, operator)
     except (ValueError, KeyError):
-        raise Damaged("its roster or its sortie cannot be read") from None
-    raise Damaged(f"it is not signed by agent {opening.agent}")
+        raise _DamagedLine("its roster or its sortie cannot be read") from None
+    raise _DamagedLine(f"it is not signed by agent {opening.agent}")
 
 
-# MERGED:
-# One pass over a flight log: its entries in order, without what is damaged or forged.
+class LoggedStep(NamedTuple):
+    """This is an entry, the line on which it was found, and the report that it stands for."""
 
-Warn = Callable[[str], None]
-
-_MOST_WARNINGS = 5  # of each file
-
-
-class Logged(NamedTuple):
+    log: LogFile
     line: int
-    entry: Entry
-    in_doubt: bool = False
-    """Whether a change of verdict may have been lost just before it."""
+    entry: StepEntry
+    report: Report
+    """It also holds the changes in any repeated steps that were left out just before it."""
+    follows_gap: bool
+    """This is true if a change of verdict may have been lost just before it."""
+
+    def number(self) -> int:
+        return self.entry.step
 
 
-class Reader:
-    """The counts are whole once `entries` has ended."""
+class LogReader:
+    """This makes one pass over a log. Its counts are complete once `steps` has ended."""
 
-    def __init__(self, log: Log, warn: Warn = lambda _: None) -> None:
+    def __init__(self, log: LogFile, warn: Warn = lambda _: None) -> None:
         self.log, self._warn = log, warn
         self.sound_entries = self.damaged_lines = self._repeats = 0
         self.openings = 0
-        """How often the daemon took up the sortie."""
+        """The daemon started on the sortie this many times."""
         self._last_step = self._highest_offset = -1
 
-    def entries(self) -> Iterator[Logged]:
-        """In order of step. Of a step that was closed twice, the first."""
-        verdicts: dict[int, Verdict] = {}
-        grounds: dict[int, Grounds] = {}
-        in_doubt = False
-        offset, step = 0 if self.log.key else -1, -1  # These are of the entry before.
-        for line, entry, _ in self._without_leaps():
+    def steps(self) -> Iterator[LoggedStep]:
+        """Yield the steps in order. Of a step that was closed twice, yield the first."""
+        repeated: Report | None = None
+        follows_gap = False
+        # These two are of the entry before.
+        offset = 0 if self.log.key else -1
+        step = -1
+        for line, entry in self._without_leaps():
             is_repeat = entry.step <= self._last_step
-            # Only a later run of the daemon closes a step again, so this line has been moved.
+            # Only a restarted daemon closes a step again, so this line has been moved.
             if self.log.key and is_repeat and (entry.offset, entry.step) <= (offset, step):
                 self._skip(line, f"step {entry.step:,} is out of order")
                 continue
-            in_doubt |= entry.step != self._last_step + 1 or entry.offset != offset
+            follows_gap |= entry.step != self._last_step + 1 or entry.offset != offset
             offset, step = entry.offset, entry.step
             self.sound_entries += 1
-            # What a repeated step changed still holds at the next new one.
-            verdicts, grounds = verdicts | entry.verdicts, grounds | entry.grounds
+            report = entry.to_report(self.log.agent).with_changes_of(repeated)
             if is_repeat:
                 self._repeats += 1
+                repeated = report
                 continue
-            entry.verdicts, entry.grounds, self._last_step = verdicts, grounds, entry.step
-            yield Logged(line, entry, in_doubt)
-            verdicts, grounds, in_doubt = {}, {}, False
-        self._sum_up()
+            self._last_step = entry.step
+            yield LoggedStep(self.log, line, entry, report, follows_gap)
+            repeated = None
+            follows_gap = False
+        self._warn_of_totals()
 
-    def _without_leaps(self) -> Iterator[Logged]:
-        """One wrong digit in a step would otherwise hide every step up to it."""
-        held, held_since = None, 0
-        for logged in self._signed() if self.log.key else self._unsigned():
+    def _without_leaps(self) -> Iterator[tuple[int, StepEntry]]:
+        """Yield each entry and its line, unless the next entry shows that its step is too high.
+
+        One wrong digit in a step would otherwise hide every step up to it.
+        """
+        held, held_line, openings = None, 0, 0
+        for line, entry in self._signed() if self.log.key else self._unsigned():
             if held:
-                step, restarted = held.entry.step, self.openings > held_since
-                if not restarted and self._last_step < logged.entry.step < step:
-                    self._skip(held.line, f"step {step:,} is out of order")
+                has_restarted = self.openings > openings
+                if not has_restarted and self._last_step < entry.step < held.step:
+                    self._skip(held_line, f"step {held.step:,} is out of order")
                 else:
-                    yield held
-            held, held_since = logged, self.openings
+                    yield held_line, held
+            held, held_line, openings = entry, line, self.openings
         if held:
-            yield held
+            yield held_line, held
 
-    def _signed(self) -> Iterator[Logged]:
-        for number, text in pieces(self.log.path):
+    def _signed(self) -> Iterator[tuple[int, StepEntry]]:
+        for number, text in _json_lines(self.log.path):
             try:
-                line = decode(text)
+                line = _decode(text)
                 if line.agent != self.log.agent or not self.log.has_signed(text):
-                    raise Damaged(f"agent {self.log.agent} did not sign it in this sortie")
-                if line.offset > self._highest_offset:  # so a copy of an opening is no restart
-                    self.openings, self._highest_offset = self.openings + 1, line.offset
-                if isinstance(line, Entry):
-                    vet(line, self.log.mission)
-                    yield Logged(number, line)
-            except Damaged as damage:
+                    raise _DamagedLine(f"agent {self.log.agent} did not sign it in this sortie")
+                if line.offset > self._highest_offset:  # A copy of an opening is no restart.
+                    self.openings += 1
+                    self._highest_offset = line.offset
+                if isinstance(line, StepEntry):
+                    _validate(line, self.log.mission)
+                    yield number, line
+            except _DamagedLine as damage:
                 self._skip(number, str(damage))
 
-    def _unsigned(self) -> Iterator[Logged]:
+    def _unsigned(self) -> Iterator[tuple[int, StepEntry]]:
         foreign = False
-        for number, text in pieces(self.log.path):
+        for number, text in _json_lines(self.log.path):
             try:
-                if isinstance(line := decode(text), Opening):
+                line = _decode(text)
+                if isinstance(line, Opening):
                     foreign = not self.log.is_opened_by(line)
                     self.openings += not foreign
                 if foreign:
-                    raise Damaged("it is another vehicle's or sortie's, and needs its own file")
-                if isinstance(line, Entry):
-                    vet(line, self.log.mission)
+                    raise _DamagedLine(
+                        "it is another vehicle's or sortie's, and needs its own file"
+                    )
+                if isinstance(line, StepEntry):
+                    _validate(line, self.log.mission)
                     line.offset = -1  # It was written before any signed line.
-                    self.openings = max(1, self.openings)  # the first may be damaged
-                    yield Logged(number, line)
-            except Damaged as damage:
-                foreign |= isinstance(damage, LaterFormat)
+                    self.openings = max(1, self.openings)  # The first may be damaged.
+                    yield number, line
+            except _DamagedLine as damage:
+                foreign |= isinstance(damage, _LaterFormat)
                 self._skip(number, str(damage))
 
     def _skip(self, line: int, cause: str) -> None:
         self.damaged_lines += 1
-        if self.damaged_lines <= _MOST_WARNINGS:
+        if self.damaged_lines <= _MAX_WARNINGS:
             self._warn(f"{self.log.path}: line {line:,} is damaged, and left out: {cause}")
 
-    def _sum_up(self) -> None:
-        if self.damaged_lines > _MOST_WARNINGS:
+    def _warn_of_totals(self) -> None:
+        if self.damaged_lines > _MAX_WARNINGS:
             self._warn(f"{self.log.path}: in all, {self.damaged_lines:,} lines are left out")
         if self._repeats:
             self._warn(
                 f"{self.log.path}: {self._repeats:,} of its entries go back to an earlier step, as "
                 "after a clock was set back; the first entry of each step is kept"
             )
+
+
+def steps_together(readers: Sequence[LogReader]) -> Iterator[list[LoggedStep]]:
+    """For each step in turn, yield what the copies of one agent's log have for it."""
+    steps = heapq.merge(*(reader.steps() for reader in readers), key=LoggedStep.number)
+    return (list(copies) for _, copies in itertools.groupby(steps, LoggedStep.number))
+
+
+def contradiction(copies: list[LoggedStep]) -> str | None:
+    """Return how the copies of one step differ. A step that a restart closed again may differ."""
+    first, *others = copies
+    for other in others:
+        is_same_process = first.entry.offset == other.entry.offset
+        if is_same_process and _comparable_fields(first.entry) != _comparable_fields(other.entry):
+            return (
+                f"{first.log.path} (line {first.line:,}) and {other.log.path} "
+                f"(line {other.line:,}) both claim to be agent {first.log.agent}'s, but differ at "
+                f"step {first.entry.step:,}"
+            )
+    return None
+
+
+def _comparable_fields(entry: StepEntry) -> tuple[object, ...]:
+    position = (entry.position, entry.position_metres)
+    return position, entry.readings, entry.heard, entry.suspicion, entry.likeliest

@@ -17,7 +17,7 @@ from agentd.inference.verdicts import Verdict, VerdictTable
 from agentd.mission.model import Mission
 from agentd.mission.spec import MissionSpec
 from radio_emulator.run.directory import RunDirectory
-from radio_emulator.run.formats import MergedSummary, Record, Summary
+from radio_emulator.run.formats import Record, Summary
 from radio_emulator.run.score import ReferenceBeliefs, RunSetup, Score
 from radio_emulator.run.trace import StepFilter, TraceReader, by_step, sample_steps
 from radio_emulator.scenario import Scenario
@@ -75,7 +75,7 @@ class History:
         self.has_beliefs = self.has_truth and setup.spec.inference.hypotheses != "open"
         """In the truth."""
         self.is_large = is_large(setup.mission)
-        self.summary: Summary | MergedSummary | None = None
+        self.summary: Summary | None = None
         self.moments: list[StepSample] = []
         """The sampled steps, and always the latest."""
         self.turns: list[StepSample] = []
@@ -102,7 +102,7 @@ class History:
     @classmethod
     def recorded(cls, run: RunDirectory) -> "History":
         history = cls(_setup_of(run), run.check().every)
-        history.summary = run.read_any_summary()
+        history.summary = run.read_summary()
         for records in by_step(_records(run, history)):
             history.add(records)
         if not history.moments:

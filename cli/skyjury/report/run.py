@@ -37,7 +37,7 @@ def _open(path: Path) -> History | SweepAnalysis:
             raise InputError(f"{path} has no row yet, so there is nothing to draw")
         return SweepAnalysis(sweep.read_design(), rows)
     run = RunDirectory(path)
-    run.check(cure="name the directory that `run`, `sim`, `merge` or `sweep` wrote")
+    run.check(hint="name the directory that `run`, `sim`, `merge` or `sweep` wrote")
     if not run.summary.exists():
         warn(f"the run in {path} has not finished")
     return History.recorded(run)

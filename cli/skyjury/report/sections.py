@@ -11,13 +11,8 @@ from agentd.common.schema import ConfigError
 from agentd.inference.verdicts import Verdict
 from agentd.mission.radio import RadioSpec
 from agentd.mission.spec import MissionSpec
-from radio_emulator.run.formats import (
-    AgentSummary,
-    LogSummary,
-    MergedSummary,
-    RadioSummary,
-    Summary,
-)
+from radio_emulator.radio.counters import RadioSummary
+from radio_emulator.run.formats import AgentSummary, LogSummary, Summary
 from radio_emulator.run.score import RunSetup
 from radio_emulator.scenario import Scenario
 from skyjury.report import beliefs as belief_charts
@@ -138,7 +133,7 @@ def _describe_sortie(setup: RunSetup) -> str:
 
 def _sortie_tables(history: History) -> list[Table]:
     tables = [_final_verdicts(history)]
-    if isinstance(summary := history.summary, MergedSummary):
+    if summary := history.summary:
         tables += [_health(summary.agents), _logs(summary)]
     return [table for table in tables if table.rows]
 
@@ -193,7 +188,7 @@ def _rejected(agent: AgentSummary) -> str:
     return ", ".join(counts) or "nothing"
 
 
-def _logs(summary: MergedSummary) -> Table:
+def _logs(summary: Summary) -> Table:
     return Table(
         "The logs",
         ["agent", "first step", "last step", "steps with no record", "damaged lines", "signature"],
@@ -206,7 +201,7 @@ def _logs(summary: MergedSummary) -> Table:
                 g.damaged_lines,
                 _signature(g),
             ]
-            for g in summary.logs
+            for g in summary.logs or []
         ],
     )
 
@@ -226,7 +221,7 @@ def run_tables(history: History) -> list[Table]:
     tables = [outcomes({setup.spec.inference.title: history})] if history.has_truth else []
     if setup.provenance:
         tables += _sortie_tables(history)
-    elif isinstance(history.summary, Summary):
+    elif history.summary:
         tables.append(_frames(setup.spec.radio, history.summary.radio))
     if setup.spec.problem:
         tables.append(likelihood_table(setup.spec.problem))
@@ -259,7 +254,8 @@ def outcomes(runs: Runs) -> Table:
 
 
 def _frames(spec: RadioSpec, radio: RadioSummary) -> Table:
-    fates = {"delivered": radio.delivered} | {why: n for why, n in radio.dropped.items() if n}
+    dropped = radio.dropped or {}
+    fates = {"delivered": radio.delivered} | {why: n for why, n in dropped.items() if n}
     preset = f", and the preset {spec.preset}" if spec.preset else ""
     return Table(
         "What became of the frames",

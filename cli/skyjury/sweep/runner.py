@@ -107,15 +107,15 @@ def run_trial(design: Design, trial: Trial) -> Row:
         records=summary.records,
         settled_step=summary.settled_step,
         verdict_step=summary.verdict_step,
-        false_verdicts=summary.false_verdicts,
+        false_verdicts=summary.false_verdicts or 0,
         local_settled_step=references.local_settled_step,
         pooled_settled_step=references.pooled_settled_step,
         case_one_updates=sum(agent.case_one_updates for agent in summary.agents),
-        compromised=" ".join(map(str, summary.compromised)),
+        compromised=" ".join(map(str, summary.compromised or [])),
         check=(finding.outcome if finding else Outcome.NOT_PROVEN).value,
         resilient=scenario.spec.is_resilient,
-        messages_sent=summary.radio.messages_sent,
-        bytes_sent=summary.radio.bytes_sent,
+        messages_sent=summary.radio.messages_sent or 0,
+        bytes_sent=summary.radio.bytes_sent or 0,
     )
     return Row(seed=trial.seed, setting=trial.setting, results=results, curves=curves)
 

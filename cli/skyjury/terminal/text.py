@@ -8,7 +8,8 @@ from pathlib import Path
 from agentd.agent.report import FlightStatus
 from agentd.common.console import echo
 from agentd.mission.model import Mission
-from radio_emulator.run.formats import AgentSummary, MergedSummary, RadioSummary, Summary
+from radio_emulator.radio.counters import RadioSummary
+from radio_emulator.run.formats import AgentSummary, Summary
 
 UNVERIFIED = " [unverified]"
 """This follows whatever is printed from a flight log that someone else could have written."""
@@ -36,9 +37,9 @@ def is_large(mission: Mission) -> bool:
     return max(len(mission.ids), len(mission.subjects)) > _MOST_SHOWN
 
 
-def describe(summary: Summary | MergedSummary) -> list[str]:
+def describe(summary: Summary) -> list[str]:
     """Return the summary as a few sentences, one to a line."""
-    logs = summary.logs if isinstance(summary, MergedSummary) else []
+    logs = summary.logs or []
     marks = defaultdict(str, {log.agent: UNVERIFIED for log in logs if not log.verified})
     lines = [*_conclusions(summary.agents, marks), *_describe_flights(summary.agents, marks)]
     is_named = bool(summary.truth) or any(isinstance(a.confirmed, list) for a in summary.agents)
@@ -57,27 +58,28 @@ def describe(summary: Summary | MergedSummary) -> list[str]:
         f"{right}: {_from_step(summary.verdict_step)}.",
         f"False verdicts: {summary.false_verdicts}.",
     ]
-    if isinstance(summary, Summary):
+    if not logs:
         lines.append(_describe_frames(summary.radio))
     return lines
 
 
-def describe_logs(summary: MergedSummary) -> list[str]:
+def describe_logs(summary: Summary) -> list[str]:
     """Return a line for each flight log that lacks steps, and why any are unverified."""
+    logs = summary.logs or []
     lines = [
         f"Agent {log.agent}'s log has {log.records:,} of the {summary.steps + 1:,} steps from 0 to "
         f"{summary.steps:,}, and ends at step {log.last_step:,}."
-        for log in summary.logs
+        for log in logs
         if log.records <= summary.steps
     ]
     if len(lines) > _MOST_SHOWN:
         lines[_MOST_SHOWN:] = [f"{len(lines) - _MOST_SHOWN:,} more logs lack steps."]
-    if unsigned := [log.agent for log in summary.logs if not log.signed]:
+    if unsigned := [log.agent for log in logs if not log.signed]:
         lines.append(
             f"Unverified: what is logged for {name_agents(unsigned)} is unsigned, so anyone "
             "could have written it."
         )
-    if unchecked := [log.agent for log in summary.logs if log.signed and not log.verified]:
+    if unchecked := [log.agent for log in logs if log.signed and not log.verified]:
         lines.append(
             f"Unverified: what is logged for {name_agents(unchecked)} is signed, but by keys that "
             "only the logs name. Give your own copy of the roster with --roster."
@@ -130,7 +132,8 @@ def _conclusion(agent: AgentSummary) -> str:
 
 
 def _describe_frames(radio: RadioSummary) -> str:
-    drops = ", ".join(f"{n:,} {why.replace('_', ' ')}" for why, n in radio.dropped.items() if n)
+    dropped = radio.dropped or {}
+    drops = ", ".join(f"{n:,} {why.replace('_', ' ')}" for why, n in dropped.items() if n)
     delivered = f"Of {radio.offered:,} frames offered, {radio.delivered:,} were delivered"
     return f"{delivered}; dropped: {drops}." if drops else f"{delivered}."
 
@@ -142,11 +145,11 @@ def host_warning(
 
     A vehicle that an autopilot places, or that is retasked, misses readings while off the grid.
     """
-    dropped = summary.radio.dropped
+    dropped = summary.radio.dropped or {}
     symptoms = {
         "late steps": sum(agent.late_steps for agent in summary.agents),
         "late frames": summary.radio.late_frames,
-        "lost frames": dropped["host_loss"] + dropped.get("serial_line", 0),
+        "lost frames": dropped.get("host_loss", 0) + dropped.get("serial_line", 0),
     }
     if not may_be_off_grid:
         symptoms["missed readings"] = sum(agent.missed_readings for agent in summary.agents)

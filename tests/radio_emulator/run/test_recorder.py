@@ -1,10 +1,14 @@
+"""These tests cover the order of the trace, the sums of the summary, and the score."""
+
 import pytest
 from msgspec.structs import replace
 
-from agentd.agent.report import StepInput
+from agentd.agent.report import FlightStatus, Grounds, StepInput
+from agentd.common.errors import InputError
+from agentd.inference.verdicts import Verdict
 from radio_emulator.radio.counters import RadioCounters
 from radio_emulator.run.formats import Record
-from radio_emulator.run.recorder import Recorder
+from radio_emulator.run.recorder import Recorder, RunCounts
 from radio_emulator.run.score import RunSetup, Score
 from radio_emulator.world import World
 from support.scenarios import bundled, fly
@@ -12,7 +16,7 @@ from support.team import Team
 
 
 def scored(history, *overrides):
-    """Score a team whose good agents all go through these (belief, changed verdicts)."""
+    """Score a team whose good agents all have these pairs of a belief and changed verdicts."""
     scenario = bundled("five", *overrides)
     score = Score(RunSetup.of_scenario(scenario))
     for step, (belief, verdicts) in enumerate(history):
@@ -100,3 +104,38 @@ def test_the_summary_adds_up_what_each_step_reports():
     agent = recorder.summarise(RadioCounters()).agents[0]
     assert (agent.late_steps, agent.missed_readings) == (1, 1)
     assert (agent.impossible_readings, agent.collapsed_beliefs) == (2, 3)
+
+
+def test_a_report_can_carry_the_changes_of_an_earlier_one():
+    blank, grounds = Team().node(0).launch(), Grounds(1, True, [])
+    earlier = replace(
+        blank,
+        verdicts={1: Verdict.CLEARED, 3: Verdict.ACCUSED},
+        grounds={3: grounds},
+        flight_status={3: FlightStatus.OFF_MISSION},
+    )
+    later = replace(blank, step=2, verdicts={1: Verdict.UNDECIDED}).with_changes_of(earlier)
+    assert (later.step, later.verdicts) == (2, {1: "undecided", 3: "accused"})
+    assert (later.grounds, later.flight_status) == ({3: grounds}, {3: "off_mission"})
+
+
+def test_a_verdict_that_comes_after_its_step_goes_into_the_next_record_once():
+    scenario, team, records = bundled("five"), Team(), []
+    recorder = Recorder(scenario, World(scenario), records.extend, full=False)
+    for agent in (0, 2, 3, 4):
+        recorder.stop_expecting(agent)
+    recorder.add(team.node(1).launch())
+    recorder.stop_expecting(1)
+    blank = team.node(0).launch()
+    accusation = {3: Verdict.ACCUSED}
+    for step, verdicts in enumerate([accusation, {}, accusation]):
+        recorder.add(replace(blank, step=step, verdicts=verdicts))
+    assert [(r.step, r.verdicts) for r in records if r.agent == 0] == [(1, accusation), (2, {})]
+
+
+def test_a_run_is_not_resumed_from_the_trace_of_another_team():
+    scenario = bundled("five", "steps=1")
+    stranger = replace(fly(scenario).records[0], verdicts={9: Verdict.ACCUSED})
+    recorder = Recorder(scenario, World(scenario), len, full=False)
+    with pytest.raises(InputError, match="step 0 of the trace is not of this team"):
+        recorder.restore(RunCounts.zero(scenario.good_agents), [[stranger]])

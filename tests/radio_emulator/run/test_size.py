@@ -1,4 +1,4 @@
-"""How large a run will be, and refusing one that would not fit."""
+"""These tests cover the estimate of a run's size, and the refusal of one that would not fit."""
 
 import asyncio
 import re
@@ -11,9 +11,9 @@ import pytest
 
 from agentd.common.documents import load
 from agentd.common.errors import InputError
-from radio_emulator.run.claim import Claimant
 from radio_emulator.run.directory import RunDirectory
-from radio_emulator.run.disk_space import Estimate
+from radio_emulator.run.disk_space import SizeEstimate
+from radio_emulator.run.reservation import Reservation, reserve
 from radio_emulator.run.trace import Recording
 from radio_emulator.server.config import EmulatorConfig
 from radio_emulator.server.daemons import emulate
@@ -36,7 +36,7 @@ def leave_free(monkeypatch):
 
 
 def invoke(command, *arguments):
-    """In this process, where the disk can be made small."""
+    """Run a command in this process, where the disk can be made to look small."""
     command.main([*FIVE, *arguments], standalone_mode=False)
 
 
@@ -56,9 +56,9 @@ def bytes_in(directory):
 )
 def test_the_estimate_is_above_the_real_size_and_within_three_times_it(name, steps, recording):
     scenario, directory = bundled(name, f"steps={steps}"), RunDirectory(Path("run"))
-    with directory.claim(scenario, find_scenario(name), Claimant("sim", print)):
+    with reserve(directory, scenario, find_scenario(name), Reservation("sim", print)):
         in_simulation(scenario, directory, lambda _: None, recording)
-    assert 1 < Estimate(scenario, recording, has_logs=False).total_bytes() / bytes_in("run") < 3
+    assert 1 < SizeEstimate(scenario, recording, has_logs=False).total_bytes() / bytes_in("run") < 3
 
 
 @pytest.mark.parametrize("command", [sim, run])
@@ -70,16 +70,17 @@ def test_a_run_that_would_not_fit_is_refused_before_anything_is_written(leave_fr
 
 
 def test_the_thinning_that_a_refusal_names_does_fit(leave_free):
-    leave_free(room := 250_000)
+    free = 250_000
+    leave_free(free)
     with pytest.raises(InputError) as refusal:
         invoke(sim, *sets("steps=250"))
     invoke(
         sim, *sets("steps=250"), *re.search(r"--record-every \d+", str(refusal.value))[0].split()
     )
-    assert bytes_in("run") < room
+    assert bytes_in("run") < free
 
 
-def test_the_run_that_is_replaced_counts_as_room_and_is_kept_by_a_refusal(leave_free):
+def test_the_run_that_is_replaced_counts_as_free_space_and_is_kept_by_a_refusal(leave_free):
     leave_free(0)
     with pytest.raises(InputError, match=r"no thinning would make it fit.*--no-space-check"):
         invoke(sim)
@@ -91,7 +92,7 @@ def test_the_run_that_is_replaced_counts_as_room_and_is_kept_by_a_refusal(leave_
     invoke(sim, *sets("steps=5"))
 
 
-def test_a_file_system_that_tells_no_size_is_given_the_benefit_of_the_doubt(leave_free):
+def test_a_file_system_that_gives_no_size_is_assumed_to_have_space(leave_free):
     leave_free(0, total=0)
     invoke(sim, *sets("steps=1"))
     assert Path("run/summary.json").exists()
@@ -111,13 +112,13 @@ def test_an_emulator_on_its_own_refuses_in_the_words_of_its_config(leave_free, s
     assert not Path("run").exists()
 
 
-def test_deploy_hands_on_the_thinning_and_sizes_the_volume_for_it():
+def test_deploy_passes_on_the_thinning_and_sizes_the_volume_for_it():
     def volume_gib(*flags):
         skyjury("deploy", "kubernetes", "five", *sets("steps=10000000"), "--out=team", *flags)
         return int(re.search(r"storage: (\d+)Gi", Path("team/team.yaml").read_text())[1])
 
     assert (volume_gib(), volume_gib("--record-every=100")) == (36, 1)
-    told = skyjury("deploy", "compose", *FIVE, "--record-every=7", "--no-space-check")
-    assert re.search(r"will take about \d+ kB", told.stdout + told.stderr)
+    result = skyjury("deploy", "compose", *FIVE, "--record-every=7", "--no-space-check")
+    assert re.search(r"will take about \d+ kB", result.stdout + result.stderr)
     (config,) = (load(EmulatorConfig, path) for path in Path("run").rglob("emulator.toml"))
     assert (config.record_every, config.space_check) == (7, False)

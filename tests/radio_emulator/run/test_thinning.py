@@ -1,4 +1,4 @@
-"""A thinned run, set against the same run recorded whole."""
+"""These tests compare a thinned run with the same run recorded whole."""
 
 import json
 import shutil
@@ -8,7 +8,7 @@ import pytest
 
 from agentd.common.errors import InputError
 from radio_emulator.run.directory import RunDirectory
-from radio_emulator.run.writer import rewind_to_latest
+from radio_emulator.run.writer import rewind_to_snapshot
 from skyjury.report.history import History
 from support.bench import Bench, summary
 from support.pages import Page
@@ -37,21 +37,21 @@ def runs(tmp_path_factory):
     return whole, thin
 
 
-def sifted(records):
+def thinned(records):
     return [record for record in records if record["step"] in WHOLE_STEPS or record["verdicts"]]
 
 
-def test_it_is_the_whole_trace_with_lines_left_out_and_the_same_summary(runs):
+def test_a_thinned_trace_is_the_whole_trace_with_lines_left_out_and_the_same_summary(runs):
     whole, thin = runs
     kept = json_lines(thin / "trace.jsonl")
-    assert kept == sifted(json_lines(whole / "trace.jsonl"))
+    assert kept == thinned(json_lines(whole / "trace.jsonl"))
     assert {record["step"] for record in kept} > set(WHOLE_STEPS)
     assert (thin / "summary.json").read_text() == (whole / "summary.json").read_text()
     manifest = json.loads((thin / "run.json").read_text())
     assert (manifest["format"], manifest["thinned"]) == (3, {"every": EVERY, "records": len(kept)})
 
 
-def test_the_air_is_thinned_alike(runs):
+def test_the_radios_captures_are_thinned_alike(runs):
     whole, thin = runs
     for name, read in ("air.jsonl", json_lines), ("air-links.csv", csv_rows):
         kept = [row for row in read(whole / name) if int(row["step"]) in WHOLE_STEPS]
@@ -104,9 +104,9 @@ def test_a_replay_has_each_steps_verdicts_and_the_latest_beliefs_recorded(runs, 
 
 
 @pytest.mark.long
-def test_in_lockstep_it_is_the_simulations_and_the_page_follows_every_step(runs, stack):
-    thinly = "--clock=lockstep", f"--record-every={EVERY}", "--out=run"
-    run, control = live_run(stack, *SCENARIO, *thinly)
+def test_in_lockstep_the_trace_is_the_simulations_and_the_page_follows_every_step(runs, stack):
+    flags = "--clock=lockstep", f"--record-every={EVERY}", "--out=run"
+    run, control = live_run(stack, *SCENARIO, *flags)
     control.step(3)
     state, whole = control.get("state", step=3), json_lines(runs[0] / "trace.jsonl")
     assert [agent["belief_in_truth"] for agent in state["agents"]] == [
@@ -135,12 +135,12 @@ def test_a_restarted_emulator_knows_what_the_trace_has_left_out(stack, clock):
     assert [(r["step"], r["agent"]) for r in records if r["step"] % 25 == 0] == [
         (step, agent) for step in range(0, 101, 25) for agent in range(5)
     ]
-    if clock == "lockstep":  # in real time, a busy machine may put it off
+    if clock == "lockstep":  # In real time, a busy machine may delay it.
         assert summary()["settled_step"] == before["score"]["settled_step"] == 17
 
 
-def test_it_is_not_taken_up_again_without_its_latest_step(runs):
+def test_a_thinned_run_is_not_resumed_without_its_snapshot(runs):
     run = RunDirectory(Path(shutil.copytree(runs[1], "run")))
     with pytest.raises(InputError, match=r"latest\.json is missing"):
-        rewind_to_latest(run)
+        rewind_to_snapshot(run)
     assert run.trace.read_bytes() == (runs[1] / "trace.jsonl").read_bytes()

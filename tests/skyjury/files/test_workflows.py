@@ -245,7 +245,7 @@ def test_a_run_can_be_read_though_its_scenario_is_stored_past_the_usual_limit():
 )
 def test_no_file_is_written_that_could_not_be_read_back(command, monkeypatch):
     monkeypatch.setattr("agentd.common.documents.check_readable.__defaults__", (400,))
-    monkeypatch.setattr("radio_emulator.run.directory._MAX_OPENING_BYTES", 400)
+    monkeypatch.setattr("radio_emulator.run.reservation._MAX_SCENARIO_BYTES", 400)
     with pytest.raises(InputError, match="with its defaults written out, and the limit is"):
         command_line.main(list(map(str, command)), standalone_mode=False)
     assert snapshot() == {}

@@ -7,17 +7,19 @@ from typing import NamedTuple
 
 import pytest
 
-from skyjury.field import merge as commands
+from skyjury.field.merge import merge as merge_logs
 from support.flight_logs import fly_with_logs, write_roster
 from support.programs import json_lines
 from support.scenarios import bundled
 
 
 class Merged(NamedTuple):
+    """This is what one merge wrote and printed."""
+
     summary: dict
     trace: list[dict]
     warnings: str
-    said: str
+    printed: str
 
     def of(self, agent):
         return [record for record in self.trace if record["agent"] == agent]
@@ -29,19 +31,19 @@ def merge(capsys):
         truth = [] if compromised is None else [compromised]
         paths = [Path(source) for source in sources or ["logs"]]
         ids = range(5) if roster is True else roster
-        commands.merge(paths, Path("run"), truth, start, roster=ids and write_roster(ids))
+        merge_logs(paths, Path("run"), truth, start, roster=ids and write_roster(ids))
         summary = json.loads(Path("run/summary.json").read_text())
-        said, warnings = capsys.readouterr()
+        printed, warnings = capsys.readouterr()
         # Keep only the warnings about the logs, and not those about an earlier run.
         warnings = re.sub("warning: moved the earlier run .*\n", "", warnings)
-        return Merged(summary, json_lines("run/trace.jsonl"), warnings, said)
+        return Merged(summary, json_lines("run/trace.jsonl"), warnings, printed)
 
     return merge
 
 
 @pytest.fixture(scope="session")
 def sorties(tmp_path_factory):
-    """A directory that has the logs of one sortie of `five` in signed/, and again in unsigned/."""
+    """Return a directory with the logs of one sortie in signed/, and again in unsigned/."""
     directory, scenario = tmp_path_factory.mktemp("sorties"), bundled("five", "steps=30")
     fly_with_logs(scenario, directory / "signed")
     fly_with_logs(scenario, directory / "unsigned", signed_from=math.inf)
@@ -55,6 +57,6 @@ def kind(request):
 
 @pytest.fixture
 def clean(sorties, kind, merge):
-    """Leaves the logs of `five` in logs/, for a test to spoil, and gives their merge."""
+    """Put the logs of `five` in logs/, for a test to damage, and return their merge."""
     shutil.copytree(sorties / kind, "logs")
     return merge()

@@ -1,4 +1,4 @@
-"""Logs from a vehicle that has lost power, restarted or been compromised."""
+"""These tests merge the logs of a vehicle that has lost power, restarted or been compromised."""
 
 import random
 import re
@@ -20,7 +20,7 @@ def rewrite(agent, lines):
 
 
 def held_verdicts(records):
-    """By step."""
+    """Return the verdicts that stand at each step of one agent's records."""
     held, by_step = {}, {}
     for record in records:
         held = by_step[record["step"]] = held | record["verdicts"]
@@ -51,7 +51,9 @@ def test_a_torn_last_line_costs_one_step(clean, merge):
     assert merged.of(0) == clean.of(0)[:-1]
     coverage = {"agent": 0, "first_step": 0, "last_step": 29, "records": 30, "damaged_lines": 1}
     assert merged.summary["logs"][0].items() >= coverage.items()
-    assert "Agent 0's log has 30 of the 31 steps from 0 to 30, and ends at step 29." in merged.said
+    assert (
+        "Agent 0's log has 30 of the 31 steps from 0 to 30, and ends at step 29." in merged.printed
+    )
 
 
 DAMAGE = {
@@ -76,7 +78,7 @@ DAMAGE = {
 
 
 @pytest.mark.parametrize("damage", DAMAGE.values(), ids=DAMAGE)
-def test_an_accusation_on_a_damaged_line_is_made_good_at_the_next(clean, merge, damage):
+def test_an_accusation_on_a_damaged_line_is_restored_at_the_next(clean, merge, damage):
     step = next(r["step"] for r in clean.of(0) if r["verdicts"].get("3") == "accused")
     lines = lines_of(0)
     lines[step + 1] = damage(lines[step + 1])
@@ -97,7 +99,7 @@ def test_no_accusation_is_made_up_from_a_suspicion_that_rounds_to_one(merge):
 
 
 @pytest.mark.parametrize("padding", [0, 4096, 3 * 2**20])
-def test_a_restart_that_carries_on_a_torn_line_is_still_seen(merge, padding, kind, monkeypatch):
+def test_a_restart_that_continues_a_torn_line_is_still_seen(merge, padding, kind, monkeypatch):
     monkeypatch.setattr("skyjury.field.flight_logs._LONGEST_LINE", 2**20)
     signed_from = 0 if kind == "signed" else 99
     fly_with_logs(bundled("five", "steps=20", outages((1, 10, 14))), signed_from=signed_from)
@@ -193,7 +195,8 @@ def test_whatever_is_merged_from_mangled_logs_can_be_reported(clean, merge):
         log_of(0).write_bytes(data)
         merged = None
         with suppress(InputError):
-            merged, merges = merge(log_of(0), log_of(1)), merges + 1
+            merged = merge(log_of(0), log_of(1))
+            merges += 1
         if merged:
             order = [(record["step"], record["agent"]) for record in merged.trace]
             assert order == sorted(set(order))

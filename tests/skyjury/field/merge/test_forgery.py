@@ -1,4 +1,4 @@
-"""Files that a traitor could put on its card. It is agent 3, and has copies of everyone's logs."""
+"""These tests merge files forged by a traitor, agent 3, which has copies of everyone's logs."""
 
 import base64
 import json
@@ -42,7 +42,7 @@ def plant(lines, name="flight-0-forged.jsonl"):
     Path("card", name).write_bytes(b"".join(lines))
 
 
-def of_another_flight(*overrides, **options):
+def of_another_sortie(*overrides, **options):
     fly_with_logs(bundled("five", "steps=30", "seed=9", *overrides), "other", **options)
     return lines_of(0, "other")
 
@@ -62,12 +62,12 @@ FORGERIES = {
     "unsigned, after a true opening": lambda: with_a_lie(
         lines_of(0), lambda line, **lie: edited(in_format_one(line), **lie)
     ),
-    "under its own roster": lambda: of_another_flight(team="invented"),
-    "of another sortie": lambda: of_another_flight(start="2030-06-01T08:00:00Z"),
-    "of another mission": lambda: of_another_flight("sensor.sigma=2"),
+    "under its own roster": lambda: of_another_sortie(team="invented"),
+    "of another sortie": lambda: of_another_sortie(start="2030-06-01T08:00:00Z"),
+    "of another mission": lambda: of_another_sortie("sensor.sigma=2"),
     "spliced from another sortie": lambda: [
         *lines_of(0)[:21],
-        *of_another_flight(start="2030-06-01T08:00:00Z")[21:],
+        *of_another_sortie(start="2030-06-01T08:00:00Z")[21:],
     ],
     "spliced from another agent": lambda: [*lines_of(0)[:21], *lines_of(1)[21:]],
     "of a later format": lambda: [edited(lines_of(0)[0], format=3)],
@@ -91,7 +91,7 @@ def test_a_forged_file_neither_continues_a_good_log_nor_stops_the_merge(
     plant(forgery)
     merged = merge("card", "logs", roster=roster)
     assert (merged.trace, merged.summary) == (expected.trace, expected.summary)
-    assert merged.said == expected.said
+    assert merged.printed == expected.printed
     assert "card/flight-0-forged.jsonl" in merged.warnings
 
 
@@ -102,9 +102,9 @@ def test_a_forged_file_is_never_the_verified_word_of_an_agent_whose_log_is_lost(
     plant(forge())
     log_of(0).unlink()
     merged = merge("card", "logs")
-    said = [line for line in merged.said.splitlines() if line.startswith("Agent 0 ")]
+    printed = [line for line in merged.printed.splitlines() if line.startswith("Agent 0 ")]
     is_true = merged.of(0) == clean.of(0)[: len(merged.of(0))]
-    assert is_true or said == ["Agent 0 accuses agent 1. [unverified]"]
+    assert is_true or printed == ["Agent 0 accuses agent 1. [unverified]"]
     assert [merged.of(agent) for agent in range(1, 5)] == [clean.of(agent) for agent in range(1, 5)]
 
 
@@ -137,15 +137,17 @@ def test_a_copy_that_is_all_that_is_left_says_what_it_lacks_and_cannot_replay_a_
     plant([opening, *entries[:5], *entries[9:25], accusation, opening])
     log_of(0).unlink()
     merged = merge("card", "logs")
-    assert "Agent 0's log has 21 of the 31 steps from 0 to 30, and ends at step 24." in merged.said
+    assert (
+        "Agent 0's log has 21 of the 31 steps from 0 to 30, and ends at step 24." in merged.printed
+    )
     assert "is out of order" in merged.warnings
     assert merged.summary["agents"][0]["restarts"] == 0
 
 
 def test_a_whole_invented_team_is_left_out_with_the_roster_and_never_wins_without(clean, merge):
-    of_another_flight(team="invented")
+    of_another_sortie(team="invented")
     merged = merge("other", "logs")
-    assert (merged.trace, merged.said) == (clean.trace, clean.said)
+    assert (merged.trace, merged.printed) == (clean.trace, clean.printed)
     assert merged.warnings.count("is not signed by that agent's key in --roster") == 5
     with pytest.raises(InputError, match=r"2 different rosters.*give the team's with --roster"):
         merge("other", log_of(0), log_of(1), roster=None)
@@ -153,7 +155,7 @@ def test_a_whole_invented_team_is_left_out_with_the_roster_and_never_wins_withou
         merge("other")
 
 
-def test_a_traitor_that_signs_two_stories_is_named_and_stops_nothing(clean, merge):
+def test_a_traitor_that_signs_two_versions_is_named_and_stops_nothing(clean, merge):
     plant(with_a_lie(lines_of(3), changed)[:9])
     merged = merge("card", "logs")
     assert merged.trace == clean.trace
@@ -172,7 +174,7 @@ def test_of_two_unsigned_logs_that_differ_neither_is_believed(clean, merge):
 
 @pytest.mark.parametrize("kind", ["unsigned"])
 def test_a_log_signed_under_an_invented_roster_does_not_replace_unsigned_ones(clean, merge):
-    plant(of_another_flight(team="invented"))
+    plant(of_another_sortie(team="invented"))
     assert merge("card", "logs", roster=None).trace == clean.trace
 
 
@@ -182,7 +184,7 @@ def test_a_signed_log_that_has_lost_its_opening_loses_nothing_else(clean, merge,
     first_line = edited(opening, start_ns=5) if first_line == "edited" else first_line
     log_of(0).write_bytes(b"".join([first_line, *entries]))
     merged = merge()
-    assert (merged.trace, merged.said) == (clean.trace, clean.said)
+    assert (merged.trace, merged.printed) == (clean.trace, clean.printed)
     with pytest.raises(InputError, match=r"lost its opening.*another log of its sortie"):
         merge(log_of(0))
 
@@ -190,7 +192,7 @@ def test_a_signed_log_that_has_lost_its_opening_loses_nothing_else(clean, merge,
 def test_an_upgraded_daemon_vouches_for_its_own_unsigned_log_and_for_no_other(clean, merge):
     fly_with_logs(bundled("five", "steps=30"), "upgraded", signed_from=12)
     merged = merge("upgraded")
-    assert (merged.trace, merged.said, merged.warnings) == (clean.trace, clean.said, "")
+    assert (merged.trace, merged.printed, merged.warnings) == (clean.trace, clean.printed, "")
     assert merged.summary["agents"][0]["restarts"] == 1
     (unsigned,) = (path for path in Path("upgraded").glob("flight-0-*") if "-v2" not in path.name)
     plant(with_a_lie(unsigned.read_bytes().splitlines(keepends=True), edited))
@@ -202,9 +204,9 @@ def test_an_upgraded_daemon_vouches_for_its_own_unsigned_log_and_for_no_other(cl
 def test_what_is_unverified_is_marked_when_printed_stored_exported_and_reported(clean, sorties):
     log_of(1).unlink()
     shutil.copy(log_of(1, sorties / "unsigned"), "logs")
-    said = skyjury("merge", "logs", "--out", "run", "--roster", write_roster()).stdout
-    assert "Agent 0 accuses agent 3.\nAgent 1 accuses agent 3. [unverified]\n" in said
-    assert "what is logged for agent 1 is unsigned" in said
+    printed = skyjury("merge", "logs", "--out", "run", "--roster", write_roster()).stdout
+    assert "Agent 0 accuses agent 3.\nAgent 1 accuses agent 3. [unverified]\n" in printed
+    assert "what is logged for agent 1 is unsigned" in printed
     assert json.loads(Path("run/run.json").read_text())["flight"]["verified"] == [0, 2, 3, 4]
     logs = json.loads(Path("run/summary.json").read_text())["logs"]
     assert [(log["signed"], log["verified"]) for log in logs[:2]] == [(True, True), (False, False)]
@@ -219,10 +221,10 @@ def test_what_is_unverified_is_marked_when_printed_stored_exported_and_reported(
 
 
 def test_without_a_roster_nothing_is_verified(clean, merge):
-    assert "nverified" not in clean.said
+    assert "nverified" not in clean.printed
     merged = merge(roster=None)
-    assert merged.said.count("accuses agent 3. [unverified]") == 4
-    assert "Give your own copy of the roster with --roster." in merged.said
+    assert merged.printed.count("accuses agent 3. [unverified]") == 4
+    assert "Give your own copy of the roster with --roster." in merged.printed
     assert not any(log["verified"] for log in merged.summary["logs"])
 
 

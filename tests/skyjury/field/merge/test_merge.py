@@ -1,4 +1,4 @@
-"""Sound logs, and which of them belong together."""
+"""These tests merge sound logs, and check which of them are taken to belong together."""
 
 import json
 import shutil
@@ -9,7 +9,7 @@ import msgspec
 import pytest
 
 from agentd.common.errors import InputError
-from skyjury.field import merge as commands
+from skyjury.field.merge import merge as merge_logs
 from support.flight_logs import START, changed, fly_with_logs, lines_of, log_of
 from support.programs import ROOT, json_lines, sets, skyjury
 from support.scenarios import BAD_RADIO, NOISY_SENSOR, bundled, outages, random_team
@@ -55,9 +55,9 @@ def test_what_a_log_does_not_list_shares_the_rest_evenly(clean, merge):
 
 
 def test_with_no_truth_nothing_is_judged(clean):
-    said = skyjury("merge", "logs", "--out", "run").stdout
-    assert "Agent 3 accuses" in said
-    assert "really compromised is not known" in said
+    printed = skyjury("merge", "logs", "--out", "run").stdout
+    assert "Agent 3 accuses" in printed
+    assert "really compromised is not known" in printed
     summary = json.loads(Path("run/summary.json").read_text())
     unknown = "compromised", "settled_step", "verdict_step", "false_verdicts"
     assert [summary[key] for key in unknown] == [None] * 4
@@ -154,10 +154,27 @@ def test_memory_does_not_grow_with_the_logs():
         entries = (changed(last, step=n, rejected={f"reason {n}": 1}) for n in range(steps))
         log_of(0).write_bytes(b"".join([opening, *entries]))
         tracemalloc.start()
-        commands.merge([log_of(0)], Path("run"), ["3"], None)
+        merge_logs([log_of(0)], Path("run"), ["3"], None)
         most = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         assert len(json_lines("run/trace.jsonl")) == steps
         return most
 
     assert peak(5000) < peak(500) + 50_000
+
+
+@pytest.mark.parametrize(
+    ("command", "change"),
+    [
+        (["merge", "logs", "--compromised=3"], lambda summary: summary.pop("logs")),
+        (["sim", "five", *sets("steps=1")], lambda summary: summary["radio"].update(offered=None)),
+        (["sim", "five", *sets("steps=1")], lambda summary: summary["radio"].pop("bytes_sent")),
+    ],
+)
+@pytest.mark.parametrize("kind", ["signed"])
+def test_a_summary_that_lacks_what_its_kind_of_run_has_is_refused(clean, command, change):
+    skyjury(*command, "--out", "other")
+    summary = json.loads(Path("other/summary.json").read_text())
+    change(summary)
+    Path("other/summary.json").write_text(json.dumps(summary))
+    assert "summary.json is damaged" in skyjury("export", "other", status=2).stderr
