@@ -1,1 +1,5 @@
-"""What stands in for the sky: the truth, the air, and the record of a run."""
+"""The radio emulator: the truth of a scenario, the radio between its nodes, and its record.
+
+`scenario.py`, `events.py`, `world.py` and `radio/` do no I/O, and the simulator runs them too.
+`run/` writes a run's files, `web/` shows and steers a run, and `server/` connects real programs.
+"""

@@ -14,15 +14,16 @@ _CONFIG_HELP = (
 
 
 def main() -> None:
-    description = "The air, and the truth: who hears and who sees whom."
+    description = "Emulate the radio between programs, and the sensors of Skyjury's daemons."
     allow_many_open_files()
     serve("radio-emulator", description, _prepare, config_help=_CONFIG_HELP)
 
 
 def _prepare(config: Path) -> Job:
-    # Imported here, so that signals are handled and threads limited before numpy loads.
+    # These load here, so that signals are handled and threads limited before numpy loads.
     from agentd.common.documents import read_toml
-    from radio_emulator.server.daemons import announce, emulate
+    from radio_emulator.server.daemons import emulate
+    from radio_emulator.server.emulator import announce
     from radio_emulator.server.network import build_network
     from radio_emulator.server.plain_udp import emulate_network
     from radio_emulator.web.api import replay
@@ -32,10 +33,10 @@ def _prepare(config: Path) -> Job:
         return replay(config, ControlConfig(), announce)
     document = read_toml(config)
     if "inference" in document:
-        raise InputError(f"{config} is a scenario; fly it with `skyjury run`")
+        raise InputError(f"{config} is a scenario; run it with `skyjury run`")
     if "agents" in document or not document.keys() & {"nodes", "radio"}:
         return emulate(config)
-    return emulate_network(build_network(document, config), config.parent, announce)
+    return emulate_network(build_network(document, config), config.parent)
 
 
 if __name__ == "__main__":

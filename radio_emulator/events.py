@@ -2,28 +2,35 @@
 
 An event takes effect as its step opens. Each `action` is a struct with the keys that it takes, and
 `Event` is their union. A `Timeline` holds events, and answers what they have made of the radio and
-of the nodes' places at any step, in whatever order it is asked.
+of the nodes' positions at any step, in whatever order it is asked. Orders are the exception: a
+`SimulatedOperator` hands them to the vehicles, and they take effect as a real operator's would.
 """
 
 import bisect
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Annotated, NamedTuple, TypeVar
 
 from msgspec import Meta
+from nacl.signing import SigningKey
 
 from agentd.agent.attack_config import FromStep
-from agentd.agent.orders import Action, HandoverSeconds, Order, Task
+from agentd.agent.orders import Action, HandoverSeconds, Order, Task, sign_order
 from agentd.common.schema import ConfigError, ConfigSection, Document, Key, build_tagged
 from agentd.mission.coverage import MAX_COORDINATE
 from agentd.mission.flight_plan import FlightSpec
 from agentd.mission.limits import AgentId, Waypoints, check_agent
+from agentd.mission.model import Mission
+from agentd.testbed.messages import OrderFrames
 
-MOST_ADDED_EVENTS = 100_000
-"""To a scenario, live or from logs. They are stored in it, and it must still open."""
+MAX_ADDED_EVENTS = 100_000
+"""This limits the events added live or from logs, so that the stored scenario still opens."""
+
+_LATEST_NS = 2**62  # A mission may last longer than an order's time can count.
 
 Coordinate = Annotated[float, Meta(ge=-MAX_COORDINATE, le=MAX_COORDINATE)]
 Point = tuple[Coordinate, Coordinate]
@@ -196,9 +203,9 @@ class Outage(NamedTuple):
 
 
 def find_outages(events: Sequence[Event]) -> list[Outage]:
-    """Events of one step go in the order given."""
+    """Return the outages, earliest first. The events of one step apply in the order given."""
     outages: list[Outage] = []
-    dead: dict[int, int] = {}  # the step of the kill, by agent
+    dead: dict[int, int] = {}  # This holds the step of each dead agent's kill.
     for n, event in sorted(enumerate(events), key=lambda numbered: numbered[1].step):
         if not isinstance(event, PowerEvent):
             continue
@@ -214,25 +221,27 @@ def find_outages(events: Sequence[Event]) -> list[Outage]:
                 f"agent {agent} is already {state} at step {event.step}; add a {other} before "
                 "this, or remove it",
             )
-    return _joined(outages + [Outage(step, agent) for agent, step in dead.items()])
+    return _merge_adjacent(outages + [Outage(step, agent) for agent, step in dead.items()])
 
 
-def _joined(outages: list[Outage]) -> list[Outage]:
-    """A daemon that is killed at the step at which it was started has not run at all."""
-    joined: list[Outage] = []
+def _merge_adjacent(outages: list[Outage]) -> list[Outage]:
+    """Merge outages that touch, since a daemon that is killed as it starts does not run."""
+    merged: list[Outage] = []
     for outage in sorted(outages, key=lambda outage: outage.agent):
-        if joined and (joined[-1].agent, joined[-1].start_step) == (outage.agent, outage.kill_step):
-            outage = outage._replace(kill_step=joined.pop().kill_step)
-        joined.append(outage)
-    return sorted(joined, key=lambda outage: outage.kill_step)
+        if merged and (merged[-1].agent, merged[-1].start_step) == (outage.agent, outage.kill_step):
+            outage = outage._replace(kill_step=merged.pop().kill_step)
+        merged.append(outage)
+    return sorted(merged, key=lambda outage: outage.kill_step)
 
 
 @dataclass(frozen=True)
-class Conditions:
+class LinkConditions:
+    """These are the partition and the jams that are in force at one step."""
+
     partition: PartitionEvent | None = None
     jams: tuple[JamEvent, ...] = ()
     sides: dict[int, int] = field(default_factory=dict)
-    """The group of each node that the partition names. The rest are together in one more."""
+    """This gives the group of each node that the partition names."""
 
     def separates(self, one: int, other: int) -> bool:
         return self.sides.get(one) != self.sides.get(other)
@@ -243,7 +252,7 @@ class Conditions:
                 return jam
         return None
 
-    def after(self, event: LinkEvent) -> "Conditions":
+    def after(self, event: LinkEvent) -> "LinkConditions":
         match event:
             case PartitionEvent():
                 sides = {node: n for n, group in enumerate(event.groups) for node in group}
@@ -255,18 +264,21 @@ class Conditions:
 
 
 class Timeline:
-    """A `kill` here turns off a radio. A daemon's is an outage, and is kept out of this."""
+    """A timeline keeps events in order of step, and those of one step in the order added.
+
+    A `kill` here switches a radio off. A daemon's `kill` is an `Outage`, and is not added.
+    """
 
     def __init__(self, events: Iterable[Event] = ()) -> None:
         self.revision = 0
-        """It changes with each event added, for those who remember what they were told."""
+        """This rises with each event added, so a cache can use it in its key."""
         self._link_events: list[LinkEvent] = []
-        self._conditions = [Conditions()]  # before those, and after as many as were asked about
+        self._conditions = [LinkConditions()]  # Item n follows the first n link events.
         self._moves: dict[int, list[_MotionEvent]] = defaultdict(list)
         self._switches: dict[int, list[PowerEvent]] = defaultdict(list)
         self._retasks: dict[int, list[RetaskEvent]] = defaultdict(list)
         self.orders: list[_AnyOrderEvent] = []
-        """The operator's orders, earliest first."""
+        """These are the operator's orders, earliest first."""
         for event in events:
             self.add(event)
 
@@ -282,7 +294,6 @@ class Timeline:
         return sorted((event for events in lists for event in events), key=_first_step)
 
     def add(self, event: Event) -> None:
-        """After any others of its step."""
         self.revision += 1
         if isinstance(event, LinkEvent):
             del self._conditions[_count_through(self._link_events, event.first_step) + 1 :]
@@ -296,8 +307,9 @@ class Timeline:
         else:
             bisect.insort(self._moves[event.subject], event, key=_first_step)
 
-    def conditions(self, step: int) -> Conditions:
-        count, known = _count_through(self._link_events, step), self._conditions
+    def conditions(self, step: int) -> LinkConditions:
+        count = _count_through(self._link_events, step)
+        known = self._conditions
         for event in self._link_events[len(known) - 1 : count]:
             known.append(known[-1].after(event))
         return known[count]
@@ -318,9 +330,40 @@ class Timeline:
         return isinstance(_latest(self._switches.get(node), step), KillEvent)
 
     def forget_moves_before(self, step: int) -> None:
-        """Or a program that steers nodes for days would fill the memory."""
+        """Drop the moves that no longer hold, or steering nodes for days would fill the memory."""
         for moves in self._moves.values():
             del moves[: max(0, _count_through(moves, step) - 1)]
+
+
+class SimulatedOperator:
+    """This signs the orders in a timeline, and hands them to the vehicles.
+
+    From there they take a real order's path: the same frames, the same checks and the team's radio.
+    """
+
+    def __init__(self, key: SigningKey, mission: Mission, timeline: Timeline) -> None:
+        self.public_key = key.verify_key
+        self._key = key
+        self._mission = mission
+        self._timeline = timeline
+        self._signed = lru_cache(maxsize=1024)(self._sign)
+
+    def hand_over(
+        self, agent: int, step: int, scope: bytes, handed: set[int]
+    ) -> Iterator[OrderFrames]:
+        """Yield the orders due to a vehicle by a step, and add their times to those `handed`."""
+        time_ns = -1
+        for event in self._timeline.orders_through(step):
+            # An order's time is also its id, so those of one step are a nanosecond apart.
+            opening_ns = min((event.first_step - 1) * self._mission.step_ns, _LATEST_NS)
+            time_ns = max(time_ns + 1, opening_ns)
+            if event.via in (None, agent) and time_ns not in handed:
+                handed.add(time_ns)
+                yield OrderFrames(event.first_step, self._signed(event, time_ns, scope))
+
+    def _sign(self, event: OrderEvent, time_ns: int, scope: bytes) -> list[bytes]:
+        frame_bytes = self._mission.spec.radio.largest_frame_bytes
+        return sign_order(event.as_order(time_ns), self._key, scope, frame_bytes)
 
 
 def _first_step(event: _BaseEvent) -> int:

@@ -11,9 +11,9 @@ method can be run, since that is how the method's limits are studied, and only g
 import itertools
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, get_args
+from typing import Annotated, Any, get_args
 
-from msgspec import Struct
+from msgspec import Meta, Struct
 from msgspec.structs import replace
 
 from agentd.agent.attack_config import AttackConfig, FromStep, Seed
@@ -31,6 +31,9 @@ from agentd.mission.limits import (
     AgentId,
     Probability,
     Sigma,
+    SlackCells,
+    SlackGrowth,
+    SlackSteps,
     Waypoints,
     check_agent,
     check_distinct,
@@ -40,7 +43,6 @@ from agentd.mission.plugins import check_plugins, plugin_rule, plugin_sensor
 from agentd.mission.routes import Slack
 from agentd.mission.spec import MissionSpec
 from agentd.testbed.strategies import ATTACK_PLUGINS
-from radio_emulator.drift import DriftSpec
 from radio_emulator.events import (
     Event,
     FixEvent,
@@ -54,6 +56,19 @@ from radio_emulator.events import (
     find_outages,
 )
 from radio_emulator.radio.propagation import Impairments
+
+_Metres = Annotated[float, Meta(ge=0, le=10_000)]
+
+
+class DriftSpec(ConfigSection, frozen=True, kw_only=True):
+    """These are the largest errors in following a plan. Those in metres are for flights alone."""
+
+    steps: SlackSteps = 0
+    cells: SlackCells = 0
+    growth: SlackGrowth = 0.0
+    metres: _Metres = 0.0
+    height_metres: _Metres = 0.0
+    navigation_metres: _Metres = 0.0
 
 
 class TrueSensor(ConfigSection, frozen=True, kw_only=True):

@@ -13,7 +13,7 @@ from agentd.mission.limits import MAX_STEPS
 from agentd.mission.model import Mission
 from agentd.transport.devices import check_device
 from agentd.transport.link import Address
-from radio_emulator.events import MOST_ADDED_EVENTS, FixEvent
+from radio_emulator.events import MAX_ADDED_EVENTS, FixEvent
 from radio_emulator.scenario import Scenario
 from radio_emulator.scenario_file import load_scenario
 from skyjury.options import by_agent, find_scenario
@@ -48,9 +48,9 @@ def with_autopilots(
     """
     if not sources:
         return scenario, []
-    from radio_emulator.server.realtime import (  # here, since it brings asyncio
+    from radio_emulator.server.autopilots import (  # here, since it brings asyncio
+        AutopilotPositions,
         check_sources,
-        trackers_for,
     )
 
     ids = list(scenario.mission.ids)
@@ -62,20 +62,20 @@ def with_autopilots(
     for connection in {source.connection for source in live(sources).values()}:
         _probe(connection)
     logs = {agent: source for agent, source in sources.items() if source.kind == "log"}
-    trackers = trackers_for(logs, scenario.spec)
+    autopilots = AutopilotPositions.for_team(logs, scenario.spec)
     if (
         logs
         and scenario.spec.has_flights
         and not keep_steps
-        and trackers.logged_steps > scenario.spec.steps
+        and autopilots.logged_steps > scenario.spec.steps
     ):
-        scenario = scenario.with_mission(steps=min(trackers.logged_steps, MAX_STEPS))
+        scenario = scenario.with_mission(steps=min(autopilots.logged_steps, MAX_STEPS))
     fixes = [FixEvent(step=0, agent=agent) for agent in live(sources)]
-    for step in range(1, min(scenario.spec.steps, trackers.logged_steps) + 1):
-        fixes += trackers.fixes(step)
-        if len(fixes) > MOST_ADDED_EVENTS:
+    for step in range(1, min(scenario.spec.steps, autopilots.logged_steps) + 1):
+        fixes += autopilots.fixes(step)
+        if len(fixes) > MAX_ADDED_EVENTS:
             problem = (
-                f"the logs give a new position more than the limit of {MOST_ADDED_EVENTS:,} times"
+                f"the logs give a new position more than the limit of {MAX_ADDED_EVENTS:,} times"
             )
             raise InputError(f"--autopilot: {problem}; use longer steps, or fewer")
     starts = {fix.subject: fix.to for fix in reversed(fixes) if fix.to}
@@ -88,7 +88,10 @@ def with_autopilots(
     kept = (
         e for e in scenario.truth.events if not (isinstance(e, FixEvent) and e.subject in sources)
     )
-    return scenario.with_truth(events=(*kept, *fixes)), [*trackers.warnings, *filter(None, misfits)]
+    return scenario.with_truth(events=(*kept, *fixes)), [
+        *autopilots.warnings,
+        *filter(None, misfits),
+    ]
 
 
 def warning_of_wrong_start(

@@ -24,7 +24,7 @@ from agentd.agent.state import UnusableState
 from agentd.protocol.frames import Roster, Sortie
 from agentd.testbed.attacks import make_node
 from agentd.testbed.messages import TransmittedFrame
-from radio_emulator.operator import Operator
+from radio_emulator.events import SimulatedOperator
 from radio_emulator.radio.medium import Medium
 from radio_emulator.run.formats import StepSink, Summary
 from radio_emulator.run.recorder import Recorder
@@ -63,7 +63,7 @@ class Simulation:
 
         # The keys are new in each run. No trace depends on them.
         self._keys = {agent: SigningKey.generate() for agent in mission.ids}
-        self.operator = Operator(SigningKey.generate(), mission, self.world.timeline)
+        self.operator = SimulatedOperator(SigningKey.generate(), mission, self.world.timeline)
         public_keys = {agent: key.verify_key for agent, key in self._keys.items()}
         self.roster = Roster(public_keys, self.operator.public_key)
         self._sortie = Sortie(mission.digest, self.roster, start_ns=0)

@@ -1,5 +1,8 @@
-"""A frame is offered once to each other node, and a duplicate once more. Every offer ends as one
-delivery, or as one drop with a reason."""
+"""Counting what happens to every frame, in total and on each link.
+
+A frame is offered once to each other node, and a duplicate once more. Every offer ends as one
+delivery or as one drop with a reason, so `offered` is always `delivered` plus all that is dropped.
+"""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable
@@ -13,6 +16,8 @@ from agentd.testbed.messages import PacketCounts
 
 
 class Drop(StrEnum):
+    """This says why a frame did not reach a node. docs/reference/files.md defines each."""
+
     OUT_OF_RANGE = "out_of_range"
     OBSTACLE = "obstacle"
     PARTITION = "partition"
@@ -61,16 +66,18 @@ class RadioSummary(Struct, kw_only=True):
 
 @dataclass
 class RadioCounters:
+    """These are the running totals of a medium."""
+
     offered: int = 0
     delivered: int = 0
     dropped: dict[Drop, int] = field(default_factory=lambda: dict.fromkeys(Drop, 0))
     duplicated: int = 0
     corrupted: int = 0
     late: int = 0
-    """Frames that the host kept from the update for which they were due."""
+    """A slow host made this many frames miss the update for which they were due."""
 
     def __post_init__(self) -> None:
-        self.dropped = dict.fromkeys(Drop, 0) | self.dropped  # stored ones may know fewer reasons
+        self.dropped = dict.fromkeys(Drop, 0) | self.dropped  # Stored ones may lack reasons.
 
     def at_step(self, step: int) -> RadioSummary:
         """Return the counters as those up to a step, without the reasons that have no drops."""
@@ -79,7 +86,7 @@ class RadioCounters:
         return summary
 
     def count_dropped(self, reason: Drop, offers: int) -> None:
-        """Offers that end as soon as they are made."""
+        """Count offers that are dropped as soon as they are made."""
         self.offered += offers
         self.dropped[reason] += offers
 
@@ -92,13 +99,14 @@ class RadioCounters:
         dead: bool,
         lost_to: Drop = Drop.HOST_LOSS,
     ) -> None:
-        """Set the emulator's count of one daemon's parcels against the daemon's own.
+        """Correct the totals by comparing our counts of one daemon's datagrams with its own.
 
         Afterwards `delivered` is what reached daemons in time for some update.
         """
-        never_on_air = max(0, theirs.sent - ours.received)
-        self.count_dropped(lost_to, never_on_air * listeners)
-        skipped, outstanding = max(0, theirs.newest - theirs.received), ours.sent - theirs.newest
+        never_received = max(0, theirs.sent - ours.received)
+        self.count_dropped(lost_to, never_received * listeners)
+        skipped = max(0, theirs.newest - theirs.received)
+        outstanding = ours.sent - theirs.newest
         self.delivered -= skipped + outstanding
         self.dropped[lost_to] += skipped
         self.dropped[Drop.DEAD_NODE if dead else Drop.IN_FLIGHT] += outstanding

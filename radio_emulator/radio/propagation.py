@@ -1,4 +1,11 @@
-"""Which links there are at each step, and what stands in the way of the rest."""
+"""Which nodes each sender coverages at each step, and what blocks the other links.
+
+A `Propagation` model says how far a frame carries: by range, by a link budget, by a measured table
+or by a schedule. `Topology` applies it to the nodes' positions, and then marks the links that a
+partition, a jam or a dead radio blocks. A link that is in range but blocked is kept, with its
+`barrier`, so that every dropped frame has a reason. Nodes are sorted into tiles, so the work of a
+step grows with the number of links, and not with the number of pairs.
+"""
 
 import itertools
 import math
@@ -23,12 +30,13 @@ from agentd.mission.radio import SHADOWING_SIGMAS, LinkBudget, LinkTable, RadioS
 from radio_emulator.events import Timeline
 from radio_emulator.radio.counters import Drop
 
-# MERGED:
-# The radio as it really is: what everyone knows of it, and its impairments.
+_NORMAL = statistics.NormalDist()
+_RAREST_SHADOW = _NORMAL.cdf(-SHADOWING_SIGMAS)
+_STEPS_CACHED = 8
 
 
 class Impairments(ConfigSection, frozen=True, kw_only=True):
-    """What the radio does to frames on every link. The agents are not told of it."""
+    """The radio does this to frames on every link. The agents are not told of it."""
 
     loss: Probability = 0.0
     burst_frames: Annotated[float, Meta(ge=1, le=1_000_000)] | None = None
@@ -39,13 +47,13 @@ class Impairments(ConfigSection, frozen=True, kw_only=True):
 
     @property
     def is_deterministic(self) -> bool:
-        """Whether it leaves nothing to chance."""
+        """Whether a frame needs no random draw."""
         return not (
             self.loss or self.burst_frames or self.duplicate or self.corrupt or self.jitter_ms
         )
 
     def chance_of_loss(self, link_loss: float, was_lost: bool | None) -> float:
-        """On a link that loses that share itself, given the fate of its last frame.
+        """Return the chance that a link loses a frame, given whether it lost the last one.
 
         Bursts are Gilbert's chain of two states, set so that the long-run share stays as it was.
         """
@@ -57,30 +65,24 @@ class Impairments(ConfigSection, frozen=True, kw_only=True):
         return 1 - recovery if was_lost else recovery * share / (1 - share)
 
 
-# MERGED:
-# Who may be near whom, without setting every node against every other.
-
-_Nodes = tuple[NDArray[np.int64], Points]
-"""Their rows, and their points."""
-
-
-class Neighbourhood:
-    """The nodes of one step, sorted into square tiles."""
+class TileIndex:
+    """This sorts one step's nodes into square tiles, to find those near a node quickly."""
 
     def __init__(
         self, points: Points, tile_cells: float, heights: NDArray[np.float64] | None = None
     ) -> None:
         self.heights = heights
-        """Each node's altitude in cells, or None if all are at the same."""
-        self.points, self._tile_cells = points, max(1.0, tile_cells)
+        """These are the nodes' altitudes in cells, or None if all are at the same."""
+        self.points = points
+        self._tile_cells = max(1.0, tile_cells)
         self._tiles: dict[tuple[int, int], list[int]] = defaultdict(list)
         self._everyone = np.arange(len(points)), points
         for row, (x, y) in enumerate(points.tolist()):
             if not math.isnan(x):
                 self._tiles[self._tile(x), self._tile(y)].append(row)
 
-    def around(self, row: int, cells: float) -> _Nodes:
-        """The nodes within that square of this one, itself among them, and a few more."""
+    def around(self, row: int, cells: float) -> tuple[NDArray[np.int64], Points]:
+        """Return the rows and points of at least those nodes within that square of this one."""
         x, y = self.points[row].tolist()
         xs = ys = range(0)
         if not math.isnan(x):
@@ -96,15 +98,8 @@ class Neighbourhood:
         return math.floor(coordinate / self._tile_cells)
 
 
-# MERGED:
-# The models of how far a frame carries. Each says whom it reaches and, if asked, why.
-
-_NORMAL = statistics.NormalDist()
-_RAREST_SHADOW = _NORMAL.cdf(-SHADOWING_SIGMAS)
-
-
 class Link(Struct, frozen=True, order=True, gc=False):
-    """To a node that a sender's frames carry to."""
+    """This leads to a node that is in a sender's range. A `barrier` blocks it all the same."""
 
     listener: int
     barrier: Drop | None = None
@@ -114,40 +109,44 @@ class Link(Struct, frozen=True, order=True, gc=False):
 
 
 class Propagation(ABC):
-    usual_cells: float = 1.0
-    """How far it looks around most senders."""
+    """A model of propagation says which nodes a sender's frames carry to."""
+
+    typical_cells: float = 1.0
+    """The model looks this far around a typical sender, so tiles are made this size."""
 
     @abstractmethod
-    def links(self, sender: int, step: int, nodes: Neighbourhood) -> list[Link]: ...
+    def links(self, sender: int, step: int, nodes: TileIndex) -> list[Link]: ...
 
     @abstractmethod
-    def explain(self, sender: int, listener: int, step: int, nodes: Neighbourhood) -> str:
-        """The figures that decide whether there is a link, as a sentence."""
+    def explain(self, sender: int, listener: int, step: int, nodes: TileIndex) -> str:
+        """Return a sentence with the figures that decide whether there is a link."""
 
 
-class ByRange(Propagation):
-    def __init__(self, reaches: Mapping[int, Coverage]) -> None:
-        """Points come in the order of `reaches`."""
-        self._reaches, self._nodes = reaches, list(reaches)
-        self._rows = {node: row for row, node in enumerate(reaches)}
-        self._clear = [Link(node) for node in reaches]
-        self.usual_cells = statistics.median(reach.cells for reach in reaches.values())
+class RangePropagation(Propagation):
+    """A frame reaches the nodes within its sender's range."""
 
-    def links(self, sender: int, step: int, nodes: Neighbourhood) -> list[Link]:
-        rows, _ = self._within(self._reaches[sender].cells, sender, nodes)
+    def __init__(self, coverages: Mapping[int, Coverage]) -> None:
+        self._coverages = coverages
+        self._rows = {node: row for row, node in enumerate(coverages)}
+        self._open_links = [Link(node) for node in coverages]
+        self.typical_cells = statistics.median(coverage.cells for coverage in coverages.values())
+
+    def links(self, sender: int, step: int, nodes: TileIndex) -> list[Link]:
+        rows, _ = self._within(self._coverages[sender].cells, sender, nodes)
         return self._links_to(rows, sender, nodes.points)
 
-    def explain(self, sender: int, listener: int, step: int, nodes: Neighbourhood) -> str:
-        reach, cells = self._reaches[sender], self._distance(sender, listener, nodes)
+    def explain(self, sender: int, listener: int, step: int, nodes: TileIndex) -> str:
+        coverage = self._coverages[sender]
+        cells = round(self._distance(sender, listener, nodes), 3)
         axes = "x or y" if nodes.heights is None else "x, y or z"
-        measure = "" if reach.is_round else f" along {axes}"
-        apart = f"{round(cells, 3):.12g} cell{'s' * (round(cells, 3) != 1)} apart{measure}"
-        return f"They are {apart}, and {sender}'s range is {reach.cells:.12g}."
+        measure = "" if coverage.is_round else f" along {axes}"
+        apart = f"{cells:.12g} {'cell' if cells == 1 else 'cells'} apart{measure}"
+        return f"They are {apart}, and {sender}'s range is {coverage.cells:.12g}."
 
     def _within(
-        self, cells: float, sender: int, nodes: Neighbourhood
+        self, cells: float, sender: int, nodes: TileIndex
     ) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
-        """The row of each other node that near, and its distance."""
+        """Return the row and the distance of each other node that is that near."""
         row = self._rows[sender]
         rows, points = nodes.around(row, cells)
         distances = self._distances(sender, rows, points, nodes)
@@ -155,44 +154,51 @@ class ByRange(Propagation):
         return rows[is_near], distances[is_near]
 
     def _links_to(self, rows: NDArray[np.int64], sender: int, points: Points) -> list[Link]:
-        links, terrain = [self._clear[row] for row in rows.tolist()], self._reaches[sender].terrain
+        links = [self._open_links[row] for row in rows.tolist()]
+        terrain = self._coverages[sender].terrain
         if links and not terrain.is_open:
             for n in np.flatnonzero(terrain.hides(points[self._rows[sender]], points[rows])):
                 links[n] = Link(links[n].listener, Drop.OBSTACLE)
         return links
 
-    def _distance(self, sender: int, listener: int, nodes: Neighbourhood) -> float:
+    def _distance(self, sender: int, listener: int, nodes: TileIndex) -> float:
         rows = np.array([self._rows[listener]])
         return float(self._distances(sender, rows, nodes.points[rows], nodes)[0])
 
     def _distances(
-        self, sender: int, rows: NDArray[np.int64], points: Points, nodes: Neighbourhood
+        self, sender: int, rows: NDArray[np.int64], points: Points, nodes: TileIndex
     ) -> NDArray[np.float64]:
         """Return the distance in cells from the sender to the nodes in those rows, at `points`."""
-        reach, row = self._reaches[sender], self._rows[sender]
-        distances = reach.distances(points, nodes.points[row])
+        coverage = self._coverages[sender]
+        row = self._rows[sender]
+        distances = coverage.distances(points, nodes.points[row])
         if nodes.heights is None:
             return distances
-        return reach.with_height(distances, nodes.heights[rows] - nodes.heights[row])
+        return coverage.with_height(distances, nodes.heights[rows] - nodes.heights[row])
 
 
-class ByBudget(ByRange):
-    """Shadowing is drawn afresh for each pair and step, and is the same in both directions."""
+class BudgetPropagation(RangePropagation):
+    """A frame reaches the nodes at which its signal is strong enough.
+
+    Shadowing is drawn afresh for each pair and step, and is the same in both directions.
+    """
 
     def __init__(
         self,
-        reaches: Mapping[int, Coverage],
+        coverages: Mapping[int, Coverage],
         budget: LinkBudget,
         cell_metres: float,
         rng: KeyedRng,
     ) -> None:
-        super().__init__(reaches)
-        self._budget, self._cell_metres, self._rng = budget, cell_metres, rng
+        super().__init__(coverages)
+        self._budget = budget
+        self._cell_metres = cell_metres
+        self._rng = rng
         farthest_metres = budget.range_metres(SHADOWING_SIGMAS * budget.shadowing_db)
-        self.usual_cells = min(farthest_metres / cell_metres, MAX_RANGE_CELLS)
+        self.typical_cells = min(farthest_metres / cell_metres, MAX_RANGE_CELLS)
 
-    def links(self, sender: int, step: int, nodes: Neighbourhood) -> list[Link]:
-        rows, distances = self._within(self.usual_cells, sender, nodes)
+    def links(self, sender: int, step: int, nodes: TileIndex) -> list[Link]:
+        rows, distances = self._within(self.typical_cells, sender, nodes)
         near = zip(self._links_to(rows, sender, nodes.points), distances.tolist(), strict=True)
         return [
             Link(link.listener, link.barrier, received_dbm=dbm)
@@ -201,7 +207,7 @@ class ByBudget(ByRange):
             >= self._budget.sensitivity_dbm
         ]
 
-    def explain(self, sender: int, listener: int, step: int, nodes: Neighbourhood) -> str:
+    def explain(self, sender: int, listener: int, step: int, nodes: TileIndex) -> str:
         cells = self._distance(sender, listener, nodes)
         shadow_db = self._shadow_db(sender, listener, step)
         return (
@@ -221,53 +227,54 @@ class ByBudget(ByRange):
         return sigmas * self._budget.shadowing_db
 
 
-class ByTable(Propagation):
-    def __init__(self, table: LinkTable, step_ns: int) -> None:
-        self._table, self._step_ns = table, step_ns
+class TablePropagation(Propagation):
+    """The links are those that were measured, wherever the nodes are."""
 
-    def links(self, sender: int, step: int, nodes: Neighbourhood) -> list[Link]:
+    def __init__(self, table: LinkTable, step_ns: int) -> None:
+        self._table = table
+        self._step_ns = step_ns
+
+    def links(self, sender: int, step: int, nodes: TileIndex) -> list[Link]:
         rows = self._table.links_from(sender, (step - 1) * self._step_ns)
         return [Link(row.listener, loss=row.loss, delay_ms=row.delay_ms) for row in rows]
 
-    def explain(self, sender: int, listener: int, step: int, nodes: Neighbourhood) -> str:
+    def explain(self, sender: int, listener: int, step: int, nodes: TileIndex) -> str:
         for row in self._table.links_from(sender, (step - 1) * self._step_ns):
             if row.listener == listener:
                 return f"The table gives this link a loss of {row.loss:g} and {row.delay_ms:g} ms."
         return f"The table has no link from {sender} to {listener} at this time."
 
 
-class BySchedule(Propagation):
+class SchedulePropagation(Propagation):
+    """The links are those of the schedule's present phase."""
+
     def __init__(self, schedule: Schedule) -> None:
         self._schedule = schedule
 
-    def links(self, sender: int, step: int, nodes: Neighbourhood) -> list[Link]:
+    def links(self, sender: int, step: int, nodes: TileIndex) -> list[Link]:
         return [*map(Link, self._schedule.listeners(sender, self._schedule.phase_at(step)))]
 
-    def explain(self, sender: int, listener: int, step: int, nodes: Neighbourhood) -> str:
+    def explain(self, sender: int, listener: int, step: int, nodes: TileIndex) -> str:
         phase = self._schedule.phase_at(step)
         has = "has a" if listener in self._schedule.listeners(sender, phase) else "has no"
         return f"Phase {phase} of the schedule {has} link from {sender} to {listener}."
 
 
-# MERGED:
-# Which links there are at each step, and what stands in the way of the rest.
+class LinkExplanation(NamedTuple):
+    """`barrier` is None if the listener can hear the sender."""
 
-_STEPS_KEPT = 8
-
-
-class Explanation(NamedTuple):
     barrier: Drop | None
     detail: str
 
 
 class Topology:
-    """Every answer follows from the step and the events alone, so steps may come in any order."""
+    """This gives the links of any step, in any order, from the positions and the events alone."""
 
     def __init__(
         self,
         radio: RadioSpec,
         impairments: Impairments,
-        reaches: Mapping[int, Coverage],
+        coverages: Mapping[int, Coverage],
         positions: Callable[[int], Points],
         step_ns: int,
         *,
@@ -276,38 +283,42 @@ class Topology:
         cell_metres: float = 1.0,
         seed: int = 0,
     ) -> None:
-        """`positions(step)` and `heights(step)` are in cells, in the order of `reaches`."""
+        """`positions(step)` and `heights(step)` are in cells, in the order of `coverages`."""
         self._heights = heights
-        self.radio, self.reaches, self.positions, self.step_ns = radio, reaches, positions, step_ns
+        self.radio = radio
+        self.coverages = coverages
+        self.positions = positions
+        self.step_ns = step_ns
         self.impairments = impairments
         self.seed = seed
-        self.timeline, self.cell_metres = timeline or Timeline(), cell_metres
-        self.nodes = list(reaches)
-        self._rows = {node: row for row, node in enumerate(reaches)}
-        self._propagation = self._model(seed)
+        self.timeline = timeline or Timeline()
+        self.cell_metres = cell_metres
+        self.nodes = list(coverages)
+        self._rows = {node: row for row, node in enumerate(coverages)}
+        self._propagation = self._create_model()
         self._own_radios: set[int] = set()
-        self._surveys = lru_cache(maxsize=_STEPS_KEPT)(self._survey)
+        self._cached_steps = lru_cache(maxsize=_STEPS_CACHED)(self._index_step)
 
     def set_own_radio(self, node: int, has_one: bool) -> None:
-        """Between two nodes that have real radios, nothing is carried here."""
+        """Say whether a node has a real radio. The emulator carries nothing between two such."""
         if has_one != (node in self._own_radios):
             self._own_radios ^= {node}
-            self._surveys.cache_clear()
+            self._cached_steps.cache_clear()
 
     def links(self, sender: int, step: int) -> list[Link]:
-        """To those in range, barred or not."""
-        nodes, known = self._surveys(step, self.timeline.revision)
+        """Return the links to the nodes in a sender's range, blocked or not."""
+        nodes, known = self._cached_steps(step, self.timeline.revision)
         if sender not in known:
             links = self._propagation.links(sender, step, nodes)
             if self.timeline.has_link_events:
-                links = [self._amid_events(sender, link, step, nodes.points) for link in links]
+                links = [self._block_by_events(sender, link, step, nodes.points) for link in links]
             if sender in self._own_radios:
-                links = [self._past_own_radio(link) for link in links]
+                links = [self._block_by_own_radio(link) for link in links]
             known[sender] = links
         return known[sender]
 
     def all_links(self, step: int) -> Iterator[tuple[int, Link]]:
-        """With their senders, in order of both ids."""
+        """Yield every sender with each of its links, in order of both ids."""
         for sender in sorted(self.nodes):
             yield from ((sender, link) for link in sorted(self.links(sender, step)))
 
@@ -317,27 +328,31 @@ class Topology:
         points = np.column_stack([self.positions(step), *heights])
         return dict(zip(self.nodes, points.tolist(), strict=True))
 
-    def explain(self, sender: int, listener: int, step: int) -> Explanation:
-        nodes, _ = self._surveys(step, self.timeline.revision)
+    def explain(self, sender: int, listener: int, step: int) -> LinkExplanation:
+        """Return what blocks a link, if anything does, and why in words."""
+        nodes, _ = self._cached_steps(step, self.timeline.revision)
         points = nodes.points
-        for node in (sender, listener) if self.radio.uses_distance else ():
-            if math.isnan(points[self._rows[node]][0]):
-                return Explanation(Drop.OUT_OF_RANGE, f"Node {node} has no position yet.")
-        figures = self._propagation.explain(sender, listener, step, nodes)
+        for node in (sender, listener):
+            if self.radio.uses_distance and math.isnan(points[self._rows[node]][0]):
+                return LinkExplanation(Drop.OUT_OF_RANGE, f"Node {node} has no position yet.")
+        detail = self._propagation.explain(sender, listener, step, nodes)
         link = next((k for k in self.links(sender, step) if k.listener == listener), None)
         if link is None:
-            return Explanation(Drop.OUT_OF_RANGE, figures)
+            return LinkExplanation(Drop.OUT_OF_RANGE, detail)
         if link.barrier is None:
             loss = self.impairments.chance_of_loss(link.loss, None)
             lossy = f" The link loses {100 * loss:.4g}% of frames." if loss else ""
-            return Explanation(Drop.LOSS if loss >= 1 else None, figures + lossy)
-        return Explanation(link.barrier, f"{self._describe(sender, link, step, points)} {figures}")
+            return LinkExplanation(Drop.LOSS if loss >= 1 else None, detail + lossy)
+        return LinkExplanation(
+            link.barrier, f"{self._describe_barrier(sender, link, step, points)} {detail}"
+        )
 
-    def _describe(self, sender: int, link: Link, step: int, points: Points) -> str:
-        there, conditions = points[self._rows[link.listener]], self.timeline.conditions(step)
+    def _describe_barrier(self, sender: int, link: Link, step: int, points: Points) -> str:
+        there = points[self._rows[link.listener]]
+        conditions = self.timeline.conditions(step)
         match link.barrier:
             case Drop.OBSTACLE:
-                terrain = self.reaches[sender].terrain
+                terrain = self.coverages[sender].terrain
                 first, *_ = terrain.obstacles_between(points[self._rows[sender]], there)
                 return f"Obstacle {first} is between them."
             case Drop.PARTITION if conditions.partition:
@@ -349,34 +364,34 @@ class Topology:
         off = sender if self.timeline.is_off(sender, step) else link.listener
         return f"Node {off} has been killed."
 
-    def _past_own_radio(self, link: Link) -> Link:
+    def _block_by_own_radio(self, link: Link) -> Link:
         return replace(link, barrier=Drop.OWN_RADIO) if link.listener in self._own_radios else link
 
-    def _amid_events(self, sender: int, link: Link, step: int, points: Points) -> Link:
-        timeline, conditions = self.timeline, self.timeline.conditions(step)
+    def _block_by_events(self, sender: int, link: Link, step: int, points: Points) -> Link:
         if link.barrier:
             return link
+        conditions = self.timeline.conditions(step)
         if conditions.separates(sender, link.listener):
             return replace(link, barrier=Drop.PARTITION)
         if conditions.jam_at(points[self._rows[link.listener]]):
             return replace(link, barrier=Drop.JAMMED)
-        if timeline.is_off(sender, step) or timeline.is_off(link.listener, step):
+        if self.timeline.is_off(sender, step) or self.timeline.is_off(link.listener, step):
             return replace(link, barrier=Drop.DEAD_NODE)
         return link
 
-    def _survey(self, step: int, revision: int) -> tuple[Neighbourhood, dict[int, list[Link]]]:
-        """`revision` is only a part of the cache's key."""
+    def _index_step(self, step: int, revision: int) -> tuple[TileIndex, dict[int, list[Link]]]:
+        """Return a step's tiles, and a dict for its links. `revision` is for the cache's key."""
         heights = self._heights(step) if self._heights else None
-        return Neighbourhood(self.positions(step), self._propagation.usual_cells, heights), {}
+        return TileIndex(self.positions(step), self._propagation.typical_cells, heights), {}
 
-    def _model(self, seed: int) -> Propagation:
+    def _create_model(self) -> Propagation:
         radio = self.radio
         match radio.model:
             case "schedule":
-                return BySchedule(Schedule(radio.schedule or ()))
+                return SchedulePropagation(Schedule(radio.schedule or ()))
             case "table":
-                return ByTable(LinkTable(radio.links or ()), self.step_ns)
+                return TablePropagation(LinkTable(radio.links or ()), self.step_ns)
             case "budget" if radio.budget:
-                rng = KeyedRng(seed, RandomStream.SHADOWING)
-                return ByBudget(self.reaches, radio.budget, self.cell_metres, rng)
-        return ByRange(self.reaches)
+                rng = KeyedRng(self.seed, RandomStream.SHADOWING)
+                return BudgetPropagation(self.coverages, radio.budget, self.cell_metres, rng)
+        return RangePropagation(self.coverages)

@@ -302,7 +302,7 @@ class Recorder(RecordBuilder):
         record = self.make_record(
             report,
             late=late,
-            position=self._world.position(report.agent, report.step),
+            position=self._world.cell(report.agent, report.step),
             position_metres=metres.rounded() if metres else None,
             belief_in_truth=belief,
             local_belief_in_truth=local_belief,

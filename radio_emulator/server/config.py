@@ -1,4 +1,4 @@
-"""The emulator's config file. See docs/reference/daemons.md."""
+"""The config file for a team of daemons. docs/reference/daemons.md describes its keys."""
 
 from typing import Annotated, Literal
 
@@ -18,20 +18,22 @@ Detail = Literal["normal", "full"]
 
 
 class AgentToken(ConfigSection, frozen=True, kw_only=True):
-    """The secret with which a daemon shows that it is this agent's."""
+    """A daemon proves with this secret that it is this agent."""
 
     id: AgentId
     token: str
 
 
 class BridgeConfig(ConfigSection, frozen=True, kw_only=True):
-    """A serial port with a daemon at its other end. The daemon's token says which agent it is."""
+    """This serial port has a daemon at its other end, whose token says which agent it is."""
 
     device: str
     baud: Baud = BAUD
 
 
 class AutopilotConfig(ConfigSection, frozen=True, kw_only=True):
+    """This agent's true position comes from a real autopilot."""
+
     agent: AgentId
     source: str
 
@@ -40,7 +42,7 @@ class AutopilotConfig(ConfigSection, frozen=True, kw_only=True):
 
 
 class EmulatorConfig(ConfigSection, frozen=True, kw_only=True):
-    """Paths count from the config file's own directory."""
+    """This is the whole file. Its paths are relative to its own directory."""
 
     format: Literal[1] = 1
     out: str
@@ -51,7 +53,7 @@ class EmulatorConfig(ConfigSection, frozen=True, kw_only=True):
     record: Detail = "normal"
     record_every: Annotated[int, Meta(ge=1)] | None = None
     space_check: bool | None = None
-    """On, unless this is false."""
+    """The free disk space is checked unless this is false."""
     join_seconds: Patience = JOIN_SECONDS
     patience_seconds: Patience = PATIENCE_SECONDS
     capture: bool | None = None

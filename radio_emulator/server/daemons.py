@@ -1,13 +1,15 @@
-"""One run of the emulator: gather the team, fly the mission, and leave the record of it."""
+"""The front end for Skyjury's daemons: it gathers the team, runs the scenario and records it.
+
+An emulator that is started again on the same config resumes its run. It recognises the run by a
+digest of the scenario and the config, which is kept in the progress file until the very end.
+"""
 
 import hashlib
 import json
-import os
 import time
-from contextlib import AbstractAsyncContextManager, AbstractContextManager, nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 
-import msgspec
 from nacl.signing import SigningKey
 
 from agentd.common.documents import load, to_toml
@@ -19,11 +21,8 @@ from agentd.common.schema import ConfigError, Key
 from agentd.common.tasks import background_tasks
 from agentd.mavlink.source import AutopilotSource
 from agentd.mission.footprint import Footprint
-from agentd.testbed.messages import PauseState
-from agentd.transport.link import Address
-from radio_emulator.events import MOST_ADDED_EVENTS, Event, FixEvent, PowerEvent
-from radio_emulator.operator import Operator
-from radio_emulator.radio.medium import Medium
+from agentd.testbed.messages import End, Heartbeat
+from radio_emulator.events import MAX_ADDED_EVENTS, Event, FixEvent, PowerEvent, SimulatedOperator
 from radio_emulator.run.directory import AgentLogs, RunDirectory, log_writer
 from radio_emulator.run.disk_space import DiskSpaceHints, SizeEstimate, check_disk_space
 from radio_emulator.run.formats import Record, Summary
@@ -32,25 +31,26 @@ from radio_emulator.run.reservation import Reservation, replace_scenario, reserv
 from radio_emulator.run.writer import Progress, ProgressFile, RunWriter
 from radio_emulator.scenario import Scenario
 from radio_emulator.scenario_file import load_scenario
+from radio_emulator.server.autopilots import AutopilotPositions
 from radio_emulator.server.clocks import LockstepSession, RealTimeSession
 from radio_emulator.server.config import EmulatorConfig
-from radio_emulator.server.connections import DaemonListener, bridges
-from radio_emulator.server.realtime import AutopilotPositions, trackers_for
+from radio_emulator.server.connections import DaemonListener
+from radio_emulator.server.emulator import Emulator, announce
 from radio_emulator.server.session import RunContext, Session
-from radio_emulator.web.api import serve_control
-from radio_emulator.web.control import ControlConfig, RunControl
+from radio_emulator.web.control import ControlConfig
 from radio_emulator.web.views import TeamView
 from radio_emulator.world import World
 
-_STANDARD_OUTPUT = 1
-_NOTICE_SECONDS = 0.05
-_CURES = DiskSpaceHints(
+_NOTICE_SECONDS = 0.05  # Daemons need this long to learn of a pause or an event.
+_HINTS = DiskSpaceHints(
     thin="record_every = {}", skip_check="set space_check = false in the config"
 )
 
 
 async def emulate(config_path: Path) -> None:
-    config, home = load(EmulatorConfig, config_path), config_path.parent
+    """Run the team of daemons that a config file describes, to the end of its scenario."""
+    config = load(EmulatorConfig, config_path)
+    home = config_path.parent
     run = RunDirectory(home / config.out)
     if config.scenario is None:
         run.check(hint=f"give a scenario in {config_path}")
@@ -60,184 +60,174 @@ async def emulate(config_path: Path) -> None:
     require_memory(
         team.emulator_bytes(full=config.recording.full), f"recording {team.agents:,} agents"
     )
-    tokens = {agent.id: agent.token for agent in config.agents}
-    if sorted(tokens) != (ids := list(scenario.mission.ids)):
+    ids = list(scenario.mission.ids)
+    if sorted(agent.id for agent in config.agents) != ids:
         raise InputError(f"{config_path}: agents: give a token for each of {ids}, and no other")
-    trackers = _trackers(config, config_path, scenario)
-    for warning in scenario.warnings() + trackers.warnings:
+    autopilots = _autopilots(config, config_path, scenario)
+    for warning in scenario.warnings():
         log.warning(warning)
-
-    lobby = DaemonListener(
-        tokens, scenario.mission.digest, config.join_seconds, config.patience_seconds
-    )
-    async with (
-        bridges(config.bridges, home, lobby),  # outermost, so that cables outlast their seats
-        lobby.open(Address.parse(config.listen)) as address,
-        background_tasks(lobby.beat()),
-        trackers.open(),
-    ):
-        emulation = _Emulation(scenario, config, run, lobby, trackers)
-        async with emulation.serve_control() as page:
-            with emulation.hold_directory(source):
-                announce(listening=str(address), **page)
-                own_log = log_writer(run, "emulator", append=config.scenario is not None)
-                with log_forwarder.forwarding_to(own_log) if own_log else nullcontext():
-                    await emulation.fly()
+    await _TeamEmulator(scenario, config, run, autopilots).run(home, source)
 
 
-def _trackers(config: EmulatorConfig, path: Path, scenario: Scenario) -> AutopilotPositions:
+def _autopilots(config: EmulatorConfig, path: Path, scenario: Scenario) -> AutopilotPositions:
     sources = {}
     for n, autopilot in enumerate(config.autopilots or ()):
         try:
-            fix = FixEvent(step=0, agent=autopilot.agent)
-            scenario.check_event(fix, ("autopilots", n))
+            scenario.check_event(FixEvent(step=0, agent=autopilot.agent), ("autopilots", n))
         except ConfigError as error:
             raise InputError(f"{path}: {error}") from None
         sources[autopilot.agent] = AutopilotSource.parse(autopilot.source).resolved_in(path.parent)
-    return trackers_for(sources, scenario.spec)
+    return AutopilotPositions.for_team(sources, scenario.spec)
 
 
-def announce(**facts: object) -> None:
-    """A line of JSON on standard output: how a parent learns which ports were free."""
-    with suppress(OSError):  # whoever read the first line may have gone
-        os.write(_STANDARD_OUTPUT, msgspec.json.encode(facts) + b"\n")
-
-
-class _Emulation:
+class _TeamEmulator:
     def __init__(
         self,
         scenario: Scenario,
         config: EmulatorConfig,
         run: RunDirectory,
-        lobby: DaemonListener,
-        trackers: AutopilotPositions,
+        autopilots: AutopilotPositions,
     ) -> None:
-        self._trackers = trackers
-        self._scenario, self._config, self._run, self._lobby = scenario, config, run, lobby
+        self._scenario = scenario
+        self._config = config
+        self._run = run
         tokens = sorted((agent.id, agent.token) for agent in config.agents)
-        # No daemon knows all the tokens, and an emulator that restarts has to come to the same key.
-        seed = hashlib.sha256(json.dumps(["operator", tokens]).encode()).digest()
-        self._operator_key = SigningKey(seed)
-        thinning = [every] if (every := config.recording.every) > 1 else []
-        identity = json.dumps(
-            [to_toml(scenario.to_document()), config.clock, config.record, tokens, *thinning]
-        )
-        self._progress = ProgressFile(run.progress, hashlib.sha256(identity.encode()).hexdigest())
-        self._earlier = earlier = self._unfinished_run()
-        self._control = config.control or ControlConfig()
+        # No daemon knows all the tokens, and an emulator that restarts must derive the same key.
+        self._operator_key = SigningKey(_digest(["operator", tokens]))
+        identity: list[object] = [
+            to_toml(scenario.to_document()),
+            config.clock,
+            config.record,
+            tokens,
+        ]
+        if config.recording.every > 1:
+            identity.append(config.recording.every)
+        self._progress = ProgressFile(run.progress, _digest(identity).hex())
+        self._earlier = self._unfinished_run()
+        self._live_events = list(self._earlier.events if self._earlier else ())
+        self._api_event_count = sum(not isinstance(e, FixEvent) for e in self._live_events)
+        self._listener = DaemonListener(config, scenario.mission.digest)
         self._world = World(scenario)
-        counters = earlier.counters if earlier else None
-        self._medium = Medium(self._world.topology, counters, count_links=True)
-        self._live_events = list(earlier.events if earlier else ())
-        self._events_sent = sum(not isinstance(event, FixEvent) for event in self._live_events)
-        for event in self._live_events:
-            self._world.timeline.add(event)
-        pace = (
-            earlier.pause if earlier else PauseState(hold_step=0 if self._control.paused else None)
+        self._emulator = Emulator(
+            self._world.topology,
+            autopilots,
+            config.control or ControlConfig(),
+            scenario.spec.steps,
+            self._check_event,
+            on_events=self._on_events,
+            notice_seconds=_NOTICE_SECONDS,
+            earlier=self._earlier,
         )
-        timeline = self._world.timeline
-        self._helm = RunControl(
-            timeline, self._check_event, scenario.spec.steps, pace, _NOTICE_SECONDS
-        )
-        self._helm.on_events = self._on_events
-        self._flight: Session | None = None
+        self._session: Session | None = None  # It begins once the team has joined.
 
-    def serve_control(self) -> AbstractAsyncContextManager[dict[str, str]]:
-        every = self._config.recording.every
-        scene = TeamView(self._scenario, self._world, self._run, every, self._medium)
-        return serve_control(self._control, scene, self._helm)
+    async def run(self, home: Path, source: Path) -> None:
+        config, run, emulator = self._config, self._run, self._emulator
+        view = TeamView(self._scenario, self._world, run, config.recording.every, emulator.medium)
+        async with (
+            self._listener.open(home) as address,
+            background_tasks(self._listener.send_heartbeats(self._heartbeat)),
+            emulator.serve(view) as page,
+        ):
+            with self._hold_directory(source):
+                announce(listening=str(address), **page)
+                own_log = log_writer(run, "emulator", append=config.scenario is not None)
+                with log_forwarder.forwarding_to(own_log) if own_log else nullcontext():
+                    await self._complete_run()
 
-    def hold_directory(self, source: Path) -> AbstractContextManager[None]:
+    def _hold_directory(self, source: Path) -> AbstractContextManager[None]:
         if self._config.scenario is None:
-            return nullcontext()
+            return nullcontext()  # The command that prepared the directory holds it.
         if self._earlier:
             return locked(self._run.path, "run")
         if self._config.space_check is not False:
             check_disk_space(
-                self._run, SizeEstimate(self._scenario, self._config.recording), _CURES
+                self._run, SizeEstimate(self._scenario, self._config.recording), _HINTS
             )
         return reserve(
             self._run, self._scenario, source, Reservation("radio-emulator", log.warning)
         )
 
-    async def fly(self) -> None:
+    async def _complete_run(self) -> None:
+        listener = self._listener
         if self._earlier and self._run.summary.exists():
-            # An earlier emulator finished the run, and may have died before it told them.
-            await self._lobby.absent_after(set(self._earlier.running), self._lobby.patience_seconds)
+            # An earlier emulator finished the run, and may have died before it sent `End`.
+            await listener.wait_for_agents(set(self._earlier.running), listener.patience_seconds)
         else:
-            summary = await self._record_flight()
-            if self._live_events:  # so that the scenario is the one that was flown
+            summary = await self._run_session()
+            if self._live_events:  # The stored scenario must be the one that was run.
                 events = (*self._scenario.truth.events, *self._live_events)
                 replace_scenario(self._run, self._scenario.with_truth(events=events), log.warning)
             self._run.write_summary(summary)
-        self._lobby.dismiss()
-        log.info("finished", out=str(self._run.path), resent=self._lobby.resent)
+        listener.send_to_all(End())
+        log.info("finished", out=str(self._run.path), resent=listener.resent)
         self._run.snapshot.unlink(missing_ok=True)
-        self._progress.remove()  # last: without it, a restart would set the run aside for a new one
+        self._progress.remove()  # This is last, since without it a restart would begin a new run.
 
-    async def _record_flight(self) -> Summary:
-        scenario, config, run, earlier = self._scenario, self._config, self._run, self._earlier
-        flight_type = LockstepSession if config.clock == "lockstep" else RealTimeSession
-        world, logs = self._world, AgentLogs(run, append=config.scenario is not None)
-        writer = RunWriter(run, config.recording, scenario.spec.steps, append=bool(earlier))
-        with writer.trace() as write, writer.captures(self._medium) as note:
+    async def _run_session(self) -> Summary:
+        scenario, config, earlier = self._scenario, self._config, self._earlier
+        medium, autopilots = self._emulator.medium, self._emulator.autopilots
+        logs = AgentLogs(self._run, append=config.scenario is not None)
+        writer = RunWriter(self._run, config.recording, scenario.spec.steps, append=bool(earlier))
+        with writer.trace() as write, writer.captures(medium) as end_step:
 
             def sink(records: list[Record]) -> None:
                 write(records)
-                writer.write_snapshot(records, recorder, self._medium)
-                note(records[0].step)
-                for agent in self._trackers.live_nodes:
-                    self._trackers.tell(agent, recorder.accused_by(agent))
+                writer.write_snapshot(records, recorder, medium)
+                end_step(records[0].step)
+                autopilots.show_verdicts(recorder.accused_by)
 
-            recorder = Recorder(scenario, world, sink, full=config.recording.full)
+            recorder = Recorder(scenario, self._world, sink, full=config.recording.full)
             if earlier:
                 writer.resume(recorder, earlier.counts)
-            if not earlier:
-                await self._trackers.until_all_have_a_fix(config.join_seconds)
-            seats = [] if earlier else await self._lobby.whole_team()
-            ground = RunContext(
+                team = []
+            else:
+                await autopilots.wait_for_fixes(config.join_seconds)
+                team = await self._listener.wait_for_team()
+            context = RunContext(
                 scenario,
-                world,
-                self._medium,
-                self._helm,
+                self._world,
+                self._emulator,
+                self._listener,
                 recorder,
-                self._lobby,
                 logs,
                 self._progress,
+                SimulatedOperator(self._operator_key, scenario.mission, self._world.timeline),
                 self._live_events,
-                self._trackers,
-                Operator(self._operator_key, scenario.mission, world.timeline),
             )
-            self._flight = flight_type(ground, seats, earlier)
-            return await self._flight.fly()
+            session_class = LockstepSession if config.clock == "lockstep" else RealTimeSession
+            self._session = session_class(context, team, earlier)
+            return await self._session.run()
+
+    def _heartbeat(self) -> Heartbeat:
+        return self._session.heartbeat() if self._session else Heartbeat()
 
     def _check_event(self, event: Event, key: Key) -> None:
         if isinstance(event, PowerEvent):
-            cure = "put it in the scenario, or signal the daemon yourself"
-            raise ConfigError((*key, "action"), f"nothing would start a daemon on cue; {cure}")
-        if self._events_sent >= MOST_ADDED_EVENTS:
-            raise ConfigError(key, f"a run takes at most {MOST_ADDED_EVENTS:,} live events")
+            hint = "put it in the scenario, or signal the daemon yourself"
+            raise ConfigError((*key, "action"), f"nothing would start a daemon on cue; {hint}")
+        if self._api_event_count >= MAX_ADDED_EVENTS:
+            raise ConfigError(key, f"a run takes at most {MAX_ADDED_EVENTS:,} live events")
         self._scenario.check_event(event, key)
 
     def _on_events(self, events: list[Event]) -> None:
         self._live_events += events
-        self._events_sent += len(events)
+        self._api_event_count += len(events)
         for event in events:
             log.info("event", action=event.action, step=event.first_step)
-        if self._flight:
-            self._flight.on_events(events)
+        if self._session:
+            self._session.on_events(events)
 
     def _unfinished_run(self) -> Progress | None:
-        """In real time, only while it is paused or its daemons may still be waiting."""
-        earlier, scenario, config = self._progress.read(), self._scenario, self._config
+        """Return the progress of a run to resume. In real time, its daemons must still wait."""
+        earlier = self._progress.read()
         if earlier is None or not self._run.trace.exists():
             return None
-        if earlier.pause.hold_step is not None:
+        if earlier.pause.hold_step is not None or self._config.clock == "lockstep":
             return earlier
-        end_ns = (
-            earlier.start_ns
-            + earlier.pause.paused_ns
-            + scenario.spec.steps * scenario.mission.step_ns
-        )
-        is_long_over = time.time_ns() > end_ns + config.patience_seconds * 1e9
-        return None if is_long_over and config.clock == "realtime" else earlier
+        mission_ns = self._scenario.spec.steps * self._scenario.mission.step_ns
+        end_ns = earlier.start_ns + earlier.pause.paused_ns + mission_ns
+        return None if time.time_ns() > end_ns + self._config.patience_seconds * 1e9 else earlier
+
+
+def _digest(value: object) -> bytes:
+    return hashlib.sha256(json.dumps(value).encode()).digest()

@@ -1,4 +1,8 @@
-"""Where each node is. It follows from the step alone, and never from how long the host took."""
+"""A network of plain nodes: its file, and the motion and the links that follow from it.
+
+It is to plain UDP programs what a scenario and its `World` are to daemons. A node's position
+follows from the step alone, and never from how long the host took.
+"""
 
 import itertools
 import math
@@ -14,11 +18,11 @@ from agentd.agent.attack_config import Seed
 from agentd.common.csv_input import read_csv
 from agentd.common.errors import InputError
 from agentd.common.files import real_path
-from agentd.common.geometry import LocalFrame, Place, Points, Position, point_array
+from agentd.common.geometry import LocalFrame, Points, Position, point_array
 from agentd.common.schema import ConfigError, ConfigSection, Document, Key, build
 from agentd.daemon.config import check_address
-from agentd.mavlink.source import check_source
-from agentd.mission.coverage import Obstacles
+from agentd.mavlink.source import AutopilotSource, check_source
+from agentd.mission.coverage import Terrain
 from agentd.mission.limits import (
     MAX_AGENTS,
     AgentId,
@@ -29,23 +33,26 @@ from agentd.mission.limits import (
     check_agent,
     check_distinct,
 )
+from agentd.mission.radio import RadioSpec
+from agentd.mission.spec import WorldSpec
 from agentd.mission.trajectory import TimedPosition, Trajectory
 from agentd.transport.link import Address
 from radio_emulator.events import Coordinate, Event, OrderEvent, Point, Timeline
-from radio_emulator.scenario_file import RadioTable, inline_links
+from radio_emulator.radio.propagation import Impairments, Topology
+from radio_emulator.scenario_file import RadioTable, extract, inline_links
+from radio_emulator.server.autopilots import AutopilotPositions
 from radio_emulator.web.control import ControlConfig
-
-# MERGED:
-# The file from which the emulator starts alone: nodes, their motion, and a radio.
 
 
 class NodeSpec(ConfigSection, frozen=True, kw_only=True):
+    """This is one entry of `[[nodes]]`."""
+
     id: AgentId
     port: Annotated[int, Meta(ge=0, le=65_535)] = 0
     program: str | None = None
-    """The only address that may send as this node. Without one, the first that does."""
+    """Only this address may send as the node. Without one, the first to send claims the node."""
     deliver_to: str | None = None
-    """For a program that listens elsewhere than it sends from."""
+    """This is for a program that listens elsewhere than it sends from."""
     position: Point | None = None
     route: Annotated[tuple[Point, ...], Meta(min_length=1)] | None = None
     speed: Annotated[float, Meta(gt=0, le=1_000_000)] | None = None
@@ -53,7 +60,7 @@ class NodeSpec(ConfigSection, frozen=True, kw_only=True):
     autopilot: str | None = None
 
     def __post_init__(self) -> None:
-        for key in "program", "deliver_to":
+        for key in ("program", "deliver_to"):
             if (address := getattr(self, key)) is not None:
                 check_address(address, key)
         if self.autopilot is not None:
@@ -72,20 +79,15 @@ class NodeSpec(ConfigSection, frozen=True, kw_only=True):
             raise ConfigError(("speed",), "it is for a route; add one, or remove it")
 
 
-class GroundSpec(ConfigSection, frozen=True, kw_only=True):
-    size: tuple[GridSide, GridSide] | None = None
-    """Only what the page shows at first. Nodes may leave it."""
-    cell_metres: CellMetres = 1.0
-    origin: Place | None = None
-    obstacles: Obstacles = ()
+class _WorldTable(WorldSpec, frozen=True, kw_only=True):
+    """This is a mission's `[world]`, but the size is only what the page shows at first."""
 
-    @property
-    def local_frame(self) -> LocalFrame | None:
-        return self.origin and LocalFrame(self.origin, self.cell_metres)
+    size: tuple[GridSide, GridSide] | None = None  # type: ignore[assignment]
+    cell_metres: CellMetres = 1.0
 
 
 class Network(ConfigSection, frozen=True, kw_only=True, dict=True):
-    """Paths count from the file's own directory."""
+    """This is the whole file. Its paths are relative to its own directory."""
 
     format: Literal[1] = 1
     name: str
@@ -96,7 +98,7 @@ class Network(ConfigSection, frozen=True, kw_only=True, dict=True):
     motion: str | None = None
     pcap: str | None = None
     links_csv: str | None = None
-    world: GroundSpec = GroundSpec()
+    world: _WorldTable = _WorldTable()
     radio: RadioTable
     control: ControlConfig = ControlConfig()
     nodes: Annotated[tuple[NodeSpec, ...], Meta(min_length=1, max_length=MAX_AGENTS)]
@@ -108,6 +110,7 @@ class Network(ConfigSection, frozen=True, kw_only=True, dict=True):
         except ValueError:
             raise ConfigError(("host",), f'"{self.host}" is not a name or an IP address') from None
         check_distinct([node.id for node in self.nodes], "nodes", "id")
+        # Each node that takes any free port is given a negative number of its own.
         check_distinct([node.port or -n - 1 for n, node in enumerate(self.nodes)], "nodes", "port")
         for key, node_id in self.radio.named_nodes():
             check_agent(node_id, self.ids, ("radio", *key))
@@ -126,70 +129,80 @@ class Network(ConfigSection, frozen=True, kw_only=True, dict=True):
         if isinstance(event, OrderEvent):
             raise ConfigError((*key, "action"), "nobody judges a plain node; remove it")
 
+    def create_autopilots(self, home: Path) -> AutopilotPositions:
+        sources = {
+            node.id: AutopilotSource.parse(node.autopilot).resolved_in(home)
+            for node in self.nodes
+            if node.autopilot
+        }
+        world = self.world
+        frame = LocalFrame(world.origin, world.cell_metres) if world.origin else None
+        return AutopilotPositions(sources, frame, world.cell_metres, self.step_seconds)
+
 
 def build_network(document: Document, path: Path) -> Network:
-    """From what was read at that path."""
+    """Return the network in a document that was read from that path."""
     document.setdefault("name", path.stem.encode(errors="replace").decode())
     radio = document.get("radio")
     inputs = [path.name, radio.get("links") if isinstance(radio, dict) else None]
     inline_links(document, path.parent)
     try:
         network = build(Network, document)
-        _check_outputs(network, path.parent, [*inputs, network.motion, *_logs(network)])
+        logs = [check_source(node.autopilot).location for node in network.nodes if node.autopilot]
+        _check_outputs(network, path.parent, [*inputs, network.motion, *logs])
     except ConfigError as error:
         raise InputError(f"{path}: {error}") from None
     return network
 
 
-def _logs(network: Network) -> list[str]:
-    return [check_source(node.autopilot).location for node in network.nodes if node.autopilot]
-
-
 def _check_outputs(network: Network, home: Path, inputs: list[object]) -> None:
+    """Refuse a capture that would overwrite an input, or the other capture."""
     taken = [real_path(home / name) for name in inputs if isinstance(name, str)]
-    for key in "pcap", "links_csv":
+    for key in ("pcap", "links_csv"):
         if (name := getattr(network, key)) is not None:
             if (place := real_path(home / name)) in taken:
                 raise ConfigError((key,), f"this would overwrite {name}; name another file")
             taken.append(place)
 
 
-# MERGED:
-# Where each node is. It follows from the step alone, and never from how long the host took.
-
-
-class Fix(ConfigSection, frozen=True, kw_only=True):
-    """A row of the motion file."""
-
+class _MotionRow(ConfigSection, frozen=True, kw_only=True):
     seconds: Seconds
     node: AgentId
     x: Coordinate
     y: Coordinate
 
 
-class Motion:
-    """Where every node is at each step, by its trajectory unless an event has placed it.
+class NetworkWorld:
+    """This says where every node is at each step, and builds the topology over those positions.
 
     The trajectories are kept in cells. In metres, rounding could take a node that is exactly at the
     edge of a radio's range outside it.
     """
 
-    def __init__(self, network: Network, home: Path, timeline: Timeline) -> None:
-        self._nodes, self._timeline = [node.id for node in network.nodes], timeline
+    def __init__(self, network: Network, home: Path) -> None:
+        self._nodes = [node.id for node in network.nodes]
+        self._timeline = Timeline(network.events)
         self._step_ns = round(network.step_seconds * 1e9)
-        self._trajectories = {
-            node.id: track for node in network.nodes if (track := _own_trajectory(node))
-        }
+        self._trajectories = {n.id: path for n in network.nodes if (path := _own_trajectory(n))}
         if network.motion is not None:
             self._trajectories |= self._read_trajectories(home / network.motion)
-        self._located = lru_cache(maxsize=16)(self._locate)
-
-    def positions(self, step: int) -> Points:
-        """As that step opens."""
-        return self._located(step, self._timeline.revision)
+        self._cached_positions = lru_cache(maxsize=16)(self._locate)
+        radio = extract(RadioSpec, network.radio)
+        terrain = Terrain(network.world.obstacles or ())
+        cell_metres = network.world.cell_metres
+        self.topology = Topology(
+            radio,
+            extract(Impairments, network.radio),
+            {n.id: radio.coverage(n.radio_range, terrain, cell_metres) for n in network.nodes},
+            lambda step: self._cached_positions(step, self._timeline.revision),
+            self._step_ns,
+            timeline=self._timeline,
+            cell_metres=cell_metres,
+            seed=network.seed,
+        )
 
     def _locate(self, step: int, revision: int) -> Points:
-        """`revision` is only a part of the cache's key."""
+        """Return the positions as a step opens. `revision` is only a part of the cache's key."""
         seconds = max(0, step - 1) * self._step_ns / 1e9
         return point_array(self._point_of(n, step, seconds) for n in self._nodes).astype(np.float64)
 
@@ -201,15 +214,15 @@ class Motion:
 
     def _read_trajectories(self, path: Path) -> dict[int, Trajectory]:
         fixes: dict[int, dict[float, Point]] = defaultdict(dict)
-        for fix in read_csv(Fix, path):
+        for fix in read_csv(_MotionRow, path):
             if fixes[fix.node].setdefault(fix.seconds, (fix.x, fix.y)) != (fix.x, fix.y):
                 problem = f"node {fix.node} is in two places at {fix.seconds:g} s"
                 raise InputError(f"{path}: {problem}; remove one row")
-        if strangers := fixes.keys() - set(self._nodes):
-            raise InputError(f"{path}: there is no node {min(strangers)}; add it to [[nodes]]")
+        if unknown := fixes.keys() - set(self._nodes):
+            raise InputError(f"{path}: there is no node {min(unknown)}; add it to [[nodes]]")
         if twice := fixes.keys() & self._trajectories.keys():
             raise InputError(f"{path}: node {min(twice)} has a position or route too; remove one")
-        return {node: _trajectory_through(its_own) for node, its_own in fixes.items()}
+        return {node: _trajectory_through(points) for node, points in fixes.items()}
 
 
 def _trajectory_through(points: dict[float, Point], repeats: bool = False) -> Trajectory:

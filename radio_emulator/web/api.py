@@ -1,4 +1,8 @@
-"""The page, for a run that is over."""
+"""The HTTP server behind the page and the control API, for a live run or a replay.
+
+A GET asks the run's `StateView`, and a POST goes to its `RunControl`, which a replay does not have.
+docs/reference/http.md describes the routes.
+"""
 
 import asyncio
 import secrets
@@ -27,13 +31,13 @@ from radio_emulator.run.directory import RunDirectory
 from radio_emulator.run.formats import UNDECODABLE
 from radio_emulator.run.writer import read_progress
 from radio_emulator.scenario_file import load_scenario
-from radio_emulator.web.control import ControlConfig, RunControl, Untimely, with_token
+from radio_emulator.web.control import ControlConfig, RunControl, TimingError, with_token
 from radio_emulator.web.views import Json, StateView, TeamView
 from radio_emulator.world import World
 
-# MERGED:
-# Who may ask the control API, and who may steer with it.
-
+_MAX_BODY_BYTES = 2**20  # This holds a move for each of 10,000 nodes.
+_MAX_EVENTS = 1000  # A longer reply would make frames wait.
+_CONTENT_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
 _HEADERS = {
     "Cache-Control": "no-store",
     "Content-Security-Policy": "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'",
@@ -43,9 +47,11 @@ _HEADERS = {
 
 
 class AuthMiddleware:
+    """Steering takes the token. Off loopback so does reading, or the nodes could read the truth."""
+
     def __init__(self, token: str, is_on_loopback: bool) -> None:
-        """Off loopback, reading takes the token too: the nodes could reach the truth otherwise."""
-        self._token, self._is_on_loopback = token, is_on_loopback
+        self._token = token
+        self._is_on_loopback = is_on_loopback
 
     @web.middleware
     async def apply(self, request: web.Request, handler: Handler) -> web.StreamResponse:
@@ -68,24 +74,21 @@ class AuthMiddleware:
         return refusal
 
 
-# MERGED:
-# The routes of the control API, and the page's files.
-
-_MAX_BODY_BYTES = 2**20  # a move for each of 10,000 nodes
-_MOST_EVENTS = 1000  # in one answer, or frames would wait for it
-_CONTENT_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
-
-
 @asynccontextmanager
 async def serve_control(
-    config: ControlConfig, scene: StateView, helm: RunControl | None
+    config: ControlConfig, view: StateView, control: RunControl | None
 ) -> AsyncIterator[dict[str, str]]:
-    """A replay has no helm. Gives the page's address, with the token if it was made up here."""
-    address, token = Address.parse(config.listen), config.token or secrets.token_hex(16)
+    """Serve the page and the API. Yield the page's address, and the token if it is made up here."""
+    address = Address.parse(config.listen)
+    token = config.token or secrets.token_hex(16)
     is_on_loopback = is_local(address.host) or address.host == "localhost"
-    middlewares = [AuthMiddleware(token, is_on_loopback).apply, errors_as_json, _bad_keys_as_json]
+    middlewares = [
+        AuthMiddleware(token, is_on_loopback).apply,
+        errors_as_json,
+        _config_errors_as_json,
+    ]
     app = web.Application(client_max_size=_MAX_BODY_BYTES, middlewares=middlewares)
-    app.add_routes([*_page_routes(), *_Api(scene, helm).routes()])
+    app.add_routes([*_page_routes(), *_Api(view, control).routes()])
     async with AsyncExitStack() as stack:
         try:
             port = await stack.enter_async_context(serving(app, address))
@@ -93,8 +96,8 @@ async def serve_control(
             problem = f"cannot serve the page on {address}: {explain(error)}"
             raise SkyjuryError(f"{problem}; give another address") from None
         page = f"http://{Address(address.host, port)}/"
-        is_needless = config.token or (helm is None and is_on_loopback)
-        yield {"page": page} if is_needless else {"page": with_token(page, token), "token": token}
+        omits_token = config.token or (control is None and is_on_loopback)
+        yield {"page": page} if omits_token else {"page": with_token(page, token), "token": token}
 
 
 def _page_routes() -> list[web.RouteDef]:
@@ -109,121 +112,127 @@ def _page_routes() -> list[web.RouteDef]:
 
 
 @web.middleware
-async def _bad_keys_as_json(request: web.Request, handler: Handler) -> web.StreamResponse:
+async def _config_errors_as_json(request: web.Request, handler: Handler) -> web.StreamResponse:
     try:
         return await handler(request)
     except ConfigError as error:
         text = str(error).encode(errors="replace").decode()
-        return json_reply({"error": text}, 409 if isinstance(error, Untimely) else 400)
+        return json_reply({"error": text}, 409 if isinstance(error, TimingError) else 400)
 
 
 class _Api:
-    def __init__(self, scene: StateView, helm: RunControl | None) -> None:
-        self._scene, self._helm = scene, helm
+    def __init__(self, view: StateView, control: RunControl | None) -> None:
+        self._view = view
+        self._control = control
 
     def routes(self) -> list[web.RouteDef]:
-        scene = self._scene
-        questions: dict[str, Callable[[web.Request], object]] = {
-            "setup": lambda _: scene.setup(),
+        view = self._view
+        queries: dict[str, Callable[[web.Request], object]] = {
+            "setup": lambda _: view.setup(),
             "status": lambda _: self._status(),
-            "state": lambda request: scene.state(self._step(request)) | self._status(),
+            "state": lambda request: view.state(self._step(request)) | self._status(),
             "links": self._links,
             "counters": self._counters,
             "why": self._why,
-            "events": lambda _: {"events": to_document(scene.events()[-_MOST_EVENTS:])},
+            "events": lambda _: {"events": to_document(view.events()[-_MAX_EVENTS:])},
         }
-        orders = {"pause": RunControl.pause, "step": RunControl.step, "resume": RunControl.resume}
+        commands = {"pause": RunControl.pause, "step": RunControl.step, "resume": RunControl.resume}
         return [
-            *(web.get(f"/api/{name}", _answering(ask)) for name, ask in questions.items()),
-            *(web.post(f"/api/{name}", self._obeying(order)) for name, order in orders.items()),
+            *(web.get(f"/api/{name}", _json_handler(query)) for name, query in queries.items()),
+            *(
+                web.post(f"/api/{name}", self._command_handler(command))
+                for name, command in commands.items()
+            ),
             web.post("/api/events", self._add_events),
         ]
 
     def _status(self) -> Json:
-        helm, steps = self._helm, self._scene.steps
+        status, hold_step = "replay", None
+        if self._control:
+            status = "paused" if self._control.is_paused else "running"
+            hold_step = self._control.pause_state.hold_step
+        steps = self._view.steps
         return {
-            "status": "replay" if helm is None else "paused" if helm.is_paused else "running",
-            "hold_step": helm and helm.pace.hold_step,
+            "status": status,
+            "hold_step": hold_step,
             "first_step": steps[0],
             "last_step": steps[-1],
         }
 
     def _links(self, request: web.Request) -> Json:
-        return {"step": (step := self._step(request)), "links": self._scene.links(step)}
+        step = self._step(request)
+        return {"step": step, "links": self._view.links(step)}
 
     def _counters(self, request: web.Request) -> object:
-        scene = self._scene
-        return (
-            scene.counters_at(self._step(request)) if "step" in request.query else scene.counters()
-        )
+        if "step" in request.query:
+            return self._view.counters_at(self._step(request))
+        return self._view.counters()
 
     def _why(self, request: web.Request) -> Json:
-        listener, sender = pair = [_number(request, name) for name in ("listener", "sender")]
-        for name, node in zip(("listener", "sender"), pair, strict=True):
-            if node not in self._scene.topology.reaches:
+        listener, sender = _number(request, "listener"), _number(request, "sender")
+        for name, node in (("listener", listener), ("sender", sender)):
+            if node not in self._view.topology.coverages:
                 raise ConfigError((name,), f"there is no node {node}")
         if listener == sender:
             raise ConfigError(("sender",), "a node never hears itself; name another")
-        return self._scene.why(listener, sender, self._step(request))
+        return self._view.why(listener, sender, self._step(request))
 
     def _step(self, request: web.Request) -> int:
-        steps = self._scene.steps
-        if (step := _number(request, "step") if "step" in request.query else steps[-1]) in steps:
+        steps = self._view.steps
+        step = _number(request, "step") if "step" in request.query else steps[-1]
+        if step in steps:
             return step
-        raise Untimely(("step",), f"give one from {steps[0]} to {steps[-1]}")
+        raise TimingError(("step",), f"give one from {steps[0]} to {steps[-1]}")
 
-    def _obeying(self, order: Callable[[RunControl], None]) -> Handler:
-        def obey(request: web.Request) -> Json:
-            order(self._live_helm())
+    def _command_handler(self, command: Callable[[RunControl], None]) -> Handler:
+        def apply(request: web.Request) -> Json:
+            command(self._live_control())
             return self._status()
 
-        return _answering(obey)
+        return _json_handler(apply)
 
     async def _add_events(self, request: web.Request) -> web.Response:
-        helm = self._live_helm()
+        control = self._live_control()
         try:
             body = msgspec.json.decode(await request.read(), type=Json | list[Json])
         except UNDECODABLE as error:
             raise ConfigError((), f"send an event, or a list of them, as JSON: {error}") from None
-        events = helm.add([body] if isinstance(body, dict) else body)
+        events = control.add_events([body] if isinstance(body, dict) else body)
         return json_reply({"events": to_document(events)})
 
-    def _live_helm(self) -> RunControl:
-        if self._helm is None:
-            raise Untimely((), "this run is over, and is only being replayed")
-        return self._helm
+    def _live_control(self) -> RunControl:
+        if self._control is None:
+            raise TimingError((), "this run is over, and is only being replayed")
+        return self._control
 
 
-def _answering(ask: Callable[[web.Request], object]) -> Handler:
-    async def answer(request: web.Request) -> web.Response:
-        return json_reply(ask(request))
+def _json_handler(query: Callable[[web.Request], object]) -> Handler:
+    async def handle(request: web.Request) -> web.Response:
+        return json_reply(query(request))
 
-    return answer
+    return handle
 
 
 def _number(request: web.Request, name: str) -> int:
-    if not ((text := request.query.get(name, "").strip()).isdecimal() and len(text) < 20):
+    text = request.query.get(name, "").strip()
+    if not (text.isdecimal() and len(text) < 20):
         raise ConfigError((name,), f"expected a whole number, as in ?{name}=1")
     return int(text)
 
 
-# MERGED:
-# The page, for a run that is over.
-
-
 async def replay(path: Path, config: ControlConfig, announce: Callable[..., None]) -> None:
-    """Until cancelled. `announce` is given the `page`, and any `token` that it needs."""
+    """Serve a stored run until cancelled. `announce` gets the `page`, and any `token` it needs."""
     run = RunDirectory(path)
     if (manifest := run.check()).is_merged:
         raise InputError(
-            f"{path} is of a real flight, whose air nobody knows; use `skyjury report`"
+            f"{path} is of a real sortie, whose radio links are not known; use `skyjury report`"
         )
     scenario = load_scenario(run.scenario, needs_plugins=False)
     if not run.summary.exists() and (progress := read_progress(run.progress)):
         scenario = scenario.with_truth(events=(*scenario.truth.events, *progress.events))
     if not run.trace.is_file():
         raise InputError(f"{run.trace} is missing, so there is nothing to replay")
-    scene = TeamView(scenario, World(scenario), run, manifest.every)
-    async with serve_control(config, scene, None) as addresses:
+    view = TeamView(scenario, World(scenario), run, manifest.every)
+    async with serve_control(config, view, None) as addresses:
         announce(**addresses)
         await asyncio.Event().wait()

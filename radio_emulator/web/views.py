@@ -1,11 +1,15 @@
-"""A run of Skyjury's daemons, live or finished. Either way it is read from the run directory."""
+"""What the API shows of a run, as plain data. It never includes a reading or a frame's content.
+
+Positions and links are computed again from the topology, so any step can be shown without having
+been stored. Beliefs, verdicts and counters are read from the run directory, even while the run is
+going, so a live run and a replay share one view.
+"""
 
 import math
 from abc import ABC, abstractmethod
 from array import array
 from bisect import bisect
 from collections import deque
-from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -14,7 +18,7 @@ from msgspec.json import Decoder
 from msgspec.structs import asdict
 
 from agentd.inference.verdicts import UNDECIDED_CODE, VerdictTable
-from agentd.mission.coverage import ObstacleSpec
+from agentd.mission.spec import WorldSpec
 from radio_emulator.events import Event, PowerEvent
 from radio_emulator.radio.counters import RadioSummary
 from radio_emulator.radio.medium import Medium
@@ -26,35 +30,41 @@ from radio_emulator.run.writer import LiveSnapshot, read_snapshot
 from radio_emulator.scenario import Scenario
 from radio_emulator.world import World
 
-# MERGED:
-# What the API tells of a run, as plain data. No reading and no frame's content is among it.
-
 Json = dict[str, Any]
+
+_LIVE_BYTES_AT_ONCE = 2**21  # Opening the page late in a long run must delay no frame.
+_RECENT_STEPS = 8  # The page first asks which step is the latest, and only then for that step.
+
+
+_LIVE_RECORDS, _COUNTERS = Decoder(LiveRecord), Decoder(RadioSummary)
 
 
 class StateView(ABC):
+    """A view answers the API's queries about any kind of node. A replay's has no medium."""
+
     def __init__(self, topology: Topology, medium: Medium | None) -> None:
-        """A replay has no medium."""
-        self.topology, self._medium = topology, medium
+        self.topology = topology
+        self._medium = medium
 
     @property
     @abstractmethod
     def steps(self) -> range:
-        """Those that can be shown. The last is the present."""
+        """The steps that can be shown, of which the last is the present."""
 
     @abstractmethod
     def setup(self) -> Json:
-        """What stays the same throughout."""
+        """Return what stays the same throughout the run."""
 
     @abstractmethod
     def counters_at(self, step: int) -> RadioSummary | None: ...
 
     @abstractmethod
     def absent_at(self, step: int) -> set[int]:
-        """The nodes that have no program running."""
+        """Return the nodes that have no program running."""
 
     def state(self, step: int) -> Json:
-        topology, absent = self.topology, self.absent_at(step)
+        topology = self.topology
+        absent = self.absent_at(step)
         conditions = topology.timeline.conditions(step)
         return {
             "step": step,
@@ -69,7 +79,7 @@ class StateView(ABC):
                 )
             ],
             "links": self.links(step),
-            "partition": conditions.partition and conditions.partition.groups,
+            "partition": conditions.partition.groups if conditions.partition else None,
             "jams": [{"centre": jam.centre, "radius": jam.radius} for jam in conditions.jams],
             "counters": self.counters_at(step),
         }
@@ -82,7 +92,7 @@ class StateView(ABC):
         ]
 
     def counters(self) -> RadioSummary | None:
-        """As they stand now."""
+        """Return the counters as they stand now."""
         if self._medium is None:
             return self.counters_at(self.steps[-1])
         return self._medium.snapshot().at_step(self.steps[-1])
@@ -91,13 +101,14 @@ class StateView(ABC):
         return self.topology.timeline.events
 
     def why(self, listener: int, sender: int, step: int) -> Json:
+        """Return whether one node hears another at a step, and why."""
         barrier, detail = self.topology.explain(sender, listener, step)
         absent = [node for node in (sender, listener) if node in self.absent_at(step)]
         if absent and not barrier:
             reason, detail = "dead_node", f"Node {absent[0]} has no program running. {detail}"
         else:
             reason = barrier.value if barrier else ""
-        ledger = self._medium and self._medium.link_counters
+        link_counters = self._medium.link_counters if self._medium else None
         return {
             "step": step,
             "listener": listener,
@@ -105,44 +116,31 @@ class StateView(ABC):
             "can_hear": not reason,
             "reason": reason or None,
             "detail": detail,
-            "so_far": ledger.of(sender, listener) if ledger else None,
+            "so_far": link_counters.of(sender, listener) if link_counters else None,
         }
 
-    def _describe(
-        self,
-        name: str,
-        steps: int | None,
-        size: tuple[int, int] | None,
-        obstacles: Sequence[ObstacleSpec],
-    ) -> Json:
+    def _describe(self, name: str, steps: int | None, world: WorldSpec | None) -> Json:
         topology, radio = self.topology, self.topology.radio
+        obstacles = world.obstacles if world else None
         return {
             "name": name,
             "steps": steps,
             "step_seconds": topology.step_ns / 1e9,
-            "size": size,
+            "size": world.size if world else None,
             "cell_metres": topology.cell_metres,
-            "obstacles": [obstacle.corners for obstacle in obstacles],
+            "obstacles": [obstacle.corners for obstacle in obstacles or ()],
             "propagation": radio.model,
             "preset": None if radio.preset == "none" else radio.preset,
             "nodes": [
-                {"id": node, "radio_range": reach.cells if radio.uses_distance else None}
-                for node, reach in topology.reaches.items()
+                {"id": node, "radio_range": coverage.cells if radio.uses_distance else None}
+                for node, coverage in topology.coverages.items()
             ],
         }
 
 
-# MERGED:
-# A run of Skyjury's daemons, live or finished. Either way it is read from the run directory.
-
-_LIVE_BYTES_AT_ONCE = 2**21  # so that opening the page late in a long run delays no frame
-_RECENT_STEPS = 8  # the page asks what the present is, and only then for that step
-
-
-_GLIMPSES, _COUNTERS = Decoder(LiveRecord), Decoder(RadioSummary)
-
-
 class TeamView(StateView):
+    """This shows a team. For a step that was thinned out, it has the latest beliefs before it."""
+
     def __init__(
         self,
         scenario: Scenario,
@@ -151,15 +149,16 @@ class TeamView(StateView):
         every: int,
         medium: Medium | None = None,
     ) -> None:
-        """Of a step that was thinned out, beliefs and counters are the latest known before it."""
         super().__init__(world.topology, medium)
-        self._scenario, self._mission = scenario, scenario.mission
-        self._trace, self._air = StepIndex(run.trace, self._note_verdicts), StepIndex(run.counters)
-        self._run, self._sieve = run, StepFilter(every, scenario.spec.steps)
+        self._scenario = scenario
+        self._mission = mission = scenario.mission
+        self._trace = StepIndex(run.trace, self._index_verdicts)
+        self._counters = StepIndex(run.counters)
+        self._run = run
+        self._filter = StepFilter(every, scenario.spec.steps)
         self._recent: deque[LiveSnapshot] = deque(maxlen=_RECENT_STEPS)
         # Each change of a verdict has its step, its flat index in the table, and its code.
         self._changes = array("q"), array("q"), bytearray()
-        mission = self._mission
         self._verdicts = VerdictTable(mission.ids, mission.subjects, mission.hypotheses.labels)
         self._records = lru_cache(maxsize=2)(self._read_records)
         if medium is None:
@@ -172,16 +171,17 @@ class TeamView(StateView):
 
     def setup(self) -> Json:
         scenario, mission = self._scenario, self._mission
-        size = scenario.spec.world.size if scenario.spec.world else None
-        setup = self._describe(scenario.name, scenario.spec.steps, size, scenario.spec.obstacles)
+        setup = self._describe(scenario.name, scenario.spec.steps, scenario.spec.world)
         for node, vehicle in zip(setup["nodes"], mission.vehicles.values(), strict=True):
             node["sensor_range"] = vehicle.sensor.range if scenario.spec.sensor else None
         subjects = mission.problem.subjects
         return setup | {"hypotheses": list(subjects.values()) if scenario.spec.problem else None}
 
     def state(self, step: int) -> Json:
-        verdicts, positive = self._verdicts_at(step), self._mission.hypotheses.labels.positive
-        known, absent = self._known_step(step), self.absent_at(step)
+        verdicts = self._verdicts_at(step)
+        positive = self._mission.hypotheses.labels.positive
+        known = self._known_step(step)
+        absent = self.absent_at(step)
         agents = [
             {
                 "id": record.agent,
@@ -202,12 +202,14 @@ class TeamView(StateView):
         return sorted(super().events() + outages, key=lambda event: event.first_step)
 
     def counters_at(self, step: int) -> RadioSummary | None:
-        if latest := self._recent_at(known := self._known_step(step)):
+        known = self._known_step(step)
+        if latest := self._recent_at(known):
             return latest.counters
-        return next(decode_valid(_COUNTERS, self._air.lines_of(known)), None)
+        return next(decode_valid(_COUNTERS, self._counters.lines_of(known)), None)
 
     def absent_at(self, step: int) -> set[int]:
-        known, outages = self._known_step(step), self._scenario.outages
+        known = self._known_step(step)
+        outages = self._scenario.outages
         absent = set(self._mission.ids) - {record.agent for record in self._records_at(known)}
         if known == step:
             return absent
@@ -215,9 +217,9 @@ class TeamView(StateView):
         return (absent - then) | now
 
     def _known_step(self, step: int) -> int:
-        """The latest, up to this one, of which every record can be had."""
+        """Return the latest step, up to this one, of which every record is at hand."""
         recent = [latest.step for latest in self._recent if latest.step <= step]
-        return max([self._sieve.latest_whole(step), *recent])
+        return max([self._filter.latest_whole(step), *recent])
 
     def _recent_at(self, step: int) -> LiveSnapshot | None:
         return next((latest for latest in self._recent if latest.step == step), None)
@@ -229,20 +231,20 @@ class TeamView(StateView):
 
     def _read_records(self, step: int, span: range) -> list[LiveRecord]:
         """`span` is only a part of the cache's key: a step may have been read half written."""
-        records = decode_valid(_GLIMPSES, self._trace.lines_of(step))
+        records = decode_valid(_LIVE_RECORDS, self._trace.lines_of(step))
         return [record for record in records if record.agent in self._mission.index]
 
-    def _catch_up(self, most_bytes: int | None) -> None:
-        latest = read_snapshot(self._run) if self._sieve.thins else None
-        self._trace.read_more(most_bytes)
-        self._air.read_more(most_bytes)
+    def _catch_up(self, max_bytes: int | None) -> None:
+        latest = read_snapshot(self._run) if self._filter.thins else None
+        self._trace.read_more(max_bytes)
+        self._counters.read_more(max_bytes)
         # Its verdicts come from the trace, so it waits until that has been read as far.
         if latest and latest.trace_bytes <= self._trace.end and not self._recent_at(latest.step):
             self._recent.append(latest)
 
-    def _note_verdicts(self, line: bytes) -> None:
+    def _index_verdicts(self, line: bytes) -> None:
         steps, indices, codes = self._changes
-        for record in decode_valid(_GLIMPSES, [] if b'"verdicts":{}' in line else [line]):
+        for record in decode_valid(_LIVE_RECORDS, [] if b'"verdicts":{}' in line else [line]):
             for subject, verdict in record.verdicts.items():
                 if (
                     record.agent in self._mission.index

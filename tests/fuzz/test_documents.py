@@ -13,10 +13,10 @@ from agentd.common.schema import Override, build
 from agentd.daemon.config import DaemonConfig, load_setup
 from agentd.daemon.keys import key_text, load_key, load_roster, roster_text, save_key
 from agentd.mission.spec import MissionSpec
+from radio_emulator.radio.medium import Medium
 from radio_emulator.scenario_file import build_scenario, load_scenario, parse_scenario
 from radio_emulator.server.config import EmulatorConfig
-from radio_emulator.server.network import build_network
-from radio_emulator.server.plain_udp import medium_of
+from radio_emulator.server.network import NetworkWorld, build_network
 from skyjury.simulator import simulate
 from skyjury.sweep.design import Axis
 from support.air import FOR_EVER, deliveries, drops, send_at
@@ -138,7 +138,9 @@ def test_a_network_and_its_motion_are_refused_or_carry_frames(fuzz):
 def _medium(path):
     network = build_network(read_toml(path), path)
     # A damaged name must not lead the test to a file that is not its own.
-    return None if "/" in (network.motion or "") else medium_of(network, Path())
+    if "/" in (network.motion or ""):
+        return None
+    return Medium(NetworkWorld(network, Path()).topology, count_links=True)
 
 
 def test_an_axis_is_refused_or_reads_back_the_same(fuzz):

@@ -9,10 +9,10 @@ from agentd.agent.report import FlightStatus
 from agentd.mission.flight_plan import FlightSpec, LegSpec
 from agentd.mission.radio import LinkBudget
 from agentd.protocol.frames import Reason
-from radio_emulator.drift import DriftSpec
 from radio_emulator.events import Event
 from radio_emulator.radio.counters import Drop, RadioSummary
 from radio_emulator.run.formats import AgentSummary, Record, Summary
+from radio_emulator.scenario import DriftSpec
 from radio_emulator.scenario_file import RadioTable
 from radio_emulator.server.config import EmulatorConfig
 from radio_emulator.server.network import Network, NodeSpec

@@ -25,8 +25,8 @@ from radio_emulator.events import (
     ReleaseEvent,
     RetaskEvent,
     RevokeEvent,
+    SimulatedOperator,
 )
-from radio_emulator.operator import Operator
 from radio_emulator.run.formats import Record
 from radio_emulator.scenario import Scenario
 from skyjury.faults.flights import FAR_CORNER, draw_flight
@@ -104,7 +104,7 @@ class OrderChecks:
 
         # The same orders, as a traitor could sign them, and as signed for a sortie a second later.
         mission, timeline = scenario.mission, simulation.world.timeline
-        forger = Operator(SigningKey.generate(), mission, timeline)
+        forger = SimulatedOperator(SigningKey.generate(), mission, timeline)
         self._false_frames = [
             frame
             for signer, start_ns in ((forger, 0), (simulation.operator, 10**9))

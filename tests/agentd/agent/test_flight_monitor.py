@@ -94,7 +94,7 @@ def test_the_likelihood_ratio_of_an_honest_vehicle_has_a_mean_of_at_most_one(age
         claim = None
         if age_steps is not None:
             claim = Claim(step - age_steps, world.position_in_metres(1, step - age_steps))
-        truth, claim_check = np.array([world.position(1, step)]), ClaimCheck(scenario.mission, 0, 1)
+        truth, claim_check = np.array([world.cell(1, step)]), ClaimCheck(scenario.mission, 0, 1)
         readings = (model.draw(cell, truth, rng) for _ in range(300))
         samples = (SensorSample(step, cell, 30, {1: seen[0]} if seen else {}) for seen in readings)
         assert (
@@ -192,7 +192,7 @@ def test_a_vehicle_that_drifts_on_a_route_is_always_in_a_cell_that_the_same_slac
     world, strayed = World(scenario), 0
     for (agent, vehicle), step in itertools.product(scenario.mission.vehicles.items(), range(100)):
         position, allowed = (
-            world.position(agent, step),
+            world.cell(agent, step),
             scenario.spec.inference.slack.along(vehicle.planned, step),
         )
         assert abs(allowed - position).max(axis=1).min() <= 2

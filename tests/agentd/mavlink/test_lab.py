@@ -184,8 +184,8 @@ def test_while_the_emulator_was_down_a_real_vehicle_is_stored_as_nowhere(stack):
         r for r in json_lines("run/trace.jsonl") if r["agent"] == 0 and r["observation"] is None
     ]
     world = World(load_scenario(Path("run/scenario.toml")))
-    assert world.position(0, 2) is not None
-    assert {world.position(0, record["step"]) for record in unseen if record["step"] > 10} == {None}
+    assert world.cell(0, 2) is not None
+    assert {world.cell(0, record["step"]) for record in unseen if record["step"] > 10} == {None}
 
 
 @pytest.mark.long

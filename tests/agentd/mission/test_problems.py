@@ -138,7 +138,7 @@ def test_a_route_of_cells_is_flown_as_written_and_so_is_an_adversarys_from_its_t
     cells, astray = [[1, 1], [1, 1], [2, 2], [5, 0]], [[0, 0], [9, 9], [8, 8]]
     changes = "agents.5.motion=cells", f"agents.5.route={cells}", f"adversaries.0.route={astray}"
     world = World(bundled("localization", *changes, "adversaries.0.from_step=7"))
-    flown = [list(world.position(5, step)) for step in range(10)]
+    flown = [list(world.cell(5, step)) for step in range(10)]
     assert flown == (cells * 2)[:7] + (astray * 4)[7:10]
 
 

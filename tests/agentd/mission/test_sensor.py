@@ -84,7 +84,7 @@ def test_one_class_adds_a_bundled_sensor(monkeypatch):
     world = World(scenario)
     readings = [(t, *pair) for t in range(30) for pair in world.sense(0, t).readings.items()]
     assert readings
-    assert all(cell == world.position(agent, step) for step, agent, cell in readings)
+    assert all(cell == world.cell(agent, step) for step, agent, cell in readings)
 
     result = skyjury.simulate(scenario)
     assert result.summary.false_verdicts == 0

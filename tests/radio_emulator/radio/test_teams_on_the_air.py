@@ -113,7 +113,7 @@ def test_under_any_mix_the_accounts_balance_and_nothing_crosses_a_barrier(seed):
     assert radio.offered == len(heard) + sum(radio.dropped.values())
     assert radio.delivered == len(heard) > 0
     ids, steps = scenario.mission.ids, range(scenario.spec.steps + 1)
-    places = {(step, j): simulation.world.position(j, step) for step in steps for j in ids}
+    places = {(step, j): simulation.world.cell(j, step) for step in steps for j in ids}
     for frame in heard:
         step = turns[frame.sender, frame.step, frame.serial]
         assert may_carry(scenario, frame.sender, frame.listener, step, places)

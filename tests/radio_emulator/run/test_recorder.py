@@ -53,7 +53,7 @@ def test_a_team_with_no_good_agent_never_settles():
 
 def test_an_adversary_flies_its_own_route_from_wherever_it_is_when_it_turns():
     world = World(bundled("five", "adversaries.0.from_step=3", "adversaries.0.route=[[2, 2]]"))
-    path = [world.position(3, step) for step in range(7)]
+    path = [world.cell(3, step) for step in range(7)]
     assert path == [(0, 1), (1, 1), (1, 0), (2, 0), (2, 1), (2, 2), (2, 2)]
 
 
