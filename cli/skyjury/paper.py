@@ -1,4 +1,8 @@
-"""What `paper` does: run the experiments, and lay them out in the paper's order."""
+"""`skyjury paper` reruns the paper's experiments, and tests each of its claims on random teams.
+
+A claim that one method beats another is reproduced if the sign test over teams agrees at the 5%
+level. A claim that one is never worse is reproduced only if no team is an exception.
+"""
 
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -11,12 +15,19 @@ from radio_emulator.run.reservation import Reservation, reserve
 from radio_emulator.run.trace import Recording
 from radio_emulator.scenario_file import load_scenario
 from skyjury.options import find_scenario
-from skyjury.report import beliefs as belief_charts
-from skyjury.report import verdicts as verdict_charts
+from skyjury.report.beliefs import (
+    belief_chart,
+    case_one_chart,
+    local_actual_chart,
+    radar_chart,
+)
 from skyjury.report.history import History
 from skyjury.report.maps import world_charts
 from skyjury.report.page import Chart, Section, check_page, write_report
-from skyjury.report.sections import describe_team, outcomes, run_section, sweep_section
+from skyjury.report.sections import describe_team, outcome_table, run_section, sweep_section
+from skyjury.report.verdicts import (
+    timeline_chart,
+)
 from skyjury.runs import in_simulation
 from skyjury.sweep.design import Design
 from skyjury.sweep.directory import SweepDirectory, TrialResults
@@ -36,9 +47,17 @@ from skyjury.terminal.tables import Table, print_table
 from skyjury.terminal.text import warn
 from skyjury.workers import Workers
 
-# MERGED:
-# What is run. The paper gives no sigma for its low and high noise, so those two are ours.
+_TITLE = "Byzantine-resilient distributed hypothesis testing, reproduced"
+_CREDIT = (
+    "The experiments are those of Wu, Carr, Bharadwaj, Xu and Topcu, “Byzantine-Resilient "
+    "Distributed Hypothesis Testing With Time-Varying Network Topology”. Each claim is measured "
+    "on random teams that meet the paper's conditions. A comparison counts as reproduced if the "
+    "sign test over teams agrees with it at the 5% level."
+)
+_SOONER = ("sooner", "later")
+_FEWER = ("fewer", "more")
 
+# The paper gives no sigma for its low and high noise, so these two are ours.
 LOW_SIGMA, HIGH_SIGMA = "0.5", "5"
 
 _FRAMING_AGENT_1 = "adversaries.0.attack=fixed", "adversaries.0.accuse=[1]"
@@ -59,11 +78,11 @@ RUNS = {
     },
     "twelve": ("paper-twelve",),
 }
-"""The paper's own cases: a bundled scenario, and its overrides."""
+"""These are the paper's own cases. Each is a bundled scenario, followed by its overrides."""
 
 
 class Experiment(NamedTuple):
-    """A sweep over random teams. They are drawn to pass `check` under the stricter arm."""
+    """This is a sweep over random teams, which pass `check` under its strictest setting."""
 
     title: str
     scenario: str
@@ -106,23 +125,53 @@ SWEEPS = {
 }
 
 
-# MERGED:
-# Each claim of the paper, set against the sweeps.
-#
-# A claim that one thing beats another is reproduced if the sign test over teams agrees at the 5%
-# level. A claim that one is never worse is reproduced only if no team is an exception.
+def paper(out: Path, teams: int, workers: Workers) -> None:
+    """Run or resume every experiment, write the report, and print its main tables."""
+    check_page(out, "paper")
+    for name in SWEEPS:
+        check_no_link(out, out / "sweeps" / name)
+    for name in RUNS:
+        check_no_link(out, out / "runs" / name)
+    sweeps = {
+        name: _sweep(experiment, teams, out / "sweeps" / name, workers)
+        for name, experiment in SWEEPS.items()
+    }
+    echo("The paper's own cases, and the figures", err=True)
+    runs = {name: _simulate(out / "runs" / name, *recipe) for name, recipe in RUNS.items()}
+    tables = [_claims_table(sweeps)]
+    tables += [_baseline_table(SWEEPS[n].title, sweeps[n]) for n in ("baselines", "baselines-self")]
+    sections = [Section("The claims", _CREDIT, tables), *_case_studies(runs)]
+    sections += [sweep_section(SWEEPS[name].title, sweeps[name], f"{name}-") for name in sweeps]
+    page = write_report(out, _TITLE, sections, "paper")
+    for table in tables:
+        print_table(table)
+    echo(f"The report is {page}.")
 
-_SOONER, _FEWER = ("sooner", "later"), ("fewer", "more")
+
+def _sweep(experiment: Experiment, teams: int, out: Path, workers: Workers) -> SweepAnalysis:
+    echo(experiment.title, err=True)
+    scenario = load_scenario(find_scenario(experiment.scenario), experiment.overrides)
+    design = Design.of(scenario, teams, experiment.vary, random_teams=True)
+    return SweepAnalysis(design, run_sweep(design, SweepDirectory(out), workers))
 
 
-def claims(sweeps: Mapping[str, SweepAnalysis]) -> Table:
+def _simulate(out: Path, name: str, *overrides: str) -> History:
+    source = find_scenario(name)
+    scenario = load_scenario(source, overrides)
+    run = RunDirectory(out)
+    with reserve(run, scenario, source, Reservation("paper", warn, repeatable=True)):
+        in_simulation(scenario, run, lambda _: None, Recording())
+    return History.recorded(run)
+
+
+def _claims_table(sweeps: Mapping[str, SweepAnalysis]) -> Table:
     algorithms, rules = sweeps["algorithms"], sweeps["rules"]
-    twelves = sweeps["collusion"].results(())
+    collusion = sweeps["collusion"].results(())
     speed = algorithms.compare(("sdht",), ("adht",))
     case_one = algorithms.compare(("sdht",), ("adht",), lambda r: r.case_one_updates)
     low, high = (rules.compare((s, "min"), (s, "average")) for s in (LOW_SIGMA, HIGH_SIGMA))
-    sharing = paired([(or_never(r.local_settled_step), settled_step(r)) for r in twelves])
-    alone = sum(r.local_settled_step is not None for r in twelves)
+    sharing = paired([(or_never(r.local_settled_step), settled_step(r)) for r in collusion])
+    alone = sum(r.local_settled_step is not None for r in collusion)
     rows: list[list[object]] = [
         [
             "ADHT settles no later than SDHT.",
@@ -149,28 +198,29 @@ def claims(sweeps: Mapping[str, SweepAnalysis]) -> Table:
             f"{_measured('Actual belief', sharing, _SOONER)} Local beliefs settled in {alone}.",
             judge(sharing, lower=True),
         ],
-        ["Two colluding liars fail.", *_collusion(twelves)],
+        ["Two colluding liars fail.", *_collusion_cells(collusion)],
     ]
     return Table(
-        f"The paper's claims, each on {len(twelves):,} random teams",
+        f"The paper's claims, each on {len(collusion):,} random teams",
         ["claim", "measured", "verdict"],
         rows,
         note="Brackets hold a 95% confidence interval. ∞ is where only one of the two settled.",
     )
 
 
-def baselines(title: str, findings: SweepAnalysis) -> Table:
-    algorithms = findings.design.axes[1].values
-    columns = [[findings.results((liars, a)) for a in algorithms] for liars in ("0", "1")]
-    rows: list[list[object]] = [
-        [
-            algorithm + ("" if arms[0][0].resilient else " (not resilient)"),
-            *(cell for arm in arms for cell in _settling([r.settled_step for r in arm])),
-        ]
-        for algorithm, *arms in zip(algorithms, *columns, strict=True)
-    ]
-    pooled = ([r.pooled_settled_step for r in arms[0]] for arms in columns)
-    rows.append(["pooled (the limit)", *(cell for steps in pooled for cell in _settling(steps))])
+def _baseline_table(title: str, sweep: SweepAnalysis) -> Table:
+    algorithms = sweep.design.axes[1].values
+    rows: list[list[object]] = []
+    for algorithm in algorithms:
+        honest, attacked = (sweep.results((liars, algorithm)) for liars in ("0", "1"))
+        label = algorithm if honest[0].resilient else f"{algorithm} (not resilient)"
+        cells = _settling_cells([r.settled_step for r in honest])
+        rows.append([label, *cells, *_settling_cells([r.settled_step for r in attacked])])
+    pooled: list[object] = ["pooled (the limit)"]
+    for liars in ("0", "1"):  # The pooled belief is the same under every algorithm.
+        results = sweep.results((liars, algorithms[0]))
+        pooled += _settling_cells([r.pooled_settled_step for r in results])
+    rows.append(pooled)
     return Table(
         f"{title}: median settling step",
         ["algorithm", "no liar", "never settled", "one fixed liar", "never settled"],
@@ -179,7 +229,11 @@ def baselines(title: str, findings: SweepAnalysis) -> Table:
 
 
 def judge(comparison: Paired, *, lower: bool, always: bool = False) -> str:
-    """`lower` is the claim's direction: that the second of each pair is below the first."""
+    """Return whether a comparison reproduces a claim.
+
+    With `lower`, the claim is that the second of each pair is below the first. With `always`, it
+    is that no pair is an exception.
+    """
     agree, disagree = comparison.lower, comparison.higher
     if not lower:
         agree, disagree = disagree, agree
@@ -192,15 +246,15 @@ def judge(comparison: Paired, *, lower: bool, always: bool = False) -> str:
     return "reproduced on the whole, but not for every team" if always else "reproduced"
 
 
-def _measured(subject: str, comparison: Paired, words: tuple[str, str]) -> str:
+def _measured(subject: str, comparison: Paired, directions: tuple[str, str]) -> str:
     return (
-        f"{subject}: {words[0]} in {comparison.lower}, the same in {comparison.equal}, "
-        f"{words[1]} in {comparison.higher}. Median difference "
+        f"{subject}: {directions[0]} in {comparison.lower}, the same in {comparison.equal}, "
+        f"{directions[1]} in {comparison.higher}. Median difference "
         f"{show_difference(comparison.difference)}; sign test p = {comparison.p_value:.1g}."
     )
 
 
-def _collusion(results: list[TrialResults]) -> tuple[str, str]:
+def _collusion_cells(results: list[TrialResults]) -> tuple[str, str]:
     settled = sum(r.settled_step is not None for r in results)
     misled = sum(r.false_verdicts > 0 for r in results)
     measured = (
@@ -212,55 +266,8 @@ def _collusion(results: list[TrialResults]) -> tuple[str, str]:
     return measured, "reproduced" if settled == len(results) else "nobody misled; not all settled"
 
 
-def _settling(steps: list[int | None]) -> tuple[str, int]:
+def _settling_cells(steps: list[int | None]) -> tuple[str, int]:
     return show_median(median(map(or_never, steps))), steps.count(None)
-
-
-# MERGED:
-# What `paper` does: run the experiments, and lay them out in the paper's order.
-
-_TITLE = "Byzantine-resilient distributed hypothesis testing, reproduced"
-_CREDIT = (
-    "The experiments are those of Wu, Carr, Bharadwaj, Xu and Topcu, “Byzantine-Resilient "
-    "Distributed Hypothesis Testing With Time-Varying Network Topology”. Each claim is measured "
-    "on random teams that meet the paper's conditions. A comparison counts as reproduced if the "
-    "sign test over teams agrees with it at the 5% level."
-)
-
-
-def paper(out: Path, teams: int, workers: Workers) -> None:
-    check_page(out, "paper")
-    for kind, names in ("sweeps", SWEEPS), ("runs", RUNS):
-        for name in names:
-            check_no_link(out, out / kind / name)
-    sweeps = {
-        name: _sweep(experiment, teams, out / "sweeps" / name, workers)
-        for name, experiment in SWEEPS.items()
-    }
-    echo("The paper's own cases, and the figures", err=True)
-    runs = {name: _fly(out / "runs" / name, *recipe) for name, recipe in RUNS.items()}
-    tables = [claims(sweeps)]
-    tables += [baselines(SWEEPS[n].title, sweeps[n]) for n in ("baselines", "baselines-self")]
-    sections = [Section("The claims", _CREDIT, tables), *_case_studies(runs)]
-    sections += [sweep_section(SWEEPS[name].title, sweeps[name], f"{name}-") for name in sweeps]
-    page = write_report(out, _TITLE, sections, "paper")
-    for table in tables:
-        print_table(table)
-    echo(f"The report is {page}.")
-
-
-def _sweep(experiment: Experiment, teams: int, out: Path, workers: Workers) -> SweepAnalysis:
-    echo(experiment.title, err=True)
-    scenario = load_scenario(find_scenario(experiment.scenario), experiment.overrides)
-    design = Design.of(scenario, teams, experiment.vary, random_teams=True)
-    return SweepAnalysis(design, run_sweep(design, SweepDirectory(out), workers))
-
-
-def _fly(out: Path, name: str, *overrides: str) -> History:
-    scenario, run = load_scenario(source := find_scenario(name), overrides), RunDirectory(out)
-    with reserve(run, scenario, source, Reservation("paper", warn, repeatable=True)):
-        in_simulation(scenario, run, lambda _: None, Recording())
-    return History.recorded(run)
 
 
 def _case_studies(runs: Mapping[str, History]) -> Iterator[Section]:
@@ -269,7 +276,7 @@ def _case_studies(runs: Mapping[str, History]) -> Iterator[Section]:
         "Five agents and a random liar",
         f"paper-five: {describe_team(runs['adht'].setup)} The targets are the authors', and "
         "the paths between them ours. These routes fail the conditions for convergence.",
-        [outcomes(algorithms)],
+        [outcome_table(algorithms)],
         _five_charts(algorithms),
         "five-",
     )
@@ -281,7 +288,7 @@ def _case_studies(runs: Mapping[str, History]) -> Iterator[Section]:
     yield Section(
         "The two rules, under low and high noise",
         "paper-five again. Agent 3 now insists that agent 1 is the one compromised.",
-        [outcomes(rules)],
+        [outcome_table(rules)],
         _noise_charts(rules, runs),
         "noise-",
     )
@@ -292,15 +299,15 @@ def _case_studies(runs: Mapping[str, History]) -> Iterator[Section]:
 def _five_charts(algorithms: Mapping[str, History]) -> Iterator[Chart]:
     sdht, adht = algorithms.values()
     yield from world_charts(adht.setup)
-    yield belief_charts.beliefs("sdht-adht", "SDHT against ADHT", algorithms)
-    yield belief_charts.case_one(algorithms)
-    yield belief_charts.radar(sdht).under("sdht", "SDHT")
-    yield belief_charts.radar(adht).under("adht", "ADHT")
-    yield verdict_charts.timeline(adht).under("adht", "ADHT")
+    yield belief_chart("sdht-adht", "SDHT against ADHT", algorithms)
+    yield case_one_chart(algorithms)
+    yield radar_chart(sdht).under("sdht", "SDHT")
+    yield radar_chart(adht).under("adht", "ADHT")
+    yield timeline_chart(adht).under("adht", "ADHT")
 
 
 def _noise_charts(rules: Mapping[str, History], runs: Mapping[str, History]) -> Iterator[Chart]:
-    yield belief_charts.beliefs("min-average", "The minimum against the average rule", rules)
+    yield belief_chart("min-average", "The minimum against the average rule", rules)
     for noise in "low", "high":
-        chart = belief_charts.local_against_actual(runs[f"min-{noise}"])
+        chart = local_actual_chart(runs[f"min-{noise}"])
         yield chart.under(noise, f"{noise} noise")

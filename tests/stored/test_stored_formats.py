@@ -62,7 +62,7 @@ def test_a_merged_run_in_format_two_exports_whole_and_opens_for_a_report(name, c
     history = History.recorded(RunDirectory(STORED / name))
     assert history.summary.compromised == history.setup.provenance.compromised == compromised
     assert history.setup.mission.digest == bundled("five", "steps=8").mission.digest
-    assert history.rulings[4, 3].verdict == "accused"
+    assert history.last_changes[4, 3].verdict == "accused"
     assert history.setup.provenance.unverified == [1, 4]
 
 
@@ -71,7 +71,7 @@ def test_a_thinned_run_in_format_three_exports_whole_and_opens_for_a_report():
     assert skyjury("export", run).stdout == (run / "trace.jsonl").read_text()
     history = History.recorded(RunDirectory(run))
     assert (history.steps, history.outcome.settled_step) == ([0, 10, 20, 25], 17)
-    assert max(history.upheld_since()[3].values()) == 17
+    assert max(history.positive_since()[3].values()) == 17
 
 
 def test_a_teams_files_in_format_one_still_load(tmp_path):
@@ -138,7 +138,7 @@ def test_a_run_of_flights_exports_whole_and_its_scenario_still_flies():
     run = STORED / "run-format-1-flights"
     assert skyjury("export", run).stdout == (run / "trace.jsonl").read_text()
     history = History.recorded(RunDirectory(run))
-    assert history.rulings[0, 1].verdict == "undecided"
+    assert history.last_changes[0, 1].verdict == "undecided"
     assert history.setup.mission.digest.hex().startswith("794d9495b77a7f92")
     skyjury("report", run, "--out", "report")
     again = summary_of("sim", run / "scenario.toml", "--set=steps=400", "--set=events=[]")

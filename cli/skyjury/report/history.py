@@ -1,4 +1,8 @@
-"""A trace, reduced to what its figures need, in memory that does not grow with its length."""
+"""A history is a run's trace, reduced to what its charts need.
+
+Its memory does not grow with the run's length, because it keeps only a fixed number of sampled
+steps. The score and the verdicts are still updated from every record.
+"""
 
 import bisect
 import math
@@ -25,210 +29,226 @@ from radio_emulator.scenario_file import load_scenario
 from skyjury.simulator import simulate
 from skyjury.terminal.text import is_large
 
-_POINTS, _LARGE_TEAM_POINTS = 1200, 300  # each holds every good agent
+_POINTS = 1200
+_LARGE_TEAM_POINTS = 300  # There are fewer, because each holds every good agent.
 _SHORTEST_HORIZON = 30
-_MOST_TILES = 100  # along a side of the grid
+_MOST_TILES = 100  # This many squares fit along a side of the grid.
 
 
 class AgentSample(NamedTuple):
-    """One good agent at one step. In a small team, the lists have an entry for each subject."""
+    """This is one good agent at one step. The lists are by subject, and empty in a large team."""
 
     actual: float | None
     local: float | None
     case_one_updates: int
     suspicion: list[float]
     verdicts: list[Verdict]
-    upheld: int = 0
-    dismissed: int = 0
-    """How many subjects stand so."""
+    positive: int
+    negative: int
+    """These count the subjects that have a positive verdict, and a negative one."""
 
 
 class StepSample(NamedTuple):
+    """This is the team at one step."""
+
     step: int
     pooled: float
     agents: dict[int, AgentSample]
-    """Those that have a record of this step."""
+    """These are the good agents that have a record of this step."""
 
 
 class VerdictChange(NamedTuple):
-    """The latest change in one agent's verdict on one subject."""
+    """This is the latest change in one agent's verdict on one subject."""
 
     verdict: Verdict
     step: int
     grounds: Grounds | None
 
 
-class Outcome(NamedTuple):
+class RunOutcome(NamedTuple):
+    """This says how soon the team became right, and how often it was wrong."""
+
     settled_step: int | None
     verdict_step: int | None
     false_verdicts: int
 
 
 class History:
-    """With no truth, `score` and `yardsticks` take nothing in, and every agent counts as good."""
+    """This holds the samples of one run. If the truth is unknown, every agent counts as good."""
 
     def __init__(self, setup: RunSetup, every: int = 1) -> None:
-        self.setup, self.score = setup, Score(setup)
-        self.sieve = sieve = StepFilter(every, setup.spec.steps)
-        self.yardsticks = ReferenceBeliefs(setup, has_every_reading=not sieve.thins)
+        self.setup = setup
+        self.score = Score(setup)
+        self.step_filter = StepFilter(every, setup.spec.steps)
+        self.references = ReferenceBeliefs(setup, has_every_reading=not self.step_filter.thins)
         self.has_truth = setup.has_truth
-        self.has_beliefs = self.has_truth and setup.spec.inference.hypotheses != "open"
-        """In the truth."""
+        self.has_beliefs = self.has_truth and setup.mission.hypotheses.has_belief_in_truth
+        """This says whether the records hold a belief in the truth."""
         self.is_large = is_large(setup.mission)
         self.summary: Summary | None = None
-        self.moments: list[StepSample] = []
-        """The sampled steps, and always the latest."""
-        self.turns: list[StepSample] = []
-        """Of a small team's thinned run, the first steps between those. Only verdicts are fresh."""
-        self.rulings: dict[tuple[int, int], VerdictChange] = {}
-        """By good agent and subject. In a large team, only those that accuse or confirm."""
-        self._wording = setup.mission.hypotheses.labels
-        self._verdicts = VerdictTable(setup.good_agents, setup.mission.subjects, self._wording)
+        self.samples: list[StepSample] = []
+        """These are the sampled steps, and always the latest step."""
+        self.change_samples: list[StepSample] = []
+        """In a small team's thinned run, these are the other steps at which a verdict changed."""
+        self.last_changes: dict[tuple[int, int], VerdictChange] = {}
+        """The keys are a good agent and a subject. A large team keeps only positive verdicts."""
+        self._labels = setup.mission.hypotheses.labels
+        self._verdicts = VerdictTable(setup.good_agents, setup.mission.subjects, self._labels)
         self.tile = math.ceil(max(setup.spec.grid_size) / _MOST_TILES)
         self.visits: dict[int, Counter[Cell]] = defaultdict(Counter)
-        """The steps that each vehicle spent in each square of side `tile`, by its first cell."""
+        """This counts each vehicle's steps in each square of side `tile`, by its lowest cell."""
         self._latest: dict[int, AgentSample] = {}
         points = _LARGE_TEAM_POINTS if self.is_large else _POINTS
-        self._sampled = sorted(
-            min(n * every, setup.spec.steps) for n in sample_steps(sieve.whole_steps - 1, points)
+        self._sampled_steps = sorted(
+            min(n * every, setup.spec.steps)
+            for n in sample_steps(self.step_filter.whole_steps - 1, points)
         )
 
     @classmethod
     def simulated(cls, scenario: Scenario) -> "History":
+        """Simulate a scenario, and return its history."""
         history = cls(RunSetup.of_scenario(scenario))
         history.summary = simulate(scenario, history.add)
         return history
 
     @classmethod
     def recorded(cls, run: RunDirectory) -> "History":
+        """Return the history of a run on disk."""
         history = cls(_setup_of(run), run.check().every)
         history.summary = run.read_summary()
         for records in by_step(_records(run, history)):
             history.add(records)
-        if not history.moments:
+        if not history.samples:
             raise InputError(f"{run.path} has no step recorded yet, so there is nothing to draw")
         return history
 
     def add(self, records: list[Record]) -> None:
-        """Take a whole step. In the score, an agent with no record in it stands as it last did."""
+        """Take the records of one step. An agent that has none keeps its last score."""
         step = records[0].step
         if self.has_truth:
             self.score.add(step, records)
-            self.yardsticks.add(records)
+            self.references.add(records)
         good = (record for record in records if record.agent in self.score.beliefs)
-        agents = {record.agent: self._standing(record) for record in good}
+        agents = {record.agent: self._sample_agent(record) for record in good}
         self._latest |= agents
-        if self.sieve.is_whole(step):
-            self._make_way_for(step)
-            self.moments.append(StepSample(step, self.yardsticks.pooled_belief, agents))
+        if self.step_filter.is_whole(step):
+            self._trim_before(step)
+            self.samples.append(StepSample(step, self.references.pooled_belief, agents))
             for record in records:
                 self._visit(record)
-        elif not self.is_large and len(self.turns) < _POINTS and self.moments:
-            flying = {*self.moments[-1].agents, *agents}
-            self.turns.append(StepSample(step, math.nan, {a: self._latest[a] for a in flying}))
+        elif not self.is_large and len(self.change_samples) < _POINTS and self.samples:
+            alive = {*self.samples[-1].agents, *agents}
+            self.change_samples.append(
+                StepSample(step, math.nan, {a: self._latest[a] for a in alive})
+            )
 
     @property
-    def outcome(self) -> Outcome:
-        """A thinned trace tells it only roughly, and the summary exactly."""
-        if self.sieve.thins and (summary := self.summary):
-            return Outcome(summary.settled_step, summary.verdict_step, summary.false_verdicts or 0)
+    def outcome(self) -> RunOutcome:
+        """This is taken from the summary if the trace is thinned, since only that is exact."""
+        if self.step_filter.thins and (exact := self.summary):
+            return RunOutcome(exact.settled_step, exact.verdict_step, exact.false_verdicts or 0)
         score = self.score
-        return Outcome(score.settled_step, score.verdict_step, len(score.false_verdicts))
+        return RunOutcome(score.settled_step, score.verdict_step, len(score.false_verdicts))
 
     @property
     def agents(self) -> list[int]:
-        """The good agents that have any record."""
+        """These are the good agents that have any record."""
         return sorted(self._latest)
 
     @property
-    def kind(self) -> str:
-        """What a caption may call one of `agents`."""
+    def agent_noun(self) -> str:
+        """This is what a caption calls one of `agents`."""
         return "good agent" if self.has_truth else "agent"
 
     @property
     def steps(self) -> list[int]:
-        return [moment.step for moment in self.moments]
+        return [sample.step for sample in self.samples]
 
     @property
     def horizon(self) -> int:
-        """As far as is worth drawing: a team that has settled stays flat."""
-        last, settled = max(1, self.moments[-1].step), self._settled_step()
-        shortest = max(_SHORTEST_HORIZON, 2 * self.sieve.every)
+        """This is the last step worth drawing, since the curves of a settled team stay flat."""
+        last = max(1, self.samples[-1].step)
+        settled = self._settled_step()
+        shortest = max(_SHORTEST_HORIZON, 2 * self.step_filter.every)
         return last if settled is None else min(last, max(shortest, 3 * settled // 2))
 
     def series(self, field: str) -> NDArray[np.float64]:
-        """A field of `AgentSample`, as steps × agents. NaN, a gap in a curve, is for no record."""
+        """Return a field of `AgentSample` as steps × agents, with NaN where there is no record."""
         agents = self.agents
-        rows = [[getattr(m.agents.get(a), field, None) for a in agents] for m in self.moments]
+        rows = [[getattr(s.agents.get(a), field, None) for a in agents] for s in self.samples]
         return np.array(rows, dtype=float)
 
     def snapshots(self, count: int) -> list[StepSample]:
-        """Evenly spread from the first record to where the team settles, or to the last."""
-        moments = [moment for moment in self.moments if moment.agents] or self.moments
-        steps = [moment.step for moment in moments]
+        """Return up to `count` samples, spread evenly until the team settles or the run ends."""
+        samples = [sample for sample in self.samples if sample.agents] or self.samples
+        steps = [sample.step for sample in samples]
         end = min(self._settled_step() or steps[-1], steps[-1])
-        places = np.searchsorted(steps, np.linspace(steps[0], end, count).round())
-        return [moments[place] for place in dict.fromkeys(places.tolist())]
+        indices = np.searchsorted(steps, np.linspace(steps[0], end, count).round())
+        return [samples[index] for index in dict.fromkeys(indices.tolist())]
 
-    def upheld_since(self) -> dict[int, dict[int, int]]:
-        """By subject, and then by each agent that accuses or confirms it at the end."""
+    def positive_since(self) -> dict[int, dict[int, int]]:
+        """Return the step from which each final positive verdict holds, by subject and agent."""
         since: dict[int, dict[int, int]] = defaultdict(dict)
         for agent in self.setup.good_agents:
-            for subject in self._verdicts.subjects(agent, self._wording.positive):
-                since[subject][agent] = self.rulings[agent, subject].step
+            for subject in self._verdicts.subjects(agent, self._labels.positive):
+                since[subject][agent] = self.last_changes[agent, subject].step
         return dict(sorted(since.items()))
 
     def _settled_step(self) -> int | None:
-        """With no truth to settle on, that at which the last verdict was in."""
+        """Return when the team settled or, with no truth, when its last verdict came."""
         if self.has_truth:
             return self.outcome.settled_step if self.has_beliefs else self.outcome.verdict_step
-        standings, subjects = self.moments[-1].agents.values(), self.setup.mission.subjects
-        if self.is_large or any(last.upheld + last.dismissed < len(subjects) for last in standings):
+        states = self.samples[-1].agents.values()
+        subjects = self.setup.mission.subjects
+        if self.is_large or any(last.positive + last.negative < len(subjects) for last in states):
             return None
-        return max((ruling.step for ruling in self.rulings.values()), default=None)
+        return max((change.step for change in self.last_changes.values()), default=None)
 
-    def _make_way_for(self, step: int) -> None:
-        """Let the latest moment go unless it is sampled, and mark any steps that are missing."""
-        if not self.moments:
+    def _trim_before(self, step: int) -> None:
+        """Drop the latest step unless it is sampled, and mark a gap if a sampled one is missing."""
+        if not self.samples:
             return
-        latest, sampled = self.moments[-1].step, self._sampled
-        place = bisect.bisect_right(sampled, latest)
-        if sampled[place - 1] != latest:
-            self.moments.pop()
-        if place < len(sampled) and sampled[place] < step:
-            self.moments.append(StepSample(sampled[place], math.nan, {}))
+        latest = self.samples[-1].step
+        sampled = self._sampled_steps
+        index = bisect.bisect_right(sampled, latest)
+        if sampled[index - 1] != latest:
+            self.samples.pop()
+        if index < len(sampled) and sampled[index] < step:
+            self.samples.append(StepSample(sampled[index], math.nan, {}))
 
     def _visit(self, record: Record) -> None:
-        (x, y), (width, height) = record.position or (-1, -1), self.setup.spec.grid_size
+        x, y = record.position or (-1, -1)
+        width, height = self.setup.spec.grid_size
         if 0 <= x < width and 0 <= y < height:
             self.visits[record.agent][x - x % self.tile, y - y % self.tile] += 1
 
-    def _standing(self, record: Record) -> AgentSample:
-        agent, before = record.agent, self._latest.get(record.agent)
+    def _sample_agent(self, record: Record) -> AgentSample:
+        agent = record.agent
+        before = self._latest.get(agent)
         if before and not record.verdicts:
-            held, upheld, dismissed = before.verdicts, before.upheld, before.dismissed
+            verdicts, positive, negative = before.verdicts, before.positive, before.negative
         else:
             self._verdicts.apply(agent, record.verdicts)
-            self._note_rulings(record)
-            held = [] if self.is_large else self._verdicts.of(agent)
-            upheld, dismissed = (len(self._verdicts.subjects(agent, v)) for v in self._wording[:2])
+            self._note_changes(record)
+            verdicts = [] if self.is_large else self._verdicts.of(agent)
+            positive, negative = (len(self._verdicts.subjects(agent, v)) for v in self._labels[:2])
         return AgentSample(
             record.belief_in_truth,
             record.local_belief_in_truth,
             record.case_one + (before.case_one_updates if before else 0),
-            record.suspicion[: len(held)],
-            held,
-            upheld,
-            dismissed,
+            record.suspicion[: len(verdicts)],
+            verdicts,
+            positive,
+            negative,
         )
 
-    def _note_rulings(self, record: Record) -> None:
+    def _note_changes(self, record: Record) -> None:
         agent = record.agent
         for subject, verdict in record.verdicts.items():
-            self.rulings.pop((agent, subject), None)
-            if verdict == self._wording.positive or not self.is_large:
+            self.last_changes.pop((agent, subject), None)
+            if verdict == self._labels.positive or not self.is_large:
                 grounds = (record.grounds or {}).get(subject)
-                self.rulings[agent, subject] = VerdictChange(verdict, record.step, grounds)
+                self.last_changes[agent, subject] = VerdictChange(verdict, record.step, grounds)
 
 
 def _setup_of(run: RunDirectory) -> RunSetup:
@@ -242,8 +262,10 @@ def _setup_of(run: RunDirectory) -> RunSetup:
 
 
 def _records(run: RunDirectory, history: History) -> Iterator[Record]:
-    mission, count = history.setup.mission, 0
-    lengths = {len(mission.subjects), *[0] * history.is_large}
+    """Yield a run's records, and refuse a trace that is of another team or is cut short."""
+    mission = history.setup.mission
+    lengths = {len(mission.subjects), 0} if history.is_large else {len(mission.subjects)}
+    count = 0
     for record in TraceReader(run.trace).read():
         if (
             record.agent not in mission.index

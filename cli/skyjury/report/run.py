@@ -1,4 +1,4 @@
-"""What `report` does, once its arguments have been parsed."""
+"""`skyjury report` opens runs and sweeps, and writes a section for each."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -19,23 +19,25 @@ from skyjury.terminal.text import warn
 
 
 def report(sources: Sequence[Path], out: Path | None, companions: bool) -> None:
+    """Write the report, and print the path of its page."""
     out = out or (sources[0] if len(sources) == 1 else Path("report"))
     check_page(out)
     opened = {path: _open(path) for path in sources}
     if len(opened) > 1:
-        title, sections = "Skyjury report", list(_of_several(opened))
+        title, sections = "Skyjury report", list(_sections_of_several(opened))
     elif isinstance(only := opened[sources[0]], History):
         title, sections = only.setup.name, [run_section("The run", only, companions=companions)]
     else:
-        title, sections = only.design.base.name, list(_of_a_sweep(only, companions))
+        title, sections = only.design.base.name, list(_sections_of_sweep(only, companions))
     echo(str(write_report(out, title, sections)))
 
 
 def _open(path: Path) -> History | SweepAnalysis:
-    if (sweep := SweepDirectory(path)).manifest.is_file():
-        if not (rows := sweep.read_rows()):
+    directory = SweepDirectory(path)
+    if directory.manifest.is_file():
+        if not (rows := directory.read_rows()):
             raise InputError(f"{path} has no row yet, so there is nothing to draw")
-        return SweepAnalysis(sweep.read_design(), rows)
+        return SweepAnalysis(directory.read_design(), rows)
     run = RunDirectory(path)
     run.check(hint="name the directory that `run`, `sim`, `merge` or `sweep` wrote")
     if not run.summary.exists():
@@ -43,21 +45,21 @@ def _open(path: Path) -> History | SweepAnalysis:
     return History.recorded(run)
 
 
-def _of_a_sweep(findings: SweepAnalysis, companions: bool) -> Iterator[Section]:
-    yield sweep_section("The sweep", findings)
-    if companions and findings.design.code != code_digest():
+def _sections_of_sweep(sweep: SweepAnalysis, companions: bool) -> Iterator[Section]:
+    yield sweep_section("The sweep", sweep)
+    if companions and sweep.design.code != code_digest():
         warn(
             "the code has changed since this sweep, so no run of it is drawn as an example; "
             "if it used a plug-in, give the same --plugin"
         )
     elif companions:
-        setting, rows = next(iter(findings.rows.items()))
-        example = History.simulated(findings.design.scenario_of(Trial(min(rows), setting)))
-        title = f"One of its runs: seed {min(rows)}, {findings.label(setting)}"
+        setting, rows = next(iter(sweep.rows.items()))
+        example = History.simulated(sweep.design.scenario_of(Trial(min(rows), setting)))
+        title = f"One of its runs: seed {min(rows)}, {sweep.label(setting)}"
         yield run_section(title, example, "example-", companions=True)
 
 
-def _of_several(opened: dict[Path, History | SweepAnalysis]) -> Iterator[Section]:
+def _sections_of_several(opened: dict[Path, History | SweepAnalysis]) -> Iterator[Section]:
     titles = {path: f"{n}. {_name(path)}" for n, path in enumerate(opened, start=1)}
     runs = {
         f"{titles[path]}: {source.setup.spec.inference.title}": source

@@ -1,4 +1,8 @@
-"""Which tables and figures a report gives for a run, for several, and for a sweep."""
+"""This chooses what a report says of a run, of several runs, and of a sweep.
+
+Each section has an opening paragraph, tables and charts. It leaves out what its data cannot show:
+a run that was merged from flight logs may have no truth, and a thinned run lacks most steps.
+"""
 
 import math
 from collections.abc import Iterator
@@ -10,44 +14,75 @@ from agentd.agent.report import Grounds
 from agentd.common.schema import ConfigError
 from agentd.inference.verdicts import Verdict
 from agentd.mission.radio import RadioSpec
-from agentd.mission.spec import MissionSpec
+from agentd.mission.spec import MissionSpec, ProblemSpec
 from radio_emulator.radio.counters import RadioSummary
 from radio_emulator.run.formats import AgentSummary, LogSummary, Summary
 from radio_emulator.run.score import RunSetup
 from radio_emulator.scenario import Scenario
-from skyjury.report import beliefs as belief_charts
-from skyjury.report import verdicts as team_charts
-from skyjury.report import verdicts as verdict_charts
-from skyjury.report.beliefs import Runs
+from skyjury.report.beliefs import (
+    Runs,
+    belief_chart,
+    case_one_chart,
+    local_actual_chart,
+    radar_chart,
+    suspicion_chart,
+)
 from skyjury.report.history import History
-from skyjury.report.maps import flown, likelihood_table, links, world_charts
+from skyjury.report.maps import flown_chart, large_team_map, links_chart, world_charts
 from skyjury.report.page import Chart, Section
 from skyjury.report.sweeps import sweep_charts
+from skyjury.report.verdicts import (
+    matrix_chart,
+    spreading_chart,
+    timeline_chart,
+    verdict_count_chart,
+)
 from skyjury.sweep.statistics import SweepAnalysis
 from skyjury.terminal.tables import Table
 from skyjury.terminal.text import UNVERIFIED, name_agents
 
-# MERGED:
-# The paragraph that opens a report's section on a run, or on a sweep.
-
 _MOST_OUTAGES = 8
+_MOST_LIKELIHOOD_ROWS = 200
+_COMPANION_WORK = 30_000  # This many steps × agents of a small team take about twenty seconds.
 
 
-def describe_run(history: History) -> str:
-    setup, last = history.setup, history.moments[-1].step
+def run_section(title: str, history: History, prefix: str = "", *, companions: bool) -> Section:
+    """Return a run's section. `companions` also simulates its team under other methods."""
+    charts = _run_charts(history, companions)
+    return Section(title, _describe_run(history), _run_tables(history), charts, prefix)
+
+
+def comparison_section(runs: Runs) -> Section:
+    drawn = {label: history for label, history in runs.items() if history.agents}
+    text = " ".join(
+        f"In {label}, what is logged for {name_agents(unverified)} is unverified."
+        for label, history in runs.items()
+        if (unverified := history.setup.unverified)
+    )
+    return Section("The runs side by side", text, [outcome_table(runs)], _comparison_charts(drawn))
+
+
+def sweep_section(title: str, sweep: SweepAnalysis, prefix: str = "") -> Section:
+    return Section(title, _describe_sweep(sweep), sweep.tables(), sweep_charts(sweep), prefix)
+
+
+def _describe_run(history: History) -> str:
+    setup = history.setup
+    last = history.samples[-1].step
     text = describe_team(setup)
     if history.summary is None:
         text += f" The run has not finished: its trace ends at step {last:,}."
     elif last < setup.spec.steps:
         text += f" No agent has a record after step {last:,}."
-    if history.sieve.thins:
+    if history.step_filter.thins:
         text += _describe_thinning(history)
     text += "".join(f" Warning: {warning}." for warning in setup.warnings())
     return text
 
 
-def describe_sweep(findings: SweepAnalysis) -> str:
-    design, rows = findings.design, sum(map(len, findings.rows.values()))
+def _describe_sweep(sweep: SweepAnalysis) -> str:
+    design = sweep.design
+    rows = sum(map(len, sweep.rows.values()))
     teams = "draws its own routes and traitors" if design.random_teams else "has the same routes"
     text = (
         f"{design.seeds:,} seeds of {design.base.name}, under {design.base.spec.inference.title} "
@@ -55,8 +90,8 @@ def describe_sweep(findings: SweepAnalysis) -> str:
     )
     if design.keys:
         text += f" Varied: {', '.join(design.keys)}."
-    if rows < (total := design.seeds * len(design.settings)):
-        text += f" The sweep has not finished: it has {rows:,} of {total:,} rows."
+    if rows < design.trial_count:
+        text += f" The sweep has not finished: it has {rows:,} of {design.trial_count:,} rows."
     return text
 
 
@@ -94,7 +129,7 @@ def _describe_outages(scenario: Scenario) -> str:
 def _describe_thinning(history: History) -> str:
     outcome = "exact" if history.summary else "only as exact as that"
     return (
-        f" The record is thinned to one step in {history.sieve.every:,}, and the changes of "
+        f" The record is thinned to one step in {history.step_filter.every:,}, and the changes of "
         f"verdicts. Curves join those steps, and the outcome is {outcome}. The pooled belief and "
         "the count of case-one updates need every step, and are left out."
     )
@@ -127,44 +162,119 @@ def _describe_sortie(setup: RunSetup) -> str:
     return text
 
 
-# MERGED:
-# The tables of a merged run: what each agent concluded, and how its daemon and its log fared.
+def _run_tables(history: History) -> list[Table]:
+    setup = history.setup
+    tables = [outcome_table({setup.spec.inference.title: history})] if history.has_truth else []
+    if setup.provenance:
+        tables += _sortie_tables(history)
+    elif history.summary:
+        tables.append(_frame_table(setup.spec.radio, history.summary.radio))
+    if setup.spec.problem:
+        tables.append(_likelihood_table(setup.spec.problem))
+    return tables
+
+
+def outcome_table(runs: Runs) -> Table:
+    rows: list[list[object]] = []
+    for label, history in runs.items():
+        outcome, references = history.outcome, history.references
+        steps = [
+            (outcome.settled_step, history.has_beliefs),
+            (outcome.verdict_step, True),
+            (references.local_settled_step, history.has_beliefs and not history.step_filter.thins),
+            (references.pooled_settled_step, references.can_pool),
+        ]
+        cells = [*(_step_cell(step, is_known) for step, is_known in steps), outcome.false_verdicts]
+        rows.append([label, *(cell if history.has_truth else "unknown" for cell in cells)])
+    return Table(
+        "RunOutcome",
+        [
+            "run",
+            "settled at step",
+            "right verdicts at",
+            "local beliefs settled at",
+            "pooled belief settled at",
+            "false verdicts",
+        ],
+        rows,
+    )
+
+
+def _step_cell(step: int | None, is_known: bool) -> int | str:
+    if not is_known:
+        return "n/a"
+    return "never" if step is None else step
+
+
+def _likelihood_table(problem: ProblemSpec) -> Table:
+    rows: list[list[object]] = [
+        [
+            "all" if table.agents is None else name_agents(table.agents),
+            table.region or "anywhere",
+            hypothesis,
+            ", ".join(f"{word} {p:g}" for word, p in zip(table.observations, row, strict=True)),
+        ]
+        for table in problem.likelihoods
+        for hypothesis, row in [*table.given.items(), ("any other", table.otherwise)]
+        if row
+    ]
+    note = "An agent observes by the first table that is for it and for where it is."
+    if len(rows) > _MOST_LIKELIHOOD_ROWS:
+        note += f" These are the first {_MOST_LIKELIHOOD_ROWS} of {len(rows):,} rows."
+    return Table(
+        "Likelihoods",
+        ["for", "in", "under the hypothesis", "observations, and their chances"],
+        rows[:_MOST_LIKELIHOOD_ROWS],
+        note,
+    )
+
+
+def _frame_table(spec: RadioSpec, radio: RadioSummary) -> Table:
+    dropped = radio.dropped or {}
+    fates = {"delivered": radio.delivered} | {why: n for why, n in dropped.items() if n}
+    preset = f", and the preset {spec.preset}" if spec.preset else ""
+    return Table(
+        "What became of the frames",
+        ["fate", "frames"],
+        [[fate.replace("_", " "), count] for fate, count in fates.items()],
+        note=f"Each counts once for each other agent. Propagation: {spec.model}{preset}.",
+    )
 
 
 def _sortie_tables(history: History) -> list[Table]:
-    tables = [_final_verdicts(history)]
+    tables = [_verdict_table(history)]
     if summary := history.summary:
-        tables += [_health(summary.agents), _logs(summary)]
+        tables += [_daemon_table(summary.agents), _log_table(summary)]
     return [table for table in tables if table.rows]
 
 
-def _final_verdicts(history: History) -> Table:
+def _verdict_table(history: History) -> Table:
     rows: list[list[object]] = []
     unverified = set(history.setup.unverified)
     mission, problem = history.setup.mission, history.setup.spec.problem
-    for subject in history.upheld_since() if history.is_large else mission.subjects:
+    for subject in history.positive_since() if history.is_large else mission.subjects:
         name = problem.hypotheses[subject] if problem else subject
         for agent in history.agents:
-            ruling = history.rulings.get((agent, subject))
+            change = history.last_changes.get((agent, subject))
             who = f"{agent}{UNVERIFIED}" if agent in unverified else agent
-            if ruling is None or ruling.verdict == Verdict.UNDECIDED:
+            if change is None or change.verdict == Verdict.UNDECIDED:
                 rows.append([who, name, Verdict.UNDECIDED, "", ""])
             else:
-                # After a gap the trace learns of a verdict late, and its grounds know better.
-                since = ruling.grounds.step if ruling.grounds else ruling.step
-                rows.append([who, name, ruling.verdict, since, _rests_on(ruling.grounds)])
-    upheld, dismissed, undecided = mission.hypotheses.labels
-    place = "alone" if history.is_large else "first"
-    order = [upheld] if history.is_large else [upheld, undecided, dismissed]
+                # After a gap, a verdict reaches the trace late. Its grounds have the true step.
+                since = change.grounds.step if change.grounds else change.step
+                rows.append([who, name, change.verdict, since, _describe_grounds(change.grounds)])
+    positive, negative, undecided = mission.hypotheses.labels
+    position = "alone" if history.is_large else "first"
+    order = [positive] if history.is_large else [positive, undecided, negative]
     return Table(
         "Final verdicts",
         ["agent", "subject", "verdict", "since step", "rests on"],
         [row for verdict in order for row in rows if row[2] == verdict],
-        f"As each {history.kind}'s log ends, with the {upheld} {place}.",
+        f"As each {history.agent_noun}'s log ends, with the {positive} {position}.",
     )
 
 
-def _rests_on(grounds: Grounds | None) -> str:
+def _describe_grounds(grounds: Grounds | None) -> str:
     if grounds is None:
         return "not in the log"
     own = ["its own readings"] if grounds.own_readings else []
@@ -172,7 +282,7 @@ def _rests_on(grounds: Grounds | None) -> str:
     return f"{sources}: {grounds.reason}" if grounds.reason else sources
 
 
-def _health(agents: list[AgentSummary]) -> Table:
+def _daemon_table(agents: list[AgentSummary]) -> Table:
     return Table(
         "The daemons",
         ["agent", "restarts", "late steps", "missed readings", "impossible readings", "rejected"],
@@ -188,20 +298,20 @@ def _rejected(agent: AgentSummary) -> str:
     return ", ".join(counts) or "nothing"
 
 
-def _logs(summary: Summary) -> Table:
+def _log_table(summary: Summary) -> Table:
     return Table(
         "The logs",
         ["agent", "first step", "last step", "steps with no record", "damaged lines", "signature"],
         [
             [
-                g.agent,
-                g.first_step,
-                g.last_step,
-                summary.steps + 1 - g.records,
-                g.damaged_lines,
-                _signature(g),
+                log.agent,
+                log.first_step,
+                log.last_step,
+                summary.steps + 1 - log.records,
+                log.damaged_lines,
+                _signature(log),
             ]
-            for g in summary.logs or []
+            for log in summary.logs or []
         ],
     )
 
@@ -212,87 +322,6 @@ def _signature(log: LogSummary) -> str:
     return "unverified: `merge` had no --roster" if log.signed else "unverified: unsigned"
 
 
-# MERGED:
-# The tables of a run: its outcome, and what became of its frames.
-
-
-def run_tables(history: History) -> list[Table]:
-    setup = history.setup
-    tables = [outcomes({setup.spec.inference.title: history})] if history.has_truth else []
-    if setup.provenance:
-        tables += _sortie_tables(history)
-    elif history.summary:
-        tables.append(_frames(setup.spec.radio, history.summary.radio))
-    if setup.spec.problem:
-        tables.append(likelihood_table(setup.spec.problem))
-    return tables
-
-
-def outcomes(runs: Runs) -> Table:
-    rows: list[list[object]] = []
-    for label, history in runs.items():
-        outcome, yardsticks = history.outcome, history.yardsticks
-        steps = [
-            (outcome.settled_step, history.has_beliefs),
-            (outcome.verdict_step, True),
-            (yardsticks.local_settled_step, history.has_beliefs and not history.sieve.thins),
-            (yardsticks.pooled_settled_step, yardsticks.can_pool),
-        ]
-        cells: list[object] = [
-            ("never" if s is None else s) if known else "n/a" for s, known in steps
-        ]
-        cells.append(outcome.false_verdicts)
-        rows.append([label, *(cell if history.has_truth else "unknown" for cell in cells)])
-    return Table(
-        "Outcome",
-        [
-            *("run", "settled at step", "right verdicts at", "local beliefs settled at"),
-            *("pooled belief settled at", "false verdicts"),
-        ],
-        rows,
-    )
-
-
-def _frames(spec: RadioSpec, radio: RadioSummary) -> Table:
-    dropped = radio.dropped or {}
-    fates = {"delivered": radio.delivered} | {why: n for why, n in dropped.items() if n}
-    preset = f", and the preset {spec.preset}" if spec.preset else ""
-    return Table(
-        "What became of the frames",
-        ["fate", "frames"],
-        [[fate.replace("_", " "), count] for fate, count in fates.items()],
-        note=f"Each counts once for each other agent. Propagation: {spec.model}{preset}.",
-    )
-
-
-# MERGED:
-# Which tables and figures a report gives for a run, for several, and for a sweep.
-
-_COMPANION_WORK = 30_000  # steps × small agents: some twenty seconds
-
-
-def run_section(title: str, history: History, prefix: str = "", *, companions: bool) -> Section:
-    """With `companions`, a scenario's team is simulated under the other algorithm and rule."""
-    charts = _run_charts(history, companions)
-    return Section(title, describe_run(history), run_tables(history), charts, prefix)
-
-
-def comparison_section(runs: Runs) -> Section:
-    drawn = {label: history for label, history in runs.items() if history.agents}
-    text = " ".join(
-        f"In {label}, what is logged for {name_agents(unverified)} is unverified."
-        for label, history in runs.items()
-        if (unverified := history.setup.unverified)
-    )
-    return Section("The runs side by side", text, [outcomes(runs)], _comparison_charts(drawn))
-
-
-def sweep_section(title: str, findings: SweepAnalysis, prefix: str = "") -> Section:
-    return Section(
-        title, describe_sweep(findings), findings.tables(), sweep_charts(findings), prefix
-    )
-
-
 def _run_charts(history: History, companions: bool) -> Iterator[Chart]:
     yield from _setting_charts(history)
     if not history.agents:
@@ -300,40 +329,41 @@ def _run_charts(history: History, companions: bool) -> Iterator[Chart]:
     setup = history.setup
     alone = {setup.spec.inference.title: history}
     if history.has_beliefs:
-        yield belief_charts.beliefs("belief", "Belief in the truth", alone)
-        yield belief_charts.local_against_actual(history)
+        yield belief_chart("belief", "Belief in the truth", alone)
+        yield local_actual_chart(history)
     yield from _verdict_charts(history)
     if companions and setup.scenario and _can_have_companions(history, setup.scenario):
         yield from _companion_charts(history, setup.scenario)
     elif _counts_case_one(history):
-        yield belief_charts.case_one(alone)
+        yield case_one_chart(alone)
 
 
 def _setting_charts(history: History) -> Iterator[Chart]:
     setup = history.setup
     if not history.is_large:
         yield from world_charts(setup)
-        is_unforeseen = setup.provenance or setup.spec.inference.hypotheses == "open"
-        if is_unforeseen and setup.spec.world and history.visits:
-            yield flown(history)
+        may_leave_routes = setup.provenance or setup.mission.hypotheses.allows_any_route
+        if may_leave_routes and setup.spec.world and history.visits:
+            yield flown_chart(history)
     elif setup.spec.world:
-        yield team_charts.crowd_map(setup)
+        yield large_team_map(setup)
     if setup.mission.schedule:
-        yield links(setup.mission, setup.mission.schedule)
+        yield links_chart(setup.mission, setup.mission.schedule)
 
 
 def _verdict_charts(history: History) -> Iterator[Chart]:
     if history.is_large:
-        yield team_charts.verdicts_reached(history)
-        yield from filter(None, [team_charts.spreading(history)])
+        yield verdict_count_chart(history)
+        if spreading := spreading_chart(history):
+            yield spreading
         return
-    has_statuses = history.setup.spec.inference.hypotheses in ("joint", "factored")
-    if history.setup.provenance or not has_statuses:
-        yield belief_charts.suspicions(history)
-    if has_statuses:
-        yield belief_charts.radar(history)
-    yield verdict_charts.matrices(history)
-    yield verdict_charts.timeline(history)
+    has_radar = history.setup.mission.hypotheses.has_suspect_routes
+    if history.setup.provenance or not has_radar:
+        yield suspicion_chart(history)
+    if has_radar:
+        yield radar_chart(history)
+    yield matrix_chart(history)
+    yield timeline_chart(history)
 
 
 def _can_have_companions(history: History, scenario: Scenario) -> bool:
@@ -345,25 +375,29 @@ def _can_have_companions(history: History, scenario: Scenario) -> bool:
 
 
 def _counts_case_one(history: History) -> bool:
-    return history.setup.spec.inference.algorithm != "witness" and not history.sieve.thins
+    algorithm = history.setup.spec.inference.algorithm_class
+    return not algorithm.sends_evidence and not history.step_filter.thins
 
 
 def _comparison_charts(runs: Runs) -> Iterator[Chart]:
     if judged := {label: history for label, history in runs.items() if history.has_beliefs}:
-        yield belief_charts.beliefs("beliefs", "Belief in the truth", judged)
+        yield belief_chart("beliefs", "Belief in the truth", judged)
     if counted := {k: h for k, h in runs.items() if _counts_case_one(h)}:
-        yield belief_charts.case_one(counted)
+        yield case_one_chart(counted)
 
 
 def _companion_charts(history: History, scenario: Scenario) -> Iterator[Chart]:
-    size, belief_size = len(scenario.spec.agents), math.prod(scenario.mission.hypotheses.shape)
+    """Yield charts that compare a run with its own team under other algorithms and rules."""
+    size = len(scenario.spec.agents)
+    belief_size = math.prod(scenario.mission.hypotheses.shape)
     affordable = max(100, _COMPANION_WORK // (size * (1 + belief_size // 4096)))
-    steps, own = max(1, min(history.moments[-1].step, affordable)), scenario.spec.inference
+    steps = max(1, min(history.samples[-1].step, affordable))
+    own = scenario.spec.inference
 
     @cache
     def under(algorithm: str, rule: str) -> Runs:
         inference = replace(own, algorithm=algorithm, rule=rule)
-        if inference == own and not history.sieve.thins:
+        if inference == own and not history.step_filter.thins:
             return {scenario.spec.inference.title: history}
         companion = scenario.with_mission(inference=inference, steps=steps)
         return {f"{companion.spec.inference.title} (simulated)": History.simulated(companion)}
@@ -371,12 +405,11 @@ def _companion_charts(history: History, scenario: Scenario) -> Iterator[Chart]:
     remark = f"A simulated panel has this run's team and seed, for {steps:,} steps."
     algorithm = own.algorithm if own.algorithm_class.uses_rule else "adht"
     algorithms = {**under("sdht", own.rule), **under("adht", own.rule)}
-    yield belief_charts.beliefs("sdht-adht", "SDHT against ADHT", algorithms, remark)
-    yield belief_charts.case_one(algorithms, remark)
-    if own.algorithm == "witness":
-        pair = {**under("adht", "min"), **under("witness", "min")}
-        yield belief_charts.beliefs("adht-witness", "ADHT against the witness rule", pair, remark)
+    yield belief_chart("sdht-adht", "SDHT against ADHT", algorithms, remark)
+    yield case_one_chart(algorithms, remark)
+    if own.algorithm_class.is_resilient and not own.algorithm_class.uses_rule:
+        pair = {**under("adht", "min"), **under(own.algorithm, "min")}
+        title = f"ADHT against the {own.algorithm_class.title(own.rule)}"
+        yield belief_chart(f"adht-{own.algorithm}", title, pair, remark)
     rules = {**under(algorithm, "min"), **under(algorithm, "average")}
-    yield belief_charts.beliefs(
-        "min-average", "The minimum against the average rule", rules, remark
-    )
+    yield belief_chart("min-average", "The minimum against the average rule", rules, remark)

@@ -75,7 +75,7 @@ def test_the_verifier_says_that_it_needs_every_step():
 @pytest.mark.long
 def test_a_report_has_the_exact_outcome_and_the_step_of_each_verdict(runs):
     whole, thin = (History.recorded(RunDirectory(run)) for run in runs)
-    assert (thin.outcome, thin.rulings) == (whole.outcome, whole.rulings)
+    assert (thin.outcome, thin.last_changes) == (whole.outcome, whole.last_changes)
     assert thin.outcome.settled_step not in (None, *WHOLE_STEPS)
     assert thin.steps == WHOLE_STEPS
     skyjury("report", runs[1], "--no-companions", "--out", "report")
@@ -87,7 +87,7 @@ def test_a_report_has_the_exact_outcome_and_the_step_of_each_verdict(runs):
         for row in csv_rows("report/figures/verdict-timeline.csv")
         if row["verdict"] == "accused"
     }
-    assert accusations == set(whole.upheld_since()[3].items())
+    assert accusations == set(whole.positive_since()[3].items())
 
 
 def test_a_replay_has_each_steps_verdicts_and_the_latest_beliefs_recorded(runs, stack):

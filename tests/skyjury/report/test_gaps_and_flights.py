@@ -1,4 +1,4 @@
-"""Reports of traces with steps missing, and of runs merged from flight logs."""
+"""These tests cover reports of traces with steps missing, and of runs merged from flight logs."""
 
 import json
 from pathlib import Path
@@ -7,7 +7,7 @@ import pytest
 
 from agentd.common.errors import InputError
 from radio_emulator.run.directory import RunDirectory
-from skyjury.report import page as style
+from skyjury.report import style
 from skyjury.report.history import History
 from skyjury.report.sections import comparison_section, run_section
 from support.flight_logs import changed, fly_with_logs, lines_of, log_of, write_roster
@@ -26,9 +26,14 @@ def recorded(run):
 
 
 def charts_of(section):
-    """By name. Saving them is the slow part, and is left to the tests of whole pages."""
-    with style.house_style():
-        return {chart.name: chart for chart in section.charts}
+    return {chart.name: chart for chart in section.charts}
+
+
+def assert_drawable(charts):
+    """Build each figure. Saving is the slow part, and is left to the tests of whole pages."""
+    with style.applied():
+        for chart in charts.values():
+            assert chart.draw().axes
 
 
 def gaps_in(timeline):
@@ -72,7 +77,9 @@ def test_with_the_truth_it_is_judged_but_claims_no_attack_seed_or_companion():
     skyjury("merge", "logs", "--out", "told", "--compromised", "3")
     skyjury("merge", "logs", "--out", "blind")
     section = run_section("", recorded("told"), companions=True)
-    assert charts_of(section).keys() == WITHOUT_TRUTH | {"belief", "local-actual"}
+    charts = charts_of(section)
+    assert_drawable(charts)
+    assert charts.keys() == WITHOUT_TRUTH | {"belief", "local-actual"}
     assert "told: agent 3." in section.text
     assert not any(claim in section.text for claim in ("seed", "random"))
 
@@ -82,6 +89,7 @@ def test_with_the_truth_it_is_judged_but_claims_no_attack_seed_or_companion():
     told, blind, sim = (row[1:] for row in comparison.tables[0].rows)
     assert (told, blind) == (sim, ["unknown"] * 5)
     charts = charts_of(comparison)
+    assert_drawable(charts)
     assert {row[0] for row in charts["beliefs"].rows} == {"told", "sim"}
     assert {row[0] for row in charts["case-one"].rows} == set(runs)
 
@@ -107,6 +115,7 @@ def test_an_interrupted_run_with_every_kind_of_gap_is_exported_and_drawn():
     section = run_section("", recorded("run"), companions=True)
     assert "has not finished: its trace ends at step 19" in section.text
     charts = charts_of(section)
+    assert_drawable(charts)
     late_starts = {(0, 0, 2), (1, 0, 0), (2, 0, 0)}
     assert gaps_in(charts["verdict-timeline"]) == late_starts | {(a, 8, 9) for a in (0, 1, 2)}
     assert [row[0] for row in charts["local-actual"].rows if row[3] is None] == [8]
@@ -119,6 +128,7 @@ def test_companions_suffer_the_same_outages_even_when_all_die():
     assert "Dead: agent 0 from step 1 until 4, agent 0 from step 9," in section.text
     assert section.text.endswith("No agent has a record after step 8.")
     charts = charts_of(section)
+    assert_drawable(charts)
     assert gaps_in(charts["verdict-timeline"]) == {(0, 1, 3)}
     rows = charts["sdht-adht"].rows
     steps = [step for run, step, agent, _ in rows if "simulated" in run and agent == 0]

@@ -1,4 +1,4 @@
-"""`skyjury report` and `skyjury paper`."""
+"""These tests cover `skyjury report` and `skyjury paper`."""
 
 import json
 import shutil
@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from skyjury.report.history import History
+from skyjury.report.sections import run_section
 from support.pages import Page, report_without_drawing
 from support.programs import csv_rows, json_lines, sets, skyjury, summary_of
 from support.scenarios import bundled
@@ -15,7 +16,7 @@ OF_A_RUN = {
     *("map", "routes", "sensor", "belief", "local-actual", "radar", "verdicts"),
     *("verdict-timeline", "case-one"),
 }
-NASTY = "=1+1 <script>alert(1)</script> $x^{$ & 団"
+HOSTILE = "=1+1 <script>alert(1)</script> $x^{$ & 団"
 
 
 def test_an_ordinary_run_gets_every_kind_of_figure_with_the_traces_numbers():
@@ -46,13 +47,13 @@ def test_an_ordinary_run_gets_every_kind_of_figure_with_the_traces_numbers():
 
 @pytest.mark.long
 def test_several_runs_stand_side_by_side_and_their_names_stay_text():
-    skyjury("sim", "five", "--out", "<b>$^{$", *sets("steps=9", f"name={NASTY}"))
+    skyjury("sim", "five", "--out", "<b>$^{$", *sets("steps=9", f"name={HOSTILE}"))
     skyjury("sim", "five", "--out", "other", *sets("steps=9", "inference.algorithm=linear"))
     assert skyjury("report", "<b>$^{$", "other").stderr == ""
     page = Page("report")
     each = {f"run-{n}-{name}" for n in (1, 2) for name in OF_A_RUN}
     assert page.figures() == {"beliefs", "case-one"} | each
-    assert NASTY in page.text
+    assert HOSTILE in page.text
     assert "1. <b>$^{$: ADHT" in page.text
     assert "2. other: linear (not resilient)" in page.text
 
@@ -60,12 +61,12 @@ def test_several_runs_stand_side_by_side_and_their_names_stay_text():
 def test_a_sweep_gets_its_tables_its_figures_and_one_run_as_an_example():
     vary = "--vary", "radio.loss=0,1", "--vary", "name=<script>,=1+1"
     skyjury(
-        "sweep", "five", "--seeds", "2", *vary, "--out", "out", *sets("steps=20", f"name={NASTY}")
+        "sweep", "five", "--seeds", "2", *vary, "--out", "out", *sets("steps=20", f"name={HOSTILE}")
     )
     skyjury("report", "out")
     page = Page("out")
     assert page.figures() > {"settling", "mean-belief", "pairs", "case-one-counts", "example-radar"}
-    assert all(text in page.text for text in (NASTY, "name <script>", "never [too few runs]"))
+    assert all(text in page.text for text in (HOSTILE, "name <script>", "never [too few runs]"))
     settled = [row["settled_step"] for row in csv_rows("out/figures/settling.csv")]
     assert settled == ["17"] * 4 + [""] * 4
 
@@ -87,6 +88,15 @@ def test_odd_teams_are_drawn_too(overrides):
     skyjury("sim", "five", "--out", "run", *sets("steps=1", *overrides))
     assert skyjury("report", "run", "--no-companions").stderr == ""
     assert Page("run").figures() >= {"map", "routes", "sensor"}
+
+
+def test_a_charts_data_needs_no_figure(monkeypatch):
+    monkeypatch.delattr("skyjury.report.style.Figure")
+    section = run_section("", History.simulated(bundled("five", "steps=5")), companions=False)
+    charts = {chart.name: chart for chart in section.charts}
+    assert charts.keys() == OF_A_RUN
+    for chart in charts.values():
+        assert {len(row) for row in chart.rows} == {len(chart.columns)}
 
 
 def test_a_long_run_is_thinned_but_keeps_its_start_and_its_end():
@@ -131,14 +141,14 @@ def test_it_replaces_its_own_files_and_no_others():
     assert not list(Path("run").rglob("*set-aside*"))
 
 
-@pytest.mark.timeout(900)  # the longest of all, and a busy machine is several times slower
+@pytest.mark.timeout(900)  # It is the longest test, and a busy machine is slower still.
 @pytest.mark.long
 def test_paper_runs_every_experiment_and_judges_every_claim():
     stdout = skyjury("paper", "--teams", "1", "--out", "out").stdout
     page = Page("out")
     assert page.figures() > {"five-sdht-adht", "noise-min-average", "twelve-local-actual"}
     for text in stdout, page.text:
-        assert text.count("not reproduced: no clear difference") == 4  # one team shows none
+        assert text.count("not reproduced: no clear difference") == 4  # One team shows none.
         assert "1 of 1 teams settled" in text
         assert "pooled (the limit)" in text
     assert json.loads(Path("out/runs/twelve/summary.json").read_text())["settled_step"] == 130
