@@ -31,7 +31,7 @@ from radio_emulator.run.trace import Recording
 from radio_emulator.world import World
 from skyjury.memory import footprint_of
 from skyjury.planning.check import check
-from skyjury.runs import in_simulation
+from skyjury.runs import record_simulation
 from skyjury.simulator import Simulation
 from skyjury.terminal.live import RunProgress
 
@@ -65,7 +65,7 @@ def sim(scenario, full=False):
     with TemporaryDirectory() as out:
         run = RunDirectory(Path(out))
         recording = Recording(full, 1, False)
-        in_simulation(scenario, run, RunProgress(scenario).add, recording)
+        record_simulation(scenario, run, RunProgress(scenario).add, recording)
     return footprint_of(scenario).simulation_bytes(full=full)
 
 

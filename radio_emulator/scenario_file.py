@@ -1,19 +1,20 @@
-"""Reading a scenario from its file, with any overrides.
+"""Scenario files are read here, with any overrides, and written.
 
 The file does not keep the mission and the truth apart: `radio.loss` stands beside `radio.range`.
 So the file's tables are made here by adding the truth's keys to the mission's. A document is
 checked against those tables, which lets an error suggest any key of the file, and is then split.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
 import msgspec
 
 from agentd.common.csv_input import read_csv
-from agentd.common.documents import read_toml
+from agentd.common.documents import read_toml, to_toml
 from agentd.common.errors import InputError
+from agentd.common.outputs import StampedOutputs, Warn
 from agentd.common.plugins import load_plugins
 from agentd.common.schema import (
     ConfigError,
@@ -132,3 +133,20 @@ def inline_links(document: Document, directory: Path) -> None:
         path = directory / str(name).replace("\0", "")
         links = read_csv(LinkSpec, path, ["loss"], {"state": _NOT_A_LINK_TABLE})
         radio["links"] = to_document(links, defaults=False)
+
+
+class ScenarioFile:
+    """This is the `--out` of a command that writes a scenario."""
+
+    def __init__(self, path: Path, command: str, force: bool, warn: Warn) -> None:
+        """Refuse now, before any work is done, a file that could not be written."""
+        hint = "use another --out, or add --force to move it aside"
+        self._outputs = StampedOutputs(
+            command, warn, related=("import", "generate", "plan"), force=force, hint=hint
+        )
+        self._path = path
+        self._outputs.check(path)
+
+    def write(self, scenario: Scenario, comments: Iterable[str] = ()) -> None:
+        text = "".join(f"# {comment}\n" for comment in comments) + to_toml(scenario.to_document())
+        self._outputs.write({self._path: text.encode()})

@@ -21,7 +21,7 @@ from agentd.common.documents import to_toml
 from agentd.daemon.config import ApiConfig, load_config
 from benchmarks.speed.harness import BIN, Row, costs_in_turn, take_turns
 from radio_emulator.scenario_file import load_scenario
-from skyjury.cluster.supervisor import Child, stop_all
+from skyjury.cluster.supervisor import ChildProcess, stop_all
 from skyjury.cluster.team import RunOptions, TeamFiles
 from skyjury.options import find_scenario
 
@@ -47,11 +47,13 @@ def _team(api: ApiConfig | None, peers: range | tuple[()]) -> Iterator[list[obje
         home, source = Path(directory), find_scenario("five")
         files = TeamFiles(home, load_scenario(source), RunOptions(), state=None)
         config, log = files.emulator_config(home / "run", scenario=source), home / "team.log"
-        children = [Child("the emulator", "radio_emulator", config, log)]
+        children = [ChildProcess("the emulator", "radio_emulator", config, log)]
         try:
             address = json.loads(children[0].process.stdout.readline())["listening"]
             for agent in peers:
-                children.append(Child("a peer", "agentd", files.daemon_config(agent, address), log))
+                children.append(
+                    ChildProcess("a peer", "agentd", files.daemon_config(agent, address), log)
+                )
             config = files.daemon_config(0, address)
             config.write_text(to_toml(replace(load_config(config), api=api)))
             yield [BIN / "agentd", config]

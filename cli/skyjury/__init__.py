@@ -1,13 +1,13 @@
-"""What the operator runs: the `skyjury` command, the simulator and the local cluster.
+"""Skyjury's operator side: the `skyjury` command, the simulator and the local cluster.
 
-The names here are the Python API: see docs/reference/python.md. Each is imported when it is first
-used, so that `--help` comes at once, and a daemon with a plug-in does not load the simulator.
+The names here are the Python API, which docs/reference/python.md describes. Each is imported when
+it is first used, so that `--help` is quick and a daemon with a plug-in does not load the simulator.
 """
 
 import importlib
 from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # To a type checker, `import X as X` exports X.
     from agentd.common.errors import InputError as InputError
     from agentd.inference.rules import Ballot as Ballot
     from agentd.inference.rules import FusionRule as FusionRule
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
     rule, attack, sensor = RULE_PLUGINS, ATTACK_PLUGINS, SENSORS
 
-_HOMES = {
+_EXPORTS = {
     "load": "skyjury.api:load",
     "simulate": "skyjury.api:simulate",
     "check": "skyjury.api:check",
@@ -44,13 +44,13 @@ _HOMES = {
     "Sight": "agentd.mission.sensors:Sight",
 }
 
-if not TYPE_CHECKING:  # or a type checker would let any name through
-    __all__ = list(_HOMES)
+if not TYPE_CHECKING:  # A type checker that saw `__getattr__` would accept any name.
+    __all__ = list(_EXPORTS)
 
     def __getattr__(name: str) -> object:
-        if name not in _HOMES:
+        if name not in _EXPORTS:
             raise AttributeError(f"module 'skyjury' has no attribute {name!r}")
-        module, attribute = _HOMES[name].split(":")
+        module, attribute = _EXPORTS[name].split(":")
         return getattr(importlib.import_module(module), attribute)
 
     def __dir__() -> list[str]:

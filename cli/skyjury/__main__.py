@@ -1,8 +1,4 @@
-"""The `skyjury` command.
-
-Each folder's `cli.py` declares its commands, and imports their work only when one is run, so that
-help comes at once.
-"""
+"""The `skyjury` command starts here. It runs a subcommand, and turns errors into exit statuses."""
 
 import io
 import signal
@@ -15,32 +11,11 @@ from agentd import __version__
 from agentd.common.console import echo, escape_python_messages, printable
 from agentd.common.errors import SkyjuryError, explain
 from agentd.common.resources import limit_threads, memory_watchdog, out_of_memory
-from skyjury.commands.field import (
-    excuse,
-    keygen,
-    merge,
-    mission,
-    reinstate,
-    retask,
-    revoke,
-    roster,
-    sortie,
-    status,
-    token,
-)
-from skyjury.commands.fly import deploy, review, run, sim
-from skyjury.commands.prepare import check, generate, import_, plan
-from skyjury.commands.study import export, faults, paper, replay, report, sweep
-
-_TO_PREPARE = import_, generate, check, plan
-_TO_FLY = run, sim, deploy
-_TO_STUDY = review, export, replay, report, sweep, paper, faults
-_IN_THE_FIELD = keygen, token, roster, mission, sortie, status, merge
-_TO_ORDER = excuse, reinstate, retask, revoke
+from skyjury.commands import field, scenarios, study
 
 
 @click.group(
-    commands=[*_TO_PREPARE, *_TO_FLY, *_TO_STUDY, *_IN_THE_FIELD, *_TO_ORDER],
+    commands=[*scenarios.COMMANDS, *study.COMMANDS, *field.COMMANDS],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__)
@@ -55,11 +30,11 @@ def main() -> None:
     """Set up this process's threads, streams and signals, and run its command line."""
     limit_threads()
     escape_python_messages()
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a user's name for a hypothesis may not be ASCII
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A hypothesis's name may not be ASCII.
         sys.stdout.reconfigure(errors="backslashreplace")
-    for number in signal.SIGINT, signal.SIGTERM:
+    for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)
-    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as it is under nohup
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # Under nohup it must stay ignored.
         signal.signal(signal.SIGHUP, signal.default_int_handler)
     sys.exit(run_command(sys.argv[1:]))
 

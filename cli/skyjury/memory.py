@@ -1,11 +1,11 @@
-"""Refusing a team that would not fit in memory, before any of it is built. See docs/limits.md."""
+"""A team too large for the memory is refused before any of it is built. See docs/limits.md."""
 
 from agentd.common.resources import MEMORY_HINT, require_memory
 from agentd.mission.footprint import Footprint
 from radio_emulator.run.disk_space import mean_neighbours
 from radio_emulator.scenario import Scenario
 
-_SMALL_TEAM = 32  # Up to this size, all are taken to hear all, which saves finding out.
+_SMALL_TEAM = 32  # Up to this size, every agent is assumed to be in range of every other.
 
 
 def footprint_of(scenario: Scenario, agents: int | None = None) -> Footprint:
@@ -26,10 +26,10 @@ def require_for_simulation(
 
 
 def require_for_testbed(scenario: Scenario, *, outside: int, full: bool) -> None:
-    """`outside` is how many of the daemons run on other hardware."""
-    team, daemons = footprint_of(scenario), len(scenario.spec.agents) - outside
+    """Refuse too large a testbed. `outside` is how many of its daemons run on other hardware."""
+    daemons = len(scenario.spec.agents) - outside
     require_memory(
-        team.testbed_bytes(daemons, full=full),
+        footprint_of(scenario).testbed_bytes(daemons, full=full),
         f"running {daemons:,} daemons and the emulator",
         f"try `skyjury sim`, {MEMORY_HINT}",
         for_children=True,

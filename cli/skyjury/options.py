@@ -1,4 +1,7 @@
-"""The options that several commands share."""
+"""These are the arguments and options that several commands share, and the parsers of their values.
+
+`skyjury --help` imports this module, so it must import nothing that is slow to load.
+"""
 
 from collections.abc import Callable, Iterable
 from functools import reduce
@@ -11,23 +14,29 @@ import click
 from agentd.common.defaults import BAUD, MAX_BAUD, MIN_BAUD, PATIENCE_SECONDS
 from agentd.common.errors import InputError, SkyjuryError
 
-# MERGED:
-# The scenarios that come with Skyjury, and finding a scenario by path or by name.
+DIRECTORY = click.Path(path_type=Path, file_okay=False)
+FILE = click.Path(path_type=Path, dir_okay=False)
+PATH = click.Path(path_type=Path)
 
-_HOME = Path(__file__).parent / "scenarios"
+_BUNDLED = Path(__file__).parent / "scenarios"
+_MAX_ID_DIGITS = 11
+
+T = TypeVar("T")
+Decorator = Callable[[Any], Any]
 
 
 def bundled_names() -> list[str]:
-    return sorted(path.stem for path in _HOME.glob("*.toml"))
+    """Return the names of the scenarios that come with Skyjury."""
+    return sorted(path.stem for path in _BUNDLED.glob("*.toml"))
 
 
 def find_scenario(path_or_name: str) -> Path:
-    """A file of that name wins over a bundled scenario. A directory, such as a run's, does not."""
+    """Return the file of that name, or else the bundled scenario. A directory does not count."""
     path = Path(path_or_name)
     if path.exists() and not path.is_dir():
         return path
     if path_or_name.lower() in bundled_names():
-        return _HOME / f"{path_or_name.lower()}.toml"
+        return _BUNDLED / f"{path_or_name.lower()}.toml"
     problem = "is a directory" if path.is_dir() else "does not exist"
     raise InputError(
         f"{path_or_name} {problem}; name a scenario file, or a bundled scenario: "
@@ -35,11 +44,8 @@ def find_scenario(path_or_name: str) -> Path:
     )
 
 
-# MERGED:
-# Features whose packages are optional.
-
-
 def require_extra(extra: str, package: str, feature: str) -> None:
+    """Refuse a feature if the optional package that it needs is not installed."""
     if not find_spec(package):
         raise SkyjuryError(
             f"{feature} needs the package {package}; install Skyjury with its extra, "
@@ -47,21 +53,16 @@ def require_extra(extra: str, package: str, feature: str) -> None:
         )
 
 
-# MERGED:
-# Flags that give something to each of several agents, as AGENT=VALUE.
-
-_LONGEST_ID = 11
-
-T = TypeVar("T")
-
-
 def by_agent(flag: str, texts: Iterable[str], form: str, parse: Callable[[str], T]) -> dict[int, T]:
-    """`form` shows the user what to type. `parse` raises ValueError for a value that is bad."""
+    """Parse the AGENT=VALUE texts of a repeatable flag, and return the values by agent.
+
+    `form` shows the user what to type. `parse` raises ValueError for a bad value.
+    """
     values: dict[int, T] = {}
     for text in texts:
         agent, _, value = (part.strip() for part in text.partition("="))
         try:
-            if not (agent.isdecimal() and len(agent) <= _LONGEST_ID and value):
+            if not (agent.isdecimal() and len(agent) <= _MAX_ID_DIGITS and value):
                 raise ValueError(f"expected {form}")
             if int(agent) in values:
                 raise ValueError(f"agent {agent} is named twice; remove one")
@@ -71,22 +72,17 @@ def by_agent(flag: str, texts: Iterable[str], form: str, parse: Callable[[str], 
     return values
 
 
-# MERGED:
-# The options that several commands share.
-
 SCENARIO_HELP = f"SCENARIO is a TOML file, or one of: {', '.join(bundled_names())}."
-
-DIRECTORY = click.Path(path_type=Path, file_okay=False)
-
-Decorator = Callable[[Any], Any]
 
 
 def choice(flag: str, *choices: str, help: str) -> Decorator:
+    """Declare an option that takes one of `choices`. The first is the default."""
     kind = click.Choice(choices, case_sensitive=False)
     return click.option(flag, type=kind, default=choices[0], show_default=True, help=help)
 
 
-def _together(*options: Decorator) -> Decorator:
+def combine(*options: Decorator) -> Decorator:
+    """Return one decorator that declares all of these, in this order."""
     return lambda command: reduce(lambda inner, option: option(inner), reversed(options), command)
 
 
@@ -105,7 +101,7 @@ plugin_option = click.option(
     callback=_add_plugins,
     help="A Python file or module with rules, attacks or sensor models of your own. Repeatable.",
 )
-set_option = _together(
+set_option = combine(
     click.option(
         "--set",
         "overrides",
@@ -115,8 +111,8 @@ set_option = _together(
     ),
     plugin_option,
 )
-scenario_options = _together(click.argument("scenario"), set_option)
-record_options = _together(
+scenario_options = combine(click.argument("scenario"), set_option)
+record_options = combine(
     choice("--record", "normal", "full", help="With full, keep every belief vector."),
     click.option(
         "--record-every",
@@ -143,12 +139,12 @@ page_option = click.option(
     default="127.0.0.1",
     help="Where to serve the page and its API.  [default: any free port on 127.0.0.1]",
 )
-flight_options = _together(
+run_options = combine(
     scenario_options,
     record_options,
     click.option(
         "--out",
-        type=click.Path(path_type=Path),
+        type=PATH,
         metavar="DIR",
         help="The run directory: new, empty or an earlier run.  [default: runs/NAME-TIME]",
     ),
@@ -162,7 +158,7 @@ flight_options = _together(
     click.option("--capture", is_flag=True, help="Also record a pcap, and each step's links."),
     click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON."),
 )
-process_options = _together(
+process_options = combine(
     choice("--clock", "realtime", "lockstep", help="With lockstep, each step waits for everyone."),
     click.option(
         "--patience",
@@ -174,17 +170,17 @@ process_options = _together(
         help="How long a process may be silent before the run fails.",
     ),
 )
-file_options = _together(
+file_options = combine(
     click.option(
         "--out",
-        type=click.Path(path_type=Path),
+        type=PATH,
         required=True,
         metavar="FILE",
         help="Where to write the scenario.",
     ),
     click.option("--force", is_flag=True, help="Move aside a file that is in the way."),
 )
-worker_options = _together(
+worker_options = combine(
     click.option(
         "--workers",
         "processes",

@@ -28,7 +28,7 @@ from skyjury.report.sections import describe_team, outcome_table, run_section, s
 from skyjury.report.verdicts import (
     timeline_chart,
 )
-from skyjury.runs import in_simulation
+from skyjury.runs import record_simulation
 from skyjury.sweep.design import Design
 from skyjury.sweep.directory import SweepDirectory, TrialResults
 from skyjury.sweep.runner import run_sweep
@@ -160,7 +160,7 @@ def _simulate(out: Path, name: str, *overrides: str) -> History:
     scenario = load_scenario(source, overrides)
     run = RunDirectory(out)
     with reserve(run, scenario, source, Reservation("paper", warn, repeatable=True)):
-        in_simulation(scenario, run, lambda _: None, Recording())
+        record_simulation(scenario, run, lambda _: None, Recording())
     return History.recorded(run)
 
 

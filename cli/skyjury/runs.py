@@ -1,12 +1,19 @@
-"""What `export` and `replay` do, once their arguments have been parsed."""
+"""These commands record a run directory (`sim` and `run`), or read one (`export` and `replay`).
 
+`sim` and `run` differ only in their `Runner`. For both, `record_run` makes every check that could
+refuse the run before it reserves the directory, so that a mistake never costs an earlier run.
+"""
+
+import ipaddress
 import itertools
 import re
+import socket
 import sys
 import time
-from collections.abc import Callable, Mapping, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import redirect_stdout, suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
@@ -14,7 +21,9 @@ import msgspec
 
 from agentd.common.console import echo, echo_json
 from agentd.common.errors import InputError, SkyjuryError, explain
+from agentd.common.schema import Override
 from agentd.mavlink.source import AutopilotSource
+from agentd.transport.link import Address
 from radio_emulator.run.directory import RunDirectory
 from radio_emulator.run.disk_space import DiskSpaceHints, SizeEstimate, check_disk_space
 from radio_emulator.run.formats import Provenance, Record, Summary, to_json
@@ -22,63 +31,95 @@ from radio_emulator.run.reservation import Reservation, reserve
 from radio_emulator.run.trace import Recording, TraceReader
 from radio_emulator.run.writer import RunWriter
 from radio_emulator.scenario import Scenario
-from skyjury.loading import open_scenario
+from radio_emulator.scenario_file import load_scenario
+from skyjury.loading import parse_autopilots, warn_of_mistakes, with_autopilots
+from skyjury.memory import require_for_simulation
+from skyjury.options import find_scenario
 from skyjury.simulator import Simulation
 from skyjury.terminal.live import Watch, watching
 from skyjury.terminal.text import describe, host_warning, name_agents, warn, warn_of_earlier_report
 
-# MERGED:
-# What `run` and `sim` do, once their arguments have been parsed.
-
-Pilot = Callable[[Scenario, RunDirectory, Watch], Summary]
-"""Flies a scenario into a run directory that has been claimed for it."""
-
 _RUNS = Path("runs")
-_CURES = DiskSpaceHints(thin="--record-every {}", skip_check="add --no-space-check")
+_HINTS = DiskSpaceHints(thin="--record-every {}", skip_check="add --no-space-check")
 
 
-def fly(
-    source: str,
-    overrides: Sequence[str],
-    out: Path | None,
-    as_json: bool,
-    pilot: Pilot,
-    *,
-    command: Literal["sim", "run"],
-    repeatable: bool,
-    require_memory: Callable[[Scenario], None],
-    estimate: Callable[[Scenario], SizeEstimate] | None,
-    check: Callable[[Scenario], list[str]] = lambda _: [],
-    serial: bool = False,
-    autopilots: Mapping[int, AutopilotSource] = {},
-) -> None:
-    """`check` may refuse the scenario, or warn of it. `serial` says that a cable is involved.
+@dataclass
+class Runner(ABC):
+    """A runner executes a scenario, either in the simulator or as real processes."""
 
-    With no `estimate` of its size, the run starts whether it will fit or not. `repeatable` says
-    that the same command would make the same run again.
-    """
-    path, scenario = open_scenario(source, overrides, autopilots, require_memory)
-    for warning in check(scenario):
-        warn(warning)
-    reservation = Reservation(command, warn, repeatable)
-    if estimate:
-        # Only `sim` is sure to start, so it alone may delete an earlier run first.
-        replacing = reservation if out and command == "sim" else None
-        needs_space = check_disk_space(
-            RunDirectory(out or _RUNS), estimate(scenario), _CURES, replacing
+    command: Literal["sim", "run"]
+    recording: Recording
+    space_check: bool
+    autopilots: Mapping[int, AutopilotSource]
+    is_repeatable: bool = True
+    """This says whether the same command would record the same run again."""
+    uses_serial: bool = False
+
+    @abstractmethod
+    def check(self, scenario: Scenario) -> None:
+        """Refuse a scenario that this machine cannot run, before any slow work is done on it."""
+
+    @abstractmethod
+    def run(self, scenario: Scenario, run: RunDirectory, watch: Watch) -> Summary:
+        """Record a run in a directory that is reserved for it, and pass `watch` each record."""
+
+
+class SimulationRunner(Runner):
+    """This is the runner of `skyjury sim`. It takes that command's flags."""
+
+    def __init__(
+        self,
+        record: str,
+        record_every: int,
+        capture: bool,
+        space_check: bool,
+        autopilots: Iterable[str],
+    ) -> None:
+        recording = Recording(record == "full", record_every, capture)
+        super().__init__(
+            "sim", recording, space_check, parse_autopilots(autopilots, in_real_time=False)
         )
+
+    def check(self, scenario: Scenario) -> None:
+        require_for_simulation(scenario, full=self.recording.full)
+
+    def run(self, scenario: Scenario, run: RunDirectory, watch: Watch) -> Summary:
+        return record_simulation(scenario, run, watch, self.recording)
+
+
+def record_run(
+    source: str, overrides: Sequence[str], out: Path | None, as_json: bool, runner: Runner
+) -> None:
+    """Run a scenario, record it in `out` or a new directory, and print its summary."""
+    path = find_scenario(source)
+    scenario = load_scenario(path, overrides)
+    runner.check(scenario)
+    keep_steps = any(Override(text).touches(("steps",)) for text in overrides)
+    scenario, warnings = with_autopilots(scenario, runner.autopilots, keep_steps=keep_steps)
+    for warning in warnings:
+        warn(warning)
+    warn_of_mistakes(scenario)
+
+    reservation = Reservation(runner.command, warn, runner.is_repeatable)
+    if runner.space_check:
+        is_simulated = runner.command == "sim"
+        estimate = SizeEstimate(scenario, runner.recording, has_logs=not is_simulated)
+        # Only a simulation is sure to start, so it alone may delete an earlier run first.
+        replacing = reservation if out and is_simulated else None
+        needs_space = check_disk_space(RunDirectory(out or _RUNS), estimate, _HINTS, replacing)
         reservation = replace(reservation, needs_space=needs_space)
     run = RunDirectory(out or _new_directory(scenario.name))
     with reserve(run, scenario, path, reservation):
         echo(f"Recording in {run.path}", err=True)
         try:
-            with redirect_stdout(sys.stderr), watching(scenario) as watch:  # a plug-in may print
-                summary = pilot(scenario, run, watch)
+            with redirect_stdout(sys.stderr), watching(scenario) as watch:  # A plug-in may print.
+                summary = runner.run(scenario, run, watch)
         except KeyboardInterrupt:
             raise SkyjuryError(f"interrupted; the trace so far is in {run.path}") from None
+
     warn_of_earlier_report(run.path)
     may_be_off_grid = any(event.action in ("fix", "retask") for event in scenario.truth.events)
-    if lag := host_warning(summary, serial=serial, may_be_off_grid=may_be_off_grid):
+    if lag := host_warning(summary, serial=runner.uses_serial, may_be_off_grid=may_be_off_grid):
         warn(lag)
     if as_json:
         echo_json(to_json(summary))
@@ -86,9 +127,10 @@ def fly(
         echo(*describe(summary))
 
 
-def in_simulation(
+def record_simulation(
     scenario: Scenario, run: RunDirectory, watch: Watch, recording: Recording
 ) -> Summary:
+    """Simulate a scenario into a directory that is reserved for it."""
     writer = RunWriter(run, recording, scenario.spec.steps)
     with writer.trace() as write:
 
@@ -105,7 +147,7 @@ def in_simulation(
 
 
 def _new_directory(scenario_name: str) -> Path:
-    """Under `runs/`, and made here, so that two runs in one second get one each."""
+    """Create and return a directory under `runs/`. Two runs in the same second get one each."""
     name = re.sub(r"[^\w-]+", "-", scenario_name).strip("-")[:50] or "run"
     first = path = _RUNS / f"{name}-{time.strftime('%Y%m%d-%H%M%S')}"
     numbers = itertools.count(2)
@@ -120,17 +162,16 @@ def _new_directory(scenario_name: str) -> Path:
         raise InputError(f"cannot make {path}: {explain(error)}; use --out") from None
 
 
-# MERGED:
-# What `export` and `replay` do, once their arguments have been parsed.
-
-
 def export(path: Path) -> None:
+    """Print a run's trace as JSON Lines, and warn of anything that it lacks."""
     run = RunDirectory(path)
-    summary, records = run.read_summary(), 0
-    if (every := run.check().every) > 1:
+    summary = run.read_summary()
+    manifest = run.check()
+    if (every := manifest.every) > 1:
         warn(f"this trace is thinned to one step in {every:,}, and the changes of verdicts")
-    if isinstance(flight := run.check().provenance, Provenance) and flight.unverified:
-        warn(f"what is logged for {name_agents(flight.unverified)} is unverified")
+    if isinstance(manifest.provenance, Provenance) and manifest.provenance.unverified:
+        warn(f"what is logged for {name_agents(manifest.provenance.unverified)} is unverified")
+    records = 0
     for record in TraceReader(run.trace).read():
         echo_json(msgspec.json.encode(record))
         records += 1
@@ -142,16 +183,37 @@ def export(path: Path) -> None:
 
 
 def replay(path: Path, listen: str) -> None:
-    # Imported here, since `export` needs no web server.
+    """Serve a finished run's page until the user interrupts."""
+    # These imports are slow, and the other commands here need no web server.
     import asyncio
 
-    from radio_emulator.web import api as replay
+    from radio_emulator.web import api
     from radio_emulator.web.control import ControlConfig
-    from skyjury.cluster.hardware import page_address
 
     def announce(page: str, token: str = "") -> None:
         echo(page)
         echo("Open that in a browser. Ctrl-C stops it.", err=True)
 
     with suppress(KeyboardInterrupt):
-        asyncio.run(replay.replay(path, ControlConfig(listen=page_address(listen)), announce))
+        asyncio.run(api.replay(path, ControlConfig(listen=page_address(listen)), announce))
+
+
+def page_address(text: str) -> str:
+    """Return the address that `--page` gives. A port alone is on loopback."""
+    return free_address("--page", f"127.0.0.1:{text}" if text.strip().isdecimal() else text)
+
+
+def free_address(flag: str, text: str) -> str:
+    """Parse HOST[:PORT] and try to bind it, before an earlier run is cleared away."""
+    try:
+        address = Address.parse(text, default_port=0)
+        family, *_, bound = socket.getaddrinfo(*address, type=socket.SOCK_STREAM)[0]
+        if ipaddress.ip_address(bound[0]).is_unspecified and flag == "--listen":
+            raise ValueError("give the address at which the other devices reach this machine")
+        socket.create_server(bound, family=family).close()
+    except ValueError as error:
+        raise InputError(f"{flag} {text}: {error}") from None
+    except OSError as error:
+        hint = "give an address of this machine, and a free port or none"
+        raise InputError(f"{flag} {text}: {explain(error)}; {hint}") from None
+    return str(Address(str(bound[0]), address.port))

@@ -19,8 +19,8 @@ from agentd.daemon.config import DaemonConfig
 from agentd.daemon.readings import ReadingBuffer, SensingError, parse_sensing
 from agentd.transport.link import Address
 from radio_emulator.run.formats import to_json
-from skyjury.field.sortie import set_start, start_from
-from skyjury.field.status import Answer, _ask, _describe, decide
+from skyjury.field.sortie import parse_start_or_wait, set_start
+from skyjury.field.status import StatusAnswer, _describe, ask_status, decide
 from support.arrays import assert_sound
 from support.fuzz import JSON
 from support.networks import private_network
@@ -60,7 +60,7 @@ def test_a_start_is_refused_or_reads_back_the_same_once_written(fuzz):
 def test_a_wait_is_refused_or_gives_a_start_that_a_daemon_takes(fuzz):
     for mutator in fuzz.cases(1000, 100_000):
         text = fuzz.given(mutator.garble(mutator.choice(["+90s", "+ 2.5 MIN", "+999999h", START])))
-        if (start_ns := fuzz.attempt(start_from, text, refusal=InputError)) is not None:
+        if (start_ns := fuzz.attempt(parse_start_or_wait, text, refusal=InputError)) is not None:
             assert parse_start(format_start(start_ns)) == start_ns
     fuzz.assert_reached("accepted", "refused")
 
@@ -146,7 +146,7 @@ def status_of(agent, go):
 
 
 async def test_a_hostile_vehicle_can_neither_hide_a_no_go_nor_control_the_terminal(fuzz, capsys):
-    honest = Answer(address="honest", status=status_of(0, go=False))
+    honest = StatusAnswer(address="honest", status=status_of(0, go=False))
     sample = json.loads(to_json(status_of(1, go=True)))
     replies = []
 
@@ -162,7 +162,7 @@ async def test_a_hostile_vehicle_can_neither_hide_a_no_go_nor_control_the_termin
         address = Address(*server.sockets[0].getsockname())
         for mutator in fuzz.cases(300, 15_000):
             replies[:] = [fuzz.given(_http_reply(mutator, sample))]
-            answer = await _ask(session, address)
+            answer = await ask_status(session, address)
             decision = decide([honest, answer])
             echo(*_describe(decision))
             *lines, last = capsys.readouterr().out.splitlines()

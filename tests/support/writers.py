@@ -15,7 +15,7 @@ from http.client import HTTPConnection, HTTPException
 from pathlib import Path
 from unittest.mock import patch
 
-from skyjury.field import provision as files
+from skyjury.field import provision
 from support import disks
 from support.bench import Bench, edit
 from support.field import Fleet
@@ -148,7 +148,7 @@ def _run_daemon(writer, arguments, fault):
 
 def _public_keys(stack):
     for agent in range(2):
-        files.make_key(agent, Path(f"{agent}/agent.key"))
+        provision.make_key(agent, Path(f"{agent}/agent.key"))
 
 
 def _logs(stack):

@@ -1,1 +1,1 @@
-"""A team as real processes on this machine."""
+"""`skyjury run` runs a team as real processes on this machine."""

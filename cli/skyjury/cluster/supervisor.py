@@ -1,4 +1,9 @@
-"""`skyjury run`: start the emulator and a daemon for each agent, and watch over them."""
+"""The supervisor starts the emulator and a daemon for each agent, and watches them to the end.
+
+It takes no part in the run. It learns of progress by following the trace and the emulator's log,
+and the run is over when the summary appears. If a process dies, the run fails with that process's
+name and the end of its log, unless the scenario had it killed. No child outlives the supervisor.
+"""
 
 import json
 import math
@@ -12,9 +17,11 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any, Literal
 
 from agentd.common.console import echo
-from agentd.common.errors import SkyjuryError
+from agentd.common.defaults import BAUD, JOIN_SECONDS, SLOW_JOIN_SECONDS
+from agentd.common.errors import InputError, SkyjuryError
 from agentd.common.files import open_regular
 from agentd.common.resources import allow_many_open_files
 from radio_emulator.run.directory import RunDirectory
@@ -22,19 +29,41 @@ from radio_emulator.run.formats import Summary
 from radio_emulator.run.trace import Tail
 from radio_emulator.run.writer import RunTail
 from radio_emulator.scenario import Scenario
-from skyjury.cluster.hardware import End, instructions, null_modem, outside_ports
+from skyjury.cluster.hardware import CableEnd, check_hardware, null_modem, outside_instructions
 from skyjury.cluster.team import STATE, RunOptions, TeamFiles
-from skyjury.loading import live
+from skyjury.loading import live_sources, parse_autopilots
+from skyjury.memory import require_for_testbed
+from skyjury.options import by_agent
+from skyjury.runs import Runner, free_address, page_address
 from skyjury.terminal.live import Watch
 
-# MERGED:
-# Child processes that cannot outlive us, and that are named when they die.
-
+_POLL_SECONDS = 0.05
 _GRACE_SECONDS = 3.0
-_LAST_FRAMES = 4
+_TRACEBACK_FRAMES = 4
+_OUTSIDE_FORM = "AGENT=udp or AGENT=/dev/PORT"
+_TEAM_WEIGHT = 6  # To the scheduler, all the daemons together count as this many emulators.
+_WEIGHT_PER_NICENESS = 1.25  # On Linux, each step of niceness divides a process's weight by this.
+
+_SENTENCES = {
+    "joined": "Agent {agent} has joined.",
+    "refused": "warning: refused a daemon at {peer}: {reason}",
+    "only noise": "warning: only noise comes from {device}; is its other end at {baud} baud?",
+    "unplugged": "warning: {device} is unplugged",
+    "plugged in": "{device} is plugged in again.",
+    "autopilot": "{source}: {state}.",
+    "too many fixes": "warning: {reason}",
+    "killed": "Agent {agent} is killed at step {step}.",
+    "rejoined": "Agent {agent} is back from step {step}.",
+    "paused": "Paused at step {step}. Step or resume from the page.",
+    "unpaused": "Resumed.",
+    "left": "warning: agent {agent} left after step {after_step}: it {reason}",
+}
+"""The user is shown these events of the emulator's log as they happen."""
 
 
-class Child:
+class ChildProcess:
+    """This is a daemon or an emulator that stops when this process does."""
+
     def __init__(
         self,
         name: str,
@@ -44,31 +73,34 @@ class Child:
         descriptors: Sequence[int] = (),
         niceness: int = 0,
     ) -> None:
-        """`niceness` is added to our own."""
-        self.name, self._log, self._niceness = name, log, niceness
-        self._package, self._config, self._descriptors = package, config, descriptors
+        """Start the process. It inherits `descriptors`, and `niceness` is added to our own."""
+        self.name = name
+        self._command = [sys.executable, "-P", "-m", package, "--stop-with-stdin", str(config)]
+        self._log = log
+        self._descriptors = descriptors
+        self._niceness = niceness
         self.process = self._spawn()
 
     def restart(self) -> None:
-        """Once it has died."""
+        """Start it again after it has died."""
         self.process.communicate()
         self.process = self._spawn()
 
     def _spawn(self) -> subprocess.Popen[bytes]:
         # Nothing is ever written to its standard input. The kernel closes that pipe when we die,
-        # even by SIGKILL, and the child then stops. In a process group of its own it is spared
-        # the terminal's Ctrl-C, so that it is we who stop it. -P keeps the working directory's
-        # files from standing in for modules.
+        # even by SIGKILL, and the child then stops. Its own process group keeps the terminal's
+        # Ctrl-C from it, so that we decide when it stops. Python's -P keeps files in the working
+        # directory from being imported as modules.
         with open_regular(self._log, "ab") as errors:
             process = subprocess.Popen(
-                [sys.executable, "-P", "-m", self._package, "--stop-with-stdin", str(self._config)],
+                self._command,
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=errors,
                 process_group=0,
                 pass_fds=self._descriptors,
             )
-        with suppress(OSError):  # it has died already, which will be told
+        with suppress(OSError):  # If it has died already, the supervisor will report that.
             ours = os.getpriority(os.PRIO_PROCESS, 0)
             os.setpriority(os.PRIO_PROCESS, process.pid, ours + self._niceness)
         return process
@@ -81,31 +113,33 @@ class Child:
         with suppress(subprocess.TimeoutExpired):
             self.process.wait(max(0.0, seconds))
 
-    def obituary(self) -> list[str]:
+    def describe_exit(self) -> list[str]:
         """Return the lines that say how it ended."""
-        status, traceback = self.process.returncode, []
+        status = self.process.returncode
+        traceback = []
         if status < 0:
-            fate = f"was killed by {_signal_name(-status)}"
+            outcome = f"was killed by {_signal_name(-status)}"
         elif status == 0:
-            fate = "was stopped before the end of the mission"
+            outcome = "was stopped before the end of the mission"
         else:
             lines = self._log.read_text(errors="replace").splitlines()
-            fate, traceback = f"exited with status {status}", _end_of_traceback(lines)
+            outcome = f"exited with status {status}"
+            traceback = _end_of_traceback(lines)
             if lines:
-                fate += ":" if traceback else f": {lines[-1]}"
-        heading = f"{self.name} (pid {self.process.pid}) {fate}"
+                outcome += ":" if traceback else f": {lines[-1]}"
+        heading = f"{self.name} (pid {self.process.pid}) {outcome}"
         return [heading, *traceback, f"Its log is {self._log}"]
 
 
-def wait_for_all(children: Iterable[Child]) -> None:
-    """Give them a moment, in all, to exit."""
+def wait_for_all(children: Iterable[ChildProcess]) -> None:
+    """Wait for them to exit, for a few seconds in all."""
     deadline = time.monotonic() + _GRACE_SECONDS
     for child in children:
         child.wait(deadline - time.monotonic())
 
 
-def stop_all(children: list[Child]) -> None:
-    """Ask, and then insist. A second Ctrl-C only cuts the asking short."""
+def stop_all(children: list[ChildProcess]) -> None:
+    """Terminate them, and kill any that remain. A second Ctrl-C only shortens the wait."""
     try:
         for child in children:
             child.process.terminate()
@@ -122,7 +156,7 @@ def _end_of_traceback(lines: list[str]) -> list[str]:
     """Return the last frames, if the log ends in an exception such as a plug-in's."""
     frames = [n for n, line in enumerate(lines) if line.startswith('  File "')]
     if frames and not any(line.startswith("{") for line in lines[frames[-1] :]):
-        return lines[frames[-_LAST_FRAMES:][0] :]
+        return lines[frames[-_TRACEBACK_FRAMES:][0] :]
     return []
 
 
@@ -133,41 +167,25 @@ def _signal_name(number: int) -> str:
         return f"signal {number}"
 
 
-# MERGED:
-# What the emulator has logged that someone at a bench needs to hear of at once.
-
-_SENTENCES = {
-    "joined": "Agent {agent} has joined.",
-    "refused": "warning: refused a daemon at {peer}: {reason}",
-    "only noise": "warning: only noise comes from {device}; is its other end at {baud} baud?",
-    "unplugged": "warning: {device} is unplugged",
-    "plugged in": "{device} is plugged in again.",
-    "autopilot": "{source}: {state}.",
-    "too many fixes": "warning: {reason}",
-    "killed": "Agent {agent} is killed at step {step}.",
-    "rejoined": "Agent {agent} is back from step {step}.",
-    "paused": "Paused at step {step}. Step or resume from the page.",
-    "unpaused": "Resumed.",
-    "left": "warning: agent {agent} left after step {after_step}: it {reason}",
-}
-
-
 class EmulatorLogWatcher:
+    """This follows the emulator's log, for the events that the user or the supervisor needs."""
+
     def __init__(self, emulator_log: Path, outside: Collection[int]) -> None:
-        self._log, self._outside = Tail(emulator_log), outside
+        self._log = Tail(emulator_log)
+        self._outside = outside
         self.kills: dict[int, int] = {}
-        """The step at which the scenario has had each agent killed. For the reader to take."""
+        """This has the step of each agent's scripted kill, until the supervisor removes it."""
         self.is_paused = False
 
     def read(self) -> Iterator[str]:
-        """Since the last call. That an agent of our own has joined is no news."""
+        """Yield a sentence for each new event. A local agent's joining is not worth one."""
         for line in self._log.read():
             try:
                 event = json.loads(line)
             except ValueError:
-                continue  # last words, which the emulator's obituary will quote
+                continue  # It is an error message, which `describe_exit` will quote.
             if not (isinstance(event, dict) and "event" in event):
-                continue  # what a plug-in has printed
+                continue  # A plug-in printed it.
             if event["event"] == "killed":
                 self.kills[event["agent"]] = event["step"]
             if event["event"] in ("paused", "unpaused"):
@@ -177,99 +195,141 @@ class EmulatorLogWatcher:
                 yield _SENTENCES[event["event"]].format_map(event)
 
 
-# MERGED:
-# `skyjury run`: start the emulator and a daemon for each agent, and watch over them.
+class ClusterRunner(Runner):
+    """This is the runner of `skyjury run`. It takes that command's flags."""
 
-_POLL_SECONDS = 0.05
-_TEAM_WEIGHT = 6  # to the scheduler, all the daemons together count as so many emulators
-_WEIGHT_A_NICENESS = 1.25  # on Linux
-
-Cables = dict[int, tuple[End, End]]
-"""By agent: the bridge's end, and the daemon's."""
-
-
-def run_cluster(
-    scenario: Scenario, run: RunDirectory, watch: Watch, options: RunOptions
-) -> Summary:
-    """Fly a scenario into a directory claimed for it, showing `watch` the trace as it grows."""
-    allow_many_open_files()
-    with ExitStack() as stack:
-        cluster = _Cluster(scenario, run, options, watch, _lay_cables(scenario, options, stack))
-        home = TemporaryDirectory(prefix="skyjury-", ignore_cleanup_errors=True)
-        stack.callback(home.cleanup)
-        stack.callback(stop_all, cluster.children)
-        # Any other death fails the run, so only a scenario that restarts daemons needs their state.
-        has_restarts = any(outage.start_step for outage in scenario.outages)
-        cluster.launch(
-            TeamFiles(Path(home.name), scenario, options, STATE if has_restarts else None)
+    def __init__(self, **flags: Any) -> None:
+        options = _parse_flags(**flags)
+        super().__init__(
+            "run",
+            options.recording,
+            options.space_check,
+            options.autopilots,
+            is_repeatable=options.clock == "lockstep" and not options.outside,
+            uses_serial=options.uses_serial,
         )
-        cluster.supervise(until=lambda: cluster.started)
-        if not has_restarts:  # the keys are on disk only until every daemon has read its own
-            home.cleanup()
-        cluster.supervise(until=run.summary.exists)
-        cluster.see_out()
-    summary = run.read_summary()
-    assert summary is not None
-    return summary
+        self._options = options
+
+    def check(self, scenario: Scenario) -> None:
+        require_for_testbed(scenario, outside=len(self._options.outside), full=self.recording.full)
+        check_hardware(scenario, self._options)
+
+    def run(self, scenario: Scenario, run: RunDirectory, watch: Watch) -> Summary:
+        allow_many_open_files()
+        with ExitStack() as stack:
+            supervisor = _Supervisor(scenario, run, self._options, watch, stack)
+            home = TemporaryDirectory(prefix="skyjury-", ignore_cleanup_errors=True)
+            stack.callback(home.cleanup)
+            stack.callback(stop_all, supervisor.children)
+            # Any other death fails the run, so daemons need state only for scripted restarts.
+            has_restarts = any(outage.start_step for outage in scenario.outages)
+            state = STATE if has_restarts else None
+            supervisor.launch(TeamFiles(Path(home.name), scenario, self._options, state))
+            supervisor.supervise(until=lambda: supervisor.started)
+            if not has_restarts:  # The keys stay on disk only until each daemon has read its own.
+                home.cleanup()
+            supervisor.supervise(until=run.summary.exists)
+            supervisor.check_exits()
+        summary = run.read_summary()
+        assert summary is not None
+        return summary
 
 
-def _lay_cables(scenario: Scenario, options: RunOptions, stack: ExitStack) -> Cables:
-    inside = [agent for agent in scenario.mission.ids if agent not in options.outside]
-    return {
-        agent: stack.enter_context(
-            null_modem(options.baud, options.bit_error_rate, seed=f"{scenario.truth.seed} {agent}")
-        )
-        for agent in inside
-        if options.transport == "serial"
-    }
+def _parse_flags(
+    outside: Iterable[str],
+    autopilots: Iterable[str],
+    listen: str,
+    page: str,
+    baud: int | None,
+    **others: Any,
+) -> RunOptions:
+    """Parse the flags of `skyjury run`, and check them against each other."""
+    ports = by_agent("--outside", outside, _OUTSIDE_FORM, _parse_outside)
+    sources = parse_autopilots(autopilots, in_real_time=others["clock"] != "lockstep")
+    options = RunOptions(
+        autopilots=sources,
+        outside=ports,
+        listen=free_address("--listen", listen),
+        page=page_address(page),
+        baud=baud or BAUD,
+        join_seconds=SLOW_JOIN_SECONDS if ports or live_sources(sources) else JOIN_SECONDS,
+        **others,
+    )
+    if baud and not options.uses_serial:
+        raise InputError("--baud needs a serial line; add --transport serial, or remove it")
+    if math.isnan(options.bit_error_rate):
+        raise InputError("--bit-error-rate: expected a number, as in 1e-4")
+    if options.bit_error_rate and options.transport != "serial":
+        raise InputError("--bit-error-rate needs --transport serial; add that, or remove it")
+    return options
+
+
+def _parse_outside(text: str) -> Path | Literal["udp"]:
+    if not text.isprintable():
+        raise ValueError(f"expected {_OUTSIDE_FORM}")
+    return "udp" if text.lower() == "udp" else Path(text).expanduser()
 
 
 def _daemon_niceness(team_size: int) -> int:
-    """The emulator works for every daemon. As one equal among a hundred it would starve whenever
-    the machine fell behind, and then the team would lose its readings and not just its timing.
+    """Return how far to lower the daemons' priority, so that they do not starve the emulator.
+
+    The emulator works for every daemon. If it were one equal among a hundred on a busy machine,
+    the team would lose its readings and not just its timing.
     """
-    return max(0, round(math.log(team_size / _TEAM_WEIGHT, _WEIGHT_A_NICENESS)))
+    return max(0, round(math.log(team_size / _TEAM_WEIGHT, _WEIGHT_PER_NICENESS)))
 
 
-class _Cluster:
+class _Supervisor:
+    """This holds the processes of one run. Its serial cables last as long as `stack`."""
+
     def __init__(
         self,
         scenario: Scenario,
         run: RunDirectory,
         options: RunOptions,
         watch: Watch,
-        cables: Cables,
+        stack: ExitStack,
     ) -> None:
-        self.children: list[Child] = []  # the emulator first
-        self._daemons: dict[int, Child] = {}
+        self.children: list[ChildProcess] = []  # The emulator comes first.
         self.started = False
-        self._scenario, self._run, self._options, self._watch = scenario, run, options, watch
-        self._trace, self._cables = RunTail(run), cables
-        self._news = EmulatorLogWatcher(run.logs / "emulator.log", options.outside)
+        self._scenario = scenario
+        self._run = run
+        self._options = options
+        self._watch = watch
+        self._daemons: dict[int, ChildProcess] = {}
+        self._trace = RunTail(run)
+        self._emulator_log = EmulatorLogWatcher(run.logs / "emulator.log", options.outside)
+        self._cables = {
+            agent: stack.enter_context(
+                null_modem(options.baud, options.bit_error_rate, f"{scenario.truth.seed} {agent}")
+            )
+            for agent in scenario.mission.ids
+            if options.transport == "serial" and agent not in options.outside
+        }
 
     def launch(self, files: TeamFiles) -> None:
+        """Start the emulator, and then the daemons."""
         self._run.logs.mkdir(exist_ok=True)
-        options, ends = self._options, [bridge_end for bridge_end, _ in self._cables.values()]
-        devices = [*(end.device for end in ends), *outside_ports(options)]
+        options = self._options
+        ends = [bridge_end for bridge_end, _ in self._cables.values()]
+        devices = [*(end.device for end in ends), *options.outside_ports]
         config = files.emulator_config(self._run.path, listen=options.listen, devices=devices)
         self._spawn("the emulator", "radio_emulator", config, ends)
-        announced = self._announcement()
-        address = announced["listening"]
-        echo(f"Live page: {announced['page']}", err=True)
+        addresses = self._read_addresses()
+        address = addresses["listening"]
+        echo(f"Live page: {addresses['page']}", err=True)
         for agent in self._scenario.mission.ids:
             self._start_agent(agent, files, address)
-        if live(options.autopilots):
+        if live_sources(options.autopilots):
             echo("The mission does not start until every autopilot has a fix.", err=True)
         if options.outside:
             minutes = options.join_seconds / 60
-            echo(
-                f"The mission starts when all have joined, within {minutes:g} minutes.",
-                err=True,
-            )
+            echo(f"The mission starts when all have joined, within {minutes:g} minutes.", err=True)
 
     def supervise(self, until: Callable[[], bool]) -> None:
-        # The emulator and the daemons bound their waits on each other, and name the one at fault.
-        # This longer bound is for when none of them is left in a state to.
+        """Show progress until the condition holds. Raise if a process dies or the run stalls."""
+        # The emulator and the daemons time out on each other, and name the one at fault. This
+        # longer timeout is for when all of them hang.
         waits = self._options.join_seconds + self._options.patience_seconds
         steps = self._scenario.spec.steps
         outages = [min(o.start_step or steps, steps) - o.kill_step for o in self._scenario.outages]
@@ -278,41 +338,47 @@ class _Cluster:
         while True:
             # A child exits only after the summary is written, so look for the summary second.
             dead = [child for child in self.children if not child.running]
-            news = list(self._news.read())
-            dead = [child for child in dead if not self._was_killed_on_cue(child)]
+            sentences = list(self._emulator_log.read())
+            dead = [child for child in dead if not self._handle_scripted_kill(child)]
             if self._run.summary.exists():
                 dead = [child for child in dead if child.process.returncode]
             if dead:
-                raise SkyjuryError(*self._first_to_die(dead).obituary())
+                raise SkyjuryError(*self._first_to_die(dead).describe_exit())
             finished = until()
-            for sentence in news:
+            for sentence in sentences:
                 echo(sentence, err=True)
             for record in self._trace.read():
                 self._watch(record)
-                self.started, deadline = True, time.monotonic() + patience
+                self.started = True
+                deadline = time.monotonic() + patience
             if finished:
                 return
-            if self._news.is_paused:
+            if self._emulator_log.is_paused:
                 deadline = time.monotonic() + patience
             if time.monotonic() > deadline:
                 raise SkyjuryError(f"the team has made no progress for {patience:g} s")
             time.sleep(_POLL_SECONDS)
 
-    def see_out(self) -> None:
-        """In lockstep, the rest can finish the mission before a daemon that has failed exits."""
+    def check_exits(self) -> None:
+        """Wait for the processes to exit. In lockstep, a failed one may exit after the end."""
         wait_for_all(self.children)
         for child in self.children:
             if not child.running and child.process.returncode > 0:
-                raise SkyjuryError(*child.obituary())
+                raise SkyjuryError(*child.describe_exit())
 
-    def _was_killed_on_cue(self, child: Child) -> bool:
-        """If so, start its successor now. The emulator holds that one back until its step."""
+    def _handle_scripted_kill(self, child: ChildProcess) -> bool:
+        """Return whether the scenario had this child killed, and if so restart or forget it.
+
+        It is restarted at once, and the emulator holds it back until its step.
+        """
         agent = next((agent for agent, daemon in self._daemons.items() if daemon is child), -1)
-        if child.process.returncode != -signal.SIGKILL or agent not in self._news.kills:
+        if child.process.returncode != -signal.SIGKILL or agent not in self._emulator_log.kills:
             return False
-        cue, steps = (self._news.kills.pop(agent), agent), self._scenario.spec.steps
+        kill_step = self._emulator_log.kills.pop(agent)
+        steps = self._scenario.spec.steps
         if any(
-            o[:2] == cue and o.start_step and o.start_step <= steps for o in self._scenario.outages
+            (o.agent, o.kill_step) == (agent, kill_step) and o.start_step and o.start_step <= steps
+            for o in self._scenario.outages
         ):
             child.restart()
         else:
@@ -321,9 +387,9 @@ class _Cluster:
         return True
 
     def _start_agent(self, agent: int, files: TeamFiles, address: str) -> None:
-        if way := self._options.outside.get(agent):
-            kit = files.kit(agent, address if way == "udp" else None)
-            echo(*instructions(agent, kit, self._options), err=True)
+        if port := self._options.outside.get(agent):
+            directory = files.outside_directory(agent, address if port == "udp" else None)
+            echo(*outside_instructions(agent, directory, self._options), err=True)
         elif agent in self._cables:
             _, end = self._cables[agent]
             config = files.daemon_config(agent, address, end.device)
@@ -332,15 +398,19 @@ class _Cluster:
             config = files.daemon_config(agent, address)
             self._daemons[agent] = self._spawn(f"agent {agent}", "agentd", config)
 
-    def _spawn(self, name: str, package: str, config: Path, ends: Sequence[End] = ()) -> Child:
+    def _spawn(
+        self, name: str, package: str, config: Path, ends: Sequence[CableEnd] = ()
+    ) -> ChildProcess:
         log = self._run.logs / f"{config.stem}.log"
         descriptors = [end.descriptor for end in ends]
         niceness = _daemon_niceness(len(self._scenario.spec.agents)) if package == "agentd" else 0
-        self.children.append(Child(name, package, config, log, descriptors, niceness))
+        self.children.append(ChildProcess(name, package, config, log, descriptors, niceness))
         return self.children[-1]
 
-    def _announcement(self) -> dict[str, str]:
-        emulator, patience = self.children[0], self._options.join_seconds
+    def _read_addresses(self) -> dict[str, str]:
+        """Return the addresses that the emulator prints once it is listening."""
+        emulator = self.children[0]
+        patience = self._options.join_seconds
         output = emulator.process.stdout
         assert output is not None
         with selectors.DefaultSelector() as selector:
@@ -349,11 +419,11 @@ class _Cluster:
                 raise SkyjuryError(f"the emulator did not start listening in {patience:g} s")
         if line := output.readline():
             return dict(json.loads(line))
-        emulator.process.wait()  # its output has closed, so it is exiting
-        raise SkyjuryError(*emulator.obituary())
+        emulator.process.wait()  # Its output has closed, so it is exiting.
+        raise SkyjuryError(*emulator.describe_exit())
 
-    def _first_to_die(self, dead: list[Child]) -> Child:
-        """A daemon that failed may only have lost the emulator, which is then the one to name."""
+    def _first_to_die(self, dead: list[ChildProcess]) -> ChildProcess:
+        """Return the one to blame. A daemon may have failed only because the emulator died."""
         for child in dead:
             if child.process.returncode <= 0:
                 return child

@@ -1,4 +1,9 @@
-"""Fresh keys and tokens, and the files from which a team's processes start on this machine."""
+"""A testbed's options, keys and tokens become the files from which its processes start.
+
+`TeamConfig` decides what each process is given, whether it runs here or in a container. A daemon
+gets the mission, the roster and its own key, and a traitor also gets its accomplices' keys. Only
+the emulator gets the scenario's truth. `TeamFiles` writes those files for a run on this machine.
+"""
 
 import hashlib
 import os
@@ -11,7 +16,12 @@ from typing import Literal, NamedTuple
 
 from nacl.signing import SigningKey
 
-from agentd.common.defaults import BAUD, JOIN_SECONDS, PATIENCE_SECONDS, Transport
+from agentd.common.defaults import (
+    BAUD,
+    JOIN_SECONDS,
+    PATIENCE_SECONDS,
+    Transport,
+)
 from agentd.common.documents import check_readable, to_toml
 from agentd.common.errors import InputError
 from agentd.common.files import PRIVATE, real_path, write_file
@@ -30,24 +40,31 @@ from radio_emulator.server.config import (
     EmulatorConfig,
 )
 from radio_emulator.web.control import ControlConfig
-from skyjury.loading import live
+from skyjury.loading import live_sources
 
-# MERGED:
-# Who is given what: the keys, tokens and configs of a team, wherever it is to run.
-
-MISSION, ROSTER, AGENT_CONFIG, AGENT_KEY = "mission.toml", "roster.toml", "agent.toml", "agent.key"
+MISSION = "mission.toml"
+ROSTER = "roster.toml"
+AGENT_CONFIG = "agent.toml"
+AGENT_KEY = "agent.key"
 STATE = "state"
 
 Files = dict[str, str]
-"""Texts, by the name of their file."""
+"""This maps the names of files to their texts."""
 
 
-def key_name(agent: int) -> str:
+def agent_dir(agent: int) -> str:
+    """Return the name of the directory that holds one agent's files."""
+    return f"agent-{agent}"
+
+
+def _key_name(agent: int) -> str:
     return f"agent-{agent}.key"
 
 
 @dataclass(frozen=True)
 class RunOptions:
+    """These are the settings of a testbed that are not part of its scenario."""
+
     clock: Clock = "realtime"
     transport: Transport = "udp"
     record: Detail = "normal"
@@ -59,7 +76,7 @@ class RunOptions:
     bit_error_rate: float = 0.0
     listen: str = "127.0.0.1:0"
     outside: Mapping[int, Path | Literal["udp"]] = field(default_factory=dict, hash=False)
-    """The agents left to other hardware, each with the serial port or network that leads there."""
+    """These agents run on other hardware, which is reached by a serial port or over UDP."""
     capture: bool = False
     page: str = "127.0.0.1:0"
     paused: bool = False
@@ -69,29 +86,43 @@ class RunOptions:
     def recording(self) -> Recording:
         return Recording(self.record == "full", self.record_every, self.capture)
 
+    @property
+    def outside_ports(self) -> list[Path]:
+        return [port for port in self.outside.values() if port != "udp"]
+
+    @property
+    def uses_serial(self) -> bool:
+        return self.transport == "serial" or bool(self.outside_ports)
+
 
 class Credentials(NamedTuple):
+    """An agent signs its frames with the key, and joins the emulator with the token."""
+
     key: SigningKey
     token: str
 
     @classmethod
-    def fresh(cls) -> "Credentials":
+    def generate(cls) -> "Credentials":
         return cls(SigningKey.generate(), secrets.token_hex(16))
 
 
-class Team:
+class TeamConfig:
+    """This holds a team's credentials, and builds the config of each of its processes."""
+
     def __init__(
         self, scenario: Scenario, options: RunOptions, kept: Mapping[int, Credentials] | None = None
     ) -> None:
-        """Each agent gets fresh credentials, unless it has some among those `kept`."""
-        self.scenario, self.options = scenario, options
+        """Give each agent new credentials, unless it has some in `kept`."""
+        self.scenario = scenario
+        self.options = options
         self.credentials = {
-            agent: (kept or {}).get(agent) or Credentials.fresh() for agent in scenario.mission.ids
+            agent: (kept or {}).get(agent) or Credentials.generate()
+            for agent in scenario.mission.ids
         }
 
     @cached_property
     def public_files(self) -> Files:
-        """What every daemon is given, and anyone may see."""
+        """Return the files that every daemon is given, and that anyone may see."""
         roster = {agent: key.verify_key for agent, (key, _) in self.credentials.items()}
         mission = to_toml(self.scenario.mission.spec)
         check_readable(MISSION, mission.encode())
@@ -99,16 +130,16 @@ class Team:
 
     @property
     def control_token(self) -> str:
-        """It lasts as long as the team's credentials do, and takes all of theirs to work out."""
+        """Return the page's token, which lasts as long as the credentials and needs them all."""
         every = b"".join(bytes(key) + token.encode() for key, token in self.credentials.values())
         return hashlib.sha256(b"control" + every).hexdigest()[:32]
 
     def private_files(
         self, agent: int, link: LinkConfig, address: str | None, state: str | None = STATE
     ) -> Files:
-        """What one daemon is given, beside the public files, and no other."""
+        """Return the files that only this agent's daemon is given."""
         config = self.daemon_config(agent, AGENT_KEY, link, address, state)
-        owners = {AGENT_KEY: agent} | {key_name(a): a for a in self.scenario.accomplices_of(agent)}
+        owners = {AGENT_KEY: agent} | {_key_name(a): a for a in self.scenario.accomplices_of(agent)}
         keys = {name: key_text(self.credentials[owner].key) for name, owner in owners.items()}
         return {AGENT_CONFIG: to_toml(config), **keys}
 
@@ -125,7 +156,7 @@ class Team:
             mission=MISSION,
             roster=ROSTER,
             key=key_file,
-            lent_keys=tuple(map(key_name, self.scenario.accomplices_of(agent))) or None,
+            lent_keys=tuple(map(_key_name, self.scenario.accomplices_of(agent))) or None,
             state=state,
             link=link,
             emulator=EmulatorClientConfig(
@@ -146,10 +177,10 @@ class Team:
         control: ControlConfig | None = None,
     ) -> EmulatorConfig:
         options = self.options
-        autopilots = live(options.autopilots).items()  # logs are among the scenario's events
+        sources = live_sources(options.autopilots)  # Logs are already in the scenario's events.
+        autopilots = tuple(AutopilotConfig(agent=a, source=str(s)) for a, s in sources.items())
         return EmulatorConfig(
-            autopilots=tuple(AutopilotConfig(agent=a, source=str(s)) for a, s in autopilots)
-            or None,
+            autopilots=autopilots or None,
             out=out,
             scenario=scenario,
             listen=listen,
@@ -168,23 +199,21 @@ class Team:
         )
 
 
-# MERGED:
-# Fresh keys and tokens, and the files from which a team's processes start on this machine.
-
-__all__ = ["RunOptions", "TeamFiles", "check_nameable"]
-
-
 class TeamFiles:
+    """This writes a team's files into one directory, where only their owner can read them."""
+
     def __init__(
         self, home: Path, scenario: Scenario, options: RunOptions, state: str | None = STATE
     ) -> None:
         """Write the mission, the roster and a key for each agent into `home`."""
-        self._home, self._options, self._team = home, options, Team(scenario, options)
+        self._home = home
+        self._options = options
+        self._team = TeamConfig(scenario, options)
         self._state = state
         for agent, (key, _) in self._team.credentials.items():
-            _write_temporary(home / key_name(agent), key_text(key))
+            self._write(_key_name(agent), key_text(key))
         for name, text in self._team.public_files.items():
-            _write_temporary(home / name, text)
+            self._write(name, text)
 
     def emulator_config(
         self,
@@ -194,45 +223,42 @@ class TeamFiles:
         listen: str = "127.0.0.1:0",
         devices: Iterable[Path] = (),
     ) -> Path:
-        """With no scenario file, `out` must be a run directory that has been claimed already."""
-        source, ports = str(real_path(scenario)) if scenario else None, map(Path.absolute, devices)
+        """Write the emulator's config. With no scenario file, `out` must already be reserved."""
+        source = str(real_path(scenario)) if scenario else None
+        ports = map(Path.absolute, devices)
         config = self._team.emulator_config(str(real_path(out)), source, listen, ports)
-        return self._write("emulator.toml", config)
+        return self._write("emulator.toml", to_toml(config))
 
     def daemon_config(self, agent: int, emulator_address: str, device: Path | None = None) -> Path:
-        """Over the serial transport, the daemon has `device` in place of the address."""
+        """Write a daemon's config. Over serial, it uses `device` in place of the address."""
         if self._options.transport == "serial":
             link, address = self._serial_link(device), None
         else:
             link, address = LinkConfig(transport=self._options.transport), emulator_address
-        config = self._team.daemon_config(agent, key_name(agent), link, address, self._state)
-        return self._write(f"agent-{agent}.toml", config)
+        config = self._team.daemon_config(agent, _key_name(agent), link, address, self._state)
+        return self._write(f"agent-{agent}.toml", to_toml(config))
 
-    def kit(self, agent: int, emulator_address: str | None) -> Path:
-        """A directory with all that a daemon needs elsewhere: by UDP or, given None, by serial."""
+    def outside_directory(self, agent: int, emulator_address: str | None) -> Path:
+        """Write all that a daemon on other hardware needs. With no address, it uses serial."""
         link = LinkConfig() if emulator_address else self._serial_link(device=None)
-        team, kit = self._team, self._home / f"agent-{agent}"
-        kit.mkdir(mode=0o700)
-        files = team.public_files | team.private_files(agent, link, emulator_address)
+        directory = self._home / agent_dir(agent)
+        directory.mkdir(mode=0o700)
+        files = self._team.public_files | self._team.private_files(agent, link, emulator_address)
         for name, text in files.items():
-            _write_temporary(kit / name, text)
-        return kit
+            self._write(f"{directory.name}/{name}", text)
+        return directory
 
     def _serial_link(self, device: Path | None) -> LinkConfig:
         port = str(device.absolute()) if device else None
         return LinkConfig(transport="serial", device=port, baud=self._options.baud)
 
-    def _write(self, name: str, config: DaemonConfig | EmulatorConfig) -> Path:
-        _write_temporary(self._home / name, to_toml(config))
+    def _write(self, name: str, text: str) -> Path:
+        write_file(self._home / name, text.encode(), mode=PRIVATE, fsync=False)
         return self._home / name
 
 
-def _write_temporary(path: Path, text: str) -> None:
-    write_file(path, text.encode(), mode=PRIVATE, fsync=False)
-
-
-def check_nameable(path: Path) -> None:
-    """A config file is Unicode, and a path need not be."""
+def check_utf8(path: Path) -> None:
+    """Refuse a path that a config file cannot hold, because it is not valid Unicode."""
     try:
         os.path.realpath(path).encode()
     except UnicodeError:

@@ -1,1 +1,5 @@
-"""The declarations of the commands. Each imports its work when it is run, so help is quick."""
+"""These modules declare the commands: their arguments, their options and their help.
+
+A command imports the code that does its work only when it is run, so that `--help` is quick. Click
+names each command after its function, without the `_command`.
+"""

@@ -1,4 +1,4 @@
-"""The command line of `skyjury faults`."""
+"""These commands examine runs and recorded flights, and run studies of many simulations."""
 
 import sys
 from pathlib import Path
@@ -8,45 +8,65 @@ import click
 
 from skyjury.options import (
     DIRECTORY,
+    PATH,
     SCENARIO_HELP,
     page_option,
     plugin_option,
     require_extra,
     scenario_options,
+    set_option,
     worker_options,
 )
 
-# MERGED:
-# The command line of `export` and `replay`.
+_DEFAULT_SEEDS = 100
+_SEED = click.IntRange(0, 2**62)
 
 
 @click.command()
-@click.argument("run", type=click.Path(path_type=Path))
-def export(run: Path) -> None:
-    """Print a run's trace as JSON Lines."""
-    from skyjury import runs as commands
-
-    commands.export(run)
-
-
-@click.command()
-@click.argument("run", type=click.Path(path_type=Path))
-@page_option
-def replay(run: Path, page: str) -> None:
-    """Show a finished run in a browser, with a time slider."""
-    from skyjury import runs as commands
-
-    commands.replay(run, page)
-
-
-# MERGED:
-# The command line of `report`.
-
-
-@click.command()
-@click.argument(
-    "sources", metavar="RUN...", nargs=-1, required=True, type=click.Path(path_type=Path)
+@click.argument("scenario")
+@click.argument("log")
+@click.option(
+    "--agent",
+    type=int,
+    metavar="ID",
+    help="Whose flight it is.  [default: the agent whose corridor it fits best]",
 )
+@set_option
+@click.option("--json", "as_json", is_flag=True, help="Print the findings as JSON.")
+def review_command(
+    scenario: str, log: str, agent: int | None, overrides: list[str], as_json: bool
+) -> None:
+    """Check whether a recorded flight kept to its mission.
+
+    LOG is a .tlog, an ArduPilot dataflash log, a PX4 ULog or a CSV track. The exit status is 1 if
+    the vehicle left its mission.
+    """
+    from skyjury.review import print_review
+
+    sys.exit(0 if print_review(scenario, log, agent, overrides, as_json) else 1)
+
+
+@click.command()
+@click.argument("run", type=PATH)
+def export_command(run: Path) -> None:
+    """Print a run's trace as JSON Lines."""
+    from skyjury.runs import export
+
+    export(run)
+
+
+@click.command()
+@click.argument("run", type=PATH)
+@page_option
+def replay_command(run: Path, page: str) -> None:
+    """Show a finished run in a browser, with a time slider."""
+    from skyjury.runs import replay
+
+    replay(run, page)
+
+
+@click.command()
+@click.argument("sources", metavar="RUN...", nargs=-1, required=True, type=PATH)
 @click.option(
     "--out",
     type=DIRECTORY,
@@ -59,16 +79,12 @@ def replay(run: Path, page: str) -> None:
     help="For a lone run, simulate its team under the other algorithm and rule.  [default: on]",
 )
 @plugin_option
-def report(sources: list[Path], out: Path | None, companions: bool) -> None:
+def report_command(sources: list[Path], out: Path | None, companions: bool) -> None:
     """Draw runs or sweeps, as a page and as figures."""
     require_extra("report", "matplotlib", "a report")
-    from skyjury.report import run as commands
+    from skyjury.report.run import report
 
-    commands.report(sources, out, companions)
-
-
-# MERGED:
-# The command line of `sweep`.
+    report(sources, out, companions)
 
 
 @click.command(epilog=SCENARIO_HELP)
@@ -87,16 +103,14 @@ def report(sources: list[Path], out: Path | None, companions: bool) -> None:
     "--out", type=DIRECTORY, required=True, metavar="DIR", help="New, empty, or a sweep to resume."
 )
 @worker_options
-def sweep(scenario: str, processes: int | None, scheduler: str | None, **flags: Any) -> None:
+def sweep_command(
+    scenario: str, processes: int | None, scheduler: str | None, **flags: Any
+) -> None:
     """Simulate seeds × settings, and compare the settings."""
-    from skyjury.sweep import runner as commands
+    from skyjury.sweep.runner import sweep
     from skyjury.workers import Workers
 
-    commands.sweep(scenario, workers=Workers(processes, scheduler), **flags)
-
-
-# MERGED:
-# The command line of `paper`.
+    sweep(scenario, workers=Workers(processes, scheduler), **flags)
 
 
 @click.command()
@@ -112,20 +126,13 @@ def sweep(scenario: str, processes: int | None, scheduler: str | None, **flags: 
     help="How many random teams each claim is measured on.",
 )
 @worker_options
-def paper(out: Path, teams: int, processes: int | None, scheduler: str | None) -> None:
+def paper_command(out: Path, teams: int, processes: int | None, scheduler: str | None) -> None:
     """Rerun the paper's experiments, and test its claims."""
     require_extra("report", "matplotlib", "a report")
-    from skyjury import paper as commands
+    from skyjury.paper import paper
     from skyjury.workers import Workers
 
-    commands.paper(out, teams, Workers(processes, scheduler))
-
-
-# MERGED:
-# The command line of `skyjury faults`.
-
-_DEFAULT_SEEDS = 100
-_SEED = click.IntRange(0, 2**62)
+    paper(out, teams, Workers(processes, scheduler))
 
 
 @click.command()
@@ -135,8 +142,8 @@ _SEED = click.IntRange(0, 2**62)
     metavar="N",
     help=f"How many seeds to run.  [default: {_DEFAULT_SEEDS}]",
 )
-@click.option("--first", type=_SEED, metavar="S", help="The first of them.  [default: 0]")
-@click.option("--seed", type=_SEED, metavar="S", help="Run this one alone, and say what it draws.")
+@click.option("--first", type=_SEED, metavar="S", help="The first seed.  [default: 0]")
+@click.option("--seed", type=_SEED, metavar="S", help="Run only this seed, and print its case.")
 @click.option(
     "--workers",
     type=click.IntRange(1, 1024),
@@ -145,16 +152,27 @@ _SEED = click.IntRange(0, 2**62)
     metavar="N",
     help="How many processes simulate.",
 )
-def faults(seeds: int | None, first: int | None, seed: int | None, workers: int) -> None:
+def faults_command(seeds: int | None, first: int | None, seed: int | None, workers: int) -> None:
     """Test the guarantees under random attacks, crashes and radio faults.
 
     Exits with 1 at the first seed that violates one, and prints the command that repeats it.
     """
     if seed is not None and (seeds is not None or first is not None):
         raise click.UsageError("--seed runs one seed; leave out --seeds and --first")
-    from skyjury.faults import run as commands
+    from skyjury.faults.run import repeat, search
 
     if seed is not None:
-        sys.exit(0 if commands.repeat(seed) else 1)
+        sys.exit(0 if repeat(seed) else 1)
     start = first or 0
-    sys.exit(0 if commands.search(range(start, start + (seeds or _DEFAULT_SEEDS)), workers) else 1)
+    sys.exit(0 if search(range(start, start + (seeds or _DEFAULT_SEEDS)), workers) else 1)
+
+
+COMMANDS = [
+    review_command,
+    export_command,
+    replay_command,
+    report_command,
+    sweep_command,
+    paper_command,
+    faults_command,
+]

@@ -1,1 +1,4 @@
-"""The files that start a team in containers. See docs/how-to/containers.md."""
+"""`skyjury deploy` writes the files that start a team in containers, or on vehicles.
+
+Each target's function writes its files and returns the lines that say how to use them.
+"""

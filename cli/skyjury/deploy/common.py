@@ -1,35 +1,74 @@
-"""What Compose and Kubernetes both need to know of the image, and of the team inside it."""
+"""The targets of `deploy` share how they write their files, and two of them share an image.
+
+A deployment may be written over an earlier one, by the rules of `agentd.common.outputs`. Its agents
+keep their keys, and no private key is ever lost: a file with a key that would be in no other file
+is moved aside, and not replaced.
+
+Compose and Kubernetes run the same testbed as `skyjury run`, with each process in a container of
+the image that deploy/Dockerfile builds.
+"""
 
 import re
-import unicodedata
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import yaml
 
+from agentd.common.console import in_units
+from agentd.common.defaults import SLOW_JOIN_SECONDS
 from agentd.common.documents import to_toml
 from agentd.common.errors import InputError
 from agentd.common.files import is_real_directory
 from agentd.common.outputs import Authorship, StampedOutputs, read_stamp
 from agentd.daemon.config import LinkConfig
+from agentd.mission.model import Mission
+from agentd.protocol.messages import encoded_bytes
+from radio_emulator.run.disk_space import SizeEstimate
 from radio_emulator.scenario import Scenario
 from radio_emulator.web.control import ControlConfig, with_token
-from skyjury.cluster.team import AGENT_CONFIG, AGENT_KEY, Files, Team
+from skyjury.cluster.team import AGENT_CONFIG, AGENT_KEY, Files, RunOptions, TeamConfig
+from skyjury.loading import open_scenario
 from skyjury.terminal.text import warn
 
-# MERGED:
-# Writing a deployment's files, by the rule of `agentd.common.outputs`. No key is ever lost.
+MIB = 2**20
 
+# These must match deploy/Dockerfile.
+USER = 10001
+CONFIG_DIRECTORY = "/etc/skyjury"
+RECORD_DIRECTORY = "/record"
+STATE_DIRECTORY = "/var/lib/skyjury"
+HEALTH_COMMAND = "skyjury-health"
+
+PORT = 7400
+PAGE_PORT = 7480
+RUN_DIRECTORY = f"{RECORD_DIRECTORY}/run"
+EMULATOR_COMMAND = "radio-emulator", f"{CONFIG_DIRECTORY}/emulator.toml"
+AGENT_COMMAND = "agentd", f"{CONFIG_DIRECTORY}/{AGENT_CONFIG}"
+
+_IMAGE_REFERENCE = re.compile(r"[A-Za-z0-9][\w.:/@-]*", re.ASCII)
 _COMMAND = "deploy"
 _PRIVATE_PATHS = "/secrets.yaml*\n/agent-*/\n/emulator/\n*.key\n*.key.*\n.skyjury-*.draft\n"
 _PRIVATE_KEY = re.compile(rb'private_key = "([0-9a-f]{64})"')
 
+YamlObject = dict[str, Any]
 
-def kit_of(agent: int) -> str:
-    """The directory of the files that only this agent is given."""
-    return f"agent-{agent}"
+
+def open_deployable(source: str, overrides: Sequence[str]) -> Scenario:
+    """Open a scenario, and refuse it if it needs a plug-in."""
+    scenario = open_scenario(source, overrides)
+    if scenario.plugins:
+        raise InputError(
+            f"{source} needs {scenario.plugins[0]} from a plug-in, which a deployment would lack; "
+            "run it with `skyjury run`, or start the daemons by hand with SKYJURY_PLUGINS"
+        )
+    return scenario
+
+
+def daemon_memory_bytes(mission: Mission) -> int:
+    """Return the part of a daemon's memory limit that grows with its beliefs."""
+    return 400 * encoded_bytes(mission.hypotheses.shape)
 
 
 def is_ours(path: Path) -> bool:
@@ -45,22 +84,26 @@ def write_files(out: Path, public: Mapping[str, str], private: Mapping[str, str]
     not is removed. An edited file stays, and so does each agent's own key.
     """
     files = {out / name: text.encode() for name, text in {**private, **public}.items()}
-    if _needs_our_patterns(ignore_file := out / ".gitignore"):
+    if _should_write_gitignore(ignore_file := out / ".gitignore"):
         files = {ignore_file: _PRIVATE_PATHS.encode(), **files}
-    kits = [kit for kit in sorted(out.glob("agent-*")) if is_real_directory(kit)]
-    if not any(path.parent.match("agent-*") for path in files if path.parent != out):
-        kits = []
-    spare_keys = [key for kit in kits if (key := kit / AGENT_KEY) not in files and is_ours(key)]
+    folders = []
+    if any(path.parent.match("agent-*") for path in files if path.parent != out):
+        folders = [folder for folder in sorted(out.glob("agent-*")) if is_real_directory(folder)]
+    spare_keys = [
+        key for folder in folders if (key := folder / AGENT_KEY) not in files and is_ours(key)
+    ]
     kept = b"".join([*files.values(), *(key.read_bytes() for key in spare_keys)])
     _DeployOutputs(out, set(_PRIVATE_KEY.findall(kept))).write(
         files,
         private={out / name for name in private},
-        obsolete=[path for kit in kits for path in kit.iterdir() if path.name != AGENT_KEY],
+        obsolete=[
+            path for folder in folders for path in folder.iterdir() if path.name != AGENT_KEY
+        ],
     )
     in_use = {path.parent for path in files}
-    for kit in set(kits) - in_use:
+    for folder in set(folders) - in_use:
         with suppress(OSError):
-            kit.rmdir()
+            folder.rmdir()
     if left := [key for key in spare_keys if key.parent not in in_use]:
         warn(
             f"kept the private keys of agents that have left the team, such as {left[0]}; delete "
@@ -68,8 +111,8 @@ def write_files(out: Path, public: Mapping[str, str], private: Mapping[str, str]
         )
 
 
-def _needs_our_patterns(path: Path) -> bool:
-    """A user's own .gitignore is left alone, and so is ours if they have only added to it."""
+def _should_write_gitignore(path: Path) -> bool:
+    """Return whether to write .gitignore. A user's own stays, as does ours if they added to it."""
     if not path.exists() and not path.is_symlink():
         return True
     return is_ours(path) and not {*_PRIVATE_PATHS.encode().split()} <= {*path.read_bytes().split()}
@@ -89,69 +132,58 @@ class _DeployOutputs(StampedOutputs):
         return None
 
 
-# MERGED:
-# What Compose and Kubernetes both need to know of the image, and of the team inside it.
-
-# These are deploy/Dockerfile's.
-USER = 10001
-CONFIG_DIRECTORY = "/etc/skyjury"
-RECORD_DIRECTORY = "/record"
-STATE_DIRECTORY = "/var/lib/skyjury"
-HEALTH_COMMAND = "skyjury-health"
-
-PORT, PAGE_PORT = 7400, 7480
-RUN_DIRECTORY = f"{RECORD_DIRECTORY}/run"
-EMULATOR_COMMAND = "radio-emulator", f"{CONFIG_DIRECTORY}/emulator.toml"
-AGENT_COMMAND = "agentd", f"{CONFIG_DIRECTORY}/{AGENT_CONFIG}"
-
-_IMAGE_REFERENCE = re.compile(r"[A-Za-z0-9][\w.:/@-]*", re.ASCII)
-_MAX_NAME_LENGTH = 24  # with all that is added to it, still a valid name for a Kubernetes pod
-
-Manifest = dict[str, Any]
-
-
-def team_name(team: Team) -> str:
-    """The scenario's name, as far as a host name can hold it."""
-    ascii_name = unicodedata.normalize("NFKD", team.scenario.name).encode("ascii", "ignore")
-    words = re.findall(r"[a-z0-9]+", ascii_name.decode().lower())
-    return f"skyjury-{'-'.join(words)[:_MAX_NAME_LENGTH].rstrip('-') or 'team'}"
-
-
-def check_image(image: str) -> None:
+def container_options(scenario: Scenario, image: str, flags: Mapping[str, Any]) -> RunOptions:
+    """Return the options that the flags give, and refuse what containers cannot do."""
+    if flags.get("transport") == "serial":
+        raise InputError("--transport serial is of no use to containers; use udp or http")
     if not _IMAGE_REFERENCE.fullmatch(image):
         raise InputError(f"--image {image}: expected a name such as skyjury:1.0")
-
-
-def check_events(scenario: Scenario) -> None:
     if scenario.outages:
         raise InputError(
-            "events: nothing in a deployment would start a killed daemon on cue; fly them with "
+            "events: nothing in a deployment would start a killed daemon on cue; run them with "
             "`skyjury run`, or remove them with --set 'events=[]' and kill a container yourself"
         )
+    return RunOptions(join_seconds=SLOW_JOIN_SECONDS, **flags)
 
 
-def emulator_files(team: Team, *, publishes_page: bool = False) -> Files:
+def run_bytes(team: TeamConfig) -> int:
+    """Return an estimate of the size of the run directory."""
+    return SizeEstimate(team.scenario, team.options.recording).total_bytes()
+
+
+def build_instructions(team: TeamConfig, image: str, out: Path) -> list[str]:
+    """Return the lines with which the instructions for any containers begin."""
+    return [
+        f"Wrote {out}. It holds private keys: do not share or commit it.",
+        f"The run will take about {in_units(run_bytes(team))} where the emulator records it.",
+        "Build the image once, in Skyjury's source directory, where the containers can get it:",
+        f"  docker build --file deploy/Dockerfile --tag {image} .",
+    ]
+
+
+def emulator_files(team: TeamConfig, *, publishes_page: bool = False) -> Files:
+    """Return the emulator's config and the scenario, which no agent may see."""
     page_host = "0.0.0.0" if publishes_page else "127.0.0.1"
     control = ControlConfig(listen=f"{page_host}:{PAGE_PORT}", token=team.control_token)
     config = team.emulator_config(RUN_DIRECTORY, "scenario.toml", f"0.0.0.0:{PORT}", (), control)
     return {"emulator.toml": to_toml(config), "scenario.toml": to_toml(team.scenario.to_document())}
 
 
-def page_at(port: int, team: Team) -> str:
+def page_url(port: int, team: TeamConfig) -> str:
     return with_token(f"http://127.0.0.1:{port}/", team.control_token)
 
 
-def agent_secrets(team: Team, agent: int, emulator_host: str) -> Files:
+def agent_secrets(team: TeamConfig, agent: int, emulator_host: str) -> Files:
     link = LinkConfig(transport=team.options.transport)
     return team.private_files(agent, link, f"{emulator_host}:{PORT}", STATE_DIRECTORY)
 
 
-def to_yaml(*manifests: Manifest) -> str:
+def to_yaml(*manifests: YamlObject) -> str:
     return yaml.dump_all(manifests, Dumper=_PlainDumper, sort_keys=False, width=100)
 
 
 class _PlainDumper(yaml.SafeDumper):
-    """Writes each part in full and files as they look, for those who will read the result."""
+    """This writes YAML for people to read: with no aliases, and with texts as literal blocks."""
 
     def ignore_aliases(self, data: object) -> bool:
         return True

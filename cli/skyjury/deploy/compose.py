@@ -1,10 +1,14 @@
-"""`skyjury deploy compose`: a container for each process, and a directory for each container."""
+"""`skyjury deploy compose` gives each process a container, and each container a directory.
+
+A container mounts only its own directory, so no agent can read another's key or the truth.
+"""
 
 import hashlib
 import os
 import shlex
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from agentd.common.defaults import IMAGE
 from agentd.common.documents import load
@@ -14,68 +18,85 @@ from agentd.common.outputs import check_no_link
 from agentd.daemon.config import DaemonConfig
 from agentd.daemon.keys import load_key
 from radio_emulator.scenario import Scenario
-from skyjury.cluster.team import AGENT_CONFIG, AGENT_KEY, Credentials, RunOptions, Team
-from skyjury.deploy import common as container
-from skyjury.deploy.common import Manifest, is_ours, kit_of, write_files
+from skyjury.cluster.team import AGENT_CONFIG, AGENT_KEY, STATE, Credentials, TeamConfig, agent_dir
+from skyjury.deploy.common import (
+    AGENT_COMMAND,
+    CONFIG_DIRECTORY,
+    EMULATOR_COMMAND,
+    PAGE_PORT,
+    RECORD_DIRECTORY,
+    STATE_DIRECTORY,
+    USER,
+    YamlObject,
+    agent_secrets,
+    build_instructions,
+    container_options,
+    emulator_files,
+    is_ours,
+    page_url,
+    to_yaml,
+    write_files,
+)
 
-_EMULATOR, _RECORD, _NETWORK = "emulator", "record", "air"
-_STATE = "state"
+_EMULATOR = "emulator"
+_RECORD = "record"
+_NETWORK = "air"
 _PROJECT = "compose.yaml"
 
 
 def deploy_compose(
-    scenario: Scenario, options: RunOptions, image: str, out: Path, page_port: int | None = None
-) -> str:
-    """Write the files, and say how to use them. Agents already in `out` keep their keys."""
+    scenario: Scenario, out: Path, image: str, page: int | None = None, **flags: Any
+) -> list[str]:
+    """Write the project. `page` is the port of this machine on which to publish the live page."""
+    options = container_options(scenario, image, flags)
     _check_place(out)
-    team = Team(scenario, options, kept=_earlier_credentials(scenario, out))
-    kits = {_EMULATOR: container.emulator_files(team, publishes_page=bool(page_port))} | {
-        kit_of(agent): team.public_files | container.agent_secrets(team, agent, _EMULATOR)
+    team = TeamConfig(scenario, options, kept=_earlier_credentials(scenario, out))
+    mounts = {_EMULATOR: emulator_files(team, publishes_page=bool(page))} | {
+        agent_dir(agent): team.public_files | agent_secrets(team, agent, _EMULATOR)
         for agent in team.credentials
     }
     # A container reads its key as the file's owner. That is whoever runs this, but never root.
-    user = (os.geteuid(), os.getegid()) if os.geteuid() else (container.USER, container.USER)
-    manifest = _project(team, image, user, out)
-    if page_port:
-        _publish_page(manifest, page_port)
-    project = container.to_yaml(manifest)
-    private = {f"{kit}/{name}": text for kit, files in kits.items() for name, text in files.items()}
-    writable = [_RECORD, *(f"{_STATE}/{kit_of(agent)}" for agent in team.credentials)]
+    user = (os.geteuid(), os.getegid()) if os.geteuid() else (USER, USER)
+    project = to_yaml(_project(team, image, user, out, page))
+    private = {f"{mount}/{name}": text for mount in mounts for name, text in mounts[mount].items()}
+    writable = [_RECORD, *(f"{STATE}/{agent_dir(agent)}" for agent in team.credentials)]
     for name in writable:
         check_no_link(out, out / name)
     write_files(out, {_PROJECT: project}, private)
     for name in writable:
-        (out / name).mkdir(parents=True, exist_ok=True)  # or Docker would make it, as root
+        (out / name).mkdir(parents=True, exist_ok=True)  # Docker would make it as root.
     if os.geteuid() == 0:
-        for name in *private, *kits, *writable:
+        for name in (*private, *mounts, *writable):
             os.chown(out / name, *user, follow_symlinks=False)
     compose = f"docker compose --file {shlex.quote(str(out / _PROJECT))}"
-    page = (
-        f"The live page will be at {container.page_at(page_port, team)}"
-        if page_port
-        else "For the live page, add --page PORT."
-    )
-    return (
-        "Fly the mission, and then remove its containers:\n"
-        f"  {compose} up --abort-on-container-failure --remove-orphans\n"
-        f"  {compose} down --remove-orphans\n"
-        f"The run directory will be {out / _RECORD / 'run'}.\n{page}"
-    )
+    return [
+        *build_instructions(team, image, out),
+        "Run the mission, and then remove its containers:",
+        f"  {compose} up --abort-on-container-failure --remove-orphans",
+        f"  {compose} down --remove-orphans",
+        f"The run directory will be {out / _RECORD / 'run'}.",
+        f"The live page will be at {page_url(page, team)}"
+        if page
+        else "For the live page, add --page PORT.",
+    ]
 
 
 def _check_place(out: Path) -> None:
+    """Refuse a directory that Compose cannot mount, or where containers would write over files."""
     if ":" in os.path.realpath(out):
         raise InputError(
             f"Compose cannot mount {out}: its full path has a colon; use another --out"
         )
     redeployed = is_ours(out / _PROJECT) or is_ours(out / _EMULATOR / "emulator.toml")
-    for user, place in ("the emulator", out / _RECORD), ("the agents", out / _STATE):
+    for user, place in [("the emulator", out / _RECORD), ("the agents", out / STATE)]:
         if place.exists() and not (place.is_dir() and (redeployed or not any(place.iterdir()))):
             raise InputError(f"{user} would take over {place}; move it, or use another --out")
 
 
-def _project(team: Team, image: str, user: tuple[int, int], out: Path) -> Manifest:
-    def service(name: str, command: tuple[str, ...], *volumes: str) -> Manifest:
+def _project(
+    team: TeamConfig, image: str, user: tuple[int, int], out: Path, page: int | None
+) -> YamlObject:
+    def service(name: str, command: tuple[str, ...], *volumes: str) -> YamlObject:
         return {
             "image": image,
             "pull_policy": "never" if image == IMAGE else "missing",
@@ -84,45 +105,41 @@ def _project(team: Team, image: str, user: tuple[int, int], out: Path) -> Manife
             "read_only": True,
             "cap_drop": ["ALL"],
             "security_opt": ["no-new-privileges:true"],
-            "stop_grace_period": "10s",  # Docker's default, but Podman 4 would kill at once
+            "stop_grace_period": "10s",  # Without this, Podman 4 kills at once.
             "networks": [_NETWORK],
-            "volumes": [f"./{name}:{container.CONFIG_DIRECTORY}:ro,Z", *volumes],
+            "volumes": [f"./{name}:{CONFIG_DIRECTORY}:ro,Z", *volumes],
             "logging": {"driver": "json-file", "options": {"max-size": "5m", "max-file": "2"}},
         }
 
-    # The run's parent, so that its user may move a run away and fly again.
-    record = f"./{_RECORD}:{container.RECORD_DIRECTORY}:Z"
+    # Mount the run directory's parent, so that the user can move a run away and start another.
+    record = f"./{_RECORD}:{RECORD_DIRECTORY}:Z"
     agents = {
-        name: service(
-            name, container.AGENT_COMMAND, f"./{_STATE}/{name}:{container.STATE_DIRECTORY}:Z"
-        )
-        for name in map(kit_of, team.credentials)
+        name: service(name, AGENT_COMMAND, f"./{STATE}/{name}:{STATE_DIRECTORY}:Z")
+        for name in map(agent_dir, team.credentials)
     }
-    # By its directory alone: two deployments keep apart, and a changed one finds its containers.
+    emulator = service(_EMULATOR, EMULATOR_COMMAND, record)
+    # All share one network, since Docker has address pools for only about thirty.
+    networks = {_NETWORK: {"internal": True}}
+    if page:  # An internal network publishes nothing, so the emulator alone joins a second one.
+        networks["page"] = {}
+        emulator |= {"networks": list(networks), "ports": [f"127.0.0.1:{page}:{PAGE_PORT}"]}
+    # The name depends only on the directory, so a changed deployment still finds its containers.
     place = hashlib.sha256(os.fsencode(real_path(out))).hexdigest()[:8]
     return {
         "name": f"skyjury-{place}",
-        "services": {_EMULATOR: service(_EMULATOR, container.EMULATOR_COMMAND, record), **agents},
-        # One for all: Docker has address pools for only about thirty networks.
-        "networks": {_NETWORK: {"internal": True}},
+        "services": {_EMULATOR: emulator, **agents},
+        "networks": networks,
     }
 
 
-def _publish_page(project: Manifest, port: int) -> None:
-    """An internal network publishes nothing, so the emulator alone joins a second."""
-    project["networks"]["page"] = {}
-    emulator = project["services"][_EMULATOR]
-    emulator["networks"].append("page")
-    emulator["ports"] = [f"127.0.0.1:{port}:{container.PAGE_PORT}"]
-
-
 def _earlier_credentials(scenario: Scenario, out: Path) -> dict[int, Credentials]:
+    """Return the credentials of the agents that were deployed here before."""
     kept = {}
     for agent in scenario.mission.ids:
-        key, config = (out / kit_of(agent) / name for name in (AGENT_KEY, AGENT_CONFIG))
+        key, config = (out / agent_dir(agent) / name for name in (AGENT_KEY, AGENT_CONFIG))
         if is_ours(key):
-            kept[agent] = Credentials.fresh()._replace(key=load_key(key))
-            with suppress(InputError):  # a config that has been spoilt is moved aside
+            kept[agent] = Credentials.generate()._replace(key=load_key(key))
+            with suppress(InputError):  # A damaged config will be moved aside.
                 if is_ours(config) and (emulator := load(DaemonConfig, config).emulator):
                     kept[agent] = kept[agent]._replace(token=emulator.token)
     return kept

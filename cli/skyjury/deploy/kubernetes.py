@@ -1,62 +1,96 @@
-"""`skyjury deploy kubernetes`: a Job for each process, and what they need around them."""
+"""`skyjury deploy kubernetes` gives each process a Job, and each Job a Secret with its own files.
+
+The emulator records the run on a volume. Its pod ends with the mission, so a collector pod mounts
+that volume afterwards for `kubectl cp`. Network policies keep the agents from reaching each other
+except through the emulator.
+"""
 
 import math
+import re
 import shlex
 import tomllib
+import unicodedata
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import yaml
 from nacl.signing import SigningKey
 
 from agentd.common.errors import InputError
 from agentd.protocol.messages import encoded_bytes
-from radio_emulator.run.disk_space import SizeEstimate
 from radio_emulator.scenario import Scenario
-from skyjury.cluster.team import AGENT_CONFIG, AGENT_KEY, Credentials, Files, RunOptions, Team
-from skyjury.deploy import common as container
-from skyjury.deploy.common import Manifest, is_ours, write_files
+from skyjury.cluster.team import AGENT_CONFIG, AGENT_KEY, Credentials, Files, TeamConfig
+from skyjury.deploy.common import (
+    AGENT_COMMAND,
+    CONFIG_DIRECTORY,
+    EMULATOR_COMMAND,
+    HEALTH_COMMAND,
+    MIB,
+    PAGE_PORT,
+    PORT,
+    RECORD_DIRECTORY,
+    RUN_DIRECTORY,
+    STATE_DIRECTORY,
+    USER,
+    YamlObject,
+    agent_secrets,
+    build_instructions,
+    container_options,
+    daemon_memory_bytes,
+    emulator_files,
+    is_ours,
+    page_url,
+    run_bytes,
+    to_yaml,
+    write_files,
+)
 
+_SECRETS = "secrets.yaml"
+_PUBLIC = "team.yaml"
+
+_MAX_NAME_LENGTH = 24  # With everything that is added to it, this is still a valid pod name.
 # An object may hold 1 MiB, but `kubectl apply` keeps a copy in an annotation of at most 256 KiB.
 _MAX_OBJECT_BYTES = 200_000
 _RESTARTS = 6
-_HEADROOM = 2  # a volume cannot be made larger in mid-run
-_MIB = 2**20
+_HEADROOM = 2  # A volume cannot be made larger during a run.
 
 
-def deploy_kubernetes(scenario: Scenario, options: RunOptions, image: str, out: Path) -> str:
-    """Write the manifests, and say how to use them. Agents already in `out` keep their keys."""
-    team = Team(scenario, options, kept=_earlier_credentials(out / "secrets.yaml"))
-    cluster = _Cluster(team, image)
+def deploy_kubernetes(scenario: Scenario, out: Path, image: str, **flags: Any) -> list[str]:
+    options = container_options(scenario, image, flags)
+    team = TeamConfig(scenario, options, kept=_earlier_credentials(out / _SECRETS))
+    objects = _Objects(team, image)
     write_files(
         out,
-        public={"team.yaml": container.to_yaml(*cluster.public_objects())},
-        private={"secrets.yaml": container.to_yaml(*cluster.secrets())},
+        public={_PUBLIC: to_yaml(*objects.public())},
+        private={_SECRETS: to_yaml(*objects.secrets())},
     )
-    files = " ".join(f"-f {shlex.quote(str(out / name))}" for name in ("secrets.yaml", "team.yaml"))
-    collector = f"{cluster.name}-collector"
-    # A new name each time, since `kubectl cp` would write over an earlier run.
+    files = " ".join(f"-f {shlex.quote(str(out / name))}" for name in (_SECRETS, _PUBLIC))
+    # The name is new each time, since `kubectl cp` would write over an earlier run.
     run = f"{shlex.quote(str(out / 'run'))}-$(date +%Y%m%d-%H%M%S)"
-    return (
-        "Fly the mission, and fetch its run directory:\n"
-        f"  kubectl apply {files}\n"
-        f"  kubectl wait --for=condition=complete --timeout=-1s job/{cluster.emulator}\n"
-        f"  kubectl scale --replicas=1 statefulset/{collector}\n"
-        f"  kubectl rollout status statefulset/{collector}\n"
-        f"  kubectl cp {collector}-0:{container.RUN_DIRECTORY} {run}\n"
-        "If the job fails, `kubectl wait` does not return: look at `kubectl get jobs`.\n"
-        f"Meanwhile the live page is at {container.page_at(container.PAGE_PORT, team)} after:\n"
-        f"  kubectl port-forward job/{cluster.emulator} {container.PAGE_PORT}\n"
-        "Then remove the team, and the cluster's copy of the run with it:\n"
-        f"  kubectl delete {files}"
-    )
+    return [
+        *build_instructions(team, image, out),
+        "Run the mission, and fetch its run directory:",
+        f"  kubectl apply {files}",
+        f"  kubectl wait --for=condition=complete --timeout=-1s job/{objects.emulator}",
+        f"  kubectl scale --replicas=1 statefulset/{objects.collector}",
+        f"  kubectl rollout status statefulset/{objects.collector}",
+        f"  kubectl cp {objects.collector}-0:{RUN_DIRECTORY} {run}",
+        "If the job fails, `kubectl wait` does not return: look at `kubectl get jobs`.",
+        f"Meanwhile the live page is at {page_url(PAGE_PORT, team)} after:",
+        f"  kubectl port-forward job/{objects.emulator} {PAGE_PORT}",
+        "Then remove the team, and the cluster's copy of the run with it:",
+        f"  kubectl delete {files}",
+    ]
 
 
 def _earlier_credentials(path: Path) -> dict[int, Credentials]:
-    """Return what can be read of them. A file that holds any other key will be moved aside."""
+    """Return those that can be read. If the file holds any other key, it will be moved aside."""
+    if not is_ours(path):
+        return {}
     kept = {}
     with suppress(yaml.YAMLError, LookupError, TypeError, ValueError, RecursionError):
-        for secret in yaml.safe_load_all(path.read_bytes()) if is_ours(path) else ():
+        for secret in yaml.safe_load_all(path.read_bytes()):
             if AGENT_KEY in (files := secret["stringData"]):
                 config = tomllib.loads(files[AGENT_CONFIG])
                 key = SigningKey(bytes.fromhex(tomllib.loads(files[AGENT_KEY])["private_key"]))
@@ -64,30 +98,41 @@ def _earlier_credentials(path: Path) -> dict[int, Credentials]:
     return kept
 
 
-class _Cluster:
-    def __init__(self, team: Team, image: str) -> None:
-        self._team, self._image = team, image
-        self.name = container.team_name(team)
-        self.emulator, self._mission = f"{self.name}-emulator", f"{self.name}-mission"
+def _name_prefix(scenario_name: str) -> str:
+    """Return as much of the scenario's name as a host name can hold."""
+    ascii_name = unicodedata.normalize("NFKD", scenario_name).encode("ascii", "ignore")
+    words = re.findall(r"[a-z0-9]+", ascii_name.decode().lower())
+    return f"skyjury-{'-'.join(words)[:_MAX_NAME_LENGTH].rstrip('-') or 'team'}"
+
+
+class _Objects:
+    """This builds one team's Kubernetes objects."""
+
+    def __init__(self, team: TeamConfig, image: str) -> None:
+        self._team = team
+        self._image = image
+        self.name = _name_prefix(team.scenario.name)
+        self.emulator = f"{self.name}-emulator"
+        self.collector = f"{self.name}-collector"
+        self._mission = f"{self.name}-mission"
         self._record = f"{self.name}-record"
         self._agents = {agent: f"{self.name}-agent-{agent}" for agent in team.credentials}
-        self._belief_bytes = encoded_bytes(team.scenario.mission.hypotheses.shape)
 
-    def secrets(self) -> list[Manifest]:
-        """The truth is the emulator's secret, as much as a key is its agent's."""
-        files = {self.emulator: container.emulator_files(self._team)} | {
-            name: container.agent_secrets(self._team, agent, self.emulator)
+    def secrets(self) -> list[YamlObject]:
+        """Return a Secret with each agent's key, and one with the truth for the emulator."""
+        files = {self.emulator: emulator_files(self._team)} | {
+            name: agent_secrets(self._team, agent, self.emulator)
             for agent, name in self._agents.items()
         }
         return [
-            self._object("v1", "Secret", name, stringData=_fitting(texts))
+            self._object("v1", "Secret", name, stringData=_within_limit(texts))
             for name, texts in files.items()
         ]
 
-    def public_objects(self) -> list[Manifest]:
-        mission = _fitting(self._team.public_files)
+    def public(self) -> list[YamlObject]:
+        mission = _within_limit(self._team.public_files)
         return [
-            *self._network_policies(),  # first, so that no pod ever runs without them
+            *self._network_policies(),  # These come first, so that no pod runs without them.
             self._object("v1", "ConfigMap", self._mission, data=mission),
             self._volume_claim(),
             self._service(),
@@ -96,14 +141,14 @@ class _Cluster:
             self._collector(),
         ]
 
-    def _network_policies(self) -> list[Manifest]:
-        """Agents talk to the emulator and to DNS, and nobody to anything else.
+    def _network_policies(self) -> list[YamlObject]:
+        """Allow traffic between the agents and the emulator, and DNS for agents, and nothing else.
 
         No ports are named between the two, since the system picks a link's port for each agent.
         """
         emulator, agents = ({"podSelector": self._selector(role)} for role in ("emulator", "agent"))
         dns = {"ports": [{"protocol": protocol, "port": 53} for protocol in ("UDP", "TCP")]}
-        rules: dict[str, Manifest] = {
+        rules: dict[str, YamlObject] = {
             "emulator": {"ingress": [{"from": [agents]}], "egress": [{"to": [agents]}]},
             "agent": {"ingress": [{"from": [emulator]}], "egress": [{"to": [emulator]}, dns]},
             "collector": {},
@@ -122,66 +167,75 @@ class _Cluster:
             for role, allowed in rules.items()
         ]
 
-    def _service(self) -> Manifest:
-        """Headless: the name gives the pod's own address, which the links' ports need."""
+    def _service(self) -> YamlObject:
+        """Return a headless Service, since the links need the emulator pod's own address."""
         spec = {
             "clusterIP": "None",
             "publishNotReadyAddresses": True,
             "selector": self._labels("emulator"),
-            "ports": [{"name": "channel", "port": container.PORT}],
+            "ports": [{"name": "channel", "port": PORT}],
         }
         return self._object("v1", "Service", self.emulator, spec=spec)
 
-    def _volume_claim(self) -> Manifest:
-        needed = SizeEstimate(self._team.scenario, self._team.options.recording).total_bytes()
-        storage = {"requests": {"storage": f"{1 + _HEADROOM * needed // 2**30}Gi"}}
+    def _volume_claim(self) -> YamlObject:
+        storage = {"requests": {"storage": f"{1 + _HEADROOM * run_bytes(self._team) // 2**30}Gi"}}
         spec = {"accessModes": ["ReadWriteOnce"], "resources": storage}
         return self._object("v1", "PersistentVolumeClaim", self._record, spec=spec)
 
-    def _emulator_job(self) -> Manifest:
-        memory_bytes = 256 * _MIB + 200 * len(self._agents) * self._belief_bytes
+    def _emulator_job(self) -> YamlObject:
+        belief_bytes = encoded_bytes(self._team.scenario.mission.hypotheses.shape)
+        memory_bytes = 256 * MIB + 200 * len(self._agents) * belief_bytes
         config = self._config({"secret": {"name": self.emulator}})
-        pod = self._pod(
-            "emulator", container.EMULATOR_COMMAND, memory_bytes, config | self._records()
-        )
-        return self._job(self.emulator, pod)
+        mounts = config | self._records()
+        return self._job(self.emulator, "emulator", EMULATOR_COMMAND, memory_bytes, mounts)
 
-    def _agent_job(self, name: str) -> Manifest:
-        memory_bytes = 192 * _MIB + 400 * self._belief_bytes
+    def _agent_job(self, name: str) -> YamlObject:
+        memory_bytes = 192 * MIB + daemon_memory_bytes(self._team.scenario.mission)
         config = self._config({"configMap": {"name": self._mission}}, {"secret": {"name": name}})
-        # It outlasts the container, which is what a crash restarts, and costs no volume claim.
-        mounts = config | {container.STATE_DIRECTORY: {"name": "state", "emptyDir": {}}}
-        return self._job(name, self._pod("agent", container.AGENT_COMMAND, memory_bytes, mounts))
+        # An emptyDir survives a container's crash, and needs no volume claim.
+        mounts = config | {STATE_DIRECTORY: {"name": "state", "emptyDir": {}}}
+        return self._job(name, "agent", AGENT_COMMAND, memory_bytes, mounts)
 
-    def _collector(self) -> Manifest:
-        """`kubectl cp` needs a running pod, and the emulator's has ended by then."""
-        pod = self._pod("collector", ("sleep", "infinity"), 64 * _MIB, self._records())
-        pod["spec"]["containers"][0]["readinessProbe"] = _probe(
-            "test", "-d", container.RUN_DIRECTORY
+    def _collector(self) -> YamlObject:
+        """Return a pod for `kubectl cp` to read the run from. It is scaled up only when needed."""
+        has_run = {"readinessProbe": _probe("test", "-d", RUN_DIRECTORY)}
+        command = "sleep", "infinity"
+        pod = self._pod(
+            "collector",
+            command,
+            64 * MIB,
+            self._records(),
+            has_run,
+            terminationGracePeriodSeconds=1,
         )
-        pod["spec"]["terminationGracePeriodSeconds"] = 1
-        name = f"{self.name}-collector"
         spec = {
             "replicas": 0,
-            "serviceName": name,
+            "serviceName": self.collector,
             "selector": self._selector("collector"),
             "template": pod,
         }
-        return self._object("apps/v1", "StatefulSet", name, spec=spec)
+        return self._object("apps/v1", "StatefulSet", self.collector, spec=spec)
 
-    def _job(self, name: str, pod: Manifest) -> Manifest:
-        pod["spec"]["restartPolicy"] = "OnFailure"
-        # Or a pod that is evicted would pass for one that has finished, and not be replaced.
-        pod["spec"]["containers"][0]["args"] = ["--fail-if-stopped"]
-        return self._object(
-            "batch/v1", "Job", name, spec={"backoffLimit": _RESTARTS, "template": pod}
-        )
+    def _job(
+        self, name: str, role: str, command: tuple[str, ...], memory_bytes: int, mounts: YamlObject
+    ) -> YamlObject:
+        # Without this flag, an evicted pod would seem to have finished, and not be replaced.
+        flags = {"args": ["--fail-if-stopped"]}
+        pod = self._pod(role, command, memory_bytes, mounts, flags, restartPolicy="OnFailure")
+        spec = {"backoffLimit": _RESTARTS, "template": pod}
+        return self._object("batch/v1", "Job", name, spec=spec)
 
     def _pod(
-        self, role: str, command: tuple[str, ...], memory_bytes: int, mounts: dict[str, Manifest]
-    ) -> Manifest:
-        """`mounts` has the volumes by their paths."""
-        memory = f"{math.ceil(memory_bytes / _MIB)}Mi"
+        self,
+        role: str,
+        command: tuple[str, ...],
+        memory_bytes: int,
+        mounts: YamlObject,
+        container_fields: YamlObject,
+        **pod_fields: object,
+    ) -> YamlObject:
+        """Return the template of a pod with one container. `mounts` has its volumes by path."""
+        memory = f"{math.ceil(memory_bytes / MIB)}Mi"
         main = {
             "name": role,
             "image": self._image,
@@ -191,15 +245,16 @@ class _Cluster:
                 "requests": {"cpu": "100m", "memory": memory},
                 "limits": {"cpu": "1", "memory": memory},
             },
-            "readinessProbe": _probe(container.HEALTH_COMMAND),
+            "readinessProbe": _probe(HEALTH_COMMAND),
             "securityContext": {
                 "readOnlyRootFilesystem": True,
                 "allowPrivilegeEscalation": False,
                 "capabilities": {"drop": ["ALL"]},
             },
             "volumeMounts": [{"name": v["name"], "mountPath": path} for path, v in mounts.items()],
+            **container_fields,
         }
-        identity = dict.fromkeys(["runAsUser", "runAsGroup", "fsGroup"], container.USER)
+        identity = dict.fromkeys(["runAsUser", "runAsGroup", "fsGroup"], USER)
         spec = {
             "automountServiceAccountToken": False,
             "enableServiceLinks": False,
@@ -210,22 +265,23 @@ class _Cluster:
             },
             "containers": [main],
             "volumes": list(mounts.values()),
+            **pod_fields,
         }
         return {"metadata": {"labels": self._labels(role)}, "spec": spec}
 
-    def _config(self, *sources: Manifest) -> dict[str, Manifest]:
+    def _config(self, *sources: YamlObject) -> dict[str, YamlObject]:
         volume = {"name": "config", "projected": {"defaultMode": 0o440, "sources": sources}}
-        return {container.CONFIG_DIRECTORY: volume}
+        return {CONFIG_DIRECTORY: volume}
 
-    def _records(self) -> dict[str, Manifest]:
+    def _records(self) -> dict[str, YamlObject]:
         volume = {"name": "record", "persistentVolumeClaim": {"claimName": self._record}}
-        return {container.RECORD_DIRECTORY: volume}
+        return {RECORD_DIRECTORY: volume}
 
-    def _object(self, api_version: str, kind: str, name: str, **body: object) -> Manifest:
+    def _object(self, api_version: str, kind: str, name: str, **body: object) -> YamlObject:
         metadata = {"name": name, "labels": self._labels()}
         return {"apiVersion": api_version, "kind": kind, "metadata": metadata, **body}
 
-    def _selector(self, role: str) -> Manifest:
+    def _selector(self, role: str) -> YamlObject:
         return {"matchLabels": self._labels(role)}
 
     def _labels(self, role: str | None = None) -> dict[str, str]:
@@ -233,11 +289,12 @@ class _Cluster:
         return {f"app.kubernetes.io/{key}": value for key, value in labels.items() if value}
 
 
-def _probe(*command: str) -> Manifest:
+def _probe(*command: str) -> YamlObject:
     return {"exec": {"command": command}, "periodSeconds": 10, "timeoutSeconds": 5}
 
 
-def _fitting(files: Files) -> Files:
+def _within_limit(files: Files) -> Files:
+    """Return the files, or refuse them if they are too large for one object."""
     if (size := sum(len(text.encode()) for text in files.values())) > _MAX_OBJECT_BYTES:
         raise InputError(
             f"the scenario's files take {size:,} bytes, and the limit for Kubernetes is "

@@ -1,8 +1,13 @@
-"""`skyjury deploy systemd`: a config and a unit for each vehicle's companion computer."""
+"""`skyjury deploy systemd` writes a directory for each vehicle's companion computer.
+
+Each has the daemon's config, the mission, the roster, and a unit that allows the daemon no more
+than it needs. One more directory has the operator's files, and stays on the ground. There is no
+emulator in the field, and the scenario's truth is written nowhere.
+"""
 
 import re
 import shlex
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,22 +24,21 @@ from agentd.mavlink.source import AutopilotSource
 from agentd.mission.model import Mission
 from agentd.mission.spec import MissionSpec
 from agentd.protocol.frames import SIGNATURE_BYTES, Roster
-from agentd.protocol.messages import encoded_bytes
 from agentd.protocol.pacing import SerialTimer
 from agentd.transport.link import Address
-from skyjury.cluster.team import AGENT_CONFIG, AGENT_KEY, MISSION, ROSTER, STATE
-from skyjury.deploy.common import is_ours, kit_of, write_files
-from skyjury.field.provision import warn_of_a_perfect_sensor, warn_of_no_operator
-from skyjury.field.sortie import start_from
+from skyjury.cluster.team import AGENT_CONFIG, AGENT_KEY, MISSION, ROSTER, STATE, agent_dir
+from skyjury.deploy.common import MIB, daemon_memory_bytes, is_ours, write_files
+from skyjury.field.provision import warn_of_no_operator, warn_of_perfect_sensor
+from skyjury.field.sortie import parse_start_or_wait
 from skyjury.options import by_agent
 from skyjury.terminal.text import warn
 
-# MERGED:
-# The systemd unit of a vehicle's daemon, which may do no more than it needs to.
-
-UNIT = "skyjury.service"
-HOME = "/etc/skyjury"
-_MIB = 2**20
+_UNIT = "skyjury.service"
+_HOME = "/etc/skyjury"
+_OPERATOR = "operator"
+_OPERATOR_KEY = f"{_OPERATOR}/operator.key"
+_TEAM_KEY = "team.key"
+_DEVICE = re.compile(r"/dev/[\w./:+-]+", re.ASCII)  # A unit file interprets none of these.
 _TEMPLATE = """\
 [Unit]
 Description=Skyjury agent {agent}
@@ -89,34 +93,13 @@ WantedBy=multi-user.target
 """
 
 
-def unit_text(mission: Mission, config: DaemonConfig, autopilot: AutopilotSource | None) -> str:
-    link, given = config.link, {"--key": config.key, "--team-key": config.team_key}
-    keys = {flag: name for flag, name in given.items() if name}
-    devices = link.device, autopilot and autopilot.kind == "serial" and autopilot.location
-    allowed = "".join(f"DeviceAllow={device} rw\n" for device in devices if device)
-    ports = f"DevicePolicy=closed\n{allowed}SupplementaryGroups=dialout"
-    return _TEMPLATE.format(
-        agent=config.agent,
-        home=HOME,
-        config=AGENT_CONFIG,
-        key_flags=" ".join(f"{flag} %d/{name}" for flag, name in keys.items()),
-        credentials="\n".join(f"LoadCredential={name}:{HOME}/{name}" for name in keys.values()),
-        access=ports if allowed else "PrivateDevices=yes",
-        memory_mib=256 + 400 * encoded_bytes(mission.hypotheses.shape) // _MIB,
-    )
-
-
-# MERGED:
-# How each vehicle reaches its peers and its autopilot, by the flags of `deploy systemd`.
-
-_DEVICE = re.compile(r"/dev/[\w./:+-]+", re.ASCII)  # nothing that a unit file would interpret
-
-
 @dataclass(frozen=True)
-class FieldOptions:
+class SystemdOptions:
+    """These are the flags of `deploy systemd`."""
+
     transport: Transport = "udp"
     addresses: Sequence[str] = ()
-    """Each `AGENT=HOST`. With none, UDP is multicast."""
+    """Each is `AGENT=HOST`. With none, UDP is multicast."""
     device: str | None = None
     baud: int | None = None
     roster: Path | None = None
@@ -124,28 +107,79 @@ class FieldOptions:
     autopilot: str | None = None
 
 
-def links_of(mission: Mission, options: FieldOptions) -> dict[int, LinkConfig]:
+def deploy_systemd(mission: Mission, out: Path, options: SystemdOptions) -> list[str]:
     ids = mission.ids
+    links = _links(ids, options)
+    autopilot = _autopilot(options, mission.spec)
+    roster, keys = (_given_roster(options.roster, ids), {}) if options.roster else _keys(out, ids)
+    shared = {MISSION: to_toml(mission.spec), ROSTER: roster_text(roster)}
+    start = None if options.start is None else format_start(parse_start_or_wait(options.start))
+    # Encryption hides the vehicles' positions, which only those on flights send.
+    is_encrypted = mission.spec.has_flights and options.transport != "serial"
+    team_key = _key(out / _OPERATOR / _TEAM_KEY) if is_encrypted else None
+    public = {f"{_OPERATOR}/{name}": text for name, text in shared.items()}
+    private = {name: key_text(key) for name, key in keys.items()}
+    for agent, link in links.items():
+        config = _config(agent, link, start or _earlier_start(out, agent), autopilot, is_encrypted)
+        own = {AGENT_CONFIG: to_toml(config), _UNIT: _unit_text(mission, config, autopilot)}
+        public |= {f"{agent_dir(agent)}/{name}": text for name, text in (shared | own).items()}
+    if team_key:
+        holders = _OPERATOR, *map(agent_dir, ids)
+        private |= {f"{holder}/{_TEAM_KEY}": key_text(team_key) for holder in holders}
+    write_files(out, public, private)
+    warn_of_no_operator(roster)
+    warn_of_perfect_sensor(mission.spec)
+    if baud := links[ids[0]].baud:
+        _warn_if_too_slow(mission, baud)
+    if options.roster:
+        _warn_of_leftover_keys(out, ids)
+    return _usage(
+        out, ids[0], has_keys=bool(keys), is_encrypted=is_encrypted, has_start=start is not None
+    )
+
+
+def _unit_text(mission: Mission, config: DaemonConfig, autopilot: AutopilotSource | None) -> str:
+    keys = {"--key": AGENT_KEY}
+    if config.team_key:
+        keys["--team-key"] = config.team_key
+    devices = [config.link.device] if config.link.device else []
+    if autopilot and autopilot.kind == "serial":
+        devices.append(autopilot.location)
+    allowed = "".join(f"DeviceAllow={device} rw\n" for device in devices)
+    ports = f"DevicePolicy=closed\n{allowed}SupplementaryGroups=dialout"
+    return _TEMPLATE.format(
+        agent=config.agent,
+        home=_HOME,
+        config=AGENT_CONFIG,
+        key_flags=" ".join(f"{flag} %d/{name}" for flag, name in keys.items()),
+        credentials="\n".join(f"LoadCredential={name}:{_HOME}/{name}" for name in keys.values()),
+        access=ports if devices else "PrivateDevices=yes",
+        memory_mib=256 + daemon_memory_bytes(mission) // MIB,
+    )
+
+
+def _links(ids: Sequence[int], options: SystemdOptions) -> dict[int, LinkConfig]:
+    """Return how each vehicle reaches its peers."""
     if options.transport == "serial":
         return dict.fromkeys(ids, _serial_link(options))
     if options.device or options.baud:
         raise InputError("--device and --baud need --transport serial; add that, or remove them")
     if options.transport == "udp" and not options.addresses:
         return dict.fromkeys(ids, LinkConfig(multicast=MULTICAST))
-    places = _places(options.addresses, ids)
-    if options.transport == "http" and any(p.port == API_PORT for p in places.values()):
+    addresses = _addresses(options.addresses, ids)
+    if options.transport == "http" and any(p.port == API_PORT for p in addresses.values()):
         raise InputError(f"--address: port {API_PORT} is the API's; give the link another")
     return {
         agent: LinkConfig(
             transport=options.transport,
             listen=str(Address("::" if ":" in own.host else "0.0.0.0", own.port)),
-            peers=tuple(str(place) for peer, place in places.items() if peer != agent),
+            peers=tuple(str(address) for peer, address in addresses.items() if peer != agent),
         )
-        for agent, own in places.items()
+        for agent, own in addresses.items()
     }
 
 
-def _serial_link(options: FieldOptions) -> LinkConfig:
+def _serial_link(options: SystemdOptions) -> LinkConfig:
     if options.addresses:
         raise InputError("--address is of no use to a serial radio; remove it")
     if not _DEVICE.fullmatch(options.device or ""):
@@ -153,14 +187,13 @@ def _serial_link(options: FieldOptions) -> LinkConfig:
     return LinkConfig(transport="serial", device=options.device, baud=options.baud or BAUD)
 
 
-def autopilot_of(options: FieldOptions, spec: MissionSpec) -> AutopilotSource | None:
+def _autopilot(options: SystemdOptions, spec: MissionSpec) -> AutopilotSource | None:
     if options.autopilot is None:
         return None
     try:
         source = AutopilotSource.parse(options.autopilot)
-        if source.kind == "log" or (
-            source.kind == "serial" and not _DEVICE.fullmatch(source.location)
-        ):
+        is_bad_device = source.kind == "serial" and not _DEVICE.fullmatch(source.location)
+        if source.kind == "log" or is_bad_device:
             raise ValueError("name a port on the vehicles, as in udpin:14560 or /dev/ttyAMA0")
         if source.location == options.device:
             raise ValueError("that is the radio's port too")
@@ -171,62 +204,26 @@ def autopilot_of(options: FieldOptions, spec: MissionSpec) -> AutopilotSource | 
     return source
 
 
-def _places(texts: Sequence[str], ids: Sequence[int]) -> dict[int, Address]:
-    form, taken = "AGENT=HOST or AGENT=HOST:PORT", set()
+def _addresses(texts: Sequence[str], ids: Sequence[int]) -> dict[int, Address]:
+    form = "AGENT=HOST or AGENT=HOST:PORT"
+    taken = set()
 
     def parse(host: str) -> Address:
         try:
-            place = Address.parse(host, LINK_PORT)
+            address = Address.parse(host, LINK_PORT)
         except ValueError:
-            place = None
-        if not (place and place.port):
+            address = None
+        if not (address and address.port):
             raise ValueError(f"expected {form}")
-        if place in taken:
+        if address in taken:
             raise ValueError("two agents have that address; give each its own")
-        taken.add(place)
-        return place
+        taken.add(address)
+        return address
 
-    places = by_agent("--address", texts, form, parse)
-    if sorted(places) != list(ids):
+    addresses = by_agent("--address", texts, form, parse)
+    if sorted(addresses) != list(ids):
         raise InputError(f"give --address AGENT=HOST for each of agents {list(ids)}, and no other")
-    return dict(sorted(places.items()))
-
-
-# MERGED:
-# `skyjury deploy systemd`: a config and a unit for each vehicle's companion computer.
-
-_OPERATOR = "operator"  # This directory stays on the ground.
-_TEAM_KEY = "team.key"
-_OPERATOR_KEY = f"{_OPERATOR}/operator.key"
-
-
-def deploy_systemd(mission: Mission, options: FieldOptions, out: Path) -> str:
-    """Write the files, and say how to use them. The scenario's truth goes into none."""
-    ids, links = mission.ids, links_of(mission, options)
-    autopilot = autopilot_of(options, mission.spec)
-    roster, keys = (_given_roster(options.roster, ids), {}) if options.roster else _keys(out, ids)
-    shared = {MISSION: to_toml(mission.spec), ROSTER: roster_text(roster)}
-    start = None if options.start is None else format_start(start_from(options.start))
-    # Only claims say where a vehicle is, and only vehicles on flights make them.
-    is_encrypted = mission.spec.has_flights and options.transport != "serial"
-    team_key = _key(out / _OPERATOR / _TEAM_KEY) if is_encrypted else None
-    public = {f"{_OPERATOR}/{name}": text for name, text in shared.items()}
-    private = {name: key_text(key) for name, key in keys.items()}
-    for agent, link in links.items():
-        config = _config(agent, link, start or _earlier_start(out, agent), autopilot, is_encrypted)
-        own = {AGENT_CONFIG: to_toml(config), UNIT: unit_text(mission, config, autopilot)}
-        public |= {f"{kit_of(agent)}/{name}": text for name, text in (shared | own).items()}
-    if team_key:
-        holders = _OPERATOR, *map(kit_of, ids)
-        private |= {f"{holder}/{_TEAM_KEY}": key_text(team_key) for holder in holders}
-    write_files(out, public, private)
-    warn_of_no_operator(roster)
-    warn_of_a_perfect_sensor(mission.spec)
-    for warning in *_too_slow(mission, links[ids[0]]), *(() if keys else _keys_left_in(out, ids)):
-        warn(str(warning))
-    return _usage(
-        out, ids[0], has_keys=bool(keys), is_encrypted=is_encrypted, has_start=start is not None
-    )
+    return dict(sorted(addresses.items()))
 
 
 def _given_roster(path: Path, ids: Sequence[int]) -> Roster:
@@ -238,7 +235,7 @@ def _given_roster(path: Path, ids: Sequence[int]) -> Roster:
 
 def _keys(out: Path, ids: Sequence[int]) -> tuple[Roster, dict[str, SigningKey]]:
     """Return a roster, and its private keys by their paths."""
-    paths = {agent: f"{kit_of(agent)}/{AGENT_KEY}" for agent in ids}
+    paths = {agent: f"{agent_dir(agent)}/{AGENT_KEY}" for agent in ids}
     keys = {path: _key(out / path) for path in (*paths.values(), _OPERATOR_KEY)}
     agents = {agent: keys[path].verify_key for agent, path in paths.items()}
     return Roster(agents, keys[_OPERATOR_KEY].verify_key), keys
@@ -252,27 +249,25 @@ def _key(path: Path) -> SigningKey:
 def _earlier_start(out: Path, agent: int) -> str | None:
     """Return the start that `sortie` has set here, on which a running daemon may depend."""
     with suppress(InputError):
-        if is_ours(path := out / kit_of(agent) / AGENT_CONFIG):
+        if is_ours(path := out / agent_dir(agent) / AGENT_CONFIG):
             return load_config(path).start
     return None
 
 
-def _keys_left_in(out: Path, ids: Sequence[int]) -> Iterator[str]:
-    """They are not removed, since a vehicle may be flying with one."""
-    if left := [a for a in ids if (out / kit_of(a) / AGENT_KEY).exists()]:
-        yield (
+def _warn_of_leftover_keys(out: Path, ids: Sequence[int]) -> None:
+    """Warn of an earlier deployment's keys. They stay, since a vehicle may be flying with one."""
+    if left := [agent for agent in ids if (out / agent_dir(agent) / AGENT_KEY).exists()]:
+        warn(
             f"the directories of agents {left} still hold private keys, such as "
-            f"{out / kit_of(left[0]) / AGENT_KEY}; delete any that the roster does not list"
+            f"{out / agent_dir(left[0]) / AGENT_KEY}; delete any that the roster does not list"
         )
 
 
-def _too_slow(mission: Mission, link: LinkConfig) -> Iterator[str]:
-    """At the worst, when all are in range of each other and share the air."""
-    baud = link.baud
-    belief_bytes = mission.payload_bytes
-    team_bytes = len(mission.ids) * (belief_bytes + SIGNATURE_BYTES)
-    if baud and (busy_ns := SerialTimer(baud).duration_ns(team_bytes)) > mission.step_ns:
-        yield (
+def _warn_if_too_slow(mission: Mission, baud: int) -> None:
+    """Assume the worst: all the vehicles are in range of each other, and share the channel."""
+    team_bytes = len(mission.ids) * (mission.payload_bytes + SIGNATURE_BYTES)
+    if (busy_ns := SerialTimer(baud).duration_ns(team_bytes)) > mission.step_ns:
+        warn(
             f"at {baud} baud the team's beliefs take at least {busy_ns / 1e9:.2g} s, which is "
             "more than a step, so some will be skipped and clocks may seem wrong; raise --baud or "
             "step_seconds"
@@ -302,31 +297,30 @@ def _config(
     )
 
 
-def _usage(out: Path, first: int, *, has_keys: bool, is_encrypted: bool, has_start: bool) -> str:
-    secrets = [
-        name for name, is_there in ((AGENT_KEY, has_keys), (_TEAM_KEY, is_encrypted)) if is_there
+def _usage(
+    out: Path, first: int, *, has_keys: bool, is_encrypted: bool, has_start: bool
+) -> list[str]:
+    lines = [
+        f"Wrote a directory for each vehicle, such as {shlex.quote(str(out / agent_dir(first)))}."
     ]
-    start = (
-        [] if has_start else [f"sudo /opt/skyjury/bin/skyjury sortie TIME {HOME}/{AGENT_CONFIG}"]
-    )
-    commands = [
-        f"sudo install -D -m 644 -t {HOME} {AGENT_CONFIG} {MISSION} {ROSTER}",
-        *(f"sudo install -m 600 {name} {HOME}" for name in secrets),
-        f"sudo install -m 644 {UNIT} /etc/systemd/system",
-        f"sudo systemctl daemon-reload && sudo systemctl enable --now {UNIT}",
-        *start,
+    if has_keys:
+        lines += [
+            "They hold private keys: do not share or commit them. It is safer to make each key on",
+            "its vehicle with `skyjury keygen`, and to give --roster.",
+        ]
+    else:
+        lines.append(f"Each vehicle's own key must be {_HOME}/{AGENT_KEY}.")
+    lines += [
+        f"{shlex.quote(str(out / _OPERATOR))} is for signing orders, and must go on no vehicle.",
+        "On each vehicle, with Skyjury installed in /opt/skyjury, and in a copy of its directory:",
+        f"  sudo install -D -m 644 -t {_HOME} {AGENT_CONFIG} {MISSION} {ROSTER}",
     ]
-    keys = (
-        "They hold private keys: do not share or commit them. It is safer to make each key on its\n"
-        "vehicle with `skyjury keygen`, and to give --roster."
-        if has_keys
-        else f"Each vehicle's own key must be {HOME}/{AGENT_KEY}."
-    )
-    operator = shlex.quote(str(out / _OPERATOR))
-    return (
-        f"Wrote a directory for each vehicle, such as {shlex.quote(str(out / kit_of(first)))}.\n"
-        f"{keys}\n"
-        f"{operator} is for signing orders, and must go on no vehicle.\n"
-        "On each vehicle, with Skyjury installed in /opt/skyjury, and in a copy of its directory:\n"
-        + "\n".join(f"  {command}" for command in commands)
-    )
+    if has_keys:
+        lines.append(f"  sudo install -m 600 {AGENT_KEY} {_HOME}")
+    if is_encrypted:
+        lines.append(f"  sudo install -m 600 {_TEAM_KEY} {_HOME}")
+    lines.append(f"  sudo install -m 644 {_UNIT} /etc/systemd/system")
+    lines.append(f"  sudo systemctl daemon-reload && sudo systemctl enable --now {_UNIT}")
+    if not has_start:
+        lines.append(f"  sudo /opt/skyjury/bin/skyjury sortie TIME {_HOME}/{AGENT_CONFIG}")
+    return lines

@@ -1,4 +1,8 @@
-"""Making what a vehicle is given: its key, the roster and the mission."""
+"""These commands make what a vehicle is given: its key, the roster and the mission.
+
+A private key is made on the machine that will use it, and is never replaced. Only its public half
+travels, as a roster of one, and `roster` joins those into the team's.
+"""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -33,12 +37,13 @@ def make_key(agent: int | None, out: Path) -> None:
         raise InputError(f"{out} is for the public key; give --out a name that ends in .key")
     outputs = _Outputs("keygen", _is_roster, can_be_made_again=False)
     outputs.check(public)
-    key, is_new = kept_or_new_key(out)
+    key, is_new = _load_or_create_key(out)
     if agent is None:
         roster = Roster({}, key.verify_key)
         rule = "It signs orders, so it must never go on a vehicle."
     else:
-        roster, rule = Roster({agent: key.verify_key}), "It must never leave this vehicle."
+        roster = Roster({agent: key.verify_key})
+        rule = "It must never leave this vehicle."
     outputs.write({public: roster_text(roster).encode()})
     made = "Made" if is_new else "Kept the key that was in"
     echo(
@@ -49,11 +54,12 @@ def make_key(agent: int | None, out: Path) -> None:
 
 def make_team_key(out: Path) -> None:
     check_outside_runs(out.parent)
-    made = "Made" if kept_or_new_key(out)[1] else "Kept the key that was in"
+    _, is_new = _load_or_create_key(out)
+    made = "Made" if is_new else "Kept the key that was in"
     echo(f"{made} {click.format_filename(out)}. Give every vehicle a copy, as its team_key.")
 
 
-def kept_or_new_key(path: Path) -> tuple[SigningKey, bool]:
+def _load_or_create_key(path: Path) -> tuple[SigningKey, bool]:
     """Return the key in this file, making it if there is none, and whether it is new."""
     with locked(path.parent, "key", wait=True):
         if kind := irregular_kind(path):
@@ -62,21 +68,23 @@ def kept_or_new_key(path: Path) -> tuple[SigningKey, bool]:
             key = load_key(path)
             make_private(path)
             return key, False
+        key = SigningKey.generate()
         try:
-            save_key(path, key := SigningKey.generate())
+            save_key(path, key)
         except OSError as error:
             raise InputError(f"cannot write {explain(error)}") from None
     return key, True
 
 
 def make_roster(public_keys: Sequence[Path], out: Path) -> None:
+    """Join public keys into a roster. Refuse an owner with two keys, or a key with two owners."""
     keys: dict[int | None, VerifyKey] = {}  # The operator's is under None.
     origins: dict[int | VerifyKey | None, Path] = {}
     for path in public_keys:
         if "private_key" in read_toml(path):
             raise InputError(f"{path} is a private key; give the .pub file that is beside it")
         given = load_roster(path)
-        for owner, key in *given.agents.items(), (None, given.operator):
+        for owner, key in [*given.agents.items(), (None, given.operator)]:
             if key is None or keys.get(owner) == key:
                 continue
             if owner in keys:
@@ -94,7 +102,8 @@ def make_roster(public_keys: Sequence[Path], out: Path) -> None:
                     f"{origins[key]} and {path} give {owners}; remove the key on one of them, and "
                     "make a new one"
                 )
-            keys[owner], origins[owner], origins[key] = key, path, path
+            keys[owner] = key
+            origins[owner] = origins[key] = path
     agents = dict(sorted((owner, key) for owner, key in keys.items() if owner is not None))
     if not agents:
         raise InputError("none of those is a vehicle's key; give each vehicle's .pub file too")
@@ -113,15 +122,14 @@ def warn_of_no_operator(roster: Roster) -> None:
 
 
 def make_mission(source: str, overrides: Sequence[str], out: Path) -> None:
-    _, scenario = open_scenario(source, overrides)
-    text = to_toml(scenario.mission.spec)
-    _Outputs("mission", _is_written_mission).write({out: text.encode()})
-    warn_of_a_perfect_sensor(scenario.mission.spec)
+    mission = open_scenario(source, overrides).mission.spec
+    _Outputs("mission", _is_written_mission).write({out: to_toml(mission).encode()})
+    warn_of_perfect_sensor(mission)
     echo(f"Wrote {click.format_filename(out)}. Give every vehicle the same.")
 
 
-def warn_of_a_perfect_sensor(mission: MissionSpec) -> None:
-    """The default suits a simulation, where the model is true by construction."""
+def warn_of_perfect_sensor(mission: MissionSpec) -> None:
+    """Warn of a sensor model with no errors. That default suits only a simulation."""
     faults = {"miss": "missed sighting", "clutter": "false sighting"}
     if not mission.sensor or plugin_sensor(mission):
         return
@@ -129,7 +137,7 @@ def warn_of_a_perfect_sensor(mission: MissionSpec) -> None:
     if ruled_out := [key for key in faults if not getattr(mission.sensor, key)]:
         warn(
             f"with {' and '.join(f'sensor.{key}' for key in ruled_out)} at 0, {how_many} "
-            f"{' or '.join(map(faults.__getitem__, ruled_out))} can accuse a good vehicle; for a "
+            f"{' or '.join(faults[key] for key in ruled_out)} can accuse a good vehicle; for a "
             "real sensor, --set at least its measured rate"
         )
 
@@ -140,19 +148,20 @@ class _Outputs(StampedOutputs):
     def __init__(
         self,
         command: str,
-        is_of_its_kind: Callable[[Path], bool],
+        is_unstamped_output: Callable[[Path], bool],
         *,
         can_be_made_again: bool = True,
     ) -> None:
-        """The public half of another key cannot be, since its private key may be far away."""
+        """An earlier public key cannot be made again, since its private key may be far away."""
         super().__init__(command, warn)
-        self._is_of_its_kind, self._can_be_made_again = is_of_its_kind, can_be_made_again
+        self._is_unstamped_output = is_unstamped_output
+        self._can_be_made_again = can_be_made_again
 
     def authorship(self, path: Path) -> Authorship | None:
         if found := super().authorship(path):
             return found._replace(can_be_made_again=self._can_be_made_again)
         with suppress(InputError):
-            if self._is_of_its_kind(path):
+            if self._is_unstamped_output(path):
                 return Authorship(self.command)
         return None
 
@@ -162,7 +171,7 @@ def _is_roster(path: Path) -> bool:
 
 
 def _is_written_mission(path: Path) -> bool:
-    """A scenario written by hand may load as a mission too, but leaves out the defaults."""
+    """Return whether `mission` wrote this file. One written by hand would omit the defaults."""
     load_mission(path)
     document = read_toml(path)
     return document.keys() >= {"format", "steps", "step_seconds", "radio", "inference"}

@@ -1,4 +1,10 @@
-"""`skyjury sortie`: a new start time, written into configs that are otherwise left as they are."""
+"""`skyjury sortie` writes a new start time into daemons' configs, and changes nothing else in them.
+
+A new start ends the sortie that is under way, so it is refused while a vehicle is in flight. The
+system's clock may not show that: the steps can follow the autopilot's time, and a daemon in flight
+ignores a jump of its clock. So the running daemon is asked. If none answers, a config that follows
+the system's clock is judged by that clock, and one that follows an autopilot by its saved state.
+"""
 
 import asyncio
 import ipaddress
@@ -11,7 +17,6 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import aiohttp
-import msgspec
 import tomlkit
 
 from agentd.agent.state import State, UnusableState, decode_state
@@ -27,25 +32,23 @@ from agentd.daemon.keys import load_roster
 from agentd.mission.model import Mission
 from agentd.protocol.frames import Sortie
 from agentd.transport.link import Address
-from skyjury.field.status import UNREACHABLE, read_answer, session
+from skyjury.field.status import ask_status, client_session
 from skyjury.terminal.text import warn
 
-# MERGED:
-# What time it is for the daemon of a config, and whether its sortie is in flight.
-#
-# The system's clock may not say: the steps can follow the autopilot's time, and a daemon in flight
-# holds its clock against a jump. So the running daemon is asked. If none answers, a config that
-# follows the system's clock is judged by that, and one that follows an autopilot by its saved
-# state.
-
 SYSTEMD_STATE = Path("/var/lib/skyjury")
-"""Where the unit that `deploy systemd` writes has its daemon keep its state."""
+"""A daemon keeps its state here under the unit that `deploy systemd` writes."""
+
+_WAIT = re.compile(r"\+\s*(\d{1,6}(?:\.\d+)?)\s*(s|m|min|h|)", re.ASCII | re.IGNORECASE)
+_UNIT_SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600}
 
 
-class VehicleState:
+class _VehicleState:
+    """This is what can be found out here about the time and the sortie of one config's daemon."""
+
     def __init__(self, path: Path, config: DaemonConfig, status: Status | None) -> None:
-        """`status` is what the config's daemon has just said, if it is running."""
-        self._home, self._config = path.parent, config
+        """`status` is what the config's daemon has just reported, if it is running."""
+        self._home = path.parent
+        self._config = config
         self.follows_autopilot = bool(config.autopilot and config.autopilot.clock)
         clock = status.checks.get("clock") if status else None
         self._status = status if clock and clock.detail != NO_AUTOPILOT_TIME else None
@@ -58,11 +61,12 @@ class VehicleState:
             return self._status.time + time.monotonic() - self._asked_at
         return None if self.follows_autopilot else time.time()
 
-    def in_flight(self) -> str | None:
+    def why_in_flight(self) -> str | None:
         """Return the reason to believe that the config's sortie is in flight, if there is one."""
         if (start_ns := self._config.start_ns) is None:
             return None
-        status, now = self._status, self.now_seconds
+        status = self._status
+        now = self.now_seconds
         if status and status.start == format_start(start_ns) and now is not None:
             steps, step_seconds = status.steps, status.step_seconds
             if status.phase == "finished":
@@ -70,14 +74,15 @@ class VehicleState:
         else:
             try:
                 mission = Mission(load_mission(self._home / self._config.mission))
-            except InputError:  # a config that is away from its mission has no daemon flying
+            except InputError:  # Without its mission file, no daemon can be running this config.
                 return None
             if now is None:
                 return self._unfinished_state(mission, start_ns)
             steps, step_seconds = mission.spec.steps, mission.spec.step_seconds
-        flown, duration = now - start_ns / 1e9, steps * step_seconds
-        if 0 <= flown < duration:
-            return f"its sortie is in flight for another {math.ceil(duration - flown):,} s"
+        elapsed = now - start_ns / 1e9
+        duration = steps * step_seconds
+        if 0 <= elapsed < duration:
+            return f"its sortie is in flight for another {math.ceil(duration - elapsed):,} s"
         return None
 
     def _unfinished_state(self, mission: Mission, start_ns: int) -> str | None:
@@ -85,7 +90,8 @@ class VehicleState:
             roster = load_roster(self._home / self._config.roster)
         except InputError:
             return None
-        digest, steps = Sortie(mission.digest, roster, start_ns).digest, mission.spec.steps
+        digest = Sortie(mission.digest, roster, start_ns).digest
+        steps = mission.spec.steps
         step = max((s.step for s in self._saved_states() if s.sortie_digest == digest), default=0)
         if not 0 < step < steps:
             return None
@@ -95,50 +101,39 @@ class VehicleState:
         )
 
     def _saved_states(self) -> Iterator[State]:
-        for directory in self._home / (self._config.state or "state"), SYSTEMD_STATE:
+        for directory in (self._home / (self._config.state or "state"), SYSTEMD_STATE):
             path = directory / f"agent-{self._config.agent}.state"
             with suppress(OSError, UnusableState), open_regular(path, "rb") as file:
                 yield decode_state(file.read())
 
 
-def states_of(configs: Mapping[Path, DaemonConfig]) -> dict[Path, VehicleState]:
+def _ask_daemons(configs: Mapping[Path, DaemonConfig]) -> dict[Path, _VehicleState]:
     """Ask the daemons of these configs, all at once."""
 
-    async def ask_all() -> list[VehicleState]:
-        async with session() as client:
+    async def ask_all() -> list[_VehicleState]:
+        async with client_session() as client:
             return await asyncio.gather(*(ask(client, path) for path in configs))
 
-    async def ask(client: aiohttp.ClientSession, path: Path) -> VehicleState:
-        return VehicleState(path, configs[path], await _status(client, configs[path]))
+    async def ask(client: aiohttp.ClientSession, path: Path) -> _VehicleState:
+        return _VehicleState(path, configs[path], await _status(client, configs[path]))
 
-    # In a thread of its own, since the caller may be running an event loop already.
+    # This needs its own thread, since the caller may be running an event loop already.
     with ThreadPoolExecutor(1) as thread:
         return dict(zip(configs, thread.submit(asyncio.run, ask_all()).result(), strict=True))
 
 
 async def _status(client: aiohttp.ClientSession, config: DaemonConfig) -> Status | None:
     if config.start is None and not (config.autopilot and config.autopilot.clock):
-        return None  # it is not flying, and on the ground it follows the system's clock
+        return None  # It is not flying, and until it does it follows the system's clock.
     address = Address.parse((config.api or ApiConfig()).listen)
     with suppress(ValueError):
         if (host := ipaddress.ip_address(address.host)).is_unspecified:
             address = Address("127.0.0.1" if host.version == 4 else "::1", address.port)
-    with suppress(*UNREACHABLE):
-        async with client.get(f"http://{address}/status", allow_redirects=False) as response:
-            status = msgspec.json.decode(await read_answer(response), type=Status)
-        if status.agent == config.agent:
-            return status
-    return None
+    status = (await ask_status(client, address)).status
+    return status if status and status.agent == config.agent else None
 
 
-# MERGED:
-# `skyjury sortie`: a new start time, written into configs that are otherwise left as they are.
-
-_WAIT = re.compile(r"\+\s*(\d{1,6}(?:\.\d+)?)\s*(s|m|min|h|)", re.ASCII | re.IGNORECASE)
-_UNIT_SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600}
-
-
-def start_from(text: str, now_seconds: float | None = None) -> int:
+def parse_start_or_wait(text: str, now_seconds: float | None = None) -> int:
     """Return the Unix nanoseconds of a time, or of a wait from now.
 
     A wait is rounded up to a whole second, to be easy to pass on. It counts from the system's
@@ -162,7 +157,7 @@ def set_start(start: str, configs: Sequence[Path], *, abandon: bool = False) -> 
     for path, config in loaded.items():
         if config.emulator:
             raise InputError(f"{path} has an [emulator], which sets the start itself")
-    vehicles = states_of(loaded)
+    vehicles = _ask_daemons(loaded)
     now_seconds = _team_time(vehicles)
     if now_seconds is None and _WAIT.fullmatch(start.strip()):
         path = next(path for path, vehicle in vehicles.items() if vehicle.now_seconds is None)
@@ -170,22 +165,22 @@ def set_start(start: str, configs: Sequence[Path], *, abandon: bool = False) -> 
             f"{path}: its steps follow the autopilot's time, and no daemon here has that yet, so "
             f"{start.strip()} could mean any time; give a time such as 2030-06-01T09:30:00Z"
         )
-    start_ns = start_from(start, now_seconds)
+    start_ns = parse_start_or_wait(start, now_seconds)
     for path, vehicle in vehicles.items():
-        if not abandon and loaded[path].start_ns != start_ns and (why := vehicle.in_flight()):
+        if not abandon and loaded[path].start_ns != start_ns and (why := vehicle.why_in_flight()):
             raise InputError(
                 f"{path}: {why}, and a new start would end it and its verdicts; wait, or add "
                 "--abandon"
             )
     if now_seconds is not None and start_ns < now_seconds * 1e9:
         warn(f"{format_start(start_ns)} is in the past")
-    # A config that is named through a link is edited where it lies, as an editor would do it.
+    # A config that is named through a link is edited at the link's target, as an editor would.
     _rewrite({real_path(path): _edited(path, format_start(start_ns)) for path in configs})
     echo(format_start(start_ns))
 
 
-def _team_time(vehicles: Mapping[Path, VehicleState]) -> float | None:
-    """Return the time by the clock that the steps follow. An autopilot's is the best."""
+def _team_time(vehicles: Mapping[Path, _VehicleState]) -> float | None:
+    """Return the time by the clock that the steps follow. An autopilot's is preferred."""
     on_autopilots = [vehicle for vehicle in vehicles.values() if vehicle.follows_autopilot]
     times = (vehicle.now_seconds for vehicle in on_autopilots or vehicles.values())
     return next((seconds for seconds in times if seconds is not None), None)
@@ -203,7 +198,7 @@ def _edited(path: Path, start: str) -> bytes:
 
 
 def _rewrite(files: Mapping[Path, bytes]) -> None:
-    """Replace each file all at once, since its daemon may be reading it, and keep its readers."""
+    """Replace each file all at once, since its daemon may be reading it, and keep its mode."""
     try:
         with ExitStack() as stack:
             drafts = (draft(path, data, like=path.stat()) for path, data in files.items())

@@ -1,4 +1,11 @@
-"""`skyjury status`: ask every vehicle, and show the team's go or no-go."""
+"""`skyjury status` asks every vehicle's daemon for its status, and decides on a go or no-go.
+
+Each daemon checks what it can see for itself. Some faults show only when the answers are compared:
+a vehicle that is absent, that nobody hears, or whose files or clock differ from the others'.
+
+Any vehicle may be unreachable or compromised, so an answer is limited in time and in size, and no
+redirect is followed. `sortie` and the orders use the same client.
+"""
 
 import asyncio
 import os
@@ -23,16 +30,56 @@ from agentd.daemon.api_types import DIFFERENCES, Status
 from agentd.transport.link import Address
 from radio_emulator.run.formats import to_json
 
-# MERGED:
-# Asking vehicles' daemons over HTTP, when any of them may be absent or hostile.
-
 _ANSWER_SECONDS = 5
 _MAX_ANSWER_BYTES = 4 * 2**20
+_RETRY_SECONDS = 0.25
 
-UNREACHABLE = TimeoutError, aiohttp.ClientError, ValueError, msgspec.DecodeError, RecursionError
+REQUEST_ERRORS = TimeoutError, aiohttp.ClientError, ValueError, msgspec.DecodeError, RecursionError
 
 
-def address_of(text: str) -> Address:
+class StatusAnswer(Struct, frozen=True, kw_only=True):
+    """This is what came of asking one address: a status, or else a fault."""
+
+    address: str
+    status: Status | None = None
+    fault: str | None = None
+    asked: float = 0.0
+    answered: float = 0.0
+    """These two times are Unix seconds on this machine's clock."""
+
+
+class TeamReadiness(Struct, frozen=True, kw_only=True):
+    """This is the team's go or no-go, as `status --json` prints it."""
+
+    format: int = 1
+    go: bool
+    reasons: list[str]
+    warnings: list[str]
+    vehicles: list[StatusAnswer]
+
+
+def poll_team(vehicles: Sequence[str], as_json: bool, wait_seconds: float) -> bool:
+    """Ask until the team is go or the wait is over. Print the result, and return it."""
+    addresses = parse_addresses(vehicles)
+    deadline = time.monotonic() + wait_seconds
+    while True:
+        decision = decide(asyncio.run(_ask_all(addresses)))
+        if decision.go or time.monotonic() >= deadline:
+            break
+        time.sleep(_RETRY_SECONDS)
+    if as_json:
+        echo_json(to_json(decision))
+    else:
+        echo(*_describe(decision))
+    return decision.go
+
+
+def parse_addresses(texts: Sequence[str]) -> list[Address]:
+    """Return the distinct addresses of daemons' APIs. Each may be given as a URL."""
+    return list(dict.fromkeys(map(_parse_address, texts)))
+
+
+def _parse_address(text: str) -> Address:
     place = text.strip().removeprefix("http://").removesuffix("/status").rstrip("/")
     try:
         return Address.parse(place, API_PORT)
@@ -40,8 +87,9 @@ def address_of(text: str) -> Address:
         raise InputError(f"{text}: {error}") from None
 
 
-def session() -> aiohttp.ClientSession:
-    timeout, connector = aiohttp.ClientTimeout(_ANSWER_SECONDS), aiohttp.TCPConnector(limit=0)
+def client_session() -> aiohttp.ClientSession:
+    timeout = aiohttp.ClientTimeout(_ANSWER_SECONDS)
+    connector = aiohttp.TCPConnector(limit=0)
     # To keep web pages out, a daemon refuses names that it does not know. Our user may give any.
     return aiohttp.ClientSession(
         timeout=timeout, connector=connector, headers={"Host": "localhost"}, auto_decompress=False
@@ -55,7 +103,7 @@ async def read_answer(response: aiohttp.ClientResponse) -> bytearray:
     return body
 
 
-def why_unreachable(error: Exception) -> str:
+def describe_failure(error: Exception) -> str:
     if isinstance(error, TimeoutError):
         return f"did not answer in {_ANSWER_SECONDS} s"
     if isinstance(error, aiohttp.ClientConnectorError):
@@ -64,28 +112,25 @@ def why_unreachable(error: Exception) -> str:
     return "does not answer as an agentd does"
 
 
-# MERGED:
-# A team's go or no-go, from what each vehicle says of itself and what shows only side by side.
+async def _ask_all(addresses: Sequence[Address]) -> list[StatusAnswer]:
+    async with client_session() as client:
+        return await asyncio.gather(*(ask_status(client, address) for address in addresses))
 
 
-class Answer(Struct, frozen=True, kw_only=True):
-    address: str
-    status: Status | None = None
-    fault: str | None = None
-    asked: float = 0.0
-    answered: float = 0.0
-    """On the asker's own clock, in Unix seconds."""
+async def ask_status(client: aiohttp.ClientSession, address: Address) -> StatusAnswer:
+    """Return a daemon's status, or else why it could not be had."""
+    asked = time.time()
+    try:
+        async with client.get(f"http://{address}/status", allow_redirects=False) as response:
+            answered = time.time()
+            status = msgspec.json.decode(await read_answer(response), type=Status)
+    except REQUEST_ERRORS as error:
+        return StatusAnswer(address=str(address), fault=describe_failure(error))
+    return StatusAnswer(address=str(address), status=status, asked=asked, answered=answered)
 
 
-class Decision(Struct, frozen=True, kw_only=True):
-    format: int = 1
-    go: bool
-    reasons: list[str]
-    warnings: list[str]
-    vehicles: list[Answer]
-
-
-def decide(answers: Sequence[Answer]) -> Decision:
+def decide(answers: Sequence[StatusAnswer]) -> TeamReadiness:
+    """Return the go or no-go. What a revoked agent says of itself does not count."""
     revoked = _revoked([answer.status for answer in answers if answer.status])
     trusted = [
         answer for answer in answers if not answer.status or answer.status.agent not in revoked
@@ -105,7 +150,7 @@ def decide(answers: Sequence[Answer]) -> Decision:
         ),
     ]
     warnings = [f"agent {s.agent}: {warning}" for s in statuses for warning in s.warnings]
-    return Decision(go=not reasons, reasons=reasons, warnings=warnings, vehicles=list(answers))
+    return TeamReadiness(go=not reasons, reasons=reasons, warnings=warnings, vehicles=list(answers))
 
 
 def _revoked(statuses: Sequence[Status]) -> set[int]:
@@ -120,16 +165,15 @@ def _revoked(statuses: Sequence[Status]) -> set[int]:
 
 def _absentees(statuses: Sequence[Status], revoked: set[int]) -> Iterator[str]:
     agents = [status.agent for status in statuses]
-    if absent := sorted(
-        {agent for status in statuses for agent in status.team} - {*agents, *revoked}
-    ):
+    team = {agent for status in statuses for agent in status.team}
+    if absent := sorted(team - {*agents, *revoked}):
         yield f"there is no answer from {_agents(absent)}"
-    for twin in sorted({agent for agent in agents if agents.count(agent) > 1}):
-        yield f"more than one address answers as agent {twin}"
+    for duplicate in sorted({agent for agent in agents if agents.count(agent) > 1}):
+        yield f"more than one address answers as agent {duplicate}"
 
 
 def _unheard(statuses: Sequence[Status]) -> Iterator[str]:
-    """A vehicle cannot tell that its own transmitter is dead."""
+    """Name any agent that nobody hears, since it cannot tell that its own transmitter is dead."""
     in_the_field = [status for status in statuses if "peers" in status.checks]
     heard = {peer.id for status in in_the_field for peer in status.peers}
     if heard and (unheard := sorted({status.agent for status in in_the_field} - heard)):
@@ -137,19 +181,19 @@ def _unheard(statuses: Sequence[Status]) -> Iterator[str]:
 
 
 def _differences(statuses: Sequence[Status]) -> Iterator[str]:
-    """Vehicles out of each other's range cannot find these for themselves."""
+    """Name the agents whose files or start differ from the majority's."""
     for field, difference in DIFFERENCES.items():
-        camps: dict[str, list[int]] = defaultdict(list)
+        groups: dict[str, list[int]] = defaultdict(list)
         for status in statuses:
-            camps[getattr(status, field)].append(status.agent)
-        most, *others = sorted(camps.values(), key=len, reverse=True) or [[]]
-        for camp in others:
-            verb = "has" if len(camp) == 1 else "have"
-            yield f"{_agents(camp)} {verb} {difference} from {_agents(most)}"
+            groups[getattr(status, field)].append(status.agent)
+        majority, *others = sorted(groups.values(), key=len, reverse=True) or [[]]
+        for group in others:
+            verb = "has" if len(group) == 1 else "have"
+            yield f"{_agents(group)} {verb} {difference} from {_agents(majority)}"
 
 
-def _clock_spread(answers: Sequence[Answer]) -> Iterator[str]:
-    """Each clock was read at some moment between the question and the answer."""
+def _clock_spread(answers: Sequence[StatusAnswer]) -> Iterator[str]:
+    """Name clocks that are surely too far apart. Each was read between question and answer."""
     timed = [(a, a.status, a.status.time) for a in answers if a.status and a.status.time]
     if not timed:
         return
@@ -164,50 +208,16 @@ def _clock_spread(answers: Sequence[Answer]) -> Iterator[str]:
 
 
 def _agents(ids: Sequence[int]) -> str:
-    return f"agent{'s' * (len(ids) > 1)} {', '.join(map(str, ids))}"
+    noun = "agents" if len(ids) > 1 else "agent"
+    return f"{noun} {', '.join(map(str, ids))}"
 
 
-# MERGED:
-# `skyjury status`: ask every vehicle, and show the team's go or no-go.
-
-_AGAIN_SECONDS = 0.25
-
-
-def poll_team(vehicles: Sequence[str], as_json: bool, wait_seconds: float) -> bool:
-    addresses = list(dict.fromkeys(map(address_of, vehicles)))
-    deadline = time.monotonic() + wait_seconds
-    while not (decision := decide(asyncio.run(_ask_all(addresses)))).go:
-        if time.monotonic() >= deadline:
-            break
-        time.sleep(_AGAIN_SECONDS)
-    if as_json:
-        echo_json(to_json(decision))
-    else:
-        echo(*_describe(decision))
-    return decision.go
-
-
-async def _ask_all(addresses: Sequence[Address]) -> list[Answer]:
-    async with session() as client:
-        return await asyncio.gather(*(_ask(client, address) for address in addresses))
-
-
-async def _ask(client: aiohttp.ClientSession, address: Address) -> Answer:
-    asked = time.time()
-    try:
-        async with client.get(f"http://{address}/status", allow_redirects=False) as response:
-            answered = time.time()
-            status = msgspec.json.decode(await read_answer(response), type=Status)
-    except UNREACHABLE as error:
-        return Answer(address=str(address), fault=why_unreachable(error))
-    return Answer(address=str(address), status=status, asked=asked, answered=answered)
-
-
-def _describe(decision: Decision) -> list[str]:
-    statuses = [(a.address, a.status) for a in decision.vehicles if a.status]
-    names = list(dict.fromkeys(name for _, status in statuses for name in status.checks))
+def _describe(decision: TeamReadiness) -> list[str]:
+    answers = [(a.address, a.status) for a in decision.vehicles if a.status]
+    statuses = [status for _, status in answers]
+    names = list(dict.fromkeys(name for status in statuses for name in status.checks))
     rows = [["agent", "address", "phase", "step", *names, "accuses"]] if statuses else []
-    for address, status in sorted(statuses, key=lambda pair: pair[1].agent):
+    for address, status in sorted(answers, key=lambda pair: pair[1].agent):
         checks = [status.checks.get(name) for name in names]
         marks = ["-" if check is None else "go" if check.go else "NO-GO" for check in checks]
         accused = ",".join(map(str, status.accused)) or "nobody"
@@ -215,9 +225,9 @@ def _describe(decision: Decision) -> list[str]:
         rows.append([str(status.agent), address, status.phase, progress, *marks, accused])
     return [
         *_aligned(rows),
-        *_flights([status for _, status in statuses]),
-        *_orders([status for _, status in statuses]),
-        *_countdown([status for _, status in statuses]),
+        *_flights(statuses),
+        *_orders(statuses),
+        *_countdown(statuses),
         *(f"warning: {warning}" for warning in decision.warnings),
         *(f"no-go: {reason}" for reason in decision.reasons),
         "The team is GO." if decision.go else "The team is NO-GO.",
@@ -262,13 +272,13 @@ def _orders(statuses: Sequence[Status]) -> list[str]:
 
 
 def _countdown(statuses: Sequence[Status]) -> Iterator[str]:
-    """By the vehicles' clocks, which may not be ours."""
-    starts, times = {s.start for s in statuses}, [s.time for s in statuses if s.time]
+    """Say how far off the start is by the vehicles' clocks, which may differ from ours."""
+    starts = {status.start for status in statuses}
+    times = [status.time for status in statuses if status.time]
     if len(starts) == 1 and (start := starts.pop()) and times:
-        with suppress(ValueError, OverflowError):  # from a hostile vehicle
+        with suppress(ValueError, OverflowError):  # A compromised vehicle may send anything.
             start_ns = parse_start(start)
             wait = round(start_ns / 1e9 - statistics.median(times))
-            when = (
-                f"in {timedelta(seconds=wait)}" if wait > 0 else f"{timedelta(seconds=-wait)} ago"
-            )
+            duration = timedelta(seconds=abs(wait))
+            when = f"in {duration}" if wait > 0 else f"{duration} ago"
             yield f"The start is at {format_start(start_ns)}, {when}."

@@ -13,10 +13,10 @@ from agentd.common.geometry import Place
 from agentd.common.schema import Override
 from agentd.mission.flight_plan import Airframe, FlightSpec
 from agentd.mission.spec import MissionSpec
+from radio_emulator.scenario_file import ScenarioFile
 from skyjury.importer.itinerary import Itinerary, itinerary_of
 from skyjury.importer.mission_file import MissionFile, read_mission
 from skyjury.importer.scenario import overrides_range, scenario_of
-from skyjury.scenario_output import ScenarioFile
 from skyjury.terminal.text import format_duration, warn
 
 _AIRFRAME_NAMES = {"copter": "a copter", "plane": "a plane", "vtol": "a VTOL"}
@@ -57,7 +57,7 @@ def import_missions(
     team = list(map(itinerary_of, _read_files(paths, home), airframes, speeds))
     if out.exists() and any(out.samefile(itinerary.setup.file.path) for itinerary in team):
         raise InputError(f"--out {out} is one of the missions; name another file")
-    output = ScenarioFile(out, "import", force)
+    output = ScenarioFile(out, "import", force, warn)
     changes = [Override(text) for text in overrides]
     scenario = scenario_of(
         team,

@@ -9,7 +9,7 @@ from agentd.common.console import echo
 from agentd.common.defaults import Attack
 from agentd.common.errors import InputError
 from radio_emulator.scenario import Scenario
-from radio_emulator.scenario_file import load_scenario
+from radio_emulator.scenario_file import ScenarioFile, load_scenario
 from skyjury.memory import require_for_check
 from skyjury.options import find_scenario
 from skyjury.planning import check as conditions
@@ -17,7 +17,6 @@ from skyjury.planning import check as hindrances
 from skyjury.planning import plan as planner
 from skyjury.planning.conditions import Outcome
 from skyjury.planning.search import lap_cells
-from skyjury.scenario_output import ScenarioFile
 from skyjury.terminal.tables import Table, print_table
 from skyjury.terminal.text import warn
 
@@ -49,7 +48,7 @@ def check(source: str, overrides: Sequence[str], search_steps: int | None) -> bo
 def plan(source: str, overrides: Sequence[str], out: Path, force: bool) -> None:
     scenario = load_scenario(find_scenario(source), overrides)
     require_for_check(scenario)
-    output = ScenarioFile(out, "plan", force)
+    output = ScenarioFile(out, "plan", force, warn)
     echo("Planning…", err=True)
     amended, is_rendezvous = planner.plan(scenario)
     output.write(amended)
@@ -85,7 +84,7 @@ def generate(
 
     if density is not None and math.isnan(density):
         raise InputError("--density: expected a number, as in 1.5")
-    output = ScenarioFile(out, "generate", force)
+    output = ScenarioFile(out, "generate", force, warn)
     echo("Drawing a team, and simulating it until it settles…", err=True)
     scenario = generator.generate(
         agents, seed, traitors=traitors, attack=attack, density=density, overrides=overrides

@@ -22,7 +22,7 @@ from agentd.common.start_time import parse_start
 from agentd.daemon.config import load_setup
 from agentd.protocol.frames import Beacon, FrameWriter, Sortie, vehicle_token, write_beacon
 from agentd.protocol.messages import Claim
-from skyjury.field.orders import Operator
+from skyjury.field.orders import OrderSigner
 from support.bench import edit
 from support.field import JSON
 from support.flights import SENSOR, flight, team, to
@@ -50,7 +50,7 @@ def false_orders(traitor, start_ns):
     elsewhere = Task(flight=team().spec.agents[0].flight)
     orders = [Order(1, Action.EXCUSE, TRAITOR), Order(2, Action.REINSTATE, TRAITOR)]
     orders += [Order(3, Action.REVOKE, 2), Order(4, Action.RETASK, 2, elsewhere)]
-    overheard = Operator.load(Path("fleet/operator/operator.key"), None, None)
+    overheard = OrderSigner.load(Path("fleet/operator/operator.key"), None, None)
     for order in orders:
         yield sign_order(order, traitor.key, scope, 1200)
         yield overheard.sign(order, start_ns - 3600 * 10**9)

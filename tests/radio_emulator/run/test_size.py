@@ -17,9 +17,9 @@ from radio_emulator.run.reservation import Reservation, reserve
 from radio_emulator.run.trace import Recording
 from radio_emulator.server.config import EmulatorConfig
 from radio_emulator.server.daemons import emulate
-from skyjury.commands.fly import run, sim
+from skyjury.commands.scenarios import run_command, sim_command
 from skyjury.options import find_scenario
-from skyjury.runs import in_simulation
+from skyjury.runs import record_simulation
 from support.bench import Bench
 from support.programs import sets, skyjury
 from support.scenarios import bundled
@@ -57,11 +57,11 @@ def bytes_in(directory):
 def test_the_estimate_is_above_the_real_size_and_within_three_times_it(name, steps, recording):
     scenario, directory = bundled(name, f"steps={steps}"), RunDirectory(Path("run"))
     with reserve(directory, scenario, find_scenario(name), Reservation("sim", print)):
-        in_simulation(scenario, directory, lambda _: None, recording)
+        record_simulation(scenario, directory, lambda _: None, recording)
     assert 1 < SizeEstimate(scenario, recording, has_logs=False).total_bytes() / bytes_in("run") < 3
 
 
-@pytest.mark.parametrize("command", [sim, run])
+@pytest.mark.parametrize("command", [sim_command, run_command])
 def test_a_run_that_would_not_fit_is_refused_before_anything_is_written(leave_free, command):
     leave_free(10**6)
     with pytest.raises(InputError, match=r"about 19\.\d GB, and run has 1 MB free; --record-every"):
@@ -73,9 +73,11 @@ def test_the_thinning_that_a_refusal_names_does_fit(leave_free):
     free = 250_000
     leave_free(free)
     with pytest.raises(InputError) as refusal:
-        invoke(sim, *sets("steps=250"))
+        invoke(sim_command, *sets("steps=250"))
     invoke(
-        sim, *sets("steps=250"), *re.search(r"--record-every \d+", str(refusal.value))[0].split()
+        sim_command,
+        *sets("steps=250"),
+        *re.search(r"--record-every \d+", str(refusal.value))[0].split(),
     )
     assert bytes_in("run") < free
 
@@ -83,25 +85,25 @@ def test_the_thinning_that_a_refusal_names_does_fit(leave_free):
 def test_the_run_that_is_replaced_counts_as_free_space_and_is_kept_by_a_refusal(leave_free):
     leave_free(0)
     with pytest.raises(InputError, match=r"no thinning would make it fit.*--no-space-check"):
-        invoke(sim)
-    invoke(sim, "--no-space-check")
+        invoke(sim_command)
+    invoke(sim_command, "--no-space-check")
     earlier = Path("run/trace.jsonl").read_bytes()
     with pytest.raises(InputError, match=r"counting \d+ kB of the earlier run"):
-        invoke(sim)
+        invoke(sim_command)
     assert Path("run/trace.jsonl").read_bytes() == earlier
-    invoke(sim, *sets("steps=5"))
+    invoke(sim_command, *sets("steps=5"))
 
 
 def test_a_file_system_that_gives_no_size_is_assumed_to_have_space(leave_free):
     leave_free(0, total=0)
-    invoke(sim, *sets("steps=1"))
+    invoke(sim_command, *sets("steps=1"))
     assert Path("run/summary.json").exists()
 
 
 @pytest.mark.parametrize("every", ["0", "-1", "1.5", "often"])
 def test_thinning_takes_a_whole_number_of_steps(every):
     with pytest.raises(click.BadParameter):
-        invoke(sim, f"--record-every={every}")
+        invoke(sim_command, f"--record-every={every}")
 
 
 def test_an_emulator_on_its_own_refuses_in_the_words_of_its_config(leave_free, stack):

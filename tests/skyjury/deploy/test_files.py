@@ -13,7 +13,6 @@ from agentd.common.documents import load, to_toml
 from agentd.daemon.config import load_setup
 from agentd.transport.link import Address
 from radio_emulator.server.config import EmulatorConfig
-from skyjury.cluster.team import RunOptions
 from skyjury.deploy.compose import deploy_compose
 from support.programs import ROOT, sets, skyjury
 from support.scenarios import bundled
@@ -116,7 +115,7 @@ def test_a_container_runs_as_the_owner_of_its_key_and_of_the_run_directory():
 def test_two_hundred_agents_need_one_network_and_no_volume_or_port(monkeypatch):
     monkeypatch.setattr("agentd.mission.spec.MAX_JOINT_AGENTS", 200)
     agents = ", ".join(f"{{id={n}, route=[[0, 0]], suspect_route=[[1, 1]]}}" for n in range(200))
-    deploy_compose(bundled("five", f"agents=[{agents}]"), RunOptions(), "skyjury", Path("team"))
+    deploy_compose(bundled("five", f"agents=[{agents}]"), Path("team"), "skyjury")
     project = compose_project()
     assert (len(project["services"]), len(project["networks"])) == (201, 1)
     assert project.keys() == {"name", "services", "networks"}

@@ -10,7 +10,6 @@ import pytest
 from agentd.common.errors import InputError
 from agentd.common.start_time import format_start
 from agentd.daemon.config import load_config
-from skyjury.field import sortie as vehicle_state
 from skyjury.field.sortie import set_start
 from support.field import Fleet
 from support.mavlink import frame, heartbeat
@@ -99,7 +98,9 @@ def test_with_no_daemon_that_has_the_time_the_saved_state_tells(stack, monkeypat
     assert "may still be in flight" in skyjury("sortie", later, "0.toml", status=2).stderr
     vehicle.kill()
 
-    monkeypatch.setattr(vehicle_state, "SYSTEMD_STATE", Path("state").rename("var-lib").resolve())
+    monkeypatch.setattr(
+        "skyjury.field.sortie.SYSTEMD_STATE", Path("state").rename("var-lib").resolve()
+    )
     with pytest.raises(InputError, match="may still be in flight"):
         set_start(later, [Path("0.toml")])
     set_start(later, [Path("0.toml")], abandon=True)

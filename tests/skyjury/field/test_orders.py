@@ -17,8 +17,8 @@ from agentd.common.start_time import parse_start
 from agentd.daemon.config import LinkConfig, load_setup
 from agentd.daemon.keys import load_key, load_roster, save_key
 from skyjury import load
-from skyjury.field import provision as files
-from skyjury.field.orders import Operator, read_task
+from skyjury.field import provision
+from skyjury.field.orders import OrderSigner, read_task
 from support.field import JSON, Fleet
 from support.flights import flight, team, to
 from support.programs import ROOT, logged, run_program, skyjury, wait_until
@@ -120,7 +120,7 @@ def test_in_flight_a_vehicle_is_reinstated_retasked_and_revoked_by_way_of_one_da
 def test_the_api_takes_nothing_but_a_signed_order_for_its_sortie(stack):
     fleet = Fleet(stack, *OPEN)
     fleet.start([0])
-    operator = Operator.load(Path("operator.key"), None, None)
+    operator = OrderSigner.load(Path("operator.key"), None, None)
 
     def post(*frames, body=None, **headers):
         body = body or json.dumps({"frames": [base64.b64encode(f).decode() for f in frames]})
@@ -135,7 +135,7 @@ def test_the_api_takes_nothing_but_a_signed_order_for_its_sortie(stack):
     assert post(*operator.sign(Order(1, Action.EXCUSE, 9), start_ns)) == 400
     assert post(*operator.sign(excuse, start_ns), Origin="http://example.test") == 403
     assert (
-        post(*Operator(fleet.keys[3], operator.mission, operator.roster).sign(excuse, start_ns))
+        post(*OrderSigner(fleet.keys[3], operator.mission, operator.roster).sign(excuse, start_ns))
         == 403
     )
     assert orders_of(fleet, 0) == []
@@ -198,9 +198,9 @@ def test_the_operators_key_goes_into_the_roster_and_may_be_no_vehicles():
     assert load_roster(Path("roster.toml")).operator == load_key(Path("operator.key")).verify_key
     assert Path("operator.key").stat().st_mode & 0o077 == 0
 
-    files.make_key(None, Path("other/operator.key"))
+    provision.make_key(None, Path("other/operator.key"))
     Path("same").mkdir()
-    files.make_key(None, Path(shutil.copy("agent.key", "same")))
+    provision.make_key(None, Path(shutil.copy("agent.key", "same")))
     for given, complaint in [
         ("agent-0.pub operator.pub other/operator.pub", "give the operator different keys"),
         ("agent-0.pub same/operator.pub", "so that agent could give orders"),
@@ -208,7 +208,7 @@ def test_the_operators_key_goes_into_the_roster_and_may_be_no_vehicles():
         ("operator.pub", "none of those is a vehicle's key"),
     ]:
         with pytest.raises(InputError, match=complaint):
-            files.make_roster(list(map(Path, given.split())), Path("roster.toml"))
+            provision.make_roster(list(map(Path, given.split())), Path("roster.toml"))
     assert "give one of --agent ID, --operator" in skyjury("keygen", status=2).stderr
 
 
@@ -259,7 +259,7 @@ def test_a_deployment_of_flights_on_a_network_installs_the_teams_key_for_root_al
 
 def test_a_deployment_gives_the_operator_a_key_that_no_vehicle_holds_and_keeps_it():
     skyjury("deploy", "systemd", "five", "--out=fleet")
-    operator = Operator.load(Path("fleet/operator/operator.key"), None, None)
+    operator = OrderSigner.load(Path("fleet/operator/operator.key"), None, None)
     assert load_setup(Path("fleet/agent-3/agent.toml")).roster == operator.roster
     on_vehicles = "".join(path.read_text() for path in Path("fleet").glob("agent-*/*"))
     assert bytes(operator.key).hex() not in on_vehicles

@@ -10,7 +10,7 @@ import pytest
 from agentd.common.errors import InputError
 from agentd.daemon.config import ApiConfig, DaemonConfig, LinkConfig, load_setup
 from agentd.daemon.keys import load_key, load_roster
-from skyjury.field import provision as files
+from skyjury.field import provision
 from skyjury.field.sortie import set_start
 from support.bench import edit
 from support.field import Fleet
@@ -27,7 +27,7 @@ def mode(path):
 
 def make_keys():
     for agent in range(5):
-        files.make_key(agent, Path(f"{agent}/agent.key"))
+        provision.make_key(agent, Path(f"{agent}/agent.key"))
     return sorted(Path().glob("*/*.pub"))
 
 
@@ -58,8 +58,8 @@ def test_no_key_goes_into_a_run_directory():
 
 def test_a_roster_takes_only_distinct_public_keys_and_overwrites_only_a_roster():
     public = make_keys()
-    files.make_key(0, Path("again/agent.key"))
-    files.make_key(9, Path("0/agent.key"))
+    provision.make_key(0, Path("again/agent.key"))
+    provision.make_key(9, Path("0/agent.key"))
     for extra, out, cause in (
         ("again/agent-0.pub", "roster.toml", "give agent 0 different keys"),
         ("0/agent-9.pub", "roster.toml", "give two agents the same key"),
@@ -67,7 +67,7 @@ def test_a_roster_takes_only_distinct_public_keys_and_overwrites_only_a_roster()
         ("0/agent-0.pub", "1/agent.key", "was not written by `skyjury roster`"),
     ):
         with pytest.raises(InputError, match=cause):
-            files.make_roster([*public, Path(extra)], Path(out))
+            provision.make_roster([*public, Path(extra)], Path(out))
     assert load_key(Path("1/agent.key"))
     assert not Path("roster.toml").exists()
 
@@ -134,7 +134,7 @@ def test_a_mission_for_the_field_warns_if_its_sensor_never_errs(command):
 
 
 def test_deploy_warns_of_a_slow_radio_and_of_keys_that_an_earlier_deploy_left():
-    files.make_roster(make_keys(), Path("roster.toml"))
+    provision.make_roster(make_keys(), Path("roster.toml"))
     usual = "deploy", "systemd", "five", "--out=fleet", "--transport=serial", "--device=/dev/ttyS0"
     assert "at 57600 baud the team's beliefs take at least 0.28 s" in skyjury(*usual).stderr
     warnings = skyjury(*usual, "--roster=roster.toml", *sets("step_seconds=1")).stderr
@@ -176,7 +176,7 @@ def test_each_vehicle_gets_a_config_that_loads_and_a_unit_that_systemd_accepts(o
 
 
 def test_with_a_roster_the_keys_stay_on_the_vehicles():
-    files.make_roster(make_keys(), Path("roster.toml"))
+    provision.make_roster(make_keys(), Path("roster.toml"))
     skyjury("deploy", "systemd", "five", "--out", "fleet", "--roster", "roster.toml")
     assert not list(Path("fleet").rglob("*.key"))
     assert load_setup(Path("fleet/agent-2/agent.toml"), key=Path("2/agent.key")).agent == 2
