@@ -47,6 +47,7 @@ def test_a_type_checker_accepts_the_manuals_examples_and_catches_a_slip():
     assert '"Summary" has no attribute "setled_step"' in found
 
 
+@pytest.mark.long
 def test_with_plugins_lockstep_gives_the_simulators_trace_which_opens_without_them(mine):
     arguments = "five", "--plugin", "mine.py", *sets(*OWN, "steps=30")
     skyjury("run", *arguments, "--clock", "lockstep", "--out", "run")
@@ -57,6 +58,7 @@ def test_with_plugins_lockstep_gives_the_simulators_trace_which_opens_without_th
     assert {row["pooled"] for row in csv_rows("run/figures/local-actual.csv")} == {""}
 
 
+@pytest.mark.long
 def test_a_sweep_draws_teams_for_them_and_notices_a_changed_plugin(mine):
     arguments = "sweep", "five", "--plugin", "mine.py", *sets(*OWN, "steps=5"), "--out", "sweep"
     skyjury(*arguments, "--random-teams", "--seeds", 2, "--workers", 2)

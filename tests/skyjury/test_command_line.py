@@ -133,6 +133,7 @@ def test_export_into_a_pipe_that_closes_early_is_quiet():
         assert export.stderr.read() == ""
 
 
+@pytest.mark.long
 def test_a_terminal_shows_the_beliefs_moving_and_then_the_accusations():
     ours, theirs = pty.openpty()
     name, environment = r'name="[red]\u001b]0;x"', {"TERM": "xterm", "LANG": "C.UTF-8"}

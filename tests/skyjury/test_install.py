@@ -33,6 +33,7 @@ def from_git(project):
     return f"git+{project.as_uri()}"
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("package", [from_wheel, from_git])
 def test_an_installed_copy_flies_five(package, tmp_path):
     project, venv = tmp_path / "project", tmp_path / "venv"

@@ -70,6 +70,7 @@ def with_free(system, size):
     system({"proc/meminfo": f"MemTotal: 99999999 kB\nMemAvailable: {size // 1024} kB\n"})
 
 
+@pytest.mark.sampled(every=7)
 @pytest.mark.parametrize(
     ("arguments", "work"),
     [
@@ -92,12 +93,14 @@ def test_each_command_refuses_a_team_past_an_rlimit_and_writes_nothing(arguments
     assert not Path("out").exists()
 
 
+@pytest.mark.long
 def test_run_refuses_more_daemons_than_any_machine_holds():
     write_team(10_000)
     error = limited("skyjury", "run", "team.toml", "--out", "team.toml/out")  # It cannot start.
     assert re.search(r"running 10,000 daemons and the emulator would take about [\d.]+ TB", error)
 
 
+@pytest.mark.long
 def test_a_daemon_and_an_emulator_refuse_too():
     write_team(10_000, "adht")
     Path("mission.toml").write_text(to_toml(api.load("team.toml").mission.spec))
@@ -116,6 +119,7 @@ def test_a_daemon_and_an_emulator_refuse_too():
     assert not Path("out").exists()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("limit", [resource.RLIMIT_AS, resource.RLIMIT_DATA], ids=["-v", "-d"])
 @pytest.mark.parametrize("command", ["sim", "sweep --seeds 2 --workers 2"])
 def test_running_out_all_the_same_is_one_clear_error(monkeypatch, command, limit):

@@ -59,6 +59,7 @@ class Writer:
     may_refuse: tuple[str, ...] = ()
     """The command reads these outputs too, so it cannot go on if they have been spoilt."""
     run: Callable | None = None
+    """This starts the real processes of a writer that cannot be called in the test's own."""
     is_slow: bool = False
 
     def use(self, arguments, fault=""):

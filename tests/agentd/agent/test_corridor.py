@@ -112,6 +112,7 @@ TURN = 500, 300, 30
 RETURNED = HOME, UP, A, TURN, UP, HOME, 60, UP
 
 
+@pytest.mark.sampled(every=2)
 @pytest.mark.parametrize("claim_seconds", [1, 5])
 def test_a_bad_fix_at_any_moment_of_a_return_is_forgiven(claim_seconds):
     course = list(path(*RETURNED))
@@ -121,6 +122,7 @@ def test_a_bad_fix_at_any_moment_of_a_return_is_forgiven(claim_seconds):
         assert is_honest(BOX, glitch, lambda second: second % claim_seconds == 0), n
 
 
+@pytest.mark.sampled(every=3)
 @pytest.mark.parametrize(
     "course",
     [

@@ -40,6 +40,7 @@ def accusations(summary):
     return [agent.accused for agent in summary.agents]
 
 
+@pytest.mark.sampled(every=4)
 @pytest.mark.parametrize("seed", range(4))
 def test_a_drifting_team_accuses_nobody_whatever_the_radio_loses(seed):
     run = fly(team(DRIFT, SENSOR, {"seed": seed, "steps": 300, "radio.loss": 0.3}))
@@ -47,6 +48,7 @@ def test_a_drifting_team_accuses_nobody_whatever_the_radio_loses(seed):
     assert [agent.flight_status[1] for agent in run.summary.agents] == ["landed"] * 3
 
 
+@pytest.mark.sampled(every=4)
 @pytest.mark.parametrize("attack", get_args(Attack))
 def test_every_attack_is_caught_with_a_sensor_and_one_that_tells_its_position_with_none(attack):
     short = {"steps": 100}

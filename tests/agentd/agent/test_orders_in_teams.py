@@ -43,6 +43,7 @@ def relay_scenario(seed):
     )
 
 
+@pytest.mark.sampled(every=5)
 @pytest.mark.parametrize("seed", range(5))
 def test_an_order_given_to_one_reaches_a_team_that_never_meets_through_loss_and_a_restart(seed):
     simulation = Simulation(relay_scenario(seed), lambda _: None)
@@ -57,6 +58,7 @@ def test_an_order_given_to_one_reaches_a_team_that_never_meets_through_loss_and_
     ]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("transport", ["udp", "serial"])
 def test_real_daemons_in_lockstep_pass_orders_on_as_the_simulator_does(transport):
     Path("team.toml").write_text(to_toml(relay_scenario(0).to_document()))
@@ -69,6 +71,7 @@ def test_real_daemons_in_lockstep_pass_orders_on_as_the_simulator_does(transport
     assert [log.count('"event": "order"') for log in logs] == [2] * 5
 
 
+@pytest.mark.sampled(every=3)
 @pytest.mark.parametrize("sensor", [{}, SENSOR], ids=["radios alone", "a sensor"])
 @pytest.mark.parametrize("seed", range(2))
 def test_a_reinstated_vehicle_stays_clear_while_honest_and_is_accused_when_it_strays(seed, sensor):
@@ -90,6 +93,7 @@ def test_a_reinstated_vehicle_stays_clear_while_honest_and_is_accused_when_it_st
         assert again > 110
 
 
+@pytest.mark.sampled(every=3)
 @pytest.mark.parametrize(
     "method",
     [(), ("inference.algorithm=sdht",), (FACTORED,), (WITNESS,), (FACTORED, WITNESS), OPEN],
@@ -105,6 +109,7 @@ def test_every_method_judges_a_reinstated_traitor_afresh_and_keeps_its_other_ver
     assert [agent.accused for agent in run.summary.agents] == [[3]] * 4
 
 
+@pytest.mark.sampled(every=6)
 @pytest.mark.parametrize(
     ("step", "vehicle", "sensor"),
     [

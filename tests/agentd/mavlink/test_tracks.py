@@ -236,6 +236,7 @@ async def test_a_daemons_autopilot_may_be_a_file_of_any_format(data):
     assert (positions[0], autopilot.no_fix_reason) == (near(5, 0, 3), None)
 
 
+@pytest.mark.sampled(every=3)
 @needs_public_files
 @pytest.mark.parametrize("name", ["3dr-letters.tlog", "plane-sydney.tlog", "px4-sitl-m0.ulg"])
 def test_a_real_log_gives_the_track_that_was_cut_from_it(name):

@@ -37,6 +37,7 @@ def test_both_examples_confirm_their_truths_as_real_processes():
             )
 
 
+@pytest.mark.long
 @examples
 def test_lockstep_gives_the_simulators_trace_and_a_report(name):
     overrides = sets(*BAD_RADIO, "steps=40", outages((1, 10, 15)))
@@ -48,6 +49,7 @@ def test_lockstep_gives_the_simulators_trace_and_a_report(name):
     assert {row["subject"] for row in csv_rows("run/figures/suspicion.csv")} == set("0123")
 
 
+@pytest.mark.sampled(every=5)
 @examples
 @pytest.mark.parametrize("method", ["inference.algorithm=adht", WITNESS])
 @pytest.mark.parametrize("place", range(4))
@@ -171,6 +173,7 @@ def test_the_manuals_example_passes_and_finds_the_leak():
     assert {tuple(a["confirmed"]) for a in summary_of("sim", "pipe.toml")["agents"]} == {("leak",)}
 
 
+@pytest.mark.long
 def test_flight_logs_merge_into_what_the_simulator_found():
     summary, _ = fly_with_logs(bundled("intrusion"))
     result = skyjury("merge", "logs", "--out", "run", "--truth", "leak", "--compromised", 4)

@@ -49,6 +49,7 @@ def test_a_signed_message_of_five_takes_at_most_160_bytes_in_the_longest_mission
     assert sizes == [[143], [147]]
 
 
+@pytest.mark.sampled(every=3)
 @pytest.mark.parametrize(
     "scenario",
     [
@@ -66,6 +67,7 @@ def test_compact_and_exact_reach_the_same_verdicts(scenario):
     assert compact.false_verdicts == 0
 
 
+@pytest.mark.long
 def test_with_a_noisy_sensor_compact_sdht_settles_and_stays_so_for_a_thousand_steps():
     scenario = bundled("five", COMPACT, *NOISY_SENSOR, "inference.algorithm=sdht", "steps=1500")
     summary = fly(scenario).summary

@@ -25,6 +25,7 @@ REJECTIONS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("attack", ATTACKS + WIRE_ATTACKS)
 def test_every_good_agent_lives_and_ends_with_the_right_verdicts(attack):
     scenario = "five", *sets(f"adversaries.0.attack={attack}", "steps=40", "radio.frame_bytes=250")

@@ -73,6 +73,7 @@ def test_an_order_spreads_on_the_ground_survives_a_restart_and_ends_with_its_sor
     assert "a traitor could still deliver it" in refusal
 
 
+@pytest.mark.long
 def test_in_flight_a_vehicle_is_reinstated_retasked_and_revoked_by_way_of_one_daemon(stack):
     east = flight({"altitude_metres": 4}, to(900, 100), speed=1)
     scenario = team({"step_seconds": 0.1, "steps": 10**5, "inference.grace_seconds": 0.3})
@@ -225,6 +226,7 @@ def test_no_new_key_costs_the_public_half_of_another():
     assert Path("operator.pub.set-aside-1").read_text() == public
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("link", ["udp", "http"])
 def test_a_vehicle_without_the_teams_key_is_not_heard_and_so_is_no_go(stack, link):
     fleet = Fleet(stack, scenario=team(size=4), link=link)

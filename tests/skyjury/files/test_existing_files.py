@@ -78,10 +78,11 @@ def cases():
     for writer in WRITERS:
         for number, output in enumerate(writer.outputs):
             kinds = [kind for kind in KINDS if kind != "behind a link" or output.count("/") > 1]
-            marks = [pytest.mark.long] if number or writer.is_slow else []
+            marks = [pytest.mark.long] if number or writer.is_slow or writer.run else []
             yield pytest.param(writer, output, kinds, marks=marks, id=f"{writer.name}: {output}")
         if writer.is_slow:
-            yield pytest.param(writer, writer.outputs[0], ["edited"], id=writer.name)
+            marks = [pytest.mark.long] if writer.run else []
+            yield pytest.param(writer, writer.outputs[0], ["edited"], marks=marks, id=writer.name)
 
 
 @pytest.mark.parametrize(("writer", "output", "kinds"), list(cases()))

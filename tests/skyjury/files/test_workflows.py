@@ -46,6 +46,7 @@ def test_a_scenario_written_by_hand_is_not_lost_to_a_mission():
     assert Path("mission.toml").read_text() == mine
 
 
+@pytest.mark.long
 def test_an_interrupted_run_that_was_sent_events_is_kept(stack):
     command = "run", *BRIEF, "--clock=lockstep", "--out=run"
     run = stack.enter_context(started("skyjury", *command, "--paused"))
@@ -137,6 +138,7 @@ def test_a_key_that_was_lent_to_a_traitor_is_taken_back():
     assert (list(Path("team").glob("*/agent-*.key")), set_aside()) == ([], [])
 
 
+@pytest.mark.long
 def test_runs_that_can_be_made_again_leave_no_copies():
     for command in ["sim"], ["run", "--clock=lockstep"]:
         for seed in 1, 2:
@@ -164,6 +166,7 @@ def test_a_run_of_the_released_version_is_moved_aside_whole_and_still_opens(stor
     assert skyjury("export", "run/set-aside-1").stdout == skyjury("export", STORED / stored).stdout
 
 
+@pytest.mark.long
 def test_a_run_that_does_not_start_leaves_the_earlier_one_in_place():
     skyjury("sim", *BRIEF, "--out=run")
     earlier = files_of("run")
@@ -175,6 +178,7 @@ def test_a_run_that_does_not_start_leaves_the_earlier_one_in_place():
     assert "no sensor" in log.read_text()
 
 
+@pytest.mark.long
 def test_an_emulator_whose_team_never_comes_leaves_the_finished_run_in_place(stack):
     """That is a second `compose up`, which is stopped before the daemons have joined."""
     bench = Bench(stack, "steps=2", clock="lockstep")

@@ -58,6 +58,7 @@ def test_several_runs_stand_side_by_side_and_their_names_stay_text():
     assert "2. other: linear (not resilient)" in page.text
 
 
+@pytest.mark.long
 def test_a_sweep_gets_its_tables_its_figures_and_one_run_as_an_example():
     vary = "--vary", "radio.loss=0,1", "--vary", "name=<script>,=1+1"
     skyjury(
@@ -71,6 +72,7 @@ def test_a_sweep_gets_its_tables_its_figures_and_one_run_as_an_example():
     assert settled == ["17"] * 4 + [""] * 4
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "overrides",
     [

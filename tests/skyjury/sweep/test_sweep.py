@@ -71,6 +71,7 @@ def test_a_row_is_the_summary_of_that_simulation_and_the_tables_count_every_run(
     assert "adht, loss 1 sdht, loss 1 0 [0, 0] 0 6 0 6" in lines
 
 
+@pytest.mark.sampled(every=2)
 def test_one_process_a_pool_and_dask_give_the_same_rows(cluster):
     _, address = cluster
     ways = {"one": ("--workers", "1"), "pool": ("--workers", "3"), "dask": ("--scheduler", address)}

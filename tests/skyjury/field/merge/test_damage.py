@@ -77,6 +77,7 @@ DAMAGE = {
 }
 
 
+@pytest.mark.sampled(every=3)
 @pytest.mark.parametrize("damage", DAMAGE.values(), ids=DAMAGE)
 def test_an_accusation_on_a_damaged_line_is_restored_at_the_next(clean, merge, damage):
     step = next(r["step"] for r in clean.of(0) if r["verdicts"].get("3") == "accused")
@@ -112,6 +113,7 @@ def test_a_restart_that_continues_a_torn_line_is_still_seen(merge, padding, kind
     assert held_verdicts(merged.of(1))[20] == held_verdicts(whole.of(1))[20]
 
 
+@pytest.mark.long
 def test_a_mission_that_is_past_a_files_limit_when_written_out_still_merges(merge):
     scenario = bundled("five", "steps=2")
     inference = replace(scenario.spec.inference, parameters={"note": "x" * 17 * 2**20})
@@ -185,6 +187,7 @@ def test_a_log_whose_opening_cannot_be_used_is_left_out_or_alone_refused(
     assert merged.summary["agents"] == clean.summary["agents"]
 
 
+@pytest.mark.sampled(every=2)
 def test_whatever_is_merged_from_mangled_logs_can_be_reported(clean, merge):
     original, merges = log_of(0).read_bytes(), 0
     for seed in range(40):

@@ -80,6 +80,7 @@ FORGERIES = {
 }
 
 
+@pytest.mark.sampled(every=5)
 @pytest.mark.parametrize("roster", [True, None], ids=["roster", "no roster"])
 @pytest.mark.parametrize("forge", FORGERIES.values(), ids=FORGERIES)
 def test_a_forged_file_neither_continues_a_good_log_nor_stops_the_merge(
@@ -95,6 +96,7 @@ def test_a_forged_file_neither_continues_a_good_log_nor_stops_the_merge(
     assert "card/flight-0-forged.jsonl" in merged.warnings
 
 
+@pytest.mark.sampled(every=3)
 @pytest.mark.parametrize("forge", FORGERIES.values(), ids=FORGERIES)
 def test_a_forged_file_is_never_the_verified_word_of_an_agent_whose_log_is_lost(
     clean, merge, forge
@@ -108,6 +110,7 @@ def test_a_forged_file_is_never_the_verified_word_of_an_agent_whose_log_is_lost(
     assert [merged.of(agent) for agent in range(1, 5)] == [clean.of(agent) for agent in range(1, 5)]
 
 
+@pytest.mark.long
 def test_no_cut_or_reordered_copy_changes_the_record_of_a_log_that_is_there(merge):
     fly_with_logs(bundled("five", "steps=30", outages((0, 8, 10))))
     # After a second restart its clock was behind, so it closed some steps again, differently.

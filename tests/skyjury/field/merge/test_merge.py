@@ -146,6 +146,7 @@ def test_it_takes_the_place_of_an_earlier_run_and_of_nothing_else(clean):
     assert Path("run/notes.txt").read_text() == "mine"
 
 
+@pytest.mark.long
 def test_memory_does_not_grow_with_the_logs():
     fly_with_logs(bundled("five", "steps=5000", outages(*((agent, 2) for agent in range(5)))))
     opening, *_, last = lines_of(0)
