@@ -18,6 +18,7 @@ from typing import Literal, NamedTuple
 from agentd.common.errors import InputError
 from agentd.common.geometry import Place
 from agentd.mavlink.source import AutopilotSource
+from agentd.mission.flight_plan import Airframe
 
 STALE_SECONDS = 3.0
 """How long a position stays good. A radio goes on sending after its vehicle has died."""
@@ -48,7 +49,6 @@ _CLIMB_METRES = 2.0
 _TRAVEL_METRES = 10.0
 _AIRBORNE_METRES = 10.0
 
-VehicleKind = Literal["copter", "plane", "vtol"]
 AutopilotKind = Literal["ardupilot", "px4"]
 
 
@@ -100,7 +100,7 @@ class AutopilotLog:
     homes: list[tuple[float, Place]] = field(default_factory=list)
     missions: list[MissionTransfer] = field(default_factory=list)
     rally_points: list[MissionTransfer] = field(default_factory=list)
-    vehicle: VehicleKind | None = None
+    vehicle: Airframe | None = None
     autopilot: AutopilotKind | None = None
     has_altitude_frames: bool = True
     """False if the log does not say what its mission's altitudes are measured from."""
@@ -130,7 +130,7 @@ class LoggedMission:
     """Latitude and longitude in degrees, and metres above the sea."""
     rally_points: tuple[tuple[float, float, float], ...]
     """Latitude and longitude in degrees, and metres above home."""
-    vehicle: VehicleKind | None
+    vehicle: Airframe | None
     autopilot: AutopilotKind | None
     start: tuple[float, float, float]
     """Where the flight's track begins: latitude and longitude in degrees, and metres above home."""

@@ -22,7 +22,6 @@ from agentd.mavlink.autopilot_log import (
     MissionRow,
     MissionTransfer,
     PositionSample,
-    VehicleKind,
     ardupilot_rally_point,
     is_valid_place,
 )
@@ -35,6 +34,7 @@ from agentd.mavlink.telemetry import (
     is_from_an_autopilot,
     several_autopilots_error,
 )
+from agentd.mission.flight_plan import Airframe
 
 _STAMP_BYTES = 8
 # A record starts with a time before the year 2112, and then a frame's marker.
@@ -56,7 +56,7 @@ _AUTOPILOTS: dict[int, AutopilotKind] = {
     mavlink.MAV_AUTOPILOT_ARDUPILOTMEGA: "ardupilot",
     mavlink.MAV_AUTOPILOT_PX4: "px4",
 }
-_VEHICLES: dict[VehicleKind, set[int]] = {  # These are values of MAV_TYPE.
+_VEHICLES: dict[Airframe, set[int]] = {  # These are values of MAV_TYPE.
     "copter": {2, 3, 4, 13, 14, 15, 29, 35, 43},
     "plane": {1},
     "vtol": {*range(19, 26), 47},

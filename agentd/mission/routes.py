@@ -212,10 +212,8 @@ def _near_steps(a: Leg, b: Leg, radius: int, gcd: int) -> Iterator[tuple[int, in
     # At this step, b's line passes a. It is near from `radius` steps before until as many after.
     abeam = b.steps.start + (x - b.origin[0]) * dx + (y - b.origin[1]) * dy
     abeams = abeam + s * (a.heading[0] * dx + a.heading[1] * dy)
-    first, last = (
-        np.maximum(abeams - radius, b.steps.start),
-        np.minimum(abeams + radius, b.steps[-1]),
-    )
+    first = np.maximum(abeams - radius, b.steps.start)
+    last = np.minimum(abeams + radius, b.steps[-1])
     first += (s - first) % gcd
     for n in np.flatnonzero(first <= last):
         yield from ((inside[n], t) for t in range(first[n], last[n] + 1, gcd))
