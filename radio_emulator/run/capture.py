@@ -7,9 +7,8 @@ docs/reference/files.md.
 import math
 import struct
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
-from typing import IO
 
 import msgspec
 
@@ -47,17 +46,20 @@ def capturing(
     """
     with ExitStack() as stack:
         counters_file, pcap_file, links_file = files = [
-            stack.enter_context(_open_capture(path, header, append)) if path else None
+            stack.enter_context(closing(_CaptureFile(path, header, append))) if path else None
             for path, header in ((counters, b""), (pcap, _PCAP_HEADER), (links, _LINKS_HEADER))
         ]
+
+        def flush() -> None:
+            for file in filter(None, files):
+                file.flush()
 
         def end_step(step: int) -> None:
             if counters_file and is_kept(step):
                 counters_file.write(msgspec.json.encode(medium.snapshot().at_step(step)) + b"\n")
             if links_file and step and is_kept(step):
                 links_file.write("".join(_link_rows(medium.topology, step)).encode())
-            for file in filter(None, files):
-                file.flush()
+            flush()
 
         def on_arrival(arrival: Arrival) -> None:
             if pcap_file and is_kept(arrival.step):
@@ -66,6 +68,7 @@ def capturing(
 
         if pcap_file:
             medium.subscribe(on_arrival)
+        flush()
         yield end_step
 
 
@@ -87,11 +90,13 @@ class _CaptureOutputs(Outputs):
 
 
 class _CaptureFile:
-    """This buffers an open capture, and flushes only between records."""
+    """This buffers a capture, and flushes only between records."""
 
-    def __init__(self, path: Path, file: IO[bytes]) -> None:
-        self._path, self._file = path, file
-        self._pending = bytearray()
+    def __init__(self, path: Path, header: bytes, append: bool) -> None:
+        self._path = path
+        with writing_to(path):
+            self._file = open_regular(path, "ab" if append else "xb", buffering=0)
+        self._pending = bytearray(b"" if self._file.tell() else header)
 
     def write(self, record: bytes) -> None:
         self._pending += record
@@ -103,21 +108,9 @@ class _CaptureFile:
             while self._pending:
                 del self._pending[: self._file.write(self._pending)]
 
-
-@contextmanager
-def _open_capture(path: Path, header: bytes, append: bool) -> Iterator[_CaptureFile]:
-    with writing_to(path):
-        file = open_regular(path, "ab" if append else "xb", buffering=0)
-    with file:
-        capture = _CaptureFile(path, file)
-        if not file.tell():
-            capture.write(header)
-            capture.flush()
-        try:
-            yield capture
-        finally:
-            with suppress(SkyjuryError):  # A full disk has already shown at the end of a step.
-                capture.flush()
+    def close(self) -> None:
+        with self._file, suppress(SkyjuryError):  # A full disk has shown at the end of a step.
+            self.flush()
 
 
 def _pcap_record(arrival: Arrival, listener: int) -> bytes:

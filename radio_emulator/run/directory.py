@@ -6,17 +6,18 @@ written last and all at once, so its presence says that the run has finished.
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 import msgspec
 
-from agentd import __version__
 from agentd.common.console import printable
 from agentd.common.errors import InputError
 from agentd.common.files import open_regular, real_path, write_file
 from agentd.common.outputs import check_no_link
 from radio_emulator.run.formats import (
     MERGED_FORMAT,
+    RUN_KIND,
     THINNED_FORMAT,
     UNDECODABLE,
     Manifest,
@@ -24,8 +25,6 @@ from radio_emulator.run.formats import (
     Thinning,
     to_json,
 )
-
-RUN_KIND = "skyjury-run"
 
 _MAX_LOG_BYTES = 64 * 2**20  # A daemon must not be able to fill the disk.
 
@@ -65,7 +64,7 @@ class RunDirectory:
             )
         for kind, is_of_kind, number, key in (
             ("merged", manifest.is_merged, MERGED_FORMAT, "flight"),
-            ("thinned", manifest.is_thinned, THINNED_FORMAT, "thinned"),
+            ("thinned", bool(manifest.thinned), THINNED_FORMAT, "thinned"),
         ):
             if (manifest.format == number) != is_of_kind:
                 raise InputError(
@@ -75,10 +74,7 @@ class RunDirectory:
         return manifest
 
     def mark_thinned(self, thinning: Thinning) -> None:
-        manifest = Manifest(
-            kind=RUN_KIND, format=THINNED_FORMAT, skyjury=__version__, thinned=thinning
-        )
-        write_file(self.manifest, to_json(manifest))
+        write_file(self.manifest, to_json(Manifest.new(THINNED_FORMAT, thinned=thinning)))
 
     def write_summary(self, summary: Summary) -> None:
         write_file(self.summary, to_json(summary))
@@ -144,14 +140,6 @@ def log_writer(run: RunDirectory, name: str, *, append: bool = False) -> WriteLi
     return write
 
 
-class AgentLogs:
-    """This keeps one log for each agent, however often its daemon rejoins."""
-
-    def __init__(self, run: RunDirectory, *, append: bool) -> None:
-        self._run, self._append = run, append
-        self._writers: dict[int, WriteLine | None] = {}
-
-    def writer(self, agent: int) -> WriteLine | None:
-        if agent not in self._writers:
-            self._writers[agent] = log_writer(self._run, f"agent-{agent}", append=self._append)
-        return self._writers[agent]
+def agent_log_writers(run: RunDirectory, *, append: bool) -> Callable[[int], WriteLine | None]:
+    """Return a function that gives each agent one `log_writer`, however often it rejoins."""
+    return cache(lambda agent: log_writer(run, f"agent-{agent}", append=append))

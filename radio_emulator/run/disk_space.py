@@ -8,7 +8,6 @@ import itertools
 import math
 import shutil
 import statistics
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import msgspec
@@ -64,7 +63,8 @@ class SizeEstimate:
 
     def thinning_to_fit(self, free_bytes: float) -> int | None:
         """Return the least round value of `every` that makes the run fit, if any does."""
-        for every in _round_numbers():
+        every: int
+        for every in (digit * 10**power for power in itertools.count() for digit in (1, 2, 5)):
             if self.total_bytes(every) <= free_bytes:
                 return every
             if every >= self._scenario.spec.steps:
@@ -116,10 +116,6 @@ class SizeEstimate:
             1 + (FLOOD_COPIES - 1) * flooders / self._agents
         )
         return copies * (sum(frames) + len(frames) * PACKET_OVERHEAD_BYTES)
-
-
-def _round_numbers() -> Iterator[int]:
-    return (digit * 10**power for power in itertools.count() for digit in (1, 2, 5))
 
 
 def mean_neighbours(scenario: Scenario) -> tuple[float, float, float]:

@@ -5,11 +5,12 @@ the JSON, and one that is None is written as null, which means that nobody knows
 """
 
 from collections.abc import Callable
-from typing import Annotated
+from typing import Annotated, Any
 
 from msgspec import UNSET, DecodeError, Meta, Struct, UnsetType, field, json
 from msgspec.structs import astuple
 
+from agentd import __version__
 from agentd.agent.report import FlightStatus, Grounds
 from agentd.common.geometry import Cell, Position
 from agentd.inference.verdicts import Verdict
@@ -19,6 +20,7 @@ from radio_emulator.radio.counters import RadioSummary
 # A reader of the plain format would take a merged run to have no traitor, and the agents that a
 # thinned run leaves out of a step to be dead. So each of those has a format of its own.
 FORMAT, MERGED_FORMAT, THINNED_FORMAT = 1, 2, 3
+RUN_KIND = "skyjury-run"
 
 UNDECODABLE = (DecodeError, UnicodeError, RecursionError)
 """msgspec raises these for a damaged file. It recurses to skip a key that it does not know."""
@@ -66,10 +68,6 @@ class LiveRecord(Struct):
     belief_in_truth: float | None
     suspicion: list[float]
     verdicts: dict[int, Verdict]
-
-    @classmethod
-    def of(cls, record: Record) -> "LiveRecord":
-        return cls(*(getattr(record, name) for name in cls.__struct_fields__))
 
 
 class AgentSummary(Struct, kw_only=True):
@@ -168,13 +166,13 @@ class Manifest(Struct, kw_only=True):
     provenance: Provenance | UnsetType = field(default=UNSET, name="flight")
     thinned: Thinning | UnsetType = UNSET
 
+    @classmethod
+    def new(cls, format: int, **fields: Any) -> "Manifest":
+        return cls(kind=RUN_KIND, format=format, skyjury=__version__, **fields)
+
     @property
     def is_merged(self) -> bool:
         return self.provenance is not UNSET
-
-    @property
-    def is_thinned(self) -> bool:
-        return self.thinned is not UNSET
 
     @property
     def every(self) -> int:

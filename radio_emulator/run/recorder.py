@@ -222,7 +222,8 @@ class Recorder(RecordBuilder):
         with_suspicion = with_suspicion or full or has_suspicion(scenario.mission)
         super().__init__(RunSetup.of_scenario(scenario), sink, with_suspicion=with_suspicion)
         self._world, self._full = world, full
-        self._indices_of = lru_cache(maxsize=1)(self._find_indices)
+        indices = scenario.mission.problem.indices
+        self._indices_of = lru_cache(maxsize=1)(lambda truth: np.array(indices(truth)))
         self._expected = _ExpectedSteps(scenario.mission.ids, 0)
         # This holds each report and whether it was late, by step and then by agent.
         self._pending: dict[int, dict[int, tuple[Report, bool]]] = defaultdict(dict)
@@ -283,14 +284,10 @@ class Recorder(RecordBuilder):
     def _record_whole_steps(self) -> None:
         while self._pending and not self._expected.is_awaited(step := min(self._pending)):
             reports = self._pending.pop(step)
-            truth = self._indices_of(frozenset(self._setup.truth_at(step)))
+            truth = None  # This is where the truth is in a flattened belief.
+            if self._setup.has_belief_in_truth:
+                truth = self._indices_of(frozenset(self._setup.truth_at(step)))
             self.add_step([self._record(*reports[agent], truth) for agent in sorted(reports)])
-
-    def _find_indices(self, truth: frozenset[int]) -> Indices | None:
-        """Return where the truth is in a flattened belief, if it is there at all."""
-        if not self._setup.has_belief_in_truth:
-            return None
-        return np.array(self._mission.problem.indices(truth))
 
     def _record(self, report: Report, late: bool, truth: Indices | None) -> Record:
         metres = belief = local_belief = None

@@ -16,7 +16,6 @@ from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from agentd import __version__
 from agentd.common.documents import MAX_RUN_SCENARIO_BYTES, check_readable, to_toml
 from agentd.common.errors import InputError, SkyjuryError, explain
 from agentd.common.files import (
@@ -39,7 +38,7 @@ from agentd.common.outputs import (
     sha256,
 )
 from agentd.mission.spec import MissionSpec
-from radio_emulator.run.directory import RUN_KIND, RunDirectory
+from radio_emulator.run.directory import RunDirectory
 from radio_emulator.run.formats import FORMAT, MERGED_FORMAT, Manifest, Provenance, to_json
 from radio_emulator.run.writer import read_progress
 from radio_emulator.scenario import Scenario
@@ -77,8 +76,7 @@ def reserve(
         raise InputError(
             f"this run would rewrite its own scenario, {source}; name another directory"
         )
-    manifest = Manifest(kind=RUN_KIND, format=FORMAT, skyjury=__version__)
-    return _reserved(run, reservation, to_json(manifest), text)
+    return _reserved(run, reservation, to_json(Manifest.new(FORMAT)), text)
 
 
 def reserve_merged(
@@ -87,9 +85,7 @@ def reserve_merged(
     """Begin a run that is merged from flight logs, and keep other runs out meanwhile."""
     text = _MISSION_ONLY + to_toml(mission).encode()
     check_readable(run.scenario, text, MAX_RUN_SCENARIO_BYTES)
-    manifest = Manifest(
-        kind=RUN_KIND, format=MERGED_FORMAT, skyjury=__version__, provenance=provenance
-    )
+    manifest = Manifest.new(MERGED_FORMAT, provenance=provenance)
     return _reserved(run, reservation, to_json(manifest), text)
 
 
@@ -196,7 +192,7 @@ def _may_replace(run: RunDirectory, reservation: Reservation) -> bool:
     command = checksums.command if _has_started(run) else reservation.command
     is_repeatable = checksums.repeatable and set(checksums.inputs) <= set(reservation.inputs)
     # Until a run has finished, the events that were sent to it live are only in its progress.
-    progress = None if irregular_kind(run.progress) else read_progress(run.progress)
+    progress = read_progress(run.progress)
     is_repeatable = is_repeatable and not (progress and progress.events)
     files = (path for path in _run_files(run) if path != run.checksums and not _is_empty(path))
     found = Authorship(

@@ -150,7 +150,7 @@ class RunWriter:
         if not self._filter.thins:
             return
         snapshot = LiveSnapshot(
-            records=[LiveRecord.of(record) for record in records],
+            records=msgspec.convert(records, list[LiveRecord], from_attributes=True),
             counters=medium.snapshot().at_step(records[0].step),
             recorder=recorder.state(),
             trace_records=self._trace_records,

@@ -23,7 +23,7 @@ from agentd.mavlink.source import AutopilotSource
 from agentd.mission.footprint import Footprint
 from agentd.testbed.messages import End, Heartbeat
 from radio_emulator.events import MAX_ADDED_EVENTS, Event, FixEvent, PowerEvent, SimulatedOperator
-from radio_emulator.run.directory import AgentLogs, RunDirectory, log_writer
+from radio_emulator.run.directory import RunDirectory, agent_log_writers, log_writer
 from radio_emulator.run.disk_space import DiskSpaceHints, SizeEstimate, check_disk_space
 from radio_emulator.run.formats import Record, Summary
 from radio_emulator.run.recorder import Recorder
@@ -166,7 +166,7 @@ class _TeamEmulator:
     async def _run_session(self) -> Summary:
         scenario, config, earlier = self._scenario, self._config, self._earlier
         medium, autopilots = self._emulator.medium, self._emulator.autopilots
-        logs = AgentLogs(self._run, append=config.scenario is not None)
+        logs = agent_log_writers(self._run, append=config.scenario is not None)
         writer = RunWriter(self._run, config.recording, scenario.spec.steps, append=bool(earlier))
         with writer.trace() as write, writer.captures(medium) as end_step:
 

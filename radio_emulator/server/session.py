@@ -33,7 +33,7 @@ from agentd.testbed.messages import (
 from agentd.testbed.session import ChannelClosed
 from radio_emulator.events import Event, SimulatedOperator
 from radio_emulator.radio.counters import Drop, RadioCounters
-from radio_emulator.run.directory import AgentLogs
+from radio_emulator.run.directory import WriteLine
 from radio_emulator.run.formats import Summary
 from radio_emulator.run.recorder import Recorder
 from radio_emulator.run.writer import Progress, ProgressFile
@@ -62,7 +62,7 @@ class RunContext:
     emulator: Emulator
     listener: DaemonListener
     recorder: Recorder
-    logs: AgentLogs
+    log_writer_for: Callable[[int], WriteLine | None]
     progress: ProgressFile
     operator: SimulatedOperator
     live_events: list[Event]
@@ -234,7 +234,7 @@ class Session(ABC):
         daemon.last_step = next((kill - 1 for kill in kills if kill > since_step), self.last_step)
         daemon.has_started = True
         self._pids[daemon.agent] = daemon.hello.pid
-        if write_log := self.context.logs.writer(daemon.agent):
+        if write_log := self.context.log_writer_for(daemon.agent):
             daemon.session.channel.on_log = write_log
         daemon.send(
             Start(

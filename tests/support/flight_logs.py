@@ -7,6 +7,7 @@ from pathlib import Path
 from nacl.signing import SigningKey
 
 from agentd.agent.flight_log import is_signed_by, log_name, sign_line
+from agentd.agent.node import create_decoder
 from agentd.agent.report import StepInput
 from agentd.common.start_time import parse_start
 from agentd.daemon.keys import roster_text
@@ -43,8 +44,10 @@ class _Logging(Simulation):
         super().__init__(scenario, sink)
 
     def _start_node(self, agent):
-        self._sortie = self._real_sortie
-        self._keys = {each: key_of(each, self._team) for each in self._keys}
+        if self._sortie is not self._real_sortie:
+            self._sortie = self._real_sortie
+            self._keys = {each: key_of(each, self._team) for each in self._keys}
+            self._decoder = create_decoder(self._scenario.mission, self._sortie, cached_frames=64)
         return super()._start_node(agent)
 
     def _publish(self, node, report):

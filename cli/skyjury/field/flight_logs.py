@@ -9,9 +9,10 @@ import heapq
 import io
 import itertools
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from operator import attrgetter
 from pathlib import Path
 from typing import NamedTuple, TextIO
 
@@ -184,10 +185,8 @@ class LogFile:
             or Sortie(mission.digest, roster, opening.start_ns).digest.hex() != opening.sortie
         ):
             raise InputError(f"{path}: its mission and roster are not those of its sortie")
-        continues = opening.continues if roster else None
-        return cls(
-            path, opening.agent, opening.start_ns, opening.sortie, mission, roster, continues
-        )
+        log = cls(path, opening.agent, opening.start_ns, opening.sortie, mission, roster)
+        return replace(log, continues=opening.continues) if roster else log
 
     @property
     def key(self) -> VerifyKey | None:
@@ -263,9 +262,6 @@ class LoggedStep(NamedTuple):
     """It also holds the changes in any repeated steps that were left out just before it."""
     follows_gap: bool
     """This is true if a change of verdict may have been lost just before it."""
-
-    def number(self) -> int:
-        return self.entry.step
 
 
 class LogReader:
@@ -373,10 +369,10 @@ class LogReader:
             )
 
 
-def steps_together(readers: Sequence[LogReader]) -> Iterator[list[LoggedStep]]:
-    """For each step in turn, yield what the copies of one agent's log have for it."""
-    steps = heapq.merge(*(reader.steps() for reader in readers), key=LoggedStep.number)
-    return (list(copies) for _, copies in itertools.groupby(steps, LoggedStep.number))
+def steps_together(streams: Iterable[Iterator[LoggedStep]]) -> Iterator[list[LoggedStep]]:
+    """For each step in turn, yield what the streams have for it, in the streams' order."""
+    number = attrgetter("entry.step")
+    return (list(same) for _, same in itertools.groupby(heapq.merge(*streams, key=number), number))
 
 
 def contradiction(copies: list[LoggedStep]) -> str | None:

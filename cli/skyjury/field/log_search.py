@@ -86,7 +86,7 @@ def _usable_copies(logs: list[LogFile], warn: Warn) -> list[LogFile]:
             )
         logs = [log for log in logs if log not in strays]
     elif len(logs) > 1:
-        for copies in steps_together([LogReader(log) for log in logs]):
+        for copies in steps_together(LogReader(log).steps() for log in logs):
             if difference := contradiction(copies):
                 hint = "neither is signed, so name only the one that you trust"
                 warn(f"left out: {difference}; {hint}")

@@ -5,8 +5,6 @@ trace and the summary as it does for any run. A log keeps only part of each beli
 in the truth is worked out here. Logs are read as streams, so memory does not grow with them.
 """
 
-import heapq
-import itertools
 import math
 import re
 from collections.abc import Collection, Iterator, Sequence
@@ -133,7 +131,7 @@ class _VehicleLogs:
     def steps(self) -> Iterator[LoggedStep]:
         """Yield each step once. The attributes are complete when this has ended."""
         is_consistent = True
-        for copies in steps_together(self._readers):
+        for copies in steps_together(reader.steps() for reader in self._readers):
             if is_consistent and (difference := contradiction(copies)):
                 warn(f"{difference}; it has signed both, and the more complete is taken")
                 is_consistent = False
@@ -165,9 +163,7 @@ class _VehicleLogs:
 
 def _record_run(setup: RunSetup, vehicles: list[_VehicleLogs], write: StepSink) -> Summary:
     builder = RecordBuilder(setup, write, with_suspicion=True)
-    # The merge is stable, so each step's records stay in order of id.
-    steps = heapq.merge(*(vehicle.steps() for vehicle in vehicles), key=LoggedStep.number)
-    for _, team in itertools.groupby(steps, LoggedStep.number):
+    for team in steps_together(vehicle.steps() for vehicle in vehicles):
         builder.add_step([_record(step, setup, builder) for step in team])
     for vehicle in vehicles:
         builder.count_restarts(vehicle.id, vehicle.restarts)
