@@ -63,10 +63,9 @@ class SizeEstimate:
 
     def thinning_to_fit(self, free_bytes: float) -> int | None:
         """Return the least round value of `every` that makes the run fit, if any does."""
-        every: int
         for every in (digit * 10**power for power in itertools.count() for digit in (1, 2, 5)):
             if self.total_bytes(every) <= free_bytes:
-                return every
+                return int(every)
             if every >= self._scenario.spec.steps:
                 break
         return None

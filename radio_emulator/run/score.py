@@ -140,6 +140,7 @@ class Score:
         self._verdicts = VerdictTable(setup.good_agents, setup.mission.subjects, self._labels)
         self._truth: set[int] | None = None
         self._mistaken: set[int] = set()  # Their positive verdicts are not exactly the truth.
+        self._wrongly_positive: set[int] = set()  # They have had one that is not in the truth.
         self.false_verdicts: set[tuple[int, int]] = set()
         """These are the pairs of an agent and a subject that have ever had a false verdict."""
         self.settled_step: int | None = None
@@ -150,17 +151,18 @@ class Score:
         """Take a whole step. An agent that has no record in it stands as it last did."""
         if not self._setup.has_truth:
             return
-        changed = []
+        truth = self._setup.truth_at(step)
         for record in records:
             if record.agent in self.beliefs:
                 self.beliefs[record.agent] = record.belief_in_truth
                 if record.verdicts:
                     self._verdicts.apply(record.agent, record.verdicts)
-                    changed.append(record.agent)
-        truth = self._setup.truth_at(step)
-        for agent in changed if truth == self._truth else self.beliefs:
-            self._judge(agent, truth)
-        self._truth = truth
+                    if truth == self._truth and self._may_change_score(record, truth):
+                        self._judge(record.agent, truth)
+        if truth != self._truth:
+            self._truth = truth
+            for agent in self.beliefs:
+                self._judge(agent, truth)
         if self.beliefs:  # With no good agent, nothing settles.
             settled = all((belief or 0.0) >= SETTLED_BELIEF for belief in self.beliefs.values())
             self.settled_step = _streak_start(self.settled_step, settled, step)
@@ -173,10 +175,20 @@ class Score:
         self.beliefs, self.false_verdicts = state.beliefs, state.false_verdicts
         self.settled_step, self.verdict_step = state.settled_step, state.verdict_step
 
+    def _may_change_score(self, record: Record, truth: set[int]) -> bool:
+        """Return False if it only clears good agents, as nearly all changes in a large team do."""
+        return (
+            record.agent in self._wrongly_positive
+            or self._labels.positive in record.verdicts.values()
+            or not truth.isdisjoint(record.verdicts)
+        )
+
     def _judge(self, agent: int, truth: set[int]) -> None:
         positive = set(self._verdicts.subjects(agent, self._labels.positive))
-        denied = {j for j in truth if self._verdicts[agent, j] == self._labels.negative}
+        denied = {j for j in truth - positive if self._verdicts[agent, j] == self._labels.negative}
         self.false_verdicts.update((agent, j) for j in (positive - truth) | denied)
+        if positive - truth:
+            self._wrongly_positive.add(agent)
         if positive == truth:
             self._mistaken.discard(agent)
         else:
