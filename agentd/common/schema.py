@@ -37,6 +37,7 @@ _MAX_DEPTH = 32
 _MAX_INTEGER_BITS = 4096
 _EVERY_ENTRY = "*"
 
+_type_info = cache(inspect.type_info)
 _fields = cache(msgspec.structs.fields)
 
 
@@ -65,7 +66,7 @@ class _UnknownKey(ConfigError):
 
 def build(section: type[T], document: Document) -> T:
     """Return the document as that struct, or raise ConfigError."""
-    info = inspect.type_info(section)
+    info = _type_info(section)
     assert isinstance(info, inspect.StructType)
     check_extent(document)
     # A later format may have keys that we do not know, so its number is the error worth giving.
@@ -85,7 +86,7 @@ def build(section: type[T], document: Document) -> T:
 def build_tagged(union: object, document: Document) -> Any:
     """Return the document as the member of a tagged union that it names, or raise ConfigError."""
     check_extent(document)
-    return _convert(document, inspect.type_info(union), ())
+    return _convert(document, _type_info(union), ())
 
 
 def check_extent(value: object, key: Key = ()) -> None:

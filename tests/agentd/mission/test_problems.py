@@ -15,7 +15,7 @@ from support.arrays import assert_allclose
 from support.flight_logs import fly_with_logs
 from support.manual import example
 from support.pages import report_without_drawing
-from support.programs import at_once, csv_rows, json_lines, sets, skyjury, summary_of
+from support.programs import at_once, csv_rows, json_lines, run_program, sets, skyjury, summary_of
 from support.scenarios import BAD_RADIO, WITNESS, bundled, fly, outages
 
 TRUTHS = {"localization": "south-east", "intrusion": "leak"}
@@ -240,4 +240,4 @@ def test_a_name_that_the_terminal_cannot_show_is_escaped(monkeypatch):
         "utf-8",
     )
     monkeypatch.setenv("PYTHONIOENCODING", "ascii")
-    assert r'Really true: "Zo\xeb".' in skyjury("sim", "zoe.toml").stdout
+    assert r'Really true: "Zo\xeb".' in run_program("skyjury", "sim", "zoe.toml").stdout
