@@ -1,4 +1,4 @@
-"""The Python API, and users' own rules, attacks and sensor models."""
+"""These tests cover the Python API, and users' own rules, attacks and sensor models."""
 
 import json
 import re
@@ -89,12 +89,12 @@ def test_a_mistake_about_a_plugin_is_named(mine, arguments, message):
     assert message in skyjury("sim", "five", *arguments, status=2).stderr
 
 
-CHATTY = """
+PRINTING_PLUGIN = """
 import skyjury
 from beside import GREETING
 print(GREETING)
 
-@skyjury.rule("chatty")
+@skyjury.rule("printing_plugin")
 class Chatty(skyjury.FusionRule):
     def __init__(self, f, divisor=1):
         super().__init__(f)
@@ -106,23 +106,30 @@ class Chatty(skyjury.FusionRule):
 
 
 @pytest.fixture
-def chatty():
+def printing_plugin():
     Path("code").mkdir()
     Path("code/beside.py").write_text('GREETING = "hello"')
-    Path("code/chatty.py").write_text(CHATTY)
-    return "five", "--plugin", "code/chatty.py", *sets("inference.rule=chatty", "steps=20")
+    Path("code/printing_plugin.py").write_text(PRINTING_PLUGIN)
+    return (
+        "five",
+        "--plugin",
+        "code/printing_plugin.py",
+        *sets("inference.rule=printing_plugin", "steps=20"),
+    )
 
 
 @pytest.mark.parametrize("command", [["sim"], ["run", "--clock", "lockstep"]], ids=["sim", "run"])
-def test_a_plugin_imports_its_neighbour_and_its_printing_spoils_nothing(chatty, command):
-    assert sum(a["case_one_updates"] for a in summary_of(*command, *chatty)["agents"]) > 0
+def test_a_plugin_imports_its_neighbour_and_its_printing_spoils_nothing(printing_plugin, command):
+    assert sum(a["case_one_updates"] for a in summary_of(*command, *printing_plugin)["agents"]) > 0
 
 
-def test_a_plugin_that_raises_in_a_daemon_fails_the_run_with_its_own_line(chatty):
-    arguments = *chatty, *sets("inference.parameters.divisor=0"), "--clock", "lockstep"
+def test_a_plugin_that_raises_in_a_daemon_fails_the_run_with_its_own_line(printing_plugin):
+    arguments = *printing_plugin, *sets("inference.parameters.divisor=0"), "--clock", "lockstep"
     errors = skyjury("run", *arguments, status=1).stderr
     assert re.search(r"error: agent \d .* exited with status 1", errors)
-    assert re.search(r'chatty.py", line 13, in fuse\n.*\nZeroDivisionError', errors, re.DOTALL)
+    assert re.search(
+        r'printing_plugin.py", line 13, in fuse\n.*\nZeroDivisionError', errors, re.DOTALL
+    )
 
 
 @pytest.mark.parametrize(
@@ -269,7 +276,7 @@ def test_the_adaptive_attack_never_sends_a_zero_and_wins_only_beyond_f(liars, mi
     method = {"inference.hypotheses": "factored", "inference.algorithm": "witness"}
     result = api.simulate(api.load("five", {**noisy, **method, "adversaries": ring}), full=True)
     assert np.isfinite(result.log_evidence).all()
-    lowest = result.log_evidence[-1, result.good, 0, 1].min()  # that agent 0 is good, as it is
+    lowest = result.log_evidence[-1, result.good, 0, 1].min()  # Agent 0 really is good.
     assert (lowest < -20) == misled
 
 

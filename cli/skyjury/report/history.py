@@ -82,8 +82,7 @@ class History:
         self.step_filter = StepFilter(every, setup.spec.steps)
         self.references = ReferenceBeliefs(setup, has_every_reading=not self.step_filter.thins)
         self.has_truth = setup.has_truth
-        self.has_beliefs = self.has_truth and setup.mission.hypotheses.has_belief_in_truth
-        """This says whether the records hold a belief in the truth."""
+        self.has_beliefs = setup.has_belief_in_truth
         self.is_large = is_large(setup.mission)
         self.summary: Summary | None = None
         self.samples: list[StepSample] = []

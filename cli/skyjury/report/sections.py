@@ -187,7 +187,7 @@ def outcome_table(runs: Runs) -> Table:
         cells = [*(_step_cell(step, is_known) for step, is_known in steps), outcome.false_verdicts]
         rows.append([label, *(cell if history.has_truth else "unknown" for cell in cells)])
     return Table(
-        "RunOutcome",
+        "Outcome",
         [
             "run",
             "settled at step",

@@ -23,7 +23,9 @@ def test_an_ordinary_run_gets_every_kind_of_figure_with_the_traces_numbers():
     summary = summary_of("sim", "five", "--out", "run")
     result = skyjury("report", "run")
     assert (result.stdout, result.stderr) == ("run/report.html\n", "")
-    assert Page("run").figures() == OF_A_RUN | {"sdht-adht", "min-average"}
+    page = Page("run")
+    assert page.figures() == OF_A_RUN | {"sdht-adht", "min-average"}
+    assert "Outcome" in page.text.splitlines()
 
     trace = [record for record in json_lines("run/trace.jsonl") if record["agent"] != 3]
     drawn = [float(row["belief_in_truth"]) for row in csv_rows("run/figures/belief.csv")]

@@ -1,4 +1,4 @@
-"""Which scenario each trial of a sweep flies."""
+"""These tests cover which scenario each trial of a sweep runs."""
 
 import pytest
 
@@ -29,18 +29,14 @@ def test_each_seed_has_its_own_passing_team_and_every_setting_shares_it():
     vary = "inference.rule=min,average", "sensor.range=3,1", "attack=silent,fixed"
     teams = set()
     for seed in range(5):
-        flown = scenarios(*vary, seed=seed)
-        (team,) = {(s.spec.agents, tuple(traitors(s)), s.truth.seed) for s in flown}
-        assert (
-            len(
-                {
-                    (s.spec.inference.rule, s.spec.sensor.range, s.truth.adversaries[0].attack)
-                    for s in flown
-                }
-            )
-            == 8
-        )
-        assert check(flown[0]).outcome == Outcome.PASS
+        varied = scenarios(*vary, seed=seed)
+        (team,) = {(s.spec.agents, tuple(traitors(s)), s.truth.seed) for s in varied}
+        settings = {
+            (s.spec.inference.rule, s.spec.sensor.range, s.truth.adversaries[0].attack)
+            for s in varied
+        }
+        assert len(settings) == 8
+        assert check(varied[0]).outcome == Outcome.PASS
         teams.add(team)
     assert len({agents for agents, *_ in teams}) == 5
     assert len({compromised for _, compromised, _ in teams}) > 1

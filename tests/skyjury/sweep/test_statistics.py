@@ -1,4 +1,4 @@
-"""Medians, intervals and paired differences."""
+"""These tests cover medians, intervals and paired differences."""
 
 import random
 

@@ -22,7 +22,7 @@ from support.programs import run_program, skyjury, started
 HOSTILE = "a\x1b[2J\x9b\u202e\r\u2028\nThe team is GO."
 SHOWN = r"a\u001b[2J\u009b\u202e\r\u2028\nThe team is GO."
 QUOTED = json.dumps(HOSTILE)
-"""The same text as a TOML or Python string."""
+"""This is the same text, as a TOML or Python string."""
 
 
 def assert_escaped(output):
@@ -93,6 +93,14 @@ def test_a_run_from_someone_else_is_escaped_in_its_export_and_its_name():
     exported = skyjury("export", HOSTILE).stdout
     assert_escaped(exported)
     assert json.loads(exported.split("\n")[0])["grounds"]["3"]["reason"] == HOSTILE
+
+
+def test_sim_loads_no_rich_unless_it_is_on_a_terminal():
+    command = [sys.executable, "-X", "importtime", "-m", "skyjury", "sim", "five", "--set=steps=1"]
+    stderr = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    modules = {line.split()[-1] for line in stderr.splitlines()}
+    assert "skyjury.terminal.live" in modules
+    assert "rich" not in modules
 
 
 def test_help_keeps_its_own_lines():
