@@ -252,6 +252,8 @@ class Local(Algorithm):
 class Consensus(Algorithm):
     """These baselines average their own belief with this step's messages. One liar breaks them."""
 
+    convergence = Convergence.BROKEN_BY_A_LIAR
+
     def __init__(self, model: AgentModel, state: AlgorithmState) -> None:
         super().__init__(model, state)
         self._likelihoods = np.zeros_like(state.actual_belief)

@@ -90,6 +90,8 @@ class Convergence(Enum):
     """Every agent keeps hearing a quorum of each source set within a single step."""
     RELAY = auto()
     """Evidence can spread from each source set to the whole team, through a quorum at each hop."""
+    BROKEN_BY_A_LIAR = auto()
+    """There is no such condition, since one liar is known to prevent convergence."""
     UNKNOWN = auto()
     """No condition is known."""
 

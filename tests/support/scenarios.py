@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from agentd.common.defaults import Attack
 from radio_emulator.run.formats import Record, Summary
 from radio_emulator.scenario_file import load_scenario, parse_scenario
-from skyjury.faults.invariants import Safety
+from skyjury.faults.invariants import SafetyChecker
 from skyjury.options import find_scenario
 from skyjury.simulator import simulate
 
@@ -116,11 +116,11 @@ class Flown(NamedTuple):
 
 def fly(scenario, *, full=False, safe=True):
     """Simulate and check safety. `safe=False` is for a team that breaks the assumptions."""
-    records, safety = [], Safety(scenario)
+    records, safety = [], SafetyChecker(scenario)
 
     def keep(step_records):
         if safe:
-            assert list(safety.judge(step_records)) == []
+            assert list(safety.check(step_records)) == []
         if not full:
             for record in step_records:
                 record.log_local = record.log_actual = record.log_evidence = UNSET

@@ -119,9 +119,9 @@ def check_command(scenario: str, overrides: list[str], search_steps: int | None)
 
     Exits with 0 if it will, and with 1 if it may not or that is not proven.
     """
-    from skyjury.planning.run import check
+    from skyjury.planning.run import run_check
 
-    sys.exit(0 if check(scenario, overrides, search_steps) else 1)
+    sys.exit(0 if run_check(scenario, overrides, search_steps) else 1)
 
 
 @click.command(epilog=SCENARIO_HELP)
@@ -129,9 +129,9 @@ def check_command(scenario: str, overrides: list[str], search_steps: int | None)
 @file_options
 def plan_command(scenario: str, overrides: list[str], out: Path, force: bool) -> None:
     """Add detours to the routes until the team passes check."""
-    from skyjury.planning.run import plan
+    from skyjury.planning.run import run_plan
 
-    plan(scenario, overrides, out, force)
+    run_plan(scenario, overrides, out, force)
 
 
 @click.command()
@@ -163,9 +163,9 @@ def plan_command(scenario: str, overrides: list[str], out: Path, force: bool) ->
 @file_options
 def generate_command(**flags: Any) -> None:
     """Make a random team that passes check, and settles."""
-    from skyjury.planning.run import generate
+    from skyjury.planning.run import run_generate
 
-    generate(**flags)
+    run_generate(**flags)
 
 
 @click.command(epilog=SCENARIO_HELP)

@@ -1,1 +1,1 @@
-"""`skyjury faults`: the production cores under seeded faults. See docs/testing.md."""
+"""`skyjury faults` runs the production code under seeded faults. See docs/testing.md."""

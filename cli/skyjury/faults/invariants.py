@@ -1,34 +1,46 @@
-"""Damaging saved state, and judging what an agent makes of it when it is started."""
+"""What must hold of the good agents' beliefs, verdicts and orders, whatever the faults.
+
+A checker is called after each step, and yields the violations that it finds. docs/testing.md states
+each invariant. Beliefs are compared as logarithms, since plain probabilities underflow to 0 ≥ 0.
+Each comparison is written so that NaN fails it.
+"""
 
 import math
-import random
-from collections import Counter, defaultdict, deque
+from collections import deque
 from collections.abc import Iterator, Mapping
 from enum import StrEnum
 from typing import NamedTuple
 
-import msgpack
 import numpy as np
-from msgspec.structs import replace
+from nacl.signing import SigningKey
 
 from agentd.agent.node import Node
+from agentd.agent.orders import Action, scope_of
+from agentd.agent.report import FlightStatus
 from agentd.inference.beliefs import ZERO, LogProbs
 from agentd.inference.hypotheses import COMPROMISED, GOOD
 from agentd.inference.verdicts import Verdict
 from agentd.mission.model import Mission
-from agentd.protocol.messages import Deviation
-from agentd.testbed.messages import TransmittedFrame
-from radio_emulator.radio.medium import Arrival, Medium, Send
+from radio_emulator.events import ReinstateEvent, RetaskEvent, SimulatedOperator
 from radio_emulator.run.formats import Record
 from radio_emulator.scenario import Scenario
-from radio_emulator.world import World
 from skyjury.simulator import Simulation
 
-# MERGED:
-# What must always hold, and a case of its not holding.
+_TOLERANCE = 1e-9
+_COMPACT_ROUNDING = 1 - 2**-10  # The compact encoding keeps at least this share of a logarithm.
+_COMPACT_LOWEST = -65504.0
+
+# These attacks send no true claim, or let an accomplice's message without one get there first.
+_HIDING_ATTACKS = ("silent", "forge", "replay", "garbage", "wormhole", "false-claim")
+
+# A peer that is met once a lap gets one frame of an order at random each time. So that bad luck is
+# never taken for a bug, each frame is allowed this many laps for each hop, times the frame count.
+_LAPS_PER_FRAME = 20
 
 
 class Invariant(StrEnum):
+    """This names something that the fault simulator checks."""
+
     SAFETY = "safety"
     CONVERGENCE = "convergence"
     RELAY = "relay"
@@ -39,333 +51,267 @@ class Invariant(StrEnum):
     AUTHORITY = "authority"
     DELIVERY = "delivery"
     OBEDIENCE = "obedience"
-    ACCOUNTS = "accounts"
+    COUNTERS = "counters"
     DURABILITY = "durability"
     INTEGRITY = "integrity"
     NO_EXCEPTION = "no exception"
 
 
 class Violation(NamedTuple):
+    """This is one failure of an invariant."""
+
     invariant: Invariant
     detail: str
 
 
-# MERGED:
-# The production medium, with a tap that knows who really sent what.
-
-_Message = tuple[int, int]  # its sender and its step
-
-
-class TappedMedium(Medium):
-    def __init__(self, scenario: Scenario, world: World) -> None:
-        super().__init__(world.topology)
-        ids = scenario.mission.ids
-        self._keys_held = {agent: {agent, *scenario.accomplices_of(agent)} for agent in ids}
-        self._genuine: dict[bytes, _Message] = {}  # heads sent by a holder of their sender's key
-        self._reached: dict[int, set[_Message]] = {agent: set() for agent in ids}
-        self._accepted: dict[int, set[_Message]] = {agent: set() for agent in ids}
-        self._frames: Counter[str] = Counter()
-
-    def calm(self) -> None:
-        """From now on, only range stops a frame."""
-        self._impairments = replace(
-            self._impairments, loss=0, duplicate=0, corrupt=0, delay_ms=0, jitter_ms=0
-        )
-
-    def transmit(self, sender: int, parcel: TransmittedFrame, sent_ns: int | None = None) -> None:
-        self._frames["sent"] += 1
-        message = _headed_by(parcel.frame.data)
-        if message and message[0] in self._keys_held[sender]:
-            self._genuine[parcel.frame.data] = message
-        super().transmit(sender, parcel, sent_ns)
-
-    def arrivals(self, before_ns: int, send: Send | None = None) -> Iterator[Arrival]:
-        for arrival in super().arrivals(before_ns, send):
-            self._frames["arrived"] += len(arrival.listeners)
-            if message := self._genuine.get(arrival.data):
-                for listener in arrival.listeners:
-                    self._reached[listener].add(message)
-            yield arrival
-
-    def judge(self, records: list[Record]) -> Iterator[Violation]:
-        """After each step."""
-        for record in records:
-            for message in record.heard:
-                yield from self._judge_heard(record.agent, message)
-        yield from self._judge_accounts()
-
-    def _judge_heard(self, listener: int, message: _Message) -> Iterator[Violation]:
-        took = f"agent {listener} accepted agent {message[0]}'s belief of step {message[1]}"
-        if message not in self._reached[listener]:
-            yield Violation(Invariant.AUTHENTICITY, f"{took}, and no genuine one had reached it")
-        if message in self._accepted[listener]:
-            yield Violation(Invariant.FRESHNESS, f"{took} for a second time")
-        self._accepted[listener].add(message)
-
-    def _judge_accounts(self) -> Iterator[Violation]:
-        accounts = self.snapshot()
-        offers = self._frames["sent"] * (len(self._reached) - 1) + accounts.duplicated
-        arrived, dropped = self._frames["arrived"], sum(accounts.dropped.values())
-        if not (offers == accounts.offered == arrived + dropped and arrived == accounts.delivered):
-            yield Violation(
-                Invariant.ACCOUNTS,
-                f"of {offers} offers {arrived} arrived, but the radio counts {accounts.offered} "
-                f"offered, {accounts.delivered} delivered and {dropped} dropped",
-            )
+def period_of(mission: Mission) -> int:
+    """Return the number of steps after which all routes and links repeat."""
+    laps = [vehicle.planned.period for vehicle in mission.vehicles.values()]
+    return math.lcm(*laps, sum(phase.steps for phase in mission.spec.radio.schedule or ()) or 1)
 
 
-def _headed_by(frame: bytes) -> _Message | None:
-    """The message whose head a frame claims to be. The reader is under test, so it is not asked."""
-    try:
-        fields = msgpack.unpackb(frame, max_array_len=16, max_map_len=0)
-    except ValueError:
-        return None
-    match fields:
-        case [_, bytes(), int(sender), int(step), _, _, bytes()]:
-            return sender, step
-    return None
-
-
-# MERGED:
-# No good agent believes the truth less than the lowest that any good agent's readings have.
-
-TOLERANCE = 1e-9
-
-
-class Safety:
-    """All in logarithms and for each test: a record's plain probabilities underflow to 0 ≥ 0."""
+class SafetyChecker:
+    """No good agent may believe the truth less than some good agent's readings alone once did."""
 
     def __init__(self, scenario: Scenario) -> None:
-        mission, self._good = scenario.mission, scenario.good_agents
-        self._truth = mission.problem.indices(scenario.truth_at(scenario.spec.steps))
+        self._good = scenario.good_agents
+        self._truth = scenario.mission.problem.indices(scenario.truth_at(scenario.spec.steps))
         self.floor: LogProbs = np.zeros(len(self._truth))
-        """The lowest local belief in the truth so far. A restart does not raise it."""
+        """For each test, this is the lowest local belief in the truth so far, across restarts."""
 
     def note_local_belief(self, belief: LogProbs) -> None:
         """Take a local belief that a good agent held in mid-step, and so never reported."""
         self.floor = np.minimum(self.floor, belief.ravel()[self._truth])
 
-    def judge(self, records: list[Record]) -> Iterator[Violation]:
-        """After each step, with full records."""
+    def check(self, records: list[Record]) -> Iterator[Violation]:
+        """Yield the violations in a step's records, which must hold whole beliefs."""
         good = [record for record in records if record.agent in self._good]
         for record in good:
             self.floor = np.minimum(self.floor, self._in_truth(record.log_local))
         for record in good:
             belief = self._in_truth(record.log_actual)
-            for test in np.flatnonzero(~(belief >= self.floor - TOLERANCE)):  # NaN fails too
+            for test in np.flatnonzero(~(belief >= self.floor - _TOLERANCE)):
                 yield Violation(
                     Invariant.SAFETY,
                     f"agent {record.agent}'s log belief in the truth is {belief[test]:.12g}, and "
                     f"no good agent's local belief has been below {self.floor[test]:.12g}",
                 )
 
-    def _in_truth(self, logs: object) -> LogProbs:
-        assert isinstance(logs, list)
-        return np.array([logs[place] for place in self._truth])
+    def _in_truth(self, belief: object) -> LogProbs:
+        assert isinstance(belief, list)
+        return np.array([belief[index] for index in self._truth])
 
 
-# MERGED:
-# Once the faults stop, a team that passes `check` must reach the right verdicts.
-#
-# Noisy readings can put that off for any number of steps, so the deadline follows the evidence. Let
-# L be the safety floor, P the steps in which all routes repeat, and δ the most that a good source's
-# local belief gives to its subject's false status. Normalising divides by at least L, and so:
-#
-#     a good source gives a false hypothesis at most δ/L;
-#     in case one, which `check` promises in every P steps, so does each rule's cap;
-#     from then until the next, the actual belief in it is at most δ/L^(P+2).
-#
-# An inbox is at most P steps old. So when that bound has been under the verdicts' threshold for
-# 2P steps, and nothing older has been heard in them, a verdict that is not right is a bug.
-#
-# The witness rule's evidence is at most δ at a source, and goes at least one hop in every P steps.
-# So it has a lap for each agent. Of open hypotheses nothing is promised but that: see `relay`.
+class ConvergenceChecker:
+    """Once the faults stop, a team that passes `check` must reach the right verdicts.
 
-ROUNDING = 1 - 2**-10  # what the compact encoding leaves of a logarithm, at the least
+    Noisy readings can delay that by any number of steps, so the deadline follows the evidence. Let
+    L be the safety floor, P the period of the routes, and δ the most that a good source's local
+    belief gives to its subject's false status. Normalising divides by at least L, and so:
 
+    1. A good source gives a false hypothesis at most δ/L.
+    2. So does each rule's upper bound in case one, which `check` promises once in every P steps.
+    3. From then until the next case one, the actual belief in it is at most δ/L^(P+2).
 
-def period_of(mission: Mission) -> int:
-    laps = [vehicle.planned.period for vehicle in mission.vehicles.values()]
-    return math.lcm(*laps, sum(phase.steps for phase in mission.spec.radio.schedule or ()) or 1)
+    An inbox is at most P steps old. So a wrong verdict is a bug once that bound has been under the
+    verdicts' threshold for 2P steps in which no older belief was received.
 
+    Relayed evidence is at most δ at a source, and travels at least one hop in every P steps. So the
+    deadline is P steps, plus P for each of `max_hops`.
+    """
 
-class Convergence:
-    def __init__(self, scenario: Scenario, calm_step: int) -> None:
-        mission, inference, good = scenario.mission, scenario.spec.inference, scenario.good_agents
-        self._scenario, self._good = scenario, good
-        self._truth, (upheld, dismissed, _) = (
-            scenario.truth_at(scenario.spec.steps),
-            mission.hypotheses.labels,
-        )
-        self._right = {j: upheld if j in self._truth else dismissed for j in mission.subjects}
-        self._period = period_of(scenario.mission)
-        self._laps = 1 + len(mission.ids) if inference.algorithm == "witness" else 2
-        # For each hypothesis, as a status sums many.
+    def __init__(self, scenario: Scenario, first_step: int, max_hops: int) -> None:
+        mission, labels = scenario.mission, scenario.mission.hypotheses.labels
+        self._scenario = scenario
+        self._good = scenario.good_agents
+        self._truth = scenario.truth_at(scenario.spec.steps)
+        self._right_verdicts = {
+            j: labels.positive if j in self._truth else labels.negative for j in mission.subjects
+        }
+        self._period = period_of(mission)
+        self._allowed_steps = (1 + max_hops) * self._period
+        # The threshold is shared out among the hypotheses, since a status is the sum of many.
         self._threshold = mission.problem.log_threshold - math.log(mission.hypotheses.shape[-1])
-        self._doubt, self._decisive_step = ZERO, calm_step  # δ, and since when it has been enough
-        self._fresh_step = calm_step  # since when nothing from before that has been heard
-        self.right_step = calm_step
-        """Since when every good agent's verdicts have all been right."""
+        self._log_delta = ZERO
+        self._decisive_since = first_step  # Since this step, δ has been small enough.
+        self._fresh_since = first_step  # Since this step, no earlier belief has been received.
+        self.right_since = first_step
+        """Since this step, every good agent's verdicts have all been right."""
 
-    def has_held(self, step: int) -> bool:
-        """For a whole lap, so that the drift between meetings has had its chance."""
-        return step - self.right_step >= self._period
+    def has_converged(self, step: int) -> bool:
+        """Return whether the verdicts have stayed right through all the meetings of one period."""
+        return step - self.right_since >= self._period
 
-    def judge(
+    def check(
         self, step: int, nodes: Mapping[int, Node], records: list[Record], floor: float
     ) -> Iterator[Violation]:
-        """After each step of the calm."""
-        self._weigh_evidence(step, nodes, floor)
-        self._note_old_news(step, records)
-        if wrong := [agent for agent in self._good if nodes[agent].verdicts != self._right]:
-            self.right_step = step + 1
-            if step > self._fresh_step + self._laps * self._period:
+        self._update_deadline(step, nodes, records, floor)
+        if wrong := [j for j in self._good if nodes[j].verdicts != self._right_verdicts]:
+            self.right_since = step + 1
+            if step > self._fresh_since + self._allowed_steps:
                 yield Violation(
                     Invariant.CONVERGENCE,
                     f"agents {wrong} lack the right verdicts, though their sources' evidence has "
-                    f"been decisive since step {self._decisive_step}",
+                    f"been decisive since step {self._decisive_since}",
                 )
-        if step == self._scenario.spec.steps and not self.has_held(step):
+        if step == self._scenario.spec.steps and not self.has_converged(step):
             yield Violation(Invariant.CONVERGENCE, "the verdicts are not settled at the step limit")
 
-    def _weigh_evidence(self, step: int, nodes: Mapping[int, Node], floor: float) -> None:
+    def _update_deadline(
+        self, step: int, nodes: Mapping[int, Node], records: list[Record], floor: float
+    ) -> None:
         for agent in self._good:
-            self._doubt = float(np.max(self._doubts_as_a_source(nodes[agent]), initial=self._doubt))
-        if not ROUNDING * self._doubt - (self._period + 2) * floor <= self._threshold:
-            self._doubt = ZERO
-            self._decisive_step = self._fresh_step = step + 1
-
-    def _doubts_as_a_source(self, node: Node) -> LogProbs:
-        """Its local belief in each falsehood that it can tell from the truth."""
-        is_source, factors = node.mission.sources[node.mission.index[node.id]], node.local_marginals
-        if self._scenario.spec.problem:
-            doubts: LogProbs = factors[0, is_source[min(self._truth)]]
-        else:
-            false = [GOOD if j in self._truth else COMPROMISED for j in node.mission.ids]
-            doubts = factors[range(len(false)), false][is_source]
-        return doubts
-
-    def _note_old_news(self, step: int, records: list[Record]) -> None:
-        """A replayer can carry a good agent's old belief to one who is out of its range."""
+            false_beliefs = self._false_beliefs(nodes[agent])
+            self._log_delta = float(np.max(false_beliefs, initial=self._log_delta))
+        bound = _COMPACT_ROUNDING * self._log_delta - (self._period + 2) * floor
+        if not bound <= self._threshold:
+            self._log_delta = ZERO
+            self._decisive_since = self._fresh_since = step + 1
+        # A replay attack can carry a good agent's old belief to one that is out of its range.
         heard = (message for r in records if r.agent in self._good for message in r.heard)
-        if any(sender in self._good and dated < self._decisive_step for sender, dated in heard):
-            self._fresh_step = step + 1
+        if any(sender in self._good and sent < self._decisive_since for sender, sent in heard):
+            self._fresh_since = step + 1
+
+    def _false_beliefs(self, node: Node) -> LogProbs:
+        """Return the node's local belief in each falsehood that it can tell from the truth."""
+        mission = node.mission
+        is_source = mission.sources[mission.index[node.id]]
+        if not mission.hypotheses.subjects_are_agents:
+            return np.asarray(node.local_marginals[0, is_source[min(self._truth)]])
+        false_status = [GOOD if j in self._truth else COMPROMISED for j in mission.ids]
+        return np.asarray(node.local_marginals[range(len(mission.ids)), false_status][is_source])
 
 
-# MERGED:
-# Once the faults stop, the witness rule passes on all that f + 1 good contacts knew a lap ago.
+class RelayChecker:
+    """Once the faults stop, an agent must know all that f + 1 good contacts knew a period ago."""
 
-_LOWEST_COMPACT = -65504.0
-
-
-class Relay:
     def __init__(self, scenario: Scenario) -> None:
-        good, self._f = set(scenario.good_agents), scenario.spec.inference.f
+        self._f = scenario.spec.inference.f
+        good = set(scenario.good_agents)
         contacts = {agent: scenario.mission.contacts_of(agent) & good for agent in good}
-        self._witnesses = {
-            agent: peers for agent, peers in contacts.items() if len(peers) > self._f
-        }
-        self._past: deque[dict[int, LogProbs]] = deque(maxlen=period_of(scenario.mission) + 1)
+        self._witnesses = {j: peers for j, peers in contacts.items() if len(peers) > self._f}
+        self._history: deque[dict[int, LogProbs]] = deque(maxlen=period_of(scenario.mission) + 1)
 
-    def judge(self, records: list[Record]) -> Iterator[Violation]:
-        """After each step of the calm, with full records."""
-        self._past.append({record.agent: np.array(record.log_evidence) for record in records})
-        if len(self._past) < (self._past.maxlen or 0):
+    def check(self, records: list[Record]) -> Iterator[Violation]:
+        """Yield the violations in a step's records, which must hold whole beliefs."""
+        self._history.append({record.agent: np.array(record.log_evidence) for record in records})
+        if len(self._history) != self._history.maxlen:
             return
-        then, now = self._past[0], self._past[-1]
+        then, now = self._history[0], self._history[-1]
         for agent, peers in self._witnesses.items():
             vouched = np.sort([then[peer] for peer in peers], axis=0)[self._f]
-            most = ROUNDING * vouched.clip(min=_LOWEST_COMPACT) + 1e-6
-            if not (now[agent] <= most).all():  # NaN fails too
-                lack = (
-                    f"agent {agent} lacks evidence that {self._f + 1} good contacts had a lap ago"
+            upper_bound = _COMPACT_ROUNDING * vouched.clip(min=_COMPACT_LOWEST) + 1e-6
+            if not (now[agent] <= upper_bound).all():
+                yield Violation(
+                    Invariant.RELAY,
+                    f"agent {agent} lacks evidence that {self._f + 1} good contacts had a lap ago",
                 )
-                yield Violation(Invariant.RELAY, lack)
 
 
-# MERGED:
-# Damaging saved state, and judging what an agent makes of it when it is started.
+def check_flights(scenario: Scenario, step: int, nodes: Mapping[int, Node]) -> Iterator[Violation]:
+    """Yield the violations in the good agents' verdicts and flight statuses."""
+    traitors = scenario.compromised_at(step)
+    detectable = {
+        adversary.agent
+        for adversary in scenario.truth.adversaries
+        if scenario.spec.sensor or adversary.attack not in _HIDING_ATTACKS
+    }
+    # An agent that lacks one of these orders may rightly accuse the good vehicle that it is about.
+    needed = {
+        (event.subject, event.action)
+        for event in scenario.truth.events
+        if isinstance(event, ReinstateEvent | RetaskEvent)
+    }
+    for agent in nodes.keys() & scenario.good_agents:
+        node = nodes[agent]
+        accused = {j for j, verdict in node.verdicts.items() if verdict == Verdict.ACCUSED}
+        statuses = node.flights.statuses
+        held = {(each.order.agent, each.order.action.value) for each in node.orders.held.values()}
+        for j in accused - traitors - {subject for subject, _ in needed - held}:
+            detail = f"agent {agent} accuses good agent {j}: {node.grounds[j].reason}"
+            yield Violation(Invariant.NO_FALSE_ACCUSATION, detail)
+        if accused != {j for j in statuses if statuses[j] == FlightStatus.OFF_MISSION}:
+            detail = f"agent {agent} accuses {sorted(accused)}, but its statuses are {statuses}"
+            yield Violation(Invariant.DETECTION, detail)
+        if step == scenario.spec.steps and (escaped := detectable - accused):
+            detail = f"agent {agent} does not accuse agent {min(escaped)}, which is far off"
+            yield Violation(Invariant.DETECTION, detail)
 
 
-class Damage(StrEnum):
-    NONE = "intact"
-    FLIPPED = "bits flipped"
-    TRUNCATED = "truncated"
-    EMPTIED = "emptied"
-    FOREIGN = "another agent's"
-    STALE = "stale"
+class OrderChecker:
+    """Every good agent must come to hold and obey the operator's orders, and take no others."""
 
+    def __init__(self, scenario: Scenario, simulation: Simulation, fault_free_step: int) -> None:
+        mission, timeline = scenario.mission, simulation.world.timeline
+        self._good = scenario.good_agents
+        self._simulation = simulation
+        self._fault_free_step = fault_free_step
+        self._order_count = len(timeline.orders)
+        self._at_step_start: list[tuple[Node, LogProbs, int]] = []
+        self.delivered_step: int | None = None if timeline.orders else fault_free_step
+        """From this step, the faults have stopped and every good agent holds every order."""
 
-class _Mind(NamedTuple):
-    """What a restart has to bring back. It is read from the node, and never from the state."""
+        # These are the same orders, signed by another key or for a sortie one second later.
+        forger = SimulatedOperator(SigningKey.generate(), mission, timeline)
+        self._false_frames: list[bytes] = []
+        for signer, start_ns in ((forger, 0), (simulation.operator, 10**9)):
+            scope = scope_of(mission.digest, simulation.roster.digest, start_ns)
+            for agent in self._good:
+                for order in signer.hand_over(agent, fault_free_step, scope, set()):
+                    self._false_frames += order.frames
+        frame_count = len(set(self._false_frames)) // 2
+        laps = _LAPS_PER_FRAME * frame_count * len(self._good)
+        self._deadline = min(scenario.spec.steps, fault_free_step + laps * period_of(mission))
 
-    local_statuses: bytes
-    actual_belief: bytes
-    testimony: bytes
-    verdicts: dict[int, Verdict]
-    deviations: dict[int, Deviation]
-    orders: list[int]
+    def begin_step(self) -> None:
+        """Remember each good agent's local belief, before it can take any order in this step."""
+        nodes = self._good_nodes().values()
+        self._at_step_start = [(n, n.local_marginals, len(n.orders.held)) for n in nodes]
 
-    @classmethod
-    def of(cls, node: Node) -> "_Mind":
-        beliefs = node.local_marginals, node.actual_belief, node.estimator.outgoing_belief
-        local_statuses, actual_belief, testimony = (belief.tobytes() for belief in beliefs)
-        verdicts, deviations = dict(node.verdicts), dict(node.flights.deviations)
-        orders = sorted(node.orders.held)
-        return cls(local_statuses, actual_belief, testimony, verdicts, deviations, orders)
+    def reinstated_beliefs(self) -> Iterator[LogProbs]:
+        """Yield each local belief that a reinstatement left before this step's readings."""
+        for node, local_marginals, order_count in self._at_step_start:
+            mission, marginals = node.mission, local_marginals.copy()
+            for held in list(node.orders.held.values())[order_count:]:
+                if held.order.action == Action.REINSTATE:
+                    row = mission.index[held.order.agent]
+                    marginals[row] = mission.prior_marginals[row]
+                    yield mission.hypotheses.belief_from(marginals)
 
-
-class StateCorruptor:
-    def __init__(self, simulation: Simulation, seed: int) -> None:
-        """At step 0, when each node holds the prior."""
-        self._simulation, self._rng = simulation, random.Random(f"disks {seed}")
-        self._blank = {agent: _Mind.of(node) for agent, node in simulation.nodes.items()}
-        self._reported = {agent: dict(mind.verdicts) for agent, mind in self._blank.items()}
-        self._orders: dict[int, list[int]] = defaultdict(list)  # Those held after the last step.
-        self._stored: dict[int, dict[bytes, _Mind]] = defaultdict(dict)  # oldest first
-
-    def note(self, records: list[Record]) -> None:
-        """After each step."""
+    def check(self, step: int, records: list[Record]) -> Iterator[Violation]:
+        nodes = self._good_nodes()
+        if step == 0:
+            yield from self._send_false_orders(nodes)
         for record in records:
-            agent, state = record.agent, self._simulation.saved_states[record.agent]
-            self._reported[agent] |= record.verdicts
-            self._orders[agent] = sorted(self._simulation.nodes[agent].orders.held)
-            if state not in self._stored[agent]:
-                self._stored[agent][state] = _Mind.of(self._simulation.nodes[agent])
+            if record.agent in nodes:
+                yield from self._check_obedience(nodes[record.agent], record)
+        if self.delivered_step is None and step >= self._fault_free_step:
+            lacking = [j for j, node in nodes.items() if len(node.orders.held) < self._order_count]
+            if not lacking:
+                self.delivered_step = step + 1
+            elif step >= self._deadline:
+                yield Violation(Invariant.DELIVERY, f"agents {lacking} still lack an order")
 
-    def spoil(self, agent: int, damage: Damage) -> None:
-        """Just before the agent is started."""
-        self._simulation.saved_states[agent] = self._spoilt(agent, damage)
+    def _good_nodes(self) -> dict[int, Node]:
+        return {j: node for j, node in self._simulation.nodes.items() if j in self._good}
 
-    def judge_start(self, agent: int, damage: Damage) -> Iterator[Violation]:
-        """Just after it."""
-        mind = _Mind.of(self._simulation.nodes[agent])
-        if damage not in (Damage.NONE, Damage.STALE):
-            if mind != self._blank[agent]:
-                yield Violation(Invariant.INTEGRITY, f"agent {agent} took in bad state ({damage})")
-            return
-        # Nothing tells an older state from the newest, so it is taken in, and must be safe.
-        if mind != self._stored[agent][self._simulation.saved_states[agent]]:
-            yield Violation(Invariant.DURABILITY, f"agent {agent} is not as it was when it saved")
-        if damage == Damage.NONE and mind.verdicts != self._reported[agent]:
-            yield Violation(Invariant.DURABILITY, f"agent {agent} lost a verdict that it reported")
-        if damage == Damage.NONE and mind.orders != self._orders[agent]:
-            yield Violation(Invariant.DURABILITY, f"agent {agent} lost an order that it held")
+    def _send_false_orders(self, nodes: Mapping[int, Node]) -> Iterator[Violation]:
+        for agent, node in nodes.items():
+            for frame in self._false_frames:
+                node.receive(frame)
+            if node.orders.held:
+                detail = f"agent {agent} took an order that was forged, or was of another sortie"
+                yield Violation(Invariant.AUTHORITY, detail)
 
-    def _spoilt(self, agent: int, damage: Damage) -> bytes:
-        rng, state = self._rng, self._simulation.saved_states[agent]
-        match damage:
-            case Damage.NONE:
-                return state
-            case Damage.FLIPPED:
-                bits = rng.sample(range(8 * len(state)), rng.choice([1, 1, 2, 16]))
-                return (int.from_bytes(state) ^ sum(1 << bit for bit in bits)).to_bytes(len(state))
-            case Damage.TRUNCATED:
-                return state[: rng.randrange(1, len(state))]
-            case Damage.EMPTIED:
-                return b""
-            case Damage.FOREIGN:
-                other = rng.choice([other for other in self._stored if other != agent])
-                return next(reversed(self._stored[other]))
-            case Damage.STALE:
-                return rng.choice(list(self._stored[agent])[:-1] or [state])
+    def _check_obedience(self, node: Node, record: Record) -> Iterator[Violation]:
+        earlier = (each.order for each in node.orders.held.values() if each.step < record.step - 1)
+        revoked = {order.agent for order in earlier if order.action == Action.REVOKE}
+        for sender in revoked.intersection(sender for sender, _ in record.heard):
+            detail = f"agent {node.id} accepted a message of agent {sender}, which is revoked"
+            yield Violation(Invariant.OBEDIENCE, detail)
+        in_sequence = (held.order for _, held in sorted(node.orders.held.items()))
+        latest = {each.agent: each.action for each in in_sequence if each.action != Action.REVOKE}
+        for subject, action in latest.items():
+            if action == Action.EXCUSE and node.verdicts[subject] != Verdict.UNDECIDED:
+                detail = f"agent {node.id} has a verdict on agent {subject}, which is excused"
+                yield Violation(Invariant.OBEDIENCE, detail)

@@ -1,4 +1,8 @@
-"""`skyjury faults`: running seeds, and telling what they found."""
+"""`skyjury faults` simulates each seed's case, and checks the invariants after every step.
+
+A run lasts until the team has converged or, if it need not, until a little after the faults stop.
+Finding no violation means only as much as the seeds exercised, so that is counted and printed too.
+"""
 
 import statistics
 import time
@@ -17,250 +21,90 @@ from agentd.protocol.frames import count_fragments
 from radio_emulator.events import OrderEvent
 from radio_emulator.run.formats import Record, Summary
 from skyjury.faults.cases import FaultCase, draw_case
-from skyjury.faults.flights import judge_flights
+from skyjury.faults.injectors import StateCorruptor, TappedMedium
 from skyjury.faults.invariants import (
-    Convergence,
+    ConvergenceChecker,
     Invariant,
-    Relay,
-    Safety,
-    StateCorruptor,
-    TappedMedium,
+    OrderChecker,
+    RelayChecker,
+    SafetyChecker,
     Violation,
+    check_flights,
     period_of,
 )
-from skyjury.faults.orders import OrderChecks
+from skyjury.planning.conditions import condition_of
 from skyjury.simulator import Simulation
 from skyjury.workers import Workers
 
-# MERGED:
-# What seeds have exercised, so that a run with no violation says how much it means.
+FeatureCounts = Counter[tuple[str, str]]
+"""This counts what seeds have exercised, by a heading and a name under it."""
 
-Feature = tuple[str, str]
-"""A heading, and what is counted under it."""
+PASSES = ("check", "pass")
+NEEDS_PEERS = ("check", "pass with a good agent that needs its peers")
 
-PASSING = "check", "pass"
-RELIANT = "check", "pass with a good agent that needs its peers"
-
-
-def drawn(ordeal: FaultCase) -> Counter[Feature]:
-    scenario, mission = ordeal.scenario, ordeal.scenario.mission
-    inference, good = scenario.spec.inference, [mission.index[i] for i in scenario.good_agents]
-    features = Counter(
-        [
-            PASSING if ordeal.passes_check else ("check", "fail"),
-            ("agents", str(len(mission.ids))),
-            ("f", str(inference.f)),
-            ("method", f"{inference.algorithm} {inference.rule}"),
-            ("hypotheses", inference.hypotheses),
-            ("accept", inference.accept),
-            ("links", "by schedule" if mission.schedule else "by range"),
-            ("encoding", inference.encoding),
-            ("messages", "in fragments" if _fragments(ordeal) else "whole"),
-            *(("traitors", adversary.attack) for adversary in scenario.truth.adversaries),
-            *(
-                ("orders", event.action)
-                for event in scenario.truth.events
-                if isinstance(event, OrderEvent)
-            ),
-            *(
-                ("orders", "handed to one")
-                for event in scenario.truth.events
-                if isinstance(event, OrderEvent) and event.via is not None
-            ),
-            *(("state at a start", damage.value) for damage in ordeal.damage.values()),
-        ]
-    )
-    features[RELIANT] = int(ordeal.passes_check and not mission.source_sets[good].all())
-    if scenario.spec.has_flights:
-        features["flights", "with a sensor" if scenario.spec.sensor else "with radios alone"] = 1
-    features["traitors", "beyond f"] = max(0, len(scenario.truth.adversaries) - inference.f)
-    features["traitors", "turning late"] = sum(a.from_step > 0 for a in scenario.truth.adversaries)
-    for kill_step, agent, start_step in scenario.outages:
-        if kill_step < ordeal.calm_step:
-            features["crashes", "good" if agent in scenario.good_agents else "traitor"] += 1
-            features["crashes", "restarted at once"] += kill_step == start_step
-    return features
-
-
-def happened(summary: Summary) -> Counter[Feature]:
-    radio, features = summary.radio, Counter[Feature]()
-    features["frames", "delivered"] = radio.delivered or 0
-    features["frames", "lost"] = radio.dropped["loss"] if radio.dropped else 0
-    features["frames", "duplicated"] = radio.duplicated or 0
-    features["frames", "corrupted"] = radio.corrupted or 0
-    for agent in summary.agents:
-        features["updates", "in case one"] += agent.case_one_updates
-        features.update({("rejected", reason): n for reason, n in agent.rejected.items()})
-    return features
-
-
-def describe(features: Counter[Feature]) -> list[str]:
-    """A line for each heading."""
-    counts: dict[str, list[str]] = defaultdict(list)
-    for (heading, name), count in sorted(features.items()):
-        counts[heading].append(f"{name}: {count:,}")
-    width = max(map(len, counts), default=0)
-    return [f"  {heading:<{width}}  {'; '.join(parts)}" for heading, parts in counts.items()]
-
-
-def _fragments(ordeal: FaultCase) -> int:
-    """In a message of the first step."""
-    scenario, mission = ordeal.scenario, ordeal.scenario.mission
-    frame_bytes = scenario.spec.radio.largest_frame_bytes
-    return count_fragments(mission.payload_bytes, max(mission.ids), 0, frame_bytes)
-
-
-# MERGED:
-# One seed: its ordeal, flown by the simulator and judged after every step.
-
-_STEPS_AFTER_CALM = 4  # for a team that need not converge: enough to use what it restored
+_FINAL_STEPS = 4  # A team that need not converge runs this much longer, to use what it restored.
+_SEEDS_PER_PROGRESS_LINE = 500
 
 
 @dataclass
-class Result:
+class SeedResult:
+    """This is what the run of one seed found."""
+
     seed: int
     step: int = 0
-    """The last that was begun."""
+    """This is the last step that was begun."""
     violations: dict[Invariant, tuple[int, str]] = field(default_factory=dict)
-    """The step and the detail of the first of each, earliest first."""
+    """This holds the step and the detail of each invariant's first violation, earliest first."""
     steps_to_converge: int | None = None
-    """From the calm. None if the team fails `check`, or its hypotheses are open."""
-    covered: Counter[Feature] = field(default_factory=Counter)
+    """This counts from the fault-free step. It is None if the team need not converge."""
+    covered: FeatureCounts = field(default_factory=Counter)
 
     def add(self, violations: Iterable[Violation]) -> None:
         for invariant, detail in violations:
             self.violations.setdefault(invariant, (self.step, detail))
 
 
-def run_seed(seed: int) -> Result:
-    result = Result(seed)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", RuntimeWarning)  # how numpy tells of a NaN or overflow
-            _Run(draw_case(seed), result).to_the_end()
-    except Exception:  # whatever it is, it is a finding, and its traceback is the evidence
-        result.add([Violation(Invariant.NO_EXCEPTION, traceback.format_exc().strip())])
-    return result
-
-
-class _Run:
-    def __init__(self, ordeal: FaultCase, result: Result) -> None:
-        self._ordeal, self._result, scenario = ordeal, result, ordeal.scenario
-        self._records: list[Record] = []  # of the step that is being judged
-        self._simulation = Simulation(
-            scenario, self._records.extend, full=True, make_medium=partial(TappedMedium, scenario)
-        )
-        self._air = cast(TappedMedium, self._simulation.medium)
-        self._disks = StateCorruptor(self._simulation, scenario.truth.seed)
-        self._safety = Safety(scenario)
-        self._orders = OrderChecks(scenario, self._simulation, ordeal.calm_step)
-        self._convergence: Convergence | None = None  # It begins once the orders have settled.
-        self._must_converge = ordeal.passes_check and scenario.spec.inference.hypotheses != "open"
-        self._relay = Relay(scenario) if scenario.spec.inference.algorithm == "witness" else None
-
-    def to_the_end(self) -> None:
-        ordeal, result = self._ordeal, self._result
-        result.add(self._judge(0))
-        while not self._is_over(result.step):
-            result.step += 1
-            result.add(self._open(result.step))
-            self._simulation.exchange_and_update(result.step)
-            result.add(self._judge(result.step))
-        if self._must_converge and self._convergence and not result.violations:
-            result.steps_to_converge = self._convergence.right_step - ordeal.calm_step
-        result.covered = drawn(ordeal) + happened(self._simulation.finish())
-
-    def _is_over(self, step: int) -> bool:
-        if self._result.violations:  # the faults run their course, to show what it leads to
-            return step >= self._ordeal.calm_step
-        if self._convergence is None:
-            return False
-        if self._must_converge:
-            return self._convergence.has_held(step)
-        if self._ordeal.scenario.spec.has_flights:
-            return step == self._ordeal.scenario.spec.steps
-        lap = period_of(self._ordeal.scenario.mission) if self._relay else 0
-        return step == (self._orders.settled_step or 0) + lap + _STEPS_AFTER_CALM
-
-    def _open(self, step: int) -> Iterator[Violation]:
-        if step == self._ordeal.calm_step:
-            self._air.calm()
-        starts = {agent: how for (at, agent), how in self._ordeal.damage.items() if at == step}
-        for agent, damage in starts.items():
-            self._disks.spoil(agent, damage)
-        self._simulation.apply_outages(step)
-        for agent, damage in starts.items():
-            yield from self._disks.judge_start(agent, damage)
-        self._orders.open_step()
-
-    def _judge(self, step: int) -> Iterator[Violation]:
-        records, nodes = self._records, self._simulation.nodes
-        # An invariant holds trivially of records that never come.
-        assert [(r.step, r.agent) for r in records] == [(step, agent) for agent in sorted(nodes)]
-        self._disks.note(records)
-        for belief in self._orders.local_beliefs_after_fresh_starts():
-            self._safety.note_local_belief(belief)
-        yield from self._safety.judge(records)
-        yield from self._air.judge(records)
-        if self._ordeal.scenario.spec.has_flights:
-            yield from judge_flights(self._ordeal.scenario, step, nodes)
-        yield from self._orders.judge(step, records)
-        if step == self._orders.settled_step:
-            self._convergence = Convergence(self._ordeal.scenario, step)
-        if self._convergence and self._relay:
-            yield from self._relay.judge(records)
-        if self._convergence and self._must_converge:
-            yield from self._convergence.judge(step, nodes, records, self._safety.floor.min())
-        records.clear()
-
-
-# MERGED:
-# `skyjury faults`: running seeds, and telling what they found.
-
-_PROGRESS_SEEDS = 500
-
-
 def search(seeds: range, workers: int) -> bool:
-    """Whether every seed held. It stops at the first that does not."""
-    began, covered, convergence, steps = time.monotonic(), Counter[Feature](), [], 0
-    next_seed = seeds.start
+    """Run the seeds up to the first that has a violation, and return whether none had one."""
+    began = time.monotonic()
+    covered = FeatureCounts()
+    steps_to_converge = []
+    steps = done = 0
     try:
-        # In order, the first failure does not depend on the number of workers.
+        # The results come in order, so the first failure does not depend on the number of workers.
         with closing(Workers(min(workers, len(seeds))).map_in_order(run_seed, seeds)) as results:
-            for done, result in enumerate(results, 1):
+            for result in results:
                 if result.violations:
                     _print_failure(result)
                     return False
-                covered, steps, next_seed = (
-                    covered + result.covered,
-                    steps + result.step,
-                    result.seed + 1,
-                )
+                covered += result.covered
+                steps += result.step
+                done += 1
                 if result.steps_to_converge is not None:
-                    convergence.append(result.steps_to_converge)
-                if done % _PROGRESS_SEEDS == 0:
+                    steps_to_converge.append(result.steps_to_converge)
+                if done % _SEEDS_PER_PROGRESS_LINE == 0:
                     echo(f"{done:,}/{len(seeds):,} seeds", err=True)
     except KeyboardInterrupt:
         raise SkyjuryError(
-            f"interrupted with no violation so far; carry on with --first {next_seed}"
+            f"interrupted with no violation so far; carry on with --first {seeds.start + done}"
         ) from None
     seconds = time.monotonic() - began
     echo(f"No violation in seeds {seeds[0]} to {seeds[-1]}: {steps:,} steps in {seconds:,.1f} s.")
-    if convergence:
+    if steps_to_converge:
         echo(
-            f"{covered[PASSING]:,} of {len(seeds):,} teams pass check. All {len(convergence):,} "
-            "of those whose hypotheses are not open converged, a median of "
-            f"{statistics.median_low(convergence):,} steps after the faults stopped and at most "
-            f"{max(convergence):,}."
+            f"{covered[PASSES]:,} of {len(seeds):,} teams pass check. All "
+            f"{len(steps_to_converge):,} of those whose hypotheses are not open converged, a "
+            f"median of {statistics.median_low(steps_to_converge):,} steps after the faults "
+            f"stopped and at most {max(steps_to_converge):,}."
         )
-    echo("Covered:", *describe(covered))
+    echo("Covered:", *_format_coverage(covered))
     return True
 
 
 def repeat(seed: int) -> bool:
-    """Whether the seed held."""
+    """Run one seed, print what it drew, and return whether it had no violation."""
     result = run_seed(seed)
-    echo(f"Seed {seed}:", *describe(result.covered))
+    echo(f"Seed {seed}:", *_format_coverage(result.covered))
     if result.violations:
         _print_failure(result)
     else:
@@ -268,7 +112,163 @@ def repeat(seed: int) -> bool:
     return not result.violations
 
 
-def _print_failure(result: Result) -> None:
+def run_seed(seed: int) -> SeedResult:
+    result = SeedResult(seed)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", RuntimeWarning)  # numpy warns of a NaN or an overflow.
+            _CaseRunner(draw_case(seed), result).run()
+    except Exception:  # Any exception is a violation, and its traceback is the detail.
+        result.add([Violation(Invariant.NO_EXCEPTION, traceback.format_exc().strip())])
+    return result
+
+
+class _CaseRunner:
+    """This runs one case, and fills in its result as it goes, in case something raises."""
+
+    def __init__(self, case: FaultCase, result: SeedResult) -> None:
+        scenario = self._scenario = case.scenario
+        self._case = case
+        self._result = result
+        self._records: list[Record] = []  # These are of the step that is being checked.
+        self._simulation = Simulation(
+            scenario, self._records.extend, full=True, make_medium=partial(TappedMedium, scenario)
+        )
+        self._medium = cast(TappedMedium, self._simulation.medium)
+        self._corruptor = StateCorruptor(self._simulation, scenario.truth.seed)
+        self._safety = SafetyChecker(scenario)
+        self._orders = OrderChecker(scenario, self._simulation, case.fault_free_step)
+
+        # The algorithm is held to what its condition promises, once all orders are delivered.
+        relays_evidence = condition_of(scenario).relays_evidence
+        self._relay = RelayChecker(scenario) if relays_evidence else None
+        self._max_hops = len(scenario.mission.ids) if relays_evidence else 1
+        self._must_converge = case.passes_check and scenario.mission.hypotheses.has_belief_in_truth
+        self._convergence: ConvergenceChecker | None = None
+
+    def run(self) -> None:
+        result = self._result
+        result.add(self._check_step(0))
+        while not self._is_over(result.step):
+            result.step += 1
+            result.add(self._inject_faults(result.step))
+            self._orders.begin_step()
+            self._simulation.exchange_and_update(result.step)
+            result.add(self._check_step(result.step))
+        if self._convergence and not result.violations:
+            result.steps_to_converge = self._convergence.right_since - self._case.fault_free_step
+        result.covered = _case_coverage(self._case) + _run_coverage(self._simulation.finish())
+
+    def _is_over(self, step: int) -> bool:
+        if self._result.violations:  # The faults run their course, to show what else goes wrong.
+            return step >= self._case.fault_free_step
+        if self._convergence:
+            return self._convergence.has_converged(step)
+        delivered_step = self._orders.delivered_step
+        if delivered_step is None or step < delivered_step:
+            return False
+        if self._scenario.spec.has_flights:
+            return step == self._scenario.spec.steps
+        relay_steps = period_of(self._scenario.mission) if self._relay else 0
+        return step == delivered_step + relay_steps + _FINAL_STEPS
+
+    def _inject_faults(self, step: int) -> Iterator[Violation]:
+        """Apply this step's crashes and restarts, and yield the violations in what is restored."""
+        if step == self._case.fault_free_step:
+            self._medium.stop_faults()
+        restarts = {agent: how for (at, agent), how in self._case.damage.items() if at == step}
+        for agent, damage in restarts.items():
+            self._corruptor.corrupt(agent, damage)
+        self._simulation.apply_outages(step)
+        for agent, damage in restarts.items():
+            yield from self._corruptor.check_restart(agent, damage)
+
+    def _check_step(self, step: int) -> Iterator[Violation]:
+        records, nodes = self._records, self._simulation.nodes
+        # Every invariant would hold trivially if no records came.
+        assert [(r.step, r.agent) for r in records] == [(step, agent) for agent in sorted(nodes)]
+        self._corruptor.remember(records)
+        for belief in self._orders.reinstated_beliefs():
+            self._safety.note_local_belief(belief)
+        yield from self._safety.check(records)
+        yield from self._medium.check(records)
+        if self._scenario.spec.has_flights:
+            yield from check_flights(self._scenario, step, nodes)
+        yield from self._orders.check(step, records)
+        delivered_step = self._orders.delivered_step
+        if self._relay and delivered_step is not None and step >= delivered_step:
+            yield from self._relay.check(records)
+        if self._must_converge and step == delivered_step:
+            self._convergence = ConvergenceChecker(self._scenario, step, self._max_hops)
+        if self._convergence:
+            yield from self._convergence.check(step, nodes, records, self._safety.floor.min())
+        records.clear()
+
+
+def _case_coverage(case: FaultCase) -> FeatureCounts:
+    scenario, mission, inference = (
+        case.scenario,
+        case.scenario.mission,
+        case.scenario.spec.inference,
+    )
+    adversaries = scenario.truth.adversaries
+    orders = [event for event in scenario.truth.events if isinstance(event, OrderEvent)]
+    frame_bytes = scenario.spec.radio.largest_frame_bytes
+    has_fragments = count_fragments(mission.payload_bytes, max(mission.ids), 0, frame_bytes) > 0
+    covered = Counter(
+        [
+            PASSES if case.passes_check else ("check", "fail"),
+            ("agents", str(len(mission.ids))),
+            ("f", str(inference.f)),
+            ("method", f"{inference.algorithm} {inference.rule}"),
+            ("hypotheses", inference.hypotheses),
+            ("accept", inference.accept),
+            ("links", "by schedule" if mission.schedule else "by range"),
+            ("encoding", inference.encoding),
+            ("messages", "in fragments" if has_fragments else "whole"),
+            *(("traitors", adversary.attack) for adversary in adversaries),
+            *(("orders", order.action) for order in orders),
+            *(("state at a start", damage.value) for damage in case.damage.values()),
+        ]
+    )
+    good_rows = [mission.index[agent] for agent in scenario.good_agents]
+    if case.passes_check and not mission.source_sets[good_rows].all():
+        covered[NEEDS_PEERS] = 1
+    if scenario.spec.has_flights:
+        covered["flights", "with a sensor" if scenario.spec.sensor else "with radios alone"] = 1
+    covered["orders", "handed to one"] = sum(order.via is not None for order in orders)
+    covered["traitors", "beyond f"] = max(0, len(adversaries) - inference.f)
+    covered["traitors", "turning late"] = sum(a.from_step > 0 for a in adversaries)
+    for kill_step, agent, start_step in scenario.outages:
+        if kill_step < case.fault_free_step:
+            covered["crashes", "good" if agent in scenario.good_agents else "traitor"] += 1
+            if kill_step == start_step:
+                covered["crashes", "restarted at once"] += 1
+    return covered
+
+
+def _run_coverage(summary: Summary) -> FeatureCounts:
+    radio, covered = summary.radio, FeatureCounts()
+    covered["frames", "delivered"] = radio.delivered or 0
+    covered["frames", "lost"] = radio.dropped["loss"] if radio.dropped else 0
+    covered["frames", "duplicated"] = radio.duplicated or 0
+    covered["frames", "corrupted"] = radio.corrupted or 0
+    for agent in summary.agents:
+        covered["updates", "in case one"] += agent.case_one_updates
+        covered.update({("rejected", reason): n for reason, n in agent.rejected.items()})
+    return covered
+
+
+def _format_coverage(covered: FeatureCounts) -> list[str]:
+    """Return a line for each heading."""
+    counts: dict[str, list[str]] = defaultdict(list)
+    for (heading, name), count in sorted(covered.items()):
+        counts[heading].append(f"{name}: {count:,}")
+    width = max(map(len, counts), default=0)
+    return [f"  {heading:<{width}}  {'; '.join(parts)}" for heading, parts in counts.items()]
+
+
+def _print_failure(result: SeedResult) -> None:
     echo(f"Seed {result.seed} fails:")
     for invariant, (step, detail) in result.violations.items():
         echo(f"  {invariant}, at step {step}: {detail}")

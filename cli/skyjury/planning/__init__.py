@@ -1,1 +1,1 @@
-"""Before take-off: whether a team will converge, and routes on which it does."""
+"""These commands decide before take-off whether a team converges, and find routes where it does."""

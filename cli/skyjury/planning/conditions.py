@@ -1,24 +1,44 @@
-"""The witness rule's condition: from each source set, evidence spreads to the whole team."""
+"""The conditions on a team's routes under which each algorithm is proven to converge.
+
+Two relations decide it. An agent is a *source* for a subject if its own readings keep telling it
+about that subject, and a *contact* of another agent if that one keeps hearing it. An agent that is
+not a source must learn from its contacts, and each condition says how many of them must know.
+
+A condition never reads the adversaries, whom an operator does not know. It asks for f agents more
+than the algorithm's quorum, so that it holds whichever f are compromised and whatever they send.
+An algorithm's class names its condition, and `condition_of` looks that up. See
+docs/reference/studies.md.
+"""
 
 import itertools
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from enum import StrEnum
+from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from agentd.inference.base import Convergence
 from agentd.inference.beliefs import Mask
 from agentd.mission.model import Mission
+from agentd.mission.plugins import plugin_rule, plugin_sensor, quorum_of
+from radio_emulator.scenario import Scenario
 
-# MERGED:
-# What `check` finds.
+_MAX_LINES = 300  # A large team could have a million faults.
+_BATCH_STEPS = 10_000
+_BATCH_VALUES = 2**24
 
-_MOST_LINES = 300
+Counts = NDArray[np.float32]
+"""These are whole numbers, held as floats because numpy multiplies only those quickly."""
 
 
 class Outcome(StrEnum):
+    """This is what `check` decides."""
+
     PASS = "pass"
     FAIL = "fail"
     NOT_PROVEN = "not proven"
@@ -26,10 +46,12 @@ class Outcome(StrEnum):
 
 @dataclass(frozen=True)
 class Finding:
+    """This is what `check` decides, with its reasons."""
+
     faults: list[str] = field(default_factory=list)
-    """What is certainly missing, the most general first."""
+    """These say what is certainly missing. The most general comes first."""
     doubts: list[str] = field(default_factory=list)
-    """What could be neither shown nor ruled out."""
+    """These say what could be neither proven nor disproven."""
 
     @property
     def outcome(self) -> Outcome:
@@ -38,160 +60,373 @@ class Finding:
         return Outcome.NOT_PROVEN if self.doubts else Outcome.PASS
 
 
-def abridged(lines: Iterable[str]) -> list[str]:
-    """A large team could have a million."""
-    first = list(itertools.islice(lines, _MOST_LINES + 1))
-    return first if len(first) <= _MOST_LINES else [*first[:_MOST_LINES], "and more"]
+class Condition(ABC):
+    """This is an algorithm's condition for convergence, applied to one scenario."""
+
+    needs_single_step: ClassVar[bool] = False
+    """This says whether a quorum's messages must all arrive in the same step."""
+    relays_evidence: ClassVar[bool] = False
+    """This says whether evidence reaches agents that hear none of its sources."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario = scenario
+        self._spec = scenario.spec
+
+    @abstractmethod
+    def evaluate(self, search_steps: int) -> Finding:
+        """Decide whether the routes meet it. Any search through time stops at `search_steps`."""
+
+    def why_impossible(self) -> str | None:
+        """Return why no routes at all could meet it, or None if some might."""
+        if fault := sensor_fault(self._scenario):
+            return fault
+        if self._spec.sight.observe_self or self._can_rely_on_peers:
+            return None
+        return next(self._team_faults(), "no agent reads itself; set sensor.observe_self = true")
+
+    def shortfall(self, sources: Mask, hears: Mask) -> int:
+        """Return how many sightings or contacts are missing, for `plan` to minimise.
+
+        `sources` is observers × subjects, and `hears` is listeners × senders × steps. With no help
+        from its peers, every agent must be a source for every subject.
+        """
+        return int((~sources).sum())
+
+    @cached_property
+    def _needed(self) -> int:
+        """This is the quorum plus f, since f of its members may be compromised and stay silent."""
+        return quorum_of(self._spec.inference) + self._spec.inference.f
+
+    @property
+    def _max_sources(self) -> int:
+        """This is the most sources for one subject that an agent could count."""
+        team_size, sensor = len(self._spec.agents), self._spec.sensor
+        return team_size - 1 if sensor and not sensor.observe_self else team_size
+
+    @property
+    def _rule_name(self) -> str:
+        return self._spec.inference.rule
+
+    @cached_property
+    def _can_rely_on_peers(self) -> bool:
+        return self._spec.inference.algorithm_class.uses_peers and not any(self._team_faults())
+
+    def _team_faults(self) -> Iterator[str]:
+        """Yield the reasons why agents cannot learn from their peers, whatever their routes."""
+        spec = self._spec
+        if not _radio_works(self._scenario):
+            yield "no message gets through; lower radio.loss and radio.corrupt below 1"
+        if self._max_sources >= self._needed:
+            return
+        if not spec.sensor:
+            remedy = "make every agent a source for everything"
+        elif spec.sensor.observe_self:
+            remedy = "have every agent see every other"
+        else:
+            remedy = "set sensor.observe_self = true"
+        is_of_agents = spec.inference.hypotheses_class.subjects_are_agents
+        yield (
+            f"the team is too small for f = {spec.inference.f}: the {self._rule_name} rule needs "
+            f"{self._needed} sources for each {'agent' if is_of_agents else 'pair of hypotheses'}, "
+            f"and there can be only {self._max_sources}; add agents, lower f, or {remedy}"
+        )
+
+    def _unproven_plugins(self) -> list[str]:
+        plugins = {"rule": plugin_rule(self._spec), "sensor model": plugin_sensor(self._spec)}
+        return [
+            f"the routes suffice, but Skyjury knows no conditions for your {kind}, {name}"
+            for kind, name in plugins.items()
+            if name
+        ]
 
 
-def topic(mission: Mission, source_set: int) -> str:
-    """What the members of one of the mission's source sets can tell. Sets count across inboxes."""
-    names = list(mission.problem.subjects.values())
-    if not mission.spec.problem:
-        return names[source_set]
-    first, other = divmod(source_set, len(names) - 1)
-    one, another = sorted([first, other + (other >= first)])
-    return f'"{names[one]}" against "{names[another]}"'
+class UnknownCondition(Condition):
+    """Nothing is proven of the algorithm, so no team passes."""
+
+    def evaluate(self, search_steps: int) -> Finding:
+        return Finding(doubts=[self.why_impossible()])
+
+    def why_impossible(self) -> str:
+        return f"Skyjury knows no conditions for {self._spec.inference.algorithm}"
 
 
-def sources_of(mission: Mission, source_set: int) -> str:
-    name = topic(mission, source_set)
-    return f"the sources for {name}" if mission.spec.problem else f"{name}'s sources"
+class BaselineCondition(Condition):
+    """One liar breaks the algorithm, and nothing is proven of it even with none."""
+
+    def evaluate(self, search_steps: int) -> Finding:
+        name = self._spec.inference.algorithm
+        if self._spec.inference.f:
+            return Finding([f"{name} is a baseline that is not resilient: one liar can break it"])
+        return Finding(doubts=[f"{name} is a baseline, and Skyjury knows no conditions for it"])
+
+    def why_impossible(self) -> str:
+        return f"{self._spec.inference.algorithm} is a baseline, and nothing is proven of it"
 
 
-# MERGED:
-# The conditions of SDHT and ADHT: each agent keeps hearing enough of every source set.
+class OwnReadingsCondition(Condition):
+    """Every agent must itself be a source for everything."""
 
-_STEPS_AT_ONCE = 10_000
+    def evaluate(self, search_steps: int) -> Finding:
+        mission = self._scenario.mission
+        faults = (
+            f"agent {agent} is not a source for {topic}, and ignores its peers"
+            for agent, sets in zip(mission.ids, mission.source_sets, strict=True)
+            for topic in _topics(mission, ~sets)
+        )
+        return Finding(_abridged(faults), self._unproven_plugins())
 
-Counts = NDArray[np.float32]
-"""Whole numbers, but only floats multiply fast."""
+
+class _PeerCondition(Condition):
+    """An agent that is not a source must hear enough agents that know."""
+
+    def evaluate(self, search_steps: int) -> Finding:
+        mission = self._scenario.mission
+        contacts = contact_matrix(self._scenario)
+        without_source = (
+            f"{topic} has no source: {mission.hypotheses.no_source_reason}"
+            for topic in _topics(mission, ~np.asarray(mission.source_sets.any(axis=0)))
+        )
+        if faults := _abridged(itertools.chain(without_source, self._contact_faults(contacts))):
+            return Finding([*self._team_faults(), *faults])
+        timing = self._evaluate_timing(contacts, search_steps)
+        return Finding(timing.faults, timing.doubts + self._unproven_plugins())
+
+    @abstractmethod
+    def _contact_faults(self, contacts: Mask) -> Iterator[str]:
+        """Yield a line for each place where too few contacts know."""
+
+    def _evaluate_timing(self, contacts: Mask, search_steps: int) -> Finding:
+        """Decide whether contacts that are enough in number are also heard at the right times."""
+        return Finding()
 
 
-def sources_heard(hears: Mask, source_sets: Mask) -> Counts:
-    """From listeners × senders to listeners × inboxes × source sets."""
+class QuorumCondition(_PeerCondition):
+    """Each agent must keep hearing enough members of every source set, as ADHT needs."""
+
+    def shortfall(self, sources: Mask, hears: Mask) -> int:
+        if not self._can_rely_on_peers:
+            return super().shortfall(sources, hears)
+        heard = _count_heard(hears.swapaxes(1, 2), sources)  # It is listeners × steps × subjects.
+        missing = (self._needed - heard).clip(min=0)
+        if self._spec.inference.hypotheses_class.tests_each_subject:
+            return int(missing.min(axis=1)[~sources].sum())
+        # In a single test an agent needs a quorum for every subject, or else to see them all.
+        through_peers = missing.sum(axis=2).min(axis=1)
+        if not self._spec.sight.observe_self:
+            return int(through_peers.sum())
+        return int(np.minimum(through_peers, (~sources).sum(axis=1)).sum())
+
+    def _contact_faults(self, contacts: Mask) -> Iterator[str]:
+        mission = self._scenario.mission
+        sets = mission.source_sets
+        heard = _count_heard(contacts | np.eye(len(contacts), dtype=np.bool_), sets)
+        is_short = (heard < self._needed) & ~sets.all(axis=2, keepdims=True)
+        for agent, counts, short in zip(mission.ids, heard, is_short, strict=True):
+            yield from dict.fromkeys(
+                f"agent {agent} hears {counts.flat[n]:.0f} of {_sources_name(mission, n)}; "
+                f"it needs {self._needed}"
+                for n in np.flatnonzero(short).tolist()
+            )
+
+
+class SingleStepCondition(QuorumCondition):
+    """Each agent must hear all the quorums of an inbox slot in one step, as SDHT needs.
+
+    That step has to be searched for. If the search covers the common period of the agent and its
+    contacts without finding one, there is none.
+    """
+
+    needs_single_step = True
+
+    def _evaluate_timing(self, contacts: Mask, search_steps: int) -> Finding:
+        mission = self._scenario.mission
+        faults, doubts = [], []
+        for row, needs_peers in enumerate(~sets.all(axis=1) for sets in mission.source_sets):
+            if not needs_peers.any():
+                continue
+            senders = [row, *np.flatnonzero(contacts[row]).tolist()]
+            period = math.lcm(*(mission.vehicles[mission.ids[k]].planned.period for k in senders))
+            best = self._counts_at_best_steps(senders, needs_peers, min(period, search_steps))
+            for slot in np.flatnonzero(needs_peers & (best.min(axis=1) < self._needed)).tolist():
+                scarcest = _sources_name(mission, slot * best.shape[1] + int(best[slot].argmin()))
+                line = (
+                    f"at its best step agent {mission.ids[row]} hears {best[slot].min():.0f} of "
+                    f"{scarcest}; {self._spec.inference.algorithm.upper()} needs {self._needed} "
+                    "at once"
+                )
+                if period <= search_steps or not mission.spec.radio.uses_distance:
+                    faults.append(line)
+                else:
+                    doubts.append(f"{line} (searched {search_steps:,} of {period:,} steps)")
+        return Finding(_abridged(dict.fromkeys(faults)), _abridged(dict.fromkeys(doubts)))
+
+    def _counts_at_best_steps(self, senders: list[int], needs_peers: Mask, steps: int) -> Counts:
+        """Return slots × source sets: how many the first sender hears at each slot's best step.
+
+        A slot's best step is the one at which its smallest count is largest.
+        """
+        sets = self._scenario.mission.source_sets[senders]
+        best = np.full(sets.shape[1:], -1, dtype=np.float32)
+        for hears in _heard_by_step(self._scenario.mission, senders, steps):
+            heard = _count_heard(hears, sets)
+            best_in_batch = heard[heard.min(axis=2).argmax(axis=0), np.arange(len(best))]
+            is_better = best_in_batch.min(axis=1) > best.min(axis=1)
+            best[is_better] = best_in_batch[is_better]
+            if best[needs_peers].min() >= self._needed:
+                break
+        return best
+
+
+class RelayCondition(_PeerCondition):
+    """Evidence must spread from each source set to the whole team, as the witness rule needs."""
+
+    relays_evidence = True
+
+    def shortfall(self, sources: Mask, hears: Mask) -> int:
+        if not self._can_rely_on_peers:
+            return super().shortfall(sources, hears)
+        contacts = hears[:, :, 0] & ~np.eye(len(sources), dtype=np.bool_)
+        knows, informed_contacts = self._spread(sources, contacts)
+        return int((self._needed - informed_contacts)[~knows].sum())
+
+    def isolated_agents(self) -> list[int]:
+        """Return the agents that lack evidence, or about whom it does not spread."""
+        mission = self._scenario.mission
+        knows, _ = self._spread(mission.sources, contact_matrix(self._scenario))
+        is_stuck = self._is_stuck(knows)
+        is_isolated = is_stuck | ~knows[:, ~is_stuck].all(axis=1)
+        return list(itertools.compress(mission.ids, is_isolated))
+
+    @property
+    def _max_sources(self) -> int:
+        return len(self._spec.agents) - 1  # An agent is never its own witness.
+
+    @property
+    def _rule_name(self) -> str:
+        return self._spec.inference.algorithm
+
+    def _contact_faults(self, contacts: Mask) -> Iterator[str]:
+        """Blame evidence that is stuck on its sources, and any other on the agents that lack it."""
+        mission = self._scenario.mission
+        knows, informed_contacts = self._spread(mission.source_sets, contacts)
+        source_counts = mission.source_sets.sum(axis=0).ravel()
+        is_stuck = self._is_stuck(knows)
+        yield from dict.fromkeys(
+            f"the evidence on {_topic(mission, n)} reaches {knows[:, n].sum()} of {len(knows)} "
+            f"agents, of which {source_counts[n]} are its sources; an agent must hear "
+            f"{self._needed} that have it"
+            for n in np.flatnonzero(is_stuck & (source_counts > 0)).tolist()
+        )
+        lacking = ~knows & ~is_stuck
+        for agent, lacks, counts in zip(mission.ids, lacking, informed_contacts, strict=True):
+            if missed := {_topic(mission, n): counts[n] for n in np.flatnonzero(lacks).tolist()}:
+                (topic, count), *rest = missed.items()
+                more = f", and likewise for {len(rest)} more" if rest else ""
+                yield (
+                    f"agent {agent} hears {count:.0f} with the evidence on {topic}; "
+                    f"it needs {self._needed}{more}"
+                )
+
+    def _spread(self, sources: Mask, contacts: Mask) -> tuple[Mask, Counts]:
+        """Return who comes to know, and how many of their contacts do, as agents × source sets."""
+        knows = sources.reshape(len(sources), -1)
+        while True:
+            informed_contacts = _count_heard(contacts, knows)
+            learns = ~knows & (informed_contacts >= self._needed)
+            if not learns.any():
+                return knows, informed_contacts
+            knows = knows | learns
+
+    @staticmethod
+    def _is_stuck(knows: Mask) -> Mask:
+        """Return, for each source set, whether its evidence reaches at most half of the team."""
+        return np.asarray(2 * knows.sum(axis=0) <= len(knows))
+
+
+_CONDITIONS: dict[Convergence, type[Condition]] = {
+    Convergence.OWN_READINGS: OwnReadingsCondition,
+    Convergence.QUORUM: QuorumCondition,
+    Convergence.QUORUM_AT_ONCE: SingleStepCondition,
+    Convergence.RELAY: RelayCondition,
+    Convergence.BROKEN_BY_A_LIAR: BaselineCondition,
+    Convergence.UNKNOWN: UnknownCondition,
+}
+
+
+def condition_of(scenario: Scenario) -> Condition:
+    """Return the condition of the scenario's algorithm."""
+    return _CONDITIONS[scenario.spec.inference.algorithm_class.convergence](scenario)
+
+
+def contact_matrix(scenario: Scenario) -> Mask:
+    """Return who keeps hearing whom, as listeners × senders. No agent is its own contact."""
+    mission = scenario.mission
+    contacts = np.zeros((len(mission.ids), len(mission.ids)), dtype=np.bool_)
+    if _radio_works(scenario):
+        for row, listener in enumerate(mission.ids):
+            contacts[row, [mission.index[k] for k in mission.contacts_of(listener)]] = True
+    return contacts
+
+
+def sensor_fault(scenario: Scenario) -> str | None:
+    """Return why the team can learn nothing from a sensor that it needs, or None if it can."""
+    spec = scenario.spec
+    if spec.sensor and not plugin_sensor(spec) and not all(agent.flight for agent in spec.agents):
+        for key in ("miss", "clutter"):
+            if getattr(spec.sensor, key) == 1:
+                return f"with sensor.{key} = 1 a reading tells nothing; lower it"
+    return None
+
+
+def _radio_works(scenario: Scenario) -> bool:
+    return max(scenario.truth.radio.loss, scenario.truth.radio.corrupt) < 1
+
+
+def _count_heard(hears: Mask, source_sets: Mask) -> Counts:
+    """Return how many of each set are heard. The senders are the last axis, and then the first."""
     return np.tensordot(hears.astype(np.float32), source_sets.astype(np.float32), axes=1)
 
 
-def needs_peers(source_sets: Mask) -> Mask:
-    """Agents × inboxes: wherever it is not itself a member of every set."""
-    return np.asarray(~source_sets.all(axis=2))
-
-
-def shortfalls(mission: Mission, contacts: Mask, needed: int) -> Iterator[str]:
-    sets = mission.source_sets
-    heard = sources_heard(contacts | np.eye(len(contacts), dtype=np.bool_), sets)
-    is_short = (heard < needed) & needs_peers(sets)[:, :, np.newaxis]
-    for agent, counts, short in zip(mission.ids, heard, is_short, strict=True):
-        yield from dict.fromkeys(
-            f"agent {agent} hears {counts.flat[n]:.0f} of {sources_of(mission, n)}; "
-            f"it needs {needed}"
-            for n in np.flatnonzero(short).tolist()
-        )
-
-
-def at_one_step(mission: Mission, contacts: Mask, needed: int, search_steps: int) -> Finding:
-    """SDHT must hear an inbox's whole quorum at once."""
-    faults, doubts = [], []
-    for i, needy in enumerate(needs_peers(mission.source_sets)):
-        if not needy.any():
-            continue
-        senders = [i, *np.flatnonzero(contacts[i]).tolist()]
-        cycle = _cycle(mission, senders)
-        best = _best_steps(mission, senders, needy, needed, min(cycle, search_steps))
-        for inbox in np.flatnonzero(needy & (best.min(axis=1) < needed)).tolist():
-            scarcest = sources_of(mission, inbox * best.shape[1] + int(best[inbox].argmin()))
-            lack = (
-                f"at its best step agent {mission.ids[i]} hears {best[inbox].min():.0f} of "
-                f"{scarcest}; SDHT needs {needed} at once"
-            )
-            if cycle <= search_steps or not mission.spec.radio.uses_distance:
-                faults.append(lack)
-            else:
-                doubts.append(f"{lack} (searched {search_steps:,} of {cycle:,} steps)")
-    return Finding(abridged(dict.fromkeys(faults)), abridged(dict.fromkeys(doubts)))
-
-
-def _cycle(mission: Mission, senders: list[int]) -> int:
-    return math.lcm(*(mission.vehicles[mission.ids[k]].planned.period for k in senders))
-
-
-def _best_steps(
-    mission: Mission, senders: list[int], needy: Mask, needed: int, steps: int
-) -> Counts:
-    """Inboxes × source sets: how many the first sender hears when an inbox's least is greatest."""
-    sets = mission.source_sets[senders]
-    best, inboxes = np.full(sets.shape[1:], -1, dtype=np.float32), np.arange(sets.shape[1])
-    for hears in _occasions(mission, senders, steps):
-        heard = sources_heard(hears, sets)
-        most = heard[heard.min(axis=2).argmax(axis=0), inboxes]
-        is_better = most.min(axis=1) > best.min(axis=1)
-        best[is_better] = most[is_better]
-        if best[needy].min() >= needed:
-            break
-    return best
-
-
-def _occasions(mission: Mission, senders: list[int], steps: int) -> Iterator[Mask]:
-    """In batches of occasions × senders: whom the first of them hears, itself included."""
-    listener, *_ = ids = [mission.ids[k] for k in senders]
+def _heard_by_step(mission: Mission, senders: list[int], steps: int) -> Iterator[Mask]:
+    """Yield whom the first sender hears, itself included, in batches of steps × senders."""
+    ids = [mission.ids[k] for k in senders]
     if schedule := mission.schedule:
         for phase in schedule.phases:
-            yield np.isin([ids], [listener, *schedule.senders(listener, phase)])
-        return
-    if mission.link_table:
+            yield np.isin([ids], [ids[0], *schedule.senders(ids[0], phase)])
+    elif mission.link_table:
         yield np.ones((1, len(ids)), dtype=np.bool_)
-        return
-    vehicles = [mission.vehicles[k] for k in ids]
-    ranges = np.array([[vehicle.radio.cells] for vehicle in vehicles])
-    at_once = max(1, min(_STEPS_AT_ONCE, 2**24 // mission.source_sets[0].size))
-    for first in range(0, steps, at_once):
-        batch = np.arange(first, min(first + at_once, steps))
-        tracks = np.array([vehicle.planned.lap_cells_at(batch) for vehicle in vehicles])
-        yield vehicles[0].radio.covers(tracks, tracks[0], ranges).T
+    else:
+        vehicles = [mission.vehicles[k] for k in ids]
+        ranges = np.array([[vehicle.radio.cells] for vehicle in vehicles])
+        batch_steps = max(1, min(_BATCH_STEPS, _BATCH_VALUES // mission.source_sets[0].size))
+        for first in range(0, steps, batch_steps):
+            batch = np.arange(first, min(first + batch_steps, steps))
+            cells = np.array([vehicle.planned.lap_cells_at(batch) for vehicle in vehicles])
+            yield vehicles[0].radio.covers(cells, cells[0], ranges).T
 
 
-# MERGED:
-# The witness rule's condition: from each source set, evidence spreads to the whole team.
+def _topic(mission: Mission, source_set: int) -> str:
+    """Name what a source set's members can tell. The sets are numbered across all inbox slots."""
+    names = list(mission.problem.subjects.values())
+    if mission.hypotheses.subjects_are_agents:
+        return names[source_set]
+    slot, other = divmod(source_set, len(names) - 1)
+    first, second = sorted([slot, other if other < slot else other + 1])
+    return f'"{names[first]}" against "{names[second]}"'
 
 
-def spread(sources: Mask, contacts: Mask, needed: int) -> tuple[Mask, Counts]:
-    """Agents × source sets: who comes to know, and how many of each agent's contacts do.
-
-    An agent joins once that many of its contacts have, since f of those may stay silent.
-    """
-    knows = sources.reshape(len(sources), -1)
-    while True:
-        informed = sources_heard(contacts, knows)
-        if not (joining := ~knows & (informed >= needed)).any():
-            return knows, informed
-        knows = knows | joining
+def _topics(mission: Mission, source_sets: Mask) -> Iterable[str]:
+    """Return the topics of the marked source sets, each once."""
+    return dict.fromkeys(_topic(mission, n) for n in np.flatnonzero(source_sets).tolist())
 
 
-def dead_ends(mission: Mission, contacts: Mask, needed: int) -> Iterator[str]:
-    """What does not get far is blamed on its sources, and the rest on who is left out."""
-    knows, informed = spread(mission.source_sets, contacts, needed)
-    sources, is_stuck = mission.source_sets.sum(axis=0).ravel(), _is_stuck(knows)
-    yield from dict.fromkeys(
-        f"the evidence on {topic(mission, n)} reaches {knows[:, n].sum()} of {len(knows)} agents, "
-        f"of which {sources[n]} are its sources; an agent must hear {needed} that have it"
-        for n in np.flatnonzero(is_stuck & (sources > 0)).tolist()
-    )
-    for agent, lacks, counts in zip(mission.ids, ~knows & ~is_stuck, informed, strict=True):
-        if missed := {topic(mission, n): counts[n] for n in np.flatnonzero(lacks).tolist()}:
-            (name, count), *rest = missed.items()
-            more = f", and likewise for {len(rest)} more" if rest else ""
-            lack = f"agent {agent} hears {count:.0f} with the evidence on {name}"
-            yield f"{lack}; it needs {needed}{more}"
+def _sources_name(mission: Mission, source_set: int) -> str:
+    topic = _topic(mission, source_set)
+    if mission.hypotheses.subjects_are_agents:
+        return f"{topic}'s sources"
+    return f"the sources for {topic}"
 
 
-def stragglers(mission: Mission, contacts: Mask, needed: int) -> list[int]:
-    """The agents whose routes are to blame, when the subjects are agents."""
-    knows, _ = spread(mission.sources, contacts, needed)
-    is_stuck = _is_stuck(knows)
-    return [mission.ids[n] for n in np.flatnonzero(is_stuck | ~knows[:, ~is_stuck].all(axis=1))]
-
-
-def _is_stuck(knows: Mask) -> Mask:
-    stuck: Mask = 2 * knows.sum(axis=0) <= len(knows)
-    return stuck
+def _abridged(lines: Iterable[str]) -> list[str]:
+    first = list(itertools.islice(lines, _MAX_LINES + 1))
+    return first if len(first) <= _MAX_LINES else [*first[:_MAX_LINES], "and more"]

@@ -1,9 +1,14 @@
-"""Detours, found greedily: each round takes the one that does most for the least flight."""
+"""A greedy search for detours that bring a team closer to its condition for convergence.
+
+An `Objective` counts the sightings and contacts that a team still lacks, which is its shortfall.
+Each round tries some random detours, and keeps the one that lowers the shortfall most for each cell
+that it adds. At the end, each detour is dropped or shortened if that costs nothing.
+"""
 
 import copy
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -17,27 +22,35 @@ from agentd.mission.limits import Waypoints
 from agentd.mission.routes import Route
 from agentd.mission.spec import NOWHERE, AgentSpec
 from radio_emulator.scenario import Scenario
-from skyjury.planning.check import can_rely_on_peers, sources_needed
-from skyjury.planning.conditions import sources_heard, spread
+from skyjury.planning.conditions import condition_of
 
-# MERGED:
-# An agent's two routes, with detours added to both alike.
+_MAX_SAMPLED_STEPS = 1000
+_TRIES_PER_ROUND = 300
+_MAX_FAILED_ROUNDS = 3
+_SHARE_ON_A_LAP = 0.3  # This share of detours go all the way to a cell of some agent's lap.
+_STRIDES = (4096, 512, 64, 8, 1)  # To shorten a detour, its cell is moved by these distances.
+_WAYPOINT_COST_CELLS = 2  # Without this cost, waypoints that add no distance would pile up.
 
 
 class Detour(NamedTuple):
+    """This is a waypoint that is added to a route."""
+
     after: int
-    """The place of the original waypoint that it follows."""
+    """This is the index of the original waypoint that it follows."""
     cell: Cell
 
 
 @dataclass(frozen=True)
-class Patrol:
+class RouteDraft:
+    """This is an agent's planned route and its suspect route, with the same detours in both."""
+
     original: AgentSpec
     grid_size: tuple[int, int]
     detours: tuple[Detour, ...] = ()
-    """Those after the same waypoint are flown in this order."""
+    """Those that follow the same waypoint are flown in this order."""
 
-    def via(self, *detours: Detour) -> "Patrol":
+    def with_detours(self, *detours: Detour) -> "RouteDraft":
+        """Return a draft that has these detours in place of the present ones."""
         return replace(self, detours=detours)
 
     @property
@@ -46,12 +59,12 @@ class Patrol:
 
     @cached_property
     def route(self) -> Waypoints:
-        return _with_detours(self.original_route, list(self.detours))
+        return _insert(self.original_route, self.detours)
 
     @cached_property
     def agent(self) -> AgentSpec:
         if suspect := self.original.suspect_route:
-            suspect = _with_detours(suspect, [self._shadow(d, suspect) for d in self.detours])
+            suspect = _insert(suspect, [self._suspect_detour(d, suspect) for d in self.detours])
         return structs.replace(self.original, route=self.route, suspect_route=suspect)
 
     @property
@@ -67,33 +80,36 @@ class Patrol:
         return Route(self.start, self.agent.suspect_route or self.route)
 
     @cached_property
-    def lap_cells(self) -> int:
-        return lap_cells(self.route)
+    def lap_length(self) -> int:
+        return lap_length(self.route)
 
-    def _shadow(self, detour: Detour, suspect: Waypoints) -> Detour:
-        """The suspect route's detour: it strays as far as at the last waypoint where it strays."""
-        route = self.original_route
-        places = [(detour.after - back) % len(route) for back in range(len(route))]
-        pairs = ((route[n], suspect[self._counterpart(n, suspect)]) for n in places)
-        ours, theirs = next((pair for pair in pairs if pair[0] != pair[1]), (route[0], route[0]))
-        offset = theirs[0] - ours[0], theirs[1] - ours[1]
-        return Detour(
-            self._counterpart(detour.after, suspect), strayed(detour.cell, offset, self.grid_size)
-        )
+    def _suspect_detour(self, detour: Detour, suspect: Waypoints) -> Detour:
+        """Return the detour, displaced as the suspect route was where it last differed."""
+        route, offset = self.original_route, (0, 0)
+        for back in range(len(route)):
+            index = (detour.after - back) % len(route)
+            ours, theirs = route[index], suspect[self._suspect_index(index, suspect)]
+            if ours != theirs:
+                offset = (theirs[0] - ours[0], theirs[1] - ours[1])
+                break
+        cell = displaced(detour.cell, offset, self.grid_size)
+        return Detour(self._suspect_index(detour.after, suspect), cell)
 
-    def _counterpart(self, place: int, suspect: Waypoints) -> int:
+    def _suspect_index(self, index: int, suspect: Waypoints) -> int:
+        """Return the index of the suspect waypoint that corresponds to a planned one."""
         route = self.original_route
         if len(route) == len(suspect):
-            return place
-        return min(range(len(suspect)), key=lambda n: distance(suspect[n], route[place]))
+            return index
+        return min(range(len(suspect)), key=lambda n: distance(suspect[n], route[index]))
 
 
-def lap_cells(waypoints: tuple[Cell, ...]) -> int:
+def lap_length(waypoints: tuple[Cell, ...]) -> int:
+    """Return the length in cells of one lap through the waypoints."""
     return sum(map(distance, waypoints, waypoints[1:] + waypoints[:1]))
 
 
-def strayed(cell: Cell, offset: tuple[int, int], grid_size: tuple[int, int]) -> Cell:
-    """The cell at that offset or, along an axis on which that is off the grid, the other way."""
+def displaced(cell: Cell, offset: tuple[int, int], grid_size: tuple[int, int]) -> Cell:
+    """Return the cell at an offset, which is reversed on any axis where it would leave the grid."""
     x, y = (
         at + by if 0 <= at + by < side else min(max(at - by, 0), side - 1)
         for at, by, side in zip(cell, offset, grid_size, strict=True)
@@ -101,199 +117,169 @@ def strayed(cell: Cell, offset: tuple[int, int], grid_size: tuple[int, int]) -> 
     return x, y
 
 
-def _with_detours(waypoints: tuple[Cell, ...], detours: list[Detour]) -> tuple[Cell, ...]:
+def _insert(waypoints: tuple[Cell, ...], detours: Iterable[Detour]) -> tuple[Cell, ...]:
     cells = list(waypoints)
-    for after, cell in reversed(sorted(detours, key=lambda detour: detour.after)):  # noqa: C413
-        cells.insert(after + 1, cell)
+    for inserted, (after, cell) in enumerate(sorted(detours, key=lambda detour: detour.after)):
+        cells.insert(after + inserted + 1, cell)
     return tuple(cells)
 
 
-# MERGED:
-# How far a team is from converging, as a number for a search to steer by.
+class Objective(ABC):
+    """This holds a draft for each agent, in order of id, and who would then see and hear whom."""
 
-_MAX_STEPS = 1000
-
-
-class Appraisal(ABC):
-    def __init__(self, scenario: Scenario, patrols: list[Patrol], occasions: int) -> None:
-        """The patrols are in order of id. Who hears whom is kept for that many occasions."""
-        vehicles, size = scenario.mission.vehicles.values(), len(patrols)
-        self._scenario, self.patrols = scenario, list(patrols)
-        self._is_open = scenario.spec.inference.hypotheses == "open"
+    def __init__(self, scenario: Scenario, drafts: list[RouteDraft], steps: int = 1) -> None:
+        """Who hears whom is kept for each of `steps` steps. A single one stands for any time."""
+        self.drafts = list(drafts)
+        self._condition = condition_of(scenario)
+        self._observes_self = scenario.spec.sight.observe_self
+        self._allows_any_route = scenario.mission.hypotheses.allows_any_route
+        vehicles = scenario.mission.vehicles.values()
+        self._sensors = tuple(vehicle.sensor.coverage for vehicle in vehicles)
         self._sensor_ranges = np.array([[vehicle.sensor.range] for vehicle in vehicles])
-        self._radio_ranges = np.array([[vehicle.radio.cells] for vehicle in vehicles])
-        self._sights = tuple(vehicle.sensor.coverage for vehicle in vehicles)
         self._radios = tuple(vehicle.radio for vehicle in vehicles)
-        self._sources = np.zeros((size, size), dtype=np.bool_)
-        self._hears = np.zeros((size, size, occasions), dtype=np.bool_)
-        for agent in range(size):
-            self._review(agent)
+        self._radio_ranges = np.array([[vehicle.radio.cells] for vehicle in vehicles])
+        self._sources = np.zeros((len(drafts), len(drafts)), dtype=np.bool_)
+        self._hears = np.zeros((len(drafts), len(drafts), steps), dtype=np.bool_)
+        for agent in range(len(drafts)):
+            self._update(agent)
 
     @property
-    def lap_cells(self) -> int:
-        return sum(patrol.lap_cells for patrol in self.patrols)
+    def total_length(self) -> int:
+        return sum(draft.lap_length for draft in self.drafts)
 
-    def amended(self, agent: int, patrol: Patrol) -> Self:
+    def with_draft(self, agent: int, draft: RouteDraft) -> Self:
+        """Return a copy with one draft replaced. Only that agent's relations are computed again."""
         other = copy.copy(self)
         for name, value in vars(self).items():
             if isinstance(value, list | np.ndarray):
                 setattr(other, name, value.copy())
-        other.patrols[agent] = patrol
-        other._review(agent)
+        other.drafts[agent] = draft
+        other._update(agent)
         return other
 
     def shortfall(self) -> int:
-        """How many sightings or contacts are missing, by each agent's nearer way to converge."""
-        scenario, sources = self._scenario, self._sources.copy()
-        if not scenario.spec.sight.observe_self:
+        """Return how many sightings or contacts the team still lacks."""
+        sources = self._sources.copy()
+        if not self._observes_self:
             np.fill_diagonal(sources, False)
-        if not can_rely_on_peers(scenario):
-            return int((~sources).sum())
-        needed = sources_needed(scenario.spec)
-        if scenario.spec.inference.algorithm == "witness":
-            contacts = self._hears[:, :, 0] & ~np.eye(len(sources), dtype=np.bool_)
-            knows, informed = spread(sources, contacts, needed)
-            return int((needed - informed)[~knows].sum())
-        # Listeners × occasions × subjects.
-        missing = (needed - sources_heard(self._hears.swapaxes(1, 2), sources)).clip(min=0)
-        if scenario.spec.inference.hypotheses == "factored":
-            return int(missing.min(axis=1)[~sources].sum())
-        by_peers, by_sight = missing.sum(axis=2).min(axis=1), (~sources).sum(axis=1)
-        return int(
-            (np.minimum(by_peers, by_sight) if scenario.spec.sight.observe_self else by_peers).sum()
-        )
+        return self._condition.shortfall(sources, self._hears)
 
     @abstractmethod
-    def _review(self, agent: int) -> None:
-        """Work out afresh whom this agent sees and hears, and who sees and hears it."""
+    def _update(self, agent: int) -> None:
+        """Compute whom this agent sees and hears, and who sees and hears it."""
 
 
-class InTime(Appraisal):
+class FiniteHorizonObjective(Objective):
     """Sources must see their subjects in the mission's first half, and be heard in its second.
 
-    What happens then does recur, so a team that lacks nothing here passes `check`.
+    Routes are periodic, so those meetings recur, and a team with no shortfall here passes `check`.
     """
 
-    def __init__(self, scenario: Scenario, patrols: list[Patrol]) -> None:
-        longest = max(patrol.planned.period for patrol in patrols)
-        span = max(min(scenario.spec.steps, _MAX_STEPS), 2 * longest)
-        self._half = min(span, _MAX_STEPS) // 2
-        first = min(max(patrol.planned.lap_start for patrol in patrols), span // 4)
-        self._steps = np.linspace(first, span, 2 * self._half, dtype=np.int64)
-        self._planned = np.array([patrol.planned.lap_cells_at(self._steps) for patrol in patrols])
-        self._suspect = np.array([patrol.suspect.lap_cells_at(self._steps) for patrol in patrols])
-        self._at_once = scenario.spec.inference.algorithm == "sdht"
-        super().__init__(scenario, patrols, self._half if self._at_once else 1)
+    def __init__(self, scenario: Scenario, drafts: list[RouteDraft]) -> None:
+        longest = max(draft.planned.period for draft in drafts)
+        horizon = max(min(scenario.spec.steps, _MAX_SAMPLED_STEPS), 2 * longest)
+        first = min(max(draft.planned.lap_start for draft in drafts), horizon // 4)
+        self._half = min(horizon, _MAX_SAMPLED_STEPS) // 2
+        self._steps = np.linspace(first, horizon, 2 * self._half, dtype=np.int64)
+        self._planned = np.array([draft.planned.lap_cells_at(self._steps) for draft in drafts])
+        self._suspect = np.array([draft.suspect.lap_cells_at(self._steps) for draft in drafts])
+        self._by_step = condition_of(scenario).needs_single_step
+        super().__init__(scenario, drafts, self._half if self._by_step else 1)
 
-    def _review(self, agent: int) -> None:
-        self._planned[agent] = self.patrols[agent].planned.lap_cells_at(self._steps)
-        self._suspect[agent] = self.patrols[agent].suspect.lap_cells_at(self._steps)
-        half, reach = self._half, self._sensor_ranges
-        planned = self._planned[:, :half]
-        suspect = planned if self._is_open else self._suspect[:, :half]
-        apart = ~within(planned, suspect, 0) | self._is_open
-        here, astray = planned[agent], suspect[agent]
-        sight, radio = self._sights[agent], self._radios[agent]
-        sees = sight.covers(planned, here) | sight.covers(suspect, here)
-        is_seen = sight.covers(planned, here, reach) | sight.covers(planned, astray, reach)
-        self._sources[agent] = (sees & apart).any(axis=1)
-        self._sources[:, agent] = (is_seen & apart[agent]).any(axis=1)
-        later = self._planned[:, half:]
-        hears = radio.covers(later, later[agent], self._radio_ranges)
-        is_heard = radio.covers(later, later[agent])
-        self._hears[agent] = hears if self._at_once else hears.any(axis=1, keepdims=True)
-        self._hears[:, agent] = is_heard if self._at_once else is_heard.any(axis=1, keepdims=True)
+    def _update(self, agent: int) -> None:
+        self._planned[agent] = self.drafts[agent].planned.lap_cells_at(self._steps)
+        self._suspect[agent] = self.drafts[agent].suspect.lap_cells_at(self._steps)
+
+        planned = self._planned[:, : self._half]
+        suspect = planned if self._allows_any_route else self._suspect[:, : self._half]
+        is_informative = ~within(planned, suspect, 0) | self._allows_any_route
+        covers, ranges = self._sensors[agent].covers, self._sensor_ranges
+        sees = covers(planned, planned[agent]) | covers(suspect, planned[agent])
+        is_seen = covers(planned, planned[agent], ranges) | covers(planned, suspect[agent], ranges)
+        self._sources[agent] = (sees & is_informative).any(axis=1)
+        self._sources[:, agent] = (is_seen & is_informative[agent]).any(axis=1)
+
+        later = self._planned[:, self._half :]
+        hears = self._radios[agent].covers(later, later[agent], self._radio_ranges)
+        is_heard = self._radios[agent].covers(later, later[agent])
+        self._hears[agent] = hears if self._by_step else hears.any(axis=1, keepdims=True)
+        self._hears[:, agent] = is_heard if self._by_step else is_heard.any(axis=1, keepdims=True)
 
 
-class InTheLimit(Appraisal):
-    """However long it takes. This is ADHT's condition exactly, and for SDHT only a guide."""
+class AsymptoticObjective(Objective):
+    """A meeting counts however late it is. This is exact for ADHT, and only a guide for SDHT."""
 
-    def __init__(self, scenario: Scenario, patrols: list[Patrol]) -> None:
-        super().__init__(scenario, patrols, occasions=1)
-
-    def _review(self, agent: int) -> None:
-        for other in range(len(self.patrols)):
+    def _update(self, agent: int) -> None:
+        for other in range(len(self.drafts)):
             for i, j in {(agent, other), (other, agent)}:
-                ours, theirs = self.patrols[i].planned, self.patrols[j]
-                sight, call = self._sights[i], self._radios[j]
-                self._sources[i, j] = (
-                    sight.ever_covers(ours, theirs.planned)
-                    if self._is_open
-                    else is_source(ours, sight, theirs.planned, theirs.suspect)
-                )
-                self._hears[i, j] = call.ever_covers(ours, theirs.planned)
+                ours, theirs, sensor = self.drafts[i].planned, self.drafts[j], self._sensors[i]
+                if self._allows_any_route:
+                    self._sources[i, j] = sensor.ever_covers(ours, theirs.planned)
+                else:
+                    self._sources[i, j] = is_source(ours, sensor, theirs.planned, theirs.suspect)
+                self._hears[i, j] = self._radios[j].ever_covers(ours, theirs.planned)
 
 
-# MERGED:
-# Detours, found greedily: each round takes the one that does most for the least flight.
-
-_TRIES_A_ROUND = 300
-_FRUITLESS_ROUNDS = 3
-_STRAIGHT_THERE = 0.3
-_STRIDES = 4096, 512, 64, 8, 1
-_DETOUR_CELLS = 2  # what a waypoint costs in itself, so that free ones are not heaped up
-
-
-def search(start: Appraisal, rng: np.random.Generator) -> Appraisal:
-    """As near as it gets, which need not be all the way."""
-    best, fruitless = start, 0
-    while best.shortfall() and fruitless < _FRUITLESS_ROUNDS:
-        if better := _best_detour(best, rng):
-            best, fruitless = better, 0
+def search(start: Objective, rng: np.random.Generator) -> Objective:
+    """Return the best drafts that were found. They may still have a shortfall."""
+    best, failed_rounds = start, 0
+    while best.shortfall() and failed_rounds < _MAX_FAILED_ROUNDS:
+        if better := _with_best_detour(best, rng):
+            best, failed_rounds = better, 0
         else:
-            fruitless += 1
+            failed_rounds += 1
     return _shortened(best)
 
 
-def _best_detour(present: Appraisal, rng: np.random.Generator) -> Appraisal | None:
-    shortfall, flight = present.shortfall(), present.lap_cells
-    best, best_value = None, 0.0
-    for _ in range(_TRIES_A_ROUND):
-        agent = int(rng.integers(len(present.patrols)))
-        patrol = present.patrols[agent]
-        after = int(rng.integers(len(patrol.original_route)))
-        detour = Detour(after, _somewhere_useful(present.patrols, patrol, rng))
-        tried = present.amended(agent, patrol.via(*patrol.detours, detour))
-        value = (shortfall - tried.shortfall()) / (tried.lap_cells - flight + _DETOUR_CELLS)
-        if value > best_value:
-            best, best_value = tried, value
+def _with_best_detour(current: Objective, rng: np.random.Generator) -> Objective | None:
+    shortfall, length = current.shortfall(), current.total_length
+    best, best_gain = None, 0.0
+    for _ in range(_TRIES_PER_ROUND):
+        agent = int(rng.integers(len(current.drafts)))
+        draft = current.drafts[agent]
+        after = int(rng.integers(len(draft.original_route)))
+        detour = Detour(after, _draw_cell(current.drafts, draft, rng))
+        tried = current.with_draft(agent, draft.with_detours(*draft.detours, detour))
+        cost = tried.total_length - length + _WAYPOINT_COST_CELLS
+        gain = (shortfall - tried.shortfall()) / cost
+        if gain > best_gain:
+            best, best_gain = tried, gain
     return best
 
 
-def _somewhere_useful(patrols: list[Patrol], patrol: Patrol, rng: np.random.Generator) -> Cell:
-    """A cell of anyone's lap, or one on the way there from this agent's."""
-    routes = patrol.planned, patrols[rng.integers(len(patrols))].planned
+def _draw_cell(drafts: list[RouteDraft], draft: RouteDraft, rng: np.random.Generator) -> Cell:
+    """Return a cell of some agent's lap, or one on the way there from this draft's lap."""
+    routes = (draft.planned, drafts[rng.integers(len(drafts))].planned)
     ours, theirs = (route.lap_cell_at(int(rng.integers(route.period))) for route in routes)
-    if rng.random() < _STRAIGHT_THERE:
+    if rng.random() < _SHARE_ON_A_LAP:
         return theirs
-    xs, ys = Box.spanning(ours, theirs, margin=1).intersection(Box(*map(range, patrol.grid_size)))
+    xs, ys = Box.spanning(ours, theirs, margin=1).intersection(Box(*map(range, draft.grid_size)))
     return xs[rng.integers(len(xs))], ys[rng.integers(len(ys))]
 
 
-def _shortened(appraisal: Appraisal) -> Appraisal:
-    """Later detours may have made earlier ones needless, or longer than they need be."""
-    shortfall = appraisal.shortfall()
-    for agent in range(len(appraisal.patrols)):
-        while shorter := next(
-            (
-                tried
-                for patrol in _shortcuts(appraisal.patrols[agent])
-                if (tried := appraisal.amended(agent, patrol)).shortfall() <= shortfall
-            ),
-            None,
-        ):
-            appraisal = shorter
-    return appraisal
+def _shortened(current: Objective) -> Objective:
+    """Drop or shorten the detours that later ones have made needless or too long."""
+    shortfall = current.shortfall()
+    for agent in range(len(current.drafts)):
+        while shorter := _with_shortcut(current, agent, shortfall):
+            current = shorter
+    return current
 
 
-def _shortcuts(patrol: Patrol) -> Iterator[Patrol]:
-    width, height = patrol.grid_size
-    for n, (after, (x, y)) in enumerate(patrol.detours):
-        before, beyond = patrol.detours[:n], patrol.detours[n + 1 :]
-        yield patrol.via(*before, *beyond)
-        for by, (dx, dy) in itertools.product(_STRIDES, [(-1, 0), (1, 0), (0, -1), (0, 1)]):
-            cell = x + by * dx, y + by * dy
-            moved = patrol.via(*before, Detour(after, cell), *beyond)
-            on_grid = 0 <= cell[0] < width and 0 <= cell[1] < height
-            if on_grid and moved.lap_cells < patrol.lap_cells:
+def _with_shortcut(current: Objective, agent: int, max_shortfall: int) -> Objective | None:
+    options = (current.with_draft(agent, draft) for draft in _shortcuts(current.drafts[agent]))
+    return next((option for option in options if option.shortfall() <= max_shortfall), None)
+
+
+def _shortcuts(draft: RouteDraft) -> Iterator[RouteDraft]:
+    """Yield the draft with each detour dropped, and then moved in each way that saves distance."""
+    width, height = draft.grid_size
+    for n, (after, (x, y)) in enumerate(draft.detours):
+        earlier, later = draft.detours[:n], draft.detours[n + 1 :]
+        yield draft.with_detours(*earlier, *later)
+        for stride, (dx, dy) in itertools.product(_STRIDES, [(-1, 0), (1, 0), (0, -1), (0, 1)]):
+            cell = (x + stride * dx, y + stride * dy)
+            moved = draft.with_detours(*earlier, Detour(after, cell), *later)
+            is_on_grid = 0 <= cell[0] < width and 0 <= cell[1] < height
+            if is_on_grid and moved.lap_length < draft.lap_length:
                 yield moved

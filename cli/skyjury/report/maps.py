@@ -21,7 +21,7 @@ from agentd.mission.radio import Schedule
 from agentd.mission.spec import MissionSpec, ProblemSpec
 from agentd.mission.vehicle import Vehicle
 from radio_emulator.run.score import RunSetup
-from skyjury.planning.search import strayed
+from skyjury.planning.search import displaced
 from skyjury.report import style
 from skyjury.report.history import History
 from skyjury.report.page import Chart
@@ -233,7 +233,7 @@ def _sensor_chart(setup: RunSetup) -> Chart:
     observer = (width // 2, height // 2)
     step = min(model.range, 2)
     planned, suspect = (
-        strayed(observer, offset, setup.spec.grid_size)
+        displaced(observer, offset, setup.spec.grid_size)
         for offset in ((step, step), (-1, step // 2))
     )
     view = model.window(observer).intersection(Box.spanning(observer, observer, _WIDEST_VIEW))

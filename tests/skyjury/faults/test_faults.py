@@ -1,4 +1,4 @@
-"""`skyjury faults`: the quick share of its seeds, and its command line."""
+"""These tests run the first seeds of `skyjury faults`, and its command line."""
 
 import itertools
 from collections import Counter
@@ -9,15 +9,16 @@ import pytest
 from agentd.common.defaults import Attack
 from agentd.inference.rules import RULES
 from agentd.protocol.messages import Encoding
-from skyjury.faults.invariants import Damage, Invariant, Safety
-from skyjury.faults.run import PASSING, RELIANT, run_seed
+from skyjury.faults.injectors import Damage
+from skyjury.faults.invariants import Invariant, SafetyChecker
+from skyjury.faults.run import NEEDS_PEERS, PASSES, run_seed
 from support.programs import skyjury
 
-QUICK_SHARE = range(60)
+QUICK_SEEDS = range(60)
 
 
-def test_the_quick_share_has_no_violation_and_covers_every_fault():
-    results = [run_seed(seed) for seed in QUICK_SHARE]
+def test_the_first_seeds_have_no_violation_and_cover_every_fault():
+    results = [run_seed(seed) for seed in QUICK_SEEDS]
     assert [result for result in results if result.violations] == []
     covered = sum((result.covered for result in results), Counter())
     expected = {
@@ -37,24 +38,26 @@ def test_the_quick_share_has_no_violation_and_covers_every_fault():
     assert [
         (h, name) for h, names in expected.items() for name in names if not covered[h, name]
     ] == []
-    promised = [r for r in results if r.covered[PASSING] and not r.covered["hypotheses", "open"]]
-    assert promised == [result for result in results if result.steps_to_converge is not None]
-    assert covered[PASSING] > len(results) / 2
-    assert covered[RELIANT] > len(results) / 4
+    must_converge = [
+        r for r in results if r.covered[PASSES] and not r.covered["hypotheses", "open"]
+    ]
+    assert must_converge == [result for result in results if result.steps_to_converge is not None]
+    assert covered[PASSES] > len(results) / 2
+    assert covered[NEEDS_PEERS] > len(results) / 4
 
 
 def test_the_safety_floor_counts_the_local_belief_that_a_reinstatement_leaves(monkeypatch):
     """Under joint hypotheses, that can be lower than any which is reported."""
     assert run_seed(992).violations == {}
-    monkeypatch.setattr(Safety, "note_local_belief", lambda *_: None)
+    monkeypatch.setattr(SafetyChecker, "note_local_belief", lambda *_: None)
     assert Invariant.SAFETY in run_seed(992).violations
 
 
-def test_a_seed_takes_the_same_course_with_new_keys():
+def test_a_seed_gives_the_same_run_with_new_keys():
     for seed in range(3):
         first, second = run_seed(seed), run_seed(seed)
         assert (first.step, first.steps_to_converge) == (second.step, second.steps_to_converge)
-        for feature in ("frames", "delivered"), ("updates", "in case one"):
+        for feature in [("frames", "delivered"), ("updates", "in case one")]:
             assert first.covered[feature] == second.covered[feature]
 
 

@@ -8,7 +8,7 @@ import pytest
 from msgspec.structs import replace
 
 from agentd.agent.node import Node
-from skyjury.faults.invariants import Invariant, Relay, period_of
+from skyjury.faults.invariants import Invariant, RelayChecker, period_of
 from support.arrays import assert_allclose, assert_array_equal
 from support.programs import skyjury, verify_trace
 from support.scenarios import FACTORED, WITNESS, bundled, fly
@@ -17,11 +17,11 @@ from support.scenarios import FACTORED, WITNESS, bundled, fly
 def report_nan(monkeypatch, *fields):
     update = Node.update
 
-    def spoilt(*arguments):
+    def update_with_nan(*arguments):
         report = update(*arguments)
         return replace(report, **{name: getattr(report, name) * math.nan for name in fields})
 
-    monkeypatch.setattr(Node, "update", spoilt)
+    monkeypatch.setattr(Node, "update", update_with_nan)
 
 
 @pytest.mark.parametrize("overrides", [(), (FACTORED,)], ids=["joint", "factored"])
@@ -35,15 +35,15 @@ def test_a_simulation_in_the_tests_fails_if_its_beliefs_are_nan(monkeypatch, ove
 
 
 def test_evidence_that_is_nan_breaks_the_relay_invariant(monkeypatch):
-    def broken():
-        relay, records = Relay(scenario), fly(scenario, full=True).records
+    def violated():
+        relay, records = RelayChecker(scenario), fly(scenario, full=True).records
         steps = [records[-5:]] * (period_of(scenario.mission) + 1)
-        return {violation.invariant for step in steps for violation in relay.judge(step)}
+        return {violation.invariant for step in steps for violation in relay.check(step)}
 
     scenario = bundled("five", "steps=1", FACTORED, WITNESS)
-    assert broken() == set()
+    assert violated() == set()
     report_nan(monkeypatch, "evidence")
-    assert broken() == {Invariant.RELAY}
+    assert violated() == {Invariant.RELAY}
 
 
 @pytest.mark.parametrize("compare", [assert_allclose, assert_array_equal])

@@ -1,4 +1,4 @@
-"""Bugs planted in the production cores. Each invariant has one that it must catch."""
+"""These tests plant bugs in the production code. Each invariant must catch at least one."""
 
 import shlex
 from collections import Counter
@@ -9,8 +9,7 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from agentd.agent import node, state
-from agentd.agent import orders as book
+from agentd.agent import node, orders, state
 from agentd.agent.flight_monitor import FlightMonitor
 from agentd.agent.node import Node
 from agentd.agent.orders import OrderBook
@@ -24,15 +23,15 @@ from radio_emulator.radio.counters import Drop
 from radio_emulator.radio.medium import Medium
 from skyjury import simulator
 from skyjury.__main__ import skyjury
-from skyjury.faults import orders as fault_orders
+from skyjury.faults import invariants
 from skyjury.faults.invariants import Invariant
 from skyjury.faults.run import run_seed
 
-QUICK_SHARE = range(60)
+QUICK_SEEDS = range(60)
 
 
 def trim_one_too_few(monkeypatch):
-    """The quorum stays as it should be."""
+    """Trim f - 1 values, and leave the quorum as it should be."""
     for rule in RULES.values():
 
         def fuse(self, beliefs, sources, fuse=rule.fuse):
@@ -46,7 +45,7 @@ def skip_the_signature_check(monkeypatch):
 
 
 def count_a_sender_twice(monkeypatch):
-    """Only one that is heard again before the inbox is used, as a list for an inbox would."""
+    """Count a sender twice if it sends again before the inbox is used, as a list would."""
     put, take, clear = Inbox.put, Inbox.take, Inbox.clear
 
     def times(inbox):
@@ -82,7 +81,7 @@ def wait_for_a_witness_too_many(monkeypatch):
     shift_the_witnesses_f(monkeypatch, +1)
 
 
-def accept_strangers(monkeypatch):
+def accept_non_contacts(monkeypatch):
     monkeypatch.setattr(Mission, "accepted_by", lambda *_: None)
 
 
@@ -91,7 +90,7 @@ def never_reach_a_quorum(monkeypatch):
     monkeypatch.setattr(Inbox, "has_quorum", lambda inbox, _: has_quorum(inbox, 1000))
 
 
-def forget_what_was_heard(monkeypatch):
+def accept_replays(monkeypatch):
     monkeypatch.setattr(ReplayWindow, "has_seen", lambda *_: False)
 
 
@@ -105,7 +104,7 @@ def leave_losses_uncounted(monkeypatch):
     monkeypatch.setattr(Medium, "_drop", forgetful)
 
 
-def store_by_the_clock_alone(monkeypatch):
+def save_only_every_ten_steps(monkeypatch):
     monkeypatch.setattr(Node, "checkpoint", lambda n: None if n.step % 10 else n.snapshot())
 
 
@@ -119,7 +118,7 @@ def skip_the_checksum(monkeypatch):
     monkeypatch.setattr(node, "decode_state", decode)
 
 
-def take_anyones_state(monkeypatch):
+def restore_anyones_state(monkeypatch):
     monkeypatch.setattr(node, "check_own", lambda *_: None)
 
 
@@ -149,7 +148,7 @@ def allow_no_way_to_a_new_mission(monkeypatch):
 
 
 def sign_orders_for_any_sortie(monkeypatch):
-    for module in book, simulator, fault_orders:
+    for module in (orders, simulator, invariants):
         monkeypatch.setattr(module, "scope_of", lambda *_, **__: b"")
 
 
@@ -157,7 +156,7 @@ def pass_no_order_on(monkeypatch):
     monkeypatch.setattr(OrderBook, "frames_to_send", lambda _: [])
 
 
-def hear_revoked_keys(monkeypatch):
+def accept_revoked_keys(monkeypatch):
     monkeypatch.setattr(
         Receiver, "_revoked", property(lambda _: (), lambda *_: None), raising=False
     )
@@ -172,7 +171,7 @@ PLANTED = [
     (allow_no_way_to_a_new_mission, Invariant.NO_FALSE_ACCUSATION),
     (sign_orders_for_any_sortie, Invariant.AUTHORITY),
     (pass_no_order_on, Invariant.DELIVERY),
-    (hear_revoked_keys, Invariant.OBEDIENCE),
+    (accept_revoked_keys, Invariant.OBEDIENCE),
     (store_no_order, Invariant.DURABILITY),
     (allow_no_way_home, Invariant.NO_FALSE_ACCUSATION),
     (ignore_the_claims_of_peers, Invariant.DETECTION),
@@ -180,24 +179,24 @@ PLANTED = [
     (skip_the_signature_check, Invariant.SAFETY),
     (count_a_sender_twice, Invariant.SAFETY),
     (take_one_witness_too_few, Invariant.SAFETY),
-    (accept_strangers, Invariant.SAFETY),
+    (accept_non_contacts, Invariant.SAFETY),
     (wait_for_a_witness_too_many, Invariant.RELAY),
     (skip_the_signature_check, Invariant.AUTHENTICITY),
     (never_reach_a_quorum, Invariant.CONVERGENCE),
-    (forget_what_was_heard, Invariant.FRESHNESS),
-    (leave_losses_uncounted, Invariant.ACCOUNTS),
-    (store_by_the_clock_alone, Invariant.DURABILITY),
+    (accept_replays, Invariant.FRESHNESS),
+    (leave_losses_uncounted, Invariant.COUNTERS),
+    (save_only_every_ten_steps, Invariant.DURABILITY),
     (skip_the_checksum, Invariant.INTEGRITY),
-    (take_anyones_state, Invariant.INTEGRITY),
+    (restore_anyones_state, Invariant.INTEGRITY),
     (trust_the_states_length, Invariant.NO_EXCEPTION),
 ]
 
 
 @pytest.mark.sampled(every=4)
 @pytest.mark.parametrize(("plant", "invariant"), PLANTED)
-def test_a_planted_bug_is_caught_within_the_quick_share(plant, invariant, monkeypatch):
+def test_a_planted_bug_is_caught_by_the_first_seeds(plant, invariant, monkeypatch):
     plant(monkeypatch)
-    assert any(invariant in run_seed(seed).violations for seed in QUICK_SHARE)
+    assert any(invariant in run_seed(seed).violations for seed in QUICK_SEEDS)
 
 
 def test_every_invariant_has_a_planted_bug():

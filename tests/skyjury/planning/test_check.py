@@ -1,4 +1,4 @@
-"""`skyjury check`: what it decides, and that a pass can be trusted."""
+"""These tests cover what `skyjury check` decides, and whether a pass can be trusted."""
 
 import itertools
 import math
@@ -6,11 +6,13 @@ import math
 import pytest
 from msgspec.structs import replace
 
+from agentd.inference.algorithms import Linear
+from agentd.inference.base import Algorithm
 from agentd.mission.spec import AgentSpec, WorldSpec
 from skyjury.planning.check import check, quick_check
 from skyjury.planning.conditions import Outcome
 from skyjury.planning.generate import random_routes, steps_to_settle
-from skyjury.planning.plan import plan
+from skyjury.planning.plan import NoPlan, plan
 from support import literal_check
 from support.programs import sets, skyjury
 from support.scenarios import FACTORED, OPEN, WITNESS, bundled, unvetted_team
@@ -31,6 +33,7 @@ PASS, FAIL, NOT_PROVEN = Outcome
         (["five", WITNESS, "radio.range=0"], FAIL, "with the evidence on agent"),
         (["five", WITNESS, "inference.f=2"], FAIL, "the witness rule needs 5 sources"),
         (["turncoats"], PASS, ""),
+        (["localization", "inference.f=3"], FAIL, "pair of hypotheses, and there can be only 8"),
         (["five", AVERAGE], FAIL, "too small for f = 1: the average rule needs 5 sources"),
         (["five", "inference.f=2", "sensor.observe_self=true"], PASS, ""),
         (["five", SDHT, "radio.range=0"], FAIL, "hears"),
@@ -51,6 +54,18 @@ def test_it_decides_and_says_why(scenario, outcome, reason):
     assert reason in "\n".join(finding.faults + finding.doubts)
 
 
+@pytest.mark.parametrize("is_resilient", [False, True])
+def test_an_algorithm_that_declares_no_condition_is_not_proven(monkeypatch, is_resilient):
+    monkeypatch.setattr(Linear, "convergence", Algorithm.convergence)
+    monkeypatch.setattr(Linear, "is_resilient", is_resilient)
+    scenario = bundled("five", "inference.algorithm=linear")
+    finding = check(scenario)
+    assert finding.outcome == NOT_PROVEN
+    assert finding.doubts == ["Skyjury knows no conditions for linear"]
+    with pytest.raises(NoPlan, match="knows no conditions"):
+        plan(scenario)
+
+
 def test_it_names_agents_by_id_and_does_not_read_the_adversaries():
     renamed = "agents.0.id=70", "agents.3.id=30"
     findings = [
@@ -65,7 +80,7 @@ def test_for_sdht_it_names_a_subject_that_is_really_unheard():
     like = bundled("paper-five", SDHT, "inference.f=0", "sensor.range=0", "radio.range=2")
     faults = check(random_routes(like, 3, seed=51)).faults
     assert any("at its best step agent 0 hears 0 of" in fault for fault in faults)
-    assert not any("agent 0 hears 0 of agent 0's" in fault for fault in faults)  # it is one itself
+    assert not any("agent 0 hears 0 of agent 0's" in fault for fault in faults)  # It is a source.
 
 
 def test_it_agrees_with_walking_every_step():
@@ -117,7 +132,7 @@ def test_the_command_exits_with_0_only_for_a_pass():
 
 
 @pytest.mark.parametrize("command", [["sim"], ["run", "--clock", "lockstep"]], ids=["sim", "run"])
-def test_a_flight_warns_of_a_team_that_fails_and_of_no_other(command):
+def test_a_run_warns_of_a_team_that_fails_and_of_no_other(command):
     assert "warning" not in skyjury(*command, "five", *sets("steps=2")).stderr
     stderr = skyjury(*command, "paper-five", *sets("steps=2")).stderr
     assert "warning: this team may never converge: agent 0 hears" in stderr
@@ -126,14 +141,14 @@ def test_a_flight_warns_of_a_team_that_fails_and_of_no_other(command):
 @pytest.mark.parametrize(
     "method", [(FACTORED,), (FACTORED, SDHT), (FACTORED, WITNESS), (WITNESS,)], ids=str
 )
-def test_the_conditions_past_the_paper_are_those_found_by_walking_every_step(method):
+def test_the_conditions_beyond_the_paper_agree_with_walking_every_step(method):
     outcomes = set()
     for seed in range(12):
         like = bundled(
             "five", *method, *(f"{key}.range={1 + seed % 2}" for key in ("sensor", "radio"))
         )
         team = random_routes(like, 6, seed, WorldSpec(size=(3 + seed % 6, 6)))
-        if seed % 3 == 0:  # the same laps, cell by cell and at double speed
+        if seed % 3 == 0:  # These are the same laps, cell by cell and at double speed.
             team = team.with_mission(
                 agents=tuple(as_cells(team, agent) for agent in team.spec.agents)
             )
@@ -149,6 +164,6 @@ def as_cells(team, agent):
 
 
 @pytest.mark.parametrize("method", [(FACTORED,), (FACTORED, SDHT), (WITNESS,), OPEN], ids=str)
-def test_plan_mends_a_team_under_each_method(method):
+def test_plan_fixes_a_team_under_each_method(method):
     team = bundled("paper-five", *method, "radio.range=1", "sensor.range=1")
     assert (check(team).outcome, check(plan(team, searches=1).scenario).outcome) == (FAIL, PASS)

@@ -1,4 +1,4 @@
-"""`skyjury plan` and `skyjury generate`."""
+"""These tests cover `skyjury plan` and `skyjury generate`."""
 
 import itertools
 from pathlib import Path
@@ -11,11 +11,11 @@ from agentd.common.geometry import distance
 from agentd.mission.spec import WorldSpec
 from radio_emulator.scenario import AdversarySpec
 from radio_emulator.scenario_file import load_scenario
-from skyjury.planning.check import check, why_impossible
-from skyjury.planning.conditions import Outcome
+from skyjury.planning.check import check
+from skyjury.planning.conditions import Outcome, condition_of
 from skyjury.planning.generate import random_routes, random_team, with_traitors
-from skyjury.planning.plan import NoPlan, plan, rendezvous
-from skyjury.planning.search import Patrol, lap_cells
+from skyjury.planning.plan import NoPlan, plan, with_rendezvous
+from skyjury.planning.search import lap_length
 from support.programs import sets, skyjury, summary_of
 from support.scenarios import METHODS, bundled, fly, unvetted_team
 
@@ -34,12 +34,12 @@ def assert_only_detours_were_added(before, after):
         assert keeps_in_order(old.suspect_route, new.suspect_route)
         assert len(new.route) - len(old.route) == len(new.suspect_route) - len(old.suspect_route)
         if len(old.route) == len(old.suspect_route):
-            strays = [list(map(distance, a.route, a.suspect_route)) for a in (old, new)]
-            assert max(strays[1]) == max(strays[0])
+            offsets = [list(map(distance, a.route, a.suspect_route)) for a in (old, new)]
+            assert max(offsets[1]) == max(offsets[0])
 
 
-def flight(scenario):
-    return sum(lap_cells(agent.route) for agent in scenario.spec.agents)
+def total_length(scenario):
+    return sum(lap_length(agent.route) for agent in scenario.spec.agents)
 
 
 @pytest.mark.long
@@ -48,8 +48,9 @@ def test_paper_five_passes_after_a_little_more_flight_and_settles_whoever_is_com
     skyjury("check", "planned.toml")
     before, after = bundled("paper-five"), load_scenario(Path("planned.toml"))
     assert_only_detours_were_added(before, after)
-    assert f"Added flight: {flight(after) - flight(before)} cells to the team's 104" in stdout
-    assert flight(after) < 1.1 * flight(before)
+    added = total_length(after) - total_length(before)
+    assert f"Added flight: {added} cells to the team's 104" in stdout
+    assert total_length(after) < 1.1 * total_length(before)
     for traitor, attack in itertools.product(range(5), ["random", "fixed", "oppose", "silent"]):
         adversary = AdversarySpec(agent=traitor, attack=attack, accuse=((traitor + 1) % 5,))
         summary = fly(after.with_truth(adversaries=(adversary,))).summary
@@ -57,27 +58,27 @@ def test_paper_five_passes_after_a_little_more_flight_and_settles_whoever_is_com
         assert [agent.accused for agent in summary.agents] == [[traitor]] * 4
 
 
-def test_it_mends_any_team_that_can_be_mended():
-    mended = 0
+def test_it_fixes_any_team_that_can_be_fixed():
+    fixed = 0
     for team in map(unvetted_team, range(30)):
         undetectable = any(agent.route == agent.suspect_route for agent in team.spec.agents)
-        if check(team).outcome != Outcome.PASS and not why_impossible(team) and not undetectable:
+        is_impossible = undetectable or condition_of(team).why_impossible()
+        if check(team).outcome != Outcome.PASS and not is_impossible:
             team = team.with_mission(steps=100)
             assert_only_detours_were_added(team, plan(team, searches=1).scenario)
-            mended += 1
-    assert mended >= 10
+            fixed += 1
+    assert fixed >= 10
 
 
 @pytest.mark.parametrize("method", METHODS, ids=str)
 @pytest.mark.parametrize("size", [(100_000, 100_000), (300, 2)], ids=str)
 def test_a_rendezvous_works_on_any_grid(method, size):
-    like = bundled("five", *method, "sensor.range=1", "radio.range=1")
-    team = random_routes(like, 7, seed=1, world=WorldSpec(size=size))
-    patrols = rendezvous([Patrol(agent, size) for agent in team.spec.agents])
-    assert_only_detours_were_added(team, team.with_mission(agents=tuple(p.agent for p in patrols)))
+    template = bundled("five", *method, "sensor.range=1", "radio.range=1")
+    team = random_routes(template, 7, seed=1, world=WorldSpec(size=size))
+    assert_only_detours_were_added(team, with_rendezvous(team))
 
 
-def test_a_team_that_passes_is_left_alone_and_the_truth_has_no_say():
+def test_a_team_that_passes_is_left_alone_and_the_truth_does_not_affect_a_plan():
     assert plan(five := bundled("five")).scenario is five
     other_truth = bundled("paper-five", "seed=9", "adversaries.0.agent=0")
     assert (
@@ -125,14 +126,15 @@ def test_a_far_agent_alone_is_rerouted_and_the_user_is_told_that_it_takes_long(s
     result = skyjury("plan", "paper-five", *overrides, "--out", "out.toml")
     assert "may need many more than its 100 steps" in result.stderr
     skyjury("check", "out.toml")
-    assert flight(load_scenario(Path("out.toml"))) < 4 * side + 150  # one lap of the whole grid
+    one_lap_of_the_grid = 4 * side
+    assert total_length(load_scenario(Path("out.toml"))) < one_lap_of_the_grid + 150
 
 
 @pytest.mark.long
 def test_it_says_when_it_falls_back_on_a_rendezvous():
-    like = bundled("five", "sensor.range=1", "radio.range=1", "inference.algorithm=sdht")
+    template = bundled("five", "sensor.range=1", "radio.range=1", "inference.algorithm=sdht")
     Path("far.toml").write_text(
-        to_toml(random_routes(like, 5, 1, WorldSpec(size=(300, 300))).to_document())
+        to_toml(random_routes(template, 5, 1, WorldSpec(size=(300, 300))).to_document())
     )
     assert "meets at one cell" in skyjury("plan", "far.toml", "--out", "out.toml").stdout
     skyjury("check", "out.toml")

@@ -1,4 +1,4 @@
-"""`check` and `plan` under each model of the radio, with obstacles and events."""
+"""These tests run `check` and `plan` with each model of the radio, obstacles and events."""
 
 import random
 
@@ -15,8 +15,8 @@ from support.scenarios import COMPACT, FACTORED, SHADOWS, WALLS, bundled, fly, u
 
 PASS, FAIL, NOT_PROVEN = Outcome
 EVERY_PAIR = [f"{{sender={i}, listener={j}}}" for i in range(5) for j in range(5) if i != j]
-ENDS = [f"{{sender={i}, listener=0, loss=1, seconds=5}}" for i in range(1, 5)]
-SPLIT = '{step=5, action="partition", groups=[[0, 1]]}'
+LINKS_TO_0_FAIL = [f"{{sender={i}, listener=0, loss=1, seconds=5}}" for i in range(1, 5)]
+PARTITION = '{step=5, action="partition", groups=[[0, 1]]}'
 
 
 def budget(cell_metres, shadowing_db=0):
@@ -34,10 +34,10 @@ def budget(cell_metres, shadowing_db=0):
         (budget(50), FAIL, "hears"),
         (budget(50, shadowing_db=6), NOT_PROVEN, "shadowing opens others"),
         ([f"radio.links=[{', '.join(EVERY_PAIR)}]", "inference.algorithm=sdht"], PASS, ""),
-        ([f"radio.links=[{', '.join(EVERY_PAIR + ENDS)}]"], FAIL, "agent 0 hears"),
+        ([f"radio.links=[{', '.join(EVERY_PAIR + LINKS_TO_0_FAIL)}]"], FAIL, "agent 0 hears"),
         (["world.obstacles=[{corners=[[0, 0], [9, 9]]}]"], FAIL, "agent"),
-        ([f"events=[{SPLIT}]"], NOT_PROVEN, "the partition of step 5 lasts to the end"),
-        ([f'events=[{SPLIT}, {{step=9, action="heal"}}]'], PASS, ""),
+        ([f"events=[{PARTITION}]"], NOT_PROVEN, "the partition of step 5 lasts to the end"),
+        ([f'events=[{PARTITION}, {{step=9, action="heal"}}]'], PASS, ""),
         (
             ['events=[{step=2, action="jam", centre=[1, 1], radius=1}]'],
             NOT_PROVEN,
@@ -56,7 +56,7 @@ def budget(cell_metres, shadowing_db=0):
         (["radio.preset=lora", "step_seconds=600"], NOT_PROVEN, "does not fit the radio's queue"),
     ],
 )
-def test_check_honours_the_air_or_says_that_it_cannot(changes, outcome, reason):
+def test_check_accounts_for_the_radio_or_says_that_it_cannot(changes, outcome, reason):
     finding = check(bundled("five", *changes))
     assert finding.outcome == outcome
     assert reason in " ".join(finding.faults + finding.doubts)
@@ -99,7 +99,7 @@ def test_the_quick_check_leaves_out_long_laps_among_many_obstacles():
 
 
 @pytest.mark.long
-def test_plan_flies_round_what_hides_the_team_and_the_plan_works():
+def test_plan_routes_round_obstacles_and_the_team_then_settles():
     hidden = bundled("five", WALLS, "radio.propagation=disc", "radio.range=2", "steps=600")
     assert check(hidden).outcome == FAIL
     planned = plan(hidden).scenario
@@ -107,7 +107,7 @@ def test_plan_flies_round_what_hides_the_team_and_the_plan_works():
     assert fly(planned).summary.settled_step is not None
 
 
-def test_plan_says_what_routes_cannot_mend():
+def test_plan_says_what_routes_cannot_fix():
     result = skyjury("plan", "paper-five", *sets("radio.preset=lora"), "--out", "planned.toml")
     assert "whatever the routes, `check` cannot pass: a message takes" in result.stderr
     assert "can amend" not in skyjury("check", "planned.toml", status=1).stdout
