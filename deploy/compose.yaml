@@ -1,4 +1,4 @@
-# The scenario `five`, ready to fly. From the project's root:
+# The scenario `five`, ready to run. From the project's root:
 #
 #   docker compose --file deploy/compose.yaml up --build
 #   docker compose --file deploy/compose.yaml cp emulator:/record/run five-in-containers

@@ -1,4 +1,4 @@
-"""An installed copy works away from the checkout. Its dependencies are lent, to stay offline."""
+"""An installed copy works away from the checkout. It borrows its dependencies to stay offline."""
 
 import json
 import shutil
@@ -28,14 +28,14 @@ def from_wheel(project):
 
 def from_git(project):
     git = "git", "-C", project, "-c", "user.name=test", "-c", "user.email=test@example.com"
-    for step in ["init"], ["add", "."], ["commit", "--no-gpg-sign", "--message=test"]:
+    for step in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "--message=test"]):
         call(*git, *step)
     return f"git+{project.as_uri()}"
 
 
 @pytest.mark.long
 @pytest.mark.parametrize("package", [from_wheel, from_git])
-def test_an_installed_copy_flies_five(package, tmp_path):
+def test_an_installed_copy_runs_five(package, tmp_path):
     project, venv = tmp_path / "project", tmp_path / "venv"
     for name in SOURCES:
         shutil.copytree(ROOT / name, project / name)

@@ -1,4 +1,4 @@
-"""The flags that take AGENT=VALUE."""
+"""Flags that take AGENT=VALUE are parsed, or refused with the cause."""
 
 import pytest
 

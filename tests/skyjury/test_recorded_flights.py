@@ -84,7 +84,7 @@ def test_review_says_so_if_the_track_is_of_another_place():
     Path("track.csv").write_text("\n".join(["seconds,lat,lon,rel_alt", *rows]))
     result = skyjury("review", "team.toml", "track.csv", status=1)
     assert "over 65 km south-east of leg" in result.stdout
-    assert "see that it is of this mission" in result.stderr
+    assert "check that it is a log of this mission" in result.stderr
 
 
 @pytest.mark.parametrize(

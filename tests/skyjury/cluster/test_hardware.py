@@ -1,4 +1,4 @@
-"""`skyjury run` behind serial lines, and with agents left to outside hardware."""
+"""`skyjury run` works over serial lines, and with agents on outside hardware."""
 
 import json
 import os
@@ -52,7 +52,7 @@ def test_five_reaches_its_verdicts_at_57600_baud_and_again_with_bit_errors():
         [*FIVE, *SERIAL, "--out", "clean", "--baud", "57600"],
         [*FIVE, *SERIAL, "--out", "noisy", "--baud", "57600", "--bit-error-rate", "1e-4"],
     )
-    for out, summary in ("clean", clean), ("noisy", noisy):
+    for out, summary in [("clean", clean), ("noisy", noisy)]:
         assert_right_verdicts(summary)
         assert verify_trace(out).startswith("400 updates agree")
         assert not any(any(agent["rejected"].values()) for agent in summary["agents"])
@@ -93,12 +93,12 @@ def start_run(stack, *arguments):
 
 
 def follow_instructions(stack, agent, port=None):
-    """Do as `run` has printed, in a directory that stands for the device."""
+    """Follow the instructions that `run` printed, in a directory that stands for the device."""
     pattern = rf"Agent {agent} is left to .*\n  Copy this .*\n +(.*)\n  Run there.*\n +(.*)\n"
     match = wait_until(lambda: re.search(pattern, printed()))
-    (kit,), (program, *arguments) = map(shlex.split, match.groups())
+    (files,), (program, *arguments) = map(shlex.split, match.groups())
     device = Path(f"device-{agent}")
-    shutil.copytree(kit, device / Path(kit).name, dirs_exist_ok=True)
+    shutil.copytree(files, device / Path(files).name, dirs_exist_ok=True)
     assert program == "agentd"
     arguments = [port if word == "PORT" else word for word in arguments]
     log = stack.enter_context((device / "log").open("w"))
@@ -181,7 +181,7 @@ def test_run_says_when_a_port_gives_only_noise_and_a_second_run_cannot_take_that
         outside = "--outside", f"2={port.device}"
         start_run(stack, "five", *outside)
         wait_until(lambda: "Agent 2 is left to" in printed())
-        os.write(device.descriptor, b"\xf8\x80\x00" * 20)  # as a slower sender's bytes read
+        os.write(device.descriptor, b"\xf8\x80\x00" * 20)  # A slower sender looks like this.
         wait_until(lambda: "only noise comes from" in printed())
         second = skyjury("run", "five", *outside, "--out", "earlier", status=2)
     assert "another program is using it" in second.stderr

@@ -1,4 +1,4 @@
-"""Daemons and emulators that die in mid-mission, and come back."""
+"""Daemons and emulators die during a mission, and come back."""
 
 import json
 from pathlib import Path
@@ -30,7 +30,7 @@ def test_killed_at_30_and_started_at_40_an_agent_resumes_from_its_saved_beliefs(
     assert [agent["restarts"] for agent in result["agents"]] == [0, 1, 0, 0]
     before, after = records_of(1)[:30], records_of(1)[30:]
     assert [record["step"] for record in before] == list(range(30))
-    assert after[0]["step"] >= 40  # later, on a machine too busy to start Python in a second
+    assert after[0]["step"] >= 40  # It is later if Python takes over a second to start.
     assert after[0]["belief_in_truth"] > 0.99
     assert after[0]["local_belief_in_truth"] == pytest.approx(before[-1]["local_belief_in_truth"])
     assert not any(record["verdicts"] for record in after)
@@ -45,7 +45,9 @@ def test_killed_at_30_and_started_at_40_an_agent_resumes_from_its_saved_beliefs(
 def test_with_events_lockstep_is_still_the_simulation(transport):
     spans = (1, 5, 9), (2, 8, 8), (3, 0, 4), (4, 12), (1, 14, 15)
     scenario = "five", *sets(outages(*spans), "steps=20", "radio.jitter_ms=250"), "--record=full"
-    how = "--clock=lockstep", f"--transport={transport}", *["--baud=921600"] * (transport != "udp")
+    how = ["--clock=lockstep", f"--transport={transport}"]
+    if transport == "serial":
+        how.append("--baud=921600")
     real = summary_of("run", *scenario, *how, "--out", "run")
     simulated = summary_of("sim", *scenario, "--out", "sim")
     assert Path("run/trace.jsonl").read_text() == Path("sim/trace.jsonl").read_text()
@@ -121,7 +123,7 @@ def test_a_restarted_emulator_cuts_a_torn_step_and_goes_on_without_a_daemon_that
     bench = Bench(stack, "steps=150", clock="lockstep", patience_seconds=5)
     first, daemons = bench.emulator(), bench.daemons()
     wait_for_step("run", 30)
-    for process in first, daemons[3]:
+    for process in (first, daemons[3]):
         process.kill()
         process.wait()
     last = json_lines("run/trace.jsonl")[-1]
@@ -134,7 +136,7 @@ def test_a_restarted_emulator_cuts_a_torn_step_and_goes_on_without_a_daemon_that
 
 
 @pytest.mark.long
-def test_daemons_start_afresh_with_an_emulator_that_has_lost_its_run(stack):
+def test_daemons_start_over_with_an_emulator_that_has_lost_its_run(stack):
     bench = Bench(stack, "steps=120", clock="lockstep")
     first, daemons = bench.emulator(), bench.daemons()
     wait_for_step("run", 20)

@@ -1,4 +1,4 @@
-"""`skyjury run`: what real processes conclude."""
+"""Real processes under `skyjury run` reach the same conclusions as the simulator."""
 
 import json
 import os
@@ -24,7 +24,7 @@ from support.programs import (
 from support.scenarios import BAD_RADIO, METHODS, NOISY_SENSOR, UNEQUAL_TEAM
 
 FULL = ("--record", "full")
-BRISK = "step_seconds=0.05"
+SHORT_STEPS = "step_seconds=0.05"
 transports = pytest.mark.parametrize("transport", ["udp", "http"])
 
 
@@ -63,7 +63,7 @@ def test_every_update_in_real_time_agrees_with_the_equations(method):
     teams = {"five": [], "unequal": [*UNEQUAL_TEAM, "radio.jitter_ms=120"]}
     summaries = at_once(
         *(
-            ["five", "--out", out, *FULL, *sets(BRISK, *method, *team)]
+            ["five", "--out", out, *FULL, *sets(SHORT_STEPS, *method, *team)]
             for out, team in teams.items()
         )
     )
@@ -92,7 +92,7 @@ def test_lockstep_exports_the_simulators_trace(transport, overrides):
     assert skyjury("export", "run").stdout == skyjury("export", "sim").stdout
     assert real | {"agents": [agent | {"pid": None} for agent in real["agents"]]} == simulated
     resent = json_lines("run/logs/emulator.log")[-1]["resent"]
-    assert resent < real["radio"]["delivered"] / 2  # so the link, and not the channel, carried them
+    assert resent < real["radio"]["delivered"] / 2  # The link carried them, not the channel.
 
 
 @pytest.mark.long
@@ -104,7 +104,7 @@ def test_twelve_daemons_settle_as_the_reference_model_does():
 
 
 def with_frozen(child, *options):
-    """The summary and warnings of a run in which one child stands still until agent 0 is done."""
+    """Return the summary and warnings of a run with one child frozen until agent 0 is done."""
     with started("skyjury", "run", "five", "--out", "run", "--json", *options) as run:
         wait_for_step("run", 0)
         frozen = children_of(run)[child]
@@ -117,7 +117,7 @@ def with_frozen(child, *options):
 
 @pytest.mark.long
 def test_in_real_time_nobody_waits_for_a_frozen_daemon_and_it_skips_no_step():
-    summary, stderr = with_frozen("agent-2", *FULL, *sets(BRISK, *NOISY_SENSOR))
+    summary, stderr = with_frozen("agent-2", *FULL, *sets(SHORT_STEPS, *NOISY_SENSOR))
     assert summary["agents"][2]["late_steps"] > 0
     assert "warning: this machine did not keep up" in stderr
     assert verify_trace("run").startswith("400 updates agree")
@@ -125,7 +125,7 @@ def test_in_real_time_nobody_waits_for_a_frozen_daemon_and_it_skips_no_step():
 
 @pytest.mark.long
 def test_a_frozen_emulator_shows_as_lateness_and_never_as_radio_loss():
-    summary, stderr = with_frozen("emulator", *sets(BRISK, "radio.range=9"))
+    summary, stderr = with_frozen("emulator", *sets(SHORT_STEPS, "radio.range=9"))
     radio = summary["radio"]
     assert (radio["offered"], radio["dropped"]["loss"]) == (2000, 0)
     assert radio["late_frames"] >= radio["dropped"]["in_flight"] > 0

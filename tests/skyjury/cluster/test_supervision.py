@@ -1,4 +1,4 @@
-"""`skyjury run`: how it ends when things go wrong, and that it leaves nothing behind."""
+"""When things go wrong, `skyjury run` names the cause and leaves nothing behind."""
 
 import json
 import os
@@ -15,13 +15,13 @@ ENDLESS = "run", "five", "--out", "run", "--set", "steps=1000000"
 
 @pytest.fixture(autouse=True)
 def scratch(tmp_path, monkeypatch):
-    """Where the run keeps its keys."""
+    """Return the directory in which the run keeps its keys."""
     (tmp_path / "scratch").mkdir()
     monkeypatch.setenv("TMPDIR", str(tmp_path / "scratch"))
     return tmp_path / "scratch"
 
 
-def flying(run, step=1):
+def running_children(run, step=1):
     wait_for_step("run", step)
     children = children_of(run)
     assert sorted(children) == [*(f"agent-{n}" for n in range(5)), "emulator"]
@@ -32,8 +32,8 @@ def flying(run, step=1):
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_an_interrupted_run_stops_its_children_and_keeps_its_trace(number, scratch):
     with started("skyjury", *ENDLESS, process_group=0) as run:
-        children = flying(run, step=3)
-        os.killpg(run.pid, number)  # as a terminal does
+        children = running_children(run, step=3)
+        os.killpg(run.pid, number)  # A terminal signals the whole group.
         _, stderr = run.communicate()
     assert run.returncode == 1
     assert stderr.endswith("error: interrupted; the trace so far is in run\n")
@@ -44,11 +44,11 @@ def test_an_interrupted_run_stops_its_children_and_keeps_its_trace(number, scrat
     assert "has not finished" in export.stderr
 
 
-@pytest.mark.parametrize("moment", ["starting", "flying"])
+@pytest.mark.parametrize("moment", ["starting", "running"])
 def test_children_do_not_outlive_a_run_that_is_killed(moment, scratch):
     with started("skyjury", *ENDLESS) as run:
-        if moment == "flying":
-            flying(run)
+        if moment == "running":
+            running_children(run)
             wait_until(lambda: not any(scratch.iterdir()))
         children = wait_until(lambda: found if len(found := children_of(run)) == 6 else None)
         run.kill()
@@ -67,7 +67,7 @@ def test_children_do_not_outlive_a_run_that_is_killed(moment, scratch):
 )
 def test_a_child_that_dies_is_named(child, number, message):
     with started("skyjury", *ENDLESS) as run:
-        children = flying(run)
+        children = running_children(run)
         os.kill(children[child], number)
         _, stderr = run.communicate()
     assert run.returncode == 1
@@ -87,7 +87,7 @@ def test_a_child_that_dies_is_named(child, number, message):
 @pytest.mark.long
 def test_a_child_that_hangs_is_named(child, clock, message):
     with started("skyjury", *ENDLESS, "--clock", clock, "--patience", 5) as run:
-        children = flying(run)
+        children = running_children(run)
         os.kill(children[child], signal.SIGSTOP)
         _, stderr = run.communicate()
     assert run.returncode == 1
@@ -99,7 +99,7 @@ def test_a_child_that_hangs_is_named(child, clock, message):
 @pytest.mark.long
 def test_a_second_run_cannot_take_a_directory_in_use():
     with started("skyjury", *ENDLESS) as run:
-        flying(run)
+        running_children(run)
         assert "another run is writing" in skyjury("sim", "five", "--out", "run", status=2).stderr
         run.terminate()
         run.communicate()

@@ -1,4 +1,4 @@
-"""The Kubernetes manifests, before a real API server on loopback: `make test-kubernetes`."""
+"""A real API server on loopback checks the Kubernetes manifests: `make test-kubernetes`."""
 
 import json
 import os
@@ -58,12 +58,12 @@ def server_commands(home, token, port, store_port, peer_port):
 
 @pytest.fixture(scope="module")
 def kubectl(tmp_path_factory):
-    """In a namespace that holds pods to the strictest standard, with warnings as errors."""
+    """Yield kubectl for a namespace with the strictest pod standard, where warnings are errors."""
     if missing := [program for program in PROGRAMS if not shutil.which(program)]:
         pytest.exit(f"Not on the PATH: {', '.join(missing)}. See docs/testing.md.", returncode=1)
     home, token, ports = tmp_path_factory.mktemp("cluster"), secrets.token_hex(), free_ports(3)
     connection = [
-        f"--kubeconfig={os.devnull}",  # never the user's own cluster
+        f"--kubeconfig={os.devnull}",  # This keeps it off the user's own cluster.
         f"--cache-dir={home}",
         f"--server=https://127.0.0.1:{ports[0]}",
         f"--certificate-authority={home}/apiserver.crt",

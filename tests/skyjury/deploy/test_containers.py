@@ -1,4 +1,4 @@
-"""The image and Compose, on a real engine: `make test-containers`."""
+"""The image and the Compose project run on a real engine: `make test-containers`."""
 
 import json
 import secrets
@@ -27,7 +27,7 @@ pytestmark = [pytest.mark.containers, pytest.mark.timeout(1200)]
 
 IMAGE = f"localhost/skyjury-test:{secrets.token_hex(4)}"
 TEAM, RUN = Path("team/compose.yaml"), "team/record/run"
-UP = "up", "--abort-on-container-failure", "--remove-orphans"  # as `deploy` prints it
+UP = "up", "--abort-on-container-failure", "--remove-orphans"  # `deploy` prints this command.
 AGENTS = [f"agent-{n}" for n in range(5)]
 
 
@@ -109,7 +109,7 @@ def test_agents_find_an_emulator_that_starts_after_them_and_then_changes_address
         wait_until(lambda: len(json_lines(f"{RUN}/logs/emulator.log")) == 4)
         first = address("emulator")
         compose("rm", "--stop", "--force", "emulator")
-        compose("up", "--detach", AGENTS[4])  # Docker gives it the address that has come free
+        compose("up", "--detach", AGENTS[4])  # Docker gives it the address that is now free.
         compose("up", "--detach", "emulator")
         assert address("emulator") != first
         assert exit_statuses(engine, TEAM, ["emulator", *AGENTS]) == [0] * 6
@@ -187,10 +187,10 @@ def test_the_ready_example_makes_its_keys_once_and_finds_the_traitor(engine, mon
     monkeypatch.setitem(engine.env, "SKYJURY_IMAGE", IMAGE)
     monkeypatch.setitem(engine.env, "COMPOSE_PROJECT_NAME", f"example-{secrets.token_hex(4)}")
     with project(engine, example) as compose:
-        for flight in "first", "second":
+        for run in ("first", "second"):
             compose("up", "--no-build")
-            compose("cp", "emulator:/record/run", flight)
-            assert_right_verdicts(summary(flight))
+            compose("cp", "emulator:/record/run", run)
+            assert_right_verdicts(summary(run))
             for agent in AGENTS:
                 compose("cp", f"{agent}:/etc/skyjury/agent.key", "key")
                 keys.append(Path("key").read_text())

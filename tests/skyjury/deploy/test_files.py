@@ -1,4 +1,4 @@
-"""What `skyjury deploy` writes. Real engines judge it in the two files beside this one."""
+"""These test the files that `skyjury deploy` writes. The tests beside these use real engines."""
 
 import os
 import stat
@@ -41,7 +41,7 @@ def kubernetes_objects():
 
 
 def compose_mounts():
-    """The files that each container is given."""
+    """Return the files that each container is given."""
     return {
         name: {
             path.name: path.read_text()
@@ -135,7 +135,7 @@ def test_kubernetes_probes_limits_and_isolates_every_pod():
         (policy,) = (p for p in policies if p["podSelector"]["matchLabels"] == labels)
         assert policy["policyTypes"] == ["Ingress", "Egress"]
         peers = [peer for rule in policy.get("ingress", []) for peer in rule["from"]]
-        assert {"podSelector": policy["podSelector"]} not in peers  # so no agent hears another
+        assert {"podSelector": policy["podSelector"]} not in peers  # No agent can reach another.
 
 
 def test_kubernetes_lets_through_what_the_team_needs():
@@ -146,7 +146,7 @@ def test_kubernetes_lets_through_what_the_team_needs():
         {"podSelector": {"matchLabels": jobs[f"skyjury-five-{name}"]["metadata"]["labels"]}}
         for name in ("emulator", "agent-0")
     )
-    for role, peer in ("agent", emulator), ("emulator", agent):
+    for role, peer in [("agent", emulator), ("emulator", agent)]:
         policy = objects["NetworkPolicy", f"skyjury-five-{role}"]["spec"]
         assert {"from": [peer]} in policy["ingress"]
         assert {"to": [peer]} in policy["egress"]
@@ -246,8 +246,9 @@ def test_the_page_is_published_only_if_asked_and_then_on_loopback_with_a_token()
 
     deploy("compose")
     assert control().listen == "127.0.0.1:7480"
-    said, services = deploy("compose", "--page", "8123"), compose_project()["services"]
-    assert f"http://127.0.0.1:8123/#token={control().token}" in said.stdout + said.stderr
+    result = deploy("compose", "--page", "8123")
+    services = compose_project()["services"]
+    assert f"http://127.0.0.1:8123/#token={control().token}" in result.stdout + result.stderr
     assert services.pop("emulator")["ports"] == ["127.0.0.1:8123:7480"]
     assert all(s["networks"] == ["air"] and "ports" not in s for s in services.values())
     knowing = [path for path, text in written().items() if control().token in text]

@@ -28,21 +28,24 @@ def at(seconds):
 
 
 class Vehicle:
-    """A real daemon, whose autopilot's time is a day behind the system's once it gives one."""
+    """This is a real daemon, with an autopilot whose time is a day behind the system's."""
 
     def __init__(self, stack, steps=100_000):
         self.fleet = Fleet(stack, f"steps={steps}", "world.origin=[47, 8]", "world.cell_metres=10")
-        self.gives_the_time, port, stop = True, free_port(), threading.Event()
+        self.gives_the_time = True
+        port = free_port()
+        stop = threading.Event()
         with Path("0.toml").open("a") as config:
             config.write(f'[autopilot]\nsource = "udp:127.0.0.1:{port}"\n')
 
-        def talk():
+        def send_time():
             with socket.socket(type=socket.SOCK_DGRAM) as link:
                 while not stop.wait(0.05):
                     micros = round(self.now() * 1e6) if self.gives_the_time else 0
                     link.sendto(heartbeat() + frame("system_time", micros, 0), ("127.0.0.1", port))
 
-        (thread := threading.Thread(target=talk)).start()
+        thread = threading.Thread(target=send_time)
+        thread.start()
         stack.callback(thread.join)
         stack.callback(stop.set)
 
@@ -70,9 +73,10 @@ def test_a_wait_counts_from_the_autopilots_time(stack):
     vehicle = Vehicle(stack)
     assert "could mean any time" in skyjury("sortie", "+90s", "0.toml", status=2).stderr
     vehicle.boot()
-    before, said = vehicle.now(), skyjury("sortie", "+90s", "0.toml")
+    before = vehicle.now()
+    result = skyjury("sortie", "+90s", "0.toml")
     assert before + 85 < start_of() < vehicle.now() + 95
-    assert said.stderr == ""  # by the system's clock it is in the past
+    assert result.stderr == ""  # By the system's clock it would be in the past.
 
 
 def test_a_sortie_is_in_flight_by_the_autopilots_time_and_not_by_the_systems(stack):
@@ -80,10 +84,10 @@ def test_a_sortie_is_in_flight_by_the_autopilots_time_and_not_by_the_systems(sta
     vehicle.boot()
     skyjury("sortie", at(time.time() - 5), "0.toml")
     wait_until(lambda: vehicle.status()["start"])
-    skyjury("sortie", at(vehicle.now() - 5), "0.toml")  # that one was still a day away
+    skyjury("sortie", at(vehicle.now() - 5), "0.toml")  # The last start was still a day away.
     vehicle.fleet.until("flying")
     before = start_of()
-    for start in "+1h", at(time.time()):
+    for start in ("+1h", at(time.time())):
         assert "in flight for another" in skyjury("sortie", start, "0.toml", status=2).stderr
     assert start_of() == before
 
@@ -104,7 +108,7 @@ def test_with_no_daemon_that_has_the_time_the_saved_state_tells(stack, monkeypat
     with pytest.raises(InputError, match="may still be in flight"):
         set_start(later, [Path("0.toml")])
     set_start(later, [Path("0.toml")], abandon=True)
-    set_start(at(time.time()), [Path("0.toml")])  # the state is of another sortie now
+    set_start(at(time.time()), [Path("0.toml")])  # The saved state is now of another sortie.
 
 
 def test_a_sortie_that_was_flown_to_its_end_is_not_in_flight(stack):
@@ -113,7 +117,8 @@ def test_a_sortie_that_was_flown_to_its_end_is_not_in_flight(stack):
     skyjury("sortie", "+1s", "0.toml")
     vehicle.fleet.until("finished")
     vehicle.kill()
-    skyjury("sortie", later := at(time.time() + DAY), "0.toml")
+    later = at(time.time() + DAY)
+    skyjury("sortie", later, "0.toml")
     assert at(start_of()) == later
 
 

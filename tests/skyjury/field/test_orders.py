@@ -1,4 +1,4 @@
-"""The operator's commands, and real daemons in the field that take their orders."""
+"""The operator's commands give orders, and real daemons in the field take them."""
 
 import base64
 import json
@@ -54,8 +54,8 @@ def test_an_order_spreads_on_the_ground_survives_a_restart_and_ends_with_its_sor
     fleet.schedule(600)
     start = fleet.get(0, "/status")["start"]
     assert f"add --start {start}" in skyjury("excuse", 1, hosts[0], status=1).stdout
-    said = skyjury("excuse", 1, hosts[0], "--start", start).stdout
-    assert "has taken the order to excuse agent 1" in said
+    output = skyjury("excuse", 1, hosts[0], "--start", start).stdout
+    assert "has taken the order to excuse agent 1" in output
     restart(fleet, 0)  # The answer came only once the order was on the disk.
     assert fleet.get(0, "/status")["excused"] == [1]
     table = skyjury("status", *hosts, status=1).stdout
@@ -121,26 +121,26 @@ def test_in_flight_a_vehicle_is_reinstated_retasked_and_revoked_by_way_of_one_da
 def test_the_api_takes_nothing_but_a_signed_order_for_its_sortie(stack):
     fleet = Fleet(stack, *OPEN)
     fleet.start([0])
-    operator = OrderSigner.load(Path("operator.key"), None, None)
+    signer = OrderSigner.load(Path("operator.key"), None, None)
 
     def post(*frames, body=None, **headers):
         body = body or json.dumps({"frames": [base64.b64encode(f).decode() for f in frames]})
         return fleet.request(0, "POST", "/orders", body, JSON | headers)[0]
 
     excuse = Order(1, Action.EXCUSE, 3)
-    assert post(*operator.sign(excuse, 1)) == 409
+    assert post(*signer.sign(excuse, 1)) == 409
     fleet.schedule(600, [0])
     start_ns = parse_start(fleet.get(0, "/status")["start"])
     bodies = "1", '{"agent": 3}', '{"frames": []}', '{"frames": ["?"]}', '{"frames": [""]}'
     assert {post(body=body) for body in bodies} == {400}
-    assert post(*operator.sign(Order(1, Action.EXCUSE, 9), start_ns)) == 400
-    assert post(*operator.sign(excuse, start_ns), Origin="http://example.test") == 403
+    assert post(*signer.sign(Order(1, Action.EXCUSE, 9), start_ns)) == 400
+    assert post(*signer.sign(excuse, start_ns), Origin="http://example.test") == 403
     assert (
-        post(*OrderSigner(fleet.keys[3], operator.mission, operator.roster).sign(excuse, start_ns))
+        post(*OrderSigner(fleet.keys[3], signer.mission, signer.roster).sign(excuse, start_ns))
         == 403
     )
     assert orders_of(fleet, 0) == []
-    assert [post(*operator.sign(excuse, start_ns)) for _ in range(2)] == [200, 200]
+    assert [post(*signer.sign(excuse, start_ns)) for _ in range(2)] == [200, 200]
     assert orders_of(fleet, 0) == [("excuse", 3)]
 
 
@@ -236,8 +236,8 @@ def test_a_vehicle_without_the_teams_key_is_not_heard_and_so_is_no_go(stack, lin
         fleet.configure(agent, team_key=name)
     fleet.start()
     wait_until(lambda: all(fleet.get(agent, "/status")["peers"] for agent in (0, 1)))
-    said = skyjury("status", *map(fleet.host, fleet.ids), status=1).stdout
-    assert "nobody hears agents 2, 3" in said
+    output = skyjury("status", *map(fleet.host, fleet.ids), status=1).stdout
+    assert "nobody hears agents 2, 3" in output
     fleet.configure(0, team_key="1.key")
     with pytest.raises(InputError, match="lists that key, so it may not be shared"):
         load_setup(Path("0.toml"))
@@ -261,10 +261,10 @@ def test_a_deployment_of_flights_on_a_network_installs_the_teams_key_for_root_al
 
 def test_a_deployment_gives_the_operator_a_key_that_no_vehicle_holds_and_keeps_it():
     skyjury("deploy", "systemd", "five", "--out=fleet")
-    operator = OrderSigner.load(Path("fleet/operator/operator.key"), None, None)
-    assert load_setup(Path("fleet/agent-3/agent.toml")).roster == operator.roster
+    signer = OrderSigner.load(Path("fleet/operator/operator.key"), None, None)
+    assert load_setup(Path("fleet/agent-3/agent.toml")).roster == signer.roster
     on_vehicles = "".join(path.read_text() for path in Path("fleet").glob("agent-*/*"))
-    assert bytes(operator.key).hex() not in on_vehicles
+    assert bytes(signer.key).hex() not in on_vehicles
     assert "token" not in on_vehicles
     skyjury("deploy", "systemd", "five", "--out=fleet", "--set=steps=9")
-    assert load_key(Path("fleet/operator/operator.key")) == operator.key
+    assert load_key(Path("fleet/operator/operator.key")) == signer.key

@@ -1,4 +1,4 @@
-"""Keys, rosters, missions, start times and units."""
+"""The field's commands write keys, rosters, missions, start times and systemd units."""
 
 import shutil
 import stat
@@ -50,7 +50,7 @@ def test_a_daemon_makes_a_key_private_that_was_copied_carelessly(stack):
 
 def test_no_key_goes_into_a_run_directory():
     skyjury("sim", "five", "--set", "steps=1", "--out", "run")
-    for command in ("keygen", "--agent=0"), ("deploy", "systemd", "five"):
+    for command in [("keygen", "--agent=0"), ("deploy", "systemd", "five")]:
         refusal = skyjury(*command, "--out", "run/keys/new", status=2).stderr
         assert "is in the run directory" in refusal
     assert not Path("run/keys").exists()
@@ -155,8 +155,8 @@ def test_every_key_of_a_config_is_documented():
 def test_each_vehicle_gets_a_config_that_loads_and_a_unit_that_systemd_accepts(options):
     skyjury("deploy", "systemd", "five", "--out", "fleet", "--start", START, *options)
     for agent in range(5):
-        kit = Path(f"fleet/agent-{agent}")
-        setup = load_setup(kit / "agent.toml")
+        directory = Path(f"fleet/agent-{agent}")
+        setup = load_setup(directory / "agent.toml")
         assert (setup.agent, setup.start_ns, setup.emulator, setup.attack_config) == (
             agent,
             START_NS,
@@ -164,8 +164,8 @@ def test_each_vehicle_gets_a_config_that_loads_and_a_unit_that_systemd_accepts(o
             None,
         )
         assert f"uav-{agent}.local:7401" not in (setup.link.peers or ())
-        assert mode(kit / "agent.key") == 0o600
-        unit = (kit / "skyjury.service").read_text().splitlines()
+        assert mode(directory / "agent.key") == 0o600
+        unit = (directory / "skyjury.service").read_text().splitlines()
         assert {"NoNewPrivileges=yes", "Restart=on-failure"} <= set(unit)
     if not shutil.which("systemd-analyze"):
         pytest.skip("the units were not verified: systemd-analyze is not installed")
