@@ -17,9 +17,9 @@ from playwright.sync_api import sync_playwright
 from skyjury.terminal.tables import Table, print_table
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from support.air import FOR_EVER, STEP_NS, medium_over, send_at
+from support.medium import FOR_EVER, STEP_NS, medium_over, send_at
 from support.programs import sets, skyjury
-from support.testbed import Emulator, replayed, tool
+from support.testbed import Emulator, replayed, require_tool
 
 RANGE, STEPS = 4, 5
 PAIR = [{"id": 1, "position": [0, 0]}, {"id": 2, "position": [1, 0]}]
@@ -118,7 +118,7 @@ def page():
     with ExitStack() as stack:
         playwright = stack.enter_context(sync_playwright())
         rows = []
-        tab = playwright.chromium.launch(executable_path=tool("chromium")).new_page()
+        tab = playwright.chromium.launch(executable_path=require_tool("chromium")).new_page()
 
         def measure(name):
             gaps = tab.evaluate(FRAME_GAPS, 10)

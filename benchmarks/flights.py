@@ -16,7 +16,7 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
-from support.real_flights import FLIGHTS, RealFlight, listed
+from support.recorded_flights import FLIGHTS, RecordedFlight, listed
 
 LOSS = "radio.loss=0.3"
 LONGEST_SECONDS = 60
@@ -25,7 +25,7 @@ LONGEST_SECONDS = 60
 def measure(row):
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
         with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
-            flight = RealFlight(row)
+            flight = RecordedFlight(row)
         review = flight.review()
         result = {"name": flight.name, "vehicle": row["vehicle"], "review": review}
         if row["diverted_at"]:

@@ -19,15 +19,23 @@ from radio_emulator.server.config import EmulatorConfig
 from radio_emulator.server.network import NetworkWorld, build_network
 from skyjury.simulator import simulate
 from skyjury.sweep.design import Axis
-from support.air import FOR_EVER, deliveries, drops, send_at
 from support.fuzz import TOML
-from support.scenarios import BAD_RADIO, SHADOWS, UNEQUAL_TEAM, WALLS, WEATHER, bundled, outages
+from support.medium import FOR_EVER, deliveries, drops, send_at
+from support.scenarios import (
+    BAD_RADIO,
+    MIXED_EVENTS,
+    SHADOWS,
+    UNEQUAL_TEAM,
+    WALLS,
+    bundled,
+    outages,
+)
 from support.team import Team
 
 STORED = Path(__file__).parents[1] / "stored" / "team-format-1"
 FILE = Path("fuzzed.toml")
 SCENARIO = bundled("five", *BAD_RADIO, *UNEQUAL_TEAM, outages((1, 1, 2))).to_document()
-WITH_LINK_EVENTS = bundled("five", *SHADOWS, WALLS, WEATHER, "radio.preset=sik").to_document()
+WITH_LINK_EVENTS = bundled("five", *SHADOWS, WALLS, MIXED_EVENTS, "radio.preset=sik").to_document()
 NETWORK = STORED.parent / "network-format-1"
 FIELD = {
     "agent": 3,

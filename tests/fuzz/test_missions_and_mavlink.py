@@ -14,10 +14,10 @@ from agentd.mavlink.source import AutopilotSource
 from agentd.mavlink.telemetry import Telemetry
 from agentd.mavlink.tlog import TelemetryLog
 from skyjury.simulator import simulate
+from support.autopilot_logs import WRITERS, sortie
 from support.fuzz import JSON
-from support.logs import WRITERS, sortie
 from support.mavlink import flight_log, frame, gps, heartbeat, position
-from support.missions import EXAMPLES, HOME, imported, place
+from support.mission_files import EXAMPLES, HOME, imported, place
 
 EXTREMES = ["0", "-1", "1e9", "1e300", "-1e300", "1e-300", "nan"]
 COMMANDS = [*range(17, 23), 30, 31, 82, 84, 85, 93, 94, 177, 178, 179, 189, 3000, 5100]

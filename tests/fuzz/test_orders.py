@@ -36,7 +36,7 @@ def test_whatever_the_operator_signs_is_obeyed_or_refused(fuzz, monkeypatch):
         body = header + zlib.compress(mutator.mutate(to_document(TASK), JSON))
         body = fuzz.given(mutator.damage(body) if mutator.random() < 0.2 else body)
         monkeypatch.setattr(Order, "encode", lambda _, body=body: body)
-        node = team.told((5, Action.RETASK, 1), agent=1)
+        node = team.node_with_orders((5, Action.RETASK, 1), agent=1)
         fuzz.outcomes["obeyed" if node.orders.held else "refused"] += 1
         for step in range(1, 5):
             report = node.update(StepInput(step, (10, 10), {}, (), Position(100, 100 * step, 30)))

@@ -17,7 +17,7 @@ from radio_emulator.run.writer import ProgressFile
 from skyjury.field.merge import merge
 from skyjury.report.page import write_report
 from skyjury.sweep.directory import SweepDirectory
-from support.flight_logs import fly_with_logs, log_of
+from support.flight_logs import log_of, simulate_with_logs
 from support.fuzz import JSON
 from support.scenarios import bundled, outages
 
@@ -130,7 +130,7 @@ def test_a_reports_list_of_checksums_removes_no_file_outside_its_figures(fuzz):
 
 @pytest.mark.parametrize("signed_from", [0, 99], ids=["signed", "unsigned"])
 def test_a_hostile_flight_log_is_refused_or_spoils_no_other_vehicles_records(fuzz, signed_from):
-    fly_with_logs(
+    simulate_with_logs(
         bundled("five", "steps=6", "radio.range=20", outages((3, 3, 5))), signed_from=signed_from
     )
     logs = [log_of(0), log_of(3)]

@@ -16,7 +16,7 @@ from support.field import Fleet
 from support.manual import example, run_script
 from support.programs import ROOT, started, wait_until
 from support.scenarios import bundled
-from support.testbed import Emulator, tool
+from support.testbed import Emulator, require_tool
 
 
 def the_first_network(stack, *more_nodes, **more):
@@ -27,7 +27,7 @@ def the_first_network(stack, *more_nodes, **more):
 
 
 def curl(script):
-    tool("curl")
+    require_tool("curl")
     return json.loads(run_script(script).stdout)
 
 
@@ -37,7 +37,7 @@ def test_a_line_typed_into_one_terminal_comes_out_of_the_other(stack):
     assert first.split() == [Path(word).name for word in map(str, emulator.process.args)]
     for node, line in enumerate(others, 1):
         program, *arguments = line.replace(f"900{node}", str(emulator.ports[node])).split()
-        socat = started(tool(program), *arguments, stdin=subprocess.PIPE)
+        socat = started(require_tool(program), *arguments, stdin=subprocess.PIPE)
         terminals[node] = stack.enter_context(socat)
         print(f"I am {node}", file=terminals[node].stdin, flush=True)
         wait_until(lambda node=node: emulator.node(node)["program"])
@@ -73,7 +73,7 @@ def test_a_field_daemon_answers_curl(stack):
     assert curl(here(example("sensing"))) == {"step": None}
     assert fleet.get(0, "/status")["position"] == [4, 6]
     program, *arguments = here(example("stream")).split()
-    stream = stack.enter_context(started(tool(program), "--noproxy", "*", *arguments))
+    stream = stack.enter_context(started(require_tool(program), "--noproxy", "*", *arguments))
     assert stream.stdout.readline() == "event: verdict\n"
 
 

@@ -8,7 +8,7 @@ from agentd.common.documents import to_toml
 from agentd.common.errors import InputError
 from radio_emulator.scenario_file import load_scenario
 from skyjury.options import bundled_names, find_scenario
-from support.scenarios import bundled, fly
+from support.scenarios import bundled, run_scenario
 
 CLEAN = find_scenario("five").read_text().replace('"five"', '"Zürich – Süd"')  # noqa: RUF001
 
@@ -52,7 +52,9 @@ def test_agents_in_any_order_fly_the_same_mission():
     head, *agents = CLEAN[: CLEAN.index("[[adversaries]]")].split("[[agents]]")
     shuffled = "[[agents]]".join([head, *agents[::-1]]) + CLEAN[CLEAN.index("[[adversaries]]") :]
     assert load(shuffled).mission.digest == load(CLEAN).mission.digest
-    assert fly(load(shuffled, "radio.loss=0.3")) == fly(load(CLEAN, "radio.loss=0.3"))
+    assert run_scenario(load(shuffled, "radio.loss=0.3")) == run_scenario(
+        load(CLEAN, "radio.loss=0.3")
+    )
 
 
 def test_the_name_defaults_to_the_files_stem():

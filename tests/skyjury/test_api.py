@@ -14,9 +14,9 @@ import skyjury as api
 from skyjury.options import find_scenario
 from support.arrays import assert_array_equal
 from support.manual import example
-from support.pages import report_without_drawing
 from support.programs import BIN, csv_rows, json_lines, sets, skyjury, summary_of
-from support.scenarios import fly
+from support.reports import report_without_drawing
+from support.scenarios import run_scenario
 
 FIRST_STEPS, PLUGINS = example("first-steps"), example("mine.py")
 OWN = "inference.rule=median", "adversaries.0.attack=two-faced", "sensor.model=fading"
@@ -172,7 +172,7 @@ def test_the_arrays_hold_what_the_trace_does():
     kill = [{"step": 20, "action": "kill", "agent": 1}]
     method = {"inference.algorithm": "witness", "inference.hypotheses": "factored", "events": kill}
     result = api.simulate(scenario := api.load("five", method), full=True)
-    summary, records = fly(scenario, full=True)
+    summary, records = run_scenario(scenario, full=True)
     assert (result.summary, result.good.tolist()) == (summary, [True, True, True, False, True])
     for record in records:
         at = record.step, record.agent

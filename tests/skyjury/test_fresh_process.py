@@ -11,7 +11,7 @@ import pytest
 from skyjury.__main__ import skyjury as command_line
 from support.field import Fleet
 from support.flights import team
-from support.missions import EXAMPLES
+from support.mission_files import EXAMPLES
 from support.programs import ROOT, run_program, skyjury
 from support.testbed import replayed
 from support.writers import WRITERS

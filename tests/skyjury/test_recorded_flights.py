@@ -7,16 +7,16 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from support.missions import EXAMPLES, copter_flight, imported, random_survey, survey_text
+from support.mission_files import EXAMPLES, copter_flight, imported, random_survey, survey_text
 from support.programs import ROOT, json_lines, skyjury
-from support.real_flights import FLIGHTS, RealFlight, listed
+from support.recorded_flights import FLIGHTS, RecordedFlight, listed
 
 TRACKS, DELIVERY = ROOT / "examples/flights", EXAMPLES[2]
 PUBLIC = [row for row in listed() if not row["diverted_at"]]
 
 
 def example(name):
-    return RealFlight(
+    return RecordedFlight(
         {"mission": DELIVERY, "track": TRACKS / f"delivery-{name}.csv", "vehicle": "copter"}
     )
 
@@ -119,7 +119,7 @@ def test_a_run_is_made_long_enough_for_its_log_unless_its_steps_are_set():
 @pytest.mark.long
 @pytest.mark.parametrize("row", PUBLIC, ids=lambda row: row["track"].stem)
 def test_a_public_flight_is_accused_only_once_it_is_diverted(row):
-    flight = RealFlight(row)
+    flight = RecordedFlight(row)
     loss = "radio.loss=0.3"
     judgement = flight.judged(flight.rows, loss, flight.gap())
     assert not judgement.is_anyone_accused

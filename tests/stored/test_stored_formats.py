@@ -17,8 +17,8 @@ from radio_emulator.server.config import EmulatorConfig
 from skyjury.report.history import History
 from skyjury.sweep.directory import SweepDirectory
 from skyjury.sweep.statistics import SweepAnalysis
-from support.pages import report_without_drawing
 from support.programs import ROOT, csv_rows, json_lines, run_program, skyjury, summary_of
+from support.reports import report_without_drawing
 from support.scenarios import OPEN, bundled
 from support.team import OrderedTeam, Team
 

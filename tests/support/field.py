@@ -83,7 +83,7 @@ class Fleet:
             sensing = world.sense(agent, step)
             self.post(agent, step=step, position=sensing.position, readings=sensing.readings)
 
-    def take_off(self, seconds=2, feed=None):
+    def start_sortie(self, seconds=2, feed=None):
         """Set a start and post the readings. If that takes too long, set a later start."""
         while True:
             start = self.schedule(seconds)

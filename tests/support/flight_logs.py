@@ -14,7 +14,7 @@ from agentd.daemon.keys import roster_text
 from agentd.daemon.storage import continue_flight_log
 from agentd.protocol.frames import Roster, Sortie
 from skyjury.simulator import Simulation
-from support.scenarios import Flown
+from support.scenarios import SimulatedRun
 
 START = "2030-06-01T09:30:00Z"
 
@@ -67,7 +67,7 @@ class _Logging(Simulation):
         super()._publish(node, report)
 
 
-def fly_with_logs(scenario, directory="logs", start=START, team="ours", signed_from=0):
+def simulate_with_logs(scenario, directory="logs", start=START, team="ours", signed_from=0):
     """Simulate a sortie, write each agent's flight log in the directory, and return the run.
 
     `team` names the keys. Before step `signed_from`, the logs are in format 1.
@@ -77,7 +77,7 @@ def fly_with_logs(scenario, directory="logs", start=START, team="ours", signed_f
     simulation = _Logging(scenario, records.extend, Path(directory), start, team, signed_from)
     for step in range(1, scenario.spec.steps + 1):
         simulation.advance(step)
-    return Flown(simulation.finish(), records)
+    return SimulatedRun(simulation.finish(), records)
 
 
 def log_of(agent, directory="logs"):

@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 from skyjury.cluster.hardware import null_modem
-from support.testbed import tool
+from support.testbed import require_tool
 
 _LIBC = ctypes.CDLL(None)
 _CLONE_NEWNET = 0x40000000
@@ -55,7 +55,7 @@ class Lan:
     """Hosts in network namespaces, on one bridge. The ground station is on it, at 10.74.0.1."""
 
     def __init__(self, stack, hosts):
-        self._stack, self._ip = stack, tool("ip")
+        self._stack, self._ip = stack, require_tool("ip")
         self._outside = stack.enter_context(_OWN_NAMESPACE.open())
         self._namespaces = {host: self._new_namespace() for host in ("ground", *hosts)}
         self._run("ground", "link add lan type bridge", "addr add 10.74.0.1/24 dev lan")

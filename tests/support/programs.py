@@ -105,7 +105,7 @@ def started(program, *arguments, **options):
             process.kill()
 
 
-def at_once(*runs):
+def run_side_by_side(*runs):
     """Return the summaries of several runs at once. In real time, each mostly sleeps."""
     with ExitStack() as stack:
         processes = [stack.enter_context(started("skyjury", "run", *run, "--json")) for run in runs]

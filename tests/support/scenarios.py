@@ -26,7 +26,7 @@ OPEN = ("inference.hypotheses=open", WITNESS)
 NOISY_SENSOR = ("sensor.miss=0.1", "sensor.clutter=0.02")
 BAD_RADIO = ("radio.loss=0.3", "radio.duplicate=0.2", "radio.corrupt=0.1", "radio.jitter_ms=250")
 WALLS = "world.obstacles=[{corners=[[4, 2], [4, 4]]}, {corners=[[6, 7], [7, 7]]}]"
-WEATHER = (
+MIXED_EVENTS = (
     'events=[{step=3, action="partition", groups=[[0, 1]]}, {step=9, action="heal"}, '
     '{step=12, action="jam", centre=[5, 5], radius=2.5}, {step=20, action="unjam"}, '
     '{step=22, action="move", agent=3, to=[4, 4]}, {step=26, action="release", agent=3}, '
@@ -104,7 +104,7 @@ def random_team(seed):
     return parse_scenario(document)
 
 
-class Flown(NamedTuple):
+class SimulatedRun(NamedTuple):
     """A simulation's summary and all its records."""
 
     summary: Summary
@@ -114,7 +114,7 @@ class Flown(NamedTuple):
         return [record for record in self.records if record.agent == agent]
 
 
-def fly(scenario, *, full=False, safe=True):
+def run_scenario(scenario, *, full=False, safe=True):
     """Simulate and check safety. `safe=False` is for a team that breaks the assumptions."""
     records, safety = [], SafetyChecker(scenario)
 
@@ -129,10 +129,10 @@ def fly(scenario, *, full=False, safe=True):
     summary = simulate(scenario, keep, full=full or safe)
     radio = summary.radio
     assert radio.offered == radio.delivered + sum(radio.dropped.values())
-    return Flown(summary, records)
+    return SimulatedRun(summary, records)
 
 
-def unvetted_team(seed):
+def unchecked_team(seed):
     """Return a random team with one traitor and steps to spare, which may not pass `check`."""
     rng, team = random.Random(f"unvetted {seed}"), random_team(seed)
     return team.with_mission(

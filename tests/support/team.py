@@ -52,7 +52,7 @@ class OrderedTeam(Team):
         scope = scope_of(**digests | {"start_ns": 1} | sortie)
         return sign_order(Order(*order), key, scope, self.mission.spec.radio.largest_frame_bytes)
 
-    def told(self, *orders, agent=0):
+    def node_with_orders(self, *orders, agent=0):
         node = self.node(agent)
         for order in orders:
             for frame in self.signed(*order):

@@ -1,4 +1,4 @@
-"""The real emulator, asked over its control API and used by plain sockets."""
+"""Real emulators and daemons that a test starts, and a client of the emulator's control API."""
 
 import json
 import os
@@ -13,12 +13,15 @@ from urllib.parse import urlencode
 import pytest
 import tomli_w
 
+from agentd.common.documents import to_toml
+from skyjury.cluster.team import RunOptions, TeamFiles
 from support.programs import started, wait_until
+from support.scenarios import bundled
 
 _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
-def tool(*names):
+def require_tool(*names):
     """Return the path of a program. Without it, skip the test, or fail under REQUIRE_TOOLS."""
     if path := next(filter(None, map(shutil.which, names)), None):
         return path
@@ -63,7 +66,7 @@ class Control:
             hold_step = self.post("step")["hold_step"]
         self.reach(hold_step)
 
-    def happen(self, **event):
+    def inject(self, **event):
         """Send an event to a run that is not paused, and wait until it has taken effect."""
         self.reach(self.post("events", event)["events"][0]["step"])
 
@@ -125,3 +128,44 @@ def summary_after(run):
 
 def replayed(stack, run):
     return Control(stack.enter_context(started("skyjury", "replay", run)).stdout.readline())
+
+
+def edit(path, old, new):
+    """Replace the first `old` in a file, which must have one."""
+    text = Path(path).read_text()
+    assert old in text
+    Path(path).write_text(text.replace(old, new, 1))
+
+
+class ManualTestbed:
+    """The config files of an emulator and its daemons, which a test starts one by one."""
+
+    def __init__(self, stack, *overrides, scenario=None, **options):
+        self._stack = stack
+        scenario = scenario or bundled("five", "step_seconds=0.05", *overrides)
+        Path("scenario.toml").write_text(to_toml(scenario.to_document()))
+        files = TeamFiles(Path(), scenario, RunOptions(**options))
+        # A bound socket that does not listen reserves the port, and the emulator can share it.
+        placeholder = stack.enter_context(socket.socket())
+        placeholder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        placeholder.bind(("127.0.0.1", 0))
+        self.port = placeholder.getsockname()[1]
+        address = f"127.0.0.1:{self.port}"
+        files.emulator_config(Path("run"), scenario=Path("scenario.toml"), listen=address)
+        for agent in scenario.mission.ids:
+            files.daemon_config(agent, address)
+
+    def start(self, program, name):
+        log = self._stack.enter_context(Path(f"{name}.log").open("a"))  # noqa: SIM115
+        return self._stack.enter_context(started(program, f"{name}.toml", stderr=log))
+
+    def emulator(self):
+        return self.start("radio-emulator", "emulator")
+
+    def daemons(self, agents=range(5)):
+        return [self.start("agentd", f"agent-{agent}") for agent in agents]
+
+
+def summary():
+    """Return the summary of the run of a ManualTestbed."""
+    return json.loads(Path("run/summary.json").read_text())

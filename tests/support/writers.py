@@ -17,9 +17,8 @@ from unittest.mock import patch
 
 from skyjury.field import provision
 from support import disks
-from support.bench import Bench, edit
 from support.field import Fleet
-from support.flight_logs import fly_with_logs
+from support.flight_logs import simulate_with_logs
 from support.programs import (
     BIN,
     ROOT,
@@ -33,6 +32,7 @@ from support.programs import (
     wait_until,
 )
 from support.scenarios import bundled
+from support.testbed import ManualTestbed, edit
 
 READERS = {"check", "review", "export", "replay", "faults", "status", "token"}
 READERS |= {"excuse", "reinstate", "retask", "revoke"}
@@ -153,7 +153,7 @@ def _public_keys(stack):
 
 
 def _logs(stack):
-    fly_with_logs(bundled("five", "steps=3"))
+    simulate_with_logs(bundled("five", "steps=3"))
 
 
 def _two_sweeps(stack):
@@ -165,7 +165,7 @@ def _two_sweeps(stack):
 
 
 def _testbed(stack):
-    Bench(stack, "steps=2", clock="lockstep")
+    ManualTestbed(stack, "steps=2", clock="lockstep")
     edit("emulator.toml", '/run"', '/out"')
     for agent in range(5):
         edit(f"agent-{agent}.toml", 'state = "state"\n', "")
@@ -328,7 +328,7 @@ def snapshot():
     return found
 
 
-class Workplace:
+class WorkingDirectory:
     """The working directory, with copies of it from before and after a writer's first use."""
 
     def __init__(self, writer, stack, monkeypatch):

@@ -18,8 +18,8 @@ from skyjury import load
 from skyjury.planning.check import check
 from skyjury.planning.conditions import Outcome
 from support.flights import BOX, SENSOR, team, traitor
-from support.missions import HOME, place
-from support.scenarios import OPEN, bundled, fly
+from support.mission_files import HOME, place
+from support.scenarios import OPEN, bundled, run_scenario
 
 DRIFT = {
     "drift": {"steps": 15, "growth": 0.3, "metres": 9, "height_metres": 5, "navigation_metres": 4}
@@ -32,7 +32,7 @@ def events(*tables):
 
 
 def statuses(scenario, observer=0):
-    records = fly(scenario, safe=False).of(observer)
+    records = run_scenario(scenario, safe=False).of(observer)
     return [(r.step, r.flight_status[1]) for r in records if 1 in r.flight_status]
 
 
@@ -43,7 +43,7 @@ def accusations(summary):
 @pytest.mark.sampled(every=4)
 @pytest.mark.parametrize("seed", range(4))
 def test_a_drifting_team_accuses_nobody_whatever_the_radio_loses(seed):
-    run = fly(team(DRIFT, SENSOR, {"seed": seed, "steps": 300, "radio.loss": 0.3}))
+    run = run_scenario(team(DRIFT, SENSOR, {"seed": seed, "steps": 300, "radio.loss": 0.3}))
     assert run.summary.false_verdicts == 0
     assert [agent.flight_status[1] for agent in run.summary.agents] == ["landed"] * 3
 
@@ -52,8 +52,8 @@ def test_a_drifting_team_accuses_nobody_whatever_the_radio_loses(seed):
 @pytest.mark.parametrize("attack", get_args(Attack))
 def test_every_attack_is_caught_with_a_sensor_and_one_that_tells_its_position_with_none(attack):
     short = {"steps": 100}
-    assert accusations(fly(team(traitor(attack), SENSOR, short)).summary) == [[1], [1]]
-    summary = fly(team(traitor(attack), short)).summary
+    assert accusations(run_scenario(team(traitor(attack), SENSOR, short)).summary) == [[1], [1]]
+    summary = run_scenario(team(traitor(attack), short)).summary
     assert summary.false_verdicts == 0
     expected = {"false-claim": "on_mission"} | dict.fromkeys(CLAIMS_TRULY, "off_mission")
     assert {agent.flight_status[1] for agent in summary.agents} == {expected.get(attack, "missing")}
@@ -68,7 +68,7 @@ def test_every_attack_is_caught_with_a_sensor_and_one_that_tells_its_position_wi
     ],
 )
 def test_the_summary_and_the_grounds_say_why(attack, route, reason):
-    run = fly(team(traitor(attack, route=route), SENSOR, {"steps": 100}))
+    run = run_scenario(team(traitor(attack, route=route), SENSOR, {"steps": 100}))
     (grounds,) = (record.grounds[1] for record in run.of(0) if record.verdicts)
     assert re.fullmatch(reason, grounds.reason)
     assert run.summary.agents[0].reasons == {1: grounds.reason}
@@ -76,13 +76,15 @@ def test_the_summary_and_the_grounds_say_why(attack, route, reason):
 
 def test_a_traitor_that_claims_to_be_in_plain_view_and_is_not_is_accused():
     gone = events({"step": 30, "action": "fix", "to": [999, 999], "altitude_metres": 30})
-    summary = fly(team(traitor("false-claim", 29), SENSOR, gone, {"radio.range": 2000})).summary
+    summary = run_scenario(
+        team(traitor("false-claim", 29), SENSOR, gone, {"radio.range": 2000})
+    ).summary
     assert summary.agents[0].reasons[1].startswith("not seen where it claimed to be, ")
 
 
 def test_evidence_and_its_reason_reach_an_agent_that_never_hears_the_traitor():
     schedule = {"radio": {"schedule": [{"groups": [[0, 1, 2], [0, 2, 3]]}]}}
-    summary = fly(team(traitor(), schedule, {"steps": 60}, size=4)).summary
+    summary = run_scenario(team(traitor(), schedule, {"steps": 60}, size=4)).summary
     assert summary.agents[2].reasons == {1: summary.agents[0].reasons[1] + ", according to agent 0"}
 
 
@@ -140,8 +142,10 @@ def test_an_excuse_forestalls_an_accusation_or_withdraws_it():
 def test_routes_and_flights_are_judged_in_one_team():
     route = {"agents.2": {"id": 2, "route": [[20, 20], [30, 20]]}, "steps": 80}
     liars = [*traitor()["adversaries"], {"agent": 2, "attack": "silent", "route": [[50, 50]]}]
-    assert fly(team(SENSOR, route, size=5)).summary.false_verdicts == 0
-    summary = fly(team(SENSOR, route, {"adversaries": liars, "inference.f": 2}, size=5)).summary
+    assert run_scenario(team(SENSOR, route, size=5)).summary.false_verdicts == 0
+    summary = run_scenario(
+        team(SENSOR, route, {"adversaries": liars, "inference.f": 2}, size=5)
+    ).summary
     assert accusations(summary) == [[1, 2]] * 3
     assert set(summary.agents[0].flight_status) == {0, 1, 3, 4}
 
@@ -180,8 +184,8 @@ def test_drift_moves_a_flight_and_its_navigation_by_no_more_than_it_says():
 
 def test_the_slack_of_a_released_scenario_widens_the_corridor_enough_for_its_drift():
     released = {"drift": {"cells": 6}, "agents.1.flight": BOX | {"legs": BOX["legs"][1:-1]}}
-    assert fly(team(released), safe=False).summary.false_verdicts > 0
-    assert fly(team(released, {"inference.slack_cells": 6})).summary.false_verdicts == 0
+    assert run_scenario(team(released), safe=False).summary.false_verdicts > 0
+    assert run_scenario(team(released, {"inference.slack_cells": 6})).summary.false_verdicts == 0
 
 
 @pytest.mark.parametrize("seed", range(3))

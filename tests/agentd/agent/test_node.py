@@ -6,7 +6,7 @@ import pytest
 from agentd.agent.report import Grounds, StepInput
 from agentd.common.errors import InputError
 from support.arrays import assert_allclose, assert_array_equal
-from support.scenarios import bundled, fly, outages
+from support.scenarios import bundled, outages, run_scenario
 from support.team import UNIFORM, Team
 
 team = Team()
@@ -37,7 +37,7 @@ def test_an_impossible_reading_is_ignored_and_counted():
 
 
 def test_a_verdict_names_the_readings_or_the_peers_that_it_rests_on():
-    reached = [r.grounds for r in fly(bundled("five")).of(0) if r.verdicts]
+    reached = [r.grounds for r in run_scenario(bundled("five")).of(0) if r.verdicts]
     assert reached[0] == {2: Grounds(3, own_readings=True, peers=[])}
     assert reached[-1][3] == Grounds(17, own_readings=False, peers=[1, 2, 4])
 
@@ -59,5 +59,5 @@ def test_events_that_cannot_happen_are_refused(events, problem):
 
 
 def test_a_daemon_killed_at_the_step_of_its_start_has_not_run():
-    result = fly(bundled("five", "steps=9", outages((1, 2, 4), (1, 4, 8))))
+    result = run_scenario(bundled("five", "steps=9", outages((1, 2, 4), (1, 4, 8))))
     assert [record.step for record in result.of(1)] == [0, 1, 8, 9]

@@ -85,7 +85,7 @@ def test_a_team_with_no_operator_takes_no_order():
 
 @pytest.mark.parametrize("order", [(5, REVOKE, 9), (5, RETASK, 1, survey(1)), (5, RETASK, 1)])
 def test_a_signed_order_that_the_mission_cannot_take_changes_nothing(order):
-    node = team.told(order, order)
+    node = team.node_with_orders(order, order)
     assert (close_step(node).rejected, node.orders.digest) == ({"malformed": 2}, b"")
 
 
@@ -106,7 +106,9 @@ def test_orders_add_up_to_the_same_in_whatever_sequence_they_come():
         (-7, EXCUSE, 3),
         (4, REINSTATE, 3),
     ]
-    nodes = [team.told(*each, (5, REVOKE, 3)) for each in itertools.permutations(orders)]
+    nodes = [
+        team.node_with_orders(*each, (5, REVOKE, 3)) for each in itertools.permutations(orders)
+    ]
     assert len({node.orders.digest for node in nodes}) == 1
     for node in nodes:
         assert (node.excused, node.orders.revoked) == ([2], {3})
@@ -125,7 +127,10 @@ def test_a_reinstatement_withdraws_an_accusation_once_however_it_is_repeated_or_
 
 
 def test_old_evidence_returns_neither_from_peers_that_lack_the_order_nor_from_replays():
-    accusers, node = [team.node(agent) for agent in (1, 4)], team.told((5, REINSTATE, 2))
+    accusers, node = (
+        [team.node(agent) for agent in (1, 4)],
+        team.node_with_orders((5, REINSTATE, 2)),
+    )
     for accuser in accusers:
         accuse_agent_two(accuser)
     old_messages = [frame for accuser in accusers for frame in accuser.broadcast(2)]
@@ -144,7 +149,7 @@ def test_old_evidence_returns_neither_from_peers_that_lack_the_order_nor_from_re
 
 
 def test_an_excuse_that_a_peer_lacks_costs_none_of_its_beliefs():
-    node = team.told((5, EXCUSE, 3))
+    node = team.node_with_orders((5, EXCUSE, 3))
     for sender in (1, 4):
         deliver(node, team.frames(sender, 0, np.array([0, 0, -np.inf, 0, 0.0])))
     assert close_step(node).verdicts == {2: Verdict.ACCUSED}
@@ -162,7 +167,9 @@ def test_a_revoked_key_is_ignored_and_what_it_had_sent_is_dropped():
 
 def test_orders_survive_a_restart_and_are_not_obeyed_a_second_time():
     task = Task(route=((1, 9),), handover_seconds=10)
-    node = team.told((1, REINSTATE, 2), (2, EXCUSE, 3), (3, REVOKE, 4), (4, RETASK, 1, task))
+    node = team.node_with_orders(
+        (1, REINSTATE, 2), (2, EXCUSE, 3), (3, REVOKE, 4), (4, RETASK, 1, task)
+    )
     accuse_agent_two(node)
     successor = team.node()
     successor.restore(node.checkpoint())
@@ -204,10 +211,10 @@ def test_an_order_is_stored_at_the_next_step_and_verified_again_when_it_is_read(
 
 
 def test_a_node_repeats_an_order_only_while_a_teammate_may_lack_it():
-    node, order = team.told((5, REVOKE, 4)), team.signed(5, REVOKE, 4)
+    node, order = team.node_with_orders((5, REVOKE, 4)), team.signed(5, REVOKE, 4)
     for step, peer in enumerate([1, 2, 3], 1):
         assert order_frames(node.broadcast(step)) == order
-        deliver(node, team.told((5, REVOKE, 4), agent=peer).broadcast(step))
+        deliver(node, team.node_with_orders((5, REVOKE, 4), agent=peer).broadcast(step))
         assert close_step(node).messages_sent == 1
     assert order_frames(node.broadcast(4)) == []
     deliver(node, team.node(2).broadcast(4))  # It has lost its state.
@@ -218,7 +225,7 @@ def test_a_node_repeats_an_order_only_while_a_teammate_may_lack_it():
 def test_a_long_mission_arrives_whole_through_small_frames_and_loss(frame_bytes):
     flight_team = OrderedTeam(scenario=flights.team({"radio.frame_bytes": frame_bytes}))
     task, rng = survey(300), random.Random(1)
-    sender, listener = flight_team.told((5, RETASK, 1, task)), flight_team.node(2)
+    sender, listener = flight_team.node_with_orders((5, RETASK, 1, task)), flight_team.node(2)
     for step in range(1, 60):
         frames = sender.broadcast(step)
         assert max(len(frame.data) for frame in frames) <= min(frame_bytes, 255)

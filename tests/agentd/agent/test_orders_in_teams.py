@@ -11,7 +11,7 @@ from radio_emulator.world import World
 from skyjury.simulator import Simulation
 from support.flights import CLIMB, DESCEND, SENSOR, flight, team, to, traitor
 from support.programs import skyjury, summary_of
-from support.scenarios import FACTORED, OPEN, WITNESS, bundled, fly
+from support.scenarios import FACTORED, OPEN, WITNESS, bundled, run_scenario
 
 DRIFT = {"drift": {"steps": 5, "growth": 0.2, "metres": 8, "navigation_metres": 3}}
 LOSS = {"radio.loss": 0.3}
@@ -83,7 +83,9 @@ def test_a_reinstated_vehicle_stays_clear_while_honest_and_is_accused_when_it_st
         {"step": 70, "action": "heal"},
         event(110, "move", to=[90, 5]),
     ]
-    run = fly(team(DRIFT, LOSS, sensor, {"seed": seed, "steps": 140, "events": events}, size=5))
+    run = run_scenario(
+        team(DRIFT, LOSS, sensor, {"seed": seed, "steps": 140, "events": events}, size=5)
+    )
     for agent in range(5):
         (accused, _), (withdrawn, _), (again, _) = found = verdict_changes(run, agent)
         assert [verdict for _, verdict in found] == ["accused", "undecided", "accused"]
@@ -101,7 +103,7 @@ def test_a_reinstated_vehicle_stays_clear_while_honest_and_is_accused_when_it_st
 )
 def test_every_method_judges_a_reinstated_traitor_afresh_and_keeps_its_other_verdicts(method):
     events = 'events=[{step=60, action="reinstate", agent=3}]'
-    run = fly(bundled("five", *method, "steps=150", events))
+    run = run_scenario(bundled("five", *method, "steps=150", events))
     for agent in (0, 1, 2, 4):
         after = [record for record in run.of(agent) if record.step >= 60]
         assert {subject for record in after for subject in record.verdicts} <= {3}
@@ -133,7 +135,7 @@ def test_a_retasked_vehicle_is_not_accused_on_its_way_to_its_new_mission_or_on_i
         {"step": step + 50, "action": "heal"},
     ]
     changed = {"steps": 650, "agents.1.flight.vehicle": vehicle, "events": events}
-    run = fly(team(DRIFT, LOSS, sensor, changed))
+    run = run_scenario(team(DRIFT, LOSS, sensor, changed))
     assert max(record.position_metres.x for record in run.of(1)) > 1300
     assert run.summary.false_verdicts == 0
     assert [agent.flight_status[1] for agent in run.summary.agents] == ["landed"] * 3
@@ -151,7 +153,7 @@ def test_a_retasked_vehicle_that_keeps_to_its_old_mission_is_accused_after_the_h
     ]
     retask = event(20, "retask", flight=NORTH, handover_seconds=handover_seconds)
     ((step, verdict),) = verdict_changes(
-        fly(team({"steps": 99, "events": [retask, *old_mission]})), 0
+        run_scenario(team({"steps": 99, "events": [retask, *old_mission]})), 0
     )
     assert verdict == "accused"
     assert 20 + handover_seconds < step < 45 + handover_seconds
@@ -159,7 +161,7 @@ def test_a_retasked_vehicle_that_keeps_to_its_old_mission_is_accused_after_the_h
 
 def test_a_silent_traitor_that_is_reinstated_is_caught_again_by_a_sensor():
     away = traitor("silent", route=[[30, 70], [90, 70]])
-    run = fly(team(away, SENSOR, {"steps": 170, "events": [event(80, "reinstate")]}))
+    run = run_scenario(team(away, SENSOR, {"steps": 170, "events": [event(80, "reinstate")]}))
     assert [verdict for _, verdict in verdict_changes(run, 0)] == [
         "accused",
         "undecided",
@@ -184,7 +186,9 @@ def test_a_retask_withdraws_the_accusation_of_an_agent_that_hears_of_it_late():
 def test_a_vehicle_on_a_route_is_judged_on_its_new_one():
     retask = '{step=20, action="retask", agent=1, route=[[4, 4], [6, 6]]}'
     back = '{step=80, action="move", agent=1, to=[1, 8]}'
-    run = fly(bundled("five", *OPEN, "adversaries=[]", "steps=140", f"events=[{retask}, {back}]"))
+    run = run_scenario(
+        bundled("five", *OPEN, "adversaries=[]", "steps=140", f"events=[{retask}, {back}]")
+    )
     assert {r.position[0] for r in run.of(1) if 20 <= r.step < 80} == {4, 5, 6}
     for agent in range(5):
         ((step, verdict),) = verdict_changes(run, agent)
@@ -194,10 +198,12 @@ def test_a_vehicle_on_a_route_is_judged_on_its_new_one():
 
 def test_revoking_a_key_too_many_keeps_two_traitors_from_framing_a_good_vehicle():
     liars = [{"agent": n, "attack": "fixed", "accuse": [0], "from_step": 20} for n in (3, 4)]
-    framed = fly(team({"adversaries": liars, "steps": 30}, size=5), safe=False).summary
+    framed = run_scenario(team({"adversaries": liars, "steps": 30}, size=5), safe=False).summary
     assert all(0 in agent.accused for agent in framed.agents)
     events = [event(10, "revoke", 3, via=2)]
-    summary = fly(team({"adversaries": liars, "steps": 60, "events": events}, size=5)).summary
+    summary = run_scenario(
+        team({"adversaries": liars, "steps": 60, "events": events}, size=5)
+    ).summary
     assert summary.false_verdicts == 0
     assert all(
         a.rejected["revoked"] > 40 and a.flight_status[3] == "missing" for a in summary.agents
@@ -208,7 +214,7 @@ def test_a_reinstatement_ends_an_excuse():
     events = [event(10, "excuse"), event(20, "move", to=[90, 90]), event(40, "release")]
     events += [event(45, "reinstate"), event(60, "move", to=[90, 90])]
     scenario = team({"steps": 80, "events": events})
-    assert verdict_changes(fly(scenario), 0) == [(65, "accused")]
+    assert verdict_changes(run_scenario(scenario), 0) == [(65, "accused")]
     assert "agent 1 is good, but a move takes it off its plan" in scenario.warnings()[0]
 
 

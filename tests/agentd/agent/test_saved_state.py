@@ -8,7 +8,7 @@ from radio_emulator.world import World
 from skyjury.simulator import Simulation
 from support.arrays import assert_array_equal
 from support.programs import ROOT
-from support.scenarios import bundled, fly, outages
+from support.scenarios import bundled, outages, run_scenario
 from support.team import Team
 
 team, world = Team(), World(bundled("five"))
@@ -87,7 +87,7 @@ def test_a_state_in_format_one_still_opens():
 
 
 def test_in_the_simulator_an_agent_resumes_from_its_saved_beliefs():
-    result = fly(bundled("five", outages((1, 30, 40))))
+    result = run_scenario(bundled("five", outages((1, 30, 40))))
     assert [record.step for record in result.of(1)] == [*range(30), *range(40, 101)]
     assert result.of(1)[30].belief_in_truth > 0.99
     assert (result.summary.settled_step, result.summary.verdict_step) == (17, 17)

@@ -13,9 +13,9 @@ from prometheus_client.parser import text_string_to_metric_families
 from agentd.daemon.api import Access, RateLimit
 from agentd.daemon.api_types import Peer, Status
 from agentd.daemon.config import ApiConfig
-from support.bench import Bench, edit
 from support.field import JSON, Fleet
 from support.programs import ROOT, json_lines, skyjury, wait_until
+from support.testbed import ManualTestbed, edit
 
 
 @pytest.fixture
@@ -115,7 +115,7 @@ def test_a_sortie_shows_in_the_stream_the_beliefs_and_the_metrics(fleet, stack):
         fleet.post(agent, step=9, readings={})  # The position of step 8 must not be used.
         fleet.post(agent, step=10, position=[0, 9])
 
-    fleet.take_off(feed=feed)
+    fleet.start_sortie(feed=feed)
     grounds = {"step": 3, "own_readings": True, "peers": []}
     assert next(events) == {"subject": 2, "verdict": "cleared", "grounds": grounds}
     fleet.until("finished")
@@ -156,9 +156,9 @@ def test_idle_connections_and_bad_requests_neither_keep_others_out_nor_fill_the_
 def test_in_the_testbed_the_api_shows_the_same_and_takes_no_readings(stack):
     probe = Fleet(stack)  # Only its address and its client are used.
     Path("roster.toml").unlink()
-    bench = Bench(stack, "steps=1000000")
+    testbed = ManualTestbed(stack, "steps=1000000")
     edit("agent-0.toml", "[link]", f'[api]\nlisten = "{probe.host(0)}:7402"\n[link]')
-    bench.emulator(), bench.daemons()
+    testbed.emulator(), testbed.daemons()
     wait_until(lambda: any(r["step"] > 20 for r in json_lines("run/trace.jsonl")))
     assert probe.get(0, "/ready")["ready"]
     wait_until(lambda: probe.verdicts(0)[3] == "accused")

@@ -114,7 +114,7 @@ def test_a_traitor_that_lies_in_its_claims_is_caught_by_posted_readings(stack, l
             )
 
     fleet.start()
-    fleet.take_off(feed=feed)
+    fleet.start_sortie(feed=feed)
     fleet.until("finished")
     assert fleet.accusations() == {(1,)}
     (verdict,) = (v for v in fleet.get(0, "/verdicts")["verdicts"] if v["verdict"] == "accused")

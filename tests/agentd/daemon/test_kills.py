@@ -30,7 +30,7 @@ def test_no_verdict_that_was_reported_is_lost(stack):
     fleet.start()
     at_stake = 0
     for _ in range(KILLS // len(fleet.ids)):
-        start = fleet.take_off()
+        start = fleet.start_sortie()
         instants = {start + rng.uniform(1, STEPS) * STEP_SECONDS: agent for agent in fleet.ids}
         for instant, agent in sorted(instants.items()):
             time.sleep(max(0, instant - time.time()))

@@ -14,13 +14,13 @@ import pytest
 
 from agentd.daemon.config import LinkConfig
 from agentd.daemon.readiness import IMPOSSIBLE_READINGS
-from support.bench import edit
 from support.disks import fill, small_disk
 from support.field import Fleet
 from support.flight_logs import in_format_one, lines_of, log_of
 from support.manual import example, run_script
 from support.networks import private_network
 from support.programs import json_lines, logged, run_program, skyjury, wait_until
+from support.testbed import edit
 
 BRIEF = "steps=40", "step_seconds=0.05"
 
@@ -85,7 +85,7 @@ def test_a_team_with_a_liar_finds_it_over_each_link(stack, link):
 
     fleet = Fleet(stack, *BRIEF, "radio.frame_bytes=200", "adversaries.0.attack=oppose", link=link)
     fleet.start()
-    fleet.take_off()
+    fleet.start_sortie()
     fleet.until("finished")
     assert fleet.accusations() == {(3,)}
     # Agent 0 never reads itself, so only its peers can have cleared it.
@@ -102,7 +102,7 @@ def test_only_an_adversary_loads_testbed_code_in_the_field(stack, monkeypatch):
     monkeypatch.setenv("PYTHONVERBOSE", "1")  # Python then names each module that it loads.
     fleet = Fleet(stack, "steps=10", "step_seconds=0.05")
     fleet.start([0, 3])
-    fleet.take_off()
+    fleet.start_sortie()
     fleet.until("finished")
     assert b'messages_heard_total{peer="3"} 0.0' not in fleet.request(0, "GET", "/metrics")[1]
     for daemon in fleet.daemons.values():
@@ -117,7 +117,7 @@ def test_only_an_adversary_loads_testbed_code_in_the_field(stack, monkeypatch):
 def test_a_flood_of_forgeries_from_a_stranger_starves_nobody(stack):
     fleet = Fleet(stack, *BRIEF, "radio.frame_bytes=200")
     fleet.start()
-    fleet.take_off()
+    fleet.start_sortie()
     forged = [b"\x95\x01" + bytes([n % 5, n // 5]) + b"\xc4\x01x\xc0" for n in range(200)]
     with socket.socket(type=socket.SOCK_DGRAM) as stranger:
 
@@ -137,7 +137,7 @@ def test_a_delayed_and_a_second_sortie_need_only_a_new_start_time(stack):
     fleet.start()
     fleet.schedule(3600)
     for _ in range(2):
-        fleet.take_off()
+        fleet.start_sortie()
         assert set(fleet.verdicts(0).values()) == {"undecided"}
         fleet.until("finished")
         assert fleet.accusations() == {(3,)}
@@ -151,7 +151,7 @@ def test_a_delayed_and_a_second_sortie_need_only_a_new_start_time(stack):
 def test_a_daemon_killed_in_flight_resumes_and_is_heard_again(stack):
     fleet = Fleet(stack, "steps=100000", "step_seconds=0.05")
     fleet.start()
-    fleet.take_off(feed=lambda agent: fleet.feed(agent, range(1, 41)))
+    fleet.start_sortie(feed=lambda agent: fleet.feed(agent, range(1, 41)))
     wait_until(lambda: fleet.get(1, "/status")["step"] > 40)
     before = fleet.get(1, "/verdicts")["verdicts"]
     fleet.daemons[1].kill()
@@ -317,7 +317,7 @@ def test_a_full_disk_is_reported_and_inference_goes_on(stack):
         fill("state")
         fleet.start([0])
     fleet.start(fleet.ids[1:])
-    fleet.take_off()
+    fleet.start_sortie()
     fleet.until("finished")
     assert fleet.accusations() == {(3,)}
     # It is said once in a sortie, and on a busy machine `take_off` may have begun several.
@@ -333,7 +333,7 @@ def test_a_daemon_whose_own_log_cannot_be_written_carries_on(stack):
     fleet = Fleet(stack, *BRIEF)
     Path("0.log").symlink_to("/dev/full")
     fleet.start([0])
-    fleet.take_off()
+    fleet.start_sortie()
     fleet.until("finished")
     assert fleet.verdicts(0)[2] == "cleared"
     fleet.daemons[0].terminate()

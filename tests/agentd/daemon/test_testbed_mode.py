@@ -24,7 +24,6 @@ from agentd.testbed.messages import (
     encode,
 )
 from agentd.testbed.session import Channel
-from support.bench import Bench, edit, summary
 from support.programs import (
     assert_right_verdicts,
     json_lines,
@@ -35,12 +34,13 @@ from support.programs import (
     wait_until,
 )
 from support.team import Team
+from support.testbed import ManualTestbed, edit, summary
 
 
 def test_a_team_started_in_any_order_on_mixed_transports_runs_its_mission(stack):
-    bench = Bench(stack, clock="lockstep")
+    testbed = ManualTestbed(stack, clock="lockstep")
     edit("agent-1.toml", '"udp"', '"http"')
-    processes = [*bench.daemons([4, 1]), bench.emulator(), *bench.daemons([0, 2, 3])]
+    processes = [*testbed.daemons([4, 1]), testbed.emulator(), *testbed.daemons([0, 2, 3])]
     assert [process.wait() for process in processes] == [0] * 6
     assert_right_verdicts(summary())
     verdicts = {line["subject"]: line["verdict"] for line in logged("agent-0.log", "verdict")}
@@ -50,8 +50,8 @@ def test_a_team_started_in_any_order_on_mixed_transports_runs_its_mission(stack)
 @pytest.mark.long
 @pytest.mark.parametrize("clock", ["realtime", "lockstep"])
 def test_a_daemon_stops_cleanly_on_sigterm_and_the_mission_goes_on(stack, clock):
-    bench = Bench(stack, "steps=100" if clock == "realtime" else "steps=600", clock=clock)
-    emulator, daemons = bench.emulator(), bench.daemons()
+    testbed = ManualTestbed(stack, "steps=100" if clock == "realtime" else "steps=600", clock=clock)
+    emulator, daemons = testbed.emulator(), testbed.daemons()
     wait_for_step("run", 2)
     daemons[3].terminate()
     assert [process.wait() for process in (emulator, *daemons)] == [0] * 6
@@ -64,14 +64,14 @@ def test_a_daemon_stops_cleanly_on_sigterm_and_the_mission_goes_on(stack, clock)
 
 @pytest.mark.long
 def test_what_does_not_come_through_the_emulator_is_counted_and_harms_nothing(stack):
-    bench = Bench(stack, "steps=60")
-    emulator, _ = bench.emulator(), bench.daemons()
+    testbed = ManualTestbed(stack, "steps=60")
+    emulator, _ = testbed.emulator(), testbed.daemons()
     wait_for_step("run", 0)
     with socket.socket(type=socket.SOCK_DGRAM) as stranger:
         for name, event in ("agent-0", "ready"), ("emulator", "joined"):
             for datagram in b"", b"hello", bytes(500):
                 stranger.sendto(datagram, ("127.0.0.1", logged(f"{name}.log", event)[0]["port"]))
-    with socket.create_connection(("127.0.0.1", bench.port)) as browser:
+    with socket.create_connection(("127.0.0.1", testbed.port)) as browser:
         browser.sendall(b"GET / HTTP/1.1\r\n\r\n")
         assert b"does not speak the testbed protocol" in browser.recv(1000)
     assert emulator.wait() == 0
@@ -80,8 +80,8 @@ def test_what_does_not_come_through_the_emulator_is_counted_and_harms_nothing(st
 
 
 def test_the_emulator_admits_only_the_right_daemon_with_the_right_mission_once(stack):
-    bench = Bench(stack)
-    bench.emulator(), bench.daemons([0])
+    testbed = ManualTestbed(stack)
+    testbed.emulator(), testbed.daemons([0])
     wait_until(lambda: logged("emulator.log", "joined"))
     edit("agent-1.toml", 'token = "', 'token = "x')
     refusals = [run_program("agentd", f"agent-{n}.toml", status=1).stderr for n in (0, 1)]
@@ -93,12 +93,12 @@ def test_the_emulator_admits_only_the_right_daemon_with_the_right_mission_once(s
 
 @pytest.mark.long
 def test_a_daemon_may_be_restarted_before_the_mission_starts(stack):
-    bench = Bench(stack, "steps=1000000")
-    _, (first,) = bench.emulator(), bench.daemons([0])
+    testbed = ManualTestbed(stack, "steps=1000000")
+    _, (first,) = testbed.emulator(), testbed.daemons([0])
     wait_until(lambda: logged("emulator.log", "joined"))
     first.terminate()
     first.wait()
-    bench.daemons()
+    testbed.daemons()
     wait_for_step("run", 1)
     assert json_lines("run/trace.jsonl")[0]["agent"] == 0
     assert len(logged("emulator.log", "joined")) == 6
@@ -106,40 +106,40 @@ def test_a_daemon_may_be_restarted_before_the_mission_starts(stack):
 
 @pytest.mark.long
 def test_daemons_wait_out_an_emulator_that_restarts_before_the_start(stack):
-    bench = Bench(stack, clock="lockstep")
-    first, early = bench.emulator(), bench.daemons([0, 1])
+    testbed = ManualTestbed(stack, clock="lockstep")
+    first, early = testbed.emulator(), testbed.daemons([0, 1])
     wait_until(lambda: len(logged("emulator.log", "joined")) == 2)
     first.kill()
     first.wait()
-    processes = [*early, bench.emulator(), *bench.daemons([2, 3, 4])]
+    processes = [*early, testbed.emulator(), *testbed.daemons([2, 3, 4])]
     assert [process.wait() for process in processes] == [0] * 6
     assert_right_verdicts(summary())
 
 
 @pytest.mark.long
 def test_an_agent_that_has_changed_address_takes_over_from_the_connection_it_left(stack):
-    bench = Bench(stack, clock="lockstep")
-    emulator, setup = bench.emulator(), load_setup(Path("agent-0.toml"))
+    testbed = ManualTestbed(stack, clock="lockstep")
+    emulator, setup = testbed.emulator(), load_setup(Path("agent-0.toml"))
     wait_until(Path("run/trace.jsonl").exists)
     hello = encode(Hello(VERSION, 0, setup.emulator.token, setup.mission.digest, "udp", 9, pid=1))
     with socket.create_connection(
-        ("127.0.0.1", bench.port), source_address=("127.0.0.2", 0)
+        ("127.0.0.1", testbed.port), source_address=("127.0.0.2", 0)
     ) as old:
         old.sendall(len(hello).to_bytes(4) + hello)
         wait_until(lambda: logged("emulator.log", "joined"))
-        bench.daemons([0])
+        testbed.daemons([0])
         assert b"agent 0 has joined anew" in b"".join(iter(lambda: old.recv(1000), b""))
-    bench.daemons([1, 2, 3, 4])
+    testbed.daemons([1, 2, 3, 4])
     assert emulator.wait() == 0
     assert_right_verdicts(summary())
 
 
 def test_a_greeting_that_was_held_up_does_not_displace_the_connection_made_after_it(stack):
-    bench = Bench(stack)
-    _, setup = bench.emulator(), load_setup(Path("agent-0.toml"))
+    testbed = ManualTestbed(stack)
+    _, setup = testbed.emulator(), load_setup(Path("agent-0.toml"))
     wait_until(Path("run/trace.jsonl").exists)
-    with socket.create_connection(("127.0.0.1", bench.port)) as old:
-        (daemon,) = bench.daemons([0])
+    with socket.create_connection(("127.0.0.1", testbed.port)) as old:
+        (daemon,) = testbed.daemons([0])
         wait_until(lambda: logged("emulator.log", "joined"))
         hello = encode(
             Hello(VERSION, 0, setup.emulator.token, setup.mission.digest, "udp", 9, daemon.pid)
@@ -149,7 +149,7 @@ def test_a_greeting_that_was_held_up_does_not_displace_the_connection_made_after
 
 
 def test_asked_to_a_daemon_that_is_stopped_says_so_by_its_status(stack):
-    Bench(stack)
+    ManualTestbed(stack)
     with started("agentd", "agent-0.toml", "--fail-if-stopped") as daemon:
         assert "waiting" in daemon.stderr.readline()
         daemon.terminate()
@@ -157,22 +157,22 @@ def test_asked_to_a_daemon_that_is_stopped_says_so_by_its_status(stack):
 
 
 def test_a_saved_roster_loads_as_it_was(stack):
-    Bench(stack)
+    ManualTestbed(stack)
     Path("copy.toml").write_text(roster_text(roster := load_roster(Path("roster.toml"))))
     assert load_roster(Path("copy.toml")) == roster
 
 
 @pytest.mark.long
 def test_an_emulator_started_by_hand_collects_every_log(stack):
-    bench = Bench(stack, clock="lockstep")
-    assert [process.wait() for process in (bench.emulator(), *bench.daemons())] == [0] * 6
+    testbed = ManualTestbed(stack, clock="lockstep")
+    assert [process.wait() for process in (testbed.emulator(), *testbed.daemons())] == [0] * 6
     for name in "emulator", *(f"agent-{n}" for n in range(5)):
         assert json_lines(f"run/logs/{name}.log") == json_lines(f"{name}.log") != []
 
 
 def test_a_program_keeps_its_health_file_fresh(stack, monkeypatch):
     monkeypatch.setenv("SKYJURY_HEALTH_FILE", "alive")
-    Bench(stack).daemons([0])
+    ManualTestbed(stack).daemons([0])
     wait_until(Path("alive").exists)
     os.utime("alive", (0, 0))
     wait_until(lambda: Path("alive").stat().st_mtime > 0)
@@ -180,8 +180,8 @@ def test_a_program_keeps_its_health_file_fresh(stack, monkeypatch):
 
 @pytest.mark.long
 async def test_a_daemon_that_reports_nonsense_is_disconnected_and_no_more(stack):
-    bench = Bench(stack, clock="lockstep")
-    emulator, _ = bench.emulator(), bench.daemons([0, 1, 2, 4])
+    testbed = ManualTestbed(stack, clock="lockstep")
+    emulator, _ = testbed.emulator(), testbed.daemons([0, 1, 2, 4])
     setup = load_setup(Path("agent-3.toml"))
     client = create_client(setup)
     async with client.open():
@@ -194,14 +194,14 @@ async def test_a_daemon_that_reports_nonsense_is_disconnected_and_no_more(stack)
 
 
 def test_neither_waits_for_ever_for_the_other(stack):
-    bench = Bench(stack, join_seconds=2)
+    testbed = ManualTestbed(stack, join_seconds=2)
     assert "could not reach the emulator" in run_program("agentd", "agent-0.toml", status=1).stderr
-    assert bench.emulator().wait() == 1
+    assert testbed.emulator().wait() == 1
     assert "agent 3, agent 4 did not join in 2 s" in Path("emulator.log").read_text()
 
 
 def test_a_good_daemon_is_given_its_own_key_and_nothing_of_the_truth(stack):
-    Bench(stack, "seed=987654321", "radio.loss=0.25")
+    ManualTestbed(stack, "seed=987654321", "radio.loss=0.25")
     given = "".join(
         Path(name).read_text() for name in ("agent-0.toml", "mission.toml", "roster.toml")
     )
@@ -228,7 +228,7 @@ def test_a_good_daemon_is_given_its_own_key_and_nothing_of_the_truth(stack):
     ],
 )
 def test_files_that_do_not_belong_together_are_refused(stack, file, old, new, message):
-    Bench(stack)
+    ManualTestbed(stack)
     private_key = Path("agent-0.key").read_text().split('"')[1]
     edit(file, old, new)
     stderr = run_program("agentd", "agent-0.toml", status=2).stderr
@@ -237,7 +237,7 @@ def test_files_that_do_not_belong_together_are_refused(stack, file, old, new, me
 
 
 def test_two_agents_may_not_share_a_key(stack):
-    Bench(stack)
+    ManualTestbed(stack)
     keys = Path("roster.toml").read_text().split('"')[1::2]
     edit("roster.toml", keys[4], keys[3].upper())
     assert "is repeated" in run_program("agentd", "agent-0.toml", status=2).stderr
@@ -245,11 +245,11 @@ def test_two_agents_may_not_share_a_key(stack):
 
 @pytest.mark.long
 async def test_in_real_time_every_heartbeat_after_the_start_carries_the_time(stack):
-    bench = Bench(stack, "steps=2000")
-    bench.emulator().stdout.readline()
-    bench.daemons(range(1, 5))
+    testbed = ManualTestbed(stack, "steps=2000")
+    testbed.emulator().stdout.readline()
+    testbed.daemons(range(1, 5))
     setup = load_setup(Path("agent-0.toml"))
-    channel, times = Channel(*await asyncio.open_connection("127.0.0.1", bench.port)), []
+    channel, times = Channel(*await asyncio.open_connection("127.0.0.1", testbed.port)), []
     link = stack.enter_context(socket.socket(type=socket.SOCK_DGRAM))
     link.bind(("127.0.0.1", 0))
     channel.send(
@@ -277,7 +277,7 @@ async def test_in_real_time_every_heartbeat_after_the_start_carries_the_time(sta
 
 def test_a_daemon_with_no_use_for_aiohttp_does_not_load_it(stack, monkeypatch):
     monkeypatch.setenv("PYTHONPROFILEIMPORTTIME", "1")
-    Bench(stack).daemons([0])
+    ManualTestbed(stack).daemons([0])
     wait_until(lambda: "waiting" in Path("agent-0.log").read_text())
     loaded = {line.split("|")[-1].strip() for line in Path("agent-0.log").read_text().splitlines()}
     assert loaded & {"numpy", "aiohttp"} == {"numpy"}

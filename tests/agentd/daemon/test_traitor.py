@@ -23,11 +23,11 @@ from agentd.daemon.config import load_setup
 from agentd.protocol.frames import Beacon, FrameWriter, Sortie, vehicle_token, write_beacon
 from agentd.protocol.messages import Claim
 from skyjury.field.orders import OrderSigner
-from support.bench import edit
 from support.field import JSON
 from support.flights import SENSOR, flight, team, to
 from support.networks import Lan
 from support.programs import json_lines, skyjury, started, wait_until
+from support.testbed import edit
 
 GOOD, TRAITOR, GROUP = (0, 2, 3), 1, ("239.255.74.1", 7401)
 SHARED_TOKEN = "the-same-on-every-vehicle"

@@ -10,7 +10,7 @@ from agentd.inference.hypotheses import FactoredHypotheses
 from radio_emulator.run.score import ReferenceBeliefs, RunSetup
 from support.estimators import create_algorithm
 from support.programs import sets, skyjury, verify_trace
-from support.scenarios import BAD_RADIO, NOISY_SENSOR, UNEQUAL_TEAM, bundled, fly
+from support.scenarios import BAD_RADIO, NOISY_SENSOR, UNEQUAL_TEAM, bundled, run_scenario
 
 FIXED_LIAR = "adversaries.0.attack=fixed", "adversaries.0.accuse=[1]"
 HALF = np.log([[0.5, 0.5]])
@@ -50,7 +50,7 @@ def test_an_impossible_reading_is_no_evidence():
 def test_with_a_fixed_liar_loglinear_never_settles_and_adht_does():
     def settled_step(algorithm, *truth):
         scenario = bundled("five", f"inference.algorithm={algorithm}", "steps=500", *truth)
-        return fly(scenario, safe=algorithm == "adht").summary.settled_step
+        return run_scenario(scenario, safe=algorithm == "adht").summary.settled_step
 
     assert settled_step("adht", *FIXED_LIAR) is not None
     assert settled_step("loglinear", *FIXED_LIAR) is None
@@ -78,7 +78,7 @@ def test_daemons_run_a_baseline_as_the_simulator_does():
 def test_the_pooled_belief_is_the_product_of_the_good_agents_evidence():
     scenario = bundled("paper-five", "inference.algorithm=local", "steps=6", *NOISY_SENSOR)
     records, reference = (
-        fly(scenario, full=True).records,
+        run_scenario(scenario, full=True).records,
         ReferenceBeliefs(RunSetup.of_scenario(scenario)),
     )
     for first in range(0, len(records), 5):

@@ -19,9 +19,9 @@ from support.scenarios import (
     UNEQUAL_TEAM,
     WITNESS,
     bundled,
-    fly,
     outages,
     random_team,
+    run_scenario,
 )
 from support.team import Team
 
@@ -42,7 +42,7 @@ def test_random_teams_agree_with_the_equations(seed, hypotheses, algorithm, rule
     team = random_team(seed)
     method = {"hypotheses": hypotheses, "algorithm": algorithm, "rule": rule, "encoding": "exact"}
     scenario = team.with_mission(inference=replace(team.spec.inference, **method))
-    summary, records = fly(scenario, full=True)
+    summary, records = run_scenario(scenario, full=True)
     _, case_ones = verify(scenario.to_document(), json.loads(msgspec.json.encode(records)))
     assert case_ones == sum(agent.case_one_updates for agent in summary.agents)
 
@@ -60,24 +60,24 @@ def test_real_processes_agree_with_the_equations_and_the_simulator(method):
 @pytest.mark.sampled(every=2)
 @pytest.mark.parametrize(("name", "step"), [("twelve", 55), ("paper-twelve", 113)])
 def test_the_factored_witness_rule_settles_when_the_reference_model_does(name, step):
-    summary, _ = fly(bundled(name, FACTORED, WITNESS, "steps=130"))
+    summary, _ = run_scenario(bundled(name, FACTORED, WITNESS, "steps=130"))
     assert (summary.settled_step, summary.false_verdicts) == (step, 0)
 
 
 def test_with_a_noisy_sensor_it_takes_under_half_the_steps_of_joint_adht():
-    summary, _ = fly(bundled("twelve", FACTORED, WITNESS, *NOISY_SENSOR, "steps=160"))
+    summary, _ = run_scenario(bundled("twelve", FACTORED, WITNESS, *NOISY_SENSOR, "steps=160"))
     assert summary.settled_step < 159 / 2
 
 
 @pytest.mark.long
 def test_a_signed_compact_message_of_twelve_takes_at_most_140_bytes():
-    radio = fly(bundled("twelve", FACTORED, WITNESS, COMPACT)).summary.radio
+    radio = run_scenario(bundled("twelve", FACTORED, WITNESS, COMPACT)).summary.radio
     assert radio.bytes_sent / radio.messages_sent <= 140
 
 
 def test_a_verdict_survives_a_crash_and_the_evidence_goes_on_from_where_it_was():
     scenario = bundled("five", FACTORED, WITNESS, outages((0, 30, 31)))
-    before, after = fly(scenario, full=True).of(0)[29:31]
+    before, after = run_scenario(scenario, full=True).of(0)[29:31]
     assert (before.step, after.step, after.verdicts) == (29, 31, {})
     assert after.log_evidence[7] == before.log_evidence[7] < -100
 

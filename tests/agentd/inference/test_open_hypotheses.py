@@ -8,14 +8,14 @@ import pytest
 
 from agentd.common.errors import InputError
 from support.arrays import assert_allclose
-from support.pages import report_without_drawing
 from support.programs import csv_rows, json_lines, sets, skyjury, summary_of
-from support.scenarios import NOISY_SENSOR, OPEN, bundled, fly, outages
+from support.reports import report_without_drawing
+from support.scenarios import NOISY_SENSOR, OPEN, bundled, outages, run_scenario
 
 
 @pytest.mark.long
 def test_in_turncoats_all_accuse_exactly_three_and_eight_and_nobody_before_they_turn():
-    summary, records = fly(scenario := bundled("turncoats"))
+    summary, records = run_scenario(scenario := bundled("turncoats"))
     assert {(tuple(a.accused), tuple(a.cleared)) for a in summary.agents} == {((3, 8), ())}
     assert min(r.step for r in records if r.verdicts and r.agent in scenario.good_agents) > 200
     assert 250 <= summary.verdict_step <= 275
@@ -27,7 +27,7 @@ def test_the_local_evidence_is_the_cusum_of_the_equations():
     scenario = bundled("five", *OPEN, *NOISY_SENSOR, "steps=40")
     vehicles, ratios = scenario.mission.vehicles, np.zeros(5)
     sensor = vehicles[4].sensor
-    for record in fly(scenario, full=True).of(4)[1:]:
+    for record in run_scenario(scenario, full=True).of(4)[1:]:
         t, here, window = record.step, record.position, sensor.window(record.position)
         for j, vehicle in vehicles.items():
             due, reading = vehicle.planned.at(t), record.observation.get(j)
@@ -67,18 +67,18 @@ def test_slack_spares_a_vehicle_that_flies_a_cell_beside_its_plan(slack, accused
     beside = "agents.3.route=[[2, 4], [6, 4]]", "adversaries.0.route=[[2, 5], [6, 5]]"
     slacks = f"inference.slack_cells={slack}", f"inference.slack_steps={slack}"
     team = bundled("five", *OPEN, *beside, *slacks, "agents.3.start=[2, 4]", "radio.range=9")
-    assert [agent.accused for agent in fly(team).summary.agents] == [accused] * 4
+    assert [agent.accused for agent in run_scenario(team).summary.agents] == [accused] * 4
 
 
 def test_an_accusation_is_for_good_even_across_a_crash():
-    records = fly(bundled("five", *OPEN, outages((0, 50, 55)))).of(0)
+    records = run_scenario(bundled("five", *OPEN, outages((0, 50, 55)))).of(0)
     assert [record.verdicts for record in records if record.verdicts] == [{3: "accused"}]
 
 
 def test_the_opposing_lie_is_zero_on_the_good_and_one_on_the_compromised():
-    record = fly(bundled("five", *OPEN, "adversaries.0.attack=oppose", "steps=1"), full=True).of(3)[
-        1
-    ]
+    record = run_scenario(
+        bundled("five", *OPEN, "adversaries.0.attack=oppose", "steps=1"), full=True
+    ).of(3)[1]
     assert np.exp(record.log_evidence).tolist() == [0, 0, 0, 1, 0]
 
 

@@ -7,7 +7,7 @@ import msgspec
 import pytest
 
 from support.programs import ROOT, sets, skyjury, summary_of, verify_trace
-from support.scenarios import BAD_RADIO, METHODS, UNEQUAL_TEAM, fly, random_team
+from support.scenarios import BAD_RADIO, METHODS, UNEQUAL_TEAM, random_team, run_scenario
 
 verify = runpy.run_path(ROOT / "tools/verify_trace.py")["verify"]
 
@@ -27,7 +27,7 @@ def test_every_update_of_a_simulation_agrees_with_the_equations(method, team):
 @pytest.mark.parametrize("seed", range(100, 120))
 def test_random_teams_agree_with_the_equations(seed):
     scenario = random_team(seed)
-    summary, records = fly(scenario, full=True)
+    summary, records = run_scenario(scenario, full=True)
     _, case_ones = verify(scenario.to_document(), json.loads(msgspec.json.encode(records)))
     assert case_ones == sum(agent.case_one_updates for agent in summary.agents)
 

@@ -13,10 +13,9 @@ from agentd.daemon.config import load_setup
 from agentd.mavlink.source import AutopilotSource
 from radio_emulator.scenario_file import load_scenario
 from radio_emulator.world import World
-from support.bench import Bench, summary
 from support.field import Fleet
 from support.mavlink import NOON, Vehicle, flight_log, frame, heartbeat, position, tlog
-from support.missions import (
+from support.mission_files import (
     HOME,
     JUMP,
     RETURN,
@@ -30,7 +29,15 @@ from support.missions import (
 )
 from support.networks import free_port
 from support.programs import json_lines, sets, skyjury, started, wait_for_step, wait_until
-from support.testbed import Emulator, live_run, replayed, summary_after, tool
+from support.testbed import (
+    Emulator,
+    ManualTestbed,
+    live_run,
+    replayed,
+    require_tool,
+    summary,
+    summary_after,
+)
 
 # It climbs for a second, and then takes 8 s for each side of a square, at 25 m/s.
 SQUARE = (200, 0), (200, 200), (0, 200)
@@ -149,15 +156,15 @@ def test_a_bad_autopilot_is_refused_before_anything_starts(arguments, message):
 
 @pytest.mark.long
 def test_real_vehicles_use_their_own_radios_and_the_emulator_carries_only_the_rest(stack):
-    bench, ports = Bench(stack, scenario=trio("steps=20")), [free_port(), free_port()]
+    testbed, ports = ManualTestbed(stack, scenario=trio("steps=20")), [free_port(), free_port()]
     for agent, port in enumerate(ports):
         with Path(f"agent-{agent}.toml").open("a") as config:
             peer = ports[1 - agent] if agent else port  # So 1 reaches 0, and 0 does not reach 1.
             config.write(
                 f'[own_radio]\nlisten = "127.0.0.1:{port}"\npeers = ["127.0.0.1:{peer}"]\n'
             )
-    emulator = bench.emulator()
-    bench.daemons(range(3))
+    emulator = testbed.emulator()
+    testbed.daemons(range(3))
     assert emulator.wait() == 0
     trace = json_lines("run/trace.jsonl")
     assert [{k for r in trace if r["agent"] == n for k, _ in r["heard"]} for n in range(3)] == [
@@ -173,13 +180,13 @@ def test_while_the_emulator_was_down_a_real_vehicle_is_stored_as_nowhere(stack):
     port = free_port()
     Vehicle(stack, f"udpin://127.0.0.1:{port}", HOME)
     autopilots = {0: AutopilotSource.parse(f"udpout:127.0.0.1:{port}")}
-    bench = Bench(stack, scenario=trio("steps=60"), autopilots=autopilots)
-    emulator = bench.emulator()
-    bench.daemons(range(3))
+    testbed = ManualTestbed(stack, scenario=trio("steps=60"), autopilots=autopilots)
+    emulator = testbed.emulator()
+    testbed.daemons(range(3))
     wait_for_step("run", 10)
     emulator.kill()
     emulator.wait()
-    assert bench.emulator().wait() == 0
+    assert testbed.emulator().wait() == 0
     unseen = [
         r for r in json_lines("run/trace.jsonl") if r["agent"] == 0 and r["observation"] is None
     ]
@@ -209,7 +216,7 @@ def with_autopilot(fleet, source):
 @pytest.mark.long
 def test_a_field_daemon_takes_position_and_time_from_a_serial_port_and_shows_its_verdicts(stack):
     ends = [f"pty,raw,echo=0,link={name}" for name in ("ours", "theirs")]
-    stack.enter_context(started(tool("socat"), *ends))
+    stack.enter_context(started(require_tool("socat"), *ends))
     wait_until(lambda: all(map(os.path.exists, ("ours", "theirs"))))
     vehicle = Vehicle(
         stack, f"serial://{Path('theirs').resolve()}:57600", HOME, system=9, fix=1, clock_error=None

@@ -7,7 +7,7 @@ import pytest
 from agentd.common.errors import InputError
 from agentd.mavlink.recordings import read_logged_mission
 from agentd.mavlink.source import AutopilotSource
-from support.logs import (
+from support.autopilot_logs import (
     DATAFLASH_FORMATS,
     ROWS,
     STATION,
@@ -20,7 +20,7 @@ from support.logs import (
     write_tlog,
 )
 from support.mavlink import HOME_ABOVE_SEA, frame
-from support.missions import FIELD, HOME, needs_public_files, place
+from support.mission_files import FIELD, HOME, needs_public_files, place
 
 OTHER_ROWS = [*ROWS[:2], (3, 16, 0, 0, 0, 0, *place(0, 300), 40)]
 HEIGHT, OTHER_HEIGHT = 20, 40

@@ -18,7 +18,7 @@ from agentd.mavlink.source import AutopilotSource
 from agentd.mavlink.telemetry import Telemetry
 from agentd.mavlink.tlog import TelemetryLog
 from support.mavlink import NOON, flight_log, frame, gps, heartbeat, parsed, position, tlog
-from support.missions import FIELD, HOME, needs_public_files, place
+from support.mission_files import FIELD, HOME, needs_public_files, place
 from support.networks import free_port
 from support.programs import until
 

@@ -12,7 +12,7 @@ from agentd.mavlink.recordings import read_track
 from agentd.mavlink.source import AutopilotSource
 from agentd.mavlink.telemetry import Telemetry
 from support.mavlink import heartbeat, parsed, position, tlog
-from support.missions import HOME, place
+from support.mission_files import HOME, place
 from support.networks import free_port
 from support.programs import until
 

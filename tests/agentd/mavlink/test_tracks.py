@@ -14,7 +14,7 @@ from agentd.common.geometry import LocalFrame
 from agentd.mavlink.autopilot import create_autopilots, follow_autopilots
 from agentd.mavlink.recordings import is_log, log_format, read_log, read_track
 from agentd.mavlink.source import AutopilotSource
-from support.logs import (
+from support.autopilot_logs import (
     DATAFLASH_FORMATS,
     WRITERS,
     State,
@@ -24,7 +24,7 @@ from support.logs import (
     write_tlog,
     write_ulog,
 )
-from support.missions import EXAMPLES, FIELD, HOME, needs_public_files, place
+from support.mission_files import EXAMPLES, FIELD, HOME, needs_public_files, place
 from support.programs import until
 
 FRAME = LocalFrame(HOME)

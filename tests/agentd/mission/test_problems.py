@@ -12,11 +12,19 @@ from agentd.common.errors import InputError
 from agentd.daemon.readings import SensingError, parse_sensing
 from radio_emulator.world import World
 from support.arrays import assert_allclose
-from support.flight_logs import fly_with_logs
+from support.flight_logs import simulate_with_logs
 from support.manual import example
-from support.pages import report_without_drawing
-from support.programs import at_once, csv_rows, json_lines, run_program, sets, skyjury, summary_of
-from support.scenarios import BAD_RADIO, WITNESS, bundled, fly, outages
+from support.programs import (
+    csv_rows,
+    json_lines,
+    run_program,
+    run_side_by_side,
+    sets,
+    skyjury,
+    summary_of,
+)
+from support.reports import report_without_drawing
+from support.scenarios import BAD_RADIO, WITNESS, bundled, outages, run_scenario
 
 TRUTHS = {"localization": "south-east", "intrusion": "leak"}
 examples = pytest.mark.parametrize("name", TRUTHS)
@@ -26,7 +34,7 @@ examples = pytest.mark.parametrize("name", TRUTHS)
 def test_both_examples_confirm_their_truths_as_real_processes():
     brisk = sets("step_seconds=0.05")
     for summary, truth in zip(
-        at_once(*([n, *brisk] for n in TRUTHS)), TRUTHS.values(), strict=True
+        run_side_by_side(*([n, *brisk] for n in TRUTHS)), TRUTHS.values(), strict=True
     ):
         assert (summary["truth"], summary["false_verdicts"]) == (truth, 0)
         for agent in summary["agents"]:
@@ -56,7 +64,7 @@ def test_lockstep_gives_the_simulators_trace_and_a_report(name):
 def test_whichever_is_true_the_team_confirms_it_against_an_opposing_liar(name, method, place):
     truth = bundled(name).spec.problem.hypotheses[place]
     changes = method, f"problem.truth={truth}", "adversaries.0.attack=oppose", "steps=250"
-    summary, _ = fly(bundled(name, *changes))
+    summary, _ = run_scenario(bundled(name, *changes))
     assert ({tuple(agent.confirmed) for agent in summary.agents}, summary.false_verdicts) == (
         {(truth,)},
         0,
@@ -81,12 +89,12 @@ def table_for(problem, agent, cell):
 def test_every_update_is_the_papers_with_an_inbox_for_each_hypothesis(name, algorithm):
     """Algorithms 1 to 4, in plain probabilities and pair by pair."""
     scenario = bundled(name, f"inference.algorithm={algorithm}", "radio.loss=0.2", "steps=30")
-    problem, vehicles, flown = (
+    problem, vehicles, run = (
         scenario.spec.problem,
         scenario.mission.vehicles,
-        fly(scenario, full=True),
+        run_scenario(scenario, full=True),
     )
-    said = {(r.agent, r.step): np.exp(r.log_actual) for r in flown.records}
+    said = {(r.agent, r.step): np.exp(r.log_actual) for r in run.records}
     sources = {
         (a, b): {
             i
@@ -103,7 +111,7 @@ def test_every_update_is_the_papers_with_an_inbox_for_each_hypothesis(name, algo
             or dict.fromkeys(problem.hypotheses, 0.25)
         )
         local, inboxes = np.array([prior[h] for h in problem.hypotheses]), [{} for _ in range(4)]
-        for record in flown.of(i)[1:]:
+        for record in run.of(i)[1:]:
             words, rows = table_for(problem, i, record.position)
             local = local * [row[words.index(record.observation)] for row in rows]
             local, cap, case_ones = local / local.sum(), said[i, record.step - 1].copy(), 0
@@ -118,7 +126,7 @@ def test_every_update_is_the_papers_with_an_inbox_for_each_hypothesis(name, algo
             assert_allclose(said[i, record.step], actual / actual.sum())
             assert record.case_one == case_ones
     if algorithm == "adht":
-        assert {record.case_one for record in flown.records} - {0, 4}
+        assert {record.case_one for record in run.records} - {0, 4}
 
 
 def test_observations_are_drawn_as_often_as_their_table_says():
@@ -130,9 +138,9 @@ def test_observations_are_drawn_as_often_as_their_table_says():
 
 def test_where_no_table_holds_an_agent_observes_nothing_and_is_no_source():
     scenario = bundled("localization", "problem.likelihoods.*.agents=[0, 1]", "steps=5")
-    assert {(r.observation == {}, r.local_belief_in_truth) for r in fly(scenario).of(2)} == {
-        (True, 0.25)
-    }
+    assert {
+        (r.observation == {}, r.local_belief_in_truth) for r in run_scenario(scenario).of(2)
+    } == {(True, 0.25)}
     assert scenario.mission.sources.any(axis=(1, 2)).tolist() == [True] * 2 + [False] * 6
 
 
@@ -140,14 +148,14 @@ def test_a_route_of_cells_is_flown_as_written_and_so_is_an_adversarys_from_its_t
     cells, astray = [[1, 1], [1, 1], [2, 2], [5, 0]], [[0, 0], [9, 9], [8, 8]]
     changes = "agents.5.motion=cells", f"agents.5.route={cells}", f"adversaries.0.route={astray}"
     world = World(bundled("localization", *changes, "adversaries.0.from_step=7"))
-    flown = [list(world.cell(5, step)) for step in range(10)]
-    assert flown == (cells * 2)[:7] + (astray * 4)[7:10]
+    run = [list(world.cell(5, step)) for step in range(10)]
+    assert run == (cells * 2)[:7] + (astray * 4)[7:10]
 
 
 def test_a_schedule_repeats_from_step_one_and_its_links_go_one_way():
     schedule = "radio.schedule=[{steps=2, links=[[1, 0]]}, {groups=[[0, 2, 3]]}, {}]"
-    flown = fly(bundled("intrusion", schedule, "steps=8"))
-    heard = {agent: [[k for k, _ in r.heard] for r in flown.of(agent)[1:]] for agent in (0, 1)}
+    run = run_scenario(bundled("intrusion", schedule, "steps=8"))
+    heard = {agent: [[k for k, _ in r.heard] for r in run.of(agent)[1:]] for agent in (0, 1)}
     assert heard == {0: [[1], [1], [2, 3], []] * 2, 1: [[]] * 8}
 
 
@@ -175,7 +183,7 @@ def test_the_manuals_example_passes_and_finds_the_leak():
 
 @pytest.mark.long
 def test_flight_logs_merge_into_what_the_simulator_found():
-    summary, _ = fly_with_logs(bundled("intrusion"))
+    summary, _ = simulate_with_logs(bundled("intrusion"))
     result = skyjury("merge", "logs", "--out", "run", "--truth", "leak", "--compromised", 4)
     assert f"The truth confirmed by all: from step {summary.verdict_step}." in result.stdout
     assert f"settled on the truth: from step {summary.settled_step}." in result.stdout

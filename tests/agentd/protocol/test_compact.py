@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from agentd.protocol.messages import decode_belief, encode_belief
-from support.scenarios import COMPACT, METHODS, NOISY_SENSOR, bundled, fly
+from support.scenarios import COMPACT, METHODS, NOISY_SENSOR, bundled, run_scenario
 from support.team import UNIFORM, Team
 
 EVERY_BINARY16 = np.arange(2**16, dtype="<u2").view("<f2")
@@ -60,7 +60,10 @@ def test_a_signed_message_of_five_takes_at_most_160_bytes_in_the_longest_mission
     ids=str,
 )
 def test_compact_and_exact_reach_the_same_verdicts(scenario):
-    exact, compact = fly(bundled(*scenario)).summary, fly(bundled(*scenario, COMPACT)).summary
+    exact, compact = (
+        run_scenario(bundled(*scenario)).summary,
+        run_scenario(bundled(*scenario, COMPACT)).summary,
+    )
     verdicts = [[(a.accused, a.cleared) for a in run.agents] for run in (exact, compact)]
     assert verdicts[0] == verdicts[1]
     assert all(accused == compact.compromised for accused, _ in verdicts[1])
@@ -70,6 +73,6 @@ def test_compact_and_exact_reach_the_same_verdicts(scenario):
 @pytest.mark.long
 def test_with_a_noisy_sensor_compact_sdht_settles_and_stays_so_for_a_thousand_steps():
     scenario = bundled("five", COMPACT, *NOISY_SENSOR, "inference.algorithm=sdht", "steps=1500")
-    summary = fly(scenario).summary
+    summary = run_scenario(scenario).summary
     assert summary.settled_step + 1000 <= summary.steps
     assert summary.false_verdicts == 0

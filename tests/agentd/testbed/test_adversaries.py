@@ -6,7 +6,7 @@ import pytest
 from agentd.testbed.attacks import make_node
 from agentd.testbed.strategies import ATTACK_PLUGINS, Strategy
 from support.arrays import assert_allclose, assert_array_equal
-from support.scenarios import bundled, fly
+from support.scenarios import bundled, run_scenario
 from support.team import Team
 
 team = Team()
@@ -19,7 +19,7 @@ def forget_plug_ins(monkeypatch):
 
 def lies(attack, *overrides):
     scenario = bundled("five", f"adversaries.0.attack={attack}", "steps=12", *overrides)
-    result = fly(scenario, full=True, safe=not scenario.warnings())
+    result = run_scenario(scenario, full=True, safe=not scenario.warnings())
     return np.exp([record.log_actual for record in result.of(3)])
 
 
@@ -41,7 +41,7 @@ def test_oppose_puts_zero_on_the_truth_and_the_rest_equal():
 
 def test_silent_sends_nothing_once_it_has_turned():
     overrides = "adversaries.0.attack=silent", "radio.range=10", "adversaries.0.from_step=4"
-    result = fly(bundled("five", "steps=8", *overrides), safe=False)
+    result = run_scenario(bundled("five", "steps=8", *overrides), safe=False)
     assert [r.step for r in result.of(0) if (3, r.step - 1) in r.heard] == [1, 2, 3]
     assert result.summary.radio.messages_sent == 4 * 8 + 3
 
@@ -56,7 +56,7 @@ def test_an_adversary_is_honest_before_it_turns():
 
 def heard_by_all(attack, *overrides):
     scenario = bundled("five", f"adversaries.0.attack={attack}", "radio.range=10", *overrides)
-    return fly(scenario.with_mission(steps=12), safe=not scenario.warnings())
+    return run_scenario(scenario.with_mission(steps=12), safe=not scenario.warnings())
 
 
 def test_equivocate_sends_each_listener_a_different_lie():

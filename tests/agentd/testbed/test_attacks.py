@@ -6,7 +6,6 @@ from pathlib import Path
 
 import pytest
 
-from support.bench import Bench, summary
 from support.programs import (
     assert_right_verdicts,
     json_lines,
@@ -16,6 +15,7 @@ from support.programs import (
     summary_of,
 )
 from support.scenarios import ATTACKS, WIRE_ATTACKS
+from support.testbed import ManualTestbed, summary
 
 REJECTIONS = {
     "forge": {"bad_signature", "stray_fragment"},
@@ -55,8 +55,8 @@ def test_under_flood_and_garbage_memory_and_the_log_stay_as_in_a_quiet_run():
         os.chdir(home / attack)
         with ExitStack() as stack:
             overrides = f"adversaries.0.attack={attack}", "steps=150", "radio.range=10"
-            bench = Bench(stack, *overrides, clock="lockstep")
-            emulator, daemons = bench.emulator(), bench.daemons()
+            testbed = ManualTestbed(stack, *overrides, clock="lockstep")
+            emulator, daemons = testbed.emulator(), testbed.daemons()
             peaks[attack] = peak_memory_kb(daemons[0])
             assert emulator.wait() == 0
         assert_right_verdicts(summary())

@@ -9,7 +9,7 @@ import pytest
 from agentd.mission.radio import PRESETS
 from agentd.protocol.frames import Frame
 from agentd.testbed.messages import TransmittedFrame
-from support.air import FOR_EVER, SECOND, deliveries, drops, medium_over, send_at
+from support.medium import FOR_EVER, SECOND, deliveries, drops, medium_over, send_at
 
 PAIR = [(0, 0), (1, 0)]
 

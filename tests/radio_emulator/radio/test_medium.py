@@ -11,7 +11,7 @@ from radio_emulator.radio.counters import RadioCounters
 from radio_emulator.radio.medium import Medium
 from radio_emulator.radio.propagation import Impairments, Topology
 from radio_emulator.scenario_file import RadioTable, extract
-from support.air import deliveries
+from support.medium import deliveries
 
 STEP_NS = 100_000_000
 FOR_EVER = 10**18

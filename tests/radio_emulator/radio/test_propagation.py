@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from agentd.mission.coverage import Coverage, ObstacleSpec, Terrain
 from agentd.mission.radio import LinkBudget
-from support.air import (
+from support.medium import (
     BUDGET,
     FOR_EVER,
     STEP_NS,

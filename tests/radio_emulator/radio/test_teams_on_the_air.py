@@ -10,7 +10,7 @@ import pytest
 from agentd.common.schema import Override
 from radio_emulator.scenario_file import build_scenario
 from skyjury.simulator import Simulation
-from support.air import BUDGET, deliveries
+from support.medium import BUDGET, deliveries
 from support.programs import (
     ROOT,
     assert_right_verdicts,
@@ -24,15 +24,15 @@ from support.scenarios import (
     BAD_RADIO,
     COMPACT,
     FACTORED,
+    MIXED_EVENTS,
     NOISY_SENSOR,
     OPEN,
     SHADOWS,
     WALLS,
-    WEATHER,
     WITNESS,
     bundled,
-    fly,
     random_team,
+    run_scenario,
 )
 
 crosses = runpy.run_path(ROOT / "tools/verify_trace.py")["crosses"]
@@ -129,7 +129,7 @@ def test_under_any_mix_the_accounts_balance_and_nothing_crosses_a_barrier(seed):
     ids=["budget", "table"],
 )
 def test_with_all_of_it_lockstep_is_still_the_simulation(air):
-    everything = *air, *BAD_RADIO, "radio.burst_frames=3", WEATHER, "steps=30"
+    everything = *air, *BAD_RADIO, "radio.burst_frames=3", MIXED_EVENTS, "steps=30"
     scenario = "five", *sets(*everything), "--record=full", "--capture"
     real = summary_of("run", *scenario, "--clock=lockstep", "--out", "run")
     simulated = summary_of("sim", *scenario, "--out", "sim")
@@ -142,8 +142,10 @@ def test_with_all_of_it_lockstep_is_still_the_simulation(air):
 
 
 def test_a_partitioned_team_settles_once_it_is_healed_and_not_before():
-    assert fly(bundled("five", f"events=[{SPLIT}]")).summary.settled_step is None
-    healed = fly(bundled("five", f'events=[{SPLIT}, {{step=50, action="heal"}}]', "steps=150"))
+    assert run_scenario(bundled("five", f"events=[{SPLIT}]")).summary.settled_step is None
+    healed = run_scenario(
+        bundled("five", f'events=[{SPLIT}, {{step=50, action="heal"}}]', "steps=150")
+    )
     assert healed.summary.settled_step > 50
     assert healed.summary.false_verdicts == 0
     side = {0: 0, 1: 0, 2: 1, 3: 1, 4: 2}
@@ -160,37 +162,37 @@ def test_twelve_reaches_its_verdicts_on_the_sik_radio_in_real_time():
 
 
 def test_a_daemon_paces_itself_so_that_whole_messages_cross_a_radio_too_slow_for_every_step():
-    flown = fly(bundled("five", "radio.preset=xbee", "radio.bit_rate=15000", "steps=200"))
-    radio = flown.summary.radio
+    result = run_scenario(bundled("five", "radio.preset=xbee", "radio.bit_rate=15000", "steps=200"))
+    radio = result.summary.radio
     assert radio.dropped["queue_full"] == 0
     assert 8 * radio.bytes_sent / 5 / 20 == pytest.approx(15_000, rel=0.05)
     assert radio.messages_sent < 5 * 200 / 2
-    assert flown.summary.verdict_step is not None
+    assert result.summary.verdict_step is not None
 
 
 @pytest.mark.sampled(every=2)
 @pytest.mark.parametrize("attack", ["random", "silent"])
 def test_a_shared_radio_on_which_turns_are_steps_apart_is_not_overfilled(attack):
     crowd = "radio.preset=sik", "radio.range=9", "step_seconds=0.02", "steps=400"
-    flown = fly(bundled("five", *crowd, f"adversaries.0.attack={attack}"))
-    assert flown.summary.radio.dropped["queue_full"] == 0
-    assert sum(len(record.heard) for record in flown.records) > 300
+    result = run_scenario(bundled("five", *crowd, f"adversaries.0.attack={attack}"))
+    assert result.summary.radio.dropped["queue_full"] == 0
+    assert sum(len(record.heard) for record in result.records) > 300
 
 
 @pytest.mark.parametrize("method", [(), OPEN], ids=["joint", "open"])
 def test_a_hidden_vehicle_is_not_read_and_not_taken_for_a_missing_one(method):
     scenario = bundled("five", WALLS, "adversaries=[]", "sensor.range=9", *method)
-    flown = fly(scenario, safe=False)
-    places = {(r.step, r.agent): r.position for r in flown.records}
+    result = run_scenario(scenario, safe=False)
+    places = {(r.step, r.agent): r.position for r in result.records}
     hidden = [
         j in r.observation
-        for r in flown.records[5:]
+        for r in result.records[5:]
         for j in range(5)
         if any(crosses(r.position, places[r.step, j], o.corners) for o in scenario.spec.obstacles)
     ]
     assert len(hidden) > 300
     assert not any(hidden)
-    assert [(a.accused, a.impossible_readings) for a in flown.summary.agents] == [([], 0)] * 5
+    assert [(a.accused, a.impossible_readings) for a in result.summary.agents] == [([], 0)] * 5
 
 
 def test_among_obstacles_every_update_agrees_with_the_equations():
@@ -201,8 +203,8 @@ def test_among_obstacles_every_update_agrees_with_the_equations():
 def test_a_move_puts_a_vehicle_there_until_it_is_released_and_warns_if_it_is_good():
     moves = '{step=5, action="move", agent=0, to=[2, 2]}, {step=8, action="release", agent=0}'
     scenario = bundled("five", f"events=[{moves}]", "steps=9")
-    flown, planned = fly(scenario, safe=False).of(0), scenario.mission.vehicles[0].planned
-    assert [r.position for r in flown[4:9]] == [planned.at(4), *[(2, 2)] * 3, planned.at(8)]
+    result, planned = run_scenario(scenario, safe=False).of(0), scenario.mission.vehicles[0].planned
+    assert [r.position for r in result[4:9]] == [planned.at(4), *[(2, 2)] * 3, planned.at(8)]
     assert "agent 0 is good, but a move takes it off its plan" in scenario.warnings()[0]
 
 

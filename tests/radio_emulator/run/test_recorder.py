@@ -11,7 +11,7 @@ from radio_emulator.run.formats import Record
 from radio_emulator.run.recorder import Recorder, RunCounts
 from radio_emulator.run.score import RunSetup, Score
 from radio_emulator.world import World
-from support.scenarios import bundled, fly
+from support.scenarios import bundled, run_scenario
 from support.team import Team
 
 
@@ -47,7 +47,7 @@ def test_clearing_an_adversary_becomes_wrong_when_it_turns():
 
 def test_a_team_with_no_good_agent_never_settles():
     everyone = ", ".join(f"{{agent={n}, attack='silent'}}" for n in range(5))
-    summary = fly(bundled("five", "steps=2", f"adversaries=[{everyone}]")).summary
+    summary = run_scenario(bundled("five", "steps=2", f"adversaries=[{everyone}]")).summary
     assert (summary.agents, summary.settled_step, summary.verdict_step) == ([], None, None)
 
 
@@ -58,21 +58,21 @@ def test_an_adversary_flies_its_own_route_from_wherever_it_is_when_it_turns():
 
 
 def test_the_trace_has_every_agent_at_every_step_in_order():
-    records = fly(bundled("five", "steps=3", "agents.0.id=77")).records
+    records = run_scenario(bundled("five", "steps=3", "agents.0.id=77")).records
     expected = [(step, agent) for step in range(4) for agent in (1, 2, 3, 4, 77)]
     assert [(record.step, record.agent) for record in records] == expected
 
 
 def test_bytes_sent_include_the_headers_of_fragments():
-    whole = fly(bundled("five", "steps=10")).summary.radio
-    split = fly(bundled("five", "steps=10", "radio.frame_bytes=200")).summary.radio
+    whole = run_scenario(bundled("five", "steps=10")).summary.radio
+    split = run_scenario(bundled("five", "steps=10", "radio.frame_bytes=200")).summary.radio
     assert (whole.messages_sent, whole.bytes_sent, whole.offered) == (50, 50 * 336, 50 * 4)
     assert (split.messages_sent, split.bytes_sent, split.offered) == (50, 50 * 359, 50 * 4 * 2)
 
 
 def test_every_delivered_message_is_either_heard_or_rejected():
     radio = "radio.duplicate=0.3", "radio.corrupt=0.3", "radio.jitter_ms=300"
-    summary, records = fly(bundled("five", "adversaries=[]", *radio))
+    summary, records = run_scenario(bundled("five", "adversaries=[]", *radio))
     rejected = sum(sum(agent.rejected.values()) for agent in summary.agents)
     assert 0 < rejected == summary.radio.delivered - sum(len(record.heard) for record in records)
 
@@ -135,7 +135,7 @@ def test_a_verdict_that_comes_after_its_step_goes_into_the_next_record_once():
 
 def test_a_run_is_not_resumed_from_the_trace_of_another_team():
     scenario = bundled("five", "steps=1")
-    stranger = replace(fly(scenario).records[0], verdicts={9: Verdict.ACCUSED})
+    stranger = replace(run_scenario(scenario).records[0], verdicts={9: Verdict.ACCUSED})
     recorder = Recorder(scenario, World(scenario), len, full=False)
     with pytest.raises(InputError, match="step 0 of the trace is not of this team"):
         recorder.restore(RunCounts.zero(scenario.good_agents), [[stranger]])

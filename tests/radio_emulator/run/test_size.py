@@ -20,9 +20,9 @@ from radio_emulator.server.daemons import emulate
 from skyjury.commands.scenarios import run_command, sim_command
 from skyjury.options import find_scenario
 from skyjury.runs import record_simulation
-from support.bench import Bench
 from support.programs import sets, skyjury
 from support.scenarios import bundled
+from support.testbed import ManualTestbed
 
 FIVE = ["five", "--out=run"]
 
@@ -107,7 +107,7 @@ def test_thinning_takes_a_whole_number_of_steps(every):
 
 
 def test_an_emulator_on_its_own_refuses_in_the_words_of_its_config(leave_free, stack):
-    Bench(stack, "steps=10000")
+    ManualTestbed(stack, "steps=10000")
     leave_free(10**6)
     with pytest.raises(InputError, match=r"record_every = 50 would .* space_check = false"):
         asyncio.run(emulate(Path("emulator.toml")))

@@ -10,8 +10,6 @@ from agentd.common.errors import InputError
 from radio_emulator.run.directory import RunDirectory
 from radio_emulator.run.writer import rewind_to_snapshot
 from skyjury.report.history import History
-from support.bench import Bench, summary
-from support.pages import Page
 from support.programs import (
     assert_right_verdicts,
     csv_rows,
@@ -21,8 +19,9 @@ from support.programs import (
     verify_trace,
     wait_for_step,
 )
+from support.reports import Page
 from support.scenarios import outages
-from support.testbed import live_run, replayed, summary_after
+from support.testbed import ManualTestbed, live_run, replayed, summary, summary_after
 
 STEPS, EVERY = 45, 10
 WHOLE_STEPS = [0, 10, 20, 30, 40, 45]
@@ -121,14 +120,14 @@ def test_in_lockstep_the_trace_is_the_simulations_and_the_page_follows_every_ste
 @pytest.mark.long
 @pytest.mark.parametrize("clock", ["realtime", "lockstep"])
 def test_a_restarted_emulator_knows_what_the_trace_has_left_out(stack, clock):
-    bench = Bench(stack, "steps=100", clock=clock, record_every=25)
-    first, daemons = bench.emulator(), bench.daemons()
+    testbed = ManualTestbed(stack, "steps=100", clock=clock, record_every=25)
+    first, daemons = testbed.emulator(), testbed.daemons()
     wait_for_step("run", 25)
     first.kill()
     first.wait()
     assert not Path("run/summary.json").exists()
     before = json.loads(Path("run/latest.json").read_text())["bookmark"]
-    assert [process.wait() for process in (bench.emulator(), *daemons)] == [0] * 6
+    assert [process.wait() for process in (testbed.emulator(), *daemons)] == [0] * 6
     assert_right_verdicts(summary())
     assert summary()["records"] == 5 * 101
     records = [json.loads(line) for line in skyjury("export", "run").stdout.splitlines()]

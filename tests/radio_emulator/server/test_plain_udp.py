@@ -15,14 +15,14 @@ from scapy.layers.inet import IP, UDP
 from scapy.utils import rdpcap
 
 from support.programs import csv_rows, run_program, wait_until
-from support.testbed import Emulator, tool
+from support.testbed import Emulator, require_tool
 
 PAIR = [{"id": 1, "position": [0, 0]}, {"id": 2, "position": [30, 40]}]
 DISC = {"propagation": "disc", "range": 50}
 
 
 def socat(stack, emulator, node):
-    command = [tool("socat"), "-", f"UDP:127.0.0.1:{emulator.ports[node]}"]
+    command = [require_tool("socat"), "-", f"UDP:127.0.0.1:{emulator.ports[node]}"]
     process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0)
     stack.enter_context(process)
     stack.callback(process.kill)
@@ -36,13 +36,13 @@ def test_two_socats_talk_only_while_in_range_and_scapy_reads_what_they_said(stac
     assert emulator.settled(1)["dropped"] == {"dead_node": 1}
     one.stdin.write(b"near\n")
     assert two.stdout.readline() == b"near\n"
-    emulator.happen(action="move", node=2, to=[30, 40.1])
+    emulator.inject(action="move", node=2, to=[30, 40.1])
     one.stdin.write(b"far\n")
     emulator.settled(3)
     why = emulator.get("why", listener=2, sender=1)
     assert (why["reason"], why["so_far"]["dropped"]) == ("out_of_range", {"out_of_range": 1})
     assert "50.08 cells apart" in why["detail"]
-    emulator.happen(action="release", node=2)
+    emulator.inject(action="release", node=2)
     one.stdin.write(b"back\n")
     assert two.stdout.readline() == b"back\n"
     two.stdin.write(b"good\n")
@@ -176,11 +176,11 @@ def test_a_node_may_be_tied_to_its_program_and_deliver_elsewhere(stack):
 def test_a_killed_node_neither_sends_nor_hears_until_it_is_started(stack):
     emulator = Emulator(stack, nodes=PAIR, radio=DISC)
     one, two = emulator.attach(1), emulator.attach(2)
-    emulator.happen(action="kill", node=2)
+    emulator.inject(action="kill", node=2)
     one.send(b"unheard")
     two.send(b"unsent")
     assert emulator.settled(2)["dropped"] == {"dead_node": 2}
-    emulator.happen(action="start", node=2)
+    emulator.inject(action="start", node=2)
     one.send(b"heard")
     assert two.recv(9) == b"heard"
 

@@ -10,7 +10,6 @@ from aiohttp import web
 from aiohttp.test_utils import make_mocked_request
 
 from radio_emulator.web.api import AuthMiddleware
-from support.bench import Bench, summary
 from support.programs import (
     ROOT,
     assert_right_verdicts,
@@ -20,7 +19,15 @@ from support.programs import (
     skyjury,
     wait_until,
 )
-from support.testbed import Control, Emulator, live_run, replayed, summary_after
+from support.testbed import (
+    Control,
+    Emulator,
+    ManualTestbed,
+    live_run,
+    replayed,
+    summary,
+    summary_after,
+)
 
 NODES = [{"id": 1, "position": [0, 0]}, {"id": 2, "position": [1, 0]}]
 READS = "setup", "status", "state", "links", "counters", "events", "why?listener=1&sender=2"
@@ -129,14 +136,14 @@ def test_a_run_in_real_time_pauses_in_mid_flight_and_none_of_it_is_taken_for_lat
 
 @pytest.mark.long
 def test_an_emulator_that_restarts_keeps_its_pause_and_its_live_events(stack):
-    bench = Bench(stack, "steps=40", paused=True)
-    emulator, _ = bench.emulator(), bench.daemons()
+    testbed = ManualTestbed(stack, "steps=40", paused=True)
+    emulator, _ = testbed.emulator(), testbed.daemons()
     control = Control(json.loads(emulator.stdout.readline())["page"])
     control.step(4)
     control.post("events", {"action": "partition", "groups": [[0], [1], [2], [3]]})
     emulator.kill()
     emulator.wait()
-    control = Control(json.loads((emulator := bench.emulator()).stdout.readline())["page"])
+    control = Control(json.loads((emulator := testbed.emulator()).stdout.readline())["page"])
     assert control.get("status")["hold_step"] == 4
     wait_until(lambda: Path("emulator.log").read_text().count('"rejoined"') == 5)
     control.post("resume")

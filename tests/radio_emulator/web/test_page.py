@@ -7,7 +7,7 @@ from playwright.sync_api import expect, sync_playwright
 
 from support.programs import assert_right_verdicts, sets, skyjury, wait_until
 from support.scenarios import WALLS
-from support.testbed import Emulator, live_run, replayed, summary_after, tool
+from support.testbed import Emulator, live_run, replayed, require_tool, summary_after
 
 expect.set_options(timeout=60_000)
 
@@ -27,7 +27,11 @@ WHERE = """([id, colour]) => {
 @pytest.fixture
 def page():
     """It fails a test in which the page has an error, or asks another host for anything."""
-    chromium, errors, hosts = tool("chromium", "chromium-browser", "google-chrome"), [], set()
+    chromium, errors, hosts = (
+        require_tool("chromium", "chromium-browser", "google-chrome"),
+        [],
+        set(),
+    )
     with sync_playwright() as playwright:
         page = playwright.chromium.launch(executable_path=chromium).new_page()
         page.on("pageerror", lambda error: errors.append(error))
@@ -79,7 +83,7 @@ def test_plain_nodes_show_their_links_and_two_clicks_say_what_cuts_one(page, sta
     obstacle_y = median(y for _, y in painted(page, "map", "obstacle"))  # some text is as grey
     assert obstacle_y > max(y for _, y in link) + 100, "south is down"
 
-    emulator.happen(action="jam", centre=[20, 10], radius=2)
+    emulator.inject(action="jam", centre=[20, 10], radius=2)
     for x, y in max(link), min(link):  # the link ends at the rims of its nodes
         page.click("#map", position={"x": x, "y": y})
     expect(page.locator("#why")).to_contain_text("No: jammed. Node 2 is in the area jammed")

@@ -15,10 +15,10 @@ from skyjury.cluster.hardware import null_modem
 from support.networks import PluggableCable
 from support.programs import (
     assert_right_verdicts,
-    at_once,
     children_of,
     json_lines,
     logged,
+    run_side_by_side,
     sets,
     skyjury,
     started,
@@ -48,7 +48,7 @@ def damaged_frames(run):
 
 @pytest.mark.long
 def test_five_reaches_its_verdicts_at_57600_baud_and_again_with_bit_errors():
-    clean, noisy = at_once(
+    clean, noisy = run_side_by_side(
         [*FIVE, *SERIAL, "--out", "clean", "--baud", "57600"],
         [*FIVE, *SERIAL, "--out", "noisy", "--baud", "57600", "--bit-error-rate", "1e-4"],
     )

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import pytest
 
-from support.bench import Bench, summary
 from support.programs import (
     assert_right_verdicts,
     json_lines,
@@ -18,6 +17,7 @@ from support.programs import (
     wait_until,
 )
 from support.scenarios import outages
+from support.testbed import ManualTestbed, summary
 
 
 def records_of(agent):
@@ -73,14 +73,14 @@ def test_a_whole_team_may_be_dead_for_a_while_or_for_good(clock):
 
 @pytest.mark.long
 def test_a_daemon_that_is_killed_by_hand_rejoins_and_sets_a_damaged_state_aside(stack):
-    bench = Bench(stack, "steps=1000000")
-    _, daemons = bench.emulator(), bench.daemons()
+    testbed = ManualTestbed(stack, "steps=1000000")
+    _, daemons = testbed.emulator(), testbed.daemons()
     wait_for_step("run", 20)
     daemons[0].kill()
     daemons[0].wait()
     damaged = Path("state/agent-0.state").read_bytes()[:-1]
     Path("state/agent-0.state").write_bytes(damaged)
-    bench.daemons([0])
+    testbed.daemons([0])
     (rejoined,) = wait_until(lambda: logged("emulator.log", "rejoined"))
     wait_for_step("run", rejoined["step"])
     (aside,) = logged("agent-0.log", "set aside")
@@ -99,14 +99,14 @@ def test_a_daemon_that_is_killed_by_hand_rejoins_and_sets_a_damaged_state_aside(
 @pytest.mark.parametrize("clock", ["realtime", "lockstep"])
 def test_daemons_outlive_the_emulator_which_resumes_the_time_and_the_trace(stack, clock):
     steps = 160
-    bench = Bench(stack, f"steps={steps}", clock=clock, record="full")
-    first, daemons = bench.emulator(), bench.daemons()
+    testbed = ManualTestbed(stack, f"steps={steps}", clock=clock, record="full")
+    first, daemons = testbed.emulator(), testbed.daemons()
     wait_for_step("run", 8)
     first.kill()
     first.wait()
     kept = Path("run/trace.jsonl").read_bytes()
     assert "has not finished" in skyjury("export", "run").stderr
-    assert [process.wait() for process in (bench.emulator(), *daemons)] == [0] * 6
+    assert [process.wait() for process in (testbed.emulator(), *daemons)] == [0] * 6
     assert Path("run/trace.jsonl").read_bytes().startswith(kept)
     assert verify_trace("run").startswith(f"{4 * steps} updates agree")
     assert summary()["records"] == 5 * (steps + 1)
@@ -120,8 +120,8 @@ def test_daemons_outlive_the_emulator_which_resumes_the_time_and_the_trace(stack
 
 @pytest.mark.long
 def test_a_restarted_emulator_cuts_a_torn_step_and_goes_on_without_a_daemon_that_is_gone(stack):
-    bench = Bench(stack, "steps=150", clock="lockstep", patience_seconds=5)
-    first, daemons = bench.emulator(), bench.daemons()
+    testbed = ManualTestbed(stack, "steps=150", clock="lockstep", patience_seconds=5)
+    first, daemons = testbed.emulator(), testbed.daemons()
     wait_for_step("run", 30)
     for process in (first, daemons[3]):
         process.kill()
@@ -129,7 +129,7 @@ def test_a_restarted_emulator_cuts_a_torn_step_and_goes_on_without_a_daemon_that
     last = json_lines("run/trace.jsonl")[-1]
     with Path("run/trace.jsonl").open("a") as trace:
         trace.write(json.dumps(last | {"step": last["step"] + 1}, separators=",:")[:50])
-    assert bench.emulator().wait() == 0
+    assert testbed.emulator().wait() == 0
     assert [record["step"] for record in records_of(0)] == list(range(151))
     assert records_of(3)[-1]["step"] == last["step"]
     assert_right_verdicts(summary())
@@ -137,21 +137,21 @@ def test_a_restarted_emulator_cuts_a_torn_step_and_goes_on_without_a_daemon_that
 
 @pytest.mark.long
 def test_daemons_start_over_with_an_emulator_that_has_lost_its_run(stack):
-    bench = Bench(stack, "steps=120", clock="lockstep")
-    first, daemons = bench.emulator(), bench.daemons()
+    testbed = ManualTestbed(stack, "steps=120", clock="lockstep")
+    first, daemons = testbed.emulator(), testbed.daemons()
     wait_for_step("run", 20)
     first.kill()
     first.wait()
     Path("run").rename("interrupted")
-    assert [process.wait() for process in (bench.emulator(), *daemons)] == [0] * 6
+    assert [process.wait() for process in (testbed.emulator(), *daemons)] == [0] * 6
     assert (summary()["records"], summary()["settled_step"]) == (5 * 121, 17)
     skyjury("report", "interrupted", "--no-companions")
 
 
 @pytest.mark.long
 def test_a_daemon_gives_up_on_an_emulator_that_stays_away(stack):
-    bench = Bench(stack, "steps=1000000", patience_seconds=4)
-    emulator, daemons = bench.emulator(), bench.daemons()
+    testbed = ManualTestbed(stack, "steps=1000000", patience_seconds=4)
+    emulator, daemons = testbed.emulator(), testbed.daemons()
     wait_for_step("run", 1)
     emulator.kill()
     assert daemons[0].wait() == 1
@@ -160,8 +160,8 @@ def test_a_daemon_gives_up_on_an_emulator_that_stays_away(stack):
 
 @pytest.mark.long
 def test_one_agents_outage_does_not_excuse_the_loss_of_the_whole_team(stack):
-    bench = Bench(stack, "steps=1000000", outages((3, 2)), patience_seconds=4)
-    emulator, daemons = bench.emulator(), bench.daemons()
+    testbed = ManualTestbed(stack, "steps=1000000", outages((3, 2)), patience_seconds=4)
+    emulator, daemons = testbed.emulator(), testbed.daemons()
     wait_for_step("run", 5)
     for daemon in daemons:
         daemon.kill()
@@ -171,14 +171,14 @@ def test_one_agents_outage_does_not_excuse_the_loss_of_the_whole_team(stack):
 
 @pytest.mark.long
 def test_an_emulator_that_died_just_after_its_summary_keeps_the_run_and_ends_it(stack):
-    bench = Bench(stack, "steps=40")
-    first, daemons = bench.emulator(), bench.daemons()
+    testbed = ManualTestbed(stack, "steps=40")
+    first, daemons = testbed.emulator(), testbed.daemons()
     progress = Path("run/progress.json")
     wait_until(progress.exists)
     left_behind = progress.read_bytes()
     assert [process.wait() for process in (first, *daemons)] == [0] * 6
     progress.write_bytes(left_behind)
     run = {name: Path("run", name).read_bytes() for name in ("summary.json", "trace.jsonl")}
-    assert [process.wait() for process in (bench.emulator(), *bench.daemons())] == [0] * 6
+    assert [process.wait() for process in (testbed.emulator(), *testbed.daemons())] == [0] * 6
     assert {name: Path("run", name).read_bytes() for name in run} == run
     assert not progress.exists()

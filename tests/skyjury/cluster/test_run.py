@@ -10,9 +10,9 @@ import pytest
 from support.programs import (
     alive,
     assert_right_verdicts,
-    at_once,
     children_of,
     json_lines,
+    run_side_by_side,
     sets,
     skyjury,
     started,
@@ -29,7 +29,7 @@ transports = pytest.mark.parametrize("transport", ["udp", "http"])
 
 
 def test_two_teams_at_once_over_udp_and_http_both_accuse_agent_three():
-    summaries = at_once(["five"], ["five", "--transport", "http"])
+    summaries = run_side_by_side(["five"], ["five", "--transport", "http"])
     for summary in summaries:
         assert_right_verdicts(summary)
         assert [agent["id"] for agent in summary["agents"]] == [0, 1, 2, 4]
@@ -47,7 +47,7 @@ def test_two_teams_at_once_over_udp_and_http_both_accuse_agent_three():
 def test_a_bad_radio_treats_real_frames_as_it_does_simulated_ones_and_verdicts_hold():
     scenario = ["five", *sets(*BAD_RADIO)]
     simulated = summary_of("sim", *scenario)["radio"]
-    for summary in at_once(scenario, [*scenario, "--transport", "http"]):
+    for summary in run_side_by_side(scenario, [*scenario, "--transport", "http"]):
         assert_right_verdicts(summary)
         radio = summary["radio"]
         for count in "offered", "duplicated", "corrupted":
@@ -61,7 +61,7 @@ def test_a_bad_radio_treats_real_frames_as_it_does_simulated_ones_and_verdicts_h
 @pytest.mark.parametrize("method", METHODS, ids=str)
 def test_every_update_in_real_time_agrees_with_the_equations(method):
     teams = {"five": [], "unequal": [*UNEQUAL_TEAM, "radio.jitter_ms=120"]}
-    summaries = at_once(
+    summaries = run_side_by_side(
         *(
             ["five", "--out", out, *FULL, *sets(SHORT_STEPS, *method, *team)]
             for out, team in teams.items()

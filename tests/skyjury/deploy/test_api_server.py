@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from support.engine import call
+from support.containers import call
 from support.programs import skyjury, wait_until
 
 pytestmark = pytest.mark.kubernetes

@@ -10,7 +10,7 @@ import pytest
 
 from agentd.common.documents import load, to_toml
 from radio_emulator.server.config import EmulatorConfig
-from support.engine import Missing, call, container_engine
+from support.containers import Missing, call, container_engine
 from support.flights import SENSOR, team, traitor
 from support.programs import (
     ROOT,

@@ -11,7 +11,7 @@ from agentd.agent.node import Node
 from skyjury.faults.invariants import Invariant, RelayChecker, period_of
 from support.arrays import assert_allclose, assert_array_equal
 from support.programs import skyjury, verify_trace
-from support.scenarios import FACTORED, WITNESS, bundled, fly
+from support.scenarios import FACTORED, WITNESS, bundled, run_scenario
 
 
 def report_nan(monkeypatch, *fields):
@@ -31,12 +31,12 @@ def report_nan(monkeypatch, *fields):
 def test_a_simulation_in_the_tests_fails_if_its_beliefs_are_nan(monkeypatch, overrides, fields):
     report_nan(monkeypatch, *fields)
     with pytest.raises(AssertionError, match="safety"):
-        fly(bundled("five", "steps=3", *overrides))
+        run_scenario(bundled("five", "steps=3", *overrides))
 
 
 def test_evidence_that_is_nan_breaks_the_relay_invariant(monkeypatch):
     def violated():
-        relay, records = RelayChecker(scenario), fly(scenario, full=True).records
+        relay, records = RelayChecker(scenario), run_scenario(scenario, full=True).records
         steps = [records[-5:]] * (period_of(scenario.mission) + 1)
         return {violation.invariant for step in steps for violation in relay.check(step)}
 

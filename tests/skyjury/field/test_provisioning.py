@@ -12,10 +12,10 @@ from agentd.daemon.config import ApiConfig, DaemonConfig, LinkConfig, load_setup
 from agentd.daemon.keys import load_key, load_roster
 from skyjury.field import provision
 from skyjury.field.sortie import set_start
-from support.bench import edit
 from support.field import Fleet
 from support.programs import ROOT, logged, sets, skyjury
 from support.scenarios import outages
+from support.testbed import edit
 
 START, START_NS = "2030-06-01T09:30:00Z", 1_906_536_600 * 10**9
 ADDRESSES = [f"--address={n}=uav-{n}.local" for n in range(5)]

@@ -12,7 +12,7 @@ import pytest
 from agentd.common.outputs import stamped
 from skyjury.__main__ import skyjury as command_line
 from support.programs import ROOT
-from support.writers import PAPER, READERS, WRITERS, Workplace, snapshot
+from support.writers import PAPER, READERS, WRITERS, WorkingDirectory, snapshot
 
 MINE = b"# Mine, and the only copy.\nname = 'mine'\n"
 VICTIM = Path("mine/notes.txt")
@@ -87,10 +87,10 @@ def cases():
 
 @pytest.mark.parametrize(("writer", "output", "kinds"), list(cases()))
 def test_nothing_in_the_way_is_lost(writer, output, kinds, stack, monkeypatch):
-    workplace = Workplace(writer, stack, monkeypatch)
+    working_directory = WorkingDirectory(writer, stack, monkeypatch)
     (path,) = Path().glob(output)
     for kind in kinds:
-        workplace.restore()
+        working_directory.restore()
         VICTIM.parent.mkdir()
         VICTIM.write_bytes(MINE)
         path.with_name("my-notes.txt").write_bytes(MINE + b"# Beside it.\n")

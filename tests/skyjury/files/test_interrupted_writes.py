@@ -11,7 +11,7 @@ from agentd.agent.state import decode_state
 from agentd.common.files import is_draft
 from support.disks import fill, small_disk
 from support.programs import json_lines, started, wait_until
-from support.writers import PAPER, WRITERS, Workplace, snapshot
+from support.writers import PAPER, WRITERS, WorkingDirectory, snapshot
 
 GROWING = re.compile(r".*\.(jsonl|log|pcap|lock)|.*(links|results)\.csv")
 """These may end in a torn record. Every other file must be whole or absent."""
@@ -25,8 +25,8 @@ KEY = re.compile(rb"private_key = .*")
 class Trial:
     """A writer's use from one state of its directory, and what must hold however that ends."""
 
-    def __init__(self, writer, workplace, state):
-        self.writer, self._workplace, self._state = writer, workplace, state
+    def __init__(self, writer, directory, state):
+        self.writer, self._workplace, self._state = writer, directory, state
         self.reset()
         self._before = snapshot()
         irreplaceable = [path for glob in writer.irreplaceable for path in Path().glob(glob)]
@@ -112,7 +112,7 @@ def test_a_command_that_is_killed_or_starved_loses_nothing(
     writer, state, stride, stack, monkeypatch
 ):
     """It is killed before its changes to the directory, at every `stride`th, and within a write."""
-    trial = Trial(writer, Workplace(writer, stack, monkeypatch), state)
+    trial = Trial(writer, WorkingDirectory(writer, stack, monkeypatch), state)
     for change in itertools.count(2 if stride > 1 else 1, stride):
         if (status := trial.interrupt(f"kill {change}")) == 0:
             break
@@ -140,9 +140,9 @@ def test_paper_goes_on_after_it_is_killed_or_starved():
 def test_a_disk_that_is_really_full_loses_nothing(writer, stack, monkeypatch):
     with small_disk("disk", 64 * 2**20):
         monkeypatch.chdir("disk")
-        workplace = Workplace(writer, stack, monkeypatch)
+        directory = WorkingDirectory(writer, stack, monkeypatch)
         for state, room_bytes in ("unused", 0), ("edited", 3 * 4096):
-            trial = Trial(writer, workplace, state)
+            trial = Trial(writer, directory, state)
             trial.reset()
             ballast = fill("..", room_bytes)
             result = writer.use(writer.second)

@@ -15,13 +15,12 @@ from agentd.daemon.config import load_config
 from agentd.daemon.keys import load_key
 from radio_emulator.scenario_file import load_scenario
 from skyjury.__main__ import skyjury as command_line
-from support.bench import Bench, edit
 from support.disks import fill, small_disk
-from support.flight_logs import fly_with_logs, log_of
+from support.flight_logs import log_of, simulate_with_logs
 from support.networks import private_network
 from support.programs import ROOT, sets, skyjury, started
 from support.scenarios import bundled
-from support.testbed import Control
+from support.testbed import Control, ManualTestbed, edit
 from support.writers import BRIEF, MISSION, snapshot
 
 STORED = ROOT / "tests/stored"
@@ -147,7 +146,7 @@ def test_runs_that_can_be_made_again_leave_no_copies():
 
 
 def test_a_merged_run_is_replaced_only_by_one_of_the_same_logs():
-    fly_with_logs(bundled("five", "steps=3"))
+    simulate_with_logs(bundled("five", "steps=3"))
     skyjury("merge", log_of(0), "--out=run")
     skyjury("merge", "logs", "--out=run", "--compromised=3")
     assert set_aside() == []
@@ -181,11 +180,11 @@ def test_a_run_that_does_not_start_leaves_the_earlier_one_in_place():
 @pytest.mark.long
 def test_an_emulator_whose_team_never_comes_leaves_the_finished_run_in_place(stack):
     """That is a second `compose up`, which is stopped before the daemons have joined."""
-    bench = Bench(stack, "steps=2", clock="lockstep")
-    emulator, _ = bench.emulator(), bench.daemons()
+    testbed = ManualTestbed(stack, "steps=2", clock="lockstep")
+    emulator, _ = testbed.emulator(), testbed.daemons()
     assert emulator.wait() == 0
     finished = files_of("run"), files_of("run/logs")
-    second = bench.emulator()
+    second = testbed.emulator()
     assert "listening" in second.stdout.readline()
     second.terminate()
     second.wait()

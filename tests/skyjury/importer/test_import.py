@@ -12,8 +12,8 @@ import pytest
 from agentd.common.errors import InputError
 from radio_emulator.scenario_file import load_scenario
 from skyjury.importer.mission_file import read_mission
-from support.logs import ROWS, WRITERS, State, sortie, transfer, write_tlog
-from support.missions import (
+from support.autopilot_logs import ROWS, WRITERS, State, sortie, transfer, write_tlog
+from support.mission_files import (
     EXAMPLES,
     FIELD,
     HOME,

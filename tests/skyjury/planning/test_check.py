@@ -15,7 +15,7 @@ from skyjury.planning.generate import random_routes, steps_to_settle
 from skyjury.planning.plan import NoPlan, plan
 from support import literal_check
 from support.programs import sets, skyjury
-from support.scenarios import FACTORED, OPEN, WITNESS, bundled, unvetted_team
+from support.scenarios import FACTORED, OPEN, WITNESS, bundled, unchecked_team
 
 SDHT, AVERAGE = "inference.algorithm=sdht", "inference.rule=average"
 PASS, FAIL, NOT_PROVEN = Outcome
@@ -86,7 +86,7 @@ def test_for_sdht_it_names_a_subject_that_is_really_unheard():
 def test_it_agrees_with_walking_every_step():
     seen = set()
     for seed in range(150):
-        team = unvetted_team(seed)
+        team = unchecked_team(seed)
         team = team.with_mission(
             agents=(replace(team.spec.agents[0], radio_range=7), *team.spec.agents[1:])
         )
@@ -100,7 +100,7 @@ def test_it_agrees_with_walking_every_step():
 @pytest.mark.parametrize("first_seed", range(0, 4000, 1000))
 @pytest.mark.long
 def test_every_team_that_it_passes_settles(first_seed):
-    teams = map(unvetted_team, range(first_seed, first_seed + 1000))
+    teams = map(unchecked_team, range(first_seed, first_seed + 1000))
     passed = list(itertools.islice((team for team in teams if check(team).outcome == PASS), 12))
     assert len(passed) == 12
     assert [team.truth.seed for team in passed if steps_to_settle(team) is None] == []

@@ -11,7 +11,15 @@ from skyjury.planning.conditions import Outcome
 from skyjury.planning.plan import plan
 from support import literal_check
 from support.programs import sets, skyjury
-from support.scenarios import COMPACT, FACTORED, SHADOWS, WALLS, bundled, fly, unvetted_team
+from support.scenarios import (
+    COMPACT,
+    FACTORED,
+    SHADOWS,
+    WALLS,
+    bundled,
+    run_scenario,
+    unchecked_team,
+)
 
 PASS, FAIL, NOT_PROVEN = Outcome
 EVERY_PAIR = [f"{{sender={i}, listener={j}}}" for i in range(5) for j in range(5) if i != j]
@@ -65,7 +73,7 @@ def test_check_accounts_for_the_radio_or_says_that_it_cannot(changes, outcome, r
 def test_among_obstacles_and_with_discs_check_agrees_with_a_walk_of_every_step():
     outcomes = []
     for seed in range(60):
-        team, rng = unvetted_team(seed), random.Random(seed)
+        team, rng = unchecked_team(seed), random.Random(seed)
         x, y = rng.randrange(8), rng.randrange(6)
         team = team.with_mission(
             inference=replace(team.spec.inference, algorithm="adht", hypotheses="factored"),
@@ -104,7 +112,7 @@ def test_plan_routes_round_obstacles_and_the_team_then_settles():
     assert check(hidden).outcome == FAIL
     planned = plan(hidden).scenario
     assert literal_check.passes(planned)
-    assert fly(planned).summary.settled_step is not None
+    assert run_scenario(planned).summary.settled_step is not None
 
 
 def test_plan_says_what_routes_cannot_fix():

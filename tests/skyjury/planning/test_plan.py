@@ -17,7 +17,7 @@ from skyjury.planning.generate import random_routes, random_team, with_traitors
 from skyjury.planning.plan import NoPlan, plan, with_rendezvous
 from skyjury.planning.search import lap_length
 from support.programs import sets, skyjury, summary_of
-from support.scenarios import METHODS, bundled, fly, unvetted_team
+from support.scenarios import METHODS, bundled, run_scenario, unchecked_team
 
 
 def keeps_in_order(old, new):
@@ -53,14 +53,14 @@ def test_paper_five_passes_after_a_little_more_flight_and_settles_whoever_is_com
     assert total_length(after) < 1.1 * total_length(before)
     for traitor, attack in itertools.product(range(5), ["random", "fixed", "oppose", "silent"]):
         adversary = AdversarySpec(agent=traitor, attack=attack, accuse=((traitor + 1) % 5,))
-        summary = fly(after.with_truth(adversaries=(adversary,))).summary
+        summary = run_scenario(after.with_truth(adversaries=(adversary,))).summary
         assert summary.settled_step is not None
         assert [agent.accused for agent in summary.agents] == [[traitor]] * 4
 
 
 def test_it_fixes_any_team_that_can_be_fixed():
     fixed = 0
-    for team in map(unvetted_team, range(30)):
+    for team in map(unchecked_team, range(30)):
         undetectable = any(agent.route == agent.suspect_route for agent in team.spec.agents)
         is_impossible = undetectable or condition_of(team).why_impossible()
         if check(team).outcome != Outcome.PASS and not is_impossible:

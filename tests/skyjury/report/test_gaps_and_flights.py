@@ -10,9 +10,9 @@ from radio_emulator.run.directory import RunDirectory
 from skyjury.report import style
 from skyjury.report.history import History
 from skyjury.report.sections import comparison_section, run_section
-from support.flight_logs import changed, fly_with_logs, lines_of, log_of, write_roster
-from support.pages import Page
+from support.flight_logs import changed, lines_of, log_of, simulate_with_logs, write_roster
 from support.programs import csv_rows, json_lines, sets, skyjury
+from support.reports import Page
 from support.scenarios import bundled, outages
 
 WITHOUT_TRUTH = {
@@ -42,7 +42,7 @@ def gaps_in(timeline):
 
 @pytest.mark.long
 def test_a_merged_run_with_no_truth_is_drawn_and_judges_nobody():
-    flown = fly_with_logs(bundled("five", "steps=25", outages((1, 8, 14))))
+    result = simulate_with_logs(bundled("five", "steps=25", outages((1, 8, 14))))
     log_of(2).unlink()
     *lines, last = lines_of(0)
     strayed = changed(last, position=[-1, 4], observation=None, rejected={"bad_signature": 7})
@@ -60,10 +60,10 @@ def test_a_merged_run_with_no_truth_is_drawn_and_judges_nobody():
 
     rows = csv_rows("run/figures/flown.csv")
     cells = {(int(row["x"]), int(row["y"])) for row in rows if row["agent"] == "3"}
-    assert cells == {record.position for record in flown.of(3)[1:]}
+    assert cells == {record.position for record in result.of(3)[1:]}
     rows = csv_rows("run/figures/suspicion.csv")
     drawn = [float(r["suspicion"]) for r in rows if (r["agent"], r["subject"]) == ("1", "3")]
-    assert drawn == [record.suspicion[3] for record in flown.of(1)]
+    assert drawn == [record.suspicion[3] for record in result.of(1)]
 
     verdicts, daemons, logs = run_section("", recorded("run"), companions=False).tables
     assert verdicts.rows[0] == [0, 3, "accused", 18, "agents 1, 2, 4"]
@@ -73,7 +73,7 @@ def test_a_merged_run_with_no_truth_is_drawn_and_judges_nobody():
 
 
 def test_with_the_truth_it_is_judged_but_claims_no_attack_seed_or_companion():
-    fly_with_logs(bundled("five", "steps=20"))
+    simulate_with_logs(bundled("five", "steps=20"))
     skyjury("merge", "logs", "--out", "told", "--compromised", "3")
     skyjury("merge", "logs", "--out", "blind")
     section = run_section("", recorded("told"), companions=True)

@@ -8,8 +8,8 @@ import pytest
 
 from skyjury.report.history import History
 from skyjury.report.sections import run_section
-from support.pages import Page, report_without_drawing
 from support.programs import csv_rows, json_lines, sets, skyjury, summary_of
+from support.reports import Page, report_without_drawing
 from support.scenarios import bundled
 
 OF_A_RUN = {

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import pytest
 
 from skyjury.field.merge import merge as merge_logs
-from support.flight_logs import fly_with_logs, write_roster
+from support.flight_logs import simulate_with_logs, write_roster
 from support.programs import json_lines
 from support.scenarios import bundled
 
@@ -45,8 +45,8 @@ def merge(capsys):
 def sorties(tmp_path_factory):
     """Return a directory with the logs of one sortie in signed/, and again in unsigned/."""
     directory, scenario = tmp_path_factory.mktemp("sorties"), bundled("five", "steps=30")
-    fly_with_logs(scenario, directory / "signed")
-    fly_with_logs(scenario, directory / "unsigned", signed_from=math.inf)
+    simulate_with_logs(scenario, directory / "signed")
+    simulate_with_logs(scenario, directory / "unsigned", signed_from=math.inf)
     return directory
 
 

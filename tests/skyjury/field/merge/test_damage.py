@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from agentd.common.errors import InputError
 from radio_emulator.run.directory import RunDirectory
 from skyjury.report.history import History
-from support.flight_logs import changed, fly_with_logs, lines_of, log_of
+from support.flight_logs import changed, lines_of, log_of, simulate_with_logs
 from support.scenarios import bundled, outages
 
 
@@ -93,7 +93,7 @@ def test_an_accusation_on_a_damaged_line_is_restored_at_the_next(clean, merge, d
 
 
 def test_no_accusation_is_made_up_from_a_suspicion_that_rounds_to_one(merge):
-    fly_with_logs(bundled("five", "steps=3", "inference.false_verdict_rate=1e-30"))
+    simulate_with_logs(bundled("five", "steps=3", "inference.false_verdict_rate=1e-30"))
     opening, first, _, third, _ = lines_of(0)
     rewrite(0, [opening, first, changed(third, suspicion=[1.0, 0.0, 0.5, 0.5, 0.5], verdicts={})])
     assert merge().of(0)[-1]["verdicts"] == {"1": "cleared"}
@@ -103,7 +103,7 @@ def test_no_accusation_is_made_up_from_a_suspicion_that_rounds_to_one(merge):
 def test_a_restart_that_continues_a_torn_line_is_still_seen(merge, padding, kind, monkeypatch):
     monkeypatch.setattr("skyjury.field.flight_logs._LONGEST_LINE", 2**20)
     signed_from = 0 if kind == "signed" else 99
-    fly_with_logs(bundled("five", "steps=20", outages((1, 10, 14))), signed_from=signed_from)
+    simulate_with_logs(bundled("five", "steps=20", outages((1, 10, 14))), signed_from=signed_from)
     whole, lines = merge(), lines_of(1)
     lines[10] = lines[10][:50] + b"\0" * padding
     rewrite(1, lines)
@@ -117,7 +117,7 @@ def test_a_restart_that_continues_a_torn_line_is_still_seen(merge, padding, kind
 def test_a_mission_that_is_past_a_files_limit_when_written_out_still_merges(merge):
     scenario = bundled("five", "steps=2")
     inference = replace(scenario.spec.inference, parameters={"note": "x" * 17 * 2**20})
-    fly_with_logs(scenario.with_mission(inference=inference))
+    simulate_with_logs(scenario.with_mission(inference=inference))
     assert len(merge("logs/" + min(Path("logs").iterdir()).name).of(0)) == 3
 
 

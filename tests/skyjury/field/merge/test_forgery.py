@@ -17,12 +17,12 @@ from skyjury.report.sections import comparison_section, run_section
 from support.flight_logs import (
     changed,
     edited,
-    fly_with_logs,
     in_format_one,
     key_of,
     lines_of,
     log_of,
     roster_of,
+    simulate_with_logs,
     write_roster,
 )
 from support.programs import skyjury
@@ -43,7 +43,7 @@ def plant(lines, name="flight-0-forged.jsonl"):
 
 
 def of_another_sortie(*overrides, **options):
-    fly_with_logs(bundled("five", "steps=30", "seed=9", *overrides), "other", **options)
+    simulate_with_logs(bundled("five", "steps=30", "seed=9", *overrides), "other", **options)
     return lines_of(0, "other")
 
 
@@ -112,7 +112,7 @@ def test_a_forged_file_is_never_the_verified_word_of_an_agent_whose_log_is_lost(
 
 @pytest.mark.long
 def test_no_cut_or_reordered_copy_changes_the_record_of_a_log_that_is_there(merge):
-    fly_with_logs(bundled("five", "steps=30", outages((0, 8, 10))))
+    simulate_with_logs(bundled("five", "steps=30", outages((0, 8, 10))))
     # After a second restart its clock was behind, so it closed some steps again, differently.
     lines = lines_of(0)
     again = [changed(line, position=[0, 0], **LIE) for line in lines[15:21]]
@@ -193,7 +193,7 @@ def test_a_signed_log_that_has_lost_its_opening_loses_nothing_else(clean, merge,
 
 
 def test_an_upgraded_daemon_vouches_for_its_own_unsigned_log_and_for_no_other(clean, merge):
-    fly_with_logs(bundled("five", "steps=30"), "upgraded", signed_from=12)
+    simulate_with_logs(bundled("five", "steps=30"), "upgraded", signed_from=12)
     merged = merge("upgraded")
     assert (merged.trace, merged.printed, merged.warnings) == (clean.trace, clean.printed, "")
     assert merged.summary["agents"][0]["restarts"] == 1
@@ -244,8 +244,8 @@ def test_a_lines_signature_is_no_frames_and_a_frames_is_no_lines():
 
 def test_with_no_roster_signatures_under_an_invented_one_do_not_displace_unsigned_logs(merge):
     scenario = bundled("five", "steps=3")
-    fly_with_logs(scenario, Path("released"), signed_from=99)
-    fly_with_logs(scenario, Path("forged"), team="a traitor's")
+    simulate_with_logs(scenario, Path("released"), signed_from=99)
+    simulate_with_logs(scenario, Path("forged"), team="a traitor's")
     with pytest.raises(InputError, match="2 different rosters"):
         merge("released", "forged", roster=None)
     assert "left out: forged" in merge("released", "forged").warnings

@@ -10,7 +10,7 @@ import pytest
 
 from agentd.common.errors import InputError
 from skyjury.field.merge import merge as merge_logs
-from support.flight_logs import START, changed, fly_with_logs, lines_of, log_of
+from support.flight_logs import START, changed, lines_of, log_of, simulate_with_logs
 from support.programs import ROOT, json_lines, sets, skyjury
 from support.scenarios import BAD_RADIO, NOISY_SENSOR, bundled, outages, random_team
 
@@ -27,8 +27,8 @@ SCENARIOS = {
 
 @pytest.mark.parametrize("scenario", SCENARIOS.values(), ids=SCENARIOS)
 def test_with_the_truth_it_finds_what_the_simulator_did(scenario, merge):
-    flown = fly_with_logs(scenario)
-    summary, records = json.loads(msgspec.json.encode(flown))
+    run = simulate_with_logs(scenario)
+    summary, records = json.loads(msgspec.json.encode(run))
     merged = merge(
         compromised=",".join(map(str, summary["compromised"])) or "none",
         roster=scenario.mission.ids,
@@ -89,7 +89,7 @@ def test_a_vehicle_with_no_log_is_named_and_not_judged(clean, merge):
 
 
 def test_of_several_sorties_one_must_be_picked(clean, merge, kind):
-    fly_with_logs(
+    simulate_with_logs(
         bundled("five", "steps=3"),
         "logs/later",
         "2030-06-01T11:00:00.250000Z",
@@ -110,7 +110,9 @@ def test_logs_of_two_missions_or_rosters_are_refused_by_name_and_the_earlier_run
     clean, merge, kind, steps, what
 ):
     signed_from = 0 if kind == "signed" else 99
-    fly_with_logs(bundled("five", f"steps={steps}"), "other", team="new", signed_from=signed_from)
+    simulate_with_logs(
+        bundled("five", f"steps={steps}"), "other", team="new", signed_from=signed_from
+    )
     with pytest.raises(InputError, match=rf"2 different {what}.*\n  logs/.*\n  other/flight-2-"):
         merge("logs", log_of(2, "other"), log_of(3, "other"), roster=None)
     assert json_lines("run/trace.jsonl") == clean.trace
@@ -148,7 +150,7 @@ def test_it_takes_the_place_of_an_earlier_run_and_of_nothing_else(clean):
 
 @pytest.mark.long
 def test_memory_does_not_grow_with_the_logs():
-    fly_with_logs(bundled("five", "steps=5000", outages(*((agent, 2) for agent in range(5)))))
+    simulate_with_logs(bundled("five", "steps=5000", outages(*((agent, 2) for agent in range(5)))))
     opening, *_, last = lines_of(0)
 
     def peak(steps):

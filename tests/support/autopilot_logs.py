@@ -4,7 +4,7 @@ import struct
 from typing import NamedTuple
 
 from support.mavlink import HOME_ABOVE_SEA, frame, heartbeat, position, tlog
-from support.missions import HOME, place
+from support.mission_files import HOME, place
 
 BOOT_SECONDS = 100
 STATION = 255, 190

@@ -29,7 +29,7 @@ def listed(folder=FLIGHTS):
     ]
 
 
-class RealFlight:
+class RecordedFlight:
     """A team in which agent 0 flies a recorded track, and 1 and 2 simulate the same mission."""
 
     def __init__(self, row):
