@@ -44,31 +44,31 @@ _Count = Annotated[int, Meta(ge=0, le=2**36)]  # A mission's sum then fits in 64
 
 
 class Opening(msgspec.Struct, kw_only=True, omit_defaults=True, tag=OPENING_KIND, tag_field="kind"):
-    """This line says whose log it is, and holds all that is needed to read and verify it."""
+    """An opening says whose log it is, and holds all that is needed to read and verify it."""
 
     format: int
     skyjury: str
-    """This is the version that wrote it."""
+    """The version that wrote it."""
     agent: int
     offset: _Offset = 0
-    """This is the file's size when the daemon opened it, which orders restarts with no clock."""
+    """The file's size when the daemon opened it, which orders restarts with no clock."""
     start_ns: int
     sortie: str
-    """This is the digest of the mission, the roster and the start time."""
+    """The digest of the mission, the roster and the start time."""
     mission: Document
     roster: dict[int, str] = {}
     operator_key: str | None = None
-    """These two hold the roster's public keys, in hexadecimal."""
+    """The roster's public keys, in hexadecimal."""
     continues: str | None = None
-    """This is the SHA-256 of the vehicle's unsigned log of this sortie, from before an upgrade."""
+    """The SHA-256 of the vehicle's unsigned log of this sortie, from before an upgrade."""
 
 
 class StepEntry(msgspec.Struct, kw_only=True, omit_defaults=True, tag="step", tag_field="kind"):
-    """This is a `Report` with its beliefs cut down to what an SD card can take at every step."""
+    """A `Report` with its beliefs cut down to what an SD card can take at every step."""
 
     agent: int | None = None
     offset: _Offset = 0
-    """These two are as in the opening before it. Format 1 has neither."""
+    """The agent and the offset are as in the opening before it. Format 1 has neither."""
     step: _Count
     position: Cell | None
     readings: Observation | None = field(name="observation")
@@ -77,7 +77,7 @@ class StepEntry(msgspec.Struct, kw_only=True, omit_defaults=True, tag="step", ta
     local_suspicion: list[Probability]
     """The local belief is the product of these."""
     likeliest: list[tuple[_Count, Probability]]
-    """These are the indices and values of a joint belief's largest probabilities."""
+    """The indices and values of a joint belief's largest probabilities."""
     verdicts: dict[int, Verdict]
     grounds: dict[int, Grounds]
     case_one: _Count
@@ -91,7 +91,7 @@ class StepEntry(msgspec.Struct, kw_only=True, omit_defaults=True, tag="step", ta
     position_metres: Position | None = None
     flight_status: dict[int, FlightStatus] = {}
     orders: list[OrderEntry] = []
-    """These are the orders taken since the line before or, after an opening, all of them."""
+    """The orders taken since the line before or, after an opening, all of them."""
 
     def to_report(self, agent: int) -> Report:
         """Return the report that this entry was made from, but with empty belief vectors."""
@@ -115,7 +115,7 @@ def log_name(node: Node, *, signed: bool = True) -> str:
 
 
 class FlightLog:
-    """This makes the lines that one daemon process adds to its log. `Opening` has the arguments."""
+    """The lines that one daemon process adds to its log. `Opening` explains the arguments."""
 
     def __init__(
         self, node: Node, key: SigningKey, offset: int = 0, continues: str | None = None

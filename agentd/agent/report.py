@@ -12,7 +12,7 @@ from agentd.mission.sensors import Observation
 
 
 class StepInput(msgspec.Struct, frozen=True, tag="Sensing", array_like=True, omit_defaults=True):
-    """This is all that a vehicle learns of the world in one step.
+    """All that a vehicle learns of the world in one step.
 
     None means that a value is unknown. The emulator sends this struct as it is, so its tag and
     field order are part of the testbed protocol.
@@ -20,17 +20,17 @@ class StepInput(msgspec.Struct, frozen=True, tag="Sensing", array_like=True, omi
 
     step: int
     position: Cell | None
-    """This is the vehicle's own cell. Off the grid it is None, and the readings are not used."""
+    """The vehicle's own cell. Off the grid it is None, and the readings are not used."""
     readings: Observation | None
-    """This is what the sensor saw, or None if it made no report."""
+    """The sensor's readings, or None if it made no report."""
     unwatched: tuple[int, ...] = ()
     """The sensor could not look for these agents, so it says nothing of them."""
     navigation: Position | None = None
-    """This is where a vehicle on a flight is by its own navigation, on the grid or off it."""
+    """The position of a vehicle on a flight by its own navigation, on the grid or off it."""
 
 
 class FlightStatus(StrEnum):
-    """This is what a vehicle on a flight is doing. Only the last is an accusation."""
+    """The activity of a vehicle on a flight. Only the last is an accusation."""
 
     WAITING = "waiting"
     ON_MISSION = "on_mission"
@@ -42,7 +42,7 @@ class FlightStatus(StrEnum):
 
 
 class Grounds(msgspec.Struct, frozen=True, omit_defaults=True):
-    """This is what a verdict rested on when it was reached."""
+    """The evidence that a verdict rested on when it was reached."""
 
     step: int
     own_readings: bool
@@ -52,7 +52,7 @@ class Grounds(msgspec.Struct, frozen=True, omit_defaults=True):
 
 
 class Report(msgspec.Struct, frozen=True, kw_only=True, array_like=True):
-    """This is what an agent did and concluded in one step. Its counts are of that step alone.
+    """A report says what an agent did and concluded in one step. Its counts are of that step.
 
     A daemon sends it to the emulator as it is, so its field order is part of the testbed protocol.
     It is stored as a `StepEntry` in a flight log, and as a `Record` in a trace.
@@ -61,16 +61,16 @@ class Report(msgspec.Struct, frozen=True, kw_only=True, array_like=True):
     agent: int
     step: int
     readings: Observation | None
-    """This is None if the sensor made no report."""
+    """The readings are None if the sensor made no report."""
     heard: list[tuple[int, int]]
-    """This has the sender and the belief's step for each message that was accepted."""
+    """The sender and the belief's step for each message that was accepted."""
     local_belief: LogProbs
     actual_belief: LogProbs
     """Beliefs are flattened, test after test. If an adversary sends this one, it is the lie."""
     suspicion: list[float]
     """For each subject, this is the belief that the agent is compromised or the hypothesis true."""
     verdicts: dict[int, Verdict]
-    """These are the verdicts that changed or, after a gap, all of them."""
+    """The verdicts that changed or, after a gap, all of them."""
     case_one: int
     collapsed: int
     impossible_readings: int
@@ -78,11 +78,11 @@ class Report(msgspec.Struct, frozen=True, kw_only=True, array_like=True):
     messages_sent: int
     bytes_sent: int
     grounds: dict[int, Grounds] = {}
-    """These are for those of `verdicts` that are not undecided."""
+    """The grounds for those of `verdicts` that are not undecided."""
     evidence: LogProbs | None = None
-    """This is what the witness rule sends in place of a belief. From an adversary it is the lie."""
+    """The witness rule sends evidence in place of a belief. From an adversary it is the lie."""
     flight_status: dict[int, FlightStatus] = {}
-    """These are the statuses that changed or, after a gap, all of them."""
+    """The statuses that changed or, after a gap, all of them."""
 
     def with_changes_of(self, earlier: "Report | None") -> "Report":
         """Return this report with the changes of an earlier one, which its reader has missed."""

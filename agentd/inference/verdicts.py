@@ -70,7 +70,7 @@ def judge(
 
 
 class VerdictTable:
-    """This holds the verdict of each of some agents on each subject. Both are named by their ids.
+    """A table holds some agents' verdicts on every subject. Both are named by their ids.
 
     It takes one byte for each pair and never changes size, so another thread may read it.
     """

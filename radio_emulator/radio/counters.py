@@ -34,7 +34,7 @@ class Drop(StrEnum):
 
 
 class RadioSummary(Struct, kw_only=True):
-    """These are the radio's counters as they are stored and served.
+    """The radio's counters as they are stored and served.
 
     The counters up to one step have `step`, and those of a whole run have what was sent. Nobody
     counts the frames on a real radio, so in a merged run the rest are None.

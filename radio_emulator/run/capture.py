@@ -90,7 +90,7 @@ class _CaptureOutputs(Outputs):
 
 
 class _CaptureFile:
-    """This buffers a capture, and flushes only between records."""
+    """A buffered capture, which is flushed only between records."""
 
     def __init__(self, path: Path, header: bytes, append: bool) -> None:
         self._path = path

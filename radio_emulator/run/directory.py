@@ -32,7 +32,7 @@ WriteLine = Callable[[str], None]
 
 
 class RunDirectory:
-    """This names the files of one run. The directory need not exist yet."""
+    """The paths of the files of one run. The directory need not exist yet."""
 
     def __init__(self, path: Path) -> None:
         self.path = path

@@ -41,7 +41,7 @@ _BLOCKS = 64_000  # Small files are rounded up by this much in all.
 
 
 class SizeEstimate:
-    """This estimates, from above, the bytes that a run's directory will take."""
+    """An upper estimate of the bytes that a run's directory will take."""
 
     def __init__(self, scenario: Scenario, recording: Recording, *, has_logs: bool = True) -> None:
         self._scenario, self._recording, self._has_logs = scenario, recording, has_logs
@@ -104,7 +104,7 @@ class SizeEstimate:
 
     @property
     def _captured_bytes(self) -> float:
-        """This is the size in the pcap of what one neighbour sends in a step."""
+        """The size in the pcap of what one neighbour sends in a step."""
         scenario, mission = self._scenario, self._scenario.mission
         radio, sender = scenario.spec.radio, max(mission.ids)
         frames = frame_sizes(
@@ -150,10 +150,10 @@ def _neighbours(
 
 
 class DiskSpaceHints(NamedTuple):
-    """These tell the user what to do about a refusal, in flags or in a config's keys."""
+    """The hints that tell the user what to do about a refusal, in flags or in a config's keys."""
 
     thin: str
-    """It has {} in place of the number."""
+    """The hint has {} in place of the number."""
     skip_check: str
 
 

@@ -41,15 +41,15 @@ class Record(Struct, kw_only=True):
     heard: list[tuple[int, int]]
     belief_in_truth: float | None
     local_belief_in_truth: float | None
-    """These two are None if the truth is unknown, or the hypotheses give it no probability."""
+    """Both beliefs are None if the truth is unknown, or the hypotheses give it no probability."""
     verdicts: dict[int, Verdict]
-    """These are the verdicts that have changed since the agent's last record."""
+    """The verdicts that have changed since the agent's last record."""
     case_one: int
     suspicion: list[float]
     grounds: dict[int, Grounds] | UnsetType = UNSET
     position_metres: Position | UnsetType | None = UNSET
     flight_status: dict[int, FlightStatus] | UnsetType = UNSET
-    """These are the statuses that have changed. Only a mission with flights has these two."""
+    """The statuses that have changed. Only a mission with flights has these two."""
     log_local: list[float | None] | UnsetType = UNSET
     log_actual: list[float | None] | UnsetType = UNSET
     log_evidence: list[float | None] | UnsetType = UNSET
@@ -61,7 +61,7 @@ StepSink = Callable[[list[Record]], None]
 
 
 class LiveRecord(Struct):
-    """This is the part of a record that is shown while a run goes. It is quicker to decode."""
+    """The part of a record that is shown while a run goes. It is quicker to decode."""
 
     step: int
     agent: int
@@ -71,7 +71,7 @@ class LiveRecord(Struct):
 
 
 class AgentSummary(Struct, kw_only=True):
-    """This holds what one good agent concluded, and its counts over the run."""
+    """The conclusions of one good agent, and its counts over the run."""
 
     id: int
     pid: int | None = None
@@ -93,7 +93,7 @@ class AgentSummary(Struct, kw_only=True):
 
 
 class LogSummary(Struct, kw_only=True):
-    """This says how much of the sortie one vehicle's flight log covers."""
+    """The part of the sortie that one vehicle's flight log covers."""
 
     agent: int
     first_step: int
@@ -102,11 +102,11 @@ class LogSummary(Struct, kw_only=True):
     damaged_lines: int = 0
     signed: bool = False
     verified: bool = False
-    """This is true if the log is signed by its agent's key in a roster that the operator gave."""
+    """A log is verified if it is signed by its agent's key in a roster that the operator gave."""
 
 
 class Summary(Struct, kw_only=True):
-    """This is the outcome of a run.
+    """The outcome of a run.
 
     A run that is merged from flight logs has `logs`. It alone may have None for `compromised`,
     `false_verdicts` and the radio's counters.
@@ -132,24 +132,24 @@ class Summary(Struct, kw_only=True):
 
 
 class Provenance(Struct, kw_only=True):
-    """This says which sortie a merged run is of, and what the operator knew of it."""
+    """The sortie that a merged run is of, and what the operator knew of it."""
 
     start: str
     logged: list[int]
     verified: list[int] = []
-    """These agents' logs are signed by their keys in a roster that the operator gave."""
+    """The agents whose logs are signed by their keys in a roster that the operator gave."""
     compromised: list[int] | None
     truth: str | UnsetType = UNSET
     """With named hypotheses, this is the true one."""
 
     @property
     def unverified(self) -> list[int]:
-        """These agents' logs could have been written by someone else."""
+        """The agents whose logs could have been written by someone else."""
         return sorted(set(self.logged) - set(self.verified))
 
 
 class Thinning(Struct, kw_only=True):
-    """This says that the trace holds only one step in `every` whole."""
+    """A thinned trace holds only one step in `every` whole."""
 
     every: Annotated[int, Meta(ge=2)]
     records: int | None = None
@@ -162,7 +162,7 @@ class Manifest(Struct, kw_only=True):
     kind: str
     format: int
     skyjury: str
-    """This is the version that wrote it."""
+    """The version that wrote it."""
     provenance: Provenance | UnsetType = field(default=UNSET, name="flight")
     thinned: Thinning | UnsetType = UNSET
 

@@ -48,7 +48,7 @@ def has_suspicion(mission: Mission) -> bool:
 
 
 class RunCounts(Struct):
-    """These are the running totals of a summary, with an entry for each good agent."""
+    """The running totals of a summary, with an entry for each good agent."""
 
     agents: dict[int, AgentSummary]
     messages_sent: int = 0
@@ -66,12 +66,12 @@ class RecorderState(Struct):
     step: int
     records: int
     tallies: dict[int, tuple[int, int]]
-    """These are each good agent's `case_one_updates` and `missed_readings`."""
+    """Each good agent's `case_one_updates` and `missed_readings`."""
     score: ScoreState
 
 
 class RecordBuilder:
-    """This makes a record of each report, and gives each whole step of them to the sink."""
+    """A builder makes a record of each report, and gives each whole step of them to the sink."""
 
     def __init__(self, setup: RunSetup, sink: StepSink, *, with_suspicion: bool) -> None:
         self._setup, self._sink, self._with_suspicion = setup, sink, with_suspicion
@@ -204,7 +204,7 @@ class RecordBuilder:
 
 
 class Recorder(RecordBuilder):
-    """This records a step of a scenario as soon as every agent that is expected has passed it.
+    """A recorder writes a scenario's step as soon as every expected agent has passed it.
 
     With `full`, records keep the belief vectors. With `with_suspicion`, they keep the suspicions
     however large the team is.
@@ -313,7 +313,7 @@ class Recorder(RecordBuilder):
 
 
 class _ExpectedSteps:
-    """This holds each agent's next step. It counts them by step, so no query visits every agent."""
+    """Each agent's next step. They are counted by step too, so no query visits every agent."""
 
     def __init__(self, agents: Iterable[int], step: int) -> None:
         self._steps = dict.fromkeys(agents, step)

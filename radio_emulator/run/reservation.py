@@ -54,16 +54,16 @@ _BLOCK_BYTES = 512
 
 @dataclass(frozen=True)
 class Reservation:
-    """This describes the run that a command is about to write."""
+    """A reservation describes the run that a command is about to write."""
 
     command: str
     warn: Warn
     repeatable: bool = False
-    """This is true if the command would write the same run again. One in real time would not."""
+    """A run is repeatable if its command would write it again. One in real time would not."""
     inputs: list[str] = field(default_factory=list)
-    """These are the checksums of the flight logs that it merges."""
+    """The checksums of the flight logs that it merges."""
     needs_space: bool = False
-    """This is true if the run fits only if a replaceable earlier one is deleted first."""
+    """A run needs space if it fits only if a replaceable earlier one is deleted first."""
 
 
 def reserve(

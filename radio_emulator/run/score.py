@@ -26,7 +26,7 @@ SETTLED_BELIEF = 0.99
 
 @dataclass(frozen=True, kw_only=True)
 class RunSetup:
-    """This is the mission of a run, and as much of the truth as is known.
+    """The mission of a run, and as much of the truth as is known.
 
     A simulated or emulated run has a `scenario`, and its truth is known. A run that is merged from
     flight logs has a `provenance` instead, and knows only what the operator told `merge`.
@@ -37,7 +37,7 @@ class RunSetup:
     good_agents: list[int]
     """The beliefs of these agents are judged. They are in order of id."""
     compromised_from: Mapping[int, int] | None
-    """This is the step at which each compromised agent turns, or None if nobody knows them."""
+    """The step at which each compromised agent turns, or None if nobody knows them."""
     true_hypothesis: str | None
     scenario: Scenario | None = None
     provenance: Provenance | None = None
@@ -72,25 +72,25 @@ class RunSetup:
 
     @property
     def has_truth(self) -> bool:
-        """This is true if enough is known to judge the verdicts."""
+        """Verdicts can be judged only if the truth is known."""
         known = self.true_hypothesis if self.spec.problem else self.compromised_from
         return known is not None
 
     @property
     def has_belief_in_truth(self) -> bool:
-        """This is true if the truth is known, and the hypotheses give it a probability."""
+        """A belief in the truth needs a known truth, and hypotheses that give it a probability."""
         return self.has_truth and self.mission.hypotheses.has_belief_in_truth
 
     @property
     def unlogged(self) -> list[int]:
-        """These agents of a sortie have left no log."""
+        """The agents of a sortie that have left no log."""
         if not self.provenance:
             return []
         return [agent for agent in self.mission.ids if agent not in self.provenance.logged]
 
     @property
     def unverified(self) -> list[int]:
-        """The logs of these agents could have been written by someone else."""
+        """The agents whose logs could have been written by someone else."""
         return self.provenance.unverified if self.provenance else []
 
     def compromised_at(self, step: int) -> set[int]:
@@ -120,7 +120,7 @@ class RunSetup:
 
 
 class ScoreState(Struct):
-    """This is the part of a score that cannot be worked out from the verdicts that stand."""
+    """The part of a score that cannot be worked out from the verdicts that stand."""
 
     beliefs: dict[int, float | None]
     false_verdicts: set[tuple[int, int]]
@@ -129,20 +129,20 @@ class ScoreState(Struct):
 
 
 class Score:
-    """This says how well the good agents have done so far. With no truth, it stays as it began."""
+    """A score says how well the good agents have done so far. With no truth, it never changes."""
 
     def __init__(self, setup: RunSetup) -> None:
         self._setup = setup
         self._labels = setup.mission.hypotheses.labels
         initial = 0.0 if setup.has_belief_in_truth else None
         self.beliefs: dict[int, float | None] = dict.fromkeys(setup.good_agents, initial)
-        """This is each good agent's latest belief in the truth."""
+        """Each good agent's latest belief in the truth."""
         self._verdicts = VerdictTable(setup.good_agents, setup.mission.subjects, self._labels)
         self._truth: set[int] | None = None
         self._mistaken: set[int] = set()  # Their positive verdicts are not exactly the truth.
         self._wrongly_positive: set[int] = set()  # They have had one that is not in the truth.
         self.false_verdicts: set[tuple[int, int]] = set()
-        """These are the pairs of an agent and a subject that have ever had a false verdict."""
+        """The pairs of an agent and a subject that have ever had a false verdict."""
         self.settled_step: int | None = None
         self.verdict_step: int | None = None
         """From these steps on, all beliefs have been settled, and all positive verdicts right."""
@@ -185,7 +185,7 @@ class Score:
 
     def _judge(self, agent: int, truth: set[int]) -> None:
         positive = set(self._verdicts.subjects(agent, self._labels.positive))
-        denied = {j for j in truth - positive if self._verdicts[agent, j] == self._labels.negative}
+        denied = truth.intersection(self._verdicts.subjects(agent, self._labels.negative))
         self.false_verdicts.update((agent, j) for j in (positive - truth) | denied)
         if positive - truth:
             self._wrongly_positive.add(agent)
@@ -203,7 +203,7 @@ def _streak_start(since: int | None, holds: bool, step: int) -> int | None:
 
 
 class ReferenceBeliefs:
-    """This follows the good agents' local beliefs, and the belief that pools their readings."""
+    """The good agents' local beliefs, and the belief that pools their readings."""
 
     def __init__(self, setup: RunSetup, *, has_every_reading: bool = True) -> None:
         self._setup = setup
@@ -215,7 +215,7 @@ class ReferenceBeliefs:
             and has_its_sensor(setup.spec)
         )
         self.pooled_belief = 0.0 if self.can_pool else math.nan
-        """This belief in the truth rests on every good agent's readings. No rule knows more."""
+        """The belief in the truth that rests on every good agent's readings. No rule knows more."""
         self.pooled_settled_step: int | None = None
         self.local_settled_step: int | None = None
 

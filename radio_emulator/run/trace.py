@@ -34,12 +34,12 @@ _T = TypeVar("_T")
 
 
 class Tail:
-    """This reads a file of lines while another process writes it."""
+    """A tail reads a file of lines while another process writes it."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self.lines = self.offset = 0
-        """This many lines and bytes have been read."""
+        """The numbers of lines and of bytes that have been read."""
 
     def read(self) -> Iterator[bytes]:
         """Yield the lines written since the last call. Half a line is left for the next."""
@@ -52,7 +52,7 @@ class Tail:
 
 
 class StepIndex:
-    """This finds any step's lines in a file of JSON Lines that is in order of step."""
+    """An index of each step's lines in a file of JSON Lines that is in order of step."""
 
     def __init__(self, path: Path, on_line: Callable[[bytes], None] = lambda _: None) -> None:
         self._tail, self._on_line = Tail(path), on_line
@@ -143,7 +143,7 @@ def cut_torn_step(path: Path) -> None:
 
 
 class TraceReader:
-    """This reads a trace that may be growing, and refuses a damaged line."""
+    """A reader of a trace that may be growing. It refuses a damaged line."""
 
     def __init__(self, path: Path) -> None:
         self._tail = Tail(path)
@@ -159,7 +159,7 @@ class TraceReader:
 
 
 class Recording(NamedTuple):
-    """This says how much of a run is kept."""
+    """The settings for how much of a run is kept."""
 
     full: bool = False
     """Records then keep the belief vectors."""
@@ -170,7 +170,7 @@ class Recording(NamedTuple):
 
 
 class StepFilter(NamedTuple):
-    """This says which steps a trace keeps whole: those that `every` divides, and the last."""
+    """The steps that a trace keeps whole: those that `every` divides, and the last."""
 
     every: int
     last_step: int

@@ -39,11 +39,11 @@ _FORMAT = 1  # This is the format of both files.
 
 
 class Progress(Struct, frozen=True, kw_only=True):
-    """This is what an emulator needs, beside the trace, to resume its run."""
+    """The state that an emulator needs, beside the trace, to resume its run."""
 
     format: int
     run: str
-    """This is a digest of the scenario, the team and the way in which it is run."""
+    """A digest of the scenario, the team and the way in which it is run."""
     start_ns: int
     running: list[int] = field(name="flying")
     pids: dict[int, int]
@@ -51,11 +51,11 @@ class Progress(Struct, frozen=True, kw_only=True):
     counters: RadioCounters = field(name="accounts")
     pause: PauseState = field(default=PauseState(), name="pace")
     events: tuple[Event, ...] = ()
-    """These events came by the control API."""
+    """The events that came by the control API."""
 
 
 class LiveSnapshot(Struct, frozen=True, kw_only=True):
-    """This is the latest step of a thinned run, and the size of the trace at that step."""
+    """The latest step of a thinned run, and the size of the trace at that step."""
 
     format: int = _FORMAT
     records: list[LiveRecord] = field(name="glimpses")
@@ -91,7 +91,7 @@ def _read(path: Path, kind: type[_Saved]) -> _Saved | None:
 
 
 class ProgressFile:
-    """This reads and writes the progress of the run that has a given digest."""
+    """The file that holds the progress of the run that has a given digest."""
 
     def __init__(self, path: Path, run: str) -> None:
         self._path, self._run = path, run
@@ -110,7 +110,7 @@ class ProgressFile:
 
 
 class RunWriter:
-    """This writes the files that grow with a run, and thins them all alike."""
+    """A writer keeps the files that grow with a run, and thins them all alike."""
 
     def __init__(
         self, run: RunDirectory, recording: Recording, last_step: int, *, append: bool = False
@@ -193,7 +193,7 @@ def rewind_to_snapshot(run: RunDirectory) -> LiveSnapshot | None:
 
 
 class RunTail:
-    """This follows a run that another process is recording, whether it is thinned or not."""
+    """A reader of a run that another process is recording, whether it is thinned or not."""
 
     def __init__(self, run: RunDirectory) -> None:
         self._run = run

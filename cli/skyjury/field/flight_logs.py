@@ -157,7 +157,7 @@ def _validate_beliefs(entry: StepEntry, mission: Mission) -> None:
 
 @dataclass(frozen=True)
 class LogFile:
-    """This is whose log a file says it is, and of which sortie."""
+    """A file that says whose log it is, and of which sortie."""
 
     path: Path
     agent: int
@@ -253,19 +253,19 @@ def _signers(opening: Opening, text: str) -> Roster | None:
 
 
 class LoggedStep(NamedTuple):
-    """This is an entry, the line on which it was found, and the report that it stands for."""
+    """An entry, the line on which it was found, and the report that it stands for."""
 
     log: LogFile
     line: int
     entry: StepEntry
     report: Report
-    """It also holds the changes in any repeated steps that were left out just before it."""
+    """The report also holds the changes in any repeated steps that were left out just before it."""
     follows_gap: bool
-    """This is true if a change of verdict may have been lost just before it."""
+    """After a gap, a change of verdict may have been lost."""
 
 
 class LogReader:
-    """This makes one pass over a log. Its counts are complete once `steps` has ended."""
+    """A reader makes one pass over a log. Its counts are complete once `steps` has ended."""
 
     def __init__(self, log: LogFile, warn: Warn = lambda _: None) -> None:
         self.log, self._warn = log, warn

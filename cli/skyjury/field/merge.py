@@ -115,7 +115,7 @@ def _parse_truth(name: str | None, mission: Mission) -> str | UnsetType:
 
 
 class _VehicleLogs:
-    """This reads the copies and parts of one vehicle's log as one, with the most complete first."""
+    """The copies and parts of one vehicle's log, read as one. The most complete comes first."""
 
     def __init__(self, logs: Sequence[LogFile], *, has_roster: bool) -> None:
         self.id = logs[0].agent
@@ -126,7 +126,7 @@ class _VehicleLogs:
         )
         self.restarts = 0
         self.orders: dict[tuple[Action, int, int | None], int] = {}
-        """This gives the first step that shows each order, by its action, agent and time."""
+        """The first step that shows each order, by its action, agent and time."""
 
     def steps(self) -> Iterator[LoggedStep]:
         """Yield each step once. The attributes are complete when this has ended."""
