@@ -8,7 +8,7 @@ SIDE_BY_SIDE := --numprocesses 3 --dist worksteal
 
 .PHONY: demo paper bench test test-long test-containers test-kubernetes fuzz faults kills lint format constraints clean
 
-demo: $(INSTALLED)  ## Fly the paper's five-UAV case as real processes
+demo: $(INSTALLED)  ## Run the paper's five-UAV case as real processes
 	$(BIN)/skyjury run five
 
 paper: $(INSTALLED)  ## Rerun the paper's experiments, and write runs/paper/report.html
@@ -18,13 +18,13 @@ bench: $(INSTALLED) $(GRADYS:1=$(GRADYS_PYTHON))  ## Measure speed beside baseli
 	$(BIN)/python -m compileall -q $(SOURCE)
 	$(GRADYS:1=GRADYS_PYTHON=$(GRADYS_PYTHON)) $(BIN)/python -m benchmarks.speed $(ROWS)
 
-test: $(INSTALLED)  ## Run the tests, all but the longest
+test: $(INSTALLED)  ## Run the quick tests
 	$(BIN)/pytest $(SIDE_BY_SIDE)
 
-test-long: $(INSTALLED)  ## Run those
+test-long: $(INSTALLED)  ## Run the other tests, which are marked long
 	$(BIN)/pytest $(SIDE_BY_SIDE) -m long
 
-test-containers: $(INSTALLED)  ## Build the image and fly in Compose. With no registry: OFFLINE=1
+test-containers: $(INSTALLED)  ## Build the image and run teams in Compose. With no registry: OFFLINE=1
 	$(BIN)/pytest -m containers --verbose
 
 test-kubernetes: $(INSTALLED)  ## Have a real API server judge the manifests
@@ -33,11 +33,11 @@ test-kubernetes: $(INSTALLED)  ## Have a real API server judge the manifests
 fuzz: $(INSTALLED)  ## Feed every parser damaged input, with a million frames. Others: FUZZ_SEED=1
 	FUZZ_LONG=1 $(BIN)/pytest tests/fuzz --timeout 0 --show-capture no --tb short
 
-faults: $(INSTALLED)  ## Fly 10,000 random teams through attacks, loss and crashes
+faults: $(INSTALLED)  ## Simulate 10,000 random teams through attacks, loss and crashes
 	$(BIN)/skyjury faults --seeds 10000
 
 kills: $(INSTALLED)  ## Kill a daemon 200 times at random instants
-	KILLS=200 $(BIN)/pytest tests/agentd/daemon/test_kills.py --timeout 0
+	KILLS=200 $(BIN)/pytest -m long tests/agentd/daemon/test_kills.py --timeout 0
 
 lint: $(INSTALLED)  ## Check style, types and the direction of imports
 	$(BIN)/ruff check .

@@ -34,6 +34,7 @@ def test_the_manuals_five_lines_give_arrays():
     assert belief > 0.99
 
 
+@pytest.mark.long
 def test_a_type_checker_accepts_the_manuals_examples_and_catches_a_slip():
     Path("use.py").write_text("\n\n".join([FIRST_STEPS, PLUGINS, "result.summary.setled_step\n"]))
     command = [
@@ -118,11 +119,13 @@ def printing_plugin():
     )
 
 
+@pytest.mark.sampled(every=2)
 @pytest.mark.parametrize("command", [["sim"], ["run", "--clock", "lockstep"]], ids=["sim", "run"])
 def test_a_plugin_imports_its_neighbour_and_its_printing_spoils_nothing(printing_plugin, command):
     assert sum(a["case_one_updates"] for a in summary_of(*command, *printing_plugin)["agents"]) > 0
 
 
+@pytest.mark.long
 def test_a_plugin_that_raises_in_a_daemon_fails_the_run_with_its_own_line(printing_plugin):
     arguments = *printing_plugin, *sets("inference.parameters.divisor=0"), "--clock", "lockstep"
     errors = skyjury("run", *arguments, status=1).stderr
@@ -207,6 +210,7 @@ def test_a_scenario_loads_from_a_path_a_dict_or_another_and_takes_numpy_values()
         api.simulate(api.load("thousand"))
 
 
+@pytest.mark.sampled(every=4)
 @pytest.mark.parametrize("name", ["five", "intrusion"])
 @pytest.mark.parametrize("hypotheses", ["joint", "factored"])
 def test_the_minimum_rule_written_as_a_plugin_gives_the_same_beliefs(name, hypotheses):

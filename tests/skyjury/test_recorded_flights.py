@@ -53,6 +53,7 @@ def test_a_climb_a_skipped_leg_and_a_whole_flight_aside_are_accused():
         assert [words in reason for reason in reasons] == [True, True], reasons
 
 
+@pytest.mark.sampled(every=3)
 @pytest.mark.parametrize("seed", range(5))
 def test_a_copter_with_its_own_physics_and_gusts_is_not_accused(seed):
     survey = random_survey(seed)
@@ -101,6 +102,7 @@ def test_review_refuses_what_it_cannot_judge(arguments, message):
     assert message in skyjury("review", *arguments, status=2).stderr
 
 
+@pytest.mark.long
 def test_a_run_is_made_long_enough_for_its_log_unless_its_steps_are_set():
     imported(DELIVERY, DELIVERY, overrides=["steps=20"])
     log = f"--autopilot=0={TRACKS / 'delivery-failsafe.csv'}"

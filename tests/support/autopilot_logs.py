@@ -17,7 +17,7 @@ ROWS = [
 
 
 class State(NamedTuple):
-    """This is a vehicle's state during one second, with its distances in metres from home."""
+    """A vehicle's state during one second, with its distances in metres from home."""
 
     east: float = 0
     height: float = 0

@@ -19,7 +19,7 @@ from support.scenarios import SimulatedRun
 START = "2030-06-01T09:30:00Z"
 
 _SORTIES = set()
-"""This holds the digest of each simulated sortie, so that `changed` can sign a line again."""
+"""The digest of each simulated sortie is kept, so that `changed` can sign a line again."""
 
 
 def key_of(agent, team="ours"):

@@ -27,10 +27,10 @@ class Syntax(NamedTuple):
 
     encode: Callable[[object], bytes]
     splice: bytes
-    """This is `_SPLICE` encoded. An oddity takes its place in the document."""
+    """An oddity takes the place of these bytes, which are `_SPLICE` encoded."""
     values: list
     oddities: list[bytes]
-    """These are encodings that no encoder would write."""
+    """An oddity is an encoding that no encoder would write."""
 
 
 MSGPACK = Syntax(

@@ -96,7 +96,7 @@ class Judgement:
 
     @property
     def share_judged(self):
-        """This is the share of the track's steps at which agent 0's claim reached agent 1."""
+        """The share of the track's steps at which agent 0's claim reached agent 1."""
         steps = range(2, int(self._flight_seconds) + 3)
         heard = {r.step for r in self._records if r.agent == 1 and (0, r.step - 1) in r.heard}
         placed = {r.step + 1 for r in self._records if r.agent == 0 and r.position_metres}

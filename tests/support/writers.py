@@ -47,19 +47,19 @@ class Writer:
     """A command that writes files, with what a test needs to run it twice in one directory."""
 
     name: str
-    """This is the command as it is typed."""
+    """A writer's name is its command, as it is typed."""
     first: tuple
     second: tuple
-    """These are the arguments of a first use, and of a second that writes over its outputs."""
+    """A test gives the `first` arguments, and then the `second`, which write in the same place."""
     outputs: tuple[str, ...]
-    """This names one file of each kind that the second use writes."""
+    """The outputs are one file of each kind that the second use writes."""
     prepare: Callable = lambda stack: None
     irreplaceable: tuple[str, ...] = ()
     """These patterns match what the first use wrote that cannot be made again."""
     may_refuse: tuple[str, ...] = ()
     """The command reads these outputs too, so it cannot go on if they have been spoilt."""
     run: Callable | None = None
-    """This starts the real processes of a writer that cannot be called in the test's own."""
+    """A writer that needs real processes has a function that runs them."""
     is_slow: bool = False
 
     def use(self, arguments, fault=""):

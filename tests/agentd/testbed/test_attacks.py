@@ -40,6 +40,7 @@ def test_every_good_agent_lives_and_ends_with_the_right_verdicts(attack):
     assert Path("run/trace.jsonl").read_text() == Path("sim/trace.jsonl").read_text()
 
 
+@pytest.mark.long
 def test_wormhole_daemons_are_given_each_others_keys():
     ring = 'adversaries=[{agent=3, attack="wormhole"}, {agent=4, attack="wormhole"}]'
     scenario = "five", *sets(ring, "inference.f=2", "steps=1", "agents.3.radio_range=10")

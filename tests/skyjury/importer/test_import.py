@@ -401,6 +401,7 @@ def test_a_landing_pattern_is_the_same_flight_as_its_items(
     assert (first, last) == ("200,400 @40 r300", "0,0 @0")
 
 
+@pytest.mark.long
 def test_it_says_what_it_allows_leaves_out_and_guesses_and_the_scenario_runs_as_written():
     rows = UP, row(206), OUT, row(DELAY, None, 0, -1, 9, 30), row(92), CORNER
     mission = wpl(*rows, row(JUMP, None, 0, 3, -1), row(LAND, (1, 1)))

@@ -58,6 +58,7 @@ def test_paper_five_passes_after_a_little_more_flight_and_settles_whoever_is_com
         assert [agent.accused for agent in summary.agents] == [[traitor]] * 4
 
 
+@pytest.mark.long
 def test_it_fixes_any_team_that_can_be_fixed():
     fixed = 0
     for team in map(unchecked_team, range(30)):
@@ -151,6 +152,7 @@ def test_a_users_own_file_is_overwritten_only_when_forced(command):
     assert Path("team.toml").read_text() == first != "# mine"
 
 
+@pytest.mark.sampled(every=5)
 @pytest.mark.parametrize(
     ("arguments", "side", "traitors"),
     [

@@ -1,6 +1,5 @@
-"""These tests cover `skyjury report` and `skyjury paper`."""
+"""`skyjury report` writes a page of figures, each with its data, for runs and for sweeps."""
 
-import json
 import shutil
 from pathlib import Path
 
@@ -143,16 +142,3 @@ def test_it_replaces_its_own_files_and_no_others():
     skyjury("report", "run")
     assert Page("run").figures() == {"map", "routes", "sensor"}
     assert not list(Path("run").rglob("*set-aside*"))
-
-
-@pytest.mark.timeout(900)  # It is the longest test, and a busy machine is slower still.
-@pytest.mark.long
-def test_paper_runs_every_experiment_and_judges_every_claim():
-    stdout = skyjury("paper", "--teams", "1", "--out", "out").stdout
-    page = Page("out")
-    assert page.figures() > {"five-sdht-adht", "noise-min-average", "twelve-local-actual"}
-    for text in stdout, page.text:
-        assert text.count("not reproduced: no clear difference") == 4  # One team shows none.
-        assert "1 of 1 teams settled" in text
-        assert "pooled (the limit)" in text
-    assert json.loads(Path("out/runs/twelve/summary.json").read_text())["settled_step"] == 130

@@ -8,6 +8,7 @@ import socket
 import subprocess
 import sys
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -71,7 +72,7 @@ def test_a_row_is_the_summary_of_that_simulation_and_the_tables_count_every_run(
     assert "adht, loss 1 sdht, loss 1 0 [0, 0] 0 6 0 6" in lines
 
 
-@pytest.mark.sampled(every=2)
+@pytest.mark.long
 def test_one_process_a_pool_and_dask_give_the_same_rows(cluster):
     _, address = cluster
     ways = {"one": ("--workers", "1"), "pool": ("--workers", "3"), "dask": ("--scheduler", address)}
@@ -128,6 +129,7 @@ def test_after_any_interruption_it_goes_on_and_repeats_no_row():
     assert resumed.replace("kept", "five") == Path("whole/results.csv").read_text()
 
 
+@pytest.mark.long
 def test_it_takes_more_seeds_and_refuses_any_other_change():
     skyjury(*SMALL, "--out", "out")
     earlier = Path("out/results.csv").read_text()
@@ -149,11 +151,12 @@ def test_it_refuses_to_resume_with_other_code_or_to_use_a_worker_that_has_it(clu
     skyjury(*SMALL, "--out", "out")
     shutil.copytree(ROOT / "agentd", "edited/agentd")
     monkeypatch.setenv("PYTHONPATH", "edited")
-    assert "Resuming" in skyjury(*SMALL, "--out", "out").stderr  # Its path does not matter.
+    sweep = partial(run_program, "skyjury", *SMALL)  # Only a new process loads the other code.
+    assert "Resuming" in sweep("--out", "out").stderr  # The code's path does not matter.
     rules = Path("edited/agentd/inference/rules.py")
     rules.write_text(rules.read_text().replace("2 * self.f + 1", "2 * self.f"))
-    assert "it began with other code" in skyjury(*SMALL, "--out", "out", status=2).stderr
-    remote = skyjury(*SMALL, "--out", "remote", "--scheduler", cluster[1], status=1)
+    assert "it began with other code" in sweep("--out", "out", status=2).stderr
+    remote = sweep("--out", "remote", "--scheduler", cluster[1], status=1)
     assert "a worker has other code" in remote.stderr
     assert csv_rows("remote/results.csv") == []
 
@@ -172,6 +175,7 @@ def test_it_leaves_alone_a_directory_that_is_not_a_sweeps():
     assert [path.read_text() for path in Path("out").iterdir()] == ["mine"]
 
 
+@pytest.mark.long
 def test_a_terminal_gets_a_progress_bar():
     script = "import pty, sys; sys.exit(pty.spawn(sys.argv[1:]))"
     command = [

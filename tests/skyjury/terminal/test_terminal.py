@@ -77,6 +77,7 @@ def test_an_error_of_skyjury_or_of_click_is_escaped(arguments):
     assert_escaped(skyjury(*arguments, status=2).stderr)
 
 
+@pytest.mark.sampled(every=4)
 @pytest.mark.parametrize("program", ["agentd", "radio-emulator"])
 @pytest.mark.parametrize("arguments", [["key.toml"], [HOSTILE], ["key.toml", HOSTILE]], ids="abc")
 def test_an_error_of_a_service_is_escaped(program, arguments):

@@ -191,6 +191,7 @@ def test_an_emulator_whose_team_never_comes_leaves_the_finished_run_in_place(sta
     assert ((files_of("run"), files_of("run/logs")), set_aside()) == (finished, [])
 
 
+@pytest.mark.long
 def test_a_received_run_cannot_make_a_command_write_outside_it():
     skyjury("sim", *BRIEF, "--out=run")
     Path("mine").mkdir()
