@@ -28,7 +28,7 @@ from agentd.mission.model import Mission
 from agentd.testbed.messages import OrderFrames
 
 MAX_ADDED_EVENTS = 100_000
-"""This limits the events added live or from logs, so that the stored scenario still opens."""
+"""The limit on the events added live or from logs, so that the stored scenario still opens."""
 
 _LATEST_NS = 2**62  # A mission may last longer than an order's time can count.
 
@@ -59,7 +59,7 @@ class _BaseEvent(ConfigSection, frozen=True, kw_only=True, tag_field="action"):
 
 
 class PartitionEvent(_BaseEvent, frozen=True, kw_only=True, tag="partition"):
-    """It cuts every link between the groups. The nodes that it leaves out are one more group."""
+    """Every link between the groups is cut. The nodes that are left out form one more group."""
 
     groups: Annotated[tuple[tuple[AgentId, ...], ...], Meta(min_length=1)]
 
@@ -74,7 +74,7 @@ class PartitionEvent(_BaseEvent, frozen=True, kw_only=True, tag="partition"):
 
 
 class HealEvent(_BaseEvent, frozen=True, tag="heal"):
-    """It ends a partition."""
+    """The partition ends."""
 
 
 class JamEvent(_BaseEvent, frozen=True, kw_only=True, tag="jam"):
@@ -85,7 +85,7 @@ class JamEvent(_BaseEvent, frozen=True, kw_only=True, tag="jam"):
 
 
 class UnjamEvent(_BaseEvent, frozen=True, kw_only=True, tag="unjam"):
-    """It ends the jam with this centre or, with none, every jam."""
+    """The jam with this centre ends or, with no centre, every jam."""
 
     centre: Point | None = None
 
@@ -111,29 +111,29 @@ class NodeEvent(_BaseEvent, frozen=True, kw_only=True):
 
 
 class KillEvent(NodeEvent, frozen=True, tag="kill"):
-    """It kills an agent's daemon, or switches a plain node's radio off."""
+    """An agent's daemon is killed, or a plain node's radio is switched off."""
 
 
 class StartEvent(NodeEvent, frozen=True, tag="start"):
-    """It undoes a `kill`."""
+    """A node that was killed starts again."""
 
 
 class MoveEvent(NodeEvent, frozen=True, kw_only=True, tag="move"):
-    """It holds a node at a point. Without an altitude, the node keeps that of its flight."""
+    """A node is held at a point. Without an altitude, the node keeps that of its flight."""
 
     to: Point
     altitude_metres: Coordinate | None = None
 
 
 class FixEvent(NodeEvent, frozen=True, kw_only=True, tag="fix"):
-    """It gives a real vehicle's position as its navigation has it. None means not known."""
+    """A fix gives a real vehicle's position as its navigation has it. None means not known."""
 
     to: Point | None = None
     altitude_metres: Coordinate | None = None
 
 
 class ReleaseEvent(NodeEvent, frozen=True, tag="release"):
-    """It undoes a `move` or a `fix`."""
+    """A node returns to its own motion after a `move` or a `fix`."""
 
 
 class OrderEvent(NodeEvent, frozen=True, kw_only=True):
@@ -204,44 +204,37 @@ class Outage(NamedTuple):
 
 def find_outages(events: Sequence[Event]) -> list[Outage]:
     """Return the outages, earliest first. The events of one step apply in the order given."""
-    outages: list[Outage] = []
-    dead: dict[int, int] = {}  # This holds the step of each dead agent's kill.
+    by_agent: dict[int, list[Outage]] = defaultdict(list)
     for n, event in sorted(enumerate(events), key=lambda numbered: numbered[1].step):
         if not isinstance(event, PowerEvent):
             continue
         agent, step = event.subject, event.first_step
-        if isinstance(event, KillEvent) and agent not in dead:
-            dead[agent] = step
-        elif isinstance(event, StartEvent) and agent in dead:
-            outages.append(Outage(dead.pop(agent), agent, step))
-        else:
-            state, other = ("dead", "start") if agent in dead else ("running", "kill")
+        outages = by_agent[agent]
+        is_dead = bool(outages) and outages[-1].start_step is None
+        if is_dead == isinstance(event, KillEvent):
+            state, other = ("dead", "start") if is_dead else ("running", "kill")
             raise ConfigError(
                 ("events", n),
                 f"agent {agent} is already {state} at step {event.step}; add a {other} before "
                 "this, or remove it",
             )
-    return _merge_adjacent(outages + [Outage(step, agent) for agent, step in dead.items()])
-
-
-def _merge_adjacent(outages: list[Outage]) -> list[Outage]:
-    """Merge outages that touch, since a daemon that is killed as it starts does not run."""
-    merged: list[Outage] = []
-    for outage in sorted(outages, key=lambda outage: outage.agent):
-        if merged and (merged[-1].agent, merged[-1].start_step) == (outage.agent, outage.kill_step):
-            outage = outage._replace(kill_step=merged.pop().kill_step)
-        merged.append(outage)
-    return sorted(merged, key=lambda outage: outage.kill_step)
+        if is_dead:
+            outages[-1] = outages[-1]._replace(start_step=step)
+        elif outages and outages[-1].start_step == step:  # Killed as it starts, it never runs.
+            outages[-1] = outages[-1]._replace(start_step=None)
+        else:
+            outages.append(Outage(step, agent))
+    return sorted(itertools.chain(*by_agent.values()))
 
 
 @dataclass(frozen=True)
 class LinkConditions:
-    """These are the partition and the jams that are in force at one step."""
+    """The partition and the jams that are in force at one step."""
 
     partition: PartitionEvent | None = None
     jams: tuple[JamEvent, ...] = ()
     sides: dict[int, int] = field(default_factory=dict)
-    """This gives the group of each node that the partition names."""
+    """The group of each node that the partition names."""
 
     def separates(self, one: int, other: int) -> bool:
         return self.sides.get(one) != self.sides.get(other)
@@ -271,14 +264,14 @@ class Timeline:
 
     def __init__(self, events: Iterable[Event] = ()) -> None:
         self.revision = 0
-        """This rises with each event added, so a cache can use it in its key."""
+        """The number of events added so far. A cache can use it in its key."""
         self._link_events: list[LinkEvent] = []
         self._conditions = [LinkConditions()]  # Item n follows the first n link events.
         self._moves: dict[int, list[_MotionEvent]] = defaultdict(list)
         self._switches: dict[int, list[PowerEvent]] = defaultdict(list)
         self._retasks: dict[int, list[RetaskEvent]] = defaultdict(list)
         self.orders: list[_AnyOrderEvent] = []
-        """These are the operator's orders, earliest first."""
+        """The operator's orders, earliest first."""
         for event in events:
             self.add(event)
 
@@ -336,7 +329,7 @@ class Timeline:
 
 
 class SimulatedOperator:
-    """This signs the orders in a timeline, and hands them to the vehicles.
+    """The operator signs the orders in a timeline, and hands them to the vehicles.
 
     From there they take a real order's path: the same frames, the same checks and the team's radio.
     """

@@ -41,7 +41,7 @@ _FADE_SECONDS = 10  # A flight's wander fades in and out, so that it is still on
 
 
 class _Sinusoid:
-    """This goes between −1 and 1. Its period and phase come from two uniform draws."""
+    """A wave between −1 and 1. Its period and phase come from two uniform draws."""
 
     def __init__(self, period_draw: float, phase: float) -> None:
         self._period = _SHORTEST_PERIOD + period_draw * (_LONGEST_PERIOD - _SHORTEST_PERIOD)
@@ -129,7 +129,7 @@ def _in_a_circle(sinusoids: list[_Sinusoid], seconds: float, radius: float) -> t
 
 
 class World:
-    """This is the true state of a scenario's vehicles, and the radio's topology over them."""
+    """The true state of a scenario's vehicles, and the radio's topology over them."""
 
     def __init__(self, scenario: Scenario) -> None:
         mission = scenario.mission
@@ -299,7 +299,7 @@ class World:
         return np.divide(metres, self._scenario.spec.cell_metres)
 
     def _locate_flights(self, step: int, revision: int) -> dict[int, Position | None]:
-        """`revision` is only a part of the cache's key, here and in the next two methods."""
+        """Return each flight's position. Here and below, `revision` is for the cache's key."""
         return {agent: self._position_on_flight(agent, step) for agent in self._flights}
 
     def _locate(self, step: int, revision: int) -> Points:

@@ -16,7 +16,7 @@ from agentd.testbed.messages import PacketCounts
 
 
 class Drop(StrEnum):
-    """This says why a frame did not reach a node. docs/reference/files.md defines each."""
+    """The reason why a frame did not reach a node. docs/reference/files.md defines each."""
 
     OUT_OF_RANGE = "out_of_range"
     OBSTACLE = "obstacle"
@@ -66,7 +66,7 @@ class RadioSummary(Struct, kw_only=True):
 
 @dataclass
 class RadioCounters:
-    """These are the running totals of a medium."""
+    """The running totals of a medium."""
 
     offered: int = 0
     delivered: int = 0
@@ -114,7 +114,7 @@ class RadioCounters:
 
 @dataclass
 class LinkStats:
-    """This counts what has happened to the frames from one sender to one listener."""
+    """The counts of what has happened to the frames from one sender to one listener."""
 
     delivered: int = 0
     dropped: Counter[Drop] = field(default_factory=Counter)
@@ -136,7 +136,7 @@ class _SenderStats:
 
 
 class LinkCounters:
-    """These are the same counts for each link, to explain why one node has not heard another.
+    """The counts for each link, to explain why one node has not heard another.
 
     Pairs that have never been in range take no memory, since their drops follow by subtraction.
     """

@@ -27,7 +27,7 @@ FRAME_OVERHEAD_BYTES = 200
 
 
 class Arrival(NamedTuple):
-    """This is one frame, at all the listeners that it reaches at one time with the same bytes.
+    """One frame, at all the listeners that it reaches at one time with the same bytes.
 
     Arrivals sort by time, and then by nothing that depends on the host's timing or on keys.
     """
@@ -38,7 +38,7 @@ class Arrival(NamedTuple):
     serial: int
     listeners: list[int]
     copy: int
-    """This is 1 for a duplicate, and otherwise 0."""
+    """A duplicate is copy 1, and the original is copy 0."""
     data: bytes
 
     @property
@@ -47,11 +47,11 @@ class Arrival(NamedTuple):
 
 
 Send = Callable[[Arrival], Mapping[int, Drop]]
-"""This sends a frame to its listeners, and returns why any of them did not get it."""
+"""A function that sends a frame to its listeners, and returns why any of them did not get it."""
 
 
 class _TransmitQueue:
-    """These frames wait for one radio. Their links are not known until their turn comes."""
+    """The frames that wait for one radio. Their links are not known until their turn comes."""
 
     def __init__(self, modem: Modem) -> None:
         self.radio = Transmitter(modem)

@@ -1,4 +1,4 @@
-"""Which nodes each sender coverages at each step, and what blocks the other links.
+"""Which nodes each sender reaches at each step, and what blocks the other links.
 
 A `Propagation` model says how far a frame carries: by range, by a link budget, by a measured table
 or by a schedule. `Topology` applies it to the nodes' positions, and then marks the links that a
@@ -66,13 +66,13 @@ class Impairments(ConfigSection, frozen=True, kw_only=True):
 
 
 class TileIndex:
-    """This sorts one step's nodes into square tiles, to find those near a node quickly."""
+    """One step's nodes, sorted into square tiles, to find those near a node quickly."""
 
     def __init__(
         self, points: Points, tile_cells: float, heights: NDArray[np.float64] | None = None
     ) -> None:
         self.heights = heights
-        """These are the nodes' altitudes in cells, or None if all are at the same."""
+        """The nodes' altitudes in cells, or None if all are at the same."""
         self.points = points
         self._tile_cells = max(1.0, tile_cells)
         self._tiles: dict[tuple[int, int], list[int]] = defaultdict(list)
@@ -99,7 +99,7 @@ class TileIndex:
 
 
 class Link(Struct, frozen=True, order=True, gc=False):
-    """This leads to a node that is in a sender's range. A `barrier` blocks it all the same."""
+    """A link leads to a node that is in a sender's range. A `barrier` blocks it all the same."""
 
     listener: int
     barrier: Drop | None = None
@@ -268,7 +268,7 @@ class LinkExplanation(NamedTuple):
 
 
 class Topology:
-    """This gives the links of any step, in any order, from the positions and the events alone."""
+    """A topology gives the links of any step, in any order, from positions and events alone."""
 
     def __init__(
         self,

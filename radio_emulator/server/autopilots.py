@@ -27,7 +27,7 @@ _POLL_SECONDS = 0.1
 
 
 class AutopilotPositions:
-    """This follows each node's autopilot. It is false if no node has one."""
+    """The positions that the nodes' autopilots give. It is false if no node has an autopilot."""
 
     def __init__(
         self,

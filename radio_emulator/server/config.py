@@ -25,14 +25,14 @@ class AgentToken(ConfigSection, frozen=True, kw_only=True):
 
 
 class BridgeConfig(ConfigSection, frozen=True, kw_only=True):
-    """This serial port has a daemon at its other end, whose token says which agent it is."""
+    """A serial port with a daemon at its other end, whose token says which agent it is."""
 
     device: str
     baud: Baud = BAUD
 
 
 class AutopilotConfig(ConfigSection, frozen=True, kw_only=True):
-    """This agent's true position comes from a real autopilot."""
+    """An agent whose true position comes from a real autopilot."""
 
     agent: AgentId
     source: str
@@ -42,7 +42,7 @@ class AutopilotConfig(ConfigSection, frozen=True, kw_only=True):
 
 
 class EmulatorConfig(ConfigSection, frozen=True, kw_only=True):
-    """This is the whole file. Its paths are relative to its own directory."""
+    """The whole file. Its paths are relative to its own directory."""
 
     format: Literal[1] = 1
     out: str

@@ -39,7 +39,7 @@ _HEARTBEAT_SECONDS = 1.0
 
 @dataclass(eq=False)
 class DaemonConnection:
-    """This is what the emulator knows of one daemon, for as long as one connection lasts."""
+    """The emulator's record of one daemon, which lasts as long as one connection."""
 
     agent: int
     hello: Hello
@@ -51,11 +51,11 @@ class DaemonConnection:
     has_left: bool = False
     reported_step: int = -1
     last_step: int = 0
-    """This is the mission's last step, or the one before the daemon is to be killed."""
+    """The mission's last step, or the one before the daemon is to be killed."""
     orders_sent: set[int] = field(default_factory=set)
     """Each order is known by its time."""
     counts: PacketCounts = field(default_factory=PacketCounts)
-    """These are the daemon's own counts of datagrams, as of its last report."""
+    """The daemon's own counts of datagrams, as of its last report."""
     frames_due: int = 0
     """In real time, this many frames have been sent to it for one of its updates."""
     frames_on_time: int = 0

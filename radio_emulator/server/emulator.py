@@ -5,7 +5,6 @@ steer the run, and the page. What is left to the front end is to move frames bet
 the medium.
 """
 
-import asyncio
 import os
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
@@ -14,6 +13,7 @@ import msgspec
 
 from agentd.common.log import log
 from agentd.common.schema import Key
+from agentd.common.tasks import Notifier
 from agentd.testbed.clock import MissionClock
 from agentd.testbed.messages import PauseState
 from radio_emulator.events import Event, FixEvent
@@ -29,7 +29,7 @@ _STANDARD_OUTPUT = 1
 
 
 class Emulator:
-    """This builds the parts of a run, afresh or as an `earlier` emulator left them."""
+    """An emulator builds the parts of a run, afresh or as an `earlier` emulator left them."""
 
     def __init__(
         self,
@@ -85,11 +85,11 @@ class Relay:
         self._clock = clock
         self._on_arrival = on_arrival
         self._send = send
-        self._woken = asyncio.Event()
+        self._woken = Notifier()
 
     def wake(self) -> None:
         """Look again at what is due, since a frame has been sent or a pause has changed."""
-        self._woken.set()
+        self._woken.notify()
 
     def flush(self) -> None:
         for arrival in self._medium.arrivals(self._clock.now_ns, self._send):
@@ -97,13 +97,10 @@ class Relay:
 
     async def run(self) -> None:
         while True:
-            self._woken.clear()
             self.flush()
             due_ns = self._medium.next_due_ns
             seconds = None if due_ns is None else self._clock.seconds_until(due_ns + 1)
-            with suppress(TimeoutError):
-                async with asyncio.timeout(seconds):
-                    await self._woken.wait()
+            await self._woken.wait(seconds)
 
 
 def announce(**fields: object) -> None:

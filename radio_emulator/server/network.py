@@ -45,14 +45,14 @@ from radio_emulator.web.control import ControlConfig
 
 
 class NodeSpec(ConfigSection, frozen=True, kw_only=True):
-    """This is one entry of `[[nodes]]`."""
+    """One entry of `[[nodes]]`."""
 
     id: AgentId
     port: Annotated[int, Meta(ge=0, le=65_535)] = 0
     program: str | None = None
     """Only this address may send as the node. Without one, the first to send claims the node."""
     deliver_to: str | None = None
-    """This is for a program that listens elsewhere than it sends from."""
+    """The address of a program that listens elsewhere than it sends from."""
     position: Point | None = None
     route: Annotated[tuple[Point, ...], Meta(min_length=1)] | None = None
     speed: Annotated[float, Meta(gt=0, le=1_000_000)] | None = None
@@ -80,14 +80,14 @@ class NodeSpec(ConfigSection, frozen=True, kw_only=True):
 
 
 class _WorldTable(WorldSpec, frozen=True, kw_only=True):
-    """This is a mission's `[world]`, but the size is only what the page shows at first."""
+    """A mission's `[world]`, except that the size is only what the page shows at first."""
 
     size: tuple[GridSide, GridSide] | None = None  # type: ignore[assignment]
     cell_metres: CellMetres = 1.0
 
 
 class Network(ConfigSection, frozen=True, kw_only=True, dict=True):
-    """This is the whole file. Its paths are relative to its own directory."""
+    """The whole file. Its paths are relative to its own directory."""
 
     format: Literal[1] = 1
     name: str
@@ -173,7 +173,7 @@ class _MotionRow(ConfigSection, frozen=True, kw_only=True):
 
 
 class NetworkWorld:
-    """This says where every node is at each step, and builds the topology over those positions.
+    """The position of every node at each step, and the topology over those positions.
 
     The trajectories are kept in cells. In metres, rounding could take a node that is exactly at the
     edge of a radio's range outside it.

@@ -69,7 +69,7 @@ async def emulate_network(network: Network, home: Path) -> None:
 
 
 class _Port:
-    """This is one node's socket, and the one program that may use it."""
+    """One node's socket, and the one program that may use it."""
 
     def __init__(self, node: NodeSpec, host: str, owners: dict[Address, int]) -> None:
         """All ports share `owners`, which gives the node that each address in use belongs to."""
@@ -287,7 +287,7 @@ class _NetworkView(StateView):
 
 
 class _UdpEmulator:
-    """This moves datagrams between the ports and the medium. The run starts when it is built."""
+    """The loop that moves datagrams between the ports and the medium. Its clock starts at once."""
 
     def __init__(self, emulator: Emulator, ports: dict[int, _Port], view: _NetworkView) -> None:
         self._emulator = emulator

@@ -55,7 +55,7 @@ Exchange = Callable[[DaemonConnection], Awaitable[None]]
 
 @dataclass
 class RunContext:
-    """These parts of a run exist before its daemons have joined."""
+    """The parts of a run that exist before its daemons have joined."""
 
     scenario: Scenario
     world: World
@@ -66,7 +66,7 @@ class RunContext:
     progress: ProgressFile
     operator: SimulatedOperator
     live_events: list[Event]
-    """These came from the control API or an autopilot, and are stored with the run."""
+    """The events from the control API or an autopilot, which are stored with the run."""
 
 
 class Session(ABC):
@@ -86,9 +86,9 @@ class Session(ABC):
         self.control = context.emulator.control
         self.last_step = context.scenario.spec.steps
         self.daemons = {daemon.agent: daemon for daemon in team}
-        """These daemons are running now."""
+        """The daemons that are running now."""
         self.awaited = set(earlier.running if earlier else ())
-        """These agents were running when an earlier emulator stopped, and are not back yet."""
+        """The agents that were running when an earlier emulator stopped, and are not back yet."""
         self._all_connections = list(team)
         self._pids = dict(earlier.pids if earlier else {})
         self.start_ns = earlier.start_ns if earlier else time.time_ns() + _countdown_ns(team)

@@ -4,13 +4,13 @@ A pause falls between two steps, and an event on a step that has not opened. So 
 has already happened, and a run's result does not depend on how long it stood still.
 """
 
-import asyncio
 import math
 from collections.abc import Callable, Sequence
 from urllib.parse import quote
 
 from agentd.common.log import log
 from agentd.common.schema import ConfigError, ConfigSection, Document, Key
+from agentd.common.tasks import Notifier
 from agentd.daemon.config import check_address
 from agentd.testbed.clock import MissionClock
 from agentd.testbed.messages import PauseState
@@ -20,7 +20,7 @@ _MIN_TOKEN_LENGTH = 8
 
 
 class ControlConfig(ConfigSection, frozen=True, kw_only=True):
-    """This is the `[control]` table of either kind of config file."""
+    """The `[control]` table of either kind of config file."""
 
     listen: str = "127.0.0.1:0"
     token: str | None = None
@@ -47,7 +47,7 @@ class TimingError(ConfigError):
 
 
 class RunControl:
-    """This holds a run's pause, and adds live events. It can be used before the run starts."""
+    """The control holds a run's pause and adds its live events, even before the run starts."""
 
     def __init__(
         self,
@@ -68,7 +68,7 @@ class RunControl:
         self._on_pause: Callable[[], None] = lambda: None
         self._clock: MissionClock | None = None
         self._opened_step = 0
-        self._changed = asyncio.Event()
+        self._changed = Notifier()
         if self.is_paused:
             log.info("paused", step=pause.hold_step)
 
@@ -114,7 +114,6 @@ class RunControl:
 
     async def wait_until_allowed(self, step: int) -> None:
         while self.pause_state.hold_step is not None and self.pause_state.hold_step < step:
-            self._changed.clear()
             await self._changed.wait()
 
     def add_events(self, documents: Sequence[Document]) -> list[Event]:
@@ -147,5 +146,5 @@ class RunControl:
         self.pause_state = PauseState(self.pause_state.paused_ns + held_ns, step)
         if self._clock:
             self._clock.set_pause(self.pause_state)
-        self._changed.set()
+        self._changed.notify()
         self._on_pause()

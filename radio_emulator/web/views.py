@@ -139,7 +139,7 @@ class StateView(ABC):
 
 
 class TeamView(StateView):
-    """This shows a team. For a step that was thinned out, it has the latest beliefs before it."""
+    """The view of a team. A step that was thinned out shows the latest beliefs before it."""
 
     def __init__(
         self,
@@ -167,15 +167,15 @@ class TeamView(StateView):
     @property
     def steps(self) -> range:
         self._catch_up(_LIVE_BYTES_AT_ONCE)
-        return range(max(0, self._trace.last_step, *(latest.step for latest in self._recent)) + 1)
+        return range(max(0, self._trace.last_step, *(each.step for each in self._recent)) + 1)
 
     def setup(self) -> Json:
         scenario, mission = self._scenario, self._mission
         setup = self._describe(scenario.name, scenario.spec.steps, scenario.spec.world)
         for node, vehicle in zip(setup["nodes"], mission.vehicles.values(), strict=True):
             node["sensor_range"] = vehicle.sensor.range if scenario.spec.sensor else None
-        subjects = mission.problem.subjects
-        return setup | {"hypotheses": list(subjects.values()) if scenario.spec.problem else None}
+        names = list(mission.problem.subjects.values())
+        return setup | {"hypotheses": None if mission.hypotheses.subjects_are_agents else names}
 
     def state(self, step: int) -> Json:
         verdicts = self._verdicts_at(step)
@@ -203,8 +203,8 @@ class TeamView(StateView):
 
     def counters_at(self, step: int) -> RadioSummary | None:
         known = self._known_step(step)
-        if latest := self._recent_at(known):
-            return latest.counters
+        if snapshot := self._recent_at(known):
+            return snapshot.counters
         return next(decode_valid(_COUNTERS, self._counters.lines_of(known)), None)
 
     def absent_at(self, step: int) -> set[int]:
@@ -218,19 +218,19 @@ class TeamView(StateView):
 
     def _known_step(self, step: int) -> int:
         """Return the latest step, up to this one, of which every record is at hand."""
-        recent = [latest.step for latest in self._recent if latest.step <= step]
+        recent = [snapshot.step for snapshot in self._recent if snapshot.step <= step]
         return max([self._filter.latest_whole(step), *recent])
 
     def _recent_at(self, step: int) -> LiveSnapshot | None:
-        return next((latest for latest in self._recent if latest.step == step), None)
+        return next((snapshot for snapshot in self._recent if snapshot.step == step), None)
 
     def _records_at(self, step: int) -> list[LiveRecord]:
-        if latest := self._recent_at(step):
-            return [glimpse for glimpse in latest.records if glimpse.agent in self._mission.index]
+        if snapshot := self._recent_at(step):
+            return [record for record in snapshot.records if record.agent in self._mission.index]
         return self._records(step, self._trace.span_of(step))
 
     def _read_records(self, step: int, span: range) -> list[LiveRecord]:
-        """`span` is only a part of the cache's key: a step may have been read half written."""
+        """Read a step. `span` is for the cache's key, since the step may be half written."""
         records = decode_valid(_LIVE_RECORDS, self._trace.lines_of(step))
         return [record for record in records if record.agent in self._mission.index]
 
@@ -243,13 +243,13 @@ class TeamView(StateView):
             self._recent.append(latest)
 
     def _index_verdicts(self, line: bytes) -> None:
+        if b'"verdicts":{}' in line:  # Most records change no verdict, and need not be decoded.
+            return
         steps, indices, codes = self._changes
-        for record in decode_valid(_LIVE_RECORDS, [] if b'"verdicts":{}' in line else [line]):
+        subjects = self._mission.problem.subjects
+        for record in decode_valid(_LIVE_RECORDS, [line]):
             for subject, verdict in record.verdicts.items():
-                if (
-                    record.agent in self._mission.index
-                    and subject in self._mission.problem.subjects
-                ):
+                if record.agent in self._mission.index and subject in subjects:
                     steps.append(record.step)
                     indices.append(self._verdicts.flat_index(record.agent, subject))
                     codes.append(verdict.code)

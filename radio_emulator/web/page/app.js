@@ -1,6 +1,6 @@
-// Asks the emulator for a step, shows it, and asks again. The slider picks the step.
+// The page polls the emulator for one step at a time, and shows it. The slider picks the step.
 
-import { ask, order, Refusal, Silence } from "./api.js";
+import { ApiError, ConnectionError, get, post } from "./api.js";
 import { Beliefs } from "./beliefs.js";
 import { NodeMap } from "./map.js";
 import { byId, showAccusations, showCounters, showPartition, showSetup, showWhy } from "./panels.js";
@@ -13,19 +13,20 @@ class Page {
   #setup; #map; #beliefs; #status; #shown;
   /** The step on the slider, or null to follow the present. */
   #wanted = null;
-  /** While a replay plays: the time and the step at which it began to. */
+  /** While a replay plays, this holds the time and the step at which it began. */
   #playing = null;
-  #refusedOrder = "";
+  #commandError = "";
   #isWaiting = false;
 
   constructor(setup, status) {
-    [this.#setup, this.#status] = [setup, status];
+    this.#setup = setup;
+    this.#status = status;
     showSetup(setup);
     const layers = () => new Set([...document.querySelectorAll("#layers :checked")].map((box) => box.name));
     this.#map = new NodeMap(byId("map"), setup, { layers, onPick: (id) => this.#pick(id) });
     this.#beliefs = new Beliefs(byId("beliefs"), byId("cell"), setup);
     if (this.#isReplay) this.#wanted = 0;
-    this.#listen();
+    this.#addHandlers();
   }
 
   get #isReplay() {
@@ -37,15 +38,15 @@ class Page {
   }
 
   async refresh() {
-    this.#status = await ask("status");
+    this.#status = await get("status");
     const step = this.#stepToShow();
     // A step may have been read while it was still being written, so each is asked for again in time.
     const wanted = JSON.stringify([step, this.#pair, this.#isReplay || Math.floor(Date.now() / RETRY_MS)]);
     if (wanted !== this.#shown) {
       const { listener, sender } = this.#pair;
       const [state, why] = await Promise.all([
-        ask("state", { step }),
-        listener !== sender && ask("why", { listener, sender, step }),
+        get("state", { step }),
+        listener === sender ? null : get("why", { listener, sender, step }),
       ]);
       this.#show(state, why);
       this.#shown = wanted;
@@ -61,8 +62,8 @@ class Page {
       this.#wanted = Math.min(last, from + Math.floor((performance.now() - since) / stepMs));
       if (this.#wanted === last) this.#playing = null;
     }
-    // The oldest steps of a long run are being forgotten as we ask.
-    return Math.min(Math.max(this.#wanted ?? last, first && first + 50), last);
+    // The oldest steps of a long run are dropped as it goes, so keep clear of them.
+    return Math.min(Math.max(this.#wanted ?? last, first ? first + 50 : 0), last);
   }
 
   #show(state, why) {
@@ -82,36 +83,37 @@ class Page {
   #showControls(step) {
     const { status, first_step: min, last_step: max } = this.#status;
     const { steps, step_seconds: seconds } = this.#setup;
-    const isGoing = this.#isReplay ? this.#playing : status === "running";
+    const isRunning = this.#isReplay ? this.#playing : status === "running";
     byId("status").textContent = this.#isWaiting ? "waiting for the daemons" : status;
     byId("play").disabled = byId("step").disabled = false;
-    byId("problem").textContent = this.#refusedOrder;
+    byId("problem").textContent = this.#commandError;
     document.body.classList.remove("has-ended");
-    byId("play").textContent = isGoing ? "Pause" : this.#isReplay ? "Play" : "Resume";
+    byId("play").textContent = isRunning ? "Pause" : this.#isReplay ? "Play" : "Resume";
     byId("present").hidden = this.#isReplay || this.#wanted === null;
     Object.assign(byId("time"), { min, max, value: this.#wanted ?? step });
     byId("clock").value = `step ${step}${steps ? ` of ${steps}` : ""}, ${(step * seconds).toFixed(1)} s`;
   }
 
-  #listen() {
+  #addHandlers() {
     byId("play").onclick = () => {
       if (this.#isReplay) this.#playOrPause();
-      else this.#order(this.#status.status === "running" ? "pause" : "resume");
+      else this.#sendCommand(this.#status.status === "running" ? "pause" : "resume");
     };
     byId("step").onclick = () => {
       if (this.#isReplay) this.#seek(Math.min(this.#wanted + 1, this.#status.last_step));
-      else this.#order("step");
+      else this.#sendCommand("step");
     };
     byId("time").oninput = ({ target }) => this.#seek(target.valueAsNumber);
     byId("present").onclick = () => this.#seek(null);
     byId("layers").onchange = () => this.#map.redraw();
     byId("listener").onchange = byId("sender").onchange = () => this.#choose(Object.values(this.#pair).map(Number));
-    const drawAfresh = () => (this.#shown = null);
-    matchMedia("(prefers-color-scheme: dark)").onchange = onresize = drawAfresh;
+    const invalidate = () => (this.#shown = null);
+    matchMedia("(prefers-color-scheme: dark)").onchange = onresize = invalidate;
   }
 
   #seek(step) {
-    [this.#wanted, this.#playing] = [step, null];
+    this.#wanted = step;
+    this.#playing = null;
   }
 
   #playOrPause() {
@@ -119,12 +121,12 @@ class Page {
     this.#playing = this.#playing ? null : { since: performance.now(), from };
   }
 
-  async #order(name) {
+  async #sendCommand(name) {
     this.#seek(null);
-    this.#refusedOrder = await order(name).then(() => "", (error) => error.message);
+    this.#commandError = await post(name).then(() => "", (error) => error.message);
   }
 
-  /** The first click picks the listener and the second the sender. One on the ground clears both. */
+  /** The first click picks the listener and the second the sender. A click on no node clears both. */
   #pick(id) {
     const [first, second] = this.#map.chosen;
     const isSecond = first !== undefined && second === undefined && id !== first;
@@ -138,26 +140,26 @@ class Page {
   }
 }
 
-async function keepUp() {
+async function poll() {
   let page;
   for (;;) {
     const began = performance.now();
-    let restMs = RETRY_MS;
+    let delayMs = RETRY_MS;
     try {
-      page ??= new Page(await ask("setup"), await ask("status"));
+      page ??= new Page(await get("setup"), await get("status"));
       await page.refresh();
       // The emulator has frames to deliver, so most of its time is left to it.
-      restMs = Math.max(POLL_MS, 2 * (performance.now() - began));
+      delayMs = Math.max(POLL_MS, 2 * (performance.now() - began));
     } catch (error) {
-      const isGone = error instanceof Silence;
-      if (!isGone && !(error instanceof Refusal)) reportError(error);
-      byId("status").textContent = isGone ? "ended" : "refused";
-      byId("problem").textContent = isGone ? ENDED : error.message;
-      byId("play").disabled = byId("step").disabled = isGone;
-      document.body.classList.toggle("has-ended", isGone);
+      const hasStopped = error instanceof ConnectionError;
+      if (!hasStopped && !(error instanceof ApiError)) reportError(error);
+      byId("status").textContent = hasStopped ? "ended" : "refused";
+      byId("problem").textContent = hasStopped ? ENDED : error.message;
+      byId("play").disabled = byId("step").disabled = hasStopped;
+      document.body.classList.toggle("has-ended", hasStopped);
     }
-    await new Promise((resolve) => setTimeout(resolve, restMs));
+    await new Promise((resolve) => setTimeout(resolve, delayMs));
   }
 }
 
-keepUp();
+poll();

@@ -1,6 +1,6 @@
-// A row for each agent: its belief in the truth, and then what it makes of each subject.
+// This table has a row for each agent, with its belief in the truth and its verdict on each subject.
 
-import { blank, font, palette } from "./canvas.js";
+import { clearedContext, font, palette } from "./canvas.js";
 
 const LARGEST_CELL_PIXELS = 24;
 const WIDEST_NAMED_PIXELS = 96;
@@ -15,7 +15,9 @@ export class Beliefs {
   #canvas; #caption; #ids; #subjects; #isNamed; #agents = new Map(); #compromised = []; #pointer;
 
   constructor(canvas, caption, setup) {
-    [this.#canvas, this.#caption, this.#isNamed] = [canvas, caption, Boolean(setup.hypotheses)];
+    this.#canvas = canvas;
+    this.#caption = caption;
+    this.#isNamed = Boolean(setup.hypotheses);
     this.#ids = setup.nodes.map(({ id }) => id);
     this.#subjects = setup.hypotheses ?? this.#ids;
     const point = (pointer) => {
@@ -27,10 +29,12 @@ export class Beliefs {
   }
 
   show({ agents, compromised }) {
-    [this.#agents, this.#compromised] = [new Map(agents.map((agent) => [agent.id, agent])), compromised];
+    this.#agents = new Map(agents.map((agent) => [agent.id, agent]));
+    this.#compromised = compromised;
     const cell = this.#cellPixels;
     this.#canvas.style.height = `${Math.ceil(LABEL_PIXELS + cell * this.#ids.length)}px`;
-    const [context, colours] = [blank(this.#canvas), palette()];
+    const context = clearedContext(this.#canvas);
+    const colours = palette();
     this.#ids.forEach((id, row) => {
       if (this.#agents.has(id)) this.#drawRow(context, colours, this.#agents.get(id), LABEL_PIXELS + row * cell);
     });
@@ -38,17 +42,17 @@ export class Beliefs {
     this.#describe();
   }
 
-  get #roomPixels() {
+  get #availablePixels() {
     return this.#canvas.clientWidth - LABEL_PIXELS - TRUTH_PIXELS;
   }
 
   get #cellPixels() {
-    return Math.min(LARGEST_CELL_PIXELS, this.#roomPixels / Math.max(this.#subjects.length, this.#ids.length));
+    return Math.min(LARGEST_CELL_PIXELS, this.#availablePixels / Math.max(this.#subjects.length, this.#ids.length));
   }
 
-  /** Wider than a row is high, where a name has to fit above it. */
+  /** A column is wider than a row is high if a name has to fit above it. */
   get #columnPixels() {
-    return this.#isNamed ? Math.min(WIDEST_NAMED_PIXELS, this.#roomPixels / this.#subjects.length) : this.#cellPixels;
+    return this.#isNamed ? Math.min(WIDEST_NAMED_PIXELS, this.#availablePixels / this.#subjects.length) : this.#cellPixels;
   }
 
   #drawRow(context, colours, { id, verdicts, suspicion, belief_in_truth: belief }, y) {

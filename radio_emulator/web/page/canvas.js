@@ -1,15 +1,15 @@
-// What the map and the table of beliefs share.
+// The map and the table of beliefs share these drawing helpers.
 
 const COLOURS = ["paper", "rule", "ink", "muted", "link", "barred", "accused", "cleared", "obstacle"];
 
-/** The style sheet's colours, which follow the system's light or dark. */
+/** Return the style sheet's colours, which follow the system's light or dark theme. */
 export function palette() {
   const style = getComputedStyle(document.documentElement);
   return Object.fromEntries(COLOURS.map((name) => [name, style.getPropertyValue(`--${name}`)]));
 }
 
-/** A blank context that draws in CSS pixels, and is sharp on any screen. */
-export function blank(canvas) {
+/** Return a blank context that draws in CSS pixels, and is sharp on any screen. */
+export function clearedContext(canvas) {
   const ratio = devicePixelRatio;
   const [width, height] = [canvas.clientWidth, canvas.clientHeight].map((n) => Math.round(n * ratio));
   if (canvas.width !== width || canvas.height !== height) Object.assign(canvas, { width, height });

@@ -1,11 +1,11 @@
-// The map: the ground, the ranges, the links, who accuses whom, and the nodes on top.
+// The map draws the grid, the ranges, the links and the accusations, with the nodes on top.
 
-import { blank, font, palette } from "./canvas.js";
+import { clearedContext, font, palette } from "./canvas.js";
 import { View } from "./view.js";
 
-const MANY_NODES = 24; // past this, ranges and accusations are drawn for the chosen nodes alone
-const MOST_RULED_CELLS = 60;
-const LONGEST_GLIDE_MS = 400;
+const MANY_NODES = 24; // With more, ranges and accusations are drawn for the chosen nodes alone.
+const MAX_RULED_CELLS = 60;
+const MAX_ANIMATION_MS = 400;
 
 export class NodeMap {
   #canvas; #setup; #layers; #view; #state; #colours; #context;
@@ -13,33 +13,36 @@ export class NodeMap {
   #to = new Map();
   #pixels = new Map();
   #shownAt = 0;
-  #glideMs = 0;
-  #isDue = false;
+  #animationMs = 0;
+  #isDrawPending = false;
   /** The ids of the listener and the sender that the user has picked. */
   chosen = [];
 
-  /** `layers()` gives the names of those that are switched on. */
+  /** `layers()` returns the names of the layers that are switched on. */
   constructor(canvas, setup, { layers, onPick }) {
-    [this.#canvas, this.#setup, this.#layers] = [canvas, setup, layers];
+    this.#canvas = canvas;
+    this.#setup = setup;
+    this.#layers = layers;
     this.#view = new View(canvas, {
       onChange: () => this.redraw(),
       onClick: (pixel) => onPick(this.#nodeAt(pixel)),
     });
-    const ground = setup.size ? [[0, 0], setup.size.map((side) => side - 1)] : [];
-    for (const cell of [...ground, ...setup.obstacles.flat()]) this.#view.include(cell, 0.5);
+    const corners = setup.size ? [[0, 0], setup.size.map((side) => side - 1)] : [];
+    for (const cell of [...corners, ...setup.obstacles.flat()]) this.#view.include(cell, 0.5);
     new ResizeObserver(() => this.redraw()).observe(canvas);
   }
 
-  /** Nodes glide to the next state's places, and jump to those of any other. */
+  /** Show a state. Nodes move smoothly to one a few steps ahead, and jump to any other. */
   show(state) {
     const now = performance.now();
     const advance = state.step - (this.#state?.step ?? -Infinity);
     if (advance !== 0) {
-      this.#from = this.#placesAt(now);
-      this.#glideMs = advance > 0 && advance <= 5 ? Math.min(now - this.#shownAt, LONGEST_GLIDE_MS) : 0;
+      this.#from = this.#positionsAt(now);
+      this.#animationMs = advance > 0 && advance <= 5 ? Math.min(now - this.#shownAt, MAX_ANIMATION_MS) : 0;
       this.#shownAt = now;
     }
-    [this.#state, this.#to] = [state, placesIn(state, this.#setup)];
+    this.#state = state;
+    this.#to = positionsIn(state, this.#setup);
     for (const { id, radio_range: range } of this.#setup.nodes) {
       const margin = this.#setup.size ? 0 : Math.max(0, range ?? 0);
       if (this.#to.has(id)) this.#view.include(this.#to.get(id), margin);
@@ -48,12 +51,12 @@ export class NodeMap {
   }
 
   redraw() {
-    if (this.#isDue || !this.#state) return;
-    this.#isDue = true;
+    if (this.#isDrawPending || !this.#state) return;
+    this.#isDrawPending = true;
     requestAnimationFrame(() => {
-      this.#isDue = false;
+      this.#isDrawPending = false;
       this.#draw(performance.now());
-      if (performance.now() < this.#shownAt + this.#glideMs + 20) this.redraw();
+      if (performance.now() < this.#shownAt + this.#animationMs + 20) this.redraw();
     });
   }
 
@@ -61,8 +64,8 @@ export class NodeMap {
     return this.#setup.nodes.length > MANY_NODES ? Math.min(11, Math.max(4, this.#view.scale * 0.6)) : 12;
   }
 
-  #placesAt(now) {
-    const done = this.#glideMs ? Math.min(1, (now - this.#shownAt) / this.#glideMs) : 1;
+  #positionsAt(now) {
+    const done = this.#animationMs ? Math.min(1, (now - this.#shownAt) / this.#animationMs) : 1;
     const between = (from, to) => to.map((end, axis) => from[axis] + (end - from[axis]) * done);
     return new Map([...this.#to].map(([id, to]) => [id, between(this.#from.get(id) ?? to, to)]));
   }
@@ -79,20 +82,21 @@ export class NodeMap {
 
   #draw(now) {
     const layers = this.#layers();
-    [this.#context, this.#colours] = [blank(this.#canvas), palette()];
+    this.#context = clearedContext(this.#canvas);
+    this.#colours = palette();
     this.#view.fit();
-    this.#pixels = new Map([...this.#placesAt(now)].map(([id, at]) => [id, this.#view.pixel(at)]));
-    fanOut(this.#pixels, this.#radius);
-    this.#drawGround();
+    this.#pixels = new Map([...this.#positionsAt(now)].map(([id, at]) => [id, this.#view.pixel(at)]));
+    spreadOverlapping(this.#pixels, this.#radius);
+    this.#drawGrid();
     if (layers.has("ranges")) this.#drawRanges();
-    this.#drawHazards();
+    this.#drawObstaclesAndJams();
     if (layers.has("barred")) this.#drawLinks(true);
     if (layers.has("links")) this.#drawLinks(false);
     if (layers.has("accusations") && !this.#setup.hypotheses) this.#drawAccusations();
     this.#drawNodes();
   }
 
-  /** One path for all the shapes of a kind, which is what keeps a large team smooth. */
+  /** Draw all the shapes of a kind as one path, which keeps a large team smooth. */
   #paint({ fill, stroke, alpha = 1, width = 1, dash = [] }, trace) {
     const context = this.#context;
     context.beginPath();
@@ -109,12 +113,12 @@ export class NodeMap {
     context.rect(...corner, ...[x1 - x0, y1 - y0].map((n) => (Math.abs(n) + 1) * this.#view.scale));
   }
 
-  #drawGround() {
+  #drawGrid() {
     if (!this.#setup.size) return;
     const [right, top] = this.#setup.size.map((side) => side - 1);
     this.#paint({ stroke: this.#colours.rule, alpha: 0.7 }, (context) => {
       this.#traceCells(context, [[0, 0], [right, top]]);
-      if (Math.max(right, top) >= MOST_RULED_CELLS) return;
+      if (Math.max(right, top) >= MAX_RULED_CELLS) return;
       for (let x = 1; x <= right; x += 2) this.#traceCells(context, [[x, 0], [x, top]]);
       for (let y = 1; y <= top; y += 2) this.#traceCells(context, [[0, y], [right, y]]);
     });
@@ -123,16 +127,16 @@ export class NodeMap {
   #drawRanges() {
     const { nodes, propagation } = this.#setup;
     const { link, muted } = this.#colours;
-    const cellEdge = this.#state.agents ? 0.5 : 0; // on a grid, a square takes in whole cells
+    const cellEdge = this.#state.agents ? 0.5 : 0; // On a grid, a square covers whole cells.
     const pixels = (cells) => Math.min(cells * this.#view.scale, 1e6);
     for (const { id, radio_range: radio, sensor_range: sensor } of nodes) {
       if (!this.#isInFocus(id) || !this.#pixels.has(id)) continue;
       const at = this.#pixels.get(id);
-      const reach = (context) =>
+      const outline = (context) =>
         propagation === "square" ? square(context, at, pixels(radio + cellEdge)) : disc(context, at, pixels(radio));
       if (radio > 0) {
-        this.#paint({ fill: link, alpha: 0.04 }, reach);
-        this.#paint({ stroke: link, alpha: this.chosen.length ? 0.6 : 0.2 }, reach);
+        this.#paint({ fill: link, alpha: 0.04 }, outline);
+        this.#paint({ stroke: link, alpha: this.chosen.length ? 0.6 : 0.2 }, outline);
       }
       if (sensor > 0 && this.chosen.length) {
         this.#paint({ stroke: muted, dash: [2, 3] }, (context) => square(context, at, pixels(sensor + 0.5)));
@@ -140,7 +144,7 @@ export class NodeMap {
     }
   }
 
-  #drawHazards() {
+  #drawObstaclesAndJams() {
     const { obstacle, barred } = this.#colours;
     this.#paint({ fill: obstacle }, (context) => {
       for (const corners of this.#setup.obstacles) this.#traceCells(context, corners);
@@ -187,13 +191,14 @@ export class NodeMap {
     context.moveTo(x0, y0);
     if (bend) context.quadraticCurveTo(...via, ...tip);
     else context.lineTo(...tip);
-    for (const turn of arrow ? [-0.4, 0.4] : []) {
+    if (!arrow) return;
+    for (const turn of [-0.4, 0.4]) {
       context.moveTo(...tip);
       context.lineTo(...along(tip, back + turn, 8));
     }
   }
 
-  /** Filled red in step with the share of good agents that accuse it. Dotted if it is down. */
+  /** A node is redder the more good agents accuse it, and has a dotted rim if it is down. */
   #drawNodes() {
     const { paper, ink, muted, link, accused } = this.#colours;
     const { nodes, compromised = [] } = this.#state;
@@ -213,8 +218,8 @@ export class NodeMap {
   }
 }
 
-/** Where links do not go by distance and nobody has a place of its own, the nodes stand in a ring. */
-function placesIn({ nodes }, { propagation }) {
+/** Return the nodes' positions. They form a ring if all share one and links ignore distance. */
+function positionsIn({ nodes }, { propagation }) {
   const isAbstract = ["table", "schedule"].includes(propagation)
     && new Set(nodes.map(({ position }) => String(position))).size === 1;
   const onRing = (n) => [Math.sin, Math.cos].map((axis) => 10 * axis((2 * Math.PI * n) / nodes.length));
@@ -222,12 +227,13 @@ function placesIn({ nodes }, { propagation }) {
   return new Map(places.filter(([, place]) => place));
 }
 
-/** Nodes in one place would hide each other. */
-function fanOut(pixels, radius) {
-  for (const crowd of Map.groupBy(pixels.values(), String).values()) {
-    for (const [n, at] of crowd.length > 1 ? crowd.entries() : []) {
-      at[0] += 0.8 * radius * Math.cos((2 * Math.PI * n) / crowd.length);
-      at[1] += 0.8 * radius * Math.sin((2 * Math.PI * n) / crowd.length);
+/** Move apart the nodes that share a position, which would hide each other. */
+function spreadOverlapping(pixels, radius) {
+  for (const group of Map.groupBy(pixels.values(), String).values()) {
+    if (group.length === 1) continue;
+    for (const [n, at] of group.entries()) {
+      at[0] += 0.8 * radius * Math.cos((2 * Math.PI * n) / group.length);
+      at[1] += 0.8 * radius * Math.sin((2 * Math.PI * n) / group.length);
     }
   }
 }
@@ -236,13 +242,14 @@ function goodAgents({ agents = [], compromised }) {
   return agents.filter(({ id }) => !compromised.includes(id));
 }
 
-/** Pairs of a good agent and one whom it accuses. What a liar accuses means nothing. */
+/** Return the pairs of a good agent and one that it accuses. An adversary's accusations mean nothing. */
 export function accusations(state) {
   return goodAgents(state).flatMap(({ id, accused }) => accused.map((other) => [id, other]));
 }
 
 function accusedShares(state) {
-  const [shares, each] = [new Map(), 1 / goodAgents(state).length];
+  const shares = new Map();
+  const each = 1 / goodAgents(state).length;
   for (const [, id] of accusations(state)) shares.set(id, (shares.get(id) ?? 0) + each);
   return shares;
 }

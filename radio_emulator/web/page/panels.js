@@ -1,13 +1,13 @@
-// The words and figures beside the map. A name from a file only ever becomes text.
+// These panels stand beside the map. A name from a file is only ever inserted as text, never as HTML.
 
 import { accusations } from "./map.js";
 
-const MOST_LISTED = 12;
+const MAX_LISTED = 12;
 
 export const byId = (id) => document.getElementById(id);
 
 const count = (n) => n.toLocaleString("en");
-const words = (reason) => reason.replaceAll("_", " ");
+const label = (reason) => reason.replaceAll("_", " ");
 
 function element(tag, properties = {}, ...children) {
   const made = Object.assign(document.createElement(tag), properties);
@@ -30,25 +30,25 @@ export function showCounters(counters, step) {
   const asOf = counters?.step < step ? ` by step ${counters.step}` : "";
   byId("offered").textContent = counters ? `${count(counters.offered)} offered${asOf}` : "were not counted at this step";
   const { offered = 0, delivered = 0, dropped = {}, late_frames: late = 0 } = counters ?? {};
-  const fates = counters ? [["delivered", delivered], ...Object.entries(dropped)] : [];
-  if (late) fates.push(["late_on_host", late]);
-  byId("fates").replaceChildren(...fates.map(([fate, n]) => {
-    const bar = element("div", { className: `bar ${fate}` });
+  const outcomes = counters ? [["delivered", delivered], ...Object.entries(dropped)] : [];
+  if (late) outcomes.push(["late_on_host", late]);
+  byId("outcomes").replaceChildren(...outcomes.map(([outcome, n]) => {
+    const bar = element("div", { className: `bar ${outcome}` });
     bar.style.width = `${(100 * n) / Math.max(1, offered)}%`;
-    return element("tr", {}, element("th", {}, words(fate)), element("td", {}, bar), element("td", {}, count(n)));
+    return element("tr", {}, element("th", {}, label(outcome)), element("td", {}, bar), element("td", {}, count(n)));
   }));
 }
 
 export function showPartition(groups) {
-  const sides = groups?.map((group) => (group.length > MOST_LISTED ? `${count(group.length)} nodes` : group.join(", ")));
+  const sides = groups?.map((group) => (group.length > MAX_LISTED ? `${count(group.length)} nodes` : group.join(", ")));
   byId("partition").hidden = !sides;
   byId("partition").textContent = `Partitioned: ${sides?.join(" | ")} | any others.`;
 }
 
 export function showWhy(why) {
-  const answer = !why ? "Pick two nodes." : why.can_hear ? "Yes." : `No: ${words(why.reason)}.`;
+  const answer = !why ? "Pick two nodes." : why.can_hear ? "Yes." : `No: ${label(why.reason)}.`;
   byId("why").replaceChildren(element("strong", {}, answer), ` ${why?.detail ?? ""}`);
-  const drops = Object.entries(why?.so_far?.dropped ?? {}).map(([reason, n]) => `, ${count(n)} ${words(reason)}`);
+  const drops = Object.entries(why?.so_far?.dropped ?? {}).map(([reason, n]) => `, ${count(n)} ${label(reason)}`);
   byId("so-far").textContent = why?.so_far ? `So far: ${count(why.so_far.delivered)} delivered${drops.join("")}.` : "";
 }
 
@@ -59,7 +59,7 @@ export function showAccusations(state, { hypotheses }) {
     accusers.get(subject).push(accuser);
   }
   const lines = [...accusers].sort(([a], [b]) => a - b).map(([subject, ids]) => {
-    const by = ids.length > MOST_LISTED ? `${count(ids.length)} agents` : ids.join(", ");
+    const by = ids.length > MAX_LISTED ? `${count(ids.length)} agents` : ids.join(", ");
     return hypotheses ? `“${hypotheses[subject]}” is confirmed by ${by}` : `Agent ${subject} is accused by ${by}`;
   });
   byId("accusations").replaceChildren(...lines.map((line) => element("li", {}, line)));

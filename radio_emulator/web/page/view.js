@@ -1,4 +1,4 @@
-// Which part of the world is on the screen. North is up. The wheel zooms, and a drag pans.
+// The view decides which part of the world is on the screen. North is up. The wheel zooms, and a drag pans.
 
 const MARGIN_PIXELS = 26;
 const DRAG_PIXELS = 4;
@@ -9,7 +9,7 @@ export class View {
   #zoom = 1;
   #pan = [0, 0];
   #origin = [0, 0];
-  /** Pixels for each cell. */
+  /** The side of a cell, in pixels. */
   scale = 1;
 
   constructor(canvas, { onChange, onClick }) {
@@ -36,7 +36,7 @@ export class View {
     }, { passive: false });
   }
 
-  /** The view only ever grows, so that it does not twitch as nodes move. */
+  /** Widen the view to include a point. It never shrinks, so it stays steady as nodes move. */
   include([x, y], margin = 0) {
     const [left, bottom, right, top] = this.#bounds;
     this.#bounds = [
@@ -45,7 +45,7 @@ export class View {
     ];
   }
 
-  /** Before each drawing, since the canvas may have changed size. */
+  /** Fit the view to the canvas. Call this before each drawing, since the size may have changed. */
   fit() {
     const [left, bottom, right, top] = this.#bounds[0] < Infinity ? this.#bounds : [0, 0, 1, 1];
     const { clientWidth: width, clientHeight: height } = this.#canvas;

@@ -111,7 +111,7 @@ def test_a_partition_holds_from_its_step_until_it_is_healed_and_the_unnamed_stay
     assert drops(medium) == {"partition": 6}
 
 
-def test_a_jam_deafens_those_inside_it_and_each_can_be_lifted_alone():
+def test_a_jam_blocks_the_listeners_inside_it_and_each_can_be_lifted_alone():
     events = [
         {"step": 1, "action": "jam", "centre": [1, 1], "radius": 1},
         {"step": 1, "action": "jam", "centre": [3, 0], "radius": 0},
@@ -163,20 +163,27 @@ def test_each_barrier_is_explained_and_counted_for_its_link(sender, listener, ba
 def test_the_tiles_miss_nobody(seed):
     rng = random.Random(seed)
     points = [(rng.uniform(-30, 30), rng.randint(-30, 30)) for _ in range(120)]
-    reach = rng.choice([0, 3, 7, 500])
-    topology = medium_over(points, range=reach, propagation="disc").topology
+    radius = rng.choice([0, 3, 7, 500])
+    topology = medium_over(points, range=radius, propagation="disc").topology
     expected = [
         (i, j)
         for i, a in enumerate(points)
         for j, b in enumerate(points)
-        if i != j and math.dist(a, b) <= reach
+        if i != j and math.dist(a, b) <= radius
     ]
     assert [(sender, link.listener) for sender, link in topology.all_links(1)] == expected
 
 
 def test_the_distances_measured_in_a_step_grow_with_the_links_and_not_the_pairs(monkeypatch):
-    measured, distances = [], Coverage.distances
-    monkeypatch.setattr(Coverage, "distances", lambda *a: measured.extend(d := distances(*a)) or d)
+    measured = []
+    distances = Coverage.distances
+
+    def counting(*arguments):
+        result = distances(*arguments)
+        measured.extend(result)
+        return result
+
+    monkeypatch.setattr(Coverage, "distances", counting)
 
     def links_for_each_distance(nodes):
         measured.clear()

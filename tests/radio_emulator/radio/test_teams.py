@@ -43,8 +43,8 @@ TABLE = (
 )
 
 
-def stormy(seed):
-    """A random team under a random mix of every impairment."""
+def impaired_team(seed):
+    """Return a random team under a random mix of every impairment."""
     rng, team = random.Random(f"storm {seed}"), random_team(seed)
     ids = [agent.id for agent in team.spec.agents]
 
@@ -70,12 +70,12 @@ def stormy(seed):
         ],
     }
     overrides = [Override.of(key, value) for key, value in changes.items()]
-    return build_scenario(team.to_document(), "stormy", overrides)
+    return build_scenario(team.to_document(), "impaired_team", overrides)
 
 
-def may_carry(scenario, sender, listener, step, places):
-    """By the letter of the manual, and generous only where chance decides."""
-    radio, a, b = scenario.spec.radio, places[step, sender], places[step, listener]
+def may_carry(scenario, sender, listener, step, cells):
+    """Return whether the manual lets a frame cross. Where chance decides, it may."""
+    radio, a, b = scenario.spec.radio, cells[step, sender], cells[step, listener]
     partition, _, jam, _ = scenario.truth.events
     sides = [[node in group for group in partition.groups] for node in (sender, listener)]
     if (10 <= step < 20 and sides[0] != sides[1]) or (step >= 25 and math.dist(b, jam.centre) <= 2):
@@ -94,42 +94,47 @@ def may_carry(scenario, sender, listener, step, places):
 
 @pytest.mark.sampled(every=6)
 @pytest.mark.parametrize("seed", range(24))
-def test_under_any_mix_the_accounts_balance_and_nothing_crosses_a_barrier(seed):
-    scenario, heard, frames, turns = stormy(seed), [], [], {}
+def test_under_any_mix_the_counters_add_up_and_nothing_crosses_a_barrier(seed):
+    scenario = impaired_team(seed)
+    heard, frames, turns = [], [], {}
     simulation = Simulation(scenario, lambda records: None)
     medium, modem, step_ns = simulation.medium, scenario.spec.radio.modem, scenario.mission.step_ns
     transmit, broadcast = medium.transmit, medium._broadcast
 
-    def note_turn(sender, parcel, links, end_ns):
-        airtime_ns = modem.airtime_ns(len(parcel.frame.data)) if modem else 0
-        turns[sender, parcel.step, parcel.serial] = (end_ns - airtime_ns) // step_ns + 1
-        broadcast(sender, parcel, links, end_ns)
+    def record_turn(sender, sent, links, end_ns):
+        airtime_ns = modem.airtime_ns(len(sent.frame.data)) if modem else 0
+        turns[sender, sent.step, sent.serial] = (end_ns - airtime_ns) // step_ns + 1
+        broadcast(sender, sent, links, end_ns)
 
-    medium.transmit = lambda *frame: frames.append(frame) or transmit(*frame)
-    medium._broadcast = note_turn
+    def record_frame(*frame):
+        frames.append(frame)
+        transmit(*frame)
+
+    medium.transmit = record_frame
+    medium._broadcast = record_turn
     medium.subscribe(lambda arrival: heard.extend(deliveries([arrival])))
     radio = simulation.run().radio
     assert radio.offered == len(frames) * (len(scenario.spec.agents) - 1) + radio.duplicated
     assert radio.offered == len(heard) + sum(radio.dropped.values())
     assert radio.delivered == len(heard) > 0
     ids, steps = scenario.mission.ids, range(scenario.spec.steps + 1)
-    places = {(step, j): simulation.world.cell(j, step) for step in steps for j in ids}
+    cells = {(step, j): simulation.world.cell(j, step) for step in steps for j in ids}
     for frame in heard:
         step = turns[frame.sender, frame.step, frame.serial]
-        assert may_carry(scenario, frame.sender, frame.listener, step, places)
+        assert may_carry(scenario, frame.sender, frame.listener, step, cells)
 
 
 @pytest.mark.long
 @pytest.mark.parametrize(
-    "air",
+    "radio",
     [
         (*SHADOWS, WALLS, "radio.preset=sik", "adversaries.0.attack=flood"),
         (TABLE, "radio.bit_rate=20000", "radio.frame_bytes=150", "radio.queue_bytes=200"),
     ],
     ids=["budget", "table"],
 )
-def test_with_all_of_it_lockstep_is_still_the_simulation(air):
-    everything = *air, *BAD_RADIO, "radio.burst_frames=3", MIXED_EVENTS, "steps=30"
+def test_with_every_impairment_lockstep_still_matches_the_simulation(radio):
+    everything = *radio, *BAD_RADIO, "radio.burst_frames=3", MIXED_EVENTS, "steps=30"
     scenario = "five", *sets(*everything), "--record=full", "--capture"
     real = summary_of("run", *scenario, "--clock=lockstep", "--out", "run")
     simulated = summary_of("sim", *scenario, "--out", "sim")
@@ -173,8 +178,8 @@ def test_a_daemon_paces_itself_so_that_whole_messages_cross_a_radio_too_slow_for
 @pytest.mark.sampled(every=2)
 @pytest.mark.parametrize("attack", ["random", "silent"])
 def test_a_shared_radio_on_which_turns_are_steps_apart_is_not_overfilled(attack):
-    crowd = "radio.preset=sik", "radio.range=9", "step_seconds=0.02", "steps=400"
-    result = run_scenario(bundled("five", *crowd, f"adversaries.0.attack={attack}"))
+    slow_radio = "radio.preset=sik", "radio.range=9", "step_seconds=0.02", "steps=400"
+    result = run_scenario(bundled("five", *slow_radio, f"adversaries.0.attack={attack}"))
     assert result.summary.radio.dropped["queue_full"] == 0
     assert sum(len(record.heard) for record in result.records) > 300
 
@@ -183,12 +188,12 @@ def test_a_shared_radio_on_which_turns_are_steps_apart_is_not_overfilled(attack)
 def test_a_hidden_vehicle_is_not_read_and_not_taken_for_a_missing_one(method):
     scenario = bundled("five", WALLS, "adversaries=[]", "sensor.range=9", *method)
     result = run_scenario(scenario, safe=False)
-    places = {(r.step, r.agent): r.position for r in result.records}
+    cells = {(r.step, r.agent): r.position for r in result.records}
     hidden = [
         j in r.observation
         for r in result.records[5:]
         for j in range(5)
-        if any(crosses(r.position, places[r.step, j], o.corners) for o in scenario.spec.obstacles)
+        if any(crosses(r.position, cells[r.step, j], o.corners) for o in scenario.spec.obstacles)
     ]
     assert len(hidden) > 300
     assert not any(hidden)

@@ -29,7 +29,7 @@ def socat(stack, emulator, node):
     return process
 
 
-def test_two_socats_talk_only_while_in_range_and_scapy_reads_what_they_said(stack):
+def test_two_socats_talk_only_while_in_range_and_scapy_reads_what_they_sent(stack):
     emulator = Emulator(stack, nodes=PAIR, radio=DISC, pcap="air.pcap", links_csv="links.csv")
     one, two = socat(stack, emulator, 1), socat(stack, emulator, 2)
     two.stdin.write(b"anyone there?\n")
@@ -79,7 +79,7 @@ def test_nodes_follow_a_route_or_a_csv_and_are_nowhere_before_their_first_row(st
     assert [len(state["links"]) for state in states] == [0, 0, 2, 2, 2, 2]
 
 
-def test_a_seed_gives_each_datagram_the_same_fate_in_every_run(stack):
+def test_a_seed_gives_each_datagram_the_same_outcome_in_every_run(stack):
     def heard(seed):
         radio = DISC | {"loss": 0.3, "burst_frames": 3}
         emulator = Emulator(stack, nodes=PAIR, radio=radio, seed=seed)
@@ -112,7 +112,7 @@ def test_a_host_that_stalls_makes_datagrams_late_and_does_not_overflow_the_radio
     emulator.process.send_signal(signal.SIGSTOP)
     for _ in range(30):
         one.send(bytes(100))
-        time.sleep(0.01)  # the program's own pace: the queue would not hold two at once
+        time.sleep(0.01)  # The program paces itself, since the queue holds only one.
     emulator.process.send_signal(signal.SIGCONT)
     counters = emulator.settled(30)
     assert (counters["delivered"], counters["dropped"]) == (30, {})
@@ -127,7 +127,7 @@ def test_what_the_kernel_drops_is_counted_as_the_hosts_loss(stack):
     for _ in range(1000):
         one.send(bytes(50_000))
     emulator.process.send_signal(signal.SIGCONT)
-    # The kernel tells of its drops with the next datagram that it has room for.
+    # The kernel reports its drops with the next datagram that it has room for.
     wait_until(lambda: one.send(b"") or emulator.get("counters")["offered"] == 1000)
     assert emulator.get("counters")["dropped"].keys() == {"host_loss", "out_of_range"}
 
@@ -135,11 +135,11 @@ def test_what_the_kernel_drops_is_counted_as_the_hosts_loss(stack):
 def test_a_pause_holds_what_is_sent_and_an_event_for_the_next_step_still_catches_it(stack):
     emulator = Emulator(stack, nodes=PAIR, radio=DISC, control={"paused": True})
     one, two = emulator.attach(1), emulator.attach(2)
-    for action, word in (
+    for action, data in (
         ({"action": "partition", "groups": [[1]]}, b"cut"),
         ({"action": "heal"}, b"on"),
     ):
-        one.send(word)
+        one.send(data)
         emulator.post("events", action)
         emulator.step()
     assert two.recv(9) == b"on"
@@ -185,7 +185,7 @@ def test_a_killed_node_neither_sends_nor_hears_until_it_is_started(stack):
     assert two.recv(9) == b"heard"
 
 
-def test_a_frame_that_is_in_the_air_when_its_listener_is_killed_does_not_arrive(stack):
+def test_a_frame_that_is_in_transit_when_its_listener_is_killed_does_not_arrive(stack):
     emulator = Emulator(stack, nodes=PAIR, radio=DISC | {"delay_ms": 250}, control={"paused": True})
     one, _ = emulator.attach(1), emulator.attach(2)
     one.send(b"slow")
@@ -194,7 +194,7 @@ def test_a_frame_that_is_in_the_air_when_its_listener_is_killed_does_not_arrive(
     assert emulator.settled(1)["dropped"] == {"dead_node": 1}
 
 
-def test_a_program_that_has_exited_is_not_said_to_hear_and_its_successor_is(stack):
+def test_a_program_that_has_exited_counts_as_dead_until_its_successor_comes(stack):
     emulator = Emulator(stack, nodes=PAIR, radio=DISC | {"loss": 1e-9})
     one = emulator.attach(1)
     emulator.attach(2).close()
@@ -241,6 +241,6 @@ def test_a_port_that_is_taken_is_named_and_the_first_emulators_capture_is_left_a
     nodes, kept = [PAIR[0] | {"port": first.ports[1]}], Path("links.csv").read_text()
     second = {"nodes": nodes, "radio": DISC, "links_csv": "links.csv"}
     Path("second.toml").write_text(tomli_w.dumps(second))
-    said = run_program("radio-emulator", "second.toml", status=1).stderr
-    assert f"cannot open node 1's port, 127.0.0.1:{first.ports[1]}" in said
+    stderr = run_program("radio-emulator", "second.toml", status=1).stderr
+    assert f"cannot open node 1's port, 127.0.0.1:{first.ports[1]}" in stderr
     assert Path("links.csv").read_text() == kept != ""

@@ -49,7 +49,7 @@ def test_it_is_on_loopback_and_anything_that_changes_state_takes_the_token(emula
     assert emulator.token not in Path("emulator.log").read_text()
 
 
-def test_a_foreign_origin_is_refused_even_with_the_token_and_so_is_a_borrowed_name(emulator):
+def test_a_foreign_origin_is_refused_even_with_the_token_and_so_is_a_rebound_name(emulator):
     bearer = {"Authorization": f"Bearer {emulator.token}"}
     for origin in "http://example.test", "null", "http://127.0.0.1:1":
         assert emulator.request("api/state", None, {"Origin": origin})[0] == 403
@@ -92,14 +92,14 @@ def test_bad_requests_are_told_why_and_change_nothing(emulator):
 
 @pytest.mark.sampled(every=2)
 @pytest.mark.parametrize("clock", ["lockstep", "realtime"])
-def test_a_team_steered_by_hand_flies_what_its_stored_scenario_simulates(stack, clock):
+def test_a_team_steered_by_hand_does_what_its_stored_scenario_simulates(stack, clock):
     timing = sets("steps=12", "step_seconds=0.4", "sensor.range=9")
     run, control = live_run(stack, "five", *timing, f"--clock={clock}", "--patience=2", "--out=run")
     control.step(3)
     control.post("events", {"action": "partition", "groups": [[0, 1]]})
     control.post("events", {"action": "move", "agent": 3, "to": [0, 0]})
     assert "on cue" in control.post("events", {"action": "kill", "agent": 1}, 400)["error"]
-    time.sleep(9)  # longer than anyone's patience: it is the pause that is under test
+    time.sleep(9)  # The pause under test must outlast every timeout.
     assert json_lines("run/trace.jsonl")[-1]["step"] == 3
     control.step(2)
     state = control.get("state")
@@ -111,9 +111,9 @@ def test_a_team_steered_by_hand_flies_what_its_stored_scenario_simulates(stack, 
     assert "observation" not in json.dumps(state)
     control.post("events", {"action": "heal", "step": 8})
     control.post("resume")
-    flown = summary_after(run)
+    result = summary_after(run)
 
-    assert flown["radio"]["dropped"]["partition"] > 0
+    assert result["radio"]["dropped"]["partition"] > 0
     assert control.token not in "".join(p.read_text() for p in Path("run").rglob("*.*"))
     skyjury("sim", "run/scenario.toml", "--out=sim")
     real, simulated = json_lines("run/trace.jsonl"), json_lines("sim/trace.jsonl")
@@ -122,16 +122,18 @@ def test_a_team_steered_by_hand_flies_what_its_stored_scenario_simulates(stack, 
 
 
 @pytest.mark.long
-def test_a_run_in_real_time_pauses_in_mid_flight_and_none_of_it_is_taken_for_lateness(stack):
+def test_a_run_in_real_time_pauses_midway_and_none_of_it_is_taken_for_lateness(stack):
     run, control = live_run(stack, "five", *sets("steps=40", "step_seconds=0.2"), "--out=run")
     control.post("resume")
     control.reach(5)
-    control.reach(hold_step := control.post("pause")["hold_step"])
-    time.sleep(4)  # twenty steps, were the clock running
+    hold_step = control.post("pause")["hold_step"]
+    control.reach(hold_step)
+    time.sleep(4)  # This would be twenty steps if the clock were running.
     assert control.get("status")["last_step"] == hold_step
     control.post("resume")
-    assert_right_verdicts(flown := summary_after(run))
-    assert max(agent["late_steps"] for agent in flown["agents"]) < 10
+    result = summary_after(run)
+    assert_right_verdicts(result)
+    assert max(agent["late_steps"] for agent in result["agents"]) < 10
 
 
 @pytest.mark.long
@@ -153,9 +155,9 @@ def test_an_emulator_that_restarts_keeps_its_pause_and_its_live_events(stack):
     assert summary()["radio"]["dropped"]["partition"] > 0
 
 
-def test_a_replay_shows_each_step_as_the_trace_has_it_and_takes_no_orders(stack):
+def test_a_replay_shows_each_step_as_the_trace_has_it_and_takes_no_commands(stack):
     outage = 'events=[{step=20, action="kill", agent=1}]'
-    flown = json.loads(skyjury("sim", "five", *sets(outage), "--out=run", "--json").stdout)
+    result = json.loads(skyjury("sim", "five", *sets(outage), "--out=run", "--json").stdout)
     control, verdicts = replayed(stack, "run"), {agent: {} for agent in range(5)}
     for record in json_lines("run/trace.jsonl")[:120]:
         verdicts[record["agent"]] |= record["verdicts"]
@@ -165,7 +167,7 @@ def test_a_replay_shows_each_step_as_the_trace_has_it_and_takes_no_orders(stack)
         assert (shown["accused"], shown["belief_in_truth"]) == (accused, record["belief_in_truth"])
         assert state["nodes"][record["agent"]]["position"] == record["position"]
         assert state["nodes"][1]["up"] == (record["step"] < 20)
-    assert control.get("counters")["delivered"] == flown["radio"]["delivered"]
+    assert control.get("counters")["delivered"] == result["radio"]["delivered"]
     assert control.request("api/step", b"")[0] == 401
 
 
@@ -179,7 +181,7 @@ def test_the_replay_of_an_interrupted_run_has_its_live_events(stack):
     assert replayed(stack, "run").get("state")["nodes"][3]["position"] == [9, 9]
 
 
-def test_a_run_stored_before_the_air_was_counted_by_step_replays_too(stack):
+def test_a_run_stored_before_frames_were_counted_by_step_replays_too(stack):
     shutil.copytree(ROOT / "tests/stored/run-format-1", "old")
     state = replayed(stack, "old").get("state")
     assert (len(state["agents"]), state["counters"]) == (5, None)

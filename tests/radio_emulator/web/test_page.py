@@ -12,7 +12,7 @@ from support.testbed import Emulator, live_run, replayed, require_tool, summary_
 expect.set_options(timeout=60_000)
 
 COLOURS = {"link": (23, 105, 194), "obstacle": (120, 130, 143), "accused": (207, 46, 58)}
-WHERE = """([id, colour]) => {
+FIND_PIXELS = """([id, colour]) => {
   const canvas = document.getElementById(id), found = [];
   const { data, width } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
   for (let n = 0; n < data.length; n += 4) {
@@ -26,12 +26,9 @@ WHERE = """([id, colour]) => {
 
 @pytest.fixture
 def page():
-    """It fails a test in which the page has an error, or asks another host for anything."""
-    chromium, errors, hosts = (
-        require_tool("chromium", "chromium-browser", "google-chrome"),
-        [],
-        set(),
-    )
+    """Yield a browser page. The test fails if it has an error, or contacts another host."""
+    chromium = require_tool("chromium", "chromium-browser", "google-chrome")
+    errors, hosts = [], set()
     with sync_playwright() as playwright:
         page = playwright.chromium.launch(executable_path=chromium).new_page()
         page.on("pageerror", lambda error: errors.append(error))
@@ -42,7 +39,7 @@ def page():
 
 
 def painted(page, canvas, colour):
-    return page.evaluate(WHERE, [canvas, COLOURS[colour]])
+    return page.evaluate(FIND_PIXELS, [canvas, COLOURS[colour]])
 
 
 @pytest.mark.long
@@ -54,7 +51,7 @@ def test_a_live_team_is_stepped_and_resumed_from_the_address_that_run_prints(pag
     for step in 1, 2:
         page.click("#step")
         expect(page.locator("#clock")).to_contain_text(f"step {step} of 60")
-    expect(page.locator("#fates")).to_contain_text("out of range")
+    expect(page.locator("#outcomes")).to_contain_text("out of range")
     control.step(30)
     expect(page.locator("#accusations")).to_have_text("Agent 3 is accused by 0, 1, 2, 4")
     wait_until(lambda: painted(page, "map", "accused") and painted(page, "beliefs", "accused"))
@@ -80,11 +77,11 @@ def test_plain_nodes_show_their_links_and_two_clicks_say_what_cuts_one(page, sta
     expect(page.locator("#why")).to_contain_text("Yes.")
     expect(page.locator("#beliefs")).to_be_hidden()
     link = wait_until(lambda: painted(page, "map", "link"))
-    obstacle_y = median(y for _, y in painted(page, "map", "obstacle"))  # some text is as grey
+    obstacle_y = median(y for _, y in painted(page, "map", "obstacle"))  # Some text is as grey.
     assert obstacle_y > max(y for _, y in link) + 100, "south is down"
 
     emulator.inject(action="jam", centre=[20, 10], radius=2)
-    for x, y in max(link), min(link):  # the link ends at the rims of its nodes
+    for x, y in (max(link), min(link)):  # The link ends at the rims of its nodes.
         page.click("#map", position={"x": x, "y": y})
     expect(page.locator("#why")).to_contain_text("No: jammed. Node 2 is in the area jammed")
     page.click("#play")

@@ -18,12 +18,13 @@ PAIR = [(0, 0), (1, 0)]
     ("loss", "burst_frames", "mean_run"), [(0.2, 5, 5), (0.05, 12, 12), (0.6, 1, 2.5)]
 )
 def test_bursts_have_the_length_asked_for_and_leave_the_share_lost(loss, burst_frames, mean_run):
-    medium, sent = medium_over(PAIR, range=1, loss=loss, burst_frames=burst_frames), 40_000
+    medium = medium_over(PAIR, range=1, loss=loss, burst_frames=burst_frames)
+    sent = 40_000
     send_at(medium, range(sent), size=1)
     heard = {delivery.serial for delivery in deliveries(medium.arrivals(FOR_EVER))}
-    fates = itertools.groupby(range(sent), heard.__contains__)
+    runs = itertools.groupby(range(sent), heard.__contains__)
     assert drops(medium)["loss"] / sent == pytest.approx(loss, rel=0.12)
-    assert np.mean([len([*run]) for is_heard, run in fates if not is_heard]) == pytest.approx(
+    assert np.mean([len([*run]) for is_heard, run in runs if not is_heard]) == pytest.approx(
         mean_run, rel=0.12
     )
 
@@ -74,13 +75,14 @@ def test_a_frame_larger_than_the_radios_is_dropped_as_that():
 
 
 @pytest.mark.parametrize("host_lag_ns", [SECOND // 7, 5 * SECOND])
-def test_frames_that_the_host_hands_over_late_meet_the_same_fates(host_lag_ns):
-    def fates(lag_ns):
-        medium, heard = medium_over(PAIR, range=1, preset="sik", loss=0.2, burst_frames=3), []
+def test_frames_that_the_host_hands_over_late_have_the_same_outcomes(host_lag_ns):
+    def outcomes(lag_ns):
+        medium = medium_over(PAIR, range=1, preset="sik", loss=0.2, burst_frames=3)
+        heard = []
         for serial, sent_ns in enumerate(range(0, 3 * SECOND, SECOND // 50)):
             heard += deliveries(medium.arrivals(sent_ns + lag_ns))
             medium.transmit(0, TransmittedFrame(Frame(bytes(100)), 0, serial), sent_ns)
         return [*heard, *deliveries(medium.arrivals(FOR_EVER))], drops(medium)
 
-    assert fates(host_lag_ns) == fates(0)
-    assert fates(0)[1].keys() == {"loss", "queue_full"}
+    assert outcomes(host_lag_ns) == outcomes(0)
+    assert outcomes(0)[1].keys() == {"loss", "queue_full"}
