@@ -15,19 +15,11 @@ from radio_emulator.run.reservation import Reservation, reserve
 from radio_emulator.run.trace import Recording
 from radio_emulator.scenario_file import load_scenario
 from skyjury.options import find_scenario
-from skyjury.report.beliefs import (
-    belief_chart,
-    case_one_chart,
-    local_actual_chart,
-    radar_chart,
-)
+from skyjury.report import beliefs, maps, verdicts
+from skyjury.report.beliefs import Runs
 from skyjury.report.history import History
-from skyjury.report.maps import world_charts
 from skyjury.report.page import Chart, Section, check_page, write_report
 from skyjury.report.sections import describe_team, outcome_table, run_section, sweep_section
-from skyjury.report.verdicts import (
-    timeline_chart,
-)
 from skyjury.runs import record_simulation
 from skyjury.sweep.design import Design
 from skyjury.sweep.directory import SweepDirectory, TrialResults
@@ -270,7 +262,7 @@ def _settling_cells(steps: list[int | None]) -> tuple[str, int]:
     return show_median(median(map(or_never, steps))), steps.count(None)
 
 
-def _case_studies(runs: Mapping[str, History]) -> Iterator[Section]:
+def _case_studies(runs: Runs) -> Iterator[Section]:
     algorithms = {runs[name].setup.spec.inference.title: runs[name] for name in ("sdht", "adht")}
     yield Section(
         "Five agents and a random liar",
@@ -296,18 +288,18 @@ def _case_studies(runs: Mapping[str, History]) -> Iterator[Section]:
     yield run_section(title, runs["twelve"], "twelve-", companions=False)
 
 
-def _five_charts(algorithms: Mapping[str, History]) -> Iterator[Chart]:
+def _five_charts(algorithms: Runs) -> Iterator[Chart]:
     sdht, adht = algorithms.values()
-    yield from world_charts(adht.setup)
-    yield belief_chart("sdht-adht", "SDHT against ADHT", algorithms)
-    yield case_one_chart(algorithms)
-    yield radar_chart(sdht).under("sdht", "SDHT")
-    yield radar_chart(adht).under("adht", "ADHT")
-    yield timeline_chart(adht).under("adht", "ADHT")
+    yield from maps.world_charts(adht.setup)
+    yield beliefs.belief_chart("sdht-adht", "SDHT against ADHT", algorithms)
+    yield beliefs.case_one_chart(algorithms)
+    yield beliefs.radar_chart(sdht).under("sdht", "SDHT")
+    yield beliefs.radar_chart(adht).under("adht", "ADHT")
+    yield verdicts.timeline_chart(adht).under("adht", "ADHT")
 
 
-def _noise_charts(rules: Mapping[str, History], runs: Mapping[str, History]) -> Iterator[Chart]:
-    yield belief_chart("min-average", "The minimum against the average rule", rules)
+def _noise_charts(rules: Runs, runs: Runs) -> Iterator[Chart]:
+    yield beliefs.belief_chart("min-average", "The minimum against the average rule", rules)
     for noise in "low", "high":
-        chart = local_actual_chart(runs[f"min-{noise}"])
+        chart = beliefs.local_actual_chart(runs[f"min-{noise}"])
         yield chart.under(noise, f"{noise} noise")

@@ -19,24 +19,11 @@ from radio_emulator.radio.counters import RadioSummary
 from radio_emulator.run.formats import AgentSummary, LogSummary, Summary
 from radio_emulator.run.score import RunSetup
 from radio_emulator.scenario import Scenario
-from skyjury.report.beliefs import (
-    Runs,
-    belief_chart,
-    case_one_chart,
-    local_actual_chart,
-    radar_chart,
-    suspicion_chart,
-)
+from skyjury.report import beliefs, maps, verdicts
+from skyjury.report.beliefs import Runs
 from skyjury.report.history import History
-from skyjury.report.maps import flown_chart, large_team_map, links_chart, world_charts
 from skyjury.report.page import Chart, Section
 from skyjury.report.sweeps import sweep_charts
-from skyjury.report.verdicts import (
-    matrix_chart,
-    spreading_chart,
-    timeline_chart,
-    verdict_count_chart,
-)
 from skyjury.sweep.statistics import SweepAnalysis
 from skyjury.terminal.tables import Table
 from skyjury.terminal.text import UNVERIFIED, name_agents
@@ -329,41 +316,41 @@ def _run_charts(history: History, companions: bool) -> Iterator[Chart]:
     setup = history.setup
     alone = {setup.spec.inference.title: history}
     if history.has_beliefs:
-        yield belief_chart("belief", "Belief in the truth", alone)
-        yield local_actual_chart(history)
+        yield beliefs.belief_chart("belief", "Belief in the truth", alone)
+        yield beliefs.local_actual_chart(history)
     yield from _verdict_charts(history)
     if companions and setup.scenario and _can_have_companions(history, setup.scenario):
         yield from _companion_charts(history, setup.scenario)
     elif _counts_case_one(history):
-        yield case_one_chart(alone)
+        yield beliefs.case_one_chart(alone)
 
 
 def _setting_charts(history: History) -> Iterator[Chart]:
     setup = history.setup
     if not history.is_large:
-        yield from world_charts(setup)
+        yield from maps.world_charts(setup)
         may_leave_routes = setup.provenance or setup.mission.hypotheses.allows_any_route
         if may_leave_routes and setup.spec.world and history.visits:
-            yield flown_chart(history)
+            yield maps.flown_chart(history)
     elif setup.spec.world:
-        yield large_team_map(setup)
+        yield maps.large_team_map(setup)
     if setup.mission.schedule:
-        yield links_chart(setup.mission, setup.mission.schedule)
+        yield maps.links_chart(setup.mission, setup.mission.schedule)
 
 
 def _verdict_charts(history: History) -> Iterator[Chart]:
     if history.is_large:
-        yield verdict_count_chart(history)
-        if spreading := spreading_chart(history):
+        yield verdicts.verdict_count_chart(history)
+        if spreading := verdicts.spreading_chart(history):
             yield spreading
         return
     has_radar = history.setup.mission.hypotheses.has_suspect_routes
     if history.setup.provenance or not has_radar:
-        yield suspicion_chart(history)
+        yield beliefs.suspicion_chart(history)
     if has_radar:
-        yield radar_chart(history)
-    yield matrix_chart(history)
-    yield timeline_chart(history)
+        yield beliefs.radar_chart(history)
+    yield verdicts.matrix_chart(history)
+    yield verdicts.timeline_chart(history)
 
 
 def _can_have_companions(history: History, scenario: Scenario) -> bool:
@@ -381,9 +368,9 @@ def _counts_case_one(history: History) -> bool:
 
 def _comparison_charts(runs: Runs) -> Iterator[Chart]:
     if judged := {label: history for label, history in runs.items() if history.has_beliefs}:
-        yield belief_chart("beliefs", "Belief in the truth", judged)
+        yield beliefs.belief_chart("beliefs", "Belief in the truth", judged)
     if counted := {k: h for k, h in runs.items() if _counts_case_one(h)}:
-        yield case_one_chart(counted)
+        yield beliefs.case_one_chart(counted)
 
 
 def _companion_charts(history: History, scenario: Scenario) -> Iterator[Chart]:
@@ -405,11 +392,11 @@ def _companion_charts(history: History, scenario: Scenario) -> Iterator[Chart]:
     remark = f"A simulated panel has this run's team and seed, for {steps:,} steps."
     algorithm = own.algorithm if own.algorithm_class.uses_rule else "adht"
     algorithms = {**under("sdht", own.rule), **under("adht", own.rule)}
-    yield belief_chart("sdht-adht", "SDHT against ADHT", algorithms, remark)
-    yield case_one_chart(algorithms, remark)
+    yield beliefs.belief_chart("sdht-adht", "SDHT against ADHT", algorithms, remark)
+    yield beliefs.case_one_chart(algorithms, remark)
     if own.algorithm_class.is_resilient and not own.algorithm_class.uses_rule:
         pair = {**under("adht", "min"), **under(own.algorithm, "min")}
         title = f"ADHT against the {own.algorithm_class.title(own.rule)}"
-        yield belief_chart(f"adht-{own.algorithm}", title, pair, remark)
+        yield beliefs.belief_chart(f"adht-{own.algorithm}", title, pair, remark)
     rules = {**under(algorithm, "min"), **under(algorithm, "average")}
-    yield belief_chart("min-average", "The minimum against the average rule", rules, remark)
+    yield beliefs.belief_chart("min-average", "The minimum against the average rule", rules, remark)
