@@ -136,7 +136,7 @@ def inline_links(document: Document, directory: Path) -> None:
 
 
 class ScenarioFile:
-    """This is the `--out` of a command that writes a scenario."""
+    """The `--out` of a command that writes a scenario."""
 
     def __init__(self, path: Path, command: str, force: bool, warn: Warn) -> None:
         """Refuse now, before any work is done, a file that could not be written."""

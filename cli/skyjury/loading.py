@@ -77,13 +77,13 @@ def with_autopilots(
     for connection in {source.connection for source in live_sources(sources).values()}:
         _check_port(connection)
     logs = {agent: source for agent, source in sources.items() if source.kind == "log"}
-    logged = AutopilotPositions.for_team(logs, scenario.spec)
+    positions = AutopilotPositions.for_team(logs, scenario.spec)
     may_extend = logs and scenario.spec.has_flights and not keep_steps
-    if may_extend and logged.logged_steps > scenario.spec.steps:
-        scenario = scenario.with_mission(steps=min(logged.logged_steps, MAX_STEPS))
+    if may_extend and positions.logged_steps > scenario.spec.steps:
+        scenario = scenario.with_mission(steps=min(positions.logged_steps, MAX_STEPS))
     fixes = [FixEvent(step=0, agent=agent) for agent in live_sources(sources)]
-    for step in range(1, min(scenario.spec.steps, logged.logged_steps) + 1):
-        fixes += logged.fixes(step)
+    for step in range(1, min(scenario.spec.steps, positions.logged_steps) + 1):
+        fixes += positions.fixes(step)
         if len(fixes) > MAX_ADDED_EVENTS:
             raise InputError(
                 "--autopilot: the logs give a new position more than the limit of "
@@ -99,7 +99,7 @@ def with_autopilots(
     kept = (
         e for e in scenario.truth.events if not (isinstance(e, FixEvent) and e.subject in sources)
     )
-    warnings = [*logged.warnings, *filter(None, wrong_starts)]
+    warnings = [*positions.warnings, *filter(None, wrong_starts)]
     return scenario.with_truth(events=(*kept, *fixes)), warnings
 
 
@@ -109,7 +109,8 @@ def warning_of_wrong_start(
     """Return a warning if the log's `start`, in cells, is not at the agent's home."""
     spec = mission.spec
     if corridor := mission.corridors.get(agent):
-        home, allowed_metres = corridor.flight.home, corridor.home.radius + corridor.width
+        home = corridor.flight.home
+        allowed_metres = corridor.home.radius + corridor.width
     else:
         home = mission.vehicles[agent].planned.at(0)
         allowed_metres = math.sqrt(2) * (spec.inference.slack.cells + 1) * spec.cell_metres

@@ -1,4 +1,4 @@
-"""These are the arguments and options that several commands share, and the parsers of their values.
+"""The arguments and options that several commands share, and the parsers of their values.
 
 `skyjury --help` imports this module, so it must import nothing that is slow to load.
 """

@@ -1,4 +1,4 @@
-"""These commands record a run directory (`sim` and `run`), or read one (`export` and `replay`).
+"""`sim` and `run` record a run directory, and `export` and `replay` read one back.
 
 `sim` and `run` differ only in their `Runner`. For both, `record_run` makes every check that could
 refuse the run before it reserves the directory, so that a mistake never costs an earlier run.
@@ -52,7 +52,7 @@ class Runner(ABC):
     space_check: bool
     autopilots: Mapping[int, AutopilotSource]
     is_repeatable: bool = True
-    """This says whether the same command would record the same run again."""
+    """Whether the same command would record the same run again."""
     uses_serial: bool = False
 
     @abstractmethod
@@ -65,7 +65,7 @@ class Runner(ABC):
 
 
 class SimulationRunner(Runner):
-    """This is the runner of `skyjury sim`. It takes that command's flags."""
+    """The runner of `skyjury sim`, which takes that command's flags."""
 
     def __init__(
         self,

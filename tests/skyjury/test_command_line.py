@@ -1,4 +1,4 @@
-"""These test what the operator sees, and what becomes of the files that they name."""
+"""What the operator sees, and what becomes of the files that they name."""
 
 import json
 import os

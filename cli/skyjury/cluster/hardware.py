@@ -36,7 +36,7 @@ _WRAPPING_BYTES = 40  # The testbed and the cable add these to each message, rep
 
 
 class CableEnd(NamedTuple):
-    """This is one end of a software cable."""
+    """One end of a software cable."""
 
     device: Path
     descriptor: int
@@ -74,7 +74,7 @@ def _pseudo_terminal(stack: ExitStack) -> tuple[int, CableEnd]:
 
 
 class _Noise:
-    """This flips each bit with the same chance, by drawing the gaps between the flips."""
+    """Noise flips each bit with the same chance. It draws the gaps between the flips."""
 
     def __init__(self, bit_error_rate: float, seed: str) -> None:
         self._rate = bit_error_rate
@@ -95,7 +95,7 @@ class _Noise:
 
 
 class _Wire:
-    """This is one direction of a cable."""
+    """One direction of a cable."""
 
     def __init__(self, sink: int, baud: int, noise: _Noise) -> None:
         self.in_transit: deque[tuple[int, bytes]] = deque()  # Each has its time of arrival.

@@ -62,7 +62,7 @@ _SENTENCES = {
 
 
 class ChildProcess:
-    """This is a daemon or an emulator that stops when this process does."""
+    """A daemon or an emulator that stops when this process does."""
 
     def __init__(
         self,
@@ -168,13 +168,13 @@ def _signal_name(number: int) -> str:
 
 
 class EmulatorLogWatcher:
-    """This follows the emulator's log, for the events that the user or the supervisor needs."""
+    """The watcher follows the emulator's log, for what the user or the supervisor must know."""
 
     def __init__(self, emulator_log: Path, outside: Collection[int]) -> None:
         self._log = Tail(emulator_log)
         self._outside = outside
         self.kills: dict[int, int] = {}
-        """This has the step of each agent's scripted kill, until the supervisor removes it."""
+        """The step of each agent's scripted kill, until the supervisor removes it."""
         self.is_paused = False
 
     def read(self) -> Iterator[str]:
@@ -196,7 +196,7 @@ class EmulatorLogWatcher:
 
 
 class ClusterRunner(Runner):
-    """This is the runner of `skyjury run`. It takes that command's flags."""
+    """The runner of `skyjury run`, which takes that command's flags."""
 
     def __init__(self, **flags: Any) -> None:
         options = _parse_flags(**flags)
@@ -280,7 +280,7 @@ def _daemon_niceness(team_size: int) -> int:
 
 
 class _Supervisor:
-    """This holds the processes of one run. Its serial cables last as long as `stack`."""
+    """A supervisor holds the processes of one run. Its serial cables last as long as `stack`."""
 
     def __init__(
         self,

@@ -49,7 +49,7 @@ AGENT_KEY = "agent.key"
 STATE = "state"
 
 Files = dict[str, str]
-"""This maps the names of files to their texts."""
+"""The texts of files, by their names."""
 
 
 def agent_dir(agent: int) -> str:
@@ -63,7 +63,7 @@ def _key_name(agent: int) -> str:
 
 @dataclass(frozen=True)
 class RunOptions:
-    """These are the settings of a testbed that are not part of its scenario."""
+    """The settings of a testbed that are not part of its scenario."""
 
     clock: Clock = "realtime"
     transport: Transport = "udp"
@@ -76,7 +76,7 @@ class RunOptions:
     bit_error_rate: float = 0.0
     listen: str = "127.0.0.1:0"
     outside: Mapping[int, Path | Literal["udp"]] = field(default_factory=dict, hash=False)
-    """These agents run on other hardware, which is reached by a serial port or over UDP."""
+    """The agents that run on other hardware, each with its serial port or else "udp"."""
     capture: bool = False
     page: str = "127.0.0.1:0"
     paused: bool = False
@@ -107,7 +107,7 @@ class Credentials(NamedTuple):
 
 
 class TeamConfig:
-    """This holds a team's credentials, and builds the config of each of its processes."""
+    """A team's credentials, and the config that each of its processes is given."""
 
     def __init__(
         self, scenario: Scenario, options: RunOptions, kept: Mapping[int, Credentials] | None = None
@@ -200,7 +200,7 @@ class TeamConfig:
 
 
 class TeamFiles:
-    """This writes a team's files into one directory, where only their owner can read them."""
+    """A team's files in one directory, where only their owner can read them."""
 
     def __init__(
         self, home: Path, scenario: Scenario, options: RunOptions, state: str | None = STATE

@@ -1,4 +1,4 @@
-"""These commands are for real vehicles: they set a team up, give it orders and merge its logs."""
+"""The commands that set up a team of real vehicles, give it orders and merge its logs."""
 
 import sys
 from collections.abc import Callable

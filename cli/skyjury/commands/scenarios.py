@@ -1,4 +1,4 @@
-"""These commands make a scenario, check it, and run or deploy it."""
+"""The commands that make a scenario, check it, and run or deploy it."""
 
 import math
 import sys

@@ -1,4 +1,4 @@
-"""These commands examine runs and recorded flights, and run studies of many simulations."""
+"""The commands that examine runs and recorded flights, and run studies of many simulations."""
 
 import sys
 from pathlib import Path

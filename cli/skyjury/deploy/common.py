@@ -183,7 +183,7 @@ def to_yaml(*manifests: YamlObject) -> str:
 
 
 class _PlainDumper(yaml.SafeDumper):
-    """This writes YAML for people to read: with no aliases, and with texts as literal blocks."""
+    """A dumper of YAML for people to read: with no aliases, and with texts as literal blocks."""
 
     def ignore_aliases(self, data: object) -> bool:
         return True

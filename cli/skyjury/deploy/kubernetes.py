@@ -106,7 +106,7 @@ def _name_prefix(scenario_name: str) -> str:
 
 
 class _Objects:
-    """This builds one team's Kubernetes objects."""
+    """A builder of one team's Kubernetes objects."""
 
     def __init__(self, team: TeamConfig, image: str) -> None:
         self._team = team

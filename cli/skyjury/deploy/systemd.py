@@ -95,7 +95,7 @@ WantedBy=multi-user.target
 
 @dataclass(frozen=True)
 class SystemdOptions:
-    """These are the flags of `deploy systemd`."""
+    """The flags of `deploy systemd`."""
 
     transport: Transport = "udp"
     addresses: Sequence[str] = ()

@@ -43,7 +43,7 @@ from skyjury.terminal.text import warn
 
 @dataclass(frozen=True)
 class OrderSigner:
-    """This signs orders with the operator's key, for one team's mission and roster."""
+    """A signer holds the operator's key, and the mission and roster that its orders are for."""
 
     key: SigningKey
     mission: Mission

@@ -1,4 +1,4 @@
-"""These commands make what a vehicle is given: its key, the roster and the mission.
+"""`keygen`, `roster` and `mission` make the three files that a vehicle is given.
 
 A private key is made on the machine that will use it, and is never replaced. Only its public half
 travels, as a roster of one, and `roster` joins those into the team's.

@@ -43,7 +43,7 @@ _UNIT_SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600}
 
 
 class _VehicleState:
-    """This is what can be found out here about the time and the sortie of one config's daemon."""
+    """What this machine can find out about the time and the sortie of one config's daemon."""
 
     def __init__(self, path: Path, config: DaemonConfig, status: Status | None) -> None:
         """`status` is what the config's daemon has just reported, if it is running."""

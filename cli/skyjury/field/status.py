@@ -38,18 +38,18 @@ REQUEST_ERRORS = TimeoutError, aiohttp.ClientError, ValueError, msgspec.DecodeEr
 
 
 class StatusAnswer(Struct, frozen=True, kw_only=True):
-    """This is what came of asking one address: a status, or else a fault."""
+    """The result of asking one address: a status, or else a fault."""
 
     address: str
     status: Status | None = None
     fault: str | None = None
     asked: float = 0.0
     answered: float = 0.0
-    """These two times are Unix seconds on this machine's clock."""
+    """`asked` and `answered` are Unix seconds on this machine's clock."""
 
 
 class TeamReadiness(Struct, frozen=True, kw_only=True):
-    """This is the team's go or no-go, as `status --json` prints it."""
+    """The team's go or no-go, as `status --json` prints it."""
 
     format: int = 1
     go: bool

@@ -1,4 +1,4 @@
-"""These test the files that `skyjury deploy` writes. The tests beside these use real engines."""
+"""The files that `skyjury deploy` writes. The other tests in this folder use real engines."""
 
 import os
 import stat
@@ -113,7 +113,7 @@ def test_a_container_runs_as_the_owner_of_its_key_and_of_the_run_directory():
 
 
 def test_two_hundred_agents_need_one_network_and_no_volume_or_port(monkeypatch):
-    monkeypatch.setattr("agentd.mission.spec.MAX_JOINT_AGENTS", 200)
+    monkeypatch.setattr("agentd.inference.hypotheses.JointHypotheses.max_agents", 200)
     agents = ", ".join(f"{{id={n}, route=[[0, 0]], suspect_route=[[1, 1]]}}" for n in range(200))
     deploy_compose(bundled("five", f"agents=[{agents}]"), Path("team"), "skyjury")
     project = compose_project()

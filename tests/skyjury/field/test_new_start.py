@@ -28,7 +28,7 @@ def at(seconds):
 
 
 class Vehicle:
-    """This is a real daemon, with an autopilot whose time is a day behind the system's."""
+    """A real daemon, with an autopilot whose time is a day behind the system's."""
 
     def __init__(self, stack, steps=100_000):
         self.fleet = Fleet(stack, f"steps={steps}", "world.origin=[47, 8]", "world.cell_metres=10")
