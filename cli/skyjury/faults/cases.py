@@ -15,31 +15,20 @@ A seed must always draw the same case, so the order of the draws matters.
 import copy
 import math
 import random
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, get_args
+from typing import get_args
 
 from msgspec.structs import replace
 
 from agentd.common.defaults import Attack
-from agentd.common.schema import Document, build
+from agentd.common.schema import Document
 from agentd.inference.rules import RULES
-from agentd.mission.flight_plan import FlightSpec, LegSpec
+from agentd.mission.flight_plan import LegSpec
 from agentd.mission.trajectory import SimulatedFlight
 from agentd.protocol.frames import smallest_frame_bytes
 from agentd.protocol.messages import Encoding
-from radio_emulator.events import (
-    Event,
-    ExcuseEvent,
-    FixEvent,
-    HealEvent,
-    MoveEvent,
-    PartitionEvent,
-    ReinstateEvent,
-    ReleaseEvent,
-    RetaskEvent,
-    RevokeEvent,
-)
+from radio_emulator.events import Event, FixEvent, HealEvent, PartitionEvent, parse_event
 from radio_emulator.scenario import Scenario
 from radio_emulator.scenario_file import parse_scenario
 from radio_emulator.world import World
@@ -69,13 +58,13 @@ _RELEASE_STEP = 9  # A good vehicle that is moved off its mission at step 1 turn
 
 @dataclass(frozen=True)
 class FaultCase:
-    """This is everything that one seed draws."""
+    """A fault case holds everything that one seed draws."""
 
     scenario: Scenario
     fault_free_step: int
     """At the start of this step, the radio becomes clean and every agent is restarted."""
     damage: dict[tuple[int, int], Damage]
-    """This is what has happened to an agent's saved state when it restarts, by step and agent."""
+    """The damage to an agent's saved state when it restarts, by step and agent."""
     passes_check: bool
 
 
@@ -380,38 +369,33 @@ def _with_orders(scenario: Scenario, fault_free_step: int) -> Scenario:
         return scenario
     can_relay = _good_agents_are_connected(scenario)
 
-    def order(kind: Callable[..., Event], agent: int, earliest: int = 1, **keys: Any) -> Event:
-        step = rng.randrange(earliest, fault_free_step)
-        via = rng.choice(scenario.good_agents) if can_relay else None
-        return kind(step=step, agent=agent, via=via, **keys)
+    def order(action: str, agent: int, earliest: int = 1) -> Document:
+        event = {"step": rng.randrange(earliest, fault_free_step), "action": action, "agent": agent}
+        return {**event, "via": rng.choice(scenario.good_agents)} if can_relay else event
 
     events = []
     if spec.sensor or not spec.has_flights:  # Otherwise only a traitor's own claims can expose it.
         traitors = sorted(scenario.compromised_at(spec.steps))
-        events += [order(RevokeEvent, agent) for agent in traitors if rng.random() < 0.4]
+        events += [order("revoke", agent) for agent in traitors if rng.random() < 0.4]
     if spec.has_flights:
         going_home = {e.subject for e in scenario.truth.events if isinstance(e, FixEvent)}
         free = [agent for agent in scenario.good_agents if agent not in going_home]
         moved, retasked = rng.choice(free), rng.choice(free)
         events += [
-            MoveEvent(step=1, agent=moved, to=_FAR_CORNER, altitude_metres=20),
-            ReleaseEvent(step=_RELEASE_STEP, agent=moved),
-            order(ExcuseEvent, rng.choice(free)),
-            order(ReinstateEvent, moved, _RELEASE_STEP),
+            {"step": 1, "action": "move", "agent": moved, "to": _FAR_CORNER, "altitude_metres": 20},
+            {"step": _RELEASE_STEP, "action": "release", "agent": moved},
+            order("excuse", rng.choice(free)),
+            order("reinstate", moved, _RELEASE_STEP),
         ]
         if rng.random() < 0.7:
             flight = _draw_flight(rng, north_cells=_MISSION_CELLS)
             flight["home"] = list(mission.corridors[retasked].flight.home)
-            events += [
-                order(RetaskEvent, retasked, _RELEASE_STEP, flight=build(FlightSpec, flight))
-            ]
+            events.append(order("retask", retasked, _RELEASE_STEP) | {"flight": flight})
     elif mission.hypotheses.subjects_are_agents:
-        kinds: list[Callable[..., Event]] = [ReinstateEvent]
-        if mission.hypotheses.allows_any_route:
-            kinds.append(ExcuseEvent)
+        actions = ["reinstate", "excuse"] if mission.hypotheses.allows_any_route else ["reinstate"]
         for _ in range(rng.randint(1, 3)):
-            events.append(order(rng.choice(kinds), rng.choice(mission.ids)))
-    return scenario.with_truth(events=(*scenario.truth.events, *events))
+            events.append(order(rng.choice(actions), rng.choice(mission.ids)))
+    return scenario.with_truth(events=(*scenario.truth.events, *map(parse_event, events)))
 
 
 def _good_agents_are_connected(scenario: Scenario) -> bool:

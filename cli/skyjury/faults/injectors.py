@@ -1,4 +1,4 @@
-"""The radio and the saved state, as the fault simulator tampers with them.
+"""The fault simulator tampers with the radio and with saved state.
 
 Each class here knows what really happened: who sent each frame, or what each saved state held. So
 each also checks the invariants that need that knowledge.
@@ -24,11 +24,11 @@ from radio_emulator.world import World
 from skyjury.faults.invariants import Invariant, Violation
 from skyjury.simulator import Simulation
 
-_MessageId = tuple[int, int]  # This is a message's sender and its step.
+_MessageId = tuple[int, int]  # A message is identified by its sender and its step.
 
 
 class TappedMedium(Medium):
-    """This is the production medium, with a record of who really sent and received what."""
+    """A tapped medium is the production one, with a record of who sent and received what."""
 
     def __init__(self, scenario: Scenario, world: World) -> None:
         super().__init__(world.topology)
@@ -98,7 +98,7 @@ def _message_headed_by(frame: bytes) -> _MessageId | None:
 
 
 class Damage(StrEnum):
-    """This is what can happen to an agent's saved state before it restarts."""
+    """An agent's saved state is left in one of these conditions before it restarts."""
 
     NONE = "intact"
     FLIPPED = "bits flipped"
@@ -109,7 +109,7 @@ class Damage(StrEnum):
 
 
 class _Snapshot(NamedTuple):
-    """This is what a restart must restore. It is read from the node, and not from its state."""
+    """A snapshot holds what a restart must restore. It is read from the node, not its state."""
 
     beliefs: list[bytes]
     verdicts: dict[int, Verdict]
@@ -128,7 +128,7 @@ class _Snapshot(NamedTuple):
 
 
 class StateCorruptor:
-    """This damages saved states, and checks what agents restore. It must be built at step 0."""
+    """The corruptor damages saved states, and checks what is restored. Build it at step 0."""
 
     def __init__(self, simulation: Simulation, seed: int) -> None:
         self._simulation = simulation

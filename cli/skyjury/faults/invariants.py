@@ -1,4 +1,4 @@
-"""What must hold of the good agents' beliefs, verdicts and orders, whatever the faults.
+"""The invariants must hold of good agents' beliefs, verdicts and orders, whatever the faults.
 
 A checker is called after each step, and yields the violations that it finds. docs/testing.md states
 each invariant. Beliefs are compared as logarithms, since plain probabilities underflow to 0 ≥ 0.
@@ -39,7 +39,7 @@ _LAPS_PER_FRAME = 20
 
 
 class Invariant(StrEnum):
-    """This names something that the fault simulator checks."""
+    """An invariant is a guarantee that the fault simulator checks."""
 
     SAFETY = "safety"
     CONVERGENCE = "convergence"
@@ -58,7 +58,7 @@ class Invariant(StrEnum):
 
 
 class Violation(NamedTuple):
-    """This is one failure of an invariant."""
+    """A violation is one failure of an invariant."""
 
     invariant: Invariant
     detail: str
@@ -77,7 +77,7 @@ class SafetyChecker:
         self._good = scenario.good_agents
         self._truth = scenario.mission.problem.indices(scenario.truth_at(scenario.spec.steps))
         self.floor: LogProbs = np.zeros(len(self._truth))
-        """For each test, this is the lowest local belief in the truth so far, across restarts."""
+        """The lowest local belief in the truth so far in each test, across restarts."""
 
     def note_local_belief(self, belief: LogProbs) -> None:
         """Take a local belief that a good agent held in mid-step, and so never reported."""

@@ -37,7 +37,7 @@ from skyjury.simulator import Simulation
 from skyjury.workers import Workers
 
 FeatureCounts = Counter[tuple[str, str]]
-"""This counts what seeds have exercised, by a heading and a name under it."""
+"""What seeds have exercised is counted by a heading, and a name under it."""
 
 PASSES = ("check", "pass")
 NEEDS_PEERS = ("check", "pass with a good agent that needs its peers")
@@ -48,15 +48,15 @@ _SEEDS_PER_PROGRESS_LINE = 500
 
 @dataclass
 class SeedResult:
-    """This is what the run of one seed found."""
+    """A result holds what the run of one seed found."""
 
     seed: int
     step: int = 0
-    """This is the last step that was begun."""
+    """The last step that was begun."""
     violations: dict[Invariant, tuple[int, str]] = field(default_factory=dict)
-    """This holds the step and the detail of each invariant's first violation, earliest first."""
+    """The step and the detail of each invariant's first violation, earliest first."""
     steps_to_converge: int | None = None
-    """This counts from the fault-free step. It is None if the team need not converge."""
+    """The steps from the fault-free step, or None if the team need not converge."""
     covered: FeatureCounts = field(default_factory=Counter)
 
     def add(self, violations: Iterable[Violation]) -> None:
@@ -124,13 +124,13 @@ def run_seed(seed: int) -> SeedResult:
 
 
 class _CaseRunner:
-    """This runs one case, and fills in its result as it goes, in case something raises."""
+    """The runner fills in its case's result as it goes, so that an exception loses nothing."""
 
     def __init__(self, case: FaultCase, result: SeedResult) -> None:
         scenario = self._scenario = case.scenario
         self._case = case
         self._result = result
-        self._records: list[Record] = []  # These are of the step that is being checked.
+        self._records: list[Record] = []  # It holds one step at a time.
         self._simulation = Simulation(
             scenario, self._records.extend, full=True, make_medium=partial(TappedMedium, scenario)
         )

@@ -75,7 +75,7 @@ def import_missions(
         warn(warning)
     name = str(out)
     echo(*lines)
-    echo(f"Wrote {name}. Simulate it with: skyjury sim {shlex.quote(name)}")
+    echo(f"Wrote {name}. Run it with: skyjury sim {shlex.quote(name)}")
     echo(f"Judge a recorded flight with: skyjury review {shlex.quote(name)} LOG")
 
 

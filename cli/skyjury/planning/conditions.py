@@ -33,11 +33,11 @@ _BATCH_STEPS = 10_000
 _BATCH_VALUES = 2**24
 
 Counts = NDArray[np.float32]
-"""These are whole numbers, held as floats because numpy multiplies only those quickly."""
+"""Counts are held as floats, because numpy multiplies only those quickly."""
 
 
 class Outcome(StrEnum):
-    """This is what `check` decides."""
+    """`check` gives one of these outcomes."""
 
     PASS = "pass"
     FAIL = "fail"
@@ -46,12 +46,12 @@ class Outcome(StrEnum):
 
 @dataclass(frozen=True)
 class Finding:
-    """This is what `check` decides, with its reasons."""
+    """A finding holds the reasons for what `check` decides. With none, the team passes."""
 
     faults: list[str] = field(default_factory=list)
-    """These say what is certainly missing. The most general comes first."""
+    """A fault is something that is certainly missing. The most general comes first."""
     doubts: list[str] = field(default_factory=list)
-    """These say what could be neither proven nor disproven."""
+    """A doubt is something that could be neither proven nor disproven."""
 
     @property
     def outcome(self) -> Outcome:
@@ -61,12 +61,12 @@ class Finding:
 
 
 class Condition(ABC):
-    """This is an algorithm's condition for convergence, applied to one scenario."""
+    """A condition says what an algorithm needs of one scenario in order to converge."""
 
     needs_single_step: ClassVar[bool] = False
-    """This says whether a quorum's messages must all arrive in the same step."""
+    """If true, a quorum's messages must all arrive in the same step."""
     relays_evidence: ClassVar[bool] = False
-    """This says whether evidence reaches agents that hear none of its sources."""
+    """If true, evidence reaches agents that hear none of its sources."""
 
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
@@ -94,18 +94,8 @@ class Condition(ABC):
 
     @cached_property
     def _needed(self) -> int:
-        """This is the quorum plus f, since f of its members may be compromised and stay silent."""
+        """Return the quorum plus f, since f agents may be compromised and stay silent."""
         return quorum_of(self._spec.inference) + self._spec.inference.f
-
-    @property
-    def _max_sources(self) -> int:
-        """This is the most sources for one subject that an agent could count."""
-        team_size, sensor = len(self._spec.agents), self._spec.sensor
-        return team_size - 1 if sensor and not sensor.observe_self else team_size
-
-    @property
-    def _rule_name(self) -> str:
-        return self._spec.inference.rule
 
     @cached_property
     def _can_rely_on_peers(self) -> bool:
@@ -113,10 +103,13 @@ class Condition(ABC):
 
     def _team_faults(self) -> Iterator[str]:
         """Yield the reasons why agents cannot learn from their peers, whatever their routes."""
-        spec = self._spec
+        spec, inference = self._spec, self._spec.inference
         if not _radio_works(self._scenario):
             yield "no message gets through; lower radio.loss and radio.corrupt below 1"
-        if self._max_sources >= self._needed:
+        most = len(spec.agents)
+        if self.relays_evidence or (spec.sensor and not spec.sensor.observe_self):
+            most -= 1  # An agent is not its own witness, or the subject is not its own source.
+        if most >= self._needed:
             return
         if not spec.sensor:
             remedy = "make every agent a source for everything"
@@ -124,11 +117,12 @@ class Condition(ABC):
             remedy = "have every agent see every other"
         else:
             remedy = "set sensor.observe_self = true"
-        is_of_agents = spec.inference.hypotheses_class.subjects_are_agents
+        rule = inference.algorithm if self.relays_evidence else inference.rule
+        topic = "agent" if inference.hypotheses_class.subjects_are_agents else "pair of hypotheses"
         yield (
-            f"the team is too small for f = {spec.inference.f}: the {self._rule_name} rule needs "
-            f"{self._needed} sources for each {'agent' if is_of_agents else 'pair of hypotheses'}, "
-            f"and there can be only {self._max_sources}; add agents, lower f, or {remedy}"
+            f"the team is too small for f = {inference.f}: the {rule} rule needs {self._needed} "
+            f"sources for each {topic}, and there can be only {most}; add agents, lower f, or "
+            f"{remedy}"
         )
 
     def _unproven_plugins(self) -> list[str]:
@@ -181,23 +175,17 @@ class _PeerCondition(Condition):
 
     def evaluate(self, search_steps: int) -> Finding:
         mission = self._scenario.mission
-        contacts = contact_matrix(self._scenario)
         without_source = (
             f"{topic} has no source: {mission.hypotheses.no_source_reason}"
             for topic in _topics(mission, ~np.asarray(mission.source_sets.any(axis=0)))
         )
-        if faults := _abridged(itertools.chain(without_source, self._contact_faults(contacts))):
+        if faults := _abridged(itertools.chain(without_source, self._contact_faults())):
             return Finding([*self._team_faults(), *faults])
-        timing = self._evaluate_timing(contacts, search_steps)
-        return Finding(timing.faults, timing.doubts + self._unproven_plugins())
+        return Finding(doubts=self._unproven_plugins())
 
     @abstractmethod
-    def _contact_faults(self, contacts: Mask) -> Iterator[str]:
+    def _contact_faults(self) -> Iterator[str]:
         """Yield a line for each place where too few contacts know."""
-
-    def _evaluate_timing(self, contacts: Mask, search_steps: int) -> Finding:
-        """Decide whether contacts that are enough in number are also heard at the right times."""
-        return Finding()
 
 
 class QuorumCondition(_PeerCondition):
@@ -216,8 +204,8 @@ class QuorumCondition(_PeerCondition):
             return int(through_peers.sum())
         return int(np.minimum(through_peers, (~sources).sum(axis=1)).sum())
 
-    def _contact_faults(self, contacts: Mask) -> Iterator[str]:
-        mission = self._scenario.mission
+    def _contact_faults(self) -> Iterator[str]:
+        mission, contacts = self._scenario.mission, contact_matrix(self._scenario)
         sets = mission.source_sets
         heard = _count_heard(contacts | np.eye(len(contacts), dtype=np.bool_), sets)
         is_short = (heard < self._needed) & ~sets.all(axis=2, keepdims=True)
@@ -238,13 +226,16 @@ class SingleStepCondition(QuorumCondition):
 
     needs_single_step = True
 
-    def _evaluate_timing(self, contacts: Mask, search_steps: int) -> Finding:
+    def evaluate(self, search_steps: int) -> Finding:
+        at_any_time = super().evaluate(search_steps)
+        if at_any_time.faults:
+            return at_any_time
         mission = self._scenario.mission
         faults, doubts = [], []
         for row, needs_peers in enumerate(~sets.all(axis=1) for sets in mission.source_sets):
             if not needs_peers.any():
                 continue
-            senders = [row, *np.flatnonzero(contacts[row]).tolist()]
+            senders = [row, *(mission.index[k] for k in mission.contacts_of(mission.ids[row]))]
             period = math.lcm(*(mission.vehicles[mission.ids[k]].planned.period for k in senders))
             best = self._counts_at_best_steps(senders, needs_peers, min(period, search_steps))
             for slot in np.flatnonzero(needs_peers & (best.min(axis=1) < self._needed)).tolist():
@@ -258,7 +249,8 @@ class SingleStepCondition(QuorumCondition):
                     faults.append(line)
                 else:
                     doubts.append(f"{line} (searched {search_steps:,} of {period:,} steps)")
-        return Finding(_abridged(dict.fromkeys(faults)), _abridged(dict.fromkeys(doubts)))
+        doubts = _abridged(dict.fromkeys(doubts)) + at_any_time.doubts
+        return Finding(_abridged(dict.fromkeys(faults)), doubts)
 
     def _counts_at_best_steps(self, senders: list[int], needs_peers: Mask, steps: int) -> Counts:
         """Return slots × source sets: how many the first sender hears at each slot's best step.
@@ -294,21 +286,12 @@ class RelayCondition(_PeerCondition):
         mission = self._scenario.mission
         knows, _ = self._spread(mission.sources, contact_matrix(self._scenario))
         is_stuck = self._is_stuck(knows)
-        is_isolated = is_stuck | ~knows[:, ~is_stuck].all(axis=1)
-        return list(itertools.compress(mission.ids, is_isolated))
+        return list(itertools.compress(mission.ids, is_stuck | ~knows[:, ~is_stuck].all(axis=1)))
 
-    @property
-    def _max_sources(self) -> int:
-        return len(self._spec.agents) - 1  # An agent is never its own witness.
-
-    @property
-    def _rule_name(self) -> str:
-        return self._spec.inference.algorithm
-
-    def _contact_faults(self, contacts: Mask) -> Iterator[str]:
+    def _contact_faults(self) -> Iterator[str]:
         """Blame evidence that is stuck on its sources, and any other on the agents that lack it."""
         mission = self._scenario.mission
-        knows, informed_contacts = self._spread(mission.source_sets, contacts)
+        knows, informed_contacts = self._spread(mission.source_sets, contact_matrix(self._scenario))
         source_counts = mission.source_sets.sum(axis=0).ravel()
         is_stuck = self._is_stuck(knows)
         yield from dict.fromkeys(

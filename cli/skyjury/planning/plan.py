@@ -9,28 +9,18 @@ so it works on a grid of any size, but it makes all laps as long as the longest.
 import statistics
 from typing import NamedTuple
 
-import numpy as np
 from msgspec.structs import replace
 
 from agentd.common.errors import SkyjuryError
 from agentd.common.geometry import Cell, distance
-from agentd.common.rng import KeyedRng, RandomStream
 from agentd.mission.plugins import plugin_rule, plugin_sensor
 from agentd.mission.routes import Route
 from agentd.mission.spec import MissionSpec
 from radio_emulator.scenario import Scenario
 from skyjury.planning.check import check_routes
 from skyjury.planning.conditions import Outcome, condition_of
-from skyjury.planning.search import (
-    AsymptoticObjective,
-    Detour,
-    FiniteHorizonObjective,
-    Objective,
-    RouteDraft,
-    search,
-)
+from skyjury.planning.search import Detour, FiniteHorizonObjective, RouteDraft, search
 
-_SEARCHES = 4
 _MAX_AGENTS = 200
 
 
@@ -39,23 +29,23 @@ class NoPlan(SkyjuryError):
 
 
 class Plan(NamedTuple):
-    """This is a scenario whose routes suffice, and whether that took a rendezvous."""
+    """A plan holds a scenario whose routes suffice, and says whether that took a rendezvous."""
 
     scenario: Scenario
     is_rendezvous: bool = False
 
 
-def plan(scenario: Scenario, searches: int = _SEARCHES) -> Plan:
+def plan(scenario: Scenario, searches: int = 4) -> Plan:
     """Return the shortest plan of several searches. Neither the seed nor the truth affects it."""
     if not scenario.spec.has_flights and check_routes(scenario).outcome == Outcome.PASS:
         return Plan(scenario)
     if reason := why_no_plan(scenario):
         raise NoPlan(reason)
-    last_resort = _rendezvous(_drafts_of(scenario))
-    for drafts in sorted([*_search_results(scenario, searches), last_resort], key=_cost):
+    original = _drafts_of(scenario)
+    last_resort = _rendezvous(original)
+    for drafts in sorted([*search(scenario, original, searches), last_resort], key=_cost):
         amended = _with_drafts(scenario, drafts)
-        finding = check_routes(amended)
-        if finding.outcome == Outcome.PASS:
+        if (finding := check_routes(amended)).outcome == Outcome.PASS:
             return Plan(amended, is_rendezvous=drafts is last_resort)
     reason = (finding.faults + finding.doubts)[0]
     raise NoPlan(f"found no routes that pass: at best, {reason}; try longer ranges")
@@ -101,24 +91,6 @@ def _why_unsupported(spec: MissionSpec) -> str | None:
     if len(spec.agents) > _MAX_AGENTS:
         return f"the search takes at most {_MAX_AGENTS} agents; `check` says which to move"
     return None
-
-
-def _search_results(scenario: Scenario, searches: int) -> list[list[RouteDraft]]:
-    """Return the results that converge in time or, if none does, all and an asymptotic one."""
-    drafts = _drafts_of(scenario)
-    results: list[Objective] = []
-    for attempt in range(searches):
-        results.append(search(FiniteHorizonObjective(scenario, drafts), _rng(attempt)))
-        if results[-1].shortfall() > len(drafts):
-            break  # Another search would not close so wide a gap.
-    if in_time := [result.drafts for result in results if not result.shortfall()]:
-        return in_time
-    results.append(search(AsymptoticObjective(scenario, drafts), _rng(0)))
-    return [result.drafts for result in results]
-
-
-def _rng(attempt: int) -> np.random.Generator:
-    return KeyedRng(0, RandomStream.PLANS).generator(attempt)
 
 
 def _cost(drafts: list[RouteDraft]) -> tuple[int, int]:

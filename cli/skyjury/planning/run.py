@@ -1,4 +1,4 @@
-"""These are the commands `check`, `plan` and `generate`: what they read, write and print."""
+"""The commands `check`, `plan` and `generate` read a scenario, and print or write a result."""
 
 import math
 import shlex
@@ -95,7 +95,7 @@ def run_generate(
     echo(
         f"Wrote {out}: {agents} agents on a {width} × {height} grid, for {scenario.spec.steps:,} "
         f"steps. Compromised: {sorted(scenario.compromised_at(scenario.spec.steps))}.",
-        f"Simulate it with: skyjury sim {shlex.quote(str(out))}",
+        f"Run it with: skyjury sim {shlex.quote(str(out))}",
     )
 
 

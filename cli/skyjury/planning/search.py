@@ -17,6 +17,7 @@ import numpy as np
 from msgspec import structs
 
 from agentd.common.geometry import Box, Cell, distance, within
+from agentd.common.rng import KeyedRng, RandomStream
 from agentd.mission.coverage import is_source
 from agentd.mission.limits import Waypoints
 from agentd.mission.routes import Route
@@ -33,21 +34,20 @@ _WAYPOINT_COST_CELLS = 2  # Without this cost, waypoints that add no distance wo
 
 
 class Detour(NamedTuple):
-    """This is a waypoint that is added to a route."""
+    """A detour adds a cell to a route, after the original waypoint that has the given index."""
 
     after: int
-    """This is the index of the original waypoint that it follows."""
     cell: Cell
 
 
 @dataclass(frozen=True)
 class RouteDraft:
-    """This is an agent's planned route and its suspect route, with the same detours in both."""
+    """A draft holds an agent's planned route and its suspect route, with the same detours."""
 
     original: AgentSpec
     grid_size: tuple[int, int]
     detours: tuple[Detour, ...] = ()
-    """Those that follow the same waypoint are flown in this order."""
+    """Detours that follow the same waypoint are flown in this order."""
 
     def with_detours(self, *detours: Detour) -> "RouteDraft":
         """Return a draft that has these detours in place of the present ones."""
@@ -125,7 +125,7 @@ def _insert(waypoints: tuple[Cell, ...], detours: Iterable[Detour]) -> tuple[Cel
 
 
 class Objective(ABC):
-    """This holds a draft for each agent, in order of id, and who would then see and hear whom."""
+    """An objective holds each agent's draft, in order of id, and who then sees and hears whom."""
 
     def __init__(self, scenario: Scenario, drafts: list[RouteDraft], steps: int = 1) -> None:
         """Who hears whom is kept for each of `steps` steps. A single one stands for any time."""
@@ -142,10 +142,6 @@ class Objective(ABC):
         self._hears = np.zeros((len(drafts), len(drafts), steps), dtype=np.bool_)
         for agent in range(len(drafts)):
             self._update(agent)
-
-    @property
-    def total_length(self) -> int:
-        return sum(draft.lap_length for draft in self.drafts)
 
     def with_draft(self, agent: int, draft: RouteDraft) -> Self:
         """Return a copy with one draft replaced. Only that agent's relations are computed again."""
@@ -220,8 +216,21 @@ class AsymptoticObjective(Objective):
                 self._hears[i, j] = self._radios[j].ever_covers(ours, theirs.planned)
 
 
-def search(start: Objective, rng: np.random.Generator) -> Objective:
-    """Return the best drafts that were found. They may still have a shortfall."""
+def search(scenario: Scenario, drafts: list[RouteDraft], attempts: int) -> list[list[RouteDraft]]:
+    """Return the results that converge in time or, if none does, all and an asymptotic one."""
+    results: list[Objective] = []
+    for attempt in range(attempts):
+        results.append(_minimise(FiniteHorizonObjective(scenario, drafts), attempt))
+        if results[-1].shortfall() > len(drafts):
+            break  # Another attempt would not close so wide a gap.
+    if in_time := [result.drafts for result in results if not result.shortfall()]:
+        return in_time
+    results.append(_minimise(AsymptoticObjective(scenario, drafts), attempt=0))
+    return [result.drafts for result in results]
+
+
+def _minimise(start: Objective, attempt: int) -> Objective:
+    rng = KeyedRng(0, RandomStream.PLANS).generator(attempt)
     best, failed_rounds = start, 0
     while best.shortfall() and failed_rounds < _MAX_FAILED_ROUNDS:
         if better := _with_best_detour(best, rng):
@@ -232,7 +241,7 @@ def search(start: Objective, rng: np.random.Generator) -> Objective:
 
 
 def _with_best_detour(current: Objective, rng: np.random.Generator) -> Objective | None:
-    shortfall, length = current.shortfall(), current.total_length
+    shortfall = current.shortfall()
     best, best_gain = None, 0.0
     for _ in range(_TRIES_PER_ROUND):
         agent = int(rng.integers(len(current.drafts)))
@@ -240,7 +249,7 @@ def _with_best_detour(current: Objective, rng: np.random.Generator) -> Objective
         after = int(rng.integers(len(draft.original_route)))
         detour = Detour(after, _draw_cell(current.drafts, draft, rng))
         tried = current.with_draft(agent, draft.with_detours(*draft.detours, detour))
-        cost = tried.total_length - length + _WAYPOINT_COST_CELLS
+        cost = tried.drafts[agent].lap_length - draft.lap_length + _WAYPOINT_COST_CELLS
         gain = (shortfall - tried.shortfall()) / cost
         if gain > best_gain:
             best, best_gain = tried, gain
