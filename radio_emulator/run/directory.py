@@ -63,7 +63,7 @@ class RunDirectory:
                 f"formats up to {THINNED_FORMAT}; upgrade it"
             )
         for kind, is_of_kind, number, key in (
-            ("merged", manifest.is_merged, MERGED_FORMAT, "flight"),
+            ("merged", bool(manifest.provenance), MERGED_FORMAT, "flight"),
             ("thinned", bool(manifest.thinned), THINNED_FORMAT, "thinned"),
         ):
             if (manifest.format == number) != is_of_kind:
@@ -88,7 +88,7 @@ class RunDirectory:
             return None
         except UNDECODABLE as error:
             raise InputError(f"{self.summary} is damaged: {error}") from None
-        if bool(summary.logs) != manifest.is_merged:
+        if bool(summary.logs) != bool(manifest.provenance):
             raise InputError(f"{self.summary} is damaged: a merged run, and no other, has `logs`")
         return summary
 

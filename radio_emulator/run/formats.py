@@ -171,10 +171,6 @@ class Manifest(Struct, kw_only=True):
         return cls(kind=RUN_KIND, format=format, skyjury=__version__, **fields)
 
     @property
-    def is_merged(self) -> bool:
-        return self.provenance is not UNSET
-
-    @property
     def every(self) -> int:
         """The trace holds one step in this many whole."""
         return self.thinned.every if self.thinned else 1

@@ -243,12 +243,11 @@ class Recorder(RecordBuilder):
 
     def expect(self, agent: int, step: int) -> None:
         """Make that step wait for the agent, which has nothing to add to an earlier one."""
-        self._expected.remove(agent)
-        self._expected.add(agent, step)
+        self._expected.set(agent, step)
         self._record_whole_steps()
 
     def stop_expecting(self, agent: int) -> None:
-        self._expected.remove(agent)
+        self._expected.set(agent, None)
         self._record_whole_steps()
 
     def state(self) -> RecorderState:
@@ -319,14 +318,13 @@ class _ExpectedSteps:
         self._steps = dict.fromkeys(agents, step)
         self._agents_at = Counter(self._steps.values())
 
-    def add(self, agent: int, step: int) -> None:
-        self._steps[agent] = step
-        self._agents_at[step] += 1
-
-    def remove(self, agent: int) -> None:
-        step = self._steps.pop(agent, None)
-        if step is not None and (others := self._agents_at.pop(step) - 1):
-            self._agents_at[step] = others
+    def set(self, agent: int, step: int | None) -> None:
+        before = self._steps.pop(agent, None)
+        if before is not None and (others := self._agents_at.pop(before) - 1):
+            self._agents_at[before] = others
+        if step is not None:
+            self._steps[agent] = step
+            self._agents_at[step] += 1
 
     def is_awaited(self, step: int) -> bool:
         """Return whether some agent has yet to report that step."""

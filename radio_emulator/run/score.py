@@ -84,9 +84,8 @@ class RunSetup:
     @property
     def unlogged(self) -> list[int]:
         """The agents of a sortie that have left no log."""
-        if not self.provenance:
-            return []
-        return [agent for agent in self.mission.ids if agent not in self.provenance.logged]
+        logged = self.provenance.logged if self.provenance else self.mission.ids
+        return sorted(set(self.mission.ids) - set(logged))
 
     @property
     def unverified(self) -> list[int]:
@@ -227,20 +226,16 @@ class ReferenceBeliefs:
                 self._local_beliefs[record.agent] = record.local_belief_in_truth
                 self._pool(record)
         if self.can_pool:
-            truth = self._truth_in_factors(step)
-            self.pooled_belief = math.exp(self._marginals[range(len(truth)), truth].sum())
+            mission, truth = self._setup.mission, self._setup.truth_at(step)
+            columns = list(truth)  # This has the true column of each row of the marginals.
+            if mission.hypotheses.subjects_are_agents:
+                columns = [COMPROMISED if agent in truth else GOOD for agent in mission.ids]
+            self.pooled_belief = math.exp(self._marginals[range(len(columns)), columns].sum())
         lowest = min(self._local_beliefs.values(), default=0.0)
         pooled = self.pooled_belief >= SETTLED_BELIEF
         local = lowest >= SETTLED_BELIEF
         self.pooled_settled_step = _streak_start(self.pooled_settled_step, pooled, step)
         self.local_settled_step = _streak_start(self.local_settled_step, local, step)
-
-    def _truth_in_factors(self, step: int) -> list[int]:
-        """Return the true column of each row of the marginals."""
-        setup, truth = self._setup, self._setup.truth_at(step)
-        if not setup.mission.hypotheses.subjects_are_agents:
-            return list(truth)
-        return [COMPROMISED if agent in truth else GOOD for agent in setup.mission.ids]
 
     def _pool(self, record: Record) -> None:
         if self.can_pool and record.step and record.position and record.observation is not None:

@@ -223,7 +223,7 @@ def _number(request: web.Request, name: str) -> int:
 async def replay(path: Path, config: ControlConfig, announce: Callable[..., None]) -> None:
     """Serve a stored run until cancelled. `announce` gets the `page`, and any `token` it needs."""
     run = RunDirectory(path)
-    if (manifest := run.check()).is_merged:
+    if (manifest := run.check()).provenance:
         raise InputError(
             f"{path} is of a real sortie, whose radio links are not known; use `skyjury report`"
         )

@@ -12,11 +12,11 @@ import msgspec
 from msgspec import Struct
 
 from agentd import __version__
-from agentd.common.errors import InputError, SkyjuryError
+from agentd.common.errors import InputError
 from agentd.common.files import irregular_kind, locked, open_regular
 from agentd.common.outputs import Authorship, Outputs
 from radio_emulator.run.formats import UNDECODABLE, to_json
-from radio_emulator.run.trace import Tail
+from radio_emulator.run.trace import Tail, writing_to
 from skyjury.sweep.design import Design, Setting, Trial
 from skyjury.terminal.tables import to_csv
 from skyjury.terminal.text import warn
@@ -207,8 +207,5 @@ def _cells(design: Design, row: Row) -> list[object]:
 
 
 def _append(path: Path, data: bytes) -> None:
-    try:
-        with open_regular(path, "ab") as file:
-            file.write(data)
-    except OSError as error:
-        raise SkyjuryError(f"cannot write {path}: {error.strerror}") from None
+    with writing_to(path), open_regular(path, "ab") as file:
+        file.write(data)
