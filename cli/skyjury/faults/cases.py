@@ -382,7 +382,13 @@ def _with_orders(scenario: Scenario, fault_free_step: int) -> Scenario:
         free = [agent for agent in scenario.good_agents if agent not in going_home]
         moved, retasked = rng.choice(free), rng.choice(free)
         events += [
-            {"step": 1, "action": "move", "agent": moved, "to": _FAR_CORNER, "altitude_metres": 20},
+            {
+                "step": 1,
+                "action": "move",
+                "agent": moved,
+                "to": [*_FAR_CORNER],
+                "altitude_metres": 20,
+            },
             {"step": _RELEASE_STEP, "action": "release", "agent": moved},
             order("excuse", rng.choice(free)),
             order("reinstate", moved, _RELEASE_STEP),
