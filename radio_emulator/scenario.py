@@ -269,7 +269,7 @@ def _warnings(scenario: Scenario) -> Iterator[str]:
     yield from _too_many_adversaries(scenario)
     yield from _unused_keys(scenario)
     true_values = truth.sensor.overrides
-    if wrong := [key for key, value in true_values.items() if value != getattr(spec.sight, key)]:
+    if wrong := [key for key, value in true_values.items() if value != getattr(spec.sensor, key)]:
         yield (
             f"the sensor's {' and '.join(wrong)} is not what the agents are told, so the bound "
             "on false verdicts may not hold"
@@ -371,12 +371,12 @@ def _unused_keys(scenario: Scenario) -> Iterator[str]:
     slack = inference.slack
     if (slack.steps or slack.growth) and all(agent.flight for agent in spec.agents):
         yield "flights have no timetable, so inference.slack_steps and slack_growth are not used"
-    for name, table in (("radio", spec.radio), ("sensor", spec.sight)):
-        if table.range is not None and table.range_metres is not None:
+    for name, table in (("radio", spec.radio), ("sensor", spec.sensor)):
+        if table and table.range is not None and table.range_metres is not None:
             yield f"{name}.range_metres takes the place of {name}.range, which is not used"
     if truth.radio.burst_frames and not (truth.radio.loss or spec.radio.links):
         yield "radio.burst_frames only says how losses cluster; set radio.loss too"
-    if spec.sight.parameters and not plugin_sensor(spec):
+    if spec.sensor and spec.sensor.parameters and not plugin_sensor(spec):
         yield "sensor.parameters are for a model of your own, and are not used"
     for adversary in truth.adversaries:
         if adversary.parameters and adversary.attack not in ("adaptive", *scenario.plugins):

@@ -137,7 +137,7 @@ class World:
         self._mission = mission
         self._drift = scenario.truth.drift or DriftSpec()
         self._sensor_rng = KeyedRng(scenario.truth.seed, RandomStream.SENSORS)
-        self._grid = Box(*map(range, scenario.spec.grid_size))
+        self._grid = Box(*map(range, scenario.spec.grid_size)) if scenario.spec.world else None
         self._drift_rng = rng = KeyedRng(scenario.truth.seed, RandomStream.DRIFT)
         self.timeline = Timeline(
             event for event in scenario.truth.events if not isinstance(event, PowerEvent)
@@ -147,7 +147,7 @@ class World:
         self._drifting_routes = {
             agent: _DriftingRoute(vehicle.planned, self._drift, rng, agent)
             for agent, vehicle in mission.vehicles.items()
-            if scenario.truth.drift and not vehicle.corridor
+            if scenario.truth.drift and scenario.spec.world and not vehicle.corridor
         }
         self._flights = {
             agent: _DriftingFlight(each.flight, scenario.spec, self._drift, rng, agent)
@@ -166,8 +166,8 @@ class World:
         }
         truth = scenario.truth.sensor.overrides
         self._sensors = {
-            agent: replace(vehicle.sensor, **truth) if truth else vehicle.sensor  # type: ignore[arg-type]
-            for agent, vehicle in mission.vehicles.items()
+            agent: replace(sensor, **truth) if truth else sensor  # type: ignore[arg-type]
+            for agent, sensor in mission.sensors.items()
         }
         self._cached_points = lru_cache(maxsize=64)(self._locate)
         self._cached_flights = lru_cache(maxsize=64)(self._locate_flights)
@@ -210,7 +210,9 @@ class World:
         """Return a vehicle's own position and its sensor's readings at a step."""
         cell = self.cell(agent, step)
         navigation = self._navigation(agent, step) if agent in self._flights else None
-        if cell is None or not self._grid.contains(cell):
+        if cell is not None and self._grid is None:
+            return StepInput(step, cell, self._observe(agent, step, cell))
+        if cell is None or (self._grid is not None and not self._grid.contains(cell)):
             return StepInput(step, None, None, (), navigation)
         # A vehicle with no fix has only lost its telemetry. A reading of nothing would accuse it.
         _, unwatched = self._cached_targets(step, self.timeline.revision)
@@ -279,6 +281,8 @@ class World:
         if isinstance(mission.problem, TabularProblem):
             (truth,) = self._scenario.truth_at(step)
             return mission.problem.observe(agent, position, truth, rng.random())
+        if not self._sensors:
+            return {}
         cells, unwatched = self._cached_targets(step, self.timeline.revision)
         if self._flights:  # The sensor's range holds upwards and downwards too.
             heights = self._heights(step, unknown=math.nan)

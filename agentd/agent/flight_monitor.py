@@ -62,12 +62,13 @@ class ClaimCheck:
     ) -> None:
         """A vehicle with a `joining_step` is judged from then, when it may be anywhere."""
         spec = mission.spec
+        assert spec.sensor is not None
         self._subject = subject
         self._first_step = joining_step or 0
         # It may join its mission by these transits, which are None until it has been located.
         self._transits: list[Segment] | None = [] if joining_step is None else None
         self._last_sighting: tuple[int, tuple[float, float]] | None = None
-        self._sensor = mission.vehicles[observer].sensor
+        self._sensor = mission.sensors[observer]
         self._cell_metres = spec.cell_metres
         self._corridor = mission.corridors[subject]
         self._own_corridor = mission.corridors.get(observer)
@@ -75,7 +76,7 @@ class ClaimCheck:
         self._grace_seconds = spec.inference.effective_grace_seconds
         # In the field, a claim and a reading of the same step may be a whole step apart.
         self._tolerance = (
-            spec.sight.effective_tolerance_metres + self._corridor.flight.speed * spec.step_seconds
+            spec.sensor.effective_tolerance_metres + self._corridor.flight.speed * spec.step_seconds
         )
         self._reading_error = (_SIGMAS * self._sensor.sigma + math.sqrt(2)) * spec.cell_metres
         self.seen_step = -1

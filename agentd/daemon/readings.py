@@ -130,7 +130,10 @@ def _grid(mission: Mission) -> Box:
 
 
 def _on_grid(cell: Cell, mission: Mission) -> Cell:
-    if not _grid(mission).contains(cell):
+    if mission.spec.world is None:
+        if cell != NOWHERE[0]:
+            raise SensingError("the mission has no grid, so leave out the position")
+    elif not _grid(mission).contains(cell):
         last = [side - 1 for side in mission.spec.grid_size]
         raise SensingError(f"{list(cell)} is off the grid, which runs from [0, 0] to {last}")
     return cell
@@ -198,7 +201,7 @@ class ReadingBuffer:
             readings = None
         elif not (self._spec.sensor or self._spec.problem):  # With no sensor, nothing is missed.
             readings = {}
-        elif readings is not None and self._spec.sight.observe_self:
+        elif readings is not None and self._spec.observes_self:
             # No sensor sees its own vehicle, and to the model that would be a reading of nothing.
             readings = {self._agent: position} | sightings(readings)
         return StepInput(step, position, readings, observed.unwatched, located.navigation)

@@ -40,6 +40,9 @@ from agentd.inference.verdicts import (
 COMPROMISED, GOOD = POSITIVE_CODE, NEGATIVE_CODE
 """These are the columns of an agent's marginals."""
 
+MAX_JOINT_AGENTS = 16
+"""Each agent doubles the size of a joint belief, so a team can be no larger than this."""
+
 Indices = NDArray[np.int64] | list[int]
 """These are indices into a flattened belief."""
 
@@ -152,7 +155,7 @@ class JointHypotheses(Hypotheses):
 
     has_suspect_routes = True
     has_correlations = True
-    max_agents = 16
+    max_agents = MAX_JOINT_AGENTS
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -9,7 +9,6 @@ from agentd.common.geometry import Cell
 from agentd.common.schema import ConfigError, Key
 
 MAX_AGENTS = 10_000
-MAX_JOINT_AGENTS = 16
 MAX_HYPOTHESES = 100
 MAX_STEPS = 10_000_000
 MAX_SLACK_CELLS = 20

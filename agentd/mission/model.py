@@ -27,7 +27,7 @@ from agentd.mission.radio import LinkTable, Schedule
 from agentd.mission.routes import RouteBounds
 from agentd.mission.sensors import Observation
 from agentd.mission.spec import AgentSpec, MissionSpec
-from agentd.mission.vehicle import Vehicle
+from agentd.mission.vehicle import Vehicle, create_sensors
 from agentd.protocol.messages import ClaimCodec, encoded_bytes
 
 
@@ -42,13 +42,15 @@ class Mission:
         self.vehicles = {
             a.id: Vehicle.from_spec(a, spec, self.terrain) for a in (*agents, *retasked)
         }
+        self.sensors = create_sensors(self.spec, self.terrain)
+        """These see other vehicles. A mission may have none, and then this is empty."""
         self._variants = {retasked: self}
         self.ids = tuple(self.vehicles)
         self.index = {agent: n for n, agent in enumerate(self.ids)}
         self.corridors = {agent: v.corridor for agent, v in self.vehicles.items() if v.corridor}
         """This holds the corridor of each vehicle that is on a flight."""
         self.claim_codec = ClaimCodec(self.ids, spec.inference.f) if self.corridors else None
-        self.problem = create_problem(self.spec, self.vehicles)
+        self.problem = create_problem(self.spec, self.vehicles, self.sensors)
         self.hypotheses = self.problem.hypotheses
         self.subjects = tuple(self.problem.subjects)
         """Verdicts are on these, which are agents' ids or the indices of named hypotheses."""
@@ -134,7 +136,7 @@ class Mission:
 
     def watches(self, observer: int, subject: int) -> bool:
         """Return whether the observer's sensor reports on that subject."""
-        return observer != subject or self.spec.sight.observe_self
+        return observer != subject or self.spec.observes_self
 
     def log_likelihoods(
         self, observer: int, step: int, position: Cell, readings: Observation

@@ -79,24 +79,29 @@ def create_hypotheses(spec: MissionSpec, team_size: int) -> Hypotheses:
     return spec.inference.hypotheses_class(team_size)
 
 
-def create_problem(spec: MissionSpec, vehicles: Mapping[int, Vehicle]) -> Problem:
-    """Return the mission's problem. The vehicles are by id, in order."""
+def create_problem(
+    spec: MissionSpec, vehicles: Mapping[int, Vehicle], sensors: Mapping[int, Sensor]
+) -> Problem:
+    """Return the mission's problem. The vehicles and their sensors are by id, in order."""
     if spec.problem:
         return TabularProblem(spec, spec.problem, vehicles)
     if spec.inference.hypotheses_class.allows_any_route:
-        return OffPlanProblem(spec, vehicles)
-    return SuspectRouteProblem(spec, vehicles)
+        return OffPlanProblem(spec, vehicles, sensors)
+    return SuspectRouteProblem(spec, vehicles, sensors)
 
 
 class SuspectRouteProblem(Problem):
     """A vehicle flies its route if it is good, and its suspect route if it is compromised."""
 
-    def __init__(self, spec: MissionSpec, vehicles: Mapping[int, Vehicle]) -> None:
+    def __init__(
+        self, spec: MissionSpec, vehicles: Mapping[int, Vehicle], sensors: Mapping[int, Sensor]
+    ) -> None:
         inference = spec.inference
         self._spec = spec
         self._vehicles = vehicles
         self._rows = {agent: row for row, agent in enumerate(vehicles)}
-        self._observes_self = spec.sight.observe_self
+        self._sensors = sensors
+        self._observes_self = spec.observes_self
         self.subjects = {agent: f"agent {agent}" for agent in vehicles}
         self.hypotheses = create_hypotheses(spec, len(vehicles))
         self.log_threshold = self.hypotheses.log_threshold(
@@ -121,11 +126,14 @@ class SuspectRouteProblem(Problem):
         vehicles = list(self._vehicles.values())
         sources = np.zeros((len(vehicles), len(vehicles)), dtype=np.bool_)
         planned, suspect = (RouteBounds(v.routes[n] for v in vehicles) for n in (0, 1))
-        for i, ours in enumerate(vehicles):
-            reach = ours.sensor.range
+        for i, (observer, ours) in enumerate(self._vehicles.items()):
+            sensor = self._sensors[observer]
+            reach = sensor.range
             near = planned.near(ours.planned, reach) | suspect.near(ours.planned, reach)
             near[i] &= self._observes_self
-            sources[i, near] = [self._is_source(ours, vehicles[j]) for j in np.flatnonzero(near)]
+            sources[i, near] = [
+                self._is_source(ours, sensor, vehicles[j]) for j in np.flatnonzero(near)
+            ]
         return sources
 
     def observation_error(self, observation: Observation) -> str | None:
@@ -138,8 +146,8 @@ class SuspectRouteProblem(Problem):
         compromised = self._spec.inference.prior_compromised
         return [math.log(compromised), math.log1p(-compromised)]
 
-    def _is_source(self, ours: Vehicle, theirs: Vehicle) -> bool:
-        return is_source(ours.planned, ours.sensor.coverage, *theirs.routes)
+    def _is_source(self, ours: Vehicle, sensor: Sensor, theirs: Vehicle) -> bool:
+        return is_source(ours.planned, sensor.coverage, *theirs.routes)
 
     @cached_property
     def _positions(self) -> PositionTable:
@@ -155,7 +163,8 @@ class SuspectRouteProblem(Problem):
         self, observer: int, step: int, position: Cell, readings: Mapping[int, Cell]
     ) -> LogProbs:
         """Score the reading of each agent, were it in its suspect cell and in its planned one."""
-        sensor, cells = self._vehicles[observer].sensor, self._cells(step)
+        sensor = self._sensors[observer]
+        cells = self._cells(step)
         logs = sensor.log_likelihood_of_nothing(position, cells)
         window = sensor.window(position)
         rows, inside = [], []
@@ -184,8 +193,10 @@ class OffPlanProblem(SuspectRouteProblem):
     This scores readings of vehicles on routes. `FlightMonitor` judges those on flights.
     """
 
-    def __init__(self, spec: MissionSpec, vehicles: Mapping[int, Vehicle]) -> None:
-        super().__init__(spec, vehicles)
+    def __init__(
+        self, spec: MissionSpec, vehicles: Mapping[int, Vehicle], sensors: Mapping[int, Sensor]
+    ) -> None:
+        super().__init__(spec, vehicles, sensors)
         self._slack = spec.inference.slack
         self._plans = [vehicle.planned for vehicle in vehicles.values()]
         self._size = spec.grid_size
@@ -197,11 +208,13 @@ class OffPlanProblem(SuspectRouteProblem):
     def find_sources(self) -> Mask:
         if not self._spec.has_flights:
             return super().find_sources()
+        if not self._sensors:
+            return np.zeros((len(self._rows), len(self._rows)), dtype=np.bool_)
         return np.array(
             [
                 [
                     (i != j or self._observes_self)
-                    and ours.sensor.coverage.covers_any(ours.outline, theirs.outline)
+                    and self._sensors[i].coverage.covers_any(ours.outline, theirs.outline)
                     for j, theirs in self._vehicles.items()
                 ]
                 for i, ours in self._vehicles.items()
@@ -211,15 +224,16 @@ class OffPlanProblem(SuspectRouteProblem):
     def _prior_of_one_agent(self) -> list[float]:
         return [ZERO, 0.0]
 
-    def _is_source(self, ours: Vehicle, theirs: Vehicle) -> bool:
-        return ours.sensor.coverage.ever_covers(ours.planned, theirs.planned)
+    def _is_source(self, ours: Vehicle, sensor: Sensor, theirs: Vehicle) -> bool:
+        return sensor.coverage.ever_covers(ours.planned, theirs.planned)
 
     def _score(
         self, observer: int, step: int, position: Cell, readings: Mapping[int, Cell]
     ) -> LogProbs:
         if not self._is_on_route.any():
             return np.zeros((len(self._rows), 2))
-        sensor, along = self._vehicles[observer].sensor, self._along(step)
+        sensor = self._sensors[observer]
+        along = self._along(step)
         by_row = {self._rows[subject]: cell for subject, cell in readings.items()}
         off_plan = self._off_plan(sensor, position, by_row, self._cells(step)[:, 1])
         on_plan = self._on_plan(sensor, position, by_row, self._widened(along, sensor, position))

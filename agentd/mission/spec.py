@@ -324,9 +324,6 @@ class AgentSpec(ConfigSection, frozen=True, kw_only=True):
             raise ConfigError(("start",), "a route of cells starts at its first; remove it")
 
 
-_BLIND = SensorSpec(range=0, sigma=1.0, miss=1.0, observe_self=False)
-
-
 class MissionSpec(ConfigSection, frozen=True, kw_only=True):
     """A whole mission file. It is all that a vehicle is told before take-off."""
 
@@ -357,7 +354,9 @@ class MissionSpec(ConfigSection, frozen=True, kw_only=True):
 
     @property
     def grid_size(self) -> tuple[int, int]:
-        return self.world.size if self.world else (1, 1)
+        """The grid's width and height in cells. Only a mission with a `world` has a grid."""
+        assert self.world is not None
+        return self.world.size
 
     @property
     def obstacles(self) -> Obstacles:
@@ -384,9 +383,9 @@ class MissionSpec(ConfigSection, frozen=True, kw_only=True):
         return any(agent.flight for agent in self.agents)
 
     @property
-    def sight(self) -> SensorSpec:
-        """The sensor that sees other vehicles. Where the mission has none, it sees nothing."""
-        return self.sensor or _BLIND
+    def observes_self(self) -> bool:
+        """This says whether each vehicle's sensor reports on that vehicle too."""
+        return self.sensor is not None and self.sensor.observe_self
 
     @property
     def is_resilient(self) -> bool:
@@ -428,9 +427,9 @@ class MissionSpec(ConfigSection, frozen=True, kw_only=True):
     def _check_keys(self) -> None:
         """Check that the keys which these hypotheses need are given, and no useless one is."""
         kind = self.inference.hypotheses
-        if self.problem and kind != "named":
+        if self.problem and self.inference.hypotheses_class.subjects_are_agents:
             raise ConfigError(("inference", "hypotheses"), 'with a [problem], set it to "named"')
-        if self.has_flights and kind != "open":
+        if self.has_flights and not self.inference.hypotheses_class.allows_any_route:
             problem = 'nobody knows a flight\'s suspect route; set it to "open"'
             raise ConfigError(("inference", "hypotheses"), problem)
         needed, useless = _KEYS[kind]
@@ -454,13 +453,13 @@ class MissionSpec(ConfigSection, frozen=True, kw_only=True):
             "the link budget": self.radio.model == "budget",
             "a flight's speed": self.has_flights,
             "radio.range_metres": self.radio.range_metres is not None,
-            "sensor.range_metres": self.sight.range_metres is not None,
+            "sensor.range_metres": self.sensor and self.sensor.range_metres is not None,
         }
         for name, is_given in in_metres.items():
             if is_given and not (self.world and self.world.cell_metres):
                 hint = f"add it, since {name} is in metres"
                 raise ConfigError(("world", "cell_metres"), f"this key is required; {hint}")
-        if self.sight.range_cells(self.cell_metres) > MAX_SENSOR_CELLS:
+        if self.sensor and self.sensor.range_cells(self.cell_metres) > MAX_SENSOR_CELLS:
             problem = f"it is past the limit of {MAX_SENSOR_CELLS:,} cells; use larger cells"
             raise ConfigError(("sensor", "range_metres"), problem)
 

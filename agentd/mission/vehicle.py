@@ -13,20 +13,19 @@ from agentd.mission.coverage import Coverage, Terrain
 from agentd.mission.limits import Waypoints
 from agentd.mission.routes import Route
 from agentd.mission.sensors import Sensor, sensor_constructor
-from agentd.mission.spec import NOWHERE, AgentSpec, MissionSpec
+from agentd.mission.spec import NOWHERE, AgentSpec, MissionSpec, SensorSpec
 
 OUTLINE_POINTS = 200
 
 
 @dataclass(frozen=True)
 class Vehicle:
-    """One agent of a mission, with its defaults filled in and its routes and sensor built."""
+    """One agent of a mission, with its defaults filled in and its routes built."""
 
     planned: Route
     """For a vehicle on a flight, this only marks the cell of its home."""
     suspect: Route
     """The route that it flies if it is compromised. It is the planned one if none is given."""
-    sensor: Sensor
     radio: Coverage
     corridor: Corridor | None
     """Where it may fly, if it is on a flight."""
@@ -70,7 +69,7 @@ class Vehicle:
         planned = route_for(agent, start, waypoints)
         suspect = route_for(agent, start, agent.suspect_route) if agent.suspect_route else planned
         radio = spec.radio.coverage(agent.radio_range, terrain, spec.cell_metres)
-        return cls(planned, suspect, _create_sensor(agent, spec, terrain), radio, corridor)
+        return cls(planned, suspect, radio, corridor)
 
 
 def route_for(agent: AgentSpec, start: Cell, cells: Waypoints) -> Route:
@@ -78,9 +77,17 @@ def route_for(agent: AgentSpec, start: Cell, cells: Waypoints) -> Route:
     return Route.from_cells(cells) if agent.motion == "cells" else Route(start, cells)
 
 
-def _create_sensor(agent: AgentSpec, spec: MissionSpec, terrain: Terrain) -> Sensor:
+def create_sensors(spec: MissionSpec, terrain: Terrain) -> dict[int, Sensor]:
+    """Return each agent's sensor by id, or none at all if the mission has no `sensor`."""
+    if spec.sensor is None:
+        return {}
+    return {agent.id: _create_sensor(agent, spec.sensor, spec, terrain) for agent in spec.agents}
+
+
+def _create_sensor(
+    agent: AgentSpec, sensor: SensorSpec, spec: MissionSpec, terrain: Terrain
+) -> Sensor:
     """Return the mission's sensor, with the agent's own range and sigma if it has those."""
-    sensor = spec.sight
     team_range = sensor.range_cells(spec.cell_metres)
     return sensor_constructor(sensor.model_name, sensor.parameters)(
         grid=Box(*map(range, spec.grid_size)),

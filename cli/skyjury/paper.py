@@ -273,9 +273,9 @@ def _case_studies(runs: Runs) -> Iterator[Section]:
         "five-",
     )
     rules = {
-        f"{history.setup.spec.inference.title}, sigma {history.setup.spec.sight.sigma:g}": history
+        f"{history.setup.spec.inference.title}, sigma {sensor.sigma:g}": history
         for name, history in runs.items()
-        if name.endswith(("-low", "-high"))
+        if name.endswith(("-low", "-high")) and (sensor := history.setup.spec.sensor)
     }
     yield Section(
         "The two rules, under low and high noise",

@@ -15,6 +15,7 @@ import msgspec
 from agentd.common.console import in_units
 from agentd.common.errors import InputError
 from agentd.common.files import real_path
+from agentd.mission.spec import NOWHERE
 from agentd.protocol.frames import frame_sizes
 from agentd.testbed.attacks import FLOOD_COPIES
 from radio_emulator.run.capture import PACKET_OVERHEAD_BYTES
@@ -75,7 +76,9 @@ class SizeEstimate:
         scenario, full = self._scenario, self._recording.full
         mission = scenario.mission
         step = len(str(scenario.spec.steps))
-        cell = len(msgspec.json.encode(scenario.spec.grid_size))
+        cell = len(
+            msgspec.json.encode(mission.spec.world.size if mission.spec.world else NOWHERE[0])
+        )
         floats = 2
         if full or has_suspicion(mission):
             floats += len(mission.subjects)
@@ -141,8 +144,7 @@ def _neighbours(
     losses = (
         scenario.truth.radio.chance_of_loss(link.loss, None) for link in links if not link.barrier
     )
-    if scenario.spec.sensor:
-        sensor = scenario.mission.vehicles[agent].sensor
+    if sensor := scenario.mission.sensors.get(agent):
         clutter = scenario.truth.sensor.overrides.get("clutter", sensor.clutter)
         near = int((abs(points - points[row]).max(axis=1) <= sensor.range).sum())
         seen = near + clutter * (len(points) - near)

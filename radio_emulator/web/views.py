@@ -172,8 +172,8 @@ class TeamView(StateView):
     def setup(self) -> Json:
         scenario, mission = self._scenario, self._mission
         setup = self._describe(scenario.name, scenario.spec.steps, scenario.spec.world)
-        for node, vehicle in zip(setup["nodes"], mission.vehicles.values(), strict=True):
-            node["sensor_range"] = vehicle.sensor.range if scenario.spec.sensor else None
+        for node, agent in zip(setup["nodes"], mission.ids, strict=True):
+            node["sensor_range"] = mission.sensors[agent].range if mission.sensors else None
         names = list(mission.problem.subjects.values())
         return setup | {"hypotheses": None if mission.hypotheses.subjects_are_agents else names}
 

@@ -34,7 +34,7 @@ def run_step(node, step):
     """Update a node whose sensor sees each agent in its range on that agent's planned route."""
     vehicles = node.mission.vehicles
     cells = {agent: vehicle.planned.at(step) for agent, vehicle in vehicles.items()}
-    window = vehicles[node.id].sensor.window(cells[node.id])
+    window = node.mission.sensors[node.id].window(cells[node.id])
     return node.update(
         StepInput(step, cells[node.id], {j: c for j, c in cells.items() if window.contains(c)})
     )

@@ -14,11 +14,11 @@ def cycle(*routes):
     return range(math.lcm(*(route.period for route in routes)))
 
 
-def is_source(ours, theirs):
+def is_source(ours, sensor, theirs):
     for step in cycle(ours.planned, theirs.planned, theirs.suspect):
         cells = {theirs.planned.lap_cell_at(step), theirs.suspect.lap_cell_at(step)}
         here = ours.planned.lap_cell_at(step)
-        if len(cells) == 2 and any(near(here, cell, ours.sensor.coverage) for cell in cells):
+        if len(cells) == 2 and any(near(here, cell, sensor.coverage) for cell in cells):
             return True
     return False
 
@@ -53,7 +53,12 @@ def passes(scenario):
     mission, inference = scenario.mission, scenario.spec.inference
     team, needed = mission.vehicles, 3 * inference.f + (2 if inference.rule == "average" else 1)
     sources = [
-        {i for i in team if mission.watches(i, j) and is_source(team[i], team[j])} for j in team
+        {
+            i
+            for i in team
+            if mission.watches(i, j) and is_source(team[i], mission.sensors[i], team[j])
+        }
+        for j in team
     ]
     if inference.algorithm == "witness":
         return all(spread(scenario, of_one) == team.keys() for of_one in sources)

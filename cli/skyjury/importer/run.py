@@ -176,7 +176,8 @@ def _describe_corridor(flight: FlightSpec) -> Iterator[str]:
 
 
 def _describe_guessed_ranges(spec: MissionSpec, changes: Sequence[Override]) -> Iterator[str]:
-    for table, cells in [("sensor", spec.sight.range), ("radio", spec.radio.range)]:
+    sensor_range = spec.sensor.range if spec.sensor else None
+    for table, cells in [("sensor", sensor_range), ("radio", spec.radio.range)]:
         if cells and not overrides_range(changes, table):
             yield (
                 f"The {table}'s range of {cells * spec.cell_metres:g} m is a guess: "

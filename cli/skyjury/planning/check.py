@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 from agentd.mission.coverage import MAX_MEETINGS
 from agentd.mission.model import Mission
-from agentd.mission.vehicle import OUTLINE_POINTS, Vehicle
+from agentd.mission.vehicle import OUTLINE_POINTS
 from agentd.protocol.frames import frame_sizes
 from agentd.protocol.pacing import Modem
 from radio_emulator.events import NodeEvent, PlacementEvent, Timeline
@@ -103,8 +103,8 @@ def _why_uncertain(mission: Mission) -> str | None:
     """Return why sources or contacts that were not found may exist after all, or None."""
     spec, vehicles = mission.spec, list(mission.vehicles.values())
     is_exact = mission.terrain.is_open and not vehicles[0].radio.is_round
-    pairs = itertools.permutations(vehicles, 2)
-    if not (is_exact or spec.has_flights) and any(itertools.starmap(_may_miss_meetings, pairs)):
+    pairs = itertools.permutations(mission.ids, 2)
+    if not (is_exact or spec.has_flights) and any(_may_miss_meetings(mission, *p) for p in pairs):
         return f"of two laps, only the first {MAX_MEETINGS:,} meetings were searched"
     budget = spec.radio.budget if spec.radio.model == "budget" else None
     has_sources = mission.source_sets.any(axis=0).all()  # No link makes up for a missing source.
@@ -113,9 +113,13 @@ def _why_uncertain(mission: Mission) -> str | None:
     return None
 
 
-def _may_miss_meetings(ours: Vehicle, theirs: Vehicle) -> bool:
-    return ours.radio.may_miss_meetings(theirs.planned, ours.planned) or any(
-        ours.sensor.coverage.may_miss_meetings(ours.planned, seen) for seen in set(theirs.routes)
+def _may_miss_meetings(mission: Mission, agent: int, other: int) -> bool:
+    ours, theirs = mission.vehicles[agent], mission.vehicles[other]
+    if ours.radio.may_miss_meetings(theirs.planned, ours.planned):
+        return True
+    sensor = mission.sensors.get(agent)
+    return sensor is not None and any(
+        sensor.coverage.may_miss_meetings(ours.planned, seen) for seen in set(theirs.routes)
     )
 
 

@@ -80,7 +80,7 @@ class Condition(ABC):
         """Return why no routes at all could meet it, or None if some might."""
         if fault := sensor_fault(self._scenario):
             return fault
-        if self._spec.sight.observe_self or self._can_rely_on_peers:
+        if self._spec.observes_self or self._can_rely_on_peers:
             return None
         return next(self._team_faults(), "no agent reads itself; set sensor.observe_self = true")
 
@@ -200,7 +200,7 @@ class QuorumCondition(_PeerCondition):
             return int(missing.min(axis=1)[~sources].sum())
         # In a single test an agent needs a quorum for every subject, or else to see them all.
         through_peers = missing.sum(axis=2).min(axis=1)
-        if not self._spec.sight.observe_self:
+        if not self._spec.observes_self:
             return int(through_peers.sum())
         return int(np.minimum(through_peers, (~sources).sum(axis=1)).sum())
 

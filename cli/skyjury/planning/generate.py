@@ -17,7 +17,8 @@ from agentd.common.defaults import Attack
 from agentd.common.errors import InputError, SkyjuryError
 from agentd.common.rng import KeyedRng, RandomStream
 from agentd.common.schema import Override
-from agentd.mission.limits import MAX_AGENTS, MAX_JOINT_AGENTS
+from agentd.inference.hypotheses import MAX_JOINT_AGENTS
+from agentd.mission.limits import MAX_AGENTS
 from agentd.mission.plugins import plugin_rule, plugin_sensor
 from agentd.mission.spec import AgentSpec, WorldSpec
 from radio_emulator.run.score import RunSetup, Score
@@ -130,7 +131,8 @@ def random_routes(
     The new agents take their ranges from the template's agents in turn.
     """
     rng = KeyedRng(seed, RandomStream.TEAMS).generator(_ROUTES_KEY, size, draw)
-    world = world or template.spec.world or WorldSpec(size=template.spec.grid_size)
+    world = world or template.spec.world
+    assert world is not None
     is_local = _has_local_routes(template, size)
     agents = tuple(
         _with_random_route(replace(model, id=n), world.size, rng, is_local=is_local)

@@ -131,11 +131,12 @@ class Objective(ABC):
         """Who hears whom is kept for each of `steps` steps. A single one stands for any time."""
         self.drafts = list(drafts)
         self._condition = condition_of(scenario)
-        self._observes_self = scenario.spec.sight.observe_self
+        self._observes_self = scenario.spec.observes_self
         self._allows_any_route = scenario.mission.hypotheses.allows_any_route
         vehicles = scenario.mission.vehicles.values()
-        self._sensors = tuple(vehicle.sensor.coverage for vehicle in vehicles)
-        self._sensor_ranges = np.array([[vehicle.sensor.range] for vehicle in vehicles])
+        sensors = scenario.mission.sensors.values()
+        self._sensors = tuple(sensor.coverage for sensor in sensors)
+        self._sensor_ranges = np.array([[sensor.range] for sensor in sensors])
         self._radios = tuple(vehicle.radio for vehicle in vehicles)
         self._radio_ranges = np.array([[vehicle.radio.cells] for vehicle in vehicles])
         self._sources = np.zeros((len(drafts), len(drafts)), dtype=np.bool_)

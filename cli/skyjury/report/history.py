@@ -93,7 +93,8 @@ class History:
         """The keys are a good agent and a subject. A large team keeps only positive verdicts."""
         self._labels = setup.mission.hypotheses.labels
         self._verdicts = VerdictTable(setup.good_agents, setup.mission.subjects, self._labels)
-        self.tile = math.ceil(max(setup.spec.grid_size) / _MOST_TILES)
+        world = setup.spec.world
+        self.tile = math.ceil(max(world.size) / _MOST_TILES) if world else 1
         self.visits: dict[int, Counter[Cell]] = defaultdict(Counter)
         """This counts each vehicle's steps in each square of side `tile`, by its lowest cell."""
         self._latest: dict[int, AgentSample] = {}
@@ -216,7 +217,9 @@ class History:
             self.samples.append(StepSample(sampled[index], math.nan, {}))
 
     def _visit(self, record: Record) -> None:
-        x, y = record.position or (-1, -1)
+        if record.position is None or self.setup.spec.world is None:
+            return
+        x, y = record.position
         width, height = self.setup.spec.grid_size
         if 0 <= x < width and 0 <= y < height:
             self.visits[record.agent][x - x % self.tile, y - y % self.tile] += 1

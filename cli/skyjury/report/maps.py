@@ -19,7 +19,6 @@ from agentd.mission.model import Mission
 from agentd.mission.plugins import has_its_sensor
 from agentd.mission.radio import Schedule
 from agentd.mission.spec import MissionSpec, ProblemSpec
-from agentd.mission.vehicle import Vehicle
 from radio_emulator.run.score import RunSetup
 from skyjury.planning.search import displaced
 from skyjury.report import style
@@ -55,7 +54,7 @@ def _team_map(setup: RunSetup) -> Chart:
             1, 1, 0.2 + 2.9 * aspect_ratio(setup.spec), style.COLUMN_INCHES
         )
         draw_grid(axes, setup.spec)
-        _draw_ranges(axes, vehicles[shown], setup.spec)
+        _draw_ranges(axes, setup.mission, shown)
         if setup.spec.problem:
             _draw_regions(axes, setup.spec.problem)
         for n, (agent, vehicle) in enumerate(vehicles.items()):
@@ -87,7 +86,13 @@ def _team_map(setup: RunSetup) -> Chart:
         draw,
         ["agent", "compromised", "sensor_range", "radio_range", "x", "y"],
         [
-            (agent, agent in compromised if known else None, v.sensor.range, v.radio_range, *cell)
+            (
+                agent,
+                agent in compromised if known else None,
+                _sensor_range(setup.mission, agent),
+                v.radio_range,
+                *cell,
+            )
             for agent, v in vehicles.items()
             for cell in v.corners
         ],
@@ -123,8 +128,8 @@ def _routes_chart(setup: RunSetup) -> Chart:
 
     def draw() -> Figure:
         figure, grid, handles = _draw_routes(setup)
-        for axes, vehicle in zip(grid, vehicles.values(), strict=True):
-            _draw_ranges(axes, vehicle, setup.spec)
+        for axes, agent in zip(grid, vehicles, strict=True):
+            _draw_ranges(axes, setup.mission, agent)
         style.legend(figure, [*handles, *_range_handles("", setup.spec).values()], columns=4)
         return figure
 
@@ -229,7 +234,7 @@ def _sensor_chart(setup: RunSetup) -> Chart:
     mission = setup.mission
     width, height = setup.spec.grid_size
     agent = next(iter(setup.good_agents or mission.ids))
-    model = mission.vehicles[agent].sensor
+    model = mission.sensors[agent]
     observer = (width // 2, height // 2)
     step = min(model.range, 2)
     planned, suspect = (
@@ -354,10 +359,15 @@ def _draw_routes(setup: RunSetup) -> tuple[Figure, list[Axes], list[Line2D]]:
     return figure, grid, handles if has_suspects else handles[:1]
 
 
-def _draw_ranges(axes: Axes, vehicle: Vehicle, spec: MissionSpec) -> None:
+def _sensor_range(mission: Mission, agent: int) -> int:
+    return mission.sensors[agent].range if mission.sensors else 0
+
+
+def _draw_ranges(axes: Axes, mission: Mission, agent: int) -> None:
+    spec, vehicle = mission.spec, mission.vehicles[agent]
     x, y = vehicle.planned.at(0)
-    grid_side = max(map(len, vehicle.sensor.grid))
-    ranges = {"sensor": vehicle.sensor.range, "radio": min(vehicle.radio_range, grid_side)}
+    grid_side = max(spec.grid_size)
+    ranges = {"sensor": _sensor_range(mission, agent), "radio": min(vehicle.radio_range, grid_side)}
     for name, handle in _range_handles("", spec).items():
         radius = ranges[name]
         shape: Patch = (

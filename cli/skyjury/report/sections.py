@@ -96,9 +96,10 @@ def _describe_scenario(scenario: Scenario) -> str:
 
 
 def _describe_mission(spec: MissionSpec) -> str:
-    width, height = spec.grid_size
-    grid = f" on a {width:,} × {height:,} grid" if spec.world else ""
-    team = f"{len(spec.agents):,} agents{grid}"
+    team = f"{len(spec.agents):,} agents"
+    if spec.world:
+        width, height = spec.world.size
+        team += f" on a {width:,} × {height:,} grid"
     return f"{team}, for {spec.steps:,} steps, with f = {spec.inference.f}"
 
 

@@ -26,8 +26,8 @@ from agentd.common.documents import to_toml
 from agentd.common.errors import InputError
 from agentd.common.plugins import plugins_digest
 from agentd.common.schema import Override
-from agentd.mission.limits import MAX_AGENTS, MAX_JOINT_AGENTS
-from agentd.mission.spec import WorldSpec
+from agentd.inference.hypotheses import MAX_JOINT_AGENTS
+from agentd.mission.limits import MAX_AGENTS
 from agentd.testbed.strategies import ATTACK_PLUGINS
 from radio_emulator.scenario import AdversarySpec, Scenario
 from radio_emulator.scenario_file import build_scenario
@@ -256,5 +256,5 @@ def _random_team(toml: str, size: int, seed: int) -> Scenario:
     spec = like.spec
     if not spec.is_resilient:  # A baseline gets a team on which ADHT would converge.
         like = like.with_mission(inference=replace(spec.inference, algorithm="adht"))
-    world = scaled(spec.world or WorldSpec(size=spec.grid_size), size / len(spec.agents))
+    world = scaled(spec.world, size / len(spec.agents)) if spec.world else None
     return random_team(like, size, seed, world).with_mission(inference=spec.inference)

@@ -92,7 +92,7 @@ def test_evidence_and_its_reason_reach_an_agent_that_never_hears_the_traitor():
 @pytest.mark.parametrize("sensor", [{}, {"sensor.miss": 0, "sensor.sigma": 4}, {"sensor.range": 8}])
 def test_the_likelihood_ratio_of_an_honest_vehicle_has_a_mean_of_at_most_one(age_steps, sensor):
     scenario = team(SENSOR, sensor)
-    world, model = World(scenario), scenario.mission.vehicles[0].sensor
+    world, model = World(scenario), scenario.mission.sensors[0]
     rng, cell = np.random.default_rng(0), (30, 17)
     for step in (25, 36, 45, 70):
         claim = None

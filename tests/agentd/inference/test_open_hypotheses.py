@@ -26,7 +26,7 @@ def test_in_turncoats_all_accuse_exactly_three_and_eight_and_nobody_before_they_
 def test_the_local_evidence_is_the_cusum_of_the_equations():
     scenario = bundled("five", *OPEN, *NOISY_SENSOR, "steps=40")
     vehicles, ratios = scenario.mission.vehicles, np.zeros(5)
-    sensor = vehicles[4].sensor
+    sensor = scenario.mission.sensors[4]
     for record in run_scenario(scenario, full=True).of(4)[1:]:
         t, here, window = record.step, record.position, sensor.window(record.position)
         for j, vehicle in vehicles.items():
@@ -48,7 +48,7 @@ def test_the_local_evidence_is_the_cusum_of_the_equations():
 def test_no_allowed_cell_makes_the_ratio_grow_on_average(slack, position):
     """That is all that the bound on false accusations needs."""
     mission = bundled("five", *OPEN, *NOISY_SENSOR, *slack).mission
-    sensor, route = mission.vehicles[0].sensor, mission.vehicles[2].planned
+    sensor, route = mission.sensors[0], mission.vehicles[2].planned
     readings = [None, *itertools.product(*sensor.window(position))]
     logs = np.array(
         [mission.log_likelihoods(0, 7, position, {2: r} if r else {})[2] for r in readings]

@@ -206,6 +206,18 @@ def test_a_vehicle_gives_its_observation_as_a_word_and_needs_no_position_without
         parse_sensing(b'{"readings": "x"}', bundled("five").mission, 0)
 
 
+def test_a_problem_with_no_map_has_no_sensor_and_refuses_a_position():
+    mission = bundled("intrusion").mission
+    assert (mission.spec.world, mission.sensors) == (None, {})
+    with pytest.raises(SensingError, match="the mission has no grid"):
+        parse_sensing(b'{"position": [1, 1], "readings": "many ports"}', mission, 0)
+
+
+def test_drift_changes_nothing_where_there_is_no_map():
+    still, drifting = (World(bundled("intrusion", *more)) for more in ([], ["drift.cells=2"]))
+    assert [drifting.sense(0, t) for t in range(1, 20)] == [still.sense(0, t) for t in range(1, 20)]
+
+
 def test_the_truth_is_in_no_vehicles_mission():
     first, second = (bundled("intrusion", f"problem.truth={t}").mission for t in ("scan", "leak"))
     assert first.digest == second.digest

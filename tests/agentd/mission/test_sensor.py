@@ -79,7 +79,7 @@ def test_one_class_adds_a_bundled_sensor(monkeypatch):
             return np.where((readings[:, np.newaxis] == vehicles).all(axis=2), 0.0, -np.inf)
 
     scenario = skyjury.load("five", {"sensor.model": "exact"})
-    assert all(type(v.sensor) is ExactSensor for v in scenario.mission.vehicles.values())
+    assert {type(sensor) for sensor in scenario.mission.sensors.values()} == {ExactSensor}
 
     world = World(scenario)
     readings = [(t, *pair) for t in range(30) for pair in world.sense(0, t).readings.items()]
