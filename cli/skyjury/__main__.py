@@ -15,7 +15,7 @@ from skyjury.commands import field, scenarios, study
 
 
 @click.group(
-    commands=[*scenarios.COMMANDS, *study.COMMANDS, *field.COMMANDS],
+    commands={**scenarios.group.commands, **study.group.commands, **field.group.commands},
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__)

@@ -16,12 +16,7 @@ from typing import Literal, NamedTuple
 
 from nacl.signing import SigningKey
 
-from agentd.common.defaults import (
-    BAUD,
-    JOIN_SECONDS,
-    PATIENCE_SECONDS,
-    Transport,
-)
+from agentd.common.defaults import BAUD, JOIN_SECONDS, PATIENCE_SECONDS, Transport
 from agentd.common.documents import check_readable, to_toml
 from agentd.common.errors import InputError
 from agentd.common.files import PRIVATE, real_path, write_file

@@ -15,6 +15,8 @@ _THIS_MACHINE = [f"127.0.0.1:{API_PORT}"]
 _ORDER_HELP = """One vehicle is enough, since the team passes the order on. Exits with 1 if none has
 taken it. With no address, the order goes to this machine."""
 
+group = click.Group()
+
 
 def _as_file(text: str, default: str) -> Path:
     """Return the path in `text`. If that is a directory, return the file `default` in it."""
@@ -33,7 +35,7 @@ def _out_option(default: str, help: str) -> Decorator:
     )
 
 
-@click.command()
+@group.command()
 @click.option("--agent", type=click.IntRange(0, 2**31 - 1), metavar="ID", help="Whose key it is.")
 @click.option("--operator", is_flag=True, help="Make the key that signs orders.")
 @click.option("--team", is_flag=True, help="Make the key that encrypts the team's frames.")
@@ -55,7 +57,7 @@ def keygen_command(agent: int | None, operator: bool, team: bool, out: str) -> N
         make_key(agent, _as_file(out, "operator.key" if operator else "agent.key"))
 
 
-@click.command()
+@group.command()
 @click.argument("public_keys", metavar="PUBLIC_KEY...", type=FILE, nargs=-1, required=True)
 @_out_option("roster.toml", "Where to write the roster.")
 def roster_command(public_keys: tuple[Path, ...], out: Path) -> None:
@@ -65,7 +67,7 @@ def roster_command(public_keys: tuple[Path, ...], out: Path) -> None:
     make_roster(public_keys, out)
 
 
-@click.command(epilog=SCENARIO_HELP)
+@group.command(epilog=SCENARIO_HELP)
 @scenario_options
 @_out_option("mission.toml", "Where to write the mission.")
 def mission_command(scenario: str, overrides: list[str], out: Path) -> None:
@@ -75,7 +77,7 @@ def mission_command(scenario: str, overrides: list[str], out: Path) -> None:
     make_mission(scenario, overrides, out)
 
 
-@click.command()
+@group.command()
 @click.argument("start")
 @click.argument("configs", metavar="CONFIG...", type=FILE, nargs=-1, required=True)
 @click.option("--abandon", is_flag=True, help="Set it even if that ends a sortie in flight.")
@@ -90,7 +92,7 @@ def sortie_command(start: str, configs: tuple[Path, ...], abandon: bool) -> None
     set_start(start, configs, abandon=abandon)
 
 
-@click.command()
+@group.command()
 @click.argument("vehicles", metavar="[HOST[:PORT]]...", nargs=-1)
 @click.option("--json", "as_json", is_flag=True, help="Print the findings as JSON.")
 @click.option(
@@ -111,7 +113,7 @@ def status_command(vehicles: tuple[str, ...], as_json: bool, wait_seconds: int) 
     sys.exit(0 if poll_team(vehicles or _THIS_MACHINE, as_json, wait_seconds) else 1)
 
 
-@click.command()
+@group.command()
 @click.argument("key", type=FILE, default="agent.key")
 def token_command(key: Path) -> None:
     """Print the token with which a vehicle's other computers give it readings.
@@ -151,7 +153,7 @@ def _order_command(*arguments: Decorator) -> Callable[[Callable[..., None]], cli
             "--start", metavar="TIME", help="The sortie's start. It is needed before that time."
         ),
     )
-    return lambda function: click.command(epilog=_ORDER_HELP)(parameters(function))
+    return lambda function: group.command(epilog=_ORDER_HELP)(parameters(function))
 
 
 def _give_order(
@@ -212,7 +214,7 @@ def revoke_command(**parameters: Any) -> None:
     _give_order("revoke", **parameters)
 
 
-@click.command()
+@group.command()
 @click.argument("logs", metavar="LOG...", nargs=-1, required=True, type=PATH)
 @click.option(
     "--out",
@@ -239,33 +241,11 @@ def revoke_command(**parameters: Any) -> None:
     metavar="TIME",
     help="If the logs are of several sorties, the start of the one to merge.",
 )
-def merge_command(
-    logs: list[Path],
-    out: Path,
-    roster: Path | None,
-    compromised: list[str],
-    start: str | None,
-    truth: str | None,
-) -> None:
+def merge_command(logs: list[Path], **flags: Any) -> None:
     """Merge the vehicles' flight logs into a run directory.
 
     A LOG is a file, or a directory that holds flight-*.jsonl at any depth.
     """
     from skyjury.field.merge import merge
 
-    merge(logs, out, compromised, start, truth, roster)
-
-
-COMMANDS = [
-    keygen_command,
-    roster_command,
-    mission_command,
-    sortie_command,
-    status_command,
-    token_command,
-    excuse_command,
-    reinstate_command,
-    retask_command,
-    revoke_command,
-    merge_command,
-]
+    merge(logs, **flags)

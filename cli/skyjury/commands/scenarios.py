@@ -28,16 +28,9 @@ from skyjury.options import (
     set_option,
 )
 
-_CONTAINER_FLAGS = {
-    "record",
-    "record_every",
-    "space_check",
-    "clock",
-    "patience_seconds",
-    "image",
-    "page",
-}
 _SYSTEMD_FLAGS = {"addresses", "device", "baud", "roster", "start", "autopilot"}
+
+group = click.Group()
 
 
 def _number(flag: str, metavar: str, least: float, most: float, **others: Any) -> Decorator:
@@ -52,7 +45,7 @@ def _number(flag: str, metavar: str, least: float, most: float, **others: Any) -
     return click.option(flag, type=kind, metavar=metavar, callback=refuse_nan, **others)
 
 
-@click.command()
+@group.command()
 @click.argument("files", metavar="FILE...", type=PATH, nargs=-1, required=True)
 @click.option("--out", type=PATH, metavar="FILE", help="Where to write the scenario.")
 @click.option("--force", is_flag=True, help="Move aside a file that is in the way.")
@@ -106,7 +99,7 @@ def import_command(files: tuple[Path, ...], out: Path | None, as_json: bool, **f
         print_waypoints(files, flags["home"])
 
 
-@click.command(epilog=SCENARIO_HELP)
+@group.command(epilog=SCENARIO_HELP)
 @scenario_options
 @click.option(
     "--search-steps",
@@ -124,7 +117,7 @@ def check_command(scenario: str, overrides: list[str], search_steps: int | None)
     sys.exit(0 if run_check(scenario, overrides, search_steps) else 1)
 
 
-@click.command(epilog=SCENARIO_HELP)
+@group.command(epilog=SCENARIO_HELP)
 @scenario_options
 @file_options
 def plan_command(scenario: str, overrides: list[str], out: Path, force: bool) -> None:
@@ -134,7 +127,7 @@ def plan_command(scenario: str, overrides: list[str], out: Path, force: bool) ->
     run_plan(scenario, overrides, out, force)
 
 
-@click.command()
+@group.command()
 @click.option(
     "--agents", type=click.IntRange(min=1), required=True, metavar="N", help="The team's size."
 )
@@ -168,7 +161,7 @@ def generate_command(**flags: Any) -> None:
     run_generate(**flags)
 
 
-@click.command(epilog=SCENARIO_HELP)
+@group.command(epilog=SCENARIO_HELP)
 @run_options
 @process_options
 @choice("--transport", "udp", "http", "serial", help="How frames travel to and from the emulator.")
@@ -210,7 +203,7 @@ def run_command(
     record_run(scenario, overrides, out, as_json, ClusterRunner(**flags))
 
 
-@click.command(epilog=SCENARIO_HELP)
+@group.command(epilog=SCENARIO_HELP)
 @run_options
 def sim_command(
     scenario: str, overrides: list[str], out: Path | None, as_json: bool, **flags: Any
@@ -221,7 +214,7 @@ def sim_command(
     record_run(scenario, overrides, out, as_json, SimulationRunner(**flags))
 
 
-@click.command(epilog=SCENARIO_HELP)
+@group.command(epilog=SCENARIO_HELP)
 @click.argument(
     "target", type=click.Choice(["compose", "kubernetes", "systemd"], case_sensitive=False)
 )
@@ -277,7 +270,8 @@ def deploy_command(
     from skyjury.deploy.systemd import SystemdOptions, deploy_systemd
 
     context = click.get_current_context()
-    other_targets_flags = _CONTAINER_FLAGS if target == "systemd" else _SYSTEMD_FLAGS
+    container_flags = flags.keys() - _SYSTEMD_FLAGS - {"transport"}
+    other_targets_flags = container_flags if target == "systemd" else _SYSTEMD_FLAGS
     for parameter in context.command.params:
         if parameter.name in other_targets_flags:
             if context.get_parameter_source(parameter.name) != ParameterSource.DEFAULT:
@@ -294,14 +288,3 @@ def deploy_command(
         echo(*deploy_compose(opened, out, **flags))
     else:
         echo(*deploy_kubernetes(opened, out, **flags))
-
-
-COMMANDS = [
-    import_command,
-    check_command,
-    plan_command,
-    generate_command,
-    run_command,
-    sim_command,
-    deploy_command,
-]

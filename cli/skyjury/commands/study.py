@@ -21,8 +21,10 @@ from skyjury.options import (
 _DEFAULT_SEEDS = 100
 _SEED = click.IntRange(0, 2**62)
 
+group = click.Group()
 
-@click.command()
+
+@group.command()
 @click.argument("scenario")
 @click.argument("log")
 @click.option(
@@ -46,7 +48,7 @@ def review_command(
     sys.exit(0 if print_review(scenario, log, agent, overrides, as_json) else 1)
 
 
-@click.command()
+@group.command()
 @click.argument("run", type=PATH)
 def export_command(run: Path) -> None:
     """Print a run's trace as JSON Lines."""
@@ -55,7 +57,7 @@ def export_command(run: Path) -> None:
     export(run)
 
 
-@click.command()
+@group.command()
 @click.argument("run", type=PATH)
 @page_option
 def replay_command(run: Path, page: str) -> None:
@@ -65,7 +67,7 @@ def replay_command(run: Path, page: str) -> None:
     replay(run, page)
 
 
-@click.command()
+@group.command()
 @click.argument("sources", metavar="RUN...", nargs=-1, required=True, type=PATH)
 @click.option(
     "--out",
@@ -87,7 +89,7 @@ def report_command(sources: list[Path], out: Path | None, companions: bool) -> N
     report(sources, out, companions)
 
 
-@click.command(epilog=SCENARIO_HELP)
+@group.command(epilog=SCENARIO_HELP)
 @scenario_options
 @click.option(
     "--seeds", type=click.IntRange(min=1), required=True, metavar="N", help="Run seeds 0 to N − 1."
@@ -113,7 +115,7 @@ def sweep_command(
     sweep(scenario, workers=Workers(processes, scheduler), **flags)
 
 
-@click.command()
+@group.command()
 @click.option(
     "--out", type=DIRECTORY, required=True, metavar="DIR", help="New, empty, or one to resume."
 )
@@ -135,7 +137,7 @@ def paper_command(out: Path, teams: int, processes: int | None, scheduler: str |
     paper(out, teams, Workers(processes, scheduler))
 
 
-@click.command()
+@group.command()
 @click.option(
     "--seeds",
     type=click.IntRange(1, 10**9),
@@ -165,14 +167,3 @@ def faults_command(seeds: int | None, first: int | None, seed: int | None, worke
         sys.exit(0 if repeat(seed) else 1)
     start = first or 0
     sys.exit(0 if search(range(start, start + (seeds or _DEFAULT_SEEDS)), workers) else 1)
-
-
-COMMANDS = [
-    review_command,
-    export_command,
-    replay_command,
-    report_command,
-    sweep_command,
-    paper_command,
-    faults_command,
-]

@@ -28,7 +28,7 @@ from agentd.protocol.messages import encoded_bytes
 from radio_emulator.run.disk_space import SizeEstimate
 from radio_emulator.scenario import Scenario
 from radio_emulator.web.control import ControlConfig, with_token
-from skyjury.cluster.team import AGENT_CONFIG, AGENT_KEY, Files, RunOptions, TeamConfig
+from skyjury.cluster.team import AGENT_CONFIG, AGENT_KEY, Credentials, Files, RunOptions, TeamConfig
 from skyjury.loading import open_scenario
 from skyjury.terminal.text import warn
 
@@ -132,50 +132,50 @@ class _DeployOutputs(StampedOutputs):
         return None
 
 
-def container_options(scenario: Scenario, image: str, flags: Mapping[str, Any]) -> RunOptions:
-    """Return the options that the flags give, and refuse what containers cannot do."""
-    if flags.get("transport") == "serial":
-        raise InputError("--transport serial is of no use to containers; use udp or http")
-    if not _IMAGE_REFERENCE.fullmatch(image):
-        raise InputError(f"--image {image}: expected a name such as skyjury:1.0")
-    if scenario.outages:
-        raise InputError(
-            "events: nothing in a deployment would start a killed daemon on cue; run them with "
-            "`skyjury run`, or remove them with --set 'events=[]' and kill a container yourself"
-        )
-    return RunOptions(join_seconds=SLOW_JOIN_SECONDS, **flags)
+class ContainerTeam(TeamConfig):
+    """A team whose processes each run in a container of one image."""
 
+    def __init__(
+        self, scenario: Scenario, image: str, kept: Mapping[int, Credentials], **flags: Any
+    ) -> None:
+        """Take the flags of `deploy`, and refuse what containers cannot do."""
+        super().__init__(scenario, RunOptions(join_seconds=SLOW_JOIN_SECONDS, **flags), kept)
+        if self.options.transport == "serial":
+            raise InputError("--transport serial is of no use to containers; use udp or http")
+        if not _IMAGE_REFERENCE.fullmatch(image):
+            raise InputError(f"--image {image}: expected a name such as skyjury:1.0")
+        if scenario.outages:
+            raise InputError(
+                "events: nothing in a deployment would start a killed daemon on cue; run them with "
+                "`skyjury run`, or remove them with --set 'events=[]' and kill a container yourself"
+            )
+        self.image = image
+        self.run_bytes = SizeEstimate(scenario, self.options.recording).total_bytes()
 
-def run_bytes(team: TeamConfig) -> int:
-    """Return an estimate of the size of the run directory."""
-    return SizeEstimate(team.scenario, team.options.recording).total_bytes()
+    def emulator_files(self, *, publishes_page: bool = False) -> Files:
+        """Return the emulator's config and the scenario, which no agent may see."""
+        page_host = "0.0.0.0" if publishes_page else "127.0.0.1"
+        control = ControlConfig(listen=f"{page_host}:{PAGE_PORT}", token=self.control_token)
+        listen = f"0.0.0.0:{PORT}"
+        config = self.emulator_config(RUN_DIRECTORY, "scenario.toml", listen, control=control)
+        scenario = self.scenario.to_document()
+        return {"emulator.toml": to_toml(config), "scenario.toml": to_toml(scenario)}
 
+    def agent_secrets(self, agent: int, emulator_host: str) -> Files:
+        link = LinkConfig(transport=self.options.transport)
+        return self.private_files(agent, link, f"{emulator_host}:{PORT}", STATE_DIRECTORY)
 
-def build_instructions(team: TeamConfig, image: str, out: Path) -> list[str]:
-    """Return the lines with which the instructions for any containers begin."""
-    return [
-        f"Wrote {out}. It holds private keys: do not share or commit it.",
-        f"The run will take about {in_units(run_bytes(team))} where the emulator records it.",
-        "Build the image once, in Skyjury's source directory, where the containers can get it:",
-        f"  docker build --file deploy/Dockerfile --tag {image} .",
-    ]
+    def page_url(self, port: int) -> str:
+        return with_token(f"http://127.0.0.1:{port}/", self.control_token)
 
-
-def emulator_files(team: TeamConfig, *, publishes_page: bool = False) -> Files:
-    """Return the emulator's config and the scenario, which no agent may see."""
-    page_host = "0.0.0.0" if publishes_page else "127.0.0.1"
-    control = ControlConfig(listen=f"{page_host}:{PAGE_PORT}", token=team.control_token)
-    config = team.emulator_config(RUN_DIRECTORY, "scenario.toml", f"0.0.0.0:{PORT}", (), control)
-    return {"emulator.toml": to_toml(config), "scenario.toml": to_toml(team.scenario.to_document())}
-
-
-def page_url(port: int, team: TeamConfig) -> str:
-    return with_token(f"http://127.0.0.1:{port}/", team.control_token)
-
-
-def agent_secrets(team: TeamConfig, agent: int, emulator_host: str) -> Files:
-    link = LinkConfig(transport=team.options.transport)
-    return team.private_files(agent, link, f"{emulator_host}:{PORT}", STATE_DIRECTORY)
+    def build_instructions(self, out: Path) -> list[str]:
+        """Return the lines with which the instructions for either target begin."""
+        return [
+            f"Wrote {out}. It holds private keys: do not share or commit it.",
+            f"The run will take about {in_units(self.run_bytes)} where the emulator records it.",
+            "Build the image once, in Skyjury's source directory, where the containers can get it:",
+            f"  docker build --file deploy/Dockerfile --tag {self.image} .",
+        ]
 
 
 def to_yaml(*manifests: YamlObject) -> str:

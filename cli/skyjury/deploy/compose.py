@@ -18,25 +18,9 @@ from agentd.common.outputs import check_no_link
 from agentd.daemon.config import DaemonConfig
 from agentd.daemon.keys import load_key
 from radio_emulator.scenario import Scenario
-from skyjury.cluster.team import AGENT_CONFIG, AGENT_KEY, STATE, Credentials, TeamConfig, agent_dir
-from skyjury.deploy.common import (
-    AGENT_COMMAND,
-    CONFIG_DIRECTORY,
-    EMULATOR_COMMAND,
-    PAGE_PORT,
-    RECORD_DIRECTORY,
-    STATE_DIRECTORY,
-    USER,
-    YamlObject,
-    agent_secrets,
-    build_instructions,
-    container_options,
-    emulator_files,
-    is_ours,
-    page_url,
-    to_yaml,
-    write_files,
-)
+from skyjury.cluster.team import AGENT_CONFIG, AGENT_KEY, STATE, Credentials, agent_dir
+from skyjury.deploy import common
+from skyjury.deploy.common import ContainerTeam, YamlObject, is_ours, to_yaml, write_files
 
 _EMULATOR = "emulator"
 _RECORD = "record"
@@ -48,16 +32,15 @@ def deploy_compose(
     scenario: Scenario, out: Path, image: str, page: int | None = None, **flags: Any
 ) -> list[str]:
     """Write the project. `page` is the port of this machine on which to publish the live page."""
-    options = container_options(scenario, image, flags)
     _check_place(out)
-    team = TeamConfig(scenario, options, kept=_earlier_credentials(scenario, out))
-    mounts = {_EMULATOR: emulator_files(team, publishes_page=bool(page))} | {
-        agent_dir(agent): team.public_files | agent_secrets(team, agent, _EMULATOR)
+    team = ContainerTeam(scenario, image, _earlier_credentials(scenario, out), **flags)
+    mounts = {_EMULATOR: team.emulator_files(publishes_page=bool(page))} | {
+        agent_dir(agent): team.public_files | team.agent_secrets(agent, _EMULATOR)
         for agent in team.credentials
     }
     # A container reads its key as the file's owner. That is whoever runs this, but never root.
-    user = (os.geteuid(), os.getegid()) if os.geteuid() else (USER, USER)
-    project = to_yaml(_project(team, image, user, out, page))
+    user = (os.geteuid(), os.getegid()) if os.geteuid() else (common.USER, common.USER)
+    project = to_yaml(_project(team, user, out, page))
     private = {f"{mount}/{name}": text for mount in mounts for name, text in mounts[mount].items()}
     writable = [_RECORD, *(f"{STATE}/{agent_dir(agent)}" for agent in team.credentials)]
     for name in writable:
@@ -70,12 +53,12 @@ def deploy_compose(
             os.chown(out / name, *user, follow_symlinks=False)
     compose = f"docker compose --file {shlex.quote(str(out / _PROJECT))}"
     return [
-        *build_instructions(team, image, out),
+        *team.build_instructions(out),
         "Run the mission, and then remove its containers:",
         f"  {compose} up --abort-on-container-failure --remove-orphans",
         f"  {compose} down --remove-orphans",
         f"The run directory will be {out / _RECORD / 'run'}.",
-        f"The live page will be at {page_url(page, team)}"
+        f"The live page will be at {team.page_url(page)}"
         if page
         else "For the live page, add --page PORT.",
     ]
@@ -93,13 +76,11 @@ def _check_place(out: Path) -> None:
             raise InputError(f"{user} would take over {place}; move it, or use another --out")
 
 
-def _project(
-    team: TeamConfig, image: str, user: tuple[int, int], out: Path, page: int | None
-) -> YamlObject:
+def _project(team: ContainerTeam, user: tuple[int, int], out: Path, page: int | None) -> YamlObject:
     def service(name: str, command: tuple[str, ...], *volumes: str) -> YamlObject:
         return {
-            "image": image,
-            "pull_policy": "never" if image == IMAGE else "missing",
+            "image": team.image,
+            "pull_policy": "never" if team.image == IMAGE else "missing",
             "command": command,
             "user": "{}:{}".format(*user),
             "read_only": True,
@@ -107,22 +88,22 @@ def _project(
             "security_opt": ["no-new-privileges:true"],
             "stop_grace_period": "10s",  # Without this, Podman 4 kills at once.
             "networks": [_NETWORK],
-            "volumes": [f"./{name}:{CONFIG_DIRECTORY}:ro,Z", *volumes],
+            "volumes": [f"./{name}:{common.CONFIG_DIRECTORY}:ro,Z", *volumes],
             "logging": {"driver": "json-file", "options": {"max-size": "5m", "max-file": "2"}},
         }
 
     # Mount the run directory's parent, so that the user can move a run away and start another.
-    record = f"./{_RECORD}:{RECORD_DIRECTORY}:Z"
+    record = f"./{_RECORD}:{common.RECORD_DIRECTORY}:Z"
     agents = {
-        name: service(name, AGENT_COMMAND, f"./{STATE}/{name}:{STATE_DIRECTORY}:Z")
+        name: service(name, common.AGENT_COMMAND, f"./{STATE}/{name}:{common.STATE_DIRECTORY}:Z")
         for name in map(agent_dir, team.credentials)
     }
-    emulator = service(_EMULATOR, EMULATOR_COMMAND, record)
+    emulator = service(_EMULATOR, common.EMULATOR_COMMAND, record)
     # All share one network, since Docker has address pools for only about thirty.
     networks = {_NETWORK: {"internal": True}}
     if page:  # An internal network publishes nothing, so the emulator alone joins a second one.
         networks["page"] = {}
-        emulator |= {"networks": list(networks), "ports": [f"127.0.0.1:{page}:{PAGE_PORT}"]}
+        emulator |= {"networks": list(networks), "ports": [f"127.0.0.1:{page}:{common.PAGE_PORT}"]}
     # The name depends only on the directory, so a changed deployment still finds its containers.
     place = hashlib.sha256(os.fsencode(real_path(out))).hexdigest()[:8]
     return {

@@ -20,31 +20,9 @@ from nacl.signing import SigningKey
 from agentd.common.errors import InputError
 from agentd.protocol.messages import encoded_bytes
 from radio_emulator.scenario import Scenario
-from skyjury.cluster.team import AGENT_CONFIG, AGENT_KEY, Credentials, Files, TeamConfig
-from skyjury.deploy.common import (
-    AGENT_COMMAND,
-    CONFIG_DIRECTORY,
-    EMULATOR_COMMAND,
-    HEALTH_COMMAND,
-    MIB,
-    PAGE_PORT,
-    PORT,
-    RECORD_DIRECTORY,
-    RUN_DIRECTORY,
-    STATE_DIRECTORY,
-    USER,
-    YamlObject,
-    agent_secrets,
-    build_instructions,
-    container_options,
-    daemon_memory_bytes,
-    emulator_files,
-    is_ours,
-    page_url,
-    run_bytes,
-    to_yaml,
-    write_files,
-)
+from skyjury.cluster.team import AGENT_CONFIG, AGENT_KEY, Credentials, Files
+from skyjury.deploy import common
+from skyjury.deploy.common import MIB, ContainerTeam, YamlObject, is_ours, to_yaml, write_files
 
 _SECRETS = "secrets.yaml"
 _PUBLIC = "team.yaml"
@@ -57,9 +35,8 @@ _HEADROOM = 2  # A volume cannot be made larger during a run.
 
 
 def deploy_kubernetes(scenario: Scenario, out: Path, image: str, **flags: Any) -> list[str]:
-    options = container_options(scenario, image, flags)
-    team = TeamConfig(scenario, options, kept=_earlier_credentials(out / _SECRETS))
-    objects = _Objects(team, image)
+    team = ContainerTeam(scenario, image, _earlier_credentials(out / _SECRETS), **flags)
+    objects = _Objects(team)
     write_files(
         out,
         public={_PUBLIC: to_yaml(*objects.public())},
@@ -69,16 +46,16 @@ def deploy_kubernetes(scenario: Scenario, out: Path, image: str, **flags: Any) -
     # The name is new each time, since `kubectl cp` would write over an earlier run.
     run = f"{shlex.quote(str(out / 'run'))}-$(date +%Y%m%d-%H%M%S)"
     return [
-        *build_instructions(team, image, out),
+        *team.build_instructions(out),
         "Run the mission, and fetch its run directory:",
         f"  kubectl apply {files}",
         f"  kubectl wait --for=condition=complete --timeout=-1s job/{objects.emulator}",
         f"  kubectl scale --replicas=1 statefulset/{objects.collector}",
         f"  kubectl rollout status statefulset/{objects.collector}",
-        f"  kubectl cp {objects.collector}-0:{RUN_DIRECTORY} {run}",
+        f"  kubectl cp {objects.collector}-0:{common.RUN_DIRECTORY} {run}",
         "If the job fails, `kubectl wait` does not return: look at `kubectl get jobs`.",
-        f"Meanwhile the live page is at {page_url(PAGE_PORT, team)} after:",
-        f"  kubectl port-forward job/{objects.emulator} {PAGE_PORT}",
+        f"Meanwhile the live page is at {team.page_url(common.PAGE_PORT)} after:",
+        f"  kubectl port-forward job/{objects.emulator} {common.PAGE_PORT}",
         "Then remove the team, and the cluster's copy of the run with it:",
         f"  kubectl delete {files}",
     ]
@@ -108,9 +85,8 @@ def _name_prefix(scenario_name: str) -> str:
 class _Objects:
     """A builder of one team's Kubernetes objects."""
 
-    def __init__(self, team: TeamConfig, image: str) -> None:
+    def __init__(self, team: ContainerTeam) -> None:
         self._team = team
-        self._image = image
         self.name = _name_prefix(team.scenario.name)
         self.emulator = f"{self.name}-emulator"
         self.collector = f"{self.name}-collector"
@@ -120,8 +96,8 @@ class _Objects:
 
     def secrets(self) -> list[YamlObject]:
         """Return a Secret with each agent's key, and one with the truth for the emulator."""
-        files = {self.emulator: emulator_files(self._team)} | {
-            name: agent_secrets(self._team, agent, self.emulator)
+        files = {self.emulator: self._team.emulator_files()} | {
+            name: self._team.agent_secrets(agent, self.emulator)
             for agent, name in self._agents.items()
         }
         return [
@@ -173,12 +149,12 @@ class _Objects:
             "clusterIP": "None",
             "publishNotReadyAddresses": True,
             "selector": self._labels("emulator"),
-            "ports": [{"name": "channel", "port": PORT}],
+            "ports": [{"name": "channel", "port": common.PORT}],
         }
         return self._object("v1", "Service", self.emulator, spec=spec)
 
     def _volume_claim(self) -> YamlObject:
-        storage = {"requests": {"storage": f"{1 + _HEADROOM * run_bytes(self._team) // 2**30}Gi"}}
+        storage = {"requests": {"storage": f"{1 + _HEADROOM * self._team.run_bytes // 2**30}Gi"}}
         spec = {"accessModes": ["ReadWriteOnce"], "resources": storage}
         return self._object("v1", "PersistentVolumeClaim", self._record, spec=spec)
 
@@ -187,18 +163,18 @@ class _Objects:
         memory_bytes = 256 * MIB + 200 * len(self._agents) * belief_bytes
         config = self._config({"secret": {"name": self.emulator}})
         mounts = config | self._records()
-        return self._job(self.emulator, "emulator", EMULATOR_COMMAND, memory_bytes, mounts)
+        return self._job(self.emulator, "emulator", common.EMULATOR_COMMAND, memory_bytes, mounts)
 
     def _agent_job(self, name: str) -> YamlObject:
-        memory_bytes = 192 * MIB + daemon_memory_bytes(self._team.scenario.mission)
+        memory_bytes = 192 * MIB + common.daemon_memory_bytes(self._team.scenario.mission)
         config = self._config({"configMap": {"name": self._mission}}, {"secret": {"name": name}})
         # An emptyDir survives a container's crash, and needs no volume claim.
-        mounts = config | {STATE_DIRECTORY: {"name": "state", "emptyDir": {}}}
-        return self._job(name, "agent", AGENT_COMMAND, memory_bytes, mounts)
+        mounts = config | {common.STATE_DIRECTORY: {"name": "state", "emptyDir": {}}}
+        return self._job(name, "agent", common.AGENT_COMMAND, memory_bytes, mounts)
 
     def _collector(self) -> YamlObject:
         """Return a pod for `kubectl cp` to read the run from. It is scaled up only when needed."""
-        has_run = {"readinessProbe": _probe("test", "-d", RUN_DIRECTORY)}
+        has_run = {"readinessProbe": _probe("test", "-d", common.RUN_DIRECTORY)}
         command = "sleep", "infinity"
         pod = self._pod(
             "collector",
@@ -238,14 +214,14 @@ class _Objects:
         memory = f"{math.ceil(memory_bytes / MIB)}Mi"
         main = {
             "name": role,
-            "image": self._image,
+            "image": self._team.image,
             "imagePullPolicy": "IfNotPresent",
             "command": command,
             "resources": {
                 "requests": {"cpu": "100m", "memory": memory},
                 "limits": {"cpu": "1", "memory": memory},
             },
-            "readinessProbe": _probe(HEALTH_COMMAND),
+            "readinessProbe": _probe(common.HEALTH_COMMAND),
             "securityContext": {
                 "readOnlyRootFilesystem": True,
                 "allowPrivilegeEscalation": False,
@@ -254,7 +230,7 @@ class _Objects:
             "volumeMounts": [{"name": v["name"], "mountPath": path} for path, v in mounts.items()],
             **container_fields,
         }
-        identity = dict.fromkeys(["runAsUser", "runAsGroup", "fsGroup"], USER)
+        identity = dict.fromkeys(["runAsUser", "runAsGroup", "fsGroup"], common.USER)
         spec = {
             "automountServiceAccountToken": False,
             "enableServiceLinks": False,
@@ -271,11 +247,11 @@ class _Objects:
 
     def _config(self, *sources: YamlObject) -> dict[str, YamlObject]:
         volume = {"name": "config", "projected": {"defaultMode": 0o440, "sources": sources}}
-        return {CONFIG_DIRECTORY: volume}
+        return {common.CONFIG_DIRECTORY: volume}
 
     def _records(self) -> dict[str, YamlObject]:
         volume = {"name": "record", "persistentVolumeClaim": {"claimName": self._record}}
-        return {RECORD_DIRECTORY: volume}
+        return {common.RECORD_DIRECTORY: volume}
 
     def _object(self, api_version: str, kind: str, name: str, **body: object) -> YamlObject:
         metadata = {"name": name, "labels": self._labels()}
