@@ -47,8 +47,8 @@ def read_text(path: Path) -> str:
 
 
 def _decode(data: bytes) -> str:
-    # Despite its home, this tells the Unicode encodings apart in any text that begins with a byte
-    # order mark or with ASCII. It is exact, where a statistical detector misreads short files.
+    # json's detector tells the Unicode encodings apart in any text that begins with a byte order
+    # mark or with ASCII. It is exact, where a statistical detector misreads short files.
     try:
         return data.decode(json.detect_encoding(data))
     except UnicodeDecodeError:

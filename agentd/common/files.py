@@ -22,22 +22,15 @@ from typing import BinaryIO, Literal
 from agentd.common.errors import InputError, explain
 
 PUBLIC, PRIVATE = 0o666, 0o600
-"""These are the modes of new files, before the umask."""
+"""The modes of new files, before the umask."""
 
 _DRAFT_NAME = re.compile(r"\.skyjury-[0-9a-f]{8}-[0-9a-f]{8}\.draft")
 _FILE_TYPES = {stat.S_IFLNK: "a link", stat.S_IFDIR: "a directory", stat.S_IFIFO: "a FIFO"}
 
 
-def write_file(
-    path: Path,
-    data: bytes,
-    *,
-    mode: int = PUBLIC,
-    fsync: bool = True,
-    like: os.stat_result | None = None,
-) -> None:
+def write_file(path: Path, data: bytes, *, mode: int = PUBLIC, fsync: bool = True) -> None:
     """Create or replace a file all at once. The options are those of `draft`."""
-    with draft(path, data, mode=mode, fsync=fsync, like=like) as commit:
+    with draft(path, data, mode=mode, fsync=fsync) as commit:
         commit()
 
 

@@ -26,7 +26,7 @@ _MAX_HELD_LINES = 1000
 _CONSOLE_RENDERER = structlog.dev.ConsoleRenderer(exception_formatter=structlog.dev.plain_traceback)
 
 log_fields: dict[str, object] = {}
-"""These fields are added to every event of this process, from whichever thread."""
+"""The fields that are added to every event of this process, from whichever thread."""
 
 
 class LogForwarder:
@@ -57,7 +57,7 @@ class LogForwarder:
 
 
 class _StandardError:
-    """Writes each line, or loses it if that fails, since a full disk must not end a sortie."""
+    """A logger that loses a line which it cannot write, since a full disk must not end a sortie."""
 
     def _write(self, line: str) -> None:
         data = f"{line}\n".encode(errors="backslashreplace")

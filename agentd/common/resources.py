@@ -44,10 +44,13 @@ def free_memory(*, for_children: bool = False) -> FreeMemory:
 
     With `for_children` it is what new processes can share. Each has resource limits of its own.
     """
-    limits = [*_free_on_machine(), *_free_in_cgroups()]
+    kib = _numbers_in(_ROOT / "proc/meminfo")
+    swap = 1024 * kib.get("SwapFree", 0)
+    on_machine = FreeMemory(1024 * kib.get("MemAvailable", math.inf) + swap, "on this machine")
+    limits = [on_machine, *_free_in_cgroups(swap)]
     if not for_children:
         limits += _free_under_rlimits()
-    return min(limits, default=FreeMemory(math.inf, ""))
+    return min(limits)
 
 
 def has_memory_for(needed_bytes: float, *, for_children: bool = False) -> bool:
@@ -108,12 +111,6 @@ def memory_watchdog() -> Iterator[None]:
         signal.signal(signal.SIGPROF, earlier_handler)
 
 
-def _free_on_machine() -> Iterator[FreeMemory]:
-    kib = _numbers_in(_ROOT / "proc/meminfo")
-    if "MemAvailable" in kib:
-        yield FreeMemory(1024 * (kib["MemAvailable"] + kib.get("SwapFree", 0)), "on this machine")
-
-
 def _free_under_rlimits() -> Iterator[FreeMemory]:
     for kind, field, flag in _RLIMITS:
         limit = resource.getrlimit(kind)[0]
@@ -125,9 +122,8 @@ def _own_bytes(field: str) -> int:
     return 1024 * _numbers_in(_ROOT / "proc/self/status").get(field, 0)
 
 
-def _free_in_cgroups() -> Iterator[FreeMemory]:
+def _free_in_cgroups(swap: int) -> Iterator[FreeMemory]:
     """Yield what is left in this process's cgroup and in each above it, which all bind it."""
-    swap = 1024 * _numbers_in(_ROOT / "proc/meminfo").get("SwapFree", 0)
     for line in _text_of(_ROOT / "proc/self/cgroup").splitlines():
         _, controllers, name = line.split(":", 2)
         own = Path(name.lstrip("/"))

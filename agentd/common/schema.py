@@ -68,7 +68,7 @@ def build(section: type[T], document: Document) -> T:
     """Return the document as that struct, or raise ConfigError."""
     info = _type_info(section)
     assert isinstance(info, inspect.StructType)
-    check_extent(document)
+    _check_extent(document)
     # A later format may have keys that we do not know, so its number is the error worth giving.
     for field in info.fields:
         if field.name == "format" and "format" in document:
@@ -85,11 +85,11 @@ def build(section: type[T], document: Document) -> T:
 
 def build_tagged(union: object, document: Document) -> Any:
     """Return the document as the member of a tagged union that it names, or raise ConfigError."""
-    check_extent(document)
+    _check_extent(document)
     return _convert(document, _type_info(union), ())
 
 
-def check_extent(value: object, key: Key = ()) -> None:
+def _check_extent(value: object, key: Key = ()) -> None:
     """Refuse what TOML can hold, but Python can neither copy nor put in a message."""
     if len(key) > _MAX_DEPTH:
         raise ConfigError(key[:1], "its contents are nested too deeply")
@@ -97,7 +97,7 @@ def check_extent(value: object, key: Key = ()) -> None:
         raise ConfigError(key, "this number has too many digits")
     if isinstance(value, dict | list):
         for part, item in value.items() if isinstance(value, dict) else enumerate(value):
-            check_extent(item, (*key, part))
+            _check_extent(item, (*key, part))
 
 
 def to_document(value: Any, *, defaults: bool = True) -> Any:
@@ -339,7 +339,7 @@ class Override:
             raise InputError(f"{self}: expected KEY=VALUE, as in inference.rule=average")
         self._value = _parse_value(value.strip())
         try:
-            check_extent(self._value, tuple(self._key))
+            _check_extent(self._value, tuple(self._key))
         except ConfigError as error:
             raise InputError(f"{self}: {error.problem}") from None
 

@@ -39,7 +39,7 @@ async def _task_group() -> AsyncIterator[asyncio.TaskGroup]:
 
 
 class Notifier:
-    """Wakes the tasks that are waiting now. It remembers nothing, so test a condition, then wait.
+    """A notifier wakes the tasks that wait now. It remembers nothing: test a condition, then wait.
 
     A daemon sleeps on one twice a step. `asyncio.timeout` around an `asyncio.Event` would cancel
     its task and raise two exceptions each time.

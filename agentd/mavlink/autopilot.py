@@ -43,7 +43,6 @@ EMULATOR_COMPONENT = 193
 # With 255, an autopilot would take us for its ground station, and never notice the real one go.
 _INITIAL_SYSTEM_ID = 253
 
-
 _TICK_SECONDS = 0.2
 _HEARTBEAT_SECONDS = 1.0
 _REQUEST_SECONDS = 2.0
@@ -55,7 +54,7 @@ _AMBIGUITY_SECONDS = 5.0  # A second autopilot that appears later than this does
 
 
 class MavlinkSender:
-    """Makes all that is ever sent to an autopilot: heartbeats, stream requests and status text.
+    """The maker of all that is sent to an autopilot: heartbeats, stream requests and status text.
 
     It does no I/O and reads no clock. It asks for a position every `position_seconds`.
     """
@@ -186,13 +185,12 @@ class Autopilot(ABC):
         """A description of any second vehicle that has been heard with the same system id."""
         return None
 
-    @abstractmethod
-    def show_verdicts(self, accused: Iterable[int], confirmed: Iterable[str] = ()) -> None:
-        """Show the current verdicts at the vehicle's ground station."""
+    def show_verdicts(self, accused: Iterable[int], confirmed: Iterable[str] = ()) -> None:  # noqa: B027
+        """Show the current verdicts at the vehicle's ground station, if it has one."""
 
     @abstractmethod
     async def run(self) -> None:
-        """Follow the vehicle. This is called by `follow_autopilots`."""
+        """Follow the vehicle, as a task of `follow_autopilots`."""
 
 
 class LiveAutopilot(Autopilot):
@@ -275,10 +273,7 @@ class RecordedAutopilot(Autopilot):
     """A track that is played in real time. Its time is this machine's."""
 
     def __init__(
-        self,
-        source: AutopilotSource,
-        track: RecordedTrack,
-        position_seconds: float,
+        self, source: AutopilotSource, track: RecordedTrack, position_seconds: float
     ) -> None:
         super().__init__(source)
         self._track = track
@@ -299,9 +294,6 @@ class RecordedAutopilot(Autopilot):
             return None
         has_ended = self._played_seconds > self._track.seconds
         return "the log has ended" if has_ended else "the log has a gap"
-
-    def show_verdicts(self, accused: Iterable[int], confirmed: Iterable[str] = ()) -> None:
-        """Do nothing, since a recording has no ground station."""
 
     async def run(self) -> None:
         for warning in self._track.warnings:

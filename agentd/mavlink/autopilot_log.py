@@ -23,18 +23,26 @@ from agentd.mission.flight_plan import Airframe
 STALE_SECONDS = 3.0
 """How long a position stays good. A radio goes on sending after its vehicle has died."""
 
-FRAME_ABOVE_SEA, FRAME_ABOVE_HOME, FRAME_ABOVE_TERRAIN = 0, 3, 10
-"""These are values of MAVLink's MAV_FRAME."""
+AutopilotKind = Literal["ardupilot", "px4"]
 
-COPTER_AUTO_MODE, OTHER_AUTO_MODE = 3, 10
-"""These are ArduPilot's numbers for the mode in which a vehicle flies its mission."""
+# MAVLink's values are written out, since a mission file is read without pymavlink.
+AUTOPILOTS: dict[int | None, AutopilotKind] = {3: "ardupilot", 12: "px4"}
+"""The autopilots that we know, by MAV_AUTOPILOT."""
+AIRFRAMES: dict[int | None, Airframe] = {
+    1: "plane",
+    **dict.fromkeys([2, 3, 4, 13, 14, 15, 29, 35, 43], "copter"),
+    **dict.fromkeys([*range(19, 26), 47], "vtol"),
+}
+"""The airframes by MAV_TYPE. Any other type, such as a generic one, does not give the airframe."""
+FRAME_ABOVE_SEA, FRAME_ABOVE_HOME, FRAME_ABOVE_TERRAIN = 0, 3, 10
+FRAMES_ABOVE_SEA, FRAMES_ABOVE_TERRAIN = {0, 5}, {10, 11}
+"""Values of MAV_FRAME. Each frame has a twin whose coordinates are integers."""
 
 SAVE_MISSION_HINT = (
     "save the mission from the ground station as a .plan or .waypoints file, and give that"
 )
 
 _RALLY_POINT_COMMAND = 5100
-_FRAMES_ABOVE_SEA = 0, 5
 _VTOL_COMMANDS = 84, 85, 3000  # These are a vertical take-off and landing, and a transition.
 _ARMING_SECONDS = 5.0  # Home is set at arming, which a log may show this much later.
 _ON_THE_GROUND_METRES = 5.0
@@ -48,8 +56,6 @@ _WINDOW_SECONDS = 10.0
 _CLIMB_METRES = 2.0
 _TRAVEL_METRES = 10.0
 _AIRBORNE_METRES = 10.0
-
-AutopilotKind = Literal["ardupilot", "px4"]
 
 
 class PositionSample(NamedTuple):
@@ -134,7 +140,7 @@ class LoggedMission:
     autopilot: AutopilotKind | None
     start: tuple[float, float, float]
     """Where the flight's track begins: latitude and longitude in degrees, and metres above home."""
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[str, ...]
 
 
 def is_valid_place(place: Place) -> bool:
@@ -147,6 +153,11 @@ def metres_apart(a: Place, b: Place) -> float:
     """Return roughly the distance over the ground between two places that are near each other."""
     east_degrees = ((a[1] - b[1] + 180) % 360 - 180) * math.cos(math.radians(a[0]))
     return math.hypot(a[0] - b[0], east_degrees) * _METRES_PER_DEGREE
+
+
+def ardupilot_auto_mode(vehicle: Airframe | None) -> int:
+    """Return ArduPilot's number for the mode in which that vehicle flies its mission."""
+    return 3 if vehicle == "copter" else 10
 
 
 def ardupilot_rally_point(seq: int, place: Place, metres: float, flags: int) -> MissionRow:
@@ -190,7 +201,7 @@ def time_after_skip(first_seconds: float, last_seconds: float, source: Autopilot
     return min(first_seconds + skip, last_seconds)
 
 
-def find_flights(log: AutopilotLog) -> list[LoggedFlight]:
+def _find_flights(log: AutopilotLog) -> list[LoggedFlight]:
     """Return the log's flights in order. It has none if it never shows an armed vehicle flying."""
     times = [sample.seconds for sample in log.samples]
     flights = []
@@ -210,7 +221,7 @@ def choose_flight(log: AutopilotLog, source: AutopilotSource) -> tuple[LoggedFli
     Without, it is the first that goes into a mission, or else the first. Where no flight can be
     found, the rest of the log is taken for one.
     """
-    flights = find_flights(log)
+    flights = _find_flights(log)
     first, last = log.samples[0], log.samples[-1]
     start_seconds = time_after_skip(first.seconds, last.seconds, source)
     rest = LoggedFlight(first, start_seconds, start_seconds, last.seconds, has_mission=False)
@@ -267,13 +278,11 @@ def _flight_in(samples: list[PositionSample], log: AutopilotLog) -> LoggedFlight
     flying = [n for n, now in enumerate(samples) if _is_flying(samples[window_start(n)], now)]
     if not flying:
         return None
-    flying_in_mission = next((index for index in flying if is_in_mission(index)), None)
-    under_way = flying[0] if flying_in_mission is None else flying_in_mission
-    start = earliest = window_start(under_way)
-    if flying_in_mission is not None:
-        before_mission = (n for n in range(earliest, under_way) if not is_in_mission(n))
-        start = max(before_mission, default=earliest)
-    has_mission = flying_in_mission is not None
+    under_way = next(filter(is_in_mission, flying), flying[0])
+    has_mission = is_in_mission(under_way)
+    start = window_start(under_way)
+    if has_mission:
+        start = max((n for n in range(start, under_way) if not is_in_mission(n)), default=start)
     return LoggedFlight(samples[0], times[start], times[under_way], times[-1], has_mission)
 
 
@@ -362,7 +371,7 @@ def _rally_points(
     points = []
     for row in best.rows.values() if best else ():
         latitude, longitude, metres = row.parameters[4:]
-        if row.frame in _FRAMES_ABOVE_SEA:
+        if row.frame in FRAMES_ABOVE_SEA:
             metres -= home_above_sea
         points.append((latitude, longitude, metres))
     return tuple(points)

@@ -1,6 +1,6 @@
 """The serial port, socket or replayed log on which MAVLink messages come.
 
-A connection parses whatever arrives and gives every message to each of its listeners, so several
+A connection parses whatever arrives and gives every message to each subscriber, so several
 vehicles can share one. If it breaks it reconnects, and `fault` says why it is down meanwhile.
 """
 
@@ -19,10 +19,7 @@ from agentd.common.tasks import background_tasks
 from agentd.mavlink.autopilot_log import time_after_skip
 from agentd.mavlink.recordings import checked_format
 from agentd.mavlink.source import AutopilotSource
-from agentd.mavlink.telemetry import (
-    MavlinkMessage,
-    PeerAddress,
-)
+from agentd.mavlink.telemetry import MavlinkMessage, PeerAddress
 from agentd.transport.link import Address
 from agentd.transport.serial import open_port
 
@@ -30,8 +27,7 @@ _CONNECT_SECONDS = 5.0
 _RECONNECT_SECONDS = 0.5
 _SILENCE_SECONDS = 10.0  # A connection to a router that has lost power never closes by itself.
 
-
-Listener = Callable[[MavlinkMessage, PeerAddress], None]
+_Subscriber = Callable[[MavlinkMessage, PeerAddress], None]
 
 
 class MavlinkConnection(asyncio.Protocol, asyncio.DatagramProtocol):
@@ -41,13 +37,13 @@ class MavlinkConnection(asyncio.Protocol, asyncio.DatagramProtocol):
         self.source = source
         self.fault: str | None = None
         """Why the connection is down, if that is known."""
-        self._listeners: list[Listener] = []
+        self._subscribers: list[_Subscriber] = []
         self._transport: Any = None
         self._parser = _new_parser()
         self._received_at = time.monotonic()
 
-    def subscribe(self, listener: Listener) -> None:
-        self._listeners.append(listener)
+    def subscribe(self, subscriber: _Subscriber) -> None:
+        self._subscribers.append(subscriber)
 
     @asynccontextmanager
     async def open(self) -> AsyncIterator[None]:
@@ -99,8 +95,8 @@ class MavlinkConnection(asyncio.Protocol, asyncio.DatagramProtocol):
 
     def _deliver(self, messages: list[MavlinkMessage], address: PeerAddress = None) -> None:
         for message in messages:
-            for listener in self._listeners:
-                listener(message, address)
+            for subscriber in self._subscribers:
+                subscriber(message, address)
 
     async def _run(self) -> None:
         while True:

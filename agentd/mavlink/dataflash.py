@@ -17,13 +17,12 @@ from pymavlink import DFReader
 
 from agentd.common.errors import InputError, explain
 from agentd.mavlink.autopilot_log import (
-    COPTER_AUTO_MODE,
     FRAME_ABOVE_HOME,
-    OTHER_AUTO_MODE,
     AutopilotLog,
     MissionRow,
     MissionTransfer,
     PositionSample,
+    ardupilot_auto_mode,
     ardupilot_rally_point,
     is_valid_place,
     usable_samples,
@@ -48,18 +47,17 @@ def read_dataflash(path: Path, *, is_text: bool) -> AutopilotLog:
         reader = _TextReader(str(path)) if is_text else _BinaryReader(str(path))
     except OSError as error:
         raise InputError(f"cannot read {explain(error)}") from None
-    damaged_records = 0
     with reader, redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
         for offset in reader.wanted_offsets():
             try:
                 reader.offset = offset
                 builder.add(reader.recv_msg().to_dict())
             except Exception:  # A record has no checksum, so any field of it may be wrong.
-                damaged_records += 1
+                reader.is_damaged = True
     log = builder.finish()
     if not log.samples:
         raise InputError(f"{path}: the log has no position, in a POS record or with a 3D GPS fix")
-    if damaged_records or reader.is_damaged:
+    if reader.is_damaged:
         log.warnings.append(f"{path}: a part of the log is damaged; the rest is replayed")
     if builder.opened_logs > 1:
         log.warnings.append(
@@ -69,7 +67,7 @@ def read_dataflash(path: Path, *, is_text: bool) -> AutopilotLog:
 
 
 class _WithoutIndex:
-    """Leaves out the passes that DFReader makes over a whole file as it opens it."""
+    """A mixin that leaves out the passes that DFReader makes over a whole file as it opens it."""
 
     is_damaged = False
 
@@ -110,7 +108,7 @@ class _TextReader(_WithoutIndex, DFReader.DFReader_text):  # type: ignore[misc]
 
 
 class _LogBuilder:
-    """Gathers a log from its records, whose fields have changed over ArduPilot's versions.
+    """A builder gathers a log from records whose fields have changed over ArduPilot's versions.
 
     Older records carry no time, so each one counts from the time of the position before it.
     """
@@ -125,7 +123,7 @@ class _LogBuilder:
         self._home_above_sea: float | None = None
         self._first_above_sea: float | None = None
         self._gps_above_home: float | None = None
-        self._announced_missions = 0
+        self._has_announced_mission = False
         self._is_upload_next = False
         self._is_quadplane = False
 
@@ -157,8 +155,8 @@ class _LogBuilder:
         # Logging usually starts at arming, and the event itself may be missed.
         if not log.armed or not log.armed[0][1]:
             log.armed.insert(0, (-math.inf, True))
-        auto = COPTER_AUTO_MODE if log.vehicle == "copter" else OTHER_AUTO_MODE
-        log.in_mission = [(at, mode.upper() in (str(auto), "AUTO")) for at, mode in self._modes]
+        auto = "AUTO", str(ardupilot_auto_mode(log.vehicle))
+        log.in_mission = [(seconds, mode.upper() in auto) for seconds, mode in self._modes]
         if self._is_quadplane:
             log.vehicle = "vtol"
         return log
@@ -177,9 +175,8 @@ class _LogBuilder:
             name = next(name for name in ("T", "TimeMS", "Time") if name in record)
             self._seconds = record[name] / 1e3
         place = float(record["Lat"]), float(record["Lng"])
-        return PositionSample(
-            self._seconds, place, self._metres_above_home(record), float(record["Alt"])
-        )
+        height = self._metres_above_home(record)
+        return PositionSample(self._seconds, place, height, float(record["Alt"]))
 
     def _metres_above_home(self, record: _Record) -> float:
         """Return the height by the best means that this version of ArduPilot has logged."""
@@ -230,8 +227,8 @@ class _LogBuilder:
         if record["mavpackettype"] == "FMT" and record["Name"] == "FMT":
             self.opened_logs += 1
         elif text == "New mission":  # It is logged as the log opens, and after each upload.
-            self._announced_missions += 1
-            self._is_upload_next = self._announced_missions > 1
+            self._is_upload_next = self._has_announced_mission
+            self._has_announced_mission = True
         elif re.match(r"(Ardu|APM:)Copter", text) or parameter == "RTL_LOIT_TIME":
             self._log.vehicle = "copter"  # Renamed firmware is known by that parameter.
         elif re.match(r"(Ardu|APM:)Plane", text):

@@ -21,7 +21,7 @@ from agentd.common.csv_input import read_csv
 from agentd.common.documents import read_text
 from agentd.common.errors import InputError, explain
 from agentd.common.geometry import Latitude, LocalFrame, Longitude, Position
-from agentd.common.schema import ConfigSection
+from agentd.common.schema import ConfigSection, T
 from agentd.mavlink.autopilot_log import (
     SAVE_MISSION_HINT,
     STALE_SECONDS,
@@ -47,9 +47,9 @@ MAX_MEGABYTES: dict[LogFormat, int] = {
 _HEAD_BYTES = 2**16
 _SIGNATURES: dict[LogFormat, re.Pattern[bytes]] = {
     "ulog": re.compile(rb"\AULog\x01\x12\x35"),
-    # This is two records in a row, each a time and the start of a frame, whose times begin alike.
+    # Two records come in a row, each a time and the start of a frame, and their times begin alike.
     "tlog": re.compile(rb"(?s)(\x00[\x00-\x0f].).{5}[\xfd\xfe].{7,279}?\1.{5}[\xfd\xfe]"),
-    # This is the FMT record that describes FMT records themselves.
+    # The first FMT record describes FMT records themselves.
     "dataflash": re.compile(rb"\xa3\x95\x80\x80\x59FMT"),
     "dataflash text": re.compile(rb"(?m)^FMT, ?\d+, ?\d+, ?\w+,"),
 }
@@ -148,7 +148,7 @@ def read_logged_mission(source: AutopilotSource) -> LoggedMission:
 
 
 def read_track(source: AutopilotSource, frame: LocalFrame | None) -> RecordedTrack:
-    """Return the track in a .tlog, a dataflash log, a ULog or a CSV file, known by its content.
+    """Return the track in a .tlog, a dataflash log, a ULog or a CSV file.
 
     `frame` places degrees in the scenario's frame. A CSV of x, y and z does not need it.
     """
@@ -235,8 +235,7 @@ def _header_words(path: Path) -> set[str]:
 
 
 def _rows_in_degrees(path: Path, frame: LocalFrame | None) -> list[tuple[float, Position]]:
-    rows = read_csv(_RowInDegrees, path, nan_is_empty=True)
-    _check_columns(path, rows, "lat", "lon", "rel_alt")
+    rows = _read_rows(_RowInDegrees, path)
     frame = _require_frame(frame, path)
     positions = [
         (row.seconds, frame.position((row.lat, row.lon), row.rel_alt))
@@ -249,8 +248,7 @@ def _rows_in_degrees(path: Path, frame: LocalFrame | None) -> list[tuple[float, 
 
 
 def _rows_in_metres(path: Path) -> list[tuple[float, Position]]:
-    rows = read_csv(_RowInMetres, path, nan_is_empty=True)
-    _check_columns(path, rows, "x", "y", "z")
+    rows = _read_rows(_RowInMetres, path)
     positions = [
         (row.seconds, Position(row.x, row.y, row.z))
         for row in rows
@@ -261,7 +259,9 @@ def _rows_in_metres(path: Path) -> list[tuple[float, Position]]:
     return positions
 
 
-def _check_columns(path: Path, rows: list[_RowInDegrees] | list[_RowInMetres], *names: str) -> None:
-    for name in names:
+def _read_rows(row_type: type[T], path: Path) -> list[T]:
+    rows = read_csv(row_type, path, nan_is_empty=True)
+    for name in row_type.__struct_fields__:
         if all(getattr(row, name) is None for row in rows):
             raise InputError(f"{path}: the column {name} is missing or empty; {_COLUMNS_HINT}")
+    return rows

@@ -41,7 +41,7 @@ class AutopilotSource:
 
     kind: SourceKind
     location: str
-    """This is `host:port`, or a path."""
+    """A `host:port`, or a path."""
     system: int | None = None
     """The MAVLink system id to follow, or None if there should be only one."""
     baud: int = BAUD

@@ -35,14 +35,14 @@ _REPORTS_KEPT, _STREAMS_KEPT = 256, 8
 _JITTER_SECONDS = 1.0  # One message's delay may be this much less than the last one's.
 _LINK_DELAY_SECONDS = 10.0  # One link may lag this far behind another.
 _JUMP_METRES = 10.0  # A correction this small by the navigation does not start a new stream.
-_SPEED_MARGIN = 30.0  # This is in metres a second, on top of the speed that the vehicle reports.
+_SPEED_MARGIN = 30.0  # A vehicle may be this many metres a second faster than it reports.
 _SAME_PLACE_METRES = 1.0
 _ALTERNATIONS, _ALTERNATION_SECONDS = 6, 10.0
 _HANDOVER_SECONDS = 1.5  # Another stream may replace the followed one after this much silence.
 
 NO_FIX_HINT = "if it navigates without GPS, add the option gps=off to its source"
 
-# This runs from 2001 to 2112. Before a fix, an autopilot gives 0 or the time from boot.
+# A true time is from 2001 to 2112. Before a fix, an autopilot gives 0 or the time from boot.
 _UNIX_MICROSECONDS = range(10**15, 2**52)
 _TIMES_KEPT = 8
 _ADDRESSES_KEPT = 8
@@ -92,7 +92,7 @@ class SystemIdConflict(NamedTuple):
 
 
 class _StreamSorter:
-    """Sorts the positions under one system id, and follows the vehicle that was heard first."""
+    """The streams under one system id. The vehicle that was heard first is followed."""
 
     def __init__(self) -> None:
         self.conflict: SystemIdConflict | None = None
@@ -263,7 +263,7 @@ def several_autopilots_error(source: AutopilotSource, systems: Iterable[int]) ->
 
 
 class Telemetry:
-    """Follows one autopilot among the messages of a connection.
+    """What one autopilot has reported, picked out of all the messages on a connection.
 
     Times are seconds on any steady clock. The autopilot is the first with that `system` id, or with
     any if that is None, unless the caller knows it already and gives it as `followed`.

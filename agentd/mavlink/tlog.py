@@ -9,19 +9,18 @@ import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
 
 from pymavlink.dialects.v20 import ardupilotmega as mavlink
 
 from agentd.common.errors import InputError, explain
 from agentd.mavlink.autopilot_log import (
-    COPTER_AUTO_MODE,
-    OTHER_AUTO_MODE,
-    AutopilotKind,
+    AIRFRAMES,
+    AUTOPILOTS,
     AutopilotLog,
     MissionRow,
     MissionTransfer,
     PositionSample,
+    ardupilot_auto_mode,
     ardupilot_rally_point,
     is_valid_place,
 )
@@ -34,7 +33,6 @@ from agentd.mavlink.telemetry import (
     is_from_an_autopilot,
     several_autopilots_error,
 )
-from agentd.mission.flight_plan import Airframe
 
 _STAMP_BYTES = 8
 # A record starts with a time before the year 2112, and then a frame's marker.
@@ -52,25 +50,9 @@ _WANTED_IDS = {
     getattr(mavlink, f"MAVLINK_MSG_ID_{name}")
     for name in (*_STATE_MESSAGES, *_TRANSFER_MESSAGES, "PARAM_VALUE", "RALLY_POINT")
 }
-_AUTOPILOTS: dict[int, AutopilotKind] = {
-    mavlink.MAV_AUTOPILOT_ARDUPILOTMEGA: "ardupilot",
-    mavlink.MAV_AUTOPILOT_PX4: "px4",
-}
-_VEHICLES: dict[Airframe, set[int]] = {  # These are values of MAV_TYPE.
-    "copter": {2, 3, 4, 13, 14, 15, 29, 35, 43},
-    "plane": {1},
-    "vtol": {*range(19, 26), 47},
-}
 _PX4_MISSION_MODE = 0x0404  # In the upper half of custom_mode, this is AUTO's sub-mode MISSION.
 _LOCAL_FRAMES = {1, 4, 7, 8, 9, 12, 20, 21}
 _GUIDED_TARGETS = 2, 3  # As an item's `current`, these mean "fly there now", and not a mission row.
-
-
-class LoggedMessage(NamedTuple):
-    """A message, at a time in seconds from the log's first."""
-
-    seconds: float
-    message: MavlinkMessage
 
 
 class TelemetryLog:
@@ -78,18 +60,15 @@ class TelemetryLog:
 
     def __init__(self, source: AutopilotSource) -> None:
         self.source = source
-        self.damaged_bytes = 0
+        self._damaged_bytes = 0
         try:
             self.messages = list(self._decode(Path(source.location).read_bytes()))
         except OSError as error:
             raise InputError(f"cannot read {explain(error)}") from None
         self.autopilot = self._find_autopilot()
         self.samples = self._find_samples()
-
-    @property
-    def warnings(self) -> list[str]:
-        damage = f"{self.source.location}: {self.damaged_bytes:,} bytes are damaged or cut short"
-        return [f"{damage}; the rest is replayed"] if self.damaged_bytes else []
+        damage = f"{source.location}: {self._damaged_bytes:,} bytes are damaged or cut short"
+        self.warnings = [f"{damage}; the rest is replayed"] if self._damaged_bytes else []
 
     def autopilot_log(self) -> AutopilotLog:
         """Return what the log says of the vehicle's flights and missions."""
@@ -166,8 +145,8 @@ class TelemetryLog:
             )
         return samples
 
-    def _decode(self, data: bytes) -> Iterator[LoggedMessage]:
-        """Yield the wanted messages. Their time never goes back, though the log's clock may."""
+    def _decode(self, data: bytes) -> Iterator[tuple[float, MavlinkMessage]]:
+        """Yield the wanted messages, each after its seconds from the first, which never go back."""
         decoder = mavlink.MAVLink(None)
         seconds = 0.0
         previous_stamp = None
@@ -177,12 +156,12 @@ class TelemetryLog:
             try:
                 message = decoder.decode(bytearray(frame))
             except mavlink.MAVError:
-                self.damaged_bytes += _STAMP_BYTES + len(frame)
+                self._damaged_bytes += _STAMP_BYTES + len(frame)
                 continue
             if previous_stamp is not None:
                 seconds += max(0, stamp - previous_stamp) / 1e6
             previous_stamp = stamp
-            yield LoggedMessage(seconds, message)
+            yield seconds, message
 
     def _records(self, data: bytes) -> Iterator[tuple[int, bytes]]:
         """Yield each record's time in microseconds and its frame, and skip what is damaged.
@@ -205,7 +184,7 @@ class TelemetryLog:
             else:
                 found = _RECORD.search(data, start + 1)
                 end = found.start() if found else len(data)
-                self.damaged_bytes += end - start
+                self._damaged_bytes += end - start
             start = end
 
 
@@ -228,11 +207,10 @@ def _end_of_record(data: bytes, start: int) -> int:
 
 
 def _add_heartbeat(log: AutopilotLog, seconds: float, heartbeat: MavlinkMessage) -> None:
-    log.autopilot = _AUTOPILOTS.get(heartbeat.autopilot)
-    log.vehicle = next((kind for kind in _VEHICLES if heartbeat.type in _VEHICLES[kind]), None)
+    log.autopilot = AUTOPILOTS.get(heartbeat.autopilot)
+    log.vehicle = AIRFRAMES.get(heartbeat.type)
     if log.autopilot == "ardupilot":
-        auto = COPTER_AUTO_MODE if log.vehicle == "copter" else OTHER_AUTO_MODE
-        is_in_mission = heartbeat.custom_mode == auto
+        is_in_mission = heartbeat.custom_mode == ardupilot_auto_mode(log.vehicle)
     elif log.autopilot == "px4":
         is_in_mission = heartbeat.custom_mode >> 16 == _PX4_MISSION_MODE
     else:
@@ -255,7 +233,7 @@ def _add_rally_point(
 
 
 class _TransferBuilder:
-    """Follows MAVLink's mission protocol for one type of list, and adds to `transfers`."""
+    """A builder follows MAVLink's mission protocol for one type of list, and fills `transfers`."""
 
     def __init__(self, transfers: list[MissionTransfer], mission_type: int) -> None:
         self._transfers = transfers
@@ -272,11 +250,8 @@ class _TransferBuilder:
             case "MISSION_CLEAR_ALL" if is_upload:
                 self._begin(MissionTransfer(seconds, 0, is_upload))
             case "MISSION_WRITE_PARTIAL_LIST" if is_upload:
-                old = (
-                    self._transfers[-1]
-                    if self._transfers
-                    else MissionTransfer(seconds, None, False)
-                )
+                unknown = MissionTransfer(seconds, count=None, is_upload=False)
+                old = self._transfers[-1] if self._transfers else unknown
                 rewritten = range(message.start_index, message.end_index + 1)
                 kept = {seq: row for seq, row in old.rows.items() if seq not in rewritten}
                 self._begin(MissionTransfer(seconds, old.count, is_upload, kept))
@@ -302,8 +277,6 @@ def _mission_row(item: MavlinkMessage) -> MissionRow:
     scale = 1.0
     if item.get_type() == "MISSION_ITEM_INT" and item.frame != mavlink.MAV_FRAME_MISSION:
         scale = 1e4 if item.frame in _LOCAL_FRAMES else 1e7
-    parameters = item.param1, item.param2, item.param3, item.param4
     place = item.x / scale, item.y / scale, item.z
-    return MissionRow(
-        item.seq, item.frame, item.command, (*parameters, *place), item.autocontinue > 0
-    )
+    parameters = item.param1, item.param2, item.param3, item.param4, *place
+    return MissionRow(item.seq, item.frame, item.command, parameters, item.autocontinue > 0)

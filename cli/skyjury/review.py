@@ -31,7 +31,7 @@ from skyjury.terminal.text import format_duration, warn
 
 
 class StatusChange(Struct, frozen=True):
-    """The vehicle had this flight status from this time on."""
+    """A flight status, and the time from which the vehicle had it."""
 
     seconds: float
     flight_status: FlightStatus
@@ -46,22 +46,22 @@ class Distance(Struct, frozen=True, order=True):
 
 
 class Review(Struct, frozen=True, kw_only=True):
-    """A review says how a track kept to an agent's corridor. Times are seconds from its start."""
+    """How a track kept to an agent's corridor. Times are seconds from its start."""
 
     format: int = 1
     agent: int
     seconds: float
     statuses: list[StatusChange]
     reason: str | None
-    """It says why the vehicle is off its mission, and is None if it is not."""
+    """Why the vehicle is off its mission, or None if it is not."""
     beside: Distance
     above: Distance
     below: Distance
-    """These three are the largest distances in each direction."""
+    """The largest distance in each of the three directions."""
 
 
 class _Sample(NamedTuple):
-    """A sample is one position, with the segment of the corridor that it is measured from."""
+    """One position, with the segment of the corridor that it is measured from."""
 
     seconds: float
     position: Position
@@ -98,8 +98,8 @@ def print_review(
         warn(warning)
     agents = mission.corridors if agent is None else [agent]
     review = max((review_flight(mission, each, track) for each in agents), key=_goodness_of_fit)
-    x, y = (metres / mission.spec.cell_metres for metres in track.fixes[0].position[:2])
-    if wrong_start := warning_of_wrong_start(mission, review.agent, log_source, (x, y)):
+    start = track.fixes[0].position.in_cells(mission.spec.cell_metres)
+    if wrong_start := warning_of_wrong_start(mission, review.agent, log_source, start):
         warn(wrong_start)
     if as_json:
         echo_json(to_json(review))

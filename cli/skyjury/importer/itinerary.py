@@ -36,12 +36,13 @@ _SPLINE_FACTOR = 4  # ArduCopter shortens tangents that add up to more than this
 _SPLINE_SAMPLES = 41
 _MAX_LEGS_MERGED = 2000
 
-_Vector = tuple[float, ...]  # It is in metres east, north and up.
+_Vector = tuple[float, ...]
+"""Metres east, north and up."""
 
 
 @dataclass(frozen=True)
 class Itinerary:
-    """An itinerary holds every leg that one vehicle's mission may have it fly."""
+    """Every leg that one vehicle's mission may have it fly."""
 
     setup: VehicleSetup
     course: Course
@@ -166,9 +167,8 @@ def _merge(first: Course, other: Navigator, home: Place) -> Course | None:
 def _merged_legs(first: Sequence[GeoLeg], second: Sequence[GeoLeg]) -> list[GeoLeg]:
     """Return the legs of both in order. Those that only one of them has are optional."""
     legs: list[GeoLeg] = []
-    for change, i1, i2, j1, j2 in SequenceMatcher(
-        None, first, second, autojunk=False
-    ).get_opcodes():
+    matcher = SequenceMatcher(None, first, second, autojunk=False)
+    for change, i1, i2, j1, j2 in matcher.get_opcodes():
         if change == "equal":
             legs += first[i1:i2]
         else:

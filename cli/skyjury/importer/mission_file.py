@@ -19,22 +19,24 @@ import msgspec
 from agentd.common.documents import read_text
 from agentd.common.errors import InputError
 from agentd.common.geometry import LocalFrame, Place
-from agentd.mavlink.autopilot_log import FRAME_ABOVE_HOME, FRAME_ABOVE_SEA, AutopilotKind
+from agentd.mavlink.autopilot_log import (
+    AIRFRAMES,
+    AUTOPILOTS,
+    FRAME_ABOVE_HOME,
+    FRAME_ABOVE_SEA,
+    FRAMES_ABOVE_SEA,
+    AutopilotKind,
+)
 from agentd.mavlink.recordings import is_log, read_logged_mission
 from agentd.mavlink.source import AutopilotSource
 from agentd.mission.flight_plan import Airframe
 
 # These are values of MAV_FRAME.
-FRAMES_ABOVE_SEA = {0, 5}
-FRAMES_ABOVE_TERRAIN = {10, 11}
 _FRAMES_IN_DEGREES = {0, 2, 3, 5, 6, 10, 11}
 _INTEGER_FRAMES = {5, 6, 11}
 _NORTH_EAST_DOWN, _EAST_NORTH_UP = 1, 4
 
 _FENCE_COMMANDS = range(5000, 5005)
-# A plan gives its vehicle as a value of MAV_TYPE, and its autopilot as one of MAV_AUTOPILOT.
-_WINGED_AIRFRAMES: dict[int, Airframe] = {1: "plane", **dict.fromkeys(range(19, 26), "vtol")}
-_AUTOPILOTS: dict[int | None, AutopilotKind] = {3: "ardupilot", 12: "px4"}
 
 _COLUMNS = (
     *("index", "current", "frame", "command", "param1", "param2", "param3", "param4"),
@@ -48,7 +50,7 @@ _Numbers = list[float | None]
 
 
 class Command(IntEnum):
-    """These are the values of MAV_CMD that affect where a vehicle flies."""
+    """The values of MAV_CMD that affect where a vehicle flies."""
 
     WAYPOINT = 16
     LOITER_FOR_EVER = 17
@@ -94,18 +96,18 @@ ROUTE_COMMANDS = {
 
 
 class Item(NamedTuple):
-    """An item is one command of a mission, with its parameters."""
+    """One command of a mission, with its parameters."""
 
     where: str
-    """Messages name the item by this place in its file, such as "line 4"."""
+    """Its place in its file, such as "line 4", by which messages name it."""
     frame: int
     command: int
     parameters: tuple[float, ...]
     """There are seven, and the last three are usually latitude, longitude and altitude."""
     number: int | None = None
-    """The file gives the item this number, by which a jump names it."""
+    """Its number in the file, by which a jump names it."""
     uploaded_number: int | None = None
-    """It has this number once a ground station has renumbered a waypoint file's rows in order."""
+    """Its number once a ground station has renumbered a waypoint file's rows in order."""
     autocontinue: bool = True
 
     def parameter(self, n: int) -> float:
@@ -115,27 +117,28 @@ class Item(NamedTuple):
 
     @property
     def altitude(self) -> float:
-        """Return its metres above the sea, the terrain or home, according to its frame."""
+        """Its metres above the sea, the terrain or home, according to its frame."""
         return -self.parameter(7) if self.frame == _NORTH_EAST_DOWN else self.parameter(7)
 
 
 @dataclass
 class MissionFile:
-    """This is what a file says about one vehicle's mission. What it does not say is None."""
+    """What a file says about one vehicle's mission. What it does not say is None."""
 
     path: Path
     items: list[Item]
     home: Place | None = None
-    home_elevation: float | None = None  # It is in metres above the sea.
+    home_elevation: float | None = None
+    """Home's metres above the sea."""
     start: Place | None = None
     start_altitude: float = 0.0
-    """A log shows that the vehicle began its mission at `start`, this many metres above home."""
+    """Where a log shows that the vehicle began its mission, and at what metres above home."""
     rally_points: list[Item] = field(default_factory=list)
     airframe: Airframe | None = None
     autopilot: AutopilotKind | None = None
     hover_speed: float | None = None
     cruise_speed: float | None = None
-    """These two are a plan's estimates, in metres a second, on rotors and on wings."""
+    """A plan's estimates, in metres a second, on rotors and on wings."""
     has_geofence: bool = False
     warnings: list[str] = field(default_factory=list)
     """Reading the file and following its commands both add warnings. Each names the file."""
@@ -256,7 +259,6 @@ def _rally_points(path: Path, points: Iterable[Sequence[float | None]]) -> list[
 
 
 def _why_not_a_mission(first_line: str) -> str:
-    """Return why a file that begins with this line is not a mission."""
     if first_line.startswith("<"):
         return f"it is KML, GPX or other XML, and holds no MAVLink mission; {_CONVERT_HINT}"
     columns = set(re.findall(r"\w+", first_line.lower()))
@@ -346,7 +348,7 @@ class _Transects(msgspec.Struct, rename="pascal"):
 
 
 class _PlanMission(msgspec.Struct, rename="camel"):
-    """This is the mission in a plan, and also the whole of the older `.mission` file."""
+    """The mission in a plan, which is also the whole of the older `.mission` file."""
 
     items: list[_PlanItem]
     complex_items: list[_PlanItem] = []
@@ -370,7 +372,6 @@ class _PlanFile(msgspec.Struct, rename="camel"):
 def _read_plan(path: Path, text: str) -> MissionFile:
     plan = _decode_plan(path, text)
     mission = plan.mission
-    vehicle_type = mission.vehicle_type
     items: list[Item] = []
     for n, entry in enumerate([*mission.items, *mission.complex_items], 1):
         items += _items_of(path, f"item {n}", entry)
@@ -378,8 +379,8 @@ def _read_plan(path: Path, text: str) -> MissionFile:
         path,
         items,
         rally_points=_rally_points(path, plan.rally_points.points),
-        airframe=_WINGED_AIRFRAMES.get(vehicle_type, "copter") if vehicle_type else None,
-        autopilot=_AUTOPILOTS.get(mission.firmware_type),
+        airframe=AIRFRAMES.get(mission.vehicle_type),
+        autopilot=AUTOPILOTS.get(mission.firmware_type),
         hover_speed=mission.hover_speed,
         cruise_speed=mission.cruise_speed,
         has_geofence=any(plan.geo_fence.get(key) for key in ("polygon", "polygons", "circles")),

@@ -18,10 +18,9 @@ from typing import Any
 
 from agentd.common.errors import InputError
 from agentd.common.geometry import LocalFrame, Place
+from agentd.mavlink.autopilot_log import FRAMES_ABOVE_SEA, FRAMES_ABOVE_TERRAIN
 from agentd.mission.flight_plan import MAX_LEGS, MAX_SPEED, MIN_SPEED, Airframe
 from skyjury.importer.mission_file import (
-    FRAMES_ABOVE_SEA,
-    FRAMES_ABOVE_TERRAIN,
     LANDINGS,
     LOITERS,
     ROUTE_COMMANDS,
@@ -31,13 +30,14 @@ from skyjury.importer.mission_file import (
     MissionFile,
 )
 
-# Lengths are in metres, and speeds in metres a second.
+# Lengths are in metres, and speeds in metres a second. The first three are ArduCopter's defaults
+# for its speed, CIRCLE_RADIUS and RTL_ALT.
+_HOVER_SPEED = 10.0
+_COPTER_RADIUS = 10.0
+_MIN_RETURN_ALTITUDE = 15.0
 SAME_PLACE_METRES = 1.0
-_HOVER_SPEED = 10.0  # This is ArduCopter's default.
-_CRUISE_SPEED = 20.0  # This is our guess for wings.
-_COPTER_RADIUS = 10.0  # This is ArduCopter's CIRCLE_RADIUS.
-_WING_RADIUS = 80.0  # This is PX4's NAV_LOITER_RAD.
-_MIN_RETURN_ALTITUDE = 15.0  # This is ArduCopter's RTL_ALT.
+_CRUISE_SPEED = 20.0  # We guess this for wings.
+_WING_RADIUS = 80.0  # PX4's NAV_LOITER_RAD has this default.
 _METRES_PER_METRE_CLIMBED = 10  # A wing may climb at only about 6 degrees.
 _FASTEST_TURN_SECONDS = 18.0  # ArduCopter's CIRCLE_RATE is 20 degrees a second.
 _GUESSED_ALTITUDE = 30.0
@@ -48,7 +48,7 @@ _MAX_WAIT_SECONDS = 1e9
 
 _FIXED_WING_STATE = 4  # This is a value of MAV_VTOL_STATE.
 _LAST_NAVIGATION_COMMAND = 95  # Commands up to this one decide where the vehicle goes.
-_OTHER_STEERING_COMMANDS = {192, 224, 42702, 42703}  # They reposition, pick an item or run scripts.
+_STEERING_COMMANDS = {192, 224, 42702, 42703}  # So do these, which reposition, jump or run scripts.
 _VERTICAL_SPEED_TYPES = 2, 3  # A change of speed may be for climbs or descents.
 _DEFAULT_SPEED = -2  # A change to this speed restores the vehicle's own.
 
@@ -57,7 +57,7 @@ _Index = dict[float | None, int]
 
 @dataclass(frozen=True)
 class GeoLeg:
-    """This is a `LegSpec` that ends at a latitude and a longitude. Lengths are in metres."""
+    """A `LegSpec` that ends at a latitude and a longitude. Lengths are in metres."""
 
     to: Place | None
     altitude: float
@@ -69,12 +69,12 @@ class GeoLeg:
     is_spline: bool = False
     bulge_aside: float = 0.0
     bulge_vertical: float = 0.0
-    """These two are how far a spline leaves the straight leg and the range of its altitudes."""
+    """How far a spline leaves the straight leg and the range of its altitudes."""
 
 
 @dataclass
 class Course:
-    """A course is legs that are flown once, and then perhaps a lap that is flown for ever."""
+    """Legs that are flown once, and then perhaps a lap that is flown for ever."""
 
     once: list[GeoLeg]
     lap: list[GeoLeg]
@@ -86,7 +86,7 @@ class Course:
 
 @dataclass(frozen=True)
 class VehicleSetup:
-    """This is what every pass through one vehicle's mission shares."""
+    """What every pass through one vehicle's mission shares."""
 
     file: MissionFile
     airframe: Airframe
@@ -94,12 +94,16 @@ class VehicleSetup:
     home: Place
     home_radius: float  # The vehicle starts within this many metres of `home`.
     rally_points: list[GeoLeg] = field(default_factory=list)
-    """Each `Navigator` adds the places besides home that it finds the vehicle may return to."""
+    """The places besides home that the vehicle may return to. Each `Navigator` adds to them."""
+
+    @property
+    def has_wings(self) -> bool:
+        return self.airframe != "copter"
 
 
 @dataclass
 class _VehicleState:
-    """This is the state in which the commands so far have left the vehicle."""
+    """The state in which the commands so far have left the vehicle."""
 
     place: Place
     home: Place
@@ -127,15 +131,16 @@ class Navigator:
     def __init__(
         self, setup: VehicleSetup, *, is_renumbered: bool = True, resets_jumps: bool = False
     ) -> None:
-        self.reached: set[int] = set()  # These are the indices of the items carried out so far.
+        self.reached: set[int] = set()
+        """The indices of the items that have been carried out so far."""
         self.ends_loitering = False
         self.renumbered_jump: Item | None = None
         self.used_up_jump: Item | None = None
-        """These two are the first jumps that depend on `is_renumbered` and on `resets_jumps`."""
+        """The first jumps that depend on `is_renumbered` and on `resets_jumps`."""
         self._setup = setup
         self._file = setup.file
         self._airframe = setup.airframe
-        self._radius_at_home = 0.0 if setup.airframe == "copter" else _WING_RADIUS
+        self._radius_at_home = _WING_RADIUS if setup.has_wings else 0.0
         self._is_renumbered = is_renumbered
         self._resets_jumps = resets_jumps
         self._vehicle = _VehicleState(setup.home, setup.home, is_on_wings=setup.airframe == "plane")
@@ -154,14 +159,14 @@ class Navigator:
         if self._file.start_altitude > _AIRBORNE_ALTITUDE:  # A pilot took it up before its mission.
             self._vehicle.altitude = self._file.start_altitude
             self._vehicle.is_airborne = True
-            self._vehicle.is_on_wings = self._airframe != "copter"
+            self._vehicle.is_on_wings = self._setup.has_wings
             self._add_leg(radius=self._radius_at_home)
         return self._run_from(0)
 
     def run_from_the_air(self, first: int) -> Course:
         """Return the legs of a vehicle that comes to that item from some unknown altitude."""
         self._vehicle.is_airborne = True
-        self._vehicle.is_on_wings = self._airframe != "copter"
+        self._vehicle.is_on_wings = self._setup.has_wings
         self._vehicle.set_altitude(_GUESSED_ALTITUDE, is_guess=True)
         return self._run_from(first)
 
@@ -236,9 +241,7 @@ class Navigator:
                 given = None if item.parameter(1) == 1 else self._file.place_of(item)
                 vehicle.home = given or vehicle.place
                 self._allow_return_to(vehicle.home, _MIN_RETURN_ALTITUDE)
-            case command if (
-                command <= _LAST_NAVIGATION_COMMAND or command in _OTHER_STEERING_COMMANDS
-            ):
+            case command if command <= _LAST_NAVIGATION_COMMAND or command in _STEERING_COMMANDS:
                 self._file.warn(
                     f"{item.where} is command {command}, whose course is unknown; a vehicle "
                     "that leaves its line there will be accused"
@@ -291,7 +294,7 @@ class Navigator:
             self._add_leg(optional=True)  # PX4 climbs first, and a pilot may or may not.
         vehicle.is_airborne, vehicle.has_landed = True, False
         is_spline = item.command == Command.SPLINE
-        if is_spline and self._airframe != "copter":
+        if is_spline and self._setup.has_wings:
             self._file.warn("only copters fly splines, so its splines are taken as straight")
         radius = self._radius(item)
         self._add_leg(
@@ -303,7 +306,7 @@ class Navigator:
 
     def _radius(self, item: Item) -> float:
         """Return the radius of the circle that the vehicle may be in at an item's place."""
-        has_wings = self._airframe != "copter"
+        has_wings = self._setup.has_wings
         radius = 0.0
         if item.command == Command.WAYPOINT and has_wings:
             accept_radius, pass_radius = item.parameter(2), abs(item.parameter(3))
@@ -356,7 +359,7 @@ class Navigator:
                 vehicle.altitude = min(0.0, vehicle.altitude)
             self._touch_down(place)
             return
-        glides = self._airframe != "copter"  # A VTOL may lose its height on the way in.
+        glides = self._setup.has_wings  # A VTOL may lose its height on the way in.
         if place:
             self._add_leg(place, optional=glides)
         # If the vehicle is below home, the ground is at some unknown height below that.
@@ -376,10 +379,9 @@ class Navigator:
         carries on with the items that follow.
         """
         vehicle = self._vehicle
-        later = (item.command for item in itertools.islice(self._file.items, index + 1, None))
-        following = next(
-            (each for each in later if each in {*ROUTE_COMMANDS, Command.LANDING_START}), None
-        )
+        relevant = {*ROUTE_COMMANDS, Command.LANDING_START}
+        later = itertools.islice(self._file.items, index + 1, None)
+        following = next((item.command for item in later if item.command in relevant), None)
         goes_on = (
             following in ROUTE_COMMANDS - LANDINGS
             and self._airframe == "copter"
@@ -427,20 +429,18 @@ class Navigator:
 
     @cached_property
     def _guessed_elevation(self) -> float:
-        """Return an elevation for home that keeps a simulated vehicle above the ground."""
+        """An elevation for home that keeps a simulated vehicle above the ground."""
         route = (item for item in self._file.items if item.command in ROUTE_COMMANDS - LANDINGS)
-        altitudes = (
-            item.altitude for item in route if item.frame in FRAMES_ABOVE_SEA and item.altitude
-        )
-        return min(altitudes, default=_GUESSED_ALTITUDE) - _GUESSED_ALTITUDE
+        altitudes = (item.altitude for item in route if item.frame in FRAMES_ABOVE_SEA)
+        return min(filter(None, altitudes), default=_GUESSED_ALTITUDE) - _GUESSED_ALTITUDE
 
     def _change_speed(self, item: Item) -> None:
         kind, speed = item.parameter(1), item.parameter(2)
         if kind in _VERTICAL_SPEED_TYPES:
             return
-        if speed > 0 and not MIN_SPEED <= speed <= MAX_SPEED:
-            raise self._file.error(item, f"{speed:g} m/s is not a speed that can be flown")
         if speed > 0:
+            if not MIN_SPEED <= speed <= MAX_SPEED:
+                raise self._file.error(item, f"{speed:g} m/s is not a speed that can be flown")
             self._vehicle.speed = speed
         elif speed == _DEFAULT_SPEED or self._file.autopilot == "px4":
             self._vehicle.speed = None

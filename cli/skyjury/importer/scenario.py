@@ -61,15 +61,15 @@ def scenario_of(
     for change, (option, key) in itertools.product(changes, _SET_BY_OPTION.items()):
         if change.touches(key):
             raise InputError(f"{change}: the legs and the steps are reckoned from it; use {option}")
-    has_wings = any(itinerary.setup.airframe != "copter" for itinerary in team)
+    has_wings = any(itinerary.setup.has_wings for itinerary in team)
     scale = _WING_RANGE_FACTOR if has_wings else 1
-    earth, size = _grid(team, origin, cell_metres, has_wings)
-    flights = [_flight_table(itinerary, earth) for itinerary in team]
+    frame, size = _grid(team, origin, cell_metres, has_wings)
+    flights = [_flight_table(itinerary, frame) for itinerary in team]
     document: Document = {
         "name": name,
         "steps": _steps(max(map(_seconds_needed, team)), step_seconds),
         "step_seconds": step_seconds,
-        "world": {"size": size, "cell_metres": earth.cell_metres, "origin": list(earth.origin)},
+        "world": {"size": size, "cell_metres": frame.cell_metres, "origin": list(frame.origin)},
         "inference": {
             "f": min(len(team) - 1, max(1, (len(team) - 1) // 4)),
             "algorithm": "witness",
@@ -80,12 +80,12 @@ def scenario_of(
         "agents": [{"id": n, "flight": flight} for n, flight in enumerate(flights)],
     }
     if not overrides_range(changes, "radio"):
-        document["radio"]["range"] = math.ceil(_RADIO_METRES * scale / earth.cell_metres)
+        document["radio"]["range"] = math.ceil(_RADIO_METRES * scale / frame.cell_metres)
     if has_sensor:
-        sigma = max(0.5, _SIGMA_METRES * scale / earth.cell_metres)
+        sigma = max(0.5, _SIGMA_METRES * scale / frame.cell_metres)
         document["sensor"] = {"sigma": sigma, "miss": _MISS, "clutter": _CLUTTER}
         if not overrides_range(changes, "sensor"):
-            document["sensor"]["range"] = _sensor_cells(_SENSOR_METRES * scale, earth.cell_metres)
+            document["sensor"]["range"] = _sensor_cells(_SENSOR_METRES * scale, frame.cell_metres)
 
     # The splines' widths and the number of steps depend on keys that the user may have changed.
     agents = build_scenario(document, _NAME_IN_ERRORS, changes).spec.agents
@@ -99,10 +99,10 @@ def scenario_of(
     return build_scenario(document, _NAME_IN_ERRORS)
 
 
-def replacement_flight(old: FlightSpec, itinerary: Itinerary, earth: LocalFrame) -> FlightSpec:
+def replacement_flight(old: FlightSpec, itinerary: Itinerary, frame: LocalFrame) -> FlightSpec:
     """Return a vehicle's new flight. It keeps its home, its tolerances and its rally points."""
     kept = {key: value for key, value in to_document(old).items() if key in _VEHICLE_KEYS}
-    table = _flight_table(itinerary, earth)
+    table = _flight_table(itinerary, frame)
     _widen_splines(itinerary, table, old)
     if "rally_points" in table:
         kept.pop("rally_points", None)
@@ -128,27 +128,27 @@ def _grid(
     margin = math.ceil(max(margin_metres, widest) / cell_metres)
     corner = west - margin * cell_metres, south - margin * cell_metres
     latitude, longitude = origin or LocalFrame(team[0].setup.home).place(corner)
-    earth = LocalFrame((round(latitude, 7), round(longitude, 7)), cell_metres)
+    frame = LocalFrame((round(latitude, 7), round(longitude, 7)), cell_metres)
     points = []
     for itinerary in team:
         for place in itinerary.places():
-            points.append(earth.point(place))
+            points.append(frame.point(place))
             if min(points[-1]) < -0.5:
                 raise InputError(
                     f"--origin: {itinerary.setup.file.path} goes south or west of it, to "
                     f"{place[0]:.6f}, {place[1]:.6f}; the origin is the grid's south-west corner"
                 )
-    return earth, [math.ceil(max(axis)) + margin + 1 for axis in zip(*points, strict=True)]
+    return frame, [math.ceil(max(axis)) + margin + 1 for axis in zip(*points, strict=True)]
 
 
 def _extent(team: Sequence[Itinerary]) -> tuple[Point, float]:
     """Return the south-west corner, in metres from the first home, and the longer side."""
     first = team[0].setup
-    earth = LocalFrame(first.home)
+    frame = LocalFrame(first.home)
     points = []
     for itinerary in team:
         for place in itinerary.places():
-            points.append(earth.point(place))
+            points.append(frame.point(place))
             if math.hypot(*points[-1]) > _MAX_DISTANCE_METRES:
                 raise InputError(
                     f"{itinerary.setup.file.path}: {place[0]:g}, {place[1]:g} is over 500 km "
@@ -176,7 +176,7 @@ def _sensor_cells(metres: float, cell_metres: float) -> int:
 
 def _drift_table(team: Sequence[Itinerary], step_seconds: float) -> Document:
     """Return the table that says how far simulated vehicles stray from their plans."""
-    all_have_wings = all(itinerary.setup.airframe != "copter" for itinerary in team)
+    all_have_wings = all(itinerary.setup.has_wings for itinerary in team)
     return {
         "steps": math.ceil(_LATE_SECONDS / step_seconds),
         "growth": _SPEED_ERROR,
@@ -199,13 +199,13 @@ def _steps(seconds: float, step_seconds: float) -> int:
     return min(MAX_STEPS, math.ceil(seconds / step_seconds))
 
 
-def _flight_table(itinerary: Itinerary, earth: LocalFrame) -> Document:
+def _flight_table(itinerary: Itinerary, frame: LocalFrame) -> Document:
     """Return the table of a `FlightSpec`."""
-    decimals = math.ceil(math.log10(earth.cell_metres / _PRECISION_METRES))
+    decimals = math.ceil(math.log10(frame.cell_metres / _PRECISION_METRES))
 
     @cache
     def cells(place: Place) -> Point:
-        x, y = earth.point(place)
+        x, y = frame.point(place)
         return round(x, decimals), round(y, decimals)
 
     setup, course = itinerary.setup, itinerary.course

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from pymavlink.dialects.v20.common import enums
 
 from agentd.common.errors import InputError
 from radio_emulator.scenario_file import load_scenario
@@ -399,6 +400,30 @@ def test_a_landing_pattern_is_the_same_flight_as_its_items(
     assert flight_of(as_pattern) == flight_of(as_items)
     first, *_, last = legs_of(as_pattern, "landing_sequences")
     assert (first, last) == ("200,400 @40 r300", "0,0 @0")
+
+
+def airframe_by_name(name):
+    """Return the airframe that one of pymavlink's names for a MAV_TYPE describes, if any."""
+    if "VTOL" in name:
+        return "vtol"
+    if name.endswith(("ROTOR", "COPTER", "COAXIAL")):
+        return "copter"
+    return "plane" if name.endswith("FIXED_WING") else None
+
+
+def test_a_plan_has_the_airframe_that_mavlink_names_for_its_vehicle_type():
+    for number, entry in enums["MAV_TYPE"].items():
+        Path("plan").write_text(plan_of(item(OUT), vehicleType=number))
+        assert read_mission(Path("plan")).airframe == airframe_by_name(entry.name), entry.name
+
+
+@pytest.mark.parametrize(
+    ("vehicle_type", "airframe"), [(0, None), (1, "plane"), (7, None), (43, "copter"), (47, "vtol")]
+)
+def test_a_plan_and_a_tlog_agree_on_a_vehicle_type(vehicle_type, airframe):
+    Path("plan").write_text(plan_of(item(OUT), vehicleType=vehicle_type))
+    Path("tlog").write_bytes(write_tlog(sortie(), vehicle_type=vehicle_type))
+    assert [read_mission(Path(name)).airframe for name in ("plan", "tlog")] == [airframe, airframe]
 
 
 @pytest.mark.long
