@@ -191,7 +191,7 @@ class World:
     def cell(self, agent: int, step: int) -> Cell | None:
         """Return the cell that a vehicle is in, on the grid or off it, or None if it has no fix."""
         if agent in self._flights:
-            position = self.position_in_metres(agent, step)
+            position = self.position(agent, step)
             cell_metres = self._scenario.spec.cell_metres
             return cell_of(position.in_cells(cell_metres)) if position else None
         if placement := self.timeline.placement_of(agent, step):
@@ -202,7 +202,7 @@ class World:
                 return route.at(step - start_step)
         return self._cell_on_route(agent, step)
 
-    def position_in_metres(self, agent: int, step: int) -> Position | None:
+    def position(self, agent: int, step: int) -> Position | None:
         """Return where a vehicle on a flight is. It is None for any other, or if it has no fix."""
         return self._cached_flights(step, self.timeline.revision).get(agent)
 
@@ -220,7 +220,7 @@ class World:
 
     def _navigation(self, agent: int, step: int) -> Position | None:
         """Return where a vehicle believes it is. A `fix` has its navigation's errors already."""
-        position = self.position_in_metres(agent, step)
+        position = self.position(agent, step)
         event = self.timeline.placement_of(agent, step)
         if position is None or isinstance(event, FixEvent):
             return position

@@ -291,7 +291,7 @@ class Recorder(RecordBuilder):
     def _record(self, report: Report, late: bool, truth: Indices | None) -> Record:
         metres = belief = local_belief = None
         if self._mission.corridors:
-            metres = self._world.position_in_metres(report.agent, report.step)
+            metres = self._world.position(report.agent, report.step)
         if truth is not None:
             belief = math.exp(np.add.reduce(report.actual_belief.take(truth)))
             local_belief = math.exp(np.add.reduce(report.local_belief.take(truth)))

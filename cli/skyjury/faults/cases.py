@@ -350,7 +350,7 @@ def _return_home(scenario: Scenario, agent: int, first_step: int) -> Iterator[Ev
     """Yield the fixes of a vehicle that pauses, flies straight home and lands."""
     flight, cell_metres = scenario.mission.corridors[agent].flight, scenario.spec.cell_metres
     legs = (LegSpec(hold_seconds=12), LegSpec(to=flight.home), LegSpec(altitude_metres=0))
-    here = World(scenario).position_in_metres(agent, first_step)
+    here = World(scenario).position(agent, first_step)
     way_home = SimulatedFlight(replace(flight, legs=legs, repeat_from=None), cell_metres, here)
     for step in range(first_step, scenario.spec.steps + 1):
         position = way_home.at(step - first_step)

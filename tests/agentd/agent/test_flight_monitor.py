@@ -97,7 +97,7 @@ def test_the_likelihood_ratio_of_an_honest_vehicle_has_a_mean_of_at_most_one(age
     for step in (25, 36, 45, 70):
         claim = None
         if age_steps is not None:
-            claim = Claim(step - age_steps, world.position_in_metres(1, step - age_steps))
+            claim = Claim(step - age_steps, world.position(1, step - age_steps))
         truth, claim_check = np.array([world.cell(1, step)]), ClaimCheck(scenario.mission, 0, 1)
         readings = (model.draw(cell, truth, rng) for _ in range(300))
         samples = (SensorSample(step, cell, 30, {1: seen[0]} if seen else {}) for seen in readings)
@@ -173,12 +173,12 @@ def test_drift_moves_a_flight_and_its_navigation_by_no_more_than_it_says():
         [
             (math.dist(real[:2], planned[:2]), abs(real.z - planned.z), math.dist(real, claimed))
             for step in range(220)
-            for planned, real in [(each.position_in_metres(1, step) for each in (steady, world))]
+            for planned, real in [(each.position(1, step) for each in (steady, world))]
             for claimed in [world.sense(1, step).navigation]
         ]
     )
     assert errors.max(axis=0) == pytest.approx([9, 5, 4], abs=0.1)
-    assert world.position_in_metres(1, 0) == world.position_in_metres(1, 220) == (100, 100, 0)
+    assert world.position(1, 0) == world.position(1, 220) == (100, 100, 0)
     assert "out of its corridor" in team({"drift": {"metres": 25}}).warnings()[0]
 
 

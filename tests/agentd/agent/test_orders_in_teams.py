@@ -149,7 +149,7 @@ def test_a_retasked_vehicle_that_keeps_to_its_old_mission_is_accused_after_the_h
     old_mission = [
         event(step, "fix", to=list(at.in_cells(10)), altitude_metres=at.z)
         for step in range(1, 100)
-        if (at := world.position_in_metres(1, step))
+        if (at := world.position(1, step))
     ]
     retask = event(20, "retask", flight=NORTH, handover_seconds=handover_seconds)
     ((step, verdict),) = verdict_changes(
