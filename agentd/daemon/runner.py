@@ -203,7 +203,10 @@ class Daemon:
             return
         if self._flight_log:
             self._unstored_lines.append(self._flight_log.entry_line(report, inputs, late=late))
-        if state := self.node.checkpoint():
+        if report.step == self.node.mission.spec.steps:
+            # With an older state on the disk, the sortie would seem to be in flight still.
+            self._unstored_state = self.node.snapshot()
+        elif state := self.node.checkpoint():
             self._unstored_state = state
         self._has_closed_a_step = True
         self._unpublished.append(finished)

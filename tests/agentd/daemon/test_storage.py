@@ -9,6 +9,7 @@ import pytest
 from structlog.testing import capture_logs
 
 from agentd.agent.node import Node
+from agentd.agent.report import StepInput
 from agentd.agent.state import decode_state
 from agentd.daemon import runner
 from agentd.daemon.api_types import Readiness
@@ -116,6 +117,19 @@ async def test_a_verdict_is_on_the_disk_before_it_is_published(create_daemon):
             await daemon.until_steps_are_published()
     assert published == [True, True]
     assert stored_state().step == 8
+
+
+async def test_the_last_step_is_on_the_disk_before_the_sortie_is_shown_as_finished(stack):
+    Fleet(stack, "steps=2")
+    setup = load_setup(Path("0.toml"))
+    status = DaemonStatus(0, setup.mission, setup.roster)
+    with capture_logs():
+        daemon = Daemon(setup, 1, status)
+        async with daemon.running():
+            for step in (1, 2):  # These have no verdict, and are too close for two checkpoints.
+                daemon.close_step(StepInput(step, None, None))
+            await daemon.until_steps_are_published()
+            assert (status.phase, stored_state().step) == ("finished", 2)
 
 
 async def test_a_disk_that_hangs_stops_neither_the_steps_nor_the_verdicts(
