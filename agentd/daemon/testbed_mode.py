@@ -15,7 +15,7 @@ from collections.abc import Iterator
 from contextlib import AsyncExitStack, nullcontext
 from functools import partial
 from pathlib import Path
-from typing import NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
 from nacl.signing import VerifyKey
 
@@ -39,8 +39,10 @@ from agentd.testbed.client import (
 )
 from agentd.testbed.clock import MissionClock
 from agentd.testbed.messages import (
+    VERSION,
     End,
     Heartbeat,
+    Hello,
     Kill,
     LogLine,
     OrderFrames,
@@ -50,9 +52,11 @@ from agentd.testbed.messages import (
     StepReport,
     TransmittedFrame,
 )
-from agentd.testbed.session import ChannelClosed, ChannelLost, TestbedSession
-from agentd.transport.broadcast import BroadcastTransport
+from agentd.testbed.session import ChannelClosed, ChannelLost, Notice, TestbedSession
 from agentd.transport.link import Address
+
+if TYPE_CHECKING:
+    from agentd.transport.broadcast import BroadcastTransport
 
 _MAX_UNACKED_BYTES = 32 * 2**20
 _BELIEFS_PER_REPORT = 4  # A report holds at most the local, actual, evidence and suspicion.
@@ -88,8 +92,8 @@ async def run_testbed(setup: Setup) -> None:
 
         joined = await client.join()
         while joined:
-            runner = _TestbedRunner(setup, joined.start, status, own_radio)
-            joined = await runner.run(joined, client)
+            runner = _TestbedRunner(setup, joined.start, status, client, own_radio)
+            joined = await runner.run(joined)
 
 
 def create_client(setup: Setup) -> EmulatorClient:
@@ -103,16 +107,18 @@ def create_client(setup: Setup) -> EmulatorClient:
         assert emulator.address is not None
         listen = Address.parse(link.listen) if link.listen else None
         connector = NetworkConnector(Address.parse(emulator.address), link.transport, listen)
-    return EmulatorClient(
-        connector,
+    hello = Hello(
+        version=VERSION,
         agent=setup.agent,
         token=emulator.token,
         mission_digest=setup.mission.digest,
-        roster_digest=setup.roster.digest,
-        join_seconds=emulator.join_seconds,
-        patience_seconds=emulator.patience_seconds,
+        transport=link.transport,
+        port=0,
+        pid=os.getpid(),
         has_own_radio=setup.own_radio is not None,
+        roster_digest=setup.roster.digest,
     )
+    return EmulatorClient(connector, hello, emulator.join_seconds, emulator.patience_seconds)
 
 
 def _readiness(client: EmulatorClient) -> Readiness:
@@ -125,14 +131,19 @@ class _TestbedRunner:
     """Takes part in one run, over as many sessions with the emulator as that needs."""
 
     def __init__(
-        self, setup: Setup, start: Start, status: DaemonStatus, own_radio: BroadcastTransport | None
+        self,
+        setup: Setup,
+        start: Start,
+        status: DaemonStatus,
+        client: EmulatorClient,
+        own_radio: "BroadcastTransport | None",
     ) -> None:
         operator = VerifyKey(start.operator_key) if start.operator_key else None
         self._daemon = Daemon(
             setup, start.start_ns, status, operator=operator, on_publish=self._report
         )
         self.node = self._daemon.node
-        self._start = start
+        self._client = client
         self._is_realtime = start.clock == "realtime"
         self._own_radio = own_radio
         self._clock = MissionClock(start.start_ns, setup.mission.step_ns)
@@ -146,9 +157,10 @@ class _TestbedRunner:
         self._must_send_all_verdicts = False
         self._frames_on_time = 0
 
-    async def run(self, joined: Joined, client: EmulatorClient) -> Joined | None:
+    async def run(self, joined: Joined) -> Joined | None:
         """Run to the end. Return the next run, if the emulator has come back without this one."""
-        daemon, start = self._daemon, self._start
+        daemon = self._daemon
+        start = joined.start
         async with daemon.running():
             log.info("started", clock=start.clock, steps=self.node.mission.spec.steps)
             if start.first_step is None:
@@ -156,16 +168,16 @@ class _TestbedRunner:
             else:
                 daemon.resume(start.first_step)
             if not self._is_realtime:
-                return await self._serve_sessions(joined, client)
+                return await self._serve_sessions(joined)
             steps = daemon.run_steps(self._clock, self._take_input, self._broadcast)
             async with background_tasks(steps):
-                return await self._serve_sessions(joined, client)
+                return await self._serve_sessions(joined)
 
-    async def _serve_sessions(self, joined: Joined, client: EmulatorClient) -> Joined | None:
-        start_ns = self._start.start_ns
-        while loss := await self._serve_session(*joined):
+    async def _serve_sessions(self, joined: Joined) -> Joined | None:
+        start_ns = joined.start.start_ns
+        while loss := await self._serve_session(joined):
             log.warning("lost the emulator", step=self.node.step, reason=f"it {loss}")
-            rejoined = await client.rejoin(start_ns, loss)
+            rejoined = await self._client.rejoin(start_ns, loss)
             if rejoined is None or rejoined.start.start_ns != start_ns:
                 return rejoined
             joined = rejoined
@@ -179,14 +191,12 @@ class _TestbedRunner:
         if start.first_step and start.first_step > self.node.step + 1:
             self._daemon.resume(start.first_step)
 
-    async def _serve_session(
-        self, start: Start, session: TestbedSession[ReceivedFrame]
-    ) -> str | None:
+    async def _serve_session(self, joined: Joined) -> str | None:
         """Handle the emulator's messages. Return how it was lost, or None at the end of the run."""
-        sending_log = log_forwarder.forwarding_to(lambda line: session.channel.send(LogLine(line)))
+        sending_log = log_forwarder.forwarding_to(lambda line: joined.channel.send(LogLine(line)))
         try:
-            with sending_log if start.send_log else nullcontext():
-                self._begin_session(start, session)
+            with sending_log if joined.start.send_log else nullcontext():
+                session = self._begin_session(joined)
                 while True:
                     match await session.receive(StepInput, OrderFrames, Kill, End):
                         case StepInput() as inputs:
@@ -204,21 +214,29 @@ class _TestbedRunner:
         finally:
             self._session = None
 
-    def _begin_session(self, start: Start, session: TestbedSession[ReceivedFrame]) -> None:
+    def _begin_session(self, joined: Joined) -> TestbedSession[ReceivedFrame]:
         """Resend what the emulator has missed, and send the step at which this daemon resumes."""
+        start, channel, link = joined
         self._synchronise(start)
-        session.channel.on_heartbeat = self._receive_heartbeat
-        session.on_bad_ticket = lambda: self.node.count_rejection(Reason.NOT_FROM_EMULATOR)
-        if start.clock == "realtime":
-            session.on_frame = self._receive_frame
-        self._session = session
+        self._session = TestbedSession(
+            ReceivedFrame,
+            channel,
+            link,
+            start.port,
+            start.ticket,
+            self._client.patience_seconds,
+            on_frame=self._receive_frame if self._is_realtime else None,
+            on_notice=self._receive_notice,
+            on_bad_ticket=partial(self.node.count_rejection, Reason.NOT_FROM_EMULATOR),
+        )
         self._must_send_all_verdicts = True
         self._frames_on_time = 0
         self._unacked.forget_through(start.recorded_step)
         for finished in self._unacked:
             self._send_report(finished)
         if start.first_step is not None:
-            session.channel.send(Resume(self._daemon.first_unpublished_step))
+            channel.send(Resume(self._daemon.first_unpublished_step))
+        return self._session
 
     async def _receive_input(
         self, inputs: StepInput, session: TestbedSession[ReceivedFrame]
@@ -277,9 +295,10 @@ class _TestbedRunner:
             self._frames_on_time += 1
         self.node.receive(received.frame.data, source=received.transmitter)
 
-    def _receive_heartbeat(self, heartbeat: Heartbeat) -> None:
-        self._synchronise(heartbeat)
-        self._unacked.forget_through(heartbeat.recorded_step)
+    def _receive_notice(self, notice: Notice) -> None:
+        if isinstance(notice, Heartbeat):
+            self._synchronise(notice)
+            self._unacked.forget_through(notice.recorded_step)
 
     def _synchronise(self, message: Start | Heartbeat) -> None:
         if message.mission_ns is not None:

@@ -5,19 +5,19 @@ trying until a time limit. A `Connector` makes each attempt, over a network or a
 """
 
 import asyncio
-import os
 from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Callable
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager, nullcontext
-from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
 from typing import NamedTuple
+
+from msgspec.structs import replace
 
 from agentd.common.defaults import Transport
 from agentd.common.errors import SkyjuryError, explain
 from agentd.common.log import log
-from agentd.testbed.messages import VERSION, End, Heartbeat, Hello, ReceivedFrame, Start
-from agentd.testbed.session import Channel, ChannelClosed, ChannelLost, TestbedSession, open_link
+from agentd.testbed.messages import End, Hello, Start
+from agentd.testbed.session import Channel, ChannelClosed, ChannelLost, Notice, open_link
 from agentd.transport.link import Address, DatagramLink
 
 _FIRST_RETRY_SECONDS = 0.2
@@ -29,7 +29,6 @@ _SILENCE_SECONDS = 15  # An emulator that has moved may have left the connection
 class Connector(ABC):
     """A connector is one way of reaching the emulator."""
 
-    transport: Transport
     emulator: str
     """This names the emulator in messages, as in "the emulator at host:port"."""
 
@@ -50,7 +49,7 @@ class NetworkConnector(Connector):
 
     def __init__(self, address: Address, transport: Transport, listen: Address | None) -> None:
         """With no `listen`, the link takes any port on the interface that reaches the emulator."""
-        self.transport = transport
+        self._transport = transport
         self.emulator = f"the emulator at {address}"
         self._address = address
         self._listen = listen
@@ -59,7 +58,7 @@ class NetworkConnector(Connector):
         async with asyncio.timeout(_CONNECT_SECONDS):
             channel = Channel(*await asyncio.open_connection(*self._address))
         stack.push_async_callback(channel.close)
-        link = await open_link(self.transport, self._listen or Address(channel.local_host, 0))
+        link = await open_link(self._transport, self._listen or Address(channel.local_host, 0))
         stack.push_async_callback(link.close)
         return channel, link
 
@@ -70,7 +69,6 @@ class SerialConnector(Connector):
     def __init__(self, device: Path, baud: int) -> None:
         from agentd.testbed.serial_tunnel import SerialTunnel  # This needs the serial extra.
 
-        self.transport = "serial"
         self.emulator = f"the emulator on {device}"
         self._tunnel = SerialTunnel(device, baud)
 
@@ -89,27 +87,26 @@ class SerialConnector(Connector):
 
 
 class Joined(NamedTuple):
-    """This is the emulator's answer to a daemon that it has admitted, and the new session."""
+    """The emulator's answer to a daemon that it has admitted, and the new session's two paths."""
 
     start: Start
-    session: TestbedSession[ReceivedFrame]
+    channel: Channel
+    link: DatagramLink
 
 
-@dataclass
 class EmulatorClient:
-    """This joins a run for one daemon, and joins it again whenever the connection is lost."""
+    """Joins a run for one daemon, and joins it again whenever the connection is lost."""
 
-    connector: Connector
-    _: KW_ONLY
-    agent: int
-    token: str = field(repr=False)
-    mission_digest: bytes
-    roster_digest: bytes
-    join_seconds: float
-    patience_seconds: float
-    has_own_radio: bool = False
-    has_joined: bool = field(default=False, init=False)
-    _connection: AsyncExitStack = field(default_factory=AsyncExitStack, init=False)
+    def __init__(
+        self, connector: Connector, hello: Hello, join_seconds: float, patience_seconds: float
+    ) -> None:
+        """Each attempt sends `hello`, with its port and its start time filled in."""
+        self.connector = connector
+        self.patience_seconds = patience_seconds
+        self.has_joined = False
+        self._hello = hello
+        self._join_seconds = join_seconds
+        self._connection = AsyncExitStack()
 
     @asynccontextmanager
     async def open(self) -> AsyncIterator[None]:
@@ -124,8 +121,8 @@ class EmulatorClient:
 
     async def join(self) -> Joined | None:
         """Announce that the daemon is ready, and wait for the start. None means the run is over."""
-        problem = f"could not reach {self.connector.emulator} in {self.join_seconds:g} s"
-        return await self._keep_trying(None, self.join_seconds, problem)
+        problem = f"could not reach {self.connector.emulator} in {self._join_seconds:g} s"
+        return await self._keep_trying(None, self._join_seconds, problem)
 
     async def rejoin(self, start_ns: int, loss: str) -> Joined | None:
         """Join again during the run that began at `start_ns`. `loss` says what the emulator did."""
@@ -138,7 +135,7 @@ class EmulatorClient:
     ) -> Joined | None:
         """Try until `seconds` pass with no heartbeat, since the emulator may await other agents."""
 
-        def extend_limit(_: Heartbeat) -> None:
+        def extend_limit(_: Notice) -> None:
             if not limit.expired():
                 limit.reschedule(asyncio.get_running_loop().time() + seconds)
 
@@ -162,36 +159,18 @@ class EmulatorClient:
             raise SkyjuryError(f"{problem}: {self._explain(failure)}") from None
 
     async def _try_once(
-        self, start_ns: int | None, on_heartbeat: Callable[[Heartbeat], None]
+        self, start_ns: int | None, on_heartbeat: Callable[[Notice], None]
     ) -> Joined | None:
         channel, link = await self.connector.connect(self._connection)
-        hello = Hello(
-            version=VERSION,
-            agent=self.agent,
-            token=self.token,
-            mission_digest=self.mission_digest,
-            transport=self.connector.transport,
-            port=link.port,
-            pid=os.getpid(),
-            start_ns=start_ns,
-            has_own_radio=self.has_own_radio,
-            roster_digest=self.roster_digest,
+        channel.send(replace(self._hello, port=link.port, start_ns=start_ns))
+        log.info("ready", transport=self._hello.transport, port=link.port)
+        answer = await channel.receive(
+            Start, End, patience_seconds=_SILENCE_SECONDS, on_notice=on_heartbeat
         )
-        channel.send(hello)
-        log.info("ready", transport=hello.transport, port=link.port)
-        while True:
-            answer = await channel.receive(Heartbeat, Start, End, patience_seconds=_SILENCE_SECONDS)
-            if not isinstance(answer, Heartbeat):
-                break
-            on_heartbeat(answer)
         if not isinstance(answer, Start):
             return None
         self.has_joined = True
-        peer = Address(channel.peer_host, answer.port)
-        session = TestbedSession(
-            ReceivedFrame, channel, link, peer, answer.ticket, self.patience_seconds
-        )
-        return Joined(answer, session)
+        return Joined(answer, channel, link)
 
     def _explain(self, failure: Exception | None) -> str:
         if failure is None or isinstance(failure, TimeoutError):

@@ -96,6 +96,8 @@ _QUIET_SECONDS = 0.1  # After this long with no datagram, the rest of a batch co
 _MAX_BATCH = 2**20  # This is well above sixteen agents' beliefs in the smallest frames, duplicated.
 
 M = TypeVar("M", bound=ChannelMessage | StepInput)
+Notice = Heartbeat | LogLine
+"""The messages that may come at any time, and need no answer."""
 
 
 class ChannelClosed(Exception):
@@ -113,8 +115,6 @@ class Channel:
         self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, linger_seconds: float = 1
     ) -> None:
         """`linger_seconds` is how long `close` waits for what has been sent to leave."""
-        self.on_heartbeat: Callable[[Heartbeat], None] = lambda _: None
-        self.on_log: Callable[[str], None] = lambda _: None
         peer = writer.get_extra_info("peername")
         self.peer_host: str = peer[0] if peer else ""
         self.local_host: str = writer.get_extra_info("sockname")[0]
@@ -134,8 +134,13 @@ class Channel:
             data = encode(message)
             self._writer.write(len(data).to_bytes(4) + data)
 
-    async def receive(self, *kinds: type[M], patience_seconds: float) -> M:
-        """Return the next message of these kinds. Heartbeats and log lines go to their callbacks.
+    async def receive(
+        self,
+        *kinds: type[M],
+        patience_seconds: float,
+        on_notice: Callable[[Notice], None] = lambda _: None,
+    ) -> M:
+        """Return the next message of these kinds. Pass any notice before it to `on_notice`.
 
         Raise ChannelClosed for any other message, and TimeoutError after that long a silence.
         """
@@ -146,12 +151,9 @@ class Channel:
                 return message
             if isinstance(message, Refusal):
                 raise ChannelClosed(f"refused us: {message.reason}")
-            if isinstance(message, Heartbeat):
-                self.on_heartbeat(message)
-            elif isinstance(message, LogLine):
-                self.on_log(message.line)
-            else:
+            if not isinstance(message, Notice):
                 raise ChannelClosed(f"sent {type(message).__name__} out of turn")
+            on_notice(message)
 
     async def close(self) -> None:
         self._writer.close()
@@ -191,28 +193,33 @@ async def open_link(transport: Transport, address: Address) -> DatagramLink:
 
 
 class TestbedSession(Generic[Incoming]):
-    """This is one end of a session: the channel, and the numbered datagrams on the link.
-
-    `incoming` is `ReceivedFrame` at the daemon's end, and `TransmittedFrame` at the emulator's.
-    """
+    """One end of a session, from `Start` on: the channel, and the link's numbered datagrams."""
 
     def __init__(
         self,
         incoming: type[Incoming],
         channel: Channel,
         link: DatagramLink,
-        peer: Address,
+        peer_port: int,
         ticket: bytes,
         patience_seconds: float,
+        *,
+        on_frame: Callable[[Incoming], None] | None = None,
+        on_notice: Callable[[Notice], None] = lambda _: None,
+        on_bad_ticket: Callable[[], None] = lambda: None,
     ) -> None:
+        """`incoming` is `ReceivedFrame` for a daemon, and `TransmittedFrame` for the emulator.
+
+        `on_frame` is for real time. Without it, frames are held for `receive_batch`.
+        """
         self.channel = channel
-        self.link = link
-        self.on_frame: Callable[[Incoming], None] | None = None
-        """This is set in real time. While it is None, frames are held for `receive_batch`."""
-        self.on_bad_ticket: Callable[[], None] = lambda: None
         self.resent = 0
         self._incoming: type[Incoming] = incoming
-        self._peer = peer
+        self._link = link
+        self._peer = Address(channel.peer_host, peer_port)
+        self._on_frame: Callable[[Incoming], None] | None = on_frame
+        self._on_notice = on_notice
+        self._on_bad_ticket = on_bad_ticket
         self._ticket = ticket
         self._patience_seconds = patience_seconds
         self._sent = self._received = self._newest = 0
@@ -227,14 +234,16 @@ class TestbedSession(Generic[Incoming]):
 
     async def receive(self, *kinds: type[M], due_in_seconds: float = 0.0) -> M:
         """Return the channel's next message, which is not expected for `due_in_seconds`."""
-        patience_seconds = due_in_seconds + self._patience_seconds
-        return await self.channel.receive(*kinds, patience_seconds=patience_seconds)
+        seconds = due_in_seconds + self._patience_seconds
+        return await self.channel.receive(
+            *kinds, patience_seconds=seconds, on_notice=self._on_notice
+        )
 
     def send(self, frame: TransmittedFrame | ReceivedFrame, message_id: MessageId) -> bytes:
         """Send a frame on the link, and return its datagram."""
         self._sent += 1
         datagram = wrap(frame, self._ticket, self._sent)
-        self.link.send_newest(datagram, self._peer, message_id)
+        self._link.send_newest(datagram, self._peer, message_id)
         return datagram
 
     async def send_batch(
@@ -275,7 +284,7 @@ class TestbedSession(Generic[Incoming]):
     def _accept(self, datagram: bytes, source: SourceAddress = None) -> None:
         unwrapped = unwrap(datagram, self._ticket, self._incoming)
         if unwrapped is None:
-            self.on_bad_ticket()
+            self._on_bad_ticket()
             return
         number, frame = unwrapped
         if number <= self._last_batched or number in self._held:
@@ -283,7 +292,7 @@ class TestbedSession(Generic[Incoming]):
         self._received += 1
         self._newest = max(self._newest, number)
         self._arrival.notify()
-        if self.on_frame:
-            self.on_frame(frame)
+        if self._on_frame:
+            self._on_frame(frame)
         else:
             self._held[number] = frame

@@ -183,14 +183,12 @@ class RealTimeSession(Session):
             self._connection_ended.notify()
 
     async def _readmit(self, first_step: int, daemon: DaemonConnection) -> None:
-        daemon.session.on_frame = partial(self._on_frame, daemon)
         await self.admit(daemon, first_step)
         for step in range(daemon.reported_step + 1, self._input_step + 1):
             self.send_input(daemon, step)
         await self._take_reports(daemon)
 
     async def _take_reports(self, daemon: DaemonConnection) -> None:
-        daemon.session.on_frame = partial(self._on_frame, daemon)
         self.medium.topology.set_own_radio(daemon.agent, daemon.hello.has_own_radio)
         while daemon.reported_step < daemon.last_step:
             self.record(daemon, await self._next_report(daemon))
@@ -213,8 +211,8 @@ class RealTimeSession(Session):
                 if self.control.pause_state == pause:
                     raise
 
-    def _on_frame(self, daemon: DaemonConnection, frame: TransmittedFrame) -> None:
-        self.transmit(daemon, frame)
+    def transmit(self, daemon: DaemonConnection, frame: TransmittedFrame) -> None:
+        super().transmit(daemon, frame)
         self._relay.wake()
 
     def _deliver(self, arrival: Arrival) -> None:

@@ -8,7 +8,6 @@ connection, which replaces its old one. `agentd/testbed/session.py` describes th
 import asyncio
 import hmac
 import itertools
-import secrets
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass, field
@@ -20,7 +19,6 @@ from agentd.common.errors import SkyjuryError
 from agentd.common.log import log
 from agentd.common.tasks import Notifier, gather_or_fail
 from agentd.testbed.messages import (
-    TICKET_BYTES,
     VERSION,
     ChannelMessage,
     Heartbeat,
@@ -43,10 +41,12 @@ class DaemonConnection:
 
     agent: int
     hello: Hello
-    session: TestbedSession[TransmittedFrame]
-    ticket: bytes
+    channel: Channel
+    link: DatagramLink
     number: int
     """Connections are numbered in the order in which they were accepted."""
+    session: TestbedSession[TransmittedFrame] = field(init=False)
+    """It exists only once the daemon `has_started`."""
     has_started: bool = False
     has_left: bool = False
     reported_step: int = -1
@@ -62,7 +62,7 @@ class DaemonConnection:
 
     @property
     def is_open(self) -> bool:
-        return not (self.has_left or self.session.channel.closed)
+        return not (self.has_left or self.channel.closed)
 
     @property
     def is_serial(self) -> bool:
@@ -75,7 +75,7 @@ class DaemonConnection:
         return max(0, self.frames_due - self.frames_on_time - lost)
 
     def send(self, message: ChannelMessage | StepInput) -> None:
-        self.session.channel.send(message)
+        self.channel.send(message)
 
 
 class DaemonListener:
@@ -97,7 +97,7 @@ class DaemonListener:
     @property
     def resent(self) -> int:
         """The number of datagrams that had to be sent again on the channel, in lockstep."""
-        return sum(daemon.session.resent for daemon in self._daemons.values())
+        return sum(each.session.resent for each in self._daemons.values() if each.has_started)
 
     @asynccontextmanager
     async def open(self, home: Path) -> AsyncIterator[Address]:
@@ -170,7 +170,7 @@ class DaemonListener:
         silent = {daemon.agent for daemon in team}
 
         async def check(daemon: DaemonConnection) -> None:
-            await daemon.session.link.wait_for_peer()
+            await daemon.link.wait_for_peer()
             silent.remove(daemon.agent)
 
         try:
@@ -212,12 +212,7 @@ class DaemonListener:
                 self._daemons[agent].send(Refusal(f"agent {agent} has joined anew"))
                 resources.push_async_exit(self._resources[agent])
             self._resources[agent] = kept
-            ticket = secrets.token_bytes(TICKET_BYTES)
-            peer = Address(channel.peer_host, hello.port)
-            session = TestbedSession(
-                TransmittedFrame, channel, link, peer, ticket, self.patience_seconds
-            )
-            self._daemons[agent] = DaemonConnection(agent, hello, session, ticket, number)
+            self._daemons[agent] = DaemonConnection(agent, hello, channel, link, number)
             self._joined.notify()
             log.info(
                 "joined", agent=agent, pid=hello.pid, transport=hello.transport, port=link.port
@@ -241,7 +236,7 @@ class DaemonListener:
             # A daemon that died on this host would have closed its connection. One that has moved
             # to another host, as a pod does, may have left it hanging.
             present = self._daemons[hello.agent]
-            is_second = present.session.channel.peer_host == host and present.hello.pid != hello.pid
+            is_second = present.channel.peer_host == host and present.hello.pid != hello.pid
             if is_second or number < present.number:
                 raise SkyjuryError(f"agent {hello.agent} has joined already")
 

@@ -9,10 +9,12 @@ run goes on without a daemon that leaves, but fails if one hangs.
 """
 
 import asyncio
+import secrets
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 from agentd.agent.orders import scope_of
@@ -22,15 +24,17 @@ from agentd.common.tasks import background_tasks
 from agentd.protocol.messages import is_belief
 from agentd.testbed.clock import MissionClock
 from agentd.testbed.messages import (
+    TICKET_BYTES,
     Clock,
     Heartbeat,
     Kill,
+    LogLine,
     Resume,
     Start,
     StepReport,
     TransmittedFrame,
 )
-from agentd.testbed.session import ChannelClosed
+from agentd.testbed.session import ChannelClosed, Notice, TestbedSession
 from radio_emulator.events import Event, SimulatedOperator
 from radio_emulator.radio.counters import Drop, RadioCounters
 from radio_emulator.run.directory import WriteLine
@@ -167,7 +171,7 @@ class Session(ABC):
 
     async def supervise(self, daemon: DaemonConnection, exchange: Exchange) -> None:
         """Run an exchange with a daemon. Remove the daemon if it leaves, and fail if it hangs."""
-        agent, channel = daemon.agent, daemon.session.channel
+        agent, channel = daemon.agent, daemon.channel
         try:
             await exchange(daemon)
         except ChannelClosed as reason:
@@ -234,14 +238,29 @@ class Session(ABC):
         daemon.last_step = next((kill - 1 for kill in kills if kill > since_step), self.last_step)
         daemon.has_started = True
         self._pids[daemon.agent] = daemon.hello.pid
-        if write_log := self.context.log_writer_for(daemon.agent):
-            daemon.session.channel.on_log = write_log
+        write_log = self.context.log_writer_for(daemon.agent)
+
+        def receive_notice(notice: Notice) -> None:
+            if write_log and isinstance(notice, LogLine):
+                write_log(notice.line)
+
+        ticket = secrets.token_bytes(TICKET_BYTES)
+        daemon.session = TestbedSession(
+            TransmittedFrame,
+            daemon.channel,
+            daemon.link,
+            daemon.hello.port,
+            ticket,
+            self.listener.patience_seconds,
+            on_frame=partial(self.transmit, daemon) if self.CLOCK == "realtime" else None,
+            on_notice=receive_notice,
+        )
         daemon.send(
             Start(
                 self.CLOCK,
                 self.start_ns,
-                daemon.session.link.port,
-                daemon.ticket,
+                daemon.link.port,
+                ticket,
                 mission_ns=self.clock.elapsed_ns,
                 send_log=write_log is not None,
                 first_step=first_step,

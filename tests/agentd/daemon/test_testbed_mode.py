@@ -185,9 +185,9 @@ async def test_a_daemon_that_reports_nonsense_is_disconnected_and_no_more(stack)
     setup = load_setup(Path("agent-3.toml"))
     client = create_client(setup)
     async with client.open():
-        _, session = await client.join()
+        joined = await client.join()
         nonsense = replace(Team().node(3).launch(), actual_belief=np.zeros(3))
-        session.channel.send(StepReport(nonsense, late=False, counts=PacketCounts(), on_time=0))
+        joined.channel.send(StepReport(nonsense, late=False, counts=PacketCounts(), on_time=0))
         assert emulator.wait() == 0
     assert "not a belief" in logged("emulator.log", "left")[0]["reason"]
     assert_right_verdicts(summary())

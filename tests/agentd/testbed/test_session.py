@@ -32,7 +32,7 @@ async def udp_link(stack):
     return link, Address(LOOPBACK, link.port)
 
 
-async def session_ends(async_stack):
+async def session_ends(async_stack, **receivers_options):
     accepted = asyncio.Queue()
     server = await asyncio.start_server(lambda *ends: accepted.put_nowait(ends), LOOPBACK, 0)
     async_stack.callback(server.close)
@@ -42,8 +42,10 @@ async def session_ends(async_stack):
         async_stack.push_async_callback(channel.close)
     (a, to_a), (b, to_b) = [await udp_link(async_stack) for _ in range(2)]
     return (
-        TestbedSession(TransmittedFrame, channels[0], a, to_b, TICKET, 60),
-        TestbedSession(TransmittedFrame, channels[1], b, to_a, TICKET, 60),
+        TestbedSession(TransmittedFrame, channels[0], a, to_b.port, TICKET, 60),
+        TestbedSession(
+            TransmittedFrame, channels[1], b, to_a.port, TICKET, 60, **receivers_options
+        ),
         to_b,
     )
 
@@ -63,9 +65,8 @@ async def test_lockstep_resends_what_overflows_the_hosts_buffer(async_stack):
 
 
 async def test_a_datagram_without_the_ticket_is_ignored(async_stack):
-    _, receiver, address = await session_ends(async_stack)
     refused = asyncio.Event()
-    receiver.on_bad_ticket = refused.set
+    _, receiver, address = await session_ends(async_stack, on_bad_ticket=refused.set)
     stranger, _ = await udp_link(async_stack)
     stranger.send(wrap(TransmittedFrame(Frame(b"x")), b"87654321", 1), address)
     await refused.wait()
