@@ -91,7 +91,7 @@ def import_command(files: tuple[Path, ...], out: Path | None, as_json: bool, **f
     """
     if as_json == bool(out):
         raise click.UsageError("give either --out FILE or --json")
-    from skyjury.importer.run import import_missions, print_waypoints
+    from skyjury.importer.scenario import import_missions, print_waypoints
 
     if out:
         import_missions(files, out, **flags)
