@@ -406,7 +406,7 @@ def create_decoder(mission: Mission, sortie: Sortie, cached_frames: int = 0) -> 
     return MessageDecoder(
         sortie,
         spec.radio.largest_frame_bytes,
-        mission.hypotheses.shape,
+        mission.message_shape,
         spec.inference.encoding,
         mission.claim_codec,
         cached_frames,

@@ -215,8 +215,11 @@ class Session(ABC):
         report, mission = message.report, self.scenario.mission
         if report.agent != daemon.agent or not daemon.reported_step < report.step <= self.last_step:
             raise ChannelClosed(f"reported step {report.step} of agent {report.agent} out of turn")
-        beliefs = (report.local_belief, report.actual_belief, report.evidence)
-        if not all(b is None or is_belief(b, mission.hypotheses.shape) for b in beliefs):
+        if not (
+            is_belief(report.local_belief, mission.hypotheses.shape)
+            and is_belief(report.actual_belief, mission.hypotheses.shape)
+            and (report.evidence is None or is_belief(report.evidence, mission.message_shape))
+        ):
             raise ChannelClosed("reported something that is not a belief")
         if (
             not mission.has_subjects(report.verdicts, report.grounds)

@@ -67,19 +67,19 @@ def test_a_new_algorithm_is_simulated_and_survives_a_crash_whatever_its_message(
 
 def test_check_proves_nothing_of_a_new_algorithm():
     result = skyjury("check", *five_under("lowest"), status=1)
-    assert "lowest is a baseline that is not resilient" in result.stdout
+    assert "not proven: Skyjury knows no conditions for lowest" in result.stdout
 
 
 @pytest.mark.long
 def test_a_new_algorithm_runs_in_daemons_sweeps_and_reports():
-    scenario = five_under("lowest")
+    scenario = five_under("doubled")
     skyjury("sim", *scenario, "--out", "sim")
     skyjury("run", *scenario, "--out", "run", "--clock", "lockstep")
     assert json_lines("run/trace.jsonl") == json_lines("sim/trace.jsonl")
     skyjury("sweep", *scenario, "--seeds", 2, "--workers", 1, "--out", "sweep")
     assert len(csv_rows("sweep/results.csv")) == 2
     skyjury("report", "sim", "--plugin", "mine.py", "--no-companions")
-    assert "lowest (not resilient)" in Path("sim/report.html").read_text()
+    assert "doubled (not resilient)" in Path("sim/report.html").read_text()
 
 
 def test_an_unknown_algorithm_is_refused_with_the_nearest_name():
