@@ -182,7 +182,7 @@ def _warn_if_too_slow(mission: Mission, baud: int) -> None:
         return
     compact = ", or set inference.encoding=compact" if encoding == "exact" else ""
     warn(
-        f"at {baud} baud a step's traffic can send {busy_ns / 1e9:.2g} s, which is more than a "
+        f"at {baud} baud a step's traffic can take {busy_ns / 1e9:.2g} s, which is more than a "
         "step, so serial agents may skip beliefs, and their reports may come well after the "
         f"mission's end; raise --baud or step_seconds{compact}"
     )
