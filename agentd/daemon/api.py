@@ -9,7 +9,7 @@ vehicle's private key, so two vehicles can never be given the same one.
 import socket
 import time
 from collections import Counter
-from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from itertools import product
 from typing import Annotated, Any, Protocol
@@ -28,7 +28,7 @@ from agentd.daemon.config import ApiConfig
 from agentd.daemon.readings import SensingError, UntimelySensingError, parse_sensing
 from agentd.daemon.status import DaemonStatus
 from agentd.protocol.frames import Reason, Rejected, vehicle_token
-from agentd.transport.http_server import (
+from agentd.transport.http import (
     errors_as_json,
     has_token,
     host_name,
@@ -215,8 +215,7 @@ class _GetHandlers:
         return json_reply(body)
 
     async def verdicts(self, request: web.Request) -> web.Response:
-        status = self._status
-        return json_reply({"step": status.step, "verdicts": status.verdicts()})
+        return json_reply({"step": self._status.step, "verdicts": self._status.verdicts()})
 
     async def verdict_stream(self, request: web.Request) -> web.StreamResponse:
         """Send every verdict as it stands, and then each change.
@@ -309,10 +308,7 @@ class _MetricsCollector(Collector):
         self._status = status
         self._readiness = readiness
 
-    def collect(self) -> Iterable[Metric]:
-        return [*self._gauges(), *self._counters()]
-
-    def _gauges(self) -> Iterator[Metric]:
+    def collect(self) -> Iterator[Metric]:
         status = self._status
         snapshot = status.snapshot(self._readiness())
         yield GaugeMetricFamily("skyjury_step", "The last step closed.", snapshot.step)
@@ -332,8 +328,6 @@ class _MetricsCollector(Collector):
         errors = {peer.id: peer.clock_error_seconds for peer in snapshot.peers}
         yield _gauge("peer_clock_error_seconds", "Its clock less ours.", "peer", errors)
 
-    def _counters(self) -> Iterator[Metric]:
-        status = self._status
         for name, meaning in _COUNTER_HELP.items():
             yield CounterMetricFamily(f"skyjury_{name}", meaning, status.counts[name])
         heard = {peer: status.heard[peer] for peer in status.mission.ids if peer != status.agent}

@@ -241,7 +241,7 @@ class Setup:
     roster: Roster
     key: SigningKey = field(repr=False)
     emulator: EmulatorClientConfig | None
-    """It is None in the field."""
+    """The `[emulator]` table, or None in the field."""
     attack_config: AttackConfig | None
     lent_keys: Keys = field(repr=False)
     state: Path | None
@@ -249,10 +249,10 @@ class Setup:
     link: LinkConfig
     config_path: Path
     start_ns: int | None
-    autopilot: AutopilotSource | None = None
-    follows_autopilots_clock: bool = False
-    own_radio: LinkConfig | None = None
-    team_key: bytes | None = field(default=None, repr=False)
+    autopilot: AutopilotSource | None
+    follows_autopilots_clock: bool
+    own_radio: LinkConfig | None
+    team_key: bytes | None = field(repr=False)
 
 
 def load_mission(path: Path) -> MissionSpec:

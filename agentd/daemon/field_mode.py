@@ -85,7 +85,7 @@ class FieldRunner:
             async with (
                 self._transport.open(self._receive),
                 serve_api(setup.api, setup.key, self._status, self.health.readiness, self) as api,
-                background_tasks(self.health.send_beacons_for_ever()),
+                background_tasks(self.health.send_beacons_forever()),
             ):
                 log.info("ready", transport=setup.link.transport, api=str(api))
                 start_ns = setup.start_ns

@@ -162,11 +162,9 @@ class HealthMonitor:
         if jump_ns := self.clock.adjust(self._clock_errors(), in_flight=in_flight):
             self._warn("clock set", reason=f"it follows a jump of {jump_ns / 1e9:+.3g} s")
 
-    async def send_beacons_for_ever(self) -> None:
+    async def send_beacons_forever(self) -> None:
+        await asyncio.sleep(0)  # Let the sortie be set, so that the first beacon names it.
         while True:
-            await asyncio.sleep(
-                0
-            )  # This lets the sortie be set, so that the first beacon names it.
             self.adjust_clock()
             self._transport.send_beacon(write_beacon(self._beacon(), self._setup.key))
             self._warn_of_faults()

@@ -119,7 +119,7 @@ class Daemon:
     async def running(self) -> AsyncIterator[None]:
         """Store and publish steps while the block lasts, and store the last state as it ends."""
         try:
-            async with background_tasks(self._store_and_publish_for_ever()):
+            async with background_tasks(self._store_and_publish_forever()):
                 yield
         finally:
             self._is_running = False
@@ -198,7 +198,8 @@ class Daemon:
         """Queue a step for the disk. A daemon with no storage publishes it at once."""
         finished = FinishedStep(report, late)
         if self._storage is None:
-            self._publish_orders(self._new_orders())
+            if self._has_new_orders:
+                self._publish_orders(OrdersView.of(self.node))
             self._publish(finished)
             return
         if self._flight_log:
@@ -212,17 +213,18 @@ class Daemon:
         self._unpublished.append(finished)
         self._has_work.set()
 
-    async def _store_and_publish_for_ever(self) -> None:
+    async def _store_and_publish_forever(self) -> None:
         """Store what is queued, and publish it. Steps that close during a write share the next."""
         while await self._has_work.wait():
             self._has_work.clear()
             step_count = len(self._unpublished)
-            orders = self._new_orders()
+            orders = OrdersView.of(self.node) if self._has_new_orders else None
             if orders:
                 # On the ground, no step would come to store them before a change of battery.
                 self._unstored_state = self.node.snapshot()
             await self._store()
-            self._publish_orders(orders)
+            if orders:
+                self._publish_orders(orders)
             for _ in range(step_count):
                 self._publish(self._unpublished.popleft())
             self._published.notify()
@@ -253,12 +255,7 @@ class Daemon:
     def _has_new_orders(self) -> bool:
         return len(self.node.orders.held) > len(self._status.orders)
 
-    def _new_orders(self) -> OrdersView | None:
-        return OrdersView.of(self.node) if self._has_new_orders else None
-
-    def _publish_orders(self, view: OrdersView | None) -> None:
-        if view is None:
-            return
+    def _publish_orders(self, view: OrdersView) -> None:
         shown = {entry.time_ns for entry in self._status.orders}
         for entry in view.orders:
             if entry.time_ns not in shown:

@@ -182,14 +182,11 @@ class _TestbedRunner:
                 return rejoined
             joined = rejoined
             if not self._is_realtime:
-                await self._catch_up(joined.start)
+                # Skip the steps that the others have taken while this daemon was cut off.
+                await self._daemon.until_steps_are_published()
+                if (step := joined.start.first_step) and step > self.node.step + 1:
+                    self._daemon.resume(step)
         return None
-
-    async def _catch_up(self, start: Start) -> None:
-        """Skip the steps that the others have taken in lockstep while this daemon was cut off."""
-        await self._daemon.until_steps_are_published()
-        if start.first_step and start.first_step > self.node.step + 1:
-            self._daemon.resume(start.first_step)
 
     async def _serve_session(self, joined: Joined) -> str | None:
         """Handle the emulator's messages. Return how it was lost, or None at the end of the run."""

@@ -76,8 +76,9 @@ class Sensor(ABC):
             range(max(ys.start, y - self.range), min(ys.stop, y + self.range + 1)),
         )
 
+    # The quotes spare a daemon, which draws nothing, the loading of numpy.random.
     @abstractmethod
-    def draw(self, observer: Cell, vehicles: Cells, rng: np.random.Generator) -> dict[int, Cell]:
+    def draw(self, observer: Cell, vehicles: Cells, rng: "np.random.Generator") -> dict[int, Cell]:
         """Draw a reading for each row of `vehicles`, which is n × 2, and return them by row.
 
         Readings of nothing are left out. Each vehicle must take the same number of draws from
@@ -153,7 +154,7 @@ class GaussianSensor(Sensor):
     proportion to the window's area. A false reading is uniform over the window.
     """
 
-    def draw(self, observer: Cell, vehicles: Cells, rng: np.random.Generator) -> dict[int, Cell]:
+    def draw(self, observer: Cell, vehicles: Cells, rng: "np.random.Generator") -> dict[int, Cell]:
         xs, ys = self.window(observer)
         draws = rng.random((4, len(vehicles)))  # The rows decide clutter, a miss, x and y.
         is_clutter = draws[0] < self.clutter
@@ -217,7 +218,7 @@ class PluginSensorAdapter(Sensor):
 
     create_model: Callable[[], SensorModel]
 
-    def draw(self, observer: Cell, vehicles: Cells, rng: np.random.Generator) -> dict[int, Cell]:
+    def draw(self, observer: Cell, vehicles: Cells, rng: "np.random.Generator") -> dict[int, Cell]:
         xs, ys = self.window(observer)
         readings = {}
         for row, (cell, draw) in enumerate(zip(vehicles, rng.random(len(vehicles)), strict=True)):

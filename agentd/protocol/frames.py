@@ -43,7 +43,7 @@ _BEACON_CONTEXT = b"skyjury beacon"
 
 
 class Reason(StrEnum):
-    """This says why a frame or a message was rejected. The manual's wire page defines each."""
+    """The reason why a frame or a message was rejected. The manual's wire page defines each."""
 
     MALFORMED = "malformed"
     UNKNOWN_VERSION = "unknown_version"
@@ -71,12 +71,12 @@ class Rejected(Exception):
 
 @dataclass(frozen=True)
 class Roster:
-    """A roster holds the public keys that a team trusts."""
+    """The public keys that a team trusts."""
 
     agents: Mapping[int, VerifyKey]
-    """These are the agents' keys, by id."""
+    """The agents' keys, by id."""
     operator: VerifyKey | None = None
-    """This key signs orders. A team that has none takes no orders."""
+    """The key that signs orders. A team that has none takes no orders."""
 
     @property
     def digest(self) -> bytes:
@@ -126,14 +126,14 @@ class Sortie:
 
 
 class Frame(NamedTuple):
-    """A frame is bytes to transmit, to everyone in range or to one listener among them."""
+    """Bytes to transmit, to everyone in range or to one listener among them."""
 
     data: bytes
     listener: int | None = None
 
 
 class Head(NamedTuple):
-    """A head is the first frame of a message. Its signature has been verified."""
+    """The first frame of a message. Its signature has been verified."""
 
     sender: int
     step: int
@@ -142,7 +142,7 @@ class Head(NamedTuple):
 
 
 class Fragment(NamedTuple):
-    """A fragment is a later frame. It is not trusted until a verified frame names its hash."""
+    """A later frame of a message. It is not trusted until a verified frame names its hash."""
 
     sender: int
     step: int
@@ -152,7 +152,7 @@ class Fragment(NamedTuple):
 
 
 class FrameWriter:
-    """This cuts one sender's messages into frames of at most `frame_bytes`, and signs them."""
+    """Cuts one sender's messages into frames of at most `frame_bytes`, and signs them."""
 
     def __init__(self, sortie: Sortie, sender: int, key: SigningKey, frame_bytes: int) -> None:
         self._sortie = sortie
@@ -174,7 +174,7 @@ class FrameWriter:
 
 
 class FrameReader:
-    """This parses single frames, and verifies the signatures of heads."""
+    """Parses single frames, and verifies the signatures of heads."""
 
     def __init__(self, sortie: Sortie, frame_bytes: int) -> None:
         self._sortie = sortie
@@ -202,7 +202,8 @@ class FrameReader:
         # With `isinstance`, True would pass for agent 1.
         if type(sender) is not int or type(step) is not int or step < 0:
             raise Rejected(Reason.MALFORMED)
-        if next_hash is not None and not _is_hash(next_hash):
+        is_hash = isinstance(next_hash, bytes) and len(next_hash) == HASH_BYTES
+        if next_hash is not None and not is_hash:
             raise Rejected(Reason.MALFORMED)
         if sender not in self._sortie.roster.agents:
             raise Rejected(Reason.UNKNOWN_SENDER)
@@ -247,9 +248,8 @@ def _split(payload: bytes, sender: int, step: int, frame_bytes: int) -> list[byt
 
 def _pack_head(tag: bytes, sender: int, step: int, chunk: bytes, next_hash: bytes | None) -> bytes:
     """Return a head with zeros in place of its signature."""
-    return bytes(
-        msgpack.packb([VERSION, tag, sender, step, chunk, next_hash, bytes(SIGNATURE_BYTES)])
-    )
+    fields = [VERSION, tag, sender, step, chunk, next_hash, bytes(SIGNATURE_BYTES)]
+    return bytes(msgpack.packb(fields))
 
 
 def _pack_fragment(sender: int, step: int, chunk: bytes, next_hash: bytes | None) -> bytes:
@@ -272,10 +272,6 @@ def _unpack(frame: bytes) -> list[Any]:
     return fields[1:]
 
 
-def _is_hash(field: object) -> bool:
-    return isinstance(field, bytes) and len(field) == HASH_BYTES
-
-
 def _hash(frame: bytes) -> bytes:
     return hashlib.sha256(frame).digest()[:HASH_BYTES]
 
@@ -291,7 +287,7 @@ class Beacon(NamedTuple):
     mission_tag: bytes
     roster_tag: bytes
     start_ns: int
-    """This is the sortie's start in Unix nanoseconds, or 0 if none is set."""
+    """The sortie's start in Unix nanoseconds, or 0 if none is set."""
     clock_ns: int
 
 

@@ -84,14 +84,14 @@ def _rounded_up(belief: LogProbs) -> LogProbs:
 
 
 class Claim(NamedTuple):
-    """A claim is where a vehicle's own navigation placed it at a step."""
+    """The position at which a vehicle's own navigation placed it at a step."""
 
     step: int
     position: Position
 
 
 class DeviationKind(IntEnum):
-    """These are the ways in which a vehicle can deviate. The numbers are sent in messages."""
+    """The ways in which a vehicle can deviate. The numbers are sent in messages."""
 
     BESIDE = 0
     ABOVE = 1
@@ -114,11 +114,11 @@ _PHRASES = {
 
 
 class Deviation(NamedTuple):
-    """This says how a vehicle has left its mission, or how its claims differ from a reading."""
+    """The way in which a vehicle has left its mission, or its claims differ from a reading."""
 
     kind: DeviationKind
     direction: int
-    """This is the nearest of the compass's eight points, counted clockwise from north."""
+    """The nearest of the compass's eight points, counted clockwise from north."""
     leg: int
     metres: int
     seconds: int
@@ -151,7 +151,7 @@ class Deviation(NamedTuple):
 
 
 class ClaimCodec:
-    """This encodes and decodes the claim and the deviations in one team's messages."""
+    """Encodes and decodes the claim and the deviations in one team's messages."""
 
     def __init__(self, ids: Sequence[int], f: int) -> None:
         self._ids = ids
@@ -192,15 +192,15 @@ class ClaimCodec:
 
 
 class Message(Struct, frozen=True, gc=False):
-    """A message is authentic and valid. Each receiver decides for itself whether it is fresh."""
+    """An authentic and valid message. Each receiver decides for itself whether it is fresh."""
 
     sender: int
     step: int
-    """This is the step of the belief, which also serves as the sender's sequence number."""
+    """The step of the belief, which also serves as the sender's sequence number."""
     belief: LogProbs
     claim: Claim | None = None
     deviations: dict[int, Deviation] = {}
-    """These say why the sender accuses each of these agents."""
+    """The sender's reasons for its accusations, by subject."""
     orders_digest: bytes = b""
 
 
@@ -208,7 +208,7 @@ DecodedFrame = Message | Head | Fragment
 
 
 class MessageDecoder:
-    """This does the part of receiving that is the same for every listener.
+    """A decoder does the part of receiving that is the same for every listener.
 
     Its results depend only on the bytes, so the listeners in one process may share one decoder.
     With `cached_frames`, it then verifies and decodes each good frame only once for them all.

@@ -29,7 +29,7 @@ _MAX_MESSAGE_BYTES = 4 * 2**20
 
 @dataclass(frozen=True)
 class Modem:
-    """A modem describes how long a radio takes to send frames, and how much it can buffer."""
+    """A radio's speed in sending frames, and the size of its buffer."""
 
     frame_bytes: int
     bit_rate: float
@@ -38,7 +38,7 @@ class Modem:
     queue_bytes: int = 65_536
     duty_cycle: float = 1.0
     shared: bool = False
-    """This is true if the radio takes equal turns with each radio that hears it."""
+    """Whether the radio takes equal turns with each radio that hears it."""
 
     def airtime_ns(self, size_bytes: int) -> int:
         return round(self.overhead_ms * 1e6 + size_bytes * 8e9 / self.bit_rate)
@@ -50,7 +50,7 @@ class Modem:
 
 
 class Transmitter:
-    """This models when one radio is free, and how full its buffer is.
+    """A model of when one radio is free, and how full its buffer is.
 
     The node's pacer and the emulator's medium both use it, so they agree on the radio's speed.
     """
@@ -79,7 +79,7 @@ class Transmitter:
 
 
 class StepPacer:
-    """This gives a slow radio, in each step, only the frames that it can start within that step."""
+    """Gives a slow radio, in each step, only the frames that it can start within that step."""
 
     def __init__(self, modem: Modem, step_ns: int, peers: int, f: int) -> None:
         self._radio = Transmitter(modem)
@@ -129,7 +129,7 @@ class StepPacer:
 
 
 class SerialTimer:
-    """This works out when a serial line is free, since a port does not say when it is busy."""
+    """Works out when a serial line is free, since a port does not say when it is busy."""
 
     def __init__(self, baud: float) -> None:
         self.free_ns = 0
@@ -143,7 +143,7 @@ class SerialTimer:
 
 
 class MessageId(NamedTuple):
-    """This identifies the message that a frame belongs to."""
+    """The identity of the message that a frame belongs to."""
 
     sender: int
     step: int

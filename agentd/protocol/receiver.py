@@ -32,24 +32,24 @@ _MIN_OPEN_MESSAGES = 4
 _MAX_OPEN_MESSAGES = 64
 
 SourceAddress = Hashable
-"""This is where the link says that a frame came from, such as an `Endpoint`.
+"""The address from which the link says that a frame came, such as an `Endpoint`.
 
 It is None on a serial line, which has no addresses, and whose speed is then the only limit.
 """
 
 
 class Endpoint(NamedTuple):
-    """An endpoint is the network address from which a datagram came."""
+    """The network address from which a datagram came."""
 
     host: str
     port: int | None
     """None stands for all of the host's ports."""
     is_listed: bool = False
-    """This is true if the config names the host as a peer."""
+    """Whether the config names the host as a peer."""
 
 
 class SourceRateLimit:
-    """This limits how much of a receiver's work one source may waste between resets.
+    """A limit on how much of a receiver's work one source may waste between resets.
 
     Each frame that is read is charged to its source, and the frames of a good message are refunded.
     The limit goes by the source address and never by the sender that a frame names, since anyone
@@ -98,7 +98,7 @@ class SourceRateLimit:
 
 
 class ReplayWindow(Struct, array_like=True):
-    """This records which of one sender's steps would be replays. A step is a sequence number.
+    """The record of which of one sender's steps would be replays. A step is a sequence number.
 
     A message normally rules out its own step and all earlier ones. A message 9 to 64 steps ahead is
     accepted, and does not advance the window. Otherwise one message from a sender whose clock had
@@ -130,14 +130,14 @@ class ReplayWindow(Struct, array_like=True):
 
 @dataclass
 class _OpenMessage:
-    """This is the verified start of a payload, and the hash of the fragment that comes next."""
+    """The verified start of a payload, and the hash of the fragment that comes next."""
 
     payload: bytearray
     next_hash: bytes | None
 
 
 class Assembler:
-    """This puts one sender's messages together from frames in any order, in bounded memory.
+    """Puts one sender's messages together from frames in any order, in bounded memory.
 
     A fragment that overtakes the frame that names its hash has to wait unverified. Such fragments
     are kept apart from verified bytes, so that forgeries cannot evict those. When too many wait,
@@ -216,7 +216,7 @@ class Assembler:
 
 
 class Receiver:
-    """This checks and assembles the frames that one agent receives, and counts its rejections."""
+    """Checks and assembles the frames that one agent receives, and counts its rejections."""
 
     def __init__(self, decoder: MessageDecoder, listener: int, steps: int) -> None:
         """Receive for the agent `listener`, in a mission of `steps` steps."""

@@ -34,10 +34,10 @@ _REPLAY_STEPS = 32
 
 
 class Adversary(Node, ABC):
-    """An adversary is a node that attacks from its config's `from_step`."""
+    """A node that attacks from its config's `from_step`."""
 
     def __init__(
-        self, *arguments: Any, attack_config: AttackConfig, lent_keys: Keys, **options: Any
+        self, attack_config: AttackConfig, lent_keys: Keys, *arguments: Any, **options: Any
     ) -> None:
         """The other arguments are a node's. `lent_keys` are its accomplices' private keys."""
         super().__init__(*arguments, **options)
@@ -120,7 +120,7 @@ class StrategyAdversary(Adversary):
 
 
 class _OpposingAdversary(StrategyAdversary):
-    """This is the base of the protocol attacks that carry the lie of `oppose`."""
+    """The base of the protocol attacks that carry the lie of `oppose`."""
 
     def _make_strategy(self) -> Strategy:
         return Oppose()
@@ -134,23 +134,21 @@ class _OpposingAdversary(StrategyAdversary):
 class FalseClaimer(_OpposingAdversary):
     """From the step at which it turns, it claims to fly the rest of its mission, wherever it is."""
 
-    _claimed_path: tuple[int, SimulatedFlight] | None = (
-        None  # The first item is the path's first step.
-    )
+    _claimed_flight: SimulatedFlight | None = None
+    _last_true_step = 0
 
     def position_to_claim(self, navigation: Position | None) -> Position | None:
         corridor, spec = self.mission.corridors.get(self.id), self.mission.spec
         if corridor is None or self.step <= self.attack_config.from_step:
             return navigation
-        if self._claimed_path is None:
+        if self._claimed_flight is None:
             last_true = self.flights.claims.get(self.id)
             start = last_true.position if last_true else None
             segments = self.flights.trackers[self.id].segments
             leg = min((each.leg for each in segments if each.leg is not None), default=0)
-            trajectory = SimulatedFlight(corridor.flight, spec.cell_metres, start, leg)
-            self._claimed_path = (self.step - 1, trajectory)
-        first_step, trajectory = self._claimed_path
-        return trajectory.at((self.step - first_step) * spec.step_seconds)
+            self._claimed_flight = SimulatedFlight(corridor.flight, spec.cell_metres, start, leg)
+            self._last_true_step = self.step - 1
+        return self._claimed_flight.at((self.step - self._last_true_step) * spec.step_seconds)
 
 
 class Wormhole(_OpposingAdversary):
@@ -273,12 +271,4 @@ def make_node(
     if attack_config is None:
         return Node(mission, sortie, agent, key, **options)
     kind = _PROTOCOL_ATTACKS.get(attack_config.attack, StrategyAdversary)
-    return kind(
-        mission,
-        sortie,
-        agent,
-        key,
-        attack_config=attack_config,
-        lent_keys=lent_keys or {},
-        **options,
-    )
+    return kind(attack_config, lent_keys or {}, mission, sortie, agent, key, **options)

@@ -27,10 +27,10 @@ _SILENCE_SECONDS = 15  # An emulator that has moved may have left the connection
 
 
 class Connector(ABC):
-    """A connector is one way of reaching the emulator."""
+    """One way of reaching the emulator."""
 
     emulator: str
-    """This names the emulator in messages, as in "the emulator at host:port"."""
+    """The emulator's name in messages, as in "the emulator at host:port"."""
 
     def open(self) -> AbstractAsyncContextManager[None]:
         """Hold open whatever all the attempts share."""
@@ -45,7 +45,7 @@ class Connector(ABC):
 
 
 class NetworkConnector(Connector):
-    """This uses TCP for the channel, and UDP or HTTP for the link."""
+    """A connector that uses TCP for the channel, and UDP or HTTP for the link."""
 
     def __init__(self, address: Address, transport: Transport, listen: Address | None) -> None:
         """With no `listen`, the link takes any port on the interface that reaches the emulator."""
@@ -64,7 +64,7 @@ class NetworkConnector(Connector):
 
 
 class SerialConnector(Connector):
-    """This tunnels both the channel and the link through one cable to the emulator's bridge."""
+    """A connector that tunnels the channel and the link through a cable to the bridge."""
 
     def __init__(self, device: Path, baud: int) -> None:
         from agentd.testbed.serial_tunnel import SerialTunnel  # This needs the serial extra.

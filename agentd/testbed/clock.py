@@ -16,7 +16,7 @@ _MAX_DRIFT = 200e-6  # Two cheap crystals differ in rate by no more than this.
 
 
 class MissionClock:
-    """This keeps the time since a run's start. Step t opens at t − 1 steps, and closes at t."""
+    """The time since a run's start. Step t opens at t − 1 steps, and closes at t."""
 
     def __init__(self, start_ns: int, step_ns: int) -> None:
         self.step_ns = step_ns

@@ -36,10 +36,10 @@ class ChannelMessage(msgspec.Struct, frozen=True, tag=True, array_like=True):
 
 
 class PauseState(NamedTuple):
-    """This says how an operator has paused the mission's clock."""
+    """The operator's pauses of the mission's clock."""
 
     paused_ns: int = 0
-    """This is the total length of the pauses that have ended."""
+    """The total length of the pauses that have ended."""
     hold_step: int | None = None
     """The clock stops as this step closes."""
 
@@ -55,7 +55,7 @@ class Hello(ChannelMessage, frozen=True):
     port: Annotated[int, msgspec.Meta(ge=0, le=65_535)]
     pid: int
     start_ns: int | None = None
-    """This is the start of the run that the daemon is in already, if it has lost the emulator."""
+    """The start of the run that the daemon is in already, if it has lost the emulator."""
     has_own_radio: bool = False
     roster_digest: bytes = b""
 
@@ -74,15 +74,15 @@ class Start(ChannelMessage, frozen=True):
     port: int
     ticket: bytes
     mission_ns: int | None = None
-    """This is the time since the start, pauses included. It is negative before the start."""
+    """The time since the start, pauses included. It is negative before the start."""
     send_log: bool = False
     first_step: int | None = None
-    """This is set if the run is under way. The daemon sends any reports it owes, and `Resume`."""
+    """It is set if the run is under way. The daemon sends the reports it owes, and `Resume`."""
     recorded_step: int = -1
     """The trace holds every step up to this one."""
     pause: PauseState = PauseState()
     operator_key: Annotated[bytes, msgspec.Meta(min_length=32, max_length=32)] | None = None
-    """This public key verifies the scenario's orders, which the emulator signs."""
+    """The public key that verifies the scenario's orders, which the emulator signs."""
 
 
 class Resume(ChannelMessage, frozen=True):
@@ -103,12 +103,12 @@ class OrderFrames(ChannelMessage, frozen=True):
 
 
 class PacketCounts(NamedTuple):
-    """These count the datagrams that one end has sent and received in a session."""
+    """The numbers of datagrams that one end has sent and received in a session."""
 
     sent: int = 0
     received: int = 0
     newest: int = 0
-    """This is the highest number among those received."""
+    """The highest number among those received."""
 
 
 class StepReport(ChannelMessage, frozen=True, tag="Done"):
@@ -128,13 +128,13 @@ class Sent(ChannelMessage, frozen=True):
 
 
 class Missing(ChannelMessage, frozen=True):
-    """This answers `Sent` with the numbers that did not arrive. A `Resent` follows for each."""
+    """The answer to `Sent`: the numbers that did not arrive. A `Resent` follows for each."""
 
     numbers: list[int]
 
 
 class Resent(ChannelMessage, frozen=True):
-    """This is a copy of a datagram that the link lost."""
+    """A copy of a datagram that the link lost."""
 
     datagram: bytes
 
@@ -150,7 +150,7 @@ class Heartbeat(ChannelMessage, frozen=True):
 
 
 class LogLine(ChannelMessage, frozen=True, tag="Logged"):
-    """This is a line of the daemon's log, for the run directory."""
+    """A line of the daemon's log, for the run directory."""
 
     line: str
 
@@ -181,7 +181,7 @@ def decode(data: bytes) -> Any:
 
 
 class TransmittedFrame(NamedTuple):
-    """This is a frame on its way from a node to the emulated radio.
+    """A frame on its way from a node to the emulated radio.
 
     The step, and the frame's serial number within it, key the radio's random draws. A frame's fate
     therefore does not depend on when the host happens to process it.
@@ -193,13 +193,13 @@ class TransmittedFrame(NamedTuple):
 
 
 class ReceivedFrame(NamedTuple):
-    """This is a frame on its way from the emulated radio to a node."""
+    """A frame on its way from the emulated radio to a node."""
 
     frame: Frame
     deadline_step: int
     """The frame is late if this step closes before it arrives. With 0, no step is left for it."""
     transmitter: int
-    """This node sent the frame. Its id serves as the source address."""
+    """The node that sent the frame. Its id serves as the source address."""
 
 
 Incoming = TypeVar("Incoming", TransmittedFrame, ReceivedFrame)

@@ -53,8 +53,8 @@ _LINGER_TIMEOUTS = 10  # A closing channel's last bytes get this many tries.
 _OTHER_END = Endpoint("", None)
 
 
-class Segment(NamedTuple):
-    """A segment is a part of one end's stream. Offsets count compressed bytes."""
+class StreamSegment(NamedTuple):
+    """A part of one end's stream. Offsets count compressed bytes."""
 
     offset: int
     acknowledged: int
@@ -65,18 +65,18 @@ class Packet(msgspec.Struct, frozen=True, array_like=True):
     """A packet is sent as a msgpack array of its tag and then its fields."""
 
     from_bridge: bool
-    """This keeps a port that echoes from passing for the other end."""
+    """The direction, which keeps a port that echoes from passing for the other end."""
     connection: int
 
 
 class StreamPacket(Packet, frozen=True, tag=0):
-    """This carries a segment of the channel's stream."""
+    """A segment of the channel's stream."""
 
-    segment: Segment
+    segment: StreamSegment
 
 
 class DatagramPacket(Packet, frozen=True, tag=1):
-    """This carries one chunk of a datagram."""
+    """One chunk of a datagram."""
 
     datagram: int
     index: int
@@ -124,7 +124,7 @@ class BrokenStream(Exception):
 
 
 class ReliableStream:
-    """This is one end of a reliable, compressed stream of bytes in each direction."""
+    """One end of a reliable, compressed stream of bytes in each direction."""
 
     def __init__(self, timeout_ns: int) -> None:
         self._timeout_ns = timeout_ns
@@ -150,7 +150,7 @@ class ReliableStream:
         self._unacknowledged += self._compressor.compress(data)
         self._unacknowledged += self._compressor.flush(zlib.Z_SYNC_FLUSH)
 
-    def next_segment(self, now_ns: int) -> Segment | None:
+    def next_segment(self, now_ns: int) -> StreamSegment | None:
         if not self._in_flight or now_ns >= self._resend_ns:
             self._next = self._acknowledged
             self._resend_ns = now_ns + self._timeout_ns
@@ -158,12 +158,12 @@ class ReliableStream:
         data = bytes(self._unacknowledged[self._in_flight : end])
         if not data and now_ns < self._acknowledge_ns:
             return None
-        segment = Segment(self._next, self._received, data)
+        segment = StreamSegment(self._next, self._received, data)
         self._next += len(data)
         self._acknowledge_ns = now_ns + _KEEP_ALIVE_NS
         return segment
 
-    def receive(self, segment: Segment, now_ns: int) -> bytes:
+    def receive(self, segment: StreamSegment, now_ns: int) -> bytes:
         """Return the bytes that this segment adds to the other end's stream."""
         self._take_acknowledgement(segment.acknowledged, now_ns)
         if segment.data:
@@ -195,7 +195,7 @@ class ReliableStream:
 
 
 class Connection:
-    """This is one end of a connection. It turns its `stream` and its `outbox` into packets."""
+    """One end of a connection. It turns its `stream` and its `outbox` into packets."""
 
     def __init__(self, number: int, baud: int, *, bridge: bool) -> None:
         self.number = number
@@ -247,7 +247,7 @@ class Connection:
 
 
 class SerialTunnel:
-    """This runs one connection at a time on a serial port. A new one replaces the last.
+    """A tunnel runs one connection at a time on a serial port. A new one replaces the last.
 
     The bridge's end is given `accept`, which is called with each new connection's channel and link.
     The daemon's end calls `connect`.
@@ -335,7 +335,7 @@ class SerialTunnel:
 
 
 class _TunnelTransport(asyncio.Transport):
-    """This adapts a connection to asyncio's streams, on which a `Channel` is built."""
+    """The adapter from a connection to asyncio's streams, on which a `Channel` is built."""
 
     def __init__(
         self,
@@ -405,7 +405,7 @@ class _TunnelTransport(asyncio.Transport):
 
 
 class _TunnelLink(DatagramLink):
-    """This is a connection's link. A cable has only one other end, so addresses are ignored."""
+    """A connection's link. A cable has only one other end, so addresses are ignored."""
 
     def __init__(self, outbox: Outbox, wake: Callable[[], None]) -> None:
         super().__init__()

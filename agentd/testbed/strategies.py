@@ -25,7 +25,7 @@ Lies = ArrayLike | Mapping[int, ArrayLike] | None
 
 
 class Heard(NamedTuple):
-    """This is the step and the belief of a message that the adversary has received."""
+    """The step and the belief of a message that the adversary has received."""
 
     step: int
     belief: LogProbs
@@ -33,7 +33,7 @@ class Heard(NamedTuple):
 
 @dataclass(frozen=True)
 class View:
-    """This is all that an adversary knows as a step closes.
+    """All that an adversary knows as a step closes.
 
     A belief is an array of logarithms, with a row for each test and a column for each hypothesis.
     """
@@ -42,9 +42,9 @@ class View:
     step: int
     mission: Mission
     honest: LogProbs
-    """This is what the adversary would send if it were good."""
+    """The belief that the adversary would send if it were good."""
     heard: Mapping[int, Heard]
-    """This holds the latest message from each sender, by id."""
+    """The latest message from each sender, by id."""
     config: AttackConfig
 
     @cached_property
@@ -117,7 +117,7 @@ ATTACK_PLUGINS: Registry[Strategy] = Registry(Strategy, reserved=get_args(Attack
 
 
 class _SimpleStrategy(Strategy):
-    """These ignore `parameters`, so that one scenario can be tried under every bundled attack."""
+    """A strategy that ignores `parameters`, so that one scenario can try every bundled attack."""
 
     sends_normally = True
 

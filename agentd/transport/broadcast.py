@@ -66,7 +66,7 @@ class BroadcastTransport(ABC):
 
 
 class NetworkBroadcast(BroadcastTransport):
-    """This sends each frame over a link to every address in a list, or to one multicast group."""
+    """Sends each frame over a link to every address in a list, or to one multicast group."""
 
     def __init__(
         self,
@@ -138,7 +138,7 @@ class NetworkBroadcast(BroadcastTransport):
 
 
 class SerialBroadcast(BroadcastTransport):
-    """This is a radio on a serial port, which sends what it is given to whoever is in range."""
+    """A radio on a serial port, which sends what it is given to whoever is in range."""
 
     paces_itself = True
 

@@ -15,7 +15,7 @@ _HOST = re.compile(r"([\w:%-]{1,63}\.)*[\w:%-]{1,63}\.?", re.ASCII)
 
 
 class Address(NamedTuple):
-    """An address is a host's name or IP address, and a port."""
+    """A host's name or IP address, and a port."""
 
     host: str
     port: int
@@ -52,7 +52,7 @@ class DatagramLink(ABC):
 
     def __init__(self) -> None:
         self.on_datagram: Callable[[bytes, Endpoint], None] = lambda datagram, source: None
-        """This is called with each datagram that arrives, and its source.
+        """It is called with each datagram that arrives, and its source.
 
         It is not an argument, because a testbed link must listen before its session can exist: the
         two ends exchange their ports in order to join.

@@ -44,11 +44,11 @@ def enframe(packet: bytes) -> bytes:
 
 
 class Deframer:
-    """This finds the undamaged packets in the bytes that come from a serial line."""
+    """A deframer finds the undamaged packets in the bytes that come from a serial line."""
 
     def __init__(self, max_packet_bytes: int) -> None:
         self.damaged = 0
-        """This counts the runs of bytes between two zeros that were no valid frame."""
+        """The number of runs of bytes between two zeros that were no valid frame."""
         self._max_bytes = cobs.max_encoded_length(max_packet_bytes + _CRC_BYTES)
         self._unfinished = b""
 
@@ -78,7 +78,7 @@ def _crc(packet: bytes) -> bytes:
 
 
 class SerialPort(asyncio.Protocol):
-    """This sends and receives packets at the line's speed, and reopens the port after an unplug.
+    """Sends and receives packets at the line's speed, and reopens the port after an unplug.
 
     It queues nothing: wait `until_free`, and only then choose what to `write`. The driver and
     serialx would take 15 s of traffic at 57600 baud before they pushed back, and a radio's own

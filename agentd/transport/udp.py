@@ -19,7 +19,7 @@ _READS_PER_TURN = 256  # With this limit, a flood cannot keep the step's timer f
 
 
 class UdpLink(DatagramLink):
-    """This link sends and receives on one UDP socket."""
+    """A link that sends and receives on one UDP socket."""
 
     async def listen(self, address: Address) -> None:
         loop = asyncio.get_running_loop()
@@ -59,7 +59,7 @@ class UdpLink(DatagramLink):
 
 
 class MulticastLink(UdpLink):
-    """This link listens on an IPv4 group. What it sends stays on the local network."""
+    """A link that listens on an IPv4 group. What it sends stays on the local network."""
 
     def __init__(self, interface: str | None) -> None:
         """Use the interface with this IP address or, with None, the routing table's choice."""

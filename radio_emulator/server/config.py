@@ -31,7 +31,7 @@ class BridgeConfig(ConfigSection, frozen=True, kw_only=True):
     baud: Baud = BAUD
 
 
-class AutopilotConfig(ConfigSection, frozen=True, kw_only=True):
+class AgentAutopilotConfig(ConfigSection, frozen=True, kw_only=True):
     """An agent whose true position comes from a real autopilot."""
 
     agent: AgentId
@@ -60,7 +60,7 @@ class EmulatorConfig(ConfigSection, frozen=True, kw_only=True):
     control: ControlConfig | None = None
     agents: tuple[AgentToken, ...]
     bridges: tuple[BridgeConfig, ...] = ()
-    autopilots: tuple[AutopilotConfig, ...] | None = None
+    autopilots: tuple[AgentAutopilotConfig, ...] | None = None
 
     def __post_init__(self) -> None:
         check_address(self.listen, "listen")

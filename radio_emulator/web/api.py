@@ -17,7 +17,7 @@ from aiohttp.typedefs import Handler
 
 from agentd.common.errors import InputError, SkyjuryError, explain
 from agentd.common.schema import ConfigError, to_document
-from agentd.transport.http_server import (
+from agentd.transport.http import (
     errors_as_json,
     has_token,
     host_name,

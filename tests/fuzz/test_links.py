@@ -11,7 +11,7 @@ from agentd.agent.report import Grounds, StepInput
 from agentd.protocol.frames import Frame
 from agentd.protocol.pacing import MessageId
 from agentd.testbed import messages, serial_tunnel
-from agentd.testbed.serial_tunnel import BrokenStream, ReliableStream, Segment
+from agentd.testbed.serial_tunnel import BrokenStream, ReliableStream, StreamSegment
 from agentd.transport import http
 from agentd.transport.link import Address
 from agentd.transport.serial import Deframer, enframe
@@ -156,7 +156,7 @@ def test_no_segment_makes_a_stream_raise_any_error_but_its_own(fuzz):
         damaged = list(segments)
         n = mutator.randrange(len(damaged))
         offset, acknowledged, data = damaged[n]
-        shifted = Segment(offset + mutator.randint(-200, 200), mutator.randint(-1, 1), data)
+        shifted = StreamSegment(offset + mutator.randint(-200, 200), mutator.randint(-1, 1), data)
         damaged[n] = fuzz.given(
             mutator.choice([shifted, (offset, acknowledged, mutator.damage(data))])
         )
@@ -168,7 +168,7 @@ def test_no_segment_makes_a_stream_raise_any_error_but_its_own(fuzz):
 
 def _received(segments):
     stream = ReliableStream(1)
-    return b"".join(stream.receive(Segment(*segment), 0) for segment in segments)
+    return b"".join(stream.receive(StreamSegment(*segment), 0) for segment in segments)
 
 
 async def test_the_http_link_delivers_all_of_a_body_or_none_of_it(fuzz):

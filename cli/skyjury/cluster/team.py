@@ -28,8 +28,8 @@ from agentd.testbed.messages import Clock
 from radio_emulator.run.trace import Recording
 from radio_emulator.scenario import Scenario
 from radio_emulator.server.config import (
+    AgentAutopilotConfig,
     AgentToken,
-    AutopilotConfig,
     BridgeConfig,
     Detail,
     EmulatorConfig,
@@ -173,7 +173,7 @@ class TeamConfig:
     ) -> EmulatorConfig:
         options = self.options
         sources = live_sources(options.autopilots)  # Logs are already in the scenario's events.
-        autopilots = tuple(AutopilotConfig(agent=a, source=str(s)) for a, s in sources.items())
+        autopilots = tuple(AgentAutopilotConfig(agent=a, source=str(s)) for a, s in sources.items())
         return EmulatorConfig(
             autopilots=autopilots or None,
             out=out,

@@ -275,9 +275,11 @@ async def test_in_real_time_every_heartbeat_after_the_start_carries_the_time(sta
     assert times == sorted(times)
 
 
-def test_a_daemon_with_no_use_for_aiohttp_does_not_load_it(stack, monkeypatch):
+def test_a_good_daemon_over_udp_loads_nothing_that_it_has_no_use_for(stack, monkeypatch):
     monkeypatch.setenv("PYTHONPROFILEIMPORTTIME", "1")
     ManualTestbed(stack).daemons([0])
     wait_until(lambda: "waiting" in Path("agent-0.log").read_text())
     loaded = {line.split("|")[-1].strip() for line in Path("agent-0.log").read_text().splitlines()}
-    assert loaded & {"numpy", "aiohttp"} == {"numpy"}
+    unused = {"aiohttp", "numpy.random", "agentd.testbed.attacks", "agentd.transport.broadcast"}
+    assert "numpy" in loaded
+    assert loaded & unused == set()

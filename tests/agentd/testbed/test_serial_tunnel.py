@@ -18,8 +18,8 @@ from agentd.testbed.serial_tunnel import (
     Connection,
     DatagramPacket,
     ReliableStream,
-    Segment,
     StreamPacket,
+    StreamSegment,
 )
 
 TICK_NS = 30_000_000  # This is about a packet's time at 57600 baud.
@@ -52,8 +52,8 @@ def test_a_connection_is_closed_if_it_is_from_before_a_restart_but_not_if_its_op
     opening, second = daemon.next_packet(0), daemon.next_packet(0)
     assert (packets.opens_connection(opening), packets.opens_connection(second)) == (True, False)
     assert not packets.needs_close(second)
-    assert packets.needs_close(StreamPacket(False, 7, Segment(200, 0, b"")))
-    assert packets.needs_close(StreamPacket(False, 7, Segment(200, 40, b"report")))
+    assert packets.needs_close(StreamPacket(False, 7, StreamSegment(200, 0, b"")))
+    assert packets.needs_close(StreamPacket(False, 7, StreamSegment(200, 40, b"report")))
 
 
 @pytest.mark.parametrize("loss", [0, 0.15, 0.7])
@@ -99,12 +99,14 @@ def test_the_start_of_one_datagram_and_the_end_of_another_make_none():
 
 
 def test_no_packet_is_longer_than_the_other_end_takes():
-    segment = StreamPacket(True, 2**32 - 1, Segment(2**63, 2**63, bytes(SEGMENT_BYTES)))
+    segment = StreamPacket(True, 2**32 - 1, StreamSegment(2**63, 2**63, bytes(SEGMENT_BYTES)))
     chunk = DatagramPacket(True, 2**32 - 1, 127, 400, True, bytes(CHUNK_BYTES))
     assert max(len(packets.encode(packet)) for packet in (segment, chunk)) <= MAX_PACKET_BYTES
 
 
-@pytest.mark.parametrize("segment", [Segment(0, 1, b""), Segment(0, 0, b"not deflated")])
+@pytest.mark.parametrize(
+    "segment", [StreamSegment(0, 1, b""), StreamSegment(0, 0, b"not deflated")]
+)
 def test_a_stream_that_makes_no_sense_is_broken(segment):
     with pytest.raises(BrokenStream):
         ReliableStream(TICK_NS).receive(segment, 0)

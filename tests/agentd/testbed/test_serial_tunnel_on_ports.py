@@ -10,7 +10,7 @@ from structlog.testing import capture_logs
 
 from agentd.protocol.pacing import MessageId
 from agentd.testbed.messages import End, LogLine, Resent
-from agentd.testbed.serial_tunnel import Segment, SerialTunnel, StreamPacket, decode, encode
+from agentd.testbed.serial_tunnel import SerialTunnel, StreamPacket, StreamSegment, decode, encode
 from agentd.testbed.session import ChannelLost
 from agentd.transport.serial import Deframer, enframe
 from support.networks import PluggableCable
@@ -117,7 +117,7 @@ async def test_a_bridge_that_is_shutting_down_accepts_no_new_connection(terminal
     name, device = terminal
 
     def connect(number):
-        os.write(device, enframe(encode(StreamPacket(False, number, Segment(0, 0, b"")))))
+        os.write(device, enframe(encode(StreamPacket(False, number, StreamSegment(0, 0, b"")))))
 
     async with AsyncExitStack() as stack:
         accepted = await open_bridge(stack, name, 2400)  # At this rate, closing takes a while.

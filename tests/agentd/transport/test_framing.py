@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from agentd.testbed import serial_tunnel as tunnel
-from agentd.testbed.serial_tunnel import Close, DatagramPacket, Segment, StreamPacket
+from agentd.testbed.serial_tunnel import Close, DatagramPacket, StreamPacket, StreamSegment
 from agentd.transport.serial import Deframer, enframe
 from support.programs import ROOT
 
@@ -39,7 +39,7 @@ def test_the_manuals_vectors_are_what_goes_on_the_line():
         assert enframe(packet) == frame == frame_by_hand(packet)
         assert Deframer(LIMIT).feed(frame) == [packet]
     assert [tunnel.decode(packet) for packet, _ in VECTORS[3:]] == [
-        StreamPacket(True, 7, Segment(0, 300, b"")),
+        StreamPacket(True, 7, StreamSegment(0, 300, b"")),
         DatagramPacket(False, 7, 1, 0, True, b"hi"),
         Close(False, 7),
     ]
