@@ -14,7 +14,7 @@ FOLDERS = "agentd|radio_emulator|cli|tests|tools|benchmarks|examples|docs"
 
 @cache
 def anchors_of(page):
-    """As GitHub makes them."""
+    """Return the anchors of its headings, as GitHub makes them."""
     headings = re.findall(r"^#+ (.*)", prose_of(page), re.MULTILINE)
     return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
