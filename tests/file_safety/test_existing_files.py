@@ -176,7 +176,7 @@ def test_no_source_file_writes_by_a_way_of_its_own():
     assert writing == {
         *(f"agentd/common/{name}" for name in ("files", "outputs")),
         *(f"agentd/daemon/{name}" for name in ("keys", "storage")),
-        *(f"radio_emulator/run/{name}" for name in ("claim", "directory", "progress")),
+        *(f"radio_emulator/run/{name}" for name in ("capture", "directory", "reservation")),
         *(f"radio_emulator/run/{name}" for name in ("trace", "writer")),
         "radio_emulator/server/daemons",
         *(f"cli/skyjury/cluster/{name}" for name in ("supervisor", "team")),

@@ -1,5 +1,6 @@
 """These tests merge the logs of a vehicle that has lost power, restarted or been compromised."""
 
+import math
 import random
 import re
 from contextlib import suppress
@@ -12,6 +13,7 @@ from agentd.common.errors import InputError
 from radio_emulator.run.directory import RunDirectory
 from skyjury.report.history import History
 from support.flight_logs import changed, lines_of, log_of, simulate_with_logs
+from support.flights import team
 from support.scenarios import bundled, outages
 
 
@@ -130,6 +132,23 @@ def test_after_a_clock_goes_back_the_first_of_each_step_is_kept(clean, merge):
     assert merged.trace == clean.trace
     assert merged.summary["agents"][0]["restarts"] == 1
     assert "7 of its entries go back" in merged.warnings
+
+
+def test_a_flight_status_that_changed_in_a_repeated_step_is_recorded_at_the_next(merge, kind):
+    simulate_with_logs(team({"steps": 20}), signed_from=0 if kind == "signed" else math.inf)
+    opening, *entries = lines_of(0)
+    whole = merge(compromised="none", roster=range(3))
+    assert whole.summary["agents"][0]["flight_status"]["2"] == "on_mission"
+    assert not any(record["flight_status"] for record in whole.of(0)[16:])
+
+    repeats = [changed(entries[14], flight_status={"2": "holding"}), entries[15]]
+    restart = [changed(line, offset=9000) for line in (opening, *repeats, *entries[16:])]
+    rewrite(0, [opening, *entries[:16], *restart])
+    merged = merge(compromised="none", roster=range(3))
+    assert "2 of its entries go back" in merged.warnings
+    assert merged.of(0)[:16] == whole.of(0)[:16]
+    assert merged.of(0)[16]["flight_status"] == {"2": "holding"}
+    assert merged.summary["agents"][0]["flight_status"]["2"] == "holding"
 
 
 def test_a_log_may_begin_late_with_no_position_or_reading(clean, merge):
