@@ -13,6 +13,7 @@ import click
 
 from agentd.common.defaults import BAUD, MAX_BAUD, MIN_BAUD, PATIENCE_SECONDS
 from agentd.common.errors import InputError, SkyjuryError
+from agentd.common.start_time import parse_start
 
 DIRECTORY = click.Path(path_type=Path, file_okay=False)
 FILE = click.Path(path_type=Path, dir_okay=False)
@@ -70,6 +71,14 @@ def by_agent(flag: str, texts: Iterable[str], form: str, parse: Callable[[str], 
         except ValueError as error:
             raise InputError(f"{flag} {text}: {error}") from None
     return values
+
+
+def parse_start_flag(text: str) -> int:
+    """Return the time that `--start` gives, in Unix nanoseconds."""
+    try:
+        return parse_start(text)
+    except ValueError as error:
+        raise InputError(f"--start: {error}") from None
 
 
 SCENARIO_HELP = f"SCENARIO is a TOML file, or one of: {', '.join(bundled_names())}."

@@ -1,4 +1,4 @@
-"""Reading one flight log, which may have lost power, been saved by an editor, or be hostile.
+"""A flight log may have been cut short by a power loss, saved by an editor, or forged.
 
 `LogFile.open` finds out whose the log says it is. A `LogReader` then yields its steps in order. A
 line that is torn, forged, out of order or impossible on the mission is left out with a warning,
@@ -166,7 +166,8 @@ class LogFile:
     mission: Mission
     roster: Roster | None
     """The log is signed under this roster, which it gives itself. Format 1 has none."""
-    continues: str | None = None
+    continues: str | None
+    """The checksum of the unsigned log that this one continues, if it is signed and has one."""
 
     @classmethod
     def open(cls, path: Path) -> "LogFile":
@@ -185,8 +186,10 @@ class LogFile:
             or Sortie(mission.digest, roster, opening.start_ns).digest.hex() != opening.sortie
         ):
             raise InputError(f"{path}: its mission and roster are not those of its sortie")
-        log = cls(path, opening.agent, opening.start_ns, opening.sortie, mission, roster)
-        return replace(log, continues=opening.continues) if roster else log
+        continues = opening.continues if roster else None
+        return cls(
+            path, opening.agent, opening.start_ns, opening.sortie, mission, roster, continues
+        )
 
     @property
     def key(self) -> VerifyKey | None:
@@ -268,17 +271,19 @@ class LogReader:
     """A reader makes one pass over a log. Its counts are complete once `steps` has ended."""
 
     def __init__(self, log: LogFile, warn: Warn = lambda _: None) -> None:
-        self.log, self._warn = log, warn
-        self.sound_entries = self.damaged_lines = self._repeats = 0
+        self.log = log
+        self._warn = warn
+        self.sound_entries = self.damaged_lines = 0
         self.openings = 0
-        """The daemon started on the sortie this many times."""
+        """The number of times that the daemon started on the sortie."""
         self._last_step = self._highest_offset = -1
 
     def steps(self) -> Iterator[LoggedStep]:
         """Yield the steps in order. Of a step that was closed twice, yield the first."""
+        repeats = 0
         repeated: Report | None = None
         follows_gap = False
-        # These two are of the entry before.
+        # The offset and the step are those of the previous entry.
         offset = 0 if self.log.key else -1
         step = -1
         for line, entry in self._without_leaps():
@@ -292,14 +297,20 @@ class LogReader:
             self.sound_entries += 1
             report = entry.to_report(self.log.agent).with_changes_of(repeated)
             if is_repeat:
-                self._repeats += 1
+                repeats += 1
                 repeated = report
                 continue
             self._last_step = entry.step
             yield LoggedStep(self.log, line, entry, report, follows_gap)
             repeated = None
             follows_gap = False
-        self._warn_of_totals()
+        if self.damaged_lines > _MAX_WARNINGS:
+            self._warn(f"{self.log.path}: in all, {self.damaged_lines:,} lines are left out")
+        if repeats:
+            self._warn(
+                f"{self.log.path}: {repeats:,} of its entries go back to an earlier step, as "
+                "after a clock was set back; the first entry of each step is kept"
+            )
 
     def _without_leaps(self) -> Iterator[tuple[int, StepEntry]]:
         """Yield each entry and its line, unless the next entry shows that its step is too high.
@@ -358,15 +369,6 @@ class LogReader:
         self.damaged_lines += 1
         if self.damaged_lines <= _MAX_WARNINGS:
             self._warn(f"{self.log.path}: line {line:,} is damaged, and left out: {cause}")
-
-    def _warn_of_totals(self) -> None:
-        if self.damaged_lines > _MAX_WARNINGS:
-            self._warn(f"{self.log.path}: in all, {self.damaged_lines:,} lines are left out")
-        if self._repeats:
-            self._warn(
-                f"{self.log.path}: {self._repeats:,} of its entries go back to an earlier step, as "
-                "after a clock was set back; the first entry of each step is kept"
-            )
 
 
 def steps_together(streams: Iterable[Iterator[LoggedStep]]) -> Iterator[list[LoggedStep]]:

@@ -1,4 +1,7 @@
-"""`skyjury merge`, which makes one run of the flight logs of a sortie.
+"""`skyjury merge` makes one run of the flight logs of a sortie.
+
+Any file may be a traitor's, so none may decide which sortie, mission or roster is merged. What
+does not belong is left out with a warning. Where that is unclear, the user is asked to choose.
 
 Each entry of a log is turned back into the report that it came from, and the recorder makes the
 trace and the summary as it does for any run. A log keeps only part of each belief, so the belief
@@ -6,9 +9,13 @@ in the truth is worked out here. Logs are read as streams, so memory does not gr
 """
 
 import math
+import os
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections import defaultdict, deque
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
+from fnmatch import fnmatch
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 from msgspec import UNSET, UnsetType
@@ -17,13 +24,14 @@ from msgspec.structs import replace
 from agentd.agent.flight_log import StepEntry
 from agentd.agent.orders import Action
 from agentd.common.console import echo
-from agentd.common.errors import InputError, SkyjuryError
+from agentd.common.errors import InputError, SkyjuryError, explain
 from agentd.common.outputs import checksum_of
 from agentd.common.start_time import format_start
 from agentd.daemon.keys import load_roster
 from agentd.inference.hypotheses import GOOD
 from agentd.inference.verdicts import Verdict, judge
 from agentd.mission.model import Mission
+from agentd.protocol.frames import Roster
 from radio_emulator.run.directory import RunDirectory
 from radio_emulator.run.formats import LogSummary, Provenance, Record, StepSink, Summary
 from radio_emulator.run.recorder import RecordBuilder
@@ -31,7 +39,7 @@ from radio_emulator.run.reservation import Reservation, reserve_merged
 from radio_emulator.run.score import RunSetup
 from radio_emulator.run.trace import trace_writer
 from skyjury.field.flight_logs import LogFile, LoggedStep, LogReader, contradiction, steps_together
-from skyjury.field.log_search import logs_by_agent, logs_of_one_sortie
+from skyjury.options import parse_start_flag
 from skyjury.terminal.text import (
     UNVERIFIED,
     describe,
@@ -41,7 +49,10 @@ from skyjury.terminal.text import (
     warn_of_earlier_report,
 )
 
+_PATTERN = "flight-*.jsonl"
 _SUSPICION_RESOLUTION = 1e-12  # A suspicion that is nearer to 1 than this is mostly rounding.
+
+_K = TypeVar("_K", bound=Hashable)
 
 
 def merge(
@@ -53,10 +64,10 @@ def merge(
     roster: Path | None = None,
 ) -> None:
     """Merge the logs into `out`. Bad input is refused before an earlier run there is touched."""
-    logs = logs_of_one_sortie(sources, start, load_roster(roster) if roster else None, warn)
+    logs = _logs_of_one_sortie(sources, start, load_roster(roster) if roster else None)
     mission = logs[0].mission
     traitors = _parse_compromised(",".join(compromised), mission) if compromised else None
-    by_agent = logs_by_agent(logs, warn)
+    by_agent = _logs_by_agent(logs)
     vehicles = [_VehicleLogs(copies, has_roster=bool(roster)) for copies in by_agent.values()]
     provenance = Provenance(
         start=format_start(logs[0].start_ns),
@@ -112,6 +123,205 @@ def _parse_truth(name: str | None, mission: Mission) -> str | UnsetType:
         )
     mission.spec.problem.check_hypothesis(name, ("--truth",))
     return name
+
+
+def _logs_of_one_sortie(
+    sources: Sequence[Path], start: str | None, trusted: Roster | None
+) -> list[LogFile]:
+    """Return the logs of one sortie. Each that is signed has its key in any `trusted` roster."""
+    opened, unopened = _open_all(sources)
+    if not opened:
+        raise next(iter(unopened.values()))
+    believed = [log for log in opened if _has_trusted_key(log, trusted)]
+    if not believed:
+        raise InputError(
+            "no log is signed by its agent's key in --roster; give the roster of their sortie"
+        )
+    logs = _choose(_started_at(start, believed), start, bool(trusted))
+    signed = next((log for log in logs if log.key), None)
+    for path, error in unopened.items():
+        log = signed.of_same_sortie(path) if signed else None
+        if log is None:
+            # A file with a log's name may have been damaged in flight. Any other is a mistake.
+            if not fnmatch(path.name, _PATTERN):
+                raise error
+            warn(f"left out: {error}")
+        elif _has_trusted_key(log, trusted):
+            logs.append(log)
+    return logs
+
+
+def _logs_by_agent(logs: list[LogFile]) -> dict[int, list[LogFile]]:
+    """Return the logs that have steps and may speak for each agent, in order of id."""
+    empty = [log for log in logs if next(LogReader(log).steps(), None) is None]
+    for log in empty:
+        list(LogReader(log, warn).steps())  # Its warnings say why.
+    if len(empty) == len(logs):
+        raise InputError(
+            f"no step can be read from {_names(logs)}; name logs of a sortie that has been flown"
+        )
+    for log in empty:
+        warn(f"left out: no step can be read from {log.path}")
+    # A signed log with no step still shows that an unsigned one is not its agent's.
+    groups = _grouped([log for log in logs if log.key or log not in empty], lambda log: log.agent)
+    by_agent = {}
+    for agent in sorted(groups):
+        if copies := [log for log in _usable_copies(groups[agent]) if log not in empty]:
+            by_agent[agent] = copies
+    if not by_agent:
+        raise InputError("every log has been left out; see the warnings above")
+    return by_agent
+
+
+def _usable_copies(logs: list[LogFile]) -> list[LogFile]:
+    """Return those of one agent's logs that may speak for it, with the most complete first.
+
+    Several logs may be copies or parts of one, and a traitor may have made some of them. Once the
+    agent has signed a log, no unsigned one counts, unless that log says that it continues it.
+    """
+    if signed := [log for log in logs if log.key]:
+        continued = {log.continues for log in signed}
+        strays = [log for log in logs if not log.key and checksum_of(log.path) not in continued]
+        for log in strays:
+            warn(
+                f"left out: {log.path} says that it is agent {log.agent}'s, but is unsigned, "
+                f"and that agent has signed {signed[0].path}"
+            )
+        logs = [log for log in logs if log not in strays]
+    elif len(logs) > 1:
+        for copies in steps_together(LogReader(log).steps() for log in logs):
+            if difference := contradiction(copies):
+                hint = "neither is signed, so name only the one that you trust"
+                warn(f"left out: {difference}; {hint}")
+                return []
+    return sorted(logs, key=_incompleteness) if len(logs) > 1 else logs
+
+
+def _incompleteness(log: LogFile) -> tuple[int, int]:
+    reader = LogReader(log)
+    deque(reader.steps(), maxlen=0)  # This reads to the end and keeps nothing.
+    return -reader.sound_entries, reader.damaged_lines
+
+
+def _grouped(logs: Sequence[LogFile], key: Callable[[LogFile], _K]) -> dict[_K, list[LogFile]]:
+    groups: dict[_K, list[LogFile]] = defaultdict(list)
+    for log in logs:
+        groups[key(log)].append(log)
+    return dict(groups)
+
+
+def _open_all(sources: Sequence[Path]) -> tuple[list[LogFile], dict[Path, InputError]]:
+    """Return the logs, and why each other file cannot be opened as one."""
+    files: dict[str, Path] = {}
+    for source in sources:
+        for path in _files_in(source):
+            files.setdefault(os.path.realpath(path), path)
+    logs, unopened = [], {}
+    for path in files.values():
+        try:
+            logs.append(LogFile.open(path))
+        except InputError as error:
+            unopened[path] = error
+    return logs, unopened
+
+
+def _files_in(source: Path) -> list[Path]:
+    if source.is_file():
+        return [source]
+    if not source.is_dir():
+        problem = "is not a regular file" if source.exists() else "does not exist"
+        raise InputError(f"{source} {problem}; name a flight log, or a directory of them")
+    found: list[Path] = []
+    for parent, _, names in os.walk(source, onerror=lambda e: warn(f"cannot read {explain(e)}")):
+        paths = (Path(parent, name) for name in names if fnmatch(name, _PATTERN))
+        found += filter(Path.is_file, paths)  # Reading a pipe or a device might never end.
+    if not found:
+        raise InputError(f"{source} holds no {_PATTERN}; copy the vehicles' logs into it")
+    return sorted(found)
+
+
+def _has_trusted_key(log: LogFile, trusted: Roster | None) -> bool:
+    """Return False, with a warning, if the log is signed by a key that is not its agent's."""
+    if trusted is None or log.key is None or log.key == trusted.agents.get(log.agent):
+        return True
+    warn(
+        f"left out: {log.path} says that it is agent {log.agent}'s, but is not signed by that "
+        "agent's key in --roster"
+    )
+    return False
+
+
+def _started_at(start: str | None, logs: list[LogFile]) -> list[LogFile]:
+    """Return the logs that started in the same second as `start`, if it is given."""
+    if start is None:
+        return logs
+    second = parse_start_flag(start) // 10**9
+    if chosen := [log for log in logs if log.start_ns // 10**9 == second]:
+        return chosen
+    raise InputError(f"no sortie started at {start}; pick one with --start:", *_by_start(logs))
+
+
+def _choose(logs: list[LogFile], start: str | None, has_roster: bool) -> list[LogFile]:
+    """Return the logs of the one sortie that has the best support, or refuse to choose."""
+    microsecond = None if start is None else parse_start_flag(start) // 1000
+
+    def rank(group: list[LogFile]) -> tuple[int, bool]:
+        return _support(group, has_roster), group[0].start_ns // 1000 == microsecond
+
+    groups = _grouped(logs, lambda log: (log.start_ns, log.mission.digest, log.sortie))
+    chosen, *others = sorted(groups.values(), key=rank, reverse=True)
+    if rivals := [log for group in others if rank(group) == rank(chosen) for log in group]:
+        raise _cannot_choose([*chosen, *rivals])
+    for log in (log for group in others for log in group):
+        warn(f"left out: {log.path} {_difference(log, chosen[0])}")
+    return chosen
+
+
+def _support(group: list[LogFile], has_roster: bool) -> int:
+    """Return how hard these logs of one sortie would be for one traitor to make, from 0 to 2.
+
+    Their number counts no further than two, since a traitor can write as many as it likes. With
+    no trusted roster a signature counts for nothing, since it can invent a roster too.
+    """
+    verified = {log.agent for log in group if log.key and has_roster}
+    if len(verified) > 1:
+        return 2
+    return 1 if verified or len({log.agent for log in group}) > 1 else 0
+
+
+def _difference(log: LogFile, chosen: LogFile) -> str:
+    if log.start_ns != chosen.start_ns:
+        return (
+            f"is of the sortie of {format_start(log.start_ns)}, not that of "
+            f"{format_start(chosen.start_ns)}; to merge it instead, use --start"
+        )
+    what = "roster" if log.mission.digest == chosen.mission.digest else "mission"
+    return f"says that it is agent {log.agent}'s, but has another {what} than {chosen.path}"
+
+
+def _cannot_choose(logs: list[LogFile]) -> InputError:
+    if len(listing := _by_start(logs)) > 1:
+        return InputError("these logs are of several sorties; pick one with --start:", *listing)
+    groups: list[list[LogFile]] = [*_grouped(logs, lambda log: log.mission.digest).values()]
+    what = "missions"
+    hint = "merge only those of one"
+    if len(groups) == 1:
+        groups = [*_grouped(logs, lambda log: log.sortie).values()]
+        what = "rosters"
+        hint = f"give the team's with --roster, or {hint}"
+    return InputError(
+        f"these logs are of {len(groups)} different {what}, one to a line; {hint}:",
+        *(f"  {_names(group)}" for group in groups),
+    )
+
+
+def _by_start(logs: list[LogFile]) -> list[str]:
+    sorties = _grouped(logs, lambda log: log.start_ns)
+    return [f"  {format_start(ns)}  {_names(sorties[ns])}" for ns in sorted(sorties)]
+
+
+def _names(logs: list[LogFile]) -> str:
+    return ", ".join(str(log.path) for log in logs)
 
 
 class _VehicleLogs:

@@ -38,6 +38,7 @@ from skyjury.field.status import (
 from skyjury.importer.itinerary import itinerary_of
 from skyjury.importer.mission_file import read_mission
 from skyjury.importer.scenario import replacement_flight
+from skyjury.options import parse_start_flag
 from skyjury.terminal.text import warn
 
 
@@ -91,7 +92,7 @@ def give_order(
     agent: int,
     vehicles: Sequence[str],
     start: str | None,
-    task: Task | None = None,
+    task: Task | None,
 ) -> bool:
     """Return whether any vehicle has taken the order. With no `start`, each is asked for one."""
     order = Order(time.time_ns(), action, agent, task)  # `_send` counts its time from the start.
@@ -99,25 +100,22 @@ def give_order(
         order.check(signer.mission.spec)
     except ConfigError as error:
         raise InputError(error.problem) from None
-    try:
-        start_ns = None if start is None else parse_start(start)
-    except ValueError as error:
-        raise InputError(f"--start: {error}") from None
+    start_ns = None if start is None else parse_start_flag(start)
     addresses = parse_addresses(vehicles)
     faults, recipients = asyncio.run(_send_to_all(signer, order, addresses, start_ns))
     for address, fault in zip(addresses, faults, strict=True):
         echo(f"{address} {fault or f'has taken the order to {action} agent {agent}'}")
-    is_taken = not all(faults)
-    if is_taken:
+    if not all(faults):
         echo("The team passes it on by radio. `skyjury status` shows who has it.")
-    elif recipients:
+        return True
+    if recipients:
         echo(
             "No vehicle has confirmed the order. It was signed and sent, so a traitor could still "
             "deliver it: give it again to another vehicle, or overrule it with a later one."
         )
     else:
         echo("The order has not been sent.")
-    return is_taken
+    return False
 
 
 async def _send_to_all(

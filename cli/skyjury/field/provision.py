@@ -27,17 +27,14 @@ from skyjury.terminal.text import warn
 
 
 def make_key(agent: int | None, out: Path) -> None:
-    """Make an agent's key or, with no agent, the operator's.
-
-    A key that is there is never replaced. Its public half is written again.
-    """
+    """Make an agent's key or, with no agent, the operator's. Always write its public half."""
     check_outside_runs(out.parent)
     public = out.with_name("operator.pub" if agent is None else f"agent-{agent}.pub")
     if public == out:
         raise InputError(f"{out} is for the public key; give --out a name that ends in .key")
     outputs = _Outputs("keygen", _is_roster, can_be_made_again=False)
     outputs.check(public)
-    key, is_new = _load_or_create_key(out)
+    key, outcome = _load_or_create_key(out)
     if agent is None:
         roster = Roster({}, key.verify_key)
         rule = "It signs orders, so it must never go on a vehicle."
@@ -45,35 +42,30 @@ def make_key(agent: int | None, out: Path) -> None:
         roster = Roster({agent: key.verify_key})
         rule = "It must never leave this vehicle."
     outputs.write({public: roster_text(roster).encode()})
-    made = "Made" if is_new else "Kept the key that was in"
-    echo(
-        f"{made} {click.format_filename(out)}. {rule}",
-        f"Take {click.format_filename(public)} to `skyjury roster`.",
-    )
+    echo(f"{outcome} {rule}", f"Take {click.format_filename(public)} to `skyjury roster`.")
 
 
 def make_team_key(out: Path) -> None:
     check_outside_runs(out.parent)
-    _, is_new = _load_or_create_key(out)
-    made = "Made" if is_new else "Kept the key that was in"
-    echo(f"{made} {click.format_filename(out)}. Give every vehicle a copy, as its team_key.")
+    _, outcome = _load_or_create_key(out)
+    echo(f"{outcome} Give every vehicle a copy, as its team_key.")
 
 
-def _load_or_create_key(path: Path) -> tuple[SigningKey, bool]:
-    """Return the key in this file, making it if there is none, and whether it is new."""
+def _load_or_create_key(path: Path) -> tuple[SigningKey, str]:
+    """Return the key in this file or else a new one, and a sentence that says which it is."""
     with locked(path.parent, "key", wait=True):
         if kind := irregular_kind(path):
             raise InputError(f"{path} is {kind}, and not a file; move it, or name another")
         if path.exists() and path.stat().st_size:
             key = load_key(path)
             make_private(path)
-            return key, False
+            return key, f"Kept the key that was in {click.format_filename(path)}."
         key = SigningKey.generate()
         try:
             save_key(path, key)
         except OSError as error:
             raise InputError(f"cannot write {explain(error)}") from None
-    return key, True
+    return key, f"Made {click.format_filename(path)}."
 
 
 def make_roster(public_keys: Sequence[Path], out: Path) -> None:
@@ -173,5 +165,4 @@ def _is_roster(path: Path) -> bool:
 def _is_written_mission(path: Path) -> bool:
     """Return whether `mission` wrote this file. One written by hand would omit the defaults."""
     load_mission(path)
-    document = read_toml(path)
-    return document.keys() >= {"format", "steps", "step_seconds", "radio", "inference"}
+    return read_toml(path).keys() >= {"format", "steps", "step_seconds", "radio", "inference"}

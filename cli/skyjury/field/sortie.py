@@ -12,7 +12,6 @@ import math
 import re
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
@@ -107,19 +106,14 @@ class _VehicleState:
                 yield decode_state(file.read())
 
 
-def _ask_daemons(configs: Mapping[Path, DaemonConfig]) -> dict[Path, _VehicleState]:
+async def _ask_daemons(configs: Mapping[Path, DaemonConfig]) -> dict[Path, _VehicleState]:
     """Ask the daemons of these configs, all at once."""
 
-    async def ask_all() -> list[_VehicleState]:
-        async with client_session() as client:
-            return await asyncio.gather(*(ask(client, path) for path in configs))
-
-    async def ask(client: aiohttp.ClientSession, path: Path) -> _VehicleState:
+    async def ask(path: Path) -> _VehicleState:
         return _VehicleState(path, configs[path], await _status(client, configs[path]))
 
-    # This needs its own thread, since the caller may be running an event loop already.
-    with ThreadPoolExecutor(1) as thread:
-        return dict(zip(configs, thread.submit(asyncio.run, ask_all()).result(), strict=True))
+    async with client_session() as client:
+        return dict(zip(configs, await asyncio.gather(*map(ask, configs)), strict=True))
 
 
 async def _status(client: aiohttp.ClientSession, config: DaemonConfig) -> Status | None:
@@ -157,7 +151,7 @@ def set_start(start: str, configs: Sequence[Path], *, abandon: bool = False) -> 
     for path, config in loaded.items():
         if config.emulator:
             raise InputError(f"{path} has an [emulator], which sets the start itself")
-    vehicles = _ask_daemons(loaded)
+    vehicles = asyncio.run(_ask_daemons(loaded))
     now_seconds = _team_time(vehicles)
     if now_seconds is None and _WAIT.fullmatch(start.strip()):
         path = next(path for path, vehicle in vehicles.items() if vehicle.now_seconds is None)

@@ -76,15 +76,14 @@ def poll_team(vehicles: Sequence[str], as_json: bool, wait_seconds: float) -> bo
 
 def parse_addresses(texts: Sequence[str]) -> list[Address]:
     """Return the distinct addresses of daemons' APIs. Each may be given as a URL."""
-    return list(dict.fromkeys(map(_parse_address, texts)))
-
-
-def _parse_address(text: str) -> Address:
-    place = text.strip().removeprefix("http://").removesuffix("/status").rstrip("/")
-    try:
-        return Address.parse(place, API_PORT)
-    except ValueError as error:
-        raise InputError(f"{text}: {error}") from None
+    addresses = []
+    for text in texts:
+        place = text.strip().removeprefix("http://").removesuffix("/status").rstrip("/")
+        try:
+            addresses.append(Address.parse(place, API_PORT))
+        except ValueError as error:
+            raise InputError(f"{text}: {error}") from None
+    return list(dict.fromkeys(addresses))
 
 
 def client_session() -> aiohttp.ClientSession:
@@ -216,7 +215,7 @@ def _describe(decision: TeamReadiness) -> list[str]:
     answers = [(a.address, a.status) for a in decision.vehicles if a.status]
     statuses = [status for _, status in answers]
     names = list(dict.fromkeys(name for status in statuses for name in status.checks))
-    rows = [["agent", "address", "phase", "step", *names, "accuses"]] if statuses else []
+    rows = []
     for address, status in sorted(answers, key=lambda pair: pair[1].agent):
         checks = [status.checks.get(name) for name in names]
         marks = ["-" if check is None else "go" if check.go else "NO-GO" for check in checks]
@@ -224,7 +223,7 @@ def _describe(decision: TeamReadiness) -> list[str]:
         progress = f"{status.step}/{status.steps}"
         rows.append([str(status.agent), address, status.phase, progress, *marks, accused])
     return [
-        *_aligned(rows),
+        *_table(["agent", "address", "phase", "step", *names, "accuses"], rows),
         *_flights(statuses),
         *_orders(statuses),
         *_countdown(statuses),
@@ -234,7 +233,9 @@ def _describe(decision: TeamReadiness) -> list[str]:
     ]
 
 
-def _aligned(rows: list[list[str]]) -> list[str]:
+def _table(heading: list[str], rows: list[list[str]]) -> list[str]:
+    """Return the lines of a table with aligned columns, or none if it has no rows."""
+    rows = [heading, *rows] if rows else []
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
@@ -245,14 +246,14 @@ def _flights(statuses: Sequence[Status]) -> list[str]:
     for status in sorted(statuses, key=lambda status: status.agent):
         for subject in status.flight_status.keys() & status.flights.keys():
             views[subject, status.flight_status[subject]].append(status)
-    rows = [["vehicle", "flight status", "for", "say agents", "why"]] if views else []
+    rows = []
     for (subject, flight_status), holders in sorted(views.items()):
         entries = [(status, status.flights[subject]) for status in holders]
         seconds = max((s.step - entry.since_step) * s.step_seconds for s, entry in entries)
         reason = next((entry.reason for _, entry in entries if entry.reason), "")
         agents = ",".join(str(status.agent) for status in holders)
         rows.append([str(subject), flight_status.value, f"{seconds:,.0f} s", agents, reason])
-    return _aligned(rows)
+    return _table(["vehicle", "flight status", "for", "say agents", "why"], rows)
 
 
 def _orders(statuses: Sequence[Status]) -> list[str]:
@@ -263,12 +264,12 @@ def _orders(statuses: Sequence[Status]) -> list[str]:
             holders[order.time_ns, order.action, order.agent].add(status.agent)
     answering = {status.agent for status in statuses}
     absent = {agent for status in statuses for agent in status.team} - answering
-    rows = [["order", "given at", "held by", "not by", "unknown"]] if holders else []
+    rows = []
     for (time_ns, action, agent), holding in sorted(holders.items()):
-        groups = holding, answering - holding, absent
+        groups = (holding, answering - holding, absent)
         lists = (",".join(map(str, sorted(agents))) or "-" for agents in groups)
         rows.append([f"{action} agent {agent}", f"{time_ns // 10**9:+,} s", *lists])
-    return _aligned(rows)
+    return _table(["order", "given at", "held by", "not by", "unknown"], rows)
 
 
 def _countdown(statuses: Sequence[Status]) -> Iterator[str]:

@@ -98,7 +98,7 @@ async def test_a_daemon_boots_with_any_time_and_closes_each_step_once_across_a_j
 ):
     Fleet(stack, "steps=130", "step_seconds=0.03")
     system.error_ns = boot_error * SECOND
-    set_start("+3600s", [Path("0.toml")])
+    await asyncio.to_thread(set_start, "+3600s", [Path("0.toml")])
     setup = load_setup(Path("0.toml"))
     with capture_logs() as log:
         async with field_daemon(setup) as (status, snapshot):
@@ -117,7 +117,8 @@ async def test_a_daemon_boots_with_any_time_and_closes_each_step_once_across_a_j
 
 async def test_a_brief_jump_past_the_end_does_not_end_the_sortie(stack, system):
     Fleet(stack, "steps=100000", "step_seconds=0.01")
-    set_start(format_start(time.time_ns() - SECOND), [Path("0.toml")])  # It is as after a restart.
+    # The start is in the past, as it is after a restart.
+    await asyncio.to_thread(set_start, format_start(time.time_ns() - SECOND), [Path("0.toml")])
     setup = load_setup(Path("0.toml"))
     async with field_daemon(setup) as (status, _):
         await until(lambda: status.step > 0)
@@ -134,7 +135,7 @@ async def test_a_brief_jump_past_the_end_does_not_end_the_sortie(stack, system):
 async def test_a_clock_error_on_the_ground_costs_the_sortie_no_step(stack, system, steps_in):
     """The clock jumps so many steps past the start, and is then put right."""
     fleet = Fleet(stack, "steps=100000", "step_seconds=0.05", *OPEN)
-    set_start("+3600s", [Path("0.toml")])
+    await asyncio.to_thread(set_start, "+3600s", [Path("0.toml")])
     setup = load_setup(Path("0.toml"))
     async with field_daemon(setup) as (status, snapshot):
         await until(lambda: status.start_ns)
@@ -155,7 +156,7 @@ async def test_a_clock_error_on_the_ground_costs_the_sortie_no_step(stack, syste
 
 async def test_a_daemon_signs_no_step_that_its_peers_have_still_to_come_to(stack, system):
     fleet = Fleet(stack, "steps=100000", "step_seconds=0.2")
-    set_start("+3600s", [Path(f"{agent}.toml") for agent in fleet.ids])
+    await asyncio.to_thread(set_start, "+3600s", [Path(f"{agent}.toml") for agent in fleet.ids])
     await asyncio.to_thread(fleet.start, [1, 2])
     setup = load_setup(Path("0.toml"))
     async with field_daemon(setup) as (status, snapshot):
@@ -174,7 +175,7 @@ async def test_stored_steps_are_given_up_only_if_more_than_f_peers_say_it_is_ear
 ):
     """Without them, it is a daemon that restarted in flight and booted with an old time."""
     fleet = Fleet(stack, "steps=100000", "step_seconds=0.5")
-    set_start("+3600s", [Path(f"{agent}.toml") for agent in fleet.ids])
+    await asyncio.to_thread(set_start, "+3600s", [Path(f"{agent}.toml") for agent in fleet.ids])
     setup = load_setup(Path("0.toml"))
     system.error_ns = setup.start_ns - time.time_ns() + 100 * SECOND
     async with field_daemon(setup) as (status, snapshot):
