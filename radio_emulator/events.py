@@ -49,7 +49,7 @@ class _BaseEvent(ConfigSection, frozen=True, kw_only=True, tag_field="action"):
         return max(1, self.step)
 
     def named_nodes(self) -> list[tuple[Key, int]]:
-        """Return each id in the event, after its key."""
+        """Return the key and the value of each node id in the event."""
         return []
 
     def check_nodes(self, ids: Collection[int], key: Key) -> None:
@@ -104,7 +104,9 @@ class NodeEvent(_BaseEvent, frozen=True, kw_only=True):
 
     @property
     def subject(self) -> int:
-        return self.agent or self.node or 0
+        subject = self.node if self.agent is None else self.agent
+        assert subject is not None
+        return subject
 
     def named_nodes(self) -> list[tuple[Key, int]]:
         return [(("agent" if self.node is None else "node",), self.subject)]
@@ -284,7 +286,7 @@ class Timeline:
     def events(self) -> list[Event]:
         lists: list[Sequence[Event]] = [self._link_events, self.orders]
         lists += [*self._moves.values(), *self._switches.values()]
-        return sorted((event for events in lists for event in events), key=_first_step)
+        return sorted(itertools.chain(*lists), key=_first_step)
 
     def add(self, event: Event) -> None:
         self.revision += 1

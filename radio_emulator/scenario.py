@@ -61,7 +61,7 @@ _Metres = Annotated[float, Meta(ge=0, le=10_000)]
 
 
 class DriftSpec(ConfigSection, frozen=True, kw_only=True):
-    """These are the largest errors in following a plan. Those in metres are for flights alone."""
+    """The largest errors in following a plan. Those in metres are for flights alone."""
 
     steps: SlackSteps = 0
     cells: SlackCells = 0
@@ -169,7 +169,7 @@ class Scenario(Struct, frozen=True, kw_only=True, dict=True):
         return {each.agent for each in self.truth.adversaries if each.from_step <= step}
 
     def truth_at(self, step: int) -> set[int]:
-        """Return the subjects to uphold: the compromised agents, or the true hypothesis."""
+        """Return the subjects that deserve a positive verdict: agents, or the true hypothesis."""
         if problem := self.spec.problem:
             return {problem.hypotheses.index(self.truth.hypothesis)}
         return self.compromised_at(step)
@@ -300,11 +300,8 @@ def excess_drift(scenario: Scenario) -> Iterator[str]:
     sideways = drift.metres + drift.cells * spec.cell_metres + drift.navigation_metres
     if any(sideways > each.width or drift.height_metres > each.flight.height for each in corridors):
         yield "the drift can take a flight out of its corridor, so good agents may be accused"
-    if (
-        corridors
-        and spec.sensor
-        and drift.navigation_metres > spec.sensor.effective_tolerance_metres
-    ):
+    sensor = spec.sensor
+    if corridors and sensor and drift.navigation_metres > sensor.effective_tolerance_metres:
         yield (
             "drift.navigation_metres is more than sensor.tolerance_metres, so good agents may be "
             "accused"

@@ -7,7 +7,7 @@ checked against those tables, which lets an error suggest any key of the file, a
 
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import msgspec
 
@@ -47,8 +47,11 @@ def _extended(table: type[ConfigSection], keys: Sequence[Any]) -> Any:
     return msgspec.defstruct(table.__name__, keys, bases=(table,), frozen=True, kw_only=True)
 
 
-RadioTable: Any = _extended(RadioSpec, _keys(Impairments))
-"""The `[radio]` of a scenario or a network. Use `extract` to get either of its two parts."""
+# The `[radio]` of a scenario or a network. Use `extract` to get either of its two parts.
+if TYPE_CHECKING:  # A type checker cannot follow `defstruct`, so it is given the base class.
+    RadioTable = RadioSpec
+else:
+    RadioTable = _extended(RadioSpec, _keys(Impairments))
 
 _ScenarioFile: type[ConfigSection] = _extended(
     MissionSpec,

@@ -52,7 +52,7 @@ class _Sinusoid:
 
 
 class _DriftErrors:
-    """One vehicle's errors in timing, in speed (as a share) and in x and y come from the seed."""
+    """One vehicle's errors in timing, in speed (as a share) and in x and y."""
 
     def __init__(self, limits: DriftSpec, rng: KeyedRng, agent: int) -> None:
         lead, speed, *draws = rng.uniforms(agent)
@@ -164,9 +164,9 @@ class World:
             for a in scenario.truth.adversaries
             if a.agent in self._flights and a.route
         }
-        truth = scenario.truth.sensor.overrides
+        overrides = scenario.truth.sensor.overrides
         self._sensors = {
-            agent: replace(sensor, **truth) if truth else sensor  # type: ignore[arg-type]
+            agent: replace(sensor, **overrides) if overrides else sensor  # type: ignore[arg-type]
             for agent, sensor in mission.sensors.items()
         }
         self._cached_points = lru_cache(maxsize=64)(self._locate)
@@ -210,10 +210,10 @@ class World:
         """Return a vehicle's own position and its sensor's readings at a step."""
         cell = self.cell(agent, step)
         navigation = self._navigation(agent, step) if agent in self._flights else None
-        if cell is not None and self._grid is None:
-            return StepInput(step, cell, self._observe(agent, step, cell))
         if cell is None or (self._grid is not None and not self._grid.contains(cell)):
             return StepInput(step, None, None, (), navigation)
+        if self._grid is None:
+            return StepInput(step, cell, self._observe(agent, step, cell))
         # A vehicle with no fix has only lost its telemetry. A reading of nothing would accuse it.
         _, unwatched = self._cached_targets(step, self.timeline.revision)
         return StepInput(step, cell, self._observe(agent, step, cell), unwatched, navigation)
@@ -275,12 +275,12 @@ class World:
         altitude = position.z if keeps_altitude else event.altitude_metres
         return Position(event.to[0] * cell_metres, event.to[1] * cell_metres, altitude)
 
-    def _observe(self, agent: int, step: int, position: Cell) -> Observation:
+    def _observe(self, agent: int, step: int, cell: Cell) -> Observation:
         mission = self._mission
         rng = self._sensor_rng.generator(agent, step)
         if isinstance(mission.problem, TabularProblem):
             (truth,) = self._scenario.truth_at(step)
-            return mission.problem.observe(agent, position, truth, rng.random())
+            return mission.problem.observe(agent, cell, truth, rng.random())
         if not self._sensors:
             return {}
         cells, unwatched = self._cached_targets(step, self.timeline.revision)
@@ -288,10 +288,10 @@ class World:
             heights = self._heights(step, unknown=math.nan)
             is_too_far = abs(heights - heights[mission.index[agent]]) > self._sensors[agent].range
             cells = np.where(is_too_far[:, np.newaxis], OUT_OF_SIGHT, cells)
-        by_row = self._sensors[agent].draw(position, cells, rng)
+        by_row = self._sensors[agent].draw(cell, cells, rng)
         return {
-            subject: cell
-            for row, cell in by_row.items()
+            subject: seen_at
+            for row, seen_at in by_row.items()
             if mission.watches(agent, subject := mission.ids[row]) and subject not in unwatched
         }
 

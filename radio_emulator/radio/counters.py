@@ -74,7 +74,7 @@ class RadioCounters:
     duplicated: int = 0
     corrupted: int = 0
     late: int = 0
-    """A slow host made this many frames miss the update for which they were due."""
+    """The frames that a slow host kept from the update for which they were due."""
 
     def __post_init__(self) -> None:
         self.dropped = dict.fromkeys(Drop, 0) | self.dropped  # Stored ones may lack reasons.
@@ -119,7 +119,7 @@ class LinkStats:
     delivered: int = 0
     dropped: Counter[Drop] = field(default_factory=Counter)
     last_heard_step: int | None = None
-    """The latest delivery arrived in this step."""
+    """The step in which the latest delivery arrived."""
 
 
 class _Link(Protocol):

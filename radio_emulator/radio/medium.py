@@ -23,7 +23,7 @@ from radio_emulator.radio.counters import Drop, LinkCounters, RadioCounters
 from radio_emulator.radio.propagation import Link, Topology
 
 FRAME_OVERHEAD_BYTES = 200
-"""Python needs about this much memory to hold a frame, besides its data."""
+"""The memory that Python needs to hold a frame, besides its data."""
 
 
 class Arrival(NamedTuple):
@@ -252,19 +252,20 @@ class Medium:
         draws: list[float],
     ) -> None:
         loss, corruption, bit, jitter, *_ = draws
-        radio = self._impairments
+        impairments = self._impairments
         pair = (sender, link.listener)
-        is_lost = loss < radio.chance_of_loss(link.loss, self._was_lost.get(pair))
-        if radio.burst_frames:
+        is_lost = loss < impairments.chance_of_loss(link.loss, self._was_lost.get(pair))
+        if impairments.burst_frames:
             self._was_lost[pair] = is_lost
         if is_lost:
             self._drop(*pair, Drop.LOSS)
             return
         data = sent.frame.data
-        if corruption < radio.corrupt and data:
+        if corruption < impairments.corrupt and data:
             self.counters.corrupted += 1
             data = _flip_bit(data, int(bit * 8 * len(data)))
-        due_ns = end_ns + round((radio.delay_ms + link.delay_ms + jitter * radio.jitter_ms) * 1e6)
+        delay_ms = impairments.delay_ms + link.delay_ms + jitter * impairments.jitter_ms
+        due_ns = end_ns + round(delay_ms * 1e6)
         self._schedule(Arrival(due_ns, sent.step, sender, sent.serial, [link.listener], copy, data))
 
     def _schedule(self, arrival: Arrival) -> None:

@@ -36,7 +36,7 @@ _STEPS_CACHED = 8
 
 
 class Impairments(ConfigSection, frozen=True, kw_only=True):
-    """The radio does this to frames on every link. The agents are not told of it."""
+    """What the radio does to frames on every link. The agents are not told of it."""
 
     loss: Probability = 0.0
     burst_frames: Annotated[float, Meta(ge=1, le=1_000_000)] | None = None
@@ -252,7 +252,8 @@ class SchedulePropagation(Propagation):
         self._schedule = schedule
 
     def links(self, sender: int, step: int, nodes: TileIndex) -> list[Link]:
-        return [*map(Link, self._schedule.listeners(sender, self._schedule.phase_at(step)))]
+        phase = self._schedule.phase_at(step)
+        return [Link(listener) for listener in self._schedule.listeners(sender, phase)]
 
     def explain(self, sender: int, listener: int, step: int, nodes: TileIndex) -> str:
         phase = self._schedule.phase_at(step)
@@ -300,7 +301,7 @@ class Topology:
         self._cached_steps = lru_cache(maxsize=_STEPS_CACHED)(self._index_step)
 
     def set_own_radio(self, node: int, has_one: bool) -> None:
-        """Say whether a node has a real radio. The emulator carries nothing between two such."""
+        """Set whether a node has a real radio. The emulator carries nothing between two such."""
         if has_one != (node in self._own_radios):
             self._own_radios ^= {node}
             self._cached_steps.cache_clear()
@@ -343,9 +344,8 @@ class Topology:
             loss = self.impairments.chance_of_loss(link.loss, None)
             lossy = f" The link loses {100 * loss:.4g}% of frames." if loss else ""
             return LinkExplanation(Drop.LOSS if loss >= 1 else None, detail + lossy)
-        return LinkExplanation(
-            link.barrier, f"{self._describe_barrier(sender, link, step, points)} {detail}"
-        )
+        cause = self._describe_barrier(sender, link, step, points)
+        return LinkExplanation(link.barrier, f"{cause} {detail}")
 
     def _describe_barrier(self, sender: int, link: Link, step: int, points: Points) -> str:
         there = points[self._rows[link.listener]]

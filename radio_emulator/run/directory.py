@@ -6,7 +6,6 @@ written last and all at once, so its presence says that the run has finished.
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
 from pathlib import Path
 
 import msgspec
@@ -93,7 +92,7 @@ class RunDirectory:
         return summary
 
     def check_whole(self, summary: Summary, records: int) -> None:
-        """Refuse a trace in which that many records were found, unless the run wrote as many."""
+        """Refuse the trace unless `records`, the number read from it, is what the run wrote."""
         thinned = self.check().thinned
         written = (thinned.records or 0) if thinned else summary.records
         if records != written:
@@ -138,8 +137,3 @@ def log_writer(run: RunDirectory, name: str, *, append: bool = False) -> WriteLi
                 file.write(data)
 
     return write
-
-
-def agent_log_writers(run: RunDirectory, *, append: bool) -> Callable[[int], WriteLine | None]:
-    """Return a function that gives each agent one `log_writer`, however often it rejoins."""
-    return cache(lambda agent: log_writer(run, f"agent-{agent}", append=append))

@@ -29,7 +29,7 @@ from radio_emulator.world import World
 _SAMPLED_STEPS, _SAMPLED_AGENTS = 12, 16
 _GOLDEN = (math.sqrt(5) - 1) / 2  # Its multiples keep in step with no route's lap.
 
-# These are sizes in bytes, as JSON or CSV has them.
+# The sizes below are in bytes, as JSON or CSV has them.
 _FLOAT = 20
 _RECORD_KEYS = 150
 _FLIGHT_FIELDS = 60
@@ -37,7 +37,7 @@ _VERDICT_KEYS = 60
 _COUNTERS_LINE = 160
 _LINK_ROW = 45
 _LOG_LINE = 160
-_AGENT = 2000  # This is its part of the scenario and the summary, and a quiet log.
+_AGENT = 2000  # An agent has a part of the scenario and the summary, and a quiet log.
 _BLOCKS = 64_000  # Small files are rounded up by this much in all.
 
 
@@ -45,7 +45,9 @@ class SizeEstimate:
     """An upper estimate of the bytes that a run's directory will take."""
 
     def __init__(self, scenario: Scenario, recording: Recording, *, has_logs: bool = True) -> None:
-        self._scenario, self._recording, self._has_logs = scenario, recording, has_logs
+        self._scenario = scenario
+        self._recording = recording
+        self._has_logs = has_logs
         self._agents = len(scenario.spec.agents)
         self._id_bytes = len(str(max(scenario.mission.ids)))
         self._in_range, self._heard, self._seen = mean_neighbours(scenario)
@@ -76,9 +78,8 @@ class SizeEstimate:
         scenario, full = self._scenario, self._recording.full
         mission = scenario.mission
         step = len(str(scenario.spec.steps))
-        cell = len(
-            msgspec.json.encode(mission.spec.world.size if mission.spec.world else NOWHERE[0])
-        )
+        world = scenario.spec.world
+        cell = len(msgspec.json.encode(world.size if world else NOWHERE[0]))
         floats = 2
         if full or has_suspicion(mission):
             floats += len(mission.subjects)
@@ -114,9 +115,8 @@ class SizeEstimate:
             mission.payload_bytes, sender, scenario.spec.steps, radio.largest_frame_bytes
         )
         flooders = sum(adversary.attack == "flood" for adversary in scenario.truth.adversaries)
-        copies = (1 + scenario.truth.radio.duplicate) * (
-            1 + (FLOOD_COPIES - 1) * flooders / self._agents
-        )
+        sent_copies = 1 + (FLOOD_COPIES - 1) * flooders / self._agents
+        copies = (1 + scenario.truth.radio.duplicate) * sent_copies
         return copies * (sum(frames) + len(frames) * PACKET_OVERHEAD_BYTES)
 
 
@@ -133,17 +133,14 @@ def mean_neighbours(scenario: Scenario) -> tuple[float, float, float]:
     return in_range, heard, seen
 
 
-def _neighbours(
-    scenario: Scenario, world: World, row: int, step: int
-) -> tuple[float, float, float]:
+def _neighbours(scenario: Scenario, world: World, row: int, step: int) -> tuple[int, float, float]:
     """Count one agent's listeners in place of its senders. Over the team, the sums agree."""
     agent = scenario.mission.ids[row]
     points = world.positions(step)
     seen = 0.0
     links = world.topology.links(agent, step)
-    losses = (
-        scenario.truth.radio.chance_of_loss(link.loss, None) for link in links if not link.barrier
-    )
+    impairments = scenario.truth.radio
+    losses = (impairments.chance_of_loss(link.loss, None) for link in links if not link.barrier)
     if sensor := scenario.mission.sensors.get(agent):
         clutter = scenario.truth.sensor.overrides.get("clutter", sensor.clutter)
         near = int((abs(points - points[row]).max(axis=1) <= sensor.range).sum())
@@ -155,7 +152,7 @@ class DiskSpaceHints(NamedTuple):
     """The hints that tell the user what to do about a refusal, in flags or in a config's keys."""
 
     thin: str
-    """The hint has {} in place of the number."""
+    """How to thin the run, with {} in place of the number."""
     skip_check: str
 
 

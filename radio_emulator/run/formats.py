@@ -82,7 +82,7 @@ class AgentSummary(Struct, kw_only=True):
     ruled_out: list[str] | UnsetType = UNSET
     flight_status: dict[int, FlightStatus] | UnsetType = UNSET
     reasons: dict[int, str] | UnsetType = UNSET
-    """For each vehicle on a flight that the agent accuses, this says what the vehicle did."""
+    """What each vehicle did, of those on flights that the agent accuses."""
     case_one_updates: int = 0
     late_steps: int = 0
     restarts: int = 0
@@ -140,7 +140,7 @@ class Provenance(Struct, kw_only=True):
     """The agents whose logs are signed by their keys in a roster that the operator gave."""
     compromised: list[int] | None
     truth: str | UnsetType = UNSET
-    """With named hypotheses, this is the true one."""
+    """The true one of the named hypotheses."""
 
     @property
     def unverified(self) -> list[int]:
@@ -172,5 +172,5 @@ class Manifest(Struct, kw_only=True):
 
     @property
     def every(self) -> int:
-        """The trace holds one step in this many whole."""
+        """The interval between the steps that the trace holds whole."""
         return self.thinned.every if self.thinned else 1

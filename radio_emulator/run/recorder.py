@@ -61,7 +61,7 @@ class RunCounts(Struct):
 
 
 class RecorderState(Struct):
-    """A restarted recorder could work this out from a whole trace, but not from a thinned one."""
+    """The state that a recorder can work out from a whole trace, but not a thinned one."""
 
     step: int
     records: int
@@ -74,7 +74,9 @@ class RecordBuilder:
     """A builder makes a record of each report, and gives each whole step of them to the sink."""
 
     def __init__(self, setup: RunSetup, sink: StepSink, *, with_suspicion: bool) -> None:
-        self._setup, self._sink, self._with_suspicion = setup, sink, with_suspicion
+        self._setup = setup
+        self._sink = sink
+        self._with_suspicion = with_suspicion
         self._mission = mission = setup.mission
         self.counts = RunCounts.zero(setup.good_agents)
         self.recorded_step = -1
@@ -221,13 +223,14 @@ class Recorder(RecordBuilder):
     ) -> None:
         with_suspicion = with_suspicion or full or has_suspicion(scenario.mission)
         super().__init__(RunSetup.of_scenario(scenario), sink, with_suspicion=with_suspicion)
-        self._world, self._full = world, full
+        self._world = world
+        self._full = full
         indices = scenario.mission.problem.indices
         self._indices_of = lru_cache(maxsize=1)(lambda truth: np.array(indices(truth)))
         self._expected = _ExpectedSteps(scenario.mission.ids, 0)
-        # This holds each report and whether it was late, by step and then by agent.
+        # Each report waits here with whether it was late, by step and then by agent.
         self._pending: dict[int, dict[int, tuple[Report, bool]]] = defaultdict(dict)
-        # This holds the changes in reports that came after their steps had been recorded.
+        # A report that comes after its step was recorded gives its changes to the agent's next.
         self._missed: dict[int, Report] = {}
 
     def add(self, report: Report, *, late: bool = False) -> None:
@@ -283,7 +286,7 @@ class Recorder(RecordBuilder):
     def _record_whole_steps(self) -> None:
         while self._pending and not self._expected.is_awaited(step := min(self._pending)):
             reports = self._pending.pop(step)
-            truth = None  # This is where the truth is in a flattened belief.
+            truth = None  # The truth is given by its indices in a flattened belief.
             if self._setup.has_belief_in_truth:
                 truth = self._indices_of(frozenset(self._setup.truth_at(step)))
             self.add_step([self._record(*reports[agent], truth) for agent in sorted(reports)])

@@ -73,9 +73,8 @@ def reserve(
     text = to_toml(scenario.to_document()).encode()
     check_readable(run.scenario, text, _MAX_SCENARIO_BYTES)
     if run.scenario.exists() and run.scenario.samefile(source) and source.read_bytes() != text:
-        raise InputError(
-            f"this run would rewrite its own scenario, {source}; name another directory"
-        )
+        problem = f"this run would rewrite its own scenario, {source}"
+        raise InputError(f"{problem}; name another directory")
     return _reserved(run, reservation, to_json(Manifest.new(FORMAT)), text)
 
 
@@ -106,7 +105,6 @@ def _reserved(
     """Lock the directory, move any earlier run aside, and write the new run's first two files."""
     with locked(run.path, "run"):
         _check_holds_runs(run)
-        earlier = _run_files(run)
         is_replaceable = _may_replace(run, reservation)
         is_worth_keeping = not is_replaceable or run.summary.exists()
         checksums = ChecksumList(
@@ -117,7 +115,7 @@ def _reserved(
         )
         with _explaining_errors():
             if is_replaceable and reservation.needs_space:
-                _remove(earlier)
+                _remove(_run_files(run))
             aside = _move_aside(run)
         if aside and not is_replaceable:
             reservation.warn(
@@ -188,8 +186,9 @@ def _may_replace(run: RunDirectory, reservation: Reservation) -> bool:
     checksums = ChecksumList.read(run.checksums)
     if checksums is None or os.path.lexists(run.path / _IN_TRANSIT):
         return False
+    has_started = _has_started(run)
     # A run that never started holds nothing, whichever command began it.
-    command = checksums.command if _has_started(run) else reservation.command
+    command = checksums.command if has_started else reservation.command
     is_repeatable = checksums.repeatable and set(checksums.inputs) <= set(reservation.inputs)
     # Until a run has finished, the events that were sent to it live are only in its progress.
     progress = read_progress(run.progress)
@@ -197,7 +196,7 @@ def _may_replace(run: RunDirectory, reservation: Reservation) -> bool:
     files = (path for path in _run_files(run) if path != run.checksums and not _is_empty(path))
     found = Authorship(
         command,
-        can_be_made_again=is_repeatable or not _has_started(run),
+        can_be_made_again=is_repeatable or not has_started,
         is_unedited=command == reservation.command
         and all(checksums.matches(run.path, path) for path in files),
     )

@@ -35,7 +35,7 @@ class RunSetup:
     name: str
     mission: Mission
     good_agents: list[int]
-    """The beliefs of these agents are judged. They are in order of id."""
+    """The agents whose beliefs are judged, in order of id."""
     compromised_from: Mapping[int, int] | None
     """The step at which each compromised agent turns, or None if nobody knows them."""
     true_hypothesis: str | None
@@ -171,7 +171,8 @@ class Score:
         return ScoreState(self.beliefs, self.false_verdicts, self.settled_step, self.verdict_step)
 
     def restore(self, state: ScoreState) -> None:
-        self.beliefs, self.false_verdicts = state.beliefs, state.false_verdicts
+        self.beliefs = state.beliefs
+        self.false_verdicts = state.false_verdicts
         self.settled_step, self.verdict_step = state.settled_step, state.verdict_step
 
     def _may_change_score(self, record: Record, truth: set[int]) -> bool:
@@ -226,8 +227,9 @@ class ReferenceBeliefs:
                 self._local_beliefs[record.agent] = record.local_belief_in_truth
                 self._pool(record)
         if self.can_pool:
-            mission, truth = self._setup.mission, self._setup.truth_at(step)
-            columns = list(truth)  # This has the true column of each row of the marginals.
+            mission = self._setup.mission
+            truth = self._setup.truth_at(step)
+            columns = list(truth)  # Each row of the marginals has one true column.
             if mission.hypotheses.subjects_are_agents:
                 columns = [COMPROMISED if agent in truth else GOOD for agent in mission.ids]
             self.pooled_belief = math.exp(self._marginals[range(len(columns)), columns].sum())

@@ -55,7 +55,8 @@ class StepIndex:
     """An index of each step's lines in a file of JSON Lines that is in order of step."""
 
     def __init__(self, path: Path, on_line: Callable[[bytes], None] = lambda _: None) -> None:
-        self._tail, self._on_line = Tail(path), on_line
+        self._tail = Tail(path)
+        self._on_line = on_line
         self._steps, self._offsets = array("q"), array("q")
 
     @property
@@ -162,11 +163,11 @@ class Recording(NamedTuple):
     """The settings for how much of a run is kept."""
 
     full: bool = False
-    """Records then keep the belief vectors."""
+    """Whether records keep the belief vectors."""
     every: int = 1
     """One step in this many is kept whole."""
     capture: bool = False
-    """The radio's frames and links are then kept too."""
+    """Whether the radio's frames and links are kept too."""
 
 
 class StepFilter(NamedTuple):

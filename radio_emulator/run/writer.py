@@ -1,6 +1,6 @@
 """Writing a run so that others can follow it, and so that a restarted emulator can resume it.
 
-The trace is written a whole step at a time, and tells nearly all that there is to know. The
+The trace is written a whole step at a time, and holds nearly all of a run's state. The
 emulator keeps the rest in two small files, which it replaces as it goes and removes at the end:
 
 - `progress.json` holds the start time, the daemons that are running and the counters.
@@ -10,7 +10,7 @@ emulator keeps the rest in two small files, which it replaces as it goes and rem
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import msgspec
 from msgspec import Struct, field
@@ -35,7 +35,8 @@ from radio_emulator.run.trace import (
     writing_to,
 )
 
-_FORMAT = 1  # This is the format of both files.
+STATE_FORMAT = 1
+"""The format of both files."""
 
 
 class Progress(Struct, frozen=True, kw_only=True):
@@ -51,13 +52,13 @@ class Progress(Struct, frozen=True, kw_only=True):
     counters: RadioCounters = field(name="accounts")
     pause: PauseState = field(default=PauseState(), name="pace")
     events: tuple[Event, ...] = ()
-    """The events that came by the control API."""
+    """The events that came from the control API or an autopilot."""
 
 
 class LiveSnapshot(Struct, frozen=True, kw_only=True):
     """The latest step of a thinned run, and the size of the trace at that step."""
 
-    format: int = _FORMAT
+    format: int = STATE_FORMAT
     records: list[LiveRecord] = field(name="glimpses")
     counters: RadioSummary
     recorder: RecorderState = field(name="bookmark")
@@ -72,8 +73,15 @@ class LiveSnapshot(Struct, frozen=True, kw_only=True):
 _Saved = TypeVar("_Saved", Progress, LiveSnapshot)
 
 
-def read_progress(path: Path) -> Progress | None:
-    return _read(path, Progress)
+def read_progress(path: Path, run: str | None = None) -> Progress | None:
+    """Return the progress in a file. If the digest of a `run` is given, it must be that run's."""
+    progress = _read(path, Progress)
+    return progress if progress and run in (None, progress.run) else None
+
+
+def write_progress(path: Path, progress: Progress) -> None:
+    with suppress(OSError):  # A full disk will show in the trace.
+        write_file(path, msgspec.json.encode(progress), fsync=False)
 
 
 def read_snapshot(run: RunDirectory) -> LiveSnapshot | None:
@@ -87,26 +95,7 @@ def _read(path: Path, kind: type[_Saved]) -> _Saved | None:
             saved = msgspec.json.decode(file.read(), type=kind)
     except (OSError, InputError, *UNDECODABLE):
         return None
-    return saved if saved.format == _FORMAT else None
-
-
-class ProgressFile:
-    """The file that holds the progress of the run that has a given digest."""
-
-    def __init__(self, path: Path, run: str) -> None:
-        self._path, self._run = path, run
-
-    def read(self) -> Progress | None:
-        progress = read_progress(self._path)
-        return progress if progress and progress.run == self._run else None
-
-    def save(self, **fields: Any) -> None:
-        progress = Progress(format=_FORMAT, run=self._run, **fields)
-        with suppress(OSError):  # A full disk will show in the trace.
-            write_file(self._path, msgspec.json.encode(progress), fsync=False)
-
-    def remove(self) -> None:
-        self._path.unlink(missing_ok=True)
+    return saved if saved.format == STATE_FORMAT else None
 
 
 class RunWriter:
@@ -115,7 +104,9 @@ class RunWriter:
     def __init__(
         self, run: RunDirectory, recording: Recording, last_step: int, *, append: bool = False
     ) -> None:
-        self._run, self._capture, self._append = run, recording.capture, append
+        self._run = run
+        self._capture = recording.capture
+        self._append = append
         self._filter = StepFilter(recording.every, last_step)
         self._trace_records = 0
 

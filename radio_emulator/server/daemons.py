@@ -8,6 +8,7 @@ import hashlib
 import json
 import time
 from contextlib import AbstractContextManager, nullcontext
+from functools import cache
 from pathlib import Path
 
 from nacl.signing import SigningKey
@@ -23,12 +24,12 @@ from agentd.mavlink.source import AutopilotSource
 from agentd.mission.footprint import Footprint
 from agentd.testbed.messages import End, Heartbeat
 from radio_emulator.events import MAX_ADDED_EVENTS, Event, FixEvent, PowerEvent, SimulatedOperator
-from radio_emulator.run.directory import RunDirectory, agent_log_writers, log_writer
+from radio_emulator.run.directory import RunDirectory, WriteLine, log_writer
 from radio_emulator.run.disk_space import DiskSpaceHints, SizeEstimate, check_disk_space
 from radio_emulator.run.formats import Record, Summary
 from radio_emulator.run.recorder import Recorder
 from radio_emulator.run.reservation import Reservation, replace_scenario, reserve
-from radio_emulator.run.writer import Progress, ProgressFile, RunWriter
+from radio_emulator.run.writer import Progress, RunWriter, read_progress
 from radio_emulator.scenario import Scenario
 from radio_emulator.scenario_file import load_scenario
 from radio_emulator.server.autopilots import AutopilotPositions
@@ -94,15 +95,11 @@ class _TeamEmulator:
         tokens = sorted((agent.id, agent.token) for agent in config.agents)
         # No daemon knows all the tokens, and an emulator that restarts must derive the same key.
         self._operator_key = SigningKey(_digest(["operator", tokens]))
-        identity: list[object] = [
-            to_toml(scenario.to_document()),
-            config.clock,
-            config.record,
-            tokens,
-        ]
+        scenario_text = to_toml(scenario.to_document())
+        identity: list[object] = [scenario_text, config.clock, config.record, tokens]
         if config.recording.every > 1:
             identity.append(config.recording.every)
-        self._progress = ProgressFile(run.progress, _digest(identity).hex())
+        self._run_digest = _digest(identity).hex()
         self._earlier = self._unfinished_run()
         self._live_events = list(self._earlier.events if self._earlier else ())
         self._api_event_count = sum(not isinstance(e, FixEvent) for e in self._live_events)
@@ -130,22 +127,22 @@ class _TeamEmulator:
         ):
             with self._hold_directory(source):
                 announce(listening=str(address), **page)
-                own_log = log_writer(run, "emulator", append=config.scenario is not None)
+                own_log = self._log_writer("emulator")
                 with log_forwarder.forwarding_to(own_log) if own_log else nullcontext():
                     await self._complete_run()
 
+    def _log_writer(self, name: str) -> WriteLine | None:
+        return log_writer(self._run, name, append=self._config.scenario is not None)
+
     def _hold_directory(self, source: Path) -> AbstractContextManager[None]:
-        if self._config.scenario is None:
+        config, run = self._config, self._run
+        if config.scenario is None:
             return nullcontext()  # The command that prepared the directory holds it.
         if self._earlier:
-            return locked(self._run.path, "run")
-        if self._config.space_check is not False:
-            check_disk_space(
-                self._run, SizeEstimate(self._scenario, self._config.recording), _HINTS
-            )
-        return reserve(
-            self._run, self._scenario, source, Reservation("radio-emulator", log.warning)
-        )
+            return locked(run.path, "run")
+        if config.space_check is not False:
+            check_disk_space(run, SizeEstimate(self._scenario, config.recording), _HINTS)
+        return reserve(run, self._scenario, source, Reservation("radio-emulator", log.warning))
 
     async def _complete_run(self) -> None:
         listener = self._listener
@@ -161,12 +158,12 @@ class _TeamEmulator:
         listener.send_to_all(End())
         log.info("finished", out=str(self._run.path), resent=listener.resent)
         self._run.snapshot.unlink(missing_ok=True)
-        self._progress.remove()  # This is last, since without it a restart would begin a new run.
+        # The progress goes last, since without it a restart would begin a new run.
+        self._run.progress.unlink(missing_ok=True)
 
     async def _run_session(self) -> Summary:
         scenario, config, earlier = self._scenario, self._config, self._earlier
         medium, autopilots = self._emulator.medium, self._emulator.autopilots
-        logs = agent_log_writers(self._run, append=config.scenario is not None)
         writer = RunWriter(self._run, config.recording, scenario.spec.steps, append=bool(earlier))
         with writer.trace() as write, writer.captures(medium) as end_step:
 
@@ -189,8 +186,9 @@ class _TeamEmulator:
                 self._emulator,
                 self._listener,
                 recorder,
-                logs,
-                self._progress,
+                cache(lambda agent: self._log_writer(f"agent-{agent}")),
+                self._run.progress,
+                self._run_digest,
                 SimulatedOperator(self._operator_key, scenario.mission, self._world.timeline),
                 self._live_events,
             )
@@ -219,7 +217,7 @@ class _TeamEmulator:
 
     def _unfinished_run(self) -> Progress | None:
         """Return the progress of a run to resume. In real time, its daemons must still wait."""
-        earlier = self._progress.read()
+        earlier = read_progress(self._run.progress, self._run_digest)
         if earlier is None or not self._run.trace.exists():
             return None
         if earlier.pause.hold_step is not None or self._config.clock == "lockstep":

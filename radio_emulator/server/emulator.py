@@ -71,7 +71,7 @@ class Emulator:
 
 
 class Relay:
-    """In real time, this takes each frame from the medium when it is due."""
+    """In real time, a relay takes each frame from the medium when it is due."""
 
     def __init__(
         self,

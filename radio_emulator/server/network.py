@@ -66,13 +66,11 @@ class NodeSpec(ConfigSection, frozen=True, kw_only=True):
         if self.autopilot is not None:
             check_source(self.autopilot, "autopilot")
             if self.position or self.route:
-                raise ConfigError(
-                    ("autopilot",), "it says where the node is; remove one of the two"
-                )
+                problem = "it says where the node is; remove one of the two"
+                raise ConfigError(("autopilot",), problem)
         if self.position and self.route:
-            raise ConfigError(
-                ("position",), "a route starts at its first waypoint; remove one of them"
-            )
+            problem = "a route starts at its first waypoint; remove one of them"
+            raise ConfigError(("position",), problem)
         if self.route and not self.speed:
             raise ConfigError(("speed",), "a route needs it, in cells a second; add it")
         if self.speed and not self.route:

@@ -226,7 +226,7 @@ def _arrived_ns(stamp: bytes | None, wall_offset_ns: int) -> int:
 
 
 class _NetworkView(StateView):
-    """A network leaves no trace to read back, so this keeps the latest steps in memory."""
+    """A network leaves no trace to read back, so its view keeps the latest steps in memory."""
 
     def __init__(self, network: Network, medium: Medium, ports: Mapping[int, _Port]) -> None:
         super().__init__(medium.topology, medium)
@@ -349,9 +349,8 @@ class _UdpEmulator:
 
     def _transmit(self, node: int, data: bytes, sent_ns: int) -> None:
         """Its serial number keys its draws, so a node's nth datagram fares alike in every run."""
-        sent_ns = self._last_sent_ns[node] = max(
-            sent_ns, self._last_sent_ns[node], self._resumed_ns
-        )
+        sent_ns = max(sent_ns, self._last_sent_ns[node], self._resumed_ns)
+        self._last_sent_ns[node] = sent_ns
         self._medium.transmit(node, TransmittedFrame(Frame(data), 0, self._serials[node]), sent_ns)
         self._serials[node] += 1
 

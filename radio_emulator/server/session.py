@@ -15,6 +15,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import ClassVar
 
 from agentd.agent.orders import scope_of
@@ -40,7 +41,7 @@ from radio_emulator.radio.counters import Drop, RadioCounters
 from radio_emulator.run.directory import WriteLine
 from radio_emulator.run.formats import Summary
 from radio_emulator.run.recorder import Recorder
-from radio_emulator.run.writer import Progress, ProgressFile
+from radio_emulator.run.writer import STATE_FORMAT, Progress, write_progress
 from radio_emulator.scenario import Scenario
 from radio_emulator.server.connections import DaemonConnection, DaemonListener
 from radio_emulator.server.emulator import Emulator
@@ -67,7 +68,9 @@ class RunContext:
     listener: DaemonListener
     recorder: Recorder
     log_writer_for: Callable[[int], WriteLine | None]
-    progress: ProgressFile
+    """An agent keeps one writer, however often it rejoins."""
+    progress_path: Path
+    run_digest: str
     operator: SimulatedOperator
     live_events: list[Event]
     """The events from the control API or an autopilot, which are stored with the run."""
@@ -104,7 +107,7 @@ class Session(ABC):
                     self.recorder.stop_expecting(agent)
 
     async def run(self) -> Summary:
-        self._save_progress()  # This comes first, so that no daemon starts a run that is not saved.
+        self._save_progress()  # No daemon may start a run that a restart would forget.
         self.control.start(self.on_pause, self.clock if self.CLOCK == "realtime" else None)
         for daemon in self.daemons.values():
             self._send_start(daemon, first_step=None, since_step=0)
@@ -300,15 +303,18 @@ class Session(ABC):
             self._save_progress()
 
     def _save_progress(self) -> None:
-        self.context.progress.save(
+        progress = Progress(
+            format=STATE_FORMAT,
+            run=self.context.run_digest,
             start_ns=self.start_ns,
             running=sorted({*self.daemons, *self.awaited}),
             pids=self._pids,
             counts=self.recorder.counts,
             counters=self.medium.snapshot(),
             pause=self.control.pause_state,
-            events=self.context.live_events,
+            events=tuple(self.context.live_events),
         )
+        write_progress(self.context.progress_path, progress)
 
 
 def _countdown_ns(team: list[DaemonConnection]) -> int:

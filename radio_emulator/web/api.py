@@ -82,11 +82,8 @@ async def serve_control(
     address = Address.parse(config.listen)
     token = config.token or secrets.token_hex(16)
     is_on_loopback = is_local(address.host) or address.host == "localhost"
-    middlewares = [
-        AuthMiddleware(token, is_on_loopback).apply,
-        errors_as_json,
-        _config_errors_as_json,
-    ]
+    auth = AuthMiddleware(token, is_on_loopback)
+    middlewares = [auth.apply, errors_as_json, _config_errors_as_json]
     app = web.Application(client_max_size=_MAX_BODY_BYTES, middlewares=middlewares)
     app.add_routes([*_page_routes(), *_Api(view, control).routes()])
     async with AsyncExitStack() as stack:
@@ -136,18 +133,17 @@ class _Api:
             "why": self._why,
             "events": lambda _: {"events": to_document(view.events()[-_MAX_EVENTS:])},
         }
-        commands = {"pause": RunControl.pause, "step": RunControl.step, "resume": RunControl.resume}
         return [
             *(web.get(f"/api/{name}", _json_handler(query)) for name, query in queries.items()),
-            *(
-                web.post(f"/api/{name}", self._command_handler(command))
-                for name, command in commands.items()
-            ),
+            web.post("/api/pause", self._command_handler(RunControl.pause)),
+            web.post("/api/step", self._command_handler(RunControl.step)),
+            web.post("/api/resume", self._command_handler(RunControl.resume)),
             web.post("/api/events", self._add_events),
         ]
 
     def _status(self) -> Json:
-        status, hold_step = "replay", None
+        status = "replay"
+        hold_step = None
         if self._control:
             status = "paused" if self._control.is_paused else "running"
             hold_step = self._control.pause_state.hold_step

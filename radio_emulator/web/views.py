@@ -34,9 +34,8 @@ Json = dict[str, Any]
 
 _LIVE_BYTES_AT_ONCE = 2**21  # Opening the page late in a long run must delay no frame.
 _RECENT_STEPS = 8  # The page first asks which step is the latest, and only then for that step.
-
-
-_LIVE_RECORDS, _COUNTERS = Decoder(LiveRecord), Decoder(RadioSummary)
+_LIVE_RECORDS = Decoder(LiveRecord)
+_COUNTERS = Decoder(RadioSummary)
 
 
 class StateView(ABC):
@@ -66,18 +65,13 @@ class StateView(ABC):
         topology = self.topology
         absent = self.absent_at(step)
         conditions = topology.timeline.conditions(step)
+        nodes = [
+            {"id": node, "position": None if math.isnan(x) else (x, y), "up": node not in absent}
+            for node, (x, y) in zip(topology.nodes, topology.positions(step).tolist(), strict=True)
+        ]
         return {
             "step": step,
-            "nodes": [
-                {
-                    "id": node,
-                    "position": None if math.isnan(x) else (x, y),
-                    "up": node not in absent,
-                }
-                for node, (x, y) in zip(
-                    topology.nodes, topology.positions(step).tolist(), strict=True
-                )
-            ],
+            "nodes": nodes,
             "links": self.links(step),
             "partition": conditions.partition.groups if conditions.partition else None,
             "jams": [{"centre": jam.centre, "radius": jam.radius} for jam in conditions.jams],
@@ -158,7 +152,7 @@ class TeamView(StateView):
         self._filter = StepFilter(every, scenario.spec.steps)
         self._recent: deque[LiveSnapshot] = deque(maxlen=_RECENT_STEPS)
         # Each change of a verdict has its step, its flat index in the table, and its code.
-        self._changes = array("q"), array("q"), bytearray()
+        self._changes = (array("q"), array("q"), bytearray())
         self._verdicts = VerdictTable(mission.ids, mission.subjects, mission.hypotheses.labels)
         self._records = lru_cache(maxsize=2)(self._read_records)
         if medium is None:

@@ -23,7 +23,7 @@ from agentd.testbed import serial_tunnel
 from agentd.transport.serial import Deframer, enframe
 from radio_emulator.run.directory import RunDirectory
 from radio_emulator.run.trace import TraceReader
-from radio_emulator.run.writer import ProgressFile
+from radio_emulator.run.writer import read_progress
 from skyjury.field.sortie import set_start
 from skyjury.sweep.directory import SweepDirectory
 from support.disks import file_size_limit
@@ -120,7 +120,7 @@ def test_deep_nesting_under_an_unknown_key_is_damage(name, read):
 
 def test_a_deeply_nested_progress_file_or_list_of_checksums_is_ignored():
     path = written("nested.json", NESTED)
-    assert (ProgressFile(path, "run").read(), ChecksumList.read(path)) == (None, None)
+    assert (read_progress(path), ChecksumList.read(path)) == (None, None)
 
 
 STATES = {

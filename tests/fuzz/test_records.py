@@ -13,7 +13,7 @@ from radio_emulator.radio.counters import RadioCounters
 from radio_emulator.run.directory import RunDirectory
 from radio_emulator.run.recorder import RunCounts
 from radio_emulator.run.trace import TraceReader, cut_torn_step
-from radio_emulator.run.writer import ProgressFile
+from radio_emulator.run.writer import Progress, read_progress, write_progress
 from skyjury.field.merge import merge
 from skyjury.report.page import write_report
 from skyjury.sweep.directory import SweepDirectory
@@ -77,13 +77,13 @@ def test_a_torn_trace_is_cut_to_whole_steps_and_a_damaged_one_to_whole_lines(fuz
 
 def test_a_progress_file_is_ignored_or_is_of_this_run(fuzz):
     path = Path("progress.json")
-    file = ProgressFile(path, "run")
-    counts = RunCounts.zero([0])
-    file.save(start_ns=1, running=[0, 1], pids={0: 9}, counts=counts, counters=RadioCounters())
+    totals = {"counts": RunCounts.zero([0]), "counters": RadioCounters()}
+    saved = Progress(format=1, run="run", start_ns=1, running=[0, 1], pids={0: 9}, **totals)
+    write_progress(path, saved)
     sample = json.loads(path.read_bytes())
     for mutator in fuzz.cases(300, 20_000):
         path.write_bytes(fuzz.given(mutator.mutate(sample, JSON)))
-        if progress := fuzz.attempt(file.read, refusal=()):
+        if progress := fuzz.attempt(lambda: read_progress(path, "run"), refusal=()):
             assert (progress.format, progress.run) == (1, "run")
             assert (
                 msgspec.json.decode(msgspec.json.encode(progress), type=type(progress)) == progress
