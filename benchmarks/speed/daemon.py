@@ -46,15 +46,15 @@ def _team(api: ApiConfig | None, peers: range | tuple[()]) -> Iterator[list[obje
     with TemporaryDirectory() as directory:
         home, source = Path(directory), find_scenario("five")
         files = TeamFiles(home, load_scenario(source), RunOptions(), state=None)
-        config, log = files.emulator_config(home / "run", scenario=source), home / "team.log"
+        config, log = files.write_emulator_config(home / "run", scenario=source), home / "team.log"
         children = [ChildProcess("the emulator", "radio_emulator", config, log)]
         try:
             address = json.loads(children[0].process.stdout.readline())["listening"]
             for agent in peers:
                 children.append(
-                    ChildProcess("a peer", "agentd", files.daemon_config(agent, address), log)
+                    ChildProcess("a peer", "agentd", files.write_daemon_config(agent, address), log)
                 )
-            config = files.daemon_config(0, address)
+            config = files.write_daemon_config(0, address)
             config.write_text(to_toml(replace(load_config(config), api=api)))
             yield [BIN / "agentd", config]
         finally:

@@ -90,6 +90,11 @@ def choice(flag: str, *choices: str, help: str) -> Decorator:
     return click.option(flag, type=kind, default=choices[0], show_default=True, help=help)
 
 
+def out_option(kind: click.Path, metavar: str, help: str) -> Decorator:
+    """Declare an `--out` that must be given."""
+    return click.option("--out", type=kind, required=True, metavar=metavar, help=help)
+
+
 def combine(*options: Decorator) -> Decorator:
     """Return one decorator that declares all of these, in this order."""
     return lambda command: reduce(lambda inner, option: option(inner), reversed(options), command)
@@ -102,6 +107,7 @@ def _add_plugins(context: click.Context, option: click.Parameter, names: tuple[s
         add_plugins(names)
 
 
+force_option = click.option("--force", is_flag=True, help="Move aside a file that is in the way.")
 plugin_option = click.option(
     "--plugin",
     metavar="FILE",
@@ -179,16 +185,7 @@ process_options = combine(
         help="How long a process may be silent before the run fails.",
     ),
 )
-file_options = combine(
-    click.option(
-        "--out",
-        type=PATH,
-        required=True,
-        metavar="FILE",
-        help="Where to write the scenario.",
-    ),
-    click.option("--force", is_flag=True, help="Move aside a file that is in the way."),
-)
+file_options = combine(out_option(PATH, "FILE", "Where to write the scenario."), force_option)
 worker_options = combine(
     click.option(
         "--workers",

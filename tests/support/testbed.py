@@ -151,9 +151,9 @@ class ManualTestbed:
         placeholder.bind(("127.0.0.1", 0))
         self.port = placeholder.getsockname()[1]
         address = f"127.0.0.1:{self.port}"
-        files.emulator_config(Path("run"), scenario=Path("scenario.toml"), listen=address)
+        files.write_emulator_config(Path("run"), scenario=Path("scenario.toml"), listen=address)
         for agent in scenario.mission.ids:
-            files.daemon_config(agent, address)
+            files.write_daemon_config(agent, address)
 
     def start(self, program, name):
         log = self._stack.enter_context(Path(f"{name}.log").open("a"))  # noqa: SIM115

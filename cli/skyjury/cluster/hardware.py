@@ -172,15 +172,14 @@ def outside_instructions(agent: int, directory: Path, options: RunOptions) -> li
 
 def _warn_if_too_slow(mission: Mission, baud: int) -> None:
     """Assume the worst: every peer is in range, and a report does not compress."""
-    encoding = mission.spec.inference.encoding
-    shape = mission.hypotheses.shape
     message = mission.payload_bytes + SIGNATURE_BYTES + _WRAPPING_BYTES
-    from_daemon = message + encoded_bytes(shape) + _WRAPPING_BYTES
+    from_daemon = message + encoded_bytes(mission.hypotheses.shape) + _WRAPPING_BYTES
     to_daemon = (len(mission.ids) - 1) * message + _WRAPPING_BYTES
     busy_ns = SerialTimer(baud).duration_ns(max(from_daemon, to_daemon))
     if busy_ns <= mission.step_ns:
         return
-    compact = ", or set inference.encoding=compact" if encoding == "exact" else ""
+    is_exact = mission.spec.inference.encoding == "exact"
+    compact = ", or set inference.encoding=compact" if is_exact else ""
     warn(
         f"at {baud} baud a step's traffic can take {busy_ns / 1e9:.2g} s, which is more than a "
         "step, so serial agents may skip beliefs, and their reports may come well after the "

@@ -109,10 +109,6 @@ class ChildProcess:
     def running(self) -> bool:
         return self.process.poll() is None
 
-    def wait(self, seconds: float) -> None:
-        with suppress(subprocess.TimeoutExpired):
-            self.process.wait(max(0.0, seconds))
-
     def describe_exit(self) -> list[str]:
         """Return the lines that say how it ended."""
         status = self.process.returncode
@@ -131,11 +127,12 @@ class ChildProcess:
         return [heading, *traceback, f"Its log is {self._log}"]
 
 
-def wait_for_all(children: Iterable[ChildProcess]) -> None:
+def _wait_for_all(children: Iterable[ChildProcess]) -> None:
     """Wait for them to exit, for a few seconds in all."""
     deadline = time.monotonic() + _GRACE_SECONDS
     for child in children:
-        child.wait(deadline - time.monotonic())
+        with suppress(subprocess.TimeoutExpired):
+            child.process.wait(max(0.0, deadline - time.monotonic()))
 
 
 def stop_all(children: list[ChildProcess]) -> None:
@@ -144,7 +141,7 @@ def stop_all(children: list[ChildProcess]) -> None:
         for child in children:
             child.process.terminate()
             child.process.send_signal(signal.SIGCONT)
-        wait_for_all(children)
+        _wait_for_all(children)
     finally:
         for child in children:
             child.process.kill()
@@ -167,7 +164,7 @@ def _signal_name(number: int) -> str:
         return f"signal {number}"
 
 
-class EmulatorLogWatcher:
+class _EmulatorLogWatcher:
     """The watcher follows the emulator's log, for what the user or the supervisor must know."""
 
     def __init__(self, emulator_log: Path, outside: Collection[int]) -> None:
@@ -186,20 +183,45 @@ class EmulatorLogWatcher:
                 continue  # It is an error message, which `describe_exit` will quote.
             if not (isinstance(event, dict) and "event" in event):
                 continue  # A plug-in printed it.
-            if event["event"] == "killed":
+            name = event["event"]
+            if name == "killed":
                 self.kills[event["agent"]] = event["step"]
-            if event["event"] in ("paused", "unpaused"):
-                self.is_paused = event["event"] == "paused"
-            is_routine = event["event"] == "joined" and event["agent"] not in self._outside
-            if event["event"] in _SENTENCES and not is_routine:
-                yield _SENTENCES[event["event"]].format_map(event)
+            if name in ("paused", "unpaused"):
+                self.is_paused = name == "paused"
+            is_routine = name == "joined" and event["agent"] not in self._outside
+            if name in _SENTENCES and not is_routine:
+                yield _SENTENCES[name].format_map(event)
 
 
 class ClusterRunner(Runner):
     """The runner of `skyjury run`, which takes that command's flags."""
 
-    def __init__(self, **flags: Any) -> None:
-        options = _parse_flags(**flags)
+    def __init__(
+        self,
+        outside: Iterable[str],
+        autopilots: Iterable[str],
+        listen: str,
+        page: str,
+        baud: int | None,
+        **others: Any,
+    ) -> None:
+        ports = by_agent("--outside", outside, _OUTSIDE_FORM, _parse_outside)
+        sources = parse_autopilots(autopilots, in_real_time=others["clock"] != "lockstep")
+        self._options = options = RunOptions(
+            autopilots=sources,
+            outside=ports,
+            listen=free_address("--listen", listen),
+            page=page_address(page),
+            baud=baud or BAUD,
+            join_seconds=SLOW_JOIN_SECONDS if ports or live_sources(sources) else JOIN_SECONDS,
+            **others,
+        )
+        if baud and not options.uses_serial:
+            raise InputError("--baud needs a serial line; add --transport serial, or remove it")
+        if math.isnan(options.bit_error_rate):
+            raise InputError("--bit-error-rate: expected a number, as in 1e-4")
+        if options.bit_error_rate and options.transport != "serial":
+            raise InputError("--bit-error-rate needs --transport serial; add that, or remove it")
         super().__init__(
             "run",
             options.recording,
@@ -208,7 +230,6 @@ class ClusterRunner(Runner):
             is_repeatable=options.clock == "lockstep" and not options.outside,
             uses_serial=options.uses_serial,
         )
-        self._options = options
 
     def check(self, scenario: Scenario) -> None:
         require_for_testbed(scenario, outside=len(self._options.outside), full=self.recording.full)
@@ -233,35 +254,6 @@ class ClusterRunner(Runner):
         summary = run.read_summary()
         assert summary is not None
         return summary
-
-
-def _parse_flags(
-    outside: Iterable[str],
-    autopilots: Iterable[str],
-    listen: str,
-    page: str,
-    baud: int | None,
-    **others: Any,
-) -> RunOptions:
-    """Parse the flags of `skyjury run`, and check them against each other."""
-    ports = by_agent("--outside", outside, _OUTSIDE_FORM, _parse_outside)
-    sources = parse_autopilots(autopilots, in_real_time=others["clock"] != "lockstep")
-    options = RunOptions(
-        autopilots=sources,
-        outside=ports,
-        listen=free_address("--listen", listen),
-        page=page_address(page),
-        baud=baud or BAUD,
-        join_seconds=SLOW_JOIN_SECONDS if ports or live_sources(sources) else JOIN_SECONDS,
-        **others,
-    )
-    if baud and not options.uses_serial:
-        raise InputError("--baud needs a serial line; add --transport serial, or remove it")
-    if math.isnan(options.bit_error_rate):
-        raise InputError("--bit-error-rate: expected a number, as in 1e-4")
-    if options.bit_error_rate and options.transport != "serial":
-        raise InputError("--bit-error-rate needs --transport serial; add that, or remove it")
-    return options
 
 
 def _parse_outside(text: str) -> Path | Literal["udp"]:
@@ -298,7 +290,7 @@ class _Supervisor:
         self._watch = watch
         self._daemons: dict[int, ChildProcess] = {}
         self._trace = RunTail(run)
-        self._emulator_log = EmulatorLogWatcher(run.logs / "emulator.log", options.outside)
+        self._emulator_log = _EmulatorLogWatcher(run.logs / "emulator.log", options.outside)
         self._cables = {
             agent: stack.enter_context(
                 null_modem(options.baud, options.bit_error_rate, f"{scenario.truth.seed} {agent}")
@@ -313,13 +305,12 @@ class _Supervisor:
         options = self._options
         ends = [bridge_end for bridge_end, _ in self._cables.values()]
         devices = [*(end.device for end in ends), *options.outside_ports]
-        config = files.emulator_config(self._run.path, listen=options.listen, devices=devices)
+        config = files.write_emulator_config(self._run.path, listen=options.listen, devices=devices)
         self._spawn("the emulator", "radio_emulator", config, ends)
         addresses = self._read_addresses()
-        address = addresses["listening"]
         echo(f"Live page: {addresses['page']}", err=True)
         for agent in self._scenario.mission.ids:
-            self._start_agent(agent, files, address)
+            self._start_agent(agent, files, addresses["listening"])
         if live_sources(options.autopilots):
             echo("The mission does not start until every autopilot has a fix.", err=True)
         if options.outside:
@@ -361,7 +352,7 @@ class _Supervisor:
 
     def check_exits(self) -> None:
         """Wait for the processes to exit. In lockstep, a failed one may exit after the end."""
-        wait_for_all(self.children)
+        _wait_for_all(self.children)
         for child in self.children:
             if not child.running and child.process.returncode > 0:
                 raise SkyjuryError(*child.describe_exit())
@@ -388,14 +379,14 @@ class _Supervisor:
 
     def _start_agent(self, agent: int, files: TeamFiles, address: str) -> None:
         if port := self._options.outside.get(agent):
-            directory = files.outside_directory(agent, address if port == "udp" else None)
+            directory = files.write_outside_directory(agent, address if port == "udp" else None)
             echo(*outside_instructions(agent, directory, self._options), err=True)
         elif agent in self._cables:
             _, end = self._cables[agent]
-            config = files.daemon_config(agent, address, end.device)
+            config = files.write_daemon_config(agent, address, end.device)
             self._daemons[agent] = self._spawn(f"agent {agent}", "agentd", config, [end])
         else:
-            config = files.daemon_config(agent, address)
+            config = files.write_daemon_config(agent, address)
             self._daemons[agent] = self._spawn(f"agent {agent}", "agentd", config)
 
     def _spawn(
@@ -428,5 +419,5 @@ class _Supervisor:
             if child.process.returncode <= 0:
                 return child
         emulator = self.children[0]
-        wait_for_all([emulator])
+        _wait_for_all([emulator])
         return dead[0] if emulator.running or self._run.summary.exists() else emulator

@@ -130,7 +130,7 @@ class TeamConfig:
         return hashlib.sha256(b"control" + every).hexdigest()[:32]
 
     def private_files(
-        self, agent: int, link: LinkConfig, address: str | None, state: str | None = STATE
+        self, agent: int, link: LinkConfig, address: str | None, state: str = STATE
     ) -> Files:
         """Return the files that only this agent's daemon is given."""
         config = self.daemon_config(agent, AGENT_KEY, link, address, state)
@@ -139,12 +139,7 @@ class TeamConfig:
         return {AGENT_CONFIG: to_toml(config), **keys}
 
     def daemon_config(
-        self,
-        agent: int,
-        key_file: str,
-        link: LinkConfig,
-        address: str | None,
-        state: str | None = STATE,
+        self, agent: int, key_file: str, link: LinkConfig, address: str | None, state: str | None
     ) -> DaemonConfig:
         return DaemonConfig(
             agent=agent,
@@ -194,23 +189,22 @@ class TeamConfig:
         )
 
 
-class TeamFiles:
+class TeamFiles(TeamConfig):
     """A team's files in one directory, where only their owner can read them."""
 
     def __init__(
         self, home: Path, scenario: Scenario, options: RunOptions, state: str | None = STATE
     ) -> None:
         """Write the mission, the roster and a key for each agent into `home`."""
+        super().__init__(scenario, options)
         self._home = home
-        self._options = options
-        self._team = TeamConfig(scenario, options)
         self._state = state
-        for agent, (key, _) in self._team.credentials.items():
+        for agent, (key, _) in self.credentials.items():
             self._write(_key_name(agent), key_text(key))
-        for name, text in self._team.public_files.items():
+        for name, text in self.public_files.items():
             self._write(name, text)
 
-    def emulator_config(
+    def write_emulator_config(
         self,
         out: Path,
         *,
@@ -218,34 +212,36 @@ class TeamFiles:
         listen: str = "127.0.0.1:0",
         devices: Iterable[Path] = (),
     ) -> Path:
-        """Write the emulator's config. With no scenario file, `out` must already be reserved."""
+        """Return the file's path. With no scenario file, `out` must already be reserved."""
         source = str(real_path(scenario)) if scenario else None
         ports = map(Path.absolute, devices)
-        config = self._team.emulator_config(str(real_path(out)), source, listen, ports)
+        config = self.emulator_config(str(real_path(out)), source, listen, ports)
         return self._write("emulator.toml", to_toml(config))
 
-    def daemon_config(self, agent: int, emulator_address: str, device: Path | None = None) -> Path:
-        """Write a daemon's config. Over serial, it uses `device` in place of the address."""
-        if self._options.transport == "serial":
+    def write_daemon_config(
+        self, agent: int, emulator_address: str, device: Path | None = None
+    ) -> Path:
+        """Return the file's path. Over serial, the daemon uses `device` in place of the address."""
+        if self.options.transport == "serial":
             link, address = self._serial_link(device), None
         else:
-            link, address = LinkConfig(transport=self._options.transport), emulator_address
-        config = self._team.daemon_config(agent, _key_name(agent), link, address, self._state)
+            link, address = LinkConfig(transport=self.options.transport), emulator_address
+        config = self.daemon_config(agent, _key_name(agent), link, address, self._state)
         return self._write(f"agent-{agent}.toml", to_toml(config))
 
-    def outside_directory(self, agent: int, emulator_address: str | None) -> Path:
+    def write_outside_directory(self, agent: int, emulator_address: str | None) -> Path:
         """Write all that a daemon on other hardware needs. With no address, it uses serial."""
         link = LinkConfig() if emulator_address else self._serial_link(device=None)
         directory = self._home / agent_dir(agent)
         directory.mkdir(mode=0o700)
-        files = self._team.public_files | self._team.private_files(agent, link, emulator_address)
+        files = self.public_files | self.private_files(agent, link, emulator_address)
         for name, text in files.items():
             self._write(f"{directory.name}/{name}", text)
         return directory
 
     def _serial_link(self, device: Path | None) -> LinkConfig:
         port = str(device.absolute()) if device else None
-        return LinkConfig(transport="serial", device=port, baud=self._options.baud)
+        return LinkConfig(transport="serial", device=port, baud=self.options.baud)
 
     def _write(self, name: str, text: str) -> Path:
         write_file(self._home / name, text.encode(), mode=PRIVATE, fsync=False)

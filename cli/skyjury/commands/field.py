@@ -9,7 +9,15 @@ import click
 
 from agentd.common.console import echo
 from agentd.common.defaults import API_PORT, MAX_HANDOVER_SECONDS
-from skyjury.options import FILE, PATH, SCENARIO_HELP, Decorator, combine, scenario_options
+from skyjury.options import (
+    FILE,
+    PATH,
+    SCENARIO_HELP,
+    Decorator,
+    combine,
+    out_option,
+    scenario_options,
+)
 
 _THIS_MACHINE = [f"127.0.0.1:{API_PORT}"]
 _ORDER_HELP = """One vehicle is enough, since the team passes the order on. Exits with 1 if none has
@@ -24,7 +32,8 @@ def _as_file(text: str, default: str) -> Path:
     return Path(text, default) if is_directory else Path(text)
 
 
-def _out_option(default: str, help: str) -> Decorator:
+def _out_file(default: str, help: str) -> Decorator:
+    """Declare `--out`, which names a file or the directory in which to write `default`."""
     return click.option(
         "--out",
         default=default,
@@ -59,7 +68,7 @@ def keygen_command(agent: int | None, operator: bool, team: bool, out: str) -> N
 
 @group.command()
 @click.argument("public_keys", metavar="PUBLIC_KEY...", type=FILE, nargs=-1, required=True)
-@_out_option("roster.toml", "Where to write the roster.")
+@_out_file("roster.toml", "Where to write the roster.")
 def roster_command(public_keys: tuple[Path, ...], out: Path) -> None:
     """Assemble the team's roster from the files that keygen wrote."""
     from skyjury.field.provision import make_roster
@@ -69,7 +78,7 @@ def roster_command(public_keys: tuple[Path, ...], out: Path) -> None:
 
 @group.command(epilog=SCENARIO_HELP)
 @scenario_options
-@_out_option("mission.toml", "Where to write the mission.")
+@_out_file("mission.toml", "Where to write the mission.")
 def mission_command(scenario: str, overrides: list[str], out: Path) -> None:
     """Write the part of a scenario that vehicles may know."""
     from skyjury.field.provision import make_mission
@@ -216,13 +225,7 @@ def revoke_command(**parameters: Any) -> None:
 
 @group.command()
 @click.argument("logs", metavar="LOG...", nargs=-1, required=True, type=PATH)
-@click.option(
-    "--out",
-    type=PATH,
-    required=True,
-    metavar="RUN",
-    help="The run directory: new, empty or an earlier run.",
-)
+@out_option(PATH, "RUN", "The run directory: new, empty or an earlier run.")
 @click.option(
     "--roster",
     type=PATH,

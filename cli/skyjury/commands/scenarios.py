@@ -20,6 +20,8 @@ from skyjury.options import (
     baud_option,
     choice,
     file_options,
+    force_option,
+    out_option,
     page_option,
     process_options,
     record_options,
@@ -48,7 +50,7 @@ def _number(flag: str, metavar: str, least: float, most: float, **others: Any) -
 @group.command()
 @click.argument("files", metavar="FILE...", type=PATH, nargs=-1, required=True)
 @click.option("--out", type=PATH, metavar="FILE", help="Where to write the scenario.")
-@click.option("--force", is_flag=True, help="Move aside a file that is in the way.")
+@force_option
 @click.option("--json", "as_json", is_flag=True, help="Only print each file's waypoints.")
 @_number(
     "--speed",
@@ -219,13 +221,7 @@ def sim_command(
     "target", type=click.Choice(["compose", "kubernetes", "systemd"], case_sensitive=False)
 )
 @scenario_options
-@click.option(
-    "--out",
-    type=DIRECTORY,
-    required=True,
-    metavar="DIR",
-    help="Where to write the files. They include the team's private keys.",
-)
+@out_option(DIRECTORY, "DIR", "Where to write the files. They include the team's private keys.")
 @choice("--transport", "udp", "http", "serial", help="How frames travel. Serial is for systemd.")
 @record_options
 @process_options

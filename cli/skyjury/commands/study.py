@@ -10,6 +10,7 @@ from skyjury.options import (
     DIRECTORY,
     PATH,
     SCENARIO_HELP,
+    out_option,
     page_option,
     plugin_option,
     require_extra,
@@ -101,9 +102,7 @@ def report_command(sources: list[Path], out: Path | None, companions: bool) -> N
     help="Try each value of a key of the scenario, or of agents, liars or attack. Repeatable.",
 )
 @click.option("--random-teams", is_flag=True, help="Each seed draws its own routes and traitors.")
-@click.option(
-    "--out", type=DIRECTORY, required=True, metavar="DIR", help="New, empty, or a sweep to resume."
-)
+@out_option(DIRECTORY, "DIR", "New, empty, or a sweep to resume.")
 @worker_options
 def sweep_command(
     scenario: str, processes: int | None, scheduler: str | None, **flags: Any
@@ -116,9 +115,7 @@ def sweep_command(
 
 
 @group.command()
-@click.option(
-    "--out", type=DIRECTORY, required=True, metavar="DIR", help="New, empty, or one to resume."
-)
+@out_option(DIRECTORY, "DIR", "New, empty, or one to resume.")
 @click.option(
     "--teams",
     type=click.IntRange(1, 100_000),

@@ -52,15 +52,16 @@ def deploy_compose(
         for name in (*private, *mounts, *writable):
             os.chown(out / name, *user, follow_symlinks=False)
     compose = f"docker compose --file {shlex.quote(str(out / _PROJECT))}"
+    live_page = "For the live page, add --page PORT."
+    if page:
+        live_page = f"The live page will be at {team.page_url(page)}"
     return [
         *team.build_instructions(out),
         "Run the mission, and then remove its containers:",
         f"  {compose} up --abort-on-container-failure --remove-orphans",
         f"  {compose} down --remove-orphans",
         f"The run directory will be {out / _RECORD / 'run'}.",
-        f"The live page will be at {team.page_url(page)}"
-        if page
-        else "For the live page, add --page PORT.",
+        live_page,
     ]
 
 

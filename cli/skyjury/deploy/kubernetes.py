@@ -161,8 +161,7 @@ class _Objects:
     def _emulator_job(self) -> YamlObject:
         belief_bytes = encoded_bytes(self._team.scenario.mission.hypotheses.shape)
         memory_bytes = 256 * MIB + 200 * len(self._agents) * belief_bytes
-        config = self._config({"secret": {"name": self.emulator}})
-        mounts = config | self._records()
+        mounts = self._config({"secret": {"name": self.emulator}}) | self._records()
         return self._job(self.emulator, "emulator", common.EMULATOR_COMMAND, memory_bytes, mounts)
 
     def _agent_job(self, name: str) -> YamlObject:
@@ -175,15 +174,8 @@ class _Objects:
     def _collector(self) -> YamlObject:
         """Return a pod for `kubectl cp` to read the run from. It is scaled up only when needed."""
         has_run = {"readinessProbe": _probe("test", "-d", common.RUN_DIRECTORY)}
-        command = "sleep", "infinity"
-        pod = self._pod(
-            "collector",
-            command,
-            64 * MIB,
-            self._records(),
-            has_run,
-            terminationGracePeriodSeconds=1,
-        )
+        pod = self._pod("collector", ("sleep", "infinity"), 64 * MIB, self._records(), has_run)
+        pod["spec"]["terminationGracePeriodSeconds"] = 1
         spec = {
             "replicas": 0,
             "serviceName": self.collector,
@@ -197,7 +189,8 @@ class _Objects:
     ) -> YamlObject:
         # Without this flag, an evicted pod would seem to have finished, and not be replaced.
         flags = {"args": ["--fail-if-stopped"]}
-        pod = self._pod(role, command, memory_bytes, mounts, flags, restartPolicy="OnFailure")
+        pod = self._pod(role, command, memory_bytes, mounts, flags)
+        pod["spec"]["restartPolicy"] = "OnFailure"
         spec = {"backoffLimit": _RESTARTS, "template": pod}
         return self._object("batch/v1", "Job", name, spec=spec)
 
@@ -208,7 +201,6 @@ class _Objects:
         memory_bytes: int,
         mounts: YamlObject,
         container_fields: YamlObject,
-        **pod_fields: object,
     ) -> YamlObject:
         """Return the template of a pod with one container. `mounts` has its volumes by path."""
         memory = f"{math.ceil(memory_bytes / MIB)}Mi"
@@ -241,7 +233,6 @@ class _Objects:
             },
             "containers": [main],
             "volumes": list(mounts.values()),
-            **pod_fields,
         }
         return {"metadata": {"labels": self._labels(role)}, "spec": spec}
 

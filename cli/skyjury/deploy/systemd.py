@@ -124,7 +124,7 @@ def deploy_systemd(mission: Mission, out: Path, options: SystemdOptions) -> list
         own = {AGENT_CONFIG: to_toml(config), _UNIT: _unit_text(mission, config, autopilot)}
         public |= {f"{agent_dir(agent)}/{name}": text for name, text in (shared | own).items()}
     if team_key:
-        holders = _OPERATOR, *map(agent_dir, ids)
+        holders = [_OPERATOR, *map(agent_dir, ids)]
         private |= {f"{holder}/{_TEAM_KEY}": key_text(team_key) for holder in holders}
     write_files(out, public, private)
     warn_of_no_operator(roster)
