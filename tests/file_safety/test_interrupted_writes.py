@@ -100,7 +100,7 @@ class Trial:
 def cases():
     for writer in WRITERS:
         is_large = writer.is_slow or writer.name in ("deploy compose", "deploy systemd")
-        marks = [pytest.mark.long] if writer.run else []
+        marks = [pytest.mark.long] if writer.run or writer.is_slow else []
         yield pytest.param(writer, "edited", 40 if is_large else 5, marks=marks, id=writer.name)
         for state in ("unused", "used") if is_large else ("unused", "used", "edited"):
             stride, name = 9 if is_large else 1, f"{writer.name}: {state}"

@@ -60,6 +60,7 @@ def test_a_file_wins_over_a_bundled_name_and_a_directory_does_not():
     assert summary_of("sim", "twelve")["compromised"] == [3]
 
 
+@pytest.mark.sampled(every=2)
 @pytest.mark.parametrize("name", ["notes.txt", "scenario.toml", "summary.json", "run.json"])
 def test_out_never_overwrites_what_is_not_an_earlier_run(name):
     Path("mine").mkdir()
@@ -70,6 +71,7 @@ def test_out_never_overwrites_what_is_not_an_earlier_run(name):
     assert files_in("mine") == before
 
 
+@pytest.mark.long
 def test_out_takes_an_earlier_run_and_keeps_what_was_put_beside_it():
     skyjury("run", *SHORT, "--out", "run", "--clock", "lockstep")
     assert not any(b"private_key" in data for data in files_in("run").values())

@@ -21,6 +21,7 @@ def example(name):
     )
 
 
+@pytest.mark.sampled(every=2)
 @pytest.mark.parametrize(
     ("name", "status", "earliest", "latest"),
     [("pause", "holding", 25, 45), ("failsafe", "returning", 110, 135)],
@@ -38,6 +39,7 @@ def test_the_diverted_flight_is_accused_by_both_teammates():
     assert flight.judged(flight.rows).delay(50) < 30
 
 
+@pytest.mark.long
 def test_a_climb_a_skipped_leg_and_a_whole_flight_aside_are_accused():
     flight = example("pause")
     rows = flight.rows

@@ -169,6 +169,7 @@ def status(fleet, *arguments, status):
     return skyjury("status", *map(fleet.host, fleet.ids), *arguments, status=status).stdout
 
 
+@pytest.mark.long
 def test_status_says_what_keeps_the_team_from_going(stack):
     fleet = Fleet(stack, "step_seconds=30")
     Path("other.toml").write_text(Path("mission.toml").read_text())

@@ -79,6 +79,7 @@ def test_what_does_not_come_through_the_emulator_is_counted_and_harms_nothing(st
     assert summary()["agents"][0]["rejected"]["not_from_emulator"] == 3
 
 
+@pytest.mark.long
 def test_the_emulator_admits_only_the_right_daemon_with_the_right_mission_once(stack):
     testbed = ManualTestbed(stack)
     testbed.emulator(), testbed.daemons([0])

@@ -30,7 +30,7 @@ SDHT, AVERAGE = "inference.algorithm=sdht", "inference.rule=average"
         (["paper-five"], 17),
         pytest.param(["paper-twelve"], 130, marks=pytest.mark.long),
         pytest.param(["twelve", SDHT], 132, marks=pytest.mark.long),
-        (["twelve"], 48),
+        pytest.param(["twelve"], 48, marks=pytest.mark.long),
         pytest.param(["twelve", *NOISY_SENSOR], 159, marks=pytest.mark.long),
     ],
     ids=str,

@@ -44,6 +44,7 @@ def bytes_in(directory):
     return sum(file.stat().st_size for file in Path(directory).iterdir())
 
 
+@pytest.mark.sampled(every=2)
 @pytest.mark.parametrize(
     ("name", "steps", "recording"),
     [

@@ -79,6 +79,7 @@ def test_nodes_follow_a_route_or_a_csv_and_are_nowhere_before_their_first_row(st
     assert [len(state["links"]) for state in states] == [0, 0, 2, 2, 2, 2]
 
 
+@pytest.mark.long
 def test_a_seed_gives_each_datagram_the_same_outcome_in_every_run(stack):
     def heard(seed):
         radio = DISC | {"loss": 0.3, "burst_frames": 3}

@@ -98,6 +98,7 @@ def test_without_the_token_the_page_shows_but_does_not_steer(page, stack):
     assert emulator.get("status")["status"] == "running"
 
 
+@pytest.mark.long
 def test_a_finished_run_is_replayed_with_the_slider(page, stack):
     skyjury("sim", "five", *sets(WALLS, "steps=40"), "--out=run")
     control = replayed(stack, "run")

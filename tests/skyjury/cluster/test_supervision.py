@@ -44,6 +44,7 @@ def test_an_interrupted_run_stops_its_children_and_keeps_its_trace(number, scrat
     assert "has not finished" in export.stderr
 
 
+@pytest.mark.sampled(every=2)
 @pytest.mark.parametrize("moment", ["starting", "running"])
 def test_children_do_not_outlive_a_run_that_is_killed(moment, scratch):
     with started("skyjury", *ENDLESS) as run:

@@ -131,6 +131,7 @@ def test_the_command_exits_with_0_only_for_a_pass():
     assert "does not exist" in skyjury("check", "absent.toml", status=2).stderr
 
 
+@pytest.mark.sampled(every=2)
 @pytest.mark.parametrize("command", [["sim"], ["run", "--clock", "lockstep"]], ids=["sim", "run"])
 def test_a_run_warns_of_a_team_that_fails_and_of_no_other(command):
     assert "warning" not in skyjury(*command, "five", *sets("steps=2")).stderr
@@ -163,6 +164,7 @@ def as_cells(team, agent):
     return replace(agent, motion="cells", route=route, suspect_route=suspect)
 
 
+@pytest.mark.sampled(every=2)
 @pytest.mark.parametrize("method", [(FACTORED,), (FACTORED, SDHT), (WITNESS,), OPEN], ids=str)
 def test_plan_fixes_a_team_under_each_method(method):
     team = bundled("paper-five", *method, "radio.range=1", "sensor.range=1")

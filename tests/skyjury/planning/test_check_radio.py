@@ -70,6 +70,7 @@ def test_check_accounts_for_the_radio_or_says_that_it_cannot(changes, outcome, r
     assert reason in " ".join(finding.faults + finding.doubts)
 
 
+@pytest.mark.long
 def test_among_obstacles_and_with_discs_check_agrees_with_a_walk_of_every_step():
     outcomes = []
     for seed in range(60):

@@ -115,6 +115,7 @@ def test_where_no_routes_can_work_it_says_so_and_writes_nothing(override, reason
     assert "skyjury plan" not in skyjury("check", "five", *sets(override), status=1).stdout
 
 
+@pytest.mark.sampled(every=2)
 @pytest.mark.parametrize("side", [100, 2000])
 def test_a_far_agent_alone_is_rerouted_and_the_user_is_told_that_it_takes_long(side):
     near, far = side * 3 // 4, side - 10

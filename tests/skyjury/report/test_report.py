@@ -102,6 +102,7 @@ def test_a_charts_data_needs_no_figure(monkeypatch):
         assert {len(row) for row in chart.rows} == {len(chart.columns)}
 
 
+@pytest.mark.long
 def test_a_long_run_is_thinned_but_keeps_its_start_and_its_end():
     lone = "agents=[{id=0, route=[[0, 0]], suspect_route=[[1, 1]]}]", "adversaries=[]"
     steps = History.simulated(bundled("five", "steps=3000", *lone)).steps

@@ -55,6 +55,7 @@ def cluster():
         yield scheduler, json.loads(Path("scheduler.json").read_text())["address"]
 
 
+@pytest.mark.long
 def test_a_row_is_the_summary_of_that_simulation_and_the_tables_count_every_run():
     noisy = sets("sensor.miss=0.05", "sensor.clutter=0.01", "steps=70")
     arguments = "--seeds", "6", *BOTH, "--vary", "radio.loss=0,1", "--out", "out"
@@ -201,6 +202,7 @@ def test_what_is_no_schedulers_address_is_refused_at_once(address):
     assert not Path("out").exists()
 
 
+@pytest.mark.sampled(every=2)
 @pytest.mark.parametrize(("ca_file", "cause"), [(None, "TLS"), ("missing.pem", "TLS files")])
 def test_tls_with_no_certificate_is_refused_in_one_line(monkeypatch, ca_file, cause):
     if ca_file:

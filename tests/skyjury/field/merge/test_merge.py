@@ -25,6 +25,7 @@ SCENARIOS = {
 }
 
 
+@pytest.mark.sampled(every=3)
 @pytest.mark.parametrize("scenario", SCENARIOS.values(), ids=SCENARIOS)
 def test_with_the_truth_it_finds_what_the_simulator_did(scenario, merge):
     run = simulate_with_logs(scenario)
