@@ -18,7 +18,6 @@ from agentd.agent.report import StepInput
 from agentd.common.geometry import Box, Cell, Cells, Points, Position, cell_of, point_array
 from agentd.common.rng import KeyedRng, RandomStream
 from agentd.mission.flight_plan import FlightSpec, LegSpec
-from agentd.mission.problems import TabularProblem
 from agentd.mission.routes import Route
 from agentd.mission.sensors import OUT_OF_SIGHT, Observation
 from agentd.mission.spec import MissionSpec
@@ -278,11 +277,8 @@ class World:
     def _observe(self, agent: int, step: int, cell: Cell) -> Observation:
         mission = self._mission
         rng = self._sensor_rng.generator(agent, step)
-        if isinstance(mission.problem, TabularProblem):
-            (truth,) = self._scenario.truth_at(step)
-            return mission.problem.observe(agent, cell, truth, rng.random())
         if not self._sensors:
-            return {}
+            return mission.problem.observe(agent, cell, self._scenario.truth_at(step), rng.random())
         cells, unwatched = self._cached_targets(step, self.timeline.revision)
         if self._flights:  # The sensor's range holds upwards and downwards too.
             heights = self._heights(step, unknown=math.nan)

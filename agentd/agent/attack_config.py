@@ -29,5 +29,5 @@ class AttackConfig(ConfigSection, frozen=True, kw_only=True):
     """Every adversary, and the step from which it is compromised."""
     true_hypothesis: str | None = None
     claim: str | None = None
-    """These two are for named hypotheses."""
+    """Among named hypotheses, the one that the adversary argues for."""
     parameters: dict[str, Any] | None = None

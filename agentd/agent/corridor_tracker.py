@@ -88,7 +88,7 @@ class StatusTracker:
         self.is_carried = False
         """Whether the vehicle has not flown since it was last down, and moves as a person walks."""
         self._put_down: _PutDown | None = None
-        self._left_mission: tuple[float, Position] | None = None  # This says when and where.
+        self._left_mission: tuple[float, Position] | None = None  # It holds when and where.
         self._last_down_seconds = -math.inf
         self._hovering, self._circling = _Dwell(_HOVERING_METRES), _Dwell(_CIRCLING_METRES)
         # A mission that is flown very low must not pass for one on the ground.
@@ -274,8 +274,7 @@ class CorridorTracker:
         """Return the known segments that contain the latest claim, and the new transits that do."""
         to_go = [(segment, each.to_go) for segment, each in self._candidates.items()]
         reachable = _explore([*to_go, *self._find_shortcuts()])
-        beneath = self._beneath(reachable, self._latest)
-        containing = self._with_right_altitude(beneath, self._latest, gap_seconds)
+        containing = self._with_right_altitude(self._beneath(reachable), gap_seconds)
         if self._is_after_a_long_gap:  # It may be on a return, even if a leg contains it too.
             return containing, self._find_new_transits(reachable, containing)
         if containing or self.deviation or self.status_tracker.is_carried:
@@ -289,9 +288,8 @@ class CorridorTracker:
         if self._is_after_a_long_gap:
             places = [*places, Destination(self.corridor.home, self.corridor.first_segments)]
         for waypoint, successors in places:
-            if (
-                to_go := waypoint.distance_from(x, y) - self._max_metres_flown
-            ) <= self.corridor.width:
+            to_go = waypoint.distance_from(x, y) - self._max_metres_flown
+            if to_go <= self.corridor.width:
                 yield from ((each, min(to_go, 0.0) + each.length) for each in successors)
         for transit in self._candidates:
             leg = transit.interrupted
@@ -299,10 +297,9 @@ class CorridorTracker:
                 left_to_go = leg.distance_to_end(transit.start.x, transit.start.y)
                 yield leg, min(left_to_go, leg.distance_to_end(x, y) - self._max_metres_flown)
 
-    @staticmethod
-    def _beneath(reachable: dict[Segment, float], position: Position) -> list[Segment]:
-        """Return the segments whose reachable part contains the position, seen from above."""
-        x, y, _ = position
+    def _beneath(self, reachable: dict[Segment, float]) -> list[Segment]:
+        """Return the segments whose reachable part contains the latest claim, seen from above."""
+        x, y, _ = self._latest
         return [
             segment
             for segment, to_go in reachable.items()
@@ -310,10 +307,9 @@ class CorridorTracker:
             and segment.distance_to_end(x, y) >= to_go - 2 * segment.width
         ]
 
-    def _with_right_altitude(
-        self, segments: list[Segment], position: Position, gap_seconds: float
-    ) -> list[Segment]:
-        """Keep the segments that allow this altitude, or else those beneath which it is landing."""
+    def _with_right_altitude(self, segments: list[Segment], gap_seconds: float) -> list[Segment]:
+        """Keep the segments that allow its altitude, or else those beneath which it is landing."""
+        position = self._latest
         level = [each for each in segments if abs(each.metres_above(position.z)) <= each.height]
         if any(segment.leg is not None for segment in level):
             self._descent_start = None
@@ -345,10 +341,8 @@ class CorridorTracker:
         new_transits = []
         for leaving in segments:
             for transit in self.corridor.transits_through(x, y, leaving):
-                if (
-                    transit.offset(x, y).metres > transit.width
-                    or transit.metres_above(z) > transit.height
-                ):
+                is_beside = transit.offset(x, y).metres > transit.width
+                if is_beside or transit.metres_above(z) > transit.height:
                     continue
                 is_new = (transit.interrupted, transit.end) not in known
                 if is_new and (leaving.interrupted is None or self._is_heading_for(transit)):
@@ -387,7 +381,7 @@ class CorridorTracker:
         kept |= {segment: _Candidate(segment.distance_to_end(x, y)) for segment in containing}
         if self.status_tracker.is_down and self.corridor.is_home(x, y):  # It may launch again.
             kept |= {each: _Candidate(each.length) for each in self.corridor.first_segments}
-        self.deviation = None if kept else self._describe_deviation(self._latest)
+        self.deviation = None if kept else self._describe_deviation()
         self._candidates = kept or self._candidates
 
     def _end_take_offs(self, gap_seconds: float) -> None:
@@ -410,9 +404,9 @@ class CorridorTracker:
         seconds = self._latest_seconds - candidate.first_miss_seconds
         return candidate.misses >= _MIN_CLAIMS_OUTSIDE and seconds > self._grace_seconds
 
-    def _describe_deviation(self, position: Position) -> Deviation:
-        """Describe the position in relation to the nearest of the legs that it could be on."""
-        x, y, z = position
+    def _describe_deviation(self) -> Deviation:
+        """Describe the latest claim in relation to the nearest of the legs that it could be on."""
+        x, y, z = self._latest
         left = (segment.interrupted or segment for segment in self._candidates)
         legs = [segment for segment in left if segment.leg is not None]
         nearest = min(

@@ -75,7 +75,7 @@ class StepEntry(msgspec.Struct, kw_only=True, omit_defaults=True, tag="step", ta
     heard: list[tuple[int, _Count]]
     suspicion: list[Probability]
     local_suspicion: list[Probability]
-    """The local belief is the product of these."""
+    """The suspicion by the local belief, which is the product of these."""
     likeliest: list[tuple[_Count, Probability]]
     """The indices and values of a joint belief's largest probabilities."""
     verdicts: dict[int, Verdict]

@@ -75,9 +75,8 @@ class ClaimCheck:
         self._step_seconds = spec.step_seconds
         self._grace_seconds = spec.inference.effective_grace_seconds
         # In the field, a claim and a reading of the same step may be a whole step apart.
-        self._tolerance = (
-            spec.sensor.effective_tolerance_metres + self._corridor.flight.speed * spec.step_seconds
-        )
+        step_metres = self._corridor.flight.speed * spec.step_seconds
+        self._tolerance = spec.sensor.effective_tolerance_metres + step_metres
         self._reading_error = (_SIGMAS * self._sensor.sigma + math.sqrt(2)) * spec.cell_metres
         self.seen_step = -1
         """The last step at which the sensor clearly had the vehicle where it may be."""
@@ -216,9 +215,8 @@ class FlightMonitor:
         self._unwatched: Collection[int] = ()
         self._listening_since = 0
         self._judged_from: dict[int, int] = {}
-        self._missing_steps = max(
-            3, math.ceil(spec.inference.effective_missing_seconds / spec.step_seconds)
-        )
+        missing_steps = math.ceil(spec.inference.effective_missing_seconds / spec.step_seconds)
+        self._missing_steps = max(3, missing_steps)
 
     def restore(
         self, statuses: Mapping[int, FlightStatus], deviations: Mapping[int, Deviation]
@@ -297,9 +295,8 @@ class FlightMonitor:
         self._unwatched = unwatched
         self._sample = None
         if cell is not None and readings is not None:
-            self._sample = SensorSample(
-                step, cell, own_position.z if own_position else None, readings
-            )
+            altitude = own_position.z if own_position else None
+            self._sample = SensorSample(step, cell, altitude, readings)
         return likelihoods
 
     def explain(self, subject: int, grounds: Grounds) -> str:

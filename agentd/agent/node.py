@@ -105,8 +105,7 @@ class Node:
 
         # These are gathered for the next report.
         self._heard: list[tuple[int, int]] = []
-        self._messages_sent = 0
-        self._bytes_sent = 0
+        self._messages_sent = self._bytes_sent = 0
         self._must_report_all_verdicts = False
 
     @property
@@ -206,7 +205,8 @@ class Node:
 
         A row of zeros fits every hypothesis equally, and so says nothing of that agent.
         """
-        mission, step, position = self.mission, inputs.step, inputs.position
+        mission = self.mission
+        step, position = inputs.step, inputs.position
         likelihoods = None
         if position is not None and readings is not None:
             likelihoods = mission.log_likelihoods(self.id, step, position, readings)
@@ -350,7 +350,7 @@ class Node:
                 verdicts=self.verdicts,
                 grounds=self.grounds,
                 fused_senders=[self.mission.ids[sender] for sender in algorithm.fused_senders],
-                marks=self.receiver.windows,
+                replay_windows=self.receiver.windows,
                 evidence=None if algorithm.evidence is None else encode_belief(algorithm.evidence),
                 rule=algorithm.rule,
                 excused=self.excused,
@@ -374,7 +374,7 @@ class Node:
         self.grounds = state.grounds
         self.orders = orders
         self._adopt_ordered_mission()
-        self.receiver.windows |= state.marks
+        self.receiver.windows |= state.replay_windows
         for subject, first_step in orders.judged_from.items():
             self.flights.reset(self.mission, subject, first_step)
         self.flights.restore(state.flight_status, state.deviations)

@@ -24,7 +24,7 @@ class StepInput(msgspec.Struct, frozen=True, tag="Sensing", array_like=True, omi
     readings: Observation | None
     """The sensor's readings, or None if it made no report."""
     unwatched: tuple[int, ...] = ()
-    """The sensor could not look for these agents, so it says nothing of them."""
+    """The agents that the sensor could not look for, and so says nothing of."""
     navigation: Position | None = None
     """The position of a vehicle on a flight by its own navigation, on the grid or off it."""
 
@@ -48,11 +48,11 @@ class Grounds(msgspec.Struct, frozen=True, omit_defaults=True):
     own_readings: bool
     peers: list[int]
     reason: str | None = None
-    """For a vehicle on a flight, this says what it did: "62 m east of leg 4 for 5 s"."""
+    """What a vehicle on a flight did, such as "62 m east of leg 4 for 5 s"."""
 
 
 class Report(msgspec.Struct, frozen=True, kw_only=True, array_like=True):
-    """A report says what an agent did and concluded in one step. Its counts are of that step.
+    """What an agent did and concluded in one step. Its counts are of that step alone.
 
     A daemon sends it to the emulator as it is, so its field order is part of the testbed protocol.
     It is stored as a `StepEntry` in a flight log, and as a `Record` in a trace.
@@ -61,14 +61,14 @@ class Report(msgspec.Struct, frozen=True, kw_only=True, array_like=True):
     agent: int
     step: int
     readings: Observation | None
-    """The readings are None if the sensor made no report."""
+    """The sensor's readings, or None if it made no report."""
     heard: list[tuple[int, int]]
     """The sender and the belief's step for each message that was accepted."""
     local_belief: LogProbs
     actual_belief: LogProbs
-    """Beliefs are flattened, test after test. If an adversary sends this one, it is the lie."""
+    """Both beliefs are flattened, test after test. An adversary reports the lie that it sent."""
     suspicion: list[float]
-    """For each subject, this is the belief that the agent is compromised or the hypothesis true."""
+    """The belief that each agent is compromised, or that each hypothesis is true."""
     verdicts: dict[int, Verdict]
     """The verdicts that changed or, after a gap, all of them."""
     case_one: int
@@ -80,7 +80,7 @@ class Report(msgspec.Struct, frozen=True, kw_only=True, array_like=True):
     grounds: dict[int, Grounds] = {}
     """The grounds for those of `verdicts` that are not undecided."""
     evidence: LogProbs | None = None
-    """The witness rule sends evidence in place of a belief. From an adversary it is the lie."""
+    """What the algorithm sent in place of the actual belief, if any. Only this is then a lie."""
     flight_status: dict[int, FlightStatus] = {}
     """The statuses that changed or, after a gap, all of them."""
 

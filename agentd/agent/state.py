@@ -30,7 +30,7 @@ _MAGIC = b"skyjury state\n"
 _HEADER = struct.Struct(f">{len(_MAGIC)}sH32s")
 
 _ROUNDING = 1e-6
-# This is far below what any readings give. Lower marginals would overflow when they are summed.
+# No readings give anything near so low. Lower marginals would overflow when they are summed.
 _LOWEST_MARGINAL = -1e300
 _NOT_A_BELIEF = "is damaged: it holds something that is not a belief"
 
@@ -44,50 +44,50 @@ class SpentState(UnusableState):
 
 
 class StoredOrder(msgspec.Struct, frozen=True, array_like=True):
-    """This is an order as the operator signed it."""
+    """An order as the operator signed it."""
 
     step: int
-    """This is the last step that had been closed when the order was taken."""
+    """The last step that had been closed when the order was taken."""
     frames: list[bytes]
 
 
 class State(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
-    """This is what a node saves. The stored names of its fields are part of the format."""
+    """What a node saves. The stored names of its fields are part of the format."""
 
     mission_digest: bytes
     sortie_digest: bytes
     agent: int
     step: int
-    """This is the last step whose readings it holds."""
+    """The last step whose readings it holds."""
     local_marginals: bytes = msgspec.field(name="local_statuses")
     actual_belief: bytes
     verdicts: dict[int, Verdict]
     grounds: dict[int, Grounds]
     fused_senders: list[int] = msgspec.field(name="advisers")
-    """These are the peers whose beliefs it last used."""
-    marks: dict[int, ReplayWindow]
+    """The peers whose beliefs it last used."""
+    replay_windows: dict[int, ReplayWindow] = msgspec.field(name="marks")
     evidence: bytes | None = None
-    """This is the outgoing belief, if the algorithm sends evidence."""
+    """The outgoing belief, if the algorithm sends evidence."""
     rule: bytes | None = None
-    """This is what a plug-in's fusion rule has saved."""
+    """What a plug-in's fusion rule has saved."""
     excused: list[int] = []
     flight_status: dict[int, FlightStatus] = {}
     deviations: dict[int, Deviation] = {}
     orders: list[StoredOrder] = []
-    """These are in the sequence in which they were taken."""
+    """The orders, in the sequence in which they were taken."""
 
     @property
     def is_timely(self) -> bool:
-        """This says whether nothing in it dates from after it was saved.
+        """Whether nothing in it dates from after it was saved.
 
         A replay window may be as far ahead as a message may. One further ahead would lock its peer
         out.
         """
-        spent = (step for marks in self.marks.values() for step in (marks.last, *marks.early))
+        windows = self.replay_windows.values()
+        received = [step for window in windows for step in (window.last, *window.early)]
         past = [each.step for each in self.grounds.values()] + [each.step for each in self.orders]
-        return max(spent, default=0) <= self.step + MAX_STEPS_AHEAD and all(
-            0 <= step <= self.step for step in past
-        )
+        is_past = all(0 <= step <= self.step for step in past)
+        return is_past and max(received, default=0) <= self.step + MAX_STEPS_AHEAD
 
 
 def encode_state(state: State) -> bytes:
@@ -123,7 +123,7 @@ def check_own(state: State, mission: Mission, sortie: Sortie, agent: int) -> Non
         raise UnusableState(f"is agent {state.agent}'s")
     peers = (peer for grounds in state.grounds.values() for peer in grounds.peers)
     if not (
-        {*state.fused_senders, *state.marks, *peers} <= mission.index.keys()
+        {*state.fused_senders, *state.replay_windows, *peers} <= mission.index.keys()
         and mission.has_subjects(state.verdicts, state.grounds)
         and {*state.flight_status, *state.deviations} <= mission.corridors.keys()
         and all(deviation.fits_a_message for deviation in state.deviations.values())

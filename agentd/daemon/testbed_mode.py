@@ -27,7 +27,6 @@ from agentd.daemon.config import Setup
 from agentd.daemon.runner import Daemon, FinishedStep, autopilot_link
 from agentd.daemon.status import DaemonStatus
 from agentd.protocol.frames import Reason, Rejected
-from agentd.protocol.messages import encoded_bytes
 from agentd.protocol.pacing import MessageId
 from agentd.protocol.receiver import SourceAddress
 from agentd.testbed.client import (
@@ -148,7 +147,7 @@ class _TestbedRunner:
         self._own_radio = own_radio
         self._clock = MissionClock(start.start_ns, setup.mission.step_ns)
         self._synchronise(start)
-        self._unacked = UnackedReports(encoded_bytes(setup.mission.hypotheses.shape))
+        self._unacked = UnackedReports(setup.mission.belief_bytes)
         self._inputs: dict[int, StepInput] = {}
         self._orders: list[OrderFrames] = []  # These, like the inputs, wait for their steps.
 

@@ -14,6 +14,7 @@ To add an algorithm, write a subclass of `Algorithm` here and decorate it with `
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator
+from inspect import getattr_static
 from typing import TypeVar
 
 import numpy as np
@@ -36,7 +37,7 @@ AlgorithmClass = TypeVar("AlgorithmClass", bound=type[Algorithm])
 _Senders = NDArray[np.int16]
 
 ALGORITHMS: dict[str, type[Algorithm]] = {}
-"""These are the registered algorithms, by the value of `inference.algorithm`."""
+"""The registered algorithms, by the value of `inference.algorithm`."""
 
 _NOBODY = np.int16(2**15 - 1)  # It is above every sender's index, and all of its bits are ones.
 
@@ -51,11 +52,22 @@ def register_algorithm(name: str) -> Callable[[AlgorithmClass], AlgorithmClass]:
     def register(algorithm: AlgorithmClass) -> AlgorithmClass:
         if name in ALGORITHMS:
             raise ValueError(f'there is already an algorithm named "{name}"')
+        if _overrides(algorithm, "message_shape") and not (
+            algorithm.sends_evidence and _overrides(algorithm, "as_message")
+        ):
+            raise TypeError(
+                f"{algorithm.__name__} has its own message_shape, "
+                "so it must also define as_message and set sends_evidence"
+            )
         algorithm.name = name
         ALGORITHMS[name] = algorithm
         return algorithm
 
     return register
+
+
+def _overrides(algorithm: type[Algorithm], method: str) -> bool:
+    return getattr_static(algorithm, method) is not getattr_static(Algorithm, method)
 
 
 @register_algorithm("adht")
@@ -77,13 +89,13 @@ class Adht(Algorithm):
         self._inbox.put(sender, belief)
 
     def update(self, local_belief: LogProbs) -> UpdateCounts:
-        inbox, rule, agent = self._inbox, self._rule, self.model.agent
-        inbox.put(agent, self.actual_belief)
-        bound = self.actual_belief
-        has_quorum = inbox.has_quorum(rule.quorum)
+        inbox = self._inbox
+        inbox.put(self.model.agent, self.actual_belief)
+        bound = self.actual_belief  # Case two holds wherever the inbox has no quorum.
+        has_quorum = inbox.has_quorum(self._rule.quorum)
         if case_one := int(np.count_nonzero(has_quorum)):
-            self.fused_beliefs = inbox.besides(agent) or self.fused_beliefs
-            bound = _replace_slots(bound, has_quorum, rule.upper_bound(inbox, has_quorum))
+            self.fused_beliefs = inbox.besides(self.model.agent) or self.fused_beliefs
+            bound = _replace_slots(bound, has_quorum, self._rule.upper_bound(inbox, has_quorum))
         self.actual_belief, collapsed = normalised(np.minimum(bound, local_belief), local_belief)
         return UpdateCounts(case_one, collapsed)
 
@@ -236,7 +248,7 @@ def _lowest_of_each_column(values: LogProbs, senders: _Senders) -> tuple[LogProb
 
 @register_algorithm("local")
 class Local(Algorithm):
-    """This baseline trusts nobody, and so learns only what the agent itself sees."""
+    """A baseline that trusts nobody, and so learns only what the agent itself sees."""
 
     uses_peers = False
     convergence = Convergence.OWN_READINGS
@@ -250,7 +262,7 @@ class Local(Algorithm):
 
 
 class Consensus(Algorithm):
-    """These baselines average their own belief with this step's messages. One liar breaks them."""
+    """A baseline that averages its own belief with this step's messages. One liar breaks it."""
 
     convergence = Convergence.BROKEN_BY_A_LIAR
 
@@ -281,7 +293,7 @@ class Consensus(Algorithm):
 
 @register_algorithm("linear")
 class Linear(Consensus):
-    """This baseline applies Bayes' rule to its own belief, and then takes the arithmetic mean."""
+    """Linear consensus applies Bayes' rule to its belief, and then takes the arithmetic mean."""
 
     def _mean(self, peers: list[LogProbs], local_belief: LogProbs) -> LogProbs:
         own, _ = normalised(self.actual_belief + self._likelihoods, local_belief)
@@ -290,7 +302,7 @@ class Linear(Consensus):
 
 @register_algorithm("loglinear")
 class LogLinear(Consensus):
-    """This baseline takes the geometric mean, and then applies Bayes' rule to that."""
+    """Log-linear consensus takes the geometric mean, and then applies Bayes' rule to that."""
 
     def _mean(self, peers: list[LogProbs], local_belief: LogProbs) -> LogProbs:
         beliefs = np.stack([self.actual_belief, *peers])

@@ -25,62 +25,61 @@ _LOG_ODDS_OF_SUPPORT = math.log(99)
 
 @dataclass(frozen=True, kw_only=True)
 class AgentModel:
-    """This is all that an agent knows of the problem and the team before its first reading."""
+    """All that an agent knows of the problem and the team before its first reading."""
 
     agent: int
-    """This is its index in the team."""
+    """The agent's index in the team."""
     f: int
     """At most this many agents lie."""
     hypotheses: Hypotheses
     prior: LogProbs
-    """These are its local marginals before any reading."""
+    """The local marginals before any reading."""
     log_threshold: float
     """A status is ruled out while its marginal is at most this."""
     find_source_sets: Callable[[], Mask]
-    """This returns agents × inbox slots × source sets. It may be slow, so call it sparingly."""
+    """The result is agents × inbox slots × source sets. Finding it may be slow."""
     make_rule: Callable[[], Rule]
-    """This returns a new instance of the fusion rule."""
 
 
 class AlgorithmState(NamedTuple):
-    """This is what an algorithm starts from: the prior, or what it saved before a crash."""
+    """What an algorithm starts from: the prior, or what it saved before a crash."""
 
     actual_belief: LogProbs
     evidence: LogProbs | None = None
-    """This is the outgoing belief of an algorithm that sends evidence."""
+    """The outgoing belief of an algorithm that sends evidence."""
     fused_senders: Sequence[int] = ()
-    """These are the peers whose beliefs it last used."""
+    """The peers whose beliefs it last used."""
     rule: bytes | None = None
-    """This is what a plug-in's fusion rule has saved."""
+    """What a plug-in's fusion rule has saved."""
 
 
 class UpdateCounts(NamedTuple):
-    """These count what happened in one update, for the trace."""
+    """What happened in one update, for the trace."""
 
     case_one: int = 0
-    """This many slots of the inbox held a quorum."""
+    """How many slots of the inbox held a quorum."""
     collapsed: int = 0
-    """This many tests had every hypothesis bounded at zero, which takes a broken assumption."""
+    """How many tests had every hypothesis bounded at zero, which takes a broken assumption."""
 
 
 class VerdictBasis(NamedTuple):
-    """This says whether a verdict rests on the agent's own readings, and on which peers' word."""
+    """What a verdict rests on: the agent's own readings, some peers' beliefs, or both."""
 
     own_readings: bool
     peers: list[int]
 
 
 class MemoryUse(NamedTuple):
-    """This is the memory that an algorithm takes beyond its beliefs. See benchmarks/memory.py."""
+    """The memory that an algorithm takes beyond its beliefs. See benchmarks/memory.py."""
 
     own_bytes: int = 0
     bytes_per_peer: int = 0
     messages_per_peer: int = 1
-    """It holds this many of each neighbour's messages at once."""
+    """How many of each neighbour's messages it holds at once."""
 
 
 class Convergence(Enum):
-    """This is a condition on the team's routes under which an algorithm is proven to converge."""
+    """A condition on the team's routes under which an algorithm is proven to converge."""
 
     OWN_READINGS = auto()
     """Every agent is itself a source for everything."""
@@ -104,25 +103,25 @@ class Algorithm(ABC):
     """
 
     name: ClassVar[str]
-    """This is the value of `inference.algorithm` that selects it, as it was registered."""
+    """The value of `inference.algorithm` that selects it, as it was registered."""
     is_resilient: ClassVar[bool] = False
-    """This says whether it is meant to withstand f liars."""
+    """Whether it is meant to withstand f liars."""
     uses_peers: ClassVar[bool] = True
-    """This says whether its peers' messages can change its belief."""
+    """Whether its peers' messages can change its belief."""
     uses_rule: ClassVar[bool] = False
-    """This says whether it fuses quorums of the source sets with `inference.rule`."""
+    """Whether it fuses quorums of the source sets with `inference.rule`."""
     only_rule: ClassVar[str | None] = None
-    """If this is set, any other value of `inference.rule` is refused."""
+    """The one value of `inference.rule` that it allows, or None if it allows any."""
     sends_evidence: ClassVar[bool] = False
-    """This says whether it sends evidence, an array of its own, in place of its actual belief."""
+    """Whether it sends evidence, an array of its own, in place of its actual belief."""
     convergence: ClassVar[Convergence] = Convergence.UNKNOWN
-    """This is the condition that `skyjury check` tests."""
+    """The condition that `skyjury check` tests."""
 
     def __init__(self, model: AgentModel, state: AlgorithmState) -> None:
         self.model = model
         self.actual_belief = state.actual_belief
         self.fused_beliefs: Mapping[int, LogProbs | None] = dict.fromkeys(state.fused_senders)
-        """These went into the last update that used peers. A crash leaves only their senders."""
+        """The peers' beliefs in the last update that used any. A crash leaves only the keys."""
 
     @abstractmethod
     def receive(self, sender: int, belief: LogProbs) -> None:
@@ -137,7 +136,7 @@ class Algorithm(ABC):
 
     @property
     def outgoing_belief(self) -> LogProbs:
-        """This is what a good agent sends. It holds logarithms, none of which is above 0."""
+        """What a good agent sends. It holds logarithms, none of which is above 0."""
         return self.actual_belief
 
     def save(self) -> AlgorithmState:
@@ -151,10 +150,12 @@ class Algorithm(ABC):
         No belief in the truth is lowered below the local one, so the safety bound still holds.
         """
         hypotheses = self.model.hypotheses
-        upper_bound = hypotheses.without_evidence_on(subject, self.outgoing_belief)
-        kept = np.minimum(upper_bound, local_belief)
+        has_own_shape = self.message_shape(hypotheses) != hypotheses.shape
+        known = self.actual_belief if has_own_shape else self.outgoing_belief
+        kept = np.minimum(hypotheses.without_evidence_on(subject, known), local_belief)
         actual_belief, _ = hypotheses.normalised(kept, fallback=local_belief)
-        return AlgorithmState(actual_belief, kept if self.sends_evidence else None)
+        evidence = self.as_message(hypotheses, kept) if self.sends_evidence else None
+        return AlgorithmState(actual_belief, evidence)
 
     def explain(self, verdicts: Iterable[tuple[int, int, bool]]) -> Iterator[VerdictBasis]:
         """Yield the basis of each verdict that has just been reached.
@@ -192,8 +193,13 @@ class Algorithm(ABC):
 
     @classmethod
     def message_shape(cls, hypotheses: Hypotheses) -> tuple[int, int]:
-        """Return the shape of `outgoing_belief`."""
+        """Return the shape of `outgoing_belief`. Override `as_message` along with this."""
         return hypotheses.shape
+
+    @classmethod
+    def as_message(cls, hypotheses: Hypotheses, belief: LogProbs) -> LogProbs:
+        """Return what an agent would send if this belief were all it knew. Attacks lie with it."""
+        return belief
 
     @classmethod
     def quorum(cls, f: int, rule_quorum: int) -> int:

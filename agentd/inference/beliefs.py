@@ -14,7 +14,7 @@ LogProbs = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 
 ZERO = -np.inf
-"""This is the logarithm of a probability of zero."""
+"""The logarithm of a probability of zero."""
 NEGLIGIBLE = -700.0
 """A term this low is lost beside 1 in any sum. Lower down, `exp` underflows and is slow."""
 QUICK_FLOOR = NEGLIGIBLE + 50
@@ -88,7 +88,7 @@ def _of_each_row(combine: np.ufunc, values: LogProbs) -> LogProbs:
 
 
 class JointTable:
-    """This converts between a joint belief over the whole team and each agent's marginals.
+    """A converter between a joint belief over the whole team and each agent's marginals.
 
     It lays the belief out as a table, in which the statuses of half of the team give the row and
     those of the other half give the column. Going by way of the table's two margins takes a few

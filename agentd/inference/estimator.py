@@ -20,27 +20,27 @@ from agentd.inference.base import AgentModel, Algorithm, AlgorithmState, UpdateC
 from agentd.inference.beliefs import LogProbs
 from agentd.inference.verdicts import UNDECIDED_CODE, Verdict, verdict_codes
 
-# This differs from every verdict's code, so the next verdict is stated again with new grounds.
+# It differs from every verdict's code, so the next verdict is stated again with new grounds.
 _FORGOTTEN_CODE = -1
 
 
 class EstimatorState(NamedTuple):
-    """This is what an estimator carries on from after a crash."""
+    """What an estimator carries on from after a crash."""
 
     local_marginals: LogProbs
     algorithm: AlgorithmState
     verdicts: Sequence[Verdict]
-    """There is one for each subject."""
+    """The verdict on each subject."""
     excused: Collection[int]
 
 
 class Decision(NamedTuple):
-    """This is a change in the verdict on one subject."""
+    """A change in the verdict on one subject."""
 
     subject: int
     verdict: Verdict
     basis: VerdictBasis | None
-    """This is None if the verdict has gone back to undecided."""
+    """The basis is None if the verdict has gone back to undecided."""
 
 
 class Estimator:
@@ -53,14 +53,14 @@ class Estimator:
         self._model = model
         self._hypotheses = hypotheses = model.hypotheses
         self.local_marginals = saved.local_marginals if saved else model.prior.copy()
-        """These are the independent factors of the local belief, one to a row."""
+        """The independent factors of the local belief, one to a row."""
         self.local_belief = hypotheses.belief_from(self.local_marginals)
         start = saved.algorithm if saved else AlgorithmState(self.local_belief)
         self.algorithm = algorithm(model, start)
         self.marginals = self._marginals_of(self.actual_belief)
-        """These are the actual belief's marginals when it was last judged: subjects × 2."""
+        """The actual belief's marginals when it was last judged: subjects × 2."""
         self.excused = set(saved.excused if saved else ())
-        """These subjects stay undecided, and readings of them are ignored."""
+        """The subjects that stay undecided. Readings of them are ignored."""
         self._codes = np.full(hypotheses.subject_count, UNDECIDED_CODE)
         if saved:
             self._codes[:] = [verdict.code for verdict in saved.verdicts]
@@ -71,11 +71,9 @@ class Estimator:
 
     @property
     def outgoing_belief(self) -> LogProbs:
-        """This is what a good agent sends to its peers."""
         return self.algorithm.outgoing_belief
 
     def receive(self, sender: int, belief: LogProbs) -> None:
-        """Take a peer's outgoing belief, for the next update."""
         self.algorithm.receive(sender, belief)
 
     def observe(self, likelihoods: LogProbs, step: int) -> int:

@@ -38,50 +38,50 @@ from agentd.inference.verdicts import (
 )
 
 COMPROMISED, GOOD = POSITIVE_CODE, NEGATIVE_CODE
-"""These are the columns of an agent's marginals."""
+"""The columns of an agent's marginals."""
 
 MAX_JOINT_AGENTS = 16
 """Each agent doubles the size of a joint belief, so a team can be no larger than this."""
 
 Indices = NDArray[np.int64] | list[int]
-"""These are indices into a flattened belief."""
+"""Indices into a flattened belief."""
 
 
 @dataclass(frozen=True)
 class Hypotheses(ABC):
-    """This is one kind of hypotheses, for a team of a given size."""
+    """One kind of hypotheses, for a team of a given size."""
 
     team_size: int
 
     labels: ClassVar[VerdictLabels] = ON_AGENTS
-    """These are the verdicts that a subject can get."""
+    """The verdicts that a subject can get."""
     subjects_are_agents: ClassVar[bool] = True
-    """This says whether verdicts are on agents, as opposed to a user's own hypotheses."""
+    """Whether verdicts are on agents, as opposed to a user's own hypotheses."""
     has_belief_in_truth: ClassVar[bool] = True
-    """This says whether a belief is a distribution, and so gives the truth a probability."""
+    """Whether a belief is a distribution, and so gives the truth a probability."""
     can_clear: ClassVar[bool] = True
-    """This says whether a subject can ever get the negative verdict."""
+    """Whether a subject can ever get the negative verdict."""
     has_suspect_routes: ClassVar[bool] = False
-    """This says whether a compromised vehicle is taken to fly a route that the team knows."""
+    """Whether a compromised vehicle is taken to fly a route that the team knows."""
     allows_any_route: ClassVar[bool] = False
-    """This says whether a compromised vehicle may go anywhere, from any step."""
+    """Whether a compromised vehicle may go anywhere, from any step."""
     tests_each_subject: ClassVar[bool] = False
-    """This says whether a belief has a row for each subject, which is a test of its own."""
+    """Whether a belief has a row for each subject, which is a test of its own."""
     has_correlations: ClassVar[bool] = False
-    """This says whether a belief holds more than its marginals can tell."""
+    """Whether a belief holds more than its marginals can tell."""
     max_agents: ClassVar[int | None] = None
-    """This is the largest team that it can hold, if it has a limit of its own."""
+    """The largest team that it can hold, if it has a limit of its own."""
     title_prefix: ClassVar[str] = ""
-    """Reports put this before the algorithm's title."""
+    """What reports put before the algorithm's title."""
     suspicion_meaning: ClassVar[str] = "actual belief that the subject is compromised"
-    """This tells the reader of a chart what `suspicion` returns."""
+    """How a chart describes what `suspicion` returns."""
     no_source_reason: ClassVar[str] = "nobody keeps seeing it where its two routes differ"
-    """This tells the user why a source set can be empty."""
+    """How `check` explains an empty source set."""
 
     @property
     @abstractmethod
     def shape(self) -> tuple[int, int]:
-        """This is the shape of a belief: tests × hypotheses."""
+        """The shape of a belief: tests × hypotheses."""
 
     @property
     def subject_count(self) -> int:
@@ -89,12 +89,12 @@ class Hypotheses(ABC):
 
     @property
     def value_count(self) -> int:
-        """This is how many numbers the larger of a belief and the local marginals holds."""
+        """How many numbers the larger of a belief and the local marginals holds."""
         return max(math.prod(self.shape), 2 * self.team_size)
 
     @property
     def source_count(self) -> int:
-        """This is how many things an agent can be a source for."""
+        """How many things an agent can be a source for."""
         return self.team_size
 
     @abstractmethod
@@ -151,7 +151,7 @@ class Hypotheses(ABC):
 
 
 class JointHypotheses(Hypotheses):
-    """There is one test among all 2^N states of the team. Agent 0 is an index's highest bit."""
+    """One test among all 2^N states of the team. Agent 0 is an index's highest bit."""
 
     has_suspect_routes = True
     has_correlations = True
@@ -287,7 +287,7 @@ class OpenHypotheses(Hypotheses):
 
 @dataclass(frozen=True)
 class NamedHypotheses(Hypotheses):
-    """This is the paper's general model, with one test among a user's own hypotheses."""
+    """The paper's general model, with one test among a user's own hypotheses."""
 
     count: int
 
@@ -338,4 +338,4 @@ HYPOTHESES: dict[str, type[Hypotheses]] = {
     "open": OpenHypotheses,
     "named": NamedHypotheses,
 }
-"""These are the kinds of hypotheses, by the value of `inference.hypotheses`."""
+"""The kinds of hypotheses, by the value of `inference.hypotheses`."""

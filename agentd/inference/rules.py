@@ -80,7 +80,7 @@ class Inbox:
 
 
 class Rule(ABC):
-    """This is a fusion rule as SDHT and ADHT call it."""
+    """A fusion rule as SDHT and ADHT call it."""
 
     @property
     @abstractmethod
@@ -147,7 +147,7 @@ class AverageRule(_TrimmingRule):
 
 
 RULES: dict[str, Callable[[int], Rule]] = {"min": MinimumRule, "average": AverageRule}
-"""These are the bundled rules, by the value of `inference.rule`. Each is made with f."""
+"""The bundled rules, by the value of `inference.rule`. Each is made with f."""
 
 
 @dataclass(frozen=True)
@@ -155,16 +155,16 @@ class Ballot:
     """A ballot is one slot of an agent's inbox, when it holds a quorum."""
 
     agent: int
-    """This is the agent's id. Its own previous belief is among the beliefs."""
+    """The agent's id. Its own previous belief is among the beliefs."""
     test: int
-    """This is the slot: 0 if hypotheses are joint, the subject's index if they are factored, and
-    the hypothesis's index if they are named."""
+    """The slot: 0 if hypotheses are joint, the subject's index if they are factored, and the
+    hypothesis's index if they are named."""
     senders: list[int]
-    """These are the senders' ids, in order."""
+    """The senders' ids, in order."""
     beliefs: LogProbs
-    """These are natural logarithms: senders × hypotheses."""
+    """Their beliefs, as natural logarithms: senders × hypotheses."""
     sources: Mask
-    """This says which senders are in which source sets: senders × source sets."""
+    """Which senders are in which source sets: senders × source sets."""
 
 
 class FusionRule(ABC):
@@ -194,7 +194,7 @@ class FusionRule(ABC):
 
 
 class PluginRuleAdapter(Rule):
-    """This calls a user's `FusionRule` with one ballot at a time, and checks what it returns."""
+    """A rule that gives a user's `FusionRule` one ballot at a time, and checks its result."""
 
     def __init__(self, rule: FusionRule, agent: int, ids: Sequence[int]) -> None:
         self._rule = rule

@@ -24,7 +24,7 @@ _SYMBOLS = np.frombuffer(b"!-?", np.uint8)
 
 
 class Verdict(StrEnum):
-    """This is what an agent has concluded of another agent, or of a named hypothesis."""
+    """What an agent has concluded of another agent, or of a named hypothesis."""
 
     UNDECIDED = "undecided"
     ACCUSED = "accused"
@@ -34,12 +34,12 @@ class Verdict(StrEnum):
 
     @property
     def code(self) -> int:
-        """This is its index in a `VerdictLabels`."""
+        """The verdict's index in a `VerdictLabels`."""
         return _CODES[self]
 
 
 class VerdictLabels(NamedTuple):
-    """These are the verdicts on one kind of subject, in the order of their codes."""
+    """The verdicts on one kind of subject, in the order of their codes."""
 
     positive: Verdict
     negative: Verdict
@@ -70,7 +70,7 @@ def judge(
 
 
 class VerdictTable:
-    """A table holds some agents' verdicts on every subject. Both are named by their ids.
+    """Some agents' verdicts on every subject. Both are named by their ids.
 
     It takes one byte for each pair and never changes size, so another thread may read it.
     """
@@ -83,7 +83,7 @@ class VerdictTable:
         self._subjects = np.array(list(self._columns))
         self._labels = labels
         self.codes = np.full((len(self._rows), len(self._columns)), UNDECIDED_CODE, np.int8)
-        """The shape is agents × subjects."""
+        """The verdicts' codes: agents × subjects."""
 
     def __getitem__(self, pair: tuple[int, int]) -> Verdict:
         """Return an agent's verdict on a subject."""

@@ -5,10 +5,8 @@ the team. Each estimate is of the peak, when all verdicts have been reached. The
 bytes, and are fitted to benchmarks/memory.py; docs/figures.md has its results.
 """
 
-from dataclasses import dataclass
+import math
 
-from agentd.inference.base import Algorithm
-from agentd.inference.hypotheses import Hypotheses
 from agentd.mission.problems import create_hypotheses
 from agentd.mission.spec import MissionSpec
 from agentd.protocol.messages import encoded_bytes
@@ -17,7 +15,7 @@ PROCESS_BYTES = 45_000_000
 """A new process takes this much once it has loaded Skyjury."""
 
 _DAEMON_PROCESS = 27_000_000  # Daemons on one machine share the pages of their libraries.
-_VEHICLE = 7_000  # This is one agent's part of a loaded mission.
+_VEHICLE = 7_000  # Each agent adds this to a loaded mission.
 
 # An agent holds these for each number of its belief, each subject, and each vehicle on a flight.
 _VALUE, _SUBJECT, _VERDICT, _TRACKER = 80, 70, 130, 2_600
@@ -29,20 +27,29 @@ _LINK, _FLIGHT_LINK, _RECEIVED_VALUE = 850, 700, 9
 _SOURCE, _CHECKED_SOURCE, _CONTACT = 2, 28, 100
 
 
-@dataclass(frozen=True)
 class Footprint:
-    """This estimates, in bytes, the memory that each way of running a mission takes."""
+    """The memory that each way of running a mission takes, in bytes."""
 
-    spec: MissionSpec
-    agents: int
-    """This is the team's size. For a team yet to be drawn, it differs from the mission's."""
-    neighbours: float = 0
-    """An agent hears this many others in a step, on average."""
+    def __init__(self, spec: MissionSpec, agents: int, neighbours: float = 0) -> None:
+        """Describe a team in which an agent hears `neighbours` others in a step, on average.
+
+        For a team that is yet to be drawn, the number of `agents` differs from the mission's.
+        """
+        self.spec = spec
+        self.agents = agents
+        self.neighbours = neighbours
+        self._algorithm = algorithm = spec.inference.algorithm_class
+        self._hypotheses = hypotheses = create_hypotheses(spec, agents)
+        self._values = max(hypotheses.value_count, math.prod(algorithm.message_shape(hypotheses)))
+        # Where nobody can be cleared, an agent reaches few verdicts.
+        self._verdicts = hypotheses.subject_count if hypotheses.can_clear else 0
+        source_sets = hypotheses.source_count if algorithm.uses_rule else 0
+        self._sources_bytes = agents * source_sets * _SOURCE
 
     def simulation_bytes(self, *, full: bool = False) -> float:
         """Return what the whole team and its recorder take in one process."""
         # Listeners share a message that came in one frame, but each assembles its own fragments.
-        payload = encoded_bytes((1, self._hypotheses.value_count), self.spec.inference.encoding)
+        payload = encoded_bytes((1, self._values), self.spec.inference.encoding)
         shares_messages = payload < self.spec.radio.largest_frame_bytes
         team = self.agents * self._agent_bytes(shares_messages=shares_messages)
         return team + self._sources_bytes + self._records_bytes(full=full)
@@ -53,7 +60,7 @@ class Footprint:
 
     def emulator_bytes(self, *, full: bool = False) -> float:
         """Return what the recorder takes, with a step's reports from the daemons."""
-        report = self._hypotheses.value_count * _REPORTED_VALUE + self._verdicts * _REPORTED_VERDICT
+        report = self._values * _REPORTED_VALUE + self._verdicts * _REPORTED_VERDICT
         return self._records_bytes(full=full) + self.agents * report
 
     def testbed_bytes(self, daemons: int, *, full: bool = False) -> float:
@@ -69,13 +76,12 @@ class Footprint:
         )
 
     def _agent_bytes(self, *, shares_messages: bool) -> float:
-        values = self._hypotheses.value_count
         algorithm = self._algorithm.memory_use(self.spec.inference.f, self._hypotheses)
-        own = values * _VALUE + self._hypotheses.subject_count * _SUBJECT
+        own = self._values * _VALUE + self._hypotheses.subject_count * _SUBJECT
         own += self._verdicts * _VERDICT + algorithm.own_bytes
         link = _LINK + algorithm.bytes_per_peer
         if not shares_messages:
-            link += algorithm.messages_per_peer * values * _RECEIVED_VALUE
+            link += algorithm.messages_per_peer * self._values * _RECEIVED_VALUE
         if self.spec.has_flights:
             own += sum(agent.flight is not None for agent in self.spec.agents) * _TRACKER
             link += _FLIGHT_LINK
@@ -83,24 +89,5 @@ class Footprint:
 
     def _records_bytes(self, *, full: bool) -> float:
         beliefs = 3 if self._algorithm.sends_evidence else 2
-        listed = beliefs * self._hypotheses.value_count if full else 0
+        listed = beliefs * self._values if full else 0
         return self.agents * (self._verdicts * _RECORDED_VERDICT + listed * _LISTED_VALUE)
-
-    @property
-    def _algorithm(self) -> type[Algorithm]:
-        return self.spec.inference.algorithm_class
-
-    @property
-    def _hypotheses(self) -> Hypotheses:
-        return create_hypotheses(self.spec, self.agents)
-
-    @property
-    def _sources_bytes(self) -> int:
-        if not self._algorithm.uses_rule:
-            return 0
-        return self.agents * self._hypotheses.source_count * _SOURCE
-
-    @property
-    def _verdicts(self) -> int:
-        """An agent reaches this many verdicts. Where nobody can be cleared, they are few."""
-        return self._hypotheses.subject_count if self._hypotheses.can_clear else 0

@@ -1,4 +1,4 @@
-"""The types of the values in a mission, with their limits, and checks of agents' ids."""
+"""The limits, value types and checks of ids that missions, scenarios and configs share."""
 
 from collections.abc import Collection, Iterable
 from typing import Annotated
@@ -9,15 +9,11 @@ from agentd.common.geometry import Cell
 from agentd.common.schema import ConfigError, Key
 
 MAX_AGENTS = 10_000
-MAX_HYPOTHESES = 100
 MAX_STEPS = 10_000_000
-MAX_SLACK_CELLS = 20
-MAX_SENSOR_CELLS = 1_000
 _MAX_IDS_LISTED = 20
 
 AgentId = Annotated[int, Meta(ge=0, le=2**31 - 1)]
 GridSide = Annotated[int, Meta(ge=1, le=100_000)]
-SensorRange = Annotated[int, Meta(ge=0, le=MAX_SENSOR_CELLS)]
 RadioRange = Annotated[int, Meta(ge=0, le=2**31 - 1)]
 Sigma = Annotated[float, Meta(ge=0.000_001, le=1_000_000)]
 Probability = Annotated[float, Meta(ge=0, le=1)]
@@ -25,10 +21,8 @@ Milliseconds = Annotated[float, Meta(ge=0, le=86_400_000)]
 CellMetres = Annotated[float, Meta(ge=0.001, le=100_000)]
 Seconds = Annotated[float, Meta(ge=0, le=10**9)]
 """A time from the start. A Unix time is past the limit, and so is not taken for a long wait."""
-StepSeconds = Annotated[float, Meta(ge=0.000_001, le=86_400)]
-OpenProbability = Annotated[float, Meta(gt=0, lt=1)]
 SlackSteps = Annotated[int, Meta(ge=0, le=10_000)]
-SlackCells = Annotated[int, Meta(ge=0, le=MAX_SLACK_CELLS)]
+SlackCells = Annotated[int, Meta(ge=0, le=20)]
 SlackGrowth = Annotated[float, Meta(ge=0, le=0.9)]
 Metres = Annotated[float, Meta(ge=0, le=10**8)]
 Waypoints = Annotated[tuple[Cell, ...], Meta(min_length=1)]
@@ -39,12 +33,10 @@ def check_distinct(values: Iterable[int | str], table: str, key: str | None = No
     first_use: dict[int | str, int] = {}
     for n, value in enumerate(values):
         if first_use.setdefault(value, n) != n:
-            problem = (
-                f"{key or 'the name'} {value} is repeated: {table}.{first_use[value]} has it too"
-            )
-            raise ConfigError(
-                (table, n, key) if key else (table, n), f"{problem}; change or remove one"
-            )
+            where = (table, n, key) if key else (table, n)
+            problem = f"{key or 'the name'} {value} is repeated"
+            other = f"{table}.{first_use[value]} has it too"
+            raise ConfigError(where, f"{problem}: {other}; change or remove one")
 
 
 def check_agent(agent: int, ids: Collection[int], key: Key) -> None:

@@ -43,17 +43,17 @@ class Mission:
             a.id: Vehicle.from_spec(a, spec, self.terrain) for a in (*agents, *retasked)
         }
         self.sensors = create_sensors(self.spec, self.terrain)
-        """These see other vehicles. A mission may have none, and then this is empty."""
+        """Each agent's sensor of other vehicles. It is empty if the mission has no `sensor`."""
         self._variants = {retasked: self}
         self.ids = tuple(self.vehicles)
         self.index = {agent: n for n, agent in enumerate(self.ids)}
         self.corridors = {agent: v.corridor for agent, v in self.vehicles.items() if v.corridor}
-        """This holds the corridor of each vehicle that is on a flight."""
+        """The corridor of each vehicle that is on a flight."""
         self.claim_codec = ClaimCodec(self.ids, spec.inference.f) if self.corridors else None
         self.problem = create_problem(self.spec, self.vehicles, self.sensors)
         self.hypotheses = self.problem.hypotheses
         self.subjects = tuple(self.problem.subjects)
-        """Verdicts are on these, which are agents' ids or the indices of named hypotheses."""
+        """What verdicts are on: agents' ids, or the indices of named hypotheses."""
         self.message_shape = spec.inference.algorithm_class.message_shape(self.hypotheses)
         radio = spec.radio
         self.schedule = Schedule(radio.schedule or ()) if radio.model == "schedule" else None
@@ -63,7 +63,7 @@ class Mission:
 
     @cached_property
     def digest(self) -> bytes:
-        """This identifies the mission. It omits defaults, so a new optional key cannot alter it."""
+        """The mission's identity. It omits defaults, so a new optional key cannot alter it."""
         document = to_document(self.spec, defaults=False)
         return hashlib.sha256(msgspec.json.encode(document, order="sorted")).digest()
 
@@ -88,19 +88,24 @@ class Mission:
         return Estimator(inference.algorithm_class, model, saved)
 
     @property
+    def belief_bytes(self) -> int:
+        """The size in full precision of a belief, or of an outgoing belief if that is larger."""
+        return max(encoded_bytes(self.hypotheses.shape), encoded_bytes(self.message_shape))
+
+    @property
     def payload_bytes(self) -> int:
-        """This is the largest payload of a message: a belief and, with flights, a claim."""
+        """The largest payload of a message: a belief and, with flights, a claim."""
         belief_bytes = encoded_bytes(self.message_shape, self.spec.inference.encoding)
         return belief_bytes + (self.claim_codec.max_bytes if self.claim_codec else 0)
 
     @cached_property
     def prior_marginals(self) -> LogProbs:
-        """These are the team's local marginals before any reading."""
+        """The team's local marginals before any reading."""
         return self.problem.prior()
 
     @cached_property
     def sources(self) -> Mask:
-        """This is what `Problem.find_sources` returns, with the claims of flights counted."""
+        """What `Problem.find_sources` returns, with the claims of flights counted."""
         sources = self.problem.find_sources()
         for subject in self.corridors:  # Whoever hears a vehicle's claims can judge its flight.
             hearers = [i == subject or subject in self.contacts_of(i) for i in self.ids]
@@ -109,7 +114,7 @@ class Mission:
 
     @cached_property
     def source_sets(self) -> Mask:
-        """This is agents × inbox slots × the source sets of which each slot needs a quorum."""
+        """The sets of which each slot needs a quorum: agents × inbox slots × source sets."""
         return self.hypotheses.source_sets(self.sources)
 
     def contacts_of(self, listener: int) -> frozenset[int]:
@@ -146,11 +151,9 @@ class Mission:
 
     @cached_property
     def _radios(self) -> tuple[RouteBounds, NDArray[np.int64]]:
-        """These are the bounds of every route, and every radio's range as a column."""
-        vehicles = self.vehicles.values()
-        return RouteBounds(v.planned for v in vehicles), np.array(
-            [[v.radio_range] for v in vehicles]
-        )
+        """The bounds of every route, and every radio's range as a column."""
+        bounds = RouteBounds(vehicle.planned for vehicle in self.vehicles.values())
+        return bounds, np.array([[vehicle.radio_range] for vehicle in self.vehicles.values()])
 
     def _find_contacts(self, listener: int) -> list[int]:
         if schedule := self.schedule:

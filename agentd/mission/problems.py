@@ -22,14 +22,11 @@ from numpy.typing import NDArray
 from agentd.common.geometry import Cell, Cells, within
 from agentd.common.schema import suggest
 from agentd.inference.beliefs import ZERO, LogProbs, Mask
-from agentd.inference.hypotheses import (
-    Hypotheses,
-    NamedHypotheses,
-)
+from agentd.inference.hypotheses import Hypotheses, NamedHypotheses
 from agentd.mission.coverage import is_source
-from agentd.mission.routes import PositionTable, RouteBounds
+from agentd.mission.routes import PositionTable, Route, RouteBounds
 from agentd.mission.sensors import OUT_OF_SIGHT, Observation, Sensor, sightings
-from agentd.mission.spec import LikelihoodSpec, MissionSpec, Prior, ProblemSpec, RegionSpec
+from agentd.mission.spec import LikelihoodSpec, MissionSpec, ProblemSpec, RegionSpec
 from agentd.mission.vehicle import Vehicle
 
 # A vehicle that is off its plan is seen somewhere in the sensor's window with these chances: the
@@ -42,12 +39,12 @@ _ROUNDING = 1e-9
 
 
 class Problem(ABC):
-    """A problem is the question that a team has to answer. Its agents are named by id."""
+    """The question that a team has to answer. Its agents are named by id."""
 
     hypotheses: Hypotheses
     log_threshold: float
     subjects: dict[int, str]
-    """These are the names of what verdicts are on: agents by id, or hypotheses by index."""
+    """The names of what verdicts are on: agents by id, or hypotheses by index."""
 
     @abstractmethod
     def prior(self, agent: int | None = None) -> LogProbs:
@@ -66,6 +63,12 @@ class Problem(ABC):
     @abstractmethod
     def observation_error(self, observation: Observation) -> str | None:
         """Return why no sensor of this mission could give the observation, or None if one could."""
+
+    def observe(
+        self, observer: int, position: Cell, truth: Collection[int], draw: float
+    ) -> Observation:
+        """Return what an agent with no sensor observes, given a uniform draw from [0, 1)."""
+        return {}
 
     def indices(self, truth: Collection[int]) -> list[int]:
         """Return where a flattened belief has exactly these subjects compromised, or true."""
@@ -96,7 +99,6 @@ class SuspectRouteProblem(Problem):
     def __init__(
         self, spec: MissionSpec, vehicles: Mapping[int, Vehicle], sensors: Mapping[int, Sensor]
     ) -> None:
-        inference = spec.inference
         self._spec = spec
         self._vehicles = vehicles
         self._rows = {agent: row for row, agent in enumerate(vehicles)}
@@ -104,9 +106,8 @@ class SuspectRouteProblem(Problem):
         self._observes_self = spec.observes_self
         self.subjects = {agent: f"agent {agent}" for agent in vehicles}
         self.hypotheses = create_hypotheses(spec, len(vehicles))
-        self.log_threshold = self.hypotheses.log_threshold(
-            inference.prior_compromised, inference.false_verdict_rate
-        )
+        prior, rate = spec.inference.prior_compromised, spec.inference.false_verdict_rate
+        self.log_threshold = self.hypotheses.log_threshold(prior, rate)
         self._prior = np.tile(self._prior_of_one_agent(), (len(vehicles), 1))
 
     def prior(self, agent: int | None = None) -> LogProbs:
@@ -126,14 +127,12 @@ class SuspectRouteProblem(Problem):
         vehicles = list(self._vehicles.values())
         sources = np.zeros((len(vehicles), len(vehicles)), dtype=np.bool_)
         planned, suspect = (RouteBounds(v.routes[n] for v in vehicles) for n in (0, 1))
-        for i, (observer, ours) in enumerate(self._vehicles.items()):
-            sensor = self._sensors[observer]
-            reach = sensor.range
-            near = planned.near(ours.planned, reach) | suspect.near(ours.planned, reach)
+        for i, (observer, vehicle) in enumerate(self._vehicles.items()):
+            sensor, ours = self._sensors[observer], vehicle.planned
+            near = planned.near(ours, sensor.range) | suspect.near(ours, sensor.range)
             near[i] &= self._observes_self
-            sources[i, near] = [
-                self._is_source(ours, sensor, vehicles[j]) for j in np.flatnonzero(near)
-            ]
+            for j in np.flatnonzero(near):
+                sources[i, j] = self._is_source(ours, sensor, vehicles[j])
         return sources
 
     def observation_error(self, observation: Observation) -> str | None:
@@ -146,8 +145,8 @@ class SuspectRouteProblem(Problem):
         compromised = self._spec.inference.prior_compromised
         return [math.log(compromised), math.log1p(-compromised)]
 
-    def _is_source(self, ours: Vehicle, sensor: Sensor, theirs: Vehicle) -> bool:
-        return is_source(ours.planned, sensor.coverage, *theirs.routes)
+    def _is_source(self, ours: Route, sensor: Sensor, theirs: Vehicle) -> bool:
+        return is_source(ours, sensor.coverage, *theirs.routes)
 
     @cached_property
     def _positions(self) -> PositionTable:
@@ -181,7 +180,7 @@ class SuspectRouteProblem(Problem):
 
 
 class _AllowedCells(NamedTuple):
-    """These are the cells in which good vehicles may be, each beside its vehicle's row."""
+    """The cells in which good vehicles may be, each beside its vehicle's row."""
 
     rows: NDArray[np.int64]
     cells: Cells
@@ -208,24 +207,19 @@ class OffPlanProblem(SuspectRouteProblem):
     def find_sources(self) -> Mask:
         if not self._spec.has_flights:
             return super().find_sources()
-        if not self._sensors:
-            return np.zeros((len(self._rows), len(self._rows)), dtype=np.bool_)
-        return np.array(
-            [
-                [
-                    (i != j or self._observes_self)
-                    and self._sensors[i].coverage.covers_any(ours.outline, theirs.outline)
-                    for j, theirs in self._vehicles.items()
-                ]
-                for i, ours in self._vehicles.items()
-            ]
-        )
+        outlines = [vehicle.outline for vehicle in self._vehicles.values()]
+        sources = np.zeros((len(outlines), len(outlines)), dtype=np.bool_)
+        for i, sensor in enumerate(self._sensors.values()):
+            for j, theirs in enumerate(outlines):
+                if i != j or self._observes_self:
+                    sources[i, j] = sensor.coverage.covers_any(outlines[i], theirs)
+        return sources
 
     def _prior_of_one_agent(self) -> list[float]:
         return [ZERO, 0.0]
 
-    def _is_source(self, ours: Vehicle, sensor: Sensor, theirs: Vehicle) -> bool:
-        return sensor.coverage.ever_covers(ours.planned, theirs.planned)
+    def _is_source(self, ours: Route, sensor: Sensor, theirs: Vehicle) -> bool:
+        return sensor.coverage.ever_covers(ours, theirs.planned)
 
     def _score(
         self, observer: int, step: int, position: Cell, readings: Mapping[int, Cell]
@@ -315,7 +309,7 @@ class _LikelihoodTable:
         self.columns = {word: column for column, word in enumerate(spec.observations)}
         rows = np.array([spec.given.get(name, spec.otherwise) for name in problem.hypotheses])
         self.chances = rows / rows.sum(axis=1, keepdims=True)
-        """These are probabilities: hypotheses × observations."""
+        """The chance of each word: hypotheses × observations."""
         with np.errstate(divide="ignore"):
             self.logs = np.log(self.chances)
         self._region = next((r for r in problem.regions if r.name == spec.region), None)
@@ -345,22 +339,23 @@ class TabularProblem(Problem):
         self.subjects = dict(enumerate(problem.hypotheses))
         self.hypotheses = create_hypotheses(spec, len(vehicles))
         lowest = float(np.exp(min(self.prior(agent).min() for agent in vehicles)))
-        self.log_threshold = self.hypotheses.log_threshold(
-            lowest, spec.inference.false_verdict_rate
-        )
+        rate = spec.inference.false_verdict_rate
+        self.log_threshold = self.hypotheses.log_threshold(lowest, rate)
 
     def prior(self, agent: int | None = None) -> LogProbs:
-        own: Prior | None = None if agent is None else self._priors[agent]
+        own = None if agent is None else self._priors[agent]
         prior = own or self._problem.prior or dict.fromkeys(self._problem.hypotheses, 1.0)
         chances = np.array([[prior[name] for name in self._problem.hypotheses]])
         logs: LogProbs = np.log(chances / chances.sum())
         return logs
 
-    def observe(self, observer: int, position: Cell, truth: int, draw: float) -> Observation:
-        """Return what it observes under that hypothesis, given a uniform draw from [0, 1)."""
+    def observe(
+        self, observer: int, position: Cell, truth: Collection[int], draw: float
+    ) -> Observation:
         if (table := self._table_at(observer, position)) is None:
             return {}
-        cumulative = table.chances[truth].cumsum()
+        (hypothesis,) = truth
+        cumulative = table.chances[hypothesis].cumsum()
         return table.words[int(cumulative.searchsorted(draw * cumulative[-1], side="right"))]
 
     def log_likelihoods(
@@ -372,8 +367,7 @@ class TabularProblem(Problem):
         table = self._table_at(observer, position)
         if table is None or observation not in table.columns:
             return np.full(self.hypotheses.shape, ZERO)
-        logs: LogProbs = table.logs[np.newaxis, :, table.columns[observation]]
-        return logs
+        return np.array([table.logs[:, table.columns[observation]]])
 
     def find_sources(self) -> Mask:
         """Return observers × hypotheses × hypotheses: whether a lap passes where two differ."""

@@ -26,23 +26,18 @@ from agentd.mission.coverage import Obstacles
 from agentd.mission.flight_plan import FlightSpec
 from agentd.mission.limits import (
     MAX_AGENTS,
-    MAX_HYPOTHESES,
-    MAX_SENSOR_CELLS,
     MAX_STEPS,
     AgentId,
     CellMetres,
     GridSide,
     Metres,
-    OpenProbability,
     Probability,
     RadioRange,
     Seconds,
-    SensorRange,
     Sigma,
     SlackCells,
     SlackGrowth,
     SlackSteps,
-    StepSeconds,
     Waypoints,
     check_agent,
     check_distinct,
@@ -52,6 +47,15 @@ from agentd.mission.routes import Slack
 from agentd.protocol.frames import smallest_frame_bytes
 from agentd.protocol.messages import Encoding
 
+_MAX_HYPOTHESES = 100
+_MAX_SENSOR_CELLS = 1_000
+_MAX_NAME_LENGTH = 100
+_MAX_METRES_OFF_GRID = 20_000
+_SUM_TOLERANCE = 0.0101  # This lets 0.33, 0.33 and 0.33 pass as chances that add up to 1.
+_KEYS_FOR_WATCHING_AGENTS = ["sensor", "suspect_route", "sensor_range", "sensor_sigma"]
+
+SensorRange = Annotated[int, Meta(ge=0, le=_MAX_SENSOR_CELLS)]
+OpenProbability = Annotated[float, Meta(gt=0, lt=1)]
 Prior = dict[str, OpenProbability]
 """The probability of each hypothesis, by name."""
 Row = tuple[Probability, ...]
@@ -59,18 +63,6 @@ Row = tuple[Probability, ...]
 
 NOWHERE: Waypoints = ((0, 0),)
 """The route of an agent in a mission that has no grid."""
-
-_MAX_NAME_LENGTH = 100
-_SUM_TOLERANCE = 0.0101  # This lets 0.33, 0.33 and 0.33 pass as chances that add up to 1.
-_MAX_METRES_OFF_GRID = 20_000
-
-# The keys that each kind of hypotheses needs, and those for which it has no use.
-_KEYS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
-    "joint": (("world", "sensor", "suspect_route"), ("prior",)),
-    "factored": (("world", "sensor", "suspect_route"), ("prior",)),
-    "open": (("world", "sensor"), ("prior",)),
-    "named": (("problem",), ("sensor", "suspect_route", "sensor_range", "sensor_sigma")),
-}
 
 
 class RegionSpec(ConfigSection, frozen=True, kw_only=True):
@@ -113,7 +105,7 @@ class LikelihoodSpec(ConfigSection, frozen=True, kw_only=True):
 class ProblemSpec(ConfigSection, frozen=True, kw_only=True):
     """A user's own problem: its hypotheses, prior, regions and likelihood tables."""
 
-    hypotheses: Annotated[tuple[str, ...], Meta(min_length=2, max_length=MAX_HYPOTHESES)]
+    hypotheses: Annotated[tuple[str, ...], Meta(min_length=2, max_length=_MAX_HYPOTHESES)]
     prior: Prior | None = None
     regions: tuple[RegionSpec, ...] = ()
     likelihoods: Annotated[tuple[LikelihoodSpec, ...], Meta(min_length=1, max_length=10_000)]
@@ -179,9 +171,8 @@ def _check_known(name: str, names: Collection[str], kind: str, key: Key) -> None
 def _check_names(names: Collection[str], key: str) -> None:
     for n, name in enumerate(names):
         if not (name.strip() and name.isprintable() and len(name) <= _MAX_NAME_LENGTH):
-            raise ConfigError(
-                (key, n), f"a name must have 1 to {_MAX_NAME_LENGTH} printable characters"
-            )
+            problem = f"a name must have 1 to {_MAX_NAME_LENGTH} printable characters"
+            raise ConfigError((key, n), problem)
     check_distinct(names, key)
 
 
@@ -240,12 +231,10 @@ class InferenceSpec(ConfigSection, frozen=True, kw_only=True):
 
     @property
     def algorithm_class(self) -> type[Algorithm]:
-        """The class that `algorithm` names. Ask it what the algorithm needs and does."""
         return ALGORITHMS[self.algorithm]
 
     @property
     def hypotheses_class(self) -> type[Hypotheses]:
-        """The class that `hypotheses` names. Ask it what that kind of hypotheses allows."""
         return HYPOTHESES[self.hypotheses]
 
     @property
@@ -329,7 +318,7 @@ class MissionSpec(ConfigSection, frozen=True, kw_only=True):
 
     format: Literal[1] = 1
     steps: Annotated[int, Meta(ge=1, le=MAX_STEPS)]
-    step_seconds: StepSeconds = 0.1
+    step_seconds: Annotated[float, Meta(ge=0.000_001, le=86_400)] = 0.1
     world: WorldSpec | None = None
     inference: InferenceSpec
     sensor: SensorSpec | None = None
@@ -384,7 +373,7 @@ class MissionSpec(ConfigSection, frozen=True, kw_only=True):
 
     @property
     def observes_self(self) -> bool:
-        """This says whether each vehicle's sensor reports on that vehicle too."""
+        """Whether each vehicle's sensor reports on that vehicle too."""
         return self.sensor is not None and self.sensor.observe_self
 
     @property
@@ -427,16 +416,14 @@ class MissionSpec(ConfigSection, frozen=True, kw_only=True):
     def _check_keys(self) -> None:
         """Check that the keys which these hypotheses need are given, and no useless one is."""
         kind = self.inference.hypotheses
-        if self.problem and self.inference.hypotheses_class.subjects_are_agents:
+        hypotheses = self.inference.hypotheses_class
+        if self.problem and hypotheses.subjects_are_agents:
             raise ConfigError(("inference", "hypotheses"), 'with a [problem], set it to "named"')
-        if self.has_flights and not self.inference.hypotheses_class.allows_any_route:
+        if self.has_flights and not hypotheses.allows_any_route:
             problem = 'nobody knows a flight\'s suspect route; set it to "open"'
             raise ConfigError(("inference", "hypotheses"), problem)
-        needed, useless = _KEYS[kind]
-        if all(agent.flight for agent in self.agents):  # Their claims can be judged with no sensor.
-            needed = ("world",)
-        elif self.world:
-            needed += ("route",)
+        needed = self._needed_keys(hypotheses)
+        useless = ["prior"] if hypotheses.subjects_are_agents else _KEYS_FOR_WATCHING_AGENTS
         for key, name, value in self._optional_keys():
             if value is None and name in needed:
                 other_way = ', or use hypotheses = "open"' if name == "suspect_route" else ""
@@ -446,6 +433,16 @@ class MissionSpec(ConfigSection, frozen=True, kw_only=True):
             if value is not None and name == "radio_range":
                 self.radio.check_own_range(key)
         self._check_metres()
+
+    def _needed_keys(self, hypotheses: type[Hypotheses]) -> list[str]:
+        if all(agent.flight for agent in self.agents):  # Their claims can be judged with no sensor.
+            return ["world"]
+        needed = ["world", "sensor"] if hypotheses.subjects_are_agents else ["problem"]
+        if hypotheses.has_suspect_routes:
+            needed.append("suspect_route")
+        if self.world:
+            needed.append("route")
+        return needed
 
     def _check_metres(self) -> None:
         """Check that a cell has a size if any length is in metres."""
@@ -459,8 +456,8 @@ class MissionSpec(ConfigSection, frozen=True, kw_only=True):
             if is_given and not (self.world and self.world.cell_metres):
                 hint = f"add it, since {name} is in metres"
                 raise ConfigError(("world", "cell_metres"), f"this key is required; {hint}")
-        if self.sensor and self.sensor.range_cells(self.cell_metres) > MAX_SENSOR_CELLS:
-            problem = f"it is past the limit of {MAX_SENSOR_CELLS:,} cells; use larger cells"
+        if self.sensor and self.sensor.range_cells(self.cell_metres) > _MAX_SENSOR_CELLS:
+            problem = f"it is past the limit of {_MAX_SENSOR_CELLS:,} cells; use larger cells"
             raise ConfigError(("sensor", "range_metres"), problem)
 
     def _optional_keys(self) -> Iterator[tuple[Key, str, object]]:

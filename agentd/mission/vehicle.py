@@ -13,7 +13,7 @@ from agentd.mission.coverage import Coverage, Terrain
 from agentd.mission.limits import Waypoints
 from agentd.mission.routes import Route
 from agentd.mission.sensors import Sensor, sensor_constructor
-from agentd.mission.spec import NOWHERE, AgentSpec, MissionSpec, SensorSpec
+from agentd.mission.spec import NOWHERE, AgentSpec, MissionSpec
 
 OUTLINE_POINTS = 200
 
@@ -23,7 +23,7 @@ class Vehicle:
     """One agent of a mission, with its defaults filled in and its routes built."""
 
     planned: Route
-    """For a vehicle on a flight, this only marks the cell of its home."""
+    """The route that it flies if it is good. On a flight, it only marks the cell of its home."""
     suspect: Route
     """The route that it flies if it is compromised. It is the planned one if none is given."""
     radio: Coverage
@@ -79,21 +79,18 @@ def route_for(agent: AgentSpec, start: Cell, cells: Waypoints) -> Route:
 
 def create_sensors(spec: MissionSpec, terrain: Terrain) -> dict[int, Sensor]:
     """Return each agent's sensor by id, or none at all if the mission has no `sensor`."""
-    if spec.sensor is None:
+    if (sensor := spec.sensor) is None:
         return {}
-    return {agent.id: _create_sensor(agent, spec.sensor, spec, terrain) for agent in spec.agents}
-
-
-def _create_sensor(
-    agent: AgentSpec, sensor: SensorSpec, spec: MissionSpec, terrain: Terrain
-) -> Sensor:
-    """Return the mission's sensor, with the agent's own range and sigma if it has those."""
+    create = sensor_constructor(sensor.model_name, sensor.parameters)
     team_range = sensor.range_cells(spec.cell_metres)
-    return sensor_constructor(sensor.model_name, sensor.parameters)(
-        grid=Box(*map(range, spec.grid_size)),
-        range=team_range if agent.sensor_range is None else agent.sensor_range,
-        sigma=sensor.sigma if agent.sensor_sigma is None else agent.sensor_sigma,
-        miss=sensor.miss,
-        clutter=sensor.clutter,
-        terrain=terrain,
-    )
+    return {
+        agent.id: create(
+            grid=Box(*map(range, spec.grid_size)),
+            range=team_range if agent.sensor_range is None else agent.sensor_range,
+            sigma=sensor.sigma if agent.sensor_sigma is None else agent.sensor_sigma,
+            miss=sensor.miss,
+            clutter=sensor.clutter,
+            terrain=terrain,
+        )
+        for agent in spec.agents
+    }

@@ -108,7 +108,7 @@ class StrategyAdversary(Adversary):
 
     def _validated(self, lie: ArrayLike) -> LogProbs:
         belief = np.asarray(lie, dtype=np.float64)
-        shape = self.mission.hypotheses.shape
+        shape = self.mission.message_shape
         method = f"{type(self._strategy).__name__}.lie"
         if belief.shape not in (shape, (math.prod(shape),)):
             raise ValueError(f"{method} must give an array of shape {shape}, not {belief.shape}")

@@ -36,6 +36,7 @@ class View:
     """All that an adversary knows as a step closes.
 
     A belief is an array of logarithms, with a row for each test and a column for each hypothesis.
+    If the algorithm has a `message_shape` of its own, every array here and every lie has that.
     """
 
     agent: int
@@ -92,9 +93,11 @@ class View:
 
     def _mask(self, subjects: Collection[int]) -> Mask:
         """Return the hypotheses under which exactly these subjects are compromised, or true."""
-        mask = np.zeros(self.mission.hypotheses.shape, dtype=np.bool_)
-        mask.flat[self.mission.problem.indices(subjects)] = True
-        return mask
+        mission = self.mission
+        certainty = np.full(mission.hypotheses.shape, ZERO)
+        certainty.flat[mission.problem.indices(subjects)] = 0.0
+        algorithm = mission.spec.inference.algorithm_class
+        return algorithm.as_message(mission.hypotheses, certainty) > ZERO
 
 
 class Strategy(ABC):

@@ -84,8 +84,9 @@ class SizeEstimate:
         if full or has_suspicion(mission):
             floats += len(mission.subjects)
         if full:
-            vectors = 3 if scenario.spec.inference.algorithm_class.sends_evidence else 2
-            floats += vectors * math.prod(mission.hypotheses.shape)
+            floats += 2 * math.prod(mission.hypotheses.shape)
+            if scenario.spec.inference.algorithm_class.sends_evidence:
+                floats += math.prod(mission.message_shape)
         tables = scenario.spec.problem.likelihoods if scenario.spec.problem else ()
         word = max((len(word.encode()) for t in tables for word in t.observations), default=0)
         heard = self._heard * (self._id_bytes + step + 4)

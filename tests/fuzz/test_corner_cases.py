@@ -129,15 +129,15 @@ STATES = {
     "a belief that sums to a half": {"actual_belief": np.full(32, -math.log(64)).tobytes()},
     "grounds from a stranger": {"grounds": {3: Grounds(0, False, [99])}},
     "grounds from the future": {"grounds": {3: Grounds(1, True, [])}},
-    "a replay window that locks a peer out": {"marks": {1: ReplayWindow(65)}},
-    "a step seen too far ahead": {"marks": {1: ReplayWindow(-1, {65})}},
+    "a replay window that locks a peer out": {"replay_windows": {1: ReplayWindow(65)}},
+    "a step seen too far ahead": {"replay_windows": {1: ReplayWindow(-1, {65})}},
 }
 
 
 @pytest.mark.parametrize("fields", STATES.values(), ids=STATES)
 def test_a_correct_checksum_does_not_pass_a_state_that_no_node_could_reach(fields):
     node = Team().node()
-    state = replace(decode_state(node.snapshot()), marks={1: ReplayWindow(-1, {64})})
+    state = replace(decode_state(node.snapshot()), replay_windows={1: ReplayWindow(-1, {64})})
     node.restore(encode_state(state))
     with pytest.raises(UnusableState, match="is damaged"):
         node.restore(encode_state(replace(state, **fields)))

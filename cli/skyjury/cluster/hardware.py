@@ -23,7 +23,6 @@ from typing import NamedTuple
 from agentd.common.errors import InputError
 from agentd.mission.model import Mission
 from agentd.protocol.frames import SIGNATURE_BYTES
-from agentd.protocol.messages import encoded_bytes
 from agentd.protocol.pacing import SerialTimer
 from agentd.transport.devices import check_serial_support, probe_device
 from agentd.transport.link import Address
@@ -173,7 +172,7 @@ def outside_instructions(agent: int, directory: Path, options: RunOptions) -> li
 def _warn_if_too_slow(mission: Mission, baud: int) -> None:
     """Assume the worst: every peer is in range, and a report does not compress."""
     message = mission.payload_bytes + SIGNATURE_BYTES + _WRAPPING_BYTES
-    from_daemon = message + encoded_bytes(mission.hypotheses.shape) + _WRAPPING_BYTES
+    from_daemon = message + mission.belief_bytes + _WRAPPING_BYTES
     to_daemon = (len(mission.ids) - 1) * message + _WRAPPING_BYTES
     busy_ns = SerialTimer(baud).duration_ns(max(from_daemon, to_daemon))
     if busy_ns <= mission.step_ns:

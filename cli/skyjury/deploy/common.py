@@ -24,7 +24,6 @@ from agentd.common.files import is_real_directory
 from agentd.common.outputs import Authorship, StampedOutputs, read_stamp
 from agentd.daemon.config import LinkConfig
 from agentd.mission.model import Mission
-from agentd.protocol.messages import encoded_bytes
 from radio_emulator.run.disk_space import SizeEstimate
 from radio_emulator.scenario import Scenario
 from radio_emulator.web.control import ControlConfig, with_token
@@ -68,7 +67,7 @@ def open_deployable(source: str, overrides: Sequence[str]) -> Scenario:
 
 def daemon_memory_bytes(mission: Mission) -> int:
     """Return the part of a daemon's memory limit that grows with its beliefs."""
-    return 400 * encoded_bytes(mission.hypotheses.shape)
+    return 400 * mission.belief_bytes
 
 
 def is_ours(path: Path) -> bool:

@@ -18,7 +18,6 @@ import yaml
 from nacl.signing import SigningKey
 
 from agentd.common.errors import InputError
-from agentd.protocol.messages import encoded_bytes
 from radio_emulator.scenario import Scenario
 from skyjury.cluster.team import AGENT_CONFIG, AGENT_KEY, Credentials, Files
 from skyjury.deploy import common
@@ -159,7 +158,7 @@ class _Objects:
         return self._object("v1", "PersistentVolumeClaim", self._record, spec=spec)
 
     def _emulator_job(self) -> YamlObject:
-        belief_bytes = encoded_bytes(self._team.scenario.mission.hypotheses.shape)
+        belief_bytes = self._team.scenario.mission.belief_bytes
         memory_bytes = 256 * MIB + 200 * len(self._agents) * belief_bytes
         mounts = self._config({"secret": {"name": self.emulator}}) | self._records()
         return self._job(self.emulator, "emulator", common.EMULATOR_COMMAND, memory_bytes, mounts)
