@@ -1,4 +1,4 @@
-"""This is the Python API for loading, simulating and checking. See docs/reference/python.md."""
+"""The Python API loads, simulates and checks scenarios. See docs/reference/python.md."""
 
 import json
 import math
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+import skyjury.planning.check
 from agentd.common.errors import InputError
 from agentd.common.schema import Override
 from agentd.inference.verdicts import VerdictTable
@@ -18,7 +19,6 @@ from radio_emulator.scenario import Scenario
 from radio_emulator.scenario_file import build_scenario, load_scenario
 from skyjury.memory import require_for_check, require_for_simulation
 from skyjury.options import find_scenario
-from skyjury.planning import check as conditions
 from skyjury.planning.conditions import Finding
 from skyjury.simulator import Simulation
 
@@ -26,7 +26,7 @@ Floats = NDArray[np.float64]
 
 Source = str | os.PathLike[str] | Mapping[str, Any] | Scenario
 
-_MOST_BYTES = 2 * 2**30
+_MAX_BYTES = 2 * 2**30
 
 
 def load(source: Source, changes: Mapping[str, object] | None = None) -> Scenario:
@@ -48,7 +48,7 @@ def load(source: Source, changes: Mapping[str, object] | None = None) -> Scenari
 
 @dataclass(frozen=True, repr=False)
 class Result:
-    """This is a finished simulation. Its arrays are `steps` × `agents`, and some have more axes.
+    """A finished simulation. Its arrays are `steps` × `agents`, and some have more axes.
 
     Floats are NaN where a daemon was dead, or where open hypotheses have no belief to give.
     """
@@ -57,19 +57,19 @@ class Result:
     summary: Summary
     steps: NDArray[np.int64]
     agents: NDArray[np.int64]
-    """These are the agents' ids."""
+    """The agents' ids."""
     good: NDArray[np.bool_]
-    """This says which agents stay good to the end."""
+    """Whether each agent stays good to the end."""
     positions: NDArray[np.number[Any]]
     belief_in_truth: Floats
     local_belief_in_truth: Floats
     suspicion: Floats
-    """For each subject, this is the belief that the agent is compromised or the hypothesis true.
+    """For each subject, the belief that the agent is compromised or the hypothesis true.
 
     Under open hypotheses it is 1 minus the evidence, and is not a probability.
     """
     verdicts: NDArray[np.int8]
-    """For each subject, this is 1 if accused or confirmed, −1 if cleared or ruled out, or 0."""
+    """For each subject, 1 if it is accused or confirmed, −1 if cleared or ruled out, or else 0."""
     log_local: Floats | None
     log_actual: Floats | None
     log_evidence: Floats | None
@@ -113,7 +113,7 @@ def check(scenario: Source) -> Finding:
     """Return whether every good agent converges, whichever f agents are compromised."""
     scenario = _as_scenario(scenario)
     require_for_check(scenario)
-    return conditions.check(scenario)
+    return skyjury.planning.check.check(scenario)
 
 
 def _as_scenario(source: Source) -> Scenario:
@@ -124,7 +124,7 @@ def _as_scenario(source: Source) -> Scenario:
 
 
 class _Arrays:
-    """This fills a result's arrays from the records of each step."""
+    """A result's arrays, which are filled from the records of each step."""
 
     def __init__(self, scenario: Scenario, steps: NDArray[np.int64], full: bool) -> None:
         mission = scenario.mission
@@ -142,7 +142,7 @@ class _Arrays:
             if scenario.spec.inference.algorithm_class.sends_evidence:
                 shapes["log_evidence"] = size + mission.message_shape
         needed = sum(8 * math.prod(shape) for shape in shapes.values())
-        if needed > _MOST_BYTES:
+        if needed > _MAX_BYTES:
             raise InputError(
                 f"the arrays would take {needed / 2**30:,.1f} GB, past the limit of 2; keep fewer "
                 "steps, as with every=100"

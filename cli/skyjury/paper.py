@@ -18,8 +18,9 @@ from skyjury.options import find_scenario
 from skyjury.report import beliefs, maps, verdicts
 from skyjury.report.beliefs import Runs
 from skyjury.report.history import History
-from skyjury.report.page import Chart, Section, check_page, write_report
-from skyjury.report.sections import describe_team, outcome_table, run_section, sweep_section
+from skyjury.report.page import Section, check_page, write_report
+from skyjury.report.sections import describe_team, outcome_table, run_section
+from skyjury.report.sweeps import sweep_section
 from skyjury.runs import record_simulation
 from skyjury.sweep.design import Design
 from skyjury.sweep.directory import SweepDirectory, TrialResults
@@ -52,8 +53,8 @@ _FEWER = ("fewer", "more")
 # The paper gives no sigma for its low and high noise, so these two are ours.
 LOW_SIGMA, HIGH_SIGMA = "0.5", "5"
 
-_FRAMING_AGENT_1 = "adversaries.0.attack=fixed", "adversaries.0.accuse=[1]"
-_BASELINES = "liars=0,1", "inference.algorithm=adht,local,linear,loglinear"
+_FRAMING_AGENT_1 = ("adversaries.0.attack=fixed", "adversaries.0.accuse=[1]")
+_BASELINES = ("liars=0,1", "inference.algorithm=adht,local,linear,loglinear")
 
 RUNS = {
     "sdht": ("paper-five", "inference.algorithm=sdht"),
@@ -70,11 +71,11 @@ RUNS = {
     },
     "twelve": ("paper-twelve",),
 }
-"""These are the paper's own cases. Each is a bundled scenario, followed by its overrides."""
+"""The paper's own cases. Each is a bundled scenario, followed by its overrides."""
 
 
 class Experiment(NamedTuple):
-    """This is a sweep over random teams, which pass `check` under its strictest setting."""
+    """A sweep over random teams, which pass `check` under its strictest setting."""
 
     title: str
     scenario: str
@@ -97,10 +98,7 @@ SWEEPS = {
         (f"sensor.sigma={LOW_SIGMA},{HIGH_SIGMA}", "inference.rule=min,average"),
     ),
     "collusion": Experiment(
-        "Two colluding liars, in random teams of twelve",
-        "twelve",
-        ("steps=500",),
-        (),
+        "Two colluding liars, in random teams of twelve", "twelve", ("steps=500",), ()
     ),
     "baselines": Experiment(
         "The baselines, with the paper's equations",
@@ -263,13 +261,21 @@ def _settling_cells(steps: list[int | None]) -> tuple[str, int]:
 
 
 def _case_studies(runs: Runs) -> Iterator[Section]:
-    algorithms = {runs[name].setup.spec.inference.title: runs[name] for name in ("sdht", "adht")}
+    sdht, adht = runs["sdht"], runs["adht"]
+    algorithms = {history.setup.spec.inference.title: history for history in (sdht, adht)}
     yield Section(
         "Five agents and a random liar",
-        f"paper-five: {describe_team(runs['adht'].setup)} The targets are the authors', and "
+        f"paper-five: {describe_team(adht.setup)} The targets are the authors', and "
         "the paths between them ours. These routes fail the conditions for convergence.",
         [outcome_table(algorithms)],
-        _five_charts(algorithms),
+        [
+            *maps.world_charts(adht.setup),
+            beliefs.belief_chart("sdht-adht", "SDHT against ADHT", algorithms),
+            beliefs.case_one_chart(algorithms),
+            beliefs.radar_chart(sdht).under("sdht", "SDHT"),
+            beliefs.radar_chart(adht).under("adht", "ADHT"),
+            verdicts.timeline_chart(adht).under("adht", "ADHT"),
+        ],
         "five-",
     )
     rules = {
@@ -281,25 +287,12 @@ def _case_studies(runs: Runs) -> Iterator[Section]:
         "The two rules, under low and high noise",
         "paper-five again. Agent 3 now insists that agent 1 is the one compromised.",
         [outcome_table(rules)],
-        _noise_charts(rules, runs),
+        [
+            beliefs.belief_chart("min-average", "The minimum against the average rule", rules),
+            beliefs.local_actual_chart(runs["min-low"]).under("low", "low noise"),
+            beliefs.local_actual_chart(runs["min-high"]).under("high", "high noise"),
+        ],
         "noise-",
     )
     title = "Twelve agents and two colluding liars"
     yield run_section(title, runs["twelve"], "twelve-", companions=False)
-
-
-def _five_charts(algorithms: Runs) -> Iterator[Chart]:
-    sdht, adht = algorithms.values()
-    yield from maps.world_charts(adht.setup)
-    yield beliefs.belief_chart("sdht-adht", "SDHT against ADHT", algorithms)
-    yield beliefs.case_one_chart(algorithms)
-    yield beliefs.radar_chart(sdht).under("sdht", "SDHT")
-    yield beliefs.radar_chart(adht).under("adht", "ADHT")
-    yield verdicts.timeline_chart(adht).under("adht", "ADHT")
-
-
-def _noise_charts(rules: Runs, runs: Runs) -> Iterator[Chart]:
-    yield beliefs.belief_chart("min-average", "The minimum against the average rule", rules)
-    for noise in "low", "high":
-        chart = beliefs.local_actual_chart(runs[f"min-{noise}"])
-        yield chart.under(noise, f"{noise} noise")

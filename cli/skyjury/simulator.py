@@ -38,7 +38,7 @@ def simulate(scenario: Scenario, sink: StepSink, *, full: bool = False) -> Summa
 
 
 class Simulation:
-    """This is one run of a scenario. Call `run`, or `advance` for each step and then `finish`.
+    """One run of a scenario. Call `run`, or `advance` for each step and then `finish`.
 
     `sink` receives each step's records. With `full` they hold whole beliefs, and with
     `with_suspicion` they hold the suspicion of each subject even in a large team.
@@ -73,9 +73,9 @@ class Simulation:
         # The nodes share a decoder, so a frame is verified once, however many of them receive it.
         self._decoder = create_decoder(mission, self._sortie, cached_frames=2 * len(mission.ids))
         self.nodes = {agent: self._start_node(agent) for agent in mission.ids}
-        """These are the nodes that are alive, by their agents' ids."""
+        """The nodes that are alive, by their agents' ids."""
         self.saved_states = {outage.agent: b"" for outage in scenario.outages}
-        """This is the state last saved by each agent that the scenario kills."""
+        """The state last saved by each agent that the scenario kills."""
         for node in self.nodes.values():
             self._publish(node, node.launch())
 

@@ -33,14 +33,18 @@ _CLUSTER_BACKLOG = 2000
 _SCHEMES = ("", "tcp", "tls", "ws", "wss")
 
 
+class WorkerDied(SkyjuryError):
+    """A process of the pool died. Only the caller knows how its work can be continued."""
+
+
 @dataclass(frozen=True)
 class Workers:
-    """This says where work runs, as `--workers` and `--scheduler` chose."""
+    """The place where work runs, as `--workers` and `--scheduler` chose it."""
 
     processes: int | None = None
     """The default is one for each core."""
     scheduler: str | None = None
-    """This is the address of a Dask scheduler."""
+    """The address of a Dask scheduler."""
 
     def __post_init__(self) -> None:
         if self.scheduler is not None:
@@ -79,13 +83,13 @@ class Workers:
     ) -> Generator[R, None, None]:
         """Yield the results in the order of the items. A slow call leaves no worker idle."""
         early: dict[int, R] = {}
+        next_index = 0
         with closing(self.map(partial(_call_numbered, function), enumerate(items))) as results:
-            for index in itertools.count():
-                while index not in early:
-                    if (numbered := next(results, None)) is None:
-                        return
-                    early.update([numbered])
-                yield early.pop(index)
+            for index, result in results:
+                early[index] = result
+                while next_index in early:
+                    yield early.pop(next_index)
+                    next_index += 1
 
 
 def _call_numbered(function: Callable[[T], R], numbered: tuple[int, T]) -> tuple[int, R]:
@@ -119,9 +123,7 @@ def _on_pool(processes: int, function: Callable[[T], R], items: Iterable[T]) -> 
     try:
         yield from _as_completed(pool, 2 * processes, partial(_call_watched, function), items)
     except futures.BrokenExecutor:
-        raise SkyjuryError(
-            "a worker died, perhaps for want of memory; run again with fewer --workers to resume"
-        ) from None
+        raise WorkerDied("a worker died, perhaps for want of memory") from None
     finally:
         # The pool has no way to cancel a call that has begun.
         for worker in set(multiprocessing.active_children()) - other_children:

@@ -9,6 +9,8 @@ from pathlib import Path
 import pytest
 
 from agentd.common.errors import SkyjuryError
+from skyjury.faults.run import search
+from skyjury.sweep.runner import sweep
 from skyjury.workers import Workers
 from support.programs import wait_until
 
@@ -35,3 +37,21 @@ def test_items_are_taken_as_needed_and_closing_ends_the_workers():
 def test_a_worker_that_dies_is_an_error():
     with pytest.raises(SkyjuryError, match="a worker died"):
         list(Workers(2).map(os._exit, [1]))
+
+
+def die(*_):
+    os._exit(1)
+
+
+def test_a_sweep_whose_worker_dies_says_to_resume(monkeypatch):
+    monkeypatch.setattr("skyjury.sweep.runner.run_trial", die)
+    with pytest.raises(SkyjuryError, match=r"a worker died.*; run again to resume, with fewer"):
+        sweep("five", [], Path("out"), Workers(2), seeds=2, vary=[], random_teams=False)
+
+
+def test_a_fault_search_whose_worker_dies_names_the_seed_to_carry_on_from(monkeypatch):
+    monkeypatch.setattr("skyjury.faults.run.run_seed", die)
+    with pytest.raises(
+        SkyjuryError, match=r"a worker died[^;]*; carry on with --first 7 and fewer"
+    ):
+        search(range(7, 9), workers=2)

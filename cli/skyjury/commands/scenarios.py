@@ -114,7 +114,7 @@ def check_command(scenario: str, overrides: list[str], search_steps: int | None)
 
     Exits with 0 if it will, and with 1 if it may not or that is not proven.
     """
-    from skyjury.planning.run import run_check
+    from skyjury.planning.check import run_check
 
     sys.exit(0 if run_check(scenario, overrides, search_steps) else 1)
 
@@ -124,7 +124,7 @@ def check_command(scenario: str, overrides: list[str], search_steps: int | None)
 @file_options
 def plan_command(scenario: str, overrides: list[str], out: Path, force: bool) -> None:
     """Add detours to the routes until the team passes check."""
-    from skyjury.planning.run import run_plan
+    from skyjury.planning.plan import run_plan
 
     run_plan(scenario, overrides, out, force)
 
@@ -158,7 +158,7 @@ def plan_command(scenario: str, overrides: list[str], out: Path, force: bool) ->
 @file_options
 def generate_command(**flags: Any) -> None:
     """Make a random team that passes check, and settles."""
-    from skyjury.planning.run import run_generate
+    from skyjury.planning.generate import run_generate
 
     run_generate(**flags)
 

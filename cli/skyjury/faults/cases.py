@@ -23,6 +23,8 @@ from msgspec.structs import replace
 
 from agentd.common.defaults import Attack
 from agentd.common.schema import Document
+from agentd.inference.algorithms import ALGORITHMS
+from agentd.inference.hypotheses import HYPOTHESES
 from agentd.inference.rules import RULES
 from agentd.mission.flight_plan import LegSpec
 from agentd.mission.trajectory import SimulatedFlight
@@ -58,7 +60,7 @@ _RELEASE_STEP = 9  # A good vehicle that is moved off its mission at step 1 turn
 
 @dataclass(frozen=True)
 class FaultCase:
-    """A fault case holds everything that one seed draws."""
+    """Everything that one seed draws."""
 
     scenario: Scenario
     fault_free_step: int
@@ -102,13 +104,13 @@ def draw_case(seed: int) -> FaultCase:
 
 def _draw_team_on_routes(rng: random.Random) -> Document:
     inference = _draw_inference(rng)
-    is_witness = inference["algorithm"] == "witness"
+    relays = ALGORITHMS[inference["algorithm"]].sends_evidence
     # About as many agents see far as `check` asks for. The rest have to rely on them.
     sources = RULES[inference["rule"]](inference["f"]).quorum
-    if not is_witness:
+    if not relays:
         sources += inference["f"]
     size = max(2, sources + rng.choice([-1, 0, 1, 1, 1, 1, 1, 1, 1, 2]))
-    if is_witness:
+    if relays:
         size += rng.randint(0, 2)  # This leaves room for a second hop.
     ids = rng.sample(range(rng.choice([12, 300, 2**31])), size)
     side = rng.randint(5, 8)
@@ -130,24 +132,25 @@ def _draw_team_on_routes(rng: random.Random) -> Document:
     }
     if rng.random() < 0.2:
         _add_schedule(rng, team, period)
-    if inference["hypotheses"] == "named":
+    if not HYPOTHESES[inference["hypotheses"]].subjects_are_agents:
         _add_problem(rng, team, sources=ids[:sources])
     return team
 
 
 def _draw_inference(rng: random.Random) -> Document:
     hypotheses = rng.choices(["joint", "factored", "open", "named"], weights=[4, 3, 1, 2])[0]
-    algorithm = "witness" if hypotheses == "open" else rng.choice(["sdht", "adht", "witness"])
+    is_open = HYPOTHESES[hypotheses].allows_any_route
+    algorithm = "witness" if is_open else rng.choice(["sdht", "adht", "witness"])
     inference = {
         "f": rng.choices([0, 1, 2], weights=[2, 16, 2])[0],
         "hypotheses": hypotheses,
         "algorithm": algorithm,
-        "rule": "min" if algorithm == "witness" else rng.choice(list(RULES)),
+        "rule": ALGORITHMS[algorithm].only_rule or rng.choice(list(RULES)),
         "accept": rng.choice(["anyone", "anyone", "contacts"]),
         "encoding": rng.choice(get_args(Encoding)),
         "prior_compromised": rng.choice([0.1, 0.5, 0.5, 0.7]),
     }
-    if hypotheses == "open":
+    if is_open:
         inference |= {"slack_steps": rng.choice([0, 0, 1]), "slack_cells": rng.choice([0, 0, 1])}
     return inference
 
@@ -381,14 +384,9 @@ def _with_orders(scenario: Scenario, fault_free_step: int) -> Scenario:
         going_home = {e.subject for e in scenario.truth.events if isinstance(e, FixEvent)}
         free = [agent for agent in scenario.good_agents if agent not in going_home]
         moved, retasked = rng.choice(free), rng.choice(free)
+        far_off = {"to": list(_FAR_CORNER), "altitude_metres": 20}
         events += [
-            {
-                "step": 1,
-                "action": "move",
-                "agent": moved,
-                "to": [*_FAR_CORNER],
-                "altitude_metres": 20,
-            },
+            {"step": 1, "action": "move", "agent": moved, **far_off},
             {"step": _RELEASE_STEP, "action": "release", "agent": moved},
             order("excuse", rng.choice(free)),
             order("reinstate", moved, _RELEASE_STEP),

@@ -28,7 +28,7 @@ _MessageId = tuple[int, int]  # A message is identified by its sender and its st
 
 
 class TappedMedium(Medium):
-    """A tapped medium is the production one, with a record of who sent and received what."""
+    """The production medium, with a record of who sent and received what."""
 
     def __init__(self, scenario: Scenario, world: World) -> None:
         super().__init__(world.topology)
@@ -86,7 +86,7 @@ class TappedMedium(Medium):
 
 
 def _message_headed_by(frame: bytes) -> _MessageId | None:
-    """Return the message that a frame claims to begin. `FrameReader` is under test, so not used."""
+    """Return the message that a frame claims to begin, without the `FrameReader` under test."""
     try:
         fields = msgpack.unpackb(frame, max_array_len=16, max_map_len=0)
     except ValueError:
@@ -109,7 +109,7 @@ class Damage(StrEnum):
 
 
 class _Snapshot(NamedTuple):
-    """A snapshot holds what a restart must restore. It is read from the node, not its state."""
+    """What a restart must restore. It is read from the node, and not from its saved state."""
 
     beliefs: list[bytes]
     verdicts: dict[int, Verdict]

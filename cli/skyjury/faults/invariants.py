@@ -39,7 +39,7 @@ _LAPS_PER_FRAME = 20
 
 
 class Invariant(StrEnum):
-    """An invariant is a guarantee that the fault simulator checks."""
+    """A guarantee that the fault simulator checks."""
 
     SAFETY = "safety"
     CONVERGENCE = "convergence"
@@ -58,7 +58,7 @@ class Invariant(StrEnum):
 
 
 class Violation(NamedTuple):
-    """A violation is one failure of an invariant."""
+    """One failure of an invariant."""
 
     invariant: Invariant
     detail: str

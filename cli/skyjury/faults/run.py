@@ -34,7 +34,7 @@ from skyjury.faults.invariants import (
 )
 from skyjury.planning.conditions import condition_of
 from skyjury.simulator import Simulation
-from skyjury.workers import Workers
+from skyjury.workers import WorkerDied, Workers
 
 FeatureCounts = Counter[tuple[str, str]]
 """What seeds have exercised is counted by a heading, and a name under it."""
@@ -48,7 +48,7 @@ _SEEDS_PER_PROGRESS_LINE = 500
 
 @dataclass
 class SeedResult:
-    """A result holds what the run of one seed found."""
+    """What the run of one seed found."""
 
     seed: int
     step: int = 0
@@ -84,6 +84,10 @@ def search(seeds: range, workers: int) -> bool:
                     steps_to_converge.append(result.steps_to_converge)
                 if done % _SEEDS_PER_PROGRESS_LINE == 0:
                     echo(f"{done:,}/{len(seeds):,} seeds", err=True)
+    except WorkerDied as error:
+        raise SkyjuryError(
+            f"{error}; carry on with --first {seeds.start + done} and fewer --workers"
+        ) from None
     except KeyboardInterrupt:
         raise SkyjuryError(
             f"interrupted with no violation so far; carry on with --first {seeds.start + done}"
@@ -206,11 +210,8 @@ class _CaseRunner:
 
 
 def _case_coverage(case: FaultCase) -> FeatureCounts:
-    scenario, mission, inference = (
-        case.scenario,
-        case.scenario.mission,
-        case.scenario.spec.inference,
-    )
+    scenario = case.scenario
+    mission, inference = scenario.mission, scenario.spec.inference
     adversaries = scenario.truth.adversaries
     orders = [event for event in scenario.truth.events if isinstance(event, OrderEvent)]
     frame_bytes = scenario.spec.radio.largest_frame_bytes
@@ -248,7 +249,8 @@ def _case_coverage(case: FaultCase) -> FeatureCounts:
 
 
 def _run_coverage(summary: Summary) -> FeatureCounts:
-    radio, covered = summary.radio, FeatureCounts()
+    radio = summary.radio
+    covered = FeatureCounts()
     covered["frames", "delivered"] = radio.delivered or 0
     covered["frames", "lost"] = radio.dropped["loss"] if radio.dropped else 0
     covered["frames", "duplicated"] = radio.duplicated or 0

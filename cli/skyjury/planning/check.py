@@ -2,29 +2,62 @@
 
 The algorithm's condition decides it for a team that keeps to its routes, over links that keep
 returning. This module adds what the conditions do not model. A slow radio or a lasting jam can turn
-a pass into "not proven". So can a failure become "not proven", if some links were left uncounted.
+a pass into "not proven". A failure also becomes "not proven" if some links were left uncounted.
 """
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
+from agentd.common.console import echo
 from agentd.mission.coverage import MAX_MEETINGS
 from agentd.mission.model import Mission
+from agentd.mission.plugins import plugin_rule, plugin_sensor
+from agentd.mission.routes import Route
+from agentd.mission.spec import MissionSpec
 from agentd.mission.vehicle import OUTLINE_POINTS
 from agentd.protocol.frames import frame_sizes
 from agentd.protocol.pacing import Modem
 from radio_emulator.events import NodeEvent, PlacementEvent, Timeline
 from radio_emulator.scenario import Scenario, excess_drift
-from skyjury.planning.conditions import Finding, condition_of, sensor_fault
+from radio_emulator.scenario_file import load_scenario
+from skyjury.memory import require_for_check
+from skyjury.options import find_scenario
+from skyjury.planning.conditions import Finding, Outcome, condition_of, sensor_fault
 
 SEARCH_STEPS = 200_000
 
+_MAX_PLANNED_AGENTS = 200
 _QUICK_SEARCH_STEPS = 10_000
 # A quick check is skipped for a team that has more than these in all.
 _QUICK_LEGS = 1000
 _QUICK_LAP_STEPS = 2_000_000
 _QUICK_SIGHT_LINES = 10_000_000
+
+
+def run_check(source: str, overrides: Sequence[str], search_steps: int | None) -> bool:
+    """Print what `check` finds, and return whether the scenario passes."""
+    scenario = load_scenario(find_scenario(source), overrides)
+    require_for_check(scenario)
+    search_steps = search_steps or SEARCH_STEPS
+    finding = check(scenario, search_steps)
+    inference = scenario.spec.inference
+    method = f"{inference.title}, f = {inference.f}"
+    if finding.outcome == Outcome.PASS:
+        is_open = inference.hypotheses_class.allows_any_route
+        promise = "learns what is seen of each agent's route" if is_open else "converges"
+        echo(f"pass: every good agent {promise} under {method}, given enough steps.")
+        if is_open:
+            echo("Whether a route that nobody knows can be told from the plan cannot be proven.")
+        return True
+    echo(f"{finding.outcome}: some good agent may never converge under {method}.")
+    for line in [*finding.faults, *(f"not proven: {doubt}" for doubt in finding.doubts)]:
+        echo(f"  {line}")
+    routes = check_routes(scenario, search_steps) if finding.doubts else finding
+    if routes.outcome != Outcome.PASS and not why_no_plan(scenario):
+        longer = "" if finding.faults else ", or a greater --search-steps may settle it"
+        echo(f"`skyjury plan` can amend the routes{longer}.")
+    return False
 
 
 def check(scenario: Scenario, search_steps: int = SEARCH_STEPS) -> Finding:
@@ -49,7 +82,9 @@ def quick_check(scenario: Scenario, *, routes_only: bool = False) -> Finding | N
     """Check with a short search, or return None if the routes are too long even for that."""
     if _is_slow_to_check(scenario):
         return None
-    return (check_routes if routes_only else check)(scenario, _QUICK_SEARCH_STEPS)
+    if routes_only:
+        return check_routes(scenario, _QUICK_SEARCH_STEPS)
+    return check(scenario, _QUICK_SEARCH_STEPS)
 
 
 def unproven_cases(scenario: Scenario) -> Iterator[str]:
@@ -73,6 +108,36 @@ def unproven_cases(scenario: Scenario) -> Iterator[str]:
     for action in ("retask", "revoke"):
         for agent in sorted({e.subject for e in node_events if e.action == action}):
             yield f"an order will {action} agent {agent}, and only the team as it starts is checked"
+
+
+def why_no_plan(scenario: Scenario) -> str | None:
+    """Return why `plan` refuses the scenario without a search, or None if it does not."""
+    if reason := _why_unsupported(scenario.spec):
+        return f"cannot amend this team: {reason}"
+    if scenario.mission.hypotheses.has_suspect_routes:
+        for agent, vehicle in scenario.mission.vehicles.items():
+            if not any(Route.legs_apart_from(*vehicle.routes)):
+                return (
+                    f"no routes can work: agent {agent}'s suspect route is its route, so no sensor "
+                    "can tell them apart; give it one that differs"
+                )
+    if reason := condition_of(scenario).why_impossible():
+        return f"no routes can work: {reason}"
+    return None
+
+
+def _why_unsupported(spec: MissionSpec) -> str | None:
+    if not (spec.inference.hypotheses_class.subjects_are_agents and spec.radio.uses_distance):
+        return "detours are not planned for likelihood tables, or a schedule or table of links"
+    if spec.has_flights:
+        return "detours are not planned for flights; change the missions in your ground station"
+    if any(agent.motion == "cells" for agent in spec.agents):
+        return 'detours are added to waypoints, and not to a route with motion = "cells"'
+    if name := plugin_rule(spec) or plugin_sensor(spec):
+        return f"nothing can be proven of {name}; plan the routes without it"
+    if len(spec.agents) > _MAX_PLANNED_AGENTS:
+        return f"the search takes at most {_MAX_PLANNED_AGENTS} agents; `check` says which to move"
+    return None
 
 
 def _slow_radio_cases(scenario: Scenario, modem: Modem) -> Iterator[str]:

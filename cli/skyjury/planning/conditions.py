@@ -1,4 +1,4 @@
-"""The conditions on a team's routes under which each algorithm is proven to converge.
+"""Each algorithm is proven to converge under a condition on the team's routes.
 
 Two relations decide it. An agent is a *source* for a subject if its own readings keep telling it
 about that subject, and a *contact* of another agent if that one keeps hearing it. An agent that is
@@ -37,7 +37,7 @@ Counts = NDArray[np.float32]
 
 
 class Outcome(StrEnum):
-    """`check` gives one of these outcomes."""
+    """What `check` decides."""
 
     PASS = "pass"
     FAIL = "fail"
@@ -46,7 +46,7 @@ class Outcome(StrEnum):
 
 @dataclass(frozen=True)
 class Finding:
-    """A finding holds the reasons for what `check` decides. With none, the team passes."""
+    """The reasons for what `check` decides. With none, the team passes."""
 
     faults: list[str] = field(default_factory=list)
     """A fault is something that is certainly missing. The most general comes first."""

@@ -1,4 +1,4 @@
-"""Random teams that pass `check`, for `skyjury generate` and for sweeps.
+"""`skyjury generate` and sweeps draw random teams that pass `check`.
 
 Routes are drawn until a team passes, and `plan` amends the last draw if none does. A large team
 whose algorithm relays evidence keeps each route near a centre. Some of its agents are then always
@@ -8,11 +8,14 @@ many steps it needs.
 
 import itertools
 import math
+import shlex
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 from msgspec.structs import replace
 
+from agentd.common.console import echo
 from agentd.common.defaults import Attack
 from agentd.common.errors import InputError, SkyjuryError
 from agentd.common.rng import KeyedRng, RandomStream
@@ -23,13 +26,14 @@ from agentd.mission.plugins import plugin_rule, plugin_sensor
 from agentd.mission.spec import AgentSpec, WorldSpec
 from radio_emulator.run.score import RunSetup, Score
 from radio_emulator.scenario import AdversarySpec, Scenario
-from radio_emulator.scenario_file import build_scenario
+from radio_emulator.scenario_file import ScenarioFile, build_scenario
 from skyjury.memory import require_for_check, require_for_simulation
 from skyjury.planning.check import check_routes, quick_check
 from skyjury.planning.conditions import Outcome, RelayCondition, condition_of, contact_matrix
 from skyjury.planning.plan import NoPlan, plan, with_rendezvous
 from skyjury.planning.search import displaced
 from skyjury.simulator import Simulation
+from skyjury.terminal.text import warn
 
 _MAX_DRAWS = 30
 _WAYPOINTS = 3
@@ -45,6 +49,35 @@ _MIN_STEPS = 100
 _MAX_STEPS_WITHOUT_RENDEZVOUS = 4000
 _MAX_STEPS = 20_000
 _DRAWN_KEYS = {"agents": "--agents", "adversaries": "--traitors and --attack", "seed": "--seed"}
+
+
+def run_generate(
+    agents: int,
+    seed: int,
+    traitors: int | None,
+    attack: Attack,
+    density: float | None,
+    overrides: Sequence[str],
+    out: Path,
+    force: bool,
+) -> None:
+    """Write a scenario with a random team."""
+    if density is not None and math.isnan(density):
+        raise InputError("--density: expected a number, as in 1.5")
+    output = ScenarioFile(out, "generate", force, warn)
+    echo("Drawing a team, and simulating it until it settles…", err=True)
+    scenario = generate(
+        agents, seed, traitors=traitors, attack=attack, density=density, overrides=overrides
+    )
+    output.write(scenario)
+    for warning in scenario.warnings():
+        warn(warning)
+    width, height = scenario.spec.grid_size
+    echo(
+        f"Wrote {out}: {agents} agents on a {width} × {height} grid, for {scenario.spec.steps:,} "
+        f"steps. Compromised: {sorted(scenario.compromised_at(scenario.spec.steps))}.",
+        f"Run it with: skyjury sim {shlex.quote(str(out))}",
+    )
 
 
 def generate(
@@ -92,7 +125,10 @@ def generate(
             "hypotheses; lower it"
         )
     has_steps = any(change.touches(("steps",)) for change in changes)
-    (require_for_check if has_steps else require_for_simulation)(template, agents=agents)
+    if has_steps:
+        require_for_check(template, agents=agents)
+    else:
+        require_for_simulation(template, agents=agents)
     team = with_traitors(random_team(template, agents, seed), traitors, attack)
     return team if has_steps else _with_enough_steps(team)
 

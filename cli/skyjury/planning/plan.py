@@ -7,21 +7,24 @@ so it works on a grid of any size, but it makes all laps as long as the longest.
 """
 
 import statistics
+from collections.abc import Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from agentd.common.console import echo
 from agentd.common.errors import SkyjuryError
 from agentd.common.geometry import Cell, distance
-from agentd.mission.plugins import plugin_rule, plugin_sensor
-from agentd.mission.routes import Route
-from agentd.mission.spec import MissionSpec
 from radio_emulator.scenario import Scenario
-from skyjury.planning.check import check_routes
-from skyjury.planning.conditions import Outcome, condition_of
-from skyjury.planning.search import Detour, FiniteHorizonObjective, RouteDraft, search
-
-_MAX_AGENTS = 200
+from radio_emulator.scenario_file import ScenarioFile, load_scenario
+from skyjury.memory import require_for_check
+from skyjury.options import find_scenario
+from skyjury.planning.check import check_routes, unproven_cases, why_no_plan
+from skyjury.planning.conditions import Outcome
+from skyjury.planning.search import Detour, FiniteHorizonObjective, RouteDraft, lap_length, search
+from skyjury.terminal.tables import Table, print_table
+from skyjury.terminal.text import warn
 
 
 class NoPlan(SkyjuryError):
@@ -29,10 +32,33 @@ class NoPlan(SkyjuryError):
 
 
 class Plan(NamedTuple):
-    """A plan holds a scenario whose routes suffice, and says whether that took a rendezvous."""
+    """A scenario whose routes suffice, and whether that took a rendezvous."""
 
     scenario: Scenario
     is_rendezvous: bool = False
+
+
+def run_plan(source: str, overrides: Sequence[str], out: Path, force: bool) -> None:
+    """Write the scenario with routes that pass `check`, and print what was added."""
+    scenario = load_scenario(find_scenario(source), overrides)
+    require_for_check(scenario)
+    output = ScenarioFile(out, "plan", force, warn)
+    echo("Planning…", err=True)
+    amended, is_rendezvous = plan(scenario)
+    output.write(amended)
+    unproven = list(unproven_cases(amended))
+    for reason in unproven:
+        warn(f"whatever the routes, `check` cannot pass: {reason}")
+    if amended is scenario:
+        echo(f"The routes pass already. Wrote them unchanged to {out}.")
+        return
+    print_table(_table_of_changes(scenario, amended))
+    if is_rendezvous:
+        echo("No shorter detours were found, so the whole team meets at one cell each lap.")
+    echo(f"Wrote {out}, {'whose routes suffice' if unproven else 'which passes `check`'}.")
+    if not _converges_in_time(amended):
+        steps = amended.spec.steps
+        warn(f"the team may need many more than its {steps:,} steps; try it with `sim`")
 
 
 def plan(scenario: Scenario, searches: int = 4) -> Plan:
@@ -56,41 +82,30 @@ def with_rendezvous(scenario: Scenario) -> Scenario:
     return _with_drafts(scenario, _rendezvous(_drafts_of(scenario)))
 
 
-def why_no_plan(scenario: Scenario) -> str | None:
-    """Return why `plan` refuses the scenario without a search, or None if it does not."""
-    if reason := _why_unsupported(scenario.spec):
-        return f"cannot amend this team: {reason}"
-    if scenario.mission.hypotheses.has_suspect_routes:
-        for agent, vehicle in scenario.mission.vehicles.items():
-            if not any(Route.legs_apart_from(*vehicle.routes)):
-                return (
-                    f"no routes can work: agent {agent}'s suspect route is its route, so no sensor "
-                    "can tell them apart; give it one that differs"
-                )
-    if reason := condition_of(scenario).why_impossible():
-        return f"no routes can work: {reason}"
-    return None
-
-
-def converges_in_time(scenario: Scenario) -> bool:
+def _converges_in_time(scenario: Scenario) -> bool:
     """Return whether every meeting that convergence needs happens within the mission's steps."""
     drafts = _drafts_of(scenario)
     laps_fit = all(2 * draft.planned.period <= scenario.spec.steps for draft in drafts)
     return laps_fit and not FiniteHorizonObjective(scenario, drafts).shortfall()
 
 
-def _why_unsupported(spec: MissionSpec) -> str | None:
-    if not (spec.inference.hypotheses_class.subjects_are_agents and spec.radio.uses_distance):
-        return "detours are not planned for likelihood tables, or a schedule or table of links"
-    if spec.has_flights:
-        return "detours are not planned for flights; change the missions in your ground station"
-    if any(agent.motion == "cells" for agent in spec.agents):
-        return 'detours are added to waypoints, and not to a route with motion = "cells"'
-    if name := plugin_rule(spec) or plugin_sensor(spec):
-        return f"nothing can be proven of {name}; plan the routes without it"
-    if len(spec.agents) > _MAX_AGENTS:
-        return f"the search takes at most {_MAX_AGENTS} agents; `check` says which to move"
-    return None
+def _table_of_changes(before: Scenario, after: Scenario) -> Table:
+    old_routes = [agent.route or () for agent in before.spec.agents]
+    new_routes = [agent.route or () for agent in after.spec.agents]
+    rows: list[list[object]] = [
+        [agent.id, len(new) - len(old), lap_length(old), lap_length(new)]
+        for agent, old, new in zip(before.spec.agents, old_routes, new_routes, strict=True)
+        if old != new
+    ]
+    total = sum(map(lap_length, old_routes))
+    added = sum(map(lap_length, new_routes)) - total
+    share = f", or {added / total:.1%}" if total else ""
+    return Table(
+        "Routes amended",
+        ["agent", "waypoints added", "cells a lap, before", "after"],
+        rows,
+        note=f"Added flight: {added:,} cells to the team's {total:,} a lap{share}.",
+    )
 
 
 def _cost(drafts: list[RouteDraft]) -> tuple[int, int]:

@@ -1,4 +1,4 @@
-"""A greedy search for detours that bring a team closer to its condition for convergence.
+"""A greedy search finds detours that bring a team closer to its condition for convergence.
 
 An `Objective` counts the sightings and contacts that a team still lacks, which is its shortfall.
 Each round tries some random detours, and keeps the one that lowers the shortfall most for each cell

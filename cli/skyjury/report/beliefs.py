@@ -16,9 +16,9 @@ from skyjury.report.page import Chart
 from skyjury.report.verdicts import subject_names
 
 Runs = Mapping[str, History]
-"""These are runs to compare, by the label of each one's panel."""
+"""Runs to compare, by the label of each one's panel."""
 
-_MOST_RADAR_ROWS = 4
+_MAX_RADAR_ROWS = 4
 _QUANTILES = {"highest": 1.0, "median": 0.5, "lowest": 0.0}
 
 
@@ -80,12 +80,11 @@ def local_actual_chart(history: History) -> Chart:
     columns = [column for pair in curves.values() for column in pair]
 
     def draw() -> Figure:
-        figure, grid = style.panels(2, 2, 1.9, sharey=True)
+        figure, grid = style.panels(2, 2, 1.9, ylabel="belief in the truth", sharey=True)
         for axes, (title, (shared, alone)) in zip(grid, curves.items(), strict=True):
             handles = plot_beliefs(axes, history.steps, shared, alone, pooled)
             axes.set_title(title)
             style.step_axis(axes, min(3 * history.horizon, max(1, history.steps[-1])))
-        grid[0].set_ylabel("belief in the truth")
         style.legend(figure, handles)
         return figure
 
@@ -107,7 +106,7 @@ def local_actual_chart(history: History) -> Chart:
 def radar_chart(history: History) -> Chart:
     ids = history.setup.mission.ids
     samples = history.snapshots(5)
-    agents = history.agents[:_MOST_RADAR_ROWS]
+    agents = history.agents[:_MAX_RADAR_ROWS]
 
     def draw() -> Figure:
         side = 1.3 if len(ids) <= 8 else 1.4
@@ -159,7 +158,8 @@ def suspicion_chart(history: History) -> Chart:
 
     def draw() -> Figure:
         columns = 3 if len(ids) <= 6 or len(ids) == 9 else 4
-        figure, grid = style.panels(len(ids), columns, 1.5, sharey=True)
+        meaning = "belief" if setup.spec.problem else "suspicion"
+        figure, grid = style.panels(len(ids), columns, 1.5, ylabel=meaning, sharey=True)
         for index, (axes, name) in enumerate(zip(grid, subject_names(history), strict=True)):
             handles = []
             for agent in history.agents:
@@ -170,8 +170,6 @@ def suspicion_chart(history: History) -> Chart:
             axes.set_title(f"of {name}")
             style.step_axis(axes, history.horizon)
             style.probability_axis(axes)
-        for axes in grid[::columns]:
-            axes.set_ylabel("belief" if setup.spec.problem else "suspicion")
         style.legend(figure, handles)
         return figure
 
@@ -233,7 +231,7 @@ def _draw_by_agent(runs: Runs, field: str, meaning: str) -> Figure:
     alone = len(runs) == 1
     columns = 3 if len(runs) % 3 == 0 else 2
     width = style.COLUMN_INCHES if alone else style.PAGE_INCHES
-    figure, grid = style.panels(len(runs), columns, 1.9, width, sharey=True)
+    figure, grid = style.panels(len(runs), columns, 1.9, width, ylabel=meaning, sharey=True)
     everyone = sorted({j for h in runs.values() if not h.is_large for j in h.setup.mission.ids})
     names = [*(f"agent {agent}" for agent in everyone), *_QUANTILES]
     handles: dict[str, Line2D] = {}
@@ -245,11 +243,8 @@ def _draw_by_agent(runs: Runs, field: str, meaning: str) -> Figure:
             )
         axes.set_title(style.fit_label(title, 100 // columns))
         style.step_axis(axes, max(other.horizon for other in runs.values()))
-    for axes in grid[::columns]:
-        axes.set_ylabel(meaning)
-    style.legend(
-        figure, [handles[name] for name in names if name in handles], columns=3 if alone else 6
-    )
+    in_order = [handles[name] for name in names if name in handles]
+    style.legend(figure, in_order, columns=3 if alone else 6)
     return figure
 
 
@@ -268,11 +263,10 @@ def _rows(runs: Runs, field: str) -> Iterator[tuple[object, ...]]:
     for title, history in runs.items():
         if history.is_large:
             for name, curve in _curves(history, field).items():
-                points = zip(history.steps, curve.tolist(), strict=True)
-                yield from (
-                    (title, step, name, value) for step, value in points if np.isfinite(value)
-                )
-            continue
-        for sample in history.samples:
-            for agent, state in sample.agents.items():
-                yield title, sample.step, agent, getattr(state, field)
+                for step, value in zip(history.steps, curve.tolist(), strict=True):
+                    if np.isfinite(value):
+                        yield title, step, name, value
+        else:
+            for sample in history.samples:
+                for agent, state in sample.agents.items():
+                    yield title, sample.step, agent, getattr(state, field)

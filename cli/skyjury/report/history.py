@@ -30,13 +30,13 @@ from skyjury.simulator import simulate
 from skyjury.terminal.text import is_large
 
 _POINTS = 1200
-_LARGE_TEAM_POINTS = 300  # There are fewer, because each holds every good agent.
+_LARGE_TEAM_POINTS = 300  # Each point holds every good agent.
 _SHORTEST_HORIZON = 30
-_MOST_TILES = 100  # This many squares fit along a side of the grid.
+_MAX_TILES = 100  # This many squares fit along a side of the grid.
 
 
 class AgentSample(NamedTuple):
-    """This is one good agent at one step. The lists are by subject, and empty in a large team."""
+    """One good agent at one step. The lists are by subject, and empty in a large team."""
 
     actual: float | None
     local: float | None
@@ -45,20 +45,20 @@ class AgentSample(NamedTuple):
     verdicts: list[Verdict]
     positive: int
     negative: int
-    """These count the subjects that have a positive verdict, and a negative one."""
+    """The numbers of subjects that have a positive verdict, and a negative one."""
 
 
 class StepSample(NamedTuple):
-    """This is the team at one step."""
+    """The team at one step."""
 
     step: int
     pooled: float
     agents: dict[int, AgentSample]
-    """These are the good agents that have a record of this step."""
+    """The good agents that have a record of this step."""
 
 
 class VerdictChange(NamedTuple):
-    """This is the latest change in one agent's verdict on one subject."""
+    """The latest change in one agent's verdict on one subject."""
 
     verdict: Verdict
     step: int
@@ -66,7 +66,7 @@ class VerdictChange(NamedTuple):
 
 
 class RunOutcome(NamedTuple):
-    """This says how soon the team became right, and how often it was wrong."""
+    """How soon the team became right, and how often it was wrong."""
 
     settled_step: int | None
     verdict_step: int | None
@@ -74,7 +74,7 @@ class RunOutcome(NamedTuple):
 
 
 class History:
-    """This holds the samples of one run. If the truth is unknown, every agent counts as good."""
+    """The samples of one run. If the truth is unknown, every agent counts as good."""
 
     def __init__(self, setup: RunSetup, every: int = 1) -> None:
         self.setup = setup
@@ -86,17 +86,17 @@ class History:
         self.is_large = is_large(setup.mission)
         self.summary: Summary | None = None
         self.samples: list[StepSample] = []
-        """These are the sampled steps, and always the latest step."""
+        """The sampled steps, and always the latest step."""
         self.change_samples: list[StepSample] = []
-        """In a small team's thinned run, these are the other steps at which a verdict changed."""
+        """In a small team's thinned run, the other steps at which a verdict changed."""
         self.last_changes: dict[tuple[int, int], VerdictChange] = {}
         """The keys are a good agent and a subject. A large team keeps only positive verdicts."""
         self._labels = setup.mission.hypotheses.labels
         self._verdicts = VerdictTable(setup.good_agents, setup.mission.subjects, self._labels)
         world = setup.spec.world
-        self.tile = math.ceil(max(world.size) / _MOST_TILES) if world else 1
+        self.tile = math.ceil(max(world.size) / _MAX_TILES) if world else 1
         self.visits: dict[int, Counter[Cell]] = defaultdict(Counter)
-        """This counts each vehicle's steps in each square of side `tile`, by its lowest cell."""
+        """Each vehicle's number of steps in each square of side `tile`, by its lowest cell."""
         self._latest: dict[int, AgentSample] = {}
         points = _LARGE_TEAM_POINTS if self.is_large else _POINTS
         self._sampled_steps = sorted(
@@ -106,14 +106,12 @@ class History:
 
     @classmethod
     def simulated(cls, scenario: Scenario) -> "History":
-        """Simulate a scenario, and return its history."""
         history = cls(RunSetup.of_scenario(scenario))
         history.summary = simulate(scenario, history.add)
         return history
 
     @classmethod
     def recorded(cls, run: RunDirectory) -> "History":
-        """Return the history of a run on disk."""
         history = cls(_setup_of(run), run.check().every)
         history.summary = run.read_summary()
         for records in by_step(_records(run, history)):
@@ -144,7 +142,7 @@ class History:
 
     @property
     def outcome(self) -> RunOutcome:
-        """This is taken from the summary if the trace is thinned, since only that is exact."""
+        """The outcome. That of a thinned trace comes from the summary, which alone is exact."""
         if self.step_filter.thins and (exact := self.summary):
             return RunOutcome(exact.settled_step, exact.verdict_step, exact.false_verdicts or 0)
         score = self.score
@@ -152,12 +150,12 @@ class History:
 
     @property
     def agents(self) -> list[int]:
-        """These are the good agents that have any record."""
+        """The good agents that have any record."""
         return sorted(self._latest)
 
     @property
     def agent_noun(self) -> str:
-        """This is what a caption calls one of `agents`."""
+        """The words by which a caption refers to one of `agents`."""
         return "good agent" if self.has_truth else "agent"
 
     @property
@@ -166,7 +164,7 @@ class History:
 
     @property
     def horizon(self) -> int:
-        """This is the last step worth drawing, since the curves of a settled team stay flat."""
+        """The last step worth drawing, since the curves of a settled team stay flat."""
         last = max(1, self.samples[-1].step)
         settled = self._settled_step()
         shortest = max(_SHORTEST_HORIZON, 2 * self.step_filter.every)
@@ -233,7 +231,8 @@ class History:
             self._verdicts.apply(agent, record.verdicts)
             self._note_changes(record)
             verdicts = [] if self.is_large else self._verdicts.of(agent)
-            positive, negative = (len(self._verdicts.subjects(agent, v)) for v in self._labels[:2])
+            positive = len(self._verdicts.subjects(agent, self._labels.positive))
+            negative = len(self._verdicts.subjects(agent, self._labels.negative))
         return AgentSample(
             record.belief_in_truth,
             record.local_belief_in_truth,

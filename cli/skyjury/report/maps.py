@@ -25,9 +25,9 @@ from skyjury.report import style
 from skyjury.report.history import History
 from skyjury.report.page import Chart
 
-_MOST_RULED_CELLS = 40
-_MOST_PHASES = 8
-_MOST_TICKS = 16
+_MAX_RULED_CELLS = 40
+_MAX_PHASES = 8
+_MAX_TICKS = 16
 _WIDEST_VIEW = 6  # The sensor's chart shows this many cells to each side of the observer.
 _SUSPECT_DASHES = (0, (2, 1.2))
 _FLOWN_COLOUR = "#d0d0d0"
@@ -50,9 +50,8 @@ def _team_map(setup: RunSetup) -> Chart:
     handles = _range_handles(f"agent {shown}'s ", setup.spec)
 
     def draw() -> Figure:
-        figure, (axes,) = style.panels(
-            1, 1, 0.2 + 2.9 * aspect_ratio(setup.spec), style.COLUMN_INCHES
-        )
+        height = 0.2 + 2.9 * aspect_ratio(setup.spec)
+        figure, (axes,) = style.panels(1, 1, height, style.COLUMN_INCHES)
         draw_grid(axes, setup.spec)
         _draw_ranges(axes, setup.mission, shown)
         if setup.spec.problem:
@@ -71,32 +70,20 @@ def _team_map(setup: RunSetup) -> Chart:
             style.legend(figure, list(handles.values()), columns=2)
         return figure
 
-    known = setup.has_truth
     caption = "Each agent's planned route, with its id where it starts."
-    if known:
+    if setup.has_truth:
         caption += " A square badge marks a compromised agent."
     if setup.spec.obstacles:
         caption += " Dark rectangles are obstacles."
     if handles:
         caption += f" The ranges are agent {shown}'s at step 0."
-    return Chart(
-        "map",
-        "The team's routes",
-        caption,
-        draw,
-        ["agent", "compromised", "sensor_range", "radio_range", "x", "y"],
-        [
-            (
-                agent,
-                agent in compromised if known else None,
-                _sensor_range(setup.mission, agent),
-                v.radio_range,
-                *cell,
-            )
-            for agent, v in vehicles.items()
-            for cell in v.corners
-        ],
-    )
+    columns = ["agent", "compromised", "sensor_range", "radio_range", "x", "y"]
+    rows = []
+    for agent, vehicle in vehicles.items():
+        is_compromised = agent in compromised if setup.has_truth else None
+        ranges = (_sensor_range(setup.mission, agent), vehicle.radio_range)
+        rows += [(agent, is_compromised, *ranges, *cell) for cell in vehicle.corners]
+    return Chart("map", "The team's routes", caption, draw, columns, rows)
 
 
 def large_team_map(setup: RunSetup) -> Chart:
@@ -173,18 +160,13 @@ def flown_chart(history: History) -> Chart:
         caption += " really was, under its plan."
         if history.step_filter.thins:
             caption += " Only the steps that were recorded count."
-    return Chart(
-        "flown",
-        "Where each vehicle flew",
-        caption,
-        draw,
-        ["agent", "x", "y", "steps"],
-        [
-            (agent, *cell, steps)
-            for agent, visits in sorted(history.visits.items())
-            for cell, steps in sorted(visits.items())
-        ],
-    )
+    columns = ["agent", "x", "y", "steps"]
+    rows = [
+        (agent, *cell, steps)
+        for agent, visits in sorted(history.visits.items())
+        for cell, steps in sorted(visits.items())
+    ]
+    return Chart("flown", "Where each vehicle flew", caption, draw, columns, rows)
 
 
 def links_chart(mission: Mission, schedule: Schedule) -> Chart:
@@ -196,7 +178,7 @@ def links_chart(mission: Mission, schedule: Schedule) -> Chart:
         for sender in ids
         for listener in schedule.listeners(sender, phase)
     ]
-    shown = min(len(phases), _MOST_PHASES)
+    shown = min(len(phases), _MAX_PHASES)
 
     def draw() -> Figure:
         width = max(style.COLUMN_INCHES, min(shown, 4) * style.PAGE_INCHES / 4)
@@ -207,14 +189,12 @@ def links_chart(mission: Mission, schedule: Schedule) -> Chart:
             for _, sender, listener in (row for row in rows if row[0] == n):
                 heard[mission.index[listener]][mission.index[sender]] = 1
             axes.imshow(heard, cmap="Blues", vmin=0, vmax=1.4, interpolation="none")
-            ticks = range(0, len(ids), 1 + (len(ids) - 1) // _MOST_TICKS)
+            ticks = range(0, len(ids), 1 + (len(ids) - 1) // _MAX_TICKS)
             for set_ticks in (axes.set_xticks, axes.set_yticks):
                 set_ticks(ticks, [str(ids[tick]) for tick in ticks], size=6.5)
             last = first + phase.steps - 1
-            axes.set(
-                xlabel="sender",
-                title=f"steps {first} to {last}" if last > first else f"step {first}",
-            )
+            title = f"steps {first} to {last}" if last > first else f"step {first}"
+            axes.set(xlabel="sender", title=title)
             axes.spines[:].set_visible(True)
             first = last + 1
         grid[0].set_ylabel("listener")
@@ -264,7 +244,12 @@ def _sensor_chart(setup: RunSetup) -> Chart:
                 *edges, shaped, cmap=colours, vmin=0, vmax=highest, ec="w", lw=0.4
             )
             figure.colorbar(mesh, location="bottom", label=meaning, shrink=0.75)
-            handles = _mark_cells(axes, observer, planned, suspect)
+            look: dict[str, Any] = {"mfc": "white", "mec": "black", "mew": 0.8, "ms": 6}
+            handles = [
+                *axes.plot(*observer, "^", label="observer", **look),
+                *axes.plot(*planned, "o", label="if good", **look),
+                *axes.plot(*suspect, "X", label="if compromised", **look),
+            ]
             axes.set(title=title, aspect="equal")
             _integer_ticks(axes)
         style.legend(figure, handles)
@@ -290,7 +275,7 @@ def draw_grid(axes: Axes, spec: MissionSpec) -> None:
     _integer_ticks(axes)
     for obstacle in spec.obstacles:
         axes.add_patch(_rectangle(*obstacle.corners, fc="0.45", zorder=1))
-    if max(width, height) <= _MOST_RULED_CELLS:
+    if max(width, height) <= _MAX_RULED_CELLS:
         axes.vlines(np.arange(width) - 0.5, -0.5, height, color="0.9", lw=0.4, zorder=0)
         axes.hlines(np.arange(height) - 0.5, -0.5, width, color="0.9", lw=0.4, zorder=0)
 
@@ -320,14 +305,6 @@ def _draw_regions(axes: Axes, problem: ProblemSpec) -> None:
 def _rectangle(corner: Cell, opposite: Cell, **look: Any) -> Rectangle:
     xs, ys = Box.spanning(corner, opposite)
     return Rectangle((xs[0] - 0.5, ys[0] - 0.5), len(xs), len(ys), **look)
-
-
-def _mark_cells(axes: Axes, observer: Cell, planned: Cell, suspect: Cell) -> list[Line2D]:
-    marks = (observer, "^", "observer"), (planned, "o", "if good"), (suspect, "X", "if compromised")
-    return [
-        axes.plot(*cell, marker, mfc="white", mec="black", mew=0.8, ms=6, label=name)[0]
-        for cell, marker, name in marks
-    ]
 
 
 def _draw_routes(setup: RunSetup) -> tuple[Figure, list[Axes], list[Line2D]]:

@@ -33,10 +33,10 @@ _PIXELS_PER_INCH = 128
 
 @dataclass(frozen=True)
 class Chart:
-    """This is a figure that is yet to be drawn, and the numbers that it shows."""
+    """A figure that is yet to be drawn, and the numbers that it shows."""
 
     name: str
-    """This is the stem of its files' names."""
+    """The stem of its files' names."""
     title: str
     caption: str
     draw: Callable[[], Figure]
@@ -50,14 +50,14 @@ class Chart:
 
 @dataclass(frozen=True)
 class Section:
-    """This is one part of the page, under its own heading."""
+    """One part of the page, under its own heading."""
 
     title: str
     text: str = ""
     tables: Sequence[Table] = ()
     charts: Iterable[Chart] = ()
     prefix: str = ""
-    """This keeps its files' names apart from those of other sections."""
+    """The prefix keeps its files' names apart from those of other sections."""
 
 
 def write_report(

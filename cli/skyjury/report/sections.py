@@ -1,36 +1,105 @@
-"""This chooses what a report says of a run, of several runs, and of a sweep.
+"""`skyjury report` opens runs and sweeps, and chooses what to say of each.
 
 Each section has an opening paragraph, tables and charts. It leaves out what its data cannot show:
 a run that was merged from flight logs may have no truth, and a thinned run lacks most steps.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cache
+from pathlib import Path
 
+import click
 from msgspec.structs import replace
 
 from agentd.agent.report import Grounds
+from agentd.common.console import echo
+from agentd.common.errors import InputError
+from agentd.common.files import real_path
 from agentd.common.schema import ConfigError
 from agentd.inference.verdicts import Verdict
 from agentd.mission.radio import RadioSpec
 from agentd.mission.spec import MissionSpec, ProblemSpec
 from radio_emulator.radio.counters import RadioSummary
+from radio_emulator.run.directory import RunDirectory
 from radio_emulator.run.formats import AgentSummary, LogSummary, Summary
 from radio_emulator.run.score import RunSetup
 from radio_emulator.scenario import Scenario
 from skyjury.report import beliefs, maps, verdicts
 from skyjury.report.beliefs import Runs
 from skyjury.report.history import History
-from skyjury.report.page import Chart, Section
-from skyjury.report.sweeps import sweep_charts
+from skyjury.report.page import Chart, Section, check_page, write_report
+from skyjury.report.sweeps import sweep_section
+from skyjury.sweep.design import Trial, code_digest
+from skyjury.sweep.directory import SweepDirectory
 from skyjury.sweep.statistics import SweepAnalysis
 from skyjury.terminal.tables import Table
-from skyjury.terminal.text import UNVERIFIED, name_agents
+from skyjury.terminal.text import UNVERIFIED, name_agents, warn
 
-_MOST_OUTAGES = 8
-_MOST_LIKELIHOOD_ROWS = 200
+_MAX_OUTAGES = 8
+_MAX_LIKELIHOOD_ROWS = 200
 _COMPANION_WORK = 30_000  # This many steps × agents of a small team take about twenty seconds.
+
+
+def report(sources: Sequence[Path], out: Path | None, companions: bool) -> None:
+    """Write the report, and print the path of its page."""
+    out = out or (sources[0] if len(sources) == 1 else Path("report"))
+    check_page(out)
+    opened = {path: _open(path) for path in sources}
+    if len(opened) > 1:
+        title, sections = "Skyjury report", list(_sections_of_several(opened))
+    elif isinstance(only := opened[sources[0]], History):
+        title, sections = only.setup.name, [run_section("The run", only, companions=companions)]
+    else:
+        title, sections = only.design.base.name, list(_sections_of_sweep(only, companions))
+    echo(str(write_report(out, title, sections)))
+
+
+def _open(path: Path) -> History | SweepAnalysis:
+    directory = SweepDirectory(path)
+    if directory.manifest.is_file():
+        if not (rows := directory.read_rows()):
+            raise InputError(f"{path} has no row yet, so there is nothing to draw")
+        return SweepAnalysis(directory.read_design(), rows)
+    run = RunDirectory(path)
+    run.check(hint="name the directory that `run`, `sim`, `merge` or `sweep` wrote")
+    if not run.summary.exists():
+        warn(f"the run in {path} has not finished")
+    return History.recorded(run)
+
+
+def _sections_of_sweep(sweep: SweepAnalysis, companions: bool) -> Iterator[Section]:
+    yield sweep_section("The sweep", sweep)
+    if companions and sweep.design.code != code_digest():
+        warn(
+            "the code has changed since this sweep, so no run of it is drawn as an example; "
+            "if it used a plug-in, give the same --plugin"
+        )
+    elif companions:
+        setting, rows = next(iter(sweep.rows.items()))
+        example = History.simulated(sweep.design.scenario_of(Trial(min(rows), setting)))
+        title = f"One of its runs: seed {min(rows)}, {sweep.label(setting)}"
+        yield run_section(title, example, "example-", companions=True)
+
+
+def _sections_of_several(opened: dict[Path, History | SweepAnalysis]) -> Iterator[Section]:
+    titles = {
+        path: f"{n}. {click.format_filename(real_path(path).name)}"
+        for n, path in enumerate(opened, start=1)
+    }
+    runs = {
+        f"{titles[path]}: {source.setup.spec.inference.title}": source
+        for path, source in opened.items()
+        if isinstance(source, History)
+    }
+    if len(runs) > 1:
+        yield comparison_section(runs)
+    for n, (path, source) in enumerate(opened.items(), start=1):
+        if isinstance(source, History):
+            title = f"{titles[path]}: {source.setup.name}"
+            yield run_section(title, source, f"run-{n}-", companions=False)
+        else:
+            yield sweep_section(titles[path], source, f"sweep-{n}-")
 
 
 def run_section(title: str, history: History, prefix: str = "", *, companions: bool) -> Section:
@@ -46,11 +115,12 @@ def comparison_section(runs: Runs) -> Section:
         for label, history in runs.items()
         if (unverified := history.setup.unverified)
     )
-    return Section("The runs side by side", text, [outcome_table(runs)], _comparison_charts(drawn))
-
-
-def sweep_section(title: str, sweep: SweepAnalysis, prefix: str = "") -> Section:
-    return Section(title, _describe_sweep(sweep), sweep.tables(), sweep_charts(sweep), prefix)
+    charts = []
+    if judged := {label: history for label, history in drawn.items() if history.has_beliefs}:
+        charts.append(beliefs.belief_chart("beliefs", "Belief in the truth", judged))
+    if counted := {label: history for label, history in drawn.items() if _counts_case_one(history)}:
+        charts.append(beliefs.case_one_chart(counted))
+    return Section("The runs side by side", text, [outcome_table(runs)], charts)
 
 
 def _describe_run(history: History) -> str:
@@ -62,31 +132,20 @@ def _describe_run(history: History) -> str:
     elif last < setup.spec.steps:
         text += f" No agent has a record after step {last:,}."
     if history.step_filter.thins:
-        text += _describe_thinning(history)
+        outcome = "exact" if history.summary else "only as exact as that"
+        text += (
+            f" The record is thinned to one step in {history.step_filter.every:,}, and the changes "
+            f"of verdicts. Curves join those steps, and the outcome is {outcome}. The pooled "
+            "belief and the count of case-one updates need every step, and are left out."
+        )
     text += "".join(f" Warning: {warning}." for warning in setup.warnings())
     return text
 
 
-def _describe_sweep(sweep: SweepAnalysis) -> str:
-    design = sweep.design
-    rows = sum(map(len, sweep.rows.values()))
-    teams = "draws its own routes and traitors" if design.random_teams else "has the same routes"
-    text = (
-        f"{design.seeds:,} seeds of {design.base.name}, under {design.base.spec.inference.title} "
-        f"unless varied. Each seed {teams}."
-    )
-    if design.keys:
-        text += f" Varied: {', '.join(design.keys)}."
-    if rows < design.trial_count:
-        text += f" The sweep has not finished: it has {rows:,} of {design.trial_count:,} rows."
-    return text
-
-
 def describe_team(setup: RunSetup) -> str:
-    return _describe_scenario(setup.scenario) if setup.scenario else _describe_sortie(setup)
-
-
-def _describe_scenario(scenario: Scenario) -> str:
+    scenario = setup.scenario
+    if scenario is None:
+        return _describe_sortie(setup)
     traitors = ", ".join(f"agent {a.agent} ({a.attack})" for a in scenario.truth.adversaries)
     truth = f'The truth is "{scenario.truth.hypothesis}". ' if scenario.spec.problem else ""
     return (
@@ -109,18 +168,9 @@ def _describe_outages(scenario: Scenario) -> str:
         + (f" until {start_step:,}" if start_step and start_step <= scenario.spec.steps else "")
         for kill_step, agent, start_step in scenario.outages
     ]
-    if len(outages) > _MOST_OUTAGES:
-        outages[_MOST_OUTAGES:] = [f"{len(outages) - _MOST_OUTAGES:,} more"]
+    if len(outages) > _MAX_OUTAGES:
+        outages[_MAX_OUTAGES:] = [f"{len(outages) - _MAX_OUTAGES:,} more"]
     return f" Dead: {', '.join(outages)}." if outages else ""
-
-
-def _describe_thinning(history: History) -> str:
-    outcome = "exact" if history.summary else "only as exact as that"
-    return (
-        f" The record is thinned to one step in {history.step_filter.every:,}, and the changes of "
-        f"verdicts. Curves join those steps, and the outcome is {outcome}. The pooled belief and "
-        "the count of case-one updates need every step, and are left out."
-    )
 
 
 def _describe_sortie(setup: RunSetup) -> str:
@@ -154,12 +204,14 @@ def _run_tables(history: History) -> list[Table]:
     setup = history.setup
     tables = [outcome_table({setup.spec.inference.title: history})] if history.has_truth else []
     if setup.provenance:
-        tables += _sortie_tables(history)
+        tables.append(_verdict_table(history))
+        if history.summary:
+            tables += [_daemon_table(history.summary.agents), _log_table(history.summary)]
     elif history.summary:
         tables.append(_frame_table(setup.spec.radio, history.summary.radio))
     if setup.spec.problem:
         tables.append(_likelihood_table(setup.spec.problem))
-    return tables
+    return [table for table in tables if table.rows]
 
 
 def outcome_table(runs: Runs) -> Table:
@@ -207,12 +259,12 @@ def _likelihood_table(problem: ProblemSpec) -> Table:
         if row
     ]
     note = "An agent observes by the first table that is for it and for where it is."
-    if len(rows) > _MOST_LIKELIHOOD_ROWS:
-        note += f" These are the first {_MOST_LIKELIHOOD_ROWS} of {len(rows):,} rows."
+    if len(rows) > _MAX_LIKELIHOOD_ROWS:
+        note += f" These are the first {_MAX_LIKELIHOOD_ROWS} of {len(rows):,} rows."
     return Table(
         "Likelihoods",
         ["for", "in", "under the hypothesis", "observations, and their chances"],
-        rows[:_MOST_LIKELIHOOD_ROWS],
+        rows[:_MAX_LIKELIHOOD_ROWS],
         note,
     )
 
@@ -227,13 +279,6 @@ def _frame_table(spec: RadioSpec, radio: RadioSummary) -> Table:
         [[fate.replace("_", " "), count] for fate, count in fates.items()],
         note=f"Each counts once for each other agent. Propagation: {spec.model}{preset}.",
     )
-
-
-def _sortie_tables(history: History) -> list[Table]:
-    tables = [_verdict_table(history)]
-    if summary := history.summary:
-        tables += [_daemon_table(summary.agents), _log_table(summary)]
-    return [table for table in tables if table.rows]
 
 
 def _verdict_table(history: History) -> Table:
@@ -365,13 +410,6 @@ def _can_have_companions(history: History, scenario: Scenario) -> bool:
 def _counts_case_one(history: History) -> bool:
     algorithm = history.setup.spec.inference.algorithm_class
     return not algorithm.sends_evidence and not history.step_filter.thins
-
-
-def _comparison_charts(runs: Runs) -> Iterator[Chart]:
-    if judged := {label: history for label, history in runs.items() if history.has_beliefs}:
-        yield beliefs.belief_chart("beliefs", "Belief in the truth", judged)
-    if counted := {k: h for k, h in runs.items() if _counts_case_one(h)}:
-        yield beliefs.case_one_chart(counted)
 
 
 def _companion_charts(history: History, scenario: Scenario) -> Iterator[Chart]:

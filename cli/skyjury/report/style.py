@@ -25,8 +25,7 @@ _COLOURS = (
     *(BLUE, ORANGE, GREEN, RED, "#cc79a7", "#56b4e9", "#332288", "#999933"),
     *("#882255", "#000000", "#661100", "#aa4499", "#ddcc77", "#6699cc", "#cc6677", "#555555"),
 )
-_DASHES = "-", (0, (5, 1.5)), (0, (3, 1, 1, 1)), (0, (1.5, 1))
-_LABEL_LINES = 2
+_DASHES = ("-", (0, (5, 1.5)), (0, (3, 1, 1, 1)), (0, (1.5, 1)))
 
 _SETTINGS: dict[Any, Any] = {
     "font.family": ["STIXGeneral", "DejaVu Sans"],
@@ -46,7 +45,7 @@ _SETTINGS: dict[Any, Any] = {
 
 @contextmanager
 def applied() -> Iterator[None]:
-    """Apply our settings, in index of the user's matplotlibrc, to draw and save figures."""
+    """Apply our settings, in place of the user's matplotlibrc, to draw and save figures."""
     with matplotlib.rc_context(), warnings.catch_warnings():
         matplotlib.rcdefaults()
         matplotlib.rcParams.update(_SETTINGS)
@@ -59,6 +58,7 @@ def panels(
     columns: int,
     height_inches: float,
     width_inches: float = PAGE_INCHES,
+    ylabel: str = "",
     **options: Any,
 ) -> tuple[Figure, list[Axes]]:
     """Return a figure and its panels in reading order. `height_inches` is for each row."""
@@ -68,6 +68,8 @@ def panels(
     grid = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
     for spare in grid[count:]:
         spare.remove()
+    for first_in_row in grid[::columns]:
+        first_in_row.set_ylabel(ylabel)
     return figure, grid[:count]
 
 
@@ -82,7 +84,7 @@ def line_style(index: int) -> dict[str, Any]:
 def fit_label(text: str, width: int = 44) -> str:
     """Wrap and shorten a user's text, so that it leaves room for the figure."""
     unbroken = printable(text).replace("not resilient", "not\N{NO-BREAK SPACE}resilient")
-    return textwrap.fill(unbroken, width, max_lines=_LABEL_LINES, placeholder="…")
+    return textwrap.fill(unbroken, width, max_lines=2, placeholder="…")
 
 
 def step_axis(axes: Axes, horizon: float) -> None:

@@ -1,4 +1,4 @@
-"""These charts show a sweep. None of them leaves out the runs that never settled."""
+"""A sweep has a section of its own. None of its charts leaves out the runs that never settled."""
 
 import math
 from collections import Counter
@@ -11,15 +11,30 @@ from matplotlib.ticker import MaxNLocator
 
 from skyjury.report import style
 from skyjury.report.beliefs import plot_beliefs
-from skyjury.report.page import Chart
+from skyjury.report.page import Chart, Section
 from skyjury.sweep.design import Setting
 from skyjury.sweep.statistics import SweepAnalysis
 
-_MOST_CURVES, _MOST_PANELS = 12, 9
+_MAX_CURVES, _MAX_PANELS = 12, 9
 _BREAK_AT, _NEVER_AT = 1.08, 1.2  # These are multiples of the last step on the axis.
 
 
-def sweep_charts(sweep: SweepAnalysis) -> Iterator[Chart]:
+def sweep_section(title: str, sweep: SweepAnalysis, prefix: str = "") -> Section:
+    design = sweep.design
+    rows = sum(map(len, sweep.rows.values()))
+    teams = "draws its own routes and traitors" if design.random_teams else "has the same routes"
+    text = (
+        f"{design.seeds:,} seeds of {design.base.name}, under {design.base.spec.inference.title} "
+        f"unless varied. Each seed {teams}."
+    )
+    if design.keys:
+        text += f" Varied: {', '.join(design.keys)}."
+    if rows < design.trial_count:
+        text += f" The sweep has not finished: it has {rows:,} of {design.trial_count:,} rows."
+    return Section(title, text, sweep.tables(), _charts(sweep), prefix)
+
+
+def _charts(sweep: SweepAnalysis) -> Iterator[Chart]:
     yield _settling_chart(sweep)
     if sweep.has_beliefs:
         yield _mean_belief_chart(sweep)
@@ -30,11 +45,10 @@ def sweep_charts(sweep: SweepAnalysis) -> Iterator[Chart]:
 
 
 def _settling_chart(sweep: SweepAnalysis) -> Chart:
-
     def draw() -> Figure:
-        figure, (axes,) = style.panels(1, 1, 2.2, 5)
+        figure, (axes,) = style.panels(1, 1, 2.2, 5, ylabel="share of runs settled")
         handles = []
-        for n, setting in enumerate(list(sweep.rows)[:_MOST_CURVES]):
+        for n, setting in enumerate(list(sweep.rows)[:_MAX_CURVES]):
             results = sweep.results(setting)
             steps = sorted(filter(math.isfinite, map(sweep.measure, results)))
             shares = np.array([0, *range(1, len(steps) + 1), len(steps)]) / len(results)
@@ -43,7 +57,6 @@ def _settling_chart(sweep: SweepAnalysis) -> Chart:
             handles += axes.step(ends, shares, where="post", label=name, **style.line_style(n))
         style.step_axis(axes, 1.02 * _horizon(sweep))  # A run may settle at the last step.
         style.probability_axis(axes)
-        axes.set_ylabel("share of runs settled")
         style.legend(figure, handles, columns=2)
         return figure
 
@@ -53,7 +66,7 @@ def _settling_chart(sweep: SweepAnalysis) -> Chart:
         "settling",
         "When teams settle",
         f"The share of runs that have {outcome} by each step. A curve ends below 1 by "
-        f"the share that never did.{_note_on_omitted(len(sweep.rows), _MOST_CURVES)}",
+        f"the share that never did.{_note_on_omitted(len(sweep.rows), _MAX_CURVES)}",
         draw,
         ["setting", "seed", field],
         _by_seed(sweep, field),
@@ -64,18 +77,18 @@ def _mean_belief_chart(sweep: SweepAnalysis) -> Chart:
     means = {setting: _mean_curves(sweep, setting) for setting in sweep.rows}
 
     def draw() -> Figure:
-        shown = list(means)[:_MOST_PANELS]
+        shown = list(means)[:_MAX_PANELS]
         columns = 4 if len(shown) > 4 else 2
         if len(shown) % 3 == 0:
             columns = 3
         width = style.COLUMN_INCHES if len(shown) == 1 else style.PAGE_INCHES
-        figure, grid = style.panels(len(shown), columns, 1.7, width, sharey=True)
+        figure, grid = style.panels(
+            len(shown), columns, 1.7, width, "belief in the truth", sharey=True
+        )
         for axes, setting in zip(grid, shown, strict=True):
             handles = plot_beliefs(axes, *means[setting])
             axes.set_title(style.fit_label(sweep.label(setting), 90 // columns))
             style.step_axis(axes, _horizon(sweep))
-        for axes in grid[::columns]:
-            axes.set_ylabel("belief in the truth")
         style.legend(figure, handles)
         return figure
 
@@ -83,7 +96,7 @@ def _mean_belief_chart(sweep: SweepAnalysis) -> Chart:
         "mean-belief",
         "Mean belief in the truth",
         "Over all good agents and all seeds. The local belief rests on an agent's own readings, "
-        f"and the pooled belief on every good agent's.{_note_on_omitted(len(means), _MOST_PANELS)}",
+        f"and the pooled belief on every good agent's.{_note_on_omitted(len(means), _MAX_PANELS)}",
         draw,
         ["setting", "step", "actual", "local", "pooled"],
         [
@@ -98,7 +111,7 @@ def _pairs_chart(sweep: SweepAnalysis) -> Chart:
     contrasts = {pair: sweep.pairs(*pair) for pair in sweep.contrasts()}
 
     def draw() -> Figure:
-        shown = list(contrasts)[:_MOST_PANELS]
+        shown = list(contrasts)[:_MAX_PANELS]
         columns = 2 if len(shown) in (2, 4) else 3
         width = min(style.PAGE_INCHES, 3 * min(columns, len(shown)))
         figure, grid = style.panels(len(shown), columns, 2.3, width)
@@ -115,7 +128,7 @@ def _pairs_chart(sweep: SweepAnalysis) -> Chart:
         "Each dot is a seed under two settings, and its area counts the seeds that coincide. Below "
         "the diagonal, the setting on the vertical axis settled sooner. The grey bands are off "
         "the scale, and hold the runs that never did."
-        + _note_on_omitted(len(contrasts), _MOST_PANELS),
+        + _note_on_omitted(len(contrasts), _MAX_PANELS),
         draw,
         ["first", "second", "seed", "first_settled_step", "second_settled_step"],
         [
@@ -127,9 +140,8 @@ def _pairs_chart(sweep: SweepAnalysis) -> Chart:
 
 
 def _case_one_chart(sweep: SweepAnalysis) -> Chart:
-
     def draw() -> Figure:
-        shown = list(sweep.rows)[:_MOST_CURVES]
+        shown = list(sweep.rows)[:_MAX_CURVES]
         figure, (axes,) = style.panels(1, 1, 0.2 + 0.33 * len(shown), 5)
         axes.boxplot(
             [[r.case_one_updates for r in sweep.results(setting)] for setting in shown],
@@ -149,7 +161,7 @@ def _case_one_chart(sweep: SweepAnalysis) -> Chart:
         "case-one-counts",
         "How often peers' beliefs are used",
         "The median, the quartiles and the range over seeds."
-        + _note_on_omitted(len(sweep.rows), _MOST_CURVES),
+        + _note_on_omitted(len(sweep.rows), _MAX_CURVES),
         draw,
         ["setting", "seed", "case_one_updates"],
         _by_seed(sweep, "case_one_updates"),

@@ -27,7 +27,7 @@ _COLOURS: dict[str, str] = {
     style.NO_RECORD: "#969696",
 }
 _KINDS = list(_COLOURS)
-_MOST_MAPS = 4
+_MAX_MAPS = 4
 
 
 def matrix_chart(history: History) -> Chart:
@@ -37,9 +37,8 @@ def matrix_chart(history: History) -> Chart:
 
     def draw() -> Figure:
         width = max(style.COLUMN_INCHES, len(samples) * style.PAGE_INCHES / 4)
-        figure, grid = style.panels(
-            len(samples), 4, min(3, 1.65 * len(agents) / len(ids)) + 0.2, width, sharey=True
-        )
+        height = min(3, 1.65 * len(agents) / len(ids)) + 0.2
+        figure, grid = style.panels(len(samples), 4, height, width, ylabel="agent", sharey=True)
         size = 9 if len(ids) <= 8 else 6
         colours = ListedColormap(list(_COLOURS.values()))
         for axes, sample in zip(grid, samples, strict=True):
@@ -56,7 +55,6 @@ def matrix_chart(history: History) -> Chart:
             axes.set(title=f"step {sample.step}", xlabel="subject", ylim=(len(agents) - 0.5, -0.5))
             axes.spines[:].set_visible(False)
             axes.tick_params(length=0)
-        grid[0].set_ylabel("agent")
         style.legend(figure, _legend_handles(history, has_gaps))
         return figure
 
@@ -94,7 +92,8 @@ def timeline_chart(history: History) -> Chart:
 
     def draw() -> Figure:
         columns = len(ids) if len(ids) <= 6 else 4
-        figure, grid = style.panels(len(ids), columns, 0.45 + 0.11 * len(agents), sharey=True)
+        height = 0.45 + 0.11 * len(agents)
+        figure, grid = style.panels(len(ids), columns, height, ylabel="agent", sharey=True)
         for axes, subject, name in zip(grid, ids, subject_names(history), strict=True):
             for row, agent in enumerate(agents):
                 spans = intervals[agent, subject]
@@ -105,8 +104,6 @@ def timeline_chart(history: History) -> Chart:
             axes.xaxis.set_major_locator(MaxNLocator(3, integer=True))
             axes.spines["left"].set_visible(False)
             axes.tick_params(axis="y", length=0)
-        for axes in grid[::columns]:
-            axes.set_ylabel("agent")
         for axes in grid[-columns:]:
             axes.set_xlabel("step")
         style.legend(figure, _legend_handles(history, has_gaps))
@@ -132,8 +129,8 @@ def verdict_count_chart(history: History) -> Chart:
 
     def draw() -> Figure:
         figure, grid = style.panels(2, 2, 1.9)
-        for n, (axes, (name, total)) in enumerate(zip(grid, totals.items(), strict=True)):
-            axes.plot(history.steps, total / len(history.agents), color=(style.RED, style.BLUE)[n])
+        for axes, name, colour in zip(grid, totals, (style.RED, style.BLUE), strict=True):
+            axes.plot(history.steps, totals[name] / len(history.agents), color=colour)
             axes.set(title=name, ylabel=f"subjects, for each {history.agent_noun}")
             axes.set_ylim(bottom=0)
             style.step_axis(axes, history.horizon)
@@ -158,7 +155,7 @@ def spreading_chart(history: History) -> Chart | None:
     accusers = history.positive_since()
     if not (accusers and setup.spec.world):
         return None
-    shown = sorted(accusers, key=lambda subject: -len(accusers[subject]))[:_MOST_MAPS]
+    shown = sorted(accusers, key=lambda subject: -len(accusers[subject]))[:_MAX_MAPS]
     verdict = mission.hypotheses.labels.positive
 
     def draw() -> Figure:

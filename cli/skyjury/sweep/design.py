@@ -50,14 +50,14 @@ Setting = tuple[str, ...]
 
 
 class Trial(NamedTuple):
-    """This is one simulation of a sweep."""
+    """One simulation of a sweep."""
 
     seed: int
     setting: Setting
 
 
 class Axis(Struct, frozen=True):
-    """This is one `--vary`: a key, and its values as they were typed."""
+    """One `--vary`: a key, and its values as they were typed."""
 
     key: str
     values: tuple[str, ...]
@@ -75,15 +75,15 @@ class Axis(Struct, frozen=True):
 
 
 class Design(Struct, frozen=True, kw_only=True):
-    """This is all that a worker needs to run any trial. It is stored in `sweep.json`."""
+    """All that a worker needs to run any trial. It is stored in `sweep.json`."""
 
     scenario: str
-    """This is the scenario as TOML, with `--set` applied."""
+    """The scenario as TOML, with `--set` applied."""
     seeds: int
     axes: tuple[Axis, ...]
     random_teams: bool
     code: str
-    """This is the `code_digest` of the process that began the sweep."""
+    """The `code_digest` of the process that began the sweep."""
 
     @classmethod
     def of(
@@ -123,7 +123,7 @@ class Design(Struct, frozen=True, kw_only=True):
 
     @property
     def base(self) -> Scenario:
-        """This is the scenario before any key is varied."""
+        """The scenario before any key is varied."""
         return _parse_scenario(self.scenario)
 
     @property
@@ -153,9 +153,12 @@ class Design(Struct, frozen=True, kw_only=True):
         liars = _parse_count(values, LIARS, len(adversaries), range(size + 1))
 
         changes = []
-        if ATTACK in values:
-            _check_attack(values[ATTACK])
-            changes.append(f"adversaries.*.attack={values[ATTACK]}")
+        if attack := values.get(ATTACK):
+            # The scenario of a team with no liar would not notice an unknown attack.
+            if attack.strip("\"'").lower() not in ATTACK_PLUGINS.names:
+                known = ", ".join(ATTACK_PLUGINS.names)
+                raise InputError(f"--vary {ATTACK}={attack}: expected one of {known}")
+            changes.append(f"adversaries.*.attack={attack}")
         changes += [f"{k}={v}" for k, v in values.items() if k not in (AGENTS, LIARS, ATTACK)]
 
         if self.random_teams:
@@ -186,9 +189,8 @@ class Design(Struct, frozen=True, kw_only=True):
             )
         if AGENTS in keys and not self.random_teams:
             raise InputError("--vary agents needs routes for each size; add --random-teams")
-        settings = math.prod(
-            len(axis.values) for axis in self.axes
-        )  # They may be too many to list.
+        # The settings may be too many to list.
+        settings = math.prod(len(axis.values) for axis in self.axes)
         if settings > MAX_SETTINGS or settings * self.seeds > MAX_ROWS:
             raise InputError(
                 f"{self.seeds:,} seeds × {settings:,} settings is past the limit of "
@@ -213,7 +215,8 @@ def code_digest() -> str:
 
 def _split_values(text: str) -> tuple[str, ...]:
     """Split text at the commas that are outside quotes and brackets."""
-    values, depth = [""], 0
+    values = [""]
+    depth = 0
     for token in _QUOTED_OR_CHARACTER.findall(text):
         if token in ("[", "{"):
             depth += 1
@@ -236,14 +239,6 @@ def _parse_count(values: dict[str, str], key: str, default: int, allowed: range)
     return int(text)
 
 
-def _check_attack(text: str) -> None:
-    """Refuse an unknown attack, which the scenario of a team with no liar would not notice."""
-    if text.strip("\"'").lower() not in ATTACK_PLUGINS.names:
-        raise InputError(
-            f"--vary {ATTACK}={text}: expected one of {', '.join(ATTACK_PLUGINS.names)}"
-        )
-
-
 @lru_cache(maxsize=4)
 def _parse_scenario(toml: str) -> Scenario:
     return build_scenario(tomllib.loads(toml), "the sweep's scenario", needs_plugins=False)
@@ -252,9 +247,9 @@ def _parse_scenario(toml: str) -> Scenario:
 @lru_cache(maxsize=2 * MAX_JOINT_AGENTS)
 def _random_team(toml: str, size: int, seed: int) -> Scenario:
     """Draw a seed's team before any key is varied, so that every setting has the same one."""
-    like = _parse_scenario(toml)
-    spec = like.spec
+    template = _parse_scenario(toml)
+    spec = template.spec
     if not spec.is_resilient:  # A baseline gets a team on which ADHT would converge.
-        like = like.with_mission(inference=replace(spec.inference, algorithm="adht"))
+        template = template.with_mission(inference=replace(spec.inference, algorithm="adht"))
     world = scaled(spec.world, size / len(spec.agents)) if spec.world else None
-    return random_team(like, size, seed, world).with_mission(inference=spec.inference)
+    return random_team(template, size, seed, world).with_mission(inference=spec.inference)

@@ -27,7 +27,7 @@ _KIND = "skyjury-sweep"
 
 
 class TrialResults(Struct, frozen=True, kw_only=True):
-    """These are the columns of `results.csv`, after the seed and the varied keys."""
+    """The columns of `results.csv`, after the seed and the varied keys."""
 
     name: str
     format: int
@@ -47,7 +47,7 @@ class TrialResults(Struct, frozen=True, kw_only=True):
 
 
 class Curves(Struct):
-    """These sample the belief in the truth: the good agents' means, and the pooled belief."""
+    """Samples of the belief in the truth: the good agents' means, and the pooled belief."""
 
     steps: list[int] = []
     actual: list[float] = []
@@ -56,7 +56,7 @@ class Curves(Struct):
 
 
 class Row(Struct, frozen=True, kw_only=True):
-    """This is all that is kept of one trial, as a line of `rows.jsonl`."""
+    """All that is kept of one trial, as a line of `rows.jsonl`."""
 
     seed: int
     setting: Setting
@@ -79,7 +79,7 @@ class _Manifest(_Header, kw_only=True):
 
 
 class SweepDirectory:
-    """This reads and writes the three files of a sweep."""
+    """The three files of a sweep."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -173,7 +173,8 @@ class _SweepOutputs(Outputs):
         self._directory = directory
 
     def authorship(self, path: Path) -> Authorship:
-        sweep, data = self._directory, path.read_bytes()
+        sweep = self._directory
+        data = path.read_bytes()
         if path == sweep.manifest:
             is_unedited = data == to_json(msgspec.json.decode(data, type=_Manifest))
         elif path == sweep.journal:

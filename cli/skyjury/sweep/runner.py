@@ -22,7 +22,7 @@ from skyjury.sweep.directory import Curves, Row, SweepDirectory, TrialResults
 from skyjury.sweep.statistics import SweepAnalysis
 from skyjury.terminal.tables import print_table
 from skyjury.terminal.text import warn
-from skyjury.workers import Workers
+from skyjury.workers import WorkerDied, Workers
 
 _CURVE_POINTS = 80
 _PROGRESS_LINES = 10
@@ -32,7 +32,8 @@ def sweep(source: str, overrides: Sequence[str], out: Path, workers: Workers, **
     """Run or resume a sweep, and print its tables. `flags` are those of `Design.of`."""
     is_local = workers.scheduler is None
     design = Design.of(load_scenario(find_scenario(source), overrides), is_local=is_local, **flags)
-    warnings, trial_bytes = [], 0.0
+    warnings = []
+    trial_bytes = 0.0
     for setting in design.settings:
         scenario = design.scenario_of(Trial(0, setting))
         if is_local:
@@ -67,6 +68,8 @@ def run_sweep(design: Design, directory: SweepDirectory, workers: Workers) -> li
                 for row in new_rows:
                     add_row(row)
                     show_progress(len(rows))
+        except WorkerDied as error:
+            raise SkyjuryError(f"{error}; run again to resume, with fewer --workers") from None
         except KeyboardInterrupt:
             raise SkyjuryError(
                 f"interrupted after {len(rows):,} of {total:,} rows; run it again to resume"

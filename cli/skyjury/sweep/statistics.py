@@ -23,15 +23,15 @@ Measure = Callable[[TrialResults], float]
 
 
 class Median(NamedTuple):
-    """This is a median, with its confidence interval."""
+    """A median, with its confidence interval."""
 
     value: float
     interval: tuple[float, float] | None
-    """This is None for fewer than six values, which are too few for an interval."""
+    """It is None for fewer than six values, which are too few for an interval."""
 
 
 class Paired(NamedTuple):
-    """This compares the second of each pair with the first. Two infinite values are a tie."""
+    """A comparison of the second of each pair with the first. Two infinite values are a tie."""
 
     difference: Median
     lower: int
@@ -41,7 +41,7 @@ class Paired(NamedTuple):
 
     @property
     def p_value(self) -> float:
-        """This is the p-value of the two-sided sign test, which leaves ties out."""
+        """The p-value of the two-sided sign test, which leaves ties out."""
         flips = self.lower + self.higher
         return min(1.0, 2 * _binomial_tails(flips)[min(self.lower, self.higher)])
 
@@ -90,7 +90,7 @@ def verdict_step(results: TrialResults) -> float:
 
 
 class SweepAnalysis:
-    """This groups a sweep's rows by setting, and compares the settings."""
+    """A sweep's rows, grouped by setting so that the settings can be compared."""
 
     def __init__(self, design: Design, rows: list[Row]) -> None:
         self.design = design
@@ -98,7 +98,7 @@ class SweepAnalysis:
         for row in sorted(rows, key=lambda row: row.seed):
             by_setting[row.setting][row.seed] = row
         self.rows = {setting: rows for setting, rows in by_setting.items() if rows}
-        """These are the rows by setting, and then by seed."""
+        """The rows by setting, and then by seed."""
         default = design.base.spec.inference.hypotheses
         kinds = {
             design.values_of(setting).get("inference.hypotheses", default).strip("\"'").lower()
@@ -113,10 +113,10 @@ class SweepAnalysis:
 
     def label(self, setting: Setting) -> str:
         """Return a short name for a setting. A value such as "adht" is clear without its key."""
-        words = (
-            value if _is_word(value) else f"{self._short_key(key)} {value}"
-            for key, value in self.design.values_of(setting).items()
-        )
+        words = []
+        for key, value in self.design.values_of(setting).items():
+            is_word = value[0].isalpha() and value not in ("true", "false")
+            words.append(value if is_word else f"{self._short_key(key)} {value}")
         mark = "" if self.results(setting)[0].resilient else " (not resilient)"
         return (", ".join(words) or "as given") + mark
 
@@ -206,10 +206,6 @@ def show_difference(estimate: Median) -> str:
         return f"{value:+,.10g}".replace("inf", "∞").replace("-", "−") if value else "0"
 
     return _format(estimate, signed)
-
-
-def _is_word(value: str) -> bool:
-    return value[0].isalpha() and value not in ("true", "false")
 
 
 def _format(estimate: Median, number: Callable[[float], str]) -> str:

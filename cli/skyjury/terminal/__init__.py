@@ -1,1 +1,1 @@
-"""This package holds what the commands print: sentences, tables and a run's live progress."""
+"""The commands print sentences, tables and a run's live progress."""

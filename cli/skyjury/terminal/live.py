@@ -30,7 +30,7 @@ _VERDICT_MARKS = {
 }
 
 Watch = Callable[[Record | LiveRecord], None]
-"""This is called with each record of a run, as it is made."""
+"""A watch is called with each record of a run, as it is made."""
 
 
 @contextmanager
@@ -61,7 +61,7 @@ def watching(scenario: Scenario) -> Iterator[Watch]:
 
 
 class RunProgress:
-    """This holds each good agent's latest record and its verdicts.
+    """Each good agent's latest record, and its verdicts.
 
     rich's own thread calls `render`, so `add` never changes the size of a collection.
     """

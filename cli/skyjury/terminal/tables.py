@@ -21,7 +21,7 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 
 @dataclass(frozen=True)
 class Table:
-    """This is a table of results, which a terminal or a report can show."""
+    """A table of results, which a terminal or a report can show."""
 
     title: str
     columns: list[str]

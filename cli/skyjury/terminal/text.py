@@ -1,4 +1,4 @@
-"""These are the sentences that commands print: warnings, and what a run concluded."""
+"""The commands print their warnings, and what a run concluded, in the same sentences."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -12,9 +12,9 @@ from radio_emulator.radio.counters import RadioSummary
 from radio_emulator.run.formats import AgentSummary, Summary
 
 UNVERIFIED = " [unverified]"
-"""This follows whatever is printed from a flight log that someone else could have written."""
+"""The mark on whatever is printed from a flight log that someone else could have written."""
 
-_MOST_SHOWN = 16
+_MAX_SHOWN = 16
 """At most this many agents or subjects are shown one by one. More are summed up."""
 
 
@@ -34,7 +34,7 @@ def warn_of_earlier_report(run: Path) -> None:
 
 def is_large(mission: Mission) -> bool:
     """Return whether a team has too many agents or subjects to show one by one."""
-    return max(len(mission.ids), len(mission.subjects)) > _MOST_SHOWN
+    return max(len(mission.ids), len(mission.subjects)) > _MAX_SHOWN
 
 
 def describe(summary: Summary) -> list[str]:
@@ -72,8 +72,8 @@ def describe_logs(summary: Summary) -> list[str]:
         for log in logs
         if log.records <= summary.steps
     ]
-    if len(lines) > _MOST_SHOWN:
-        lines[_MOST_SHOWN:] = [f"{len(lines) - _MOST_SHOWN:,} more logs lack steps."]
+    if len(lines) > _MAX_SHOWN:
+        lines[_MAX_SHOWN:] = [f"{len(lines) - _MAX_SHOWN:,} more logs lack steps."]
     if unsigned := [log.agent for log in logs if not log.signed]:
         lines.append(
             f"Unverified: what is logged for {name_agents(unsigned)} is unsigned, so anyone "
@@ -89,17 +89,17 @@ def describe_logs(summary: Summary) -> list[str]:
 
 def _conclusions(agents: list[AgentSummary], marks: Mapping[int, str]) -> list[str]:
     """Return what each agent concluded. In a large team, those that agree share a line."""
-    if len(agents) <= _MOST_SHOWN:
+    if len(agents) <= _MAX_SHOWN:
         return [f"Agent {agent.id} {_conclusion(agent)}.{marks[agent.id]}" for agent in agents]
     by_conclusion = defaultdict(list)
     for agent in agents:
         by_conclusion[f"{_conclusion(agent)}.{marks[agent.id]}"].append(agent.id)
     groups = sorted(by_conclusion.items(), key=lambda group: -len(group[1]))
     lines = []
-    for conclusion, ids in groups[:_MOST_SHOWN]:
+    for conclusion, ids in groups[:_MAX_SHOWN]:
         who = f"Agent {ids[0]}" if len(ids) == 1 else f"Each of {len(ids):,} agents"
         lines.append(f"{who} {conclusion}")
-    if rest := sum(len(ids) for _, ids in groups[_MOST_SHOWN:]):
+    if rest := sum(len(ids) for _, ids in groups[_MAX_SHOWN:]):
         lines.append(f"{rest:,} more conclude otherwise.")
     return lines
 
@@ -120,7 +120,7 @@ def _describe_flights(agents: list[AgentSummary], marks: Mapping[int, str]) -> l
     for subject, statuses in views.items():
         if statuses == {FlightStatus.MISSING}:
             lines.setdefault(subject, f"Agent {subject} is missing.{view_marks[subject]}")
-    return [line for _, line in sorted(lines.items())][:_MOST_SHOWN]
+    return [line for _, line in sorted(lines.items())][:_MAX_SHOWN]
 
 
 def _conclusion(agent: AgentSummary) -> str:
@@ -170,8 +170,8 @@ def name_agents(ids: Sequence[int]) -> str:
         return "nobody"
     if len(ids) == 1:
         return f"agent {ids[0]}"
-    more = f" and {len(ids) - _MOST_SHOWN:,} more" if len(ids) > _MOST_SHOWN else ""
-    return f"agents {', '.join(map(str, ids[:_MOST_SHOWN]))}{more}"
+    more = f" and {len(ids) - _MAX_SHOWN:,} more" if len(ids) > _MAX_SHOWN else ""
+    return f"agents {', '.join(map(str, ids[:_MAX_SHOWN]))}{more}"
 
 
 def _from_step(step: int | None) -> str:
