@@ -23,10 +23,10 @@ from agentd.agent.orders import OrderEntry
 from agentd.agent.report import FlightStatus, Grounds, Report, StepInput
 from agentd.common.geometry import Cell, Position
 from agentd.common.schema import Document, to_document
-from agentd.common.start_time import format_start
 from agentd.inference.verdicts import Verdict
 from agentd.mission.limits import Probability
 from agentd.mission.sensors import Observation
+from agentd.protocol.frames import format_start
 
 FORMAT, UNSIGNED_FORMAT = 2, 1
 OPENING_KIND = "skyjury-flight-log"

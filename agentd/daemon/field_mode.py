@@ -22,7 +22,6 @@ from agentd.common.defaults import TOLERANCE_STEPS
 from agentd.common.errors import InputError
 from agentd.common.geometry import Position
 from agentd.common.log import log
-from agentd.common.start_time import format_start
 from agentd.common.tasks import background_tasks
 from agentd.daemon.api import serve_api
 from agentd.daemon.config import LinkConfig, Setup, load_config
@@ -39,7 +38,7 @@ from agentd.daemon.runner import Daemon, autopilot_link
 from agentd.daemon.status import DaemonStatus, OrdersView
 from agentd.daemon.storage import exclusive_lock
 from agentd.mission.model import Mission
-from agentd.protocol.frames import ORDER_MARK, is_beacon
+from agentd.protocol.frames import ORDER_MARK, format_start, is_beacon
 from agentd.protocol.receiver import SourceAddress
 from agentd.transport.broadcast import BroadcastTransport, NetworkBroadcast, SerialBroadcast
 from agentd.transport.http import HttpLink

@@ -15,7 +15,6 @@ from typing import NamedTuple
 
 from agentd.common.defaults import TOLERANCE_STEPS
 from agentd.common.geometry import Cell, Position
-from agentd.common.start_time import format_start
 from agentd.daemon.api_types import (
     DIFFERENCES,
     NO_AUTOPILOT_TIME,
@@ -27,7 +26,7 @@ from agentd.daemon.api_types import (
 )
 from agentd.mission.model import Mission
 from agentd.mission.plugins import peers_needed
-from agentd.protocol.frames import Beacon, Reason, Rejected, Roster, read_beacon
+from agentd.protocol.frames import Beacon, Reason, Rejected, Roster, format_start, read_beacon
 from agentd.protocol.receiver import SourceAddress, SourceRateLimit
 
 IMPOSSIBLE_READINGS = (

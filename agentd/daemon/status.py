@@ -14,12 +14,11 @@ from agentd import __version__
 from agentd.agent.node import Node
 from agentd.agent.orders import OrderEntry
 from agentd.agent.report import FlightStatus, Grounds, Report
-from agentd.common.start_time import format_start
 from agentd.common.tasks import Notifier
 from agentd.daemon.api_types import FlightEntry, Phase, Readiness, Status, Suspicion, VerdictEntry
 from agentd.inference.verdicts import Verdict, VerdictTable
 from agentd.mission.model import Mission
-from agentd.protocol.frames import Roster
+from agentd.protocol.frames import Roster, format_start
 from agentd.protocol.messages import Claim
 
 

@@ -18,6 +18,7 @@ import hmac
 import struct
 from collections.abc import Mapping
 from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
 from enum import StrEnum
 from typing import Any, NamedTuple
 
@@ -40,6 +41,11 @@ _BEACON_MARK = b"\xc1"
 _BEACON_VERSION = 1
 _BEACON_FIELDS = struct.Struct(f">cBI{TAG_BYTES}s{TAG_BYTES}sqq")
 _BEACON_CONTEXT = b"skyjury beacon"
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_EXAMPLE_TIME = "2030-06-01T09:30:00Z"
+_FIRST_YEAR = 1971
+_LAST_YEAR = 2200  # Its nanoseconds still fit in 64 bits.
 
 
 class Reason(StrEnum):
@@ -123,6 +129,28 @@ class Sortie:
             self.roster.agents[sender].verify(self.digest + data, signature)
         except BadSignatureError:
             raise Rejected(Reason.BAD_SIGNATURE) from None
+
+
+def parse_start(text: str) -> int:
+    """Return a sortie's start, an ISO 8601 time, in Unix nanoseconds, or raise ValueError."""
+    try:
+        moment = datetime.fromisoformat(text.strip().upper())
+    except ValueError:
+        raise ValueError(f'expected a time such as {_EXAMPLE_TIME}, not "{text[:60]}"') from None
+    if moment.tzinfo is None:
+        raise ValueError(
+            f"{text} has no time zone, and each vehicle would read it in its own; add Z for UTC, "
+            f"as in {_EXAMPLE_TIME}, or an offset such as +02:00"
+        )
+    # The limits are in UTC, which is how the time is written back.
+    first, end = datetime(_FIRST_YEAR, 1, 1, tzinfo=UTC), datetime(_LAST_YEAR + 1, 1, 1, tzinfo=UTC)
+    if not first <= moment < end:
+        raise ValueError(f"expected a year from {_FIRST_YEAR} to {_LAST_YEAR}, not {text}")
+    return (moment - _EPOCH) // timedelta(microseconds=1) * 1000
+
+
+def format_start(start_ns: int) -> str:
+    return (_EPOCH + timedelta(microseconds=start_ns // 1000)).isoformat().replace("+00:00", "Z")
 
 
 class Frame(NamedTuple):

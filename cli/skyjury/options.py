@@ -13,7 +13,7 @@ import click
 
 from agentd.common.defaults import BAUD, MAX_BAUD, MIN_BAUD, PATIENCE_SECONDS
 from agentd.common.errors import InputError, SkyjuryError
-from agentd.common.start_time import parse_start
+from agentd.protocol.frames import parse_start
 
 DIRECTORY = click.Path(path_type=Path, file_okay=False)
 FILE = click.Path(path_type=Path, dir_okay=False)

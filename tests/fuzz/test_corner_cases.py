@@ -15,9 +15,9 @@ from agentd.agent.state import UnusableState, decode_state, encode_state
 from agentd.common.documents import load
 from agentd.common.errors import InputError
 from agentd.common.outputs import ChecksumList
-from agentd.common.start_time import format_start, parse_start
 from agentd.daemon.config import DaemonConfig
 from agentd.daemon.keys import load_key
+from agentd.protocol.frames import format_start, parse_start
 from agentd.protocol.receiver import ReplayWindow
 from agentd.testbed import serial_tunnel
 from agentd.transport.serial import Deframer, enframe

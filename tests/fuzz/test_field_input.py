@@ -13,10 +13,10 @@ from hypothesis import strategies as st
 from agentd.common.console import echo, printable
 from agentd.common.documents import load
 from agentd.common.errors import InputError
-from agentd.common.start_time import format_start, parse_start
 from agentd.daemon.api_types import Check, Peer, Status
 from agentd.daemon.config import DaemonConfig
 from agentd.daemon.readings import ReadingBuffer, SensingError, parse_sensing
+from agentd.protocol.frames import format_start, parse_start
 from agentd.transport.link import Address
 from radio_emulator.run.formats import to_json
 from skyjury.field.sortie import parse_start_or_wait, set_start

@@ -11,10 +11,9 @@ from msgspec.structs import replace
 from nacl.signing import SigningKey
 
 from agentd.common.documents import to_toml
-from agentd.common.start_time import format_start
 from agentd.daemon.config import ApiConfig, DaemonConfig, LinkConfig, load_config
 from agentd.daemon.keys import roster_text, save_key
-from agentd.protocol.frames import Roster
+from agentd.protocol.frames import Roster, format_start
 from radio_emulator.world import World
 from skyjury.field.sortie import set_start
 from support.programs import started, wait_until

@@ -9,10 +9,9 @@ from nacl.signing import SigningKey
 from agentd.agent.flight_log import is_signed_by, log_name, sign_line
 from agentd.agent.node import create_decoder
 from agentd.agent.report import StepInput
-from agentd.common.start_time import parse_start
 from agentd.daemon.keys import roster_text
 from agentd.daemon.storage import continue_flight_log
-from agentd.protocol.frames import Roster, Sortie
+from agentd.protocol.frames import Roster, Sortie, parse_start
 from skyjury.simulator import Simulation
 from support.scenarios import SimulatedRun
 

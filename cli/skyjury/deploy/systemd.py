@@ -17,13 +17,12 @@ from nacl.signing import SigningKey
 from agentd.common.defaults import API_PORT, BAUD, LINK_PORT, MULTICAST, Transport
 from agentd.common.documents import to_toml
 from agentd.common.errors import InputError
-from agentd.common.start_time import format_start
 from agentd.daemon.config import ApiConfig, AutopilotConfig, DaemonConfig, LinkConfig, load_config
 from agentd.daemon.keys import key_text, load_key, load_roster, roster_text
 from agentd.mavlink.source import AutopilotSource
 from agentd.mission.model import Mission
 from agentd.mission.spec import MissionSpec
-from agentd.protocol.frames import SIGNATURE_BYTES, Roster
+from agentd.protocol.frames import SIGNATURE_BYTES, Roster, format_start
 from agentd.protocol.pacing import SerialTimer
 from agentd.transport.link import Address
 from skyjury.cluster.team import AGENT_CONFIG, AGENT_KEY, MISSION, ROSTER, STATE, agent_dir

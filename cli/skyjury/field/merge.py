@@ -26,12 +26,11 @@ from agentd.agent.orders import Action
 from agentd.common.console import echo
 from agentd.common.errors import InputError, SkyjuryError, explain
 from agentd.common.outputs import checksum_of
-from agentd.common.start_time import format_start
 from agentd.daemon.keys import load_roster
 from agentd.inference.hypotheses import GOOD
 from agentd.inference.verdicts import Verdict, judge
 from agentd.mission.model import Mission
-from agentd.protocol.frames import Roster
+from agentd.protocol.frames import Roster, format_start
 from radio_emulator.run.directory import RunDirectory
 from radio_emulator.run.formats import LogSummary, Provenance, Record, StepSink, Summary
 from radio_emulator.run.recorder import RecordBuilder

@@ -18,13 +18,12 @@ from agentd.agent.orders import Action, Order, OrderEntry, Task, scope_of, sign_
 from agentd.common.console import echo
 from agentd.common.errors import InputError
 from agentd.common.schema import ConfigError
-from agentd.common.start_time import format_start, parse_start
 from agentd.daemon.config import load_mission
 from agentd.daemon.keys import load_key, load_roster, make_private
 from agentd.mission.flight_plan import FlightSpec
 from agentd.mission.model import Mission
 from agentd.mission.spec import AgentSpec, MissionSpec
-from agentd.protocol.frames import Roster
+from agentd.protocol.frames import Roster, format_start, parse_start
 from agentd.transport.link import Address
 from skyjury.cluster.team import MISSION, ROSTER
 from skyjury.field.status import (

@@ -24,12 +24,11 @@ from agentd.common.documents import check_readable, read_text
 from agentd.common.errors import InputError, explain
 from agentd.common.files import draft, irregular_kind, open_regular, real_path
 from agentd.common.outputs import read_stamp, stamped
-from agentd.common.start_time import format_start, parse_start
 from agentd.daemon.api_types import NO_AUTOPILOT_TIME, Status
 from agentd.daemon.config import ApiConfig, DaemonConfig, load_config, load_mission
 from agentd.daemon.keys import load_roster
 from agentd.mission.model import Mission
-from agentd.protocol.frames import Sortie
+from agentd.protocol.frames import Sortie, format_start, parse_start
 from agentd.transport.link import Address
 from skyjury.field.status import ask_status, client_session
 from skyjury.terminal.text import warn

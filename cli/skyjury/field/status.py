@@ -25,8 +25,8 @@ from agentd.agent.report import FlightStatus
 from agentd.common.console import echo, echo_json
 from agentd.common.defaults import API_PORT, TOLERANCE_STEPS
 from agentd.common.errors import InputError
-from agentd.common.start_time import format_start, parse_start
 from agentd.daemon.api_types import DIFFERENCES, Status
+from agentd.protocol.frames import format_start, parse_start
 from agentd.transport.link import Address
 from radio_emulator.run.formats import to_json
 

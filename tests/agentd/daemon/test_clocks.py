@@ -10,7 +10,6 @@ import pytest
 from structlog.testing import capture_logs
 
 from agentd.agent.state import decode_state
-from agentd.common.start_time import format_start
 from agentd.common.tasks import background_tasks
 from agentd.daemon import health
 from agentd.daemon.api_types import Peer
@@ -19,7 +18,7 @@ from agentd.daemon.field_mode import FieldRunner
 from agentd.daemon.health import VehicleClock
 from agentd.daemon.readiness import PeerTable, ReadinessInputs
 from agentd.daemon.status import DaemonStatus
-from agentd.protocol.frames import Beacon, Rejected, write_beacon
+from agentd.protocol.frames import Beacon, Rejected, format_start, write_beacon
 from skyjury.field.sortie import set_start
 from support.field import Fleet
 from support.programs import json_lines, run_program, until

@@ -18,9 +18,15 @@ from nacl.secret import SecretBox
 from agentd.agent.orders import Action, Order, Task, scope_of, sign_order
 from agentd.common.documents import to_toml
 from agentd.common.geometry import Position
-from agentd.common.start_time import parse_start
 from agentd.daemon.config import load_setup
-from agentd.protocol.frames import Beacon, FrameWriter, Sortie, vehicle_token, write_beacon
+from agentd.protocol.frames import (
+    Beacon,
+    FrameWriter,
+    Sortie,
+    parse_start,
+    vehicle_token,
+    write_beacon,
+)
 from agentd.protocol.messages import Claim
 from skyjury.field.orders import OrderSigner
 from support.field import JSON

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import pytest
 
-from agentd.common.start_time import format_start
 from agentd.daemon.config import load_setup
 from agentd.mavlink.source import AutopilotSource
+from agentd.protocol.frames import format_start
 from radio_emulator.scenario_file import load_scenario
 from radio_emulator.world import World
 from support.field import Fleet

@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 from agentd.common.errors import InputError
-from agentd.common.start_time import format_start
 from agentd.daemon.config import load_config
+from agentd.protocol.frames import format_start
 from skyjury.field.sortie import set_start
 from support.field import Fleet
 from support.mavlink import frame, heartbeat
