@@ -41,6 +41,7 @@ from agentd.mission.limits import (
 from agentd.mission.model import Mission
 from agentd.mission.plugins import check_plugins, plugin_rule, plugin_sensor
 from agentd.mission.routes import Slack
+from agentd.mission.sensors import takes_parameters
 from agentd.mission.spec import MissionSpec
 from agentd.testbed.strategies import ATTACK_PLUGINS
 from radio_emulator.events import (
@@ -373,8 +374,8 @@ def _unused_keys(scenario: Scenario) -> Iterator[str]:
             yield f"{name}.range_metres takes the place of {name}.range, which is not used"
     if truth.radio.burst_frames and not (truth.radio.loss or spec.radio.links):
         yield "radio.burst_frames only says how losses cluster; set radio.loss too"
-    if spec.sensor and spec.sensor.parameters and not plugin_sensor(spec):
-        yield "sensor.parameters are for a model of your own, and are not used"
+    if spec.sensor and spec.sensor.parameters and not takes_parameters(spec.sensor.model_name):
+        yield f"sensor.parameters are not used: the {spec.sensor.model_name} sensor takes none"
     for adversary in truth.adversaries:
         if adversary.parameters and adversary.attack not in ("adaptive", *scenario.plugins):
             yield f"adversary {adversary.agent}'s attack, {adversary.attack}, takes no parameters"

@@ -10,7 +10,7 @@ from numbers import Integral
 from agentd.common.registry import Registry
 from agentd.common.schema import ConfigError
 from agentd.inference.rules import RULES, FusionRule, PluginRuleAdapter, Rule
-from agentd.mission.sensors import SENSORS
+from agentd.mission.sensors import SENSORS, sensor_constructor
 from agentd.mission.spec import InferenceSpec, MissionSpec
 
 RULE_PLUGINS: Registry[FusionRule] = Registry(FusionRule, reserved=RULES)
@@ -24,6 +24,8 @@ def check_plugins(spec: MissionSpec) -> None:
         _check_quorum(inference, name)
     if spec.sensor and (name := plugin_sensor(spec)):
         SENSORS.check(("sensor", "model"), name, spec.sensor.parameters)
+    elif spec.sensor:  # Finding a bundled sensor's constructor checks its parameters.
+        sensor_constructor(spec.sensor.model_name, spec.sensor.parameters)
 
 
 def _check_quorum(inference: InferenceSpec, name: str) -> None:

@@ -14,7 +14,7 @@ These sensors work on the paper's grid, so every position and length here is in 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property, lru_cache, partial
 from typing import Any
 
@@ -23,6 +23,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from agentd.common.geometry import Box, Cell, Cells
 from agentd.common.registry import Parameters, Registry
+from agentd.common.schema import ConfigError, build
 from agentd.inference.beliefs import ZERO, LogProbs, Mask
 from agentd.mission.coverage import OPEN_GROUND, Coverage, Terrain
 
@@ -46,7 +47,11 @@ def sightings(observation: Observation | None) -> Readings:
 
 @dataclass(frozen=True)
 class Sensor(ABC):
-    """One agent's sensor. At each step it reads each vehicle as one cell, or as nothing."""
+    """One agent's sensor. At each step it reads each vehicle as one cell, or as nothing.
+
+    A subclass with settings of its own is a frozen dataclass that adds one field, `parameters`. Its
+    type is a `ConfigSection`, which is built from the scenario's `sensor.parameters`.
+    """
 
     grid: Box
     range: int
@@ -139,11 +144,30 @@ SENSORS: Registry[Any] = Registry(SensorModel)
 
 
 def sensor_constructor(name: str, parameters: Parameters) -> Callable[..., Sensor]:
-    """Return the constructor of the sensor with that name. It takes the fields of `Sensor`."""
-    if SENSORS.is_bundled(name):
+    """Return the constructor of the sensor with that name. It takes the fields of `Sensor`.
+
+    Raise ConfigError if a bundled sensor refuses the parameters.
+    """
+    if not SENSORS.is_bundled(name):
+        # A model is made when it is first used, so that a stored run opens without its plug-in.
+        return partial(PluginSensorAdapter, create_model=partial(SENSORS.make, name, parameters))
+    section = _parameters_section(SENSORS[name])
+    if section is None:
         return SENSORS[name]
-    # A model is made when it is first used, so that a stored run opens without its plug-in.
-    return partial(PluginSensorAdapter, create_model=partial(SENSORS.make, name, parameters))
+    try:
+        return partial(SENSORS[name], parameters=build(section, dict(parameters or {})))
+    except ConfigError as error:
+        raise ConfigError(("sensor", "parameters", *error.key), error.problem) from None
+
+
+def takes_parameters(name: str) -> bool:
+    """Return whether the sensor with that name is given `sensor.parameters`."""
+    return not SENSORS.is_bundled(name) or _parameters_section(SENSORS[name]) is not None
+
+
+def _parameters_section(sensor: Any) -> Any:
+    """Return the type of a `Sensor` class's `parameters` field, or None if it has none."""
+    return next((each.type for each in fields(sensor) if each.name == "parameters"), None)
 
 
 @SENSORS.bundled("gaussian")

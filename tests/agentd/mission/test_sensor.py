@@ -3,12 +3,15 @@
 import itertools
 import math
 from collections import Counter
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
 
 import skyjury
+from agentd.common.errors import InputError
 from agentd.common.geometry import Box
+from agentd.common.schema import ConfigSection
 from agentd.mission.coverage import Coverage
 from agentd.mission.sensors import SENSORS, GaussianSensor, Sensor
 from radio_emulator.world import World
@@ -56,10 +59,13 @@ def test_a_reading_far_out_in_the_gaussians_tail_is_unlikely_but_possible():
     assert sensor.log_likelihood((1000, 1000), (0, 1000), (2000, 1000)) == pytest.approx(-8e6)
 
 
-def test_one_class_adds_a_bundled_sensor(monkeypatch):
+@pytest.fixture
+def temporary_registry(monkeypatch):
     monkeypatch.setattr(SENSORS, "_classes", dict(SENSORS._classes))
     monkeypatch.setattr(SENSORS, "_reserved", list(SENSORS._reserved))
 
+
+def test_one_class_adds_a_bundled_sensor(temporary_registry):
     @SENSORS.bundled("exact")
     class ExactSensor(Sensor):
         """It reads the true cell of every vehicle within a disc."""
@@ -100,3 +106,36 @@ def test_one_class_adds_a_bundled_sensor(monkeypatch):
 
     with pytest.raises(ValueError, match="one of Skyjury's own"):
         skyjury.sensor("exact")
+
+
+class FadingParameters(ConfigSection, frozen=True, kw_only=True):
+    fade: float = 0.1
+
+
+@pytest.fixture
+def fading_sensor(temporary_registry):
+    @SENSORS.bundled("fading")
+    @dataclass(frozen=True)
+    class FadingSensor(GaussianSensor):
+        parameters: FadingParameters
+
+
+@pytest.mark.parametrize(("changes", "fade"), [({}, 0.1), ({"sensor.parameters.fade": 0.5}, 0.5)])
+def test_a_bundled_sensor_is_given_its_parameters(fading_sensor, changes, fade):
+    scenario = skyjury.load("five", {"sensor.model": "fading", **changes})
+    assert {sensor.parameters.fade for sensor in scenario.mission.sensors.values()} == {fade}
+    assert scenario.warnings() == []
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "problem"),
+    [("fede", 0.5, 'did you mean "fade"'), ("fade", "fast", "expected a number")],
+)
+def test_a_bad_parameter_is_refused_by_its_key(fading_sensor, key, value, problem):
+    with pytest.raises(InputError, match=rf"sensor\.parameters\.{key}: .*{problem}"):
+        skyjury.load("five", {"sensor.model": "fading", f"sensor.parameters.{key}": value})
+
+
+def test_parameters_for_a_sensor_that_takes_none_get_a_warning():
+    (warning,) = skyjury.load("five", {"sensor.parameters.fade": 0.5}).warnings()
+    assert warning == "sensor.parameters are not used: the gaussian sensor takes none"
