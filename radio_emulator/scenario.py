@@ -38,8 +38,7 @@ from agentd.mission.limits import (
     check_agent,
     check_distinct,
 )
-from agentd.mission.model import Mission
-from agentd.mission.plugins import check_plugins, plugin_rule, plugin_sensor
+from agentd.mission.model import Mission, check_plugins, plugin_rule, plugin_sensor
 from agentd.mission.routes import Slack
 from agentd.mission.sensors import takes_parameters
 from agentd.mission.spec import MissionSpec

@@ -25,10 +25,10 @@ from agentd.mission.corridor import Corridor, Destination, Segment
 from agentd.protocol.messages import Deviation, DeviationKind
 
 _MIN_CLAIMS_OUTSIDE = 3  # On a slow radio, one bad fix could outlast the grace period.
-_LONG_GAP_SECONDS = 30.0  # This is time enough to land and launch, or to return and resume.
+_LONG_GAP_SECONDS = 30.0  # A vehicle can land and launch, or return and resume, in this time.
 # A vehicle that is landing flies at most this many metres for each metre that it loses.
 _COPTER_GLIDE_RATIO, _WING_GLIDE_RATIO = 1.0, 20.0
-_TOP_CLIMB_RATE = 8.0  # This is in metres a second, averaged over a climb and a descent.
+_TOP_CLIMB_RATE = 8.0  # It is in metres a second, averaged over a climb and a descent.
 _MIN_CLIMB_METRES, _MIN_CLIMB_SECONDS = 3.0, 15.0  # A take-off that climbs less has ended.
 _COURSE_DEGREES = 25  # A vehicle is heading for a place if its course is within this of it.
 

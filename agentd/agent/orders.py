@@ -98,9 +98,8 @@ class Task(ConfigSection, frozen=True, kw_only=True):
         mission.check_waypoints(self.route, agent.id, ("route",))
         if self.start:
             if agent.flight or agent.motion == "cells":
-                raise ConfigError(
-                    ("start",), "only a route of waypoints has a use for it; remove it"
-                )
+                problem = "only a route of waypoints has a use for it; remove it"
+                raise ConfigError(("start",), problem)
             mission.check_cell(self.start, f"agent {agent.id}'s start", ("start",))
         if (size := len(self.encode())) > MAX_TASK_BYTES:
             problem = f"it takes {size:,} bytes, and an order holds {MAX_TASK_BYTES:,}"
@@ -148,13 +147,11 @@ class Order(Struct, frozen=True):
             raise ConfigError(("agent",), f"there is no agent {self.agent} in the mission")
         hypotheses = mission.inference.hypotheses_class
         if self.action in (Action.EXCUSE, Action.RETASK) and not hypotheses.allows_any_route:
-            raise ConfigError(
-                ("action",), f'{self.action} needs inference.hypotheses = "open"; set that'
-            )
+            problem = f'{self.action} needs inference.hypotheses = "open"; set that'
+            raise ConfigError(("action",), problem)
         if self.action == Action.REINSTATE and not hypotheses.subjects_are_agents:
-            raise ConfigError(
-                ("action",), "named hypotheses accuse no agent, so none can be reinstated"
-            )
+            problem = "named hypotheses accuse no agent, so none can be reinstated"
+            raise ConfigError(("action",), problem)
         if self.task:
             self.task.check(mission, agent)
 

@@ -24,8 +24,7 @@ from agentd.daemon.api_types import (
     Phase,
     Readiness,
 )
-from agentd.mission.model import Mission
-from agentd.mission.plugins import peers_needed
+from agentd.mission.model import Mission, peers_needed
 from agentd.protocol.frames import Beacon, Reason, Rejected, Roster, format_start, read_beacon
 from agentd.protocol.receiver import SourceAddress, SourceRateLimit
 

@@ -38,7 +38,7 @@ class ObstacleSpec(ConfigSection, frozen=True, kw_only=True):
     """A rectangle through which no sensor sees and no radio carries."""
 
     corners: tuple[_Corner, _Corner]
-    """These are two opposite cells of the rectangle, and are both inside it."""
+    """Two opposite cells of the rectangle, which are both inside it."""
 
 
 Obstacles = Annotated[tuple[ObstacleSpec, ...], Meta(max_length=MAX_OBSTACLES)]

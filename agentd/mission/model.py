@@ -1,34 +1,42 @@
-"""A mission, ready to be run: its vehicles, its problem, and who can see and hear whom.
+"""A mission, ready to be run: its vehicles, its problem, its rule, and who can see and hear whom.
 
 `MissionSpec` is the mission as it was written down. `Mission` works out from it what the inference
 needs as arrays, and creates each agent's estimator. Every agent derives the same things from the
 same mission, so they agree on source sets and contacts without exchanging a message.
+
+The fusion rule and the sensor model may be a plug-in's. Their names are looked up only when they
+are used, because a stored run must open on a machine that lacks its plug-ins. Whoever is about to
+run the mission calls `check_plugins` first.
 """
 
 import hashlib
 import itertools
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
+from numbers import Integral
 
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
 from agentd.common.geometry import Cell
-from agentd.common.schema import to_document
+from agentd.common.registry import Registry
+from agentd.common.schema import ConfigError, to_document
 from agentd.inference.base import AgentModel
 from agentd.inference.beliefs import LogProbs, Mask
 from agentd.inference.estimator import Estimator, EstimatorState
+from agentd.inference.rules import RULES, FusionRule, PluginRuleAdapter, Rule
 from agentd.inference.verdicts import Verdict
 from agentd.mission.coverage import Terrain
-from agentd.mission.plugins import make_rule
 from agentd.mission.problems import create_problem
 from agentd.mission.radio import LinkTable, Schedule
 from agentd.mission.routes import RouteBounds
-from agentd.mission.sensors import Observation
-from agentd.mission.spec import AgentSpec, MissionSpec
+from agentd.mission.sensors import SENSORS, Observation, sensor_constructor
+from agentd.mission.spec import AgentSpec, InferenceSpec, MissionSpec
 from agentd.mission.vehicle import Vehicle, create_sensors
 from agentd.protocol.messages import ClaimCodec, encoded_bytes
+
+RULE_PLUGINS: Registry[FusionRule] = Registry(FusionRule, reserved=RULES)
 
 
 class Mission:
@@ -167,3 +175,69 @@ class Mission:
         bounds, ranges = self._radios
         near = itertools.compress(self.vehicles.items(), bounds.near(ours, ranges))
         return [k for k, v in near if v.radio.ever_covers(ours, v.planned)]
+
+
+def check_plugins(spec: MissionSpec) -> None:
+    """Raise ConfigError if the rule or the sensor model is unknown, or refuses its parameters."""
+    inference = spec.inference
+    RULE_PLUGINS.check(("inference", "rule"), inference.rule, inference.parameters, inference.f)
+    if name := plugin_rule(spec):
+        _check_quorum(inference, name)
+    if spec.sensor and (name := plugin_sensor(spec)):
+        SENSORS.check(("sensor", "model"), name, spec.sensor.parameters)
+    elif spec.sensor:  # Finding a bundled sensor's constructor checks its parameters.
+        sensor_constructor(spec.sensor.model_name, spec.sensor.parameters)
+
+
+def _check_quorum(inference: InferenceSpec, name: str) -> None:
+    key = ("inference", "rule")
+    try:
+        quorum = quorum_of(inference)
+    except AttributeError as error:
+        hint = "its __init__ must take f, and call super().__init__(f)"
+        raise ConfigError(key, f"{name} has no quorum ({error}); {hint}") from None
+    if not (isinstance(quorum, Integral) and quorum >= 0):
+        hint = "make it a whole number from 0, or a @property that gives one"
+        raise ConfigError(key, f"{name}'s quorum is {quorum!r}; {hint}")
+
+
+def plugin_rule(spec: MissionSpec) -> str | None:
+    """Return the name of the fusion rule, if the mission uses a plug-in's."""
+    if spec.inference.algorithm_class.uses_rule and spec.inference.rule not in RULES:
+        return spec.inference.rule
+    return None
+
+
+def plugin_sensor(spec: MissionSpec) -> str | None:
+    """Return the name of the sensor model, if the mission uses a plug-in's."""
+    if spec.sensor and not SENSORS.is_bundled(spec.sensor.model_name):
+        return spec.sensor.model_name
+    return None
+
+
+def has_its_sensor(spec: MissionSpec) -> bool:
+    """Return False if the sensor model is that of a plug-in which has not been loaded."""
+    name = plugin_sensor(spec)
+    return name is None or name in SENSORS
+
+
+def make_rule(inference: InferenceSpec, agent: int, ids: Sequence[int]) -> Rule:
+    """Return a new fusion rule for one agent of the team that has those ids."""
+    if inference.rule in RULES:
+        return RULES[inference.rule](inference.f)
+    rule = RULE_PLUGINS.make(inference.rule, inference.parameters, inference.f)
+    return PluginRuleAdapter(rule, agent, ids)
+
+
+def quorum_of(inference: InferenceSpec) -> int:
+    """Return how many agents' beliefs the algorithm needs before it acts on its peers' word."""
+    return inference.algorithm_class.quorum(inference.f, _rule_quorum(inference))
+
+
+def peers_needed(inference: InferenceSpec) -> int:
+    """Return how many of the quorum must be other agents."""
+    return inference.algorithm_class.peers_needed(inference.f, _rule_quorum(inference))
+
+
+def _rule_quorum(inference: InferenceSpec) -> int:
+    return make_rule(inference, agent=0, ids=[0]).quorum

@@ -196,7 +196,7 @@ class RadioSpec(ConfigSection, frozen=True, kw_only=True):
     propagation: PropagationModel | None = None
     range: RadioRange | None = None
     range_metres: Metres | None = None
-    """It takes the place of `range`."""
+    """The range in metres, which takes the place of `range`."""
     frame_bytes: Annotated[int, Meta(ge=1, le=MAX_FRAME_BYTES)] = 60_000
     preset: Literal["sik", "xbee", "lora", "wifi", "none"] | None = None
     """A sweep needs a word for having no preset, and so "none" is a choice."""
@@ -282,6 +282,5 @@ class RadioSpec(ConfigSection, frozen=True, kw_only=True):
         if has_range and self.schedule is not None:
             raise ConfigError(("range",), "the schedule says who hears whom; remove one of the two")
         if sum(way is not None for way in (self.schedule, self.links, self.budget)) > 1:
-            raise ConfigError(
-                ("propagation",), "several models are given; add this key to pick one"
-            )
+            problem = "several models are given; add this key to pick one"
+            raise ConfigError(("propagation",), problem)

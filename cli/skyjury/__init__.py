@@ -11,7 +11,7 @@ if TYPE_CHECKING:  # To a type checker, `import X as X` exports X.
     from agentd.common.errors import InputError as InputError
     from agentd.inference.rules import Ballot as Ballot
     from agentd.inference.rules import FusionRule as FusionRule
-    from agentd.mission.plugins import RULE_PLUGINS
+    from agentd.mission.model import RULE_PLUGINS
     from agentd.mission.sensors import SENSORS
     from agentd.mission.sensors import SensorModel as SensorModel
     from agentd.mission.sensors import Sight as Sight
@@ -33,7 +33,7 @@ _EXPORTS = {
     "Scenario": "radio_emulator.scenario:Scenario",
     "Result": "skyjury.api:Result",
     "InputError": "agentd.common.errors:InputError",
-    "rule": "agentd.mission.plugins:RULE_PLUGINS",
+    "rule": "agentd.mission.model:RULE_PLUGINS",
     "FusionRule": "agentd.inference.rules:FusionRule",
     "Ballot": "agentd.inference.rules:Ballot",
     "attack": "agentd.testbed.strategies:ATTACK_PLUGINS",

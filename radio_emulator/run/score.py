@@ -14,8 +14,7 @@ from msgspec import Struct
 from agentd.inference.beliefs import bayes
 from agentd.inference.hypotheses import COMPROMISED, GOOD
 from agentd.inference.verdicts import VerdictTable
-from agentd.mission.model import Mission
-from agentd.mission.plugins import has_its_sensor
+from agentd.mission.model import Mission, has_its_sensor
 from agentd.mission.spec import MissionSpec
 from radio_emulator.run.formats import Provenance, Record
 from radio_emulator.scenario import Scenario

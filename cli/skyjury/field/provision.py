@@ -18,7 +18,7 @@ from agentd.common.files import irregular_kind, locked
 from agentd.common.outputs import Authorship, StampedOutputs
 from agentd.daemon.config import load_mission
 from agentd.daemon.keys import load_key, load_roster, make_private, roster_text, save_key
-from agentd.mission.plugins import plugin_sensor
+from agentd.mission.model import plugin_sensor
 from agentd.mission.spec import MissionSpec
 from agentd.protocol.frames import Roster
 from radio_emulator.run.directory import check_outside_runs

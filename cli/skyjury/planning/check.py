@@ -11,8 +11,7 @@ from collections.abc import Iterator, Sequence
 
 from agentd.common.console import echo
 from agentd.mission.coverage import MAX_MEETINGS
-from agentd.mission.model import Mission
-from agentd.mission.plugins import plugin_rule, plugin_sensor
+from agentd.mission.model import Mission, plugin_rule, plugin_sensor
 from agentd.mission.routes import Route
 from agentd.mission.spec import MissionSpec
 from agentd.mission.vehicle import OUTLINE_POINTS

@@ -24,8 +24,7 @@ from numpy.typing import NDArray
 
 from agentd.inference.base import Convergence
 from agentd.inference.beliefs import Mask
-from agentd.mission.model import Mission
-from agentd.mission.plugins import plugin_rule, plugin_sensor, quorum_of
+from agentd.mission.model import Mission, plugin_rule, plugin_sensor, quorum_of
 from radio_emulator.scenario import Scenario
 
 _MAX_LINES = 300  # A large team could have a million faults.

@@ -22,7 +22,7 @@ from agentd.common.rng import KeyedRng, RandomStream
 from agentd.common.schema import Override
 from agentd.inference.hypotheses import MAX_JOINT_AGENTS
 from agentd.mission.limits import MAX_AGENTS
-from agentd.mission.plugins import plugin_rule, plugin_sensor
+from agentd.mission.model import plugin_rule, plugin_sensor
 from agentd.mission.spec import AgentSpec, WorldSpec
 from radio_emulator.run.score import RunSetup, Score
 from radio_emulator.scenario import AdversarySpec, Scenario
