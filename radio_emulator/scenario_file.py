@@ -25,7 +25,8 @@ from agentd.common.schema import (
     to_document,
 )
 from agentd.mission.radio import LinkSpec, RadioSpec
-from agentd.mission.spec import MissionSpec, ProblemSpec, SensorSpec
+from agentd.mission.sensors import SensorSpec
+from agentd.mission.spec import MissionSpec, ProblemSpec
 from radio_emulator.radio.propagation import Impairments
 from radio_emulator.scenario import Scenario, TrueSensor, Truth
 

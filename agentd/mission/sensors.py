@@ -8,7 +8,8 @@ A mission picks its sensor by name from `SENSORS`. To add one to Skyjury, subcla
 module and decorate it with `@SENSORS.bundled(name)`. A user's plug-in is a `SensorModel`, which has
 only one method, and `PluginSensorAdapter` makes a `Sensor` of that.
 
-These sensors work on the paper's grid, so every position and length here is in cells.
+These sensors work on the paper's grid, so every position and length is in cells unless its name
+says metres.
 """
 
 import math
@@ -16,23 +17,27 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from functools import cached_property, lru_cache, partial
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+from msgspec import Meta
 from numpy.typing import ArrayLike, NDArray
 
 from agentd.common.geometry import Box, Cell, Cells
 from agentd.common.registry import Parameters, Registry
-from agentd.common.schema import ConfigError, build
+from agentd.common.schema import ConfigError, ConfigSection, Word, build
 from agentd.inference.beliefs import ZERO, LogProbs, Mask
 from agentd.mission.coverage import OPEN_GROUND, Coverage, Terrain
+from agentd.mission.limits import Metres, Probability, Sigma
 
+MAX_SENSOR_CELLS = 1_000
 OUT_OF_SIGHT = -(10**6)
 """A vehicle that has this as both of its coordinates is in a cell that no sensor covers."""
 
 _ROUNDING = 1e-9
 _MAX_CACHED_CHANCES = 2**16  # Each agent's adapter may keep this many.
 
+SensorRange = Annotated[int, Meta(ge=0, le=MAX_SENSOR_CELLS)]
 _Chances = NDArray[np.float64]
 Readings = dict[int, Cell]
 """The cell in which a sensor saw each agent, by id. One left out is a reading of nothing."""
@@ -43,6 +48,40 @@ Observation = Readings | str
 def sightings(observation: Observation | None) -> Readings:
     """Return the readings in an observation. A word has none, and nor has a missing report."""
     return observation if isinstance(observation, dict) else {}
+
+
+class SensorSpec(ConfigSection, frozen=True, kw_only=True):
+    """The `[sensor]` table: the sensor with which the vehicles see each other."""
+
+    range: SensorRange | None = None
+    range_metres: Metres | None = None
+    tolerance_metres: Metres | None = None
+    sigma: Sigma
+    miss: Probability = 0.0
+    clutter: Probability = 0.0
+    observe_self: bool = True
+    model: Word | None = None
+    parameters: dict[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        if self.range is None and self.range_metres is None:
+            raise ConfigError(("range",), "this key is required; add it, or range_metres")
+
+    @property
+    def model_name(self) -> str:
+        """The sensor's name in `SENSORS`. It is the paper's unless `model` gives another."""
+        return "gaussian" if self.model is None else self.model
+
+    def range_cells(self, cell_metres: float) -> int:
+        """Return the range in whole cells. `range_metres` takes the place of `range`."""
+        if self.range_metres is None:
+            return self.range or 0
+        return math.floor(round(self.range_metres / cell_metres, 9))
+
+    @property
+    def effective_tolerance_metres(self) -> float:
+        """How many metres an honest vehicle's claim may be from its true position."""
+        return 10.0 if self.tolerance_metres is None else self.tolerance_metres
 
 
 @dataclass(frozen=True)

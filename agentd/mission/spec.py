@@ -10,7 +10,6 @@ value. See docs/reference/scenario.md.
 """
 
 import json
-import math
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping
 from typing import Annotated, Any, Literal
@@ -30,7 +29,6 @@ from agentd.mission.limits import (
     AgentId,
     CellMetres,
     GridSide,
-    Metres,
     Probability,
     RadioRange,
     Seconds,
@@ -44,17 +42,16 @@ from agentd.mission.limits import (
 )
 from agentd.mission.radio import RadioSpec
 from agentd.mission.routes import Slack
+from agentd.mission.sensors import MAX_SENSOR_CELLS, SensorRange, SensorSpec
 from agentd.protocol.frames import smallest_frame_bytes
 from agentd.protocol.messages import Encoding
 
 _MAX_HYPOTHESES = 100
-_MAX_SENSOR_CELLS = 1_000
 _MAX_NAME_LENGTH = 100
 _MAX_METRES_OFF_GRID = 20_000
 _SUM_TOLERANCE = 0.0101  # This lets 0.33, 0.33 and 0.33 pass as chances that add up to 1.
 _KEYS_FOR_WATCHING_AGENTS = ["sensor", "suspect_route", "sensor_range", "sensor_sigma"]
 
-SensorRange = Annotated[int, Meta(ge=0, le=_MAX_SENSOR_CELLS)]
 OpenProbability = Annotated[float, Meta(gt=0, lt=1)]
 Prior = dict[str, OpenProbability]
 """The probability of each hypothesis, by name."""
@@ -257,40 +254,6 @@ class InferenceSpec(ConfigSection, frozen=True, kw_only=True):
         return 30.0 if self.missing_seconds is None else self.missing_seconds
 
 
-class SensorSpec(ConfigSection, frozen=True, kw_only=True):
-    """The `[sensor]` table: the sensor with which the vehicles see each other."""
-
-    range: SensorRange | None = None
-    range_metres: Metres | None = None
-    tolerance_metres: Metres | None = None
-    sigma: Sigma
-    miss: Probability = 0.0
-    clutter: Probability = 0.0
-    observe_self: bool = True
-    model: Word | None = None
-    parameters: dict[str, Any] | None = None
-
-    def __post_init__(self) -> None:
-        if self.range is None and self.range_metres is None:
-            raise ConfigError(("range",), "this key is required; add it, or range_metres")
-
-    @property
-    def model_name(self) -> str:
-        """The sensor's name in `SENSORS`. It is the paper's unless `model` gives another."""
-        return "gaussian" if self.model is None else self.model
-
-    def range_cells(self, cell_metres: float) -> int:
-        """Return the range in whole cells. `range_metres` takes the place of `range`."""
-        if self.range_metres is None:
-            return self.range or 0
-        return math.floor(round(self.range_metres / cell_metres, 9))
-
-    @property
-    def effective_tolerance_metres(self) -> float:
-        """How many metres an honest vehicle's claim may be from its true position."""
-        return 10.0 if self.tolerance_metres is None else self.tolerance_metres
-
-
 class AgentSpec(ConfigSection, frozen=True, kw_only=True):
     """One agent: its route or its flight, and the settings in which it differs from the team."""
 
@@ -456,8 +419,8 @@ class MissionSpec(ConfigSection, frozen=True, kw_only=True):
             if is_given and not (self.world and self.world.cell_metres):
                 hint = f"add it, since {name} is in metres"
                 raise ConfigError(("world", "cell_metres"), f"this key is required; {hint}")
-        if self.sensor and self.sensor.range_cells(self.cell_metres) > _MAX_SENSOR_CELLS:
-            problem = f"it is past the limit of {_MAX_SENSOR_CELLS:,} cells; use larger cells"
+        if self.sensor and self.sensor.range_cells(self.cell_metres) > MAX_SENSOR_CELLS:
+            problem = f"it is past the limit of {MAX_SENSOR_CELLS:,} cells; use larger cells"
             raise ConfigError(("sensor", "range_metres"), problem)
 
     def _optional_keys(self) -> Iterator[tuple[Key, str, object]]:

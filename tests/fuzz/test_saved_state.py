@@ -91,7 +91,7 @@ def _assert_usable(team, node):
         assert 0 <= grounds.step <= step
         assert set(grounds.peers) <= team.keys.keys()
     state = decode_state(node.snapshot())
-    for window in state.marks.values():
+    for window in state.replay_windows.values():
         assert not window.has_seen(step + MAX_STEPS_AHEAD + 1), "a peer is locked out"
     if step <= team.mission.spec.steps:
         team.node().restore(node.snapshot())
