@@ -13,7 +13,6 @@ import click
 
 from agentd.common.defaults import BAUD, MAX_BAUD, MIN_BAUD, PATIENCE_SECONDS
 from agentd.common.errors import InputError, SkyjuryError
-from agentd.protocol.frames import parse_start
 
 DIRECTORY = click.Path(path_type=Path, file_okay=False)
 FILE = click.Path(path_type=Path, dir_okay=False)
@@ -75,6 +74,8 @@ def by_agent(flag: str, texts: Iterable[str], form: str, parse: Callable[[str], 
 
 def parse_start_flag(text: str) -> int:
     """Return the time that `--start` gives, in Unix nanoseconds."""
+    from agentd.protocol.frames import parse_start
+
     try:
         return parse_start(text)
     except ValueError as error:

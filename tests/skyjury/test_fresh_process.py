@@ -4,6 +4,8 @@ Commands import their work only when they are run. Most tests call them in a pro
 imported everything already, where a missing or circular import would go unseen.
 """
 
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -31,6 +33,14 @@ def test_no_command_is_left_out():
     written = {writer.name.split()[0] for writer in COMMAND_WRITERS}
     others = {"paper", "replay", "status"}  # `paper` is slow, and test_paper.py runs it afresh.
     assert {*written, *OFFLINE_READERS, *ORDERS, *others} == command_line.commands.keys()
+
+
+def test_help_loads_no_library_that_only_the_commands_need():
+    command = [sys.executable, "-X", "importtime", "-m", "skyjury", "--help"]
+    report = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    loaded = {line.rpartition("|")[2].strip() for line in report.splitlines()}
+    assert "click" in loaded
+    assert not loaded & {"aiohttp", "asyncio", "matplotlib", "nacl", "numpy", "rich", "yaml"}
 
 
 @pytest.mark.long
