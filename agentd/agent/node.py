@@ -352,7 +352,7 @@ class Node:
                 fused_senders=[self.mission.ids[sender] for sender in algorithm.fused_senders],
                 replay_windows=self.receiver.windows,
                 evidence=None if algorithm.evidence is None else encode_belief(algorithm.evidence),
-                rule=algorithm.rule,
+                algorithm_state=algorithm.own_state,
                 excused=self.excused,
                 flight_status=self.flights.statuses,
                 deviations=self.flights.deviations,

@@ -68,8 +68,8 @@ class State(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     replay_windows: dict[int, ReplayWindow] = msgspec.field(name="marks")
     evidence: bytes | None = None
     """The outgoing belief, if the algorithm sends evidence."""
-    rule: bytes | None = None
-    """What a plug-in's fusion rule has saved."""
+    algorithm_state: bytes | None = msgspec.field(default=None, name="rule")
+    """What the algorithm has saved beyond its beliefs. SDHT and ADHT save their rule's state."""
     excused: list[int] = []
     flight_status: dict[int, FlightStatus] = {}
     deviations: dict[int, Deviation] = {}
@@ -132,7 +132,7 @@ def check_own(state: State, mission: Mission, sortie: Sortie, agent: int) -> Non
     ):
         raise UnusableState("is damaged: it names an agent or a step that the mission lacks")
     if not state.is_timely:
-        raise UnusableState("is damaged: it holds a verdict or a mark from after it was saved")
+        raise UnusableState("is damaged: it holds a verdict or a message from after it was saved")
 
 
 def restore_orders(state: State, mission: Mission, sortie: Sortie) -> OrderBook:
@@ -172,7 +172,7 @@ def _algorithm_state(state: State, mission: Mission) -> AlgorithmState:
     decode = _decode_distributions if mission.hypotheses.has_belief_in_truth else _decode_logs
     actual_belief = decode(state.actual_belief, mission.hypotheses.shape)
     fused_senders = [mission.index[sender] for sender in state.fused_senders]
-    return AlgorithmState(actual_belief, evidence, fused_senders, state.rule)
+    return AlgorithmState(actual_belief, evidence, fused_senders, state.algorithm_state)
 
 
 def _decode_logs(data: bytes, shape: tuple[int, ...]) -> LogProbs:

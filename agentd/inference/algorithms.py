@@ -82,8 +82,8 @@ class Adht(Algorithm):
         super().__init__(model, state)
         self._inbox = Inbox(model.find_source_sets())
         self._rule = model.make_rule()
-        if state.rule is not None:
-            self._rule.restore(state.rule)
+        if state.own_state is not None:
+            self._rule.restore(state.own_state)
 
     def receive(self, sender: int, belief: LogProbs) -> None:
         self._inbox.put(sender, belief)
@@ -100,7 +100,7 @@ class Adht(Algorithm):
         return UpdateCounts(case_one, collapsed)
 
     def save(self) -> AlgorithmState:
-        return super().save()._replace(rule=self._rule.save())
+        return super().save()._replace(own_state=self._rule.save())
 
     @classmethod
     def title(cls, rule: str) -> str:

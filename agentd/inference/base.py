@@ -49,8 +49,8 @@ class AlgorithmState(NamedTuple):
     """The outgoing belief of an algorithm that sends evidence."""
     fused_senders: Sequence[int] = ()
     """The peers whose beliefs it last used."""
-    rule: bytes | None = None
-    """What a plug-in's fusion rule has saved."""
+    own_state: bytes | None = None
+    """Whatever else the algorithm has saved, in an encoding of its own."""
 
 
 class UpdateCounts(NamedTuple):

@@ -118,7 +118,7 @@ class Estimator:
         self._restart(self.algorithm.state_without(subject, self.local_belief))
 
     def empty_inbox(self) -> None:
-        """Drop the messages that no update has used. A plug-in's rule starts again too."""
+        """Drop the messages that no update has used. The algorithm's own state starts again too."""
         evidence = self.outgoing_belief if self.algorithm.sends_evidence else None
         self._restart(AlgorithmState(self.actual_belief, evidence))
 

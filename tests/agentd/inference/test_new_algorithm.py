@@ -13,7 +13,8 @@ from agentd.inference.hypotheses import FactoredHypotheses
 from support.programs import csv_rows, json_lines, sets, skyjury, summary_of
 from support.scenarios import bundled, outages
 
-# The first is as short as an algorithm can be. The second sends a message of its own shape.
+# The first is as short as an algorithm can be. The second sends a message of its own shape, and the
+# third has state of its own.
 PLUGIN = """
 import numpy as np
 
@@ -52,6 +53,20 @@ class Doubled(Lowest):
 
     def receive(self, sender, belief):
         super().receive(sender, np.hsplit(belief, 2)[1])
+
+
+@register_algorithm("counting")
+class Counting(Lowest):
+    def __init__(self, model, state):
+        super().__init__(model, state)
+        self.updates = int(state.own_state or 0)
+
+    def update(self, local_belief):
+        self.updates += 1
+        return super().update(local_belief)._replace(case_one=self.updates)
+
+    def save(self):
+        return super().save()._replace(own_state=b"%d" % self.updates)
 """
 
 
@@ -71,6 +86,13 @@ def test_a_new_algorithm_is_simulated_and_survives_a_crash_whatever_its_message(
         # No agent sees itself, so it can have cleared itself only on its peers' word.
         assert [agent["cleared"] for agent in summary["agents"]] == [[0, 1, 2, 4]] * 4
     assert summaries[0]["radio"]["bytes_sent"] < summaries[1]["radio"]["bytes_sent"]
+
+
+def test_an_algorithms_own_state_survives_a_crash():
+    scenario = five_under("counting", outages((0, 20, 22)), "step_seconds=1")
+    skyjury("sim", *scenario, "--out", "run")
+    records = [record for record in json_lines("run/trace.jsonl") if record["agent"] == 0]
+    assert [record["case_one"] for record in records] == list(range(39))
 
 
 @pytest.mark.parametrize("attack", ["fixed", "adaptive", "random"])
