@@ -262,7 +262,7 @@ def test_an_attack_sees_the_truth_what_it_has_heard_and_its_accomplices():
     result = api.simulate(
         api.load("five", {"adversaries": ring, "radio.range": 9, "steps": 5}), full=True
     )
-    (early, *_), (three, *dice), (one, *other_dice) = views[3, 2], views[3, 4], views[1, 4]
+    (early, *_), (three, *draws), (one, *other_draws) = views[3, 2], views[3, 4], views[1, 4]
     assert (early.accomplices, three.accomplices, one.accomplices) == ([], [1], [3])
     assert [np.flatnonzero(view.truth).tolist() for view in (early, three)] == [
         [0b11101],
@@ -270,7 +270,7 @@ def test_an_attack_sees_the_truth_what_it_has_heard_and_its_accomplices():
     ]
     assert {peer: heard.step for peer, heard in three.heard.items()} == {0: 3, 1: 2, 2: 3, 4: 3}
     assert_array_equal(three.heard[0].belief, result.log_actual[3, 0])
-    assert (dice[0] == other_dice[0], dice[1] == other_dice[1]) == (True, False)
+    assert (draws[0] == other_draws[0], draws[1] == other_draws[1]) == (True, False)
 
 
 @pytest.mark.parametrize(("liars", "misled"), [([3], False), ([1, 3], True)])
