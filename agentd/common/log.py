@@ -5,8 +5,6 @@ Each event is one line of JSON or, on a terminal, one line of coloured text.
 structlog's default tracebacks show local variables, and one of ours is a private key. So structlog
 is configured as this module is imported, before anything can log, and `format_exc_info` turns each
 exception into the standard library's plain text before any renderer sees it.
-
-Importing structlog loads rich, which is slow. Commands that log nothing do not import this module.
 """
 
 import json
@@ -17,10 +15,17 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
-import structlog
-from structlog.typing import EventDict
-
 from agentd.common.console import printable
+
+# structlog imports rich whenever it is installed, for the tracebacks that we do not use, and has no
+# setting to stop that. It would add a fifth to a daemon's start-up time and a tenth to its memory.
+# A module that is None in `sys.modules` cannot be imported.
+sys.modules.setdefault("rich", None)  # type: ignore[arg-type]
+import structlog  # noqa: E402
+from structlog.typing import EventDict  # noqa: E402
+
+if sys.modules["rich"] is None:
+    del sys.modules["rich"]  # A command or a plug-in may need it.
 
 _MAX_HELD_LINES = 1000
 _CONSOLE_RENDERER = structlog.dev.ConsoleRenderer(exception_formatter=structlog.dev.plain_traceback)

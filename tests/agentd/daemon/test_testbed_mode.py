@@ -281,6 +281,7 @@ def test_a_good_daemon_over_udp_loads_nothing_that_it_has_no_use_for(stack, monk
     ManualTestbed(stack).daemons([0])
     wait_until(lambda: "waiting" in Path("agent-0.log").read_text())
     loaded = {line.split("|")[-1].strip() for line in Path("agent-0.log").read_text().splitlines()}
-    unused = {"aiohttp", "numpy.random", "agentd.testbed.attacks", "agentd.transport.broadcast"}
+    unused = {"aiohttp", "numpy.random", "rich.console"}
+    unused |= {"agentd.testbed.attacks", "agentd.transport.broadcast"}
     assert "numpy" in loaded
     assert loaded & unused == set()
