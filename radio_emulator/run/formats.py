@@ -43,7 +43,7 @@ class Record(Struct, kw_only=True):
     local_belief_in_truth: float | None
     """Both beliefs are None if the truth is unknown, or the hypotheses give it no probability."""
     verdicts: dict[int, Verdict]
-    """The verdicts that have changed since the agent's last record."""
+    """The verdicts that have changed since the agent's last record, or have a new reason."""
     case_one: int
     suspicion: list[float]
     grounds: dict[int, Grounds] | UnsetType = UNSET
@@ -82,7 +82,7 @@ class AgentSummary(Struct, kw_only=True):
     ruled_out: list[str] | UnsetType = UNSET
     flight_status: dict[int, FlightStatus] | UnsetType = UNSET
     reasons: dict[int, str] | UnsetType = UNSET
-    """What each vehicle did, of those on flights that the agent accuses."""
+    """Why the agent accuses each vehicle that is on a flight, or that it has convicted."""
     case_one_updates: int = 0
     late_steps: int = 0
     restarts: int = 0
@@ -90,6 +90,19 @@ class AgentSummary(Struct, kw_only=True):
     impossible_readings: int = 0
     collapsed_beliefs: int = 0
     rejected: dict[str, int]
+
+
+class WrongVerdict(Struct, kw_only=True):
+    """One false verdict on one subject, with every good agent that has held it."""
+
+    subject: int
+    hypothesis: str | UnsetType = UNSET
+    """The subject's name, if it is a named hypothesis."""
+    verdict: Verdict
+    from_step: dict[int, int]
+    """The first step at which each agent held it and it was false."""
+    standing: list[int]
+    """The agents that still held it at the end."""
 
 
 class LogSummary(Struct, kw_only=True):
@@ -120,6 +133,9 @@ class Summary(Struct, kw_only=True):
     settled_step: int | None
     verdict_step: int | None
     false_verdicts: int | None
+    wrong_verdicts: list[WrongVerdict] | UnsetType = UNSET
+    missed_traitors: dict[int, list[int]] | UnsetType = UNSET
+    """The good agents that end by not accusing each traitor. Both are left out if empty."""
     agents: list[AgentSummary]
     radio: RadioSummary
     logs: list[LogSummary] | UnsetType = UNSET

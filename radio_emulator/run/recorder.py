@@ -6,7 +6,7 @@ arrive at each agent's own pace, so it holds them until a step is whole, and it 
 positions from the world.
 
 Only changes of verdicts go into the trace. After a gap an agent reports all of its verdicts, so
-the builder compares each with the last that it recorded.
+the builder compares each with the last that it recorded. A new reason counts as a change.
 """
 
 import math
@@ -113,6 +113,10 @@ class RecordBuilder:
         )
         if report.verdicts:
             changed = self._verdicts.apply(report.agent, dict(sorted(report.verdicts.items())))
+            for j, grounds in report.grounds.items():
+                is_new = grounds.reason and grounds.reason != self._reasons[report.agent].get(j)
+                if is_new and report.verdicts.get(j) == Verdict.ACCUSED:
+                    changed[j] = Verdict.ACCUSED
             decided = (j for j, verdict in changed.items() if verdict != Verdict.UNDECIDED)
             record.verdicts = changed
             record.grounds = {j: report.grounds[j] for j in decided if j in report.grounds} or UNSET
@@ -157,6 +161,8 @@ class RecordBuilder:
             settled_step=score.settled_step,
             verdict_step=score.verdict_step,
             false_verdicts=len(score.false_verdicts) if setup.has_truth else None,
+            wrong_verdicts=score.wrong_verdicts() or UNSET,
+            missed_traitors=score.missed_traitors() or UNSET,
             agents=list(counts.agents.values()),
             radio=RadioSummary.of(
                 counters, messages_sent=counts.messages_sent, bytes_sent=counts.bytes_sent
@@ -183,9 +189,12 @@ class RecordBuilder:
         for record in records:
             if record.flight_status:
                 self._flight_status[record.agent] |= record.flight_status
-            if record.grounds:
-                reasons = {j: each.reason for j, each in record.grounds.items() if each.reason}
-                self._reasons[record.agent] |= reasons
+            if record.verdicts:
+                reasons = self._reasons[record.agent]
+                for subject in record.verdicts.keys() & reasons.keys():
+                    del reasons[subject]
+                if record.grounds:
+                    reasons |= {j: each.reason for j, each in record.grounds.items() if each.reason}
             if summary := self.counts.agents.get(record.agent):
                 summary.case_one_updates += record.case_one
                 summary.missed_readings += record.observation is None
@@ -196,9 +205,10 @@ class RecordBuilder:
         summary.belief_in_truth = self._score.beliefs[agent]
         summary.accused = subjects(Verdict.ACCUSED)
         summary.cleared = subjects(Verdict.CLEARED)
+        reasons = self._reasons[agent]
         if spec.has_flights:
-            reasons = self._reasons[agent]
             summary.flight_status = dict(sorted(self._flight_status[agent].items()))
+        if spec.has_flights or reasons:
             summary.reasons = {j: reasons[j] for j in summary.accused if j in reasons}
         if spec.problem:
             summary.confirmed = [spec.problem.hypotheses[n] for n in subjects(Verdict.CONFIRMED)]

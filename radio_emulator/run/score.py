@@ -6,17 +6,18 @@ with: what each agent learns alone, and what could be learnt from all of their r
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from msgspec import Struct
+from msgspec import UNSET, Struct
 
 from agentd.inference.beliefs import bayes
 from agentd.inference.hypotheses import COMPROMISED, GOOD
-from agentd.inference.verdicts import VerdictTable
+from agentd.inference.verdicts import Verdict, VerdictTable
 from agentd.mission.model import Mission, has_its_sensor
 from agentd.mission.spec import MissionSpec
-from radio_emulator.run.formats import Provenance, Record
+from radio_emulator.run.formats import Provenance, Record, WrongVerdict
 from radio_emulator.scenario import Scenario
 
 SETTLED_BELIEF = 0.99
@@ -117,13 +118,14 @@ class RunSetup:
         return warnings
 
 
-class ScoreState(Struct):
+class ScoreState(Struct, omit_defaults=True):
     """The part of a score that cannot be worked out from the verdicts that stand."""
 
     beliefs: dict[int, float | None]
     false_verdicts: set[tuple[int, int]]
     settled_step: int | None
     verdict_step: int | None
+    wrong_from: dict[Verdict, dict[int, dict[int, int]]] = {}
 
 
 class Score:
@@ -141,6 +143,8 @@ class Score:
         self._wrongly_positive: set[int] = set()  # They have had one that is not in the truth.
         self.false_verdicts: set[tuple[int, int]] = set()
         """The pairs of an agent and a subject that have ever had a false verdict."""
+        # This has the step at which each false verdict began, by verdict, subject and agent.
+        self._wrong_from: dict[Verdict, dict[int, dict[int, int]]] = {}
         self.settled_step: int | None = None
         self.verdict_step: int | None = None
         """From these steps on, all beliefs have been settled, and all positive verdicts right."""
@@ -156,22 +160,51 @@ class Score:
                 if record.verdicts:
                     self._verdicts.apply(record.agent, record.verdicts)
                     if truth == self._truth and self._may_change_score(record, truth):
-                        self._judge(record.agent, truth)
+                        self._judge(record.agent, truth, step)
         if truth != self._truth:
             self._truth = truth
             for agent in self.beliefs:
-                self._judge(agent, truth)
+                self._judge(agent, truth, step)
         if self.beliefs:  # With no good agent, nothing settles.
             settled = all((belief or 0.0) >= SETTLED_BELIEF for belief in self.beliefs.values())
             self.settled_step = _streak_start(self.settled_step, settled, step)
             self.verdict_step = _streak_start(self.verdict_step, not self._mistaken, step)
 
+    def wrong_verdicts(self) -> list[WrongVerdict]:
+        """Return every verdict that has been false, in order of subject."""
+        problem = self._setup.spec.problem
+        wrong = [
+            WrongVerdict(
+                subject=subject,
+                hypothesis=problem.hypotheses[subject] if problem else UNSET,
+                verdict=verdict,
+                from_step=dict(sorted(steps.items())),
+                standing=[i for i in sorted(steps) if self._verdicts[i, subject] == verdict],
+            )
+            for verdict, subjects in self._wrong_from.items()
+            for subject, steps in subjects.items()
+        ]
+        return sorted(wrong, key=lambda each: (each.subject, each.verdict))
+
+    def missed_traitors(self) -> dict[int, list[int]]:
+        """Return the good agents that do not accuse each agent that ends up compromised."""
+        setup = self._setup
+        missed = defaultdict(list)
+        if setup.mission.hypotheses.subjects_are_agents:
+            for traitor in sorted(setup.compromised_at(setup.spec.steps)):
+                for agent in setup.good_agents:
+                    if self._verdicts[agent, traitor] != Verdict.ACCUSED:
+                        missed[traitor].append(agent)
+        return dict(missed)
+
     def state(self) -> ScoreState:
-        return ScoreState(self.beliefs, self.false_verdicts, self.settled_step, self.verdict_step)
+        steps = self.settled_step, self.verdict_step
+        return ScoreState(self.beliefs, self.false_verdicts, *steps, self._wrong_from)
 
     def restore(self, state: ScoreState) -> None:
         self.beliefs = state.beliefs
         self.false_verdicts = state.false_verdicts
+        self._wrong_from |= state.wrong_from
         self.settled_step, self.verdict_step = state.settled_step, state.verdict_step
 
     def _may_change_score(self, record: Record, truth: set[int]) -> bool:
@@ -182,10 +215,13 @@ class Score:
             or not truth.isdisjoint(record.verdicts)
         )
 
-    def _judge(self, agent: int, truth: set[int]) -> None:
+    def _judge(self, agent: int, truth: set[int], step: int) -> None:
         positive = set(self._verdicts.subjects(agent, self._labels.positive))
         denied = truth.intersection(self._verdicts.subjects(agent, self._labels.negative))
-        self.false_verdicts.update((agent, j) for j in (positive - truth) | denied)
+        for subject in (positive - truth) | denied:
+            self.false_verdicts.add((agent, subject))
+            subjects = self._wrong_from.setdefault(self._verdicts[agent, subject], {})
+            subjects.setdefault(subject, {}).setdefault(agent, step)
         if positive - truth:
             self._wrongly_positive.add(agent)
         if positive == truth:

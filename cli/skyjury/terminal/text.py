@@ -4,12 +4,15 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from datetime import timedelta
 from pathlib import Path
+from typing import NamedTuple
 
 from agentd.agent.report import FlightStatus
 from agentd.common.console import echo
+from agentd.inference.verdicts import Verdict
 from agentd.mission.model import Mission
+from agentd.protocol.convictions import ConvictionReason
 from radio_emulator.radio.counters import RadioSummary
-from radio_emulator.run.formats import AgentSummary, Summary
+from radio_emulator.run.formats import AgentSummary, Summary, WrongVerdict
 
 UNVERIFIED = " [unverified]"
 """The mark on whatever is printed from a flight log that someone else could have written."""
@@ -41,7 +44,7 @@ def describe(summary: Summary) -> list[str]:
     """Return the summary as a few sentences, one to a line."""
     logs = summary.logs or []
     marks = defaultdict(str, {log.agent: UNVERIFIED for log in logs if not log.verified})
-    lines = [*_conclusions(summary.agents, marks), *_describe_flights(summary.agents, marks)]
+    lines = [*_conclusions(summary.agents, marks), *_describe_reasons(summary.agents, marks)]
     is_named = bool(summary.truth) or any(isinstance(a.confirmed, list) for a in summary.agents)
     if summary.false_verdicts is None:
         unknown = "What is true" if is_named else "Who was really compromised"
@@ -57,6 +60,8 @@ def describe(summary: Summary) -> list[str]:
     lines += [
         f"{right}: {_from_step(summary.verdict_step)}.",
         f"False verdicts: {summary.false_verdicts}.",
+        *_describe_wrong_verdicts(summary, marks),
+        *_describe_missed_traitors(summary, marks),
     ]
     if not logs:
         lines.append(_describe_frames(summary.radio))
@@ -104,14 +109,17 @@ def _conclusions(agents: list[AgentSummary], marks: Mapping[int, str]) -> list[s
     return lines
 
 
-def _describe_flights(agents: list[AgentSummary], marks: Mapping[int, str]) -> list[str]:
-    """Return why each accused vehicle on a flight is accused, and who is missing to all others."""
+def _describe_reasons(agents: list[AgentSummary], marks: Mapping[int, str]) -> list[str]:
+    """Return why each vehicle is accused, where that is known, and who is missing to all others."""
+    convictions = tuple(reason.phrase for reason in ConvictionReason)
     lines: dict[int, str] = {}
     views = defaultdict(set)
     view_marks: dict[int, str] = defaultdict(str)
     for agent in sorted(agents, key=lambda agent: bool(marks[agent.id])):
         for subject, reason in (agent.reasons or {}).items():
             finding = f"Agent {agent.id} finds agent {subject} off its mission: {reason}."
+            if reason.startswith(convictions):
+                finding = f"Agent {agent.id} convicts agent {subject}: {reason}."
             lines.setdefault(subject, finding + marks[agent.id])
         for subject, status in (agent.flight_status or {}).items():
             if subject != agent.id:
@@ -121,6 +129,71 @@ def _describe_flights(agents: list[AgentSummary], marks: Mapping[int, str]) -> l
         if statuses == {FlightStatus.MISSING}:
             lines.setdefault(subject, f"Agent {subject} is missing.{view_marks[subject]}")
     return [line for _, line in sorted(lines.items())][:_MAX_SHOWN]
+
+
+class _Holders(NamedTuple):
+    """Some agents that have held the same false verdict, and that share a line."""
+
+    wrong: WrongVerdict
+    stands: bool
+    agents: list[int]
+
+
+def _describe_wrong_verdicts(summary: Summary, marks: Mapping[int, str]) -> list[str]:
+    """Return who held each false verdict, and from when. Those that still stand come first."""
+    wrong_verdicts = summary.wrong_verdicts or []
+    groups = _group_holders(wrong_verdicts, by_step=True)
+    if len(groups) > _MAX_SHOWN:
+        groups = _group_holders(wrong_verdicts, by_step=False)
+    lines = []
+    for wrong, stands, agents in groups[:_MAX_SHOWN]:
+        subject = f'"{wrong.hypothesis}"' if wrong.hypothesis else f"agent {wrong.subject}"
+        steps = [wrong.from_step[agent] for agent in agents]
+        first, last = min(steps), max(steps)
+        when = f"step {first}" if first == last else f"between steps {first} and {last}"
+        if wrong.verdict == Verdict.ACCUSED and wrong.subject in (summary.compromised or ()):
+            when += ", before it turned"
+        verb = wrong.verdict.value.replace("_", " ")
+        outcome = "still stands" if stands else "was withdrawn"
+        lines.append(
+            f"  {name_agents(agents).capitalize()} wrongly {verb} {subject} from {when}; "
+            f"that {outcome}.{_mark_of(agents, marks)}"
+        )
+    if rest := groups[_MAX_SHOWN:]:
+        count = sum(len(group.agents) for group in rest)
+        standing = sum(len(group.agents) for group in rest if group.stands)
+        lines.append(f"  summary.json has {count:,} more, of which {standing:,} still stand.")
+    return lines
+
+
+def _group_holders(wrong_verdicts: list[WrongVerdict], *, by_step: bool) -> list[_Holders]:
+    groups = []
+    for wrong in wrong_verdicts:
+        standing = set(wrong.standing)
+        holders = defaultdict(list)
+        for agent, step in wrong.from_step.items():
+            holders[step if by_step else 0, agent in standing].append(agent)
+        groups += [_Holders(wrong, stands, ids) for (_, stands), ids in sorted(holders.items())]
+    return sorted(groups, key=lambda group: not group.stands)
+
+
+def _describe_missed_traitors(summary: Summary, marks: Mapping[int, str]) -> list[str]:
+    """Return who does not accuse each traitor. Traitors that the same agents miss share a line."""
+    by_agents = defaultdict(list)
+    for traitor, agents in (summary.missed_traitors or {}).items():
+        by_agents[tuple(agents)].append(traitor)
+    groups = sorted(by_agents.items(), key=lambda group: -len(group[0]))
+    lines = []
+    for ids, traitors in groups[:_MAX_SHOWN]:
+        who = "every good agent" if len(ids) == len(summary.agents) else name_agents(ids)
+        lines.append(f"Missed: {name_agents(traitors)}, by {who}.{_mark_of(ids, marks)}")
+    if rest := [traitor for _, traitors in groups[_MAX_SHOWN:] for traitor in traitors]:
+        lines.append(f"Missed: {name_agents(sorted(rest))}, by those that summary.json lists.")
+    return lines
+
+
+def _mark_of(agents: Sequence[int], marks: Mapping[int, str]) -> str:
+    return max(marks[agent] for agent in agents)
 
 
 def _conclusion(agent: AgentSummary) -> str:
