@@ -6,7 +6,8 @@ by its own clock.
 
 Most of the care here is for a clock that is wrong, as a companion computer's often is at boot. A
 daemon that finds itself in mid-sortie skips to the present. One whose clock turns out to have begun
-the sortie early sets those steps aside and starts over.
+the sortie early sets those steps aside and starts over. Whatever the clock does, `SignedSteps` sees
+to it that no step is signed twice.
 """
 
 import asyncio
@@ -35,6 +36,7 @@ from agentd.daemon.readings import (
     locate,
 )
 from agentd.daemon.runner import Daemon, autopilot_link
+from agentd.daemon.signed_steps import LEAD_SECONDS, SignedSteps
 from agentd.daemon.status import DaemonStatus, OrdersView
 from agentd.daemon.storage import exclusive_lock
 from agentd.mission.model import Mission
@@ -71,6 +73,8 @@ class FieldRunner:
         self._status = status
         self._transport = create_transport(setup.link, setup.mission, team_key=setup.team_key)
         self._sortie: _SortieRunner | None = None
+        assert setup.state is not None
+        self._signed_steps = SignedSteps(setup.state, setup.agent, setup.mission.spec.step_seconds)
         self.health = HealthMonitor(setup, status, self._transport, autopilot)
         if autopilot and setup.mission.spec.local_frame:
             autopilot.subscribe(self._take_fix)
@@ -82,6 +86,7 @@ class FieldRunner:
         assert setup.state is not None
         with exclusive_lock(setup.state, setup.agent):
             async with (
+                self._signed_steps.open(),
                 self._transport.open(self._receive),
                 serve_api(setup.api, setup.key, self._status, self.health.readiness, self) as api,
                 background_tasks(self.health.send_beacons_forever()),
@@ -133,7 +138,9 @@ class FieldRunner:
         """Return the next start. If that is the same, a wrong clock had begun this sortie early."""
         log.info("sortie", start=format_start(start_ns))
         daemon = self._create_daemon(start_ns)
-        sortie = self._sortie = _SortieRunner(daemon, self._status, self._transport, self.health)
+        sortie = self._sortie = _SortieRunner(
+            daemon, self._status, self._transport, self.health, self._signed_steps
+        )
         async with daemon.running(), background_tasks(sortie.run(), sortie.relay_orders()):
             next_start_ns = await self._wait_for_new_start(start_ns)
             if next_start_ns != start_ns and sortie.is_under_way:
@@ -222,12 +229,15 @@ class _SortieRunner:
         status: DaemonStatus,
         transport: BroadcastTransport,
         health: HealthMonitor,
+        signed_steps: SignedSteps,
     ) -> None:
         self.daemon = daemon
         self._node = node = daemon.node
         self._status = status
         self._transport = transport
         self._health = health
+        self._signed_steps = signed_steps
+        self._first_step_to_sign = 1
         self._clock = _SortieClock(health, status, node.sortie.start_ns)
         self._buffer = ReadingBuffer(node.mission, node.id)
         self._steps = node.mission.spec.steps
@@ -295,7 +305,10 @@ class _SortieRunner:
 
     def _broadcast(self, step: int) -> None:
         # What is signed for a step that has not come could be replayed against us when it does.
-        if not self._health.do_peers_await(self._node.sortie.start_ns):
+        sortie = self._node.sortie
+        if step < self._first_step_to_sign or self._health.do_peers_await(sortie.start_ns):
+            return
+        if self._signed_steps.take(sortie.digest, step):
             self._transport.broadcast([frame.data for frame in self._node.broadcast(step)])
             self.may_have_sent = True
 
@@ -308,23 +321,31 @@ class _SortieRunner:
         vehicle_clock = self._health.clock
         was_early = False
         jumps = vehicle_clock.jumps
+        sortie_digest = self._node.sortie.digest
+        lead_steps = LEAD_SECONDS / self._node.mission.spec.step_seconds
         while not 0 <= (now := self._clock.now_steps) < self._steps:
             jumps = vehicle_clock.jumps
             was_early = now < 0
+            if -lead_steps <= now < 0:
+                self._signed_steps.reserve(sortie_digest, 1)
             is_over = now >= self._steps or self._node.step >= self._steps
             self._status.phase = "finished" if is_over else "waiting"
             await self._clock.tick(until_steps=0 if was_early else math.inf)
 
         is_launch = was_early and now < _MAX_LAG_STEPS and not self._has_begun
         self._has_begun = self._has_joined = True
+        first_unopened_step = math.floor(now) + 2
+        # An earlier process, whose record may be lost, could have signed any step that has opened.
+        self._first_step_to_sign = first_unopened_step
         if is_launch:
             if vehicle_clock.jumps == jumps:  # A clock that jumped to the start may yet jump back.
                 vehicle_clock.trust()
+                self._first_step_to_sign = 1
             log.info("started", steps=self._steps)
             self.daemon.launch()
         else:
-            first_unopened_step = math.floor(self._clock.now_steps) + 2
             self.daemon.resume(min(first_unopened_step, self._steps + 1))
+        self._signed_steps.reserve(sortie_digest, self._first_step_to_sign)
 
 
 def _age_seconds(unix_time: float | None) -> float:

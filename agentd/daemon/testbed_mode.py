@@ -150,6 +150,8 @@ class _TestbedRunner:
         self._unacked = UnackedReports(setup.mission.belief_bytes)
         self._inputs: dict[int, StepInput] = {}
         self._orders: list[OrderFrames] = []  # These, like the inputs, wait for their steps.
+        self._written_step = 0
+        self._written_frames: list[TransmittedFrame] = []
 
         # These belong to the present session.
         self._session: TestbedSession[ReceivedFrame] | None = None
@@ -282,9 +284,16 @@ class _TestbedRunner:
                 self._session.send(transmitted, MessageId(self.node.id, step))
 
     def _outgoing_frames(self, step: int) -> list[TransmittedFrame]:
-        return [
-            TransmittedFrame(frame, step, n) for n, frame in enumerate(self.node.broadcast(step))
-        ]
+        """Return the step's frames.
+
+        An emulator that has restarted may open a step again. It gets the same frames, since two
+        different messages for one step would convict their sender.
+        """
+        if step > self._written_step:
+            frames = enumerate(self.node.broadcast(step))
+            self._written_frames = [TransmittedFrame(frame, step, n) for n, frame in frames]
+            self._written_step = step
+        return self._written_frames
 
     def _receive_frame(self, received: ReceivedFrame) -> None:
         if received.deadline_step > self.node.step:

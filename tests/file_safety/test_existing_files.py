@@ -175,7 +175,7 @@ def test_no_source_file_writes_by_a_way_of_its_own():
                         writing.add(str(source.relative_to(ROOT).with_suffix("")))
     assert writing == {
         *(f"agentd/common/{name}" for name in ("files", "outputs")),
-        *(f"agentd/daemon/{name}" for name in ("keys", "storage")),
+        *(f"agentd/daemon/{name}" for name in ("keys", "signed_steps", "storage")),
         *(f"radio_emulator/run/{name}" for name in ("capture", "directory", "reservation")),
         *(f"radio_emulator/run/{name}" for name in ("trace", "writer")),
         "radio_emulator/server/daemons",
