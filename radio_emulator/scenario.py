@@ -38,7 +38,7 @@ from agentd.mission.limits import (
     check_agent,
     check_distinct,
 )
-from agentd.mission.model import Mission, check_plugins, plugin_rule, plugin_sensor
+from agentd.mission.model import Mission, check_plugins, plugin_rule, plugin_sensors
 from agentd.mission.routes import Slack
 from agentd.mission.sensors import takes_parameters
 from agentd.mission.spec import MissionSpec
@@ -198,9 +198,13 @@ class Scenario(Struct, frozen=True, kw_only=True, dict=True):
 
     @property
     def plugins(self) -> list[str]:
-        """The names of the user's own rule, sensor model and attacks that it needs."""
+        """The names of the user's own rule, sensor models and attacks that it needs."""
         attacks = {adversary.attack for adversary in self.truth.adversaries} - set(get_args(Attack))
-        return [*filter(None, [plugin_rule(self.spec), plugin_sensor(self.spec)]), *sorted(attacks)]
+        return [
+            *filter(None, [plugin_rule(self.spec)]),
+            *plugin_sensors(self.spec),
+            *sorted(attacks),
+        ]
 
     def check_plugins(self) -> None:
         """Refuse a plug-in that is not loaded, or parameters that it does not take."""

@@ -1,194 +1,39 @@
-"""One agent's judgement of every vehicle that is on a flight, itself included.
+"""One agent's judgement of every vehicle that makes claims, itself included.
 
 A vehicle that leaves its mission must either report that or lie, so there are two tests of it. A
-`CorridorTracker` asks whether its claims follow its mission, and needs no sensor. A `ClaimCheck`
-asks whether its claims are true, and needs one. Both give likelihoods for the open hypotheses, from
-which the witness rule spreads evidence as it does for any other reading.
+`CorridorTracker` asks whether its claims follow its mission, and needs no sensor. The other asks
+whether its claims are true, and needs no mission. That is a `ClaimCheck` if the agent has a grid
+sensor, and a `ResidualCheck` if it has a relative one. All give local evidence for the open
+hypotheses, which the witness rule spreads.
 
-Only a vehicle's own signed claims count against it, so nobody can frame it with false ones. All
-lengths are in metres.
+Only a vehicle's own signed claims count against it, so nobody can frame it with false ones.
+
+An agent whose own navigation is spoofed is honest, but its sensor disputes everyone's claims. At
+most f peers are compromised, so once it disputes more than that, the fault must be its own. It
+then *suspects its own position*, and makes no more use of its sensor.
 """
 
 import math
-from collections import Counter
 from collections.abc import Collection, Mapping
-from typing import NamedTuple
 
 import numpy as np
 
+from agentd.agent.claim_check import ClaimCheck, SensorSample
 from agentd.agent.corridor_tracker import CorridorTracker
-from agentd.agent.report import FlightStatus, Grounds
-from agentd.common.geometry import Cell, Position
+from agentd.agent.report import FlightStatus, Grounds, StepInput
+from agentd.agent.residual_check import ClaimHistory, ResidualCheck, ResidualTests
+from agentd.agent.state import State
+from agentd.common.geometry import Position
 from agentd.inference.beliefs import ZERO, LogProbs
 from agentd.inference.hypotheses import COMPROMISED, GOOD
 from agentd.inference.verdicts import Verdict
-from agentd.mission.corridor import Corridor, Segment
 from agentd.mission.model import Mission
-from agentd.protocol.messages import Claim, Deviation, DeviationKind, Message
-
-# A Gaussian reading is further off than three standard deviations about once in ninety times. The
-# chance allowed for it is larger, since a real sensor's errors have heavier tails.
-_SIGMAS, _OUTLIER_CHANCE = 3.0, 0.05
-_MIXTURE_WEIGHT = 0.75  # In `ClaimCheck`'s likelihood ratio, q is this far from p towards 1.
-_AGREEMENTS_TO_BE_SEEN = 3  # Clutter can give one reading in the right place, but hardly three.
-_LATTICE = np.mgrid[-1:1:5j, -1:1:5j].reshape(2, -1).T  # These 25 points span a square of side 2.
-
-
-class SensorSample(NamedTuple):
-    """What an agent's sensor gave at one step, and where it was."""
-
-    step: int
-    cell: Cell
-    altitude: float | None
-    readings: dict[int, Cell]
-
-
-class ClaimCheck:
-    """One agent's check of one other vehicle's claims against its own sensor.
-
-    A reading *disagrees* if it is far from everywhere that the vehicle can honestly be, or if it is
-    a reading of nothing while the vehicle claims to be in plain view. An honest vehicle is within
-    a circle around its latest claim, which grows at its top speed. Once that claim is old, or if it
-    has never made one, the vehicle must also be somewhere in its corridor.
-
-    For an honest vehicle, a reading disagrees with a chance of at most p, which follows from the
-    sensor's `clutter` and `miss`. The likelihood ratio is q / p if it does and (1 − q) / (1 − p) if
-    not, for a q above p. Its mean is then at most 1, which is all that the open hypotheses' bound
-    on false accusations needs.
-    """
-
-    def __init__(
-        self, mission: Mission, observer: int, subject: int, joining_step: int | None = None
-    ) -> None:
-        """A vehicle with a `joining_step` is judged from then, when it may be anywhere."""
-        spec = mission.spec
-        assert spec.sensor is not None
-        self._subject = subject
-        self._first_step = joining_step or 0
-        # It may join its mission by these transits, which are None until it has been located.
-        self._transits: list[Segment] | None = [] if joining_step is None else None
-        self._last_sighting: tuple[int, tuple[float, float]] | None = None
-        self._sensor = mission.sensors[observer]
-        self._cell_metres = spec.cell_metres
-        self._corridor = mission.corridors[subject]
-        self._own_corridor = mission.corridors.get(observer)
-        self._step_seconds = spec.step_seconds
-        self._grace_seconds = spec.inference.effective_grace_seconds
-        # In the field, a claim and a reading of the same step may be a whole step apart.
-        step_metres = self._corridor.flight.speed * spec.step_seconds
-        self._tolerance = spec.sensor.effective_tolerance_metres + step_metres
-        self._reading_error = (_SIGMAS * self._sensor.sigma + math.sqrt(2)) * spec.cell_metres
-        self.seen_step = -1
-        """The last step at which the sensor clearly had the vehicle where it may be."""
-        self._agreements = 0
-        # These are the disagreements since the last reading that agreed.
-        self._counts: Counter[DeviationKind] = Counter()
-        self._latest: dict[DeviationKind, Deviation] = {}
-        self._first_disagreement_step = 0
-
-    @property
-    def deviation(self) -> Deviation | None:
-        """The commonest kind of disagreement since the last reading that agreed."""
-        return self._latest[self._counts.most_common(1)[0][0]] if self._counts else None
-
-    def log_likelihood_ratio(self, sample: SensorSample, claim: Claim | None) -> float:
-        """Return the logarithm of the likelihood ratio for this step's reading of the vehicle."""
-        if sample.step < self._first_step:
-            return 0.0
-        claim = claim if claim and claim.step >= self._first_step else None
-        if self._transits is None:
-            self._transits = self._find_transits(sample, claim)
-        age_seconds = abs(sample.step - claim.step) * self._step_seconds if claim else math.inf
-        radius = self._tolerance + self._corridor.top_speed * age_seconds
-        outlier_chance = self._sensor.clutter + _OUTLIER_CHANCE
-        miss_chance = self._chance_of_nothing(sample, claim.position, radius) if claim else 1.0
-        is_expected = outlier_chance + miss_chance < 1
-        chance = min(1.0, outlier_chance + miss_chance if is_expected else outlier_chance)
-
-        if not self._counts:
-            self._first_disagreement_step = sample.step
-        seconds = (sample.step + 1 - self._first_disagreement_step) * self._step_seconds
-        reading = sample.readings.get(self._subject)
-        deviation = None
-        if reading is not None:
-            deviation = self._disagreement(reading, claim, radius, age_seconds, seconds)
-        elif claim and is_expected:
-            metres = math.dist(self._in_metres(sample.cell), claim.position[:2])
-            deviation = Deviation.of(DeviationKind.NOT_SEEN, metres, seconds)
-        self._remember(sample.step, reading, deviation)
-        return math.log(1 - _MIXTURE_WEIGHT + (_MIXTURE_WEIGHT / chance if deviation else 0.0))
-
-    def _find_transits(self, sample: SensorSample, claim: Claim | None) -> list[Segment] | None:
-        """Locate a joining vehicle by its claim, or else by two readings that fit together."""
-        if claim:
-            return self._corridor.transits_from(*claim.position)
-        if (reading := sample.readings.get(self._subject)) is None:
-            return None
-        here = self._in_metres(reading)
-        earlier = self._last_sighting
-        self._last_sighting = sample.step, here
-        if earlier is None:
-            return None
-        max_metres = self._corridor.top_speed * (sample.step - earlier[0]) * self._step_seconds
-        if math.dist(earlier[1], here) > max_metres + 2 * self._reading_error:
-            return None
-        return self._corridor.transits_from(*here, None, self._reading_error)
-
-    def _disagreement(
-        self, reading: Cell, claim: Claim | None, radius: float, age_seconds: float, seconds: float
-    ) -> Deviation | None:
-        x, y = self._in_metres(reading)
-        if claim:
-            offset = x - claim.position.x, y - claim.position.y
-            if (metres := math.hypot(*offset)) > radius + self._reading_error:
-                return Deviation.of(DeviationKind.SEEN_AWAY_FROM_CLAIM, metres, seconds, offset)
-        if age_seconds <= self._grace_seconds or self._transits is None:
-            return None
-        if self._corridor.allows(x, y, self._reading_error, self._transits):
-            return None
-        nearest = min(self._corridor.segments, key=lambda segment: segment.offset(x, y).metres)
-        metres, offset = nearest.offset(x, y)
-        kind = DeviationKind.SEEN_OUTSIDE_CORRIDOR
-        return Deviation.of(kind, metres, seconds, offset, nearest.leg or 0)
-
-    def _chance_of_nothing(self, sample: SensorSample, claimed: Position, radius: float) -> float:
-        """Return the greatest chance of no reading, for a vehicle within `radius` of its claim."""
-        sensor = self._sensor
-        width, height = map(len, sensor.grid)
-        range_metres = sensor.range * self._cell_metres
-        if math.dist(self._in_metres(sample.cell), claimed[:2]) > 2 * range_metres - radius:
-            return 1.0
-        if self._own_corridor:
-            ours = _altitude_range(sample.altitude, self._own_corridor)
-            theirs = _altitude_range(claimed.z, self._corridor)
-            if max(ours[1] - theirs[0], theirs[1] - ours[0]) + radius > range_metres:
-                return 1.0
-        cells = np.rint((claimed[:2] + radius * _LATTICE) / self._cell_metres).astype(np.int64)
-        if (cells < 0).any() or (cells >= (width, height)).any():
-            return 1.0
-        return math.exp(sensor.log_likelihood_of_nothing(sample.cell, cells).max())
-
-    def _remember(self, step: int, reading: Cell | None, deviation: Deviation | None) -> None:
-        if deviation:
-            self._counts[deviation.kind] += 1
-            self._latest[deviation.kind] = deviation
-        elif reading is not None:
-            self._counts.clear()
-        self._agreements = self._agreements + 1 if reading is not None and not deviation else 0
-        if self._agreements >= _AGREEMENTS_TO_BE_SEEN:
-            self.seen_step = step
-
-    def _in_metres(self, cell: Cell) -> tuple[float, float]:
-        return cell[0] * self._cell_metres, cell[1] * self._cell_metres
-
-
-def _altitude_range(altitude: float | None, corridor: Corridor) -> tuple[float, float]:
-    """Return the altitude twice or, if it is not known, the lowest and highest of the mission."""
-    return corridor.altitudes if altitude is None else (altitude, altitude)
+from agentd.mission.sensors import sightings
+from agentd.protocol.messages import Claim, Deviation, Message
 
 
 class FlightMonitor:
-    """Holds one agent's tracker and claim check of each flight, and gives each a status."""
+    """A monitor holds one agent's tests of the vehicles that make claims, and their statuses."""
 
     def __init__(self, mission: Mission, agent: int) -> None:
         spec = mission.spec
@@ -198,34 +43,56 @@ class FlightMonitor:
             subject: CorridorTracker(corridor, spec.inference.effective_grace_seconds)
             for subject, corridor in mission.corridors.items()
         }
-        self._checks = {
-            subject: ClaimCheck(mission, agent, subject)
-            for subject in mission.corridors
-            if spec.sensor and subject != agent
-        }
+        self._judged_from: dict[int, int] = {}
+        self._own_claims: ClaimHistory | None = None
+        if agent in mission.relative_sensors:
+            self._own_claims = ClaimHistory(mission, agent, agent)
+        self._claim_checks: dict[int, ClaimCheck] = {}
+        self.residual_checks: dict[int, ResidualCheck] = {}
+        self._start_checks()
+        self.disputed: set[int] = set()
+        """The peers that this agent's sensor has been enough to accuse."""
+        self.own_position_suspect = False
         self.claims: dict[int, Claim] = {}
         """Each vehicle's latest claim."""
         self.statuses: dict[int, FlightStatus] = {}
         """Each vehicle's status as the last step closed."""
         self.deviations: dict[int, Deviation] = {}
         """Why each accused vehicle is accused. These are passed on to peers."""
-        self._left_corridor: dict[int, Deviation] = {}
+        self.left_corridor: dict[int, Deviation] = {}
+        """How each vehicle first left its corridor, by the claims that this agent has had."""
         self._reported: dict[tuple[int, int], Deviation] = {}  # A key is a subject and a sender.
         self._sample: SensorSample | None = None
         self._unwatched: Collection[int] = ()
         self._listening_since = 0
-        self._judged_from: dict[int, int] = {}
         missing_steps = math.ceil(spec.inference.effective_missing_seconds / spec.step_seconds)
         self._missing_steps = max(3, missing_steps)
 
-    def restore(
-        self, statuses: Mapping[int, FlightStatus], deviations: Mapping[int, Deviation]
-    ) -> None:
-        """Restore stored statuses. A vehicle that had launched may now be on any of its legs."""
-        self.statuses, self.deviations = dict(statuses), dict(deviations)
-        for subject, status in statuses.items():
+    def _start_checks(self) -> None:
+        for subject in sorted(self._mission.claimants - {self._agent}):
+            self._start_check(subject)
+
+    def _start_check(self, subject: int) -> None:
+        """Check a peer's claims afresh, with whatever sensor this agent has."""
+        mission, agent, first_step = self._mission, self._agent, self._judged_from.get(subject)
+        if self._own_claims:
+            check = ResidualCheck(mission, agent, subject, self._own_claims, first_step)
+            self.residual_checks[subject] = check
+        elif agent in mission.sensors:
+            self._claim_checks[subject] = ClaimCheck(mission, agent, subject, first_step)
+
+    def restore(self, state: State) -> None:
+        """Take on a saved state. A vehicle that had launched may now be on any of its legs."""
+        self.statuses, self.deviations = dict(state.flight_status), dict(state.deviations)
+        for subject, tracker in self.trackers.items():
+            status = self.statuses.get(subject, FlightStatus.MISSING)
             if status not in (FlightStatus.MISSING, FlightStatus.OFF_MISSION):
-                self.trackers[subject].status_tracker.status = status
+                tracker.status_tracker.status = status
+        for subject, check in self.residual_checks.items():
+            check.tests = state.residual_tests.get(subject, check.tests)
+        self.left_corridor = dict(state.left_corridor)
+        self.disputed = set(state.disputed)
+        self.own_position_suspect = state.own_position_suspect
 
     def resume(self, step: int) -> None:
         """Carry on after a gap. Nobody goes missing for the time that this agent was down."""
@@ -235,30 +102,38 @@ class FlightMonitor:
         """Forget what a vehicle has done, and judge it by this mission from that step on."""
         self._mission = mission
         self._judged_from[subject] = first_step
-        if (old := self.trackers.get(subject)) is None:
-            return
-        grace_seconds = mission.spec.inference.effective_grace_seconds
-        tracker = CorridorTracker(mission.corridors[subject], grace_seconds, is_joining=True)
-        tracker.status_tracker.status = old.status_tracker.status
-        self.trackers[subject] = tracker
-        if subject in self._checks:
-            self._checks[subject] = ClaimCheck(mission, self._agent, subject, first_step)
-        self._left_corridor.pop(subject, None)
+        self.disputed.discard(subject)
+        if old := self.trackers.get(subject):
+            grace_seconds = mission.spec.inference.effective_grace_seconds
+            tracker = CorridorTracker(mission.corridors[subject], grace_seconds, is_joining=True)
+            tracker.status_tracker.status = old.status_tracker.status
+            self.trackers[subject] = tracker
+        if subject != self._agent and subject in mission.claimants:
+            self._start_check(subject)
+        elif subject == self._agent and self.own_position_suspect:
+            self.own_position_suspect = False
+            self.disputed.clear()
+            self._start_checks()
+        self.left_corridor.pop(subject, None)
         self.deviations.pop(subject, None)
         self._reported = {key: why for key, why in self._reported.items() if key[0] != subject}
 
     def add_claim(self, subject: int, claim: Claim) -> None:
-        """Take a claim, unless it is no newer than the last or its sender is on no flight."""
+        """Take a claim, unless it is no newer than the last or its sender should make none."""
         latest = self.claims.get(subject)
-        tracker = self.trackers.get(subject)
-        if tracker is None or (latest and claim.step <= latest.step):
+        if subject not in self._mission.claimants or (latest and claim.step <= latest.step):
             return
         self.claims[subject] = claim
-        if claim.step < self._judged_from.get(subject, 0):
+        if subject in self.residual_checks:
+            self.residual_checks[subject].add_claim(claim)
+        elif self._own_claims:
+            self._own_claims.add(claim)
+        tracker = self.trackers.get(subject)
+        if tracker is None or claim.step < self._judged_from.get(subject, 0):
             return
         tracker.update(claim.step * self._mission.spec.step_seconds, claim.position)
         if tracker.deviation:
-            self._left_corridor.setdefault(subject, tracker.deviation)
+            self.left_corridor.setdefault(subject, tracker.deviation)
 
     def receive_claim(self, message: Message, open_step: int) -> None:
         """Take a message's claim. One from the future would shut out its sender's later ones."""
@@ -271,38 +146,89 @@ class FlightMonitor:
             self._reported[subject, message.sender] = deviation
 
     def close_step(
-        self,
-        step: int,
-        own_position: Position | None,
-        cell: Cell | None,
-        readings: dict[int, Cell] | None,
-        unwatched: Collection[int],
+        self, inputs: StepInput, own_position: Position | None, ignored: Collection[int]
     ) -> LogProbs:
-        """Return the step's log-likelihoods as agents × 2: if compromised, and if good.
+        """Weigh a step's claims and readings, except for readings of the `ignored` subjects.
 
-        A peer's claim for a step arrives in the next one, so readings are scored a step late.
+        Return the log-likelihoods as agents × 2: if compromised, and if good. A relative sensor's
+        findings are in `residual_evidence` instead.
         """
         if own_position:
-            self.add_claim(self._agent, Claim(step, own_position))
-        rows = self._mission.index
-        likelihoods = np.zeros((len(rows), 2))
-        for subject, check in self._checks.items():
+            claim = Claim(inputs.step, own_position, inputs.navigation_fraction)
+            self.add_claim(self._agent, claim)
+        likelihoods = np.zeros((len(self._mission.ids), 2))
+        if not self.own_position_suspect:
+            self._check_cells(inputs, own_position, likelihoods)
+            self._check_residuals(inputs, ignored)
+        for subject in self.left_corridor:
+            likelihoods[self._mission.index[subject], GOOD] = ZERO
+        return likelihoods
+
+    def _check_cells(
+        self, inputs: StepInput, own_position: Position | None, likelihoods: LogProbs
+    ) -> None:
+        """Fill in the likelihoods, a step late, since a peer's claim arrives in the next step."""
+        for subject, check in self._claim_checks.items():
             if self._sample and subject not in self._unwatched:
                 ratio = check.log_likelihood_ratio(self._sample, self.claims.get(subject))
-                likelihoods[rows[subject], COMPROMISED] = ratio
-        for subject in self._left_corridor:
-            likelihoods[rows[subject], GOOD] = ZERO
-        self._unwatched = unwatched
+                likelihoods[self._mission.index[subject], COMPROMISED] = ratio
+        self._unwatched = inputs.unwatched
         self._sample = None
-        if cell is not None and readings is not None:
+        if inputs.position is not None and inputs.readings is not None:
             altitude = own_position.z if own_position else None
-            self._sample = SensorSample(step, cell, altitude, readings)
-        return likelihoods
+            readings = sightings(inputs.readings)
+            self._sample = SensorSample(inputs.step, inputs.position, altitude, readings)
+
+    def _check_residuals(self, inputs: StepInput, ignored: Collection[int]) -> None:
+        for reading in inputs.timed_readings:
+            if reading.subject not in ignored:
+                self.residual_checks[reading.subject].add_reading(reading)
+        for check in self.residual_checks.values():
+            check.close_step(inputs.step)
+
+    @property
+    def residual_evidence(self) -> LogProbs:
+        """A relative sensor's evidence that each agent's claims are true: agents × 1."""
+        evidence = np.zeros((len(self._mission.ids), 1))
+        for subject, check in self.residual_checks.items():
+            evidence[self._mission.index[subject]] = check.tests.log_evidence
+        return evidence
+
+    @property
+    def residual_tests(self) -> dict[int, ResidualTests]:
+        return {subject: check.tests for subject, check in self.residual_checks.items()}
+
+    def comes_to_suspect_own_position(
+        self, accused_locally: Collection[int], *, is_accused_by_peers: bool
+    ) -> bool:
+        """Take the step's accusations, and return whether they newly put the fault on this agent.
+
+        They do if its sensor has disputed more than f peers. They also do if its peers accuse it
+        for claims that it knows to be sincere, which is how an agent with no sensor finds out.
+        """
+        if self.own_position_suspect or self._agent not in self._mission.claimants:
+            return False
+        self.disputed |= {*accused_locally} - {self._agent, *self.left_corridor}
+        # Where f bounds only the traitors among its contacts, the others prove nothing.
+        counted = self.disputed.intersection(
+            self._mission.accepted_by(self._agent) or self.disputed
+        )
+        # Even with f = 0, one dispute does not tell which of the two vehicles is wrong.
+        disputes_too_many = len(counted) > max(1, self._mission.spec.inference.f)
+        is_disputed = is_accused_by_peers and any(
+            deviation.kind.disputes_claim
+            for (subject, _), deviation in self._reported.items()
+            if subject == self._agent
+        )
+        if disputes_too_many or is_disputed:
+            self.own_position_suspect = True
+            self._start_checks()
+        return self.own_position_suspect
 
     def explain(self, subject: int, grounds: Grounds) -> str:
         """Return why a vehicle has just been accused, and keep that to pass on."""
-        check = self._checks.get(subject)
-        own = self._left_corridor.get(subject) or (check.deviation if check else None)
+        check = self._check_of(subject)
+        own = self.left_corridor.get(subject) or (check.deviation if check else None)
         witnesses = [peer for peer in grounds.peers if (subject, peer) in self._reported]
         if own and (grounds.own_readings or not witnesses):
             self.deviations[subject] = own
@@ -317,7 +243,7 @@ class FlightMonitor:
     ) -> dict[int, FlightStatus]:
         """Find each vehicle's status at the end of a step, and return those that have changed."""
         changed = {}
-        for subject in self.trackers:
+        for subject in sorted(self._mission.claimants):
             if verdicts[subject] == Verdict.ACCUSED:
                 status = FlightStatus.OFF_MISSION
             else:
@@ -328,17 +254,27 @@ class FlightMonitor:
         return changed
 
     def _status_of_unaccused(self, subject: int, step: int) -> FlightStatus:
-        tracker = self.trackers[subject]
+        tracker = self.trackers.get(subject)
         claim = self.claims.get(subject)
-        check = self._checks.get(subject)
+        check = self._check_of(subject)
         contact_step = max(claim.step if claim else -1, check.seen_step if check else -1)
         was_missing = self.statuses.get(subject) == FlightStatus.MISSING
         if was_missing and contact_step <= self._listening_since:
             return FlightStatus.MISSING
         is_overdue = step - max(contact_step, self._listening_since) > self._missing_steps
-        status = tracker.status_tracker.status
+        if tracker:
+            status = tracker.status_tracker.status
+        elif claim:
+            status = FlightStatus.ON_MISSION
+        else:
+            status = self.statuses.get(subject, FlightStatus.WAITING)
+            status = FlightStatus.WAITING if status == FlightStatus.OFF_MISSION else status
         if is_overdue and status != FlightStatus.LANDED:  # One that is down is turned off.
             return FlightStatus.MISSING
-        if tracker.deviation and status == FlightStatus.ON_MISSION:
+        is_lost = subject == self._agent and self.own_position_suspect
+        if tracker and tracker.deviation and status == FlightStatus.ON_MISSION and not is_lost:
             return FlightStatus.RETURNING  # It has been excused, or it would be accused.
         return status
+
+    def _check_of(self, subject: int) -> ClaimCheck | ResidualCheck | None:
+        return self._claim_checks.get(subject) or self.residual_checks.get(subject)

@@ -6,7 +6,7 @@ parts that do this:
 
     Receiver        turns untrusted frames into messages that are signed, fresh and well formed.
     Mission         turns the sensor's readings into log-likelihoods.
-    FlightMonitor   does the same for the positions that vehicles on flights claim.
+    FlightMonitor   tests the positions that vehicles claim, against their missions and the sensor.
     Estimator       fuses those with the peers' beliefs, and reaches verdicts.
     OrderBook       holds the operator's orders, which may excuse, retask or revoke an agent.
 
@@ -27,6 +27,7 @@ A node knows agents by their ids, and its estimator knows them by their indices 
 
 import math
 
+import numpy as np
 from msgspec.structs import replace
 from nacl.signing import SigningKey
 
@@ -47,7 +48,8 @@ from agentd.inference.base import UpdateCounts
 from agentd.inference.beliefs import LogProbs
 from agentd.inference.verdicts import Verdict
 from agentd.mission.model import Mission
-from agentd.mission.sensors import Observation, sightings
+from agentd.mission.relative_sensors import TimedReading
+from agentd.mission.sensors import Observation
 from agentd.protocol.frames import ORDER_MARK, Frame, FrameWriter, Reason, Rejected, Sortie
 from agentd.protocol.messages import Message, MessageDecoder, encode_belief
 from agentd.protocol.pacing import StepPacer
@@ -186,7 +188,7 @@ class Node:
 
     def launch(self) -> Report:
         """Return the report of step 0, at which the local and actual beliefs are the prior."""
-        return self._finish_step(UpdateCounts(), readings={}, impossible_readings=0)
+        return self._finish_step(UpdateCounts(), readings={})
 
     def update(self, inputs: StepInput) -> Report:
         """Close a step: weigh its input, fuse the peers' beliefs, and report the result."""
@@ -198,7 +200,12 @@ class Node:
         likelihoods = self._log_likelihoods(inputs, readings)
         if likelihoods is not None:
             impossible_readings = self.estimator.observe(likelihoods, self.step)
-        return self._finish_step(self.estimator.update(), readings, impossible_readings)
+        if self.flights.residual_checks:
+            self.estimator.observe_evidence(self.flights.residual_evidence)
+        counts = self.estimator.update()
+        if self.mission.claimants:
+            self._check_own_position()
+        return self._finish_step(counts, readings, inputs.timed_readings, impossible_readings)
 
     def _log_likelihoods(self, inputs: StepInput, readings: Observation | None) -> LogProbs | None:
         """Return the step's evidence, shaped like the local marginals, or None.
@@ -208,14 +215,13 @@ class Node:
         mission = self.mission
         step, position = inputs.step, inputs.position
         likelihoods = None
-        if position is not None and readings is not None:
+        if position is not None and readings is not None and not self.flights.own_position_suspect:
             likelihoods = mission.log_likelihoods(self.id, step, position, readings)
             for subject in inputs.unwatched:
                 likelihoods[mission.index[subject]] = 0.0
-        if mission.corridors:
+        if mission.claimants:
             claim = self.position_to_claim(inputs.navigation)
-            seen = None if readings is None else sightings(readings)
-            of_flights = self.flights.close_step(step, claim, position, seen, inputs.unwatched)
+            of_flights = self.flights.close_step(inputs, claim, ignored=self.excused)
             likelihoods = of_flights if likelihoods is None else likelihoods + of_flights
         if likelihoods is not None:
             for subject, first_step in self.orders.judged_from.items():
@@ -223,8 +229,28 @@ class Node:
                     likelihoods[mission.index[subject]] = 0.0
         return likelihoods
 
+    def _check_own_position(self) -> None:
+        """If the agent's own navigation proves to be wrong, withdraw what its sensor has found."""
+        estimator, ids = self.estimator, self.mission.ids
+        accused_locally = [ids[index] for index in estimator.affirmed_by(estimator.local_belief)]
+        accused = [ids[index] for index in estimator.affirmed_by(estimator.actual_belief)]
+        if not self.flights.comes_to_suspect_own_position(
+            accused_locally, is_accused_by_peers=self.id in accused
+        ):
+            return
+        self._checkpoint_due_step = self.step
+        # What rests on a corridor or on its peers' word does not depend on where this agent is.
+        kept = {self.id, *accused} - self.flights.disputed
+        for index in np.flatnonzero(estimator.actual_belief < 0).tolist():
+            if ids[index] not in kept:
+                estimator.forget(index)
+
     def _finish_step(
-        self, counts: UpdateCounts, readings: Observation | None, impossible_readings: int
+        self,
+        counts: UpdateCounts,
+        readings: Observation | None,
+        timed_readings: tuple[TimedReading, ...] = (),
+        impossible_readings: int = 0,
     ) -> Report:
         """Choose the next belief to send, reach verdicts, and return the step's report."""
         estimator = self.estimator
@@ -251,6 +277,8 @@ class Node:
             verdicts=verdicts,
             grounds={j: self.grounds[j] for j in verdicts if j in self.grounds},
             flight_status=flight_status,
+            timed_readings=timed_readings,
+            own_position_suspect=self.flights.own_position_suspect,
             case_one=counts.case_one,
             collapsed=counts.collapsed,
             impossible_readings=impossible_readings,
@@ -267,7 +295,9 @@ class Node:
     def _judge(self) -> dict[int, Verdict]:
         """Bring the verdicts and their grounds up to date, and return those that have changed."""
         changed = {}
-        for index, verdict, basis in self.estimator.judge():
+        # An agent that is only wrong about where it is does not join its peers in accusing it.
+        withheld = [self.mission.index[self.id]] if self.flights.own_position_suspect else []
+        for index, verdict, basis in self.estimator.judge(withheld):
             subject = self.mission.subjects[index]
             changed[subject] = self.verdicts[subject] = verdict
             self.grounds.pop(subject, None)
@@ -275,7 +305,7 @@ class Node:
                 continue
             peers = [self.mission.ids[peer] for peer in basis.peers]
             grounds = Grounds(self.step, basis.own_readings, peers)
-            if subject in self.flights.trackers:
+            if subject in self.mission.claimants:
                 grounds = replace(grounds, reason=self.flights.explain(subject, grounds))
             self.grounds[subject] = grounds
         return changed
@@ -356,6 +386,10 @@ class Node:
                 excused=self.excused,
                 flight_status=self.flights.statuses,
                 deviations=self.flights.deviations,
+                left_corridor=self.flights.left_corridor,
+                residual_tests=self.flights.residual_tests,
+                disputed=sorted(self.flights.disputed),
+                own_position_suspect=self.flights.own_position_suspect,
                 orders=[StoredOrder(each.step, each.frames) for each in self.orders.held.values()],
             )
         )
@@ -377,7 +411,7 @@ class Node:
         self.receiver.windows |= state.replay_windows
         for subject, first_step in orders.judged_from.items():
             self.flights.reset(self.mission, subject, first_step)
-        self.flights.restore(state.flight_status, state.deviations)
+        self.flights.restore(state)
 
     def resume(self, step: int) -> int:
         """Carry on after a gap, at this step or the first that is not closed, and return which.

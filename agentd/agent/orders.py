@@ -84,6 +84,8 @@ class Task(ConfigSection, frozen=True, kw_only=True):
 
     def check(self, mission: MissionSpec, agent: AgentSpec) -> None:
         """Raise ConfigError unless this agent of the mission can be given the task."""
+        if mission.has_no_mission(agent):
+            raise ConfigError(("agent",), f"agent {agent.id} has no mission, and may go anywhere")
         needed, other = ("flight", "route") if agent.flight else ("route", "flight")
         if getattr(self, other) is not None:
             problem = f"agent {agent.id} is on a {needed}, so its new mission must be one too"

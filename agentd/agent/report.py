@@ -8,6 +8,7 @@ from msgspec.structs import replace
 from agentd.common.geometry import Cell, Position
 from agentd.inference.beliefs import LogProbs
 from agentd.inference.verdicts import Verdict
+from agentd.mission.relative_sensors import TimedReading
 from agentd.mission.sensors import Observation
 
 
@@ -22,15 +23,19 @@ class StepInput(msgspec.Struct, frozen=True, tag="Sensing", array_like=True, omi
     position: Cell | None
     """The vehicle's own cell. Off the grid it is None, and the readings are not used."""
     readings: Observation | None
-    """The sensor's readings, or None if it made no report."""
+    """A grid sensor's readings or a problem's word, or None if no report was made."""
     unwatched: tuple[int, ...] = ()
     """The agents that the sensor could not look for, and so says nothing of."""
     navigation: Position | None = None
-    """The position of a vehicle on a flight by its own navigation, on the grid or off it."""
+    """The position of a vehicle that makes claims by its own navigation, on the grid or off it."""
+    navigation_fraction: float = 0.0
+    """How much of the step had passed when the vehicle was there."""
+    timed_readings: tuple[TimedReading, ...] = ()
+    """A relative sensor's readings. They may be from a little before the step."""
 
 
 class FlightStatus(StrEnum):
-    """The activity of a vehicle on a flight. Only the last is an accusation."""
+    """The activity of a vehicle that makes claims. Only the last is an accusation."""
 
     WAITING = "waiting"
     ON_MISSION = "on_mission"
@@ -48,7 +53,7 @@ class Grounds(msgspec.Struct, frozen=True, omit_defaults=True):
     own_readings: bool
     peers: list[int]
     reason: str | None = None
-    """What a vehicle on a flight did, such as "62 m east of leg 4 for 5 s"."""
+    """What the vehicle did, such as "62 m east of leg 4 for 5 s"."""
 
 
 class Report(msgspec.Struct, frozen=True, kw_only=True, array_like=True):
@@ -83,6 +88,9 @@ class Report(msgspec.Struct, frozen=True, kw_only=True, array_like=True):
     """What the algorithm sent in place of the actual belief, if any. Only this is then a lie."""
     flight_status: dict[int, FlightStatus] = {}
     """The statuses that changed or, after a gap, all of them."""
+    timed_readings: tuple[TimedReading, ...] = ()
+    own_position_suspect: bool = False
+    """Whether the agent has concluded that its own navigation is wrong."""
 
     def with_changes_of(self, earlier: "Report | None") -> "Report":
         """Return this report with the changes of an earlier one, which its reader has missed."""

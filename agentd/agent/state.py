@@ -15,6 +15,7 @@ import msgspec
 
 from agentd.agent.orders import OrderBook
 from agentd.agent.report import FlightStatus, Grounds
+from agentd.agent.residual_check import ResidualTests
 from agentd.inference.base import AlgorithmState
 from agentd.inference.beliefs import ZERO, LogProbs, log_sum
 from agentd.inference.estimator import Estimator, EstimatorState
@@ -75,6 +76,12 @@ class State(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     deviations: dict[int, Deviation] = {}
     orders: list[StoredOrder] = []
     """The orders, in the sequence in which they were taken."""
+    left_corridor: dict[int, Deviation] = {}
+    """The vehicles whose claims it has itself found outside their corridors."""
+    residual_tests: dict[int, ResidualTests] = {}
+    disputed: list[int] = []
+    """The peers that its own sensor has found to be elsewhere than they should be."""
+    own_position_suspect: bool = False
 
     @property
     def is_timely(self) -> bool:
@@ -122,11 +129,14 @@ def check_own(state: State, mission: Mission, sortie: Sortie, agent: int) -> Non
     if state.agent != agent:
         raise UnusableState(f"is agent {state.agent}'s")
     peers = (peer for grounds in state.grounds.values() for peer in grounds.peers)
+    deviations = [*state.deviations.values(), *state.left_corridor.values()]
     if not (
-        {*state.fused_senders, *state.replay_windows, *peers} <= mission.index.keys()
+        {*state.fused_senders, *state.replay_windows, *state.disputed, *peers}
+        <= mission.index.keys()
         and mission.has_subjects(state.verdicts, state.grounds)
-        and {*state.flight_status, *state.deviations} <= mission.corridors.keys()
-        and all(deviation.fits_a_message for deviation in state.deviations.values())
+        and {*state.flight_status, *state.deviations, *state.residual_tests} <= mission.claimants
+        and state.left_corridor.keys() <= mission.corridors.keys()
+        and all(deviation.fits_a_message for deviation in deviations)
         and not mission.excuse_error(state.excused)
         and 0 <= state.step <= mission.spec.steps
     ):

@@ -23,9 +23,9 @@ _NAME = re.compile(r"[a-z][a-z0-9_-]*")
 class Registry(Generic[T]):
     """A registry holds classes by name. Call it to get the decorator for a plug-in's class."""
 
-    def __init__(self, base: type[Any], reserved: Collection[str] = ()) -> None:
-        """A plug-in's class must subclass `base`, and may not take a `reserved` name."""
-        self._base = base
+    def __init__(self, *bases: type[Any], reserved: Collection[str] = ()) -> None:
+        """A plug-in's class must subclass one of the `bases`, and take no `reserved` name."""
+        self._bases = bases
         self._reserved = list(reserved)
         self._classes: dict[str, Callable[..., T]] = {}
 
@@ -73,8 +73,9 @@ class Registry(Generic[T]):
             raise ConfigError(key, f'"{name}" is not supported; {suggest(name, self.names)} {own}')
 
     def _register(self, name: str, cls: Class) -> Class:
-        if not (isinstance(cls, type) and issubclass(cls, self._base)):
-            raise TypeError(f"{cls!r} must be a subclass of skyjury.{self._base.__name__}")
+        if not (isinstance(cls, type) and issubclass(cls, self._bases)):
+            bases = " or ".join(f"skyjury.{base.__name__}" for base in self._bases)
+            raise TypeError(f"{cls!r} must be a subclass of {bases}")
         self._classes[name] = cls
         return cls
 

@@ -18,7 +18,7 @@ import numpy as np
 
 from agentd.inference.base import AgentModel, Algorithm, AlgorithmState, UpdateCounts, VerdictBasis
 from agentd.inference.beliefs import LogProbs
-from agentd.inference.verdicts import UNDECIDED_CODE, Verdict, verdict_codes
+from agentd.inference.verdicts import POSITIVE_CODE, UNDECIDED_CODE, Verdict, verdict_codes
 
 # It differs from every verdict's code, so the next verdict is stated again with new grounds.
 _FORGOTTEN_CODE = -1
@@ -90,15 +90,28 @@ class Estimator:
         self.local_belief = hypotheses.belief_from(self.local_marginals)
         return impossible
 
+    def observe_evidence(self, evidence: LogProbs) -> None:
+        """Bound the local belief, until the next `observe`, by a test that keeps its own state."""
+        self.local_belief = np.minimum(self.local_belief, evidence)
+
     def update(self) -> UpdateCounts:
         """Update the actual belief from the local one and the messages received."""
         return self.algorithm.update(self.local_belief)
 
-    def judge(self) -> list[Decision]:
-        """Judge every subject by the actual belief, and return the verdicts that have changed."""
+    def affirmed_by(self, belief: LogProbs) -> list[int]:
+        """Return the subjects to which that belief would give the positive verdict."""
+        codes = verdict_codes(self._marginals_of(belief), self._model.log_threshold)
+        subjects: list[int] = (codes == POSITIVE_CODE).nonzero()[0].tolist()
+        return subjects
+
+    def judge(self, withheld: Collection[int] = ()) -> list[Decision]:
+        """Judge by the actual belief, and return the verdicts that have changed.
+
+        The `withheld` subjects stay undecided, as the excused do.
+        """
         self.marginals = self._marginals_of(self.algorithm.actual_belief)
         codes = verdict_codes(self.marginals, self._model.log_threshold)
-        for subject in self.excused:
+        for subject in (*self.excused, *withheld):
             codes[subject] = UNDECIDED_CODE
         changed = (codes != self._codes).nonzero()[0]
         self._codes = codes

@@ -163,6 +163,14 @@ class Corridor:
         given = [0.0, *(leg.altitude_metres or 0.0 for leg in self.flight.legs)]
         return min(given), max(given)
 
+    def max_height_from(self, altitude: float) -> float:
+        """Return how far above or below that altitude the vehicle may ever be."""
+        flight = self.flight
+        if not flight.has_altitudes or any(leg.above_terrain for leg in flight.legs):
+            return math.inf
+        low, high = self.altitudes
+        return max(altitude - low, max(high, flight.return_altitude) - altitude) + flight.height
+
     @cached_property
     def places_of_return(self) -> list[Destination]:
         """The home, each rally point, and the start of each landing sequence."""

@@ -82,8 +82,8 @@ class Footprint:
         link = _LINK + algorithm.bytes_per_peer
         if not shares_messages:
             link += algorithm.messages_per_peer * self._values * _RECEIVED_VALUE
-        if self.spec.has_flights:
-            own += sum(agent.flight is not None for agent in self.spec.agents) * _TRACKER
+        if self.spec.has_claims:
+            own += sum(map(self.spec.makes_claims, self.spec.agents)) * _TRACKER
             link += _FLIGHT_LINK
         return own + self.neighbours * link
 

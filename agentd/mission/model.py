@@ -30,10 +30,18 @@ from agentd.inference.verdicts import Verdict
 from agentd.mission.coverage import Terrain
 from agentd.mission.problems import create_problem
 from agentd.mission.radio import LinkTable, Schedule
+from agentd.mission.relative_sensors import RelativeSensor, Values
 from agentd.mission.routes import RouteBounds
-from agentd.mission.sensors import SENSORS, Observation, sensor_constructor
+from agentd.mission.sensors import (
+    SENSORS,
+    Observation,
+    SensorSpec,
+    create_relative_sensor,
+    sensor_constructor,
+    takes_parameters,
+)
 from agentd.mission.spec import AgentSpec, InferenceSpec, MissionSpec
-from agentd.mission.vehicle import Vehicle, create_sensors
+from agentd.mission.vehicle import Vehicle, create_grid_sensor
 from agentd.protocol.messages import ClaimCodec, encoded_bytes
 
 RULE_PLUGINS: Registry[FusionRule] = Registry(FusionRule, reserved=RULES)
@@ -50,14 +58,22 @@ class Mission:
         self.vehicles = {
             a.id: Vehicle.from_spec(a, spec, self.terrain) for a in (*agents, *retasked)
         }
-        self.sensors = create_sensors(self.spec, self.terrain)
-        """Each agent's sensor of other vehicles. It is empty if the mission has no `sensor`."""
+        self.sensor_specs = self.spec.sensors
+        """The settings of each agent that has a sensor, of whatever kind."""
+        self.sensors = {
+            agent: create_grid_sensor(sensor, spec, self.terrain)
+            for agent, sensor in self.sensor_specs.items()
+            if sensor.reads_cells
+        }
+        """The sensor of each agent that has a grid sensor."""
         self._variants = {retasked: self}
         self.ids = tuple(self.vehicles)
         self.index = {agent: n for n, agent in enumerate(self.ids)}
         self.corridors = {agent: v.corridor for agent, v in self.vehicles.items() if v.corridor}
         """The corridor of each vehicle that is on a flight."""
-        self.claim_codec = ClaimCodec(self.ids, spec.inference.f) if self.corridors else None
+        self.claimants = {agent for agent, v in self.vehicles.items() if v.makes_claims}
+        """The vehicles that make claims: those on flights, and those with no mission."""
+        self.claim_codec = ClaimCodec(self.ids, spec.inference.f) if self.claimants else None
         self.problem = create_problem(self.spec, self.vehicles, self.sensors)
         self.hypotheses = self.problem.hypotheses
         self.subjects = tuple(self.problem.subjects)
@@ -74,6 +90,23 @@ class Mission:
         """The mission's identity. It omits defaults, so a new optional key cannot alter it."""
         document = to_document(self.spec, defaults=False)
         return hashlib.sha256(msgspec.json.encode(document, order="sorted")).digest()
+
+    @cached_property
+    def relative_sensors(self) -> dict[int, RelativeSensor]:
+        """The sensor of each agent that has a relative sensor. Any plug-in must be loaded."""
+        specs = self.sensor_specs.items()
+        return {agent: create_relative_sensor(spec) for agent, spec in specs if spec.is_relative}
+
+    def timed_reading_error(self, observer: int, subject: int, values: Values) -> str | None:
+        """Return why the observer's sensor could not give that reading, or None if it could."""
+        if subject not in self.index:
+            return f"there is no agent {subject} in the mission"
+        if subject == observer:
+            return f"agent {observer} cannot measure itself"
+        if observer not in self.relative_sensors:
+            has = "a sensor that reads cells" if observer in self.sensors else "no sensor"
+            return f"agent {observer} has {has}; set its model to range or range-bearing"
+        return self.relative_sensors[observer].reading_error(values)
 
     def with_agents(self, retasked: tuple[AgentSpec, ...]) -> "Mission":
         """Return this mission with those agents retasked. A simulation's nodes share the result."""
@@ -102,7 +135,7 @@ class Mission:
 
     @property
     def payload_bytes(self) -> int:
-        """The largest payload of a message: a belief and, with flights, a claim."""
+        """The largest payload of a message: a belief, and a claim if any vehicle makes them."""
         belief_bytes = encoded_bytes(self.message_shape, self.spec.inference.encoding)
         return belief_bytes + (self.claim_codec.max_bytes if self.claim_codec else 0)
 
@@ -113,11 +146,18 @@ class Mission:
 
     @cached_property
     def sources(self) -> Mask:
-        """What `Problem.find_sources` returns, with the claims of flights counted."""
+        """What `Problem.find_sources` returns, with claims counted."""
         sources = self.problem.find_sources()
-        for subject in self.corridors:  # Whoever hears a vehicle's claims can judge its flight.
-            hearers = [i == subject or subject in self.contacts_of(i) for i in self.ids]
-            sources[:, self.index[subject]] = hearers
+        for subject in self.claimants:
+            hears = [subject in self.contacts_of(i) for i in self.ids]
+            column = self.index[subject]
+            if subject in self.corridors:  # Whoever has a vehicle's claims can judge its flight.
+                sources[:, column] = hears
+                sources[column, column] = True
+            else:  # It takes a sensor to judge one that has no mission.
+                sources[:, column] = np.logical_and(
+                    hears, [i in self.sensor_specs for i in self.ids]
+                )
         return sources
 
     @cached_property
@@ -168,9 +208,15 @@ class Mission:
             return [k for phase in schedule.phases for k in schedule.senders(listener, phase)]
         if self.link_table:
             return self.link_table.final_senders(listener)
-        if self.corridors:  # A flight keeps to no timetable, so any two of their places may meet.
+        if self.vehicles[listener].has_no_mission:
+            return list(self.ids)
+        if self.claimants:  # These keep to no timetable, so any two of their places may meet.
             outline = self.vehicles[listener].outline
-            return [k for k, v in self.vehicles.items() if v.radio.covers_any(outline, v.outline)]
+            return [
+                k
+                for k, v in self.vehicles.items()
+                if v.has_no_mission or v.radio.covers_any(outline, v.outline)
+            ]
         ours = self.vehicles[listener].planned
         bounds, ranges = self._radios
         near = itertools.compress(self.vehicles.items(), bounds.near(ours, ranges))
@@ -178,15 +224,28 @@ class Mission:
 
 
 def check_plugins(spec: MissionSpec) -> None:
-    """Raise ConfigError if the rule or the sensor model is unknown, or refuses its parameters."""
+    """Raise ConfigError if the rule or a sensor model is unknown, or refuses its parameters."""
     inference = spec.inference
     RULE_PLUGINS.check(("inference", "rule"), inference.rule, inference.parameters, inference.f)
     if name := plugin_rule(spec):
         _check_quorum(inference, name)
-    if spec.sensor and (name := plugin_sensor(spec)):
-        SENSORS.check(("sensor", "model"), name, spec.sensor.parameters)
-    elif spec.sensor:  # Finding a bundled sensor's constructor checks its parameters.
-        sensor_constructor(spec.sensor.model_name, spec.sensor.parameters)
+    if spec.sensor:
+        _check_sensor(spec.sensor)
+    for n, agent in enumerate(spec.agents):
+        if (agent.sensor_model or agent.sensor_parameters) and (sensor := spec.sensor_of(agent)):
+            try:
+                _check_sensor(sensor)
+            except ConfigError as error:
+                key = ("agents", n, f"sensor_{error.key[1]}", *error.key[2:])
+                raise ConfigError(key, error.problem) from None
+
+
+def _check_sensor(sensor: SensorSpec) -> None:
+    name = sensor.model_name
+    if sensor.reads_cells and SENSORS.is_bundled(name):
+        sensor_constructor(name, sensor.parameters)  # Finding it checks the parameters.
+    elif takes_parameters(name):
+        SENSORS.check(("sensor", "model"), name, sensor.parameters)
 
 
 def _check_quorum(inference: InferenceSpec, name: str) -> None:
@@ -208,17 +267,21 @@ def plugin_rule(spec: MissionSpec) -> str | None:
     return None
 
 
+def plugin_sensors(spec: MissionSpec) -> list[str]:
+    """Return the names of the mission's sensor models that are plug-ins'."""
+    team_model = spec.sensor.model if spec.sensor else None
+    names = filter(None, [team_model, *(agent.sensor_model for agent in spec.agents)])
+    return [name for name in dict.fromkeys(names) if not SENSORS.is_bundled(name)]
+
+
 def plugin_sensor(spec: MissionSpec) -> str | None:
-    """Return the name of the sensor model, if the mission uses a plug-in's."""
-    if spec.sensor and not SENSORS.is_bundled(spec.sensor.model_name):
-        return spec.sensor.model_name
-    return None
+    """Return the first of `plugin_sensors`, if there is one."""
+    return next(iter(plugin_sensors(spec)), None)
 
 
 def has_its_sensor(spec: MissionSpec) -> bool:
-    """Return False if the sensor model is that of a plug-in which has not been loaded."""
-    name = plugin_sensor(spec)
-    return name is None or name in SENSORS
+    """Return False if a sensor model is that of a plug-in which has not been loaded."""
+    return all(name in SENSORS for name in plugin_sensors(spec))
 
 
 def make_rule(inference: InferenceSpec, agent: int, ids: Sequence[int]) -> Rule:

@@ -117,6 +117,8 @@ class SuspectRouteProblem(Problem):
         self, observer: int, step: int, position: Cell, observation: Observation
     ) -> LogProbs:
         """Score the reading of each agent, were that agent compromised and were it good."""
+        if observer not in self._sensors:
+            return np.zeros((len(self._rows), 2))
         logs = self._score(observer, step, position, sightings(observation))
         if not self._observes_self:
             logs[self._rows[observer]] = 0.0
@@ -127,8 +129,8 @@ class SuspectRouteProblem(Problem):
         vehicles = list(self._vehicles.values())
         sources = np.zeros((len(vehicles), len(vehicles)), dtype=np.bool_)
         planned, suspect = (RouteBounds(v.routes[n] for v in vehicles) for n in (0, 1))
-        for i, (observer, vehicle) in enumerate(self._vehicles.items()):
-            sensor, ours = self._sensors[observer], vehicle.planned
+        for observer, sensor in self._sensors.items():
+            i, ours = self._rows[observer], self._vehicles[observer].planned
             near = planned.near(ours, sensor.range) | suspect.near(ours, sensor.range)
             near[i] &= self._observes_self
             for j in np.flatnonzero(near):
@@ -189,7 +191,7 @@ class _AllowedCells(NamedTuple):
 class OffPlanProblem(SuspectRouteProblem):
     """A good vehicle keeps to its plan, within the slack. A compromised one may be anywhere.
 
-    This scores readings of vehicles on routes. `FlightMonitor` judges those on flights.
+    This scores readings of vehicles on routes. `FlightMonitor` judges those that make claims.
     """
 
     def __init__(
@@ -198,18 +200,18 @@ class OffPlanProblem(SuspectRouteProblem):
         super().__init__(spec, vehicles, sensors)
         self._slack = spec.inference.slack
         self._plans = [vehicle.planned for vehicle in vehicles.values()]
-        self._size = spec.grid_size
-        self._may_leave_grid = bool(spec.local_frame or spec.has_flights)
-        self._is_on_route = np.array([[v.corridor is None] for v in vehicles.values()])
+        self._may_leave_grid = bool(spec.local_frame or spec.has_claims)
+        self._is_on_route = np.array([[not v.makes_claims] for v in vehicles.values()])
         # In a simulation every observer asks for the same step in turn.
         self._along = lru_cache(maxsize=1)(self._locate_along)
 
     def find_sources(self) -> Mask:
-        if not self._spec.has_flights:
+        if not self._spec.has_claims:
             return super().find_sources()
         outlines = [vehicle.outline for vehicle in self._vehicles.values()]
         sources = np.zeros((len(outlines), len(outlines)), dtype=np.bool_)
-        for i, sensor in enumerate(self._sensors.values()):
+        for observer, sensor in self._sensors.items():
+            i = self._rows[observer]
             for j, theirs in enumerate(outlines):
                 if i != j or self._observes_self:
                     sources[i, j] = sensor.coverage.covers_any(outlines[i], theirs)
@@ -273,7 +275,7 @@ class OffPlanProblem(SuspectRouteProblem):
         rows, cells = along
         aside = self._slack.cells
         is_near = within(cells, position, sensor.range + aside)
-        last = np.array(self._size) - 1
+        last = np.array(self._spec.grid_size) - 1
         # A real vehicle just past the edge is as well within its slack, and as much out of sight.
         may_leave = ((cells < aside) | (cells > last - aside)).any(axis=1) & self._may_leave_grid
         unseen = np.unique(rows[~is_near | may_leave])
@@ -287,7 +289,7 @@ class OffPlanProblem(SuspectRouteProblem):
 
     def _spread(self, allowed: _AllowedCells, axis: int) -> _AllowedCells:
         """Widen along one axis and drop repeats. Both at once would cost the slack squared."""
-        shape = (len(self._rows), *self._size)
+        shape = (len(self._rows), *self._spec.grid_size)
         aside = self._slack.cells
         coordinates = [column[:, np.newaxis] for column in (allowed.rows, *allowed.cells.T)]
         coordinates[1 + axis] = coordinates[1 + axis] + np.arange(-aside, aside + 1)

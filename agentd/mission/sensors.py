@@ -1,21 +1,21 @@
-"""Sensors: what each covers, how its readings are drawn, and how likely a reading is.
+"""The choice of sensor, and the sensors that read the paper's grid.
 
-The bound on false verdicts holds only while readings come from the distribution by which they are
+A grid sensor says what it covers, how its readings are drawn, and how likely a reading is. The
+bound on false verdicts holds only while readings come from the distribution by which they are
 scored. So one class does both. The simulator calls `Sensor.draw`, and the inference calls the same
-object's log-likelihoods.
+object's log-likelihoods. Its positions and lengths are in cells, unless a name says metres.
 
 A mission picks its sensor by name from `SENSORS`. To add one to Skyjury, subclass `Sensor` in this
 module and decorate it with `@SENSORS.bundled(name)`. A user's plug-in is a `SensorModel`, which has
-only one method, and `PluginSensorAdapter` makes a `Sensor` of that.
-
-These sensors work on the paper's grid, so every position and length is in cells unless its name
-says metres.
+only one method, and `PluginSensorAdapter` makes a `Sensor` of that. `SENSORS` also names the
+sensors that need no grid, which are in `relative_sensors`.
 """
 
+import inspect
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, is_dataclass
 from functools import cached_property, lru_cache, partial
 from typing import Annotated, Any
 
@@ -29,7 +29,9 @@ from agentd.common.schema import ConfigError, ConfigSection, Word, build
 from agentd.inference.beliefs import ZERO, LogProbs, Mask
 from agentd.mission.coverage import OPEN_GROUND, Coverage, Terrain
 from agentd.mission.limits import Metres, Probability, Sigma
+from agentd.mission.relative_sensors import RangeBearingSensor, RangeSensor, RelativeSensor
 
+NO_SENSOR = "none"
 MAX_SENSOR_CELLS = 1_000
 OUT_OF_SIGHT = -(10**6)
 """A vehicle that has this as both of its coordinates is in a cell that no sensor covers."""
@@ -56,7 +58,9 @@ class SensorSpec(ConfigSection, frozen=True, kw_only=True):
     range: SensorRange | None = None
     range_metres: Metres | None = None
     tolerance_metres: Metres | None = None
-    sigma: Sigma
+    tolerance_per_metre: Annotated[float, Meta(ge=0, le=0.9)] | None = None
+    block_seconds: Annotated[float, Meta(ge=0.001, le=3600)] | None = None
+    sigma: Sigma | None = None
     miss: Probability = 0.0
     clutter: Probability = 0.0
     observe_self: bool = True
@@ -64,6 +68,10 @@ class SensorSpec(ConfigSection, frozen=True, kw_only=True):
     parameters: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
+        if not self.reads_cells:
+            return
+        if self.sigma is None:
+            raise ConfigError(("sigma",), "this key is required; add it")
         if self.range is None and self.range_metres is None:
             raise ConfigError(("range",), "this key is required; add it, or range_metres")
 
@@ -72,16 +80,49 @@ class SensorSpec(ConfigSection, frozen=True, kw_only=True):
         """The sensor's name in `SENSORS`. It is the paper's unless `model` gives another."""
         return "gaussian" if self.model is None else self.model
 
+    @property
+    def is_relative(self) -> bool:
+        """Whether it is a `RelativeSensor`, as a plug-in that is absent and has no sigma is."""
+        if self.model_name in SENSORS:
+            return issubclass(SENSORS[self.model_name], RelativeSensor)  # type: ignore[arg-type]
+        return self.model_name != NO_SENSOR and self.sigma is None
+
+    @property
+    def reads_cells(self) -> bool:
+        return not (self.is_relative or self.model_name == NO_SENSOR)
+
     def range_cells(self, cell_metres: float) -> int:
         """Return the range in whole cells. `range_metres` takes the place of `range`."""
         if self.range_metres is None:
             return self.range or 0
         return math.floor(round(self.range_metres / cell_metres, 9))
 
+    def effective_range_metres(self, cell_metres: float) -> float:
+        """Return a relative sensor's range, which has no limit unless one is given."""
+        if self.range_metres is not None:
+            return self.range_metres
+        return math.inf if self.range is None else self.range * cell_metres
+
     @property
     def effective_tolerance_metres(self) -> float:
-        """How many metres an honest vehicle's claim may be from its true position."""
-        return 10.0 if self.tolerance_metres is None else self.tolerance_metres
+        """How far a claim may be from the truth or, for a relative sensor, from a reading.
+
+        The default allows 10 m for a GPS, and a relative sensor's residual has two vehicles' in it.
+        """
+        if self.tolerance_metres is not None:
+            return self.tolerance_metres
+        return 20.0 if self.is_relative else 10.0
+
+    def tolerance_at(self, distance_metres: float) -> float:
+        """Return the largest usual residual of a relative sensor, for a peer at that distance."""
+        per_metre = self.tolerance_per_metre
+        if per_metre is None and self.tolerance_metres is None and self.model_name in SENSORS:
+            per_metre = getattr(SENSORS[self.model_name], "tolerance_per_metre", None)
+        return self.effective_tolerance_metres + (per_metre or 0.0) * distance_metres
+
+    def effective_block_seconds(self, step_seconds: float) -> float:
+        """Return the length of a block. It is at least a step, which has only one claim."""
+        return max(self.block_seconds or 1.0, step_seconds)
 
 
 @dataclass(frozen=True)
@@ -178,12 +219,14 @@ class SensorModel(ABC):
         """
 
 
-SENSORS: Registry[Any] = Registry(SensorModel)
-"""The bundled `Sensor` classes and the users' `SensorModel` classes, by name."""
+SENSORS: Registry[Any] = Registry(SensorModel, RelativeSensor, reserved=[NO_SENSOR])
+"""The classes of `Sensor`, `SensorModel` and `RelativeSensor`, by name."""
+SENSORS.bundled("range")(RangeSensor)
+SENSORS.bundled("range-bearing")(RangeBearingSensor)
 
 
 def sensor_constructor(name: str, parameters: Parameters) -> Callable[..., Sensor]:
-    """Return the constructor of the sensor with that name. It takes the fields of `Sensor`.
+    """Return the constructor of the grid sensor with that name. It takes the fields of `Sensor`.
 
     Raise ConfigError if a bundled sensor refuses the parameters.
     """
@@ -201,7 +244,17 @@ def sensor_constructor(name: str, parameters: Parameters) -> Callable[..., Senso
 
 def takes_parameters(name: str) -> bool:
     """Return whether the sensor with that name is given `sensor.parameters`."""
-    return not SENSORS.is_bundled(name) or _parameters_section(SENSORS[name]) is not None
+    if name == NO_SENSOR or not SENSORS.is_bundled(name):
+        return name != NO_SENSOR
+    if is_dataclass(SENSORS[name]):
+        return _parameters_section(SENSORS[name]) is not None
+    return bool(inspect.signature(SENSORS[name]).parameters)
+
+
+def create_relative_sensor(spec: SensorSpec) -> RelativeSensor:
+    name = spec.model_name
+    sensor: RelativeSensor = SENSORS.make(name, spec.parameters if takes_parameters(name) else None)
+    return sensor
 
 
 def _parameters_section(sensor: Any) -> Any:

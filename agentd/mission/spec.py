@@ -15,6 +15,7 @@ from collections.abc import Collection, Iterator, Mapping
 from typing import Annotated, Any, Literal
 
 from msgspec import Meta, field
+from msgspec.structs import replace
 
 from agentd.common.geometry import Cell, LocalFrame, Place, Point, cell_of
 from agentd.common.schema import ConfigError, ConfigSection, Key, Word, suggest
@@ -29,6 +30,7 @@ from agentd.mission.limits import (
     AgentId,
     CellMetres,
     GridSide,
+    Metres,
     Probability,
     RadioRange,
     Seconds,
@@ -42,7 +44,7 @@ from agentd.mission.limits import (
 )
 from agentd.mission.radio import RadioSpec
 from agentd.mission.routes import Slack
-from agentd.mission.sensors import MAX_SENSOR_CELLS, SensorRange, SensorSpec
+from agentd.mission.sensors import MAX_SENSOR_CELLS, NO_SENSOR, SENSORS, SensorRange, SensorSpec
 from agentd.protocol.frames import smallest_frame_bytes
 from agentd.protocol.messages import Encoding
 
@@ -50,7 +52,16 @@ _MAX_HYPOTHESES = 100
 _MAX_NAME_LENGTH = 100
 _MAX_METRES_OFF_GRID = 20_000
 _SUM_TOLERANCE = 0.0101  # This lets 0.33, 0.33 and 0.33 pass as chances that add up to 1.
-_KEYS_FOR_WATCHING_AGENTS = ["sensor", "suspect_route", "sensor_range", "sensor_sigma"]
+_OWN_SENSOR_KEYS = [
+    "sensor_model",
+    "sensor_range",
+    "sensor_range_metres",
+    "sensor_sigma",
+    "sensor_tolerance_metres",
+    "sensor_parameters",
+]
+"""Each of these keys of an agent takes the place of the key of `[sensor]` that it is named for."""
+_KEYS_FOR_WATCHING_AGENTS = ["sensor", "suspect_route", *_OWN_SENSOR_KEYS]
 
 OpenProbability = Annotated[float, Meta(gt=0, lt=1)]
 Prior = dict[str, OpenProbability]
@@ -59,7 +70,7 @@ Row = tuple[Probability, ...]
 """The probability of each of a table's observations, under one hypothesis."""
 
 NOWHERE: Waypoints = ((0, 0),)
-"""The route of an agent in a mission that has no grid."""
+"""The route of an agent that has none of its own."""
 
 
 class RegionSpec(ConfigSection, frozen=True, kw_only=True):
@@ -181,13 +192,14 @@ def _check_sum(chances: Collection[float], key: Key) -> None:
 class WorldSpec(ConfigSection, frozen=True, kw_only=True):
     """The grid, its obstacles, and where it lies on the earth."""
 
-    size: tuple[GridSide, GridSide]
+    size: tuple[GridSide, GridSide] | None = None
+    """Only a team that has no missions may do without a grid."""
     cell_metres: CellMetres | None = None
     origin: Place | None = None
     obstacles: Obstacles | None = None
 
     def __post_init__(self) -> None:
-        if self.origin and not self.cell_metres:
+        if self.origin and self.size and not self.cell_metres:
             raise ConfigError(("cell_metres",), "this key is required with an origin; add it")
 
 
@@ -255,7 +267,7 @@ class InferenceSpec(ConfigSection, frozen=True, kw_only=True):
 
 
 class AgentSpec(ConfigSection, frozen=True, kw_only=True):
-    """One agent: its route or its flight, and the settings in which it differs from the team."""
+    """One agent: any route or flight, and the settings in which it differs from the team."""
 
     id: AgentId
     start: Cell | None = None
@@ -267,6 +279,10 @@ class AgentSpec(ConfigSection, frozen=True, kw_only=True):
     sensor_sigma: Sigma | None = None
     prior: Prior | None = None
     flight: FlightSpec | None = None
+    sensor_model: Word | None = None
+    sensor_range_metres: Metres | None = None
+    sensor_tolerance_metres: Metres | None = None
+    sensor_parameters: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
         for key in ("start", "motion", "route", "suspect_route"):
@@ -291,6 +307,7 @@ class MissionSpec(ConfigSection, frozen=True, kw_only=True):
 
     def __post_init__(self) -> None:
         self._check_keys()
+        self._check_sensors()
         self._check_team_size()
         check_distinct([agent.id for agent in self.agents], "agents", "id")
         self._check_frame_bytes()
@@ -305,9 +322,14 @@ class MissionSpec(ConfigSection, frozen=True, kw_only=True):
                 self.check_cell(corner, "the corner", ("world", "obstacles", n, "corners", m))
 
     @property
+    def has_grid(self) -> bool:
+        return self.world is not None and self.world.size is not None
+
+    @property
     def grid_size(self) -> tuple[int, int]:
-        """The grid's width and height in cells. Only a mission with a `world` has a grid."""
+        """The grid's width and height in cells. The mission must have a grid."""
         assert self.world is not None
+        assert self.world.size is not None
         return self.world.size
 
     @property
@@ -335,8 +357,39 @@ class MissionSpec(ConfigSection, frozen=True, kw_only=True):
         return any(agent.flight for agent in self.agents)
 
     @property
+    def has_claims(self) -> bool:
+        return any(map(self.makes_claims, self.agents))
+
+    def has_no_mission(self, agent: AgentSpec) -> bool:
+        """Return whether the agent may go anywhere, so that only its claims can be judged."""
+        has_mission = agent.route or agent.flight
+        return not has_mission and self.inference.hypotheses_class.allows_any_route
+
+    def makes_claims(self, agent: AgentSpec) -> bool:
+        """Return whether the agent's messages hold its position."""
+        return agent.flight is not None or self.has_no_mission(agent)
+
+    def sensor_of(self, agent: AgentSpec) -> SensorSpec | None:
+        """Return the team's sensor with the agent's own keys in it, or None if it has no sensor."""
+        sensor = self.sensor
+        own = {key.removeprefix("sensor_"): getattr(agent, key) for key in _OWN_SENSOR_KEYS}
+        changes = {key: value for key, value in own.items() if value is not None}
+        if sensor and changes:
+            if "range" in changes:
+                changes.setdefault("range_metres", None)
+            if changes.get("model", sensor.model_name) != sensor.model_name:
+                changes.setdefault("parameters", None)
+            sensor = replace(sensor, **changes)
+        return sensor if sensor and sensor.model_name != NO_SENSOR else None
+
+    @property
+    def sensors(self) -> dict[int, SensorSpec]:
+        """The sensor of each agent that has one, by id."""
+        return {agent.id: sensor for agent in self.agents if (sensor := self.sensor_of(agent))}
+
+    @property
     def observes_self(self) -> bool:
-        """Whether each vehicle's sensor reports on that vehicle too."""
+        """Whether each vehicle's grid sensor reports on that vehicle too."""
         return self.sensor is not None and self.sensor.observe_self
 
     @property
@@ -345,7 +398,8 @@ class MissionSpec(ConfigSection, frozen=True, kw_only=True):
 
     def is_far_off_the_grid(self, point: Point) -> bool:
         """Return whether a point, in cells, is so far away that it must be a mistake."""
-        return max(map(abs, point)) > max(self.grid_size) + _MAX_METRES_OFF_GRID / self.cell_metres
+        side = max(self.grid_size) if self.has_grid else 0
+        return max(map(abs, point)) > side + _MAX_METRES_OFF_GRID / self.cell_metres
 
     def check_waypoints(self, waypoints: Waypoints | None, agent: int, key: Key) -> None:
         for n, waypoint in enumerate(waypoints or ()):
@@ -353,10 +407,10 @@ class MissionSpec(ConfigSection, frozen=True, kw_only=True):
 
     def check_cell(self, cell: Cell, name: str, key: Key) -> None:
         """Raise ConfigError at `key` unless the cell, which it calls `name`, is on the grid."""
-        if self.world is None:
+        if not self.has_grid:
             raise ConfigError(key, "there is no grid for it to be on; add [world] and its size")
         x, y = cell
-        width, height = self.world.size
+        width, height = self.grid_size
         if not (0 <= x < width and 0 <= y < height):
             raise ConfigError(
                 key,
@@ -366,6 +420,8 @@ class MissionSpec(ConfigSection, frozen=True, kw_only=True):
 
     def _check_agent(self, agent: AgentSpec, key: Key) -> None:
         name = f"agent {agent.id}'s waypoint"
+        if self.has_no_mission(agent) and (agent.start or agent.motion or agent.suspect_route):
+            raise ConfigError((*key, "route"), "this key is required; add it")
         if agent.start is not None:
             self.check_cell(agent.start, name, (*key, "start"))
         self.check_waypoints(agent.route, agent.id, (*key, "route"))
@@ -398,35 +454,71 @@ class MissionSpec(ConfigSection, frozen=True, kw_only=True):
         self._check_metres()
 
     def _needed_keys(self, hypotheses: type[Hypotheses]) -> list[str]:
-        if all(agent.flight for agent in self.agents):  # Their claims can be judged with no sensor.
-            return ["world"]
-        needed = ["world", "sensor"] if hypotheses.subjects_are_agents else ["problem"]
+        if not hypotheses.subjects_are_agents:
+            return ["problem", "size", "route"] if self.world else ["problem"]
         if hypotheses.has_suspect_routes:
-            needed.append("suspect_route")
-        if self.world:
-            needed.append("route")
-        return needed
+            return ["world", "size", "sensor", "route", "suspect_route"]
+        if any(agent.route for agent in self.agents):
+            return ["world", "size", "sensor"]
+        # A flight's claims can be judged against its corridor, with no sensor.
+        return ["world", "size"] if self.has_flights else ["sensor"]
+
+    def _check_sensors(self) -> None:
+        """Check that each agent's sensor is complete, and suits the team."""
+        on_a_route = next((agent.id for agent in self.agents if agent.route), None)
+        for n, agent in enumerate(self.agents):
+            model_key = ("agents", n, "sensor_model") if agent.sensor_model else ("sensor", "model")
+            if agent.sensor_model not in (None, NO_SENSOR) and self.sensor is None:
+                raise ConfigError(
+                    model_key, 'the team has no [sensor]; add one, with model = "none"'
+                )
+            try:
+                sensor = self.sensor_of(agent)
+            except ConfigError as error:
+                raise ConfigError(("agents", n, f"sensor_{error.key[0]}"), error.problem) from None
+            if sensor and sensor.reads_cells:
+                self._check_grid_sensor(
+                    sensor, ("agents", n) if agent.sensor_range_metres else None
+                )
+            elif sensor and on_a_route is not None and sensor.model_name in SENSORS:
+                raise ConfigError(
+                    model_key,
+                    f"the {sensor.model_name} sensor checks claims, and agent {on_a_route} makes "
+                    "none on a route; under open hypotheses, give it a flight or remove its route",
+                )
+
+    def _check_grid_sensor(self, sensor: SensorSpec, agent_key: Key | None) -> None:
+        if not self.has_grid:
+            problem = f"this key is required for the {sensor.model_name} sensor, which reads cells"
+            raise ConfigError(("world", "size"), f"{problem}; add it")
+        if sensor.range_cells(self.cell_metres) > MAX_SENSOR_CELLS:
+            key = (*agent_key, "sensor_range_metres") if agent_key else ("sensor", "range_metres")
+            problem = f"it is past the limit of {MAX_SENSOR_CELLS:,} cells; use larger cells"
+            raise ConfigError(key, problem)
 
     def _check_metres(self) -> None:
         """Check that a cell has a size if any length is in metres."""
+        if self.has_claims and not self.has_grid:
+            return
         in_metres = {
             "the link budget": self.radio.model == "budget",
             "a flight's speed": self.has_flights,
             "radio.range_metres": self.radio.range_metres is not None,
             "sensor.range_metres": self.sensor and self.sensor.range_metres is not None,
+            "sensor_range_metres": any(agent.sensor_range_metres for agent in self.agents),
+            "a claim": self.has_claims,
         }
         for name, is_given in in_metres.items():
             if is_given and not (self.world and self.world.cell_metres):
                 hint = f"add it, since {name} is in metres"
                 raise ConfigError(("world", "cell_metres"), f"this key is required; {hint}")
-        if self.sensor and self.sensor.range_cells(self.cell_metres) > MAX_SENSOR_CELLS:
-            problem = f"it is past the limit of {MAX_SENSOR_CELLS:,} cells; use larger cells"
-            raise ConfigError(("sensor", "range_metres"), problem)
 
     def _optional_keys(self) -> Iterator[tuple[Key, str, object]]:
         """Yield the path, name and value of each key that only some missions need."""
         for name in ("world", "sensor", "problem"):
             yield (name,), name, getattr(self, name)
+        if self.world:
+            yield ("world", "size"), "size", self.world.size
         for n, agent in enumerate(self.agents):
             names = ("radio_range", "prior") if agent.flight else agent.__struct_fields__
             for name in names:

@@ -70,11 +70,13 @@ class Trajectory:
         if count < len(self.fixes) and seconds > last.seconds:
             following = self.fixes[count]
             if following.seconds - last.seconds <= self._max_gap_seconds:
-                return _interpolate(last, following, seconds)
+                return interpolate(last, following, seconds)
         return last.position if seconds - last.seconds <= self._hold_seconds else None
 
 
-def _interpolate(first: TimedPosition, second: TimedPosition, seconds: float) -> Position:
+def interpolate(first: TimedPosition, second: TimedPosition, seconds: float) -> Position:
+    """Return the position on the straight line between two fixes. It may lack an altitude."""
+
     def between(start: float, end: float) -> float:
         # The speed is found first, so that a round speed gives exactly round positions.
         speed = (end - start) / (second.seconds - first.seconds)

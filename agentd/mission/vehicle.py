@@ -12,10 +12,11 @@ from agentd.mission.corridor import Corridor
 from agentd.mission.coverage import Coverage, Terrain
 from agentd.mission.limits import Waypoints
 from agentd.mission.routes import Route
-from agentd.mission.sensors import Sensor, sensor_constructor
+from agentd.mission.sensors import Sensor, SensorSpec, sensor_constructor
 from agentd.mission.spec import NOWHERE, AgentSpec, MissionSpec
 
 OUTLINE_POINTS = 200
+_TOP_SPEED_WITH_NO_MISSION = 60.0  # It may have wings.
 
 
 @dataclass(frozen=True)
@@ -23,12 +24,23 @@ class Vehicle:
     """One agent of a mission, with its defaults filled in and its routes built."""
 
     planned: Route
-    """The route that it flies if it is good. On a flight, it only marks the cell of its home."""
+    """The route that it flies if it is good. If it makes claims, this only marks any home."""
     suspect: Route
     """The route that it flies if it is compromised. It is the planned one if none is given."""
     radio: Coverage
     corridor: Corridor | None
     """Where it may fly, if it is on a flight."""
+    has_no_mission: bool
+    """If this is true it may go anywhere, and only its claims are checked."""
+
+    @property
+    def makes_claims(self) -> bool:
+        return self.has_no_mission or self.corridor is not None
+
+    @property
+    def top_speed(self) -> float:
+        """The most metres that a vehicle which makes claims can travel in a second."""
+        return self.corridor.top_speed if self.corridor else _TOP_SPEED_WITH_NO_MISSION
 
     @property
     def radio_range(self) -> int:
@@ -69,7 +81,7 @@ class Vehicle:
         planned = route_for(agent, start, waypoints)
         suspect = route_for(agent, start, agent.suspect_route) if agent.suspect_route else planned
         radio = spec.radio.coverage(agent.radio_range, terrain, spec.cell_metres)
-        return cls(planned, suspect, radio, corridor)
+        return cls(planned, suspect, radio, corridor, spec.has_no_mission(agent))
 
 
 def route_for(agent: AgentSpec, start: Cell, cells: Waypoints) -> Route:
@@ -77,20 +89,12 @@ def route_for(agent: AgentSpec, start: Cell, cells: Waypoints) -> Route:
     return Route.from_cells(cells) if agent.motion == "cells" else Route(start, cells)
 
 
-def create_sensors(spec: MissionSpec, terrain: Terrain) -> dict[int, Sensor]:
-    """Return each agent's sensor by id, or none at all if the mission has no `sensor`."""
-    if (sensor := spec.sensor) is None:
-        return {}
-    create = sensor_constructor(sensor.model_name, sensor.parameters)
-    team_range = sensor.range_cells(spec.cell_metres)
-    return {
-        agent.id: create(
-            grid=Box(*map(range, spec.grid_size)),
-            range=team_range if agent.sensor_range is None else agent.sensor_range,
-            sigma=sensor.sigma if agent.sensor_sigma is None else agent.sensor_sigma,
-            miss=sensor.miss,
-            clutter=sensor.clutter,
-            terrain=terrain,
-        )
-        for agent in spec.agents
-    }
+def create_grid_sensor(sensor: SensorSpec, spec: MissionSpec, terrain: Terrain) -> Sensor:
+    return sensor_constructor(sensor.model_name, sensor.parameters)(
+        grid=Box(*map(range, spec.grid_size)),
+        range=sensor.range_cells(spec.cell_metres),
+        sigma=sensor.sigma,
+        miss=sensor.miss,
+        clutter=sensor.clutter,
+        terrain=terrain,
+    )

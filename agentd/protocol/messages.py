@@ -3,12 +3,12 @@
 A payload has up to four parts, all covered by the message's signature. Numbers are little-endian.
 
     belief       its logarithms, as IEEE binary64 or, when compact, as binary16
-    claim        x, y and z in metres as binary32, then its age in steps        13 bytes
+    claim        x, y and z in metres, its age in steps, its time in that step  14 bytes
     deviations   the subject's row, kind, direction, leg, metres and seconds    12 bytes each
     orders       the digest of the orders that the sender holds, if any         7 bytes
 
-The claim and the deviations are there only in a mission that has flights. The claim is the
-sender's own position: x and y are NaN if it has none, and z is NaN if it has no altitude. A
+The claim and the deviations are there only if some vehicle of the mission makes claims. The claim
+is the sender's own position: x and y are NaN if it has none, and z is NaN if it has no altitude. A
 deviation only explains one of the sender's accusations, and is never evidence.
 
 The digest of the orders is the only optional part with an odd size, so the payload's length shows
@@ -37,8 +37,10 @@ ORDERS_DIGEST_BYTES = 7
 
 _DTYPES: dict[Encoding, np.dtype[Any]] = {"exact": np.dtype("<f8"), "compact": np.dtype("<f2")}
 _LOWEST_COMPACT = -65504.0
-_CLAIM = struct.Struct("<fffB")
-_DEVIATION = struct.Struct("<HBBIHH")
+_CLAIM = struct.Struct("<fffBB")
+_DEVIATION = struct.Struct("<HBBIeH")
+_PARTS_OF_A_STEP = 256
+_MAX_BINARY16 = 65_504
 _MAX_UINT16 = 0xFFFF
 _MAX_UINT32 = 0xFFFF_FFFF
 _DIRECTIONS = (
@@ -88,6 +90,12 @@ class Claim(NamedTuple):
 
     step: int
     position: Position
+    fraction: float = 0.0
+    """How much of the step had passed, from 0 to below 1."""
+
+    def seconds(self, step_seconds: float) -> float:
+        """Return the time since the start of the sortie at which the vehicle was there."""
+        return (self.step - 1 + self.fraction) * step_seconds
 
 
 class DeviationKind(IntEnum):
@@ -100,6 +108,14 @@ class DeviationKind(IntEnum):
     SEEN_AWAY_FROM_CLAIM = 4
     SEEN_OUTSIDE_CORRIDOR = 5
     NOT_SEEN = 6
+    MEASURED_AWAY_FROM_CLAIM = 7
+    MEASURED_OUTSIDE_CORRIDOR = 8
+
+    @property
+    def disputes_claim(self) -> bool:
+        """Whether it says that the vehicle is not where it claims to be."""
+        kinds = DeviationKind
+        return self in (kinds.SEEN_AWAY_FROM_CLAIM, kinds.NOT_SEEN, kinds.MEASURED_AWAY_FROM_CLAIM)
 
 
 _PHRASES = {
@@ -110,6 +126,8 @@ _PHRASES = {
     DeviationKind.SEEN_AWAY_FROM_CLAIM: "seen {metres} {direction} of where it claimed to be",
     DeviationKind.SEEN_OUTSIDE_CORRIDOR: "seen {metres} {direction} of leg {leg}",
     DeviationKind.NOT_SEEN: "not seen where it claimed to be, {metres} from the sensor,",
+    DeviationKind.MEASURED_AWAY_FROM_CLAIM: "measured {metres} from where it claimed to be",
+    DeviationKind.MEASURED_OUTSIDE_CORRIDOR: "measured {metres} from leg {leg}",
 }
 
 
@@ -120,7 +138,7 @@ class Deviation(NamedTuple):
     direction: int
     """The nearest of the compass's eight points, counted clockwise from north."""
     leg: int
-    metres: int
+    metres: float
     seconds: int
 
     @classmethod
@@ -134,18 +152,18 @@ class Deviation(NamedTuple):
     ) -> "Deviation":
         """Round the figures to what a message can hold. `offset` points east and north."""
         direction = round(math.atan2(*offset) / math.tau * len(_DIRECTIONS)) % len(_DIRECTIONS)
-        whole_metres, whole_seconds = (round(min(n, _MAX_UINT16)) for n in (metres, seconds))
-        return cls(kind, direction, leg, whole_metres, whole_seconds)
+        rounded = float(np.float16(round(min(metres, _MAX_BINARY16), 1 if metres < 10 else 0)))
+        return cls(kind, direction, leg, rounded, round(min(seconds, _MAX_UINT16)))
 
     @property
     def fits_a_message(self) -> bool:
-        limits = (len(_DIRECTIONS) - 1, _MAX_UINT32, _MAX_UINT16, _MAX_UINT16)
+        limits = (len(_DIRECTIONS) - 1, _MAX_UINT32, _MAX_BINARY16, _MAX_UINT16)
         return all(0 <= value <= limit for value, limit in zip(self[1:], limits, strict=True))
 
     def describe(self) -> str:
         """Return a phrase such as "62 m east of leg 4 for 5 s"."""
         direction = _DIRECTIONS[self.direction]
-        metres = f"{self.metres:,} m" if self.metres < _MAX_UINT16 else "over 65 km"
+        metres = f"{round(self.metres, 1):,g} m" if self.metres < _MAX_BINARY16 else "over 65 km"
         where = _PHRASES[self.kind].format(metres=metres, direction=direction, leg=self.leg)
         return f"{where} for {self.seconds:,} s"
 
@@ -163,13 +181,14 @@ class ClaimCodec:
     def encode(self, step: int, claim: Claim | None, deviations: Mapping[int, Deviation]) -> bytes:
         """Return the bytes for the message of `step`. If too many deviate, the last are kept."""
         if claim is None or step - claim.step > MAX_AGE_STEPS:
-            data = _CLAIM.pack(math.nan, math.nan, math.nan, 0)
+            data = _CLAIM.pack(math.nan, math.nan, math.nan, 0, 0)
         else:
             axes = (
                 math.nan if axis is None else min(max(-MAX_METRES, axis), MAX_METRES)
                 for axis in claim.position
             )
-            data = _CLAIM.pack(*axes, step - claim.step)
+            parts = min(round(claim.fraction * _PARTS_OF_A_STEP), _PARTS_OF_A_STEP - 1)
+            data = _CLAIM.pack(*axes, step - claim.step, parts)
         for subject, deviation in list(deviations.items())[-self._max_deviations :]:
             data += _DEVIATION.pack(self._rows[subject], *deviation)
         return data
@@ -179,16 +198,18 @@ class ClaimCodec:
         if len(data) not in range(_CLAIM.size, self.max_bytes + 1, _DEVIATION.size):
             raise ValueError("the length is not that of a claim and deviations")
         deviations = {}
-        for row, kind, direction, *rest in _DEVIATION.iter_unpack(data[_CLAIM.size :]):
-            if row >= len(self._ids) or direction >= len(_DIRECTIONS):
-                raise ValueError("a deviation names no agent or no direction")
-            deviations[self._ids[row]] = Deviation(DeviationKind(kind), direction, *rest)
-        x, y, z, age = _CLAIM.unpack_from(data)
+        for row, kind, *figures in _DEVIATION.iter_unpack(data[_CLAIM.size :]):
+            deviation = Deviation(DeviationKind(kind), *figures)
+            if row >= len(self._ids) or not deviation.fits_a_message:
+                raise ValueError("a deviation names no agent, no direction or no distance")
+            deviations[self._ids[row]] = deviation
+        x, y, z, age, parts = _CLAIM.unpack_from(data)
         if age > step or any(abs(axis) > MAX_METRES for axis in (x, y, z)):
             raise ValueError("the claim is from before the start, or from beyond the earth")
         if math.isnan(x) or math.isnan(y):
             return None, deviations
-        return Claim(step - age, Position(x, y, None if math.isnan(z) else z)), deviations
+        position = Position(x, y, None if math.isnan(z) else z)
+        return Claim(step - age, position, parts / _PARTS_OF_A_STEP), deviations
 
 
 class Message(Struct, frozen=True, gc=False):

@@ -12,6 +12,8 @@ if TYPE_CHECKING:  # To a type checker, `import X as X` exports X.
     from agentd.inference.rules import Ballot as Ballot
     from agentd.inference.rules import FusionRule as FusionRule
     from agentd.mission.model import RULE_PLUGINS
+    from agentd.mission.relative_sensors import Offset as Offset
+    from agentd.mission.relative_sensors import RelativeSensor as RelativeSensor
     from agentd.mission.sensors import SENSORS
     from agentd.mission.sensors import SensorModel as SensorModel
     from agentd.mission.sensors import Sight as Sight
@@ -42,6 +44,8 @@ _EXPORTS = {
     "sensor": "agentd.mission.sensors:SENSORS",
     "SensorModel": "agentd.mission.sensors:SensorModel",
     "Sight": "agentd.mission.sensors:Sight",
+    "RelativeSensor": "agentd.mission.relative_sensors:RelativeSensor",
+    "Offset": "agentd.mission.relative_sensors:Offset",
 }
 
 if not TYPE_CHECKING:  # A type checker that saw `__getattr__` would accept any name.

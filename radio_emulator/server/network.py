@@ -27,7 +27,6 @@ from agentd.mission.limits import (
     MAX_AGENTS,
     AgentId,
     CellMetres,
-    GridSide,
     RadioRange,
     Seconds,
     check_agent,
@@ -80,7 +79,6 @@ class NodeSpec(ConfigSection, frozen=True, kw_only=True):
 class _WorldTable(WorldSpec, frozen=True, kw_only=True):
     """A mission's `[world]`, except that the size is only what the page shows at first."""
 
-    size: tuple[GridSide, GridSide] | None = None  # type: ignore[assignment]
     cell_metres: CellMetres = 1.0
 
 

@@ -169,6 +169,7 @@ def random_routes(
     rng = KeyedRng(seed, RandomStream.TEAMS).generator(_ROUTES_KEY, size, draw)
     world = world or template.spec.world
     assert world is not None
+    assert world.size is not None
     is_local = _has_local_routes(template, size)
     agents = tuple(
         _with_random_route(replace(model, id=n), world.size, rng, is_local=is_local)
@@ -212,6 +213,7 @@ def with_traitors(scenario: Scenario, count: int, attack: str, from_step: int = 
 
 def scaled(world: WorldSpec, area_factor: float) -> WorldSpec:
     """Return a world of the same shape. Each side keeps two cells, so that routes can differ."""
+    assert world.size is not None
     width, height = (max(2, round(side * math.sqrt(area_factor))) for side in world.size)
     if world.obstacles and (width, height) != world.size:
         raise NoPlan("obstacles are for one size of grid; remove them, or keep the team's size")

@@ -93,8 +93,8 @@ class History:
         """The keys are a good agent and a subject. A large team keeps only positive verdicts."""
         self._labels = setup.mission.hypotheses.labels
         self._verdicts = VerdictTable(setup.good_agents, setup.mission.subjects, self._labels)
-        world = setup.spec.world
-        self.tile = math.ceil(max(world.size) / _MAX_TILES) if world else 1
+        spec = setup.spec
+        self.tile = math.ceil(max(spec.grid_size) / _MAX_TILES) if spec.has_grid else 1
         self.visits: dict[int, Counter[Cell]] = defaultdict(Counter)
         """Each vehicle's number of steps in each square of side `tile`, by its lowest cell."""
         self._latest: dict[int, AgentSample] = {}

@@ -156,8 +156,8 @@ def describe_team(setup: RunSetup) -> str:
 
 def _describe_mission(spec: MissionSpec) -> str:
     team = f"{len(spec.agents):,} agents"
-    if spec.world:
-        width, height = spec.world.size
+    if spec.has_grid:
+        width, height = spec.grid_size
         team += f" on a {width:,} × {height:,} grid"
     return f"{team}, for {spec.steps:,} steps, with f = {spec.inference.f}"
 

@@ -8,7 +8,7 @@ from typing import get_args
 import numpy as np
 import pytest
 
-from agentd.agent.flight_monitor import ClaimCheck, SensorSample
+from agentd.agent.claim_check import ClaimCheck, SensorSample
 from agentd.common.defaults import Attack
 from agentd.common.errors import InputError
 from agentd.common.geometry import LocalFrame

@@ -21,16 +21,16 @@ EAST = Deviation.of(DeviationKind.BESIDE, 61.7, 5, (60, 9), leg=4)
 FAR_OFF = Position(900, 900, 30)
 
 
-def test_a_claim_takes_thirteen_bytes_and_a_reason_twelve_more():
-    claim = Claim(8, Position(1234.5, -20.25, None))
-    assert len(CODEC.encode(9, claim, {})) == 13
-    assert len(data := CODEC.encode(9, claim, {7: EAST, 20: EAST})) == 25
+def test_a_claim_takes_fourteen_bytes_and_a_reason_twelve_more():
+    claim = Claim(8, Position(1234.5, -20.25, None), fraction=0.75)
+    assert len(CODEC.encode(9, claim, {})) == 14
+    assert len(data := CODEC.encode(9, claim, {7: EAST, 20: EAST})) == 26
     assert CODEC.decode(9, data) == (claim, {20: EAST})
     assert CODEC.decode(300, CODEC.encode(300, claim, {})) == (None, {})
     assert EAST.describe() == "62 m east of leg 4 for 5 s"
 
 
-@given(st.binary(min_size=13, max_size=13) | st.binary(min_size=25, max_size=25) | st.binary())
+@given(st.binary(min_size=14, max_size=14) | st.binary(min_size=26, max_size=26) | st.binary())
 def test_any_bytes_are_refused_or_give_a_finite_claim_and_reasons_that_can_be_printed(data):
     try:
         claim, deviations = CODEC.decode(100, data)

@@ -1,0 +1,178 @@
+"""The test of a peer's claims against a grid sensor. All lengths are in metres."""
+
+import math
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+
+from agentd.common.geometry import Cell, Position
+from agentd.mission.corridor import Corridor, Segment
+from agentd.mission.model import Mission
+from agentd.protocol.messages import Claim, Deviation, DeviationKind
+
+# A Gaussian reading is further off than three standard deviations about once in ninety times. The
+# chance allowed for it is larger, since a real sensor's errors have heavier tails.
+_SIGMAS, _OUTLIER_CHANCE = 3.0, 0.05
+_MIXTURE_WEIGHT = 0.75  # In `ClaimCheck`'s likelihood ratio, q is this far from p towards 1.
+_AGREEMENTS_TO_BE_SEEN = 3  # Clutter can give one reading in the right place, but hardly three.
+_LATTICE = np.mgrid[-1:1:5j, -1:1:5j].reshape(2, -1).T  # These 25 points span a square of side 2.
+
+
+class SensorSample(NamedTuple):
+    """What an agent's sensor gave at one step, and where it was."""
+
+    step: int
+    cell: Cell
+    altitude: float | None
+    readings: dict[int, Cell]
+
+
+class ClaimCheck:
+    """One agent's check of one other vehicle's claims against its own sensor.
+
+    A reading *disagrees* if it is far from everywhere that the vehicle can honestly be, or if it is
+    a reading of nothing while the vehicle claims to be in plain view. An honest vehicle is within
+    a circle around its latest claim, which grows at its top speed. Once that claim is old, or if it
+    has never made one, the vehicle must also be somewhere in any corridor that it has.
+
+    For an honest vehicle, a reading disagrees with a chance of at most p, which follows from the
+    sensor's `clutter` and `miss`. The likelihood ratio is q / p if it does and (1 − q) / (1 − p) if
+    not, for a q above p. Its mean is then at most 1, which is all that the open hypotheses' bound
+    on false accusations needs.
+    """
+
+    def __init__(
+        self, mission: Mission, observer: int, subject: int, joining_step: int | None = None
+    ) -> None:
+        """A vehicle with a `joining_step` is judged from then, when it may be anywhere."""
+        spec = mission.spec
+        self._subject = subject
+        self._first_step = joining_step or 0
+        # It may join its mission by these transits, which are None until it has been located.
+        self._transits: list[Segment] | None = [] if joining_step is None else None
+        self._last_sighting: tuple[int, tuple[float, float]] | None = None
+        self._sensor = mission.sensors[observer]
+        self._cell_metres = spec.cell_metres
+        self._corridor = mission.corridors.get(subject)
+        self._top_speed = mission.vehicles[subject].top_speed
+        self._own_corridor = mission.corridors.get(observer)
+        self._step_seconds = spec.step_seconds
+        self._grace_seconds = spec.inference.effective_grace_seconds
+        # In the field, a claim and a reading of the same step may be a whole step apart.
+        speed = self._corridor.flight.speed if self._corridor else self._top_speed
+        tolerance = mission.sensor_specs[observer].effective_tolerance_metres
+        self._tolerance = tolerance + speed * spec.step_seconds
+        self._observer_claims = observer in mission.claimants
+        self._reading_error = (_SIGMAS * self._sensor.sigma + math.sqrt(2)) * spec.cell_metres
+        self.seen_step = -1
+        """The last step at which the sensor clearly had the vehicle where it may be."""
+        self._agreements = 0
+        # These are the disagreements since the last reading that agreed.
+        self._counts: Counter[DeviationKind] = Counter()
+        self._latest: dict[DeviationKind, Deviation] = {}
+        self._first_disagreement_step = 0
+
+    @property
+    def deviation(self) -> Deviation | None:
+        """The commonest kind of disagreement since the last reading that agreed."""
+        return self._latest[self._counts.most_common(1)[0][0]] if self._counts else None
+
+    def log_likelihood_ratio(self, sample: SensorSample, claim: Claim | None) -> float:
+        """Return the logarithm of the likelihood ratio for this step's reading of the vehicle."""
+        if sample.step < self._first_step:
+            return 0.0
+        claim = claim if claim and claim.step >= self._first_step else None
+        if self._corridor and self._transits is None:
+            self._transits = self._find_transits(self._corridor, sample, claim)
+        age_seconds = abs(sample.step - claim.step) * self._step_seconds if claim else math.inf
+        radius = self._tolerance + self._top_speed * age_seconds
+        outlier_chance = self._sensor.clutter + _OUTLIER_CHANCE
+        miss_chance = self._chance_of_nothing(sample, claim.position, radius) if claim else 1.0
+        is_expected = outlier_chance + miss_chance < 1
+        chance = min(1.0, outlier_chance + miss_chance if is_expected else outlier_chance)
+
+        if not self._counts:
+            self._first_disagreement_step = sample.step
+        seconds = (sample.step + 1 - self._first_disagreement_step) * self._step_seconds
+        reading = sample.readings.get(self._subject)
+        deviation = None
+        if reading is not None:
+            deviation = self._disagreement(reading, claim, radius, age_seconds, seconds)
+        elif claim and is_expected:
+            metres = math.dist(self._in_metres(sample.cell), claim.position[:2])
+            deviation = Deviation.of(DeviationKind.NOT_SEEN, metres, seconds)
+        self._remember(sample.step, reading, deviation)
+        return math.log(1 - _MIXTURE_WEIGHT + (_MIXTURE_WEIGHT / chance if deviation else 0.0))
+
+    def _find_transits(
+        self, corridor: Corridor, sample: SensorSample, claim: Claim | None
+    ) -> list[Segment] | None:
+        """Locate a joining vehicle by its claim, or else by two readings that fit together."""
+        if claim:
+            return corridor.transits_from(*claim.position)
+        if (reading := sample.readings.get(self._subject)) is None:
+            return None
+        here = self._in_metres(reading)
+        earlier = self._last_sighting
+        self._last_sighting = sample.step, here
+        if earlier is None:
+            return None
+        max_metres = self._top_speed * (sample.step - earlier[0]) * self._step_seconds
+        if math.dist(earlier[1], here) > max_metres + 2 * self._reading_error:
+            return None
+        return corridor.transits_from(*here, None, self._reading_error)
+
+    def _disagreement(
+        self, reading: Cell, claim: Claim | None, radius: float, age_seconds: float, seconds: float
+    ) -> Deviation | None:
+        x, y = self._in_metres(reading)
+        if claim:
+            offset = x - claim.position.x, y - claim.position.y
+            if (metres := math.hypot(*offset)) > radius + self._reading_error:
+                return Deviation.of(DeviationKind.SEEN_AWAY_FROM_CLAIM, metres, seconds, offset)
+        if age_seconds <= self._grace_seconds or self._corridor is None or self._transits is None:
+            return None
+        if self._corridor.allows(x, y, self._reading_error, self._transits):
+            return None
+        nearest = min(self._corridor.segments, key=lambda segment: segment.offset(x, y).metres)
+        metres, offset = nearest.offset(x, y)
+        kind = DeviationKind.SEEN_OUTSIDE_CORRIDOR
+        return Deviation.of(kind, metres, seconds, offset, nearest.leg or 0)
+
+    def _chance_of_nothing(self, sample: SensorSample, claimed: Position, radius: float) -> float:
+        """Return the greatest chance of no reading, for a vehicle within `radius` of its claim."""
+        sensor = self._sensor
+        width, height = map(len, sensor.grid)
+        range_metres = sensor.range * self._cell_metres
+        if math.dist(self._in_metres(sample.cell), claimed[:2]) > 2 * range_metres - radius:
+            return 1.0
+        if self._observer_claims:
+            ours = _altitude_range(sample.altitude, self._own_corridor)
+            theirs = _altitude_range(claimed.z, self._corridor)
+            if max(ours[1] - theirs[0], theirs[1] - ours[0]) + radius > range_metres:
+                return 1.0
+        cells = np.rint((claimed[:2] + radius * _LATTICE) / self._cell_metres).astype(np.int64)
+        if (cells < 0).any() or (cells >= (width, height)).any():
+            return 1.0
+        return math.exp(sensor.log_likelihood_of_nothing(sample.cell, cells).max())
+
+    def _remember(self, step: int, reading: Cell | None, deviation: Deviation | None) -> None:
+        if deviation:
+            self._counts[deviation.kind] += 1
+            self._latest[deviation.kind] = deviation
+        elif reading is not None:
+            self._counts.clear()
+        self._agreements = self._agreements + 1 if reading is not None and not deviation else 0
+        if self._agreements >= _AGREEMENTS_TO_BE_SEEN:
+            self.seen_step = step
+
+    def _in_metres(self, cell: Cell) -> tuple[float, float]:
+        return cell[0] * self._cell_metres, cell[1] * self._cell_metres
+
+
+def _altitude_range(altitude: float | None, corridor: Corridor | None) -> tuple[float, float]:
+    """Return the altitude twice or, if it is not known, the lowest and highest that it may be."""
+    if altitude is not None:
+        return altitude, altitude
+    return corridor.altitudes if corridor else (-math.inf, math.inf)
