@@ -8,6 +8,7 @@ parts that do this:
     Mission         turns the sensor's readings into log-likelihoods.
     FlightMonitor   tests the positions that vehicles claim, against their missions and the sensor.
     Estimator       fuses those with the peers' beliefs, and reaches verdicts.
+    Convictions     holds those whom it accuses whatever the beliefs say, and spreads the word.
     OrderBook       holds the operator's orders, which may excuse, retask or revoke an agent.
 
 The caller decides when everything happens, so the daemon and the simulator run the same code and
@@ -31,6 +32,7 @@ import numpy as np
 from msgspec.structs import replace
 from nacl.signing import SigningKey
 
+from agentd.agent.convictions import Convictions
 from agentd.agent.flight_monitor import FlightMonitor
 from agentd.agent.orders import Action, Order, OrderBook
 from agentd.agent.report import Grounds, Report, StepInput
@@ -44,14 +46,15 @@ from agentd.agent.state import (
     restore_orders,
 )
 from agentd.common.geometry import Position
-from agentd.inference.base import UpdateCounts
+from agentd.inference.base import UpdateCounts, VerdictBasis
 from agentd.inference.beliefs import LogProbs
 from agentd.inference.verdicts import Verdict
 from agentd.mission.model import Mission
 from agentd.mission.relative_sensors import TimedReading
 from agentd.mission.sensors import Observation
+from agentd.protocol.convictions import ConvictionReason
 from agentd.protocol.frames import ORDER_MARK, Frame, FrameWriter, Reason, Rejected, Sortie
-from agentd.protocol.messages import Message, MessageDecoder, encode_belief
+from agentd.protocol.messages import Message, MessageDecoder, encode_belief, is_belief
 from agentd.protocol.pacing import StepPacer
 from agentd.protocol.receiver import Receiver, SourceAddress, SourceRateLimit
 
@@ -92,6 +95,7 @@ class Node:
 
         self.estimator = mission.create_estimator(agent)
         self.flights = FlightMonitor(mission, agent)
+        self.convictions = Convictions(mission, agent)
         self.orders = OrderBook(mission, sortie, agent)
         self.receiver = Receiver(decoder or create_decoder(mission, sortie), agent, spec.steps)
         self.receiver.restrict(mission.accepted_by(agent))
@@ -139,10 +143,17 @@ class Node:
         """Return the position to claim for this step. An adversary overrides this to lie."""
         return navigation
 
+    def convictions_to_send(self) -> dict[int, ConvictionReason]:
+        """Return the convictions for the next message. An adversary overrides this to lie."""
+        return self.convictions.to_send(self.step)
+
     def _write_frames(self, step: int) -> list[Frame]:
         # Orders go first, so that a peer that lacked one can use the belief that follows.
         orders = self.orders.frames_to_send()
         self._bytes_sent += sum(map(len, orders))
+        # If a bug, or a plug-in, has spoilt the belief, then signing it would convict us.
+        if not is_belief(self._outgoing_belief, self.mission.message_shape):
+            return [*map(Frame, orders)]
         message = self._writer.write(step - 1, self._encode(self._outgoing_belief))
         return [*map(Frame, orders), *self._emit(message)]
 
@@ -152,6 +163,8 @@ class Node:
         if codec := self.mission.claim_codec:
             claim = self.flights.claims.get(self.id) if sender in (None, self.id) else None
             payload += codec.encode(self.step, claim, self.flights.deviations)
+        if self.mission.conviction_codec:
+            payload += self.mission.conviction_codec.encode(self.convictions_to_send())
         return payload + self.orders.digest
 
     def _emit(self, message: list[bytes], listener: int | None = None) -> list[Frame]:
@@ -176,10 +189,12 @@ class Node:
         self.receiver.rejected[reason] += 1
 
     def _receive_message(self, message: Message) -> None:
-        # A belief is used only if its sender's orders agree with ours.
+        # What a sender says of others is used only if its orders agree with ours.
         if self.orders.receive_digest(message.sender, message.orders_digest):
             self.estimator.receive(self.mission.index[message.sender], message.belief)
             self.flights.receive_deviations(message)
+            if message.convictions:
+                self.convictions.receive(message.sender, message.convictions)
         # Whatever orders it shows, a vehicle is held to its own claims.
         self.flights.receive_claim(message, open_step=self.step + 1)
         self._heard.append((message.sender, message.step))
@@ -194,6 +209,8 @@ class Node:
         """Close a step: weigh its input, fuse the peers' beliefs, and report the result."""
         self.step = inputs.step
         self._order_rate_limit.reset()
+        if self.receiver.proofs:
+            self._convict_on_proofs()
         # Readings mean nothing without the position from which they were taken.
         readings = None if inputs.position is None else inputs.readings
         impossible_readings = 0
@@ -206,6 +223,13 @@ class Node:
         if self.mission.claimants:
             self._check_own_position()
         return self._finish_step(counts, readings, inputs.timed_readings, impossible_readings)
+
+    def _convict_on_proofs(self) -> None:
+        """Convict each sender that has given itself away since it was last judged afresh."""
+        for sender, proof in self.receiver.proofs.items():
+            if proof.step >= self.orders.judged_from.get(sender, 0):
+                self.convictions.convict(sender, proof.reason)
+        self.receiver.proofs.clear()
 
     def _log_likelihoods(self, inputs: StepInput, readings: Observation | None) -> LogProbs | None:
         """Return the step's evidence, shaped like the local marginals, or None.
@@ -299,16 +323,34 @@ class Node:
         withheld = [self.mission.index[self.id]] if self.flights.own_position_suspect else []
         for index, verdict, basis in self.estimator.judge(withheld):
             subject = self.mission.subjects[index]
-            changed[subject] = self.verdicts[subject] = verdict
-            self.grounds.pop(subject, None)
-            if basis is None:
-                continue
-            peers = [self.mission.ids[peer] for peer in basis.peers]
-            grounds = Grounds(self.step, basis.own_readings, peers)
-            if subject in self.mission.claimants:
-                grounds = replace(grounds, reason=self.flights.explain(subject, grounds))
-            self.grounds[subject] = grounds
+            grounds = None if basis is None else self._grounds_of(subject, basis)
+            if subject not in self.convictions.held:
+                changed[subject] = verdict
+                self._set_verdict(subject, verdict, grounds)
+        for subject, conviction in self.convictions.held.items():
+            grounds = self.grounds.get(subject)
+            if self.mission.index[subject] in self.estimator.excused:
+                if self.verdicts[subject] != Verdict.UNDECIDED:
+                    changed[subject] = Verdict.UNDECIDED
+                    self._set_verdict(subject, Verdict.UNDECIDED, None)
+            elif grounds is None or grounds.reason != conviction.description:
+                changed[subject] = Verdict.ACCUSED
+                self._set_verdict(subject, Verdict.ACCUSED, conviction.grounds(self.step))
         return changed
+
+    def _set_verdict(self, subject: int, verdict: Verdict, grounds: Grounds | None) -> None:
+        self.verdicts[subject] = verdict
+        if grounds:
+            self.grounds[subject] = grounds
+        else:
+            self.grounds.pop(subject, None)
+
+    def _grounds_of(self, subject: int, basis: VerdictBasis) -> Grounds:
+        peers = [self.mission.ids[peer] for peer in basis.peers]
+        grounds = Grounds(self.step, basis.own_readings, peers)
+        if subject in self.mission.claimants:
+            return replace(grounds, reason=self.flights.explain(subject, grounds))
+        return grounds
 
     # The operator's orders
 
@@ -342,12 +384,14 @@ class Node:
         index = self.mission.index[order.agent]
         if order.action == Action.REVOKE:
             self.estimator.empty_inbox()
+            self.convictions.drop_witness(order.agent)
         elif self.orders.is_excused(order.agent):
             self.estimator.excused.add(index)
         else:
             self.estimator.excused.discard(index)
         if self.orders.is_reset(order):
             self.estimator.forget(index)
+            self.convictions.forget(order.agent)
             self.flights.reset(self.mission, order.agent, self.orders.judged_from[order.agent])
             self._outgoing_belief = self.belief_to_send(self.estimator.outgoing_belief)
 
@@ -391,6 +435,7 @@ class Node:
                 disputed=sorted(self.flights.disputed),
                 own_position_suspect=self.flights.own_position_suspect,
                 orders=[StoredOrder(each.step, each.frames) for each in self.orders.held.values()],
+                convictions=self.convictions.held,
             )
         )
 
@@ -406,6 +451,7 @@ class Node:
         self._outgoing_belief = estimator.outgoing_belief
         self.verdicts = dict.fromkeys(self.mission.subjects, Verdict.UNDECIDED) | state.verdicts
         self.grounds = state.grounds
+        self.convictions = Convictions(self.mission, self.id, state.convictions)
         self.orders = orders
         self._adopt_ordered_mission()
         self.receiver.windows |= state.replay_windows
@@ -443,5 +489,6 @@ def create_decoder(mission: Mission, sortie: Sortie, cached_frames: int = 0) -> 
         mission.message_shape,
         spec.inference.encoding,
         mission.claim_codec,
+        mission.conviction_codec,
         cached_frames,
     )

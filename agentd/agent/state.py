@@ -13,6 +13,7 @@ import struct
 
 import msgspec
 
+from agentd.agent.convictions import Conviction
 from agentd.agent.orders import OrderBook
 from agentd.agent.report import FlightStatus, Grounds
 from agentd.agent.residual_check import ResidualTests
@@ -76,6 +77,7 @@ class State(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     deviations: dict[int, Deviation] = {}
     orders: list[StoredOrder] = []
     """The orders, in the sequence in which they were taken."""
+    convictions: dict[int, Conviction] = {}
     left_corridor: dict[int, Deviation] = {}
     """The vehicles whose claims it has itself found outside their corridors."""
     residual_tests: dict[int, ResidualTests] = {}
@@ -129,6 +131,7 @@ def check_own(state: State, mission: Mission, sortie: Sortie, agent: int) -> Non
     if state.agent != agent:
         raise UnusableState(f"is agent {state.agent}'s")
     peers = (peer for grounds in state.grounds.values() for peer in grounds.peers)
+    witnesses = (peer for each in state.convictions.values() for peer in each.witnesses)
     deviations = [*state.deviations.values(), *state.left_corridor.values()]
     if not (
         {*state.fused_senders, *state.replay_windows, *state.disputed, *peers}
@@ -137,6 +140,8 @@ def check_own(state: State, mission: Mission, sortie: Sortie, agent: int) -> Non
         and {*state.flight_status, *state.deviations, *state.residual_tests} <= mission.claimants
         and state.left_corridor.keys() <= mission.corridors.keys()
         and all(deviation.fits_a_message for deviation in deviations)
+        and {*state.convictions, *witnesses} <= mission.index.keys()
+        and (mission.conviction_codec is not None or not state.convictions)
         and not mission.excuse_error(state.excused)
         and 0 <= state.step <= mission.spec.steps
     ):

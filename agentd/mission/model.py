@@ -42,6 +42,7 @@ from agentd.mission.sensors import (
 )
 from agentd.mission.spec import AgentSpec, InferenceSpec, MissionSpec
 from agentd.mission.vehicle import Vehicle, create_grid_sensor
+from agentd.protocol.convictions import ConvictionCodec
 from agentd.protocol.messages import ClaimCodec, encoded_bytes
 
 RULE_PLUGINS: Registry[FusionRule] = Registry(FusionRule, reserved=RULES)
@@ -78,6 +79,11 @@ class Mission:
         self.hypotheses = self.problem.hypotheses
         self.subjects = tuple(self.problem.subjects)
         """What verdicts are on: agents' ids, or the indices of named hypotheses."""
+        self.conviction_codec: ConvictionCodec | None = None
+        """It is None for a baseline, which must show what it does unaided, and for named
+        hypotheses, which accuse no agent."""
+        if spec.is_resilient and self.hypotheses.subjects_are_agents:
+            self.conviction_codec = ConvictionCodec(self.ids, spec.inference.f)
         self.message_shape = spec.inference.algorithm_class.message_shape(self.hypotheses)
         radio = spec.radio
         self.schedule = Schedule(radio.schedule or ()) if radio.model == "schedule" else None
@@ -135,9 +141,10 @@ class Mission:
 
     @property
     def payload_bytes(self) -> int:
-        """The largest payload of a message: a belief, and a claim if any vehicle makes them."""
+        """The largest payload of a message: a belief, any claim, and any convictions."""
         belief_bytes = encoded_bytes(self.message_shape, self.spec.inference.encoding)
-        return belief_bytes + (self.claim_codec.max_bytes if self.claim_codec else 0)
+        codecs = self.claim_codec, self.conviction_codec
+        return belief_bytes + sum(codec.max_bytes for codec in codecs if codec)
 
     @cached_property
     def prior_marginals(self) -> LogProbs:

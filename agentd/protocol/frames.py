@@ -167,6 +167,8 @@ class Head(NamedTuple):
     step: int
     chunk: bytes
     next_hash: bytes | None
+    hash: bytes
+    """The hash of what was signed, which differs between any two messages."""
 
 
 class Fragment(NamedTuple):
@@ -219,8 +221,9 @@ class FrameReader:
                 if tag != self._sortie.tag:
                     raise Rejected(Reason.OTHER_MISSION)
                 self._check(sender, step, next_hash)
-                self._sortie.verify(sender, frame[:-_SIGNATURE_FIELD_BYTES], signature)
-                return Head(sender, step, chunk, next_hash)
+                signed = frame[:-_SIGNATURE_FIELD_BYTES]
+                self._sortie.verify(sender, signed, signature)
+                return Head(sender, step, chunk, next_hash, _hash(signed))
             case [sender, step, bytes(chunk), next_hash] if chunk:
                 self._check(sender, step, next_hash)
                 return Fragment(sender, step, chunk, next_hash, _hash(frame))

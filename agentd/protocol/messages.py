@@ -1,10 +1,11 @@
 """What a message holds, and how its payload is encoded.
 
-A payload has up to four parts, all covered by the message's signature. Numbers are little-endian.
+A payload has up to five parts, all covered by the message's signature. Numbers are little-endian.
 
     belief       its logarithms, as IEEE binary64 or, when compact, as binary16
     claim        x, y and z in metres, its age in steps, its time in that step  14 bytes
     deviations   the subject's row, kind, direction, leg, metres and seconds    12 bytes each
+    convictions  the agents that the sender has convicted, if any               4 each, and 2
     orders       the digest of the orders that the sender holds, if any         7 bytes
 
 The claim and the deviations are there only if some vehicle of the mission makes claims. The claim
@@ -12,7 +13,7 @@ is the sender's own position: x and y are NaN if it has none, and z is NaN if it
 deviation only explains one of the sender's accusations, and is never evidence.
 
 The digest of the orders is the only optional part with an odd size, so the payload's length shows
-whether it is there.
+whether it is there. In every release with this version of frames, the whole belief comes first.
 """
 
 import math
@@ -27,6 +28,7 @@ from msgspec import Struct
 
 from agentd.common.geometry import Position
 from agentd.inference.beliefs import ZERO, LogProbs
+from agentd.protocol.convictions import ConvictionCodec, ConvictionReason
 from agentd.protocol.frames import Fragment, FrameReader, Head, Reason, Rejected, Sortie
 
 Encoding = Literal["exact", "compact"]
@@ -222,7 +224,10 @@ class Message(Struct, frozen=True, gc=False):
     claim: Claim | None = None
     deviations: dict[int, Deviation] = {}
     """The sender's reasons for its accusations, by subject."""
+    convictions: dict[int, ConvictionReason] = {}
     orders_digest: bytes = b""
+    hash: bytes = b""
+    """The hash of its head, if that is its only frame."""
 
 
 DecodedFrame = Message | Head | Fragment
@@ -242,9 +247,13 @@ class MessageDecoder:
         shape: tuple[int, int],
         encoding: Encoding,
         claims: ClaimCodec | None = None,
+        convictions: ConvictionCodec | None = None,
         cached_frames: int = 0,
     ) -> None:
-        """Expect beliefs of that shape and encoding. With `claims`, each message must hold one."""
+        """Expect beliefs of that shape and encoding.
+
+        With `claims`, each message must hold one. With `convictions`, it may hold some.
+        """
         self.sortie = sortie
         self.frame_bytes = frame_bytes
         self.decode_frame: Callable[[bytes], DecodedFrame] = (
@@ -254,10 +263,11 @@ class MessageDecoder:
         self._shape = shape
         self._encoding = encoding
         self._claims = claims
+        self._convictions = convictions
         self._belief_bytes = encoded_bytes(shape, encoding)
         self._min_payload_bytes = self._belief_bytes + (claims.min_bytes if claims else 0)
-        claim_bytes = claims.max_bytes if claims else 0
-        self.max_payload_bytes = self._belief_bytes + claim_bytes + ORDERS_DIGEST_BYTES
+        other_bytes = sum(codec.max_bytes for codec in (claims, convictions) if codec)
+        self.max_payload_bytes = self._belief_bytes + other_bytes + ORDERS_DIGEST_BYTES
 
     def _decode_frame(self, frame: bytes) -> DecodedFrame:
         """Return the message if the frame holds a whole and valid one, or else a part to assemble.
@@ -268,24 +278,40 @@ class MessageDecoder:
         if isinstance(part, Fragment) or part.next_hash is not None:
             return part
         try:
-            return self.decode_payload(part.sender, part.step, part.chunk)
+            return self.decode_payload(part.sender, part.step, part.chunk, part.hash)
         except Rejected:
             # The receiver may have an earlier reason to reject it, and otherwise finds this one.
             return part
 
-    def decode_payload(self, sender: int, step: int, payload: bytes) -> Message:
+    def decode_payload(
+        self, sender: int, step: int, payload: bytes, head_hash: bytes = b""
+    ) -> Message:
         """Return the message that has this payload, or raise Rejected."""
         digest = b""
         if (len(payload) - self._min_payload_bytes) % 2:
             payload, digest = payload[:-ORDERS_DIGEST_BYTES], payload[-ORDERS_DIGEST_BYTES:]
-        if self._claims is None:
-            return Message(sender, step, self._decode_belief(payload), orders_digest=digest)
+        claim: Claim | None = None
+        deviations: dict[int, Deviation] = {}
+        convictions: dict[int, ConvictionReason] = {}
         try:
-            claim, deviations = self._claims.decode(step, payload[self._belief_bytes :])
+            if self._convictions and len(payload) > self._min_payload_bytes:
+                rest, convictions = self._convictions.split(payload[self._min_payload_bytes :])
+                payload = payload[: self._min_payload_bytes] + rest
+            if self._claims:
+                claim, deviations = self._claims.decode(step, payload[self._belief_bytes :])
+                payload = payload[: self._belief_bytes]
         except ValueError:
             raise Rejected(Reason.INVALID_BELIEF) from None
-        belief = self._decode_belief(payload[: self._belief_bytes])
-        return Message(sender, step, belief, claim, deviations, digest)
+        belief = self._decode_belief(payload)
+        return Message(sender, step, belief, claim, deviations, convictions, digest, head_hash)
+
+    def begins_with_belief(self, payload: bytes) -> bool:
+        """Return whether a good daemon of some release, with whatever parts, could have sent it."""
+        try:
+            self._decode_belief(payload[: self._belief_bytes])
+        except Rejected:
+            return False
+        return True
 
     def _decode_belief(self, data: bytes) -> LogProbs:
         belief = decode_belief(data, self._shape, self._encoding)

@@ -9,6 +9,10 @@ A frame passes four stages, and can be rejected at each:
 
 Anyone can send anything, so each stage has bounded work and memory. Only a message that has passed
 every stage advances the replay window, so a rejected frame can never lock a sender out.
+
+The receiver also finds the two things that no good daemon signs, and which so prove that their
+sender is compromised: a payload that does not begin with a valid belief, and two different messages
+for one step. Both rest on signed bytes alone, so nobody can make them up for another sender.
 """
 
 from collections import Counter, defaultdict
@@ -18,11 +22,16 @@ from typing import NamedTuple
 
 from msgspec import Struct
 
+from agentd.protocol.convictions import ConvictionReason
 from agentd.protocol.frames import Fragment, Head, Reason, Rejected, count_fragments
 from agentd.protocol.messages import DecodedFrame, Message, MessageDecoder
 
 MAX_STEPS_AHEAD = 64
 _NEAR_STEPS = 8
+
+# Two messages for one step are proof only if both come within this many steps of when they are due.
+# A good daemon that has lost its disk and restarted with a slow clock signs its second one later.
+_TIMELY_STEPS = 2
 
 _MAX_WASTED_MESSAGES = 16  # This is for one source in one step.
 _MAX_UNKNOWN_SOURCES = 512
@@ -215,6 +224,13 @@ class Assembler:
         return fragment
 
 
+class Proof(NamedTuple):
+    """What a sender has signed for some step, and no good daemon would."""
+
+    step: int
+    reason: ConvictionReason
+
+
 class Receiver:
     """Checks and assembles the frames that one agent receives, and counts its rejections."""
 
@@ -222,6 +238,9 @@ class Receiver:
         """Receive for the agent `listener`, in a mission of `steps` steps."""
         self.rejected: Counter[Reason] = Counter()
         self.windows: dict[int, ReplayWindow] = defaultdict(ReplayWindow)
+        self.proofs: dict[int, Proof] = {}
+        """The proof of the latest step against each sender, until the caller clears them."""
+        self._head_hashes: dict[int, dict[int, bytes]] = {}  # They are by step, and then by sender.
         self._decoder = decoder
         self._decode_frame = decoder.decode_frame
         self._listener = listener
@@ -235,7 +254,7 @@ class Receiver:
             lambda: Assembler(payload_bytes, fragments, self.rejected)
         )
         self._rate_limit = SourceRateLimit(self.frames_per_message)
-        self._rate_limit_step = 0
+        self._own_step = -1
 
     def restrict(self, contacts: Container[int] | None, revoked: Container[int] = ()) -> None:
         """Accept only the `contacts`, or anyone if that is None, and never the `revoked`."""
@@ -245,9 +264,11 @@ class Receiver:
     def receive(self, frame: bytes, own_step: int, source: SourceAddress = None) -> Message | None:
         """Return the message that this frame completes, if any. No frame makes this raise."""
         limit = self._rate_limit
-        if own_step != self._rate_limit_step:
-            self._rate_limit_step = own_step
+        if own_step != self._own_step:
+            self._own_step = own_step
             limit.reset()
+            timely = range(own_step - _TIMELY_STEPS, own_step + _TIMELY_STEPS + 1)
+            self._head_hashes = {step: self._head_hashes.get(step, {}) for step in timely}
         if not limit.allows(source):
             self.rejected[Reason.FLOOD] += 1
             return None
@@ -263,6 +284,9 @@ class Receiver:
 
     def _accept(self, part: DecodedFrame, own_step: int, source: SourceAddress) -> Message | None:
         sender, step = part.sender, part.step
+        hashes = None if isinstance(part, Fragment) else self._head_hashes.get(step)
+        if hashes is not None and hashes.setdefault(sender, part.hash) != part.hash:
+            self._keep_proof(sender, Proof(step, ConvictionReason.SIGNED_TWICE))
         if reason := self._reason_to_reject(sender, step, own_step):
             raise Rejected(Reason.STRAY_FRAGMENT if isinstance(part, Fragment) else reason)
         message = part if isinstance(part, Message) else self._assemble(part, source)
@@ -288,4 +312,13 @@ class Receiver:
         payload = self._assemblers[part.sender].add(part, self._rate_limit.bucket(source))
         if payload is None:
             return None
-        return self._decoder.decode_payload(part.sender, part.step, payload)
+        try:
+            return self._decoder.decode_payload(part.sender, part.step, payload)
+        except Rejected:
+            if not self._decoder.begins_with_belief(payload):
+                self._keep_proof(part.sender, Proof(part.step, ConvictionReason.INVALID_BELIEF))
+            raise
+
+    def _keep_proof(self, sender: int, proof: Proof) -> None:
+        if sender != self._listener and sender not in self._revoked:
+            self.proofs[sender] = max(proof, self.proofs.get(sender, proof))

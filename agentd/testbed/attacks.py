@@ -24,6 +24,7 @@ from agentd.inference.beliefs import LogProbs
 from agentd.mission.limits import MAX_STEPS
 from agentd.mission.model import Mission
 from agentd.mission.trajectory import SimulatedFlight
+from agentd.protocol.convictions import ConvictionReason
 from agentd.protocol.frames import VERSION, Frame, FrameWriter, Sortie
 from agentd.protocol.messages import Message, encoded_bytes
 from agentd.protocol.receiver import SourceAddress
@@ -51,6 +52,9 @@ class Adversary(Node, ABC):
 
     def broadcast(self, step: int) -> list[Frame]:
         return self.attack(step) if self.has_turned else super().broadcast(step)
+
+    def convictions_to_send(self) -> dict[int, ConvictionReason]:
+        return {} if self.has_turned else super().convictions_to_send()
 
     @abstractmethod
     def attack(self, step: int) -> list[Frame]:

@@ -74,9 +74,12 @@ def test_flood_sends_a_hundred_times_the_usual():
 
 
 @pytest.mark.parametrize("attack", ["forge", "replay", "garbage"])
-def test_what_is_not_a_belief_of_its_own_changes_nothing(attack):
+def test_what_is_not_a_belief_of_its_own_changes_no_belief(attack):
     attacked, quiet = heard_by_all(attack), heard_by_all("silent")
-    assert attacked.of(0) == quiet.of(0)
+    for record, expected in zip(attacked.of(0), quiet.of(0), strict=True):
+        if attack == "garbage":  # It is convicted, and so accused sooner.
+            expected.verdicts, expected.grounds = record.verdicts, record.grounds
+        assert record == expected
     assert sum(attacked.summary.agents[0].rejected.values()) >= 11
 
 
