@@ -38,6 +38,7 @@ Attack = Literal[
     "flood",
     "adaptive",
     "false-claim",
+    "double-sign",
 ]
 
 MAX_HANDOVER_SECONDS = 3600

@@ -182,6 +182,25 @@ class Flooder(_OpposingAdversary):
         return [frame for _ in range(FLOOD_COPIES) for frame in self._emit(message)]
 
 
+class DoubleSigner(_OpposingAdversary):
+    """It signs both its lie and its honest belief for each step, and all in range hear both.
+
+    It also says that it has convicted those whom it is to `accuse`, as many as a message holds.
+    """
+
+    def attack(self, step: int) -> list[Frame]:
+        beliefs = self._outgoing_belief, self.estimator.outgoing_belief
+        messages = (self._writer.write(step - 1, self._encode(belief)) for belief in beliefs)
+        return [frame for message in messages for frame in self._emit(message)]
+
+    def convictions_to_send(self) -> dict[int, ConvictionReason]:
+        codec = self.mission.conviction_codec
+        if not (codec and self.has_turned):
+            return super().convictions_to_send()
+        framed = self.attack_config.accuse[: codec.max_entries]
+        return dict.fromkeys(framed, ConvictionReason.SIGNED_TWICE)
+
+
 class SilentAdversary(Adversary):
     """It sends nothing from the step at which it turns, not even its last honest belief."""
 
@@ -256,6 +275,7 @@ _PROTOCOL_ATTACKS: dict[str, type[Adversary]] = {
     "wormhole": Wormhole,
     "forge": Forger,
     "flood": Flooder,
+    "double-sign": DoubleSigner,
     "silent": SilentAdversary,
     "replay": Replayer,
     "garbage": GarbageSender,

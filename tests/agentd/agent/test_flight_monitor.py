@@ -55,7 +55,7 @@ def test_every_attack_is_caught_with_a_sensor_and_one_that_tells_its_position_wi
     assert accusations(run_scenario(team(traitor(attack), SENSOR, short)).summary) == [[1], [1]]
     summary = run_scenario(team(traitor(attack), short)).summary
     assert summary.false_verdicts == 0
-    accused = dict.fromkeys([*CLAIMS_TRULY, "garbage"], "off_mission")
+    accused = dict.fromkeys([*CLAIMS_TRULY, "garbage", "double-sign"], "off_mission")
     expected = {"false-claim": "on_mission"} | accused
     assert {agent.flight_status[1] for agent in summary.agents} == {expected.get(attack, "missing")}
 

@@ -21,6 +21,7 @@ REJECTIONS = {
     "forge": {"bad_signature", "stray_fragment"},
     "replay": {"replay", "stray_fragment"},
     "garbage": {"malformed", "invalid_belief", "too_far_ahead", "stray_fragment"},
+    "double-sign": {"replay", "stray_fragment"},
     "flood": {"flood", "replay", "stray_fragment"},
 }
 
