@@ -150,15 +150,15 @@ class ResidualTest(msgspec.Struct, array_like=True):
     @property
     def is_at_floor(self) -> bool:
         """Whether the blocks so far will be forgotten, since they tell against a lie."""
-        return self.log_odds <= self._log_next_floor
+        return self.log_odds <= self.log_next_floor
 
     def update(self, *, exceeds: bool) -> None:
         log_ratio = _LOG_RATIO_IF_OVER if exceeds else _LOG_RATIO_IF_WITHIN
-        self.log_odds = max(self.log_odds, self._log_next_floor) + log_ratio
+        self.log_odds = max(self.log_odds, self.log_next_floor) + log_ratio
         self.blocks += 1
 
     @property
-    def _log_next_floor(self) -> float:
+    def log_next_floor(self) -> float:
         shifted = self.blocks + _MEDIAN_BLOCKS_TO_A_LIE
         return math.log(_MEDIAN_BLOCKS_TO_A_LIE / (shifted * (shifted + 1)))
 

@@ -58,6 +58,7 @@ _OWN_SENSOR_KEYS = [
     "sensor_range_metres",
     "sensor_sigma",
     "sensor_tolerance_metres",
+    "sensor_tolerance_per_metre",
     "sensor_parameters",
 ]
 """Each of these keys of an agent takes the place of the key of `[sensor]` that it is named for."""
@@ -283,6 +284,7 @@ class AgentSpec(ConfigSection, frozen=True, kw_only=True):
     sensor_range_metres: Metres | None = None
     sensor_tolerance_metres: Metres | None = None
     sensor_parameters: dict[str, Any] | None = None
+    sensor_tolerance_per_metre: Annotated[float, Meta(ge=0, le=0.9)] | None = None
 
     def __post_init__(self) -> None:
         for key in ("start", "motion", "route", "suspect_route"):
