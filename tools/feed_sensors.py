@@ -10,8 +10,10 @@ Real software needs only `post`. See docs/reference/http.md.
 import json
 import sys
 import time
+from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from datetime import datetime
 from functools import partial
 from urllib.request import ProxyHandler, Request, build_opener
 
@@ -38,12 +40,23 @@ def post_step(daemon, sensing):
         post(daemon, step=sensing.step, position=position, **seen)
 
 
+def post_timed(daemon, sensing, start, step_seconds):
+    """Post a step's position and a relative sensor's readings, each with its own time."""
+    readings = defaultdict(list)
+    for reading in sensing.timed_readings:
+        readings[reading.subject].append(reading.values | {"time": start + reading.seconds})
+    seconds = (sensing.step - 1 + sensing.navigation_fraction) * step_seconds
+    seen = {"readings": readings or sensing.readings, "unwatched": sensing.unwatched}
+    if position := position_of(sensing):
+        post(daemon, time=start + seconds, position=position, **seen)
+
+
 def position_of(sensing):
-    """Return metres and an altitude for a vehicle on a flight, and a cell for any other."""
+    """Return metres and an altitude for a vehicle that makes claims, and a cell for any other."""
     return sensing.navigation._asdict() if sensing.navigation else sensing.position
 
 
-def feed(world, daemon):
+def feed(world, has_timed_readings, daemon):
     """Post to one daemon its position and readings for each step, until its sortie is over."""
     last_posted = 0
     while True:
@@ -64,17 +77,23 @@ def feed(world, daemon):
             )
             for step in range(max(last_posted, status["step"]) + 1, last + 1):
                 last_posted = step
-                post_step(daemon, world.sense(agent, step))
+                sensing = world.sense(agent, step)
+                if has_timed_readings:
+                    start = datetime.fromisoformat(status["start"]).timestamp()
+                    post_timed(daemon, sensing, start, status["step_seconds"])
+                else:
+                    post_step(daemon, sensing)
         time.sleep(POLL_SECONDS)
 
 
 def main():
     if len(sys.argv) < 3:
         sys.exit(__doc__)
-    world = World(load_scenario(find_scenario(sys.argv[1])))
+    scenario = load_scenario(find_scenario(sys.argv[1]))
+    feed_one = partial(feed, World(scenario), bool(scenario.mission.relative_sensors))
     daemons = sys.argv[2:]
     with ThreadPoolExecutor(len(daemons)) as pool:
-        list(pool.map(partial(feed, world), daemons))
+        list(pool.map(feed_one, daemons))
 
 
 if __name__ == "__main__":

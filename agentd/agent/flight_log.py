@@ -9,11 +9,14 @@ format 1 have no signatures. See docs/reference/files.md.
 import base64
 import math
 import re
+from collections import defaultdict
+from collections.abc import Sequence
 from typing import Annotated, Any
 
 import msgspec
 import numpy as np
 from msgspec import Meta, field
+from msgspec.structs import replace
 from nacl.exceptions import BadSignatureError
 from nacl.signing import SigningKey, VerifyKey
 
@@ -25,6 +28,7 @@ from agentd.common.geometry import Cell, Position
 from agentd.common.schema import Document, to_document
 from agentd.inference.verdicts import Verdict
 from agentd.mission.limits import Probability
+from agentd.mission.relative_sensors import TimedReading
 from agentd.mission.sensors import Observation
 from agentd.protocol.frames import format_start
 
@@ -33,6 +37,9 @@ OPENING_KIND = "skyjury-flight-log"
 
 # An entry lists at most this many of a joint belief's probabilities, and none that is smaller.
 _MAX_LISTED, _MIN_PROBABILITY = 32, 0.001
+
+# A timed reading takes about 100 bytes, so these keep a log to 10 kB a second and a line to 100 kB.
+_READINGS_PER_SECOND, _MAX_READINGS = 100, 1000
 
 # Nothing else that is signed begins with this, so a line's signature is valid for nothing else.
 _PURPOSE = b"skyjury flight log\n"
@@ -92,6 +99,13 @@ class StepEntry(msgspec.Struct, kw_only=True, omit_defaults=True, tag="step", ta
     flight_status: dict[int, FlightStatus] = {}
     orders: list[OrderEntry] = []
     """The orders taken since the line before or, after an opening, all of them."""
+    convicted: list[int] = []
+    position_fraction: Annotated[float, Meta(ge=0, le=1)] = 0.0
+    """How much of the step had passed when the vehicle was at `position_metres`."""
+    timed_readings: tuple[TimedReading, ...] = ()
+    omitted_readings: _Count = 0
+    """How many more timed readings the step had, which were weighed but not logged."""
+    own_position_suspect: bool = False
 
     def to_report(self, agent: int) -> Report:
         """Return the report that this entry was made from, but with empty belief vectors."""
@@ -144,8 +158,9 @@ class FlightLog:
         """Return the line of the step that the node has just closed."""
         node, hypotheses = self._node, self._node.mission.hypotheses
         local_marginals = hypotheses.marginals(report.local_belief)
+        readings = _thinned(report.timed_readings, node.mission.spec.step_seconds)
         entry = StepEntry(
-            **_shared_fields(report),
+            **_shared_fields(replace(report, timed_readings=readings)),
             offset=self._offset,
             position=inputs.position,
             local_suspicion=hypotheses.suspicion(local_marginals).tolist(),
@@ -154,7 +169,11 @@ class FlightLog:
             excused=node.excused,
             position_metres=inputs.navigation.rounded() if inputs.navigation else None,
             orders=node.orders.entries()[self._orders_logged :],
+            convicted=sorted(node.convictions.held),
+            omitted_readings=len(report.timed_readings) - len(readings),
         )
+        if node.mission.relative_sensors and inputs.navigation_fraction:
+            entry.position_fraction = round(inputs.navigation_fraction, 4)
         self._orders_logged = len(node.orders.held)
         return self._signed(entry)
 
@@ -178,6 +197,19 @@ def is_signed_by(line: bytes, key: VerifyKey, sortie_digest: bytes) -> bool:
     except BadSignatureError:
         return False
     return True
+
+
+def _thinned(readings: Sequence[TimedReading], step_seconds: float) -> tuple[TimedReading, ...]:
+    """Return as many readings as an entry may hold: a share for each subject, evenly spread."""
+    limit = min(math.ceil(_READINGS_PER_SECOND * step_seconds), _MAX_READINGS)
+    if len(readings) <= limit:
+        return tuple(readings)
+    by_subject = defaultdict(list)
+    for reading in readings:
+        by_subject[reading.subject].append(reading)
+    share = max(1, limit // len(by_subject))
+    kept = [each for own in by_subject.values() for each in own[:: math.ceil(len(own) / share)]]
+    return tuple(sorted(kept[:_MAX_READINGS], key=lambda reading: reading.seconds))
 
 
 def _likeliest(report: Report) -> list[tuple[int, float]]:

@@ -216,6 +216,8 @@ class ResidualCheck:
         self._first_open_block = block_of(
             (self._first_step - 1) * self._step_seconds, self._block_seconds
         )
+        self._closed_seconds = 0.0  # This is the end of the last step that was closed.
+        self._lateness_seconds = 0.0  # No reading has come later than this after its step.
         self._lie_began_seconds = 0.0
         self.tests = ResidualTests()
         self.deviation: Deviation | None = None
@@ -231,20 +233,25 @@ class ResidualCheck:
             self._transits = self._corridor.transits_from(*claim.position)
 
     def add_reading(self, reading: TimedReading) -> None:
-        """Take a reading. One whose block has been weighed is too late, and is dropped."""
+        """Take a reading. One whose block has been weighed is too late, and is dropped.
+
+        A sensor that is late once will be late again, so later blocks stay open that much longer.
+        """
+        lateness = min(self._closed_seconds - reading.seconds, wait_seconds(self._step_seconds))
+        self._lateness_seconds = max(self._lateness_seconds, lateness)
         block = block_of(reading.seconds, self._block_seconds)
         if block >= self._first_open_block:
             self._waiting.setdefault(block, []).append(reading)
 
     def close_step(self, step: int) -> list[Residual]:
         """Weigh each block that has ended and waits for no more claims. Return their residuals."""
-        now = step * self._step_seconds
+        now = self._closed_seconds = step * self._step_seconds
         overdue = now - wait_seconds(self._step_seconds)
         claimed = min(self._claims.latest_seconds, self._own_claims.latest_seconds)
         weighed = []
         for block in sorted(self._waiting):
             last = max(reading.seconds for reading in self._waiting[block])
-            has_ended = block < block_of(now, self._block_seconds)
+            has_ended = block < block_of(now - self._lateness_seconds, self._block_seconds)
             if not has_ended or last > max(claimed + _SAME_SECONDS, overdue):
                 break
             self._first_open_block = block + 1

@@ -22,10 +22,11 @@ from prometheus_client import CollectorRegistry, ProcessCollector, generate_late
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from agentd.agent.report import FlightStatus, StepInput
-from agentd.daemon.api_types import Readiness, Status, VerdictEntry
+from agentd.agent.report import FlightStatus
+from agentd.daemon.api_types import Readiness, SensingReply, Status, VerdictEntry
 from agentd.daemon.config import ApiConfig
-from agentd.daemon.readings import SensingError, UntimelySensingError, parse_sensing
+from agentd.daemon.readings import TooManyReadingsError
+from agentd.daemon.sensing import Sensing, SensingError, UntimelySensingError, parse_sensing
 from agentd.daemon.status import DaemonStatus
 from agentd.protocol.frames import Reason, Rejected, vehicle_token
 from agentd.transport.http import (
@@ -59,7 +60,7 @@ _ORDER_REFUSALS = {
 _METRICS_CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _COUNTER_HELP = {
     "late_steps": "Updates that ended more than half a step after they were due.",
-    "missed_readings": "Steps with no position, or no report from the sensor.",
+    "missed_readings": "Steps with no position, or no report from a sensor that must give one.",
     "impossible_readings": "Readings that fit no hypothesis.",
     "case_one_updates": "Updates that used peers' beliefs.",
     "messages_sent": "Beliefs sent.",
@@ -70,8 +71,8 @@ _COUNTER_HELP = {
 class InputSink(Protocol):
     """What receives the readings and orders that are posted to the API."""
 
-    def take_sample(self, sample: StepInput, unix_time: float | None) -> int | None:
-        """Return the step that the sample counts for, if any. Raise SensingError to refuse it."""
+    def take_sensing(self, sensing: Sensing) -> SensingReply:
+        """Take a position or readings. Raise SensingError to refuse them all."""
 
     async def take_order(self, frames: list[bytes]) -> bool:
         """Return whether there is a sortie to take the order for. Raise Rejected if it is bad."""
@@ -265,8 +266,10 @@ class _PostHandlers:
             return refusal
         body = await request.read()
         try:
-            sample, unix_time = parse_sensing(body, self._status.mission, self._status.agent)
-            return json_reply({"step": self._sink.take_sample(sample, unix_time)})
+            sensing = parse_sensing(body, self._status.mission, self._status.agent)
+            return json_reply(self._sink.take_sensing(sensing))
+        except TooManyReadingsError as error:
+            return _error(str(error), 429)
         except UntimelySensingError as error:
             return _error(str(error), 409)
         except SensingError as error:
@@ -315,6 +318,10 @@ class _MetricsCollector(Collector):
         yield GaugeMetricFamily("skyjury_ready", "1 if every check is go.", snapshot.ready)
         faults = len(status.storage_faults)
         yield GaugeMetricFamily("skyjury_storage_faults", "Files that cannot be written.", faults)
+        meaning = "1 once this vehicle has concluded that its own position is wrong."
+        yield GaugeMetricFamily(
+            "skyjury_own_position_suspect", meaning, status.own_position_suspect
+        )
         checks = {name: check.go for name, check in snapshot.checks.items()}
         yield _gauge("check", "1 if this check is go.", "check", checks)
         suspicion = {entry.subject: entry.actual for entry in status.suspicions()}
@@ -332,6 +339,9 @@ class _MetricsCollector(Collector):
             yield CounterMetricFamily(f"skyjury_{name}", meaning, status.counts[name])
         heard = {peer: status.heard[peer] for peer in status.mission.ids if peer != status.agent}
         yield _counter("messages_heard", "Beliefs accepted.", "peer", heard)
+        if status.agent in status.mission.relative_sensors:
+            measured = {peer: status.timed_readings[peer] for peer in heard}
+            yield _counter("timed_readings", "A relative sensor's readings.", "peer", measured)
         rejected = {reason.value: status.rejected[reason.value] for reason in Reason}
         yield _counter("rejected", "What arrived and was refused.", "reason", rejected)
 

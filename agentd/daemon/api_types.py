@@ -20,6 +20,9 @@ DIFFERENCES: dict[Difference, str] = {
 }
 NO_AUTOPILOT_TIME = "the autopilot has not given the time, which it gets from GPS"
 """The detail of the clock's check, by which `skyjury sortie` knows that the time is not set."""
+OWN_POSITION_SUSPECT = (
+    "its own position is suspect, as when GPS is spoofed, so it has stopped using its sensor"
+)
 
 
 class Check(Struct, frozen=True):
@@ -39,6 +42,15 @@ class Peer(Struct, frozen=True, kw_only=True):
     differs_in: Difference | None
 
 
+class SensingReply(Struct, frozen=True, omit_defaults=True):
+    """The answer to `POST /sensing`."""
+
+    step: int | None
+    """The first step that takes any of the request. Outside a sortie there is none."""
+    ignored: list[str] = []
+    """Why parts of it were too late or too early, although the rest was taken."""
+
+
 class Readiness(Struct, frozen=True, kw_only=True):
     """The part of the status that comes from the run mode."""
 
@@ -52,7 +64,7 @@ class Readiness(Struct, frozen=True, kw_only=True):
 
 
 class FlightEntry(Struct, frozen=True, kw_only=True):
-    """What is known of one vehicle on a flight, beside its status."""
+    """What is known of one vehicle that makes claims, beside its status."""
 
     since_step: int
     """The step at which its status last changed, or at which the daemon was started again."""
@@ -80,6 +92,7 @@ class Status(Readiness, frozen=True, kw_only=True):
     ready: bool
     accused: list[int]
     excused: list[int] = []
+    own_position_suspect: bool = False
     flight_status: dict[int, FlightStatus] = {}
     flights: dict[int, FlightEntry] = {}
     orders: list[OrderEntry] = []
@@ -99,6 +112,8 @@ class VerdictEntry(Struct, frozen=True, kw_only=True, omit_defaults=True):
     verdict: Verdict
     grounds: Grounds | None
     flight_status: FlightStatus | None = None
+    own_position_suspect: bool = False
+    """It can be true only in the agent's entry on itself, and is left out when it is false."""
 
 
 class Suspicion(Struct, frozen=True, kw_only=True):

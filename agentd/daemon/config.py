@@ -357,6 +357,14 @@ def _resolve_link(
     return replace(link, device=str(device), baud=link.baud or BAUD)
 
 
+def origin_error(spec: MissionSpec) -> str | None:
+    """Return what the mission lacks for an autopilot's positions to be placed in it, or None."""
+    if spec.local_frame or not (spec.has_grid or spec.has_claims):
+        return None
+    place = "its grid is" if spec.has_grid else "its positions count from"
+    return f"does not say where {place}; add world.origin"
+
+
 def _find_mismatch(config: DaemonConfig, setup: Setup, key_file: str) -> str | None:
     """Return how files that are each valid fail to belong together, or None if they do not."""
     spec, adversary = setup.mission.spec, setup.attack_config
@@ -374,8 +382,8 @@ def _find_mismatch(config: DaemonConfig, setup: Setup, key_file: str) -> str | N
         return f"{config.roster} lists agents {listed}, but the mission's are {ids}"
     if config.link.peers == () and len(ids) > 1:
         return "link.peers: it is empty, so nobody would hear this vehicle; list their addresses"
-    if config.autopilot and not config.emulator and spec.world and not spec.local_frame:
-        return f"autopilot: {config.mission} does not say where its grid is; add world.origin"
+    if config.autopilot and not config.emulator and (problem := origin_error(spec)):
+        return f"autopilot: {config.mission} {problem}"
     if setup.team_key and SigningKey(setup.team_key).verify_key in (
         *setup.roster.agents.values(),
         setup.roster.operator,

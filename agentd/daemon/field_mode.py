@@ -25,17 +25,18 @@ from agentd.common.geometry import Position
 from agentd.common.log import log
 from agentd.common.tasks import background_tasks
 from agentd.daemon.api import serve_api
+from agentd.daemon.api_types import SensingReply
 from agentd.daemon.config import LinkConfig, Setup, load_config
 from agentd.daemon.health import HealthMonitor
-from agentd.daemon.readings import (
+from agentd.daemon.readings import Now, ReadingBuffer
+from agentd.daemon.runner import Daemon, autopilot_link
+from agentd.daemon.sensing import (
     NO_STEP,
-    TIME_HINT,
-    ReadingBuffer,
+    Sensing,
     SensingError,
     UntimelySensingError,
     locate,
 )
-from agentd.daemon.runner import Daemon, autopilot_link
 from agentd.daemon.signed_steps import LEAD_SECONDS, SignedSteps
 from agentd.daemon.status import DaemonStatus, OrdersView
 from agentd.daemon.storage import exclusive_lock
@@ -99,12 +100,14 @@ class FieldRunner:
                     else:
                         start_ns = await self._run_sortie(start_ns)
 
-    def take_sample(self, sample: StepInput, unix_time: float | None = None) -> int | None:
-        """Take a position or readings, and return the step that they count for, if any."""
-        step = self._sortie.take_sample(sample, unix_time) if self._sortie else None
-        if sample.step == NO_STEP:  # One given for a step says nothing of where the vehicle is now.
-            self.health.note_sample(sample, abs(_age_seconds(unix_time)))
-        return step
+    def take_sensing(self, sensing: Sensing) -> SensingReply:
+        """Take a position or readings. Between sorties they serve only the go or no-go check."""
+        reply = self._sortie.take_sensing(sensing) if self._sortie else SensingReply(None)
+        # A sample that is given for a step says nothing of where the vehicle is now.
+        if sensing.sample.step == NO_STEP and not reply.ignored:
+            age_seconds = 0.0 if sensing.unix_time is None else time.time() - sensing.unix_time
+            self.health.note_sample(sensing.sample, abs(age_seconds))
+        return reply
 
     async def take_order(self, frames: list[bytes]) -> bool:
         """Return whether a sortie is set to take the order. If so, it has been stored."""
@@ -118,7 +121,7 @@ class FieldRunner:
     def _take_fix(self, position: Position) -> None:
         # The fix may be off the grid, which the status shows, or fall between two steps.
         with suppress(SensingError):
-            self.take_sample(locate(position, self._setup.mission, self._setup.agent))
+            self.take_sensing(Sensing(locate(position, self._setup.mission, self._setup.agent)))
 
     def _receive(self, frame: bytes, source: SourceAddress) -> None:
         if is_beacon(frame):
@@ -280,23 +283,15 @@ class _SortieRunner:
             if self._status.phase == "waiting" and (frames := self._node.relay_orders()):
                 self._transport.broadcast(frames)
 
-    def take_sample(self, sample: StepInput, unix_time: float | None) -> int | None:
-        """Buffer a sample, and return its step. One that merely precedes the sortie has none."""
-        has_step = sample.step != NO_STEP
-        if has_step:
-            at_steps = sample.step - 0.5
-        else:
-            age_steps = _age_seconds(unix_time) / self._node.mission.spec.step_seconds
-            at_steps = self._clock.now_steps - age_steps
-        open_step = self._node.step + 1
-        step = self._buffer.put(sample, at_steps, range(open_step, self._steps + 1))
-        if step is None and (has_step or self.is_under_way):
-            hint = "" if unix_time is None else TIME_HINT
-            raise UntimelySensingError(
-                f"that is of step {math.floor(at_steps) + 1}, and the open step is "
-                f"{open_step} of {self._steps}{hint}"
-            )
-        return step
+    def take_sensing(self, sensing: Sensing) -> SensingReply:
+        """Buffer what a request gives. One that merely precedes the sortie is no error."""
+        open_steps = range(self._node.step + 1, self._steps + 1)
+        reply = self._buffer.put(sensing, Now(self._clock.now_steps, time.time()), open_steps)
+        if reply.step is not None:
+            return reply
+        if sensing.sample.step != NO_STEP or self.is_under_way:
+            raise UntimelySensingError("; ".join(reply.ignored))
+        return SensingReply(None)
 
     def _take_input(self, step: int) -> StepInput:
         inputs = self._buffer.take(step)
@@ -346,10 +341,6 @@ class _SortieRunner:
         else:
             self.daemon.resume(min(first_unopened_step, self._steps + 1))
         self._signed_steps.reserve(sortie_digest, self._first_step_to_sign)
-
-
-def _age_seconds(unix_time: float | None) -> float:
-    return 0.0 if unix_time is None else time.time() - unix_time
 
 
 def create_transport(

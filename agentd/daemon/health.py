@@ -19,8 +19,8 @@ from agentd.common.geometry import Cell, Position
 from agentd.common.log import log
 from agentd.daemon.api_types import DIFFERENCES, Peer, Readiness
 from agentd.daemon.config import Setup
-from agentd.daemon.readiness import IMPOSSIBLE_READINGS, PeerTable, ReadinessInputs
-from agentd.daemon.readings import SensingError, locate
+from agentd.daemon.readiness import IMPOSSIBLE_READINGS, NO_ALTITUDE, PeerTable, ReadinessInputs
+from agentd.daemon.sensing import SensingError, locate
 from agentd.daemon.status import DaemonStatus
 from agentd.protocol.frames import TAG_BYTES, Beacon, Rejected, write_beacon
 from agentd.protocol.receiver import SourceAddress
@@ -150,7 +150,8 @@ class HealthMonitor:
     def note_sample(self, sample: StepInput, age_seconds: float) -> None:
         """Remember the latest position, and when the sensor last reported."""
         sensed_at = time.monotonic() - age_seconds
-        if sample.position or sample.navigation:
+        # A slow sensor's position may arrive after a newer one.
+        if (sample.position or sample.navigation) and sensed_at >= self._position_at:
             self._position = sample.position
             self._navigation = sample.navigation
             self._position_at = sensed_at
@@ -187,6 +188,7 @@ class HealthMonitor:
             position_age_seconds=time.monotonic() - self._position_at,
             readings_age_seconds=time.monotonic() - self._readings_at,
             impossible_readings=self._status.impossible_readings,
+            own_position_suspect=self._status.own_position_suspect,
             link_faults=link_faults,
             position_fault=self._position_fault(),
             clock_name="the autopilot's" if self._time_source else "the system's",
@@ -229,6 +231,8 @@ class HealthMonitor:
         if self._status.impossible_readings > self._impossible_readings:
             self._warn("impossible readings", reason=IMPOSSIBLE_READINGS)
         self._impossible_readings = self._status.impossible_readings
+        if NO_ALTITUDE in readiness.warnings:
+            self._warn("no altitude", reason=NO_ALTITUDE)
         clock_check = readiness.checks["clock"]
         has_jumped = abs(self.clock.jump_ns) > self.clock.tolerance_ns
         if (readiness.peers or has_jumped) and not clock_check.go:

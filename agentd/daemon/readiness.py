@@ -24,6 +24,7 @@ from agentd.daemon.api_types import (
     Phase,
     Readiness,
 )
+from agentd.daemon.sensing import must_report_each_step
 from agentd.mission.model import Mission, peers_needed
 from agentd.protocol.frames import Beacon, Reason, Rejected, Roster, format_start, read_beacon
 from agentd.protocol.receiver import SourceAddress, SourceRateLimit
@@ -31,6 +32,10 @@ from agentd.protocol.receiver import SourceAddress, SourceRateLimit
 IMPOSSIBLE_READINGS = (
     "the sensor has given readings that the mission's model of it rules out, so verdicts may be "
     "wrong; see sensor.miss and sensor.clutter"
+)
+NO_ALTITUDE = (
+    "its position has no altitude, so ranges to and from it cannot show that a vehicle is further "
+    "away than it claims; give z or rel_alt, which is 0 for a ground robot"
 )
 
 _HEARD_SECONDS = 10  # A peer counts as in range for this long after its last beacon.
@@ -125,6 +130,7 @@ class ReadinessInputs:
     position_age_seconds: float
     readings_age_seconds: float
     impossible_readings: int = 0
+    own_position_suspect: bool = False
     link_faults: Sequence[str] = ()
     position_fault: str | None = None
     """Why the autopilot gives no position, if it gives none."""
@@ -154,22 +160,26 @@ class ReadinessInputs:
         return max(_FRESH_SECONDS, _FRESH_STEPS * self.mission.spec.step_seconds)
 
     def _warnings(self) -> Iterator[str]:
-        spec = self.mission.spec
-        if (spec.sensor or spec.problem) and self.readings_age_seconds > self._fresh_seconds:
+        is_silent = self.readings_age_seconds > self._fresh_seconds
+        if is_silent and must_report_each_step(self.mission, self.agent):
             yield "the sensor is silent"
+        if self.navigation and self.navigation.z is None and self.mission.relative_sensors:
+            yield NO_ALTITUDE
         if self.impossible_readings:
             yield IMPOSSIBLE_READINGS
         yield from self.link_faults
 
     def _position(self) -> Check:
         """Check the position. Anyone may read the detail, so it never says where the vehicle is."""
+        if self.own_position_suspect:
+            return Check(False, "it disagrees with its peers' claims or readings")
         if self.position is None and self.navigation is None:
             return Check(False, self.position_fault or "none has been given")
         if self.position_age_seconds > self._fresh_seconds:
             age = f"the last is {self.position_age_seconds:.0f} s old"
             return Check(False, f"{age}: {self.position_fault}" if self.position_fault else age)
         if self.navigation:
-            return self._position_on_a_flight(self.navigation)
+            return self._claimed_position(self.navigation)
         assert self.position is not None
         start = self.mission.vehicles[self.agent].planned.at(0)
         cells = max(abs(self.position[0] - start[0]), abs(self.position[1] - start[1]))
@@ -178,8 +188,10 @@ class ReadinessInputs:
             return Check(False, f"{away} from the start of its route")
         return _FRESH_POSITION
 
-    def _position_on_a_flight(self, position: Position) -> Check:
-        corridor = self.mission.corridors[self.agent]
+    def _claimed_position(self, position: Position) -> Check:
+        corridor = self.mission.corridors.get(self.agent)
+        if corridor is None:  # A vehicle with no mission may start anywhere.
+            return _FRESH_POSITION
         metres = math.dist(position[:2], corridor.home[:2])
         allowed = corridor.home.radius + corridor.width
         if self.phase == "waiting" and metres > allowed:

@@ -1,160 +1,41 @@
-"""Positions and readings from the vehicle's own software, parsed and sorted into steps.
+"""Positions and readings from the vehicle's own software, sorted into steps.
 
-A step takes only what was sensed during it. An older position is stale: the sensor's window would
-be in the wrong place, and one wrong reading of "nothing" is enough for a false verdict. This module
-does no I/O and reads no clock.
+A step takes only a position, and a grid sensor's readings, that were sensed during it. An older
+position is stale, since the sensor's window would be in the wrong place. A relative sensor's
+readings carry their own times, so a step takes them all, and also those that came too late for
+the steps before it. This module does no I/O and reads no clock.
 """
 
-import codecs
 import math
-from typing import Annotated, NamedTuple
-
-import msgspec
-from msgspec import Meta
-from msgspec.structs import replace
+from collections import Counter
+from typing import NamedTuple, TypeVar
 
 from agentd.agent.report import StepInput
-from agentd.common.geometry import Box, Cell, Latitude, Longitude, Position, cell_of
-from agentd.mission.limits import MAX_STEPS
+from agentd.agent.residual_check import wait_seconds
+from agentd.daemon.api_types import SensingReply
+from agentd.daemon.sensing import NO_STEP, TIME_HINT, Sensing, SensingError, must_report_each_step
 from agentd.mission.model import Mission
-from agentd.mission.sensors import Observation, sightings
-from agentd.mission.spec import NOWHERE
+from agentd.mission.relative_sensors import TimedReading
+from agentd.mission.sensors import sightings
 
 MAX_STEPS_EARLY = 256
-NO_STEP = 0
-"""The step of an input that has not been assigned to one yet. Real steps count from 1."""
-TIME_HINT = "; give the time in Unix seconds, by this machine's clock"
+MAX_TIMED_READINGS = 50_000
+"""This many may be waiting for their steps or for claims. They take about 20 MB."""
 
-_DEGREES_HINT = '; a cell is whole numbers, and degrees are {"lat": 52.1, "lon": 4.4}'
-_NOTHING = StepInput(NO_STEP, None, None)
+_CLOCK_READING_SECONDS = 0.002
 
-_Axis = Annotated[float, Meta(ge=-1e7, le=1e7)]
-_CellAxis = Annotated[int, Meta(ge=-(10**9), le=10**9)]
-_WholeCell = tuple[_CellAxis, _CellAxis]
+_T = TypeVar("_T")
 
 
-class SensingError(Exception):
-    """What the vehicle's software has sent cannot be used."""
+class TooManyReadingsError(SensingError):
+    """The readings are valid, but they would take the daemon past `MAX_TIMED_READINGS`."""
 
 
-class UntimelySensingError(SensingError):
-    """The input is valid, but it belongs to a step that has closed or is too far ahead."""
+class Now(NamedTuple):
+    """The present, by the clock that the steps follow and by the one that dates requests."""
 
-
-class _Place(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    """A position in degrees or in metres, with the keys of a CSV track."""
-
-    lat: Latitude | None = None
-    lon: Longitude | None = None
-    rel_alt: _Axis | None = None
-    alt: float | None = None
-    """Sensors give this above the sea or above the ellipsoid, so it is not used."""
-    x: _Axis | None = None
-    y: _Axis | None = None
-    z: _Axis | None = None
-
-
-class _Body(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """The body of `POST /sensing`. With neither a step nor a time, it describes this moment."""
-
-    position: _WholeCell | _Place | None = None
-    readings: dict[int, _WholeCell | _Place] | str | None = None
-    unwatched: tuple[int, ...] = ()
-    step: Annotated[int, Meta(ge=1, le=MAX_STEPS)] | None = None
-    time: Annotated[float, Meta(ge=0, le=1e10)] | None = None
-
-
-def parse_sensing(body: bytes, mission: Mission, agent: int) -> tuple[StepInput, float | None]:
-    """Return the input in a body of `POST /sensing`, and its time in Unix seconds if it has one.
-
-    The input's step is NO_STEP unless the body names one. Raise SensingError for a bad body.
-    """
-    sent = _decode(body)
-    if sent.position is None and sent.readings is None:
-        raise SensingError("give a position, readings, or both")
-    if sent.step is not None and sent.time is not None:
-        raise SensingError("give a step or a time, and not both")
-    readings = None if sent.readings is None else _readings(sent.readings, mission)
-    if problem := mission.excuse_error(sent.unwatched):
-        raise SensingError(f"unwatched: {problem}")
-    if sent.position is None:
-        located = StepInput(NO_STEP, None if mission.spec.world else NOWHERE[0], None)
-    else:
-        located = locate(_in_metres(sent.position, "this vehicle", mission), mission, agent)
-    step = sent.step or NO_STEP
-    return replace(located, step=step, readings=readings, unwatched=sent.unwatched), sent.time
-
-
-def locate(position: Position, mission: Mission, agent: int) -> StepInput:
-    """Return an input that holds the vehicle's own position. Only a flight may leave the grid."""
-    cell = cell_of(position.in_cells(mission.spec.cell_metres))
-    if agent not in mission.corridors:
-        return StepInput(NO_STEP, _on_grid(cell, mission), None)
-    is_on_grid = _grid(mission).contains(cell)
-    return StepInput(NO_STEP, cell if is_on_grid else None, None, navigation=position)
-
-
-def _decode(body: bytes) -> _Body:
-    try:
-        return msgspec.json.decode(body.removeprefix(codecs.BOM_UTF8), type=_Body, strict=False)
-    except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
-        problem = str(error)[:200]
-        if "$.time" in str(error):
-            problem += TIME_HINT
-        elif "`float` -" in str(error):
-            problem += _DEGREES_HINT
-        raise SensingError(problem) from None
-
-
-def _in_metres(sent: Cell | _Place, name: str, mission: Mission) -> Position:
-    spec = mission.spec
-    match sent:
-        case (x, y):
-            return Position(x * spec.cell_metres, y * spec.cell_metres)
-        case _Place(lat=None, lon=None, rel_alt=None, x=float(east), y=float(north)):
-            return Position(east, north, sent.z)
-        case _Place(lat=float(latitude), lon=float(longitude), x=None, y=None, z=None):
-            if not spec.local_frame:
-                raise SensingError("the mission has no world.origin, so give cells and not degrees")
-            position = spec.local_frame.position((latitude, longitude), sent.rel_alt)
-            if spec.is_far_off_the_grid(position.in_cells(spec.cell_metres)):
-                raise SensingError(
-                    f"{name} is off the grid by over 20 km; are lat and lon swapped?"
-                )
-            return position
-    raise SensingError(f"give the position of {name} as lat, lon and rel_alt, or as x, y and z")
-
-
-def _grid(mission: Mission) -> Box:
-    return Box(*map(range, mission.spec.grid_size))
-
-
-def _on_grid(cell: Cell, mission: Mission) -> Cell:
-    if mission.spec.world is None:
-        if cell != NOWHERE[0]:
-            raise SensingError("the mission has no grid, so leave out the position")
-    elif not _grid(mission).contains(cell):
-        last = [side - 1 for side in mission.spec.grid_size]
-        raise SensingError(f"{list(cell)} is off the grid, which runs from [0, 0] to {last}")
-    return cell
-
-
-def _readings(sent: dict[int, Cell | _Place] | str, mission: Mission) -> Observation:
-    """Return the readings as cells, leaving out vehicles that were seen beyond the grid's edge."""
-    named = sent if isinstance(sent, str) else dict.fromkeys(sent, NOWHERE[0])
-    if problem := mission.problem.observation_error(named):
-        raise SensingError(problem)
-    if isinstance(sent, str):
-        return sent
-    if sent and not mission.spec.sensor:
-        raise SensingError("the mission has no [sensor], so it has no use for readings")
-    cells = {
-        j: cell_of(_in_metres(at, f"agent {j}", mission).in_cells(mission.spec.cell_metres))
-        if isinstance(at, _Place)
-        else _on_grid(at, mission)
-        for j, at in sent.items()
-    }
-    return {j: cell for j, cell in cells.items() if _grid(mission).contains(cell)}
+    steps: float
+    unix_time: float
 
 
 class _Candidate(NamedTuple):
@@ -163,48 +44,139 @@ class _Candidate(NamedTuple):
     rank: tuple[bool, float]
     """Whether it lacks an altitude, and then its distance in steps from the middle of its step."""
     sample: StepInput
+    fraction: float
+    """How much of its step had passed when it was sensed."""
+
+
+_NOTHING = _Candidate((True, math.inf), StepInput(NO_STEP, None, None), 0.0)
 
 
 class ReadingBuffer:
     """Collects the samples that arrive for each open step, and combines them into its input.
 
-    Of a step's positions, and of its readings, the one nearest to the middle of the step is used,
-    because that allows the most clock error.
+    Of a step's positions, and of its grid readings, the one nearest to the middle of the step is
+    used, because that allows the most clock error.
     """
 
     def __init__(self, mission: Mission, agent: int) -> None:
-        self._spec = mission.spec
+        self._spec = spec = mission.spec
         self._agent = agent
+        self._reports_each_step = must_report_each_step(mission, agent)
         self._positions: dict[int, _Candidate] = {}
         self._readings: dict[int, _Candidate] = {}
+        self._timed_readings: dict[int, list[TimedReading]] = {}
+        self._late_steps = wait_seconds(spec.step_seconds) / spec.step_seconds
+        # The node holds a reading until its block has ended and the claims after it have come.
+        sensor = mission.sensor_specs.get(agent)
+        block_seconds = sensor.effective_block_seconds(spec.step_seconds) if sensor else 0.0
+        self._held_steps = math.ceil(self._late_steps + block_seconds / spec.step_seconds) + 1
+        self._held: Counter[int] = Counter()  # The key is the step that takes those readings.
 
-    def put(self, sample: StepInput, at_steps: float, open_steps: range) -> int | None:
-        """Add a sample taken `at_steps` after the start. Return its step, if that step is open."""
-        step = math.floor(at_steps) + 1
-        if step not in open_steps[:MAX_STEPS_EARLY]:
-            return None
-        distance = abs(at_steps - (step - 0.5))
+    def put(self, sensing: Sensing, now: Now, open_steps: range) -> SensingReply:
+        """Add those parts of a request that are in time. Raise SensingError if they do not fit."""
+        sample = sensing.sample
+        if sample.step == NO_STEP:
+            at_steps = self._steps_at(sensing.unix_time, now)
+            hint = "" if sensing.unix_time is None else TIME_HINT
+        else:
+            at_steps, hint = sample.step - 0.5, ""
+        is_open = f"the open step is {open_steps.start} of {self._spec.steps}"
+        open_steps = open_steps[:MAX_STEPS_EARLY]
+        steps, untimely = self._put_timed_readings(sensing, at_steps, now, open_steps)
+        ignored = []
+        if sensing.has_sample or not sensing.posted_readings:
+            step = math.floor(at_steps) + 1
+            if step in open_steps:
+                self._put_sample(sample, step, at_steps % 1)
+                steps.add(step)
+            elif not sensing.has_sample and (later := self._step_taking(at_steps, open_steps)):
+                steps.add(later)  # A slow camera has seen nobody.
+            else:
+                part = "the position" if sensing.posted_readings else "that"
+                ignored.append(f"{part} is of step {step}, and {is_open}{hint}")
+        if untimely:
+            part = "a reading is" if len(untimely) == 1 else f"{len(untimely):,} readings are"
+            ignored.append(
+                f"{part} over {wait_seconds(self._spec.step_seconds):g} s late, too early or "
+                f"outside the sortie, as at step {math.floor(untimely[0]) + 1} when {is_open}"
+                + (TIME_HINT if sample.step == NO_STEP else "")
+            )
+        return SensingReply(min(steps, default=None), ignored)
+
+    def _steps_at(self, unix_time: float | None, now: Now) -> float:
+        """Return a time in steps since the start. With no time given, it is the present.
+
+        A time that is meant to be a step's first instant must not fall into the step before, just
+        because the two clocks of `now` were read a moment apart.
+        """
+        if unix_time is None:
+            return now.steps
+        at_steps = now.steps + (unix_time - now.unix_time) / self._spec.step_seconds
+        error_steps = min(0.01, _CLOCK_READING_SECONDS / self._spec.step_seconds)
+        return round(at_steps) if abs(at_steps - round(at_steps)) < error_steps else at_steps
+
+    def _put_sample(self, sample: StepInput, step: int, fraction: float) -> None:
+        distance = abs(fraction - 0.5)
         if sample.position or sample.navigation:
             lacks_altitude = sample.navigation is None or sample.navigation.z is None
-            _keep_best(self._positions, step, _Candidate((lacks_altitude, distance), sample))
+            candidate = _Candidate((lacks_altitude, distance), sample, fraction)
+            _keep_best(self._positions, step, candidate)
         if sample.readings is not None:
-            _keep_best(self._readings, step, _Candidate((False, distance), sample))
-        return step
+            _keep_best(self._readings, step, _Candidate((False, distance), sample, fraction))
+
+    def _put_timed_readings(
+        self, sensing: Sensing, request_at_steps: float, now: Now, open_steps: range
+    ) -> tuple[set[int], list[float]]:
+        """Return the steps that take the readings, and the times of those that no step takes."""
+        taken, untimely = [], []
+        for subject, values, unix_time in sensing.posted_readings:
+            at_steps = request_at_steps if unix_time is None else self._steps_at(unix_time, now)
+            if step := self._step_taking(at_steps, open_steps):
+                seconds = round(at_steps * self._spec.step_seconds, 6)
+                taken.append((step, TimedReading(seconds, subject, values)))
+            else:
+                untimely.append(at_steps)
+        if taken and self._held.total() + len(taken) > MAX_TIMED_READINGS:
+            raise TooManyReadingsError(
+                f"at most {MAX_TIMED_READINGS:,} readings may wait to be weighed; send fewer in "
+                "each second, or send them less far ahead"
+            )
+        for step, reading in taken:
+            self._timed_readings.setdefault(step, []).append(reading)
+            self._held[step] += 1
+        return {step for step, _ in taken}, untimely
+
+    def _step_taking(self, at_steps: float, open_steps: range) -> int | None:
+        """Return the step that takes a timed reading: its own or, if it is late, the open one."""
+        if at_steps < max(0, open_steps.start - 1 - self._late_steps):
+            return None
+        step = max(math.floor(at_steps) + 1, open_steps.start)
+        return step if step in open_steps else None
 
     def take(self, step: int) -> StepInput:
         """Return the input of a step, and forget that step and all earlier ones."""
-        located = _pop_through(self._positions, step)
-        observed = _pop_through(self._readings, step)
+        _, located, fraction = _pop_through(self._positions, step) or _NOTHING
+        observed = (_pop_through(self._readings, step) or _NOTHING).sample
         position = observed.position or located.position
         readings = observed.readings
         if position is None:
             readings = None
-        elif not (self._spec.sensor or self._spec.problem):  # With no sensor, nothing is missed.
+        elif not self._reports_each_step:
             readings = {}
         elif readings is not None and self._spec.observes_self:
             # No sensor sees its own vehicle, and to the model that would be a reading of nothing.
             readings = {self._agent: position} | sightings(readings)
-        return StepInput(step, position, readings, observed.unwatched, located.navigation)
+        timed_readings = _pop_through(self._timed_readings, step) or []
+        _pop_through(self._held, step - self._held_steps)
+        return StepInput(
+            step,
+            position,
+            readings,
+            observed.unwatched,
+            located.navigation,
+            fraction if located.navigation else 0.0,
+            tuple(sorted(timed_readings, key=lambda reading: reading.seconds)),
+        )
 
 
 def _keep_best(candidates: dict[int, _Candidate], step: int, new: _Candidate) -> None:
@@ -212,9 +184,9 @@ def _keep_best(candidates: dict[int, _Candidate], step: int, new: _Candidate) ->
         candidates[step] = new
 
 
-def _pop_through(candidates: dict[int, _Candidate], step: int) -> StepInput:
-    """Return the sample chosen for a step, and remove the candidates up to that step."""
-    sample = candidates[step].sample if step in candidates else _NOTHING
-    for closed in [each for each in candidates if each <= step]:
-        del candidates[closed]
-    return sample
+def _pop_through(by_step: dict[int, _T], step: int) -> _T | None:
+    """Return what is held for a step, and remove all that is held up to that step."""
+    held = by_step.get(step)
+    for closed in [each for each in by_step if each <= step]:
+        del by_step[closed]
+    return held

@@ -24,6 +24,7 @@ from agentd.agent.report import Report, StepInput
 from agentd.common.defaults import LATE_AFTER_STEPS
 from agentd.common.log import log
 from agentd.common.tasks import Notifier, background_tasks
+from agentd.daemon.api_types import OWN_POSITION_SUSPECT
 from agentd.daemon.config import Setup
 from agentd.daemon.status import DaemonStatus, OrdersView
 from agentd.daemon.storage import Storage, continue_flight_log
@@ -55,6 +56,8 @@ class FinishedStep(NamedTuple):
 
     report: Report
     late: bool
+    missed: bool = False
+    """Whether the step lacked a position, or a report from a sensor that must give one."""
 
 
 class Daemon:
@@ -109,6 +112,7 @@ class Daemon:
         self._has_work = asyncio.Event()
         self._published = Notifier()
         self._logged_rejections: set[str] = set()
+        self._logged_own_position_suspect = False
         self._has_closed_a_step = False
         self._is_running = True
 
@@ -196,7 +200,9 @@ class Daemon:
 
     def _enqueue(self, report: Report, inputs: StepInput, *, late: bool) -> None:
         """Queue a step for the disk. A daemon with no storage publishes it at once."""
-        finished = FinishedStep(report, late)
+        # A vehicle with no grid sensor needs no cell, so its claim is all that a step needs.
+        has_enough = inputs.navigation and self.node.id not in self.node.mission.sensors
+        finished = FinishedStep(report, late, missed=report.readings is None and not has_enough)
         if self._storage is None:
             if self._has_new_orders:
                 self._publish_orders(OrdersView.of(self.node))
@@ -264,8 +270,14 @@ class Daemon:
 
     def _publish(self, finished: FinishedStep) -> None:
         """Show a step in the status and the log, and hand it to the run mode."""
-        report = finished.report
-        for entry in self._status.update(report, self.node.flights.claims, late=finished.late):
+        report, late, missed = finished
+        verdicts = self._status.update(report, self.node.flights.claims, late=late, missed=missed)
+        if report.own_position_suspect and not self._logged_own_position_suspect:
+            log.warning("own position suspect", step=report.step, reason=OWN_POSITION_SUSPECT)
+        elif self._logged_own_position_suspect and not report.own_position_suspect:
+            log.info("own position trusted", step=report.step)
+        self._logged_own_position_suspect = report.own_position_suspect
+        for entry in verdicts:
             fields = msgspec.to_builtins(entry.grounds) or {}
             fields |= {"step": report.step, "subject": entry.subject}
             log.info("verdict", verdict=entry.verdict.value, **fields)
@@ -311,5 +323,8 @@ async def _show_verdicts(status: DaemonStatus, autopilot: "Autopilot") -> None:
     while True:
         names = status.mission.problem.subjects
         confirmed = [names[subject] for subject in status.subjects(Verdict.CONFIRMED)]
-        autopilot.show_verdicts(status.subjects(Verdict.ACCUSED), confirmed)
+        accused = status.subjects(Verdict.ACCUSED)
+        autopilot.show_verdicts(
+            accused, confirmed, own_position_suspect=status.own_position_suspect
+        )
         await status.verdict_changed.wait()

@@ -15,7 +15,15 @@ from agentd.agent.node import Node
 from agentd.agent.orders import OrderEntry
 from agentd.agent.report import FlightStatus, Grounds, Report
 from agentd.common.tasks import Notifier
-from agentd.daemon.api_types import FlightEntry, Phase, Readiness, Status, Suspicion, VerdictEntry
+from agentd.daemon.api_types import (
+    OWN_POSITION_SUSPECT,
+    FlightEntry,
+    Phase,
+    Readiness,
+    Status,
+    Suspicion,
+    VerdictEntry,
+)
 from agentd.inference.verdicts import Verdict, VerdictTable
 from agentd.mission.model import Mission
 from agentd.protocol.frames import Roster, format_start
@@ -50,21 +58,23 @@ class DaemonStatus:
         self.impossible_readings = 0
         self.orders: list[OrderEntry] = []
         self.excused: list[int] = []
+        self.own_position_suspect = False
         self.storage_faults: list[str] = []
         self._first_step = 0
         self._claims: dict[int, Claim] = {}
-        self._flight_status = dict.fromkeys(mission.corridors, FlightStatus.WAITING)
-        self._status_since = dict.fromkeys(mission.corridors, 0)
+        self._flight_status = dict.fromkeys(sorted(mission.claimants), FlightStatus.WAITING)
+        self._status_since = dict.fromkeys(self._flight_status, 0)
         prior = mission.hypotheses.belief_from(mission.problem.prior(agent))
         self.actual_belief = self.local_belief = prior.ravel()
         self._verdicts = VerdictTable([agent], mission.subjects, mission.hypotheses.labels)
         self._grounds: dict[int, Grounds | None] = dict.fromkeys(mission.subjects)
         self.verdict_changed = Notifier()
-        """It is notified when a verdict or a flight status changes."""
+        """It is notified when a verdict, a flight status or `own_position_suspect` changes."""
 
         # These count over all sorties.
         self.counts: Counter[str] = Counter()
         self.heard: Counter[int] = Counter()
+        self.timed_readings: Counter[int] = Counter()
         self.rejected: Counter[str] = Counter()
 
     def attach(self, node: Node) -> None:
@@ -73,6 +83,7 @@ class DaemonStatus:
         self.start_ns = node.sortie.start_ns
         self.step = self._first_step = node.step
         self.impossible_readings = 0
+        self.own_position_suspect = node.flights.own_position_suspect
         self.show_orders(OrdersView.of(node))
         self.actual_belief = node.actual_belief.ravel()
         self.local_belief = node.estimator.local_belief.ravel()
@@ -87,7 +98,7 @@ class DaemonStatus:
         self.orders, self.excused, self.mission = view
 
     def update(
-        self, report: Report, claims: Mapping[int, Claim], *, late: bool
+        self, report: Report, claims: Mapping[int, Claim], *, late: bool, missed: bool
     ) -> list[VerdictEntry]:
         """Show a step and the vehicles' latest claims. Return the verdicts that are new."""
         self.step = report.step
@@ -96,10 +107,11 @@ class DaemonStatus:
         self.local_belief = report.local_belief
         self._claims = dict(claims)
         self.heard.update(sender for sender, _ in report.heard)
+        self.timed_readings.update(reading.subject for reading in report.timed_readings)
         self.rejected.update(report.rejected)
         self.counts.update(
             late_steps=late,
-            missed_readings=report.readings is None,
+            missed_readings=missed,
             impossible_readings=report.impossible_readings,
             case_one_updates=report.case_one,
             messages_sent=report.messages_sent,
@@ -109,7 +121,9 @@ class DaemonStatus:
         self._flight_status |= changed
         self._status_since |= dict.fromkeys(changed, report.step)
         new_verdicts = self._set_verdicts(report.verdicts, report.grounds)
-        if new_verdicts or changed:
+        was_suspect = self.own_position_suspect
+        self.own_position_suspect = report.own_position_suspect
+        if new_verdicts or changed or self.own_position_suspect != was_suspect:
             self.verdict_changed.notify()
         return [self._entry(subject) for subject in new_verdicts]
 
@@ -148,11 +162,17 @@ class DaemonStatus:
             ready=all(check.go for check in readiness.checks.values()),
             accused=self.subjects(Verdict.ACCUSED),
             excused=self.excused,
+            own_position_suspect=self.own_position_suspect,
             orders=self.orders,
             flight_status=self._flight_status,
             flights={subject: self._flight_entry(subject) for subject in self._flight_status},
             checks=readiness.checks,
-            warnings=[*readiness.warnings, *self.storage_faults, *self._flight_warnings()],
+            warnings=[
+                *self._sensor_warnings(),
+                *readiness.warnings,
+                *self.storage_faults,
+                *self._flight_warnings(),
+            ],
             peers=readiness.peers,
             position=readiness.position,
             position_metres=readiness.position_metres,
@@ -169,15 +189,25 @@ class DaemonStatus:
             reason=grounds.reason if grounds else None,
         )
 
+    def _sensor_warnings(self) -> Iterator[str]:
+        """Yield what keeps this agent's sensor from checking its peers' claims in full."""
+        if self.own_position_suspect:
+            yield OWN_POSITION_SUSPECT
+        flat = sorted(j for j, claim in self._claims.items() if claim.position.z is None)
+        # If its own claim has no altitude, the run mode says so, and the peers' make no difference.
+        if self.agent in self.mission.relative_sensors and self.agent not in flat:
+            for subject in flat:
+                yield f"agent {subject} claims no altitude, so it can claim to be nearer than it is"
+
     def _flight_warnings(self) -> Iterator[str]:
         """Yield what the operator should know of vehicles that are not accused."""
         spec = self.mission.spec
         for subject, status in self._flight_status.items():
             claim = self._claims.get(subject)
-            corridor = self.mission.corridors[subject]
+            corridor = self.mission.corridors.get(subject)
             last_step = claim.step if claim else self._first_step
             silent_seconds = (self.step - last_step) * spec.step_seconds
-            if status == FlightStatus.LANDED:
+            if corridor and status == FlightStatus.LANDED:
                 if claim and not corridor.is_landing_place(claim.position.x, claim.position.y):
                     metres = math.dist(claim.position[:2], corridor.home[:2])
                     yield f"agent {subject} made an unplanned landing {metres:,.0f} m from its home"
@@ -204,4 +234,5 @@ class DaemonStatus:
             verdict=self._verdicts[self.agent, subject],
             grounds=self._grounds[subject],
             flight_status=self._flight_status.get(subject),
+            own_position_suspect=self.own_position_suspect and subject == self.agent,
         )

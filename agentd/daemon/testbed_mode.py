@@ -26,6 +26,7 @@ from agentd.daemon.api_types import Check, Readiness
 from agentd.daemon.config import Setup
 from agentd.daemon.runner import Daemon, FinishedStep, autopilot_link
 from agentd.daemon.status import DaemonStatus
+from agentd.mission.model import Mission
 from agentd.protocol.frames import Reason, Rejected
 from agentd.protocol.pacing import MessageId
 from agentd.protocol.receiver import SourceAddress
@@ -60,6 +61,7 @@ if TYPE_CHECKING:
 _MAX_UNACKED_BYTES = 32 * 2**20
 _BELIEFS_PER_REPORT = 4  # A report holds at most the local, actual, evidence and suspicion.
 _OTHER_REPORT_BYTES = 4096
+_TIMED_READING_BYTES = 400
 
 
 async def run_testbed(setup: Setup) -> None:
@@ -124,6 +126,22 @@ def _readiness(client: EmulatorClient) -> Readiness:
     detail = "has given it a place" if client.has_joined else "has not given it a place"
     check = Check(client.has_joined, f"{client.connector.emulator} {detail}")
     return Readiness(checks={"emulator": check})
+
+
+def _input_error(inputs: StepInput, mission: Mission, agent: int) -> str | None:
+    """Return why this vehicle could not have sensed that, or None if it could."""
+    if inputs.readings is not None and (
+        error := mission.problem.observation_error(inputs.readings)
+    ):
+        return error
+    if not 0 <= inputs.navigation_fraction < 1:
+        return "its position is from outside its step"
+    for reading in inputs.timed_readings:
+        if not abs(reading.seconds) <= (inputs.step + 1) * mission.spec.step_seconds:
+            return f"it was taken at {reading.seconds:g} s, and given for step {inputs.step}"
+        if error := mission.timed_reading_error(agent, reading.subject, reading.values):
+            return error
+    return mission.excuse_error(inputs.unwatched)
 
 
 class _TestbedRunner:
@@ -239,9 +257,7 @@ class _TestbedRunner:
     async def _receive_input(
         self, inputs: StepInput, session: TestbedSession[ReceivedFrame]
     ) -> None:
-        mission, readings = self.node.mission, inputs.readings
-        problem = None if readings is None else mission.problem.observation_error(readings)
-        if problem := problem or mission.excuse_error(inputs.unwatched):
+        if problem := _input_error(inputs, self.node.mission, self.node.id):
             raise ChannelClosed(f"sent a reading that is none of this mission's: {problem}")
         if not self._is_realtime:
             await self._step_in_lockstep(inputs, session)
@@ -333,8 +349,8 @@ class UnackedReports:
     """
 
     def __init__(self, belief_bytes: int) -> None:
-        report_bytes = _BELIEFS_PER_REPORT * belief_bytes + _OTHER_REPORT_BYTES
-        self._capacity = _MAX_UNACKED_BYTES // report_bytes
+        self._report_bytes = _BELIEFS_PER_REPORT * belief_bytes + _OTHER_REPORT_BYTES
+        self._bytes = 0
         self._steps: deque[FinishedStep] = deque()
         self._forgotten: Report | None = None  # It holds every change before the oldest report.
 
@@ -343,7 +359,8 @@ class UnackedReports:
 
     def add(self, finished: FinishedStep) -> None:
         self._steps.append(finished)
-        if len(self._steps) > self._capacity:
+        self._bytes += self._size_of(finished.report)
+        while self._bytes > _MAX_UNACKED_BYTES:
             self._forget_oldest()
 
     def forget_through(self, step: int) -> None:
@@ -354,8 +371,12 @@ class UnackedReports:
         """Return the oldest report with the verdicts of those before it, which may be lost."""
         return oldest.with_changes_of(self._forgotten)
 
+    def _size_of(self, report: Report) -> int:
+        return self._report_bytes + _TIMED_READING_BYTES * len(report.timed_readings)
+
     def _forget_oldest(self) -> None:
         report = self._steps.popleft().report
+        self._bytes -= self._size_of(report)
         if report.verdicts or report.flight_status:
             self._forgotten = report.with_changes_of(self._forgotten)
 

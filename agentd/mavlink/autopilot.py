@@ -71,9 +71,16 @@ class MavlinkSender:
         self._verdicts: list[str] = []
         self._verdict_sent_at: dict[str, float] = {}
 
-    def show_verdicts(self, accused: Iterable[int], confirmed: Iterable[str] = ()) -> None:
+    def show_verdicts(
+        self,
+        accused: Iterable[int],
+        confirmed: Iterable[str] = (),
+        *,
+        own_position_suspect: bool = False,
+    ) -> None:
         """Set the current verdicts. Changes are sent soon, and the rest again now and then."""
-        self._verdicts = [f"accuses agent {agent}" for agent in accused]
+        self._verdicts = ["suspects its own position"] if own_position_suspect else []
+        self._verdicts += [f"accuses agent {agent}" for agent in accused]
         self._verdicts += [f"confirms {hypothesis}" for hypothesis in confirmed]
 
     def data_to_send(self, now: float) -> bytes:
@@ -185,7 +192,13 @@ class Autopilot(ABC):
         """A description of any second vehicle that has been heard with the same system id."""
         return None
 
-    def show_verdicts(self, accused: Iterable[int], confirmed: Iterable[str] = ()) -> None:  # noqa: B027
+    def show_verdicts(  # noqa: B027
+        self,
+        accused: Iterable[int],
+        confirmed: Iterable[str] = (),
+        *,
+        own_position_suspect: bool = False,
+    ) -> None:
         """Show the current verdicts at the vehicle's ground station, if it has one."""
 
     @abstractmethod
@@ -229,8 +242,14 @@ class LiveAutopilot(Autopilot):
     def conflict(self) -> str | None:
         return self._telemetry.describe_conflict()
 
-    def show_verdicts(self, accused: Iterable[int], confirmed: Iterable[str] = ()) -> None:
-        self._sender.show_verdicts(accused, confirmed)
+    def show_verdicts(
+        self,
+        accused: Iterable[int],
+        confirmed: Iterable[str] = (),
+        *,
+        own_position_suspect: bool = False,
+    ) -> None:
+        self._sender.show_verdicts(accused, confirmed, own_position_suspect=own_position_suspect)
 
     async def run(self) -> None:
         logged_state = None

@@ -15,7 +15,8 @@ from agentd.common.documents import load
 from agentd.common.errors import InputError
 from agentd.daemon.api_types import Check, Peer, Status
 from agentd.daemon.config import DaemonConfig
-from agentd.daemon.readings import ReadingBuffer, SensingError, parse_sensing
+from agentd.daemon.readings import Now, ReadingBuffer
+from agentd.daemon.sensing import NO_STEP, Sensing, SensingError, parse_sensing
 from agentd.protocol.frames import format_start, parse_start
 from agentd.transport.link import Address
 from radio_emulator.run.formats import to_json
@@ -24,6 +25,7 @@ from skyjury.field.status import StatusAnswer, _describe, ask_status, decide
 from support.arrays import assert_sound
 from support.fuzz import JSON
 from support.networks import private_network
+from support.ranging import RangingTeam
 from support.team import Team
 
 START = "2130-06-01T09:30:00Z"
@@ -37,14 +39,33 @@ def test_a_sensing_is_refused_or_leaves_a_sound_belief(fuzz):
     for mutator in fuzz.cases(1500, 100_000):
         body = fuzz.given(mutator.mutate(mutator.choice(samples), JSON))
         if parsed := fuzz.attempt(parse_sensing, body, team.mission, 0, refusal=SensingError):
-            sample, unix_time = parsed
-            fields = msgspec.structs.asdict(sample) | {"step": sample.step or None}
-            del fields["navigation"]
+            sample, unix_time, _ = parsed
+            fields = {name: getattr(sample, name) for name in ("position", "readings", "unwatched")}
+            fields["step"] = sample.step or None
             again = msgspec.json.encode(fields | {"time": unix_time})
             assert parse_sensing(again, team.mission, 0) == parsed
             buffer = ReadingBuffer(team.mission, 0)
-            assert buffer.put(sample, 0.5, range(1, 9)) == 1
+            at_present = Sensing(msgspec.structs.replace(sample, step=NO_STEP))
+            assert buffer.put(at_present, Now(0.5, 0), range(1, 9)).step == 1
             assert_sound(team.node().update(buffer.take(1)))
+    fuzz.assert_reached("accepted", "refused")
+
+
+def test_timed_readings_are_refused_or_leave_a_sound_belief(fuzz):
+    team = RangingTeam().run(2)
+    state = team.nodes[0].snapshot()
+    one = {"range_metres": 41.7, "bearing_degrees": 10}
+    request = {"position": {"x": 0, "y": 9, "z": 10}, "readings": {"1": one, "2": None}}
+    samples = [request, {"readings": {"3": [one | {"time": 999.5}, one]}, "time": 1000}]
+    for mutator in fuzz.cases(500, 50_000):
+        body = fuzz.given(mutator.mutate(mutator.choice(samples), JSON))
+        if sensing := fuzz.attempt(parse_sensing, body, team.mission, 0, refusal=SensingError):
+            buffer, node = ReadingBuffer(team.mission, 0), team.node(0)
+            node.restore(state)
+            buffer.put(sensing, Now(2.5, 1000), range(3, 99))
+            node.flights.add_claim(1, team.nodes[1].flights.claims[1])
+            reports = [node.update(buffer.take(step)) for step in range(3, 10)]
+            assert all(0 <= suspicion <= 1 for suspicion in reports[-1].suspicion)
     fuzz.assert_reached("accepted", "refused")
 
 

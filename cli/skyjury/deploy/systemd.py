@@ -17,7 +17,14 @@ from nacl.signing import SigningKey
 from agentd.common.defaults import API_PORT, BAUD, LINK_PORT, MULTICAST, Transport
 from agentd.common.documents import to_toml
 from agentd.common.errors import InputError
-from agentd.daemon.config import ApiConfig, AutopilotConfig, DaemonConfig, LinkConfig, load_config
+from agentd.daemon.config import (
+    ApiConfig,
+    AutopilotConfig,
+    DaemonConfig,
+    LinkConfig,
+    load_config,
+    origin_error,
+)
 from agentd.daemon.keys import key_text, load_key, load_roster, roster_text
 from agentd.mavlink.source import AutopilotSource
 from agentd.mission.model import Mission
@@ -113,8 +120,8 @@ def deploy_systemd(mission: Mission, out: Path, options: SystemdOptions) -> list
     roster, keys = (_given_roster(options.roster, ids), {}) if options.roster else _keys(out, ids)
     shared = {MISSION: to_toml(mission.spec), ROSTER: roster_text(roster)}
     start = None if options.start is None else format_start(parse_start_or_wait(options.start))
-    # Encryption hides the vehicles' positions, which only those on flights send.
-    is_encrypted = mission.spec.has_flights and options.transport != "serial"
+    # Encryption hides the vehicles' positions, which are in their claims.
+    is_encrypted = mission.spec.has_claims and options.transport != "serial"
     team_key = _key(out / _OPERATOR / _TEAM_KEY) if is_encrypted else None
     public = {f"{_OPERATOR}/{name}": text for name, text in shared.items()}
     private = {name: key_text(key) for name, key in keys.items()}
@@ -196,8 +203,8 @@ def _autopilot(options: SystemdOptions, spec: MissionSpec) -> AutopilotSource | 
             raise ValueError("name a port on the vehicles, as in udpin:14560 or /dev/ttyAMA0")
         if source.location == options.device:
             raise ValueError("that is the radio's port too")
-        if spec.world and not spec.local_frame:
-            raise ValueError("the scenario does not say where its grid is; add world.origin")
+        if problem := origin_error(spec):
+            raise ValueError(f"the scenario {problem}")
     except ValueError as error:
         raise InputError(f"--autopilot {options.autopilot}: {error}") from None
     return source

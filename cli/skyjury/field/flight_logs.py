@@ -9,6 +9,7 @@ import heapq
 import io
 import itertools
 import json
+import math
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -115,6 +116,9 @@ def _validate(entry: StepEntry, mission: Mission) -> None:
     cells = (entry.position, *sightings(entry.readings).values())
     if any(abs(coordinate) > _FARTHEST for cell in cells for coordinate in cell or ()):
         raise _DamagedLine("it has a cell that is far off the grid")
+    for reading in entry.timed_readings:
+        if not all(map(math.isfinite, [reading.seconds, *reading.values.values()])):
+            raise _DamagedLine("it has a reading that is not a finite number")
     if entry.step > mission.spec.steps:
         raise _DamagedLine(
             f"step {entry.step:,} is past the mission's last, {mission.spec.steps:,}"
@@ -131,13 +135,14 @@ def _validate_names(entry: StepEntry, mission: Mission) -> None:
     if mission.hypotheses.subjects_are_agents:
         named.update(entry.verdicts, entry.grounds)
     named.update(sender for sender, _ in entry.heard)
+    named.update(entry.convicted, (reading.subject for reading in entry.timed_readings))
     named.update(peer for grounds in entry.grounds.values() for peer in grounds.peers)
     if strangers := named - mission.index.keys():
         raise _DamagedLine(f"it names agent {min(strangers)}, which the mission lacks")
     if not mission.has_subjects(entry.verdicts, entry.grounds):
         raise _DamagedLine("it has a verdict that this mission cannot give")
-    if not entry.flight_status.keys() <= mission.corridors.keys():
-        raise _DamagedLine("it has the flight status of an agent that is on no flight")
+    if not entry.flight_status.keys() <= mission.claimants:
+        raise _DamagedLine("it has the flight status of an agent that makes no claims")
     if mission.problem.observation_error(entry.readings or {}):
         raise _DamagedLine("it has an observation that this mission cannot give")
 
@@ -393,4 +398,5 @@ def contradiction(copies: list[LoggedStep]) -> str | None:
 
 def _comparable_fields(entry: StepEntry) -> tuple[object, ...]:
     position = (entry.position, entry.position_metres)
-    return position, entry.readings, entry.heard, entry.suspicion, entry.likeliest
+    readings = (entry.readings, entry.timed_readings)
+    return position, readings, entry.heard, entry.suspicion, entry.likeliest

@@ -382,7 +382,7 @@ def _record_run(setup: RunSetup, vehicles: list[_VehicleLogs], write: StepSink) 
 def _record(step: LoggedStep, setup: RunSetup, builder: RecordBuilder) -> Record:
     entry, report, mission = step.entry, step.report, setup.mission
     if step.follows_gap:
-        report = replace(report, verdicts=report.verdicts | _implied_verdicts(entry, mission))
+        report = replace(report, verdicts=report.verdicts | _implied_verdicts(step))
     belief = local_belief = None
     if setup.has_belief_in_truth:
         truth = setup.truth_at(entry.step)
@@ -417,11 +417,12 @@ def _belief_in(truth: Collection[int], suspicions: list[float], mission: Mission
     return math.prod(suspicion if agent in truth else 1 - suspicion for agent, suspicion in pairs)
 
 
-def _implied_verdicts(entry: StepEntry, mission: Mission) -> dict[int, Verdict]:
+def _implied_verdicts(step: LoggedStep) -> dict[int, Verdict]:
     """Return the verdicts that follow from an entry's suspicions, which restore any that were lost.
 
     Those that the entry's rounding leaves open are left out.
     """
+    entry, mission = step.entry, step.log.mission
     hypotheses, threshold = mission.hypotheses, mission.problem.log_threshold
     suspicion = np.array(entry.suspicion)
     with np.errstate(divide="ignore"):
@@ -430,8 +431,10 @@ def _implied_verdicts(entry: StepEntry, mission: Mission) -> dict[int, Verdict]:
         marginals = hypotheses.marginals(marginals[:, GOOD])
     verdicts = judge(marginals, threshold, hypotheses.labels)
     sure = (1 - suspicion > _SUSPICION_RESOLUTION) | (threshold > math.log(_SUSPICION_RESOLUTION))
-    return {
-        subject: Verdict.UNDECIDED if subject in entry.excused else verdict
-        for subject, verdict, is_sure in zip(mission.subjects, verdicts, sure, strict=True)
-        if is_sure or subject in entry.excused
-    }
+    judged = zip(mission.subjects, verdicts, sure, strict=True)
+    implied = {subject: verdict for subject, verdict, is_sure in judged if is_sure}
+    if entry.own_position_suspect:  # It does not join its peers in accusing it.
+        implied[step.log.agent] = Verdict.UNDECIDED
+    implied |= dict.fromkeys(entry.convicted, Verdict.ACCUSED)
+    implied |= dict.fromkeys(entry.excused, Verdict.UNDECIDED)
+    return {subject: implied[subject] for subject in mission.subjects if subject in implied}

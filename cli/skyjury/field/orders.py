@@ -186,6 +186,8 @@ async def _send(
 def read_task(path: Path, team: MissionSpec, agent: int, handover_seconds: float) -> Task:
     """Return the task in an autopilot's mission, or the agent's own in a team's mission file."""
     current = _agent_in(team, agent, "the team's mission")
+    if team.has_no_mission(current):
+        raise InputError(f"agent {agent} has no mission, and may go anywhere, so it takes no task")
     if path.suffix.lower() != ".toml":
         return Task(flight=_import_flight(path, team, current), handover_seconds=handover_seconds)
     mission = load_mission(path)

@@ -158,6 +158,11 @@ def test_only_heartbeats_stream_requests_and_verdicts_are_sent():
         "Skyjury no longer accuses agent 3",
         "Skyjury confirms ".ljust(50, "?"),
     ]
+    sender.show_verdicts([], ["é" * 60], own_position_suspect=True)
+    assert [m.text for m in sent(75, 80, *streams) if hasattr(m, "text")] == [
+        "Skyjury no longer accuses agent 12",
+        "Skyjury suspects its own position",
+    ]
 
 
 @needs_public_files

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from agentd.common.errors import InputError
-from agentd.daemon.readings import SensingError, parse_sensing
+from agentd.daemon.sensing import SensingError, parse_sensing
 from radio_emulator.world import World
 from support.arrays import assert_allclose
 from support.flight_logs import simulate_with_logs
@@ -194,7 +194,7 @@ def test_flight_logs_merge_into_what_the_simulator_found():
 
 def test_a_vehicle_gives_its_observation_as_a_word_and_needs_no_position_without_a_grid():
     mission = bundled("intrusion").mission
-    sensed, _ = parse_sensing(b'{"readings": "many ports"}', mission, 0)
+    sensed = parse_sensing(b'{"readings": "many ports"}', mission, 0).sample
     assert (sensed.position, sensed.readings) == ((0, 0), "many ports")
     for body, message in (
         (b'"many port"', 'did you mean "many ports"'),
