@@ -165,6 +165,14 @@ class Scenario(Struct, frozen=True, kw_only=True, dict=True):
         """The agents that stay good to the end, in order of id."""
         return sorted(self._ids - self.compromised_at(self.spec.steps))
 
+    @cached_property
+    def wrong_sensor_keys(self) -> list[str]:
+        """The keys in which the true sensor differs from the model that the agents are given."""
+        true_values = self.truth.sensor.overrides
+        return [
+            key for key, value in true_values.items() if value != getattr(self.spec.sensor, key)
+        ]
+
     def compromised_at(self, step: int) -> set[int]:
         return {each.agent for each in self.truth.adversaries if each.from_step <= step}
 
@@ -272,11 +280,10 @@ def _warnings(scenario: Scenario) -> Iterator[str]:
         yield f"{spec.inference.algorithm} is a baseline, for comparison only: it is not resilient"
     yield from _too_many_adversaries(scenario)
     yield from _unused_keys(scenario)
-    true_values = truth.sensor.overrides
-    if wrong := [key for key, value in true_values.items() if value != getattr(spec.sensor, key)]:
+    if wrong := scenario.wrong_sensor_keys:
         yield (
-            f"the sensor's {' and '.join(wrong)} is not what the agents are told, so the bound "
-            "on false verdicts may not hold"
+            f"the sensor's {' and '.join(wrong)} is not what the agents are told, so they weigh "
+            "its readings as they would in the field, and verdicts take longer"
         )
     yield from itertools.islice(_misleading_moves(scenario), 1)
     yield from excess_drift(scenario)
@@ -331,7 +338,7 @@ def _misleading_moves(scenario: Scenario) -> Iterator[str]:
         if agent in scenario.good_agents:
             yield f"agent {agent} is good, but a move takes it off its plan and may be seen"
         elif not scenario.mission.hypotheses.allows_any_route:
-            yield f"a move takes agent {agent} off its suspect route, so verdicts may be wrong"
+            yield f"a move takes agent {agent} off its suspect route, so beliefs may not settle"
 
 
 def _too_many_adversaries(scenario: Scenario) -> Iterator[str]:
@@ -400,6 +407,6 @@ def _adversary_warning(adversary: AdversarySpec, scenario: Scenario) -> str | No
     if mission.hypotheses.has_suspect_routes and not is_as_assumed:
         return (
             f"{name} does not fly its suspect route from step 0, as the hypotheses assume, "
-            'so verdicts on it may be wrong; "open" hypotheses allow for that'
+            "so beliefs may not settle, and it may be cleared until it is seen off its plan"
         )
     return None

@@ -211,11 +211,15 @@ class World:
         navigation = self._navigation(agent, step) if agent in self._flights else None
         if cell is None or (self._grid is not None and not self._grid.contains(cell)):
             return StepInput(step, None, None, (), navigation)
+        readings, is_from_model = (
+            self._observe(agent, step, cell),
+            not self._scenario.wrong_sensor_keys,
+        )
         if self._grid is None:
-            return StepInput(step, cell, self._observe(agent, step, cell))
+            return StepInput(step, cell, readings, is_from_model=is_from_model)
         # A vehicle with no fix has only lost its telemetry. A reading of nothing would accuse it.
         _, unwatched = self._cached_targets(step, self.timeline.revision)
-        return StepInput(step, cell, self._observe(agent, step, cell), unwatched, navigation)
+        return StepInput(step, cell, readings, unwatched, navigation, is_from_model=is_from_model)
 
     def _navigation(self, agent: int, step: int) -> Position | None:
         """Return where a vehicle believes it is. A `fix` has its navigation's errors already."""

@@ -6,16 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from agentd.agent.route_ratios import disagreement_ratio
 from agentd.common.geometry import Cell, Position
+from agentd.inference.open_test import STRAY_CHANCE, gone_ratio
 from agentd.mission.corridor import Corridor, Segment
 from agentd.mission.model import Mission
 from agentd.protocol.messages import Claim, Deviation, DeviationKind
 
 # A Gaussian reading is further off than three standard deviations about once in ninety times. The
-# chance allowed for it is larger, since a real sensor's errors have heavier tails.
-_SIGMAS, _OUTLIER_CHANCE = 3.0, 0.05
+# STRAY_CHANCE allowed for it is larger, since a real sensor's errors have heavier tails.
+_SIGMAS = 3.0
 _MIXTURE_WEIGHT = 0.75  # In `ClaimCheck`'s likelihood ratio, q is this far from p towards 1.
 _AGREEMENTS_TO_BE_SEEN = 3  # Clutter can give one reading in the right place, but hardly three.
+_ROUNDING = 1e-9
 _LATTICE = np.mgrid[-1:1:5j, -1:1:5j].reshape(2, -1).T  # These 25 points span a square of side 2.
 
 
@@ -26,6 +29,7 @@ class SensorSample(NamedTuple):
     cell: Cell
     altitude: float | None
     readings: dict[int, Cell]
+    is_exact: bool = False
 
 
 class ClaimCheck:
@@ -39,7 +43,8 @@ class ClaimCheck:
     For an honest vehicle, a reading disagrees with a chance of at most p, which follows from the
     sensor's `clutter` and `miss`. The likelihood ratio is q / p if it does and (1 − q) / (1 − p) if
     not, for a q above p. Its mean is then at most 1, which is all that the open hypotheses' bound
-    on false accusations needs.
+    on false accusations needs. That is the open test's ratio for "elsewhere". With readings from
+    outside only a sighting raises it, and absence is left to the ratio for "gone".
     """
 
     def __init__(
@@ -78,19 +83,20 @@ class ClaimCheck:
         """The commonest kind of disagreement since the last reading that agreed."""
         return self._latest[self._counts.most_common(1)[0][0]] if self._counts else None
 
-    def log_likelihood_ratio(self, sample: SensorSample, claim: Claim | None) -> float:
-        """Return the logarithm of the likelihood ratio for this step's reading of the vehicle."""
+    def log_ratios(self, sample: SensorSample, claim: Claim | None) -> tuple[float, float]:
+        """Return the open test's two log ratios for this step's reading of the vehicle."""
         if sample.step < self._first_step:
-            return 0.0
+            return 0.0, 0.0
         claim = claim if claim and claim.step >= self._first_step else None
         if self._corridor and self._transits is None:
             self._transits = self._find_transits(self._corridor, sample, claim)
         age_seconds = abs(sample.step - claim.step) * self._step_seconds if claim else math.inf
         radius = self._tolerance + self._top_speed * age_seconds
-        outlier_chance = self._sensor.clutter + _OUTLIER_CHANCE
+        outlier_chance = self._sensor.clutter + STRAY_CHANCE
         miss_chance = self._chance_of_nothing(sample, claim.position, radius) if claim else 1.0
         is_expected = outlier_chance + miss_chance < 1
         chance = min(1.0, outlier_chance + miss_chance if is_expected else outlier_chance)
+        unseen_if_gone = math.exp(self._sensor.log_likelihood_if_gone(sample.cell))
 
         if not self._counts:
             self._first_disagreement_step = sample.step
@@ -99,11 +105,20 @@ class ClaimCheck:
         deviation = None
         if reading is not None:
             deviation = self._disagreement(reading, claim, radius, age_seconds, seconds)
-        elif claim and is_expected:
+        elif claim and miss_chance < unseen_if_gone - _ROUNDING:
             metres = math.dist(self._in_metres(sample.cell), claim.position[:2])
             deviation = Deviation.of(DeviationKind.NOT_SEEN, metres, seconds)
         self._remember(sample.step, reading, deviation)
-        return math.log(1 - _MIXTURE_WEIGHT + (_MIXTURE_WEIGHT / chance if deviation else 0.0))
+
+        is_seen, disagrees = reading is not None, deviation is not None
+        # The vehicle may be a little further from its claim than it should, and so out of view.
+        unseen = miss_chance + STRAY_CHANCE * (unseen_if_gone - miss_chance)
+        gone = float(gone_ratio(is_seen, unseen, unseen_if_gone, is_exact=sample.is_exact))
+        if not sample.is_exact:
+            clutter, miss = self._sensor.clutter, self._sensor.miss
+            return float(disagreement_ratio(disagrees, is_seen, clutter, miss)), gone
+        gain = _MIXTURE_WEIGHT / chance if disagrees and (is_seen or is_expected) else 0.0
+        return math.log(1 - _MIXTURE_WEIGHT + gain), gone
 
     def _find_transits(
         self, corridor: Corridor, sample: SensorSample, claim: Claim | None

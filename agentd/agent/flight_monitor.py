@@ -24,8 +24,8 @@ from agentd.agent.report import FlightStatus, Grounds, StepInput
 from agentd.agent.residual_check import ClaimHistory, ResidualCheck, ResidualTests
 from agentd.agent.state import State
 from agentd.common.geometry import Position
-from agentd.inference.beliefs import ZERO, LogProbs
-from agentd.inference.hypotheses import COMPROMISED, GOOD
+from agentd.inference.beliefs import LogProbs
+from agentd.inference.open_test import Ratios
 from agentd.inference.verdicts import Verdict
 from agentd.mission.model import Mission
 from agentd.mission.sensors import sightings
@@ -147,37 +147,36 @@ class FlightMonitor:
 
     def close_step(
         self, inputs: StepInput, own_position: Position | None, ignored: Collection[int]
-    ) -> LogProbs:
+    ) -> Ratios:
         """Weigh a step's claims and readings, except for readings of the `ignored` subjects.
 
-        Return the log-likelihoods as agents × 2: if compromised, and if good. A relative sensor's
-        findings are in `residual_evidence` instead.
+        Return a grid sensor's ratios for the open tests, as agents × 1. The other findings are in
+        `left_corridor` and `residual_evidence`.
         """
         if own_position:
             claim = Claim(inputs.step, own_position, inputs.navigation_fraction)
             self.add_claim(self._agent, claim)
-        likelihoods = np.zeros((len(self._mission.ids), 2))
+        ratios = Ratios.neutral((len(self._mission.ids), 1))
         if not self.own_position_suspect:
-            self._check_cells(inputs, own_position, likelihoods)
+            self._check_cells(inputs, own_position, ratios)
             self._check_residuals(inputs, ignored)
-        for subject in self.left_corridor:
-            likelihoods[self._mission.index[subject], GOOD] = ZERO
-        return likelihoods
+        return ratios
 
     def _check_cells(
-        self, inputs: StepInput, own_position: Position | None, likelihoods: LogProbs
+        self, inputs: StepInput, own_position: Position | None, ratios: Ratios
     ) -> None:
-        """Fill in the likelihoods, a step late, since a peer's claim arrives in the next step."""
+        """Fill in the ratios, a step late, since a peer's claim arrives in the next step."""
         for subject, check in self._claim_checks.items():
             if self._sample and subject not in self._unwatched:
-                ratio = check.log_likelihood_ratio(self._sample, self.claims.get(subject))
-                likelihoods[self._mission.index[subject], COMPROMISED] = ratio
+                row, claim = self._mission.index[subject], self.claims.get(subject)
+                ratios.elsewhere[row], ratios.gone[row] = check.log_ratios(self._sample, claim)
         self._unwatched = inputs.unwatched
         self._sample = None
         if inputs.position is not None and inputs.readings is not None:
             altitude = own_position.z if own_position else None
             readings = sightings(inputs.readings)
-            self._sample = SensorSample(inputs.step, inputs.position, altitude, readings)
+            is_exact = self._mission.is_exact(self._agent, inputs.is_from_model)
+            self._sample = SensorSample(inputs.step, inputs.position, altitude, readings, is_exact)
 
     def _check_residuals(self, inputs: StepInput, ignored: Collection[int]) -> None:
         for reading in inputs.timed_readings:

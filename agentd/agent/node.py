@@ -5,7 +5,7 @@ world. It then updates its belief, and reaches whatever verdicts that supports. 
 parts that do this:
 
     Receiver        turns untrusted frames into messages that are signed, fresh and well formed.
-    Mission         turns the sensor's readings into log-likelihoods.
+    Weigher         turns the sensor's readings into log-likelihoods, by the mission's model.
     FlightMonitor   tests the positions that vehicles claim, against their missions and the sensor.
     Estimator       fuses those with the peers' beliefs, and reaches verdicts.
     Convictions     holds those whom it accuses whatever the beliefs say, and spreads the word.
@@ -44,10 +44,13 @@ from agentd.agent.state import (
     encode_state,
     restore_estimator,
     restore_orders,
+    restore_weigher,
 )
+from agentd.agent.weighing import create_weigher
 from agentd.common.geometry import Position
 from agentd.inference.base import UpdateCounts, VerdictBasis
-from agentd.inference.beliefs import LogProbs
+from agentd.inference.beliefs import ZERO, LogProbs
+from agentd.inference.hypotheses import GOOD
 from agentd.inference.verdicts import Verdict
 from agentd.mission.model import Mission
 from agentd.mission.relative_sensors import TimedReading
@@ -94,6 +97,7 @@ class Node:
         """What each verdict rests on, for the subjects that are not undecided."""
 
         self.estimator = mission.create_estimator(agent)
+        self.weigher = create_weigher(mission, agent)
         self.flights = FlightMonitor(mission, agent)
         self.convictions = Convictions(mission, agent)
         self.orders = OrderBook(mission, sortie, agent)
@@ -192,6 +196,7 @@ class Node:
         # What a sender says of others is used only if its orders agree with ours.
         if self.orders.receive_digest(message.sender, message.orders_digest):
             self.estimator.receive(self.mission.index[message.sender], message.belief)
+            self.weigher.receive(message.belief, self.verdicts.get(message.sender))
             self.flights.receive_deviations(message)
             if message.convictions:
                 self.convictions.receive(message.sender, message.convictions)
@@ -213,13 +218,11 @@ class Node:
             self._convict_on_proofs()
         # Readings mean nothing without the position from which they were taken.
         readings = None if inputs.position is None else inputs.readings
-        impossible_readings = 0
-        likelihoods = self._log_likelihoods(inputs, readings)
-        if likelihoods is not None:
-            impossible_readings = self.estimator.observe(likelihoods, self.step)
-        if self.flights.residual_checks:
-            self.estimator.observe_evidence(self.flights.residual_evidence)
-        counts = self.estimator.update()
+        impossible_readings = self._observe(inputs)
+        estimator = self.estimator
+        counts = estimator.update()
+        for index in self.weigher.on_neither_route(estimator.local_belief, estimator.actual_belief):
+            self.convictions.convict(self.mission.ids[index], ConvictionReason.NEITHER_ROUTE_FITS)
         if self.mission.claimants:
             self._check_own_position()
         return self._finish_step(counts, readings, inputs.timed_readings, impossible_readings)
@@ -231,27 +234,28 @@ class Node:
                 self.convictions.convict(sender, proof.reason)
         self.receiver.proofs.clear()
 
-    def _log_likelihoods(self, inputs: StepInput, readings: Observation | None) -> LogProbs | None:
-        """Return the step's evidence, shaped like the local marginals, or None.
-
-        A row of zeros fits every hypothesis equally, and so says nothing of that agent.
-        """
-        mission = self.mission
-        step, position = inputs.step, inputs.position
-        likelihoods = None
-        if position is not None and readings is not None and not self.flights.own_position_suspect:
-            likelihoods = mission.log_likelihoods(self.id, step, position, readings)
-            for subject in inputs.unwatched:
-                likelihoods[mission.index[subject]] = 0.0
+    def _observe(self, inputs: StepInput) -> int:
+        """Bring the local belief up to date, and return how many readings were impossible."""
+        mission, flights = self.mission, self.flights
+        of_claims = None
         if mission.claimants:
             claim = self.position_to_claim(inputs.navigation)
-            of_flights = self.flights.close_step(inputs, claim, ignored=self.excused)
-            likelihoods = of_flights if likelihoods is None else likelihoods + of_flights
+            of_claims = flights.close_step(inputs, claim, ignored=self.excused)
+        if flights.own_position_suspect:
+            inputs = replace(inputs, readings=None)
+        # These are still being given time to reach their new tasks.
+        joining = [j for j, first in self.orders.judged_from.items() if self.step < first]
+        ignored = self.estimator.excused.union(
+            mission.index[j] for j in (*inputs.unwatched, *joining)
+        )
+        likelihoods, impossible_readings = self.weigher.weigh(mission, inputs, ignored, of_claims)
         if likelihoods is not None:
-            for subject, first_step in self.orders.judged_from.items():
-                if step < first_step:  # It is still being given time to reach its new task.
-                    likelihoods[mission.index[subject]] = 0.0
-        return likelihoods
+            for subject in flights.left_corridor.keys() - joining:
+                likelihoods[mission.index[subject], GOOD] = ZERO
+            impossible_readings += self.estimator.observe(likelihoods)
+        if flights.residual_checks:
+            self.estimator.observe_evidence(flights.residual_evidence)
+        return impossible_readings
 
     def _check_own_position(self) -> None:
         """If the agent's own navigation proves to be wrong, withdraw what its sensor has found."""
@@ -268,6 +272,7 @@ class Node:
         for index in np.flatnonzero(estimator.actual_belief < 0).tolist():
             if ids[index] not in kept:
                 estimator.forget(index)
+                self.weigher.forget(index)
 
     def _finish_step(
         self,
@@ -391,6 +396,7 @@ class Node:
             self.estimator.excused.discard(index)
         if self.orders.is_reset(order):
             self.estimator.forget(index)
+            self.weigher.forget(index)
             self.convictions.forget(order.agent)
             self.flights.reset(self.mission, order.agent, self.orders.judged_from[order.agent])
             self._outgoing_belief = self.belief_to_send(self.estimator.outgoing_belief)
@@ -436,6 +442,7 @@ class Node:
                 own_position_suspect=self.flights.own_position_suspect,
                 orders=[StoredOrder(each.step, each.frames) for each in self.orders.held.values()],
                 convictions=self.convictions.held,
+                weigher=self.weigher.save(),
             )
         )
 
@@ -445,9 +452,10 @@ class Node:
         check_own(state, self.mission, self.sortie, self.id)
         orders = restore_orders(state, self._original_mission, self.sortie)
         estimator = restore_estimator(state, self._original_mission)
+        weigher = restore_weigher(state, self._original_mission, estimator.local_marginals)
 
         self.step = state.step
-        self.estimator = estimator
+        self.estimator, self.weigher = estimator, weigher
         self._outgoing_belief = estimator.outgoing_belief
         self.verdicts = dict.fromkeys(self.mission.subjects, Verdict.UNDECIDED) | state.verdicts
         self.grounds = state.grounds

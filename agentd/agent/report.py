@@ -32,6 +32,8 @@ class StepInput(msgspec.Struct, frozen=True, tag="Sensing", array_like=True, omi
     """How much of the step had passed when the vehicle was there."""
     timed_readings: tuple[TimedReading, ...] = ()
     """A relative sensor's readings. They may be from a little before the step."""
+    is_from_model: bool = False
+    """Whether `readings` were drawn from the mission's own model, as only a simulation's can be."""
 
 
 class FlightStatus(StrEnum):

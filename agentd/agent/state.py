@@ -17,6 +17,7 @@ from agentd.agent.convictions import Conviction
 from agentd.agent.orders import OrderBook
 from agentd.agent.report import FlightStatus, Grounds
 from agentd.agent.residual_check import ResidualTests
+from agentd.agent.weighing import Weigher, WeigherState, create_weigher
 from agentd.inference.base import AlgorithmState
 from agentd.inference.beliefs import ZERO, LogProbs, log_sum
 from agentd.inference.estimator import Estimator, EstimatorState
@@ -84,6 +85,8 @@ class State(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     disputed: list[int] = []
     """The peers that its own sensor has found to be elsewhere than they should be."""
     own_position_suspect: bool = False
+    weigher: WeigherState | None = msgspec.field(default=None, name="open_tests")
+    """The open tests of a grid sensor's readings. A state from before they were saved has none."""
 
     @property
     def is_timely(self) -> bool:
@@ -176,6 +179,16 @@ def restore_estimator(state: State, mission: Mission) -> Estimator:
         excused=[mission.index[agent] for agent in state.excused],
     )
     return mission.create_estimator(state.agent, saved)
+
+
+def restore_weigher(state: State, mission: Mission, local_marginals: LogProbs) -> Weigher:
+    """Return the weigher as it was saved, or raise UnusableState."""
+    weigher = create_weigher(mission, state.agent)
+    try:
+        weigher.restore(state.weigher, local_marginals)
+    except ValueError:
+        raise UnusableState("is damaged: it holds something that is not an open test") from None
+    return weigher
 
 
 def _algorithm_state(state: State, mission: Mission) -> AlgorithmState:

@@ -5,7 +5,7 @@ combines that with what peers send, to give the actual belief. A verdict follows
 belief's marginals. A step goes like this:
 
     estimator.receive(sender, belief)        # once for each message
-    estimator.observe(likelihoods, step)     # if the sensor has reported
+    estimator.observe(likelihoods)           # if the sensor has reported
     estimator.update()
     decisions = estimator.judge()
     send(estimator.outgoing_belief)
@@ -76,17 +76,17 @@ class Estimator:
     def receive(self, sender: int, belief: LogProbs) -> None:
         self.algorithm.receive(sender, belief)
 
-    def observe(self, likelihoods: LogProbs, step: int) -> int:
+    def observe(self, likelihoods: LogProbs) -> int:
         """Update the local belief, and return how many readings were impossible and so ignored.
 
-        The log-likelihoods have the shape of the local marginals. Steps count from 1.
+        The log-likelihoods have the shape of the local marginals.
         """
         if self.excused:
             likelihoods = likelihoods.copy()
             likelihoods[list(self.excused)] = 0.0
         hypotheses = self._hypotheses
         self.algorithm.observe(self.local_marginals, likelihoods)
-        self.local_marginals, impossible = hypotheses.learn(self.local_marginals, likelihoods, step)
+        self.local_marginals, impossible = hypotheses.learn(self.local_marginals, likelihoods)
         self.local_belief = hypotheses.belief_from(self.local_marginals)
         return impossible
 

@@ -117,6 +117,15 @@ class Hypotheses(ABC):
         is at most the false verdict rate α.
         """
 
+    def spare_log_threshold(self, log_threshold: float, false_verdict_rate: float) -> float:
+        """Return the log threshold at which each agent may test each subject again, within α.
+
+        ε allows each of an agent's tests a chance of ε / π. Ville's inequality needs only
+        (1 − π) / (1 − ε) of that, which leaves at least (1 − α) ε to share among its subjects.
+        """
+        subjects_per_test = self.subject_count / self.shape[0]
+        return log_threshold + math.log1p(-false_verdict_rate) - math.log(subjects_per_test)
+
     def marginals_to_judge(self, belief: LogProbs, log_threshold: float) -> LogProbs:
         """Return the marginals quickly. One that is far below the threshold may become zero."""
         return self.marginals(belief)
@@ -125,9 +134,7 @@ class Hypotheses(ABC):
         """Return the local belief that has these factors."""
         return local_marginals
 
-    def learn(
-        self, local_marginals: LogProbs, likelihoods: LogProbs, step: int
-    ) -> tuple[LogProbs, int]:
+    def learn(self, local_marginals: LogProbs, likelihoods: LogProbs) -> tuple[LogProbs, int]:
         """Return the local marginals after a step's readings, and how many were impossible."""
         return bayes(local_marginals, likelihoods)
 
@@ -232,9 +239,9 @@ class FactoredHypotheses(Hypotheses):
 class OpenHypotheses(Hypotheses):
     """Each agent has a one-sided test of whether it has kept to its plan all along.
 
-    The local marginals hold the odds R that it has not. A belief is the evidence 1/R, which is not
-    a probability. However long the mission, the chance that the evidence for a good agent ever
-    falls to ε is at most ε.
+    The local marginals hold the open test's odds R that it has not. A belief is the evidence 1/R,
+    which is no probability. However long the mission, the chance that the evidence for a good agent
+    ever falls to ε is at most ε.
     """
 
     has_belief_in_truth = False
@@ -245,7 +252,9 @@ class OpenHypotheses(Hypotheses):
     suspicion_meaning = (
         "suspicion, which is 1 less its evidence that the subject has kept to its plan"
     )
-    no_source_reason = "nobody keeps seeing its route"
+    no_source_reason = (
+        "nobody keeps seeing its route with all of any slack in view, so it could leave unnoticed"
+    )
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -258,14 +267,9 @@ class OpenHypotheses(Hypotheses):
     def status_indices(self, subject: int, status: int) -> Indices:
         return [subject] if status == GOOD else []
 
-    def learn(
-        self, local_marginals: LogProbs, likelihoods: LogProbs, step: int
-    ) -> tuple[LogProbs, int]:
-        """Forget a good record first, as CUSUM does, since an agent may turn at any step."""
-        odds = step * (step + 1)
-        floor = np.log([1 / (odds + 1), odds / (odds + 1)])
-        is_below = local_marginals[:, [COMPROMISED]] < floor[COMPROMISED]
-        return bayes(np.where(is_below, floor, local_marginals), likelihoods)
+    def learn(self, local_marginals: LogProbs, likelihoods: LogProbs) -> tuple[LogProbs, int]:
+        """The open tests keep their own state, so their likelihoods are of all readings so far."""
+        return normalised(likelihoods, fallback=local_marginals)
 
     def belief_from(self, local_marginals: LogProbs) -> LogProbs:
         return np.minimum(local_marginals[:, [GOOD]] - local_marginals[:, [COMPROMISED]], 0.0)

@@ -16,10 +16,10 @@ import numpy as np
 from msgspec import Meta
 from numpy.typing import ArrayLike, NDArray
 
-from agentd.common.geometry import Point, Points
+from agentd.common.geometry import Cell, Cells, Point, Points
 from agentd.common.schema import ConfigSection
 from agentd.inference.beliefs import Mask
-from agentd.mission.routes import Leg, Route, meetings
+from agentd.mission.routes import Leg, Route, Slack, meetings
 
 MAX_COORDINATE = 10_000_000  # Products of two are exact in a float, so a graze is always a hit.
 MAX_OBSTACLES = 1000
@@ -168,6 +168,44 @@ def is_source(observer: Route, coverage: Coverage, planned: Route, suspect: Rout
     """
     pairs = [(planned, suspect), (suspect, planned)]
     return any(_sees_apart(observer, coverage, seen, other) for seen, other in pairs)
+
+
+def would_miss(
+    observer: Route, coverage: Coverage, planned: Route, slack: Slack, last_cell: Cell | None
+) -> bool:
+    """Return whether an observer would notice, again and again, that a vehicle has simply gone.
+
+    It would if it keeps having in view, all at once, every cell in which the slack lets the vehicle
+    be. A slack that grows comes to allow the whole lap. With a `last_cell`, nobody leaves the grid.
+    """
+    if slack == Slack():
+        return coverage.ever_covers(observer, planned)
+    half_lap = planned.period // 2
+    either_way = half_lap if slack.growth else min(slack.steps, half_lap)
+    along = np.arange(-either_way, either_way + 1)
+    beside = np.mgrid[-slack.cells : slack.cells + 1, -slack.cells : slack.cells + 1]
+    beside = beside.reshape(2, -1).T
+
+    def widened(cells: Cells, offsets: Cells) -> Cells:
+        moved: Cells = cells[..., np.newaxis, :] + offsets
+        return moved if last_cell is None else moved.clip(0, last_cell)
+
+    candidates = itertools.islice(coverage.meetings(observer, planned), MAX_MEETINGS)
+    while batch := list(itertools.islice(candidates, _MEETINGS_PER_BATCH)):
+        steps = np.array(batch)
+        # The two ends of the slack rule out most meetings, for a whole batch at once.
+        for shift in along[[0, -1]]:
+            corners = widened(planned.lap_cells_at(steps + shift), beside[[0, -1]])
+            ours = observer.lap_cells_at(steps)[:, np.newaxis]
+            steps = steps[coverage.covers(corners, ours).all(axis=1)]
+        for step in steps.tolist():
+            cells, here = planned.lap_cells_at(step + along), observer.lap_cell_at(step)
+            if (
+                coverage.covers(cells, here).all()
+                and coverage.covers(widened(cells, beside), here).all()
+            ):
+                return True
+    return False
 
 
 def _sees_apart(observer: Route, coverage: Coverage, seen: Route, other: Route) -> bool:

@@ -11,6 +11,7 @@ run the mission calls `check_plugins` first.
 
 import hashlib
 import itertools
+import math
 from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
 from numbers import Integral
@@ -25,6 +26,7 @@ from agentd.common.schema import ConfigError, to_document
 from agentd.inference.base import AgentModel
 from agentd.inference.beliefs import LogProbs, Mask
 from agentd.inference.estimator import Estimator, EstimatorState
+from agentd.inference.open_test import Limits
 from agentd.inference.rules import RULES, FusionRule, PluginRuleAdapter, Rule
 from agentd.inference.verdicts import Verdict
 from agentd.mission.coverage import Terrain
@@ -201,8 +203,20 @@ class Mission:
     def log_likelihoods(
         self, observer: int, step: int, position: Cell, readings: Observation
     ) -> LogProbs:
-        """Return the log-likelihoods of one step's readings, shaped like the local marginals."""
+        """Return the log-likelihoods of one step's readings by the model, with no limits."""
         return self.problem.log_likelihoods(observer, step, position, readings)
+
+    def is_exact(self, observer: int, is_from_model: bool) -> bool:
+        """Return whether readings are exact. They never are if the mission expects dropouts."""
+        sensor = self.sensor_specs.get(observer)
+        return is_from_model and (sensor is None or sensor.dropout_seconds is None)
+
+    def limits(self, observer: int) -> Limits:
+        """Return what an agent's readings can weigh, if they are not exact."""
+        sensor = self.sensor_specs.get(observer)
+        seconds = sensor.effective_dropout_seconds if sensor else 0.0
+        dropout_steps = math.ceil(round(seconds / self.spec.step_seconds, 9))
+        return Limits.of(self.problem.log_margin, dropout_steps)
 
     @cached_property
     def _radios(self) -> tuple[RouteBounds, NDArray[np.int64]]:

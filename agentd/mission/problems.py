@@ -23,16 +23,12 @@ from agentd.common.geometry import Cell, Cells, within
 from agentd.common.schema import suggest
 from agentd.inference.beliefs import ZERO, LogProbs, Mask
 from agentd.inference.hypotheses import Hypotheses, NamedHypotheses
-from agentd.mission.coverage import is_source
+from agentd.inference.open_test import STRAY_CHANCE
+from agentd.mission.coverage import Coverage, is_source, would_miss
 from agentd.mission.routes import PositionTable, Route, RouteBounds
 from agentd.mission.sensors import OUT_OF_SIGHT, Observation, Sensor, sightings
 from agentd.mission.spec import LikelihoodSpec, MissionSpec, ProblemSpec, RegionSpec
 from agentd.mission.vehicle import Vehicle
-
-# A vehicle that is off its plan is seen somewhere in the sensor's window with these chances: the
-# first if its plan would have it in sight, and the second if not. Any chances would keep the bound
-# on false accusations. These make both an absence and an unexpected sighting count.
-_SEEN_IF_DUE, _SEEN_IF_NOT_DUE = 0.5, 0.2
 
 _STEPS_AT_ONCE = 100_000
 _ROUNDING = 1e-9
@@ -43,6 +39,8 @@ class Problem(ABC):
 
     hypotheses: Hypotheses
     log_threshold: float
+    log_margin: float
+    """No verdict comes before the readings have moved a belief's odds by this much."""
     subjects: dict[int, str]
     """The names of what verdicts are on: agents by id, or hypotheses by index."""
 
@@ -54,7 +52,10 @@ class Problem(ABC):
     def log_likelihoods(
         self, observer: int, step: int, position: Cell, observation: Observation
     ) -> LogProbs:
-        """Return a new array of the observation's log-likelihoods, shaped like the prior."""
+        """Return a new array of the observation's log-likelihoods by the model.
+
+        Unless the hypotheses are open, it is shaped like the prior.
+        """
 
     @abstractmethod
     def find_sources(self) -> Mask:
@@ -93,8 +94,27 @@ def create_problem(
     return SuspectRouteProblem(spec, vehicles, sensors)
 
 
-class SuspectRouteProblem(Problem):
-    """A vehicle flies its route if it is good, and its suspect route if it is compromised."""
+class RouteScores(NamedTuple):
+    """One step's readings by a grid sensor, scored against each vehicle's routes."""
+
+    sensor: Sensor
+    position: Cell
+    of_reading: LogProbs
+    """The log-likelihood of each reading, as subjects × routes. The plan is the last route."""
+    of_nothing: LogProbs
+    """The same, had every reading been of nothing."""
+    seen: NDArray[np.int64]
+    """The rows of the subjects that were seen inside the sensor's window."""
+    cells: Cells
+    """Where each of those was seen."""
+    beyond: list[int]
+    """The rows of the subjects that were seen outside the window, which is impossible."""
+    unscored: list[int]
+    """The rows whose scores mean nothing. They include those."""
+
+
+class RouteProblem(Problem):
+    """Agents watch each other with grid sensors, and each may be on one of its routes."""
 
     def __init__(
         self, spec: MissionSpec, vehicles: Mapping[int, Vehicle], sensors: Mapping[int, Sensor]
@@ -104,11 +124,13 @@ class SuspectRouteProblem(Problem):
         self._rows = {agent: row for row, agent in enumerate(vehicles)}
         self._sensors = sensors
         self._observes_self = spec.observes_self
+        self._claimants = {row for row, v in enumerate(vehicles.values()) if v.makes_claims}
         self.subjects = {agent: f"agent {agent}" for agent in vehicles}
         self.hypotheses = create_hypotheses(spec, len(vehicles))
         prior, rate = spec.inference.prior_compromised, spec.inference.false_verdict_rate
         self.log_threshold = self.hypotheses.log_threshold(prior, rate)
         self._prior = np.tile(self._prior_of_one_agent(), (len(vehicles), 1))
+        self.log_margin = self._prior[self._prior > ZERO].min() - self.log_threshold
 
     def prior(self, agent: int | None = None) -> LogProbs:
         return self._prior
@@ -116,13 +138,32 @@ class SuspectRouteProblem(Problem):
     def log_likelihoods(
         self, observer: int, step: int, position: Cell, observation: Observation
     ) -> LogProbs:
-        """Score the reading of each agent, were that agent compromised and were it good."""
-        if observer not in self._sensors:
-            return np.zeros((len(self._rows), 2))
-        logs = self._score(observer, step, position, sightings(observation))
-        if not self._observes_self:
-            logs[self._rows[observer]] = 0.0
+        if (scores := self.score(observer, step, position, observation)) is None:
+            return np.zeros_like(self._prior)
+        logs = scores.of_reading
+        logs[scores.unscored] = 0.0
+        logs[scores.beyond] = ZERO
         return logs
+
+    def score(
+        self, observer: int, step: int, position: Cell, observation: Observation
+    ) -> RouteScores | None:
+        """Score the readings, or return None if there is no grid sensor or nobody on a route."""
+        if observer not in self._sensors or len(self._claimants) == len(self._rows):
+            return None
+        sensor = self._sensors[observer]
+        window = sensor.window(position)
+        unscored = [*self._claimants, *([] if self._observes_self else [self._rows[observer]])]
+        rows, inside, beyond = [], [], []
+        for subject, cell in sightings(observation).items():
+            if window.contains(cell):
+                rows.append(self._rows[subject])
+                inside.append(cell)
+            elif self._rows[subject] not in unscored:
+                beyond.append(self._rows[subject])
+        seen, cells = np.array(rows, np.int64), np.array(inside, np.int64)
+        logs = self._score(sensor, step, position, seen, cells)
+        return RouteScores(sensor, position, *logs, seen, cells, beyond, unscored + beyond)
 
     def find_sources(self) -> Mask:
         """Return observers × subjects."""
@@ -134,7 +175,7 @@ class SuspectRouteProblem(Problem):
             near = planned.near(ours, sensor.range) | suspect.near(ours, sensor.range)
             near[i] &= self._observes_self
             for j in np.flatnonzero(near):
-                sources[i, j] = self._is_source(ours, sensor, vehicles[j])
+                sources[i, j] = self.is_source(ours, sensor.coverage, *vehicles[j].routes)
         return sources
 
     def observation_error(self, observation: Observation) -> str | None:
@@ -143,12 +184,30 @@ class SuspectRouteProblem(Problem):
         strangers = observation.keys() - self._rows.keys()
         return f"there is no agent {min(strangers)} in the mission" if strangers else None
 
+    @abstractmethod
+    def _prior_of_one_agent(self) -> list[float]:
+        """Return the log-probabilities that an agent is compromised, and that it is good."""
+
+    @abstractmethod
+    def is_source(self, ours: Route, coverage: Coverage, planned: Route, suspect: Route) -> bool:
+        """Return whether a sensor on our route keeps telling us of a vehicle with those routes."""
+
+    @abstractmethod
+    def _score(
+        self, sensor: Sensor, step: int, position: Cell, seen: NDArray[np.int64], readings: Cells
+    ) -> tuple[LogProbs, LogProbs]:
+        """Return `of_reading` and `of_nothing`, given the readings of the `seen` rows."""
+
+
+class SuspectRouteProblem(RouteProblem):
+    """A vehicle flies its route if it is good, and its suspect route if it is compromised."""
+
     def _prior_of_one_agent(self) -> list[float]:
         compromised = self._spec.inference.prior_compromised
         return [math.log(compromised), math.log1p(-compromised)]
 
-    def _is_source(self, ours: Route, sensor: Sensor, theirs: Vehicle) -> bool:
-        return is_source(ours, sensor.coverage, *theirs.routes)
+    def is_source(self, ours: Route, coverage: Coverage, planned: Route, suspect: Route) -> bool:
+        return is_source(ours, coverage, planned, suspect)
 
     @cached_property
     def _positions(self) -> PositionTable:
@@ -156,29 +215,16 @@ class SuspectRouteProblem(Problem):
             [plan for v in self._vehicles.values() for plan in (v.suspect, v.planned)]
         )
 
-    def _cells(self, step: int) -> Cells:
-        """Return each agent's suspect cell and its planned cell at that step: agents × 2 × 2."""
-        return self._positions.at(step).reshape(-1, 2, 2)
-
     def _score(
-        self, observer: int, step: int, position: Cell, readings: Mapping[int, Cell]
-    ) -> LogProbs:
+        self, sensor: Sensor, step: int, position: Cell, seen: NDArray[np.int64], readings: Cells
+    ) -> tuple[LogProbs, LogProbs]:
         """Score the reading of each agent, were it in its suspect cell and in its planned one."""
-        sensor = self._sensors[observer]
-        cells = self._cells(step)
-        logs = sensor.log_likelihood_of_nothing(position, cells)
-        window = sensor.window(position)
-        rows, inside = [], []
-        for subject, cell in readings.items():
-            if window.contains(cell):
-                rows.append(self._rows[subject])
-                inside.append(cell)
-            else:
-                logs[self._rows[subject]] = ZERO
-        if inside:
-            seen = np.array(rows)
-            logs[seen] = sensor.log_likelihoods(position, np.array(inside), cells.take(seen, 0))
-        return logs
+        cells = self._positions.at(step).reshape(-1, 2, 2)
+        of_nothing = sensor.log_likelihood_of_nothing(position, cells)
+        logs = of_nothing.copy()
+        if len(seen):
+            logs[seen] = sensor.log_likelihoods(position, readings, cells.take(seen, 0))
+        return logs, of_nothing
 
 
 class _AllowedCells(NamedTuple):
@@ -188,7 +234,7 @@ class _AllowedCells(NamedTuple):
     cells: Cells
 
 
-class OffPlanProblem(SuspectRouteProblem):
+class OffPlanProblem(RouteProblem):
     """A good vehicle keeps to its plan, within the slack. A compromised one may be anywhere.
 
     This scores readings of vehicles on routes. `FlightMonitor` judges those that make claims.
@@ -201,7 +247,6 @@ class OffPlanProblem(SuspectRouteProblem):
         self._slack = spec.inference.slack
         self._plans = [vehicle.planned for vehicle in vehicles.values()]
         self._may_leave_grid = bool(spec.local_frame or spec.has_claims)
-        self._is_on_route = np.array([[not v.makes_claims] for v in vehicles.values()])
         # In a simulation every observer asks for the same step in turn.
         self._along = lru_cache(maxsize=1)(self._locate_along)
 
@@ -220,53 +265,32 @@ class OffPlanProblem(SuspectRouteProblem):
     def _prior_of_one_agent(self) -> list[float]:
         return [ZERO, 0.0]
 
-    def _is_source(self, ours: Route, sensor: Sensor, theirs: Vehicle) -> bool:
-        return sensor.coverage.ever_covers(ours, theirs.planned)
+    def is_source(self, ours: Route, coverage: Coverage, planned: Route, suspect: Route) -> bool:
+        """A source must be able to tell that the vehicle has simply gone."""
+        width, height = self._spec.grid_size
+        last_cell = None if self._may_leave_grid else (width - 1, height - 1)
+        return would_miss(ours, coverage, planned, self._slack, last_cell)
 
     def _score(
-        self, observer: int, step: int, position: Cell, readings: Mapping[int, Cell]
-    ) -> LogProbs:
-        if not self._is_on_route.any():
-            return np.zeros((len(self._rows), 2))
-        sensor = self._sensors[observer]
-        along = self._along(step)
-        by_row = {self._rows[subject]: cell for subject, cell in readings.items()}
-        off_plan = self._off_plan(sensor, position, by_row, self._cells(step)[:, 1])
-        on_plan = self._on_plan(sensor, position, by_row, self._widened(along, sensor, position))
-        return np.where(self._is_on_route, np.column_stack([off_plan, on_plan]), 0.0)
-
-    def _off_plan(
-        self, sensor: Sensor, position: Cell, readings: dict[int, Cell], planned: Cells
-    ) -> LogProbs:
-        """Score each reading, were its subject off its plan."""
-        seen = np.where(sensor.covers(position, planned), _SEEN_IF_DUE, _SEEN_IF_NOT_DUE)
-        seen = sensor.clutter + (1 - sensor.clutter) * seen
-        chances = 1 - seen
-        window = sensor.window(position)
-        for row, reading in readings.items():
-            chances[row] = seen[row] / window.area if window.contains(reading) else 0.0
-        with np.errstate(divide="ignore"):
-            return np.log(chances)
-
-    def _on_plan(
-        self, sensor: Sensor, position: Cell, readings: dict[int, Cell], allowed: _AllowedCells
-    ) -> LogProbs:
+        self, sensor: Sensor, step: int, position: Cell, seen: NDArray[np.int64], readings: Cells
+    ) -> tuple[LogProbs, LogProbs]:
         """Score each reading by its subject's likeliest allowed cell, which keeps the bound."""
-        rows, cells = allowed
-        window = sensor.window(position)
-        inside = {row: cell for row, cell in readings.items() if window.contains(cell)}
-        read = np.full((len(self._rows), 2), -1)
-        read[list(inside)] = np.reshape(list(inside.values()), (-1, 2))
-        is_seen = read[rows, 0] >= 0
-        logs = np.empty(len(rows))
-        logs[~is_seen] = sensor.log_likelihood_of_nothing(position, cells[~is_seen])
-        if inside:
-            seen = read[rows[is_seen]], cells[is_seen, np.newaxis]
-            logs[is_seen] = sensor.log_likelihoods(position, *seen)[:, 0]
+        rows, cells = self._widened(self._along(step), sensor, position)
+        logs = sensor.log_likelihood_of_nothing(position, cells)
+        of_nothing = self._likeliest(rows, logs)
+        if len(seen):
+            read = np.full((len(self._rows), 2), -1)
+            read[seen] = readings
+            is_seen = read[rows, 0] >= 0
+            pairs = read[rows[is_seen]], cells[is_seen, np.newaxis]
+            logs[is_seen] = sensor.log_likelihoods(position, *pairs)[:, 0]
+        return self._likeliest(rows, logs), of_nothing
+
+    def _likeliest(self, rows: NDArray[np.int64], logs: LogProbs) -> LogProbs:
+        """Return the highest of each row's log-likelihoods, as a column."""
         likeliest = np.full(len(self._rows), ZERO)
         np.maximum.at(likeliest, rows, logs)
-        likeliest[list(readings.keys() - inside.keys())] = ZERO
-        return likeliest
+        return likeliest[:, np.newaxis]
 
     def _widened(self, along: _AllowedCells, sensor: Sensor, position: Cell) -> _AllowedCells:
         """Add the cells to either side. Those out of sight are alike, so one stands for all."""
@@ -316,6 +340,23 @@ class _LikelihoodTable:
             self.logs = np.log(self.chances)
         self._region = next((r for r in problem.regions if r.name == spec.region), None)
 
+    @cached_property
+    def bounded_logs(self) -> LogProbs:
+        """Log-likelihoods by which no word that some hypothesis allows rules out any other.
+
+        Suppose that each word were replaced, with the chance of a stray one, by a draw from the
+        mean of the rows. These are the log-likelihoods of the result, averaged over that draw. By
+        Jensen's inequality, their ratios still have a mean of at most 1 under the true hypothesis.
+        """
+        strays = STRAY_CHANCE * self.chances.mean(axis=0)
+        logs = np.log(np.where(strays > 0, (1 - STRAY_CHANCE) * self.chances + strays, 1.0))
+        return np.where(strays > 0, (1 - STRAY_CHANCE) * logs + logs @ strays[:, np.newaxis], ZERO)
+
+    @cached_property
+    def heaviest_word(self) -> float:
+        """The largest log ratio between two hypotheses in `bounded_logs`."""
+        return float(np.ptp(self.bounded_logs[:, self.chances.any(axis=0)], axis=0).max())
+
     def covers(self, cells: Cells) -> Mask:
         return _inside(self._region, cells) if self._region else np.ones(len(cells), np.bool_)
 
@@ -343,6 +384,7 @@ class TabularProblem(Problem):
         lowest = float(np.exp(min(self.prior(agent).min() for agent in vehicles)))
         rate = spec.inference.false_verdict_rate
         self.log_threshold = self.hypotheses.log_threshold(lowest, rate)
+        self.log_margin = math.log(lowest) - self.log_threshold
 
     def prior(self, agent: int | None = None) -> LogProbs:
         own = None if agent is None else self._priors[agent]
@@ -370,6 +412,19 @@ class TabularProblem(Problem):
         if table is None or observation not in table.columns:
             return np.full(self.hypotheses.shape, ZERO)
         return np.array([table.logs[:, table.columns[observation]]])
+
+    def bounded_log_likelihoods(
+        self, observer: int, position: Cell, observation: Observation, log_weight: float
+    ) -> LogProbs:
+        """Score a word from outside, so that no log ratio is above `log_weight`.
+
+        A power of the likelihoods that is below 1 keeps the bound on false verdicts too.
+        """
+        table = self._table_at(observer, position)
+        if not (isinstance(observation, str) and table and observation in table.columns):
+            return self.log_likelihoods(observer, 0, position, observation)
+        power = log_weight / max(log_weight, table.heaviest_word)
+        return power * np.array([table.bounded_logs[:, table.columns[observation]]])
 
     def find_sources(self) -> Mask:
         """Return observers × hypotheses × hypotheses: whether a lap passes where two differ."""

@@ -28,7 +28,7 @@ from agentd.common.registry import Parameters, Registry
 from agentd.common.schema import ConfigError, ConfigSection, Word, build
 from agentd.inference.beliefs import ZERO, LogProbs, Mask
 from agentd.mission.coverage import OPEN_GROUND, Coverage, Terrain
-from agentd.mission.limits import Metres, Probability, Sigma
+from agentd.mission.limits import Metres, Probability, Seconds, Sigma
 from agentd.mission.relative_sensors import RangeBearingSensor, RangeSensor, RelativeSensor
 
 NO_SENSOR = "none"
@@ -60,6 +60,7 @@ class SensorSpec(ConfigSection, frozen=True, kw_only=True):
     tolerance_metres: Metres | None = None
     tolerance_per_metre: Annotated[float, Meta(ge=0, le=0.9)] | None = None
     block_seconds: Annotated[float, Meta(ge=0.001, le=3600)] | None = None
+    dropout_seconds: Seconds | None = None
     sigma: Sigma | None = None
     miss: Probability = 0.0
     clutter: Probability = 0.0
@@ -119,6 +120,11 @@ class SensorSpec(ConfigSection, frozen=True, kw_only=True):
         if per_metre is None and self.tolerance_metres is None and self.model_name in SENSORS:
             per_metre = getattr(SENSORS[self.model_name], "tolerance_per_metre", None)
         return self.effective_tolerance_metres + (per_metre or 0.0) * distance_metres
+
+    @property
+    def effective_dropout_seconds(self) -> float:
+        """For how long the sensor may lose a vehicle in plain view, unless it is exact."""
+        return 30.0 if self.dropout_seconds is None else self.dropout_seconds
 
     def effective_block_seconds(self, step_seconds: float) -> float:
         """Return the length of a block. It is at least a step, which has only one claim."""
@@ -180,6 +186,15 @@ class Sensor(ABC):
 
         `readings` is n × 2. `vehicles` is n × k × 2, with k cells in which each vehicle may be.
         """
+
+    def log_likelihood_if_gone(self, observer: Cell) -> float:
+        """Return the log-probability of reading nothing of a vehicle that is out of sight."""
+        return self.log_likelihood_of_nothing(observer, np.full((1, 2), OUT_OF_SIGHT)).item()
+
+    def log_likelihoods_if_gone(self, observer: Cell, readings: Cells) -> LogProbs:
+        """Return the log-probabilities of readings inside the window, were they all clutter."""
+        vehicles = np.full((len(readings), 1, 2), OUT_OF_SIGHT)
+        return self.log_likelihoods(observer, readings, vehicles)[:, 0]
 
     def log_likelihood(self, observer: Cell, reading: Cell, vehicle: Cell) -> float:
         """Return the log-probability of one reading, which may be outside the window."""
@@ -287,6 +302,9 @@ class GaussianSensor(Sensor):
     def log_likelihood_of_nothing(self, observer: Cell, vehicles: Cells) -> LogProbs:
         no_clutter = _log(1 - self.clutter)
         return np.where(self.covers(observer, vehicles), no_clutter + _log(self.miss), no_clutter)
+
+    def log_likelihood_if_gone(self, observer: Cell) -> float:
+        return _log(1 - self.clutter)
 
     def log_likelihoods(self, observer: Cell, readings: Cells, vehicles: Cells) -> LogProbs:
         window = self.window(observer)

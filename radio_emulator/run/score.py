@@ -12,6 +12,8 @@ from dataclasses import dataclass
 
 from msgspec import UNSET, Struct
 
+from agentd.agent.report import StepInput
+from agentd.agent.weighing import Weigher, create_weigher
 from agentd.inference.beliefs import bayes
 from agentd.inference.hypotheses import COMPROMISED, GOOD
 from agentd.inference.verdicts import Verdict, VerdictTable
@@ -244,6 +246,7 @@ class ReferenceBeliefs:
         self._setup = setup
         self._marginals = setup.mission.prior_marginals
         self._local_beliefs = dict.fromkeys(setup.good_agents, 0.0)
+        self._weighers: dict[int, Weigher] = {}
         self.can_pool = (
             has_every_reading
             and setup.mission.hypotheses.has_belief_in_truth
@@ -275,8 +278,19 @@ class ReferenceBeliefs:
         self.local_settled_step = _streak_start(self.local_settled_step, local, step)
 
     def _pool(self, record: Record) -> None:
-        if self.can_pool and record.step and record.position and record.observation is not None:
-            likelihoods = self._setup.mission.log_likelihoods(
-                record.agent, record.step, record.position, record.observation
+        if not (self.can_pool and record.step and record.position):
+            return
+        mission, scenario, agent = self._setup.mission, self._setup.scenario, record.agent
+        likelihoods = None
+        if not mission.is_exact(agent, scenario is not None and not scenario.wrong_sensor_keys):
+            # The model may call such readings impossible, so they count as they did for the agent.
+            if agent not in self._weighers:
+                self._weighers[agent] = create_weigher(mission, agent)
+            inputs = StepInput(record.step, record.position, record.observation)
+            likelihoods = self._weighers[agent].weigh(mission, inputs).likelihoods
+        elif record.observation is not None:
+            likelihoods = mission.log_likelihoods(
+                agent, record.step, record.position, record.observation
             )
+        if likelihoods is not None:
             self._marginals, _ = bayes(self._marginals, likelihoods)

@@ -47,7 +47,10 @@ def run_check(source: str, overrides: Sequence[str], search_steps: int | None) -
         promise = "learns what is seen of each agent's route" if is_open else "converges"
         echo(f"pass: every good agent {promise} under {method}, given enough steps.")
         if is_open:
-            echo("Whether a route that nobody knows can be told from the plan cannot be proven.")
+            echo(
+                "A vehicle that simply leaves is accused by all. Whether a route that nobody knows "
+                "can be told from the plan cannot be proven."
+            )
         return True
     echo(f"{finding.outcome}: some good agent may never converge under {method}.")
     for line in [*finding.faults, *(f"not proven: {doubt}" for doubt in finding.doubts)]:

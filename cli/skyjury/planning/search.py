@@ -18,8 +18,8 @@ from msgspec import structs
 
 from agentd.common.geometry import Box, Cell, distance, within
 from agentd.common.rng import KeyedRng, RandomStream
-from agentd.mission.coverage import is_source
 from agentd.mission.limits import Waypoints
+from agentd.mission.problems import RouteProblem
 from agentd.mission.routes import Route
 from agentd.mission.spec import NOWHERE, AgentSpec
 from radio_emulator.scenario import Scenario
@@ -136,7 +136,11 @@ class Objective(ABC):
         vehicles = scenario.mission.vehicles.values()
         sensors = scenario.mission.sensors.values()
         self._sensors = tuple(sensor.coverage for sensor in sensors)
-        self._sensor_ranges = np.array([[sensor.range] for sensor in sensors])
+        # A vehicle that is this near has all of its slack in view, unless that grows.
+        slack = scenario.spec.inference.slack
+        self._sensor_ranges = np.array([[s.range - slack.steps - slack.cells] for s in sensors])
+        assert isinstance(scenario.mission.problem, RouteProblem)
+        self._is_source = scenario.mission.problem.is_source
         self._radios = tuple(vehicle.radio for vehicle in vehicles)
         self._radio_ranges = np.array([[vehicle.radio.cells] for vehicle in vehicles])
         self._sources = np.zeros((len(drafts), len(drafts)), dtype=np.bool_)
@@ -191,7 +195,8 @@ class FiniteHorizonObjective(Objective):
         suspect = planned if self._allows_any_route else self._suspect[:, : self._half]
         is_informative = ~within(planned, suspect, 0) | self._allows_any_route
         covers, ranges = self._sensors[agent].covers, self._sensor_ranges
-        sees = covers(planned, planned[agent]) | covers(suspect, planned[agent])
+        here, own_range = planned[agent], ranges[agent]
+        sees = covers(planned, here, own_range) | covers(suspect, here, own_range)
         is_seen = covers(planned, planned[agent], ranges) | covers(planned, suspect[agent], ranges)
         self._sources[agent] = (sees & is_informative).any(axis=1)
         self._sources[:, agent] = (is_seen & is_informative[agent]).any(axis=1)
@@ -210,10 +215,7 @@ class AsymptoticObjective(Objective):
         for other in range(len(self.drafts)):
             for i, j in {(agent, other), (other, agent)}:
                 ours, theirs, sensor = self.drafts[i].planned, self.drafts[j], self._sensors[i]
-                if self._allows_any_route:
-                    self._sources[i, j] = sensor.ever_covers(ours, theirs.planned)
-                else:
-                    self._sources[i, j] = is_source(ours, sensor, theirs.planned, theirs.suspect)
+                self._sources[i, j] = self._is_source(ours, sensor, theirs.planned, theirs.suspect)
                 self._hears[i, j] = self._radios[j].ever_covers(ours, theirs.planned)
 
 

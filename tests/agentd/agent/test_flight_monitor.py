@@ -89,25 +89,30 @@ def test_evidence_and_its_reason_reach_an_agent_that_never_hears_the_traitor():
     assert summary.agents[2].reasons == {1: summary.agents[0].reasons[1] + ", according to agent 0"}
 
 
+@pytest.mark.parametrize("is_exact", [True, False])
 @pytest.mark.parametrize("age_steps", [0, 1, 9, None])
 @pytest.mark.parametrize("sensor", [{}, {"sensor.miss": 0, "sensor.sigma": 4}, {"sensor.range": 8}])
-def test_the_likelihood_ratio_of_an_honest_vehicle_has_a_mean_of_at_most_one(age_steps, sensor):
+def test_the_likelihood_ratio_of_an_honest_vehicle_has_a_mean_of_at_most_one(
+    age_steps, sensor, is_exact
+):
     scenario = team(SENSOR, sensor)
     world, model = World(scenario), scenario.mission.sensors[0]
-    rng, cell = np.random.default_rng(0), (30, 17)
+    cell = 30, 17
     for step in (25, 36, 45, 70):
         claim = None
         if age_steps is not None:
             claim = Claim(step - age_steps, world.position(1, step - age_steps))
         truth, claim_check = np.array([world.cell(1, step)]), ClaimCheck(scenario.mission, 0, 1)
-        readings = (model.draw(cell, truth, rng) for _ in range(300))
-        samples = (SensorSample(step, cell, 30, {1: seen[0]} if seen else {}) for seen in readings)
-        assert (
-            np.mean(
-                [math.exp(claim_check.log_likelihood_ratio(sample, claim)) for sample in samples]
-            )
-            <= 1.1
-        )
+        window = list(itertools.product(*model.window(cell)))
+        logs = [model.log_likelihood_of_nothing(cell, truth)[0]]
+        logs += model.log_likelihoods(cell, np.array(window), np.tile(truth, (len(window), 1, 1)))[
+            :, 0
+        ].tolist()
+        samples = [
+            SensorSample(step, cell, 30, {1: at} if at else {}, is_exact) for at in (None, *window)
+        ]
+        ratios = np.array([claim_check.log_ratios(sample, claim) for sample in samples])
+        assert (np.exp(logs) @ np.exp(ratios) <= 1 + 1e-9).all()
 
 
 def test_a_silent_vehicle_is_missing_and_not_accused_unless_a_sensor_still_has_it():

@@ -21,10 +21,11 @@ def test_at_step_zero_both_beliefs_are_the_prior():
 
 def test_no_report_is_not_a_reading_of_nothing():
     position = (4, 0)  # At step 2 it sees one of agent 3's two cells.
-    assert not np.allclose(team.node().update(StepInput(2, position, {})).local_belief, UNIFORM)
+    nothing = StepInput(2, position, {}, is_from_model=True)
+    assert not np.allclose(team.node().update(nothing).local_belief, UNIFORM)
     for report in (
-        team.node().update(StepInput(2, position, None)),
-        team.node().update(StepInput(2, None, {})),
+        team.node().update(StepInput(2, position, None, is_from_model=True)),
+        team.node().update(StepInput(2, None, {}, is_from_model=True)),
     ):
         assert report.readings is None
         assert_allclose(report.local_belief, UNIFORM)

@@ -37,9 +37,8 @@ def close_step(node):
 def accuse_agent_two(node):
     """Close a step in which the sensor looks where agent 2 should be, and sees nothing."""
     step = node.step + 1
-    node.update(
-        StepInput(step, node.mission.vehicles[2].planned.at(step), {}, unwatched=(0, 1, 3, 4))
-    )
+    cell = node.mission.vehicles[2].planned.at(step)
+    node.update(StepInput(step, cell, {}, unwatched=(0, 1, 3, 4), is_from_model=True))
     assert node.verdicts[2] == Verdict.ACCUSED
 
 

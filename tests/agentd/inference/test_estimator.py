@@ -29,14 +29,14 @@ def run_team(name, hypotheses=FACTORED, steps=20):
     team = [create_estimator(name, agent, hypotheses) for agent in GOOD_AGENTS]
     lie = hypotheses.belief_from(np.log([[1, 1e-99]] * 4 + [[1e-99, 1]]))
     decisions = [{} for _ in team]
-    for step in range(1, steps + 1):
+    for _ in range(1, steps + 1):
         messages = [estimator.outgoing_belief for estimator in team] + [lie]
         for agent, estimator in enumerate(team):
             for sender, belief in enumerate(messages):
                 if sender != agent:
                     estimator.receive(sender, belief)
             if agent != BLIND:
-                estimator.observe(LIKELIHOODS, step)
+                estimator.observe(LIKELIHOODS)
             estimator.update()
             decisions[agent] |= {decision.subject: decision for decision in estimator.judge()}
     return team, decisions
@@ -90,7 +90,7 @@ def test_an_excused_subject_is_neither_observed_nor_judged():
     estimator = create_estimator("witness", 1)
     estimator.excused.add(LIAR)
     for step in range(1, 21):
-        estimator.observe(LIKELIHOODS, step)
+        estimator.observe(LIKELIHOODS)
         for witness in (2, 3):
             estimator.receive(witness, step * LIKELIHOODS)
         estimator.update()

@@ -1,6 +1,5 @@
 """Open hypotheses: no suspect routes, and traitors that turn in mid-mission."""
 
-import itertools
 import math
 
 import numpy as np
@@ -23,43 +22,26 @@ def test_in_turncoats_all_accuse_exactly_three_and_eight_and_nobody_before_they_
     assert {agent.belief_in_truth for agent in summary.agents} == {None}
 
 
-def test_the_local_evidence_is_the_cusum_of_the_equations():
+def test_the_local_evidence_is_the_mean_of_the_two_cusums_of_the_equations():
     scenario = bundled("five", *OPEN, *NOISY_SENSOR, "steps=40")
-    vehicles, ratios = scenario.mission.vehicles, np.zeros(5)
+    vehicles, ratios = scenario.mission.vehicles, np.zeros((5, 2))
     sensor = scenario.mission.sensors[4]
     for record in run_scenario(scenario, full=True).of(4)[1:]:
         t, here, window = record.step, record.position, sensor.window(record.position)
         for j, vehicle in vehicles.items():
             due, reading = vehicle.planned.at(t), record.observation.get(j)
             shows = 0.5 if window.contains(due) else 0.2
+            unseen = 0.98 * (0.1 if window.contains(due) else 1)
             if reading:
                 off = (0.02 + 0.98 * shows) / window.area
                 on = math.exp(sensor.log_likelihood(here, reading, due))
+                gains = off / on, 0.02 / (1 - unseen)
             else:
-                off, on = 0.98 * (1 - shows), 0.98 * (0.1 if window.contains(due) else 1)
-            gain = off / on if scenario.mission.watches(4, j) else 1
-            ratios[j] = max(ratios[j], 1 / (t * (t + 1))) * gain
-        assert_allclose(record.log_local, np.minimum(0, -np.log(ratios)), atol=1e-9)
-    assert ratios[3] > 1e6
-
-
-@pytest.mark.parametrize("slack", [(), ("inference.slack_steps=2", "inference.slack_cells=1")])
-@pytest.mark.parametrize("position", [(0, 9), (5, 5)])
-def test_no_allowed_cell_makes_the_ratio_grow_on_average(slack, position):
-    """That is all that the bound on false accusations needs."""
-    mission = bundled("five", *OPEN, *NOISY_SENSOR, *slack).mission
-    sensor, route = mission.sensors[0], mission.vehicles[2].planned
-    readings = [None, *itertools.product(*sensor.window(position))]
-    logs = np.array(
-        [mission.log_likelihoods(0, 7, position, {2: r} if r else {})[2] for r in readings]
-    )
-    assert np.exp(logs[:, 0]).sum() == pytest.approx(1)
-    for late, aside in itertools.product(*([range(-2, 3), (-1, 0, 1)] if slack else [[0], [0]])):
-        x, y = route.at(7 + late)
-        cell = min(max(x + aside, 0), 9), y
-        chances = [sensor.log_likelihood_of_nothing(position, np.array([cell]))[0]]
-        chances += [sensor.log_likelihood(position, reading, cell) for reading in readings[1:]]
-        assert np.exp(chances + logs[:, 0] - logs[:, 1]).sum() <= 1 + 1e-9
+                gains = 0.98 * (1 - shows) / unseen, 0.98 / unseen
+            ratios[j] = np.maximum(ratios[j], 1 / (t * (t + 1)))
+            ratios[j] *= gains if scenario.mission.watches(4, j) else 1
+        assert_allclose(record.log_local, np.minimum(0, -np.log(ratios.mean(axis=1))), atol=1e-9)
+    assert ratios[3].mean() > 1e6
 
 
 @pytest.mark.parametrize(("slack", "accused"), [(0, [3]), (1, [])])

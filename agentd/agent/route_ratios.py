@@ -1,0 +1,97 @@
+"""The likelihood ratios that a grid sensor's readings give against each vehicle's routes.
+
+Each has a mean of at most 1 for a vehicle that is on the route. For readings from outside, that
+stays so whenever and for however long the sensor loses the vehicle, and with up to `STRAY_CHANCE`
+more clutter than the model has. Only the ratio for a vehicle that is gone needs dropouts to end.
+"""
+
+import math
+
+import numpy as np
+
+from agentd.inference.beliefs import LogProbs, Mask
+from agentd.inference.open_test import IMPOSSIBLE, STRAY_CHANCE, Ratios, gone_ratio, log_of
+from agentd.mission.problems import RouteScores
+
+# A vehicle that is elsewhere is seen somewhere in the sensor's window with these chances: the first
+# if its route would have it in view, and the second if not. Any chances would keep the bound on
+# false accusations. These make both an absence and an unexpected sighting count.
+_SEEN_IF_DUE, _SEEN_IF_NOT_DUE = 0.5, 0.2
+
+# A sighting disagrees with a route if it is among the least likely that have this chance in all.
+# With the paper's sensor, that is over four standard deviations away.
+_TAIL_CHANCE = 0.001
+_ROUNDING = 1e-9
+
+
+def exact_ratios(scores: RouteScores) -> Ratios:
+    """Return the ratios for readings that are drawn from the model, as subjects × routes."""
+    sensor, seen = scores.sensor, scores.seen
+    gone_log = max(sensor.log_likelihood_if_gone(scores.position), IMPOSSIBLE)
+    # Most vehicles are not seen, so all are first scored as if none were.
+    gone = gone_log - np.maximum(scores.of_nothing, IMPOSSIBLE)
+    shows = np.where(gone > _ROUNDING, _SEEN_IF_DUE, _SEEN_IF_NOT_DUE)
+    unseen = (1 - sensor.clutter) * (1 - shows)
+    elsewhere = log_of(unseen) - (gone_log - gone)
+    if len(seen):
+        anywhere = np.log((1 - unseen[seen]) / sensor.window(scores.position).area)
+        elsewhere[seen] = anywhere - np.maximum(scores.of_reading[seen], IMPOSSIBLE)
+        on_route = np.exp(scores.of_nothing[seen])
+        gone[seen] = gone_ratio(True, on_route, math.exp(gone_log), is_exact=True)
+    return Ratios(elsewhere, gone)
+
+
+def disagreement_ratio(
+    disagrees: Mask | bool, is_seen: Mask | bool, clutter: float, miss: float
+) -> LogProbs:
+    """Return the log ratio for "elsewhere", for readings from outside. No absence raises it."""
+    if_seen = np.where(disagrees, (1 - miss) / _stray_chance(clutter), 0.0)
+    return log_of(np.where(is_seen, if_seen, miss))
+
+
+class OutsideScores:
+    """Readings from outside, split into what each route explains and what clutter does."""
+
+    def __init__(self, scores: RouteScores) -> None:
+        self._sensor = sensor = scores.sensor
+        self._area = sensor.window(scores.position).area
+        self._unseen_if_gone = math.exp(sensor.log_likelihood_if_gone(scores.position))
+        self._unseen = np.exp(scores.of_nothing)
+        self.is_seen = np.zeros((len(self._unseen), 1), dtype=np.bool_)
+        self.is_seen[scores.seen] = True
+        # This is the chance that a vehicle on the route is detected, and reads as it did.
+        self._density = np.zeros_like(self._unseen)
+        if len(scores.seen):
+            clutter = np.exp(sensor.log_likelihoods_if_gone(scores.position, scores.cells))
+            explained = np.exp(scores.of_reading[scores.seen]) - clutter[:, np.newaxis]
+            self._density[scores.seen] = np.maximum(explained, 0.0)
+
+    def against_each_route(self) -> Ratios:
+        """Return the ratios for the open tests, as subjects × routes."""
+        disagrees = self._density < _TAIL_CHANCE / self._area
+        sensor = self._sensor
+        return Ratios(
+            disagreement_ratio(disagrees, self.is_seen, sensor.clutter, sensor.miss),
+            gone_ratio(self.is_seen, self._unseen, self._unseen_if_gone, is_exact=False),
+        )
+
+    def for_the_other_route(self) -> LogProbs:
+        """Return the log ratio against each of two routes for the other, as subjects × 2.
+
+        Only a sighting where the other route is in view can raise it. An absence there lowers it,
+        by enough to make up for the clutter that lands near the other route.
+        """
+        clutter = 1 - self._unseen_if_gone
+        strays = _stray_chance(clutter)
+        detected = np.maximum(self._unseen_if_gone - self._unseen, 0.0)
+        is_due = detected > _ROUNDING
+        by_other, other_is_due = detected[:, ::-1], is_due[:, ::-1]
+        if_seen = self._density[:, ::-1] / (self._density + strays / self._area)
+        # A sensor of the user's own may detect one route better, which a dropout would mimic.
+        if_seen *= np.where(is_due, detected / np.maximum(detected, by_other).clip(_ROUNDING), 1.0)
+        if_unseen = 1 - by_other * np.where(is_due, clutter / strays, 1.0)
+        return log_of(np.where(self.is_seen & other_is_due, if_seen, if_unseen))
+
+
+def _stray_chance(clutter: float) -> float:
+    return min(1.0, clutter + STRAY_CHANCE)

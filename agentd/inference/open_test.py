@@ -1,0 +1,187 @@
+"""The open test, of whether a vehicle has kept to a given route all along.
+
+Each reading gives two likelihood ratios against the route. One is for a vehicle that is *elsewhere*
+and may be seen anywhere, and the other for one that is *gone* and is never seen. Each is multiplied
+up as in CUSUM, at step t and from R = 0:
+
+    R = max(R, 1 / (t (t + 1))) · ratio
+
+The test's odds are the mean of the two R. For a vehicle on the route each ratio has a mean of at
+most 1, and the floors add up to 1, so the odds ever reach 1 / ε with a chance of at most ε.
+
+That is so if the readings are *exact*, which means drawn from the sensor's model. Readings from
+outside have stray values and dropouts, and `CautiousTests` allows for both. Every array here holds
+natural logarithms, with an entry for each test. See docs/method.md.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from agentd.inference.beliefs import ZERO, LogProbs, Mask
+
+STRAY_CHANCE = 0.05
+"""A reading from outside may be wrong with this chance, beyond the clutter that is in the model."""
+IMPOSSIBLE = -1000.0
+"""This stands for the logarithm of a likelihood of zero, so that every ratio is a number."""
+
+_LOG_2 = math.log(2)
+_FULL_STAKE = 0.75
+# Between its dropouts, a real sensor sees a vehicle at least this share as often as its model does.
+_LEAST_DETECTION = 0.25
+
+
+class Limits(NamedTuple):
+    """The bounds on what readings from outside can weigh."""
+
+    log_weight: float
+    """No reading has a ratio above this."""
+    dropout_steps: int
+    """The longest that the sensor may lose a vehicle in plain view."""
+
+    @classmethod
+    def of(cls, log_margin: float, dropout_steps: int = 0) -> "Limits":
+        """Return limits for a mission in which a verdict takes odds of `log_margin` or more.
+
+        A reading weighs at most a third of that, and a dropout as much as two readings.
+        """
+        return cls(min(-math.log(STRAY_CHANCE), log_margin / 3), dropout_steps)
+
+
+class Ratios(NamedTuple):
+    """One step's log-likelihood ratios against each route. A ratio of 0 says nothing."""
+
+    elsewhere: LogProbs
+    gone: LogProbs
+
+    @classmethod
+    def neutral(cls, shape: tuple[int, ...]) -> "Ratios":
+        return cls(np.zeros(shape), np.zeros(shape))
+
+
+def gone_ratio(
+    is_seen: ArrayLike, unseen_on_route: ArrayLike, unseen_if_gone: float, *, is_exact: bool
+) -> LogProbs:
+    """Return the log ratio for "gone", from the two chances of a reading of nothing.
+
+    It asks only whether there was a sighting. Where the route may be out of view, the two chances
+    are the same, and the reading says nothing.
+    """
+    detected = np.maximum(np.subtract(unseen_if_gone, unseen_on_route), 0.0)
+    if not is_exact:
+        detected *= _LEAST_DETECTION
+    if_gone = np.where(is_seen, 1 - unseen_if_gone, unseen_if_gone)
+    on_route = if_gone + np.where(is_seen, detected, -detected)
+    return log_of(if_gone) - log_of(on_route)
+
+
+def log_of(chances: ArrayLike) -> LogProbs:
+    """Return the logarithms of chances, with a very low number in place of zero's."""
+    logs: LogProbs = np.log(np.maximum(chances, 1e-300))
+    return logs
+
+
+class OpenTests:
+    """The open tests of many routes, for exact readings."""
+
+    ROWS = 2
+    """How many numbers each test keeps."""
+
+    def __init__(self, state: LogProbs) -> None:
+        self.state = state
+        """All that the tests keep, as `ROWS` × the tests' shape. It begins with the two R."""
+
+    @classmethod
+    def start(cls, shape: tuple[int, ...]) -> "OpenTests":
+        return OpenTests(np.full((cls.ROWS, *shape), ZERO))
+
+    @property
+    def log_odds(self) -> LogProbs:
+        """The odds against each route."""
+        return log_mean(self.state[0], self.state[1])
+
+    def reaching(self, log_odds: float, column: int) -> list[int]:
+        """Return the rows in which the odds against that column's route are at least so high."""
+        if self.state[:2, :, column].max() < log_odds:  # This is nearly always so, and is quick.
+            return []
+        rows: list[int] = (self.log_odds[:, column] >= log_odds).nonzero()[0].tolist()
+        return rows
+
+    def update(self, step: int, ratios: Ratios) -> None:
+        np.maximum(self.state, _log_floor(step), out=self.state)
+        self.state[0] += ratios.elsewhere
+        self.state[1] += ratios.gone
+
+    def forget(self, row: int) -> None:
+        self.state[:2, row] = ZERO
+
+
+class CautiousTests(OpenTests):
+    """The open tests of many routes, for readings from outside.
+
+    An absence must not raise the ratio for "elsewhere", which `bet` then weighs. The R for "gone"
+    counts only up to a ceiling. That starts where R stood when the absence began, and rises by one
+    reading's weight at most once in `dropout_steps`, and by one more for each such time that the
+    vehicle spends due and unseen. Once sightings have brought R back to its floor, the absence is
+    over, and the ceiling falls too.
+    """
+
+    ROWS = 5
+
+    def __init__(self, state: LogProbs, limits: Limits) -> None:
+        super().__init__(state)
+        self._limits = limits
+
+    @classmethod
+    def after(cls, tests: OpenTests, limits: Limits) -> "CautiousTests":
+        """Return tests that carry on from those."""
+        elsewhere, gone = tests.state
+        return cls(np.stack([elsewhere, gone, gone, *np.zeros((2, *gone.shape))]), limits)
+
+    @property
+    def log_odds(self) -> LogProbs:
+        elsewhere, gone, ceiling = self.state[:3]
+        return log_mean(elsewhere, np.minimum(gone, ceiling))
+
+    def update(self, step: int, ratios: Ratios) -> None:
+        elsewhere, gone, ceiling, next_count_step, losses = self.state
+        weight, dropout_steps = self._limits
+        floor = _log_floor(step)
+
+        np.maximum(elsewhere, floor, out=elsewhere)
+        elsewhere += bet(ratios.elsewhere, ratios.elsewhere > 0, losses, weight)
+
+        is_over = gone <= floor
+        gone[is_over] = ceiling[is_over] = floor
+        next_count_step[is_over] = 0
+        is_absent = ratios.gone > 0
+        is_counted = is_absent & (step >= next_count_step)
+        next_count_step[is_counted] = step + dropout_steps + 1
+        ceiling += weight * (is_counted + is_absent / (dropout_steps + 1))
+        # R may run a little past its ceiling, so that clutter does not end a true absence.
+        np.minimum(gone + np.minimum(ratios.gone, weight), ceiling + 2 * weight, out=gone)
+
+
+def bet(ratios: LogProbs, is_sighting: Mask, losses: LogProbs, log_weight: float) -> LogProbs:
+    """Return the log of 1 − s + s · ratio for a stake s, and bring `losses` up to date in place.
+
+    Any stake that is chosen beforehand keeps a mean of at most 1. It is full after a sighting that
+    was bet on, and shrinks with the square of the losses since. So a lone stray reading wins next
+    to nothing, and a dropout of any length loses little.
+    """
+    ratios = np.exp(np.minimum(ratios, log_weight))
+    stakes = _FULL_STAKE / (1 + losses) ** 2
+    losses[:] = np.where(is_sighting, 0.0, losses + np.maximum(1 - ratios, 0.0))
+    gains: LogProbs = np.log1p(stakes * (ratios - 1))
+    return gains
+
+
+def log_mean(first: LogProbs, second: LogProbs) -> LogProbs:
+    mean: LogProbs = np.logaddexp(first, second) - _LOG_2
+    return mean
+
+
+def _log_floor(step: int) -> float:
+    return -math.log(step * (step + 1))
