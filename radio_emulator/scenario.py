@@ -402,11 +402,14 @@ def _adversary_warning(adversary: AdversarySpec, scenario: Scenario) -> str | No
     suspect_route = mission.spec.agents[mission.index[agent]].suspect_route
     has_fixes = any(isinstance(e, FixEvent) and e.subject == agent for e in scenario.truth.events)
     is_as_assumed = adversary.from_step == 0 and adversary.route in (None, suspect_route)
-    if mission.hypotheses.allows_any_route and not (adversary.route or suspect_route or has_fixes):
+    signs_proof = mission.conviction_codec and adversary.attack in ("garbage", "double-sign")
+    shows_itself = adversary.route or suspect_route or has_fixes or signs_proof
+    if mission.hypotheses.allows_any_route and not shows_itself:
         return f"{name} has no route of its own, so it flies its plan and cannot be found out"
     if mission.hypotheses.has_suspect_routes and not is_as_assumed:
+        until = "what it signs convicts it" if signs_proof else "it is seen off its plan"
         return (
             f"{name} does not fly its suspect route from step 0, as the hypotheses assume, "
-            "so beliefs may not settle, and it may be cleared until it is seen off its plan"
+            f"so beliefs may not settle, and it may be cleared until {until}"
         )
     return None

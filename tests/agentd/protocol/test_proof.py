@@ -174,3 +174,11 @@ def test_good_agents_that_crash_under_a_replayer_on_a_bad_radio_are_not_convicte
     summary = run_scenario(scenario).summary
     assert sum(agent.restarts for agent in summary.agents) == 4
     assert not any(agent.reasons for agent in summary.agents)
+
+
+@pytest.mark.parametrize(
+    ("attack", "warnings"), [("oppose", 1), ("garbage", 0), ("double-sign", 0)]
+)
+def test_only_a_traitor_that_signs_no_proof_is_said_to_be_beyond_finding_out(attack, warnings):
+    scenario = flight_team({"adversaries": [{"agent": 1, "attack": attack}]})
+    assert sum("cannot be found out" in each for each in scenario.warnings()) == warnings
