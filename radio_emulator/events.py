@@ -132,6 +132,10 @@ class FixEvent(NodeEvent, frozen=True, kw_only=True, tag="fix"):
 
     to: Point | None = None
     altitude_metres: Coordinate | None = None
+    fraction: Annotated[float, Meta(ge=0, lt=1)] | None = None
+    """How much of the step had passed when the vehicle was there, if it was not at its opening."""
+    stale: bool | None = None
+    """A stale fix places the vehicle's radio, but is too old or too rough to be claimed."""
 
 
 class ReleaseEvent(NodeEvent, frozen=True, tag="release"):

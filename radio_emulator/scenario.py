@@ -16,7 +16,7 @@ from typing import Annotated, Any, get_args
 from msgspec import Meta, Struct
 from msgspec.structs import replace
 
-from agentd.agent.attack_config import AttackConfig, FromStep, Seed
+from agentd.agent.attack_config import AttackConfig, FromStep, Seed, Shift
 from agentd.common.defaults import Attack
 from agentd.common.geometry import cell_of
 from agentd.common.schema import (
@@ -31,9 +31,6 @@ from agentd.mission.limits import (
     AgentId,
     Probability,
     Sigma,
-    SlackCells,
-    SlackGrowth,
-    SlackSteps,
     Waypoints,
     check_agent,
     check_distinct,
@@ -56,19 +53,14 @@ from radio_emulator.events import (
     find_outages,
 )
 from radio_emulator.radio.propagation import Impairments
+from radio_emulator.truth.motion import DriftSpec
+from radio_emulator.truth.recording import RecordingSpec
+from radio_emulator.truth.sensor_errors import SensorErrors, SensorErrorsSpec
+from radio_emulator.truth.spoofing import SpoofSpec
 
-_Metres = Annotated[float, Meta(ge=0, le=10_000)]
-
-
-class DriftSpec(ConfigSection, frozen=True, kw_only=True):
-    """The largest errors in following a plan. Those in metres are for flights alone."""
-
-    steps: SlackSteps = 0
-    cells: SlackCells = 0
-    growth: SlackGrowth = 0.0
-    metres: _Metres = 0.0
-    height_metres: _Metres = 0.0
-    navigation_metres: _Metres = 0.0
+_GRID_KEYS = "sigma", "miss", "clutter"
+_RELATIVE_KEYS = "tolerance_per_metre", "block_seconds"
+_SELF_EXPOSING_ATTACKS = "false-claim", "garbage", "double-sign", "equivocate"
 
 
 class TrueSensor(ConfigSection, frozen=True, kw_only=True):
@@ -108,6 +100,13 @@ class Truth(ConfigSection, frozen=True, kw_only=True):
     drift: DriftSpec | None = None
     adversaries: tuple[AdversarySpec, ...] = ()
     events: tuple[Event, ...] = ()
+    sensor_errors: SensorErrorsSpec | None = None
+    spoofs: Annotated[tuple[SpoofSpec, ...], Meta(max_length=1000)] = ()
+    recording: RecordingSpec | None = None
+
+    @property
+    def effective_sensor_errors(self) -> SensorErrors:
+        return self.sensor_errors.effective if self.sensor_errors else SensorErrors()
 
 
 class Scenario(Struct, frozen=True, kw_only=True, dict=True):
@@ -125,6 +124,10 @@ class Scenario(Struct, frozen=True, kw_only=True, dict=True):
         for n, adversary in enumerate(adversaries):
             self._check_adversary(adversary, ("adversaries", n))
         check_distinct([adversary.agent for adversary in adversaries], "adversaries", "agent")
+        for n, spoof in enumerate(self.truth.spoofs):
+            self._check_spoof(spoof, ("spoofs", n, "agent"))
+        if (worst := self.truth.effective_sensor_errors.worst_agent) is not None:
+            check_agent(worst, self._ids, ("sensor_errors", "worst_agent"))
         for n, event in enumerate(self.truth.events):
             self.check_event(event, ("events", n))
         find_outages(self.truth.events)  # This refuses kills and starts that do not alternate.
@@ -141,6 +144,8 @@ class Scenario(Struct, frozen=True, kw_only=True, dict=True):
         """Return the contents of its file, where three tables mix the mission and the truth."""
         document: Document = to_document(self.spec)
         truth = to_document(self.truth)
+        if not self.truth.spoofs:
+            del truth["spoofs"]
         document["radio"] |= truth.pop("radio")
         true_sensor = truth.pop("sensor")
         if self.spec.sensor:
@@ -169,12 +174,34 @@ class Scenario(Struct, frozen=True, kw_only=True, dict=True):
     def wrong_sensor_keys(self) -> list[str]:
         """The keys in which the true sensor differs from the model that the agents are given."""
         true_values = self.truth.sensor.overrides
-        return [
+        if not any(sensor.reads_cells for sensor in self.spec.sensors.values()):
+            return []
+        keys = [
             key for key, value in true_values.items() if value != getattr(self.spec.sensor, key)
         ]
+        return (
+            [*keys, "dropout_share"] if self.truth.effective_sensor_errors.dropout_share else keys
+        )
+
+    @cached_property
+    def spoofed(self) -> list[int]:
+        """The agents whose navigation is spoofed at some time in the mission, in order of id."""
+        spoofs = self.truth.spoofs
+        return sorted({each.agent for each in spoofs if each.from_step <= self.spec.steps})
+
+    @cached_property
+    def compromised_from(self) -> dict[int, int]:
+        """The step at which each adversary turns, or each vehicle is first spoofed.
+
+        A spoofed vehicle is honest, but its claims are false, so it counts among the f and is
+        rightly accused. That stays so when the spoof ends, as an accusation does.
+        """
+        spoofs = sorted(self.truth.spoofs, key=lambda spoof: -spoof.from_step)
+        steps = {adversary.agent: adversary.from_step for adversary in self.truth.adversaries}
+        return steps | {spoof.agent: spoof.from_step for spoof in spoofs}
 
     def compromised_at(self, step: int) -> set[int]:
-        return {each.agent for each in self.truth.adversaries if each.from_step <= step}
+        return {agent for agent, first in self.compromised_from.items() if first <= step}
 
     def truth_at(self, step: int) -> set[int]:
         """Return the subjects that deserve a positive verdict: agents, or the true hypothesis."""
@@ -220,10 +247,13 @@ class Scenario(Struct, frozen=True, kw_only=True, dict=True):
         for n, adversary in enumerate(self.truth.adversaries):
             key = ("adversaries", n, "attack")
             ATTACK_PLUGINS.check(key, adversary.attack, adversary.parameters)
+        if recording := self.truth.recording:
+            recording.check(self.mission, ("recording",))
 
     def check_event(self, event: Event, key: Key) -> None:
         """Refuse an event that makes no sense in this mission, whether scripted or sent live."""
         spec = self.spec
+        has_places = spec.has_grid or bool(self._claimants)
         event.check_nodes(self._ids, key)
         if isinstance(event, PlacementEvent):
             self._check_placement(event, key)
@@ -232,19 +262,20 @@ class Scenario(Struct, frozen=True, kw_only=True, dict=True):
                 event.as_order().check(spec)
             except ConfigError as error:
                 raise ConfigError((*key, *error.key), error.problem) from None
-        elif isinstance(event, JamEvent | UnjamEvent) and event.centre and not spec.world:
+        elif isinstance(event, JamEvent | UnjamEvent) and event.centre and not has_places:
             raise ConfigError((*key, "centre"), "there is no grid to jam; use a partition")
 
     def _check_placement(self, event: PlacementEvent, key: Key) -> None:
         spec = self.spec
         if event.to:
             cell = cell_of(event.to)
-            if cell != event.to and event.subject not in self._ids_on_flights:
+            if cell != event.to and event.subject not in self._claimants:
                 raise ConfigError((*key, "to"), "a vehicle is in a cell; give whole numbers")
-            if isinstance(event, MoveEvent):  # A real vehicle's fix may be off the grid.
+            # A real vehicle's fix may be off the grid, and a team with no missions may have none.
+            if isinstance(event, MoveEvent) and (spec.has_grid or not self._claimants):
                 spec.check_cell(cell, "the cell", (*key, "to"))
-        if event.altitude_metres is not None and event.subject not in self._ids_on_flights:
-            raise ConfigError((*key, "altitude_metres"), "only a flight has an altitude; remove it")
+        if event.altitude_metres is not None and event.subject not in self._claimants:
+            raise ConfigError((*key, "altitude_metres"), "a route has no altitude; remove it")
         if isinstance(event, FixEvent) and not spec.inference.hypotheses_class.allows_any_route:
             raise ConfigError((*key, "action"), 'fix needs inference.hypotheses = "open"; set that')
 
@@ -257,8 +288,18 @@ class Scenario(Struct, frozen=True, kw_only=True, dict=True):
         return {agent.id for agent in self.spec.agents}
 
     @cached_property
-    def _ids_on_flights(self) -> set[int]:
-        return {agent.id for agent in self.spec.agents if agent.flight}
+    def _claimants(self) -> set[int]:
+        return {agent.id for agent in self.spec.agents if self.spec.makes_claims(agent)}
+
+    def _check_spoof(self, spoof: SpoofSpec, key: Key) -> None:
+        agent = spoof.agent
+        check_agent(agent, self._ids, key)
+        if agent not in self._claimants:
+            hint = "under open hypotheses, give it a flight or remove its route"
+            raise ConfigError(key, f"agent {agent} makes no claims of its position; {hint}")
+        if any(adversary.agent == agent for adversary in self.truth.adversaries):
+            problem = f"a spoofed vehicle is honest, and agent {agent} is an adversary"
+            raise ConfigError(key, f"{problem}; remove one of the two")
 
     def _check_adversary(self, adversary: AdversarySpec, key: Key) -> None:
         problem = self.spec.problem
@@ -266,6 +307,11 @@ class Scenario(Struct, frozen=True, kw_only=True, dict=True):
         self.spec.check_waypoints(adversary.route, adversary.agent, (*key, "route"))
         for n, accused in enumerate(adversary.accuse or ()):
             check_agent(accused, self._ids, (*key, "accuse", n))
+        if adversary.attack == "false-claim" and adversary.agent in self._claimants:
+            try:
+                Shift.of_false_claim(adversary.parameters)
+            except ConfigError as error:
+                raise ConfigError((*key, "parameters", *error.key), error.problem) from None
         if problem and adversary.accuse:
             raise ConfigError((*key, "accuse"), "named hypotheses are not of agents; use claim")
         if adversary.claim is not None:
@@ -280,6 +326,8 @@ def _warnings(scenario: Scenario) -> Iterator[str]:
         yield f"{spec.inference.algorithm} is a baseline, for comparison only: it is not resilient"
     yield from _too_many_adversaries(scenario)
     yield from _unused_keys(scenario)
+    yield from _unused_sensor_keys(scenario)
+    yield from _unjudged_vehicles(scenario)
     if wrong := scenario.wrong_sensor_keys:
         yield (
             f"the sensor's {' and '.join(wrong)} is not what the agents are told, so they weigh "
@@ -302,7 +350,9 @@ def excess_drift(scenario: Scenario) -> Iterator[str]:
     if not drift:
         return
     corridors = scenario.mission.corridors.values()
-    if len(corridors) < len(spec.agents):  # Slack applies only to vehicles on routes.
+    if len(scenario.mission.claimants) < len(
+        spec.agents
+    ):  # Slack applies only to vehicles on routes.
         has_slack = spec.inference.hypotheses_class.allows_any_route
         for key in Slack._fields:
             if getattr(drift, key) > getattr(spec.inference.slack, key):
@@ -312,7 +362,7 @@ def excess_drift(scenario: Scenario) -> Iterator[str]:
     if any(sideways > each.width or drift.height_metres > each.flight.height for each in corridors):
         yield "the drift can take a flight out of its corridor, so good agents may be accused"
     sensor = spec.sensor
-    if corridors and sensor and drift.navigation_metres > sensor.effective_tolerance_metres:
+    if spec.has_claims and sensor and drift.navigation_metres > sensor.effective_tolerance_metres:
         yield (
             "drift.navigation_metres is more than sensor.tolerance_metres, so good agents may be "
             "accused"
@@ -335,6 +385,8 @@ def _misleading_moves(scenario: Scenario) -> Iterator[str]:
         if not isinstance(event, MoveEvent) or is_excused(event):
             continue
         agent = event.subject
+        if scenario.mission.vehicles[agent].has_no_mission:
+            continue
         if agent in scenario.good_agents:
             yield f"agent {agent} is good, but a move takes it off its plan and may be seen"
         elif not scenario.mission.hypotheses.allows_any_route:
@@ -377,7 +429,7 @@ def _unused_keys(scenario: Scenario) -> Iterator[str]:
     if inference.prior_compromised != 0.5 and not inference.hypotheses_class.has_suspect_routes:
         yield f"{inference.hypotheses} hypotheses do not use inference.prior_compromised"
     slack = inference.slack
-    if (slack.steps or slack.growth) and all(agent.flight for agent in spec.agents):
+    if (slack.steps or slack.growth) and all(map(spec.makes_claims, spec.agents)):
         yield "flights have no timetable, so inference.slack_steps and slack_growth are not used"
     for name, table in (("radio", spec.radio), ("sensor", spec.sensor)):
         if table and table.range is not None and table.range_metres is not None:
@@ -386,9 +438,51 @@ def _unused_keys(scenario: Scenario) -> Iterator[str]:
         yield "radio.burst_frames only says how losses cluster; set radio.loss too"
     if spec.sensor and spec.sensor.parameters and not takes_parameters(spec.sensor.model_name):
         yield f"sensor.parameters are not used: the {spec.sensor.model_name} sensor takes none"
+    takers = ("adaptive", "false-claim", *scenario.plugins)
     for adversary in truth.adversaries:
-        if adversary.parameters and adversary.attack not in ("adaptive", *scenario.plugins):
+        if adversary.parameters and adversary.attack not in takers:
             yield f"adversary {adversary.agent}'s attack, {adversary.attack}, takes no parameters"
+
+
+def _unused_sensor_keys(scenario: Scenario) -> Iterator[str]:
+    """Warn of keys that are for a kind of sensor which no agent has."""
+    spec, truth = scenario.spec, scenario.truth
+    sensors, errors = spec.sensors.values(), truth.sensor_errors
+    has_relative = any(sensor.is_relative for sensor in sensors)
+    has_grid_sensor = any(sensor.reads_cells for sensor in sensors)
+    unused = [] if has_grid_sensor else [f"sensor.true_{key}" for key in truth.sensor.overrides]
+    if spec.sensor:
+        keys = (*(() if has_grid_sensor else _GRID_KEYS), *(() if has_relative else _RELATIVE_KEYS))
+        unused += [f"sensor.{key}" for key in keys if getattr(spec.sensor, key)]
+    if errors and truth.recording:
+        yield "the readings are recorded, so [sensor_errors] is not used"
+    elif errors and not has_relative:
+        used = ("dropout_share", "dropout_seconds") if has_grid_sensor else ()
+        unused += [f"sensor_errors.{key}" for key in errors.given if key not in used]
+    if unused:
+        yield f"no agent has a sensor that uses {' or '.join(unused)}"
+
+
+def _unjudged_vehicles(scenario: Scenario) -> Iterator[str]:
+    """Warn of vehicles that are left out of the judging, or whose spoofs nobody can notice."""
+    spec, truth, mission = scenario.spec, scenario.truth, scenario.mission
+    roamers = [agent for agent, vehicle in mission.vehicles.items() if vehicle.has_no_mission]
+    if roamers and any(agent.route for agent in spec.agents):
+        yield f"agent {roamers[0]} has no route, so it may go anywhere; add one if it has a plan"
+    if truth.recording:
+        placed = {event.subject for event in truth.events if isinstance(event, PlacementEvent)}
+        for agent in sorted(mission.claimants - placed):
+            yield f"agent {agent} has no track, so it makes no claims, and is out of radio range"
+    for spoof in truth.spoofs:
+        name = f"the spoof of agent {spoof.agent}"
+        sensors = [sensor for agent, sensor in spec.sensors.items() if agent != spoof.agent]
+        total = sum(each.metres for each in truth.spoofs if each.agent == spoof.agent)
+        if spoof.from_step > spec.steps:
+            yield f"{name} begins only after the last step, and so never"
+        elif not sensors:
+            yield f"no other agent has a sensor, so {name} may not be found out"
+        elif all(total <= sensor.effective_tolerance_metres for sensor in sensors):
+            yield f"{name} is within sensor.tolerance_metres, so it may not be found out"
 
 
 def _adversary_warning(adversary: AdversarySpec, scenario: Scenario) -> str | None:
@@ -397,8 +491,15 @@ def _adversary_warning(adversary: AdversarySpec, scenario: Scenario) -> str | No
     name = f"adversary {agent}"
     if adversary.from_step > mission.spec.steps:
         return f"{name} turns only after the last step, so it counts as good"
-    if adversary.attack == "false-claim" and agent not in mission.corridors:
+    if adversary.attack == "false-claim" and agent not in mission.claimants:
         return f"{name} is on no flight, so it makes no claims, and attacks only as `oppose` does"
+    if adversary.attack == "false-claim" and adversary.parameters:
+        return None
+    if mission.vehicles[agent].has_no_mission:
+        if adversary.attack in _SELF_EXPOSING_ATTACKS or scenario.truth.recording:
+            return None
+        hint = 'to make it lie about its position, use attack = "false-claim"'
+        return f"{name} has no mission and its claims are true, so no sensor finds it out; {hint}"
     suspect_route = mission.spec.agents[mission.index[agent]].suspect_route
     has_fixes = any(isinstance(e, FixEvent) and e.subject == agent for e in scenario.truth.events)
     is_as_assumed = adversary.from_step == 0 and adversary.route in (None, suspect_route)

@@ -61,7 +61,9 @@ _ScenarioFile: type[ConfigSection] = _extended(
         ("sensor", _extended(SensorSpec, _keys(TrueSensor)) | None, None),
         ("radio", RadioTable),
         ("problem", _extended(ProblemSpec, [("truth", str)]) | None, None),
-        *_keys(Truth, "seed", "drift", "adversaries", "events"),
+        *_keys(
+            Truth, "seed", "drift", "adversaries", "events", "sensor_errors", "spoofs", "recording"
+        ),
     ],
 )
 

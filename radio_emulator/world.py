@@ -1,9 +1,12 @@
 """Where every vehicle really is, and what its sensor and its navigation read.
 
-A vehicle follows its plan, or its new one once it is retasked. An adversary leaves that when it
-turns, and a `move` or a `fix` overrides both. With `[drift]`, a vehicle also runs early or late and
-wanders to one side, by errors of its own of which no agent is told. Every answer follows from the
-scenario, the events and the step, so steps may be asked about in any order.
+A vehicle follows its plan, or its new one once it is retasked, or roams if it has none. An
+adversary leaves that when it turns, a spoof leads a flight astray, and a `move` or a `fix`
+overrides all of those. Every answer follows from the scenario, the events and the step, so steps
+may be asked about in any order.
+
+With a `[recording]`, the readings are real ones. A vehicle is then only where an event puts it,
+since a position that was made up would contradict them.
 """
 
 import math
@@ -17,11 +20,11 @@ from numpy.typing import NDArray
 from agentd.agent.report import StepInput
 from agentd.common.geometry import Box, Cell, Cells, Points, Position, cell_of, point_array
 from agentd.common.rng import KeyedRng, RandomStream
+from agentd.mission.coverage import OPEN_GROUND
 from agentd.mission.flight_plan import FlightSpec, LegSpec
 from agentd.mission.routes import Route
 from agentd.mission.sensors import OUT_OF_SIGHT, Observation
-from agentd.mission.spec import MissionSpec
-from agentd.mission.trajectory import SimulatedFlight
+from agentd.mission.trajectory import SimulatedFlight, TimedPosition, interpolate
 from agentd.mission.vehicle import route_for
 from radio_emulator.events import (
     FixEvent,
@@ -32,99 +35,21 @@ from radio_emulator.events import (
     Timeline,
 )
 from radio_emulator.radio.propagation import Topology
-from radio_emulator.scenario import AdversarySpec, DriftSpec, Scenario
+from radio_emulator.scenario import AdversarySpec, Scenario
+from radio_emulator.truth.motion import (
+    Area,
+    Course,
+    DriftingFlight,
+    DriftingRoute,
+    DriftSpec,
+    Roaming,
+)
+from radio_emulator.truth.recording import RecordedSensors
+from radio_emulator.truth.relative_sensors import SimulatedSensors
+from radio_emulator.truth.sensor_errors import ErrorModel
+from radio_emulator.truth.spoofing import Spoofing
 
-# One period of the wander lies between these, in steps on a route and in seconds on a flight.
-_SHORTEST_PERIOD, _LONGEST_PERIOD = 20, 120
-_FADE_SECONDS = 10  # A flight's wander fades in and out, so that it is still on the ground.
-
-
-class _Sinusoid:
-    """A wave between −1 and 1. Its period and phase come from two uniform draws."""
-
-    def __init__(self, period_draw: float, phase: float) -> None:
-        self._period = _SHORTEST_PERIOD + period_draw * (_LONGEST_PERIOD - _SHORTEST_PERIOD)
-        self._phase = phase
-
-    def at(self, time: float) -> float:
-        return math.sin(math.tau * (time / self._period + self._phase))
-
-
-class _DriftErrors:
-    """One vehicle's errors in timing, in speed (as a share) and in x and y."""
-
-    def __init__(self, limits: DriftSpec, rng: KeyedRng, agent: int) -> None:
-        lead, speed, *draws = rng.uniforms(agent)
-        self.lead_steps = (2 * lead - 1) * limits.steps
-        self.speed_error = (2 * speed - 1) * limits.growth
-        self.sinusoids = [_Sinusoid(draws[n], draws[n + 2]) for n in (0, 1)]
-
-
-class _DriftingRoute:
-    def __init__(self, route: Route, limits: DriftSpec, rng: KeyedRng, agent: int) -> None:
-        self._route = route
-        self._cells = limits.cells
-        self._errors = _DriftErrors(limits, rng, agent)
-
-    def at(self, step: int, size: tuple[int, int]) -> Cell:
-        errors = self._errors
-        planned = self._route.at(step + errors.lead_steps + errors.speed_error * step)
-        x, y = (
-            min(max(0, coordinate + round(self._cells * sinusoid.at(step))), side - 1)
-            for coordinate, sinusoid, side in zip(planned, errors.sinusoids, size, strict=True)
-        )
-        return x, y
-
-
-class _DriftingFlight:
-    def __init__(
-        self,
-        flight: FlightSpec,
-        spec: MissionSpec,
-        limits: DriftSpec,
-        rng: KeyedRng,
-        agent: int,
-        retasked_at: tuple[int, Position] | None = None,
-    ) -> None:
-        """A vehicle that is `retasked_at` a step and a position flies on from there at once."""
-        self._limits = limits
-        self._errors = _DriftErrors(limits, rng, agent)
-        self._step_seconds = spec.step_seconds
-        if retasked_at:
-            step, start = retasked_at
-            self._launch_seconds = step * spec.step_seconds
-        else:
-            start = None
-            lead_seconds = self._errors.lead_steps * spec.step_seconds
-            self._launch_seconds = max(0.0, flight.launch_seconds - lead_seconds)
-        self._trajectory = SimulatedFlight(flight, spec.cell_metres, start)
-        self._wander_metres = limits.metres + limits.cells * spec.cell_metres
-        draws = rng.uniforms(agent, 1)
-        self._height = _Sinusoid(*draws[:2])
-        self._navigation = [_Sinusoid(*draws[2:4]), _Sinusoid(*draws[4:6])]
-
-    def at(self, step: int) -> Position:
-        """Return where the vehicle really is."""
-        seconds = step * self._step_seconds
-        elapsed = (seconds - self._launch_seconds) * (1 + self._errors.speed_error)
-        x, y, z = self._trajectory.at(elapsed)
-        fade = min(max(0.0, min(elapsed, self._trajectory.seconds - elapsed) / _FADE_SECONDS), 1.0)
-        east, north = _in_a_circle(self._errors.sinusoids, seconds, fade * self._wander_metres)
-        if z is not None:
-            z += min(fade * self._limits.height_metres, abs(z) / 4) * self._height.at(seconds)
-        return Position(x + east, y + north, z)
-
-    def as_navigated(self, position: Position, step: int) -> Position:
-        """Return where the vehicle's own navigation puts it, when it is really at `position`."""
-        seconds = step * self._step_seconds
-        east, north = _in_a_circle(self._navigation, seconds, self._limits.navigation_metres)
-        return Position(position.x + east, position.y + north, position.z)
-
-
-def _in_a_circle(sinusoids: list[_Sinusoid], seconds: float, radius: float) -> tuple[float, float]:
-    east, north = (sinusoid.at(seconds) for sinusoid in sinusoids)
-    scale = radius / max(1.0, math.hypot(east, north))
-    return east * scale, north * scale
+_DIVERSION_SPEED = 5.0  # An adversary that has no mission flies its route at this speed.
 
 
 class World:
@@ -136,7 +61,7 @@ class World:
         self._mission = mission
         self._drift = scenario.truth.drift or DriftSpec()
         self._sensor_rng = KeyedRng(scenario.truth.seed, RandomStream.SENSORS)
-        self._grid = Box(*map(range, scenario.spec.grid_size)) if scenario.spec.world else None
+        self._grid = Box(*map(range, scenario.spec.grid_size)) if scenario.spec.has_grid else None
         self._drift_rng = rng = KeyedRng(scenario.truth.seed, RandomStream.DRIFT)
         self.timeline = Timeline(
             event for event in scenario.truth.events if not isinstance(event, PowerEvent)
@@ -144,24 +69,35 @@ class World:
         self._retasked_routes = lru_cache(maxsize=None)(self._retask_route)
         self._retasked_flights = lru_cache(maxsize=1024)(self._retask_flight)
         self._drifting_routes = {
-            agent: _DriftingRoute(vehicle.planned, self._drift, rng, agent)
+            agent: DriftingRoute(vehicle.planned, self._drift, rng, agent)
             for agent, vehicle in mission.vehicles.items()
-            if scenario.truth.drift and scenario.spec.world and not vehicle.corridor
+            if scenario.truth.drift and scenario.spec.has_grid and not vehicle.makes_claims
         }
-        self._flights = {
-            agent: _DriftingFlight(each.flight, scenario.spec, self._drift, rng, agent)
-            for agent, each in mission.corridors.items()
+        self._courses = self._create_courses()
+        self._spoofings = {
+            agent: Spoofing(
+                [each for each in scenario.truth.spoofs if each.agent == agent],
+                scenario.spec.step_seconds,
+            )
+            for agent in scenario.spoofed
         }
+        settings = scenario.truth.effective_sensor_errors
+        self._errors = ErrorModel(settings, scenario.truth.seed, list(mission.sensor_specs))
+        self._relative_sensors: RecordedSensors | SimulatedSensors
+        if recording := scenario.truth.recording:
+            self._relative_sensors = RecordedSensors(recording, mission)
+        else:
+            self._relative_sensors = SimulatedSensors(mission, self._errors, self._position_before)
         self._departures = {
             a.agent: (a.from_step, *self._departure(a))
             for a in scenario.truth.adversaries
-            if a.agent not in self._flights
+            if a.agent not in self._courses
             and (a.route or mission.spec.agents[mission.index[a.agent]].suspect_route)
         }
         self._diversions = {
             a.agent: (a.from_step, self._diversion(a))
             for a in scenario.truth.adversaries
-            if a.agent in self._flights and a.route
+            if a.agent in self._courses and a.route
         }
         overrides = scenario.truth.sensor.overrides
         self._sensors = {
@@ -169,7 +105,7 @@ class World:
             for agent, sensor in mission.sensors.items()
         }
         self._cached_points = lru_cache(maxsize=64)(self._locate)
-        self._cached_flights = lru_cache(maxsize=64)(self._locate_flights)
+        self._cached_positions = lru_cache(maxsize=64)(self._locate_claimants)
         self._cached_targets = lru_cache(maxsize=4)(self._sensor_targets)
         self.topology = Topology(
             scenario.spec.radio,
@@ -177,7 +113,7 @@ class World:
             {agent: vehicle.radio for agent, vehicle in mission.vehicles.items()},
             self.positions,
             mission.step_ns,
-            heights=self._heights if self._flights else None,
+            heights=self._heights if self._courses else None,
             timeline=self.timeline,
             cell_metres=scenario.spec.cell_metres,
             seed=scenario.truth.seed,
@@ -189,7 +125,7 @@ class World:
 
     def cell(self, agent: int, step: int) -> Cell | None:
         """Return the cell that a vehicle is in, on the grid or off it, or None if it has no fix."""
-        if agent in self._flights:
+        if agent in self._courses:
             position = self.position(agent, step)
             cell_metres = self._scenario.spec.cell_metres
             return cell_of(position.in_cells(cell_metres)) if position else None
@@ -202,32 +138,83 @@ class World:
         return self._cell_on_route(agent, step)
 
     def position(self, agent: int, step: int) -> Position | None:
-        """Return where a vehicle on a flight is. It is None for any other, or if it has no fix."""
-        return self._cached_flights(step, self.timeline.revision).get(agent)
+        """Return where a vehicle that makes claims is. It is None for others, or with no fix."""
+        return self._cached_positions(step, self.timeline.revision).get(agent)
 
     def sense(self, agent: int, step: int) -> StepInput:
         """Return a vehicle's own position and its sensor's readings at a step."""
-        cell = self.cell(agent, step)
-        navigation = self._navigation(agent, step) if agent in self._flights else None
+        navigation, fraction = self._navigation(agent, step)
+        timed_readings = self._relative_sensors.read(agent, step)
+        cell, shift = self.cell(agent, step), self._spoofed_cells(agent, step)
+        if cell and shift:
+            cell = cell[0] + shift[0], cell[1] + shift[1]
         if cell is None or (self._grid is not None and not self._grid.contains(cell)):
-            return StepInput(step, None, None, (), navigation)
-        readings, is_from_model = (
-            self._observe(agent, step, cell),
-            not self._scenario.wrong_sensor_keys,
-        )
-        if self._grid is None:
-            return StepInput(step, cell, readings, is_from_model=is_from_model)
+            return StepInput(step, None, None, (), navigation, fraction, timed_readings)
+        unwatched: tuple[int, ...] = ()
         # A vehicle with no fix has only lost its telemetry. A reading of nothing would accuse it.
-        _, unwatched = self._cached_targets(step, self.timeline.revision)
-        return StepInput(step, cell, readings, unwatched, navigation, is_from_model=is_from_model)
+        if self._grid is not None:
+            _, unwatched = self._cached_targets(step, self.timeline.revision)
+        readings = self._observe(agent, step, cell, shift)
+        is_from_model = not self._scenario.wrong_sensor_keys
+        return StepInput(
+            step, cell, readings, unwatched, navigation, fraction, timed_readings, is_from_model
+        )
 
-    def _navigation(self, agent: int, step: int) -> Position | None:
-        """Return where a vehicle believes it is. A `fix` has its navigation's errors already."""
-        position = self.position(agent, step)
+    def _navigation(self, agent: int, step: int) -> tuple[Position | None, float]:
+        """Return where a vehicle believes it is, and how much of the step had passed by then."""
+        if agent not in self._courses or (position := self.position(agent, step)) is None:
+            return None, 0.0
         event = self.timeline.placement_of(agent, step)
-        if position is None or isinstance(event, FixEvent):
-            return position
-        return self._flights[agent].as_navigated(position, step)
+        if not isinstance(event, FixEvent):  # A fix has its navigation's errors already.
+            position = self._courses[agent].as_navigated(position, step)
+        if spoofing := self._spoofings.get(agent):
+            position = position.moved_by(*spoofing.error(step))
+        fraction = _fraction_of(event)
+        return (None, 0.0) if fraction is None else (position, fraction)
+
+    def _spoofed_cells(self, agent: int, step: int) -> Cell | None:
+        """Return how many cells a spoof moves a vehicle's navigation, if it moves it by any."""
+        if agent not in self._spoofings:
+            return None
+        error = Position(*self._spoofings[agent].error(step))
+        shift = cell_of(error.in_cells(self._scenario.spec.cell_metres))
+        return shift if any(shift) else None
+
+    def _position_before(self, agent: int, step: int, earlier: float) -> Position | None:
+        """Return where a vehicle was that share of a step before the step opened, if it is known.
+
+        Where events place it, it moves in a straight line from each fresh position to the next.
+        """
+        event = self.timeline.placement_of(agent, step)
+        fraction = _fraction_of(event)
+        if not earlier and fraction == 0:
+            return self.position(agent, step)
+        last_event = self.timeline.placement_of(agent, step - 1)
+        if not (event or last_event):
+            return self._on_course(agent, step, step - earlier)
+        last_fraction = _fraction_of(last_event)
+        last, now = self.position(agent, step - 1), self.position(agent, step)
+        if last is None or now is None or last_fraction is None or fraction is None:
+            return None
+        if -earlier < last_fraction - 1:
+            return None
+        ends = TimedPosition(last_fraction - 1, last), TimedPosition(fraction, now)
+        return interpolate(*ends, -earlier)
+
+    def _create_courses(self) -> dict[int, Course]:
+        """Return the course of each vehicle that makes claims."""
+        mission, spec, rng = self._mission, self._scenario.spec, self._drift_rng
+        courses: dict[int, Course] = {
+            agent: DriftingFlight(each.flight, spec, self._drift, rng, agent)
+            for agent, each in mission.corridors.items()
+        }
+        if roamers := sorted(mission.claimants - courses.keys()):
+            events = self._scenario.truth.events
+            fixes = (e for e in events if isinstance(e, FixEvent) and e.to)
+            places = [self._as_placed_by(fix, Position(0, 0)) for fix in fixes]
+            area = Area.of_team(mission, self._drift, places)
+            courses |= {agent: Roaming(area, spec, self._drift, rng, agent) for agent in roamers}
+        return courses
 
     def _cell_on_route(self, agent: int, step: int) -> Cell:
         if retask := self.timeline.retask_of(agent, step):
@@ -236,39 +223,50 @@ class World:
             return drifting.at(step, self._scenario.spec.grid_size)
         return self._mission.vehicles[agent].planned.at(step)
 
-    def _retask_route(self, agent: int, retask: RetaskEvent) -> _DriftingRoute:
+    def _retask_route(self, agent: int, retask: RetaskEvent) -> DriftingRoute:
         """Return the new route, which keeps to the sortie's steps as the first did."""
         assert retask.route is not None
         spec = self._mission.spec.agents[self._mission.index[agent]]
         route = route_for(spec, retask.route[0], retask.route)
-        return _DriftingRoute(route, self._drift, self._drift_rng, agent)
+        return DriftingRoute(route, self._drift, self._drift_rng, agent)
 
-    def _flight_at(self, agent: int, step: int) -> _DriftingFlight:
-        """Return the flight that the vehicle has been given, as of that step."""
+    def _course_at(self, agent: int, step: int) -> Course:
+        """Return the course that the vehicle has been given, as of that step."""
         if retask := self.timeline.retask_of(agent, step):
             return self._retasked_flights(agent, retask, self.timeline.revision)
-        return self._flights[agent]
+        return self._courses[agent]
 
-    def _retask_flight(self, agent: int, retask: RetaskEvent, revision: int) -> _DriftingFlight:
+    def _retask_flight(self, agent: int, retask: RetaskEvent, revision: int) -> DriftingFlight:
         """Return the new flight, from where the vehicle is. `revision` is for the cache's key."""
         assert retask.flight is not None
         step = retask.first_step - 1
-        here = self._flight_at(agent, step).at(step)
+        here = self._course_at(agent, step).at(step)
         if event := self.timeline.placement_of(agent, step):
             here = self._as_placed_by(event, here)
         spec, rng = self._scenario.spec, self._drift_rng
-        return _DriftingFlight(retask.flight, spec, self._drift, rng, agent, (step, here))
+        return DriftingFlight(retask.flight, spec, self._drift, rng, agent, (step, here))
 
-    def _position_on_flight(self, agent: int, step: int) -> Position | None:
+    def _position_of_claimant(self, agent: int, step: int) -> Position | None:
         event = self.timeline.placement_of(agent, step)
-        if isinstance(event, FixEvent) and not event.to:
+        if isinstance(event, FixEvent):
+            return self._as_placed_by(event, Position(0, 0)) if event.to else None
+        if self._scenario.truth.recording and not event:
             return None
-        from_step, diversion = self._diversions.get(agent, (0, None))
-        if diversion and step >= from_step:
-            position = diversion.at((step - from_step) * self._scenario.spec.step_seconds)
-        else:
-            position = self._flight_at(agent, step).at(step)
+        position = self._on_course(agent, step, step)
         return self._as_placed_by(event, position) if event else position
+
+    def _on_course(self, agent: int, step: int, moment: float) -> Position:
+        """Return where a vehicle's own motion has it, at a step or less than one before it."""
+        from_step, diversion = self._diversions.get(agent, (0, None))
+        if diversion and moment >= from_step:
+            return diversion.at((moment - from_step) * self._scenario.spec.step_seconds)
+        course = self._course_at(agent, step)
+        position = course.at(moment)
+        if spoofing := self._spoofings.get(agent):
+            airborne = self._courses[agent].launch_step, course.landing_step
+            east, north = spoofing.correction(moment, course.steering_speed, airborne)
+            return position.moved_by(-east, -north)
+        return position
 
     def _as_placed_by(self, event: PlacementEvent, position: Position) -> Position:
         if not event.to:
@@ -278,17 +276,34 @@ class World:
         altitude = position.z if keeps_altitude else event.altitude_metres
         return Position(event.to[0] * cell_metres, event.to[1] * cell_metres, altitude)
 
-    def _observe(self, agent: int, step: int, cell: Cell) -> Observation:
+    def _observe(self, agent: int, step: int, cell: Cell, shift: Cell | None) -> Observation | None:
+        """Return what a vehicle sees that believes itself in `cell`, which is out by `shift`."""
         mission = self._mission
-        rng = self._sensor_rng.generator(agent, step)
-        if not self._sensors:
-            return mission.problem.observe(agent, cell, self._scenario.truth_at(step), rng.random())
+        if mission.spec.problem:
+            draw = self._sensor_rng.generator(agent, step).random()
+            return mission.problem.observe(agent, cell, self._scenario.truth_at(step), draw)
+        if (sensor := self._sensors.get(agent)) is None:
+            return {}
+        if self._scenario.truth.recording:
+            return None
         cells, unwatched = self._cached_targets(step, self.timeline.revision)
-        if self._flights:  # The sensor's range holds upwards and downwards too.
+        if self._courses:  # The sensor's range holds upwards and downwards too.
             heights = self._heights(step, unknown=math.nan)
-            is_too_far = abs(heights - heights[mission.index[agent]]) > self._sensors[agent].range
+            is_too_far = abs(heights - heights[mission.index[agent]]) > sensor.range
             cells = np.where(is_too_far[:, np.newaxis], OUT_OF_SIGHT, cells)
-        by_row = self._sensors[agent].draw(cell, cells, rng)
+        if self._errors.settings.dropout_share:
+            seconds = step * mission.spec.step_seconds
+            is_lost = [
+                j != agent and self._errors.is_in_dropout(agent, j, seconds) for j in mission.ids
+            ]
+            cells = np.where(np.array(is_lost)[:, np.newaxis], OUT_OF_SIGHT, cells)
+        if shift:  # It sees what is in view from where it really is, and places that wrongly.
+            is_seen = sensor.covers((cell[0] - shift[0], cell[1] - shift[1]), cells)
+            cells = cells + shift
+            is_seen &= ((cells >= 0) & (cells < mission.spec.grid_size)).all(axis=1)
+            cells = np.where(is_seen[:, np.newaxis], cells, OUT_OF_SIGHT)
+            sensor = replace(sensor, terrain=OPEN_GROUND)
+        by_row = sensor.draw(cell, cells, self._sensor_rng.generator(agent, step))
         return {
             subject: seen_at
             for row, seen_at in by_row.items()
@@ -297,17 +312,17 @@ class World:
 
     def _heights(self, step: int, unknown: float = 0.0) -> NDArray[np.float64]:
         """Return every agent's altitude in cells, in order of id."""
-        flights = self._cached_flights(step, self.timeline.revision)
+        flights = self._cached_positions(step, self.timeline.revision)
         positions = (flights.get(agent) for agent in self._mission.ids)
         metres = [unknown if at is None or at.z is None else at.z for at in positions]
         return np.divide(metres, self._scenario.spec.cell_metres)
 
-    def _locate_flights(self, step: int, revision: int) -> dict[int, Position | None]:
-        """Return each flight's position. Here and below, `revision` is for the cache's key."""
-        return {agent: self._position_on_flight(agent, step) for agent in self._flights}
+    def _locate_claimants(self, step: int, revision: int) -> dict[int, Position | None]:
+        """Return each claimant's position. Here and below, `revision` is for the cache's key."""
+        return {agent: self._position_of_claimant(agent, step) for agent in self._courses}
 
     def _locate(self, step: int, revision: int) -> Points:
-        flights = self._cached_flights(step, revision)
+        flights = self._cached_positions(step, revision)
         cell_metres = self._scenario.spec.cell_metres
         return point_array(
             at.in_cells(cell_metres) if (at := flights.get(agent)) else self.cell(agent, step)
@@ -335,14 +350,26 @@ class World:
         return route_for(agent, here, cells), 0 if agent.motion == "cells" else step
 
     def _diversion(self, adversary: AdversarySpec) -> SimulatedFlight:
-        """Return the course of an adversary on a flight, from wherever it is when it turns.
+        """Return the course of an adversary that makes claims, from wherever it is when it turns.
 
         It stays at its altitude. If it turns on the ground, it first climbs to its mission's.
         """
-        corridor = self._mission.corridors[adversary.agent]
-        here = self._flight_at(adversary.agent, adversary.from_step).at(adversary.from_step)
-        altitude = None if here.z is None else here.z or corridor.altitudes[1]
+        corridor = self._mission.corridors.get(adversary.agent)
+        here = self._course_at(adversary.agent, adversary.from_step).at(adversary.from_step)
+        altitude = corridor.altitudes[1] if corridor and here.z == 0 else here.z
         legs = [LegSpec(hold_seconds=0.0, altitude_metres=altitude)]
         legs += [LegSpec(to=cell) for cell in adversary.route or ()]
-        flight = msgspec.structs.replace(corridor.flight, legs=tuple(legs), repeat_from=1)
+        if corridor:
+            flight = msgspec.structs.replace(corridor.flight, legs=tuple(legs), repeat_from=1)
+        else:
+            flight = FlightSpec(
+                home=(0, 0), speed=_DIVERSION_SPEED, legs=tuple(legs), repeat_from=1
+            )
         return SimulatedFlight(flight, self._scenario.spec.cell_metres, here)
+
+
+def _fraction_of(event: PlacementEvent | None) -> float | None:
+    """Return how much of its step has passed when a position holds, or None if it is stale."""
+    if not isinstance(event, FixEvent):
+        return 0.0
+    return None if event.stale else event.fraction or 0.0

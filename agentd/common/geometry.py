@@ -45,6 +45,9 @@ class Position(NamedTuple):
         z = None if self.z is None else round(self.z, 2)
         return Position(round(self.x, 2), round(self.y, 2), z)
 
+    def moved_by(self, east: float, north: float) -> "Position":
+        return Position(self.x + east, self.y + north, self.z)
+
     def in_cells(self, cell_metres: float) -> Point:
         return self.x / cell_metres, self.y / cell_metres
 

@@ -23,6 +23,7 @@ class RandomStream(IntEnum):
     PLANS = 4
     SHADOWING = 5
     DRIFT = 6
+    SENSOR_ERRORS = 7
 
 
 @dataclass(frozen=True)

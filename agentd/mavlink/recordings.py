@@ -33,7 +33,7 @@ from agentd.mavlink.autopilot_log import (
     time_after_skip,
 )
 from agentd.mavlink.source import AutopilotSource, check_mavlink_support
-from agentd.mission.trajectory import TimedPosition, Trajectory
+from agentd.mission.trajectory import TimedPosition, Trajectory, interpolate
 
 LogFormat = Literal["tlog", "dataflash", "dataflash text", "ulog"]
 
@@ -55,6 +55,8 @@ _SIGNATURES: dict[LogFormat, re.Pattern[bytes]] = {
 }
 
 _GAP_INTERVALS = 2.5  # One missing position is not a gap, and two in a row are.
+_SHORT_GAP_SECONDS = 1.25  # A line may be drawn between fixes that come once a second.
+_SAME_SECONDS = 1e-6
 _REPEAT_METRES = 10.0  # Rows that share a rounded time may be this far apart without a warning.
 _HEADER_LINES = 21  # A title may come before the header.
 _COLUMNS = {"seconds", "lat", "lon", "rel_alt", "x", "y", "z"}
@@ -73,13 +75,43 @@ class RecordedTrack(Trajectory):
     It has a gap wherever fixes are missing. There, and after the end, a fix stays good for 3 s.
     """
 
-    def __init__(self, fixes: list[TimedPosition], warnings: Iterable[str] = ()) -> None:
+    def __init__(
+        self,
+        fixes: list[TimedPosition],
+        warnings: Iterable[str] = (),
+        clock_seconds: float | None = None,
+    ) -> None:
         # The usual interval is the upper quartile, because positions often come in bursts.
         intervals = sorted(b.seconds - a.seconds for a, b in pairwise(fixes))
         usual_seconds = intervals[(len(intervals) - 1) * 3 // 4] if intervals else 0.0
         max_gap_seconds = max(STALE_SECONDS, _GAP_INTERVALS * usual_seconds)
         super().__init__(fixes, max_gap_seconds=max_gap_seconds, hold_seconds=STALE_SECONDS)
         self.warnings = list(warnings)
+        self.clock_seconds = clock_seconds
+        """What the column `seconds` says at the track's time 0. A log has no such column."""
+
+    def counted_from(self, clock_seconds: float) -> "RecordedTrack":
+        """Return the track with its time 0 at that time of its file's clock, or of its launch."""
+        shift = (self.clock_seconds or 0.0) - clock_seconds
+        fixes = [TimedPosition(round(seconds + shift, 6), at) for seconds, at in self.fixes]
+        return RecordedTrack(fixes, self.warnings, clock_seconds)
+
+    def fresh_fix(self, seconds: float, step_seconds: float) -> TimedPosition | None:
+        """Return a position that is known to hold at some time in the step that opens then.
+
+        It is the one at the opening, if the fixes on either side are close enough to tell that.
+        Otherwise it is the first fix in the step, if there is one.
+        """
+        fixes = self.fixes
+        count = bisect.bisect_left(fixes, seconds - _SAME_SECONDS, key=lambda fix: fix.seconds)
+        if count == len(fixes):
+            return None
+        following = fixes[count]
+        if following.seconds <= seconds + _SAME_SECONDS:
+            return TimedPosition(seconds, following.position)
+        if count and following.seconds - fixes[count - 1].seconds <= _SHORT_GAP_SECONDS:
+            return TimedPosition(seconds, interpolate(fixes[count - 1], following, seconds))
+        return following if following.seconds < seconds + step_seconds - _SAME_SECONDS else None
 
 
 def log_format(path: Path) -> LogFormat | None:
@@ -214,9 +246,8 @@ def _read_csv_track(source: AutopilotSource, frame: LocalFrame | None) -> Record
     times = sorted(positions)
     zero = time_after_skip(times[0], times[-1], source)
     first = bisect.bisect(times, zero) - 1
-    return RecordedTrack(
-        [TimedPosition(seconds - zero, positions[seconds]) for seconds in times[first:]], warnings
-    )
+    fixes = [TimedPosition(seconds - zero, positions[seconds]) for seconds in times[first:]]
+    return RecordedTrack(fixes, warnings, clock_seconds=zero)
 
 
 def _header_words(path: Path) -> set[str]:

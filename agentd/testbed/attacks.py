@@ -9,6 +9,7 @@ import math
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import msgpack
@@ -16,7 +17,7 @@ import numpy as np
 from nacl.signing import SigningKey
 from numpy.typing import ArrayLike
 
-from agentd.agent.attack_config import AttackConfig, Keys
+from agentd.agent.attack_config import AttackConfig, Keys, Shift
 from agentd.agent.node import Node
 from agentd.common.geometry import Position
 from agentd.common.rng import KeyedRng, RandomStream
@@ -136,15 +137,26 @@ class _OpposingAdversary(StrategyAdversary):
 
 
 class FalseClaimer(_OpposingAdversary):
-    """From the step at which it turns, it claims to fly the rest of its mission, wherever it is."""
+    """From the step at which it turns, it claims to fly the rest of its mission, wherever it is.
+
+    If it has parameters, or no mission, it claims instead to be at a `Shift` from where it is.
+    """
 
     _claimed_flight: SimulatedFlight | None = None
     _last_true_step = 0
 
+    @cached_property
+    def _shift(self) -> Shift:
+        return Shift.of_false_claim(self.attack_config.parameters)
+
     def position_to_claim(self, navigation: Position | None) -> Position | None:
         corridor, spec = self.mission.corridors.get(self.id), self.mission.spec
-        if corridor is None or self.step <= self.attack_config.from_step:
+        if self.step <= self.attack_config.from_step:
             return navigation
+        if corridor is None or self.attack_config.parameters:
+            seconds = (self.step - self.attack_config.from_step) * spec.step_seconds
+            east, north = self._shift.scaled_to(self._shift.metres_after(seconds))
+            return navigation.moved_by(east, north) if navigation else None
         if self._claimed_flight is None:
             last_true = self.flights.claims.get(self.id)
             start = last_true.position if last_true else None

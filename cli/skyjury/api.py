@@ -3,8 +3,10 @@
 import json
 import math
 import os
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,7 @@ from agentd.inference.verdicts import VerdictTable
 from radio_emulator.run.formats import Record, Summary
 from radio_emulator.scenario import Scenario
 from radio_emulator.scenario_file import build_scenario, load_scenario
+from skyjury.loading import parse_autopilots, with_autopilots
 from skyjury.memory import require_for_check, require_for_simulation
 from skyjury.options import find_scenario
 from skyjury.planning.conditions import Finding
@@ -24,16 +27,40 @@ from skyjury.simulator import Simulation
 
 Floats = NDArray[np.float64]
 
-Source = str | os.PathLike[str] | Mapping[str, Any] | Scenario
+_Path = str | os.PathLike[str]
+Source = _Path | Mapping[str, Any] | Scenario
 
 _MAX_BYTES = 2 * 2**30
 
 
-def load(source: Source, changes: Mapping[str, object] | None = None) -> Scenario:
+def load(
+    source: Source,
+    changes: Mapping[str, object] | None = None,
+    *,
+    autopilots: Mapping[int, _Path] | None = None,
+    readings: _Path | None = None,
+) -> Scenario:
     """Return a scenario from a file, a bundled name, a dict, or another scenario.
 
-    `changes` are as for `--set`: {"inference.rule": "average"}. Bad input raises InputError.
+    `changes` are as for `--set`: {"inference.rule": "average"}. `autopilots` and `readings` name
+    files, as `--autopilot` and `--readings` do. Bad input raises InputError.
     """
+    if not isinstance(autopilots, Mapping | None):
+        raise InputError(f'autopilots are a dict, as in {{1: "1.csv"}}, and not {autopilots!r}')
+    scenario = _load(source, changes)
+    texts = [f"{agent}={os.fspath(path)}" for agent, path in (autopilots or {}).items()]
+    scenario, messages = with_autopilots(
+        scenario,
+        parse_autopilots(texts, in_real_time=False),
+        None if readings is None else Path(readings),
+        keep_steps="steps" in (changes or {}),
+    )
+    for message in messages:
+        warnings.warn(message, stacklevel=2)
+    return scenario
+
+
+def _load(source: Source, changes: Mapping[str, object] | None) -> Scenario:
     if not isinstance(changes, Mapping | None):
         raise InputError(f'changes are a dict, as in {{"seed": 4}}, and not {changes!r}')
     overrides = [Override.of(key, _as_toml_value(value)) for key, value in (changes or {}).items()]

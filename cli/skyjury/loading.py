@@ -2,7 +2,8 @@
 
 `--autopilot AGENT=SOURCE` changes it to take an agent's position from MAVLink. An autopilot's log
 is read now, and becomes fix events in the scenario, so the run can be repeated without it. A live
-autopilot is followed by the emulator, which needs a run in real time.
+autopilot is followed by the emulator, which needs a run in real time. `--readings FILE` goes into
+the scenario too, as its `[recording]`.
 """
 
 import math
@@ -17,11 +18,13 @@ from agentd.mission.limits import MAX_STEPS
 from agentd.mission.model import Mission
 from agentd.transport.devices import check_device
 from agentd.transport.link import Address
-from radio_emulator.events import MAX_ADDED_EVENTS, FixEvent
+from radio_emulator.events import MAX_ADDED_EVENTS, FixEvent, PlacementEvent
 from radio_emulator.scenario import Scenario
 from radio_emulator.scenario_file import load_scenario
+from radio_emulator.truth.recording import RecordingSpec
 from skyjury.options import by_agent, find_scenario
 from skyjury.planning.check import quick_check
+from skyjury.recording import TeamRecording, read_recording
 from skyjury.terminal.text import warn
 
 
@@ -56,31 +59,41 @@ def live_sources(sources: Mapping[int, AutopilotSource]) -> dict[int, AutopilotS
 
 
 def with_autopilots(
-    scenario: Scenario, sources: Mapping[int, AutopilotSource], *, keep_steps: bool = False
+    scenario: Scenario,
+    sources: Mapping[int, AutopilotSource],
+    readings: Path | None = None,
+    *,
+    keep_steps: bool = False,
 ) -> tuple[Scenario, list[str]]:
-    """Return the scenario with these sources, and any warnings.
+    """Return the scenario with these sources and any recorded readings, and any warnings.
 
     A live vehicle has no position until its first fix. Unless `keep_steps` is set, a mission with
     flights is made long enough to hold the longest log.
     """
-    if not sources:
+    if not (sources or readings):
         return scenario, []
     # This import is slow, and most simulations do not need it.
-    from radio_emulator.server.autopilots import AutopilotPositions, check_sources
+    from radio_emulator.server.autopilots import AutopilotPositions
 
-    ids = list(scenario.mission.ids)
-    if unknown := sources.keys() - ids:
-        raise InputError(f"--autopilot: there is no agent {min(unknown)}; the ids are {ids}")
-    if not scenario.mission.hypotheses.allows_any_route:
-        raise InputError("--autopilot needs open hypotheses, as `skyjury import` writes them")
-    check_sources(sources, scenario.spec.local_frame)
-    for connection in {source.connection for source in live_sources(sources).values()}:
-        _check_port(connection)
+    _check_sources(scenario, sources)
     logs = {agent: source for agent, source in sources.items() if source.kind == "log"}
-    positions = AutopilotPositions.for_team(logs, scenario.spec)
+    recording = None
+    if readings or scenario.truth.recording:
+        recording = _read_on_one_clock(scenario, sources, readings)
+        positions = AutopilotPositions.for_team({}, scenario.spec, recording.tracks)
+    else:
+        positions = AutopilotPositions.for_team(logs, scenario.spec)
     may_extend = logs and scenario.spec.has_flights and not keep_steps
     if may_extend and positions.logged_steps > scenario.spec.steps:
         scenario = scenario.with_mission(steps=min(positions.logged_steps, MAX_STEPS))
+    warnings = positions.warnings
+    if recording:
+        if readings:
+            duration = scenario.spec.steps * scenario.spec.step_seconds
+            recording = recording.cut_to(duration)
+            stored = RecordingSpec.of(recording.start_seconds, recording.readings)
+            scenario = scenario.with_truth(recording=stored)
+        warnings += recording.warnings
     fixes = [FixEvent(step=0, agent=agent) for agent in live_sources(sources)]
     for step in range(1, min(scenario.spec.steps, positions.logged_steps) + 1):
         fixes += positions.fixes(step)
@@ -93,14 +106,45 @@ def with_autopilots(
     wrong_starts = (
         warning_of_wrong_start(scenario.mission, agent, source, starts[agent])
         for agent, source in logs.items()
-        if agent in starts
+        if agent in starts and not scenario.mission.vehicles[agent].has_no_mission
     )
     # A stored run's scenario already has fixes, which these replace.
     kept = (
         e for e in scenario.truth.events if not (isinstance(e, FixEvent) and e.subject in sources)
     )
-    warnings = [*positions.warnings, *filter(None, wrong_starts)]
+    warnings += filter(None, wrong_starts)
     return scenario.with_truth(events=(*kept, *fixes)), warnings
+
+
+def _check_sources(scenario: Scenario, sources: Mapping[int, AutopilotSource]) -> None:
+    from radio_emulator.server.autopilots import check_sources
+
+    ids = list(scenario.mission.ids)
+    if unknown := sources.keys() - ids:
+        raise InputError(f"--autopilot: there is no agent {min(unknown)}; the ids are {ids}")
+    if not scenario.mission.hypotheses.allows_any_route:
+        flag = "--autopilot" if sources else "--readings"
+        raise InputError(f"{flag} needs open hypotheses, as `skyjury import` writes them")
+    check_sources(sources, scenario.spec.local_frame)
+    for connection in {source.connection for source in live_sources(sources).values()}:
+        _check_port(connection)
+
+
+def _read_on_one_clock(
+    scenario: Scenario, sources: Mapping[int, AutopilotSource], readings: Path | None
+) -> TeamRecording:
+    """Read the files on the clock of whatever a stored run's scenario keeps beside them."""
+    if live := live_sources(sources):
+        problem = f"--autopilot {min(live)} is live, and so not of the recorded readings' time"
+        raise InputError(f"{problem}; give its log")
+    placed = {e.subject for e in scenario.truth.events if isinstance(e, PlacementEvent)}
+    if not (sources or placed):
+        raise InputError("--readings needs the vehicles' tracks; give each with --autopilot")
+    stored = scenario.truth.recording
+    start_seconds = None
+    if stored and (placed - sources.keys() or not (readings and stored.readings)):
+        start_seconds = stored.start_seconds
+    return read_recording(scenario.mission, sources, readings, start_seconds)
 
 
 def warning_of_wrong_start(

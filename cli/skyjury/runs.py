@@ -51,6 +51,7 @@ class Runner(ABC):
     recording: Recording
     space_check: bool
     autopilots: Mapping[int, AutopilotSource]
+    readings: Path | None
     is_repeatable: bool = True
     """Whether the same command would record the same run again."""
     uses_serial: bool = False
@@ -74,11 +75,11 @@ class SimulationRunner(Runner):
         capture: bool,
         space_check: bool,
         autopilots: Iterable[str],
+        readings: Path | None,
     ) -> None:
         recording = Recording(record == "full", record_every, capture)
-        super().__init__(
-            "sim", recording, space_check, parse_autopilots(autopilots, in_real_time=False)
-        )
+        sources = parse_autopilots(autopilots, in_real_time=False)
+        super().__init__("sim", recording, space_check, sources, readings)
 
     def check(self, scenario: Scenario) -> None:
         require_for_simulation(scenario, full=self.recording.full)
@@ -95,7 +96,9 @@ def record_run(
     scenario = load_scenario(path, overrides)
     runner.check(scenario)
     keep_steps = any(Override(text).touches(("steps",)) for text in overrides)
-    scenario, warnings = with_autopilots(scenario, runner.autopilots, keep_steps=keep_steps)
+    scenario, warnings = with_autopilots(
+        scenario, runner.autopilots, runner.readings, keep_steps=keep_steps
+    )
     for warning in warnings:
         warn(warning)
     warn_of_mistakes(scenario)
@@ -119,6 +122,7 @@ def record_run(
 
     warn_of_earlier_report(run.path)
     may_be_off_grid = any(event.action in ("fix", "retask") for event in scenario.truth.events)
+    may_be_off_grid |= bool(scenario.spoofed)
     if lag := host_warning(summary, serial=runner.uses_serial, may_be_off_grid=may_be_off_grid):
         warn(lag)
     if as_json:

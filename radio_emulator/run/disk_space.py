@@ -8,6 +8,7 @@ import itertools
 import math
 import shutil
 import statistics
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import msgspec
@@ -15,6 +16,7 @@ import msgspec
 from agentd.common.console import in_units
 from agentd.common.errors import InputError
 from agentd.common.files import real_path
+from agentd.mission.relative_sensors import Offset
 from agentd.mission.spec import NOWHERE
 from agentd.protocol.frames import frame_sizes
 from agentd.testbed.attacks import FLOOD_COPIES
@@ -33,6 +35,8 @@ _GOLDEN = (math.sqrt(5) - 1) / 2  # Its multiples keep in step with no route's l
 _FLOAT = 20
 _RECORD_KEYS = 150
 _FLIGHT_FIELDS = 60
+_TIMED_FIELD, _TIMED_KEYS, _TIMED_NUMBER = 20, 50, 13
+_EVENT, _STORED_NUMBER = 110, 12
 _VERDICT_KEYS = 60
 _COUNTERS_LINE = 160
 _LINK_ROW = 45
@@ -51,6 +55,7 @@ class SizeEstimate:
         self._agents = len(scenario.spec.agents)
         self._id_bytes = len(str(max(scenario.mission.ids)))
         self._in_range, self._heard, self._seen = mean_neighbours(scenario)
+        self._timed_bytes = _timed_reading_bytes(scenario)
 
     def total_bytes(self, every: int | None = None) -> int:
         """Return the size of the run as it is to be recorded, or as `every` would thin it."""
@@ -62,7 +67,7 @@ class SizeEstimate:
         each = (whole + between) * self._record_bytes + verdicts * self._verdict_bytes + _AGENT
         if self._recording.capture:
             each += whole * (self._in_range * _LINK_ROW + self._heard * self._captured_bytes)
-        return round(self._agents * each + whole * _COUNTERS_LINE + _BLOCKS)
+        return round(self._agents * each + whole * _COUNTERS_LINE + self._stored_bytes + _BLOCKS)
 
     def thinning_to_fit(self, free_bytes: float) -> int | None:
         """Return the least round value of `every` that makes the run fit, if any does."""
@@ -74,12 +79,20 @@ class SizeEstimate:
         return None
 
     @property
+    def _stored_bytes(self) -> int:
+        """The size of the events and the recorded readings in the stored scenario."""
+        truth = self._scenario.truth
+        series = truth.recording.readings if truth.recording else ()
+        numbers = sum(len(each.seconds) * (1 + len(each.values)) for each in series)
+        return len(truth.events) * _EVENT + numbers * _STORED_NUMBER
+
+    @property
     def _record_bytes(self) -> float:
         scenario, full = self._scenario, self._recording.full
         mission = scenario.mission
         step = len(str(scenario.spec.steps))
         world = scenario.spec.world
-        cell = len(msgspec.json.encode(world.size if world else NOWHERE[0]))
+        cell = len(msgspec.json.encode(world.size if world and world.size else NOWHERE[0]))
         floats = 2
         if full or has_suspicion(mission):
             floats += len(mission.subjects)
@@ -91,8 +104,9 @@ class SizeEstimate:
         word = max((len(word.encode()) for t in tables for word in t.observations), default=0)
         heard = self._heard * (self._id_bytes + step + 4)
         seen = self._seen * (self._id_bytes + cell + 4)
-        keys = _RECORD_KEYS + (_FLIGHT_FIELDS if mission.corridors else 0)
-        return keys + step + self._id_bytes + cell + word + heard + seen + floats * _FLOAT
+        keys = _RECORD_KEYS + (_FLIGHT_FIELDS if mission.claimants else 0)
+        readings = word + seen + self._timed_bytes
+        return keys + step + self._id_bytes + cell + heard + readings + floats * _FLOAT
 
     @property
     def _verdicts_each(self) -> int:
@@ -119,6 +133,28 @@ class SizeEstimate:
         sent_copies = 1 + (FLOOD_COPIES - 1) * flooders / self._agents
         copies = (1 + scenario.truth.radio.duplicate) * sent_copies
         return copies * (sum(frames) + len(frames) * PACKET_OVERHEAD_BYTES)
+
+
+def _timed_reading_bytes(scenario: Scenario) -> float:
+    """Return what the readings of relative sensors add to a record, on average."""
+    mission, truth = scenario.mission, scenario.truth
+    sensors = mission.relative_sensors
+    if not sensors:
+        return 0.0
+
+    def reading_bytes(names: Iterable[str]) -> int:
+        return _TIMED_KEYS + sum(len(name) + _TIMED_NUMBER for name in names)
+
+    if truth.recording:
+        series = truth.recording.readings
+        total = sum(len(each.seconds) * reading_bytes(each.values) for each in series)
+        return _TIMED_FIELD + total / (len(mission.ids) * mission.spec.steps)
+    # Every peer is taken to be in range and in view.
+    errors = truth.effective_sensor_errors
+    rate = errors.readings_per_second
+    looks = (rate * mission.spec.step_seconds if rate else 1) * (1 - errors.dropout_share)
+    one_each = sum(reading_bytes(each.measure(Offset(1, 1, 1))) for each in sensors.values())
+    return _TIMED_FIELD + looks * one_each * (1 - 1 / len(mission.ids))
 
 
 def mean_neighbours(scenario: Scenario) -> tuple[float, float, float]:

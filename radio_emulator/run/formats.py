@@ -14,6 +14,7 @@ from agentd import __version__
 from agentd.agent.report import FlightStatus, Grounds
 from agentd.common.geometry import Cell, Position
 from agentd.inference.verdicts import Verdict
+from agentd.mission.relative_sensors import TimedReading
 from agentd.mission.sensors import Observation
 from radio_emulator.radio.counters import RadioSummary
 
@@ -49,11 +50,20 @@ class Record(Struct, kw_only=True):
     grounds: dict[int, Grounds] | UnsetType = UNSET
     position_metres: Position | UnsetType | None = UNSET
     flight_status: dict[int, FlightStatus] | UnsetType = UNSET
-    """The statuses that have changed. Only a mission with flights has these two."""
+    """The statuses that have changed. Only a mission with claims has these two."""
+    timed_readings: tuple[TimedReading, ...] | UnsetType = UNSET
+    """Only a mission with relative sensors has these."""
+    own_position_suspect: bool | UnsetType = UNSET
+    """It is given only where it has changed. It starts as false."""
     log_local: list[float | None] | UnsetType = UNSET
     log_actual: list[float | None] | UnsetType = UNSET
     log_evidence: list[float | None] | UnsetType = UNSET
     """Only a full record has these three. JSON writes the logarithm of zero as null."""
+
+    @property
+    def has_changes(self) -> bool:
+        """Whether it holds a change, which no later record will repeat."""
+        return bool(self.verdicts or self.flight_status) or self.own_position_suspect is not UNSET
 
 
 StepSink = Callable[[list[Record]], None]
@@ -71,7 +81,7 @@ class LiveRecord(Struct):
 
 
 class AgentSummary(Struct, kw_only=True):
-    """The conclusions of one good agent, and its counts over the run."""
+    """The conclusions of one good or spoofed agent, and its counts over the run."""
 
     id: int
     pid: int | None = None
@@ -81,8 +91,10 @@ class AgentSummary(Struct, kw_only=True):
     confirmed: list[str] | UnsetType = UNSET
     ruled_out: list[str] | UnsetType = UNSET
     flight_status: dict[int, FlightStatus] | UnsetType = UNSET
+    own_position_suspect: bool | UnsetType = UNSET
+    """Whether it has concluded that its own position is wrong, in a mission with claims."""
     reasons: dict[int, str] | UnsetType = UNSET
-    """Why the agent accuses each vehicle that is on a flight, or that it has convicted."""
+    """Why the agent accuses each vehicle that makes claims, or that it has convicted."""
     case_one_updates: int = 0
     late_steps: int = 0
     restarts: int = 0
@@ -121,14 +133,16 @@ class LogSummary(Struct, kw_only=True):
 class Summary(Struct, kw_only=True):
     """The outcome of a run.
 
-    A run that is merged from flight logs has `logs`. It alone may have None for `compromised`,
-    `false_verdicts` and the radio's counters.
+    A run that is merged from flight logs has `logs`. It may have None for `compromised`,
+    `false_verdicts` and the radio's counters. One with `recorded_readings` may for the first two.
     """
 
     format: int = FORMAT
     steps: int
     records: int
     compromised: list[int] | None
+    spoofed: list[int] | UnsetType = UNSET
+    """Those of the compromised that are honest, but whose navigation is spoofed."""
     truth: str | UnsetType = UNSET
     settled_step: int | None
     verdict_step: int | None
@@ -139,11 +153,13 @@ class Summary(Struct, kw_only=True):
     agents: list[AgentSummary]
     radio: RadioSummary
     logs: list[LogSummary] | UnsetType = UNSET
+    recorded_readings: bool | UnsetType = UNSET
 
     def __post_init__(self) -> None:
         if UNSET in (self.radio.messages_sent, self.radio.bytes_sent):
             raise ValueError("it does not say what was sent")
-        if not self.logs and None in (self.compromised, self.false_verdicts, *astuple(self.radio)):
+        truth = () if self.recorded_readings else (self.compromised, self.false_verdicts)
+        if not self.logs and None in (*truth, *astuple(self.radio)):
             raise ValueError("it has a null that only a merged run may have")
 
 

@@ -48,7 +48,7 @@ def has_suspicion(mission: Mission) -> bool:
 
 
 class RunCounts(Struct):
-    """The running totals of a summary, with an entry for each good agent."""
+    """The running totals of a summary, with an entry for each good or spoofed agent."""
 
     agents: dict[int, AgentSummary]
     messages_sent: int = 0
@@ -78,7 +78,7 @@ class RecordBuilder:
         self._sink = sink
         self._with_suspicion = with_suspicion
         self._mission = mission = setup.mission
-        self.counts = RunCounts.zero(setup.good_agents)
+        self.counts = RunCounts.zero(sorted([*setup.good_agents, *setup.spoofed]))
         self.recorded_step = -1
         self._record_count = 0
         self._score = Score(setup)
@@ -86,6 +86,9 @@ class RecordBuilder:
         # These two are by agent, and then by subject.
         self._flight_status: dict[int, dict[int, FlightStatus]] = defaultdict(dict)
         self._reasons: dict[int, dict[int, str]] = defaultdict(dict)
+        self._suspect_own_position: set[int] = set()
+        self._has_had_verdicts = False
+        self._has_timed_readings = any(each.is_relative for each in mission.sensor_specs.values())
 
     def make_record(
         self,
@@ -120,12 +123,16 @@ class RecordBuilder:
             decided = (j for j, verdict in changed.items() if verdict != Verdict.UNDECIDED)
             record.verdicts = changed
             record.grounds = {j: report.grounds[j] for j in decided if j in report.grounds} or UNSET
-        if self._mission.corridors:
+        if self._mission.claimants:
             record.position_metres = position_metres
             statuses, recorded = report.flight_status, self._flight_status[report.agent]
             record.flight_status = {
                 j: statuses[j] for j in sorted(statuses) if statuses[j] != recorded.get(j)
             }
+            if report.own_position_suspect != (report.agent in self._suspect_own_position):
+                record.own_position_suspect = report.own_position_suspect
+        if self._has_timed_readings:
+            record.timed_readings = report.timed_readings
         return record
 
     def add_step(self, records: list[Record]) -> None:
@@ -152,15 +159,19 @@ class RecordBuilder:
             summary.pid = pids.get(summary.id) if pids else None
             self._fill_conclusions(summary)
         compromised = sorted(setup.compromised_at(setup.spec.steps))
+        is_recorded = bool(setup.scenario and setup.scenario.truth.recording)
+        # Where nobody has reached a verdict, none is false, whatever the truth may be.
+        can_count = setup.has_truth or (is_recorded and not self._has_had_verdicts)
         return Summary(
             format=MERGED_FORMAT if logs else FORMAT,
             steps=setup.spec.steps,
             records=self._record_count,
             compromised=None if setup.compromised_from is None else compromised,
+            spoofed=setup.spoofed or UNSET,
             truth=setup.true_hypothesis or UNSET,
             settled_step=score.settled_step,
             verdict_step=score.verdict_step,
-            false_verdicts=len(score.false_verdicts) if setup.has_truth else None,
+            false_verdicts=len(score.false_verdicts) if can_count else None,
             wrong_verdicts=score.wrong_verdicts() or UNSET,
             missed_traitors=score.missed_traitors() or UNSET,
             agents=list(counts.agents.values()),
@@ -168,6 +179,7 @@ class RecordBuilder:
                 counters, messages_sent=counts.messages_sent, bytes_sent=counts.bytes_sent
             ),
             logs=logs,
+            recorded_readings=is_recorded or UNSET,
         )
 
     def _count_report(self, report: Report, late: bool) -> None:
@@ -189,7 +201,12 @@ class RecordBuilder:
         for record in records:
             if record.flight_status:
                 self._flight_status[record.agent] |= record.flight_status
+            if record.own_position_suspect:
+                self._suspect_own_position.add(record.agent)
+            elif record.own_position_suspect is not UNSET:
+                self._suspect_own_position.discard(record.agent)
             if record.verdicts:
+                self._has_had_verdicts = True
                 reasons = self._reasons[record.agent]
                 for subject in record.verdicts.keys() & reasons.keys():
                     del reasons[subject]
@@ -202,13 +219,14 @@ class RecordBuilder:
     def _fill_conclusions(self, summary: AgentSummary) -> None:
         agent, spec = summary.id, self._mission.spec
         subjects = partial(self._verdicts.subjects, agent)
-        summary.belief_in_truth = self._score.beliefs[agent]
+        summary.belief_in_truth = self._score.beliefs.get(agent)
         summary.accused = subjects(Verdict.ACCUSED)
         summary.cleared = subjects(Verdict.CLEARED)
         reasons = self._reasons[agent]
-        if spec.has_flights:
+        if self._mission.claimants:
+            summary.own_position_suspect = agent in self._suspect_own_position
             summary.flight_status = dict(sorted(self._flight_status[agent].items()))
-        if spec.has_flights or reasons:
+        if self._mission.claimants or reasons:
             summary.reasons = {j: reasons[j] for j in summary.accused if j in reasons}
         if spec.problem:
             summary.confirmed = [spec.problem.hypotheses[n] for n in subjects(Verdict.CONFIRMED)]
@@ -303,7 +321,7 @@ class Recorder(RecordBuilder):
 
     def _record(self, report: Report, late: bool, truth: Indices | None) -> Record:
         metres = belief = local_belief = None
-        if self._mission.corridors:
+        if self._mission.claimants:
             metres = self._world.position(report.agent, report.step)
         if truth is not None:
             belief = math.exp(np.add.reduce(report.actual_belief.take(truth)))

@@ -30,7 +30,7 @@ SETTLED_BELIEF = 0.99
 class RunSetup:
     """The mission of a run, and as much of the truth as is known.
 
-    A simulated or emulated run has a `scenario`, and its truth is known. A run that is merged from
+    A simulated or emulated run has a `scenario`, which gives its truth. A run that is merged from
     flight logs has a `provenance` instead, and knows only what the operator told `merge`.
     """
 
@@ -46,11 +46,13 @@ class RunSetup:
 
     @classmethod
     def of_scenario(cls, scenario: Scenario) -> "RunSetup":
+        """Any recorded track may be a lie, so the truth is then known only if someone is named."""
+        named = scenario.compromised_from
         return cls(
             name=scenario.name,
             mission=scenario.mission,
             good_agents=scenario.good_agents,
-            compromised_from={each.agent: each.from_step for each in scenario.truth.adversaries},
+            compromised_from=None if scenario.truth.recording and not named else named,
             true_hypothesis=scenario.truth.hypothesis,
             scenario=scenario,
         )
@@ -82,6 +84,11 @@ class RunSetup:
     def has_belief_in_truth(self) -> bool:
         """A belief in the truth needs a known truth, and hypotheses that give it a probability."""
         return self.has_truth and self.mission.hypotheses.has_belief_in_truth
+
+    @property
+    def spoofed(self) -> list[int]:
+        """Those of the compromised agents that are honest, and only wrong about where they are."""
+        return self.scenario.spoofed if self.scenario else []
 
     @property
     def unlogged(self) -> list[int]:

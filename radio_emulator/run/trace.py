@@ -3,8 +3,8 @@
 It is written a whole step at a time, and a reader leaves half a line for its next call.
 
 A thinned trace is the whole trace with lines left out. It has some steps whole, and of the others
-only the records in which a verdict or a flight status changes. The recorder still sees every step,
-so the summary is the same. See docs/reference/files.md.
+only the records in which a verdict, a flight status or `own_position_suspect` changes. The recorder
+still sees every step, so the summary is the same. See docs/reference/files.md.
 """
 
 import itertools
@@ -194,7 +194,7 @@ class StepFilter(NamedTuple):
         """Return those of one step's records that are kept."""
         if self.is_whole(records[0].step):
             return records
-        return [record for record in records if record.verdicts or record.flight_status]
+        return [record for record in records if record.has_changes]
 
 
 def sample_steps(last: int, points: int) -> set[int]:

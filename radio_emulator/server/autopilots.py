@@ -14,7 +14,7 @@ from msgspec.structs import replace
 
 from agentd.common.errors import InputError, SkyjuryError
 from agentd.common.geometry import LocalFrame, Position, cell_of
-from agentd.mavlink.recordings import read_track
+from agentd.mavlink.recordings import RecordedTrack, read_track
 from agentd.mavlink.source import AutopilotSource, check_mavlink_support
 from agentd.mission.coverage import MAX_COORDINATE
 from agentd.mission.spec import MissionSpec
@@ -37,19 +37,25 @@ class AutopilotPositions:
         step_seconds: float,
         *,
         on_routes: Collection[int] = (),
-        on_flights: Collection[int] = (),
+        claimants: Collection[int] = (),
+        is_precise: bool = False,
+        tracks: Mapping[int, RecordedTrack] = {},
     ) -> None:
-        """Logs are read at once, and are played back on the mission's clock.
+        """Logs are read at once. They and any `tracks` are played back on the mission's clock.
 
-        The fixes of nodes `on_routes` are whole cells. Those of nodes `on_flights` have altitudes.
+        The fixes of nodes `on_routes` are whole cells, and those of `claimants` have altitudes.
+        Relative sensors need fixes that are precise: to the millimetre, and true to their time.
         """
         check_sources(sources, frame)
         self._cell_metres = cell_metres
         self._step_seconds = step_seconds
         self._on_routes = on_routes
-        self._on_flights = on_flights
+        self._claimants = claimants
+        self._is_precise = is_precise
+        self._digits = 3 + (max(0, math.ceil(math.log10(cell_metres))) if is_precise else 0)
         self._latest: dict[int, FixEvent] = {}
         self._logs = {n: read_track(s, frame) for n, s in sources.items() if s.kind == "log"}
+        self._logs |= tracks
         self._live: dict[int, Autopilot] = {}
         if live := {node: source for node, source in sources.items() if source.kind != "log"}:
             from agentd.mavlink.autopilot import EMULATOR_COMPONENT, create_autopilots
@@ -58,14 +64,21 @@ class AutopilotPositions:
             self._live = dict(zip(live, autopilots, strict=True))
 
     @classmethod
-    def for_team(cls, sources: Mapping[int, AutopilotSource], spec: MissionSpec) -> Self:
+    def for_team(
+        cls,
+        sources: Mapping[int, AutopilotSource],
+        spec: MissionSpec,
+        tracks: Mapping[int, RecordedTrack] = {},
+    ) -> Self:
         return cls(
             sources,
             spec.local_frame,
             spec.cell_metres,
             spec.step_seconds,
-            on_routes={agent.id for agent in spec.agents if not agent.flight},
-            on_flights={agent.id for agent in spec.agents if agent.flight},
+            on_routes={agent.id for agent in spec.agents if not spec.makes_claims(agent)},
+            claimants={agent.id for agent in spec.agents if spec.makes_claims(agent)},
+            is_precise=any(sensor.is_relative for sensor in spec.sensors.values()),
+            tracks=tracks,
         )
 
     def __bool__(self) -> bool:
@@ -102,9 +115,8 @@ class AutopilotPositions:
     def fixes(self, step: int) -> list[FixEvent]:
         """Return a fix for each node that has moved since the last call, as a step opens."""
         seconds = (step - 1) * self._step_seconds
-        positions = {node: track.at(seconds) for node, track in self._logs.items()}
-        positions |= {node: autopilot.position for node, autopilot in self._live.items()}
-        fixes = {node: self._fix(node, position) for node, position in positions.items()}
+        fixes = {node: self._logged_fix(node, seconds) for node in self._logs}
+        fixes |= {node: self._fix(node, each.position) for node, each in self._live.items()}
         changed = [fix for node, fix in fixes.items() if fix != self._latest.get(node)]
         self._latest = fixes
         return [replace(fix, step=step) for fix in changed]
@@ -121,15 +133,24 @@ class AutopilotPositions:
     def _no_fix_reasons(self) -> list[str]:
         return [f"{a.source}: {a.no_fix_reason}" for a in self._live.values() if a.no_fix_reason]
 
+    def _logged_fix(self, node: int, seconds: float) -> FixEvent:
+        track = self._logs[node]
+        if self._is_precise and (fresh := track.fresh_fix(seconds, self._step_seconds)):
+            fraction = min(round((fresh.seconds - seconds) / self._step_seconds, 4), 0.9999)
+            return replace(self._fix(node, fresh.position), fraction=fraction or None)
+        fix = self._fix(node, track.at(seconds))
+        return replace(fix, stale=True) if self._is_precise and fix.to else fix
+
     def _fix(self, node: int, position: Position | None) -> FixEvent:
         """Return the event, dated step 0, that puts a node at a position or makes it unknown."""
         if position is None:
             return FixEvent(step=0, agent=node)
         x, y = map(_clamp, position.in_cells(self._cell_metres))
-        to = cell_of((x, y)) if node in self._on_routes else (round(x, 3), round(y, 3))
+        rounded = round(x, self._digits), round(y, self._digits)
+        to = cell_of((x, y)) if node in self._on_routes else rounded
         altitude = None
-        if node in self._on_flights and position.z is not None:
-            altitude = round(_clamp(position.z), 2)
+        if node in self._claimants and position.z is not None:
+            altitude = round(_clamp(position.z), 3 if self._is_precise else 2)
         return FixEvent(step=0, agent=node, to=to, altitude_metres=altitude)
 
 

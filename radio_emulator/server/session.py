@@ -227,7 +227,8 @@ class Session(ABC):
         if (
             not mission.has_subjects(report.verdicts, report.grounds)
             or mission.problem.observation_error(report.readings or {})
-            or not report.flight_status.keys() <= mission.corridors.keys()
+            or not report.flight_status.keys() <= mission.claimants
+            or not all(each.subject in mission.index for each in report.timed_readings)
             or len(report.suspicion) != len(mission.subjects)
         ):
             raise ChannelClosed("reported on agents that are not the mission's")

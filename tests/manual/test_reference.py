@@ -12,10 +12,10 @@ from agentd.protocol.frames import Reason
 from radio_emulator.events import Event
 from radio_emulator.radio.counters import Drop, RadioSummary
 from radio_emulator.run.formats import AgentSummary, Record, Summary
-from radio_emulator.scenario import DriftSpec
 from radio_emulator.scenario_file import RadioTable
 from radio_emulator.server.config import EmulatorConfig
 from radio_emulator.server.network import Network, NodeSpec
+from radio_emulator.truth.motion import DriftSpec
 from radio_emulator.web.control import ControlConfig
 from skyjury.__main__ import skyjury
 from skyjury.sweep.directory import TrialResults

@@ -200,6 +200,7 @@ class ClusterRunner(Runner):
         self,
         outside: Iterable[str],
         autopilots: Iterable[str],
+        readings: Path | None,
         listen: str,
         page: str,
         baud: int | None,
@@ -227,6 +228,7 @@ class ClusterRunner(Runner):
             options.recording,
             options.space_check,
             options.autopilots,
+            readings,
             is_repeatable=options.clock == "lockstep" and not options.outside,
             uses_serial=options.uses_serial,
         )

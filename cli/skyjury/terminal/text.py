@@ -45,6 +45,15 @@ def describe(summary: Summary) -> list[str]:
     logs = summary.logs or []
     marks = defaultdict(str, {log.agent: UNVERIFIED for log in logs if not log.verified})
     lines = [*_conclusions(summary.agents, marks), *_describe_reasons(summary.agents, marks)]
+    lines += [
+        f"Agent {agent.id} has found that its own position is wrong, and has withdrawn what its "
+        f"sensor told it.{marks[agent.id]}"
+        for agent in summary.agents
+        if agent.own_position_suspect
+    ][:_MAX_SHOWN]
+    if summary.recorded_readings and summary.compromised is None:
+        lines.append("The readings are recorded, so which tracks are true is not known.")
+        return [*lines, _describe_frames(summary.radio)]
     is_named = bool(summary.truth) or any(isinstance(a.confirmed, list) for a in summary.agents)
     if summary.false_verdicts is None:
         unknown = "What is true" if is_named else "Who was really compromised"
@@ -53,7 +62,13 @@ def describe(summary: Summary) -> list[str]:
     if summary.truth:
         lines.append(f'Really true: "{summary.truth}".')
     if summary.compromised is not None:
-        lines.append(f"Really compromised: {name_agents(summary.compromised)}.")
+        spoofed = summary.spoofed or []
+        traitors = [agent for agent in summary.compromised if agent not in spoofed]
+        lines.append(f"Really compromised: {name_agents(traitors)}.")
+        if spoofed:
+            lines.append(
+                f"Really spoofed, and so honest but right to accuse: {name_agents(spoofed)}."
+            )
     if all(agent.belief_in_truth is not None for agent in summary.agents):
         lines.append(f"Beliefs settled on the truth: {_from_step(summary.settled_step)}.")
     right = "The truth confirmed by all" if is_named else "Accusations exactly right"
@@ -185,7 +200,8 @@ def _describe_missed_traitors(summary: Summary, marks: Mapping[int, str]) -> lis
     groups = sorted(by_agents.items(), key=lambda group: -len(group[0]))
     lines = []
     for ids, traitors in groups[:_MAX_SHOWN]:
-        who = "every good agent" if len(ids) == len(summary.agents) else name_agents(ids)
+        is_everyone = len(ids) == len(summary.agents) - len(summary.spoofed or ())
+        who = "every good agent" if is_everyone else name_agents(ids)
         lines.append(f"Missed: {name_agents(traitors)}, by {who}.{_mark_of(ids, marks)}")
     if rest := [traitor for _, traitors in groups[_MAX_SHOWN:] for traitor in traitors]:
         lines.append(f"Missed: {name_agents(sorted(rest))}, by those that summary.json lists.")

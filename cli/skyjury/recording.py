@@ -1,0 +1,188 @@
+"""A team's recorded tracks and readings are read here, and put on the mission's clock.
+
+A reading means nothing unless it is compared with the claims of the same moment, so all the files
+share one clock. The `seconds` of a CSV file are on it as they stand, whether they count from 0 or
+are Unix time. An autopilot's log has no such column, and its launch is 0 on that clock. The mission
+starts when the earliest track does.
+"""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import msgspec
+
+from agentd.common.csv_input import read_csv
+from agentd.common.errors import InputError
+from agentd.common.schema import ConfigError, ConfigSection
+from agentd.mavlink.recordings import RecordedTrack, read_track
+from agentd.mavlink.source import AutopilotSource
+from agentd.mission.limits import AgentId, check_agent
+from agentd.mission.model import Mission
+from agentd.mission.relative_sensors import TimedReading
+from radio_emulator.truth.recording import MAX_READINGS, ClockSeconds
+
+_LEFT_OUT_SHARE = 0.01  # A few readings beyond the mission's ends are usual, and get no warning.
+
+
+class TeamRecording(NamedTuple):
+    """Tracks by agent and readings by observer, with their times from the mission's start."""
+
+    start_seconds: float
+    """The time at which the mission starts, on the files' own clock."""
+    tracks: dict[int, RecordedTrack]
+    readings: dict[int, list[TimedReading]]
+    """They are in order of time. Some may be from before the mission, or after it."""
+    warnings: list[str]
+
+    def cut_to(self, seconds: float) -> "TeamRecording":
+        """Return it with only the readings that fall in a mission of that length."""
+        within = {
+            observer: [each for each in readings if 0 <= each.seconds < seconds]
+            for observer, readings in self.readings.items()
+        }
+        count, kept = (sum(map(len, each.values())) for each in (self.readings, within))
+        span = _span(self.start_seconds, self.start_seconds + seconds)
+        if not kept:
+            problem = f"no reading falls in the mission, which runs {span} on the files' clock"
+            raise InputError(f"--readings: {problem}; raise steps, or give the tracks a skip")
+        warnings = list(self.warnings)
+        if count - kept > _LEFT_OUT_SHARE * count:
+            warnings.append(
+                f"left out {count - kept:,} of the {count:,} readings, since the mission runs only "
+                f"{span} on the files' clock"
+            )
+        return self._replace(readings=within, warnings=warnings)
+
+
+def read_recording(
+    mission: Mission,
+    logs: Mapping[int, AutopilotSource],
+    readings_path: Path | None,
+    start_seconds: float | None = None,
+) -> TeamRecording:
+    """Read files that share a clock. The mission starts at any `start_seconds` on it."""
+    frame = mission.spec.local_frame
+    tracks = {agent: read_track(source, frame) for agent, source in logs.items()}
+    if start_seconds is None:
+        start_seconds = min((track.clock_seconds or 0.0 for track in tracks.values()), default=0.0)
+    warnings = [
+        f"{logs[agent].location} is a log, so its launch is taken to be at 0 s on the readings' "
+        "clock; if it is not, give the log a skip, or give the track as a CSV file"
+        for agent, track in tracks.items()
+        if track.clock_seconds is None
+    ]
+    readings: dict[int, list[TimedReading]] = {}
+    if readings_path:
+        readings, left_out = _read_readings(readings_path, mission)
+        times = [reading.seconds for each in readings.values() for reading in each]
+        for agent, track in tracks.items():
+            _check_overlap(track, logs[agent], readings_path, min(times), max(times))
+        readings = {agent: _counted_from(each, start_seconds) for agent, each in readings.items()}
+        warnings += [
+            f"{readings_path}: left out {count:,} {'reading' if count == 1 else 'readings'} {why}"
+            for why, count in left_out.items()
+        ]
+    tracks = {agent: track.counted_from(start_seconds) for agent, track in tracks.items()}
+    return TeamRecording(start_seconds, tracks, readings, warnings)
+
+
+def _read_readings(
+    path: Path, mission: Mission
+) -> tuple[dict[int, list[TimedReading]], Counter[str]]:
+    """Return the readings by observer, and how many rows were left out for each reason."""
+    sensors = mission.relative_sensors
+    if not sensors:
+        raise InputError(
+            "--readings needs a sensor that gives them; set sensor.model to range, range-bearing "
+            "or a relative sensor of your own"
+        )
+    rows = read_csv(_row_type(mission), path, nan_is_empty=True)
+    if len(rows) > MAX_READINGS:
+        problem = f"it has more than the limit of {MAX_READINGS:,} readings"
+        raise InputError(f"{path}: {problem}; keep fewer in each second, or a shorter time")
+    readings = defaultdict(list)
+    left_out: Counter[str] = Counter()
+    empty: Counter[str] = Counter()
+    for row in rows:
+        if row.observer not in sensors:
+            left_out[f"by agent {row.observer}, which has no relative sensor"] += 1
+        elif row.subject == row.observer:
+            left_out["of an agent by itself"] += 1
+        elif missing := _missing_field(row, mission):
+            left_out[f"with no {missing}"] += 1
+            empty[missing] += 1
+        else:
+            reading = TimedReading(row.seconds, row.subject, _values(row, mission))
+            readings[row.observer].append(reading)
+    if not readings:
+        why = f"the column {min(empty)} is missing or empty" if empty else "none can be used"
+        example = "" if empty else f", since they are {' or '.join(left_out)}"
+        raise InputError(f"{path}: it has {len(rows):,} rows, but {why}{example}")
+    return readings, left_out
+
+
+def _row_type(mission: Mission) -> Any:
+    """Return the type of a row, which has a column for each field of any of the team's sensors."""
+    sensors = mission.relative_sensors
+    names = (name for each in sensors.values() for name in (*each.fields, *each.optional_fields))
+
+    def check(row: Any) -> None:
+        check_agent(row.observer, mission.index, ("observer",))
+        check_agent(row.subject, mission.index, ("subject",))
+        is_whole = row.observer in sensors and not _missing_field(row, mission)
+        if is_whole and (error := sensors[row.observer].reading_error(_values(row, mission))):
+            raise ConfigError((), error)
+
+    columns = [(column, float | None, None) for column in dict.fromkeys(map(_column_of, names))]
+    return msgspec.defstruct(
+        "Row",
+        [("seconds", ClockSeconds), ("observer", AgentId), ("subject", AgentId), *columns],
+        bases=(ConfigSection,),
+        namespace={"__post_init__": check},
+        frozen=True,
+        kw_only=True,
+    )
+
+
+def _column_of(field: str) -> str:
+    """Return a field's name as `read_csv` spells a header."""
+    return re.sub(r"[\s-]+", "_", field.lower())
+
+
+def _values(row: Any, mission: Mission) -> dict[str, float]:
+    """Return those of a row's numbers that its observer's sensor takes."""
+    sensor = mission.relative_sensors[row.observer]
+    names = (*sensor.fields, *sensor.optional_fields)
+    return {name: value for name in names if (value := getattr(row, _column_of(name))) is not None}
+
+
+def _missing_field(row: Any, mission: Mission) -> str | None:
+    fields = mission.relative_sensors[row.observer].fields
+    return next((name for name in fields if getattr(row, _column_of(name)) is None), None)
+
+
+def _check_overlap(
+    track: RecordedTrack, source: AutopilotSource, path: Path, first: float, last: float
+) -> None:
+    """Refuse a track that has no time in common with the readings, as its clock must differ."""
+    begins = track.clock_seconds or 0.0
+    ends = begins + track.fixes[-1].seconds
+    if begins > last or ends < first:
+        raise InputError(
+            f"{source.location} runs {_span(begins, ends)}, and {path} {_span(first, last)}; "
+            "give the tracks and the readings their seconds on one clock"
+        )
+
+
+def _counted_from(readings: list[TimedReading], start_seconds: float) -> list[TimedReading]:
+    return [
+        TimedReading(round(each.seconds - start_seconds, 6), each.subject, each.values)
+        for each in sorted(readings, key=lambda each: (each.seconds, each.subject))
+    ]
+
+
+def _span(first: float, last: float) -> str:
+    return f"from {round(first, 1):,.12g} to {round(last, 1):,.12g} s"

@@ -1,0 +1,103 @@
+"""Readings that real sensors gave, kept in a scenario and played back step by step.
+
+A scenario holds them itself, so that a stored run can be repeated with no other file. They are kept
+as columns, since a table for each reading would be ten times the size and slow to open.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from typing import Annotated
+
+from msgspec import Meta
+
+from agentd.common.schema import ConfigError, ConfigSection, Key
+from agentd.mission.limits import AgentId, Seconds, check_agent
+from agentd.mission.model import Mission, has_its_sensor
+from agentd.mission.relative_sensors import TimedReading
+
+MAX_READINGS = 500_000
+"""The limit on recorded readings, so that the stored scenario still opens."""
+
+_SAME_SECONDS = 1e-6
+
+ClockSeconds = Annotated[float, Meta(ge=-(10**10), le=10**10)]
+"""A time on a recording's own clock, which may be Unix time."""
+
+
+class ReadingSeries(ConfigSection, frozen=True, kw_only=True):
+    """Some of one observer's readings of one subject, which all have the same fields."""
+
+    observer: AgentId
+    subject: AgentId
+    seconds: Annotated[tuple[Seconds, ...], Meta(max_length=MAX_READINGS)]
+    """The time of each, from the start of the mission."""
+    values: dict[str, tuple[float, ...]]
+
+    def __post_init__(self) -> None:
+        for name, column in self.values.items():
+            if len(column) != len(self.seconds):
+                wanted = f"give one for each of the {len(self.seconds):,} times"
+                raise ConfigError(("values", name), f"it has {len(column):,} numbers; {wanted}")
+
+    def readings(self) -> Iterable[TimedReading]:
+        for seconds, *row in zip(self.seconds, *self.values.values(), strict=True):
+            yield TimedReading(seconds, self.subject, dict(zip(self.values, row, strict=True)))
+
+
+class RecordingSpec(ConfigSection, frozen=True, kw_only=True):
+    """The `[recording]` table, which `--readings` fills in. With it, nothing is simulated."""
+
+    start_seconds: ClockSeconds = 0.0
+    """The time at which the mission starts, on the clock of the files that were read."""
+    readings: tuple[ReadingSeries, ...] = ()
+
+    @classmethod
+    def of(
+        cls, start_seconds: float, by_observer: Mapping[int, Iterable[TimedReading]]
+    ) -> "RecordingSpec":
+        groups: dict[tuple[int, int, tuple[str, ...]], list[TimedReading]] = defaultdict(list)
+        for observer, readings in by_observer.items():
+            for reading in readings:
+                groups[observer, reading.subject, tuple(reading.values)].append(reading)
+        series = (
+            ReadingSeries(
+                observer=observer,
+                subject=subject,
+                seconds=tuple(reading.seconds for reading in group),
+                values={name: tuple(reading.values[name] for reading in group) for name in names},
+            )
+            for (observer, subject, names), group in sorted(groups.items())
+        )
+        return cls(start_seconds=start_seconds, readings=tuple(series))
+
+    def check(self, mission: Mission, key: Key) -> None:
+        """Raise ConfigError for a reading that its observer's sensor could not have given.
+
+        The readings of an agent that has no relative sensor are not used, and so are not checked.
+        """
+        for n, series in enumerate(self.readings):
+            series_key = (*key, "readings", n)
+            check_agent(series.observer, mission.index, (*series_key, "observer"))
+            check_agent(series.subject, mission.index, (*series_key, "subject"))
+            if has_its_sensor(mission.spec) and series.observer in mission.relative_sensors:
+                for each in series.readings():
+                    error = mission.timed_reading_error(series.observer, each.subject, each.values)
+                    if error:
+                        raise ConfigError(series_key, f"at {each.seconds:g} s, {error}")
+
+
+class RecordedSensors:
+    """The team's relative sensors, which give each recorded reading in the step that holds it."""
+
+    def __init__(self, recording: RecordingSpec, mission: Mission) -> None:
+        self._readings: dict[tuple[int, int], list[TimedReading]] = defaultdict(list)
+        for series in recording.readings:
+            sensor = mission.sensor_specs.get(series.observer)
+            for reading in series.readings() if sensor and sensor.is_relative else ():
+                step = 1 + math.floor((reading.seconds + _SAME_SECONDS) / mission.spec.step_seconds)
+                self._readings[series.observer, step].append(reading)
+
+    def read(self, observer: int, step: int) -> tuple[TimedReading, ...]:
+        readings = self._readings.get((observer, step), ())
+        return tuple(sorted(readings, key=lambda reading: (reading.seconds, reading.subject)))

@@ -1,0 +1,72 @@
+"""Spoofed navigation, which makes an honest vehicle wrong about where it is.
+
+A spoof adds an error to the vehicle's navigation, all at once or by a slow drift. A vehicle that
+has no mission goes on as it was, and only its claims move. On a flight, the autopilot steers the
+false position back on to the mission, and so takes the vehicle off it in the opposite direction.
+
+It can do that no faster than it flies. So a slow drift never shows in the claims, while a jump
+throws them off the mission until the autopilot has caught up. The end of a spoof is a jump too.
+"""
+
+import math
+from collections.abc import Sequence
+
+from agentd.agent.attack_config import FromStep, Shift
+from agentd.common.geometry import Point
+from agentd.common.schema import ConfigError
+from agentd.mission.limits import AgentId
+
+
+class SpoofSpec(Shift, frozen=True, kw_only=True):
+    """One of `[[spoofs]]`: the shift of one vehicle's navigation, and when it holds."""
+
+    agent: AgentId
+    from_step: FromStep = 0
+    until_step: FromStep | None = None
+    """The step from which the navigation is right again."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.until_step is not None and self.until_step <= self.from_step:
+            raise ConfigError(("until_step",), f"it must be after from_step, {self.from_step}")
+
+    @property
+    def end_step(self) -> float:
+        return math.inf if self.until_step is None else self.until_step
+
+
+class Spoofing:
+    """The sum of the spoofs on one vehicle. Its results are in metres east and north."""
+
+    def __init__(self, spoofs: Sequence[SpoofSpec], step_seconds: float) -> None:
+        self._spoofs = spoofs
+        self._step_seconds = step_seconds
+
+    def error(self, step: int) -> Point:
+        """Return how far the navigation is from the truth."""
+        return _sum([spoof.scaled_to(self._error_metres(spoof, step)) for spoof in self._spoofs])
+
+    def correction(self, step: float, speed: float, airborne: tuple[float, float]) -> Point:
+        """Return how much of the error an autopilot has steered against.
+
+        It does that at `speed`, between the two steps at which it is `airborne`.
+        """
+        launch_step, landing_step = airborne
+        step, metres_per_step = min(step, landing_step), speed * self._step_seconds
+        corrections = []
+        for spoof in self._spoofs:
+            last_step = min(step, spoof.end_step)
+            steered = metres_per_step * (last_step - max(spoof.from_step, launch_step))
+            error = spoof.metres_after((last_step - spoof.from_step) * self._step_seconds)
+            metres = min(error, steered) - metres_per_step * (step - last_step)
+            corrections.append(spoof.scaled_to(max(0.0, metres)))
+        return _sum(corrections)
+
+    def _error_metres(self, spoof: SpoofSpec, step: int) -> float:
+        if step >= spoof.end_step:
+            return 0.0
+        return spoof.metres_after((step - spoof.from_step) * self._step_seconds)
+
+
+def _sum(points: list[Point]) -> Point:
+    return sum(east for east, _ in points), sum(north for _, north in points)
