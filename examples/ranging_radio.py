@@ -35,7 +35,7 @@ def main(daemon="127.0.0.1:7402"):
         try:
             post(daemon, *parse(line))
         except HTTPError as refusal:
-            print(f"the daemon refused {line!r}: {refusal.read().decode()}", file=sys.stderr)
+            print(f"the daemon refused {line!r}: {json.load(refusal)}", file=sys.stderr)
         except OSError as error:  # It may be restarting, so carry on.
             print(f"cannot reach the daemon: {error}", file=sys.stderr)
         except ValueError:
