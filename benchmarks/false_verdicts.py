@@ -1,17 +1,23 @@
-"""Measure the rate of false verdicts, both when the assumptions hold and when one is broken.
+"""Measure false verdicts and missed traitors, when the assumptions hold and when they do not.
 
-    python benchmarks/false_verdicts.py [SEEDS]
+python benchmarks/false_verdicts.py bound|outside|routes [SEEDS]
 
-The team is `five` with every link up and a weak sensor, so that beliefs wander and lies spread.
+bound     `five` with every link up and a weak sensor, so that beliefs wander and lies spread.
+outside   `five` as it is bundled, with a sensor that is worse than the agents are told.
+routes    The bundled teams, with a traitor that flies a random route or turns at a random step.
 """
 
+import random
+import statistics
 import sys
 from typing import get_args
 
 import numpy as np
+from msgspec.structs import replace
 
 import skyjury
 from agentd.common.defaults import Attack
+from skyjury.simulator import Simulation
 
 TEAM = {
     "steps": 40,
@@ -27,6 +33,7 @@ METHODS = {
 }
 RATES = 0.2, 0.01
 TRIAL_SEEDS = 10
+OUTCOMES = "| any false verdict | a good agent accused | right at the end | from step |"
 
 
 def seeded_scenarios(changes, seeds):
@@ -73,7 +80,7 @@ def broken_assumptions(attack):
     }
 
 
-def main(seeds):
+def bound(seeds=1000):
     print(f"| method | attack | case | seeds | rate {RATES[0]} | rate {RATES[1]} |")
     print("|---|---|---|---|---|---|")
     for name, method in METHODS.items():
@@ -87,5 +94,79 @@ def main(seeds):
             print(f"| {name} | `{worst}` | {case} | {count:,} | {shares} |", flush=True)
 
 
+def with_dropouts(simulation, steps, *, of_whole_sensor):
+    """Have sensors lose vehicles for half of the time, in dropouts of so many steps."""
+    sense, seed = simulation.world.sense, random.getrandbits(32)
+
+    def is_lost(agent, subject, step):
+        phase = random.Random(f"{seed} {agent} {of_whole_sensor or subject}").randrange(2 * steps)
+        return (step + phase) % (2 * steps) < steps
+
+    def sense_with_dropouts(agent, step):
+        inputs = sense(agent, step)
+        readings = {j: at for j, at in inputs.readings.items() if not is_lost(agent, j, step)}
+        return replace(inputs, readings=readings, is_from_model=False)
+
+    simulation.world.sense = sense_with_dropouts
+
+
+def outcomes(summaries):
+    """Return the table cells that `OUTCOMES` heads."""
+    framed = sum(
+        any(
+            each.verdict == "accused" and each.subject not in s.compromised
+            for each in s.wrong_verdicts or ()
+        )
+        for s in summaries
+    )
+    false = sum(summary.false_verdicts > 0 for summary in summaries)
+    steps = [summary.verdict_step for summary in summaries if summary.verdict_step is not None]
+    median = f"{statistics.median(steps):.0f}" if steps else ""
+    return f"{false} | {framed} | {len(steps)} of {len(summaries)} | {median}"
+
+
+def outside(seeds=100):
+    cases = {
+        "Misses of 1%": ({"sensor.true_miss": 0.01}, None),
+        "Misses of 30%": ({"sensor.true_miss": 0.3}, None),
+        "Stray readings of 10%": ({"sensor.true_clutter": 0.1}, None),
+        "Twice the `sigma`": ({"sensor.true_sigma": 2}, None),
+        "Dropouts of each vehicle": ({"sensor.true_clutter": 0.02}, False),
+        "Dropouts of the whole sensor": ({"sensor.true_clutter": 0.02}, True),
+    }
+    print(f"| method | case {OUTCOMES}")
+    for name, method in METHODS.items():
+        for case, (changes, of_whole_sensor) in cases.items():
+            # Steps of 0.6 s make the default `dropout_seconds` 50 steps.
+            team = skyjury.load("five", method | changes | {"steps": 200, "step_seconds": 0.6})
+            summaries = []
+            for seed in range(seeds):
+                random.seed(seed)
+                simulation = Simulation(team.with_truth(seed=seed), sink=lambda records: None)
+                if of_whole_sensor is not None:
+                    with_dropouts(simulation, 50, of_whole_sensor=of_whole_sensor)
+                summaries.append(simulation.run())
+            print(f"| {name} | {case} | {outcomes(summaries)} |", flush=True)
+
+
+def routes(seeds=20):
+    noisy = {"sensor.miss": 0.1, "sensor.clutter": 0.02}
+    teams = [("five", {}), ("five", noisy), ("five", noisy | METHODS["factored witness"])]
+    teams += [("twelve", {}), ("twelve", noisy | METHODS["factored witness"])]
+    print(f"| team | settings | traitor {OUTCOMES}")
+    for name, changes in teams:
+        team = skyjury.load(name, changes)
+        for case in ("a third route", "a late turn"):
+            summaries = []
+            for seed in range(seeds):
+                rng = random.Random(seed)
+                route = [[rng.randrange(side) for side in team.spec.grid_size] for _ in range(3)]
+                turn = {"adversaries.0.from_step": rng.randint(20, team.spec.steps // 2)}
+                traitor = turn if case == "a late turn" else {"adversaries.0.route": route}
+                scenario = skyjury.load(team, traitor | {"seed": seed})
+                summaries.append(skyjury.simulate(scenario, every=1000).summary)
+            print(f"| `{name}` | {changes} | {case} | {outcomes(summaries)} |", flush=True)
+
+
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 1000)
+    {"bound": bound, "outside": outside, "routes": routes}[sys.argv[1]](*map(int, sys.argv[2:]))

@@ -75,22 +75,27 @@ class OutsideScores:
             gone_ratio(self.is_seen, self._unseen, self._unseen_if_gone, is_exact=False),
         )
 
-    def for_the_other_route(self) -> LogProbs:
-        """Return the log ratio against each of two routes for the other, as subjects × 2.
+    def against(self, routes: list[int], others: list[int], *, has_dropouts: bool) -> LogProbs:
+        """Return the log ratio against each of those routes for another, as subjects × routes.
 
         Only a sighting where the other route is in view can raise it. An absence there lowers it,
-        by enough to make up for the clutter that lands near the other route.
+        by enough to make up for the clutter that lands near the other route. Only if the sensor has
+        no dropouts can an absence raise it, where the route is in view and the other is not.
         """
         clutter = 1 - self._unseen_if_gone
         strays = _stray_chance(clutter)
-        detected = np.maximum(self._unseen_if_gone - self._unseen, 0.0)
-        is_due = detected > _ROUNDING
-        by_other, other_is_due = detected[:, ::-1], is_due[:, ::-1]
-        if_seen = self._density[:, ::-1] / (self._density + strays / self._area)
+        by_route = np.maximum(self._unseen_if_gone - self._unseen, 0.0)
+        detected, by_other = by_route[:, routes], by_route[:, others]
+        is_due, other_is_due = detected > _ROUNDING, by_other > _ROUNDING
+        if_seen = self._density[:, others] / (self._density[:, routes] + strays / self._area)
         # A sensor of the user's own may detect one route better, which a dropout would mimic.
         if_seen *= np.where(is_due, detected / np.maximum(detected, by_other).clip(_ROUNDING), 1.0)
         if_unseen = 1 - by_other * np.where(is_due, clutter / strays, 1.0)
-        return log_of(np.where(self.is_seen & other_is_due, if_seen, if_unseen))
+        ratios = np.where(self.is_seen & other_is_due, if_seen, if_unseen)
+        if not has_dropouts:
+            missed = (self._unseen[:, routes] + STRAY_CHANCE * detected).clip(_ROUNDING)
+            ratios = np.where(is_due & ~other_is_due, ~self.is_seen / missed, ratios)
+        return log_of(ratios)
 
 
 def _stray_chance(clutter: float) -> float:

@@ -22,10 +22,10 @@ from agentd.agent.report import StepInput
 from agentd.agent.route_ratios import OutsideScores, exact_ratios
 from agentd.inference.beliefs import ZERO, LogProbs
 from agentd.inference.hypotheses import COMPROMISED, GOOD
-from agentd.inference.open_test import CautiousTests, OpenTests, Ratios, bet, log_mean
+from agentd.inference.open_test import IMPOSSIBLE, CautiousTests, OpenTests, Ratios, bet, log_mean
 from agentd.inference.verdicts import Verdict
 from agentd.mission.model import Mission
-from agentd.mission.problems import RouteProblem, RouteScores, TabularProblem
+from agentd.mission.problems import LATE, PLAN, SUSPECT, RouteProblem, RouteScores, TabularProblem
 
 _LARGEST = 1e100  # No mission's readings give a logarithm this large.
 
@@ -192,15 +192,17 @@ class SuspectRouteWeigher(_RouteWeigher):
     odds, and at most 1.
 
     A vehicle whose plan the open test rejects is not good. The beliefs are left to find that out
-    while it may be on its suspect route, so that they alone decide in the paper's scenarios.
+    while it may be on its suspect route, so that they alone decide in the paper's scenarios. The
+    tests' third column tests the plan again, with the `LATE` route as what "elsewhere" means.
     """
 
     def __init__(self, mission: Mission, agent: int) -> None:
-        super().__init__(mission, agent, routes=2)
+        super().__init__(mission, agent, routes=3)
         self._hypotheses = hypotheses = mission.hypotheses
         self._log_threshold = mission.problem.log_threshold
         rate = mission.spec.inference.false_verdict_rate
         self._log_odds_to_reject = -hypotheses.spare_log_threshold(self._log_threshold, rate)
+        self._log_odds_to_reject += math.log(2)  # The plan has two tests.
         self._peers_send_beliefs = mission.message_shape == hypotheses.shape
         self._off_plan: set[int] = set()
         self._doubted_by_peers: set[int] = set()
@@ -221,24 +223,32 @@ class SuspectRouteWeigher(_RouteWeigher):
             weighed = self._weigh_cautiously(inputs.step, scores, ignored)
         else:
             ratios = exact_ratios(scores)
+            logs = np.maximum(scores.of_reading, IMPOSSIBLE)
+            ratios.elsewhere[:, LATE], ratios.gone[:, LATE] = logs[:, LATE] - logs[:, PLAN], 0.0
             _ignore(ignored, *ratios, scores.of_reading)
             self._tests.update(inputs.step, ratios)
-            weighed = Weighed(scores.of_reading, len(scores.beyond))
-        self._off_plan.update(self._tests.reaching(self._log_odds_to_reject, GOOD))
+            weighed = Weighed(scores.of_reading[:, :LATE], len(scores.beyond))
+        self._off_plan.update(self._tests.reaching(self._log_odds_to_reject, slice(PLAN, None)))
         return weighed
 
     def _weigh_cautiously(self, step: int, scores: RouteScores, ignored: list[int]) -> Weighed:
         if self._bets is None:
-            self._bets = np.zeros((3, *self._shape))
+            self._bets = np.zeros((3, self._shape[0], 2))
         winnings, losses, so_far = self._bets
         outside = OutsideScores(scores)
-        ratios, for_other = outside.against_each_route(), outside.for_the_other_route()
+        ratios = outside.against_each_route()
+        for_other = outside.against(
+            [SUSPECT, PLAN, PLAN],
+            [PLAN, SUSPECT, LATE],
+            has_dropouts=self._limits.dropout_steps > 0,
+        )
+        ratios.elsewhere[:, LATE], ratios.gone[:, LATE] = for_other[:, LATE], 0.0
         _ignore(ignored, *ratios, for_other, scores.of_reading)
         self._tests.update(step, ratios)
-        winnings += bet(for_other, outside.is_seen, losses, self._limits.log_weight)
+        winnings += bet(for_other[:, :LATE], outside.is_seen, losses, self._limits.log_weight)
         earlier = so_far.copy()
-        so_far[:] = -np.maximum(log_mean(winnings, self._tests.log_odds), 0.0)
-        fits_neither = int((scores.of_reading == ZERO).all(axis=1).sum())
+        so_far[:] = -np.maximum(log_mean(winnings, self._tests.log_odds[:, :LATE]), 0.0)
+        fits_neither = int((scores.of_reading[:, :LATE] == ZERO).all(axis=1).sum())
         return Weighed(so_far - earlier, fits_neither + len(scores.beyond))
 
     def receive(self, belief: LogProbs, verdict_on_sender: Verdict | None) -> None:
@@ -251,7 +261,7 @@ class SuspectRouteWeigher(_RouteWeigher):
         if not self._off_plan:
             return []
         rejected = self._doubted_by_peers.union(
-            self._tests.reaching(self._log_odds_to_reject, COMPROMISED)
+            self._tests.reaching(self._log_odds_to_reject, slice(PLAN))
         )
         return [
             j
@@ -285,7 +295,7 @@ class SuspectRouteWeigher(_RouteWeigher):
             raise ValueError("it names a row that the team lacks")
         self._off_plan = set(saved.off_plan)
         if saved.bets:
-            self._bets = bets = _decode(saved.bets, self._shape)
+            self._bets = bets = _decode(saved.bets, (self._shape[0], 2))
             if len(bets) != 3 or (bets == ZERO).any() or (bets[1] < 0).any():
                 raise ValueError("these are not the numbers of bets")
 

@@ -102,11 +102,11 @@ class OpenTests:
         """The odds against each route."""
         return log_mean(self.state[0], self.state[1])
 
-    def reaching(self, log_odds: float, column: int) -> list[int]:
-        """Return the rows in which the odds against that column's route are at least so high."""
-        if self.state[:2, :, column].max() < log_odds:  # This is nearly always so, and is quick.
+    def reaching(self, log_odds: float, columns: slice) -> list[int]:
+        """Return the rows in which the odds of a test in those columns are at least so high."""
+        if self.state[:2, :, columns].max() < log_odds:  # This is nearly always so, and is quick.
             return []
-        rows: list[int] = (self.log_odds[:, column] >= log_odds).nonzero()[0].tolist()
+        rows: list[int] = (self.log_odds[:, columns].max(axis=1) >= log_odds).nonzero()[0].tolist()
         return rows
 
     def update(self, step: int, ratios: Ratios) -> None:

@@ -30,6 +30,9 @@ from agentd.mission.sensors import OUT_OF_SIGHT, Observation, Sensor, sightings
 from agentd.mission.spec import LikelihoodSpec, MissionSpec, ProblemSpec, RegionSpec
 from agentd.mission.vehicle import Vehicle
 
+SUSPECT, PLAN, LATE = range(3)
+"""The routes that are scored under joint and factored hypotheses. Open ones have only the plan."""
+
 _STEPS_AT_ONCE = 100_000
 _ROUNDING = 1e-9
 
@@ -100,7 +103,7 @@ class RouteScores(NamedTuple):
     sensor: Sensor
     position: Cell
     of_reading: LogProbs
-    """The log-likelihood of each reading, as subjects × routes. The plan is the last route."""
+    """The log-likelihood of each reading, as subjects × routes."""
     of_nothing: LogProbs
     """The same, had every reading been of nothing."""
     seen: NDArray[np.int64]
@@ -140,7 +143,7 @@ class RouteProblem(Problem):
     ) -> LogProbs:
         if (scores := self.score(observer, step, position, observation)) is None:
             return np.zeros_like(self._prior)
-        logs = scores.of_reading
+        logs = scores.of_reading[:, :LATE]
         logs[scores.unscored] = 0.0
         logs[scores.beyond] = ZERO
         return logs
@@ -211,15 +214,22 @@ class SuspectRouteProblem(RouteProblem):
 
     @cached_property
     def _positions(self) -> PositionTable:
-        return PositionTable(
-            [plan for v in self._vehicles.values() for plan in (v.suspect, v.planned)]
-        )
+        """Each vehicle's suspect route, its plan, and its `LATE` route.
+
+        One that turns late joins its suspect lap out of step. Of all those timings, the one nearest
+        to its plan is the hardest to notice. If there is none, the plan stands in for it.
+        """
+        routes = []
+        for vehicle in self._vehicles.values():
+            late = vehicle.suspect.joined_from(vehicle.planned)
+            routes += [vehicle.suspect, vehicle.planned, late or vehicle.planned]
+        return PositionTable(routes)
 
     def _score(
         self, sensor: Sensor, step: int, position: Cell, seen: NDArray[np.int64], readings: Cells
     ) -> tuple[LogProbs, LogProbs]:
-        """Score the reading of each agent, were it in its suspect cell and in its planned one."""
-        cells = self._positions.at(step).reshape(-1, 2, 2)
+        """Score the reading of each agent, were it on each of its three routes."""
+        cells = self._positions.at(step).reshape(-1, 3, 2)
         of_nothing = sensor.log_likelihood_of_nothing(position, cells)
         logs = of_nothing.copy()
         if len(seen):

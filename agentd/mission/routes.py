@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from agentd.common.geometry import Box, Cell, Cells, distance
 
 _CELLS_PER_PAGE = 1024  # Filling so small a page slows no step noticeably.
+_MAX_COMPARED_STEPS = 10_000
 
 
 class Leg(NamedTuple):
@@ -128,6 +129,24 @@ class Route:
                 if any(leg.at(end) != other.lap_cell_at(end) for end in (step, stop - 1)):
                     yield Leg(range(step, stop), leg.at(step), leg.heading)
                 step = stop
+
+    def joined_from(self, other: "Route") -> "Route | None":
+        """Return this lap as a vehicle flies it that has left the other for its first waypoint.
+
+        The timing depends on when it left. This is the one that keeps it nearest to the other lap.
+        Return None if the laps differ in length, and so drift apart, or are too long to compare.
+        """
+        if self.period != other.period or self.period > _MAX_COMPARED_STEPS:
+            return None
+        steps = np.arange(self.period)
+        ours, theirs = self.lap_cells_at(steps), other.lap_cells_at(steps)
+        arrivals = steps + abs(theirs - self.lap[0].origin).sum(axis=1)
+        shifts = np.unique(np.append((self.lap_start - arrivals) % self.period, 0))
+        # The shift with the greatest cross-correlation has the least sum of squared distances.
+        spectrum = np.fft.rfft(ours, axis=0) * np.fft.rfft(theirs, axis=0).conj()
+        correlations = np.fft.irfft(spectrum.sum(axis=1), self.period).round()
+        shift = shifts[correlations[shifts].argmax()]
+        return Route.from_cells([(x, y) for x, y in np.roll(ours, -shift, axis=0).tolist()])
 
     def _steps_to_next_leg(self, step: int) -> int:
         step = self._in_first_lap(step)

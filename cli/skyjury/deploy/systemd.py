@@ -34,7 +34,7 @@ from agentd.protocol.pacing import SerialTimer
 from agentd.transport.link import Address
 from skyjury.cluster.team import AGENT_CONFIG, AGENT_KEY, MISSION, ROSTER, STATE, agent_dir
 from skyjury.deploy.common import MIB, daemon_memory_bytes, is_ours, write_files
-from skyjury.field.provision import warn_of_no_operator, warn_of_perfect_sensor
+from skyjury.field.provision import warn_of_no_operator
 from skyjury.field.sortie import parse_start_or_wait
 from skyjury.options import by_agent
 from skyjury.terminal.text import warn
@@ -134,7 +134,6 @@ def deploy_systemd(mission: Mission, out: Path, options: SystemdOptions) -> list
         private |= {f"{holder}/{_TEAM_KEY}": key_text(team_key) for holder in holders}
     write_files(out, public, private)
     warn_of_no_operator(roster)
-    warn_of_perfect_sensor(mission.spec)
     if baud := links[ids[0]].baud:
         _warn_if_too_slow(mission, baud)
     if options.roster:

@@ -18,8 +18,6 @@ from agentd.common.files import irregular_kind, locked
 from agentd.common.outputs import Authorship, StampedOutputs
 from agentd.daemon.config import load_mission
 from agentd.daemon.keys import load_key, load_roster, make_private, roster_text, save_key
-from agentd.mission.model import plugin_sensor
-from agentd.mission.spec import MissionSpec
 from agentd.protocol.frames import Roster
 from radio_emulator.run.directory import check_outside_runs
 from skyjury.loading import open_scenario
@@ -116,22 +114,7 @@ def warn_of_no_operator(roster: Roster) -> None:
 def make_mission(source: str, overrides: Sequence[str], out: Path) -> None:
     mission = open_scenario(source, overrides).mission.spec
     _Outputs("mission", _is_written_mission).write({out: to_toml(mission).encode()})
-    warn_of_perfect_sensor(mission)
     echo(f"Wrote {click.format_filename(out)}. Give every vehicle the same.")
-
-
-def warn_of_perfect_sensor(mission: MissionSpec) -> None:
-    """Warn of a sensor model with no errors. That default suits only a simulation."""
-    faults = {"miss": "missed sighting", "clutter": "false sighting"}
-    if not mission.sensor or plugin_sensor(mission):
-        return
-    how_many = "more than a rare" if all(agent.flight for agent in mission.agents) else "one"
-    if ruled_out := [key for key in faults if not getattr(mission.sensor, key)]:
-        warn(
-            f"with {' and '.join(f'sensor.{key}' for key in ruled_out)} at 0, {how_many} "
-            f"{' or '.join(faults[key] for key in ruled_out)} can accuse a good vehicle; for a "
-            "real sensor, --set at least its measured rate"
-        )
 
 
 class _Outputs(StampedOutputs):

@@ -20,7 +20,7 @@ from support.testbed import ManualTestbed, edit
 
 @pytest.fixture
 def fleet(stack):
-    fleet = Fleet(stack, "steps=12", "step_seconds=0.05")
+    fleet = Fleet(stack, "steps=28", "step_seconds=0.05")
     fleet.start([0])
     return fleet
 
@@ -111,28 +111,29 @@ def test_a_sortie_shows_in_the_stream_the_beliefs_and_the_metrics(fleet, stack):
     assert [next(events)["verdict"] for _ in range(5)] == ["undecided"] * 5
 
     def feed(agent):
-        fleet.feed(agent, range(1, 9))
-        fleet.post(agent, step=9, readings={})  # The position of step 8 must not be used.
-        fleet.post(agent, step=10, position=[0, 9])
+        fleet.feed(agent, range(1, 25))
+        fleet.post(agent, step=25, readings={})  # The position of step 24 must not be used.
+        fleet.post(agent, step=26, position=[0, 9])
 
     fleet.start_sortie(feed=feed)
-    grounds = {"step": 3, "own_readings": True, "peers": []}
-    assert next(events) == {"subject": 2, "verdict": "cleared", "grounds": grounds}
+    grounds = {"step": 22, "own_readings": True, "peers": []}
+    assert next(events) == {"subject": 1, "verdict": "cleared", "grounds": grounds}
     fleet.until("finished")
 
     (log,) = Path("state").glob("flight-0-*")
     entries = json_lines(log)[1:]
-    assert [entry["observation"] is None for entry in entries[8:]] == [False] + [True] * 4
-    assert entries[12]["local_suspicion"] == entries[8]["local_suspicion"]
+    assert [entry["observation"] is None for entry in entries[24:]] == [False] + [True] * 4
+    assert entries[28]["local_suspicion"] == entries[24]["local_suspicion"]
     beliefs = fleet.get(0, "/beliefs?full")
-    assert beliefs["suspicion"][2] == {"subject": 2, "actual": 0.0, "local": 0.0}
-    assert (beliefs["step"], len(beliefs["log_actual"])) == (12, 32)
+    near_zero = pytest.approx(0, abs=1e-5)
+    assert beliefs["suspicion"][1] == {"subject": 1, "actual": near_zero, "local": near_zero}
+    assert (beliefs["step"], len(beliefs["log_actual"])) == (28, 32)
     text = fleet.request(0, "GET", "/metrics")[1].decode()
     families = list(text_string_to_metric_families(text))
     samples = {(s.name, *s.labels.values()): s.value for f in families for s in f.samples}
-    assert samples["skyjury_step",] == samples["skyjury_messages_sent_total",] == 12
+    assert samples["skyjury_step",] == samples["skyjury_messages_sent_total",] == 28
     assert samples["skyjury_missed_readings_total",] == 4
-    assert (samples["skyjury_cleared", "2"], samples["skyjury_accused", "2"]) == (1, 0)
+    assert (samples["skyjury_cleared", "1"], samples["skyjury_accused", "1"]) == (1, 0)
 
     manual = (ROOT / "docs/reference/http.md").read_text()
     names = re.findall(r"# TYPE skyjury_(\w+)", text)

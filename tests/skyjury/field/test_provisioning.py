@@ -127,10 +127,8 @@ def test_out_may_name_a_directory():
 
 
 @pytest.mark.parametrize("command", [["mission"], ["deploy", "systemd"]])
-def test_a_mission_for_the_field_warns_if_its_sensor_never_errs(command):
-    usual = *command, "five", "--out=out"
-    assert "with sensor.miss and sensor.clutter at 0" in skyjury(*usual).stderr
-    assert not skyjury(*usual, *sets("sensor.miss=0.1", "sensor.clutter=0.01")).stderr
+def test_a_mission_for_the_field_needs_no_other_sensor_settings(command):
+    assert not skyjury(*command, "five", "--out=out").stderr
 
 
 def test_deploy_warns_of_a_slow_radio_and_of_keys_that_an_earlier_deploy_left():
