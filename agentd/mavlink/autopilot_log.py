@@ -110,6 +110,8 @@ class AutopilotLog:
     autopilot: AutopilotKind | None = None
     has_altitude_frames: bool = True
     """False if the log does not say what its mission's altitudes are measured from."""
+    unix_seconds: float | None = None
+    """The Unix time at which its own clock is 0, if the log gives that."""
     warnings: list[str] = field(default_factory=list)
 
 

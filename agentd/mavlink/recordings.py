@@ -79,7 +79,9 @@ class RecordedTrack(Trajectory):
         self,
         fixes: list[TimedPosition],
         warnings: Iterable[str] = (),
+        *,
         clock_seconds: float | None = None,
+        unix_seconds: float | None = None,
     ) -> None:
         # The usual interval is the upper quartile, because positions often come in bursts.
         intervals = sorted(b.seconds - a.seconds for a, b in pairwise(fixes))
@@ -89,12 +91,8 @@ class RecordedTrack(Trajectory):
         self.warnings = list(warnings)
         self.clock_seconds = clock_seconds
         """What the column `seconds` says at the track's time 0. A log has no such column."""
-
-    def counted_from(self, clock_seconds: float) -> "RecordedTrack":
-        """Return the track with its time 0 at that time of its file's clock, or of its launch."""
-        shift = (self.clock_seconds or 0.0) - clock_seconds
-        fixes = [TimedPosition(round(seconds + shift, 6), at) for seconds, at in self.fixes]
-        return RecordedTrack(fixes, self.warnings, clock_seconds)
+        self.unix_seconds = unix_seconds
+        """The Unix time at the track's time 0, which only a telemetry log gives."""
 
     def fresh_fix(self, seconds: float, step_seconds: float) -> TimedPosition | None:
         """Return a position that is known to hold at some time in the step that opens then.
@@ -196,7 +194,8 @@ def read_track(source: AutopilotSource, frame: LocalFrame | None) -> RecordedTra
         TimedPosition(seconds - flight.start_seconds, frame.position(place, metres_above_home))
         for seconds, place, metres_above_home, _ in samples[first:]
     ]
-    return RecordedTrack(fixes, [*log.warnings, *warnings])
+    unix_seconds = log.unix_seconds and log.unix_seconds + flight.start_seconds
+    return RecordedTrack(fixes, [*log.warnings, *warnings], unix_seconds=unix_seconds)
 
 
 def _require_frame(frame: LocalFrame | None, path: Path) -> LocalFrame:

@@ -61,6 +61,7 @@ class TelemetryLog:
     def __init__(self, source: AutopilotSource) -> None:
         self.source = source
         self._damaged_bytes = 0
+        self._unix_seconds: float | None = None
         try:
             self.messages = list(self._decode(Path(source.location).read_bytes()))
         except OSError as error:
@@ -72,7 +73,7 @@ class TelemetryLog:
 
     def autopilot_log(self) -> AutopilotLog:
         """Return what the log says of the vehicle's flights and missions."""
-        log = AutopilotLog(samples=self.samples, warnings=self.warnings)
+        log = AutopilotLog(self.samples, warnings=self.warnings, unix_seconds=self._unix_seconds)
         missions = _TransferBuilder(log.missions, mavlink.MAV_MISSION_TYPE_MISSION)
         rally_points = _TransferBuilder(log.rally_points, mavlink.MAV_MISSION_TYPE_RALLY)
         is_quadplane = False
@@ -158,7 +159,9 @@ class TelemetryLog:
             except mavlink.MAVError:
                 self._damaged_bytes += _STAMP_BYTES + len(frame)
                 continue
-            if previous_stamp is not None:
+            if previous_stamp is None:
+                self._unix_seconds = stamp / 1e6
+            else:
                 seconds += max(0, stamp - previous_stamp) / 1e6
             previous_stamp = stamp
             yield seconds, message

@@ -21,7 +21,6 @@ from agentd.transport.link import Address
 from radio_emulator.events import MAX_ADDED_EVENTS, FixEvent, PlacementEvent
 from radio_emulator.scenario import Scenario
 from radio_emulator.scenario_file import load_scenario
-from radio_emulator.truth.recording import RecordingSpec
 from skyjury.options import by_agent, find_scenario
 from skyjury.planning.check import quick_check
 from skyjury.recording import TeamRecording, read_recording
@@ -91,7 +90,7 @@ def with_autopilots(
         if readings:
             duration = scenario.spec.steps * scenario.spec.step_seconds
             recording = recording.cut_to(duration)
-            stored = RecordingSpec.of(recording.start_seconds, recording.readings)
+            stored = recording.frame.with_readings(recording.readings)
             scenario = scenario.with_truth(recording=stored)
         warnings += recording.warnings
     fixes = [FixEvent(step=0, agent=agent) for agent in live_sources(sources)]
@@ -141,10 +140,8 @@ def _read_on_one_clock(
     if not (sources or placed):
         raise InputError("--readings needs the vehicles' tracks; give each with --autopilot")
     stored = scenario.truth.recording
-    start_seconds = None
-    if stored and (placed - sources.keys() or not (readings and stored.readings)):
-        start_seconds = stored.start_seconds
-    return read_recording(scenario.mission, sources, readings, start_seconds)
+    replaces_all = readings and stored and stored.readings and placed <= sources.keys()
+    return read_recording(scenario.mission, sources, readings, None if replaces_all else stored)
 
 
 def warning_of_wrong_start(

@@ -2,8 +2,8 @@
 
 A reading means nothing unless it is compared with the claims of the same moment, so all the files
 share one clock. The `seconds` of a CSV file are on it as they stand, whether they count from 0 or
-are Unix time. An autopilot's log has no such column, and its launch is 0 on that clock. The mission
-starts when the earliest track does.
+are Unix time. A telemetry log is on it too if it is Unix time. Otherwise a log has to be placed by
+its launch. The mission starts when the earliest track does.
 """
 
 import re
@@ -16,22 +16,25 @@ import msgspec
 
 from agentd.common.csv_input import read_csv
 from agentd.common.errors import InputError
+from agentd.common.geometry import Point
 from agentd.common.schema import ConfigError, ConfigSection
 from agentd.mavlink.recordings import RecordedTrack, read_track
 from agentd.mavlink.source import AutopilotSource
 from agentd.mission.limits import AgentId, check_agent
 from agentd.mission.model import Mission
 from agentd.mission.relative_sensors import TimedReading
-from radio_emulator.truth.recording import MAX_READINGS, ClockSeconds
+from agentd.mission.trajectory import TimedPosition
+from radio_emulator.truth.recording import MAX_READINGS, ClockSeconds, RecordingSpec
 
+_EARLIEST_UNIX_SECONDS = 10**9
 _LEFT_OUT_SHARE = 0.01  # A few readings beyond the mission's ends are usual, and get no warning.
 
 
 class TeamRecording(NamedTuple):
     """Tracks by agent and readings by observer, with their times from the mission's start."""
 
-    start_seconds: float
-    """The time at which the mission starts, on the files' own clock."""
+    frame: RecordingSpec
+    """Where the mission's start and its origin are in the files. Its readings are not used."""
     tracks: dict[int, RecordedTrack]
     readings: dict[int, list[TimedReading]]
     """They are in order of time. Some may be from before the mission, or after it."""
@@ -44,7 +47,7 @@ class TeamRecording(NamedTuple):
             for observer, readings in self.readings.items()
         }
         count, kept = (sum(map(len, each.values())) for each in (self.readings, within))
-        span = _span(self.start_seconds, self.start_seconds + seconds)
+        span = _span(self.frame.start_seconds, self.frame.start_seconds + seconds)
         if not kept:
             problem = f"no reading falls in the mission, which runs {span} on the files' clock"
             raise InputError(f"--readings: {problem}; raise steps, or give the tracks a skip")
@@ -61,32 +64,81 @@ def read_recording(
     mission: Mission,
     logs: Mapping[int, AutopilotSource],
     readings_path: Path | None,
-    start_seconds: float | None = None,
+    frame: RecordingSpec | None = None,
 ) -> TeamRecording:
-    """Read files that share a clock. The mission starts at any `start_seconds` on it."""
-    frame = mission.spec.local_frame
-    tracks = {agent: read_track(source, frame) for agent, source in logs.items()}
-    if start_seconds is None:
-        start_seconds = min((track.clock_seconds or 0.0 for track in tracks.values()), default=0.0)
+    """Read files that share a clock. Give the `frame` of any that have been read before."""
+    tracks = {agent: read_track(log, mission.spec.local_frame) for agent, log in logs.items()}
+    readings, left_out = _read_readings(readings_path, mission) if readings_path else ({}, {})
+    times = [reading.seconds for each in readings.values() for reading in each]
+    latest = max(times, default=frame.start_seconds if frame else 0.0)
+    starts, guessed = _start_times(tracks, is_unix=latest > _EARLIEST_UNIX_SECONDS)
+    for agent, track in tracks.items() if times else ():
+        begins, ends = starts[agent], starts[agent] + track.fixes[-1].seconds
+        if begins > latest or ends < min(times):
+            raise InputError(
+                f"{logs[agent].location} runs {_span(begins, ends)}, and {readings_path} "
+                f"{_span(min(times), latest)}; give the tracks and the readings their seconds on "
+                "one clock"
+            )
+    frame = frame or RecordingSpec(
+        start_seconds=min(starts.values(), default=0.0), origin_metres=_origin(tracks, mission)
+    )
     warnings = [
-        f"{logs[agent].location} is a log, so its launch is taken to be at 0 s on the readings' "
-        "clock; if it is not, give the log a skip, or give the track as a CSV file"
-        for agent, track in tracks.items()
-        if track.clock_seconds is None
+        f"{logs[agent].location} does not have the readings' clock, so its launch is taken to be "
+        f"at {round(starts[agent], 1):,.12g} s on that; if it is not, give the track as a CSV file"
+        for agent in guessed
     ]
-    readings: dict[int, list[TimedReading]] = {}
-    if readings_path:
-        readings, left_out = _read_readings(readings_path, mission)
-        times = [reading.seconds for each in readings.values() for reading in each]
-        for agent, track in tracks.items():
-            _check_overlap(track, logs[agent], readings_path, min(times), max(times))
-        readings = {agent: _counted_from(each, start_seconds) for agent, each in readings.items()}
-        warnings += [
-            f"{readings_path}: left out {count:,} {'reading' if count == 1 else 'readings'} {why}"
-            for why, count in left_out.items()
-        ]
-    tracks = {agent: track.counted_from(start_seconds) for agent, track in tracks.items()}
-    return TeamRecording(start_seconds, tracks, readings, warnings)
+    warnings += [
+        f"{readings_path}: left out {count:,} {'reading' if count == 1 else 'readings'} {why}"
+        for why, count in left_out.items()
+    ]
+    return TeamRecording(
+        frame,
+        {agent: _in_frame(track, starts[agent], frame) for agent, track in tracks.items()},
+        {agent: _counted_from(each, frame.start_seconds) for agent, each in readings.items()},
+        warnings,
+    )
+
+
+def _start_times(
+    tracks: Mapping[int, RecordedTrack], *, is_unix: bool
+) -> tuple[dict[int, float], list[int]]:
+    """Return when each track begins on the readings' clock, and those for which that is a guess.
+
+    On a clock that is not Unix time, telemetry logs keep their places among themselves.
+    """
+    stamped = {agent: each.unix_seconds for agent, each in tracks.items() if each.unix_seconds}
+    first_launch = 0.0 if is_unix else min(stamped.values(), default=0.0)
+    starts = {agent: round(seconds - first_launch, 6) for agent, seconds in stamped.items()}
+    guessed = []
+    for agent, track in tracks.items():
+        starts.setdefault(agent, track.clock_seconds or 0.0)
+        if track.clock_seconds is None and not (is_unix and agent in stamped):
+            guessed.append(agent)
+    return starts, guessed
+
+
+def _origin(tracks: Mapping[int, RecordedTrack], mission: Mission) -> Point:
+    """Return a point near tracks whose frame is the user's own, and has its origin far away.
+
+    A claim has only seven digits, so in a frame such as UTM it would be rounded to half a metre.
+    """
+    spec = mission.spec
+    if not tracks or spec.has_grid or spec.local_frame:
+        return 0.0, 0.0
+    first = tracks[min(tracks)].fixes[0].position
+    if not spec.is_far_off_the_grid(first.in_cells(spec.cell_metres)):
+        return 0.0, 0.0
+    return round(first.x, -3), round(first.y, -3)
+
+
+def _in_frame(track: RecordedTrack, start_seconds: float, frame: RecordingSpec) -> RecordedTrack:
+    delay, (east, north) = start_seconds - frame.start_seconds, frame.origin_metres
+    fixes = [
+        TimedPosition(round(seconds + delay, 6), position.moved_by(-east, -north))
+        for seconds, position in track.fixes
+    ]
+    return RecordedTrack(fixes, track.warnings)
 
 
 def _read_readings(
@@ -162,19 +214,6 @@ def _values(row: Any, mission: Mission) -> dict[str, float]:
 def _missing_field(row: Any, mission: Mission) -> str | None:
     fields = mission.relative_sensors[row.observer].fields
     return next((name for name in fields if getattr(row, _column_of(name)) is None), None)
-
-
-def _check_overlap(
-    track: RecordedTrack, source: AutopilotSource, path: Path, first: float, last: float
-) -> None:
-    """Refuse a track that has no time in common with the readings, as its clock must differ."""
-    begins = track.clock_seconds or 0.0
-    ends = begins + track.fixes[-1].seconds
-    if begins > last or ends < first:
-        raise InputError(
-            f"{source.location} runs {_span(begins, ends)}, and {path} {_span(first, last)}; "
-            "give the tracks and the readings their seconds on one clock"
-        )
 
 
 def _counted_from(readings: list[TimedReading], start_seconds: float) -> list[TimedReading]:

@@ -10,6 +10,7 @@ from collections.abc import Iterable, Mapping
 from typing import Annotated
 
 from msgspec import Meta
+from msgspec.structs import replace
 
 from agentd.common.schema import ConfigError, ConfigSection, Key
 from agentd.mission.limits import AgentId, Seconds, check_agent
@@ -50,12 +51,11 @@ class RecordingSpec(ConfigSection, frozen=True, kw_only=True):
 
     start_seconds: ClockSeconds = 0.0
     """The time at which the mission starts, on the clock of the files that were read."""
+    origin_metres: tuple[float, float] = (0.0, 0.0)
+    """The x and y in those files of the point from which the scenario's positions count."""
     readings: tuple[ReadingSeries, ...] = ()
 
-    @classmethod
-    def of(
-        cls, start_seconds: float, by_observer: Mapping[int, Iterable[TimedReading]]
-    ) -> "RecordingSpec":
+    def with_readings(self, by_observer: Mapping[int, Iterable[TimedReading]]) -> "RecordingSpec":
         groups: dict[tuple[int, int, tuple[str, ...]], list[TimedReading]] = defaultdict(list)
         for observer, readings in by_observer.items():
             for reading in readings:
@@ -69,7 +69,7 @@ class RecordingSpec(ConfigSection, frozen=True, kw_only=True):
             )
             for (observer, subject, names), group in sorted(groups.items())
         )
-        return cls(start_seconds=start_seconds, readings=tuple(series))
+        return replace(self, readings=tuple(series))
 
     def check(self, mission: Mission, key: Key) -> None:
         """Raise ConfigError for a reading that its observer's sensor could not have given.
