@@ -157,16 +157,17 @@ class Mission:
     def sources(self) -> Mask:
         """What `Problem.find_sources` returns, with claims counted."""
         sources = self.problem.find_sources()
+        for observer in self.sensors:
+            if self.vehicles[observer].has_no_mission:  # It may come in sight of anyone.
+                sources[self.index[observer]] = True
+        has_sensor = [i in self.sensor_specs for i in self.ids]
         for subject in self.claimants:
-            hears = [subject in self.contacts_of(i) for i in self.ids]
             column = self.index[subject]
-            if subject in self.corridors:  # Whoever has a vehicle's claims can judge its flight.
-                sources[:, column] = hears
-                sources[column, column] = True
-            else:  # It takes a sensor to judge one that has no mission.
-                sources[:, column] = np.logical_and(
-                    hears, [i in self.sensor_specs for i in self.ids]
-                )
+            sources[:, column] = [subject in self.contacts_of(i) for i in self.ids]
+            # Its claims are enough to judge a flight, but it takes a sensor to judge any other.
+            if subject not in self.corridors:
+                sources[:, column] &= has_sensor
+            sources[column, column] = True  # It needs nobody to tell it about its own claims.
         return sources
 
     @cached_property

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from agentd.agent.flight_monitor import FlightMonitor
 from agentd.agent.report import FlightStatus
@@ -22,6 +23,7 @@ from agentd.mavlink.source import AutopilotSource
 from agentd.mission.corridor import Segment
 from agentd.mission.limits import MAX_STEPS
 from agentd.mission.model import Mission
+from agentd.mission.sensors import NO_SENSOR
 from agentd.protocol.messages import Claim
 from radio_emulator.run.formats import to_json
 from radio_emulator.scenario_file import load_scenario
@@ -87,7 +89,15 @@ def print_review(
 
     If no agent is named, the log is taken to be of the agent whose corridor it fits best.
     """
-    mission = load_scenario(find_scenario(source), overrides, needs_plugins=False).mission
+    spec = load_scenario(find_scenario(source), overrides, needs_plugins=False).spec
+    # A corridor is judged with no sensor, so a plug-in's need not be at hand.
+    agents_alone = tuple(replace(each, sensor_model=NO_SENSOR) for each in spec.agents)
+    mission = Mission(replace(spec, agents=agents_alone) if spec.has_flights else spec)
+    if mission.claimants and not mission.corridors:
+        raise InputError(
+            f"{source} has no flights, so no track can leave a corridor; to check tracks against "
+            "a sensor's readings, use `skyjury sim` with --autopilot and --readings"
+        )
     if not mission.corridors:
         raise InputError(f"{source} has no flights; make a scenario with `skyjury import`")
     if agent is not None and agent not in mission.corridors:

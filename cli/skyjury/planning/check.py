@@ -22,7 +22,14 @@ from radio_emulator.scenario import Scenario, excess_drift
 from radio_emulator.scenario_file import load_scenario
 from skyjury.memory import require_for_check
 from skyjury.options import find_scenario
-from skyjury.planning.conditions import Finding, Outcome, condition_of, sensor_fault
+from skyjury.planning.conditions import (
+    Finding,
+    Outcome,
+    condition_of,
+    sensor_fault,
+    unchecked_claims,
+)
+from skyjury.terminal.text import name_agents
 
 SEARCH_STEPS = 200_000
 
@@ -32,6 +39,7 @@ _QUICK_SEARCH_STEPS = 10_000
 _QUICK_LEGS = 1000
 _QUICK_LAP_STEPS = 2_000_000
 _QUICK_SIGHT_LINES = 10_000_000
+_CLAIMANT_POINTS = 10  # With no line to follow, a vehicle takes as long as this many points do.
 
 
 def run_check(source: str, overrides: Sequence[str], search_steps: int | None) -> bool:
@@ -72,6 +80,8 @@ def check_routes(scenario: Scenario, search_steps: int = SEARCH_STEPS) -> Findin
     """Decide whether the routes suffice, ignoring the `unproven_cases` that no route can change."""
     if fault := sensor_fault(scenario):
         return Finding([fault])
+    if faults := unchecked_claims(scenario.mission, _with_no_mission(scenario.spec)):
+        return Finding(faults)
     condition = condition_of(scenario)
     finding = condition.evaluate(search_steps)
     depends_on_routes = finding.faults and not condition.why_impossible()
@@ -101,10 +111,10 @@ def unproven_cases(scenario: Scenario) -> Iterator[str]:
         if at_end.jams:
             yield f"the jam of step {at_end.jams[0].step} lasts to the end; unjam it in time"
     yield from excess_drift(scenario)
-    if spec.has_flights:
-        yield "flights are checked only for whose lines come in range of whose; try it with `sim`"
+    yield from _claim_cases(scenario.mission)
     # A move counts even if it is undone, since what was seen meanwhile may rule out the truth.
-    for agent in sorted({e.subject for e in events if isinstance(e, PlacementEvent)}):
+    placed = {e.subject for e in events if isinstance(e, PlacementEvent)}
+    for agent in sorted(placed.difference(_with_no_mission(spec))):
         yield f"an event takes agent {agent} off every route that the team knows of"
     node_events = [event for event in events if isinstance(event, NodeEvent)]
     for action in ("retask", "revoke"):
@@ -128,7 +138,13 @@ def why_no_plan(scenario: Scenario) -> str | None:
     return None
 
 
+def _with_no_mission(spec: MissionSpec) -> list[int]:
+    return sorted(agent.id for agent in spec.agents if spec.has_no_mission(agent))
+
+
 def _why_unsupported(spec: MissionSpec) -> str | None:
+    if with_no_mission := _with_no_mission(spec):
+        return f"detours are added to routes, and agent {with_no_mission[0]} has no mission"
     if not (spec.inference.hypotheses_class.subjects_are_agents and spec.radio.uses_distance):
         return "detours are not planned for likelihood tables, or a schedule or table of links"
     if spec.has_flights:
@@ -140,6 +156,20 @@ def _why_unsupported(spec: MissionSpec) -> str | None:
     if len(spec.agents) > _MAX_PLANNED_AGENTS:
         return f"the search takes at most {_MAX_PLANNED_AGENTS} agents; `check` says which to move"
     return None
+
+
+def _claim_cases(mission: Mission) -> Iterator[str]:
+    """Yield what cannot be proven of vehicles that make claims, which keep to no timetable."""
+    if mission.spec.has_flights:
+        yield "flights are checked only for whose lines come in range of whose; try it with `sim`"
+    if mission.sensor_specs:  # A team with radios alone does not mean to check claims.
+        for reason in unchecked_claims(mission, mission.corridors):
+            yield f"a spoof or a false claim may not be found out by all: {reason}"
+    if with_no_mission := _with_no_mission(mission.spec):
+        yield (
+            f"with no mission, {name_agents(with_no_mission)} may go out of every peer's range; "
+            "try it with `sim`, and a recording with `calibrate`"
+        )
 
 
 def _slow_radio_cases(scenario: Scenario, modem: Modem) -> Iterator[str]:
@@ -171,7 +201,7 @@ def _why_uncertain(mission: Mission) -> str | None:
     spec, vehicles = mission.spec, list(mission.vehicles.values())
     is_exact = mission.terrain.is_open and not vehicles[0].radio.is_round
     pairs = itertools.permutations(mission.ids, 2)
-    if not (is_exact or spec.has_flights) and any(_may_miss_meetings(mission, *p) for p in pairs):
+    if not (is_exact or spec.has_claims) and any(_may_miss_meetings(mission, *p) for p in pairs):
         return f"of two laps, only the first {MAX_MEETINGS:,} meetings were searched"
     budget = spec.radio.budget if spec.radio.model == "budget" else None
     has_sources = mission.source_sets.any(axis=0).all()  # No link makes up for a missing source.
@@ -192,8 +222,10 @@ def _may_miss_meetings(mission: Mission, agent: int, other: int) -> bool:
 
 def _is_slow_to_check(scenario: Scenario) -> bool:
     obstacles = len(scenario.spec.obstacles)
-    if scenario.spec.has_flights:
-        point_pairs = (len(scenario.spec.agents) * OUTLINE_POINTS) ** 2
+    if scenario.spec.has_claims:
+        agents = len(scenario.spec.agents)
+        has_lines = scenario.spec.has_flights or scenario.mission.sensors
+        point_pairs = (agents * (OUTLINE_POINTS if has_lines else _CLAIMANT_POINTS)) ** 2
         return point_pairs * (1 + obstacles) > _QUICK_SIGHT_LINES
     routes = [vehicle.planned for vehicle in scenario.mission.vehicles.values()]
     legs = sum(len(route.lap) for route in routes)

@@ -79,9 +79,12 @@ class Condition(ABC):
         """Return why no routes at all could meet it, or None if some might."""
         if fault := sensor_fault(self._scenario):
             return fault
-        if self._spec.observes_self or self._can_rely_on_peers:
+        if self._can_read_everything or self._can_rely_on_peers:
             return None
-        return next(self._team_faults(), "no agent reads itself; set sensor.observe_self = true")
+        otherwise = "no agent reads itself; set sensor.observe_self = true"
+        if self._without_sensor:
+            otherwise = f"agent {self._without_sensor[0]} has no sensor, and ignores its peers"
+        return next(self._team_faults(), otherwise)
 
     def shortfall(self, sources: Mask, hears: Mask) -> int:
         """Return how many sightings or contacts are missing, for `plan` to minimise.
@@ -97,6 +100,19 @@ class Condition(ABC):
         return quorum_of(self._spec.inference) + self._spec.inference.f
 
     @cached_property
+    def _without_sensor(self) -> list[int]:
+        """Return the agents that have no sensor, in a team that needs one to judge any vehicle."""
+        spec = self._spec
+        if spec.problem or spec.has_claims:
+            return []
+        return [agent.id for agent in spec.agents if spec.sensor_of(agent) is None]
+
+    @cached_property
+    def _can_read_everything(self) -> bool:
+        """Return whether, on the right routes, no agent would need its peers."""
+        return self._spec.observes_self and not self._without_sensor
+
+    @cached_property
     def _can_rely_on_peers(self) -> bool:
         return self._spec.inference.algorithm_class.uses_peers and not any(self._team_faults())
 
@@ -105,12 +121,16 @@ class Condition(ABC):
         spec, inference = self._spec, self._spec.inference
         if not _radio_works(self._scenario):
             yield "no message gets through; lower radio.loss and radio.corrupt below 1"
-        most = len(spec.agents)
-        if self.relays_evidence or (spec.sensor and not spec.sensor.observe_self):
-            most -= 1  # An agent is not its own witness, or the subject is not its own source.
+        most = len(spec.agents) - len(self._without_sensor)
+        if most and spec.sensor and not spec.sensor.observe_self:
+            most -= 1  # The subject is not its own source.
+        if self.relays_evidence:
+            most = min(most, len(spec.agents) - 1)  # An agent is not its own witness.
         if most >= self._needed:
             return
-        if not spec.sensor:
+        if self._without_sensor:
+            remedy = f"give agent {self._without_sensor[0]} a sensor"
+        elif not spec.sensor or spec.has_claims:
             remedy = "make every agent a source for everything"
         elif spec.sensor.observe_self:
             remedy = "have every agent see every other"
@@ -126,8 +146,9 @@ class Condition(ABC):
 
     def _unproven_plugins(self) -> list[str]:
         plugins = {"rule": plugin_rule(self._spec), "sensor model": plugin_sensor(self._spec)}
+        opening = "" if self._spec.has_claims else "the routes suffice, but "
         return [
-            f"the routes suffice, but Skyjury knows no conditions for your {kind}, {name}"
+            f"{opening}Skyjury knows no conditions for your {kind}, {name}"
             for kind, name in plugins.items()
             if name
         ]
@@ -199,7 +220,7 @@ class QuorumCondition(_PeerCondition):
             return int(missing.min(axis=1)[~sources].sum())
         # In a single test an agent needs a quorum for every subject, or else to see them all.
         through_peers = missing.sum(axis=2).min(axis=1)
-        if not self._spec.observes_self:
+        if not self._can_read_everything:
             return int(through_peers.sum())
         return int(np.minimum(through_peers, (~sources).sum(axis=1)).sum())
 
@@ -353,11 +374,38 @@ def contact_matrix(scenario: Scenario) -> Mask:
 def sensor_fault(scenario: Scenario) -> str | None:
     """Return why the team can learn nothing from a sensor that it needs, or None if it can."""
     spec = scenario.spec
-    if spec.sensor and not plugin_sensor(spec) and not all(agent.flight for agent in spec.agents):
+    if spec.has_claims and not _radio_works(scenario) and not spec.has_flights:
+        return "no claim gets through; lower radio.loss and radio.corrupt below 1"
+    sensors = scenario.mission.sensor_specs.values()
+    reads_only_cells = bool(sensors) and all(sensor.reads_cells for sensor in sensors)
+    needs_sensor = not all(agent.flight for agent in spec.agents)
+    if reads_only_cells and needs_sensor and not plugin_sensor(spec):
         for key in ("miss", "clutter"):
             if getattr(spec.sensor, key) == 1:
                 return f"with sensor.{key} = 1 a reading tells nothing; lower it"
     return None
+
+
+def unchecked_claims(mission: Mission, subjects: Iterable[int]) -> list[str]:
+    """Return why false claims by any of these vehicles would not get it accused by all its peers.
+
+    A peer with no sensor must hear f + 1 accusers. The liar is one of the f, so f − 1 of those with
+    sensors may stay silent, and 2f are needed.
+    """
+    f = mission.spec.inference.f
+    without_sensor = [agent for agent in mission.ids if agent not in mission.sensor_specs]
+    lines = []
+    for subject in subjects:
+        checkers = len(mission.sensor_specs) - (subject in mission.sensor_specs)
+        listener = next((agent for agent in without_sensor if agent != subject), None)
+        if not checkers:
+            lines.append(f"no other agent has a sensor to check agent {subject}'s claims")
+        elif listener is not None and checkers < 2 * f:
+            lines.append(
+                f"only {checkers} of agent {subject}'s peers can check its claims, and agent "
+                f"{listener}, which has no sensor, needs the word of {2 * f}"
+            )
+    return _abridged(lines)
 
 
 def _radio_works(scenario: Scenario) -> bool:

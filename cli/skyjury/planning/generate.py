@@ -22,7 +22,7 @@ from agentd.common.rng import KeyedRng, RandomStream
 from agentd.common.schema import Override
 from agentd.inference.hypotheses import MAX_JOINT_AGENTS
 from agentd.mission.limits import MAX_AGENTS
-from agentd.mission.model import plugin_rule, plugin_sensor
+from agentd.mission.model import plugin_rule, plugin_sensors
 from agentd.mission.spec import AgentSpec, WorldSpec
 from radio_emulator.run.score import RunSetup, Score
 from radio_emulator.scenario import AdversarySpec, Scenario
@@ -140,13 +140,24 @@ def random_team(
     spec = template.spec
     if not (spec.inference.hypotheses_class.subjects_are_agents and spec.radio.uses_distance):
         raise NoPlan("likelihood tables and a schedule or table of links are for one team; keep it")
-    if plugin_rule(spec) or plugin_sensor(spec):
+    plugins = plugin_sensors(spec)
+    if plugin_rule(spec) or plugins:
         # Nothing is proven of a plug-in, so the team is drawn to pass without it.
         inference = replace(spec.inference, rule="min") if plugin_rule(spec) else spec.inference
-        sensor = replace(spec.sensor, model=None) if spec.sensor else None
-        provable = template.with_mission(inference=inference, sensor=sensor)
+        sensor = spec.sensor
+        if sensor and sensor.model in plugins:
+            sensor = replace(sensor, model=None)
+        agents = tuple(
+            replace(agent, sensor_model="gaussian") if agent.sensor_model in plugins else agent
+            for agent in spec.agents
+        )
+        provable = template.with_mission(inference=inference, sensor=sensor, agents=agents)
         team = random_team(provable, size, seed, world)
-        return team.with_mission(inference=spec.inference, sensor=spec.sensor)
+        agents = tuple(
+            replace(drawn, sensor_model=model.sensor_model)
+            for drawn, model in zip(team.spec.agents, itertools.cycle(spec.agents))
+        )
+        return team.with_mission(inference=spec.inference, sensor=spec.sensor, agents=agents)
     for draw in range(_MAX_DRAWS):
         team = random_routes(template, size, seed, world, draw)
         if reason := condition_of(team).why_impossible():
@@ -188,7 +199,8 @@ def with_traitors(scenario: Scenario, count: int, attack: str, from_step: int = 
     kept = scenario.truth.adversaries[:count]
     kept_ids = [adversary.agent for adversary in kept]
     rng = KeyedRng(scenario.truth.seed, RandomStream.TEAMS).generator(_TRAITORS_KEY)
-    others = [j for j in rng.permutation(scenario.mission.ids).tolist() if j not in kept_ids]
+    taken = {*kept_ids, *(spoof.agent for spoof in scenario.truth.spoofs)}
+    others = [j for j in rng.permutation(scenario.mission.ids).tolist() if j not in taken]
     if scenario.spec.inference.accept == "contacts" and count > len(kept):
         others = _spread_out(scenario, others, kept_ids, count)
     if kept:

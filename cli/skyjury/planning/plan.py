@@ -63,7 +63,7 @@ def run_plan(source: str, overrides: Sequence[str], out: Path, force: bool) -> N
 
 def plan(scenario: Scenario, searches: int = 4) -> Plan:
     """Return the shortest plan of several searches. Neither the seed nor the truth affects it."""
-    if not scenario.spec.has_flights and check_routes(scenario).outcome == Outcome.PASS:
+    if not scenario.spec.has_claims and check_routes(scenario).outcome == Outcome.PASS:
         return Plan(scenario)
     if reason := why_no_plan(scenario):
         raise NoPlan(reason)

@@ -18,6 +18,7 @@ from msgspec import structs
 
 from agentd.common.geometry import Box, Cell, distance, within
 from agentd.common.rng import KeyedRng, RandomStream
+from agentd.mission.coverage import Coverage
 from agentd.mission.limits import Waypoints
 from agentd.mission.problems import RouteProblem
 from agentd.mission.routes import Route
@@ -134,11 +135,13 @@ class Objective(ABC):
         self._observes_self = scenario.spec.observes_self
         self._allows_any_route = scenario.mission.hypotheses.allows_any_route
         vehicles = scenario.mission.vehicles.values()
-        sensors = scenario.mission.sensors.values()
-        self._sensors = tuple(sensor.coverage for sensor in sensors)
+        sensors = [scenario.mission.sensors.get(agent) for agent in scenario.mission.ids]
+        self._has_sensor = np.array([[sensor is not None] for sensor in sensors])
+        self._sensors = tuple(sensor.coverage if sensor else Coverage(0) for sensor in sensors)
         # A vehicle that is this near has all of its slack in view, unless that grows.
         slack = scenario.spec.inference.slack
-        self._sensor_ranges = np.array([[s.range - slack.steps - slack.cells] for s in sensors])
+        ranges = np.array([[sensor.range if sensor else 0] for sensor in sensors])
+        self._sensor_ranges = ranges - slack.steps - slack.cells
         assert isinstance(scenario.mission.problem, RouteProblem)
         self._is_source = scenario.mission.problem.is_source
         self._radios = tuple(vehicle.radio for vehicle in vehicles)
@@ -160,7 +163,7 @@ class Objective(ABC):
 
     def shortfall(self) -> int:
         """Return how many sightings or contacts the team still lacks."""
-        sources = self._sources.copy()
+        sources = self._sources & self._has_sensor
         if not self._observes_self:
             np.fill_diagonal(sources, False)
         return self._condition.shortfall(sources, self._hears)

@@ -29,6 +29,7 @@ from agentd.common.schema import Override
 from agentd.inference.hypotheses import MAX_JOINT_AGENTS
 from agentd.mission.limits import MAX_AGENTS
 from agentd.testbed.strategies import ATTACK_PLUGINS
+from radio_emulator.run.score import RunSetup
 from radio_emulator.scenario import AdversarySpec, Scenario
 from radio_emulator.scenario_file import build_scenario
 from skyjury.memory import require_for_check, require_for_simulation
@@ -101,6 +102,16 @@ class Design(Struct, frozen=True, kw_only=True):
         """
         if random_teams and scenario.spec.has_flights:
             raise InputError("--random-teams draws routes, and this team has flights; remove it")
+        if random_teams and scenario.spec.has_claims:
+            raise InputError(
+                "--random-teams draws routes, and this team has vehicles with no mission, which "
+                "each seed moves differently as it is; remove it"
+            )
+        if not RunSetup.of_scenario(scenario).has_truth:
+            raise InputError(
+                "a sweep judges verdicts, and nobody knows which of this recording's tracks are "
+                "true; name any false one under [[adversaries]], or use `skyjury calibrate`"
+            )
         design = cls(
             scenario=to_toml(scenario.to_document()),
             seeds=seeds,
@@ -150,7 +161,8 @@ class Design(Struct, frozen=True, kw_only=True):
         values = self.values_of(trial.setting)
         size = self._team_size(trial.setting)
         adversaries = self.base.truth.adversaries
-        liars = _parse_count(values, LIARS, len(adversaries), range(size + 1))
+        spoofed = {spoof.agent for spoof in self.base.truth.spoofs}  # These are honest.
+        liars = _parse_count(values, LIARS, len(adversaries), range(size - len(spoofed) + 1))
 
         changes = []
         if attack := values.get(ATTACK):
