@@ -31,6 +31,7 @@ from agentd.mission.limits import Probability
 from agentd.mission.relative_sensors import TimedReading
 from agentd.mission.sensors import Observation
 from agentd.protocol.frames import format_start
+from agentd.protocol.messages import Claim
 
 FORMAT, UNSIGNED_FORMAT = 2, 1
 OPENING_KIND = "skyjury-flight-log"
@@ -111,6 +112,8 @@ class StepEntry(msgspec.Struct, kw_only=True, omit_defaults=True, tag="step", ta
         """Return the report that this entry was made from, but with empty belief vectors."""
         fields = _shared_fields(self)
         fields["agent"] = agent
+        if self.position_metres:
+            fields["claim"] = Claim(self.step, self.position_metres, self.position_fraction)
         return Report(**fields, local_belief=np.empty(0), actual_belief=np.empty(0))
 
 

@@ -294,6 +294,7 @@ class Node:
             verdicts = dict(self.verdicts)
             flight_status = dict(self.flights.statuses)
 
+        claim = self.flights.claims.get(self.id)
         report = Report(
             agent=self.id,
             step=self.step,
@@ -308,6 +309,7 @@ class Node:
             flight_status=flight_status,
             timed_readings=timed_readings,
             own_position_suspect=self.flights.own_position_suspect,
+            claim=claim if claim and claim.step == self.step else None,
             case_one=counts.case_one,
             collapsed=counts.collapsed,
             impossible_readings=impossible_readings,

@@ -10,6 +10,7 @@ from agentd.inference.beliefs import LogProbs
 from agentd.inference.verdicts import Verdict
 from agentd.mission.relative_sensors import TimedReading
 from agentd.mission.sensors import Observation
+from agentd.protocol.messages import Claim
 
 
 class StepInput(msgspec.Struct, frozen=True, tag="Sensing", array_like=True, omit_defaults=True):
@@ -93,6 +94,8 @@ class Report(msgspec.Struct, frozen=True, kw_only=True, array_like=True):
     timed_readings: tuple[TimedReading, ...] = ()
     own_position_suspect: bool = False
     """Whether the agent has concluded that its own navigation is wrong."""
+    claim: Claim | None = None
+    """The position that the agent claims for this step. An adversary reports its lie."""
 
     def with_changes_of(self, earlier: "Report | None") -> "Report":
         """Return this report with the changes of an earlier one, which its reader has missed."""

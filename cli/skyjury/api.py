@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from msgspec import UNSET
 from numpy.typing import NDArray
 
 import skyjury.planning.check
@@ -88,6 +89,7 @@ class Result:
     good: NDArray[np.bool_]
     """Whether each agent stays good to the end."""
     positions: NDArray[np.number[Any]]
+    """Where each really was, in cells. A team with no grid has them in metres."""
     belief_in_truth: Floats
     local_belief_in_truth: Floats
     suspicion: Floats
@@ -97,6 +99,10 @@ class Result:
     """
     verdicts: NDArray[np.int8]
     """For each subject, 1 if it is accused or confirmed, −1 if cleared or ruled out, or else 0."""
+    own_position_suspect: NDArray[np.bool_]
+    """Whether each agent holds that its own navigation is wrong."""
+    claimed_metres: Floats | None
+    """With relative sensors, the x, y and z that each claimed, or NaN if it gave none."""
     log_local: Floats | None
     log_actual: Floats | None
     log_evidence: Floats | None
@@ -127,6 +133,8 @@ def simulate(scenario: Source, *, full: bool = False, every: int = 1) -> Result:
         good=np.isin(scenario.mission.ids, scenario.good_agents),
         positions=np.array([simulation.world.positions(step) for step in arrays.steps.tolist()]),
         verdicts=arrays.verdicts,
+        own_position_suspect=arrays.own_position_suspect,
+        claimed_metres=arrays.floats.get("claimed_metres"),
         belief_in_truth=arrays.floats["belief_in_truth"],
         local_belief_in_truth=arrays.floats["local_belief_in_truth"],
         suspicion=arrays.floats["suspicion"],
@@ -164,6 +172,8 @@ class _Arrays:
             "local_belief_in_truth": size,
             "suspicion": (*size, len(mission.subjects)),
         }
+        if mission.relative_sensors:
+            shapes["claimed_metres"] = (*size, 3)
         if full:
             shapes["log_local"] = shapes["log_actual"] = size + mission.hypotheses.shape
             if scenario.spec.inference.algorithm_class.sends_evidence:
@@ -177,6 +187,7 @@ class _Arrays:
         require_for_simulation(scenario, full=full, more_bytes=needed)
         self.floats = {name: np.full(shape, np.nan) for name, shape in shapes.items()}
         self.verdicts = np.zeros(shapes["suspicion"], dtype=np.int8)
+        self.own_position_suspect = np.zeros(size, dtype=np.bool_)
 
     def add(self, records: list[Record]) -> None:
         """Take one step. A verdict shows from the next step that is kept, until it changes."""
@@ -185,12 +196,16 @@ class _Arrays:
             for record in changed:
                 self._table.apply(record.agent, record.verdicts)
             self.verdicts[row:] = self._table.signs()
+        for record in records:
+            if (is_suspect := record.own_position_suspect) is not UNSET:
+                self.own_position_suspect[row:, self._index[record.agent]] = is_suspect
         if self.steps[row] != records[0].step:
             return
         for record in records:
             for name, array in self.floats.items():
-                values = np.array(getattr(record, name), dtype=np.float64)
-                array[row, self._index[record.agent]] = values.reshape(array.shape[2:])
+                if (given := getattr(record, name)) is not None:
+                    values = np.array(given, dtype=np.float64)
+                    array[row, self._index[record.agent]] = values.reshape(array.shape[2:])
 
 
 def _as_toml_value(value: object) -> Any:

@@ -35,7 +35,7 @@ _GOLDEN = (math.sqrt(5) - 1) / 2  # Its multiples keep in step with no route's l
 _FLOAT = 20
 _RECORD_KEYS = 150
 _FLIGHT_FIELDS = 60
-_TIMED_FIELD, _TIMED_KEYS, _TIMED_NUMBER = 20, 50, 13
+_TIMED_FIELD, _TIMED_KEYS, _TIMED_NUMBER = 60, 50, 13
 _EVENT, _STORED_NUMBER = 110, 12
 _VERDICT_KEYS = 60
 _COUNTERS_LINE = 160
@@ -136,7 +136,7 @@ class SizeEstimate:
 
 
 def _timed_reading_bytes(scenario: Scenario) -> float:
-    """Return what the readings of relative sensors add to a record, on average."""
+    """Return what the claim and the readings of relative sensors add to a record, on average."""
     mission, truth = scenario.mission, scenario.truth
     sensors = mission.relative_sensors
     if not sensors:

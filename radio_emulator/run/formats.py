@@ -52,7 +52,12 @@ class Record(Struct, kw_only=True):
     flight_status: dict[int, FlightStatus] | UnsetType = UNSET
     """The statuses that have changed. Only a mission with claims has these two."""
     timed_readings: tuple[TimedReading, ...] | UnsetType = UNSET
-    """Only a mission with relative sensors has these."""
+    claimed_metres: Position | UnsetType | None = UNSET
+    claimed_fraction: Annotated[float, Meta(ge=0, le=1)] | UnsetType = UNSET
+    """How much of the step had passed at the claim. It is left out if that is none of it.
+
+    Only a mission with relative sensors has these three, from which the residuals follow.
+    """
     own_position_suspect: bool | UnsetType = UNSET
     """It is given only where it has changed. It starts as false."""
     log_local: list[float | None] | UnsetType = UNSET

@@ -133,6 +133,9 @@ class RecordBuilder:
                 record.own_position_suspect = report.own_position_suspect
         if self._has_timed_readings:
             record.timed_readings = report.timed_readings
+            record.claimed_metres = report.claim.position.rounded() if report.claim else None
+            if report.claim and (fraction := round(report.claim.fraction, 4)):
+                record.claimed_fraction = fraction
         return record
 
     def add_step(self, records: list[Record]) -> None:

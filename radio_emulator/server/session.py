@@ -9,6 +9,7 @@ run goes on without a daemon that leaves, but fails if one hangs.
 """
 
 import asyncio
+import math
 import secrets
 import time
 from abc import ABC, abstractmethod
@@ -232,6 +233,10 @@ class Session(ABC):
             or len(report.suspicion) != len(mission.subjects)
         ):
             raise ChannelClosed("reported on agents that are not the mission's")
+        if (claim := report.claim) and not (
+            0 <= claim.fraction <= 1 and all(math.isfinite(n or 0.0) for n in claim.position)
+        ):
+            raise ChannelClosed("reported a claim that is not a position")
         daemon.reported_step = report.step
         daemon.counts = message.counts
         daemon.frames_on_time = message.on_time
