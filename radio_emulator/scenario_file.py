@@ -148,7 +148,11 @@ class ScenarioFile:
         """Refuse now, before any work is done, a file that could not be written."""
         hint = "use another --out, or add --force to move it aside"
         self._outputs = StampedOutputs(
-            command, warn, related=("import", "generate", "plan"), force=force, hint=hint
+            command,
+            warn,
+            related=("import", "generate", "plan", "calibrate"),
+            force=force,
+            hint=hint,
         )
         self._path = path
         self._outputs.check(path)

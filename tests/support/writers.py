@@ -40,6 +40,8 @@ READERS |= {"excuse", "reinstate", "retask", "revoke"}
 
 BRIEF = "five", "--set", "steps=2"
 MISSION = ROOT / "examples/missions/patrol.waypoints"
+DELIVERY = ROOT / "examples/missions/delivery.waypoints"
+FLOWN = f"--autopilot=0={ROOT / 'examples/flights/delivery-failsafe.csv'}"
 
 
 @dataclass(frozen=True)
@@ -231,6 +233,13 @@ WRITERS = [
         ("team.toml",),
     ),
     Writer("plan", ("five", "--out=team.toml"), (*BRIEF, "--out=team.toml"), ("team.toml",)),
+    Writer(
+        "calibrate",
+        ("imported.toml", FLOWN, "--out=team.toml"),
+        ("imported.toml", FLOWN, "--out=team.toml", "--set=steps=9"),
+        ("team.toml",),
+        lambda stack: call_command(["import", DELIVERY, "--out=imported.toml"]),
+    ),
     Writer(
         "sortie",
         ("2130-01-01T00:00Z", "0.toml", "1.toml"),

@@ -129,6 +129,41 @@ def plan_command(scenario: str, overrides: list[str], out: Path, force: bool) ->
     run_plan(scenario, overrides, out, force)
 
 
+@group.command(epilog="SCENARIO is a TOML file, or a run directory that holds a recording.")
+@scenario_options
+@click.option(
+    "--autopilot",
+    "autopilots",
+    metavar="AGENT=FILE",
+    multiple=True,
+    help="An agent's track: a log, or a CSV file. Repeatable.",
+)
+@click.option(
+    "--readings",
+    "readings_path",
+    type=FILE,
+    metavar="FILE",
+    help="A CSV of the team's readings of each other.",
+)
+@click.option(
+    "--trust",
+    "trusted",
+    type=int,
+    metavar="AGENT",
+    multiple=True,
+    help="Fit to this agent's track even if it does not look honest. Repeatable.",
+)
+@file_options
+def calibrate_command(scenario: str, **flags: Any) -> None:
+    """Fit tolerances, dropouts and corridors to an honest recording.
+
+    It also prints the smallest lie that the team can then detect, and about how soon.
+    """
+    from skyjury.calibration.command import run_calibrate
+
+    run_calibrate(scenario, **flags)
+
+
 @group.command()
 @click.option(
     "--agents", type=click.IntRange(min=1), required=True, metavar="N", help="The team's size."

@@ -1,0 +1,76 @@
+"""The longest time for which a sensor lost a vehicle in plain view.
+
+A recording does not say where a sensor pointed, so plain view is inferred. A dropout is the gap
+between two readings of a peer that stayed as near as the sensor had it at the furthest. If the
+sensor misses most of the peers that are so near, it must have a field of view, and the peer must
+also have stayed in about the direction in which it was last seen.
+
+An observer that turns away and back then passes for one with a dropout. That errs on the safe side,
+since a longer `sensor.dropout_seconds` only makes absence weigh less.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from agentd.agent.residual_check import Residual
+from agentd.mission.relative_sensors import Offset
+from skyjury.calibration.playback import Pair, Playback, Residuals
+
+_SAME_DIRECTION_DEGREES = 15  # This is a quarter of a usual camera's field of view.
+_USUAL_INTERVALS = 2.5  # As in a track, one missing reading is not a gap.
+
+
+class Dropout(NamedTuple):
+    seconds: float
+    pair: Pair
+    from_seconds: float
+
+
+def longest_dropout(
+    playback: Playback, residuals: Residuals, step_seconds: float
+) -> Dropout | None:
+    """Return the longest dropout of any sensor, or None if no peer was seen twice in plain view."""
+    dropouts = []
+    for observer in {pair.observer for pair in residuals}:
+        own = {pair: each for pair, each in residuals.items() if pair.observer == observer}
+        reach = max(residual.distance_metres for each in own.values() for residual in each)
+        gaps = [
+            gap
+            for pair, each in own.items()
+            for gap in _gaps_in_reach(playback, pair, each, reach, step_seconds)
+        ]
+        lengths = np.array([dropout.seconds for dropout, _ in gaps] or [0.0])
+        is_usual = lengths <= _USUAL_INTERVALS * max(1.0, float(np.median(lengths)))
+        sees_all_round = lengths[is_usual].sum() >= lengths[~is_usual].sum()
+        dropouts += [
+            dropout
+            for dropout, degrees in gaps
+            if sees_all_round or degrees <= _SAME_DIRECTION_DEGREES
+        ]
+    return max(dropouts, default=None)
+
+
+def _gaps_in_reach(
+    playback: Playback, pair: Pair, residuals: list[Residual], reach: float, step_seconds: float
+) -> Iterator[tuple[Dropout, float]]:
+    """Yield each gap in which the peer stayed in reach, and the most that its direction changed."""
+    for before, after in itertools.pairwise(residuals):
+        seconds = after.seconds - before.seconds
+        offsets = []
+        for step in range(max(1, math.ceil(seconds / step_seconds))):
+            ours, theirs = (
+                playback.position(j, before.seconds + step * step_seconds) for j in pair
+            )
+            if not (ours and theirs):
+                break
+            offsets.append(Offset.between(ours, theirs))
+            if step and offsets[-1].metres > reach:
+                break
+        else:
+            angles = [math.atan2(offset.east, offset.north) for offset in offsets]
+            turn = max(abs(math.remainder(angle - angles[0], math.tau)) for angle in angles)
+            yield Dropout(seconds, pair, before.seconds), math.degrees(turn)

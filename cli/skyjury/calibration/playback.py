@@ -1,0 +1,102 @@
+"""A recording is played back here to the core's own checks, which give its residuals.
+
+Each track gives one claim a step, as it does in a run. So the residuals are those that the team
+would find if its radio lost nothing.
+"""
+
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+from agentd.agent.residual_check import ClaimHistory, Residual, ResidualCheck, block_of
+from agentd.common.errors import InputError
+from agentd.common.geometry import Position
+from agentd.mavlink.recordings import RecordedTrack
+from agentd.mission.limits import MAX_STEPS
+from agentd.mission.model import Mission
+from agentd.mission.relative_sensors import TimedReading
+from agentd.protocol.messages import Claim
+
+_NO_GAP_METRES = 0.001
+
+
+class Pair(NamedTuple):
+    observer: int
+    subject: int
+
+
+Residuals = Mapping[Pair, list[Residual]]
+"""Each pair's residuals, in order of time."""
+
+
+class Playback:
+    """The claims of a recording's vehicles, and their readings of each other."""
+
+    def __init__(
+        self,
+        mission: Mission,
+        tracks: Mapping[int, RecordedTrack],
+        readings: Mapping[int, list[TimedReading]],
+    ) -> None:
+        """The `readings` are by observer. Those by or of a vehicle with no track are left out."""
+        self._mission = mission
+        self._step_seconds = mission.spec.step_seconds
+        self._claims = {agent: self._claims_on(track) for agent, track in tracks.items()}
+        self._readings: dict[Pair, dict[int, list[TimedReading]]] = {}  # They are by step.
+        for observer, own in readings.items():
+            for reading in own:
+                if observer in tracks and reading.subject in tracks:
+                    pair = Pair(observer, reading.subject)
+                    by_step = self._readings.setdefault(pair, defaultdict(list))
+                    by_step[self._step_at(reading.seconds)].append(reading)
+
+    def position(self, agent: int, seconds: float) -> Position | None:
+        """Return what a vehicle claimed in the step that holds this time."""
+        return self._claims[agent].get(self._step_at(seconds))
+
+    def residuals(
+        self, east: float = 0.0, north: float = 0.0, until_seconds: float = math.inf
+    ) -> Residuals:
+        """Return each pair's residuals, were its subject's claims shifted by these metres."""
+        found = {
+            pair: self._check(pair, east, north, until_seconds) for pair in sorted(self._readings)
+        }
+        return {pair: residuals for pair, residuals in found.items() if residuals}
+
+    def _check(self, pair: Pair, east: float, north: float, until_seconds: float) -> list[Residual]:
+        """Return the residuals of the readings for which both vehicles have claims."""
+        observer, subject = pair
+        ours, theirs = self._claims[observer], self._claims[subject]
+        history = ClaimHistory(self._mission, observer, observer)
+        check = ResidualCheck(self._mission, observer, subject, history)
+        residuals = []
+        for step in range(1, min(max(ours, default=0), max(theirs, default=0)) + 2):
+            if step * self._step_seconds > until_seconds:
+                break
+            if own := ours.get(step):
+                history.add(Claim(step, own))
+            if told := theirs.get(step):
+                check.add_claim(Claim(step, Position(told.x + east, told.y + north, told.z)))
+            for reading in self._readings[pair].get(step, ()):
+                check.add_reading(reading)
+            residuals += check.close_step(step)
+        return sorted(each for each in residuals if each.gap_metres <= _NO_GAP_METRES)
+
+    def _claims_on(self, track: RecordedTrack) -> dict[int, Position]:
+        """Return the position at the start of each step. None is held beyond the track's end."""
+        steps = self._step_at(track.fixes[-1].seconds)
+        if steps > MAX_STEPS:
+            raise InputError(f"a track is longer than the limit of {MAX_STEPS:,} steps")
+        positions = ((step + 1, track.at(step * self._step_seconds)) for step in range(steps))
+        return {step: position for step, position in positions if position}
+
+    def _step_at(self, seconds: float) -> int:
+        return block_of(seconds, self._step_seconds) + 1
+
+
+def in_blocks(residuals: Iterable[Residual], block_seconds: float) -> list[list[Residual]]:
+    """Cut one pair's residuals into the blocks that have any."""
+    blocks = itertools.groupby(residuals, key=lambda each: block_of(each.seconds, block_seconds))
+    return [list(block) for _, block in blocks]
