@@ -9,6 +9,7 @@ percentile, in whichever pair or vehicle that is largest, and a larger multiple 
 
 *Outliers*, such as readings of the wrong vehicle, are too large for any useful tolerance, and are
 left out of it. The block is made so long that one which exceeds says next to nothing of the next.
+A heavy tail lies between the two kinds, and both widens the tolerance and lengthens the block.
 
 Last, the recording is played to the test itself, which must stay far from an accusation.
 """
@@ -50,6 +51,7 @@ _CLEARLY = 1.5  # Residuals that are this many times others are clearly larger.
 _MIN_METRES = 0.01  # Claims are sent to about this precision.
 _MAX_PER_METRE = 0.9
 
+_TAIL_LEAST = 0.1  # An error below this share of its tolerance is harmless, however long it lasts.
 _MAX_BLOCK_SECONDS = 60
 _MIN_BLOCKS_OF_A_PAIR = 6  # The recording must be as long as this many blocks.
 _MAX_SHARE_OF_ACCUSATION = 0.5
@@ -320,7 +322,10 @@ def _fit_block(
     }
     seconds = float(np.ptp(blocks.seconds))
     longest = max(shortest, min(_MAX_BLOCK_SECONDS, seconds / _MIN_BLOCKS_OF_A_PAIR))
-    multiple = max(1, round(min(longest, _memory_seconds(blocks, tolerances)) / shortest))
+    limits = map(Tolerance.at, map(tolerances.__getitem__, blocks.observers), blocks.distances)
+    scaled = blocks._replace(metres=blocks.metres / np.fromiter(limits, np.float64))
+    needed = max(_memory_seconds(scaled), _seconds_to_outlast_tail(scaled))
+    multiple = max(1, round(min(longest, needed) / shortest))
     while True:
         block_seconds = round(multiple * shortest, 6)
         replays = [
@@ -344,19 +349,39 @@ def _fit_block(
         multiple = min(math.ceil(multiple * 1.5), math.ceil(longest / shortest))
 
 
-def _memory_seconds(blocks: Blocks, tolerances: Mapping[int, Tolerance]) -> float:
+def _memory_seconds(scaled: Blocks) -> float:
     """Return the time after which an outlier goes on with a chance of only p.
 
     The chance that one goes on into the next block is measured, and taken to hold for each block.
+    Here and below, the residuals are multiples of their tolerances.
     """
-    limits = map(Tolerance.at, map(tolerances.__getitem__, blocks.observers), blocks.distances)
-    exceeds = blocks.metres > np.fromiter(limits, np.float64)
-    has_next = np.diff(blocks.pairs) == 0
-    goes_on = exceeds[:-1] & exceeds[1:] & has_next
-    if not goes_on.any():
+    runs = _runs_over(scaled, 1.0)
+    if not (going_on := runs.sum() - len(runs)):
         return 0.0
-    interval = float(np.median(np.diff(blocks.seconds)[has_next]))
-    return interval * math.log(HONEST_CHANCE) / math.log(goes_on.sum() / exceeds.sum())
+    return _interval(scaled) * math.log(HONEST_CHANCE) / math.log(going_on / runs.sum())
+
+
+def _seconds_to_outlast_tail(scaled: Blocks) -> float:
+    """Return a block so long that no error of the recording's tail fills half an accusation.
+
+    Such an error may have stayed within the tolerance. If the tail is heavy, the next one will not.
+    """
+    level = max(_TAIL_LEAST, _MARGIN * _percentile(_ordinary(scaled).metres))
+    longest = _runs_over(scaled, level).max(initial=0)
+    multiple = int(longest) // _LASTING_BLOCKS + 1
+    return _interval(scaled) * multiple if multiple > 1 else 0.0
+
+
+def _runs_over(blocks: Blocks, level: float) -> NDArray[np.intp]:
+    """Return the length of each run of one pair's blocks that are over a level."""
+    is_over = blocks.metres > level
+    goes_on = np.append(False, is_over[:-1] & (np.diff(blocks.pairs) == 0))
+    return np.bincount((is_over & ~goes_on).cumsum()[is_over])[1:]
+
+
+def _interval(blocks: Blocks) -> float:
+    """Return the usual time from a pair's block to its next."""
+    return float(np.median(np.diff(blocks.seconds)[np.diff(blocks.pairs) == 0]))
 
 
 class _Replay(NamedTuple):
