@@ -265,14 +265,14 @@ def _scale(blocks: Blocks) -> float:
     """Return a tolerance that is above these blocks, and far above any level that lasts in them."""
     # A 95th percentile of n independent values has a standard error of about 1 / √n of itself.
     doubt = 1 + 2 / math.sqrt(_independent_blocks(blocks))
-    lasting = blocks.metres.copy()
-    for ahead in range(1, _LASTING_BLOCKS):
-        rows = np.flatnonzero(blocks.pairs[:-ahead] == blocks.pairs[ahead:])
-        lasting[rows] = np.minimum(lasting[rows], blocks.metres[rows + ahead])
+    ahead = _LASTING_BLOCKS - 1
+    starts = np.flatnonzero(blocks.pairs[:-ahead] == blocks.pairs[ahead:])
+    levels = blocks.metres[starts[:, np.newaxis] + np.arange(_LASTING_BLOCKS)].min(axis=1)
+    lasting = blocks.where(starts)._replace(metres=levels) if starts.size else blocks
     return max(
         _MARGIN * _worst_level(blocks),
-        _LASTING_MARGIN * doubt * _worst_level(blocks._replace(metres=lasting)),
-        _PEAK_MARGIN * float(lasting.max()),
+        _LASTING_MARGIN * doubt * _worst_level(lasting),
+        _PEAK_MARGIN * float(lasting.metres.max()),
     )
 
 
@@ -368,7 +368,7 @@ def _seconds_to_outlast_tail(scaled: Blocks) -> float:
     """
     level = max(_TAIL_LEAST, _MARGIN * _percentile(_ordinary(scaled).metres))
     longest = _runs_over(scaled, level).max(initial=0)
-    multiple = int(longest) // _LASTING_BLOCKS + 1
+    multiple = (int(longest) + 1) // _LASTING_BLOCKS + 1  # The run began and ended between blocks.
     return _interval(scaled) * multiple if multiple > 1 else 0.0
 
 
