@@ -150,6 +150,9 @@ class RecordBuilder:
     def accused_by(self, agent: int) -> list[int]:
         return self._verdicts.subjects(agent, Verdict.ACCUSED)
 
+    def suspects_own_position(self, agent: int) -> bool:
+        return agent in self._suspect_own_position
+
     def summarise(
         self,
         counters: RadioCounters | None,

@@ -125,10 +125,16 @@ class AutopilotPositions:
         """Return the events that make every node's position unknown from that step."""
         return [FixEvent(step=step, agent=node) for node in (*self._live, *self._logs)]
 
-    def show_verdicts(self, accused_by: Callable[[int], Collection[int]]) -> None:
-        """Show each live vehicle's ground station whom that vehicle accuses."""
+    def show_verdicts(
+        self,
+        accused_by: Callable[[int], Collection[int]],
+        suspects_own_position: Callable[[int], bool],
+    ) -> None:
+        """Show each live vehicle's ground station what that vehicle has concluded."""
         for node, autopilot in self._live.items():
-            autopilot.show_verdicts(accused_by(node))
+            autopilot.show_verdicts(
+                accused_by(node), own_position_suspect=suspects_own_position(node)
+            )
 
     def _no_fix_reasons(self) -> list[str]:
         return [f"{a.source}: {a.no_fix_reason}" for a in self._live.values() if a.no_fix_reason]

@@ -171,7 +171,7 @@ class _TeamEmulator:
                 write(records)
                 writer.write_snapshot(records, recorder, medium)
                 end_step(records[0].step)
-                autopilots.show_verdicts(recorder.accused_by)
+                autopilots.show_verdicts(recorder.accused_by, recorder.suspects_own_position)
 
             recorder = Recorder(scenario, self._world, sink, full=config.recording.full)
             if earlier:

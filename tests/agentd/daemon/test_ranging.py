@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from agentd.agent.report import StepInput
+from agentd.common.documents import to_toml
 from agentd.daemon.testbed_mode import _input_error
 from agentd.mission.relative_sensors import Offset, TimedReading
 from radio_emulator.scenario_file import load_scenario
@@ -247,3 +248,29 @@ def test_a_real_recording_is_played_through_real_daemons(stack, spoofed):
             assert accused == ([spoofed] if spoofed else [])
     honest = dict.fromkeys(fleet.ids, ([], False))
     assert standing(fleet) == (blaming(fleet, spoofed) if spoofed else honest)
+
+
+def spoofed_robots(changes):
+    spoof = {"agent": 0, "from_step": 5, "east_metres": 40, "north_metres": 40}
+    scenario = robots(BRISK | {"spoofs": [spoof], "sensor_errors.preset": "exact"} | changes)
+    Path("team.toml").write_text(to_toml(scenario.to_document()))
+    return scenario
+
+
+@pytest.mark.long
+def test_in_the_testbed_the_emulator_tells_the_ground_station(stack):
+    spoofed_robots({"steps": 80, "world": {"origin": [52, 4]}})
+    vehicle = Vehicle(stack, f"udpin://127.0.0.1:{(port := free_port())}", (52, 4, 0))
+    skyjury("run", "team.toml", f"--autopilot=0=udpout:127.0.0.1:{port}")
+    assert "Skyjury suspects its own position" in vehicle.texts()
+
+
+@pytest.mark.long
+def test_the_rehearsals_feeder_posts_simulated_ranges(stack):
+    fleet = Fleet(stack, scenario=spoofed_robots({"steps": 60, "agents": MIXED}))
+    fleet.start()
+    hosts = [f"{fleet.host(agent)}:7402" for agent in fleet.ids]
+    fleet.schedule(4)
+    command = [sys.executable, ROOT / "tools/feed_sensors.py", "team.toml", *hosts]
+    subprocess.run(command, check=True, timeout=120)
+    assert standing(fleet) == blaming(fleet, 0)
