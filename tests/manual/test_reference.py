@@ -16,6 +16,8 @@ from radio_emulator.scenario_file import RadioTable
 from radio_emulator.server.config import EmulatorConfig
 from radio_emulator.server.network import Network, NodeSpec
 from radio_emulator.truth.motion import DriftSpec
+from radio_emulator.truth.sensor_errors import SensorErrors
+from radio_emulator.truth.spoofing import SpoofSpec
 from radio_emulator.web.control import ControlConfig
 from skyjury.__main__ import skyjury
 from skyjury.sweep.directory import TrialResults
@@ -69,6 +71,7 @@ def test_every_key_field_and_reason_is_documented():
         ],
         "emulator": _keys(Network, NodeSpec),
         "scenario": [*map("drift.{}".format, _keys(DriftSpec))],
+        "sensors": [*_keys(SpoofSpec), *SensorErrors._fields],
         "flights": [*_keys(FlightSpec, LegSpec), *FlightStatus],
         "daemons": _keys(EmulatorConfig),
         "http": _keys(ControlConfig),

@@ -53,6 +53,7 @@ def bytes_in(directory):
         ("five", 100, Recording(capture=True)),
         ("intrusion", 100, Recording()),
         ("turncoats", 30, Recording()),
+        ("spoofed", 60, Recording()),
     ],
 )
 def test_the_estimate_is_above_the_real_size_and_within_three_times_it(name, steps, recording):
