@@ -60,7 +60,7 @@ from radio_emulator.truth.spoofing import SpoofSpec
 
 _GRID_KEYS = "sigma", "miss", "clutter"
 _RELATIVE_KEYS = "tolerance_per_metre", "block_seconds"
-_SELF_EXPOSING_ATTACKS = "false-claim", "garbage", "double-sign", "equivocate"
+_SELF_EXPOSING_ATTACKS = "false-claim", "garbage", "double-sign"
 
 
 class TrueSensor(ConfigSection, frozen=True, kw_only=True):
