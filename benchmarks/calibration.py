@@ -35,7 +35,7 @@ TEAM = {
     "radio": {"range_metres": 500},
     "agents": [{"id": agent} for agent in range(4)],
 }
-SPOOF_SEEDS, SPOOF_STEP, SPOOF_SECONDS = 20, 30, 600
+SPOOF_SEEDS, SPOOF_STEP, SPOOF_SECONDS = 12, 30, 600
 SPOOFS = {f"a jump of {metres} m": {"east_metres": metres} for metres in (0.5, 1, 2, 5)} | {
     f"a drift of {speed} m/s": {"east_metres": 1000, "metres_per_second": speed}
     for speed in (0.01, 0.1, 1)

@@ -170,6 +170,12 @@ def _print_sensors(scenario: Scenario, findings: SensorFindings) -> None:
         echo(f"Set {growth}, since the residuals grow with distance.")
     if apart := [j for j, each in fit.tolerances.items() if each != tolerance_of(spec)]:
         echo(f"Set a sensor_tolerance_metres of its own for {name_agents(apart)}.")
+    if error := fit.lasting_error:
+        observer, subject = error.pair
+        echo(
+            f"The longest large error lasted {error.blocks} blocks, when agent {observer} measured "
+            f"agent {subject} {error.metres:,.2f} m off at {format_duration(error.from_seconds)}."
+        )
     echo(
         f"Set sensor.block_seconds = {fit.block_seconds:g}. Replayed with that, the recording goes "
         f"at most {fit.share_of_accusation:.0%} of the way to an accusation."

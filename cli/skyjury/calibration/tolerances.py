@@ -109,6 +109,15 @@ class Blocks(NamedTuple):
         return self.observers * 2**31 + self.subjects
 
 
+class LastingError(NamedTuple):
+    """A run of one pair's blocks that were all unusually far off."""
+
+    pair: Pair
+    from_seconds: float
+    blocks: int
+    metres: float
+
+
 class SensorFit(NamedTuple):
     """What was fitted, and the blocks of the shortest length, to which it was fitted."""
 
@@ -118,6 +127,8 @@ class SensorFit(NamedTuple):
     block_seconds: float
     share_of_accusation: float
     """How far the recording took any pair's test towards an accusation, from 0 to 1."""
+    lasting_error: LastingError | None
+    """The longest one, if any lasted for more than a block."""
 
 
 def fit_sensors(mission: Mission, residuals: Residuals, trusted: Collection[int] = ()) -> SensorFit:
@@ -140,8 +151,19 @@ def fit_sensors(mission: Mission, residuals: Residuals, trusted: Collection[int]
             "needs; record for longer"
         )
     fitted = {pair: each for pair, each in residuals.items() if pair.observer in tolerances}
-    block_seconds, share = _fit_block(mission, fitted, blocks.by(tolerances), tolerances, shortest)
-    return SensorFit(blocks, tolerances, block_seconds, share)
+    own = blocks.by(tolerances)
+    limits = np.array(
+        [tolerances[j].at(d) for j, d in zip(own.observers, own.distances, strict=True)]
+    )
+    scaled = own._replace(metres=own.metres / limits)
+    block_seconds, share = _fit_block(mission, fitted, scaled, tolerances, shortest)
+    tail = _longest_in_tail(scaled)
+    lasting_error = None
+    if len(tail) > 1:
+        pair = Pair(int(own.observers[tail[0]]), int(own.subjects[tail[0]]))
+        metres = float(np.median(own.metres[tail]))
+        lasting_error = LastingError(pair, float(own.seconds[tail[0]]), len(tail), metres)
+    return SensorFit(blocks, tolerances, block_seconds, share, lasting_error)
 
 
 def _check_length(blocks: Blocks, block_seconds: float) -> None:
@@ -312,18 +334,19 @@ def round_up(value: float) -> float:
 def _fit_block(
     mission: Mission,
     residuals: Residuals,
-    blocks: Blocks,
+    scaled: Blocks,
     tolerances: Mapping[int, Tolerance],
     shortest: float,
 ) -> tuple[float, float]:
-    """Return the shortest safe block, and how near to an accusation the recording comes with it."""
+    """Return the shortest safe block, and how near to an accusation the recording comes with it.
+
+    Here and below, the `scaled` blocks' residuals are multiples of their tolerances.
+    """
     sensors = {
         agent: each.set_in(mission.sensor_specs[agent]) for agent, each in tolerances.items()
     }
-    seconds = float(np.ptp(blocks.seconds))
+    seconds = float(np.ptp(scaled.seconds))
     longest = max(shortest, min(_MAX_BLOCK_SECONDS, seconds / _MIN_BLOCKS_OF_A_PAIR))
-    limits = map(Tolerance.at, map(tolerances.__getitem__, blocks.observers), blocks.distances)
-    scaled = blocks._replace(metres=blocks.metres / np.fromiter(limits, np.float64))
     needed = max(_memory_seconds(scaled), _seconds_to_outlast_tail(scaled))
     multiple = max(1, round(min(longest, needed) / shortest))
     while True:
@@ -353,12 +376,12 @@ def _memory_seconds(scaled: Blocks) -> float:
     """Return the time after which an outlier goes on with a chance of only p.
 
     The chance that one goes on into the next block is measured, and taken to hold for each block.
-    Here and below, the residuals are multiples of their tolerances.
     """
     runs = _runs_over(scaled, 1.0)
-    if not (going_on := runs.sum() - len(runs)):
+    exceeding = sum(map(len, runs))
+    if not (going_on := exceeding - len(runs)):
         return 0.0
-    return _interval(scaled) * math.log(HONEST_CHANCE) / math.log(going_on / runs.sum())
+    return _interval(scaled) * math.log(HONEST_CHANCE) / math.log(going_on / exceeding)
 
 
 def _seconds_to_outlast_tail(scaled: Blocks) -> float:
@@ -366,17 +389,22 @@ def _seconds_to_outlast_tail(scaled: Blocks) -> float:
 
     Such an error may have stayed within the tolerance. If the tail is heavy, the next one will not.
     """
-    level = max(_TAIL_LEAST, _MARGIN * _percentile(_ordinary(scaled).metres))
-    longest = _runs_over(scaled, level).max(initial=0)
-    multiple = (int(longest) + 1) // _LASTING_BLOCKS + 1  # The run began and ended between blocks.
+    longest = len(_longest_in_tail(scaled)) + 1  # It began and ended between two blocks.
+    multiple = longest // _LASTING_BLOCKS + 1
     return _interval(scaled) * multiple if multiple > 1 else 0.0
 
 
-def _runs_over(blocks: Blocks, level: float) -> NDArray[np.intp]:
-    """Return the length of each run of one pair's blocks that are over a level."""
-    is_over = blocks.metres > level
-    goes_on = np.append(False, is_over[:-1] & (np.diff(blocks.pairs) == 0))
-    return np.bincount((is_over & ~goes_on).cumsum()[is_over])[1:]
+def _longest_in_tail(scaled: Blocks) -> list[int]:
+    """Return the indices of the longest run of blocks that are well above the usual ones."""
+    level = max(_TAIL_LEAST, _MARGIN * _percentile(_ordinary(scaled).metres))
+    return max(_runs_over(scaled, level), key=len, default=[])
+
+
+def _runs_over(blocks: Blocks, level: float) -> list[list[int]]:
+    """Return the indices of each run of one pair's blocks that are over a level."""
+    over = np.flatnonzero(blocks.metres > level)
+    breaks = np.flatnonzero((np.diff(over) > 1) | (np.diff(blocks.pairs[over]) != 0))
+    return [run.tolist() for run in np.split(over, breaks + 1) if run.size]
 
 
 def _interval(blocks: Blocks) -> float:

@@ -75,11 +75,18 @@ def test_a_wrong_identity_that_lasts_lengthens_the_block():
         return recording.add(5.0 * (recording.during(0, 1, 20, 7) | recording.during(3, 2, 80, 3)))
 
     recording = confused(0)
-    recording.calibrate()
+    assert "lasted 7 blocks, when agent 0 measured agent 1" in recording.calibrate().stdout
     sensor = recording.fitted.spec.sensor
     assert (sensor.tolerance_metres < 4 * SIGMA, 7 <= sensor.block_seconds <= 20) == (True, True)
     assert accusations(confused(1)) == [[]] * 4
     assert accusations(confused(1), "--set=sensor.block_seconds=1")[0] == [1]
+
+
+def test_a_heavy_tail_that_lasts_lengthens_the_block_though_it_is_within_the_tolerance():
+    recording = MadeUpRecording()
+    in_tail = recording.during(0, 1, 20, 5)
+    sensor = fitted(recording.noisy(SIGMA * ~in_tail).add(4.5 * SIGMA * in_tail)).sensor
+    assert (sensor.tolerance_metres, sensor.block_seconds) == (round_up(1.75 * 4.5 * SIGMA), 3)
 
 
 def test_an_earlier_calibration_is_replaced():
@@ -103,6 +110,7 @@ def test_a_worse_sensor_gets_a_tolerance_of_its_own():
     assert 25 < sigmas[2] < 40
 
 
+@pytest.mark.long
 def test_a_kind_of_sensor_with_no_readings_keeps_its_default():
     recording = MadeUpRecording().noisy()
     changes = {"sensor": {"model": "range"}, "agents.3.sensor_model": "range-bearing"}
@@ -113,6 +121,7 @@ def test_a_kind_of_sensor_with_no_readings_keeps_its_default():
     assert recording.fitted.spec.sensor.dropout_seconds is None
 
 
+@pytest.mark.long
 def test_exact_readings_get_a_tolerance_that_rounding_cannot_exceed():
     recording = MadeUpRecording()
     recording.calibrate()
@@ -159,12 +168,14 @@ def test_a_shifted_track_is_named(since):
     assert re.search(r"does not look honest: .* agent 1's track is [12]\.\d+ m from", error)
 
 
+@pytest.mark.long
 def test_a_trusted_vehicle_is_fitted_however_poor_its_navigation():
     recording = MadeUpRecording().noisy().shifted(1, 2.0)
     recording.calibrate("--trust=1")
     assert accusations(recording) == [[]] * 4
 
 
+@pytest.mark.long
 def test_bearings_from_another_axis_get_a_warning():
     recording = MadeUpRecording().noisy()
     recording.rows[:, 4] = (90 - recording.rows[:, 4]) % 360
@@ -172,6 +183,7 @@ def test_bearings_from_another_axis_get_a_warning():
     assert "bearings are from north" in warning
 
 
+@pytest.mark.long
 def test_a_stored_run_gives_the_same_fit_without_its_recording():
     recording = MadeUpRecording().noisy()
     recording.calibrate(changes={"steps": 125})
