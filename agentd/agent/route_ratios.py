@@ -6,11 +6,19 @@ more clutter than the model has. Only the ratio for a vehicle that is gone needs
 """
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
 from agentd.inference.beliefs import LogProbs, Mask
-from agentd.inference.open_test import IMPOSSIBLE, STRAY_CHANCE, Ratios, gone_ratio, log_of
+from agentd.inference.open_test import (
+    IMPOSSIBLE,
+    SMALLEST_CHANCE,
+    STRAY_CHANCE,
+    Ratios,
+    gone_ratio,
+    log_of,
+)
 from agentd.mission.problems import RouteScores
 
 # A vehicle that is elsewhere is seen somewhere in the sensor's window with these chances: the first
@@ -25,20 +33,30 @@ _ROUNDING = 1e-9
 
 
 def exact_ratios(scores: RouteScores) -> Ratios:
-    """Return the ratios for readings that are drawn from the model, as subjects × routes."""
+    """Return the ratios for readings that are drawn from the model, as subjects × routes.
+
+    Every agent calls this in every step of a simulation, so it makes few calls of numpy.
+    """
     sensor, seen = scores.sensor, scores.seen
-    gone_log = max(sensor.log_likelihood_if_gone(scores.position), IMPOSSIBLE)
+    if_gone = max(sensor.log_likelihood_if_gone(scores.position), IMPOSSIBLE)
+    logs_if_unseen, logs_if_seen = _logs_if_elsewhere(sensor.clutter, scores.window_area)
     # Most vehicles are not seen, so all are first scored as if none were.
-    gone = gone_log - np.maximum(scores.of_nothing, IMPOSSIBLE)
-    shows = np.where(gone > _ROUNDING, _SEEN_IF_DUE, _SEEN_IF_NOT_DUE)
-    unseen = (1 - sensor.clutter) * (1 - shows)
-    elsewhere = log_of(unseen) - (gone_log - gone)
+    logs = np.maximum(scores.of_reading, IMPOSSIBLE)
+    is_due = (scores.of_nothing < if_gone - _ROUNDING).view(np.uint8)
+    elsewhere, gone = logs_if_unseen.take(is_due) - logs, if_gone - logs
     if len(seen):
-        anywhere = np.log((1 - unseen[seen]) / sensor.window(scores.position).area)
-        elsewhere[seen] = anywhere - np.maximum(scores.of_reading[seen], IMPOSSIBLE)
-        on_route = np.exp(scores.of_nothing[seen])
-        gone[seen] = gone_ratio(True, on_route, math.exp(gone_log), is_exact=True)
+        elsewhere[seen] = logs_if_seen.take(is_due.take(seen, 0)) - logs.take(seen, 0)
+        # This is `gone_ratio` for a sighting.
+        detected = log_of(-np.expm1(np.minimum(scores.of_nothing.take(seen, 0), if_gone)))
+        gone[seen] = math.log(max(-math.expm1(if_gone), SMALLEST_CHANCE)) - detected
     return Ratios(elsewhere, gone)
+
+
+@lru_cache(maxsize=1024)
+def _logs_if_elsewhere(clutter: float, area: int) -> tuple[LogProbs, LogProbs]:
+    """Return the log-likelihoods of nothing and of a cell, each when not due and when due."""
+    unseen = (1 - clutter) * (1 - np.array([_SEEN_IF_NOT_DUE, _SEEN_IF_DUE]))
+    return log_of(unseen), log_of((1 - unseen) / area)
 
 
 def disagreement_ratio(
@@ -54,7 +72,7 @@ class OutsideScores:
 
     def __init__(self, scores: RouteScores) -> None:
         self._sensor = sensor = scores.sensor
-        self._area = sensor.window(scores.position).area
+        self._area = scores.window_area
         self._unseen_if_gone = math.exp(sensor.log_likelihood_if_gone(scores.position))
         self._unseen = np.exp(scores.of_nothing)
         self.is_seen = np.zeros((len(self._unseen), 1), dtype=np.bool_)

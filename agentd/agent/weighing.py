@@ -223,8 +223,8 @@ class SuspectRouteWeigher(_RouteWeigher):
             weighed = self._weigh_cautiously(inputs.step, scores, ignored)
         else:
             ratios = exact_ratios(scores)
-            logs = np.maximum(scores.of_reading, IMPOSSIBLE)
-            ratios.elsewhere[:, LATE], ratios.gone[:, LATE] = logs[:, LATE] - logs[:, PLAN], 0.0
+            on_plan, late = (np.maximum(scores.of_reading[:, n], IMPOSSIBLE) for n in (PLAN, LATE))
+            ratios.elsewhere[:, LATE], ratios.gone[:, LATE] = late - on_plan, 0.0
             _ignore(ignored, *ratios, scores.of_reading)
             self._tests.update(inputs.step, ratios)
             weighed = Weighed(scores.of_reading[:, :LATE], len(scores.beyond))

@@ -26,6 +26,8 @@ STRAY_CHANCE = 0.05
 """A reading from outside may be wrong with this chance, beyond the clutter that is in the model."""
 IMPOSSIBLE = -1000.0
 """This stands for the logarithm of a likelihood of zero, so that every ratio is a number."""
+SMALLEST_CHANCE = 1e-300
+"""This stands for a chance of zero in the same way."""
 
 _LOG_2 = math.log(2)
 _FULL_STAKE = 0.75
@@ -79,7 +81,7 @@ def gone_ratio(
 
 def log_of(chances: ArrayLike) -> LogProbs:
     """Return the logarithms of chances, with a very low number in place of zero's."""
-    logs: LogProbs = np.log(np.maximum(chances, 1e-300))
+    logs: LogProbs = np.log(np.maximum(chances, SMALLEST_CHANCE))
     return logs
 
 
@@ -104,7 +106,8 @@ class OpenTests:
 
     def reaching(self, log_odds: float, columns: slice) -> list[int]:
         """Return the rows in which the odds of a test in those columns are at least so high."""
-        if self.state[:2, :, columns].max() < log_odds:  # This is nearly always so, and is quick.
+        # This is nearly always so, and is quick.
+        if not np.count_nonzero((self.state[:2] >= log_odds)[:, :, columns]):
             return []
         rows: list[int] = (self.log_odds[:, columns].max(axis=1) >= log_odds).nonzero()[0].tolist()
         return rows

@@ -102,6 +102,7 @@ class RouteScores(NamedTuple):
 
     sensor: Sensor
     position: Cell
+    window_area: int
     of_reading: LogProbs
     """The log-likelihood of each reading, as subjects × routes."""
     of_nothing: LogProbs
@@ -166,7 +167,9 @@ class RouteProblem(Problem):
                 beyond.append(self._rows[subject])
         seen, cells = np.array(rows, np.int64), np.array(inside, np.int64)
         logs = self._score(sensor, step, position, seen, cells)
-        return RouteScores(sensor, position, *logs, seen, cells, beyond, unscored + beyond)
+        return RouteScores(
+            sensor, position, window.area, *logs, seen, cells, beyond, unscored + beyond
+        )
 
     def find_sources(self) -> Mask:
         """Return observers × subjects."""
