@@ -249,9 +249,7 @@ class OpenHypotheses(Hypotheses):
     allows_any_route = True
     tests_each_subject = True
     title_prefix = "open "
-    suspicion_meaning = (
-        "suspicion, which is 1 less its evidence that the subject has kept to its plan"
-    )
+    suspicion_meaning = "suspicion, which is 1 less its evidence that the subject is good"
     no_source_reason = (
         "nobody keeps seeing its route with all of any slack in view, so it could leave unnoticed"
     )

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from msgspec import UNSET
 from numpy.typing import NDArray
 
 from agentd.agent.report import Grounds
@@ -18,7 +19,7 @@ from agentd.common.documents import load
 from agentd.common.errors import InputError
 from agentd.common.geometry import Cell
 from agentd.inference.verdicts import Verdict, VerdictTable
-from agentd.mission.model import Mission
+from agentd.mission.model import Mission, has_its_sensor
 from agentd.mission.spec import MissionSpec
 from radio_emulator.run.directory import RunDirectory
 from radio_emulator.run.formats import Record, Summary
@@ -26,6 +27,8 @@ from radio_emulator.run.score import ReferenceBeliefs, RunSetup, Score
 from radio_emulator.run.trace import StepFilter, TraceReader, by_step, sample_steps
 from radio_emulator.scenario import Scenario
 from radio_emulator.scenario_file import load_scenario
+from skyjury.report.residuals import Residuals
+from skyjury.report.tracks import Tracks
 from skyjury.simulator import simulate
 from skyjury.terminal.text import is_large
 
@@ -97,6 +100,15 @@ class History:
         self.tile = math.ceil(max(spec.grid_size) / _MAX_TILES) if spec.has_grid else 1
         self.visits: dict[int, Counter[Cell]] = defaultdict(Counter)
         """Each vehicle's number of steps in each square of side `tile`, by its lowest cell."""
+        self.tracks = Tracks(setup)
+        self.residuals: Residuals | None = None
+        """They need every claim and reading, and any plug-in. A large team has too many to draw."""
+        if has_its_sensor(spec) and not (self.is_large or self.step_filter.thins):
+            self.residuals = Residuals(setup.mission)
+        self.suspect_from: dict[int, int] = {}
+        """The step at which each agent first suspected its own position, unless it is a traitor."""
+        self.suspect_until: dict[int, int] = {}
+        """The step at which it last ceased to, unless it still does."""
         self._latest: dict[int, AgentSample] = {}
         points = _LARGE_TEAM_POINTS if self.is_large else _POINTS
         self._sampled_steps = sorted(
@@ -129,11 +141,15 @@ class History:
         good = (record for record in records if record.agent in self.score.beliefs)
         agents = {record.agent: self._sample_agent(record) for record in good}
         self._latest |= agents
+        self._note_own_positions(records)
+        if self.residuals:
+            self.residuals.add(records)
         if self.step_filter.is_whole(step):
             self._trim_before(step)
             self.samples.append(StepSample(step, self.references.pooled_belief, agents))
             for record in records:
                 self._visit(record)
+                self.tracks.add(record)
         elif not self.is_large and len(self.change_samples) < _POINTS and self.samples:
             alive = {*self.samples[-1].agents, *agents}
             self.change_samples.append(
@@ -214,8 +230,19 @@ class History:
         if index < len(sampled) and sampled[index] < step:
             self.samples.append(StepSample(sampled[index], math.nan, {}))
 
+    def _note_own_positions(self, records: list[Record]) -> None:
+        for record in records:
+            agent = record.agent
+            if record.own_position_suspect is UNSET:
+                continue
+            if not record.own_position_suspect:
+                self.suspect_until[agent] = record.step
+            elif agent in self.score.beliefs or agent in self.setup.spoofed:
+                self.suspect_from.setdefault(agent, record.step)
+                self.suspect_until.pop(agent, None)
+
     def _visit(self, record: Record) -> None:
-        if record.position is None or self.setup.spec.world is None:
+        if record.position is None or not self.setup.spec.has_grid:
             return
         x, y = record.position
         width, height = self.setup.spec.grid_size

@@ -1,7 +1,7 @@
 """These charts show a run's setting: its routes, its sensor and its radio links."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from agentd.inference.hypotheses import GOOD
 from agentd.mission.model import Mission, has_its_sensor
 from agentd.mission.radio import Schedule
 from agentd.mission.spec import MissionSpec, ProblemSpec
+from agentd.mission.vehicle import Vehicle
 from radio_emulator.run.score import RunSetup
 from skyjury.planning.search import displaced
 from skyjury.report import style
@@ -34,19 +35,27 @@ _FLOWN_COLOUR = "#d0d0d0"
 
 def world_charts(setup: RunSetup) -> Iterator[Chart]:
     """Yield the charts of a small team's routes and sensor."""
-    if setup.spec.world:
+    if planned_vehicles(setup.mission):
         yield _team_map(setup)
     if setup.mission.hypotheses.has_suspect_routes:
         yield _routes_chart(setup)
-        if has_its_sensor(setup.spec):
+        if setup.mission.sensors and has_its_sensor(setup.spec):
             yield _sensor_chart(setup)
 
 
+def planned_vehicles(mission: Mission) -> dict[int, Vehicle]:
+    """Return the vehicles that have a route or a flight to draw on a grid."""
+    if not mission.spec.has_grid:
+        return {}
+    return {agent: each for agent, each in mission.vehicles.items() if not each.has_no_mission}
+
+
 def _team_map(setup: RunSetup) -> Chart:
-    vehicles = setup.mission.vehicles
+    mission = setup.mission
+    vehicles = planned_vehicles(mission)
     compromised = setup.compromised_at(setup.spec.steps)
-    shown = next(iter(setup.good_agents or vehicles))
-    handles = _range_handles(f"agent {shown}'s ", setup.spec)
+    shown = _example_agent(setup, vehicles)
+    handles = _range_handles(f"agent {shown}'s ", setup.spec, has_sensor=shown in mission.sensors)
 
     def draw() -> Figure:
         height = 0.2 + 2.9 * aspect_ratio(setup.spec)
@@ -58,12 +67,10 @@ def _team_map(setup: RunSetup) -> Chart:
         for n, (agent, vehicle) in enumerate(vehicles.items()):
             # Routes are shifted apart, or those that share a row would hide each other.
             shift = 0.6 * ((n + 0.5) / len(vehicles) - 0.5)
-            colour = style.colour(n)
+            colour = style.colour(mission.index[agent])
             axes.plot(*(np.array(vehicle.corners) + shift).T, color=colour, lw=1.1)
-            shape = "square" if agent in compromised else "circle"
-            badge = {"boxstyle": f"{shape},pad=0.2", "fc": "white", "ec": colour, "lw": 1.3}
-            x, y = vehicle.planned.at(0)
-            axes.text(x, y, str(agent), ha="center", va="center", size=8, bbox=badge, zorder=5)
+            start = vehicle.planned.at(0)
+            style.badge(axes, start, agent, colour, is_compromised=agent in compromised)
         axes.set(xlabel="x", ylabel="y")
         if handles:
             style.legend(figure, list(handles.values()), columns=2)
@@ -71,7 +78,10 @@ def _team_map(setup: RunSetup) -> Chart:
 
     caption = "Each agent's planned route, with its id where it starts."
     if setup.has_truth:
-        caption += " A square badge marks a compromised agent."
+        spoofed = " or spoofed" if setup.spoofed else ""
+        caption += f" A square badge marks a compromised{spoofed} agent."
+    if len(vehicles) < len(mission.ids):
+        caption += " A vehicle with no mission has none."
     if setup.spec.obstacles:
         caption += " Dark rectangles are obstacles."
     if handles:
@@ -80,13 +90,13 @@ def _team_map(setup: RunSetup) -> Chart:
     rows = []
     for agent, vehicle in vehicles.items():
         is_compromised = agent in compromised if setup.has_truth else None
-        ranges = (_sensor_range(setup.mission, agent), vehicle.radio_range)
+        ranges = (_sensor_range(mission, agent), vehicle.radio_range)
         rows += [(agent, is_compromised, *ranges, *cell) for cell in vehicle.corners]
     return Chart("map", "The team's routes", caption, draw, columns, rows)
 
 
 def large_team_map(setup: RunSetup) -> Chart:
-    vehicles = setup.mission.vehicles
+    vehicles = planned_vehicles(setup.mission)
     compromised = setup.compromised_at(setup.spec.steps)
 
     def draw() -> Figure:
@@ -116,7 +126,8 @@ def _routes_chart(setup: RunSetup) -> Chart:
         figure, grid, handles = _draw_routes(setup)
         for axes, agent in zip(grid, vehicles, strict=True):
             _draw_ranges(axes, setup.mission, agent)
-        style.legend(figure, [*handles, *_range_handles("", setup.spec).values()], columns=4)
+        ranges = _range_handles("", setup.spec, has_sensor=bool(setup.mission.sensors))
+        style.legend(figure, [*handles, *ranges.values()], columns=4)
         return figure
 
     return Chart(
@@ -153,7 +164,7 @@ def flown_chart(history: History) -> Chart:
 
     unit = "cell" if side == 1 else f"square of {side:,} × {side:,} cells"
     caption = f"Each {unit} of the grid in which a vehicle"
-    if setup.provenance:
+    if setup.provenance or (setup.scenario and setup.scenario.truth.recording):
         caption += "'s own log puts it, under its plan. A compromised vehicle's log may lie."
     else:
         caption += " really was, under its plan."
@@ -212,7 +223,7 @@ def links_chart(mission: Mission, schedule: Schedule) -> Chart:
 def _sensor_chart(setup: RunSetup) -> Chart:
     mission = setup.mission
     width, height = setup.spec.grid_size
-    agent = next(iter(setup.good_agents or mission.ids))
+    agent = _example_agent(setup, mission.sensors)
     model = mission.sensors[agent]
     observer = (width // 2, height // 2)
     step = min(model.range, 2)
@@ -322,6 +333,9 @@ def _draw_routes(setup: RunSetup) -> tuple[Figure, list[Axes], list[Line2D]]:
     )
     for n, (axes, (agent, vehicle)) in enumerate(zip(grid, vehicles.items(), strict=True)):
         draw_grid(axes, setup.spec)
+        if vehicle.has_no_mission:
+            axes.set_title(f"agent {agent}: no mission")
+            continue
         axes.plot(*np.array(vehicle.corners).T, color=style.colour(n))
         if has_suspects:
             suspect = np.array(vehicle.suspect.corners) + 0.15
@@ -335,8 +349,15 @@ def _draw_routes(setup: RunSetup) -> tuple[Figure, list[Axes], list[Line2D]]:
     return figure, grid, handles if has_suspects else handles[:1]
 
 
+def _example_agent(setup: RunSetup, agents: Iterable[int]) -> int:
+    """Return the first of the agents, preferring one with a grid sensor, and then a good one."""
+    sensors = setup.mission.sensors
+    return min(agents, key=lambda agent: (agent not in sensors, agent not in setup.good_agents))
+
+
 def _sensor_range(mission: Mission, agent: int) -> int:
-    return mission.sensors[agent].range if mission.sensors else 0
+    """Return the range of its grid sensor, or 0 if it has none."""
+    return mission.sensors[agent].range if agent in mission.sensors else 0
 
 
 def _draw_ranges(axes: Axes, mission: Mission, agent: int) -> None:
@@ -344,7 +365,7 @@ def _draw_ranges(axes: Axes, mission: Mission, agent: int) -> None:
     x, y = vehicle.planned.at(0)
     grid_side = max(spec.grid_size)
     ranges = {"sensor": _sensor_range(mission, agent), "radio": min(vehicle.radio_range, grid_side)}
-    for name, handle in _range_handles("", spec).items():
+    for name, handle in _range_handles("", spec, has_sensor=agent in mission.sensors).items():
         radius = ranges[name]
         shape: Patch = (
             Circle((x, y), min(vehicle.radio.cells, 2 * grid_side))
@@ -356,9 +377,9 @@ def _draw_ranges(axes: Axes, mission: Mission, agent: int) -> None:
         axes.add_patch(shape)
 
 
-def _range_handles(whose: str, spec: MissionSpec) -> dict[str, Patch]:
+def _range_handles(whose: str, spec: MissionSpec, *, has_sensor: bool) -> dict[str, Patch]:
     handles = {}
-    if spec.sensor:
+    if has_sensor:
         handles["sensor"] = Patch(facecolor="#00000014", linewidth=0, label=f"{whose}sensor")
     if spec.radio.uses_distance:
         handles["radio"] = Patch(facecolor="none", edgecolor="0.55", lw=0.7, label=f"{whose}radio")

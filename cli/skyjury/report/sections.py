@@ -18,6 +18,7 @@ from agentd.common.errors import InputError
 from agentd.common.files import real_path
 from agentd.common.schema import ConfigError
 from agentd.inference.verdicts import Verdict
+from agentd.mission.model import has_its_sensor
 from agentd.mission.radio import RadioSpec
 from agentd.mission.spec import MissionSpec, ProblemSpec
 from radio_emulator.radio.counters import RadioSummary
@@ -29,14 +30,16 @@ from skyjury.report import beliefs, maps, verdicts
 from skyjury.report.beliefs import Runs
 from skyjury.report.history import History
 from skyjury.report.page import Chart, Section, check_page, write_report
+from skyjury.report.residuals import residual_chart
 from skyjury.report.sweeps import sweep_section
+from skyjury.report.tracks import track_chart
 from skyjury.sweep.design import Trial, code_digest
 from skyjury.sweep.directory import SweepDirectory
 from skyjury.sweep.statistics import SweepAnalysis
 from skyjury.terminal.tables import Table
 from skyjury.terminal.text import UNVERIFIED, name_agents, warn
 
-_MAX_OUTAGES = 8
+_MAX_LISTED = 8
 _MAX_LIKELIHOOD_ROWS = 200
 _COMPANION_WORK = 30_000  # This many steps × agents of a small team take about twenty seconds.
 
@@ -126,7 +129,7 @@ def comparison_section(runs: Runs) -> Section:
 def _describe_run(history: History) -> str:
     setup = history.setup
     last = history.samples[-1].step
-    text = describe_team(setup)
+    text = describe_team(setup) + _describe_own_positions(history)
     if history.summary is None:
         text += f" The run has not finished: its trace ends at step {last:,}."
     elif last < setup.spec.steps:
@@ -138,7 +141,25 @@ def _describe_run(history: History) -> str:
             f"of verdicts. Curves join those steps, and the outcome is {outcome}. The pooled "
             "belief and the count of case-one updates need every step, and are left out."
         )
+    if _has_relative_sensor(setup):
+        if history.step_filter.thins:
+            text += " So are the residuals."
+        elif not has_its_sensor(setup.spec):
+            text += " The residuals are left out, since they need the sensor's --plugin."
     text += "".join(f" Warning: {warning}." for warning in setup.warnings())
+    return text
+
+
+def _describe_own_positions(history: History) -> str:
+    """Say which agents suspected their own positions, and which spoofed ones never did."""
+    since, until = history.suspect_from, history.suspect_until
+    suspects = [
+        f"agent {agent} from step {step:,}" + (f" until {until[agent]:,}" if agent in until else "")
+        for agent, step in sorted(since.items())
+    ]
+    text = f" Suspecting its own position: {_listed(suspects)}." if suspects else ""
+    if unaware := [agent for agent in history.setup.spoofed if agent not in since]:
+        text += f" Spoofed, and never suspecting it: {name_agents(unaware)}."
     return text
 
 
@@ -147,10 +168,18 @@ def describe_team(setup: RunSetup) -> str:
     if scenario is None:
         return _describe_sortie(setup)
     traitors = ", ".join(f"agent {a.agent} ({a.attack})" for a in scenario.truth.adversaries)
+    text = f"{_describe_mission(scenario.spec)} and seed {scenario.truth.seed}."
+    if scenario.truth.recording:
+        text += " The tracks and readings are recorded."
+    if not setup.has_truth:
+        return (
+            f"{text} Any track may be false, so no verdict is judged.{_describe_outages(scenario)}"
+        )
+    spoofs = [f"agent {j} from step {scenario.compromised_from[j]:,}" for j in setup.spoofed]
+    spoofed = f" Honest, but spoofed: {_listed(spoofs)}." if spoofs else ""
     truth = f'The truth is "{scenario.truth.hypothesis}". ' if scenario.spec.problem else ""
     return (
-        f"{_describe_mission(scenario.spec)} and seed {scenario.truth.seed}. {truth}"
-        f"Compromised: {traitors or 'nobody'}.{_describe_outages(scenario)}"
+        f"{text} {truth}Compromised: {traitors or 'nobody'}.{spoofed}{_describe_outages(scenario)}"
     )
 
 
@@ -168,9 +197,12 @@ def _describe_outages(scenario: Scenario) -> str:
         + (f" until {start_step:,}" if start_step and start_step <= scenario.spec.steps else "")
         for kill_step, agent, start_step in scenario.outages
     ]
-    if len(outages) > _MAX_OUTAGES:
-        outages[_MAX_OUTAGES:] = [f"{len(outages) - _MAX_OUTAGES:,} more"]
-    return f" Dead: {', '.join(outages)}." if outages else ""
+    return f" Dead: {_listed(outages)}." if outages else ""
+
+
+def _listed(phrases: list[str]) -> str:
+    more = [f"{len(phrases) - _MAX_LISTED:,} more"] if len(phrases) > _MAX_LISTED else []
+    return ", ".join(phrases[:_MAX_LISTED] + more)
 
 
 def _describe_sortie(setup: RunSetup) -> str:
@@ -207,8 +239,10 @@ def _run_tables(history: History) -> list[Table]:
         tables.append(_verdict_table(history))
         if history.summary:
             tables += [_daemon_table(history.summary.agents), _log_table(history.summary)]
-    elif history.summary:
-        tables.append(_frame_table(setup.spec.radio, history.summary.radio))
+    else:
+        tables.append(_reason_table(history))
+        if history.summary:
+            tables.append(_frame_table(setup.spec.radio, history.summary.radio))
     if setup.spec.problem:
         tables.append(_likelihood_table(setup.spec.problem))
     return [table for table in tables if table.rows]
@@ -307,6 +341,25 @@ def _verdict_table(history: History) -> Table:
     )
 
 
+def _reason_table(history: History) -> Table:
+    """Return the accusations that have reasons: those of a vehicle's claims, and convictions."""
+    rows: list[list[object]] = []
+    for subject, since in history.positive_since().items():
+        earliest_first = sorted(since, key=since.__getitem__)
+        for agent in earliest_first:
+            grounds = history.last_changes[agent, subject].grounds
+            if grounds and grounds.reason:
+                steps = min(since.values()), max(since.values())
+                rows.append([subject, name_agents(list(since)), *steps, grounds.reason])
+                break
+    return Table(
+        "Accusations",
+        ["subject", "accused by", "first at step", "last at step", "the first reason given"],
+        rows,
+        f"These are the {history.agent_noun}s' accusations that stand at the end.",
+    )
+
+
 def _describe_grounds(grounds: Grounds | None) -> str:
     if grounds is None:
         return "not in the log"
@@ -357,6 +410,8 @@ def _signature(log: LogSummary) -> str:
 
 def _run_charts(history: History, companions: bool) -> Iterator[Chart]:
     yield from _setting_charts(history)
+    if history.residuals and history.residuals.blocks:
+        yield residual_chart(history.setup, history.residuals, history.suspect_from)
     if not history.agents:
         return
     setup = history.setup
@@ -373,15 +428,23 @@ def _run_charts(history: History, companions: bool) -> Iterator[Chart]:
 
 def _setting_charts(history: History) -> Iterator[Chart]:
     setup = history.setup
+    planned = maps.planned_vehicles(setup.mission)
     if not history.is_large:
         yield from maps.world_charts(setup)
         may_leave_routes = setup.provenance or setup.mission.hypotheses.allows_any_route
-        if may_leave_routes and setup.spec.world and history.visits:
+        if may_leave_routes and planned and history.visits:
             yield maps.flown_chart(history)
-    elif setup.spec.world:
+    elif planned:
         yield maps.large_team_map(setup)
+    needs_metres = _has_relative_sensor(setup) or len(planned) < len(setup.mission.ids)
+    if needs_metres and history.tracks.points:
+        yield track_chart(setup, history.tracks)
     if setup.mission.schedule:
         yield maps.links_chart(setup.mission, setup.mission.schedule)
+
+
+def _has_relative_sensor(setup: RunSetup) -> bool:
+    return any(sensor.is_relative for sensor in setup.mission.sensor_specs.values())
 
 
 def _verdict_charts(history: History) -> Iterator[Chart]:

@@ -81,6 +81,15 @@ def line_style(index: int) -> dict[str, Any]:
     return {"color": colour(index), "linestyle": _DASHES[index % len(_DASHES)]}
 
 
+def badge(
+    axes: Axes, at: tuple[float, float], agent: int, colour: str, *, is_compromised: bool
+) -> None:
+    """Write an agent's id on a map: in a square if it is compromised, and otherwise a circle."""
+    shape = "square" if is_compromised else "circle"
+    box = {"boxstyle": f"{shape},pad=0.2", "fc": "white", "ec": colour, "lw": 1.3}
+    axes.text(*at, str(agent), ha="center", va="center", size=8, bbox=box, zorder=5)
+
+
 def fit_label(text: str, width: int = 44) -> str:
     """Wrap and shorten a user's text, so that it leaves room for the figure."""
     unbroken = printable(text).replace("not resilient", "not\N{NO-BREAK SPACE}resilient")

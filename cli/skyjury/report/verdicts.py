@@ -15,7 +15,7 @@ from matplotlib.ticker import MaxNLocator
 from agentd.inference.verdicts import Verdict
 from skyjury.report import style
 from skyjury.report.history import History, StepSample
-from skyjury.report.maps import aspect_ratio, draw_grid
+from skyjury.report.maps import aspect_ratio, draw_grid, planned_vehicles
 from skyjury.report.page import Chart
 
 _COLOURS: dict[str, str] = {
@@ -59,6 +59,7 @@ def matrix_chart(history: History) -> Chart:
         return figure
 
     starred = "the true hypothesis" if history.setup.spec.problem else "those really compromised"
+    starred += ", or spoofed" if history.setup.spoofed else ""
     truth = f"A star marks {starred}." if history.has_truth else "The truth is unknown."
     return Chart(
         "verdicts",
@@ -150,10 +151,13 @@ def verdict_count_chart(history: History) -> Chart:
 
 
 def spreading_chart(history: History) -> Chart | None:
-    """Return maps of when agents reached their positive verdicts, if there are any to map."""
+    """Return maps of when agents reached their positive verdicts, if there are any to map.
+
+    An agent is drawn at the middle of its route, so each must have one.
+    """
     setup, mission = history.setup, history.setup.mission
     accusers = history.positive_since()
-    if not (accusers and setup.spec.world):
+    if not accusers or len(planned_vehicles(mission)) < len(mission.ids):
         return None
     shown = sorted(accusers, key=lambda subject: -len(accusers[subject]))[:_MAX_MAPS]
     verdict = mission.hypotheses.labels.positive

@@ -136,7 +136,7 @@ class RunProgress:
         elif self._hypotheses.has_belief_in_truth:
             meaning = "id: the percent chance that it is compromised"
         else:
-            meaning = "id: the evidence that it has left its plan, from 0 to 100"
+            meaning = "id: the evidence that it is compromised, from 0 to 100"
         return f"Under each {meaning}, or the verdict."
 
     def _table(self) -> "RenderableType":
