@@ -24,7 +24,7 @@ from radio_emulator.radio.counters import RadioSummary
 from radio_emulator.radio.medium import Medium
 from radio_emulator.radio.propagation import Topology
 from radio_emulator.run.directory import RunDirectory
-from radio_emulator.run.formats import LiveRecord
+from radio_emulator.run.formats import LiveRecord, Record
 from radio_emulator.run.trace import StepFilter, StepIndex, decode_valid
 from radio_emulator.run.writer import LiveSnapshot, read_snapshot
 from radio_emulator.scenario import Scenario
@@ -35,6 +35,7 @@ Json = dict[str, Any]
 _LIVE_BYTES_AT_ONCE = 2**21  # Opening the page late in a long run must delay no frame.
 _RECENT_STEPS = 8  # The page first asks which step is the latest, and only then for that step.
 _LIVE_RECORDS = Decoder(LiveRecord)
+_RECORDS = Decoder(Record)
 _COUNTERS = Decoder(RadioSummary)
 
 
@@ -146,13 +147,15 @@ class TeamView(StateView):
         super().__init__(world.topology, medium)
         self._scenario = scenario
         self._mission = mission = scenario.mission
-        self._trace = StepIndex(run.trace, self._index_verdicts)
+        self._trace = StepIndex(run.trace, self._index_changes)
         self._counters = StepIndex(run.counters)
         self._run = run
         self._filter = StepFilter(every, scenario.spec.steps)
         self._recent: deque[LiveSnapshot] = deque(maxlen=_RECENT_STEPS)
         # Each change of a verdict has its step, its flat index in the table, and its code.
         self._changes = (array("q"), array("q"), bytearray())
+        # Each change of `own_position_suspect` has its step, its agent and its value.
+        self._own_position_changes: list[tuple[int, int, bool]] = []
         self._verdicts = VerdictTable(mission.ids, mission.subjects, mission.hypotheses.labels)
         self._records = lru_cache(maxsize=2)(self._read_records)
         if medium is None:
@@ -167,7 +170,9 @@ class TeamView(StateView):
         scenario, mission = self._scenario, self._mission
         setup = self._describe(scenario.name, scenario.spec.steps, scenario.spec.world)
         for node, agent in zip(setup["nodes"], mission.ids, strict=True):
-            node["sensor_range"] = mission.sensors[agent].range if mission.sensors else None
+            node["sensor_range"] = (
+                mission.sensors[agent].range if agent in mission.sensors else None
+            )
         names = list(mission.problem.subjects.values())
         return setup | {"hypotheses": None if mission.hypotheses.subjects_are_agents else names}
 
@@ -176,6 +181,7 @@ class TeamView(StateView):
         positive = self._mission.hypotheses.labels.positive
         known = self._known_step(step)
         absent = self.absent_at(step)
+        is_suspect = {agent: now for at, agent, now in self._own_position_changes if at <= step}
         agents = [
             {
                 "id": record.agent,
@@ -183,13 +189,15 @@ class TeamView(StateView):
                 "suspicion": [round(chance, 4) for chance in record.suspicion],
                 "accused": verdicts.subjects(record.agent, positive),
                 "verdicts": verdicts.symbols(record.agent),
+                "own_position_suspect": is_suspect.get(record.agent, False),
             }
             for record in self._records_at(known)
             if record.agent not in absent
         ]
         compromised = sorted(self._scenario.compromised_at(step))
-        team = {"agents": agents, "beliefs_step": known, "compromised": compromised}
-        return super().state(step) | team
+        spoofed = [agent for agent in self._scenario.spoofed if agent in compromised]
+        truth = {"compromised": compromised, "spoofed": spoofed}
+        return super().state(step) | {"agents": agents, "beliefs_step": known} | truth
 
     def events(self) -> list[Event]:
         outages = [event for event in self._scenario.truth.events if isinstance(event, PowerEvent)]
@@ -235,6 +243,13 @@ class TeamView(StateView):
         # Its verdicts come from the trace, so it waits until that has been read as far.
         if latest and latest.trace_bytes <= self._trace.end and not self._recent_at(latest.step):
             self._recent.append(latest)
+
+    def _index_changes(self, line: bytes) -> None:
+        self._index_verdicts(line)
+        if b'"own_position_suspect"' in line:
+            for record in decode_valid(_RECORDS, [line]):
+                change = record.step, record.agent, bool(record.own_position_suspect)
+                self._own_position_changes.append(change)
 
     def _index_verdicts(self, line: bytes) -> None:
         if b'"verdicts":{}' in line:  # Most records change no verdict, and need not be decoded.

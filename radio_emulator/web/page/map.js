@@ -6,6 +6,7 @@ import { View } from "./view.js";
 const MANY_NODES = 24; // With more, ranges and accusations are drawn for the chosen nodes alone.
 const MAX_RULED_CELLS = 60;
 const MAX_ANIMATION_MS = 400;
+const SCALE_PIXELS = 150;
 
 export class NodeMap {
   #canvas; #setup; #layers; #view; #state; #colours; #context;
@@ -44,7 +45,8 @@ export class NodeMap {
     this.#state = state;
     this.#to = positionsIn(state, this.#setup);
     for (const { id, radio_range: range } of this.#setup.nodes) {
-      const margin = this.#setup.size ? 0 : Math.max(0, range ?? 0);
+      // A team's radios may reach a hundred times as far as its vehicles go.
+      const margin = this.#setup.size || state.agents ? 0 : Math.max(0, range ?? 0);
       if (this.#to.has(id)) this.#view.include(this.#to.get(id), margin);
     }
     this.redraw();
@@ -94,6 +96,7 @@ export class NodeMap {
     if (layers.has("links")) this.#drawLinks(false);
     if (layers.has("accusations") && !this.#setup.hypotheses) this.#drawAccusations();
     this.#drawNodes();
+    if (this.#state.agents && !this.#setup.size && !isAbstract(this.#state, this.#setup)) this.#drawScale();
   }
 
   /** Draw all the shapes of a kind as one path, which keeps a large team smooth. */
@@ -122,6 +125,17 @@ export class NodeMap {
       for (let x = 1; x <= right; x += 2) this.#traceCells(context, [[x, 0], [x, top]]);
       for (let y = 1; y <= top; y += 2) this.#traceCells(context, [[0, y], [right, y]]);
     });
+  }
+
+  /** With no grid, a bar of a round length shows how large the map is. */
+  #drawScale() {
+    const pixelsPerMetre = this.#view.scale / this.#setup.cell_metres;
+    const power = 10 ** Math.floor(Math.log10(SCALE_PIXELS / pixelsPerMetre));
+    const metres = [5, 2, 1].map((digit) => digit * power).find((n) => n * pixelsPerMetre <= SCALE_PIXELS) ?? power;
+    const [left, bottom, length] = [16, this.#canvas.clientHeight - 8, metres * pixelsPerMetre];
+    this.#paint({ fill: this.#colours.muted }, (context) => context.rect(left, bottom, length, 2));
+    this.#context.font = font(12);
+    this.#context.fillText(`${metres.toLocaleString("en")} m`, left + length / 2, bottom - 9);
   }
 
   #drawRanges() {
@@ -198,17 +212,19 @@ export class NodeMap {
     }
   }
 
-  /** A node is redder the more good agents accuse it, and has a dotted rim if it is down. */
+  /** A node is redder the more good agents accuse it, has a dotted rim if it is down, and a ring if it suspects its position. */
   #drawNodes() {
-    const { paper, ink, muted, link, accused } = this.#colours;
+    const { paper, ink, muted, link, accused, barred } = this.#colours;
     const { nodes, compromised = [] } = this.#state;
     const shares = this.#setup.hypotheses ? new Map() : accusedShares(this.#state);
+    const suspects = ownPositionSuspects(this.#state);
     const [context, radius] = [this.#context, this.#radius];
     context.font = font(Math.round(radius), 600);
     for (const { id, up } of nodes.filter((node) => this.#pixels.has(node.id))) {
       const [at, share] = [this.#pixels.get(id), shares.get(id) ?? 0];
       const body = (path) => (compromised.includes(id) ? square : disc)(path, at, radius);
       if (this.chosen.includes(id)) this.#paint({ fill: link, alpha: 0.35 }, (path) => disc(path, at, radius + 8));
+      if (suspects.includes(id)) this.#paint({ stroke: barred, width: 3 }, (path) => disc(path, at, 1.7 * radius));
       this.#paint({ fill: paper }, body);
       if (share) this.#paint({ fill: accused, alpha: 0.25 + 0.75 * share }, body);
       this.#paint({ stroke: up ? ink : muted, width: 1.5, dash: up ? [] : [2, 3] }, body);
@@ -218,12 +234,18 @@ export class NodeMap {
   }
 }
 
-/** Return the nodes' positions. They form a ring if all share one and links ignore distance. */
-function positionsIn({ nodes }, { propagation }) {
-  const isAbstract = ["table", "schedule"].includes(propagation)
+/** Return whether positions mean nothing, since all the nodes share one and links ignore distance. */
+function isAbstract({ nodes, agents }, { propagation }) {
+  const awaitsFixes = agents && !nodes[0].position;
+  return ["table", "schedule"].includes(propagation) && !awaitsFixes
     && new Set(nodes.map(({ position }) => String(position))).size === 1;
+}
+
+/** Return the nodes' positions, or places on a ring if those mean nothing. */
+function positionsIn(state, setup) {
+  const [{ nodes }, isRing] = [state, isAbstract(state, setup)];
   const onRing = (n) => [Math.sin, Math.cos].map((axis) => 10 * axis((2 * Math.PI * n) / nodes.length));
-  const places = nodes.map(({ id, position }, n) => [id, isAbstract ? onRing(n) : position]);
+  const places = nodes.map(({ id, position }, n) => [id, isRing ? onRing(n) : position]);
   return new Map(places.filter(([, place]) => place));
 }
 
@@ -245,6 +267,12 @@ function goodAgents({ agents = [], compromised }) {
 /** Return the pairs of a good agent and one that it accuses. An adversary's accusations mean nothing. */
 export function accusations(state) {
   return goodAgents(state).flatMap(({ id, accused }) => accused.map((other) => [id, other]));
+}
+
+/** Return the agents that suspect their own positions. A spoofed one is honest, unlike an adversary. */
+export function ownPositionSuspects({ agents = [], compromised, spoofed }) {
+  const isHonest = (id) => spoofed.includes(id) || !compromised.includes(id);
+  return agents.filter((agent) => agent.own_position_suspect && isHonest(agent.id)).map(({ id }) => id);
 }
 
 function accusedShares(state) {

@@ -1,6 +1,6 @@
 // These panels stand beside the map. A name from a file is only ever inserted as text, never as HTML.
 
-import { accusations } from "./map.js";
+import { accusations, ownPositionSuspects } from "./map.js";
 
 const MAX_LISTED = 12;
 
@@ -53,6 +53,8 @@ export function showWhy(why) {
 }
 
 export function showAccusations(state, { hypotheses }) {
+  byId("or-spoofed").hidden = !state.spoofed.length;
+  byId("suspect-key").hidden = !ownPositionSuspects(state).length;
   const accusers = new Map();
   for (const [accuser, subject] of accusations(state)) {
     if (!accusers.has(subject)) accusers.set(subject, []);
@@ -62,5 +64,6 @@ export function showAccusations(state, { hypotheses }) {
     const by = ids.length > MAX_LISTED ? `${count(ids.length)} agents` : ids.join(", ");
     return hypotheses ? `“${hypotheses[subject]}” is confirmed by ${by}` : `Agent ${subject} is accused by ${by}`;
   });
+  lines.push(...ownPositionSuspects(state).map((id) => `Agent ${id} suspects its own position`));
   byId("accusations").replaceChildren(...lines.map((line) => element("li", {}, line)));
 }
