@@ -89,7 +89,7 @@ class Result:
     good: NDArray[np.bool_]
     """Whether each agent stays good to the end."""
     positions: NDArray[np.number[Any]]
-    """Where each really was, in cells. A team with no grid has them in metres."""
+    """Where each really was, in cells, which are metres unless the mission gives them a size."""
     belief_in_truth: Floats
     local_belief_in_truth: Floats
     suspicion: Floats

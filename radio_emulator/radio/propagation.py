@@ -125,7 +125,9 @@ class Propagation(ABC):
 class RangePropagation(Propagation):
     """A frame reaches the nodes within its sender's range."""
 
-    def __init__(self, coverages: Mapping[int, Coverage]) -> None:
+    def __init__(self, coverages: Mapping[int, Coverage], cell_metres: float | None = None) -> None:
+        """Given the size of a cell, it explains a link in metres."""
+        self._cell_metres_shown = cell_metres
         self._coverages = coverages
         self._rows = {node: row for row, node in enumerate(coverages)}
         self._open_links = [Link(node) for node in coverages]
@@ -137,11 +139,13 @@ class RangePropagation(Propagation):
 
     def explain(self, sender: int, listener: int, step: int, nodes: TileIndex) -> str:
         coverage = self._coverages[sender]
-        cells = round(self._distance(sender, listener, nodes), 3)
+        scale = self._cell_metres_shown or 1
+        length = round(scale * self._distance(sender, listener, nodes), 3)
+        unit = "m" if self._cell_metres_shown else "cell" if length == 1 else "cells"
         axes = "x or y" if nodes.heights is None else "x, y or z"
         measure = "" if coverage.is_round else f" along {axes}"
-        apart = f"{cells:.12g} {'cell' if cells == 1 else 'cells'} apart{measure}"
-        return f"They are {apart}, and {sender}'s range is {coverage.cells:.12g}."
+        apart = f"{length:.12g} {unit} apart{measure}"
+        return f"They are {apart}, and {sender}'s range is {scale * coverage.cells:.12g}."
 
     def _within(
         self, cells: float, sender: int, nodes: TileIndex
@@ -282,6 +286,7 @@ class Topology:
         heights: Callable[[int], NDArray[np.float64]] | None = None,
         timeline: Timeline | None = None,
         cell_metres: float = 1.0,
+        has_grid: bool = True,
         seed: int = 0,
     ) -> None:
         """`positions(step)` and `heights(step)` are in cells, in the order of `coverages`."""
@@ -294,6 +299,7 @@ class Topology:
         self.seed = seed
         self.timeline = timeline or Timeline()
         self.cell_metres = cell_metres
+        self._has_grid = has_grid
         self.nodes = list(coverages)
         self._rows = {node: row for row, node in enumerate(coverages)}
         self._propagation = self._create_model()
@@ -394,4 +400,4 @@ class Topology:
             case "budget" if radio.budget:
                 rng = KeyedRng(self.seed, RandomStream.SHADOWING)
                 return BudgetPropagation(self.coverages, radio.budget, self.cell_metres, rng)
-        return RangePropagation(self.coverages)
+        return RangePropagation(self.coverages, None if self._has_grid else self.cell_metres)

@@ -1,12 +1,14 @@
 """Scenarios, and simulating them with the safety invariant checked at every step."""
 
 import random
+from pathlib import Path
 from typing import NamedTuple, get_args
 
 from msgspec import UNSET
 from msgspec.structs import replace
 
 from agentd.common.defaults import Attack
+from agentd.common.documents import to_toml
 from radio_emulator.run.formats import Record, Summary
 from radio_emulator.scenario_file import load_scenario, parse_scenario
 from skyjury.faults.invariants import SafetyChecker
@@ -59,6 +61,12 @@ def outages(*spans):
 
 def bundled(name, *overrides):
     return load_scenario(find_scenario(name), overrides)
+
+
+def saved(scenario):
+    """Write a scenario to a file, and return its name."""
+    Path("team.toml").write_text(to_toml(scenario.to_document()))
+    return "team.toml"
 
 
 def random_team(seed):

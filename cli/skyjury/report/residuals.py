@@ -131,10 +131,11 @@ def residual_chart(setup: RunSetup, residuals: Residuals, suspect_from: Mapping[
         highest = max(limit * block.metres / block.tolerance_metres for block in everything)
         if highest > 5 * limit:  # A large lie would flatten all the rest.
             grid[0].set_yscale("symlog", linthresh=limit)
-            ticks = (limit * 10**n for n in range(1 + int(math.log10(highest / limit))))
+            ticks = (limit * 10**n for n in range(1 + math.ceil(math.log10(highest / limit))))
             grid[0].set_yticks([0, *ticks])
             grid[0].yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
-        grid[0].set_ylim(0, 1.2 * max(limit, highest))
+            highest = grid[0].get_yticks()[-1]
+        grid[0].set_ylim(-0.05 * limit, 1.2 * max(limit, highest))
         handles = [
             Line2D([], [], ls="", marker=".", c=style.colour(mission.index[i]), label=f"by {i}")
             for i in sorted({block.observer for block in everything})

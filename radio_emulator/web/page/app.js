@@ -49,7 +49,8 @@ class Page {
         listener === sender ? null : get("why", { listener, sender, step }),
       ]);
       // A recording has no positions before its first step, so its replay opens there.
-      if (this.#shown === undefined && this.#isReplay && !state.nodes.some(({ position }) => position)) this.#seek(1);
+      const isOpening = this.#shown === undefined && this.#isReplay && this.#wanted === 0;
+      if (isOpening && !state.nodes.some(({ position }) => position)) this.#seek(1);
       this.#show(state, why);
       this.#shown = wanted;
     }

@@ -1,17 +1,24 @@
 """The page, in a real browser."""
 
+from pathlib import Path
 from statistics import median
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from support.programs import assert_right_verdicts, sets, skyjury, wait_until
-from support.scenarios import WALLS
+from support.ranging import robots
+from support.scenarios import WALLS, saved
 from support.testbed import Emulator, live_run, replayed, require_tool, summary_after
 
 expect.set_options(timeout=60_000)
 
-COLOURS = {"link": (23, 105, 194), "obstacle": (120, 130, 143), "accused": (207, 46, 58)}
+COLOURS = {
+    "link": (23, 105, 194),
+    "obstacle": (120, 130, 143),
+    "accused": (207, 46, 58),
+    "barred": (199, 119, 0),
+}
 FIND_PIXELS = """([id, colour]) => {
   const canvas = document.getElementById(id), found = [];
   const { data, width } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
@@ -140,3 +147,26 @@ def test_a_large_team_and_one_with_no_map_are_shown_too(page, stack, scenario, s
     page.fill("#time", str(steps))
     expect(page.locator("#accusations")).to_contain_text(conclusion)
     wait_until(lambda: painted(page, "beliefs", "accused"))
+
+
+def test_robots_with_no_grid_fill_the_map_and_one_that_suspects_its_position_is_ringed(page, stack):
+    places = {0: (-9, -7), 1: (-6, -7), 2: (-9, -5)}
+    for agent, (x, y) in places.items():
+        rows = (f"{seconds},{x},{y},0" for seconds in range(21))
+        Path(f"{agent}.csv").write_text("\n".join(["seconds,x,y,z", *rows]))
+    readings = (f"{seconds},0,{subject},9" for seconds in range(20) for subject in (1, 2))
+    Path("r.csv").write_text("\n".join(["seconds,observer,subject,range_metres", *readings]))
+    tracks = (f"--autopilot={agent}={agent}.csv" for agent in places)
+    skyjury("sim", saved(robots({"steps": 20}, size=3)), *tracks, "--readings=r.csv", "--out=run")
+
+    page.goto(replayed(stack, "run").page)
+    expect(page.locator("#clock")).to_contain_text("step 1 of 20")
+    expect(page.locator("#why")).to_contain_text("They are 3 m apart")
+    xs = [x for x, _ in wait_until(lambda: painted(page, "map", "link"))]
+    assert max(xs) - min(xs) > page.locator("#map").bounding_box()["width"] / 2
+    assert not painted(page, "map", "barred")
+
+    page.fill("#time", "20")
+    expect(page.locator("#accusations")).to_have_text("Agent 0 suspects its own position")
+    ring = wait_until(lambda: painted(page, "map", "barred"))
+    assert median(x for x, _ in ring) == pytest.approx(min(xs), abs=25)

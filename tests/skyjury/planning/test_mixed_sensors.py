@@ -4,7 +4,6 @@ from pathlib import Path
 
 import pytest
 
-from agentd.common.documents import to_toml
 from skyjury import load, simulate
 from skyjury.planning.check import check
 from skyjury.planning.conditions import Outcome
@@ -12,17 +11,13 @@ from skyjury.planning.plan import plan
 from support.flights import team
 from support.programs import csv_rows, sets, skyjury
 from support.ranging import robots
+from support.scenarios import saved
 
 PASS, FAIL, NOT_PROVEN = Outcome
 
 
 def without_sensors(*agents):
     return {f"agents.{agent}.sensor_model": "none" for agent in agents}
-
-
-def saved(scenario):
-    Path("team.toml").write_text(to_toml(scenario.to_document()))
-    return "team.toml"
 
 
 @pytest.mark.parametrize(
