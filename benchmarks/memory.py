@@ -61,6 +61,12 @@ def lattice(agents, reach=2, steps=None, flights=False, radio=None, **inference)
     }
 
 
+def ranging(agents, reach=2):
+    """Return a team on flights, in which each agent measures the range of those that it hears."""
+    team = lattice(agents, reach, steps=12, flights=True, hypotheses="open")
+    return team | {"sensor": {"model": "range", "range": reach}}
+
+
 def sim(scenario, full=False):
     with TemporaryDirectory() as out:
         run = RunDirectory(Path(out))
@@ -126,6 +132,8 @@ ROWS = {
     "sim, 200, all in range, ADHT": (sim, lattice(200, reach=30, steps=3, algorithm="adht")),
     "sim, 1,500, open": (sim, lattice(1500, steps=3, hypotheses="open")),
     "sim, 300, flights": (sim, lattice(300, steps=6, flights=True, hypotheses="open")),
+    "sim, 200, ranging": (sim, ranging(200)),
+    "sim, 80, ranging, all in range": (sim, ranging(80, reach=30)),
     "sim, 16, joint": (sim, lattice(16, reach=5, algorithm="adht", hypotheses="joint")),
     "check, 1,500": (run_check, lattice(1500)),
     "daemon, 3,000, ADHT": (daemon, lattice(3000, reach=1, algorithm="adht")),

@@ -72,6 +72,12 @@ def _number(flag: str, metavar: str, least: float, most: float, **others: Any) -
     multiple=True,
     help="Where they launch, in place of the file's home: once, or for each FILE.",
 )
+@click.option(
+    "--sensor",
+    type=click.Choice(["gaussian", "range", "range-bearing", "none"], case_sensitive=False),
+    multiple=True,
+    help="What they measure of each other: once, or for each FILE.  [default: gaussian]",
+)
 @click.option("--no-sensor", is_flag=True, help="The vehicles have only radios.")
 @click.option("--origin", metavar="LAT,LON", help="The centre of the grid's south-west cell.")
 @_number("--cell-metres", "METRES", 0.1, 100_000, help="The side of a cell.")
@@ -93,6 +99,8 @@ def import_command(files: tuple[Path, ...], out: Path | None, as_json: bool, **f
     """
     if as_json == bool(out):
         raise click.UsageError("give either --out FILE or --json")
+    if flags["sensor"] and flags["no_sensor"]:
+        raise click.UsageError("give either --sensor or --no-sensor")
     from skyjury.importer.scenario import import_missions, print_waypoints
 
     if out:

@@ -22,6 +22,7 @@ from agentd.common.geometry import LocalFrame, Place, Point
 from agentd.common.schema import Document, Key, Override, build, to_document
 from agentd.mission.flight_plan import Airframe, FlightSpec
 from agentd.mission.limits import MAX_STEPS
+from agentd.mission.sensors import NO_SENSOR
 from agentd.mission.spec import MissionSpec
 from radio_emulator.scenario import Scenario
 from radio_emulator.scenario_file import ScenarioFile, build_scenario
@@ -32,6 +33,7 @@ from skyjury.terminal.text import format_duration, warn
 
 _SENSOR_METRES, _SIGMA_METRES, _RADIO_METRES = 300, 10, 1000
 _WING_RANGE_FACTOR = 3  # A team with wings gets this many times those three lengths.
+_GRID_SENSOR = "gaussian"
 _MISS, _CLUTTER = 0.2, 0.02
 _MIN_SENSOR_CELLS, _MAX_SENSOR_CELLS = 5, 1000
 _COPTER_CELL_METRES, _WING_CELL_METRES = 10, 50
@@ -80,16 +82,19 @@ def import_missions(
     cell_metres: float | None = None,
     step_seconds: float = 1.0,
     no_sensor: bool = False,
+    sensor: Sequence[str] = (),
     speed: Sequence[float] = (),
     vehicle: Sequence[Airframe] = (),
     home: Sequence[str] = (),
 ) -> None:
     """Write the scenario of these missions to `out`, and describe it.
 
-    `speed`, `vehicle` and `home` each hold nothing, one value for all, or one for each file.
+    `sensor`, `speed`, `vehicle` and `home` each hold nothing, one value, or one for each file.
     """
     airframes = _value_per_file(paths, vehicle, "--vehicle")
     speeds = _value_per_file(paths, speed, "--speed")
+    usual = NO_SENSOR if no_sensor else _GRID_SENSOR
+    sensors = [model or usual for model in _value_per_file(paths, sensor, "--sensor")]
     team = list(map(itinerary_of, _read_files(paths, home), airframes, speeds))
     if out.exists() and any(out.samefile(itinerary.setup.file.path) for itinerary in team):
         raise InputError(f"--out {out} is one of the missions; name another file")
@@ -102,9 +107,9 @@ def import_missions(
         origin=_parse_origin(origin) if origin else None,
         cell_metres=cell_metres,
         step_seconds=step_seconds,
-        has_sensor=not no_sensor,
+        sensors=sensors,
     )
-    lines = [*_describe(team, scenario.spec), *_describe_guessed_ranges(scenario.spec, changes)]
+    lines = [*_describe(team, scenario.spec), *_describe_guesses(scenario.spec, changes)]
     warnings = [warning for itinerary in team for warning in itinerary.setup.file.warnings]
     output.write(scenario, map(printable, [*lines, *warnings]))
     for warning in [*warnings, *scenario.warnings()]:
@@ -182,7 +187,7 @@ def _scenario_of(
     origin: Place | None,
     cell_metres: float | None,
     step_seconds: float,
-    has_sensor: bool,
+    sensors: Sequence[str],
 ) -> Scenario:
     """Return the team's scenario, with the user's changes. Agents are numbered in order from 0."""
     for change, (option, key) in itertools.product(changes, _SET_BY_OPTION.items()):
@@ -208,11 +213,8 @@ def _scenario_of(
     }
     if not _overrides_range(changes, "radio"):
         document["radio"]["range"] = math.ceil(_RADIO_METRES * scale / frame.cell_metres)
-    if has_sensor:
-        sigma = max(0.5, _SIGMA_METRES * scale / frame.cell_metres)
-        document["sensor"] = {"sigma": sigma, "miss": _MISS, "clutter": _CLUTTER}
-        if not _overrides_range(changes, "sensor"):
-            document["sensor"]["range"] = _sensor_cells(_SENSOR_METRES * scale, frame.cell_metres)
+    if set(sensors) != {NO_SENSOR}:
+        _add_sensors(document, sensors, changes, scale, frame.cell_metres)
 
     # The splines' widths and the number of steps depend on keys that the user may have changed.
     agents = build_scenario(document, _NAME_IN_ERRORS, changes).spec.agents
@@ -224,6 +226,30 @@ def _scenario_of(
         latest = max((flight.launch_seconds for flight in changed if flight), default=0.0)
         document["steps"] = _steps(document["steps"] * step_seconds + latest, step_seconds)
     return build_scenario(document, _NAME_IN_ERRORS)
+
+
+def _add_sensors(
+    document: Document,
+    models: Sequence[str],
+    changes: Sequence[Override],
+    scale: int,
+    cell_metres: float,
+) -> None:
+    """Give the team the first sensor in the list, and each agent that differs its own."""
+    team_model = next(model for model in models if model != NO_SENSOR)
+    table: Document = {} if team_model == _GRID_SENSOR else {"model": team_model}
+    document["sensor"] = table
+    for agent, model in zip(document["agents"], models, strict=True):
+        if model != team_model:
+            agent["sensor_model"] = model
+    if _GRID_SENSOR in models:
+        sigma = max(0.5, _SIGMA_METRES * scale / cell_metres)
+        table |= {"sigma": sigma, "miss": _MISS, "clutter": _CLUTTER}
+    if not _overrides_range(changes, "sensor"):
+        if _GRID_SENSOR in models:
+            table["range"] = _sensor_cells(_SENSOR_METRES * scale, cell_metres)
+        else:
+            table["range_metres"] = _SENSOR_METRES * scale
 
 
 def _overrides_range(changes: Sequence[Override], table: str) -> bool:
@@ -422,14 +448,21 @@ def _describe_corridor(flight: FlightSpec) -> Iterator[str]:
         yield f"A return may fly its {_count(len(flight.landing_sequences), 'landing sequence')}."
 
 
-def _describe_guessed_ranges(spec: MissionSpec, changes: Sequence[Override]) -> Iterator[str]:
-    sensor_range = spec.sensor.range if spec.sensor else None
-    for table, cells in [("sensor", sensor_range), ("radio", spec.radio.range)]:
-        if cells and not _overrides_range(changes, table):
+def _describe_guesses(spec: MissionSpec, changes: Sequence[Override]) -> Iterator[str]:
+    for name, table in [("sensor", spec.sensor), ("radio", spec.radio)]:
+        if table is None or _overrides_range(changes, name):
+            continue
+        if metres := table.range_metres or (table.range or 0) * spec.cell_metres:
             yield (
-                f"The {table}'s range of {cells * spec.cell_metres:g} m is a guess: "
-                f"give your own with --set {table}.range_metres=METRES."
+                f"The {name}'s range of {metres:g} m is a guess: "
+                f"give your own with --set {name}.range_metres=METRES."
             )
+    sensors = spec.sensors.values()
+    if wide := next((s for s in sensors if s.is_relative and s.tolerance_metres is None), None):
+        yield (
+            f"The sensor's tolerance of {wide.effective_tolerance_metres:g} m allows for ordinary "
+            "GPS: fit it to a recording with `skyjury calibrate`."
+        )
 
 
 def _count(number: int, noun: str) -> str:

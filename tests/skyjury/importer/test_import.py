@@ -543,6 +543,23 @@ def test_it_overwrites_neither_a_mission_nor_a_file_of_the_users():
     assert "add --force" in skyjury("import", "a", "--out=mine.toml", status=2).stderr
 
 
+@pytest.mark.parametrize(
+    "models",
+    [["range"], ["none", "range-bearing", "range"], ["range", "gaussian", "none"], ["none"]],
+    ids=" ".join,
+)
+def test_a_sensor_is_chosen_for_all_the_vehicles_or_for_each(models):
+    Path("a").write_text(wpl(UP, OUT))
+    options = [f"--sensor={model}" for model in models]
+    result = skyjury("import", "a", "a", "a", *options, "--out=team.toml")
+    assert result.stderr == ""
+    assert ("skyjury calibrate" in result.stdout) == ("range" in models)
+    sensors = load_scenario(Path("team.toml")).spec.sensors
+    chosen = [sensors[n].model_name if n in sensors else "none" for n in range(3)]
+    assert chosen == (models * 3)[:3]
+    assert "either" in skyjury("import", "a", *options, "--no-sensor", "--out=b", status=2).stderr
+
+
 def test_a_kmz_is_refused_by_name():
     with zipfile.ZipFile("route.kmz", "w") as archive:
         archive.writestr("doc.kml", "<kml/>")
