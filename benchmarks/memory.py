@@ -1,4 +1,4 @@
-"""Compare the peak memory of several kinds of team with its estimate. This takes three minutes.
+"""Compare the peak memory of several kinds of team with its estimate. This takes four minutes.
 
     python benchmarks/memory.py [WORD ...]
 
@@ -134,6 +134,10 @@ ROWS = {
     "sim, 300, flights": (sim, lattice(300, steps=6, flights=True, hypotheses="open")),
     "sim, 200, ranging": (sim, ranging(200)),
     "sim, 80, ranging, all in range": (sim, ranging(80, reach=30)),
+    "sim, 40, ranging, all in range, steps of 0.1 s": (
+        sim,
+        ranging(40, reach=30) | {"steps": 70, "step_seconds": 0.1},
+    ),
     "sim, 16, joint": (sim, lattice(16, reach=5, algorithm="adht", hypotheses="joint")),
     "check, 1,500": (run_check, lattice(1500)),
     "daemon, 3,000, ADHT": (daemon, lattice(3000, reach=1, algorithm="adht")),

@@ -19,6 +19,9 @@ _VEHICLE = 7_000  # Each agent adds this to a loaded mission.
 
 # An agent holds these for each number of its belief, each subject, and each vehicle on a flight.
 _VALUE, _SUBJECT, _VERDICT, _TRACKER = 80, 70, 130, 2_600
+# With a relative sensor it holds a check of each peer, and each neighbour's recent claims.
+_RESIDUAL_CHECK, _KEPT_CLAIM = 2_400, 280
+_CLAIMS_KEPT_SECONDS, _CLAIMS_KEPT_STEPS = 6, 7  # A claim is kept for about the longer of these.
 # The recorder holds these for each agent.
 _RECORDED_VERDICT, _REPORTED_VERDICT, _REPORTED_VALUE, _LISTED_VALUE = 200, 260, 40, 100
 # A listener holds these for each neighbour: in all, with flights, and for each number received.
@@ -44,6 +47,8 @@ class Footprint:
         # Where nobody can be cleared, an agent reaches few verdicts.
         self._verdicts = hypotheses.subject_count if hypotheses.can_clear else 0
         source_sets = hypotheses.source_count if algorithm.uses_rule else 0
+        relative = sum(sensor.is_relative for sensor in spec.sensors.values())
+        self._relative_share = relative / len(spec.agents)
         self._sources_bytes = agents * source_sets * _SOURCE
 
     def simulation_bytes(self, *, full: bool = False) -> float:
@@ -51,12 +56,14 @@ class Footprint:
         # Listeners share a message that came in one frame, but each assembles its own fragments.
         payload = encoded_bytes((1, self._values), self.spec.inference.encoding)
         shares_messages = payload < self.spec.radio.largest_frame_bytes
-        team = self.agents * self._agent_bytes(shares_messages=shares_messages)
+        each = self._agent_bytes(shares_messages=shares_messages)
+        team = self.agents * (each + self._relative_share * self._residual_bytes())
         return team + self._sources_bytes + self._records_bytes(full=full)
 
     def daemon_bytes(self) -> float:
         """Return what one agent takes in a process of its own."""
-        return self._agent_bytes(shares_messages=False) + self._sources_bytes
+        residuals = self._residual_bytes() if self._relative_share else 0
+        return self._agent_bytes(shares_messages=False) + residuals + self._sources_bytes
 
     def emulator_bytes(self, *, full: bool = False) -> float:
         """Return what the recorder takes, with a step's reports from the daemons."""
@@ -86,6 +93,12 @@ class Footprint:
             own += sum(map(self.spec.makes_claims, self.spec.agents)) * _TRACKER
             link += _FLIGHT_LINK
         return own + self.neighbours * link
+
+    def _residual_bytes(self) -> float:
+        """Return what a relative sensor adds to its agent."""
+        kept_steps = max(_CLAIMS_KEPT_STEPS, _CLAIMS_KEPT_SECONDS / self.spec.step_seconds)
+        claims = self.neighbours * min(kept_steps, self.spec.steps)
+        return self.agents * _RESIDUAL_CHECK + claims * _KEPT_CLAIM
 
     def _records_bytes(self, *, full: bool) -> float:
         beliefs = 3 if self._algorithm.sends_evidence else 2

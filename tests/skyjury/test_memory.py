@@ -5,8 +5,10 @@ import resource
 import subprocess
 import sys
 import time
+import tracemalloc
 from pathlib import Path
 
+import numpy as np
 import pytest
 import tomli_w
 
@@ -17,9 +19,11 @@ from agentd.common.errors import InputError
 from agentd.common.resources import free_memory
 from agentd.daemon.keys import roster_text, save_key
 from skyjury.memory import footprint_of, require_for_testbed
+from skyjury.simulator import Simulation
 from skyjury.workers import Workers
 from support.flight_logs import key_of, roster_of
 from support.programs import BIN, ROOT
+from support.ranging import robots
 
 MB = 10**6
 
@@ -230,3 +234,19 @@ def test_the_estimate_still_fits_what_a_simulation_takes():
 def test_the_estimate_for_thousand_is_near_its_measured_peak():
     measured = 634 * 2**20 - 50 * MB  # docs/figures.md has the peak. The rest is the process.
     assert 1 < footprint_of(api.load("thousand")).simulation_bytes() / measured < 1.2
+
+
+def test_the_estimate_covers_what_relative_sensors_add_to_a_team():
+    def measured_and_estimated(model):
+        scenario = robots({"steps": 10, "sensor.model": model}, size=12)
+        tracemalloc.start()
+        simulation = Simulation(scenario, len)
+        simulation.run()
+        snapshot = tracemalloc.take_snapshot()
+        tracemalloc.stop()
+        in_daemons = snapshot.filter_traces([tracemalloc.Filter(True, f"{ROOT}/agentd/*")])
+        measured = sum(trace.size for trace in in_daemons.traces)
+        return np.array([measured, footprint_of(scenario).simulation_bytes()])
+
+    measured, estimated = measured_and_estimated("range") - measured_and_estimated("none")
+    assert measured < estimated < 2 * measured
