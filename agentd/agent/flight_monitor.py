@@ -198,11 +198,11 @@ class FlightMonitor:
         return {subject: check.tests for subject, check in self.residual_checks.items()}
 
     def comes_to_suspect_own_position(
-        self, accused_locally: Collection[int], *, is_accused_by_peers: bool
+        self, accused_locally: Collection[int], *, is_accused: bool
     ) -> bool:
         """Take the step's accusations, and return whether they newly put the fault on this agent.
 
-        They do if its sensor has disputed more than f peers. They also do if its peers accuse it
+        They do if its sensor has disputed more than f peers. They also do if f + 1 peers accuse it
         for claims that it knows to be sincere, which is how an agent with no sensor finds out.
         """
         if self.own_position_suspect or self._agent not in self._mission.claimants:
@@ -214,28 +214,35 @@ class FlightMonitor:
         )
         # Even with f = 0, one dispute does not tell which of the two vehicles is wrong.
         disputes_too_many = len(counted) > max(1, self._mission.spec.inference.f)
-        is_disputed = is_accused_by_peers and any(
-            deviation.kind.disputes_claim
-            for (subject, _), deviation in self._reported.items()
-            if subject == self._agent
-        )
-        if disputes_too_many or is_disputed:
+        if disputes_too_many or (is_accused and self._is_disputed_by_peers(self._agent)):
             self.own_position_suspect = True
             self._start_checks()
         return self.own_position_suspect
 
+    def _is_disputed_by_peers(self, subject: int) -> bool:
+        """Return whether so many peers say that a vehicle's claims are false that one is good."""
+        reasons = (why for (j, _), why in self._reported.items() if j == subject)
+        return sum(why.kind.disputes_claim for why in reasons) > self._mission.spec.inference.f
+
     def explain(self, subject: int, grounds: Grounds) -> str:
-        """Return why a vehicle has just been accused, and keep that to pass on."""
+        """Return why a vehicle has just been accused, and keep that to pass on.
+
+        Word that its claims are false can make it doubt its navigation. So that is passed on only
+        if this agent's readings or f + 1 peers have established it.
+        """
         check = self._check_of(subject)
         own = self.left_corridor.get(subject) or (check.deviation if check else None)
         witnesses = [peer for peer in grounds.peers if (subject, peer) in self._reported]
         if own and (grounds.own_readings or not witnesses):
-            self.deviations[subject] = own
-            return own.describe()
-        if witnesses:
-            self.deviations[subject] = reported = self._reported[subject, witnesses[0]]
-            return f"{reported.describe()}, according to agent {witnesses[0]}"
-        return "its accusers have sent no figures"
+            reason, source, is_established = own, "", grounds.own_readings
+        elif witnesses:
+            reason, is_established = self._reported[subject, witnesses[0]], False
+            source = f", according to agent {witnesses[0]}"
+        else:
+            return "its accusers have sent no figures"
+        if is_established or not reason.kind.disputes_claim or self._is_disputed_by_peers(subject):
+            self.deviations[subject] = reason
+        return reason.describe() + source
 
     def update_statuses(
         self, step: int, verdicts: Mapping[int, Verdict]
@@ -245,12 +252,24 @@ class FlightMonitor:
         for subject in sorted(self._mission.claimants):
             if verdicts[subject] == Verdict.ACCUSED:
                 status = FlightStatus.OFF_MISSION
+                self._pass_on_own_dispute(subject)
             else:
                 status = self._status_of_unaccused(subject, step)
                 self.deviations.pop(subject, None)
             if status != self.statuses.get(subject):
                 changed[subject] = self.statuses[subject] = status
         return changed
+
+    def _pass_on_own_dispute(self, subject: int) -> None:
+        """Say that a vehicle's claims are false once the sensor shows it, however it was accused.
+
+        Otherwise a liar could accuse it first for something else, and it would never be told.
+        """
+        given, check = self.deviations.get(subject), self._check_of(subject)
+        if subject not in self.disputed or (given and given.kind.disputes_claim):
+            return
+        if check and (own := check.deviation) and own.kind.disputes_claim:
+            self.deviations[subject] = own
 
     def _status_of_unaccused(self, subject: int, step: int) -> FlightStatus:
         tracker = self.trackers.get(subject)

@@ -57,7 +57,7 @@ from agentd.mission.relative_sensors import TimedReading
 from agentd.mission.sensors import Observation
 from agentd.protocol.convictions import ConvictionReason
 from agentd.protocol.frames import ORDER_MARK, Frame, FrameWriter, Reason, Rejected, Sortie
-from agentd.protocol.messages import Message, MessageDecoder, encode_belief, is_belief
+from agentd.protocol.messages import Deviation, Message, MessageDecoder, encode_belief, is_belief
 from agentd.protocol.pacing import StepPacer
 from agentd.protocol.receiver import Receiver, SourceAddress, SourceRateLimit
 
@@ -147,6 +147,10 @@ class Node:
         """Return the position to claim for this step. An adversary overrides this to lie."""
         return navigation
 
+    def deviations_to_send(self) -> dict[int, Deviation]:
+        """Return the reasons for its accusations. An adversary overrides this to lie."""
+        return self.flights.deviations
+
     def convictions_to_send(self) -> dict[int, ConvictionReason]:
         """Return the convictions for the next message. An adversary overrides this to lie."""
         return self.convictions.to_send(self.step)
@@ -166,7 +170,7 @@ class Node:
         payload = encode_belief(belief, self.mission.spec.inference.encoding)
         if codec := self.mission.claim_codec:
             claim = self.flights.claims.get(self.id) if sender in (None, self.id) else None
-            payload += codec.encode(self.step, claim, self.flights.deviations)
+            payload += codec.encode(self.step, claim, self.deviations_to_send())
         if self.mission.conviction_codec:
             payload += self.mission.conviction_codec.encode(self.convictions_to_send())
         return payload + self.orders.digest
@@ -263,7 +267,7 @@ class Node:
         accused_locally = [ids[index] for index in estimator.affirmed_by(estimator.local_belief)]
         accused = [ids[index] for index in estimator.affirmed_by(estimator.actual_belief)]
         if not self.flights.comes_to_suspect_own_position(
-            accused_locally, is_accused_by_peers=self.id in accused
+            accused_locally, is_accused=self.id in accused
         ):
             return
         self._checkpoint_due_step = self.step

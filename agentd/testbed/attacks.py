@@ -27,7 +27,7 @@ from agentd.mission.model import Mission
 from agentd.mission.trajectory import SimulatedFlight
 from agentd.protocol.convictions import ConvictionReason
 from agentd.protocol.frames import VERSION, Frame, FrameWriter, Sortie
-from agentd.protocol.messages import Message, encoded_bytes
+from agentd.protocol.messages import Deviation, DeviationKind, Message, encoded_bytes
 from agentd.protocol.receiver import SourceAddress
 from agentd.testbed.strategies import ATTACK_PLUGINS, Heard, Oppose, Strategy, View
 
@@ -197,7 +197,8 @@ class Flooder(_OpposingAdversary):
 class DoubleSigner(_OpposingAdversary):
     """It signs both its lie and its honest belief for each step, and all in range hear both.
 
-    It also says that it has convicted those whom it is to `accuse`, as many as a message holds.
+    It also says that it has convicted those whom it is to `accuse`, and has found their claims to
+    be false. It names as many as a message holds.
     """
 
     def attack(self, step: int) -> list[Frame]:
@@ -211,6 +212,12 @@ class DoubleSigner(_OpposingAdversary):
             return super().convictions_to_send()
         framed = self.attack_config.accuse[: codec.max_entries]
         return dict.fromkeys(framed, ConvictionReason.SIGNED_TWICE)
+
+    def deviations_to_send(self) -> dict[int, Deviation]:
+        if not self.has_turned:
+            return super().deviations_to_send()
+        dispute = Deviation.of(DeviationKind.MEASURED_AWAY_FROM_CLAIM, metres=100, seconds=10)
+        return dict.fromkeys(self.attack_config.accuse, dispute)
 
 
 class SilentAdversary(Adversary):

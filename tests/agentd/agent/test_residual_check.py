@@ -10,6 +10,7 @@ from agentd.agent.residual_check import HONEST_CHANCE, ResidualTest
 from agentd.common.geometry import Position
 from agentd.mission.relative_sensors import Offset
 from agentd.mission.sensors import SENSORS
+from agentd.protocol.messages import Deviation, DeviationKind
 from support import flights
 from support.manual import example
 from support.ranging import RangingTeam, circling, robots, shifted
@@ -175,6 +176,32 @@ def test_f_liars_cannot_make_an_honest_vehicle_doubt_itself():
     team = RangingTeam(robots({"inference.f": 2}, size=6), navigation=shifted(4, 5, east=9)).run(20)
     assert team.accused.items() >= {agent: [4, 5] for agent in range(4)}.items()
     assert team.suspect == [4, 5]
+
+
+def test_a_liars_reason_cannot_make_a_vehicle_that_has_strayed_doubt_its_position():
+    def position(agent, seconds):
+        return Position(500, 900, 30) if agent == 1 else Position(300, 250, 30)
+
+    team = RangingTeam(flights.team(size=4), position=position)
+    dispute = Deviation.of(DeviationKind.MEASURED_AWAY_FROM_CLAIM, 100, 10)
+    team.nodes[0].deviations_to_send = lambda: {1: dispute}
+    # Agent 3 accuses it on the others' word alone, and must not pass the liar's reason on.
+    team.nodes[3].flights.receive_claim = lambda *_, **__: None
+    team.run(20)
+    assert (team.accused[2], team.accused[3], team.suspect) == ([1], [1], [])
+    assert team.nodes[3].grounds[1].reason.endswith("according to agent 0")
+
+
+def test_a_liar_that_accuses_first_cannot_keep_a_vehicle_from_learning_that_it_is_lost():
+    def seen(observer, subject, seconds, offset):
+        return offset if observer in (1, 2) or seconds > 20 else None
+
+    scenario = robots({"inference.f": 2, "agents.5.sensor_model": "none"}, size=6)
+    team = RangingTeam(scenario, seen=seen, navigation=shifted(5, east=9))
+    team.nodes[0].belief_to_send = lambda belief: belief - 100
+    team.nodes[0].deviations_to_send = lambda: {5: Deviation.of(DeviationKind.ABOVE, 100, 10)}
+    assert (team.run(20).accused[3], team.suspect) == ([5], [])
+    assert team.run(10).suspect == [5]
 
 
 def test_a_lost_vehicle_still_accuses_on_its_peers_word():
