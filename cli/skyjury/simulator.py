@@ -51,11 +51,12 @@ class Simulation:
         *,
         full: bool = False,
         with_suspicion: bool = False,
+        make_world: Callable[[Scenario], World] = World,
         make_medium: Callable[[World], Medium] = lambda world: Medium(world.topology),
     ) -> None:
         mission = scenario.mission
         self._scenario = scenario
-        self.world = World(scenario)
+        self.world = make_world(scenario)
         self.medium = make_medium(self.world)
         self._recorder = Recorder(
             scenario, self.world, sink, full=full, with_suspicion=with_suspicion

@@ -1,20 +1,25 @@
-"""The fault simulator tampers with the radio and with saved state.
+"""The fault simulator tampers with the radio, with readings and with saved state.
 
-Each class here knows what really happened: who sent each frame, or what each saved state held. So
-each also checks the invariants that need that knowledge.
+The classes here know what really happened: who sent each frame, or what each saved state held. So
+they also check the invariants that need that knowledge.
 """
 
 import random
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from enum import StrEnum
 from typing import NamedTuple, Self
 
 import msgpack
 from msgspec.structs import replace
 
+from agentd.agent.convictions import Conviction
 from agentd.agent.node import Node
+from agentd.agent.report import StepInput
+from agentd.agent.weighing import WeigherState
+from agentd.common.geometry import Cell
 from agentd.inference.verdicts import Verdict
+from agentd.mission.sensors import sightings
 from agentd.protocol.messages import Deviation
 from agentd.testbed.messages import TransmittedFrame
 from radio_emulator.radio.medium import Arrival, Medium, Send
@@ -97,6 +102,33 @@ def _message_headed_by(frame: bytes) -> _MessageId | None:
     return None
 
 
+class SensorFault(NamedTuple):
+    """What goes wrong with one observer's readings of one subject."""
+
+    stray_step: int
+    stray_cell: Cell
+    dropout: range
+    """The steps in which the sensor loses the subject."""
+
+
+class FaultyWorld(World):
+    """The production world, with stray readings and dropouts in its grid sensors."""
+
+    def __init__(self, faults: Mapping[tuple[int, int], SensorFault], scenario: Scenario) -> None:
+        super().__init__(scenario)
+        self._faults = faults
+
+    def sense(self, agent: int, step: int) -> StepInput:
+        inputs = super().sense(agent, step)
+        faults = {j: fault for (observer, j), fault in self._faults.items() if observer == agent}
+        if not faults:
+            return inputs
+        seen = sightings(inputs.readings)
+        readings = {j: cell for j, cell in seen.items() if step not in faults[j].dropout}
+        readings |= {j: each.stray_cell for j, each in faults.items() if each.stray_step == step}
+        return replace(inputs, readings=readings)
+
+
 class Damage(StrEnum):
     """An agent's saved state is left in one of these conditions before it restarts."""
 
@@ -115,6 +147,10 @@ class _Snapshot(NamedTuple):
     verdicts: dict[int, Verdict]
     deviations: dict[int, Deviation]
     orders: list[int]
+    convictions: dict[int, Conviction]
+    weigher: WeigherState | None
+    residual_evidence: bytes
+    own_position_suspect: bool
 
     @classmethod
     def of(cls, node: Node) -> Self:
@@ -124,6 +160,10 @@ class _Snapshot(NamedTuple):
             dict(node.verdicts),
             dict(node.flights.deviations),
             sorted(node.orders.held),
+            dict(node.convictions.held),
+            node.weigher.save(),
+            node.flights.residual_evidence.tobytes(),
+            node.flights.own_position_suspect,
         )
 
 

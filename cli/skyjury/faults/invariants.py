@@ -16,12 +16,11 @@ from nacl.signing import SigningKey
 
 from agentd.agent.node import Node
 from agentd.agent.orders import Action, scope_of
-from agentd.agent.report import FlightStatus
 from agentd.inference.beliefs import ZERO, LogProbs
 from agentd.inference.hypotheses import COMPROMISED, GOOD
 from agentd.inference.verdicts import Verdict
 from agentd.mission.model import Mission
-from radio_emulator.events import ReinstateEvent, RetaskEvent, SimulatedOperator
+from radio_emulator.events import SimulatedOperator
 from radio_emulator.run.formats import Record
 from radio_emulator.scenario import Scenario
 from skyjury.simulator import Simulation
@@ -29,9 +28,6 @@ from skyjury.simulator import Simulation
 _TOLERANCE = 1e-9
 _COMPACT_ROUNDING = 1 - 2**-10  # The compact encoding keeps at least this share of a logarithm.
 _COMPACT_LOWEST = -65504.0
-
-# These attacks send no true claim, or let an accomplice's message without one get there first.
-_HIDING_ATTACKS = ("silent", "forge", "replay", "garbage", "wormhole", "false-claim")
 
 # A peer that is met once a lap gets one frame of an order at random each time. So that bad luck is
 # never taken for a bug, each frame is allowed this many laps for each hop, times the frame count.
@@ -46,6 +42,12 @@ class Invariant(StrEnum):
     RELAY = "relay"
     NO_FALSE_ACCUSATION = "no false accusation"
     DETECTION = "detection"
+    NO_FALSE_CONVICTION = "no false conviction"
+    PROOF = "proof"
+    SHARING = "sharing"
+    NO_FALSE_SUSPICION = "no false suspicion"
+    SUSPICION = "suspicion"
+    WITHDRAWAL = "withdrawal"
     AUTHENTICITY = "authenticity"
     FRESHNESS = "freshness"
     AUTHORITY = "authority"
@@ -206,36 +208,6 @@ class RelayChecker:
                     Invariant.RELAY,
                     f"agent {agent} lacks evidence that {self._f + 1} good contacts had a lap ago",
                 )
-
-
-def check_flights(scenario: Scenario, step: int, nodes: Mapping[int, Node]) -> Iterator[Violation]:
-    """Yield the violations in the good agents' verdicts and flight statuses."""
-    traitors = scenario.compromised_at(step)
-    detectable = {
-        adversary.agent
-        for adversary in scenario.truth.adversaries
-        if scenario.spec.sensor or adversary.attack not in _HIDING_ATTACKS
-    }
-    # An agent that lacks one of these orders may rightly accuse the good vehicle that it is about.
-    needed = {
-        (event.subject, event.action)
-        for event in scenario.truth.events
-        if isinstance(event, ReinstateEvent | RetaskEvent)
-    }
-    for agent in nodes.keys() & scenario.good_agents:
-        node = nodes[agent]
-        accused = {j for j, verdict in node.verdicts.items() if verdict == Verdict.ACCUSED}
-        statuses = node.flights.statuses
-        held = {(each.order.agent, each.order.action.value) for each in node.orders.held.values()}
-        for j in accused - traitors - {subject for subject, _ in needed - held}:
-            detail = f"agent {agent} accuses good agent {j}: {node.grounds[j].reason}"
-            yield Violation(Invariant.NO_FALSE_ACCUSATION, detail)
-        if accused != {j for j in statuses if statuses[j] == FlightStatus.OFF_MISSION}:
-            detail = f"agent {agent} accuses {sorted(accused)}, but its statuses are {statuses}"
-            yield Violation(Invariant.DETECTION, detail)
-        if step == scenario.spec.steps and (escaped := detectable - accused):
-            detail = f"agent {agent} does not accuse agent {min(escaped)}, which is far off"
-            yield Violation(Invariant.DETECTION, detail)
 
 
 class OrderChecker:

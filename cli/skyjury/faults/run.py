@@ -1,14 +1,13 @@
 """`skyjury faults` simulates each seed's case, and checks the invariants after every step.
 
 A run lasts until the team has converged or, if it need not, until a little after the faults stop.
-Finding no violation means only as much as the seeds exercised, so that is counted and printed too.
 """
 
 import statistics
 import time
 import traceback
 import warnings
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, field
@@ -17,11 +16,11 @@ from typing import cast
 
 from agentd.common.console import echo
 from agentd.common.errors import SkyjuryError
-from agentd.protocol.frames import count_fragments
-from radio_emulator.events import OrderEvent
-from radio_emulator.run.formats import Record, Summary
-from skyjury.faults.cases import FaultCase, draw_case
-from skyjury.faults.injectors import StateCorruptor, TappedMedium
+from radio_emulator.run.formats import Record
+from skyjury.faults.accusations import AccusationChecker, ConvictionChecker
+from skyjury.faults.cases import FaultCase, Kind, draw_case
+from skyjury.faults.coverage import PASSES, FeatureCounts, count_coverage, format_coverage
+from skyjury.faults.injectors import FaultyWorld, StateCorruptor, TappedMedium
 from skyjury.faults.invariants import (
     ConvergenceChecker,
     Invariant,
@@ -29,18 +28,11 @@ from skyjury.faults.invariants import (
     RelayChecker,
     SafetyChecker,
     Violation,
-    check_flights,
     period_of,
 )
 from skyjury.planning.conditions import condition_of
 from skyjury.simulator import Simulation
 from skyjury.workers import WorkerDied, Workers
-
-FeatureCounts = Counter[tuple[str, str]]
-"""What seeds have exercised is counted by a heading, and a name under it."""
-
-PASSES = ("check", "pass")
-NEEDS_PEERS = ("check", "pass with a good agent that needs its peers")
 
 _FINAL_STEPS = 4  # A team that need not converge runs this much longer, to use what it restored.
 _SEEDS_PER_PROGRESS_LINE = 500
@@ -97,18 +89,18 @@ def search(seeds: range, workers: int) -> bool:
     if steps_to_converge:
         echo(
             f"{covered[PASSES]:,} of {len(seeds):,} teams pass check. All "
-            f"{len(steps_to_converge):,} of those whose hypotheses are not open converged, a "
+            f"{len(steps_to_converge):,} of those that must converge did, a "
             f"median of {statistics.median_low(steps_to_converge):,} steps after the faults "
             f"stopped and at most {max(steps_to_converge):,}."
         )
-    echo("Covered:", *_format_coverage(covered))
+    echo("Covered:", *format_coverage(covered))
     return True
 
 
 def repeat(seed: int) -> bool:
     """Run one seed, print what it drew, and return whether it had no violation."""
     result = run_seed(seed)
-    echo(f"Seed {seed}:", *_format_coverage(result.covered))
+    echo(f"Seed {seed}:", *format_coverage(result.covered))
     if result.violations:
         _print_failure(result)
     else:
@@ -136,18 +128,26 @@ class _CaseRunner:
         self._result = result
         self._records: list[Record] = []  # It holds one step at a time.
         self._simulation = Simulation(
-            scenario, self._records.extend, full=True, make_medium=partial(TappedMedium, scenario)
+            scenario,
+            self._records.extend,
+            full=True,
+            make_world=partial(FaultyWorld, case.sensor_faults),
+            make_medium=partial(TappedMedium, scenario),
         )
         self._medium = cast(TappedMedium, self._simulation.medium)
         self._corruptor = StateCorruptor(self._simulation, scenario.truth.seed)
         self._safety = SafetyChecker(scenario)
         self._orders = OrderChecker(scenario, self._simulation, case.fault_free_step)
+        self._convictions = ConvictionChecker(case)
+        self._accusations = None if case.kind == Kind.ROUTES else AccusationChecker(case)
 
         # The algorithm is held to what its condition promises, once all orders are delivered.
         relays_evidence = condition_of(scenario).relays_evidence
+        self._sends_each_step = scenario.spec.radio.modem is None
         self._relay = RelayChecker(scenario) if relays_evidence else None
         self._max_hops = len(scenario.mission.ids) if relays_evidence else 1
-        self._must_converge = case.passes_check and scenario.mission.hypotheses.has_belief_in_truth
+        has_truth = case.kind == Kind.ROUTES and scenario.mission.hypotheses.has_belief_in_truth
+        self._must_converge = case.passes_check and has_truth
         self._convergence: ConvergenceChecker | None = None
 
     def run(self) -> None:
@@ -161,7 +161,7 @@ class _CaseRunner:
             result.add(self._check_step(result.step))
         if self._convergence and not result.violations:
             result.steps_to_converge = self._convergence.right_since - self._case.fault_free_step
-        result.covered = _case_coverage(self._case) + _run_coverage(self._simulation.finish())
+        result.covered = count_coverage(self._case, self._simulation)
 
     def _is_over(self, step: int) -> bool:
         if self._result.violations:  # The faults run their course, to show what else goes wrong.
@@ -171,8 +171,10 @@ class _CaseRunner:
         delivered_step = self._orders.delivered_step
         if delivered_step is None or step < delivered_step:
             return False
-        if self._scenario.spec.has_flights:
-            return step == self._scenario.spec.steps
+        if self._accusations:
+            # A flight goes on to its end, since a good vehicle may yet turn for home or land.
+            is_done = self._accusations.has_settled and self._case.kind != Kind.FLIGHTS
+            return is_done or step == self._scenario.spec.steps
         relay_steps = period_of(self._scenario.mission) if self._relay else 0
         return step == delivered_step + relay_steps + _FINAL_STEPS
 
@@ -196,78 +198,21 @@ class _CaseRunner:
             self._safety.note_local_belief(belief)
         yield from self._safety.check(records)
         yield from self._medium.check(records)
-        if self._scenario.spec.has_flights:
-            yield from check_flights(self._scenario, step, nodes)
+        yield from self._convictions.check(step, nodes)
         yield from self._orders.check(step, records)
         delivered_step = self._orders.delivered_step
-        if self._relay and delivered_step is not None and step >= delivered_step:
-            yield from self._relay.check(records)
+        is_calm = delivered_step is not None and step >= delivered_step
+        if self._accusations:
+            yield from self._accusations.check(step, nodes, is_calm=is_calm)
+        if is_calm and self._sends_each_step:
+            yield from self._convictions.check_sharing(nodes)
+            if self._relay:
+                yield from self._relay.check(records)
         if self._must_converge and step == delivered_step:
             self._convergence = ConvergenceChecker(self._scenario, step, self._max_hops)
         if self._convergence:
             yield from self._convergence.check(step, nodes, records, self._safety.floor.min())
         records.clear()
-
-
-def _case_coverage(case: FaultCase) -> FeatureCounts:
-    scenario = case.scenario
-    mission, inference = scenario.mission, scenario.spec.inference
-    adversaries = scenario.truth.adversaries
-    orders = [event for event in scenario.truth.events if isinstance(event, OrderEvent)]
-    frame_bytes = scenario.spec.radio.largest_frame_bytes
-    has_fragments = count_fragments(mission.payload_bytes, max(mission.ids), 0, frame_bytes) > 0
-    covered = Counter(
-        [
-            PASSES if case.passes_check else ("check", "fail"),
-            ("agents", str(len(mission.ids))),
-            ("f", str(inference.f)),
-            ("method", f"{inference.algorithm} {inference.rule}"),
-            ("hypotheses", inference.hypotheses),
-            ("accept", inference.accept),
-            ("links", "by schedule" if mission.schedule else "by range"),
-            ("encoding", inference.encoding),
-            ("messages", "in fragments" if has_fragments else "whole"),
-            *(("traitors", adversary.attack) for adversary in adversaries),
-            *(("orders", order.action) for order in orders),
-            *(("state at a start", damage.value) for damage in case.damage.values()),
-        ]
-    )
-    good_rows = [mission.index[agent] for agent in scenario.good_agents]
-    if case.passes_check and not mission.source_sets[good_rows].all():
-        covered[NEEDS_PEERS] = 1
-    if scenario.spec.has_flights:
-        covered["flights", "with a sensor" if scenario.spec.sensor else "with radios alone"] = 1
-    covered["orders", "handed to one"] = sum(order.via is not None for order in orders)
-    covered["traitors", "beyond f"] = max(0, len(adversaries) - inference.f)
-    covered["traitors", "turning late"] = sum(a.from_step > 0 for a in adversaries)
-    for kill_step, agent, start_step in scenario.outages:
-        if kill_step < case.fault_free_step:
-            covered["crashes", "good" if agent in scenario.good_agents else "traitor"] += 1
-            if kill_step == start_step:
-                covered["crashes", "restarted at once"] += 1
-    return covered
-
-
-def _run_coverage(summary: Summary) -> FeatureCounts:
-    radio = summary.radio
-    covered = FeatureCounts()
-    covered["frames", "delivered"] = radio.delivered or 0
-    covered["frames", "lost"] = radio.dropped["loss"] if radio.dropped else 0
-    covered["frames", "duplicated"] = radio.duplicated or 0
-    covered["frames", "corrupted"] = radio.corrupted or 0
-    for agent in summary.agents:
-        covered["updates", "in case one"] += agent.case_one_updates
-        covered.update({("rejected", reason): n for reason, n in agent.rejected.items()})
-    return covered
-
-
-def _format_coverage(covered: FeatureCounts) -> list[str]:
-    """Return a line for each heading."""
-    counts: dict[str, list[str]] = defaultdict(list)
-    for (heading, name), count in sorted(covered.items()):
-        counts[heading].append(f"{name}: {count:,}")
-    width = max(map(len, counts), default=0)
-    return [f"  {heading:<{width}}  {'; '.join(parts)}" for heading, parts in counts.items()]
 
 
 def _print_failure(result: SeedResult) -> None:

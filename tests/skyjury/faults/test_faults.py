@@ -9,9 +9,11 @@ import pytest
 from agentd.common.defaults import Attack
 from agentd.inference.rules import RULES
 from agentd.protocol.messages import Encoding
+from skyjury.faults.cases import Kind
+from skyjury.faults.coverage import NEEDS_PEERS, PASSES
 from skyjury.faults.injectors import Damage
 from skyjury.faults.invariants import Invariant, SafetyChecker
-from skyjury.faults.run import NEEDS_PEERS, PASSES, run_seed
+from skyjury.faults.run import run_seed
 from support.programs import skyjury
 
 QUICK_SEEDS = range(60)
@@ -27,6 +29,22 @@ def test_the_first_seeds_have_no_violation_and_cover_every_fault():
         "hypotheses": ["joint", "factored", "open", "named"],
         "flights": ["with a sensor", "with radios alone"],
         "orders": ["excuse", "reinstate", "retask", "revoke", "handed to one"],
+        "teams": list(Kind),
+        "grid readings": [
+            "exact",
+            "exact and mostly missed",
+            "from outside with strays and dropouts",
+        ],
+        "ranging sensors": ["range", "range-bearing", "gaussian", "none"],
+        "ranging vehicles": ["on a flight", "with no mission"],
+        "ranging claims": ["paced", "in every step"],
+        "false positions": [
+            "spoofed by a jump",
+            "spoofed by a drift",
+            "claimed by a traitor",
+            "suspected by the vehicle itself",
+        ],
+        "convictions": ["neither route fits", "invalid belief", "signed twice", "adopted"],
         "accept": ["anyone", "contacts"],
         "links": ["by range", "by schedule"],
         "encoding": get_args(Encoding),
@@ -39,7 +57,11 @@ def test_the_first_seeds_have_no_violation_and_cover_every_fault():
         (h, name) for h, names in expected.items() for name in names if not covered[h, name]
     ] == []
     must_converge = [
-        r for r in results if r.covered[PASSES] and not r.covered["hypotheses", "open"]
+        r
+        for r in results
+        if r.covered[PASSES]
+        and r.covered["teams", Kind.ROUTES]
+        and not r.covered["hypotheses", "open"]
     ]
     assert must_converge == [result for result in results if result.steps_to_converge is not None]
     assert covered[PASSES] > len(results) / 2

@@ -1,5 +1,6 @@
 """These tests plant bugs in the production code. Each invariant must catch at least one."""
 
+import itertools
 import shlex
 from collections import Counter
 from dataclasses import replace
@@ -9,21 +10,29 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from agentd.agent import node, orders, state
+from agentd.agent import node, orders, route_ratios, state, weighing
+from agentd.agent.convictions import Convictions
 from agentd.agent.flight_monitor import FlightMonitor
 from agentd.agent.node import Node
 from agentd.agent.orders import OrderBook
+from agentd.agent.residual_check import ClaimHistory, ResidualCheck
+from agentd.agent.weighing import SuspectRouteWeigher
+from agentd.inference import open_test
 from agentd.inference.algorithms import Witness
+from agentd.inference.open_test import Limits, OpenTests
 from agentd.inference.rules import RULES, Inbox
 from agentd.mission.corridor import Corridor
 from agentd.mission.model import Mission
+from agentd.protocol.convictions import ConvictionReason
 from agentd.protocol.frames import Sortie
-from agentd.protocol.receiver import Receiver, ReplayWindow
+from agentd.protocol.messages import MessageDecoder
+from agentd.protocol.receiver import Proof, Receiver, ReplayWindow
 from radio_emulator.radio.counters import Drop
 from radio_emulator.radio.medium import Medium
 from skyjury import simulator
 from skyjury.__main__ import skyjury
 from skyjury.faults import invariants
+from skyjury.faults.cases import Kind
 from skyjury.faults.invariants import Invariant
 from skyjury.faults.run import run_seed
 
@@ -166,6 +175,132 @@ def store_no_order(monkeypatch):
     monkeypatch.setattr(node, "StoredOrder", lambda step, _: state.StoredOrder(step, []))
 
 
+def after(monkeypatch, owner, name, change):
+    """Have `change` follow a method. It is given the object and the result, and returns another."""
+    method = getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda self, *a, **k: change(self, method(self, *a, **k)))
+
+
+def allow_nothing_for_lost_claims(monkeypatch):
+    after(monkeypatch, ClaimHistory, "estimate", lambda _, e: e and e._replace(error_metres=0))
+
+
+def check_no_vehicle_without_a_mission(monkeypatch):
+    add = ResidualCheck.add_reading
+    monkeypatch.setattr(ResidualCheck, "add_reading", lambda c, r: c._corridor and add(c, r))
+
+
+def store_no_residual_test(monkeypatch):
+    monkeypatch.setattr(FlightMonitor, "residual_tests", {})
+
+
+def suspect_own_position_at_the_first_dispute(monkeypatch):
+    def change(monitor, is_new):
+        monitor.own_position_suspect |= bool(monitor.disputed)
+        return is_new
+
+    after(monkeypatch, FlightMonitor, "comes_to_suspect_own_position", change)
+
+
+def suspect_own_position_on_one_peers_word(monkeypatch):
+    def is_disputed(monitor, subject):
+        reported = monitor._reported.items()
+        return any(why.kind.disputes_claim for (j, _), why in reported if j == subject)
+
+    monkeypatch.setattr(FlightMonitor, "_is_disputed_by_peers", is_disputed)
+
+
+def never_suspect_own_position(monkeypatch):
+    monkeypatch.setattr(Node, "_check_own_position", lambda _: None)
+
+
+def withdraw_no_accusation(monkeypatch):
+    after(monkeypatch, FlightMonitor, "comes_to_suspect_own_position", lambda *_: False)
+
+
+def give_a_stray_reading_its_whole_weight(monkeypatch):
+    monkeypatch.setattr(route_ratios, "STRAY_CHANCE", 1e-12)
+    for module in (open_test, weighing):
+        monkeypatch.setattr(module, "bet", lambda ratios, *_: ratios)
+
+
+def count_each_step_of_a_dropout(monkeypatch):
+    update = open_test.CautiousTests.update
+
+    def counting(tests, *given):
+        tests._limits = Limits(tests._limits.log_weight, dropout_steps=0)
+        update(tests, *given)
+
+    monkeypatch.setattr(open_test.CautiousTests, "update", counting)
+
+
+def take_any_absence_for_a_dropout(monkeypatch):
+    monkeypatch.setattr(open_test.CautiousTests, "log_odds", property(lambda tests: tests.state[0]))
+
+
+def let_no_sighting_count_against_gone(monkeypatch):
+    def ratio(*given, **options):
+        return np.maximum(open_test.gone_ratio(*given, **options), 0)
+
+    monkeypatch.setattr(route_ratios, "gone_ratio", ratio)
+
+
+def leave_out_gone(monkeypatch):
+    monkeypatch.setattr(OpenTests, "log_odds", property(lambda tests: tests.state[0]))
+
+
+def convict_without_testing_the_plan(monkeypatch):
+    def rejected(weigher, local_belief, _):
+        return [j for j in range(weigher._shape[0]) if weigher._rules_out(local_belief, j)]
+
+    monkeypatch.setattr(SuspectRouteWeigher, "on_neither_route", rejected)
+
+
+def leave_a_third_route_to_the_beliefs(monkeypatch):
+    monkeypatch.setattr(SuspectRouteWeigher, "on_neither_route", lambda *_: [])
+
+
+def take_a_replay_for_proof(monkeypatch):
+    reason_to_reject = Receiver._reason_to_reject
+
+    def convicting(receiver, sender, step, own_step):
+        if receiver.windows[sender].has_seen(step):
+            receiver._keep_proof(sender, Proof(step, ConvictionReason.SIGNED_TWICE))
+        return reason_to_reject(receiver, sender, step, own_step)
+
+    monkeypatch.setattr(Receiver, "_reason_to_reject", convicting)
+
+
+def overlook_an_invalid_belief(monkeypatch):
+    monkeypatch.setattr(MessageDecoder, "begins_with_belief", lambda *_: True)
+
+
+def overlook_a_second_belief(monkeypatch):
+    monkeypatch.setattr(
+        Receiver, "_head_hashes", property(lambda _: {}, lambda *_: None), raising=False
+    )
+
+
+def shift_the_convictions_f(monkeypatch, change):
+    after(monkeypatch, Convictions, "__init__", lambda c, _: setattr(c, "_f", c._f + change))
+
+
+def adopt_a_conviction_on_f_names(monkeypatch):
+    shift_the_convictions_f(monkeypatch, -1)
+
+
+def wait_for_a_name_too_many(monkeypatch):
+    shift_the_convictions_f(monkeypatch, +1)
+
+
+def keep_a_conviction_after_a_reinstatement(monkeypatch):
+    monkeypatch.setattr(Convictions, "forget", lambda *_: None)
+
+
+def restore_no_conviction(monkeypatch):
+    monkeypatch.setattr(node, "Convictions", lambda mission, agent, *_: Convictions(mission, agent))
+
+
 PLANTED = [
     (let_old_evidence_return, Invariant.NO_FALSE_ACCUSATION),
     (allow_no_way_to_a_new_mission, Invariant.NO_FALSE_ACCUSATION),
@@ -191,6 +326,31 @@ PLANTED = [
     (trust_the_states_length, Invariant.NO_EXCEPTION),
 ]
 
+# Each of these needs one kind of team, and only the seeds that draw it are tried.
+PLANTED_BY_KIND = [
+    (allow_nothing_for_lost_claims, Invariant.NO_FALSE_ACCUSATION, Kind.RANGING),
+    (check_no_vehicle_without_a_mission, Invariant.DETECTION, Kind.RANGING),
+    (store_no_residual_test, Invariant.DURABILITY, Kind.RANGING),
+    (suspect_own_position_at_the_first_dispute, Invariant.NO_FALSE_SUSPICION, Kind.RANGING),
+    (suspect_own_position_on_one_peers_word, Invariant.NO_FALSE_SUSPICION, Kind.FLIGHTS),
+    (never_suspect_own_position, Invariant.SUSPICION, Kind.RANGING),
+    (withdraw_no_accusation, Invariant.WITHDRAWAL, Kind.RANGING),
+    (give_a_stray_reading_its_whole_weight, Invariant.NO_FALSE_ACCUSATION, Kind.GRID),
+    (count_each_step_of_a_dropout, Invariant.NO_FALSE_ACCUSATION, Kind.GRID),
+    (take_any_absence_for_a_dropout, Invariant.DETECTION, Kind.GRID),
+    (let_no_sighting_count_against_gone, Invariant.NO_FALSE_ACCUSATION, Kind.GRID),
+    (leave_out_gone, Invariant.DETECTION, Kind.GRID),
+    (convict_without_testing_the_plan, Invariant.NO_FALSE_CONVICTION, Kind.GRID),
+    (leave_a_third_route_to_the_beliefs, Invariant.DETECTION, Kind.GRID),
+    (take_a_replay_for_proof, Invariant.NO_FALSE_CONVICTION, Kind.ROUTES),
+    (overlook_an_invalid_belief, Invariant.PROOF, Kind.GRID),
+    (overlook_a_second_belief, Invariant.PROOF, Kind.GRID),
+    (adopt_a_conviction_on_f_names, Invariant.NO_FALSE_CONVICTION, Kind.FLIGHTS),
+    (wait_for_a_name_too_many, Invariant.SHARING, Kind.GRID),
+    (keep_a_conviction_after_a_reinstatement, Invariant.NO_FALSE_CONVICTION, Kind.GRID),
+    (restore_no_conviction, Invariant.DURABILITY, Kind.GRID),
+]
+
 
 @pytest.mark.sampled(every=4)
 @pytest.mark.parametrize(("plant", "invariant"), PLANTED)
@@ -199,8 +359,17 @@ def test_a_planted_bug_is_caught_by_the_first_seeds(plant, invariant, monkeypatc
     assert any(invariant in run_seed(seed).violations for seed in QUICK_SEEDS)
 
 
+@pytest.mark.sampled(every=7)
+@pytest.mark.parametrize(("plant", "invariant", "kind"), PLANTED_BY_KIND)
+def test_a_planted_bug_is_caught_by_the_first_teams_of_a_kind(plant, invariant, kind, monkeypatch):
+    plant(monkeypatch)
+    seeds = (seed for seed in itertools.count() if Kind.of(seed) == kind)
+    first = itertools.islice(seeds, len(QUICK_SEEDS))
+    assert any(invariant in run_seed(seed).violations for seed in first)
+
+
 def test_every_invariant_has_a_planted_bug():
-    assert {invariant for _, invariant in PLANTED} == set(Invariant)
+    assert {invariant for _, invariant, *_ in (*PLANTED, *PLANTED_BY_KIND)} == set(Invariant)
 
 
 def test_a_failure_prints_the_command_that_repeats_it(monkeypatch):
