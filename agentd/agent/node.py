@@ -223,13 +223,28 @@ class Node:
         # Readings mean nothing without the position from which they were taken.
         readings = None if inputs.position is None else inputs.readings
         impossible_readings = self._observe(inputs)
-        estimator = self.estimator
-        counts = estimator.update()
-        for index in self.weigher.on_neither_route(estimator.local_belief, estimator.actual_belief):
-            self.convictions.convict(self.mission.ids[index], ConvictionReason.NEITHER_ROUTE_FITS)
+        counts = self.estimator.update()
+        self._convict_on_readings()
         if self.mission.claimants:
             self._check_own_position()
         return self._finish_step(counts, readings, inputs.timed_readings, impossible_readings)
+
+    def _convict_on_readings(self) -> None:
+        estimator, ids = self.estimator, self.mission.ids
+        for index in self.weigher.on_neither_route(estimator.local_belief, estimator.actual_belief):
+            self.convictions.convict(ids[index], ConvictionReason.NEITHER_ROUTE_FITS)
+        if self._accuses_alone:  # What it finds alone then spreads as convictions do.
+            for index in estimator.affirmed_by(estimator.local_belief):
+                self.convictions.convict(ids[index], ConvictionReason.OFF_ROUTE)
+
+    @property
+    def _accuses_alone(self) -> bool:
+        """Whether the actual belief can no longer be trusted to accuse.
+
+        A convict may fit no hypothesis, and safety protects only a true one. Where one belief holds
+        every subject, a liar can then use the disagreement on the convict to frame another.
+        """
+        return bool(self.convictions.held) and self.mission.hypotheses.has_correlations
 
     def _convict_on_proofs(self) -> None:
         """Convict each sender that has given itself away since it was last judged afresh."""
@@ -332,7 +347,9 @@ class Node:
         changed = {}
         # An agent that is only wrong about where it is does not join its peers in accusing it.
         withheld = [self.mission.index[self.id]] if self.flights.own_position_suspect else []
-        for index, verdict, basis in self.estimator.judge(withheld):
+        for index, verdict, basis in self.estimator.judge(
+            withheld, accuses_alone=self._accuses_alone
+        ):
             subject = self.mission.subjects[index]
             grounds = None if basis is None else self._grounds_of(subject, basis)
             if subject not in self.convictions.held:

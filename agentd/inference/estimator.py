@@ -104,13 +104,19 @@ class Estimator:
         subjects: list[int] = (codes == POSITIVE_CODE).nonzero()[0].tolist()
         return subjects
 
-    def judge(self, withheld: Collection[int] = ()) -> list[Decision]:
+    def judge(
+        self, withheld: Collection[int] = (), *, accuses_alone: bool = False
+    ) -> list[Decision]:
         """Judge by the actual belief, and return the verdicts that have changed.
 
-        The `withheld` subjects stay undecided, as the excused do.
+        The `withheld` subjects stay undecided, as the excused do. If the agent `accuses_alone`, the
+        local belief gives the verdict wherever the actual belief would accuse.
         """
         self.marginals = self._marginals_of(self.algorithm.actual_belief)
         codes = verdict_codes(self.marginals, self._model.log_threshold)
+        if accuses_alone:
+            alone = verdict_codes(self._marginals_of(self.local_belief), self._model.log_threshold)
+            codes = np.where(codes == POSITIVE_CODE, alone, codes)
         for subject in (*self.excused, *withheld):
             codes[subject] = UNDECIDED_CODE
         changed = (codes != self._codes).nonzero()[0]

@@ -22,6 +22,7 @@ class ConvictionReason(IntEnum):
     NEITHER_ROUTE_FITS = 0
     INVALID_BELIEF = 1
     SIGNED_TWICE = 2
+    OFF_ROUTE = 3
 
     @property
     def phrase(self) -> str:
@@ -32,6 +33,7 @@ _PHRASES = {
     ConvictionReason.NEITHER_ROUTE_FITS: "it fits neither its route nor its suspect route",
     ConvictionReason.INVALID_BELIEF: "it signed an invalid belief",
     ConvictionReason.SIGNED_TWICE: "it signed two different messages for one step",
+    ConvictionReason.OFF_ROUTE: "it has left its route",
 }
 
 

@@ -357,6 +357,20 @@ def test_a_traitor_on_neither_route_ends_up_accused_by_all(kind, traitor):
     assert all(each.subject == 2 and not each.standing for each in summary.wrong_verdicts or ())
 
 
+@pytest.mark.parametrize("route", [[[1, 4]], [[5, 6]], [[7, 7], [3, 2]]])
+def test_a_liar_that_fits_no_joint_hypothesis_cannot_frame_a_good_agent(route):
+    summary = run_scenario(case("four", f"adversaries.0.route={route}"), safe=False).summary
+    assert accusations(summary) == {(2,)}
+    assert all(each.subject == 2 for each in summary.wrong_verdicts or ())
+
+
+@pytest.mark.long
+def test_a_second_traitor_on_its_suspect_route_is_then_still_accused_by_all():
+    scenario = bundled("twelve", "adversaries.0.route=[[10, 10]]")
+    summary = run_scenario(scenario, safe=False).summary
+    assert accusations(summary) == {tuple(summary.compromised)}
+
+
 @pytest.mark.parametrize("sensor", [(), NOISY_SENSOR])
 def test_in_the_papers_own_scenario_the_beliefs_alone_give_the_verdicts(sensor):
     summary = run_scenario(bundled("five", *sensor, "adversaries.0.attack=oppose")).summary

@@ -17,7 +17,7 @@ from support.flights import team as flight_team
 from support.scenarios import OPEN, bundled, outages, run_scenario
 from support.team import UNIFORM, OrderedTeam, Team
 
-_, INVALID, TWICE = ConvictionReason
+INVALID, TWICE = ConvictionReason.INVALID_BELIEF, ConvictionReason.SIGNED_TWICE
 OTHER = UNIFORM - 1
 WHOLE, IN_FRAGMENTS = Team(), Team("radio.frame_bytes=110")
 both_sizes = pytest.mark.parametrize("team", [WHOLE, IN_FRAGMENTS], ids=["whole", "in fragments"])
