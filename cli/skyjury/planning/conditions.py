@@ -372,7 +372,7 @@ def contact_matrix(scenario: Scenario) -> Mask:
 
 
 def sensor_fault(scenario: Scenario) -> str | None:
-    """Return why the team can learn nothing from a sensor that it needs, or None if it can."""
+    """Return why the team can make no use of a sensor that it needs, or None if it can."""
     spec = scenario.spec
     if spec.has_claims and not _radio_works(scenario) and not spec.has_flights:
         return "no claim gets through; lower radio.loss and radio.corrupt below 1"

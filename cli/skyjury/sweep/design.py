@@ -110,7 +110,7 @@ class Design(Struct, frozen=True, kw_only=True):
         if not RunSetup.of_scenario(scenario).has_truth:
             raise InputError(
                 "a sweep judges verdicts, and nobody knows which of this recording's tracks are "
-                "true; name any false one under [[adversaries]], or use `skyjury calibrate`"
+                "true; add a known lie with [[spoofs]], or use `skyjury calibrate`"
             )
         design = cls(
             scenario=to_toml(scenario.to_document()),

@@ -87,6 +87,7 @@ def test_with_the_truth_it_is_judged_but_claims_no_attack_seed_or_companion():
     runs = {"told": recorded("told"), "blind": recorded("blind"), "sim": simulated}
     comparison = comparison_section(runs)
     told, blind, sim = (row[1:] for row in comparison.tables[0].rows)
+    assert told.pop(3) > sim.pop(3), "a log's readings are pooled as readings from outside"
     assert (told, blind) == (sim, ["unknown"] * 5)
     charts = charts_of(comparison)
     assert_drawable(charts)

@@ -7,6 +7,7 @@ import pytest
 
 from skyjury.report.history import History
 from skyjury.report.sections import run_section
+from support.flight_logs import simulate_with_logs
 from support.flights import SENSOR, team
 from support.programs import csv_rows, sets, skyjury
 from support.ranging import robots
@@ -55,6 +56,25 @@ def test_a_spoof_shows_in_the_tracks_the_residuals_and_the_text():
         assert float(row["metres"]) == pytest.approx(50 * is_wrong, abs=2 if is_wrong else 0.05)
     *_, last = (row for row in csv_rows("run/figures/tracks.csv") if row["agent"] == "0")
     assert float(last["claimed_x_metres"]) - float(last["x_metres"]) == pytest.approx(50, abs=0.02)
+
+
+def test_a_sortie_merged_from_logs_has_the_residuals_of_its_simulation():
+    scenario = robots(SPOOF)
+    simulate_with_logs(scenario)
+    skyjury("merge", "logs", "--out=run")
+    report_without_drawing("run")
+    assert "Suspecting its own position: agent 0" in Page("run").text
+    simulated = History.simulated(scenario).residuals.blocks
+    assert [float(row["metres"]) for row in csv_rows("run/figures/residuals.csv")] == pytest.approx(
+        [block.metres for subject in range(4) for block in simulated[subject]], abs=0.02
+    )
+
+
+def test_a_long_run_keeps_a_sample_of_its_blocks_from_start_to_end(monkeypatch):
+    monkeypatch.setattr("skyjury.report.residuals._MAX_DOTS", 12 * 10)
+    residuals = History.simulated(robots({"steps": 40})).residuals
+    assert residuals.is_sampled
+    assert [b.seconds for b in residuals.blocks[0] if b.observer == 1] == list(range(0, 40, 4))
 
 
 def test_a_recording_has_no_truth_to_judge_by():
