@@ -19,6 +19,7 @@ from skyjury.faults.invariants import Invariant, Violation, period_of
 # These attacks send no true claim, or let an accomplice's message without one get there first.
 _HIDING_ATTACKS = ("silent", "forge", "replay", "garbage", "wormhole", "false-claim")
 _ATTACKS_THAT_SIGN_PROOF = ("garbage", "double-sign")
+_REASONS_FROM_READINGS = (ConvictionReason.NEITHER_ROUTE_FITS, ConvictionReason.OFF_ROUTE)
 
 # Verdicts have settled once they have been right for this long. Each attack that signs proof does
 # so at least once in that time.
@@ -45,6 +46,18 @@ def _blameless(scenario: Scenario, step: int, node: Node) -> set[int]:
     return {*scenario.mission.ids} - scenario.compromised_at(step) - {j for j, _ in needed - held}
 
 
+def _has_no_true_hypothesis(scenario: Scenario) -> bool:
+    """Return whether one belief holds every subject, and some vehicle flies neither of its routes.
+
+    Safety then protects nobody, and an agent can be misled until it holds a conviction.
+    """
+    suspect_routes = {agent.id: agent.suspect_route for agent in scenario.spec.agents}
+    unfit = [
+        a for a in scenario.truth.adversaries if a.from_step or a.route != suspect_routes[a.agent]
+    ]
+    return scenario.mission.hypotheses.has_correlations and bool(unfit or strays_of(scenario))
+
+
 class AccusationChecker:
     """Where luck is ruled out, the guilty must be accused, and nobody else.
 
@@ -54,6 +67,7 @@ class AccusationChecker:
     def __init__(self, case: FaultCase) -> None:
         self._scenario = scenario = case.scenario
         self._kind = case.kind
+        self._has_no_true_hypothesis = _has_no_true_hypothesis(scenario)
         adversaries = scenario.truth.adversaries
         self._sign_proof = {a.agent for a in adversaries if a.attack in _ATTACKS_THAT_SIGN_PROOF}
         if scenario.spec.radio.modem:  # They overfill a slow radio, which may drop the proof.
@@ -93,7 +107,8 @@ class AccusationChecker:
     def _check_good(self, step: int, node: Node) -> Iterator[Violation]:
         accused, statuses = _accused_by(node), node.flights.statuses
         blameless = _blameless(self._scenario, step, node)
-        for j in accused & blameless:
+        is_unprotected = self._has_no_true_hypothesis and not node.convictions.held
+        for j in () if is_unprotected else accused & blameless:
             detail = f"agent {node.id} accuses good agent {j}: {node.grounds[j].reason}"
             yield Violation(Invariant.NO_FALSE_ACCUSATION, detail)
         off_mission = {j for j in statuses if statuses[j] == FlightStatus.OFF_MISSION}
@@ -163,10 +178,10 @@ class ConvictionChecker:
                 if subject in traitors:
                     continue
                 reason, is_adopted = conviction.reason, bool(conviction.witnesses)
-                if reason == ConvictionReason.NEITHER_ROUTE_FITS and not is_adopted:
+                if reason in _REASONS_FROM_READINGS and not is_adopted:
                     self._convicted_by_readings.add(subject)
                 is_founded = subject in self._convicted_by_readings and (
-                    is_adopted or reason == ConvictionReason.NEITHER_ROUTE_FITS
+                    is_adopted or reason in _REASONS_FROM_READINGS
                 )
                 is_possible = self._allows_bad_luck or subject not in _blameless(
                     self._scenario, step, node

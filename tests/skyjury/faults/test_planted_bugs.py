@@ -368,6 +368,15 @@ def test_a_planted_bug_is_caught_by_the_first_teams_of_a_kind(plant, invariant, 
     assert any(invariant in run_seed(seed).violations for seed in first)
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("seed", [1920, 4013, 6204])
+def test_trusting_a_joint_belief_after_a_conviction_lets_a_liar_frame(seed, monkeypatch):
+    """About one joint team in forty shows this, so the seeds are named."""
+    assert run_seed(seed).violations == {}
+    monkeypatch.setattr(Node, "_accuses_alone", False)
+    assert Invariant.NO_FALSE_ACCUSATION in run_seed(seed).violations
+
+
 def test_every_invariant_has_a_planted_bug():
     assert {invariant for _, invariant, *_ in (*PLANTED, *PLANTED_BY_KIND)} == set(Invariant)
 
