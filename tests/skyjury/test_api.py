@@ -321,5 +321,6 @@ def test_a_plugin_that_gives_nonsense_is_told_so(register, base, method, key, an
 def test_a_true_sensor_apart_from_the_model_changes_the_readings_and_not_the_mission():
     told, worse = api.load("five"), api.load("five", {"sensor.true_miss": 0.5})
     assert worse.mission.digest == told.mission.digest
-    assert api.simulate(worse).summary.false_verdicts > 0
+    summary, usual = api.simulate(worse).summary, api.simulate(told).summary
+    assert (summary.false_verdicts, summary.verdict_step > usual.verdict_step) == (0, True)
     assert "the sensor's miss is not what the agents are told" in worse.warnings()[0]
