@@ -54,7 +54,8 @@ class Playback:
 
     def position(self, agent: int, seconds: float) -> Position | None:
         """Return what a vehicle claimed in the step that holds this time."""
-        return self._claims[agent].get(self._step_at(seconds))
+        claim = self._claims[agent].get(self._step_at(seconds))
+        return claim.position if claim else None
 
     def residuals(
         self, east: float = 0.0, north: float = 0.0, until_seconds: float = math.inf
@@ -76,21 +77,28 @@ class Playback:
             if step * self._step_seconds > until_seconds:
                 break
             if own := ours.get(step):
-                history.add(Claim(step, own))
+                history.add(own)
             if told := theirs.get(step):
-                check.add_claim(Claim(step, Position(told.x + east, told.y + north, told.z)))
+                x, y, z = told.position
+                check.add_claim(Claim(step, Position(x + east, y + north, z), told.fraction))
             for reading in self._readings[pair].get(step, ()):
                 check.add_reading(reading)
             residuals += check.close_step(step)
         return sorted(each for each in residuals if each.gap_metres <= _NO_GAP_METRES)
 
-    def _claims_on(self, track: RecordedTrack) -> dict[int, Position]:
-        """Return the position at the start of each step. None is held beyond the track's end."""
+    def _claims_on(self, track: RecordedTrack) -> dict[int, Claim]:
+        """Return the claim of each step that has a fresh fix."""
         steps = self._step_at(track.fixes[-1].seconds)
         if steps > MAX_STEPS:
             raise InputError(f"a track is longer than the limit of {MAX_STEPS:,} steps")
-        positions = ((step + 1, track.at(step * self._step_seconds)) for step in range(steps))
-        return {step: position for step, position in positions if position}
+        claims = {}
+        for step in range(1, steps + 1):
+            opening = (step - 1) * self._step_seconds
+            if fix := track.fresh_fix(opening, self._step_seconds):
+                claims[step] = Claim(
+                    step, fix.position, (fix.seconds - opening) / self._step_seconds
+                )
+        return claims
 
     def _step_at(self, seconds: float) -> int:
         return block_of(seconds, self._step_seconds) + 1

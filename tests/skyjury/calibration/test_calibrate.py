@@ -162,6 +162,13 @@ def test_readings_beyond_the_end_of_the_tracks_are_left_out():
     assert fitted(cut).sensor == fitted(whole.without(whole.seconds > 120)).sensor
 
 
+def test_a_gap_in_a_track_is_not_taken_for_an_error():
+    recording = MadeUpRecording().noisy()
+    recording.tracks[1] = np.delete(recording.tracks[1], range(50, 60), axis=0)
+    sensor = fitted(recording).sensor
+    assert (sensor.tolerance_metres < 4 * SIGMA, sensor.block_seconds) == (True, 1)
+
+
 @pytest.mark.parametrize("since", [0, 80])
 def test_a_shifted_track_is_named(since):
     error = MadeUpRecording().noisy().shifted(1, 2.0, since).calibrate(status=2).stderr
