@@ -19,7 +19,7 @@ from support.programs import json_lines, sets, skyjury
 from support.scenarios import OPEN, bundled, run_scenario
 from support.team import OrderedTeam, Team
 
-NO_ROUTE, INVALID, TWICE = ConvictionReason
+NO_ROUTE, INVALID, TWICE, _ = ConvictionReason
 FACTORED = "inference.hypotheses=factored", "inference.algorithm=witness"
 
 
