@@ -7,6 +7,9 @@ named, since one of them is good, and then names it in turn. So a conviction spr
 f liars can frame nobody.
 
 A conviction lasts until the operator has its subject judged afresh. It changes no belief.
+
+That a subject fits neither route also shows that no joint hypothesis is true, and the node acts on
+that. So this reason replaces any other, and is adopted only if f + 1 peers all give it.
 """
 
 import hashlib
@@ -19,6 +22,8 @@ from msgspec import Struct
 from agentd.agent.report import Grounds
 from agentd.mission.model import Mission
 from agentd.protocol.convictions import ConvictionReason
+
+_NEITHER = ConvictionReason.NEITHER_ROUTE_FITS
 
 
 class Conviction(Struct, frozen=True, omit_defaults=True, dict=True):
@@ -53,19 +58,24 @@ class Convictions:
         # For each subject, this has at most f peers that have named it, and their reasons.
         self._named_by: dict[int, dict[int, ConvictionReason]] = defaultdict(dict)
 
+    @property
+    def has_one_on_neither_route(self) -> bool:
+        return any(conviction.reason == _NEITHER for conviction in self.held.values())
+
     def convict(self, subject: int, reason: ConvictionReason) -> None:
         """Convict a subject on this agent's own evidence, if the mission has convictions."""
-        if self._codec and subject not in self.held:
+        if self._codec and self._is_news(subject, reason):
             self._hold(subject, Conviction(reason))
 
     def receive(self, sender: int, named: Mapping[int, ConvictionReason]) -> None:
         """Take the convictions in a peer's message, and adopt those that f others have named."""
         for subject, reason in named.items():
-            if subject not in self.held:
+            if self._is_news(subject, reason):
                 witnesses = self._named_by[subject]
                 witnesses[sender] = reason
                 if len(witnesses) > self._f:
-                    [(commonest, _)] = Counter(sorted(witnesses.values())).most_common(1)
+                    others = sorted(why for why in witnesses.values() if why != _NEITHER)
+                    [(commonest, _)] = Counter(others or [_NEITHER]).most_common(1)
                     self._hold(subject, Conviction(commonest, witnesses))
 
     def to_send(self, step: int) -> dict[int, ConvictionReason]:
@@ -91,6 +101,10 @@ class Convictions:
         """Stop counting what a peer has said, because its key has been revoked."""
         for witnesses in self._named_by.values():
             witnesses.pop(peer, None)
+
+    def _is_news(self, subject: int, reason: ConvictionReason) -> bool:
+        held = self.held.get(subject)
+        return held is None or (reason == _NEITHER and held.reason != _NEITHER)
 
     def _hold(self, subject: int, conviction: Conviction) -> None:
         self.held[subject] = conviction

@@ -241,10 +241,13 @@ class Node:
     def _accuses_alone(self) -> bool:
         """Whether the actual belief can no longer be trusted to accuse.
 
-        A convict may fit no hypothesis, and safety protects only a true one. Where one belief holds
-        every subject, a liar can then use the disagreement on the convict to frame another.
+        Safety protects only a true hypothesis, and with a vehicle on neither route there is none.
+        Where one belief holds every subject, a liar can then use the disagreement on that vehicle
+        to frame another. Proof does not count, since the peers may never come to share it.
         """
-        return bool(self.convictions.held) and self.mission.hypotheses.has_correlations
+        return (
+            self.mission.hypotheses.has_correlations and self.convictions.has_one_on_neither_route
+        )
 
     def _convict_on_proofs(self) -> None:
         """Convict each sender that has given itself away since it was last judged afresh."""

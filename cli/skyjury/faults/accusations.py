@@ -49,7 +49,7 @@ def _blameless(scenario: Scenario, step: int, node: Node) -> set[int]:
 def _has_no_true_hypothesis(scenario: Scenario) -> bool:
     """Return whether one belief holds every subject, and some vehicle flies neither of its routes.
 
-    Safety then protects nobody, and an agent can be misled until it holds a conviction.
+    Safety then protects nobody, and an agent can be misled until it convicts for that.
     """
     suspect_routes = {agent.id: agent.suspect_route for agent in scenario.spec.agents}
     unfit = [
@@ -107,7 +107,9 @@ class AccusationChecker:
     def _check_good(self, step: int, node: Node) -> Iterator[Violation]:
         accused, statuses = _accused_by(node), node.flights.statuses
         blameless = _blameless(self._scenario, step, node)
-        is_unprotected = self._has_no_true_hypothesis and not node.convictions.held
+        is_unprotected = (
+            self._has_no_true_hypothesis and not node.convictions.has_one_on_neither_route
+        )
         for j in () if is_unprotected else accused & blameless:
             detail = f"agent {node.id} accuses good agent {j}: {node.grounds[j].reason}"
             yield Violation(Invariant.NO_FALSE_ACCUSATION, detail)

@@ -72,6 +72,18 @@ def test_what_f_plus_one_peers_name_is_adopted_and_passed_on_and_no_belief_chang
     assert close(node).verdicts == {}
 
 
+def test_that_neither_route_fits_takes_f_plus_one_peers_and_replaces_any_other_reason():
+    team = Team()
+    node = team.node()
+    hear(node, naming(team, 1, 3, reason=NO_ROUTE), naming(team, 2, 3))
+    assert node.convictions.held[3].reason == INVALID
+    hear(node, naming(team, 1, 3, reason=NO_ROUTE, step=2), naming(team, 2, 3, step=2))
+    assert node.convictions.held[3].reason == INVALID
+    hear(node, naming(team, 4, 3, reason=NO_ROUTE, step=3))
+    node.convictions.convict(3, TWICE)
+    assert node.convictions.held[3] == Conviction(NO_ROUTE, {1: NO_ROUTE, 4: NO_ROUTE})
+
+
 def test_a_reason_is_put_down_only_to_the_peers_that_gave_it():
     team = Team("inference.f=2")
     messages = naming(team, 1, 3, reason=NO_ROUTE), naming(team, 2, 3), naming(team, 4, 3)

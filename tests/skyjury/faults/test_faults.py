@@ -75,6 +75,15 @@ def test_the_safety_floor_counts_the_local_belief_that_a_reinstatement_leaves(mo
     assert Invariant.SAFETY in run_seed(992).violations
 
 
+def test_proof_against_one_traitor_does_not_keep_an_agent_from_accusing_another():
+    """An agent that holds the proof can know of the second traitor only from its peers."""
+    result = run_seed(29704)
+    assert result.violations == {}
+    assert result.covered["convictions", "signed twice"]
+    assert result.covered["hypotheses", "joint"]
+    assert result.steps_to_converge is not None
+
+
 def test_a_seed_gives_the_same_run_with_new_keys():
     for seed in range(3):
         first, second = run_seed(seed), run_seed(seed)
