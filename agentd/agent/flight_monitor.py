@@ -145,6 +145,10 @@ class FlightMonitor:
         for subject, deviation in message.deviations.items():
             self._reported[subject, message.sender] = deviation
 
+    def drop_witness(self, peer: int) -> None:
+        """Forget the reasons that a peer has given, because its key has been revoked."""
+        self._reported = {key: why for key, why in self._reported.items() if key[1] != peer}
+
     def close_step(
         self, inputs: StepInput, own_position: Position | None, ignored: Collection[int]
     ) -> Ratios:
@@ -198,20 +202,22 @@ class FlightMonitor:
         return {subject: check.tests for subject, check in self.residual_checks.items()}
 
     def comes_to_suspect_own_position(
-        self, accused_locally: Collection[int], *, is_accused: bool
+        self, accused_locally: Collection[int], uncounted: Collection[int], *, is_accused: bool
     ) -> bool:
         """Take the step's accusations, and return whether they newly put the fault on this agent.
 
         They do if its sensor has disputed more than f peers. They also do if f + 1 peers accuse it
         for claims that it knows to be sincere, which is how an agent with no sensor finds out.
+        The `uncounted` peers are those that the operator has excused or revoked. They are not among
+        the f, so a dispute with one of them says nothing of this agent.
         """
         if self.own_position_suspect or self._agent not in self._mission.claimants:
             return False
         self.disputed |= {*accused_locally} - {self._agent, *self.left_corridor}
+        counted = self.disputed.difference(uncounted)
         # Where f bounds only the traitors among its contacts, the others prove nothing.
-        counted = self.disputed.intersection(
-            self._mission.accepted_by(self._agent) or self.disputed
-        )
+        if contacts := self._mission.accepted_by(self._agent):
+            counted.intersection_update(contacts)
         # Even with f = 0, one dispute does not tell which of the two vehicles is wrong.
         disputes_too_many = len(counted) > max(1, self._mission.spec.inference.f)
         if disputes_too_many or (is_accused and self._is_disputed_by_peers(self._agent)):

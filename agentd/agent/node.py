@@ -285,7 +285,7 @@ class Node:
         accused_locally = [ids[index] for index in estimator.affirmed_by(estimator.local_belief)]
         accused = [ids[index] for index in estimator.affirmed_by(estimator.actual_belief)]
         if not self.flights.comes_to_suspect_own_position(
-            accused_locally, is_accused=self.id in accused
+            accused_locally, {*self.excused, *self.orders.revoked}, is_accused=self.id in accused
         ):
             return
         self._checkpoint_due_step = self.step
@@ -416,6 +416,7 @@ class Node:
         if order.action == Action.REVOKE:
             self.estimator.empty_inbox()
             self.convictions.drop_witness(order.agent)
+            self.flights.drop_witness(order.agent)
         elif self.orders.is_excused(order.agent):
             self.estimator.excused.add(index)
         else:

@@ -253,3 +253,30 @@ def test_the_manuals_own_sensor_works_as_ours_do(monkeypatch):
     monkeypatch.setattr(SENSORS["direction"], "residual", lambda *_: math.nan)
     with pytest.raises(ValueError, match=r"DirectionFinder\.residual must give metres"):
         RangingTeam(scenario, seen=lambda *_: Offset(1, 1, 1)).run(5)
+
+
+@pytest.mark.parametrize("action", [Action.REVOKE, Action.EXCUSE])
+@pytest.mark.parametrize("restarts", [False, True])
+def test_a_peer_that_the_operator_has_dealt_with_no_longer_counts_towards_f(action, restarts):
+    first, second = shifted(4, east=9), shifted(3, north=9, since=20)
+    team = RangingTeam(
+        robots(size=5),
+        navigation=lambda agent, seconds, true: second(agent, seconds, first(agent, seconds, true)),
+    )
+    team.run(15).order(action, 4)
+    if restarts:
+        team.restart(0)
+    assert team.run(25).suspect == [3, 4]
+    assert all(3 in team.accused[agent] for agent in range(3))
+
+
+def test_a_revoked_peers_word_does_not_help_a_liar_to_make_a_vehicle_doubt_its_position():
+    def position(agent, seconds):
+        return Position(500, 900, 30) if agent == 1 else Position(300, 250, 30)
+
+    team = RangingTeam(flights.team(size=4), position=position)
+    dispute = Deviation.of(DeviationKind.MEASURED_AWAY_FROM_CLAIM, 100, 10)
+    team.nodes[0].deviations_to_send = lambda: {1: dispute}
+    team.run(10).order(Action.REVOKE, 0)
+    team.nodes[2].deviations_to_send = lambda: {1: dispute}
+    assert (team.run(10).accused[3], team.suspect) == ([1], [])
