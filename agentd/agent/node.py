@@ -7,8 +7,9 @@ parts that do this:
     Receiver        turns untrusted frames into messages that are signed, fresh and well formed.
     Weigher         turns the sensor's readings into log-likelihoods, by the mission's model.
     FlightMonitor   tests the positions that vehicles claim, against their missions and the sensor.
-    Estimator       fuses those with the peers' beliefs, and reaches verdicts.
-    Convictions     holds those whom it accuses whatever the beliefs say, and spreads the word.
+    Estimator       fuses those with the peers' beliefs.
+    Convictions     holds those whom it accuses whatever the beliefs say, and those that peers name.
+    Judge           turns the beliefs and the convictions into verdicts, and gives their grounds.
     OrderBook       holds the operator's orders, which may excuse, retask or revoke an agent.
 
 The caller decides when everything happens, so the daemon and the simulator run the same code and
@@ -28,12 +29,12 @@ A node knows agents by their ids, and its estimator knows them by their indices 
 
 import math
 
-import numpy as np
 from msgspec.structs import replace
 from nacl.signing import SigningKey
 
 from agentd.agent.convictions import Convictions
 from agentd.agent.flight_monitor import FlightMonitor
+from agentd.agent.judge import Judge
 from agentd.agent.orders import Action, Order, OrderBook
 from agentd.agent.report import Grounds, Report, StepInput
 from agentd.agent.state import (
@@ -48,7 +49,7 @@ from agentd.agent.state import (
 )
 from agentd.agent.weighing import create_weigher
 from agentd.common.geometry import Position
-from agentd.inference.base import UpdateCounts, VerdictBasis
+from agentd.inference.base import UpdateCounts
 from agentd.inference.beliefs import ZERO, LogProbs
 from agentd.inference.hypotheses import GOOD
 from agentd.inference.verdicts import Verdict
@@ -92,14 +93,12 @@ class Node:
         """The mission as it stands. A retask replaces it with one that has the same digest."""
         self.step = 0
         """The last step that was closed."""
-        self.verdicts = dict.fromkeys(mission.subjects, Verdict.UNDECIDED)
-        self.grounds: dict[int, Grounds] = {}
-        """What each verdict rests on, for the subjects that are not undecided."""
 
         self.estimator = mission.create_estimator(agent)
         self.weigher = create_weigher(mission, agent)
         self.flights = FlightMonitor(mission, agent)
         self.convictions = Convictions(mission, agent)
+        self._judge = self._create_judge()
         self.orders = OrderBook(mission, sortie, agent)
         self.receiver = Receiver(decoder or create_decoder(mission, sortie), agent, spec.steps)
         self.receiver.restrict(mission.accepted_by(agent))
@@ -117,6 +116,18 @@ class Node:
         self._heard: list[tuple[int, int]] = []
         self._messages_sent = self._bytes_sent = 0
         self._must_report_all_verdicts = False
+
+    def _create_judge(self) -> Judge:
+        parts = self.estimator, self.weigher, self.flights, self.convictions
+        return Judge(self.mission, self.id, *parts)
+
+    @property
+    def verdicts(self) -> dict[int, Verdict]:
+        return self._judge.verdicts
+
+    @property
+    def grounds(self) -> dict[int, Grounds]:
+        return self._judge.grounds
 
     @property
     def local_marginals(self) -> LogProbs:
@@ -200,7 +211,7 @@ class Node:
         # What a sender says of others is used only if its orders agree with ours.
         if self.orders.receive_digest(message.sender, message.orders_digest):
             self.estimator.receive(self.mission.index[message.sender], message.belief)
-            self.weigher.receive(message.belief, self.verdicts.get(message.sender))
+            self.weigher.receive(message.belief, self._judge.verdicts.get(message.sender))
             self.flights.receive_deviations(message)
             if message.convictions:
                 self.convictions.receive(message.sender, message.convictions)
@@ -218,43 +229,17 @@ class Node:
         """Close a step: weigh its input, fuse the peers' beliefs, and report the result."""
         self.step = inputs.step
         self._order_rate_limit.reset()
-        if self.receiver.proofs:
-            self._convict_on_proofs()
-        # Readings mean nothing without the position from which they were taken.
-        readings = None if inputs.position is None else inputs.readings
         impossible_readings = self._observe(inputs)
         counts = self.estimator.update()
-        self._convict_on_readings()
-        if self.mission.claimants:
-            self._check_own_position()
+        if self.receiver.proofs:
+            self._judge.convict_on_proofs(self.receiver.proofs, self.orders.judged_from)
+            self.receiver.proofs.clear()
+        self._judge.convict_on_readings()
+        if self.mission.claimants and self._judge.check_own_position(self.orders.revoked):
+            self._checkpoint_due_step = self.step
+        # Readings mean nothing without the position from which they were taken.
+        readings = None if inputs.position is None else inputs.readings
         return self._finish_step(counts, readings, inputs.timed_readings, impossible_readings)
-
-    def _convict_on_readings(self) -> None:
-        estimator, ids = self.estimator, self.mission.ids
-        for index in self.weigher.on_neither_route(estimator.local_belief, estimator.actual_belief):
-            self.convictions.convict(ids[index], ConvictionReason.NEITHER_ROUTE_FITS)
-        if self._accuses_alone:  # What it finds alone then spreads as convictions do.
-            for index in estimator.affirmed_by(estimator.local_belief):
-                self.convictions.convict(ids[index], ConvictionReason.OFF_ROUTE)
-
-    @property
-    def _accuses_alone(self) -> bool:
-        """Whether the actual belief can no longer be trusted to accuse.
-
-        Safety protects only a true hypothesis, and with a vehicle on neither route there is none.
-        Where one belief holds every subject, a liar can then use the disagreement on that vehicle
-        to frame another. Proof does not count, since the peers may never come to share it.
-        """
-        return (
-            self.mission.hypotheses.has_correlations and self.convictions.has_one_on_neither_route
-        )
-
-    def _convict_on_proofs(self) -> None:
-        """Convict each sender that has given itself away since it was last judged afresh."""
-        for sender, proof in self.receiver.proofs.items():
-            if proof.step >= self.orders.judged_from.get(sender, 0):
-                self.convictions.convict(sender, proof.reason)
-        self.receiver.proofs.clear()
 
     def _observe(self, inputs: StepInput) -> int:
         """Bring the local belief up to date, and return how many readings were impossible."""
@@ -279,23 +264,6 @@ class Node:
             self.estimator.observe_evidence(flights.residual_evidence)
         return impossible_readings
 
-    def _check_own_position(self) -> None:
-        """If the agent's own navigation proves to be wrong, withdraw what its sensor has found."""
-        estimator, ids = self.estimator, self.mission.ids
-        accused_locally = [ids[index] for index in estimator.affirmed_by(estimator.local_belief)]
-        accused = [ids[index] for index in estimator.affirmed_by(estimator.actual_belief)]
-        if not self.flights.comes_to_suspect_own_position(
-            accused_locally, {*self.excused, *self.orders.revoked}, is_accused=self.id in accused
-        ):
-            return
-        self._checkpoint_due_step = self.step
-        # What rests on a corridor or on its peers' word does not depend on where this agent is.
-        kept = {self.id, *accused} - self.flights.disputed
-        for index in np.flatnonzero(estimator.actual_belief < 0).tolist():
-            if ids[index] not in kept:
-                estimator.forget(index)
-                self.weigher.forget(index)
-
     def _finish_step(
         self,
         counts: UpdateCounts,
@@ -308,7 +276,7 @@ class Node:
         outgoing = self._outgoing_belief = self.belief_to_send(estimator.outgoing_belief)
         sends_evidence = estimator.algorithm.sends_evidence
 
-        verdicts = self._judge()
+        verdicts = self._judge.update_verdicts(self.step)
         if verdicts:
             self._checkpoint_due_step = self.step
         flight_status = self.flights.update_statuses(self.step, self.verdicts)
@@ -344,44 +312,6 @@ class Node:
         self._messages_sent = self._bytes_sent = 0
         self._must_report_all_verdicts = False
         return report
-
-    def _judge(self) -> dict[int, Verdict]:
-        """Bring the verdicts and their grounds up to date, and return those that have changed."""
-        changed = {}
-        # An agent that is only wrong about where it is does not join its peers in accusing it.
-        withheld = [self.mission.index[self.id]] if self.flights.own_position_suspect else []
-        for index, verdict, basis in self.estimator.judge(
-            withheld, accuses_alone=self._accuses_alone
-        ):
-            subject = self.mission.subjects[index]
-            grounds = None if basis is None else self._grounds_of(subject, basis)
-            if subject not in self.convictions.held:
-                changed[subject] = verdict
-                self._set_verdict(subject, verdict, grounds)
-        for subject, conviction in self.convictions.held.items():
-            grounds = self.grounds.get(subject)
-            if self.mission.index[subject] in self.estimator.excused:
-                if self.verdicts[subject] != Verdict.UNDECIDED:
-                    changed[subject] = Verdict.UNDECIDED
-                    self._set_verdict(subject, Verdict.UNDECIDED, None)
-            elif grounds is None or grounds.reason != conviction.description:
-                changed[subject] = Verdict.ACCUSED
-                self._set_verdict(subject, Verdict.ACCUSED, conviction.grounds(self.step))
-        return changed
-
-    def _set_verdict(self, subject: int, verdict: Verdict, grounds: Grounds | None) -> None:
-        self.verdicts[subject] = verdict
-        if grounds:
-            self.grounds[subject] = grounds
-        else:
-            self.grounds.pop(subject, None)
-
-    def _grounds_of(self, subject: int, basis: VerdictBasis) -> Grounds:
-        peers = [self.mission.ids[peer] for peer in basis.peers]
-        grounds = Grounds(self.step, basis.own_readings, peers)
-        if subject in self.mission.claimants:
-            return replace(grounds, reason=self.flights.explain(subject, grounds))
-        return grounds
 
     # The operator's orders
 
@@ -484,9 +414,9 @@ class Node:
         self.step = state.step
         self.estimator, self.weigher = estimator, weigher
         self._outgoing_belief = estimator.outgoing_belief
-        self.verdicts = dict.fromkeys(self.mission.subjects, Verdict.UNDECIDED) | state.verdicts
-        self.grounds = state.grounds
         self.convictions = Convictions(self.mission, self.id, state.convictions)
+        self._judge = self._create_judge()
+        self._judge.restore(state)
         self.orders = orders
         self._adopt_ordered_mission()
         self.receiver.windows |= state.replay_windows

@@ -13,6 +13,7 @@ from click.testing import CliRunner
 from agentd.agent import node, orders, route_ratios, state, weighing
 from agentd.agent.convictions import Convictions
 from agentd.agent.flight_monitor import FlightMonitor
+from agentd.agent.judge import Judge
 from agentd.agent.node import Node
 from agentd.agent.orders import OrderBook
 from agentd.agent.residual_check import ClaimHistory, ResidualCheck
@@ -211,7 +212,7 @@ def suspect_own_position_on_one_peers_word(monkeypatch):
 
 
 def never_suspect_own_position(monkeypatch):
-    monkeypatch.setattr(Node, "_check_own_position", lambda _: None)
+    monkeypatch.setattr(Judge, "check_own_position", lambda *_: False)
 
 
 def withdraw_no_accusation(monkeypatch):
@@ -373,7 +374,7 @@ def test_a_planted_bug_is_caught_by_the_first_teams_of_a_kind(plant, invariant, 
 def test_trusting_a_joint_belief_after_a_conviction_lets_a_liar_frame(seed, monkeypatch):
     """About one joint team in forty shows this, so the seeds are named."""
     assert run_seed(seed).violations == {}
-    monkeypatch.setattr(Node, "_accuses_alone", False)
+    monkeypatch.setattr(Judge, "_accuses_alone", False)
     assert Invariant.NO_FALSE_ACCUSATION in run_seed(seed).violations
 
 
