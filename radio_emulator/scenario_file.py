@@ -24,9 +24,10 @@ from agentd.common.schema import (
     build,
     to_document,
 )
+from agentd.mission.problem_spec import ProblemSpec
 from agentd.mission.radio import LinkSpec, RadioSpec
 from agentd.mission.sensors import SensorSpec
-from agentd.mission.spec import MissionSpec, ProblemSpec
+from agentd.mission.spec import MissionSpec
 from radio_emulator.radio.propagation import Impairments
 from radio_emulator.scenario import Scenario, TrueSensor, Truth
 

@@ -19,7 +19,7 @@ from agentd.inference.open_test import (
     gone_ratio,
     log_of,
 )
-from agentd.mission.problems import RouteScores
+from agentd.mission.route_problems import RouteScores
 
 # A vehicle that is elsewhere is seen somewhere in the sensor's window with these chances: the first
 # if its route would have it in view, and the second if not. Any chances would keep the bound on

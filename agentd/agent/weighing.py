@@ -25,7 +25,8 @@ from agentd.inference.hypotheses import COMPROMISED, GOOD
 from agentd.inference.open_test import IMPOSSIBLE, CautiousTests, OpenTests, Ratios, bet, log_mean
 from agentd.inference.verdicts import Verdict
 from agentd.mission.model import Mission
-from agentd.mission.problems import LATE, PLAN, SUSPECT, RouteProblem, RouteScores, TabularProblem
+from agentd.mission.route_problems import LATE, PLAN, SUSPECT, RouteProblem, RouteScores
+from agentd.mission.tabular_problem import TabularProblem
 
 _LARGEST = 1e100  # No mission's readings give a logarithm this large.
 

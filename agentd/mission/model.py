@@ -30,19 +30,22 @@ from agentd.inference.open_test import Limits
 from agentd.inference.rules import RULES, FusionRule, PluginRuleAdapter, Rule
 from agentd.inference.verdicts import Verdict
 from agentd.mission.coverage import Terrain
-from agentd.mission.problems import create_problem
+from agentd.mission.problems import Problem
 from agentd.mission.radio import LinkTable, Schedule
 from agentd.mission.relative_sensors import RelativeSensor, Values
+from agentd.mission.route_problems import OffPlanProblem, SuspectRouteProblem
 from agentd.mission.routes import RouteBounds
 from agentd.mission.sensors import (
     SENSORS,
     Observation,
+    Sensor,
     SensorSpec,
     create_relative_sensor,
     sensor_constructor,
     takes_parameters,
 )
 from agentd.mission.spec import AgentSpec, InferenceSpec, MissionSpec
+from agentd.mission.tabular_problem import TabularProblem
 from agentd.mission.vehicle import Vehicle, create_grid_sensor
 from agentd.protocol.convictions import ConvictionCodec
 from agentd.protocol.messages import ClaimCodec, encoded_bytes
@@ -77,7 +80,7 @@ class Mission:
         self.claimants = {agent for agent, v in self.vehicles.items() if v.makes_claims}
         """The vehicles that make claims: those on flights, and those with no mission."""
         self.claim_codec = ClaimCodec(self.ids, spec.inference.f) if self.claimants else None
-        self.problem = create_problem(self.spec, self.vehicles, self.sensors)
+        self.problem = _create_problem(self.spec, self.vehicles, self.sensors)
         self.hypotheses = self.problem.hypotheses
         self.subjects = tuple(self.problem.subjects)
         """What verdicts are on: agents' ids, or the indices of named hypotheses."""
@@ -243,6 +246,17 @@ class Mission:
         bounds, ranges = self._radios
         near = itertools.compress(self.vehicles.items(), bounds.near(ours, ranges))
         return [k for k, v in near if v.radio.ever_covers(ours, v.planned)]
+
+
+def _create_problem(
+    spec: MissionSpec, vehicles: Mapping[int, Vehicle], sensors: Mapping[int, Sensor]
+) -> Problem:
+    """Return the mission's problem. The vehicles and their sensors are by id, in order."""
+    if spec.problem:
+        return TabularProblem(spec, spec.problem, vehicles)
+    if spec.inference.hypotheses_class.allows_any_route:
+        return OffPlanProblem(spec, vehicles, sensors)
+    return SuspectRouteProblem(spec, vehicles, sensors)
 
 
 def check_plugins(spec: MissionSpec) -> None:

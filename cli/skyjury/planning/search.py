@@ -20,7 +20,7 @@ from agentd.common.geometry import Box, Cell, distance, within
 from agentd.common.rng import KeyedRng, RandomStream
 from agentd.mission.coverage import Coverage
 from agentd.mission.limits import Waypoints
-from agentd.mission.problems import RouteProblem
+from agentd.mission.route_problems import RouteProblem
 from agentd.mission.routes import Route
 from agentd.mission.spec import NOWHERE, AgentSpec
 from radio_emulator.scenario import Scenario

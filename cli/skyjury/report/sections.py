@@ -19,8 +19,9 @@ from agentd.common.files import real_path
 from agentd.common.schema import ConfigError
 from agentd.inference.verdicts import Verdict
 from agentd.mission.model import has_its_sensor
+from agentd.mission.problem_spec import ProblemSpec
 from agentd.mission.radio import RadioSpec
-from agentd.mission.spec import MissionSpec, ProblemSpec
+from agentd.mission.spec import MissionSpec
 from radio_emulator.radio.counters import RadioSummary
 from radio_emulator.run.directory import RunDirectory
 from radio_emulator.run.formats import AgentSummary, LogSummary, Summary

@@ -12,7 +12,7 @@ from agentd.agent.report import StepInput
 from agentd.agent.route_ratios import OutsideScores, exact_ratios
 from agentd.agent.state import UnusableState, decode_state, encode_state
 from agentd.inference.verdicts import Verdict
-from agentd.mission.problems import PLAN, SUSPECT
+from agentd.mission.route_problems import PLAN, SUSPECT
 from radio_emulator.run.score import ReferenceBeliefs, RunSetup
 from radio_emulator.world import World
 from skyjury import load
