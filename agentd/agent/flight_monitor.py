@@ -295,8 +295,9 @@ class FlightMonitor:
             status = FlightStatus.WAITING if status == FlightStatus.OFF_MISSION else status
         if is_overdue and status != FlightStatus.LANDED:  # One that is down is turned off.
             return FlightStatus.MISSING
-        is_lost = subject == self._agent and self.own_position_suspect
-        if tracker and tracker.deviation and status == FlightStatus.ON_MISSION and not is_lost:
+        if subject == self._agent and self.own_position_suspect:
+            return status  # Its claims cannot show whether it has left its corridor.
+        if tracker and tracker.deviation and status == FlightStatus.ON_MISSION:
             return FlightStatus.RETURNING  # It has been excused, or it would be accused.
         return status
 
