@@ -23,7 +23,7 @@ _Degrees = Annotated[float, Meta(ge=0, le=360)]
 _Factor = Annotated[float, Meta(ge=1, le=1000)]
 _Duration = Annotated[float, Meta(ge=0.001, le=10**6)]
 
-_FRESH_SHARE = 0.1  # This much of the variance of a lasting error is new in each reading.
+_FRESH_SHARE = 0.02  # This much of the variance of a lasting error is new in each reading.
 _RAREST = 1e-9  # A share below this is taken as none.
 
 
@@ -56,7 +56,7 @@ _PRESETS = {
         bearing_noise_degrees=0.35,
         range_bias_metres=0.06,
         bearing_bias_degrees=0.25,
-        correlation_seconds=5.0,
+        correlation_seconds=7.0,
         outlier_share=0.03,
         dropout_share=0.4,
         dropout_seconds=21.0,
