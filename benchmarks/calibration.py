@@ -19,7 +19,7 @@ from skyjury.calibration.command import record
 from skyjury.calibration.fit import calibrate
 from skyjury.simulator import Simulation, simulate
 
-MISSION_STEPS, RECORDING_STEPS = 120, 720
+MISSION_STEPS, RECORDING_STEPS = 360, 720
 TEAM = {
     "steps": MISSION_STEPS,
     "step_seconds": 1,
