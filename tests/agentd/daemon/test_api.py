@@ -50,8 +50,8 @@ def test_a_bad_body_of_post_sensing_is_refused_with_its_cause(fleet):
     assert fleet.get(0, "/sensing") == {"error": "method not allowed"}
     assert fleet.get(0, "/nothing") == {"error": "not found"}
     fleet.schedule(3600)
-    assert fleet.post(0, position=[1, 1], step=12) == (200, {"step": 12})
-    assert fleet.post(0, position=[1, 1], step=13)[0] == 409
+    assert fleet.post(0, position=[1, 1], step=28) == (200, {"step": 28})
+    assert fleet.post(0, position=[1, 1], step=29)[0] == 409
 
 
 @pytest.mark.parametrize(
