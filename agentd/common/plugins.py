@@ -25,14 +25,16 @@ def add_plugins(names: Iterable[str]) -> None:
     if unlistable := [name for name in entries if os.pathsep in name]:
         raise InputError(f'--plugin {unlistable[0]}: its path has a "{os.pathsep}" in it; move it')
     if entries:
-        os.environ[_PLUGINS_VARIABLE] = os.pathsep.join(dict.fromkeys([*_listed(), *entries]))
+        os.environ[_PLUGINS_VARIABLE] = os.pathsep.join(
+            dict.fromkeys([*listed_plugins(), *entries])
+        )
     load_plugins()
 
 
 def load_plugins() -> list[ModuleType]:
     """Load each listed plug-in once. An error inside one keeps the traceback its author needs."""
     with redirect_stdout(sys.stderr):
-        return [_load(name) for name in _listed()]
+        return [_load(name) for name in listed_plugins()]
 
 
 def plugins_digest() -> bytes:
@@ -41,7 +43,7 @@ def plugins_digest() -> bytes:
     return b"".join(hashlib.sha256(Path(file).read_bytes()).digest() for file in files if file)
 
 
-def _listed() -> list[str]:
+def listed_plugins() -> list[str]:
     return [name for name in os.environ.get(_PLUGINS_VARIABLE, "").split(os.pathsep) if name]
 
 

@@ -88,11 +88,17 @@ class RecordedTrack(Trajectory):
         usual_seconds = intervals[(len(intervals) - 1) * 3 // 4] if intervals else 0.0
         max_gap_seconds = max(STALE_SECONDS, _GAP_INTERVALS * usual_seconds)
         super().__init__(fixes, max_gap_seconds=max_gap_seconds, hold_seconds=STALE_SECONDS)
+        self._usual_seconds = usual_seconds
         self.warnings = list(warnings)
         self.clock_seconds = clock_seconds
         """What the column `seconds` says at the track's time 0. A log has no such column."""
         self.unix_seconds = unix_seconds
         """The Unix time at the track's time 0, which only a telemetry log gives."""
+
+    def sparse_interval(self, step_seconds: float) -> float | None:
+        """Return the usual time between fixes if it is so long that many steps get no claim."""
+        is_sparse = self._usual_seconds > _SHORT_GAP_SECONDS * max(1.0, step_seconds)
+        return self._usual_seconds if is_sparse else None
 
     def fresh_fix(self, seconds: float, step_seconds: float) -> TimedPosition | None:
         """Return a position that is known to hold at some time in the step that opens then.

@@ -72,7 +72,8 @@ class SensorSpec(ConfigSection, frozen=True, kw_only=True):
         if not self.reads_cells:
             return
         if self.sigma is None:
-            raise ConfigError(("sigma",), "this key is required; add it")
+            other_way = "" if self.model else ', or set model to "range" or "range-bearing"'
+            raise ConfigError(("sigma",), f"this key is required; add it{other_way}")
         if self.range is None and self.range_metres is None:
             raise ConfigError(("range",), "this key is required; add it, or range_metres")
 

@@ -318,6 +318,10 @@ class MissionSpec(ConfigSection, frozen=True, kw_only=True):
         if self.has_flights and not hypotheses.allows_any_route:
             problem = 'nobody knows a flight\'s suspect route; set it to "open"'
             raise ConfigError(("inference", "hypotheses"), problem)
+        is_relative = self.sensor and self.sensor.model_name in SENSORS and self.sensor.is_relative
+        if is_relative and hypotheses.has_suspect_routes:
+            problem = 'a relative sensor checks claims; set it to "open"'
+            raise ConfigError(("inference", "hypotheses"), problem)
         needed = self._needed_keys(hypotheses)
         useless = ["prior"] if hypotheses.subjects_are_agents else _KEYS_FOR_WATCHING_AGENTS
         for key, name, value in self._optional_keys():

@@ -27,6 +27,7 @@ from agentd.mission.trajectory import TimedPosition
 from radio_emulator.truth.recording import MAX_READINGS, ClockSeconds, RecordingSpec
 
 _EARLIEST_UNIX_SECONDS = 10**9
+_SAME_SECONDS = 1e-6
 _LEFT_OUT_SHARE = 0.01  # A few readings beyond the mission's ends are usual, and get no warning.
 
 
@@ -42,19 +43,29 @@ class TeamRecording(NamedTuple):
 
     def cut_to(self, seconds: float) -> "TeamRecording":
         """Return it with only the readings that fall in a mission of that length."""
+        cut = self._keep_until(seconds, "the mission runs")
+        if not any(cut.readings.values()):
+            span = _span(self.frame.start_seconds, self.frame.start_seconds + seconds)
+            problem = f"no reading falls in the mission, which runs {span} on the files' clock"
+            raise InputError(f"--readings: {problem}; raise steps, or give the tracks a skip")
+        return cut
+
+    def cut_to_tracks(self) -> "TeamRecording":
+        """Return it without the readings from before the first track, and after the last."""
+        last_seconds = max(track.fixes[-1].seconds for track in self.tracks.values())
+        return self._keep_until(last_seconds + _SAME_SECONDS, "the tracks run")
+
+    def _keep_until(self, seconds: float, what_runs: str) -> "TeamRecording":
         within = {
             observer: [each for each in readings if 0 <= each.seconds < seconds]
             for observer, readings in self.readings.items()
         }
         count, kept = (sum(map(len, each.values())) for each in (self.readings, within))
         span = _span(self.frame.start_seconds, self.frame.start_seconds + seconds)
-        if not kept:
-            problem = f"no reading falls in the mission, which runs {span} on the files' clock"
-            raise InputError(f"--readings: {problem}; raise steps, or give the tracks a skip")
         warnings = list(self.warnings)
         if count - kept > _LEFT_OUT_SHARE * count:
             warnings.append(
-                f"left out {count - kept:,} of the {count:,} readings, since the mission runs only "
+                f"left out {count - kept:,} of the {count:,} readings, since {what_runs} only "
                 f"{span} on the files' clock"
             )
         return self._replace(readings=within, warnings=warnings)
@@ -87,6 +98,12 @@ def read_recording(
         f"{logs[agent].location} does not have the readings' clock, so its launch is taken to be "
         f"at {round(starts[agent], 1):,.12g} s on that; if it is not, give the track as a CSV file"
         for agent in guessed
+    ]
+    warnings += [
+        f"{logs[agent].location} has a fix only every {interval:.3g} s, so most readings fall in "
+        f"gaps, where only a large lie shows; log it faster, or set step_seconds = {interval:.3g}"
+        for agent, track in tracks.items()
+        if (interval := track.sparse_interval(mission.spec.step_seconds))
     ]
     warnings += [
         f"{readings_path}: left out {count:,} {'reading' if count == 1 else 'readings'} {why}"

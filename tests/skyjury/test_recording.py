@@ -117,6 +117,7 @@ def test_tracks_that_begin_at_different_times_keep_to_the_readings_clock(clock):
     assert World(replaced).sense(3, 21) == World(scenario).sense(3, 21)
 
 
+@pytest.mark.filterwarnings("ignore:.*has a fix only every")
 @pytest.mark.parametrize("step_seconds", [1, 0.25])
 @pytest.mark.parametrize(
     "keep",
@@ -169,6 +170,13 @@ def test_telemetry_logs_keep_their_unix_time_and_their_order_on_any_other_clock(
     write("readings.csv", HEADER, reading_rows(NOON))
     for scenario in (guessed, load({"world.origin": ORIGIN}, (0, 1), "tlog")):
         assert World(scenario).position(1, 21) == pytest.approx(true_position(1, 20), abs=0.02)
+
+
+def test_a_track_that_is_slower_than_the_steps_gets_a_warning():
+    write_track(1, keep=lambda seconds: seconds % 2 == 0)
+    with pytest.warns(UserWarning, match=r"1\.csv has a fix only every 2 s.*step_seconds = 2"):
+        load()
+    load({"step_seconds": 2})
 
 
 def test_an_agent_with_no_track_makes_no_claims_and_is_not_accused():

@@ -10,6 +10,7 @@ import numpy as np
 
 from agentd.common.console import echo
 from agentd.common.errors import InputError
+from agentd.common.plugins import listed_plugins
 from agentd.mavlink.autopilot_log import STALE_SECONDS
 from agentd.mavlink.recordings import RecordedTrack, read_track
 from agentd.mavlink.source import AutopilotSource
@@ -22,7 +23,7 @@ from radio_emulator.scenario_file import ScenarioFile, load_scenario
 from radio_emulator.world import World
 from skyjury.calibration.fit import Calibration, SensorFindings, calibrate, tolerance_of
 from skyjury.calibration.lies import DETECTED_SHARE, Detection, LieTrials
-from skyjury.calibration.tolerances import Tolerance
+from skyjury.calibration.tolerances import Tolerance, describe_mismatch
 from skyjury.loading import parse_autopilots
 from skyjury.options import find_scenario
 from skyjury.recording import read_recording
@@ -30,7 +31,6 @@ from skyjury.terminal.tables import Table, print_table
 from skyjury.terminal.text import format_duration, name_agents, warn
 
 _WIDE_MEDIANS = 20  # A normal error's tolerance is about 8 times its median.
-_NEAR_MEDIANS = 3
 
 Tracks = dict[int, RecordedTrack]
 Readings = dict[int, list[TimedReading]]
@@ -69,6 +69,7 @@ def run_calibrate(
     echo(*_describe_unfitted(calibration))
     flags = [word for text in autopilots for word in ("--autopilot", text)]
     flags += ["--readings", str(readings_path)] if readings_path else []
+    flags += [word for name in listed_plugins() for word in ("--plugin", name)]
     echo(f"Wrote {out}. Run it with: skyjury sim {shlex.join([str(out), *flags])}")
 
 
@@ -101,7 +102,8 @@ def _read(
 ) -> tuple[Tracks, Readings]:
     """Read the files as `sim` does. Tracks need a common clock only if there are readings."""
     if readings_path:
-        _, tracks, readings, warnings = read_recording(scenario.mission, logs, readings_path)
+        files = read_recording(scenario.mission, logs, readings_path)
+        _, tracks, readings, warnings = files.cut_to_tracks()
     else:
         tracks = {agent: read_track(log, scenario.spec.local_frame) for agent, log in logs.items()}
         readings, warnings = {}, []
@@ -202,11 +204,8 @@ def _warn_of_large_residuals(findings: SensorFindings) -> None:
     blocks = fit.blocks.by(fit.tolerances)
     usual, distance = float(np.median(blocks.metres)), float(np.median(blocks.distances))
     widest = max(tolerance.at(distance) for tolerance in fit.tolerances.values())
-    if _NEAR_MEDIANS * usual > distance:
-        warn(
-            f"the usual residual is {usual:,.2f} m, between vehicles only {distance:,.1f} m apart; "
-            "check the recording's clocks, units and ids, and that bearings are from north"
-        )
+    if mismatch := describe_mismatch(blocks):
+        warn(mismatch)
     elif widest > _WIDE_MEDIANS * max(usual, 0.01):
 
         def level(agent: int) -> float:

@@ -50,6 +50,8 @@ _OUTLIER_MEDIANS = 8.0  # For a normal error, this many medians are 5.4 standard
 _CLEARLY = 1.5  # Residuals that are this many times others are clearly larger.
 _MIN_METRES = 0.01  # Claims are sent to about this precision.
 _MAX_PER_METRE = 0.9
+_MISMATCH_SHARE = 1 / 3  # No working sensor is usually out by this share of the distance.
+_MAX_USUAL_METRES = 20.0  # Two ordinary GPS receivers are not usually out by this much.
 
 _TAIL_LEAST = 0.1  # An error below this share of its tolerance is harmless, however long it lasts.
 _MAX_BLOCK_SECONDS = 60
@@ -144,6 +146,9 @@ def fit_sensors(mission: Mission, residuals: Residuals, trusted: Collection[int]
     for agents in kinds.values():
         if (own := blocks.by(agents)).size >= _BLOCKS_FOR_A_PERCENTILE:
             _check_honesty(own, set(mission.ids) - set(trusted))
+            is_beyond_gps = np.median(own.metres) > _MAX_USUAL_METRES
+            if is_beyond_gps and not trusted and (mismatch := describe_mismatch(own)):
+                raise InputError(mismatch)
             tolerances |= _fit_kind(own, agents)
     if not tolerances:
         raise InputError(
@@ -156,7 +161,7 @@ def fit_sensors(mission: Mission, residuals: Residuals, trusted: Collection[int]
         [tolerances[j].at(d) for j, d in zip(own.observers, own.distances, strict=True)]
     )
     scaled = own._replace(metres=own.metres / limits)
-    block_seconds, share = _fit_block(mission, fitted, scaled, tolerances, shortest)
+    block_seconds, share = _fit_block(mission, fitted, own, scaled, tolerances, shortest)
     tail = _longest_in_tail(scaled)
     lasting_error = None
     if len(tail) > 1:
@@ -166,11 +171,26 @@ def fit_sensors(mission: Mission, residuals: Residuals, trusted: Collection[int]
     return SensorFit(blocks, tolerances, block_seconds, share, lasting_error)
 
 
+def describe_mismatch(blocks: Blocks) -> str | None:
+    """Say so if the readings have little to do with the tracks, as they do in the wrong units.
+
+    That is not always a mistake, since vehicles may be hardly further apart than their GPS is out.
+    """
+    usual, distance = float(np.median(blocks.metres)), float(np.median(blocks.distances))
+    if usual <= _MISMATCH_SHARE * distance:
+        return None
+    return (
+        f"the usual residual is {usual:,.2f} m, between vehicles only {distance:,.1f} m apart; "
+        "check the recording's clocks and ids, that its units are metres and degrees, and that "
+        "bearings are from north, clockwise"
+    )
+
+
 def _check_length(blocks: Blocks, block_seconds: float) -> None:
     if not blocks.size:
         raise InputError(
-            "no reading is from a time at which both of its vehicles have tracks; see that the "
-            "readings and the tracks are of one recording"
+            "no reading is from a time at which both of its vehicles have tracks without a gap; "
+            "see that the files are of one recording, and that each track has a fix in every step"
         )
     seconds = float(np.ptp(blocks.seconds)) + block_seconds
     needed = max(MIN_SECONDS, seconds * MIN_BLOCKS / blocks.size)
@@ -334,6 +354,7 @@ def round_up(value: float) -> float:
 def _fit_block(
     mission: Mission,
     residuals: Residuals,
+    blocks: Blocks,
     scaled: Blocks,
     tolerances: Mapping[int, Tolerance],
     shortest: float,
@@ -362,6 +383,8 @@ def _fit_block(
         if is_rare and worst.share_of_accusation <= _MAX_SHARE_OF_ACCUSATION:
             return block_seconds, worst.share_of_accusation
         if block_seconds >= longest:
+            if mismatch := describe_mismatch(blocks):
+                raise InputError(mismatch)
             observer, subject = worst.pair
             raise InputError(
                 f"agent {observer}'s readings of agent {subject} are {worst.median.metres:,.2f} m "

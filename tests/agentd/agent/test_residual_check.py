@@ -172,6 +172,12 @@ def test_a_vehicle_with_no_sensor_learns_both_from_its_peers():
     assert "according to agent 0" in team.nodes[3].grounds[2].reason
 
 
+@pytest.mark.parametrize(("f", "suspect"), [(0, [0, 1]), (1, [])])
+def test_neither_of_two_vehicles_that_disagree_can_tell_which_is_lost(f, suspect):
+    team = RangingTeam(robots({"inference.f": f}, size=2), navigation=shifted(1, east=3)).run(20)
+    assert (team.accused, team.suspect) == ({0: [1], 1: [0]}, suspect)
+
+
 def test_f_liars_cannot_make_an_honest_vehicle_doubt_itself():
     team = RangingTeam(robots({"inference.f": 2}, size=6), navigation=shifted(4, 5, east=9)).run(20)
     assert team.accused.items() >= {agent: [4, 5] for agent in range(4)}.items()

@@ -109,6 +109,8 @@ def test_the_default_tolerance_allows_for_two_gps_errors_and_a_compass(sensor, a
         ({"agents.1.sensor_model": "rnage"}, r'agents\.1\.sensor_model.*did you mean "range"'),
         ({"agents.1.sensor_model": "gaussian"}, r"agents\.1\.sensor_sigma: this key is required"),
         ({"sensor": {"range": 3, "sigma": 1}}, r"world\.size.*reads cells"),
+        ({"sensor": {"tolerance_metres": 1}}, 'or set model to "range"'),
+        ({"inference": {"f": 1}}, r'inference\.hypotheses: .* set it to "open"'),
         ({"agents.1.start": [1, 1]}, r"agents\.1\.route: this key is required"),
         ({"world": {"size": [9, 9]}}, r"world\.cell_metres: this key is required"),
         (

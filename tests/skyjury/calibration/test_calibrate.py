@@ -2,12 +2,15 @@
 
 import json
 import re
+import shlex
 from pathlib import Path
 
 import numpy as np
 import pytest
 from msgspec.structs import replace
 
+from agentd.common.documents import to_toml
+from agentd.common.errors import InputError
 from radio_emulator.scenario_file import load_scenario
 from skyjury.calibration.fit import calibrate
 from skyjury.calibration.tolerances import round_up
@@ -160,6 +163,40 @@ def test_readings_beyond_the_end_of_the_tracks_are_left_out():
     cut, whole = MadeUpRecording(240).noisy(), MadeUpRecording(240).noisy()
     cut.tracks = {j: track[:121] for j, track in cut.tracks.items()}
     assert fitted(cut).sensor == fitted(whole.without(whole.seconds > 120)).sensor
+
+
+@pytest.mark.parametrize("per_metre", [3.28, 1000])
+def test_ranges_in_other_units_are_refused_as_such(per_metre):
+    recording = MadeUpRecording().noisy()
+    recording.rows[:, 3] *= per_metre
+    with pytest.raises(InputError, match="that its units are metres"):
+        fitted(recording)
+
+
+def test_bearings_in_radians_are_refused_once_no_gps_could_explain_them():
+    recording = MadeUpRecording()
+    recording.tracks = {j: track * [1, 5, 5, 1] for j, track in recording.tracks.items()}
+    recording.rows[:, 3:] *= 5, np.pi / 180
+    with pytest.raises(InputError, match="metres and degrees"):
+        fitted(recording, {"sensor.model": "range-bearing"})
+
+
+def test_readings_in_milliseconds_are_said_to_outlast_the_tracks():
+    recording = MadeUpRecording().noisy()
+    recording.rows[:, 0] *= 1000
+    error = recording.calibrate(status=2).stderr
+    assert "1,428 of the 1,440 readings, since the tracks run only from 0 to 120 s" in error
+
+
+def test_the_command_that_it_suggests_runs_with_a_plug_in():
+    Path("mine.py").write_text(
+        "from agentd.mission.sensors import SENSORS\nimport skyjury\n"
+        "skyjury.sensor('mine')(type('Mine', (SENSORS['range'],), {}))"
+    )
+    Path("team.toml").write_text(to_toml(robots({"steps": 120}).to_document()))
+    flags = ["--plugin=mine.py", "--set=sensor.model=mine", "--out=fitted.toml"]
+    printed = skyjury("calibrate", "team.toml", *MadeUpRecording().noisy().write(), *flags)
+    skyjury(*shlex.split(printed.stdout.split("Run it with: skyjury")[1]))
 
 
 def test_a_gap_in_a_track_is_not_taken_for_an_error():
