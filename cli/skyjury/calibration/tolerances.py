@@ -146,9 +146,8 @@ def fit_sensors(mission: Mission, residuals: Residuals, trusted: Collection[int]
     for agents in kinds.values():
         if (own := blocks.by(agents)).size >= _BLOCKS_FOR_A_PERCENTILE:
             _check_honesty(own, set(mission.ids) - set(trusted))
-            is_beyond_gps = np.median(own.metres) > _MAX_USUAL_METRES
-            if is_beyond_gps and not trusted and (mismatch := describe_mismatch(own)):
-                raise InputError(mismatch)
+            if not trusted:
+                _check_match(own)
             tolerances |= _fit_kind(own, agents)
     if not tolerances:
         raise InputError(
@@ -161,7 +160,7 @@ def fit_sensors(mission: Mission, residuals: Residuals, trusted: Collection[int]
         [tolerances[j].at(d) for j, d in zip(own.observers, own.distances, strict=True)]
     )
     scaled = own._replace(metres=own.metres / limits)
-    block_seconds, share = _fit_block(mission, fitted, own, scaled, tolerances, shortest)
+    block_seconds, share = _fit_block(mission, fitted, scaled, tolerances, shortest)
     tail = _longest_in_tail(scaled)
     lasting_error = None
     if len(tail) > 1:
@@ -184,6 +183,13 @@ def describe_mismatch(blocks: Blocks) -> str | None:
         "check the recording's clocks and ids, that its units are metres and degrees, and that "
         "bearings are from north, clockwise"
     )
+
+
+def _check_match(blocks: Blocks) -> None:
+    """Refuse a mismatch that no GPS explains. A GPS error also adds to the claimed distance."""
+    most_metres = min(_MAX_USUAL_METRES, _CLEARLY * float(np.median(blocks.distances)))
+    if np.median(blocks.metres) > most_metres and (mismatch := describe_mismatch(blocks)):
+        raise InputError(mismatch)
 
 
 def _check_length(blocks: Blocks, block_seconds: float) -> None:
@@ -298,6 +304,9 @@ def _growth(blocks: Blocks) -> Tolerance:
     nearer, _, further = (float(np.median(blocks.distances[third])) for third in thirds)
     if not (far > _CLEARLY * near > 0 and far > middle and further > _CLEARLY * nearer):
         return Tolerance(1.0)
+    # The distances are claimed ones, so errors of their own size only seem to grow with them.
+    if far > _MISMATCH_SHARE * further:
+        return Tolerance(1.0)
     # Part of any error, such as that of the navigation, is there at no distance at all.
     metres = max(near / 2, near - nearer * (far - near) / (further - nearer))
     return Tolerance(1.0, (far - metres) / further / metres)
@@ -354,7 +363,6 @@ def round_up(value: float) -> float:
 def _fit_block(
     mission: Mission,
     residuals: Residuals,
-    blocks: Blocks,
     scaled: Blocks,
     tolerances: Mapping[int, Tolerance],
     shortest: float,
@@ -383,8 +391,6 @@ def _fit_block(
         if is_rare and worst.share_of_accusation <= _MAX_SHARE_OF_ACCUSATION:
             return block_seconds, worst.share_of_accusation
         if block_seconds >= longest:
-            if mismatch := describe_mismatch(blocks):
-                raise InputError(mismatch)
             observer, subject = worst.pair
             raise InputError(
                 f"agent {observer}'s readings of agent {subject} are {worst.median.metres:,.2f} m "

@@ -105,6 +105,15 @@ def test_the_tolerance_grows_with_distance_if_the_residuals_do():
         assert 2.5 < sensor.tolerance_at(metres) / (0.02 * metres) < 5
 
 
+def test_gps_errors_between_close_vehicles_are_not_taken_to_grow_with_distance():
+    recording = MadeUpRecording(240)
+    recording.rows[:, 3] /= 10
+    for track in recording.tracks.values():
+        track[:, 1:3] = track[:, 1:3] / 10 + recording.rng.normal(scale=3, size=(len(track), 2))
+    sensor = fitted(recording).sensor
+    assert (sensor.tolerance_per_metre, sensor.tolerance_metres < 25) == (None, True)
+
+
 def test_a_worse_sensor_gets_a_tolerance_of_its_own():
     recording = MadeUpRecording()
     sensors = fitted(recording.noisy(np.where(recording.observers == 2, 10, 1) * SIGMA)).sensors
@@ -168,7 +177,8 @@ def test_readings_beyond_the_end_of_the_tracks_are_left_out():
 @pytest.mark.parametrize("per_metre", [3.28, 1000])
 def test_ranges_in_other_units_are_refused_as_such(per_metre):
     recording = MadeUpRecording().noisy()
-    recording.rows[:, 3] *= per_metre
+    recording.tracks = {j: track / [1, 4, 4, 1] for j, track in recording.tracks.items()}
+    recording.rows[:, 3] *= per_metre / 4
     with pytest.raises(InputError, match="that its units are metres"):
         fitted(recording)
 
