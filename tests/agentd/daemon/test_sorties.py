@@ -162,7 +162,13 @@ def test_a_daemon_killed_in_flight_resumes_and_is_heard_again(stack):
     assert before[3]["verdict"] == "accused"
     resumed = wait_until(lambda: logged("1.log", "resumed"))[0]["step"]
     (log,) = Path("state").glob("flight-0-*")
-    wait_until(lambda: any([1, resumed] in entry.get("heard", []) for entry in json_lines(log)))
+
+    def steps_heard_since():
+        heard = (message for entry in json_lines(log) for message in entry.get("heard", []))
+        return [step for sender, step in heard if sender == 1 and step >= resumed]
+
+    # It is silent through the 3 s of steps that it had reserved, since it may have signed them.
+    assert wait_until(steps_heard_since)[0] <= resumed + 60
     assert "another daemon of agent 1" in run_program("agentd", "1.toml", status=1).stderr
 
 
