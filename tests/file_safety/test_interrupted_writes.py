@@ -91,7 +91,7 @@ class Trial:
             return True
         if path.suffix == ".state":
             return bool(decode_state(data))
-        if path.suffix == ".json":
+        if path.suffix in (".json", ".signed"):
             return data.rstrip().endswith(b"}")
         is_as_long = len(data) == len(self._complete[path])
         return "set-aside" in str(path) or (MAY_DIFFER.fullmatch(path.name) and is_as_long)

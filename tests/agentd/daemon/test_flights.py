@@ -122,7 +122,7 @@ def test_a_traitor_that_lies_in_its_claims_is_caught_by_posted_readings(stack, l
         "off_mission",
         True,
     )
-    entries = json_lines(next(Path("state").glob("flight-0-*")))
+    entries = json_lines(max(Path("state").glob("flight-0-*")))  # A slow start is set again.
     assert entries[-1]["position_metres"] == pytest.approx(world.sense(0, 70).navigation, abs=0.01)
 
 

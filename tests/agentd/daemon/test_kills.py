@@ -10,7 +10,7 @@ from support.field import Fleet
 from support.programs import json_lines, wait_until
 
 KILLS = int(os.environ.get("KILLS", 10))
-STEPS, STEP_SECONDS = 20, 0.02  # Most of these steps bring a verdict.
+STEPS, STEP_SECONDS = 50, 0.02  # The verdicts come all through these steps.
 
 
 def reported(agent):
@@ -26,7 +26,8 @@ def reported(agent):
 
 @pytest.mark.long
 def test_no_verdict_that_was_reported_is_lost(stack):
-    fleet, rng = Fleet(stack, f"steps={STEPS}", f"step_seconds={STEP_SECONDS}"), random.Random(0)
+    keys = f"steps={STEPS}", f"step_seconds={STEP_SECONDS}", "sensor.dropout_seconds=0"
+    fleet, rng = Fleet(stack, *keys), random.Random(0)
     fleet.start()
     at_stake = 0
     for _ in range(KILLS // len(fleet.ids)):

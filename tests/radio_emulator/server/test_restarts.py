@@ -189,7 +189,7 @@ def test_an_emulator_that_died_just_after_its_summary_keeps_the_run_and_ends_it(
 def test_a_restarted_emulator_names_the_same_false_verdicts_and_convicts_nobody(stack, every):
     """The traitor turns at a step that a thinned trace leaves out, and keeps to its plan."""
     plan = [list(cell) for cell in bundled("five").spec.agents[3].route]
-    overrides = "steps=100", "adversaries.0.from_step=37", f"adversaries.0.route={plan}"
+    overrides = "steps=100", "adversaries.0.from_step=33", f"adversaries.0.route={plan}"
     testbed = ManualTestbed(stack, *overrides, clock="lockstep", record_every=every)
     first, daemons = testbed.emulator(), testbed.daemons()
     wait_for_step("run", 50)
@@ -198,7 +198,7 @@ def test_a_restarted_emulator_names_the_same_false_verdicts_and_convicts_nobody(
     assert not Path("run/summary.json").exists()
     assert [process.wait() for process in (testbed.emulator(), *daemons)] == [0] * 6
     real, simulated = summary(), summary_of("sim", "five", *sets(*overrides), "--out", "sim")
-    assert set(real["wrong_verdicts"][0]["from_step"].values()) == {37}
+    assert set(real["wrong_verdicts"][0]["from_step"].values()) == {33}
     for field in "false_verdicts", "wrong_verdicts", "missed_traitors":
         assert real[field] == simulated[field]
     assert not any("reasons" in agent for agent in real["agents"])

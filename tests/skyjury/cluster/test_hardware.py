@@ -75,7 +75,7 @@ def test_lockstep_over_noisy_lines_exports_the_simulators_trace():
 def test_on_a_line_too_slow_for_every_belief_run_warns_and_daemons_skip_to_the_newest():
     overrides = "steps=100", "step_seconds=0.1", "radio.range=9", "adversaries=[]"
     result = skyjury("run", "five", *SERIAL, "--baud", "19200", "--out", "run", *sets(*overrides))
-    assert "a step's traffic can take 0.77 s, which is more than a step" in result.stderr
+    assert "a step's traffic can take 0.78 s, which is more than a step" in result.stderr
     records = json_lines("run/trace.jsonl")
     heard = [step for record in records for _, step in record["heard"]]
     # The line has an eighth of the room, so a queue would have got no further than step 13.

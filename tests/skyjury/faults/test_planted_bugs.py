@@ -240,10 +240,12 @@ def take_any_absence_for_a_dropout(monkeypatch):
 
 
 def let_no_sighting_count_against_gone(monkeypatch):
-    def ratio(*given, **options):
-        return np.maximum(open_test.gone_ratio(*given, **options), 0)
+    update = OpenTests.update
 
-    monkeypatch.setattr(route_ratios, "gone_ratio", ratio)
+    def without_sightings(tests, step, ratios):
+        update(tests, step, ratios._replace(gone=np.maximum(ratios.gone, 0)))
+
+    monkeypatch.setattr(OpenTests, "update", without_sightings)
 
 
 def leave_out_gone(monkeypatch):
