@@ -18,8 +18,9 @@ from agentd.mission.vehicle import OUTLINE_POINTS
 from agentd.protocol.frames import frame_sizes
 from agentd.protocol.pacing import Modem
 from radio_emulator.events import NodeEvent, PlacementEvent, Timeline
-from radio_emulator.scenario import Scenario, excess_drift
+from radio_emulator.scenario import Scenario
 from radio_emulator.scenario_file import load_scenario
+from radio_emulator.scenario_warnings import excess_drift
 from skyjury.memory import require_for_check
 from skyjury.options import find_scenario
 from skyjury.planning.conditions import (
