@@ -21,9 +21,10 @@ from radio_emulator.run.directory import RunDirectory
 from radio_emulator.scenario import Scenario
 from radio_emulator.scenario_file import ScenarioFile, load_scenario
 from radio_emulator.world import World
+from skyjury.calibration.blocks import Tolerance
 from skyjury.calibration.fit import Calibration, SensorFindings, calibrate, tolerance_of
 from skyjury.calibration.lies import DETECTED_SHARE, Detection, LieTrials
-from skyjury.calibration.tolerances import Tolerance, describe_mismatch
+from skyjury.calibration.recording_checks import describe_mismatch
 from skyjury.loading import parse_autopilots
 from skyjury.options import find_scenario
 from skyjury.recording import read_recording

@@ -13,10 +13,11 @@ from agentd.mission.relative_sensors import TimedReading
 from agentd.mission.sensors import SensorSpec
 from agentd.mission.spec import AgentSpec, MissionSpec
 from radio_emulator.scenario import Scenario
+from skyjury.calibration.blocks import Tolerance
 from skyjury.calibration.corridors import MIN_FLYING_SECONDS, CorridorFit, fit_corridor
 from skyjury.calibration.dropouts import Dropout, longest_dropout
 from skyjury.calibration.playback import Playback, Residuals
-from skyjury.calibration.tolerances import SensorFit, Tolerance, fit_sensors
+from skyjury.calibration.tolerances import SensorFit, fit_sensors
 
 _DROPOUT_MARGIN = 2  # The longest dropout so far is a poor guide to the longest that can come.
 _MIN_DROPOUT_SECONDS = 5
