@@ -10,12 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agentd.agent.residual_check import (
-    HONEST_CHANCE,
-    Residual,
-    ResidualTest,
-    ResidualTests,
-)
+from agentd.agent.residual_check import HONEST_CHANCE, Residual, ResidualTest, ResidualTests
 from agentd.common.errors import InputError
 from agentd.mission.model import Mission
 from agentd.mission.sensors import SensorSpec
@@ -24,8 +19,8 @@ from skyjury.calibration.blocks import (
     MARGIN,
     Blocks,
     Tolerance,
-    ordinary,
-    percentile,
+    percentile_95,
+    without_outliers,
 )
 from skyjury.calibration.playback import Pair, Residuals, in_blocks
 from skyjury.terminal.text import format_duration
@@ -36,7 +31,7 @@ _MIN_BLOCKS_OF_A_PAIR = 6  # The recording must be as long as this many blocks.
 _MAX_SHARE_OF_ACCUSATION = 0.5
 
 
-def fit_block(
+def fit_block_length(
     mission: Mission,
     residuals: Residuals,
     scaled: Blocks,
@@ -98,7 +93,7 @@ def _seconds_to_outlast_tail(scaled: Blocks) -> float:
 
 def longest_in_tail(scaled: Blocks) -> list[int]:
     """Return the indices of the longest run of blocks that are well above the usual ones."""
-    level = max(_TAIL_LEAST, MARGIN * percentile(ordinary(scaled).metres))
+    level = max(_TAIL_LEAST, MARGIN * percentile_95(without_outliers(scaled).metres))
     return max(_runs_over(scaled, level), key=len, default=[])
 
 

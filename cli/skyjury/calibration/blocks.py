@@ -7,21 +7,18 @@ import numpy as np
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
-from agentd.agent.residual_check import (
-    HONEST_CHANCE,
-    median_residual,
-)
+from agentd.agent.residual_check import HONEST_CHANCE, median_residual
 from agentd.mission.sensors import SensorSpec
 from skyjury.calibration.playback import Residuals, in_blocks
 
 MARGIN = 1.5
-"""This times a 95th percentile is three standard deviations of a normal error."""
+"""A tolerance is at least this many 95th percentiles: three standard deviations, if normal."""
 LASTING_BLOCKS = 3
 """This many blocks in a row that exceed the tolerance are half of an accusation."""
 BLOCKS_FOR_A_PERCENTILE = 60
 """Of fewer blocks, the largest may well be below the 95th percentile."""
 BLOCKS_FOR_A_MEDIAN = 15
-CLEARLY = 1.5
+CLEARLY_LARGER = 1.5
 """Residuals that are this many times others are clearly larger."""
 MIN_METRES = 0.01
 """Claims are sent to about this precision."""
@@ -80,7 +77,7 @@ class Blocks(NamedTuple):
         return self.observers * 2**31 + self.subjects
 
 
-def ordinary(blocks: Blocks) -> Blocks:
+def without_outliers(blocks: Blocks) -> Blocks:
     """Leave out the blocks that are outliers for the team, the observer and the pair alike."""
     usual = np.full(blocks.size, np.median(blocks.metres))
     for group in groups_of(blocks.observers, blocks.pairs, least=BLOCKS_FOR_A_MEDIAN):
@@ -96,6 +93,6 @@ def groups_of(*keys: NDArray[np.int64], least: int) -> Iterator[NDArray[np.intp]
         yield from (group for group in groups if len(group) >= least)
 
 
-def percentile(values: Floats) -> float:
-    """Return the level that an honest pair's blocks may exceed: the 95th percentile."""
+def percentile_95(values: Floats) -> float:
+    """Return the level that the test assumes an honest pair's blocks to exceed only rarely."""
     return float(np.quantile(values, 1 - HONEST_CHANCE))

@@ -8,12 +8,12 @@ import numpy as np
 from agentd.common.errors import InputError
 from skyjury.calibration.blocks import (
     BLOCKS_FOR_A_MEDIAN,
-    CLEARLY,
+    CLEARLY_LARGER,
     MIN_METRES,
     MISMATCH_SHARE,
     Blocks,
-    ordinary,
-    percentile,
+    percentile_95,
+    without_outliers,
 )
 from skyjury.terminal.text import format_duration
 
@@ -41,7 +41,7 @@ def describe_mismatch(blocks: Blocks) -> str | None:
 
 def check_match(blocks: Blocks) -> None:
     """Refuse a mismatch that no GPS explains. A GPS error also adds to the claimed distance."""
-    most_metres = min(_MAX_USUAL_METRES, CLEARLY * float(np.median(blocks.distances)))
+    most_metres = min(_MAX_USUAL_METRES, CLEARLY_LARGER * float(np.median(blocks.distances)))
     if np.median(blocks.metres) > most_metres and (mismatch := describe_mismatch(blocks)):
         raise InputError(mismatch)
 
@@ -72,7 +72,7 @@ def check_honesty(blocks: Blocks, agents: Collection[int]) -> None:
         if rest.size < BLOCKS_FOR_A_MEDIAN:
             continue
         usual = max(MIN_METRES, float(np.median(rest.metres)))
-        limit = max(_SUSPECT_MEDIANS * usual, 2 * percentile(ordinary(rest).metres))
+        limit = max(_SUSPECT_MEDIANS * usual, 2 * percentile_95(without_outliers(rest).metres))
         if off := list(_stretches_off(blocks.where(is_its_own), agent, limit)):
             metres = float(np.median([np.median(each.metres) for each in off]))
             suspects.append((len(off) * metres / usual, agent, metres, off[0].seconds[0], usual))

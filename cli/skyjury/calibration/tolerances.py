@@ -21,11 +21,11 @@ import numpy as np
 
 from agentd.common.errors import InputError
 from agentd.mission.model import Mission
-from skyjury.calibration.block_length import fit_block, longest_in_tail
+from skyjury.calibration.block_length import fit_block_length, longest_in_tail
 from skyjury.calibration.blocks import (
     BLOCKS_FOR_A_MEDIAN,
     BLOCKS_FOR_A_PERCENTILE,
-    CLEARLY,
+    CLEARLY_LARGER,
     LASTING_BLOCKS,
     MARGIN,
     MIN_METRES,
@@ -33,8 +33,8 @@ from skyjury.calibration.blocks import (
     Blocks,
     Tolerance,
     groups_of,
-    ordinary,
-    percentile,
+    percentile_95,
+    without_outliers,
 )
 from skyjury.calibration.playback import Pair, Residuals
 from skyjury.calibration.recording_checks import check_honesty, check_length, check_match
@@ -93,7 +93,7 @@ def fit_sensors(mission: Mission, residuals: Residuals, trusted: Collection[int]
         [tolerances[j].at(d) for j, d in zip(own.observers, own.distances, strict=True)]
     )
     scaled = own._replace(metres=own.metres / limits)
-    block_seconds, share = fit_block(mission, fitted, scaled, tolerances, shortest)
+    block_seconds, share = fit_block_length(mission, fitted, scaled, tolerances, shortest)
     tail = longest_in_tail(scaled)
     lasting_error = None
     if len(tail) > 1:
@@ -105,17 +105,17 @@ def fit_sensors(mission: Mission, residuals: Residuals, trusted: Collection[int]
 
 def _fit_kind(blocks: Blocks, agents: Sequence[int]) -> dict[int, Tolerance]:
     """Fit one kind of sensor. Its carriers share a tolerance, unless one is clearly worse."""
-    shape = _growth(ordinary(blocks))
-    scaled = ordinary(
+    shape = _growth(without_outliers(blocks))
+    scaled = without_outliers(
         blocks._replace(metres=blocks.metres / (shape.metres + shape.per_metre * blocks.distances))
     )
     levels = {
-        agent: percentile(own.metres)
+        agent: percentile_95(own.metres)
         for agent in agents
         if (own := scaled.by([agent])).size >= BLOCKS_FOR_A_MEDIAN
     }
     usual = sorted(levels.values())[(len(levels) - 1) // 2] if levels else math.inf
-    worse = [agent for agent, level in levels.items() if level > CLEARLY * usual]
+    worse = [agent for agent, level in levels.items() if level > CLEARLY_LARGER * usual]
     shared = _scale(scaled.by(set(agents) - set(worse)))
     scales = {agent: max(shared, _scale(scaled.by([agent]))) for agent in worse}
     widest = max([shared, *scales.values()])
@@ -135,9 +135,9 @@ def _growth(blocks: Blocks) -> Tolerance:
     thirds = np.array_split(blocks.distances.argsort(), 3)
     if len(thirds[-1]) < BLOCKS_FOR_A_PERCENTILE:
         return Tolerance(1.0)
-    near, middle, far = (percentile(blocks.metres[third]) for third in thirds)
+    near, middle, far = (percentile_95(blocks.metres[third]) for third in thirds)
     nearer, _, further = (float(np.median(blocks.distances[third])) for third in thirds)
-    if not (far > CLEARLY * near > 0 and far > middle and further > CLEARLY * nearer):
+    if not (far > CLEARLY_LARGER * near > 0 and far > middle and further > CLEARLY_LARGER * nearer):
         return Tolerance(1.0)
     # The distances are claimed ones, so errors of their own size only seem to grow with them.
     if far > MISMATCH_SHARE * further:
@@ -167,9 +167,9 @@ def _worst_level(blocks: Blocks) -> float:
     keys = blocks.observers, blocks.subjects, blocks.pairs
     large = groups_of(*keys, least=BLOCKS_FOR_A_PERCENTILE)
     small = groups_of(*keys, least=BLOCKS_FOR_A_MEDIAN)
-    levels = [percentile(blocks.metres[group]) for group in large]
+    levels = [percentile_95(blocks.metres[group]) for group in large]
     levels += [float(np.median(blocks.metres[group])) for group in small]
-    return max([percentile(blocks.metres), *levels])
+    return max([percentile_95(blocks.metres), *levels])
 
 
 def _independent_blocks(blocks: Blocks) -> float:
